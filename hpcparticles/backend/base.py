@@ -1,0 +1,119 @@
+"""What every back end offers: an array module and the one way to launch a kernel."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from hpcparticles.backend.declarations import Declaration, declarations
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def is_device_array(array: Any) -> bool:
+    return type(array).__module__.partition(".")[0] == "cupy"
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array.get() if is_device_array(array) else np.asarray(array)
+
+
+class Backend(ABC):
+    name: str
+    description: str
+    xp: Any
+    threads: int = 1
+    contended_workers: int | None = None  # for a launch that is mostly atomics, which CPU threads only slow down
+    rows_per_launch: int = 1 << 30
+    on_device: bool = False  # whether arrays live on a GPU between launches
+
+    def launch(self, kernel: str, items: int, *arguments: Any, workers: int | None = None) -> None:
+        """Runs `subpackage.kernel` over `items`, once the arguments match its declaration. None is a null array.
+
+        `workers`, a value from `self.workers`, bounds `work.worker()` for a kernel with scratch memory.
+        """
+        subpackage, name = kernel.split(".")
+        self._run(declarations(subpackage)[name], int(items), arguments, workers)
+
+    @abstractmethod
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None: ...
+
+    @abstractmethod
+    def workers(self, items: int, bytes_each: int) -> int:
+        """How many workers get scratch memory of their own."""
+
+    @abstractmethod
+    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+        """A transform of `scipy.fft`, by name."""
+
+    def asarray(self, array: Any, dtype: Any = None) -> Array:
+        """The array on this back end, contiguous; a copy only where one is needed."""
+        return self.xp.ascontiguousarray(self.xp.asarray(array if self.on_device else to_host(array), dtype=dtype))
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return [function(item) for item in items]
+
+    def fitted(self, size: float) -> tuple[Backend, int]:
+        """The back end for a job that holds `size` bytes, and the least number of blocks to split it into."""
+        return self, 1
+
+    def synchronize(self) -> None:  # noqa: B027 - only the GPU runs ahead of Python
+        """Waits for all launches."""
+
+    def pieces(self, count: int) -> list[slice]:
+        """Splits a pass over all of a rank's rows into launches that fit the device."""
+        step = self.rows_per_launch
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+    def uniform(self, seed: int, purpose: int, items: Array, columns: int) -> Array:
+        """Random numbers in [0, 1), a row for each item, that depend on (seed, purpose, item) alone."""
+        numbers = self.xp.empty((len(items), columns))
+        self.launch("backend.draw_uniform", len(items), seed, purpose, items, columns, numbers)
+        return numbers
+
+    def collect(self, kernel: str, items: int, *arguments: Any, guess: int, columns: int, dtype: Any = np.int64, workers: int | None = None) -> Array:
+        """Runs a kernel that appends rows, in any order, to its last three arguments: capacity, total and rows."""
+        while True:
+            total, rows = self.xp.zeros(1, np.int64), self.xp.empty((guess, columns), dtype)
+            self.launch(kernel, items, *arguments, guess, total, rows, workers=workers)
+            if int(total[0]) <= guess:
+                return rows[: int(total[0])]
+            guess = int(total[0])
+
+    def split_by(self, labels: Array, count: int) -> dict[int, Array]:
+        """The rows that bear each label below `count`, in rising order; labels that no row bears are left out."""
+        if not len(labels):
+            return {}
+        # NumPy sorts 16-bit keys by counting.
+        order = self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
+        sizes = to_host(self.xp.bincount(labels, minlength=count))
+        ends = np.cumsum(sizes).tolist()
+        return {label: order[ends[label] - int(sizes[label]) : ends[label]] for label in np.flatnonzero(sizes).tolist()}
+
+    def offsets(self, counts: Array, dtype: Any = np.int64) -> Array:
+        """Where each of a list of runs starts, and where the last one ends."""
+        starts = self.xp.zeros(len(counts) + 1, dtype)
+        self.xp.cumsum(counts, dtype=dtype, out=starts[1:])
+        return starts
+
+    def expand_runs(self, starts: Array, counts: Array) -> tuple[Array, Array]:
+        """Every index in the runs [start, start + count), and the run that it belongs to."""
+        offsets = self.offsets(counts)
+        places, runs = (self.xp.empty(int(offsets[-1]), np.int64) for _ in range(2))
+        self.launch("backend.expand_runs", len(counts), self.asarray(starts, np.int64), offsets, places, runs)
+        return places, runs
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        return parts[0] if len(parts) == 1 else self.xp.concatenate(list(parts))
+
+    def sort_order(self, *keys: Array) -> Array:
+        """The stable order by the first key, then the second and so on."""
+        order = self.xp.argsort(keys[-1], kind="stable")
+        for key in keys[-2::-1]:
+            order = order[self.xp.argsort(key[order], kind="stable")]
+        return order

@@ -1,0 +1,39 @@
+"""The choice of back end."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hpcparticles.backend.base import Backend, is_device_array
+from hpcparticles.backend.cpu import CpuBackend
+from hpcparticles.errors import InputError, one_of
+
+BACKENDS = ("auto", "cpu", "gpu")
+_known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered
+
+
+def choose_backend(name: str, threads: int, node_rank: int = 0, sample: Any = None) -> Backend:
+    """If `sample` is a CuPy array its device is used; otherwise ranks take the node's devices in turn."""
+    if one_of("backend", name, BACKENDS) != "cpu" and not _known_gpu_problem:
+        try:
+            from hpcparticles.backend.gpu import GpuBackend
+
+            return GpuBackend(node_rank, sample.device.id if is_device_array(sample) else None)
+        except ModuleNotFoundError:
+            _known_gpu_problem.append("CuPy is not installed; install hpcparticles[cuda12] or hpcparticles[cuda13]")
+        except Exception as error:  # CuPy reports a missing driver, device or compiler in many ways
+            _known_gpu_problem.append(" ".join(str(error).split())[:300] or type(error).__name__)
+    if name == "gpu":
+        raise InputError(f"no usable GPU: {_known_gpu_problem[0]}")
+    return CpuBackend(threads)
+
+
+def like_input(array: Any, given: Any) -> Any:
+    """The result as the kind of array that the caller gave."""
+    if is_device_array(given) == is_device_array(array) or array is None:
+        return array
+    if is_device_array(array):
+        return array.get()
+    import cupy
+
+    return cupy.asarray(array)

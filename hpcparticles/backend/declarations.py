@@ -1,0 +1,136 @@
+"""Kernel declarations, read from the headers, and the check of arguments against them."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
+SCALARS: dict[str, Any] = {
+    "double": ctypes.c_double,
+    "float": ctypes.c_float,
+    "i32": ctypes.c_int32,
+    "i64": ctypes.c_int64,
+    "u8": ctypes.c_uint8,
+    "u32": ctypes.c_uint32,
+    "u64": ctypes.c_uint64,
+}
+_DTYPES = {name: np.dtype(ctype) for name, ctype in SCALARS.items()}
+_INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+_KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(Work|Teams) work,([^)]*)\)", re.MULTILINE)
+_STRUCT = re.compile(r"^ARGUMENT struct (\w+) \{(.*?)(?:\n\n|\n\};)", re.MULTILINE | re.DOTALL)
+_PARAMETER = re.compile(r"(const )?(\w+)(\*)? (\w+)(?:\[(\d+)\])?")
+
+# Given an array and whether the kernel may write to it, returns its address; raises TypeError for a foreign array.
+Locator = Callable[[Any, bool], int]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    type_name: str
+    ctype: Any
+    is_array: bool = False
+    writable: bool = False
+    length: int = 0
+    members: tuple[Parameter, ...] = ()
+
+    def pack(self, value: Any, locate: Locator, owner: str) -> Any:
+        """The value as ctypes takes it."""
+        label = f"{owner}.{self.name}"
+        if self.is_array:
+            return None if value is None else self._address(value, locate, label)
+        if self.members:
+            return self.ctype(*(member.pack(getattr(value, member.name), locate, label) for member in self.members))
+        if not self.length:
+            return self._scalar(value, label)
+        if len(value) != self.length:
+            raise TypeError(f"{label} takes {self.length} values, not {len(value)}")
+        return self.ctype(*(self._scalar(entry, label) for entry in value))
+
+    def _address(self, array: Any, locate: Locator, label: str) -> int:
+        try:
+            address = locate(array, self.writable)
+        except TypeError as error:
+            raise TypeError(f"{label} {error}") from None
+        if array.dtype != _DTYPES[self.type_name]:
+            raise TypeError(f"{label} must have dtype {_DTYPES[self.type_name]}, not {array.dtype}")
+        if not array.flags.c_contiguous:
+            raise TypeError(f"{label} must be contiguous")
+        return address
+
+    def _scalar(self, value: Any, label: str) -> float:
+        if self.type_name in ("double", "float"):
+            if isinstance(value, float | numbers.Real):
+                return float(value)
+        elif isinstance(value, int | np.integer | np.bool_) and SCALARS[self.type_name](int(value)).value == value:
+            return int(value)
+        raise TypeError(f"{label} must be a host number that fits {self.type_name}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    subpackage: str
+    name: str
+    in_teams: bool
+    parameters: tuple[Parameter, ...]
+
+    def pack(self, arguments: Sequence[Any], locate: Locator) -> list[Any]:
+        if len(arguments) != len(self.parameters):
+            raise TypeError(f"{self.name} takes {len(self.parameters)} arguments, not {len(arguments)}")
+        return [parameter.pack(value, locate, self.name) for parameter, value in zip(self.parameters, arguments)]
+
+
+def kernel_subpackages() -> list[str]:
+    return sorted({header.parent.name for header in PACKAGE_FOLDER.glob("*/*.h")})
+
+
+@functools.cache
+def kernel_source(subpackage: str) -> str:
+    """A subpackage's headers and all they include, as one text: CuPy's cache does not follow includes."""
+    seen: set[str] = set()
+
+    def expand(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        text = (PACKAGE_FOLDER / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return _INCLUDE.sub(lambda match: expand(match[1]), text)
+
+    return "".join(expand(f"{subpackage}/{path.name}") for path in sorted((PACKAGE_FOLDER / subpackage).glob("*.h")))
+
+
+@functools.cache
+def declarations(subpackage: str) -> dict[str, Declaration]:
+    source = re.sub(r" *//.*", "", kernel_source(subpackage))
+    structs: dict[str, tuple[Any, tuple[Parameter, ...]]] = {}
+
+    def parse(text: str) -> Parameter:
+        match = _PARAMETER.fullmatch(text.strip())
+        if match is None:
+            raise SyntaxError(f"cannot pass {text.strip()!r} to a kernel")
+        const, type_name, star, name, length = match.groups()
+        if star:
+            return Parameter(name, type_name, ctypes.c_void_p, is_array=True, writable=not const)
+        if type_name in structs:
+            return Parameter(name, type_name, structs[type_name][0], members=structs[type_name][1])
+        if length:
+            return Parameter(name, type_name, SCALARS[type_name] * int(length), length=int(length))
+        return Parameter(name, type_name, SCALARS[type_name])
+
+    for name, body in _STRUCT.findall(source):
+        members = tuple(parse(line) for line in body.split(";")[:-1])
+        layout = [(member.name, member.ctype) for member in members]
+        structs[name] = type(name, (ctypes.Structure,), {"_fields_": layout}), members
+    return {
+        name: Declaration(subpackage, name, split == "Teams", tuple(map(parse, parameters.split(","))))
+        for name, split, parameters in _KERNEL.findall(source)
+    }

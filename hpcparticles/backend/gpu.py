@@ -1,0 +1,124 @@
+"""CuPy arrays, and kernels that NVRTC compiles from the same headers as the CPU's."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from hpcparticles.backend.base import Array, Backend
+from hpcparticles.backend.cpu import CpuBackend, locate_on_host
+from hpcparticles.backend.declarations import Declaration, kernel_source
+
+# Fused multiply-add is off so that ties fall as they do on the CPU.
+COMPILE_OPTIONS = ("--std=c++17", "--fmad=false")
+TEAM_SIZE = 32
+_BLOCK_THREADS = 128
+_MOST_THREADS = 1 << 24
+_SCRATCH_BYTES = 1 << 28
+_USABLE_SHARE = 0.7
+
+
+@functools.cache
+def _entry_point(subpackage: str, name: str, device: int) -> Any:
+    return _module(subpackage, device).get_function(name)
+
+
+@functools.cache
+def _module(subpackage: str, device: int) -> Any:
+    return cupy.RawModule(code=kernel_source(subpackage), options=COMPILE_OPTIONS)
+
+
+def _by_value(ctype: Any, value: Any) -> Any:
+    """CuPy passes a NumPy scalar, or a NumPy array of one element, as its bytes."""
+    if isinstance(value, ctypes.Structure):
+        return np.frombuffer(bytearray(value), dtype=f"V{ctypes.sizeof(value)}")
+    return np.uint64(value or 0) if ctype is ctypes.c_void_p else np.dtype(ctype).type(value)
+
+
+class GpuBackend(Backend):
+    name = "gpu"
+    xp = cupy
+    on_device = True
+
+    def __init__(self, node_rank: int, device: int | None = None) -> None:
+        count = cupy.cuda.runtime.getDeviceCount()
+        self.device = node_rank % count if device is None else device
+        cupy.cuda.Device(self.device).use()
+        model = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
+        self.description = f"gpu ({model}, device {self.device} of {count})"
+        # A device counts as working only once a kernel has compiled and run on it.
+        self.uniform(0, 0, cupy.arange(1), 1).get()
+
+    def _locate(self, array: Any, writable: bool) -> int:
+        if not isinstance(array, cupy.ndarray):
+            raise TypeError(f"must be a device array, not {type(array).__module__}.{type(array).__name__}")
+        if array.size and array.device.id != self.device:
+            raise TypeError(f"is on device {array.device.id}, not on device {self.device}")
+        return int(array.data.ptr)
+
+    def workers(self, items: int, bytes_each: int) -> int:
+        count = max(1, min(items, _SCRATCH_BYTES // bytes_each))
+        return count if count < _BLOCK_THREADS else count - count % _BLOCK_THREADS
+
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None:
+        self.start(kernel, items, kernel.pack(arguments, self._locate), workers)
+
+    def start(self, kernel: Declaration, items: int, packed: Sequence[Any], workers: int | None) -> None:
+        if items == 0:
+            return
+        threads = workers or min(items * (TEAM_SIZE if kernel.in_teams else 1), _MOST_THREADS)
+        block = min(workers or _BLOCK_THREADS, _BLOCK_THREADS)
+        values = (_by_value(parameter.ctype, value) for parameter, value in zip(kernel.parameters, packed))
+        function = _entry_point(kernel.subpackage, kernel.name, self.device)
+        function((-(-threads // block),), (block,), (np.int64(items), *values))
+
+    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+        import cupyx.scipy.fft
+
+        return getattr(cupyx.scipy.fft, transform)(array, **options)
+
+    def fitted(self, size: float) -> tuple[Backend, int]:
+        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        if size <= _USABLE_SHARE * free:
+            return self, 1
+        return StreamingBackend(self, free), math.ceil(2 * size / (_USABLE_SHARE * free))
+
+    def synchronize(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+
+
+class StreamingBackend(Backend):
+    """For a job larger than the device: blocks wait on the host, and visit the device one launch at a time."""
+
+    name = "gpu"
+    xp = np
+
+    def __init__(self, gpu: GpuBackend, free_bytes: int) -> None:
+        self.gpu = gpu
+        self.rows_per_launch = max(free_bytes // 256, 1)
+        self.description = f"{gpu.description}, blocks in turn"
+
+    def workers(self, items: int, bytes_each: int) -> int:
+        return self.gpu.workers(items, bytes_each)
+
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None:
+        copies = []
+
+        def upload(array: Any, writable: bool) -> int:
+            locate_on_host(array, writable)
+            copies.append((array, cupy.asarray(array), writable))
+            return int(copies[-1][1].data.ptr)
+
+        self.gpu.start(kernel, items, kernel.pack(arguments, upload), workers)
+        for array, copy, writable in copies:
+            if writable:
+                array[...] = copy.get()
+
+    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+        return CpuBackend().fft(transform, array, **options)

@@ -1,0 +1,147 @@
+// Vectors as wide as the build's vector level, for the CPU-only paths.
+#pragma once
+#include "backend/portable.h"
+
+#if !ON_GPU
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX2__)
+constexpr int VECTOR_BYTES = 32;
+#else
+constexpr int VECTOR_BYTES = 16;
+#endif
+
+template <class T, int Count>
+struct VectorOf {
+    typedef T Type __attribute__((vector_size(Count * sizeof(T))));
+};
+template <class T>
+constexpr int LANES_OF = VECTOR_BYTES / sizeof(T);
+template <class T, int Count = LANES_OF<T>>
+using Vector = typename VectorOf<T, Count>::Type;
+
+using Floats = Vector<float>;
+using Ints = Vector<i32>;
+using Doubles = Vector<double>;
+constexpr int LANES = LANES_OF<float>;
+
+template <class V, class T>
+INLINE V load_as(const T* source) {
+    V vector;
+    __builtin_memcpy(&vector, source, sizeof vector);
+    return vector;
+}
+template <class T>
+INLINE Vector<T> load(const T* source) { return load_as<Vector<T>>(source); }
+template <class T, class V>
+INLINE void store(T* target, V vector) { __builtin_memcpy(target, &vector, sizeof vector); }
+template <class T>
+INLINE Vector<T> broadcast(T value) { return value - Vector<T>{}; }
+
+INLINE Ints lane_numbers() {
+    static const i32 numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load(numbers);
+}
+
+INLINE Floats magnitude(Floats value) { return Floats(Ints(value) & 0x7fffffff); }
+
+// a * b + c, fused where the machine can. Never for a comparison that decides a tie.
+template <class V>
+INLINE V multiply_add(V a, V b, V c) { return a * b + c; }
+
+#if defined(__AVX2__)
+INLINE Vector<float, 8> multiply_add(Vector<float, 8> a, Vector<float, 8> b, Vector<float, 8> c) {
+    return _mm256_fmadd_ps(a, b, c);
+}
+INLINE Vector<double, 4> multiply_add(Vector<double, 4> a, Vector<double, 4> b, Vector<double, 4> c) {
+    return _mm256_fmadd_pd(a, b, c);
+}
+#endif
+
+// true_lanes gives one bit for each lane of a comparison. A Packer moves those lanes to the front and stores
+// a whole vector, so its target needs LANES spare entries.
+#if defined(__AVX512F__)
+
+INLINE Floats multiply_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+INLINE Floats lesser(Floats a, Floats b) { return _mm512_min_ps(a, b); }
+INLINE Floats greater(Floats a, Floats b) { return _mm512_max_ps(a, b); }
+INLINE u32 true_lanes(Ints mask) { return _mm512_movepi32_mask(__m512i(mask)); }
+
+struct Packer {
+    u32 chosen;
+    INLINE explicit Packer(u32 lanes) : chosen(lanes) {}
+    template <class T, class V>
+    INLINE void write(T* target, V vector) const {
+        store(target, _mm512_maskz_compress_epi32(__mmask16(chosen), __m512i(vector)));
+    }
+};
+
+#elif defined(__AVX2__)
+
+INLINE Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b); }
+INLINE Floats greater(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+INLINE u32 true_lanes(Ints mask) { return u32(_mm256_movemask_ps(__m256(mask))); }
+
+struct PackingTable {
+    alignas(32) i32 sources[256][8]{};
+    constexpr PackingTable() {
+        for (int lanes = 0; lanes < 256; ++lanes)
+            for (int lane = 0, next = 0; lane < 8; ++lane)
+                if (lanes >> lane & 1) sources[lanes][next++] = lane;
+    }
+};
+constexpr PackingTable PACKING_TABLE;
+
+struct Packer {
+    Ints sources;
+    INLINE explicit Packer(u32 lanes) : sources(load(PACKING_TABLE.sources[lanes])) {}
+    template <class T, class V>
+    INLINE void write(T* target, V vector) const {
+        store(target, _mm256_permutevar8x32_epi32(__m256i(vector), __m256i(sources)));
+    }
+};
+
+#else
+
+INLINE u32 true_lanes(Ints mask) { return u32((mask[0] & 1) | (mask[1] & 2) | (mask[2] & 4) | (mask[3] & 8)); }
+
+struct Packer {
+    u32 chosen;
+    INLINE explicit Packer(u32 lanes) : chosen(lanes) {}
+    template <class T, class V>
+    INLINE void write(T* target, V vector) const {
+        for (int lane = 0; lane < LANES; ++lane) {
+            *target = vector[lane];
+            target += chosen >> lane & 1;
+        }
+    }
+};
+
+#endif
+
+// Combines the lanes pairwise, half against half.
+template <class T, int Count, class Combine>
+INLINE T fold_lanes(Vector<T, Count> vector, Combine combine) {
+    if constexpr (Count == 2) {
+        return combine(T(vector[0]), T(vector[1]));
+    } else {
+        Vector<T, Count / 2> halves[2];
+        __builtin_memcpy(halves, &vector, sizeof vector);
+        return fold_lanes<T, Count / 2>(combine(halves[0], halves[1]), combine);
+    }
+}
+template <class T, int Count = LANES_OF<T>>
+INLINE T lane_sum(Vector<T, Count> vector) {
+    return fold_lanes<T, Count>(vector, [](auto a, auto b) { return a + b; });
+}
+template <class T>
+INLINE T lane_least(Vector<T> vector) {
+    return fold_lanes<T, LANES_OF<T>>(vector, [](auto a, auto b) { return lesser(a, b); });
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""The communicator, blocks, ghost exchange, reductions, the distributed FFT and the driver."""

@@ -1,0 +1,250 @@
+"""The collective operations that the jobs use, over MPI or within one process."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Array, Backend, CpuBackend, is_device_array, to_host
+from hpcparticles.errors import InputError, Interrupted, RankError
+
+_HEADER_TAG, _DATA_TAG = 1, 2
+
+
+class Message(NamedTuple):
+    rank: int  # the destination when sent, and the source when received
+    header: Any
+    arrays: Sequence[Array]
+
+
+def message_limit() -> int:
+    """Bytes in one message or write. Open MPI refuses counts past 2³¹."""
+    return int(os.environ.get("HPCPARTICLES_MESSAGE_BYTES", 1 << 30))
+
+
+def byte_pieces(array: Array) -> list[Array]:
+    data, limit = array.reshape(-1).view(np.uint8), message_limit()
+    return [data[start : start + limit] for start in range(0, len(data), limit)]
+
+
+def even_bounds(count: int, parts: int) -> list[int]:
+    return [count * part // parts for part in range(parts + 1)]
+
+
+def _mpi() -> Any:
+    from mpi4py import MPI
+
+    return MPI
+
+
+@functools.cache
+def _wrapper_key() -> int:
+    return _mpi().Comm.Create_keyval(delete_fn=lambda comm, key, wrapper: wrapper.mpi.Free())
+
+
+class Communicator:
+    """Every operation starts by asking whether a rank has failed, so that an error inside `guard` hangs no one."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank, self.size = (0, 1) if mpi is None else (mpi.Get_rank(), mpi.Get_size())
+        self.shared_errors: tuple[type[BaseException], ...] = (Exception,)
+        self.traffic: Counter[str] = Counter()
+        self._agreed_error: BaseException | None = None
+
+    @classmethod
+    def of(cls, comm: Any) -> Communicator:
+        """Wraps a duplicate of an mpi4py communicator, so that our messages never meet the caller's."""
+        if comm is None or isinstance(comm, cls):
+            return comm or cls()
+        if not hasattr(comm, "Dup"):
+            raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        if comm.Get_attr(_wrapper_key()) is None:
+            comm.Set_attr(_wrapper_key(), cls(comm.Dup()))
+        return comm.Get_attr(_wrapper_key())
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+            self.check()
+        except self.shared_errors as error:
+            if error is not self._agreed_error:
+                self.check(error)
+            raise
+
+    def check(self, error: BaseException | None = None) -> None:
+        """Raises on every rank if any has failed. It is a barrier too."""
+        if self.size == 1:
+            return
+        first = np.array([self.size if error is None else self.rank])
+        self.mpi.Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
+        self.traffic["collectives"] += 1
+        failed = int(first[0])
+        if failed == self.size:
+            return
+        report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
+        if isinstance(error, InputError | Interrupted):
+            report = (type(error), str(error))
+        kind, text = self.mpi.bcast(report, failed)
+        self._agreed_error = error if error is not None and failed == self.rank else kind(text)
+        if self._agreed_error is not error:
+            raise self._agreed_error
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        result = np.array(value)
+        if self.size > 1:
+            self.check()
+            self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
+        return result if result.ndim else result.item()
+
+    def sum(self, value: Any) -> Any:
+        return self._reduce(value, "SUM")
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, "MAX")
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, "MIN")
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(bool(flag))))
+
+    def allgather(self, note: Any) -> list[Any]:
+        """For small objects, which travel as pickles."""
+        self.check()
+        return [note] if self.size == 1 else self.mpi.allgather(note)
+
+    def broadcast(self, note: Any) -> Any:
+        """A small object, from rank 0."""
+        self.check()
+        return note if self.size == 1 else self.mpi.bcast(note, 0)
+
+    def bounds(self, count: int) -> list[int]:
+        """Where each rank's rows start if all are laid end to end, and their total."""
+        return [0, *itertools.accumulate(self.allgather(int(count)))]
+
+    def share(self, count: int) -> slice:
+        """This rank's even share of `count` rows."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def concatenate(self, rows: np.ndarray) -> np.ndarray:
+        """Every rank's rows on every rank. For samples and summaries, not for bulk data."""
+        if self.size == 1:
+            return rows
+        bounds = np.array(self.bounds(len(rows)))
+        joined = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
+        sizes = np.diff(bounds) * int(np.prod(rows.shape[1:]))
+        self.mpi.Allgatherv(np.ascontiguousarray(rows), (joined, sizes))
+        return joined
+
+    def gather_rows(self, rows: Array) -> np.ndarray:
+        """Every rank's rows on rank 0, and none elsewhere."""
+        rows = to_host(rows)
+        backend = CpuBackend()
+        parts = [message.arrays[0] for message in self.deliver(backend, [Message(0, None, [rows])])]
+        return backend.join(parts or [rows[:0]])
+
+    def deliver(self, backend: Backend, messages: Sequence[Message]) -> list[Message]:
+        """Sends arrays to any ranks, as buffers. What arrives is ordered by source, then as it was sent.
+
+        Only ranks that have something for each other exchange messages. Those to oneself are passed without a copy.
+        """
+        arrived = [message for message in messages if message.rank == self.rank]
+        if self.size == 1:
+            return arrived
+        direct = backend.on_device and os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
+        xp = backend.xp if direct else np
+        outgoing: dict[int, list[Message]] = defaultdict(list)
+        for message in messages:
+            if message.rank != self.rank:
+                arrays = [xp.ascontiguousarray(array if direct else to_host(array)) for array in message.arrays]
+                outgoing[message.rank].append(message._replace(arrays=arrays))
+        incoming = [
+            Message(source, header, [xp.empty(shape, dtype) for shape, dtype in layouts])
+            for source, announced in self._announce(outgoing)
+            for header, layouts in announced
+        ]
+        if direct:
+            backend.synchronize()
+        self._transfer(list(itertools.chain(*outgoing.values())), incoming)
+        for message in incoming:
+            arrays = [array if is_device_array(array) else backend.asarray(array) for array in message.arrays]
+            arrived.append(message._replace(arrays=arrays))
+        return sorted(arrived, key=lambda message: message.rank)
+
+    def _announce(self, outgoing: dict[int, list[Message]]) -> list[tuple[int, Any]]:
+        """Tells each destination the shapes to expect."""
+        destinations, sources = np.zeros(self.size, np.int32), np.zeros(1, np.int32)
+        destinations[list(outgoing)] = 1
+        self.check()
+        self.mpi.Reduce_scatter_block(destinations, sources)
+        requests = []
+        for rank, messages in outgoing.items():
+            layouts = [(each.header, [(array.shape, array.dtype.str) for array in each.arrays]) for each in messages]
+            requests.append(self.mpi.isend((self.rank, layouts), rank, _HEADER_TAG))
+        announcements = [self.mpi.recv(tag=_HEADER_TAG) for _ in range(sources[0])]
+        _mpi().Request.waitall(requests)
+        self.traffic["messages"] += len(requests)
+        return announcements
+
+    def _transfer(self, outgoing: list[Message], incoming: list[Message]) -> None:
+        sends, receives = (
+            [(piece, message.rank) for message in messages for array in message.arrays for piece in byte_pieces(array)]
+            for messages in (outgoing, incoming)
+        )
+        self.check()  # every buffer is allocated by now
+        requests = [self.mpi.Irecv(piece, rank, _DATA_TAG) for piece, rank in receives]
+        requests += [self.mpi.Isend(piece, rank, _DATA_TAG) for piece, rank in sends]
+        _mpi().Request.Waitall(requests)
+        self.traffic.update(messages=len(sends), bytes=sum(len(piece) for piece, _ in sends))
+
+    def write_at(self, path: str, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
+        """All ranks write their arrays at byte offsets of one existing file, with collective MPI-IO."""
+        writes = [
+            (offset + number * message_limit(), piece)
+            for offset, array in pieces
+            for number, piece in enumerate(byte_pieces(np.ascontiguousarray(array)))
+        ]
+        writes += [(0, np.empty(0, np.uint8))] * (self.max(len(writes)) - len(writes))
+        mpi = _mpi()
+        try:
+            file = mpi.File.Open(self.mpi, path, mpi.MODE_WRONLY)
+            for offset, piece in writes:
+                status = mpi.Status()
+                file.Write_at_all(offset, piece, status)
+                if len(piece) and status.Get_count(mpi.BYTE) != len(piece):
+                    raise OSError("a write was cut short; is the disk full?")
+            file.Close()
+        except mpi.Exception as error:
+            raise OSError(" ".join(str(error).split())) from None
+
+    @functools.cached_property
+    def node(self) -> tuple[int, list[set[int]]]:
+        """This rank's place among the ranks of its node, and the cores that each of them may use."""
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+        if self.size == 1:
+            return 0, [cores]
+        self.check()
+        neighbors = self.mpi.Split_type(_mpi().COMM_TYPE_SHARED, key=self.rank)
+        place = neighbors.Get_rank(), neighbors.allgather(cores)
+        neighbors.Free()
+        return place
+
+    def default_threads(self) -> int:
+        """This rank's share of the node's cores, or OMP_NUM_THREADS if that is less."""
+        place, core_sets = self.node
+        share = max(1, len(core_sets[place]) // sum(bool(cores & core_sets[place]) for cores in core_sets))
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        return min(share, int(limit)) if limit.isdecimal() and int(limit) else share
+
+    def abort(self, status: int) -> None:
+        if self.size > 1:
+            self.mpi.Abort(status)

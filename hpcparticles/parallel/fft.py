@@ -1,0 +1,51 @@
+"""A two-dimensional FFT over slabs."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from hpcparticles.backend import Array
+from hpcparticles.parallel.communicator import Message, even_bounds
+from hpcparticles.parallel.driver import Driver
+
+
+class SlabFFT:
+    """Takes each rank's rows of a plane of `shape`, padded with zeros to `padded`, to its columns of the spectrum.
+
+    Rows that are all padding are neither stored nor transformed.
+    """
+
+    def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool) -> None:
+        self.comm, self.backend = driver.comm, driver.backend
+        self.shape, self.padded, self.real = shape, padded, real
+        self.row_bounds = even_bounds(shape[0], self.comm.size)
+        self.column_bounds = even_bounds(padded[1] // 2 + 1 if real else padded[1], self.comm.size)
+        self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
+
+    def _transform(self, name: str, array: Array, axis: int, **options: Any) -> Array:
+        length = self.padded[axis]
+        if array.size:
+            return self.backend.fft(name, array, n=length, axis=axis, **options)
+        # FFT libraries differ on empty batches.
+        shape = list(array.shape)
+        shape[axis] = length // 2 + 1 if name == "rfft" else length
+        single = array.dtype.char in "fF"
+        return self.backend.xp.empty(tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D")
+
+    def _transpose(self, array: Array, axis: int, bounds: list[int]) -> Array:
+        """Deals out `axis` and collects the other."""
+        runs = [(slice(None),) * axis + (slice(start, stop),) for start, stop in itertools.pairwise(bounds)]
+        messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
+        parts = [message.arrays[0] for message in self.comm.deliver(self.backend, messages)]
+        return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts, axis=1 - axis)
+
+    def forward(self, rows: Array) -> Array:
+        half_done = self._transform("rfft" if self.real else "fft", rows, 1)
+        return self._transform("fft", self._transpose(half_done, 1, self.column_bounds), 0, overwrite_x=True)
+
+    def backward(self, spectrum: Array) -> Array:
+        """The inverse, without its normalization. It may overwrite the spectrum."""
+        half_done = self._transform("ifft", spectrum, 0, norm="forward", overwrite_x=True)
+        rows = self._transpose(half_done, 0, self.row_bounds)
+        return self._transform("irfft" if self.real else "ifft", rows, 1, norm="forward")[:, : self.shape[1]]

@@ -1,0 +1,193 @@
+"""Ghost zones that grow on request.
+
+A block asks with probes: rows of (x, y, z, reach, spread). Every block and periodic image within a probe's reach
+answers with the particles in that ball. A spread below the reach narrows the answer to those that may be the
+nearest particle somewhere within `spread` of the center, so a void gets only the facing side of a far clump.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array
+from hpcparticles.parallel.blocks import Block, Ghosts
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+from hpcparticles.spatial.tree import Tree
+
+_NEAR_TARGETS = 48
+
+
+class Halo:
+    def __init__(self, driver: Driver, blocks: list[Block], shifts: np.ndarray, diameter: float) -> None:
+        """No probe needs to reach farther than `diameter`. The first of the periodic `shifts` is zero."""
+        self.driver, self.backend, self.blocks = driver, driver.backend, blocks
+        self.shifts, self.diameter = shifts, diameter
+        self.alone = driver.block_count == 1 and len(shifts) == 1
+        extents = [] if self.alone else [bounding_box(self.backend, block.points) for block in blocks]
+        self._extents = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
+        self._occupied = np.flatnonzero(np.isfinite(self._extents[:, 0, 0]))
+        self._rounding = 1e-14 * (np.abs(self._extents[self._occupied]).max(initial=0) + np.abs(shifts).max())
+
+    def probes(self, centers: Array, reaches: Any, spreads: Any = FAR) -> Array:
+        probes = self.backend.xp.empty((len(centers), 5))
+        probes[:, :3], probes[:, 3], probes[:, 4] = centers, reaches, spreads
+        probes[:, 3] = self.backend.xp.minimum(probes[:, 3], 2 * self.diameter) * (1 + 1e-12)
+        probes[:, 3:] += self._rounding
+        return probes
+
+    def _targets(self, block: Block, around: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(owner, image) of every set of foreign particles, its bounds, and its distance from a box."""
+        owners, images = (grid.ravel() for grid in np.meshgrid(self._occupied, np.arange(len(self.shifts))))
+        names = np.column_stack([owners, images])[(owners != block.index) | (images != 0)]
+        boxes = self._extents[names[:, 0]] + self.shifts[names[:, 1], None]
+        gaps = np.maximum(np.maximum(boxes[:, 0] - around.hi, around.lo - boxes[:, 1]), 0)
+        return names, boxes, np.linalg.norm(gaps, axis=1)
+
+    def clearance(self, block: Block, points: Array) -> Array:
+        """For each point, a distance within which the block owns every particle."""
+        distances = self.backend.xp.full(len(points), FAR)
+        if len(points) and not self.alone:
+            _, boxes, gaps = self._targets(block, bounding_box(self.backend, points))
+            order = np.argsort(gaps)
+            near, limit = self.backend.asarray(boxes[order[:_NEAR_TARGETS]]), gaps[order[_NEAR_TARGETS:]].min(initial=FAR)
+            self.backend.launch("parallel.distance_to_boxes", len(points), points, near, len(near), limit, distances)
+        return distances - self._rounding
+
+    def _address(self, block: Block, probes: Array) -> list[tuple[int, Any, list[Array]]]:
+        if not len(probes):
+            return []
+        backend = self.backend
+        names, boxes, gaps = self._targets(block, bounding_box(backend, backend.asarray(probes[:, :3])))
+        reached = gaps <= float(probes[:, 3].max())
+        names, boxes = names[reached].tolist(), backend.asarray(boxes[reached])
+        pairs = backend.collect("parallel.match_probes", len(probes), probes, boxes, len(boxes), guess=2 * len(probes), columns=2)
+        letters = []
+        for target, rows in backend.split_by(pairs[:, 1], len(names)).items():
+            owner, image = names[target]
+            asked = probes[pairs[rows, 0]]
+            asked[:, :3] -= backend.asarray(self.shifts[image])
+            letters.append((owner, (block.index, image), [asked]))
+        return letters
+
+    def _answer(self, block: Block, inbox: list[Any]) -> list[tuple[int, Any, list[Array]]]:
+        xp = self.backend.xp
+        letters = []
+        tree = block.tree() if inbox else None
+        for (asker, image), (probes,) in inbox:
+            assert tree is not None
+            marks = xp.zeros(len(block.points), np.uint8)
+            self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+            rows = xp.sort(tree.order[xp.flatnonzero(marks)])
+            rows = rows[rows < block.owned]
+            if len(rows):
+                values = [column[rows] for column in block.shared.values()]
+                letters.append((asker, (block.index, image), [rows, block.points[rows], *values]))
+        return letters
+
+    def _receive(self, block: Block, inbox: list[Any]) -> int:
+        arrivals = []
+        for (owner, image), arrays in inbox:
+            known = [ghosts.rows for ghosts in block.ghosts if (ghosts.owner, ghosts.image) == (owner, image)]
+            if known:
+                new = ~self.backend.xp.isin(arrays[0], self.backend.join(known))
+                arrays = [array[new] for array in arrays]
+            rows, points, *values = arrays
+            if len(rows):
+                arrivals.append((Ghosts(owner, image, rows), points + self.backend.asarray(self.shifts[image]), values))
+        block.add_ghosts(arrivals)
+        return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
+
+    def fetch(self, probes: Sequence[Array]) -> list[int]:
+        """One round of requests and answers. Returns how many new ghosts each local block got."""
+        driver = self.driver
+        requests = driver.post([each for sent in driver.map(self._address, self.blocks, probes) for each in sent])
+        answers = driver.post([each for sent in driver.map(self._answer, self.blocks, requests) for each in sent])
+        counts = driver.map(self._receive, self.blocks, answers)
+        driver.count(ghosts=sum(counts), ghost_rounds=1)
+        return counts
+
+    def _ghost_runs(self) -> list[tuple[int, Block, Ghosts, slice]]:
+        runs = []
+        for place, block in enumerate(self.blocks):
+            start = block.owned
+            for ghosts in block.ghosts:
+                runs.append((place, block, ghosts, slice(start, start + len(ghosts.rows))))
+                start += len(ghosts.rows)
+        return runs
+
+    def sum_to_owners(self, values: Sequence[Array]) -> None:
+        """Adds the ghosts' entries of each block's values to those of their owners."""
+        letters = [(ghosts.owner, None, [ghosts.rows, values[place][run]]) for place, _, ghosts, run in self._ghost_runs()]
+        for own, inbox in zip(values, self.driver.post(letters)):
+            for _, (rows, amounts) in inbox:
+                own[rows] += amounts
+
+    def copy_to_ghosts(self, values: Sequence[Array]) -> None:
+        """Sets the ghosts' entries of each block's values to those of their owners."""
+        requests = [(ghosts.owner, (block.index, run), [ghosts.rows]) for _, block, ghosts, run in self._ghost_runs()]
+        inboxes = self.driver.post(requests)
+        answers = [(asker, run, [own[rows]]) for own, inbox in zip(values, inboxes) for (asker, run), (rows,) in inbox]
+        for own, inbox in zip(values, self.driver.post(answers)):
+            for run, (amounts,) in inbox:
+                own[run] = amounts
+
+    def cover_neighbors(
+        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, queries: Sequence[Array] | None = None
+    ) -> None:
+        """Grows the ghost zones until each block has the k nearest neighbors of its particles, or of its `queries`.
+
+        Neighbors found so far bound the distance of the true ones. Where too few are known, the reach doubles.
+        """
+        if self.alone:
+            return
+        balls = self.driver.map(lambda *row: self._first_balls(search_in, k, *row), self.blocks, queries or [None] * len(self.blocks))
+        blind_reach = self.diameter / (4 * self.driver.block_count)
+
+        def ask(block: Block, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:
+            radii = self.backend.xp.full(len(centers), FAR)
+            if len(centers) and len(block.points) >= k:
+                search = search_in(block, block.tree())
+                radii = (search.last_distances(centers) + paddings) * (3**0.5 if search.cubic else 1) + paddings
+            blind = radii >= FAR
+            radii[blind] = blind_reach
+            return self.probes(centers, radii), (centers[blind], paddings[blind])
+
+        while True:
+            asked = self.driver.map(lambda block, pair: ask(block, *pair), self.blocks, balls)
+            self.fetch([probes for probes, _ in asked])
+            balls = [blind for _, blind in asked]
+            if blind_reach > self.diameter or not self.driver.comm.any(any(len(centers) for centers, _ in balls)):
+                return
+            blind_reach *= 2
+
+    def _first_balls(
+        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, block: Block, queries: Array
+    ) -> tuple[Array, Array]:
+        """Balls that hold every query that may have a foreign neighbor: whole leaves where those are compact."""
+        backend, xp = self.backend, self.backend.xp
+        points = block.points if queries is None else queries
+        if not len(points):
+            return points, xp.empty(0)
+        tree = block.tree() if queries is None else Tree(backend, points)
+        leaves = tree.leaves
+        boxes = tree.boxes[leaves]
+        centers = (boxes[:, 0] + boxes[:, 1]) / 2
+        paddings = xp.sqrt(((boxes[:, 1] - centers) ** 2).sum(axis=1))
+        if queries is None:
+            search = search_in(block, tree)
+            bounds = tree.neighbor_bounds(k) * (3**0.5 if search.cubic else 1)
+            exposed = self.clearance(block, centers) <= bounds + paddings
+            leaves, centers, paddings = leaves[exposed], centers[exposed], paddings[exposed]
+        elif block.owned:
+            search = search_in(block, block.tree())
+        else:
+            return centers, paddings
+        loose = paddings > 2 * search.last_distances(centers)
+        spans = tree.nodes[leaves[loose]]
+        singles = points[tree.order[backend.expand_runs(spans[:, 0], spans[:, 1] - spans[:, 0])[0]]]
+        return xp.concatenate([centers[~loose], singles]), xp.concatenate([paddings[~loose], xp.zeros(len(singles))])

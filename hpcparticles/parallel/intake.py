@@ -1,0 +1,123 @@
+"""Checks a job's particles, numbers them, and settles the box."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array, is_device_array, to_host
+from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, bounding_box
+
+
+@dataclass
+class Intake:
+    points: Array  # in the box
+    kept: Array | None  # their rows in this rank's input, if any were left out
+    bounds: list[int]  # each rank's first row in the whole input, and its length
+    box: Box
+    total: int
+
+    def select(self, values: Array) -> Array:
+        return values if self.kept is None or values is None else values[self.kept]
+
+    def ids(self, driver: Driver) -> Array:
+        rows = driver.backend.xp.arange(len(self.points)) if self.kept is None else self.kept
+        return rows + self.bounds[driver.comm.rank]
+
+
+def total_rows(driver: Driver, values: Any) -> int:
+    """The size of a job, before anything is checked or copied."""
+    try:
+        count = len(values)
+    except TypeError:
+        count = 0
+    return int(driver.comm.sum(count))
+
+
+def real_array(values: Any, name: str) -> Array:
+    """The values as an array, wherever they are, if they are real numbers."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries")
+    try:
+        array = values if is_device_array(values) else np.asarray(values)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers") from None
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def checked_points(
+    driver: Driver, values: Any, dims: Collection[int], name: str = "positions"
+) -> tuple[Array, list[int], Box]:
+    """The points as finite doubles, each rank's first row, and the bounding box of all of them."""
+    comm, array = driver.comm, real_array(values, name)
+    width = comm.max(array.shape[1] if array.ndim == 2 else int(array.size > 0))
+    if array.ndim == 1 and (width == 1 or not array.size):
+        array = array.reshape(len(array), width or max(dims))
+    if array.ndim != 2 or array.shape[1] not in dims or array.shape[1] != (width or max(dims)):
+        wanted = " or ".join(f"(N, {count})" for count in dims)
+        raise InputError(f"{name} must have shape {wanted}, the same on every rank, not {np.shape(values)}")
+    bounds = comm.bounds(len(array))
+    points = driver.backend.asarray(array, np.float64)
+    extent = bounding_box(driver.backend, points)
+    if len(points) and not np.abs([extent.lo, extent.hi]).max() < LARGEST_COORDINATE:
+        row = int((~(abs(points) < LARGEST_COORDINATE).all(axis=1)).argmax())
+        problem = "too large" if np.isfinite(to_host(points[row])).all() else "NaN or infinite"
+        raise InputError(f"row {bounds[comm.rank] + row} of the {name} is {problem}: {to_host(points[row]).tolist()}")
+    return points, bounds, Box(comm.min(extent.lo), comm.max(extent.hi))
+
+
+def checked_values(driver: Driver, values: Any, count: int, name: str, signed: bool = False) -> Array:
+    """One finite double for each of this rank's `count` particles; a single number stands for all."""
+    first_row = driver.comm.bounds(count)[driver.comm.rank]
+    if not driver.comm.any(values is not None):
+        return None
+    array = real_array(1.0 if values is None else values, name)
+    if array.shape not in ((), (count,)):
+        raise InputError(f"{name} must have one entry for each of the {count} particles, not shape {array.shape}")
+    array = driver.backend.asarray(array if array.ndim else np.full(count, float(array)), np.float64)
+    if count and not (float(array.min()) >= (-1e200 if signed else 0) and float(array.max()) <= 1e200):
+        row = int((~((array >= (-1e200 if signed else 0)) & (array <= 1e200))).argmax())
+        value = float(array[row])
+        problem = "NaN or infinite" if not np.isfinite(value) else "too large" if abs(value) > 1e200 else "negative"
+        raise InputError(f"row {first_row + row} of the {name} is {problem}: {value}")
+    return array
+
+
+def take_in(
+    driver: Driver, positions: Any, dims: Collection[int], box: Any, periodic: bool, masses: Any = None
+) -> Intake:
+    """A periodic box wraps what lies outside it; an open one leaves it out, with a warning."""
+    comm, backend = driver.comm, driver.backend
+    points, bounds, extent = checked_points(driver, positions, dims)
+    if bounds[-1] == 0:
+        raise InputError("there are no particles")
+    if box is not None:
+        domain = Box.parse(box, points.shape[1], periodic)
+    else:
+        domain = Box(extent.lo, extent.hi, periodic).thickened()
+    if domain.size.min() < 1 / LARGEST_COORDINATE:
+        raise InputError(f"the box is too small to compute in: its sides are {domain.size.tolist()}")
+    intake = Intake(points, None, bounds, domain, bounds[-1])
+    if periodic and not (domain.holds(extent) and (extent.hi < domain.hi).all()):
+        intake.points = domain.wrap(backend, points)
+    elif not domain.holds(extent):
+        inside = domain.contains(backend, points)
+        masses = checked_values(driver, masses, len(points), "masses")
+        intake.kept = backend.xp.flatnonzero(inside)
+        intake.points, intake.total = points[intake.kept], comm.sum(len(intake.kept))
+        lost = bounds[-1] - intake.total
+        lost_mass = lost if masses is None else comm.sum(float(masses[~inside].sum()))
+        if intake.total == 0:
+            raise InputError(f"none of the {lost} particles is in the box; they span {extent.lo} to {extent.hi}")
+        if comm.rank == 0:
+            message = f"{lost} particles of mass {lost_mass:.9g} lie outside the box and are left out"
+            warnings.warn(message, InputWarning, stacklevel=4)
+    return intake

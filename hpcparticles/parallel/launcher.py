@@ -1,0 +1,62 @@
+"""Starts MPI if a launcher started this process, and notices when the two do not match."""
+
+from __future__ import annotations
+
+import os
+
+from hpcparticles.errors import InputError
+from hpcparticles.parallel.communicator import Communicator
+
+# The innermost launcher comes first: mpiexec inside a SLURM job has SLURM's variables too.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "Open MPI's mpiexec"),
+    ("PMI_SIZE", "PMI_RANK", "the launcher"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
+)
+_RANK_ONLY_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
+
+
+def launched_task() -> tuple[int, int, str]:
+    """This task's number, the number of tasks, and who started them, as the environment tells it."""
+    for size, rank, launcher in _LAUNCHERS:
+        if os.environ.get(size, "").isdecimal():
+            return int(os.environ.get(rank, "0")), int(os.environ[size]), launcher
+    return 0, 1, ""
+
+
+def mpi_library() -> str | None:
+    """The name and version of the library that mpi4py loads, if there is one. This does not start MPI."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+
+
+def world() -> Communicator:
+    _, tasks, launcher = launched_task()
+    if tasks == 1 and (launcher or not any(name in os.environ for name in _RANK_ONLY_VARIABLES)):
+        return Communicator()
+    library = mpi_library()
+    if library is None:
+        raise InputError(
+            f"{launcher or 'the launcher'} started several tasks, but mpi4py finds no MPI library; "
+            "load the site's MPI module, or install hpcparticles[mpich]"
+        )
+    mismatch = InputError(
+        f"{launcher} started {tasks} tasks, but MPI ({library}) does not see them, so each would write the same file; "
+        "use the mpiexec that belongs to this MPI, or give srun --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)"
+    )
+    # MPICH aborts, with no useful word, if it is started under Open MPI's launcher.
+    if launcher.startswith("Open MPI") and "MPICH" in library:
+        raise mismatch
+    from mpi4py import MPI
+
+    if not MPI.Is_initialized():
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    if tasks > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        raise mismatch
+    return Communicator(MPI.COMM_WORLD)

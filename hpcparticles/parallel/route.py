@@ -1,0 +1,117 @@
+"""Reusable plans that send rows to blocks or ranks and bring results back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.parallel.communicator import Message
+from hpcparticles.parallel.driver import Driver, dealt_to, rank_of
+from hpcparticles.parallel.partition import Partition
+
+_SORT_SAMPLES_PER_RANK = 256
+
+
+class Route:
+    """Row i goes to destination `destinations[i]`: a block, or a rank if `to_ranks`.
+
+    A destination gets its rows ordered by source rank, then by row. If there is one destination it may be None.
+    """
+
+    def __init__(self, driver: Driver, destinations: Array, length: int, to_ranks: bool = False) -> None:
+        self.comm, self.backend, self.length = driver.comm, driver.backend, length
+        self.count = self.comm.size if to_ranks else driver.block_count
+        self.local = dealt_to(self.comm.rank, self.count, self.comm.size)
+        self._rows = {0: slice(None)} if self.count == 1 else self.backend.split_by(destinations, self.count)
+        self._sources: list[list[tuple[int, int]]] = []
+
+    @classmethod
+    def by_position(cls, driver: Driver, partition: Partition, points: Array) -> Route:
+        return cls(driver, partition.locate(points) if partition.count > 1 else None, len(points))
+
+    def send(self, values: Array) -> list[Array]:
+        """The rows of each local destination. They may share memory with `values`."""
+        messages = [
+            Message(rank_of(destination, self.count, self.comm.size), destination, [self._take(values, rows)])
+            for destination, rows in self._rows.items()
+        ]
+        parts: list[list[Array]] = [[] for _ in self.local]
+        self._sources = [[] for _ in self.local]
+        for source, destination, (rows,) in self.comm.deliver(self.backend, messages):
+            parts[destination - self.local.start].append(rows)
+            self._sources[destination - self.local.start].append((source, len(rows)))
+        del messages
+        return [self.backend.join(parts.pop(0) or [values[:0]]) for _ in self.local]
+
+    def _take(self, values: Array, rows: Any) -> Array:
+        return values if isinstance(rows, slice) else self.backend.xp.take(values, rows, axis=0)
+
+    def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: Any = np.float64) -> Array:
+        """One result for each row that `send` delivered, returned to the row's first place."""
+        if self.count == self.comm.size == 1:
+            return results[0]
+        messages = []
+        for destination, sources, rows in zip(self.local, self._sources, results, strict=True):
+            ends = np.cumsum([count for _, count in sources]).tolist()
+            messages += [Message(rank, destination, [rows[end - n : end]]) for (rank, n), end in zip(sources, ends)]
+        returned = self.backend.xp.empty((self.length, *shape), dtype)
+        for _, destination, (rows,) in self.comm.deliver(self.backend, messages):
+            returned[self._rows[destination]] = rows
+        return returned
+
+
+def route_to_owners(driver: Driver, rows: Array, bounds: Sequence[int]) -> Route:
+    """To the ranks that own these rows of a distributed array."""
+    ends = driver.backend.asarray(bounds[1:], np.int64)
+    owners = driver.backend.xp.searchsorted(ends, rows, side="right") if len(ends) > 1 else None
+    return Route(driver, owners, len(rows), to_ranks=True)
+
+
+def place_rows(driver: Driver, rows: Array, bounds: Sequence[int], pairs: Sequence[tuple[Array, Array]]) -> None:
+    """For each (values, target), stores values[i] in row rows[i] of the distributed array `target`."""
+    route = route_to_owners(driver, rows, bounds)
+    places = route.send(rows)[0] - bounds[driver.comm.rank]
+    for values, target in pairs:
+        target[places] = route.send(values)[0]
+
+
+def place_lists(
+    driver: Driver, rows: Array, bounds: Sequence[int], counts: Array, entries: Sequence[Array]
+) -> tuple[Array, list[Array]]:
+    """As place_rows, for a list of counts[i] entries a row. Returns this rank's offsets and entries."""
+    backend, xp = driver.backend, driver.backend.xp
+    route = route_to_owners(driver, rows, bounds)
+    places, sizes = route.send(rows)[0] - bounds[driver.comm.rank], route.send(counts)[0]
+    own_counts, starts = (xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], np.int64) for _ in range(2))
+    own_counts[places], starts[places] = sizes, backend.offsets(sizes)[:-1]
+    if driver.comm.size > 1:
+        route = route_to_owners(driver, rows[backend.expand_runs(counts, counts)[1]], bounds)
+        entries = [route.send(values)[0] for values in entries]
+    order = backend.expand_runs(starts, own_counts)[0]
+    return backend.offsets(own_counts), [xp.take(values, order, axis=0) for values in entries]
+
+
+def sorted_places(driver: Driver, keys: Array, ties: Array) -> Array:
+    """Where each row falls among all ranks' rows, by key and then by `ties`: a sample sort."""
+    comm, backend, xp = driver.comm, driver.backend, driver.backend.xp
+    destinations = None
+    if comm.size > 1:
+        order = backend.sort_order(keys, ties)
+        stride = max(comm.sum(len(keys)) // (_SORT_SAMPLES_PER_RANK * comm.size), 1)
+        samples = [comm.concatenate(to_host(column[order[::stride]])) for column in (keys, ties)]
+        picked = np.lexsort(samples[::-1])[np.arange(1, comm.size) * len(samples[0]) // comm.size if len(samples[0]) else []]
+        # Sorted in among the rows, the splitters mark where each rank's share begins.
+        merged = backend.sort_order(
+            *(xp.concatenate([backend.asarray(sample[picked]), column[order]]) for sample, column in zip(samples, (keys, ties)))
+        )
+        is_row = merged >= len(picked)
+        destinations = xp.empty(len(keys), np.int64)
+        destinations[order] = xp.cumsum(~is_row)[is_row]
+    route = Route(driver, destinations, len(keys), to_ranks=True)
+    order = backend.sort_order(route.send(keys)[0], route.send(ties)[0])
+    places = xp.empty(len(order), np.int64)
+    places[order] = xp.arange(len(order)) + comm.bounds(len(order))[comm.rank]
+    return route.back([places], dtype=np.int64)

@@ -1,0 +1,1 @@
+"""Boxes, grids of cells, the k-d tree, neighbor search and space-filling curves."""

@@ -1,0 +1,97 @@
+"""Axis-aligned boxes."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.errors import InputError
+
+# Squared distances and volumes must stay far from overflow.
+LARGEST_COORDINATE = 1e70
+
+
+@dataclass(frozen=True)
+class Box:
+    lo: np.ndarray
+    hi: np.ndarray
+    periodic: bool = False
+
+    @classmethod
+    def parse(cls, value: Any, dims: int, periodic: bool = False, name: str = "box") -> Box:
+        """From a side length L, a pair (lo, hi), or the corners in one flat list."""
+        try:
+            if isinstance(value, tuple | list) and len(value) == 2:
+                value = [np.broadcast_to(to_host(corner), dims) for corner in value]
+            numbers = np.asarray(to_host(value), dtype=float)
+            lo, hi = (np.zeros(dims), np.full(dims, numbers.item())) if numbers.size == 1 else numbers.reshape(2, dims)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be one side length, or two corners of {dims} numbers each") from None
+        if not (np.abs([lo, hi]).max() < LARGEST_COORDINATE and (hi > lo).all()):
+            raise InputError(f"{name} must be finite, with its upper corner above its lower one on every axis")
+        return cls(lo.copy(), hi.copy(), periodic)
+
+    @property
+    def size(self) -> np.ndarray:
+        return self.hi - self.lo
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(self.size))
+
+    def holds(self, other: Box) -> bool:
+        return bool((self.lo <= other.lo).all() and (other.hi <= self.hi).all())
+
+    def corners(self) -> np.ndarray:
+        return np.array(list(itertools.product(*zip(self.lo, self.hi))))
+
+    def thickened(self) -> Box:
+        """The box with its flat sides, if any, as long as its longest one."""
+        length = self.size.max() or max(1.0, 1e-3 * np.abs(self.lo).max())
+        padding = np.where(self.size > 0, 0, length / 2)
+        return Box(self.lo - padding, self.hi + padding, self.periodic)
+
+    def image_shifts(self) -> np.ndarray:
+        """The shift, in three dimensions, of each periodic image that touches the box. No shift comes first."""
+        steps = itertools.product((0, -1, 1) if self.periodic else (0,), repeat=len(self.lo))
+        return np.pad(np.array(list(steps)) * self.size, ((0, 0), (0, 3 - len(self.lo))))
+
+    def contains(self, backend: Backend, points: Array) -> Array:
+        return ((points >= backend.asarray(self.lo)) & (points <= backend.asarray(self.hi))).all(axis=1)
+
+    def wrap(self, backend: Backend, points: Array) -> Array:
+        """A copy of the points, in [lo, hi). Those inside keep every bit."""
+        xp = backend.xp
+        lo, hi = backend.asarray(self.lo), backend.asarray(self.hi)
+        wrapped = points.copy()
+        rows = xp.flatnonzero(((points < lo) | (points >= hi)).any(axis=1))
+        strays = points[rows]
+        moved = lo + xp.mod(strays - lo, hi - lo)
+        wrapped[rows] = xp.where((strays >= lo) & (strays < hi), strays, xp.where(moved < hi, moved, lo))
+        return wrapped
+
+
+def bounding_box(backend: Backend, points: Array) -> Box:
+    """Inside out if there are no points, and NaN if one is not finite."""
+    count, dims = points.shape
+    chunk = 64 if backend.name == "gpu" else 1 << 14
+    lo, hi = np.full(dims, np.inf), np.full(dims, -np.inf)
+    for piece in backend.pieces(count):
+        part = points[piece]
+        bounds = backend.xp.empty((-(-len(part) // chunk), 2, 3))
+        backend.launch("spatial.chunk_bounds", len(bounds), part, len(part), dims, chunk, bounds)
+        lo = np.minimum(lo, to_host(bounds[:, 0, :dims].min(axis=0)))
+        hi = np.maximum(hi, to_host(bounds[:, 1, :dims].max(axis=0)))
+    return Box(lo, hi)
+
+
+def in_three_dimensions(backend: Backend, points: Array) -> Array:
+    if points.shape[1] == 3:
+        return points
+    padded = backend.xp.zeros((len(points), 3))
+    padded[:, : points.shape[1]] = points
+    return padded

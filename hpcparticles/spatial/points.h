@@ -1,0 +1,49 @@
+// Passes over a set of points: bounds, reordering and coincidence.
+#pragma once
+#include "backend/random.h"
+#include "spatial/geometry.h"
+
+// The bounds of each chunk of rows. A NaN or an infinity makes its chunk's bounds NaN.
+KERNEL chunk_bounds(Work work, const double* points, i64 count, i32 dims, i64 chunk, double* bounds) {
+    for (i64 item : work) {
+        Bounds box;
+        double poison = 0;
+        for (i64 row = item * chunk; row < lesser(count, (item + 1) * chunk); ++row) {
+            const double* entry = points + row * dims;
+            const Point point{entry[0], dims > 1 ? entry[1] : 0, dims > 2 ? entry[2] : 0};
+            box.include(point);
+            poison += point.x * 0 + point.y * 0 + point.z * 0;
+        }
+        box.lo.x += poison;
+        set_bounds(bounds, item, box);
+    }
+}
+
+KERNEL gather_columns(Work work, const double* points, i32 dims, const i32* order, i64 stride, double* columns) {
+    constexpr int AHEAD = 16;
+    for (i64 slot : work) {
+        if (slot + AHEAD < work.count) prefetch(points + i64(order[slot + AHEAD]) * dims);
+        for (int axis = 0; axis < dims; ++axis) columns[axis * stride + slot] = points[i64(order[slot]) * dims + axis];
+    }
+}
+
+INLINE u64 position_hash(Point point) {
+    // Adding zero turns -0 into +0.
+    return scrambled(scrambled(scrambled(bits_of(point.x + 0.0)) + bits_of(point.y + 0.0)) + bits_of(point.z + 0.0));
+}
+
+// Gives all the points at one position the same leader, one of themselves. `table` starts as -1 throughout.
+KERNEL find_leaders(Work work, const double* points, i32* table, u64 table_mask, i32* leaders) {
+    constexpr int AHEAD = 16;
+    for (i64 row : work) {
+        if (!ON_GPU && row + AHEAD < work.count) prefetch(table + (position_hash(point_at(points, row + AHEAD)) & table_mask));
+        const Point point = point_at(points, row);
+        for (u64 probe = position_hash(point);; ++probe) {
+            const i32 holder = work.swap_if(table + (probe & table_mask), -1, i32(row));
+            if (holder < 0 || largest_entry(point_at(points, holder) - point) == 0) {
+                leaders[row] = holder < 0 ? i32(row) : holder;
+                break;
+            }
+        }
+    }
+}

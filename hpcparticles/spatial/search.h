@@ -1,0 +1,74 @@
+// The neighbor-search kernels.
+#pragma once
+#include "spatial/cells.h"
+#include "spatial/nearest_group.h"
+#include "spatial/tree.h"
+
+// Group g holds the slots from groups[g] up to groups[g + 1]. A node's results go to row rows[slot], unless that is negative.
+template <class Index>
+INLINE void search_nodes(const Teams& work, const Index& index, const Query& query, const i32* groups, const i64* rows, i32 dims) {
+#if ON_GPU
+    for (i64 group : work)
+        for (i32 slot = groups[group] + work.member(); slot < groups[group + 1]; slot += TEAM_SIZE)
+            if (rows[slot] >= 0) find_nearest(index, query, index.points[slot], slot, rows[slot]);
+#else
+    GroupSearch<Index> search(index, query, rows, dims);
+    constexpr int STEP = GroupSearch<Index>::MOST_NODES;
+    for (i64 group : work)
+        for (i32 first = groups[group]; first < groups[group + 1]; first += STEP)
+            search.run(first, lesser(first + STEP, groups[group + 1]));
+#endif
+}
+
+KERNEL nodes_in_tree(Teams work, Tree tree, Query query, const i32* groups, const i64* rows, i32 dims) {
+    search_nodes(work, tree, query, groups, rows, dims);
+}
+
+KERNEL nodes_in_cells(Teams work, Cells cells, Query query, const i32* groups, const i64* rows, i32 dims) {
+    search_nodes(work, cells, query, groups, rows, dims);
+}
+
+KERNEL points_in_tree(Work work, Tree tree, Query query, const double* centers) {
+    for (i64 row : work) find_nearest(tree, query, point_at(centers, row), -1, row);
+}
+
+KERNEL points_in_cells(Work work, Cells cells, Query query, const double* centers) {
+    for (i64 row : work) find_nearest(cells, query, point_at(centers, row), -1, row);
+}
+
+// With no `offsets` it counts the points in each ball; with them it lists the points.
+KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radius, const i64* offsets, i64* counts, i64* slots,
+                       double* distances) {
+    for (i64 row : work) {
+        const Point center = point_at(centers, row);
+        i64 count = 0;
+        tree.contenders(center, radius * (1 + 1e-12), FAR, [&](i32 slot) {
+            const double distance = sqrt(norm2(tree.points[slot] - center));
+            if (distance <= radius && offsets) {
+                slots[offsets[row] + count] = slot;
+                distances[offsets[row] + count] = distance;
+            }
+            count += distance <= radius;
+            return true;
+        });
+        counts[row] = count;
+    }
+}
+
+// A probe is five numbers: a center, a reach and a spread, as Tree::contenders takes them.
+KERNEL mark_contenders(Work work, Tree tree, const double* probes, u8* marks) {
+    for (i64 row : work) {
+        const double* probe = probes + 5 * row;
+        tree.contenders(point_at(probe, 0), probe[3], probe[4], [&](i32 slot) {
+            marks[slot] = 1;
+            return true;
+        });
+    }
+}
+
+KERNEL meets_marked_contender(Work work, Tree tree, const double* probes, const u8* marks, u8* meets) {
+    for (i64 row : work) {
+        const double* probe = probes + 5 * row;
+        meets[row] = !tree.contenders(point_at(probe, 0), probe[3], probe[4], [&](i32 slot) { return !marks[slot]; });
+    }
+}

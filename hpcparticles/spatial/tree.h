@@ -1,0 +1,103 @@
+// Walks through a k-d tree. None recurses, so all of them run on the GPU too.
+#pragma once
+#include "spatial/geometry.h"
+
+constexpr int MOST_LEVELS = 96;  // the build keeps every tree shallower
+
+// A node is four integers: its first and last-plus-one slot, its first child (0 for a leaf) and its parent.
+// The second child follows the first.
+ARGUMENT struct Tree {
+    SortedPoints points;
+    const i32* nodes;
+    const double* boxes;
+
+    INLINE i32 begin(i64 node) const { return nodes[4 * node]; }
+    INLINE i32 end(i64 node) const { return nodes[4 * node + 1]; }
+    INLINE i32 child(i64 node) const { return nodes[4 * node + 2]; }
+    INLINE i32 parent(i64 node) const { return nodes[4 * node + 3]; }
+    INLINE Bounds box(i64 node) const { return bounds_at(boxes, node); }
+
+    // Calls visit(begin, end) on each leaf that `wanted(box)` lets through, until it returns false.
+    template <class Wanted, class Visit>
+    INLINE bool walk(Wanted wanted, Visit visit) const {
+        i32 stack[MOST_LEVELS];
+        int waiting = 0;
+        for (i32 node = 0;; node = stack[--waiting]) {
+            while (wanted(box(node))) {
+                if (child(node) == 0) {
+                    if (!visit(begin(node), end(node))) return false;
+                    break;
+                }
+                node = child(node);
+                stack[waiting++] = node + 1;
+            }
+            if (waiting == 0) return true;
+        }
+    }
+
+    // As walk, but the child nearer to `point` goes first, so that a shrinking search ends soon.
+    template <class Wanted, class Visit>
+    INLINE void walk_outward(Point point, Wanted wanted, Visit visit) const {
+        i32 stack[MOST_LEVELS];
+        int waiting = 0;
+        for (i32 node = 0;; node = stack[--waiting]) {
+            while (wanted(box(node))) {
+                const i32 first = child(node);
+                if (first == 0) {
+                    visit(begin(node), end(node));
+                    break;
+                }
+                const int nearer = norm2(box(first + 1).gap(point)) < norm2(box(first).gap(point));
+                stack[waiting++] = first + 1 - nearer;
+                node = first + nearer;
+            }
+            if (waiting == 0) return;
+        }
+    }
+
+    template <class Visit>
+    INLINE bool runs_near(const Bounds& region, double reach, Visit visit) const {
+        return walk([&](const Bounds& node) { return norm2(node.gap(region)) <= reach * reach; }, visit);
+    }
+
+    template <class Search>
+    INLINE void search(Search& state) const {
+        walk_outward(
+            state.center, [&](const Bounds& node) { return state.measure(node.gap(state.center)) <= state.worst(); },
+            [&](i32 first, i32 last) { state.offer(points, first, last); });
+    }
+
+    FUNCTION i32 nearest(Point point) const {
+        double least = FAR;
+        i32 best = 0;
+        walk_outward(
+            point, [&](const Bounds& node) { return norm2(node.gap(point)) < least; },
+            [&](i32 first, i32 last) {
+                for (i32 slot = first; slot < last; ++slot) {
+                    const double distance2 = norm2(points[slot] - point);
+                    best = distance2 < least ? slot : best;
+                    least = lesser(distance2, least);
+                }
+            });
+        return best;
+    }
+
+    // Visits each point within `reach` of `center` that may be the nearest one somewhere within `spread` of it:
+    // those that the point nearest to the center does not beat throughout that ball.
+    template <class Visit>
+    INLINE bool contenders(Point center, double reach, double spread, Visit visit) const {
+        const bool everyone = spread >= reach;
+        const Point champion = everyone ? center : points[nearest(center)];
+        const double best2 = norm2(champion - center) * (1 + 1e-12);
+        const auto may_win = [&](double distance2, Point from_champion) {
+            if (distance2 > reach * reach) return false;
+            return everyone || distance2 <= best2 || squared(distance2 - best2) <= 4 * spread * spread * norm2(from_champion);
+        };
+        return walk([&](const Bounds& node) { return may_win(norm2(node.gap(center)), node.span(champion)); },
+                    [&](i32 first, i32 last) {
+                        for (i32 slot = first; slot < last; ++slot)
+                            if (may_win(norm2(points[slot] - center), points[slot] - champion) && !visit(slot)) return false;
+                        return true;
+                    });
+    }
+};

@@ -1,0 +1,1 @@
+"""Density grids and projections."""

@@ -1,0 +1,158 @@
+"""The density job."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array, like_input
+from hpcparticles.density.estimator import Estimator, Weights
+from hpcparticles.density.exact import ExactEstimator
+from hpcparticles.density.tess import GRID_POINTS_PER_PARTICLE, TessEstimator
+from hpcparticles.density.view import View, parse_grid, parse_projection
+from hpcparticles.density.windows import SPLINE_WIDTHS, AdaptiveEstimator, SplineEstimator
+from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
+
+METHODS = ("tess", "ngp", "cic", "tsc", "sph", "acic", "exact")
+DEFAULT_NEIGHBORS = 32
+_BYTES_PER_PARTICLE = 80
+_MOST_GRID_POINTS = 2.0**62
+
+
+@dataclass(frozen=True)
+class Density:
+    """This rank's slab of the grid: the rows from `start` on of an array of `shape`.
+
+    The rows of `axes` are the directions of the array's axes. `origin`, the lower corner, and `spacing` are measured
+    along them. `mass_in` is the total that the particles in the box bring, and `mass_out` the total on the grid.
+    """
+
+    values: Array
+    origin: np.ndarray
+    spacing: np.ndarray
+    shape: tuple[int, ...]
+    start: int
+    axes: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]
+    mass_in: float
+    mass_out: float
+
+
+def estimate_density(
+    positions: Any,
+    grid: Any,
+    *,
+    masses: Any = None,
+    method: str = "tess",
+    box: Any = None,
+    periodic: bool = False,
+    project: Any = None,
+    window: Any = None,
+    neighbors: int | None = None,
+    weight: Any = None,
+    mean: Any = None,
+    comm: Any = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Density:
+    """The density of particles at (N, 3) `positions`, on a grid of one or three sizes.
+
+    `project` is "x", "y", "z" or any direction. `window` is a part of the box, (lo, hi), for the grid to span.
+    `neighbors` sizes the windows of "sph" and "acic". `weight` is a value of either sign to deposit in place of the
+    masses; `mean` is one whose mass-weighted mean to give, which is NaN where there is no mass.
+    """
+    with Driver.running(comm, backend, threads, blocks, sample=positions) as driver:
+        shape = check_request(driver, grid, method, project, neighbors, weight is not None, mean is not None)
+        _plan(driver, total_rows(driver, positions), shape, method, project)
+        with driver.phase("check"):
+            intake = take_in(driver, positions, [3], box, periodic, masses)
+            weights = _weights(driver, intake, masses, weight, mean)
+            view = View.create(intake.box, shape, project, window)
+        estimator = _prepare(driver, view, intake, weights, method, neighbors or DEFAULT_NEIGHBORS)
+        with driver.phase("deposit"):
+            values = estimator.deposit("mass")
+            mass_in = intake.total if weights["mass"] is None else driver.comm.sum(float(weights["mass"].sum()))
+            mass_out = driver.comm.sum(float(values.sum()))
+            axes = view.kept_axes
+            if "moment" in weights:
+                values[values == 0] = np.nan
+                values = estimator.deposit("moment") / values
+            else:
+                values /= math.prod(view.lattice.spacing[axes].tolist())
+        return Density(
+            values=like_input(values, positions),
+            origin=(view.lattice.origin + view.window_start * view.lattice.spacing)[axes],
+            spacing=view.lattice.spacing[axes],
+            shape=tuple(shape[axes].tolist()),
+            start=driver.comm.share(int(shape[axes[0]])).start,
+            axes=view.turn[axes],
+            box=(intake.box.lo, intake.box.hi),
+            mass_in=float(mass_in),
+            mass_out=mass_out,
+        )
+
+
+def result_bytes(grid: np.ndarray, project: Any) -> int:
+    projected = parse_projection(project)[0]
+    return 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
+
+
+def check_request(
+    driver: Driver, grid: Any, method: str, project: Any, neighbors: int | None, weighted: bool, averaged: bool
+) -> np.ndarray:
+    """Refuses what is wrong whatever the particles are. Returns the grid's shape."""
+    shape = parse_grid(grid)
+    one_of("method", method, METHODS)
+    if neighbors is not None:
+        whole_number("neighbors", neighbors, 1, 1 << 20)
+        if method not in ("sph", "acic"):
+            raise InputError(f"neighbors applies to the methods sph and acic, not to {method}")
+    if weighted and averaged:
+        raise InputError("give weight or mean, not both")
+    # Beside the slabs there are the blocks' patches, and a mean has two grids and their ratio.
+    copies = (1 if driver.comm.size == 1 else 2) + 2 * averaged
+    remedy = "use a smaller grid, a window or more nodes" if project is not None else "use a smaller grid, a projection or more nodes"
+    driver.require_memory(copies * result_bytes(shape, project), f"a grid of {' × '.join(map(str, shape))}", remedy)
+    if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
+        raise InputError("the grid has too many points to count in 64 bits")
+    return shape
+
+
+def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: Any) -> None:
+    size = count * _BYTES_PER_PARTICLE + result_bytes(shape, project)
+    driver.require_memory(size, f"a grid with {count} particles", "use more nodes")
+    if method in SPLINE_WIDTHS:
+        driver.plan_blocks(0, size)
+        return
+    # Threads share the tiles of a block more evenly than they share blocks, which wins where the grid is most of the work.
+    mostly_grid = method == "tess" and np.prod(shape, dtype=float) > 4 * GRID_POINTS_PER_PARTICLE * count
+    driver.plan_blocks(count, 2 * size, per_thread=not mostly_grid)
+
+
+def _weights(driver: Driver, intake: Intake, masses: Any, weight: Any, mean: Any) -> Weights:
+    count = intake.bounds[driver.comm.rank + 1] - intake.bounds[driver.comm.rank]
+    masses, weight, mean = (
+        intake.select(checked_values(driver, values, count, name, signed=name != "masses"))
+        for name, values in (("masses", masses), ("weight", weight), ("mean", mean))
+    )
+    if mean is not None:
+        return {"mass": masses, "moment": mean if masses is None else masses * mean}
+    return {"mass": masses if weight is None else weight}
+
+
+def _prepare(driver: Driver, view: View, intake: Intake, weights: Weights, method: str, neighbors: int) -> Estimator:
+    moved_walls = not np.array_equal(view.box.lo, intake.box.lo)
+    points = view.turned(driver.backend, view.box.wrap(driver.backend, intake.points) if moved_walls else intake.points)
+    if method == "tess":
+        return TessEstimator(driver, view, points, weights)
+    if method == "exact":
+        return ExactEstimator(driver, view, points, intake.ids(driver), weights)
+    if method in SPLINE_WIDTHS:
+        return SplineEstimator(driver, view, points, weights, method)
+    return AdaptiveEstimator(driver, view, points, intake.ids(driver), weights, method == "acic", min(neighbors, intake.total))

@@ -1,0 +1,45 @@
+"""Tiles of grid points, as arrays of shape (N, 2, 3): the first and the last-plus-one index on each axis."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+_OCTANTS = np.array(list(itertools.product((False, True), repeat=3)))
+
+
+def tiles_over(first: np.ndarray, stop: np.ndarray, most: int, least_edge: int) -> np.ndarray:
+    """Cubes, cut off at `stop`, whose edge is the least power of two times `least_edge` that needs `most` at most."""
+    edge = least_edge
+    while np.prod(np.ceil(np.maximum(stop - first, 0) / edge)) > most:
+        edge *= 2
+    starts = [np.arange(low, high, edge, dtype=np.int64) for low, high in zip(first, stop)]
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
+    return np.stack([corners, np.minimum(corners + edge, stop)], axis=1)
+
+
+def halved(tiles: np.ndarray) -> np.ndarray:
+    """Each tile's children. A short axis stays whole, so that they tend toward cubes."""
+    first, stop = tiles[:, :1], tiles[:, 1:]
+    lengths = stop - first
+    middle = np.where(2 * lengths > lengths.max(axis=2, keepdims=True), first + lengths // 2, stop)
+    children = np.stack([np.where(_OCTANTS, middle, first), np.where(_OCTANTS, stop, middle)], axis=2)
+    return without_empty(children.reshape(-1, 2, 3))
+
+
+def without_empty(tiles: np.ndarray) -> np.ndarray:
+    return tiles[(tiles[:, 1] > tiles[:, 0]).all(axis=1)]
+
+
+def around(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Tiles that cover what one tile has outside another."""
+    cuts = np.array([outer[0], *np.clip(inner, outer[0], outer[1]), outer[1]])
+    parts = np.array([part for part in itertools.product(range(3), repeat=3) if part != (1, 1, 1)])
+    return without_empty(np.stack([cuts[parts, range(3)], cuts[parts + 1, range(3)]], axis=1))
+
+
+def tile_balls(tiles: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The center and radius of each tile's grid points, with grid point i at i × spacing."""
+    half = (tiles[:, 1] - tiles[:, 0] - 1) / 2
+    return (tiles[:, 0] + half) * spacing, np.linalg.norm(half * spacing, axis=1)

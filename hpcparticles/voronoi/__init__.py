@@ -1,0 +1,1 @@
+"""Voronoi cells as polyhedra."""

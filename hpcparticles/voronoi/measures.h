@@ -1,0 +1,91 @@
+// What is read off finished cells.
+#pragma once
+#include "voronoi/cell.h"
+
+// Probes for the particle nearest to each vertex that another block could be nearer to. `total` counts past `capacity`.
+KERNEL probe_vertices(Work work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
+    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        for (i32 number = 0; number < cell.count; ++number) {
+            const double distance = sqrt(norm2(cell.vertex(number)));
+            if (2 * distance <= known[row]) continue;
+            const i64 place = work.add(total, 1LL);
+            if (place >= capacity) continue;
+            set_point(probes + 5 * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
+            probes[5 * place + 3] = distance;
+            probes[5 * place + 4] = double(batch.slots[row]);
+        }
+    });
+}
+
+KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
+    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        Bounds box;
+        for (i32 number = 0; number < cell.count; ++number) box.include(batch.tree.points[batch.slots[row]] + cell.vertex(number));
+        set_bounds(bounds, row, box);
+    });
+}
+
+// Three lists for each cell: its faces, their corners and its vertices. `totals` counts past `capacities`.
+ARGUMENT struct CellLists {
+    i64 capacities[3];
+    i64* totals;
+    i64* starts;
+    i64* counts;
+    i64* face_ids;
+    double* face_areas;
+    i64* face_sizes;  // this and the next two are null unless shapes are wanted
+    i64* corners;
+    double* vertices;
+};
+
+KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* volumes, CellLists lists) {
+    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        const i64 own = batch.slots[row];
+        const auto id_across = [&](i32 edge) {
+            const i32 face = cell.faces[edge];
+            return face >= 0 ? batch.ids[face] : batch.walls.periodic ? batch.ids[own] : i64(face);
+        };
+
+        // Faces by id, but for those that only rounding made.
+        const double least_area = least_width * sqrt(cell.radius2());
+        i64 sizes[3] = {0, 0, lists.vertices ? cell.count : 0};
+        double volume = 0;
+        cell.for_each_face([&](i32 start) {
+            const Point normal = cell.area_vector(start);
+            const double area = sqrt(norm2(normal));
+            volume += dot(normal, cell.vertex(start / 4)) / 3;
+            if (area <= least_area) return;
+            i64 place = sizes[0]++;
+            for (; place > 0 && id_across(cell.list[place - 1]) > id_across(start); --place) {
+                cell.list[place] = cell.list[place - 1];
+                cell.spare[place] = cell.spare[place - 1];
+            }
+            cell.list[place] = start;
+            cell.spare[place] = area;
+            if (lists.corners)
+                for (i32 edge = start; ++sizes[1], (edge = cell.after(edge)) != start;) {}
+        });
+        volumes[row] = greater(volume, 0.0);
+
+        i64* starts = lists.starts + 3 * row;
+        bool fits = true;
+        for (int kind = 0; kind < 3; ++kind) {
+            lists.counts[3 * row + kind] = sizes[kind];
+            starts[kind] = sizes[kind] ? work.add(lists.totals + kind, sizes[kind]) : 0;
+            fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
+        }
+        if (!fits) return;
+        for (i64 face = 0, corner = starts[1]; face < sizes[0]; ++face) {
+            lists.face_ids[starts[0] + face] = id_across(cell.list[face]);
+            lists.face_areas[starts[0] + face] = cell.spare[face];
+            if (!lists.corners) continue;
+            const i64 first_corner = corner;
+            i32 edge = cell.list[face];
+            do lists.corners[corner++] = edge / 4;
+            while ((edge = cell.after(edge)) != cell.list[face]);
+            lists.face_sizes[starts[0] + face] = corner - first_corner;
+        }
+        for (i32 number = 0; number < sizes[2]; ++number)
+            set_point(lists.vertices, starts[2] + number, batch.tree.points[own] + cell.vertex(number));
+    });
+}

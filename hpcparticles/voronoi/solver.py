@@ -1,0 +1,127 @@
+"""Builds every block's Voronoi cells, fetching ghosts until each is proven complete."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Array
+from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.halo import Halo
+from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+from hpcparticles.spatial.tree import Tree
+
+COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
+_FIRST_NEIGHBORS = 52
+_FIRST_CAPACITY = 128
+_DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 4, 9
+
+
+class Walls(NamedTuple):
+    corner: np.ndarray
+    edges: np.ndarray  # three vectors, flat
+    periodic: bool
+
+
+class CellBatch(NamedTuple):
+    """The argument of every kernel that builds cells, and what launching it needs."""
+
+    tree: Tree
+    walls: Walls
+    ids: Array
+    slots: Array
+    neighbors: Array
+    known: Array
+    k: int
+    capacity: int
+    doubles: Array
+    ints: Array
+    statuses: Array
+    workers: int
+
+    @property
+    def rows(self) -> Array:
+        return self.tree.order[self.slots]
+
+
+# Launches a kernel on a batch. The kernel sets the statuses, and uses the complete cells alone.
+Consumer = Callable[[Block, CellBatch], None]
+
+
+class CellSolver:
+    """The blocks share "ids", and no two of their particles coincide."""
+
+    def __init__(self, halo: Halo, walls: Walls) -> None:
+        self.halo, self.walls = halo, walls
+        self.driver, self.backend = halo.driver, halo.backend
+
+    def _search(self, block: Block, tree: Tree) -> NeighborSearch:
+        # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.
+        return NeighborSearch(tree, block.shared["ids"], _FIRST_NEIGHBORS)
+
+    def build(self, block: Block, rows: Array, consume: Consumer, prove: bool = False) -> Array:
+        """Hands the cells of these rows to `consume`. With `prove`, returns those that may need more ghosts instead."""
+        xp = self.backend.xp
+        unproven = [rows[:0]]
+        if not len(rows):
+            return rows
+        tree = block.tree()
+        search = self._search(block, tree)
+        wanted = xp.zeros(len(block.points), bool)
+        wanted[rows] = True
+        for slots, neighbors, distances in search.batches(wanted[tree.order]):
+            known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
+            capacity = _FIRST_CAPACITY
+            while len(slots):
+                workers = self.backend.workers(len(slots), capacity * (8 * _DOUBLES_PER_VERTEX + 4 * _INTS_PER_VERTEX))
+                batch = CellBatch(
+                    *(tree, self.walls, search.ids, slots, neighbors, known, search.k, capacity),
+                    doubles=xp.empty(workers * capacity * _DOUBLES_PER_VERTEX),
+                    ints=xp.empty(workers * capacity * _INTS_PER_VERTEX, np.int32),
+                    statuses=xp.empty(len(slots), np.uint8),
+                    workers=workers,
+                )
+                consume(block, batch)
+                unproven.append(tree.order[slots[batch.statuses == NEEDS_GHOSTS]])
+                cramped = batch.statuses == NEEDS_ROOM
+                slots, neighbors, known = slots[cramped], neighbors[cramped], known[cramped] if prove else None
+                capacity *= 8
+        return xp.concatenate(unproven)
+
+    def _known(self, block: Block, rows: Array, last_neighbor: Array) -> Array:
+        xp = self.backend.xp
+        return xp.maximum(self.halo.clearance(block, block.points[rows]), xp.where(last_neighbor < FAR, last_neighbor, 0))
+
+    def _probe(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        """Probes for the vertices that reach toward other blocks, and the rows that have such vertices."""
+        xp = self.backend.xp
+        probes, doubtful = [xp.empty((0, 5))], [rows[:0]]
+
+        def probe_batch(block: Block, batch: CellBatch) -> None:
+            known = self.halo.clearance(block, block.points[batch.rows])
+            count = len(batch.slots)
+            found = self.backend.collect(
+                "voronoi.probe_vertices", count, batch, known, guess=32 * count, columns=5, dtype=float, workers=batch.workers
+            )
+            found = found[self.halo.clearance(block, self.backend.asarray(found[:, :3])) <= found[:, 3]]
+            probes.append(self.halo.probes(found[:, :3], found[:, 3], 0))
+            doubtful.append(batch.tree.order[xp.unique(found[:, 4].astype(np.int64))])
+
+        self.build(block, rows, probe_batch)
+        return xp.concatenate(probes), xp.concatenate(doubtful)
+
+    def solve(self, consume: Consumer, wanted: Sequence[Array] | None = None) -> None:
+        """Hands each owned cell, or each `wanted` row's, to `consume` once, when it is complete."""
+        driver, halo = self.driver, self.halo
+        wanted = wanted or [self.backend.xp.arange(block.owned) for block in halo.blocks]
+        halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
+        unproven = driver.map(lambda block, rows: self.build(block, rows, consume, not halo.alone), halo.blocks, wanted)
+        doubtful = unproven
+        # A cell is complete once no block has a particle nearer to any of its vertices.
+        while driver.comm.any(any(len(rows) for rows in doubtful)):
+            asked = driver.map(self._probe, halo.blocks, doubtful)
+            arrived = halo.fetch([probes for probes, _ in asked])
+            doubtful = [rows if count else rows[:0] for (_, rows), count in zip(asked, arrived)]
+        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, unproven)

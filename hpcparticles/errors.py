@@ -52,3 +52,17 @@ def format_bytes(count: float) -> str:
             return f"{count:.1f} {unit}"
         count /= 1024
     return f"{count:.3g} PiB"
+
+
+def seed_number(value: Any) -> int:
+    return whole_number("seed", value, 0)
+
+
+def plane_size(value: Any) -> tuple[float, float]:
+    """A width and a height, from both or from one number."""
+    sides = [value] if isinstance(value, numbers.Real | str) or not hasattr(value, "__len__") else list(value)
+    if len(sides) not in (1, 2):
+        raise InputError(f"size must be one length, or a width and a height, not {value!r}")
+    if max(positive_number("size", side) for side in sides) > 1e70:
+        raise InputError(f"size is too large: {value!r}")
+    return float(sides[0]), float(sides[-1])

@@ -113,6 +113,12 @@ class Backend(ABC):
 
     def sort_order(self, *keys: Array) -> Array:
         """The stable order by the first key, then the second and so on."""
+        if len(keys) > 1:
+            # Where the first key has no ties, as with random numbers, the quickest sort will do.
+            order = self.xp.argsort(keys[0])
+            ordered = keys[0][order]
+            if not bool((ordered[1:] == ordered[:-1]).any()):
+                return order
         order = self.xp.argsort(keys[-1], kind="stable")
         for key in keys[-2::-1]:
             order = order[self.xp.argsort(key[order], kind="stable")]

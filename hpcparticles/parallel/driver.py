@@ -13,6 +13,7 @@ from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes, whole_number
 from hpcparticles.parallel.communicator import Communicator, Message
+from hpcparticles.parallel.restart import Checkpoints
 
 Result = TypeVar("Result")
 _MOST_BLOCKS = 1 << 20
@@ -41,6 +42,7 @@ class Driver:
         self.seconds: dict[str, float] = {}
         self.counts: Counter[str] = Counter()
         self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
+        self.checkpoints = Checkpoints()
         self._phase = ""
         self._lock = threading.Lock()
 

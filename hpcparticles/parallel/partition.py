@@ -60,13 +60,13 @@ class Partition:
             self.backend.launch("parallel.locate_blocks", len(part), self, part, part.shape[1], blocks[piece])
         return blocks
 
-    def copies(self, points: Array, box: Box, margin: float, home: int = -1) -> tuple[Array, Array, Array]:
+    def copies(self, points: Array, box: Box, margin: float, home: int) -> tuple[Array, Array, Array]:
         """The row, block and shift of every ghost of points in the plane, for a reach known in advance."""
         backend = self.backend
         shifts = backend.asarray(box.image_shifts())
         corners = backend.asarray(np.pad([box.lo, box.hi], ((0, 0), (0, 1))))
         arguments = self, points, corners, shifts, len(shifts), margin, home
-        copies = backend.collect("parallel.find_copies", len(points), *arguments, guess=len(points) // 8, columns=3)
+        copies = backend.collect("parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3)
         copies = copies[backend.sort_order(copies[:, 0] * len(shifts) + copies[:, 2])]
         return copies[:, 0], copies[:, 1], shifts[copies[:, 2], :2]
 

@@ -115,3 +115,13 @@ def sorted_places(driver: Driver, keys: Array, ties: Array) -> Array:
     places = xp.empty(len(order), np.int64)
     places[order] = xp.arange(len(order)) + comm.bounds(len(order))[comm.rank]
     return route.back([places], dtype=np.int64)
+
+
+def sorted_rows(driver: Driver, keys: Array, ties: Array, rows: Array, bounds: Sequence[int]) -> Array:
+    """This rank's part, by `bounds`, of all ranks' rows in sorted order."""
+    xp = driver.backend.xp
+    if driver.comm.size == 1:
+        return xp.take(rows, driver.backend.sort_order(keys, ties), axis=0)
+    own = xp.empty((bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], *rows.shape[1:]), rows.dtype)
+    place_rows(driver, sorted_places(driver, keys, ties), bounds, [(rows, own)])
+    return own

@@ -47,7 +47,7 @@ KERNEL locate_blocks(Work work, Partition partition, const double* points, i32 d
 }
 
 // Rows of (point, block, image) for each block within `margin` of an image of a point in the plane, but for the point
-// itself in block `home`; a negative `home` stands for the block that holds the point. `total` counts past `capacity`.
+// itself in block `home`. `total` counts past `capacity`.
 KERNEL find_copies(Work work, Partition partition, const double* points, const double* box, const double* shifts, i32 images,
                    double margin, i32 home, i64 capacity, i64* total, i64* copies) {
     const Bounds domain = bounds_at(box, 0);
@@ -55,12 +55,11 @@ KERNEL find_copies(Work work, Partition partition, const double* points, const d
         const Point point{points[2 * row], points[2 * row + 1], 0};
         const bool inland = lesser(lesser(point.x - domain.lo.x, domain.hi.x - point.x),
                                    lesser(point.y - domain.lo.y, domain.hi.y - point.y)) > margin;
-        const i32 skipped = home < 0 ? partition.locate(points + 2 * row) : home;
         for (int image = 0; image < (inland ? 1 : images); ++image) {
             const Point moved = point + point_at(shifts, image);
             if (image > 0 && largest_entry(domain.gap(moved)) > margin) continue;
             partition.blocks_near(moved, margin, [&](i32 block) {
-                if (image == 0 && block == skipped) return;
+                if (image == 0 && block == home) return;
                 const i64 place = work.add(total, 1LL);
                 if (place >= capacity) return;
                 copies[3 * place] = row;

@@ -1,0 +1,26 @@
+"""How a job saves and restores its state, without knowing about files."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from hpcparticles.backend import Array
+
+
+class State(NamedTuple):
+    rows: dict[str, Array]  # this rank's rows; on restoring, any rank may get any of them
+    notes: dict[str, Any]  # plain values, the same on every rank
+
+
+class Checkpoints:
+    """Keeps none. The command gives the driver one that does. Every method is collective."""
+
+    def restore(self, settings: dict[str, Any]) -> State | None:
+        """Called once, first, with all that decides the result."""
+        return None
+
+    def due(self) -> bool:
+        return False
+
+    def save(self, state: State) -> None:
+        """May raise Interrupted, once the state is safe."""

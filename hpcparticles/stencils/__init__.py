@@ -1,0 +1,1 @@
+"""Nearest-neighbor stencils, node orderings and weights for RBF-FD."""

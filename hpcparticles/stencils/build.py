@@ -1,0 +1,198 @@
+"""The stencils job."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import Array, like_input, to_host
+from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.intake import take_in, total_rows
+from hpcparticles.parallel.route import place_rows
+from hpcparticles.spatial.curves import CURVES
+from hpcparticles.stencils.nodes import Nodes, checked_k
+from hpcparticles.stencils.ordering import ORDERS, rows_along_curve, rows_by_cuthill_mckee
+from hpcparticles.stencils.weights import DEFAULT_DEGREE, WeightProblem
+
+_LISTED_NODES = 20
+
+
+@dataclass(frozen=True)
+class Stencils:
+    """The rows from `start` on, in the new numbering, of `total`. `permutation` gives each one's input row."""
+
+    points: Array
+    indices: Array
+    distances: Array
+    permutation: Array
+    operators: dict[str, Array]
+    start: int
+    total: int
+    bandwidth: tuple[int, int] | None  # before and after the ordering, if asked for
+
+    def matrix(self, operator: str) -> Any:
+        """This rank's rows of an operator, as a SciPy CSR matrix."""
+        from scipy.sparse import csr_matrix
+
+        weights = to_host(self.operators[one_of("operator", operator, self.operators)])
+        count, k = weights.shape
+        parts = weights.ravel(), to_host(self.indices).ravel(), np.arange(count + 1) * k
+        return csr_matrix(parts, (count, self.total), copy=True)
+
+
+def build_stencils(
+    points: Any,
+    k: int,
+    *,
+    box: Any = None,
+    periodic: bool = False,
+    order: str = "input",
+    search: str = "auto",
+    resolution: int | None = None,
+    operators: Sequence[str] = (),
+    degree: int = DEFAULT_DEGREE,
+    distances: bool = True,
+    bandwidth: bool = False,
+    comm: Any = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Stencils:
+    """The k nearest nodes of each node of an (N, 1), (N, 2) or (N, 3) array: itself, then by distance, then by row.
+
+    `search` is "grid", with `resolution` cells along the box's longest side, "tree" or "auto". `operators` names
+    those of "dx", "dy", "dz" and "laplacian" to find weights for, exact for polynomials up to `degree`.
+    """
+    with Driver.running(comm, backend, threads, blocks, sample=points) as driver:
+        one_of("order", order, ORDERS)
+        operators = [operators] if isinstance(operators, str) else list(operators)
+        count = total_rows(driver, points)
+        size = count * (120 + 8 * min(whole_number("k", k, 1), count) * (1 + bool(distances) + len(operators)))
+        driver.require_memory(size, f"{count} stencils of {k} nodes", "use a smaller k or more nodes")
+        if order == "rcm":
+            driver.require_memory(30 * count * min(k, count) * driver.comm.size / len(driver.comm.node[1]), "rcm, which gathers the graph,", "use a curve order")
+        driver.plan_blocks(count, size)
+        with driver.phase("order"):
+            intake = take_in(driver, points, [1, 2, 3], box, periodic)
+            k = checked_k(k, intake.total)
+            problem = WeightProblem(driver.backend, operators, degree, k, intake.points.shape[1]) if operators else None
+            table = _Table(driver, len(intake.points), k, distances, problem)
+            rows = rows_along_curve(driver, intake, order) if order in CURVES else None
+            if rows is None:
+                table.points, table.permutation = intake.points.copy(), intake.ids(driver)
+                rows = None if intake.total == intake.bounds[-1] else table.own_rows()
+            else:
+                table.points, table.permutation = table.placed(rows, intake.points), table.placed(rows, intake.ids(driver))
+        nodes = Nodes(driver, intake, search, resolution, rows=rows)
+        surplus = nodes.cover(k)
+        with driver.phase("search"):
+            table.fill(nodes, surplus, measured=bandwidth)
+        if order == "rcm":
+            with driver.phase("order"):
+                table.renumber(rows_by_cuthill_mckee(driver, table.columns["indices"]))
+        result = table.result(points)
+        return replace(result, bandwidth=tuple(driver.comm.max(table.widths).tolist())) if bandwidth else result
+
+
+class _Table:
+    """This rank's rows of the result. Stencils reach it a batch at a time, so that no second copy exists."""
+
+    points: Array
+    permutation: Array
+
+    def __init__(self, driver: Driver, count: int, k: int, distances: bool, problem: WeightProblem | None) -> None:
+        self.driver, self.backend, self.k, self.problem = driver, driver.backend, k, problem
+        self.bounds = driver.comm.bounds(count)
+        self.columns = {"indices": self.backend.xp.empty((count, k), np.int64)}
+        for name in ["distances"] * bool(distances) + (problem.names if problem else []):
+            self.columns[name] = self.backend.xp.empty((count, k))
+        self.widths = np.zeros(2, np.int64)
+        self.singular: list[np.ndarray] = [np.empty(0, np.int64)]
+
+    def own_rows(self) -> Array:
+        return self.backend.xp.arange(*self.bounds[self.driver.comm.rank :][:2])
+
+    def placed(self, rows: Array, values: Array) -> Array:
+        target = self.backend.xp.empty_like(values)
+        place_rows(self.driver, rows, self.bounds, [(values, target)])
+        return target
+
+    def fill(self, nodes: Nodes, surplus: list[tuple[Array, Array, Array]], measured: bool) -> None:
+        comm, blocks = self.driver.comm, [block for block in nodes.blocks if block.owned]
+        in_one_memory = comm.size == 1 and (self.backend.name == "cpu" or self.backend.on_device)
+        if in_one_memory and not measured and list(self.columns) == ["indices", "distances"]:
+            self.driver.map(lambda block: self._fill_in_place(nodes, block), blocks)
+            blocks = []
+        batches, done = self._batches(nodes, blocks, surplus), 0
+        nothing = {name: column[:0] for name, column in self.columns.items()}
+        while comm.any((batch := next(batches, nothing)) is not nothing):
+            pairs = [(batch[name], column) for name, column in self.columns.items()]
+            place_rows(self.driver, batch["indices"][:, 0].copy(), self.bounds, pairs)
+            done += len(batch["indices"])
+            self.driver.progress(done * comm.size / nodes.total)
+        self._refuse_singular()
+
+    def _fill_in_place(self, nodes: Nodes, block: Block) -> None:
+        search = nodes.search_in(block, self.k)
+        labels = block.shared["rows"][search.index.order] if "rows" in block.shared else search.ids
+        rows = self.backend.xp.where(search.index.order < block.owned, labels, -1) if block.ghosts else labels
+        search.around_nodes(rows, labels, self.columns["indices"], self.columns["distances"])
+
+    def _batches(self, nodes: Nodes, blocks: list[Block], surplus: list[tuple[Array, Array, Array]]) -> Iterator[dict[str, Array]]:
+        for ids, labels, stencils in surplus:
+            if self.problem:
+                self.singular.append(to_host(ids[stencils[:, 0]]))
+            zeros = self.backend.xp.zeros(stencils.shape)
+            yield dict.fromkeys(self.columns, zeros) | {"indices": self._relabeled(ids, labels, stencils)}
+        for block in blocks:
+            search = nodes.search_in(block, self.k)
+            labels = block.shared["rows"][search.index.order] if "rows" in block.shared else search.ids
+            for slots, stencils, distances in search.batches(search.index.order < block.owned):
+                batch = {"distances": distances}
+                if self.problem:
+                    weights, singular = self.problem.solve(search.index.points, stencils)
+                    batch |= {name: weights[number] for number, name in enumerate(self.problem.names)}
+                    self.singular.append(to_host(search.ids[slots[singular]]))
+                yield batch | {"indices": self._relabeled(search.ids, labels, stencils)}
+
+    def _relabeled(self, ids: Array, labels: Array, stencils: Array) -> Array:
+        widths = self.backend.xp.empty((2, len(stencils)), np.int64)
+        self.backend.launch("stencils.relabel", len(stencils), ids, labels, self.k, stencils, widths)
+        self.widths = np.maximum(self.widths, to_host(widths.max(axis=1)))
+        return stencils
+
+    def _refuse_singular(self) -> None:
+        own = np.sort(np.concatenate(self.singular))
+        count = self.driver.comm.sum(len(own))
+        if count and self.problem:
+            rows = np.sort(self.driver.comm.concatenate(own[:_LISTED_NODES]))[:_LISTED_NODES]
+            raise InputError(
+                f"{count} stencils are singular, at the input rows {', '.join(map(str, rows))}{' …' * (count > len(rows))}: "
+                f"they hold duplicate nodes, or lie on a line, plane or surface of degree {self.problem.degree} or less"
+            )
+
+    def renumber(self, new_rows: Array) -> None:
+        rows = new_rows[self.own_rows()]
+        indices = self.columns["indices"] = new_rows[self.columns["indices"]]
+        self.widths[1] = int(abs(indices - indices[:, :1]).max()) if len(indices) else 0
+        self.points, self.permutation = self.placed(rows, self.points), self.placed(rows, self.permutation)
+        for name in self.columns:
+            self.columns[name] = self.placed(rows, self.columns[name])
+
+    def result(self, given: Any) -> Stencils:
+        columns = {name: like_input(column, given) for name, column in self.columns.items()}
+        return Stencils(
+            points=like_input(self.points, given),
+            indices=columns.pop("indices"),
+            distances=columns.pop("distances", None),
+            permutation=like_input(self.permutation, given),
+            operators=columns,
+            start=self.bounds[self.driver.comm.rank],
+            total=self.bounds[-1],
+            bandwidth=None,
+        )

@@ -1,0 +1,1 @@
+"""Saturated random sequential adsorption of shapes made of disks."""

@@ -1,0 +1,136 @@
+"""Shapes made of disks: their bounding circle, area and symmetry."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcparticles.backend import to_host
+from hpcparticles.errors import InputError, positive_number, whole_number
+from hpcparticles.parallel.intake import real_array
+
+MOST_DISKS = 1000
+
+
+@dataclass(frozen=True)
+class Shape:
+    disks: np.ndarray  # rows of x, y and radius, about the center of the least bounding circle
+    radius: float
+    area: float
+    symmetry: int  # how many turns bring it onto itself; 0 if all do
+
+    @classmethod
+    def parse(cls, shape: Any) -> Shape:
+        """From "disk", "dimer" or "chain:K[:SPACING]", which have unit area, or from rows of x, y and radius."""
+        if isinstance(shape, str):
+            disks = _chain(shape)
+            return cls.of(disks / math.sqrt(union_area(disks)))
+        disks = to_host(real_array(shape, "shape")).astype(float)
+        if not disks.size:
+            raise InputError("the shape has no disks")
+        disks = np.atleast_2d(disks)
+        if disks.ndim != 2 or disks.shape[1] != 3 or len(disks) > MOST_DISKS:
+            raise InputError(f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}")
+        for row, disk in enumerate(disks):
+            if not (np.abs(disk).max() < 1e70 and disk[2] > 1e-70):
+                raise InputError(f"disk {row} of the shape needs a finite center and a positive radius: {disk.tolist()}")
+        return cls.of(disks)
+
+    @classmethod
+    def of(cls, disks: np.ndarray) -> Shape:
+        disks = disks - [*disks[0, :2], 0]
+        disks -= [*bounding_circle(disks)[:2], 0]
+        radius = float((np.hypot(disks[:, 0], disks[:, 1]) + disks[:, 2]).max())
+        return cls(disks, radius, union_area(disks), _symmetry(disks, radius))
+
+    @property
+    def arms(self) -> np.ndarray:
+        return np.hypot(self.disks[:, 0], self.disks[:, 1])
+
+
+def is_built_in(name: str) -> bool:
+    return name in ("disk", "dimer") or name.startswith("chain:")
+
+
+def _chain(name: str) -> np.ndarray:
+    try:
+        kind, count, *rest = {"disk": "chain:1", "dimer": "chain:2"}.get(name, name).split(":")
+        (spacing,), length = map(float, rest or ["2"]), int(count)
+    except ValueError:
+        kind = ""
+    if kind != "chain":
+        raise InputError(f"shape must be disk, dimer, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}")
+    steps = np.arange(whole_number("the length of a chain", length, 1, MOST_DISKS)) - (length - 1) / 2
+    return np.column_stack([steps * positive_number("the spacing of a chain", spacing), 0 * steps, np.ones(length)])
+
+
+def _tangent_circles(disks: np.ndarray) -> list[np.ndarray]:
+    """The circles that one, two or three disks all touch from inside; for two, the least."""
+    first, offsets = disks[0], disks[1:] - disks[0]
+    if len(disks) == 1:
+        return [first]
+    if len(disks) == 2:
+        distance = math.hypot(*offsets[0, :2])
+        along = (distance + offsets[0, 2]) / 2
+        return [first + along * np.array([*offsets[0, :2] / distance, 1])] if distance else []
+    if abs(np.linalg.det(offsets[:, :2])) <= 1e-14 * np.abs(offsets[:, :2]).max() ** 2:
+        return []
+    # Apollonius: the center is linear in the radius, which leaves a quadratic.
+    base = np.linalg.solve(offsets[:, :2], (offsets**2 @ [1, 1, -1]) / 2)
+    slope = np.linalg.solve(offsets[:, :2], offsets[:, 2])
+    roots = np.roots([slope @ slope - 1, 2 * base @ slope, base @ base]).real
+    return [first + np.array([*(base + slope * root), root]) for root in roots]
+
+
+def bounding_circle(disks: np.ndarray) -> np.ndarray:
+    """The least circle around disks. It rests on three at most; the one that sticks out most replaces one of them."""
+
+    def reaches(circle: np.ndarray, some: np.ndarray) -> np.ndarray:
+        return np.hypot(*(some[:, :2] - circle[:2]).T) + some[:, 2]
+
+    support, circle = [0], disks[0]
+    for _ in range(10 * len(disks)):
+        farthest = int(reaches(circle, disks).argmax())
+        if reaches(circle, disks)[farthest] <= circle[2] * (1 + 1e-14):
+            break
+        choices = [[farthest, *others] for size in range(3) for others in itertools.combinations(support, size)]
+        held = disks[[*support, farthest]]
+        trials = [(reaches(each, held).max(), rows, each) for rows in choices for each in _tangent_circles(disks[rows])]
+        radius, support, center = min(trials, key=lambda trial: trial[0])
+        circle = np.array([*center[:2], radius])
+    return circle
+
+
+def union_area(disks: np.ndarray) -> float:
+    """By Green's theorem, over the arcs that no other disk covers."""
+    disks, area = np.unique(disks, axis=0), 0.0
+    for row, (x, y, radius) in enumerate(disks):
+        others = np.delete(disks, row, axis=0)
+        offsets = others[:, :2] - [x, y]
+        distances = np.hypot(*offsets.T)
+        if (distances + radius <= others[:, 2]).any():
+            continue
+        crossing = (distances < radius + others[:, 2]) & (distances + others[:, 2] > radius)
+        bearings, distances = np.arctan2(offsets[crossing, 1], offsets[crossing, 0]), distances[crossing]
+        halves = np.arccos(np.clip((distances**2 + radius**2 - others[crossing, 2] ** 2) / (2 * distances * radius), -1, 1))
+        cuts = np.sort(np.concatenate([[0, 2 * np.pi], (bearings - halves) % (2 * np.pi), (bearings + halves) % (2 * np.pi)]))
+        from_bearing = abs(((cuts[1:] + cuts[:-1])[:, None] / 2 - bearings + np.pi) % (2 * np.pi) - np.pi)
+        integrals = np.diff(radius * (radius * cuts + x * np.sin(cuts) - y * np.cos(cuts))) / 2
+        area += integrals[~(from_bearing < halves).any(axis=1)].sum()
+    return float(area)
+
+
+def _symmetry(disks: np.ndarray, radius: float) -> int:
+    if disks[:, 2].max() >= radius * (1 - 1e-14):
+        return 0
+    centers = disks[:, 0] + 1j * disks[:, 1]
+    outer = int((abs(centers) > 1e-13 * radius).sum())
+    for order in (order for order in range(outer, 1, -1) if outer % order == 0):
+        misses = abs(centers[:, None] * np.exp(2j * np.pi / order) - centers) + abs(disks[:, 2, None] - disks[:, 2])
+        if misses.min(axis=1).max() < 1e-13 * radius:
+            return order
+    return 1

@@ -105,7 +105,6 @@ class Driver:
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
         self._phase, start = name, time.perf_counter()
-        self.progress(0)
         yield
         self.backend.synchronize()
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start

@@ -13,14 +13,15 @@ from hpcparticles.parallel.driver import Driver
 class SlabFFT:
     """Takes each rank's rows of a plane of `shape`, padded with zeros to `padded`, to its columns of the spectrum.
 
-    Rows that are all padding are neither stored nor transformed.
+    Rows that are all padding are neither stored nor transformed. Only the columns in `kept` are, if it is given.
     """
 
-    def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool) -> None:
+    def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool, kept: Array = None) -> None:
         self.comm, self.backend = driver.comm, driver.backend
-        self.shape, self.padded, self.real = shape, padded, real
+        self.shape, self.padded, self.real, self.kept = shape, padded, real, kept
         self.row_bounds = even_bounds(shape[0], self.comm.size)
-        self.column_bounds = even_bounds(padded[1] // 2 + 1 if real else padded[1], self.comm.size)
+        columns = len(kept) if kept is not None else padded[1] // 2 + 1 if real else padded[1]
+        self.column_bounds = even_bounds(columns, self.comm.size)
         self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
 
     def _transform(self, name: str, array: Array, axis: int, **options: Any) -> Array:
@@ -42,10 +43,15 @@ class SlabFFT:
 
     def forward(self, rows: Array) -> Array:
         half_done = self._transform("rfft" if self.real else "fft", rows, 1)
+        if self.kept is not None:
+            half_done = self.backend.xp.take(half_done, self.kept, axis=1)
         return self._transform("fft", self._transpose(half_done, 1, self.column_bounds), 0, overwrite_x=True)
 
     def backward(self, spectrum: Array) -> Array:
         """The inverse, without its normalization. It may overwrite the spectrum."""
         half_done = self._transform("ifft", spectrum, 0, norm="forward", overwrite_x=True)
         rows = self._transpose(half_done, 0, self.row_bounds)
+        if self.kept is not None:
+            columns, rows = rows, self.backend.xp.zeros((len(rows), self.padded[1]), rows.dtype)
+            rows[:, self.kept] = columns
         return self._transform("irfft" if self.real else "ifft", rows, 1, norm="forward")[:, : self.shape[1]]

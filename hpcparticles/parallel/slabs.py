@@ -62,19 +62,17 @@ class Slabs:
             slab[place] += values
         return self.backend.xp.zeros(self.local_shape, self.dtype) if slab is None else slab
 
-    def fetch(self, slabs: Sequence[Array], extents: Sequence[tuple[Sequence[int], Sequence[int]]]) -> list[list[Array]]:
-        """For each (start, shape), that patch of each of the grids whose slabs are given."""
+    def fetch(self, slabs: Sequence[Array], patches: Sequence[Patch]) -> None:
+        """Fills patches from several grids at once: `values[n]` from the grid whose slab is `slabs[n]`."""
         requests = [
             Message(rank, (number, in_patch, in_slab), [])
-            for number, (start, shape) in enumerate(extents)
-            for rank, in_patch, in_slab in self._pieces(start, shape)
+            for number, patch in enumerate(patches)
+            for rank, in_patch, in_slab in self._pieces(patch.start, patch.values.shape[1:])
         ]
         answers = [
             Message(rank, (number, in_patch), [slab[in_slab] for slab in slabs])
             for rank, (number, in_patch, in_slab), _ in self.comm.deliver(self.backend, requests)
         ]
-        patches = [[self.backend.xp.empty(tuple(shape), self.dtype) for _ in slabs] for _, shape in extents]
         for _, (number, place), parts in self.comm.deliver(self.backend, answers):
-            for patch, part in zip(patches[number], parts):
-                patch[place] = part
-        return patches
+            for grid, part in enumerate(parts):
+                patches[number].values[(grid, *place)] = part

@@ -19,6 +19,8 @@ ARGUMENT struct Cells {
     CellGrid grid;
     const i32* starts;
 
+    INLINE i32 count() const { return starts[grid.flat(grid.shape[0], 0, 0)]; }
+
     template <class Visit>
     INLINE bool runs_near(const Bounds& region, double reach, Visit visit) const {
         i64 low[3], high[3];

@@ -1,0 +1,73 @@
+"""Measures of a halftone's quality, on one process."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+from scipy.sparse import csr_matrix
+
+from hpcparticles.backend import to_host
+from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
+from hpcparticles.halftone.canvas import darkness_of
+from hpcparticles.halftone.nfft import NFFT
+from hpcparticles.parallel.intake import real_array
+
+
+class PointSpectrum(NamedTuple):
+    frequencies: np.ndarray  # in cycles a pixel
+    power: np.ndarray  # the mean of each ring; 1 for white noise
+    anisotropy: np.ndarray  # the variance in each ring over its squared mean, in dB; -10 log10(tiles²) if isotropic
+    periodogram: np.ndarray  # by x and y frequency, with zero in the middle
+
+
+def _plane_points(points: Any) -> np.ndarray:
+    points = to_host(real_array(points, "points")).astype(float)
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
+        raise InputError(f"points must be a finite array of shape (N, 2) with N above 0, not {points.shape}")
+    return points
+
+
+def blurred_psnr(image: Any, points: Any, sigma: float) -> float:
+    """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
+    darkness, points = darkness_of(image).astype(float), _plane_points(points)
+    reach = math.ceil(6 * positive_number("sigma", sigma))
+    taps = np.arange(-reach, reach + 1)
+
+    def gaussian(offsets: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * (offsets / sigma) ** 2) / (sigma * math.sqrt(2 * math.pi))
+
+    def blurred(coordinates: np.ndarray, length: int) -> Any:
+        pixels = np.floor(coordinates).astype(int)[:, None] + taps
+        weights = gaussian(pixels + 0.5 - coordinates[:, None]) * ((pixels >= 0) & (pixels < length))
+        parts = weights.ravel(), pixels.clip(0, length - 1).ravel(), np.arange(len(pixels) + 1) * len(taps)
+        return csr_matrix(parts, (len(pixels), length))
+
+    error = -correlate1d(correlate1d(darkness, gaussian(taps), 0, mode="constant"), gaussian(taps), 1, mode="constant")
+    # The default count is the darkness rounded, and those dots have unit weight.
+    weight = 1.0 if abs(darkness.sum() - len(points)) <= 0.51 else darkness.sum() / len(points)
+    for some in np.array_split(points, -(-len(points) // (1 << 17))):
+        error += weight * (blurred(some[:, 1], darkness.shape[0]).T @ blurred(some[:, 0], darkness.shape[1])).toarray()
+    return -10 * math.log10(max(float(np.mean(error**2)), 1e-300))
+
+
+def point_spectrum(points: Any, size: Any, tiles: int = 3) -> PointSpectrum:
+    """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border."""
+    points, sides = _plane_points(points), np.array(plane_size(size))
+    side = 0.9 * sides.min() / whole_number("tiles", tiles, 1, 100)
+    rings = max(math.ceil(2.5 * side * math.sqrt(len(points) / sides.prod())), 4)
+    scaled = (points - (sides - tiles * side) / 2) / side
+    periodogram = np.zeros((2 * rings + 1,) * 2)
+    for corner in np.ndindex(tiles, tiles):
+        inside = scaled[(np.floor(scaled) == corner).all(axis=1)]
+        sums = NFFT(inside, 2 * rings + 1, backend="cpu").adjoint(np.ones(len(inside)))
+        periodogram += abs(sums) ** 2 / (max(len(inside), 1) * tiles**2)
+    periodogram[rings, rings] = 0
+    ring = np.rint(np.hypot(*(np.indices(periodogram.shape) - rings))).astype(int).ravel()
+    sizes, sums, squares = (np.bincount(ring, periodogram.ravel() ** power)[1 : rings + 1] for power in range(3))
+    power = sums / sizes
+    variance = (squares - sizes * power**2) / (sizes - 1)
+    anisotropy = 10 * np.log10(np.maximum(variance, 1e-300) / np.maximum(power**2, 1e-300))
+    return PointSpectrum(np.arange(1, rings + 1) / side, power, anisotropy, periodogram)

@@ -1,0 +1,132 @@
+"""The halftone job."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Array, like_input
+from hpcparticles.errors import one_of, seed_number, whole_number
+from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of
+from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum
+from hpcparticles.parallel.communicator import even_bounds
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.restart import State
+from hpcparticles.parallel.route import Route, place_rows
+
+_SHAKE_INTERVAL = 10
+
+
+class _Scheme(NamedTuple):
+    iterations: int
+    time: float
+    momentum: float
+    shake: float  # the first jolts' greatest length, in dot spacings
+
+
+SCHEMES = {"momentum": _Scheme(100, 0.15, 0.8, 0.5), "plain": _Scheme(200, 0.1, 0.0, 0.3)}
+
+
+class _Step(NamedTuple):
+    size: np.ndarray
+    charge: float
+    time: float
+    momentum: float
+    longest: float
+    shake: float
+    seed: int
+    number: int
+
+
+@dataclass(frozen=True)
+class Stipples:
+    """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels."""
+
+    points: Array
+    size: tuple[int, int]
+    count: int
+    dot_area: float
+    iterations: int
+
+
+def stipple(
+    image: Any,
+    *,
+    dots: int | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+    step: str = "momentum",
+    summation: str = "auto",
+    comm: Any = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Stipples:
+    """Dots that repel each other and are drawn to the darkness of a gray image, in which 0 is black and 1 white.
+
+    There is one for each unit of darkness unless `dots` is given, and none on a white image. `step` is "momentum"
+    or the paper's "plain". Every rank passes the whole image.
+    """
+    with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
+        scheme, seed = SCHEMES[one_of("step", step, SCHEMES)], seed_number(seed)
+        one_of("summation", summation, SUMMATIONS)
+        if iterations is not None:
+            scheme = scheme._replace(iterations=whole_number("iterations", iterations, 0))
+        with driver.phase("start"):
+            darkness = darkness_of(image)
+            size, total = (darkness.shape[1], darkness.shape[0]), float(darkness.sum(dtype=float))
+            count = round(total) if dots is None else whole_number("dots", dots, 0) * (total > 0)
+            if count == 0:
+                return Stipples(like_input(np.empty((0, 2)), image), size, 0, 0.0, 0)
+            driver.require_memory(400 * count, f"a halftone of {count} dots", "ask for fewer dots")
+            canvas = Canvas(darkness, count)
+            del darkness
+        points = _relax(driver, canvas, scheme, seed, summation) * driver.backend.asarray(canvas.scale)
+        points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
+        return Stipples(like_input(points, image), size, count, total / count, scheme.iterations)
+
+
+def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation: str) -> Array:
+    with driver.phase("start"):
+        forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
+        backend, xp = driver.backend, driver.backend.xp
+        settings = {"image": zlib.crc32(canvas.darkness), "size": canvas.box.size.tolist(), "dots": canvas.dots, "seed": seed}
+        state = driver.checkpoints.restore(settings | scheme._asdict()) or _first_state(driver, canvas, seed)
+        rows, first = {name: backend.asarray(column) for name, column in state.rows.items()}, state.notes["iteration"]
+        del state
+        partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"])
+        attractions = canvas.attraction(driver, partition)
+
+    def move(step: _Step, attraction: Attraction, repulsion: Array, ids: Array, points: Array, velocities: Array) -> None:
+        backend.launch("halftone.move_dots", len(ids), step, attraction, repulsion, ids, points, velocities)
+
+    spacing = math.sqrt(canvas.charge)
+    for number in range(first + 1, scheme.iterations + 1):
+        with driver.phase("migrate"):
+            route = Route.by_position(driver, partition, rows["points"])
+            parts = {name: route.send(column) for name, column in rows.items()}
+        repulsions = forces.in_blocks(partition, parts["points"])
+        with driver.phase("move"):
+            fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)
+            step = _Step(canvas.box.size, canvas.charge, scheme.time, scheme.momentum, spacing, scheme.shake * spacing * fading, seed, number)
+            driver.map(move, [step] * len(attractions), attractions, repulsions, parts["ids"], parts["points"], parts["velocities"])
+            rows = {name: backend.join(parts[name] or [column[:0]]) for name, column in rows.items()}
+        driver.progress(number / scheme.iterations)
+        if number < scheme.iterations and driver.checkpoints.due():
+            driver.checkpoints.save(State(rows, {"iteration": number}))
+
+    own = driver.comm.share(canvas.dots)
+    points = xp.empty((own.stop - own.start, 2))
+    place_rows(driver, rows["ids"], even_bounds(canvas.dots, driver.comm.size), [(rows["points"], points)])
+    return points
+
+
+def _first_state(driver: Driver, canvas: Canvas, seed: int) -> State:
+    own = driver.comm.share(canvas.dots)
+    points = canvas.first_positions(own, seed)
+    return State({"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0})

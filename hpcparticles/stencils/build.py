@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import take_in, total_rows
 from hpcparticles.parallel.route import place_rows
+from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.curves import CURVES
 from hpcparticles.stencils.nodes import Nodes, checked_k
 from hpcparticles.stencils.ordering import ORDERS, rows_along_curve, rows_by_cuthill_mckee
@@ -33,6 +34,7 @@ class Stencils:
     operators: dict[str, Array]
     start: int
     total: int
+    box: tuple[np.ndarray, np.ndarray]
     bandwidth: tuple[int, int] | None  # before and after the ordering, if asked for
 
     def matrix(self, operator: str) -> Any:
@@ -95,8 +97,7 @@ def build_stencils(
         if order == "rcm":
             with driver.phase("order"):
                 table.renumber(rows_by_cuthill_mckee(driver, table.columns["indices"]))
-        result = table.result(points)
-        return replace(result, bandwidth=tuple(driver.comm.max(table.widths).tolist())) if bandwidth else result
+        return table.result(points, intake.box, bandwidth)
 
 
 class _Table:
@@ -184,7 +185,7 @@ class _Table:
         for name in self.columns:
             self.columns[name] = self.placed(rows, self.columns[name])
 
-    def result(self, given: Any) -> Stencils:
+    def result(self, given: Any, box: Box, measured: bool) -> Stencils:
         columns = {name: like_input(column, given) for name, column in self.columns.items()}
         return Stencils(
             points=like_input(self.points, given),
@@ -194,5 +195,6 @@ class _Table:
             operators=columns,
             start=self.bounds[self.driver.comm.rank],
             total=self.bounds[-1],
-            bandwidth=None,
+            box=(box.lo, box.hi),
+            bandwidth=tuple(self.driver.comm.max(self.widths).tolist()) if measured else None,
         )

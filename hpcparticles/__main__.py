@@ -1,0 +1,5 @@
+import sys
+
+from hpcparticles.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The command: one module for each subcommand, which parses, reads, calls the job and writes."""

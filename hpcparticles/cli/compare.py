@@ -1,0 +1,41 @@
+"""Runs the density estimators on samples of an analytic halo, and reports how close each comes."""
+
+from __future__ import annotations
+
+import argparse
+
+from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session
+from hpcparticles.density.estimate import METHODS
+from hpcparticles.density.evaluation import evaluate
+from hpcparticles.errors import one_of, seed_number, whole_number
+from hpcparticles.parallel.communicator import Communicator
+
+EXAMPLE = "hpcparticles compare cnfw -n 5000 --grid 32 --samples 3 -o report.png"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", nargs="?", choices=("nfw", "cnfw"), default="cnfw", help="default cnfw")
+    parser.add_argument("-n", type=shared.count, default=100_000, help="particles in a sample (default 100000)")
+    parser.add_argument("--grid", type=int, default=128, metavar="N", help="cells along each axis (default 128)")
+    parser.add_argument("--samples", type=int, default=20, metavar="R", help="default 20")
+    parser.add_argument("--methods", default=",".join(METHODS), metavar="M,…", help="by default all")
+    shared.add_seed(parser)
+    shared.add_common(parser, "the report, ending in .png, .svg or .pdf")
+
+
+def run(comm: Communicator, options: argparse.Namespace) -> None:
+    shared.require_suffix(options.output, shared.FIGURE_SUFFIXES)
+    methods = [one_of("--methods", method, METHODS) for method in dict.fromkeys(options.methods.split(","))]
+    count, grid = whole_number("-n", options.n, 1), whole_number("--grid", options.grid, 8, 4096)
+    samples = whole_number("--samples", options.samples, 1)
+    with Session.open(comm, options, [options.output]) as session:
+        session.driver.require_memory(100 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
+        evaluation = evaluate(session.driver, options.model, count, grid, methods, samples, seed_number(options.seed))
+        if comm.rank == 0:
+            from hpcparticles.plots.figures import save_figure
+            from hpcparticles.plots.report import draw_report
+
+            save_figure(draw_report(evaluation), options.output)
+            rows = evaluation.table()
+            session.summary |= {name: "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, rows[0][1:])) for name, *cells in rows}

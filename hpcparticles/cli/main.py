@@ -1,0 +1,97 @@
+"""The entry point: chooses the command, and turns errors into messages and exit statuses."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import re
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from hpcparticles.errors import InputError, Interrupted
+from hpcparticles.version import __version__
+
+COMMANDS = {
+    "density": "a density grid or projection of particles",
+    "tessellate": "the Voronoi cell of each particle",
+    "stencils": "nearest-neighbor stencils, orderings and RBF-FD weights",
+    "halftone": "stipple an image with electrostatic dots",
+    "pack": "a saturated random packing of shapes made of disks",
+    "sample": "particles drawn from a model",
+    "compare": "the density estimators against an analytic model",
+    "plot": "draw a result file",
+    "info": "this installation, or what a file holds",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str]) -> tuple[Any, argparse.Namespace]:
+    """Only the chosen command's module is imported."""
+    parser = _Parser(prog="hpcparticles", description="Particle jobs, alone or under mpiexec or srun.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"hpcparticles {__version__}")
+    commands, module = parser.add_subparsers(dest="command", required=True, metavar="COMMAND"), None
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"hpcparticles.cli.{name}")
+            command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
+            module.add_arguments(command)
+    words: list[str] = []
+    for word in argv:
+        # argparse would take a list that starts with a minus sign for an option.
+        if re.match(r"-[\d.]", word) and words and words[-1].startswith("--") and "=" not in words[-1]:
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return module, parser.parse_args(words)
+
+
+def _say(kind: str, message: Any) -> None:
+    text = "".join(character if character.isprintable() else " " for character in str(message))
+    print(f"hpcparticles: {kind}: {text}", file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # Python's own handler would wait for a long kernel to return.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no job needs BLAS threads, and idle ones spin
+    from hpcparticles.parallel.launcher import launched_task, world
+
+    try:
+        comm = world()
+    except InputError as error:
+        if launched_task()[0] == 0:
+            _say("error", error)
+        return 2
+    # Any other error aborts at once, without waiting for the other ranks to reach their next exchange.
+    comm.shared_errors = (InputError, Interrupted)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with comm.guard(), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            module, options = parse(list(sys.argv[1:] if argv is None else argv))
+            module.run(comm, options)
+    except (InputError, Interrupted) as error:
+        if comm.rank == 0:
+            _say("error", error)
+        comm.check()  # a launcher may kill rank 0 as soon as another rank exits
+        return 2 if isinstance(error, InputError) else 1
+    except Exception as error:
+        if not isinstance(error, OSError | MemoryError) and type(error) is not ArithmeticError:
+            traceback.print_exc()
+        _say("failed" if comm.size == 1 else f"rank {comm.rank} failed", f"{type(error).__name__}: {error}")
+        comm.abort(1)
+        return 1
+    return 0

@@ -1,0 +1,79 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcparticles.backend import BACKENDS
+from hpcparticles.errors import InputError
+
+FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def _listed(text: str, kind: type) -> list:
+    try:
+        return [kind(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {'whole ' * (kind is int)}numbers separated by commas") from None
+
+
+def numbers(text: str) -> list[float]:
+    return _listed(text, float)
+
+
+def whole_numbers(text: str) -> list[int]:
+    return _listed(text, int)
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    try:
+        if text.isdecimal() or float(text).is_integer():
+            return int(text) if text.isdecimal() else int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"the name of the output {path} must end in one of {', '.join(suffixes)}")
+    return path.suffix.lower()
+
+
+def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
+    if output:
+        parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
+    group = parser.add_argument_group("running")
+    group.add_argument("--backend", choices=BACKENDS, default="auto", help="auto takes a GPU if one works")
+    group.add_argument("--threads", type=int, metavar="N", help="for each rank; by default its share of the node's cores")
+    group.add_argument("--blocks", type=int, metavar="N", help="over all ranks; by default what suits the job")
+    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument("--types", metavar="T,…", help="particle types of a snapshot, by number or as gas, dark, stars")
+    group.add_argument("--frame", type=int, metavar="N", help="of a trajectory, from 0; -1 is the last")
+    group.add_argument("--dataset", metavar="NAME", help="the positions in an HDF5, .npz or MATLAB file")
+    group.add_argument("--columns", metavar="X,Y,Z[,MASS]", help="of a text table, by name or by number from 1")
+
+
+def add_particles(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="INPUT", help="a particle file, or the folder of a snapshot's parts")
+    parser.add_argument("--box", type=numbers, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box")
+    parser.add_argument("--periodic", action="store_true", help="wrap around the box; boundaries are open otherwise")
+    add_selection(parser)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")
+
+
+def add_checkpoints(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("checkpoints", "SIGUSR1 or SIGTERM saves a checkpoint and stops the run.")
+    group.add_argument("--checkpoint", type=Path, metavar="FILE", help="by default the output's name plus .checkpoint")
+    group.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default 600")
+    group.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")

@@ -1,0 +1,49 @@
+"""Reads pictures as gray values."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps, UnidentifiedImageError
+
+from hpcparticles.backend.memory import node_memory
+from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.io.particles import reading
+
+_BYTES_PER_PIXEL = 16
+# Pillow hands some other formats, such as PostScript, to outside programs.
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA", "AVIF")
+
+
+def read_gray(path: Path, copies: int = 1) -> np.ndarray:
+    """Upright, over white, as unsigned integers or as floats from 0 to 1. A node is to hold `copies` of it."""
+    Image.MAX_IMAGE_PIXELS = None  # memory is the limit
+    Image.init()
+    with reading(path):
+        try:
+            image: Image.Image = Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
+        except UnidentifiedImageError:
+            raise InputError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
+        with image:
+            needed = copies * _BYTES_PER_PIXEL * image.width * image.height
+            if needed > node_memory():
+                raise InputError(f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down")
+            ImageOps.exif_transpose(image, in_place=True)
+            return _gray_values(image)
+
+
+def _gray_values(image: Image.Image) -> np.ndarray:
+    if image.mode == "F":
+        return np.asarray(image)
+    if image.mode.startswith("I"):
+        values = np.asarray(image)
+        if values.min() < 0 or values.max() > 65535:
+            raise InputError("its integers go beyond 16 bits, so white is unknown; save it with 8 or 16 bits")
+        return np.where(values == image.info.get("transparency", -1), 65535, values).astype(np.uint16)
+    if image.mode == "LAB":
+        return np.asarray(image.getchannel("L"))
+    if not image.has_transparency_data:
+        return np.asarray(image.convert("L"))
+    gray, alpha = image.convert("RGBA").convert("LA").split()
+    return np.asarray(Image.composite(gray, Image.new("L", image.size, 255), alpha))

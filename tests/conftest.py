@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from clouds import cloud
+from PIL import Image
 
 
 class Team:
@@ -63,3 +65,13 @@ def real_data():
     if not os.environ.get("HPCPARTICLES_TEST_DATA"):
         pytest.skip("HPCPARTICLES_TEST_DATA does not name the folder of real input files")
     return Path(os.environ["HPCPARTICLES_TEST_DATA"]).resolve()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The working folder, with a small halo, nodes and an image in it."""
+    monkeypatch.chdir(tmp_path)
+    np.save("halo.npy", cloud("clustered", 1500))
+    np.save("two.npy", cloud("few"))
+    Image.fromarray(np.outer(np.linspace(0.1, 1, 40), np.linspace(60, 255, 56)).astype(np.uint8)).save("photo.png")
+    return tmp_path

@@ -6,6 +6,7 @@ import ctypes
 import functools
 import numbers
 import re
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,7 @@ _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(Work|Teams) work,([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^ARGUMENT struct (\w+) \{(.*?)(?:\n\n|\n\};)", re.MULTILINE | re.DOTALL)
 _PARAMETER = re.compile(r"(const )?(\w+)(\*)? (\w+)(?:\[(\d+)\])?")
+_parsing = threading.Lock()
 
 # Given an array and whether the kernel may write to it, returns its address; raises TypeError for a foreign array.
 Locator = Callable[[Any, bool], int]
@@ -108,8 +110,14 @@ def kernel_source(subpackage: str) -> str:
     return "".join(expand(f"{subpackage}/{path.name}") for path in sorted((PACKAGE_FOLDER / subpackage).glob("*.h")))
 
 
-@functools.cache
 def declarations(subpackage: str) -> dict[str, Declaration]:
+    # Two threads that both parsed would each make struct types of their own, which ctypes does not let mix.
+    with _parsing:
+        return _parse(subpackage)
+
+
+@functools.cache
+def _parse(subpackage: str) -> dict[str, Declaration]:
     source = re.sub(r" *//.*", "", kernel_source(subpackage))
     structs: dict[str, tuple[Any, tuple[Parameter, ...]]] = {}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import posixpath
 import zipfile
@@ -13,7 +14,7 @@ import h5py
 import numpy as np
 
 from hpcparticles.errors import InputError
-from hpcparticles.io.request import Columns, Particles, Request, find_name, require_size
+from hpcparticles.io.request import Columns, Particles, Request, find_name
 
 _POSITION_NAMES = ("positions", "position", "pos", "coordinates", "coords", "points", "nodes", "xyz", "x")
 _CHUNK_BYTES = 1 << 24
@@ -23,9 +24,10 @@ class _Stored:
     """An array in .npy form, in a stream that can seek. Only the rows asked for are read."""
 
     def __init__(self, stream: IO[bytes], size: int) -> None:
-        reader = np.lib.format.read_array_header_1_0 if np.lib.format.read_magic(stream) == (1, 0) else np.lib.format.read_array_header_2_0
-        self.shape, self.by_column, self.dtype = reader(stream)
-        self.stream, self.offset = stream, stream.tell()
+        head = io.BytesIO(stream.read(1 << 16))  # NumPy would allocate whatever length the header claims
+        reader = np.lib.format.read_array_header_1_0 if np.lib.format.read_magic(head) == (1, 0) else np.lib.format.read_array_header_2_0
+        self.shape, self.by_column, self.dtype = reader(head)
+        self.stream, self.offset = stream, head.tell()
         if min(self.shape, default=0) < 0 or (not self.dtype.hasobject and self.offset + math.prod(self.shape) * self.dtype.itemsize > size):
             raise InputError(f"the file is truncated: its header claims an array of shape {self.shape}")
 
@@ -124,7 +126,6 @@ def read_npy(request: Request) -> Particles:
     request.allow("NumPy .npy")
     with request.path.open("rb") as stream:
         stored = _Stored(stream, request.path.stat().st_size)
-        require_size(request.path, stored.offset)
         return _read_named(request, {"the array": stored}, "NumPy .npy")
 
 

@@ -56,9 +56,10 @@ def draw_density(file: Any) -> Any:
     names = [
         "xyz"[axis.argmax()] if axis.max() == 1 else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0) for axis in dataset.attrs["axes"]
     ]
-    figure = new_figure(8.6, 7.2)
+    lengths = spacing * dataset.shape
+    figure = new_figure(8.6, 0.9 + 6.6 * np.clip(lengths[1] / lengths[0], 0.3, 1.2))
     axes = figure.subplots()
-    _draw_map(figure, axes, image, np.array([origin, origin + spacing * dataset.shape])[:, :2], names, label)
+    _draw_map(figure, axes, image, np.array([origin, origin + lengths])[:, :2], names, label)
     axes.set_title(f"{literal(Path(attributes['input']).name)}: {attributes['method']}, {' × '.join(map(str, attributes['grid']))}")
     return figure
 

@@ -38,12 +38,39 @@ ARGUMENT struct CellLists {
     double* vertices;
 };
 
+// Orders what would otherwise depend on the order of the cuts. No lattice is level along this direction.
+INLINE double height(Point point) { return dot(point, {1, 0.7390851332, 0.5671432904}); }
+
+// Writes the vertices by height, and each face's corners from its lowest. `cell.list` holds an edge of each face.
+FUNCTION void write_shape(const Polyhedron& cell, Point center, i64 faces, const i64* starts, const CellLists& lists) {
+    const auto place_of = [&](i32 edge) -> i32& { return cell.faces[edge | 3]; };
+    for (i32 number = 0; number < cell.count; ++number) {
+        const double own = height(cell.vertex(number));
+        i32 place = 0;
+        for (i32 other = 0; other < cell.count; ++other)
+            place += other < number ? height(cell.vertex(other)) <= own : height(cell.vertex(other)) < own;
+        place_of(4 * number) = place;
+        set_point(lists.vertices, starts[2] + place, center + cell.vertex(number));
+    }
+    for (i64 face = 0, corner = starts[1]; face < faces; ++face) {
+        i32 lowest = cell.list[face];
+        cell.for_each_corner(lowest, [&](i32 edge) { lowest = place_of(edge) < place_of(lowest) ? edge : lowest; });
+        const i64 first_corner = corner;
+        cell.for_each_corner(lowest, [&](i32 edge) { lists.corners[corner++] = place_of(edge); });
+        lists.face_sizes[starts[0] + face] = corner - first_corner;
+    }
+}
+
 KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* volumes, CellLists lists) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
         const i64 own = batch.slots[row];
         const auto id_across = [&](i32 edge) {
             const i32 face = cell.faces[edge];
             return face >= 0 ? batch.ids[face] : batch.walls.periodic ? batch.ids[own] : i64(face);
+        };
+        // Two faces have one id if they lie toward two images of a particle.
+        const auto follows = [&](i32 edge, i64 id, Point normal) {
+            return id_across(edge) != id ? id_across(edge) > id : height(cell.area_vector(edge)) > height(normal);
         };
 
         // Faces by id, but for those that only rounding made.
@@ -53,19 +80,18 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
         cell.for_each_face([&](i32 start) {
             const Point normal = cell.area_vector(start);
             const double area = sqrt(norm2(normal));
-            volume += dot(normal, cell.vertex(start / 4)) / 3;
+            volume += dot(normal, cell.vertex(start / 4));
             if (area <= least_area) return;
             i64 place = sizes[0]++;
-            for (; place > 0 && id_across(cell.list[place - 1]) > id_across(start); --place) {
+            for (const i64 id = id_across(start); place > 0 && follows(cell.list[place - 1], id, normal); --place) {
                 cell.list[place] = cell.list[place - 1];
                 cell.spare[place] = cell.spare[place - 1];
             }
             cell.list[place] = start;
             cell.spare[place] = area;
-            if (lists.corners)
-                for (i32 edge = start; ++sizes[1], (edge = cell.after(edge)) != start;) {}
+            if (lists.corners) cell.for_each_corner(start, [&](i32) { ++sizes[1]; });
         });
-        volumes[row] = greater(volume, 0.0);
+        volumes[row] = greater(volume / 3, 0.0);
 
         i64* starts = lists.starts + 3 * row;
         bool fits = true;
@@ -75,17 +101,10 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
             fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
         }
         if (!fits) return;
-        for (i64 face = 0, corner = starts[1]; face < sizes[0]; ++face) {
+        for (i64 face = 0; face < sizes[0]; ++face) {
             lists.face_ids[starts[0] + face] = id_across(cell.list[face]);
             lists.face_areas[starts[0] + face] = cell.spare[face];
-            if (!lists.corners) continue;
-            const i64 first_corner = corner;
-            i32 edge = cell.list[face];
-            do lists.corners[corner++] = edge / 4;
-            while ((edge = cell.after(edge)) != cell.list[face]);
-            lists.face_sizes[starts[0] + face] = corner - first_corner;
         }
-        for (i32 number = 0; number < sizes[2]; ++number)
-            set_point(lists.vertices, starts[2] + number, batch.tree.points[own] + cell.vertex(number));
+        if (lists.corners) write_shape(cell, batch.tree.points[own], sizes[0], starts, lists);
     });
 }

@@ -63,17 +63,20 @@ struct Polyhedron {
         return !any_above || remove_above(tolerance, face);
     }
 
+    template <class Visit>
+    INLINE void for_each_corner(i32 start, Visit visit) const {
+        i32 edge = start;
+        do visit(edge);
+        while ((edge = after(edge)) != start);
+    }
+
     // Calls visit(edge) with one half-edge of each face.
     template <class Visit>
     INLINE void for_each_face(Visit visit) const {
         for (i32 number = 0; number < count; ++number) twins[4 * number + 3] = 0;  // the fourth entry marks walked edges
         for (i32 start = 0; start < 4 * count; ++start) {
             if ((start & 3) == 3 || twins[start | 3] >> (start & 3) & 1) continue;
-            i32 edge = start;
-            do {
-                twins[edge | 3] |= 1 << (edge & 3);
-                edge = after(edge);
-            } while (edge != start);
+            for_each_corner(start, [&](i32 edge) { twins[edge | 3] |= 1 << (edge & 3); });
             visit(start);
         }
     }

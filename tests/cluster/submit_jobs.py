@@ -1,0 +1,52 @@
+"""Submits the CPU scripts of jobs/ to the SLURM cluster at hand, from a folder that holds their inputs."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+JOBS = Path(__file__).resolve().parents[2] / "jobs"
+PROGRAM = str(Path(sys.executable).with_name("hpcparticles"))
+os.environ.update(HPCPARTICLES=PROGRAM, GRID="24", K="20", SIZE="20", PARTICLES="3000", ITERATIONS="4000")
+
+
+def output(*words):
+    return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def submit(script, *arguments):
+    return output("sbatch", "--parsable", "--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", JOBS / f"{script}.sbatch", *arguments)
+
+
+def state(job):
+    return dict(pair.partition("=")[::2] for pair in output("scontrol", "--oneliner", "show", "job", job).split())
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, output("squeue") + "".join(path.read_text() for path in Path().glob("slurm-*.out"))
+        time.sleep(0.1)
+
+
+def finish(job):
+    wait_for(lambda: state(job)["JobState"] in ("COMPLETED", "FAILED"))
+    assert state(job)["JobState"] == "COMPLETED", Path(f"slurm-{job}.out").read_text()
+
+
+for script, *arguments in (("density-cpu", "halo.npy"), ("stencils-cpu", "halo.npy"), ("pack-cpu",), ("scaling",)):
+    finish(submit(script, *arguments))
+
+# The warning that SLURM gives before the time limit.
+job = submit("halftone-cpu", "photo.png")
+wait_for(lambda: state(job)["JobState"] == "RUNNING")
+time.sleep(3)
+output("scancel", "--signal=USR1", job)
+wait_for(lambda: state(job)["Restarts"] == "1" and state(job)["JobState"] == "PENDING")
+output("scontrol", "update", f"JobId={job}", "StartTime=now+7")
+finish(job)
+print(Path(f"slurm-{job}.out").read_text())
+
+unaware = subprocess.run(["srun", "--mpi=none", "-n", "2", PROGRAM, "sample", "nfw", "-n", "9", "-o", "twice.h5"], stderr=subprocess.STDOUT)
+print("without PMI the status is", unaware.returncode)

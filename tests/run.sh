@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Installs hpcparticles and MPICH into .venv and runs the tests. Arguments go to pytest.
+# --stacks adds the slow ones, which need root and the Debian packages that .ci/run installs.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+extras=mpich,test
+if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks; fi
+source jobs/environment.sh "$extras"
+
+python -m pytest "$@"

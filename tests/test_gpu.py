@@ -1,0 +1,144 @@
+"""What can be checked of the GPU path without a GPU. test_reruns.py runs the jobs on the emulated one."""
+
+import ast
+import inspect
+import sys
+
+import pytest
+from commands import EMULATED, ROOT, hpcparticles, run
+
+from hpcparticles.backend.declarations import declarations, kernel_source, kernel_subpackages
+
+
+@pytest.fixture(scope="module")
+def cupy(request):
+    if request.config.getoption("--stacks"):
+        return __import__("cupy")
+    return pytest.importorskip("cupy", reason="CuPy is not installed; --stacks installs it")
+
+
+@pytest.mark.parametrize("newest", [False, True], ids=["oldest", "sm_90"])
+@pytest.mark.parametrize("subpackage", kernel_subpackages())
+def test_nvrtc_compiles_every_kernel(cupy, subpackage, newest):
+    from cupy_backends.cuda.libs import nvrtc
+
+    from hpcparticles.backend.gpu import COMPILE_OPTIONS
+
+    architecture = 90 if newest else max(70, min(nvrtc.getSupportedArchs()))
+    program = nvrtc.createProgram(kernel_source(subpackage), "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*COMPILE_OPTIONS, f"-arch=sm_{architecture}"])
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    assert "__host__" not in nvrtc.getProgramLog(program)  # calling host code is only a warning
+    binary = nvrtc.getCUBIN(program)
+    assert len(declarations(subpackage)) == kernel_source(subpackage).count("\nKERNEL ")
+    for name in declarations(subpackage):
+        assert f".text.{name}\0".encode() in binary
+
+
+def cupy_uses():
+    """(name below cupy, keywords) for each use of `cupy` or of an array module `xp`."""
+    for path in (ROOT / "hpcparticles").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        keywords = {node.func: [each.arg for each in node.keywords if each.arg] for node in nodes if isinstance(node, ast.Call)}
+        for node in nodes:
+            parts = ast.unparse(node).split(".") if isinstance(node, ast.Attribute) else []
+            for root in {"xp", "cupy"} & set(parts[:-1]):
+                name = parts[parts.index(root) + 1 :]
+                if all(part.isidentifier() for part in name):
+                    yield name, keywords.get(node, [])
+
+
+def accepts(function, keyword):
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        parameters = {}
+    return keyword in parameters or keyword in (function.__doc__ or "")  # compiled functions have only their docs
+
+
+def test_every_cupy_name_and_keyword_exists(cupy):
+    import cupyx.scipy.fft
+
+    uses = list(cupy_uses())
+    assert len(uses) > 100
+    for name, keywords in uses:
+        target = cupy
+        for part in name:
+            target = getattr(target, part)
+        assert all(accepts(target, keyword) for keyword in keywords), (name, keywords)
+    for transform in ("fft", "ifft", "rfft", "irfft"):
+        assert all(accepts(getattr(cupyx.scipy.fft, transform), keyword) for keyword in ("n", "axis", "norm", "overwrite_x"))
+    # The emulated array has only these, so the jobs can use no others.
+    methods = run([sys.executable, "-c", "from cupy._array import *; print(*METHODS, *OPERATORS)"], env=EMULATED).stdout.split()
+    assert all(hasattr(cupy.ndarray, name) for name in methods)
+
+
+def on_emulator(program, status=0, **env):
+    start = "import cupy, numpy as np, hpcparticles as hp\nfrom hpcparticles.backend import choose_backend\ngpu = choose_backend('gpu', 1)\n"
+    return run([sys.executable, "-c", start + program], status, EMULATED | env)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("gpu.uniform(0, 0, np.arange(4), 1)", "items must be a device array"),
+        ("cupy.arange(4) + np.arange(4)", "a host array met a device array"),
+        ("np.sum(np.asarray(cupy.arange(4)))", "implicit conversion"),
+        ("cupy.cuda.Device(1).use(); gpu.uniform(0, 0, cupy.arange(4), 1)", "is on device 1, not on device 0"),
+    ],
+)
+def test_emulator_catches_a_misplaced_array(fault, message):
+    assert message in on_emulator(fault, status=1).stderr
+
+
+def test_emulator_catches_a_missing_bounds_check():
+    program = """
+import hpcparticles.backend.gpu as module
+source = module.kernel_source("backend")
+assert "return item < stop;" in source
+module.kernel_source = lambda name: source.replace("return item < stop;", "return item < stride;")
+module._module.cache_clear(), module._entry_point.cache_clear()
+gpu.uniform(0, 0, cupy.arange(5), 1)"""
+    assert "draw_uniform wrote outside an array" in on_emulator(program, status=1).stderr
+
+
+def test_device_arrays_in_give_device_arrays_out():
+    program = """
+points = cupy.asarray(np.random.default_rng(0).random((200, 3)))
+plane = cupy.ascontiguousarray(points[:, :2])
+results = (hp.estimate_density(points, 8, masses=points[:, 0]).values, hp.tessellate(points).volumes, hp.build_stencils(points, 5).indices,
+           hp.Repulsion(1, 200)(plane), hp.stipple(points, iterations=1).points, hp.estimate_density(points, 8, backend="cpu").values)
+print(all(isinstance(each, cupy.ndarray) for each in results))"""
+    assert on_emulator(program).stdout.strip() == "True"
+
+
+def test_a_job_larger_than_the_device_runs_in_turns():
+    program = """
+from hpcparticles.parallel.driver import Driver
+points = np.random.default_rng(0).random((30_000, 3))
+for job in (lambda **how: hp.estimate_density(points, 48, **how).values, lambda **how: hp.build_stencils(points, 9, order="z", **how).indices,
+            lambda **how: hp.pack("disk", 100, **how).poses):
+    driver = Driver(backend="gpu")
+    np.testing.assert_allclose(job(comm=driver), job(backend="cpu"), rtol=1e-12)
+    print(driver.backend.description.endswith("in turn") and driver.block_count > 2)"""
+    assert on_emulator(program, EMULATED_DEVICE_BYTES="600000").stdout.split() == ["True"] * 3
+
+
+@pytest.mark.parametrize("aware", ["0", "1"])
+def test_check_on_two_emulated_devices(aware):
+    done = hpcparticles("info --check --backend auto", 2, env=EMULATED | {"HPCPARTICLES_CUDA_AWARE_MPI": aware})
+    assert "gpu (emulated, device 0 of 2)" in done.stdout
+    assert done.stdout.count(" ok ") == 12
+    assert ("a device array went to MPI" in done.stderr) == (aware == "1")
+
+
+def test_ranks_take_devices_in_turn():
+    assert on_emulator("print(*(choose_backend('gpu', 1, rank).device for rank in range(3)))").stdout.split() == ["0", "1", "0"]
+
+
+def test_gpu_without_one_is_refused():
+    done = hpcparticles("info --backend gpu", status=2, env={"CUDA_VISIBLE_DEVICES": ""})
+    assert "no usable GPU" in done.stderr
+    assert "back end      cpu" in hpcparticles("info --backend auto", env={"CUDA_VISIBLE_DEVICES": ""}).stdout

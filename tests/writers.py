@@ -1,0 +1,121 @@
+"""Particle files, written from each format's description."""
+
+import struct
+
+import h5py
+import numpy as np
+import scipy.io
+
+POSITIONS = np.random.default_rng(0).random((12, 3)).astype("f4").astype(float) * 8
+MASSES = np.array([1, 2, 3, 4, *[0.5] * 5, 6, 7, 8.0])
+TYPES = np.array([0] * 4 + [1] * 5 + [4] * 3)
+MASS_TABLE = [0, 0.5, 0, 0, 0, 0]
+PART_OF = np.array([0, 0, 1, 1, 0, 0, 0, 0, 0, 1, 1, 1])  # each part lacks a type
+
+
+def gadget_binary(path, order="<", real="f4", labelled=False, parts=1):
+    for part in range(parts):
+        rows = PART_OF % parts == part
+        counts, totals = np.bincount(TYPES[rows], minlength=6), np.bincount(TYPES, minlength=6)
+        header = struct.pack(f"{order}6i6d2d2i6i2i4d", *counts, *MASS_TABLE, 1, 0, 0, 0, *totals, 0, parts, 8, 0.3, 0.7, 0.7).ljust(256, b"\0")
+        blocks = {"POS ": (POSITIONS[rows], real), "VEL ": (-POSITIONS[rows], real), "ID  ": (np.flatnonzero(rows), "u4"), "MASS": (MASSES[rows & (TYPES != 1)], real)}
+        records = []
+        for label, data in {"HEAD": header, **{label: values.astype(order + code).tobytes() for label, (values, code) in blocks.items()}}.items():
+            records += [label.encode() + struct.pack(f"{order}i", len(data) + 8)] * labelled + [data]
+        guards = [struct.pack(f"{order}i", len(record)) for record in records]
+        target = path if parts == 1 else path.with_name(f"{path.name}.{part}")
+        target.write_bytes(b"".join(guard + record + guard for guard, record in zip(guards, records)))
+    return target
+
+
+def gadget_hdf5(path, parts=1, swift=False):
+    for part in range(parts):
+        target = path if parts == 1 else path.with_name(f"{path.name}.{part}.hdf5")
+        with h5py.File(target, "w") as file:
+            own = PART_OF % parts == part
+            header = {"NumPart_ThisFile": np.bincount(TYPES[own], minlength=6 + swift), "MassTable": MASS_TABLE}
+            file.create_group("Header").attrs.update(header | {"BoxSize": [8.0] * 3 if swift else 8.0, "NumFilesPerSnapshot": [parts] if swift else parts})
+            for kind in np.unique(TYPES[own]):
+                rows, group = own & (kind == TYPES), file.create_group(f"PartType{kind}")
+                group["Coordinates"], group["Velocities"] = POSITIONS[rows], -POSITIONS[rows]
+                if kind != 1:
+                    group["DynamicalMasses" if swift and kind else "Masses"] = MASSES[rows]
+    return target
+
+
+def tipsy(path, order=">"):
+    rows = np.column_stack([MASSES, POSITIONS, -POSITIONS, np.ones((12, 5))]).astype(f"{order}f4")
+    path.write_bytes(struct.pack(f"{order}d6i", 1, 12, 3, 4, 5, 3, 0) + b"".join(part.tobytes() for part in (rows[:4], rows[4:9, :9], rows[9:, :11])))
+    return path
+
+
+def lines(*columns, separator=" "):
+    return "".join(separator.join(map(repr, row)) + "\n" for row in np.column_stack(columns).tolist())
+
+
+def text(path, content, encoding="utf-8"):
+    path.write_bytes(content.encode(encoding))
+    return path
+
+
+def lammps(path, style="", tilt=None):
+    bounds = "pp pp pp\n" + "-8 8\n" * 3 if tilt is None else "xy xz yz pp pp pp\n" + f"-8 8 {tilt}\n" * 3
+    head = f"ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n12\nITEM: BOX BOUNDS {bounds}ITEM: ATOMS id mass x{style} y{style} z{style}\n"
+    frames = [(each + 8) / 16 if "s" in style else each for each in (POSITIONS, -POSITIONS)]
+    return text(path, "".join(head + lines(np.arange(1, 13), MASSES, frame).replace(".0 ", " ") for frame in frames))
+
+
+def xyz(path, extended=False, cell="8 0 0 0 8 0 0 0 8"):
+    comment = f'Lattice="{cell}" Properties=species:S:1:pos:R:3:masses:R:1' if extended else "two frames"
+    frames = [lines(each, *[MASSES] * extended).splitlines() for each in (POSITIONS, -POSITIONS)]
+    return text(path, "".join(f"12\n{comment}\n" + "".join(f"Dy {row}\n" for row in frame) for frame in frames))
+
+
+def ply(path, order=""):
+    format = {"": "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
+    properties = "".join(f"property double {name}\n" for name in ("mass", "x", "y", "z"))
+    head = f"ply\nformat {format} 1.0\ncomment a cloud\nelement vertex 12\n{properties}element face 0\nproperty list uchar int vertex_indices\nend_header\n"
+    body = np.column_stack([MASSES, POSITIONS]).astype(f"{order}f8").tobytes() if order else lines(MASSES, POSITIONS).encode()
+    path.write_bytes(head.encode() + body)
+    return path
+
+
+def saved(path, save):
+    with path.open("wb") as stream:
+        save(stream)
+    return path
+
+
+def hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+    return path
+
+
+WITH_MASSES = {
+    "gadget 1": gadget_binary,
+    "gadget 1 big double": lambda path: gadget_binary(path, ">", "f8"),
+    "gadget 2": lambda path: gadget_binary(path, labelled=True),
+    "gadget 2 big parts": lambda path: gadget_binary(path, ">", labelled=True, parts=2),
+    "gadget hdf5": gadget_hdf5,
+    "swift parts": lambda path: gadget_hdf5(path, parts=2, swift=True),
+    "tipsy": tipsy,
+    "tipsy native": lambda path: tipsy(path, "<"),
+    "lammps": lammps,
+    "lammps scaled": lambda path: lammps(path, "su", tilt=0),
+    "extended xyz": lambda path: xyz(path, extended=True),
+    "ply text": ply,
+    "ply big": lambda path: ply(path, ">"),
+    "npz": lambda path: saved(path, lambda stream: np.savez_compressed(stream, pos=POSITIONS, vel=-POSITIONS, mass=MASSES)),
+    "matlab": lambda path: saved(path, lambda stream: scipy.io.savemat(stream, {"cloud": POSITIONS, "mass": MASSES})),
+    "hdf5": lambda path: hdf5(path, **{"run/cloud": POSITIONS, "run/Masses": MASSES}),
+    "csv": lambda path: text(path, "Mass,X,Y,Z\n" + lines(MASSES, POSITIONS, separator=",")),
+}
+WITHOUT_MASSES = {
+    "npy": lambda path: saved(path, lambda stream: np.save(stream, POSITIONS)),
+    "npy by column": lambda path: saved(path, lambda stream: np.save(stream, np.asfortranarray(POSITIONS, ">f4"))),
+    "xyz": xyz,
+    "obj": lambda path: text(path, "# a mesh\n" + "".join(f"v {row} 1\nvn 0 0 1\n" for row in lines(POSITIONS).splitlines()) + "f 1 2 3\n"),
+    "bare table": lambda path: text(path, lines(POSITIONS, MASSES)),
+}
+FORMATS = WITH_MASSES | WITHOUT_MASSES

@@ -1,0 +1,98 @@
+"""Fast summation beside NFFT3's fastsum and fmm2dpy, and the bare NFFT beside FINUFFT."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from measure import ONE_THREAD, Row, timed
+
+import hpcparticles as hp
+
+
+def jittered_lattice(side: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.2, 0.8, (side * side, 2)) + np.indices((side, side)).reshape(2, -1).T
+
+
+def force_error(points: np.ndarray, forces: np.ndarray) -> float:
+    """The rms error of 200 dots against direct sums."""
+    rows, places = np.random.default_rng(1).choice(len(points), 200), points @ [1, 1j]
+    exact = [(1 / (places[row] - np.delete(places, row))).sum().conjugate() for row in rows]
+    return float(np.sqrt(np.mean(abs(forces[rows] @ [1, 1j] - exact) ** 2)))
+
+
+def our_seconds(points: np.ndarray, side: int) -> float:
+    plan = hp.Repulsion(side, len(points), **ONE_THREAD)
+    seconds, forces = timed(lambda: plan(points))
+    assert force_error(points, forces) < 5e-3
+    return seconds
+
+
+def fastsum_seconds(points: np.ndarray, side: int, modes: int) -> float:
+    """The paper's three sums with the kernel 1 / r², two of them in one complex transform."""
+    from pyNFFT3.fastsum import FASTSUM
+
+    border = 5 / modes
+    scale = 0.999 * (0.25 - border / 2) / (side / 2**0.5)
+    nodes = (points - side / 2) * scale
+    plan = FASTSUM(2, len(points), len(points), "one_over_square", 0.0, n=modes, p=5, eps_I=border, eps_B=border, nn=2 * modes, m=5)
+    plan.init()
+
+    def forces() -> np.ndarray:
+        plan.x, plan.y, sums = nodes, nodes, []
+        for weights in (np.ones(len(nodes), complex), nodes @ [1, 1j]):
+            plan.alpha = weights
+            plan.trafo()
+            sums.append(plan.f.copy())
+        return scale * (nodes * sums[0].real[:, None] - np.column_stack([sums[1].real, sums[1].imag]))
+
+    seconds, found = timed(forces)
+    assert force_error(points, found) < 0.1
+    return seconds
+
+
+def forces() -> Iterator[Row]:
+    for side in (128, 256):
+        yield Row(f"halftone forces, {side * side:,} dots", our_seconds(jittered_lattice(side), side))
+    points = jittered_lattice(512)
+    peer, modes = min((fastsum_seconds(points, 512, modes), modes) for modes in (768, 1024, 1280, 1536))
+    yield Row("halftone forces, 262,144 dots", our_seconds(points, 512), f"NFFT3 fastsum, n = {modes}", peer)
+
+
+def forces_beside_fmm() -> Iterator[Row]:
+    points = jittered_lattice(1024)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("points.npy", "forces.npy")]
+        np.save(files[0], points)
+        command = [os.environ["FMM_PYTHON"], Path(__file__).with_name("fmm_peer.py"), *files]
+        peer = float(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
+        assert force_error(points, np.load(files[1])) < 1
+    yield Row("halftone forces, 1,048,576 dots", our_seconds(points, 1024), "fmm2dpy, eps 1e-2", peer)
+
+
+def nfft() -> Iterator[Row]:
+    import finufft
+
+    rng = np.random.default_rng(0)
+    points, values = rng.random((1 << 20, 2)), rng.normal(size=(1 << 20, 2)) @ [1, 1j]
+    exact = finufft.nufft2d1(*(2 * np.pi * points.T).copy(), values, (1024, 1024), eps=1e-13)
+
+    def error(found: np.ndarray) -> float:
+        return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
+
+    for dtype, tolerance in ((np.float32, 1e-3), (np.float64, 1e-8)):
+        typed = values.astype(np.result_type(dtype, np.complex64))
+        plan = hp.NFFT(points, 1024, tolerance=tolerance, dtype=dtype, **ONE_THREAD)
+        ours, found = timed(lambda plan=plan, typed=typed: plan.adjoint(typed))
+        # FINUFFT gets the loosest setting whose error is within twice ours.
+        for eps in tolerance * 10.0 ** np.arange(1, -2.5, -0.5):
+            other = finufft.Plan(1, (1024, 1024), eps=eps, nthreads=1, dtype=typed.dtype)
+            other.setpts(*(2 * np.pi * points.T).astype(dtype, order="C"))
+            if error(other.execute(typed)) < 2 * error(found):
+                break
+        peer, theirs = timed(lambda other=other, typed=typed: other.execute(typed))
+        yield Row(f"adjoint NFFT, 2²⁰ points on 1024², {np.dtype(dtype)}, error {error(found):.0e}", ours, f"FINUFFT, error {error(theirs):.0e}", peer)

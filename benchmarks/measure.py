@@ -1,0 +1,40 @@
+"""Timing, and the rows of the tables."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ONE_THREAD: dict[str, Any] = {"backend": "cpu", "threads": 1}
+
+
+class Row(NamedTuple):
+    case: str
+    ours: float
+    peer_name: str = ""
+    peer: float = 0.0
+
+    def cells(self) -> list[str]:
+        against = [self.peer_name, f"{self.peer:.3g}", f"**{self.peer / self.ours:.3g}×**"] if self.peer else [""] * 3
+        return [self.case, f"{self.ours:.3g}", *against]
+
+
+def timed(function: Callable[[], Any], budget: float = 4.0) -> tuple[float, Any]:
+    """The best of up to five calls, or of as many as start within `budget` seconds, and the last result."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < budget:
+        result = None  # frees the last one first
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def publish(name: str, header: list[str], rows: list[list[str]]) -> None:
+    """Replaces the table between two marks in docs/performance.md."""
+    page = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+    table = "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+    before, _, after = page.read_text(encoding="utf-8").split(mark := f"<!-- {name} -->\n")
+    page.write_text(f"{before}{mark}\n{table}\n{mark}{after}", encoding="utf-8")

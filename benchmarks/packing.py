@@ -1,0 +1,22 @@
+"""Saturated packings beside a yardstick: cKDTree(p).query(p, 2) on a million uniform points in the plane."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from measure import ONE_THREAD, Row, timed
+from scipy.spatial import cKDTree
+
+import hpcparticles as hp
+
+
+def saturation() -> Iterator[Row]:
+    points = np.random.default_rng(0).random((10**6, 2))
+    yardstick, _ = timed(lambda: cKDTree(points).query(points, 2), budget=8)
+    for shape, area, published in (("disk", 10**6, 0.54707), ("dimer", 10**5, 0.5431), ("dimer", 10**6, 0.5431)):
+        seconds, packing = timed(lambda shape=shape, area=area: hp.pack(shape, area**0.5, **ONE_THREAD))
+        assert packing.saturated
+        assert abs(packing.coverage - published) < 0.002
+        against = ("cKDTree yardstick", yardstick) if (shape, area) != ("dimer", 10**6) else ()
+        yield Row(f"pack, {shape}s on area {area:,}", seconds, *against)

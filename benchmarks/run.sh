@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Installs the peers and runs benchmarks/run.py, which takes the arguments. voro++ must be on the path.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source jobs/environment.sh mpich,bench
+
+export FMM_PYTHON=$PWD/.venv-fmm/bin/python
+[ -x "$FMM_PYTHON" ] || python -m venv .venv-fmm
+"$FMM_PYTHON" -m pip install --quiet --disable-pip-version-check 'numpy<2' fmm2dpy
+python benchmarks/run.py "$@"

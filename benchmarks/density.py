@@ -26,7 +26,11 @@ def tess_beside_pykdtree(model: str) -> Row:
     peer, owners = timed(lambda: KDTree(points).query(centers, sqr_dists=True)[1], budget=10)
     counts = np.bincount(owners, minlength=COUNT)
     orphans = hp.estimate_density(points[counts == 0], 256, box=(lo, hi), project="z", method="cic").values
-    assert_allclose(result.values, (1 / counts[owners]).reshape(256, 256, 256).sum(axis=2) / result.spacing.prod() + orphans, rtol=1e-9)
+    assert_allclose(
+        result.values,
+        (1 / counts[owners]).reshape(256, 256, 256).sum(axis=2) / result.spacing.prod() + orphans,
+        rtol=1e-9,
+    )
     return Row(f"TESS, 64³ {model} on 256³, projected", ours, "pykdtree, owners only", peer)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from measure import timed
 
 sources = np.asfortranarray(np.load(sys.argv[1]).T)
-seconds, result = timed(lambda: fmm2dpy.rfmm2d(eps=1e-2, sources=sources, charges=np.ones(sources.shape[1]), pg=2), budget=8)
+seconds, result = timed(
+    lambda: fmm2dpy.rfmm2d(eps=1e-2, sources=sources, charges=np.ones(sources.shape[1]), pg=2), budget=8
+)
 np.save(sys.argv[2], result.grad.T)
 print(seconds)

@@ -39,7 +39,9 @@ def fastsum_seconds(points: np.ndarray, side: int, modes: int) -> float:
     border = 5 / modes
     scale = 0.999 * (0.25 - border / 2) / (side / 2**0.5)
     nodes = (points - side / 2) * scale
-    plan = FASTSUM(2, len(points), len(points), "one_over_square", 0.0, n=modes, p=5, eps_I=border, eps_B=border, nn=2 * modes, m=5)
+    plan = FASTSUM(
+        2, len(points), len(points), "one_over_square", 0.0, n=modes, p=5, eps_I=border, eps_B=border, nn=2 * modes, m=5
+    )
     plan.init()
 
     def forces() -> np.ndarray:
@@ -95,4 +97,9 @@ def nfft() -> Iterator[Row]:
             if error(other.execute(typed)) < 2 * error(found):
                 break
         peer, theirs = timed(lambda other=other, typed=typed: other.execute(typed))
-        yield Row(f"adjoint NFFT, 2²⁰ points on 1024², {np.dtype(dtype)}, error {error(found):.0e}", ours, f"FINUFFT, error {error(theirs):.0e}", peer)
+        yield Row(
+            f"adjoint NFFT, 2²⁰ points on 1024², {np.dtype(dtype)}, error {error(found):.0e}",
+            ours,
+            f"FINUFFT, error {error(theirs):.0e}",
+            peer,
+        )

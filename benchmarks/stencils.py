@@ -50,7 +50,9 @@ def weights() -> Iterator[Row]:
     from rbf.pde.fd import weight_matrix
 
     points = np.random.default_rng(0).random((10**5, 2))
-    ours, found = timed(lambda: hp.build_stencils(points, 30, operators=["laplacian"], degree=3, **ONE_THREAD).matrix("laplacian"))
+    ours, found = timed(
+        lambda: hp.build_stencils(points, 30, operators=["laplacian"], degree=3, **ONE_THREAD).matrix("laplacian")
+    )
     peer, expected = timed(lambda: weight_matrix(points, points, 30, [[2, 0], [0, 2]], phi="phs3", order=3), budget=8)
     assert abs(found - expected).max() < 1e-6 * abs(found).max()
     yield Row("Laplacian weights, 10⁵ nodes in 2D, k = 30, degree 3", ours, "treverhines-rbf", peer)

@@ -40,8 +40,21 @@ _MODULES = {
     "tessellate": "voronoi.tessellation",
 }
 __all__ = [
-    "NFFT", "InputError", "InputWarning", "Repulsion", "__version__", "blurred_psnr", "build_stencils", "estimate_density", "pack",
-    "point_spectrum", "query_ball", "query_nearest", "read_particles", "stipple", "tessellate",
+    "NFFT",
+    "InputError",
+    "InputWarning",
+    "Repulsion",
+    "__version__",
+    "blurred_psnr",
+    "build_stencils",
+    "estimate_density",
+    "pack",
+    "point_spectrum",
+    "query_ball",
+    "query_nearest",
+    "read_particles",
+    "stipple",
+    "tessellate",
 ]
 
 

@@ -25,7 +25,13 @@ def launcher(ranks):
 
 def run(words, status=0, env=None, timeout=500, **options):
     done = subprocess.run(
-        list(map(str, words)), env=os.environ | (env or {}), capture_output=True, text=True, timeout=timeout, stdin=subprocess.DEVNULL, **options
+        list(map(str, words)),
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
+        **options,
     )
     assert status is None or done.returncode == status, done.stdout[-6000:] + done.stderr[-6000:]
     return done
@@ -35,7 +41,14 @@ def command_line(line, ranks=1, prelude=""):
     """`prelude` is Python that every rank runs first, to plant a fault."""
     program = f"{prelude}\nimport sys\nfrom hpcparticles.cli.main import main\nsys.exit(main())"
     words = line.split() if isinstance(line, str) else line
-    return [*launcher(ranks), sys.executable, "-c", program, *words, *([] if "--backend" in words else ["--backend", "cpu"])]
+    return [
+        *launcher(ranks),
+        sys.executable,
+        "-c",
+        program,
+        *words,
+        *([] if "--backend" in words else ["--backend", "cpu"]),
+    ]
 
 
 def hpcparticles(line, ranks=1, prelude="", **options):
@@ -61,4 +74,6 @@ def assert_same_results(first, second, tolerance=1e-10):
     assert first.keys() == second.keys()
     for name, values in first.items():
         assert values.dtype == second[name].dtype
-        np.testing.assert_allclose(second[name], values, rtol=tolerance, atol=tolerance * abs(values).max(initial=0), err_msg=name)
+        np.testing.assert_allclose(
+            second[name], values, rtol=tolerance, atol=tolerance * abs(values).max(initial=0), err_msg=name
+        )

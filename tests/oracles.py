@@ -83,7 +83,9 @@ def cell_halfspaces(points, row, size, periodic):
 
 
 def voronoi_volumes(points, size, periodic):
-    cells = (HalfspaceIntersection(cell_halfspaces(points, row, size, periodic), points[row]) for row in range(len(points)))
+    cells = (
+        HalfspaceIntersection(cell_halfspaces(points, row, size, periodic), points[row]) for row in range(len(points))
+    )
     return np.array([ConvexHull(cell.intersections).volume for cell in cells])
 
 
@@ -108,7 +110,9 @@ def exact_masses(points, masses, shape, size, periodic):
         first, last = (np.floor(bound(cell.intersections, axis=0) / spacing).astype(int) for bound in (np.min, np.max))
         for index in itertools.product(*map(range, first, last + 1)):
             voxel = box_halfspaces(index * spacing, np.add(index, 1) * spacing)
-            add_folded(grid, np.array(index)[:, None], mass * polytope_volume(np.vstack([planes, voxel])) / volume, periodic)
+            add_folded(
+                grid, np.array(index)[:, None], mass * polytope_volume(np.vstack([planes, voxel])) / volume, periodic
+            )
     return grid
 
 

@@ -37,10 +37,16 @@ def test_three_ranks_write_what_one_does_and_it_can_be_drawn(folder, name):
 
 
 def test_the_galaxy(folder, real_data):
-    done = hpcparticles(["density", real_data / "galaxy_interaction.hdf5", *"--grid 256 --project z -o out.h5 --png out.png".split()], 2)  # noqa: SIM905
+    done = hpcparticles(
+        ["density", real_data / "galaxy_interaction.hdf5", *["--grid", "256", "--project", "z", "-o", "out.h5", "--png", "out.png"]], 2
+    )
     assert "mass out  190.5075" in done.stdout
     with h5py.File("out.h5") as file:
-        assert (file.attrs["kind"], file.attrs["format_version"], file.attrs["version"]) == ("density", 1, hp.__version__)
+        assert (file.attrs["kind"], file.attrs["format_version"], file.attrs["version"]) == (
+            "density",
+            1,
+            hp.__version__,
+        )
         assert file["density"][:].sum() * file["density"].attrs["spacing"].prod() == pytest.approx(190.507502)
         assert file["density"].attrs["origin"][0] < 0  # the file's box does not hold every particle
     assert Image.open("out.png").width > 1000
@@ -51,8 +57,12 @@ def test_density_takes_a_saved_tessellation_and_named_values(folder):
     hpcparticles("tessellate snapshot --periodic -o cells.h5")
     hpcparticles("density cells.h5 --grid 6 --method exact -o out.h5")
     options = {"masses": writers.MASSES, "box": 8, "method": "exact"}
-    assert_allclose(datasets("out.h5")["density"], hp.estimate_density(writers.POSITIONS, 6, periodic=True, **options).values)
-    hpcparticles("density snapshot --grid 6 --method exact --mean Velocities:2 --project 1,-1,2 -o out.h5 --png out.png")
+    assert_allclose(
+        datasets("out.h5")["density"], hp.estimate_density(writers.POSITIONS, 6, periodic=True, **options).values
+    )
+    hpcparticles(
+        "density snapshot --grid 6 --method exact --mean Velocities:2 --project 1,-1,2 -o out.h5 --png out.png"
+    )
     expected = hp.estimate_density(writers.POSITIONS, 6, mean=-writers.POSITIONS[:, 2], project=(1, -1, 2), **options)
     assert_allclose(datasets("out.h5")["density"], expected.values)
 
@@ -133,8 +143,13 @@ def test_files_of_format_1_open_whole(folder, kind):
 
 
 def test_checkpoints_of_format_1_resume(folder):
-    for job, line in (("pack", "pack --shape dimer --size 6"), ("halftone", "halftone photo.png --dots 60 --iterations 12")):
-        (folder / "resumed.h5.checkpoint").write_bytes((ROOT / "tests" / "fixtures" / f"{job}-checkpoint-1.h5").read_bytes())
+    for job, line in (
+        ("pack", "pack --shape dimer --size 6"),
+        ("halftone", "halftone photo.png --dots 60 --iterations 12"),
+    ):
+        (folder / "resumed.h5.checkpoint").write_bytes(
+            (ROOT / "tests" / "fixtures" / f"{job}-checkpoint-1.h5").read_bytes()
+        )
         assert "from resumed.h5.checkpoint" in hpcparticles(f"{line} -o resumed.h5 --resume").stdout
         hpcparticles(f"{line} -o straight.h5")
         name = "poses" if job == "pack" else "points"

@@ -38,7 +38,9 @@ def test_tess_equals_brute_force(team, kind, periodic):
 
 
 @both_boxes
-@pytest.mark.parametrize(("kind", "count", "side"), [("uniform", 900, 50), ("clustered", 20000, 41), ("uniform", 9, 70)])
+@pytest.mark.parametrize(
+    ("kind", "count", "side"), [("uniform", 900, 50), ("clustered", 20000, 41), ("uniform", 9, 70)]
+)
 def test_tess_equals_scipy_on_deep_descents(team, kind, count, side, periodic):
     points = cloud(kind, count)
 
@@ -70,7 +72,9 @@ def test_window_estimators_equal_plain_ones(team, method, kind, periodic):
     expected = team.once(lambda: oracle(points, masses, shape, SIZE, periodic, method, **options))
     options |= {"box": BOX, "periodic": periodic, "method": method}
     assert_allclose(cell_masses(team, points, shape, masses, blocks=5, **options), expected, rtol=1e-9, atol=1e-13)
-    assert_allclose(cell_masses(team, points, shape, masses, project="y", **options), expected.sum(1), rtol=1e-9, atol=1e-13)
+    assert_allclose(
+        cell_masses(team, points, shape, masses, project="y", **options), expected.sum(1), rtol=1e-9, atol=1e-13
+    )
 
 
 @both_boxes
@@ -81,7 +85,9 @@ def test_exact_equals_qhull_intersections(team, periodic):
     options = {"box": BOX, "periodic": periodic, "method": "exact"}
     assert_allclose(cell_masses(team, points, shape, masses, blocks=3, **options), expected, rtol=1e-8)
     for axis in range(3):
-        assert_allclose(cell_masses(team, points, shape, masses, project="xyz"[axis], **options), expected.sum(axis), rtol=1e-8)
+        assert_allclose(
+            cell_masses(team, points, shape, masses, project="xyz"[axis], **options), expected.sum(axis), rtol=1e-8
+        )
 
 
 def test_exact_has_no_aliasing(team):
@@ -95,7 +101,9 @@ def test_exact_conserves_mass_and_refines_consistently(team, kind, periodic):
     coarse, fine = (cell_masses(team, points, side, box=1, periodic=periodic, method="exact") for side in (5, 30))
     assert fine.sum() == pytest.approx(len(points), rel=1e-12)
     assert fine.min() >= 0
-    assert_allclose(fine.reshape(5, 6, 5, 6, 5, 6).sum((1, 3, 5)), coarse, rtol=1e-5 if kind == "slivers" else 1e-9, atol=1e-12)
+    assert_allclose(
+        fine.reshape(5, 6, 5, 6, 5, 6).sum((1, 3, 5)), coarse, rtol=1e-5 if kind == "slivers" else 1e-9, atol=1e-12
+    )
 
 
 @both_boxes
@@ -105,7 +113,11 @@ def test_window_equals_crop(team, method, periodic):
     options = {"box": 1, "periodic": periodic, "method": method}
     whole = cell_masses(team, points, 40, **options)
     padded = np.pad(whole, 10, mode="wrap" if periodic else "constant")
-    for first, stop, project in (([14, 0, 15], [21, 9, 18], None), ([-4, 12, 33], [5, 19, 44], None), ([12, 10, 0], [20, 20, 17], "z")):
+    for first, stop, project in (
+        ([14, 0, 15], [21, 9, 18], None),
+        ([-4, 12, 33], [5, 19, 44], None),
+        ([12, 10, 0], [20, 20, 17], "z"),
+    ):
         crop = padded[tuple(slice(low + 10, high + 10) for low, high in zip(first, stop))]
         window = np.array([first, stop]) / 40
         found = cell_masses(team, points, crop.shape, window=window, project=project, blocks=3, **options)
@@ -118,7 +130,9 @@ def test_oblique_projection_keeps_mass_and_place(team, method, periodic):
     points = np.vstack([cloud("uniform", 100), [0.7, 0.2, 0.6] + cloud("corner", 400) / 10])
     options = {"box": 1, "periodic": periodic, "method": method, "project": (1, 2, 3)}
     alone = hp.estimate_density(points, 24, backend="cpu", **options)
-    assert_allclose(cell_masses(team, points, 24, blocks=5, **options), alone.values * alone.spacing.prod(), rtol=1e-9, atol=1e-12)
+    assert_allclose(
+        cell_masses(team, points, 24, blocks=5, **options), alone.values * alone.spacing.prod(), rtol=1e-9, atol=1e-12
+    )
     assert alone.values.sum() * alone.spacing.prod() == pytest.approx(500, rel=1e-12)
     assert_allclose(alone.axes @ [1, 2, 3], 0, atol=1e-15)
     peak = np.array(np.unravel_index(alone.values.argmax(), alone.shape)) + 0.5

@@ -17,7 +17,14 @@ from hpcparticles.parallel.route import sorted_places
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
-LAYERS = [{"cli"}, {"io", "plots"}, {"density", "voronoi", "stencils", "halftone", "packing"}, {"parallel"}, {"spatial"}, {"backend"}]
+LAYERS = [
+    {"cli"},
+    {"io", "plots"},
+    {"density", "voronoi", "stencils", "halftone", "packing"},
+    {"parallel"},
+    {"spatial"},
+    {"backend"},
+]
 
 
 def test_blocks_balance_a_halo(team):
@@ -81,7 +88,9 @@ def test_threads_may_race_to_the_first_launch():
 
 def test_result_rows_past_two_to_the_31(tmp_path):
     points, k, first = cloud("uniform", 100), 50, 2**31 // 50 + 7
-    found, distances = (np.memmap(tmp_path / dtype, dtype, "w+", shape=(first + 100, k)) for dtype in ("i8", "f8"))  # sparse files
+    found, distances = (
+        np.memmap(tmp_path / dtype, dtype, "w+", shape=(first + 100, k)) for dtype in ("i8", "f8")
+    )  # sparse files
     tree = Tree(CpuBackend(), points)
     search = NeighborSearch(tree, np.arange(100), k)
     search.around_nodes(search.ids + first, search.ids + 2**40, found, distances)
@@ -104,7 +113,13 @@ def test_imports_point_down():
     for path in (ROOT / "hpcparticles").glob("*/*.py"):
         own = path.parent.name
         for node in ast.walk(ast.parse(path.read_text())):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else [each.name for each in node.names] if isinstance(node, ast.Import) else []
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [each.name for each in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
             for top, other, *_ in (f"{name}.".split(".") for name in names):
                 assert homes.get(top, own) == own, path
                 if top == "hpcparticles" and other in depth and other != own:

@@ -38,15 +38,21 @@ FAULTS = {
     "killed in mid-write": planted("parallel.communicator.Communicator.write_at", KILL, 3),
     "exception": planted("packing.block.PackingBlock.split", "1 / 0", 3),
     "failed allocation": planted("packing.block.PackingBlock.split", "numpy.empty(1 << 58)", 3),
-    "full disk": planted("packing.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0),
-    "disk fills in mid-write": planted("parallel.communicator.Communicator.write_at", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3),
+    "full disk": planted(
+        "packing.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0
+    ),
+    "disk fills in mid-write": planted(
+        "parallel.communicator.Communicator.write_at", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
+    ),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
     (folder / "out.h5").write_text("earlier")
-    assert hpcparticles(f"{PACK} --checkpoint-interval 0", 2, FAULTS[fault], status=None, timeout=60).returncode not in (0, 2)
+    assert hpcparticles(
+        f"{PACK} --checkpoint-interval 0", 2, FAULTS[fault], status=None, timeout=60
+    ).returncode not in (0, 2)
     assert (folder / "out.h5").read_text() == "earlier"
     assert "from out.h5.checkpoint" in hpcparticles(f"{PACK} --resume --checkpoint-interval 0").stdout
     assert_array_equal(datasets("out.h5")["poses"], hp.pack("dimer", 25, seed=1).poses)
@@ -57,7 +63,9 @@ def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
 def test_ctrl_c_ends_a_long_kernel(folder, ranks):
     (folder / "out.h5").write_text("earlier")
     ready = planted("density.tess.TessEstimator._count_in", "open('ready', 'w').close()")
-    job = subprocess.Popen(command_line("density halo.npy --grid 1000,1000,9000000 --project z -o out.h5", ranks, ready))
+    job = subprocess.Popen(
+        command_line("density halo.npy --grid 1000,1000,9000000 --project z -o out.h5", ranks, ready)
+    )
     try:
         while not (folder / "ready").exists():
             assert job.poll() is None
@@ -71,7 +79,9 @@ def test_ctrl_c_ends_a_long_kernel(folder, ranks):
     assert (folder / "out.h5").read_text() == "earlier"
 
 
-@pytest.mark.parametrize(("name", "first_ranks", "later_ranks"), [("SIGUSR1", 2, 3), ("SIGTERM", 1, 2), ("SIGUSR1", 3, 1)])
+@pytest.mark.parametrize(
+    ("name", "first_ranks", "later_ranks"), [("SIGUSR1", 2, 3), ("SIGTERM", 1, 2), ("SIGUSR1", 3, 1)]
+)
 def test_pack_resumes_to_the_identical_packing(folder, name, first_ranks, later_ranks):
     rounds = len(hp.pack("dimer", 25).history["round"])
     stop = planted("packing.adsorption.Adsorption.advance", f"os.kill(os.getpid(), signal.{name})", rounds + 6)
@@ -91,5 +101,7 @@ def test_halftone_resumes_to_the_same_quality(folder):
     assert "with other image" in hpcparticles("halftone other.png -o out.h5 --resume", status=2).stderr
     assert "not a checkpoint of pack" in hpcparticles(f"{PACK} --resume", status=2).stderr
     hpcparticles(f"{HALFTONE} --resume", 3)
-    resumed, straight = (hp.blurred_psnr(gray, points, 2) for points in (datasets("out.h5")["points"], hp.stipple(gray).points))
+    resumed, straight = (
+        hp.blurred_psnr(gray, points, 2) for points in (datasets("out.h5")["points"], hp.stipple(gray).points)
+    )
     assert resumed == pytest.approx(straight, abs=0.7)

@@ -41,7 +41,9 @@ def cupy_uses():
     """(name below cupy, keywords) for each use of `cupy` or of an array module `xp`."""
     for path in (ROOT / "hpcparticles").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))
-        keywords = {node.func: [each.arg for each in node.keywords if each.arg] for node in nodes if isinstance(node, ast.Call)}
+        keywords = {
+            node.func: [each.arg for each in node.keywords if each.arg] for node in nodes if isinstance(node, ast.Call)
+        }
         for node in nodes:
             parts = ast.unparse(node).split(".") if isinstance(node, ast.Attribute) else []
             for root in {"xp", "cupy"} & set(parts[:-1]):
@@ -69,9 +71,13 @@ def test_every_cupy_name_and_keyword_exists(cupy):
             target = getattr(target, part)
         assert all(accepts(target, keyword) for keyword in keywords), (name, keywords)
     for transform in ("fft", "ifft", "rfft", "irfft"):
-        assert all(accepts(getattr(cupyx.scipy.fft, transform), keyword) for keyword in ("n", "axis", "norm", "overwrite_x"))
+        assert all(
+            accepts(getattr(cupyx.scipy.fft, transform), keyword) for keyword in ("n", "axis", "norm", "overwrite_x")
+        )
     # The emulated array has only these, so the jobs can use no others.
-    methods = run([sys.executable, "-c", "from cupy._array import *; print(*METHODS, *OPERATORS)"], env=EMULATED).stdout.split()
+    methods = run(
+        [sys.executable, "-c", "from cupy._array import *; print(*METHODS, *OPERATORS)"], env=EMULATED
+    ).stdout.split()
     assert all(hasattr(cupy.ndarray, name) for name in methods)
 
 
@@ -135,7 +141,11 @@ def test_check_on_two_emulated_devices(aware):
 
 
 def test_ranks_take_devices_in_turn():
-    assert on_emulator("print(*(choose_backend('gpu', 1, rank).device for rank in range(3)))").stdout.split() == ["0", "1", "0"]
+    assert on_emulator("print(*(choose_backend('gpu', 1, rank).device for rank in range(3)))").stdout.split() == [
+        "0",
+        "1",
+        "0",
+    ]
 
 
 def test_gpu_without_one_is_refused():

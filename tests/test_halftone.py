@@ -20,7 +20,10 @@ def psnr(image, points, sigma):
         return np.exp(-0.5 * ((np.arange(length)[:, None] + 0.5 - centers) / sigma) ** 2) / (sigma * (2 * np.pi) ** 0.5)
 
     rows, columns = (gaussians(np.arange(length) + 0.5, length) for length in image.shape)
-    error = gaussians(points[:, 1], image.shape[0]) @ gaussians(points[:, 0], image.shape[1]).T - rows @ (1 - image) @ columns
+    error = (
+        gaussians(points[:, 1], image.shape[0]) @ gaussians(points[:, 0], image.shape[1]).T
+        - rows @ (1 - image) @ columns
+    )
     return -10 * np.log10(np.mean(error**2))
 
 
@@ -30,12 +33,17 @@ def camera():
 
 
 @pytest.mark.parametrize("modes", [(7, 8), (9, 30), (2, 1)])
-@pytest.mark.parametrize(("tolerance", "dtype"), [(1e-2, "f4"), (1e-5, "f4"), (1e-3, "f8"), (1e-6, "f8"), (1e-9, "f8"), (1e-12, "f8")])
+@pytest.mark.parametrize(
+    ("tolerance", "dtype"), [(1e-2, "f4"), (1e-5, "f4"), (1e-3, "f8"), (1e-6, "f8"), (1e-9, "f8"), (1e-12, "f8")]
+)
 def test_nfft_against_direct_sums(team, tolerance, dtype, modes):
     rng = np.random.default_rng(0)
     points = np.vstack([rng.random((200, 2)) * 3 - 1.5, [[0, 0], [0.5, -0.5], [-1e-20, 1]]])
     values, coefficients = rng.normal(size=(203, 2)) @ [1, 1j], rng.normal(size=(*modes, 2)) @ [1, 1j]
-    x, y = (np.exp(-2j * np.pi * np.outer(points[:, axis], np.arange(count) - count // 2)) for axis, count in enumerate(modes))
+    x, y = (
+        np.exp(-2j * np.pi * np.outer(points[:, axis], np.arange(count) - count // 2))
+        for axis, count in enumerate(modes)
+    )
     plan = hp.NFFT(team.part(points), modes, tolerance=tolerance, dtype=dtype, blocks=3, **team.options)
     for found, expected in (
         (plan.forward(coefficients[plan.rows]), np.einsum("ja,jb,ab->j", x, y, coefficients)),
@@ -50,15 +58,21 @@ def test_forces_against_direct_sums(team, tolerance):
     points = np.vstack([np.random.default_rng(1).random((1996, 2)) * [61, 33], [[0, 0], [61, 33], [9, 9], [9, 9]]])
     expected = team.once(lambda: direct_forces(points))
     for blocks, threads in ((None, 2), (5, 1)):
-        found = hp.Repulsion((61, 33), 2000, tolerance=tolerance, blocks=blocks, threads=threads, **team.options)(team.part(points))
+        found = hp.Repulsion((61, 33), 2000, tolerance=tolerance, blocks=blocks, threads=threads, **team.options)(
+            team.part(points)
+        )
         assert np.sqrt(((team.join(found) - expected) ** 2).sum(axis=1).mean()) < tolerance
 
 
 @pytest.mark.parametrize("summation", ["fast", "direct"])
 def test_no_neighbor_is_lost_in_a_crowd(team, summation):
-    points = np.vstack([20 + np.random.default_rng(2).random((1500, 2)), np.random.default_rng(3).random((100, 2)) * 40])
+    points = np.vstack(
+        [20 + np.random.default_rng(2).random((1500, 2)), np.random.default_rng(3).random((100, 2)) * 40]
+    )
     found = hp.Repulsion(40, 1600, tolerance=1e-8, summation=summation, blocks=3, **team.options)(team.part(points))
-    assert_allclose(team.join(found), team.once(lambda: direct_forces(points)), atol=1e-5 if summation == "fast" else 1e-9)
+    assert_allclose(
+        team.join(found), team.once(lambda: direct_forces(points)), atol=1e-5 if summation == "fast" else 1e-9
+    )
 
 
 @pytest.mark.parametrize(("step", "iterations"), [("momentum", None), ("momentum", 50), ("plain", None)])
@@ -83,7 +97,9 @@ def test_first_steps_agree_on_any_ranks(team, camera):
 
 def test_flat_gray_is_blue_noise_like_that_of_direct_summation():
     gray = np.full((150, 150), 0.85)
-    fast, direct = (hp.point_spectrum(hp.stipple(gray, summation=way, blocks=4).points, 150) for way in ("fast", "direct"))
+    fast, direct = (
+        hp.point_spectrum(hp.stipple(gray, summation=way, blocks=4).points, 150) for way in ("fast", "direct")
+    )
     principal = 0.15**0.5
     assert fast.power[fast.frequencies < principal / 2].max() < 0.03
     assert fast.frequencies[fast.power.argmax()] == pytest.approx(1.07 * principal, rel=0.1)
@@ -105,7 +121,9 @@ def test_any_count_follows_the_tone(shape, dots):
     points = hp.stipple(image, dots=dots).points
     assert len(points) == dots
     assert ((points >= 0) & (points <= shape[::-1])).all()
-    assert (points[:, 0] < np.ceil(shape[1] / 2)).mean() == pytest.approx((1 - image[0])[image[0] < 0.5].sum() / (1 - image[0]).sum(), abs=0.03)
+    assert (points[:, 0] < np.ceil(shape[1] / 2)).mean() == pytest.approx(
+        (1 - image[0])[image[0] < 0.5].sum() / (1 - image[0]).sum(), abs=0.03
+    )
 
 
 def test_white_and_black(team):
@@ -120,7 +138,10 @@ def test_dither_and_rendering_keep_the_tone(camera):
     assert len(np.unique(pixels, axis=0)) == result.count
     assert (pixels % 1 == 0.5).all()
     assert psnr(camera, pixels, 2) > 40.9  # Floyd-Steinberg's
-    drawn = np.asarray(render(result.points, result.size, result.dot_area, 4)).reshape(256, 4, 256, 4).mean(axis=(1, 3)) / 255
+    drawn = (
+        np.asarray(render(result.points, result.size, result.dot_area, 4)).reshape(256, 4, 256, 4).mean(axis=(1, 3))
+        / 255
+    )
     assert abs(gaussian_filter(drawn - camera, 3)).max() < 0.03
     assert abs((drawn - camera)[gaussian_filter(camera, 2) < 0.1].mean()) < 0.01
 

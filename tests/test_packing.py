@@ -11,7 +11,9 @@ LOPSIDED = np.array([[0, 0, 0.5], [0.6, 0.1, 0.3], [0.2, 0.9, 0.15]])
 
 
 def disks_of(poses, disks):
-    centers = (poses[:, 0] + 1j * poses[:, 1])[:, None] + np.exp(1j * poses[:, 2, None]) * (disks[:, 0] + 1j * disks[:, 1])
+    centers = (poses[:, 0] + 1j * poses[:, 1])[:, None] + np.exp(1j * poses[:, 2, None]) * (
+        disks[:, 0] + 1j * disks[:, 1]
+    )
     return np.stack([centers.real, centers.imag], axis=-1)
 
 
@@ -27,7 +29,9 @@ def gaps(packing, poses, nearest=1):
     return least
 
 
-@pytest.mark.parametrize("shape", ["disk", "dimer", "chain:4:1.5", LOPSIDED], ids=["disk", "dimer", "chain", "lopsided"])
+@pytest.mark.parametrize(
+    "shape", ["disk", "dimer", "chain:4:1.5", LOPSIDED], ids=["disk", "dimer", "chain", "lopsided"]
+)
 def test_no_overlap_and_no_room_left(shape):
     packing = hp.pack(shape, (17, 11), seed=3)
     assert packing.saturated
@@ -47,7 +51,11 @@ def test_disks_leave_no_empty_circle():
     assert cKDTree(tiled).query(vertices[(abs(vertices - 60) <= 60).all(axis=1)])[0].max() < 2 * packing.disks[0, 2]
 
 
-@pytest.mark.parametrize(("shape", "size"), [("disk", (31, 18)), ("dimer", 14), (LOPSIDED, 9), ("dimer", 1.7)], ids=["disk", "dimer", "lopsided", "tiny"])
+@pytest.mark.parametrize(
+    ("shape", "size"),
+    [("disk", (31, 18)), ("dimer", 14), (LOPSIDED, 9), ("dimer", 1.7)],
+    ids=["disk", "dimer", "lopsided", "tiny"],
+)
 def test_identical_on_any_ranks_blocks_and_threads(team, shape, size):
     alone = hp.pack(shape, size, seed=7, backend="cpu", threads=1)
     for blocks, threads in ((None, 2), (7, 1)):
@@ -57,7 +65,9 @@ def test_identical_on_any_ranks_blocks_and_threads(team, shape, size):
         assert_array_equal(packing.history["voxels"], alone.history["voxels"])
 
 
-@pytest.mark.parametrize(("shape", "published", "error"), [("disk", 0.54707, 0), ("dimer", 0.5431, 0.0002), ("chain:2:1", 0.577, 0.001)])
+@pytest.mark.parametrize(
+    ("shape", "published", "error"), [("disk", 0.54707, 0), ("dimer", 0.5431, 0.0002), ("chain:2:1", 0.577, 0.001)]
+)
 def test_coverage_is_the_published_one(shape, published, error):
     coverages = [hp.pack(shape, 150, seed=seed).coverage for seed in range(12)]
     assert abs(np.mean(coverages) - published) < 3 * np.hypot(np.std(coverages, ddof=1) / 12**0.5, error)
@@ -103,15 +113,30 @@ def test_bounding_circle_and_area(seed):
 
 def test_known_shapes():
     triangle = [[np.cos(turn), np.sin(turn), 0.5] for turn in np.arange(3) * 2 * np.pi / 3]
-    assert [Shape.parse(shape).symmetry for shape in ("disk", "dimer", "chain:5", triangle, LOPSIDED)] == [0, 2, 2, 3, 1]
-    assert Shape.parse([[0, 0, 1], [1, 0, 1], [0, 0, 1], [0.1, 0, 0.2]]).area == pytest.approx(4 * np.pi / 3 + 3**0.5 / 2)
+    assert [Shape.parse(shape).symmetry for shape in ("disk", "dimer", "chain:5", triangle, LOPSIDED)] == [
+        0,
+        2,
+        2,
+        3,
+        1,
+    ]
+    assert Shape.parse([[0, 0, 1], [1, 0, 1], [0, 0, 1], [0.1, 0, 0.2]]).area == pytest.approx(
+        4 * np.pi / 3 + 3**0.5 / 2
+    )
     assert_allclose(Shape.parse("dimer").disks, np.array([[-1, 0, 1], [1, 0, 1]]) / (2 * np.pi) ** 0.5, atol=1e-15)
 
 
 @pytest.mark.parametrize(
     ("shape", "size", "message"),
-    [([[0, 0, 0]], 9, "positive radius"), ([], 9, "no disks"), ("dimer", 1.5, "too small"), ("cube", 9, "must be disk"),
-     ("disk", -1, "positive"), ("disk", 1e7, "needs .* of memory"), ([[0, np.nan, 1]], 9, "finite")],
+    [
+        ([[0, 0, 0]], 9, "positive radius"),
+        ([], 9, "no disks"),
+        ("dimer", 1.5, "too small"),
+        ("cube", 9, "must be disk"),
+        ("disk", -1, "positive"),
+        ("disk", 1e7, "needs .* of memory"),
+        ([[0, np.nan, 1]], 9, "finite"),
+    ],
 )
 def test_bad_input(team, shape, size, message):
     with pytest.raises(hp.InputError, match=message):

@@ -27,9 +27,11 @@ TABLES = {
     "quotes": re.sub(r"[^,\n]+", r'"\g<0>"', CSV),
     "quoted decimal commas": re.sub(r"[^,\n]+", lambda match: f'"{match[0].replace(".", ",")}"', CSV),
     "comments": "# made in 2020\n# " + CSV.replace(",", " ").replace("0.5\n", "0.5 # light\n% note\n"),
-    "title and units": "Run 7, with 12 points\n\n" + CSV.replace("x,y,z,mass\n", "X [kpc], Y [kpc], Z [kpc], Mass (kg)\n"),
+    "title and units": "Run 7, with 12 points\n\n"
+    + CSV.replace("x,y,z,mass\n", "X [kpc], Y [kpc], Z [kpc], Mass (kg)\n"),
     "empty rows": CSV.replace("\n", ",\n,,,,\n\n"),
-    "Fortran": "x y z m\n" + "".join(" ".join(f"{value:.17E}".replace("E", "D") for value in row) + "\n" for row in np.c_[POSITIONS, MASSES]),
+    "Fortran": "x y z m\n"
+    + "".join(" ".join(f"{value:.17E}".replace("E", "D") for value in row) + "\n" for row in np.c_[POSITIONS, MASSES]),
     "labels": "".join(f'"row, {number}",{line}\n' for number, line in enumerate(CSV.splitlines())),
 }
 
@@ -47,24 +49,35 @@ TABLES = {
 def test_real_files(team, real_data, name, count, mass):
     particles = hp.read_particles(real_data / name, comm=team.comm)
     assert team.join(particles.positions).shape == (count, 3)
-    assert particles.masses is None if mass is None else team.join(particles.masses).sum(dtype=float) == pytest.approx(mass, rel=1e-7)
+    assert (
+        particles.masses is None
+        if mass is None
+        else team.join(particles.masses).sum(dtype=float) == pytest.approx(mass, rel=1e-7)
+    )
 
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_each_format_is_told_from_its_content(team, tmp_path, format):
     particles = hp.read_particles(team.once(lambda: FORMATS[format](tmp_path / "data")), comm=team.comm)
     assert_array_equal(team.join(particles.positions), POSITIONS)
-    assert_array_equal(team.join(particles.masses) if format in WITH_MASSES else particles.masses, MASSES if format in WITH_MASSES else None)
+    assert_array_equal(
+        team.join(particles.masses) if format in WITH_MASSES else particles.masses,
+        MASSES if format in WITH_MASSES else None,
+    )
 
 
 def test_a_long_table_is_shared_among_ranks(team, tmp_path):
     rows = np.random.default_rng(0).random((90_000, 3))
-    particles = hp.read_particles(team.once(lambda: writers.text(tmp_path / "long", writers.lines(rows))), comm=team.comm)
+    particles = hp.read_particles(
+        team.once(lambda: writers.text(tmp_path / "long", writers.lines(rows))), comm=team.comm
+    )
     assert_array_equal(team.join(particles.positions), rows)
     assert len(particles.positions) < len(rows) or team.size == 1
 
 
-@pytest.mark.parametrize(("format", "peer_format"), [("lammps", "lammps-dump-text"), ("extended xyz", "extxyz"), ("xyz", "xyz")])
+@pytest.mark.parametrize(
+    ("format", "peer_format"), [("lammps", "lammps-dump-text"), ("extended xyz", "extxyz"), ("xyz", "xyz")]
+)
 def test_frames_equal_ase(tmp_path, format, peer_format):
     path = FORMATS[format](tmp_path / "data")
     for frame in (0, 1, -1):
@@ -81,7 +94,9 @@ def test_snapshots_equal_pynbody(tmp_path, format):
     assert_allclose(hp.read_particles(path).masses, snapshot["mass"])
 
 
-@pytest.mark.parametrize(("format", "field"), [("gadget 2 big parts", "vy"), ("swift parts", "velocities:1"), ("tipsy", "vy")])
+@pytest.mark.parametrize(
+    ("format", "field"), [("gadget 2 big parts", "vy"), ("swift parts", "velocities:1"), ("tipsy", "vy")]
+)
 def test_types_and_fields(tmp_path, format, field):
     path = FORMATS[format](tmp_path / "data")
     particles = hp.read_particles(tmp_path if "parts" in format else path, types="gas,stars", fields=[field])
@@ -141,14 +156,24 @@ def without_first_part(path):
 )
 def test_bad_files_are_refused_by_cause(team, tmp_path, write, options, message):
     def make():
-        return write(tmp_path / "data") if callable(write) else writers.saved(tmp_path / "data", lambda stream: stream.write(write))
+        return (
+            write(tmp_path / "data")
+            if callable(write)
+            else writers.saved(tmp_path / "data", lambda stream: stream.write(write))
+        )
 
     with pytest.raises(hp.InputError, match=message):
         hp.read_particles(team.once(make), comm=team.comm, **options)
 
 
 OWN_PARSERS = [name for name in FORMATS if name not in ("gadget hdf5", "swift parts", "hdf5", "matlab")]
-seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
+seeded = settings(
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 
 
 def read_within_bounds(path):
@@ -196,7 +221,16 @@ def test_images_of_every_kind(tmp_path):
     image, turned = Image.fromarray(gray), Image.Exif()
     turned[0x0112] = 6
     ink = Image.merge("RGBA", [Image.new("L", (4, 3))] * 3 + [Image.fromarray(255 - gray)])
-    cases = [(each, {}) for each in (image, image.convert("RGB"), image.convert("P"), ink, Image.fromarray(gray.astype(np.uint16) * 257))]
+    cases = [
+        (each, {})
+        for each in (
+            image,
+            image.convert("RGB"),
+            image.convert("P"),
+            ink,
+            Image.fromarray(gray.astype(np.uint16) * 257),
+        )
+    ]
     for picture, options in [*cases, (image.rotate(90, expand=True), {"exif": turned})]:
         picture.save(tmp_path / "image.png", **options)
         values = read_gray(tmp_path / "image.png")

@@ -8,17 +8,29 @@ from commands import EMULATED, launcher, rerun_tests, run
 from hpcparticles.backend.cpu import supported_levels, vector_level
 
 # The rest are repeated on fewer rank counts, since more ranks than cores are slow.
-CORE = ("-k", "brute_force or qhull or identical or direct_sums or bad_input or test_driver or real_files or quality or sphere")
+CORE = (
+    "-k",
+    "brute_force or qhull or identical or direct_sums or bad_input or test_driver or real_files or quality or sphere",
+)
 QUICK = ("-k", "not quality and not hard_inputs and not conserves and not brute_force")
 
 
-@pytest.mark.parametrize(("ranks", "choice"), [(2, ()), (3, CORE), (4, CORE), (5, ("-k", "tess_equals or test_driver"))])
+@pytest.mark.parametrize(
+    ("ranks", "choice"), [(2, ()), (3, CORE), (4, CORE), (5, ("-k", "tess_equals or test_driver"))]
+)
 def test_on_several_ranks(ranks, choice):
     rerun_tests("-m", "team", *choice, start=launcher(ranks))
 
 
 def test_with_messages_in_many_rounds():
-    rerun_tests("-m", "team", "-k", "test_driver or deep_descents or ordering", start=launcher(2), env={"HPCPARTICLES_MESSAGE_BYTES": "1001"})
+    rerun_tests(
+        "-m",
+        "team",
+        "-k",
+        "test_driver or deep_descents or ordering",
+        start=launcher(2),
+        env={"HPCPARTICLES_MESSAGE_BYTES": "1001"},
+    )
 
 
 def test_on_the_emulated_gpu():

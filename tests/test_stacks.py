@@ -60,7 +60,18 @@ def installed(tmp_path_factory, source):
 def parallel_h5py(installed):
     pip(installed, "install", "cython", "pkgconfig", "setuptools>=77", "wheel")
     settings = {"CC": "mpicc.openmpi", "CFLAGS": "-O0 -g0", "HDF5_MPI": "ON", "HDF5_PKGCONFIG_NAME": "hdf5-openmpi"}
-    pip(installed, "install", "--force-reinstall", "--no-build-isolation", "--no-deps", "--no-cache-dir", "--no-binary", "h5py", "h5py", env=settings)
+    pip(
+        installed,
+        "install",
+        "--force-reinstall",
+        "--no-build-isolation",
+        "--no-deps",
+        "--no-cache-dir",
+        "--no-binary",
+        "h5py",
+        "h5py",
+        env=settings,
+    )
     return installed
 
 
@@ -73,19 +84,36 @@ def test_an_installed_wheel_runs_without_any_mpi_library(folder, installed):
 
 def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, source):
     flags = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
-    pip(sys.executable, "install", "--no-deps", "--target", tmp_path / "site", f"git+file://{source}", env={"HPCPARTICLES_CXXFLAGS": flags})
+    pip(
+        sys.executable,
+        "install",
+        "--no-deps",
+        "--target",
+        tmp_path / "site",
+        f"git+file://{source}",
+        env={"HPCPARTICLES_CXXFLAGS": flags},
+    )
     runtimes = [run(["c++", f"-print-file-name={name}"]).stdout.strip() for name in ("libasan.so", "libstdc++.so")]
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(tmp_path / "site")}
-    where = run([sys.executable, "-c", "import hpcparticles; print(hpcparticles.__file__)"], env=env, cwd=tmp_path).stdout
+    where = run(
+        [sys.executable, "-c", "import hpcparticles; print(hpcparticles.__file__)"], env=env, cwd=tmp_path
+    ).stdout
     assert where.startswith(str(tmp_path))
-    assert b"__asan_report" in (tmp_path / f"site/hpcparticles/density/_kernels_baseline{sysconfig.get_config_var('EXT_SUFFIX')}").read_bytes()
+    assert (
+        b"__asan_report"
+        in (
+            tmp_path / f"site/hpcparticles/density/_kernels_baseline{sysconfig.get_config_var('EXT_SUFFIX')}"
+        ).read_bytes()
+    )
     choice = "(team and not quality and not test_readers) or dither or test_curves"
     rerun_tests("--capture=sys", "-k", choice, ROOT / "tests", env=env, cwd=tmp_path)
 
 
 def test_rank_tests_on_open_mpi(tmp_path, parallel_h5py):
     choice = "test_driver or deep_descents or qhull or ordering or identical or forces or real_files or bad_input"
-    rerun_tests("-m", "team", "-k", choice, ROOT / "tests", start=open_mpi(3), python=parallel_h5py, env=OPEN_MPI, cwd=tmp_path)
+    rerun_tests(
+        "-m", "team", "-k", choice, ROOT / "tests", start=open_mpi(3), python=parallel_h5py, env=OPEN_MPI, cwd=tmp_path
+    )
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -93,24 +121,37 @@ def test_both_stacks_write_equal_datasets(folder, parallel_h5py, name):
     program = parallel_h5py.with_name("hpcparticles")
     assert "mpio driver" in run([program, "info"]).stdout
     hpcparticles(f"{RUNS[name]} -o mpich.h5", 3)
-    run([*open_mpi(3), program, *RUNS[name].split(), "-o", "open.h5"], env=OPEN_MPI | {"HPCPARTICLES_MESSAGE_BYTES": "500"})
+    run(
+        [*open_mpi(3), program, *RUNS[name].split(), "-o", "open.h5"],
+        env=OPEN_MPI | {"HPCPARTICLES_MESSAGE_BYTES": "500"},
+    )
     assert_same_results("mpich.h5", "open.h5")
 
 
 def test_the_wrong_mpiexec_is_refused(folder):
-    done = run([*open_mpi(2), sys.executable, "-m", "hpcparticles", "sample", "nfw", "-n", "9", "-o", "out.h5"], 2, OPEN_MPI)
+    done = run(
+        [*open_mpi(2), sys.executable, "-m", "hpcparticles", "sample", "nfw", "-n", "9", "-o", "out.h5"], 2, OPEN_MPI
+    )
     assert "does not see them" in done.stderr
     assert not Path("out.h5").exists()
 
 
 def test_the_sbatch_scripts_on_a_private_slurm(folder):
-    log = run(["bash", ROOT / "tests/cluster/private_slurm.sh", sys.executable, ROOT / "tests/cluster/submit_jobs.py"]).stdout
+    log = run(
+        ["bash", ROOT / "tests/cluster/private_slurm.sh", sys.executable, ROOT / "tests/cluster/submit_jobs.py"]
+    ).stdout
     halo = np.load("halo.npy")
     assert_allclose(datasets("density.h5")["density"], hp.estimate_density(halo, 24, project="z").values)
     assert_array_equal(datasets("stencils.h5")["indices"], hp.build_stencils(halo, 20, order="hilbert").indices)
     assert_array_equal(datasets("packing.h5")["poses"], hp.pack("dimer", 20).poses)
     assert_same_results("scaling-1.h5", "scaling-2.h5")
     assert np.loadtxt("scaling.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [1, 2]
-    for words in ("stopped by a signal", "from halftone.h5.checkpoint", "2 ranks", "srun started 2 tasks", "status is 2"):
+    for words in (
+        "stopped by a signal",
+        "from halftone.h5.checkpoint",
+        "2 ranks",
+        "srun started 2 tasks",
+        "status is 2",
+    ):
         assert words in log
     assert len(datasets("halftone.h5")["points"]) > 1000

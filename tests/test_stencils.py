@@ -59,7 +59,13 @@ def test_nodes_on_the_sphere(team, real_data):
 
 def test_many_copies_of_one_point(team):
     (indices,) = stencils(team, np.vstack([[[9.0, 9, 9]], np.ones((100_000, 3))]), 4, ["indices"])
-    assert indices[[0, 1, 3, 4, -1]].tolist() == [[0, 1, 2, 3], [1, 2, 3, 4], [3, 1, 2, 4], [4, 1, 2, 3], [100_000, 1, 2, 3]]
+    assert indices[[0, 1, 3, 4, -1]].tolist() == [
+        [0, 1, 2, 3],
+        [1, 2, 3, 4],
+        [3, 1, 2, 4],
+        [4, 1, 2, 3],
+        [100_000, 1, 2, 3],
+    ]
 
 
 @pytest.mark.parametrize("order", ORDERS)
@@ -98,7 +104,9 @@ def test_rcm_narrows_the_band():
 @pytest.mark.parametrize("kind", ["uniform", "corner", "duplicates"])
 def test_queries_that_are_not_nodes(team, kind, periodic):
     points, queries = cloud(kind, 200, 2), cloud("uniform", 90, 2, seed=5) * 3 - 1
-    rows, distances = oracles.nearest_neighbors(points, 200, 1 if periodic else None, queries % 1 if periodic else queries)
+    rows, distances = oracles.nearest_neighbors(
+        points, 200, 1 if periodic else None, queries % 1 if periodic else queries
+    )
     options = {"box": 1, "periodic": periodic, "blocks": 5, **team.options}
     for search in ("grid", "tree"):
         found = hp.query_nearest(team.part(points), team.part(queries), 6, search=search, **options)
@@ -121,7 +129,9 @@ def test_weights_solve_the_saddle_system(team, dims, degree, k):
         monomials, radii = (offsets[:, None] ** powers).prod(axis=2), np.linalg.norm(offsets, axis=1)
         splines = np.linalg.norm(offsets[:, None] - offsets, axis=2) ** 3
         system = np.block([[splines, monomials], [monomials.T, np.zeros((len(powers),) * 2)]])
-        targets = [np.append(-3 * radii * offsets[:, axis], (powers == np.eye(dims)[axis]).all(axis=1)) for axis in range(dims)]
+        targets = [
+            np.append(-3 * radii * offsets[:, axis], (powers == np.eye(dims)[axis]).all(axis=1)) for axis in range(dims)
+        ]
         targets.append(np.append(3 * (dims + 1) * radii, 2 * ((powers.sum(axis=1) == 2) & (powers.max(axis=1) == 2))))
         for found, target in zip(weights, targets):
             assert_allclose(found[row] @ monomials, target[k:], atol=1e-8)
@@ -145,7 +155,11 @@ def test_periodic_weights_differentiate_a_wave():
         (np.full((20, 2), np.nan), {}, "row 0 .* NaN"),
         (cloud("coplanar", 50), {"operators": ["dx"]}, "50 stencils are singular"),
         (np.outer(np.arange(30), [1, 2]), {"operators": ["dx"]}, "30 stencils are singular"),
-        (np.array([*range(40), 39.0]), {"k": 4, "operators": ["dx"]}, "3 stencils are singular, at the input rows 38, 39, 40:"),
+        (
+            np.array([*range(40), 39.0]),
+            {"k": 4, "operators": ["dx"]},
+            "3 stencils are singular, at the input rows 38, 39, 40:",
+        ),
         (np.ones((40, 2)), {"operators": ["dx"]}, "40 stencils are singular"),
         (cloud("uniform", 50, 2), {"operators": ["dz"]}, "more than 2 dimensions"),
         (cloud("uniform", 50), {"operators": ["dx"], "degree": 3}, "need k from 20"),

@@ -41,7 +41,9 @@ def hard_cloud(kind):
 
 
 @both_boxes
-@pytest.mark.parametrize("kind", [*KINDS, "almost lattice", "rounded lattice", "close pairs", "droplet", "shell", "line", "single"])
+@pytest.mark.parametrize(
+    "kind", [*KINDS, "almost lattice", "rounded lattice", "close pairs", "droplet", "shell", "line", "single"]
+)
 def test_hard_inputs_fill_the_box_on_any_blocks(team, kind, periodic):
     points = hard_cloud(kind)
     volumes = cells(team, points, box=1, periodic=periodic, blocks=3)[0]

@@ -17,10 +17,20 @@ def gadget_binary(path, order="<", real="f4", labelled=False, parts=1):
     for part in range(parts):
         rows = PART_OF % parts == part
         counts, totals = np.bincount(TYPES[rows], minlength=6), np.bincount(TYPES, minlength=6)
-        header = struct.pack(f"{order}6i6d2d2i6i2i4d", *counts, *MASS_TABLE, 1, 0, 0, 0, *totals, 0, parts, 8, 0.3, 0.7, 0.7).ljust(256, b"\0")
-        blocks = {"POS ": (POSITIONS[rows], real), "VEL ": (-POSITIONS[rows], real), "ID  ": (np.flatnonzero(rows), "u4"), "MASS": (MASSES[rows & (TYPES != 1)], real)}
+        header = struct.pack(
+            f"{order}6i6d2d2i6i2i4d", *counts, *MASS_TABLE, 1, 0, 0, 0, *totals, 0, parts, 8, 0.3, 0.7, 0.7
+        ).ljust(256, b"\0")
+        blocks = {
+            "POS ": (POSITIONS[rows], real),
+            "VEL ": (-POSITIONS[rows], real),
+            "ID  ": (np.flatnonzero(rows), "u4"),
+            "MASS": (MASSES[rows & (TYPES != 1)], real),
+        }
         records = []
-        for label, data in {"HEAD": header, **{label: values.astype(order + code).tobytes() for label, (values, code) in blocks.items()}}.items():
+        for label, data in {
+            "HEAD": header,
+            **{label: values.astype(order + code).tobytes() for label, (values, code) in blocks.items()},
+        }.items():
             records += [label.encode() + struct.pack(f"{order}i", len(data) + 8)] * labelled + [data]
         guards = [struct.pack(f"{order}i", len(record)) for record in records]
         target = path if parts == 1 else path.with_name(f"{path.name}.{part}")
@@ -34,7 +44,9 @@ def gadget_hdf5(path, parts=1, swift=False):
         with h5py.File(target, "w") as file:
             own = PART_OF % parts == part
             header = {"NumPart_ThisFile": np.bincount(TYPES[own], minlength=6 + swift), "MassTable": MASS_TABLE}
-            file.create_group("Header").attrs.update(header | {"BoxSize": [8.0] * 3 if swift else 8.0, "NumFilesPerSnapshot": [parts] if swift else parts})
+            file.create_group("Header").attrs.update(
+                header | {"BoxSize": [8.0] * 3 if swift else 8.0, "NumFilesPerSnapshot": [parts] if swift else parts}
+            )
             for kind in np.unique(TYPES[own]):
                 rows, group = own & (kind == TYPES), file.create_group(f"PartType{kind}")
                 group["Coordinates"], group["Velocities"] = POSITIONS[rows], -POSITIONS[rows]
@@ -45,7 +57,10 @@ def gadget_hdf5(path, parts=1, swift=False):
 
 def tipsy(path, order=">"):
     rows = np.column_stack([MASSES, POSITIONS, -POSITIONS, np.ones((12, 5))]).astype(f"{order}f4")
-    path.write_bytes(struct.pack(f"{order}d6i", 1, 12, 3, 4, 5, 3, 0) + b"".join(part.tobytes() for part in (rows[:4], rows[4:9, :9], rows[9:, :11])))
+    path.write_bytes(
+        struct.pack(f"{order}d6i", 1, 12, 3, 4, 5, 3, 0)
+        + b"".join(part.tobytes() for part in (rows[:4], rows[4:9, :9], rows[9:, :11]))
+    )
     return path
 
 
@@ -75,7 +90,11 @@ def ply(path, order=""):
     format = {"": "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
     properties = "".join(f"property double {name}\n" for name in ("mass", "x", "y", "z"))
     head = f"ply\nformat {format} 1.0\ncomment a cloud\nelement vertex 12\n{properties}element face 0\nproperty list uchar int vertex_indices\nend_header\n"
-    body = np.column_stack([MASSES, POSITIONS]).astype(f"{order}f8").tobytes() if order else lines(MASSES, POSITIONS).encode()
+    body = (
+        np.column_stack([MASSES, POSITIONS]).astype(f"{order}f8").tobytes()
+        if order
+        else lines(MASSES, POSITIONS).encode()
+    )
     path.write_bytes(head.encode() + body)
     return path
 
@@ -106,7 +125,9 @@ WITH_MASSES = {
     "extended xyz": lambda path: xyz(path, extended=True),
     "ply text": ply,
     "ply big": lambda path: ply(path, ">"),
-    "npz": lambda path: saved(path, lambda stream: np.savez_compressed(stream, pos=POSITIONS, vel=-POSITIONS, mass=MASSES)),
+    "npz": lambda path: saved(
+        path, lambda stream: np.savez_compressed(stream, pos=POSITIONS, vel=-POSITIONS, mass=MASSES)
+    ),
     "matlab": lambda path: saved(path, lambda stream: scipy.io.savemat(stream, {"cloud": POSITIONS, "mass": MASSES})),
     "hdf5": lambda path: hdf5(path, **{"run/cloud": POSITIONS, "run/Masses": MASSES}),
     "csv": lambda path: text(path, "Mass,X,Y,Z\n" + lines(MASSES, POSITIONS, separator=",")),
@@ -115,7 +136,9 @@ WITHOUT_MASSES = {
     "npy": lambda path: saved(path, lambda stream: np.save(stream, POSITIONS)),
     "npy by column": lambda path: saved(path, lambda stream: np.save(stream, np.asfortranarray(POSITIONS, ">f4"))),
     "xyz": xyz,
-    "obj": lambda path: text(path, "# a mesh\n" + "".join(f"v {row} 1\nvn 0 0 1\n" for row in lines(POSITIONS).splitlines()) + "f 1 2 3\n"),
+    "obj": lambda path: text(
+        path, "# a mesh\n" + "".join(f"v {row} 1\nvn 0 0 1\n" for row in lines(POSITIONS).splitlines()) + "f 1 2 3\n"
+    ),
     "bare table": lambda path: text(path, lines(POSITIONS, MASSES)),
 }
 FORMATS = WITH_MASSES | WITHOUT_MASSES

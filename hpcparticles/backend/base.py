@@ -76,7 +76,16 @@ class Backend(ABC):
         self.launch("backend.draw_uniform", len(items), seed, purpose, items, columns, numbers)
         return numbers
 
-    def collect(self, kernel: str, items: int, *arguments: Any, guess: int, columns: int, dtype: Any = np.int64, workers: int | None = None) -> Array:
+    def collect(
+        self,
+        kernel: str,
+        items: int,
+        *arguments: Any,
+        guess: int,
+        columns: int,
+        dtype: Any = np.int64,
+        workers: int | None = None,
+    ) -> Array:
         """Runs a kernel that appends rows, in any order, to its last three arguments: capacity, total and rows."""
         while True:
             total, rows = self.xp.zeros(1, np.int64), self.xp.empty((guess, columns), dtype)

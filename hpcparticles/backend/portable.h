@@ -38,7 +38,9 @@ struct Items {
     INLINE i64 end() const { return count; }
 
     template <class T>
-    INLINE T add(T* target, T value) const { return atomicAdd(target, value); }
+    INLINE T add(T* target, T value) const {
+        return atomicAdd(target, value);
+    }
     INLINE i64 add(i64* target, i64 value) const { return i64(atomicAdd(reinterpret_cast<u64*>(target), u64(value))); }
     INLINE i32 swap_if(i32* target, i32 expected, i32 value) const { return atomicCAS(target, expected, value); }
 };
@@ -99,7 +101,8 @@ struct Work {
             *target = sum;
             return old;
         }
-        while (!__atomic_compare_exchange(target, &old, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) sum = old + value;
+        while (!__atomic_compare_exchange(target, &old, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+            sum = old + value;
         return old;
     }
     INLINE i32 swap_if(i32* target, i32 expected, i32 value) const {
@@ -126,13 +129,21 @@ constexpr double FAR = 1e300;  // beyond any distance, yet safe to add to
 constexpr double PI = 3.14159265358979323846;
 
 template <class T>
-INLINE T lesser(T a, T b) { return a < b ? a : b; }
+INLINE T lesser(T a, T b) {
+    return a < b ? a : b;
+}
 template <class T>
-INLINE T greater(T a, T b) { return a > b ? a : b; }
+INLINE T greater(T a, T b) {
+    return a > b ? a : b;
+}
 template <class T>
-INLINE T clamped(T value, T low, T high) { return lesser(greater(value, low), high); }
+INLINE T clamped(T value, T low, T high) {
+    return lesser(greater(value, low), high);
+}
 template <class T>
-INLINE T squared(T value) { return value * value; }
+INLINE T squared(T value) {
+    return value * value;
+}
 
 // floor() as an integer, without the library call that baseline x86 makes for it.
 INLINE i64 floor_index(double value) {

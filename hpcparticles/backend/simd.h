@@ -37,11 +37,17 @@ INLINE V load_as(const T* source) {
     return vector;
 }
 template <class T>
-INLINE Vector<T> load(const T* source) { return load_as<Vector<T>>(source); }
+INLINE Vector<T> load(const T* source) {
+    return load_as<Vector<T>>(source);
+}
 template <class T, class V>
-INLINE void store(T* target, V vector) { __builtin_memcpy(target, &vector, sizeof vector); }
+INLINE void store(T* target, V vector) {
+    __builtin_memcpy(target, &vector, sizeof vector);
+}
 template <class T>
-INLINE Vector<T> broadcast(T value) { return value - Vector<T>{}; }
+INLINE Vector<T> broadcast(T value) {
+    return value - Vector<T>{};
+}
 
 INLINE Ints lane_numbers() {
     static const i32 numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
@@ -52,7 +58,9 @@ INLINE Floats magnitude(Floats value) { return Floats(Ints(value) & 0x7fffffff);
 
 // a * b + c, fused where the machine can. Never for a comparison that decides a tie.
 template <class V>
-INLINE V multiply_add(V a, V b, V c) { return a * b + c; }
+INLINE V multiply_add(V a, V b, V c) {
+    return a * b + c;
+}
 
 #if defined(__AVX2__)
 INLINE Vector<float, 8> multiply_add(Vector<float, 8> a, Vector<float, 8> b, Vector<float, 8> c) {

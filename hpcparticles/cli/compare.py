@@ -38,4 +38,7 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
 
             save_figure(draw_report(evaluation), options.output)
             rows = evaluation.table()
-            session.summary |= {name: "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, rows[0][1:])) for name, *cells in rows}
+            session.summary |= {
+                name: "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, rows[0][1:]))
+                for name, *cells in rows
+            }

@@ -23,11 +23,19 @@ def _line_of_sight(text: str) -> str | list[float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
-    parser.add_argument("--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="cells along each axis")
+    parser.add_argument(
+        "--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="cells along each axis"
+    )
     parser.add_argument("--method", choices=METHODS, default="tess", help="the estimator (default tess)")
-    parser.add_argument("--neighbors", type=int, metavar="T", help=f"in a window of sph or acic (default {DEFAULT_NEIGHBORS})")
-    parser.add_argument("--project", type=_line_of_sight, metavar="x|y|z|A,B,C", help="sum along an axis or any direction")
-    parser.add_argument("--window", type=shared.numbers, metavar="X0,Y0,Z0,X1,Y1,Z1", help="the part of the box that the grid spans")
+    parser.add_argument(
+        "--neighbors", type=int, metavar="T", help=f"in a window of sph or acic (default {DEFAULT_NEIGHBORS})"
+    )
+    parser.add_argument(
+        "--project", type=_line_of_sight, metavar="x|y|z|A,B,C", help="sum along an axis or any direction"
+    )
+    parser.add_argument(
+        "--window", type=shared.numbers, metavar="X0,Y0,Z0,X1,Y1,Z1", help="the part of the box that the grid spans"
+    )
     parser.add_argument("--weight", metavar="NAME", help="deposit this value of the file in place of the mass")
     parser.add_argument("--mean", metavar="NAME", help="give the mass-weighted mean of this value")
     parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too")
@@ -38,12 +46,16 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
     with Session.open(comm, options, [options.output, options.png], [options.input]) as session:
         driver, grid = session.driver, options.grid * 3 if len(options.grid) == 1 else options.grid
         values = {role: name for role in ("weight", "mean") if (name := getattr(options, role)) is not None}
-        shape = check_request(driver, grid, options.method, options.project, options.neighbors, "weight" in values, "mean" in values)
+        shape = check_request(
+            driver, grid, options.method, options.project, options.neighbors, "weight" in values, "mean" in values
+        )
         require_space(comm, options.output, result_bytes(shape, options.project))
         particles, domain = session.read(list(values.values()))
         settings = {name: getattr(options, name) for name in ("method", "project", "window", "neighbors")}
         fields = {role: particles.fields[name] for role, name in values.items()}
-        result = estimate_density(particles.positions, grid, masses=particles.masses, comm=driver, **domain, **settings, **fields)
+        result = estimate_density(
+            particles.positions, grid, masses=particles.masses, comm=driver, **domain, **settings, **fields
+        )
         del particles, fields
 
         session.note_box(result.box)

@@ -31,9 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--iterations", type=int, metavar="N", help=f"by default {defaults}")
     parser.add_argument("--step", choices=SCHEMES, default="momentum", help="plain is the paper's step")
     parser.add_argument("--summation", choices=SUMMATIONS, default="auto", help="of the forces between dots")
-    parser.add_argument("--dither", action="store_true", help="put the dots on the pixel grid; a PNG then has one bit a pixel")
+    parser.add_argument(
+        "--dither", action="store_true", help="put the dots on the pixel grid; a PNG then has one bit a pixel"
+    )
     parser.add_argument("--width", metavar="LENGTH", help="of an SVG, such as 200mm")
-    parser.add_argument("--scale", type=float, metavar="F", help="of a PNG, against the image; by default enough to show the dots")
+    parser.add_argument(
+        "--scale", type=float, metavar="F", help="of a PNG, against the image; by default enough to show the dots"
+    )
     parser.add_argument("--quality", action="store_true", help="measure the PSNR after a blur of 1, 2 and 3 pixels")
     shared.add_seed(parser)
     shared.add_checkpoints(parser)
@@ -44,7 +48,9 @@ def _check(options: argparse.Namespace) -> str:
     suffix = shared.require_suffix(options.output, list(_BYTES_PER_DOT))
     if options.width is not None and (dots.parse_length(options.width) and suffix != ".svg"):
         raise InputError("--width applies to an SVG output")
-    if options.scale is not None and (positive_number("--scale", options.scale) and (suffix != ".png" or options.dither)):
+    if options.scale is not None and (
+        positive_number("--scale", options.scale) and (suffix != ".png" or options.dither)
+    ):
         raise InputError("--scale applies to a PNG output without --dither")
     if options.dither and options.dots is not None:
         raise InputError("--dither makes one dot for each unit of darkness, so it does not go with --dots")
@@ -58,7 +64,11 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         with driver.phase("read"):
             image = read_gray(options.input, copies=len(comm.node[1]))
         driver.require_memory(24 * image.size * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale")
-        require_space(comm, options.output, _BYTES_PER_DOT[suffix] * (options.dots or float(darkness_of(image[::8, ::8]).mean()) * image.size))
+        require_space(
+            comm,
+            options.output,
+            _BYTES_PER_DOT[suffix] * (options.dots or float(darkness_of(image[::8, ::8]).mean()) * image.size),
+        )
         settings = {name: getattr(options, name) for name in ("dots", "iterations", "seed", "step", "summation")}
         result = stipple(image, comm=driver, **settings)
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"
@@ -77,7 +87,9 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         if len(points) and options.quality:
             from hpcparticles.halftone.quality import blurred_psnr
 
-            session.parameters["psnr"] = scores = np.array([(sigma, blurred_psnr(image, points, sigma)) for sigma in (1, 2, 3)])
+            session.parameters["psnr"] = scores = np.array(
+                [(sigma, blurred_psnr(image, points, sigma)) for sigma in (1, 2, 3)]
+            )
             session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in scores)
         with driver.phase("write"):
             _write(session, suffix, result, points)
@@ -90,9 +102,21 @@ def _write(session: Session, suffix: str, result: Stipples, points: np.ndarray) 
     if suffix == ".csv":
         dots.write_csv(comm, options.output, points)
     elif suffix == ".svg":
-        dots.write_svg(comm, options.output, points, result.size, result.dot_area, dots.parse_length(options.width or str(result.size[0])))
+        dots.write_svg(
+            comm,
+            options.output,
+            points,
+            result.size,
+            result.dot_area,
+            dots.parse_length(options.width or str(result.size[0])),
+        )
     elif suffix != ".png":
         write_result(comm, options.output, "halftone", session.parameters, {"points": points})
     elif comm.rank == 0:
         scale = options.scale or dots.automatic_scale(result.size, result.dot_area)
-        dots.write_png(options.output, dots.bitmap(points, result.size) if options.dither else dots.render(points, result.size, result.dot_area, scale))
+        dots.write_png(
+            options.output,
+            dots.bitmap(points, result.size)
+            if options.dither
+            else dots.render(points, result.size, result.dot_area, scale),
+        )

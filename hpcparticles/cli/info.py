@@ -23,7 +23,9 @@ EXAMPLE = "hpcparticles info --check"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="?", metavar="FILE", help="a particle file or a result")
-    parser.add_argument("--check", action="store_true", help="run each job small on these ranks, and compare with one CPU")
+    parser.add_argument(
+        "--check", action="store_true", help="run each job small on these ranks, and compare with one CPU"
+    )
     shared.add_selection(parser)
     shared.add_common(parser, None)
 
@@ -35,15 +37,17 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         print_table(_describe_file(comm, options))
         return
     driver = Driver(comm, options.backend, options.threads, options.blocks)
-    print_table({
-        "hpcparticles": f"{__version__}, Python {platform.python_version()}",
-        "MPI library": mpi_library() or "none, so one process only",
-        "ranks": comm.size,
-        "HDF5": hdf5_mode(),
-        "vector level": f"{vector_level()}, of {', '.join(supported_levels())}",
-        "threads": driver.backend.threads,
-        "back end": driver.backend.description,
-    })
+    print_table(
+        {
+            "hpcparticles": f"{__version__}, Python {platform.python_version()}",
+            "MPI library": mpi_library() or "none, so one process only",
+            "ranks": comm.size,
+            "HDF5": hdf5_mode(),
+            "vector level": f"{vector_level()}, of {', '.join(supported_levels())}",
+            "threads": driver.backend.threads,
+            "back end": driver.backend.description,
+        }
+    )
     if options.check:
         from hpcparticles.cli.self_check import check_jobs
 

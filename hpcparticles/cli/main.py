@@ -38,11 +38,15 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> tuple[Any, argparse.Namespace]:
     """Only the chosen command's module is imported."""
-    parser = _Parser(prog="hpcparticles", description="Particle jobs, alone or under mpiexec or srun.", allow_abbrev=False)
+    parser = _Parser(
+        prog="hpcparticles", description="Particle jobs, alone or under mpiexec or srun.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"hpcparticles {__version__}")
     commands, module = parser.add_subparsers(dest="command", required=True, metavar="COMMAND"), None
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+        )
         if argv[:1] == [name]:
             module = importlib.import_module(f"hpcparticles.cli.{name}")
             command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
@@ -79,7 +83,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
-        with comm.guard(), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
+        with (
+            comm.guard(),
+            warnings.catch_warnings(),
+            contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()),
+        ):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             module, options = parse(list(sys.argv[1:] if argv is None else argv))
             module.run(comm, options)

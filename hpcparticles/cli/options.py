@@ -16,7 +16,9 @@ def _listed(text: str, kind: type) -> list:
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not {'whole ' * (kind is int)}numbers separated by commas") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not {'whole ' * (kind is int)}numbers separated by commas"
+        ) from None
 
 
 def numbers(text: str) -> list[float]:
@@ -48,7 +50,9 @@ def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
         parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
     group = parser.add_argument_group("running")
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="auto takes a GPU if one works")
-    group.add_argument("--threads", type=int, metavar="N", help="for each rank; by default its share of the node's cores")
+    group.add_argument(
+        "--threads", type=int, metavar="N", help="for each rank; by default its share of the node's cores"
+    )
     group.add_argument("--blocks", type=int, metavar="N", help="over all ranks; by default what suits the job")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -62,8 +66,12 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
 
 
 def add_particles(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a particle file, or the folder of a snapshot's parts")
-    parser.add_argument("--box", type=numbers, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box")
+    parser.add_argument(
+        "input", type=Path, metavar="INPUT", help="a particle file, or the folder of a snapshot's parts"
+    )
+    parser.add_argument(
+        "--box", type=numbers, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box"
+    )
     parser.add_argument("--periodic", action="store_true", help="wrap around the box; boundaries are open otherwise")
     add_selection(parser)
 

@@ -32,6 +32,11 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         with session.driver.phase("sample"):
             positions = models.sample(options.model, comm.share(count), seed)
         with session.driver.phase("write"):
-            attributes = {"model": options.model, "particles": count, "seed": seed, "box": np.array(models.model_box(options.model))}
+            attributes = {
+                "model": options.model,
+                "particles": count,
+                "seed": seed,
+                "box": np.array(models.model_box(options.model)),
+            }
             write_result(comm, options.output, "sample", attributes, {"positions": positions})
         session.summary["particles"] = f"{count} of unit mass, {options.model}"

@@ -23,7 +23,9 @@ def _density(method: str, driver: Driver) -> Any:
 
 
 def _weights(driver: Driver) -> Any:
-    return hp.build_stencils(_halo(driver), 24, order="hilbert", operators=["laplacian"], comm=driver).operators["laplacian"]
+    return hp.build_stencils(_halo(driver), 24, order="hilbert", operators=["laplacian"], comm=driver).operators[
+        "laplacian"
+    ]
 
 
 def _halftone(driver: Driver) -> Any:

@@ -59,9 +59,17 @@ class Session:
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, comm: Communicator, options: argparse.Namespace, outputs: Sequence[Path | None], inputs: Sequence[Path] = ()) -> Iterator[Session]:
+    def open(
+        cls,
+        comm: Communicator,
+        options: argparse.Namespace,
+        outputs: Sequence[Path | None],
+        inputs: Sequence[Path] = (),
+    ) -> Iterator[Session]:
         start = time.perf_counter()
-        check_outputs(comm, outputs, [file for path in inputs for file in related_files(path)] if comm.rank == 0 else [])
+        check_outputs(
+            comm, outputs, [file for path in inputs for file in related_files(path)] if comm.rank == 0 else []
+        )
         session = cls(comm, options)
         with session._progress_bar():
             yield session
@@ -74,7 +82,9 @@ class Session:
             return
         from tqdm import tqdm
 
-        with tqdm(total=1.0, delay=1, leave=False, miniters=0, bar_format="{desc:<12}{percentage:3.0f}% {bar} {elapsed}") as bar:
+        with tqdm(
+            total=1.0, delay=1, leave=False, miniters=0, bar_format="{desc:<12}{percentage:3.0f}% {bar} {elapsed}"
+        ) as bar:
 
             def show(phase: str, fraction: float) -> None:
                 bar.set_description_str(phase, refresh=False)
@@ -86,11 +96,15 @@ class Session:
     def _summarize(self, seconds: float, outputs: Sequence[Path | None]) -> None:
         driver, comm = self.driver, self.comm
         names = comm.broadcast(list(driver.seconds))
-        phases = ", ".join(f"{name} {each:.2f}" for name, each in zip(names, comm.max([driver.seconds.get(name, 0.0) for name in names])))
+        phases = ", ".join(
+            f"{name} {each:.2f}"
+            for name, each in zip(names, comm.max([driver.seconds.get(name, 0.0) for name in names]))
+        )
         workers = f"{plural(comm.size, 'rank')} × {plural(driver.backend.threads, 'thread')}, {plural(driver.block_count, 'block')}"
         backends = comm.sum([driver.backend.name == "gpu", 0])[0]
         self.summary |= {
-            "ran on": f"{driver.backend.description}; {workers}" + f"; {backends} ranks on GPUs" * bool(0 < backends < comm.size),
+            "ran on": f"{driver.backend.description}; {workers}"
+            + f"; {backends} ranks on GPUs" * bool(0 < backends < comm.size),
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
             "wrote": ", ".join(str(path) for path in outputs if path and path.exists()),
@@ -105,10 +119,21 @@ class Session:
             particles = read_particles(options.input, **selection(options), fields=fields, comm=self.comm)
             periodic = options.periodic or particles.settings.get("periodic", False)
             box = particles.settings.get("box") if options.box is None else np.array(options.box)
-            if box is None and particles.box is not None and (periodic or Box(*particles.box).holds(extent_of(self.comm, particles.positions))):
+            if (
+                box is None
+                and particles.box is not None
+                and (periodic or Box(*particles.box).holds(extent_of(self.comm, particles.positions)))
+            ):
                 box = particles.box
-        self.summary["input"] = "; ".join([f"{options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes])
-        self.parameters |= {"input": str(options.input), "particles": particles.total, "periodic": periodic, **selection(options)}
+        self.summary["input"] = "; ".join(
+            [f"{options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
+        )
+        self.parameters |= {
+            "input": str(options.input),
+            "particles": particles.total,
+            "periodic": periodic,
+            **selection(options),
+        }
         return particles, {"box": box, "periodic": periodic}
 
     def note_box(self, corners: tuple[np.ndarray, np.ndarray]) -> None:
@@ -119,10 +144,14 @@ class Session:
         options = self.options
         if not options.checkpoint_interval >= 0:
             raise InputError("--checkpoint-interval must not be negative")
-        checkpoints = CheckpointFile(self.comm, checkpoint_path(options), options.command, options.checkpoint_interval, options.resume)
+        checkpoints = CheckpointFile(
+            self.comm, checkpoint_path(options), options.command, options.checkpoint_interval, options.resume
+        )
         self.driver.checkpoints = checkpoints
         if options.resume:
-            self.summary["resumed"] = f"from {checkpoints.path}" if checkpoints.resumed else f"no, there is no {checkpoints.path}"
+            self.summary["resumed"] = (
+                f"from {checkpoints.path}" if checkpoints.resumed else f"no, there is no {checkpoints.path}"
+            )
         return checkpoints
 
 

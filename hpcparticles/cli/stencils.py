@@ -22,10 +22,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
     parser.add_argument("-k", type=int, required=True, help="nodes in a stencil, its center included")
     parser.add_argument("--order", choices=ORDERS, default="input", help="the new numbering (default input)")
-    parser.add_argument("--search", choices=SEARCHES, default="auto", help="a fixed grid or a k-d tree; the result is the same")
-    parser.add_argument("--resolution", type=int, metavar="N", help="cells of the fixed grid along the box's longest side")
-    parser.add_argument("--operator", choices=OPERATORS, action="append", default=[], help="find its weights; may be repeated")
-    parser.add_argument("--degree", type=int, metavar="P", help=f"of the polynomials that weights reproduce (default {DEFAULT_DEGREE})")
+    parser.add_argument(
+        "--search", choices=SEARCHES, default="auto", help="a fixed grid or a k-d tree; the result is the same"
+    )
+    parser.add_argument(
+        "--resolution", type=int, metavar="N", help="cells of the fixed grid along the box's longest side"
+    )
+    parser.add_argument(
+        "--operator", choices=OPERATORS, action="append", default=[], help="find its weights; may be repeated"
+    )
+    parser.add_argument(
+        "--degree", type=int, metavar="P", help=f"of the polynomials that weights reproduce (default {DEFAULT_DEGREE})"
+    )
     parser.add_argument("--distances", action="store_true", help="write the distances too")
     shared.add_common(parser, "the HDF5 file to write")
 
@@ -43,9 +51,18 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         wanted = {"operators": options.operator, "distances": options.distances, "bandwidth": True}
         result = build_stencils(particles.positions, comm=session.driver, **wanted, **domain, **settings)
         session.note_box(result.box)
-        datasets = {name: getattr(result, name) for name in ("points", "indices", "permutation", *["distances"] * options.distances)}
+        datasets = {
+            name: getattr(result, name)
+            for name in ("points", "indices", "permutation", *["distances"] * options.distances)
+        }
         datasets |= {f"operators/{name}": weights for name, weights in result.operators.items()}
         with session.driver.phase("write"):
-            write_result(comm, options.output, "stencils", session.parameters | settings | {"bandwidth": result.bandwidth}, datasets)
+            write_result(
+                comm,
+                options.output,
+                "stencils",
+                session.parameters | settings | {"bandwidth": result.bandwidth},
+                datasets,
+            )
         session.summary["stencils"] = ", ".join([f"{result.total} of {options.k} nodes", *result.operators])
         session.summary["bandwidth"] = "{} before, {} after, in {} order".format(*result.bandwidth or (), options.order)

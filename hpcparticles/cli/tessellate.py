@@ -36,9 +36,17 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         if particles.masses is not None:
             datasets["masses"] = particles.masses
         if options.shapes:
-            datasets |= {"vertices/offsets": global_offsets(comm, cells.vertex_offsets), "vertices/points": cells.vertices}
-            datasets |= {"faces/offsets": global_offsets(comm, cells.face_offsets), "faces/vertices": cells.face_vertices}
+            datasets |= {
+                "vertices/offsets": global_offsets(comm, cells.vertex_offsets),
+                "vertices/points": cells.vertices,
+            }
+            datasets |= {
+                "faces/offsets": global_offsets(comm, cells.face_offsets),
+                "faces/vertices": cells.face_vertices,
+            }
         with session.driver.phase("write"):
             write_result(comm, options.output, "tessellate", session.parameters, datasets)
-        session.summary["volume"] = f"{comm.sum(float(cells.volumes.sum())):.12g} in cells, {(cells.box[1] - cells.box[0]).prod():.12g} in the box"
+        session.summary["volume"] = (
+            f"{comm.sum(float(cells.volumes.sum())):.12g} in cells, {(cells.box[1] - cells.box[0]).prod():.12g} in the box"
+        )
         session.summary["faces"] = f"{comm.sum(len(cells.neighbor_ids)) / particles.total:.2f} a cell"

@@ -41,7 +41,8 @@ struct Contenders {
 template <class Sink>
 class Descent {
   public:
-    Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results) : tree(particles), frame(owner_frame), sink(results) {}
+    Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results)
+        : tree(particles), frame(owner_frame), sink(results) {}
 
     void run(const Tile& tile) {
         i64 edge = BRICK;
@@ -58,14 +59,18 @@ class Descent {
     float slack = 0;
 
     INLINE Point in_frame(Point index) const { return frame.position(index.x, index.y, index.z); }
-    INLINE int inside(const Tile& tile) const { return frame.turned ? frame.inside(in_frame(tile.center()), in_frame(tile.half())) : 1; }
+    INLINE int inside(const Tile& tile) const {
+        return frame.turned ? frame.inside(in_frame(tile.center()), in_frame(tile.half())) : 1;
+    }
 
     template <class Visit>
     INLINE static void for_each_child(const Tile& tile, i64 edge, Visit visit) {
         for (i64 i = tile.lo[0]; i < tile.hi[0]; i += edge)
             for (i64 j = tile.lo[1]; j < tile.hi[1]; j += edge)
                 for (i64 k = tile.lo[2]; k < tile.hi[2]; k += edge)
-                    visit(Tile{{i, j, k}, {lesser(i + edge, tile.hi[0]), lesser(j + edge, tile.hi[1]), lesser(k + edge, tile.hi[2])}});
+                    visit(Tile{
+                        {i, j, k},
+                        {lesser(i + edge, tile.hi[0]), lesser(j + edge, tile.hi[1]), lesser(k + edge, tile.hi[2])}});
     }
 
     // Splits the tile until its contenders fit a list.
@@ -84,7 +89,8 @@ class Descent {
 
     bool gather(const Tile& tile, Contenders& list) {
         origin = tile.center();
-        const Point center = in_frame(origin), half = in_frame(tile.half()), champion = tree.points[tree.nearest(center)];
+        const Point center = in_frame(origin), half = in_frame(tile.half()),
+                    champion = tree.points[tree.nearest(center)];
         const Point low = center - half, high = center + half, lead = champion - center;
         const double doubt = frame.doubt(norm2(Bounds{low, high}.span(champion)));
 
@@ -107,13 +113,17 @@ class Descent {
         int total = 0;
         const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const Floats x = narrowed(tree.points.x + slot, champion.x), y = narrowed(tree.points.y + slot, champion.y),
+                const Floats x = narrowed(tree.points.x + slot, champion.x),
+                             y = narrowed(tree.points.y + slot, champion.y),
                              z = narrowed(tree.points.z + slot, champion.z);
-                const Floats value = x * (x + float(2 * lead.x)) + y * (y + float(2 * lead.y)) + z * (z + float(2 * lead.z));
+                const Floats value =
+                    x * (x + float(2 * lead.x)) + y * (y + float(2 * lead.y)) + z * (z + float(2 * lead.z));
                 const Floats slope_x = x * float(-2 * frame.aspect[0]), slope_y = y * float(-2 * frame.aspect[1]),
                              slope_z = z * float(-2 * frame.aspect[2]);
-                const Floats swing = magnitude(slope_x) * float(steps.x) + magnitude(slope_y) * float(steps.y) + magnitude(slope_z) * float(steps.z);
-                const Floats size = swing + magnitude(x) * float(weight.x) + magnitude(y) * float(weight.y) + magnitude(z) * float(weight.z);
+                const Floats swing = magnitude(slope_x) * float(steps.x) + magnitude(slope_y) * float(steps.y) +
+                                     magnitude(slope_z) * float(steps.z);
+                const Floats size = swing + magnitude(x) * float(weight.x) + magnitude(y) * float(weight.y) +
+                                    magnitude(z) * float(weight.z);
                 const Ints numbers = lane_numbers() + slot;
                 const Ints kept = (value <= swing + size * ROUNDING + float(doubt)) & (numbers < last);
                 largest = greater(largest, Floats(Ints(size) & kept));
@@ -144,16 +154,20 @@ class Descent {
         }
         const float best = lane_least<float>(least);
         const int lane = __builtin_ctz(true_lanes(least == best)), champion = places[lane] + lane;
-        const float best_x = parent.slope_x[champion], best_y = parent.slope_y[champion], best_z = parent.slope_z[champion];
-        const Floats half_x = broadcast(float(half.x)), half_y = broadcast(float(half.y)), half_z = broadcast(float(half.z));
+        const float best_x = parent.slope_x[champion], best_y = parent.slope_y[champion],
+                    best_z = parent.slope_z[champion];
+        const Floats half_x = broadcast(float(half.x)), half_y = broadcast(float(half.y)),
+                     half_z = broadcast(float(half.z));
         const Floats allowance = broadcast(best + slack);
         int total = 0;
         for (int first = 0; first < count; first += LANES) {
-            const Floats slope_x = load(parent.slope_x + first), slope_y = load(parent.slope_y + first), slope_z = load(parent.slope_z + first);
+            const Floats slope_x = load(parent.slope_x + first), slope_y = load(parent.slope_y + first),
+                         slope_z = load(parent.slope_z + first);
             Floats limit = multiply_add(magnitude(slope_x - best_x), half_x, allowance);
-            limit = multiply_add(magnitude(slope_z - best_z), half_z, multiply_add(magnitude(slope_y - best_y), half_y, limit));
-            list.append(total, true_lanes(load(at_center + first) <= limit), load(parent.value + first), slope_x, slope_y, slope_z,
-                        load(parent.slots + first));
+            limit = multiply_add(magnitude(slope_z - best_z), half_z,
+                                 multiply_add(magnitude(slope_y - best_y), half_y, limit));
+            list.append(total, true_lanes(load(at_center + first) <= limit), load(parent.value + first), slope_x,
+                        slope_y, slope_z, load(parent.slots + first));
         }
         list.close(total);
     }
@@ -178,7 +192,8 @@ class Descent {
         u64 unsure = 0;
         for (int part = 0; part < 16; part += LANES) {
             const Ints points = lane_numbers() + part;
-            const Floats x = broadcast(float(corner.x)), y = __builtin_convertvector(points >> 2, Floats) + float(corner.y),
+            const Floats x = broadcast(float(corner.x)),
+                         y = __builtin_convertvector(points >> 2, Floats) + float(corner.y),
                          z = __builtin_convertvector(points & 3, Floats) + float(corner.z);
             Floats best[BRICK], second[BRICK];
             Ints winners[BRICK] = {};
@@ -186,7 +201,8 @@ class Descent {
             for (int number = 0; number < list.count; ++number) {
                 const Floats step = broadcast(list.slope_x[number]);
                 Floats value = multiply_add(step, x, broadcast(list.value[number]));
-                value = multiply_add(broadcast(list.slope_z[number]), z, multiply_add(broadcast(list.slope_y[number]), y, value));
+                value = multiply_add(broadcast(list.slope_z[number]), z,
+                                     multiply_add(broadcast(list.slope_y[number]), y, value));
                 for (int i = 0; i < BRICK; ++i, value += step) {
                     winners[i] = value < best[i] ? broadcast(list.slots[number]) : winners[i];
                     second[i] = lesser(second[i], greater(value, best[i]));
@@ -216,7 +232,8 @@ class Descent {
             const double distance2 = norm2(tree.points[owner] - position), limit = distance2 + frame.doubt(distance2);
             for (int number = 0; number < list.count; ++number) {
                 const Point particle = tree.points[list.slots[number]];
-                if (norm2(particle - position) <= limit && frame.beats(particle, tree.points[owner], i, j, k)) owner = list.slots[number];
+                if (norm2(particle - position) <= limit && frame.beats(particle, tree.points[owner], i, j, k))
+                    owner = list.slots[number];
             }
             owners[point] = owner;
         }

@@ -117,7 +117,11 @@ def check_request(
         raise InputError("give weight or mean, not both")
     # Beside the slabs there are the blocks' patches, and a mean has two grids and their ratio.
     copies = (1 if driver.comm.size == 1 else 2) + 2 * averaged
-    remedy = "use a smaller grid, a window or more nodes" if project is not None else "use a smaller grid, a projection or more nodes"
+    remedy = (
+        "use a smaller grid, a window or more nodes"
+        if project is not None
+        else "use a smaller grid, a projection or more nodes"
+    )
     driver.require_memory(copies * result_bytes(shape, project), f"a grid of {' × '.join(map(str, shape))}", remedy)
     if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
         raise InputError("the grid has too many points to count in 64 bits")
@@ -155,4 +159,6 @@ def _prepare(driver: Driver, view: View, intake: Intake, weights: Weights, metho
         return ExactEstimator(driver, view, points, intake.ids(driver), weights)
     if method in SPLINE_WIDTHS:
         return SplineEstimator(driver, view, points, weights, method)
-    return AdaptiveEstimator(driver, view, points, intake.ids(driver), weights, method == "acic", min(neighbors, intake.total))
+    return AdaptiveEstimator(
+        driver, view, points, intake.ids(driver), weights, method == "acic", min(neighbors, intake.total)
+    )

@@ -33,7 +33,9 @@ class Estimator(ABC):
         slab, wave = None, self.backend.threads
         waves = driver.comm.max(-(-len(self.blocks) // wave))
         for number in range(waves):
-            patches = driver.map(lambda block: self.fill(block, weight), self.blocks[number * wave : (number + 1) * wave])
+            patches = driver.map(
+                lambda block: self.fill(block, weight), self.blocks[number * wave : (number + 1) * wave]
+            )
             slab = slabs.add([self.view.in_window(patch) for patch in patches], slab)
             driver.progress((number + 1) / waves)
         return slab

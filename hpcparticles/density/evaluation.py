@@ -32,11 +32,22 @@ class Evaluation:
     scores: dict[str, Scores]
 
     def table(self) -> list[list[str]]:
-        rows = [["method", "mass misplaced", "median pixel error", "peak / true peak", "spectrum error (dex)", "seconds"]]
+        rows = [
+            ["method", "mass misplaced", "median pixel error", "peak / true peak", "spectrum error (dex)", "seconds"]
+        ]
         for method, scores in self.scores.items():
             misplaced, typical, peak = np.median(scores.errors, axis=0)
             spectral = np.abs(np.log10(np.median(scores.spectra, axis=0) / self.spectrum)).mean()
-            rows.append([method, f"{misplaced:.1%}", f"{typical:.1%}", f"{peak:.2f}", f"{spectral:.2f}", f"{np.median(scores.seconds):.3f}"])
+            rows.append(
+                [
+                    method,
+                    f"{misplaced:.1%}",
+                    f"{typical:.1%}",
+                    f"{peak:.2f}",
+                    f"{spectral:.2f}",
+                    f"{np.median(scores.seconds):.3f}",
+                ]
+            )
         return rows
 
 
@@ -50,7 +61,9 @@ def power_spectrum(image: np.ndarray) -> np.ndarray:
     return np.maximum(means[1:] / max(means.max(), 1e-300), 1e-300)
 
 
-def evaluate(driver: Driver, model: str, particles: int, grid: int, methods: Sequence[str], samples: int, seed: int) -> Evaluation:
+def evaluate(
+    driver: Driver, model: str, particles: int, grid: int, methods: Sequence[str], samples: int, seed: int
+) -> Evaluation:
     """Projections along z. Only rank 0 gets the scores."""
     truth = models.projected_density(model, grid, subsamples=max(2, 1536 // grid))
     inside = truth > 0.02 * truth.mean()
@@ -59,12 +72,16 @@ def evaluate(driver: Driver, model: str, particles: int, grid: int, methods: Seq
         positions = models.sample(model, driver.comm.share(particles), seed + number)
         for method in methods:
             start = time.perf_counter()
-            result = estimate_density(positions, grid, method=method, box=models.model_box(model), project="z", comm=driver)
+            result = estimate_density(
+                positions, grid, method=method, box=models.model_box(model), project="z", comm=driver
+            )
             seconds, image = time.perf_counter() - start, driver.comm.gather_rows(result.values) / particles
             if driver.comm.rank == 0:
                 own, error = scores.setdefault(method, Scores(image)), np.abs(image - truth)
                 own.seconds.append(seconds)
-                own.errors.append((error.sum() / truth.sum() / 2, np.median(error[inside] / truth[inside]), image.max() / truth.max()))
+                own.errors.append(
+                    (error.sum() / truth.sum() / 2, np.median(error[inside] / truth[inside]), image.max() / truth.max())
+                )
                 own.spectra.append(power_spectrum(image))
         driver.progress((number + 1) / samples)
     return Evaluation(model, particles, truth, power_spectrum(truth), scores)

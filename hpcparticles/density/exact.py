@@ -55,7 +55,10 @@ class ExactEstimator(Estimator):
     def _widen_reach(self, block: Block, batch: CellBatch) -> None:
         bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
         self.backend.launch("voronoi.cell_bounds", len(bounds), batch, bounds, workers=batch.workers)
-        old, new = self.reach[block.index], bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3))
+        old, new = (
+            self.reach[block.index],
+            bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3)),
+        )
         self.reach[block.index] = Box(np.minimum(old.lo, new.lo), np.maximum(old.hi, new.hi))
 
     def fill(self, block: Block, weight: str) -> KernelPatch:

@@ -72,7 +72,9 @@ def sample(model: str, rows: slice, seed: int = 0) -> np.ndarray:
 def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray:
     heights, azimuths = 2 * numbers[:, 1] - 1, 2 * np.pi * numbers[:, 2]
     rings = np.sqrt(1 - heights**2)
-    points = _radii(numbers[:, 0])[:, None] * np.column_stack([rings * np.cos(azimuths), rings * np.sin(azimuths), heights])
+    points = _radii(numbers[:, 0])[:, None] * np.column_stack(
+        [rings * np.cos(azimuths), rings * np.sin(azimuths), heights]
+    )
     chosen = np.searchsorted(np.cumsum([component.mass for component in components])[:-1], numbers[:, 3])
     for number, component in enumerate(components):
         rows = np.flatnonzero(chosen == number)
@@ -94,6 +96,11 @@ def projected_density(model: str, pixels: int, subsamples: int = 6) -> np.ndarra
     image = np.zeros((len(axis), len(axis)))
     for component in _COMPONENTS[model]:
         x, y = axis[:, None] - component.center[0], axis - component.center[1]
-        u, v = ((x * component.rotation[0, turn] + y * component.rotation[1, turn]) / component.scales[turn] for turn in (0, 1))
-        image += component.mass / (component.scales[0] * component.scales[1]) * np.interp(np.hypot(u, v), radii, columns)
+        u, v = (
+            (x * component.rotation[0, turn] + y * component.rotation[1, turn]) / component.scales[turn]
+            for turn in (0, 1)
+        )
+        image += (
+            component.mass / (component.scales[0] * component.scales[1]) * np.interp(np.hypot(u, v), radii, columns)
+        )
     return image.reshape(pixels, subsamples, pixels, subsamples).mean(axis=(1, 3))

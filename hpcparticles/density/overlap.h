@@ -29,7 +29,8 @@ struct Polygon {
             if ((from[axis] < level) != (to[axis] < level)) {
                 const double share = (level - from[axis]) / (to[axis] - from[axis]);
                 double crossing[3];
-                for (int other = 0; other < 3; ++other) crossing[other] = from[other] + share * (to[other] - from[other]);
+                for (int other = 0; other < 3; ++other)
+                    crossing[other] = from[other] + share * (to[other] - from[other]);
                 crossing[axis] = level;
                 below.append(crossing);
                 above.append(crossing);
@@ -121,7 +122,8 @@ struct VoxelBrick {
     }
 };
 
-// A cell in units of voxels, relative to the voxel of its particle, with the axes turned so that a projected one is last.
+// A cell in units of voxels, relative to the voxel of its particle, with the axes turned so that a projected one is
+// last.
 struct VoxelCell {
     const Patch& patch;
     const Polyhedron& cell;
@@ -129,7 +131,8 @@ struct VoxelCell {
     i64 home[3], first[3], last[3];
     bool flat = false;
 
-    INLINE VoxelCell(const Patch& target, const Polyhedron& polyhedron, Point particle) : patch(target), cell(polyhedron) {
+    INLINE VoxelCell(const Patch& target, const Polyhedron& polyhedron, Point particle)
+        : patch(target), cell(polyhedron) {
         int depth = 2;
         for (int axis = 0; axis < 3; ++axis)
             if (patch.strides[axis] == 0 && patch.extent[axis] == patch.lattice.shape[axis]) {
@@ -146,7 +149,9 @@ struct VoxelCell {
         Bounds box;
         for (i32 number = 0; number < cell.count; ++number) {
             const Point vertex = cell.vertex(number);
-            const auto turned = [&](int turn) { return vertex[axes[turn]] / patch.lattice.spacing[axes[turn]] + within[turn]; };
+            const auto turned = [&](int turn) {
+                return vertex[axes[turn]] / patch.lattice.spacing[axes[turn]] + within[turn];
+            };
             cell.move_vertex(number, {turned(0), turned(1), turned(2)});
             box.include(cell.vertex(number));
         }
@@ -175,7 +180,8 @@ struct VoxelCell {
 
     FUNCTION void deposit(const Work& work, double mass) const {
         VoxelBrick brick;
-        const bool one_brick = last[0] - first[0] < edge() && last[1] - first[1] < edge() && last[2] - first[2] < edge();
+        const bool one_brick =
+            last[0] - first[0] < edge() && last[1] - first[1] < edge() && last[2] - first[2] < edge();
         double volume = 0;
         if (!one_brick) {
             cell.for_each_face([&](i32 start) { volume += dot(cell.area_vector(start), cell.vertex(start / 4)) / 3; });
@@ -193,7 +199,8 @@ struct VoxelCell {
                     for (int k = 0; k < brick.size[2]; ++k) {
                         const double shared = brick.volumes[brick.column(i, j) + k];
                         if (shared == 0) continue;
-                        const i64 place = offset(brick.first[0] + i, 0) + offset(brick.first[1] + j, 1) + offset(brick.first[2] + k, 2);
+                        const i64 place = offset(brick.first[0] + i, 0) + offset(brick.first[1] + j, 1) +
+                                          offset(brick.first[2] + k, 2);
                         patch.add(work, place, mass * (shared / volume));
                     }
         });

@@ -41,7 +41,8 @@ ARGUMENT struct OwnerFrame {
         int verdict = 1;
         for (int axis = 0; turned && axis < 3; ++axis) {
             const Point normal = point_at(normals, axis);
-            const double middle = dot(normal, center), reach = dot(upper_corner(normal, normal * -1), half) * (1 + 1e-9);
+            const double middle = dot(normal, center),
+                         reach = dot(upper_corner(normal, normal * -1), half) * (1 + 1e-9);
             if (middle + reach < low[axis] || middle - reach >= high[axis]) return -1;
             if (middle - reach < low[axis] || middle + reach >= high[axis]) verdict = 0;
         }
@@ -59,7 +60,8 @@ FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i
             for (i32 slot = first; slot < last; ++slot) {
                 const double distance2 = norm2(tree.points[slot] - point);
                 if (distance2 > surely_farther) continue;
-                if (distance2 >= surely_nearer && !frame.beats(tree.points[slot], tree.points[owner], i, j, k)) continue;
+                if (distance2 >= surely_nearer && !frame.beats(tree.points[slot], tree.points[owner], i, j, k))
+                    continue;
                 owner = slot;
                 surely_nearer = distance2 - frame.doubt(distance2);
                 surely_farther = distance2 + frame.doubt(distance2);
@@ -74,7 +76,9 @@ struct Tile {
 
     INLINE i64 length(int axis) const { return hi[axis] - lo[axis]; }
     INLINE i64 size() const { return length(0) * length(1) * length(2); }
-    INLINE Point half() const { return Point{double(length(0) - 1), double(length(1) - 1), double(length(2) - 1)} * 0.5; }
+    INLINE Point half() const {
+        return Point{double(length(0) - 1), double(length(1) - 1), double(length(2) - 1)} * 0.5;
+    }
     INLINE Point corner() const { return {double(lo[0]), double(lo[1]), double(lo[2])}; }
     INLINE Point center() const { return corner() + half(); }
 };
@@ -86,10 +90,12 @@ INLINE Tile tile_at(const i64* tiles, i64 row) {
 
 // Finds the owners of every `stride`th point of a tile, one by one.
 template <class Sink>
-INLINE void own_points(const Tree& tree, const OwnerFrame& frame, const Tile& tile, i64 first, i64 stride, const Sink& sink) {
+INLINE void own_points(const Tree& tree, const OwnerFrame& frame, const Tile& tile, i64 first, i64 stride,
+                       const Sink& sink) {
     for (i64 point = first; point < tile.size(); point += stride) {
         const i64 row = point / tile.length(2);
-        const i64 i = tile.lo[0] + row / tile.length(1), j = tile.lo[1] + row % tile.length(1), k = tile.lo[2] + point % tile.length(2);
+        const i64 i = tile.lo[0] + row / tile.length(1), j = tile.lo[1] + row % tile.length(1),
+                  k = tile.lo[2] + point % tile.length(2);
         if (frame.inside(frame.position(double(i), double(j), double(k)), {0, 0, 0}) > 0)
             sink.point(i, j, k, owner_of(tree, frame, i, j, k));
     }

@@ -17,7 +17,8 @@ struct CountSink {
         }
         for (int number = 0; number < list.count; ++number) {
             Ints owned{};
-            for (int first = 0; first < BRICK_POINTS; first += LANES) owned -= load(owners + first) == list.slots[number];
+            for (int first = 0; first < BRICK_POINTS; first += LANES)
+                owned -= load(owners + first) == list.slots[number];
             work.add(counts + list.slots[number], i64(lane_sum<i32>(owned)));
         }
     }
@@ -51,7 +52,8 @@ struct ShareSink {
         for (int row = 0; row < BRICK; ++row)
             for (int column = 0; column < BRICK; ++column) {
                 const i32* line = owners + row * Down + column * Across;
-                const double mass = (shares[line[0]] + shares[line[Along]]) + (shares[line[2 * Along]] + shares[line[3 * Along]]);
+                const double mass =
+                    (shares[line[0]] + shares[line[Along]]) + (shares[line[2 * Along]] + shares[line[3 * Along]]);
                 work.add(corner + row * down + column * across, mass);
             }
     }
@@ -64,13 +66,15 @@ struct ShareSink {
         if (!strides[0]) return project<16, 4, 1>(corner, owners, strides[1], strides[2]);
         // No other thread has these grid points.
         for (int row = 0; row < BRICK * BRICK; ++row)
-            for (int k = 0; k < BRICK; ++k) corner[row / 4 * strides[0] + row % 4 * strides[1] + k] += shares[owners[4 * row + k]];
+            for (int k = 0; k < BRICK; ++k)
+                corner[row / 4 * strides[0] + row % 4 * strides[1] + k] += shares[owners[4 * row + k]];
     }
 #endif
 };
 
 template <class Sink>
-INLINE void own_tiles(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles, const Sink& sink) {
+INLINE void own_tiles(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles,
+                      const Sink& sink) {
     for (i64 row : work) {
 #if ON_GPU
         own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);

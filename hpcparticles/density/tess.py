@@ -60,7 +60,9 @@ class TessEstimator(Estimator):
         driver, backend = self.driver, self.backend
         moved = backend.xp.empty_like(points)
         for piece in backend.pieces(len(points)):
-            backend.launch("density.to_owner_frame", len(moved[piece]), points[piece], view.lattice, self.frame, moved[piece])
+            backend.launch(
+                "density.to_owner_frame", len(moved[piece]), points[piece], view.lattice, self.frame, moved[piece]
+            )
         first, stop = view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
         self.partition = Partition.balance(driver.comm, backend, driver.block_count, moved, [load])
@@ -127,7 +129,11 @@ class TessEstimator(Estimator):
 
         def count_visible(block: Block) -> Array:
             tiles = self._tiles(self._visible(block)[0])
-            counts = self._count_in(block, block.tree(), tiles) if len(tiles) else self.backend.xp.zeros(len(block.points), np.int64)
+            counts = (
+                self._count_in(block, block.tree(), tiles)
+                if len(tiles)
+                else self.backend.xp.zeros(len(block.points), np.int64)
+            )
             done.append(block.index)
             self.driver.progress(len(done) / len(self.blocks))
             return counts
@@ -158,7 +164,10 @@ class TessEstimator(Estimator):
         least_edge = max(16, (stop - first).max() // 8)
         while len(tiles):
             centers, radii = (backend.asarray(each) for each in tile_balls(tiles, aspect))
-            probes, meets = self.halo.probes(centers, FAR, radii + 4 * self.frame.noise * aspect.max()), backend.xp.empty(len(tiles), np.uint8)
+            probes, meets = (
+                self.halo.probes(centers, FAR, radii + 4 * self.frame.noise * aspect.max()),
+                backend.xp.empty(len(tiles), np.uint8),
+            )
             backend.launch("spatial.meets_marked_contender", len(tiles), tree, probes, marks, meets)
             tiles = tiles[to_host(meets) > 0]
             small = ((tiles[:, 1] - tiles[:, 0]).max(axis=1, initial=0) <= least_edge) | (len(tiles) > 1 << 14)
@@ -170,7 +179,9 @@ class TessEstimator(Estimator):
         xp = self.backend.xp
         for block in self.blocks:
             self.shares[block.index] = shares = xp.empty(len(block.points))
-            shares[: block.owned] = block.private.get(weight, 1.0) / xp.maximum(self.counts[block.index][: block.owned], 1)
+            shares[: block.owned] = block.private.get(weight, 1.0) / xp.maximum(
+                self.counts[block.index][: block.owned], 1
+            )
         self.halo.copy_to_ghosts(list(self.shares.values()))
         return super().deposit(weight)
 

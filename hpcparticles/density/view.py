@@ -80,7 +80,9 @@ class View:
         if (whole.size / spacing).max() > _LONGEST_AXIS:
             raise InputError(f"the window is too small: the box would span over {_LONGEST_AXIS} cells")
         # The lattice has every grid point of the window's pattern that lies in the box.
-        first, stop = (np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9).astype(np.int64) for corner in (whole.lo, whole.hi))
+        first, stop = (
+            np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9).astype(np.int64) for corner in (whole.lo, whole.hi)
+        )
         if (np.minimum(stop, grid) <= np.maximum(first, 0)).any():
             raise InputError(f"no grid point of the window lies in the box, which spans {box.lo} to {box.hi}")
         lattice = Lattice(shown.lo + first * spacing, spacing, stop - first, box.periodic and rotation is None)
@@ -129,7 +131,9 @@ class View:
             count = lattice.shape[axis]
             if not reach.lo[axis] <= reach.hi[axis]:
                 continue
-            low, high = ((corner[axis] - lattice.origin[axis]) / lattice.spacing[axis] for corner in (reach.lo, reach.hi))
+            low, high = (
+                (corner[axis] - lattice.origin[axis]) / lattice.spacing[axis] for corner in (reach.lo, reach.hi)
+            )
             low, high = math.floor(max(low - 1.5, -count)), math.floor(min(high + 1.5, 2 * count)) + 1
             wraps = lattice.periodic and (low < 0 or high > count)
             if wraps and stop - first == count and high - low < count and axis != self.projected:

@@ -32,7 +32,8 @@ struct SplineCloud {
         for (int i = 0; i < Width; ++i)
             for (int j = 0; j < Width; ++j) {
                 prefetch(patch.values + greater(offsets[0][i] + offsets[1][j] + offsets[2][0], 0LL));
-                if (Width > 1) prefetch(patch.values + greater(offsets[0][i] + offsets[1][j] + offsets[2][Width - 1], 0LL));
+                if (Width > 1)
+                    prefetch(patch.values + greater(offsets[0][i] + offsets[1][j] + offsets[2][Width - 1], 0LL));
             }
     }
 
@@ -40,7 +41,8 @@ struct SplineCloud {
         for (int i = 0; i < Width; ++i)
             for (int j = 0; j < Width; ++j) {
                 const double row_mass = mass * weights[0][i] * weights[1][j];
-                for (int k = 0; k < Width; ++k) patch.add(work, offsets[0][i] + offsets[1][j] + offsets[2][k], row_mass * weights[2][k]);
+                for (int k = 0; k < Width; ++k)
+                    patch.add(work, offsets[0][i] + offsets[1][j] + offsets[2][k], row_mass * weights[2][k]);
             }
     }
 };
@@ -66,7 +68,8 @@ INLINE void deposit_splines(const Work& work, const Patch& patch, const double* 
         clouds[place].prefetch_rows(patch);
         queued_masses[place] = masses ? masses[row] : 1;
     }
-    for (i64 place = 0; place < lesser<i64>(queued, QUEUE); ++place) clouds[place].deposit(work, patch, queued_masses[place]);
+    for (i64 place = 0; place < lesser<i64>(queued, QUEUE); ++place)
+        clouds[place].deposit(work, patch, queued_masses[place]);
 }
 
 KERNEL deposit_clouds(Work work, Patch patch, const double* points, const double* masses, i32 width) {
@@ -99,7 +102,8 @@ KERNEL deposit_cubes(Work work, Patch patch, const double* points, const double*
             if (whole[axis]) last[axis] = first[axis];
         }
         const auto overlap = [&](i64 index, int axis) {
-            return (whole[axis] ? high[axis] : lesser(high[axis], double(index + 1))) - greater(low[axis], double(index));
+            return (whole[axis] ? high[axis] : lesser(high[axis], double(index + 1))) -
+                   greater(low[axis], double(index));
         };
         for (i64 i = first[0]; i <= last[0]; ++i)
             for (i64 j = first[1]; j <= last[1]; ++j) {
@@ -126,12 +130,15 @@ struct GaussianBall {
         for (i64 i = first(0, 1), last_i = last(0, 1); i <= last_i; ++i) {
             const double disk = sqrt(greater(1 - squared(offset(i, 0)), 0.0));
             for (i64 j = first(1, disk), last_j = last(1, disk); j <= last_j; ++j) {
-                const double axial2 = squared(offset(i, 0)) + squared(offset(j, 1)), chord = sqrt(greater(1 - axial2, 0.0));
-                const i64 first_k = first(2, chord), last_k = last(2, chord), column = patch.offset(i, 0) + patch.offset(j, 1);
+                const double axial2 = squared(offset(i, 0)) + squared(offset(j, 1)),
+                             chord = sqrt(greater(1 - axial2, 0.0));
+                const i64 first_k = first(2, chord), last_k = last(2, chord),
+                          column = patch.offset(i, 0) + patch.offset(j, 1);
                 if (first_k > last_k) continue;
                 // Along a row, each weight follows from the last by two products.
                 const double height = offset(first_k, 2);
-                double weight = exp(-2 * (axial2 + squared(height))), ratio = exp(-2 * step[2] * (2 * height + step[2]));
+                double weight = exp(-2 * (axial2 + squared(height))),
+                       ratio = exp(-2 * step[2] * (2 * height + step[2]));
                 for (i64 k = first_k; k <= last_k; ++k, weight *= ratio, ratio *= curvature) visit(column, k, weight);
             }
         }
@@ -157,6 +164,8 @@ KERNEL deposit_spheres(Work work, Patch patch, const double* points, const doubl
             continue;
         }
         const double scale = mass / total;
-        ball.for_each_point(patch, [&](i64 column, i64 k, double weight) { patch.add(work, column + patch.offset(k, 2), scale * weight); });
+        ball.for_each_point(patch, [&](i64 column, i64 k, double weight) {
+            patch.add(work, column + patch.offset(k, 2), scale * weight);
+        });
     }
 }

@@ -27,7 +27,9 @@ class SplineEstimator(Estimator):
 
     def fill(self, block: Block, weight: str) -> KernelPatch:
         whole = self.driver.block_count == 1
-        patch = self.view.patch_around(self.backend, self.view.span(*self.view.visible) if whole else bounding_box(self.backend, block.points))
+        patch = self.view.patch_around(
+            self.backend, self.view.span(*self.view.visible) if whole else bounding_box(self.backend, block.points)
+        )
         arguments = patch, block.points, block.private.get(weight), self.width
         self.backend.launch("density.deposit_clouds", block.owned, *arguments, workers=self.backend.contended_workers)
         return patch
@@ -36,7 +38,9 @@ class SplineEstimator(Estimator):
 class AdaptiveEstimator(Estimator):
     """Each window is the least sphere, or cube, around its particle that holds `neighbors` particles, itself included."""
 
-    def __init__(self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights, cubic: bool, neighbors: int) -> None:
+    def __init__(
+        self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights, cubic: bool, neighbors: int
+    ) -> None:
         super().__init__(driver, view)
         self.cubic, self.neighbors = cubic, neighbors
         with driver.phase("distribute"):
@@ -57,7 +61,9 @@ class AdaptiveEstimator(Estimator):
             targets = xp.arange(block.owned)
             targets[rows] = firsts[:, 0]
             for name in weights:
-                block.private[name] = xp.bincount(targets, weights=block.private.get(name), minlength=block.owned).astype(float)
+                block.private[name] = xp.bincount(
+                    targets, weights=block.private.get(name), minlength=block.owned
+                ).astype(float)
             block.keep_rows(kept)
 
     def _search(self, block: Block, tree: Tree) -> NeighborSearch:

@@ -34,7 +34,9 @@ def darkness_of(image: Any) -> np.ndarray:
         raise InputError(f"image must be an array of gray values with rows and columns, not of shape {gray.shape}")
     white = np.iinfo(gray.dtype).max if gray.dtype.kind == "u" and gray.itemsize <= 2 else 1
     if not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
-        raise InputError(f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}")
+        raise InputError(
+            f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
+        )
     darkness = np.divide(gray, -white, dtype=np.float32)
     darkness += 1
     return np.maximum(darkness, 0, out=darkness)
@@ -85,6 +87,8 @@ class Canvas:
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
-            patches.append(Patch(tuple(first.tolist()), backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32)))
+            patches.append(
+                Patch(tuple(first.tolist()), backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32))
+            )
         Slabs(driver, shape, np.float32).fetch(field, patches)
         return [Attraction(np.array(patch.start) - 0.5, patch.values.shape[1:], patch.values) for patch in patches]

@@ -32,7 +32,13 @@ class FieldConvolution:
         correction: Callable[[np.ndarray], np.ndarray] = np.ones_like,
         margin: int = 0,
     ) -> None:
-        self.driver, self.spacing, self.strength, self.dtype, self.correction = driver, spacing, strength, dtype, correction
+        self.driver, self.spacing, self.strength, self.dtype, self.correction = (
+            driver,
+            spacing,
+            strength,
+            dtype,
+            correction,
+        )
         self.padded = next_fast_len(2 * shape[0] + margin, True), next_fast_len(2 * shape[1] + margin, True)
         self.fft = SlabFFT(driver, shape, self.padded, real=True)
 
@@ -41,12 +47,17 @@ class FieldConvolution:
         backend, padded = self.driver.backend, self.padded
         x, y = (backend.asarray(np.fft.fftfreq(count, 1 / count).round() * self.spacing) for count in padded)
         x = x[self.driver.comm.share(padded[0]), None]
-        scales = self.correction(np.fft.fftfreq(padded[0])), self.correction(np.fft.rfftfreq(padded[1])[self.fft.columns])
+        scales = (
+            self.correction(np.fft.fftfreq(padded[0])),
+            self.correction(np.fft.rfftfreq(padded[1])[self.fft.columns]),
+        )
         for axis in range(2):
             kernel, step = backend.xp.empty((len(x), len(y)), self.dtype), max(_CHUNK_NODES // len(y), 1)
             for start in range(0, len(x), step):
                 offsets = x[start : start + step], y
-                kernel[start : start + step] = offsets[axis] * self.strength(backend.xp.maximum(offsets[0] ** 2 + y**2, 1e-100))
+                kernel[start : start + step] = offsets[axis] * self.strength(
+                    backend.xp.maximum(offsets[0] ** 2 + y**2, 1e-100)
+                )
             spectrum = SlabFFT(self.driver, padded, padded, real=True).forward(kernel)
             del kernel
             spectrum.real = 0

@@ -7,7 +7,9 @@ ARGUMENT struct Bitmap {
     i64 rows;
     i64 columns;
 
-    INLINE bool is_free(i64 row, i64 column) const { return u64(row) < u64(rows) && u64(column) < u64(columns) && !dots[row * columns + column]; }
+    INLINE bool is_free(i64 row, i64 column) const {
+        return u64(row) < u64(rows) && u64(column) < u64(columns) && !dots[row * columns + column];
+    }
 };
 
 // Each dot takes the nearest free pixel of the first ring around it that has one. There are no more dots than pixels.
@@ -54,7 +56,8 @@ KERNEL hop_dots(Work work, Bitmap bitmap, const double* overlap, i64 reach, i32 
                 for (i64 i = -1; i <= 1; ++i)
                     for (i64 j = -1; j <= 1; ++j) {
                         if (!bitmap.is_free(row + i, column + j)) continue;
-                        const double change = potential[pixel + i * columns + j] - potential[pixel] + middle[0] - middle[i * side + j];
+                        const double change =
+                            potential[pixel + i * columns + j] - potential[pixel] + middle[0] - middle[i * side + j];
                         if (change >= best) continue;
                         best = change;
                         down = i;

@@ -42,20 +42,23 @@ struct Footprint {
     i64 corner;
 
     INLINE Footprint(const Mesh& mesh, const T* coefficients, double x, double y) {
-        const double nodes[2] = {(x - mesh.origin[0]) * mesh.inverse_spacing[0], (y - mesh.origin[1]) * mesh.inverse_spacing[1]};
+        const double nodes[2] = {(x - mesh.origin[0]) * mesh.inverse_spacing[0],
+                                 (y - mesh.origin[1]) * mesh.inverse_spacing[1]};
         corner = i64(nodes[0]) * mesh.shape[1] + i64(nodes[1]);
         for (int axis = 0; axis < 2; ++axis) {
             const T past = T(2 * (nodes[axis] - double(i64(nodes[axis]))) - 1);
 #if ON_GPU
             for (int tap = 0; tap < Taps; ++tap) {
                 T sum = 0;
-                for (i64 power = 0; power <= mesh.degree; ++power) sum = sum * past + coefficients[power * MOST_TAPS + tap];
+                for (i64 power = 0; power <= mesh.degree; ++power)
+                    sum = sum * past + coefficients[power * MOST_TAPS + tap];
                 weights[axis].taps[tap] = sum;
             }
 #else
             using Row = Vector<T, Taps>;
             Row sum = load_as<Row>(coefficients);
-            for (i64 power = 1; power <= mesh.degree; ++power) sum = multiply_add(sum, past - Row{}, load_as<Row>(coefficients + power * MOST_TAPS));
+            for (i64 power = 1; power <= mesh.degree; ++power)
+                sum = multiply_add(sum, past - Row{}, load_as<Row>(coefficients + power * MOST_TAPS));
             weights[axis] = sum;
 #endif
         }
@@ -83,7 +86,8 @@ struct Footprint {
 #else
         using Row = Vector<T, Taps>;
         Row sums{};
-        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1]) sums = multiply_add(weights[0][i] - Row{}, load_as<Row>(row), sums);
+        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
+            sums = multiply_add(weights[0][i] - Row{}, load_as<Row>(row), sums);
         return lane_sum<T, Taps>(sums * weights[1]);
 #endif
     }
@@ -92,46 +96,62 @@ struct Footprint {
 // Each item is a run of slots. On the CPU no two runs of a launch may touch the same rows of the mesh.
 // `values` has one column for each plane; null stands for ones.
 template <class T, int Taps>
-FUNCTION void spread_runs(const Teams& work, const Mesh mesh, const T* coefficients, const Dots dots, const i32* runs, const T* values, T* planes) {
+FUNCTION void spread_runs(const Teams& work, const Mesh mesh, const T* coefficients, const Dots dots, const i32* runs,
+                          const T* values, T* planes) {
     for (i64 run : work)
         for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             const i64 row = dots.order[slot];
             if (row >= dots.owned) continue;
             const Footprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);
             for (int plane = 0; plane < mesh.planes; ++plane)
-                footprint.spread(work, mesh, values ? values[row * mesh.planes + plane] : T(1), planes + plane * mesh.plane_size());
+                footprint.spread(work, mesh, values ? values[row * mesh.planes + plane] : T(1),
+                                 planes + plane * mesh.plane_size());
         }
 }
 
 // From two planes. `extra`, by slot, is added if it is not null.
 template <class T, int Taps>
-FUNCTION void interpolate_slots(const Work& work, const Mesh mesh, const T* coefficients, const Dots dots, const T* planes, const T* extra, double* values) {
+FUNCTION void interpolate_slots(const Work& work, const Mesh mesh, const T* coefficients, const Dots dots,
+                                const T* planes, const T* extra, double* values) {
     for (i64 slot : work) {
         const i64 row = dots.order[slot];
         if (row >= dots.owned) continue;
         if (slot + 16 < work.count) prefetch(values + 2 * i64(dots.order[slot + 16]));
         const Footprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);
         for (int plane = 0; plane < 2; ++plane)
-            values[2 * row + plane] = double(footprint.interpolate(mesh, planes + plane * mesh.plane_size())) + (extra ? extra[2 * slot + plane] : 0);
+            values[2 * row + plane] = double(footprint.interpolate(mesh, planes + plane * mesh.plane_size())) +
+                                      (extra ? extra[2 * slot + plane] : 0);
     }
 }
 
-KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, const float* values, float* planes) {
-    if (mesh.width <= 8) spread_runs<float, 8>(work, mesh, coefficients, dots, runs, values, planes);
-    else spread_runs<float, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, const float* values,
+                      float* planes) {
+    if (mesh.width <= 8)
+        spread_runs<float, 8>(work, mesh, coefficients, dots, runs, values, planes);
+    else
+        spread_runs<float, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
 }
 
-KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs, const double* values, double* planes) {
-    if (mesh.width <= 8) spread_runs<double, 8>(work, mesh, coefficients, dots, runs, values, planes);
-    else spread_runs<double, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs,
+                      const double* values, double* planes) {
+    if (mesh.width <= 8)
+        spread_runs<double, 8>(work, mesh, coefficients, dots, runs, values, planes);
+    else
+        spread_runs<double, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
 }
 
-KERNEL interpolate_float32(Work work, Mesh mesh, const float* coefficients, Dots dots, const float* planes, const float* extra, double* values) {
-    if (mesh.width <= 8) interpolate_slots<float, 8>(work, mesh, coefficients, dots, planes, extra, values);
-    else interpolate_slots<float, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
+KERNEL interpolate_float32(Work work, Mesh mesh, const float* coefficients, Dots dots, const float* planes,
+                           const float* extra, double* values) {
+    if (mesh.width <= 8)
+        interpolate_slots<float, 8>(work, mesh, coefficients, dots, planes, extra, values);
+    else
+        interpolate_slots<float, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
 }
 
-KERNEL interpolate_float64(Work work, Mesh mesh, const double* coefficients, Dots dots, const double* planes, const double* extra, double* values) {
-    if (mesh.width <= 8) interpolate_slots<double, 8>(work, mesh, coefficients, dots, planes, extra, values);
-    else interpolate_slots<double, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
+KERNEL interpolate_float64(Work work, Mesh mesh, const double* coefficients, Dots dots, const double* planes,
+                           const double* extra, double* values) {
+    if (mesh.width <= 8)
+        interpolate_slots<double, 8>(work, mesh, coefficients, dots, planes, extra, values);
+    else
+        interpolate_slots<double, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
 }

@@ -40,7 +40,9 @@ class _Mesh(NamedTuple):
 class Gridding:
     """Node (i, j) of the mesh is at `origin` + (i, j) × `spacing`. Windows that pass its ends wrap around."""
 
-    def __init__(self, driver: Driver, window: Window, shape: Sequence[int], origin: np.ndarray, spacing: np.ndarray, dtype: Any) -> None:
+    def __init__(
+        self, driver: Driver, window: Window, shape: Sequence[int], origin: np.ndarray, spacing: np.ndarray, dtype: Any
+    ) -> None:
         self.driver, self.backend, self.window = driver, driver.backend, window
         self.origin, self.spacing, self.dtype = origin, spacing, np.dtype(dtype)
         self.slabs = Slabs(driver, shape, dtype)
@@ -49,8 +51,10 @@ class Gridding:
     def _patch(self, dots: Dots, planes: int) -> tuple[tuple[int, ...], _Mesh]:
         """The first node and the mesh of the patch under a block's dots."""
         width = self.window.width
-        first, last = (np.floor((corner - self.origin) / self.spacing + 1 - width / 2 + nudge).astype(int)
-                       for corner, nudge in ((dots.extent.lo, -1e-6), (dots.extent.hi, 1e-6)))
+        first, last = (
+            np.floor((corner - self.origin) / self.spacing + 1 - width / 2 + nudge).astype(int)
+            for corner, nudge in ((dots.extent.lo, -1e-6), (dots.extent.hi, 1e-6))
+        )
         rows, columns = (last - first + width).tolist()
         origin = self.origin + (first - 1 + width / 2) * self.spacing
         mesh = _Mesh(origin, 1 / self.spacing, (rows, columns + MOST_TAPS), width, len(self.coefficients) - 1, planes)
@@ -75,7 +79,9 @@ class Gridding:
             first, mesh = self._patch(dots, planes)
             patch = self.backend.xp.zeros((planes, *mesh.shape), self.dtype)
             for runs in self._run_sets(dots):
-                self.backend.launch(f"halftone.spread_{self.dtype}", len(runs), mesh, self.coefficients, dots, runs, own, patch)
+                self.backend.launch(
+                    f"halftone.spread_{self.dtype}", len(runs), mesh, self.coefficients, dots, runs, own, patch
+                )
             return [Patch(first, patch[plane, :, :-MOST_TAPS]) for plane in range(planes)]
 
         patches = self.driver.map(spread_block, blocks, values)

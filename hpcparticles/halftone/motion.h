@@ -10,10 +10,12 @@ ARGUMENT struct Attraction {
     const float* values;
 
     INLINE Point at(double x, double y) const {
-        const i64 i = clamped(i64(x - origin[0]), 0LL, shape[0] - 2), j = clamped(i64(y - origin[1]), 0LL, shape[1] - 2);
+        const i64 i = clamped(i64(x - origin[0]), 0LL, shape[0] - 2),
+                  j = clamped(i64(y - origin[1]), 0LL, shape[1] - 2);
         const double across = x - origin[0] - double(i), down = y - origin[1] - double(j);
         const auto blend = [&](const float* node) {
-            return (1 - across) * ((1 - down) * node[0] + down * node[1]) + across * ((1 - down) * node[shape[1]] + down * node[shape[1] + 1]);
+            return (1 - across) * ((1 - down) * node[0] + down * node[1]) +
+                   across * ((1 - down) * node[shape[1]] + down * node[shape[1] + 1]);
         };
         return {blend(values + i * shape[1] + j), blend(values + (shape[0] + i) * shape[1] + j), 0};
     }
@@ -30,17 +32,20 @@ ARGUMENT struct Step {
     u64 number;
 };
 
-KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repulsion, const i64* ids, double* points, double* velocities) {
+KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repulsion, const i64* ids, double* points,
+                 double* velocities) {
     const u64 key = extended_key(scrambled(step.seed), step.number);
     for (i64 row : work) {
         double *point = points + 2 * row, *velocity = velocities + 2 * row;
-        const Point force = attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
+        const Point force =
+            attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
         Point move = Point{velocity[0], velocity[1], 0} * step.momentum + force * step.time;
         if (norm2(move) > squared(step.longest)) move = move * (step.longest / sqrt(norm2(move)));
 
         Point jolt{0, 0, 0};
         RandomStream stream{extended_key(key, u64(ids[row]))};
-        while (step.shake > 0 && (jolt = {2 * stream.next() - 1, 2 * stream.next() - 1, 0}, norm2(jolt) > 1)) {}
+        while (step.shake > 0 && (jolt = {2 * stream.next() - 1, 2 * stream.next() - 1, 0}, norm2(jolt) > 1)) {
+        }
         for (int axis = 0; axis < 2; ++axis) {
             const double wanted = point[axis] + move[axis] + jolt[axis] * step.shake;
             // Dots that overshoot a wall stop a little short of it, each by its own amount, so none come to coincide.

@@ -16,19 +16,23 @@ INLINE V near_factor(V distance2, int power) {
 
 // Added to every squared distance, so that dots at one position push each other with zero force.
 template <class T>
-INLINE T least_distance2() { return T(sizeof(T) == 4 ? 1e-30 : 1e-200); }
+INLINE T least_distance2() {
+    return T(sizeof(T) == 4 ? 1e-30 : 1e-200);
+}
 
 #if ON_GPU
 
 template <class T>
 INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int power, T* forces) {
     for (i64 item : work)
-        for (i64 slot = item * TEAM_SIZE + work.member(); slot < lesser<i64>((item + 1) * TEAM_SIZE, cells.count()); slot += TEAM_SIZE) {
+        for (i64 slot = item * TEAM_SIZE + work.member(); slot < lesser<i64>((item + 1) * TEAM_SIZE, cells.count());
+             slot += TEAM_SIZE) {
             const Point own{cells.points.x[slot], cells.points.y[slot], 0};
             T sum_x = 0, sum_y = 0;
             cells.runs_near({own, own}, cutoff, [&](i32 first, i32 last) {
                 for (i32 other = first; other < last; ++other) {
-                    const T dx = T((own.x - cells.points.x[other]) * (1 / cutoff)), dy = T((own.y - cells.points.y[other]) * (1 / cutoff));
+                    const T dx = T((own.x - cells.points.x[other]) * (1 / cutoff)),
+                            dy = T((own.y - cells.points.y[other]) * (1 / cutoff));
                     const T factor = near_factor<T>(dx * dx + dy * dy + least_distance2<T>(), power);
                     sum_x += dx * factor;
                     sum_y += dy * factor;
@@ -46,7 +50,8 @@ INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int
 template <class T>
 class Neighborhood {
   public:
-    Neighborhood(const Cells& all, double cutoff, int exponent, T* sums) : cells(all), scale(1 / cutoff), reach(cutoff), power(exponent), forces(sums) {}
+    Neighborhood(const Cells& all, double cutoff, int exponent, T* sums)
+        : cells(all), scale(1 / cutoff), reach(cutoff), power(exponent), forces(sums) {}
 
     void run(i32 first, i32 last) {
         const double* x = cells.points.x;
@@ -87,14 +92,16 @@ class Neighborhood {
     alignas(64) T xs[MOST + WIDTH], ys[MOST + WIDTH];
 
     INLINE V relative(const double* coordinates, double origin) const {
-        return __builtin_convertvector((load_as<Vector<double, WIDTH>>(coordinates) - origin) * scale, V);
+        return __builtin_convertvector((load_as<Vector<double, WIDTH> >(coordinates) - origin) * scale, V);
     }
 
     INLINE void push(i32 first, i32 last, int count) {
         store(xs + count, broadcast(T(sizeof(T) == 4 ? 1e15 : 1e100)));  // too far to matter
         store(ys + count, V{});
-        if (power == USUAL_POWER) push_pairs(first, last, count, USUAL_POWER);
-        else push_pairs(first, last, count, power);
+        if (power == USUAL_POWER)
+            push_pairs(first, last, count, USUAL_POWER);
+        else
+            push_pairs(first, last, count, power);
     }
 
     INLINE void push_pairs(i32 first, i32 last, int count, int exponent) {
@@ -127,15 +134,22 @@ INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int
     Neighborhood<T> neighborhood(cells, cutoff, power, forces);
     for (i64 item : work)
         for (i32 slot = i32(item) * STEP, stop = lesser(slot + STEP, cells.count()); slot < stop;) {
-            const i32* cell = cells.starts + cells.grid.flat(cells.grid.index(cells.points.x[slot], 0), cells.grid.index(cells.points.y[slot], 1), 0);
-            if (cell[1] - cell[0] > CROWDED) neighborhood.run(slot, lesser(cell[1], stop));
-            else if (slot == cell[0]) neighborhood.run(slot, cell[1]);
+            const i32* cell = cells.starts + cells.grid.flat(cells.grid.index(cells.points.x[slot], 0),
+                                                             cells.grid.index(cells.points.y[slot], 1), 0);
+            if (cell[1] - cell[0] > CROWDED)
+                neighborhood.run(slot, lesser(cell[1], stop));
+            else if (slot == cell[0])
+                neighborhood.run(slot, cell[1]);
             slot = cell[1];
         }
 }
 
 #endif
 
-KERNEL near_field_float32(Teams work, Cells cells, double cutoff, i32 power, float* forces) { near_field(work, cells, cutoff, power, forces); }
+KERNEL near_field_float32(Teams work, Cells cells, double cutoff, i32 power, float* forces) {
+    near_field(work, cells, cutoff, power, forces);
+}
 
-KERNEL near_field_float64(Teams work, Cells cells, double cutoff, i32 power, double* forces) { near_field(work, cells, cutoff, power, forces); }
+KERNEL near_field_float64(Teams work, Cells cells, double cutoff, i32 power, double* forces) {
+    near_field(work, cells, cutoff, power, forces);
+}

@@ -46,7 +46,9 @@ class NFFT:
             if self._real.name not in _LEAST_TOLERANCE:
                 raise InputError(f"dtype must be float32 or float64, not {self._real}")
             if not _LEAST_TOLERANCE[self._real.name] <= positive_number("tolerance", tolerance) < 1:
-                raise InputError(f"in {self._real} the tolerance must be from {_LEAST_TOLERANCE[self._real.name]} up to 1")
+                raise InputError(
+                    f"in {self._real} the tolerance must be from {_LEAST_TOLERANCE[self._real.name]} up to 1"
+                )
             if np.shape(modes) not in ((), (2,)):
                 raise InputError(f"modes must be one count or two, not {modes!r}")
             self.modes = tuple(whole_number("modes", count, 1, 1 << 28) for count in np.broadcast_to(modes, 2))
@@ -61,7 +63,9 @@ class NFFT:
             driver.plan_blocks(0, size + 100 * bounds[-1])
             arrays = driver.backend
             points = arrays.asarray(points[:, ::-1] - arrays.xp.floor(points[:, ::-1]))
-            self._route = Route.by_position(driver, Partition.balance(driver.comm, arrays, driver.block_count, points), points)
+            self._route = Route.by_position(
+                driver, Partition.balance(driver.comm, arrays, driver.block_count, points), points
+            )
             side = _CELL_NODES / math.sqrt(shape[0] * shape[1])
             self._dots = driver.map(lambda own: Dots(arrays, own, len(own), side), self._route.send(points))
             self._gridding = Gridding(driver, window, shape, np.zeros(2), 1 / np.array(shape), self._real)
@@ -88,7 +92,9 @@ class NFFT:
             spectrum[self._kept_rows] = own.T.conj() * self._correction
             plane = self._fft.backward(spectrum)
             parts = self._gridding.interpolate(self._dots, [plane.real, -plane.imag], [None] * len(self._dots))
-            return like_input(self._route.back(parts, (2,)).view(np.complex128)[:, 0].astype(self._complex, copy=False), coefficients)
+            return like_input(
+                self._route.back(parts, (2,)).view(np.complex128)[:, 0].astype(self._complex, copy=False), coefficients
+            )
 
     def adjoint(self, values: Any) -> Array:
         """This rank's rows of Σ f[j] exp(+2πi k·x[j])."""

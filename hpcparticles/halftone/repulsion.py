@@ -87,14 +87,20 @@ class ForceSum:
     `crowding` is how much denser than the mean the dots are around an average dot.
     """
 
-    def __init__(self, driver: Driver, box: Box, count: int, tolerance: float, summation: str, crowding: float = 1) -> None:
+    def __init__(
+        self, driver: Driver, box: Box, count: int, tolerance: float, summation: str, crowding: float = 1
+    ) -> None:
         self.driver, self.box = driver, box
         recipes = [recipe for recipe in _RECIPES if recipe.tolerance <= positive_number("tolerance", tolerance)]
         if not recipes:
             raise InputError(f"tolerance must be at least {_RECIPES[-1].tolerance}")
-        direct = one_of("summation", summation, SUMMATIONS) == "direct" or (summation == "auto" and count <= _MOST_DIRECT)
+        direct = one_of("summation", summation, SUMMATIONS) == "direct" or (
+            summation == "auto" and count <= _MOST_DIRECT
+        )
         # The rounding of single precision grows with the total force, which grows with the root of the count.
-        self.dtype = np.dtype("float32" if not direct and tolerance >= max(1e-3, 1.5e-6 * math.sqrt(count)) else "float64")
+        self.dtype = np.dtype(
+            "float32" if not direct and tolerance >= max(1e-3, 1.5e-6 * math.sqrt(count)) else "float64"
+        )
         driver.require_memory(200 * count, f"a force sum over {count} dots", "use fewer dots or more nodes")
         driver.plan_blocks(0, 200 * count)
         self.gridding: Gridding | None = None
@@ -118,7 +124,9 @@ class ForceSum:
             return 1 / sum(window.transform(frequencies + alias) ** 2 for alias in range(-3, 4))
 
         margin = recipe.width**3 // 8
-        self.convolution = FieldConvolution(self.driver, (rows, columns), spacing, far_strength, self.dtype, correction, margin)
+        self.convolution = FieldConvolution(
+            self.driver, (rows, columns), spacing, far_strength, self.dtype, correction, margin
+        )
         self.multipliers = list(self.convolution.multipliers())
 
     def in_blocks(self, partition: Partition, points: Sequence[Array]) -> list[Array]:
@@ -126,7 +134,9 @@ class ForceSum:
         driver, backend = self.driver, self.driver.backend
         with driver.phase("near field"):
             ghosts = Margins(driver, partition, self.box, self.cutoff, points).share(points)
-            blocks = driver.map(lambda own, others: Dots(backend, backend.join([own, *others]), len(own), self.cutoff), points, ghosts)
+            blocks = driver.map(
+                lambda own, others: Dots(backend, backend.join([own, *others]), len(own), self.cutoff), points, ghosts
+            )
             near = driver.map(self._near_field, blocks)
         if self.gridding is None:
             return driver.map(self._by_row, blocks, near)
@@ -140,7 +150,14 @@ class ForceSum:
     def _near_field(self, dots: Dots) -> Array:
         backend = self.driver.backend
         forces = backend.xp.empty((len(dots.order), 2), self.dtype)
-        backend.launch(f"halftone.near_field_{self.dtype}", -(-len(forces) // TEAM_SLOTS), dots.cells, self.cutoff, self.power, forces)
+        backend.launch(
+            f"halftone.near_field_{self.dtype}",
+            -(-len(forces) // TEAM_SLOTS),
+            dots.cells,
+            self.cutoff,
+            self.power,
+            forces,
+        )
         return forces
 
     def _by_row(self, dots: Dots, by_slot: Array) -> Array:

@@ -95,14 +95,21 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
     with driver.phase("start"):
         forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
         backend, xp = driver.backend, driver.backend.xp
-        settings = {"image": zlib.crc32(canvas.darkness), "size": canvas.box.size.tolist(), "dots": canvas.dots, "seed": seed}
+        settings = {
+            "image": zlib.crc32(canvas.darkness),
+            "size": canvas.box.size.tolist(),
+            "dots": canvas.dots,
+            "seed": seed,
+        }
         state = driver.checkpoints.restore(settings | scheme._asdict()) or _first_state(driver, canvas, seed)
         rows, first = {name: backend.asarray(column) for name, column in state.rows.items()}, state.notes["iteration"]
         del state
         partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"])
         attractions = canvas.attraction(driver, partition)
 
-    def move(step: _Step, attraction: Attraction, repulsion: Array, ids: Array, points: Array, velocities: Array) -> None:
+    def move(
+        step: _Step, attraction: Attraction, repulsion: Array, ids: Array, points: Array, velocities: Array
+    ) -> None:
         backend.launch("halftone.move_dots", len(ids), step, attraction, repulsion, ids, points, velocities)
 
     spacing = math.sqrt(canvas.charge)
@@ -113,8 +120,25 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
         repulsions = forces.in_blocks(partition, parts["points"])
         with driver.phase("move"):
             fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)
-            step = _Step(canvas.box.size, canvas.charge, scheme.time, scheme.momentum, spacing, scheme.shake * spacing * fading, seed, number)
-            driver.map(move, [step] * len(attractions), attractions, repulsions, parts["ids"], parts["points"], parts["velocities"])
+            step = _Step(
+                canvas.box.size,
+                canvas.charge,
+                scheme.time,
+                scheme.momentum,
+                spacing,
+                scheme.shake * spacing * fading,
+                seed,
+                number,
+            )
+            driver.map(
+                move,
+                [step] * len(attractions),
+                attractions,
+                repulsions,
+                parts["ids"],
+                parts["points"],
+                parts["velocities"],
+            )
             rows = {name: backend.join(parts[name] or [column[:0]]) for name, column in rows.items()}
         driver.progress(number / scheme.iterations)
         if number < scheme.iterations and driver.checkpoints.due():
@@ -129,4 +153,6 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
 def _first_state(driver: Driver, canvas: Canvas, seed: int) -> State:
     own = driver.comm.share(canvas.dots)
     points = canvas.first_positions(own, seed)
-    return State({"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0})
+    return State(
+        {"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0}
+    )

@@ -25,10 +25,16 @@ class _Stored:
 
     def __init__(self, stream: IO[bytes], size: int) -> None:
         head = io.BytesIO(stream.read(1 << 16))  # NumPy would allocate whatever length the header claims
-        reader = np.lib.format.read_array_header_1_0 if np.lib.format.read_magic(head) == (1, 0) else np.lib.format.read_array_header_2_0
+        reader = (
+            np.lib.format.read_array_header_1_0
+            if np.lib.format.read_magic(head) == (1, 0)
+            else np.lib.format.read_array_header_2_0
+        )
         self.shape, self.by_column, self.dtype = reader(head)
         self.stream, self.offset = stream, head.tell()
-        if min(self.shape, default=0) < 0 or (not self.dtype.hasobject and self.offset + math.prod(self.shape) * self.dtype.itemsize > size):
+        if min(self.shape, default=0) < 0 or (
+            not self.dtype.hasobject and self.offset + math.prod(self.shape) * self.dtype.itemsize > size
+        ):
             raise InputError(f"the file is truncated: its header claims an array of shape {self.shape}")
 
     def _values(self, start: int, count: int) -> np.ndarray:
@@ -44,7 +50,9 @@ class _Stored:
     def __getitem__(self, rows: slice) -> np.ndarray:
         count, width = rows.stop - rows.start, math.prod(self.shape[1:])
         if self.by_column and width > 1:
-            return np.column_stack([self._values(column * self.shape[0] + rows.start, count) for column in range(width)])
+            return np.column_stack(
+                [self._values(column * self.shape[0] + rows.start, count) for column in range(width)]
+            )
         return self._values(rows.start * width, count * width).reshape(count, *self.shape[1:])
 
 
@@ -104,10 +112,14 @@ def _read_named(request: Request, arrays: Mapping[str, Any], format: str) -> Par
     mass_names = [each for each in beside if each.lower() in ("masses", "mass")][:1]
     for used in (arrays[name], *(beside[each] for each in mass_names)):
         require_stored(used)
-    columns: Columns = {"positions": arrays[name][rows].reshape(rows.stop - rows.start, math.prod(arrays[name].shape[1:]))}
+    columns: Columns = {
+        "positions": arrays[name][rows].reshape(rows.stop - rows.start, math.prod(arrays[name].shape[1:]))
+    }
     columns |= {"masses": per_particle(beside, each, count, rows) for each in mass_names}
     columns |= {each: per_particle({**arrays, **beside}, each.strip("/"), count, rows) for each in request.fields}
-    return Particles.of(columns, format, notes=[f"the positions are {name}"] * (len(arrays) > 1 and name != "positions"))
+    return Particles.of(
+        columns, format, notes=[f"the positions are {name}"] * (len(arrays) > 1 and name != "positions")
+    )
 
 
 def require_stored(dataset: Any) -> None:
@@ -132,19 +144,25 @@ def read_npy(request: Request) -> Particles:
 def read_npz(request: Request) -> Particles:
     with zipfile.ZipFile(request.path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        return _read_named(request, {each.filename[:-4]: _Stored(archive.open(each), each.file_size) for each in members}, "NumPy .npz")
+        return _read_named(
+            request, {each.filename[:-4]: _Stored(archive.open(each), each.file_size) for each in members}, "NumPy .npz"
+        )
 
 
 def read_matlab(request: Request) -> Particles:
     from scipy.io import loadmat
 
     variables = loadmat(request.path, appendmat=False)
-    return _read_named(request, {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}, "MATLAB")
+    return _read_named(
+        request, {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}, "MATLAB"
+    )
 
 
 def read_hdf5(request: Request, file: h5py.File, matlab: bool) -> Particles:
     arrays: dict[str, Any] = {}
-    file.visititems(lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) and item.shape else {}))
+    file.visititems(
+        lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) and item.shape else {})
+    )
     if matlab:
         return _read_named(request, {name: _Transposed(dataset) for name, dataset in arrays.items()}, "MATLAB 7.3")
     particles = _read_named(request, arrays, "HDF5")

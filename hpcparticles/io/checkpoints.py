@@ -44,15 +44,21 @@ class CheckpointFile(Checkpoints):
         with open_result(self.path) as file:
             differing = [name for name, value in self._settings.items() if saved["settings"].get(name) != value]
             if differing:
-                raise InputError(f"this checkpoint is of another run, with other {', '.join(differing)}; remove it or leave out --resume")
-            return State({name: rows[self.comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"])
+                raise InputError(
+                    f"this checkpoint is of another run, with other {', '.join(differing)}; remove it or leave out --resume"
+                )
+            return State(
+                {name: rows[self.comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"]
+            )
 
     def due(self) -> bool:
         return self.comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)
 
     def save(self, state: State) -> None:
         notes = json.dumps({"settings": self._settings, "notes": state.notes, "extras": self.extras})
-        datasets = {f"rows/{name}": rows for name, rows in state.rows.items()} | {"notes": Whole(np.frombuffer(notes.encode(), np.uint8))}
+        datasets = {f"rows/{name}": rows for name, rows in state.rows.items()} | {
+            "notes": Whole(np.frombuffer(notes.encode(), np.uint8))
+        }
         write_result(self.comm, self.path, "checkpoint", {"job": self.job}, datasets)
         self._saved_at, self.resumed = time.monotonic(), True
         if self.comm.any(self._signalled):

@@ -33,7 +33,9 @@ def write_csv(comm: Communicator, path: Path, points: np.ndarray) -> None:
     write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", points), "")
 
 
-def write_svg(comm: Communicator, path: Path, points: np.ndarray, size: tuple[int, int], dot_area: float, width: tuple[float, str]) -> None:
+def write_svg(
+    comm: Communicator, path: Path, points: np.ndarray, size: tuple[int, int], dot_area: float, width: tuple[float, str]
+) -> None:
     """Circles and nothing else, since a pen plotter would draw a background too."""
     length, unit = width
     head = (
@@ -58,10 +60,16 @@ def render(points: np.ndarray, size: tuple[int, int], dot_area: float, scale: fl
     ink = np.zeros((height, width), np.float32)
     for some in np.array_split(centers, len(centers) * len(taps) ** 2 // (1 << 21) + 1):
         x, y = (np.floor(some[:, axis, None]).astype(int) + taps for axis in range(2))
-        dx2, dy2 = (((pixels + 0.5 - some[:, axis, None]) ** 2).astype(np.float32) for axis, pixels in enumerate((x, y)))
+        dx2, dy2 = (
+            ((pixels + 0.5 - some[:, axis, None]) ** 2).astype(np.float32) for axis, pixels in enumerate((x, y))
+        )
         cover = np.clip(max(radius, 0.5) + 0.5 - np.sqrt(dy2[:, :, None] + dx2[:, None]), 0, 1)
         cover *= area / cover.sum(axis=(1, 2), keepdims=True)
-        np.add.at(ink.ravel(), (y.clip(0, height - 1)[:, :, None] * width + x.clip(0, width - 1)[:, None]).ravel(), cover.ravel())
+        np.add.at(
+            ink.ravel(),
+            (y.clip(0, height - 1)[:, :, None] * width + x.clip(0, width - 1)[:, None]).ravel(),
+            cover.ravel(),
+        )
     return Image.fromarray(np.rint(255 * _paper_left(ink, max(round(2 * radius), 2))).astype(np.uint8))
 
 
@@ -71,7 +79,9 @@ def _paper_left(ink: np.ndarray, reach: int) -> np.ndarray:
     ink -= 1 - paper
     size = ink.shape[::-1]
     coarse = -(-size[0] // reach), -(-size[1] // reach)
-    excess, room = (np.asarray(Image.fromarray(each).resize(coarse, Image.Resampling.BILINEAR)) for each in (ink, paper))
+    excess, room = (
+        np.asarray(Image.fromarray(each).resize(coarse, Image.Resampling.BILINEAR)) for each in (ink, paper)
+    )
     filled = Image.fromarray(np.minimum(excess / np.maximum(room, np.float32(1e-9)), np.float32(1)))
     return paper * (1 - np.asarray(filled.resize(size, Image.Resampling.BILINEAR)))
 

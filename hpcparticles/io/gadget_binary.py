@@ -40,7 +40,9 @@ class _Part(NamedTuple):
             raise InputError(f"{self.path.name} is truncated: it has no {label} block")
         offset, size = self.records[label]
         if size not in (4 * values, 8 * values):
-            raise InputError(f"the header of {self.path.name} claims {values // width} particles, which a {label} block of {size} bytes does not hold")
+            raise InputError(
+                f"the header of {self.path.name} claims {values // width} particles, which a {label} block of {size} bytes does not hold"
+            )
         dtype = np.dtype((f"{self.order}{'u' if label == 'ID' else 'f'}{size // values}", (width,)))
         before = sum(self.counts[each] for each in kinds if each < kind)
         return read_records(self.path, offset, dtype, before + first, before + stop)
@@ -89,7 +91,9 @@ def _scan(path: Path) -> _Part:
         header = content(found[labelled], _HEADER_BYTES)
         counts, masses = struct.unpack_from(f"{order}6I", header), struct.unpack_from(f"{order}6d", header, 24)
         if labelled:
-            records = {content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])}
+            records = {
+                content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])
+            }
         else:
             has_masses = any(count and not mass for count, mass in zip(counts, masses))
             records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, "U", "RHO"], found))
@@ -104,7 +108,9 @@ def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) 
     else:
         columns["masses"] = part.column("MASS", 1, [each for each in everyone if not part.masses[each]], *place)[:, 0]
     others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
-    gas_only = [label for label in others if part.records[label].size < 4 * sum(part.counts) or label in ("U", "RHO", "HSML")]
+    gas_only = [
+        label for label in others if part.records[label].size < 4 * sum(part.counts) or label in ("U", "RHO", "HSML")
+    ]
     names = ["vx", "vy", "vz", "ID", *(label for label in others if kind == 0 or label not in gas_only)]
     for field in request.fields:
         name = find_name(field, names, f"particle type {kind} (see --types)")
@@ -117,7 +123,9 @@ def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) 
 
 def read_gadget_binary(request: Request) -> Particles:
     request.allow("Gadget binary", "types")
-    parts = [_scan(path) for path in all_parts(request.path, _scan(request.path).files)] if request.comm.rank == 0 else None
+    parts = (
+        [_scan(path) for path in all_parts(request.path, _scan(request.path).files)] if request.comm.rank == 0 else None
+    )
     parts = request.comm.broadcast(parts)
     for part in parts:
         # This checks the counts against the blocks before anything is sized by them.
@@ -125,6 +133,10 @@ def read_gadget_binary(request: Request) -> Particles:
             part.column("POS", 3, list(range(6)), 0, 0, 0)
     present = {kind for part in parts for kind in range(6) if part.counts[kind]}
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
-    segments = [Segment(part.counts[kind], functools.partial(_read_rows, request, part, kind)) for kind in kinds for part in parts]
+    segments = [
+        Segment(part.counts[kind], functools.partial(_read_rows, request, part, kind))
+        for kind in kinds
+        for part in parts
+    ]
     box = np.zeros(3), np.full(3, parts[0].side)
     return Particles.of(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", box)

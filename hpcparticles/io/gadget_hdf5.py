@@ -20,7 +20,9 @@ TYPE_NAMES = {"gas": 0, "dark": 1, "dm": 1, "stars": 4, "star": 4, "bh": 5}
 
 
 def is_snapshot(file: h5py.File) -> bool:
-    return "Header" in file and ("NumPart_ThisFile" in file["Header"].attrs or any(name.startswith("PartType") for name in file))
+    return "Header" in file and (
+        "NumPart_ThisFile" in file["Header"].attrs or any(name.startswith("PartType") for name in file)
+    )
 
 
 def _header_values(file: h5py.File, name: str, default: Any = ()) -> np.ndarray:
@@ -38,7 +40,9 @@ def _counts(path: Path, virtual: bool) -> dict[int, int]:
         for kind, claimed in enumerate([] if virtual else _header_values(file, "NumPart_ThisFile")):
             # Cut-outs often keep the header and drop a whole type's coordinates; too few rows mean damage.
             if claimed > counts.get(kind, claimed):
-                raise InputError(f"the header of {path.name} claims {claimed} particles of type {kind}, and it has {counts[kind]}")
+                raise InputError(
+                    f"the header of {path.name} claims {claimed} particles of type {kind}, and it has {counts[kind]}"
+                )
         return {kind: count for kind, count in counts.items() if count}
 
 
@@ -47,7 +51,9 @@ def _read_rows(request: Request, path: Path, kind: int, first: int, stop: int) -
         group, rows, where = file[f"PartType{kind}"], slice(first, stop), f"PartType{kind} (see --types)"
         coordinates, table = group["Coordinates"], _header_values(file, "MassTable")
         if coordinates.shape[1:] != (3,) or coordinates.dtype.kind != "f":
-            raise InputError(f"{coordinates.name} must be floating point of shape (N, 3), not {coordinates.dtype} of shape {coordinates.shape}")
+            raise InputError(
+                f"{coordinates.name} must be floating point of shape (N, 3), not {coordinates.dtype} of shape {coordinates.shape}"
+            )
         require_stored(coordinates)
         datasets = {name: item for name, item in group.items() if isinstance(item, h5py.Dataset)}
         columns = {name: per_particle(datasets, name, len(coordinates), rows, where) for name in request.fields}
@@ -73,11 +79,16 @@ def read_snapshot(request: Request, file: h5py.File) -> Particles:
     present = {kind for _, counts in parts for kind in counts}
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
     segments = [
-        Segment(counts[kind], functools.partial(_read_rows, request, path, kind)) for kind in kinds for path, counts in parts if kind in counts
+        Segment(counts[kind], functools.partial(_read_rows, request, path, kind))
+        for kind in kinds
+        for path, counts in parts
+        if kind in counts
     ]
     sides = _header_values(file, "BoxSize").astype(float)
     box = (np.zeros(3), sides * np.ones(3)) if len(sides) in (1, 3) else None
     notes = [f"particle types {', '.join(map(str, kinds))}" + f" from {len(parts)} parts" * (len(parts) > 1)]
     absent = [kind for kind, total in enumerate(_header_values(file, "NumPart_Total")) if total and kind not in present]
-    notes += [f"the header counts particles of type {kind}, but the file has no coordinates for them" for kind in absent]
+    notes += [
+        f"the header counts particles of type {kind}, but the file has no coordinates for them" for kind in absent
+    ]
     return Particles.of(request.assemble(segments), FORMAT, box, notes)

@@ -28,7 +28,9 @@ def read_gray(path: Path, copies: int = 1) -> np.ndarray:
         with image:
             needed = copies * _BYTES_PER_PIXEL * image.width * image.height
             if needed > node_memory():
-                raise InputError(f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down")
+                raise InputError(
+                    f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down"
+                )
             ImageOps.exif_transpose(image, in_place=True)
             return _gray_values(image)
 

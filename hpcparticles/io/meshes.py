@@ -9,7 +9,16 @@ from hpcparticles.io.request import Particles, Request, find_name, read_records,
 from hpcparticles.io.table import named_columns
 from hpcparticles.io.text import Dialect, Lines, open_text
 
-_PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4", "double": "f8"}
+_PLY_TYPES = {
+    "char": "i1",
+    "uchar": "u1",
+    "short": "i2",
+    "ushort": "u2",
+    "int": "i4",
+    "uint": "u4",
+    "float": "f4",
+    "double": "f8",
+}
 _PLY_TYPES |= {np.dtype(code).name: code for code in _PLY_TYPES.values()}
 _PLY_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 
@@ -76,7 +85,10 @@ def read_obj(request: Request) -> Particles:
         while lines := stream.readlines(1 << 21):
             if min(done * comm.size // size, comm.size - 1) == comm.rank:
                 # Other lines become empty ones, which keeps the numbering; weights and colors are cut off.
-                rows = [" ".join(words[1:4] or "?") + "\n" if (words := line.split())[:1] == ["v"] else "\n" for line in lines]
+                rows = [
+                    " ".join(words[1:4] or "?") + "\n" if (words := line.split())[:1] == ["v"] else "\n"
+                    for line in lines
+                ]
                 parts.append(Dialect().parse(rows, number, 3, range(3)))
             number, done = number + len(lines), done + sum(map(len, lines))
     return Particles.of({"positions": np.concatenate(parts)}, "OBJ")

@@ -87,7 +87,9 @@ def read_particles(
             particles.fields[name] = np.ones(len(particles.positions)) if particles.masses is None else particles.masses
         for name, values in {"positions": particles.positions, "masses": particles.masses, **particles.fields}.items():
             if values is not None and values.size and not np.isfinite([values.min(), values.max()]).all():
-                raise InputError(f"row {particles.start + np.argwhere(~np.isfinite(values))[0, 0]} of the {name} is NaN or infinite")
+                raise InputError(
+                    f"row {particles.start + np.argwhere(~np.isfinite(values))[0, 0]} of the {name} is NaN or infinite"
+                )
         return particles
 
 
@@ -101,7 +103,11 @@ def _read(request: Request) -> Particles:
     for magic, verdict in _FOREIGN.items():
         if head.startswith(magic):
             raise InputError(f"it is {verdict}")
-    for magic, reader in ((b"\x93NUMPY", arrays.read_npy), (b"PK\x03\x04", arrays.read_npz), (b"MATLAB 5", arrays.read_matlab)):
+    for magic, reader in (
+        (b"\x93NUMPY", arrays.read_npy),
+        (b"PK\x03\x04", arrays.read_npz),
+        (b"MATLAB 5", arrays.read_matlab),
+    ):
         if head.startswith(magic):
             return reader(request)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(request.path):
@@ -121,7 +127,9 @@ def _read(request: Request) -> Particles:
         return meshes.read_ply(request, is_text=encoding is not None)
     if encoding is None:
         if gadget_binary.has_other_header(head):
-            raise InputError("it has Fortran records but not Gadget's 256-byte header; Gadget-4's own binary format is not supported")
+            raise InputError(
+                "it has Fortran records but not Gadget's 256-byte header; Gadget-4's own binary format is not supported"
+            )
         raise InputError("it is not in a format that hpcparticles reads")
     if first.startswith("ITEM:"):
         return trajectories.read_lammps(request)

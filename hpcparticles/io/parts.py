@@ -11,7 +11,11 @@ _PART = re.compile(r"(.+)\.(\d+)(\.hdf5|\.h5)?")
 
 
 def first_part(folder: Path) -> Path:
-    parts = {(match[1], match[3]): path for path in sorted(folder.iterdir(), reverse=True) if (match := _PART.fullmatch(path.name))}
+    parts = {
+        (match[1], match[3]): path
+        for path in sorted(folder.iterdir(), reverse=True)
+        if (match := _PART.fullmatch(path.name))
+    }
     if len(parts) != 1:
         found = ", ".join(sorted(path.name for path in parts.values())[:10]) or "none"
         raise InputError(f"it is a folder, which must hold the numbered parts of one snapshot; it has {found}")
@@ -40,7 +44,11 @@ def related_files(path: Path) -> list[Path]:
             return [each for each in path.iterdir() if _PART.fullmatch(each.name)]
         if match is None:
             return [path]
-        siblings = [each for each in path.parent.iterdir() if (other := _PART.fullmatch(each.name)) and other.group(1, 3) == match.group(1, 3)]
+        siblings = [
+            each
+            for each in path.parent.iterdir()
+            if (other := _PART.fullmatch(each.name)) and other.group(1, 3) == match.group(1, 3)
+        ]
     except OSError:
         return [path]
     return [path, *siblings]

@@ -34,7 +34,9 @@ class Particles:
     @classmethod
     def of(cls, columns: Columns, format: str, box: Corners | None = None, notes: Iterable[str] = ()) -> Particles:
         usable = box is not None and bool(np.isfinite(box).all() and (box[1] > box[0]).all())
-        return cls(columns.pop("positions"), columns.pop("masses", None), columns, format, box if usable else None, list(notes))
+        return cls(
+            columns.pop("positions"), columns.pop("masses", None), columns, format, box if usable else None, list(notes)
+        )
 
 
 class Segment(NamedTuple):
@@ -62,7 +64,9 @@ class Request:
     def own_rows(self, count: int) -> slice:
         needed = count * 8 * (4 + len(self.fields)) * len(self.comm.node[1]) / self.comm.size
         if needed > node_memory():
-            raise InputError(f"its {count} particles need {format_bytes(needed)} of memory on a node that has {format_bytes(node_memory())}; use more nodes")
+            raise InputError(
+                f"its {count} particles need {format_bytes(needed)} of memory on a node that has {format_bytes(node_memory())}; use more nodes"
+            )
         return self.comm.share(count)
 
     def assemble(self, segments: Sequence[Segment]) -> Columns:
@@ -82,7 +86,9 @@ class Request:
             return sorted(present)
         chosen = {names.get(str(each).lower(), int(each) if str(each).isdecimal() else -1) for each in self.types}
         if not chosen <= {*present, *names.values()}:
-            raise InputError(f"--types takes {', '.join(map(str, [*sorted(present), *names]))}, not {', '.join(map(str, self.types))}")
+            raise InputError(
+                f"--types takes {', '.join(map(str, [*sorted(present), *names]))}, not {', '.join(map(str, self.types))}"
+            )
         return sorted(chosen & set(present))
 
 

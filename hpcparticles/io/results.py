@@ -34,7 +34,9 @@ class _Part(NamedTuple):
 
 
 def hdf5_mode() -> str:
-    return f"{h5py.version.hdf5_version}, " + ("parallel h5py (mpio driver)" if h5py.get_config().mpi else "serial h5py with MPI-IO at dataset offsets")
+    return f"{h5py.version.hdf5_version}, " + (
+        "parallel h5py (mpio driver)" if h5py.get_config().mpi else "serial h5py with MPI-IO at dataset offsets"
+    )
 
 
 def global_offsets(comm: Communicator, offsets: Array) -> np.ndarray:
@@ -59,7 +61,11 @@ def write_result(
         if comm.size > 1 and h5py.get_config().mpi:
             _write_with_mpio(comm, partial, parts)
         else:
-            pieces = [(offsets[name] + part.start * part.rows[:1].nbytes, part.rows) for name, part in parts.items() if part.rows.size]
+            pieces = [
+                (offsets[name] + part.start * part.rows[:1].nbytes, part.rows)
+                for name, part in parts.items()
+                if part.rows.size
+            ]
             write_pieces(comm, partial, pieces)
 
 
@@ -77,7 +83,9 @@ def _lay_out(path: Path, attributes: Mapping[str, Any], parts: Mapping[str, _Par
         for name, value in attributes.items():
             if value is not None:
                 owner, _, key = name.rpartition("/")
-                file[owner or "/"].attrs[key] = value.encode(errors="replace").decode() if isinstance(value, str) else value
+                file[owner or "/"].attrs[key] = (
+                    value.encode(errors="replace").decode() if isinstance(value, str) else value
+                )
         offsets = {name: file[name].id.get_offset() for name in parts}
     reserve(path, path.stat().st_size)
     return offsets
@@ -115,12 +123,18 @@ def open_result(path: Path) -> Iterator[Any]:
             raise InputError("it is not a result file of hpcparticles")
         with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(f"it has format version {file.attrs['format_version']}, from a later hpcparticles; upgrade to read it")
+                raise InputError(
+                    f"it has format version {file.attrs['format_version']}, from a later hpcparticles; upgrade to read it"
+                )
             yield file
 
 
 def describe_result(path: Path) -> dict[str, str]:
     with open_result(path) as file:
         lines = {name: str(np.asarray(value).tolist()) for name, value in file.attrs.items()}
-        file.visititems(lambda name, item: lines.update({f"/{name}": f"{item.shape} {item.dtype}"} if isinstance(item, h5py.Dataset) else {}))
+        file.visititems(
+            lambda name, item: lines.update(
+                {f"/{name}": f"{item.shape} {item.dtype}"} if isinstance(item, h5py.Dataset) else {}
+            )
+        )
         return lines

@@ -38,7 +38,9 @@ def _choose_dialect(lines: list[str]) -> Dialect:
     if not scores[best]:
         raise InputError("it is text, but has no rows of numbers")
     rows = [line.strip() for line in lines if _numeric_count(best, best.split(line))]
-    if not any((best.delimiter or "") in row for row in rows) or (best.delimiter == "\t" and all("\t\t" in row for row in rows)):
+    if not any((best.delimiter or "") in row for row in rows) or (
+        best.delimiter == "\t" and all("\t\t" in row for row in rows)
+    ):
         return best._replace(delimiter=None)
     return best
 
@@ -59,8 +61,11 @@ class Table:
         usual, self.width = shapes.most_common(1)[0][0]
         # A row that is nearly like the rest is a damaged one, not a title.
         self.first = next(
-            number for number, fields in rows.items()
-            if (len(fields) == self.width and 2 * numeric[number] >= usual) or numeric[number] == len(fields) > 1 or numeric[number] >= usual
+            number
+            for number, fields in rows.items()
+            if (len(fields) == self.width and 2 * numeric[number] >= usual)
+            or numeric[number] == len(fields) > 1
+            or numeric[number] >= usual
         )
         self.names = self._header(lines[: self.first])
         titles = [number for number in rows if number < self.first]
@@ -74,10 +79,14 @@ class Table:
             for dialect in (self.dialect, Dialect(","), Dialect()):
                 names = [_canonical(name) for name in dialect.split_all(text)]
                 is_comment = not self.dialect.split(line)
-                if "x" not in names or (len(names) != self.width and (is_comment or ("y" not in names and len(names) > 1))):
+                if "x" not in names or (
+                    len(names) != self.width and (is_comment or ("y" not in names and len(names) > 1))
+                ):
                     continue
                 if len(names) < self.width or (len(names) > self.width and self.dialect.delimiter is None):
-                    hint = "; are decimal commas mixed with commas between the columns?" * (self.dialect.delimiter == ",")
+                    hint = "; are decimal commas mixed with commas between the columns?" * (
+                        self.dialect.delimiter == ","
+                    )
                     raise InputError(f"the header names {len(names)} columns, but the rows have {self.width}{hint}")
                 self.width = len(names)
                 return names
@@ -102,12 +111,18 @@ class Table:
 
     def read(self, wanted: Sequence[int], comm: Communicator) -> np.ndarray:
         """Each rank parses the chunks that fall in its share of the file."""
-        ignored = [self.names[column] or str(column + 1) if self.names else str(column + 1) for column in range(self.width) if column not in wanted]
+        ignored = [
+            self.names[column] or str(column + 1) if self.names else str(column + 1)
+            for column in range(self.width)
+            if column not in wanted
+        ]
         self.notes += [f"ignored the columns {', '.join(ignored[:20])}"] * bool(ignored)
         parts, size = [np.empty((0, len(wanted)))], self.path.stat().st_size
         with open_text(self.path) as stream:
             number, done = 1 + sum(1 for _ in itertools.islice(stream, self.first)), 0
-            while (rank := min(done * comm.size // size, comm.size - 1)) <= comm.rank and (lines := stream.readlines(_CHUNK_CHARACTERS)):
+            while (rank := min(done * comm.size // size, comm.size - 1)) <= comm.rank and (
+                lines := stream.readlines(_CHUNK_CHARACTERS)
+            ):
                 if rank == comm.rank:
                     parts.append(self.dialect.parse(lines, number, self.width, wanted))
                 number, done = number + len(lines), done + sum(map(len, lines))
@@ -118,7 +133,9 @@ def _particle_columns(table: Table, chosen: Sequence[str] | None) -> tuple[list[
     """The columns of the coordinates, and of the mass if there is one."""
     if chosen and not table.names and not all(column.isdecimal() for column in chosen):
         if len(chosen) > table.width or "x" not in map(_canonical, chosen):
-            raise InputError(f"the table has {table.width} columns and no header, so --columns must number them, or name them in order, x among them")
+            raise InputError(
+                f"the table has {table.width} columns and no header, so --columns must number them, or name them in order, x among them"
+            )
         table.names, chosen = [*map(_canonical, chosen), *[""] * (table.width - len(chosen))], None
     mass = [table.find("mass")] if "mass" in table.names else []
     if chosen:
@@ -128,7 +145,9 @@ def _particle_columns(table: Table, chosen: Sequence[str] | None) -> tuple[list[
         return [column for column in columns[:3] if column not in mass], columns[3:] or mass
     axes = [axis for axis in "xyz" if axis in table.names]
     if axes != list("xyz"[: len(axes)]) or (mass and not axes):
-        raise InputError(f"cannot find the coordinates among the columns {', '.join(table.names[:20])}; choose them with --columns")
+        raise InputError(
+            f"cannot find the coordinates among the columns {', '.join(table.names[:20])}; choose them with --columns"
+        )
     return [table.find(axis) for axis in axes] or table.leading(3, "choose them with --columns"), mass
 
 
@@ -138,12 +157,16 @@ def read_table(request: Request) -> Particles:
     axes, mass = _particle_columns(table, request.columns)
     fields = [table.find(field) for field in request.fields]
     rows = table.read([*axes, *mass, *fields], request.comm)
-    return Particles.of(named_columns(rows, len(axes), ["masses"] * len(mass) + list(request.fields)), "text table", notes=table.notes)
+    return Particles.of(
+        named_columns(rows, len(axes), ["masses"] * len(mass) + list(request.fields)), "text table", notes=table.notes
+    )
 
 
 def named_columns(rows: np.ndarray, dims: int, names: Sequence[str]) -> Columns:
     """From rows of coordinates and then the named values."""
-    return {"positions": np.ascontiguousarray(rows[:, :dims])} | {name: rows[:, dims + place].copy() for place, name in enumerate(names)}
+    return {"positions": np.ascontiguousarray(rows[:, :dims])} | {
+        name: rows[:, dims + place].copy() for place, name in enumerate(names)
+    }
 
 
 def read_disks(path: Path) -> np.ndarray:

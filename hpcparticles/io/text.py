@@ -62,7 +62,9 @@ class Dialect(NamedTuple):
     def split_all(self, line: str) -> list[str]:
         if '"' in line:
             line = " ".join(line.split()) if self.delimiter is None else line
-            fields = next(csv.reader([line.replace("\0", "?")], delimiter=self.delimiter or " ", skipinitialspace=True), [])
+            fields = next(
+                csv.reader([line.replace("\0", "?")], delimiter=self.delimiter or " ", skipinitialspace=True), []
+            )
         else:
             fields = line.split(self.delimiter)
         fields = [field.strip().strip("'") for field in fields]
@@ -80,7 +82,11 @@ class Dialect(NamedTuple):
         try:
             return self._parse_quickly(lines, width, wanted)
         except ValueError:
-            rows = [self._parse_row(fields, number, width, wanted) for number, fields in enumerate(map(self.split, lines), first_line) if fields]
+            rows = [
+                self._parse_row(fields, number, width, wanted)
+                for number, fields in enumerate(map(self.split, lines), first_line)
+                if fields
+            ]
             return np.array(rows, float).reshape(-1, len(wanted))
 
     def _parse_quickly(self, lines: Sequence[str], width: int, wanted: Sequence[int]) -> np.ndarray:
@@ -99,7 +105,9 @@ class Dialect(NamedTuple):
     def _parse_row(self, fields: list[str], number: int, width: int, wanted: Sequence[int]) -> list[float | None]:
         # A row may leave its last cells empty, if they are not needed and delimiters would show a gap.
         if len(fields) > width or len(fields) < (width if self.delimiter is None else max(wanted) + 1):
-            hint = "; are decimal commas mixed with commas between the columns?" * (self.delimiter == "," and len(fields) > width)
+            hint = "; are decimal commas mixed with commas between the columns?" * (
+                self.delimiter == "," and len(fields) > width
+            )
             raise InputError(f"line {number} has {len(fields)} fields where {width} were expected{hint}")
         values = [self.number(fields[column]) for column in wanted]
         if None in values:
@@ -126,7 +134,9 @@ class Lines:
         while count > 0:
             lines = list(itertools.islice(self.stream, min(count, _CHUNK_LINES)))
             if not lines:
-                raise InputError(f"the file is truncated: it ends at line {self.number}, {count} rows short of what its header claims")
+                raise InputError(
+                    f"the file is truncated: it ends at line {self.number}, {count} rows short of what its header claims"
+                )
             self.number, count = self.number + len(lines), count - len(lines)
             yield self.number - len(lines) + 1, lines
 

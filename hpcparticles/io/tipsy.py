@@ -11,7 +11,11 @@ from hpcparticles.errors import InputError
 from hpcparticles.io.request import Columns, Particles, Request, Segment, find_name, read_records, require_size
 
 _COMMON = ("mass", "x", "y", "z", "vx", "vy", "vz")
-_RECORDS = ((*_COMMON, "rho", "temp", "eps", "metals", "phi"), (*_COMMON, "eps", "phi"), (*_COMMON, "metals", "tform", "eps", "phi"))
+_RECORDS = (
+    (*_COMMON, "rho", "temp", "eps", "metals", "phi"),
+    (*_COMMON, "eps", "phi"),
+    (*_COMMON, "metals", "tform", "eps", "phi"),
+)
 _TYPE_NAMES = {"gas": 0, "dark": 1, "dm": 1, "star": 2, "stars": 2}
 
 
@@ -31,13 +35,23 @@ def read_tipsy(request: Request, head: bytes) -> Particles:
     require_size(request.path, 28 + sum(sizes))
     header = request.path.stat().st_size - sum(sizes)
     if header != 32 and (header, order) != (28, "<"):  # only native files of old machines lack the header's padding
-        raise InputError("its size does not match its header; it is damaged, or tipsy with double precision, which is not supported")
+        raise InputError(
+            "its size does not match its header; it is damaged, or tipsy with double precision, which is not supported"
+        )
 
     def read_rows(kind: int, first: int, stop: int) -> Columns:
         names = _RECORDS[kind]
         rows = read_records(request.path, header + sum(sizes[:kind]), (f"{order}f4", (len(names),)), first, stop)
-        places = {field: names.index(find_name(field, names, f"particle type {kind} (see --types)")) for field in request.fields}
-        return {name: rows[:, place].astype(np.float32) for name, place in {"positions": slice(1, 4), "masses": 0, **places}.items()}
+        places = {
+            field: names.index(find_name(field, names, f"particle type {kind} (see --types)"))
+            for field in request.fields
+        }
+        return {
+            name: rows[:, place].astype(np.float32)
+            for name, place in {"positions": slice(1, 4), "masses": 0, **places}.items()
+        }
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
-    return Particles.of(request.assemble([Segment(counts[kind], functools.partial(read_rows, kind)) for kind in kinds]), "tipsy")
+    return Particles.of(
+        request.assemble([Segment(counts[kind], functools.partial(read_rows, kind)) for kind in kinds]), "tipsy"
+    )

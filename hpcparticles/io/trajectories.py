@@ -82,10 +82,14 @@ def _read_frame(request: Request, lines: Lines, frame: _Frame, axes: list[str], 
     rows = lines.own_rows(request, frame.atoms, len(frame.names), wanted)
     after = _first_text(lines).strip()
     if after and not (after.startswith("ITEM:") or after.isdecimal()):
-        raise InputError(f"line {lines.number} follows the {frame.atoms} atoms that the header claims, but starts no new frame")
+        raise InputError(
+            f"line {lines.number} follows the {frame.atoms} atoms that the header claims, but starts no new frame"
+        )
     box = frame.box and (frame.box[0][: len(axes)], frame.box[1][: len(axes)])
     notes = ["read frame 0; choose another with --frame"] * bool(after and request.frame is None)
-    return Particles.of(named_columns(rows, len(axes), ["masses"] * len(mass) + list(request.fields)), format, box, notes)
+    return Particles.of(
+        named_columns(rows, len(axes), ["masses"] * len(mass) + list(request.fields)), format, box, notes
+    )
 
 
 def read_lammps(request: Request) -> Particles:
@@ -93,10 +97,14 @@ def read_lammps(request: Request) -> Particles:
     with open_text(request.path) as stream:
         lines = Lines(stream)
         frame = _seek_frame(request, lines, _lammps_header)
-        style = next((style for style in ("", "u", "s", "su") if f"x{style}" in frame.names and f"y{style}" in frame.names), None)
+        style = next(
+            (style for style in ("", "u", "s", "su") if f"x{style}" in frame.names and f"y{style}" in frame.names), None
+        )
         if style is None:
             raise InputError(f"the dump has no coordinates among its columns {' '.join(frame.names)}")
-        particles = _read_frame(request, lines, frame, [axis + style for axis in "xyz" if axis + style in frame.names], "LAMMPS dump")
+        particles = _read_frame(
+            request, lines, frame, [axis + style for axis in "xyz" if axis + style in frame.names], "LAMMPS dump"
+        )
     if "s" in style:
         if particles.box is None:
             raise InputError("its coordinates are scaled, and its box is empty or not finite")

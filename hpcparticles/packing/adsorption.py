@@ -9,7 +9,15 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.packing.block import (
-    ANGLE_BITS, POSE, POSITION_BITS, Contest, PackingBlock, Round, VoxelSize, voxel_centers, voxel_range,
+    ANGLE_BITS,
+    POSE,
+    POSITION_BITS,
+    Contest,
+    PackingBlock,
+    Round,
+    VoxelSize,
+    voxel_centers,
+    voxel_range,
 )
 from hpcparticles.packing.shape import Shape
 from hpcparticles.parallel.driver import Driver
@@ -34,7 +42,9 @@ class Adsorption:
         angles = math.ceil(self.arc * max(shape.arms.max() / side, 2 / math.pi)) if shape.symmetry else 1
         self.roots = [*np.ceil(size / side).astype(int).tolist(), angles]
         self.deepest = min(POSITION_BITS - max(self.roots[:2]).bit_length(), ANGLE_BITS - angles.bit_length())
-        self.notes: dict[str, Any] = state.notes if state else {"level": 0, "time": 0.0, "shapes": 0, "free": 1.0, "history": []}
+        self.notes: dict[str, Any] = (
+            state.notes if state else {"level": 0, "time": 0.0, "shapes": 0, "free": 1.0, "history": []}
+        )
 
         count = sample_size(driver.block_count)
         self.partition = Partition(self.backend, driver.block_count, even_sample(self.box, count), np.ones(count))
@@ -62,7 +72,9 @@ class Adsorption:
 
     def _restored_voxels(self, state: State) -> list[Array]:
         voxels = self.backend.asarray(state.rows["voxels"])
-        return Route.by_position(self.driver, self.partition, voxel_centers(self.backend, voxels, self.voxel_size())).send(voxels)
+        return Route.by_position(
+            self.driver, self.partition, voxel_centers(self.backend, voxels, self.voxel_size())
+        ).send(voxels)
 
     def _restore_poses(self, poses: Array) -> None:
         parts = Route.by_position(self.driver, self.partition, self.backend.asarray(poses[:, :2])).send(poses)
@@ -72,10 +84,14 @@ class Adsorption:
             block.place(self.backend.join([own, *others]))
 
     def poses(self) -> Array:
-        return self.backend.xp.concatenate([self.backend.xp.empty((0, POSE)), *(part for block in self.blocks for part in block.poses)])
+        return self.backend.xp.concatenate(
+            [self.backend.xp.empty((0, POSE)), *(part for block in self.blocks for part in block.poses)]
+        )
 
     def state(self) -> State:
-        voxels = self.backend.join([block.voxels for block in self.blocks] or [self.backend.xp.empty((0, 2), np.uint64)])
+        voxels = self.backend.join(
+            [block.voxels for block in self.blocks] or [self.backend.xp.empty((0, 2), np.uint64)]
+        )
         return State({"poses": self.poses(), "voxels": voxels}, self.notes)
 
     def _candidates_per_voxel(self, batch: int | None) -> float:
@@ -95,10 +111,14 @@ class Adsorption:
             candidates = driver.map(lambda block: block.throw(size, round_), self.blocks)
         with driver.phase("resolve"):
             # Time counts attempts per area of one shape, over the whole box and all angles.
-            duration = mean * self.roots[2] * 2.0 ** (notes["level"] * bool(self.arc)) * self.shape.area / (size.x * size.y)
+            duration = (
+                mean * self.roots[2] * 2.0 ** (notes["level"] * bool(self.arc)) * self.shape.area / (size.x * size.y)
+            )
             free, accepted = self._resolve(candidates, duration)
         thrown = mean * self.voxel_count
-        notes.update(time=notes["time"] + duration, shapes=notes["shapes"] + accepted, free=max(free, 1) / max(thrown, 1))
+        notes.update(
+            time=notes["time"] + duration, shapes=notes["shapes"] + accepted, free=max(free, 1) / max(thrown, 1)
+        )
         due = accepted < threshold * thrown
         possible = notes["level"] < self.deepest
         with driver.phase("split"):
@@ -109,7 +129,16 @@ class Adsorption:
                 self.voxel_count = self._count_voxels()
         coverage = notes["shapes"] * self.shape.area / self.box.size.prod()
         seconds = driver.comm.max([driver.seconds[phase] - before.get(phase, 0) for phase in PHASES]).tolist()
-        record = round_.number, notes["level"], notes["time"], round(thrown), accepted, notes["shapes"], self.voxel_count, coverage
+        record = (
+            round_.number,
+            notes["level"],
+            notes["time"],
+            round(thrown),
+            accepted,
+            notes["shapes"],
+            self.voxel_count,
+            coverage,
+        )
         notes["history"].append([*record, *seconds])
         return possible or not due
 

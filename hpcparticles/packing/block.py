@@ -80,7 +80,9 @@ class PackingBlock:
         """The round's candidates that no placed shape blocks."""
         arguments = self.shape, self, self.voxels, size, round_
         guess = min(int(1.1 * round_.mean * len(self.voxels)), 2 * len(self.disks)) + 64
-        return self.backend.collect("packing.throw_candidates", len(self.voxels), *arguments, guess=guess, columns=POSE, dtype=float)
+        return self.backend.collect(
+            "packing.throw_candidates", len(self.voxels), *arguments, guess=guess, columns=POSE, dtype=float
+        )
 
     def place(self, poses: Array) -> None:
         """Makes these shapes, its own or ghosts, block later ones."""
@@ -101,7 +103,9 @@ class PackingBlock:
         count = len(self.voxels)
         guess = (8 if self.backend.name == "cpu" else 3) * count  # the host pays only for the pages it touches
         arguments = self.shape, self, self.voxels, half
-        self.voxels = self.backend.collect("packing.split_voxels", count, *arguments, guess=guess, columns=2, dtype=np.uint64)
+        self.voxels = self.backend.collect(
+            "packing.split_voxels", count, *arguments, guess=guess, columns=2, dtype=np.uint64
+        )
 
 
 class Contest:
@@ -111,7 +115,9 @@ class Contest:
         self.backend, self.shape, self.owned = block.backend, block.shape, len(own)
         xp = self.backend.xp
         poses = self.backend.join([own, *ghosts])
-        extent = Box(np.array(block.grid.origin[:2]), block.grid.origin[:2] + block.grid.side * np.array(block.grid.shape[:2]))
+        extent = Box(
+            np.array(block.grid.origin[:2]), block.grid.origin[:2] + block.grid.side * np.array(block.grid.shape[:2])
+        )
         grid = CellGrid.over(extent, max(2.001 * self.shape.radius, CellGrid.of_about(extent, 2 * len(poses)).side))
         self.cells = Cells(self.backend, xp.ascontiguousarray(poses[:, :2]), grid)
         self.poses, self.fates = xp.take(poses, self.cells.order, axis=0), xp.zeros(len(poses), np.uint8)
@@ -122,7 +128,9 @@ class Contest:
     def settle(self) -> int:
         """Decides all that can be decided here. Returns how many wait for another block."""
         while len(self.open):
-            self.backend.launch("packing.settle_conflicts", len(self.open), self.shape, self.cells, self.poses, self.open, self.fates)
+            self.backend.launch(
+                "packing.settle_conflicts", len(self.open), self.shape, self.cells, self.poses, self.open, self.fates
+            )
             before, self.open = len(self.open), self.open[self.fates[self.open] == UNDECIDED]
             if len(self.open) == before:
                 break

@@ -62,7 +62,9 @@ def pack(
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
         parsed, sides, seed = Shape.parse(shape), np.array(plane_size(size)), seed_number(seed)
         if sides.min() <= 2 * parsed.radius:
-            raise InputError(f"the box is too small: each side must exceed the shape's diameter, {2 * parsed.radius:.6g}")
+            raise InputError(
+                f"the box is too small: each side must exceed the shape's diameter, {2 * parsed.radius:.6g}"
+            )
         batch = None if batch is None else whole_number("batch", batch, 1)
         if positive_number("split_threshold", split_threshold) > 1:
             raise InputError(f"split_threshold is a share of the candidates, so at most 1, not {split_threshold}")
@@ -70,7 +72,13 @@ def pack(
         default_limit = max(_VOXELS_PER_SHAPE * expected, _LEAST_VOXEL_LIMIT)
         limit = default_limit if max_voxels is None else whole_number("max_voxels", max_voxels, 1)
 
-        settings = {"disks": parsed.disks.tolist(), "size": sides.tolist(), "seed": seed, "batch": batch, "threshold": split_threshold}
+        settings = {
+            "disks": parsed.disks.tolist(),
+            "size": sides.tolist(),
+            "seed": seed,
+            "batch": batch,
+            "threshold": split_threshold,
+        }
         with driver.phase("start"):
             run = Adsorption(driver, parsed, sides, seed, driver.checkpoints.restore(settings))
         ending = ""
@@ -87,7 +95,9 @@ def pack(
 
         with driver.phase("sort"):
             poses, count = run.poses(), run.notes["shapes"]
-            poses = sorted_rows(driver, poses[:, 3].copy(), poses[:, 0].copy(), poses, even_bounds(count, driver.comm.size))
+            poses = sorted_rows(
+                driver, poses[:, 3].copy(), poses[:, 0].copy(), poses, even_bounds(count, driver.comm.size)
+            )
         names = [*RECORD, *(f"{phase}_seconds" for phase in PHASES)]
         return Packing(
             poses=like_input(poses[:, :3].copy(), shape),

@@ -5,7 +5,9 @@
 struct Turn {
     double cosine, sine;
 
-    INLINE Turn operator*(Turn other) const { return {cosine * other.cosine - sine * other.sine, sine * other.cosine + cosine * other.sine}; }
+    INLINE Turn operator*(Turn other) const {
+        return {cosine * other.cosine - sine * other.sine, sine * other.cosine + cosine * other.sine};
+    }
 };
 
 // For angles from 0 to 2 pi. Math libraries differ in the last bit, and the packing must not.
@@ -25,7 +27,9 @@ INLINE Turn turn_of(double angle) {
 struct Disk {
     double x, y, radius;
 
-    INLINE bool overlaps(const Disk& other) const { return squared(x - other.x) + squared(y - other.y) < squared(radius + other.radius); }
+    INLINE bool overlaps(const Disk& other) const {
+        return squared(x - other.x) + squared(y - other.y) < squared(radius + other.radius);
+    }
 };
 
 ARGUMENT struct Shape {
@@ -34,17 +38,20 @@ ARGUMENT struct Shape {
     i64 count;
     double radius;
     double largest_disk;
-    i32 turns;            // whether the angle matters
+    i32 turns;  // whether the angle matters
 
     INLINE Disk disk(i64 number, double x, double y, Turn turn) const {
         const double* own = disks + 3 * number;
-        return {x + (turn.cosine * own[0] - turn.sine * own[1]), y + (turn.sine * own[0] + turn.cosine * own[1]), own[2]};
+        return {x + (turn.cosine * own[0] - turn.sine * own[1]), y + (turn.sine * own[0] + turn.cosine * own[1]),
+                own[2]};
     }
 };
 
 // A pose is a row of six: x, y, angle, arrival time, and the angle's cosine and sine.
 constexpr i64 POSE = 6;
-INLINE Disk disk_of_pose(const Shape& shape, i64 number, const double* pose) { return shape.disk(number, pose[0], pose[1], {pose[4], pose[5]}); }
+INLINE Disk disk_of_pose(const Shape& shape, i64 number, const double* pose) {
+    return shape.disk(number, pose[0], pose[1], {pose[4], pose[5]});
+}
 
 // Each cell lists every placed disk that a new disk centered in the cell could touch, so a test reads one list.
 // A list is `width` integers: its length, then numbers of disks.
@@ -54,7 +61,9 @@ ARGUMENT struct Placed {
     i32* lists;
     double* disks;
 
-    INLINE const i32* list_at(double x, double y) const { return lists + grid.flat(grid.index(x, 0), grid.index(y, 1), 0) * width; }
+    INLINE const i32* list_at(double x, double y) const {
+        return lists + grid.flat(grid.index(x, 0), grid.index(y, 1), 0) * width;
+    }
     INLINE Disk disk(i64 number) const { return {disks[3 * number], disks[3 * number + 1], disks[3 * number + 2]}; }
     INLINE bool blocks(const Disk& fresh) const {
         const i32* list = list_at(fresh.x, fresh.y);
@@ -77,13 +86,16 @@ KERNEL list_disks(Work work, Shape shape, i64 first, Placed placed, u8* overflow
         const Disk disk = placed.disk(first + item);
         const double reach = (disk.radius + shape.largest_disk) * (1 + 1e-6);
         for (i64 i = grid.index(disk.x - reach, 0), last_i = grid.index(disk.x + reach, 0); i <= last_i; ++i) {
-            const double gap = greater(fabs(grid.origin[0] + (double(i) + 0.5) * grid.side - disk.x) - grid.side / 2, 0.0);
+            const double gap =
+                greater(fabs(grid.origin[0] + (double(i) + 0.5) * grid.side - disk.x) - grid.side / 2, 0.0);
             const double chord = sqrt(greater(reach * reach - gap * gap, 0.0));
             for (i64 j = grid.index(disk.y - chord, 1), last_j = grid.index(disk.y + chord, 1); j <= last_j; ++j) {
                 i32* list = placed.lists + grid.flat(i, j, 0) * placed.width;
                 const i32 place = work.add(list, 1) + 1;
-                if (place < placed.width) list[place] = i32(first + item);
-                else *overflow = 1;
+                if (place < placed.width)
+                    list[place] = i32(first + item);
+                else
+                    *overflow = 1;
             }
         }
     }

@@ -34,10 +34,14 @@ class Shape:
             raise InputError("the shape has no disks")
         disks = np.atleast_2d(disks)
         if disks.ndim != 2 or disks.shape[1] != 3 or len(disks) > MOST_DISKS:
-            raise InputError(f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}")
+            raise InputError(
+                f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}"
+            )
         for row, disk in enumerate(disks):
             if not (np.abs(disk).max() < 1e70 and disk[2] > 1e-70):
-                raise InputError(f"disk {row} of the shape needs a finite center and a positive radius: {disk.tolist()}")
+                raise InputError(
+                    f"disk {row} of the shape needs a finite center and a positive radius: {disk.tolist()}"
+                )
         return cls.of(disks)
 
     @classmethod
@@ -63,7 +67,9 @@ def _chain(name: str) -> np.ndarray:
     except ValueError:
         kind = ""
     if kind != "chain":
-        raise InputError(f"shape must be disk, dimer, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}")
+        raise InputError(
+            f"shape must be disk, dimer, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}"
+        )
     steps = np.arange(whole_number("the length of a chain", length, 1, MOST_DISKS)) - (length - 1) / 2
     return np.column_stack([steps * positive_number("the spacing of a chain", spacing), 0 * steps, np.ones(length)])
 
@@ -116,8 +122,12 @@ def union_area(disks: np.ndarray) -> float:
             continue
         crossing = (distances < radius + others[:, 2]) & (distances + others[:, 2] > radius)
         bearings, distances = np.arctan2(offsets[crossing, 1], offsets[crossing, 0]), distances[crossing]
-        halves = np.arccos(np.clip((distances**2 + radius**2 - others[crossing, 2] ** 2) / (2 * distances * radius), -1, 1))
-        cuts = np.sort(np.concatenate([[0, 2 * np.pi], (bearings - halves) % (2 * np.pi), (bearings + halves) % (2 * np.pi)]))
+        halves = np.arccos(
+            np.clip((distances**2 + radius**2 - others[crossing, 2] ** 2) / (2 * distances * radius), -1, 1)
+        )
+        cuts = np.sort(
+            np.concatenate([[0, 2 * np.pi], (bearings - halves) % (2 * np.pi), (bearings + halves) % (2 * np.pi)])
+        )
         from_bearing = abs(((cuts[1:] + cuts[:-1])[:, None] / 2 - bearings + np.pi) % (2 * np.pi) - np.pi)
         integrals = np.diff(radius * (radius * cuts + x * np.sin(cuts) - y * np.cos(cuts))) / 2
         area += integrals[~(from_bearing < halves).any(axis=1)].sum()

@@ -35,23 +35,26 @@ ARGUMENT struct Round {
 
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
 // one at a time. Those that no placed shape blocks are appended. `total` counts past `capacity`.
-KERNEL throw_candidates(Work work, Shape shape, Placed placed, const u64* voxels, VoxelSize size, Round round, i64 capacity, i64* total,
-                        double* poses) {
+KERNEL throw_candidates(Work work, Shape shape, Placed placed, const u64* voxels, VoxelSize size, Round round,
+                        i64 capacity, i64* total, double* poses) {
     const u64 key = extended_key(scrambled(round.seed), round.number);
     for (i64 row : work) {
         RandomStream stream{extended_key(extended_key(key, voxels[2 * row]), voxels[2 * row + 1])};
         const Voxel voxel = Voxel::at(voxels, row);
         double draw = stream.next(), chance = round.chance_of_none;
         for (int number = 1; draw >= chance && chance > 0; draw -= chance, chance *= round.mean / number++) {
-            const double x = (double(i64(voxel.x)) + stream.next()) * size.x, y = (double(i64(voxel.y)) + stream.next()) * size.y;
+            const double x = (double(i64(voxel.x)) + stream.next()) * size.x,
+                         y = (double(i64(voxel.y)) + stream.next()) * size.y;
             const double angle = shape.turns ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
             const Turn turn = shape.turns ? turn_of(angle) : Turn{1, 0};
             bool blocked = false;
-            for (i64 disk = 0; disk < shape.count && !blocked; ++disk) blocked = placed.blocks(shape.disk(disk, x, y, turn));
+            for (i64 disk = 0; disk < shape.count && !blocked; ++disk)
+                blocked = placed.blocks(shape.disk(disk, x, y, turn));
             if (blocked) continue;
             const double pose[POSE] = {x, y, angle, stream.next(), turn.cosine, turn.sine};
             const i64 place = work.add(total, 1LL);
-            for (int column = 0; place < capacity && column < POSE; ++column) poses[place * POSE + column] = pose[column];
+            for (int column = 0; place < capacity && column < POSE; ++column)
+                poses[place * POSE + column] = pose[column];
         }
     }
 }
@@ -61,7 +64,8 @@ INLINE u32 covered_quarters(double dx, double dy, const VoxelSize& half, double 
     const double low_x = greater(dx * dx, squared(dx + half.x)), high_x = greater(dx * dx, squared(dx - half.x));
     const double low_y = greater(dy * dy, squared(dy + half.y)), high_y = greater(dy * dy, squared(dy - half.y));
     const double limit = reach > 0 ? reach * reach : 0;
-    return u32(low_x + low_y < limit) | u32(low_x + high_y < limit) << 1 | u32(high_x + low_y < limit) << 2 | u32(high_x + high_y < limit) << 3;
+    return u32(low_x + low_y < limit) | u32(low_x + high_y < limit) << 1 | u32(high_x + low_y < limit) << 2 |
+           u32(high_x + high_y < limit) << 3;
 }
 
 // Appends the children, of size `half`, that may hold a free pose. `total` counts past `capacity`.
@@ -69,7 +73,8 @@ INLINE u32 covered_quarters(double dx, double dy, const VoxelSize& half, double 
 // A child is dead if one placed disk blocks one of the shape's disks throughout it. As the shape turns, that disk
 // stays within the arc's sagitta of its chord, so the two ends decide. All children share the parent's center, so
 // only the disks that block that pose can kill any.
-KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, VoxelSize half, i64 capacity, i64* total, u64* children) {
+KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, VoxelSize half, i64 capacity, i64* total,
+                    u64* children) {
     const Turn step = turn_of(half.angle);
     const double sagitta = 1 - turn_of(half.angle / 2).cosine;
     for (i64 row : work) {
@@ -87,7 +92,9 @@ KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, Vo
                 for (; blocking; blocking &= blocking - 1) {
                     const Disk other = placed.disk(list[first + highest_bit(blocking & (0 - blocking))]);
                     const double reach = middle.radius + other.radius - sagitta * shape.arms[number];
-                    const auto covered = [&](const Disk& own) { return covered_quarters(other.x - own.x, other.y - own.y, half, reach); };
+                    const auto covered = [&](const Disk& own) {
+                        return covered_quarters(other.x - own.x, other.y - own.y, half, reach);
+                    };
                     u32 dead = covered(middle);
                     if (shape.turns)
                         dead = (dead & covered(shape.disk(number, x, y, turn * Turn{step.cosine, -step.sine}))) |
@@ -101,7 +108,8 @@ KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, Vo
         if (place + count_bits(alive) > capacity) continue;
         for (; alive; alive &= alive - 1) {
             const u64 child = u64(highest_bit(alive & (0 - alive)));
-            Voxel{2 * voxel.x + (child >> 1 & 1), 2 * voxel.y + (child & 1), 2 * voxel.angle + (child >> 2)}.write(children, place++);
+            Voxel{2 * voxel.x + (child >> 1 & 1), 2 * voxel.y + (child & 1), 2 * voxel.angle + (child >> 2)}.write(
+                children, place++);
         }
     }
 }

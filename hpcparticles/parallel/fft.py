@@ -16,7 +16,9 @@ class SlabFFT:
     Rows that are all padding are neither stored nor transformed. Only the columns in `kept` are, if it is given.
     """
 
-    def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool, kept: Array = None) -> None:
+    def __init__(
+        self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool, kept: Array = None
+    ) -> None:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.padded, self.real, self.kept = shape, padded, real, kept
         self.row_bounds = even_bounds(shape[0], self.comm.size)
@@ -32,7 +34,9 @@ class SlabFFT:
         shape = list(array.shape)
         shape[axis] = length // 2 + 1 if name == "rfft" else length
         single = array.dtype.char in "fF"
-        return self.backend.xp.empty(tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D")
+        return self.backend.xp.empty(
+            tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D"
+        )
 
     def _transpose(self, array: Array, axis: int, bounds: list[int]) -> Array:
         """Deals out `axis` and collects the other."""

@@ -54,7 +54,10 @@ class Halo:
         if len(points) and not self.alone:
             _, boxes, gaps = self._targets(block, bounding_box(self.backend, points))
             order = np.argsort(gaps)
-            near, limit = self.backend.asarray(boxes[order[:_NEAR_TARGETS]]), gaps[order[_NEAR_TARGETS:]].min(initial=FAR)
+            near, limit = (
+                self.backend.asarray(boxes[order[:_NEAR_TARGETS]]),
+                gaps[order[_NEAR_TARGETS:]].min(initial=FAR),
+            )
             self.backend.launch("parallel.distance_to_boxes", len(points), points, near, len(near), limit, distances)
         return distances - self._rounding
 
@@ -65,7 +68,9 @@ class Halo:
         names, boxes, gaps = self._targets(block, bounding_box(backend, backend.asarray(probes[:, :3])))
         reached = gaps <= float(probes[:, 3].max())
         names, boxes = names[reached].tolist(), backend.asarray(boxes[reached])
-        pairs = backend.collect("parallel.match_probes", len(probes), probes, boxes, len(boxes), guess=2 * len(probes), columns=2)
+        pairs = backend.collect(
+            "parallel.match_probes", len(probes), probes, boxes, len(boxes), guess=2 * len(probes), columns=2
+        )
         letters = []
         for target, rows in backend.split_by(pairs[:, 1], len(names)).items():
             owner, image = names[target]
@@ -122,7 +127,9 @@ class Halo:
 
     def sum_to_owners(self, values: Sequence[Array]) -> None:
         """Adds the ghosts' entries of each block's values to those of their owners."""
-        letters = [(ghosts.owner, None, [ghosts.rows, values[place][run]]) for place, _, ghosts, run in self._ghost_runs()]
+        letters = [
+            (ghosts.owner, None, [ghosts.rows, values[place][run]]) for place, _, ghosts, run in self._ghost_runs()
+        ]
         for own, inbox in zip(values, self.driver.post(letters)):
             for _, (rows, amounts) in inbox:
                 own[rows] += amounts
@@ -145,7 +152,9 @@ class Halo:
         """
         if self.alone:
             return
-        balls = self.driver.map(lambda *row: self._first_balls(search_in, k, *row), self.blocks, queries or [None] * len(self.blocks))
+        balls = self.driver.map(
+            lambda *row: self._first_balls(search_in, k, *row), self.blocks, queries or [None] * len(self.blocks)
+        )
         blind_reach = self.diameter / (4 * self.driver.block_count)
 
         def ask(block: Block, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:

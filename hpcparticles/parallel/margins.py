@@ -21,11 +21,16 @@ class Margins:
             if partition.count == 1 and not box.periodic:
                 return []
             sources, blocks, shifts = partition.copies(backend.asarray(own[:, :2]), box, reach, home)
-            return [(block, sources[some], shifts[some]) for block, some in backend.split_by(blocks, partition.count).items()]
+            return [
+                (block, sources[some], shifts[some])
+                for block, some in backend.split_by(blocks, partition.count).items()
+            ]
 
         self._plans = driver.map(plan, driver.local_blocks, rows)
 
-    def share(self, values: Sequence[Array], places: Sequence[Array] | None = None, shifted: bool = False) -> list[list[Array]]:
+    def share(
+        self, values: Sequence[Array], places: Sequence[Array] | None = None, shifted: bool = False
+    ) -> list[list[Array]]:
         """The ghosts' values for each block, always in one order. `places` tells where in `values` each row is."""
         letters: list[Any] = []
         for number, (own, plan) in enumerate(zip(values, self._plans)):

@@ -66,7 +66,9 @@ class Partition:
         shifts = backend.asarray(box.image_shifts())
         corners = backend.asarray(np.pad([box.lo, box.hi], ((0, 0), (0, 1))))
         arguments = self, points, corners, shifts, len(shifts), margin, home
-        copies = backend.collect("parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3)
+        copies = backend.collect(
+            "parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3
+        )
         copies = copies[backend.sort_order(copies[:, 0] * len(shifts) + copies[:, 2])]
         return copies[:, 0], copies[:, 1], shifts[copies[:, 2], :2]
 

@@ -102,10 +102,15 @@ def sorted_places(driver: Driver, keys: Array, ties: Array) -> Array:
         order = backend.sort_order(keys, ties)
         stride = max(comm.sum(len(keys)) // (_SORT_SAMPLES_PER_RANK * comm.size), 1)
         samples = [comm.concatenate(to_host(column[order[::stride]])) for column in (keys, ties)]
-        picked = np.lexsort(samples[::-1])[np.arange(1, comm.size) * len(samples[0]) // comm.size if len(samples[0]) else []]
+        picked = np.lexsort(samples[::-1])[
+            np.arange(1, comm.size) * len(samples[0]) // comm.size if len(samples[0]) else []
+        ]
         # Sorted in among the rows, the splitters mark where each rank's share begins.
         merged = backend.sort_order(
-            *(xp.concatenate([backend.asarray(sample[picked]), column[order]]) for sample, column in zip(samples, (keys, ties)))
+            *(
+                xp.concatenate([backend.asarray(sample[picked]), column[order]])
+                for sample, column in zip(samples, (keys, ties))
+            )
         )
         is_row = merged >= len(picked)
         destinations = xp.empty(len(keys), np.int64)

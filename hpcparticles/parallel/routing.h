@@ -48,8 +48,8 @@ KERNEL locate_blocks(Work work, Partition partition, const double* points, i32 d
 
 // Rows of (point, block, image) for each block within `margin` of an image of a point in the plane, but for the point
 // itself in block `home`. `total` counts past `capacity`.
-KERNEL find_copies(Work work, Partition partition, const double* points, const double* box, const double* shifts, i32 images,
-                   double margin, i32 home, i64 capacity, i64* total, i64* copies) {
+KERNEL find_copies(Work work, Partition partition, const double* points, const double* box, const double* shifts,
+                   i32 images, double margin, i32 home, i64 capacity, i64* total, i64* copies) {
     const Bounds domain = bounds_at(box, 0);
     for (i64 row : work) {
         const Point point{points[2 * row], points[2 * row + 1], 0};
@@ -71,10 +71,12 @@ KERNEL find_copies(Work work, Partition partition, const double* points, const d
 }
 
 // Rows of (probe, box) for each box that a probe reaches. `total` counts past `capacity`.
-KERNEL match_probes(Work work, const double* probes, const double* boxes, i64 box_count, i64 capacity, i64* total, i64* pairs) {
+KERNEL match_probes(Work work, const double* probes, const double* boxes, i64 box_count, i64 capacity, i64* total,
+                    i64* pairs) {
     for (i64 row : work)
         for (i64 box = 0; box < box_count; ++box) {
-            if (norm2(bounds_at(boxes, box).gap(point_at(probes + 5 * row, 0))) > squared(probes[5 * row + 3])) continue;
+            if (norm2(bounds_at(boxes, box).gap(point_at(probes + 5 * row, 0))) > squared(probes[5 * row + 3]))
+                continue;
             const i64 place = work.add(total, 1LL);
             if (place >= capacity) continue;
             pairs[2 * place] = row;
@@ -82,10 +84,12 @@ KERNEL match_probes(Work work, const double* probes, const double* boxes, i64 bo
         }
 }
 
-KERNEL distance_to_boxes(Work work, const double* points, const double* boxes, i64 box_count, double limit, double* distances) {
+KERNEL distance_to_boxes(Work work, const double* points, const double* boxes, i64 box_count, double limit,
+                         double* distances) {
     for (i64 row : work) {
         double least = FAR;
-        for (i64 box = 0; box < box_count; ++box) least = lesser(least, norm2(bounds_at(boxes, box).gap(point_at(points, row))));
+        for (i64 box = 0; box < box_count; ++box)
+            least = lesser(least, norm2(bounds_at(boxes, box).gap(point_at(points, row))));
         distances[row] = lesser(sqrt(least), limit);
     }
 }

@@ -42,7 +42,9 @@ class Slabs:
                 index = (first + done) % self.shape[axis]
                 part = bisect.bisect_right(bounds, index) - 1
                 step = min(length - done, bounds[part + 1] - index)
-                runs[-1].append((part, slice(done, done + step), slice(index - bounds[part], index - bounds[part] + step)))
+                runs[-1].append(
+                    (part, slice(done, done + step), slice(index - bounds[part], index - bounds[part] + step))
+                )
                 done += step
         for piece in itertools.product(*runs):
             yield piece[0][0], tuple(run[1] for run in piece), tuple(run[2] for run in piece)

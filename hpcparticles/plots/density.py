@@ -21,8 +21,12 @@ def _picture(dataset: Any) -> np.ndarray:
     step = -(-max(dataset.shape[:2]) // _MOST_PIXELS)
     starts, rows = np.arange(0, dataset.shape[1], step), []
     for first in range(0, len(dataset), step):
-        strip = dataset[first : first + step].reshape(-1, dataset.shape[1], dataset.shape[2] if dataset.ndim == 3 else 1)
-        sums, counts = (np.add.reduceat(each.sum(axis=(0, 2)), starts) for each in (np.nan_to_num(strip), np.isfinite(strip)))
+        strip = dataset[first : first + step].reshape(
+            -1, dataset.shape[1], dataset.shape[2] if dataset.ndim == 3 else 1
+        )
+        sums, counts = (
+            np.add.reduceat(each.sum(axis=(0, 2)), starts) for each in (np.nan_to_num(strip), np.isfinite(strip))
+        )
         rows.append(np.where(counts > 0, sums / np.maximum(counts, 1), np.nan))
     return np.array(rows)
 
@@ -32,7 +36,9 @@ def color_scale(values: np.ndarray) -> tuple[Any, Normalize]:
     finite = values[np.isfinite(values) & (values != 0)]
     top = float(np.abs(finite).max()) if finite.size else 1.0
     if (finite < 0).any():
-        return colormaps["RdBu_r"].with_extremes(bad="0.8"), SymLogNorm(float(np.median(np.abs(finite))), vmin=-top, vmax=top)
+        return colormaps["RdBu_r"].with_extremes(bad="0.8"), SymLogNorm(
+            float(np.median(np.abs(finite))), vmin=-top, vmax=top
+        )
     bottom = max(float(np.quantile(finite, 0.01)) if finite.size else 0.1, top / 10**_DECADES)
     colors = colormaps["inferno"]
     return colors.with_extremes(bad=colors(0.0)), LogNorm(min(bottom, top / 1.1), top)
@@ -54,13 +60,16 @@ def draw_density(file: Any) -> Any:
         label = f"{literal(attributes.get('weight', 'mass'))} per area"
         image *= spacing[2] * dataset.shape[2] if dataset.ndim == 3 else 1
     names = [
-        "xyz"[axis.argmax()] if axis.max() == 1 else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0) for axis in dataset.attrs["axes"]
+        "xyz"[axis.argmax()] if axis.max() == 1 else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0)
+        for axis in dataset.attrs["axes"]
     ]
     lengths = spacing * dataset.shape
     figure = new_figure(8.6, 0.9 + 6.6 * np.clip(lengths[1] / lengths[0], 0.3, 1.2))
     axes = figure.subplots()
     _draw_map(figure, axes, image, np.array([origin, origin + lengths])[:, :2], names, label)
-    axes.set_title(f"{literal(Path(attributes['input']).name)}: {attributes['method']}, {' × '.join(map(str, attributes['grid']))}")
+    axes.set_title(
+        f"{literal(Path(attributes['input']).name)}: {attributes['method']}, {' × '.join(map(str, attributes['grid']))}"
+    )
     return figure
 
 

@@ -30,10 +30,17 @@ def draw_stencils(file: Any) -> Any:
     flat = points.shape[1] == 1
     path = np.column_stack([points[:, 0], np.arange(len(points)) * stride]) if flat else points[:, :2]
     segments = np.stack([path[:-1], path[1:]], axis=1)
-    lines = LineCollection(list(segments), array=np.arange(len(segments)) * stride, linewidths=min(1.5, 50 / len(path) ** 0.5))
+    lines = LineCollection(
+        list(segments), array=np.arange(len(segments)) * stride, linewidths=min(1.5, 50 / len(path) ** 0.5)
+    )
     figure.colorbar(curve.add_collection(lines), label="row", shrink=0.8)
     curve.autoscale()
-    curve.set(xlabel="x", ylabel="row" if flat else "y", aspect="auto" if flat else "equal", title=f"{literal(file.attrs['order'])} order")
+    curve.set(
+        xlabel="x",
+        ylabel="row" if flat else "y",
+        aspect="auto" if flat else "equal",
+        title=f"{literal(file.attrs['order'])} order",
+    )
     return figure
 
 
@@ -68,10 +75,14 @@ def draw_packing(file: Any) -> Any:
     reach = (np.hypot(*disks[:, :2].T) + disks[:, 2]).max()
     for shift in (np.array(np.unravel_index(range(9), (3, 3))).T - 1) * size:
         rows = np.flatnonzero((abs(poses[:, :2] + shift - shown / 2) < shown / 2 + reach).all(axis=1))
-        centers = ((poses[rows, :2] + shift) @ [1, 1j])[:, None] + np.exp(1j * poses[rows, 2:]) * (disks[:, :2] @ [1, 1j])
+        centers = ((poses[rows, :2] + shift) @ [1, 1j])[:, None] + np.exp(1j * poses[rows, 2:]) * (
+            disks[:, :2] @ [1, 1j]
+        )
         diameters = np.tile(2 * disks[:, 2], len(rows))
         offsets = np.column_stack([centers.real.ravel(), centers.imag.ravel()])
-        circles = EllipseCollection(diameters, diameters, 0, units="xy", offsets=offsets, offset_transform=packing.transData, linewidths=0)
+        circles = EllipseCollection(
+            diameters, diameters, 0, units="xy", offsets=offsets, offset_transform=packing.transData, linewidths=0
+        )
         circles.set(array=rows.repeat(len(disks)), clim=(0, len(poses)), cmap="viridis")
         packing.add_collection(circles)
     state = "saturated" if file.attrs["saturated"] else "not saturated"

@@ -52,7 +52,8 @@ ARGUMENT struct Cells {
                 high[axis] = lesser(home[axis] + ring, grid.shape[axis] - 1);
                 const double offset = state.center[axis] - grid.origin[axis];
                 if (low[axis] > 0) covered = lesser(covered, offset - double(low[axis]) * grid.side);
-                if (high[axis] < grid.shape[axis] - 1) covered = lesser(covered, double(high[axis] + 1) * grid.side - offset);
+                if (high[axis] < grid.shape[axis] - 1)
+                    covered = lesser(covered, double(high[axis] + 1) * grid.side - offset);
             }
             for (i64 i = low[0]; i <= high[0]; ++i)
                 for (i64 j = low[1]; j <= high[1]; ++j) {
@@ -64,7 +65,8 @@ ARGUMENT struct Cells {
                     if (low[2] == home[2] - ring) state.offer(points, row[low[2]], row[low[2] + 1]);
                     if (high[2] == home[2] + ring) state.offer(points, row[high[2]], row[high[2] + 1]);
                 }
-            if (covered == FAR || state.worst() < state.measure({greater(covered - 1e-6 * grid.side, 0.0), 0, 0})) return;
+            if (covered == FAR || state.worst() < state.measure({greater(covered - 1e-6 * grid.side, 0.0), 0, 0}))
+                return;
         }
     }
 };

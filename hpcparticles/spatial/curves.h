@@ -62,7 +62,8 @@ KERNEL curve_keys(Work work, const double* points, CurveFrame frame, i32 curve, 
     for (i64 row : work) {
         u64 cell[3] = {0, 0, 0};
         for (int axis = 0; axis < dims; ++axis)
-            cell[axis] = u64(clamped(i64((points[row * dims + axis] - frame.origin[axis]) * frame.scale), 0LL, frame.cells - 1));
+            cell[axis] =
+                u64(clamped(i64((points[row * dims + axis] - frame.origin[axis]) * frame.scale), 0LL, frame.cells - 1));
         if (curve == U_CURVE) accumulate_parity(cell, dims);
         if (curve == X_CURVE)
             for (int axis = 0; axis + 1 < dims; ++axis) cell[axis] ^= cell[dims - 1];

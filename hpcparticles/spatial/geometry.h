@@ -34,7 +34,9 @@ struct Bounds {
     INLINE Point center() const { return (lo + hi) * 0.5; }
     // The shortest and the longest way to the box, axis by axis.
     INLINE Point gap(Point point) const { return upper_corner(upper_corner(lo - point, point - hi), {0, 0, 0}); }
-    INLINE Point gap(const Bounds& box) const { return upper_corner(upper_corner(lo - box.hi, box.lo - hi), {0, 0, 0}); }
+    INLINE Point gap(const Bounds& box) const {
+        return upper_corner(upper_corner(lo - box.hi, box.lo - hi), {0, 0, 0});
+    }
     INLINE Point span(Point point) const { return upper_corner(point - lo, hi - point); }
 };
 

@@ -5,12 +5,12 @@
 // What to search for, and where the results go: k entries for each query, nearest first.
 ARGUMENT struct Query {
     i64 k;
-    const i64* ids;       // by slot; they break ties, and periodic images of one point share theirs
-    const i64* labels;    // by slot, what to report; null reports the slot itself
-    double half_period;   // from this distance on, a point may turn up twice
-    i32 cubic;            // measure by the largest coordinate difference
-    i64* found;           // -1 where there are too few points
-    double* distances;    // FAR where there are too few points
+    const i64* ids;      // by slot; they break ties, and periodic images of one point share theirs
+    const i64* labels;   // by slot, what to report; null reports the slot itself
+    double half_period;  // from this distance on, a point may turn up twice
+    i32 cubic;           // measure by the largest coordinate difference
+    i64* found;          // -1 where there are too few points
+    double* distances;   // FAR where there are too few points
 };
 
 // Keeps the best k so far, in order, in the query's own output row.

@@ -15,7 +15,11 @@ class GroupSearch {
     static constexpr int MOST_NODES = 64;
 
     GroupSearch(const Index& searched, const Query& asked, const i64* output_rows, i32 dims)
-        : index(searched), query(asked), rows(output_rows), k(int(lesser<i64>(asked.k, MOST_CANDIDATES))), dimensions(dims),
+        : index(searched),
+          query(asked),
+          rows(output_rows),
+          k(int(lesser<i64>(asked.k, MOST_CANDIDATES))),
+          dimensions(dims),
           margin(pow(1 + 3.6 / sqrt(double(k)), 1.0 / dims)) {}
 
     void run(i32 first, i32 last) {
@@ -131,7 +135,8 @@ class GroupSearch {
         return lane_sum<i32>(below);
     }
 
-    // Keeps few more than k keys, and with them all that rounding could have put too far. Returns 0 if too few are in reach.
+    // Keeps few more than k keys, and with them all that rounding could have put too far. Returns 0 if too few are in
+    // reach.
     INLINE int trim_keys(int count) {
         int level = FULL_RANGE - 2 * slack, below = count_below(count, level);
         if (below < k) return 0;
@@ -165,9 +170,12 @@ class GroupSearch {
     INLINE void rank_keys(int count) {
         int first = 0;
         for (; count - first > 3 * LANES; first += 4 * LANES) rank_some<4>(first, count);
-        if (count - first > 2 * LANES) rank_some<3>(first, count);
-        else if (count - first > LANES) rank_some<2>(first, count);
-        else if (count > first) rank_some<1>(first, count);
+        if (count - first > 2 * LANES)
+            rank_some<3>(first, count);
+        else if (count - first > LANES)
+            rank_some<2>(first, count);
+        else if (count > first)
+            rank_some<1>(first, count);
         for (int place = 0; place < count; ++place) ranked[ranks[place]] = slots[keys[place] & (MOST_CANDIDATES - 1)];
     }
 

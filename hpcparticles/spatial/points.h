@@ -36,7 +36,8 @@ INLINE u64 position_hash(Point point) {
 KERNEL find_leaders(Work work, const double* points, i32* table, u64 table_mask, i32* leaders) {
     constexpr int AHEAD = 16;
     for (i64 row : work) {
-        if (!ON_GPU && row + AHEAD < work.count) prefetch(table + (position_hash(point_at(points, row + AHEAD)) & table_mask));
+        if (!ON_GPU && row + AHEAD < work.count)
+            prefetch(table + (position_hash(point_at(points, row + AHEAD)) & table_mask));
         const Point point = point_at(points, row);
         for (u64 probe = position_hash(point);; ++probe) {
             const i32 holder = work.swap_if(table + (probe & table_mask), -1, i32(row));

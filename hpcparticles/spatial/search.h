@@ -4,9 +4,11 @@
 #include "spatial/nearest_group.h"
 #include "spatial/tree.h"
 
-// Group g holds the slots from groups[g] up to groups[g + 1]. A node's results go to row rows[slot], unless that is negative.
+// Group g holds the slots from groups[g] up to groups[g + 1]. A node's results go to row rows[slot], unless that is
+// negative.
 template <class Index>
-INLINE void search_nodes(const Teams& work, const Index& index, const Query& query, const i32* groups, const i64* rows, i32 dims) {
+INLINE void search_nodes(const Teams& work, const Index& index, const Query& query, const i32* groups, const i64* rows,
+                         i32 dims) {
 #if ON_GPU
     for (i64 group : work)
         for (i32 slot = groups[group] + work.member(); slot < groups[group + 1]; slot += TEAM_SIZE)
@@ -37,8 +39,8 @@ KERNEL points_in_cells(Work work, Cells cells, Query query, const double* center
 }
 
 // With no `offsets` it counts the points in each ball; with them it lists the points.
-KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radius, const i64* offsets, i64* counts, i64* slots,
-                       double* distances) {
+KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radius, const i64* offsets, i64* counts,
+                       i64* slots, double* distances) {
     for (i64 row : work) {
         const Point center = point_at(centers, row);
         i64 count = 0;

@@ -91,12 +91,14 @@ ARGUMENT struct Tree {
         const double best2 = norm2(champion - center) * (1 + 1e-12);
         const auto may_win = [&](double distance2, Point from_champion) {
             if (distance2 > reach * reach) return false;
-            return everyone || distance2 <= best2 || squared(distance2 - best2) <= 4 * spread * spread * norm2(from_champion);
+            return everyone || distance2 <= best2 ||
+                   squared(distance2 - best2) <= 4 * spread * spread * norm2(from_champion);
         };
         return walk([&](const Bounds& node) { return may_win(norm2(node.gap(center)), node.span(champion)); },
                     [&](i32 first, i32 last) {
                         for (i32 slot = first; slot < last; ++slot)
-                            if (may_win(norm2(points[slot] - center), points[slot] - champion) && !visit(slot)) return false;
+                            if (may_win(norm2(points[slot] - center), points[slot] - champion) && !visit(slot))
+                                return false;
                         return true;
                     });
     }

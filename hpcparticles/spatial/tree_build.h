@@ -7,7 +7,8 @@
 KERNEL packed_keys(Work work, const double* points, CurveFrame frame, i32 row_bits, u64* keys) {
     const Point origin = point_at(frame.origin, 0);
     for (i64 row : work)
-        keys[row] = morton_key((point_at(points, row) - origin) * frame.scale, double(frame.cells - 1)) << row_bits | u64(row);
+        keys[row] =
+            morton_key((point_at(points, row) - origin) * frame.scale, double(frame.cells - 1)) << row_bits | u64(row);
 }
 
 // New keys for nodes whose points all share one, at the scale of the node itself.
@@ -39,7 +40,8 @@ KERNEL find_splits(Work work, const u64* keys, const i32* nodes, i32 leaf_size, 
     }
 }
 
-KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level_start, i32 next_start, i32* nodes, i32* children) {
+KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level_start, i32 next_start, i32* nodes,
+                     i32* children) {
     for (i64 pair : work) {
         const i64 parent = parents[pair];
         i32* node = nodes + 4 * parent;

@@ -77,7 +77,11 @@ def build_stencils(
         size = count * (120 + 8 * min(whole_number("k", k, 1), count) * (1 + bool(distances) + len(operators)))
         driver.require_memory(size, f"{count} stencils of {k} nodes", "use a smaller k or more nodes")
         if order == "rcm":
-            driver.require_memory(30 * count * min(k, count) * driver.comm.size / len(driver.comm.node[1]), "rcm, which gathers the graph,", "use a curve order")
+            driver.require_memory(
+                30 * count * min(k, count) * driver.comm.size / len(driver.comm.node[1]),
+                "rcm, which gathers the graph,",
+                "use a curve order",
+            )
         driver.plan_blocks(count, size)
         with driver.phase("order"):
             intake = take_in(driver, points, [1, 2, 3], box, periodic)
@@ -89,7 +93,10 @@ def build_stencils(
                 table.points, table.permutation = intake.points.copy(), intake.ids(driver)
                 rows = None if intake.total == intake.bounds[-1] else table.own_rows()
             else:
-                table.points, table.permutation = table.placed(rows, intake.points), table.placed(rows, intake.ids(driver))
+                table.points, table.permutation = (
+                    table.placed(rows, intake.points),
+                    table.placed(rows, intake.ids(driver)),
+                )
         nodes = Nodes(driver, intake, search, resolution, rows=rows)
         surplus = nodes.cover(k)
         with driver.phase("search"):
@@ -144,7 +151,9 @@ class _Table:
         rows = self.backend.xp.where(search.index.order < block.owned, labels, -1) if block.ghosts else labels
         search.around_nodes(rows, labels, self.columns["indices"], self.columns["distances"])
 
-    def _batches(self, nodes: Nodes, blocks: list[Block], surplus: list[tuple[Array, Array, Array]]) -> Iterator[dict[str, Array]]:
+    def _batches(
+        self, nodes: Nodes, blocks: list[Block], surplus: list[tuple[Array, Array, Array]]
+    ) -> Iterator[dict[str, Array]]:
         for ids, labels, stencils in surplus:
             if self.problem:
                 self.singular.append(to_host(ids[stencils[:, 0]]))

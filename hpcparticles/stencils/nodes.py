@@ -28,7 +28,9 @@ _MOST_CROWDING = {"auto": 1.5, "grid": 100}
 class Nodes:
     """The blocks share "ids", the input rows, and whatever else is given."""
 
-    def __init__(self, driver: Driver, intake: Intake, search: str = "tree", resolution: int | None = None, **shared: Array) -> None:
+    def __init__(
+        self, driver: Driver, intake: Intake, search: str = "tree", resolution: int | None = None, **shared: Array
+    ) -> None:
         self.driver, self.backend, self.box = driver, driver.backend, intake.box
         self.dims, self.total = intake.points.shape[1], intake.total
         self.search = one_of("search", search, SEARCHES)
@@ -43,7 +45,9 @@ class Nodes:
     def halo(self, diameter: float = 0) -> Halo:
         return Halo(self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter))
 
-    def cover(self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0) -> list[tuple[Array, Array, Array]]:
+    def cover(
+        self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0
+    ) -> list[tuple[Array, Array, Array]]:
         """Fetches the ghosts for k neighbors. Returns the ids and stencils of the surplus copies that this sets aside."""
         with self.driver.phase("ghosts"):
             surplus = self.driver.map(lambda block: self._set_aside(block, k), self.blocks)

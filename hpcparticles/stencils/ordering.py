@@ -17,7 +17,9 @@ def rows_along_curve(driver: Driver, intake: Intake, curve: str) -> Array:
     """Each node's new row. Nodes with one key keep their input order."""
     # With cells much finer than the nodes, raster order would be a plain sort by x.
     cells = round(intake.total ** (1 / intake.points.shape[1])) if curve == "raster" else None
-    return sorted_places(driver, curve_keys(driver.backend, intake.points, intake.box, curve, cells), intake.ids(driver))
+    return sorted_places(
+        driver, curve_keys(driver.backend, intake.points, intake.box, curve, cells), intake.ids(driver)
+    )
 
 
 def rows_by_cuthill_mckee(driver: Driver, indices: Array) -> Array:

@@ -95,7 +95,9 @@ def query_ball(
         halo.fetch([halo.probes(centers, radius) for centers in asked.centers])
 
         def count_in(block: Block, centers: Array) -> Array:
-            return count_in_balls(block.tree(), centers, radius) if len(block.points) else xp.zeros(len(centers), np.int64)
+            return (
+                count_in_balls(block.tree(), centers, radius) if len(block.points) else xp.zeros(len(centers), np.int64)
+            )
 
         counts = driver.map(count_in, nodes.blocks, asked.centers)
         pairs = driver.comm.sum(sum(int(each.sum()) for each in counts))
@@ -108,7 +110,9 @@ def query_ball(
         return Neighbors(*(like_input(array, points) for array in (*entries, offsets)))
 
 
-def _sorted_balls(nodes: Nodes, radius: float, block: Block, centers: Array, counts: Array) -> tuple[Array, Array, Array]:
+def _sorted_balls(
+    nodes: Nodes, radius: float, block: Block, centers: Array, counts: Array
+) -> tuple[Array, Array, Array]:
     backend, xp = nodes.backend, nodes.backend.xp
     if not int(counts.sum()):
         return counts, xp.empty(0, np.int64), xp.empty(0)

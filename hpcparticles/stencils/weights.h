@@ -26,7 +26,7 @@ INLINE Real root_of(Real value) {
 constexpr int LAPLACIAN = 3;  // the operators below it are first derivatives along that axis
 
 ARGUMENT struct WeightProblem {
-    const i32* powers;     // three for each monomial
+    const i32* powers;  // three for each monomial
     const i32* operators;
     i32 k;
     i32 dims;
@@ -127,8 +127,10 @@ class StencilSolver {
         Real *partial = weights + i64(number) * k, *residual = rest + i64(number) * k;
         for (int j = 0; j < m; ++j) {
             const i32* powers = problem.powers + 3 * i64(j);
-            const int degree = powers[0] + powers[1] + powers[2], highest = greater(powers[0], greater(powers[1], powers[2]));
-            const double exact = kind == LAPLACIAN ? 2.0 * (degree == 2 && highest == 2) : 1.0 * (degree == 1 && powers[kind] == 1);
+            const int degree = powers[0] + powers[1] + powers[2],
+                      highest = greater(powers[0], greater(powers[1], powers[2]));
+            const double exact =
+                kind == LAPLACIAN ? 2.0 * (degree == 2 && highest == 2) : 1.0 * (degree == 1 && powers[kind] == 1);
             partial[j] = (exact - inner(column(j), partial, 0, j)) / diagonal[j];
         }
         for (int i = m; i < k; ++i) partial[i] = Real{};
@@ -151,7 +153,8 @@ class StencilSolver {
         for (int i = first + 1; i < k; ++i) {
             Real* entries = row(i);
             const Real along = normal[i], across = product[i];
-            for (int j = first + 1; j <= i; ++j) entries[j] = multiply_add(along, product[j], multiply_add(across, normal[j], entries[j]));
+            for (int j = first + 1; j <= i; ++j)
+                entries[j] = multiply_add(along, product[j], multiply_add(across, normal[j], entries[j]));
         }
     }
 
@@ -179,8 +182,8 @@ class StencilSolver {
 };
 
 // Each item is `bundle` stencils. `scratch` has `room` doubles for each worker.
-KERNEL solve_weights(Work work, SortedPoints points, const i64* stencils, i64 count, i32 bundle, WeightProblem problem, double* scratch,
-                     i64 room, double* weights, u8* singular) {
+KERNEL solve_weights(Work work, SortedPoints points, const i64* stencils, i64 count, i32 bundle, WeightProblem problem,
+                     double* scratch, i64 room, double* weights, u8* singular) {
     const i64 k = problem.k;
     for (i64 item : work) {
         double* memory = scratch + work.worker() * room;
@@ -202,7 +205,8 @@ KERNEL solve_weights(Work work, SortedPoints points, const i64* stencils, i64 co
                 for (int number = 0; number < problem.operator_count; ++number) {
                     const double scale = problem.operators[number] == LAPLACIAN ? squared(scales[lane]) : scales[lane];
                     for (i64 node = 0; node < k; ++node)
-                        weights[(number * count + first + lane) * k + node] = scale * lane_of(solver.weights[number * k + node], lane);
+                        weights[(number * count + first + lane) * k + node] =
+                            scale * lane_of(solver.weights[number * k + node], lane);
                 }
             }
         }

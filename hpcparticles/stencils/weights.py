@@ -25,9 +25,13 @@ class WeightProblem:
             raise InputError(f"the operator {name} needs more than {dims} dimensions")
         if "laplacian" in self.names and degree < 2:
             raise InputError("the Laplacian needs a degree of at least 2 to converge")
-        powers = sorted((each for each in itertools.product(range(degree + 1), repeat=dims) if sum(each) <= degree), key=sum)
+        powers = sorted(
+            (each for each in itertools.product(range(degree + 1), repeat=dims) if sum(each) <= degree), key=sum
+        )
         if not len(powers) <= k <= _LARGEST_STENCIL:
-            raise InputError(f"weights of degree {degree} in {dims}D need k from {len(powers)} to {_LARGEST_STENCIL}, not {k}")
+            raise InputError(
+                f"weights of degree {degree} in {dims}D need k from {len(powers)} to {_LARGEST_STENCIL}, not {k}"
+            )
         self.monomials, self.operator_count = len(powers), len(self.names)
         self.powers = backend.asarray(np.pad(powers, ((0, 0), (0, 3 - dims))), np.int32)
         self.operators = backend.asarray([OPERATORS.index(name) for name in self.names], np.int32)

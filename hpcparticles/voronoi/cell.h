@@ -18,9 +18,10 @@ ARGUMENT struct CellBatch {
     const i64* ids;        // by slot
     const i64* slots;      // the particles whose cells to build
     const i64* neighbors;  // k slots for each, the particle itself first
-    const double* known;   // for each, a distance within which the tree has every particle; null if it has all that matter
+    const double*
+        known;  // for each, a distance within which the tree has every particle; null if it has all that matter
     i64 k;
-    i64 capacity;          // vertices in each worker's scratch memory
+    i64 capacity;  // vertices in each worker's scratch memory
     double* doubles;
     i32* ints;
     u8* statuses;
@@ -70,7 +71,8 @@ FUNCTION CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell
             const Point offset = points[slot] - center;
             const double distance2 = norm2(offset);
             bool done = distance2 < covered2 || distance2 >= 4 * radius2;
-            for (i64 place = 0; distance2 == covered2 && place < batch.k; ++place) done = done || neighbors[place] == slot;
+            for (i64 place = 0; distance2 == covered2 && place < batch.k; ++place)
+                done = done || neighbors[place] == slot;
             if (!done) cut_by(slot, offset, distance2);
         }
         radius2 = cell.radius2();
@@ -86,8 +88,8 @@ template <class Use>
 INLINE void for_each_cell(const Work& work, const CellBatch& batch, Use use) {
     for (i64 row : work) {
         const i64 start = work.worker() * batch.capacity;
-        Polyhedron cell(batch.doubles + start * Polyhedron::DOUBLES_PER_VERTEX, batch.ints + start * Polyhedron::INTS_PER_VERTEX,
-                        batch.capacity);
+        Polyhedron cell(batch.doubles + start * Polyhedron::DOUBLES_PER_VERTEX,
+                        batch.ints + start * Polyhedron::INTS_PER_VERTEX, batch.capacity);
         const CellStatus status = build_cell(batch, row, cell);
         batch.statuses[row] = u8(status);
         if (status == COMPLETE) use(row, cell);

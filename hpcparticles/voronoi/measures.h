@@ -20,7 +20,8 @@ KERNEL probe_vertices(Work work, CellBatch batch, const double* known, i64 capac
 KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
         Bounds box;
-        for (i32 number = 0; number < cell.count; ++number) box.include(batch.tree.points[batch.slots[row]] + cell.vertex(number));
+        for (i32 number = 0; number < cell.count; ++number)
+            box.include(batch.tree.points[batch.slots[row]] + cell.vertex(number));
         set_bounds(bounds, row, box);
     });
 }

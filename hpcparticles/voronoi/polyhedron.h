@@ -15,7 +15,13 @@ struct Polyhedron {
     static constexpr int DOUBLES_PER_VERTEX = 4, INTS_PER_VERTEX = 9;
 
     INLINE Polyhedron(double* doubles, i32* ints, i64 room)
-        : x(doubles), y(x + room), z(y + room), spare(z + room), twins(ints), faces(ints + 4 * room), list(ints + 8 * room),
+        : x(doubles),
+          y(x + room),
+          z(y + room),
+          spare(z + room),
+          twins(ints),
+          faces(ints + 4 * room),
+          list(ints + 8 * room),
           capacity(i32(room)) {}
 
     INLINE Point vertex(i32 number) const { return {x[number], y[number], z[number]}; }
@@ -73,7 +79,8 @@ struct Polyhedron {
     // Calls visit(edge) with one half-edge of each face.
     template <class Visit>
     INLINE void for_each_face(Visit visit) const {
-        for (i32 number = 0; number < count; ++number) twins[4 * number + 3] = 0;  // the fourth entry marks walked edges
+        for (i32 number = 0; number < count; ++number)
+            twins[4 * number + 3] = 0;  // the fourth entry marks walked edges
         for (i32 start = 0; start < 4 * count; ++start) {
             if ((start & 3) == 3 || twins[start | 3] >> (start & 3) & 1) continue;
             for_each_corner(start, [&](i32 edge) { twins[edge | 3] |= 1 << (edge & 3); });

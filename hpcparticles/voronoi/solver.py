@@ -92,7 +92,9 @@ class CellSolver:
 
     def _known(self, block: Block, rows: Array, last_neighbor: Array) -> Array:
         xp = self.backend.xp
-        return xp.maximum(self.halo.clearance(block, block.points[rows]), xp.where(last_neighbor < FAR, last_neighbor, 0))
+        return xp.maximum(
+            self.halo.clearance(block, block.points[rows]), xp.where(last_neighbor < FAR, last_neighbor, 0)
+        )
 
     def _probe(self, block: Block, rows: Array) -> tuple[Array, Array]:
         """Probes for the vertices that reach toward other blocks, and the rows that have such vertices."""
@@ -103,7 +105,14 @@ class CellSolver:
             known = self.halo.clearance(block, block.points[batch.rows])
             count = len(batch.slots)
             found = self.backend.collect(
-                "voronoi.probe_vertices", count, batch, known, guess=32 * count, columns=5, dtype=float, workers=batch.workers
+                "voronoi.probe_vertices",
+                count,
+                batch,
+                known,
+                guess=32 * count,
+                columns=5,
+                dtype=float,
+                workers=batch.workers,
             )
             found = found[self.halo.clearance(block, self.backend.asarray(found[:, :3])) <= found[:, 3]]
             probes.append(self.halo.probes(found[:, :3], found[:, 3], 0))

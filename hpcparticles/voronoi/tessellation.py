@@ -74,16 +74,22 @@ class _Measures:
     def _new_lists(self, cells: int, capacities: list[int]) -> _CellLists:
         xp = self.backend.xp
         faces, corners, vertices = capacities
-        shapes = [xp.empty(faces, np.int64), xp.empty(corners, np.int64), xp.empty((vertices, 3))] if self.shapes else []
+        shapes = (
+            [xp.empty(faces, np.int64), xp.empty(corners, np.int64), xp.empty((vertices, 3))] if self.shapes else []
+        )
         per_cell = xp.zeros((cells, 3), np.int64), xp.zeros((cells, 3), np.int64)
-        return _CellLists(capacities, xp.zeros(3, np.int64), *per_cell, xp.empty(faces, np.int64), xp.empty(faces), *shapes)
+        return _CellLists(
+            capacities, xp.zeros(3, np.int64), *per_cell, xp.empty(faces, np.int64), xp.empty(faces), *shapes
+        )
 
     def take(self, batch: CellBatch) -> None:
         count = len(batch.slots)
         volumes, needed = self.backend.xp.empty(count), [17 * count, 90 * count, 30 * count]
         while True:
             lists = self._new_lists(count, needed)
-            self.backend.launch("voronoi.measure_cells", count, batch, self.least_width, volumes, lists, workers=batch.workers)
+            self.backend.launch(
+                "voronoi.measure_cells", count, batch, self.least_width, volumes, lists, workers=batch.workers
+            )
             needed = to_host(lists.totals).tolist()
             if all(np.less_equal(needed, lists.capacities)):
                 break
@@ -95,7 +101,11 @@ class _Measures:
         self.chunks.append(lists)
 
     def shared_volumes(self) -> Array:
-        return self.volumes[self.cell_of] / self.backend.xp.bincount(self.cell_of)[self.cell_of] if len(self.ids) else self.volumes
+        return (
+            self.volumes[self.cell_of] / self.backend.xp.bincount(self.cell_of)[self.cell_of]
+            if len(self.ids)
+            else self.volumes
+        )
 
     def column(self, kind: int, name: str) -> Array:
         entries = self.backend.expand_runs(self.starts[self.cell_of, kind], self.counts[self.cell_of, kind])[0]
@@ -120,7 +130,9 @@ def tessellate(
     with Driver.running(comm, backend, threads, blocks, sample=positions) as driver:
         with driver.phase("distribute"):
             size = total_rows(driver, positions)
-            driver.require_memory(size * _BYTES_PER_CELL[bool(shapes)], f"tessellating {size} particles", "use more nodes")
+            driver.require_memory(
+                size * _BYTES_PER_CELL[bool(shapes)], f"tessellating {size} particles", "use more nodes"
+            )
             driver.plan_blocks(size, size * _BYTES_PER_CELL[bool(shapes)], per_thread=True)
             intake = take_in(driver, positions, [3], box, periodic)
             partition = Partition.balance(driver.comm, driver.backend, driver.block_count, intake.points)

@@ -16,7 +16,15 @@ def output(*words):
 
 
 def submit(script, *arguments):
-    return output("sbatch", "--parsable", "--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", JOBS / f"{script}.sbatch", *arguments)
+    return output(
+        "sbatch",
+        "--parsable",
+        "--nodes=1",
+        "--ntasks-per-node=2",
+        "--cpus-per-task=1",
+        JOBS / f"{script}.sbatch",
+        *arguments,
+    )
 
 
 def state(job):
@@ -26,7 +34,9 @@ def state(job):
 def wait_for(condition):
     deadline = time.monotonic() + 120
     while not condition():
-        assert time.monotonic() < deadline, output("squeue") + "".join(path.read_text() for path in Path().glob("slurm-*.out"))
+        assert time.monotonic() < deadline, output("squeue") + "".join(
+            path.read_text() for path in Path().glob("slurm-*.out")
+        )
         time.sleep(0.1)
 
 
@@ -48,5 +58,7 @@ output("scontrol", "update", f"JobId={job}", "StartTime=now+7")
 finish(job)
 print(Path(f"slurm-{job}.out").read_text())
 
-unaware = subprocess.run(["srun", "--mpi=none", "-n", "2", PROGRAM, "sample", "nfw", "-n", "9", "-o", "twice.h5"], stderr=subprocess.STDOUT)
+unaware = subprocess.run(
+    ["srun", "--mpi=none", "-n", "2", PROGRAM, "sample", "nfw", "-n", "9", "-o", "twice.h5"], stderr=subprocess.STDOUT
+)
 print("without PMI the status is", unaware.returncode)

@@ -24,7 +24,11 @@ globals().update({name: _device_function(getattr(_np, name)) for name in FUNCTIO
 
 
 def asarray(values, dtype=None):
-    return values.astype(dtype or values.dtype, copy=False) if isinstance(values, ndarray) else _from_host(_np.asarray(values, dtype))
+    return (
+        values.astype(dtype or values.dtype, copy=False)
+        if isinstance(values, ndarray)
+        else _from_host(_np.asarray(values, dtype))
+    )
 
 
 def empty(shape, dtype=float):

@@ -11,7 +11,9 @@ touched = []  # the allocations whose addresses were taken since the last launch
 METHODS = ("all", "any", "argmax", "astype", "conj", "copy", "max", "min", "reshape", "sort", "sum", "view")
 BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "lshift", "rshift")
 OPERATORS = [f"__{side}{name}__" for name in BINARY for side in ("", "r", "i")]
-OPERATORS += [f"__{name}__" for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem")]
+OPERATORS += [
+    f"__{name}__" for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem")
+]
 
 
 class Allocation(np.ndarray):
@@ -123,7 +125,9 @@ def to_device(result, arrays):
 def device_function(function):
     def call(*arguments, **options):
         arrays = []
-        result = function(*to_values(arguments, arrays), **{name: to_values(each, arrays) for name, each in options.items()})
+        result = function(
+            *to_values(arguments, arrays), **{name: to_values(each, arrays) for name, each in options.items()}
+        )
         if not arrays and function.__name__ not in ("arange", "full", "zeros"):
             raise TypeError(f"{function.__name__} was given no device array")
         return to_device(result, arrays)

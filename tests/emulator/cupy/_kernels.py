@@ -16,14 +16,23 @@ class RawModule:
 
     def __init__(self, *, code, options):
         names = re.findall(r"^KERNEL (\w+)\(", code, re.MULTILINE)
-        source = Path(__file__).with_name("device.h").read_text() + code + "".join(f"LAUNCHER({name})\n" for name in names)
-        flags = [*(option[1:] for option in options if option.startswith("--std")), "-ffp-contract=off", "-O2", "-pthread"]
+        source = (
+            Path(__file__).with_name("device.h").read_text() + code + "".join(f"LAUNCHER({name})\n" for name in names)
+        )
+        flags = [
+            *(option[1:] for option in options if option.startswith("--std")),
+            "-ffp-contract=off",
+            "-O2",
+            "-pthread",
+        ]
         folder = Path(tempfile.gettempdir(), f"hpcparticles-emulator-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)
         library = folder / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
         if not library.exists():
             draft = library.with_suffix(f".{os.getpid()}")
-            subprocess.run(["c++", *flags, "-shared", "-fPIC", "-x", "c++", "-", "-o", draft], input=source.encode(), check=True)
+            subprocess.run(
+                ["c++", *flags, "-shared", "-fPIC", "-x", "c++", "-", "-o", draft], input=source.encode(), check=True
+            )
             draft.replace(library)
         self._library = ctypes.CDLL(str(library))
 
@@ -31,10 +40,15 @@ class RawModule:
         def launch(grid, block, arguments):
             assert 0 < grid[0] < 2**31
             assert 0 < block[0] <= 1024
-            values = [np.array(each.data.ptr, np.uint64) if isinstance(each, ndarray) else np.asarray(each) for each in arguments]
+            values = [
+                np.array(each.data.ptr, np.uint64) if isinstance(each, ndarray) else np.asarray(each)
+                for each in arguments
+            ]
             if any(value.size != 1 for value in values):
                 raise TypeError("a host array was passed to a kernel")
-            addresses, sizes = (np.array(each, np.int64) for each in zip(*((value.ctypes.data, value.nbytes) for value in values)))
+            addresses, sizes = (
+                np.array(each, np.int64) for each in zip(*((value.ctypes.data, value.nbytes) for value in values))
+            )
             if not self._library[f"launch_{name}"](grid[0], block[0], len(values), addresses.ctypes, sizes.ctypes):
                 raise TypeError(f"the arguments of {name} do not have the sizes of its parameters")
             allocations, touched[:] = touched[:], []

@@ -1,4 +1,5 @@
-// As much of CUDA as the kernels use, and a launcher that runs a grid's threads in random order on several of the host's.
+// As much of CUDA as the kernels use, and a launcher that runs a grid's threads in random order on several of the
+// host's.
 #include <math.h>
 
 #include <algorithm>
@@ -28,7 +29,9 @@ T atomicAdd(T* target, T value) {
     while (!__atomic_compare_exchange(target, &old, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
     return old;
 }
-inline int atomicCAS(int* target, int expected, int value) { return __sync_val_compare_and_swap(target, expected, value); }
+inline int atomicCAS(int* target, int expected, int value) {
+    return __sync_val_compare_and_swap(target, expected, value);
+}
 inline int __clzll(long long value) { return __builtin_clzll(value); }
 inline int __popc(unsigned value) { return __builtin_popcount(value); }
 inline long long __double_as_longlong(double value) {
@@ -38,8 +41,8 @@ inline long long __double_as_longlong(double value) {
 }
 
 template <class... Parameters, size_t... Places>
-int run_grid(void (*kernel)(Parameters...), std::index_sequence<Places...>, unsigned grid, unsigned block, size_t count, void** values,
-             const size_t* sizes) {
+int run_grid(void (*kernel)(Parameters...), std::index_sequence<Places...>, unsigned grid, unsigned block, size_t count,
+             void** values, const size_t* sizes) {
     if (count != sizeof...(Parameters) || ((sizes[Places] != sizeof(Parameters)) || ...)) return 0;
     static std::minstd_rand random;
     std::vector<size_t> order(size_t(grid) * block);
@@ -67,7 +70,7 @@ constexpr auto places_of(void (*)(Parameters...)) {
     return std::index_sequence_for<Parameters...>{};
 }
 
-#define LAUNCHER(name)                                                                                \
+#define LAUNCHER(name)                                                                                 \
     extern "C" int launch_##name(int grid, int block, int count, void** values, const size_t* sizes) { \
-        return run_grid(name, places_of(name), grid, block, count, values, sizes);                    \
+        return run_grid(name, places_of(name), grid, block, count, values, sizes);                     \
     }

@@ -13,6 +13,7 @@ HEADERS = sorted(PACKAGE.glob("*/*.h"))
 # Contraction is off so that ties fall the same way at every vector level and on the GPU.
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 FLAGS += ["-fno-exceptions", "-fno-rtti", "-fvisibility=hidden", "-Wno-psabi"]
+FLAGS += ["-Wno-uninitialized"]  # GCC 12 warns about its own AVX-512 intrinsics
 EXTRA_FLAGS = shlex.split(os.environ.get("HPCPARTICLES_CXXFLAGS", ""))
 LEVELS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):

@@ -37,9 +37,8 @@ def test_three_ranks_write_what_one_does_and_it_can_be_drawn(folder, name):
 
 
 def test_the_galaxy(folder, real_data):
-    done = hpcparticles(
-        ["density", real_data / "galaxy_interaction.hdf5", *["--grid", "256", "--project", "z", "-o", "out.h5", "--png", "out.png"]], 2
-    )
+    (folder / "galaxy.hdf5").symlink_to(real_data / "galaxy_interaction.hdf5")
+    done = hpcparticles("density galaxy.hdf5 --grid 256 --project z -o out.h5 --png out.png", 2)
     assert "mass out  190.5075" in done.stdout
     with h5py.File("out.h5") as file:
         assert (file.attrs["kind"], file.attrs["format_version"], file.attrs["version"]) == (

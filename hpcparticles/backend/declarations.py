@@ -122,7 +122,7 @@ def _parse(subpackage: str) -> dict[str, Declaration]:
     structs: dict[str, tuple[Any, tuple[Parameter, ...]]] = {}
 
     def parse(text: str) -> Parameter:
-        match = _PARAMETER.fullmatch(text.strip())
+        match = _PARAMETER.fullmatch(" ".join(text.split()))
         if match is None:
             raise SyntaxError(f"cannot pass {text.strip()!r} to a kernel")
         const, type_name, star, name, length = match.groups()

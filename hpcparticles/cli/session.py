@@ -100,11 +100,11 @@ class Session:
             f"{name} {each:.2f}"
             for name, each in zip(names, comm.max([driver.seconds.get(name, 0.0) for name in names]))
         )
-        workers = f"{plural(comm.size, 'rank')} × {plural(driver.backend.threads, 'thread')}, {plural(driver.block_count, 'block')}"
-        backends = comm.sum([driver.backend.name == "gpu", 0])[0]
+        workers = f"{plural(comm.size, 'rank')} × {plural(driver.backend.threads, 'thread')}"
+        on_gpus = comm.sum(int(driver.backend.name == "gpu"))
+        mixed = f"; {on_gpus} ranks on GPUs" if 0 < on_gpus < comm.size else ""
         self.summary |= {
-            "ran on": f"{driver.backend.description}; {workers}"
-            + f"; {backends} ranks on GPUs" * bool(0 < backends < comm.size),
+            "ran on": f"{driver.backend.description}; {workers}, {plural(driver.block_count, 'block')}{mixed}",
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
             "wrote": ", ".join(str(path) for path in outputs if path and path.exists()),

@@ -46,7 +46,6 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
             }
         with session.driver.phase("write"):
             write_result(comm, options.output, "tessellate", session.parameters, datasets)
-        session.summary["volume"] = (
-            f"{comm.sum(float(cells.volumes.sum())):.12g} in cells, {(cells.box[1] - cells.box[0]).prod():.12g} in the box"
-        )
+        in_cells, in_box = comm.sum(float(cells.volumes.sum())), (cells.box[1] - cells.box[0]).prod()
+        session.summary["volume"] = f"{in_cells:.12g} in cells, {in_box:.12g} in the box"
         session.summary["faces"] = f"{comm.sum(len(cells.neighbor_ids)) / particles.total:.2f} a cell"

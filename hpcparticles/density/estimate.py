@@ -117,11 +117,7 @@ def check_request(
         raise InputError("give weight or mean, not both")
     # Beside the slabs there are the blocks' patches, and a mean has two grids and their ratio.
     copies = (1 if driver.comm.size == 1 else 2) + 2 * averaged
-    remedy = (
-        "use a smaller grid, a window or more nodes"
-        if project is not None
-        else "use a smaller grid, a projection or more nodes"
-    )
+    remedy = f"use a smaller grid, a {'projection' if project is None else 'window'} or more nodes"
     driver.require_memory(copies * result_bytes(shape, project), f"a grid of {' × '.join(map(str, shape))}", remedy)
     if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
         raise InputError("the grid has too many points to count in 64 bits")
@@ -134,7 +130,7 @@ def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: A
     if method in SPLINE_WIDTHS:
         driver.plan_blocks(0, size)
         return
-    # Threads share the tiles of a block more evenly than they share blocks, which wins where the grid is most of the work.
+    # Threads share a block's tiles more evenly than they share blocks, which wins where the grid is most of the work.
     mostly_grid = method == "tess" and np.prod(shape, dtype=float) > 4 * GRID_POINTS_PER_PARTICLE * count
     driver.plan_blocks(count, 2 * size, per_thread=not mostly_grid)
 

@@ -36,7 +36,7 @@ class SplineEstimator(Estimator):
 
 
 class AdaptiveEstimator(Estimator):
-    """Each window is the least sphere, or cube, around its particle that holds `neighbors` particles, itself included."""
+    """Each window is the least sphere or cube around its particle that holds `neighbors`, itself included."""
 
     def __init__(
         self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights, cubic: bool, neighbors: int

@@ -115,7 +115,8 @@ def _read_named(request: Request, arrays: Mapping[str, Any], format: str) -> Par
     columns: Columns = {
         "positions": arrays[name][rows].reshape(rows.stop - rows.start, math.prod(arrays[name].shape[1:]))
     }
-    columns |= {"masses": per_particle(beside, each, count, rows) for each in mass_names}
+    if mass_names:
+        columns["masses"] = per_particle(beside, mass_names[0], count, rows)
     columns |= {each: per_particle({**arrays, **beside}, each.strip("/"), count, rows) for each in request.fields}
     return Particles.of(
         columns, format, notes=[f"the positions are {name}"] * (len(arrays) > 1 and name != "positions")

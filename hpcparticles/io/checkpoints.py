@@ -45,7 +45,8 @@ class CheckpointFile(Checkpoints):
             differing = [name for name, value in self._settings.items() if saved["settings"].get(name) != value]
             if differing:
                 raise InputError(
-                    f"this checkpoint is of another run, with other {', '.join(differing)}; remove it or leave out --resume"
+                    f"this checkpoint is of another run, with other {', '.join(differing)}; "
+                    "remove it or leave out --resume"
                 )
             return State(
                 {name: rows[self.comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"]

@@ -39,8 +39,8 @@ def write_svg(
     """Circles and nothing else, since a pen plotter would draw a background too."""
     length, unit = width
     head = (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{length:g}{unit}" height="{length * size[1] / size[0]:g}{unit}" '
-        f'viewBox="0 0 {size[0]} {size[1]}">\n'
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {size[0]} {size[1]}" '
+        f'width="{length:g}{unit}" height="{length * size[1] / size[0]:g}{unit}">\n'
     )
     circle = f'<circle cx="%.3f" cy="%.3f" r="{math.sqrt(dot_area / math.pi):.4g}"/>\n'
     write_text(comm, path, head, _formatted(circle, points), "</svg>\n")

@@ -41,7 +41,8 @@ class _Part(NamedTuple):
         offset, size = self.records[label]
         if size not in (4 * values, 8 * values):
             raise InputError(
-                f"the header of {self.path.name} claims {values // width} particles, which a {label} block of {size} bytes does not hold"
+                f"the header of {self.path.name} claims {values // width} particles, "
+                f"which a {label} block of {size} bytes does not hold"
             )
         dtype = np.dtype((f"{self.order}{'u' if label == 'ID' else 'f'}{size // values}", (width,)))
         before = sum(self.counts[each] for each in kinds if each < kind)

@@ -52,7 +52,8 @@ def _read_rows(request: Request, path: Path, kind: int, first: int, stop: int) -
         coordinates, table = group["Coordinates"], _header_values(file, "MassTable")
         if coordinates.shape[1:] != (3,) or coordinates.dtype.kind != "f":
             raise InputError(
-                f"{coordinates.name} must be floating point of shape (N, 3), not {coordinates.dtype} of shape {coordinates.shape}"
+                f"{coordinates.name} must be floating point of shape (N, 3), "
+                f"not {coordinates.dtype} of shape {coordinates.shape}"
             )
         require_stored(coordinates)
         datasets = {name: item for name, item in group.items() if isinstance(item, h5py.Dataset)}

@@ -48,7 +48,8 @@ def check_outputs(comm: Communicator, outputs: Sequence[Path | None], inputs: Se
 def require_space(comm: Communicator, path: Path, size: float) -> None:
     if comm.rank == 0 and size > (free := shutil.disk_usage(path.resolve().parent).free):
         raise InputError(
-            f"{path} needs {format_bytes(size)}, and its disk has {format_bytes(free)} free; write elsewhere or ask for less"
+            f"{path} needs {format_bytes(size)}, and its disk has {format_bytes(free)} free; "
+            "write elsewhere or ask for less"
         )
     comm.check()
 

@@ -65,7 +65,8 @@ class Request:
         needed = count * 8 * (4 + len(self.fields)) * len(self.comm.node[1]) / self.comm.size
         if needed > node_memory():
             raise InputError(
-                f"its {count} particles need {format_bytes(needed)} of memory on a node that has {format_bytes(node_memory())}; use more nodes"
+                f"its {count} particles need {format_bytes(needed)} of memory "
+                f"on a node that has {format_bytes(node_memory())}; use more nodes"
             )
         return self.comm.share(count)
 
@@ -86,9 +87,8 @@ class Request:
             return sorted(present)
         chosen = {names.get(str(each).lower(), int(each) if str(each).isdecimal() else -1) for each in self.types}
         if not chosen <= {*present, *names.values()}:
-            raise InputError(
-                f"--types takes {', '.join(map(str, [*sorted(present), *names]))}, not {', '.join(map(str, self.types))}"
-            )
+            known = ", ".join(map(str, [*sorted(present), *names]))
+            raise InputError(f"--types takes {known}, not {', '.join(map(str, self.types))}")
         return sorted(chosen & set(present))
 
 

@@ -48,7 +48,10 @@ def global_offsets(comm: Communicator, offsets: Array) -> np.ndarray:
 def write_result(
     comm: Communicator, path: Path, kind: str, attributes: Mapping[str, Any], datasets: Mapping[str, Array | Whole]
 ) -> None:
-    """Each rank's rows follow those of the rank before. An attribute "dataset/name" goes on that dataset; None is left out."""
+    """Each rank's rows follow those of the rank before.
+
+    An attribute "dataset/name" goes on that dataset, and one that is None is left out.
+    """
     parts = {}
     for name, given in datasets.items():
         rows = np.asarray(given.values)[: None if comm.rank == 0 else 0] if isinstance(given, Whole) else to_host(given)
@@ -124,7 +127,7 @@ def open_result(path: Path) -> Iterator[Any]:
         with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"it has format version {file.attrs['format_version']}, from a later hpcparticles; upgrade to read it"
+                    f"it has format version {file.attrs['format_version']}, so it needs a later hpcparticles"
                 )
             yield file
 

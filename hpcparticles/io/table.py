@@ -134,7 +134,8 @@ def _particle_columns(table: Table, chosen: Sequence[str] | None) -> tuple[list[
     if chosen and not table.names and not all(column.isdecimal() for column in chosen):
         if len(chosen) > table.width or "x" not in map(_canonical, chosen):
             raise InputError(
-                f"the table has {table.width} columns and no header, so --columns must number them, or name them in order, x among them"
+                f"the table has {table.width} columns and no header, "
+                "so --columns must number them, or name them in order, x among them"
             )
         table.names, chosen = [*map(_canonical, chosen), *[""] * (table.width - len(chosen))], None
     mass = [table.find("mass")] if "mass" in table.names else []

@@ -135,7 +135,7 @@ class Lines:
             lines = list(itertools.islice(self.stream, min(count, _CHUNK_LINES)))
             if not lines:
                 raise InputError(
-                    f"the file is truncated: it ends at line {self.number}, {count} rows short of what its header claims"
+                    f"the file is truncated: it ends at line {self.number}, {count} rows short of its header's count"
                 )
             self.number, count = self.number + len(lines), count - len(lines)
             yield self.number - len(lines) + 1, lines

@@ -58,7 +58,7 @@ def _lammps_header(lines: Lines) -> _Frame | None:
     line = _first_text(lines)
     if not line:
         return None
-    while not (item := line.split())[:2] == ["ITEM:", "ATOMS"]:
+    while (item := line.split())[:2] != ["ITEM:", "ATOMS"]:
         if item[:1] != ["ITEM:"]:
             raise InputError(f"line {lines.number} should start with ITEM:; the file is truncated or damaged")
         if item[1:3] == ["BOX", "BOUNDS"]:

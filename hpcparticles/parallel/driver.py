@@ -72,7 +72,8 @@ class Driver:
         needed = size * len(self.comm.node[1]) / self.comm.size
         if needed > node_memory():
             raise InputError(
-                f"{what} needs {format_bytes(needed)} of memory on a node that has {format_bytes(node_memory())}; {remedy}"
+                f"{what} needs {format_bytes(needed)} of memory "
+                f"on a node that has {format_bytes(node_memory())}; {remedy}"
             )
 
     def rank_of(self, block: int) -> int:

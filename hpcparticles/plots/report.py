@@ -45,7 +45,6 @@ def draw_report(evaluation: Evaluation) -> Any:
     table.axis("off")
     table.table(rows, colLabels=header, bbox=(0.05, 0, 0.9, 1), cellLoc="center")
     samples = len(next(iter(evaluation.scores.values())).spectra)
-    figure.suptitle(
-        f"{evaluation.model.upper()}: {samples} samples of {evaluation.particles} particles on {len(truth)}³, projected along z"
-    )
+    case = f"{samples} samples of {evaluation.particles} particles on {len(truth)}³, projected along z"
+    figure.suptitle(f"{evaluation.model.upper()}: {case}")
     return figure

@@ -181,8 +181,9 @@ class _Table:
         count = self.driver.comm.sum(len(own))
         if count and self.problem:
             rows = np.sort(self.driver.comm.concatenate(own[:_LISTED_NODES]))[:_LISTED_NODES]
+            listed = ", ".join(map(str, rows)) + " …" * (count > len(rows))
             raise InputError(
-                f"{count} stencils are singular, at the input rows {', '.join(map(str, rows))}{' …' * (count > len(rows))}: "
+                f"{count} stencils are singular, at the input rows {listed}: "
                 f"they hold duplicate nodes, or lie on a line, plane or surface of degree {self.problem.degree} or less"
             )
 

@@ -48,7 +48,7 @@ class Nodes:
     def cover(
         self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0
     ) -> list[tuple[Array, Array, Array]]:
-        """Fetches the ghosts for k neighbors. Returns the ids and stencils of the surplus copies that this sets aside."""
+        """Fetches the ghosts for k neighbors. Returns the ids, labels and stencils of the copies it sets aside."""
         with self.driver.phase("ghosts"):
             surplus = self.driver.map(lambda block: self._set_aside(block, k), self.blocks)
             self.halo(diameter).cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)

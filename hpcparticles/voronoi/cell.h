@@ -18,8 +18,7 @@ ARGUMENT struct CellBatch {
     const i64* ids;        // by slot
     const i64* slots;      // the particles whose cells to build
     const i64* neighbors;  // k slots for each, the particle itself first
-    const double*
-        known;  // for each, a distance within which the tree has every particle; null if it has all that matter
+    const double* known;   // for each, how far the tree has every particle; null if it has all that matter
     i64 k;
     i64 capacity;  // vertices in each worker's scratch memory
     double* doubles;

@@ -25,7 +25,7 @@ def tess_beside_pykdtree(model: str) -> Row:
     centers = np.ascontiguousarray(lo + (np.indices((256,) * 3).reshape(3, -1).T + 0.5) * (hi - lo) / 256)
     peer, owners = timed(lambda: KDTree(points).query(centers, sqr_dists=True)[1], budget=10)
     counts = np.bincount(owners, minlength=COUNT)
-    orphans = hp.estimate_density(points[counts == 0], 256, box=(lo, hi), project="z", method="cic").values
+    orphans = hp.estimate_density(points, 256, masses=counts == 0, box=(lo, hi), project="z", method="cic").values
     assert_allclose(
         result.values,
         (1 / counts[owners]).reshape(256, 256, 256).sum(axis=2) / result.spacing.prod() + orphans,

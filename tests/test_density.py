@@ -78,6 +78,18 @@ def test_window_estimators_equal_plain_ones(team, method, kind, periodic):
 
 
 @both_boxes
+@pytest.mark.parametrize("method", ["ngp", "cic", "tsc"])
+def test_splines_on_grids_larger_than_the_cache(method, periodic):
+    points = np.vstack([cloud("uniform", 1500), cloud("clustered", 500)]) * SIZE
+    masses, options = masses_for(points), {"box": BOX, "periodic": periodic, "method": method, "backend": "cpu"}
+    for shape, project in (((70, 97, 88), None), ((3, 700, 801), "x"), ((700, 4, 801), "y"), ((700, 801, 2), "z")):
+        expected = oracles.spline_masses(points, masses, shape, SIZE, periodic, method)
+        found = hp.estimate_density(points, shape, masses=masses, project=project, **options)
+        expected = expected.sum("xyz".index(project)) if project else expected
+        assert_allclose(found.values * found.spacing.prod(), expected, rtol=1e-9, atol=1e-12)
+
+
+@both_boxes
 def test_exact_equals_qhull_intersections(team, periodic):
     points, shape = cloud("uniform", 6) * SIZE, (3, 10, 2)
     masses = masses_for(points)

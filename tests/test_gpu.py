@@ -82,7 +82,11 @@ def test_every_cupy_name_and_keyword_exists(cupy):
 
 
 def on_emulator(program, status=0, **env):
-    start = "import cupy, numpy as np, hpcparticles as hp\nfrom hpcparticles.backend import choose_backend\ngpu = choose_backend('gpu', 1)\n"
+    start = """
+import cupy, numpy as np, hpcparticles as hp
+from hpcparticles.backend import choose_backend
+gpu = choose_backend("gpu", 1)
+"""
     return run([sys.executable, "-c", start + program], status, EMULATED | env)
 
 
@@ -114,8 +118,9 @@ def test_device_arrays_in_give_device_arrays_out():
     program = """
 points = cupy.asarray(np.random.default_rng(0).random((200, 3)))
 plane = cupy.ascontiguousarray(points[:, :2])
-results = (hp.estimate_density(points, 8, masses=points[:, 0]).values, hp.tessellate(points).volumes, hp.build_stencils(points, 5).indices,
-           hp.Repulsion(1, 200)(plane), hp.stipple(points, iterations=1).points, hp.estimate_density(points, 8, backend="cpu").values)
+results = (hp.estimate_density(points, 8, masses=points[:, 0]).values, hp.tessellate(points).volumes,
+           hp.build_stencils(points, 5).indices, hp.Repulsion(1, 200)(plane), hp.stipple(points, iterations=1).points,
+           hp.estimate_density(points, 8, backend="cpu").values)
 print(all(isinstance(each, cupy.ndarray) for each in results))"""
     assert on_emulator(program).stdout.strip() == "True"
 
@@ -124,7 +129,8 @@ def test_a_job_larger_than_the_device_runs_in_turns():
     program = """
 from hpcparticles.parallel.driver import Driver
 points = np.random.default_rng(0).random((30_000, 3))
-for job in (lambda **how: hp.estimate_density(points, 48, **how).values, lambda **how: hp.build_stencils(points, 9, order="z", **how).indices,
+for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
+            lambda **how: hp.build_stencils(points, 9, order="z", **how).indices,
             lambda **how: hp.pack("disk", 100, **how).poses):
     driver = Driver(backend="gpu")
     np.testing.assert_allclose(job(comm=driver), job(backend="cpu"), rtol=1e-12)

@@ -75,7 +75,8 @@ def text(path, content, encoding="utf-8"):
 
 def lammps(path, style="", tilt=None):
     bounds = "pp pp pp\n" + "-8 8\n" * 3 if tilt is None else "xy xz yz pp pp pp\n" + f"-8 8 {tilt}\n" * 3
-    head = f"ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n12\nITEM: BOX BOUNDS {bounds}ITEM: ATOMS id mass x{style} y{style} z{style}\n"
+    head = f"ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n12\nITEM: BOX BOUNDS {bounds}"
+    head += f"ITEM: ATOMS id mass x{style} y{style} z{style}\n"
     frames = [(each + 8) / 16 if "s" in style else each for each in (POSITIONS, -POSITIONS)]
     return text(path, "".join(head + lines(np.arange(1, 13), MASSES, frame).replace(".0 ", " ") for frame in frames))
 
@@ -89,7 +90,8 @@ def xyz(path, extended=False, cell="8 0 0 0 8 0 0 0 8"):
 def ply(path, order=""):
     format = {"": "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
     properties = "".join(f"property double {name}\n" for name in ("mass", "x", "y", "z"))
-    head = f"ply\nformat {format} 1.0\ncomment a cloud\nelement vertex 12\n{properties}element face 0\nproperty list uchar int vertex_indices\nend_header\n"
+    head = f"ply\nformat {format} 1.0\ncomment a cloud\nelement vertex 12\n{properties}"
+    head += "element face 0\nproperty list uchar int vertex_indices\nend_header\n"
     body = (
         np.column_stack([MASSES, POSITIONS]).astype(f"{order}f8").tobytes()
         if order

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         require_space(comm, options.output, result_bytes(shape, options.project))
         particles, domain = session.read(list(values.values()))
         settings = {name: getattr(options, name) for name in ("method", "project", "window", "neighbors")}
-        fields = {role: particles.fields[name] for role, name in values.items()}
+        fields: dict[str, Any] = {role: particles.fields[name] for role, name in values.items()}
         result = estimate_density(
             particles.positions, grid, masses=particles.masses, comm=driver, **domain, **settings, **fields
         )

@@ -11,9 +11,10 @@ import numpy as np
 from hpcparticles.backend import Array, like_input
 from hpcparticles.density.estimator import Estimator, Weights
 from hpcparticles.density.exact import ExactEstimator
+from hpcparticles.density.splines import SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.density.tess import GRID_POINTS_PER_PARTICLE, TessEstimator
 from hpcparticles.density.view import View, parse_grid, parse_projection
-from hpcparticles.density.windows import SPLINE_WIDTHS, AdaptiveEstimator, SplineEstimator
+from hpcparticles.density.windows import AdaptiveEstimator
 from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows

@@ -44,7 +44,7 @@ class ExactEstimator(Estimator):
         # Seen obliquely, a periodic cell hangs over the walls, and the grid's edge gathers what falls past it.
         if not (self.view.zoomed and block.owned) or (self.view.box.periodic and not lattice.periodic):
             return backend.xp.arange(block.owned)
-        centers, radii = tile_balls(tiles_over(*self.view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
+        centers, radii = tile_balls(tiles_over(self.view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
         centers, radii = centers + lattice.origin + lattice.spacing / 2, radii + np.linalg.norm(lattice.spacing)
         tree, marks = block.tree(), backend.xp.zeros(block.owned, np.uint8)
         for shift in self.halo.shifts:

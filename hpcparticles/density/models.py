@@ -79,7 +79,8 @@ def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray
     for number, component in enumerate(components):
         rows = np.flatnonzero(chosen == number)
         columns = (component.rotation * component.scales).T
-        points[rows] = sum(points[rows, axis, None] * columns[axis] for axis in range(3)) + component.center
+        turned = [points[rows, axis, None] * columns[axis] for axis in range(3)]
+        points[rows] = turned[0] + turned[1] + turned[2] + component.center
     return points
 
 

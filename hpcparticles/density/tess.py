@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.density.estimator import Estimator, Weights, merge_coincident
+from hpcparticles.density.splines import deposit_clouds
 from hpcparticles.density.tiles import around, halved, tile_balls, tiles_over
 from hpcparticles.density.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
@@ -82,7 +83,7 @@ class TessEstimator(Estimator):
     def _tiles(self, tile: np.ndarray) -> Array:
         """A GPU wants many small tiles; the CPU's descent gains from large ones."""
         most, least_edge = (1 << 17, 4) if self.backend.name == "gpu" else (1 << 12, 32)
-        return self.backend.asarray(tiles_over(tile[0], tile[1], most, least_edge))
+        return self.backend.asarray(tiles_over(tile, most, least_edge))
 
     def _fetch_ghosts(self) -> None:
         if self.halo.alone:
@@ -90,7 +91,7 @@ class TessEstimator(Estimator):
         driver, backend = self.driver, self.backend
 
         def first_contact(block: Block) -> Array:
-            tiles = tiles_over(*self._region(block), most=8, least_edge=1)[: 0 if block.owned else None]
+            tiles = tiles_over(self._region(block), most=8, least_edge=1)[: 0 if block.owned else None]
             return self.halo.probes(backend.asarray(tile_balls(tiles, self.frame.aspect)[0]), FAR, 0)
 
         # Any particle at all bounds the distance to the nearest one, so after an empty block has a few, one round does.
@@ -101,7 +102,7 @@ class TessEstimator(Estimator):
     def _probes(self, block: Block) -> Array:
         """Splits the tiles that a foreign particle may reach until each is about as large as the gaps around it."""
         backend = self.backend
-        probes, tiles = [backend.xp.empty((0, 5))], tiles_over(*self._region(block), most=512, least_edge=1)
+        probes, tiles = [backend.xp.empty((0, 5))], tiles_over(self._region(block), most=512, least_edge=1)
         if not len(tiles):
             return probes[0]
         search = NeighborSearch(block.tree(), None, min(_PROBE_NEIGHBORS, len(block.points)))
@@ -195,7 +196,7 @@ class TessEstimator(Estimator):
             span = self.view.span(*tile)
             reach = Box(np.minimum(reach.lo, span.lo), np.maximum(reach.hi, span.hi))
         patch, shares = self.view.patch_around(backend, reach), self.shares.pop(block.index)
-        backend.launch("density.deposit_clouds", len(points), patch, points, shares[orphans], 2)
+        deposit_clouds(backend, patch, points, shares[orphans], "cic")
         if work:
             tree, tiles = block.tree(), self._tiles(tile)
             backend.launch("density.deposit_shares", len(tiles), tree, self.frame, tiles, patch, shares[tree.order])

@@ -9,9 +9,9 @@ import numpy as np
 _OCTANTS = np.array(list(itertools.product((False, True), repeat=3)))
 
 
-def tiles_over(first: np.ndarray, stop: np.ndarray, most: int, least_edge: int) -> np.ndarray:
+def tiles_over(tile: np.ndarray | tuple[np.ndarray, np.ndarray], most: int, least_edge: int) -> np.ndarray:
     """Cubes, cut off at `stop`, whose edge is the least power of two times `least_edge` that needs `most` at most."""
-    edge = least_edge
+    (first, stop), edge = tile, least_edge
     while np.prod(np.ceil(np.maximum(stop - first, 0) / edge)) > most:
         edge *= 2
     starts = [np.arange(low, high, edge, dtype=np.int64) for low, high in zip(first, stop)]

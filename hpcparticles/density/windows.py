@@ -1,4 +1,4 @@
-"""Estimators that spread each particle over a window: NGP, CIC and TSC, and the adaptive SPH and ACIC."""
+"""The estimators whose window adapts to each particle: SPH and ACIC."""
 
 from __future__ import annotations
 
@@ -13,26 +13,6 @@ from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import Tree
-
-SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
-
-
-class SplineEstimator(Estimator):
-    def __init__(self, driver: Driver, view: View, points: Array, weights: Weights, method: str) -> None:
-        super().__init__(driver, view)
-        self.width = SPLINE_WIDTHS[method]
-        with driver.phase("distribute"):
-            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
-            self.blocks = distribute(driver, partition, points, {}, weights)
-
-    def fill(self, block: Block, weight: str) -> KernelPatch:
-        whole = self.driver.block_count == 1
-        patch = self.view.patch_around(
-            self.backend, self.view.span(*self.view.visible) if whole else bounding_box(self.backend, block.points)
-        )
-        arguments = patch, block.points, block.private.get(weight), self.width
-        self.backend.launch("density.deposit_clouds", block.owned, *arguments, workers=self.backend.contended_workers)
-        return patch
 
 
 class AdaptiveEstimator(Estimator):

@@ -112,7 +112,7 @@ class ForceSum:
     def _plan_mesh(self, recipe: _Recipe, spacing: float) -> None:
         xp, window = self.driver.backend.xp, b_spline(recipe.width)
         self.cutoff, self.power = recipe.cutoff * spacing, recipe.power
-        rows, columns = (np.ceil(self.box.size / spacing).astype(int) + recipe.width + 1).tolist()
+        rows, columns = (np.ceil(self.box.size / spacing).astype(int) + recipe.width + 2).tolist()
         origin = np.full(2, -spacing * recipe.width / 2)
         self.gridding = Gridding(self.driver, window, (rows, columns), origin, np.full(2, spacing), self.dtype)
 
@@ -121,13 +121,19 @@ class ForceSum:
 
         def correction(frequencies: np.ndarray) -> np.ndarray:
             """Undoes the two windows. Counting their aliases keeps it smooth and periodic, and so its reach short."""
-            return 1 / sum(window.transform(frequencies + alias) ** 2 for alias in range(-3, 4))
+            return 1 / np.sum([window.transform(frequencies + alias) ** 2 for alias in range(-3, 4)], axis=0)
 
         margin = recipe.width**3 // 8
         self.convolution = FieldConvolution(
             self.driver, (rows, columns), spacing, far_strength, self.dtype, correction, margin
         )
         self.multipliers = list(self.convolution.multipliers())
+
+    def shift_mesh(self, number: int) -> None:
+        """Moves the mesh within one cell, differently for each number, so that its errors leave no pattern in the dots."""
+        if self.gridding is not None:
+            shift = number * np.sqrt([2.0, 3.0]) % 1
+            self.gridding.origin = -self.gridding.spacing * (self.gridding.window.width / 2 + shift)
 
     def in_blocks(self, partition: Partition, points: Sequence[Array]) -> list[Array]:
         """The forces on the dots of each local block, which lie in its region."""

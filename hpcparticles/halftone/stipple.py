@@ -96,7 +96,7 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
         forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
         backend, xp = driver.backend, driver.backend.xp
         settings = {
-            "image": zlib.crc32(canvas.darkness),
+            "image": zlib.crc32(canvas.darkness.data),
             "size": canvas.box.size.tolist(),
             "dots": canvas.dots,
             "seed": seed,
@@ -117,6 +117,7 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
         with driver.phase("migrate"):
             route = Route.by_position(driver, partition, rows["points"])
             parts = {name: route.send(column) for name, column in rows.items()}
+        forces.shift_mesh(number)
         repulsions = forces.in_blocks(partition, parts["points"])
         with driver.phase("move"):
             fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)

@@ -98,7 +98,8 @@ def _scan(path: Path) -> _Part:
         else:
             has_masses = any(count and not mass for count, mass in zip(counts, masses))
             records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, "U", "RHO"], found))
-    return _Part(path, order, labelled, counts, masses, *struct.unpack_from(f"{order}id", header, 124), records)
+    files, box = struct.unpack_from(f"{order}id", header, 124)
+    return _Part(path, order, labelled, counts, masses, files, box, records)
 
 
 def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) -> Columns:

@@ -42,14 +42,10 @@ def read_tipsy(request: Request, head: bytes) -> Particles:
     def read_rows(kind: int, first: int, stop: int) -> Columns:
         names = _RECORDS[kind]
         rows = read_records(request.path, header + sum(sizes[:kind]), (f"{order}f4", (len(names),)), first, stop)
-        places = {
-            field: names.index(find_name(field, names, f"particle type {kind} (see --types)"))
-            for field in request.fields
-        }
-        return {
-            name: rows[:, place].astype(np.float32)
-            for name, place in {"positions": slice(1, 4), "masses": 0, **places}.items()
-        }
+        places: dict[str, slice | int] = {"positions": slice(1, 4), "masses": 0}
+        for field in request.fields:
+            places[field] = names.index(find_name(field, names, f"particle type {kind} (see --types)"))
+        return {name: rows[:, place].astype(np.float32) for name, place in places.items()}
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
     return Particles.of(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Callable
@@ -38,7 +39,7 @@ def _seek_frame(request: Request, lines: Lines, read_header: Callable[[Lines], _
         raise InputError(f"there is no frame {wanted}; the file has {number}, counted from 0")
     lines.stream.seek(0)
     lines.number = 0
-    return _seek_frame(Request(**vars(request) | {"frame": wanted + number}), lines, read_header)
+    return _seek_frame(dataclasses.replace(request, frame=wanted + number), lines, read_header)
 
 
 def _count(lines: Lines, line: str) -> int:

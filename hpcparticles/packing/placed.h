@@ -12,7 +12,7 @@ struct Turn {
 
 // For angles from 0 to 2 pi. Math libraries differ in the last bit, and the packing must not.
 INLINE Turn turn_of(double angle) {
-    const i64 quarter = i64(angle * (2 / PI) + 0.5);
+    const i64 quarter = floor_index(angle * (2 / PI) + 0.5);
     const double x = angle - double(quarter) * (PI / 2), x2 = x * x;
     double cosine = 1, sine = 1;
     for (int order = 16; order > 0; order -= 2) {

@@ -31,6 +31,16 @@ ARGUMENT struct Round {
     u64 number;
     double mean;            // candidates in each voxel
     double chance_of_none;  // exp(-mean)
+
+    INLINE int poisson(double uniform) const {
+        int count = 0;
+        double chance = chance_of_none;
+        while (uniform >= chance && chance > 0) {
+            uniform -= chance;
+            chance *= mean / ++count;
+        }
+        return count;
+    }
 };
 
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
@@ -41,8 +51,7 @@ KERNEL throw_candidates(Work work, Shape shape, Placed placed, const u64* voxels
     for (i64 row : work) {
         RandomStream stream{extended_key(extended_key(key, voxels[2 * row]), voxels[2 * row + 1])};
         const Voxel voxel = Voxel::at(voxels, row);
-        double draw = stream.next(), chance = round.chance_of_none;
-        for (int number = 1; draw >= chance && chance > 0; draw -= chance, chance *= round.mean / number++) {
+        for (int left = round.poisson(stream.next()); left > 0; --left) {
             const double x = (double(i64(voxel.x)) + stream.next()) * size.x,
                          y = (double(i64(voxel.y)) + stream.next()) * size.y;
             const double angle = shape.turns ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;

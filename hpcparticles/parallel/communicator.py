@@ -54,7 +54,8 @@ class Communicator:
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
-        self.rank, self.size = (0, 1) if mpi is None else (mpi.Get_rank(), mpi.Get_size())
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
         self.shared_errors: tuple[type[BaseException], ...] = (Exception,)
         self.traffic: Counter[str] = Counter()
         self._agreed_error: BaseException | None = None

@@ -48,9 +48,11 @@ class Driver:
 
     @classmethod
     @contextlib.contextmanager
-    def running(cls, comm: Any, *options: Any, sample: Any = None) -> Iterator[Driver]:
+    def running(
+        cls, comm: Any, backend: str, threads: int | None, blocks: int | None, sample: Any = None
+    ) -> Iterator[Driver]:
         """A driver for one call. The command passes its own as `comm`, and that is used as it is."""
-        driver = comm if isinstance(comm, cls) else cls(comm, *options, sample=sample)
+        driver = comm if isinstance(comm, cls) else cls(comm, backend, threads, blocks, sample)
         with driver.comm.guard():
             yield driver
 

@@ -107,7 +107,8 @@ def take_in(
         raise InputError(f"the box is too small to compute in: its sides are {domain.size.tolist()}")
     intake = Intake(points, None, bounds, domain, bounds[-1])
     if periodic and not (domain.holds(extent) and (extent.hi < domain.hi).all()):
-        intake.points = domain.wrap(backend, points)
+        converted = isinstance(positions, np.ndarray) and positions.dtype != np.float64  # then the array is our own
+        intake.points = domain.wrap(backend, points, in_place=converted)
     elif not domain.holds(extent):
         inside = domain.contains(backend, points)
         masses = checked_values(driver, masses, len(points), "masses")

@@ -63,15 +63,11 @@ class Box:
     def contains(self, backend: Backend, points: Array) -> Array:
         return ((points >= backend.asarray(self.lo)) & (points <= backend.asarray(self.hi))).all(axis=1)
 
-    def wrap(self, backend: Backend, points: Array) -> Array:
-        """A copy of the points, in [lo, hi). Those inside keep every bit."""
-        xp = backend.xp
-        lo, hi = backend.asarray(self.lo), backend.asarray(self.hi)
-        wrapped = points.copy()
-        rows = xp.flatnonzero(((points < lo) | (points >= hi)).any(axis=1))
-        strays = points[rows]
-        moved = lo + xp.mod(strays - lo, hi - lo)
-        wrapped[rows] = xp.where((strays >= lo) & (strays < hi), strays, xp.where(moved < hi, moved, lo))
+    def wrap(self, backend: Backend, points: Array, in_place: bool = False) -> Array:
+        """The points, in [lo, hi). Those inside keep every bit."""
+        wrapped, corners = points if in_place else points.copy(), backend.asarray([self.lo, self.hi])
+        for piece in backend.pieces(len(points)):
+            backend.launch("spatial.wrap_points", len(wrapped[piece]), wrapped[piece], len(self.lo), corners)
         return wrapped
 
 

@@ -56,8 +56,11 @@ class GroupSearch {
   private:
     // A key is a squared distance, in units that make the reach FULL_RANGE, above a candidate's number.
     static constexpr int NUMBER_BITS = 12, MOST_CANDIDATES = 1 << NUMBER_BITS, FULL_RANGE = 1 << 18;
-    static constexpr int ROOM = MOST_CANDIDATES + 5 * LANES, NO_KEY = 0x7fffffff;
+    static constexpr int ROOM = MOST_CANDIDATES + 80, NO_KEY = 0x7fffffff;
 
+    alignas(64) float x[ROOM], y[ROOM], z[ROOM];
+    alignas(64) i32 slots[ROOM], keys[ROOM], ranks[ROOM], ranked[ROOM];
+    alignas(64) double measures[ROOM];
     const Index& index;
     const Query& query;
     const i64* rows;
@@ -66,9 +69,6 @@ class GroupSearch {
     double typical_radius = 0, scale = 0;
     Point origin{};
     int candidates = 0, slack = 0;
-    alignas(64) float x[ROOM], y[ROOM], z[ROOM];
-    alignas(64) i32 slots[ROOM], keys[ROOM], ranks[ROOM], ranked[ROOM];
-    alignas(64) double measures[ROOM];
 
     double search_plainly(i32 slot) const { return find_nearest(index, query, index.points[slot], slot, rows[slot]); }
 

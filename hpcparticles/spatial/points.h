@@ -1,4 +1,4 @@
-// Passes over a set of points: bounds, reordering and coincidence.
+// Passes over a set of points: bounds, wrapping, reordering and coincidence.
 #pragma once
 #include "backend/random.h"
 #include "spatial/geometry.h"
@@ -17,6 +17,17 @@ KERNEL chunk_bounds(Work work, const double* points, i64 count, i32 dims, i64 ch
         box.lo.x += poison;
         set_bounds(bounds, item, box);
     }
+}
+
+// `corners` has the lower one, then the upper one.
+KERNEL wrap_points(Work work, double* points, i32 dims, const double* corners) {
+    for (i64 row : work)
+        for (int axis = 0; axis < 3 && axis < dims; ++axis) {
+            const double low = corners[axis], high = corners[dims + axis], value = points[row * dims + axis];
+            if (value >= low && value < high) continue;
+            const double past = fmod(value - low, high - low), moved = low + (past < 0 ? past + (high - low) : past);
+            points[row * dims + axis] = moved < high ? moved : low;
+        }
 }
 
 KERNEL gather_columns(Work work, const double* points, i32 dims, const i32* order, i64 stride, double* columns) {

@@ -86,7 +86,7 @@ class CellSolver:
                 consume(block, batch)
                 unproven.append(tree.order[slots[batch.statuses == NEEDS_GHOSTS]])
                 cramped = batch.statuses == NEEDS_ROOM
-                slots, neighbors, known = slots[cramped], neighbors[cramped], known[cramped] if prove else None
+                slots, neighbors, known = slots[cramped], neighbors[cramped], None if known is None else known[cramped]
                 capacity *= 8
         return xp.concatenate(unproven)
 

@@ -63,6 +63,9 @@ INLINE V multiply_add(V a, V b, V c) {
 }
 
 #if defined(__AVX2__)
+INLINE Vector<float, 4> multiply_add(Vector<float, 4> a, Vector<float, 4> b, Vector<float, 4> c) {
+    return _mm_fmadd_ps(a, b, c);
+}
 INLINE Vector<float, 8> multiply_add(Vector<float, 8> a, Vector<float, 8> b, Vector<float, 8> c) {
     return _mm256_fmadd_ps(a, b, c);
 }

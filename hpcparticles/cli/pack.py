@@ -15,7 +15,7 @@ from hpcparticles.io.output import require_space, write_text
 from hpcparticles.io.particles import reading
 from hpcparticles.io.results import Whole, write_result
 from hpcparticles.io.table import read_disks
-from hpcparticles.packing.pack import DEFAULT_SPLIT_THRESHOLD, pack
+from hpcparticles.packing.pack import pack
 from hpcparticles.packing.shape import Shape, is_built_in
 from hpcparticles.parallel.communicator import Communicator
 
@@ -33,9 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--split-threshold",
         type=float,
-        default=DEFAULT_SPLIT_THRESHOLD,
         metavar="F",
-        help="split voxels when a smaller share succeeds",
+        help="split voxels when a smaller share succeeds; by default it suits the shape",
     )
     parser.add_argument(
         "--max-voxels", type=shared.count, metavar="N", help="end unsaturated past this many, at 16 bytes each"

@@ -54,7 +54,8 @@ class SplineDeposit {
 
     void run(const Work work, const double* points, const double* masses) const {
         const Entry origin = entry_of(patch.lattice.origin, 0), spacing = entry_of(patch.lattice.spacing, 1);
-        const Entry start = entry_of(patch.start, 0), limit = entry_of(patch.extent, 0) + 1 - Entry{Width, Width, ROW, 0};
+        const Entry start = entry_of(patch.start, 0),
+                    limit = entry_of(patch.extent, 0) + 1 - Entry{Width, Width, ROW, 0};
         for (i64 row : work) {
             const double mass = masses ? masses[row] : 1;
             Entry entry = (entry_of(points + 3 * row, 0) - origin) / spacing - 0.5 * (Width - 1) - start;
@@ -71,7 +72,7 @@ class SplineDeposit {
     }
 
   private:
-    using Entry = Vector<double, 4>;  // a position in cells from the patch's corner, and a mass
+    using Entry = Vector<double, 4>;                    // a position in cells from the patch's corner, and a mass
     static constexpr int ROW = Width == 3 ? 4 : Width;  // doubles in the vector that holds a row of a cloud
     const Patch patch;
     const Bins bins;
@@ -107,7 +108,8 @@ class SplineDeposit {
         // Loads go first: in a grid whose sides are powers of two, they would wait for stores to like addresses.
         for (int i = 0; i < Width; ++i)
             for (int j = 0; j < Width; ++j)
-                sums[i][j] = load_as<Row>(corner + i * strides[0] + j * strides[1]) + weights[i][0] * weights[j][1] * along;
+                sums[i][j] =
+                    load_as<Row>(corner + i * strides[0] + j * strides[1]) + weights[i][0] * weights[j][1] * along;
         for (int i = 0; i < Width; ++i)
             for (int j = 0; j < Width; ++j) store(corner + i * strides[0] + j * strides[1], sums[i][j]);
     }
@@ -131,7 +133,8 @@ class SplineDeposit {
         for (i32 planes = patch.strides[0] ? last[0] - first[0] : 0; planes >= 0; --planes, ++first[0]) {
             last[0] = first[0];
             // These are loads, since a processor drops prefetches that come this fast.
-            for (const volatile double *line = corner_of(first), *end = corner_of(last); line < end; line += 8) (void)*line;
+            for (const volatile double *line = corner_of(first), *end = corner_of(last); line < end; line += 8)
+                (void)*line;
         }
     }
 

@@ -35,6 +35,15 @@ template <class T, int Taps>
 using TapVector = Vector<T, Taps>;
 #endif
 
+// The narrowest vector that holds a window. The usual one, the cubic spline, has its loops unrolled.
+template <int Count, bool Cubic>
+struct Layout {
+    INLINE static Mesh known(Mesh mesh) {
+        if (Cubic) mesh.width = 4, mesh.degree = 3;
+        return mesh;
+    }
+};
+
 // The window of one dot. `coefficients` has MOST_TAPS for each power, the highest first.
 template <class T, int Taps>
 struct Footprint {
@@ -95,9 +104,10 @@ struct Footprint {
 
 // Each item is a run of slots. On the CPU no two runs of a launch may touch the same rows of the mesh.
 // `values` has one column for each plane; null stands for ones.
-template <class T, int Taps>
-FUNCTION void spread_runs(const Teams& work, const Mesh mesh, const T* coefficients, const Dots dots, const i32* runs,
-                          const T* values, T* planes) {
+template <class T, int Taps, bool Cubic>
+FUNCTION void spread_runs(Layout<Taps, Cubic> layout, const Teams& work, const Mesh& given, const T* coefficients,
+                          const Dots dots, const i32* runs, const T* values, T* planes) {
+    const Mesh mesh = layout.known(given);
     for (i64 run : work)
         for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             const i64 row = dots.order[slot];
@@ -109,10 +119,11 @@ FUNCTION void spread_runs(const Teams& work, const Mesh mesh, const T* coefficie
         }
 }
 
-// From two planes. `extra`, by slot, is added if it is not null.
-template <class T, int Taps>
-FUNCTION void interpolate_slots(const Work& work, const Mesh mesh, const T* coefficients, const Dots dots,
-                                const T* planes, const T* extra, double* values) {
+// From two planes. `extra`, by plane and slot, is added if it is not null.
+template <class T, int Taps, bool Cubic>
+FUNCTION void interpolate_slots(Layout<Taps, Cubic> layout, const Work& work, const Mesh& given, const T* coefficients,
+                                const Dots dots, const T* planes, const T* extra, double* values) {
+    const Mesh mesh = layout.known(given);
     for (i64 slot : work) {
         const i64 row = dots.order[slot];
         if (row >= dots.owned) continue;
@@ -120,38 +131,35 @@ FUNCTION void interpolate_slots(const Work& work, const Mesh mesh, const T* coef
         const Footprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);
         for (int plane = 0; plane < 2; ++plane)
             values[2 * row + plane] = double(footprint.interpolate(mesh, planes + plane * mesh.plane_size())) +
-                                      (extra ? extra[2 * slot + plane] : 0);
+                                      (extra ? extra[plane * work.count + slot] : 0);
     }
+}
+
+template <class Run>
+INLINE void with_taps(const Mesh& mesh, Run run) {
+    if (mesh.width == 4 && mesh.degree == 3) return run(Layout<4, true>{});
+    if (mesh.width <= 8) return run(Layout<8, false>{});
+    run(Layout<MOST_TAPS, false>{});
 }
 
 KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, const float* values,
                       float* planes) {
-    if (mesh.width <= 8)
-        spread_runs<float, 8>(work, mesh, coefficients, dots, runs, values, planes);
-    else
-        spread_runs<float, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+    with_taps(mesh, [&](auto layout) { spread_runs(layout, work, mesh, coefficients, dots, runs, values, planes); });
 }
 
 KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs,
                       const double* values, double* planes) {
-    if (mesh.width <= 8)
-        spread_runs<double, 8>(work, mesh, coefficients, dots, runs, values, planes);
-    else
-        spread_runs<double, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+    with_taps(mesh, [&](auto layout) { spread_runs(layout, work, mesh, coefficients, dots, runs, values, planes); });
 }
 
 KERNEL interpolate_float32(Work work, Mesh mesh, const float* coefficients, Dots dots, const float* planes,
                            const float* extra, double* values) {
-    if (mesh.width <= 8)
-        interpolate_slots<float, 8>(work, mesh, coefficients, dots, planes, extra, values);
-    else
-        interpolate_slots<float, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
+    with_taps(mesh,
+              [&](auto layout) { interpolate_slots(layout, work, mesh, coefficients, dots, planes, extra, values); });
 }
 
 KERNEL interpolate_float64(Work work, Mesh mesh, const double* coefficients, Dots dots, const double* planes,
                            const double* extra, double* values) {
-    if (mesh.width <= 8)
-        interpolate_slots<double, 8>(work, mesh, coefficients, dots, planes, extra, values);
-    else
-        interpolate_slots<double, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
+    with_taps(mesh,
+              [&](auto layout) { interpolate_slots(layout, work, mesh, coefficients, dots, planes, extra, values); });
 }

@@ -15,7 +15,7 @@ from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.cells import CellGrid, Cells
 
-TEAM_SLOTS = 32
+_TEAM_SLOTS = 32
 
 
 class Dots:
@@ -26,6 +26,17 @@ class Dots:
         self.extent = bounding_box(backend, points) if len(points) else Box(np.zeros(2), np.zeros(2))
         self.cells = Cells(backend, points, CellGrid.over(self.extent, cell_side))
         self.points, self.order = self.cells.points, self.cells.order
+
+    def run_sets(self, reach: float) -> list[Array]:
+        """Runs of slots, in sets that can go at once, for a kernel whose writes span `reach`."""
+        xp, grid, count = self.cells.backend.xp, self.cells.grid, len(self.order)
+        if self.cells.backend.name == "gpu":
+            starts = xp.arange(0, count, _TEAM_SLOTS, dtype=np.int32)
+            return [xp.stack([starts, xp.minimum(starts + _TEAM_SLOTS, count)], axis=1)]
+        # Strips of cells that are wider than that, the even ones and then the odd ones.
+        cuts = np.append(self.cells.starts[: -1 : math.ceil(reach / grid.side) * grid.shape[1]], self.cells.starts[-1:])
+        runs = np.column_stack([cuts[:-1], cuts[1:]])
+        return [runs[0::2].copy(), runs[1::2].copy()]
 
 
 class _Mesh(NamedTuple):
@@ -60,25 +71,13 @@ class Gridding:
         mesh = _Mesh(origin, 1 / self.spacing, (rows, columns + MOST_TAPS), width, len(self.coefficients) - 1, planes)
         return tuple(first.tolist()), mesh
 
-    def _run_sets(self, dots: Dots) -> list[Array]:
-        """Runs of slots, in sets that can be spread at once."""
-        backend, grid = self.backend, dots.cells.grid
-        if backend.name == "gpu":
-            starts = backend.xp.arange(0, len(dots.order), TEAM_SLOTS, dtype=np.int32)
-            return [backend.xp.stack([starts, backend.xp.minimum(starts + TEAM_SLOTS, len(dots.order))], axis=1)]
-        # Strips of cells that are wider than a window, the even ones and then the odd ones.
-        stride = math.ceil((self.window.width + 1) * self.spacing[0] / grid.side) * grid.shape[1]
-        cuts = np.append(dots.cells.starts[:-1:stride], dots.cells.starts[-1:])
-        runs = np.column_stack([cuts[:-1], cuts[1:]])
-        return [runs[0::2].copy(), runs[1::2].copy()]
-
     def spread(self, blocks: Sequence[Dots], values: Sequence[Array], planes: int) -> list[Array]:
         """This rank's slab of each plane, from a column of values for each; None stands for ones."""
 
         def spread_block(dots: Dots, own: Array) -> list[Patch]:
             first, mesh = self._patch(dots, planes)
             patch = self.backend.xp.zeros((planes, *mesh.shape), self.dtype)
-            for runs in self._run_sets(dots):
+            for runs in dots.run_sets((self.window.width + 1) * self.spacing[0]):
                 self.backend.launch(
                     f"halftone.spread_{self.dtype}", len(runs), mesh, self.coefficients, dots, runs, own, patch
                 )
@@ -88,7 +87,7 @@ class Gridding:
         return [self.slabs.add([each[plane] for each in patches]) for plane in range(planes)]
 
     def interpolate(self, blocks: Sequence[Dots], slabs: Sequence[Array], extras: Sequence[Array]) -> list[Array]:
-        """The values of two planes at each block's own dots, plus its `extras`, which are by slot, or None."""
+        """The values of two planes at each block's own dots, plus its `extras`, which are by plane and slot, or None."""
         layouts = [self._patch(dots, 2) for dots in blocks]
         patches = [self.backend.xp.zeros((2, *mesh.shape), self.dtype) for _, mesh in layouts]
         self.slabs.fetch(slabs, [Patch(first, patch[:, :, :-MOST_TAPS]) for (first, _), patch in zip(layouts, patches)])

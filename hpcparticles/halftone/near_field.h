@@ -11,7 +11,7 @@ INLINE V near_factor(V distance2, int power) {
     V base = greater(T(1) - distance2, V{}), product = T(1) - V{};
     for (; power > 0; power >>= 1, base *= base)
         if (power & 1) product *= base;
-    return product / distance2;
+    return product * (T(1) / distance2);  // the division need not wait for the product
 }
 
 // Added to every squared distance, so that dots at one position push each other with zero force.
@@ -23,10 +23,9 @@ INLINE T least_distance2() {
 #if ON_GPU
 
 template <class T>
-INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int power, T* forces) {
-    for (i64 item : work)
-        for (i64 slot = item * TEAM_SIZE + work.member(); slot < lesser<i64>((item + 1) * TEAM_SIZE, cells.count());
-             slot += TEAM_SIZE) {
+INLINE void near_field(const Teams& work, const Cells& cells, const i32* runs, double cutoff, int power, T* forces) {
+    for (i64 run : work)
+        for (i64 slot = runs[2 * run] + work.member(); slot < runs[2 * run + 1]; slot += TEAM_SIZE) {
             const Point own{cells.points.x[slot], cells.points.y[slot], 0};
             T sum_x = 0, sum_y = 0;
             cells.runs_near({own, own}, cutoff, [&](i32 first, i32 last) {
@@ -39,117 +38,139 @@ INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int
                 }
                 return true;
             });
-            forces[2 * slot] = sum_x * T(1 / cutoff);
-            forces[2 * slot + 1] = sum_y * T(1 / cutoff);
+            forces[slot] = sum_x * T(1 / cutoff);
+            forces[cells.count() + slot] = sum_y * T(1 / cutoff);
         }
 }
 
 #else
 
-// The dots around one cell, relative to it, so that single precision loses nothing of their offsets.
+// A group of dots meets itself and the nearby dots in later slots, and those get the opposite force. Positions are
+// relative to the group, so that single precision loses nothing of their offsets.
 template <class T>
 class Neighborhood {
   public:
     Neighborhood(const Cells& all, double cutoff, int exponent, T* sums)
-        : cells(all), scale(1 / cutoff), reach(cutoff), power(exponent), forces(sums) {}
+        : cells(all), scale(1 / cutoff), reach(cutoff), forces_x(sums), forces_y(sums + all.count()), power(exponent) {}
 
     void run(i32 first, i32 last) {
         const double* x = cells.points.x;
         const double* y = cells.points.y;
         Bounds box;
-        for (i64 slot = first; slot < last; ++slot) {
-            box.include({x[slot], y[slot], 0});
-            forces[2 * slot] = forces[2 * slot + 1] = 0;
-        }
+        for (i64 slot = first; slot < last; ++slot) box.include({x[slot], y[slot], 0});
         center = box.center();
-        int count = 0;
         cells.runs_near(box, reach, [&](i32 source, i32 stop) {
-            while (source < stop) {
+            for (source = greater(source, first); source < stop;) {
                 const int taken = lesser(stop - source, MOST - count);
                 for (int done = 0; done < taken; done += WIDTH) {
                     store(xs + count + done, relative(x + source + done, center.x));
                     store(ys + count + done, relative(y + source + done, center.y));
                 }
+                pieces[piece_count++] = {source, count, taken};
                 source += taken;
                 count += taken;
-                if (count < MOST) continue;
-                push(first, last, count);
-                count = 0;
+                if (count == MOST || piece_count == MOST_PIECES) push(first, last);
             }
             return true;
         });
-        push(first, last, count);
+        push(first, last);
     }
 
   private:
     using V = Vector<T>;
-    static constexpr int WIDTH = LANES_OF<T>, MOST = 1024;
+    static constexpr int WIDTH = LANES_OF<T>, MOST = 1024, ROOM = MOST + 16, MOST_PIECES = 4, TOGETHER = 2;
+    static constexpr T AWAY = T(sizeof(T) == 4 ? 1e15 : 1e100);  // too far to matter
+    struct Piece {
+        i32 slot, place, length;
+    };
+
+    alignas(64) T xs[ROOM], ys[ROOM], back_x[ROOM], back_y[ROOM];
     const Cells& cells;
     const double scale, reach;
-    const int power;
-    T* forces;
+    T *forces_x, *forces_y;
     Point center{};
-    alignas(64) T xs[MOST + WIDTH], ys[MOST + WIDTH];
+    Piece pieces[MOST_PIECES]{};
+    const int power;
+    int count = 0, piece_count = 0;
 
     INLINE V relative(const double* coordinates, double origin) const {
         return __builtin_convertvector((load_as<Vector<double, WIDTH> >(coordinates) - origin) * scale, V);
     }
 
-    INLINE void push(i32 first, i32 last, int count) {
-        store(xs + count, broadcast(T(sizeof(T) == 4 ? 1e15 : 1e100)));  // too far to matter
+    void push(i32 first, i32 last) {
+        store(xs + count, broadcast(AWAY));
         store(ys + count, V{});
+        for (int place = 0; place < count; place += WIDTH) {
+            store(back_x + place, V{});
+            store(back_y + place, V{});
+        }
         if (power == USUAL_POWER)
-            push_pairs(first, last, count, USUAL_POWER);
+            push_pairs(first, last, USUAL_POWER);
         else
-            push_pairs(first, last, count, power);
+            push_pairs(first, last, power);
+        const T unit = T(scale);
+        for (int number = 0; number < piece_count; ++number) {
+            const Piece piece = pieces[number];
+            for (i64 step = greater(last - piece.slot, 0); step < piece.length; ++step) {
+                forces_x[piece.slot + step] -= unit * back_x[piece.place + step];
+                forces_y[piece.slot + step] -= unit * back_y[piece.place + step];
+            }
+        }
+        count = piece_count = 0;
     }
 
-    INLINE void push_pairs(i32 first, i32 last, int count, int exponent) {
+    INLINE void push_pairs(i32 first, i32 last, int exponent) {
         const V least = broadcast(least_distance2<T>());
-        for (i64 slot = first; slot < last; slot += 2) {
-            V x[2], y[2], sum_x[2] = {}, sum_y[2] = {};
-            for (int side = 0; side < 2; ++side) {
-                x[side] = broadcast(T((cells.points.x[slot + side] - center.x) * scale));
-                y[side] = broadcast(T((cells.points.y[slot + side] - center.y) * scale));
+        const int total = count;
+        for (i64 slot = first; slot < last; slot += TOGETHER) {
+            V x[TOGETHER], y[TOGETHER], sum_x[TOGETHER] = {}, sum_y[TOGETHER] = {};
+            for (int dot = 0; dot < TOGETHER; ++dot) {
+                x[dot] = broadcast(slot + dot < last ? T((cells.points.x[slot + dot] - center.x) * scale) : -AWAY);
+                y[dot] = broadcast(T((cells.points.y[slot + dot] - center.y) * scale));
             }
-            for (int source = 0; source < count; source += WIDTH)
-                for (int side = 0; side < 2; ++side) {
-                    const V dx = x[side] - load(xs + source), dy = y[side] - load(ys + source);
+            for (int source = 0; source < total; source += WIDTH) {
+                V opposite_x = load(back_x + source), opposite_y = load(back_y + source);
+                for (int dot = 0; dot < TOGETHER; ++dot) {
+                    const V dx = x[dot] - load(xs + source), dy = y[dot] - load(ys + source);
                     const V factor = near_factor<T>(multiply_add(dx, dx, multiply_add(dy, dy, least)), exponent);
-                    sum_x[side] = multiply_add(dx, factor, sum_x[side]);
-                    sum_y[side] = multiply_add(dy, factor, sum_y[side]);
+                    sum_x[dot] = multiply_add(dx, factor, sum_x[dot]);
+                    sum_y[dot] = multiply_add(dy, factor, sum_y[dot]);
+                    opposite_x = multiply_add(dx, factor, opposite_x);
+                    opposite_y = multiply_add(dy, factor, opposite_y);
                 }
-            for (int side = 0; side < 2 && slot + side < last; ++side) {
-                forces[2 * (slot + side)] += lane_sum<T>(sum_x[side]) * T(scale);
-                forces[2 * (slot + side) + 1] += lane_sum<T>(sum_y[side]) * T(scale);
+                store(back_x + source, opposite_x);
+                store(back_y + source, opposite_y);
+            }
+            for (int dot = 0; dot < TOGETHER && slot + dot < last; ++dot) {
+                forces_x[slot + dot] += lane_sum<T>(sum_x[dot]) * T(scale);
+                forces_y[slot + dot] += lane_sum<T>(sum_y[dot]) * T(scale);
             }
         }
     }
 };
 
-// An item is the slots from 32 times its number on. It takes the cells that start there, or its share of a crowded one.
+// No two runs of a launch may reach the same dots. A group is a cell, or part of a crowded one.
 template <class T>
-INLINE void near_field(const Teams& work, const Cells& cells, double cutoff, int power, T* forces) {
-    constexpr i32 STEP = 32, CROWDED = 8 * STEP;
+INLINE void near_field(const Teams& work, const Cells& cells, const i32* runs, double cutoff, int power, T* forces) {
+    constexpr i32 LARGEST_GROUP = 64;
     Neighborhood<T> neighborhood(cells, cutoff, power, forces);
-    for (i64 item : work)
-        for (i32 slot = i32(item) * STEP, stop = lesser(slot + STEP, cells.count()); slot < stop;) {
-            const i32* cell = cells.starts + cells.grid.flat(cells.grid.index(cells.points.x[slot], 0),
-                                                             cells.grid.index(cells.points.y[slot], 1), 0);
-            if (cell[1] - cell[0] > CROWDED)
-                neighborhood.run(slot, lesser(cell[1], stop));
-            else if (slot == cell[0])
-                neighborhood.run(slot, cell[1]);
-            slot = cell[1];
+    for (i64 run : work)
+        for (i32 slot = runs[2 * run]; slot < runs[2 * run + 1];) {
+            const i64 cell = cells.grid.flat(cells.grid.index(cells.points.x[slot], 0),
+                                             cells.grid.index(cells.points.y[slot], 1), 0);
+            const i32 last = lesser(cells.starts[cell + 1], slot + LARGEST_GROUP);
+            neighborhood.run(slot, last);
+            slot = last;
         }
 }
 
 #endif
 
-KERNEL near_field_float32(Teams work, Cells cells, double cutoff, i32 power, float* forces) {
-    near_field(work, cells, cutoff, power, forces);
+// Each item is a run of slots. `forces` starts as zeros, and has the x components, then the y components.
+KERNEL near_field_float32(Teams work, Cells cells, const i32* runs, double cutoff, i32 power, float* forces) {
+    near_field(work, cells, runs, cutoff, power, forces);
 }
 
-KERNEL near_field_float64(Teams work, Cells cells, double cutoff, i32 power, double* forces) {
-    near_field(work, cells, cutoff, power, forces);
+KERNEL near_field_float64(Teams work, Cells cells, const i32* runs, double cutoff, i32 power, double* forces) {
+    near_field(work, cells, runs, cutoff, power, forces);
 }

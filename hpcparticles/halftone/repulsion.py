@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, one_of, plane_size, positive_number, whole_number
 from hpcparticles.halftone.convolution import FieldConvolution
-from hpcparticles.halftone.gridding import TEAM_SLOTS, Dots, Gridding
+from hpcparticles.halftone.gridding import Dots, Gridding
 from hpcparticles.halftone.windows import b_spline
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
@@ -154,19 +154,13 @@ class ForceSum:
             return self.gridding.interpolate(blocks, field, near)
 
     def _near_field(self, dots: Dots) -> Array:
-        backend = self.driver.backend
-        forces = backend.xp.empty((len(dots.order), 2), self.dtype)
-        backend.launch(
-            f"halftone.near_field_{self.dtype}",
-            -(-len(forces) // TEAM_SLOTS),
-            dots.cells,
-            self.cutoff,
-            self.power,
-            forces,
-        )
+        backend, kernel = self.driver.backend, f"halftone.near_field_{self.dtype}"
+        forces = backend.xp.zeros((2, len(dots.order)), self.dtype)
+        for runs in dots.run_sets(1.5 * self.cutoff):
+            backend.launch(kernel, len(runs), dots.cells, runs, self.cutoff, self.power, forces)
         return forces
 
     def _by_row(self, dots: Dots, by_slot: Array) -> Array:
-        forces = self.driver.backend.xp.empty_like(by_slot)
-        forces[dots.order] = by_slot
+        forces = self.driver.backend.xp.empty((len(dots.order), 2))
+        forces[dots.order] = by_slot.T
         return forces[: dots.owned]

@@ -99,7 +99,7 @@ class Adsorption:
             return min(batch / self.voxel_count, _MOST_PER_VOXEL)
         # Free candidates that crowd each other are wasted, and so is a pass over voxels that mostly get none.
         room = self.box.size.prod() / (math.pi * self.shape.radius**2)
-        return min(0.4 * room / (self.notes["free"] * self.voxel_count), MEAN)
+        return min(0.4 * room / (self.notes["free"] * self.voxel_count), 2.0 if self.arc else 0.7)
 
     def advance(self, batch: int | None, threshold: float) -> bool:
         """One round. Returns False if the voxels are due to split but are already as small as their numbers allow."""
@@ -166,6 +166,3 @@ class Adsorption:
             return len(own)
 
         return free, driver.comm.sum(sum(driver.map(place, self.blocks, contests)))
-
-
-MEAN = 1.0

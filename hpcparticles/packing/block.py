@@ -71,7 +71,7 @@ class PackingBlock:
         self.shape = KernelShape.of(backend, shape)
         self.poses = [backend.xp.empty((0, POSE))]
         self.grid = CellGrid.over(reach, cell_side(shape))
-        self.width = 16
+        self.width = 17
         self.lists = backend.xp.zeros(self.grid.size * self.width, np.int32)
         self.disks = backend.xp.empty((math.ceil(0.6 * len(shape.disks) * reach.size.prod() / shape.area), 3))
         self.stored = 0
@@ -96,7 +96,7 @@ class PackingBlock:
             backend.launch("packing.list_disks", self.stored - first, self.shape, first, self, overflow)
             if not int(overflow[0]):
                 return
-            first, self.width = 0, 2 * self.width
+            first, self.width = 0, 2 * self.width - 1
             self.lists = xp.zeros(self.grid.size * self.width, np.int32)
 
     def split(self, half: VoxelSize) -> None:

@@ -17,7 +17,6 @@ from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import sorted_rows
 
-DEFAULT_SPLIT_THRESHOLD = 0.1
 _VOXELS_PER_SHAPE, _LEAST_VOXEL_LIMIT = 400, 1 << 25
 
 
@@ -46,7 +45,7 @@ def pack(
     *,
     seed: int = 0,
     batch: int | None = None,
-    split_threshold: float = DEFAULT_SPLIT_THRESHOLD,
+    split_threshold: float | None = None,
     max_voxels: int | None = None,
     comm: Any = None,
     backend: str = "auto",
@@ -66,6 +65,8 @@ def pack(
                 f"the box is too small: each side must exceed the shape's diameter, {2 * parsed.radius:.6g}"
             )
         batch = None if batch is None else whole_number("batch", batch, 1)
+        if split_threshold is None:
+            split_threshold = 0.03 if parsed.symmetry else 0.15  # with angles, a split makes eight voxels, not four
         if positive_number("split_threshold", split_threshold) > 1:
             raise InputError(f"split_threshold is a share of the candidates, so at most 1, not {split_threshold}")
         expected = _plan(driver, parsed, float(sides.prod()))

@@ -53,8 +53,10 @@ INLINE Disk disk_of_pose(const Shape& shape, i64 number, const double* pose) {
     return shape.disk(number, pose[0], pose[1], {pose[4], pose[5]});
 }
 
+constexpr int LIST_STEP = 8;
+
 // Each cell lists every placed disk that a new disk centered in the cell could touch, so a test reads one list.
-// A list is `width` integers: its length, then numbers of disks.
+// A list is `width` integers: its length, then room for a multiple of LIST_STEP numbers of disks.
 ARGUMENT struct Placed {
     CellGrid grid;
     i64 width;
@@ -65,11 +67,18 @@ ARGUMENT struct Placed {
         return lists + grid.flat(grid.index(x, 0), grid.index(y, 1), 0) * width;
     }
     INLINE Disk disk(i64 number) const { return {disks[3 * number], disks[3 * number + 1], disks[3 * number + 2]}; }
+    // Which of LIST_STEP entries overlap a disk. A fixed count spares the processor a branch that it cannot predict.
+    // Entries past a list's end are zeros, and a test against placed disk 0 is as true as any other.
+    INLINE u32 overlapping(const Disk& fresh, const i32* entries) const {
+        u32 found = 0;
+        for (int bit = 0; bit < LIST_STEP; ++bit) found |= u32(fresh.overlaps(disk(entries[bit]))) << bit;
+        return found;
+    }
     INLINE bool blocks(const Disk& fresh) const {
         const i32* list = list_at(fresh.x, fresh.y);
-        for (i32 place = 1; place <= list[0]; ++place)
-            if (fresh.overlaps(disk(list[place]))) return true;
-        return false;
+        u32 found = 0;
+        for (i32 first = 1; first <= list[0]; first += LIST_STEP) found |= overlapping(fresh, list + first);
+        return found != 0;
     }
 };
 

@@ -43,12 +43,23 @@ ARGUMENT struct Round {
     }
 };
 
+// Asks for the list of a voxel that comes a little later.
+INLINE void prefetch_list(const Work& work, const Placed& placed, const u64* voxels, i64 row, double x_size,
+                          double y_size) {
+    if (ON_GPU) return;
+    const Voxel later = Voxel::at(voxels, lesser(row + 12, work.count - 1));
+    const i32* list = placed.list_at((double(i64(later.x)) + 0.5) * x_size, (double(i64(later.y)) + 0.5) * y_size);
+    prefetch(list);
+    prefetch(list + LIST_STEP);
+}
+
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
 // one at a time. Those that no placed shape blocks are appended. `total` counts past `capacity`.
 KERNEL throw_candidates(Work work, Shape shape, Placed placed, const u64* voxels, VoxelSize size, Round round,
                         i64 capacity, i64* total, double* poses) {
     const u64 key = extended_key(scrambled(round.seed), round.number);
     for (i64 row : work) {
+        prefetch_list(work, placed, voxels, row, size.x, size.y);
         RandomStream stream{extended_key(extended_key(key, voxels[2 * row]), voxels[2 * row + 1])};
         const Voxel voxel = Voxel::at(voxels, row);
         for (int left = round.poisson(stream.next()); left > 0; --left) {
@@ -87,6 +98,7 @@ KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, Vo
     const Turn step = turn_of(half.angle);
     const double sagitta = 1 - turn_of(half.angle / 2).cosine;
     for (i64 row : work) {
+        prefetch_list(work, placed, voxels, row, 2 * half.x, 2 * half.y);
         const Voxel voxel = Voxel::at(voxels, row);
         const double x = double(i64(2 * voxel.x + 1)) * half.x, y = double(i64(2 * voxel.y + 1)) * half.y;
         const Turn turn = shape.turns ? turn_of(double(i64(2 * voxel.angle + 1)) * half.angle) : Turn{1, 0};
@@ -94,11 +106,8 @@ KERNEL split_voxels(Work work, Shape shape, Placed placed, const u64* voxels, Vo
         for (i64 number = 0; number < shape.count && alive; ++number) {
             const Disk middle = shape.disk(number, x, y, turn);
             const i32* list = placed.list_at(middle.x, middle.y);
-            for (i32 first = 1; first <= list[0]; first += 32) {
-                u32 blocking = 0;
-                for (i32 bit = 0, count = lesser(32, list[0] + 1 - first); bit < count; ++bit)
-                    blocking |= u32(middle.overlaps(placed.disk(list[first + bit]))) << bit;
-                for (; blocking; blocking &= blocking - 1) {
+            for (i32 first = 1; first <= list[0]; first += LIST_STEP) {
+                for (u32 blocking = placed.overlapping(middle, list + first); blocking; blocking &= blocking - 1) {
                     const Disk other = placed.disk(list[first + highest_bit(blocking & (0 - blocking))]);
                     const double reach = middle.radius + other.radius - sagitta * shape.arms[number];
                     const auto covered = [&](const Disk& own) {

@@ -87,7 +87,7 @@ class Gridding:
         return [self.slabs.add([each[plane] for each in patches]) for plane in range(planes)]
 
     def interpolate(self, blocks: Sequence[Dots], slabs: Sequence[Array], extras: Sequence[Array]) -> list[Array]:
-        """The values of two planes at each block's own dots, plus its `extras`, which are by plane and slot, or None."""
+        """The values of two planes at each block's own dots, plus its `extras`, by plane and slot, or None."""
         layouts = [self._patch(dots, 2) for dots in blocks]
         patches = [self.backend.xp.zeros((2, *mesh.shape), self.dtype) for _, mesh in layouts]
         self.slabs.fetch(slabs, [Patch(first, patch[:, :, :-MOST_TAPS]) for (first, _), patch in zip(layouts, patches)])

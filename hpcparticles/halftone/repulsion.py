@@ -130,7 +130,7 @@ class ForceSum:
         self.multipliers = list(self.convolution.multipliers())
 
     def shift_mesh(self, number: int) -> None:
-        """Moves the mesh within one cell, differently for each number, so that its errors leave no pattern in the dots."""
+        """Moves the mesh within one cell, differently for each number, so that it leaves no pattern in the dots."""
         if self.gridding is not None:
             shift = number * np.sqrt([2.0, 3.0]) % 1
             self.gridding.origin = -self.gridding.spacing * (self.gridding.window.width / 2 + shift)

@@ -15,6 +15,14 @@ ARGUMENT struct Mesh {
     i32 planes;
 
     INLINE i64 plane_size() const { return shape[0] * shape[1]; }
+    // The usual window, the cubic spline, goes in vectors of four taps, with its sizes as constants.
+    INLINE bool cubic() const { return width == 4 && degree == 3; }
+    INLINE Mesh for_taps(int taps) const {
+        Mesh known = *this;
+        known.width = taps == 4 ? 4 : width;
+        known.degree = taps == 4 ? 3 : degree;
+        return known;
+    }
 };
 
 // Dots in the order of their cells. Rows from `owned` on are ghosts.
@@ -34,15 +42,6 @@ struct TapVector {
 template <class T, int Taps>
 using TapVector = Vector<T, Taps>;
 #endif
-
-// The narrowest vector that holds a window. The usual one, the cubic spline, has its loops unrolled.
-template <int Count, bool Cubic>
-struct Layout {
-    INLINE static Mesh known(Mesh mesh) {
-        if (Cubic) mesh.width = 4, mesh.degree = 3;
-        return mesh;
-    }
-};
 
 // The window of one dot. `coefficients` has MOST_TAPS for each power, the highest first.
 template <class T, int Taps>
@@ -104,10 +103,10 @@ struct Footprint {
 
 // Each item is a run of slots. On the CPU no two runs of a launch may touch the same rows of the mesh.
 // `values` has one column for each plane; null stands for ones.
-template <class T, int Taps, bool Cubic>
-FUNCTION void spread_runs(Layout<Taps, Cubic> layout, const Teams& work, const Mesh& given, const T* coefficients,
-                          const Dots dots, const i32* runs, const T* values, T* planes) {
-    const Mesh mesh = layout.known(given);
+template <class T, int Taps>
+FUNCTION void spread_runs(const Teams& work, const Mesh& given, const T* coefficients, const Dots dots, const i32* runs,
+                          const T* values, T* planes) {
+    const Mesh mesh = given.for_taps(Taps);
     for (i64 run : work)
         for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             const i64 row = dots.order[slot];
@@ -120,10 +119,10 @@ FUNCTION void spread_runs(Layout<Taps, Cubic> layout, const Teams& work, const M
 }
 
 // From two planes. `extra`, by plane and slot, is added if it is not null.
-template <class T, int Taps, bool Cubic>
-FUNCTION void interpolate_slots(Layout<Taps, Cubic> layout, const Work& work, const Mesh& given, const T* coefficients,
-                                const Dots dots, const T* planes, const T* extra, double* values) {
-    const Mesh mesh = layout.known(given);
+template <class T, int Taps>
+FUNCTION void interpolate_slots(const Work& work, const Mesh& given, const T* coefficients, const Dots dots,
+                                const T* planes, const T* extra, double* values) {
+    const Mesh mesh = given.for_taps(Taps);
     for (i64 slot : work) {
         const i64 row = dots.order[slot];
         if (row >= dots.owned) continue;
@@ -135,31 +134,38 @@ FUNCTION void interpolate_slots(Layout<Taps, Cubic> layout, const Work& work, co
     }
 }
 
-template <class Run>
-INLINE void with_taps(const Mesh& mesh, Run run) {
-    if (mesh.width == 4 && mesh.degree == 3) return run(Layout<4, true>{});
-    if (mesh.width <= 8) return run(Layout<8, false>{});
-    run(Layout<MOST_TAPS, false>{});
+template <class T>
+INLINE void spread(const Teams& work, const Mesh& mesh, const T* coefficients, const Dots& dots, const i32* runs,
+                   const T* values, T* planes) {
+    if (mesh.cubic()) return spread_runs<T, 4>(work, mesh, coefficients, dots, runs, values, planes);
+    if (mesh.width <= 8) return spread_runs<T, 8>(work, mesh, coefficients, dots, runs, values, planes);
+    spread_runs<T, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+}
+
+template <class T>
+INLINE void interpolate(const Work& work, const Mesh& mesh, const T* coefficients, const Dots& dots, const T* planes,
+                        const T* extra, double* values) {
+    if (mesh.cubic()) return interpolate_slots<T, 4>(work, mesh, coefficients, dots, planes, extra, values);
+    if (mesh.width <= 8) return interpolate_slots<T, 8>(work, mesh, coefficients, dots, planes, extra, values);
+    interpolate_slots<T, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
 }
 
 KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, const float* values,
                       float* planes) {
-    with_taps(mesh, [&](auto layout) { spread_runs(layout, work, mesh, coefficients, dots, runs, values, planes); });
+    spread(work, mesh, coefficients, dots, runs, values, planes);
 }
 
 KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs,
                       const double* values, double* planes) {
-    with_taps(mesh, [&](auto layout) { spread_runs(layout, work, mesh, coefficients, dots, runs, values, planes); });
+    spread(work, mesh, coefficients, dots, runs, values, planes);
 }
 
 KERNEL interpolate_float32(Work work, Mesh mesh, const float* coefficients, Dots dots, const float* planes,
                            const float* extra, double* values) {
-    with_taps(mesh,
-              [&](auto layout) { interpolate_slots(layout, work, mesh, coefficients, dots, planes, extra, values); });
+    interpolate(work, mesh, coefficients, dots, planes, extra, values);
 }
 
 KERNEL interpolate_float64(Work work, Mesh mesh, const double* coefficients, Dots dots, const double* planes,
                            const double* extra, double* values) {
-    with_taps(mesh,
-              [&](auto layout) { interpolate_slots(layout, work, mesh, coefficients, dots, planes, extra, values); });
+    interpolate(work, mesh, coefficients, dots, planes, extra, values);
 }

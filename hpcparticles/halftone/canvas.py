@@ -19,6 +19,8 @@ from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.curves import curve_keys
 
 _MOST_PIXELS_PER_DOT = 64
+_TILE = 16  # a power of two, so that the curve passes through each tile in one stretch
+_CHUNK_DOTS = 1 << 14
 
 
 class Attraction(NamedTuple):
@@ -67,15 +69,38 @@ class Canvas:
 
         That is in proportion to darkness, yet without the clumps that the dots would take long to dissolve.
         """
-        host = CpuBackend()
-        pixels = np.argwhere(self.darkness > 0).astype(float, order="C")
-        side = 1 << int(self.box.size.max() - 1).bit_length()
-        order = np.argsort(curve_keys(host, pixels + 0.5, Box(np.zeros(2), np.full(2, float(side))), "hilbert"))
-        running = np.cumsum(self.darkness[self.darkness > 0][order], dtype=float)
-        ids = np.arange(rows.start, rows.stop)
-        numbers = host.uniform(seed, 0, ids, 3)
-        chosen = np.minimum(np.searchsorted(running, (ids + numbers[:, 0]) * (running[-1] / self.dots)), len(order) - 1)
-        return pixels[order[chosen]] + numbers[:, 1:]
+        sums = self.darkness
+        for axis in (1, 0):
+            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _TILE), axis)
+        corners = _TILE * np.argwhere(sums > 0)
+        order = np.argsort(self._curve_keys(corners))
+        bounds = np.append(0, np.cumsum(sums[sums > 0][order], dtype=float))
+        positions = np.empty((rows.stop - rows.start, 2))
+        for start in range(0, len(positions), _CHUNK_DOTS):
+            ids = np.arange(rows.start + start, min(rows.start + start + _CHUNK_DOTS, rows.stop))
+            numbers = CpuBackend().uniform(seed, 0, ids, 3)
+            targets = (ids + numbers[:, 0]) * (bounds[-1] / self.dots)
+            tiles = np.minimum(np.searchsorted(bounds, targets, "right"), len(order)) - 1
+            shares = np.minimum((targets - bounds[tiles]) / (bounds[tiles + 1] - bounds[tiles]), 1 - 1e-12)
+            used, tiles = np.unique(tiles, return_inverse=True)
+            positions[start : start + len(ids)] = self._pixels_at(corners[order[used]], tiles, shares) + numbers[:, 1:]
+        return positions
+
+    def _curve_keys(self, pixels: np.ndarray) -> np.ndarray:
+        square = Box(np.zeros(2), np.full(2, float(max(1 << int(self.box.size.max() - 1).bit_length(), _TILE))))
+        return curve_keys(CpuBackend(), np.ascontiguousarray(pixels + 0.5), square, "hilbert")
+
+    def _pixels_at(self, corners: np.ndarray, tiles: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The pixel at which the curve has passed each share of the darkness of its tile."""
+        pixels = (corners[:, None] + np.argwhere(np.ones((_TILE, _TILE)))).reshape(-1, 2)
+        order = np.argsort(self._curve_keys(pixels).reshape(len(corners), -1))
+        pixels = pixels[order + _TILE**2 * np.arange(len(corners))[:, None]]
+        x, y = (np.minimum(pixels[..., axis], self.darkness.shape[axis] - 1) for axis in range(2))
+        running = np.cumsum(self.darkness[x, y] * ((x == pixels[..., 0]) & (y == pixels[..., 1])), 1, float)
+        targets, places, step = shares * running[tiles, -1], np.zeros(len(tiles), int), _TILE**2
+        while step := step // 2:
+            places += step * (running[tiles, places + step - 1] <= targets)
+        return pixels[tiles, places]
 
     def attraction(self, driver: Driver, partition: Partition) -> list[Attraction]:
         """The pull on each local block's region, at pixel centers, with one more pixel all round."""

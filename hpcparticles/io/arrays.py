@@ -81,6 +81,8 @@ def _position_array(arrays: Mapping[str, Any], dataset: str | None) -> str:
             raise InputError(f"{name} is not an (N, 1), (N, 2) or (N, 3) array of real numbers; the file has {listing}")
         return name
     candidates = clouds or (lines if len(arrays) == 1 else [])
+    if "positions" in candidates:
+        return "positions"
     named = [name for name in candidates if posixpath.basename(name).lower() in _POSITION_NAMES]
     if len(named) == 1 or len(candidates) == 1:
         return (named or candidates)[0]

@@ -27,6 +27,7 @@ class Margins:
             ]
 
         self._plans = driver.map(plan, driver.local_blocks, rows)
+        driver.count(owned=sum(map(len, rows)), ghosts=sum(len(sent) for own in self._plans for _, sent, _ in own))
 
     def share(
         self, values: Sequence[Array], places: Sequence[Array] | None = None, shifted: bool = False

@@ -1,0 +1,117 @@
+"""Times whole commands on more cores and larger inputs, counts their traffic, and rewrites those tables in the docs.
+
+Arguments name the tables to make; by default all.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+from measure import publish
+from PIL import Image
+
+Rows = Iterator[list[str]]
+COUNTER = Path(__file__).resolve().with_name("rank_counts.py")
+
+
+def run(line: str, ranks: int = 1, threads: int = 1) -> tuple[float, list[Counter[str]]]:
+    """The seconds from start to exit, and each rank's counts."""
+    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    options = ["-o", "out.h5", "--backend", "cpu", "--threads", str(threads)]
+    Path("out.h5").unlink(missing_ok=True)
+    start = time.perf_counter()
+    done = subprocess.run(
+        [*launcher, sys.executable, COUNTER, *line.split(), *options], check=True, stdout=subprocess.PIPE
+    )
+    return time.perf_counter() - start, [Counter(each) for each in json.loads(done.stdout)]
+
+
+def mebibytes(size: float) -> str:
+    return f"{size / 2**20:,.0f}"
+
+
+def particles(model: str, count: int) -> str:
+    if not Path(name := f"{model}-{count}.h5").exists():
+        run(f"sample {model} -n {count}")
+        Path("out.h5").rename(name)
+    return name
+
+
+def camera(width: int, height: int) -> str:
+    Image.fromarray(skimage.data.camera()).resize((width, height)).save(name := f"camera-{width}.png")
+    return name
+
+
+def table(count: int) -> str:
+    np.savetxt(name := f"table-{count}.csv", np.random.default_rng(0).random((count, 3)), "%.9f", ",")
+    return name
+
+
+def cores() -> Rows:
+    yield ["Command", "1 thread (s)", "2 ranks", "2 threads"]
+    for line in (
+        f"density {particles('cnfw', 8_000_000)} --grid 1024 --project z",
+        f"stencils {particles('cnfw', 3_000_000)} -k 30 --operator laplacian",
+        f"halftone {camera(1448, 1448)}",
+        "pack --shape dimer --size 1200",
+    ):
+        rounds = [[run(line, *workers)[0] for workers in ((1, 1), (2, 1), (1, 2))] for _ in range(3)]
+        one, *two = np.min(rounds, axis=0)
+        yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two)]
+
+
+def sizes() -> Rows:
+    yield ["Command", "Seconds", "Peak MiB"]
+    for line in (
+        f"density {particles('uniform', 10)} --grid 8",
+        f"density {particles('cnfw', 1_000_000)} --grid 512 --project z",
+        f"density {particles('cnfw', 10_000_000)} --grid 1103 --project z",
+        f"density {particles('cnfw', 1_000_000)} --grid 2048 --project z",
+        *(f"density {table(count)} --grid 8 --method ngp" for count in (10**6, 10**7)),
+        *(f"stencils {particles('cnfw', count)} -k 50 --distances" for count in (10**6, 10**7)),
+        *(f"halftone {camera(side, side)} --dots {dots}" for side, dots in ((922, 419_430), (2915, 4_194_304))),
+        *(f"halftone {camera(*size)} --dots 5000" for size in ((300, 200), (6000, 4000))),
+        *(f"pack --shape dimer --size {side}" for side in (316, 1000)),
+    ):
+        seconds, (counts,) = min((run(line) for _ in range(2)), key=lambda result: result[0])
+        yield [f"`{line}`", f"{seconds:.1f}", mebibytes(counts["memory"])]
+
+
+def ranks() -> Rows:
+    yield ["Job", "Ranks", "Work, most / mean", "Ghosts / owned", "MiB sent", "Messages", "Collectives", "Peak MiB"]
+    for line in (
+        f"density {particles('cnfw', 4_000_000)} --grid 512 --project z",
+        f"stencils {particles('cnfw', 2_000_000)} -k 30 --order hilbert",
+        f"halftone {camera(2048, 2048)} --iterations 3",
+        "pack --size 1500",
+    ):
+        for count in (2, 4, 8, 16, 32):
+            each = run(line, count)[1]
+            work, total = [own["work"] or own["owned"] for own in each], sum(each, Counter())
+            most = {name: max(own[name] for own in each) for name in ("bytes", "messages", "collectives", "memory")}
+            yield [
+                *(line.split()[0], str(count), f"{max(work) / np.mean(work):.2f}"),
+                *(f"{total['ghosts'] / total['owned']:.3f}", f"{most['bytes'] / 2**20:.1f}"),
+                *(str(most["messages"]), str(most["collectives"]), mebibytes(most["memory"])),
+            ]
+
+
+TABLES = {each.__name__: each for each in (cores, sizes, ranks)}
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)
+    for name in sys.argv[1:] or TABLES:
+        rows = []
+        for row in TABLES[name]():
+            rows.append(row)
+            print(*row, sep="  ", flush=True)
+        publish(name, rows[0], rows[1:])

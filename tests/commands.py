@@ -12,6 +12,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 EMULATED = {"PYTHONPATH": str(ROOT / "tests" / "emulator"), "HPCPARTICLES_TEST_BACKEND": "gpu"}
+# MPICH's ranks spin while they wait, which starves the others when there are more ranks than cores.
+PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20"}
 
 
 def launcher(ranks):
@@ -23,10 +25,10 @@ def launcher(ranks):
     return [mpiexec, "-n", str(ranks)]
 
 
-def run(words, status=0, env=None, timeout=500, **options):
+def run(words, status=0, env=None, timeout=800, **options):
     done = subprocess.run(
         list(map(str, words)),
-        env=os.environ | (env or {}),
+        env=os.environ | PATIENT | (env or {}),
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -7,4 +7,4 @@ extras=mpich,test
 if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks; fi
 source jobs/environment.sh "$extras"
 
-python -m pytest "$@"
+python -m pytest --numprocesses 2 --dist loadgroup "$@"

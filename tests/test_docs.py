@@ -34,7 +34,7 @@ def test_examples_of_a_page(folder, page):
 
 def test_examples_of_help(folder):
     for command in sorted(COMMANDS, key=lambda name: name != "sample"):
-        example = hpcparticles([command, "--help"]).stdout.split("example:\n")[1].strip()
+        example = run([sys.executable, "-m", "hpcparticles", command, "--help"]).stdout.split("example:\n")[1].strip()
         assert example.startswith(f"hpcparticles {command} ")
         run_example(example, folder)
 

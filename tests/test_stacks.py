@@ -14,6 +14,7 @@ from test_commands import RUNS
 import hpcparticles as hp
 
 pytestmark = pytest.mark.stacks
+one_install = pytest.mark.xdist_group("installed")
 OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -75,6 +76,7 @@ def parallel_h5py(installed):
     return installed
 
 
+@one_install
 def test_an_installed_wheel_runs_without_any_mpi_library(folder, installed):
     program, no_mpi = installed.with_name("hpcparticles"), {"MPI4PY_LIBMPI": str(folder / "no-such-library")}
     assert "none, so one process only" in run([program, "info"], env=no_mpi).stdout
@@ -109,6 +111,7 @@ def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, 
     rerun_tests("--capture=sys", "-k", choice, ROOT / "tests", env=env, cwd=tmp_path)
 
 
+@one_install
 def test_rank_tests_on_open_mpi(tmp_path, parallel_h5py):
     choice = "test_driver or deep_descents or qhull or ordering or identical or forces or real_files or bad_input"
     rerun_tests(
@@ -116,6 +119,7 @@ def test_rank_tests_on_open_mpi(tmp_path, parallel_h5py):
     )
 
 
+@one_install
 @pytest.mark.parametrize("name", RUNS)
 def test_both_stacks_write_equal_datasets(folder, parallel_h5py, name):
     program = parallel_h5py.with_name("hpcparticles")

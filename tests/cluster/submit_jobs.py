@@ -1,10 +1,14 @@
 """Submits the CPU scripts of jobs/ to the SLURM cluster at hand, from a folder that holds their inputs."""
 
+import contextlib
 import os
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import psutil
 
 JOBS = Path(__file__).resolve().parents[2] / "jobs"
 PROGRAM = str(Path(sys.executable).with_name("hpcparticles"))
@@ -40,6 +44,16 @@ def wait_for(condition):
         time.sleep(0.1)
 
 
+def tasks_that_catch(number, job):
+    count = 0
+    for process in psutil.process_iter(["cmdline"]):
+        with contextlib.suppress(psutil.Error, OSError):
+            if (process.info["cmdline"] or [])[1:2] == [PROGRAM] and process.environ().get("SLURM_JOB_ID") == job:
+                caught = Path(f"/proc/{process.pid}/status").read_text().split("SigCgt:")[1].split()[0]
+                count += int(caught, 16) >> (number - 1) & 1
+    return count
+
+
 def finish(job):
     wait_for(lambda: state(job)["JobState"] in ("COMPLETED", "FAILED"))
     assert state(job)["JobState"] == "COMPLETED", Path(f"slurm-{job}.out").read_text()
@@ -50,8 +64,7 @@ for script, *arguments in (("density-cpu", "halo.npy"), ("stencils-cpu", "halo.n
 
 # The warning that SLURM gives before the time limit.
 job = submit("halftone-cpu", "photo.png")
-wait_for(lambda: state(job)["JobState"] == "RUNNING")
-time.sleep(3)
+wait_for(lambda: tasks_that_catch(signal.SIGTERM, job) == 2)
 output("scancel", "--signal=USR1", job)
 wait_for(lambda: state(job)["Restarts"] == "1" and state(job)["JobState"] == "PENDING")
 output("scontrol", "update", f"JobId={job}", "StartTime=now+7")

@@ -15,6 +15,9 @@ for host in 1 2; do
     ip -n "$name-$host" link set cable up
     ip -n "$name-$host" link set lo up
 done
+for host in 1 2; do
+    until ip -n "$name-$host" link show cable | grep -q 'state UP'; do sleep 0.1; done
+done
 
 # What ssh would do: enter the host, take its name, and run the rest.
 cat >enter <<ENTER

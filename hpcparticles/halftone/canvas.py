@@ -64,7 +64,7 @@ class Canvas:
         self.dots, self.charge = dots, total / dots
         self.crowding = float(np.square(self.darkness).sum(dtype=float) * self.darkness.size / total**2)
 
-    def first_positions(self, rows: slice, seed: int) -> np.ndarray:
+    def first_positions(self, rows: slice, seed: int, threads: int) -> np.ndarray:
         """Dot i falls at random in the i-th equal share of darkness along a Hilbert curve.
 
         That is in proportion to darkness, yet without the clumps that the dots would take long to dissolve.
@@ -76,7 +76,8 @@ class Canvas:
         order = np.argsort(self._curve_keys(corners))
         bounds = np.append(0, np.cumsum(sums[sums > 0][order], dtype=float))
         positions = np.empty((rows.stop - rows.start, 2))
-        for start in range(0, len(positions), _CHUNK_DOTS):
+
+        def place(start: int) -> None:
             ids = np.arange(rows.start + start, min(rows.start + start + _CHUNK_DOTS, rows.stop))
             numbers = CpuBackend().uniform(seed, 0, ids, 3)
             targets = (ids + numbers[:, 0]) * (bounds[-1] / self.dots)
@@ -84,6 +85,8 @@ class Canvas:
             shares = np.minimum((targets - bounds[tiles]) / (bounds[tiles + 1] - bounds[tiles]), 1 - 1e-12)
             used, tiles = np.unique(tiles, return_inverse=True)
             positions[start : start + len(ids)] = self._pixels_at(corners[order[used]], tiles, shares) + numbers[:, 1:]
+
+        CpuBackend(threads).map(place, range(0, len(positions), _CHUNK_DOTS))
         return positions
 
     def _curve_keys(self, pixels: np.ndarray) -> np.ndarray:
@@ -102,13 +105,18 @@ class Canvas:
             places += step * (running[tiles, places + step - 1] <= targets)
         return pixels[tiles, places]
 
+    def work_at(self, points: np.ndarray) -> np.ndarray:
+        """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
+        x, y = np.minimum(points, self.box.size - 1).astype(int).T
+        return 0.5 + 0.5 * self.darkness[x, y] * self.darkness.size / (self.crowding * self.charge * self.dots)
+
     def attraction(self, driver: Driver, partition: Partition) -> list[Attraction]:
         """The pull on each local block's region, at pixel centers, with one more pixel all round."""
         backend = driver.backend
         shape = self.darkness.shape[0] + 2, self.darkness.shape[1] + 2
         convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
         charges = backend.asarray(np.pad(self.darkness, 1)[driver.comm.share(shape[0])])
-        field = convolution.field(charges, convolution.multipliers())
+        field = convolution.field(charges)
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from hpcparticles.backend import Array
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.fft import SlabFFT
 
-_CHUNK_NODES = 1 << 18
+_CHUNK_NODES = 1 << 16
 
 
 class FieldConvolution:
@@ -32,39 +32,31 @@ class FieldConvolution:
         correction: Callable[[np.ndarray], np.ndarray] = np.ones_like,
         margin: int = 0,
     ) -> None:
-        self.driver, self.spacing, self.strength, self.dtype, self.correction = (
-            driver,
-            spacing,
-            strength,
-            dtype,
-            correction,
-        )
+        self.driver, self.spacing, self.dtype = driver, spacing, dtype
+        self.strength, self.correction = strength, correction
         self.padded = next_fast_len(2 * shape[0] + margin, True), next_fast_len(2 * shape[1] + margin, True)
         self.fft = SlabFFT(driver, shape, self.padded, real=True)
+        self._multipliers = [self._multiplier(axis) for axis in range(2)]
 
-    def multipliers(self) -> Iterator[Array]:
-        """The spectrum of each component, which is odd and so has only an imaginary part."""
+    def _multiplier(self, axis: int) -> Array:
+        """The spectrum of one component, which is odd and so has only an imaginary part."""
         backend, padded = self.driver.backend, self.padded
         x, y = (backend.asarray(np.fft.fftfreq(count, 1 / count).round() * self.spacing) for count in padded)
         x = x[self.driver.comm.share(padded[0]), None]
-        scales = (
-            self.correction(np.fft.fftfreq(padded[0])),
-            self.correction(np.fft.rfftfreq(padded[1])[self.fft.columns]),
-        )
-        for axis in range(2):
-            kernel, step = backend.xp.empty((len(x), len(y)), self.dtype), max(_CHUNK_NODES // len(y), 1)
-            for start in range(0, len(x), step):
-                offsets = x[start : start + step], y
-                kernel[start : start + step] = offsets[axis] * self.strength(
-                    backend.xp.maximum(offsets[0] ** 2 + y**2, 1e-100)
-                )
-            spectrum = SlabFFT(self.driver, padded, padded, real=True).forward(kernel)
-            del kernel
-            spectrum.real = 0
-            spectrum *= backend.asarray(scales[0][:, None] / padded[0], self.dtype)
-            spectrum *= backend.asarray(scales[1] / padded[1], self.dtype)
-            yield spectrum
+        kernel, step = backend.xp.empty((len(x), len(y)), self.dtype), max(_CHUNK_NODES // len(y), 1)
 
-    def field(self, charges: Array, multipliers: Any) -> list[Array]:
-        spectrum = self.fft.forward(charges)
-        return [self.fft.backward(spectrum * multiplier) for multiplier in multipliers]
+        def fill(start: int) -> None:
+            offsets = x[start : start + step], y
+            distances2 = backend.xp.maximum(offsets[0] ** 2 + y**2, 1e-100)
+            kernel[start : start + step] = offsets[axis] * self.strength(distances2)
+
+        backend.map(fill, range(0, len(x), step))
+        spectrum = SlabFFT(self.driver, padded, padded, real=True).forward(kernel)
+        spectrum.real = 0
+        down, across = np.fft.fftfreq(padded[0]), np.fft.rfftfreq(padded[1])[self.fft.columns]
+        spectrum *= backend.asarray(self.correction(down)[:, None] / padded[0], self.dtype)
+        spectrum *= backend.asarray(self.correction(across) / padded[1], self.dtype)
+        return spectrum
+
+    def field(self, charges: Array) -> list[Array]:
+        return self.fft.convolve(charges, self._multipliers)

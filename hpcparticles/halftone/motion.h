@@ -9,9 +9,15 @@ ARGUMENT struct Attraction {
     i64 shape[2];
     const float* values;
 
+    INLINE i64 index(double coordinate, int axis) const {
+        return clamped(i64(coordinate - origin[axis]), 0LL, shape[axis] - 2);
+    }
+    INLINE void prefetch_at(const double* point) const {
+        const float* node = values + index(point[0], 0) * shape[1] + index(point[1], 1);
+        for (int line = 0; line < 4; ++line) prefetch(node + (line / 2 * shape[0] + line % 2) * shape[1]);
+    }
     INLINE Point at(double x, double y) const {
-        const i64 i = clamped(i64(x - origin[0]), 0LL, shape[0] - 2),
-                  j = clamped(i64(y - origin[1]), 0LL, shape[1] - 2);
+        const i64 i = index(x, 0), j = index(y, 1);
         const double across = x - origin[0] - double(i), down = y - origin[1] - double(j);
         const auto blend = [&](const float* node) {
             return (1 - across) * ((1 - down) * node[0] + down * node[1]) +
@@ -36,6 +42,7 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repu
                  double* velocities) {
     const u64 key = extended_key(scrambled(step.seed), step.number);
     for (i64 row : work) {
+        attraction.prefetch_at(points + 2 * lesser(row + 16, work.count - 1));
         double *point = points + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;

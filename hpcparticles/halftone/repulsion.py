@@ -127,7 +127,6 @@ class ForceSum:
         self.convolution = FieldConvolution(
             self.driver, (rows, columns), spacing, far_strength, self.dtype, correction, margin
         )
-        self.multipliers = list(self.convolution.multipliers())
 
     def shift_mesh(self, number: int) -> None:
         """Moves the mesh within one cell, differently for each number, so that it leaves no pattern in the dots."""
@@ -149,7 +148,7 @@ class ForceSum:
         with driver.phase("spread"):
             (charges,) = self.gridding.spread(blocks, [None] * len(blocks), 1)
         with driver.phase("fft"):
-            field = self.convolution.field(charges, self.multipliers)
+            field = self.convolution.field(charges)
         with driver.phase("interpolate"):
             return self.gridding.interpolate(blocks, field, near)
 

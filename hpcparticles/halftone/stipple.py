@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import zlib
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of
 from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.migration import Residents, migrate
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import State
 from hpcparticles.parallel.route import Route, place_rows
@@ -94,66 +96,52 @@ def stipple(
 def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation: str) -> Array:
     with driver.phase("start"):
         forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
-        backend, xp = driver.backend, driver.backend.xp
-        settings = {
-            "image": zlib.crc32(canvas.darkness.data),
-            "size": canvas.box.size.tolist(),
-            "dots": canvas.dots,
-            "seed": seed,
-        }
-        state = driver.checkpoints.restore(settings | scheme._asdict()) or _first_state(driver, canvas, seed)
+        backend = driver.backend
+        settings = {"image": zlib.crc32(canvas.darkness.data), "size": canvas.box.size.tolist()}
+        settings |= {"dots": canvas.dots, "seed": seed, **scheme._asdict()}
+        state = driver.checkpoints.restore(settings) or _first_state(driver, canvas, seed)
         rows, first = {name: backend.asarray(column) for name, column in state.rows.items()}, state.notes["iteration"]
-        del state
-        partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"])
+        partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"], work_at=canvas.work_at)
+        route = Route.by_position(driver, partition, rows["points"])
+        tables = [Residents(backend, dict(zip(rows, parts))) for parts in zip(*map(route.send, rows.values()))]
+        nothing = {name: column[:0].copy() for name, column in rows.items()}
+        del state, rows, route
         attractions = canvas.attraction(driver, partition)
 
-    def move(
-        step: _Step, attraction: Attraction, repulsion: Array, ids: Array, points: Array, velocities: Array
-    ) -> None:
-        backend.launch("halftone.move_dots", len(ids), step, attraction, repulsion, ids, points, velocities)
+    def move(step: _Step, attraction: Attraction, repulsion: Array, table: Residents) -> None:
+        columns = table["ids"], table["points"], table["velocities"]
+        backend.launch("halftone.move_dots", len(repulsion), step, attraction, repulsion, *columns)
 
-    spacing = math.sqrt(canvas.charge)
+    def own(name: str) -> Array:
+        return backend.join([table[name] for table in tables] or [nothing[name]])
+
     for number in range(first + 1, scheme.iterations + 1):
-        with driver.phase("migrate"):
-            route = Route.by_position(driver, partition, rows["points"])
-            parts = {name: route.send(column) for name, column in rows.items()}
         forces.shift_mesh(number)
-        repulsions = forces.in_blocks(partition, parts["points"])
+        repulsions = forces.in_blocks(partition, [table["points"] for table in tables])
         with driver.phase("move"):
-            fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)
-            step = _Step(
-                canvas.box.size,
-                canvas.charge,
-                scheme.time,
-                scheme.momentum,
-                spacing,
-                scheme.shake * spacing * fading,
-                seed,
-                number,
-            )
-            driver.map(
-                move,
-                [step] * len(attractions),
-                attractions,
-                repulsions,
-                parts["ids"],
-                parts["points"],
-                parts["velocities"],
-            )
-            rows = {name: backend.join(parts[name] or [column[:0]]) for name, column in rows.items()}
+            driver.map(functools.partial(move, _step(canvas, scheme, seed, number)), attractions, repulsions, tables)
+        with driver.phase("migrate"):
+            migrate(driver, partition, tables)
         driver.progress(number / scheme.iterations)
         if number < scheme.iterations and driver.checkpoints.due():
-            driver.checkpoints.save(State(rows, {"iteration": number}))
+            driver.checkpoints.save(State({name: own(name) for name in nothing}, {"iteration": number}))
 
-    own = driver.comm.share(canvas.dots)
-    points = xp.empty((own.stop - own.start, 2))
-    place_rows(driver, rows["ids"], even_bounds(canvas.dots, driver.comm.size), [(rows["points"], points)])
+    share = driver.comm.share(canvas.dots)
+    points = backend.xp.empty((share.stop - share.start, 2))
+    place_rows(driver, own("ids"), even_bounds(canvas.dots, driver.comm.size), [(own("points"), points)])
     return points
+
+
+def _step(canvas: Canvas, scheme: _Scheme, seed: int, number: int) -> _Step:
+    spacing = math.sqrt(canvas.charge)
+    fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)
+    shake = scheme.shake * spacing * fading
+    return _Step(canvas.box.size, canvas.charge, scheme.time, scheme.momentum, spacing, shake, seed, number)
 
 
 def _first_state(driver: Driver, canvas: Canvas, seed: int) -> State:
     own = driver.comm.share(canvas.dots)
-    points = canvas.first_positions(own, seed)
+    points = canvas.first_positions(own, seed, driver.backend.threads)
     return State(
         {"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0}
     )

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.communicator import Message, even_bounds
 from hpcparticles.parallel.driver import Driver
+
+_CHUNK_NODES = 1 << 17
 
 
 class SlabFFT:
@@ -59,3 +62,37 @@ class SlabFFT:
             columns, rows = rows, self.backend.xp.zeros((len(rows), self.padded[1]), rows.dtype)
             rows[:, self.kept] = columns
         return self._transform("irfft" if self.real else "ifft", rows, 1, norm="forward")[:, : self.shape[1]]
+
+    def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
+        """For real rows, `backward(forward(rows) * multiplier)` for each multiplier, with no whole spectrum stored."""
+        xp, (height, width) = self.backend.xp, self.shape
+        half_done = xp.empty((len(rows), self.column_bounds[-1]), multipliers[0].dtype)
+
+        def start_rows(some: slice) -> None:
+            half_done[some] = self._transform("rfft", rows[some], 1)
+
+        self._in_chunks(start_rows, len(rows), self.padded[1])
+        columns = self._transpose(half_done, 1, self.column_bounds)
+        filtered = [columns, *(xp.empty_like(columns) for _ in multipliers[1:])]
+
+        def filter_columns(some: slice) -> None:
+            spectrum = self._transform("fft", columns[:, some], 0)
+            for multiplier, target in zip(multipliers, filtered):
+                product = spectrum * multiplier[:, some]
+                target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[:height]
+
+        self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
+        returned = [self._transpose(each, 0, self.row_bounds) for each in filtered]
+        results = [xp.empty_like(rows) for _ in multipliers]
+
+        def finish_rows(some: slice) -> None:
+            for source, target in zip(returned, results):
+                target[some] = self._transform("irfft", source[some], 1, norm="forward")[:, :width]
+
+        self._in_chunks(finish_rows, len(rows), self.padded[1])
+        return results
+
+    def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
+        """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
+        step = max(lines if self.backend.on_device else _CHUNK_NODES // length // 16 * 16, 32)
+        self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])

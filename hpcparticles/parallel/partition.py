@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -37,15 +37,22 @@ class Partition:
 
     @classmethod
     def balance(
-        cls, comm: Communicator, backend: Backend, count: int, points: Array, loads: Sequence[tuple[Box, float]] = ()
+        cls,
+        comm: Communicator,
+        backend: Backend,
+        count: int,
+        points: Array,
+        loads: Sequence[tuple[Box, float]] = (),
+        work_at: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> Partition:
-        """Each point is a unit of work, and each of `loads` is work spread evenly over a box."""
+        """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box."""
         size = sample_size(count)
         taken = min(len(points), -(-size * len(points) // max(comm.sum(len(points)), 1)))
         # One row at random from each of equal stretches, which no lattice can resonate with.
         rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (len(points) / max(taken, 1))
         sample = to_host(points[backend.asarray(np.minimum(rows, len(points) - 1), np.int64)])
-        parts = [comm.concatenate(np.column_stack([sample, np.full(taken, len(points) / max(taken, 1))]))]
+        work = (work_at(sample) if work_at else np.ones(taken)) * len(points) / max(taken, 1)
+        parts = [comm.concatenate(np.column_stack([sample, work]))]
         parts += [np.column_stack([even_sample(box, size), np.full(size, load / size)]) for box, load in loads]
         samples = np.concatenate(parts)
         return cls(backend, count, samples[:, :-1], samples[:, -1])
@@ -64,7 +71,8 @@ class Partition:
         """The row, block and shift of every ghost of points in the plane, for a reach known in advance."""
         backend = self.backend
         shifts = backend.asarray(box.image_shifts())
-        corners = backend.asarray(np.pad([box.lo, box.hi], ((0, 0), (0, 1))))
+        own = self.region(home, box)
+        corners = backend.asarray(np.pad([box.lo, box.hi, own.lo, own.hi], ((0, 0), (0, 1))))
         arguments = self, points, corners, shifts, len(shifts), margin, home
         copies = backend.collect(
             "parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3

@@ -47,15 +47,15 @@ KERNEL locate_blocks(Work work, Partition partition, const double* points, i32 d
 }
 
 // Rows of (point, block, image) for each block within `margin` of an image of a point in the plane, but for the point
-// itself in block `home`. `total` counts past `capacity`.
-KERNEL find_copies(Work work, Partition partition, const double* points, const double* box, const double* shifts,
+// itself in block `home`. `boxes` are the whole box and that block's part of it. `total` counts past `capacity`.
+KERNEL find_copies(Work work, Partition partition, const double* points, const double* boxes, const double* shifts,
                    i32 images, double margin, i32 home, i64 capacity, i64* total, i64* copies) {
-    const Bounds domain = bounds_at(box, 0);
+    const Bounds domain = bounds_at(boxes, 0), own = bounds_at(boxes, 1);
     for (i64 row : work) {
         const Point point{points[2 * row], points[2 * row + 1], 0};
-        const bool inland = lesser(lesser(point.x - domain.lo.x, domain.hi.x - point.x),
-                                   lesser(point.y - domain.lo.y, domain.hi.y - point.y)) > margin;
-        for (int image = 0; image < (inland ? 1 : images); ++image) {
+        const Point depth = lower_corner(point - own.lo, own.hi - point);
+        if (lesser(depth.x, depth.y) > margin) continue;
+        for (int image = 0; image < images; ++image) {
             const Point moved = point + point_at(shifts, image);
             if (image > 0 && largest_entry(domain.gap(moved)) > margin) continue;
             partition.blocks_near(moved, margin, [&](i32 block) {

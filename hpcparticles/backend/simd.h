@@ -56,6 +56,20 @@ INLINE Ints lane_numbers() {
 
 INLINE Floats magnitude(Floats value) { return Floats(Ints(value) & 0x7fffffff); }
 
+// (source - origin) * scale in single precision. It goes by halves, since compilers put wider vectors in memory.
+INLINE Floats narrowed(const double* source, double origin, double scale = 1) {
+    using Half = Vector<float, LANES / 2>;
+    const Half low = __builtin_convertvector((load(source) - origin) * scale, Half),
+               high = __builtin_convertvector((load(source + LANES / 2) - origin) * scale, Half);
+#if defined(__AVX512F__)
+    return _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
+#elif defined(__AVX2__)
+    return _mm256_set_m128(high, low);
+#else
+    return Floats{low[0], low[1], high[0], high[1]};
+#endif
+}
+
 // a * b + c, fused where the machine can. Never for a comparison that decides a tie.
 template <class V>
 INLINE V multiply_add(V a, V b, V c) {

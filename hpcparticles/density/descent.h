@@ -104,9 +104,6 @@ class Descent {
             return margin <= doubt;
         };
         const Point steps = tile.half();
-        const auto narrowed = [](const double* coordinates, double reference) {
-            return __builtin_convertvector(load_as<Vector<double, LANES>>(coordinates) - reference, Floats);
-        };
         // The rounding of a value grows with the terms that make it, which `weight` bounds.
         const Point weight = upper_corner(lead, lead * -1) * 2;
         Floats largest{};

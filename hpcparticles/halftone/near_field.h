@@ -94,7 +94,10 @@ class Neighborhood {
     int count = 0, piece_count = 0;
 
     INLINE V relative(const double* coordinates, double origin) const {
-        return __builtin_convertvector((load_as<Vector<double, WIDTH> >(coordinates) - origin) * scale, V);
+        if constexpr (sizeof(T) == 4)
+            return narrowed(coordinates, origin, scale);
+        else
+            return (load(coordinates) - origin) * scale;
     }
 
     void push(i32 first, i32 last) {

@@ -72,10 +72,6 @@ class GroupSearch {
 
     double search_plainly(i32 slot) const { return find_nearest(index, query, index.points[slot], slot, rows[slot]); }
 
-    INLINE Floats scaled(const double* coordinates, double center) const {
-        return __builtin_convertvector((load_as<Vector<double, LANES>>(coordinates) - center) * scale, Floats);
-    }
-
     bool gather(const i32* nodes, int count, double reach) {
         Bounds region;
         for (int place = 0; place < count; ++place) region.include(index.points[nodes[place]]);
@@ -84,12 +80,15 @@ class GroupSearch {
         const Point half = upper_corner(region.hi - origin, origin - region.lo) * scale;
         if (largest_entry(half) > 1e5) return false;
         slack = 3 + int(largest_entry(half) / 512);  // covers the rounding of two keys
+        // Local copies stay in registers, whatever the stores may touch.
+        const SortedPoints points = index.points;
+        const Point center = origin;
+        const double unit = scale;
         int total = 0;
         const bool fits = index.runs_near(region, reach, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const SortedPoints& points = index.points;
-                const Floats px = scaled(points.x + slot, origin.x), py = scaled(points.y + slot, origin.y),
-                             pz = scaled(points.z + slot, origin.z);
+                const Floats px = narrowed(points.x + slot, center.x, unit), py = narrowed(points.y + slot, center.y, unit),
+                             pz = narrowed(points.z + slot, center.z, unit);
                 const Floats gap2 = squared(greater(magnitude(px) - float(half.x), Floats{})) +
                                     squared(greater(magnitude(py) - float(half.y), Floats{})) +
                                     squared(greater(magnitude(pz) - float(half.z), Floats{}));
@@ -160,10 +159,16 @@ class GroupSearch {
 
     template <int Vectors>
     INLINE void rank_some(int first, int count) {
-        Ints some[Vectors], smaller[Vectors] = {};
-        for (int part = 0; part < Vectors; ++part) some[part] = load(keys + first + part * LANES);
-        for (int other = 0; other < count; ++other)
+        Ints some[Vectors], smaller[Vectors];
+#pragma GCC unroll 4
+        for (int part = 0; part < Vectors; ++part) {
+            some[part] = load(keys + first + part * LANES);
+            smaller[part] = Ints{};
+        }
+        for (i64 other = 0; other < count; ++other)
+#pragma GCC unroll 4
             for (int part = 0; part < Vectors; ++part) smaller[part] -= some[part] > keys[other];
+#pragma GCC unroll 4
         for (int part = 0; part < Vectors; ++part) store(ranks + first + part * LANES, smaller[part]);
     }
 

@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -24,16 +25,22 @@ Rows = Iterator[list[str]]
 COUNTER = Path(__file__).resolve().with_name("rank_counts.py")
 
 
-def run(line: str, ranks: int = 1, threads: int = 1) -> tuple[float, list[Counter[str]]]:
+def run(line: str, ranks: int = 1, threads: int = 1, output: str = "out.h5") -> tuple[float, list[Counter[str]]]:
     """The seconds from start to exit, and each rank's counts."""
     launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
-    options = ["-o", "out.h5", "--backend", "cpu", "--threads", str(threads)]
-    Path("out.h5").unlink(missing_ok=True)
+    options = ["-o", output, "--backend", "cpu", "--threads", str(threads)]
+    Path(output).unlink(missing_ok=True)
     start = time.perf_counter()
     done = subprocess.run(
         [*launcher, sys.executable, COUNTER, *line.split(), *options], check=True, stdout=subprocess.PIPE
     )
     return time.perf_counter() - start, [Counter(each) for each in json.loads(done.stdout)]
+
+
+def run_twice(line: str) -> float:
+    """The seconds for each of two runs that go at once and share nothing but the machine."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(lambda output: run(line, output=output)[0], ("out.h5", "other.h5"))) / 2
 
 
 def mebibytes(size: float) -> str:
@@ -42,8 +49,7 @@ def mebibytes(size: float) -> str:
 
 def particles(model: str, count: int) -> str:
     if not Path(name := f"{model}-{count}.h5").exists():
-        run(f"sample {model} -n {count}")
-        Path("out.h5").rename(name)
+        run(f"sample {model} -n {count}", output=name)
     return name
 
 
@@ -58,14 +64,14 @@ def table(count: int) -> str:
 
 
 def cores() -> Rows:
-    yield ["Command", "1 thread (s)", "2 ranks", "2 threads"]
+    yield ["Command", "1 thread (s)", "2 ranks", "2 threads", "2 separate runs"]
     for line in (
-        f"density {particles('cnfw', 8_000_000)} --grid 1024 --project z",
-        f"stencils {particles('cnfw', 3_000_000)} -k 30 --operator laplacian",
-        f"halftone {camera(1448, 1448)}",
-        "pack --shape dimer --size 1200",
+        f"density {particles('cnfw', 6_000_000)} --grid 1024 --project z",
+        f"stencils {particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3",
+        f"halftone {camera(1400, 1400)}",
+        "pack --shape dimer --size 1100",
     ):
-        rounds = [[run(line, *workers)[0] for workers in ((1, 1), (2, 1), (1, 2))] for _ in range(3)]
+        rounds = [[run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)] for _ in range(2)]
         one, *two = np.min(rounds, axis=0)
         yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two)]
 

@@ -30,7 +30,7 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
         session.driver.require_memory(24 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
         require_space(comm, options.output, 24 * count)
         with session.driver.phase("sample"):
-            positions = models.sample(options.model, comm.share(count), seed)
+            positions = models.sample(options.model, comm.share(count), seed, session.driver.backend.threads)
         with session.driver.phase("write"):
             attributes = {
                 "model": options.model,

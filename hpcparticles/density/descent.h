@@ -44,10 +44,13 @@ class Descent {
     Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results)
         : tree(particles), frame(owner_frame), sink(results) {}
 
+    // A long tile goes as a row of cubes.
     void run(const Tile& tile) {
-        i64 edge = BRICK;
-        while (edge < greater(tile.length(0), greater(tile.length(1), tile.length(2)))) edge *= 2;
-        start(tile, edge);
+        const i64 middle =
+            clamped(tile.length(0), lesser(tile.length(1), tile.length(2)), greater(tile.length(1), tile.length(2)));
+        i64 edge = 8 * BRICK;
+        while (edge < middle) edge *= 2;
+        for_each_child(tile, edge, [&](const Tile& cube) { start(cube, edge); });
     }
 
   private:

@@ -10,6 +10,7 @@ from hpcparticles.backend import CpuBackend
 
 MODELS = ("nfw", "cnfw", "uniform")
 HALO_RADIUS = 1.5
+_CHUNK_ROWS = 1 << 17
 
 
 class Component(NamedTuple):
@@ -59,13 +60,16 @@ def _radii(shares: np.ndarray) -> np.ndarray:
     return np.interp(np.sqrt(shares * enclosed_mass(HALO_RADIUS)), np.sqrt(enclosed_mass(table)), table)
 
 
-def sample(model: str, rows: slice, seed: int = 0) -> np.ndarray:
+def sample(model: str, rows: slice, seed: int = 0, threads: int = 1) -> np.ndarray:
     """The positions of these particles, each of which depends on the seed and its row alone."""
     positions = np.empty((rows.stop - rows.start, 3))
-    for start in range(0, len(positions), 1 << 18):
-        part = positions[start : start + (1 << 18)]
+
+    def draw(start: int) -> None:
+        part = positions[start : start + _CHUNK_ROWS]
         numbers = CpuBackend().uniform(seed, 0, np.arange(len(part)) + (rows.start + start), 4)
         part[:] = numbers[:, :3] if model == "uniform" else _halo_points(_COMPONENTS[model], numbers)
+
+    CpuBackend(threads).map(draw, range(0, len(positions), _CHUNK_ROWS))
     return positions
 
 

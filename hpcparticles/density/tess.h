@@ -25,7 +25,7 @@ struct CountSink {
 #endif
 };
 
-// Its tiles lie within the patch, in one piece.
+// Its tiles lie within the patch, in one piece. On the CPU no two of them share an entry of the patch.
 struct ShareSink {
     const Work& work;
     const Patch& patch;
@@ -44,7 +44,7 @@ struct ShareSink {
         for (i64 i = 0; i < lengths[0]; ++i)
             for (i64 j = 0; j < lengths[1]; ++j)
                 for (i64 k = 0; k < lengths[2]; ++k)
-                    work.add(corner + i * patch.strides[0] + j * patch.strides[1] + k * patch.strides[2], mass);
+                    corner[i * patch.strides[0] + j * patch.strides[1] + k * patch.strides[2]] += mass;
     }
 
     template <int Along, int Down, int Across>
@@ -54,7 +54,7 @@ struct ShareSink {
                 const i32* line = owners + row * Down + column * Across;
                 const double mass =
                     (shares[line[0]] + shares[line[Along]]) + (shares[line[2 * Along]] + shares[line[3 * Along]]);
-                work.add(corner + row * down + column * across, mass);
+                corner[row * down + column * across] += mass;
             }
     }
 
@@ -64,7 +64,6 @@ struct ShareSink {
         if (!strides[2]) return project<1, 16, 4>(corner, owners, strides[0], strides[1]);
         if (!strides[1]) return project<4, 16, 1>(corner, owners, strides[0], strides[2]);
         if (!strides[0]) return project<16, 4, 1>(corner, owners, strides[1], strides[2]);
-        // No other thread has these grid points.
         for (int row = 0; row < BRICK * BRICK; ++row)
             for (int k = 0; k < BRICK; ++k)
                 corner[row / 4 * strides[0] + row % 4 * strides[1] + k] += shares[owners[4 * row + k]];

@@ -81,9 +81,13 @@ class TessEstimator(Estimator):
         return tile, float(np.prod(tile[1] - tile[0], dtype=float)) / GRID_POINTS_PER_PARTICLE
 
     def _tiles(self, tile: np.ndarray) -> Array:
-        """A GPU wants many small tiles; the CPU's descent gains from large ones."""
-        most, least_edge = (1 << 17, 4) if self.backend.name == "gpu" else (1 << 12, 32)
-        return self.backend.asarray(tiles_over(tile, most, least_edge))
+        """A GPU wants many small tiles. A CPU thread takes large ones, and in a projection whole lines of sight."""
+        if self.backend.name == "gpu":
+            return self.backend.asarray(tiles_over(tile, 1 << 17, 4))
+        depth = np.arange(3) == self.view.projected
+        tiles = tiles_over((tile[0], np.where(depth, np.minimum(tile[0] + 1, tile[1]), tile[1])), 1 << 12, 32)
+        tiles[:, 1, depth] = tile[1, depth]
+        return tiles
 
     def _fetch_ghosts(self) -> None:
         if self.halo.alone:

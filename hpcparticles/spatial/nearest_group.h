@@ -87,7 +87,8 @@ class GroupSearch {
         int total = 0;
         const bool fits = index.runs_near(region, reach, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const Floats px = narrowed(points.x + slot, center.x, unit), py = narrowed(points.y + slot, center.y, unit),
+                const Floats px = narrowed(points.x + slot, center.x, unit),
+                             py = narrowed(points.y + slot, center.y, unit),
                              pz = narrowed(points.z + slot, center.z, unit);
                 const Floats gap2 = squared(greater(magnitude(px) - float(half.x), Floats{})) +
                                     squared(greater(magnitude(py) - float(half.y), Floats{})) +

@@ -25,6 +25,8 @@ _BYTE_ORDER_MARKS = {
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None, "“": '"', "”": '"'})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+# A spreadsheet's #N/A, #DIV/0! or #### at the start of a row of numbers is a bad value, not a comment.
+_ERROR_CELL = re.compile(r'[\s"]*(#(N/?[AVD]|[A-Z][A-Z/0]+[!?])"?($|[\s,;|]+"?[-+.\d#])|#{3,}"?[\t,;|]"?[-+.\d])')
 _CHUNK_LINES = 1 << 15
 
 
@@ -55,7 +57,7 @@ class Dialect(NamedTuple):
     def split(self, line: str) -> list[str]:
         """The fields, without empty ones at the end; none for an empty row or a comment."""
         line = plain(line).rstrip()
-        if line.lstrip(' \t"').startswith(COMMENT_MARKS):
+        if line.lstrip(' \t"').startswith(COMMENT_MARKS) and not _ERROR_CELL.match(line):
             return []
         return self.split_all(re.split(r"\s#(?=\s|[^\W\d])", line)[0] if "#" in line else line)
 

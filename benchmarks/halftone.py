@@ -61,7 +61,7 @@ def forces() -> Iterator[Row]:
     for side in (128, 256):
         yield Row(f"halftone forces, {side * side:,} dots", our_seconds(jittered_lattice(side), side))
     points = jittered_lattice(512)
-    peer, modes = min((fastsum_seconds(points, 512, modes), modes) for modes in (768, 1024, 1280, 1536))
+    peer, modes = min((fastsum_seconds(points, 512, modes), modes) for modes in (1280, 1536, 2048, 2560))
     yield Row("halftone forces, 262,144 dots", our_seconds(points, 512), f"NFFT3 fastsum, n = {modes}", peer)
 
 
@@ -81,7 +81,7 @@ def nfft() -> Iterator[Row]:
 
     rng = np.random.default_rng(0)
     points, values = rng.random((1 << 20, 2)), rng.normal(size=(1 << 20, 2)) @ [1, 1j]
-    exact = finufft.nufft2d1(*(2 * np.pi * points.T).copy(), values, (1024, 1024), eps=1e-13)
+    exact = finufft.nufft2d1(*(2 * np.pi * points.T).copy(), values, (1024, 1024), eps=1e-12)
 
     def error(found: np.ndarray) -> float:
         return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))

@@ -1,6 +1,6 @@
-"""Runs every job beside its peers on one thread, checks that they agree, and rewrites the table in the docs.
+"""Runs every job beside its peers on one thread, checks that they agree, and rewrites their tables in the docs.
 
-With names of cases as arguments, it runs those and only prints.
+Arguments name the jobs to run; by default all.
 """
 
 from __future__ import annotations
@@ -16,18 +16,17 @@ import packing
 import stencils
 from measure import publish
 
-CASES = [
-    *(density.tess, density.cells, density.splines),
-    *(stencils.neighbors, stencils.other_inputs, stencils.weights, stencils.orderings),
-    *(halftone.forces, halftone.forces_beside_fmm, halftone.nfft),
-    packing.saturation,
-]
+CASES = {
+    "density": [density.tess, density.cells, density.splines],
+    "stencils": [stencils.neighbors, stencils.other_inputs, stencils.weights, stencils.orderings],
+    "halftone": [halftone.nfft, halftone.forces, halftone.forces_beside_fmm],
+    "pack": [packing.saturation],
+}
 
-named = {case.__name__: case for case in CASES}
-rows = []
-for name in sys.argv[1:] or named:
-    for row in named[name]():
-        rows.append(row.cells())
-        print(*rows[-1], sep="  ", flush=True)
-if not sys.argv[1:]:
-    publish("peers", ["Case", "Seconds", "Peer", "Its seconds", "Ratio"], rows)
+for job in sys.argv[1:] or CASES:
+    rows = []
+    for case in CASES[job]:
+        for row in case():
+            rows.append(row.cells())
+            print(*rows[-1], sep="  ", flush=True)
+    publish(job, ["Case", "Seconds", "Peer", "Its seconds", "Ratio"], rows)

@@ -2,6 +2,12 @@
 #pragma once
 #include "backend/portable.h"
 
+// a * b + c, fused where the machine can. Never for a comparison that decides a tie.
+template <class V>
+INLINE V multiply_add(V a, V b, V c) {
+    return a * b + c;
+}
+
 #if !ON_GPU
 
 #if defined(__SSE2__)
@@ -68,12 +74,6 @@ INLINE Floats narrowed(const double* source, double origin, double scale = 1) {
 #else
     return Floats{low[0], low[1], high[0], high[1]};
 #endif
-}
-
-// a * b + c, fused where the machine can. Never for a comparison that decides a tie.
-template <class V>
-INLINE V multiply_add(V a, V b, V c) {
-    return a * b + c;
 }
 
 #if defined(__AVX2__)

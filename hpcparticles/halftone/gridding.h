@@ -32,73 +32,74 @@ ARGUMENT struct Dots {
     i64 owned;
 };
 
-#if ON_GPU
-template <class T, int Taps>
-struct TapVector {
-    T taps[Taps];
-    INLINE T operator[](int tap) const { return taps[tap]; }
-};
-#else
-template <class T, int Taps>
-using TapVector = Vector<T, Taps>;
-#endif
-
-// The window of one dot. `coefficients` has MOST_TAPS for each power, the highest first.
+// The window of one dot. `coefficients` has MOST_TAPS for each power, the highest first. Taps go in parts: single
+// numbers on the GPU, and the machine's vectors on the CPU.
 template <class T, int Taps>
 struct Footprint {
-    TapVector<T, Taps> weights[2]{};
+#if ON_GPU
+    static constexpr int STEP = 1;
+    using Part = T;
+#else
+    static constexpr int STEP = Taps < LANES_OF<T> ? Taps : LANES_OF<T>;
+    using Part = Vector<T, STEP>;
+#endif
+    static constexpr int PARTS = (Taps + STEP - 1) / STEP;
+    Part weights[2][PARTS];
     i64 corner;
 
     INLINE Footprint(const Mesh& mesh, const T* coefficients, double x, double y) {
         const double nodes[2] = {(x - mesh.origin[0]) * mesh.inverse_spacing[0],
                                  (y - mesh.origin[1]) * mesh.inverse_spacing[1]};
         corner = i64(nodes[0]) * mesh.shape[1] + i64(nodes[1]);
+        Part past[2];
         for (int axis = 0; axis < 2; ++axis) {
-            const T past = T(2 * (nodes[axis] - double(i64(nodes[axis]))) - 1);
-#if ON_GPU
-            for (int tap = 0; tap < Taps; ++tap) {
-                T sum = 0;
-                for (i64 power = 0; power <= mesh.degree; ++power)
-                    sum = sum * past + coefficients[power * MOST_TAPS + tap];
-                weights[axis].taps[tap] = sum;
-            }
-#else
-            using Row = Vector<T, Taps>;
-            Row sum = load_as<Row>(coefficients);
-            for (i64 power = 1; power <= mesh.degree; ++power)
-                sum = multiply_add(sum, past - Row{}, load_as<Row>(coefficients + power * MOST_TAPS));
-            weights[axis] = sum;
-#endif
+            past[axis] = T(2 * (nodes[axis] - double(i64(nodes[axis]))) - 1) - Part{};
+            for (int part = 0; part < PARTS; ++part) weights[axis][part] = part_at(coefficients, part);
         }
+        for (i64 power = 1; power <= mesh.degree; ++power)
+            for (int part = 0; part < PARTS; ++part)
+                for (int axis = 0; axis < 2; ++axis)
+                    weights[axis][part] =
+                        multiply_add(weights[axis][part], past[axis], part_at(coefficients + power * MOST_TAPS, part));
     }
 
-    INLINE void spread([[maybe_unused]] const Teams& work, const Mesh& mesh, T value, T* plane) const {
-        T* row = plane + corner;
-        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1]) {
 #if ON_GPU
+    INLINE static Part part_at(const T* row, int part) { return row[part]; }
+
+    INLINE void spread(const Teams& work, const Mesh& mesh, T value, T* plane) const {
+        T* row = plane + corner;
+        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
             for (int j = 0; j < mesh.width; ++j) work.add(row + j, value * weights[0][i] * weights[1][j]);
-#else
-            using Row = Vector<T, Taps>;
-            store(row, multiply_add(weights[0][i] - Row{}, value * weights[1], load_as<Row>(row)));
-#endif
-        }
     }
 
     INLINE T interpolate(const Mesh& mesh, const T* plane) const {
         const T* row = plane + corner;
-#if ON_GPU
         T sum = 0;
         for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
             for (int j = 0; j < mesh.width; ++j) sum += weights[0][i] * weights[1][j] * row[j];
         return sum;
-#else
-        using Row = Vector<T, Taps>;
-        Row sums{};
-        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
-            sums = multiply_add(weights[0][i] - Row{}, load_as<Row>(row), sums);
-        return lane_sum<T, Taps>(sums * weights[1]);
-#endif
     }
+#else
+    INLINE static Part part_at(const T* row, int part) { return load_as<Part>(row + part * STEP); }
+    INLINE Part row_weight(int i) const { return weights[0][u32(i) / STEP][u32(i) % STEP] - Part{}; }
+
+    INLINE void spread(const Teams&, const Mesh& mesh, T value, T* plane) const {
+        T* row = plane + corner;
+        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
+            for (int part = 0; part < PARTS; ++part)
+                store(row + part * STEP, multiply_add(row_weight(i), value * weights[1][part], part_at(row, part)));
+    }
+
+    INLINE T interpolate(const Mesh& mesh, const T* plane) const {
+        const T* row = plane + corner;
+        Part sums[PARTS] = {}, total{};
+        for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
+            for (int part = 0; part < PARTS; ++part)
+                sums[part] = multiply_add(row_weight(i), part_at(row, part), sums[part]);
+        for (int part = 0; part < PARTS; ++part) total += sums[part] * weights[1][part];
+        return lane_sum<T, STEP>(total);
+    }
+#endif
 };
 
 // Each item is a run of slots. On the CPU no two runs of a launch may touch the same rows of the mesh.
@@ -111,6 +112,7 @@ FUNCTION void spread_runs(const Teams& work, const Mesh& given, const T* coeffic
         for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             const i64 row = dots.order[slot];
             if (row >= dots.owned) continue;
+            if (values && slot + 16 < last) prefetch(values + i64(dots.order[slot + 16]) * mesh.planes);
             const Footprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);
             for (int plane = 0; plane < mesh.planes; ++plane)
                 footprint.spread(work, mesh, values ? values[row * mesh.planes + plane] : T(1),
@@ -139,6 +141,7 @@ INLINE void spread(const Teams& work, const Mesh& mesh, const T* coefficients, c
                    const T* values, T* planes) {
     if (mesh.cubic()) return spread_runs<T, 4>(work, mesh, coefficients, dots, runs, values, planes);
     if (mesh.width <= 8) return spread_runs<T, 8>(work, mesh, coefficients, dots, runs, values, planes);
+    if (mesh.width <= 12) return spread_runs<T, 12>(work, mesh, coefficients, dots, runs, values, planes);
     spread_runs<T, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
 }
 
@@ -147,6 +150,7 @@ INLINE void interpolate(const Work& work, const Mesh& mesh, const T* coefficient
                         const T* extra, double* values) {
     if (mesh.cubic()) return interpolate_slots<T, 4>(work, mesh, coefficients, dots, planes, extra, values);
     if (mesh.width <= 8) return interpolate_slots<T, 8>(work, mesh, coefficients, dots, planes, extra, values);
+    if (mesh.width <= 12) return interpolate_slots<T, 12>(work, mesh, coefficients, dots, planes, extra, values);
     interpolate_slots<T, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
 }
 

@@ -40,7 +40,7 @@ struct Footprint {
     static constexpr int STEP = 1;
     using Part = T;
 #else
-    static constexpr int STEP = Taps < LANES_OF<T> ? Taps : LANES_OF<T>;
+    static constexpr int STEP = Taps <= 8 && Taps < LANES_OF<T> ? Taps : LANES_OF<T>;  // a power of two
     using Part = Vector<T, STEP>;
 #endif
     static constexpr int PARTS = (Taps + STEP - 1) / STEP;

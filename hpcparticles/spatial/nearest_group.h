@@ -166,9 +166,10 @@ class GroupSearch {
             some[part] = load(keys + first + part * LANES);
             smaller[part] = Ints{};
         }
-        for (i64 other = 0; other < count; ++other)
+        for (i64 other = 0; other < count; ++other) {
 #pragma GCC unroll 4
             for (int part = 0; part < Vectors; ++part) smaller[part] -= some[part] > keys[other];
+        }
 #pragma GCC unroll 4
         for (int part = 0; part < Vectors; ++part) store(ranks + first + part * LANES, smaller[part]);
     }

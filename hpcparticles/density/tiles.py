@@ -10,7 +10,7 @@ _OCTANTS = np.array(list(itertools.product((False, True), repeat=3)))
 
 
 def tiles_over(tile: np.ndarray | tuple[np.ndarray, np.ndarray], most: int, least_edge: int) -> np.ndarray:
-    """Cubes, cut off at `stop`, whose edge is the least power of two times `least_edge` that needs `most` at most."""
+    """Cubes, cut off by the tile, whose edge is the least power of two times `least_edge` that needs `most` at most."""
     (first, stop), edge = tile, least_edge
     while np.prod(np.ceil(np.maximum(stop - first, 0) / edge)) > most:
         edge *= 2

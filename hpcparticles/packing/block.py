@@ -71,7 +71,7 @@ class PackingBlock:
         self.shape = KernelShape.of(backend, shape)
         self.poses = [backend.xp.empty((0, POSE))]
         self.grid = CellGrid.over(reach, cell_side(shape))
-        self.width = 17
+        self.width = 17  # a length, then a multiple of the kernels' LIST_STEP entries
         self.lists = backend.xp.zeros(self.grid.size * self.width, np.int32)
         self.disks = backend.xp.empty((math.ceil(0.6 * len(shape.disks) * reach.size.prod() / shape.area), 3))
         self.stored = 0

@@ -18,7 +18,7 @@ from ._kernels import RawModule
 __all__ = ["RawModule", "ndarray"]
 FUNCTIONS = """
     arange argsort ascontiguousarray bincount compress concatenate cumsum expm1 flatnonzero floor full isin log1p
-    maximum minimum mod searchsorted sort sqrt stack take unique where zeros
+    maximum minimum searchsorted sort sqrt stack take unique where zeros
 """.split()  # noqa: SIM905
 globals().update({name: _device_function(getattr(_np, name)) for name in FUNCTIONS})
 

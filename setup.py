@@ -9,7 +9,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 PACKAGE = Path("hpcparticles")
-HEADERS = sorted(PACKAGE.glob("*/*.h"))
+HEADERS = sorted(header.relative_to(PACKAGE) for header in PACKAGE.rglob("*.h"))
 # Contraction is off so that ties fall the same way at every vector level and on the GPU.
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 FLAGS += ["-fno-exceptions", "-fno-rtti", "-fvisibility=hidden", "-Wno-psabi"]
@@ -30,7 +30,7 @@ class BuildKernels(build_ext):
 
     def build_extension(self, extension: Extension) -> None:
         subpackage = extension.name.split(".")[1]
-        text = "".join(f'#include "{subpackage}/{h.name}"\n' for h in HEADERS if h.parent.name == subpackage)
+        text = "".join(f'#include "{h.as_posix()}"\n' for h in HEADERS if h.parts[0] == subpackage)
         source = Path(self.build_temp, extension.name.replace(".", "_") + ".cpp")
         source.parent.mkdir(parents=True, exist_ok=True)
         if not source.exists() or source.read_text() != text:
@@ -46,13 +46,13 @@ setup(
         Extension(
             f"hpcparticles.{subpackage}._kernels_{level}",
             sources=[],
-            depends=[str(header) for header in HEADERS],
+            depends=[str(PACKAGE / header) for header in HEADERS],
             include_dirs=[str(PACKAGE)],
             extra_compile_args=FLAGS + flags + EXTRA_FLAGS,
             extra_link_args=EXTRA_FLAGS,
             language="c++",
         )
-        for subpackage in sorted({header.parent.name for header in HEADERS})
+        for subpackage in sorted({header.parts[0] for header in HEADERS})
         for level, flags in LEVELS.items()
     ],
 )

@@ -12,7 +12,7 @@ from measure import ONE_THREAD, Row, timed
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
-from hpcparticles.density import models
+from hpcparticles.density.evaluation import models
 
 COUNT = 64**3
 

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
 import hpcparticles as hp
-from hpcparticles.density import models
+from hpcparticles.density.evaluation import models
 from hpcparticles.stencils.ordering import ORDERS
 
 K = 50

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import TypeVar, cast
+
+Choice = TypeVar("Choice", bound=str)
 
 
 class InputError(ValueError):
@@ -24,7 +26,7 @@ class Interrupted(RuntimeError):
     """A signal stopped the run after it had saved a checkpoint."""
 
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
+def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if int(value) < least:
@@ -34,16 +36,16 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> in
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}")
     return float(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[Choice]) -> Choice:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return value
+    return cast(Choice, value)
 
 
 def format_bytes(count: float) -> str:
@@ -54,15 +56,16 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} PiB"
 
 
-def seed_number(value: Any) -> int:
+def seed_number(value: object) -> int:
     return whole_number("seed", value, 0)
 
 
-def plane_size(value: Any) -> tuple[float, float]:
+def plane_size(value: object) -> tuple[float, float]:
     """A width and a height, from both or from one number."""
-    sides = [value] if isinstance(value, numbers.Real | str) or not hasattr(value, "__len__") else list(value)
+    sides = [value] if isinstance(value, numbers.Real | str) or not hasattr(value, "__len__") else list(value)  # type: ignore[call-overload]
     if len(sides) not in (1, 2):
         raise InputError(f"size must be one length, or a width and a height, not {value!r}")
-    if max(positive_number("size", side) for side in sides) > 1e70:
+    width, height = (positive_number("size", side) for side in (sides[0], sides[-1]))
+    if max(width, height) > 1e70:
         raise InputError(f"size is too large: {value!r}")
-    return float(sides[0]), float(sides[-1])
+    return width, height

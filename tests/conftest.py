@@ -37,7 +37,10 @@ class Team:
 
 
 def pytest_addoption(parser):
-    parser.addoption("--stacks", action="store_true", help="also test Open MPI, SLURM, sanitizers and installs")
+    parser.addoption("--slow", action="store_true", help="also run the tests that start many processes")
+    parser.addoption(
+        "--stacks", action="store_true", help="as --slow, and also test Open MPI, SLURM, sanitizers and installs"
+    )
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -49,6 +52,8 @@ def pytest_collection_modifyitems(config, items):
                 item.add_marker(pytest.mark.mpi)
         if item.get_closest_marker("stacks") and not config.getoption("--stacks"):
             item.add_marker(pytest.mark.skip(reason="needs --stacks"))
+        if item.get_closest_marker("slow") and not (config.getoption("--slow") or config.getoption("--stacks")):
+            item.add_marker(pytest.mark.skip(reason="needs --slow"))
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs hpcparticles and MPICH into .venv and runs the tests. Arguments go to pytest.
-# --stacks adds the slow ones, which need root and the Debian packages that .ci/run installs.
+# --slow adds the slow ones. --stacks adds those too, and the ones that need root and the Debian packages that .ci/run installs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=mpich,test

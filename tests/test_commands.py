@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import hpcparticles as hp
-from hpcparticles.plots.results import plot_result
 
 RUNS = {
     "sample": "sample cnfw -n 1001 --seed 5",
@@ -31,7 +30,7 @@ def test_three_ranks_write_what_one_does_and_it_can_be_drawn(folder, name):
     done = hpcparticles(f"{RUNS[name]} -o three.h5 --blocks 2", 3, env={"HPCPARTICLES_MESSAGE_BYTES": "4099"})
     assert done.stdout.count("3 ranks") == 1
     assert_same_results("one.h5", "three.h5")
-    plot_result(folder / "three.h5", folder / "picture.png")
+    hp.plot(hp.load("three.h5")).savefig("picture.png")
     assert np.asarray(Image.open("picture.png")).std() > 5
     assert not list(folder.glob(".*partial"))
 
@@ -138,7 +137,7 @@ def test_files_of_format_1_open_whole(folder, kind):
     path = ROOT / "tests" / "fixtures" / f"{kind}-1.h5"
     listing = hpcparticles(["info", path]).stdout
     assert all(f"/{name} " in listing for name in datasets(path))
-    plot_result(path, folder / "picture.png")
+    hp.plot(hp.load(path)).savefig("picture.png")
 
 
 def test_checkpoints_of_format_1_resume(folder):

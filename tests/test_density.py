@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
 
 import hpcparticles as hp
-from hpcparticles.density import models
+from hpcparticles.density.evaluation import models
 
 METHODS = ("tess", "ngp", "cic", "tsc", "sph", "acic", "exact")
 SIZE = np.array([1.0, 2.0, 0.5])

@@ -8,10 +8,10 @@ from commands import ROOT, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpcparticles.backend import CpuBackend, to_host
-from hpcparticles.density import models
+from hpcparticles.density.evaluation import models
 from hpcparticles.errors import RankError
+from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.fft import SlabFFT
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import sorted_places
 from hpcparticles.spatial.neighbors import NeighborSearch
@@ -19,8 +19,11 @@ from hpcparticles.spatial.tree import Tree
 
 LAYERS = [
     {"cli"},
-    {"io", "plots"},
-    {"density", "voronoi", "stencils", "halftone", "packing"},
+    {"io"},
+    {"plots"},
+    {"density", "spectra", "voronoi", "stencils", "halftone", "packing"},
+    {"fourier"},
+    {"neighbors"},
     {"parallel"},
     {"spatial"},
     {"backend"},
@@ -110,8 +113,8 @@ print(peak_memory())"""
 def test_imports_point_down():
     depth = {name: level for level, names in enumerate(LAYERS) for name in names}
     homes = {"mpi4py": "parallel", "cupy": "backend", "cupyx": "backend", "h5py": "io"}
-    for path in (ROOT / "hpcparticles").glob("*/*.py"):
-        own = path.parent.name
+    for path in (ROOT / "hpcparticles").glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text())):
             names = (
                 [node.module]
@@ -123,4 +126,13 @@ def test_imports_point_down():
             for top, other, *_ in (f"{name}.".split(".") for name in names):
                 assert homes.get(top, own) == own, path
                 if top == "hpcparticles" and other in depth and other != own:
-                    assert depth[other] > depth[own] or (own, other) in {("density", "voronoi"), ("plots", "io")}, path
+                    assert depth[other] > depth[own] or (own, other) in {
+                        ("density", "voronoi"),
+                        ("spectra", "density"),
+                    }, path
+
+
+def test_no_job_asks_which_back_end_it_has():
+    for path in (ROOT / "hpcparticles").glob("*/**/*.py"):
+        if path.relative_to(ROOT).parts[1] not in ("backend", "cli"):
+            assert "backend.name" not in path.read_text(), path

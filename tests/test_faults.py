@@ -13,6 +13,7 @@ from PIL import Image
 
 import hpcparticles as hp
 
+pytestmark = pytest.mark.slow
 PACK = "pack --shape dimer --size 25 --runs 2 -o out.h5"
 HALFTONE = "halftone photo.png -o out.h5"
 KILL = "os.kill(os.getpid(), signal.SIGKILL)"
@@ -62,7 +63,7 @@ def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c_ends_a_long_kernel(folder, ranks):
     (folder / "out.h5").write_text("earlier")
-    ready = planted("density.tess.TessEstimator._count_in", "open('ready', 'w').close()")
+    ready = planted("density.estimators.tess.estimator.TessEstimator._count_in", "open('ready', 'w').close()")
     job = subprocess.Popen(
         command_line("density halo.npy --grid 1000,1000,9000000 --project z -o out.h5", ranks, ready)
     )

@@ -17,6 +17,7 @@ def cupy(request):
     return pytest.importorskip("cupy", reason="CuPy is not installed; --stacks installs it")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("newest", [False, True], ids=["oldest", "sm_90"])
 @pytest.mark.parametrize("subpackage", kernel_subpackages())
 def test_nvrtc_compiles_every_kernel(cupy, subpackage, newest):
@@ -127,17 +128,19 @@ print(all(isinstance(each, cupy.ndarray) for each in results))"""
 
 def test_a_job_larger_than_the_device_runs_in_turns():
     program = """
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.monitor import Monitor
 points = np.random.default_rng(0).random((30_000, 3))
 for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
             lambda **how: hp.build_stencils(points, 9, order="z", **how).indices,
             lambda **how: hp.pack("disk", 100, **how).poses):
-    driver = Driver(backend="gpu")
-    np.testing.assert_allclose(job(comm=driver), job(backend="cpu"), rtol=1e-12)
-    print(driver.backend.description.endswith("in turn") and driver.block_count > 2)"""
+    with Monitor().watching() as monitor:
+        found = job(backend="gpu")
+    np.testing.assert_allclose(found, job(backend="cpu"), rtol=1e-12)
+    print(monitor.backend.endswith("in turn") and monitor.blocks > 2)"""
     assert on_emulator(program, EMULATED_DEVICE_BYTES="600000").stdout.split() == ["True"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("aware", ["0", "1"])
 def test_check_on_two_emulated_devices(aware):
     done = hpcparticles("info --check --backend auto", 2, env=EMULATED | {"HPCPARTICLES_CUDA_AWARE_MPI": aware})

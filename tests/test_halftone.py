@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
 import hpcparticles as hp
-from hpcparticles.halftone.dither import dither
-from hpcparticles.io.dots import render
+from hpcparticles.halftone.dither import onto_pixels
+from hpcparticles.plots.ink import render
 
 
 def direct_forces(points):
@@ -134,7 +134,7 @@ def test_white_and_black(team):
 
 def test_dither_and_rendering_keep_the_tone(camera):
     result = hp.stipple(camera)
-    pixels = dither(result.points, 1 - camera)
+    pixels = onto_pixels(result.points, 1 - camera)
     assert len(np.unique(pixels, axis=0)) == result.count
     assert (pixels % 1 == 0.5).all()
     assert psnr(camera, pixels, 2) > 40.9  # Floyd-Steinberg's

@@ -13,8 +13,6 @@ from PIL import Image
 from writers import FORMATS, MASSES, POSITIONS, TYPES, WITH_MASSES
 
 import hpcparticles as hp
-from hpcparticles.io.images import read_gray
-from hpcparticles.io.table import read_disks
 
 CSV = "x,y,z,mass\n" + writers.lines(POSITIONS, MASSES, separator=",")
 TABLES = {
@@ -117,7 +115,7 @@ def test_columns_by_number_and_by_name(tmp_path):
     for columns in ("2,3,4,1", "mass,x,y,z"):
         particles = hp.read_particles(path, columns=columns)
         assert_array_equal(np.c_[particles.positions, particles.masses], np.c_[POSITIONS, MASSES])
-    assert read_disks(writers.text(path, "My shape\r\nR;X;Y\r\n0,5;1;2\r\n", "utf-16")).tolist() == [[1, 2, 0.5]]
+    assert hp.read_shape(writers.text(path, "My shape\r\nR;X;Y\r\n0,5;1;2\r\n", "utf-16")).tolist() == [[1, 2, 0.5]]
 
 
 def without_first_part(path):
@@ -236,5 +234,5 @@ def test_images_of_every_kind(tmp_path):
     ]
     for picture, options in [*cases, (image.rotate(90, expand=True), {"exif": turned})]:
         picture.save(tmp_path / "image.png", **options)
-        values = read_gray(tmp_path / "image.png")
+        values = hp.read_image(tmp_path / "image.png")
         assert_allclose(values / np.iinfo(values.dtype).max, gray / 255)

@@ -15,6 +15,11 @@ CORE = (
 QUICK = ("-k", "not quality and not hard_inputs and not conserves and not brute_force")
 
 
+def test_the_core_on_three_ranks():
+    rerun_tests("-m", "team", "-k", "test_driver or test_results or qhull or ordering", start=launcher(3))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "choice"), [(2, ()), (3, CORE), (4, CORE), (5, ("-k", "tess_equals or test_driver"))]
 )
@@ -22,6 +27,7 @@ def test_on_several_ranks(ranks, choice):
     rerun_tests("-m", "team", *choice, start=launcher(ranks))
 
 
+@pytest.mark.slow
 def test_with_messages_in_many_rounds():
     rerun_tests(
         "-m",
@@ -33,10 +39,12 @@ def test_with_messages_in_many_rounds():
     )
 
 
+@pytest.mark.slow
 def test_on_the_emulated_gpu():
     rerun_tests("-m", "team", "-k", "not quality", env=EMULATED)
 
 
+@pytest.mark.slow
 def test_on_two_emulated_gpus():
     rerun_tests("-m", "team", *QUICK, start=launcher(2), env=EMULATED)
 
@@ -48,6 +56,7 @@ def test_on_a_real_gpu(ranks):
     rerun_tests("-m", "team", start=launcher(ranks), env={"HPCPARTICLES_TEST_BACKEND": "gpu"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [level for level in supported_levels() if level != vector_level()])
 def test_at_the_other_vector_levels(level):
     rerun_tests("-m", "team", env={"HPCPARTICLES_VECTOR_LEVEL": level})

@@ -144,3 +144,8 @@ WITHOUT_MASSES = {
     "bare table": lambda path: text(path, lines(POSITIONS, MASSES)),
 }
 FORMATS = WITH_MASSES | WITHOUT_MASSES
+
+
+def examples(folder):
+    """The files that the manual's examples name."""
+    gadget_hdf5(folder / "snapshot.hdf5")

@@ -1,6 +1,7 @@
 """NumPy or CuPy arrays, kernel launch, threads and the choice of device."""
 
-from hpcparticles.backend.base import Array, Backend, is_device_array, to_host
+from hpcparticles.backend.arrays import Array, is_device_array, to_host
+from hpcparticles.backend.base import Backend
 from hpcparticles.backend.choice import BACKENDS, choose_backend, like_input
 from hpcparticles.backend.cpu import CpuBackend
 

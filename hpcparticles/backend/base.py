@@ -4,35 +4,42 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from hpcparticles.backend.arrays import Array, ArrayModule, to_host
 from hpcparticles.backend.declarations import Declaration, declarations
 
-Array: TypeAlias = Any  # a NumPy or a CuPy array
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def is_device_array(array: Any) -> bool:
-    return type(array).__module__.partition(".")[0] == "cupy"
+class Grain(NamedTuple):
+    """How finely work is best cut for a kind of processor. Jobs read these in place of asking which they have."""
 
-
-def to_host(array: Array) -> np.ndarray:
-    return array.get() if is_device_array(array) else np.asarray(array)
+    pass_rows: int  # in one item of a kernel that only streams through rows
+    double_lanes: int  # items of double-precision work that one worker takes at once, at most
+    tile_edge: int  # of the least tile of grid points
+    tiles: int  # in a launch, at most
+    batch_entries: int  # of results that one launch makes and the next uses
+    cached_bytes: float  # what stays near the processor between passes
+    run_slots: int  # in a run of points, where items may add to the same entries; 0 where they must not
+    spare_factor: int  # how much room to claim for a list of unknown length; the host pays only for pages it touches
+    contended_workers: int | None  # for a launch that is mostly atomics, which CPU threads only slow down
 
 
 class Backend(ABC):
     name: str
     description: str
-    xp: Any
+    xp: ArrayModule
+    grain: Grain
     threads: int = 1
-    contended_workers: int | None = None  # for a launch that is mostly atomics, which CPU threads only slow down
+    resident: bool = True  # whether one launch can reach all of a job's arrays
     rows_per_launch: int = 1 << 30
-    on_device: bool = False  # whether arrays live on a GPU between launches
 
-    def launch(self, kernel: str, items: int, *arguments: Any, workers: int | None = None) -> None:
+    def launch(self, kernel: str, items: int, *arguments: object, workers: int | None = None) -> None:
         """Runs `subpackage.kernel` over `items`, once the arguments match its declaration. None is a null array.
 
         `workers`, a value from `self.workers`, bounds `work.worker()` for a kernel with scratch memory.
@@ -41,19 +48,27 @@ class Backend(ABC):
         self._run(declarations(subpackage)[name], int(items), arguments, workers)
 
     @abstractmethod
-    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None: ...
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None: ...
 
     @abstractmethod
     def workers(self, items: int, bytes_each: int) -> int:
         """How many workers get scratch memory of their own."""
 
     @abstractmethod
-    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+    def fft(self, transform: str, array: Array, **options: object) -> Array:
         """A transform of `scipy.fft`, by name."""
 
-    def asarray(self, array: Any, dtype: Any = None) -> Array:
+    def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
         """The array on this back end, contiguous; a copy only where one is needed."""
-        return self.xp.ascontiguousarray(self.xp.asarray(array if self.on_device else to_host(array), dtype=dtype))
+        return self.xp.ascontiguousarray(self.xp.asarray(to_host(array), dtype=dtype))
+
+    def for_mpi(self, array: Array) -> Array:
+        """The array, contiguous and ready, where MPI can read it."""
+        return np.ascontiguousarray(to_host(array))
+
+    def mpi_buffer(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Room where MPI can write."""
+        return np.empty(shape, dtype)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return [function(item) for item in items]
@@ -80,10 +95,10 @@ class Backend(ABC):
         self,
         kernel: str,
         items: int,
-        *arguments: Any,
+        *arguments: object,
         guess: int,
         columns: int,
-        dtype: Any = np.int64,
+        dtype: DTypeLike = np.int64,
         workers: int | None = None,
     ) -> Array:
         """Runs a kernel that appends rows, in any order, to its last three arguments: capacity, total and rows."""
@@ -104,7 +119,7 @@ class Backend(ABC):
         ends = np.cumsum(sizes).tolist()
         return {label: order[ends[label] - int(sizes[label]) : ends[label]] for label in np.flatnonzero(sizes).tolist()}
 
-    def offsets(self, counts: Array, dtype: Any = np.int64) -> Array:
+    def offsets(self, counts: Array, dtype: DTypeLike = np.int64) -> Array:
         """Where each of a list of runs starts, and where the last one ends."""
         starts = self.xp.zeros(len(counts) + 1, dtype)
         self.xp.cumsum(counts, dtype=dtype, out=starts[1:])

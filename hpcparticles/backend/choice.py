@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast, get_args, overload
 
-from hpcparticles.backend.base import Backend, is_device_array
+from hpcparticles.backend.arrays import Array, is_device_array, to_host
+from hpcparticles.backend.base import Backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.errors import InputError, one_of
+from hpcparticles.hints import BackendName
 
-BACKENDS = ("auto", "cpu", "gpu")
+BACKENDS = get_args(BackendName)
 _known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered
 
 
-def choose_backend(name: str, threads: int, node_rank: int = 0, sample: Any = None) -> Backend:
+def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object = None) -> Backend:
     """If `sample` is a CuPy array its device is used; otherwise ranks take the node's devices in turn."""
     if one_of("backend", name, BACKENDS) != "cpu" and not _known_gpu_problem:
         try:
             from hpcparticles.backend.gpu import GpuBackend
 
-            return GpuBackend(node_rank, sample.device.id if is_device_array(sample) else None)
+            return GpuBackend(node_rank, cast(Any, sample).device.id if is_device_array(sample) else None)
         except ModuleNotFoundError:
             _known_gpu_problem.append("CuPy is not installed; install hpcparticles[cuda12] or hpcparticles[cuda13]")
         except Exception as error:  # CuPy reports a missing driver, device or compiler in many ways
@@ -28,12 +30,16 @@ def choose_backend(name: str, threads: int, node_rank: int = 0, sample: Any = No
     return CpuBackend(threads)
 
 
-def like_input(array: Any, given: Any) -> Any:
+@overload
+def like_input(array: Array, given: object) -> Array: ...
+@overload
+def like_input(array: None, given: object) -> None: ...
+def like_input(array: Array | None, given: object) -> Array | None:
     """The result as the kind of array that the caller gave."""
     if is_device_array(given) == is_device_array(array) or array is None:
         return array
     if is_device_array(array):
-        return array.get()
+        return to_host(array)
     import cupy
 
     return cupy.asarray(array)

@@ -9,11 +9,12 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from hpcparticles.backend.base import Array, Backend, Item, Result
+from hpcparticles.backend.arrays import Array, ArrayModule
+from hpcparticles.backend.base import Backend, Grain, Item, Result
 from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations
 from hpcparticles.errors import one_of
 
@@ -51,7 +52,7 @@ def vector_level() -> str:
 
 
 @functools.cache
-def _entry_point(subpackage: str, name: str, level: str) -> Any:
+def _entry_point(subpackage: str, name: str, level: str) -> Callable[..., None]:
     function = _library(subpackage, level)[name]
     function.argtypes = [_Work, *(parameter.ctype for parameter in declarations(subpackage)[name].parameters)]
     function.restype = None
@@ -68,7 +69,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, initializer=_mark_pool_thread)
 
 
-def locate_on_host(array: Any, writable: bool) -> int:
+def locate_on_host(array: Array, writable: bool) -> int:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"must be a host array, not {type(array).__module__}.{type(array).__name__}")
     if writable and not array.flags.writeable:
@@ -80,8 +81,18 @@ class CpuBackend(Backend):
     """Threads take whole blocks when there are enough of them, and share each kernel's items otherwise."""
 
     name = "cpu"
-    xp = np
-    contended_workers = 1
+    xp = cast(ArrayModule, np)
+    grain = Grain(
+        pass_rows=1 << 14,
+        double_lanes=8,
+        tile_edge=32,
+        tiles=1 << 12,
+        batch_entries=1 << 20,
+        cached_bytes=1 << 22,
+        run_slots=0,
+        spare_factor=8,
+        contended_workers=1,
+    )
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
@@ -94,7 +105,7 @@ class CpuBackend(Backend):
     def workers(self, items: int, bytes_each: int) -> int:
         return self._free_threads()
 
-    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None:
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         packed = kernel.pack(arguments, locate_on_host)
         function = _entry_point(kernel.subpackage, kernel.name, self.level)
         threads = min(self._free_threads(), workers or items, items)
@@ -118,7 +129,7 @@ class CpuBackend(Backend):
             return self._in_pool(function, items)
         return super().map(function, items)
 
-    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+    def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft
 
         return getattr(scipy.fft, transform)(array, workers=self._free_threads(), **options)

@@ -32,7 +32,7 @@ _PARAMETER = re.compile(r"(const )?(\w+)(\*)? (\w+)(?:\[(\d+)\])?")
 _parsing = threading.Lock()
 
 # Given an array and whether the kernel may write to it, returns its address; raises TypeError for a foreign array.
-Locator = Callable[[Any, bool], int]
+Locator = Callable[[np.ndarray, bool], int]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Parameter:
     length: int = 0
     members: tuple[Parameter, ...] = ()
 
-    def pack(self, value: Any, locate: Locator, owner: str) -> Any:
+    def pack(self, value: Any, locate: Locator, owner: str) -> object:  # noqa: ANN401 - this is where it is checked
         """The value as ctypes takes it."""
         label = f"{owner}.{self.name}"
         if self.is_array:
@@ -58,7 +58,7 @@ class Parameter:
             raise TypeError(f"{label} takes {self.length} values, not {len(value)}")
         return self.ctype(*(self._scalar(entry, label) for entry in value))
 
-    def _address(self, array: Any, locate: Locator, label: str) -> int:
+    def _address(self, array: np.ndarray, locate: Locator, label: str) -> int:
         try:
             address = locate(array, self.writable)
         except TypeError as error:
@@ -69,7 +69,7 @@ class Parameter:
             raise TypeError(f"{label} must be contiguous")
         return address
 
-    def _scalar(self, value: Any, label: str) -> float:
+    def _scalar(self, value: object, label: str) -> float:
         if self.type_name in ("double", "float"):
             if isinstance(value, float | numbers.Real):
                 return float(value)
@@ -85,14 +85,14 @@ class Declaration:
     in_teams: bool
     parameters: tuple[Parameter, ...]
 
-    def pack(self, arguments: Sequence[Any], locate: Locator) -> list[Any]:
+    def pack(self, arguments: Sequence[object], locate: Locator) -> list[object]:
         if len(arguments) != len(self.parameters):
             raise TypeError(f"{self.name} takes {len(self.parameters)} arguments, not {len(arguments)}")
         return [parameter.pack(value, locate, self.name) for parameter, value in zip(self.parameters, arguments)]
 
 
 def kernel_subpackages() -> list[str]:
-    return sorted({header.parent.name for header in PACKAGE_FOLDER.glob("*/*.h")})
+    return sorted({header.relative_to(PACKAGE_FOLDER).parts[0] for header in PACKAGE_FOLDER.rglob("*.h")})
 
 
 @functools.cache
@@ -107,7 +107,8 @@ def kernel_source(subpackage: str) -> str:
         text = (PACKAGE_FOLDER / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return _INCLUDE.sub(lambda match: expand(match[1]), text)
 
-    return "".join(expand(f"{subpackage}/{path.name}") for path in sorted((PACKAGE_FOLDER / subpackage).glob("*.h")))
+    headers = sorted((PACKAGE_FOLDER / subpackage).rglob("*.h"))
+    return "".join(expand(header.relative_to(PACKAGE_FOLDER).as_posix()) for header in headers)
 
 
 def declarations(subpackage: str) -> dict[str, Declaration]:

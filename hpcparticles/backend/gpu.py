@@ -5,13 +5,16 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import cupy
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hpcparticles.backend.base import Array, Backend
+from hpcparticles.backend.arrays import Array, to_host
+from hpcparticles.backend.base import Backend, Grain
 from hpcparticles.backend.cpu import CpuBackend, locate_on_host
 from hpcparticles.backend.declarations import Declaration, kernel_source
 
@@ -25,16 +28,16 @@ _USABLE_SHARE = 0.7
 
 
 @functools.cache
-def _entry_point(subpackage: str, name: str, device: int) -> Any:
+def _entry_point(subpackage: str, name: str, device: int) -> cupy.RawKernel:
     return _module(subpackage, device).get_function(name)
 
 
 @functools.cache
-def _module(subpackage: str, device: int) -> Any:
+def _module(subpackage: str, device: int) -> cupy.RawModule:
     return cupy.RawModule(code=kernel_source(subpackage), options=COMPILE_OPTIONS)
 
 
-def _by_value(ctype: Any, value: Any) -> Any:
+def _by_value(ctype: type, value: ctypes.Structure | float | None) -> np.ndarray | np.generic:
     """CuPy passes a NumPy scalar, or a NumPy array of one element, as its bytes."""
     if isinstance(value, ctypes.Structure):
         return np.frombuffer(bytearray(value), dtype=f"V{ctypes.sizeof(value)}")
@@ -44,18 +47,45 @@ def _by_value(ctype: Any, value: Any) -> Any:
 class GpuBackend(Backend):
     name = "gpu"
     xp = cupy
-    on_device = True
+    grain = Grain(
+        pass_rows=64,
+        double_lanes=1,
+        tile_edge=4,
+        tiles=1 << 17,
+        batch_entries=1 << 24,
+        cached_bytes=math.inf,
+        run_slots=TEAM_SIZE,
+        spare_factor=3,
+        contended_workers=None,
+    )
 
     def __init__(self, node_rank: int, device: int | None = None) -> None:
+        self._cuda_aware_mpi = os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
         count = cupy.cuda.runtime.getDeviceCount()
         self.device = node_rank % count if device is None else device
         cupy.cuda.Device(self.device).use()
         model = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
         self.description = f"gpu ({model}, device {self.device} of {count})"
         # A device counts as working only once a kernel has compiled and run on it.
-        self.uniform(0, 0, cupy.arange(1), 1).get()
+        to_host(self.uniform(0, 0, cupy.arange(1), 1))
 
-    def _locate(self, array: Any, writable: bool) -> int:
+    def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
+        return cupy.ascontiguousarray(cupy.asarray(array, dtype=dtype))
+
+    def for_mpi(self, array: Array) -> Array:
+        if not self._cuda_aware_mpi:
+            return super().for_mpi(array)
+        array = cupy.ascontiguousarray(array)
+        self.synchronize()
+        return array
+
+    def mpi_buffer(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        if not self._cuda_aware_mpi:
+            return super().mpi_buffer(shape, dtype)
+        self.synchronize()  # the pool may hand out memory that a kernel still uses
+        return cupy.empty(shape, dtype)
+
+    def _locate(self, array: object, writable: bool) -> int:
         if not isinstance(array, cupy.ndarray):
             raise TypeError(f"must be a device array, not {type(array).__module__}.{type(array).__name__}")
         if array.size and array.device.id != self.device:
@@ -66,7 +96,7 @@ class GpuBackend(Backend):
         count = max(1, min(items, _SCRATCH_BYTES // bytes_each))
         return count if count < _BLOCK_THREADS else count - count % _BLOCK_THREADS
 
-    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None:
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         self.start(kernel, items, kernel.pack(arguments, self._locate), workers)
 
     def start(self, kernel: Declaration, items: int, packed: Sequence[Any], workers: int | None) -> None:
@@ -78,7 +108,7 @@ class GpuBackend(Backend):
         function = _entry_point(kernel.subpackage, kernel.name, self.device)
         function((-(-threads // block),), (block,), (np.int64(items), *values))
 
-    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+    def fft(self, transform: str, array: Array, **options: object) -> Array:
         import cupyx.scipy.fft
 
         return getattr(cupyx.scipy.fft, transform)(array, **options)
@@ -97,7 +127,9 @@ class StreamingBackend(Backend):
     """For a job larger than the device: blocks wait on the host, and visit the device one launch at a time."""
 
     name = "gpu"
-    xp = np
+    xp = CpuBackend.xp
+    grain = GpuBackend.grain._replace(batch_entries=CpuBackend.grain.batch_entries)
+    resident = False
 
     def __init__(self, gpu: GpuBackend, free_bytes: int) -> None:
         self.gpu = gpu
@@ -107,10 +139,10 @@ class StreamingBackend(Backend):
     def workers(self, items: int, bytes_each: int) -> int:
         return self.gpu.workers(items, bytes_each)
 
-    def _run(self, kernel: Declaration, items: int, arguments: Sequence[Any], workers: int | None) -> None:
+    def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         copies = []
 
-        def upload(array: Any, writable: bool) -> int:
+        def upload(array: Array, writable: bool) -> int:
             locate_on_host(array, writable)
             copies.append((array, cupy.asarray(array), writable))
             return int(copies[-1][1].data.ptr)
@@ -120,5 +152,5 @@ class StreamingBackend(Backend):
             if writable:
                 array[...] = copy.get()
 
-    def fft(self, transform: str, array: Array, **options: Any) -> Array:
+    def fft(self, transform: str, array: Array, **options: object) -> Array:
         return CpuBackend().fft(transform, array, **options)

@@ -7,9 +7,11 @@ import argparse
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.density.estimate import METHODS
-from hpcparticles.density.evaluation import evaluate
+from hpcparticles.density.evaluation.scores import evaluate
 from hpcparticles.errors import one_of, seed_number, whole_number
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.hints import Comm
+from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
+from hpcparticles.io.pictures import save_figure
 
 EXAMPLE = "hpcparticles compare cnfw -n 5000 --grid 32 --samples 3 -o report.png"
 
@@ -24,16 +26,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "the report, ending in .png, .svg or .pdf")
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
-    shared.require_suffix(options.output, shared.FIGURE_SUFFIXES)
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    require_suffix(options.output, PICTURE_SUFFIXES)
     methods = [one_of("--methods", method, METHODS) for method in dict.fromkeys(options.methods.split(","))]
     count, grid = whole_number("-n", options.n, 1), whole_number("--grid", options.grid, 8, 4096)
     samples = whole_number("--samples", options.samples, 1)
-    with Session.open(comm, options, [options.output]) as session:
+    with Session.open(world, options, [options.output]) as session:
         session.driver.require_memory(100 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
-        evaluation = evaluate(session.driver, options.model, count, grid, methods, samples, seed_number(options.seed))
-        if comm.rank == 0:
-            from hpcparticles.plots.figures import save_figure
+        evaluation = evaluate(session.running, options.model, count, grid, methods, samples, seed_number(options.seed))
+        if session.comm.rank == 0:
             from hpcparticles.plots.report import draw_report
 
             save_figure(draw_report(evaluation), options.output)

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
-from typing import Any
 
-import numpy as np
-
+import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.density.estimate import DEFAULT_NEIGHBORS, METHODS, check_request, estimate_density, result_bytes
+from hpcparticles.density.estimate import DEFAULT_NEIGHBORS, METHODS, check_request, result_bytes
+from hpcparticles.hints import Comm
 from hpcparticles.io.output import require_space
-from hpcparticles.io.results import write_result
-from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles density halo.h5 --grid 256 --project z -o density.h5 --png density.png"
 
@@ -39,37 +35,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--weight", metavar="NAME", help="deposit this value of the file in place of the mass")
     parser.add_argument("--mean", metavar="NAME", help="give the mass-weighted mean of this value")
-    parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too")
-    shared.add_common(parser, "the HDF5 file to write")
+    shared.add_picture(parser)
+    shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
-    with Session.open(comm, options, [options.output, options.png], [options.input]) as session:
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    with Session.open(world, options, [options.output, options.png], [options.input]) as session:
         driver, grid = session.driver, options.grid * 3 if len(options.grid) == 1 else options.grid
         values = {role: name for role in ("weight", "mean") if (name := getattr(options, role)) is not None}
         shape = check_request(
             driver, grid, options.method, options.project, options.neighbors, "weight" in values, "mean" in values
         )
-        require_space(comm, options.output, result_bytes(shape, options.project))
-        particles, domain = session.read(list(values.values()))
+        require_space(session.comm, options.output, result_bytes(shape, options.project))
+        particles = session.read(list(values.values()))
         settings = {name: getattr(options, name) for name in ("method", "project", "window", "neighbors")}
-        fields: dict[str, Any] = {role: particles.fields[name] for role, name in values.items()}
-        result = estimate_density(
-            particles.positions, grid, masses=particles.masses, comm=driver, **domain, **settings, **fields
-        )
-        del particles, fields
-
-        session.note_box(result.box)
-        totals = {"mass_in": result.mass_in, "mass_out": result.mass_out}
-        placing = {f"density/{name}": getattr(result, name) for name in ("origin", "spacing", "axes")}
-        with driver.phase("write"):
-            attributes = session.parameters | settings | values | totals | placing | {"grid": np.array(grid)}
-            write_result(comm, options.output, "density", attributes, {"density": result.values})
-        if options.png and comm.rank == 0:
-            with driver.phase("plot"):
-                from hpcparticles.plots.results import plot_result
-
-                plot_result(options.output, options.png, "png")
+        settings |= {role: particles.fields[name] for role, name in values.items()}
+        result = hp.estimate_density(particles, grid, **settings, **session.domain(particles), **session.running)
+        result.parameters.update(values)
+        del particles, settings
+        session.note_box(result.box, result)
+        session.save(result)
         projection = f", projected along {options.project}" if options.project else ""
         session.summary["grid"] = f"{' × '.join(map(str, grid))} by {options.method}{projection}"
         deposited = options.weight or "mass"

@@ -5,23 +5,18 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-import numpy as np
-
-from hpcparticles.backend import to_host
+import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.errors import InputError, positive_number
 from hpcparticles.halftone.canvas import darkness_of
 from hpcparticles.halftone.repulsion import SUMMATIONS
-from hpcparticles.halftone.stipple import SCHEMES, Stipples, stipple
+from hpcparticles.halftone.stipple import SCHEMES
+from hpcparticles.hints import Comm
 from hpcparticles.io import dots
-from hpcparticles.io.images import read_gray
 from hpcparticles.io.output import require_space
-from hpcparticles.io.results import write_result
-from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
-_BYTES_PER_DOT = {".h5": 16, ".hdf5": 16, ".svg": 48, ".png": 4, ".csv": 24}
+_BYTES_PER_DOT = {".svg": 48, ".png": 4, ".csv": 24}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,79 +39,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "ending in .h5, .svg, .png or .csv")
 
 
-def _check(options: argparse.Namespace) -> str:
-    suffix = shared.require_suffix(options.output, list(_BYTES_PER_DOT))
-    if options.width is not None and (dots.parse_length(options.width) and suffix != ".svg"):
-        raise InputError("--width applies to an SVG output")
-    if options.scale is not None and (
-        positive_number("--scale", options.scale) and (suffix != ".png" or options.dither)
-    ):
-        raise InputError("--scale applies to a PNG output without --dither")
-    if options.dither and options.dots is not None:
-        raise InputError("--dither makes one dot for each unit of darkness, so it does not go with --dots")
-    return suffix
-
-
-def run(comm: Communicator, options: argparse.Namespace) -> None:
-    suffix = _check(options)
-    with Session.open(comm, options, [options.output, checkpoint_path(options)], [options.input]) as session:
-        driver, checkpoints = session.driver, session.keep_checkpoints()
-        with driver.phase("read"):
-            image = read_gray(options.input, copies=len(comm.node[1]))
-        driver.require_memory(24 * image.size * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale")
-        require_space(
-            comm,
-            options.output,
-            _BYTES_PER_DOT[suffix] * (options.dots or float(darkness_of(image[::8, ::8]).mean()) * image.size),
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    dots.check_sizing(options.output, options.width, options.scale, options.dither)
+    outputs = [options.output, checkpoint_path(options)]
+    with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
+        with session.monitor.phase("read"):
+            image = hp.read_image(options.input, comm=world)
+        session.driver.require_memory(
+            24 * image.size * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
         )
-        settings = {name: getattr(options, name) for name in ("dots", "iterations", "seed", "step", "summation")}
-        result = stipple(image, comm=driver, **settings)
+        count = options.dots or float(darkness_of(image[::8, ::8]).mean()) * image.size
+        require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
+        names = ("dots", "iterations", "seed", "step", "summation", "dither", "quality")
+        result = hp.stipple(
+            image, **{name: getattr(options, name) for name in names}, checkpoint=checkpoint, **session.running
+        )
+        result.parameters["input"] = str(options.input)
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"
         session.summary["dots"] = f"{result.count} after {result.iterations} iterations"
-        session.parameters |= settings | {"input": str(options.input), "dither": options.dither, "size": result.size}
-        session.parameters |= {"dots": result.count, "iterations": result.iterations, "dot_area": result.dot_area}
-
-        points = to_host(result.points)
-        if options.dither or options.quality or suffix == ".png":
-            points = comm.gather_rows(points)
-        if len(points) and options.dither:
-            from hpcparticles.halftone.dither import dither
-
-            with driver.phase("dither"):
-                points = dither(points, darkness_of(image))
-        if len(points) and options.quality:
-            from hpcparticles.halftone.quality import blurred_psnr
-
-            session.parameters["psnr"] = scores = np.array(
-                [(sigma, blurred_psnr(image, points, sigma)) for sigma in (1, 2, 3)]
-            )
-            session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in scores)
-        with driver.phase("write"):
-            _write(session, suffix, result, points)
-        comm.check()
-        checkpoints.discard()
-
-
-def _write(session: Session, suffix: str, result: Stipples, points: np.ndarray) -> None:
-    comm, options = session.comm, session.options
-    if suffix == ".csv":
-        dots.write_csv(comm, options.output, points)
-    elif suffix == ".svg":
-        dots.write_svg(
-            comm,
-            options.output,
-            points,
-            result.size,
-            result.dot_area,
-            dots.parse_length(options.width or str(result.size[0])),
-        )
-    elif suffix != ".png":
-        write_result(comm, options.output, "halftone", session.parameters, {"points": points})
-    elif comm.rank == 0:
-        scale = options.scale or dots.automatic_scale(result.size, result.dot_area)
-        dots.write_png(
-            options.output,
-            dots.bitmap(points, result.size)
-            if options.dither
-            else dots.render(points, result.size, result.dot_area, scale),
-        )
+        if result.psnr is not None:
+            session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in result.psnr)
+        with session.monitor.phase("write"):
+            hp.save(result, options.output, width=options.width, scale=options.scale, comm=world)

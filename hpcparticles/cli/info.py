@@ -5,17 +5,18 @@ from __future__ import annotations
 import argparse
 import platform
 from pathlib import Path
-from typing import Any
 
 from hpcparticles.backend.cpu import supported_levels, vector_level
 from hpcparticles.cli import options as shared
-from hpcparticles.cli.session import describe_box, extent_of, print_table, selection
+from hpcparticles.cli.session import describe_box, print_table, running, selection
 from hpcparticles.errors import InputError
-from hpcparticles.io.particles import read_particles
-from hpcparticles.io.results import describe_result, hdf5_mode, is_result
+from hpcparticles.hints import Comm
+from hpcparticles.io.hdf5 import describe_result, hdf5_mode, is_result
+from hpcparticles.io.readers.dispatch import read_particles
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.launcher import mpi_library
+from hpcparticles.parallel.source import extent_of
 from hpcparticles.version import __version__
 
 EXAMPLE = "hpcparticles info --check"
@@ -30,18 +31,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, None)
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
+def run(world: Comm | None, options: argparse.Namespace) -> None:
     if options.input is not None:
         if options.check:
             raise InputError("--check tests the installation, so it takes no file")
-        print_table(_describe_file(comm, options))
+        print_table(_describe_file(world, options))
         return
-    driver = Driver(comm, options.backend, options.threads, options.blocks)
+    driver = Driver(**running(world, options))
     print_table(
         {
             "hpcparticles": f"{__version__}, Python {platform.python_version()}",
             "MPI library": mpi_library() or "none, so one process only",
-            "ranks": comm.size,
+            "ranks": driver.comm.size,
             "HDF5": hdf5_mode(),
             "vector level": f"{vector_level()}, of {', '.join(supported_levels())}",
             "threads": driver.backend.threads,
@@ -51,20 +52,21 @@ def run(comm: Communicator, options: argparse.Namespace) -> None:
     if options.check:
         from hpcparticles.cli.self_check import check_jobs
 
-        check_jobs(driver)
+        check_jobs(running(world, options))
 
 
-def _describe_file(comm: Communicator, options: argparse.Namespace) -> dict[str, Any]:
-    lines: dict[str, Any] = describe_result(options.input) if is_result(options.input) else {}
+def _describe_file(world: Comm | None, options: argparse.Namespace) -> dict[str, str]:
+    lines: dict[str, str] = describe_result(options.input) if is_result(options.input) else {}
     if lines and "/positions" not in lines:
         return lines
-    particles = read_particles(options.input, **selection(options), comm=comm)
+    comm = Communicator.of(world)
+    particles = read_particles(options.input, **selection(options), comm=world)
     extent = extent_of(comm, particles.positions)
     mass = particles.total if particles.masses is None else comm.sum(float(particles.masses.sum(dtype=float)))
     return lines | {
         "format": "; ".join([particles.format, *particles.notes]),
         "particles": f"{particles.total} in {len(extent.lo)}D",
         "mass": f"{mass:.12g}" + " (1 each, as the file gives none)" * (particles.masses is None),
-        "extent": describe_box([extent.lo, extent.hi]),
+        "extent": describe_box((extent.lo, extent.hi)),
         "box": "none" if particles.box is None else describe_box(particles.box),
     }

@@ -13,7 +13,8 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.version import __version__
@@ -36,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def parse(argv: Sequence[str]) -> tuple[Any, argparse.Namespace]:
+def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
     """Only the chosen command's module is imported."""
     parser = _Parser(
         prog="hpcparticles", description="Particle jobs, alone or under mpiexec or srun.", allow_abbrev=False
@@ -58,10 +59,12 @@ def parse(argv: Sequence[str]) -> tuple[Any, argparse.Namespace]:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    return module, parser.parse_args(words)
+    options = parser.parse_args(words)
+    assert module is not None
+    return module, options
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     text = "".join(character if character.isprintable() else " " for character in str(message))
     print(f"hpcparticles: {kind}: {text}", file=sys.stderr, flush=True)
 
@@ -70,14 +73,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Python's own handler would wait for a long kernel to return.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no job needs BLAS threads, and idle ones spin
+    from hpcparticles.parallel.communicator import Communicator
     from hpcparticles.parallel.launcher import launched_task, world
 
     try:
-        comm = world()
+        mpi = world()
     except InputError as error:
         if launched_task()[0] == 0:
             _say("error", error)
         return 2
+    comm = Communicator.of(mpi)
     # Any other error aborts at once, without waiting for the other ranks to reach their next exchange.
     comm.shared_errors = (InputError, Interrupted)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -90,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             module, options = parse(list(sys.argv[1:] if argv is None else argv))
-            module.run(comm, options)
+            module.run(mpi, options)
     except (InputError, Interrupted) as error:
         if comm.rank == 0:
             _say("error", error)

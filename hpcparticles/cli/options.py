@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from pathlib import Path
 
 from hpcparticles.backend import BACKENDS
-from hpcparticles.errors import InputError
-
-FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def _listed(text: str, kind: type) -> list:
@@ -39,12 +35,6 @@ def count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
-def require_suffix(path: Path, suffixes: Sequence[str]) -> str:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"the name of the output {path} must end in one of {', '.join(suffixes)}")
-    return path.suffix.lower()
-
-
 def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
     if output:
         parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
@@ -72,8 +62,21 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--box", type=numbers, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box"
     )
-    parser.add_argument("--periodic", action="store_true", help="wrap around the box; boundaries are open otherwise")
+    boundaries = parser.add_mutually_exclusive_group()
+    boundaries.add_argument(
+        "--periodic", action="store_true", help="wrap around the box; boundaries are open otherwise"
+    )
+    boundaries.add_argument(
+        "--periodic-axes",
+        type=str.lower,
+        metavar="xy|none|file",
+        help="wrap along these axes alone, or as the file declares",
+    )
     add_selection(parser)
+
+
+def add_picture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too; .svg and .pdf are obeyed")
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

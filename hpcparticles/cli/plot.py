@@ -6,7 +6,11 @@ import argparse
 from pathlib import Path
 
 from hpcparticles.cli import options as shared
+from hpcparticles.hints import Comm
+from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.output import check_outputs
+from hpcparticles.io.pictures import save_picture
+from hpcparticles.io.results import read_result
 from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles plot halo.h5 -o halo.png"
@@ -17,10 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "ending in .png, .svg or .pdf")
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    comm = Communicator.of(world)
     check_outputs(comm, [options.output], [options.input])
-    shared.require_suffix(options.output, shared.FIGURE_SUFFIXES)
-    if comm.rank == 0:
-        from hpcparticles.plots.results import plot_result
-
-        plot_result(options.input, options.output)
+    require_suffix(options.output, PICTURE_SUFFIXES)
+    save_picture(comm, read_result(comm, options.input, mapped=True), options.output)

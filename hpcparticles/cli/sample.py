@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import argparse
 
-import numpy as np
-
+import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.density import models
+from hpcparticles.density.evaluation import models
 from hpcparticles.errors import seed_number, whole_number
+from hpcparticles.hints import Comm
 from hpcparticles.io.output import require_space
-from hpcparticles.io.results import write_result
-from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles sample cnfw -n 20000 -o halo.h5"
 
@@ -21,22 +19,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", choices=models.MODELS)
     parser.add_argument("-n", type=shared.count, required=True, help="how many particles")
     shared.add_seed(parser)
-    shared.add_common(parser, "the HDF5 file to write")
+    shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
+def run(world: Comm | None, options: argparse.Namespace) -> None:
     count, seed = whole_number("-n", options.n, 1), seed_number(options.seed)
-    with Session.open(comm, options, [options.output]) as session:
+    with Session.open(world, options, [options.output]) as session:
         session.driver.require_memory(24 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
-        require_space(comm, options.output, 24 * count)
-        with session.driver.phase("sample"):
-            positions = models.sample(options.model, comm.share(count), seed, session.driver.backend.threads)
-        with session.driver.phase("write"):
-            attributes = {
-                "model": options.model,
-                "particles": count,
-                "seed": seed,
-                "box": np.array(models.model_box(options.model)),
-            }
-            write_result(comm, options.output, "sample", attributes, {"positions": positions})
+        require_space(session.comm, options.output, 24 * count)
+        with session.monitor.phase("sample"):
+            positions = models.sample(options.model, session.comm.share(count), seed, session.driver.backend.threads)
+        settings = {"model": options.model, "seed": seed}
+        session.save(
+            hp.Particles(positions, box=models.model_box(options.model), parameters=settings, ranks=session.comm.size)
+        )
         session.summary["particles"] = f"{count} of unit mass, {options.model}"

@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,24 @@ import numpy as np
 
 from hpcparticles.backend.memory import peak_memory
 from hpcparticles.errors import InputError, format_bytes
-from hpcparticles.io.checkpoints import CheckpointFile
+from hpcparticles.hints import Comm, Corners, Flags, Running, Setting
+from hpcparticles.io.checkpoints import Checkpoint
+from hpcparticles.io.formats import PICTURE_SUFFIXES, output_format, require_suffix
+from hpcparticles.io.layouts import LAYOUTS
 from hpcparticles.io.output import check_outputs
-from hpcparticles.io.particles import read_particles
-from hpcparticles.io.parts import related_files
-from hpcparticles.io.request import Particles
+from hpcparticles.io.pictures import save_picture
+from hpcparticles.io.readers.dispatch import read_particles
+from hpcparticles.io.readers.parts import related_files
+from hpcparticles.io.results import save
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import Box
+from hpcparticles.particles import Particles
+from hpcparticles.result import Result
 
 _SELECTION = ("types", "frame", "dataset", "columns")
 
 
-def print_table(lines: dict[str, Any]) -> None:
+def print_table(lines: Mapping[str, object]) -> None:
     width = max(map(len, lines), default=0)
     for name, value in lines.items():
         print("".join(character if character.isprintable() else "?" for character in f"{name:<{width}}  {value}"))
@@ -36,42 +41,50 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def describe_box(corners: Any) -> str:
+def describe_box(corners: Corners) -> str:
     return " to ".join("({})".format(", ".join(f"{value:.9g}" for value in corner)) for corner in corners)
 
 
-def extent_of(comm: Communicator, positions: np.ndarray) -> Box:
-    columns = [column if len(column) else np.array([np.nan]) for column in positions.T]
-    lo, hi = (np.array([bound(column) for column in columns], float) for bound in (np.min, np.max))
-    return Box(comm.min(np.nan_to_num(lo, nan=np.inf)), comm.max(np.nan_to_num(hi, nan=-np.inf)))
+def describe_boundaries(periodic: Setting | Flags) -> str:
+    flags = np.asarray(periodic, bool)
+    if flags.all() or not flags.any():
+        return "periodic" if flags.any() else "open"
+    return f"periodic along {' and '.join(axis for axis, flag in zip('xyz', flags) if flag)}"
 
 
 def selection(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in _SELECTION}
 
 
+def running(world: Comm | None, options: argparse.Namespace) -> Running:
+    return {"comm": world, "backend": options.backend, "threads": options.threads, "blocks": options.blocks}
+
+
 class Session:
-    def __init__(self, comm: Communicator, options: argparse.Namespace) -> None:
-        self.comm, self.options = comm, options
-        self.driver = Driver(comm, options.backend, options.threads, options.blocks)
-        self.summary: dict[str, Any] = {}
-        self.parameters: dict[str, Any] = {}  # for the result file
+    def __init__(self, world: Comm | None, options: argparse.Namespace) -> None:
+        self.world, self.comm, self.options = world, Communicator.of(world), options
+        self.running = running(world, options)
+        self.driver = Driver(**self.running)  # refuses bad options, and sizes that cannot fit, before any reading
+        self.monitor = self.driver.monitor
+        self.summary: dict[str, object] = {}
 
     @classmethod
     @contextlib.contextmanager
     def open(
         cls,
-        comm: Communicator,
+        world: Comm | None,
         options: argparse.Namespace,
         outputs: Sequence[Path | None],
         inputs: Sequence[Path] = (),
     ) -> Iterator[Session]:
-        start = time.perf_counter()
-        check_outputs(
-            comm, outputs, [file for path in inputs for file in related_files(path)] if comm.rank == 0 else []
-        )
-        session = cls(comm, options)
-        with session._progress_bar():
+        start, session = time.perf_counter(), cls(world, options)
+        sources = [file for path in inputs for file in related_files(path)] if session.comm.rank == 0 else []
+        check_outputs(session.comm, outputs, sources)
+        if options.command in LAYOUTS:
+            output_format(options.command, options.output)
+        if getattr(options, "png", None):
+            require_suffix(options.png, PICTURE_SUFFIXES)
+        with session.monitor.watching(), session._progress_bar():
             yield session
         session._summarize(time.perf_counter() - start, outputs)
 
@@ -90,21 +103,22 @@ class Session:
                 bar.set_description_str(phase, refresh=False)
                 bar.update(min(fraction, 1) - bar.n)
 
-            self.driver.on_progress = show
+            self.monitor.on_progress = show
             yield
 
     def _summarize(self, seconds: float, outputs: Sequence[Path | None]) -> None:
-        driver, comm = self.driver, self.comm
-        names = comm.broadcast(list(driver.seconds))
+        driver, monitor, comm = self.driver, self.monitor, self.comm
+        names = comm.broadcast(list(monitor.seconds))
         phases = ", ".join(
             f"{name} {each:.2f}"
-            for name, each in zip(names, comm.max([driver.seconds.get(name, 0.0) for name in names]))
+            for name, each in zip(names, comm.max(np.array([monitor.seconds.get(name, 0.0) for name in names])))
         )
         workers = f"{plural(comm.size, 'rank')} × {plural(driver.backend.threads, 'thread')}"
+        blocks = plural(monitor.blocks or comm.size, "block")
         on_gpus = comm.sum(int(driver.backend.name == "gpu"))
         mixed = f"; {on_gpus} ranks on GPUs" if 0 < on_gpus < comm.size else ""
         self.summary |= {
-            "ran on": f"{driver.backend.description}; {workers}, {plural(driver.block_count, 'block')}{mixed}",
+            "ran on": f"{monitor.backend or driver.backend.description}; {workers}, {blocks}{mixed}",
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
             "wrote": ", ".join(str(path) for path in outputs if path and path.exists()),
@@ -112,47 +126,47 @@ class Session:
         if not self.options.quiet:
             print_table(self.summary)
 
-    def read(self, fields: Sequence[str] = ()) -> tuple[Particles, dict[str, Any]]:
-        """The particles, and the box and boundaries to give the job."""
-        options = self.options
-        with self.driver.phase("read"):
-            particles = read_particles(options.input, **selection(options), fields=fields, comm=self.comm)
-            periodic = options.periodic or particles.settings.get("periodic", False)
-            box = particles.settings.get("box") if options.box is None else np.array(options.box)
-            if (
-                box is None
-                and particles.box is not None
-                and (periodic or Box(*particles.box).holds(extent_of(self.comm, particles.positions)))
-            ):
-                box = particles.box
+    def read(self, fields: Sequence[str] = ()) -> Particles:
+        with self.monitor.phase("read"):
+            particles = read_particles(self.options.input, **selection(self.options), fields=fields, comm=self.world)
         self.summary["input"] = "; ".join(
-            [f"{options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
+            [f"{self.options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
         )
-        self.parameters |= {
-            "input": str(options.input),
-            "particles": particles.total,
-            "periodic": periodic,
-            **selection(options),
-        }
-        return particles, {"box": box, "periodic": periodic}
+        return particles
 
-    def note_box(self, corners: tuple[np.ndarray, np.ndarray]) -> None:
-        self.parameters["box"] = np.array(corners)
-        self.summary["box"] = f"{describe_box(corners)}, {'periodic' if self.parameters['periodic'] else 'open'}"
+    def domain(self, particles: Particles) -> dict[str, Any]:
+        """The box and boundaries to give the job."""
+        options, names = self.options, "xyz"[: particles.positions.shape[1]]
+        periodic = options.periodic
+        if options.periodic_axes == "file":
+            if particles.periodic is None:
+                raise InputError(f"{options.input} does not say which axes are periodic; name them in --periodic-axes")
+            periodic = particles.periodic
+        elif options.periodic_axes is not None:
+            chosen = options.periodic_axes.replace("none", "").replace(",", "")
+            if not set(chosen) <= set(names):
+                raise InputError(f"--periodic-axes takes none, file or some of {names}, not {options.periodic_axes!r}")
+            periodic = tuple(name in chosen for name in names)
+        return {"box": options.box and np.array(options.box), "periodic": periodic}
 
-    def keep_checkpoints(self) -> CheckpointFile:
+    def note_box(self, corners: Corners, result: Result) -> None:
+        self.summary["box"] = f"{describe_box(corners)}, {describe_boundaries(result.parameters['periodic'])}"
+
+    def save(self, result: Result | Particles) -> None:
+        with self.monitor.phase("write"):
+            save(result, self.options.output, comm=self.world)
+        if picture := getattr(self.options, "png", None):
+            with self.monitor.phase("plot"):
+                save_picture(self.comm, result, picture)
+
+    def checkpoint(self) -> Checkpoint:
         options = self.options
-        if not options.checkpoint_interval >= 0:
-            raise InputError("--checkpoint-interval must not be negative")
-        checkpoints = CheckpointFile(
-            self.comm, checkpoint_path(options), options.command, options.checkpoint_interval, options.resume
+        kept = Checkpoint(
+            checkpoint_path(options), interval=options.checkpoint_interval, resume=options.resume, comm=self.world
         )
-        self.driver.checkpoints = checkpoints
         if options.resume:
-            self.summary["resumed"] = (
-                f"from {checkpoints.path}" if checkpoints.resumed else f"no, there is no {checkpoints.path}"
-            )
-        return checkpoints
+            self.summary["resumed"] = f"from {kept.path}" if kept.resumed else f"no, there is no {kept.path}"
+        return kept
 
 
 def checkpoint_path(options: argparse.Namespace) -> Path:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import argparse
 
+import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.errors import InputError
+from hpcparticles.hints import Comm
 from hpcparticles.io.output import require_space
-from hpcparticles.io.results import write_result
-from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.stencils.build import build_stencils
-from hpcparticles.stencils.nodes import SEARCHES
+from hpcparticles.neighbors.nodes import SEARCHES
 from hpcparticles.stencils.ordering import ORDERS
 from hpcparticles.stencils.weights import DEFAULT_DEGREE, OPERATORS
 
@@ -35,34 +34,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--degree", type=int, metavar="P", help=f"of the polynomials that weights reproduce (default {DEFAULT_DEGREE})"
     )
     parser.add_argument("--distances", action="store_true", help="write the distances too")
-    shared.add_common(parser, "the HDF5 file to write")
+    shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
 
 
-def run(comm: Communicator, options: argparse.Namespace) -> None:
+def run(world: Comm | None, options: argparse.Namespace) -> None:
     if options.degree is not None and not options.operator:
         raise InputError("--degree applies to weights, so it needs an --operator")
-    with Session.open(comm, options, [options.output], [options.input]) as session:
-        particles, domain = session.read()
+    with Session.open(world, options, [options.output], [options.input]) as session:
+        particles = session.read()
         tables = 1 + options.distances + len(options.operator)
-        require_space(comm, options.output, 8 * particles.total * (4 + tables * min(options.k, particles.total)))
+        require_space(
+            session.comm, options.output, 8 * particles.total * (4 + tables * min(options.k, particles.total))
+        )
         settings = {name: getattr(options, name) for name in ("k", "order", "search", "resolution")}
         if options.operator:
             settings["degree"] = DEFAULT_DEGREE if options.degree is None else options.degree
         wanted = {"operators": options.operator, "distances": options.distances, "bandwidth": True}
-        result = build_stencils(particles.positions, comm=session.driver, **wanted, **domain, **settings)
-        session.note_box(result.box)
-        datasets = {
-            name: getattr(result, name)
-            for name in ("points", "indices", "permutation", *["distances"] * options.distances)
-        }
-        datasets |= {f"operators/{name}": weights for name, weights in result.operators.items()}
-        with session.driver.phase("write"):
-            write_result(
-                comm,
-                options.output,
-                "stencils",
-                session.parameters | settings | {"bandwidth": result.bandwidth},
-                datasets,
-            )
+        result = hp.build_stencils(particles, **wanted, **settings, **session.domain(particles), **session.running)
+        session.note_box(result.box, result)
+        session.save(result)
         session.summary["stencils"] = ", ".join([f"{result.total} of {options.k} nodes", *result.operators])
         session.summary["bandwidth"] = "{} before, {} after, in {} order".format(*result.bandwidth or (), options.order)

@@ -3,62 +3,48 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, like_input
-from hpcparticles.density.estimator import Estimator, Weights
-from hpcparticles.density.exact import ExactEstimator
-from hpcparticles.density.splines import SPLINE_WIDTHS, SplineEstimator
-from hpcparticles.density.tess import GRID_POINTS_PER_PARTICLE, TessEstimator
-from hpcparticles.density.view import View, parse_grid, parse_projection
-from hpcparticles.density.windows import AdaptiveEstimator
+from hpcparticles.backend import like_input
+from hpcparticles.density.estimators.adaptive import AdaptiveEstimator
+from hpcparticles.density.estimators.base import Estimator, Weights
+from hpcparticles.density.estimators.exact import ExactEstimator
+from hpcparticles.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
+from hpcparticles.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE, TessEstimator
+from hpcparticles.density.result import Density
+from hpcparticles.density.views.view import Sight, View, parse_grid, parse_projection
 from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.hints import BackendName, BoxLike, Comm, Counts, Flags
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
+from hpcparticles.parallel.source import Source, positions_of
+from hpcparticles.particles import PointsLike
 
-METHODS = ("tess", "ngp", "cic", "tsc", "sph", "acic", "exact")
+Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact"]
+METHODS = get_args(Method)
 DEFAULT_NEIGHBORS = 32
 _BYTES_PER_PARTICLE = 80
 _MOST_GRID_POINTS = 2.0**62
 
 
-@dataclass(frozen=True)
-class Density:
-    """This rank's slab of the grid: the rows from `start` on of an array of `shape`.
-
-    The rows of `axes` are the directions of the array's axes. `origin`, the lower corner, and `spacing` are measured
-    along them. `mass_in` is the total that the particles in the box bring, and `mass_out` the total on the grid.
-    """
-
-    values: Array
-    origin: np.ndarray
-    spacing: np.ndarray
-    shape: tuple[int, ...]
-    start: int
-    axes: np.ndarray
-    box: tuple[np.ndarray, np.ndarray]
-    mass_in: float
-    mass_out: float
-
-
 def estimate_density(
-    positions: Any,
-    grid: Any,
+    positions: PointsLike,
+    grid: Counts,
     *,
-    masses: Any = None,
-    method: str = "tess",
-    box: Any = None,
-    periodic: bool = False,
-    project: Any = None,
-    window: Any = None,
+    masses: ArrayLike | None = None,
+    method: Method = "tess",
+    box: BoxLike | None = None,
+    periodic: Flags = False,
+    project: Sight | None = None,
+    window: BoxLike | None = None,
     neighbors: int | None = None,
-    weight: Any = None,
-    mean: Any = None,
-    comm: Any = None,
-    backend: str = "auto",
+    weight: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Density:
@@ -68,11 +54,13 @@ def estimate_density(
     `neighbors` sizes the windows of "sph" and "acic". `weight` is a value of either sign to deposit in place of the
     masses; `mean` is one whose mass-weighted mean to give, which is NaN where there is no mass.
     """
-    with Driver.running(comm, backend, threads, blocks, sample=positions) as driver:
+    with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
+        source = Source.of(driver.comm, positions, box, periodic)
+        positions, masses = source.positions, source.masses(masses)
         shape = check_request(driver, grid, method, project, neighbors, weight is not None, mean is not None)
         _plan(driver, total_rows(driver, positions), shape, method, project)
         with driver.phase("check"):
-            intake = take_in(driver, positions, [3], box, periodic, masses)
+            intake = take_in(driver, positions, [3], source.box, source.periodic, masses)
             weights = _weights(driver, intake, masses, weight, mean)
             view = View.create(intake.box, shape, project, window)
         estimator = _prepare(driver, view, intake, weights, method, neighbors or DEFAULT_NEIGHBORS)
@@ -96,16 +84,25 @@ def estimate_density(
             box=(intake.box.lo, intake.box.hi),
             mass_in=float(mass_in),
             mass_out=mass_out,
+            parameters=source.parameters(intake)
+            | {"method": method, "project": project, "window": window, "neighbors": neighbors, "grid": shape},
+            ranks=driver.comm.size,
         )
 
 
-def result_bytes(grid: np.ndarray, project: Any) -> int:
+def result_bytes(grid: np.ndarray, project: Sight | None) -> int:
     projected = parse_projection(project)[0]
     return 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
 
 
 def check_request(
-    driver: Driver, grid: Any, method: str, project: Any, neighbors: int | None, weighted: bool, averaged: bool
+    driver: Driver,
+    grid: Counts,
+    method: str,
+    project: Sight | None,
+    neighbors: int | None,
+    weighted: bool,
+    averaged: bool,
 ) -> np.ndarray:
     """Refuses what is wrong whatever the particles are. Returns the grid's shape."""
     shape = parse_grid(grid)
@@ -125,7 +122,7 @@ def check_request(
     return shape
 
 
-def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: Any) -> None:
+def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: Sight | None) -> None:
     size = count * _BYTES_PER_PARTICLE + result_bytes(shape, project)
     driver.require_memory(size, f"a grid with {count} particles", "use more nodes")
     if method in SPLINE_WIDTHS:
@@ -136,7 +133,9 @@ def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: A
     driver.plan_blocks(count, 2 * size, per_thread=not mostly_grid)
 
 
-def _weights(driver: Driver, intake: Intake, masses: Any, weight: Any, mean: Any) -> Weights:
+def _weights(
+    driver: Driver, intake: Intake, masses: ArrayLike | None, weight: ArrayLike | None, mean: ArrayLike | None
+) -> Weights:
     count = intake.bounds[driver.comm.rank + 1] - intake.bounds[driver.comm.rank]
     masses, weight, mean = (
         intake.select(checked_values(driver, values, count, name, signed=name != "masses"))

@@ -1,1 +1,1 @@
-"""Electrostatic halftoning by fast summation on a distributed NFFT."""
+"""Electrostatic halftoning by fast summation."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from hpcparticles.backend import Array, CpuBackend, to_host
@@ -29,7 +30,7 @@ class Attraction(NamedTuple):
     values: Array
 
 
-def darkness_of(image: Any) -> np.ndarray:
+def darkness_of(image: ArrayLike) -> np.ndarray:
     """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
     gray = to_host(real_array(image, "image"))
     if gray.ndim != 2 or not gray.size:

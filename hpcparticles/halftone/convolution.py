@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array
+from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.fft import SlabFFT
 
 _CHUNK_NODES = 1 << 16
 
@@ -28,7 +28,7 @@ class FieldConvolution:
         shape: tuple[int, int],
         spacing: float,
         strength: Callable[[Array], Array],
-        dtype: Any,
+        dtype: DTypeLike,
         correction: Callable[[np.ndarray], np.ndarray] = np.ones_like,
         margin: int = 0,
     ) -> None:

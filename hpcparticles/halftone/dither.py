@@ -18,7 +18,7 @@ class _Bitmap(NamedTuple):
     columns: int
 
 
-def dither(points: np.ndarray, darkness: np.ndarray) -> np.ndarray:
+def onto_pixels(points: np.ndarray, darkness: np.ndarray) -> np.ndarray:
     """The centers of distinct pixels, one near each dot. There must be no more dots than pixels."""
     host, bitmap = CpuBackend(), _Bitmap(np.zeros(darkness.shape, np.uint8), *darkness.shape)
     host.launch("halftone.seat_dots", 1, np.ascontiguousarray(points), len(points), bitmap)

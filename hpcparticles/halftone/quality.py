@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import correlate1d
 from scipy.sparse import csr_matrix
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
+from hpcparticles.fourier.nfft import NFFT
 from hpcparticles.halftone.canvas import darkness_of
-from hpcparticles.halftone.nfft import NFFT
+from hpcparticles.hints import Sizes
 from hpcparticles.parallel.intake import real_array
 
 
 class PointSpectrum(NamedTuple):
+    """What `point_spectrum` measures."""
+
     frequencies: np.ndarray  # in cycles a pixel
     power: np.ndarray  # the mean of each ring; 1 for white noise
     anisotropy: np.ndarray  # the variance in each ring over its squared mean, in dB; -10 log10(tiles²) if isotropic
     periodogram: np.ndarray  # by x and y frequency, with zero in the middle
 
 
-def _plane_points(points: Any) -> np.ndarray:
+def _plane_points(points: ArrayLike) -> np.ndarray:
     points = to_host(real_array(points, "points")).astype(float)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
         raise InputError(f"points must be a finite array of shape (N, 2) with N above 0, not {points.shape}")
     return points
 
 
-def blurred_psnr(image: Any, points: Any, sigma: float) -> float:
+def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
     """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
     darkness, points = darkness_of(image).astype(float), _plane_points(points)
     reach = math.ceil(6 * positive_number("sigma", sigma))
@@ -39,7 +43,7 @@ def blurred_psnr(image: Any, points: Any, sigma: float) -> float:
     def gaussian(offsets: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * (offsets / sigma) ** 2) / (sigma * math.sqrt(2 * math.pi))
 
-    def blurred(coordinates: np.ndarray, length: int) -> Any:
+    def blurred(coordinates: np.ndarray, length: int) -> csr_matrix:
         pixels = np.floor(coordinates).astype(int)[:, None] + taps
         weights = gaussian(pixels + 0.5 - coordinates[:, None]) * ((pixels >= 0) & (pixels < length))
         parts = weights.ravel(), pixels.clip(0, length - 1).ravel(), np.arange(len(pixels) + 1) * len(taps)
@@ -53,7 +57,7 @@ def blurred_psnr(image: Any, points: Any, sigma: float) -> float:
     return -10 * math.log10(max(float(np.mean(error**2)), 1e-300))
 
 
-def point_spectrum(points: Any, size: Any, tiles: int = 3) -> PointSpectrum:
+def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpectrum:
     """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border."""
     points, sides = _plane_points(points), np.array(plane_size(size))
     side = 0.9 * sides.min() / whole_number("tiles", tiles, 1, 100)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, one_of, plane_size, positive_number, whole_number
+from hpcparticles.fourier.gridding import Dots, Gridding
+from hpcparticles.fourier.windows import b_spline
 from hpcparticles.halftone.convolution import FieldConvolution
-from hpcparticles.halftone.gridding import Dots, Gridding
-from hpcparticles.halftone.windows import b_spline
+from hpcparticles.hints import BackendName, Comm, Sizes
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.margins import Margins
@@ -21,7 +23,8 @@ from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box
 
 DEFAULT_TOLERANCE = 5e-3
-SUMMATIONS = ("auto", "fast", "direct")
+Summation = Literal["auto", "fast", "direct"]
+SUMMATIONS = get_args(Summation)
 _MOST_DIRECT = 600
 
 
@@ -55,13 +58,13 @@ class Repulsion:
 
     def __init__(
         self,
-        size: Any,
+        size: Sizes,
         count: int,
         *,
         tolerance: float = DEFAULT_TOLERANCE,
-        summation: str = "auto",
-        comm: Any = None,
-        backend: str = "auto",
+        summation: Summation = "auto",
+        comm: Comm | None = None,
+        backend: BackendName = "auto",
         threads: int | None = None,
         blocks: int | None = None,
     ) -> None:
@@ -69,7 +72,7 @@ class Repulsion:
             box = Box(np.zeros(2), np.array(plane_size(size)))
             self._forces = ForceSum(driver, box, whole_number("count", count, 0), tolerance, summation)
 
-    def __call__(self, points: Any) -> Array:
+    def __call__(self, points: ArrayLike) -> Array:
         """The force on each of this rank's (N, 2) points, which lie in [0, width] × [0, height]."""
         driver, box = self._forces.driver, self._forces.box
         with driver.comm.guard():

@@ -6,20 +6,23 @@ import functools
 import math
 import zlib
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
-from hpcparticles.errors import one_of, seed_number, whole_number
+from hpcparticles.errors import InputError, one_of, seed_number, whole_number
 from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of
-from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum
+from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum, Summation
+from hpcparticles.hints import BackendName, Comm, Setting
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.migration import Residents, migrate
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.restart import State
-from hpcparticles.parallel.route import Route, place_rows
+from hpcparticles.parallel.restart import Checkpoints, State
+from hpcparticles.parallel.route import Route, fetch_rows, place_rows
+from hpcparticles.result import Result
 
 _SHAKE_INTERVAL = 10
 
@@ -45,61 +48,113 @@ class _Step(NamedTuple):
     number: int
 
 
-@dataclass(frozen=True)
-class Stipples:
-    """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels."""
+@dataclass(frozen=True, repr=False)
+class Stipples(Result):
+    """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels.
 
+    `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB.
+    """
+
+    kind = "halftone"
     points: Array
     size: tuple[int, int]
     count: int
     dot_area: float
     iterations: int
+    psnr: np.ndarray | None = None
+
+    def _summary(self) -> str:
+        return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
 
 
 def stipple(
-    image: Any,
+    image: ArrayLike,
     *,
     dots: int | None = None,
     iterations: int | None = None,
     seed: int = 0,
-    step: str = "momentum",
-    summation: str = "auto",
-    comm: Any = None,
-    backend: str = "auto",
+    step: Literal["momentum", "plain"] = "momentum",
+    summation: Summation = "auto",
+    dither: bool = False,
+    quality: bool = False,
+    checkpoint: Checkpoints | None = None,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Stipples:
     """Dots that repel each other and are drawn to the darkness of a gray image, in which 0 is black and 1 white.
 
     There is one for each unit of darkness unless `dots` is given, and none on a white image. `step` is "momentum"
-    or the paper's "plain". Every rank passes the whole image.
+    or the paper's "plain". `dither` puts the dots on distinct pixels, and `quality` measures the PSNR; both
+    gather the dots on rank 0. Every rank passes the whole image.
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
         scheme, seed = SCHEMES[one_of("step", step, SCHEMES)], seed_number(seed)
         one_of("summation", summation, SUMMATIONS)
         if iterations is not None:
             scheme = scheme._replace(iterations=whole_number("iterations", iterations, 0))
+        if dither and dots is not None:
+            raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
+        settings: dict[str, Setting] = {"seed": seed, "step": step, "summation": summation, "dither": bool(dither)}
+        ranks = driver.comm.size
         with driver.phase("start"):
             darkness = darkness_of(image)
             size, total = (darkness.shape[1], darkness.shape[0]), float(darkness.sum(dtype=float))
             count = round(total) if dots is None else whole_number("dots", dots, 0) * (total > 0)
             if count == 0:
-                return Stipples(like_input(np.empty((0, 2)), image), size, 0, 0.0, 0)
+                return Stipples(like_input(np.empty((0, 2)), image), size, 0, 0.0, 0, parameters=settings, ranks=ranks)
             driver.require_memory(400 * count, f"a halftone of {count} dots", "ask for fewer dots")
             canvas = Canvas(darkness, count)
             del darkness
-        points = _relax(driver, canvas, scheme, seed, summation) * driver.backend.asarray(canvas.scale)
+        points = _relax(driver, canvas, scheme, seed, summation, checkpoint or Checkpoints()) * driver.backend.asarray(
+            canvas.scale
+        )
         points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
-        return Stipples(like_input(points, image), size, count, total / count, scheme.iterations)
+        points, psnr = _finish(driver, image, points, dither, quality)
+        return Stipples(
+            like_input(points, image),
+            size,
+            count,
+            total / count,
+            scheme.iterations,
+            psnr,
+            parameters=settings,
+            ranks=ranks,
+        )
 
 
-def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation: str) -> Array:
+def _finish(
+    driver: Driver, image: ArrayLike, points: Array, dither: bool, quality: bool
+) -> tuple[Array, np.ndarray | None]:
+    """The steps that need all the dots in one place."""
+    if not (dither or quality):
+        return points, None
+    from hpcparticles.halftone.dither import onto_pixels
+    from hpcparticles.halftone.quality import blurred_psnr
+
+    gathered, psnr = driver.comm.gather_rows(points), None
+    if dither:
+        with driver.phase("dither"):
+            gathered = onto_pixels(gathered, darkness_of(image)) if len(gathered) else gathered
+        share, bounds = driver.comm.share(driver.comm.sum(len(gathered))), driver.comm.bounds(len(gathered))
+        points = fetch_rows(
+            driver, driver.backend.xp.arange(share.start, share.stop), bounds, driver.backend.asarray(gathered)
+        )
+    if quality and len(gathered):
+        psnr = np.array([(sigma, blurred_psnr(image, gathered, sigma)) for sigma in (1, 2, 3)])
+    return points, driver.comm.broadcast(psnr)
+
+
+def _relax(
+    driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation: str, checkpoints: Checkpoints
+) -> Array:
     with driver.phase("start"):
         forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
         backend = driver.backend
         settings = {"image": zlib.crc32(canvas.darkness.data), "size": canvas.box.size.tolist()}
         settings |= {"dots": canvas.dots, "seed": seed, **scheme._asdict()}
-        state = driver.checkpoints.restore(settings) or _first_state(driver, canvas, seed)
+        state = checkpoints.restore("halftone", settings) or _first_state(driver, canvas, seed)
         rows, first = {name: backend.asarray(column) for name, column in state.rows.items()}, state.notes["iteration"]
         partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"], work_at=canvas.work_at)
         route = Route.by_position(driver, partition, rows["points"])
@@ -123,8 +178,8 @@ def _relax(driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation
         with driver.phase("migrate"):
             migrate(driver, partition, tables)
         driver.progress(number / scheme.iterations)
-        if number < scheme.iterations and driver.checkpoints.due():
-            driver.checkpoints.save(State({name: own(name) for name in nothing}, {"iteration": number}))
+        if number < scheme.iterations and checkpoints.due():
+            checkpoints.save(State({name: own(name) for name in nothing}, {"iteration": number}))
 
     share = driver.comm.share(canvas.dots)
     points = backend.xp.empty((share.stop - share.start, 2))

@@ -11,36 +11,59 @@ from typing import Any
 import numpy as np
 
 from hpcparticles.errors import InputError, Interrupted
-from hpcparticles.io.results import Whole, open_result, write_result
+from hpcparticles.hints import Comm, PathLike
+from hpcparticles.io.hdf5 import Whole, open_result, write_result
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.restart import Checkpoints, State
 
 
-class CheckpointFile(Checkpoints):
-    """SIGUSR1 or SIGTERM, on any rank, makes all ranks save at their next step and stop."""
+class Checkpoint(Checkpoints):
+    """A file in which `stipple` or `pack` saves its state every `interval` seconds; pass it as their `checkpoint`.
 
-    def __init__(self, comm: Communicator, path: Path, job: str, interval: float, resume: bool) -> None:
-        self.comm, self.path, self.job, self.interval = comm, path, job, interval
-        self.extras: dict[str, Any] = {}  # what the command itself needs to go on
-        self._settings: dict[str, Any] = {}
+    With `resume`, the job goes on from the file, if there is one. Within a `with` block, SIGUSR1 or SIGTERM on any
+    rank makes the job save at its next step and raise `Interrupted`, and a block that ends well removes the file.
+    """
+
+    def __init__(
+        self, path: PathLike, *, interval: float = 600, resume: bool = False, comm: Comm | None = None
+    ) -> None:
+        self._comm, self.path, self.interval = Communicator.of(comm), Path(path), interval
+        self._job, self._runs, self._settings = "", list[Any](), dict[str, Any]()
         self._saved_at, self._signalled = time.monotonic(), False
-        self._saved = self._read_notes() if resume and comm.broadcast(path.exists()) else None
-        self.resumed = self._saved is not None
-        for number in (signal.SIGUSR1, signal.SIGTERM):
-            signal.signal(number, lambda *_: setattr(self, "_signalled", True))
+        with self._comm.guard():
+            if not interval >= 0:
+                raise InputError("the checkpoint interval must not be negative")
+            self.resumed = self._unread = resume and self._comm.broadcast(self.path.exists())
 
-    def _read_notes(self) -> dict[str, Any]:
+    def __enter__(self) -> Checkpoint:
+        self._handlers = {
+            number: signal.signal(number, lambda *_: setattr(self, "_signalled", True))
+            for number in (signal.SIGUSR1, signal.SIGTERM)
+        }
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        # A checkpoint that this run neither read nor wrote is left alone.
+        if kind is None and self.resumed and self._comm.rank == 0:
+            self.path.unlink(missing_ok=True)
+
+    def _notes(self, job: str) -> dict[str, Any]:
         with open_result(self.path) as file:
-            if file.attrs["kind"] != "checkpoint" or file.attrs["job"] != self.job:
-                raise InputError(f"it is not a checkpoint of {self.job}")
-            saved: dict[str, Any] = json.loads(file["notes"][:].tobytes())
-            self.extras = saved["extras"]
-            return saved
+            if file.attrs["kind"] != "checkpoint" or file.attrs["job"] != job:
+                raise InputError(f"it is not a checkpoint of {job}")
+            return json.loads(file["notes"][:].tobytes())
 
-    def restore(self, settings: dict[str, Any]) -> State | None:
-        self._settings, saved, self._saved = json.loads(json.dumps(settings)), self._saved, None
-        if saved is None:
+    def finished_runs(self, job: str) -> list[Any]:
+        self._runs = self._notes(job)["extras"].get("runs", []) if self._unread else []
+        return self._runs
+
+    def restore(self, job: str, settings: dict[str, Any]) -> State | None:
+        self._job, self._settings = job, json.loads(json.dumps(settings))
+        if not self._unread:
             return None
+        saved, self._unread = self._notes(job), False
         with open_result(self.path) as file:
             differing = [name for name, value in self._settings.items() if saved["settings"].get(name) != value]
             if differing:
@@ -49,23 +72,18 @@ class CheckpointFile(Checkpoints):
                     "remove it or leave out --resume"
                 )
             return State(
-                {name: rows[self.comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"]
+                {name: rows[self._comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"]
             )
 
     def due(self) -> bool:
-        return self.comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)
+        return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)
 
     def save(self, state: State) -> None:
-        notes = json.dumps({"settings": self._settings, "notes": state.notes, "extras": self.extras})
+        notes = json.dumps({"settings": self._settings, "notes": state.notes, "extras": {"runs": self._runs}})
         datasets = {f"rows/{name}": rows for name, rows in state.rows.items()} | {
             "notes": Whole(np.frombuffer(notes.encode(), np.uint8))
         }
-        write_result(self.comm, self.path, "checkpoint", {"job": self.job}, datasets)
+        write_result(self._comm, self.path, "checkpoint", {"job": self._job}, datasets)
         self._saved_at, self.resumed = time.monotonic(), True
-        if self.comm.any(self._signalled):
+        if self._comm.any(self._signalled):
             raise Interrupted(f"stopped by a signal; the checkpoint is {self.path}, and --resume goes on from it")
-
-    def discard(self) -> None:
-        """Once the result is safe. A checkpoint that this run neither read nor wrote is left alone."""
-        if self.comm.rank == 0 and self.resumed:
-            self.path.unlink(missing_ok=True)

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes
-from hpcparticles.io.particles import reading
+from hpcparticles.hints import Comm, PathLike
+from hpcparticles.io.reading import reading
+from hpcparticles.parallel.communicator import Communicator
 
 _BYTES_PER_PIXEL = 16
 # Pillow hands some other formats, such as PostScript, to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA", "AVIF")
 
 
-def read_gray(path: Path, copies: int = 1) -> np.ndarray:
-    """Upright, over white, as unsigned integers or as floats from 0 to 1. A node is to hold `copies` of it."""
+def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
+    """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1."""
     Image.MAX_IMAGE_PIXELS = None  # memory is the limit
     Image.init()
-    with reading(path):
+    ranks = Communicator.of(comm)
+    with ranks.guard(), reading(path):
         try:
             image: Image.Image = Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
         except UnidentifiedImageError:
             raise InputError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
         with image:
-            needed = copies * _BYTES_PER_PIXEL * image.width * image.height
+            needed = len(ranks.node[1]) * _BYTES_PER_PIXEL * image.width * image.height
             if needed > node_memory():
                 raise InputError(
                     f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down"

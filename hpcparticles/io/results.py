@@ -1,143 +1,74 @@
-"""Result and checkpoint files: HDF5 that all ranks write together."""
+"""Saves and loads the result of any job."""
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import h5py
-import numpy as np
-
-from hpcparticles.backend import Array, to_host
+import hpcparticles as hp
 from hpcparticles.errors import InputError
-from hpcparticles.io.output import replacing, reserve, write_pieces
-from hpcparticles.io.particles import reading
-from hpcparticles.parallel.communicator import Communicator, message_limit
-from hpcparticles.version import __version__
-
-FORMAT_VERSION = 1
-
-
-class Whole(NamedTuple):
-    """A small array that every rank has in full."""
-
-    values: Any
-
-
-class _Part(NamedTuple):
-    rows: np.ndarray
-    start: int
-    total: int
+from hpcparticles.hints import Comm, PathLike
+from hpcparticles.io.formats import Format, output_format
+from hpcparticles.io.hdf5 import open_result, write_result
+from hpcparticles.io.layouts import LAYOUTS, Stored
+from hpcparticles.io.output import check_outputs
+from hpcparticles.io.pictures import save_picture
+from hpcparticles.io.record import write_record
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.particles import Particles
+from hpcparticles.plots.dispatch import require_result
+from hpcparticles.result import Result
 
 
-def hdf5_mode() -> str:
-    return f"{h5py.version.hdf5_version}, " + (
-        "parallel h5py (mpio driver)" if h5py.get_config().mpi else "serial h5py with MPI-IO at dataset offsets"
-    )
-
-
-def global_offsets(comm: Communicator, offsets: Array) -> np.ndarray:
-    """This rank's part of the offsets of all ranks' lists, laid end to end."""
-    own = to_host(offsets)
-    return (own + comm.bounds(own[-1])[comm.rank])[comm.rank > 0 :]
-
-
-def write_result(
-    comm: Communicator, path: Path, kind: str, attributes: Mapping[str, Any], datasets: Mapping[str, Array | Whole]
+def save(
+    result: Result | Particles,
+    path: PathLike,
+    *,
+    width: str | None = None,
+    scale: float | None = None,
+    comm: Comm | None = None,
 ) -> None:
-    """Each rank's rows follow those of the rank before.
+    """Writes a result as its command does, in the format that the suffix names.
 
-    An attribute "dataset/name" goes on that dataset, and one that is None is left out.
+    `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which for
+    stipples is the dots alone: an SVG `width` wide, such as "200mm", or a PNG `scale` times as large as the image.
+    `.csv` gives a table, where the result has one. With `comm`, all ranks write their parts into the one file.
     """
-    parts = {}
-    for name, given in datasets.items():
-        rows = np.asarray(given.values)[: None if comm.rank == 0 else 0] if isinstance(given, Whole) else to_host(given)
-        bounds = comm.bounds(len(rows))
-        dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
-        parts[name] = _Part(np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1])
-    attributes = {"format_version": FORMAT_VERSION, "kind": kind, "version": __version__, **attributes}
-    with replacing(comm, path) as partial:
-        offsets = comm.broadcast(_lay_out(partial, attributes, parts) if comm.rank == 0 else None)
-        if comm.size > 1 and h5py.get_config().mpi:
-            _write_with_mpio(comm, partial, parts)
-        else:
-            pieces = [
-                (offsets[name] + part.start * part.rows[:1].nbytes, part.rows)
-                for name, part in parts.items()
-                if part.rows.size
-            ]
-            write_pieces(comm, partial, pieces)
-
-
-def _lay_out(path: Path, attributes: Mapping[str, Any], parts: Mapping[str, _Part]) -> dict[str, int]:
-    """Creates the file with contiguous, allocated, unfilled datasets, and returns where each starts."""
-    shapes = {name: (part.total, *part.rows.shape[1:]) for name, part in parts.items()}
-    # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
-    reserve(path, (1 << 16) + sum(math.prod(shapes[name]) * part.rows.itemsize for name, part in parts.items()))
-    with h5py.File(path, "w") as file:
-        for name, part in parts.items():
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            file.create_dataset(name, shapes[name], part.rows.dtype, dcpl=layout)
-        for name, value in attributes.items():
-            if value is not None:
-                owner, _, key = name.rpartition("/")
-                file[owner or "/"].attrs[key] = (
-                    value.encode(errors="replace").decode() if isinstance(value, str) else value
-                )
-        offsets = {name: file[name].id.get_offset() for name in parts}
-    reserve(path, path.stat().st_size)
-    return offsets
-
-
-def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, _Part]) -> None:
-    # The writes are independent, since h5py would skip, and so hang, a collective one that is empty on some rank.
-    with h5py.File(path, "r+", driver="mpio", comm=comm.mpi) as file:
-        for name, part in parts.items():
-            _write_in_rounds(file[name], (), part.start, part.rows)
-
-
-def _write_in_rounds(dataset: h5py.Dataset, outer: tuple[int, ...], start: int, rows: np.ndarray) -> None:
-    step = message_limit() // max(rows[:1].nbytes, 1)
-    for first in range(0, len(rows) if rows.size else 0, max(step, 1)):
-        if step:
-            dataset[(*outer, slice(start + first, start + min(first + step, len(rows))))] = rows[first : first + step]
-        else:
-            _write_in_rounds(dataset, (*outer, start + first), 0, rows[first])
-
-
-def is_result(path: Path) -> bool:
-    with reading(path):
-        if not (path.is_file() and h5py.is_hdf5(path)):
-            return False
-        with h5py.File(path, "r") as file:
-            return "format_version" in file.attrs and "kind" in file.attrs
-
-
-@contextlib.contextmanager
-def open_result(path: Path) -> Iterator[Any]:
-    with reading(path):
-        path.stat()
-        if not is_result(path):
-            raise InputError("it is not a result file of hpcparticles")
-        with h5py.File(path, "r") as file:
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"it has format version {file.attrs['format_version']}, so it needs a later hpcparticles"
-                )
-            yield file
-
-
-def describe_result(path: Path) -> dict[str, str]:
-    with open_result(path) as file:
-        lines = {name: str(np.asarray(value).tolist()) for name, value in file.attrs.items()}
-        file.visititems(
-            lambda name, item: lines.update(
-                {f"/{name}": f"{item.shape} {item.dtype}"} if isinstance(item, h5py.Dataset) else {}
+    ranks, path = Communicator.of(comm), Path(path)
+    with ranks.guard():
+        require_result(result)
+        if result.ranks != ranks.size:
+            raise InputError(
+                f"the result is held by {result.ranks} ranks and saved by {ranks.size}; pass the job's comm"
             )
-        )
-        return lines
+        format = output_format(result.kind, path)
+        check_outputs(ranks, [path])
+        if result.kind != "halftone" and (width, scale) != (None, None):
+            raise InputError("width and scale apply to stipples")
+        if result.kind == "halftone":
+            from hpcparticles.io import dots
+
+            dots.check_sizing(path, width, scale, bool(result.parameters.get("dither")))
+            if format in (Format.DOTS, Format.TABLE):
+                assert isinstance(result, hp.Stipples)
+                return dots.write_dots(ranks, path, result, width, scale)
+        if format is Format.RECORD:
+            assert isinstance(result, hp.Packing)
+            return write_record(ranks, path, result)
+        if format is Format.PICTURE:
+            return save_picture(ranks, result, path)
+        attributes, datasets = LAYOUTS[result.kind].contents(result, ranks)
+        write_result(ranks, path, result.kind, result.parameters | attributes, datasets)
+
+
+def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
+    """The result in a file of any release, as the type that its job returns. With `comm`, each rank gets its part."""
+    return read_result(Communicator.of(comm), Path(path))
+
+
+def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result | Particles:
+    with comm.guard(), open_result(path) as file:
+        kind = file.attrs["kind"]
+        if kind not in LAYOUTS:
+            cause = "--resume goes on from it" if kind == "checkpoint" else "it needs a later hpcparticles"
+            raise InputError(f"it is a {kind} file, not a result; {cause}")
+        return LAYOUTS[kind].load(Stored(file, comm, mapped))

@@ -10,8 +10,10 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.packing.block import (
     ANGLE_BITS,
+    PLACE,
     POSE,
     POSITION_BITS,
+    TIME,
     Contest,
     PackingBlock,
     Round,
@@ -19,7 +21,7 @@ from hpcparticles.packing.block import (
     voxel_centers,
     voxel_range,
 )
-from hpcparticles.packing.shape import Shape
+from hpcparticles.packing.shape import RADIUS, Shape
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition, even_sample, sample_size
@@ -35,8 +37,8 @@ _MOST_PER_VOXEL = 64.0  # keeps exp(-mean) far from underflow
 class Adsorption:
     def __init__(self, driver: Driver, shape: Shape, size: np.ndarray, seed: int, state: State | None) -> None:
         self.driver, self.backend, self.shape, self.seed = driver, driver.backend, shape, seed
-        self.box = Box(np.zeros(2), size, periodic=True)
-        side = max(2 * shape.disks[:, 2].max(), shape.radius / 2)
+        self.box = Box(np.zeros(2), size, periodic=(True, True))
+        side = max(2 * shape.disks[:, RADIUS].max(), shape.radius / 2)
         # A voxel is about as long along the arc of the outermost disk as it is wide.
         self.arc = 2 * math.pi / shape.symmetry if shape.symmetry else 0.0
         angles = math.ceil(self.arc * max(shape.arms.max() / side, 2 / math.pi)) if shape.symmetry else 1
@@ -77,7 +79,7 @@ class Adsorption:
         ).send(voxels)
 
     def _restore_poses(self, poses: Array) -> None:
-        parts = Route.by_position(self.driver, self.partition, self.backend.asarray(poses[:, :2])).send(poses)
+        parts = Route.by_position(self.driver, self.partition, self.backend.asarray(poses[:, PLACE])).send(poses)
         ghosts = Margins(self.driver, self.partition, self.box, self.reach, parts).share(parts, shifted=True)
         for block, own, others in zip(self.blocks, parts, ghosts):
             block.poses.append(own)
@@ -104,7 +106,7 @@ class Adsorption:
     def advance(self, batch: int | None, threshold: float) -> bool:
         """One round. Returns False if the voxels are due to split but are already as small as their numbers allow."""
         driver, notes = self.driver, self.notes
-        before = dict(driver.seconds)
+        before = dict(driver.monitor.seconds)
         mean, size = self._candidates_per_voxel(batch), self.voxel_size()
         with driver.phase("throw"):
             round_ = Round(self.seed, len(notes["history"]), mean, math.exp(-mean))
@@ -128,7 +130,9 @@ class Adsorption:
                 driver.map(lambda block: block.split(half), self.blocks)
                 self.voxel_count = self._count_voxels()
         coverage = notes["shapes"] * self.shape.area / self.box.size.prod()
-        seconds = driver.comm.max([driver.seconds[phase] - before.get(phase, 0) for phase in PHASES]).tolist()
+        seconds = driver.comm.max(
+            np.array([driver.monitor.seconds[phase] - before.get(phase, 0) for phase in PHASES])
+        ).tolist()
         record = (
             round_.number,
             notes["level"],
@@ -161,7 +165,7 @@ class Adsorption:
         def place(block: PackingBlock, contest: Contest) -> int:
             own, with_ghosts = contest.accepted()
             block.place(with_ghosts)
-            own[:, 3] = self.notes["time"] + own[:, 3] * duration
+            own[:, TIME] = self.notes["time"] + own[:, TIME] * duration
             block.poses.append(own)
             return len(own)
 

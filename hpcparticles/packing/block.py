@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, Backend
-from hpcparticles.packing.shape import Shape
+from hpcparticles.packing.shape import RADIUS, Shape
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.cells import CellGrid, Cells
 
-POSE = 6  # x, y, angle, arrival time, cosine, sine
+X, Y, ANGLE, TIME, COSINE, SINE, POSE = range(7)  # the columns of a pose, and their number
+PLACE = slice(X, Y + 1)
 UNDECIDED, ACCEPTED, REJECTED = range(3)
 POSITION_BITS, ANGLE_BITS = 44, 40
 _HALF = np.uint64(ANGLE_BITS // 2)
@@ -29,7 +30,7 @@ class KernelShape(NamedTuple):
     @classmethod
     def of(cls, backend: Backend, shape: Shape) -> KernelShape:
         disks, arms = backend.asarray(shape.disks), backend.asarray(shape.arms)
-        return cls(disks, arms, len(disks), shape.radius, shape.disks[:, 2].max(), shape.symmetry > 0)
+        return cls(disks, arms, len(disks), shape.radius, shape.disks[:, RADIUS].max(), shape.symmetry > 0)
 
 
 class VoxelSize(NamedTuple):
@@ -47,7 +48,7 @@ class Round(NamedTuple):
 
 def cell_side(shape: Shape) -> float:
     """About a disk wide, unless the shape is so sparse that most such cells would stay empty."""
-    return max(2 * float(shape.disks[:, 2].max()), shape.radius / len(shape.disks) / 2)
+    return max(2 * float(shape.disks[:, RADIUS].max()), shape.radius / len(shape.disks) / 2)
 
 
 def voxel_range(backend: Backend, first: np.ndarray, stop: np.ndarray, angles: int) -> Array:
@@ -101,7 +102,7 @@ class PackingBlock:
 
     def split(self, half: VoxelSize) -> None:
         count = len(self.voxels)
-        guess = (8 if self.backend.name == "cpu" else 3) * count  # the host pays only for the pages it touches
+        guess = self.backend.grain.spare_factor * count
         arguments = self.shape, self, self.voxels, half
         self.voxels = self.backend.collect(
             "packing.split_voxels", count, *arguments, guess=guess, columns=2, dtype=np.uint64
@@ -119,7 +120,7 @@ class Contest:
             np.array(block.grid.origin[:2]), block.grid.origin[:2] + block.grid.side * np.array(block.grid.shape[:2])
         )
         grid = CellGrid.over(extent, max(2.001 * self.shape.radius, CellGrid.of_about(extent, 2 * len(poses)).side))
-        self.cells = Cells(self.backend, xp.ascontiguousarray(poses[:, :2]), grid)
+        self.cells = Cells(self.backend, xp.ascontiguousarray(poses[:, PLACE]), grid)
         self.poses, self.fates = xp.take(poses, self.cells.order, axis=0), xp.zeros(len(poses), np.uint8)
         self.open = xp.flatnonzero(self.cells.order < self.owned)
         self.slots = xp.empty(len(poses), np.int64)

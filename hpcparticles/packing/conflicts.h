@@ -4,12 +4,12 @@
 
 enum Fate { UNDECIDED, ACCEPTED, REJECTED };
 
-INLINE bool arrives_before(const double* a, const double* b) { return a[3] != b[3] ? a[3] < b[3] : a[2] < b[2]; }
+INLINE bool arrives_before(const double* a, const double* b) { return a[POSE_TIME] != b[POSE_TIME] ? a[POSE_TIME] < b[POSE_TIME] : a[POSE_ANGLE] < b[POSE_ANGLE]; }
 
 INLINE bool shapes_overlap(const Shape& shape, const double* a, const double* b) {
     for (i64 own = 0; own < shape.count; ++own) {
         const Disk disk = disk_of_pose(shape, own, a);
-        if (!disk.overlaps({b[0], b[1], shape.radius * (1 + 1e-9)})) continue;
+        if (!disk.overlaps({b[POSE_X], b[POSE_Y], shape.radius * (1 + 1e-9)})) continue;
         for (i64 other = 0; other < shape.count; ++other)
             if (disk.overlaps(disk_of_pose(shape, other, b))) return true;
     }
@@ -22,14 +22,14 @@ KERNEL settle_conflicts(Work work, Shape shape, Cells cells, const double* poses
     const double reach = 2 * shape.radius * (1 + 1e-9);
     for (i64 item : work) {
         const double* pose = poses + slots[item] * POSE;
-        const Point center{pose[0], pose[1], 0};
+        const Point center{pose[POSE_X], pose[POSE_Y], 0};
         Fate fate = ACCEPTED;
         cells.runs_near({center, center}, reach, [&](i32 first, i32 last) {
             for (i64 slot = first; slot < last; ++slot) {
                 const double* other = poses + slot * POSE;
                 const u8 theirs = fates[slot];
-                const bool near = squared(other[0] - pose[0]) + squared(other[1] - pose[1]) < reach * reach;
-                if (!(int(near) & int(theirs != REJECTED) & int(other[3] <= pose[3]))) continue;
+                const bool near = squared(other[POSE_X] - pose[POSE_X]) + squared(other[POSE_Y] - pose[POSE_Y]) < reach * reach;
+                if (!(int(near) & int(theirs != REJECTED) & int(other[POSE_TIME] <= pose[POSE_TIME]))) continue;
                 if (!arrives_before(other, pose) || !shapes_overlap(shape, pose, other)) continue;
                 fate = theirs == ACCEPTED ? REJECTED : UNDECIDED;
                 if (fate == REJECTED) return false;

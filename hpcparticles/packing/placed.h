@@ -47,10 +47,11 @@ ARGUMENT struct Shape {
     }
 };
 
-// A pose is a row of six: x, y, angle, arrival time, and the angle's cosine and sine.
+enum PoseColumn { POSE_X, POSE_Y, POSE_ANGLE, POSE_TIME, POSE_COSINE, POSE_SINE };
 constexpr i64 POSE = 6;
+
 INLINE Disk disk_of_pose(const Shape& shape, i64 number, const double* pose) {
-    return shape.disk(number, pose[0], pose[1], {pose[4], pose[5]});
+    return shape.disk(number, pose[POSE_X], pose[POSE_Y], {pose[POSE_COSINE], pose[POSE_SINE]});
 }
 
 constexpr int LIST_STEP = 8;

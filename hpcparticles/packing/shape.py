@@ -5,14 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.parallel.intake import real_array
 
+CENTER, RADIUS = slice(0, 2), 2  # the columns of a disk
 MOST_DISKS = 1000
 
 
@@ -24,7 +25,7 @@ class Shape:
     symmetry: int  # how many turns bring it onto itself; 0 if all do
 
     @classmethod
-    def parse(cls, shape: Any) -> Shape:
+    def parse(cls, shape: str | ArrayLike) -> Shape:
         """From "disk", "dimer" or "chain:K[:SPACING]", which have unit area, or from rows of x, y and radius."""
         if isinstance(shape, str):
             disks = _chain(shape)
@@ -38,7 +39,7 @@ class Shape:
                 f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}"
             )
         for row, disk in enumerate(disks):
-            if not (np.abs(disk).max() < 1e70 and disk[2] > 1e-70):
+            if not (np.abs(disk).max() < 1e70 and disk[RADIUS] > 1e-70):
                 raise InputError(
                     f"disk {row} of the shape needs a finite center and a positive radius: {disk.tolist()}"
                 )
@@ -46,9 +47,9 @@ class Shape:
 
     @classmethod
     def of(cls, disks: np.ndarray) -> Shape:
-        disks = disks - [*disks[0, :2], 0]
+        disks = disks - [*disks[0, CENTER], 0]
         disks -= [*bounding_circle(disks)[:2], 0]
-        radius = float((np.hypot(disks[:, 0], disks[:, 1]) + disks[:, 2]).max())
+        radius = float((np.hypot(disks[:, 0], disks[:, 1]) + disks[:, RADIUS]).max())
         return cls(disks, radius, union_area(disks), _symmetry(disks, radius))
 
     @property
@@ -80,14 +81,14 @@ def _tangent_circles(disks: np.ndarray) -> list[np.ndarray]:
     if len(disks) == 1:
         return [first]
     if len(disks) == 2:
-        distance = math.hypot(*offsets[0, :2])
-        along = (distance + offsets[0, 2]) / 2
-        return [first + along * np.array([*offsets[0, :2] / distance, 1])] if distance else []
-    if abs(np.linalg.det(offsets[:, :2])) <= 1e-14 * np.abs(offsets[:, :2]).max() ** 2:
+        distance = math.hypot(*offsets[0, CENTER])
+        along = (distance + offsets[0, RADIUS]) / 2
+        return [first + along * np.array([*offsets[0, CENTER] / distance, 1])] if distance else []
+    if abs(np.linalg.det(offsets[:, CENTER])) <= 1e-14 * np.abs(offsets[:, CENTER]).max() ** 2:
         return []
     # Apollonius: the center is linear in the radius, which leaves a quadratic.
-    base = np.linalg.solve(offsets[:, :2], (offsets**2 @ [1, 1, -1]) / 2)
-    slope = np.linalg.solve(offsets[:, :2], offsets[:, 2])
+    base = np.linalg.solve(offsets[:, CENTER], (offsets**2 @ [1, 1, -1]) / 2)
+    slope = np.linalg.solve(offsets[:, CENTER], offsets[:, RADIUS])
     roots = np.roots([slope @ slope - 1, 2 * base @ slope, base @ base]).real
     return [first + np.array([*(base + slope * root), root]) for root in roots]
 
@@ -96,12 +97,12 @@ def bounding_circle(disks: np.ndarray) -> np.ndarray:
     """The least circle around disks. It rests on three at most; the one that sticks out most replaces one of them."""
 
     def reaches(circle: np.ndarray, some: np.ndarray) -> np.ndarray:
-        return np.hypot(*(some[:, :2] - circle[:2]).T) + some[:, 2]
+        return np.hypot(*(some[:, CENTER] - circle[CENTER]).T) + some[:, RADIUS]
 
     support, circle = [0], disks[0]
     for _ in range(10 * len(disks)):
         farthest = int(reaches(circle, disks).argmax())
-        if reaches(circle, disks)[farthest] <= circle[2] * (1 + 1e-14):
+        if reaches(circle, disks)[farthest] <= circle[RADIUS] * (1 + 1e-14):
             break
         choices = [[farthest, *others] for size in range(3) for others in itertools.combinations(support, size)]
         held = disks[[*support, farthest]]
@@ -116,14 +117,14 @@ def union_area(disks: np.ndarray) -> float:
     disks, area = np.unique(disks, axis=0), 0.0
     for row, (x, y, radius) in enumerate(disks):
         others = np.delete(disks, row, axis=0)
-        offsets = others[:, :2] - [x, y]
+        offsets = others[:, CENTER] - [x, y]
         distances = np.hypot(*offsets.T)
-        if (distances + radius <= others[:, 2]).any():
+        if (distances + radius <= others[:, RADIUS]).any():
             continue
-        crossing = (distances < radius + others[:, 2]) & (distances + others[:, 2] > radius)
+        crossing = (distances < radius + others[:, RADIUS]) & (distances + others[:, RADIUS] > radius)
         bearings, distances = np.arctan2(offsets[crossing, 1], offsets[crossing, 0]), distances[crossing]
         halves = np.arccos(
-            np.clip((distances**2 + radius**2 - others[crossing, 2] ** 2) / (2 * distances * radius), -1, 1)
+            np.clip((distances**2 + radius**2 - others[crossing, RADIUS] ** 2) / (2 * distances * radius), -1, 1)
         )
         cuts = np.sort(
             np.concatenate([[0, 2 * np.pi], (bearings - halves) % (2 * np.pi), (bearings + halves) % (2 * np.pi)])
@@ -135,12 +136,14 @@ def union_area(disks: np.ndarray) -> float:
 
 
 def _symmetry(disks: np.ndarray, radius: float) -> int:
-    if disks[:, 2].max() >= radius * (1 - 1e-14):
+    if disks[:, RADIUS].max() >= radius * (1 - 1e-14):
         return 0
     centers = disks[:, 0] + 1j * disks[:, 1]
     outer = int((abs(centers) > 1e-13 * radius).sum())
     for order in (order for order in range(outer, 1, -1) if outer % order == 0):
-        misses = abs(centers[:, None] * np.exp(2j * np.pi / order) - centers) + abs(disks[:, 2, None] - disks[:, 2])
+        misses = abs(centers[:, None] * np.exp(2j * np.pi / order) - centers) + abs(
+            disks[:, RADIUS, None] - disks[:, RADIUS]
+        )
         if misses.min(axis=1).max() < 1e-13 * radius:
             return order
     return 1

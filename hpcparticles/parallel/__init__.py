@@ -1,1 +1,1 @@
-"""The communicator, blocks, ghost exchange, reductions, the distributed FFT and the driver."""
+"""The communicator, blocks, ghost exchange, reductions and the driver."""

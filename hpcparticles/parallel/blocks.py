@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -55,7 +56,11 @@ class Block:
 
 
 def distribute(
-    driver: Driver, partition: Partition, points: Array, shared: dict[str, Array], private: dict[str, Array]
+    driver: Driver,
+    partition: Partition,
+    points: Array,
+    shared: Mapping[str, Array | None],
+    private: Mapping[str, Array | None],
 ) -> list[Block]:
     """Sends each particle to the block that holds its position. Values that are None are skipped."""
     route = Route.by_position(driver, partition, points)
@@ -67,7 +72,7 @@ def distribute(
         Block(driver.backend, index, part, len(part), keeps_tree=keeps_tree)
         for index, part in zip(driver.local_blocks, parts)
     ]
-    for name, values in (shared | private).items():
+    for name, values in {**shared, **private}.items():
         for block, part in zip(blocks, [] if values is None else route.send(values)):
             (block.shared if name in shared else block.private)[name] = part
     return blocks

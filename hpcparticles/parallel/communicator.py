@@ -8,13 +8,17 @@ import itertools
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, CpuBackend, is_device_array, to_host
+from hpcparticles.backend import Array, Backend, CpuBackend, to_host
 from hpcparticles.errors import InputError, Interrupted, RankError
+from hpcparticles.hints import Comm
 
+Number = TypeVar("Number", int, float, np.ndarray)
+Note = TypeVar("Note")
 _HEADER_TAG, _DATA_TAG = 1, 2
 
 
@@ -38,7 +42,7 @@ def even_bounds(count: int, parts: int) -> list[int]:
     return [count * part // parts for part in range(parts + 1)]
 
 
-def _mpi() -> Any:
+def _mpi() -> ModuleType:
     from mpi4py import MPI
 
     return MPI
@@ -52,8 +56,8 @@ def _wrapper_key() -> int:
 class Communicator:
     """Every operation starts by asking whether a rank has failed, so that an error inside `guard` hangs no one."""
 
-    def __init__(self, mpi: Any = None) -> None:
-        self.mpi = mpi
+    def __init__(self, mpi: Comm | None = None) -> None:
+        self.mpi: Any = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.shared_errors: tuple[type[BaseException], ...] = (Exception,)
@@ -61,15 +65,16 @@ class Communicator:
         self._agreed_error: BaseException | None = None
 
     @classmethod
-    def of(cls, comm: Any) -> Communicator:
+    def of(cls, comm: Comm | Communicator | None) -> Communicator:
         """Wraps a duplicate of an mpi4py communicator, so that our messages never meet the caller's."""
         if comm is None or isinstance(comm, cls):
             return comm or cls()
         if not hasattr(comm, "Dup"):
             raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-        if comm.Get_attr(_wrapper_key()) is None:
-            comm.Set_attr(_wrapper_key(), cls(comm.Dup()))
-        return comm.Get_attr(_wrapper_key())
+        given: Any = comm
+        if given.Get_attr(_wrapper_key()) is None:
+            given.Set_attr(_wrapper_key(), cls(given.Dup()))
+        return given.Get_attr(_wrapper_key())
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
@@ -99,34 +104,34 @@ class Communicator:
         if self._agreed_error is not error:
             raise self._agreed_error
 
-    def _reduce(self, value: Any, operation: str) -> Any:
+    def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
             self.check()
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
-        return result if result.ndim else result.item()
+        return cast(Number, result if result.ndim else result.item())
 
-    def sum(self, value: Any) -> Any:
+    def sum(self, value: Number) -> Number:
         return self._reduce(value, "SUM")
 
-    def max(self, value: Any) -> Any:
+    def max(self, value: Number) -> Number:
         return self._reduce(value, "MAX")
 
-    def min(self, value: Any) -> Any:
+    def min(self, value: Number) -> Number:
         return self._reduce(value, "MIN")
 
-    def any(self, flag: Any) -> bool:
+    def any(self, flag: object) -> bool:
         return bool(self.max(int(bool(flag))))
 
-    def allgather(self, note: Any) -> list[Any]:
+    def allgather(self, note: Note) -> list[Note]:
         """For small objects, which travel as pickles."""
         self.check()
         return [note] if self.size == 1 else self.mpi.allgather(note)
 
-    def broadcast(self, note: Any) -> Any:
+    def broadcast(self, note: Note | None) -> Note:
         """A small object, from rank 0."""
         self.check()
-        return note if self.size == 1 else self.mpi.bcast(note, 0)
+        return cast(Note, note) if self.size == 1 else self.mpi.bcast(note, 0)
 
     def bounds(self, count: int) -> list[int]:
         """Where each rank's rows start if all are laid end to end, and their total."""
@@ -161,23 +166,19 @@ class Communicator:
         arrived = [message for message in messages if message.rank == self.rank]
         if self.size == 1:
             return arrived
-        direct = backend.on_device and os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
-        xp = backend.xp if direct else np
         outgoing: dict[int, list[Message]] = defaultdict(list)
         for message in messages:
             if message.rank != self.rank:
-                arrays = [xp.ascontiguousarray(array if direct else to_host(array)) for array in message.arrays]
+                arrays = [backend.for_mpi(array) for array in message.arrays]
                 outgoing[message.rank].append(message._replace(arrays=arrays))
         incoming = [
-            Message(source, header, [xp.empty(shape, dtype) for shape, dtype in layouts])
+            Message(source, header, [backend.mpi_buffer(shape, dtype) for shape, dtype in layouts])
             for source, announced in self._announce(outgoing)
             for header, layouts in announced
         ]
-        if direct:
-            backend.synchronize()
         self._transfer(list(itertools.chain(*outgoing.values())), incoming)
         for message in incoming:
-            arrays = [array if is_device_array(array) else backend.asarray(array) for array in message.arrays]
+            arrays = [backend.asarray(array) for array in message.arrays]
             arrived.append(message._replace(arrays=arrays))
         return sorted(arrived, key=lambda message: message.rank)
 

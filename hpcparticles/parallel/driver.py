@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import threading
-import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes, whole_number
+from hpcparticles.hints import BackendName, Comm
 from hpcparticles.parallel.communicator import Communicator, Message
-from hpcparticles.parallel.restart import Checkpoints
+from hpcparticles.parallel.monitor import current_monitor
 
 Result = TypeVar("Result")
+Letter = tuple[int, Any, Sequence[Array]]  # a block, a small header of any kind, and arrays
+Inbox = list[tuple[Any, Sequence[Array]]]
 _MOST_BLOCKS = 1 << 20
 _MOST_THREADS = 4096
 _BLOCK_POINTS = 1 << 22  # keeps a block's tree small, and its slots within 32 bits
@@ -26,11 +27,11 @@ class Driver:
 
     def __init__(
         self,
-        comm: Any = None,
-        backend: str = "auto",
+        comm: Comm | None = None,
+        backend: BackendName = "auto",
         threads: int | None = None,
         blocks: int | None = None,
-        sample: Any = None,
+        sample: object = None,
     ) -> None:
         self.comm = Communicator.of(comm)
         with self.comm.guard():
@@ -39,22 +40,19 @@ class Driver:
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
             self.backend: Backend = choose_backend(backend, threads, self.comm.node[0], sample)
         self.block_count = self.comm.size
-        self.seconds: dict[str, float] = {}
-        self.counts: Counter[str] = Counter()
-        self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
-        self.checkpoints = Checkpoints()
-        self._phase = ""
+        self.monitor = current_monitor()
         self._lock = threading.Lock()
 
     @classmethod
     @contextlib.contextmanager
     def running(
-        cls, comm: Any, backend: str, threads: int | None, blocks: int | None, sample: Any = None
+        cls, comm: Comm | None, backend: BackendName, threads: int | None, blocks: int | None, sample: object = None
     ) -> Iterator[Driver]:
-        """A driver for one call. The command passes its own as `comm`, and that is used as it is."""
-        driver = comm if isinstance(comm, cls) else cls(comm, backend, threads, blocks, sample)
+        """A driver for one call."""
+        driver = cls(comm, backend, threads, blocks, sample)
         with driver.comm.guard():
             yield driver
+        driver.monitor.backend, driver.monitor.blocks = driver.backend.description, driver.block_count
 
     def plan_blocks(self, points: int, size: float, per_thread: bool = False) -> None:
         """Sets the number of blocks for a job on `points` points that holds `size` bytes in all.
@@ -89,28 +87,27 @@ class Driver:
         """Calls the function on each local block's entries. It must not communicate."""
         return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
 
-    def post(self, letters: Sequence[tuple[int, Any, Sequence[Array]]]) -> list[list[tuple[Any, Sequence[Array]]]]:
+    def post(self, letters: Sequence[Letter]) -> list[Inbox]:
         """Takes (block, header, arrays) to that block. Returns each local block's (header, arrays), by sender."""
         messages = [Message(self.rank_of(block), (block, header), arrays) for block, header, arrays in letters]
-        inboxes: list[list[tuple[Any, Sequence[Array]]]] = [[] for _ in self.local_blocks]
+        inboxes: list[Inbox] = [[] for _ in self.local_blocks]
         for _, (block, header), arrays in self.comm.deliver(self.backend, messages):
             inboxes[block - self.local_blocks.start].append((header, arrays))
         return inboxes
 
     def count(self, **amounts: int) -> None:
         with self._lock:
-            self.counts.update(amounts)
+            self.monitor.counts.update(amounts)
 
     def progress(self, fraction: float) -> None:
         with self._lock:
-            self.on_progress(self._phase, fraction)
+            self.monitor.on_progress(self.monitor.current_phase, fraction)
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        self._phase, start = name, time.perf_counter()
-        yield
-        self.backend.synchronize()
-        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
+        with self.monitor.phase(name):
+            yield
+            self.backend.synchronize()
 
 
 def dealt_to(rank: int, count: int, ranks: int) -> range:

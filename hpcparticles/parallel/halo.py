@@ -8,17 +8,17 @@ nearest particle somewhere within `spread` of the center, so a void gets only th
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.blocks import Block, Ghosts
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Inbox, Letter
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
 
+CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
 _NEAR_TARGETS = 48
 
 
@@ -33,11 +33,11 @@ class Halo:
         self._occupied = np.flatnonzero(np.isfinite(self._extents[:, 0, 0]))
         self._rounding = 1e-14 * (np.abs(self._extents[self._occupied]).max(initial=0) + np.abs(shifts).max())
 
-    def probes(self, centers: Array, reaches: Any, spreads: Any = FAR) -> Array:
-        probes = self.backend.xp.empty((len(centers), 5))
-        probes[:, :3], probes[:, 3], probes[:, 4] = centers, reaches, spreads
-        probes[:, 3] = self.backend.xp.minimum(probes[:, 3], 2 * self.diameter) * (1 + 1e-12)
-        probes[:, 3:] += self._rounding
+    def probes(self, centers: Array, reaches: Array | float, spreads: Array | float = FAR) -> Array:
+        probes = self.backend.xp.empty((len(centers), PROBE_COLUMNS))
+        probes[:, CENTER], probes[:, REACH], probes[:, SPREAD] = centers, reaches, spreads
+        probes[:, REACH] = self.backend.xp.minimum(probes[:, REACH], 2 * self.diameter) * (1 + 1e-12)
+        probes[:, REACH:] += self._rounding
         return probes
 
     def _targets(self, block: Block, around: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ class Halo:
         owners, images = (grid.ravel() for grid in np.meshgrid(self._occupied, np.arange(len(self.shifts))))
         names = np.column_stack([owners, images])[(owners != block.index) | (images != 0)]
         boxes = self._extents[names[:, 0]] + self.shifts[names[:, 1], None]
-        gaps = np.maximum(np.maximum(boxes[:, 0] - around.hi, around.lo - boxes[:, 1]), 0)
+        gaps = np.maximum(np.maximum(boxes[:, LOWER] - around.hi, around.lo - boxes[:, UPPER]), 0)
         return names, boxes, np.linalg.norm(gaps, axis=1)
 
     def clearance(self, block: Block, points: Array) -> Array:
@@ -61,27 +61,28 @@ class Halo:
             self.backend.launch("parallel.distance_to_boxes", len(points), points, near, len(near), limit, distances)
         return distances - self._rounding
 
-    def _address(self, block: Block, probes: Array) -> list[tuple[int, Any, list[Array]]]:
+    def _address(self, block: Block, probes: Array) -> list[Letter]:
         if not len(probes):
             return []
         backend = self.backend
-        names, boxes, gaps = self._targets(block, bounding_box(backend, backend.asarray(probes[:, :3])))
-        reached = gaps <= float(probes[:, 3].max())
+        names, boxes, gaps = self._targets(block, bounding_box(backend, backend.asarray(probes[:, CENTER])))
+        reached = gaps <= float(probes[:, REACH].max())
         names, boxes = names[reached].tolist(), backend.asarray(boxes[reached])
         pairs = backend.collect(
             "parallel.match_probes", len(probes), probes, boxes, len(boxes), guess=2 * len(probes), columns=2
         )
-        letters = []
-        for target, rows in backend.split_by(pairs[:, 1], len(names)).items():
+        letters: list[Letter] = []
+        asking, targets = pairs[:, 0], pairs[:, 1]
+        for target, rows in backend.split_by(targets, len(names)).items():
             owner, image = names[target]
-            asked = probes[pairs[rows, 0]]
-            asked[:, :3] -= backend.asarray(self.shifts[image])
+            asked = probes[asking[rows]]
+            asked[:, CENTER] -= backend.asarray(self.shifts[image])
             letters.append((owner, (block.index, image), [asked]))
         return letters
 
-    def _answer(self, block: Block, inbox: list[Any]) -> list[tuple[int, Any, list[Array]]]:
+    def _answer(self, block: Block, inbox: Inbox) -> list[Letter]:
         xp = self.backend.xp
-        letters = []
+        letters: list[Letter] = []
         tree = block.tree() if inbox else None
         for (asker, image), (probes,) in inbox:
             assert tree is not None
@@ -94,7 +95,7 @@ class Halo:
                 letters.append((asker, (block.index, image), [rows, block.points[rows], *values]))
         return letters
 
-    def _receive(self, block: Block, inbox: list[Any]) -> int:
+    def _receive(self, block: Block, inbox: Inbox) -> int:
         arrivals = []
         for (owner, image), arrays in inbox:
             known = [ghosts.rows for ghosts in block.ghosts if (ghosts.owner, ghosts.image) == (owner, image)]
@@ -153,7 +154,9 @@ class Halo:
         if self.alone:
             return
         balls = self.driver.map(
-            lambda *row: self._first_balls(search_in, k, *row), self.blocks, queries or [None] * len(self.blocks)
+            lambda *row: self._first_balls(search_in, k, *row),
+            self.blocks,
+            [*queries] if queries else [None] * len(self.blocks),
         )
         blind_reach = self.diameter / (4 * self.driver.block_count)
 
@@ -175,7 +178,7 @@ class Halo:
             blind_reach *= 2
 
     def _first_balls(
-        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, block: Block, queries: Array
+        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, block: Block, queries: Array | None
     ) -> tuple[Array, Array]:
         """Balls that hold every query that may have a foreign neighbor: whole leaves where those are compact."""
         backend, xp = self.backend, self.backend.xp
@@ -185,8 +188,8 @@ class Halo:
         tree = block.tree() if queries is None else Tree(backend, points)
         leaves = tree.leaves
         boxes = tree.boxes[leaves]
-        centers = (boxes[:, 0] + boxes[:, 1]) / 2
-        paddings = xp.sqrt(((boxes[:, 1] - centers) ** 2).sum(axis=1))
+        centers = (boxes[:, LOWER] + boxes[:, UPPER]) / 2
+        paddings = xp.sqrt(((boxes[:, UPPER] - centers) ** 2).sum(axis=1))
         if queries is None:
             search = search_in(block, tree)
             bounds = tree.neighbor_bounds(k) * (3**0.5 if search.cubic else 1)
@@ -198,5 +201,5 @@ class Halo:
             return centers, paddings
         loose = paddings > 2 * search.last_distances(centers)
         spans = tree.nodes[leaves[loose]]
-        singles = points[tree.order[backend.expand_runs(spans[:, 0], spans[:, 1] - spans[:, 0])[0]]]
+        singles = points[tree.order[backend.expand_runs(spans[:, BEGIN], spans[:, END] - spans[:, BEGIN])[0]]]
         return xp.concatenate([centers[~loose], singles]), xp.concatenate([paddings[~loose], xp.zeros(len(singles))])

@@ -5,14 +5,16 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, is_device_array, to_host
 from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.hints import BoxLike, Flags
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, bounding_box
+from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, bounding_box, periodic_axes
 
 
 @dataclass
@@ -23,29 +25,33 @@ class Intake:
     box: Box
     total: int
 
-    def select(self, values: Array) -> Array:
+    def select(self, values: Array | None) -> Array | None:
         return values if self.kept is None or values is None else values[self.kept]
+
+    def given_rows(self, driver: Driver) -> int:
+        """How many rows this rank passed."""
+        return self.bounds[driver.comm.rank + 1] - self.bounds[driver.comm.rank]
 
     def ids(self, driver: Driver) -> Array:
         rows = driver.backend.xp.arange(len(self.points)) if self.kept is None else self.kept
         return rows + self.bounds[driver.comm.rank]
 
 
-def total_rows(driver: Driver, values: Any) -> int:
+def total_rows(driver: Driver, values: object) -> int:
     """The size of a job, before anything is checked or copied."""
     try:
-        count = len(values)
+        count = len(values)  # type: ignore[arg-type]
     except TypeError:
         count = 0
     return int(driver.comm.sum(count))
 
 
-def real_array(values: Any, name: str) -> Array:
+def real_array(values: object, name: str) -> Array:
     """The values as an array, wherever they are, if they are real numbers."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries")
     try:
-        array = values if is_device_array(values) else np.asarray(values)
+        array = cast(Array, values) if is_device_array(values) else np.asarray(values)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
     if array.dtype.kind not in "fiub":
@@ -54,7 +60,7 @@ def real_array(values: Any, name: str) -> Array:
 
 
 def checked_points(
-    driver: Driver, values: Any, dims: Collection[int], name: str = "positions"
+    driver: Driver, values: object, dims: Collection[int], name: str = "positions"
 ) -> tuple[Array, list[int], Box]:
     """The points as finite doubles, each rank's first row, and the bounding box of all of them."""
     comm, array = driver.comm, real_array(values, name)
@@ -63,7 +69,9 @@ def checked_points(
         array = array.reshape(len(array), width or max(dims))
     if array.ndim != 2 or array.shape[1] not in dims or array.shape[1] != (width or max(dims)):
         wanted = " or ".join(f"(N, {count})" for count in dims)
-        raise InputError(f"{name} must have shape {wanted}, the same on every rank, not {np.shape(values)}")
+        raise InputError(
+            f"{name} must have shape {wanted}, the same on every rank, not {real_array(values, name).shape}"
+        )
     bounds = comm.bounds(len(array))
     points = driver.backend.asarray(array, np.float64)
     extent = bounding_box(driver.backend, points)
@@ -74,7 +82,7 @@ def checked_points(
     return points, bounds, Box(comm.min(extent.lo), comm.max(extent.hi))
 
 
-def checked_values(driver: Driver, values: Any, count: int, name: str, signed: bool = False) -> Array:
+def checked_values(driver: Driver, values: object, count: int, name: str, signed: bool = False) -> Array | None:
     """One finite double for each of this rank's `count` particles; a single number stands for all."""
     first_row = driver.comm.bounds(count)[driver.comm.rank]
     if not driver.comm.any(values is not None):
@@ -92,30 +100,38 @@ def checked_values(driver: Driver, values: Any, count: int, name: str, signed: b
 
 
 def take_in(
-    driver: Driver, positions: Any, dims: Collection[int], box: Any, periodic: bool, masses: Any = None
+    driver: Driver,
+    positions: ArrayLike,
+    dims: Collection[int],
+    box: BoxLike | None,
+    periodic: Flags,
+    masses: ArrayLike | None = None,
 ) -> Intake:
-    """A periodic box wraps what lies outside it; an open one leaves it out, with a warning."""
+    """What lies outside the box is wrapped along a periodic axis, and else left out, with a warning."""
     comm, backend = driver.comm, driver.backend
     points, bounds, extent = checked_points(driver, positions, dims)
     if bounds[-1] == 0:
         raise InputError("there are no particles")
-    if box is not None:
-        domain = Box.parse(box, points.shape[1], periodic)
-    else:
-        domain = Box(extent.lo, extent.hi, periodic).thickened()
+    flags = periodic_axes(periodic, points.shape[1])
+    domain = Box(extent.lo, extent.hi, flags).thickened() if box is None else Box.parse(box, points.shape[1], flags)
     if domain.size.min() < 1 / LARGEST_COORDINATE:
         raise InputError(f"the box is too small to compute in: its sides are {domain.size.tolist()}")
+    if box is None and domain.wraps and comm.rank == 0:
+        sides = " × ".join(f"{side:.9g}" for side in domain.size[list(flags)])
+        message = f"periodic was given with no box, so the period is the particles' extent, {sides}, "
+        warnings.warn(f"{message}which puts the outermost ones on each other; give the box", InputWarning, stacklevel=4)
     intake = Intake(points, None, bounds, domain, bounds[-1])
-    if periodic and not (domain.holds(extent) and (extent.hi < domain.hi).all()):
+    below, above = extent.lo < domain.lo, np.where(flags, extent.hi >= domain.hi, extent.hi > domain.hi)
+    if ((below | above) & flags).any():
         converted = isinstance(positions, np.ndarray) and positions.dtype != np.float64  # then the array is our own
-        intake.points = domain.wrap(backend, points, in_place=converted)
-    elif not domain.holds(extent):
+        intake.points = points = domain.wrap(backend, points, in_place=converted)
+    if ((below | above) & np.logical_not(flags)).any():
         inside = domain.contains(backend, points)
-        masses = checked_values(driver, masses, len(points), "masses")
+        weights = checked_values(driver, masses, len(points), "masses")
         intake.kept = backend.xp.flatnonzero(inside)
         intake.points, intake.total = points[intake.kept], comm.sum(len(intake.kept))
         lost = bounds[-1] - intake.total
-        lost_mass = lost if masses is None else comm.sum(float(masses[~inside].sum()))
+        lost_mass = lost if weights is None else comm.sum(float(weights[~inside].sum()))
         if intake.total == 0:
             raise InputError(f"none of the {lost} particles is in the box; they span {extent.lo} to {extent.hi}")
         if comm.rank == 0:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from hpcparticles.errors import InputError
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.hints import Comm
 
 # The innermost launcher comes first: mpiexec inside a SLURM job has SLURM's variables too.
 _LAUNCHERS = (
@@ -36,10 +36,10 @@ def mpi_library() -> str | None:
     return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
 
 
-def world() -> Communicator:
+def world() -> Comm | None:
     _, tasks, launcher = launched_task()
     if tasks == 1 and (launcher or not any(name in os.environ for name in _RANK_ONLY_VARIABLES)):
-        return Communicator()
+        return None
     library = mpi_library()
     if library is None:
         raise InputError(
@@ -59,4 +59,4 @@ def world() -> Communicator:
         MPI.Init_thread(MPI.THREAD_FUNNELED)
     if tasks > 1 and MPI.COMM_WORLD.Get_size() == 1:
         raise mismatch
-    return Communicator(MPI.COMM_WORLD)
+    return MPI.COMM_WORLD

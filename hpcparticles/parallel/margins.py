@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from hpcparticles.backend import Array
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Letter
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box
 
@@ -18,7 +17,7 @@ class Margins:
         self.driver, backend = driver, driver.backend
 
         def plan(home: int, own: Array) -> list[tuple[int, Array, Array]]:
-            if partition.count == 1 and not box.periodic:
+            if partition.count == 1 and not box.wraps:
                 return []
             sources, blocks, shifts = partition.copies(backend.asarray(own[:, :2]), box, reach, home)
             return [
@@ -33,7 +32,7 @@ class Margins:
         self, values: Sequence[Array], places: Sequence[Array] | None = None, shifted: bool = False
     ) -> list[list[Array]]:
         """The ghosts' values for each block, always in one order. `places` tells where in `values` each row is."""
-        letters: list[Any] = []
+        letters: list[Letter] = []
         for number, (own, plan) in enumerate(zip(values, self._plans)):
             for block, rows, shifts in plan:
                 copies = own[rows if places is None else places[number][rows]]

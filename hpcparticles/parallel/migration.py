@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from hpcparticles.backend import Array, Backend
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Inbox
 from hpcparticles.parallel.partition import Partition
 
 
@@ -32,7 +31,7 @@ class Residents:
             column[gaps] = column[fillers]
         return letters
 
-    def receive(self, inbox: Sequence[tuple[Any, Sequence[Array]]]) -> None:
+    def receive(self, inbox: Inbox) -> None:
         xp = self.backend.xp
         for _, arrays in inbox:
             stop = self.count + len(arrays[0])

@@ -77,8 +77,9 @@ class Partition:
         copies = backend.collect(
             "parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3
         )
-        copies = copies[backend.sort_order(copies[:, 0] * len(shifts) + copies[:, 2])]
-        return copies[:, 0], copies[:, 1], shifts[copies[:, 2], :2]
+        rows, blocks, images = (copies[:, column] for column in range(3))
+        order = backend.sort_order(rows * len(shifts) + images)
+        return rows[order], blocks[order], shifts[images[order], :2]
 
 
 def sample_size(blocks: int) -> int:

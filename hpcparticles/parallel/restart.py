@@ -13,10 +13,14 @@ class State(NamedTuple):
 
 
 class Checkpoints:
-    """Keeps none. The command gives the driver one that does. Every method is collective."""
+    """Keeps none; `Checkpoint` keeps them in a file. Every method is collective."""
 
-    def restore(self, settings: dict[str, Any]) -> State | None:
-        """Called once, first, with all that decides the result."""
+    def finished_runs(self, job: str) -> list[Any]:
+        """Plain values for the runs of a series that are done. The job appends to this list, and it is saved too."""
+        return []
+
+    def restore(self, job: str, settings: dict[str, Any]) -> State | None:
+        """Called at the start of a run, with all that decides the result."""
         return None
 
     def due(self) -> bool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.communicator import Message
@@ -21,11 +21,15 @@ class Route:
     A destination gets its rows ordered by source rank, then by row. If there is one destination it may be None.
     """
 
-    def __init__(self, driver: Driver, destinations: Array, length: int, to_ranks: bool = False) -> None:
+    def __init__(self, driver: Driver, destinations: Array | None, length: int, to_ranks: bool = False) -> None:
         self.comm, self.backend, self.length = driver.comm, driver.backend, length
         self.count = self.comm.size if to_ranks else driver.block_count
         self.local = dealt_to(self.comm.rank, self.count, self.comm.size)
-        self._rows = {0: slice(None)} if self.count == 1 else self.backend.split_by(destinations, self.count)
+        self._rows: Mapping[int, Array | slice] = (
+            {0: slice(None)}
+            if self.count == 1 or destinations is None
+            else self.backend.split_by(destinations, self.count)
+        )
         self._sources: list[list[tuple[int, int]]] = []
 
     @classmethod
@@ -46,10 +50,10 @@ class Route:
         del messages
         return [self.backend.join(parts.pop(0) or [values[:0]]) for _ in self.local]
 
-    def _take(self, values: Array, rows: Any) -> Array:
+    def _take(self, values: Array, rows: Array | slice) -> Array:
         return values if isinstance(rows, slice) else self.backend.xp.take(values, rows, axis=0)
 
-    def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: Any = np.float64) -> Array:
+    def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: DTypeLike = np.float64) -> Array:
         """One result for each row that `send` delivered, returned to the row's first place."""
         if self.count == self.comm.size == 1:
             return results[0]
@@ -76,6 +80,12 @@ def place_rows(driver: Driver, rows: Array, bounds: Sequence[int], pairs: Sequen
     places = route.send(rows)[0] - bounds[driver.comm.rank]
     for values, target in pairs:
         target[places] = route.send(values)[0]
+
+
+def fetch_rows(driver: Driver, rows: Array, bounds: Sequence[int], source: Array) -> Array:
+    """These rows of the distributed array `source`."""
+    route = route_to_owners(driver, rows, bounds)
+    return route.back([source[route.send(rows)[0] - bounds[driver.comm.rank]]], source.shape[1:], source.dtype)
 
 
 def place_lists(

@@ -1,6 +1,6 @@
 // Which blocks a point or a probe concerns.
 #pragma once
-#include "spatial/geometry.h"
+#include "spatial/tree.h"
 
 // The blocks from `first` up to `last` split at the middle one, whose entry gives the axis and the cut.
 ARGUMENT struct Partition {
@@ -75,7 +75,7 @@ KERNEL match_probes(Work work, const double* probes, const double* boxes, i64 bo
                     i64* pairs) {
     for (i64 row : work)
         for (i64 box = 0; box < box_count; ++box) {
-            if (norm2(bounds_at(boxes, box).gap(point_at(probes + 5 * row, 0))) > squared(probes[5 * row + 3]))
+            if (norm2(bounds_at(boxes, box).gap(point_at(probes + PROBE_COLUMNS * row, 0))) > squared(probes[PROBE_COLUMNS * row + PROBE_REACH]))
                 continue;
             const i64 place = work.add(total, 1LL);
             if (place >= capacity) continue;

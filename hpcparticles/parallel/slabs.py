@@ -5,9 +5,10 @@ from __future__ import annotations
 import bisect
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.communicator import Message, even_bounds
@@ -24,7 +25,7 @@ class Patch(NamedTuple):
 
 
 class Slabs:
-    def __init__(self, driver: Driver, shape: Sequence[int], dtype: Any = np.float64) -> None:
+    def __init__(self, driver: Driver, shape: Sequence[int], dtype: DTypeLike = np.float64) -> None:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.dtype = tuple(shape), dtype
         self.bounds = even_bounds(shape[0], self.comm.size)
@@ -49,7 +50,7 @@ class Slabs:
         for piece in itertools.product(*runs):
             yield piece[0][0], tuple(run[1] for run in piece), tuple(run[2] for run in piece)
 
-    def add(self, patches: Sequence[Patch], slab: Array = None) -> Array:
+    def add(self, patches: Sequence[Patch], slab: Array | None = None) -> Array:
         """Sums all ranks' patches into the slabs. With no `slab`, a patch that is exactly this rank's may become it."""
         messages = [
             Message(rank, in_slab, [patch.values[in_patch]])

@@ -1,1 +1,1 @@
-"""Pictures of results."""
+"""A drawing of each kind of result."""

@@ -1,25 +1,39 @@
-"""Figures that need no display, and how they are saved."""
+"""Figures that need no display."""
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any
+import io
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.io.output import replacing
-from hpcparticles.parallel.communicator import Communicator
+
+class _ShownFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
 
 
-def new_figure(width: float, height: float) -> Any:
-    return Figure((width, height), layout="constrained")
+def new_figure(width: float, height: float) -> Figure:
+    return _ShownFigure((width, height), dpi=150, layout="constrained")
 
 
-def save_figure(figure: Figure, path: Path, format: str | None = None) -> None:
-    with replacing(Communicator(), path) as partial:
-        figure.savefig(partial, format=format or path.suffix[1:].lower(), dpi=150)
+def panels(ax: Axes | None, width: float, height: float, ratios: tuple[float, ...] = (1,)) -> list[Axes]:
+    """A row of new panels, or the caller's alone. The first is the main one."""
+    if ax is not None:
+        return [ax]
+    return list(new_figure(width, height).subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0])
 
 
-def literal(text: Any) -> str:
+def figure_of(ax: Axes) -> Figure:
+    figure = ax.figure
+    while not isinstance(figure, Figure):
+        figure = figure.figure
+    return figure
+
+
+def literal(text: object) -> str:
     """A user's text, such as a file name, made safe from Matplotlib's markup and from XML."""
     return "".join(character if character.isprintable() else "?" for character in str(text)).replace("$", r"\$")

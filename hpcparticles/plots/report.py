@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 
-from hpcparticles.density.evaluation import Evaluation
-from hpcparticles.density.models import HALO_RADIUS
+from hpcparticles.density.evaluation.models import HALO_RADIUS
+from hpcparticles.density.evaluation.scores import Evaluation
 from hpcparticles.plots.density import color_scale
 from hpcparticles.plots.figures import new_figure
 
 
-def draw_report(evaluation: Evaluation) -> Any:
+def draw_report(evaluation: Evaluation) -> Figure:
     truth, count = evaluation.truth, len(evaluation.scores)
     figure = new_figure(max(2.6 * (count + 1), 11), 13)
-    panels, footer = figure.subfigures(2, 1, height_ratios=[4, 1])
+    panels, footer = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 1])[:, 0]
     axes = panels.subplots(4, count + 1, sharey="row")
     colors, scale = color_scale(truth)
     placing = {"origin": "lower", "extent": (-HALO_RADIUS, HALO_RADIUS) * 2}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -19,10 +19,13 @@ LARGEST_COORDINATE = 1e70
 class Box:
     lo: np.ndarray
     hi: np.ndarray
-    periodic: bool = False
+    periodic: tuple[bool, ...] = ()  # for each axis; empty stands for none
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "periodic", tuple(self.periodic) or (False,) * len(self.lo))
 
     @classmethod
-    def parse(cls, value: Any, dims: int, periodic: bool = False, name: str = "box") -> Box:
+    def parse(cls, value: object, dims: int, periodic: tuple[bool, ...] = (), name: str = "box") -> Box:
         """From a side length L, a pair (lo, hi), or the corners in one flat list."""
         try:
             if isinstance(value, tuple | list) and len(value) == 2:
@@ -43,6 +46,14 @@ class Box:
     def diameter(self) -> float:
         return float(np.linalg.norm(self.size))
 
+    @property
+    def wraps(self) -> bool:
+        return any(self.periodic)
+
+    @property
+    def least_period(self) -> float:
+        return float(self.size[list(self.periodic)].min(initial=1e300))
+
     def holds(self, other: Box) -> bool:
         return bool((self.lo <= other.lo).all() and (other.hi <= self.hi).all())
 
@@ -57,24 +68,40 @@ class Box:
 
     def image_shifts(self) -> np.ndarray:
         """The shift, in three dimensions, of each periodic image that touches the box. No shift comes first."""
-        steps = itertools.product((0, -1, 1) if self.periodic else (0,), repeat=len(self.lo))
+        steps = itertools.product(*((0, -1, 1) if periodic else (0,) for periodic in self.periodic))
         return np.pad(np.array(list(steps)) * self.size, ((0, 0), (0, 3 - len(self.lo))))
 
     def contains(self, backend: Backend, points: Array) -> Array:
-        return ((points >= backend.asarray(self.lo)) & (points <= backend.asarray(self.hi))).all(axis=1)
+        """Whether each point is between the walls of the open axes."""
+        lo, hi = (
+            backend.asarray(np.where(self.periodic, past, wall))
+            for wall, past in ((self.lo, -np.inf), (self.hi, np.inf))
+        )
+        return cast(Array, ((points >= lo) & (points <= hi)).all(axis=1))
 
     def wrap(self, backend: Backend, points: Array, in_place: bool = False) -> Array:
-        """The points, in [lo, hi). Those inside keep every bit."""
-        wrapped, corners = points if in_place else points.copy(), backend.asarray([self.lo, self.hi])
+        """The points, in [lo, hi) along the periodic axes. Those inside keep every bit."""
+        wrapped, corners = (
+            points if in_place else points.copy(),
+            backend.asarray(np.where(self.periodic, [self.lo, self.hi], [[-np.inf], [np.inf]])),
+        )
         for piece in backend.pieces(len(points)):
             backend.launch("spatial.wrap_points", len(wrapped[piece]), wrapped[piece], len(self.lo), corners)
         return wrapped
 
 
+def periodic_axes(value: object, dims: int) -> tuple[bool, ...]:
+    """From one flag for all axes, or one for each."""
+    flags = to_host(False if value is None else value)
+    if flags.dtype.kind not in "biu" or flags.shape not in ((), (dims,)):
+        raise InputError(f"periodic must be True, False or one flag for each of the {dims} axes, not {value!r}")
+    return tuple(np.broadcast_to(flags.astype(bool), dims).tolist())
+
+
 def bounding_box(backend: Backend, points: Array) -> Box:
     """Inside out if there are no points, and NaN if one is not finite."""
     count, dims = points.shape
-    chunk = 64 if backend.name == "gpu" else 1 << 14
+    chunk = backend.grain.pass_rows
     lo, hi = np.full(dims, np.inf), np.full(dims, -np.inf)
     for piece in backend.pieces(count):
         part = points[piece]

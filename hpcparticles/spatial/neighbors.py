@@ -12,13 +12,12 @@ from hpcparticles.spatial.cells import Cells
 from hpcparticles.spatial.tree import Tree
 
 FAR = 1e300  # the kernels' stand-in for infinity
-BATCH_ENTRIES = 1 << 20
 
 
 class Query(NamedTuple):
     k: int
     ids: Array
-    labels: Array
+    labels: Array | None
     half_period: float
     cubic: bool
     found: Array
@@ -33,20 +32,20 @@ class NeighborSearch:
     """
 
     def __init__(
-        self, index: Tree | Cells, ids: Array, k: int, period: float = FAR, cubic: bool = False, dims: int = 3
+        self, index: Tree | Cells, ids: Array | None, k: int, period: float = FAR, cubic: bool = False, dims: int = 3
     ) -> None:
         self.index, self.backend = index, index.backend
         self.k, self.dims, self.cubic = k, dims, cubic
         self.ids = index.order.astype(np.int64) if ids is None else ids[index.order]
         self.half_period = min(0.499 * period / (3**0.5 if cubic else 1), 1e150)
 
-    def _query(self, labels: Array, found: Array, distances: Array) -> Query:
+    def _query(self, labels: Array | None, found: Array, distances: Array) -> Query:
         return Query(self.k, self.ids, labels, self.half_period, self.cubic, found, distances)
 
     def _results(self, count: int) -> tuple[Array, Array]:
         return self.backend.xp.empty((count, self.k), np.int64), self.backend.xp.empty((count, self.k))
 
-    def around_points(self, centers: Array, labels: Array = None) -> tuple[Array, Array]:
+    def around_points(self, centers: Array, labels: Array | None = None) -> tuple[Array, Array]:
         """The slots, or their `labels`, and the distances."""
         found, distances = self._results(len(centers))
         kernel = f"spatial.points_in_{self.index.kernel_suffix}"
@@ -55,12 +54,14 @@ class NeighborSearch:
 
     def last_distances(self, centers: Array) -> Array:
         radii = self.backend.xp.empty(len(centers))
-        step = max(BATCH_ENTRIES // self.k, 1)
+        step = max(self.backend.grain.batch_entries // self.k, 1)
         for start in range(0, len(centers), step):
             radii[start : start + step] = self.around_points(centers[start : start + step])[1][:, -1]
         return radii
 
-    def around_nodes(self, rows: Array, labels: Array, found: Array, distances: Array, groups: Array = None) -> None:
+    def around_nodes(
+        self, rows: Array, labels: Array | None, found: Array, distances: Array, groups: Array | None = None
+    ) -> None:
         """Writes the neighbors of each slot, itself first, to row `rows[slot]`. A negative row skips the slot."""
         groups = self.index.groups if groups is None else groups
         kernel = f"spatial.nodes_in_{self.index.kernel_suffix}"
@@ -71,7 +72,7 @@ class NeighborSearch:
         """For the slots where `wanted` is true, a batch at a time: those slots, their neighbors' slots, distances."""
         xp = self.backend.xp
         groups = to_host(self.index.groups)
-        step = max(BATCH_ENTRIES * (16 if self.backend.on_device else 1) // self.k, 1)
+        step = max(self.backend.grain.batch_entries // self.k, 1)
         cuts = np.unique([*np.searchsorted(groups, np.arange(0, groups[-1], step)), len(groups) - 1])
         rows = xp.full(len(wanted), -1, np.int64)
         for first, last in zip(cuts[:-1].tolist(), cuts[1:].tolist()):

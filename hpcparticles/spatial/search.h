@@ -57,11 +57,10 @@ KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radiu
     }
 }
 
-// A probe is five numbers: a center, a reach and a spread, as Tree::contenders takes them.
 KERNEL mark_contenders(Work work, Tree tree, const double* probes, u8* marks) {
     for (i64 row : work) {
-        const double* probe = probes + 5 * row;
-        tree.contenders(point_at(probe, 0), probe[3], probe[4], [&](i32 slot) {
+        const double* probe = probes + PROBE_COLUMNS * row;
+        tree.contenders(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
             marks[slot] = 1;
             return true;
         });
@@ -70,7 +69,7 @@ KERNEL mark_contenders(Work work, Tree tree, const double* probes, u8* marks) {
 
 KERNEL meets_marked_contender(Work work, Tree tree, const double* probes, const u8* marks, u8* meets) {
     for (i64 row : work) {
-        const double* probe = probes + 5 * row;
-        meets[row] = !tree.contenders(point_at(probe, 0), probe[3], probe[4], [&](i32 slot) { return !marks[slot]; });
+        const double* probe = probes + PROBE_COLUMNS * row;
+        meets[row] = !tree.contenders(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) { return !marks[slot]; });
     }
 }

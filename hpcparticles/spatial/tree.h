@@ -4,17 +4,22 @@
 
 constexpr int MOST_LEVELS = 96;  // the build keeps every tree shallower
 
-// A node is four integers: its first and last-plus-one slot, its first child (0 for a leaf) and its parent.
-// The second child follows the first.
+// A node's first and last-plus-one slot, its first child (0 for a leaf) and its parent. The second child follows the
+// first.
+enum NodeColumn { NODE_BEGIN, NODE_END, NODE_CHILD, NODE_PARENT, NODE_COLUMNS };
+
+// A ball to search, and how far from its center the particles found must be able to be the nearest.
+enum ProbeColumn { PROBE_CENTER, PROBE_REACH = 3, PROBE_SPREAD, PROBE_COLUMNS };
+
 ARGUMENT struct Tree {
     SortedPoints points;
     const i32* nodes;
     const double* boxes;
 
-    INLINE i32 begin(i64 node) const { return nodes[4 * node]; }
-    INLINE i32 end(i64 node) const { return nodes[4 * node + 1]; }
-    INLINE i32 child(i64 node) const { return nodes[4 * node + 2]; }
-    INLINE i32 parent(i64 node) const { return nodes[4 * node + 3]; }
+    INLINE i32 begin(i64 node) const { return nodes[NODE_COLUMNS * node + NODE_BEGIN]; }
+    INLINE i32 end(i64 node) const { return nodes[NODE_COLUMNS * node + NODE_END]; }
+    INLINE i32 child(i64 node) const { return nodes[NODE_COLUMNS * node + NODE_CHILD]; }
+    INLINE i32 parent(i64 node) const { return nodes[NODE_COLUMNS * node + NODE_PARENT]; }
     INLINE Bounds box(i64 node) const { return bounds_at(boxes, node); }
 
     // Calls visit(begin, end) on each leaf that `wanted(box)` lets through, until it returns false.

@@ -12,6 +12,8 @@ from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.curves import CurveFrame
 from hpcparticles.spatial.points import SortedPoints
 
+BEGIN, END, CHILD, PARENT = range(4)  # the columns of a node
+LOWER, UPPER = range(2)  # the corners of a node's box
 _LEAF_SIZE = 32
 _KEYED_LEVELS = 64  # below this depth nodes are halved, which keeps the tree within the kernels' MOST_LEVELS
 
@@ -34,7 +36,7 @@ class Tree:
                 break
             children = xp.empty((2 * len(parents), 4), np.int32)
             arguments = parents, splits, starts[-2], starts[-1], levels[-1], children
-            backend.launch("spatial.make_children", len(parents), *arguments, workers=backend.contended_workers)
+            backend.launch("spatial.make_children", len(parents), *arguments, workers=backend.grain.contended_workers)
             levels.append(children)
             starts.append(starts[-1] + len(children))
         self.nodes = xp.concatenate(levels)
@@ -57,14 +59,14 @@ class Tree:
     def _splits(self, points: Array, keys: Array, nodes: Array, depth: int) -> Array:
         backend, xp = self.backend, self.backend.xp
         if depth > _KEYED_LEVELS:
-            return -(nodes[:, 1] - nodes[:, 0] > _LEAF_SIZE).astype(np.int32)
+            return -(nodes[:, END] - nodes[:, BEGIN] > _LEAF_SIZE).astype(np.int32)
         splits = xp.empty(len(nodes), np.int32)
         backend.launch("spatial.find_splits", len(nodes), keys, nodes, _LEAF_SIZE, splits)
         if int(splits.min()) < 0:
             # A clump finer than the keys gets keys of its own.
             clumps = nodes[splits < 0]
             backend.launch("spatial.refine_keys", len(clumps), points, self.order, clumps, keys)
-            slots, clump = backend.expand_runs(clumps[:, 0], clumps[:, 1] - clumps[:, 0])
+            slots, clump = backend.expand_runs(clumps[:, BEGIN], clumps[:, END] - clumps[:, BEGIN])
             sources = slots[backend.sort_order(clump, keys[slots])]
             keys[slots], self.order[slots] = keys[sources], self.order[sources]
             backend.launch("spatial.find_splits", len(nodes), keys, nodes, _LEAF_SIZE, splits)
@@ -73,13 +75,13 @@ class Tree:
     @functools.cached_property
     def leaves(self) -> Array:
         """The leaf nodes in slot order."""
-        leaves = self.backend.xp.flatnonzero(self.nodes[:, 2] == 0)
-        return leaves[self.backend.xp.argsort(self.nodes[leaves, 0])]
+        leaves = self.backend.xp.flatnonzero(self.nodes[:, CHILD] == 0)
+        return leaves[self.backend.xp.argsort(self.nodes[leaves, BEGIN])]
 
     @functools.cached_property
     def groups(self) -> Array:
         """The first slot of each leaf, and the number of slots."""
-        return self.backend.xp.concatenate([self.nodes[self.leaves, 0], self.nodes[:1, 1]])
+        return self.backend.xp.concatenate([self.nodes[self.leaves, BEGIN], self.nodes[:1, END]])
 
     def neighbor_bounds(self, k: int) -> Array:
         """For each leaf, a distance within which each of its points has k points."""

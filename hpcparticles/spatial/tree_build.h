@@ -16,9 +16,9 @@ KERNEL refine_keys(Work work, const double* points, const i32* order, const i32*
     constexpr double LAST_CELL = (1 << 21) - 1;
     for (i64 node : work) {
         Bounds box;
-        for (i32 slot = nodes[4 * node]; slot < nodes[4 * node + 1]; ++slot) box.include(point_at(points, order[slot]));
+        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot) box.include(point_at(points, order[slot]));
         const double scale = LAST_CELL / greater(largest_entry(box.hi - box.lo), 1 / FAR);
-        for (i32 slot = nodes[4 * node]; slot < nodes[4 * node + 1]; ++slot)
+        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot)
             keys[slot] = morton_key((point_at(points, order[slot]) - box.lo) * scale, LAST_CELL);
     }
 }
@@ -26,7 +26,7 @@ KERNEL refine_keys(Work work, const double* points, const i32* order, const i32*
 // Where each node's second child starts: 0 for a leaf, and -1 where the keys do not tell.
 KERNEL find_splits(Work work, const u64* keys, const i32* nodes, i32 leaf_size, i32* splits) {
     for (i64 node : work) {
-        i32 low = nodes[4 * node], high = nodes[4 * node + 1] - 1;
+        i32 low = nodes[NODE_COLUMNS * node + NODE_BEGIN], high = nodes[NODE_COLUMNS * node + NODE_END] - 1;
         if (high - low < leaf_size || keys[low] == keys[high]) {
             splits[node] = high - low < leaf_size ? 0 : -1;
             continue;
@@ -44,15 +44,15 @@ KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level
                      i32* children) {
     for (i64 pair : work) {
         const i64 parent = parents[pair];
-        i32* node = nodes + 4 * parent;
-        const i32 cuts[3] = {node[0], splits[parent] > 0 ? splits[parent] : node[0] + (node[1] - node[0]) / 2, node[1]};
-        node[2] = next_start + i32(2 * pair);
+        i32* node = nodes + NODE_COLUMNS * parent;
+        const i32 cuts[3] = {node[NODE_BEGIN], splits[parent] > 0 ? splits[parent] : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2, node[NODE_END]};
+        node[NODE_CHILD] = next_start + i32(2 * pair);
         for (int side = 0; side < 2; ++side) {
-            i32* child = children + 4 * (2 * pair + side);
-            child[0] = cuts[side];
-            child[1] = cuts[side + 1];
-            child[2] = 0;
-            child[3] = level_start + i32(parent);
+            i32* child = children + NODE_COLUMNS * (2 * pair + side);
+            child[NODE_BEGIN] = cuts[side];
+            child[NODE_END] = cuts[side + 1];
+            child[NODE_CHILD] = 0;
+            child[NODE_PARENT] = level_start + i32(parent);
         }
     }
 }

@@ -3,65 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input, to_host
 from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.hints import BackendName, BoxLike, Comm, Flags, Setting
+from hpcparticles.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import take_in, total_rows
-from hpcparticles.parallel.route import place_rows
+from hpcparticles.parallel.route import fetch_rows, place_rows
+from hpcparticles.parallel.source import Source, positions_of
+from hpcparticles.particles import PointsLike
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.curves import CURVES
-from hpcparticles.stencils.nodes import Nodes, checked_k
-from hpcparticles.stencils.ordering import ORDERS, rows_along_curve, rows_by_cuthill_mckee
+from hpcparticles.stencils.ordering import ORDERS, Order, rows_along_curve, rows_by_cuthill_mckee
+from hpcparticles.stencils.result import Stencils
 from hpcparticles.stencils.weights import DEFAULT_DEGREE, WeightProblem
 
 _LISTED_NODES = 20
 
 
-@dataclass(frozen=True)
-class Stencils:
-    """The rows from `start` on, in the new numbering, of `total`. `permutation` gives each one's input row."""
-
-    points: Array
-    indices: Array
-    distances: Array
-    permutation: Array
-    operators: dict[str, Array]
-    start: int
-    total: int
-    box: tuple[np.ndarray, np.ndarray]
-    bandwidth: tuple[int, int] | None  # before and after the ordering, if asked for
-
-    def matrix(self, operator: str) -> Any:
-        """This rank's rows of an operator, as a SciPy CSR matrix."""
-        from scipy.sparse import csr_matrix
-
-        weights = to_host(self.operators[one_of("operator", operator, self.operators)])
-        count, k = weights.shape
-        parts = weights.ravel(), to_host(self.indices).ravel(), np.arange(count + 1) * k
-        return csr_matrix(parts, (count, self.total), copy=True)
-
-
 def build_stencils(
-    points: Any,
+    points: PointsLike,
     k: int,
     *,
-    box: Any = None,
-    periodic: bool = False,
-    order: str = "input",
-    search: str = "auto",
+    box: BoxLike | None = None,
+    periodic: Flags = False,
+    order: Order = "input",
+    search: Search = "auto",
     resolution: int | None = None,
     operators: Sequence[str] = (),
     degree: int = DEFAULT_DEGREE,
     distances: bool = True,
     bandwidth: bool = False,
-    comm: Any = None,
-    backend: str = "auto",
+    ids: ArrayLike | None = None,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Stencils:
@@ -70,7 +50,9 @@ def build_stencils(
     `search` is "grid", with `resolution` cells along the box's longest side, "tree" or "auto". `operators` names
     those of "dx", "dy", "dz" and "laplacian" to find weights for, exact for polynomials up to `degree`.
     """
-    with Driver.running(comm, backend, threads, blocks, sample=points) as driver:
+    with Driver.running(comm, backend, threads, blocks, sample=positions_of(points)) as driver:
+        source = Source.of(driver.comm, points, box, periodic)
+        points = source.positions
         one_of("order", order, ORDERS)
         operators = [operators] if isinstance(operators, str) else list(operators)
         count = total_rows(driver, points)
@@ -84,7 +66,7 @@ def build_stencils(
             )
         driver.plan_blocks(count, size)
         with driver.phase("order"):
-            intake = take_in(driver, points, [1, 2, 3], box, periodic)
+            intake = take_in(driver, points, [1, 2, 3], source.box, source.periodic)
             k = checked_k(k, intake.total)
             problem = WeightProblem(driver.backend, operators, degree, k, intake.points.shape[1]) if operators else None
             table = _Table(driver, len(intake.points), k, distances, problem)
@@ -104,7 +86,12 @@ def build_stencils(
         if order == "rcm":
             with driver.phase("order"):
                 table.renumber(rows_by_cuthill_mckee(driver, table.columns["indices"]))
-        return table.result(points, intake.box, bandwidth)
+        settings: dict[str, Setting] = {"k": k, "order": order, "search": search, "resolution": resolution}
+        settings |= {"degree": degree} if operators else {}
+        own_ids = source.ids(ids, intake.given_rows(driver))
+        if own_ids is not None:
+            own_ids = fetch_rows(driver, table.permutation, intake.bounds, driver.backend.asarray(own_ids))
+        return table.result(points, intake.box, bandwidth, own_ids, source.parameters(intake) | settings)
 
 
 class _Table:
@@ -132,7 +119,7 @@ class _Table:
 
     def fill(self, nodes: Nodes, surplus: list[tuple[Array, Array, Array]], measured: bool) -> None:
         comm, blocks = self.driver.comm, [block for block in nodes.blocks if block.owned]
-        in_one_memory = comm.size == 1 and (self.backend.name == "cpu" or self.backend.on_device)
+        in_one_memory = comm.size == 1 and self.backend.resident
         if in_one_memory and not measured and list(self.columns) == ["indices", "distances"]:
             self.driver.map(lambda block: self._fill_in_place(nodes, block), blocks)
             blocks = []
@@ -195,7 +182,9 @@ class _Table:
         for name in self.columns:
             self.columns[name] = self.placed(rows, self.columns[name])
 
-    def result(self, given: Any, box: Box, measured: bool) -> Stencils:
+    def result(
+        self, given: object, box: Box, measured: bool, ids: Array | None, parameters: dict[str, Setting]
+    ) -> Stencils:
         columns = {name: like_input(column, given) for name, column in self.columns.items()}
         return Stencils(
             points=like_input(self.points, given),
@@ -207,4 +196,7 @@ class _Table:
             total=self.bounds[-1],
             box=(box.lo, box.hi),
             bandwidth=tuple(self.driver.comm.max(self.widths).tolist()) if measured else None,
+            ids=like_input(ids, given),
+            parameters=parameters,
+            ranks=self.driver.comm.size,
         )

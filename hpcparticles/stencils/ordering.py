@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Literal, get_args
+
 import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake
 from hpcparticles.parallel.route import sorted_places
-from hpcparticles.spatial.curves import CURVES, curve_keys
+from hpcparticles.spatial.curves import curve_keys
 
-ORDERS = ("input", *CURVES, "rcm")
+Order = Literal["input", "raster", "z", "u", "x", "z4", "hilbert", "rcm"]
+ORDERS = get_args(Order)
 
 
 def rows_along_curve(driver: Driver, intake: Intake, curve: str) -> Array:

@@ -39,7 +39,7 @@ class WeightProblem:
     def solve(self, points: SortedPoints, stencils: Array) -> tuple[Array, Array]:
         """The weights, of shape (operators, stencils, k), and which stencils are singular."""
         backend, k, count = self.backend, self.k, len(stencils)
-        bundle = 1 if backend.name == "gpu" else 8  # the most doubles in a vector
+        bundle = backend.grain.double_lanes
         room = bundle * (k * (5 + 2 * self.operator_count + self.monomials) + k * (k + 1) // 2 + 1)
         items = -(-count // bundle)
         workers = backend.workers(items, 8 * room)

@@ -9,7 +9,19 @@ enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM };
 ARGUMENT struct Walls {
     double corner[3];
     double edges[9];
-    i32 periodic;
+    i32 periodic[3];
+
+    // The lower corner, from a particle, of the region that holds its cell. Along a periodic axis its own images bound it.
+    INLINE Point first_corner(Point center) const {
+        const Point from_center = point_at(corner, 0) - center;
+        if (!(periodic[0] || periodic[1] || periodic[2])) return from_center;
+        Point start{0, 0, 0};
+        for (int axis = 0; axis < 3; ++axis) {
+            const Point edge = point_at(edges, axis);
+            start = start + edge * (periodic[axis] ? -0.5 : dot(from_center, edge) / norm2(edge));
+        }
+        return start;
+    }
 };
 
 ARGUMENT struct CellBatch {
@@ -31,14 +43,12 @@ FUNCTION CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell
     const SortedPoints& points = batch.tree.points;
     const i64 own = batch.slots[row];
     const Point center = points[own];
-    const double* edges = batch.walls.edges;
-    const Point diagonal = point_at(edges, 0) + point_at(edges, 1) + point_at(edges, 2);
-    cell.reset(batch.walls.periodic ? diagonal * -0.5 : point_at(batch.walls.corner, 0) - center, edges);
+    cell.reset(batch.walls.first_corner(center), batch.walls.edges);
 
     double radius2 = cell.radius2(), covered2 = 0;
     bool fits = true;
     const auto cut_by = [&](i64 slot, Point offset, double distance2) {
-        if (batch.walls.periodic && batch.ids[slot] == batch.ids[own]) return;  // its own images made the first walls
+        if (batch.ids[slot] == batch.ids[own]) return;  // its own images made the first walls
         fits = fits && cell.cut(offset, distance2 / 2, 1e-15 * sqrt(distance2 * radius2), i32(slot));
     };
 

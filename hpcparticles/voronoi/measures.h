@@ -10,9 +10,9 @@ KERNEL probe_vertices(Work work, CellBatch batch, const double* known, i64 capac
             if (2 * distance <= known[row]) continue;
             const i64 place = work.add(total, 1LL);
             if (place >= capacity) continue;
-            set_point(probes + 5 * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
-            probes[5 * place + 3] = distance;
-            probes[5 * place + 4] = double(batch.slots[row]);
+            set_point(probes + PROBE_COLUMNS * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
+            probes[PROBE_COLUMNS * place + PROBE_REACH] = distance;
+            probes[PROBE_COLUMNS * place + PROBE_SPREAD] = double(batch.slots[row]);  // the cell, until it is sent
         }
     });
 }
@@ -26,7 +26,9 @@ KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
     });
 }
 
-// Three lists for each cell: its faces, their corners and its vertices. `totals` counts past `capacities`.
+enum CellList { FACES, CORNERS, VERTICES };
+
+// Three lists for each cell. `totals` counts past `capacities`.
 ARGUMENT struct CellLists {
     i64 capacities[3];
     i64* totals;
@@ -51,14 +53,14 @@ FUNCTION void write_shape(const Polyhedron& cell, Point center, i64 faces, const
         for (i32 other = 0; other < cell.count; ++other)
             place += other < number ? height(cell.vertex(other)) <= own : height(cell.vertex(other)) < own;
         place_of(4 * number) = place;
-        set_point(lists.vertices, starts[2] + place, center + cell.vertex(number));
+        set_point(lists.vertices, starts[VERTICES] + place, center + cell.vertex(number));
     }
-    for (i64 face = 0, corner = starts[1]; face < faces; ++face) {
+    for (i64 face = 0, corner = starts[CORNERS]; face < faces; ++face) {
         i32 lowest = cell.list[face];
         cell.for_each_corner(lowest, [&](i32 edge) { lowest = place_of(edge) < place_of(lowest) ? edge : lowest; });
         const i64 first_corner = corner;
         cell.for_each_corner(lowest, [&](i32 edge) { lists.corners[corner++] = place_of(edge); });
-        lists.face_sizes[starts[0] + face] = corner - first_corner;
+        lists.face_sizes[starts[FACES] + face] = corner - first_corner;
     }
 }
 
@@ -67,7 +69,7 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
         const i64 own = batch.slots[row];
         const auto id_across = [&](i32 edge) {
             const i32 face = cell.faces[edge];
-            return face >= 0 ? batch.ids[face] : batch.walls.periodic ? batch.ids[own] : i64(face);
+            return face >= 0 ? batch.ids[face] : batch.walls.periodic[(-1 - face) / 2] ? batch.ids[own] : i64(face);
         };
         // Two faces have one id if they lie toward two images of a particle.
         const auto follows = [&](i32 edge, i64 id, Point normal) {
@@ -83,14 +85,14 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
             const double area = sqrt(norm2(normal));
             volume += dot(normal, cell.vertex(start / 4));
             if (area <= least_area) return;
-            i64 place = sizes[0]++;
+            i64 place = sizes[FACES]++;
             for (const i64 id = id_across(start); place > 0 && follows(cell.list[place - 1], id, normal); --place) {
                 cell.list[place] = cell.list[place - 1];
                 cell.spare[place] = cell.spare[place - 1];
             }
             cell.list[place] = start;
             cell.spare[place] = area;
-            if (lists.corners) cell.for_each_corner(start, [&](i32) { ++sizes[1]; });
+            if (lists.corners) cell.for_each_corner(start, [&](i32) { ++sizes[CORNERS]; });
         });
         volumes[row] = greater(volume / 3, 0.0);
 
@@ -102,10 +104,10 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
             fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
         }
         if (!fits) return;
-        for (i64 face = 0; face < sizes[0]; ++face) {
-            lists.face_ids[starts[0] + face] = id_across(cell.list[face]);
-            lists.face_areas[starts[0] + face] = cell.spare[face];
+        for (i64 face = 0; face < sizes[FACES]; ++face) {
+            lists.face_ids[starts[FACES] + face] = id_across(cell.list[face]);
+            lists.face_areas[starts[FACES] + face] = cell.spare[face];
         }
-        if (lists.corners) write_shape(cell, batch.tree.points[own], sizes[0], starts, lists);
+        if (lists.corners) write_shape(cell, batch.tree.points[own], sizes[FACES], starts, lists);
     });
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.blocks import Block
-from hpcparticles.parallel.halo import Halo
+from hpcparticles.parallel.halo import CENTER, PROBE_COLUMNS, REACH, SPREAD, Halo
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
@@ -22,7 +22,7 @@ _DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 4, 9
 class Walls(NamedTuple):
     corner: np.ndarray
     edges: np.ndarray  # three vectors, flat
-    periodic: bool
+    periodic: tuple[bool, ...]
 
 
 class CellBatch(NamedTuple):
@@ -33,7 +33,7 @@ class CellBatch(NamedTuple):
     ids: Array
     slots: Array
     neighbors: Array
-    known: Array
+    known: Array | None
     k: int
     capacity: int
     doubles: Array
@@ -99,7 +99,7 @@ class CellSolver:
     def _probe(self, block: Block, rows: Array) -> tuple[Array, Array]:
         """Probes for the vertices that reach toward other blocks, and the rows that have such vertices."""
         xp = self.backend.xp
-        probes, doubtful = [xp.empty((0, 5))], [rows[:0]]
+        probes, doubtful = [xp.empty((0, PROBE_COLUMNS))], [rows[:0]]
 
         def probe_batch(block: Block, batch: CellBatch) -> None:
             known = self.halo.clearance(block, block.points[batch.rows])
@@ -110,13 +110,13 @@ class CellSolver:
                 batch,
                 known,
                 guess=32 * count,
-                columns=5,
+                columns=PROBE_COLUMNS,
                 dtype=float,
                 workers=batch.workers,
             )
-            found = found[self.halo.clearance(block, self.backend.asarray(found[:, :3])) <= found[:, 3]]
-            probes.append(self.halo.probes(found[:, :3], found[:, 3], 0))
-            doubtful.append(batch.tree.order[xp.unique(found[:, 4].astype(np.int64))])
+            found = found[self.halo.clearance(block, self.backend.asarray(found[:, CENTER])) <= found[:, REACH]]
+            probes.append(self.halo.probes(found[:, CENTER], found[:, REACH], 0))
+            doubtful.append(batch.tree.order[xp.unique(found[:, SPREAD].astype(np.int64))])
 
         self.build(block, rows, probe_batch)
         return xp.concatenate(probes), xp.concatenate(doubtful)

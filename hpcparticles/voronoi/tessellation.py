@@ -2,45 +2,38 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input, to_host
+from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
-from hpcparticles.parallel.intake import take_in, total_rows
+from hpcparticles.parallel.intake import real_array, take_in, total_rows
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import place_lists, place_rows
+from hpcparticles.parallel.source import Source, positions_of
+from hpcparticles.particles import PointsLike
 from hpcparticles.spatial.points import coincident_leaders
+from hpcparticles.voronoi.result import Tessellation
 from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
 
 _BYTES_PER_CELL = {False: 1100, True: 4500}  # without and with shapes
+_ARRAYS = (
+    "volumes",
+    "neighbor_offsets",
+    "neighbor_ids",
+    "neighbor_areas",
+    "vertex_offsets",
+    "vertices",
+    "face_offsets",
+    "face_vertices",
+)
 _LIST_COLUMNS = (("face_ids", "face_areas", "face_sizes"), ("corners",), ("vertices",))
-
-
-@dataclass(frozen=True)
-class Tessellation:
-    """The cells of this rank's particles, in input order.
-
-    Cell i has the faces from `neighbor_offsets[i]` up to `neighbor_offsets[i + 1]`, by rising id of the particle
-    across them. The walls are -1 and -2 (lower and upper x) down to -6. With shapes, face f has the corners
-    `face_vertices[face_offsets[f]:face_offsets[f + 1]]`, counterclockwise from outside, which count from the cell's
-    first vertex, `vertices[vertex_offsets[i]]`.
-    """
-
-    box: tuple[np.ndarray, np.ndarray]
-    volumes: Array
-    neighbor_offsets: Array
-    neighbor_ids: Array
-    neighbor_areas: Array
-    vertex_offsets: Array = None
-    vertices: Array = None
-    face_offsets: Array = None
-    face_vertices: Array = None
 
 
 class _CellLists(NamedTuple):
@@ -50,9 +43,9 @@ class _CellLists(NamedTuple):
     counts: Array
     face_ids: Array
     face_areas: Array
-    face_sizes: Array = None
-    corners: Array = None
-    vertices: Array = None
+    face_sizes: Array | None = None
+    corners: Array | None = None
+    vertices: Array | None = None
 
 
 class _Measures:
@@ -113,13 +106,14 @@ class _Measures:
 
 
 def tessellate(
-    positions: Any,
+    positions: PointsLike,
     *,
-    box: Any = None,
-    periodic: bool = False,
+    box: BoxLike | None = None,
+    periodic: Flags = False,
     shapes: bool = False,
-    comm: Any = None,
-    backend: str = "auto",
+    ids: ArrayLike | None = None,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Tessellation:
@@ -127,14 +121,16 @@ def tessellate(
 
     Coincident particles share one cell and split its volume. A particle outside an open box gets an empty cell.
     """
-    with Driver.running(comm, backend, threads, blocks, sample=positions) as driver:
+    with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
+        source = Source.of(driver.comm, positions, box, periodic)
+        positions = real_array(source.positions, "positions")
         with driver.phase("distribute"):
             size = total_rows(driver, positions)
             driver.require_memory(
                 size * _BYTES_PER_CELL[bool(shapes)], f"tessellating {size} particles", "use more nodes"
             )
             driver.plan_blocks(size, size * _BYTES_PER_CELL[bool(shapes)], per_thread=True)
-            intake = take_in(driver, positions, [3], box, periodic)
+            intake = take_in(driver, positions, [3], source.box, source.periodic)
             partition = Partition.balance(driver.comm, driver.backend, driver.block_count, intake.points)
             own_blocks = distribute(driver, partition, intake.points, {"ids": intake.ids(driver)}, {})
         with driver.phase("cells"):
@@ -147,7 +143,15 @@ def tessellate(
         with driver.phase("collect"):
             empty = Block(driver.backend, -1, intake.points[:0], 0, {"ids": driver.backend.xp.empty(0, np.int64)})
             arrays = _in_input_order(driver, measures or [_Measures(empty, shapes, 0)], intake.bounds, shapes)
-        return Tessellation((domain.lo, domain.hi), *(like_input(array, positions) for array in arrays))
+        return Tessellation(
+            (domain.lo, domain.hi),
+            **{name: like_input(array, positions) for name, array in zip(_ARRAYS, arrays)},
+            positions=positions.reshape(-1, 3),
+            masses=source.particles.masses,
+            ids=source.ids(ids, len(positions)),
+            parameters=source.parameters(intake),
+            ranks=driver.comm.size,
+        )
 
 
 def _in_input_order(driver: Driver, measures: list[_Measures], bounds: list[int], shapes: bool) -> list[Array]:

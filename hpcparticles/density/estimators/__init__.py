@@ -1,0 +1,1 @@
+"""The estimators: where each particle's mass goes."""

@@ -1,0 +1,95 @@
+// The estimators whose window adapts to each particle: ACIC and SPH. A null `masses` means unit masses.
+#pragma once
+#include "density/estimators/splines.h"
+
+// ACIC: a cube, at least one cell wide, shares its mass among the cells by the volume it has in each.
+KERNEL deposit_cubes(Work work, Patch patch, const double* points, const double* masses, const double* radii) {
+    for (i64 row : work) {
+        double low[3], high[3], mass = masses ? masses[row] : 1;
+        i64 first[3], last[3];
+        bool visible = true;
+        for (int axis = 0; axis < 3; ++axis) {
+            const double center = patch.lattice.coordinate(points[3 * row + axis], axis);
+            const double half = greater(radii[row] / patch.lattice.spacing[axis], 0.5);
+            low[axis] = center - half;
+            high[axis] = center + half;
+            first[axis] = floor_index(low[axis]);
+            last[axis] = floor_index(high[axis]);
+            mass /= high[axis] - low[axis];
+            visible = visible && patch.meets(first[axis], last[axis], axis);
+        }
+        if (!visible) continue;
+        // A projected axis with no window on it is one step, which takes the cube's whole length.
+        bool whole[3];
+        for (int axis = 0; axis < 3; ++axis) {
+            whole[axis] = patch.strides[axis] == 0 && patch.extent[axis] == patch.lattice.shape[axis];
+            if (whole[axis]) last[axis] = first[axis];
+        }
+        const auto overlap = [&](i64 index, int axis) {
+            return (whole[axis] ? high[axis] : lesser(high[axis], double(index + 1))) -
+                   greater(low[axis], double(index));
+        };
+        for (i64 i = first[0]; i <= last[0]; ++i)
+            for (i64 j = first[1]; j <= last[1]; ++j) {
+                const i64 column = patch.offset(i, 0) + patch.offset(j, 1);
+                const double column_mass = mass * overlap(i, 0) * overlap(j, 1);
+                for (i64 k = first[2]; column >= 0 && k <= last[2]; ++k)
+                    patch.add(work, column + patch.offset(k, 2), column_mass * overlap(k, 2));
+            }
+    }
+}
+
+// The grid points strictly inside a sphere, with Gaussian weights whose width is half its radius.
+struct GaussianBall {
+    double center[3], step[3];  // grid point i lies (i - center) * step radii from the particle
+
+    INLINE i64 first(int axis, double reach) const { return floor_index(center[axis] - reach / step[axis]) + 1; }
+    INLINE i64 last(int axis, double reach) const { return -floor_index(-center[axis] - reach / step[axis]) - 1; }
+    INLINE double offset(i64 index, int axis) const { return (double(index) - center[axis]) * step[axis]; }
+
+    // Calls visit(column, k, weight), where the column is its offset in the patch.
+    template <class Visit>
+    INLINE void for_each_point(const Patch& patch, Visit visit) const {
+        const double curvature = exp(-4 * squared(step[2]));
+        for (i64 i = first(0, 1), last_i = last(0, 1); i <= last_i; ++i) {
+            const double disk = sqrt(greater(1 - squared(offset(i, 0)), 0.0));
+            for (i64 j = first(1, disk), last_j = last(1, disk); j <= last_j; ++j) {
+                const double axial2 = squared(offset(i, 0)) + squared(offset(j, 1)),
+                             chord = sqrt(greater(1 - axial2, 0.0));
+                const i64 first_k = first(2, chord), last_k = last(2, chord),
+                          column = patch.offset(i, 0) + patch.offset(j, 1);
+                if (first_k > last_k) continue;
+                // Along a row, each weight follows from the last by two products.
+                const double height = offset(first_k, 2);
+                double weight = exp(-2 * (axial2 + squared(height))),
+                       ratio = exp(-2 * step[2] * (2 * height + step[2]));
+                for (i64 k = first_k; k <= last_k; ++k, weight *= ratio, ratio *= curvature) visit(column, k, weight);
+            }
+        }
+    }
+};
+
+// SPH. A sphere that holds no grid point falls back on CIC.
+KERNEL deposit_spheres(Work work, Patch patch, const double* points, const double* masses, const double* radii) {
+    for (i64 row : work) {
+        GaussianBall ball;
+        bool visible = true;
+        for (int axis = 0; axis < 3; ++axis) {
+            ball.center[axis] = patch.lattice.coordinate(points[3 * row + axis], axis) - 0.5;
+            ball.step[axis] = patch.lattice.spacing[axis] / greater(radii[row], 1e-100);
+            visible = visible && patch.meets(ball.first(axis, 1) - 1, ball.last(axis, 1) + 1, axis);
+        }
+        if (!visible) continue;
+        const double mass = masses ? masses[row] : 1;
+        double total = 0;
+        ball.for_each_point(patch, [&](i64, i64, double weight) { total += weight; });
+        if (total == 0) {
+            deposit_spline<2>(work, patch, point_at(points, row), mass);
+            continue;
+        }
+        const double scale = mass / total;
+        ball.for_each_point(patch, [&](i64 column, i64 k, double weight) {
+            patch.add(work, column + patch.offset(k, 2), scale * weight);
+        });
+    }
+}

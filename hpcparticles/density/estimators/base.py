@@ -1,0 +1,53 @@
+"""What the estimators have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from hpcparticles.backend import Array
+from hpcparticles.density.views.view import KernelPatch, View
+from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.slabs import Slabs
+from hpcparticles.spatial.points import coincident_leaders
+
+Weights = dict[str, Array | None]  # what to deposit, by name; None stands for ones
+
+
+class Estimator(ABC):
+    """Distributes and prepares the particles once, and then deposits any of their weights."""
+
+    blocks: list[Block]
+
+    def __init__(self, driver: Driver, view: View) -> None:
+        self.driver, self.backend, self.view = driver, driver.backend, view
+
+    @abstractmethod
+    def fill(self, block: Block, weight: str) -> KernelPatch:
+        """One block's part of the sum."""
+
+    def deposit(self, weight: str) -> Array:
+        """This rank's slab of the summed weight. Blocks go in waves, so that few patches exist at once."""
+        driver = self.driver
+        slabs = Slabs(driver, self.view.window_shape[self.view.kept_axes].tolist())
+        slab, wave = None, self.backend.threads
+        waves = driver.comm.max(-(-len(self.blocks) // wave))
+        for number in range(waves):
+            patches = driver.map(
+                lambda block: self.fill(block, weight), self.blocks[number * wave : (number + 1) * wave]
+            )
+            slab = slabs.add([self.view.in_window(patch) for patch in patches], slab)
+            driver.progress((number + 1) / waves)
+        assert slab is not None
+        return slab
+
+
+def merge_coincident(block: Block, weights: list[str]) -> None:
+    """Makes one particle of those that share a position, with their summed weights."""
+    xp = block.backend.xp
+    leaders = coincident_leaders(block.backend, block.points)
+    if leaders is not None:
+        rows, merged = xp.unique(leaders, return_inverse=True)
+        sums = {name: xp.bincount(merged, weights=block.private.get(name)).astype(float) for name in weights}
+        block.keep_rows(rows)
+        block.private.update(sums)

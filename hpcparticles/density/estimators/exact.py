@@ -1,0 +1,73 @@
+"""Exact deposition of Voronoi cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcparticles.backend import Array
+from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
+from hpcparticles.density.views.tiles import tile_balls, tiles_over
+from hpcparticles.density.views.view import KernelPatch, View
+from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.halo import Halo
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.neighbors import FAR
+from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
+
+_WINDOW_TILES = 256
+
+
+class ExactEstimator(Estimator):
+    def __init__(self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights) -> None:
+        super().__init__(driver, view)
+        with driver.phase("distribute"):
+            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
+            self.blocks = distribute(driver, partition, points, {"ids": ids}, weights)
+            driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
+        with driver.phase("cells"):
+            self.halo = Halo(driver, self.blocks, view.image_shifts(), view.box.diameter)
+            walls = Walls(view.turn @ view.box.lo, (view.turn * view.box.size).T.ravel(), view.box.periodic)
+            self.solver = CellSolver(self.halo, walls)
+            wanted = driver.map(self._wanted, self.blocks)
+            self.wanted = dict(zip(driver.local_blocks, wanted))
+            # A first pass proves the cells and finds how far they reach. A block that is alone needs neither.
+            nothing = Box(np.full(3, np.inf), np.full(3, -np.inf))
+            self.reach = dict.fromkeys(driver.local_blocks, view.span(*view.visible) if self.halo.alone else nothing)
+            if not self.halo.alone:
+                self.solver.solve(self._widen_reach, wanted)
+
+    def _wanted(self, block: Block) -> Array:
+        """The rows whose cells may meet the window."""
+        backend, lattice = self.backend, self.view.lattice
+        # Seen obliquely, a periodic cell hangs over the walls, and the grid's edge gathers what falls past it.
+        if not (self.view.zoomed and block.owned) or (self.view.box.wraps and not any(lattice.periodic)):
+            return backend.xp.arange(block.owned)
+        centers, radii = tile_balls(tiles_over(self.view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
+        centers, radii = centers + lattice.origin + lattice.spacing / 2, radii + np.linalg.norm(lattice.spacing)
+        tree, marks = block.tree(), backend.xp.zeros(block.owned, np.uint8)
+        for shift in self.halo.shifts:
+            probes = self.halo.probes(backend.asarray(centers - shift), FAR, backend.asarray(radii))
+            backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+        return tree.order[backend.xp.flatnonzero(marks)]
+
+    def _widen_reach(self, block: Block, batch: CellBatch) -> None:
+        bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
+        self.backend.launch("voronoi.cell_bounds", len(bounds), batch, bounds, workers=batch.workers)
+        old, new = (
+            self.reach[block.index],
+            bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3)),
+        )
+        self.reach[block.index] = Box(np.minimum(old.lo, new.lo), np.maximum(old.hi, new.hi))
+
+    def fill(self, block: Block, weight: str) -> KernelPatch:
+        patch = self.view.patch_around(self.backend, self.reach[block.index])
+
+        def deposit(block: Block, batch: CellBatch) -> None:
+            masses = block.private[weight][batch.rows] if weight in block.private else None
+            self.backend.launch("density.deposit_cells", len(batch.slots), batch, patch, masses, workers=batch.workers)
+
+        if patch.values.size:
+            self.solver.build(block, self.wanted[block.index], deposit)
+        return patch

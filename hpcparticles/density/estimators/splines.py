@@ -1,0 +1,60 @@
+"""The estimators with a fixed window: NGP, CIC and TSC."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Array, Backend
+from hpcparticles.density.estimators.base import Estimator, Weights
+from hpcparticles.density.views.view import KernelPatch, View
+from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.spatial.box import bounding_box
+
+SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
+_MOST_BINS = 512
+_QUEUED_PARTICLES = 1 << 21
+
+
+class _Bins(NamedTuple):
+    shifts: np.ndarray = np.zeros(3, int)
+    shape: np.ndarray = np.zeros(3, int)
+    capacity: int = 0
+    lengths: Array | None = None
+    entries: Array | None = None
+
+    @classmethod
+    def over(cls, patch: KernelPatch, count: int) -> _Bins:
+        """A bin has whole rows of the patch, in few planes, since planes compete for the same cache sets."""
+        shifts = np.where(patch.strides > 1, 0, 30)
+        while (shape := ((patch.extent - 1) >> shifts) + 1).prod(dtype=float) > _MOST_BINS:
+            shifts[(shape * [1, 2, 1]).argmax()] += 1
+        bins = int(shape.prod())
+        capacity = min(count, _QUEUED_PARTICLES) // bins + 6 | 2  # no power of two, which would share cache sets
+        return cls(shifts, shape, capacity, np.zeros(bins, np.int32), np.empty((bins * capacity, 4)))
+
+
+def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: Array | None, method: str) -> None:
+    binned = patch.values.nbytes > backend.grain.cached_bytes
+    arguments = patch, points, masses, _Bins.over(patch, len(points)) if binned else _Bins(), SPLINE_WIDTHS[method]
+    backend.launch("density.deposit_clouds", len(points), *arguments, workers=backend.grain.contended_workers)
+
+
+class SplineEstimator(Estimator):
+    def __init__(self, driver: Driver, view: View, points: Array, weights: Weights, method: str) -> None:
+        super().__init__(driver, view)
+        self.method = method
+        with driver.phase("distribute"):
+            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
+            self.blocks = distribute(driver, partition, points, {}, weights)
+
+    def fill(self, block: Block, weight: str) -> KernelPatch:
+        whole = self.driver.block_count == 1
+        patch = self.view.patch_around(
+            self.backend, self.view.span(*self.view.visible) if whole else bounding_box(self.backend, block.points)
+        )
+        deposit_clouds(self.backend, patch, block.points, block.private.get(weight), self.method)
+        return patch

@@ -1,0 +1,241 @@
+// The CPU's fast path to the owners of a tile's grid points.
+//
+// An octree descends over the tile. Each level keeps the particles that the one nearest to its center does not beat
+// everywhere in it, and bricks of 4 x 4 x 4 points try those that remain with vectors. Squared distances from two
+// particles differ by a linear function of the grid index, so each contender is four floats. Where single precision
+// cannot tell two contenders apart, the exact rule decides.
+#pragma once
+#include "backend/simd.h"
+#include "density/estimators/tess/tile.h"
+
+#if !ON_GPU
+
+// Contender n is value[n] + dot(slope[n], index - origin) farther, squared, than a reference particle.
+struct Contenders {
+    static constexpr int MOST = 2048, ROOM = MOST + 2 * LANES;
+    alignas(64) float value[ROOM], slope_x[ROOM], slope_y[ROOM], slope_z[ROOM];
+    alignas(64) i32 slots[ROOM];
+    int count;
+
+    INLINE void append(int& total, u32 lanes, Floats values, Floats x, Floats y, Floats z, Ints numbers) {
+        const Packer packer(lanes);
+        packer.write(value + total, values);
+        packer.write(slope_x + total, x);
+        packer.write(slope_y + total, y);
+        packer.write(slope_z + total, z);
+        packer.write(slots + total, numbers);
+        total += count_bits(lanes);
+    }
+    // Fills the last vector with contenders that never win.
+    INLINE void close(int total) {
+        count = total;
+        store(value + total, broadcast(1e37f));
+        store(slope_x + total, Floats{});
+        store(slope_y + total, Floats{});
+        store(slope_z + total, Floats{});
+    }
+};
+
+template <class Sink>
+class Descent {
+  public:
+    Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results)
+        : tree(particles), frame(owner_frame), sink(results) {}
+
+    // A long tile goes as a row of cubes.
+    void run(const Tile& tile) {
+        const i64 middle =
+            clamped(tile.length(0), lesser(tile.length(1), tile.length(2)), greater(tile.length(1), tile.length(2)));
+        i64 edge = 8 * BRICK;
+        while (edge < middle) edge *= 2;
+        for_each_child(tile, edge, [&](const Tile& cube) { start(cube, edge); });
+    }
+
+  private:
+    static constexpr i64 LARGEST_EDGE = 1024;  // bounds the depth of the lists on the stack
+    const Tree& tree;
+    const OwnerFrame& frame;
+    const Sink& sink;
+    Point origin{};
+    float slack = 0;
+
+    INLINE Point in_frame(Point index) const { return frame.position(index.x, index.y, index.z); }
+    INLINE int inside(const Tile& tile) const {
+        return frame.turned ? frame.inside(in_frame(tile.center()), in_frame(tile.half())) : 1;
+    }
+
+    template <class Visit>
+    INLINE static void for_each_child(const Tile& tile, i64 edge, Visit visit) {
+        for (i64 i = tile.lo[0]; i < tile.hi[0]; i += edge)
+            for (i64 j = tile.lo[1]; j < tile.hi[1]; j += edge)
+                for (i64 k = tile.lo[2]; k < tile.hi[2]; k += edge)
+                    visit(Tile{
+                        {i, j, k},
+                        {lesser(i + edge, tile.hi[0]), lesser(j + edge, tile.hi[1]), lesser(k + edge, tile.hi[2])}});
+    }
+
+    // Splits the tile until its contenders fit a list.
+    void start(const Tile& tile, i64 edge) {
+        if (inside(tile) < 0 || (edge <= LARGEST_EDGE && descend_from_tree(tile, edge))) return;
+        if (edge == BRICK) return own_points(tree, frame, tile, 0, 1, sink);
+        for_each_child(tile, edge / 2, [&](const Tile& child) { start(child, edge / 2); });
+    }
+
+    __attribute__((noinline)) bool descend_from_tree(const Tile& tile, i64 edge) {
+        Contenders list;
+        if (!gather(tile, list)) return false;
+        descend(tile, edge, list);
+        return true;
+    }
+
+    bool gather(const Tile& tile, Contenders& list) {
+        origin = tile.center();
+        const Point center = in_frame(origin), half = in_frame(tile.half()),
+                    champion = tree.points[tree.nearest(center)];
+        const Point low = center - half, high = center + half, lead = champion - center;
+        const double doubt = frame.doubt(norm2(Bounds{low, high}.span(champion)));
+
+        // A particle wins somewhere in the tile only if it wins at a corner, and the best corner is found axis by axis.
+        const auto may_win = [&](const Bounds& node) {
+            const Point below = node.gap(low), above = node.gap(high);
+            double margin = 0;
+            for (int axis = 0; axis < 3; ++axis)
+                margin += lesser(squared(below[axis]) - squared(champion[axis] - low[axis]),
+                                 squared(above[axis]) - squared(champion[axis] - high[axis]));
+            return margin <= doubt;
+        };
+        const Point steps = tile.half();
+        // The rounding of a value grows with the terms that make it, which `weight` bounds.
+        const Point weight = upper_corner(lead, lead * -1) * 2;
+        Floats largest{};
+        int total = 0;
+        const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
+            for (i32 slot = first; slot < last; slot += LANES) {
+                const Floats x = narrowed(tree.points.x + slot, champion.x),
+                             y = narrowed(tree.points.y + slot, champion.y),
+                             z = narrowed(tree.points.z + slot, champion.z);
+                const Floats value =
+                    x * (x + float(2 * lead.x)) + y * (y + float(2 * lead.y)) + z * (z + float(2 * lead.z));
+                const Floats slope_x = x * float(-2 * frame.aspect[0]), slope_y = y * float(-2 * frame.aspect[1]),
+                             slope_z = z * float(-2 * frame.aspect[2]);
+                const Floats swing = magnitude(slope_x) * float(steps.x) + magnitude(slope_y) * float(steps.y) +
+                                     magnitude(slope_z) * float(steps.z);
+                const Floats size = swing + magnitude(x) * float(weight.x) + magnitude(y) * float(weight.y) +
+                                    magnitude(z) * float(weight.z);
+                const Ints numbers = lane_numbers() + slot;
+                const Ints kept = (value <= swing + size * ROUNDING + float(doubt)) & (numbers < last);
+                largest = greater(largest, Floats(Ints(size) & kept));
+                list.append(total, true_lanes(kept), value, slope_x, slope_y, slope_z, numbers);
+                if (total > Contenders::MOST) return false;
+            }
+            return true;
+        });
+        list.close(lesser(total, Contenders::MOST));
+        slack = -lane_least<float>(-largest) * ROUNDING + float(doubt) + 1e-30f;
+        return fits && slack < 1e25f;
+    }
+    static constexpr float ROUNDING = 4e-6f;  // twice the worst rounding of a contender's value, relative to its size
+
+    INLINE void prune(const Contenders& parent, const Tile& tile, Contenders& list) const {
+        const Point offset = tile.center() - origin, half = tile.half();
+        const Floats x = broadcast(float(offset.x)), y = broadcast(float(offset.y)), z = broadcast(float(offset.z));
+        const int count = parent.count;
+        alignas(64) float at_center[Contenders::ROOM];
+        Floats least = broadcast(2e37f);
+        Ints places{};
+        for (int first = 0; first < count; first += LANES) {
+            Floats value = multiply_add(load(parent.slope_x + first), x, load(parent.value + first));
+            value = multiply_add(load(parent.slope_z + first), z, multiply_add(load(parent.slope_y + first), y, value));
+            store(at_center + first, value);
+            places = value < least ? broadcast(first) : places;
+            least = lesser(value, least);
+        }
+        const float best = lane_least<float>(least);
+        const int lane = __builtin_ctz(true_lanes(least == best)), champion = places[lane] + lane;
+        const float best_x = parent.slope_x[champion], best_y = parent.slope_y[champion],
+                    best_z = parent.slope_z[champion];
+        const Floats half_x = broadcast(float(half.x)), half_y = broadcast(float(half.y)),
+                     half_z = broadcast(float(half.z));
+        const Floats allowance = broadcast(best + slack);
+        int total = 0;
+        for (int first = 0; first < count; first += LANES) {
+            const Floats slope_x = load(parent.slope_x + first), slope_y = load(parent.slope_y + first),
+                         slope_z = load(parent.slope_z + first);
+            Floats limit = multiply_add(magnitude(slope_x - best_x), half_x, allowance);
+            limit = multiply_add(magnitude(slope_z - best_z), half_z,
+                                 multiply_add(magnitude(slope_y - best_y), half_y, limit));
+            list.append(total, true_lanes(load(at_center + first) <= limit), load(parent.value + first), slope_x,
+                        slope_y, slope_z, load(parent.slots + first));
+        }
+        list.close(total);
+    }
+
+    void descend(const Tile& tile, i64 edge, const Contenders& list) const {
+        const int side = inside(tile);
+        if (side < 0) return;
+        if (list.count == 1 && side > 0) return sink.tile(tile, list.slots[0]);
+        if (edge == BRICK) return finish(tile, list, side > 0);
+        Contenders fewer;
+        for_each_child(tile, edge / 2, [&](const Tile& child) {
+            if (edge == 2 * BRICK && list.count <= 4 && !frame.turned) return finish(child, list, true);
+            prune(list, child, fewer);
+            descend(child, edge / 2, fewer);
+        });
+    }
+
+    // Point 16 i + 4 j + k of a brick is (i, j, k) from its corner.
+    void finish(const Tile& brick, const Contenders& list, bool all_inside) const {
+        const Point corner = brick.corner() - origin;
+        alignas(64) i32 owners[BRICK_POINTS];
+        u64 unsure = 0;
+        for (int part = 0; part < 16; part += LANES) {
+            const Ints points = lane_numbers() + part;
+            const Floats x = broadcast(float(corner.x)),
+                         y = __builtin_convertvector(points >> 2, Floats) + float(corner.y),
+                         z = __builtin_convertvector(points & 3, Floats) + float(corner.z);
+            Floats best[BRICK], second[BRICK];
+            Ints winners[BRICK] = {};
+            for (int i = 0; i < BRICK; ++i) best[i] = second[i] = broadcast(1e37f);
+            for (int number = 0; number < list.count; ++number) {
+                const Floats step = broadcast(list.slope_x[number]);
+                Floats value = multiply_add(step, x, broadcast(list.value[number]));
+                value = multiply_add(broadcast(list.slope_z[number]), z,
+                                     multiply_add(broadcast(list.slope_y[number]), y, value));
+                for (int i = 0; i < BRICK; ++i, value += step) {
+                    winners[i] = value < best[i] ? broadcast(list.slots[number]) : winners[i];
+                    second[i] = lesser(second[i], greater(value, best[i]));
+                    best[i] = lesser(value, best[i]);
+                }
+            }
+            for (int i = 0; i < BRICK; ++i) {
+                store(owners + 16 * i + part, winners[i]);
+                unsure |= u64(true_lanes(second[i] - best[i] <= slack)) << (16 * i + part);
+            }
+        }
+        if (unsure) settle(brick, list, unsure, owners);
+        if (all_inside && brick.size() == BRICK_POINTS) return sink.brick(brick, owners, list.slots, list.count);
+        for (i64 i = brick.lo[0]; i < brick.hi[0]; ++i)
+            for (i64 j = brick.lo[1]; j < brick.hi[1]; ++j)
+                for (i64 k = brick.lo[2]; k < brick.hi[2]; ++k)
+                    if (all_inside || frame.inside(frame.position(double(i), double(j), double(k)), {0, 0, 0}) > 0)
+                        sink.point(i, j, k, owners[16 * (i - brick.lo[0]) + 4 * (j - brick.lo[1]) + k - brick.lo[2]]);
+    }
+
+    __attribute__((noinline)) void settle(const Tile& brick, const Contenders& list, u64 unsure, i32* owners) const {
+        for (; unsure; unsure &= unsure - 1) {
+            const int point = __builtin_ctzll(unsure);
+            const i64 i = brick.lo[0] + point / 16, j = brick.lo[1] + point / 4 % 4, k = brick.lo[2] + point % 4;
+            const Point position = frame.position(double(i), double(j), double(k));
+            i32 owner = owners[point];
+            const double distance2 = norm2(tree.points[owner] - position), limit = distance2 + frame.doubt(distance2);
+            for (int number = 0; number < list.count; ++number) {
+                const Point particle = tree.points[list.slots[number]];
+                if (norm2(particle - position) <= limit && frame.beats(particle, tree.points[owner], i, j, k))
+                    owner = list.slots[number];
+            }
+            owners[point] = owner;
+        }
+    }
+};
+
+#endif

@@ -1,0 +1,1 @@
+"""Windows, gridding, the NFFT and the slab FFT."""

@@ -1,0 +1,99 @@
+"""A two-dimensional FFT over slabs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+
+from hpcparticles.backend import Array
+from hpcparticles.parallel.communicator import Message, even_bounds
+from hpcparticles.parallel.driver import Driver
+
+_CACHE_BYTES_PER_NODE = 32
+
+
+class SlabFFT:
+    """Takes each rank's rows of a plane of `shape`, padded with zeros to `padded`, to its columns of the spectrum.
+
+    Rows that are all padding are neither stored nor transformed. Only the columns in `kept` are, if it is given.
+    """
+
+    def __init__(
+        self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool, kept: Array | None = None
+    ) -> None:
+        self.comm, self.backend = driver.comm, driver.backend
+        self.shape, self.padded, self.real, self.kept = shape, padded, real, kept
+        self.row_bounds = even_bounds(shape[0], self.comm.size)
+        columns = len(kept) if kept is not None else padded[1] // 2 + 1 if real else padded[1]
+        self.column_bounds = even_bounds(columns, self.comm.size)
+        self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
+
+    def _transform(self, name: str, array: Array, axis: int, **options: object) -> Array:
+        length = self.padded[axis]
+        if array.size:
+            return self.backend.fft(name, array, n=length, axis=axis, **options)
+        # FFT libraries differ on empty batches.
+        shape = list(array.shape)
+        shape[axis] = length // 2 + 1 if name == "rfft" else length
+        single = array.dtype.char in "fF"
+        return self.backend.xp.empty(
+            tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D"
+        )
+
+    def _transpose(self, array: Array, axis: int, bounds: list[int]) -> Array:
+        """Deals out `axis` and collects the other."""
+        runs = [(slice(None),) * axis + (slice(start, stop),) for start, stop in itertools.pairwise(bounds)]
+        messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
+        parts = [message.arrays[0] for message in self.comm.deliver(self.backend, messages)]
+        return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts, axis=1 - axis)
+
+    def forward(self, rows: Array) -> Array:
+        half_done = self._transform("rfft" if self.real else "fft", rows, 1)
+        if self.kept is not None:
+            half_done = self.backend.xp.take(half_done, self.kept, axis=1)
+        return self._transform("fft", self._transpose(half_done, 1, self.column_bounds), 0, overwrite_x=True)
+
+    def backward(self, spectrum: Array) -> Array:
+        """The inverse, without its normalization. It may overwrite the spectrum."""
+        half_done = self._transform("ifft", spectrum, 0, norm="forward", overwrite_x=True)
+        rows = self._transpose(half_done, 0, self.row_bounds)
+        if self.kept is not None:
+            columns, rows = rows, self.backend.xp.zeros((len(rows), self.padded[1]), rows.dtype)
+            rows[:, self.kept] = columns
+        return self._transform("irfft" if self.real else "ifft", rows, 1, norm="forward")[:, : self.shape[1]]
+
+    def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
+        """For real rows, `backward(forward(rows) * multiplier)` for each multiplier, with no whole spectrum stored."""
+        xp, (height, width) = self.backend.xp, self.shape
+        half_done = xp.empty((len(rows), self.column_bounds[-1]), multipliers[0].dtype)
+
+        def start_rows(some: slice) -> None:
+            half_done[some] = self._transform("rfft", rows[some], 1)
+
+        self._in_chunks(start_rows, len(rows), self.padded[1])
+        columns = self._transpose(half_done, 1, self.column_bounds)
+        filtered = [columns, *(xp.empty_like(columns) for _ in multipliers[1:])]
+
+        def filter_columns(some: slice) -> None:
+            spectrum = self._transform("fft", columns[:, some], 0)
+            for multiplier, target in zip(multipliers, filtered):
+                product = spectrum * multiplier[:, some]
+                target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[:height]
+
+        self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
+        returned = [self._transpose(each, 0, self.row_bounds) for each in filtered]
+        results = [xp.empty_like(rows) for _ in multipliers]
+
+        def finish_rows(some: slice) -> None:
+            for source, target in zip(returned, results):
+                target[some] = self._transform("irfft", source[some], 1, norm="forward")[:, :width]
+
+        self._in_chunks(finish_rows, len(rows), self.padded[1])
+        return results
+
+    def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
+        """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
+        step = max(
+            int(min(self.backend.grain.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 32
+        )
+        self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])

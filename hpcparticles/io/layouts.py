@@ -1,0 +1,247 @@
+"""Which datasets and attributes hold each kind of result."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import h5py
+import numpy as np
+
+import hpcparticles as hp
+from hpcparticles.backend import Array, to_host
+from hpcparticles.hints import Setting
+from hpcparticles.io.hdf5 import Whole
+from hpcparticles.parallel.communicator import Communicator
+
+if TYPE_CHECKING:
+    from hpcparticles.particles import Particles
+    from hpcparticles.result import Result
+
+Contents = tuple[dict[str, Setting], dict[str, Array | Whole | None]]  # attributes and datasets
+
+
+class Stored:
+    """An open result file, from which this rank takes its part. Attributes that no field takes are the parameters."""
+
+    def __init__(self, file: h5py.File, comm: Communicator, mapped: bool) -> None:
+        """With `mapped`, arrays are read from the disk only where they are used."""
+        self.file, self.comm, self.mapped = file, comm, mapped
+        self.attributes: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
+        for name in ("format_version", "kind", "version"):
+            self.attributes.pop(name, None)
+
+    def take(self, name: str) -> Any:  # noqa: ANN401 - a file's attribute has whatever type was written
+        return self.attributes.pop(name, None)
+
+    def corners(self) -> tuple[np.ndarray, np.ndarray]:
+        lo, hi = self.take("box")
+        return lo, hi
+
+    def share(self, name: str) -> slice:
+        return self.comm.share(len(self.file[name]))
+
+    def rows(self, name: str, rows: slice | None = None) -> Array:
+        dataset, rows = self.file[name], rows or self.share(name)
+        if self.mapped and dataset.size and (offset := dataset.id.get_offset()):
+            return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
+        return dataset[rows]
+
+    def optional(self, name: str, rows: slice | None = None) -> Array | None:
+        return self.rows(name, rows) if name in self.file else None
+
+    def group(self, name: str, rows: slice) -> dict[str, Array]:
+        return {member: self.rows(f"{name}/{member}", rows) for member in self.file.get(name, ())}
+
+    def lists(self, name: str, rows: slice) -> tuple[Array, slice]:
+        """The offsets of these rows' lists, from 0, and where their entries are in the file."""
+        offsets = self.file[name][rows.start : rows.stop + 1]
+        return offsets - offsets[0], slice(int(offsets[0]), int(offsets[-1]))
+
+    def rest(self) -> dict[str, Any]:
+        return {"parameters": self.attributes, "ranks": self.comm.size}
+
+
+def _plain(value: object) -> object:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _joined_offsets(comm: Communicator, offsets: Array | None) -> Array | None:
+    """This rank's part of the offsets of all ranks' lists, laid end to end."""
+    if offsets is None:
+        return None
+    own = to_host(offsets)
+    return (own + comm.bounds(own[-1])[comm.rank])[comm.rank > 0 :]
+
+
+def _particles_contents(particles: Particles, comm: Communicator) -> Contents:
+    attributes: dict[str, Setting] = {
+        "particles": comm.sum(len(particles.positions)),
+        "box": particles.box and np.array(particles.box),
+    }
+    arrays = {"positions": particles.positions, "masses": particles.masses, "ids": particles.ids}
+    return attributes, {**arrays, **{f"fields/{name}": values for name, values in particles.fields.items()}}
+
+
+def _load_particles(file: Stored) -> Particles:
+    rows, box = file.share("positions"), file.corners() if "box" in file.attributes else None
+    return hp.Particles(
+        file.rows("positions"),
+        file.optional("masses"),
+        file.group("fields", rows),
+        "hpcparticles sample",
+        box,
+        start=rows.start,
+        total=file.take("particles"),
+        ids=file.optional("ids"),
+        **file.rest(),
+    )
+
+
+def _density_contents(density: hp.Density, comm: Communicator) -> Contents:
+    attributes: dict[str, Setting] = {
+        "box": np.array(density.box),
+        "mass_in": density.mass_in,
+        "mass_out": density.mass_out,
+    }
+    attributes |= {f"density/{name}": getattr(density, name) for name in ("origin", "spacing", "axes")}
+    return attributes, {"density": density.values}
+
+
+def _load_density(file: Stored) -> hp.Density:
+    grid = file.file["density"]
+    return hp.Density(
+        values=file.rows("density"),
+        origin=grid.attrs["origin"],
+        spacing=grid.attrs["spacing"],
+        shape=grid.shape,
+        start=file.share("density").start,
+        axes=grid.attrs["axes"],
+        box=file.corners(),
+        mass_in=file.take("mass_in"),
+        mass_out=file.take("mass_out"),
+        **file.rest(),
+    )
+
+
+_CELL_COLUMNS = ("positions", "masses", "ids")
+
+
+def _cells_contents(cells: hp.Tessellation, comm: Communicator) -> Contents:
+    return {"box": np.array(cells.box)}, {name: getattr(cells, name) for name in _CELL_COLUMNS} | {
+        "volumes": cells.volumes,
+        "neighbors/offsets": _joined_offsets(comm, cells.neighbor_offsets),
+        "neighbors/ids": cells.neighbor_ids,
+        "neighbors/areas": cells.neighbor_areas,
+        "vertices/offsets": _joined_offsets(comm, cells.vertex_offsets),
+        "vertices/points": cells.vertices,
+        "faces/offsets": _joined_offsets(comm, cells.face_offsets),
+        "faces/vertices": cells.face_vertices,
+    }
+
+
+def _load_cells(file: Stored) -> hp.Tessellation:
+    rows = file.share("volumes")
+    offsets, faces = file.lists("neighbors/offsets", rows)
+    more: dict[str, Any] = {name: file.optional(name) for name in _CELL_COLUMNS}
+    if "vertices" in file.file:
+        more["vertex_offsets"], vertices = file.lists("vertices/offsets", rows)
+        more["face_offsets"], corners = file.lists("faces/offsets", faces)
+        more |= {
+            "vertices": file.rows("vertices/points", vertices),
+            "face_vertices": file.rows("faces/vertices", corners),
+        }
+    neighbors, areas = file.rows("neighbors/ids", faces), file.rows("neighbors/areas", faces)
+    return hp.Tessellation(file.corners(), file.rows("volumes"), offsets, neighbors, areas, **more, **file.rest())
+
+
+def _stencils_contents(stencils: hp.Stencils, comm: Communicator) -> Contents:
+    datasets = {name: getattr(stencils, name) for name in ("points", "indices", "permutation", "distances", "ids")}
+    datasets |= {f"operators/{name}": weights for name, weights in stencils.operators.items()}
+    return {"box": np.array(stencils.box), "bandwidth": stencils.bandwidth}, datasets
+
+
+def _load_stencils(file: Stored) -> hp.Stencils:
+    rows, bandwidth = file.share("indices"), file.take("bandwidth")
+    return hp.Stencils(
+        points=file.rows("points"),
+        indices=file.rows("indices"),
+        distances=file.optional("distances"),
+        permutation=file.rows("permutation"),
+        operators=file.group("operators", rows),
+        start=rows.start,
+        total=len(file.file["indices"]),
+        box=file.corners(),
+        bandwidth=None if bandwidth is None else tuple(bandwidth.tolist()),
+        ids=file.optional("ids"),
+        **file.rest(),
+    )
+
+
+def _neighbors_contents(found: hp.Neighbors, comm: Communicator) -> Contents:
+    return {}, {"indices": found.indices, "distances": found.distances, "offsets": _joined_offsets(comm, found.offsets)}
+
+
+def _load_neighbors(file: Stored) -> hp.Neighbors:
+    offsets, rows = None, file.share("indices")
+    if "offsets" in file.file:
+        offsets, rows = file.lists("offsets", file.comm.share(len(file.file["offsets"]) - 1))
+    return hp.Neighbors(file.rows("indices", rows), file.rows("distances", rows), offsets, **file.rest())
+
+
+def _dots_contents(dots: hp.Stipples, comm: Communicator) -> Contents:
+    attributes = {name: getattr(dots, name) for name in ("size", "dot_area", "iterations", "psnr")}
+    return attributes | {"dots": dots.count}, {"points": dots.points}
+
+
+def _load_dots(file: Stored) -> hp.Stipples:
+    width, height = file.take("size").tolist()
+    figures = map(file.take, ("dots", "dot_area", "iterations", "psnr"))
+    return hp.Stipples(file.rows("points"), (width, height), *figures, **file.rest())
+
+
+def _packing_contents(packing: hp.Packing, comm: Communicator) -> Contents:
+    small = itertools.chain(
+        [("disks", packing.disks), ("coverages", packing.coverages)],
+        ((f"history/{name}", column) for name, column in packing.history.items()),
+    )
+    attributes = {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
+    return attributes, {
+        "poses": packing.poses,
+        "times": packing.times,
+        **{name: Whole(values) for name, values in small},
+    }
+
+
+def _load_packing(file: Stored) -> hp.Packing:
+    everything = slice(None)
+    return hp.Packing(
+        poses=file.rows("poses"),
+        times=file.rows("times"),
+        disks=file.rows("disks", everything),
+        size=tuple(file.take("size").tolist()),
+        area=file.take("area"),
+        count=len(file.file["poses"]),
+        coverage=file.take("coverage"),
+        saturated=file.take("saturated"),
+        history=file.group("history", everything),
+        coverages=file.rows("coverages", everything),
+        **file.rest(),
+    )
+
+
+class Layout(NamedTuple):
+    contents: Callable[[Any, Communicator], Contents]
+    load: Callable[[Stored], Result | Particles]
+
+
+LAYOUTS = {
+    "sample": Layout(_particles_contents, _load_particles),
+    "density": Layout(_density_contents, _load_density),
+    "tessellate": Layout(_cells_contents, _load_cells),
+    "stencils": Layout(_stencils_contents, _load_stencils),
+    "neighbors": Layout(_neighbors_contents, _load_neighbors),
+    "halftone": Layout(_dots_contents, _load_dots),
+    "pack": Layout(_packing_contents, _load_packing),
+}

@@ -1,0 +1,30 @@
+"""Writes the pictures of results."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
+from hpcparticles.io.output import replacing
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.particles import Particles
+from hpcparticles.plots.dispatch import draw
+from hpcparticles.plots.sketches import sketch_of
+from hpcparticles.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(Communicator(), path) as partial:
+        figure.savefig(partial, format=require_suffix(path, PICTURE_SUFFIXES)[1:] or "png", dpi=figure.dpi)
+
+
+def save_picture(comm: Communicator, result: Result | Particles, path: Path) -> None:
+    """Only rank 0 loads Matplotlib."""
+    sketch = sketch_of(result, comm)
+    if comm.rank == 0:
+        save_figure(draw(result, sketch), path)
+    comm.check()

@@ -1,0 +1,1 @@
+"""One module for each particle format. `dispatch` chooses among them."""

@@ -1,0 +1,16 @@
+"""The record of a packing's rounds, as JSON."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import hpcparticles as hp
+from hpcparticles.io.output import write_text
+from hpcparticles.parallel.communicator import Communicator
+
+
+def write_record(comm: Communicator, path: Path, packing: hp.Packing) -> None:
+    figures = packing.parameters | {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
+    rounds = [dict(zip(packing.history, row)) for row in zip(*(column.tolist() for column in packing.history.values()))]
+    write_text(comm, path, json.dumps({**figures, "history": rounds}, indent=1), "", "\n")

@@ -1,0 +1,1 @@
+"""Distributed nearest-neighbor and ball queries."""

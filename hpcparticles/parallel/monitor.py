@@ -1,0 +1,40 @@
+"""What a job reports while it runs: progress, the time of each phase, counts, and what it ran on."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+
+class Monitor:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.counts: Counter[str] = Counter()
+        self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
+        self.current_phase = ""
+        self.backend, self.blocks = "", 0  # the description and the count of the last job
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[Monitor]:
+        """Jobs that start in this block report here."""
+        token = _watcher.set(self)
+        try:
+            yield self
+        finally:
+            _watcher.reset(token)
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self.current_phase, start = name, time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
+
+
+_watcher: contextvars.ContextVar[Monitor | None] = contextvars.ContextVar("watcher", default=None)
+
+
+def current_monitor() -> Monitor:
+    return _watcher.get() or Monitor()

@@ -1,0 +1,35 @@
+"""The public way to a picture."""
+
+from __future__ import annotations
+
+import warnings
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.hints import Comm
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.particles import Particles
+from hpcparticles.plots.dispatch import draw, require_result
+from hpcparticles.plots.sketches import sketch_of
+from hpcparticles.result import Result
+
+
+def plot(result: Result | Particles, ax: Axes | None = None, *, comm: Comm | None = None) -> Figure:
+    """A Matplotlib figure of a result, as its command draws it. With `ax`, only the main panel is drawn, into that.
+
+    With `comm`, every rank passes its part and gets the figure of the whole. No global state of Matplotlib changes,
+    and pyplot does not know a new figure: show it in a notebook, or call its `savefig`.
+    """
+    ranks = Communicator.of(comm)
+    with ranks.guard():
+        require_result(result)
+        if ax is not None and not isinstance(ax, Axes):
+            raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
+        if result.ranks == 1:
+            return draw(result, sketch_of(result, Communicator()), ax)
+        if ranks.size != result.ranks:
+            message = f"this is one part of a result that {result.ranks} ranks hold; pass their comm to draw all of it"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return draw(result, sketch_of(result, ranks), ax)

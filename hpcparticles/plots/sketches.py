@@ -1,0 +1,108 @@
+"""What the picture of a result needs of it: a few small arrays, the same on every rank. Nothing here draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import hpcparticles as hp
+from hpcparticles.backend import Array, to_host
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.source import extent_of
+from hpcparticles.particles import Particles
+from hpcparticles.result import Result
+
+Sketch = dict[str, np.ndarray]
+_MOST_PIXELS = 2048
+_MOST_POINTS = 1 << 21
+_MOST_ROWS = 50_000
+_MOST_DISKS = 20_000
+
+
+def _thinned(comm: Communicator, most: int, **arrays: Array) -> Sketch:
+    """Every so many of all ranks' rows, and their numbers as "rows"."""
+    bounds = comm.bounds(len(next(iter(arrays.values()))))
+    stride = max(-(-bounds[-1] // most), 1)
+    own = slice(-bounds[comm.rank] % stride, None, stride)
+    thinned = {name: comm.concatenate(to_host(array[own]).astype(float)) for name, array in arrays.items()}
+    return thinned | {"rows": np.arange(0, bounds[-1], stride), "total": np.array(bounds[-1])}
+
+
+def _image(comm: Communicator, density: hp.Density, values: Array) -> np.ndarray:
+    """The mean over depth and over blocks of pixels, taken a few rows at a time. It is NaN where there is no value."""
+    step = -(-max(density.shape[:2]) // _MOST_PIXELS)
+    starts = np.arange(0, density.shape[1], step)
+    sums = np.zeros((2, -(-density.shape[0] // step), len(starts)))
+    chunk = max((1 << 22) // math.prod(density.shape[1:]), 1)
+    for first in range(0, len(values), chunk):
+        strip = np.atleast_3d(to_host(values[first : first + chunk]))
+        rows = (density.start + first + np.arange(len(strip))) // step
+        for target, each in zip(sums, (np.nan_to_num(strip), np.isfinite(strip))):
+            lines = np.add.reduceat(each.sum(axis=2), starts, axis=1)
+            target[np.unique(rows)] += np.add.reduceat(lines, np.unique(rows, return_index=True)[1])
+    totals, counts = comm.sum(sums)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
+
+
+def _density(density: hp.Density, comm: Communicator) -> Sketch:
+    return {"density": _image(comm, density, density.values)}
+
+
+def _particles(particles: Particles, comm: Communicator) -> Sketch:
+    extent = extent_of(comm, particles.positions).thickened()
+    return _thinned(comm, _MOST_POINTS, positions=particles.positions) | {
+        "box": np.array(particles.box or (extent.lo, extent.hi))
+    }
+
+
+def _cells(cells: hp.Tessellation, comm: Communicator) -> Sketch:
+    assert cells.positions is not None
+    faces = cells.neighbor_offsets[1:] - cells.neighbor_offsets[:-1]
+    return _thinned(comm, _MOST_POINTS, positions=cells.positions, volumes=cells.volumes, faces=faces) | {
+        "box": np.array(cells.box)
+    }
+
+
+def _stencils(stencils: hp.Stencils, comm: Communicator) -> Sketch:
+    return _thinned(comm, _MOST_ROWS, indices=stencils.indices, points=stencils.points)
+
+
+def _neighbors(found: hp.Neighbors, comm: Communicator) -> Sketch:
+    return _thinned(comm, _MOST_POINTS, distances=found.distances.reshape(-1))
+
+
+def _dots(dots: hp.Stipples, comm: Communicator) -> Sketch:
+    return {"points": comm.concatenate(to_host(dots.points))}
+
+
+def _packing(packing: hp.Packing, comm: Communicator) -> Sketch:
+    """Of a large packing, a corner."""
+    size, poses, first = np.array(packing.size), to_host(packing.poses), comm.bounds(len(packing.poses))[comm.rank]
+    shown = np.minimum(size, (size.prod() * _MOST_DISKS / max(packing.count * len(packing.disks), 1)) ** 0.5)
+    x, y, radii = packing.disks.T
+    reach, parts = (np.hypot(x, y) + radii).max(), []
+    for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size:
+        rows = np.flatnonzero((abs(poses[:, :2] + shift - shown / 2) < shown / 2 + reach).all(axis=1))
+        parts.append(comm.concatenate(np.column_stack([poses[rows] + [*shift, 0], rows + first])))
+    counts = np.unique(np.geomspace(1, packing.count, 2000).astype(int)) if packing.count else np.zeros(0, int)
+    counts = counts[(counts > first) & (counts <= first + len(poses))]
+    growth = comm.concatenate(np.column_stack([to_host(packing.times)[counts - first - 1], counts]))
+    return {"shown": shown, "poses": np.concatenate(parts), "growth": growth}
+
+
+_SKETCHES: dict[str, Callable[[Any, Communicator], Sketch]] = {
+    "sample": _particles,
+    "density": _density,
+    "tessellate": _cells,
+    "stencils": _stencils,
+    "neighbors": _neighbors,
+    "halftone": _dots,
+    "pack": _packing,
+}
+
+
+def sketch_of(result: Result | Particles, comm: Communicator) -> Sketch:
+    return _SKETCHES[result.kind](result, comm)

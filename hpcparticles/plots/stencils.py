@@ -1,0 +1,41 @@
+"""Stencils and the results of neighbor queries."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+import hpcparticles as hp
+from hpcparticles.plots.figures import figure_of, literal, panels
+from hpcparticles.plots.sketches import Sketch
+
+
+def draw_stencils(stencils: hp.Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
+    pattern, *others = panels(ax, 13, 6.6, (1, 1))
+    rows, count = sketch["rows"], stencils.total
+    columns, bins = int(max(count, sketch["indices"].max(initial=0) + 1)), min(count, 600)
+    filled = np.zeros((bins, bins), bool)
+    filled[rows[:, None] * bins // count, sketch["indices"].astype(np.int64) * bins // columns] = True
+    pattern.imshow(filled, cmap="Greys", vmin=0, vmax=1, extent=(0, columns, count, 0), interpolation="nearest")
+    pattern.set(xlabel="column", ylabel="row")
+    if stencils.bandwidth:
+        pattern.set_title("bandwidth {1}, from {0} in the input".format(*stencils.bandwidth))
+    for curve in others:
+        flat = sketch["points"].shape[1] == 1
+        path = np.column_stack([sketch["points"], rows])[:, :2]
+        segments = list(np.stack([path[:-1], path[1:]], axis=1))
+        lines = LineCollection(segments, array=rows[:-1], linewidths=min(1.5, 50 / max(len(path), 1) ** 0.5))
+        curve.figure.colorbar(curve.add_collection(lines), label="row", shrink=0.8)
+        curve.autoscale()
+        curve.set(xlabel="x", ylabel="row" if flat else "y", aspect="auto" if flat else "equal")
+        curve.set_title(f"{literal(stencils.parameters.get('order'))} order")
+    return figure_of(pattern)
+
+
+def draw_neighbors(found: hp.Neighbors, sketch: Sketch, ax: Axes | None) -> Figure:
+    (axes,) = panels(ax, 7, 5)
+    axes.hist(sketch["distances"], 80)
+    axes.set(xlabel="distance", ylabel="neighbors")
+    return figure_of(axes)

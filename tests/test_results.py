@@ -1,0 +1,138 @@
+import dataclasses
+import pickle
+
+import h5py
+import matplotlib
+import numpy as np
+import pytest
+import writers
+from clouds import cloud
+from commands import ROOT, assert_same_results, datasets, hpcparticles
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_equal
+from PIL import Image
+
+import hpcparticles as hp
+
+POINTS = cloud("uniform", 90)
+IMAGE = np.linspace(0.2, 1, 24) * np.ones((16, 1))
+JOBS = {
+    "density": lambda own, **how: hp.estimate_density(own, (7, 5, 6), **how),
+    "thin density": lambda own, **how: hp.estimate_density(own, (2, 5, 6), project=(1, 2, 3), method="cic", **how),
+    "tessellate": lambda own, **how: hp.tessellate(
+        own, box=1, periodic=True, shapes=True, ids=(own[:, 0] * 1e9).astype(int), **how
+    ),
+    "stencils": lambda own, **how: hp.build_stencils(own, 12, order="z", operators=["dx"], **how),
+    "nearest": lambda own, **how: hp.query_nearest(own, own / 2, 3, **how),
+    "balls": lambda own, **how: hp.query_ball(own, 0.2, **how),
+    "halftone": lambda own, **how: hp.stipple(IMAGE, iterations=0, quality=True, **how),
+    "pack": lambda own, **how: hp.pack("dimer", 7, runs=2, **how),
+}
+
+
+def pixels(figure, path):
+    figure.savefig(path, dpi=40)
+    return np.asarray(Image.open(path)).astype(int)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
+    first, second = (team.once(lambda name=name: tmp_path / name) for name in ("first.h5", "second.h5"))
+    result, alone = JOBS[job](team.part(POINTS), **team.options), JOBS[job](POINTS, backend="cpu")
+    hp.save(result, first, comm=team.comm)
+    whole = hp.load(first)
+    assert type(whole) is type(alone)
+    for field in dataclasses.fields(alone):
+        found, expected = getattr(whole, field.name), getattr(alone, field.name)
+        if isinstance(expected, dict):
+            assert {name for name, value in expected.items() if value is not None} == set(found)
+        elif expected is None or isinstance(expected, str):
+            assert found == expected
+        else:
+            assert_allclose(found, expected, atol=1e-9, err_msg=field.name)
+    hp.save(hp.load(first, comm=team.comm), second, comm=team.comm)
+    assert_same_results(first, second, 0)
+    assert len(repr(result)) < 100
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+
+@pytest.mark.parametrize("job", ["density", "tessellate", "stencils", "pack"])
+def test_parts_draw_the_picture_of_the_whole(team, tmp_path, job):
+    figure = hp.plot(JOBS[job](team.part(POINTS), **team.options), comm=team.comm)
+    if team.rank == team.size - 1:
+        found, expected = pixels(figure, tmp_path / "a.png"), pixels(hp.plot(JOBS[job](POINTS)), tmp_path / "b.png")
+        assert found.std() > 5
+        assert abs(found - expected).mean() < 0.05
+
+
+def test_a_part_is_never_taken_for_the_whole(tmp_path):
+    part = dataclasses.replace(JOBS["density"](POINTS), ranks=3)
+    with pytest.raises(hp.InputError, match="held by 3 ranks"):
+        hp.save(part, tmp_path / "out.h5")
+    with pytest.warns(hp.InputWarning, match="one part"):
+        hp.plot(part)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_plot_draws_into_an_axes_and_leaves_matplotlib_alone(job):
+    figure, before = Figure(), dict(dict.items(matplotlib.rcParams))
+    axes, other = figure.subplots(1, 2)
+    assert hp.plot(JOBS[job](POINTS), ax=axes) is figure
+    assert axes.has_data()
+    assert not other.has_data()
+    assert dict(dict.items(matplotlib.rcParams)) == before
+
+
+def test_a_script_and_a_command_write_the_same_file_and_picture(folder):
+    writers.gadget_hdf5(folder / "snapshot")
+    hpcparticles("density snapshot --grid 9 --project z -o command.h5 --png command.png")
+    result = hp.estimate_density(hp.read_particles("snapshot"), 9, project="z")
+    hp.save(result, "script.h5")
+    hp.plot(result).savefig("script.png")
+    assert_same_results("command.h5", "script.h5")
+    with h5py.File("command.h5") as first, h5py.File("script.h5") as second:
+        assert_equal(dict(first.attrs), dict(second.attrs))
+    assert_equal(np.asarray(Image.open("command.png")), np.asarray(Image.open("script.png")))
+
+
+@pytest.mark.parametrize("kind", ["sample", "density", "tessellate", "stencils", "halftone", "pack"])
+def test_format_1_loses_nothing_on_its_way_through_load_and_save(team, tmp_path, kind):
+    old, new = ROOT / "tests" / "fixtures" / f"{kind}-1.h5", team.once(lambda: tmp_path / "new.h5")
+    hp.save(hp.load(old, comm=team.comm), new, comm=team.comm)
+    assert_equal(datasets(new), datasets(old))
+    with h5py.File(old) as first, h5py.File(new) as second:
+        assert_equal(dict(second.attrs) | {"version": ""}, dict(first.attrs) | {"version": ""})
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        ({}, "not a result"),
+        ({"kind": "density", "format_version": 99}, "format version 99, so it needs a later"),
+        ({"kind": "checkpoint", "format_version": 1}, "checkpoint file, not a result"),
+        ({"kind": "density", "format_version": 1}, "damaged"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, attributes, message):
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file.attrs.update(attributes)
+    with pytest.raises(hp.InputError, match=message):
+        hp.load(tmp_path / "other.h5")
+
+
+def test_a_suffix_is_obeyed_or_refused(tmp_path):
+    packing = JOBS["pack"](POINTS)
+    for name, start in {
+        "a.SVG": b"<?xml",
+        "a.png": b"\x89PNG",
+        "a.pdf": b"%PDF",
+        "a.json": b"{",
+        "a": b"\x89HDF",
+        "a.007": b"\x89HDF",
+    }.items():
+        hp.save(packing, tmp_path / name)
+        assert (tmp_path / name).read_bytes().startswith(start)
+    for name in ("a.npy", "a.txt", "a.h5.gz"):
+        with pytest.raises(hp.InputError, match="must end in one of"):
+            hp.save(packing, tmp_path / name)
+        assert not (tmp_path / name).exists()

@@ -13,6 +13,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import density
 import halftone
 import packing
+import reading
 import stencils
 from measure import publish
 
@@ -20,6 +21,7 @@ CASES = {
     "density": [density.tess, density.cells, density.splines],
     "stencils": [stencils.neighbors, stencils.other_inputs, stencils.weights, stencils.orderings],
     "halftone": [halftone.nfft, halftone.forces, halftone.forces_beside_fmm],
+    "reading": [reading.tables, reading.binaries],
     "pack": [packing.saturation],
 }
 

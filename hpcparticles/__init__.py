@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from hpcparticles.halftone.stipple import Stipples, stipple
     from hpcparticles.io.checkpoints import Checkpoint
     from hpcparticles.io.images import read_image
-    from hpcparticles.io.readers.dispatch import read_particles
+    from hpcparticles.io.readers.dispatch import read_frames, read_particles
     from hpcparticles.io.readers.shapes import read_shape
     from hpcparticles.io.results import load, save
     from hpcparticles.neighbors.queries import Neighbors, query_ball, query_nearest
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from hpcparticles.result import Result
     from hpcparticles.stencils.build import build_stencils
     from hpcparticles.stencils.result import Stencils
+    from hpcparticles.units import Units
     from hpcparticles.voronoi.result import Tessellation
     from hpcparticles.voronoi.tessellation import tessellate
 
@@ -48,6 +49,7 @@ _MODULES = {
     "Stencils": "stencils.result",
     "Stipples": "halftone.stipple",
     "Tessellation": "voronoi.result",
+    "Units": "units",
     "blurred_psnr": "halftone.quality",
     "build_stencils": "stencils.build",
     "estimate_density": "density.estimate",
@@ -57,6 +59,7 @@ _MODULES = {
     "point_spectrum": "halftone.quality",
     "query_ball": "neighbors.queries",
     "query_nearest": "neighbors.queries",
+    "read_frames": "io.readers.dispatch",
     "read_image": "io.images",
     "read_particles": "io.readers.dispatch",
     "read_shape": "io.readers.shapes",
@@ -80,6 +83,7 @@ __all__ = [
     "Stencils",
     "Stipples",
     "Tessellation",
+    "Units",
     "__version__",
     "blurred_psnr",
     "build_stencils",
@@ -90,6 +94,7 @@ __all__ = [
     "point_spectrum",
     "query_ball",
     "query_nearest",
+    "read_frames",
     "read_image",
     "read_particles",
     "read_shape",

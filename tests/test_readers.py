@@ -42,6 +42,9 @@ TABLES = {
         ("cube300.tbin", 110_592, 0.3000029),
         ("cluster.dump", 8192, 785_940.48),
         ("md04096.mat", 4096, None),
+        ("m000.full.mpicosmo.50", 32_768, None),
+        ("gadget4_halo.hdf5", 10_001, 17.9999645),
+        ("LJsampletraj.gsd", 1000, None),
     ],
 )
 def test_real_files(team, real_data, name, count, mass):
@@ -118,6 +121,14 @@ def test_columns_by_number_and_by_name(tmp_path):
     assert hp.read_shape(writers.text(path, "My shape\r\nR;X;Y\r\n0,5;1;2\r\n", "utf-16")).tolist() == [[1, 2, 0.5]]
 
 
+def by_ase(format):
+    def write(path):
+        ase.io.write(path, ase.Atoms("H12", POSITIONS, cell=[8] * 3, pbc=True), format, parallel=False)
+        return path
+
+    return write
+
+
 def without_first_part(path):
     last = FORMATS["swift parts"](path)
     path.with_name("data.0.hdf5").unlink()
@@ -146,8 +157,19 @@ def without_first_part(path):
         (b"1 2 3\n", {"frame": 1}, "--frame does not apply"),
         (b"99999999999\n\nH 0 0 0\n", {}, "truncated"),
         (without_first_part, {}, "data.0.hdf5 is missing"),
-        (lambda path: writers.lammps(path, tilt=0.5), {}, "tilted"),
-        (lambda path: writers.xyz(path, True, "8 0 0 1 8 0 0 0 8"), {}, "tilted"),
+        (lambda path: writers.generic_io(path, filter=b"BLOSC"), {}, r"compressed blocks .BLOSC"),
+        (lambda path: writers.hdf5(path, **{"h5md/version": [1], "cloud": POSITIONS}), {}, "H5MD"),
+        (lambda path: writers.hdf5(path, velocities=POSITIONS), {}, "--dataset"),
+        (b"#ASDF 1.0.0\n1 2 3\n", {}, "ASDF"),
+        (b"PAR1\x15\x04", {}, "Parquet"),
+        (b"ncpu        =          8\nndim        =          3\n", {}, "RAMSES"),
+        (b"\4\0\0\0\x08\0\0\0\4\0\0\0\4\0\0\0\3\0\0\0\4\0\0\0", {}, "RAMSES"),
+        *(
+            (by_ase(format), {}, name)
+            for format, name in [("gromacs", "GRO"), ("proteindatabank", "PDB"), ("vasp", "POSCAR"), ("cif", "CIF")]
+        ),
+        (b"my format\n2 things\n1.5 2.5 3.5\n2.5 2.5 3.5\n", {}, "header of its own.*--columns"),
+        (b"5\n1.5 2.5\n2.5 3.5\n0.5 0.5\n", {}, "count of 5"),
         (writers.lammps, {"frame": 2}, "no frame 2; the file has 2"),
         (writers.tipsy, {"fields": ["temp"]}, "type 1 .* no value named 'temp'"),
         (writers.gadget_hdf5, {"types": [3]}, "no particles of those types"),
@@ -167,7 +189,9 @@ def test_bad_files_are_refused_by_cause(team, tmp_path, write, options, message)
         hp.read_particles(team.once(make), comm=team.comm, **options)
 
 
-OWN_PARSERS = [name for name in FORMATS if name not in ("gadget hdf5", "swift parts", "hdf5", "matlab")]
+OWN_PARSERS = [
+    name for name in FORMATS if name not in ("gadget hdf5", "swift parts", "hdf5", "matlab", "gsd", "hdf5 columns")
+]
 seeded = settings(
     derandomize=True,
     deadline=None,

@@ -1,7 +1,9 @@
 """Particle files, written from each format's description."""
 
+import gzip
 import struct
 
+import gsd.hoomd
 import h5py
 import numpy as np
 import scipy.io
@@ -113,7 +115,104 @@ def hdf5(path, **arrays):
     return path
 
 
+IDS = 2**60 + np.arange(12)[::-1]
+DATA_COLUMNS = {
+    "atomic": "{type}",
+    "charge": "{type} -0.5",
+    "molecular": "7 {type}",
+    "full": "1 {type} 0",
+    "sphere": "{type} 2 {density}",
+}
+
+
+def lammps_data(path, style="atomic", comment=True, images=False, masses_last=False):
+    head = "\n\n12 atoms # all\n12 atom types\n\n" + "".join(f"-8 8 {axis}lo {axis}hi\n" for axis in "xyz")
+    rows = [
+        f"{IDS[row]} {DATA_COLUMNS[style].format(type=row + 1, density=MASSES[row] * 0.75 / np.pi)} "
+        f"{line}{' 0 -1 2' * images}\n"
+        for row, line in enumerate(lines(POSITIONS).splitlines())
+    ]
+    sections = [
+        "Masses\n\n" + "".join(f"{row + 1} {mass} # a type\n" for row, mass in enumerate(MASSES))
+        if style != "sphere"
+        else "",
+        "Velocities\n\n" + "".join(f"{each} 1 2 3\n" for each in IDS),
+        f"Atoms{f' # {style}' * comment}\n\n" + "".join(rows),
+    ]
+    return text(path, "\n".join([head, *(sections[::-1] if masses_last else sections)]))
+
+
+def generic_io(path, order="<", filter=None):
+    columns = {"x": (5, POSITIONS[:, 0], "f4"), "y": (9, POSITIONS[:, 1], "f4"), "z": (17, POSITIONS[:, 2], "f8")}
+    columns |= {"id": (2, IDS, "i8"), "vy": (1, -POSITIONS[:, 1], "f4"), "mass": (1, MASSES, "f4")}
+    shares, ranks_at = [slice(0, 5), slice(5, 5), slice(5, 12)], 168 + 272 * len(columns)
+    blocks_at = ranks_at + 48 * 3
+    size = blocks_at + 48 * 3 * len(columns) * (filter is not None)
+    head = (b"HACC01L\0" if order == "<" else b"HACC01B\0") + struct.pack(
+        f"{order}12Q6d2Q",
+        size,
+        12,
+        3,
+        1,
+        1,
+        len(columns),
+        272,
+        168,
+        3,
+        48,
+        ranks_at,
+        168,
+        0,
+        0,
+        0,
+        8,
+        8,
+        8,
+        48 * (filter is not None),
+        blocks_at,
+    )
+    head += b"".join(
+        struct.pack(f"{order}256s2Q", name.encode(), flags, int(code[1])) for name, (flags, _, code) in columns.items()
+    )
+    body = blocks = b""
+    for rank, rows in enumerate(shares):
+        head += struct.pack(f"{order}6Q", rank, 0, 0, rows.stop - rows.start, size + 8 + len(body), rank)
+        for _, values, code in columns.values():
+            data = values[rows].astype(order + code).tobytes()
+            blocks += b"" if filter is None else struct.pack(f"{order}32s2Q", filter, size + 8 + len(body), len(data))
+            body += data + bytes(8)
+    path.write_bytes(head + blocks + bytes(8) + body)
+    return path
+
+
+def hoomd(path, box=(16, 16, 16, 0, 0, 0)):
+    with gsd.hoomd.open(path, "w") as file:
+        for positions in (POSITIONS, -POSITIONS, POSITIONS):
+            frame = gsd.hoomd.Frame()
+            frame.configuration.box, particles = box, frame.particles
+            particles.N, particles.position, particles.mass, particles.diameter = 12, positions, MASSES, MASSES / 4
+            particles.types, particles.typeid = ["gas", "dark"], TYPES == 1
+            file.append(frame)
+    return path
+
+
+def packed(write, compress):
+    def write_packed(path):
+        path.write_bytes(compress(write(path).read_bytes()))
+        return path
+
+    return write_packed
+
+
+CATALOG = np.rec.fromarrays([IDS, *POSITIONS.T, MASSES], names="id,x,y,z,mass")
 WITH_MASSES = {
+    "lammps data": lambda path: lammps_data(path, "full", comment=False, images=True, masses_last=True),
+    "generic io": generic_io,
+    "generic io big with blocks": lambda path: generic_io(path, ">", b""),
+    "gsd": hoomd,
+    "lammps gzip": packed(lammps, gzip.compress),
+    "structured npy": lambda path: saved(path, lambda stream: np.save(stream, CATALOG)),
+    "hdf5 columns": lambda path: hdf5(path, other=-POSITIONS, **{name: CATALOG[name] for name in CATALOG.dtype.names}),
     "gadget 1": gadget_binary,
     "gadget 1 big double": lambda path: gadget_binary(path, ">", "f8"),
     "gadget 2": lambda path: gadget_binary(path, labelled=True),
@@ -140,6 +239,10 @@ WITHOUT_MASSES = {
     "xyz": xyz,
     "obj": lambda path: text(
         path, "# a mesh\n" + "".join(f"v {row} 1\nvn 0 0 1\n" for row in lines(POSITIONS).splitlines()) + "f 1 2 3\n"
+    ),
+    "triangle": lambda path: text(
+        path,
+        "# nodes\n12 3 0 1\n" + "".join(f"{row} {line} 0\n" for row, line in enumerate(lines(POSITIONS).splitlines())),
     ),
     "bare table": lambda path: text(path, lines(POSITIONS, MASSES)),
 }

@@ -47,7 +47,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             driver, grid, options.method, options.project, options.neighbors, "weight" in values, "mean" in values
         )
         require_space(session.comm, options.output, result_bytes(shape, options.project))
-        particles = session.read(list(values.values()))
+        particles = session.read(list(values.values()), ids=False)
         settings = {name: getattr(options, name) for name in ("method", "project", "window", "neighbors")}
         settings |= {role: particles.fields[name] for role, name in values.items()}
         result = hp.estimate_density(particles, grid, **settings, **session.domain(particles), **session.running)

@@ -6,9 +6,10 @@ import argparse
 import platform
 from pathlib import Path
 
+import hpcparticles as hp
 from hpcparticles.backend.cpu import supported_levels, vector_level
 from hpcparticles.cli import options as shared
-from hpcparticles.cli.session import describe_box, print_table, running, selection
+from hpcparticles.cli.session import describe_boundaries, describe_box, print_table, running, selection
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
 from hpcparticles.io.hdf5 import describe_result, hdf5_mode, is_result
@@ -68,5 +69,14 @@ def _describe_file(world: Comm | None, options: argparse.Namespace) -> dict[str,
         "particles": f"{particles.total} in {len(extent.lo)}D",
         "mass": f"{mass:.12g}" + " (1 each, as the file gives none)" * (particles.masses is None),
         "extent": describe_box((extent.lo, extent.hi)),
-        "box": "none" if particles.box is None else describe_box(particles.box),
+        "box": _describe_cell(particles),
+        "ids": "none" if particles.ids is None else "yes",
+        "units": "none" if particles.units is None else str(particles.units),
     }
+
+
+def _describe_cell(particles: hp.Particles) -> str:
+    text = "none" if particles.box is None else describe_box(particles.box)
+    if particles.lattice is not None and particles.origin is not None:
+        text = f"tilted, with edges {particles.lattice.tolist()} from {particles.origin.tolist()}"
+    return text if particles.periodic is None else f"{text}, declared {describe_boundaries(particles.periodic)}"

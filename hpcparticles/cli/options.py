@@ -25,6 +25,12 @@ def whole_numbers(text: str) -> list[int]:
     return _listed(text, int)
 
 
+def _yes_or_no(text: str) -> bool:
+    if text.lower() not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not yes or no")
+    return text.lower() == "yes"
+
+
 def count(text: str) -> int:
     """A whole number, which may be written as 1e6."""
     try:
@@ -53,6 +59,10 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--frame", type=int, metavar="N", help="of a trajectory, from 0; -1 is the last")
     group.add_argument("--dataset", metavar="NAME", help="the positions in an HDF5, .npz or MATLAB file")
     group.add_argument("--columns", metavar="X,Y,Z[,MASS]", help="of a text table, by name or by number from 1")
+    group.add_argument(
+        "--header", type=_yes_or_no, metavar="yes|no", help="whether a table's first row names its columns"
+    )
+    group.add_argument("--footer", type=int, metavar="N", help="last rows of a table to leave out")
 
 
 def add_particles(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,7 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.particles import Particles
 from hpcparticles.result import Result
 
-_SELECTION = ("types", "frame", "dataset", "columns")
+_SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
 
 def print_table(lines: Mapping[str, object]) -> None:
@@ -126,9 +126,11 @@ class Session:
         if not self.options.quiet:
             print_table(self.summary)
 
-    def read(self, fields: Sequence[str] = ()) -> Particles:
+    def read(self, fields: Sequence[str] = (), ids: bool = True) -> Particles:
         with self.monitor.phase("read"):
-            particles = read_particles(self.options.input, **selection(self.options), fields=fields, comm=self.world)
+            particles = read_particles(
+                self.options.input, **selection(self.options), fields=fields, ids=ids, comm=self.world
+            )
         self.summary["input"] = "; ".join(
             [f"{self.options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
         )

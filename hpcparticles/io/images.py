@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageOps, TiffImagePlugin, UnidentifiedImageError
 
 from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes
@@ -12,6 +14,7 @@ from hpcparticles.io.reading import reading
 from hpcparticles.parallel.communicator import Communicator
 
 _BYTES_PER_PIXEL = 16
+_PHOTOMETRIC = 262  # a TIFF tag
 # Pillow hands some other formats, such as PostScript, to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA", "AVIF")
 
@@ -20,10 +23,13 @@ def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
     """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1."""
     Image.MAX_IMAGE_PIXELS = None  # memory is the limit
     Image.init()
+    # Pillow knows 16-bit white-is-zero in one byte order only.
+    TiffImagePlugin.OPEN_INFO.setdefault((TiffImagePlugin.MM, 0, (1,), 1, (16,), ()), ("I;16B", "I;16B"))
     ranks = Communicator.of(comm)
-    with ranks.guard(), reading(path):
+    # Given a name, Pillow maps an uncompressed TIFF into memory, and then turns it wrongly.
+    with ranks.guard(), reading(path), Path(path).open("rb") as stream:
         try:
-            image: Image.Image = Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
+            image: Image.Image = Image.open(stream, formats=[name for name in _FORMATS if name in Image.OPEN])
         except UnidentifiedImageError:
             raise InputError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
         with image:
@@ -32,8 +38,12 @@ def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
                 raise InputError(
                     f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down"
                 )
+            # Pillow undoes white-is-zero only up to 8 bits.
+            inverted = image.format == "TIFF" and image.getexif().get(_PHOTOMETRIC) == 0 and image.mode[0] in "IF"
+            image.load()
             ImageOps.exif_transpose(image, in_place=True)
-            return _gray_values(image)
+            gray = _gray_values(image)
+            return (1 if gray.dtype.kind == "f" else 65535) - gray if inverted else gray
 
 
 def _gray_values(image: Image.Image) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
+import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +15,7 @@ import hpcparticles as hp
 from hpcparticles.backend import Array, to_host
 from hpcparticles.hints import Setting
 from hpcparticles.io.hdf5 import Whole
+from hpcparticles.io.readers.plain_hdf5 import restore_geometry
 from hpcparticles.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
@@ -79,24 +82,37 @@ def _particles_contents(particles: Particles, comm: Communicator) -> Contents:
     attributes: dict[str, Setting] = {
         "particles": comm.sum(len(particles.positions)),
         "box": particles.box and np.array(particles.box),
+        "lattice": particles.lattice,
+        "origin": particles.origin,
+        "declared_periodic": particles.periodic,
+        "file_units": json.dumps(dataclasses.asdict(particles.units)) if particles.units else None,
     }
-    arrays = {"positions": particles.positions, "masses": particles.masses, "ids": particles.ids}
-    return attributes, {**arrays, **{f"fields/{name}": values for name, values in particles.fields.items()}}
+    fields = {
+        f"fields/{name}": values.astype("S24") if values.dtype.kind == "U" else values
+        for name, values in particles.fields.items()
+    }
+    return attributes, {"positions": particles.positions, "masses": particles.masses, "ids": particles.ids, **fields}
 
 
 def _load_particles(file: Stored) -> Particles:
-    rows, box = file.share("positions"), file.corners() if "box" in file.attributes else None
-    return hp.Particles(
+    rows = file.share("positions")
+    fields = {
+        name: values.astype(str) if values.dtype.kind == "S" else values
+        for name, values in file.group("fields", rows).items()
+    }
+    particles = hp.Particles(
         file.rows("positions"),
         file.optional("masses"),
-        file.group("fields", rows),
+        fields,
         "hpcparticles sample",
-        box,
-        start=rows.start,
-        total=file.take("particles"),
         ids=file.optional("ids"),
         **file.rest(),
     )
+    restore_geometry(particles, file.attributes)
+    for name in ("box", "lattice", "origin", "declared_periodic", "file_units"):
+        file.take(name)
+    particles.start, particles.total = rows.start, file.take("particles")
+    return particles
 
 
 def _density_contents(density: hp.Density, comm: Communicator) -> Contents:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
-from hpcparticles.errors import InputError
-from hpcparticles.hints import BoxLike, Flags, Setting
+from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.hints import BoxLike, Corners, Flags, Setting
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.intake import Intake, real_array
 from hpcparticles.particles import Particles, PointsLike
-from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.box import Box, periodic_axes
 
 
 def positions_of(given: PointsLike) -> ArrayLike:
@@ -42,13 +44,11 @@ class Source:
     def of(cls, comm: Communicator, given: PointsLike, box: BoxLike | None, periodic: Flags) -> Source:
         if not isinstance(given, Particles):
             return cls(given, box, periodic)
-        if periodic is False:
-            periodic = given.settings.get("periodic", False)  # type: ignore[assignment]
+        periodic = chosen_boundaries(comm, given, periodic)
+        if box is None and given.lattice is not None:
+            raise InputError("the file's box is tilted (triclinic), which only tessellate takes; or give a box")
         if box is None:
-            box = given.settings.get("box")
-        # An open box that does not hold every particle was never meant as walls.
-        if box is None and given.box and (np.any(periodic) or Box(*given.box).holds(extent_of(comm, given.positions))):
-            box = given.box
+            box = cast(Corners | None, given.settings.get("box")) or _own_box(comm, given, periodic)
         return cls(given.positions, box, periodic, given)
 
     def masses(self, given: ArrayLike | None) -> ArrayLike | None:
@@ -66,3 +66,35 @@ class Source:
         recorded = {name: value for name, value in self.particles.parameters.items() if name in chosen}
         flags = intake.box.periodic
         return recorded | {"particles": intake.bounds[-1], "periodic": flags[0] if len(set(flags)) == 1 else flags}
+
+
+def chosen_boundaries(comm: Communicator, particles: Particles, periodic: Flags) -> Flags:
+    """Warns where one flag for all axes goes against what the file declares."""
+    if periodic is False and "periodic" in particles.settings:
+        return cast(Flags, particles.settings["periodic"])
+    declared = particles.periodic
+    if declared is not None and np.ndim(periodic) == 0 and set(declared) != {bool(periodic)} and comm.rank == 0:
+        axes = "".join(axis for axis, flag in zip("xyz", declared) if flag)
+        flag = "--periodic" if all(declared) else f"--periodic-axes {axes or 'none'}"
+        treated = "--periodic wraps every axis" if periodic else "its boundaries are taken as open"
+        keyword = True if all(declared) else declared
+        warnings.warn(
+            f"the file declares a box that is periodic along {', '.join(axes) or 'no axis'}, but {treated}; "
+            f"give {flag} (periodic={keyword}) to follow it",
+            InputWarning,
+            stacklevel=4,
+        )
+    return periodic
+
+
+def _own_box(comm: Communicator, particles: Particles, periodic: Flags) -> Corners | None:
+    """A box that does not hold every particle was never meant as walls."""
+    flags = periodic_axes(periodic, particles.positions.shape[1])
+    if particles.box is None or all(flags):
+        return particles.box
+    box, extent = Box(*particles.box), extent_of(comm, particles.positions)
+    if not any(flags):
+        return particles.box if box.holds(extent) else None
+    return np.where(flags, box.lo, np.minimum(box.lo, extent.lo)), np.where(
+        flags, box.hi, np.maximum(box.hi, extent.hi)
+    )

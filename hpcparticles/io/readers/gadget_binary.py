@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
+import os
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -12,8 +15,11 @@ import numpy as np
 
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.gadget_hdf5 import TYPE_NAMES
+from hpcparticles.io.readers.gadget_units import gadget_units
 from hpcparticles.io.readers.parts import all_parts
 from hpcparticles.io.readers.request import (
+    CHUNK_ROWS,
+    Cell,
     Columns,
     Particles,
     Request,
@@ -22,8 +28,17 @@ from hpcparticles.io.readers.request import (
     particles_from,
     read_records,
 )
+from hpcparticles.units import Units
 
 _HEADER_BYTES = 256
+_GUARD_RANGE = 1 << 32
+_EVERYONE, _GAS, _STARS = (0, 1, 2, 3, 4, 5), (0,), (4,)
+_KNOWN_BLOCKS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("U", "RHO", "NE", "NH", "HSML", "SFR", "ENDT", "TEMP", "VOL"), _GAS),
+    **dict.fromkeys(("POT", "TSTP"), _EVERYONE),
+    "AGE": _STARS,
+    "Z": _GAS + _STARS,
+}
 
 
 class _Record(NamedTuple):
@@ -39,9 +54,10 @@ class _Part(NamedTuple):
     masses: tuple[float, ...]
     files: int
     side: float
+    units: Units
     records: dict[str, _Record]
 
-    def column(self, label: str, width: int, kinds: list[int], kind: int, first: int, stop: int) -> np.ndarray:
+    def column(self, label: str, width: int, kinds: Sequence[int], kind: int, first: int, stop: int) -> np.ndarray:
         """Rows of one type from a block that holds `kinds`. The width of a number follows from the block's length."""
         values = width * sum(self.counts[each] for each in kinds)
         if label not in self.records:
@@ -55,6 +71,19 @@ class _Part(NamedTuple):
         dtype = np.dtype((f"{self.order}{'u' if label == 'ID' else 'f'}{size // values}", (width,)))
         before = sum(self.counts[each] for each in kinds if each < kind)
         return read_records(self.path, offset, dtype, before + first, before + stop)
+
+    def holders(self, label: str) -> Sequence[int]:
+        """The types that a block of one number a particle covers. Its numbers are as wide as the velocities'."""
+        size, width = (
+            self.records[label].size,
+            self.records.get("VEL", self.records["POS"]).size // (3 * sum(self.counts)),
+        )
+        choices = [_KNOWN_BLOCKS[label]] if label in _KNOWN_BLOCKS else []
+        for number_bytes in (width, 12 - width):
+            for kinds in [*choices, _EVERYONE, _GAS, _GAS + _STARS, _STARS]:
+                if size == number_bytes * sum(self.counts[kind] for kind in kinds):
+                    return kinds
+        return ()
 
 
 def byte_order(head: bytes) -> str | None:
@@ -71,15 +100,24 @@ def has_other_header(head: bytes) -> bool:
     return any(40 <= size <= 1024 and head[4 + size : 8 + size] == head[:4] for size in sizes)
 
 
-def _next_record(stream: IO[bytes], order: str, name: str) -> _Record | None:
+def _next_record(
+    stream: IO[bytes], order: str, name: str, counts: Sequence[int] = (), vectors: bool = False
+) -> _Record | None:
+    """The guards of a record over 4 GiB wrap. Lengths that suit the particle counts are tried first."""
     guard = stream.read(4)
     if not guard:
         return None
-    record = _Record(stream.tell(), struct.unpack(f"{order}I", guard.ljust(4))[0])
-    stream.seek(record.size, 1)
-    if stream.read(4) != guard:
-        raise InputError(f"{name} is truncated or damaged in the record at byte {record.offset - 4}")
-    return record
+    offset, end = stream.tell(), os.fstat(stream.fileno()).st_size
+    sizes = range(struct.unpack(f"{order}I", guard.ljust(4))[0], end - offset - 3, _GUARD_RANGE)
+    if len(sizes) > 1:
+        totals = {sum(some) for length in range(1, 7) for some in itertools.combinations(counts, length)} - {0}
+        likely = {total * width for total in totals for width in ((12, 24) if vectors else (4, 8))}
+        sizes = sorted(sizes, key=lambda size: size not in likely)  # type: ignore[assignment]
+    for size in sizes:
+        stream.seek(offset + size)
+        if stream.read(4) == guard:
+            return _Record(offset, size)
+    raise InputError(f"{name} is truncated or damaged in the record at byte {offset - 4}")
 
 
 def _scan(path: Path) -> _Part:
@@ -89,64 +127,85 @@ def _scan(path: Path) -> _Part:
         if order is None:
             raise InputError(f"the part {path.name} is not a Gadget binary file")
         stream.seek(0)
-        found = list(itertools.islice(iter(lambda: _next_record(stream, order, path.name), None), 200))
 
         def content(record: _Record, size: int) -> bytes:
-            stream.seek(record.offset)
-            return stream.read(size)
+            return os.pread(stream.fileno(), size, record.offset)
 
+        found = list(itertools.islice(iter(lambda: _next_record(stream, order, path.name), None), 1 + labelled))
         if len(found) <= labelled or found[labelled].size != _HEADER_BYTES:
             raise InputError("its header is not the 256-byte one; for Gadget-4, write HDF5 or the legacy header")
         header = content(found[labelled], _HEADER_BYTES)
         counts, masses = struct.unpack_from(f"{order}6I", header), struct.unpack_from(f"{order}6d", header, 24)
+        while len(found) < 200:
+            is_label = labelled and len(found) % 2 == 0
+            record = _next_record(stream, order, path.name, () if is_label else counts, len(found) < 3 * (1 + labelled))
+            if record is None:
+                break
+            found.append(record)
+        cooling, files, side, _, _, hubble = struct.unpack_from(f"{order}2i4d", header, 120)
         if labelled:
             records = {
                 content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])
             }
         else:
             has_masses = any(count and not mass for count, mass in zip(counts, masses))
-            records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, "U", "RHO"], found))
-    files, box = struct.unpack_from(f"{order}id", header, 124)
-    return _Part(path, order, labelled, counts, masses, files, box, records)
+            gas = ["U", "RHO", *["NE", "NH"] * bool(cooling), "HSML"] * bool(counts[0])
+            records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, *gas], found))
+    units = gadget_units(None, None, hubble, None, *struct.unpack_from(f"{order}2d", header, 72))
+    return _Part(path, order, labelled, counts, masses, files, side, units, records)
 
 
 def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) -> Columns:
-    everyone, place = list(range(6)), (kind, first, stop)
-    columns = {"positions": part.column("POS", 3, everyone, *place)}
+    place = kind, first, stop
+    columns = {"positions": part.column("POS", 3, _EVERYONE, *place)}
     if part.masses[kind]:
-        columns["masses"] = np.full(stop - first, part.masses[kind])
+        columns["masses"] = np.broadcast_to(part.masses[kind], stop - first)
     else:
-        columns["masses"] = part.column("MASS", 1, [each for each in everyone if not part.masses[each]], *place)[:, 0]
-    others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
-    gas_only = [
-        label for label in others if part.records[label].size < 4 * sum(part.counts) or label in ("U", "RHO", "HSML")
-    ]
-    names = ["vx", "vy", "vz", "ID", *(label for label in others if kind == 0 or label not in gas_only)]
+        columns["masses"] = part.column("MASS", 1, [each for each in _EVERYONE if not part.masses[each]], *place)[:, 0]
+    if request.ids:
+        columns["ids"] = part.column("ID", 1, _EVERYONE, *place)[:, 0]
     for field in request.fields:
-        name = find_name(field, names, f"particle type {kind} (see --types)")
+        others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
+        names = ["vx", "vy", "vz", "ID", "type", *(label for label in others if kind in part.holders(label))]
+        name = find_name("HSML" if field == "smoothing" else field, names, f"particle type {kind} (see --types)")
         if name in names[:3]:
-            columns[field] = part.column("VEL", 3, everyone, *place)[:, names.index(name)]
+            columns[field] = part.column("VEL", 3, _EVERYONE, *place)[:, names.index(name)]
+        elif name == "type":
+            columns[field] = np.full(stop - first, kind)
         else:
-            columns[field] = part.column(name, 1, [0] if name in gas_only else everyone, *place)[:, 0]
+            columns[field] = part.column(name, 1, _EVERYONE if name == "ID" else part.holders(name), *place)[:, 0]
     return columns
 
 
 def read_gadget_binary(request: Request) -> Particles:
     request.allow("Gadget binary", "types")
-    parts = (
-        [_scan(path) for path in all_parts(request.path, _scan(request.path).files)] if request.comm.rank == 0 else None
+    comm = request.comm
+    parts = comm.broadcast(
+        [_scan(path) for path in all_parts(request.path, _scan(request.path).files)] if comm.rank == 0 else None
     )
-    parts = request.comm.broadcast(parts)
+    request = dataclasses.replace(
+        request, ids=request.ids and all("ID" in part.records for part in parts if any(part.counts))
+    )
+    # A glass has one type, and ends with its ids.
+    glass = all(
+        len(part.records) == 4 and not any(part.masses) and np.count_nonzero(part.counts) == 1 for part in parts
+    )
+    if glass:
+        request.doubts.append("it has no masses, as a glass or a cut file, so each particle is given mass 1")
+        parts = [part._replace(masses=(1.0,) * 6) for part in parts]
     for part in parts:
         # This checks the counts against the blocks before anything is sized by them.
         if any(part.counts):
-            part.column("POS", 3, list(range(6)), 0, 0, 0)
+            part.column("POS", 3, _EVERYONE, 0, 0, 0)
     present = {kind for part in parts for kind in range(6) if part.counts[kind]}
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
+    step = 1 << 62 if len(kinds) == len(parts) == 1 and parts[0].order == "<" else 4 * CHUNK_ROWS
     segments = [
-        Segment(part.counts[kind], functools.partial(_read_rows, request, part, kind))
+        Segment(part.counts[kind], functools.partial(_read_rows, request, part, kind), step)
         for kind in kinds
         for part in parts
     ]
-    box = np.zeros(3), np.full(3, parts[0].side)
-    return particles_from(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", box)
+    cell = Cell.upright(np.zeros(3), np.full(3, parts[0].side))
+    particles = particles_from(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", cell)
+    particles.units = None if glass else parts[0].units
+    return particles

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,39 +12,66 @@ from numpy.typing import DTypeLike
 
 from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes
-from hpcparticles.hints import Corners
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 
-Columns = dict[str, np.ndarray]  # "positions", perhaps "masses", and the fields asked for
+Columns = dict[str, np.ndarray]  # "positions", perhaps "masses" and "ids", and the fields asked for
+CHUNK_ROWS = 1 << 15  # stay in the cache between the file and their place in the result
 
 
-def particles_from(columns: Columns, format: str, box: Corners | None = None, notes: Iterable[str] = ()) -> Particles:
-    usable = box is not None and bool(np.isfinite(box).all() and (box[1] > box[0]).all())
-    return Particles(
-        columns.pop("positions"), columns.pop("masses", None), columns, format, box if usable else None, list(notes)
-    )
+class Cell(NamedTuple):
+    """A file's box: a corner, the edges from it as rows, and which of them it declares periodic."""
+
+    origin: np.ndarray
+    edges: np.ndarray
+    periodic: tuple[bool, ...] | None = None
+
+    @classmethod
+    def upright(cls, lo: np.ndarray, hi: np.ndarray, periodic: tuple[bool, ...] | None = None) -> Cell:
+        return cls(lo, np.diag(hi - lo), periodic)
+
+
+def particles_from(columns: Columns, format: str, cell: Cell | None = None, notes: Iterable[str] = ()) -> Particles:
+    positions, masses, ids = columns.pop("positions"), columns.pop("masses", None), columns.pop("ids", None)
+    particles = Particles(positions, masses, columns, format, notes=list(notes), ids=ids)
+    if cell is None or not np.isfinite([cell.origin, *cell.edges]).all():
+        return particles
+    dims = positions.shape[1]
+    origin, edges = cell.origin[:dims], cell.edges[:dims, :dims]
+    if np.abs(edges - np.diag(np.abs(edges.diagonal()))).max() > 1e-12 * np.abs(edges).max():
+        particles.lattice, particles.origin = edges, origin
+    elif (edges.diagonal() > 0).all():
+        particles.box = origin, origin + edges.diagonal()
+    else:
+        return particles
+    particles.periodic = cell.periodic and cell.periodic[:dims]
+    return particles
 
 
 class Segment(NamedTuple):
-    """A stretch of rows that is stored in one place."""
+    """A stretch of rows that is stored in one place, and is best read `step` rows at a time."""
 
     length: int
     read: Callable[[int, int], Columns]
+    step: int = 1 << 62
 
 
 @dataclass(frozen=True)
 class Request:
     path: Path
     comm: Communicator
-    types: Sequence[int | str] | None
-    frame: int | None
-    dataset: str | None
-    columns: Sequence[str] | None
-    fields: Sequence[str]
+    types: Sequence[str] | None = None
+    frame: int | slice | None = None
+    dataset: str | None = None
+    columns: Sequence[str] | None = None
+    header: bool | None = None
+    footer: int | None = None
+    fields: Sequence[str] = ()
+    ids: bool = True
+    doubts: list[str] = field(default_factory=list)  # become warnings
 
     def allow(self, format: str, *options: str) -> None:
-        for option in ("types", "frame", "dataset", "columns"):
+        for option in ("types", "frame", "dataset", "columns", "header", "footer"):
             if getattr(self, option) is not None and option not in options:
                 raise InputError(f"--{option} does not apply to {format}")
 
@@ -59,15 +86,17 @@ class Request:
 
     def assemble(self, segments: Sequence[Segment]) -> Columns:
         """This rank's share of the segments, laid end to end."""
-        own, start, parts = self.own_rows(sum(segment.length for segment in segments)), 0, []
+        own, start = self.own_rows(sum(segment.length for segment in segments)), 0
         if not any(segment.length for segment in segments):
             raise InputError("there are no particles" + " of those types" * (self.types is not None))
+        result: Columns = {}
         for segment in segments:
-            first, stop = max(own.start - start, 0), min(own.stop - start, segment.length)
-            if first < stop:
-                parts.append(segment.read(first, stop))
+            stop = min(own.stop - start, segment.length)
+            for first in range(max(own.start - start, 0), stop, segment.step):
+                part = segment.read(first, min(first + segment.step, stop))
+                _fill(result, part, start + first - own.start, own.stop - own.start)
             start += segment.length
-        return joined(parts or [next(segment for segment in segments if segment.length).read(0, 0)])
+        return result or next(segment for segment in segments if segment.length).read(0, 0)
 
     def chosen_types(self, names: Mapping[str, int], present: Collection[int]) -> list[int]:
         if self.types is None:
@@ -79,10 +108,28 @@ class Request:
         return sorted(chosen & set(present))
 
 
+def _fill(result: Columns, part: Columns, start: int, length: int) -> None:
+    for name, rows in part.items():
+        if len(rows) == length and rows.flags.c_contiguous and rows.flags.writeable and rows.dtype.isnative:
+            result[name] = rows
+            continue
+        if name not in result:
+            result[name] = np.empty((length, *rows.shape[1:]), rows.dtype.newbyteorder("="))
+        elif not np.can_cast(rows.dtype, result[name].dtype):
+            result[name] = result[name].astype(np.int64 if name == "ids" else np.result_type(rows, result[name]))
+        result[name][start : start + len(rows)] = rows
+
+
 def joined(parts: list[Columns]) -> Columns:
     if len(parts) == 1:
         return parts[0]
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+
+
+def first_of(wanted: Iterable[str], names: Iterable[str]) -> str | None:
+    """The first of the lower-case `wanted` that is among the names, as they spell it."""
+    spelled = {name.lower(): name for name in names}
+    return next((spelled[name] for name in wanted if name in spelled), None)
 
 
 def find_name(wanted: str, names: Iterable[str], where: str = "the file") -> str:

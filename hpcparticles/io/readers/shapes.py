@@ -8,22 +8,41 @@ import numpy as np
 
 from hpcparticles.errors import InputError
 from hpcparticles.hints import PathLike
-from hpcparticles.io.readers.table import Table
+from hpcparticles.io.readers.column_names import is_generic
+from hpcparticles.io.readers.request import Request
+from hpcparticles.io.readers.table_scan import Table
 from hpcparticles.io.reading import reading
 from hpcparticles.parallel.communicator import Communicator
 
 
 def read_shape(path: PathLike) -> np.ndarray:
-    """The rows of x, y and radius in a text table, for `pack`."""
+    """The rows of x, y and radius in a text table, for `pack`. A header may name them in any order, or a diameter."""
     with reading(path):
-        return _read_disks(Path(path))
+        try:
+            table = Table(Request(Path(path), Communicator()))
+        except InputError as error:
+            raise InputError(
+                str(error).partition("; give --")[0].partition("; if the rows")[0]
+                + "; name the columns x, y and radius in a header" * ("--" in str(error))
+            ) from None
+        columns, scale = _disk_columns(table)
+        return table.read(columns, {})["positions"] * [1, 1, scale]
 
 
-def _read_disks(path: Path) -> np.ndarray:
-    """Rows of x, y and radius."""
-    table = Table(path)
-    if "x" in table.names:
-        return table.read([table.find(name) for name in ("x", "y", "radius")], Communicator())
-    if table.width != 3:
-        raise InputError(f"a shape needs three columns, x, y and radius, and this has {table.width}")
-    return table.read([0, 1, 2], Communicator())
+def _disk_columns(table: Table) -> tuple[list[int], float]:
+    labels = [*table.meant("id"), *table.meant("row")]
+    columns = [column for column in range(table.width) if column not in labels]
+    if all(is_generic(table.names[column]) for column in columns if table.names):
+        if len(columns) != 3:
+            raise InputError(f"a shape needs three columns, x, y and radius, and this has {len(columns)}")
+        return columns, 1
+    radius = table.meant("radius")
+    size, x, y = radius or table.meant("diameter"), table.meant("x"), table.meant("y")
+    rest = [column for column in columns if column not in size + x + y]
+    if len(rest) + len(x + y) == 2:
+        x, y = x or rest[:1], y or rest[-1:]
+    if [len(x), len(y), len(size)] != [1, 1, 1]:
+        raise InputError(
+            f"cannot tell x, y and a radius or diameter among the columns {', '.join(table.names[:20])}; name them so"
+        )
+    return x + y + size, 1 if radius else 0.5

@@ -2,48 +2,48 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
-import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import IO, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcparticles.backend import CpuBackend
 from hpcparticles.errors import InputError
-from hpcparticles.io.readers.request import Request
+from hpcparticles.io.readers.request import Columns
 
 COMMENT_MARKS = ("#", "%", "//", "!")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None, "“": '"', "”": '"'})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 # A spreadsheet's #N/A, #DIV/0! or #### at the start of a row of numbers is a bad value, not a comment.
-_ERROR_CELL = re.compile(r'[\s"]*(#(N/?[AVD]|[A-Z][A-Z/0]+[!?])"?($|[\s,;|]+"?[-+.\d#])|#{3,}"?[\t,;|]"?[-+.\d])')
-_CHUNK_LINES = 1 << 15
+_ERRORS = "N/?[AVD]|N/B|DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOMBRE|NOM|¡\\w+|¿\\w+"
+_ERROR = f"#(?:{_ERRORS})[!?]?"
+_ERROR_CELL = re.compile(rf'[\s"]*({_ERROR}"?($|[,;|\t]|(\s+"?({_ERROR}|[-+.,\deE]+)"?)+$)|#{{3,}}"?[\t,;|]"?[-+.\d])')
+REAL, WHOLE, WORD = "f8", "i8", "U24"  # what a column can be read as
 
 
-def encoding_of(head: bytes) -> str | None:
-    """None if it is not text."""
-    guess = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), "utf-8-sig")
-    if guess == "utf-8-sig" and head.count(0) > len(head) // 3:
-        guess = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None if re.search(r"[\x00-\x08\x0e-\x19]", head.decode(guess, "replace")) else guess
+class Layout(NamedTuple):
+    """Which of the `width` fields of a row are the coordinates, and the place and type of the others to read."""
+
+    width: int
+    axes: Sequence[int]
+    others: Mapping[str, tuple[int, str]]
+
+    def types(self) -> dict[int, str]:
+        """A column that is wanted both as a whole and as a real number is read as the latter."""
+        types = dict(sorted(self.others.values(), key=lambda pair: pair[1] == REAL))
+        return types | dict.fromkeys(self.axes, REAL)
+
+    def columns(self, rows: np.ndarray) -> Columns:
+        others = {name: rows[str(place)].astype(kind) for name, (place, kind) in self.others.items()}
+        return {"positions": np.column_stack([rows[str(axis)] for axis in self.axes]), **others}
 
 
-def open_text(path: Path) -> IO[str]:
-    with path.open("rb") as stream:
-        encoding = encoding_of(stream.read(4096))
-    if encoding is None:
-        raise InputError("it is not a text file")
-    return path.open(encoding=encoding, errors="replace")
+def kind_of(field: str) -> str:
+    """How to read a column of which this is a cell."""
+    return WORD if Dialect().number(field) is None else REAL
 
 
 def plain(line: str) -> str:
@@ -79,83 +79,71 @@ class Dialect(NamedTuple):
             field = field.replace(".", "?").replace(",", ".")
         return float(field.lower().replace("d", "e")) if _NUMBER.fullmatch(field) else None
 
-    def parse(self, lines: Sequence[str], first_line: int, width: int, wanted: Sequence[int]) -> np.ndarray:
-        """The wanted columns of rows of `width` fields. `first_line` is the number of the first, for messages."""
+    def parse(self, lines: Sequence[str], first_line: int, layout: Layout) -> Columns:
+        """`first_line` is the number of the first line, for messages."""
+        types = layout.types()
         try:
-            return self._parse_quickly(lines, width, wanted)
+            return layout.columns(self._parse_quickly(lines, layout.width, types))
         except ValueError:
             rows = [
-                self._parse_row(fields, number, width, wanted)
+                self._parse_row(fields, number, layout.width, types)
                 for number, fields in enumerate(map(self.split, lines), first_line)
                 if fields
             ]
-            return np.array(rows, float).reshape(-1, len(wanted))
+            return layout.columns(np.array(rows, [(str(column), kind) for column, kind in types.items()]))
 
-    def _parse_quickly(self, lines: Sequence[str], width: int, wanted: Sequence[int]) -> np.ndarray:
+    def _parse_quickly(self, lines: Sequence[str], width: int, types: dict[int, str]) -> np.ndarray:
         text = "".join(lines)
         if any(mark in text for mark in COMMENT_MARKS) or (self.decimal_comma and "." in text):
             raise ValueError
         if self.decimal_comma and self.delimiter != ",":
             text = text.replace(",", ".")
+        if WORD not in types.values():
+            text = text.replace("D", "e")
+            if (
+                '"' not in text
+                and text.isascii()
+                and (rows := self._parse_plainly(text, len(lines), width, types)) is not None
+            ):
+                return rows
         # Each column has a place in the row's type, so that a row of the wrong length is noticed.
-        row = np.dtype([(str(column), "f8" if column in wanted else "U1") for column in range(width)])
+        row = np.dtype([(str(column), types.get(column, "U1")) for column in range(width)])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about a chunk of empty lines
-            rows = np.loadtxt(text.replace("D", "e").split("\n"), row, None, self.delimiter, ndmin=1, quotechar='"')
-        return np.column_stack([rows[str(column)] for column in wanted])
+            warnings.filterwarnings("error", ".*integer via a float")  # older NumPy would round in silence
+            return np.loadtxt(text.split("\n"), row, None, self.delimiter, ndmin=1, quotechar='"')
 
-    def _parse_row(self, fields: list[str], number: int, width: int, wanted: Sequence[int]) -> list[float | None]:
+    def _parse_plainly(self, text: str, most: int, width: int, types: dict[int, str]) -> np.ndarray | None:
+        kinds = np.array([(None, REAL, WHOLE).index(types.get(column)) for column in range(width)], np.uint8)
+        data = np.frombuffer(f"{text}\n".encode(), np.uint8)
+        cells, count = np.empty((most + 1, len(types)), np.int64), np.empty(1, np.int64)
+        CpuBackend().launch("io.parse_rows", 1, data, len(data), ord(self.delimiter or " "), kinds, width, cells, count)
+        row = np.dtype([(str(column), kind) for column, kind in sorted(types.items())])
+        return None if count[0] < 0 else cells[: count[0]].view(row)[:, 0]
+
+    def _parse_row(self, fields: list[str], number: int, width: int, types: dict[int, str]) -> tuple[float | str, ...]:
         # A row may leave its last cells empty, if they are not needed and delimiters would show a gap.
-        if len(fields) > width or len(fields) < (width if self.delimiter is None else max(wanted) + 1):
+        if len(fields) > width or len(fields) < (width if self.delimiter is None else max(types) + 1):
             hint = "; are decimal commas mixed with commas between the columns?" * (
                 self.delimiter == "," and len(fields) > width
             )
             raise InputError(f"line {number} has {len(fields)} fields where {width} were expected{hint}")
-        values = [self.number(fields[column]) for column in wanted]
-        if None in values:
-            column = wanted[values.index(None)]
-            mixed = re.fullmatch(r"[+-]?\d[\d.,' ]*", fields[column])
-            hint = "; it has a thousands separator, or another decimal mark than the rest" if mixed else ""
-            raise InputError(f"line {number}, column {column + 1}: {fields[column][:40]!r} is not a number{hint}")
-        return values
+        return tuple(self._parse_cell(fields[column], kind, number, column) for column, kind in types.items())
+
+    def _parse_cell(self, field: str, kind: str, line: int, column: int) -> float | str:
+        if kind == WORD:
+            return field
+        if kind == WHOLE and is_whole(field) and abs(int(field)) < 1 << 63:
+            return int(field)
+        value = self.number(field)
+        if value is not None and (kind == REAL or (value.is_integer() and abs(value) < 1 << 53)):
+            return value
+        mixed = kind == REAL and re.fullmatch(r"[+-]?\d[\d.,' ]*", field)
+        hint = "; it has a thousands separator, or another decimal mark than the rest" if mixed else ""
+        raise InputError(
+            f"line {line}, column {column + 1}: {field[:40]!r} is not a {'whole ' * (kind == WHOLE)}number{hint}"
+        )
 
 
-class Lines:
-    """A text stream that counts its lines."""
-
-    def __init__(self, stream: IO[str]) -> None:
-        self.stream, self.number = stream, 0
-
-    def next(self) -> str:
-        """Empty at the end."""
-        self.number += 1
-        return self.stream.readline()
-
-    def chunks(self, count: int) -> Iterator[tuple[int, list[str]]]:
-        """The next `count` lines, in pieces, each with the number of its first line."""
-        while count > 0:
-            lines = list(itertools.islice(self.stream, min(count, _CHUNK_LINES)))
-            if not lines:
-                raise InputError(
-                    f"the file is truncated: it ends at line {self.number}, {count} rows short of its header's count"
-                )
-            self.number, count = self.number + len(lines), count - len(lines)
-            yield self.number - len(lines) + 1, lines
-
-    def skip(self, count: int) -> None:
-        for _ in self.chunks(count):
-            pass
-
-    def own_rows(self, request: Request, count: int, width: int, wanted: Sequence[int]) -> np.ndarray:
-        """This rank's share of the next `count` lines, each a row."""
-        if count > request.path.stat().st_size:
-            raise InputError(f"the file is truncated: its header claims {count} rows")
-        own = request.own_rows(count)
-        self.skip(own.start)
-        parts = [np.empty((0, len(wanted)))]
-        for first, lines in self.chunks(own.stop - own.start):
-            parts.append(Dialect().parse(lines, first, width, wanted))
-            if len(parts[-1]) != len(lines):
-                raise InputError(f"lines {first} to {first + len(lines) - 1} should all be rows, but some are empty")
-        self.skip(count - own.stop)
-        return np.concatenate(parts)
+def is_whole(field: str) -> bool:
+    return re.fullmatch(r"[+-]?\d{1,19}", field, re.ASCII) is not None

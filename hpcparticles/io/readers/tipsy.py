@@ -5,10 +5,9 @@ from __future__ import annotations
 import functools
 import struct
 
-import numpy as np
-
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.request import (
+    CHUNK_ROWS,
     Columns,
     Particles,
     Request,
@@ -54,9 +53,12 @@ def read_tipsy(request: Request, head: bytes) -> Particles:
         places: dict[str, slice | int] = {"positions": slice(1, 4), "masses": 0}
         for field in request.fields:
             places[field] = names.index(find_name(field, names, f"particle type {kind} (see --types)"))
-        return {name: rows[:, place].astype(np.float32) for name, place in places.items()}
+        return {name: rows[:, place] for name, place in places.items()}
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
     return particles_from(
-        request.assemble([Segment(counts[kind], functools.partial(read_rows, kind)) for kind in kinds]), "tipsy"
+        request.assemble(
+            [Segment(counts[kind], functools.partial(read_rows, kind), CHUNK_ROWS // 4) for kind in kinds]
+        ),
+        "tipsy",
     )

@@ -1,13 +1,13 @@
-"""The vertices of PLY and OBJ files."""
+"""The vertices of PLY files."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from hpcparticles.errors import InputError
+from hpcparticles.io.readers.lines import Lines, packer_of
 from hpcparticles.io.readers.request import Particles, Request, find_name, particles_from, read_records, require_size
-from hpcparticles.io.readers.table import named_columns
-from hpcparticles.io.readers.text import Dialect, Lines, open_text
+from hpcparticles.io.readers.text import REAL, Layout
 
 _PLY_TYPES = {
     "char": "i1",
@@ -43,9 +43,10 @@ def _ply_header(lines: Lines) -> tuple[str, list[tuple[str, int, list[list[str]]
 
 def read_ply(request: Request, is_text: bool) -> Particles:
     request.allow("PLY")
-    with open_text(request.path) if is_text else request.path.open(encoding="latin-1", newline="") as stream:
-        lines = Lines(stream)
+    with Lines(request.path, None if is_text else "latin-1") as lines:
         order, elements, offset = _ply_header(lines)
+        if order and packer_of(request.path):
+            raise InputError("it is a compressed binary file; unpack it first")
         if order and is_text:  # a binary body that happens to look like text
             return read_ply(request, is_text=False)
         for name, count, properties in elements:
@@ -59,36 +60,16 @@ def read_ply(request: Request, is_text: bool) -> Particles:
         else:
             raise InputError("it has no vertices")
         names = [words[1] for words in properties]
-        axes, mass = ["x", "y", *["z"] * ("z" in names)], ["mass"] * ("mass" in names)
-        wanted = [find_name(each, names) for each in (*axes, *mass, *request.fields)]
+        axes = [find_name(axis, names) for axis in ("x", "y", *["z"] * ("z" in names))]
+        others = {"masses": "mass"} if "mass" in names else {}
+        others |= {field: find_name(field, names) for field in request.fields}
         if order:
             require_size(request.path, offset + count * record.itemsize)
             own = request.own_rows(count)
             records = read_records(request.path, offset, record, own.start, own.stop)
-            rows = np.column_stack([records[each] for each in wanted])
+            columns = {"positions": np.column_stack([records[axis] for axis in axes])}
+            columns |= {field: records[name].copy() for field, name in others.items()}
         else:
-            rows = lines.own_rows(request, count, len(names), [names.index(each) for each in wanted])
-    return particles_from(named_columns(rows, len(axes), ["masses"] * len(mass) + list(request.fields)), "PLY")
-
-
-def is_obj(head: list[str]) -> bool:
-    return any(line.split()[:1] == ["v"] and Dialect().number(line.split()[-1]) is not None for line in head)
-
-
-def read_obj(request: Request) -> Particles:
-    request.allow("OBJ")
-    for field in request.fields:
-        find_name(field, [])
-    parts, done, size, comm = [np.empty((0, 3))], 0, request.path.stat().st_size, request.comm
-    with open_text(request.path) as stream:
-        number = 1
-        while lines := stream.readlines(1 << 21):
-            if min(done * comm.size // size, comm.size - 1) == comm.rank:
-                # Other lines become empty ones, which keeps the numbering; weights and colors are cut off.
-                rows = [
-                    " ".join(words[1:4] or "?") + "\n" if (words := line.split())[:1] == ["v"] else "\n"
-                    for line in lines
-                ]
-                parts.append(Dialect().parse(rows, number, 3, range(3)))
-            number, done = number + len(lines), done + sum(map(len, lines))
-    return particles_from({"positions": np.concatenate(parts)}, "OBJ")
+            places = {field: (names.index(name), REAL) for field, name in others.items()}
+            columns = lines.own_rows(request, count, Layout(len(names), list(map(names.index, axes)), places))
+    return particles_from(columns, "PLY")

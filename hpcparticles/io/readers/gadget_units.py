@@ -1,0 +1,37 @@
+"""The units of Gadget's snapshots, and of its descendants'."""
+
+from __future__ import annotations
+
+import math
+
+from hpcparticles.units import Units, length_name, mass_name
+
+
+def gadget_units(
+    centimeters: float | None,
+    grams: float | None,
+    hubble: float | None,
+    comoving: bool | None,
+    time: float,
+    redshift: float,
+) -> Units:
+    """From what the file says; None is what it does not."""
+    assumed = []
+    named = centimeters and grams and centimeters > 0 and grams > 0
+    length, mass = (
+        (length_name(centimeters), mass_name(grams)) if named and centimeters and grams else ("kpc", "1e10 Msun")
+    )
+    if not named:
+        assumed.append("Gadget's usual kpc/h and 1e10 Msun/h, since the file names no units")
+    if comoving is None:
+        comoving = time > 0 and math.isclose(time * (1 + redshift), 1, rel_tol=1e-3)
+        if comoving and not math.isclose(time, 1):
+            assumed.append(f"comoving lengths, since Time is the scale factor {time:.6g} of its Redshift")
+    over_h = "" if hubble == 1 else "/h"
+    return Units(
+        length + over_h,
+        mass + over_h,
+        hubble if hubble and hubble > 0 else None,
+        time if comoving else 1.0,
+        "; ".join(assumed),
+    )

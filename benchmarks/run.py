@@ -8,8 +8,9 @@ from __future__ import annotations
 import os
 import sys
 
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
+import cosmology
 import density
 import halftone
 import packing
@@ -19,6 +20,7 @@ from measure import publish
 
 CASES = {
     "density": [density.tess, density.cells, density.splines],
+    "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.shapes],
     "stencils": [stencils.neighbors, stencils.other_inputs, stencils.weights, stencils.orderings],
     "halftone": [halftone.nfft, halftone.forces, halftone.forces_beside_fmm],
     "reading": [reading.tables, reading.binaries],

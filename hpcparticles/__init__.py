@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hpcparticles.particles import Particles
     from hpcparticles.plots.plot import plot
     from hpcparticles.result import Result
+    from hpcparticles.spectra.spectrum import Spectrum, power_spectrum
     from hpcparticles.stencils.build import build_stencils
     from hpcparticles.stencils.result import Stencils
     from hpcparticles.units import Units
@@ -46,6 +47,7 @@ _MODULES = {
     "PointSpectrum": "halftone.quality",
     "Repulsion": "halftone.repulsion",
     "Result": "result",
+    "Spectrum": "spectra.spectrum",
     "Stencils": "stencils.result",
     "Stipples": "halftone.stipple",
     "Tessellation": "voronoi.result",
@@ -57,6 +59,7 @@ _MODULES = {
     "pack": "packing.pack",
     "plot": "plots.plot",
     "point_spectrum": "halftone.quality",
+    "power_spectrum": "spectra.spectrum",
     "query_ball": "neighbors.queries",
     "query_nearest": "neighbors.queries",
     "read_frames": "io.readers.dispatch",
@@ -80,6 +83,7 @@ __all__ = [
     "PointSpectrum",
     "Repulsion",
     "Result",
+    "Spectrum",
     "Stencils",
     "Stipples",
     "Tessellation",
@@ -92,6 +96,7 @@ __all__ = [
     "pack",
     "plot",
     "point_spectrum",
+    "power_spectrum",
     "query_ball",
     "query_nearest",
     "read_frames",

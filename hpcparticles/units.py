@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from hpcparticles.errors import positive_number
+
 _CENTIMETERS = {
     "cm": 1.0,
     "m": 100.0,
@@ -31,6 +33,29 @@ class Units:
     hubble: float | None = None
     scale_factor: float | None = 1.0
     assumed: str = ""
+
+    def __post_init__(self) -> None:
+        for name in ("hubble", "scale_factor"):
+            if getattr(self, name) is not None:
+                positive_number(name, getattr(self, name))
+
+    def overridden(
+        self,
+        length: str | None = None,
+        mass: str | None = None,
+        hubble: float | None = None,
+        scale_factor: float | None = None,
+    ) -> Units:
+        """These units, but for what is given."""
+        assumed = "" if length and (mass or not self.mass) else self.assumed
+        numbers = (
+            old if new is None else new for old, new in ((self.hubble, hubble), (self.scale_factor, scale_factor))
+        )
+        return Units(length or self.length, mass or self.mass, next(numbers), next(numbers), assumed)
+
+    @property
+    def length_label(self) -> str | None:
+        return self.length and ("comoving " * (self.scale_factor != 1) + self.length)
 
     def __str__(self) -> str:
         values = {"length": self.length, "mass": self.mass, "h": self.hubble, "scale factor": self.scale_factor}

@@ -30,3 +30,18 @@ def cloud(kind, count=300, dims=3, seed=0):
 
 
 KINDS = ("uniform", "clustered", "corner", "few", "lattice", "duplicates", "walls", "coplanar")
+
+
+def thin_shape(kind, count, seed=0):
+    rng = np.random.default_rng(seed)
+    (u, v), noise = rng.random((2, count)), rng.normal(size=(count, 3))
+    circle = np.column_stack([np.cos(2 * np.pi * u), np.sin(2 * np.pi * u), 0 * u])
+    return {
+        "filament": lambda: 0.1 + 0.8 * u[:, None] + 1e-4 * noise,
+        "line": lambda: 0.1 + np.outer(u, [0.8, 0.53, 0.71]),
+        "helix": lambda: [0.5, 0.5, 0.1] + 0.3 * circle + np.outer(u, [0, 0, 0.8]) + 1e-4 * noise,
+        "ring": lambda: [0.49, 0.52, 0.47] + 0.4 * circle,
+        "tube": lambda: [0.5, 0.5, 0] + 0.2 * circle + np.outer(v, [0, 0, 1]),
+        "sheet": lambda: np.column_stack([u, v, 0.2 + 0.3 * u + 0.3 * v]),
+        "shell": lambda: [0.49, 0.52, 0.47] + 0.4 * noise / np.linalg.norm(noise, axis=1)[:, None],
+    }[kind]()

@@ -8,6 +8,7 @@ import pytest
 from commands import EMULATED, ROOT, hpcparticles, run
 
 from hpcparticles.backend.declarations import declarations, kernel_source, kernel_subpackages
+from hpcparticles.cli import self_check
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +146,7 @@ for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
 def test_check_on_two_emulated_devices(aware):
     done = hpcparticles("info --check --backend auto", 2, env=EMULATED | {"HPCPARTICLES_CUDA_AWARE_MPI": aware})
     assert "gpu (emulated, device 0 of 2)" in done.stdout
-    assert done.stdout.count(" ok ") == 12
+    assert done.stdout.count(" ok ") == len(self_check.JOBS)
     assert ("a device array went to MPI" in done.stderr) == (aware == "1")
 
 

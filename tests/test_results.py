@@ -19,6 +19,7 @@ IMAGE = np.linspace(0.2, 1, 24) * np.ones((16, 1))
 JOBS = {
     "density": lambda own, **how: hp.estimate_density(own, (7, 5, 6), **how),
     "thin density": lambda own, **how: hp.estimate_density(own, (2, 5, 6), project=(1, 2, 3), method="cic", **how),
+    "spectrum": lambda own, **how: hp.power_spectrum(own, 6, box=1, **how),
     "tessellate": lambda own, **how: hp.tessellate(
         own, box=1, periodic=True, shapes=True, ids=(own[:, 0] * 1e9).astype(int), **how
     ),

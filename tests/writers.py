@@ -251,4 +251,8 @@ FORMATS = WITH_MASSES | WITHOUT_MASSES
 
 def examples(folder):
     """The files that the manual's examples name."""
-    gadget_hdf5(folder / "snapshot.hdf5")
+    with h5py.File(gadget_hdf5(folder / "snapshot.hdf5"), "r+") as file:
+        file.create_group("Parameters").attrs.update(
+            UnitLength_in_cm=3.0857e21, UnitMass_in_g=1.989e43, HubbleParam=0.7
+        )
+        file["PartType0/SmoothingLength"] = np.ones(4)

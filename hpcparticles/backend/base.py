@@ -119,6 +119,12 @@ class Backend(ABC):
         ends = np.cumsum(sizes).tolist()
         return {label: order[ends[label] - int(sizes[label]) : ends[label]] for label in np.flatnonzero(sizes).tolist()}
 
+    def bincount(self, labels: Array, count: int, weights: Array | None = None) -> Array:
+        """As NumPy's, with at least `count` entries. CuPy's refuses an empty array before version 14.2."""
+        if not len(labels):
+            return self.xp.zeros(count, np.int64 if weights is None else np.float64)
+        return self.xp.bincount(labels, weights=weights, minlength=count)
+
     def offsets(self, counts: Array, dtype: DTypeLike = np.int64) -> Array:
         """Where each of a list of runs starts, and where the last one ends."""
         starts = self.xp.zeros(len(counts) + 1, dtype)
@@ -134,6 +140,11 @@ class Backend(ABC):
 
     def join(self, parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else self.xp.concatenate(list(parts))
+
+    def distinct(self, parts: Sequence[Array]) -> Array:
+        """The rows that are in any of these lists."""
+        rows = self.xp.concatenate([self.xp.empty(0, np.int64), *parts])
+        return self.xp.unique(rows) if len(rows) else rows
 
     def sort_order(self, *keys: Array) -> Array:
         """The stable order by the first key, then the second and so on."""

@@ -8,6 +8,8 @@ INLINE V multiply_add(V a, V b, V c) {
     return a * b + c;
 }
 
+INLINE float square_root(float value) { return sqrtf(value); }
+
 #if !ON_GPU
 
 #if defined(__SSE2__)
@@ -61,6 +63,36 @@ INLINE Ints lane_numbers() {
 }
 
 INLINE Floats magnitude(Floats value) { return Floats(Ints(value) & 0x7fffffff); }
+
+INLINE Floats square_root(Floats value) {
+#if defined(__AVX512F__)
+    return _mm512_sqrt_ps(value);
+#elif defined(__AVX2__)
+    return _mm256_sqrt_ps(value);
+#else
+    for (int lane = 0; lane < LANES; ++lane) value[lane] = sqrtf(value[lane]);
+    return value;
+#endif
+}
+
+// Entries of a table of eight.
+INLINE Floats looked_up(const float* table, Ints places) {
+#if defined(__AVX512F__)
+    return _mm512_permutexvar_ps(__m512i(places), _mm512_zextps256_ps512(_mm256_loadu_ps(table)));
+#elif defined(__AVX2__)
+    return _mm256_permutevar8x32_ps(load(table), __m256i(places));
+#else
+    return Floats{table[places[0]], table[places[1]], table[places[2]], table[places[3]]};
+#endif
+}
+
+INLINE Doubles widened(const float* source) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return _mm256_cvtps_pd(_mm_loadu_ps(source));
+#else
+    return __builtin_convertvector(load_as<Vector<float, LANES / 2>>(source), Doubles);
+#endif
+}
 
 // (source - origin) * scale in single precision. It goes by halves, since compilers put wider vectors in memory.
 INLINE Floats narrowed(const double* source, double origin, double scale = 1) {

@@ -6,7 +6,7 @@ import argparse
 
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.density.estimate import METHODS
+from hpcparticles.density.estimators.choice import METHODS
 from hpcparticles.density.evaluation.scores import evaluate
 from hpcparticles.errors import one_of, seed_number, whole_number
 from hpcparticles.hints import Comm

@@ -21,6 +21,7 @@ from hpcparticles.version import __version__
 
 COMMANDS = {
     "density": "a density grid or projection of particles",
+    "spectrum": "the power spectrum of particles in a periodic box",
     "tessellate": "the Voronoi cell of each particle",
     "stencils": "nearest-neighbor stencils, orderings and RBF-FD weights",
     "halftone": "stipple an image with electrostatic dots",

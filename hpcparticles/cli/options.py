@@ -85,6 +85,14 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
     add_selection(parser)
 
 
+def add_units(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the input's units", "These take the place of what the file says.")
+    group.add_argument("--length-unit", metavar="UNIT", help="such as kpc/h")
+    group.add_argument("--mass-unit", metavar="UNIT", help="such as 1e10Msun/h")
+    group.add_argument("--hubble", type=float, metavar="H", help="the h in those")
+    group.add_argument("--scale-factor", type=float, metavar="A", help="of comoving lengths")
+
+
 def add_picture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too; .svg and .pdf are obeyed")
 

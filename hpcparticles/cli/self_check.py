@@ -9,10 +9,11 @@ import numpy as np
 
 import hpcparticles as hp
 from hpcparticles.backend import Array
-from hpcparticles.density.estimate import METHODS, Method
+from hpcparticles.density.estimators.choice import METHODS, Method
 from hpcparticles.density.evaluation import models
 from hpcparticles.hints import Running
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.spectra.spectrum import SpectrumMethod
 
 
 def _halo(how: Running) -> np.ndarray:
@@ -21,6 +22,14 @@ def _halo(how: Running) -> np.ndarray:
 
 def _density(method: Method, how: Running) -> Array:
     return hp.estimate_density(_halo(how), 20, method=method, box=(-1.5, 1.5), periodic=True, **how).values
+
+
+def _spectrum(how: Running) -> Array:
+    methods: list[SpectrumMethod] = ["tsc", "nfft"]
+    power = np.concatenate(
+        [hp.power_spectrum(_halo(how), 12, box=(-1.5, 1.5), method=method, **how).power for method in methods]
+    )
+    return power[: None if Communicator.of(how["comm"]).rank == 0 else 0]
 
 
 def _weights(how: Running) -> Array:
@@ -32,8 +41,17 @@ def _halftone(how: Running) -> Array:
 
 
 # Each job, and the largest difference allowed, relative to the largest value.
-_JOBS: dict[str, tuple[Callable[[Running], Array], float]] = {
+JOBS: dict[str, tuple[Callable[[Running], Array], float]] = {
     **{f"density {method}": (functools.partial(_density, method), 1e-11) for method in METHODS},
+    "view": (
+        lambda how: hp.estimate_density(_halo(how), 12, center="densest", width=0.8, project="face-on", **how).values,
+        1e-9,
+    ),
+    "sph image": (
+        lambda how: hp.estimate_density(_halo(how), 40, method="sph", kernel="cubic", project="z", **how).values,
+        1e-11,
+    ),
+    "spectrum": (_spectrum, 1e-11),
     "tessellate": (lambda how: hp.tessellate(_halo(how), **how).volumes, 1e-11),
     "stencils": (lambda how: hp.build_stencils(_halo(how), 20, order="z", **how).indices, 0),
     "weights": (_weights, 1e-8),
@@ -44,7 +62,7 @@ _JOBS: dict[str, tuple[Callable[[Running], Array], float]] = {
 
 def check_jobs(how: Running) -> None:
     comm, failed = Communicator.of(how["comm"]), list[str]()
-    for name, (job, tolerance) in _JOBS.items():
+    for name, (job, tolerance) in JOBS.items():
         found = comm.gather_rows(job(how))
         if comm.rank == 0:
             expected = job(Running(comm=None, backend="cpu", threads=1, blocks=None))

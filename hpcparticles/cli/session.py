@@ -27,7 +27,9 @@ from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.particles import Particles
 from hpcparticles.result import Result
+from hpcparticles.units import Units
 
+_UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
 
@@ -134,6 +136,13 @@ class Session:
         self.summary["input"] = "; ".join(
             [f"{self.options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
         )
+        given = {
+            name: value
+            for name, flag in _UNIT_FLAGS.items()
+            if (value := getattr(self.options, flag, None)) is not None
+        }
+        if given:
+            particles.units = (particles.units or Units()).overridden(**given)
         return particles
 
     def domain(self, particles: Particles) -> dict[str, Any]:

@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, get_args
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import like_input
-from hpcparticles.density.estimators.adaptive import AdaptiveEstimator
+from hpcparticles.backend import Array, like_input
+from hpcparticles.density.estimators.adaptive import Kernel
 from hpcparticles.density.estimators.base import Estimator, Weights
-from hpcparticles.density.estimators.exact import ExactEstimator
-from hpcparticles.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
-from hpcparticles.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE, TessEstimator
+from hpcparticles.density.estimators.choice import Method, Recipe
+from hpcparticles.density.quantities import Fields, Quantity, chosen_quantities, smoothing_lengths
+from hpcparticles.density.request import Length, camera_of, checked_grid, result_bytes
 from hpcparticles.density.result import Density
-from hpcparticles.density.views.view import Sight, View, parse_grid, parse_projection
-from hpcparticles.errors import InputError, one_of, whole_number
-from hpcparticles.hints import BackendName, BoxLike, Comm, Counts, Flags
+from hpcparticles.density.views.view import Sight, View
+from hpcparticles.errors import InputWarning
+from hpcparticles.hints import BackendName, BoxLike, Comm, Counts, Flags, Setting
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
 from hpcparticles.parallel.source import Source, positions_of
 from hpcparticles.particles import PointsLike
-
-Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact"]
-METHODS = get_args(Method)
-DEFAULT_NEIGHBORS = 32
-_BYTES_PER_PARTICLE = 80
-_MOST_GRID_POINTS = 2.0**62
+from hpcparticles.physical import Conversion, Converter
+from hpcparticles.units import Units
 
 
 def estimate_density(
@@ -40,9 +37,16 @@ def estimate_density(
     periodic: Flags = False,
     project: Sight | None = None,
     window: BoxLike | None = None,
+    center: Sequence[Length] | np.ndarray | str | None = None,
+    width: Length | None = None,
+    depth: Length | None = None,
+    up: Sight | None = None,
     neighbors: int | None = None,
-    weight: ArrayLike | None = None,
-    mean: ArrayLike | None = None,
+    kernel: Kernel = "gaussian",
+    smoothing: ArrayLike | None = None,
+    weight: Fields | None = None,
+    mean: Fields | None = None,
+    units: str | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
     threads: int | None = None,
@@ -51,110 +55,118 @@ def estimate_density(
     """The density of particles at (N, 3) `positions`, on a grid of one or three sizes.
 
     `project` is "x", "y", "z" or any direction. `window` is a part of the box, (lo, hi), for the grid to span.
-    `neighbors` sizes the windows of "sph" and "acic". `weight` is a value of either sign to deposit in place of the
-    masses; `mean` is one whose mass-weighted mean to give, which is NaN where there is no mass.
+
+    `width` makes a view instead: a square about `center`, a point or "densest", through `depth`, indexed
+    [right, up]. `project` may then be "face-on" or "edge-on". For particles that have units, lengths may be texts
+    such as "50kpc", and `units`, such as "Msun/pc**2", gives physical values.
+
+    `neighbors` sizes the windows of "sph" and "acic". For "sph", `smoothing` gives the `kernel`'s reach instead: an
+    array, a length, or the name of a field.
+
+    `weight` is a value of either sign to deposit in place of the masses; `mean` is one whose mass-weighted mean to
+    give, which is NaN where there is no mass. Each is an array or a field's name. Both at once, a list of names or a
+    dict of arrays are mapped in one pass into `fields`, beside the density.
     """
     with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
         source = Source.of(driver.comm, positions, box, periodic)
-        positions, masses = source.positions, source.masses(masses)
-        shape = check_request(driver, grid, method, project, neighbors, weight is not None, mean is not None)
-        _plan(driver, total_rows(driver, positions), shape, method, project)
+        converter = Converter(source.particles.units, speaks=driver.comm.rank == 0)
+        recipe = Recipe(method, neighbors, kernel, smoothing is not None)
+        main, further = chosen_quantities(source.particles, weight, mean)
+        camera = camera_of(converter, center, width, depth, up, project, window)
+        shape = checked_grid(driver, grid, project, camera, maps=1 + len(further) + 2 * (mean is not None))
+        scales = _conversion(converter, units, 3 if project is None else 2)
+        recipe.plan(driver, total_rows(driver, source.positions), shape, result_bytes(shape, project, camera))
         with driver.phase("check"):
-            intake = take_in(driver, positions, [3], source.box, source.periodic, masses)
-            weights = _weights(driver, intake, masses, weight, mean)
-            view = View.create(intake.box, shape, project, window)
-        estimator = _prepare(driver, view, intake, weights, method, neighbors or DEFAULT_NEIGHBORS)
-        with driver.phase("deposit"):
-            values = estimator.deposit("mass")
-            mass_in = intake.total if weights["mass"] is None else driver.comm.sum(float(weights["mass"].sum()))
-            mass_out = driver.comm.sum(float(values.sum()))
-            axes = view.kept_axes
-            if "moment" in weights:
-                values[values == 0] = np.nan
-                values = estimator.deposit("moment") / values
+            upright = not camera and window is None and (project is None or isinstance(project, str))
+            plain = method in ("cic", "tsc") and driver.block_count == 1 and upright
+            intake = take_in(
+                driver, source.positions, [3], source.box, source.periodic, source.masses(masses), as_given=plain
+            )
+            own_masses = _column(driver, intake, source.masses(masses), "masses")
+            weights = _weights(driver, intake, own_masses, main, further)
+            radii = _column(driver, intake, smoothing_lengths(source.particles, converter, smoothing), "smoothing")
+        with driver.phase("focus"):
+            middle, frame = camera.aim(driver.comm, intake.box, intake.points, own_masses) if camera else (None, None)
+            if camera and middle is not None and frame is not None:
+                view = camera.view(intake.box, middle, frame, shape, folds=source.box is not None or recipe.has_cells)
             else:
-                values /= math.prod(view.lattice.spacing[axes].tolist())
+                view = View.create(intake.box, shape, project, window)
+        estimator = recipe.prepare(driver, view, intake, weights, radii)
+        with driver.phase("deposit"):
+            mass_in = intake.total if weights["mass"] is None else driver.comm.sum(float(weights["mass"].sum()))
+            values, fields, mass_out = _maps(estimator, view, scales, main, further)
+        if camera and not mass_out and mass_in and driver.comm.rank == 0:
+            warnings.warn(f"the view about {middle} is empty; try center='densest'", InputWarning, stacklevel=2)
+
+        settings: dict[str, Setting] = {
+            "method": method,
+            "project": project,
+            "window": window,
+            "neighbors": neighbors,
+            "grid": shape,
+        }
+        settings |= {"kernel": kernel if method == "sph" else None} | ({main.role: main.name} if main else {})
+        settings |= {
+            f"{role}s": [each.name for each in further if each.role == role] or None for role in ("weight", "mean")
+        }
+        axes, mass_scale = view.kept_axes, 1 if main and main.role == "weight" else scales.mass
         return Density(
-            values=like_input(values, positions),
-            origin=(view.lattice.origin + view.window_start * view.lattice.spacing)[axes],
-            spacing=view.lattice.spacing[axes],
+            values=like_input(values, source.positions),
+            origin=(view.lattice.origin + view.window_start * view.lattice.spacing)[axes] * scales.length,
+            spacing=view.lattice.spacing[axes] * scales.length,
             shape=tuple(shape[axes].tolist()),
             start=driver.comm.share(int(shape[axes[0]])).start,
             axes=view.turn[axes],
-            box=(intake.box.lo, intake.box.hi),
-            mass_in=float(mass_in),
-            mass_out=mass_out,
-            parameters=source.parameters(intake)
-            | {"method": method, "project": project, "window": window, "neighbors": neighbors, "grid": shape},
+            box=(intake.box.lo * scales.length, intake.box.hi * scales.length),
+            mass_in=float(mass_in) * mass_scale,
+            mass_out=mass_out * mass_scale,
+            fields={name: like_input(each, source.positions) for name, each in fields.items()},
+            center=None if middle is None else middle * scales.length,
+            length_unit=scales.length_name or None,
+            mass_unit=scales.mass_name or None,
+            parameters=source.parameters(intake) | settings,
             ranks=driver.comm.size,
         )
 
 
-def result_bytes(grid: np.ndarray, project: Sight | None) -> int:
-    projected = parse_projection(project)[0]
-    return 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
+def _conversion(converter: Converter, units: str | None, dims: int) -> Conversion:
+    if units is not None:
+        return converter.density(units, dims)
+    known = converter.units if not converter.units.assumed else Units()  # a guess is no label
+    return Conversion(1, known.length_label or "", 1, known.mass or "")
 
 
-def check_request(
-    driver: Driver,
-    grid: Counts,
-    method: str,
-    project: Sight | None,
-    neighbors: int | None,
-    weighted: bool,
-    averaged: bool,
-) -> np.ndarray:
-    """Refuses what is wrong whatever the particles are. Returns the grid's shape."""
-    shape = parse_grid(grid)
-    one_of("method", method, METHODS)
-    if neighbors is not None:
-        whole_number("neighbors", neighbors, 1, 1 << 20)
-        if method not in ("sph", "acic"):
-            raise InputError(f"neighbors applies to the methods sph and acic, not to {method}")
-    if weighted and averaged:
-        raise InputError("give weight or mean, not both")
-    # Beside the slabs there are the blocks' patches, and a mean has two grids and their ratio.
-    copies = (1 if driver.comm.size == 1 else 2) + 2 * averaged
-    remedy = f"use a smaller grid, a {'projection' if project is None else 'window'} or more nodes"
-    driver.require_memory(copies * result_bytes(shape, project), f"a grid of {' × '.join(map(str, shape))}", remedy)
-    if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
-        raise InputError("the grid has too many points to count in 64 bits")
-    return shape
-
-
-def _plan(driver: Driver, count: int, shape: np.ndarray, method: str, project: Sight | None) -> None:
-    size = count * _BYTES_PER_PARTICLE + result_bytes(shape, project)
-    driver.require_memory(size, f"a grid with {count} particles", "use more nodes")
-    if method in SPLINE_WIDTHS:
-        driver.plan_blocks(0, size)
-        return
-    # Threads share a block's tiles more evenly than they share blocks, which wins where the grid is most of the work.
-    mostly_grid = method == "tess" and np.prod(shape, dtype=float) > 4 * GRID_POINTS_PER_PARTICLE * count
-    driver.plan_blocks(count, 2 * size, per_thread=not mostly_grid)
+def _column(driver: Driver, intake: Intake, values: object, name: str, signed: bool = False) -> Array | None:
+    return intake.select(checked_values(driver, values, intake.given_rows(driver), name, signed))
 
 
 def _weights(
-    driver: Driver, intake: Intake, masses: ArrayLike | None, weight: ArrayLike | None, mean: ArrayLike | None
+    driver: Driver, intake: Intake, masses: Array | None, main: Quantity | None, further: list[Quantity]
 ) -> Weights:
-    count = intake.bounds[driver.comm.rank + 1] - intake.bounds[driver.comm.rank]
-    masses, weight, mean = (
-        intake.select(checked_values(driver, values, count, name, signed=name != "masses"))
-        for name, values in (("masses", masses), ("weight", weight), ("mean", mean))
-    )
-    if mean is not None:
-        return {"mass": masses, "moment": mean if masses is None else masses * mean}
-    return {"mass": masses if weight is None else weight}
+    weights = {"mass": masses}
+    for quantity in [main] if main else further:
+        values = _column(driver, intake, quantity.values, quantity.name, signed=True)
+        if quantity.role == "mean" and masses is not None and values is not None:
+            values = masses * values
+        weights["mass" if quantity is main and quantity.role == "weight" else f"field {quantity.name}"] = values
+    return weights
 
 
-def _prepare(driver: Driver, view: View, intake: Intake, weights: Weights, method: str, neighbors: int) -> Estimator:
-    moved_walls = not np.array_equal(view.box.lo, intake.box.lo)
-    points = view.turned(driver.backend, view.box.wrap(driver.backend, intake.points) if moved_walls else intake.points)
-    if method == "tess":
-        return TessEstimator(driver, view, points, weights)
-    if method == "exact":
-        return ExactEstimator(driver, view, points, intake.ids(driver), weights)
-    if method in SPLINE_WIDTHS:
-        return SplineEstimator(driver, view, points, weights, method)
-    return AdaptiveEstimator(
-        driver, view, points, intake.ids(driver), weights, method == "acic", min(neighbors, intake.total)
-    )
+def _maps(
+    estimator: Estimator, view: View, scales: Conversion, main: Quantity | None, further: list[Quantity]
+) -> tuple[Array, dict[str, Array], float]:
+    """The main map, the further ones, and the total on the grid."""
+    values, xp = estimator.deposit("mass"), estimator.backend.xp
+    total = estimator.driver.comm.sum(float(values.sum()))
+    cell = math.prod((view.lattice.spacing[view.kept_axes] * scales.length).tolist())
+
+    def map_of(quantity: Quantity) -> Array:
+        sums = estimator.deposit(f"field {quantity.name}")
+        sums /= cell if quantity.role == "weight" else xp.where(values == 0, np.nan, values)
+        return sums
+
+    if main and main.role == "mean":
+        return map_of(main), {}, total
+    fields = {quantity.name: map_of(quantity) for quantity in further}
+    values /= cell if main else cell / scales.mass
+    return values, fields, total

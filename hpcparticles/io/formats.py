@@ -19,7 +19,11 @@ class Format(enum.Enum):
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
 _COMMON = dict.fromkeys((".h5", ".hdf5"), Format.HDF5) | dict.fromkeys(PICTURE_SUFFIXES, Format.PICTURE)
-_OWN = {"halftone": {".svg": Format.DOTS, ".png": Format.DOTS, ".csv": Format.TABLE}, "pack": {".json": Format.RECORD}}
+_OWN = {
+    "halftone": {".svg": Format.DOTS, ".png": Format.DOTS, ".csv": Format.TABLE},
+    "spectrum": {".csv": Format.TABLE},
+    "pack": {".json": Format.RECORD},
+}
 _NAMED_FORMATS = """
     .h5 .hdf5 .hdf .he5 .png .svg .svgz .pdf .jpg .jpeg .tif .tiff .eps .ps .gif .bmp .webp .avif .ppm .pgm .exr .html
     .csv .tsv .txt .json .xml .yaml .yml .toml .md .tex .xls .xlsx .ods .parquet .feather .arrow .sqlite .pkl .pickle

@@ -67,6 +67,8 @@ class Stored:
 
 
 def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return value.tolist()
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -115,6 +117,9 @@ def _load_particles(file: Stored) -> Particles:
     return particles
 
 
+_DENSITY_NOTES = ("center", "length_unit", "mass_unit")
+
+
 def _density_contents(density: hp.Density, comm: Communicator) -> Contents:
     attributes: dict[str, Setting] = {
         "box": np.array(density.box),
@@ -122,7 +127,12 @@ def _density_contents(density: hp.Density, comm: Communicator) -> Contents:
         "mass_out": density.mass_out,
     }
     attributes |= {f"density/{name}": getattr(density, name) for name in ("origin", "spacing", "axes")}
-    return attributes, {"density": density.values}
+    attributes |= {name: getattr(density, name) for name in _DENSITY_NOTES}
+    attributes |= {"density/units": density.units}
+    return attributes, {
+        "density": density.values,
+        **{f"fields/{name}": values for name, values in density.fields.items()},
+    }
 
 
 def _load_density(file: Stored) -> hp.Density:
@@ -137,6 +147,8 @@ def _load_density(file: Stored) -> hp.Density:
         box=file.corners(),
         mass_in=file.take("mass_in"),
         mass_out=file.take("mass_out"),
+        fields=file.group("fields", file.share("density")),
+        **{name: file.take(name) for name in _DENSITY_NOTES},
         **file.rest(),
     )
 
@@ -247,6 +259,22 @@ def _load_packing(file: Stored) -> hp.Packing:
     )
 
 
+def _spectrum_contents(spectrum: hp.Spectrum, comm: Communicator) -> Contents:
+    attributes: dict[str, Setting] = {
+        "box": np.array(spectrum.box),
+        "shot_noise": spectrum.shot_noise,
+        "length_unit": spectrum.length_unit,
+    }
+    return attributes, {name: Whole(getattr(spectrum, name)) for name in ("k", "power", "modes")}
+
+
+def _load_spectrum(file: Stored) -> hp.Spectrum:
+    k, power, modes = (file.rows(name, slice(None)) for name in ("k", "power", "modes"))
+    return hp.Spectrum(
+        k, power, modes, file.take("shot_noise"), file.corners(), file.take("length_unit"), parameters=file.attributes
+    )
+
+
 class Layout(NamedTuple):
     contents: Callable[[Any, Communicator], Contents]
     load: Callable[[Stored], Result | Particles]
@@ -255,6 +283,7 @@ class Layout(NamedTuple):
 LAYOUTS = {
     "sample": Layout(_particles_contents, _load_particles),
     "density": Layout(_density_contents, _load_density),
+    "spectrum": Layout(_spectrum_contents, _load_spectrum),
     "tessellate": Layout(_cells_contents, _load_cells),
     "stencils": Layout(_stencils_contents, _load_stencils),
     "neighbors": Layout(_neighbors_contents, _load_neighbors),

@@ -13,6 +13,7 @@ from hpcparticles.io.layouts import LAYOUTS, Stored
 from hpcparticles.io.output import check_outputs
 from hpcparticles.io.pictures import save_picture
 from hpcparticles.io.record import write_record
+from hpcparticles.io.tables import write_table
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import require_result
@@ -36,7 +37,7 @@ def save(
     ranks, path = Communicator.of(comm), Path(path)
     with ranks.guard():
         require_result(result)
-        if result.ranks != ranks.size:
+        if result.ranks != ranks.size and result.kind != "spectrum":  # which every rank has whole
             raise InputError(
                 f"the result is held by {result.ranks} ranks and saved by {ranks.size}; pass the job's comm"
             )
@@ -51,6 +52,8 @@ def save(
             if format in (Format.DOTS, Format.TABLE):
                 assert isinstance(result, hp.Stipples)
                 return dots.write_dots(ranks, path, result, width, scale)
+        if format is Format.TABLE:
+            return write_table(ranks, path, result)
         if format is Format.RECORD:
             assert isinstance(result, hp.Packing)
             return write_record(ranks, path, result)

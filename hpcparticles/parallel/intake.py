@@ -60,7 +60,7 @@ def real_array(values: object, name: str) -> Array:
 
 
 def checked_points(
-    driver: Driver, values: object, dims: Collection[int], name: str = "positions"
+    driver: Driver, values: object, dims: Collection[int], name: str = "positions", as_given: bool = False
 ) -> tuple[Array, list[int], Box]:
     """The points as finite doubles, each rank's first row, and the bounding box of all of them."""
     comm, array = driver.comm, real_array(values, name)
@@ -73,10 +73,10 @@ def checked_points(
             f"{name} must have shape {wanted}, the same on every rank, not {real_array(values, name).shape}"
         )
     bounds = comm.bounds(len(array))
-    points = driver.backend.asarray(array, np.float64)
+    points = driver.backend.asarray(array, np.float32 if as_given and array.dtype == np.float32 else np.float64)
     extent = bounding_box(driver.backend, points)
     if len(points) and not np.abs([extent.lo, extent.hi]).max() < LARGEST_COORDINATE:
-        row = int((~(abs(points) < LARGEST_COORDINATE).all(axis=1)).argmax())
+        row = int((~(abs(points.astype(np.float64)) < LARGEST_COORDINATE).all(axis=1)).argmax())
         problem = "too large" if np.isfinite(to_host(points[row])).all() else "NaN or infinite"
         raise InputError(f"row {bounds[comm.rank] + row} of the {name} is {problem}: {to_host(points[row]).tolist()}")
     return points, bounds, Box(comm.min(extent.lo), comm.max(extent.hi))
@@ -106,10 +106,15 @@ def take_in(
     box: BoxLike | None,
     periodic: Flags,
     masses: ArrayLike | None = None,
+    as_given: bool = False,
 ) -> Intake:
-    """What lies outside the box is wrapped along a periodic axis, and else left out, with a warning."""
+    """What lies outside the box is wrapped along a periodic axis, and else left out, with a warning.
+
+    `as_given` saves a copy for a job that folds its own indices: single precision stays, and so do particles near the
+    box.
+    """
     comm, backend = driver.comm, driver.backend
-    points, bounds, extent = checked_points(driver, positions, dims)
+    points, bounds, extent = checked_points(driver, positions, dims, as_given=as_given)
     if bounds[-1] == 0:
         raise InputError("there are no particles")
     flags = periodic_axes(periodic, points.shape[1])
@@ -122,9 +127,10 @@ def take_in(
         warnings.warn(f"{message}which puts the outermost ones on each other; give the box", InputWarning, stacklevel=4)
     intake = Intake(points, None, bounds, domain, bounds[-1])
     below, above = extent.lo < domain.lo, np.where(flags, extent.hi >= domain.hi, extent.hi > domain.hi)
-    if ((below | above) & flags).any():
+    near = Box(domain.lo - domain.size / 16, domain.hi + domain.size / 16).holds(extent)
+    if ((below | above) & flags).any() and not (as_given and near):
         converted = isinstance(positions, np.ndarray) and positions.dtype != np.float64  # then the array is our own
-        intake.points = points = domain.wrap(backend, points, in_place=converted)
+        intake.points = points = domain.wrap(backend, backend.asarray(points, np.float64), in_place=converted)
     if ((below | above) & np.logical_not(flags)).any():
         inside = domain.contains(backend, points)
         weights = checked_values(driver, masses, len(points), "masses")

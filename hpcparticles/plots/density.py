@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,45 +13,72 @@ from matplotlib.figure import Figure
 
 import hpcparticles as hp
 from hpcparticles.plots.figures import figure_of, literal, panels
+from hpcparticles.plots.labels import handy_length, pretty, with_unit
 from hpcparticles.plots.sketches import Sketch
 
-_DECADES = 7
+_DECADES = 6
+_EMPTY = "0.82"  # a gray that is in none of the color maps
 
 
 def color_scale(values: np.ndarray) -> tuple[Colormap, Normalize]:
-    """Logarithmic, and symmetric about zero if there are negative values."""
+    """Logarithmic over a wide range, and symmetric about zero if there are negative values."""
     finite = values[np.isfinite(values) & (values != 0)]
-    top = float(np.abs(finite).max()) if finite.size else 1.0
     if (finite < 0).any():
-        return colormaps["RdBu_r"].with_extremes(bad="0.8"), SymLogNorm(
-            float(np.median(np.abs(finite))), vmin=-top, vmax=top
-        )
-    bottom = max(float(np.quantile(finite, 0.01)) if finite.size else 0.1, top / 10**_DECADES)
-    colors = colormaps["inferno"]
-    return colors.with_extremes(bad=colors(0.0)), LogNorm(min(bottom, top / 1.1), top)
+        top = float(np.quantile(np.abs(finite), 0.999))
+        middle = float(np.median(np.abs(finite)))
+        scale = SymLogNorm(middle, vmin=-top, vmax=top) if top > 30 * middle else Normalize(-top, top)
+        return colormaps["RdBu_r"].with_extremes(bad="0.6"), scale
+    bottom, top = np.quantile(finite, [0.02, 0.99995]).tolist() if finite.size else (0.1, 1.0)
+    colors = colormaps["inferno"].with_extremes(bad=_EMPTY)
+    return colors, LogNorm(max(bottom, top / 10**_DECADES), top) if top > 5 * bottom else Normalize(
+        min(bottom, top / 1.01), top
+    )
 
 
 def _draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence[str], label: str) -> None:
     colors, scale = color_scale(image)
-    shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=tuple(corners.T.ravel()))
+    shown = axes.imshow(
+        image.T, cmap=colors, norm=scale, origin="lower", extent=tuple(corners.T.ravel()), interpolation="antialiased"
+    )
     axes.set(xlabel=names[0], ylabel=names[1])
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=label)
+
+
+def _placing(density: hp.Density) -> tuple[np.ndarray, list[str]]:
+    """The corners and the names of the picture's axes. A view is measured from its center."""
+    lengths = (density.spacing * density.shape)[:2]
+    corners = (
+        np.array([-lengths, lengths]) / 2 if density.center is not None else density.origin[:2] + [[0], [1]] * lengths
+    )
+    names = []
+    for axis, plain in zip(density.axes, "xy"):
+        aligned = "−" * bool(axis.sum() < 0) + "xyz"[np.abs(axis).argmax()] if np.abs(axis).max() == 1 else None
+        names.append(
+            aligned
+            or (f"{plain}′" if density.center is not None else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0))
+        )
+    if density.length_unit is None:
+        return corners, names
+    unit, size = handy_length(density.length_unit, np.abs(corners).max())
+    return corners / size, [with_unit(name, pretty(unit)) for name in names]
 
 
 def draw_density(density: hp.Density, sketch: Sketch, ax: Axes | None) -> Figure:
-    image, settings, lengths = sketch["density"], density.parameters, density.spacing * density.shape
-    if settings.get("mean"):
-        label = f"mass-weighted mean of {literal(settings['mean'])}"
-    else:
-        label = f"{literal(settings.get('weight') or 'mass')} per area"
-        image = image * lengths[2:].prod()
-    names = [
-        "xyz"[axis.argmax()] if axis.max() == 1 else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0)
-        for axis in density.axes
-    ]
-    (axes,) = panels(ax, 8.6, 0.9 + 6.6 * np.clip(lengths[1] / lengths[0], 0.3, 1.2))
-    _draw_map(axes, image, np.array([density.origin, density.origin + lengths])[:, :2], names, label)
-    return figure_of(axes)
+    settings, (corners, names) = density.parameters, _placing(density)
+    width, height = corners[1] - corners[0]
+    area = [pretty(density.length_unit, -2)] if density.length_unit else []
+    all_axes = panels(ax, 6.8 * len(sketch), 0.7 + 4.9 * np.clip(height / width, 0.3, 1.2), (1,) * len(sketch))
+    for axes, (name, image) in zip(all_axes, sketch.items()):
+        averaged = name in cast(list[str], settings.get("means") or []) if name else "mean" in settings
+        name = name or str(settings.get("mean") or settings.get("weight") or "")
+        if averaged:
+            label = f"mass-weighted mean of {literal(name)}"
+        else:
+            image = np.where(image == 0, np.nan, image * (density.spacing * density.shape)[2:].prod())
+            label = with_unit("surface density", *([pretty(density.mass_unit), *area] if density.mass_unit else []))
+            label = with_unit(f"{literal(name)} per area", *area) if name else label
+        _draw_map(axes, image, corners, names, label)
+    return figure_of(all_axes[0])
 
 
 def draw_positions(axes: Axes, sketch: Sketch) -> None:
@@ -60,7 +88,13 @@ def draw_positions(axes: Axes, sketch: Sketch) -> None:
         axes.set(xlabel="x", ylabel="particles")
         return
     counts = np.histogram2d(points[:, 0], points[:, 1], int(np.clip(len(points) ** 0.5, 16, 400)), corners.T)[0]
-    _draw_map(axes, counts * sketch["total"] / max(len(points), 1), corners, "xy", "particles per pixel")
+    _draw_map(
+        axes,
+        np.where(counts > 0, counts, np.nan) * sketch["total"] / max(len(points), 1),
+        corners,
+        "xy",
+        "particles per pixel",
+    )
 
 
 def draw_sample(particles: hp.Particles, sketch: Sketch, ax: Axes | None) -> Figure:

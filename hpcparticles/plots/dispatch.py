@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "sample": "density",
     "density": "density",
+    "spectrum": "spectrum",
     "tessellate": "cells",
     "stencils": "stencils",
     "neighbors": "stencils",

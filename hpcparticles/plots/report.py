@@ -18,6 +18,7 @@ def draw_report(evaluation: Evaluation) -> Figure:
     panels, footer = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 1])[:, 0]
     axes = panels.subplots(4, count + 1, sharey="row")
     colors, scale = color_scale(truth)
+    assert scale.vmin is not None
     placing = {"origin": "lower", "extent": (-HALO_RADIUS, HALO_RADIUS) * 2}
     middle, x = len(truth) // 2, ((np.arange(len(truth)) + 0.5) / len(truth) * 2 - 1) * HALO_RADIUS
     waves = np.arange(1, len(evaluation.spectrum) + 1)

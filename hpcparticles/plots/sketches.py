@@ -48,7 +48,7 @@ def _image(comm: Communicator, density: hp.Density, values: Array) -> np.ndarray
 
 
 def _density(density: hp.Density, comm: Communicator) -> Sketch:
-    return {"density": _image(comm, density, density.values)}
+    return {name: _image(comm, density, values) for name, values in {"": density.values, **density.fields}.items()}
 
 
 def _particles(particles: Particles, comm: Communicator) -> Sketch:
@@ -96,6 +96,7 @@ def _packing(packing: hp.Packing, comm: Communicator) -> Sketch:
 _SKETCHES: dict[str, Callable[[Any, Communicator], Sketch]] = {
     "sample": _particles,
     "density": _density,
+    "spectrum": lambda spectrum, comm: {},
     "tessellate": _cells,
     "stencils": _stencils,
     "neighbors": _neighbors,

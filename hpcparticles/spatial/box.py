@@ -106,7 +106,7 @@ def bounding_box(backend: Backend, points: Array) -> Box:
     for piece in backend.pieces(count):
         part = points[piece]
         bounds = backend.xp.empty((-(-len(part) // chunk), 2, 3))
-        backend.launch("spatial.chunk_bounds", len(bounds), part, len(part), dims, chunk, bounds)
+        backend.launch(f"spatial.chunk_bounds_{points.dtype}", len(bounds), part, len(part), dims, chunk, bounds)
         lo = np.minimum(lo, to_host(bounds[:, 0, :dims].min(axis=0)))
         hi = np.maximum(hi, to_host(bounds[:, 1, :dims].max(axis=0)))
     return Box(lo, hi)

@@ -12,6 +12,10 @@ struct Point {
 };
 
 INLINE Point point_at(const double* rows, i64 row) { return {rows[3 * row], rows[3 * row + 1], rows[3 * row + 2]}; }
+template <class T>
+INLINE Point widened(const T* rows, i64 row) {
+    return {double(rows[3 * row]), double(rows[3 * row + 1]), double(rows[3 * row + 2])};
+}
 INLINE void set_point(double* rows, i64 row, Point point) {
     rows[3 * row] = point.x;
     rows[3 * row + 1] = point.y;

@@ -4,19 +4,28 @@
 #include "spatial/geometry.h"
 
 // The bounds of each chunk of rows. A NaN or an infinity makes its chunk's bounds NaN.
-KERNEL chunk_bounds(Work work, const double* points, i64 count, i32 dims, i64 chunk, double* bounds) {
+template <class T>
+INLINE void chunk_bounds(const Work& work, const T* points, i64 count, i32 dims, i64 chunk, double* bounds) {
     for (i64 item : work) {
         Bounds box;
         double poison = 0;
         for (i64 row = item * chunk; row < lesser(count, (item + 1) * chunk); ++row) {
-            const double* entry = points + row * dims;
-            const Point point{entry[0], dims > 1 ? entry[1] : 0, dims > 2 ? entry[2] : 0};
+            const T* entry = points + row * dims;
+            const Point point{double(entry[0]), dims > 1 ? double(entry[1]) : 0, dims > 2 ? double(entry[2]) : 0};
             box.include(point);
             poison += point.x * 0 + point.y * 0 + point.z * 0;
         }
         box.lo.x += poison;
         set_bounds(bounds, item, box);
     }
+}
+
+KERNEL chunk_bounds_float32(Work work, const float* points, i64 count, i32 dims, i64 chunk, double* bounds) {
+    chunk_bounds(work, points, count, dims, chunk, bounds);
+}
+
+KERNEL chunk_bounds_float64(Work work, const double* points, i64 count, i32 dims, i64 chunk, double* bounds) {
+    chunk_bounds(work, points, count, dims, chunk, bounds);
 }
 
 // `corners` has the lower one, then the upper one.

@@ -10,6 +10,7 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.halo import CENTER, PROBE_COLUMNS, REACH, SPREAD, Halo
+from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
@@ -23,6 +24,10 @@ class Walls(NamedTuple):
     corner: np.ndarray
     edges: np.ndarray  # three vectors, flat
     periodic: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, box: Box, turn: np.ndarray) -> Walls:
+        return cls(turn @ box.lo, (turn * box.size).T.ravel(), box.periodic)
 
 
 class CellBatch(NamedTuple):
@@ -127,10 +132,19 @@ class CellSolver:
         wanted = wanted or [self.backend.xp.arange(block.owned) for block in halo.blocks]
         halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
         unproven = driver.map(lambda block, rows: self.build(block, rows, consume, not halo.alone), halo.blocks, wanted)
-        doubtful = unproven
-        # A cell is complete once no block has a particle nearer to any of its vertices.
+        self._fetch_for(unproven)
+        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, unproven)
+
+    def prove(self, wanted: Sequence[Array]) -> None:
+        """Fetches all the ghosts that the cells of these rows need."""
+        if not self.halo.alone:
+            self.halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
+            self._fetch_for(wanted)
+
+    def _fetch_for(self, doubtful: Sequence[Array]) -> None:
+        """A cell is complete once no block has a particle nearer to any of its vertices."""
+        driver, halo = self.driver, self.halo
         while driver.comm.any(any(len(rows) for rows in doubtful)):
             asked = driver.map(self._probe, halo.blocks, doubtful)
             arrived = halo.fetch([probes for probes, _ in asked])
             doubtful = [rows if count else rows[:0] for (_, rows), count in zip(asked, arrived)]
-        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, unproven)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from typing import Literal, get_args
+
 from hpcparticles.backend import Array
 from hpcparticles.density.estimators.base import Estimator, Weights
+from hpcparticles.density.estimators.splat import splat
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
@@ -14,21 +18,47 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import Tree
 
+Kernel = Literal["gaussian", "cubic"]
+KERNELS = get_args(Kernel)
+_DEPOSITS = {"cube": "deposit_cubes", "gaussian": "deposit_gaussians", "cubic": "deposit_cubic_balls"}
+
 
 class AdaptiveEstimator(Estimator):
-    """Each window is the least sphere or cube around its particle that holds `neighbors`, itself included."""
+    """Each window is the least sphere or cube around its particle that holds `neighbors`, itself included.
+
+    `shape` is "cube" or a kernel. Given `radii` take the place of the search.
+    """
 
     def __init__(
-        self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights, cubic: bool, neighbors: int
+        self,
+        driver: Driver,
+        view: View,
+        points: Array,
+        ids: Array,
+        weights: Weights,
+        shape: str,
+        neighbors: int,
+        radii: Array | None,
     ) -> None:
         super().__init__(driver, view)
-        self.cubic, self.neighbors = cubic, neighbors
+        self.shape, self.neighbors = shape, neighbors
         with driver.phase("distribute"):
             partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
-            self.blocks = distribute(driver, partition, points, {"ids": ids}, weights)
-            driver.map(lambda block: self._drop_surplus(block, list(weights)), self.blocks)
+            self.blocks = distribute(
+                driver, partition, points, {"ids": ids if radii is None else None}, weights | {"radii": radii}
+            )
+        if radii is None:
+            self._find_radii(list(weights))
+        largest = max((float(block.private["radii"].max()) for block in self.blocks if block.owned), default=0.0)
+        self.images = view.images_near(math.sqrt(3) * driver.comm.max(largest) + 3 * view.lattice.spacing.max())
+
+    def _find_radii(self, weights: list[str]) -> None:
+        driver, view = self.driver, self.view
         with driver.phase("ghosts"):
-            Halo(driver, self.blocks, view.image_shifts(), view.box.diameter).cover_neighbors(self._search, neighbors)
+            driver.map(lambda block: self._drop_surplus(block, weights), self.blocks)
+            Halo(driver, self.blocks, view.image_shifts(), view.box.diameter).cover_neighbors(
+                self._search, self.neighbors
+            )
         with driver.phase("windows"):
             driver.map(self._measure, self.blocks)
 
@@ -48,7 +78,7 @@ class AdaptiveEstimator(Estimator):
 
     def _search(self, block: Block, tree: Tree) -> NeighborSearch:
         period = self.view.box.least_period
-        return NeighborSearch(tree, block.shared["ids"], self.neighbors, period, self.cubic)
+        return NeighborSearch(tree, block.shared["ids"], self.neighbors, period, self.shape == "cube")
 
     def _measure(self, block: Block) -> None:
         block.private["radii"] = radii = self.backend.xp.empty(block.owned)
@@ -57,10 +87,15 @@ class AdaptiveEstimator(Estimator):
             for slots, _, distances in self._search(block, tree).batches(tree.order < block.owned):
                 radii[tree.order[slots]] = distances[:, -1]
 
-    def fill(self, block: Block, weight: str) -> KernelPatch:
-        points, radii = block.points[: block.owned], block.private["radii"]
+    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
+        view = self.view.of_image(self.images[image])
+        points, radii, masses = block.points[: block.owned], block.private["radii"], block.private.get(weight)
         lows, highs = (bounding_box(self.backend, points + sign * radii[:, None]) for sign in (-1, 1))
-        patch = self.view.patch_around(self.backend, Box(lows.lo, highs.hi))
-        kernel = "density.deposit_cubes" if self.cubic else "density.deposit_spheres"
-        self.backend.launch(kernel, block.owned, patch, points, block.private.get(weight), radii)
+        patch = view.patch_around(self.backend, Box(lows.lo, highs.hi))
+        if not patch.values.size:
+            return patch
+        if self.shape == "cubic" and view.projected is not None:
+            splat(self.backend, patch, view.projected, points, masses, radii)
+        else:
+            self.backend.launch(f"density.{_DEPOSITS[self.shape]}", block.owned, patch, points, masses, radii)
         return patch

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from abc import ABC, abstractmethod
+
+import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.density.views.view import KernelPatch, View
@@ -21,10 +25,11 @@ class Estimator(ABC):
 
     def __init__(self, driver: Driver, view: View) -> None:
         self.driver, self.backend, self.view = driver, driver.backend, view
+        self.images = np.zeros((1, 3))  # the shifts of the periodic images that reach the window
 
     @abstractmethod
-    def fill(self, block: Block, weight: str) -> KernelPatch:
-        """One block's part of the sum."""
+    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
+        """One block's part of the sum, in one periodic image."""
 
     def deposit(self, weight: str) -> Array:
         """This rank's slab of the summed weight. Blocks go in waves, so that few patches exist at once."""
@@ -32,14 +37,13 @@ class Estimator(ABC):
         slabs = Slabs(driver, self.view.window_shape[self.view.kept_axes].tolist())
         slab, wave = None, self.backend.threads
         waves = driver.comm.max(-(-len(self.blocks) // wave))
-        for number in range(waves):
-            patches = driver.map(
-                lambda block: self.fill(block, weight), self.blocks[number * wave : (number + 1) * wave]
-            )
+        steps = list(itertools.product(range(len(self.images)), range(waves)))
+        for done, (image, number) in enumerate(steps):
+            fill = functools.partial(self.fill, weight=weight, image=image)
+            patches = driver.map(fill, self.blocks[number * wave : (number + 1) * wave])
             slab = slabs.add([self.view.in_window(patch) for patch in patches], slab)
-            driver.progress((number + 1) / waves)
-        assert slab is not None
-        return slab
+            driver.progress((done + 1) / len(steps))
+        return slabs.add([]) if slab is None else slab
 
 
 def merge_coincident(block: Block, weights: list[str]) -> None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
+from hpcparticles.density.estimators.contenders import Contenders
 from hpcparticles.density.views.tiles import tile_balls, tiles_over
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
@@ -13,10 +16,9 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
-from hpcparticles.spatial.neighbors import FAR
 from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
 
-_WINDOW_TILES = 256
+_WINDOW_TILES = 512
 
 
 class ExactEstimator(Estimator):
@@ -28,29 +30,33 @@ class ExactEstimator(Estimator):
             driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
         with driver.phase("cells"):
             self.halo = Halo(driver, self.blocks, view.image_shifts(), view.box.diameter)
-            walls = Walls(view.turn @ view.box.lo, (view.turn * view.box.size).T.ravel(), view.box.periodic)
-            self.solver = CellSolver(self.halo, walls)
-            wanted = driver.map(self._wanted, self.blocks)
+            self.solver = CellSolver(self.halo, Walls.of(view.box, view.turn))
+            wanted = self._wanted()
             self.wanted = dict(zip(driver.local_blocks, wanted))
             # A first pass proves the cells and finds how far they reach. A block that is alone needs neither.
             nothing = Box(np.full(3, np.inf), np.full(3, -np.inf))
             self.reach = dict.fromkeys(driver.local_blocks, view.span(*view.visible) if self.halo.alone else nothing)
             if not self.halo.alone:
-                self.solver.solve(self._widen_reach, wanted)
+                self.solver.solve(self._widen_reach, [self.backend.distinct(rows) for rows in wanted])
 
-    def _wanted(self, block: Block) -> Array:
-        """The rows whose cells may meet the window."""
-        backend, lattice = self.backend, self.view.lattice
+    def _wanted(self) -> list[list[Array]]:
+        """For each block and image, the rows whose cells may meet the window."""
+        view, lattice = self.view, self.view.lattice
         # Seen obliquely, a periodic cell hangs over the walls, and the grid's edge gathers what falls past it.
-        if not (self.view.zoomed and block.owned) or (self.view.box.wraps and not any(lattice.periodic)):
-            return backend.xp.arange(block.owned)
-        centers, radii = tile_balls(tiles_over(self.view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
+        if not view.zoomed or (view.box.wraps and not (any(lattice.periodic) or view.tiled)):
+            return [[self.backend.xp.arange(block.owned)] for block in self.blocks]
+        centers, radii = tile_balls(tiles_over(view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
         centers, radii = centers + lattice.origin + lattice.spacing / 2, radii + np.linalg.norm(lattice.spacing)
-        tree, marks = block.tree(), backend.xp.zeros(block.owned, np.uint8)
-        for shift in self.halo.shifts:
-            probes = self.halo.probes(backend.asarray(centers - shift), FAR, backend.asarray(radii))
-            backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
-        return tree.order[backend.xp.flatnonzero(marks)]
+        contenders = Contenders(self.halo, view.images_near(view.box.diameter) if view.tiled else self.halo.shifts)
+        nearest = contenders.nearest_distances(centers)
+        wanted = self.driver.map(lambda block: contenders.rows(block, centers, radii, nearest), self.blocks)
+        if not view.tiled:
+            return [[self.backend.distinct(rows)] for rows in wanted]
+        used = self.driver.comm.max(
+            np.array([any(len(rows[image]) for rows in wanted) for image in range(len(contenders.shifts))], int)
+        )
+        self.images = contenders.shifts[used > 0]
+        return [list(itertools.compress(rows, used)) for rows in wanted]
 
     def _widen_reach(self, block: Block, batch: CellBatch) -> None:
         bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
@@ -61,13 +67,13 @@ class ExactEstimator(Estimator):
         )
         self.reach[block.index] = Box(np.minimum(old.lo, new.lo), np.maximum(old.hi, new.hi))
 
-    def fill(self, block: Block, weight: str) -> KernelPatch:
-        patch = self.view.patch_around(self.backend, self.reach[block.index])
+    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
+        patch = self.view.of_image(self.images[image]).patch_around(self.backend, self.reach[block.index])
 
         def deposit(block: Block, batch: CellBatch) -> None:
             masses = block.private[weight][batch.rows] if weight in block.private else None
             self.backend.launch("density.deposit_cells", len(batch.slots), batch, patch, masses, workers=batch.workers)
 
         if patch.values.size:
-            self.solver.build(block, self.wanted[block.index], deposit)
+            self.solver.build(block, self.wanted[block.index][image], deposit)
         return patch

@@ -52,7 +52,8 @@ class SplineDeposit {
   public:
     SplineDeposit(const Patch& target, const Bins& queues) : patch(target), bins(queues) {}
 
-    void run(const Work work, const double* points, const double* masses) const {
+    template <class T>
+    void run(const Work work, const T* points, const double* masses) const {
         const Entry origin = entry_of(patch.lattice.origin, 0), spacing = entry_of(patch.lattice.spacing, 1);
         const Entry start = entry_of(patch.start, 0),
                     limit = entry_of(patch.extent, 0) + 1 - Entry{Width, Width, ROW, 0};
@@ -62,7 +63,7 @@ class SplineDeposit {
             const auto inside = (entry >= 0) & (entry < limit);
             entry[3] = mass;
             if (!(inside[0] & inside[1] & inside[2]))
-                deposit_spline<Width>(work, patch, point_at(points, row), mass);
+                deposit_spline<Width>(work, patch, widened(points, row), mass);
             else if (bins.entries)
                 enqueue(entry);
             else
@@ -150,19 +151,30 @@ class SplineDeposit {
 
 #endif
 
-template <int Width>
-INLINE void deposit_splines(const Work& work, const Patch& patch, const double* points, const double* masses,
+template <int Width, class T>
+INLINE void deposit_splines(const Work& work, const Patch& patch, const T* points, const double* masses,
                             [[maybe_unused]] const Bins& bins) {
 #if ON_GPU
-    for (i64 row : work) deposit_spline<Width>(work, patch, point_at(points, row), masses ? masses[row] : 1);
+    for (i64 row : work) deposit_spline<Width>(work, patch, widened(points, row), masses ? masses[row] : 1);
 #else
     SplineDeposit<Width>(patch, bins).run(work, points, masses);
 #endif
 }
 
-// On the CPU it takes one worker.
-KERNEL deposit_clouds(Work work, Patch patch, const double* points, const double* masses, Bins bins, i32 width) {
+template <class T>
+INLINE void deposit_clouds(const Work& work, const Patch& patch, const T* points, const double* masses,
+                           const Bins& bins, i32 width) {
     if (width == 1) deposit_splines<1>(work, patch, points, masses, bins);
     if (width == 2) deposit_splines<2>(work, patch, points, masses, bins);
     if (width == 3) deposit_splines<3>(work, patch, points, masses, bins);
+}
+
+// On the CPU these take one worker.
+KERNEL deposit_clouds_float32(Work work, Patch patch, const float* points, const double* masses, Bins bins, i32 width) {
+    deposit_clouds(work, patch, points, masses, bins, width);
+}
+
+KERNEL deposit_clouds_float64(Work work, Patch patch, const double* points, const double* masses, Bins bins,
+                              i32 width) {
+    deposit_clouds(work, patch, points, masses, bins, width);
 }

@@ -40,21 +40,25 @@ class _Bins(NamedTuple):
 def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: Array | None, method: str) -> None:
     binned = patch.values.nbytes > backend.grain.cached_bytes
     arguments = patch, points, masses, _Bins.over(patch, len(points)) if binned else _Bins(), SPLINE_WIDTHS[method]
-    backend.launch("density.deposit_clouds", len(points), *arguments, workers=backend.grain.contended_workers)
+    backend.launch(
+        f"density.deposit_clouds_{points.dtype}", len(points), *arguments, workers=backend.grain.contended_workers
+    )
 
 
 class SplineEstimator(Estimator):
     def __init__(self, driver: Driver, view: View, points: Array, weights: Weights, method: str) -> None:
         super().__init__(driver, view)
-        self.method = method
+        self.method, self.images = method, view.images_near(3 * view.lattice.spacing.max())
         with driver.phase("distribute"):
             partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
             self.blocks = distribute(driver, partition, points, {}, weights)
 
-    def fill(self, block: Block, weight: str) -> KernelPatch:
-        whole = self.driver.block_count == 1
-        patch = self.view.patch_around(
-            self.backend, self.view.span(*self.view.visible) if whole else bounding_box(self.backend, block.points)
+    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
+        view = self.view.of_image(self.images[image])
+        whole = self.driver.block_count == 1 and not view.tiled
+        patch = view.patch_around(
+            self.backend, view.span(*view.visible) if whole else bounding_box(self.backend, block.points)
         )
-        deposit_clouds(self.backend, patch, block.points, block.private.get(weight), self.method)
+        if patch.values.size:
+            deposit_clouds(self.backend, patch, block.points, block.private.get(weight), self.method)
         return patch

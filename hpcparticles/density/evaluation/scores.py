@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcparticles.density.estimate import Method, estimate_density
+from hpcparticles.density.estimate import estimate_density
+from hpcparticles.density.estimators.choice import Method
 from hpcparticles.density.evaluation import models
 from hpcparticles.hints import Running
 from hpcparticles.parallel.communicator import Communicator

@@ -28,6 +28,7 @@ ARGUMENT struct Patch {
     i64 extent[3];
     i64 strides[3];
     double* values;
+    i32 zoomed;  // whether the window is only a part of the lattice, so that mass may be out of sight
 
     INLINE i64 offset(i64 index, int axis) const {
         i64 local = lattice.folded(index, axis) - start[axis];

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from hpcparticles.spatial.box import Box
 
 Sight = str | Sequence[float] | np.ndarray
 _LONGEST_AXIS = 1 << 30
+_MOST_IMAGES = 100_000
 
 
 class Lattice(NamedTuple):
@@ -32,6 +34,7 @@ class KernelPatch(NamedTuple):
     extent: np.ndarray
     strides: np.ndarray
     values: Array
+    zoomed: bool
 
 
 def parse_grid(grid: Counts) -> np.ndarray:
@@ -72,6 +75,8 @@ class View:
     window_start: np.ndarray  # in the lattice; an open box may have a window that reaches past it
     window_shape: np.ndarray
     projected: int | None
+    walled: bool = False  # whether the lattice has points outside the box
+    tiled: bool = False  # whether periodic images are particles in their own right, on a lattice that does not wrap
 
     @classmethod
     def create(cls, box: Box, grid: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
@@ -92,7 +97,59 @@ class View:
         lattice = Lattice(
             shown.lo + first * spacing, spacing, stop - first, box.periodic if rotation is None else (False,) * 3
         )
-        return cls(box, rotation, lattice, -first, grid, projected)
+        return cls(box, rotation, lattice, -first, grid, projected, walled=rotation is not None)
+
+    @classmethod
+    def framed(
+        cls, box: Box, rotation: np.ndarray, shown: Box, grid: np.ndarray, projected: int | None, folds: bool
+    ) -> View:
+        """`shown` is in the turned frame. With `folds`, the lattice ends at open walls that lie along its axes."""
+        spacing, whole = shown.size / grid, _turned(box, rotation)
+        first, stop = (np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9) for corner in (whole.lo, whole.hi))
+        open_axes = np.abs(rotation) @ np.array(box.periodic) == 0
+        ends = open_axes & (np.count_nonzero(rotation) == 3 and folds) & (np.minimum(stop, grid) > np.maximum(first, 0))
+        # No cell of a periodic box is longer than its diagonal.
+        beyond = 2 + 2 * np.ceil(box.diameter / spacing) * ~open_axes
+        first = np.where(ends, first, np.minimum(first * open_axes, 0) - beyond)
+        stop = np.where(ends, stop, np.maximum(stop * open_axes, grid) + beyond)
+        if (stop - first).max() > _LONGEST_AXIS:
+            raise InputError(f"the view is too small: the box would span over {_LONGEST_AXIS} cells")
+        lattice = Lattice(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), (False,) * 3)
+        turn = None if np.array_equal(rotation, np.eye(3)) else rotation
+        walled = int(np.count_nonzero(ends)) < box.periodic.count(False)
+        return cls(box, turn, lattice, -first.astype(np.int64), grid, projected, walled, box.wraps)
+
+    def unrolled(self) -> View | None:
+        """The same grid with every periodic image in its own right, if that changes nothing."""
+        wraps = np.array(self.lattice.periodic)
+        if self.tiled or not self.box.wraps:
+            return self
+        if not wraps.any() or np.abs(self.box.size / self.lattice.spacing - self.lattice.shape)[wraps].max() > 1e-9:
+            return None
+        shown = self.span(self.window_start, self.window_start + self.window_shape)
+        return View.framed(self.box, np.eye(3), shown, self.window_shape, self.projected, folds=True)
+
+    def images_near(self, reach: float) -> np.ndarray:
+        """The turned shift of each image of the box that comes within `reach` of the window, the nearest first."""
+        if not self.tiled:
+            return np.zeros((1, 3))
+        shown, box = self.span(*self.visible), self.box
+        around = _turned(shown, self.turn.T)
+        first, last = (
+            np.ceil((around.lo - reach - box.hi) / box.size),
+            np.floor((around.hi + reach - box.lo) / box.size),
+        )
+        first, last = first * box.periodic, last * box.periodic
+        if np.prod(last - first + 1) > _MOST_IMAGES:
+            raise InputError(f"the view meets over {_MOST_IMAGES} images of the periodic box; make it smaller")
+        steps = np.array(list(itertools.product(*map(np.arange, first, last + 1)))).reshape(-1, 3)
+        shifts, whole = (steps * box.size) @ self.turn.T, _turned(box, self.turn)
+        gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
+        return shifts[gaps <= reach][np.argsort(gaps[gaps <= reach], kind="stable")]
+
+    def of_image(self, shift: np.ndarray) -> View:
+        """The grid as the particles of that image see it."""
+        return self.rescaled(self.lattice.origin - shift, self.lattice.spacing)
 
     @property
     def kept_axes(self) -> list[int]:
@@ -152,7 +209,7 @@ class View:
         values = backend.xp.zeros(tuple(extent[self.kept_axes].tolist()))
         strides = np.zeros(3, np.int64)
         strides[self.kept_axes] = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        return KernelPatch(lattice, start, extent, strides, values)
+        return KernelPatch(lattice, start, extent, strides, values, self.zoomed)
 
     def in_window(self, patch: KernelPatch) -> Patch:
         return Patch(tuple((patch.start - self.window_start)[self.kept_axes].tolist()), patch.values)

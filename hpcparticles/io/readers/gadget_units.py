@@ -32,6 +32,6 @@ def gadget_units(
         length + over_h,
         mass + over_h,
         hubble if hubble and hubble > 0 else None,
-        time if comoving else 1.0,
+        (time if time > 0 else None) if comoving else 1.0,
         "; ".join(assumed),
     )

@@ -5,36 +5,10 @@
 // particles differ by a linear function of the grid index, so each contender is four floats. Where single precision
 // cannot tell two contenders apart, the exact rule decides.
 #pragma once
-#include "backend/simd.h"
+#include "density/estimators/tess/contenders.h"
 #include "density/estimators/tess/tile.h"
 
 #if !ON_GPU
-
-// Contender n is value[n] + dot(slope[n], index - origin) farther, squared, than a reference particle.
-struct Contenders {
-    static constexpr int MOST = 2048, ROOM = MOST + 2 * LANES;
-    alignas(64) float value[ROOM], slope_x[ROOM], slope_y[ROOM], slope_z[ROOM];
-    alignas(64) i32 slots[ROOM];
-    int count;
-
-    INLINE void append(int& total, u32 lanes, Floats values, Floats x, Floats y, Floats z, Ints numbers) {
-        const Packer packer(lanes);
-        packer.write(value + total, values);
-        packer.write(slope_x + total, x);
-        packer.write(slope_y + total, y);
-        packer.write(slope_z + total, z);
-        packer.write(slots + total, numbers);
-        total += count_bits(lanes);
-    }
-    // Fills the last vector with contenders that never win.
-    INLINE void close(int total) {
-        count = total;
-        store(value + total, broadcast(1e37f));
-        store(slope_x + total, Floats{});
-        store(slope_y + total, Floats{});
-        store(slope_z + total, Floats{});
-    }
-};
 
 template <class Sink>
 class Descent {
@@ -42,36 +16,25 @@ class Descent {
     Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results)
         : tree(particles), frame(owner_frame), sink(results) {}
 
-    // A long tile goes as a row of cubes.
-    void run(const Tile& tile) {
-        const i64 middle =
-            clamped(tile.length(0), lesser(tile.length(1), tile.length(2)), greater(tile.length(1), tile.length(2)));
-        i64 edge = 8 * BRICK;
-        while (edge < middle) edge *= 2;
-        for_each_child(tile, edge, [&](const Tile& cube) { start(cube, edge); });
+    // A cube of a tile. Returns about how many contenders were tried on a brick, in all.
+    i64 run(const Tile& cube, i64 edge) {
+        start(cube, edge);
+        return effort;
     }
 
   private:
     static constexpr i64 LARGEST_EDGE = 1024;  // bounds the depth of the lists on the stack
+    static constexpr int LONG_LIST = 48;
     const Tree& tree;
     const OwnerFrame& frame;
     const Sink& sink;
     Point origin{};
     float slack = 0;
+    mutable i64 effort = 0;
 
     INLINE Point in_frame(Point index) const { return frame.position(index.x, index.y, index.z); }
     INLINE int inside(const Tile& tile) const {
         return frame.turned ? frame.inside(in_frame(tile.center()), in_frame(tile.half())) : 1;
-    }
-
-    template <class Visit>
-    INLINE static void for_each_child(const Tile& tile, i64 edge, Visit visit) {
-        for (i64 i = tile.lo[0]; i < tile.hi[0]; i += edge)
-            for (i64 j = tile.lo[1]; j < tile.hi[1]; j += edge)
-                for (i64 k = tile.lo[2]; k < tile.hi[2]; k += edge)
-                    visit(Tile{
-                        {i, j, k},
-                        {lesser(i + edge, tile.hi[0]), lesser(j + edge, tile.hi[1]), lesser(k + edge, tile.hi[2])}});
     }
 
     // Splits the tile until its contenders fit a list.
@@ -83,6 +46,7 @@ class Descent {
 
     __attribute__((noinline)) bool descend_from_tree(const Tile& tile, i64 edge) {
         Contenders list;
+        effort += Contenders::MOST / 8;
         if (!gather(tile, list)) return false;
         descend(tile, edge, list);
         return true;
@@ -108,7 +72,19 @@ class Descent {
         // The rounding of a value grows with the terms that make it, which `weight` bounds.
         const Point weight = upper_corner(lead, lead * -1) * 2;
         Floats largest{};
-        int total = 0;
+        const auto margin = [&] { return -lane_least<float>(-largest) * ROUNDING + float(doubt) + 1e-30f; };
+        int total = 0, pruned = 0;
+        const auto make_room = [&] {
+            const int before = total - pruned;
+            total = prune_strand(list, pruned, total, tile, margin());
+            if (tile.longest() <= BRICK) {
+                total = keep_winners(list, total, tile, margin());
+                return (pruned = total) < Contenders::MOST * 3 / 4;
+            }
+            const bool helped = 2 * (total - pruned) < before && total < Contenders::MOST * 3 / 4;
+            pruned = total;
+            return helped;
+        };
         const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
                 const Floats x = narrowed(tree.points.x + slot, champion.x),
@@ -126,13 +102,38 @@ class Descent {
                 const Ints kept = (value <= swing + size * ROUNDING + float(doubt)) & (numbers < last);
                 largest = greater(largest, Floats(Ints(size) & kept));
                 list.append(total, true_lanes(kept), value, slope_x, slope_y, slope_z, numbers);
-                if (total > Contenders::MOST) return false;
+                if (total > Contenders::MOST && !make_room()) return false;
             }
             return true;
         });
         list.close(lesser(total, Contenders::MOST));
-        slack = -lane_least<float>(-largest) * ROUNDING + float(doubt) + 1e-30f;
+        slack = margin();
         return fits && slack < 1e25f;
+    }
+
+    // Keeps those that come within the margin of winning at one of a brick's points.
+    __attribute__((noinline)) int keep_winners(Contenders& list, int count, const Tile& brick, float margin) const {
+        alignas(64) float values[Contenders::ROOM];
+        alignas(64) i32 wins[Contenders::ROOM] = {};
+        list.close(count);
+        for (int point = 0; point < BRICK_POINTS; ++point) {
+            const Point step{double(point >> 4), double(point >> 2 & 3), double(point & 3)};
+            const Point place = brick.corner() - origin + lower_corner(step, brick.half() * 2);
+            Floats least = broadcast(2e37f);
+            for (int first = 0; first < count; first += LANES) {
+                store(values + first, list.values_at(first, place));
+                least = lesser(least, load(values + first));
+            }
+            const float limit = lane_least<float>(least) + margin;
+            for (int first = 0; first < count; first += LANES)
+                store(wins + first, load(wins + first) | (load(values + first) <= limit));
+        }
+        return list.filter(0, count, [&](int first) { return load(wins + first); });
+    }
+
+    __attribute__((noinline)) int prune_strand(Contenders& list, int first, int last, const Tile& tile,
+                                               float margin) const {
+        return StrandPruner(list, first, last).prune(tile.center() - origin, tile.half(), margin);
     }
     static constexpr float ROUNDING = 4e-6f;  // twice the worst rounding of a contender's value, relative to its size
 
@@ -170,23 +171,30 @@ class Descent {
         list.close(total);
     }
 
-    void descend(const Tile& tile, i64 edge, const Contenders& list) const {
+    void descend(const Tile& tile, i64 edge, Contenders& list, bool strand = true) const {
         const int side = inside(tile);
         if (side < 0) return;
+        if (strand && list.count > LONG_LIST) {
+            const int before = list.count;
+            list.close(prune_strand(list, 0, list.count, tile, slack));
+            strand = 8 * list.count < 7 * before || edge > 4 * BRICK;
+        }
         if (list.count == 1 && side > 0) return sink.tile(tile, list.slots[0]);
         if (edge == BRICK) return finish(tile, list, side > 0);
         Contenders fewer;
         for_each_child(tile, edge / 2, [&](const Tile& child) {
             if (edge == 2 * BRICK && list.count <= 4 && !frame.turned) return finish(child, list, true);
             prune(list, child, fewer);
-            descend(child, edge / 2, fewer);
+            descend(child, edge / 2, fewer, strand);
         });
     }
 
     // Point 16 i + 4 j + k of a brick is (i, j, k) from its corner.
     void finish(const Tile& brick, const Contenders& list, bool all_inside) const {
         const Point corner = brick.corner() - origin;
+        effort += list.count;
         alignas(64) i32 owners[BRICK_POINTS];
+        alignas(64) float least[BRICK_POINTS];
         u64 unsure = 0;
         for (int part = 0; part < 16; part += LANES) {
             const Ints points = lane_numbers() + part;
@@ -209,10 +217,11 @@ class Descent {
             }
             for (int i = 0; i < BRICK; ++i) {
                 store(owners + 16 * i + part, winners[i]);
+                store(least + 16 * i + part, best[i]);
                 unsure |= u64(true_lanes(second[i] - best[i] <= slack)) << (16 * i + part);
             }
         }
-        if (unsure) settle(brick, list, unsure, owners);
+        if (unsure) settle(brick, list, unsure, least, owners);
         if (all_inside && brick.size() == BRICK_POINTS) return sink.brick(brick, owners, list.slots, list.count);
         for (i64 i = brick.lo[0]; i < brick.hi[0]; ++i)
             for (i64 j = brick.lo[1]; j < brick.hi[1]; ++j)
@@ -221,18 +230,27 @@ class Descent {
                         sink.point(i, j, k, owners[16 * (i - brick.lo[0]) + 4 * (j - brick.lo[1]) + k - brick.lo[2]]);
     }
 
-    __attribute__((noinline)) void settle(const Tile& brick, const Contenders& list, u64 unsure, i32* owners) const {
+    __attribute__((noinline)) void settle(const Tile& brick, const Contenders& list, u64 unsure, const float* least,
+                                          i32* owners) const {
         for (; unsure; unsure &= unsure - 1) {
             const int point = __builtin_ctzll(unsure);
             const i64 i = brick.lo[0] + point / 16, j = brick.lo[1] + point / 4 % 4, k = brick.lo[2] + point % 4;
             const Point position = frame.position(double(i), double(j), double(k));
             i32 owner = owners[point];
-            const double distance2 = norm2(tree.points[owner] - position), limit = distance2 + frame.doubt(distance2);
-            for (int number = 0; number < list.count; ++number) {
-                const Point particle = tree.points[list.slots[number]];
-                if (norm2(particle - position) <= limit && frame.beats(particle, tree.points[owner], i, j, k))
-                    owner = list.slots[number];
-            }
+            double distance2 = norm2(tree.points[owner] - position);
+            const double doubt = frame.doubt(distance2);
+            const Point offset = Point{double(i), double(j), double(k)} - origin;
+            for (int first = 0; first < list.count; first += LANES)
+                for (u32 near = true_lanes(list.values_at(first, offset) <= least[point] + 2 * slack); near;
+                     near &= near - 1) {
+                    const i32 slot = list.slots[first + __builtin_ctz(near)];
+                    const double other2 = norm2(tree.points[slot] - position);
+                    if (other2 > distance2 + doubt ||
+                        (other2 >= distance2 - doubt && !frame.beats(tree.points[slot], tree.points[owner], i, j, k)))
+                        continue;
+                    owner = slot;
+                    distance2 = other2;
+                }
             owners[point] = owner;
         }
     }

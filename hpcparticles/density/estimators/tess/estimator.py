@@ -9,6 +9,8 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
 from hpcparticles.density.estimators.splines import deposit_clouds
+from hpcparticles.density.estimators.tess.frame import OwnerFrame
+from hpcparticles.density.estimators.tess.sites import RIM, Sites
 from hpcparticles.density.views.tiles import around, halved, tile_balls, tiles_over
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
@@ -21,59 +23,46 @@ from hpcparticles.spatial.tree import Tree
 
 GRID_POINTS_PER_PARTICLE = 250  # cost about as much as one particle does
 _PROBE_NEIGHBORS = 4
+_NOTED_POINTS = 1 << 24  # on a rank, beside two for each particle
 
 
-class OwnerFrame(NamedTuple):
-    aspect: np.ndarray
-    noise: float
-    normals: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    turned: bool
-
-    @classmethod
-    def of(cls, view: View) -> OwnerFrame:
-        lattice, unit = view.lattice, view.lattice.spacing.min()
-        noise = 4 * np.finfo(float).eps * (np.abs(lattice.origin) / lattice.spacing + 2 * lattice.shape).max()
-        first_point = view.turn.T @ (lattice.origin + lattice.spacing / 2)
-        low, high = ((corner - first_point) / unit for corner in (view.box.lo, view.box.hi))
-        return cls(lattice.spacing / unit, noise, view.turn.T.ravel(), low, high, view.rotation is not None)
+class _Notes(NamedTuple):
+    owners: Array | None = None
+    capacity: int = 0
+    used: Array | None = None
+    places: Array | None = None
+    cubes_per_tile: int = 0
 
 
 class TessEstimator(Estimator):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
-    def __init__(self, driver: Driver, view: View, points: Array, weights: Weights) -> None:
-        self.frame = OwnerFrame.of(view)
+    def __init__(self, driver: Driver, view: View, sites: Sites, weights: Weights) -> None:
+        self.notes: dict[int, _Notes] = {}
+        self.frame, self.counted = OwnerFrame.of(view), sites.counted
         super().__init__(driver, view.rescaled(-self.frame.aspect / 2, self.frame.aspect))
         with driver.phase("distribute"):
-            self._distribute(view, points, weights)
+            self._distribute(sites, weights)
         with driver.phase("ghosts"):
-            unit = view.lattice.spacing.min()
+            shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.lattice.spacing.min()
             diameter = self.view.span(np.zeros(3), view.lattice.shape + 1).diameter
-            self.halo = Halo(driver, self.blocks, view.image_shifts() / unit, diameter)
+            self.halo = Halo(driver, self.blocks, shifts, diameter)
             self._fetch_ghosts()
         with driver.phase("count"):
             self.counts = dict(zip(driver.local_blocks, self._count()))
         self.shares: dict[int, Array] = {}
 
-    def _distribute(self, view: View, points: Array, weights: Weights) -> None:
-        driver, backend = self.driver, self.backend
-        moved = backend.xp.empty_like(points)
-        for piece in backend.pieces(len(points)):
-            backend.launch(
-                "density.to_owner_frame", len(moved[piece]), points[piece], view.lattice, self.frame, moved[piece]
-            )
-        first, stop = view.visible
+    def _distribute(self, sites: Sites, weights: Weights) -> None:
+        driver, (first, stop) = self.driver, self.view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
-        self.partition = Partition.balance(driver.comm, backend, driver.block_count, moved, [load])
-        self.blocks = distribute(driver, self.partition, moved, {}, weights)
+        self.partition = Partition.balance(driver.comm, self.backend, driver.block_count, sites.points, [load])
+        self.blocks = distribute(driver, self.partition, sites.points, {}, weights | {"totals": sites.totals})
         driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
         driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
 
     def _region(self, block: Block) -> np.ndarray:
         corners = np.array([self.partition.lo[block.index], self.partition.hi[block.index]])
-        return np.clip(np.ceil(corners / self.frame.aspect), 0, self.view.lattice.shape).astype(np.int64)
+        return np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
 
     def _visible(self, block: Block) -> tuple[np.ndarray, float]:
         """The block's grid points in the window, and the work that they are."""
@@ -122,9 +111,22 @@ class TessEstimator(Estimator):
             tiles = halved(tiles[to_host(exposed & coarse)])
         return backend.xp.concatenate(probes)
 
-    def _count_in(self, block: Block, tree: Tree, tiles: Array) -> Array:
+    def _new_notes(self, block: Block, tiles: int) -> _Notes | None:
+        """Room for the owners that are costly to find, which the host pays for only where it is used."""
+        grain, lengths = self.backend.grain, np.diff(self._visible(block)[0], axis=0)[0]
+        if grain.run_slots or not block.keeps_tree:
+            return None
+        capacity = int(min(np.prod(lengths + 3, dtype=float), _NOTED_POINTS // len(self.blocks) + 2 * block.owned))
+        cubes = int(lengths.max()) // grain.tile_edge + 1
+        if tiles * cubes < _NOTED_POINTS // 16:
+            self.notes[block.index] = _Notes(
+                np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes
+            )
+        return self.notes.get(block.index)
+
+    def _count_in(self, block: Block, tree: Tree, tiles: Array, notes: _Notes | None = None) -> Array:
         by_slot, by_row = (self.backend.xp.zeros(len(block.points), np.int64) for _ in range(2))
-        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, by_slot)
+        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, notes or _Notes(), by_slot)
         by_row[tree.order] = by_slot
         return by_row
 
@@ -135,7 +137,7 @@ class TessEstimator(Estimator):
         def count_visible(block: Block) -> Array:
             tiles = self._tiles(self._visible(block)[0])
             counts = (
-                self._count_in(block, block.tree(), tiles)
+                self._count_in(block, block.tree(), tiles, self._new_notes(block, len(tiles)))
                 if len(tiles)
                 else self.backend.xp.zeros(len(block.points), np.int64)
             )
@@ -150,6 +152,9 @@ class TessEstimator(Estimator):
             hidden = self.driver.map(self._count_hidden, self.blocks, counts)
             self.halo.sum_to_owners(hidden)
             counts = [visible + more for visible, more in zip(counts, hidden)]
+        for block, own in zip(self.blocks, counts):
+            if (totals := block.private.get("totals")) is not None:
+                own[: block.owned] = self.backend.xp.where(totals < 0, own[: block.owned], totals)
         return counts
 
     def _count_hidden(self, block: Block, visible_counts: Array) -> Array:
@@ -166,6 +171,10 @@ class TessEstimator(Estimator):
         offsets = backend.xp.minimum(offsets, abs(offsets - backend.asarray(periods)))
         tree = block.tree()
         marks = ((visible_counts > 0) | (offsets <= backend.asarray(half)).all(axis=1))[tree.order].astype(np.uint8)
+        if (np.diff(self.counted, axis=0) <= stop - first + 2 * RIM).all():
+            return self._count_in(
+                block, tree, self.backend.asarray(np.concatenate([tiles_over(each, 256, 4) for each in tiles]))
+            )
         least_edge = max(16, (stop - first).max() // 8)
         while len(tiles):
             centers, radii = (backend.asarray(each) for each in tile_balls(tiles, aspect))
@@ -190,7 +199,7 @@ class TessEstimator(Estimator):
         self.halo.copy_to_ghosts(list(self.shares.values()))
         return super().deposit(weight)
 
-    def fill(self, block: Block, weight: str) -> KernelPatch:
+    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
         backend = self.backend
         tile, work = self._visible(block)
         orphans = backend.xp.flatnonzero(self.counts[block.index][: block.owned] == 0)
@@ -203,5 +212,14 @@ class TessEstimator(Estimator):
         deposit_clouds(backend, patch, points, shares[orphans], "cic")
         if work:
             tree, tiles = block.tree(), self._tiles(tile)
-            backend.launch("density.deposit_shares", len(tiles), tree, self.frame, tiles, patch, shares[tree.order])
+            backend.launch(
+                "density.deposit_shares",
+                len(tiles),
+                tree,
+                self.frame,
+                tiles,
+                self.notes.get(block.index, _Notes()),
+                patch,
+                shares[tree.order],
+            )
         return patch

@@ -50,8 +50,9 @@ ARGUMENT struct OwnerFrame {
     }
 };
 
-FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i64 k) {
-    const Point point = frame.position(double(i), double(j), double(k));
+// Among the particles of the tree, moved by `shift`.
+FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i64 k, Point shift = {0, 0, 0}) {
+    const Point point = frame.position(double(i), double(j), double(k)) - shift;
     double surely_nearer = FAR, surely_farther = FAR;
     i32 owner = 0;
     tree.walk_outward(
@@ -60,7 +61,8 @@ FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i
             for (i32 slot = first; slot < last; ++slot) {
                 const double distance2 = norm2(tree.points[slot] - point);
                 if (distance2 > surely_farther) continue;
-                if (distance2 >= surely_nearer && !frame.beats(tree.points[slot], tree.points[owner], i, j, k))
+                if (distance2 >= surely_nearer &&
+                    !frame.beats(tree.points[slot] + shift, tree.points[owner] + shift, i, j, k))
                     continue;
                 owner = slot;
                 surely_nearer = distance2 - frame.doubt(distance2);

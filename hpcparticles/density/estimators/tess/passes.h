@@ -1,20 +1,23 @@
 // The two passes of TESS: count each particle's grid points, then give each point its owner's share.
-// Both find the owners afresh, so that a projection stores nothing the size of the 3D grid.
+// Both find the owners afresh, but for a bounded store of notes, so that a projection keeps no 3D grid.
 #pragma once
 #include "density/estimators/tess/descent.h"
+#include "density/estimators/tess/notes.h"
 #include "density/estimators/tess/sinks.h"
 
-template <class Sink>
-INLINE void own_tiles(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles,
-                      const Sink& sink) {
-    for (i64 row : work) {
-#if ON_GPU
-        own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);
-#else
-        Descent<Sink>(tree, frame, sink).run(tile_at(tiles, row));
-#endif
-    }
+#if !ON_GPU
+// A long tile goes as a row of cubes. Calls visit(cube, its edge, its place in the notes).
+template <class Visit>
+INLINE void for_each_cube(const i64* tiles, i64 row, const Notes& notes, Visit visit) {
+    const Tile tile = tile_at(tiles, row);
+    const i64 middle =
+        clamped(tile.length(0), lesser(tile.length(1), tile.length(2)), greater(tile.length(1), tile.length(2)));
+    i64 edge = 8 * BRICK, number = row * notes.cubes_per_tile, nowhere = -1;
+    while (edge < middle) edge *= 2;
+    for_each_child(tile, edge,
+                   [&](const Tile& cube) { visit(cube, edge, notes.places ? notes.places[number++] : nowhere); });
 }
+#endif
 
 INLINE Work as_work(const Teams& teams) {
 #if ON_GPU
@@ -24,12 +27,38 @@ INLINE Work as_work(const Teams& teams) {
 #endif
 }
 
-KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, i64* counts) {
+KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Notes notes, i64* counts) {
     const Work adder = as_work(work);
-    own_tiles(work, tree, frame, tiles, CountSink{adder, counts});
+    const CountSink sink{adder, counts};
+#if ON_GPU
+    for (i64 row : work) own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);
+#else
+    constexpr i64 COSTLY = 10;  // contenders a brick
+    bool costly = false;        // a cube is like the one before it
+    for (i64 row : work)
+        for_each_cube(tiles, row, notes, [&](const Tile& cube, i64 edge, i64& place) {
+            const i64 size = CubeNotes::size_of(cube);
+            const i64 start = costly && notes.places ? work.add(notes.used, size) : notes.capacity;
+            place = start + size <= notes.capacity ? start : -1;
+            const NotingSink<CountSink> noting{sink, {cube, place < 0 ? nullptr : notes.owners + place}};
+            if (place >= 0) __builtin_memset(noting.notes.owners, -1, size * sizeof(i32));
+            costly =
+                Descent<NotingSink<CountSink> >(tree, frame, noting).run(cube, edge) * BRICK_POINTS > COSTLY * size;
+        });
+#endif
 }
 
-KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Patch patch, const double* shares) {
+KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Notes notes, Patch patch,
+                      const double* shares) {
     const Work adder = as_work(work);
-    own_tiles(work, tree, frame, tiles, ShareSink{adder, patch, shares});
+    const ShareSink sink{adder, patch, shares};
+#if ON_GPU
+    for (i64 row : work) own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);
+#else
+    for (i64 row : work)
+        for_each_cube(tiles, row, notes, [&](const Tile& cube, i64 edge, i64 place) {
+            if (place >= 0) return CubeNotes{cube, notes.owners + place}.replay(sink);
+            Descent<ShareSink>(tree, frame, sink).run(cube, edge);
+        });
+#endif
 }

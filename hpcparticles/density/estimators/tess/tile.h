@@ -10,12 +10,22 @@ struct Tile {
 
     INLINE i64 length(int axis) const { return hi[axis] - lo[axis]; }
     INLINE i64 size() const { return length(0) * length(1) * length(2); }
+    INLINE i64 longest() const { return greater(length(0), greater(length(1), length(2))); }
     INLINE Point half() const {
         return Point{double(length(0) - 1), double(length(1) - 1), double(length(2) - 1)} * 0.5;
     }
     INLINE Point corner() const { return {double(lo[0]), double(lo[1]), double(lo[2])}; }
     INLINE Point center() const { return corner() + half(); }
 };
+
+template <class Visit>
+INLINE void for_each_child(const Tile& tile, i64 edge, Visit visit) {
+    for (i64 i = tile.lo[0]; i < tile.hi[0]; i += edge)
+        for (i64 j = tile.lo[1]; j < tile.hi[1]; j += edge)
+            for (i64 k = tile.lo[2]; k < tile.hi[2]; k += edge)
+                visit(Tile{{i, j, k},
+                           {lesser(i + edge, tile.hi[0]), lesser(j + edge, tile.hi[1]), lesser(k + edge, tile.hi[2])}});
+}
 
 INLINE Tile tile_at(const i64* tiles, i64 row) {
     const i64* entry = tiles + 6 * row;

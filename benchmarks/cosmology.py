@@ -1,0 +1,134 @@
+"""SPH images beside pynbody and swiftsimio, spectra beside abacusutils, and TESS on thin shapes."""
+
+from __future__ import annotations
+
+import sys
+import tracemalloc
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from measure import ONE_THREAD, Row, timed
+from numpy.testing import assert_allclose
+from scipy.spatial import cKDTree
+
+import hpcparticles as hp
+from hpcparticles.density.evaluation import models
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+from clouds import thin_shape
+
+PIXELS = 512
+
+
+def assert_images_agree(ours: np.ndarray, theirs: np.ndarray) -> None:
+    """The peers lose some of the mass of small particles, so typical pixels are compared."""
+    filled = ours > np.median(ours)
+    assert np.median(abs(theirs[filled] / ours[filled] - 1)) < 0.02
+
+
+def sph_images() -> Iterator[Row]:
+    import pynbody
+    from swiftsimio.visualisation.projection_backends.fast import scatter
+    from swiftsimio.visualisation.projection_backends.kernels import kernel_gamma
+
+    points = models.sample("cnfw", slice(0, 200_000))
+    options = {
+        "method": "sph",
+        "kernel": "cubic",
+        "project": "z",
+        "center": (0, 0, 0),
+        "width": 3,
+        "depth": 4,
+        **ONE_THREAD,
+    }
+    pynbody.config["number_of_threads"] = 1
+    pynbody.config["sph"].update({"smooth-particles": 32, "kernel": "CubicSplineKernel"})
+
+    def by_pynbody() -> np.ndarray:
+        snapshot = pynbody.new(dm=len(points))
+        snapshot["pos"], snapshot["mass"] = points, 1.0
+        snapshot["pos"].units, snapshot["mass"].units = "kpc", "Msol"
+        image = pynbody.sph.render_image(snapshot, width=3, resolution=PIXELS, out_units="Msol kpc^-2", threaded=False)
+        return np.asarray(image).T
+
+    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, **options).values)
+    peer, theirs = timed(by_pynbody, budget=8)
+    assert_images_agree(image, theirs)
+    yield Row("cubic SPH, 2 × 10⁵ cnfw on 512², with the search", ours, "pynbody", peer)
+
+    lengths = cKDTree(points).query(points, [32])[0][:, 0]
+    x, y = np.ascontiguousarray((points[:, :2].T + 1.5) / 3)
+    masses, scaled = np.ones(len(x), np.float32), (lengths / 3 / kernel_gamma).astype(np.float32)
+    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, smoothing=lengths, **options).values)
+    scatter(x[:9], y[:9], masses[:9], scaled[:9], PIXELS)  # compiles it
+    peer, theirs = timed(lambda: scatter(x, y, masses, scaled, PIXELS))
+    assert_images_agree(image, theirs / 9)
+    yield Row("the same, with the lengths given", ours, "swiftsimio", peer)
+
+
+def spectra() -> Iterator[Row]:
+    from abacusnbody.analysis.power_spectrum import calc_power
+    from abacusnbody.analysis.tsc import tsc_parallel
+
+    points = np.random.default_rng(0).random((256**3, 3), np.float32)
+    edges = (np.arange(129) + 0.5) * 2 * np.pi
+    options = {
+        "kbins": edges,
+        "mubins": 1,
+        "paste": "TSC",
+        "nmesh": 256,
+        "compensated": True,
+        "interlaced": True,
+        "nthread": 1,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        calc_power(points[:999].copy(), 1.0, **options)  # compiles it
+        peer, table = timed(lambda: calc_power(points, 1.0, **options), budget=8)
+    ours, spectrum = timed(lambda: hp.power_spectrum(points, 256, box=1, **ONE_THREAD), budget=8)
+    assert_allclose(spectrum.power[:120], np.ravel(table["power"])[:120], rtol=0.01)
+    tracemalloc.start()
+    hp.power_spectrum(points, 256, box=1, **ONE_THREAD)
+    grids = tracemalloc.get_traced_memory()[1] / (8 * 256**3)
+    tracemalloc.stop()
+    yield Row(f"P(k), 256³ on 256³, in {grids:.1f} grids of memory", ours, "abacusutils", peer)
+
+    # abacusutils has its grid points on cell corners.
+    box = (-0.5 / 256, 255.5 / 256)
+    ours, result = timed(lambda: hp.estimate_density(points, 256, box=box, periodic=True, method="tsc", **ONE_THREAD))
+    trials = [
+        timed(lambda slabs=slabs: tsc_parallel(points, 256, 1.0, nthread=1, npartition=slabs)) for slabs in (16, 64)
+    ]
+    peer, grid = min(trials, key=lambda trial: trial[0])
+    assert_allclose(result.values / 256**3, grid, atol=1e-3)
+    yield Row("TSC, 256³ shuffled on 256³", ours, "abacusutils", peer)
+
+
+def shapes() -> Iterator[Row]:
+    def tess(points: np.ndarray, grid: int, **options: object) -> float:
+        return timed(lambda: hp.estimate_density(points, grid, project="z", **options, **ONE_THREAD))[0]
+
+    uniform = tess(np.random.default_rng(0).random((65_536, 3)), 256, box=1)
+    for kind in ("filament", "helix", "sheet", "shell", "ring"):
+        yield Row(
+            f"TESS, 65,536 on a {kind}, on 256³", tess(thin_shape(kind, 65_536), 256, box=1), "uniform points", uniform
+        )
+    halo, window = 0.5 + np.random.default_rng(0).normal(0, 0.003, (100_000, 3)), (0.5 - 1 / 60, 0.5 + 1 / 60)
+    for periodic in (False, True):
+        case = f"TESS, zoom on a lone halo in {'a periodic' if periodic else 'an open'} box 30 times as wide"
+        yield Row(
+            case,
+            tess(halo, 128, box=1, window=window, periodic=periodic),
+            "a box as small as the window",
+            tess(halo, 128, box=window),
+        )
+    points = np.random.default_rng(0).random((4 * 10**6, 3))
+    whole = tess(points, 512, box=1, periodic=True)
+    yield Row(
+        "TESS, a view of 1/512 of 4 × 10⁶ particles",
+        tess(points, 64, box=1, periodic=True, width=1 / 8),
+        "the whole box",
+        whole,
+    )

@@ -1,0 +1,192 @@
+// The cubic spline kernel, integrated along the line of sight and drawn at pixel centers.
+//
+// The weights of a particle are scaled to add up to one, so it keeps its mass however few pixels it covers. They are
+// worked out in single precision with no fused operations, and so are the same on every processor.
+#pragma once
+#include "backend/simd.h"
+#include "density/views/patch.h"
+
+ARGUMENT struct ProjectedKernel {
+    float terms[7];
+    double integral;  // over the disk of radius 1
+
+    // At a squared distance in radii: a number, or a vector of them.
+    template <class T>
+    INLINE T at(T distance2) const {
+        const T t = greater(1.0f - square_root(distance2), T{}), t2 = t * t;
+        const T low = (terms[0] + terms[1] * t) + (terms[2] + terms[3] * t) * t2;
+        const T high = (terms[4] + terms[5] * t) + terms[6] * t2;
+        return (low + high * (t2 * t2)) * (t2 * t2);
+    }
+};
+
+// The share of the kernel's mass that lies below a height, in radii.
+INLINE double share_below(double height) {
+    const auto tail = [](double reach, double z) {
+        const double rest = greater(reach - z, 0.0);
+        return squared(squared(rest)) * rest * (reach / 20 - rest / 30);
+    };
+    const double above = 32 * tail(1, fabs(height)) - 128 * tail(0.5, fabs(height));
+    return height < 0 ? above : 1 - above;
+}
+
+class Splat {
+  public:
+    INLINE Splat(const Patch& target, int depth, const ProjectedKernel& column, Point position, double radius)
+        : patch(target), kernel(column), axes{depth == 0 ? 1 : 0, depth == 2 ? 1 : 2} {
+        for (int side = 0; side < 2; ++side) {
+            center[side] = patch.lattice.coordinate(position[axes[side]], axes[side]) - 0.5;
+            reach[side] = greater(radius / patch.lattice.spacing[axes[side]], 1e-3);
+            first[side] = floor_index(center[side] - reach[side]) + 1;
+            last[side] = floor_index(center[side] + reach[side]);
+        }
+    }
+
+    INLINE void deposit(const Work& work, double mass) const {
+        if (!patch.meets(first[0] - 1, last[0] + 1, axes[0]) || !patch.meets(first[1] - 1, last[1] + 1, axes[1]))
+            return;
+#if !ON_GPU
+        if (deposit_through_buffer(work, mass)) return;
+#endif
+        double total = kernel.integral * reach[0] * reach[1];
+        // Over so many pixels the sum is the integral to 1e-8, and most of them may be out of sight.
+        if (lesser(reach[0], reach[1]) < WIDE || !patch.zoomed) {
+            total = 0;
+            for (i64 i = first[0]; i <= last[0]; ++i) total += row_sum(i);
+        }
+        if (total == 0) return deposit_point(work, mass);
+        for (i64 i = first[0]; i <= last[0]; ++i) {
+            const i64 row = patch.offset(i, axes[0]);
+            if (row >= 0) add_row(work, i, row, mass / total);
+        }
+    }
+
+  private:
+    static constexpr double WIDE = 128;
+    const Patch& patch;
+    const ProjectedKernel& kernel;
+    const int axes[2];
+    double center[2], reach[2];
+    i64 first[2], last[2];
+
+    // Of the pixel so many after the first, in radii.
+    template <class T>
+    INLINE T offset(T steps, int side) const {
+        return (steps + float(double(first[side]) - center[side])) * float(1 / reach[side]);
+    }
+    INLINE float weight(i64 i, i64 j) const {
+        return kernel.at(squared(offset(float(i - first[0]), 0)) + squared(offset(float(j - first[1]), 1)));
+    }
+    // A particle that covers no pixel's center goes to the pixel that it is in.
+    INLINE void deposit_point(const Work& work, double mass) const {
+        patch.add(
+            work,
+            patch.offset(floor_index(center[0] + 0.5), axes[0]) + patch.offset(floor_index(center[1] + 0.5), axes[1]),
+            mass);
+    }
+
+#if ON_GPU
+    INLINE double row_sum(i64 i) const {
+        double sum = 0;
+        for (i64 j = first[1]; j <= last[1]; ++j) sum += weight(i, j);
+        return sum;
+    }
+    INLINE void add_row(const Work& work, i64 i, i64 row, double scale) const {
+        for (i64 j = first[1]; j <= last[1]; ++j) patch.add(work, row + patch.offset(j, axes[1]), scale * weight(i, j));
+    }
+#else
+    static constexpr int ROOM = 1 << 14, MOST_ROWS = 256;
+
+    INLINE Floats weights(i64 i, i64 j) const {
+        const Floats steps = __builtin_convertvector(lane_numbers() + i32(j - first[1]), Floats);
+        return kernel.at(squared(offset(float(i - first[0]), 0)) + squared(offset(steps, 1)));
+    }
+    INLINE static void add_to(double* target, const float* values, double scale) {
+        for (int half = 0; half < LANES; half += LANES / 2)
+            store(target + half, load(target + half) + scale * widened(values + half));
+    }
+    // The part of a row that lies in the disk.
+    INLINE void chord(i64 i, i64& start, i64& stop) const {
+        const double half = reach[1] * sqrt(greater(1 - squared((double(i) - center[0]) * (1 / reach[0])), 0.0));
+        start = greater(floor_index(center[1] - half) + 1, first[1]);
+        stop = lesser(floor_index(center[1] + half), last[1]) + 1;
+    }
+    INLINE double row_sum(i64 i) const {
+        alignas(64) float values[LANES];
+        Doubles sums{};
+        i64 start, stop;
+        for (chord(i, start, stop); start < stop; start += LANES) {
+            store(values, weights(i, start));
+            sums += widened(values) + widened(values + LANES / 2);
+        }
+        return lane_sum<double>(sums);
+    }
+    INLINE void add_row(const Work& work, i64 i, i64 row, double scale) const {
+        alignas(64) float values[LANES];
+        i64 start, stop;
+        for (chord(i, start, stop); start < stop; start += LANES) {
+            const i64 place = patch.offset(start, axes[1]), end = patch.offset(start + LANES - 1, axes[1]);
+            if (place < 0 && !patch.meets(start, start + LANES - 1, axes[1])) continue;
+            store(values, weights(i, start));
+            if (place >= 0 && end == place + LANES - 1) {
+                add_to(patch.values + row + place, values, scale);
+                continue;
+            }
+            for (int lane = 0; lane < LANES; ++lane)
+                patch.add(work, row + patch.offset(start + lane, axes[1]), scale * values[lane]);
+        }
+    }
+
+    // Most particles are small and clear of the edges, and their weights need working out only once.
+    INLINE bool deposit_through_buffer(const Work& work, double mass) const {
+        const i64 rows = last[0] - first[0] + 1, length = last[1] - first[1] + LANES;
+        const i64 corner = patch.offset(first[1], axes[1]);
+        if (rows > MOST_ROWS || rows * length > ROOM || corner < 0 ||
+            patch.offset(first[1] + length, axes[1]) != corner + length)
+            return false;
+        alignas(64) float values[ROOM];
+        i64 starts[MOST_ROWS], stops[MOST_ROWS];
+        for (i64 row = 0; row < rows; ++row) chord(first[0] + row, starts[row], stops[row]);
+        Doubles sums{};
+        float* next = values;
+        for (i64 row = 0; row < rows; ++row)
+            for (i64 j = starts[row]; j < stops[row]; j += LANES, next += LANES)
+                store(next, weights(first[0] + row, j));
+        for (const float* each = values; each < next; each += LANES) sums += widened(each) + widened(each + LANES / 2);
+        const double total = lane_sum<double>(sums), scale = mass / total;
+        if (total == 0) deposit_point(work, mass);
+        next = values;
+        for (i64 row = 0; total != 0 && row < rows; ++row) {
+            const i64 place = patch.offset(first[0] + row, axes[0]);
+            for (i64 j = starts[row]; j < stops[row]; j += LANES, next += LANES)
+                if (place >= 0) add_to(patch.values + place + corner + (j - first[1]), next, scale);
+        }
+        return true;
+    }
+#endif
+};
+
+// The share of a particle that lies between the near and the far side of the patch.
+INLINE double share_in_depth(const Patch& patch, int depth, double position, double radius) {
+    const Lattice& lattice = patch.lattice;
+    const i64 count = lattice.shape[depth], start = patch.start[depth], stop = start + patch.extent[depth];
+    if (stop - start == count) return 1;
+    const double center = lattice.coordinate(position, depth), reach = greater(radius / lattice.spacing[depth], 1e-100);
+    const auto below = [&](i64 index) { return share_below((double(index) - center) / reach); };
+    if (!lattice.periodic[depth]) return (stop == count ? 1 : below(stop)) - (start == 0 ? 0 : below(start));
+    double share = 0;
+    for (i64 image = floor_index((center - reach) / double(count)); double(image * count) <= center + reach; ++image)
+        share += below(stop + image * count) - below(start + image * count);
+    return share;
+}
+
+// On the CPU it takes one worker.
+KERNEL splat_cubic(Work work, Patch patch, i32 depth, ProjectedKernel kernel, const double* points,
+                   const double* masses, const double* radii) {
+    for (i64 row : work) {
+        const double share = share_in_depth(patch, depth, points[3 * row + depth], radii[row]);
+        if (share > 0)
+            Splat(patch, depth, kernel, point_at(points, row), radii[row])
+                .deposit(work, share * (masses ? masses[row] : 1));
+    }
+}

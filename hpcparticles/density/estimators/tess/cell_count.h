@@ -1,0 +1,229 @@
+// Counts the grid points in a Voronoi cell without visiting them.
+//
+// Each plane of the lattice cuts the cell in a polygon, and the points under each of its edges add up by Euclid's
+// algorithm. That is done for the cell shrunk and grown by more than any rounding. Where the two counts differ, the
+// points between them are settled one by one, by the definition.
+#pragma once
+#include "density/estimators/tess/owners.h"
+#include "voronoi/cell.h"
+
+// The sum of floor(start + slope * i) for i from 0 below `count`.
+FUNCTION i64 floor_sum(i64 count, double slope, double start) {
+    i64 sum = 0;
+    while (count > 1) {
+        const i64 whole_slope = floor_index(slope), whole_start = floor_index(start);
+        sum += count * (count - 1) / 2 * whole_slope + count * whole_start;
+        slope -= double(whole_slope);
+        const double top = start - double(whole_start) + slope * double(count);
+        if (top < 1 || slope < 1e-15) return sum;
+        // The same points, counted along the other axis from the far end.
+        count = i64(top);
+        slope = 1 / slope;
+        start = (top - double(count)) * slope;
+    }
+    return count > 0 ? sum + floor_index(start) : sum;
+}
+
+struct Section {
+    static constexpr int MOST = 48;
+    double u[MOST], v[MOST];
+    int count;
+    bool overflowed = false;
+
+    INLINE bool passes(double a, double b, double c) const {
+        bool passed = false;
+        for (int corner = 0; corner < count; ++corner) passed |= a * u[corner] + b * v[corner] - c > 0;
+        return passed;
+    }
+
+    // Keeps the part where a u + b v <= c.
+    INLINE void clip(double a, double b, double c) {
+        if (!passes(a, b, c)) return;
+        double heights[MOST], old_u[MOST], old_v[MOST];
+        const int old_count = count;
+        for (int corner = 0; corner < old_count; ++corner) {
+            heights[corner] = a * u[corner] + b * v[corner] - c;
+            old_u[corner] = u[corner];
+            old_v[corner] = v[corner];
+        }
+        count = 0;
+        for (int to = 0, from = old_count - 1; to < old_count; from = to++) {
+            overflowed |= count + 2 > MOST;
+            if (overflowed) return;
+            if ((heights[from] > 0) != (heights[to] > 0)) {
+                const double share = heights[from] / (heights[from] - heights[to]);
+                u[count] = old_u[from] + share * (old_u[to] - old_u[from]);
+                v[count++] = old_v[from] + share * (old_v[to] - old_v[from]);
+            }
+            if (heights[to] <= 0) u[count] = old_u[to], v[count++] = old_v[to];
+        }
+    }
+
+    // Counterclockwise, the upper edges run backward and add, and the lower ones subtract.
+    INLINE i64 points() const {
+        i64 sum = 0;
+        for (int to = 0, from = count - 1; to < count; from = to++) {
+            const int left = u[from] < u[to] ? from : to, right = from + to - left;
+            const i64 first = floor_index(u[left]) + 1, rows = floor_index(u[right]) + 1 - first;
+            if (rows <= 0) continue;
+            const double slope = (v[right] - v[left]) / (u[right] - u[left]);
+            const i64 under = floor_sum(rows, slope, v[left] + (double(first) - u[left]) * slope);
+            sum += left == to ? under : -under;
+        }
+        return sum;
+    }
+};
+
+ARGUMENT struct Placing {
+    double shift[3];  // of the periodic image
+    i64 shape[3];     // of the lattice
+    i64 first[3];     // a cell within this range of it is not counted
+    i64 stop[3];
+};
+
+// Indices count from the grid point at the particle, along axes that are turned so that the cell is thinnest along the
+// first.
+class CellPoints {
+  public:
+    INLINE CellPoints(const CellBatch& cells, const OwnerFrame& owner_frame, const Placing& placing, i64 row,
+                      const Polyhedron& polyhedron)
+        : batch(cells), frame(owner_frame), cell(polyhedron), own(cells.slots[row]), shift(point_at(placing.shift, 0)) {
+        const Point particle = batch.tree.points[own] + shift;
+        Bounds box;
+        for (i32 number = 0; number < cell.count; ++number) box.include(particle + cell.vertex(number));
+        int thinnest = 0;
+        i64 low[3], high[3];
+        for (int axis = 0; axis < 3; ++axis) {
+            low[axis] = greater(floor_index(box.lo[axis] / frame.aspect[axis]), 0LL);
+            high[axis] = lesser(floor_index(box.hi[axis] / frame.aspect[axis]) + 1, placing.shape[axis] - 1);
+            if (high[axis] - low[axis] < high[thinnest] - low[thinnest]) thinnest = axis;
+            crosses |= low[axis] < placing.first[axis] || high[axis] >= placing.stop[axis];
+            home[axis] = floor_index(particle[axis] / frame.aspect[axis]);
+        }
+        for (int turn = 0; turn < 3; ++turn) {
+            axes[turn] = (thinnest + turn) % 3;
+            first[turn] = low[axes[turn]] - home[axes[turn]];
+            last[turn] = high[axes[turn]] - home[axes[turn]];
+        }
+        corner = frame.position(double(home[0]), double(home[1]), double(home[2]));
+        from_particle = corner - particle;
+        radius = sqrt(cell.radius2()) + largest_entry(point_at(frame.aspect, 0));
+        doubt = frame.doubt(squared(radius));
+        cell.for_each_face([&](i32 edge) { cell.list[faces++] = cell.faces[edge]; });
+    }
+
+    FUNCTION i64 count() const {
+        if (!crosses) return -1;
+        // The vertices are no longer needed, and their memory has room for every side.
+        Side* sides = reinterpret_cast<Side*>(cell.x);
+        int count = 0;
+        for_each_side([&](const Side& side) { sides[count++] = side; });
+        i64 total = 0;
+        for (i64 plane = first[0]; plane <= last[0] && first[1] <= last[1] && first[2] <= last[2]; ++plane) {
+            const i64 points = section_points(plane, sides, count);
+            total += points >= 0 ? points : points_by_rows(plane);
+        }
+        return total;
+    }
+
+  private:
+    const CellBatch& batch;
+    const OwnerFrame& frame;
+    const Polyhedron& cell;
+    const i64 own;
+    const Point shift;
+    Point corner, from_particle;
+    double radius, doubt;
+    i64 home[3], first[3], last[3];
+    int axes[3], faces = 0;
+    bool crosses = false;
+
+    // The cell has a u + b v <= limit - step * plane, give or take the margin.
+    struct Side {
+        double step, a, b, limit, margin;
+    };
+
+    template <class Visit>
+    INLINE void for_each_side(Visit visit) const {
+        const auto side = [&](Point normal, double limit, double margin) {
+            const auto step = [&](int turn) { return normal[axes[turn]] * frame.aspect[axes[turn]]; };
+            visit(Side{step(0), step(1), step(2), limit, margin + 1e-13 * radius * largest_entry(normal)});
+        };
+        for (int number = 0; number < faces; ++number) {
+            const i32 face = cell.list[number], axis = (-1 - face) / 2;
+            if (face < 0 && !batch.walls.periodic[axis]) continue;
+            const Point across = face >= 0 ? batch.tree.points[face] - batch.tree.points[own]
+                                           : point_at(batch.walls.edges, axis) * (face & 1 ? -1 : 1);
+            side(across, norm2(across) / 2 - dot(across, from_particle), doubt);
+        }
+        for (int axis = 0; frame.turned && axis < 3; ++axis) {
+            if (batch.walls.periodic[axis]) continue;
+            const Point normal = point_at(frame.normals, axis);
+            const double margin = 1e-13 * (fabs(frame.low[axis]) + fabs(frame.high[axis]));
+            side(normal, frame.high[axis] - dot(normal, corner), margin);
+            side(normal * -1, dot(normal, corner) - frame.low[axis], margin);
+        }
+    }
+
+    // Gives -1 if the margins leave a point in doubt. The sides that cut move to the front, for the next plane.
+    FUNCTION i64 section_points(i64 plane, Side* sides, int count) const {
+        Section section;
+        section.count = 4;
+        for (int number = 0; number < 4; ++number) {
+            section.u[number] = number == 1 || number == 2 ? double(last[1]) + 0.5 : double(first[1]) - 0.5;
+            section.v[number] = number >= 2 ? double(last[2]) + 0.5 : double(first[2]) - 0.5;
+        }
+        const auto clip = [&](const Side& side, double outward) {
+            section.clip(side.a, side.b, side.limit - side.step * double(plane) + outward * side.margin);
+        };
+        for (int number = 0; number < count; ++number) clip(sides[number], 1);
+        const i64 grown = section.points();
+        int near = 0;
+        for (int number = 0; number < count; ++number) {
+            const Side side = sides[number];
+            if (!section.passes(side.a, side.b, side.limit - side.step * double(plane) - side.margin)) continue;
+            sides[number] = sides[near];
+            sides[near++] = side;
+        }
+        for (int number = 0; number < near; ++number) clip(sides[number], -1);
+        return !section.overflowed && section.points() == grown ? grown : -1;
+    }
+
+    FUNCTION bool owns(i64 plane, i64 u, i64 v) const {
+        i64 index[3];
+        index[axes[0]] = plane, index[axes[1]] = u, index[axes[2]] = v;
+        const i64 i = home[0] + index[0], j = home[1] + index[1], k = home[2] + index[2];
+        return frame.inside(frame.position(double(i), double(j), double(k)), {0, 0, 0}) > 0 &&
+               owner_of(batch.tree, frame, i, j, k, shift) == own;
+    }
+
+    FUNCTION i64 points_by_rows(i64 plane) const {
+        i64 total = 0;
+        for (i64 u = first[1]; u <= last[1]; ++u) {
+            double low[2] = {double(first[2]), double(first[2])},
+                   high[2] = {double(last[2]), double(last[2])};  // shrunk, grown
+            for_each_side([&](const Side& side) {
+                const double a = side.a, b = side.b, c = side.limit - side.step * double(plane), margin = side.margin;
+                for (int grown = 0; grown < 2; ++grown) {
+                    const double room = c + (grown ? margin : -margin) - a * double(u);
+                    if (b > 0) high[grown] = clamped(room / b, double(first[2] - 1), high[grown]);
+                    if (b < 0) low[grown] = clamped(room / b, low[grown], double(last[2] + 1));
+                    if (b == 0 && room < 0) high[grown] = double(first[2] - 1);
+                }
+            });
+            const i64 sure_first = -floor_index(-low[0]), sure_last = floor_index(high[0]);
+            for (i64 v = -floor_index(-low[1]); v <= floor_index(high[1]); ++v) {
+                const bool sure = v == sure_first && sure_first <= sure_last;
+                total += sure ? sure_last - sure_first + 1 : i64(owns(plane, u, v));
+                if (sure) v = sure_last;
+            }
+        }
+        return total;
+    }
+};
+
+KERNEL count_in_cells(Work work, CellBatch batch, OwnerFrame frame, Placing placing, i64* counts) {
+    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        counts[row] = CellPoints(batch, frame, placing, row, cell).count();
+    });
+}

@@ -1,0 +1,69 @@
+// Owners that were costly to find are noted in the first pass, and read back in the second.
+#pragma once
+#include "backend/simd.h"
+#include "density/estimators/tess/tile.h"
+
+ARGUMENT struct Notes {
+    i32* owners;
+    i64 capacity;
+    i64* used;
+    i64* places;  // in `owners`, for each cube of each tile; -1 if it has no notes
+    i64 cubes_per_tile;
+};
+
+#if !ON_GPU
+
+// The owners of a cube, brick after brick. Points that have none hold -1.
+struct CubeNotes {
+    const Tile& cube;
+    i32* owners;
+
+    INLINE static i64 size_of(const Tile& cube) {
+        return bricks(cube, 0) * bricks(cube, 1) * bricks(cube, 2) * BRICK_POINTS;
+    }
+    INLINE static i64 bricks(const Tile& cube, int axis) { return (cube.length(axis) + BRICK - 1) / BRICK; }
+    INLINE i32* at(i64 i, i64 j, i64 k) const {
+        i -= cube.lo[0], j -= cube.lo[1], k -= cube.lo[2];
+        const i64 brick = ((i >> 2) * bricks(cube, 1) + (j >> 2)) * bricks(cube, 2) + (k >> 2);
+        return owners + brick * BRICK_POINTS + (i & 3) * 16 + (j & 3) * 4 + (k & 3);
+    }
+
+    template <class Sink>
+    INLINE void replay(const Sink& sink) const {
+        for_each_child(cube, BRICK, [&](const Tile& brick) {
+            const i32* noted = at(brick.lo[0], brick.lo[1], brick.lo[2]);
+            i32 signs = 0;
+            for (int point = 0; point < BRICK_POINTS; ++point) signs |= noted[point];
+            if (signs >= 0) return sink.brick(brick, noted, nullptr, 0);
+            for (int point = 0; point < BRICK_POINTS; ++point)
+                if (noted[point] >= 0)
+                    sink.point(brick.lo[0] + point / 16, brick.lo[1] + point / 4 % 4, brick.lo[2] + point % 4,
+                               noted[point]);
+        });
+    }
+};
+
+// Passes the owners on, and notes them too if it has a place for them.
+template <class Sink>
+struct NotingSink {
+    const Sink& sink;
+    CubeNotes notes;
+
+    INLINE void point(i64 i, i64 j, i64 k, i32 owner) const {
+        sink.point(i, j, k, owner);
+        if (notes.owners) *notes.at(i, j, k) = owner;
+    }
+    INLINE void tile(const Tile& tile, i32 owner) const {
+        sink.tile(tile, owner);
+        for (i64 i = tile.lo[0]; notes.owners && i < tile.hi[0]; ++i)
+            for (i64 j = tile.lo[1]; j < tile.hi[1]; ++j)
+                for (i64 k = tile.lo[2]; k < tile.hi[2]; ++k) *notes.at(i, j, k) = owner;
+    }
+    INLINE void brick(const Tile& brick, const i32* owners, const i32* slots, int count) const {
+        sink.brick(brick, owners, slots, count);
+        if (notes.owners)
+            __builtin_memcpy(notes.at(brick.lo[0], brick.lo[1], brick.lo[2]), owners, BRICK_POINTS * sizeof(i32));
+    }
+};
+
+#endif

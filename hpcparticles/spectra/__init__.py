@@ -1,0 +1,1 @@
+"""Power spectra of particles in a periodic box."""

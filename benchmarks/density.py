@@ -1,11 +1,8 @@
-"""The density estimators and Voronoi cells, beside pykdtree, Pylians and voro++."""
+"""The density estimators, beside pykdtree and Pylians."""
 
 from __future__ import annotations
 
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from measure import ONE_THREAD, Row, timed
@@ -43,19 +40,11 @@ def tess() -> Iterator[Row]:
         yield Row(f"TESS, 64³ uniform on {side}³, projected", seconds)
 
 
-def cells() -> Iterator[Row]:
+def exact() -> Iterator[Row]:
     points = models.sample("uniform", slice(0, COUNT))
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "points")
-        np.savetxt(path, np.column_stack([np.arange(COUNT), points]), "%d %.17g %.17g %.17g")
-        peer, _ = timed(lambda: subprocess.run(["voro++", "-c", "%i %v", *"010101", path], check=True), budget=8)
-        rows, volumes = np.loadtxt(f"{path}.vol").T
-    ours, result = timed(lambda: hp.tessellate(points, box=1, **ONE_THREAD))
-    assert_allclose(result.volumes[rows.astype(int)], volumes, rtol=1e-5)  # voro++ prints six digits
-    yield Row("Voronoi cells, 64³ uniform", ours, "voro++ command, volumes only", peer)
     ours, result = timed(lambda: hp.estimate_density(points, 256, box=1, project="z", method="exact", **ONE_THREAD))
     assert_allclose(result.mass_out, COUNT, rtol=1e-12)
-    yield Row("exact, 64³ uniform on 256³, projected", ours, "voro++ command, volumes only", peer)
+    yield Row("exact, 64³ uniform on 256³, projected", ours)
 
 
 def splines() -> Iterator[Row]:

@@ -10,6 +10,7 @@ import sys
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
+import cells
 import cosmology
 import density
 import halftone
@@ -19,7 +20,8 @@ import stencils
 from measure import publish
 
 CASES = {
-    "density": [density.tess, density.cells, density.splines],
+    "density": [density.tess, density.exact, density.splines],
+    "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes],
     "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.shapes],
     "stencils": [stencils.neighbors, stencils.other_inputs, stencils.weights, stencils.orderings],
     "halftone": [halftone.nfft, halftone.forces, halftone.forces_beside_fmm],

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs the peers and runs benchmarks/run.py, which takes the arguments. voro++ must be on the path.
+# Installs the peers and runs benchmarks/run.py, which takes the arguments. It needs voro++ and CGAL:
+# on Debian, apt-get install voro++ libcgal-dev.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source jobs/environment.sh mpich,bench

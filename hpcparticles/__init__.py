@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from hpcparticles.io.images import read_image
     from hpcparticles.io.readers.dispatch import read_frames, read_particles
     from hpcparticles.io.readers.shapes import read_shape
-    from hpcparticles.io.results import load, save
+    from hpcparticles.io.results import load, save, save_frames
     from hpcparticles.neighbors.queries import Neighbors, query_ball, query_nearest
     from hpcparticles.packing.pack import Packing, pack
     from hpcparticles.particles import Particles
@@ -67,6 +67,7 @@ _MODULES = {
     "read_particles": "io.readers.dispatch",
     "read_shape": "io.readers.shapes",
     "save": "io.results",
+    "save_frames": "io.results",
     "stipple": "halftone.stipple",
     "tessellate": "voronoi.tessellation",
 }
@@ -104,6 +105,7 @@ __all__ = [
     "read_particles",
     "read_shape",
     "save",
+    "save_frames",
     "stipple",
     "tessellate",
 ]

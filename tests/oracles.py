@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
 
 SPLINES = {
@@ -123,3 +124,32 @@ def nearest_neighbors(points, k, period=None, queries=None):
     ranking = distances2 - (np.eye(len(points)) if queries is None else 0)
     rows = np.argsort(ranking, axis=1, kind="stable")[:, :k]
     return rows, np.sqrt(np.take_along_axis(distances2, rows, axis=1))
+
+
+def power_cells(points, edges, periodic, radii, copies=2):
+    """Each cell's volume, surface and centroid, in the box that the rows of `edges` span."""
+    dims = len(edges)
+    steps = itertools.product(*(range(-copies, copies + 1) if wraps else (0,) for wraps in periodic))
+    shifts = np.array(list(steps)) @ edges
+    others, weights = (shifts[:, None] + points).reshape(-1, dims), np.tile(radii**2, len(shifts))
+    duals = np.linalg.inv(edges).T[~np.array(periodic)]
+    cells = []
+    for point, radius in zip(points, radii):
+        offsets = others - point
+        levels = ((offsets**2).sum(axis=1) + radius**2 - weights) / 2
+        planes = np.c_[offsets, -levels][offsets.any(axis=1)]
+        planes = np.r_[planes, np.c_[-duals, -duals @ point], np.c_[duals, duals @ point - 1]]
+        planes /= np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
+        # The center of the largest ball in the cell, which need not hold its particle.
+        ball = linprog(
+            -np.eye(dims + 1)[-1], np.c_[planes[:, :-1], np.ones(len(planes))], -planes[:, -1], bounds=(None, None)
+        ).x
+        if ball[-1] < 1e-9:
+            cells.append([0, 0, *[np.nan] * dims])
+            continue
+        hull = ConvexHull(HalfspaceIntersection(planes, ball[:-1]).intersections)
+        cones = hull.points[hull.simplices] - ball[:-1]
+        centroid = np.average(cones.sum(axis=1) / (dims + 1), axis=0, weights=abs(np.linalg.det(cones)))
+        cells.append([hull.volume, hull.area, *(point + ball[:-1] + centroid)])
+    cells = np.array(cells)
+    return cells[:, 0], cells[:, 1], cells[:, 2:]

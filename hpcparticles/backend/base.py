@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -137,6 +138,13 @@ class Backend(ABC):
         places, runs = (self.xp.empty(int(offsets[-1]), np.int64) for _ in range(2))
         self.launch("backend.expand_runs", len(counts), self.asarray(starts, np.int64), offsets, places, runs)
         return places, runs
+
+    def take_runs(self, values: Array, starts: Array, offsets: Array) -> Array:
+        """The runs of rows from `starts` on, laid end to end at `offsets`. Their numbers have eight bytes."""
+        taken = self.xp.empty((int(offsets[-1]), *values.shape[1:]), values.dtype)
+        words = math.prod(values.shape[1:]), self.asarray(values).view(np.int64), taken.view(np.int64)
+        self.launch("backend.take_runs", len(starts), self.asarray(starts, np.int64), offsets, *words)
+        return taken
 
     def join(self, parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else self.xp.concatenate(list(parts))

@@ -19,6 +19,7 @@ using u64 = unsigned long long;
 #define KERNEL extern "C" __global__ void
 #define FUNCTION __device__ inline
 #define INLINE __device__ __forceinline__
+#define UNROLLED _Pragma("unroll")
 
 constexpr int TEAM_SIZE = 32;
 
@@ -48,6 +49,7 @@ using Work = Items<1>;
 using Teams = Items<TEAM_SIZE>;
 
 INLINE int highest_bit(u64 value) { return 63 - __clzll(i64(value)); }
+INLINE int lowest_bit(u64 value) { return highest_bit(value & (0 - value)); }
 INLINE int count_bits(u32 value) { return __popc(value); }
 INLINE u64 bits_of(double value) { return u64(__double_as_longlong(value)); }
 INLINE void prefetch(const void*) {}
@@ -60,6 +62,7 @@ INLINE void prefetch(const void*) {}
 #define KERNEL extern "C" __attribute__((visibility("default"))) void
 #define FUNCTION inline
 #define INLINE inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 
 constexpr int TEAM_SIZE = 1;
 
@@ -115,6 +118,7 @@ struct Work {
 using Teams = Work;
 
 INLINE int highest_bit(u64 value) { return 63 - __builtin_clzll(value); }
+INLINE int lowest_bit(u64 value) { return __builtin_ctzll(value); }
 INLINE int count_bits(u32 value) { return __builtin_popcount(value); }
 INLINE u64 bits_of(double value) {
     u64 bits;

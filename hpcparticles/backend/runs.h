@@ -9,3 +9,12 @@ KERNEL expand_runs(Teams work, const i64* starts, const i64* offsets, i64* place
             runs[entry] = run;
         }
 }
+
+// Copies runs of rows, each of `width` words, so that they lie end to end.
+KERNEL take_runs(Teams work, const i64* starts, const i64* offsets, i64 width, const i64* source, i64* target) {
+    for (i64 run : work) {
+        if (run + 8 < work.count) prefetch(source + starts[run + 8] * width);
+        for (i64 word = offsets[run] * width + work.member(); word < offsets[run + 1] * width; word += TEAM_SIZE)
+            target[word] = source[word + (starts[run] - offsets[run]) * width];
+    }
+}

@@ -21,6 +21,7 @@ PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".
 _COMMON = dict.fromkeys((".h5", ".hdf5"), Format.HDF5) | dict.fromkeys(PICTURE_SUFFIXES, Format.PICTURE)
 _OWN = {
     "halftone": {".svg": Format.DOTS, ".png": Format.DOTS, ".csv": Format.TABLE},
+    "tessellate": {".csv": Format.TABLE},
     "spectrum": {".csv": Format.TABLE},
     "pack": {".json": Format.RECORD},
 }

@@ -153,11 +153,13 @@ def _load_density(file: Stored) -> hp.Density:
     )
 
 
-_CELL_COLUMNS = ("positions", "masses", "ids")
+_CELL_COLUMNS = ("positions", "masses", "ids", "radii", "areas", "centroids", "index")
 
 
 def _cells_contents(cells: hp.Tessellation, comm: Communicator) -> Contents:
-    return {"box": np.array(cells.box)}, {name: getattr(cells, name) for name in _CELL_COLUMNS} | {
+    return {"box": np.array(cells.box), "lattice": cells.lattice, "origin": cells.origin}, {
+        name: getattr(cells, name) for name in _CELL_COLUMNS
+    } | {
         "volumes": cells.volumes,
         "neighbors/offsets": _joined_offsets(comm, cells.neighbor_offsets),
         "neighbors/ids": cells.neighbor_ids,
@@ -173,6 +175,7 @@ def _load_cells(file: Stored) -> hp.Tessellation:
     rows = file.share("volumes")
     offsets, faces = file.lists("neighbors/offsets", rows)
     more: dict[str, Any] = {name: file.optional(name) for name in _CELL_COLUMNS}
+    more |= {name: file.take(name) for name in ("lattice", "origin")}
     if "vertices" in file.file:
         more["vertex_offsets"], vertices = file.lists("vertices/offsets", rows)
         more["face_offsets"], corners = file.lists("faces/offsets", faces)

@@ -8,7 +8,7 @@ import glob
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -99,11 +99,19 @@ def write_pieces(comm: Communicator, path: Path, pieces: Sequence[tuple[int, np.
             stream.writelines(piece.data for piece in byte_pieces(np.ascontiguousarray(array)))
 
 
+def write_texts(comm: Communicator, path: Path, texts: Iterable[str]) -> None:
+    """Every rank's first text in turn, then every rank's second, and so on."""
+    with replacing(comm, path) as partial:
+        size = 0
+        for text in texts:
+            data = text.encode()
+            bounds = comm.bounds(len(data))
+            if comm.rank == 0:
+                reserve(partial, size + bounds[-1])
+            write_pieces(comm, partial, [(size + bounds[comm.rank], np.frombuffer(data, np.uint8))])
+            size += bounds[-1]
+
+
 def write_text(comm: Communicator, path: Path, head: str, own: str, tail: str) -> None:
     """The head, each rank's own text in turn, and the tail."""
-    data = (head * (comm.rank == 0) + own + tail * (comm.rank == comm.size - 1)).encode()
-    bounds = comm.bounds(len(data))
-    with replacing(comm, path) as partial:
-        if comm.rank == 0:
-            reserve(partial, bounds[-1])
-        write_pieces(comm, partial, [(bounds[comm.rank], np.frombuffer(data, np.uint8))])
+    write_texts(comm, path, [head * (comm.rank == 0) + own + tail * (comm.rank == comm.size - 1)])

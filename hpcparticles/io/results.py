@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import hpcparticles as hp
@@ -53,7 +54,7 @@ def save(
                 assert isinstance(result, hp.Stipples)
                 return dots.write_dots(ranks, path, result, width, scale)
         if format is Format.TABLE:
-            return write_table(ranks, path, result)
+            return write_table(ranks, path, [result])
         if format is Format.RECORD:
             assert isinstance(result, hp.Packing)
             return write_record(ranks, path, result)
@@ -61,6 +62,23 @@ def save(
             return save_picture(ranks, result, path)
         attributes, datasets = LAYOUTS[result.kind].contents(result, ranks)
         write_result(ranks, path, result.kind, result.parameters | attributes, datasets)
+
+
+def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None = None) -> None:
+    """Saves the cells of a trajectory's frames, which may be computed as they are taken.
+
+    A `.csv` holds all of them, with a column for the frame. Any other name gets each frame's number before its suffix.
+    """
+    ranks, path = Communicator.of(comm), Path(path)
+    with ranks.guard():
+        if path.suffix.lower() == ".csv":
+            check_outputs(ranks, [path])
+            return write_table(ranks, path, results)
+        for number, result in enumerate(results):
+            frame = result.parameters.get("frame")
+            save(
+                result, path.with_name(f"{path.stem}.{number if frame is None else frame:0>4}{path.suffix}"), comm=comm
+            )
 
 
 def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:

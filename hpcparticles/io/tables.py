@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import hpcparticles as hp
-from hpcparticles.io.output import write_text
+from hpcparticles.backend import to_host
+from hpcparticles.io.output import write_texts
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.result import Result
@@ -26,17 +28,48 @@ def csv_rows(columns: Mapping[str, np.ndarray]) -> str:
     return "".join("\n".join(map(",".join, rows)) + "\n" for rows in chunks)
 
 
-def columns_of(result: Result | Particles, comm: Communicator) -> dict[str, np.ndarray]:
-    assert isinstance(result, hp.Spectrum)
+def _spectrum_columns(spectrum: hp.Spectrum, comm: Communicator) -> dict[str, np.ndarray]:
     columns = {
-        "k": result.k,
-        "power": result.power,
-        "modes": result.modes,
-        "shot_noise": np.full(len(result.k), result.shot_noise),
+        name: np.broadcast_to(getattr(spectrum, name), spectrum.k.shape)
+        for name in ("k", "power", "modes", "shot_noise")
     }
     return {name: column[: None if comm.rank == 0 else 0] for name, column in columns.items()}
 
 
-def write_table(comm: Communicator, path: Path, result: Result | Particles) -> None:
-    columns = columns_of(result, comm)
-    write_text(comm, path, ",".join(columns) + "\n", csv_rows(columns), "")
+def _cell_columns(cells: hp.Tessellation, comm: Communicator) -> dict[str, np.ndarray]:
+    count, flat = len(cells.volumes), len(cells.box[0]) == 2
+    frame = cells.parameters.get("frame")
+    columns: dict[str, np.ndarray | None] = {"frame": None if frame is None else np.full(count, frame)}
+    rows = np.arange(count) + comm.bounds(count)[comm.rank]
+    columns["id"] = rows if cells.ids is None else cells.ids
+
+    def add(names: Iterable[str], table: np.ndarray | None) -> None:
+        columns.update({} if table is None else dict(zip(names, to_host(table).T)))
+
+    add("xyz", cells.positions)
+    columns |= {
+        "radius": cells.radii,
+        "area" if flat else "volume": cells.volumes,
+        "perimeter" if flat else "area": cells.areas,
+    }
+    columns["edges" if flat else "faces"] = np.diff(to_host(cells.neighbor_offsets))
+    add((f"centroid_{axis}" for axis in "xyz"), cells.centroids)
+    add((f"n{edges}" for edges in range(3, 11)), cells.index)
+    return {name: to_host(column) for name, column in columns.items() if column is not None}
+
+
+_COLUMNS: dict[str, Callable[[Any, Communicator], dict[str, np.ndarray]]] = {
+    "spectrum": _spectrum_columns,
+    "tessellate": _cell_columns,
+}
+
+
+def write_table(comm: Communicator, path: Path, results: Iterable[Result | Particles]) -> None:
+    """The rows of one result after another, under one header."""
+
+    def texts() -> Iterator[str]:
+        for number, result in enumerate(results):
+            columns = _COLUMNS[result.kind](result, comm)
+            yield (",".join(columns) + "\n") * (number == comm.rank == 0) + csv_rows(columns)
+
+    write_texts(comm, path, texts())

@@ -7,6 +7,7 @@ nearest particle somewhere within `spread` of the center, so a void gets only th
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -80,14 +81,16 @@ class Halo:
             letters.append((owner, (block.index, image), [asked]))
         return letters
 
-    def _answer(self, block: Block, inbox: Inbox) -> list[Letter]:
+    def _answer(self, by_power: bool, block: Block, inbox: Inbox) -> list[Letter]:
         xp = self.backend.xp
         letters: list[Letter] = []
         tree = block.tree() if inbox else None
+        kernel = "spatial.mark_least_power" if by_power else "spatial.mark_contenders"
+        weights = tree.weighted(block.shared["weights"]) if tree and by_power else ()
         for (asker, image), (probes,) in inbox:
             assert tree is not None
             marks = xp.zeros(len(block.points), np.uint8)
-            self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+            self.backend.launch(kernel, len(probes), tree, *weights, probes, marks)
             rows = xp.sort(tree.order[xp.flatnonzero(marks)])
             rows = rows[rows < block.owned]
             if len(rows):
@@ -108,11 +111,20 @@ class Halo:
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
-    def fetch(self, probes: Sequence[Array]) -> list[int]:
-        """One round of requests and answers. Returns how many new ghosts each local block got."""
+    def fetch(self, probes: Sequence[Array], by_power: bool = False) -> list[int]:
+        """One round of requests and answers. Returns how many new ghosts each local block got.
+
+        `by_power` asks each probe for the particle of least squared distance minus its shared "weights".
+        """
         driver = self.driver
         requests = driver.post([each for sent in driver.map(self._address, self.blocks, probes) for each in sent])
-        answers = driver.post([each for sent in driver.map(self._answer, self.blocks, requests) for each in sent])
+        answers = driver.post(
+            [
+                each
+                for sent in driver.map(functools.partial(self._answer, by_power), self.blocks, requests)
+                for each in sent
+            ]
+        )
         counts = driver.map(self._receive, self.blocks, answers)
         driver.count(ghosts=sum(counts), ghost_rounds=1)
         return counts

@@ -89,19 +89,31 @@ def fetch_rows(driver: Driver, rows: Array, bounds: Sequence[int], source: Array
 
 
 def place_lists(
-    driver: Driver, rows: Array, bounds: Sequence[int], counts: Array, entries: Sequence[Array]
+    driver: Driver,
+    rows: Array,
+    bounds: Sequence[int],
+    counts: Array,
+    entries: Sequence[Array],
+    starts: Array | None = None,
 ) -> tuple[Array, list[Array]]:
-    """As place_rows, for a list of counts[i] entries a row. Returns this rank's offsets and entries."""
+    """As place_rows, for a list of counts[i] entries a row. Returns this rank's offsets and entries.
+
+    The lists lie end to end, unless their `starts` are given.
+    """
     backend, xp = driver.backend, driver.backend.xp
     route = route_to_owners(driver, rows, bounds)
     places, sizes = route.send(rows)[0] - bounds[driver.comm.rank], route.send(counts)[0]
-    own_counts, starts = (xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], np.int64) for _ in range(2))
-    own_counts[places], starts[places] = sizes, backend.offsets(sizes)[:-1]
     if driver.comm.size > 1:
+        if starts is not None:
+            entries, starts = [backend.take_runs(values, starts, backend.offsets(counts)) for values in entries], None
         route = route_to_owners(driver, rows[backend.expand_runs(counts, counts)[1]], bounds)
         entries = [route.send(values)[0] for values in entries]
-    order = backend.expand_runs(starts, own_counts)[0]
-    return backend.offsets(own_counts), [xp.take(values, order, axis=0) for values in entries]
+    own_counts, own_starts = (
+        xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], np.int64) for _ in range(2)
+    )
+    own_counts[places], own_starts[places] = sizes, backend.offsets(sizes)[:-1] if starts is None else starts
+    offsets = backend.offsets(own_counts)
+    return offsets, [backend.take_runs(values, own_starts, offsets) for values in entries]
 
 
 def sorted_places(driver: Driver, keys: Array, ties: Array) -> Array:

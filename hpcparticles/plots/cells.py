@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 import hpcparticles as hp
@@ -12,16 +13,35 @@ from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.sketches import Sketch
 
 
+def _draw_polygons(axes: Axes, sketch: Sketch) -> None:
+    numbers, areas, x, y, center_x, center_y = sketch["corners"].T
+    order = np.lexsort((np.arctan2(y - center_y, x - center_x), numbers))
+    starts = np.unique(numbers[order], return_index=True)[1]
+    polygons = np.split(np.column_stack([x, y])[order], starts[1:])
+    cells = PolyCollection(
+        polygons, array=areas[order][starts], edgecolors="w", linewidths=min(0.8, 20 / len(polygons) ** 0.5)
+    )
+    axes.add_collection(cells)
+    axes.autoscale_view()
+    if len(polygons) == sketch["total"] <= 5000:
+        axes.plot(
+            *sketch["positions"].T, "k.", markersize=min(4, 60 / len(polygons) ** 0.5), scalex=False, scaley=False
+        )
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+    axes.figure.colorbar(cells, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label="area")
+
+
 def draw_tessellate(cells: hp.Tessellation, sketch: Sketch, ax: Axes | None) -> Figure:
     places, *others = panels(ax, 15, 4.8, (1, 1, 1))
-    draw_positions(places, sketch)
+    flat = "corners" in sketch
+    (_draw_polygons if flat else draw_positions)(places, sketch)
     if others:
         sizes, faces = others
         logarithms = np.log10(sketch["volumes"][sketch["volumes"] > 0])
         if len(logarithms):
             sizes.hist(logarithms, 60, range=(logarithms.min() - 0.05, logarithms.max() + 0.05))
-        sizes.set(xlabel="log₁₀ volume", ylabel="cells")
+        sizes.set(xlabel=f"log₁₀ {'area' if flat else 'volume'}", ylabel="cells")
         counts = np.bincount(sketch["faces"].astype(int))[:60]
         faces.bar(np.arange(len(counts)), counts)
-        faces.set(xlabel="faces", ylabel="cells")
+        faces.set(xlabel="edges" if flat else "faces", ylabel="cells")
     return figure_of(places)

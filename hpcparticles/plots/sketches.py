@@ -58,12 +58,37 @@ def _particles(particles: Particles, comm: Communicator) -> Sketch:
     }
 
 
+def _polygons(cells: hp.Tessellation, comm: Communicator) -> Sketch:
+    """Of cells in the plane: each corner with its cell's number, area and center. Of very many, those in a corner of
+    the box."""
+    if len(cells.box[0]) != 2 or cells.vertices is None or cells.vertex_offsets is None:
+        return {}
+    (lo, hi), bounds = cells.box, comm.bounds(len(cells.volumes))
+    shown = lo + (hi - lo) * min(_MOST_DISKS / bounds[-1], 1) ** 0.5
+    vertices, counts = to_host(cells.vertices), np.diff(to_host(cells.vertex_offsets))
+    owners = np.repeat(np.arange(len(counts)), counts)
+    centers = (
+        np.column_stack([np.bincount(owners, column, len(counts)) for column in vertices.T])
+        / np.maximum(counts, 1)[:, None]
+    )
+    rows = np.flatnonzero(((centers <= shown) | (shown >= hi)).all(axis=1)[owners])
+    columns = (
+        owners[rows] + bounds[comm.rank],
+        to_host(cells.volumes)[owners[rows]],
+        vertices[rows],
+        centers[owners[rows]],
+    )
+    return {"corners": comm.concatenate(np.column_stack(columns))}
+
+
 def _cells(cells: hp.Tessellation, comm: Communicator) -> Sketch:
     assert cells.positions is not None
     faces = cells.neighbor_offsets[1:] - cells.neighbor_offsets[:-1]
-    return _thinned(comm, _MOST_POINTS, positions=cells.positions, volumes=cells.volumes, faces=faces) | {
-        "box": np.array(cells.box)
-    }
+    return (
+        _polygons(cells, comm)
+        | _thinned(comm, _MOST_POINTS, positions=cells.positions, volumes=cells.volumes, faces=faces)
+        | {"box": np.array(cells.box)}
+    )
 
 
 def _stencils(stencils: hp.Stencils, comm: Communicator) -> Sketch:

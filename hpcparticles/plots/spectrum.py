@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import hpcparticles as hp
 from hpcparticles.plots.figures import figure_of, literal, panels
@@ -21,5 +22,9 @@ def draw_spectrum(spectrum: hp.Spectrum, sketch: Sketch, ax: Axes | None) -> Fig
     axes.axhline(spectrum.shot_noise, color="0.4", linestyle=":", label="shot noise")
     inverse, volume = ([pretty(spectrum.length_unit, power)] if spectrum.length_unit else [] for power in (-1, 3))
     axes.set(xscale="log", yscale="log", xlabel=with_unit("$k$", *inverse), ylabel=with_unit("$P(k)$", *volume))
+    if spectrum.k[-1] < 1000 * spectrum.k[0]:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False)
     return figure_of(axes)

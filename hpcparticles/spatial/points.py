@@ -13,7 +13,7 @@ _PADDING = 16  # the widest vector of floats
 
 class SortedPoints(NamedTuple):
     x: Array
-    y: Array
+    y: Array | None = None
     z: Array | None = None
 
     @classmethod

@@ -43,13 +43,19 @@ ARGUMENT struct Tree {
     // As walk, but the child nearer to `point` goes first, so that a shrinking search ends soon.
     template <class Wanted, class Visit>
     INLINE void walk_outward(Point point, Wanted wanted, Visit visit) const {
+        walk_outward_by_node(
+            point, [&](i32 node) { return wanted(box(node)); }, [&](i32 node) { visit(begin(node), end(node)); });
+    }
+
+    template <class Wanted, class Visit>
+    INLINE void walk_outward_by_node(Point point, Wanted wanted, Visit visit) const {
         i32 stack[MOST_LEVELS];
         int waiting = 0;
         for (i32 node = 0;; node = stack[--waiting]) {
-            while (wanted(box(node))) {
+            while (wanted(node)) {
                 const i32 first = child(node);
                 if (first == 0) {
-                    visit(begin(node), end(node));
+                    visit(node);
                     break;
                 }
                 const int nearer = norm2(box(first + 1).gap(point)) < norm2(box(first).gap(point));

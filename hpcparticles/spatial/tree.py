@@ -42,7 +42,8 @@ class Tree:
         self.nodes = xp.concatenate(levels)
         self.points = SortedPoints.gather(backend, points, self.order)
         self.boxes = xp.empty((len(self.nodes), 2, 3))
-        for start, stop in reversed(list(itertools.pairwise(starts))):
+        self._levels = list(itertools.pairwise(starts))[::-1]
+        for start, stop in self._levels:
             backend.launch("spatial.fit_boxes", stop - start, self.points, self.nodes, start, self.boxes)
 
     def _sort(self, points: Array) -> tuple[Array, Array]:
@@ -82,6 +83,16 @@ class Tree:
     def groups(self) -> Array:
         """The first slot of each leaf, and the number of slots."""
         return self.backend.xp.concatenate([self.nodes[self.leaves, BEGIN], self.nodes[:1, END]])
+
+    def weighted(self, weights: Array) -> tuple[Array, Array]:
+        """The rows' weights by slot, padded as the points are, and the greatest in each node."""
+        by_slot, maxima = (
+            SortedPoints.gather(self.backend, weights[:, None], self.order).x,
+            self.backend.xp.empty(len(self.nodes)),
+        )
+        for start, stop in self._levels:
+            self.backend.launch("spatial.fit_maxima", stop - start, self, by_slot, start, maxima)
+        return by_slot, maxima
 
     def neighbor_bounds(self, k: int) -> Array:
         """For each leaf, a distance within which each of its points has k points."""

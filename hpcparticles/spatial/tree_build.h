@@ -16,7 +16,8 @@ KERNEL refine_keys(Work work, const double* points, const i32* order, const i32*
     constexpr double LAST_CELL = (1 << 21) - 1;
     for (i64 node : work) {
         Bounds box;
-        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot) box.include(point_at(points, order[slot]));
+        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot)
+            box.include(point_at(points, order[slot]));
         const double scale = LAST_CELL / greater(largest_entry(box.hi - box.lo), 1 / FAR);
         for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot)
             keys[slot] = morton_key((point_at(points, order[slot]) - box.lo) * scale, LAST_CELL);
@@ -45,7 +46,10 @@ KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level
     for (i64 pair : work) {
         const i64 parent = parents[pair];
         i32* node = nodes + NODE_COLUMNS * parent;
-        const i32 cuts[3] = {node[NODE_BEGIN], splits[parent] > 0 ? splits[parent] : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2, node[NODE_END]};
+        const i32 cuts[3] = {
+            node[NODE_BEGIN],
+            splits[parent] > 0 ? splits[parent] : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2,
+            node[NODE_END]};
         node[NODE_CHILD] = next_start + i32(2 * pair);
         for (int side = 0; side < 2; ++side) {
             i32* child = children + NODE_COLUMNS * (2 * pair + side);
@@ -82,5 +86,15 @@ KERNEL bound_neighbors(Work work, Tree tree, const i64* leaves, i64 k, double* r
         const Bounds around = tree.box(node);
         const bool enough = tree.end(node) - tree.begin(node) >= k;
         reaches[item] = enough ? sqrt(norm2(upper_corner(around.hi - leaf.lo, leaf.hi - around.lo))) : FAR;
+    }
+}
+
+KERNEL fit_maxima(Work work, Tree tree, const double* values, i64 level_start, double* maxima) {
+    for (i64 item : work) {
+        const i64 node = level_start + item, child = tree.child(node);
+        double greatest = child ? greater(maxima[child], maxima[child + 1]) : -FAR;
+        for (i32 slot = tree.begin(node); child == 0 && slot < tree.end(node); ++slot)
+            greatest = greater(greatest, values[slot]);
+        maxima[node] = greatest;
     }
 }

@@ -4,24 +4,8 @@
 // decide, and on the rest A is positive definite. Neither step pivots, so the CPU solves a stencil in each vector
 // lane, and a small diagonal entry is a sure sign of a singular stencil.
 #pragma once
-#include "backend/simd.h"
+#include "backend/reals.h"
 #include "spatial/geometry.h"
-
-#if ON_GPU
-using Real = double;
-constexpr int REAL_LANES = 1;
-INLINE double& lane_of(Real& value, int) { return value; }
-INLINE Real multiply_add(Real a, Real b, Real c) { return a * b + c; }
-#else
-using Real = Doubles;
-constexpr int REAL_LANES = LANES_OF<double>;
-INLINE double& lane_of(Real& value, int lane) { return reinterpret_cast<double*>(&value)[lane]; }
-#endif
-
-INLINE Real root_of(Real value) {
-    for (int lane = 0; lane < REAL_LANES; ++lane) lane_of(value, lane) = sqrt(lane_of(value, lane));
-    return value;
-}
 
 constexpr int LAPLACIAN = 3;  // the operators below it are first derivatives along that axis
 

@@ -1,35 +1,44 @@
-// Builds Voronoi cells: each is cut by its neighbors, nearest first, until no other particle can reach it.
+// Builds Voronoi and radical cells: each is cut by its neighbors, nearest first, until no other particle can reach it.
 #pragma once
 #include "spatial/tree.h"
 #include "voronoi/polyhedron.h"
 
 enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM };
 
-// The box, which a line of sight may have turned.
+// The box, which may be turned or tilted. Its edges are right-handed, and the open ones lie across the periodic ones.
 ARGUMENT struct Walls {
     double corner[3];
     double edges[9];
+    double duals[9];  // their products with an offset give it in edges
+    double reach[3];  // of a cell along each periodic edge, in edges
     i32 periodic[3];
+    i32 tilted;  // if not, the first faces of a cell are those toward its own images
 
-    // The lower corner, from a particle, of the region that holds its cell. Along a periodic axis its own images bound it.
-    INLINE Point first_corner(Point center) const {
+    // Sets the cell to a parallelepiped that holds it.
+    INLINE void start(Point center, Polyhedron& cell) const {
         const Point from_center = point_at(corner, 0) - center;
-        if (!(periodic[0] || periodic[1] || periodic[2])) return from_center;
-        Point start{0, 0, 0};
+        Point first{0, 0, 0};
+        double sides[9];
         for (int axis = 0; axis < 3; ++axis) {
             const Point edge = point_at(edges, axis);
-            start = start + edge * (periodic[axis] ? -0.5 : dot(from_center, edge) / norm2(edge));
+            first = first + edge * (periodic[axis] ? -reach[axis] : dot(from_center, point_at(duals, axis)));
+            set_point(sides, axis, periodic[axis] ? edge * (2 * reach[axis]) : edge);
         }
-        return start;
+        cell.reset(periodic[0] || periodic[1] || periodic[2] ? first : from_center, sides);
     }
 };
 
 ARGUMENT struct CellBatch {
     Tree tree;
     Walls walls;
-    const i64* ids;        // by slot
+    const i64* ids;          // by slot
+    const double* weights;   // squared radii by slot, padded as the points are; null for Voronoi cells
+    const double* heaviest;  // the greatest weight in each node
+    double greatest_weight;  // in any block
+    const double* shifts;    // of the images of the tree to search, none first
+    i64 images;
     const i64* slots;      // the particles whose cells to build
-    const i64* neighbors;  // k slots for each, the particle itself first
+    const i64* neighbors;  // k slots for each, the particle itself among them
     const double* known;   // for each, how far the tree has every particle; null if it has all that matter
     i64 k;
     i64 capacity;  // vertices in each worker's scratch memory
@@ -38,68 +47,173 @@ ARGUMENT struct CellBatch {
     u8* statuses;
 };
 
-// The cell is relative to its particle. A face's number is the slot of the particle across it, or a wall's.
-FUNCTION CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell) {
-    const SortedPoints& points = batch.tree.points;
-    const i64 own = batch.slots[row];
-    const Point center = points[own];
-    cell.reset(batch.walls.first_corner(center), batch.walls.edges);
+// The cell is relative to its particle. A face's label is the slot of the particle across it, or a wall's.
+class CellBuilder {
+  public:
+    INLINE CellBuilder(const CellBatch& cells, i64 row, Polyhedron& polyhedron)
+        : batch(cells),
+          tree(cells.tree),
+          cell(polyhedron),
+          neighbors(cells.neighbors + row * cells.k),
+          own(cells.slots[row]),
+          center(tree.points[own]),
+          weight(cells.weights ? cells.weights[own] : 0) {}
 
-    double radius2 = cell.radius2(), covered2 = 0;
-    bool fits = true;
-    const auto cut_by = [&](i64 slot, Point offset, double distance2) {
-        if (batch.ids[slot] == batch.ids[own]) return;  // its own images made the first walls
-        fits = fits && cell.cut(offset, distance2 / 2, 1e-15 * sqrt(distance2 * radius2), i32(slot));
-    };
-
-    // No particle farther than twice the farthest vertex can cut the cell.
-    const i64* neighbors = batch.neighbors + row * batch.k;
-    for (i64 place = 1; place < batch.k && covered2 <= 4 * radius2; ++place) {
-        if (neighbors[place] < 0) {
-            covered2 = FAR;
-            break;
+    FUNCTION CellStatus build(const double* known) {
+        batch.walls.start(center, cell);
+        measure_reach();
+        cut_by_list();
+        // An image that the list's ball meets has neighbors that the list lacks, so it goes first.
+        for (int late = 0; late < 2; ++late) {
+            if (late && covered2 <= reach2) cut_by_tree(0);
+            for (i64 image = 1; image < batch.images; ++image) {
+                const double gap2 = norm2(tree.box(0).gap(center - point_at(batch.shifts, image)));
+                if (gap2 < reach2 && late == (gap2 > covered2)) cut_by_tree(image);
+            }
         }
-        const Point offset = points[neighbors[place]] - center;
-        covered2 = norm2(offset);
-        cut_by(neighbors[place], offset, covered2);
-        if (place % 8 == 7) radius2 = cell.radius2();
+        if (!fits) return NEEDS_ROOM;
+        return known && sqrt(reach2) > *known ? NEEDS_GHOSTS : COMPLETE;
     }
-    radius2 = cell.radius2();
 
-    // Beyond the list, only particles nearer to some vertex than the cell's own particle matter.
-    const auto may_cut = [&](const Bounds& node) {
-        if (!fits || norm2(node.gap(center)) >= 4 * radius2 || norm2(node.span(center)) < covered2) return false;
-        const Bounds relative{node.lo - center, node.hi - center};
-        i64 reaches = 0;
-        for (i32 number = 0; number < cell.count; ++number)
-            reaches |= norm2(relative.gap(cell.vertex(number))) <= norm2(cell.vertex(number)) * (1 + 1e-14);
-        return reaches != 0;
+  private:
+    static constexpr int NEAREST = 16, BUNCH = 32;
+    // A plane cuts only if it is this deep, relative to the cell. Beyond the nearest neighbors that is more than
+    // rounding, or every point of a sphere or a ring would shave the vertex at its center.
+    static constexpr double CLOSE = 1e-15, DISTANT = 2e-13;
+    const CellBatch& batch;
+    const Tree& tree;
+    Polyhedron& cell;
+    const i64* neighbors;
+    const i64 own;
+    const Point center;
+    const double weight;
+    double radius = 0, reach2 = 0,
+           covered2 = 0;  // no particle beyond the reach can cut, and all within `covered2` have
+    bool fits = true;
+
+    struct Bunch {
+        double x[BUNCH], y[BUNCH], z[BUNCH], levels[BUNCH];
+        i32 slots[BUNCH];
     };
-    const auto cut_by_leaf = [&](i32 first, i32 last) {
-        for (i32 slot = first; slot < last; ++slot) {
-            const Point offset = points[slot] - center;
-            const double distance2 = norm2(offset);
-            bool done = distance2 < covered2 || distance2 >= 4 * radius2;
-            for (i64 place = 0; distance2 == covered2 && place < batch.k; ++place)
-                done = done || neighbors[place] == slot;
-            if (!done) cut_by(slot, offset, distance2);
+
+    INLINE void measure_reach() {
+        const double radius2 = cell.radius2();
+        radius = sqrt(radius2);
+        reach2 = !fits || cell.count == 0 ? 0
+                 : batch.weights          ? squared(radius + sqrt(radius2 + (batch.greatest_weight - weight)))
+                                          : 4 * radius2;
+    }
+    INLINE double level_of(i64 slot, double distance2) const {
+        return (batch.weights ? distance2 + (weight - batch.weights[slot]) : distance2) / 2;
+    }
+
+    INLINE void cut_by(i64 slot, Point offset, double depth) {
+        const double distance2 = norm2(offset);
+        if (distance2 == 0 || (!batch.walls.tilted && batch.ids[slot] == batch.ids[own])) return;
+        fits = fits && cell.cut(offset, level_of(slot, distance2), depth * sqrt(distance2) * radius, i32(slot));
+    }
+
+    // Tries particles in vectors against the vertices in `chosen`, and cuts by those that pass one.
+    INLINE void cut_by_bunch(const Bunch& bunch, int count, u64 chosen, double depth) {
+        u32 cutters = 0;
+        constexpr int TOGETHER = REAL_LANES > 1 ? 2 : 1;
+        for (int first = 0; first < count; first += TOGETHER * REAL_LANES) {
+            Real highest[TOGETHER];
+            for (int part = 0; part < TOGETHER; ++part) highest[part] = as_reals(cell.count > 64 ? FAR : -FAR);
+            for (u64 rest = cell.count > 64 ? 0 : chosen; rest; rest &= rest - 1) {
+                const Point vertex = cell.vertex(lowest_bit(rest));
+                for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES)
+                    highest[part] = greater(highest[part], load_reals(bunch.x + place) * vertex.x +
+                                                               load_reals(bunch.y + place) * vertex.y +
+                                                               load_reals(bunch.z + place) * vertex.z);
+            }
+            for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES)
+                cutters |= lanes_above(highest[part], load_reals(bunch.levels + place)) << place;
         }
-        radius2 = cell.radius2();
-    };
-    if (covered2 <= 4 * radius2) batch.tree.walk_outward(center, may_cut, cut_by_leaf);
+        cutters &= u32((1ULL << count) - 1);
+        for (u32 rest = cutters; rest; rest &= rest - 1) {
+            const int place = lowest_bit(rest);
+            cut_by(bunch.slots[place], {bunch.x[place], bunch.y[place], bunch.z[place]}, depth);
+        }
+        if (cutters) measure_reach();
+    }
 
-    if (!fits) return NEEDS_ROOM;
-    return batch.known && 2 * sqrt(radius2) > batch.known[row] ? NEEDS_GHOSTS : COMPLETE;
-}
+    INLINE void cut_by_list() {
+        i64 place = 0, count = batch.k;
+        while (neighbors[count - 1] < 0) --count;
+        for (; place < lesser<i64>(count, NEAREST); ++place) {
+            cut_by(neighbors[place], tree.points[neighbors[place]] - center, CLOSE);
+            if (place == 7) measure_reach();
+        }
+        measure_reach();
+        Bunch bunch{};
+        while (place < count && covered2 <= reach2) {
+            const int size = int(lesser<i64>(count - place, BUNCH / 2));
+            for (int entry = 0; entry < size; ++entry, ++place) {
+                const Point offset = tree.points[neighbors[place]] - center;
+                bunch.x[entry] = offset.x, bunch.y[entry] = offset.y, bunch.z[entry] = offset.z;
+                bunch.levels[entry] = level_of(bunch.slots[entry] = i32(neighbors[place]), covered2 = norm2(offset));
+            }
+            cut_by_bunch(bunch, size, ~0ULL >> clamped(64 - cell.count, 0, 63), CLOSE);
+        }
+        if (count < batch.k) covered2 = FAR;
+    }
 
-// Calls use(row, cell) on each cell that is complete.
+    // The vertices, of the first 64, that something in a node could be nearer to; all bits if a later one could be.
+    INLINE u64 vertices_reached(i32 node, Point origin, double skipped2) const {
+        const Bounds box{tree.box(node).lo - origin, tree.box(node).hi - origin};
+        if (norm2(box.gap(Point{0, 0, 0})) >= reach2 || norm2(box.span({0, 0, 0})) < skipped2) return 0;
+        const double excess = batch.weights ? batch.heaviest[node] - weight : 0;
+        u64 reached = 0;
+        cell.for_each_vector(0, cell.count, [&](i32 first, Real x, Real y, Real z) {
+            const auto gap2 = [](Real value, double low, double high) {
+                return squared(greater(greater(low - value, value - high), Real{}));
+            };
+            const Real distance2 =
+                gap2(x, box.lo.x, box.hi.x) + gap2(y, box.lo.y, box.hi.y) + gap2(z, box.lo.z, box.hi.z);
+            reached |= u64(lanes_above((x * x + y * y + z * z) * (1 + 1e-14) + excess, distance2)) << (first & 63);
+        });
+        return cell.count > 64 ? reached : reached & ~0ULL >> (64 - cell.count);
+    }
+
+    INLINE void cut_by_leaf(i32 node, Point origin, double skipped2, u64 chosen) {
+        Bunch bunch;
+        const i32 first = tree.begin(node), count = tree.end(node) - first;
+        for (int place = 0; place < BUNCH; place += REAL_LANES) {
+            const i32 slot = place < count ? first + place : first;
+            const Real x = load_reals(tree.points.x + slot) - origin.x, y = load_reals(tree.points.y + slot) - origin.y,
+                       z = load_reals(tree.points.z + slot) - origin.z;
+            const Real distance2 = x * x + y * y + z * z;
+            const Real levels =
+                (batch.weights ? distance2 + (weight - load_reals(batch.weights + slot)) : distance2) * 0.5;
+            store_reals(bunch.x + place, x), store_reals(bunch.y + place, y), store_reals(bunch.z + place, z);
+            // Half the depth, at most, since the distance is less than the reach.
+            store_reals(bunch.levels + place, distance2 < skipped2
+                                                  ? as_reals(FAR)
+                                                  : levels + distance2 * (0.5 * DISTANT * radius / sqrt(reach2)));
+        }
+        for (int place = 0; place < BUNCH; ++place) bunch.slots[place] = first + place;
+        cut_by_bunch(bunch, count, chosen, DISTANT);
+    }
+
+    FUNCTION void cut_by_tree(i64 image) {
+        const Point origin = center - point_at(batch.shifts, image);
+        const double skipped2 = image == 0 ? covered2 : -1;
+        u64 reached = 0;
+        tree.walk_outward_by_node(
+            origin, [&](i32 node) { return (reached = vertices_reached(node, origin, skipped2)) != 0; },
+            [&](i32 node) { cut_by_leaf(node, origin, skipped2, reached); });
+    }
+};
+
+// Calls use(row, cell) on each cell that is complete. A radical cell may have no vertices.
 template <class Use>
 INLINE void for_each_cell(const Work& work, const CellBatch& batch, Use use) {
     for (i64 row : work) {
         const i64 start = work.worker() * batch.capacity;
         Polyhedron cell(batch.doubles + start * Polyhedron::DOUBLES_PER_VERTEX,
                         batch.ints + start * Polyhedron::INTS_PER_VERTEX, batch.capacity);
-        const CellStatus status = build_cell(batch, row, cell);
+        const CellStatus status = CellBuilder(batch, row, cell).build(batch.known ? batch.known + row : nullptr);
         batch.statuses[row] = u8(status);
         if (status == COMPLETE) use(row, cell);
     }

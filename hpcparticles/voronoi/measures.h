@@ -2,33 +2,11 @@
 #pragma once
 #include "voronoi/cell.h"
 
-// Probes for the particle nearest to each vertex that another block could be nearer to. `total` counts past `capacity`.
-KERNEL probe_vertices(Work work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
-    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        for (i32 number = 0; number < cell.count; ++number) {
-            const double distance = sqrt(norm2(cell.vertex(number)));
-            if (2 * distance <= known[row]) continue;
-            const i64 place = work.add(total, 1LL);
-            if (place >= capacity) continue;
-            set_point(probes + PROBE_COLUMNS * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
-            probes[PROBE_COLUMNS * place + PROBE_REACH] = distance;
-            probes[PROBE_COLUMNS * place + PROBE_SPREAD] = double(batch.slots[row]);  // the cell, until it is sent
-        }
-    });
-}
-
-KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
-    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        Bounds box;
-        for (i32 number = 0; number < cell.count; ++number)
-            box.include(batch.tree.points[batch.slots[row]] + cell.vertex(number));
-        set_bounds(bounds, row, box);
-    });
-}
-
 enum CellList { FACES, CORNERS, VERTICES };
 
-// Three lists for each cell. `totals` counts past `capacities`.
+constexpr int INDEX_COLUMNS = 8;  // faces of 3 to 9 edges, and of more
+
+// Three lists for each cell. `totals` counts past `capacities`. Cells are by row.
 ARGUMENT struct CellLists {
     i64 capacities[3];
     i64* totals;
@@ -41,60 +19,163 @@ ARGUMENT struct CellLists {
     double* vertices;
 };
 
+ARGUMENT struct CellMeasures {
+    double least_width;  // of a face that is more than rounding
+    double least_area;
+    double least_share;  // of the cell's surface
+    double least_edge;
+    i32 flat;  // the cell is a prism over a polygon, whose ends do not count
+    i32 wall_ids[6];
+    double* volumes;
+    double* areas;
+    double* centroids;  // from the particle
+    i32* index;
+};
+
 // Orders what would otherwise depend on the order of the cuts. No lattice is level along this direction.
 INLINE double height(Point point) { return dot(point, {1, 0.7390851332, 0.5671432904}); }
 
-// Writes the vertices by height, and each face's corners from its lowest. `cell.list` holds an edge of each face.
-FUNCTION void write_shape(const Polyhedron& cell, Point center, i64 faces, const i64* starts, const CellLists& lists) {
+// The sums over each face of a finished cell, in the cell's own scratch memory.
+class Faces {
+  public:
+    double volume = 0, surface = 0;
+    Point moment{0, 0, 0};
+    i32 kept = 0;  // `cell.list` has the faces to report, by id
+
+    INLINE Faces(const CellBatch& cells, const CellMeasures& settings, const Polyhedron& polyhedron, i64 own_slot)
+        : batch(cells),
+          measures(settings),
+          cell(polyhedron),
+          own(own_slot),
+          normals(cell.spare),
+          areas(normals + 3 * i64(cell.capacity)),
+          ids(areas + cell.capacity),
+          starts(cell.temporary),
+          edge_counts(starts + cell.capacity),
+          chosen(edge_counts + cell.capacity) {
+        add_up();
+        choose();
+    }
+
+    INLINE i64 id(i32 face) const {
+        const i32 label = cell.labels[face];
+        return label >= 0                               ? batch.ids[label]
+               : batch.walls.periodic[(-1 - label) / 2] ? batch.ids[own]
+                                                        : measures.wall_ids[-1 - label];
+    }
+    INLINE double area(i32 face) const { return areas[face]; }
+    INLINE i32 start(i32 face) const { return starts[face]; }
+    INLINE i32 edges(i32 face) const { return edge_counts[face]; }
+
+  private:
+    const CellBatch& batch;
+    const CellMeasures& measures;
+    const Polyhedron& cell;
+    const i64 own;
+    double *normals, *areas, *ids;  // ids are exact as doubles up to 2^53
+    i32 *starts, *edge_counts, *chosen;
+
+    // Each half-edge spans a triangle with one corner of its face, and that a tetrahedron with the particle.
+    INLINE void add_up() {
+        for (i32 face = 0; face < cell.face_count; ++face) {
+            set_point(normals, face, {0, 0, 0});
+            edge_counts[face] = 0;
+        }
+        for (i32 number = 0; number < cell.count; ++number)
+            for (int turn = 0; turn < 3; ++turn) starts[cell.faces[4 * number + turn]] = 4 * number + turn;
+        const double shortest2 = squared(greater(measures.least_edge, 64 * measures.least_width));
+        for (i32 number = 0; number < cell.count; ++number)
+            for (i32 edge = 4 * number; edge < 4 * number + 3; ++edge) {
+                const i32 face = cell.faces[edge];
+                const Point from = cell.vertex(number), to = cell.vertex(cell.twins[edge] >> 2),
+                            apex = cell.vertex(starts[face] >> 2);
+                const Point normal = cross(from - apex, to - apex);
+                const double six_volumes = dot(normal, apex);
+                set_point(normals, face, point_at(normals, face) + normal);
+                edge_counts[face] += norm2(to - from) > shortest2;
+                volume += six_volumes;
+                moment = moment + (apex + from + to) * six_volumes;
+            }
+        volume = greater(volume / 6, 0.0);
+        moment = moment * (1.0 / 24);
+    }
+
+    INLINE void choose() {
+        for (i32 face = 0; face < cell.face_count; ++face) {
+            const bool is_end = measures.flat && cell.labels[face] <= -5;
+            surface += areas[face] = is_end ? 0 : sqrt(norm2(point_at(normals, face))) / 2;
+        }
+        const double depth = measures.flat ? batch.walls.edges[8] : sqrt(cell.radius2());
+        const double least =
+            greater(measures.least_width * depth, greater(measures.least_area, measures.least_share * surface));
+        for (i32 face = 0; face < cell.face_count; ++face) {
+            chosen[kept] = face;
+            kept += areas[face] > least;
+        }
+        for (i32 place = 0; place < kept; ++place) ids[place] = double(id(chosen[place]));
+        for (i32 place = 0; place < kept; ++place) {
+            i64 before = 0, equal = 0;
+            for (i32 other = 0; other < kept; ++other)
+                before += ids[other] < ids[place], equal += ids[other] == ids[place];
+            // Two faces have one id if they lie toward two images of a particle.
+            for (i32 other = 0; equal > 1 && other < kept; ++other) {
+                const double ahead =
+                    height(point_at(normals, chosen[place])) - height(point_at(normals, chosen[other]));
+                before += ids[other] == ids[place] && (ahead > 0 || (ahead == 0 && other < place));
+            }
+            cell.list[before] = chosen[place];
+        }
+    }
+};
+
+// Writes the vertices by height, and each face's corners from its lowest. Of a prism, only those of the upper end.
+FUNCTION void write_shape(const Polyhedron& cell, const Faces& faces, bool flat, Point center, const i64* starts,
+                          const CellLists& lists) {
     const auto place_of = [&](i32 edge) -> i32& { return cell.faces[edge | 3]; };
+    const auto counts = [&](i32 number) { return !flat || cell.z[number] > 0; };
     for (i32 number = 0; number < cell.count; ++number) {
         const double own = height(cell.vertex(number));
         i32 place = 0;
         for (i32 other = 0; other < cell.count; ++other)
-            place += other < number ? height(cell.vertex(other)) <= own : height(cell.vertex(other)) < own;
+            place += counts(other) &&
+                     (other < number ? height(cell.vertex(other)) <= own : height(cell.vertex(other)) < own);
         place_of(4 * number) = place;
-        set_point(lists.vertices, starts[VERTICES] + place, center + cell.vertex(number));
+        if (counts(number)) set_point(lists.vertices, starts[VERTICES] + place, center + cell.vertex(number));
     }
-    for (i64 face = 0, corner = starts[CORNERS]; face < faces; ++face) {
-        i32 lowest = cell.list[face];
-        cell.for_each_corner(lowest, [&](i32 edge) { lowest = place_of(edge) < place_of(lowest) ? edge : lowest; });
+    for (i64 face = 0, corner = starts[CORNERS]; face < faces.kept; ++face) {
+        i32 lowest = faces.start(cell.list[face]);
+        cell.for_each_corner(lowest, [&](i32 edge) {
+            const bool first =
+                flat ? counts(edge >> 2) && counts(cell.twins[edge] >> 2) : place_of(edge) < place_of(lowest);
+            lowest = first ? edge : lowest;
+        });
         const i64 first_corner = corner;
-        cell.for_each_corner(lowest, [&](i32 edge) { lists.corners[corner++] = place_of(edge); });
+        if (flat) {
+            lists.corners[corner++] = place_of(cell.twins[lowest]);
+            lists.corners[corner++] = place_of(lowest);
+        } else {
+            cell.for_each_corner(lowest, [&](i32 edge) { lists.corners[corner++] = place_of(edge); });
+        }
         lists.face_sizes[starts[FACES] + face] = corner - first_corner;
     }
 }
 
-KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* volumes, CellLists lists) {
-    for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        const i64 own = batch.slots[row];
-        const auto id_across = [&](i32 edge) {
-            const i32 face = cell.faces[edge];
-            return face >= 0 ? batch.ids[face] : batch.walls.periodic[(-1 - face) / 2] ? batch.ids[own] : i64(face);
-        };
-        // Two faces have one id if they lie toward two images of a particle.
-        const auto follows = [&](i32 edge, i64 id, Point normal) {
-            return id_across(edge) != id ? id_across(edge) > id : height(cell.area_vector(edge)) > height(normal);
-        };
-
-        // Faces by id, but for those that only rounding made.
-        const double least_area = least_width * sqrt(cell.radius2());
-        i64 sizes[3] = {0, 0, lists.vertices ? cell.count : 0};
-        double volume = 0;
-        cell.for_each_face([&](i32 start) {
-            const Point normal = cell.area_vector(start);
-            const double area = sqrt(norm2(normal));
-            volume += dot(normal, cell.vertex(start / 4));
-            if (area <= least_area) return;
-            i64 place = sizes[FACES]++;
-            for (const i64 id = id_across(start); place > 0 && follows(cell.list[place - 1], id, normal); --place) {
-                cell.list[place] = cell.list[place - 1];
-                cell.spare[place] = cell.spare[place - 1];
-            }
-            cell.list[place] = start;
-            cell.spare[place] = area;
-            if (lists.corners) cell.for_each_corner(start, [&](i32) { ++sizes[CORNERS]; });
-        });
-        volumes[row] = greater(volume / 3, 0.0);
+KERNEL measure_cells(Work work, CellBatch batch, const i32* rows, CellMeasures measures, CellLists lists) {
+    for_each_cell(work, batch, [&](i64 item, const Polyhedron& cell) {
+        const i64 own = batch.slots[item], row = rows[item];
+        const Faces faces(batch, measures, cell, own);
+        measures.volumes[row] = faces.volume;
+        measures.areas[row] = faces.surface;
+        set_point(measures.centroids, row, faces.moment * (faces.volume > 0 ? 1 / faces.volume : 0));
+        i64 sizes[3] = {faces.kept, 0, lists.vertices ? cell.count >> measures.flat : 0};
+        i32* index = measures.index + row * INDEX_COLUMNS;
+        for (int column = 0; column < INDEX_COLUMNS; ++column) index[column] = 0;
+        for (i32 place = 0; place < faces.kept; ++place) {
+            const i32 edges = faces.edges(cell.list[place]);
+            index[clamped(edges - 3, 0, INDEX_COLUMNS - 1)] += edges >= 3;
+            if (lists.corners) cell.for_each_corner(faces.start(cell.list[place]), [&](i32) { ++sizes[CORNERS]; });
+        }
+        if (measures.flat && lists.corners) sizes[CORNERS] = 2 * sizes[FACES];
 
         i64* starts = lists.starts + 3 * row;
         bool fits = true;
@@ -104,10 +185,10 @@ KERNEL measure_cells(Work work, CellBatch batch, double least_width, double* vol
             fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
         }
         if (!fits) return;
-        for (i64 face = 0; face < sizes[FACES]; ++face) {
-            lists.face_ids[starts[FACES] + face] = id_across(cell.list[face]);
-            lists.face_areas[starts[FACES] + face] = cell.spare[face];
+        for (i32 place = 0; place < faces.kept; ++place) {
+            lists.face_ids[starts[FACES] + place] = faces.id(cell.list[place]);
+            lists.face_areas[starts[FACES] + place] = faces.area(cell.list[place]);
         }
-        if (lists.corners) write_shape(cell, batch.tree.points[own], sizes[FACES], starts, lists);
+        if (lists.corners) write_shape(cell, faces, measures.flat, batch.tree.points[own], starts, lists);
     });
 }

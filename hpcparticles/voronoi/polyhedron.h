@@ -4,16 +4,19 @@
 // what is left is again such a graph, so rounding can bend a cell a little but never break it. Degenerate input
 // needs no special cases: it gives edges of zero length.
 #pragma once
+#include "backend/reals.h"
 #include "spatial/geometry.h"
 
 // Half-edge 4 v + e leaves vertex v. Following `after` goes counterclockwise around a face, seen from outside.
+// Faces are numbered as they are made, and `labels` has what each one's maker called it.
 struct Polyhedron {
     double *x, *y, *z, *spare;
-    i32 *twins, *faces, *list;
-    i32 capacity, count = 0;
+    i32 *twins, *faces, *labels, *list, *temporary;
+    i32 capacity, count = 0, face_count = 0;
 
-    static constexpr int DOUBLES_PER_VERTEX = 4, INTS_PER_VERTEX = 9;
+    static constexpr int DOUBLES_PER_VERTEX = 8, INTS_PER_VERTEX = 14;
 
+    // `spare` has five doubles for each vertex, and `temporary` four integers. `room` is a multiple of eight.
     INLINE Polyhedron(double* doubles, i32* ints, i64 room)
         : x(doubles),
           y(x + room),
@@ -21,9 +24,12 @@ struct Polyhedron {
           spare(z + room),
           twins(ints),
           faces(ints + 4 * room),
-          list(ints + 8 * room),
+          labels(ints + 8 * room),
+          list(ints + 9 * room),
+          temporary(ints + 10 * room),
           capacity(i32(room)) {}
 
+    INLINE i32 label(i32 edge) const { return labels[faces[edge]]; }
     INLINE Point vertex(i32 number) const { return {x[number], y[number], z[number]}; }
     INLINE void move_vertex(i32 number, Point to) const {
         x[number] = to.x;
@@ -33,9 +39,11 @@ struct Polyhedron {
     INLINE static i32 turned(i32 edge) { return (edge & 3) == 2 ? edge - 2 : edge + 1; }
     INLINE i32 after(i32 edge) const { return turned(twins[edge]); }
 
-    // A parallelepiped with right-handed edges. Its faces are -1 and -2 across the first edge, down to -6.
+    // A parallelepiped with right-handed edges. Its faces are labelled -1 and -2 across the first edge, down to -6.
     FUNCTION void reset(Point corner, const double* edges) {
         count = 8;
+        for (face_count = 0; face_count < 6; ++face_count) labels[face_count] = -1 - face_count;
+        UNROLLED
         for (int number = 0; number < 8; ++number) {
             Point position = corner;
             for (int axis = 0; axis < 3; ++axis)
@@ -46,27 +54,42 @@ struct Polyhedron {
             for (int edge = 0; edge < 3; ++edge) {
                 const int axis = mirrored ? 2 - edge : edge, across = (axis + (mirrored ? 2 : 1)) % 3;
                 twins[4 * number + edge] = 4 * (number ^ 1 << axis) + 2 - edge;
-                faces[4 * number + edge] = -1 - 2 * across - (number >> across & 1);
+                faces[4 * number + edge] = 2 * across + (number >> across & 1);
             }
         }
+        pad();
     }
 
     INLINE double radius2() const {
-        double largest = 0;
-        for (i32 number = 0; number < count; ++number) largest = greater(largest, norm2(vertex(number)));
-        return largest;
+        Real largest{};
+        for_each_vector(
+            0, count, [&](i32, Real vx, Real vy, Real vz) { largest = greater(largest, vx * vx + vy * vy + vz * vz); });
+        for (int lane = 1; lane < REAL_LANES; ++lane)
+            lane_of(largest, 0) = greater(lane_of(largest, 0), lane_of(largest, lane));
+        return lane_of(largest, 0);
     }
 
-    // Keeps the side where dot(normal, v) <= offset. Returns false if the vertices no longer fit.
-    INLINE bool cut(Point normal, double offset, double tolerance, i32 face) {
-        double* __restrict heights = spare;
-        const i32 old_count = count;
-        i64 any_above = 0;
-        for (i32 number = 0; number < old_count; ++number) {
-            heights[number] = dot(normal, vertex(number)) - offset;
-            any_above |= heights[number] > tolerance;
+    // Calls visit(first, x, y, z) on vectors of vertices. Past the last vertex they hold copies of the first.
+    template <class Visit>
+    INLINE void for_each_vector(i32 first, i32 last, Visit visit) const {
+        for (; first < last; first += REAL_LANES)
+            visit(first, load_reals(x + first), load_reals(y + first), load_reals(z + first));
+    }
+
+    // Keeps the side where dot(normal, v) <= offset, which may be nothing. Returns false if the vertices no longer fit.
+    INLINE bool cut(Point normal, double offset, double tolerance, i32 label) {
+        i32 removed = 0;
+        for (i32 start = 0; start < count; start += 64) {
+            u64 above = 0;
+            for_each_vector(start, lesser(start + 64, count), [&](i32 first, Real vx, Real vy, Real vz) {
+                const Real heights = normal.x * vx + normal.y * vy + normal.z * vz - offset;
+                store_reals(spare + first, heights);
+                above |= u64(lanes_above(heights, as_reals(tolerance))) << (first - start);
+            });
+            above &= ~0ULL >> greater(start + 64 - count, 0);
+            for (; above; above &= above - 1) list[removed++] = start + lowest_bit(above);
         }
-        return !any_above || remove_above(tolerance, face);
+        return removed == 0 || remove(removed, tolerance, label);
     }
 
     template <class Visit>
@@ -107,43 +130,61 @@ struct Polyhedron {
         twins[twin] = edge;
     }
 
-    FUNCTION bool remove_above(double tolerance, i32 face) {
-        const double* heights = spare;
-        const i32 old_count = count;
-        i32 removed = 0;
-        for (i32 number = 0; number < old_count; ++number) {
-            list[removed] = number;
-            removed += heights[number] > tolerance;
-        }
-        if (removed == old_count) return true;  // only rounding can ask for this
+    INLINE void pad() const {
+        for (int lane = 0; lane < REAL_LANES - 1; ++lane) move_vertex(count + lane, vertex(0));
+    }
 
-        // A new vertex on each edge that crosses the plane. Its second edge remembers where that edge led.
+    // Takes away the vertices in `list`, whose heights are in `spare`. Few branches depend on the data, since the
+    // processor could not predict them.
+    INLINE bool remove(i32 removed, double tolerance, i32 label) {
+        const double* heights = spare;
+        i32* __restrict outward = temporary, * __restrict sides = outward + capacity, * __restrict nexts = sides + capacity, * __restrict by_face = nexts + capacity;
+        if (removed == count) {
+            count = 0;
+            return true;
+        }
+        if (count + 3 * removed + REAL_LANES > capacity || face_count == capacity) return false;
+
+        // A new vertex on each edge that crosses the plane, for now past the last one.
+        i32 added = 0;
         for (i32 place = 0; place < removed; ++place)
-            for (i32 edge = 4 * list[place]; edge < 4 * list[place] + 3; ++edge) {
-                const i32 outward = twins[edge], kept = outward / 4;
-                if (heights[kept] > tolerance) continue;
-                if (count == capacity) return false;
-                const double share = greater(heights[kept] / (heights[kept] - heights[edge / 4]), 0.0);
-                const i32 fresh = 4 * count;
-                move_vertex(count++, vertex(kept) + (vertex(edge / 4) - vertex(kept)) * share);
-                link(fresh, outward);
-                twins[fresh + 1] = edge;
-                twins[edge] = fresh;
-                faces[fresh] = faces[edge];
-                faces[fresh + 1] = faces[outward];
-                faces[fresh + 2] = face;
+            for (int turn = 0; turn < 3; ++turn) {
+                outward[added] = twins[4 * list[place] + turn];
+                added += !(heights[outward[added] >> 2] > tolerance);
             }
+        for (i32 fresh = 0; fresh < added; ++fresh) {
+            const i32 inward = twins[outward[fresh]], kept = outward[fresh] >> 2, lost = inward >> 2;
+            const double share = greater(heights[kept] / (heights[kept] - heights[lost]), 0.0);
+            move_vertex(count + fresh, vertex(kept) + (vertex(lost) - vertex(kept)) * share);
+            by_face[sides[fresh] = faces[inward]] = fresh;
+            list[removed + fresh] = count + fresh;
+        }
 
         // Each face that was cut closes from where it leaves the kept side to where it returns.
-        for (i32 fresh = 4 * old_count; fresh < 4 * count; fresh += 4) {
-            i32 edge = twins[fresh + 1];
-            do edge = twins[turned(edge)];
-            while (edge < 4 * old_count);
-            link(fresh + 1, edge + 2);
+        bool once_each = true;
+        for (i32 fresh = 0; fresh < added; ++fresh) {
+            nexts[fresh] = by_face[faces[outward[fresh]]];
+            once_each &= by_face[sides[fresh]] == fresh;
+        }
+        for (i32 fresh = 0; !once_each && fresh < added; ++fresh) {  // rounding has bent a face across the plane
+            i32 edge = after(outward[fresh]);
+            while (heights[twins[edge] >> 2] > tolerance) edge = after(edge);
+            for (nexts[fresh] = 0; outward[nexts[fresh]] != twins[edge];) ++nexts[fresh];
         }
 
-        // The last vertices fill the holes.
-        while (removed > 0) {
+        // The new vertices take the places of the old ones first.
+        for (i32 fresh = 0; fresh < added; ++fresh) {
+            const i32 edge = 4 * list[fresh];
+            move_vertex(list[fresh], vertex(count + fresh));
+            link(edge, outward[fresh]);
+            link(edge + 1, 4 * list[nexts[fresh]] + 2);
+            faces[edge] = sides[fresh];
+            faces[edge + 1] = faces[outward[fresh]];
+            faces[edge + 2] = face_count;
+        }
+        labels[face_count++] = label;
+        count += greater(added - removed, 0);
+        while (removed > added) {
             const i32 hole = list[--removed], last = --count;
             if (hole == last) continue;
             move_vertex(hole, vertex(last));
@@ -152,6 +193,7 @@ struct Polyhedron {
                 link(4 * hole + edge, twins[4 * last + edge]);
             }
         }
+        pad();
         return true;
     }
 };

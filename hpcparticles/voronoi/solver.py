@@ -15,19 +15,23 @@ from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
-_FIRST_NEIGHBORS = 52
-_FIRST_CAPACITY = 128
-_DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 4, 9
+_FIRST_NEIGHBORS = 48
+_FIRST_CAPACITY = 192
+_DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 8, 14
 
 
 class Walls(NamedTuple):
     corner: np.ndarray
     edges: np.ndarray  # three vectors, flat
+    duals: np.ndarray
+    reach: np.ndarray
     periodic: tuple[bool, ...]
+    tilted: bool
 
     @classmethod
     def of(cls, box: Box, turn: np.ndarray) -> Walls:
-        return cls(turn @ box.lo, (turn * box.size).T.ravel(), box.periodic)
+        edges = (turn * box.size).T
+        return cls(turn @ box.lo, edges.ravel(), np.linalg.inv(edges).T.ravel(), np.full(3, 0.5), box.periodic, False)
 
 
 class CellBatch(NamedTuple):
@@ -36,6 +40,11 @@ class CellBatch(NamedTuple):
     tree: Tree
     walls: Walls
     ids: Array
+    weights: Array | None
+    heaviest: Array | None
+    greatest_weight: float
+    shifts: Array
+    images: int
     slots: Array
     neighbors: Array
     known: Array | None
@@ -56,11 +65,18 @@ Consumer = Callable[[Block, CellBatch], None]
 
 
 class CellSolver:
-    """The blocks share "ids", and no two of their particles coincide."""
+    """The blocks share "ids", and for radical cells "weights", the squared radii. No two of their particles coincide.
 
-    def __init__(self, halo: Halo, walls: Walls) -> None:
+    A lone block needs no ghosts: given the `shifts` of its images, it searches those in its own tree.
+    """
+
+    def __init__(self, halo: Halo, walls: Walls, shifts: np.ndarray | None = None, greatest_weight: float = 0) -> None:
         self.halo, self.walls = halo, walls
         self.driver, self.backend = halo.driver, halo.backend
+        self.shifts, self.greatest_weight = (
+            self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts),
+            greatest_weight,
+        )
 
     def _search(self, block: Block, tree: Tree) -> NeighborSearch:
         # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.
@@ -74,6 +90,7 @@ class CellSolver:
             return rows
         tree = block.tree()
         search = self._search(block, tree)
+        weights = tree.weighted(block.shared["weights"]) if "weights" in block.shared else (None, None)
         wanted = xp.zeros(len(block.points), bool)
         wanted[rows] = True
         for slots, neighbors, distances in search.batches(wanted[tree.order]):
@@ -82,7 +99,19 @@ class CellSolver:
             while len(slots):
                 workers = self.backend.workers(len(slots), capacity * (8 * _DOUBLES_PER_VERTEX + 4 * _INTS_PER_VERTEX))
                 batch = CellBatch(
-                    *(tree, self.walls, search.ids, slots, neighbors, known, search.k, capacity),
+                    tree=tree,
+                    walls=self.walls,
+                    ids=search.ids,
+                    weights=weights[0],
+                    heaviest=weights[1],
+                    greatest_weight=self.greatest_weight,
+                    shifts=self.shifts,
+                    images=len(self.shifts),
+                    slots=slots,
+                    neighbors=neighbors,
+                    known=known,
+                    k=search.k,
+                    capacity=capacity,
                     doubles=xp.empty(workers * capacity * _DOUBLES_PER_VERTEX),
                     ints=xp.empty(workers * capacity * _INTS_PER_VERTEX, np.int32),
                     statuses=xp.empty(len(slots), np.uint8),
@@ -146,5 +175,5 @@ class CellSolver:
         driver, halo = self.driver, self.halo
         while driver.comm.any(any(len(rows) for rows in doubtful)):
             asked = driver.map(self._probe, halo.blocks, doubtful)
-            arrived = halo.fetch([probes for probes, _ in asked])
+            arrived = halo.fetch([probes for probes, _ in asked], by_power=self.greatest_weight > 0)
             doubtful = [rows if count else rows[:0] for (_, rows), count in zip(asked, arrived)]

@@ -1,108 +1,31 @@
-"""The tessellate job: volumes, neighbors and face areas of Voronoi cells."""
+"""The tessellate job: the measures, neighbors and shapes of Voronoi and radical cells."""
 
 from __future__ import annotations
 
-from operator import methodcaller
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, like_input, to_host
-from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
+from hpcparticles.backend import Array, like_input
+from hpcparticles.errors import InputError
+from hpcparticles.hints import BackendName, BoxLike, Comm, Flags, Setting
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
-from hpcparticles.parallel.intake import real_array, take_in, total_rows
+from hpcparticles.parallel.intake import checked_values, real_array, total_rows
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import place_lists, place_rows
-from hpcparticles.parallel.source import Source, positions_of
+from hpcparticles.parallel.source import positions_of
 from hpcparticles.particles import PointsLike
-from hpcparticles.spatial.points import coincident_leaders
+from hpcparticles.spatial.box import in_three_dimensions
+from hpcparticles.voronoi.domain import Domain, source_and_domain
+from hpcparticles.voronoi.measures import CORNERS, FACES, LIST_COLUMNS, VERTICES, Measures, Thresholds
+from hpcparticles.voronoi.radii import Radii, radii_of
 from hpcparticles.voronoi.result import Tessellation
-from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
+from hpcparticles.voronoi.solver import CellSolver
 
 _BYTES_PER_CELL = {False: 1100, True: 4500}  # without and with shapes
-_ARRAYS = (
-    "volumes",
-    "neighbor_offsets",
-    "neighbor_ids",
-    "neighbor_areas",
-    "vertex_offsets",
-    "vertices",
-    "face_offsets",
-    "face_vertices",
-)
-_LIST_COLUMNS = (("face_ids", "face_areas", "face_sizes"), ("corners",), ("vertices",))
-
-
-class _CellLists(NamedTuple):
-    capacities: list[int]
-    totals: Array
-    starts: Array
-    counts: Array
-    face_ids: Array
-    face_areas: Array
-    face_sizes: Array | None = None
-    corners: Array | None = None
-    vertices: Array | None = None
-
-
-class _Measures:
-    """Collects one block's cells, batch by batch. Coincident particles share the cell of the first of them."""
-
-    def __init__(self, block: Block, shapes: bool, least_width: float) -> None:
-        self.backend, xp = block.backend, block.backend.xp
-        self.shapes, self.least_width = shapes, least_width
-        self.ids, self.cell_of = block.shared["ids"], xp.arange(block.owned)
-        leaders = coincident_leaders(self.backend, block.points)
-        if leaders is not None:
-            rows, self.cell_of = xp.unique(leaders, return_inverse=True)
-            block.keep_rows(rows)
-        self.volumes = xp.empty(block.owned)
-        self.starts, self.counts = xp.empty((block.owned, 3), np.int64), xp.empty((block.owned, 3), np.int64)
-        self.filled = xp.zeros(3, np.int64)
-        self.chunks = [self._new_lists(0, [0, 0, 0])]
-
-    def _new_lists(self, cells: int, capacities: list[int]) -> _CellLists:
-        xp = self.backend.xp
-        faces, corners, vertices = capacities
-        shapes = (
-            [xp.empty(faces, np.int64), xp.empty(corners, np.int64), xp.empty((vertices, 3))] if self.shapes else []
-        )
-        per_cell = xp.zeros((cells, 3), np.int64), xp.zeros((cells, 3), np.int64)
-        return _CellLists(
-            capacities, xp.zeros(3, np.int64), *per_cell, xp.empty(faces, np.int64), xp.empty(faces), *shapes
-        )
-
-    def take(self, batch: CellBatch) -> None:
-        count = len(batch.slots)
-        volumes, needed = self.backend.xp.empty(count), [17 * count, 90 * count, 30 * count]
-        while True:
-            lists = self._new_lists(count, needed)
-            self.backend.launch(
-                "voronoi.measure_cells", count, batch, self.least_width, volumes, lists, workers=batch.workers
-            )
-            needed = to_host(lists.totals).tolist()
-            if all(np.less_equal(needed, lists.capacities)):
-                break
-        complete = batch.statuses == COMPLETE
-        rows = batch.rows[complete]
-        self.volumes[rows], self.counts[rows] = volumes[complete], lists.counts[complete]
-        self.starts[rows] = lists.starts[complete] + self.filled
-        self.filled += self.backend.asarray(lists.capacities, np.int64)
-        self.chunks.append(lists)
-
-    def shared_volumes(self) -> Array:
-        return (
-            self.volumes[self.cell_of] / self.backend.xp.bincount(self.cell_of)[self.cell_of]
-            if len(self.ids)
-            else self.volumes
-        )
-
-    def column(self, kind: int, name: str) -> Array:
-        entries = self.backend.expand_runs(self.starts[self.cell_of, kind], self.counts[self.cell_of, kind])[0]
-        return self.backend.xp.take(self.backend.join([getattr(chunk, name) for chunk in self.chunks]), entries, axis=0)
 
 
 def tessellate(
@@ -110,6 +33,11 @@ def tessellate(
     *,
     box: BoxLike | None = None,
     periodic: Flags = False,
+    lattice: ArrayLike | None = None,
+    origin: ArrayLike | None = None,
+    radii: Radii | None = None,
+    min_face: float | str = 0.0,
+    min_edge: float = 0.0,
     shapes: bool = False,
     ids: ArrayLike | None = None,
     comm: Comm | None = None,
@@ -117,54 +45,120 @@ def tessellate(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Tessellation:
-    """The Voronoi cell of each particle of an (N, 3) array; with `shapes`, its vertices and faces too.
+    """The Voronoi cell of each particle of an (N, 3) or (N, 2) array; with `shapes`, its vertices and faces too.
 
-    Coincident particles share one cell and split its volume. A particle outside an open box gets an empty cell.
+    The rows of `lattice` are the edges of a tilted box, from `origin`. With `radii`, a place belongs to the particle
+    of least distance² - radius². They are an array, the name of a field, or a dict by the field "type".
+
+    Faces up to `min_face`, an area or a share of the cell's surface such as "1%", are left out of the neighbors and
+    the index, and so are edges up to `min_edge` long. Coincident particles share one cell and split its volume. A
+    particle outside an open box gets an empty cell.
     """
     with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
-        source = Source.of(driver.comm, positions, box, periodic)
-        positions = real_array(source.positions, "positions")
         with driver.phase("distribute"):
-            size = total_rows(driver, positions)
-            driver.require_memory(
-                size * _BYTES_PER_CELL[bool(shapes)], f"tessellating {size} particles", "use more nodes"
-            )
-            driver.plan_blocks(size, size * _BYTES_PER_CELL[bool(shapes)], per_thread=True)
-            intake = take_in(driver, positions, [3], source.box, source.periodic)
-            partition = Partition.balance(driver.comm, driver.backend, driver.block_count, intake.points)
-            own_blocks = distribute(driver, partition, intake.points, {"ids": intake.ids(driver)}, {})
+            size = total_rows(driver, positions_of(positions)) * _BYTES_PER_CELL[bool(shapes)]
+            count = size // _BYTES_PER_CELL[bool(shapes)]
+            driver.require_memory(size, f"tessellating {count} particles", "use more nodes")
+            driver.plan_blocks(count, size, per_thread=True)
+            source, domain = source_and_domain(driver, positions, box, periodic, lattice, origin)
+            intake, dims = domain.intake, len(domain.intake.box.lo)
+            given = real_array(source.positions, "positions").reshape(-1, dims)
+            sizes = checked_values(driver, radii_of(source.particles, radii), len(given), "radii")
+            thresholds, shapes = _thresholds(domain, min_face, min_edge), shapes or dims == 2
         with driver.phase("cells"):
-            domain = intake.box
-            least_width = 4e-15 * (domain.diameter + np.abs([domain.lo, domain.hi]).max())
-            measures = driver.map(lambda block: _Measures(block, shapes, least_width), own_blocks)
-            halo = Halo(driver, own_blocks, domain.image_shifts(), domain.diameter)
-            solver = CellSolver(halo, Walls(domain.lo, np.diag(domain.size).ravel(), domain.periodic))
-            solver.solve(lambda block, batch: measures[block.index - driver.local_blocks.start].take(batch))
+            measures = _measure(driver, domain, intake.select(sizes), shapes, thresholds)
         with driver.phase("collect"):
-            empty = Block(driver.backend, -1, intake.points[:0], 0, {"ids": driver.backend.xp.empty(0, np.int64)})
-            arrays = _in_input_order(driver, measures or [_Measures(empty, shapes, 0)], intake.bounds, shapes)
+            arrays = _in_input_order(driver, measures, domain, given, shapes)
+        settings: dict[str, Setting] = {"min_face": min_face or None, "min_edge": min_edge or None}
+        fields: dict[str, Any] = {name: like_input(array, given) for name, array in (arrays | {"radii": sizes}).items()}
         return Tessellation(
-            (domain.lo, domain.hi),
-            **{name: like_input(array, positions) for name, array in zip(_ARRAYS, arrays)},
-            positions=positions.reshape(-1, 3),
+            box=(intake.box.lo, intake.box.hi),
+            positions=given,
             masses=source.particles.masses,
-            ids=source.ids(ids, len(positions)),
-            parameters=source.parameters(intake),
+            ids=source.ids(ids, len(given)),
+            lattice=domain.tilted.edges if domain.tilted else None,
+            origin=domain.tilted.origin if domain.tilted else None,
+            parameters=source.parameters(intake) | settings,
             ranks=driver.comm.size,
+            **fields,
         )
 
 
-def _in_input_order(driver: Driver, measures: list[_Measures], bounds: list[int], shapes: bool) -> list[Array]:
-    backend = driver.backend
+def _thresholds(domain: Domain, min_face: float | str, min_edge: float) -> Thresholds:
+    box, relative = domain.intake.box, isinstance(min_face, str) and min_face.strip().endswith("%")
+    try:
+        face, edge = float(str(min_face).strip().removesuffix("%")), float(min_edge)
+    except (TypeError, ValueError):
+        face = edge = -1
+    if not (0 <= face < (100 if relative else np.inf) and 0 <= edge < np.inf):
+        raise InputError(
+            f"min_face must be an area or a share such as 1%, and min_edge a length, not {min_face!r} and {min_edge!r}"
+        )
+    rounding = 4e-15 * (box.diameter + np.abs([box.lo, box.hi]).max())
+    return Thresholds(
+        rounding,
+        0 if relative else face * domain.thickness,
+        face / 100 * relative,
+        edge,
+        len(box.lo) == 2,
+        domain.wall_ids,
+    )
+
+
+def _measure(
+    driver: Driver, domain: Domain, radii: Array | None, shapes: bool, thresholds: Thresholds
+) -> list[Measures]:
+    backend, intake = driver.backend, domain.intake
+    points, weights = in_three_dimensions(backend, intake.points), None if radii is None else radii**2
+    greatest = 0.0 if weights is None else driver.comm.max(float(weights.max()) if len(weights) else 0.0)
+    partition = Partition.balance(driver.comm, backend, driver.block_count, points)
+    blocks = distribute(
+        driver, partition, points, {"ids": intake.ids(driver), "weights": weights if greatest else None}, {}
+    )
+    measures = driver.map(lambda block: Measures(block, shapes, thresholds), blocks)
+    alone, diameter = driver.block_count == 1, 2 * intake.box.diameter + greatest**0.5
+    halo = Halo(driver, blocks, domain.shifts[: 1 if alone else None], diameter)
+    solver = CellSolver(halo, domain.walls, domain.shifts if alone else None, greatest)
+    solver.solve(lambda block, batch: measures[block.index - driver.local_blocks.start].take(batch))
+    return measures or [
+        Measures(Block(backend, -1, points[:0], 0, {"ids": backend.xp.empty(0, np.int64)}), shapes, thresholds)
+    ]
+
+
+def _lists(
+    driver: Driver, measures: list[Measures], ids: Array, bounds: list[int], kind: int, names: tuple[str, ...]
+) -> tuple[Array, list[Array]]:
+    join, firsts = driver.backend.join, np.cumsum([0, *(each.capacities[kind] for each in measures)]).tolist()
+    counts = join([each.of_particles("counts")[:, kind] for each in measures])
+    starts = join([each.of_particles("starts")[:, kind] + first for each, first in zip(measures, firsts)])
+    return place_lists(
+        driver, ids, bounds, counts, [join([getattr(each, name) for each in measures]) for name in names], starts
+    )
+
+
+def _in_input_order(
+    driver: Driver, measures: list[Measures], domain: Domain, given: Array, shapes: bool
+) -> dict[str, Array | None]:
+    backend, xp, bounds, dims = driver.backend, driver.backend.xp, domain.intake.bounds, given.shape[1]
     ids = backend.join([each.ids for each in measures])
-    volumes = backend.xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank])
-    place_rows(driver, ids, bounds, [(backend.join([each.shared_volumes() for each in measures]), volumes)])
-    lists = []
-    for kind, names in enumerate(_LIST_COLUMNS if shapes else [_LIST_COLUMNS[0][:2]]):
-        counts = backend.join([each.counts[each.cell_of, kind] for each in measures])
-        columns = [backend.join(driver.map(methodcaller("column", kind, name), measures)) for name in names]
-        lists.append(place_lists(driver, ids, bounds, counts, columns))
-    offsets, faces = lists[0]
-    if not shapes:
-        return [volumes, offsets, *faces]
-    return [volumes, offsets, *faces[:2], lists[2][0], lists[2][1][0], backend.offsets(faces[2]), lists[1][1][0]]
+    own = {
+        name: backend.join([each.of_particles(name) for each in measures])
+        for name in ("volumes", "areas", "centroids", "index")
+    }
+    arrays = {name: xp.zeros((len(given), *values.shape[1:]), values.dtype) for name, values in own.items()}
+    place_rows(driver, ids, bounds, list(zip(own.values(), arrays.values())))
+    points = backend.asarray(given, np.float64)
+    arrays["centroids"] = xp.where(arrays["volumes"][:, None] > 0, points + arrays["centroids"][:, :dims], np.nan)
+    offsets, faces = _lists(driver, measures, ids, bounds, FACES, LIST_COLUMNS[FACES][: 2 + shapes])
+    arrays |= {"neighbor_offsets": offsets, "neighbor_ids": faces[0], "neighbor_areas": faces[1]}
+    for name in ("volumes", "areas", "neighbor_areas") if dims == 2 else ():
+        arrays[name] /= domain.thickness
+    if shapes:
+        starts, (vertices,) = _lists(driver, measures, ids, bounds, VERTICES, LIST_COLUMNS[VERTICES])
+        vertices = backend.asarray(vertices[:, :dims])
+        if domain.tilted is not None:  # around the particle as it was given, not its image in the compact box
+            counts, moves = starts[1:] - starts[:-1], points - domain.tilted.compact().wrap(backend, points)
+            vertices += moves[backend.expand_runs(counts, counts)[1]]
+        (arrays["face_vertices"],) = _lists(driver, measures, ids, bounds, CORNERS, LIST_COLUMNS[CORNERS])[1]
+        arrays |= {"vertex_offsets": starts, "vertices": vertices, "face_offsets": backend.offsets(faces[2])}
+    return {**arrays, "index": arrays["index"] if dims == 3 else None}

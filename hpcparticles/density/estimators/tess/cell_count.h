@@ -109,7 +109,7 @@ class CellPoints {
         from_particle = corner - particle;
         radius = sqrt(cell.radius2()) + largest_entry(point_at(frame.aspect, 0));
         doubt = frame.doubt(squared(radius));
-        cell.for_each_face([&](i32 edge) { cell.list[faces++] = cell.faces[edge]; });
+        cell.for_each_face([&](i32 edge) { cell.list[faces++] = cell.label(edge); });
     }
 
     FUNCTION i64 count() const {

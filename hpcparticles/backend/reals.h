@@ -1,0 +1,35 @@
+// Doubles for code that is written once: a vector of them on the CPU, and a single one on the GPU.
+#pragma once
+#include "backend/simd.h"
+
+#if ON_GPU
+using Real = double;
+constexpr int REAL_LANES = 1;
+INLINE double& lane_of(Real& value, int) { return value; }
+INLINE Real multiply_add(Real a, Real b, Real c) { return a * b + c; }
+INLINE Real load_reals(const double* source) { return *source; }
+INLINE void store_reals(double* target, Real value) { *target = value; }
+INLINE u32 lanes_above(Real a, Real b) { return a > b; }
+#else
+using Real = Doubles;
+constexpr int REAL_LANES = LANES_OF<double>;
+INLINE double& lane_of(Real& value, int lane) { return reinterpret_cast<double*>(&value)[lane]; }
+INLINE Real load_reals(const double* source) { return load(source); }
+INLINE void store_reals(double* target, Real value) { store(target, value); }
+INLINE u32 lanes_above(Real a, Real b) {
+#if defined(__AVX512F__)
+    return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+#elif defined(__AVX2__)
+    return u32(_mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_GT_OQ)));
+#else
+    return u32(a[0] > b[0]) | u32(a[1] > b[1]) << 1;
+#endif
+}
+#endif
+
+INLINE Real as_reals(double value) { return value - Real{}; }
+
+INLINE Real root_of(Real value) {
+    for (int lane = 0; lane < REAL_LANES; ++lane) lane_of(value, lane) = sqrt(lane_of(value, lane));
+    return value;
+}

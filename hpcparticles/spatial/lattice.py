@@ -1,0 +1,106 @@
+"""Tilted boxes."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.errors import InputError
+from hpcparticles.spatial.box import LARGEST_COORDINATE
+
+
+def _reduced(edges: np.ndarray) -> np.ndarray:
+    """The shortest edges of the same periodic lattice, by the greedy reduction, which is Minkowski's up to three."""
+    for _ in range(10_000):
+        edges = edges[np.argsort(np.linalg.norm(edges, axis=1), kind="stable")]
+        for last in range(1, len(edges)):
+            middle = np.rint(np.linalg.lstsq(edges[:last].T, edges[last], rcond=None)[0])
+            trials = edges[last] - (middle + np.array(list(itertools.product((0, -1, 1), repeat=last)))) @ edges[:last]
+            lengths = np.linalg.norm(trials, axis=1)
+            if lengths.min() < np.linalg.norm(edges[last]) * (1 - 1e-12):
+                edges[last] = trials[lengths.argmin()]
+                break
+        else:
+            break
+    return edges
+
+
+@dataclass(frozen=True)
+class TiltedBox:
+    """A parallelepiped from `origin` along the rows of `edges`, in two or three dimensions."""
+
+    origin: np.ndarray
+    edges: np.ndarray
+    periodic: tuple[bool, ...]
+
+    @classmethod
+    def parse(cls, lattice: object, origin: object, periodic: tuple[bool, ...]) -> TiltedBox:
+        dims = len(periodic)
+        try:
+            edges, corner = (
+                to_host(lattice).astype(float),
+                to_host(np.zeros(dims) if origin is None else origin).astype(float),
+            )
+        except (TypeError, ValueError):
+            edges = corner = np.zeros(0)
+        if (
+            edges.shape != (dims, dims)
+            or corner.shape != (dims,)
+            or not np.abs([corner, *edges]).max() < LARGEST_COORDINATE
+        ):
+            raise InputError(f"lattice must be {dims} edges of {dims} finite numbers each, from an origin of {dims}")
+        lengths = np.linalg.norm(edges, axis=1)
+        if lengths.min() < 1 / LARGEST_COORDINATE or abs(np.linalg.det(edges / lengths[:, None])) < 1e-12:
+            raise InputError(f"the lattice is singular: its edges {edges.tolist()} enclose nothing")
+        return cls(corner, edges, periodic)
+
+    @property
+    def duals(self) -> np.ndarray:
+        """Their products with an offset give it in edges."""
+        return np.linalg.inv(self.edges).T
+
+    def corners(self) -> np.ndarray:
+        return self.origin + np.array(list(itertools.product((0, 1), repeat=len(self.edges)))) @ self.edges
+
+    def compact(self) -> TiltedBox:
+        """The same periods and walls, with the shortest periodic edges, and the open ones across those."""
+        wraps, edges = np.array(self.periodic), self.edges.copy()
+        if wraps.any():
+            edges[wraps] = _reduced(edges[wraps])
+            edges[~wraps] -= edges[~wraps] @ np.linalg.pinv(edges[wraps]) @ edges[wraps]
+        return TiltedBox(self.origin, edges, self.periodic)
+
+    def fractions(self, backend: Backend, points: Array) -> list[Array]:
+        """Along each edge. Unlike a matrix product, this rounds the same however many rows a rank has."""
+        offsets = points - backend.asarray(self.origin)
+        return [(offsets * backend.asarray(dual)).sum(axis=1) for dual in self.duals]
+
+    def wrap(self, backend: Backend, points: Array) -> Array:
+        for fraction, edge, periodic in zip(self.fractions(backend, points), self.edges, self.periodic):
+            if periodic:
+                points = points - backend.xp.floor(fraction + 1e-13)[:, None] * backend.asarray(edge)
+        return points
+
+    def cell_reach(self) -> np.ndarray:
+        """How far along each periodic edge, in edges, a place may be from the nearest image of a point."""
+        wraps, reach = np.array(self.periodic), np.zeros(len(self.edges))
+        if not wraps.any():
+            return reach
+        # The corners of the Wigner-Seitz cell are among the places that are equally far from some nearby images.
+        metric, dims = self.edges[wraps] @ self.edges[wraps].T, int(wraps.sum())
+        steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=dims) if any(step)])
+        normals, levels = steps @ metric, np.einsum("ij,jk,ik->i", steps, metric, steps) / 2
+        groups = np.array(list(itertools.combinations(range(len(steps)), dims)))
+        groups = groups[np.abs(np.linalg.det(steps[groups])) > 0.5]
+        corners = np.linalg.solve(normals[groups], levels[groups][..., None])[..., 0]
+        reach[wraps] = np.abs(corners[(corners @ normals.T <= levels * (1 + 1e-9)).all(axis=1)]).max(axis=0)
+        return reach
+
+    def image_shifts(self) -> np.ndarray:
+        """Of each image whose particles can shape a cell, the nearest first."""
+        most = np.ceil(2 * self.cell_reach() - 1e-9).astype(int)
+        shifts = np.array(list(itertools.product(*(range(-each, each + 1) for each in most)))) @ self.edges
+        return shifts[np.argsort(np.linalg.norm(shifts, axis=1), kind="stable")]

@@ -256,3 +256,7 @@ def examples(folder):
             UnitLength_in_cm=3.0857e21, UnitMass_in_g=1.989e43, HubbleParam=0.7
         )
         file["PartType0/SmoothingLength"] = np.ones(4)
+    rows = np.random.default_rng(0).random((2, 50, 3)) @ [[9, 0, 0], [2, 9, 0], [1, 1, 9]]
+    header = '50\nLattice="9 0 0 2 9 0 1 1 9" Properties=species:S:1:pos:R:3\n'
+    frames = ("".join(f"{kind} {x} {y} {z}\n" for kind, (x, y, z) in zip(["Cu", "Zr"] * 25, frame)) for frame in rows)
+    (folder / "glass.xyz").write_text("".join(header + frame for frame in frames))

@@ -19,6 +19,7 @@ using u64 = unsigned long long;
 #define KERNEL extern "C" __global__ void
 #define FUNCTION __device__ inline
 #define INLINE __device__ __forceinline__
+#define FLATTENED __device__ inline
 #define UNROLLED _Pragma("unroll")
 
 constexpr int TEAM_SIZE = 32;
@@ -62,6 +63,7 @@ INLINE void prefetch(const void*) {}
 #define KERNEL extern "C" __attribute__((visibility("default"))) void
 #define FUNCTION inline
 #define INLINE inline __attribute__((always_inline))
+#define FLATTENED inline __attribute__((flatten, noinline))  // has all that it calls inlined
 #define UNROLLED _Pragma("GCC unroll 8")
 
 constexpr int TEAM_SIZE = 1;

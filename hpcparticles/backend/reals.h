@@ -33,3 +33,11 @@ INLINE Real root_of(Real value) {
     for (int lane = 0; lane < REAL_LANES; ++lane) lane_of(value, lane) = sqrt(lane_of(value, lane));
     return value;
 }
+
+INLINE double greatest_lane(Real value) {
+#if ON_GPU
+    return value;
+#else
+    return fold_lanes<double, REAL_LANES>(value, [](auto a, auto b) { return greater(a, b); });
+#endif
+}

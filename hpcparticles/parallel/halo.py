@@ -21,6 +21,7 @@ from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
 
 CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
 _NEAR_TARGETS = 48
+Marker = Callable[[Block, Tree, Array, Array], None]  # marks the slots of a tree that answer some probes
 
 
 class Halo:
@@ -81,16 +82,17 @@ class Halo:
             letters.append((owner, (block.index, image), [asked]))
         return letters
 
-    def _answer(self, by_power: bool, block: Block, inbox: Inbox) -> list[Letter]:
-        xp = self.backend.xp
+    def _mark_contenders(self, block: Block, tree: Tree, probes: Array, marks: Array) -> None:
+        self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+
+    def _answer(self, mark: Marker, block: Block, inbox: Inbox) -> list[Letter]:
+        if not inbox:
+            return []
+        xp, tree = self.backend.xp, block.tree()
         letters: list[Letter] = []
-        tree = block.tree() if inbox else None
-        kernel = "spatial.mark_least_power" if by_power else "spatial.mark_contenders"
-        weights = tree.weighted(block.shared["weights"]) if tree and by_power else ()
         for (asker, image), (probes,) in inbox:
-            assert tree is not None
             marks = xp.zeros(len(block.points), np.uint8)
-            self.backend.launch(kernel, len(probes), tree, *weights, probes, marks)
+            mark(block, tree, probes, marks)
             rows = xp.sort(tree.order[xp.flatnonzero(marks)])
             rows = rows[rows < block.owned]
             if len(rows):
@@ -111,20 +113,11 @@ class Halo:
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
-    def fetch(self, probes: Sequence[Array], by_power: bool = False) -> list[int]:
-        """One round of requests and answers. Returns how many new ghosts each local block got.
-
-        `by_power` asks each probe for the particle of least squared distance minus its shared "weights".
-        """
-        driver = self.driver
+    def fetch(self, probes: Sequence[Array], mark: Marker | None = None) -> list[int]:
+        """One round of requests and answers. Returns how many new ghosts each local block got."""
+        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_contenders)
         requests = driver.post([each for sent in driver.map(self._address, self.blocks, probes) for each in sent])
-        answers = driver.post(
-            [
-                each
-                for sent in driver.map(functools.partial(self._answer, by_power), self.blocks, requests)
-                for each in sent
-            ]
-        )
+        answers = driver.post([each for sent in driver.map(answer, self.blocks, requests) for each in sent])
         counts = driver.map(self._receive, self.blocks, answers)
         driver.count(ghosts=sum(counts), ghost_rounds=1)
         return counts

@@ -74,28 +74,3 @@ KERNEL meets_marked_contender(Work work, Tree tree, const double* probes, const 
                                       [&](i32 slot) { return !marks[slot]; });
     }
 }
-
-// Marks the point of least squared distance minus weight from each probe's center, if it is within the reach.
-KERNEL mark_least_power(Work work, Tree tree, const double* weights, const double* heaviest, const double* probes,
-                        u8* marks) {
-    for (i64 row : work) {
-        const Point center = point_at(probes + PROBE_COLUMNS * row, 0);
-        const double reach2 = squared(probes[PROBE_COLUMNS * row + PROBE_REACH]);
-        double least = FAR;
-        i32 best = -1;
-        tree.walk_outward_by_node(
-            center,
-            [&](i32 node) {
-                const double gap2 = norm2(tree.box(node).gap(center));
-                return gap2 <= reach2 && gap2 - heaviest[node] < least;
-            },
-            [&](i32 node) {
-                for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) {
-                    const double power = norm2(tree.points[slot] - center) - weights[slot];
-                    best = power < least ? slot : best;
-                    least = lesser(power, least);
-                }
-            });
-        if (best >= 0) marks[best] = 1;
-    }
-}

@@ -1,6 +1,6 @@
 // Builds Voronoi and radical cells: each is cut by its neighbors, nearest first, until no other particle can reach it.
 #pragma once
-#include "spatial/tree.h"
+#include "voronoi/node_fits.h"
 #include "voronoi/polyhedron.h"
 
 enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM };
@@ -34,6 +34,7 @@ ARGUMENT struct CellBatch {
     const i64* ids;          // by slot
     const double* weights;   // squared radii by slot, padded as the points are; null for Voronoi cells
     const double* heaviest;  // the greatest weight in each node
+    const double* fits;      // a NodeFit for each node
     double greatest_weight;  // in any block
     const double* shifts;    // of the images of the tree to search, none first
     i64 images;
@@ -59,7 +60,7 @@ class CellBuilder {
           center(tree.points[own]),
           weight(cells.weights ? cells.weights[own] : 0) {}
 
-    FUNCTION CellStatus build(const double* known) {
+    FLATTENED CellStatus build(const double* known) {
         batch.walls.start(center, cell);
         measure_reach();
         cut_by_list();
@@ -92,7 +93,7 @@ class CellBuilder {
     bool fits = true;
 
     struct Bunch {
-        double x[BUNCH], y[BUNCH], z[BUNCH], levels[BUNCH];
+        double x[BUNCH], y[BUNCH], z[BUNCH], levels[BUNCH], depths[BUNCH];
         i32 slots[BUNCH];
     };
 
@@ -113,29 +114,60 @@ class CellBuilder {
         fits = fits && cell.cut(offset, level_of(slot, distance2), depth * sqrt(distance2) * radius, i32(slot));
     }
 
-    // Tries particles in vectors against the vertices in `chosen`, and cuts by those that pass one.
-    INLINE void cut_by_bunch(const Bunch& bunch, int count, u64 chosen, double depth) {
+    // A set of vertices has a bit for each, or for each run of them in a cell of more than 64.
+    INLINE u64 all_vertices() const { return ~0ULL >> clamped(64 - cell.count, 0, 63); }
+    template <class Visit>
+    INLINE void for_each_run(u64 chosen, Visit visit) const {
+        const i32 length = (cell.count / (64 * REAL_LANES) + 1) * REAL_LANES;
+        for (; chosen && lowest_bit(chosen) * length < cell.count; chosen &= chosen - 1)
+            visit(lowest_bit(chosen), lowest_bit(chosen) * length,
+                  lesser((lowest_bit(chosen) + 1) * length, cell.count));
+    }
+
+    // Tries particles in vectors against the vertices in `chosen`. Returns those that pass one, and by how much.
+    INLINE u32 cutters_in(Bunch& bunch, int count, u64 chosen) const {
         u32 cutters = 0;
         constexpr int TOGETHER = REAL_LANES > 1 ? 2 : 1;
         for (int first = 0; first < count; first += TOGETHER * REAL_LANES) {
             Real highest[TOGETHER];
-            for (int part = 0; part < TOGETHER; ++part) highest[part] = as_reals(cell.count > 64 ? FAR : -FAR);
-            for (u64 rest = cell.count > 64 ? 0 : chosen; rest; rest &= rest - 1) {
-                const Point vertex = cell.vertex(lowest_bit(rest));
+            for (int part = 0; part < TOGETHER; ++part) highest[part] = as_reals(-FAR);
+            const auto try_vertex = [&](Point vertex) {
                 for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES)
                     highest[part] = greater(highest[part], load_reals(bunch.x + place) * vertex.x +
                                                                load_reals(bunch.y + place) * vertex.y +
                                                                load_reals(bunch.z + place) * vertex.z);
-            }
-            for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES)
+            };
+            if (cell.count <= 64)
+                for (u64 rest = chosen; rest; rest &= rest - 1) try_vertex(cell.vertex(lowest_bit(rest)));
+            else
+                for_each_run(chosen, [&](int, i32 begin, i32 end) {
+                    for (i32 number = begin; number < end; ++number) try_vertex(cell.vertex(number));
+                });
+            for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES) {
+                store_reals(bunch.depths + place, highest[part] - load_reals(bunch.levels + place));
                 cutters |= lanes_above(highest[part], load_reals(bunch.levels + place)) << place;
+            }
         }
-        cutters &= u32((1ULL << count) - 1);
-        for (u32 rest = cutters; rest; rest &= rest - 1) {
-            const int place = lowest_bit(rest);
+        return cutters & u32((1ULL << count) - 1);
+    }
+
+    // Where many cut, the deepest goes first, which spares the faces that it would take away again.
+    INLINE void cut_by_bunch(Bunch& bunch, int count, u64 chosen, double depth) {
+        u32 cutters = cutters_in(bunch, count, chosen);
+        if (cutters == 0) return;
+        const auto cut_at = [&](int place) {
             cut_by(bunch.slots[place], {bunch.x[place], bunch.y[place], bunch.z[place]}, depth);
+            cutters &= ~(1U << place);
+        };
+        for (int tries = 0; count_bits(cutters) > 4 && (tries == 0 || cell.count <= 64); ++tries) {
+            int deepest = lowest_bit(cutters);
+            for (u32 rest = cutters; rest; rest &= rest - 1)
+                deepest = bunch.depths[lowest_bit(rest)] > bunch.depths[deepest] ? lowest_bit(rest) : deepest;
+            cut_at(deepest);
+            cutters &= cutters_in(bunch, count, all_vertices());
         }
-        if (cutters) measure_reach();
+        while (cutters) cut_at(lowest_bit(cutters));
+        measure_reach();
     }
 
     INLINE void cut_by_list() {
@@ -154,26 +186,56 @@ class CellBuilder {
                 bunch.x[entry] = offset.x, bunch.y[entry] = offset.y, bunch.z[entry] = offset.z;
                 bunch.levels[entry] = level_of(bunch.slots[entry] = i32(neighbors[place]), covered2 = norm2(offset));
             }
-            cut_by_bunch(bunch, size, ~0ULL >> clamped(64 - cell.count, 0, 63), CLOSE);
+            cut_by_bunch(bunch, size, all_vertices(), CLOSE);
         }
         if (count < batch.k) covered2 = FAR;
     }
 
-    // The vertices, of the first 64, that something in a node could be nearer to; all bits if a later one could be.
-    INLINE u64 vertices_reached(i32 node, Point origin, double skipped2) const {
+    // A node, the vertices that something in it could be nearer to, and by how much.
+    struct Threat {
+        u64 vertices;
+        double depth;
+        i32 node, face_count;  // the cell's at the time
+    };
+
+    INLINE Threat threat_of(i32 node, Point origin, double skipped2, u64 chosen = ~0ULL) const {
+        Threat threat{0, 0, node, cell.face_count};
         const Bounds box{tree.box(node).lo - origin, tree.box(node).hi - origin};
-        if (norm2(box.gap(Point{0, 0, 0})) >= reach2 || norm2(box.span({0, 0, 0})) < skipped2) return 0;
-        const double excess = batch.weights ? batch.heaviest[node] - weight : 0;
-        u64 reached = 0;
-        cell.for_each_vector(0, cell.count, [&](i32 first, Real x, Real y, Real z) {
+        const double nearest2 = norm2(box.gap(Point{0, 0, 0})), heaviest = batch.weights ? batch.heaviest[node] : 0;
+        if (nearest2 >= reach2 || norm2(box.span({0, 0, 0})) < skipped2) return threat;
+        Real deepest{};
+        const auto compare = [&](double allowance, auto least_power) {
+            const auto reached = [&](Real x, Real y, Real z) {
+                const Real depths = (x * x + y * y + z * z) * (1 + 4e-15) - allowance - least_power(x, y, z);
+                deepest = greater(deepest, depths);
+                return u64(lanes_above(depths, Real{}));
+            };
+            if (cell.count <= 64)
+                cell.for_each_vector(0, cell.count, [&](i32 first, Real x, Real y, Real z) {
+                    threat.vertices |= reached(x, y, z) << first;
+                });
+            else
+                for_each_run(chosen, [&](int run, i32 begin, i32 end) {
+                    cell.for_each_vector(begin, end, [&](i32, Real x, Real y, Real z) {
+                        threat.vertices |= u64(reached(x, y, z) != 0) << run;
+                    });
+                });
+        };
+        const NodeFit& fit = reinterpret_cast<const NodeFit*>(batch.fits)[node];
+        if (fit.thin != 0) {
+            compare(weight + 1.8 * DISTANT * sqrt(nearest2) * radius,
+                    [&](Real x, Real y, Real z) { return fit.least_power(origin, x, y, z, heaviest); });
+        } else {
             const auto gap2 = [](Real value, double low, double high) {
                 return squared(greater(greater(low - value, value - high), Real{}));
             };
-            const Real distance2 =
-                gap2(x, box.lo.x, box.hi.x) + gap2(y, box.lo.y, box.hi.y) + gap2(z, box.lo.z, box.hi.z);
-            reached |= u64(lanes_above((x * x + y * y + z * z) * (1 + 1e-14) + excess, distance2)) << (first & 63);
-        });
-        return cell.count > 64 ? reached : reached & ~0ULL >> (64 - cell.count);
+            compare(weight - heaviest, [&](Real x, Real y, Real z) {
+                return gap2(x, box.lo.x, box.hi.x) + gap2(y, box.lo.y, box.hi.y) + gap2(z, box.lo.z, box.hi.z);
+            });
+        }
+        threat.vertices &= all_vertices();
+        threat.depth = greatest_lane(deepest);
+        return threat;
     }
 
     INLINE void cut_by_leaf(i32 node, Point origin, double skipped2, u64 chosen) {
@@ -196,13 +258,23 @@ class CellBuilder {
         cut_by_bunch(bunch, count, chosen, DISTANT);
     }
 
-    FUNCTION void cut_by_tree(i64 image) {
+    FLATTENED void cut_by_tree(i64 image) {
         const Point origin = center - point_at(batch.shifts, image);
         const double skipped2 = image == 0 ? covered2 : -1;
-        u64 reached = 0;
-        tree.walk_outward_by_node(
-            origin, [&](i32 node) { return (reached = vertices_reached(node, origin, skipped2)) != 0; },
-            [&](i32 node) { cut_by_leaf(node, origin, skipped2, reached); });
+        Threat stack[MOST_LEVELS];
+        stack[0] = threat_of(0, origin, skipped2);
+        for (int waiting = 1; waiting > 0;) {
+            Threat next = stack[--waiting];
+            if (next.face_count != cell.face_count) next = threat_of(next.node, origin, skipped2);
+            while (next.vertices && tree.child(next.node)) {
+                const Threat first = threat_of(tree.child(next.node), origin, skipped2, next.vertices),
+                             second = threat_of(first.node + 1, origin, skipped2, next.vertices);
+                next = first.depth > second.depth ? first : second;
+                stack[waiting] = first.depth > second.depth ? second : first;
+                waiting += stack[waiting].vertices != 0;
+            }
+            if (next.vertices) cut_by_leaf(next.node, origin, skipped2, next.vertices);
+        }
     }
 };
 

@@ -26,3 +26,40 @@ KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
         set_bounds(bounds, row, box);
     });
 }
+
+// Answers such probes: marks the points of least squared distance minus weight, if they could cut the vertex.
+KERNEL mark_least_power(Work work, Tree tree, const double* weights, const double* heaviest, const double* fits,
+                        double greatest_weight, const double* probes, u8* marks) {
+    for (i64 row : work) {
+        const Point center = point_at(probes + PROBE_COLUMNS * row, 0);
+        const double reach = probes[PROBE_COLUMNS * row + PROBE_REACH], rounding = 4e-15 * reach * reach;
+        double least = reach * reach - greatest_weight;
+        const auto bound_of = [&](i32 node) {
+            const NodeFit& fit = reinterpret_cast<const NodeFit*>(fits)[node];
+            const double weight = weights ? heaviest[node] : 0, by_box = norm2(tree.box(node).gap(center)) - weight;
+            if (fit.thin == 0 || by_box > least + rounding) return by_box;
+            // The last term spares the center of a sphere from a visit to every point.
+            return fit.least_power(center, 0.0, 0.0, 0.0, weight) +
+                   2e-13 * reach * largest_entry(tree.box(node).hi - tree.box(node).lo);
+        };
+        i32 stack[MOST_LEVELS] = {0};
+        for (int waiting = 1; waiting > 0;) {
+            i32 node = stack[--waiting];
+            double bound = bound_of(node);
+            while (bound <= least + rounding && tree.child(node)) {
+                const double first = bound_of(tree.child(node)), second = bound_of(tree.child(node) + 1);
+                stack[waiting] = tree.child(node) + (first <= second);
+                waiting += greater(first, second) <= least + rounding;
+                node = tree.child(node) + (first > second);
+                bound = lesser(first, second);
+            }
+            if (bound > least + rounding) continue;
+            const auto power = [&](i32 slot) {
+                return norm2(tree.points[slot] - center) - (weights ? weights[slot] : 0);
+            };
+            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) least = lesser(power(slot), least);
+            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
+                if (power(slot) <= least + rounding) marks[slot] = 1;
+        }
+    }
+}

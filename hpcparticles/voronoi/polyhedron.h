@@ -64,9 +64,7 @@ struct Polyhedron {
         Real largest{};
         for_each_vector(
             0, count, [&](i32, Real vx, Real vy, Real vz) { largest = greater(largest, vx * vx + vy * vy + vz * vz); });
-        for (int lane = 1; lane < REAL_LANES; ++lane)
-            lane_of(largest, 0) = greater(lane_of(largest, 0), lane_of(largest, lane));
-        return lane_of(largest, 0);
+        return greatest_lane(largest);
     }
 
     // Calls visit(first, x, y, z) on vectors of vertices. Past the last vertex they hold copies of the first.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, MutableMapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from hpcparticles.spatial.tree import Tree
 COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
 _FIRST_NEIGHBORS = 48
 _FIRST_CAPACITY = 192
+_FIT_DOUBLES = 23
 _DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 8, 14
 
 
@@ -42,6 +44,7 @@ class CellBatch(NamedTuple):
     ids: Array
     weights: Array | None
     heaviest: Array | None
+    fits: Array
     greatest_weight: float
     shifts: Array
     images: int
@@ -73,6 +76,7 @@ class CellSolver:
     def __init__(self, halo: Halo, walls: Walls, shifts: np.ndarray | None = None, greatest_weight: float = 0) -> None:
         self.halo, self.walls = halo, walls
         self.driver, self.backend = halo.driver, halo.backend
+        self._summarized: MutableMapping[Tree, tuple[Array | None, Array | None, Array]] = weakref.WeakKeyDictionary()
         self.shifts, self.greatest_weight = (
             self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts),
             greatest_weight,
@@ -82,6 +86,21 @@ class CellSolver:
         # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.
         return NeighborSearch(tree, block.shared["ids"], _FIRST_NEIGHBORS)
 
+    def _summaries(self, block: Block, tree: Tree) -> tuple[Array | None, Array | None, Array]:
+        """The weights by slot, and each node's greatest weight and fit."""
+        if tree not in self._summarized:
+            weights, heaviest = tree.weighted(block.shared["weights"]) if "weights" in block.shared else (None, None)
+            fits = self.backend.xp.empty((len(tree.nodes), _FIT_DOUBLES))
+            self.backend.launch("voronoi.fit_nodes", len(fits), tree, weights, fits)
+            self._summarized[tree] = weights, heaviest, fits
+        return self._summarized[tree]
+
+    def _mark(self, block: Block, tree: Tree, probes: Array, marks: Array) -> None:
+        summaries = self._summaries(block, tree)
+        self.backend.launch(
+            "voronoi.mark_least_power", len(probes), tree, *summaries, self.greatest_weight, probes, marks
+        )
+
     def build(self, block: Block, rows: Array, consume: Consumer, prove: bool = False) -> Array:
         """Hands the cells of these rows to `consume`. With `prove`, returns those that may need more ghosts instead."""
         xp = self.backend.xp
@@ -90,7 +109,7 @@ class CellSolver:
             return rows
         tree = block.tree()
         search = self._search(block, tree)
-        weights = tree.weighted(block.shared["weights"]) if "weights" in block.shared else (None, None)
+        weights, heaviest, fits = self._summaries(block, tree)
         wanted = xp.zeros(len(block.points), bool)
         wanted[rows] = True
         for slots, neighbors, distances in search.batches(wanted[tree.order]):
@@ -102,8 +121,9 @@ class CellSolver:
                     tree=tree,
                     walls=self.walls,
                     ids=search.ids,
-                    weights=weights[0],
-                    heaviest=weights[1],
+                    weights=weights,
+                    heaviest=heaviest,
+                    fits=fits,
                     greatest_weight=self.greatest_weight,
                     shifts=self.shifts,
                     images=len(self.shifts),
@@ -175,5 +195,5 @@ class CellSolver:
         driver, halo = self.driver, self.halo
         while driver.comm.any(any(len(rows) for rows in doubtful)):
             asked = driver.map(self._probe, halo.blocks, doubtful)
-            arrived = halo.fetch([probes for probes, _ in asked], by_power=self.greatest_weight > 0)
+            arrived = halo.fetch([probes for probes, _ in asked], self._mark)
             doubtful = [rows if count else rows[:0] for (_, rows), count in zip(asked, arrived)]

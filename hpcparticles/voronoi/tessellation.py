@@ -59,7 +59,7 @@ def tessellate(
             size = total_rows(driver, positions_of(positions)) * _BYTES_PER_CELL[bool(shapes)]
             count = size // _BYTES_PER_CELL[bool(shapes)]
             driver.require_memory(size, f"tessellating {count} particles", "use more nodes")
-            driver.plan_blocks(count, size, per_thread=True)
+            driver.plan_blocks(count, size)
             source, domain = source_and_domain(driver, positions, box, periodic, lattice, origin)
             intake, dims = domain.intake, len(domain.intake.box.lo)
             given = real_array(source.positions, "positions").reshape(-1, dims)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from measure import ONE_THREAD, Row, timed
@@ -56,6 +59,37 @@ def weights() -> Iterator[Row]:
     peer, expected = timed(lambda: weight_matrix(points, points, 30, [[2, 0], [0, 2]], phi="phs3", order=3), budget=8)
     assert abs(found - expected).max() < 1e-6 * abs(found).max()
     yield Row("Laplacian weights, 10⁵ nodes in 2D, k = 30, degree 3", ours, "treverhines-rbf", peer)
+
+
+def surfaces() -> Iterator[Row]:
+    steps = np.arange(10**5) + 0.5
+    z, turns = 1 - 2 * steps / len(steps), steps * (5**0.5 - 1) / 2 % 1
+    rings = np.sqrt(1 - z * z)
+    points = np.column_stack([rings * np.cos(2 * np.pi * turns), rings * np.sin(2 * np.pi * turns), z])
+    options = {"k": 50, "degree": 5, "operators": ["laplacian"], **ONE_THREAD}
+    plane, _ = timed(lambda: hp.build_stencils(np.random.default_rng(0).random((10**5, 2)), **options))
+    for surface in ("sphere", "estimate"):
+        ours, found = timed(lambda surface=surface: hp.build_stencils(points, surface=surface, **options))
+        assert_allclose(found.apply("laplacian", z), -2 * z, atol=1e-5)
+        yield Row(
+            f"Laplace-Beltrami weights, 10⁵ nodes, k = 50, degree 5, `{surface}`", ours, "ours in the plane", plane
+        )
+
+
+def products() -> Iterator[Row]:
+    for count in (4096, 10**6):
+        points = np.random.default_rng(0).random((count, 2))
+        found = hp.build_stencils(points, 31, operators=["dx"], order="hilbert", **ONE_THREAD)
+        matrix, values, repeats = found.matrix("dx"), found.points[:, 1] ** 3, 10**6 // count
+        ours, mine = timed(lambda: [found.apply("dx", values) for _ in range(repeats)][-1])  # noqa: B023
+        peer, theirs = timed(lambda: [matrix @ values for _ in range(repeats)][-1])  # noqa: B023
+        assert_allclose(mine, theirs, atol=1e-9)
+        yield Row(f"apply, {count:,} nodes, k = 31", ours / repeats, "SciPy's CSR product", peer / repeats)
+    script = [sys.executable, Path(__file__).with_name("apply_steps.py")]
+    apart = [subprocess.Popen([*script, str(10**6)], stdout=subprocess.PIPE) for _ in range(2)]
+    peer = max(float(each.communicate()[0]) for each in apart)
+    ours = float(subprocess.check_output(["mpiexec", "-n", "2", *script, str(2 * 10**6)]))
+    yield Row("apply on two ranks, 10⁶ nodes each", ours, "two separate runs", peer)
 
 
 def orderings() -> Iterator[Row]:

@@ -45,3 +45,20 @@ def thin_shape(kind, count, seed=0):
         "sheet": lambda: np.column_stack([u, v, 0.2 + 0.3 * u + 0.3 * v]),
         "shell": lambda: [0.49, 0.52, 0.47] + 0.4 * noise / np.linalg.norm(noise, axis=1)[:, None],
     }[kind]()
+
+
+def sphere(count):
+    steps = np.arange(count) + 0.5
+    z, angle = 1 - 2 * steps / count, np.pi * (1 + 5**0.5) * steps
+    return np.column_stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z])
+
+
+def torus(count):
+    """Nodes on the torus of radii 1 and 0.4, their normals, and its two angles."""
+    around = 2 * np.pi * (np.arange(count) + 0.5) / count
+    tube = even = 2 * np.pi * (np.arange(count) * (5**0.5 - 1) / 2 % 1)
+    for _ in range(30):  # for an even density
+        tube = even - 0.4 * np.sin(tube)
+    outward = np.column_stack([np.cos(around), np.sin(around), 0 * around])
+    normals = np.cos(tube)[:, None] * outward + np.outer(np.sin(tube), [0, 0, 1])
+    return outward + 0.4 * normals, normals, around, tube

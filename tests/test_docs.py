@@ -84,3 +84,7 @@ def test_the_script_that_saves_loads_and_plots(folder, ranks):
     expected = hp.estimate_density(writers.POSITIONS, 128, masses=writers.MASSES, box=8, project="z")
     np.testing.assert_allclose(hp.load("map.h5").values, expected.values)
     assert (folder / "map.png").stat().st_size
+
+
+def test_the_script_that_advects_the_bell():
+    run([*launcher(3), sys.executable, "-c", blocks(ROOT / "docs" / "stencils.md", "python")[1]])

@@ -43,7 +43,7 @@ class ArrayModule(Protocol):
 
 
 def is_device_array(array: object) -> bool:
-    return type(array).__module__.partition(".")[0] == "cupy"
+    return type(array) is not np.ndarray and type(array).__module__.partition(".")[0] == "cupy"
 
 
 def to_host(array: object) -> np.ndarray:

@@ -27,7 +27,7 @@ class _Work(ctypes.Structure):
     _fields_ = (
         ("count", ctypes.c_int64),
         ("chunk", ctypes.c_int64),
-        ("cursor", ctypes.POINTER(ctypes.c_int64)),
+        ("cursor", ctypes.c_void_p),
         ("thread", ctypes.c_int32),
         ("shared", ctypes.c_int32),
     )
@@ -72,9 +72,12 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 def locate_on_host(array: Array, writable: bool) -> int:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"must be a host array, not {type(array).__module__}.{type(array).__name__}")
-    if writable and not array.flags.writeable:
-        raise TypeError("must be writable")
-    return array.ctypes.data
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # a fraction of the time of `array.ctypes`
+    except (TypeError, ValueError):
+        if writable and not array.flags.writeable:
+            raise TypeError("must be writable") from None
+        return array.ctypes.data
 
 
 class CpuBackend(Backend):
@@ -109,7 +112,8 @@ class CpuBackend(Backend):
         packed = kernel.pack(arguments, locate_on_host)
         function = _entry_point(kernel.subpackage, kernel.name, self.level)
         threads = min(self._free_threads(), workers or items, items)
-        cursor = ctypes.pointer(ctypes.c_int64(0))
+        next_item = ctypes.c_int64(0)
+        cursor = ctypes.addressof(next_item)
         if threads == 1:
             function(_Work(items, items, cursor, 0, 0), *packed)
         elif threads:

@@ -25,6 +25,10 @@ SCALARS: dict[str, Any] = {
     "u64": ctypes.c_uint64,
 }
 _DTYPES = {name: np.dtype(ctype) for name, ctype in SCALARS.items()}
+_RANGES = {
+    name: range(np.iinfo(kind).min, np.iinfo(kind).max + 1) for name, kind in _DTYPES.items() if kind.kind != "f"
+}
+_REALS, _INTEGERS = (float, int, numbers.Real), (int, np.integer, np.bool_)
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(Work|Teams) work,([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^ARGUMENT struct (\w+) \{(.*?)(?:\n\n|\n\};)", re.MULTILINE | re.DOTALL)
@@ -47,35 +51,35 @@ class Parameter:
 
     def pack(self, value: Any, locate: Locator, owner: str) -> object:  # noqa: ANN401 - this is where it is checked
         """The value as ctypes takes it."""
-        label = f"{owner}.{self.name}"
-        if self.is_array:
-            return None if value is None else self._address(value, locate, label)
         if self.members:
-            return self.ctype(*(member.pack(getattr(value, member.name), locate, label) for member in self.members))
-        if not self.length:
-            return self._scalar(value, label)
-        if len(value) != self.length:
-            raise TypeError(f"{label} takes {self.length} values, not {len(value)}")
-        return self.ctype(*(self._scalar(entry, label) for entry in value))
-
-    def _address(self, array: np.ndarray, locate: Locator, label: str) -> int:
+            label = f"{owner}.{self.name}"
+            return self.ctype(*[member.pack(getattr(value, member.name), locate, label) for member in self.members])
         try:
-            address = locate(array, self.writable)
+            if self.is_array:
+                return None if value is None else self._address(value, locate)
+            if not self.length:
+                return self._scalar(value)
+            if len(value) != self.length:
+                raise TypeError(f"takes {self.length} values, not {len(value)}")
+            return self.ctype(*map(self._scalar, value))
         except TypeError as error:
-            raise TypeError(f"{label} {error}") from None
+            raise TypeError(f"{owner}.{self.name} {error}") from None
+
+    def _address(self, array: np.ndarray, locate: Locator) -> int:
+        address = locate(array, self.writable)
         if array.dtype != _DTYPES[self.type_name]:
-            raise TypeError(f"{label} must have dtype {_DTYPES[self.type_name]}, not {array.dtype}")
+            raise TypeError(f"must have dtype {_DTYPES[self.type_name]}, not {array.dtype}")
         if not array.flags.c_contiguous:
-            raise TypeError(f"{label} must be contiguous")
+            raise TypeError("must be contiguous")
         return address
 
-    def _scalar(self, value: object, label: str) -> float:
-        if self.type_name in ("double", "float"):
-            if isinstance(value, float | numbers.Real):
+    def _scalar(self, value: object) -> float:
+        if self.type_name not in _RANGES:
+            if isinstance(value, _REALS):
                 return float(value)
-        elif isinstance(value, int | np.integer | np.bool_) and SCALARS[self.type_name](int(value)).value == value:
+        elif isinstance(value, _INTEGERS) and int(value) in _RANGES[self.type_name]:
             return int(value)
-        raise TypeError(f"{label} must be a host number that fits {self.type_name}, not {value!r}")
+        raise TypeError(f"must be a host number that fits {self.type_name}, not {value!r}")
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
+
+import numpy as np
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
+from hpcparticles.io.formats import Format, output_format
+from hpcparticles.io.matrices import matrix_paths
 from hpcparticles.io.output import require_space
 from hpcparticles.neighbors.nodes import SEARCHES
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.route import fetch_rows
 from hpcparticles.stencils.ordering import ORDERS
-from hpcparticles.stencils.weights import DEFAULT_DEGREE, OPERATORS
+from hpcparticles.stencils.surface import SURFACES
+from hpcparticles.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE, OPERATORS
 
 EXAMPLE = "hpcparticles stencils halo.h5 -k 30 --order hilbert --operator laplacian -o stencils.h5"
 
@@ -33,25 +41,60 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--degree", type=int, metavar="P", help=f"of the polynomials that weights reproduce (default {DEFAULT_DEGREE})"
     )
+    parser.add_argument("--basis", metavar="r3|r5|…|gaussian", help=f"the radial function (default {DEFAULT_BASIS})")
+    parser.add_argument("--epsilon", type=float, metavar="E", help="of the Gaussians; by default each stencil's own")
+    parser.add_argument(
+        "--surface",
+        metavar="sphere|estimate|NX,NY,NZ|FILE",
+        help="the nodes lie on one; its normals may be fields of the input, or a file",
+    )
+    parser.add_argument("--at", type=Path, metavar="FILE", help="make the rows for these points, not for the nodes")
     parser.add_argument("--distances", action="store_true", help="write the distances too")
-    shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
+    shared.add_common(parser, "the HDF5 file to write, a matrix (.npz, .mtx), or a picture: .png, .svg or .pdf")
+
+
+def _normals(session: Session, particles: hp.Particles, fields: list[str]) -> np.ndarray:
+    if fields:
+        return np.column_stack([particles.fields[name] for name in fields])
+    normals = hp.read_particles(session.options.surface, comm=session.world)
+    if normals.total != particles.total:
+        raise InputError(f"{session.options.surface} has {normals.total} normals for {particles.total} nodes")
+    rows, bounds = particles.start + np.arange(len(particles.positions)), session.comm.bounds(len(normals.positions))
+    return fetch_rows(Driver(session.world, "cpu"), rows, bounds, normals.positions)
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    if options.degree is not None and not options.operator:
-        raise InputError("--degree applies to weights, so it needs an --operator")
-    with Session.open(world, options, [options.output], [options.input]) as session:
-        particles = session.read()
+    given = {
+        name: value
+        for name in ("degree", "basis", "epsilon", "surface")
+        if (value := getattr(options, name)) is not None
+    }
+    for name in () if options.operator else given:
+        raise InputError(f"--{name} applies to weights, so it needs an --operator")
+    has_normals = options.surface not in (None, *SURFACES)
+    in_file = has_normals and Path(options.surface).exists()
+    if has_normals and not in_file and "," not in options.surface:
+        raise InputError(
+            f"--surface takes sphere, estimate, fields such as nx,ny,nz, or a file, not {options.surface!r}"
+        )
+    fields = options.surface.split(",") if has_normals and not in_file else []
+    outputs = [options.output]
+    if output_format("stencils", options.output) is Format.MATRIX:
+        outputs = list(matrix_paths(options.output, options.operator).values())
+    inputs = [Path(path) for path in (options.input, options.at, in_file and options.surface) if path]
+    with Session.open(world, options, outputs, inputs) as session:
+        particles = session.read(fields)
+        at = hp.read_particles(options.at, comm=world) if options.at else None
         tables = 1 + options.distances + len(options.operator)
         require_space(
-            session.comm, options.output, 8 * particles.total * (4 + tables * min(options.k, particles.total))
+            session.comm, options.output, 8 * (at or particles).total * (4 + tables * min(options.k, particles.total))
         )
-        settings = {name: getattr(options, name) for name in ("k", "order", "search", "resolution")}
-        if options.operator:
-            settings["degree"] = DEFAULT_DEGREE if options.degree is None else options.degree
-        wanted = {"operators": options.operator, "distances": options.distances, "bandwidth": True}
-        result = hp.build_stencils(particles, **wanted, **settings, **session.domain(particles), **session.running)
+        given |= {name: getattr(options, name) for name in ("k", "order", "search", "resolution", "distances")}
+        given |= {"surface": _normals(session, particles, fields)} if has_normals else {}
+        given |= {"operators": options.operator, "at": at.positions if at else None, "bandwidth": True}
+        result = hp.build_stencils(particles, **given, **session.domain(particles), **session.running)
         session.note_box(result.box, result)
         session.save(result)
-        session.summary["stencils"] = ", ".join([f"{result.total} of {options.k} nodes", *result.operators])
-        session.summary["bandwidth"] = "{} before, {} after, in {} order".format(*result.bandwidth or (), options.order)
+        session.summary["stencils"] = ", ".join([f"{(at or particles).total} of {options.k} nodes", *result.operators])
+        if result.bandwidth:
+            session.summary["bandwidth"] = "{} before, {} after, in {} order".format(*result.bandwidth, options.order)

@@ -15,6 +15,7 @@ class Format(enum.Enum):
     DOTS = enum.auto()
     TABLE = enum.auto()
     RECORD = enum.auto()
+    MATRIX = enum.auto()
 
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
@@ -23,6 +24,7 @@ _OWN = {
     "halftone": {".svg": Format.DOTS, ".png": Format.DOTS, ".csv": Format.TABLE},
     "tessellate": {".csv": Format.TABLE},
     "spectrum": {".csv": Format.TABLE},
+    "stencils": {".npz": Format.MATRIX, ".mtx": Format.MATRIX},
     "pack": {".json": Format.RECORD},
 }
 _NAMED_FORMATS = """

@@ -17,6 +17,7 @@ from hpcparticles.hints import Setting
 from hpcparticles.io.hdf5 import Whole
 from hpcparticles.io.readers.plain_hdf5 import restore_geometry
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.stencils.product import Product
 
 if TYPE_CHECKING:
     from hpcparticles.particles import Particles
@@ -188,7 +189,9 @@ def _load_cells(file: Stored) -> hp.Tessellation:
 
 
 def _stencils_contents(stencils: hp.Stencils, comm: Communicator) -> Contents:
-    datasets = {name: getattr(stencils, name) for name in ("points", "indices", "permutation", "distances", "ids")}
+    datasets = {
+        name: getattr(stencils, name) for name in ("points", "indices", "permutation", "distances", "ids", "at")
+    }
     datasets |= {f"operators/{name}": weights for name, weights in stencils.operators.items()}
     return {"box": np.array(stencils.box), "bandwidth": stencils.bandwidth}, datasets
 
@@ -201,11 +204,13 @@ def _load_stencils(file: Stored) -> hp.Stencils:
         distances=file.optional("distances"),
         permutation=file.rows("permutation"),
         operators=file.group("operators", rows),
-        start=rows.start,
-        total=len(file.file["indices"]),
+        start=file.share("points").start,
+        total=len(file.file["points"]),
         box=file.corners(),
         bandwidth=None if bandwidth is None else tuple(bandwidth.tolist()),
         ids=file.optional("ids"),
+        at=file.optional("at"),
+        _product=Product(file.comm),
         **file.rest(),
     )
 

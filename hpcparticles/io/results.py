@@ -11,6 +11,7 @@ from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.formats import Format, output_format
 from hpcparticles.io.hdf5 import open_result, write_result
 from hpcparticles.io.layouts import LAYOUTS, Stored
+from hpcparticles.io.matrices import write_matrices
 from hpcparticles.io.output import check_outputs
 from hpcparticles.io.pictures import save_picture
 from hpcparticles.io.record import write_record
@@ -33,7 +34,8 @@ def save(
 
     `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which for
     stipples is the dots alone: an SVG `width` wide, such as "200mm", or a PNG `scale` times as large as the image.
-    `.csv` gives a table, where the result has one. With `comm`, all ranks write their parts into the one file.
+    `.csv` gives a table, where the result has one, and `.npz` and `.mtx` the matrices of stencils.
+    With `comm`, all ranks write their parts into the one file.
     """
     ranks, path = Communicator.of(comm), Path(path)
     with ranks.guard():
@@ -55,6 +57,9 @@ def save(
                 return dots.write_dots(ranks, path, result, width, scale)
         if format is Format.TABLE:
             return write_table(ranks, path, [result])
+        if format is Format.MATRIX:
+            assert isinstance(result, hp.Stencils)
+            return write_matrices(ranks, path, result)
         if format is Format.RECORD:
             assert isinstance(result, hp.Packing)
             return write_record(ranks, path, result)

@@ -61,6 +61,10 @@ class Nodes:
             self.halo(diameter).cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
         return [each for each in surplus if each is not None]
 
+    def cover_again(self, k: int, queries: Sequence[Array], diameter: float) -> None:
+        """For a larger k, in blocks that have ghosts already."""
+        self.halo(diameter).cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
+
     def _set_aside(self, block: Block, k: int) -> tuple[Array, Array, Array] | None:
         surplus = surplus_copies(self.backend, block.points, k)
         if surplus is None:

@@ -36,9 +36,12 @@ class Neighbors(Result):
         return f"{self.indices.size} of {queries} queries"
 
 
-class _Queries:
-    def __init__(self, driver: Driver, nodes: Nodes, queries: ArrayLike) -> None:
-        points, self.bounds, extent = checked_points(driver, queries, [nodes.dims], "queries")
+class Queries:
+    """Points in the blocks of the nodes around them."""
+
+    def __init__(self, driver: Driver, nodes: Nodes, queries: ArrayLike, name: str = "queries") -> None:
+        points, self.bounds, extent = checked_points(driver, queries, [nodes.dims], name)
+        self.points = points
         if nodes.box.wraps:
             points = nodes.box.wrap(driver.backend, points)
             extent = Box(*np.where(nodes.box.periodic, [nodes.box.lo, nodes.box.hi], [extent.lo, extent.hi]))
@@ -46,6 +49,10 @@ class _Queries:
         points = in_three_dimensions(driver.backend, points)
         self.route = Route.by_position(driver, nodes.partition, points)
         self.centers = self.route.send(points)
+
+    def rows(self) -> list[Array]:
+        """The input row of each center."""
+        return self.route.send(self.route.backend.xp.arange(*self.bounds[self.route.comm.rank :][:2]))
 
 
 def query_nearest(
@@ -70,7 +77,7 @@ def query_nearest(
         driver.require_memory(size, "the query", "use a smaller k or more nodes")
         driver.plan_blocks(count, size)
         nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic), search)
-        asked, k, xp = _Queries(driver, nodes, queries), checked_k(k, nodes.total), driver.backend.xp
+        asked, k, xp = Queries(driver, nodes, queries), checked_k(k, nodes.total), driver.backend.xp
         nodes.cover(k, asked.centers, asked.diameter)
 
         def nearest(block: Block, centers: Array) -> tuple[Array, Array]:
@@ -106,7 +113,7 @@ def query_ball(
         radius, count = positive_number("radius", radius), total_rows(driver, points)
         driver.plan_blocks(count, 1000 * count)
         nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic))
-        asked, xp = _Queries(driver, nodes, points if queries is None else queries), driver.backend.xp
+        asked, xp = Queries(driver, nodes, points if queries is None else queries), driver.backend.xp
         halo = nodes.halo(asked.diameter)
         halo.fetch([halo.probes(centers, radius) for centers in asked.centers])
 
@@ -121,7 +128,7 @@ def query_ball(
         lists = driver.map(lambda *row: _sorted_balls(nodes, radius, *row), nodes.blocks, asked.centers, counts)
         nothing = xp.empty(0, np.int64)
         sizes, *entries = (xp.concatenate(parts) for parts in zip((nothing, nothing, xp.empty(0)), *lists))
-        rows = xp.concatenate([nothing, *asked.route.send(xp.arange(*asked.bounds[driver.comm.rank :][:2]))])
+        rows = xp.concatenate([nothing, *asked.rows()])
         offsets, entries = place_lists(driver, rows, asked.bounds, sizes, entries)
         return Neighbors(
             *(like_input(array, points) for array in (*entries, offsets)),

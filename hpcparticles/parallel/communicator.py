@@ -155,7 +155,7 @@ class Communicator:
         """Every rank's rows on rank 0, and none elsewhere."""
         rows = to_host(rows)
         backend = CpuBackend()
-        parts = [message.arrays[0] for message in self.deliver(backend, [Message(0, None, [rows])])]
+        parts = [message.arrays[0] for message in self.deliver(backend, [Message(0, None, [rows])] * bool(len(rows)))]
         return backend.join(parts or [rows[:0]])
 
     def deliver(self, backend: Backend, messages: Sequence[Message]) -> list[Message]:
@@ -176,7 +176,8 @@ class Communicator:
             for source, announced in self._announce(outgoing)
             for header, layouts in announced
         ]
-        self._transfer(list(itertools.chain(*outgoing.values())), incoming)
+        self.check()  # every buffer is allocated by now
+        self.transfer(list(itertools.chain(*outgoing.values())), incoming)
         for message in incoming:
             arrays = [backend.asarray(array) for array in message.arrays]
             arrived.append(message._replace(arrays=arrays))
@@ -197,12 +198,12 @@ class Communicator:
         self.traffic["messages"] += len(requests)
         return announcements
 
-    def _transfer(self, outgoing: list[Message], incoming: list[Message]) -> None:
+    def transfer(self, outgoing: list[Message], incoming: list[Message]) -> None:
+        """For arrays whose shapes both sides know."""
         sends, receives = (
             [(piece, message.rank) for message in messages for array in message.arrays for piece in byte_pieces(array)]
             for messages in (outgoing, incoming)
         )
-        self.check()  # every buffer is allocated by now
         requests = [self.mpi.Irecv(piece, rank, _DATA_TAG) for piece, rank in receives]
         requests += [self.mpi.Isend(piece, rank, _DATA_TAG) for piece, rank in sends]
         _mpi().Request.Waitall(requests)

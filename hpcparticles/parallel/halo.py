@@ -30,7 +30,7 @@ class Halo:
         self.driver, self.backend, self.blocks = driver, driver.backend, blocks
         self.shifts, self.diameter = shifts, diameter
         self.alone = driver.block_count == 1 and len(shifts) == 1
-        extents = [] if self.alone else [bounding_box(self.backend, block.points) for block in blocks]
+        extents = [] if self.alone else [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
         self._extents = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
         self._occupied = np.flatnonzero(np.isfinite(self._extents[:, 0, 0]))
         self._rounding = 1e-14 * (np.abs(self._extents[self._occupied]).max(initial=0) + np.abs(shifts).max())

@@ -116,29 +116,26 @@ def place_lists(
     return offsets, [backend.take_runs(values, own_starts, offsets) for values in entries]
 
 
-def sorted_places(driver: Driver, keys: Array, ties: Array) -> Array:
-    """Where each row falls among all ranks' rows, by key and then by `ties`: a sample sort."""
-    comm, backend, xp = driver.comm, driver.backend, driver.backend.xp
+def sorted_places(driver: Driver, *keys: Array) -> Array:
+    """Where each row falls among all ranks' rows, by the first key, then the second and so on: a sample sort."""
+    comm, backend, xp, count = driver.comm, driver.backend, driver.backend.xp, len(keys[0])
     destinations = None
     if comm.size > 1:
-        order = backend.sort_order(keys, ties)
-        stride = max(comm.sum(len(keys)) // (_SORT_SAMPLES_PER_RANK * comm.size), 1)
-        samples = [comm.concatenate(to_host(column[order[::stride]])) for column in (keys, ties)]
+        order = backend.sort_order(*keys)
+        stride = max(comm.sum(count) // (min(_SORT_SAMPLES_PER_RANK, max((1 << 20) // comm.size, 32)) * comm.size), 1)
+        samples = [comm.concatenate(to_host(column[order[::stride]])) for column in keys]
         picked = np.lexsort(samples[::-1])[
             np.arange(1, comm.size) * len(samples[0]) // comm.size if len(samples[0]) else []
         ]
         # Sorted in among the rows, the splitters mark where each rank's share begins.
         merged = backend.sort_order(
-            *(
-                xp.concatenate([backend.asarray(sample[picked]), column[order]])
-                for sample, column in zip(samples, (keys, ties))
-            )
+            *(xp.concatenate([backend.asarray(sample[picked]), column[order]]) for sample, column in zip(samples, keys))
         )
         is_row = merged >= len(picked)
-        destinations = xp.empty(len(keys), np.int64)
+        destinations = xp.empty(count, np.int64)
         destinations[order] = xp.cumsum(~is_row)[is_row]
-    route = Route(driver, destinations, len(keys), to_ranks=True)
-    order = backend.sort_order(route.send(keys)[0], route.send(ties)[0])
+    route = Route(driver, destinations, count, to_ranks=True)
+    order = backend.sort_order(*(route.send(column)[0] for column in keys))
     places = xp.empty(len(order), np.int64)
     places[order] = xp.arange(len(order)) + comm.bounds(len(order))[comm.rank]
     return route.back([places], dtype=np.int64)
@@ -152,3 +149,10 @@ def sorted_rows(driver: Driver, keys: Array, ties: Array, rows: Array, bounds: S
     own = xp.empty((bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], *rows.shape[1:]), rows.dtype)
     place_rows(driver, sorted_places(driver, keys, ties), bounds, [(rows, own)])
     return own
+
+
+def placed(driver: Driver, rows: Array, bounds: Sequence[int], values: Array) -> Array:
+    """The values at their `rows` of a distributed array in which each rank has as many as it gives."""
+    target = driver.backend.xp.empty_like(values)
+    place_rows(driver, rows, bounds, [(values, target)])
+    return target

@@ -92,7 +92,9 @@ def _cells(cells: hp.Tessellation, comm: Communicator) -> Sketch:
 
 
 def _stencils(stencils: hp.Stencils, comm: Communicator) -> Sketch:
-    return _thinned(comm, _MOST_ROWS, indices=stencils.indices, points=stencils.points)
+    centers = stencils.points if stencils.at is None else stencils.at
+    rows = _thinned(comm, _MOST_ROWS, indices=stencils.indices, points=centers)
+    return rows | {"count": np.array(comm.sum(len(centers)))}
 
 
 def _neighbors(found: hp.Neighbors, comm: Communicator) -> Sketch:

@@ -14,8 +14,8 @@ from hpcparticles.plots.sketches import Sketch
 
 def draw_stencils(stencils: hp.Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
     pattern, *others = panels(ax, 13, 6.6, (1, 1))
-    rows, count = sketch["rows"], stencils.total
-    columns, bins = int(max(count, sketch["indices"].max(initial=0) + 1)), min(count, 600)
+    rows, count = sketch["rows"], max(int(sketch["count"]), 1)
+    columns, bins = int(max(stencils.total, sketch["indices"].max(initial=0) + 1)), min(count, 600)
     filled = np.zeros((bins, bins), bool)
     filled[rows[:, None] * bins // count, sketch["indices"].astype(np.int64) * bins // columns] = True
     pattern.imshow(filled, cmap="Greys", vmin=0, vmax=1, extent=(0, columns, count, 0), interpolation="nearest")

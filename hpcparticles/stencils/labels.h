@@ -1,6 +1,6 @@
-// From slots to node numbers.
+// Numbering the nodes.
 #pragma once
-#include "backend/portable.h"
+#include "spatial/geometry.h"
 
 // Replaces slots by their new rows, and gives each stencil's width in the input's numbering and in the new one.
 KERNEL relabel(Work work, const i64* ids, const i64* rows, i64 k, i64* stencils, i64* widths) {
@@ -16,5 +16,13 @@ KERNEL relabel(Work work, const i64* ids, const i64* rows, i64 k, i64* stencils,
         }
         widths[item] = before;
         widths[work.count + item] = after;
+    }
+}
+
+KERNEL bound_runs(Work work, const double* points, const i64* starts, double* boxes) {
+    for (i64 run : work) {
+        Bounds box;
+        for (i64 row = starts[run]; row < starts[run + 1]; ++row) box.include(point_at(points, row));
+        set_bounds(boxes, run, box);
     }
 }

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.errors import one_of
+from hpcparticles.errors import InputError, one_of
 from hpcparticles.hints import Corners
 from hpcparticles.result import Result
+from hpcparticles.stencils.product import Product
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
 class Stencils(Result):
     """The rows from `start` on, in the new numbering, of `total`.
 
-    `permutation` gives each one's input row, and `ids` its id, if the input had ids.
+    `permutation` gives each one's input row, and `ids` its id, if the input had ids. With `at`, the rows of
+    `indices`, `distances` and the operators are those of this rank's `at`, and `points` are still the nodes.
     """
 
     kind = "stencils"
@@ -34,6 +37,21 @@ class Stencils(Result):
     box: Corners
     bandwidth: tuple[int, int] | None  # before and after the ordering, if asked for
     ids: Array | None = None
+    at: Array | None = None
+    _product: Product = field(default_factory=Product, compare=False, kw_only=True)
+
+    def apply(self, operator: str, values: ArrayLike) -> Array:
+        """The operator on values at this rank's `points`, of shape (N,) or (N, …). Every rank must call it."""
+        if self._product.comm.size != self.ranks:
+            raise InputError(f"these stencils are one part of {self.ranks}, apart from their ranks; save and load them")
+        weights = self.operators[one_of("operator", operator, self.operators)]
+        return self._product(operator, weights, self.indices, len(self.points), values)
+
+    def csr(self, operator: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This rank's rows as PETSc takes them: row starts, global columns in rising order, and weights."""
+        matrix = self.matrix(operator)
+        matrix.sort_indices()
+        return matrix.indptr, matrix.indices, matrix.data
 
     def matrix(self, operator: str) -> csr_matrix:
         """This rank's rows of an operator, as a SciPy CSR matrix."""

@@ -15,6 +15,7 @@ with Monitor().watching() as monitor:
     if status := main.main([*sys.argv[1:], "--quiet"]):
         sys.exit(status)
 comm = Communicator.of(world())
-ranks = comm.allgather({**monitor.counts, **comm.traffic, "memory": peak_memory()})
+job = sum(seconds for phase, seconds in monitor.seconds.items() if phase not in ("read", "write"))
+ranks = comm.allgather({**monitor.counts, **comm.traffic, "memory": peak_memory(), "job_ms": 1000 * job})
 if comm.rank == 0:
     print(json.dumps(ranks))

@@ -112,7 +112,24 @@ def ranks() -> Rows:
             ]
 
 
-TABLES = {each.__name__: each for each in (cores, sizes, ranks)}
+def blocks() -> Rows:
+    yield ["Blocks", "Seconds", "Against 16 blocks", "ms a block"]
+    line, first = f"density {particles('cnfw', 1_000_000)} --grid 256", 0.0
+    for count in (16, 128, 512, 2048, 10_000):
+        seconds = min(run(f"{line} --blocks {count}")[1][0]["job_ms"] for _ in range(1 + 2 * (count < 1000))) / 1000
+        first = first or seconds
+        yield [f"{count:,}", f"{seconds:.2f}", f"{seconds / first:.2f}×", f"{1000 * seconds / count:.1f}"]
+
+
+def latency() -> Rows:
+    yield ["On two ranks of one node", "µs"]
+    done = subprocess.run(
+        ["mpiexec", "-n", "2", sys.executable, COUNTER.with_name("latency.py")], check=True, stdout=subprocess.PIPE
+    )
+    yield from ([name, f"{1e6 * seconds:.0f}"] for name, seconds in json.loads(done.stdout).items())
+
+
+TABLES = {each.__name__: each for each in (cores, sizes, blocks, latency, ranks)}
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
     for name in sys.argv[1:] or TABLES:

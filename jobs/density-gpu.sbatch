@@ -1,11 +1,11 @@
 #!/bin/bash
 # sbatch jobs/density-gpu.sbatch [SNAPSHOT]
 #SBATCH --job-name=density --time=01:00:00
-#SBATCH --nodes=2 --ntasks-per-node=4 --gpus-per-task=1
+#SBATCH --nodes=2 --ntasks-per-node=4 --gpus-per-node=4
 
 # Site settings. Add --account and --partition above, and any module loads here.
 HPCPARTICLES=${HPCPARTICLES:-$PWD/.venv/bin/hpcparticles}
 MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
 srun --mpi="$MPI" "$HPCPARTICLES" \
-    density "${1:-snapshot.hdf5}" --grid "${GRID:-2048}" --project z -o density.h5 --png density.png --backend gpu
+    density "${1:-snapshot.hdf5}" --grid "${GRID:-2048}" --project z -o "density-$SLURM_JOB_ID.h5" --png "density-$SLURM_JOB_ID.png" --backend gpu

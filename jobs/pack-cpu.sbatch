@@ -8,9 +8,9 @@
 HPCPARTICLES=${HPCPARTICLES:-$PWD/.venv/bin/hpcparticles}
 MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
-saved() { stat -c %y packing.h5.checkpoint 2>/dev/null; }
+saved() { stat -c %y "packing-$SLURM_JOB_ID.h5.checkpoint" 2>/dev/null; }
 before=$(saved)
 srun --mpi="$MPI" --cpus-per-task="$SLURM_CPUS_PER_TASK" "$HPCPARTICLES" \
-    pack --shape "${1:-dimer}" --size "${SIZE:-5000}" -o packing.h5 --backend cpu --resume && exit
+    pack --shape "${1:-dimer}" --size "${SIZE:-5000}" -o "packing-$SLURM_JOB_ID.h5" --backend cpu --resume && exit
 # A run that stopped with a new checkpoint goes back in the queue.
 [ "$(saved)" != "$before" ] && scontrol requeue "$SLURM_JOB_ID"

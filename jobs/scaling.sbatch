@@ -1,6 +1,6 @@
 #!/bin/bash
 # sbatch jobs/scaling.sbatch
-# Strong scaling of density on 1, 2, 4, ... ranks. The times go to scaling.csv.
+# Strong scaling of density on 1, 2, 4, ... ranks. The times go to scaling-JOBID.csv.
 #SBATCH --job-name=scaling --time=02:00:00 --nodes=4 --ntasks-per-node=32
 
 # Site settings. Add --account and --partition above, and any module loads here.
@@ -8,11 +8,12 @@ HPCPARTICLES=${HPCPARTICLES:-$PWD/.venv/bin/hpcparticles}
 MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
 set -euo pipefail
-srun --mpi="$MPI" "$HPCPARTICLES" sample cnfw -n "${PARTICLES:-16777216}" -o scaling-halo.h5
-echo ranks,seconds >scaling.csv
+name=scaling-$SLURM_JOB_ID
+srun --mpi="$MPI" "$HPCPARTICLES" sample cnfw -n "${PARTICLES:-16777216}" -o "$name-halo.h5"
+echo ranks,seconds >"$name.csv"
 for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
     nodes=$(((ranks + SLURM_NTASKS_PER_NODE - 1) / SLURM_NTASKS_PER_NODE))
     srun --mpi="$MPI" --nodes="$nodes" --ntasks="$ranks" "$HPCPARTICLES" \
-        density scaling-halo.h5 --grid "${GRID:-2048}" --project z --threads 1 -o "scaling-$ranks.h5" |
-        awk -v ranks="$ranks" '$1 == "seconds" { print ranks "," $2 }' >>scaling.csv
+        density "$name-halo.h5" --grid "${GRID:-2048}" --project z --threads 1 -o "$name-$ranks.h5" |
+        awk -v ranks="$ranks" '$1 == "seconds" { print ranks "," $2 }' >>"$name.csv"
 done

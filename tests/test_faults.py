@@ -21,7 +21,7 @@ KILL = "os.kill(os.getpid(), signal.SIGKILL)"
 
 def planted(target, action, call=1, rank=1):
     """A prelude that makes one rank do `action` on entering a method for the given time."""
-    module, owner, method = target.rsplit(".", 2)
+    module, owner, method = target.rsplit(".", 2)  # the owner is a class or a module
     return f"""
 import itertools, os, resource, signal, numpy
 from hpcparticles.{module} import {owner} as owner
@@ -36,14 +36,14 @@ owner.{method} = faulty
 
 FAULTS = {
     "killed in mid-run": planted("packing.block.PackingBlock.split", KILL, 3),
-    "killed in mid-write": planted("parallel.communicator.Communicator.write_at", KILL, 3),
+    "killed in mid-write": planted("io.hdf5.write_pieces", KILL, 3),
     "exception": planted("packing.block.PackingBlock.split", "1 / 0", 3),
     "failed allocation": planted("packing.block.PackingBlock.split", "numpy.empty(1 << 58)", 3),
     "full disk": planted(
         "packing.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0
     ),
     "disk fills in mid-write": planted(
-        "parallel.communicator.Communicator.write_at", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
+        "io.hdf5.write_pieces", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
     ),
 }
 

@@ -1,5 +1,6 @@
 """Other ways to build, install and launch the package."""
 
+import re
 import shutil
 import sys
 import sysconfig
@@ -144,6 +145,9 @@ def test_the_sbatch_scripts_on_a_private_slurm(folder):
     log = run(
         ["bash", ROOT / "tests/cluster/private_slurm.sh", sys.executable, ROOT / "tests/cluster/submit_jobs.py"]
     ).stdout
+    assert "from halftone-" in log
+    for path in list(Path().glob("*-[0-9]*.*")):
+        path.rename(re.sub(r"-\d+", "", path.name, count=1))  # each has its job's number
     halo = np.load("halo.npy")
     assert_allclose(datasets("density.h5")["density"], hp.estimate_density(halo, 24, project="z").values)
     assert_array_equal(datasets("stencils.h5")["indices"], hp.build_stencils(halo, 20, order="hilbert").indices)
@@ -152,7 +156,6 @@ def test_the_sbatch_scripts_on_a_private_slurm(folder):
     assert np.loadtxt("scaling.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [1, 2]
     for words in (
         "stopped by a signal",
-        "from halftone.h5.checkpoint",
         "2 ranks",
         "srun started 2 tasks",
         "status is 2",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ class Grain(NamedTuple):
     """How finely work is best cut for a kind of processor. Jobs read these in place of asking which they have."""
 
     pass_rows: int  # in one item of a kernel that only streams through rows
+    serial_rows: int  # that one worker handles sooner than several launches do
     double_lanes: int  # items of double-precision work that one worker takes at once, at most
     tile_edge: int  # of the least tile of grid points
     tiles: int  # in a launch, at most
@@ -110,15 +112,24 @@ class Backend(ABC):
                 return rows[: int(total[0])]
             guess = int(total[0])
 
-    def split_by(self, labels: Array, count: int) -> dict[int, Array]:
-        """The rows that bear each label below `count`, in rising order; labels that no row bears are left out."""
-        if not len(labels):
-            return {}
+    def runs_by(self, labels: Array, count: int) -> tuple[Array, dict[int, slice]]:
+        """The stable order by labels below `count`, and the run of it that each label has, if any."""
         # NumPy sorts 16-bit keys by counting.
         order = self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
-        sizes = to_host(self.xp.bincount(labels, minlength=count))
-        ends = np.cumsum(sizes).tolist()
-        return {label: order[ends[label] - int(sizes[label]) : ends[label]] for label in np.flatnonzero(sizes).tolist()}
+        if count <= len(labels):
+            sizes = to_host(self.xp.bincount(labels, minlength=count))
+            present, sizes = np.flatnonzero(sizes), sizes[sizes > 0]
+        else:
+            present, sizes = np.unique(to_host(labels), return_counts=True)
+        return order, {
+            label: slice(*run)
+            for label, run in zip(present.tolist(), itertools.pairwise([0, *np.cumsum(sizes).tolist()]))
+        }
+
+    def split_by(self, labels: Array, count: int) -> dict[int, Array]:
+        """The rows that bear each label below `count`, in rising order; labels that no row bears are left out."""
+        order, runs = self.runs_by(labels, count) if len(labels) else (labels, {})
+        return {label: order[run] for label, run in runs.items()}
 
     def bincount(self, labels: Array, count: int, weights: Array | None = None) -> Array:
         """As NumPy's, with at least `count` entries. CuPy's refuses an empty array before version 14.2."""

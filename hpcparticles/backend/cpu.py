@@ -87,6 +87,7 @@ class CpuBackend(Backend):
     xp = cast(ArrayModule, np)
     grain = Grain(
         pass_rows=1 << 14,
+        serial_rows=1 << 16,
         double_lanes=8,
         tile_edge=32,
         tiles=1 << 12,

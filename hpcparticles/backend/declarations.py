@@ -115,6 +115,7 @@ def kernel_source(subpackage: str) -> str:
     return "".join(expand(header.relative_to(PACKAGE_FOLDER).as_posix()) for header in headers)
 
 
+@functools.cache
 def declarations(subpackage: str) -> dict[str, Declaration]:
     # Two threads that both parsed would each make struct types of their own, which ctypes does not let mix.
     with _parsing:

@@ -49,6 +49,7 @@ class GpuBackend(Backend):
     xp = cupy
     grain = Grain(
         pass_rows=64,
+        serial_rows=256,
         double_lanes=1,
         tile_edge=4,
         tiles=1 << 17,

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import resource
 import sys
 from pathlib import Path
 
 import psutil
+
+_THREAD_SPACE = 72 << 20  # a stack, and an arena of the C library
 
 
 @functools.cache
@@ -30,3 +33,14 @@ def peak_memory() -> int:
         # Unlike ru_maxrss, this figure does not inherit the peak of the parent process.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def address_room(threads: int) -> float:
+    """What `ulimit -v` and `ulimit -d` leave of this process's address space, once its threads have started."""
+    room = math.inf
+    for kind, field, reserve in ((resource.RLIMIT_AS, "vms", _THREAD_SPACE), (resource.RLIMIT_DATA, "data", 1 << 23)):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            used = getattr(psutil.Process().memory_info(), field, 0)
+            room = min(room, limit - used - reserve * threads * (threads > 1))
+    return max(room, 0)

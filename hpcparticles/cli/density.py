@@ -13,7 +13,7 @@ from hpcparticles.cli.session import Session
 from hpcparticles.density.estimators.adaptive import KERNELS
 from hpcparticles.density.estimators.choice import DEFAULT_NEIGHBORS, METHODS, Recipe
 from hpcparticles.density.quantities import names_a_field
-from hpcparticles.density.request import checked_grid, result_bytes
+from hpcparticles.density.request import checked_grid, grid_need
 from hpcparticles.hints import Comm
 from hpcparticles.io.output import require_space
 
@@ -85,7 +85,11 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         Recipe(options.method, options.neighbors, options.kernel, smoothing is not None)
         if options.width is None and options.project not in ("face-on", "edge-on"):
             shape = checked_grid(session.driver, grid, options.project, None, max(len(names), 1))
-            require_space(session.comm, options.output, result_bytes(shape, options.project) * max(len(names), 1))
+            require_space(
+                session.comm,
+                options.output,
+                grid_need(session.driver, shape, options.project, None, max(len(names), 1)).lasting,
+            )
         named_lengths = [smoothing] if names_a_field(smoothing) else []
         particles = session.read(names + named_lengths, ids=False)
         settings = {name: getattr(options, name) for name in _KEYWORDS}

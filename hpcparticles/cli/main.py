@@ -77,8 +77,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     from hpcparticles.parallel.communicator import Communicator
     from hpcparticles.parallel.launcher import launched_task, world
 
+    words = list(sys.argv[1:] if argv is None else argv)
+    only_asks = bool({"-h", "--help", "--version"} & set(words))
+    if only_asks and launched_task()[0] and launched_task()[2] != "srun":
+        return 0  # the first of mpiexec's ranks answers
     try:
-        mpi = world()
+        mpi = None if only_asks or "--alone" in words else world()
     except InputError as error:
         if launched_task()[0] == 0:
             _say("error", error)
@@ -95,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()),
         ):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            module, options = parse(list(sys.argv[1:] if argv is None else argv))
+            module, options = parse(words)
             module.run(mpi, options)
     except (InputError, Interrupted) as error:
         if comm.rank == 0:

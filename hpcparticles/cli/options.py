@@ -50,6 +50,7 @@ def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
         "--threads", type=int, metavar="N", help="for each rank; by default its share of the node's cores"
     )
     group.add_argument("--blocks", type=int, metavar="N", help="over all ranks; by default what suits the job")
+    group.add_argument("--alone", action="store_true", help="ignore the launcher's other tasks, as in a task farm")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 

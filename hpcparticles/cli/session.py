@@ -130,9 +130,12 @@ class Session:
 
     def read(self, fields: Sequence[str] = (), ids: bool = True) -> Particles:
         with self.monitor.phase("read"):
-            particles = read_particles(
-                self.options.input, **selection(self.options), fields=fields, ids=ids, comm=self.world
-            )
+            try:
+                particles = read_particles(
+                    self.options.input, **selection(self.options), fields=fields, ids=ids, comm=self.world
+                )
+            except MemoryError as error:
+                raise InputError(f"{self.options.input} does not fit in memory ({error}); use more nodes") from None
         self.summary["input"] = "; ".join(
             [f"{self.options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
         )

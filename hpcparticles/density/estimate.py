@@ -14,11 +14,12 @@ from hpcparticles.density.estimators.adaptive import Kernel
 from hpcparticles.density.estimators.base import Estimator, Weights
 from hpcparticles.density.estimators.choice import Method, Recipe
 from hpcparticles.density.quantities import Fields, Quantity, chosen_quantities, smoothing_lengths
-from hpcparticles.density.request import Length, camera_of, checked_grid, result_bytes
+from hpcparticles.density.request import Length, camera_of, checked_grid, grid_need
 from hpcparticles.density.result import Density
 from hpcparticles.density.views.view import Sight, View
 from hpcparticles.errors import InputWarning
 from hpcparticles.hints import BackendName, BoxLike, Comm, Counts, Flags, Setting
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
 from hpcparticles.parallel.source import Source, positions_of
@@ -27,6 +28,7 @@ from hpcparticles.physical import Conversion, Converter
 from hpcparticles.units import Units
 
 
+@collective
 def estimate_density(
     positions: PointsLike,
     grid: Counts,
@@ -73,9 +75,12 @@ def estimate_density(
         recipe = Recipe(method, neighbors, kernel, smoothing is not None)
         main, further = chosen_quantities(source.particles, weight, mean)
         camera = camera_of(converter, center, width, depth, up, project, window)
-        shape = checked_grid(driver, grid, project, camera, maps=1 + len(further) + 2 * (mean is not None))
+        maps = 1 + len(further) + (mean is not None) * (2.2 if main else 1.2)
+        shape = checked_grid(driver, grid, project, camera, maps)
         scales = _conversion(converter, units, 3 if project is None else 2)
-        recipe.plan(driver, total_rows(driver, source.positions), shape, result_bytes(shape, project, camera))
+        columns = (source.masses(masses) is not None) + (smoothing is not None) + len(further) + bool(main)
+        grids = grid_need(driver, shape, project, camera, maps)
+        recipe.plan(driver, total_rows(driver, source.positions), shape, grids, driver.comm.max(columns))
         with driver.phase("check"):
             upright = not camera and window is None and (project is None or isinstance(project, str))
             plain = method in ("cic", "tsc") and driver.block_count == 1 and upright

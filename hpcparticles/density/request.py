@@ -13,7 +13,7 @@ from hpcparticles.density.views.camera import PRINCIPAL_SIGHTS, Camera, directio
 from hpcparticles.density.views.view import Sight, parse_grid, parse_projection
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.hints import BoxLike, Counts
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.physical import Converter
 
 Length: TypeAlias = float | str
@@ -62,20 +62,23 @@ def camera_of(
     return Camera(_center(converter, center), sides[0], sides[1], sight, upward)
 
 
-def result_bytes(grid: np.ndarray, project: Sight | None, camera: Camera | None = None) -> int:
+def grid_need(driver: Driver, grid: np.ndarray, project: Sight | None, camera: Camera | None, maps: float) -> Need:
+    """Beside the slabs there are the patches of the blocks at work, and on several ranks the pieces that arrive."""
     projected = 2 if camera and project is not None else parse_projection(project)[0]
-    return 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
+    size = 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
+    if driver.comm.size == 1 and (driver.asked_blocks or 1) == 1:
+        return Need(maps * size)
+    return Need(maps * size, size * (1.2 + (driver.comm.size > 1)))
 
 
-def checked_grid(driver: Driver, grid: Counts, project: Sight | None, camera: Camera | None, maps: int) -> np.ndarray:
+def checked_grid(driver: Driver, grid: Counts, project: Sight | None, camera: Camera | None, maps: float) -> np.ndarray:
     """The grid's shape. With one size, the cells of a view are as nearly cubes as its depth allows."""
     shape = parse_grid(grid)
     if camera and np.ndim(grid) == 0:
         shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), 1 << 29)
-    copies = maps + (driver.comm.size > 1)  # beside the slabs there are the blocks' patches
     remedy = f"use a smaller grid, a {'projection' if project is None else 'window'} or more nodes"
     driver.require_memory(
-        copies * result_bytes(shape, project, camera), f"a grid of {' × '.join(map(str, shape))}", remedy
+        grid_need(driver, shape, project, camera, maps).lasting, f"a grid of {' × '.join(map(str, shape))}", remedy
     )
     if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
         raise InputError("the grid has too many points to count in 64 bits")

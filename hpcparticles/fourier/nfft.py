@@ -14,6 +14,7 @@ from hpcparticles.fourier.gridding import Dots, Gridding
 from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.fourier.windows import MOST_TAPS, kaiser_bessel
 from hpcparticles.hints import BackendName, Comm, Counts
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.partition import Partition
@@ -30,6 +31,7 @@ class NFFT:
     `tolerance`. With a `comm`, each rank has its own points, and the rows `self.rows` of the coefficients.
     """
 
+    @collective
     def __init__(
         self,
         points: ArrayLike,
@@ -58,7 +60,7 @@ class NFFT:
 
             # The mesh has y as its first axis, so that the FFT leaves each rank with rows of the coefficients.
             shape = next_fast_len(2 * self.modes[1], True), next_fast_len(2 * self.modes[0], True)
-            size = 4 * self._complex.itemsize * shape[0] * shape[1]
+            size = 3 * self._complex.itemsize * shape[0] * shape[1]
             driver.require_memory(size, f"an NFFT of {self.modes} modes", "use fewer modes or more nodes")
             points, bounds, _ = checked_points(driver, points, [2], "points")
             driver.plan_blocks(0, size + 100 * bounds[-1])

@@ -45,17 +45,32 @@ def darkness_of(image: ArrayLike) -> np.ndarray:
     return np.maximum(darkness, 0, out=darkness)
 
 
+def _resampling(darkness: np.ndarray, dots: int) -> tuple[int, float]:
+    """The factors by which the canvas is finer, and coarser, than the image."""
+    closest_spacing = math.sqrt(darkness.sum(dtype=float) / darkness.max() / dots)
+    shrink = max(closest_spacing / 2, math.sqrt(darkness.size / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
+    if closest_spacing < 0.75 and shrink < 1:
+        return min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink)), 1
+    return 1, shrink if shrink >= 2 else 1
+
+
+def planned_bytes(darkness: np.ndarray, dots: int, ranks: int) -> float:
+    """The peak comes with the image, with the FFT of its pull, or with the steps. Every rank has the whole canvas."""
+    grow, shrink = _resampling(darkness, dots)
+    pixels = darkness.size * (grow / shrink) ** 2
+    shared = max(75 * pixels + 95 * dots, 12 * pixels + 200 * dots)
+    return max(10 * darkness.size * ranks, shared + (4 * pixels + darkness.size) * ranks)
+
+
 class Canvas:
     """Lengths are in its own pixels, and `darkness` is indexed [x, y] and peaks at 1."""
 
     def __init__(self, darkness: np.ndarray, dots: int) -> None:
         height, width = darkness.shape
-        closest_spacing = math.sqrt(darkness.sum(dtype=float) / darkness.max() / dots)
-        shrink = max(closest_spacing / 2, math.sqrt(darkness.size / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
-        if closest_spacing < 0.75 and shrink < 1:
-            grow = min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink))
+        grow, shrink = _resampling(darkness, dots)
+        if grow > 1:
             darkness = darkness.repeat(grow, axis=0).repeat(grow, axis=1)
-        elif shrink >= 2:
+        elif shrink > 1:
             size = max(round(width / shrink), 1), max(round(height / shrink), 1)
             darkness = np.asarray(Image.fromarray(darkness).resize(size, Image.Resampling.BOX))
         self.darkness = np.ascontiguousarray(darkness.T / darkness.max())

@@ -15,6 +15,7 @@ from hpcparticles.fourier.gridding import Dots, Gridding
 from hpcparticles.fourier.windows import b_spline
 from hpcparticles.halftone.convolution import FieldConvolution
 from hpcparticles.hints import BackendName, Comm, Sizes
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.margins import Margins
@@ -56,6 +57,7 @@ class Repulsion:
     Points that coincide exert no force on each other.
     """
 
+    @collective
     def __init__(
         self,
         size: Sizes,

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
-from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of
+from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of, planned_bytes
 from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum, Summation
 from hpcparticles.hints import BackendName, Comm, Setting
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.migration import Residents, migrate
@@ -67,6 +68,7 @@ class Stipples(Result):
         return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
 
 
+@collective
 def stipple(
     image: ArrayLike,
     *,
@@ -104,7 +106,8 @@ def stipple(
             count = round(total) if dots is None else whole_number("dots", dots, 0) * (total > 0)
             if count == 0:
                 return Stipples(like_input(np.empty((0, 2)), image), size, 0, 0.0, 0, parameters=settings, ranks=ranks)
-            driver.require_memory(400 * count, f"a halftone of {count} dots", "ask for fewer dots")
+            need = planned_bytes(darkness, count, driver.comm.size)
+            driver.require_memory(need, f"a halftone of {count} dots", "ask for fewer dots or use a smaller image")
             canvas = Canvas(darkness, count)
             del darkness
         points = _relax(driver, canvas, scheme, seed, summation, checkpoint or Checkpoints()) * driver.backend.asarray(

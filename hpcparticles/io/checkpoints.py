@@ -13,6 +13,7 @@ import numpy as np
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.hdf5 import Whole, open_result, write_result
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.restart import Checkpoints, State
 
@@ -24,6 +25,7 @@ class Checkpoint(Checkpoints):
     rank makes the job save at its next step and raise `Interrupted`, and a block that ends well removes the file.
     """
 
+    @collective
     def __init__(
         self, path: PathLike, *, interval: float = 600, resume: bool = False, comm: Comm | None = None
     ) -> None:

@@ -16,8 +16,9 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Setting
 from hpcparticles.io.output import replacing, reserve, write_pieces
-from hpcparticles.io.reading import reading
+from hpcparticles.io.reading import open_hdf5, reading
 from hpcparticles.parallel.communicator import Communicator, message_limit
+from hpcparticles.parallel.files import io_info
 from hpcparticles.version import __version__
 
 FORMAT_VERSION = 1
@@ -79,7 +80,7 @@ def _lay_out(path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, 
     shapes = {name: (part.total, *part.rows.shape[1:]) for name, part in parts.items()}
     # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
     reserve(path, (1 << 16) + sum(math.prod(shapes[name]) * part.rows.itemsize for name, part in parts.items()))
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", locking=False) as file:
         for name, part in parts.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -98,7 +99,7 @@ def _lay_out(path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, 
 
 def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, _Part]) -> None:
     # The writes are independent, since h5py would skip, and so hang, a collective one that is empty on some rank.
-    with h5py.File(path, "r+", driver="mpio", comm=comm.mpi) as file:
+    with io_info() as info, h5py.File(path, "r+", driver="mpio", comm=comm.mpi, info=info) as file:
         for name, part in parts.items():
             _write_in_rounds(file[name], (), part.start, part.rows)
 
@@ -116,7 +117,7 @@ def is_result(path: Path) -> bool:
     with reading(path):
         if not (path.is_file() and h5py.is_hdf5(path)):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return "format_version" in file.attrs and "kind" in file.attrs
 
 
@@ -126,7 +127,7 @@ def open_result(path: Path) -> Iterator[h5py.File]:
         path.stat()
         if not is_result(path):
             raise InputError("it is not a result file of hpcparticles")
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"it has format version {file.attrs['format_version']}, so it needs a later hpcparticles"

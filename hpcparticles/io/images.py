@@ -11,6 +11,7 @@ from hpcparticles.backend.memory import node_memory
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.reading import reading
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 
 _BYTES_PER_PIXEL = 16
@@ -19,6 +20,7 @@ _PHOTOMETRIC = 262  # a TIFF tag
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA", "AVIF")
 
 
+@collective
 def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
     """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1."""
     Image.MAX_IMAGE_PIXELS = None  # memory is the limit

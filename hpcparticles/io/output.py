@@ -4,25 +4,76 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import glob
 import os
+import re
 import secrets
 import shutil
+import socket
+import stat
+import time
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator, byte_pieces
+from hpcparticles.parallel.files import create_file, io_hints, write_at
 
 
 def _same_file(first: Path, second: Path) -> bool:
     return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
 
 
-def _partial_name(path: Path, token: str) -> Path:
-    return path.with_name(f".{path.name[:200]}.{token}.partial")
+@functools.cache
+def _machine() -> str:
+    """Where process numbers mean the same."""
+    name = socket.gethostname()
+    with contextlib.suppress(OSError):
+        name += os.readlink("/proc/self/ns/pid")
+    return f"{zlib.crc32(name.encode()):08x}"
+
+
+def _partial_name(path: Path) -> Path:
+    return path.with_name(f".{path.name[:200]}.{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+
+
+def _remove_leftovers(path: Path) -> None:
+    """Of runs that are known to be dead: on this machine by their process, and elsewhere by a day's silence."""
+    for other in path.parent.glob(f".{glob.escape(path.name[:200])}.*.partial"):
+        token = re.fullmatch(r"(?:(\w{8})-(\d+)-)?[0-9a-f]{8}", other.name[len(path.name[:200]) + 2 : -len(".partial")])
+        with contextlib.suppress(OSError):
+            if token and (
+                _has_ended(int(token[2])) if token[1] == _machine() else time.time() - other.stat().st_mtime > 86400
+            ):
+                other.unlink()
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        return psutil.Process(process).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return not psutil.pid_exists(process)
+
+
+def _take_permissions(partial: Path, path: Path, more: int = 0) -> None:
+    with contextlib.suppress(OSError):  # there may be no old file, and some mounts have no modes
+        old = path.stat()
+        with contextlib.suppress(OSError):
+            os.chown(partial, -1, old.st_gid)
+        partial.chmod(stat.S_IMODE(old.st_mode) | more)
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def check_outputs(comm: Communicator, outputs: Sequence[Path | None], inputs: Sequence[Path] = ()) -> None:
@@ -37,11 +88,12 @@ def check_outputs(comm: Communicator, outputs: Sequence[Path | None], inputs: Se
                 raise InputError(f"the output {path} is a folder or a device, not a file")
             if not path.resolve().parent.is_dir():
                 raise InputError(f"the folder of the output {path} does not exist")
-            trial = _partial_name(path.resolve(), secrets.token_hex(4))
+            trial = _partial_name(path.resolve())
             trial.touch()
             trial.unlink()
         except OSError as error:
             raise InputError(f"cannot write {path}: {os.strerror(error.errno or 0).lower()}") from None
+    io_hints()
     comm.check()
 
 
@@ -58,19 +110,21 @@ def require_space(comm: Communicator, path: Path, size: float) -> None:
 def replacing(comm: Communicator, path: Path) -> Iterator[Path]:
     """A hidden file that takes the place of `path` once every rank has finished with it."""
     path = path.resolve()
-    partial = _partial_name(path, comm.broadcast(secrets.token_hex(4)))
-    if comm.rank == 0:
-        # What a killed run left behind.
-        for leftover in path.parent.glob(f".{glob.escape(path.name[:200])}.{'?' * 8}.partial"):
-            with contextlib.suppress(OSError):
-                leftover.unlink()
+    partial = comm.broadcast(_partial_name(path))
     try:
+        if comm.rank == 0:
+            _remove_leftovers(path)
+            create_file(comm, partial)
+            _take_permissions(partial, path, stat.S_IRUSR | stat.S_IWUSR)
         yield partial
         comm.check()
+        _flush(partial, os.O_RDWR)  # on every rank, since it reaches only the cache of its own node
+        comm.check()
         if comm.rank == 0:
-            with partial.open("rb+") as stream:
-                os.fsync(stream.fileno())
+            _take_permissions(partial, path)
             partial.replace(path)
+            with contextlib.suppress(OSError):
+                _flush(path.parent, os.O_RDONLY)
         comm.check()
     except BaseException:
         partial.unlink(missing_ok=True)
@@ -79,7 +133,8 @@ def replacing(comm: Communicator, path: Path) -> Iterator[Path]:
 
 def reserve(path: Path, size: int) -> None:
     """Claims the space now, so that a full disk fails on one rank before any data is written."""
-    with path.open("ab") as stream:
+    # Where a file system cannot, the C library writes the blocks itself, which it refuses for a file open to append.
+    with path.open("rb+") as stream:
         try:
             if size and hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(stream.fileno(), 0, size)
@@ -91,7 +146,7 @@ def reserve(path: Path, size: int) -> None:
 def write_pieces(comm: Communicator, path: Path, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
     """Every rank writes its arrays at their byte offsets in one existing file."""
     if comm.size > 1:
-        comm.write_at(str(path), pieces)
+        write_at(comm, path, pieces)
         return
     with path.open("rb+") as stream:
         for offset, array in pieces:

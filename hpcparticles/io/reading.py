@@ -3,14 +3,32 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
+import re
 import warnings
 from collections.abc import Iterator
 
+import h5py
 import numpy as np
 
 from hpcparticles.errors import InputError
 from hpcparticles.hints import PathLike
+
+# How HDF5, zlib, Pillow and the loader of libraries say it.
+_OUT_OF_MEMORY = re.compile(
+    r"(?i)out of memory|(can't|cannot|unable to) allocate|allocation failed|failed to map segment"
+)
+
+
+def open_hdf5(path: PathLike) -> h5py.File:
+    """Without a lock, which another program may hold and some mounts lack."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same setting
 
 
 @contextlib.contextmanager
@@ -29,5 +47,7 @@ def reading(path: PathLike) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOMEM or _OUT_OF_MEMORY.search(str(error)):
+            raise MemoryError(f"reading {path}: {error}") from error
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{path}: the file is damaged, truncated or of an unsupported kind ({detail})") from error

@@ -16,12 +16,14 @@ from hpcparticles.io.output import check_outputs
 from hpcparticles.io.pictures import save_picture
 from hpcparticles.io.record import write_record
 from hpcparticles.io.tables import write_table
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import require_result
 from hpcparticles.result import Result
 
 
+@collective
 def save(
     result: Result | Particles,
     path: PathLike,
@@ -69,6 +71,7 @@ def save(
         write_result(ranks, path, result.kind, result.parameters | attributes, datasets)
 
 
+@collective
 def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None = None) -> None:
     """Saves the cells of a trajectory's frames, which may be computed as they are taken.
 
@@ -86,6 +89,7 @@ def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None 
             )
 
 
+@collective
 def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
     """The result in a file of any release, as the type that its job returns. With `comm`, each rank gets its part."""
     return read_result(Communicator.of(comm), Path(path))

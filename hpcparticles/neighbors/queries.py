@@ -11,6 +11,7 @@ from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import positive_number
 from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
 from hpcparticles.neighbors.nodes import Nodes, Search, checked_k
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points, take_in, total_rows
@@ -55,6 +56,7 @@ class Queries:
         return self.route.send(self.route.backend.xp.arange(*self.bounds[self.route.comm.rank :][:2]))
 
 
+@collective
 def query_nearest(
     points: PointsLike,
     queries: ArrayLike,
@@ -73,7 +75,7 @@ def query_nearest(
         source = Source.of(driver.comm, points, box, periodic)
         points = source.positions
         count = total_rows(driver, points)
-        size = 120 * count + 32 * checked_k(k, max(count, 1)) * total_rows(driver, queries)
+        size = 80 * count + (70 + 16 * checked_k(k, max(count, 1))) * total_rows(driver, queries)
         driver.require_memory(size, "the query", "use a smaller k or more nodes")
         driver.plan_blocks(count, size)
         nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic), search)
@@ -94,6 +96,7 @@ def query_nearest(
         )
 
 
+@collective
 def query_ball(
     points: PointsLike,
     radius: float,

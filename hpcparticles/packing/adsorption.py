@@ -24,7 +24,7 @@ from hpcparticles.packing.block import (
 from hpcparticles.packing.shape import RADIUS, Shape
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.margins import Margins
-from hpcparticles.parallel.partition import Partition, even_sample, sample_size
+from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import State
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box
@@ -48,8 +48,7 @@ class Adsorption:
             state.notes if state else {"level": 0, "time": 0.0, "shapes": 0, "free": 1.0, "history": []}
         )
 
-        count = sample_size(driver.block_count)
-        self.partition = Partition(self.backend, driver.block_count, even_sample(self.box, count), np.ones(count))
+        self.partition = Partition.even(driver.comm, self.backend, driver.block_count, self.box)
         # A pose may lie up to a root voxel outside the block that owns it.
         self.reach = (2 * shape.radius + side) * 1.001
         regions = [self.partition.region(block, self.box) for block in driver.local_blocks]

@@ -14,6 +14,7 @@ from hpcparticles.hints import BackendName, Comm, Setting, Sizes
 from hpcparticles.packing.adsorption import PHASES, RECORD, Adsorption
 from hpcparticles.packing.block import TIME, X, cell_side
 from hpcparticles.packing.shape import Shape
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
@@ -49,6 +50,7 @@ class Packing(Result):
         )
 
 
+@collective
 def pack(
     shape: str | ArrayLike,
     size: Sizes,

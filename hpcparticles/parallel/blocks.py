@@ -67,7 +67,7 @@ def distribute(
     parts = route.send(points)
     owned = sum(len(part) for part in parts)
     driver.count(owned=owned)
-    keeps_tree = len(parts) == 1 or owned <= 1 << 25
+    keeps_tree = len(parts) == 1 or (owned <= 1 << 25 and not driver.frugal)
     blocks = [
         Block(driver.backend, index, part, len(part), keeps_tree=keeps_tree)
         for index, part in zip(driver.local_blocks, parts)

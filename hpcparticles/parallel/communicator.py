@@ -16,6 +16,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend, CpuBackend, to_host
 from hpcparticles.errors import InputError, Interrupted, RankError
 from hpcparticles.hints import Comm
+from hpcparticles.parallel.launcher import cores_of_a_task, task_on_node, usable_cores
 
 Number = TypeVar("Number", int, float, np.ndarray)
 Note = TypeVar("Note")
@@ -104,10 +105,14 @@ class Communicator:
         if self._agreed_error is not error:
             raise self._agreed_error
 
+    def _begin(self) -> None:
+        self.check()
+        self.traffic["collectives"] += self.size > 1
+
     def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
-            self.check()
+            self._begin()
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
         return cast(Number, result if result.ndim else result.item())
 
@@ -125,12 +130,12 @@ class Communicator:
 
     def allgather(self, note: Note) -> list[Note]:
         """For small objects, which travel as pickles."""
-        self.check()
+        self._begin()
         return [note] if self.size == 1 else self.mpi.allgather(note)
 
     def broadcast(self, note: Note | None) -> Note:
         """A small object, from rank 0."""
-        self.check()
+        self._begin()
         return cast(Note, note) if self.size == 1 else self.mpi.bcast(note, 0)
 
     def bounds(self, count: int) -> list[int]:
@@ -148,6 +153,7 @@ class Communicator:
         bounds = np.array(self.bounds(len(rows)))
         joined = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
         sizes = np.diff(bounds) * int(np.prod(rows.shape[1:]))
+        self.traffic["collectives"] += 1
         self.mpi.Allgatherv(np.ascontiguousarray(rows), (joined, sizes))
         return joined
 
@@ -184,18 +190,23 @@ class Communicator:
         return sorted(arrived, key=lambda message: message.rank)
 
     def _announce(self, outgoing: dict[int, list[Message]]) -> list[tuple[int, Any]]:
-        """Tells each destination the shapes to expect."""
-        destinations, sources = np.zeros(self.size, np.int32), np.zeros(1, np.int32)
-        destinations[list(outgoing)] = 1
+        """Tells each destination the shapes to expect, by Hoefler's non-blocking consensus.
+
+        A rank enters the barrier once its notes have been received, so none is under way when the barrier ends.
+        """
         self.check()
-        self.mpi.Reduce_scatter_block(destinations, sources)
-        requests = []
+        requests, announcements, barrier = [], [], None
         for rank, messages in outgoing.items():
             layouts = [(each.header, [(array.shape, array.dtype.str) for array in each.arrays]) for each in messages]
-            requests.append(self.mpi.isend((self.rank, layouts), rank, _HEADER_TAG))
-        announcements = [self.mpi.recv(tag=_HEADER_TAG) for _ in range(sources[0])]
-        _mpi().Request.waitall(requests)
-        self.traffic["messages"] += len(requests)
+            requests.append(self.mpi.issend((self.rank, layouts), rank, _HEADER_TAG))
+        while barrier is None or not barrier.Test():
+            if note := self.mpi.improbe(tag=_HEADER_TAG):
+                announcements.append(note.recv())
+            elif barrier is None and _mpi().Request.Testall(requests):
+                barrier = self.mpi.Ibarrier()
+            else:
+                os.sched_yield()
+        self.traffic.update(messages=len(requests), collectives=1)
         return announcements
 
     def transfer(self, outgoing: list[Message], incoming: list[Message]) -> None:
@@ -209,30 +220,10 @@ class Communicator:
         _mpi().Request.Waitall(requests)
         self.traffic.update(messages=len(sends), bytes=sum(len(piece) for piece, _ in sends))
 
-    def write_at(self, path: str, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
-        """All ranks write their arrays at byte offsets of one existing file, with collective MPI-IO."""
-        writes = [
-            (offset + number * message_limit(), piece)
-            for offset, array in pieces
-            for number, piece in enumerate(byte_pieces(np.ascontiguousarray(array)))
-        ]
-        writes += [(0, np.empty(0, np.uint8))] * (self.max(len(writes)) - len(writes))
-        mpi = _mpi()
-        try:
-            file = mpi.File.Open(self.mpi, path, mpi.MODE_WRONLY)
-            for offset, piece in writes:
-                status = mpi.Status()
-                file.Write_at_all(offset, piece, status)
-                if len(piece) and status.Get_count(mpi.BYTE) != len(piece):
-                    raise OSError("a write was cut short; is the disk full?")
-            file.Close()
-        except mpi.Exception as error:
-            raise OSError(" ".join(str(error).split())) from None
-
     @functools.cached_property
     def node(self) -> tuple[int, list[set[int]]]:
         """This rank's place among the ranks of its node, and the cores that each of them may use."""
-        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+        cores = usable_cores()
         if self.size == 1:
             return 0, [cores]
         self.check()
@@ -241,10 +232,17 @@ class Communicator:
         neighbors.Free()
         return place
 
+    def place_on_node(self) -> int:
+        """Among all tasks of the node, those of other communicators too."""
+        place, count = task_on_node()
+        return place if count > len(self.node[1]) else self.node[0]
+
     def default_threads(self) -> int:
         """This rank's share of the node's cores, or OMP_NUM_THREADS if that is less."""
         place, core_sets = self.node
         share = max(1, len(core_sets[place]) // sum(bool(cores & core_sets[place]) for cores in core_sets))
+        if task_on_node()[1] > len(core_sets):
+            share = min(share, cores_of_a_task())
         limit = os.environ.get("OMP_NUM_THREADS", "")
         return min(share, int(limit)) if limit.isdecimal() and int(limit) else share
 

@@ -8,20 +8,42 @@ nearest particle somewhere within `spread` of the center, so a void gets only th
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, to_host
+from hpcparticles.parallel.bisection import levels_of
 from hpcparticles.parallel.blocks import Block, Ghosts
 from hpcparticles.parallel.driver import Driver, Inbox, Letter
-from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
 
 CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
-_NEAR_TARGETS = 48
-Marker = Callable[[Block, Tree, Array, Array], None]  # marks the slots of a tree that answer some probes
+_MOST_MARKS = 1 << 20
+Marker = Callable[[Block, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
+
+
+class _Extents(NamedTuple):
+    boxes: Array
+    shifts: Array
+    count: int  # type: ignore[assignment]
+    images: int
+
+
+def _with_ranges(boxes: np.ndarray) -> np.ndarray:
+    count, boxes = len(boxes), np.concatenate([boxes, boxes])
+    for first, middle, last in reversed(list(levels_of(count))):
+        lower, upper = (
+            boxes[np.where(stop - start > 1, count + (start + stop) // 2, start)]
+            for start, stop in ((first, middle), (middle, last))
+        )
+        boxes[count + middle, LOWER] = np.minimum(lower, upper)[:, LOWER]
+        boxes[count + middle, UPPER] = np.maximum(lower, upper)[:, UPPER]
+    return boxes
 
 
 class Halo:
@@ -31,9 +53,11 @@ class Halo:
         self.shifts, self.diameter = shifts, diameter
         self.alone = driver.block_count == 1 and len(shifts) == 1
         extents = [] if self.alone else [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
-        self._extents = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
-        self._occupied = np.flatnonzero(np.isfinite(self._extents[:, 0, 0]))
-        self._rounding = 1e-14 * (np.abs(self._extents[self._occupied]).max(initial=0) + np.abs(shifts).max())
+        boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
+        self._rounding = 1e-14 * (np.abs(boxes[np.isfinite(boxes)]).max(initial=0) + np.abs(shifts).max())
+        self._extents = _Extents(
+            self.backend.asarray(_with_ranges(boxes)), self.backend.asarray(shifts), len(boxes), len(shifts)
+        )
 
     def probes(self, centers: Array, reaches: Array | float, spreads: Array | float = FAR) -> Array:
         probes = self.backend.xp.empty((len(centers), PROBE_COLUMNS))
@@ -42,74 +66,65 @@ class Halo:
         probes[:, REACH:] += self._rounding
         return probes
 
-    def _targets(self, block: Block, around: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(owner, image) of every set of foreign particles, its bounds, and its distance from a box."""
-        owners, images = (grid.ravel() for grid in np.meshgrid(self._occupied, np.arange(len(self.shifts))))
-        names = np.column_stack([owners, images])[(owners != block.index) | (images != 0)]
-        boxes = self._extents[names[:, 0]] + self.shifts[names[:, 1], None]
-        gaps = np.maximum(np.maximum(boxes[:, LOWER] - around.hi, around.lo - boxes[:, UPPER]), 0)
-        return names, boxes, np.linalg.norm(gaps, axis=1)
-
     def clearance(self, block: Block, points: Array) -> Array:
         """For each point, a distance within which the block owns every particle."""
         distances = self.backend.xp.full(len(points), FAR)
-        if len(points) and not self.alone:
-            _, boxes, gaps = self._targets(block, bounding_box(self.backend, points))
-            order = np.argsort(gaps)
-            near, limit = (
-                self.backend.asarray(boxes[order[:_NEAR_TARGETS]]),
-                gaps[order[_NEAR_TARGETS:]].min(initial=FAR),
+        if not self.alone:
+            self.backend.launch(
+                "parallel.distance_to_others", len(points), self._extents, block.index, points, distances
             )
-            self.backend.launch("parallel.distance_to_boxes", len(points), points, near, len(near), limit, distances)
         return distances - self._rounding
 
     def _address(self, block: Block, probes: Array) -> list[Letter]:
-        if not len(probes):
+        if self.alone or not len(probes):
             return []
-        backend = self.backend
-        names, boxes, gaps = self._targets(block, bounding_box(backend, backend.asarray(probes[:, CENTER])))
-        reached = gaps <= float(probes[:, REACH].max())
-        names, boxes = names[reached].tolist(), backend.asarray(boxes[reached])
+        backend, images = self.backend, len(self.shifts)
         pairs = backend.collect(
-            "parallel.match_probes", len(probes), probes, boxes, len(boxes), guess=2 * len(probes), columns=2
+            "parallel.match_probes", len(probes), self._extents, block.index, probes, guess=4 * len(probes), columns=2
         )
-        letters: list[Letter] = []
-        asking, targets = pairs[:, 0], pairs[:, 1]
-        for target, rows in backend.split_by(targets, len(names)).items():
-            owner, image = names[target]
-            asked = probes[asking[rows]]
-            asked[:, CENTER] -= backend.asarray(self.shifts[image])
-            letters.append((owner, (block.index, image), [asked]))
-        return letters
+        order, runs = backend.runs_by(pairs[:, 1], self._extents.count * images)
+        asked = backend.xp.take(probes, pairs[:, 0][order], axis=0)
+        if images > 1:
+            asked[:, CENTER] -= self._extents.shifts[pairs[:, 1][order] % images]
+        return [(target // images, (block.index, target % images), [asked[run]]) for target, run in runs.items()]
 
-    def _mark_contenders(self, block: Block, tree: Tree, probes: Array, marks: Array) -> None:
-        self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+    def _mark_contenders(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
+        self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, starts, marks)
 
     def _answer(self, mark: Marker, block: Block, inbox: Inbox) -> list[Letter]:
         if not inbox:
             return []
-        xp, tree = self.backend.xp, block.tree()
+        backend, xp, tree, size = self.backend, self.backend.xp, block.tree(), len(block.points)
         letters: list[Letter] = []
-        for (asker, image), (probes,) in inbox:
-            marks = xp.zeros(len(block.points), np.uint8)
-            mark(block, tree, probes, marks)
-            rows = xp.sort(tree.order[xp.flatnonzero(marks)])
-            rows = rows[rows < block.owned]
-            if len(rows):
-                values = [column[rows] for column in block.shared.values()]
-                letters.append((asker, (block.index, image), [rows, block.points[rows], *values]))
+        step = max(_MOST_MARKS // size, 1)
+        for some in (inbox[start : start + step] for start in range(0, len(inbox), step)):
+            edges, marks = np.arange(len(some) + 1) * size, xp.zeros(len(some) * size, np.uint8)
+            starts = backend.asarray(edges[:-1].repeat([len(probes) for _, (probes,) in some]))
+            mark(block, tree, backend.join([probes for _, (probes,) in some]), starts, marks)
+            places = xp.flatnonzero(marks.view(bool))
+            slots = places % size
+            rows = tree.order[slots]
+            places = xp.sort((places - slots + rows)[rows < block.owned])
+            rows, ends = places % size, to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
+            columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared.values()))]
+            for ((asker, image), _), first, last in zip(some, ends, ends[1:]):
+                if first < last:
+                    letters.append((asker, (block.index, image), [column[first:last] for column in columns]))
         return letters
 
     def _receive(self, block: Block, inbox: Inbox) -> int:
-        arrivals = []
+        arrivals, known = [], defaultdict(list)
+        for ghosts in block.ghosts:
+            known[ghosts.owner, ghosts.image].append(ghosts.rows)
         for (owner, image), arrays in inbox:
-            known = [ghosts.rows for ghosts in block.ghosts if (ghosts.owner, ghosts.image) == (owner, image)]
-            if known:
-                new = ~self.backend.xp.isin(arrays[0], self.backend.join(known))
+            if (owner, image) in known:
+                new = ~self.backend.xp.isin(arrays[0], self.backend.join(known[owner, image]))
                 arrays = [array[new] for array in arrays]
             rows, points, *values = arrays
             if len(rows):
-                arrivals.append((Ghosts(owner, image, rows), points + self.backend.asarray(self.shifts[image]), values))
+                arrivals.append(
+                    (Ghosts(owner, image, rows), points + self._extents.shifts[image] if image else points, values)
+                )
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
@@ -14,6 +16,36 @@ _LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
 )
 _RANK_ONLY_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_NODE_VARIABLES = (
+    ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
+    ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
+)
+
+
+def task_on_node() -> tuple[int, int]:
+    """This task's number among all that the launcher started on its node, and their count."""
+    for place, count in _NODE_VARIABLES:
+        if os.environ.get(place, "").isdecimal() and os.environ.get(count, "").isdecimal():
+            return int(os.environ[place]), int(os.environ[count])
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))  # as in 4(x2),3
+    counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))][
+        int(os.environ.get("SLURM_NODEID", 0)) :
+    ]
+    return (int(os.environ.get("SLURM_LOCALID", 0)), counts[0]) if counts else (0, 1)
+
+
+def usable_cores(process: int = 0) -> set[int]:
+    with contextlib.suppress(AttributeError, OSError):
+        return os.sched_getaffinity(process)
+    return set(range(os.cpu_count() or 1))
+
+
+def cores_of_a_task() -> int:
+    """A fair share for a task that cannot ask the others, since they are outside its communicator."""
+    if launched_task()[2] == "srun" and os.environ.get("SLURM_CPUS_PER_TASK", "").isdecimal():
+        return int(os.environ["SLURM_CPUS_PER_TASK"])
+    return max(len(usable_cores() | usable_cores(os.getppid())) // task_on_node()[1], 1)
 
 
 def launched_task() -> tuple[int, int, str]:
@@ -48,7 +80,8 @@ def world() -> Comm | None:
         )
     mismatch = InputError(
         f"{launcher} started {tasks} tasks, but MPI ({library}) does not see them, so each would write the same file; "
-        "use the mpiexec that belongs to this MPI, or give srun --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)"
+        "use the mpiexec that belongs to this MPI, or give srun --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI); "
+        "for independent tasks, give --alone"
     )
     # MPICH aborts, with no useful word, if it is started under Open MPI's launcher.
     if launcher.startswith("Open MPI") and "MPICH" in library:

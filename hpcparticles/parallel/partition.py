@@ -3,37 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.parallel.bisection import Samples, find_cuts, levels_of
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.spatial.box import Box
 
-_SAMPLES_PER_BLOCK = 2048
-_MOST_SAMPLES = 1 << 19
+_SAMPLES_PER_BLOCK = 1024
+
+
+class Layers(NamedTuple):
+    """At most so many blocks may lie behind each other along an axis."""
+
+    axis: int
+    most: float
 
 
 class Partition:
     """Block b holds the points with lo[b] <= x < hi[b]. The outer blocks reach to infinity."""
 
-    def __init__(self, backend: Backend, count: int, samples: np.ndarray, weights: np.ndarray) -> None:
-        self.backend, self.count = backend, count
-        self.lo = np.full((count, samples.shape[1]), -np.inf)
-        self.hi = -self.lo
-        axes, cuts = np.zeros(count, np.int32), np.zeros(count)
-        ranges = [(0, count, np.arange(len(samples)))]
-        while ranges:
-            first, last, rows = ranges.pop()
-            if last - first > 1:
-                middle = (first + last) // 2
-                axis, cut = _bisect(samples[rows], weights[rows], (middle - first) / (last - first))
-                cut = float(np.clip(cut, self.lo[first, axis], self.hi[first, axis]))
-                axes[middle], cuts[middle] = axis, cut
-                self.hi[first:middle, axis] = self.lo[middle:last, axis] = cut
-                below = samples[rows, axis] < cut
-                ranges += [(first, middle, rows[below]), (middle, last, rows[~below])]
-        self.axes, self.cuts = backend.asarray(axes), backend.asarray(cuts)
+    def __init__(
+        self,
+        comm: Communicator,
+        backend: Backend,
+        count: int,
+        points: np.ndarray,
+        weights: np.ndarray,
+        layers: Layers | None = None,
+    ) -> None:
+        """From each rank's sample of the work."""
+        self.backend, self.count, dims = backend, count, points.shape[1]
+        self.lo, self.hi = np.full((count, dims), -np.inf), np.full((count, dims), np.inf)
+        all_axes, all_cuts = np.zeros(count, np.int32), np.zeros(count)
+        spare = np.tile(np.where(np.arange(3) < dims, 64, 0), (count, 1))  # cuts that may still be made
+        if layers:
+            spare[:, layers.axis] = int(np.log2(layers.most))
+        samples = Samples(comm, count, points, weights) if count > 1 else None
+        for level in levels_of(count) if samples else ():
+            assert samples
+            first, middle = level.first, level.middle
+            axes, cuts = find_cuts(samples, level, spare[first] > 0)
+            all_axes[middle], all_cuts[middle] = (
+                axes,
+                (cuts := np.clip(cuts, self.lo[first, axes], self.hi[first, axes])),
+            )
+            samples.split(level, axes, cuts)
+            spare[first, axes] -= 1
+            self.lo[middle], self.hi[middle], spare[middle] = self.lo[first], self.hi[first], spare[first]
+            self.hi[first, axes] = self.lo[middle, axes] = cuts
+        self.axes, self.cuts = backend.asarray(all_axes), backend.asarray(all_cuts)
+
+    @classmethod
+    def even(cls, comm: Communicator, backend: Backend, count: int, box: Box) -> Partition:
+        points = _even_sample(box, comm.share(_SAMPLES_PER_BLOCK // 4 * count))
+        return cls(comm, backend, count, points, np.ones(len(points)))
 
     @classmethod
     def balance(
@@ -44,18 +70,21 @@ class Partition:
         points: Array,
         loads: Sequence[tuple[Box, float]] = (),
         work_at: Callable[[np.ndarray], np.ndarray] | None = None,
+        layers: Layers | None = None,
     ) -> Partition:
         """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box."""
-        size = sample_size(count)
+        if count == 1:
+            return cls(comm, backend, 1, np.empty((0, points.shape[1])), np.empty(0))
+        size = _SAMPLES_PER_BLOCK * max(count, 16)
         taken = min(len(points), -(-size * len(points) // max(comm.sum(len(points)), 1)))
         # One row at random from each of equal stretches, which no lattice can resonate with.
         rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (len(points) / max(taken, 1))
-        sample = to_host(points[backend.asarray(np.minimum(rows, len(points) - 1), np.int64)])
-        work = (work_at(sample) if work_at else np.ones(taken)) * len(points) / max(taken, 1)
-        parts = [comm.concatenate(np.column_stack([sample, work]))]
-        parts += [np.column_stack([even_sample(box, size), np.full(size, load / size)]) for box, load in loads]
-        samples = np.concatenate(parts)
-        return cls(backend, count, samples[:, :-1], samples[:, -1])
+        parts = [to_host(backend.xp.take(points, backend.asarray(np.minimum(rows, len(points) - 1), np.int64), axis=0))]
+        weights = [(work_at(parts[0]) if work_at else np.ones(taken)) * len(points) / max(taken, 1)]
+        for box, load in loads:
+            parts.append(_even_sample(box, comm.share(size // 4)))
+            weights.append(np.full(len(parts[-1]), load / (size // 4)))
+        return cls(comm, backend, count, np.concatenate(parts), np.concatenate(weights), layers)
 
     def region(self, block: int, box: Box) -> Box:
         return Box(np.clip(self.lo[block], box.lo, box.hi), np.clip(self.hi[block], box.lo, box.hi))
@@ -82,22 +111,7 @@ class Partition:
         return rows[order], blocks[order], shifts[images[order], :2]
 
 
-def sample_size(blocks: int) -> int:
-    return 1 if blocks == 1 else max(min(_SAMPLES_PER_BLOCK * blocks, _MOST_SAMPLES), 32 * blocks)
-
-
-def even_sample(box: Box, count: int) -> np.ndarray:
+def _even_sample(box: Box, rows: slice) -> np.ndarray:
     """Points that fill a box evenly at every scale: an additive recurrence with irrational steps."""
     steps = np.sqrt([2.0, 3.0, 5.0])[: len(box.lo)]
-    return box.lo + (np.arange(1, count + 1)[:, None] * steps % 1) * box.size
-
-
-def _bisect(samples: np.ndarray, weights: np.ndarray, share: float) -> tuple[int, float]:
-    if not len(samples):
-        return 0, 0.0
-    quantiles = np.quantile(samples, [0, 0.15, 0.85, 1], axis=0)
-    axis = int(np.argmax(quantiles[2] - quantiles[1] + 1e-6 * (quantiles[3] - quantiles[0])))
-    order = np.argsort(samples[:, axis])
-    running = np.cumsum(weights[order])
-    place = np.searchsorted(running - weights[order] / 2, share * running[-1])
-    return axis, float(samples[order[min(place, len(order) - 1)], axis])
+    return box.lo + (np.arange(rows.start + 1, rows.stop + 1)[:, None] * steps % 1) * box.size

@@ -70,26 +70,55 @@ KERNEL find_copies(Work work, Partition partition, const double* points, const d
     }
 }
 
-// Rows of (probe, box) for each box that a probe reaches. `total` counts past `capacity`.
-KERNEL match_probes(Work work, const double* probes, const double* boxes, i64 box_count, i64 capacity, i64* total,
-                    i64* pairs) {
-    for (i64 row : work)
-        for (i64 box = 0; box < box_count; ++box) {
-            if (norm2(bounds_at(boxes, box).gap(point_at(probes + PROBE_COLUMNS * row, 0))) > squared(probes[PROBE_COLUMNS * row + PROBE_REACH]))
-                continue;
-            const i64 place = work.add(total, 1LL);
-            if (place >= capacity) continue;
-            pairs[2 * place] = row;
-            pairs[2 * place + 1] = box;
+// The bounds of every block's particles, in a tree like the partition's, and their periodic images.
+ARGUMENT struct Extents {
+    const double* boxes;  // of the blocks, and then of the ranges by their middle blocks
+    const double* shifts;
+    i32 count;
+    i32 images;
+
+    // Calls visit(block, image, gap2) on all but the home block itself, as far as `limit2` away, which may shrink.
+    template <class Visit>
+    INLINE void within(Point point, const double& limit2, i32 home, Visit visit) const {
+        for (i32 image = 0; image < images; ++image) {
+            const Point moved = point - point_at(shifts, image);
+            i32 stack[64];
+            stack[0] = 0, stack[1] = count;
+            for (int waiting = 2; waiting > 0;) {
+                for (i32 last = stack[--waiting], first = stack[--waiting];;) {
+                    const i32 middle = (first + last) / 2;
+                    const double gap2 = norm2(bounds_at(boxes, middle == first ? first : count + middle).gap(moved));
+                    if (!(gap2 <= limit2)) break;
+                    if (middle == first) {
+                        if (image > 0 || first != home) visit(first, image, gap2);
+                        break;
+                    }
+                    stack[waiting++] = home < middle ? middle : first;
+                    stack[waiting++] = home < middle ? last : middle;
+                    (home < middle ? last : first) = middle;
+                }
+            }
         }
+    }
+};
+
+// Rows of (probe, block * images + image) for each that a probe reaches. `total` counts past `capacity`.
+KERNEL match_probes(Work work, Extents extents, i32 home, const double* probes, i64 capacity, i64* total, i64* pairs) {
+    for (i64 row : work) {
+        const double* probe = probes + PROBE_COLUMNS * row;
+        extents.within(point_at(probe, 0), squared(probe[PROBE_REACH]), home, [&](i32 block, i32 image, double) {
+            const i64 place = work.add(total, 1LL);
+            if (place >= capacity) return;
+            pairs[2 * place] = row;
+            pairs[2 * place + 1] = i64(block) * extents.images + image;
+        });
+    }
 }
 
-KERNEL distance_to_boxes(Work work, const double* points, const double* boxes, i64 box_count, double limit,
-                         double* distances) {
+KERNEL distance_to_others(Work work, Extents extents, i32 home, const double* points, double* distances) {
     for (i64 row : work) {
         double least = FAR;
-        for (i64 box = 0; box < box_count; ++box)
-            least = lesser(least, norm2(bounds_at(boxes, box).gap(point_at(points, row))));
-        distances[row] = lesser(sqrt(least), limit);
+        extents.within(point_at(points, row), least, home, [&](i32, i32, double gap2) { least = gap2; });
+        distances[row] = least < FAR ? sqrt(least) : FAR;
     }
 }

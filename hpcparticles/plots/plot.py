@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.hints import Comm
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import draw, require_result
@@ -16,6 +17,7 @@ from hpcparticles.plots.sketches import sketch_of
 from hpcparticles.result import Result
 
 
+@collective
 def plot(result: Result | Particles, ax: Axes | None = None, *, comm: Comm | None = None) -> Figure:
     """A Matplotlib figure of a result, as its command draws it. With `ax`, only the main panel is drawn, into that.
 

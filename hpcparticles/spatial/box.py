@@ -13,6 +13,7 @@ from hpcparticles.errors import InputError
 
 # Squared distances and volumes must stay far from overflow.
 LARGEST_COORDINATE = 1e70
+_CHUNK_BOUNDS = {4: "spatial.chunk_bounds_float32", 8: "spatial.chunk_bounds_float64"}
 
 
 @dataclass(frozen=True)
@@ -102,14 +103,18 @@ def bounding_box(backend: Backend, points: Array) -> Box:
     """Inside out if there are no points, and NaN if one is not finite."""
     count, dims = points.shape
     chunk = backend.grain.pass_rows
-    lo, hi = np.full(dims, np.inf), np.full(dims, -np.inf)
+    parts = []
     for piece in backend.pieces(count):
         part = points[piece]
         bounds = backend.xp.empty((-(-len(part) // chunk), 2, 3))
-        backend.launch(f"spatial.chunk_bounds_{points.dtype}", len(bounds), part, len(part), dims, chunk, bounds)
-        lo = np.minimum(lo, to_host(bounds[:, 0, :dims].min(axis=0)))
-        hi = np.maximum(hi, to_host(bounds[:, 1, :dims].max(axis=0)))
-    return Box(lo, hi)
+        backend.launch(_CHUNK_BOUNDS[points.itemsize], len(bounds), part, len(part), dims, chunk, bounds)
+        parts.append(to_host(bounds))
+    if not parts:
+        return Box(np.full(dims, np.inf), np.full(dims, -np.inf))
+    corners = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if len(corners) == 1:
+        return Box(corners[0, 0, :dims], corners[0, 1, :dims])
+    return Box(corners[:, 0, :dims].min(axis=0), corners[:, 1, :dims].max(axis=0))
 
 
 def in_three_dimensions(backend: Backend, points: Array) -> Array:

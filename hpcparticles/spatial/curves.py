@@ -25,7 +25,7 @@ class CurveFrame(NamedTuple):
         """The cube that starts at the box's lower corner and holds it."""
         cells = cells or 1 << bits
         dims = len(box.lo)
-        return cls(np.pad(box.lo, (0, 3 - dims)), cells / max(box.size.max(), 1e-280), cells, dims, bits)
+        return cls(np.concatenate([box.lo, np.zeros(3 - dims)]), cells / max(box.size.max(), 1e-280), cells, dims, bits)
 
 
 def curve_keys(backend: Backend, points: Array, box: Box, curve: str, cells: int | None = None) -> Array:

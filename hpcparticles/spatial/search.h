@@ -57,11 +57,12 @@ KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radiu
     }
 }
 
-KERNEL mark_contenders(Work work, Tree tree, const double* probes, u8* marks) {
+// Each probe has a mark for every slot, from its entry of `starts` on. If that is null, all share one set.
+KERNEL mark_contenders(Work work, Tree tree, const double* probes, const i64* starts, u8* marks) {
     for (i64 row : work) {
         const double* probe = probes + PROBE_COLUMNS * row;
         tree.contenders(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
-            marks[slot] = 1;
+            marks[(starts ? starts[row] : 0) + slot] = 1;
             return true;
         });
     }

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.curves import CurveFrame
 from hpcparticles.spatial.points import SortedPoints
@@ -24,9 +24,24 @@ class Tree:
     kernel_suffix = "tree"
 
     def __init__(self, backend: Backend, points: Array) -> None:
-        xp = backend.xp
         self.backend = backend
         keys, self.order = self._sort(points)
+        if len(points) > backend.grain.serial_rows or not self._grow_at_once(points, keys):
+            self._grow_by_levels(points, keys)
+
+    def _grow_at_once(self, points: Array, keys: Array) -> bool:
+        backend, xp, capacity = self.backend, self.backend.xp, len(points) // 4 + 64
+        self.points, starts = SortedPoints.gather(backend, points, self.order), xp.zeros(_KEYED_LEVELS + 2, np.int32)
+        nodes, boxes = xp.zeros((capacity, 4), np.int32), xp.empty((capacity, 2, 3))
+        nodes[0, END] = len(points)
+        backend.launch("spatial.grow_tree", 1, keys, self.points, _LEAF_SIZE, capacity, nodes, boxes, starts)
+        ends = [0, *filter(None, to_host(starts).tolist())]
+        self.nodes, self.boxes = nodes[: ends[-1]].copy(), boxes[: ends[-1]].copy()
+        self._levels = list(itertools.pairwise(ends))[::-1]
+        return bool(self._levels)
+
+    def _grow_by_levels(self, points: Array, keys: Array) -> None:
+        backend, xp = self.backend, self.backend.xp
         levels = [backend.asarray([[0, len(points), 0, 0]], np.int32)]
         starts = [0, 1]
         while True:

@@ -25,19 +25,30 @@ KERNEL refine_keys(Work work, const double* points, const i32* order, const i32*
 }
 
 // Where each node's second child starts: 0 for a leaf, and -1 where the keys do not tell.
+INLINE i32 split_of(const u64* keys, const i32* node, i32 leaf_size) {
+    i32 low = node[NODE_BEGIN], high = node[NODE_END] - 1;
+    if (high - low < leaf_size || keys[low] == keys[high]) return high - low < leaf_size ? 0 : -1;
+    const int bit = highest_bit(keys[low] ^ keys[high]);
+    while (high - low > 1) {
+        const i32 middle = low + (high - low) / 2;
+        (keys[middle] >> bit & 1 ? high : low) = middle;
+    }
+    return high;
+}
+
 KERNEL find_splits(Work work, const u64* keys, const i32* nodes, i32 leaf_size, i32* splits) {
-    for (i64 node : work) {
-        i32 low = nodes[NODE_COLUMNS * node + NODE_BEGIN], high = nodes[NODE_COLUMNS * node + NODE_END] - 1;
-        if (high - low < leaf_size || keys[low] == keys[high]) {
-            splits[node] = high - low < leaf_size ? 0 : -1;
-            continue;
-        }
-        const int bit = highest_bit(keys[low] ^ keys[high]);
-        while (high - low > 1) {
-            const i32 middle = low + (high - low) / 2;
-            (keys[middle] >> bit & 1 ? high : low) = middle;
-        }
-        splits[node] = high;
+    for (i64 node : work) splits[node] = split_of(keys, nodes + NODE_COLUMNS * node, leaf_size);
+}
+
+INLINE void write_children(const i32* node, i32 number, i32 split, i32* children) {
+    const i32 cuts[3] = {node[NODE_BEGIN],
+                         split > 0 ? split : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2,
+                         node[NODE_END]};
+    for (int side = 0; side < 2; ++side, children += NODE_COLUMNS) {
+        children[NODE_BEGIN] = cuts[side];
+        children[NODE_END] = cuts[side + 1];
+        children[NODE_CHILD] = 0;
+        children[NODE_PARENT] = number;
     }
 }
 
@@ -46,34 +57,45 @@ KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level
     for (i64 pair : work) {
         const i64 parent = parents[pair];
         i32* node = nodes + NODE_COLUMNS * parent;
-        const i32 cuts[3] = {
-            node[NODE_BEGIN],
-            splits[parent] > 0 ? splits[parent] : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2,
-            node[NODE_END]};
         node[NODE_CHILD] = next_start + i32(2 * pair);
-        for (int side = 0; side < 2; ++side) {
-            i32* child = children + NODE_COLUMNS * (2 * pair + side);
-            child[NODE_BEGIN] = cuts[side];
-            child[NODE_END] = cuts[side + 1];
-            child[NODE_CHILD] = 0;
-            child[NODE_PARENT] = level_start + i32(parent);
-        }
+        write_children(node, level_start + i32(parent), splits[parent], children + 2 * pair * NODE_COLUMNS);
     }
 }
 
+INLINE void fit_box(const Tree& tree, i64 node, double* boxes) {
+    Bounds box;
+    if (tree.child(node) == 0) {
+        for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) box.include(tree.points[slot]);
+    } else {
+        box = tree.box(tree.child(node));
+        box.include(tree.box(tree.child(node) + 1).lo);
+        box.include(tree.box(tree.child(node) + 1).hi);
+    }
+    set_bounds(boxes, node, box);
+}
+
 KERNEL fit_boxes(Work work, SortedPoints points, const i32* nodes, i64 level_start, double* boxes) {
-    const Tree tree{points, nodes, boxes};
-    for (i64 item : work) {
-        const i64 node = level_start + item;
-        Bounds box;
-        if (tree.child(node) == 0) {
-            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) box.include(points[slot]);
-        } else {
-            box = tree.box(tree.child(node));
-            box.include(tree.box(tree.child(node) + 1).lo);
-            box.include(tree.box(tree.child(node) + 1).hi);
+    for (i64 item : work) fit_box({points, nodes, boxes}, level_start + item, boxes);
+}
+
+// All levels in one item, for a small tree, whose launches would take longer than its work. `starts` gets the first
+// node of each level and their total, unless there is a clump or too little room.
+KERNEL grow_tree(Work work, const u64* keys, SortedPoints points, i32 leaf_size, i32 capacity, i32* nodes,
+                 double* boxes, i32* starts) {
+    for ([[maybe_unused]] i64 item : work) {
+        i32 total = 1, levels[MOST_LEVELS] = {0, 1}, depth = 1;
+        for (i32 number = 0; number < total; ++number) {
+            if (number == levels[depth]) levels[++depth] = total;
+            i32* node = nodes + i64(NODE_COLUMNS) * number;
+            const i32 split = split_of(keys, node, leaf_size);
+            if (split < 0 || total + 2 > capacity) return;
+            if (split == 0) continue;
+            write_children(node, number, split, nodes + i64(NODE_COLUMNS) * total);
+            node[NODE_CHILD] = total;
+            total += 2;
         }
-        set_bounds(boxes, node, box);
+        for (i32 number = total - 1; number >= 0; --number) fit_box({points, nodes, boxes}, number, boxes);
+        for (; depth >= 0; --depth) starts[depth] = levels[depth];
     }
 }
 

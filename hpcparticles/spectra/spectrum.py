@@ -19,8 +19,9 @@ from hpcparticles.errors import InputError, one_of
 from hpcparticles.fourier.volume_fft import low_spectrum
 from hpcparticles.fourier.volume_gridding import VOLUME_WINDOW, spread_in_volume
 from hpcparticles.hints import BackendName, BoxLike, Comm, Corners, Counts
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import distribute
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.source import Source, positions_of
@@ -52,6 +53,7 @@ class Spectrum(Result):
         return f"{len(self.k)} shells up to k = {self.k[-1]:.4g} by {self.parameters.get('method')}"
 
 
+@collective
 def power_spectrum(
     positions: PointsLike,
     grid: Counts,
@@ -78,12 +80,12 @@ def power_spectrum(
             raise InputError("a power spectrum needs a grid of at least 2")
         nfft = one_of("method", method, SPECTRUM_METHODS) == "nfft"
         mesh = tuple(next_fast_len(2 * size, True) if nfft else size for size in shape.tolist())
-        size = 8.0 * math.prod(mesh) * (3 if nfft else 4)
+        size = 8.0 * math.prod(mesh) * (2.3 if nfft else 3.3)
         driver.require_memory(
             size, f"a spectrum on a mesh of {' × '.join(map(str, mesh))}", "use a smaller grid or more nodes"
         )
         recipe = Recipe("tsc" if nfft else method)
-        recipe.plan(driver, total_rows(driver, source.positions), shape, size)
+        recipe.plan(driver, total_rows(driver, source.positions), shape, Need(size, size / 3 * (driver.comm.size > 1)))
         with driver.phase("check"):
             plain = method in ("cic", "tsc") and driver.block_count == 1
             intake = take_in(driver, source.positions, [3], source.box, True, as_given=plain)

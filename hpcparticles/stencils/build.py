@@ -11,6 +11,7 @@ from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.hints import BackendName, BoxLike, Comm, Flags, Setting
 from hpcparticles.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.neighbors.queries import Queries
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import take_in, total_rows
 from hpcparticles.parallel.route import fetch_rows, placed
@@ -25,6 +26,7 @@ from hpcparticles.stencils.table import Table
 from hpcparticles.stencils.weights import DAMPING, DEFAULT_BASIS, DEFAULT_DEGREE, WeightProblem
 
 
+@collective
 def build_stencils(
     points: PointsLike,
     k: int,
@@ -126,7 +128,8 @@ def build_stencils(
 def _plan(driver: Driver, points: object, at: object, k: int, tables: int, order: str) -> None:
     count = total_rows(driver, points)
     rows = count if at is None else total_rows(driver, at)
-    size = 120 * count + 8 * rows * min(k, count) * tables
+    # A table of weights is followed by its matrix, and blocks add their ghosts.
+    size = 140 * count + 8 * rows * min(k, count) * (tables + 1.8 * (tables > 3)) + 100 * count * (driver.comm.size > 1)
     driver.require_memory(size, f"{rows} stencils of {k} nodes", "use a smaller k or more nodes")
     if order == "rcm":
         gathered = 30 * count * min(k, count) * driver.comm.size / len(driver.comm.node[1])

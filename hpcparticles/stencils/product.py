@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, choose_backend, is_device_array, like_input
 from hpcparticles.errors import InputError
+from hpcparticles.parallel.agreement import require_agreement
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.exchange import RowExchange
 
@@ -39,6 +40,7 @@ class Product:
         if on_device not in self._exchanges:
             with self.comm.guard():
                 _check(values, owned)
+                require_agreement(self.comm, {"operator": name, "values": (values.shape[1:], values.dtype.kind == "c")})
                 sample = values if is_device_array(values) else weights
                 backend = choose_backend(
                     "gpu" if on_device else "cpu", self.threads or self.comm.default_threads(), 0, sample

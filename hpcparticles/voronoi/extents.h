@@ -29,7 +29,7 @@ KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
 
 // Answers such probes: marks the points of least squared distance minus weight, if they could cut the vertex.
 KERNEL mark_least_power(Work work, Tree tree, const double* weights, const double* heaviest, const double* fits,
-                        double greatest_weight, const double* probes, u8* marks) {
+                        double greatest_weight, const double* probes, const i64* starts, u8* marks) {
     for (i64 row : work) {
         const Point center = point_at(probes + PROBE_COLUMNS * row, 0);
         const double reach = probes[PROBE_COLUMNS * row + PROBE_REACH], rounding = 4e-15 * reach * reach;
@@ -59,7 +59,7 @@ KERNEL mark_least_power(Work work, Tree tree, const double* weights, const doubl
             };
             for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) least = lesser(power(slot), least);
             for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
-                if (power(slot) <= least + rounding) marks[slot] = 1;
+                if (power(slot) <= least + rounding) marks[starts[row] + slot] = 1;
         }
     }
 }

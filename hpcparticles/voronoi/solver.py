@@ -95,10 +95,10 @@ class CellSolver:
             self._summarized[tree] = weights, heaviest, fits
         return self._summarized[tree]
 
-    def _mark(self, block: Block, tree: Tree, probes: Array, marks: Array) -> None:
+    def _mark(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         summaries = self._summaries(block, tree)
         self.backend.launch(
-            "voronoi.mark_least_power", len(probes), tree, *summaries, self.greatest_weight, probes, marks
+            "voronoi.mark_least_power", len(probes), tree, *summaries, self.greatest_weight, probes, starts, marks
         )
 
     def build(self, block: Block, rows: Array, consume: Consumer, prove: bool = False) -> Array:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError
 from hpcparticles.hints import BackendName, BoxLike, Comm, Flags, Setting
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import Block, distribute
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.halo import Halo
 from hpcparticles.parallel.intake import checked_values, real_array, total_rows
 from hpcparticles.parallel.partition import Partition
@@ -28,6 +29,7 @@ from hpcparticles.voronoi.solver import CellSolver
 _BYTES_PER_CELL = {False: 1100, True: 4500}  # without and with shapes
 
 
+@collective
 def tessellate(
     positions: PointsLike,
     *,
@@ -56,10 +58,9 @@ def tessellate(
     """
     with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
         with driver.phase("distribute"):
-            size = total_rows(driver, positions_of(positions)) * _BYTES_PER_CELL[bool(shapes)]
-            count = size // _BYTES_PER_CELL[bool(shapes)]
-            driver.require_memory(size, f"tessellating {count} particles", "use more nodes")
-            driver.plan_blocks(count, size)
+            count = total_rows(driver, positions_of(positions))
+            need = Need(_BYTES_PER_CELL[bool(shapes)] * count, dividing=300 * count)
+            driver.plan(count, need, f"tessellating {count} particles", "use more nodes")
             source, domain = source_and_domain(driver, positions, box, periodic, lattice, origin)
             intake, dims = domain.intake, len(domain.intake.box.lo)
             given = real_array(source.positions, "positions").reshape(-1, dims)

@@ -12,7 +12,6 @@ from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
-from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
@@ -43,7 +42,7 @@ class AdaptiveEstimator(Estimator):
         super().__init__(driver, view)
         self.shape, self.neighbors = shape, neighbors
         with driver.phase("distribute"):
-            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
+            partition = self.balanced(points)
             self.blocks = distribute(
                 driver, partition, points, {"ids": ids if radii is None else None}, weights | {"radii": radii}
             )

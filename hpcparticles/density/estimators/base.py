@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from hpcparticles.backend import Array
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Layers, Partition
 from hpcparticles.parallel.slabs import Slabs
+from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
 
 Weights = dict[str, Array | None]  # what to deposit, by name; None stands for ones
@@ -26,6 +30,14 @@ class Estimator(ABC):
     def __init__(self, driver: Driver, view: View) -> None:
         self.driver, self.backend, self.view = driver, driver.backend, view
         self.images = np.zeros((1, 3))  # the shifts of the periodic images that reach the window
+
+    def balanced(self, points: Array, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
+        """Blocks behind each other have patches on the same pixels, which must not outweigh the particles."""
+        driver, view, layers = self.driver, self.view, None
+        if view.projected is not None:
+            pixels = math.prod(view.window_shape[view.kept_axes].tolist())
+            layers = Layers(view.projected, max(3 * driver.comm.sum(len(points)) / pixels, 2))
+        return Partition.balance(driver.comm, self.backend, driver.block_count, points, loads, layers=layers)
 
     @abstractmethod
     def fill(self, block: Block, weight: str, image: int) -> KernelPatch:

@@ -11,19 +11,25 @@ from hpcparticles.backend import Array
 from hpcparticles.density.estimators.adaptive import KERNELS, AdaptiveEstimator
 from hpcparticles.density.estimators.base import Estimator, Weights
 from hpcparticles.density.estimators.exact import ExactEstimator
-from hpcparticles.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
+from hpcparticles.density.estimators.splines import QUEUED_PARTICLES, SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE, TessEstimator
 from hpcparticles.density.estimators.tess.sites import CellCounter, all_sites, sites_around
 from hpcparticles.density.views.focus import Surroundings
 from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError, one_of, whole_number
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.intake import Intake
 
 Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact"]
 METHODS = get_args(Method)
 DEFAULT_NEIGHBORS = 32
-_BYTES_PER_PARTICLE = 80
+_NEED_OF_A_PARTICLE = {
+    "spline": Need(28, dividing=24),
+    "tess": Need(100, trees=35, dividing=22),
+    "exact": Need(100, trees=35, dividing=140),
+    "sph": Need(75, trees=35, dividing=70),
+    "acic": Need(75, trees=35, dividing=70),
+}
 _MOST_SURROUNDINGS = 8  # in volumes of the window, beyond which counting by polyhedra is cheaper
 # How many bounds of the spacing away the particles lie that reach the window, and those that shape their support.
 _RINGS = {"tess": (2, 3), "exact": (2, 3), "sph": (1, 2), "acic": (2, 4)}
@@ -51,16 +57,27 @@ class Recipe:
     def has_cells(self) -> bool:
         return self.method in ("tess", "exact")
 
-    def plan(self, driver: Driver, count: int, shape: np.ndarray, grid_bytes: float) -> None:
-        size = count * _BYTES_PER_PARTICLE + grid_bytes
-        driver.require_memory(size, f"a grid with {count} particles", "use more nodes")
-        if self.method in SPLINE_WIDTHS:
-            driver.plan_blocks(0, size)
-            return
+    def plan(self, driver: Driver, count: int, shape: np.ndarray, grids: Need, columns: int = 0) -> None:
+        """`columns` is the number of values that each particle brings besides its position."""
+        grid_points, spline = float(np.prod(shape, dtype=float)), self.method in SPLINE_WIDTHS
+        each = _NEED_OF_A_PARTICLE["spline" if spline else self.method]
+        if spline:
+            scratch = 32 * min(count / driver.comm.size, QUEUED_PARTICLES)
+        elif self.method == "tess":
+            scratch = 8e6 + min(32 * count / driver.comm.size, 4 * grid_points, 64e6)
+        else:
+            scratch = min(200 * count / driver.comm.size, 45e6 * driver.backend.threads)
+        need = Need(
+            (each.lasting + 16 * columns) * count + grids.lasting + scratch * driver.comm.size,
+            grids.passing,
+            each.trees * count,
+            (each.dividing + 8 * columns) * count,
+        )
         # Threads share a block's tiles more evenly than they share blocks, which wins where the grid is most of the
         # work.
-        mostly_grid = self.method == "tess" and np.prod(shape, dtype=float) > 4 * GRID_POINTS_PER_PARTICLE * count
-        driver.plan_blocks(count, 2 * size, per_thread=not mostly_grid)
+        mostly_grid = self.method == "tess" and grid_points > 4 * GRID_POINTS_PER_PARTICLE * count
+        what = f"a grid of {' × '.join(map(str, shape))} with {count} particles"
+        driver.plan(0 if spline else count, need, what, "use more nodes", per_thread=not (spline or mostly_grid))
 
     def _needed_rows(
         self, driver: Driver, view: View, points: Array, radii: Array | None

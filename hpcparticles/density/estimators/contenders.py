@@ -50,6 +50,6 @@ class Contenders:
                 continue
             tree, marks = block.tree(), backend.xp.zeros(block.owned, np.uint8)
             probes = self.halo.probes(*(backend.asarray(each[near]) for each in (centers - shift, reaches, radii)))
-            backend.launch("spatial.mark_contenders", len(probes), tree, probes, marks)
+            backend.launch("spatial.mark_contenders", len(probes), tree, probes, None, marks)
             found.append(tree.order[backend.xp.flatnonzero(marks)])
         return found

@@ -14,7 +14,6 @@ from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
-from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
 
@@ -25,7 +24,7 @@ class ExactEstimator(Estimator):
     def __init__(self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights) -> None:
         super().__init__(driver, view)
         with driver.phase("distribute"):
-            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
+            partition = self.balanced(points)
             self.blocks = distribute(driver, partition, points, {"ids": ids}, weights)
             driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
         with driver.phase("cells"):

@@ -11,12 +11,11 @@ from hpcparticles.density.estimators.base import Estimator, Weights
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import bounding_box
 
 SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
 _MOST_BINS = 512
-_QUEUED_PARTICLES = 1 << 21
+QUEUED_PARTICLES = 1 << 21
 
 
 class _Bins(NamedTuple):
@@ -33,15 +32,20 @@ class _Bins(NamedTuple):
         while (shape := ((patch.extent - 1) >> shifts) + 1).prod(dtype=float) > _MOST_BINS:
             shifts[(shape * [1, 2, 1]).argmax()] += 1
         bins = int(shape.prod())
-        capacity = min(count, _QUEUED_PARTICLES) // bins + 6 | 2  # no power of two, which would share cache sets
+        capacity = min(count, QUEUED_PARTICLES) // bins + 6 | 2  # no power of two, which would share cache sets
         return cls(shifts, shape, capacity, np.zeros(bins, np.int32), np.empty((bins * capacity, 4)))
 
 
 def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: Array | None, method: str) -> None:
+    if not len(points):
+        return
     binned = patch.values.nbytes > backend.grain.cached_bytes
     arguments = patch, points, masses, _Bins.over(patch, len(points)) if binned else _Bins(), SPLINE_WIDTHS[method]
     backend.launch(
-        f"density.deposit_clouds_{points.dtype}", len(points), *arguments, workers=backend.grain.contended_workers
+        f"density.deposit_clouds_float{8 * points.itemsize}",
+        len(points),
+        *arguments,
+        workers=backend.grain.contended_workers,
     )
 
 
@@ -50,7 +54,7 @@ class SplineEstimator(Estimator):
         super().__init__(driver, view)
         self.method, self.images = method, view.images_near(3 * view.lattice.spacing.max())
         with driver.phase("distribute"):
-            partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
+            partition = self.balanced(points)
             self.blocks = distribute(driver, partition, points, {}, weights)
 
     def fill(self, block: Block, weight: str, image: int) -> KernelPatch:

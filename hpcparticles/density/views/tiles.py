@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
@@ -12,11 +13,13 @@ _OCTANTS = np.array(list(itertools.product((False, True), repeat=3)))
 def tiles_over(tile: np.ndarray | tuple[np.ndarray, np.ndarray], most: int, least_edge: int) -> np.ndarray:
     """Cubes, cut off by the tile, whose edge is the least power of two times `least_edge` that needs `most` at most."""
     (first, stop), edge = tile, least_edge
-    while np.prod(np.ceil(np.maximum(stop - first, 0) / edge)) > most:
+    lengths = np.maximum(stop - first, 0).astype(np.int64).tolist()
+    while math.prod(counts := [-(-length // edge) for length in lengths]) > most:
         edge *= 2
-    starts = [np.arange(low, high, edge, dtype=np.int64) for low, high in zip(first, stop)]
-    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
-    return np.stack([corners, np.minimum(corners + edge, stop)], axis=1)
+    tiles = np.empty((math.prod(counts), 2, 3), np.int64)
+    tiles[:, 0] = np.indices(counts).reshape(3, -1).T * edge + first
+    tiles[:, 1] = np.minimum(tiles[:, 0] + edge, stop)
+    return tiles
 
 
 def halved(tiles: np.ndarray) -> np.ndarray:

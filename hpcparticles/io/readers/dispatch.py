@@ -33,7 +33,8 @@ from hpcparticles.io.readers import (
 from hpcparticles.io.readers.lines import encoding_of, head_of, packer_of
 from hpcparticles.io.readers.parts import first_part
 from hpcparticles.io.readers.request import Request
-from hpcparticles.io.reading import reading
+from hpcparticles.io.reading import open_hdf5, reading
+from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 
@@ -54,6 +55,7 @@ def _names(value: Sequence[int | str] | int | str | None) -> list[str] | None:
     return [str(entry).strip() for entry in entries]
 
 
+@collective
 def read_particles(
     path: PathLike,
     *,
@@ -91,6 +93,7 @@ def read_particles(
     return particles
 
 
+@collective
 def read_frames(
     path: PathLike, frames: slice = slice(None), *, fields: Sequence[str] = (), comm: Comm | None = None
 ) -> Iterator[Particles]:
@@ -182,7 +185,7 @@ def _read_binary(request: Request, head: bytes) -> Particles | Iterator[Particle
     if head.startswith(hoomd.MAGIC):
         return hoomd.read_gsd(request)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(request.path):
-        with h5py.File(request.path, "r") as file:
+        with open_hdf5(request.path) as file:
             if request.dataset is None and gadget_hdf5.is_snapshot(file):
                 return gadget_hdf5.read_snapshot(request, file)
             if request.dataset is None and "h5md" in file:

@@ -17,6 +17,7 @@ from hpcparticles.io.readers.gadget_units import gadget_units
 from hpcparticles.io.readers.named_arrays import per_particle, require_stored
 from hpcparticles.io.readers.parts import all_parts
 from hpcparticles.io.readers.request import Cell, Columns, Particles, Request, Segment, first_of, particles_from
+from hpcparticles.io.reading import open_hdf5
 from hpcparticles.units import Units, length_name, mass_name
 
 FORMAT = "Gadget HDF5"
@@ -83,7 +84,7 @@ class _Group(NamedTuple):
 
 def _groups(path: Path, virtual: bool) -> dict[int, _Group]:
     try:
-        file = h5py.File(path, "r")
+        file = open_hdf5(path)
     except OSError as error:
         raise InputError(f"the part {path.name} cannot be read: {error}") from None
     with file:
@@ -108,7 +109,7 @@ def _groups(path: Path, virtual: bool) -> dict[int, _Group]:
 
 
 def _read_rows(request: Request, path: Path, kind: int, first: int, stop: int) -> Columns:
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         group, rows = file[f"PartType{kind}"], slice(first, stop)
         coordinates, table = group["Coordinates"], _header_values(file, "MassTable")
         if coordinates.shape[1:] != (3,) or coordinates.dtype.kind != "f":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import PROBE_COLUMNS, Halo
-from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
@@ -55,19 +55,21 @@ class TessEstimator(Estimator):
     def _distribute(self, sites: Sites, weights: Weights) -> None:
         driver, (first, stop) = self.driver, self.view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
-        self.partition = Partition.balance(driver.comm, self.backend, driver.block_count, sites.points, [load])
+        self.partition = self.balanced(sites.points, [load])
+        corners = np.stack([self.partition.lo, self.partition.hi], axis=1)
+        self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
+        self._shown = np.clip(self._regions, first, stop)
         self.blocks = distribute(driver, self.partition, sites.points, {}, weights | {"totals": sites.totals})
         driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
         driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
 
     def _region(self, block: Block) -> np.ndarray:
-        corners = np.array([self.partition.lo[block.index], self.partition.hi[block.index]])
-        return np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
+        return self._regions[block.index]
 
     def _visible(self, block: Block) -> tuple[np.ndarray, float]:
         """The block's grid points in the window, and the work that they are."""
-        tile = np.clip(self._region(block), *self.view.visible)
-        return tile, float(np.prod(tile[1] - tile[0], dtype=float)) / GRID_POINTS_PER_PARTICLE
+        tile = self._shown[block.index]
+        return tile, math.prod((tile[1] - tile[0]).tolist()) / GRID_POINTS_PER_PARTICLE
 
     def _tiles(self, tile: np.ndarray) -> Array:
         """Where items must not add to the same entries, each tile of a projection takes whole lines of sight."""
@@ -83,19 +85,30 @@ class TessEstimator(Estimator):
             return
         driver, backend = self.driver, self.backend
 
-        def first_contact(block: Block) -> Array:
-            tiles = tiles_over(self._region(block), most=8, least_edge=1)[: 0 if block.owned else None]
-            return self.halo.probes(backend.asarray(tile_balls(tiles, self.frame.aspect)[0]), FAR, 0)
+        def is_lonely(block: Block) -> bool:
+            return not len(block.points) and bool((np.diff(self._region(block), axis=0) > 0).all())
+
+        def first_contact(block: Block, growth: float) -> Array:
+            tiles = tiles_over(self._region(block), most=8, least_edge=1)[: None if is_lonely(block) else 0]
+            size = float(np.linalg.norm(np.diff(self._region(block), axis=0) * self.frame.aspect))
+            return self.halo.probes(
+                backend.asarray(tile_balls(tiles, self.frame.aspect)[0]), min(growth * size, FAR), 0
+            )
 
         # Any particle at all bounds the distance to the nearest one, so after an empty block has a few, one round does.
-        if driver.comm.any(any(not block.owned for block in self.blocks)):
-            self.halo.fetch(driver.map(first_contact, self.blocks))
+        # Among many blocks it looks nearby first, since every block in its reach answers.
+        for growth in (1, 3, 9, FAR)[0 if driver.block_count > 64 else -1 :]:
+            if driver.comm.any(any(map(is_lonely, self.blocks))):
+                self.halo.fetch(driver.map(first_contact, self.blocks, [growth] * len(self.blocks)))
         self.halo.fetch(driver.map(self._probes, self.blocks))
 
     def _probes(self, block: Block) -> Array:
         """Splits the tiles that a foreign particle may reach until each is about as large as the gaps around it."""
         backend = self.backend
-        probes, tiles = [backend.xp.empty((0, PROBE_COLUMNS))], tiles_over(self._region(block), most=512, least_edge=1)
+        probes, tiles = (
+            [backend.xp.empty((0, PROBE_COLUMNS))],
+            tiles_over(self._region(block), most=min(max(block.owned // 12, 64), 512), least_edge=1),
+        )
         if not len(tiles):
             return probes[0]
         search = NeighborSearch(block.tree(), None, min(_PROBE_NEIGHBORS, len(block.points)))

@@ -1,0 +1,98 @@
+"""Checks that all ranks make the same call, since different settings would give a wrong result or hang."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import inspect
+import numbers
+import os
+import zlib
+from collections.abc import Callable, Mapping
+from typing import ParamSpec, TypeVar, cast
+
+import numpy as np
+
+from hpcparticles.backend import is_device_array, to_host
+from hpcparticles.errors import InputError
+from hpcparticles.hints import Comm
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.particles import Particles
+from hpcparticles.result import Result
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+_MOST_SETTINGS = 40
+_LISTED_ENTRIES = 64
+_EACH_RANKS_OWN = {"self", "comm", "backend", "threads", "masses", "queries", "ax", "results"}
+# Each rank gives its own rows of these, but all must give them in the same way.
+_ROWS = {"positions", "points", "at", "ids", "radii", "smoothing", "weight", "mean", "surface"}
+
+
+def _plain(value: object, rows: bool = False) -> object:
+    """In a form whose text is the same for equal settings, such as 1 and 1.0, or a list and an array."""
+    if value is None or isinstance(value, str):
+        return value if value is None else str(value)
+    if isinstance(value, Mapping):
+        return [(str(name), _plain(each, rows and np.ndim(each) > 0)) for name, each in value.items()]
+    if isinstance(value, Particles):
+        geometry = [_plain(getattr(value, name)) for name in ("box", "lattice", "origin", "periodic", "units")]
+        return geometry if any(each is not None for each in geometry) else "rows"
+    if isinstance(value, Result):
+        return value.kind
+    is_list = isinstance(value, list | tuple)
+    if rows and not (is_list and isinstance(next(iter(cast(list, value)), None), str)):
+        return "rows"
+    if hasattr(value, "unit"):
+        return str(value)
+    if isinstance(value, np.ndarray | np.generic) or is_device_array(value):
+        array = to_host(value)
+        if array.size <= _LISTED_ENTRIES or array.dtype.kind not in "fiub":
+            return _plain(array.tolist())
+        return array.shape, zlib.crc32(np.ascontiguousarray(array).data)
+    if is_list:
+        return [_plain(each) for each in cast(list, value)]
+    if isinstance(value, numbers.Real):
+        return int(cast(float, value)) if float(value).is_integer() else float(value)
+    if isinstance(value, os.PathLike) or hasattr(value, "path"):
+        return os.path.abspath(getattr(value, "path", cast(os.PathLike, value)))
+    return type(value).__name__ if type(value).__repr__ is object.__repr__ else repr(value)
+
+
+def require_agreement(comm: Communicator, settings: Mapping[str, object]) -> None:
+    """One short reduction. Raises on every rank, with the names of the settings that differ."""
+    if comm.size == 1:
+        return
+    texts = [repr(_plain(value, name in _ROWS)) for name, value in settings.items()]
+    digests = np.zeros(_MOST_SETTINGS, np.int64)
+    digests[: len(texts)] = [int(hashlib.sha1(text.encode()).hexdigest()[:15], 16) for text in texts]
+    greatest, least = comm.max(np.array([digests, -digests]))
+    places = np.flatnonzero(greatest != -least).tolist()
+    if places:
+        places, names = places[: 1 if places[0] == 0 else None], list(settings)
+        given = comm.allgather(texts[places[0]][:100])
+        other = next((rank for rank, text in enumerate(given) if text != given[0]), 0)
+        raise InputError(
+            f"the ranks disagree on {', '.join(names[place] for place in places)}, which must be the same on all: "
+            f"rank 0 has {given[0]} and rank {other} has {given[other]}"
+        )
+
+
+def collective(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """For a public function with a `comm`."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def agreed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
+        comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
+        if comm.size > 1:
+            with comm.guard():
+                call = signature.bind(*arguments, **keywords)
+                call.apply_defaults()
+                settings = {name: value for name, value in call.arguments.items() if name not in _EACH_RANKS_OWN}
+                if isinstance(path := settings.get("path"), str):
+                    settings["path"] = os.path.abspath(path)
+                require_agreement(comm, {"the function": function.__qualname__, **settings})
+        return function(*arguments, **keywords)
+
+    return agreed

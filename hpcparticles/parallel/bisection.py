@@ -1,0 +1,89 @@
+"""Finds the cuts of a partition, a level of its tree at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import CpuBackend
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.spatial.box import in_three_dimensions
+from hpcparticles.spatial.neighbors import FAR
+
+_BINS, _MOST_ROUNDS = 64, 6
+_WHOLE = 1 << 20  # the greatest weight; sums of whole numbers are the same on every rank
+
+
+class Level(NamedTuple):
+    """Ranges of blocks, each of which splits at its middle one."""
+
+    first: np.ndarray
+    middle: np.ndarray
+    last: np.ndarray
+
+
+def levels_of(count: int) -> Iterator[Level]:
+    first, last = np.array([0]), np.array([count])
+    while (wide := last - first > 1).any():
+        level = Level(first[wide], (first[wide] + last[wide]) // 2, last[wide])
+        yield level
+        first, last = np.r_[level.first, level.middle], np.r_[level.middle, level.last]
+
+
+class Samples:
+    """This rank's weighted points, each with the first block of the range that it has got to."""
+
+    def __init__(self, comm: Communicator, count: int, points: np.ndarray, weights: np.ndarray) -> None:
+        self.comm, self.count, self.host, self.dims = comm, count, CpuBackend(), points.shape[1]
+        self.points = in_three_dimensions(self.host, np.ascontiguousarray(points, float))
+        self.weights = np.ceil(weights * (_WHOLE / max(comm.max(float(weights.max(initial=0))), 1e-300))).astype(
+            np.int64
+        )
+        self.ranges = np.zeros(len(points), np.int32)
+
+    def enter(self, level: Level) -> np.ndarray:
+        """Returns the lower and upper corners of each range's points."""
+        self.places = np.full(self.count, -1, np.int32)
+        self.places[level.first] = np.arange(len(level.first))
+        boxes = np.tile([[FAR] * 3, [-FAR] * 3], (len(level.first), 1, 1))
+        self.host.launch("parallel.bound_samples", len(self.points), self, boxes)
+        boxes = self.comm.max(boxes * [[-1], [1]]) * [[-1], [1]]
+        return np.where(boxes[:, :1] > boxes[:, 1:], 0, boxes).transpose(1, 0, 2)
+
+    def weigh(self, axes: np.ndarray, lo: np.ndarray, hi: np.ndarray, stride: int = 1) -> np.ndarray:
+        """The share of each range's weight below each edge of equal bins, along some of its axes."""
+        sums, scales = np.zeros((*axes.shape, _BINS + 2), np.int64), _BINS / np.maximum(hi - lo, 1e-290)
+        columns = axes.astype(np.int32), np.ascontiguousarray(lo), scales
+        self.host.launch(
+            "parallel.weigh_samples", -(-len(self.points) // stride), stride, self, axes.shape[1], *columns, _BINS, sums
+        )
+        running = np.cumsum(self.comm.sum(sums), axis=2)
+        return running[..., :-1] / np.maximum(running[..., -1:], 1)
+
+    def split(self, level: Level, axes: np.ndarray, cuts: np.ndarray) -> None:
+        self.host.launch(
+            "parallel.split_samples", len(self.points), self, axes.astype(np.int32), cuts, level.middle.astype(np.int32)
+        )
+
+
+def find_cuts(samples: Samples, level: Level, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Across the axis on which the bulk is widest. Histograms close in on the place, so no rank gathers any points."""
+    (lo, hi), ranges, blocks = samples.enter(level), np.arange(len(level.first)), level.last - level.first
+    below = samples.weigh(np.tile(np.arange(3), (len(ranges), 1)), lo, hi, stride=7)
+    widths = (((below > 0.15) & (below < 0.85)).sum(axis=2) + 0.5) * (hi - lo)
+    axes, wanted = np.where(allowed, widths, -1).argmax(axis=1), (level.middle - level.first) / blocks
+    lo, hi = lo[ranges, axes], hi[ranges, axes]
+    for _ in range(_MOST_ROUNDS):
+        below = samples.weigh(axes[:, None], lo[:, None], hi[:, None])[:, 0]
+        edge, step = np.clip((below <= wanted[:, None]).sum(axis=1) - 1, 0, _BINS - 1), (hi - lo) / _BINS
+        lo, hi, short, over = (
+            lo + edge * step,
+            lo + (edge + 1) * step,
+            wanted - below[ranges, edge],
+            below[ranges, edge + 1] - wanted,
+        )
+        if (np.minimum(short, over) * blocks < 0.02).all():
+            break
+    return axes, np.asarray(np.where(short <= over, lo, hi))

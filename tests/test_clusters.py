@@ -32,7 +32,7 @@ DISAGREEMENTS = {
     "periodic": lambda odd, on: hp.tessellate(POINTS, box=1, periodic=bool(odd), **on),
     "radii": lambda odd, on: hp.tessellate(POINTS, radii=np.zeros(200) if odd else None, **on),
     "k": lambda odd, on: hp.build_stencils(POINTS, 5 + odd, **on),
-    "radius": lambda odd, on: hp.query_ball(POINTS, POINTS, 0.1 + odd, **on),
+    "radius": lambda odd, on: hp.query_ball(POINTS, 0.1 + odd, **on),
     "image": lambda odd, on: hp.stipple(np.full((20, 20), odd / 2), **on),
     "seed": lambda odd, on: hp.pack("disk", 9, seed=odd, **on),
     "modes": lambda odd, on: hp.NFFT(POINTS[:, :2], 8 + odd, **on),

@@ -16,6 +16,15 @@ EMULATED = {"PYTHONPATH": str(ROOT / "tests" / "emulator"), "HPCPARTICLES_TEST_B
 PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20"}
 
 
+def on_ptx_device(seed=1):
+    """The arguments that put Python on the device that runs the real CuPy on the host, and their environment."""
+    if not os.environ.get("HPCPARTICLES_PTX_DEVICE"):
+        pytest.skip("HPCPARTICLES_PTX_DEVICE does not name the folder of a device that runs PTX on the host")
+    folder = Path(os.environ["HPCPARTICLES_PTX_DEVICE"]).resolve()
+    env = {"PYTHONPATH": str(folder.parent), "PTX_DEVICE_SEED": str(seed), "HPCPARTICLES_TEST_BACKEND": "gpu"}
+    return ["-m", folder.name], env
+
+
 def launcher(ranks):
     if ranks == 1:
         return []
@@ -57,10 +66,12 @@ def hpcparticles(line, ranks=1, prelude="", **options):
     return run(command_line(line, ranks, prelude), **options)
 
 
-def rerun_tests(*arguments, start=(), python=sys.executable, **options):
+def rerun_tests(*arguments, start=(), python=sys.executable, through=(), **options):
     """`start` is the launcher's part of the command line."""
     mpi = ["-m", "mpi4py", "-m", "pytest", "--with-mpi"] if start else ["-m", "pytest"]
-    done = run([*start, python, *mpi, "-x", "-q", "-p", "no:cacheprovider", *arguments], **({"cwd": ROOT} | options))
+    done = run(
+        [*start, python, *through, *mpi, "-x", "-q", "-p", "no:cacheprovider", *arguments], **({"cwd": ROOT} | options)
+    )
     assert " passed" in done.stdout
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import sys
 
 import pytest
@@ -29,10 +30,13 @@ def test_nvrtc_compiles_every_kernel(cupy, subpackage, newest):
     architecture = 90 if newest else max(70, min(nvrtc.getSupportedArchs()))
     program = nvrtc.createProgram(kernel_source(subpackage), "kernels.cu", [], [])
     try:
-        nvrtc.compileProgram(program, [*COMPILE_OPTIONS, f"-arch=sm_{architecture}"])
+        nvrtc.compileProgram(
+            program, [*COMPILE_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v", "-default-device"]
+        )
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
-    assert "__host__" not in nvrtc.getProgramLog(program)  # calling host code is only a warning
+    stacks = re.findall(r"(\d+) bytes (?:cumulative )?stack", nvrtc.getProgramLog(program))
+    assert max(map(int, stacks)) < 6000  # a device reserves it for every thread that it can hold
     binary = nvrtc.getCUBIN(program)
     assert len(declarations(subpackage)) == kernel_source(subpackage).count("\nKERNEL ")
     for name in declarations(subpackage):
@@ -156,6 +160,18 @@ def test_ranks_take_devices_in_turn():
         "1",
         "0",
     ]
+
+
+def test_a_call_keeps_its_callers_device():
+    program = """
+from hpcparticles.parallel.monitor import Monitor
+cupy.cuda.Device(1).use()
+points = cupy.asarray(np.random.default_rng(0).random((50, 3)))
+with Monitor().watching() as monitor:
+    hp.estimate_density(points.get(), cupy.asarray([4, 4, 4]), project=cupy.asarray([1, 1, 0]), method="cic")
+cupy.cuda.Device(0).use()
+print("device 1" in monitor.backend, hp.build_stencils(points, 3).indices.device.id, cupy.cuda.runtime.getDevice())"""
+    assert on_emulator(program).stdout.split() == ["True", "1", "0"]
 
 
 def test_gpu_without_one_is_refused():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -24,11 +25,13 @@ class Grain(NamedTuple):
     pass_rows: int  # in one item of a kernel that only streams through rows
     serial_rows: int  # that one worker handles sooner than several launches do
     double_lanes: int  # items of double-precision work that one worker takes at once, at most
+    team_doubles: int  # that fit the memory which a team shares; 0 where there is none
     tile_edge: int  # of the least tile of grid points
     tiles: int  # in a launch, at most
     batch_entries: int  # of results that one launch makes and the next uses
     cached_bytes: float  # what stays near the processor between passes
     run_slots: int  # in a run of points, where items may add to the same entries; 0 where they must not
+    memory_factor: float  # over the plan for a host, since spare room is paid for and FFTs make copies
     spare_factor: int  # how much room to claim for a list of unknown length; the host pays only for pages it touches
     contended_workers: int | None  # for a launch that is mostly atomics, which CPU threads only slow down
 
@@ -64,6 +67,10 @@ class Backend(ABC):
     def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
         """The array on this back end, contiguous; a copy only where one is needed."""
         return self.xp.ascontiguousarray(self.xp.asarray(to_host(array), dtype=dtype))
+
+    def active(self) -> contextlib.AbstractContextManager[object]:
+        """Arrays that are made within it are on this back end's device. Afterwards the caller's is current again."""
+        return contextlib.nullcontext()
 
     def for_mpi(self, array: Array) -> Array:
         """The array, contiguous and ready, where MPI can read it."""
@@ -108,16 +115,16 @@ class Backend(ABC):
         while True:
             total, rows = self.xp.zeros(1, np.int64), self.xp.empty((guess, columns), dtype)
             self.launch(kernel, items, *arguments, guess, total, rows, workers=workers)
-            if int(total[0]) <= guess:
-                return rows[: int(total[0])]
-            guess = int(total[0])
+            if (count := int(total[0])) <= guess:
+                return rows[:count]
+            guess = count
 
     def runs_by(self, labels: Array, count: int) -> tuple[Array, dict[int, slice]]:
         """The stable order by labels below `count`, and the run of it that each label has, if any."""
         # NumPy sorts 16-bit keys by counting.
         order = self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
         if count <= len(labels):
-            sizes = to_host(self.xp.bincount(labels, minlength=count))
+            sizes = to_host(self.bincount(labels, count))
             present, sizes = np.flatnonzero(sizes), sizes[sizes > 0]
         else:
             present, sizes = np.unique(to_host(labels), return_counts=True)

@@ -89,11 +89,13 @@ class CpuBackend(Backend):
         pass_rows=1 << 14,
         serial_rows=1 << 16,
         double_lanes=8,
+        team_doubles=0,
         tile_edge=32,
         tiles=1 << 12,
         batch_entries=1 << 20,
         cached_bytes=1 << 22,
         run_slots=0,
+        memory_factor=1,
         spare_factor=8,
         contended_workers=1,
     )

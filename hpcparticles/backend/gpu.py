@@ -7,6 +7,7 @@ import functools
 import math
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import cupy
@@ -20,7 +21,7 @@ from hpcparticles.backend.declarations import Declaration, kernel_source
 
 # Fused multiply-add is off so that ties fall as they do on the CPU.
 COMPILE_OPTIONS = ("--std=c++17", "--fmad=false")
-TEAM_SIZE = 32
+TEAM_SIZE, _TEAMS_IN_A_BLOCK = 32, 2  # as in the kernels
 _BLOCK_THREADS = 128
 _MOST_THREADS = 1 << 24
 _SCRATCH_BYTES = 1 << 28
@@ -51,11 +52,13 @@ class GpuBackend(Backend):
         pass_rows=64,
         serial_rows=256,
         double_lanes=1,
-        tile_edge=4,
+        team_doubles=3072,
+        tile_edge=8,
         tiles=1 << 17,
         batch_entries=1 << 24,
         cached_bytes=math.inf,
         run_slots=TEAM_SIZE,
+        memory_factor=1.5,
         spare_factor=3,
         contended_workers=None,
     )
@@ -63,12 +66,16 @@ class GpuBackend(Backend):
     def __init__(self, node_rank: int, device: int | None = None) -> None:
         self._cuda_aware_mpi = os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
         count = cupy.cuda.runtime.getDeviceCount()
-        self.device = node_rank % count if device is None else device
-        cupy.cuda.Device(self.device).use()
+        # CUDA starts on device 0, so any other is the caller's choice.
+        self.device = (cupy.cuda.runtime.getDevice() or node_rank % count) if device is None else device
         model = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
         self.description = f"gpu ({model}, device {self.device} of {count})"
         # A device counts as working only once a kernel has compiled and run on it.
-        to_host(self.uniform(0, 0, cupy.arange(1), 1))
+        with self.active():
+            to_host(self.uniform(0, 0, cupy.arange(1), 1))
+
+    def active(self) -> AbstractContextManager[object]:
+        return cupy.cuda.Device(self.device)
 
     def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
         return cupy.ascontiguousarray(cupy.asarray(array, dtype=dtype))
@@ -95,7 +102,7 @@ class GpuBackend(Backend):
 
     def workers(self, items: int, bytes_each: int) -> int:
         count = max(1, min(items, _SCRATCH_BYTES // bytes_each))
-        return count if count < _BLOCK_THREADS else count - count % _BLOCK_THREADS
+        return count - count % (_BLOCK_THREADS if count >= _BLOCK_THREADS else _TEAMS_IN_A_BLOCK) or 1
 
     def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         self.start(kernel, items, kernel.pack(arguments, self._locate), workers)
@@ -103,11 +110,14 @@ class GpuBackend(Backend):
     def start(self, kernel: Declaration, items: int, packed: Sequence[Any], workers: int | None) -> None:
         if items == 0:
             return
-        threads = workers or min(items * (TEAM_SIZE if kernel.in_teams else 1), _MOST_THREADS)
-        block = min(workers or _BLOCK_THREADS, _BLOCK_THREADS)
+        size, most = (TEAM_SIZE, TEAM_SIZE * _TEAMS_IN_A_BLOCK) if kernel.in_teams else (1, _BLOCK_THREADS)
+        threads = workers * size if workers else min(items * size, _MOST_THREADS)
+        block = min(threads, most) if workers else most
         values = (_by_value(parameter.ctype, value) for parameter, value in zip(kernel.parameters, packed))
+        doubles = sum(value for each, value in zip(kernel.parameters, packed) if each.name == "team_doubles")
+        shared = 8 * doubles * _TEAMS_IN_A_BLOCK
         function = _entry_point(kernel.subpackage, kernel.name, self.device)
-        function((-(-threads // block),), (block,), (np.int64(items), *values))
+        function((-(-threads // block),), (block,), (np.int64(items), *values), shared_mem=shared)
 
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import cupyx.scipy.fft
@@ -136,6 +146,9 @@ class StreamingBackend(Backend):
         self.gpu = gpu
         self.rows_per_launch = max(free_bytes // 256, 1)
         self.description = f"{gpu.description}, blocks in turn"
+
+    def active(self) -> AbstractContextManager[object]:
+        return self.gpu.active()
 
     def workers(self, items: int, bytes_each: int) -> int:
         return self.gpu.workers(items, bytes_each)

@@ -21,6 +21,7 @@ using u64 = unsigned long long;
 #define INLINE __device__ __forceinline__
 #define FLATTENED __device__ inline
 #define UNROLLED _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")  // for a loop that seldom turns twice
 
 constexpr int TEAM_SIZE = 32;
 
@@ -34,9 +35,9 @@ struct Items {
         INLINE void operator++() { item += stride; }
         INLINE bool operator!=(i64 stop) const { return item < stop; }
     };
-    INLINE i64 worker() const { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }
+    INLINE i64 worker() const { return (i64(blockIdx.x) * blockDim.x + threadIdx.x) / Size; }
     INLINE int member() const { return int(threadIdx.x % Size); }
-    INLINE Iterator begin() const { return {worker() / Size, i64(gridDim.x) * blockDim.x / Size}; }
+    INLINE Iterator begin() const { return {worker(), i64(gridDim.x) * blockDim.x / Size}; }
     INLINE i64 end() const { return count; }
 
     template <class T>
@@ -52,6 +53,7 @@ using Teams = Items<TEAM_SIZE>;
 INLINE int highest_bit(u64 value) { return 63 - __clzll(i64(value)); }
 INLINE int lowest_bit(u64 value) { return highest_bit(value & (0 - value)); }
 INLINE int count_bits(u32 value) { return __popc(value); }
+INLINE int first_member(u32 votes) { return __ffs(i32(votes)) - 1; }
 INLINE u64 bits_of(double value) { return u64(__double_as_longlong(value)); }
 INLINE void prefetch(const void*) {}
 
@@ -65,6 +67,7 @@ INLINE void prefetch(const void*) {}
 #define INLINE inline __attribute__((always_inline))
 #define FLATTENED inline __attribute__((flatten, noinline))  // has all that it calls inlined
 #define UNROLLED _Pragma("GCC unroll 8")
+#define ROLLED
 
 constexpr int TEAM_SIZE = 1;
 

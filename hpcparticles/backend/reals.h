@@ -6,7 +6,6 @@
 using Real = double;
 constexpr int REAL_LANES = 1;
 INLINE double& lane_of(Real& value, int) { return value; }
-INLINE Real multiply_add(Real a, Real b, Real c) { return a * b + c; }
 INLINE Real load_reals(const double* source) { return *source; }
 INLINE void store_reals(double* target, Real value) { *target = value; }
 INLINE u32 lanes_above(Real a, Real b) { return a > b; }

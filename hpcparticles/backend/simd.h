@@ -1,6 +1,6 @@
-// Vectors as wide as the build's vector level, for the CPU-only paths.
+// Vectors. On the CPU they are as wide as the build's vector level, and on the GPU each member of a team holds a lane.
 #pragma once
-#include "backend/portable.h"
+#include "backend/team.h"
 
 // a * b + c, fused where the machine can. Never for a comparison that decides a tie.
 template <class V>
@@ -10,7 +10,55 @@ INLINE V multiply_add(V a, V b, V c) {
 
 INLINE float square_root(float value) { return sqrtf(value); }
 
-#if !ON_GPU
+#if ON_GPU
+
+using Floats = float;
+using Ints = i32;
+constexpr int LANES = TEAM_SIZE;
+
+template <class T>
+INLINE T load(const T* source) {
+    return source[team_member()];
+}
+template <class T>
+INLINE void store(T* target, T value) {
+    target[team_member()] = value;
+}
+template <class T>
+INLINE T broadcast(T value) {
+    return value;
+}
+INLINE Ints lane_numbers() { return team_member(); }
+INLINE Floats magnitude(Floats value) { return fabsf(value); }
+INLINE Floats lesser(Floats a, Floats b) { return fminf(a, b); }
+INLINE Floats greater(Floats a, Floats b) { return fmaxf(a, b); }
+INLINE Floats multiply_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
+INLINE double multiply_add(double a, double b, double c) { return fma(a, b, c); }
+INLINE Ints truncated(Floats value) { return i32(value); }
+INLINE Ints ones_where(bool mask) { return mask; }
+INLINE u32 true_lanes(bool mask) { return team_vote(mask); }
+INLINE Floats narrowed(const double* source, double origin, double scale = 1) {
+    return float((load(source) - origin) * scale);
+}
+template <class T>
+INLINE T lane_sum(T value) {
+    return team_sum(value);
+}
+template <class T>
+INLINE T lane_least(T value) {
+    return team_least(value);
+}
+
+struct Packer {
+    int place;
+    INLINE explicit Packer(u32 lanes) : place(lanes >> team_member() & 1 ? place_among(lanes) : -1) {}
+    template <class T>
+    INLINE void write(T* target, T value) const {
+        if (place >= 0) target[place] = value;
+    }
+};
+
+#else
 
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -30,7 +78,7 @@ struct VectorOf {
 };
 template <class T>
 constexpr int LANES_OF = VECTOR_BYTES / sizeof(T);
-template <class T, int Count = LANES_OF<T>>
+template <class T, int Count = LANES_OF<T> >
 using Vector = typename VectorOf<T, Count>::Type;
 
 using Floats = Vector<float>;
@@ -46,7 +94,7 @@ INLINE V load_as(const T* source) {
 }
 template <class T>
 INLINE Vector<T> load(const T* source) {
-    return load_as<Vector<T>>(source);
+    return load_as<Vector<T> >(source);
 }
 template <class T, class V>
 INLINE void store(T* target, V vector) {
@@ -63,6 +111,9 @@ INLINE Ints lane_numbers() {
 }
 
 INLINE Floats magnitude(Floats value) { return Floats(Ints(value) & 0x7fffffff); }
+
+INLINE Ints truncated(Floats value) { return __builtin_convertvector(value, Ints); }
+INLINE Ints ones_where(Ints mask) { return -mask; }
 
 INLINE Floats square_root(Floats value) {
 #if defined(__AVX512F__)
@@ -90,7 +141,7 @@ INLINE Doubles widened(const float* source) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
     return _mm256_cvtps_pd(_mm_loadu_ps(source));
 #else
-    return __builtin_convertvector(load_as<Vector<float, LANES / 2>>(source), Doubles);
+    return __builtin_convertvector(load_as<Vector<float, LANES / 2> >(source), Doubles);
 #endif
 }
 
@@ -192,13 +243,13 @@ INLINE T fold_lanes(Vector<T, Count> vector, Combine combine) {
         return fold_lanes<T, Count / 2>(combine(halves[0], halves[1]), combine);
     }
 }
-template <class T, int Count = LANES_OF<T>>
+template <class T, int Count = LANES_OF<T> >
 INLINE T lane_sum(Vector<T, Count> vector) {
     return fold_lanes<T, Count>(vector, [](auto a, auto b) { return a + b; });
 }
 template <class T>
 INLINE T lane_least(Vector<T> vector) {
-    return fold_lanes<T, LANES_OF<T>>(vector, [](auto a, auto b) { return lesser(a, b); });
+    return fold_lanes<T, LANES_OF<T> >(vector, [](auto a, auto b) { return lesser(a, b); });
 }
 
 #endif

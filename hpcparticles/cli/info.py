@@ -10,7 +10,7 @@ import hpcparticles as hp
 from hpcparticles.backend.cpu import supported_levels, vector_level
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import describe_boundaries, describe_box, print_table, running, selection
-from hpcparticles.errors import InputError
+from hpcparticles.errors import InputError, positive_number
 from hpcparticles.hints import Comm
 from hpcparticles.io.hdf5 import describe_result, hdf5_mode, is_result
 from hpcparticles.io.readers.dispatch import read_particles
@@ -27,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="?", metavar="FILE", help="a particle file or a result")
     parser.add_argument(
         "--check", action="store_true", help="run each job small on these ranks, and compare with one CPU"
+    )
+    parser.add_argument(
+        "--size", type=float, default=1, metavar="F", help="of those jobs; 200 gives times that mean something"
     )
     shared.add_selection(parser)
     shared.add_common(parser, None)
@@ -53,7 +56,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     if options.check:
         from hpcparticles.cli.self_check import check_jobs
 
-        check_jobs(running(world, options))
+        check_jobs(running(world, options), max(positive_number("--size", options.size), 1))
 
 
 def _describe_file(world: Comm | None, options: argparse.Namespace) -> dict[str, str]:

@@ -89,7 +89,7 @@ class NFFT:
     # Both directions work on conjugates, which turns the signs of the FFT's exponents into those wanted.
     def forward(self, coefficients: ArrayLike) -> Array:
         """The series' values at this rank's points."""
-        with self._driver.comm.guard():
+        with self._driver.working():
             own = self._checked(coefficients, self._correction.shape[::-1], "coefficients")
             spectrum = self._driver.backend.xp.zeros((self._fft.shape[0], len(own)), self._complex)
             spectrum[self._kept_rows] = own.T.conj() * self._correction
@@ -101,7 +101,7 @@ class NFFT:
 
     def adjoint(self, values: ArrayLike) -> Array:
         """This rank's rows of Σ f[j] exp(+2πi k·x[j])."""
-        with self._driver.comm.guard():
+        with self._driver.working():
             own = self._checked(values, (self._route.length,), "values").view(self._real).reshape(-1, 2)
             real, imaginary = self._gridding.spread(self._dots, self._route.send(own), 2)
             plane = self._driver.backend.xp.empty(real.shape, self._complex)

@@ -22,25 +22,88 @@ INLINE T least_distance2() {
 
 #if ON_GPU
 
+// A dot for each member. The dots near them all pass through shared memory, relative to the group.
+template <class T>
+class TeamNeighborhood {
+  public:
+    struct alignas(2 * sizeof(T)) Offset {
+        T x, y;
+    };
+    static constexpr int MOST = 256;
+    using Memory = Offset[MOST + TEAM_SIZE];
+
+    INLINE TeamNeighborhood(const Cells& all, double cutoff, int exponent, Memory& memory)
+        : cells(all), reach(cutoff), scale(1 / cutoff), power(exponent), others(memory) {}
+
+    // The force on this member's dot. `box` holds the dots of the members that count.
+    INLINE Offset run(Point dot, const Bounds& box) {
+        center = box.center();
+        own = relative(dot.x, dot.y), sum = {0, 0};
+        const Offset half = relative(box.hi.x, box.hi.y);
+        cells.runs_near(box, reach, [&](i32 first, i32 last) {
+            ROLLED
+            for (; first < last; first += TEAM_SIZE) {
+                const i32 slot = first + team_member();
+                const Offset other = slot < last ? relative(cells.points.x[slot], cells.points.y[slot]) : Offset{};
+                const T gap2 = squared(greater(T(fabs(other.x)) - half.x, T(0))) +
+                               squared(greater(T(fabs(other.y)) - half.y, T(0)));
+                const u32 near = team_vote(slot < last && gap2 < 1);
+                Packer(near).write(others + count, other);
+                count += count_bits(near);
+                if (count > MOST) push();
+            }
+            return true;
+        });
+        push();
+        return {sum.x * T(scale), sum.y * T(scale)};
+    }
+
+  private:
+    const Cells& cells;
+    const double reach, scale;
+    const int power;
+    Memory& others;
+    Point center{};
+    Offset own{}, sum{};
+    int count = 0;
+
+    INLINE Offset relative(double x, double y) const { return {T((x - center.x) * scale), T((y - center.y) * scale)}; }
+
+    INLINE void push_pairs(int exponent) {
+        for (int number = 0; number < count; ++number) {
+            const Offset other = others[number];
+            const T dx = own.x - other.x, dy = own.y - other.y;
+            const T factor = near_factor<T>(multiply_add(dx, dx, multiply_add(dy, dy, least_distance2<T>())), exponent);
+            sum = {multiply_add(dx, factor, sum.x), multiply_add(dy, factor, sum.y)};
+        }
+    }
+    INLINE void push() {
+        team_sync();
+        if (power == USUAL_POWER)
+            push_pairs(USUAL_POWER);
+        else
+            push_pairs(power);
+        team_sync();
+        count = 0;
+    }
+};
+
+// A run has a slot for each member, at most. It goes in groups of nearby cells.
 template <class T>
 INLINE void near_field(const Teams& work, const Cells& cells, const i32* runs, double cutoff, int power, T* forces) {
-    for (i64 run : work)
-        for (i64 slot = runs[2 * run] + work.member(); slot < runs[2 * run + 1]; slot += TEAM_SIZE) {
-            const Point own{cells.points.x[slot], cells.points.y[slot], 0};
-            T sum_x = 0, sum_y = 0;
-            cells.runs_near({own, own}, cutoff, [&](i32 first, i32 last) {
-                for (i32 other = first; other < last; ++other) {
-                    const T dx = T((own.x - cells.points.x[other]) * (1 / cutoff)),
-                            dy = T((own.y - cells.points.y[other]) * (1 / cutoff));
-                    const T factor = near_factor<T>(dx * dx + dy * dy + least_distance2<T>(), power);
-                    sum_x += dx * factor;
-                    sum_y += dy * factor;
-                }
-                return true;
-            });
-            forces[slot] = sum_x * T(1 / cutoff);
-            forces[cells.count() + slot] = sum_y * T(1 / cutoff);
+    TEAM_MEMORY(typename TeamNeighborhood<T>::Memory, memory);
+    TeamNeighborhood<T> neighborhood(cells, cutoff, power, memory);
+    for (i64 run : work) {
+        const i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1];
+        const Point dot{cells.points.x[lesser(slot, last - 1)], cells.points.y[lesser(slot, last - 1)], 0};
+        for (u32 pending = team_vote(slot < last); pending;) {
+            const Point leader{team_read(dot.x, first_member(pending)), team_read(dot.y, first_member(pending)), 0};
+            const bool joins = pending >> team_member() & 1 && largest_entry(dot - leader) < 4 * cutoff;
+            const auto force = neighborhood.run(dot, team_bounds({joins ? dot : leader, joins ? dot : leader}));
+            if (joins) forces[slot] = force.x, forces[cells.count() + slot] = force.y;
+            pending &= ~team_vote(joins);
         }
+    }
 }
 
 #else

@@ -77,7 +77,7 @@ class Repulsion:
     def __call__(self, points: ArrayLike) -> Array:
         """The force on each of this rank's (N, 2) points, which lie in [0, width] × [0, height]."""
         driver, box = self._forces.driver, self._forces.box
-        with driver.comm.guard():
+        with driver.working():
             own, _, extent = checked_points(driver, points, [2], "points")
             if not box.holds(extent):
                 raise InputError(f"the points span {extent.lo} to {extent.hi}, outside the box from 0 to {box.hi}")

@@ -153,4 +153,4 @@ def _sorted_balls(
     if radius > 0.499 * nodes.box.least_period:
         # Only the nearest image of a node counts.
         order = order[xp.sort(xp.unique((balls * (int(ids.max()) + 1) + ids)[order], return_index=True)[1])]
-    return xp.bincount(balls[order], minlength=len(centers)), ids[order], distances[order]
+    return backend.bincount(balls[order], len(centers)), ids[order], distances[order]

@@ -62,6 +62,7 @@ class Driver:
         self.block_count = self.comm.size
         self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
         self.monitor = current_monitor()
+        self._planned = 0.0
         self._lock = threading.Lock()
 
     @classmethod
@@ -71,9 +72,14 @@ class Driver:
     ) -> Iterator[Driver]:
         """A driver for one call."""
         driver = cls(comm, backend, threads, blocks, sample)
-        with driver.comm.guard():
+        with driver.working():
             yield driver
         driver.monitor.backend, driver.monitor.blocks = driver.backend.description, driver.block_count
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        with self.comm.guard(), self.backend.active():
+            yield
 
     def plan_blocks(self, points: int, size: float, per_thread: bool = False) -> None:
         """Sets the number of blocks for a job on `points` points that holds `size` bytes in all.
@@ -81,7 +87,8 @@ class Driver:
         With `per_thread`, each thread gets blocks of its own, which puts the work between kernels in parallel too.
         """
         ranks = self.comm.size
-        self.backend, least = self.backend.fitted(size / ranks)
+        self.monitor.planned_on_device = self.backend.grain.memory_factor * max(size, self._planned) / ranks
+        self.backend, least = self.backend.fitted(self.monitor.planned_on_device)
         least = self.comm.max(least)
         threads = self.comm.max(self.backend.threads) if per_thread and points > 20_000 * ranks else 1
         per_rank = threads * -(-max(least, -(-points // (ranks * _BLOCK_POINTS))) // threads)
@@ -100,6 +107,7 @@ class Driver:
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
         """Refuses a job whose `size` bytes, shared evenly among the ranks, do not fit."""
+        self._planned = max(self._planned, size)
         self.monitor.planned = max(self.monitor.planned, size / self.comm.size)
         for reason, limit in self._memory_limits().items():
             if size > limit:

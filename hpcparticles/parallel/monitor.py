@@ -15,7 +15,7 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
         self.current_phase = ""
-        self.planned = 0.0  # the most bytes that a plan has foreseen for one rank
+        self.planned = self.planned_on_device = 0.0  # the most bytes that a plan has foreseen for one rank
         self.backend, self.blocks = "", 0  # the description and the count of the last job
 
     @contextlib.contextmanager

@@ -39,6 +39,17 @@ ARGUMENT struct Cells {
         return true;
     }
 
+    template <class Visit>
+    INLINE bool team_runs_near(const Bounds& region, double reach, Visit visit) const {
+        return runs_near(region, reach, visit);
+    }
+
+    // A guess of the radius that holds k points.
+    INLINE double radius_around(Point, int k, int dims) const {
+        const float crowd = float(count()) / float(grid.flat(grid.shape[0], 0, 0));
+        return 0.61 * grid.side * powf(float(k) / crowd, 1 / float(dims));
+    }
+
     // Adds rings of cells until no point beyond them can be as near as the worst one kept.
     template <class Search>
     INLINE void search(Search& state) const {

@@ -1,6 +1,6 @@
 // Points and boxes in three dimensions. Data of fewer dimensions has zeros in the rest.
 #pragma once
-#include "backend/portable.h"
+#include "backend/team.h"
 
 struct Point {
     double x, y, z;
@@ -43,6 +43,11 @@ struct Bounds {
     }
     INLINE Point span(Point point) const { return upper_corner(point - lo, hi - point); }
 };
+
+INLINE Bounds team_bounds(const Bounds& own) {
+    return {{team_least(own.lo.x), team_least(own.lo.y), team_least(own.lo.z)},
+            {team_greatest(own.hi.x), team_greatest(own.hi.y), team_greatest(own.hi.z)}};
+}
 
 INLINE Bounds bounds_at(const double* rows, i64 row) { return {point_at(rows, 2 * row), point_at(rows, 2 * row + 1)}; }
 INLINE void set_bounds(double* rows, i64 row, const Bounds& box) {

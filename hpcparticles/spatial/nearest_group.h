@@ -1,80 +1,107 @@
-// The CPU's fast path to the k nearest neighbors of a group of nearby nodes.
+// The fast path to the k nearest neighbors of a group of nearby points, for a team.
 //
-// The group shares one list of candidates, gathered within a radius guessed from the group before. For each node,
-// single-precision vectors pick a few more than k of them and rank them by counting. Only those are measured
-// exactly. Whatever this cannot prove goes to the plain search, so the results are always the plain search's.
+// The group shares one list of candidates, gathered within a guessed radius. For each point, single-precision vectors
+// pick a few more than k of them and rank them by counting. Only those are measured exactly. Whatever this cannot
+// prove goes to the plain search, so the results are always the plain search's.
 #pragma once
-#include "backend/simd.h"
+#include "backend/reals.h"
 #include "spatial/nearest.h"
 
-#if !ON_GPU
+// Group g holds the centers from groups[g] up to groups[g + 1].
+ARGUMENT struct Centers {
+    SortedPoints points;
+    const i32* groups;
+    const i64* rows;  // of the results; a negative one skips its center
+    i32 dims;
+    i32 are_nodes;  // whether they are the searched points themselves
+};
+
+struct Candidates {
+    static constexpr int NUMBER_BITS = 12, MOST = ON_GPU ? 640 : 1 << NUMBER_BITS, ROOM = MOST + 80;
+    static constexpr int MOST_FINALISTS = ON_GPU ? 128 : MOST, FINAL_ROOM = MOST_FINALISTS + 64;
+    alignas(64) float x[ROOM], y[ROOM], z[ROOM];
+    alignas(64) i32 slots[ROOM], keys[ROOM], ranks[FINAL_ROOM], ranked[FINAL_ROOM];
+    alignas(64) double measures[FINAL_ROOM], priorities[FINAL_ROOM];
+};
 
 template <class Index>
 class GroupSearch {
   public:
-    static constexpr int MOST_NODES = 64;
+    static constexpr int MOST_NODES = ON_GPU ? 32 : 64;
 
-    GroupSearch(const Index& searched, const Query& asked, const i64* output_rows, i32 dims)
-        : index(searched),
+    INLINE GroupSearch(const Index& searched, const Query& asked, const Centers& around, Candidates& memory)
+        : list(memory),
+          index(searched),
           query(asked),
-          rows(output_rows),
-          k(int(lesser<i64>(asked.k, MOST_CANDIDATES))),
-          dimensions(dims),
-          margin(pow(1 + 3.6 / sqrt(double(k)), 1.0 / dims)) {}
+          centers(around),
+          k(int(lesser<i64>(asked.k, Candidates::MOST))),
+          margin(powf(1 + 3.6f / sqrtf(float(k)), 1 / float(around.dims))) {}
 
-    void run(i32 first, i32 last) {
-        i32 pending[MOST_NODES];
-        int waiting = 0;
-        for (i32 slot = first; slot < last; ++slot)
-            if (rows[slot] >= 0) pending[waiting++] = slot;
-        const bool suitable = !query.cubic && k <= MOST_CANDIDATES / 8;
-        double reach = typical_radius * margin, radius_sum = 0;
-        int finished = 0;
-        for (int attempt = 0; suitable && attempt < 8 && waiting > 0; ++attempt) {
-            if (!(reach > 1e-100 && reach < query.half_period && gather(pending, waiting, reach))) {
-                typical_radius = search_plainly(pending[--waiting]);
-                reach = typical_radius * margin;
-                continue;
-            }
-            int failed = 0;
-            for (int place = 0; place < waiting; ++place) {
-                const double radius = finish(pending[place]);
-                if (radius < 0) {
-                    pending[failed++] = pending[place];
-                } else {
-                    radius_sum += radius;
-                    ++finished;
-                }
-            }
-            waiting = failed;
-            reach *= 1.2 + 0.1 * attempt;
-        }
-        if (finished > 0) typical_radius = radius_sum / finished;
-        while (waiting > 0) search_plainly(pending[--waiting]);
+    FUNCTION void run(i32 first, i32 last) {
+        u64 pending = team_bits(last - first, [&](int place) { return centers.rows[first + place] >= 0; });
+        if (pending && !query.cubic && k <= Candidates::MOST / 8) pending = run_together(first, pending);
+        team_for(0, last - first, [&](int place) {
+            if (pending >> place & 1) search_plainly(first + place);
+        });
     }
 
   private:
     // A key is a squared distance, in units that make the reach FULL_RANGE, above a candidate's number.
-    static constexpr int NUMBER_BITS = 12, MOST_CANDIDATES = 1 << NUMBER_BITS, FULL_RANGE = 1 << 18;
-    static constexpr int ROOM = MOST_CANDIDATES + 80, NO_KEY = 0x7fffffff;
+    static constexpr int NUMBER_BITS = Candidates::NUMBER_BITS, FULL_RANGE = 1 << 18, NO_KEY = 0x7fffffff;
 
-    alignas(64) float x[ROOM], y[ROOM], z[ROOM];
-    alignas(64) i32 slots[ROOM], keys[ROOM], ranks[ROOM], ranked[ROOM];
-    alignas(64) double measures[ROOM];
+    Candidates& list;
     const Index& index;
     const Query& query;
-    const i64* rows;
-    const int k, dimensions;
+    const Centers& centers;
+    const int k;
     const double margin;
     double typical_radius = 0, scale = 0;
     Point origin{};
     int candidates = 0, slack = 0;
 
-    double search_plainly(i32 slot) const { return find_nearest(index, query, index.points[slot], slot, rows[slot]); }
+    INLINE i64 own_slot(i32 center) const { return centers.are_nodes ? center : -1; }
+    FUNCTION double search_plainly(i32 center) const {
+        return find_nearest(index, query, centers.points[center], own_slot(center), centers.rows[center]);
+    }
 
-    bool gather(const i32* nodes, int count, double reach) {
+    // Returns those that are still pending. A CPU thread takes groups in turn, and guesses from the one before.
+    INLINE u64 run_together(i32 first, u64 pending) {
+        if (ON_GPU) {
+            const double guess = team_member() ? 0 : index.radius_around(centers.points[first], k, centers.dims);
+            typical_radius = team_read(guess, 0);
+        }
+        double reach = typical_radius * margin, radius_sum = 0;
+        int finished = 0;
+        u64 chosen = pending;
+        for (int attempt = 0; attempt < (ON_GPU ? 64 : 8) && pending; ++attempt) {
+            if (reach > 1e-100 && reach < query.half_period && gather(first, chosen, reach)) {
+                for (; chosen; chosen &= chosen - 1) {
+                    const double radius = finish(first + lowest_bit(chosen));
+                    if (radius >= 0) pending ^= chosen & (0 - chosen), radius_sum += radius, ++finished;
+                }
+                reach *= 1.2 + 0.1 * lesser(attempt, ON_GPU ? 1 : 8);
+                chosen = pending;
+            } else if (!ON_GPU) {
+                reach = (typical_radius = search_plainly(first + highest_bit(pending))) * margin;
+                chosen = pending ^= 1ULL << highest_bit(pending);
+            } else if (reach > 1e-100 && reach < query.half_period) {
+                // A plain search would idle the team, so it tries fewer points and a shorter reach.
+                for (int drop = count_bits(u32(chosen)) / 2; drop > 0; --drop) chosen &= chosen - 1;
+                reach *= 0.87;
+            } else {
+                break;
+            }
+        }
+        if (finished > 0) typical_radius = radius_sum / finished;
+        return pending;
+    }
+
+    FUNCTION bool gather(i32 first_center, u64 chosen, double reach) {
         Bounds region;
-        for (int place = 0; place < count; ++place) region.include(index.points[nodes[place]]);
+        team_for(0, highest_bit(chosen) + 1, [&](int place) {
+            if (chosen >> place & 1) region.include(centers.points[first_center + place]);
+        });
+        region = team_bounds(region);
         origin = region.center();
         scale = sqrt(double(FULL_RANGE)) / reach;
         const Point half = upper_corner(region.hi - origin, origin - region.lo) * scale;
@@ -85,7 +112,7 @@ class GroupSearch {
         const Point center = origin;
         const double unit = scale;
         int total = 0;
-        const bool fits = index.runs_near(region, reach, [&](i32 first, i32 last) {
+        const bool fits = index.team_runs_near(region, reach, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
                 const Floats px = narrowed(points.x + slot, center.x, unit),
                              py = narrowed(points.y + slot, center.y, unit),
@@ -96,20 +123,23 @@ class GroupSearch {
                 const Ints numbers = lane_numbers() + slot;
                 const u32 near = true_lanes((gap2 <= float(FULL_RANGE)) & (numbers < last));
                 const Packer packer(near);
-                packer.write(x + total, px);
-                packer.write(y + total, py);
-                packer.write(z + total, pz);
-                packer.write(slots + total, numbers);
+                packer.write(list.x + total, px);
+                packer.write(list.y + total, py);
+                packer.write(list.z + total, pz);
+                packer.write(list.slots + total, numbers);
                 total += count_bits(near);
-                if (total > MOST_CANDIDATES) return false;
+                if (total > Candidates::MOST) return false;
             }
             return true;
         });
-        store(x + total, broadcast(1e6f));
-        store(y + total, Floats{});
-        store(z + total, Floats{});
+        team_sync();
+        if (!fits) return false;
+        store(list.x + total, broadcast(1e6f));
+        store(list.y + total, Floats{});
+        store(list.z + total, Floats{});
         candidates = total;
-        return fits;
+        team_sync();
+        return true;
     }
 
     INLINE int keys_within_reach(Point center) {
@@ -119,59 +149,63 @@ class GroupSearch {
         int count = 0;
         Ints numbers = lane_numbers();
         for (int first = 0; first < total; first += LANES, numbers += LANES) {
-            const Floats dx = load(x + first) - cx, dy = load(y + first) - cy, dz = load(z + first) - cz;
+            const Floats dx = load(list.x + first) - cx, dy = load(list.y + first) - cy, dz = load(list.z + first) - cz;
             const Floats distance2 = multiply_add(dx, dx, multiply_add(dy, dy, dz * dz));
             const u32 near = true_lanes(distance2 < float(FULL_RANGE));
-            Packer(near).write(keys + count, __builtin_convertvector(distance2, Ints) << NUMBER_BITS | numbers);
+            Packer(near).write(list.keys + count, truncated(distance2) << NUMBER_BITS | numbers);
             count += count_bits(near);
         }
-        store(keys + count, broadcast(NO_KEY));
+        store(list.keys + count, broadcast(NO_KEY));
+        team_sync();
         return count;
     }
 
     INLINE int count_below(int count, int level) const {
         Ints below{};
-        for (int first = 0; first < count; first += LANES) below -= load(keys + first) < level << NUMBER_BITS;
+        for (int first = 0; first < count; first += LANES)
+            below += ones_where(load(list.keys + first) < level << NUMBER_BITS);
         return lane_sum<i32>(below);
     }
 
     // Keeps few more than k keys, and with them all that rounding could have put too far. Returns 0 if too few are in
     // reach.
     INLINE int trim_keys(int count) {
+        constexpr int STEP = ON_GPU ? 16 : LANES;
         int level = FULL_RANGE - 2 * slack, below = count_below(count, level);
         if (below < k) return 0;
-        const int few_enough = (k + 3 + LANES - 1) / LANES * LANES;
+        const int few_enough = (k + 3 + STEP - 1) / STEP * STEP;
         for (int step = 0, low = 0, below_low = 0; step < 6 && below > few_enough; ++step) {
             float share = (0.5f * float(k + few_enough) - float(below_low)) / float(below - below_low);
-            if (low == 0 && dimensions == 3) share = sqrtf(share) * (0.64f + 0.36f * share);  // about share^(2/3)
+            if (low == 0 && centers.dims == 3) share = sqrtf(share) * (0.64f + 0.36f * share);  // about share^(2/3)
             const int trial = low + int(share * float(level - low)), found = count_below(count, trial);
             (found >= k ? level : low) = trial;
             (found >= k ? below : below_low) = found;
         }
         int kept = 0;
         for (int first = 0; first < count; first += LANES) {
-            const Ints some = load(keys + first);
+            const Ints some = load(list.keys + first);
             const u32 near = true_lanes(some < (level + slack) << NUMBER_BITS);
-            Packer(near).write(keys + kept, some);
+            Packer(near).write(list.keys + kept, some);
             kept += count_bits(near);
         }
+        team_sync();
         return kept;
     }
 
     template <int Vectors>
     INLINE void rank_some(int first, int count) {
         Ints some[Vectors], smaller[Vectors];
-#pragma GCC unroll 4
+        UNROLLED
         for (int part = 0; part < Vectors; ++part) {
-            some[part] = load(keys + first + part * LANES);
+            some[part] = load(list.keys + first + part * LANES);
             smaller[part] = Ints{};
         }
-        for (i64 other = 0; other < count; ++other) {
-#pragma GCC unroll 4
-            for (int part = 0; part < Vectors; ++part) smaller[part] -= some[part] > keys[other];
+        for (int other = 0; other < count; ++other) {
+            UNROLLED
+            for (int part = 0; part < Vectors; ++part) smaller[part] += ones_where(some[part] > list.keys[other]);
         }
-#pragma GCC unroll 4
-        for (int part = 0; part < Vectors; ++part) store(ranks + first + part * LANES, smaller[part]);
+        UNROLLED
+        for (int part = 0; part < Vectors; ++part) store(list.ranks + first + part * LANES, smaller[part]);
     }
 
     INLINE void rank_keys(int count) {
@@ -183,44 +217,64 @@ class GroupSearch {
             rank_some<2>(first, count);
         else if (count > first)
             rank_some<1>(first, count);
-        for (int place = 0; place < count; ++place) ranked[ranks[place]] = slots[keys[place] & (MOST_CANDIDATES - 1)];
+        team_for(0, count, [&](int place) {
+            list.ranked[list.ranks[place]] = list.slots[list.keys[place] & ((1 << NUMBER_BITS) - 1)];
+        });
+    }
+
+    // Ranks a stretch of the finalists by exact distance and id.
+    INLINE void rank_exactly(int first, int last) {
+        for (int place = first + team_member(); place < last; place += TEAM_SIZE * REAL_LANES) {
+            const Real measure = load_reals(list.measures + place), priority = load_reals(list.priorities + place);
+            Real rank = as_reals(first);
+            for (int other = first; other < last; ++other) {
+                const Real theirs = as_reals(list.measures[other]);
+                rank += (theirs < measure) | ((theirs == measure) & (list.priorities[other] < priority)) ? as_reals(1)
+                                                                                                         : Real{};
+            }
+            for (int lane = 0; lane < REAL_LANES; ++lane) list.ranks[place + lane] = i32(lane_of(rank, lane));
+        }
+    }
+
+    // For ties and near ties. Finalists on the two sides of a gap that is wider than rounding are in order already.
+    FUNCTION void settle_ties(int count, i64 own) {
+        team_for(0, count, [&](int place) {
+            const i32 slot = list.keys[place] = list.ranked[place];
+            list.priorities[place] = slot == own ? -1 : double(query.ids[slot]);
+        });
+        const double gap = 2 * slack / squared(scale);
+        for (int first = 0, last = 0; first < count; first = last) {
+            last = ON_GPU ? count : first + 1;
+            while (last < count && list.measures[last] - list.measures[last - 1] <= gap) ++last;
+            rank_exactly(first, last);
+        }
+        team_sync();
+        team_for(0, count, [&](int place) {
+            list.ranked[list.ranks[place]] = list.keys[place];
+            list.priorities[list.ranks[place]] = list.measures[place];
+        });
+        team_for(0, count, [&](int place) { list.measures[place] = list.priorities[place]; });
     }
 
     // Returns the distance of the last neighbor, or -1 if the candidates do not prove the result.
-    double finish(i32 own_slot) {
+    FUNCTION double finish(i32 number) {
         const SortedPoints points = index.points;
-        const Point center = points[own_slot];
+        const Point center = centers.points[number];
         const int count = trim_keys(keys_within_reach(center));
-        if (count == 0) return -1;
+        if (count == 0 || count > Candidates::MOST_FINALISTS) return -1;
         rank_keys(count);
+        team_for(0, count, [&](int place) { list.measures[place] = norm2(points[list.ranked[place]] - center); });
+        i64 ties = 0;
+        team_for(1, count, [&](int place) { ties += list.measures[place] <= list.measures[place - 1]; });
+        if (team_vote(ties > 0)) settle_ties(count, own_slot(number));
 
-        // Exact distances. The order is right already, but for ties and near ties.
-        const auto priority = [&](i32 slot) { return slot == own_slot ? -1 : query.ids[slot]; };
-        double largest = -1;
-        for (int next = 0; next < count; ++next) {
-            const i32 slot = ranked[next];
-            const double value = norm2(points[slot] - center);
-            if (__builtin_expect(value > largest, 1)) {
-                measures[next] = largest = value;
-                continue;
-            }
-            int place = next;
-            for (; place > 0; --place) {
-                const double before = measures[place - 1];
-                if (before < value || (before == value && priority(ranked[place - 1]) < priority(slot))) break;
-                measures[place] = before;
-                ranked[place] = ranked[place - 1];
-            }
-            measures[place] = value;
-            ranked[place] = slot;
-        }
-        i64* __restrict found = query.found + rows[own_slot] * query.k;
-        double* __restrict distances = query.distances + rows[own_slot] * query.k;
+        const i64 start = centers.rows[number] * query.k;
+        i64* __restrict found = query.found + start;
+        double* __restrict distances = query.distances + start;
         const i64* labels = query.labels;
-        for (int place = 0; place < k; ++place) distances[place] = sqrt(measures[place]);
-        for (int place = 0; place < k; ++place) found[place] = labels ? labels[ranked[place]] : ranked[place];
-        return distances[k - 1];
+        const double radius = sqrt(list.measures[k - 1]);
+        team_for(0, k, [&](int place) { distances[place] = sqrt(list.measures[place]); });
+        team_for(0, k, [&](int place) { found[place] = labels ? labels[list.ranked[place]] : list.ranked[place]; });
+        return radius;
     }
 };
-
-#endif

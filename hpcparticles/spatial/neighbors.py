@@ -9,9 +9,11 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.spatial.cells import Cells
+from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
 
 FAR = 1e300  # the kernels' stand-in for infinity
+_LEAST_GROUPED = 600
 
 
 class Query(NamedTuple):
@@ -22,6 +24,14 @@ class Query(NamedTuple):
     cubic: bool
     found: Array
     distances: Array
+
+
+class Centers(NamedTuple):
+    points: SortedPoints
+    groups: Array
+    rows: Array
+    dims: int
+    are_nodes: bool
 
 
 class NeighborSearch:
@@ -48,8 +58,15 @@ class NeighborSearch:
     def around_points(self, centers: Array, labels: Array | None = None) -> tuple[Array, Array]:
         """The slots, or their `labels`, and the distances."""
         found, distances = self._results(len(centers))
-        kernel = f"spatial.points_in_{self.index.kernel_suffix}"
-        self.backend.launch(kernel, len(centers), self.index, self._query(labels, found, distances), centers)
+        query = self._query(labels, found, distances)
+        # Centers that are about as dense as the points share their candidates.
+        if len(centers) >= max(len(self.ids) // 4, _LEAST_GROUPED) and not self.cubic:
+            tree = Tree(self.backend, centers)
+            self._in_groups(query, Centers(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, False))
+        else:
+            self.backend.launch(
+                f"spatial.points_in_{self.index.kernel_suffix}", len(centers), self.index, query, centers
+            )
         return found, distances
 
     def last_distances(self, centers: Array) -> Array:
@@ -64,9 +81,13 @@ class NeighborSearch:
     ) -> None:
         """Writes the neighbors of each slot, itself first, to row `rows[slot]`. A negative row skips the slot."""
         groups = self.index.groups if groups is None else groups
-        kernel = f"spatial.nodes_in_{self.index.kernel_suffix}"
-        query = self._query(labels, found, distances)
-        self.backend.launch(kernel, len(groups) - 1, self.index, query, groups, rows, self.dims)
+        self._in_groups(
+            self._query(labels, found, distances), Centers(self.index.points, groups, rows, self.dims, True)
+        )
+
+    def _in_groups(self, query: Query, centers: Centers) -> None:
+        kernel = f"spatial.groups_in_{self.index.kernel_suffix}"
+        self.backend.launch(kernel, len(centers.groups) - 1, self.index, query, centers)
 
     def batches(self, wanted: Array) -> Iterator[tuple[Array, Array, Array]]:
         """For the slots where `wanted` is true, a batch at a time: those slots, their neighbors' slots, distances."""

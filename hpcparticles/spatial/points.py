@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend
 
-_PADDING = 16  # the widest vector of floats
+_PADDING = 32  # the widest vector of floats
 
 
 class SortedPoints(NamedTuple):

@@ -4,30 +4,22 @@
 #include "spatial/nearest_group.h"
 #include "spatial/tree.h"
 
-// Group g holds the slots from groups[g] up to groups[g + 1]. A node's results go to row rows[slot], unless that is
-// negative.
 template <class Index>
-INLINE void search_nodes(const Teams& work, const Index& index, const Query& query, const i32* groups, const i64* rows,
-                         i32 dims) {
-#if ON_GPU
-    for (i64 group : work)
-        for (i32 slot = groups[group] + work.member(); slot < groups[group + 1]; slot += TEAM_SIZE)
-            if (rows[slot] >= 0) find_nearest(index, query, index.points[slot], slot, rows[slot]);
-#else
-    GroupSearch<Index> search(index, query, rows, dims);
+INLINE void search_groups(const Teams& work, const Index& index, const Query& query, const Centers& centers) {
+    TEAM_MEMORY(Candidates, candidates);
+    GroupSearch<Index> search(index, query, centers, candidates);
     constexpr int STEP = GroupSearch<Index>::MOST_NODES;
     for (i64 group : work)
-        for (i32 first = groups[group]; first < groups[group + 1]; first += STEP)
-            search.run(first, lesser(first + STEP, groups[group + 1]));
-#endif
+        for (i32 first = centers.groups[group], last = centers.groups[group + 1]; first < last; first += STEP)
+            search.run(first, lesser(first + STEP, last));
 }
 
-KERNEL nodes_in_tree(Teams work, Tree tree, Query query, const i32* groups, const i64* rows, i32 dims) {
-    search_nodes(work, tree, query, groups, rows, dims);
+KERNEL groups_in_tree(Teams work, Tree tree, Query query, Centers centers) {
+    search_groups(work, tree, query, centers);
 }
 
-KERNEL nodes_in_cells(Teams work, Cells cells, Query query, const i32* groups, const i64* rows, i32 dims) {
-    search_nodes(work, cells, query, groups, rows, dims);
+KERNEL groups_in_cells(Teams work, Cells cells, Query query, Centers centers) {
+    search_groups(work, cells, query, centers);
 }
 
 KERNEL points_in_tree(Work work, Tree tree, Query query, const double* centers) {

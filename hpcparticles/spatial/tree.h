@@ -1,5 +1,6 @@
 // Walks through a k-d tree. None recurses, so all of them run on the GPU too.
 #pragma once
+#include "backend/team.h"
 #include "spatial/geometry.h"
 
 constexpr int MOST_LEVELS = 96;  // the build keeps every tree shallower
@@ -66,9 +67,55 @@ ARGUMENT struct Tree {
         }
     }
 
+    // As walk, for a whole team, whose members test a node each. All make each visit.
+    template <class Wanted, class Visit>
+    INLINE bool team_walk(Wanted wanted, Visit visit) const {
+#if ON_GPU
+        using Stack = i32[2 * MOST_LEVELS];
+        TEAM_MEMORY(Stack, stack);
+        team_once([&] { stack[0] = 0; });
+        for (int waiting = 1; waiting > 0; team_sync()) {
+            // One at a time, the stack grows by no more than the tree's depth.
+            const int taken = clamped(MOST_LEVELS - waiting, 1, lesser(waiting, TEAM_SIZE));
+            waiting -= taken;
+            const i32 node = team_member() < taken ? stack[waiting + team_member()] : -1;
+            const i32 first = node >= 0 && wanted(box(node)) ? child(node) : -1;
+            const u32 parents = team_vote(first > 0);
+            team_sync();
+            for (int side = 0; side < 2 && first > 0; ++side)
+                stack[waiting + 2 * place_among(parents) + side] = first + side;
+            waiting += 2 * count_bits(parents);
+            const i32 start = first == 0 ? begin(node) : 0, stop = first == 0 ? end(node) : 0;
+            for (u32 leaves = team_vote(first == 0); leaves; leaves &= leaves - 1)
+                if (!visit(team_read(start, first_member(leaves)), team_read(stop, first_member(leaves)))) return false;
+        }
+        return true;
+#else
+        return walk(wanted, visit);
+#endif
+    }
+
+    // The last node on the way toward a point that has at least `least` points.
+    INLINE i32 node_near(Point point, i32 least) const {
+        for (i32 node = 0;;) {
+            const i32 first = child(node);
+            if (first == 0) return node;
+            const i32 next = first + (norm2(box(first + 1).gap(point)) < norm2(box(first).gap(point)));
+            if (end(next) - begin(next) < least) return node;
+            node = next;
+        }
+    }
+
+    // A guess of the radius that holds k points.
+    INLINE double radius_around(Point point, int k, int dims) const {
+        const i32 node = node_near(point, 2 * k);
+        const double side = sqrt(norm2(box(node).hi - box(node).lo) / dims);
+        return 0.58 * side * powf(float(k) / float(end(node) - begin(node)), 1 / float(dims));
+    }
+
     template <class Visit>
-    INLINE bool runs_near(const Bounds& region, double reach, Visit visit) const {
-        return walk([&](const Bounds& node) { return norm2(node.gap(region)) <= reach * reach; }, visit);
+    INLINE bool team_runs_near(const Bounds& region, double reach, Visit visit) const {
+        return team_walk([&](const Bounds& node) { return norm2(node.gap(region)) <= reach * reach; }, visit);
     }
 
     template <class Search>

@@ -9,8 +9,9 @@ struct LocalOperator {
     INLINE Real of_monomial(const i32* powers) const {
         const int degree = powers[0] + powers[1] + powers[2];
         if (degree == 0 || degree > 2) return degree == 0 ? value : Real{};
-        const int low = powers[0] ? 0 : powers[1] ? 1 : 2, high = powers[2] ? 2 : powers[1] ? 1 : 0;
-        return degree == 1 ? first[low] : 2 * second[low][high];
+        if (degree == 1) return powers[0] ? first[0] : powers[1] ? first[1] : first[2];
+        if (powers[0]) return 2 * (powers[1] ? second[0][1] : powers[2] ? second[0][2] : second[0][0]);
+        return 2 * (!powers[1] ? second[2][2] : powers[2] ? second[1][2] : second[1][1]);
     }
 };
 
@@ -44,9 +45,12 @@ struct Basis {
     // The operator on the function whose node is at `offset` from the center.
     INLINE Real under(const LocalOperator& applied, const Real (&offset)[3], int dims) const {
         Real distance2{}, along{}, trace{}, form{};
-        for (int i = 0; i < dims; ++i) {
+        UNROLLED
+        for (int i = 0; i < 3; ++i) {
+            if (i >= dims) break;
             distance2 += squared(offset[i]), along += applied.first[i] * offset[i], trace += applied.second[i][i];
-            for (int j = 0; j < dims; ++j) form += applied.second[i][j] * offset[i] * offset[j];
+            UNROLLED
+            for (int j = 0; j < 3; ++j) form += applied.second[i][j] * offset[i] * offset[j];
         }
         const Real value = at(distance2);
         if (power == 0)

@@ -45,14 +45,17 @@ class Product:
                 backend = choose_backend(
                     "gpu" if on_device else "cpu", self.threads or self.comm.default_threads(), 0, sample
                 )
-                self._exchanges[on_device] = RowExchange(self.comm, backend, owned, backend.asarray(indices, np.int64))
+                with backend.active():
+                    indices = backend.asarray(indices, np.int64)
+                    self._exchanges[on_device] = RowExchange(self.comm, backend, owned, indices)
         _check(values, owned)
         exchange = self._exchanges[on_device]
         backend = exchange.backend
-        if self._weights.get((on_device, name), (None,))[0] is not weights:
-            self._weights[on_device, name] = weights, backend.asarray(weights, np.float64)
-        values = backend.asarray(values, np.complex128 if values.dtype.kind == "c" else np.float64)
-        return like_input(_multiply(exchange, self._weights[on_device, name][1], values), given)
+        with backend.active():
+            if self._weights.get((on_device, name), (None,))[0] is not weights:
+                self._weights[on_device, name] = weights, backend.asarray(weights, np.float64)
+            values = backend.asarray(values, np.complex128 if values.dtype.kind == "c" else np.float64)
+            return like_input(_multiply(exchange, self._weights[on_device, name][1], values), given)
 
 
 def _check(values: Array, owned: int) -> None:

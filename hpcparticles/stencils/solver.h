@@ -2,7 +2,7 @@
 //
 // The weights w solve A w + P l = b and P' w = c. A Householder QR of P fixes the part of w that the polynomials
 // decide, and on the rest A is positive definite. Neither step pivots, so the CPU solves a stencil in each vector
-// lane, and a small diagonal entry is a sure sign of a singular stencil.
+// lane, the GPU one in each team, and a small diagonal entry is a sure sign of a singular stencil.
 #pragma once
 #include "stencils/basis.h"
 #include "stencils/frames.h"
@@ -44,12 +44,15 @@ class StencilSolver {
     INLINE void solve(Pose pose) {
         health = Real{} + FAR;
         factor_polynomials();
-        for (int i = 0; i < k; ++i)
+        team_for(0, k, [&](int i) {
+            const Real x = offset(i, 0), y = offset(i, 1), z = offset(i, 2);
             for (int j = 0; j <= i; ++j) {
-                Real distance2{};
-                for (int axis = 0; axis < problem.dims; ++axis) distance2 += squared(offset(i, axis) - offset(j, axis));
+                Real distance2 = squared(x - offset(j, 0));
+                if (problem.dims > 1) distance2 += squared(y - offset(j, 1));
+                if (problem.dims > 2) distance2 += squared(z - offset(j, 2));
                 row(i)[j] = basis.at(distance2);
             }
+        });
         for (int number = 0; number < problem.operator_count; ++number) start_weights(number, pose(number));
         for (int j = 0; j < m; ++j) reflect_matrix(j);
         factor_matrix();
@@ -61,54 +64,58 @@ class StencilSolver {
     INLINE void damp() {
         health = as_reals(FAR);
         const auto take_out = [&](const Real* unit, Real* vector) {
-            const Real share = -inner(unit, vector, 0, k);
-            for (int i = 0; i < k; ++i) vector[i] = multiply_add(share, unit[i], vector[i]);
+            add_multiple(-team_inner(unit, vector, 0, k), unit, vector, 0, k);
         };
-        for (int i = 0; i < k; ++i) {
+        team_for(0, k, [&](int i) {
             Real distance2{};
             for (int axis = 0; axis < problem.dims; ++axis) distance2 += squared(offset(i, axis));
             product[i] = decay_less_one(2 * distance2) + 1;
             weights[i] = as_reals(i == 0 ? -1 : 0);
-        }
+        });
         for (int j = 0; j < m; ++j) {
             Real* values = column(j);
-            for (int i = 0; i < k; ++i) values[i] = product[i];
+            team_for(0, k, [&](int i) { values[i] = product[i]; });
             times_monomial(j, values);
             for (int before = 0; before < j; ++before) take_out(column(before), values);
-            const Real length2 = inner(values, values, 0, k), scale = length2 > 1e-16 ? 1 / root_of(length2) : Real{};
-            for (int i = 0; i < k; ++i) values[i] *= scale;
+            const Real length2 = team_inner(values, values, 0, k),
+                       scale = length2 > 1e-16 ? 1 / root_of(length2) : Real{};
+            team_for(0, k, [&](int i) { values[i] *= scale; });
             take_out(values, weights);
         }
         Real total{};
-        for (int i = 0; i < k; ++i) weights[i] *= product[i], total += greater(weights[i], -weights[i]);
-        for (int i = 0; i < k; ++i) weights[i] *= total > 1e-6 ? problem.damping / total : Real{};
+        team_for(0, k, [&](int i) { weights[i] *= product[i], total += greater(weights[i], -weights[i]); });
+        total = team_sum(total);
+        team_for(0, k, [&](int i) { weights[i] *= total > 1e-6 ? problem.damping / total : Real{}; });
     }
 
     // The gradient and the Hessian, at the center, of the polynomial that fits the heights best.
     INLINE LocalOperator fit_heights() const {
         LocalOperator fit{};
-        for (int i = 0; i < k; ++i) product[i] = offset(i, problem.dims);
+        team_for(0, k, [&](int i) { product[i] = offset(i, problem.dims); });
         for (int j = 0; j < m; ++j) reflect(j, product);
         for (int j = m - 1; j > 0; --j) {
-            product[j] /= diagonal[j];
-            for (int i = 0; i < j; ++i) product[i] -= column(j)[i] * product[j];
+            const Real factor = product[j] / diagonal[j];
+            add_multiple(-factor, column(j), product, 0, j);
             const int across = problem.powers[3 * j + 1], degree = problem.powers[3 * i64(j)] + across;
-            if (degree == 1) fit.first[across] = product[j];
-            if (degree == 2)
-                fit.second[across / 2][across > 0] = fit.second[across > 0][across / 2] =
-                    product[j] * (across == 1 ? 1.0 : 2.0);
+            if (degree == 1 && across == 0) fit.first[0] = factor;
+            if (degree == 1 && across == 1) fit.first[1] = factor;
+            if (degree == 2 && across == 0) fit.second[0][0] = 2 * factor;
+            if (degree == 2 && across == 1) fit.second[0][1] = fit.second[1][0] = factor;
+            if (degree == 2 && across == 2) fit.second[1][1] = 2 * factor;
         }
+        team_sync();
         return fit;
     }
 
   private:
+    using Place = u32;  // k is small
     const WeightProblem& problem;
     const int k, m;
     Real *rest, *product, *diagonal, *columns, *matrix;
 
     INLINE Real offset(int node, int axis) const { return offsets[axis * k + node]; }
-    INLINE Real* column(int j) const { return columns + i64(j) * k; }
-    INLINE Real* row(int i) const { return matrix + i64(i) * (i + 1) / 2; }
+    INLINE Real* column(int j) const { return columns + Place(j * k); }
+    INLINE Real* row(int i) const { return matrix + Place(u32(i * (i + 1)) / 2); }
     INLINE void note_pivot(Real relative) { health = relative > health ? health : relative > 0 ? relative : Real{}; }
 
     INLINE static Real inner(const Real* a, const Real* b, int first, int last) {
@@ -120,11 +127,19 @@ class StencilSolver {
         return (first < last ? multiply_add(a[first], b[first], even) : even) + odd;
     }
 
+    INLINE static Real team_inner(const Real* a, const Real* b, int first, int last) {
+        if (!ON_GPU) return inner(a, b, first, last);
+        Real sum{};
+        team_for(first, last, [&](int i) { sum = multiply_add(a[i], b[i], sum); });
+        return team_sum(sum);
+    }
+    INLINE static void add_multiple(Real factor, const Real* source, Real* target, int first, int last) {
+        team_for(first, last, [&](int i) { target[i] = multiply_add(factor, source[i], target[i]); });
+    }
+
     // Reflector j is I - v v', with v in column j from the diagonal down.
     INLINE void reflect(int j, Real* vector) const {
-        const Real* normal = column(j);
-        const Real share = -inner(normal, vector, j, k);
-        for (int i = j; i < k; ++i) vector[i] = multiply_add(share, normal[i], vector[i]);
+        add_multiple(-team_inner(column(j), vector, j, k), column(j), vector, j, k);
     }
     INLINE void unreflect(Real* vector) const {
         for (int j = m - 1; j >= 0; --j) reflect(j, vector);
@@ -132,84 +147,93 @@ class StencilSolver {
 
     INLINE void times_monomial(int j, Real* values) const {
         for (int axis = 0; axis < problem.dims; ++axis)
-            for (int power = 0; power < problem.powers[3 * j + axis]; ++power)
-                for (int i = 0; i < k; ++i) values[i] *= offset(i, axis);
+            for (int power = problem.powers[3 * j + axis]; power > 0; --power)
+                team_for(0, k, [&](int i) { values[i] *= offset(i, axis); });
     }
 
     INLINE void factor_polynomials() {
+        team_for(0, m * k, [&](int place) { columns[place] = as_reals(1); });
+        for (int j = 0; j < m; ++j) times_monomial(j, column(j));
         for (int j = 0; j < m; ++j) {
             Real* values = column(j);
-            for (int i = 0; i < k; ++i) values[i] = Real{} + 1.0;
-            times_monomial(j, values);
-            for (int before = 0; before < j; ++before) reflect(before, values);
-            const Real length = root_of(inner(values, values, j, k));
+            const Real top = values[j], length = root_of(team_inner(values, values, j, k));
             note_pivot(length * 1e10);
-            diagonal[j] = values[j] > 0 ? -length : length;
-            values[j] -= diagonal[j];
-            const Real scale = 1.0 / root_of(-diagonal[j] * values[j]);
-            for (int i = j; i < k; ++i) values[i] *= scale;
+            const Real entry = top > 0 ? -length : length, scale = 1.0 / root_of(-entry * (top - entry));
+            team_once([&] { values[j] -= diagonal[j] = entry; });
+            team_for(j, k, [&](int i) { values[i] *= scale; });
+            team_for(j + 1, m, [&](int later) { product[later] = -inner(values, column(later), j, k); });
+            for (int later = j + 1; later < m; ++later) add_multiple(product[later], values, column(later), j, k);
         }
     }
 
     // product = A vector, on the rows and columns from `first` on.
     INLINE void multiply(const Real* vector, int first) const {
-        for (int i = first; i < k; ++i) {
+        team_for(first, k, [&](int i) {
             const Real* entries = row(i);
-            const Real own = vector[i];
-            for (int j = first; j < i; ++j) product[j] = multiply_add(entries[j], own, product[j]);
-            product[i] = inner(entries, vector, first, i + 1);
-        }
+            Real sum = inner(entries, vector, first, i + 1);
+            // A lone thread adds its row to those before it, and a member reads down its own column.
+            if (ON_GPU) {
+                const Real* entry = row(i + 1) + i;
+                for (int j = i + 1; j < k; entry += ++j) sum = multiply_add(*entry, vector[j], sum);
+            } else {
+                add_multiple(vector[i], entries, product, first, i);
+            }
+            product[i] = sum;
+        });
     }
 
     // The least weights that reproduce the polynomials, and what they leave of the splines' equations.
     INLINE void start_weights(int number, const LocalOperator& applied) const {
         Real *partial = weights + i64(number) * k, *residual = rest + i64(number) * k;
-        for (int j = 0; j < m; ++j)
-            partial[j] =
-                (applied.of_monomial(problem.powers + 3 * i64(j)) - inner(column(j), partial, 0, j)) / diagonal[j];
-        for (int i = m; i < k; ++i) partial[i] = Real{};
+        team_for(0, k, [&](int j) { partial[j] = j < m ? applied.of_monomial(problem.powers + 3 * i64(j)) : Real{}; });
+        for (int j = 0; j < m; ++j) {
+            const Real known = partial[j] / diagonal[j];
+            team_sync();
+            team_for(j, m, [&](int i) { partial[i] = i == j ? known : partial[i] - column(i)[j] * known; });
+        }
         unreflect(partial);
         multiply(partial, 0);
-        for (int i = 0; i < k; ++i) {
-            Real node[3] = {};
-            for (int axis = 0; axis < problem.dims; ++axis) node[axis] = offset(i, axis);
+        team_for(0, k, [&](int i) {
+            const Real node[3] = {offset(i, 0), offset(i, 1), offset(i, 2)};
             residual[i] = basis.under(applied, node, problem.dims) - product[i];
-        }
+        });
         for (int j = 0; j < m; ++j) reflect(j, residual);
     }
 
     INLINE void reflect_matrix(int first) const {
         const Real* normal = column(first);
         multiply(normal, first);
-        const Real half = 0.5 * inner(normal, product, first, k);
-        for (int i = first; i < k; ++i) product[i] = half * normal[i] - product[i];
-        for (int i = first + 1; i < k; ++i) {
+        const Real half = 0.5 * team_inner(normal, product, first, k);
+        team_for(first, k, [&](int i) { product[i] = half * normal[i] - product[i]; });
+        team_for(first + 1, k, [&](int i) {
             Real* entries = row(i);
             const Real along = normal[i], across = product[i];
             for (int j = first + 1; j <= i; ++j)
                 entries[j] = multiply_add(along, product[j], multiply_add(across, normal[j], entries[j]));
-        }
+        });
     }
 
     // Cholesky, with the inverse of each diagonal entry kept apart.
     INLINE void factor_matrix() {
         for (int j = m; j < k; ++j) {
-            const Real pivot = row(j)[j] - inner(row(j), row(j), m, j);
-            note_pivot(pivot * (basis.power == 3 ? 1e13 : 3e14));
-            diagonal[j] = 1.0 / root_of(pivot);
-            for (int i = j + 1; i < k; ++i) row(i)[j] = (row(i)[j] - inner(row(i), row(j), m, j)) * diagonal[j];
+            team_for(j, k, [&](int i) { product[i] = row(i)[j] - inner(row(i), row(j), m, j); });
+            note_pivot(product[j] * (basis.power == 3 ? 1e13 : 3e14));
+            const Real inverse = 1.0 / root_of(product[j]);
+            team_for(j, k,
+                     [&](int i) { (i == j ? diagonal[j] : row(i)[j]) = i == j ? inverse : product[i] * inverse; });
         }
     }
 
     INLINE void finish_weights(int number) const {
         Real* change = rest + i64(number) * k;
-        for (int i = m; i < k; ++i) change[i] = (change[i] - inner(row(i), change, m, i)) * diagonal[i];
-        for (int i = k - 1; i >= m; --i) {
-            change[i] *= diagonal[i];
-            for (int j = m; j < i; ++j) change[j] -= row(i)[j] * change[i];
+        for (int j = m; j < k; ++j) {
+            const Real known = change[j] * diagonal[j];
+            team_for(j + 1, k, [&](int i) { change[i] -= row(i)[j] * known; });
         }
-        for (int i = 0; i < m; ++i) change[i] = Real{};
+        team_for(0, k, [&](int i) { change[i] = i < m ? Real{} : change[i] * diagonal[i]; });
+        for (int i = k - 1; i > m; --i) add_multiple(-change[i] * diagonal[i], row(i), change, m, i);
+        team_for(m, k, [&](int i) { change[i] *= diagonal[i]; });
         unreflect(change);
-        for (int i = 0; i < k; ++i) weights[i64(number) * k + i] += change[i];
+        add_multiple(as_reals(1), change, weights + i64(number) * k, 0, k);
     }
 };

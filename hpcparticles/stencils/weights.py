@@ -82,10 +82,13 @@ class _System:
         bundle = backend.grain.double_lanes
         room = bundle * (k * (5 + 2 * self.operator_count + self.monomials) + k * (k + 1) // 2 + 1)
         items = -(-count // bundle)
-        workers = backend.workers(items, 8 * room)
         weights, singular = backend.xp.empty((self.operator_count, count, k)), backend.xp.empty(count, np.uint8)
-        arguments = batch, normals, bundle, self, backend.xp.empty(workers * room), room, weights, singular
-        backend.launch("stencils.solve_weights", items, *arguments, workers=workers)
+        if room <= backend.grain.team_doubles:
+            backend.launch("stencils.solve_small_weights", items, batch, normals, self, room, weights, singular)
+        else:
+            workers = backend.workers(items, 8 * room)
+            arguments = batch, normals, bundle, self, backend.xp.empty(workers * room), room, weights, singular
+            backend.launch("stencils.solve_weights", items, *arguments, workers=workers)
         return weights, singular > 0
 
 

@@ -93,7 +93,7 @@ class Measures:
         if self.cell_of is None:
             return values
         return (
-            values[self.cell_of] / self.backend.xp.bincount(self.cell_of)[self.cell_of]
+            values[self.cell_of] / self.backend.bincount(self.cell_of, 0)[self.cell_of]
             if name == "volumes"
             else values[self.cell_of]
         )

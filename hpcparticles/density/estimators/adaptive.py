@@ -70,9 +70,7 @@ class AdaptiveEstimator(Estimator):
             targets = xp.arange(block.owned)
             targets[rows] = firsts[:, 0]
             for name in weights:
-                block.private[name] = xp.bincount(
-                    targets, weights=block.private.get(name), minlength=block.owned
-                ).astype(float)
+                block.private[name] = self.backend.bincount(targets, block.owned, block.private.get(name)).astype(float)
             block.keep_rows(kept)
 
     def _search(self, block: Block, tree: Tree) -> NeighborSearch:

@@ -64,6 +64,6 @@ def merge_coincident(block: Block, weights: list[str]) -> None:
     leaders = coincident_leaders(block.backend, block.points)
     if leaders is not None:
         rows, merged = xp.unique(leaders, return_inverse=True)
-        sums = {name: xp.bincount(merged, weights=block.private.get(name)).astype(float) for name in weights}
+        sums = {name: block.backend.bincount(merged, 0, block.private.get(name)).astype(float) for name in weights}
         block.keep_rows(rows)
         block.private.update(sums)

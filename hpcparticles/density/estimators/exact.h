@@ -7,7 +7,7 @@
 #include "voronoi/cell.h"
 
 struct Polygon {
-    static constexpr int MOST_UNCUT = 8, MOST = 24;
+    static constexpr int MOST_UNCUT = ON_GPU ? 4 : 8, MOST = ON_GPU ? 12 : 24;  // six planes add a corner each
     double corners[MOST][3];
     int count;
 
@@ -71,7 +71,8 @@ struct Polygon {
 };
 
 struct VoxelBrick {
-    static constexpr int EDGE = 8, FLAT_EDGE = 24, ROOM = EDGE * EDGE * (EDGE + 1);
+    // A GPU reserves this much stack for every thread that it can hold.
+    static constexpr int EDGE = ON_GPU ? 3 : 8, FLAT_EDGE = ON_GPU ? 6 : 24, ROOM = EDGE * EDGE * (EDGE + 1);
     i64 first[3];
     int size[3];
     bool flat;  // one layer, endless along the third axis

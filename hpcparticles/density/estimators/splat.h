@@ -52,10 +52,11 @@ class Splat {
         // Over so many pixels the sum is the integral to 1e-8, and most of them may be out of sight.
         if (lesser(reach[0], reach[1]) < WIDE || !patch.zoomed) {
             total = 0;
-            for (i64 i = first[0]; i <= last[0]; ++i) total += row_sum(i);
+            for (i64 i = first[0] + team_member() / ACROSS; i <= last[0]; i += DOWN) total += row_sum(i);
+            total = team_sum(total);
         }
-        if (total == 0) return deposit_point(work, mass);
-        for (i64 i = first[0]; i <= last[0]; ++i) {
+        if (total == 0) return team_once([&] { deposit_point(work, mass); });
+        for (i64 i = first[0] + team_member() / ACROSS; i <= last[0]; i += DOWN) {
             const i64 row = patch.offset(i, axes[0]);
             if (row >= 0) add_row(work, i, row, mass / total);
         }
@@ -63,6 +64,7 @@ class Splat {
 
   private:
     static constexpr double WIDE = 128;
+    static constexpr int ACROSS = ON_GPU ? 8 : 1, DOWN = TEAM_SIZE / ACROSS;  // the pixels that a team takes at once
     const Patch& patch;
     const ProjectedKernel& kernel;
     const int axes[2];
@@ -88,11 +90,12 @@ class Splat {
 #if ON_GPU
     INLINE double row_sum(i64 i) const {
         double sum = 0;
-        for (i64 j = first[1]; j <= last[1]; ++j) sum += weight(i, j);
+        for (i64 j = first[1] + team_member() % ACROSS; j <= last[1]; j += ACROSS) sum += weight(i, j);
         return sum;
     }
     INLINE void add_row(const Work& work, i64 i, i64 row, double scale) const {
-        for (i64 j = first[1]; j <= last[1]; ++j) patch.add(work, row + patch.offset(j, axes[1]), scale * weight(i, j));
+        for (i64 j = first[1] + team_member() % ACROSS; j <= last[1]; j += ACROSS)
+            patch.add(work, row + patch.offset(j, axes[1]), scale * weight(i, j));
     }
 #else
     static constexpr int ROOM = 1 << 14, MOST_ROWS = 256;
@@ -181,12 +184,12 @@ INLINE double share_in_depth(const Patch& patch, int depth, double position, dou
 }
 
 // On the CPU it takes one worker.
-KERNEL splat_cubic(Work work, Patch patch, i32 depth, ProjectedKernel kernel, const double* points,
+KERNEL splat_cubic(Teams work, Patch patch, i32 depth, ProjectedKernel kernel, const double* points,
                    const double* masses, const double* radii) {
     for (i64 row : work) {
         const double share = share_in_depth(patch, depth, points[3 * row + depth], radii[row]);
         if (share > 0)
             Splat(patch, depth, kernel, point_at(points, row), radii[row])
-                .deposit(work, share * (masses ? masses[row] : 1));
+                .deposit(as_work(work), share * (masses ? masses[row] : 1));
     }
 }

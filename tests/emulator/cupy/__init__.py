@@ -43,14 +43,26 @@ def get_default_memory_pool():
     return SimpleNamespace(free_bytes=lambda: 0)
 
 
-def _device(number):
-    return SimpleNamespace(use=lambda: setattr(ndarray, "current_device", number))
+class _Device:
+    def __init__(self, number):
+        self.number = number
+
+    def use(self):
+        ndarray.current_device = self.number
+
+    def __enter__(self):
+        self.before = ndarray.current_device
+        self.use()
+
+    def __exit__(self, *_):
+        ndarray.current_device = self.before
 
 
 cuda = SimpleNamespace(
-    Device=_device,
+    Device=_Device,
     get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
     runtime=SimpleNamespace(
+        getDevice=lambda: ndarray.current_device,
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda number: {"name": b"emulated"},
         memGetInfo=lambda: (int(os.environ.get("EMULATED_DEVICE_BYTES", 1 << 33)),) * 2,

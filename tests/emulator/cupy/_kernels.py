@@ -15,14 +15,17 @@ class RawModule:
     """Compiles the CUDA entry points for the host."""
 
     def __init__(self, *, code, options):
-        names = re.findall(r"^KERNEL (\w+)\(", code, re.MULTILINE)
+        kernels = re.findall(r"^KERNEL (\w+)\(\s*(\w+)", code, re.MULTILINE)
         source = (
-            Path(__file__).with_name("device.h").read_text() + code + "".join(f"LAUNCHER({name})\n" for name in names)
+            Path(__file__).with_name("device.h").read_text()
+            + code.replace("extern __shared__", "extern thread_local")
+            + "".join(f"LAUNCHER({name}, {int(split == 'Teams')})\n" for name, split in kernels)
         )
         flags = [
             *(option[1:] for option in options if option.startswith("--std")),
             "-ffp-contract=off",
             "-O2",
+            "-fcf-protection=none",
             "-pthread",
         ]
         folder = Path(tempfile.gettempdir(), f"hpcparticles-emulator-{os.getuid()}")
@@ -37,7 +40,8 @@ class RawModule:
         self._library = ctypes.CDLL(str(library))
 
     def get_function(self, name):
-        def launch(grid, block, arguments):
+        def launch(grid, block, arguments, shared_mem):
+            assert shared_mem <= 49152
             assert 0 < grid[0] < 2**31
             assert 0 < block[0] <= 1024
             values = [

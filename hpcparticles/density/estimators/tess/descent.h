@@ -1,12 +1,11 @@
 // The CPU's fast path to the owners of a tile's grid points.
 //
 // An octree descends over the tile. Each level keeps the particles that the one nearest to its center does not beat
-// everywhere in it, and bricks of 4 x 4 x 4 points try those that remain with vectors. Squared distances from two
-// particles differ by a linear function of the grid index, so each contender is four floats. Where single precision
+// everywhere in it, and bricks of 4 x 4 x 4 points try those that remain with vectors. Where single precision
 // cannot tell two contenders apart, the exact rule decides.
 #pragma once
 #include "density/estimators/tess/contenders.h"
-#include "density/estimators/tess/tile.h"
+#include "density/estimators/tess/rivalry.h"
 
 #if !ON_GPU
 
@@ -32,15 +31,14 @@ class Descent {
     float slack = 0;
     mutable i64 effort = 0;
 
-    INLINE Point in_frame(Point index) const { return frame.position(index.x, index.y, index.z); }
     INLINE int inside(const Tile& tile) const {
-        return frame.turned ? frame.inside(in_frame(tile.center()), in_frame(tile.half())) : 1;
+        return frame.turned ? frame.inside(frame.position(tile.center()), frame.position(tile.half())) : 1;
     }
 
     // Splits the tile until its contenders fit a list.
     void start(const Tile& tile, i64 edge) {
         if (inside(tile) < 0 || (edge <= LARGEST_EDGE && descend_from_tree(tile, edge))) return;
-        if (edge == BRICK) return own_points(tree, frame, tile, 0, 1, sink);
+        if (edge == BRICK) return own_points(tree, frame, tile, sink);
         for_each_child(tile, edge / 2, [&](const Tile& child) { start(child, edge / 2); });
     }
 
@@ -54,25 +52,9 @@ class Descent {
 
     bool gather(const Tile& tile, Contenders& list) {
         origin = tile.center();
-        const Point center = in_frame(origin), half = in_frame(tile.half()),
-                    champion = tree.points[tree.nearest(center)];
-        const Point low = center - half, high = center + half, lead = champion - center;
-        const double doubt = frame.doubt(norm2(Bounds{low, high}.span(champion)));
-
-        // A particle wins somewhere in the tile only if it wins at a corner, and the best corner is found axis by axis.
-        const auto may_win = [&](const Bounds& node) {
-            const Point below = node.gap(low), above = node.gap(high);
-            double margin = 0;
-            for (int axis = 0; axis < 3; ++axis)
-                margin += lesser(squared(below[axis]) - squared(champion[axis] - low[axis]),
-                                 squared(above[axis]) - squared(champion[axis] - high[axis]));
-            return margin <= doubt;
-        };
-        const Point steps = tile.half();
-        // The rounding of a value grows with the terms that make it, which `weight` bounds.
-        const Point weight = upper_corner(lead, lead * -1) * 2;
+        const Rivalry rivalry(frame, tile, tree.points[tree.nearest(frame.position(origin))]);
         Floats largest{};
-        const auto margin = [&] { return -lane_least<float>(-largest) * ROUNDING + float(doubt) + 1e-30f; };
+        const auto margin = [&] { return rivalry.slack(largest); };
         int total = 0, pruned = 0;
         const auto make_room = [&] {
             const int before = total - pruned;
@@ -85,23 +67,13 @@ class Descent {
             pruned = total;
             return helped;
         };
+        const auto may_win = [&](const Bounds& node) { return rivalry.may_win(node); };
         const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const Floats x = narrowed(tree.points.x + slot, champion.x),
-                             y = narrowed(tree.points.y + slot, champion.y),
-                             z = narrowed(tree.points.z + slot, champion.z);
-                const Floats value =
-                    x * (x + float(2 * lead.x)) + y * (y + float(2 * lead.y)) + z * (z + float(2 * lead.z));
-                const Floats slope_x = x * float(-2 * frame.aspect[0]), slope_y = y * float(-2 * frame.aspect[1]),
-                             slope_z = z * float(-2 * frame.aspect[2]);
-                const Floats swing = magnitude(slope_x) * float(steps.x) + magnitude(slope_y) * float(steps.y) +
-                                     magnitude(slope_z) * float(steps.z);
-                const Floats size = swing + magnitude(x) * float(weight.x) + magnitude(y) * float(weight.y) +
-                                    magnitude(z) * float(weight.z);
-                const Ints numbers = lane_numbers() + slot;
-                const Ints kept = (value <= swing + size * ROUNDING + float(doubt)) & (numbers < last);
-                largest = greater(largest, Floats(Ints(size) & kept));
-                list.append(total, true_lanes(kept), value, slope_x, slope_y, slope_z, numbers);
+                const Rivalry::Rivals some = rivalry.rivals(tree.points, slot, last);
+                largest = greater(largest, some.size);
+                list.append(total, true_lanes(some.may_win), some.value, some.slope_x, some.slope_y, some.slope_z,
+                            lane_numbers() + slot);
                 if (total > Contenders::MOST && !make_room()) return false;
             }
             return true;
@@ -135,7 +107,6 @@ class Descent {
                                                float margin) const {
         return StrandPruner(list, first, last).prune(tile.center() - origin, tile.half(), margin);
     }
-    static constexpr float ROUNDING = 4e-6f;  // twice the worst rounding of a contender's value, relative to its size
 
     INLINE void prune(const Contenders& parent, const Tile& tile, Contenders& list) const {
         const Point offset = tile.center() - origin, half = tile.half();

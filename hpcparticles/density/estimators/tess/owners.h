@@ -13,6 +13,7 @@ ARGUMENT struct OwnerFrame {
     i32 turned;
 
     INLINE Point position(double i, double j, double k) const { return {i * aspect[0], j * aspect[1], k * aspect[2]}; }
+    INLINE Point position(Point index) const { return position(index.x, index.y, index.z); }
 
     // A coordinate within rounding of a simple fraction of a cell is taken to be that fraction. Otherwise the ties
     // of a lattice with a spacing such as 0.1 would fall at random.

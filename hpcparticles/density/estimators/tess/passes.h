@@ -4,6 +4,7 @@
 #include "density/estimators/tess/descent.h"
 #include "density/estimators/tess/notes.h"
 #include "density/estimators/tess/sinks.h"
+#include "density/estimators/tess/team_descent.h"
 
 #if !ON_GPU
 // A long tile goes as a row of cubes. Calls visit(cube, its edge, its place in the notes).
@@ -19,19 +20,12 @@ INLINE void for_each_cube(const i64* tiles, i64 row, const Notes& notes, Visit v
 }
 #endif
 
-INLINE Work as_work(const Teams& teams) {
-#if ON_GPU
-    return {teams.count};
-#else
-    return teams;
-#endif
-}
-
 KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Notes notes, i64* counts) {
     const Work adder = as_work(work);
     const CountSink sink{adder, counts};
 #if ON_GPU
-    for (i64 row : work) own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);
+    TEAM_MEMORY(TeamLists, lists);
+    for (i64 row : work) TeamDescent<CountSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
 #else
     constexpr i64 COSTLY = 10;  // contenders a brick
     bool costly = false;        // a cube is like the one before it
@@ -53,7 +47,8 @@ KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles,
     const Work adder = as_work(work);
     const ShareSink sink{adder, patch, shares};
 #if ON_GPU
-    for (i64 row : work) own_points(tree, frame, tile_at(tiles, row), work.member(), TEAM_SIZE, sink);
+    TEAM_MEMORY(TeamLists, lists);
+    for (i64 row : work) TeamDescent<ShareSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
 #else
     for (i64 row : work)
         for_each_cube(tiles, row, notes, [&](const Tile& cube, i64 edge, i64 place) {

@@ -32,11 +32,10 @@ INLINE Tile tile_at(const i64* tiles, i64 row) {
     return {{entry[0], entry[1], entry[2]}, {entry[3], entry[4], entry[5]}};
 }
 
-// Finds the owners of every `stride`th point of a tile, one by one.
+// Finds the owners of every point of a tile, one by one.
 template <class Sink>
-INLINE void own_points(const Tree& tree, const OwnerFrame& frame, const Tile& tile, i64 first, i64 stride,
-                       const Sink& sink) {
-    for (i64 point = first; point < tile.size(); point += stride) {
+INLINE void own_points(const Tree& tree, const OwnerFrame& frame, const Tile& tile, const Sink& sink) {
+    for (i64 point = 0; point < tile.size(); ++point) {
         const i64 row = point / tile.length(2);
         const i64 i = tile.lo[0] + row / tile.length(1), j = tile.lo[1] + row % tile.length(1),
                   k = tile.lo[2] + point % tile.length(2);

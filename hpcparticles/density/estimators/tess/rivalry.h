@@ -1,0 +1,60 @@
+// How the particles around a tile compare with one of them, the champion. Their squared distances from a grid point
+// differ from the champion's by a linear function of its index, so each is four floats.
+#pragma once
+#include "backend/simd.h"
+#include "density/estimators/tess/tile.h"
+
+class Rivalry {
+  public:
+    static constexpr float ROUNDING = 4e-6f;  // twice the worst rounding of a rival's value, relative to its size
+
+    // A vector of particles, each value + dot(slope, index - the tile's center) farther, squared, than the champion.
+    struct Rivals {
+        Floats value, slope_x, slope_y, slope_z;
+        Floats size;  // of the terms that make the value, which bounds its rounding
+        Ints may_win;
+    };
+
+    INLINE Rivalry(const OwnerFrame& frame, const Tile& tile, Point particle)
+        : aspect(point_at(frame.aspect, 0)),
+          steps(tile.half()),
+          champion(particle),
+          center(frame.position(tile.center())),
+          low(center - frame.position(steps)),
+          high(center + frame.position(steps)),
+          lead(champion - center),
+          weight(upper_corner(lead, lead * -1) * 2),
+          doubt(frame.doubt(norm2(Bounds{low, high}.span(champion)))) {}
+
+    // A particle wins somewhere in the tile only if it wins at a corner, and the best corner is found axis by axis.
+    INLINE bool may_win(const Bounds& node) const {
+        const Point below = node.gap(low), above = node.gap(high);
+        double margin = 0;
+        UNROLLED
+        for (int axis = 0; axis < 3; ++axis)
+            margin += lesser(squared(below[axis]) - squared(champion[axis] - low[axis]),
+                             squared(above[axis]) - squared(champion[axis] - high[axis]));
+        return margin <= doubt;
+    }
+
+    INLINE Rivals rivals(const SortedPoints& points, i32 slot, i32 last) const {
+        const Floats x = narrowed(points.x + slot, champion.x), y = narrowed(points.y + slot, champion.y),
+                     z = narrowed(points.z + slot, champion.z);
+        const Floats value = x * (x + float(2 * lead.x)) + y * (y + float(2 * lead.y)) + z * (z + float(2 * lead.z));
+        const Floats slope_x = x * float(-2 * aspect.x), slope_y = y * float(-2 * aspect.y),
+                     slope_z = z * float(-2 * aspect.z);
+        const Floats swing = magnitude(slope_x) * float(steps.x) + magnitude(slope_y) * float(steps.y) +
+                             magnitude(slope_z) * float(steps.z);
+        const Floats size =
+            swing + magnitude(x) * float(weight.x) + magnitude(y) * float(weight.y) + magnitude(z) * float(weight.z);
+        const Ints kept = (value <= swing + size * ROUNDING + float(doubt)) & (lane_numbers() + slot < last);
+        return {value, slope_x, slope_y, slope_z, kept ? size : Floats{}, kept};
+    }
+
+    // Values that are closer than this need the exact rule.
+    INLINE float slack(Floats sizes) const { return -lane_least<float>(-sizes) * ROUNDING + float(doubt) + 1e-30f; }
+
+  private:
+    const Point aspect, steps, champion, center, low, high, lead, weight;
+    const double doubt;
+};

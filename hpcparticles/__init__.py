@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from hpcparticles.io.readers.shapes import read_shape
     from hpcparticles.io.results import load, save, save_frames
     from hpcparticles.neighbors.queries import Neighbors, query_ball, query_nearest
-    from hpcparticles.packing.pack import Packing, pack
+    from hpcparticles.packing.pack import pack
+    from hpcparticles.packing.result import Packing
     from hpcparticles.particles import Particles
     from hpcparticles.plots.plot import plot
     from hpcparticles.result import Result
@@ -42,7 +43,7 @@ _MODULES = {
     "Density": "density.result",
     "NFFT": "fourier.nfft",
     "Neighbors": "neighbors.queries",
-    "Packing": "packing.pack",
+    "Packing": "packing.result",
     "Particles": "particles",
     "PointSpectrum": "halftone.quality",
     "Repulsion": "halftone.repulsion",

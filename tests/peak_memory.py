@@ -34,6 +34,8 @@ CASES = {
     "halftone, light": lambda n, **on: hp.stipple(gray(1600 * n**0.5, 235), iterations=2, **on),
     "halftone, few dots": lambda n, **on: hp.stipple(gray(4000 * n**0.5, 128), dots=5000, iterations=2, **on),
     "disks": lambda n, **on: hp.pack("disk", 800 * n**0.5, **on),
+    "spheres": lambda n, **on: hp.pack("sphere", 70 * n ** (1 / 3), **on),
+    "color": lambda n, **on: hp.stipple(gray(700 * n**0.5, 128), color="cmy", iterations=2, **on),
     "dimers": lambda n, **on: hp.pack("dimer", 450 * n**0.5, **on),
 }
 

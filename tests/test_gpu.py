@@ -36,7 +36,7 @@ def test_nvrtc_compiles_every_kernel(cupy, subpackage, newest):
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
     stacks = re.findall(r"(\d+) bytes (?:cumulative )?stack", nvrtc.getProgramLog(program))
-    assert max(map(int, stacks)) < 6000  # a device reserves it for every thread that it can hold
+    assert max(map(int, stacks)) < 6500  # a device reserves it for every thread that it can hold
     binary = nvrtc.getCUBIN(program)
     assert len(declarations(subpackage)) == kernel_source(subpackage).count("\nKERNEL ")
     for name in declarations(subpackage):

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 import hpcparticles as hp
 from hpcparticles.halftone.dither import onto_pixels
-from hpcparticles.plots.ink import render
+from hpcparticles.halftone.paper import layers_of, render
 
 
 def direct_forces(points):
@@ -139,7 +139,9 @@ def test_dither_and_rendering_keep_the_tone(camera):
     assert (pixels % 1 == 0.5).all()
     assert psnr(camera, pixels, 2) > 40.9  # Floyd-Steinberg's
     drawn = (
-        np.asarray(render(result.points, result.size, result.dot_area, 4)).reshape(256, 4, 256, 4).mean(axis=(1, 3))
+        np.asarray(render(layers_of(result, result.points, None), result.size, 4))
+        .reshape(256, 4, 256, 4)
+        .mean(axis=(1, 3))
         / 255
     )
     assert abs(gaussian_filter(drawn - camera, 3)).max() < 0.03

@@ -5,17 +5,21 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.halftone.canvas import darkness_of
+from hpcparticles.halftone.relaxation import SCHEMES
 from hpcparticles.halftone.repulsion import SUMMATIONS
-from hpcparticles.halftone.stipple import SCHEMES
+from hpcparticles.halftone.tones import COLORS, ink_layers
 from hpcparticles.hints import Comm
 from hpcparticles.io import dots
 from hpcparticles.io.output import require_space
 
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
+_KEYWORDS = ["dots", "iterations", "seed", "step", "summation", "jitter", "color", "invert", "gamma", "cutoff"]
+_KEYWORDS += ["page", "pen", "margin", "dither", "quality"]
 _BYTES_PER_DOT = {".svg": 48, ".png": 4, ".csv": 24}
 
 
@@ -26,6 +30,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--iterations", type=int, metavar="N", help=f"by default {defaults}")
     parser.add_argument("--step", choices=SCHEMES, default="momentum", help="plain is the paper's step")
     parser.add_argument("--summation", choices=SUMMATIONS, default="auto", help="of the forces between dots")
+    parser.add_argument("--jitter", type=float, default=0, metavar="J", help="up to 1; breaks up hexagonal patches")
+    parser.add_argument("--color", choices=COLORS, help="the inks; by default black alone")
+    parser.add_argument("--invert", action="store_true", help="stipple the negative, for light ink on dark paper")
+    parser.add_argument("--gamma", type=float, default=1, metavar="G", help="over 1 lightens the middle tones")
+    parser.add_argument(
+        "--cutoff", type=float, default=0, metavar="D", help="leave darkness under this blank, such as 0.05"
+    )
+    plotter = parser.add_argument_group("pen plotters", "These decide the number of dots, which an SVG has as taps.")
+    plotter.add_argument("--page", metavar="SIZE", help="A0 to A6, letter, tabloid, or such as 300x200mm")
+    plotter.add_argument("--pen", metavar="LENGTH", help="the diameter of its dot, such as 0.5mm")
+    plotter.add_argument("--margin", metavar="LENGTH", help="by default 10mm")
     parser.add_argument(
         "--dither", action="store_true", help="put the dots on the pixel grid; a PNG then has one bit a pixel"
     )
@@ -40,19 +55,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    dots.check_sizing(options.output, options.width, options.scale, options.dither)
+    dots.check_sizing(options.output, options.width, options.scale, options.dither, options.page is not None)
     outputs = [options.output, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
-            image = hp.read_image(options.input, comm=world)
+            image = hp.read_image(options.input, color=bool(options.color), comm=world)
         session.driver.require_memory(
-            24 * image.size * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
+            12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
         )
-        count = options.dots or float(darkness_of(image[::8, ::8]).mean()) * image.size
+        layers = ink_layers(image[::8, ::8], options.color, options.invert, options.gamma, options.cutoff)
+        count = options.dots or (0 if options.page else 64 * float(np.sum(layers)))
         require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
-        names = ("dots", "iterations", "seed", "step", "summation", "dither", "quality")
         result = hp.stipple(
-            image, **{name: getattr(options, name) for name in names}, checkpoint=checkpoint, **session.running
+            image, **{name: getattr(options, name) for name in _KEYWORDS}, checkpoint=checkpoint, **session.running
         )
         result.parameters["input"] = str(options.input)
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"

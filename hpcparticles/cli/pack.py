@@ -1,4 +1,4 @@
-"""Adds shapes made of disks to a periodic box at random, until no more fit."""
+"""Adds spheres, or shapes made of disks, to a box at random, until no more fit."""
 
 from __future__ import annotations
 
@@ -10,22 +10,39 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.errors import InputError, plane_size
+from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
 from hpcparticles.io.formats import require_suffix
 from hpcparticles.io.output import require_space
 from hpcparticles.io.record import write_record
-from hpcparticles.packing.shape import Shape, is_built_in
+from hpcparticles.packing.mixture import Mixture
+from hpcparticles.packing.shape import is_built_in
 
 EXAMPLE = "hpcparticles pack --shape dimer --size 100 -o dimers.h5"
+_KEYWORDS = ("scales", "fractions", "coverage", "time", "seed", "runs", "batch", "split_threshold", "max_voxels")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", type=shared.numbers, required=True, metavar="L|W,H", help="of the box")
-    shapes = "disk (default), dimer or chain:K[:SPACING], of unit area, or a text file of x, y and radius"
-    parser.add_argument("--shape", default="disk", metavar="NAME|FILE", help=shapes)
+    parser.add_argument("--size", type=shared.numbers, required=True, metavar="L|W,H[,D]", help="of the box")
+    shapes = "disk (default), dimer, chain:K[:SPACING] or sphere, of unit size, or a text file of x, y and radius"
+    parser.add_argument("--shape", default="disk", metavar="NAME|FILE,…", help=f"{shapes}; several make a mixture")
     parser.add_argument(
-        "--runs", type=int, default=1, metavar="R", help="average the coverage over R seeds, and keep the last packing"
+        "--scales", type=shared.numbers, metavar="S,…", help="of the lengths, for each kind in a mixture"
+    )
+    parser.add_argument(
+        "--fractions", type=shared.numbers, metavar="F,…", help="of the attempts, for each kind; by default equal"
+    )
+    parser.add_argument(
+        "--walls", nargs="?", const="all", default="", metavar="AXES", help="hard walls across all axes, or such as y"
+    )
+    parser.add_argument("--coverage", type=float, metavar="C", help="stop at this share of the box")
+    parser.add_argument("--time", type=float, metavar="T", help="stop after this many attempts per area of one shape")
+    parser.add_argument(
+        "--runs",
+        type=int,
+        default=1,
+        metavar="R",
+        help="measure coverage, kinetics and g(r) over R seeds, and keep the last packing",
     )
     parser.add_argument("--batch", type=shared.count, metavar="N", help="candidates in a round; by default it adapts")
     parser.add_argument(
@@ -38,33 +55,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-voxels", type=shared.count, metavar="N", help="end unsaturated past this many, at 16 bytes each"
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the record of each round as JSON too")
+    shared.add_picture(parser)
     shared.add_seed(parser)
     shared.add_checkpoints(parser)
-    shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
+    shared.add_common(parser, "the HDF5 file to write, the disks as .csv or .xyz, or a picture: .png, .svg or .pdf")
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     if options.json:
         require_suffix(options.json, [".json"])
-    files = [] if is_built_in(options.shape) else [Path(options.shape)]
-    outputs = [options.output, options.json, checkpoint_path(options)]
+    names = [options.shape] if Path(options.shape).exists() else options.shape.split(",")
+    files = [Path(name) for name in names if not is_built_in(name)]
+    outputs = [options.output, options.json, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, files) as session, session.checkpoint() as checkpoint:
-        if files and not files[0].exists():
-            raise InputError(
-                f"the shape {options.shape} is not disk, dimer or chain:K[:SPACING], and there is no such file"
-            )
-        shape = hp.read_shape(files[0]) if files else options.shape
-        most_shapes = float(np.prod(plane_size(options.size))) / (8 * Shape.parse(shape).radius ** 2)
-        require_space(session.comm, options.output, 32 * most_shapes)
+        for file in files:
+            if not file.exists():
+                raise InputError(
+                    f"the shape {file} is not disk, dimer, sphere or chain:K[:SPACING], and there is no such file"
+                )
+        shapes = [name if is_built_in(name) else hp.read_shape(name) for name in names]
+        mixture = Mixture.parse(shapes, options.scales, options.fractions)
+        axes = "xyz"[: mixture.dims]
+        walled = axes if options.walls == "all" else options.walls.lower().replace(",", "")
+        if not set(walled) <= set(axes):
+            raise InputError(f"--walls takes some of {axes}, not {options.walls!r}")
+        periodic = [axis not in walled for axis in axes]
+        most_shapes = mixture.container(options.size, periodic).size.prod() / (2 * (2 * mixture.radius) ** mixture.dims)
+        require_space(session.comm, options.output, 32 * most_shapes * min(options.coverage or 1, options.time or 1, 1))
 
-        settings = {name: getattr(options, name) for name in ("seed", "runs", "batch", "split_threshold", "max_voxels")}
-        result = hp.pack(shape, options.size, **settings, checkpoint=checkpoint, **session.running)
+        settings = {name: getattr(options, name) for name in _KEYWORDS}
+        result = hp.pack(shapes, options.size, periodic=periodic, **settings, checkpoint=checkpoint, **session.running)
         result.parameters["shape"] = options.shape
         session.summary["shapes"] = f"{result.count} in {len(result.history['round'])} rounds"
         session.summary["coverage"] = f"{result.coverage:.6f}, {'saturated' if result.saturated else 'not saturated'}"
         if options.runs > 1:
             template = "{coverage_mean:.6f} ± {coverage_error:.6f} over {runs} runs, {saturated_runs} saturated"
             session.summary["mean coverage"] = template.format(**result.parameters)
+        if "exponent" in result.parameters:
+            template = "{exponent:.3f} ± {exponent_error:.3f}, from the arrivals after t = {exponent_from:.3g}"
+            session.summary["exponent"] = template.format(**result.parameters)
+        if "counts" in result.parameters:
+            session.summary["by kind"] = ", ".join(map(str, np.asarray(result.parameters["counts"])))
         session.save(result)
         if options.json:
             write_record(session.comm, options.json, result)

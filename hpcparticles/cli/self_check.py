@@ -84,6 +84,7 @@ JOBS: dict[str, tuple[Callable[[Running, float], Array], float]] = {
     "weights": (_weights, 1e-8),
     "halftone": (_halftone, 1e-4),
     "pack": (lambda how, scale: hp.pack("dimer", _side(16, scale, 2), **how).poses, 0),
+    "spheres": (lambda how, scale: hp.pack("sphere", _side(7, scale, 3), scales=[1, 0.7], **how).poses, 0),
 }
 
 

@@ -6,14 +6,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from PIL import Image
 
-from hpcparticles.backend import Array, CpuBackend, to_host
-from hpcparticles.errors import InputError
+from hpcparticles.backend import Array, CpuBackend
 from hpcparticles.halftone.convolution import FieldConvolution
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import real_array
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box
@@ -28,21 +25,6 @@ class Attraction(NamedTuple):
     origin: np.ndarray
     shape: tuple[int, ...]
     values: Array
-
-
-def darkness_of(image: ArrayLike) -> np.ndarray:
-    """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
-    gray = to_host(real_array(image, "image"))
-    if gray.ndim != 2 or not gray.size:
-        raise InputError(f"image must be an array of gray values with rows and columns, not of shape {gray.shape}")
-    white = np.iinfo(gray.dtype).max if gray.dtype.kind == "u" and gray.itemsize <= 2 else 1
-    if not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
-        raise InputError(
-            f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
-        )
-    darkness = np.divide(gray, -white, dtype=np.float32)
-    darkness += 1
-    return np.maximum(darkness, 0, out=darkness)
 
 
 def _resampling(darkness: np.ndarray, dots: int) -> tuple[int, float]:
@@ -62,25 +44,47 @@ def planned_bytes(darkness: np.ndarray, dots: int, ranks: int) -> float:
     return max(10 * darkness.size * ranks, shared + (4 * pixels + darkness.size) * ranks)
 
 
-class Canvas:
-    """Lengths are in its own pixels, and `darkness` is indexed [x, y] and peaks at 1."""
+def canvases(layers: list[np.ndarray], total: np.ndarray, counts: list[int]) -> tuple[list[Canvas], Canvas]:
+    """One for each ink and one for all together, on the same pixels and with the same charge of a dot."""
+    darkest = max(range(len(layers)), key=lambda ink: layers[ink].max()) if len(layers) > 1 else 0
+    grow, shrink = _resampling(layers[darkest], counts[darkest])
 
-    def __init__(self, darkness: np.ndarray, dots: int) -> None:
-        height, width = darkness.shape
-        grow, shrink = _resampling(darkness, dots)
-        if grow > 1:
-            darkness = darkness.repeat(grow, axis=0).repeat(grow, axis=1)
-        elif shrink > 1:
-            size = max(round(width / shrink), 1), max(round(height / shrink), 1)
-            darkness = np.asarray(Image.fromarray(darkness).resize(size, Image.Resampling.BOX))
-        self.darkness = np.ascontiguousarray(darkness.T / darkness.max())
+    def resampled(darkness: np.ndarray) -> np.ndarray:
+        if shrink > 1:
+            size = max(round(darkness.shape[1] / shrink), 1), max(round(darkness.shape[0] / shrink), 1)
+            return np.asarray(Image.fromarray(darkness).resize(size, Image.Resampling.BOX)).T
+        return (darkness.repeat(grow, axis=0).repeat(grow, axis=1) if grow > 1 else darkness).T
+
+    inks = list(map(resampled, layers))
+    if len(inks) == 1:
+        alone = Canvas(inks[0] / inks[0].max(), counts[0], total.shape)
+        return [alone], alone
+    charge = total.sum(dtype=float) / sum(counts) * inks[0].size / total.size
+    inks = [ink * np.float32(count * charge / ink.sum(dtype=float)) for ink, count in zip(inks, counts)]
+    together = np.sum(inks, axis=0)
+    peak = max(mixed(ink, together).max() for ink in inks)
+    return [Canvas(ink / peak, count, total.shape) for ink, count in zip(inks, counts)], Canvas(
+        together / peak, sum(counts), total.shape
+    )
+
+
+def mixed(own: Array, together: Array) -> Array:
+    """A dot of one ink feels this blend of the forces within its ink and of those among all."""
+    return own if own is together else 0.6 * own + 0.4 * together
+
+
+class Canvas:
+    """Lengths are in its own pixels, and `darkness` is indexed [x, y]. What a dot feels of it peaks at 1."""
+
+    def __init__(self, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
+        self.darkness = np.ascontiguousarray(darkness)
         self.box = Box(np.zeros(2), np.array(self.darkness.shape, float))
-        self.scale = np.array([width, height]) / self.box.size  # image pixels in one of the canvas
+        self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
         total = self.darkness.sum(dtype=float)
         self.dots, self.charge = dots, total / dots
         self.crowding = float(np.square(self.darkness).sum(dtype=float) * self.darkness.size / total**2)
 
-    def first_positions(self, rows: slice, seed: int, threads: int) -> np.ndarray:
+    def first_positions(self, rows: slice, seed: int, ink: int, threads: int) -> np.ndarray:
         """Dot i falls at random in the i-th equal share of darkness along a Hilbert curve.
 
         That is in proportion to darkness, yet without the clumps that the dots would take long to dissolve.
@@ -95,7 +99,7 @@ class Canvas:
 
         def place(start: int) -> None:
             ids = np.arange(rows.start + start, min(rows.start + start + _CHUNK_DOTS, rows.stop))
-            numbers = CpuBackend().uniform(seed, 0, ids, 3)
+            numbers = CpuBackend().uniform(seed, ink, ids, 3)
             targets = (ids + numbers[:, 0]) * (bounds[-1] / self.dots)
             tiles = np.minimum(np.searchsorted(bounds, targets, "right"), len(order)) - 1
             shares = np.minimum((targets - bounds[tiles]) / (bounds[tiles + 1] - bounds[tiles]), 1 - 1e-12)
@@ -126,12 +130,12 @@ class Canvas:
         x, y = np.minimum(points, self.box.size - 1).astype(int).T
         return 0.5 + 0.5 * self.darkness[x, y] * self.darkness.size / (self.crowding * self.charge * self.dots)
 
-    def attraction(self, driver: Driver, partition: Partition) -> list[Attraction]:
+    def attraction(self, driver: Driver, partition: Partition, together: Canvas) -> list[Attraction]:
         """The pull on each local block's region, at pixel centers, with one more pixel all round."""
         backend = driver.backend
         shape = self.darkness.shape[0] + 2, self.darkness.shape[1] + 2
         convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
-        charges = backend.asarray(np.pad(self.darkness, 1)[driver.comm.share(shape[0])])
+        charges = backend.asarray(np.pad(mixed(self.darkness, together.darkness), 1)[driver.comm.share(shape[0])])
         field = convolution.field(charges)
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):

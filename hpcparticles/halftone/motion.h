@@ -25,6 +25,14 @@ ARGUMENT struct Attraction {
         };
         return {blend(values + i * shape[1] + j), blend(values + (shape[0] + i) * shape[1] + j), 0};
     }
+    // From the divergence of the pull.
+    INLINE double darkness_at(double x, double y) const {
+        const float *across = values + index(x, 0) * shape[1] + index(y, 1), *down = across + shape[0] * shape[1];
+        const i64 next = shape[1];
+        return (across[0] + across[1] - across[next] - across[next + 1] + down[0] + down[next] - down[1] -
+                down[next + 1]) /
+               (4 * PI);
+    }
 };
 
 ARGUMENT struct Step {
@@ -34,8 +42,19 @@ ARGUMENT struct Step {
     double momentum;
     double longest;
     double shake;
+    double jitter;
+    i64 steps_left;
     u64 seed;
     u64 number;
+
+    // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
+    // tone returns long before the order does. Light regions swing more slowly, and melt earlier.
+    INLINE void melt(double darkness, double& own_momentum, double& own_shake) const {
+        const double pace = sqrt(2 * PI * time * clamped(darkness, 0.01, 1.0)), swings = double(steps_left) * pace;
+        if (darkness < 0.01 || swings > 5 + 3 * pace) return;
+        own_momentum = squared(1 - pace);
+        if (swings > 5) own_shake = (0.15 + 0.27 * jitter) * sqrt(charge / darkness);
+    }
 };
 
 KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repulsion, const i64* ids, double* points,
@@ -46,15 +65,17 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repu
         double *point = points + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
-        Point move = Point{velocity[0], velocity[1], 0} * step.momentum + force * step.time;
+        double momentum = step.momentum, shake = step.shake;
+        if (step.jitter > 0) step.melt(attraction.darkness_at(point[0], point[1]), momentum, shake);
+        Point move = Point{velocity[0], velocity[1], 0} * momentum + force * step.time;
         if (norm2(move) > squared(step.longest)) move = move * (step.longest / sqrt(norm2(move)));
 
         Point jolt{0, 0, 0};
         RandomStream stream{extended_key(key, u64(ids[row]))};
-        while (step.shake > 0 && (jolt = {2 * stream.next() - 1, 2 * stream.next() - 1, 0}, norm2(jolt) > 1)) {
+        while (shake > 0 && (jolt = {2 * stream.next() - 1, 2 * stream.next() - 1, 0}, norm2(jolt) > 1)) {
         }
         for (int axis = 0; axis < 2; ++axis) {
-            const double wanted = point[axis] + move[axis] + jolt[axis] * step.shake;
+            const double wanted = point[axis] + move[axis] + jolt[axis] * shake;
             // Dots that overshoot a wall stop a little short of it, each by its own amount, so none come to coincide.
             const double reached = clamped(wanted, 0.0, step.size[axis]);
             point[axis] = wanted == reached ? wanted : reached + (point[axis] - reached) * 0.25;

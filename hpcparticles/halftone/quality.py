@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
 from hpcparticles.fourier.nfft import NFFT
-from hpcparticles.halftone.canvas import darkness_of
+from hpcparticles.halftone.tones import darkness_of
 from hpcparticles.hints import Sizes
 from hpcparticles.parallel.intake import real_array
 
@@ -36,8 +36,11 @@ def _plane_points(points: ArrayLike) -> np.ndarray:
 
 def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
     """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
-    darkness, points = darkness_of(image).astype(float), _plane_points(points)
-    reach = math.ceil(6 * positive_number("sigma", sigma))
+    return psnr_against(darkness_of(image), _plane_points(points), positive_number("sigma", sigma))
+
+
+def psnr_against(darkness: np.ndarray, points: np.ndarray, sigma: float) -> float:
+    darkness, reach = darkness.astype(float), math.ceil(6 * sigma)
     taps = np.arange(-reach, reach + 1)
 
     def gaussian(offsets: np.ndarray) -> np.ndarray:

@@ -2,58 +2,33 @@
 
 from __future__ import annotations
 
-import functools
-import math
-import zlib
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
-from hpcparticles.halftone.canvas import Attraction, Canvas, darkness_of, planned_bytes
-from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, SUMMATIONS, ForceSum, Summation
+from hpcparticles.halftone.canvas import canvases, planned_bytes
+from hpcparticles.halftone.plotter import Sheet, short_tour, with_overlap
+from hpcparticles.halftone.relaxation import SCHEMES, Relaxation, Scheme
+from hpcparticles.halftone.repulsion import SUMMATIONS, Summation
+from hpcparticles.halftone.tones import Color, ink_layers, share
 from hpcparticles.hints import BackendName, Comm, Setting
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.migration import Residents, migrate
-from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.restart import Checkpoints, State
-from hpcparticles.parallel.route import Route, fetch_rows, place_rows
+from hpcparticles.parallel.restart import Checkpoints
+from hpcparticles.parallel.route import fetch_rows
 from hpcparticles.result import Result
-
-_SHAKE_INTERVAL = 10
-
-
-class _Scheme(NamedTuple):
-    iterations: int
-    time: float
-    momentum: float
-    shake: float  # the first jolts' greatest length, in dot spacings
-
-
-SCHEMES = {"momentum": _Scheme(100, 0.15, 0.8, 0.5), "plain": _Scheme(200, 0.1, 0.0, 0.3)}
-
-
-class _Step(NamedTuple):
-    size: np.ndarray
-    charge: float
-    time: float
-    momentum: float
-    longest: float
-    shake: float
-    seed: int
-    number: int
 
 
 @dataclass(frozen=True, repr=False)
 class Stipples(Result):
     """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels.
 
-    `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB.
+    `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB, in color that of the worst ink. `inks`, in
+    color, has each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black.
     """
 
     kind = "halftone"
@@ -63,6 +38,7 @@ class Stipples(Result):
     dot_area: float
     iterations: int
     psnr: np.ndarray | None = None
+    inks: Array | None = None
 
     def _summary(self) -> str:
         return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
@@ -77,6 +53,14 @@ def stipple(
     seed: int = 0,
     step: Literal["momentum", "plain"] = "momentum",
     summation: Summation = "auto",
+    jitter: float = 0,
+    color: Color | None = None,
+    invert: bool = False,
+    gamma: float = 1,
+    cutoff: float = 0,
+    page: str | None = None,
+    pen: str | float | None = None,
+    margin: str | float | None = None,
     dither: bool = False,
     quality: bool = False,
     checkpoint: Checkpoints | None = None,
@@ -88,118 +72,103 @@ def stipple(
     """Dots that repel each other and are drawn to the darkness of a gray image, in which 0 is black and 1 white.
 
     There is one for each unit of darkness unless `dots` is given, and none on a white image. `step` is "momentum"
-    or the paper's "plain". `dither` puts the dots on distinct pixels, and `quality` measures the PSNR; both
-    gather the dots on rank 0. Every rank passes the whole image.
+    or the paper's "plain". `jitter`, up to 1, breaks up the hexagonal patches of flat tones. With `color`, "cmy" or
+    "cmyk", the image has red, green and blue last. `invert` takes its negative, a `gamma` over 1 lightens it, and
+    darkness under `cutoff` is left blank.
+
+    For a plotter, a `page` such as "A4" or "300x200mm" and a `pen` such as "0.5mm" decide the number of dots, which
+    then come in an order with short travel. `dither` puts the dots on distinct pixels, and `quality` measures the
+    PSNR. These three gather the dots on rank 0. Every rank passes the whole image.
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
         scheme, seed = SCHEMES[one_of("step", step, SCHEMES)], seed_number(seed)
         one_of("summation", summation, SUMMATIONS)
         if iterations is not None:
             scheme = scheme._replace(iterations=whole_number("iterations", iterations, 0))
+        plotted, jitter, ranks = (page, pen, margin) != (None,) * 3, share("jitter", jitter), driver.comm.size
         if dither and dots is not None:
             raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
+        if plotted and (dither or dots is not None):
+            raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
         settings: dict[str, Setting] = {"seed": seed, "step": step, "summation": summation, "dither": bool(dither)}
-        ranks = driver.comm.size
+        settings |= {"jitter": jitter, "color": color, "invert": bool(invert), "gamma": gamma, "cutoff": cutoff}
         with driver.phase("start"):
-            darkness = darkness_of(image)
-            size, total = (darkness.shape[1], darkness.shape[0]), float(darkness.sum(dtype=float))
-            count = round(total) if dots is None else whole_number("dots", dots, 0) * (total > 0)
-            if count == 0:
-                return Stipples(like_input(np.empty((0, 2)), image), size, 0, 0.0, 0, parameters=settings, ranks=ranks)
-            need = planned_bytes(darkness, count, driver.comm.size)
-            driver.require_memory(need, f"a halftone of {count} dots", "ask for fewer dots or use a smaller image")
-            canvas = Canvas(darkness, count)
-            del darkness
-        points = _relax(driver, canvas, scheme, seed, summation, checkpoint or Checkpoints()) * driver.backend.asarray(
-            canvas.scale
-        )
-        points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
-        points, psnr = _finish(driver, image, points, dither, quality)
+            layers = ink_layers(image, color, invert, gamma, cutoff)
+            size = layers[0].shape[1], layers[0].shape[0]
+            sheet = Sheet.of(page, pen, margin, size) if plotted else None
+            layers = [with_overlap(layer, jitter) for layer in layers] if sheet else layers
+            settings |= sheet._asdict() if sheet else {}
+            counts, dot_area = _counts(layers, dots, sheet)
+            own = driver.comm.share(count := sum(counts))
+            inks = (
+                np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
+                if color
+                else None
+            )
+            relaxation = _prepared(driver, layers, counts, scheme, jitter, seed, summation) if count else None
+            layers = layers if dither or quality else []
+        points, psnr = driver.backend.xp.empty((0, 2)), None
+        if relaxation:
+            points = relaxation.run(checkpoint or Checkpoints()) * driver.backend.asarray(relaxation.together.scale)
+            points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
+            if dither or quality or plotted:
+                points, psnr = _finish(driver, layers, counts, points, dither, quality, plotted)
+        figures = count, dot_area, scheme.iterations * bool(count), psnr
         return Stipples(
-            like_input(points, image),
-            size,
-            count,
-            total / count,
-            scheme.iterations,
-            psnr,
-            parameters=settings,
-            ranks=ranks,
+            like_input(points, image), size, *figures, like_input(inks, image), parameters=settings, ranks=ranks
         )
+
+
+def _counts(layers: list[np.ndarray], dots: int | None, sheet: Sheet | None) -> tuple[list[int], float]:
+    """The number of dots of each ink, and the area of one."""
+    totals = np.array([layer.sum(dtype=float) for layer in layers])
+    if dots is None:
+        counts = [round(total / (sheet.dot_area if sheet else 1)) for total in totals.tolist()]
+    else:
+        ends = np.rint(whole_number("dots", dots, 0) * totals.cumsum() / (totals.sum() or 1))
+        counts = [int(count) for count in np.diff(ends, prepend=0)]
+    return counts, sheet.dot_area if sheet else float(totals.sum()) / sum(counts) if any(counts) else 0.0
+
+
+def _prepared(
+    driver: Driver,
+    layers: list[np.ndarray],
+    counts: list[int],
+    scheme: Scheme,
+    jitter: float,
+    seed: int,
+    summation: str,
+) -> Relaxation:
+    layers, counts = [layer for layer, count in zip(layers, counts) if count], list(filter(None, counts))
+    total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
+    need = planned_bytes(total, sum(counts), driver.comm.size) * (1 + 0.15 * (len(layers) - 1))
+    driver.require_memory(need, f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image")
+    return Relaxation(driver, *canvases(layers, total, counts), scheme, jitter, seed, summation)
 
 
 def _finish(
-    driver: Driver, image: ArrayLike, points: Array, dither: bool, quality: bool
+    driver: Driver,
+    layers: list[np.ndarray],
+    counts: list[int],
+    points: Array,
+    dither: bool,
+    quality: bool,
+    plotted: bool,
 ) -> tuple[Array, np.ndarray | None]:
     """The steps that need all the dots in one place."""
-    if not (dither or quality):
-        return points, None
     from hpcparticles.halftone.dither import onto_pixels
-    from hpcparticles.halftone.quality import blurred_psnr
+    from hpcparticles.halftone.quality import psnr_against
 
-    gathered, psnr = driver.comm.gather_rows(points), None
-    if dither:
-        with driver.phase("dither"):
-            gathered = onto_pixels(gathered, darkness_of(image)) if len(gathered) else gathered
-        share, bounds = driver.comm.share(driver.comm.sum(len(gathered))), driver.comm.bounds(len(gathered))
-        points = fetch_rows(
-            driver, driver.backend.xp.arange(share.start, share.stop), bounds, driver.backend.asarray(gathered)
-        )
-    if quality and len(gathered):
-        psnr = np.array([(sigma, blurred_psnr(image, gathered, sigma)) for sigma in (1, 2, 3)])
-    return points, driver.comm.broadcast(psnr)
-
-
-def _relax(
-    driver: Driver, canvas: Canvas, scheme: _Scheme, seed: int, summation: str, checkpoints: Checkpoints
-) -> Array:
-    with driver.phase("start"):
-        forces = ForceSum(driver, canvas.box, canvas.dots, DEFAULT_TOLERANCE, summation, canvas.crowding)
-        backend = driver.backend
-        settings = {"image": zlib.crc32(canvas.darkness.data), "size": canvas.box.size.tolist()}
-        settings |= {"dots": canvas.dots, "seed": seed, **scheme._asdict()}
-        state = checkpoints.restore("halftone", settings) or _first_state(driver, canvas, seed)
-        rows, first = {name: backend.asarray(column) for name, column in state.rows.items()}, state.notes["iteration"]
-        partition = Partition.balance(driver.comm, backend, driver.block_count, rows["points"], work_at=canvas.work_at)
-        route = Route.by_position(driver, partition, rows["points"])
-        tables = [Residents(backend, dict(zip(rows, parts))) for parts in zip(*map(route.send, rows.values()))]
-        nothing = {name: column[:0].copy() for name, column in rows.items()}
-        del state, rows, route
-        attractions = canvas.attraction(driver, partition)
-
-    def move(step: _Step, attraction: Attraction, repulsion: Array, table: Residents) -> None:
-        columns = table["ids"], table["points"], table["velocities"]
-        backend.launch("halftone.move_dots", len(repulsion), step, attraction, repulsion, *columns)
-
-    def own(name: str) -> Array:
-        return backend.join([table[name] for table in tables] or [nothing[name]])
-
-    for number in range(first + 1, scheme.iterations + 1):
-        forces.shift_mesh(number)
-        repulsions = forces.in_blocks(partition, [table["points"] for table in tables])
-        with driver.phase("move"):
-            driver.map(functools.partial(move, _step(canvas, scheme, seed, number)), attractions, repulsions, tables)
-        with driver.phase("migrate"):
-            migrate(driver, partition, tables)
-        driver.progress(number / scheme.iterations)
-        if number < scheme.iterations and checkpoints.due():
-            checkpoints.save(State({name: own(name) for name in nothing}, {"iteration": number}))
-
-    share = driver.comm.share(canvas.dots)
-    points = backend.xp.empty((share.stop - share.start, 2))
-    place_rows(driver, own("ids"), even_bounds(canvas.dots, driver.comm.size), [(own("points"), points)])
-    return points
-
-
-def _step(canvas: Canvas, scheme: _Scheme, seed: int, number: int) -> _Step:
-    spacing = math.sqrt(canvas.charge)
-    fading = max(1 - number / (0.6 * scheme.iterations), 0) * (number % _SHAKE_INTERVAL == 0)
-    shake = scheme.shake * spacing * fading
-    return _Step(canvas.box.size, canvas.charge, scheme.time, scheme.momentum, spacing, shake, seed, number)
-
-
-def _first_state(driver: Driver, canvas: Canvas, seed: int) -> State:
-    own = driver.comm.share(canvas.dots)
-    points = canvas.first_positions(own, seed, driver.backend.threads)
-    return State(
-        {"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0}
+    comm, backend = driver.comm, driver.backend
+    gathered, scores = comm.gather_rows(points), []
+    for ink, own in enumerate(np.split(gathered, np.cumsum(counts)[:-1])):
+        if len(own) and (dither or plotted):
+            with driver.monitor.phase("dither" if dither else "order"):
+                own[:] = onto_pixels(own, layers[ink]) if dither else own[short_tour(own)]
+        if len(own) and quality:
+            scores.append([(sigma, psnr_against(layers[ink], own, sigma)) for sigma in (1, 2, 3)])
+    rows = comm.share(sum(counts))
+    points = fetch_rows(
+        driver, backend.xp.arange(rows.start, rows.stop), comm.bounds(len(gathered)), backend.asarray(gathered)
     )
+    return points, comm.broadcast(np.min(scores, axis=0) if scores else None)

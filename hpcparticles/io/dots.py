@@ -2,66 +2,79 @@
 
 from __future__ import annotations
 
-import math
-import re
 from pathlib import Path
 
 import numpy as np
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number
+from hpcparticles.halftone.paper import Layer, automatic_scale, bitmap, layers_of, render
+from hpcparticles.halftone.plotter import parse_length
 from hpcparticles.halftone.stipple import Stipples
+from hpcparticles.halftone.tones import INKS
 from hpcparticles.io.output import replacing, write_text
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.plots.ink import automatic_scale, bitmap, render
+
+_SVG = '<svg xmlns="http://www.w3.org/2000/svg"'
+_LAYERS = 'xmlns:inkscape="http://www.inkscape.org/namespaces/inkscape"'
 
 
-def parse_length(text: str) -> tuple[float, str]:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(mm|cm|in|pt|px)?", text.strip())
-    if match is None or not float(match[1]):
-        raise InputError(f"--width must be a length such as 200mm, 20cm, 8in, 600pt or 800px, not {text!r}")
-    return float(match[1]), match[2] or "px"
-
-
-def _formatted(template: str, points: np.ndarray) -> str:
-    chunks = np.array_split(points, len(points) // (1 << 16) + 1)
+def _formatted(template: str, rows: np.ndarray) -> str:
+    chunks = np.array_split(rows, len(rows) // (1 << 16) + 1)
     return "".join(template * len(chunk) % tuple(chunk.ravel().tolist()) for chunk in chunks)
 
 
-def write_csv(comm: Communicator, path: Path, points: np.ndarray) -> None:
-    write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", points), "")
+def _layer(ink: int, attributes: str, content: str) -> str:
+    name = INKS[ink]
+    label = f'id="{name}" inkscape:groupmode="layer" inkscape:label="{ink + 1} {name}"'
+    return f'<g {label} {attributes} style="mix-blend-mode:multiply">\n{content}</g>\n'
 
 
-def write_svg(
-    comm: Communicator, path: Path, points: np.ndarray, size: tuple[int, int], dot_area: float, width: tuple[float, str]
-) -> None:
-    """Circles and nothing else, since a pen plotter would draw a background too."""
-    length, unit = width
-    head = (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {size[0]} {size[1]}" '
-        f'width="{length:g}{unit}" height="{length * size[1] / size[0]:g}{unit}">\n'
-    )
-    circle = f'<circle cx="%.3f" cy="%.3f" r="{math.sqrt(dot_area / math.pi):.4g}"/>\n'
-    write_text(comm, path, head, _formatted(circle, points), "</svg>\n")
+def _circles(dots: Stipples, layers: list[Layer], width: str | None) -> str:
+    """With no background, since a plotter would draw that too."""
+    (length, unit), size = parse_length("--width", width or dots.size[0], "px"), dots.size
+    page = f'viewBox="0 0 {size[0]} {size[1]}" width="{length:g}{unit}" height="{length * size[1] / size[0]:g}{unit}"'
+    texts = [_formatted('<circle cx="%.3f" cy="%.3f" r="%.4g"/>\n', np.column_stack(each[1:])) for each in layers]
+    if dots.inks is None:
+        return f"{_SVG} {page}>\n{texts[0]}</svg>\n"
+    groups = "".join(_layer(each.ink, f'fill="{INKS[each.ink]}"', text) for each, text in zip(layers, texts))
+    return f"{_SVG} {_LAYERS} {page}>\n{groups}</svg>\n"
 
 
-def check_sizing(path: Path, width: str | None, scale: float | None, dithered: bool) -> None:
-    if width is not None and parse_length(width) and path.suffix.lower() != ".svg":
-        raise InputError("--width applies to an SVG output")
+def _taps(dots: Stipples, layers: list[Layer]) -> str:
+    """Strokes of a micrometer, since plotters' programs drop those of no length."""
+    page, pen, pixel = (np.asarray(dots.parameters[name], float) for name in ("page", "pen", "pixel"))
+    corner, (width, height), groups = (page - pixel * dots.size) / 2, page, []
+    for ink, points, _ in layers:
+        style = f'fill="none" stroke="{INKS[ink]}" stroke-width="{float(pen):g}" stroke-linecap="round"'
+        groups.append(_layer(ink, style, _formatted('<path d="M%.3f %.3fh.001"/>\n', corner + pixel * points)))
+    size = f'viewBox="0 0 {width:g} {height:g}" width="{width:g}mm" height="{height:g}mm"'
+    return f"{_SVG} {_LAYERS} {size}>\n{''.join(groups)}</svg>\n"
+
+
+def check_sizing(path: Path, width: str | None, scale: float | None, dithered: bool, plotted: bool) -> None:
+    if width is not None and parse_length("--width", width, "px") and (path.suffix.lower() != ".svg" or plotted):
+        raise InputError("--width applies to an SVG output without --page")
     if scale is not None and positive_number("--scale", scale) and (path.suffix.lower() != ".png" or dithered):
         raise InputError("--scale applies to a PNG output without --dither")
 
 
 def write_dots(comm: Communicator, path: Path, dots: Stipples, width: str | None, scale: float | None) -> None:
     points, suffix = to_host(dots.points), path.suffix.lower()
+    if suffix == ".csv" and dots.inks is None:
+        return write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", points), "")
     if suffix == ".csv":
-        return write_csv(comm, path, points)
-    if suffix == ".svg":
-        return write_svg(comm, path, points, dots.size, dots.dot_area, parse_length(width or str(dots.size[0])))
-    points = comm.gather_rows(points)
+        rows = np.column_stack([points, to_host(dots.inks)])
+        return write_text(comm, path, "x,y,ink\n", _formatted("%.6f,%.6f,%d\n", rows), "")
+    points, inks = comm.gather_rows(points), None if dots.inks is None else comm.gather_rows(dots.inks)
     if comm.rank == 0:
-        scale = scale or automatic_scale(dots.size, dots.dot_area)
-        dithered = dots.parameters.get("dither")
-        image = bitmap(points, dots.size) if dithered else render(points, dots.size, dots.dot_area, scale)
+        layers, settings = layers_of(dots, points, inks), dots.parameters
         with replacing(Communicator(), path) as partial:
-            image.save(partial, "PNG")
+            if suffix == ".svg":
+                partial.write_text(
+                    _circles(dots, layers, width) if settings.get("pen") is None else _taps(dots, layers)
+                )
+            elif settings.get("dither"):
+                bitmap(layers, dots.size).save(partial, "PNG")
+            else:
+                render(layers, dots.size, scale or automatic_scale(dots.size, dots.dot_area)).save(partial, "PNG")

@@ -16,6 +16,7 @@ class Format(enum.Enum):
     TABLE = enum.auto()
     RECORD = enum.auto()
     MATRIX = enum.auto()
+    ATOMS = enum.auto()
 
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
@@ -25,7 +26,7 @@ _OWN = {
     "tessellate": {".csv": Format.TABLE},
     "spectrum": {".csv": Format.TABLE},
     "stencils": {".npz": Format.MATRIX, ".mtx": Format.MATRIX},
-    "pack": {".json": Format.RECORD},
+    "pack": {".json": Format.RECORD, ".csv": Format.TABLE, ".xyz": Format.ATOMS, ".extxyz": Format.ATOMS},
 }
 _NAMED_FORMATS = """
     .h5 .hdf5 .hdf .he5 .png .svg .svgz .pdf .jpg .jpeg .tif .tiff .eps .ps .gif .bmp .webp .avif .ppm .pgm .exr .html

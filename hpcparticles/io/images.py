@@ -1,4 +1,4 @@
-"""Reads pictures as gray values."""
+"""Reads pictures as gray or color values."""
 
 from __future__ import annotations
 
@@ -21,8 +21,11 @@ _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA
 
 
 @collective
-def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
-    """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1."""
+def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None) -> np.ndarray:
+    """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1.
+
+    With `color`, a color picture gives red, green and blue along a last axis.
+    """
     Image.MAX_IMAGE_PIXELS = None  # memory is the limit
     Image.init()
     # Pillow knows 16-bit white-is-zero in one byte order only.
@@ -44,6 +47,12 @@ def read_image(path: PathLike, *, comm: Comm | None = None) -> np.ndarray:
             inverted = image.format == "TIFF" and image.getexif().get(_PHOTOMETRIC) == 0 and image.mode[0] in "IF"
             image.load()
             ImageOps.exif_transpose(image, in_place=True)
+            if color and image.mode[0] not in "FI" and image.mode != "LAB":
+                return np.asarray(Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")))[
+                    ..., :3
+                ]
+            if color and image.mode == "LAB":
+                raise InputError("its colors are Lab; save it as RGB")
             gray = _gray_values(image)
             return (1 if gray.dtype.kind == "f" else 65535) - gray if inverted else gray
 

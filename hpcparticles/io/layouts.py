@@ -228,24 +228,28 @@ def _load_neighbors(file: Stored) -> hp.Neighbors:
 
 def _dots_contents(dots: hp.Stipples, comm: Communicator) -> Contents:
     attributes = {name: getattr(dots, name) for name in ("size", "dot_area", "iterations", "psnr")}
-    return attributes | {"dots": dots.count}, {"points": dots.points}
+    return attributes | {"dots": dots.count}, {"points": dots.points, "inks": dots.inks}
 
 
 def _load_dots(file: Stored) -> hp.Stipples:
     width, height = file.take("size").tolist()
-    figures = map(file.take, ("dots", "dot_area", "iterations", "psnr"))
-    return hp.Stipples(file.rows("points"), (width, height), *figures, **file.rest())
+    count, dot_area, iterations, psnr = map(file.take, ("dots", "dot_area", "iterations", "psnr"))
+    figures = count, dot_area, iterations, psnr
+    return hp.Stipples(file.rows("points"), (width, height), *figures, file.optional("inks"), **file.rest())
 
 
 def _packing_contents(packing: hp.Packing, comm: Communicator) -> Contents:
     small = itertools.chain(
         [("disks", packing.disks), ("coverages", packing.coverages)],
         ((f"history/{name}", column) for name, column in packing.history.items()),
+        ((f"curves/{name}", column) for name, column in packing.curves.items()),
+        [] if packing.disk_kinds is None else [("disk_kinds", packing.disk_kinds)],
     )
     attributes = {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
     return attributes, {
         "poses": packing.poses,
         "times": packing.times,
+        "kinds": packing.kinds,
         **{name: Whole(values) for name, values in small},
     }
 
@@ -263,6 +267,9 @@ def _load_packing(file: Stored) -> hp.Packing:
         saturated=file.take("saturated"),
         history=file.group("history", everything),
         coverages=file.rows("coverages", everything),
+        kinds=file.optional("kinds"),
+        disk_kinds=file.optional("disk_kinds", everything),
+        curves=file.group("curves", everything),
         **file.rest(),
     )
 

@@ -13,4 +13,6 @@ from hpcparticles.parallel.communicator import Communicator
 def write_record(comm: Communicator, path: Path, packing: hp.Packing) -> None:
     figures = packing.parameters | {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
     rounds = [dict(zip(packing.history, row)) for row in zip(*(column.tolist() for column in packing.history.values()))]
-    write_text(comm, path, json.dumps({**figures, "history": rounds}, indent=1), "", "\n")
+    figures |= {"curves": packing.curves} if packing.curves else {}  # type: ignore[dict-item]
+    text = json.dumps({**figures, "history": rounds}, indent=1, default=lambda array: array.tolist())
+    write_text(comm, path, text, "", "\n")

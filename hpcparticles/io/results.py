@@ -15,7 +15,7 @@ from hpcparticles.io.matrices import write_matrices
 from hpcparticles.io.output import check_outputs
 from hpcparticles.io.pictures import save_picture
 from hpcparticles.io.record import write_record
-from hpcparticles.io.tables import write_table
+from hpcparticles.io.tables import write_atoms, write_table
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
@@ -36,7 +36,8 @@ def save(
 
     `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which for
     stipples is the dots alone: an SVG `width` wide, such as "200mm", or a PNG `scale` times as large as the image.
-    `.csv` gives a table, where the result has one, and `.npz` and `.mtx` the matrices of stencils.
+    `.csv` gives a table, where the result has one, `.xyz` the disks or spheres of a packing,
+    and `.npz` and `.mtx` the matrices of stencils.
     With `comm`, all ranks write their parts into the one file.
     """
     ranks, path = Communicator.of(comm), Path(path)
@@ -53,7 +54,9 @@ def save(
         if result.kind == "halftone":
             from hpcparticles.io import dots
 
-            dots.check_sizing(path, width, scale, bool(result.parameters.get("dither")))
+            dots.check_sizing(
+                path, width, scale, bool(result.parameters.get("dither")), result.parameters.get("pen") is not None
+            )
             if format in (Format.DOTS, Format.TABLE):
                 assert isinstance(result, hp.Stipples)
                 return dots.write_dots(ranks, path, result, width, scale)
@@ -62,9 +65,9 @@ def save(
         if format is Format.MATRIX:
             assert isinstance(result, hp.Stencils)
             return write_matrices(ranks, path, result)
-        if format is Format.RECORD:
+        if format in (Format.RECORD, Format.ATOMS):
             assert isinstance(result, hp.Packing)
-            return write_record(ranks, path, result)
+            return (write_record if format is Format.RECORD else write_atoms)(ranks, path, result)
         if format is Format.PICTURE:
             return save_picture(ranks, result, path)
         attributes, datasets = LAYOUTS[result.kind].contents(result, ranks)

@@ -7,36 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend
-from hpcparticles.packing.shape import RADIUS, Shape
+from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.packing.mixture import Mixture
+from hpcparticles.packing.shape import Shape
+from hpcparticles.packing.voxels import VoxelSize
 from hpcparticles.spatial.box import Box
-from hpcparticles.spatial.cells import CellGrid, Cells
+from hpcparticles.spatial.cells import CellGrid
 
-X, Y, ANGLE, TIME, COSINE, SINE, POSE = range(7)  # the columns of a pose, and their number
-PLACE = slice(X, Y + 1)
-UNDECIDED, ACCEPTED, REJECTED = range(3)
-POSITION_BITS, ANGLE_BITS = 44, 40
-_HALF = np.uint64(ANGLE_BITS // 2)
+X, Y, ANGLE, TIME, COSINE, SINE, KIND, POSE = range(8)  # the columns of a pose, and their number
+_CHUNK_VOXELS = 1 << 16
 
 
 class KernelShape(NamedTuple):
     disks: Array
     arms: Array
     count: int  # type: ignore[assignment]
-    radius: float
-    largest_disk: float
+    first: int
+    kind: int
     turns: bool
 
-    @classmethod
-    def of(cls, backend: Backend, shape: Shape) -> KernelShape:
-        disks, arms = backend.asarray(shape.disks), backend.asarray(shape.arms)
-        return cls(disks, arms, len(disks), shape.radius, shape.disks[:, RADIUS].max(), shape.symmetry > 0)
+
+class KernelMixture(NamedTuple):
+    disks: Array
+    starts: Array
+    radii: Array
+    radius: float
+    dims: int
 
 
-class VoxelSize(NamedTuple):
-    x: float
-    y: float
-    angle: float
+class Container(NamedTuple):
+    size: np.ndarray
+    hard: np.ndarray
+
+
+class Images(NamedTuple):
+    periods: np.ndarray
 
 
 class Round(NamedTuple):
@@ -46,99 +51,135 @@ class Round(NamedTuple):
     chance_of_none: float
 
 
+class _Placed(NamedTuple):
+    grid: CellGrid
+    width: int
+    lists: Array
+    disks: Array
+    sources: Array
+
+
+class _Harvest(NamedTuple):
+    totals: Array
+    disks: Array
+    sources: Array
+    capacity: int
+    poses: Array
+    start: float
+    duration: float
+
+
+class Stock:
+    """What all blocks have in common, as the kernels take it."""
+
+    def __init__(self, backend: Backend, mixture: Mixture, box: Box, reach: float, lone: bool) -> None:
+        self.backend, self.shapes, self.dims, self.reach = backend, mixture.shapes, mixture.dims, reach
+        disks, starts, missing = backend.asarray(mixture.disks), mixture.starts.tolist(), (0, 3 - mixture.dims)
+        radii = backend.asarray([shape.radius for shape in mixture.shapes])
+        self.mixture = KernelMixture(disks, backend.asarray(starts, np.int64), radii, mixture.radius, mixture.dims)
+        self.kinds = [
+            KernelShape(disks[first:], backend.asarray(shape.arms), len(shape.disks), first, kind, shape.symmetry > 0)
+            for kind, (shape, first) in enumerate(zip(mixture.shapes, starts))
+        ]
+        self.container = Container(np.pad(box.size, missing), np.pad(~np.array(box.periodic), missing))
+        self.images = Images(np.pad(box.size * box.periodic * lone, missing))
+        self.bones: Array | None = None
+
+
 def cell_side(shape: Shape) -> float:
     """About a disk wide, unless the shape is so sparse that most such cells would stay empty."""
-    return max(2 * float(shape.disks[:, RADIUS].max()), shape.radius / len(shape.disks) / 2)
-
-
-def voxel_range(backend: Backend, first: np.ndarray, stop: np.ndarray, angles: int) -> Array:
-    xp = backend.xp
-    x, y = (xp.arange(int(low), int(high), dtype=np.uint64) << _HALF for low, high in zip(first, stop))
-    voxels = xp.empty((len(x), len(y), angles, 2), np.uint64)
-    voxels[..., 0], voxels[..., 1] = x[:, None, None], y[:, None] | xp.arange(angles, dtype=np.uint64)
-    return voxels.reshape(-1, 2)
-
-
-def voxel_centers(backend: Backend, voxels: Array, size: VoxelSize) -> Array:
-    return ((voxels >> _HALF).astype(np.float64) + 0.5) * backend.asarray([size.x, size.y])
+    return max(2 * shape.largest_disk, shape.radius / len(shape.disks) / 2)
 
 
 class PackingBlock:
-    """It is the kernels' `Placed` too."""
+    """`voxels`, and the lists of the placed disks, are by kind."""
 
-    def __init__(self, backend: Backend, shape: Shape, reach: Box, voxels: Array) -> None:
-        """No disk of a pose in the voxels has its center outside `reach`."""
-        self.backend, self.voxels = backend, voxels
-        self.shape = KernelShape.of(backend, shape)
-        self.poses = [backend.xp.empty((0, POSE))]
-        self.grid = CellGrid.over(reach, cell_side(shape))
-        self.width = 17  # a length, then a multiple of the kernels' LIST_STEP entries
-        self.lists = backend.xp.zeros(self.grid.size * self.width, np.int32)
-        self.disks = backend.xp.empty((math.ceil(0.6 * len(shape.disks) * reach.size.prod() / shape.area), 3))
-        self.stored = 0
+    def __init__(self, stock: Stock, region: Box, voxels: list[Array]) -> None:
+        self.stock, self.backend, self.voxels, xp = stock, stock.backend, voxels, stock.backend.xp
+        self.extent = Box(region.lo - stock.reach, region.hi + stock.reach)  # of every disk that matters
+        self.poses = [xp.empty((0, POSE))]
+        self.grids = [CellGrid.over(self.extent, cell_side(shape)) for shape in stock.shapes]
+        # A length, then a multiple of the kernels' LIST_STEP entries.
+        self.widths = [17 if stock.dims == 2 else 25] * len(voxels)
+        self.lists = [xp.zeros(grid.size * width, np.int32) for grid, width in zip(self.grids, self.widths)]
+        each = max(len(shape.disks) / max(shape.area, shape.radius**stock.dims / 10) for shape in stock.shapes)
+        room = math.ceil((0.6 if stock.dims == 2 else 0.4) * each * self.extent.size.prod())
+        self.disks, self.sources, self.stored = xp.empty((room, stock.dims + 1)), xp.empty(room, np.int32), 0
 
-    def throw(self, size: VoxelSize, round_: Round) -> Array:
+    def _placed(self, kind: int) -> _Placed:
+        return _Placed(self.grids[kind], self.widths[kind], self.lists[kind], self.disks, self.sources)
+
+    def _collect(
+        self, verb: str, kind: int, voxels: Array, *rest: object, guess: int, columns: int, dtype: type
+    ) -> Array:
+        stock, kernel = self.stock, f"packing.{verb}_{'shapes' if self.stock.dims == 2 else 'spheres'}"
+        arguments = stock.kinds[kind], stock.container, self._placed(kind), voxels, *rest
+        return self.backend.collect(kernel, len(voxels), *arguments, guess=guess, columns=columns, dtype=dtype)
+
+    def throw(self, rounds: dict[int, tuple[VoxelSize, Round]]) -> Array:
         """The round's candidates that no placed shape blocks."""
-        arguments = self.shape, self, self.voxels, size, round_
-        guess = min(int(1.1 * round_.mean * len(self.voxels)), 2 * len(self.disks)) + 64
-        return self.backend.collect(
-            "packing.throw_candidates", len(self.voxels), *arguments, guess=guess, columns=POSE, dtype=float
-        )
+        parts = []
+        for kind, (size, round_) in rounds.items():
+            guess = min(int(1.1 * round_.mean * len(self.voxels[kind])), len(self.disks)) + 64
+            parts.append(
+                self._collect("throw", kind, self.voxels[kind], size, round_, guess=guess, columns=POSE, dtype=float)
+            )
+        return self.backend.join(parts)
 
-    def place(self, poses: Array) -> None:
-        """Makes these shapes, its own or ghosts, block later ones."""
-        backend, xp = self.backend, self.backend.xp
-        first, self.stored = self.stored, self.stored + len(poses) * self.shape.count
-        if self.stored > len(self.disks):
-            self.disks = xp.concatenate([self.disks[:first], xp.empty((2 * self.stored - first, 3))])
-        backend.launch("packing.store_disks", self.stored - first, self.shape, poses, first, self)
+    def place(
+        self, poses: Array, owned: int, order: Array | None, fates: Array | None, start: float, duration: float
+    ) -> np.ndarray:
+        """Makes the accepted poses block later ones, and keeps its own. Returns the number of those, by kind."""
+        stock, xp, first = self.stock, self.backend.xp, self.stored
+        kept = xp.empty((owned, POSE))
         while True:
+            totals, room = xp.zeros(2 + len(self.voxels), np.int64), len(self.disks) - first
+            harvest = _Harvest(totals, self.disks[first:], self.sources[first:], room, kept, start, duration)
+            arguments = stock.mixture, stock.images, stock.reach, poses, order, owned, fates, harvest
+            self.backend.launch(
+                "packing.accept_poses", len(poses), *arguments, workers=self.backend.grain.contended_workers
+            )
+            added, count, *counts = to_host(totals).tolist()
+            if added <= room:
+                break
+            self.disks, self.sources = (
+                xp.concatenate([old[:first], xp.empty((first // 2 + added, *old.shape[1:]), old.dtype)])
+                for old in (self.disks, self.sources)
+            )
+        self.stored += added
+        self.poses.append(kept[:count].copy())
+        for kind, voxels in enumerate(self.voxels):
+            if len(voxels):
+                self._list(kind, first)
+        return np.array(counts)
+
+    def restart(self, kind: int, voxels: Array) -> None:
+        """Takes voxels that may reach where there were none, and so no lists were kept."""
+        self.voxels[kind], self.lists[kind] = voxels, self.backend.xp.zeros(len(self.lists[kind]), np.int32)
+        self._list(kind, 0)
+
+    def _list(self, kind: int, first: int) -> None:
+        xp, stock = self.backend.xp, self.stock
+        while first < self.stored:
             overflow = xp.zeros(1, np.uint8)
-            backend.launch("packing.list_disks", self.stored - first, self.shape, first, self, overflow)
+            arguments = stock.dims, stock.shapes[kind].largest_disk, first, self._placed(kind), overflow
+            self.backend.launch("packing.list_disks", self.stored - first, *arguments)
             if not int(overflow[0]):
                 return
-            first, self.width = 0, 2 * self.width - 1
-            self.lists = xp.zeros(self.grid.size * self.width, np.int32)
+            first, self.widths[kind] = 0, self.widths[kind] + 8 * (self.widths[kind] // 16)
+            self.lists[kind] = xp.zeros(self.grids[kind].size * self.widths[kind], np.int32)
 
-    def split(self, half: VoxelSize) -> None:
-        count = len(self.voxels)
-        guess = self.backend.grain.spare_factor * count
-        arguments = self.shape, self, self.voxels, half
-        self.voxels = self.backend.collect(
-            "packing.split_voxels", count, *arguments, guess=guess, columns=2, dtype=np.uint64
-        )
-
-
-class Contest:
-    """A block's candidates of one round, then the ghosts of other blocks', and the fate of each."""
-
-    def __init__(self, block: PackingBlock, own: Array, ghosts: list[Array]) -> None:
-        self.backend, self.shape, self.owned = block.backend, block.shape, len(own)
-        xp = self.backend.xp
-        poses = self.backend.join([own, *ghosts])
-        extent = Box(
-            np.array(block.grid.origin[:2]), block.grid.origin[:2] + block.grid.side * np.array(block.grid.shape[:2])
-        )
-        grid = CellGrid.over(extent, max(2.001 * self.shape.radius, CellGrid.of_about(extent, 2 * len(poses)).side))
-        self.cells = Cells(self.backend, xp.ascontiguousarray(poses[:, PLACE]), grid)
-        self.poses, self.fates = xp.take(poses, self.cells.order, axis=0), xp.zeros(len(poses), np.uint8)
-        self.open = xp.flatnonzero(self.cells.order < self.owned)
-        self.slots = xp.empty(len(poses), np.int64)
-        self.slots[self.cells.order] = xp.arange(len(poses))
-
-    def settle(self) -> int:
-        """Decides all that can be decided here. Returns how many wait for another block."""
-        while len(self.open):
-            self.backend.launch(
-                "packing.settle_conflicts", len(self.open), self.shape, self.cells, self.poses, self.open, self.fates
-            )
-            before, self.open = len(self.open), self.open[self.fates[self.open] == UNDECIDED]
-            if len(self.open) == before:
-                break
-        return len(self.open)
-
-    def accepted(self) -> tuple[Array, Array]:
-        """The block's own accepted poses, and those with the accepted ghosts."""
-        slots = self.backend.xp.flatnonzero(self.fates == ACCEPTED)
-        poses = self.backend.xp.take(self.poses, slots, axis=0)
-        return self.backend.xp.compress(self.cells.order[slots] < self.owned, poses, axis=0), poses
+    def split(self, kind: int, sizes: list[VoxelSize], limit: float) -> tuple[list[Array], int]:
+        """The live descendants, through levels of these sizes, and their number. It gives up past `limit`."""
+        voxels, parts, count = self.voxels[kind], [], 0
+        step = max(_CHUNK_VOXELS if len(sizes) > 1 else int(min(limit / 16, len(voxels))), _CHUNK_VOXELS)
+        for start in range(0, max(len(voxels), 1), step):
+            some = voxels[start : start + step]
+            for half in sizes:
+                rest = [self.stock.bones] * (self.stock.dims == 2)
+                guess = self.backend.grain.spare_factor * len(some)
+                some = self._collect("split", kind, some, half, *rest, guess=guess, columns=2, dtype=np.uint64)
+            parts.append(some)
+            if (count := count + len(some)) > limit:
+                return [], count
+        return parts, count

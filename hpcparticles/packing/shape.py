@@ -23,10 +23,14 @@ class Shape:
     radius: float
     area: float
     symmetry: int  # how many turns bring it onto itself; 0 if all do
+    dims: int = 2  # a sphere has 3, one disk, and its volume as its area
 
     @classmethod
     def parse(cls, shape: str | ArrayLike) -> Shape:
-        """From "disk", "dimer" or "chain:K[:SPACING]", which have unit area, or from rows of x, y and radius."""
+        """From "sphere", "disk", "dimer" or "chain:K[:SPACING]", of unit size, or from rows of x, y and radius."""
+        if isinstance(shape, str) and shape == "sphere":
+            radius = (0.75 / math.pi) ** (1 / 3)
+            return cls(np.array([[0, 0, radius]]), radius, 1.0, 0, 3)
         if isinstance(shape, str):
             disks = _chain(shape)
             return cls.of(disks / math.sqrt(union_area(disks)))
@@ -52,13 +56,20 @@ class Shape:
         radius = float((np.hypot(disks[:, 0], disks[:, 1]) + disks[:, RADIUS]).max())
         return cls(disks, radius, union_area(disks), _symmetry(disks, radius))
 
+    def scaled(self, factor: float) -> Shape:
+        return Shape(self.disks * factor, self.radius * factor, self.area * factor**self.dims, self.symmetry, self.dims)
+
+    @property
+    def largest_disk(self) -> float:
+        return float(self.disks[:, RADIUS].max())
+
     @property
     def arms(self) -> np.ndarray:
         return np.hypot(self.disks[:, 0], self.disks[:, 1])
 
 
 def is_built_in(name: str) -> bool:
-    return name in ("disk", "dimer") or name.startswith("chain:")
+    return name in ("disk", "dimer", "sphere") or name.startswith("chain:")
 
 
 def _chain(name: str) -> np.ndarray:
@@ -69,7 +80,7 @@ def _chain(name: str) -> np.ndarray:
         kind = ""
     if kind != "chain":
         raise InputError(
-            f"shape must be disk, dimer, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}"
+            f"shape must be disk, dimer, sphere, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}"
         )
     steps = np.arange(whole_number("the length of a chain", length, 1, MOST_DISKS)) - (length - 1) / 2
     return np.column_stack([steps * positive_number("the spacing of a chain", spacing), 0 * steps, np.ones(length)])

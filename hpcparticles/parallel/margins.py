@@ -1,4 +1,4 @@
-"""Ghosts of points in the plane, for interactions whose reach is known in advance."""
+"""Ghosts for interactions whose reach is known in advance."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from hpcparticles.spatial.box import Box
 
 
 class Margins:
-    """Which of each local block's rows, that start with x and y, other blocks and periodic images need."""
+    """Which of each local block's rows, that start with a position, other blocks and periodic images need."""
 
     def __init__(self, driver: Driver, partition: Partition, box: Box, reach: float, rows: Sequence[Array]) -> None:
-        self.driver, backend = driver, driver.backend
+        self.driver, self.dims, backend = driver, len(box.lo), driver.backend
 
         def plan(home: int, own: Array) -> list[tuple[int, Array, Array]]:
             if partition.count == 1 and not box.wraps:
                 return []
-            sources, blocks, shifts = partition.copies(backend.asarray(own[:, :2]), box, reach, home)
+            sources, blocks, shifts = partition.copies(backend.asarray(own[:, : self.dims]), box, reach, home)
             return [
                 (block, sources[some], shifts[some])
                 for block, some in backend.split_by(blocks, partition.count).items()
@@ -37,6 +37,6 @@ class Margins:
             for block, rows, shifts in plan:
                 copies = own[rows if places is None else places[number][rows]]
                 if shifted:
-                    copies[:, :2] += shifts
+                    copies[:, : self.dims] += shifts
                 letters.append((block, None, [copies]))
         return [[arrays[0] for _, arrays in inbox] for inbox in self.driver.post(letters)]

@@ -97,18 +97,18 @@ class Partition:
         return blocks
 
     def copies(self, points: Array, box: Box, margin: float, home: int) -> tuple[Array, Array, Array]:
-        """The row, block and shift of every ghost of points in the plane, for a reach known in advance."""
-        backend = self.backend
+        """The row, block and shift of every ghost of points in the plane or in space, for a reach known in advance."""
+        backend, dims = self.backend, points.shape[1]
         shifts = backend.asarray(box.image_shifts())
         own = self.region(home, box)
-        corners = backend.asarray(np.pad([box.lo, box.hi, own.lo, own.hi], ((0, 0), (0, 1))))
-        arguments = self, points, corners, shifts, len(shifts), margin, home
+        corners = backend.asarray(np.pad([box.lo, box.hi, own.lo, own.hi], ((0, 0), (0, 3 - dims))))
+        arguments = self, points, dims, corners, shifts, len(shifts), margin, home
         copies = backend.collect(
             "parallel.find_copies", len(points), *arguments, guess=len(points) // 8 + 64, columns=3
         )
         rows, blocks, images = (copies[:, column] for column in range(3))
         order = backend.sort_order(rows * len(shifts) + images)
-        return rows[order], blocks[order], shifts[images[order], :2]
+        return rows[order], blocks[order], shifts[images[order], :dims]
 
 
 def _even_sample(box: Box, rows: slice) -> np.ndarray:

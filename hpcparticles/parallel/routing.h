@@ -48,13 +48,13 @@ KERNEL locate_blocks(Work work, Partition partition, const double* points, i32 d
 
 // Rows of (point, block, image) for each block within `margin` of an image of a point in the plane, but for the point
 // itself in block `home`. `boxes` are the whole box and that block's part of it. `total` counts past `capacity`.
-KERNEL find_copies(Work work, Partition partition, const double* points, const double* boxes, const double* shifts,
-                   i32 images, double margin, i32 home, i64 capacity, i64* total, i64* copies) {
+KERNEL find_copies(Work work, Partition partition, const double* points, i32 dims, const double* boxes,
+                   const double* shifts, i32 images, double margin, i32 home, i64 capacity, i64* total, i64* copies) {
     const Bounds domain = bounds_at(boxes, 0), own = bounds_at(boxes, 1);
     for (i64 row : work) {
-        const Point point{points[2 * row], points[2 * row + 1], 0};
+        const Point point{points[dims * row], points[dims * row + 1], dims > 2 ? points[dims * row + 2] : 0};
         const Point depth = lower_corner(point - own.lo, own.hi - point);
-        if (lesser(depth.x, depth.y) > margin) continue;
+        if (lesser(depth.x, depth.y) > margin && (dims == 2 || depth.z > margin)) continue;
         for (int image = 0; image < images; ++image) {
             const Point moved = point + point_at(shifts, image);
             if (image > 0 && largest_entry(domain.gap(moved)) > margin) continue;

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import hpcparticles as hp
+from hpcparticles.halftone.paper import layers_of, render
 from hpcparticles.halftone.quality import point_spectrum
 from hpcparticles.plots.figures import figure_of, new_figure
-from hpcparticles.plots.ink import render
 from hpcparticles.plots.sketches import Sketch
 
 
@@ -19,7 +19,7 @@ def draw_halftone(dots: hp.Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
         mosaic = new_figure(13, 7.4).subplot_mosaic("dp;da;dq", width_ratios=[1.6, 1])
         _draw_measures(dots, points, mosaic["p"], mosaic["a"], mosaic["q"])
         ax = mosaic["d"]
-    picture = render(points, size, dots.dot_area, 2000 / max(size))
+    picture = render(layers_of(dots, points, sketch.get("inks")), size, 2000 / max(size))
     ax.imshow(picture, cmap="gray", vmin=0, vmax=255, extent=(0, size[0], size[1], 0))
     ax.set_title(f"{len(points)} dots")
     return figure_of(ax)

@@ -102,22 +102,28 @@ def _neighbors(found: hp.Neighbors, comm: Communicator) -> Sketch:
 
 
 def _dots(dots: hp.Stipples, comm: Communicator) -> Sketch:
-    return {"points": comm.concatenate(to_host(dots.points))}
+    inks = {} if dots.inks is None else {"inks": comm.concatenate(to_host(dots.inks))}
+    return {"points": comm.concatenate(to_host(dots.points)), **inks}
 
 
 def _packing(packing: hp.Packing, comm: Communicator) -> Sketch:
-    """Of a large packing, a corner."""
-    size, poses, first = np.array(packing.size), to_host(packing.poses), comm.bounds(len(packing.poses))[comm.rank]
-    shown = np.minimum(size, (size.prod() * _MOST_DISKS / max(packing.count * len(packing.disks), 1)) ** 0.5)
-    x, y, radii = packing.disks.T
-    reach, parts = (np.hypot(x, y) + radii).max(), []
-    for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size:
-        rows = np.flatnonzero((abs(poses[:, :2] + shift - shown / 2) < shown / 2 + reach).all(axis=1))
-        parts.append(comm.concatenate(np.column_stack([poses[rows] + [*shift, 0], rows + first])))
+    """Of a large packing, a corner, and of spheres, the cut at half the depth."""
+    size, first = np.array(packing.size), comm.bounds(len(packing.poses))[comm.rank]
+    centers, radii, rows = packing.balls()
+    areas = np.asarray(packing.parameters.get("areas", [packing.area]), float)
+    areas = areas[np.zeros(len(packing.poses), int) if packing.kinds is None else to_host(packing.kinds)]
+    if len(size) == 3:
+        radii = np.sqrt(np.maximum(radii**2 - (centers[:, 2] - size[2] / 2) ** 2, 0))
+    disks = np.column_stack([centers[:, :2], radii, rows + first])[radii > 0]
+    shown, parts = np.minimum(size[:2], (size[:2].prod() * _MOST_DISKS / max(comm.sum(len(disks)), 1)) ** 0.5), []
+    for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size[:2]:
+        visible = (abs(disks[:, :2] + shift - shown / 2) < shown / 2 + disks[:, 2:3]).all(axis=1)
+        parts.append(comm.concatenate(disks[visible] + [*shift, 0, 0]))
     counts = np.unique(np.geomspace(1, packing.count, 2000).astype(int)) if packing.count else np.zeros(0, int)
-    counts = counts[(counts > first) & (counts <= first + len(poses))]
-    growth = comm.concatenate(np.column_stack([to_host(packing.times)[counts - first - 1], counts]))
-    return {"shown": shown, "poses": np.concatenate(parts), "growth": growth}
+    picked = counts[(counts > first) & (counts <= first + len(areas))] - first - 1
+    covered = sum(comm.allgather(areas.sum())[: comm.rank]) + areas.cumsum()
+    growth = comm.concatenate(np.column_stack([to_host(packing.times)[picked], covered[picked] / size.prod()]))
+    return {"shown": shown, "disks": np.concatenate(parts), "growth": growth}
 
 
 _SKETCHES: dict[str, Callable[[Any, Communicator], Sketch]] = {

@@ -1,0 +1,91 @@
+"""For a pen plotter: the page, the pen, and an order of the dots with short travel."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import CpuBackend
+from hpcparticles.errors import InputError
+from hpcparticles.spatial.box import Box, bounding_box, in_three_dimensions
+from hpcparticles.spatial.curves import curve_keys
+from hpcparticles.spatial.neighbors import NeighborSearch
+from hpcparticles.spatial.tree import Tree
+
+MILLIMETERS = {"mm": 1, "cm": 10, "in": 25.4, "pt": 25.4 / 72, "px": 25.4 / 96}
+_PAGES = {"a6": (105, 148), "a5": (148, 210), "a4": (210, 297), "a3": (297, 420), "a2": (420, 594), "a1": (594, 841)}
+_PAGES |= {"a0": (841, 1189), "letter": (215.9, 279.4), "tabloid": (279.4, 431.8)}  # type: ignore[dict-item]
+_NUMBER, _UNIT = r"(\d+\.?\d*|\.\d+)", r" ?(mm|cm|in|pt|px)?"
+# The share of the paper that dots cover, and the sum of their areas for it, as measured without and with jitter.
+_COVERED = (0, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1)
+_INKED = np.array(
+    [(0, 0.6, 0.7, 0.803, 0.862, 0.93, 1.02, 1.11, 1.3), (0, 0.6, 0.705, 0.83, 0.905, 1.0, 1.135, 1.28, 1.6)]
+)
+_TOUR_NEIGHBORS = 8
+
+
+def parse_length(name: str, text: str | float, unit: str) -> tuple[float, str]:
+    match = re.fullmatch(_NUMBER + _UNIT, str(text).strip())
+    if match is None or not (float(match[1]) or name == "margin"):
+        raise InputError(f"{name} must be a length such as 200mm, 20cm, 8in, 600pt or 800px, not {text!r}")
+    return float(match[1]), match[2] or unit
+
+
+def _millimeters(name: str, text: str | float) -> float:
+    length, unit = parse_length(name, text, "mm")
+    return length * MILLIMETERS[unit]
+
+
+class Sheet(NamedTuple):
+    """In millimeters. The image is centered on the page."""
+
+    page: tuple[float, float]
+    pen: float
+    pixel: float
+
+    @classmethod
+    def of(cls, page: str | None, pen: str | float | None, margin: str | float | None, size: tuple[int, int]) -> Sheet:
+        if page is None or pen is None:
+            raise InputError("a plot needs both a page and a pen")
+        if match := re.fullmatch(rf"{_NUMBER}{_UNIT} ?[x×,] ?{_NUMBER}{_UNIT}", str(page).strip()):
+            units = match[2] or match[4] or "mm", match[4] or match[2] or "mm"
+            width, height = (float(match[group]) * MILLIMETERS[unit] for group, unit in zip((1, 3), units))
+        elif str(page).lower() in _PAGES:
+            width, height = _PAGES[page.lower()][:: -1 if size[0] > size[1] else 1]
+        else:
+            raise InputError(f"page must be A0 to A6, letter, tabloid or a size such as 300x200mm, not {page!r}")
+        border = min(10, min(width, height) / 20) if margin is None else _millimeters("margin", margin)
+        pixel, tip = min((width - 2 * border) / size[0], (height - 2 * border) / size[1]), _millimeters("pen", pen)
+        if pixel <= 0:
+            raise InputError(f"a margin of {border:g} mm leaves nothing of a page of {width:g} × {height:g} mm")
+        if tip > pixel * min(size):
+            raise InputError(f"a pen of {tip:g} mm is wider than the picture on the page, {pixel * min(size):.3g} mm")
+        return cls((float(width), float(height)), tip, pixel)
+
+    @property
+    def dot_area(self) -> float:
+        """In pixels."""
+        return math.pi * (self.pen / self.pixel / 2) ** 2
+
+
+def with_overlap(darkness: np.ndarray, jitter: float) -> np.ndarray:
+    """A pen's dots cannot grow, so dark tones take more of them."""
+    return np.interp(darkness, _COVERED, np.array([1 - jitter, jitter]) @ _INKED).astype(np.float32)
+
+
+def short_tour(points: np.ndarray) -> np.ndarray:
+    """An order along a Hilbert curve, improved by moves among near neighbors."""
+    host = CpuBackend()
+    if len(points) <= _TOUR_NEIGHBORS:
+        return np.argsort(points[:, 0])
+    extent = bounding_box(host, points)
+    square = Box(extent.lo, extent.lo + max(extent.size.max(), 1))
+    tour = np.argsort(curve_keys(host, points, square, "hilbert"), kind="stable")
+    points = in_three_dimensions(host, points[tour])
+    search = NeighborSearch(Tree(host, points), None, _TOUR_NEIGHBORS, dims=2)
+    neighbors, order = search.around_points(points, search.ids)[0], np.arange(len(points))
+    host.launch("halftone.shorten_tour", 1, points, len(points), neighbors, _TOUR_NEIGHBORS, order, order.copy())
+    return tour[order]

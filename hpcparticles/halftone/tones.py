@@ -1,0 +1,75 @@
+"""From an image to the darkness of each ink."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.backend import to_host
+from hpcparticles.errors import InputError, one_of, positive_number
+from hpcparticles.parallel.intake import real_array
+
+Color = Literal["cmy", "cmyk"]
+COLORS = get_args(Color)
+INKS = ("cyan", "magenta", "yellow", "black")
+
+
+def darkness_of(image: ArrayLike) -> np.ndarray:
+    """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
+    gray = to_host(real_array(image, "image"))
+    if gray.ndim != 2 or not gray.size:
+        raise InputError(
+            f"image must be an array of gray values with rows and columns, not of shape {gray.shape}"
+            + "; for red, green and blue, give color" * (gray.ndim == 3)
+        )
+    white = np.iinfo(gray.dtype).max if gray.dtype.kind == "u" and gray.itemsize <= 2 else 1
+    if not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
+        raise InputError(
+            f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
+        )
+    darkness = np.divide(gray, -white, dtype=np.float32)
+    darkness += 1
+    return np.maximum(darkness, 0, out=darkness)
+
+
+def share(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name} must be a number from 0 to 1, not {value!r}")
+    return float(value)
+
+
+def _channels(image: ArrayLike) -> list[np.ndarray]:
+    pixels = to_host(real_array(image, "image"))
+    if pixels.ndim == 3 and pixels.shape[2] not in (3, 4):
+        raise InputError(
+            f"a color image must have red, green and blue last, and may have alpha, not shape {pixels.shape}"
+        )
+    layers = [darkness_of(pixels[..., channel] if pixels.ndim == 3 else pixels) for channel in range(3)]
+    return [layer * (1 - darkness_of(pixels[..., 3])) for layer in layers] if pixels.shape[2:] == (4,) else layers
+
+
+def ink_layers(image: ArrayLike, color: Color | None, invert: bool, gamma: float, cutoff: float) -> list[np.ndarray]:
+    gamma, cutoff = positive_number("gamma", gamma), share("cutoff", cutoff)
+    layers = _channels(image) if color is not None and one_of("color", color, COLORS) else [darkness_of(image)]
+    for layer in layers:
+        if invert:
+            np.subtract(1, layer, out=layer)
+        if gamma != 1:
+            layer[...] = 1 - (1 - layer) ** np.float32(1 / gamma)
+        if cutoff:
+            layer[layer < cutoff] = 0
+    return _with_black(layers) if color == "cmyk" else layers
+
+
+def _with_black(layers: list[np.ndarray]) -> list[np.ndarray]:
+    """Black takes all of the gray. On crowded paper it hides some of the other inks, which is made up for."""
+    black = np.minimum(np.minimum(layers[0], layers[1]), layers[2])
+    crowding = 0.6 * np.minimum(sum(layers) - 2 * black, 1.25) - 0.95
+    # The share of an ink that falls on black is fitted to renderings of flat colors.
+    return [
+        *((layer - black) / (1 - black * np.clip(1.1 * layer + crowding + black**4 / 4, 0, 0.96)) for layer in layers),
+        black,
+    ]

@@ -1,11 +1,11 @@
-"""Fast summation beside NFFT3's fastsum and fmm2dpy, and the bare NFFT beside FINUFFT."""
+"""Fast summation beside NFFT3's fastsum and fmm2dpy, and the bare NFFT beside FINUFFT and ducc0."""
 
 from __future__ import annotations
 
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -103,3 +103,29 @@ def nfft() -> Iterator[Row]:
             f"FINUFFT, error {error(theirs):.0e}",
             peer,
         )
+
+
+def nfft_beside_ducc() -> Iterator[Row]:
+    from ducc0 import nufft
+
+    rng = np.random.default_rng(0)
+    points, values = rng.random((1 << 20, 2)), rng.normal(size=(1 << 20, 2)) @ [1, 1j]
+    modes, plan = values.reshape(1024, 1024), hp.NFFT(points, 1024, tolerance=1e-8, **ONE_THREAD)
+
+    def peer(adjoint: bool, epsilon: float) -> Callable[[], np.ndarray]:
+        other = nufft.plan(
+            nu2u=adjoint, coord=points, grid_shape=modes.shape, epsilon=epsilon, nthreads=1, periodicity=1
+        )
+        return lambda: other.nu2u(points=values, forward=False) if adjoint else other.u2nu(grid=modes, forward=True)
+
+    for name, own in (("adjoint", lambda: plan.adjoint(values)), ("forward", lambda: plan.forward(modes))):
+        exact = peer(name == "adjoint", 1e-13)()
+        runs = timed(own), timed(peer(name == "adjoint", 4e-9))  # about its loosest setting for that error
+        assert all(np.linalg.norm(found - exact) < 1e-9 * np.linalg.norm(exact) for _, found in runs)
+        yield Row(f"{name} NFFT, 2²⁰ points on 1024², error 1e-9", runs[0][0], "ducc0", runs[1][0])
+
+
+def jitter() -> Iterator[Row]:
+    gray = np.full((384, 384), 0.5)
+    plain, shaken = (timed(lambda jitter=jitter: hp.stipple(gray, jitter=jitter, **ONE_THREAD))[0] for jitter in (0, 1))
+    yield Row("halftone of 73,728 dots with jitter 1", shaken, "without jitter", plain)

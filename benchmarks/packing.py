@@ -20,3 +20,18 @@ def saturation() -> Iterator[Row]:
         assert abs(packing.coverage - published) < 0.002
         against = ("cKDTree yardstick", yardstick) if (shape, area) != ("dimer", 10**6) else ()
         yield Row(f"pack, {shape}s on area {area:,}", seconds, *against)
+
+
+def spheres() -> Iterator[Row]:
+    ours, packing = timed(lambda: hp.pack("sphere", (10**6 / 0.38413) ** (1 / 3), **ONE_THREAD))
+    assert packing.saturated
+    assert abs(packing.coverage - 0.38413) < 0.0005
+    yield Row(
+        "pack, 10⁶ spheres",
+        ours,
+        "10⁶ disks",
+        timed(lambda: hp.pack("disk", (10**6 / 0.54707) ** 0.5, **ONE_THREAD))[0],
+    )
+    seconds, packing = timed(lambda: hp.pack("chain:100", 113, **ONE_THREAD))
+    assert packing.saturated
+    yield Row(f"pack, {packing.count:,} chains of 100 disks", seconds)

@@ -25,15 +25,23 @@ CASES = {
     "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.shapes],
     "stencils": [
         stencils.neighbors,
+        stencils.clumps,
+        stencils.queries,
         stencils.other_inputs,
         stencils.weights,
         stencils.surfaces,
         stencils.products,
         stencils.orderings,
     ],
-    "halftone": [halftone.nfft, halftone.forces, halftone.forces_beside_fmm],
+    "halftone": [
+        halftone.nfft,
+        halftone.nfft_beside_ducc,
+        halftone.jitter,
+        halftone.forces,
+        halftone.forces_beside_fmm,
+    ],
     "reading": [reading.tables, reading.binaries],
-    "pack": [packing.saturation],
+    "pack": [packing.saturation, packing.spheres],
 }
 
 for job in sys.argv[1:] or CASES:

@@ -53,6 +53,15 @@ def particles(model: str, count: int) -> str:
     return name
 
 
+def clumps(count: int) -> str:
+    rng = np.random.default_rng(0)
+    np.save(
+        name := f"clumps-{count}.npy",
+        rng.permutation(rng.random((100, 3)).repeat(count // 100, axis=0)) + 1e-3 * rng.normal(size=(count, 3)),
+    )
+    return name
+
+
 def camera(width: int, height: int) -> str:
     Image.fromarray(skimage.data.camera()).resize((width, height)).save(name := f"camera-{width}.png")
     return name
@@ -67,6 +76,9 @@ def cores() -> Rows:
     yield ["Command", "1 thread (s)", "2 ranks", "2 threads", "2 separate runs"]
     for line in (
         f"density {particles('cnfw', 6_000_000)} --grid 1024 --project z",
+        f"density {clumps(4_000_000)} --grid 1024 --project z",
+        f"density {particles('uniform', 30_000_000)} --grid 256 --method tsc",
+        f"tessellate {particles('cnfw', 800_000)}",
         f"stencils {particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3",
         f"halftone {camera(1400, 1400)}",
         "pack --shape dimer --size 1100",

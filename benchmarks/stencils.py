@@ -30,7 +30,7 @@ def beside_trees(case: str, points: np.ndarray) -> Row:
     peers = {
         "cKDTree": lambda: cKDTree(points, balanced_tree=False).query(points, K)[0][::97],
         "pykdtree": lambda: KDTree(points).query(points, K)[0][::97],
-        "napf": lambda: np.sqrt(napf.KDT(points, nthread=1).knn_search(points, K, nthread=1)[0][::97]),
+        "nanoflann (napf)": lambda: np.sqrt(napf.KDT(points, nthread=1).knn_search(points, K, nthread=1)[0][::97]),
     }
     for name, peer in peers.items():
         times[name], found = timed(peer)
@@ -42,6 +42,24 @@ def neighbors() -> Iterator[Row]:
     for model in ("uniform", "cnfw"):
         points = models.sample(model, slice(0, 10**6))
         yield beside_trees(f"10⁶ {model}, sorted", hp.build_stencils(points, 1, order="hilbert").points)
+
+
+def clumps() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    points = rng.random((100, 3)).repeat(10**4, axis=0) + 1e-3 * rng.normal(size=(10**6, 3))
+    yield beside_trees("10⁶ in 100 tight clumps, sorted", hp.build_stencils(points, 1, order="hilbert").points)
+
+
+def queries() -> Iterator[Row]:
+    from pykdtree.kdtree import KDTree
+
+    rng = np.random.default_rng(0)
+    points, centers = (hp.build_stencils(rng.random((10**6, 3)), 1, order="z").points for _ in range(2))
+    for k in (1, 8):
+        ours, found = timed(lambda k=k: hp.query_nearest(points, centers, k, **ONE_THREAD).distances)
+        peer, expected = timed(lambda k=k: KDTree(points).query(centers, k)[0], budget=8)
+        assert_allclose(found.ravel(), expected.ravel(), rtol=1e-12)
+        yield Row(f"`query_nearest`, 10⁶ among 10⁶ in tree order, k = {k}", ours, "pykdtree", peer)
 
 
 def other_inputs() -> Iterator[Row]:

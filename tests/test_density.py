@@ -226,3 +226,17 @@ def test_analytic_projection_matches_a_histogram(model):
     expected = models.projected_density(model, 16, subsamples=60) * (3 / 16) ** 2 * len(points)
     assert counts.sum() == len(points)
     assert (abs(counts - expected) < 5 * np.sqrt(expected + 1)).all()
+
+
+@pytest.mark.parametrize("method", ["ngp", "cic", "tsc"])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"periodic": True}, {"project": "x"}, {"periodic": True, "center": [0, 0.1, 0], "width": 0.7}, {"blocks": 2}],
+    ids=str,
+)
+def test_threads_within_a_block_give_the_grid_of_one(method, settings):
+    points = np.random.default_rng(0).random((500_000, 3)) ** 2
+    grids = [
+        hp.estimate_density(points, 90, box=1, method=method, threads=threads, **settings).values for threads in (1, 3)
+    ]
+    assert_allclose(*grids, rtol=1e-10)

@@ -49,10 +49,11 @@ def test_sample_sort(team, count):
 @pytest.mark.parametrize("shape", [(7, 8), (9, 7), (1, 2)])
 def test_slab_fft(team, shape):
     driver, plane = Driver(**team.options), np.random.default_rng(0).random(shape)
-    fft = SlabFFT(driver, shape, (12, 9), real=True)
+    fft = SlabFFT(driver, shape, (12, 9))
     spectrum = fft.forward(driver.backend.asarray(plane[driver.comm.share(shape[0])]))
     assert_allclose(team.join(to_host(spectrum).T).T, np.fft.rfft2(plane, (12, 9)), atol=1e-12)
-    assert_allclose(team.join(to_host(fft.backward(spectrum))), plane * 12 * 9)
+    (back,) = fft.convolve(driver.backend.asarray(plane[driver.comm.share(shape[0])]), [0 * spectrum + 1])
+    assert_allclose(team.join(to_host(back)), plane * 12 * 9)
 
 
 def test_an_error_on_one_rank_reaches_all(team):

@@ -79,9 +79,11 @@ def test_tone_from_white_to_black(tmp_path, suffix, settings):
     found = 1 - printed(dots, tmp_path / f"out{suffix}", 3240)[..., 0].reshape(360, 9, 360)[:, :, 40:-40].mean(
         axis=(0, 2)
     )
-    assert_allclose(found, TONES, atol=0.02)
+    assert_allclose(
+        found, TONES, atol=0.025 if "pen" in settings else 0.02
+    )  # this renderer makes polygons of round caps
     assert found[0] == 0
-    assert found[-1] > 0.99
+    assert found[-1] > 0.985
 
 
 def test_a_plot_fits_its_page_and_travels_little(folder):

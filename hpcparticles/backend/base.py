@@ -83,6 +83,10 @@ class Backend(ABC):
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return [function(item) for item in items]
 
+    def side_by_side(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
+        """As `map`, for work that could not use a second thread by itself."""
+        self.map(function, items)
+
     def fitted(self, size: float) -> tuple[Backend, int]:
         """The back end for a job that holds `size` bytes, and the least number of blocks to split it into."""
         return self, 1

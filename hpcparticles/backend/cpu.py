@@ -136,6 +136,9 @@ class CpuBackend(Backend):
             return self._in_pool(function, items)
         return super().map(function, items)
 
+    def side_by_side(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
+        (self._in_pool if min(self._free_threads(), len(items)) > 1 else self.map)(function, items)
+
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft
 

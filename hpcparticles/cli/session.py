@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -171,7 +172,11 @@ class Session:
             save(result, self.options.output, comm=self.world)
         if picture := getattr(self.options, "png", None):
             with self.monitor.phase("plot"):
-                save_picture(self.comm, result, picture)
+                gc.disable()  # Matplotlib makes many objects and little garbage
+                try:
+                    save_picture(self.comm, result, picture)
+                finally:
+                    gc.enable()
 
     def checkpoint(self) -> Checkpoint:
         options = self.options

@@ -12,7 +12,6 @@ ARGUMENT struct Mesh {
     i64 shape[2];
     i32 width;
     i32 degree;
-    i32 planes;
 
     INLINE i64 plane_size() const { return shape[0] * shape[1]; }
     // The usual window, the cubic spline, goes in vectors of four taps, with its sizes as constants.
@@ -66,10 +65,10 @@ struct Footprint {
 #if ON_GPU
     INLINE static Part part_at(const T* row, int part) { return row[part]; }
 
-    INLINE void spread(const Teams& work, const Mesh& mesh, T value, T* plane) const {
+    INLINE void spread(const Teams& work, const Mesh& mesh, T* plane) const {
         T* row = plane + corner;
         for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
-            for (int j = 0; j < mesh.width; ++j) work.add(row + j, value * weights[0][i] * weights[1][j]);
+            for (int j = 0; j < mesh.width; ++j) work.add(row + j, weights[0][i] * weights[1][j]);
     }
 
     INLINE T interpolate(const Mesh& mesh, const T* plane) const {
@@ -83,11 +82,11 @@ struct Footprint {
     INLINE static Part part_at(const T* row, int part) { return load_as<Part>(row + part * STEP); }
     INLINE Part row_weight(int i) const { return weights[0][u32(i) / STEP][u32(i) % STEP] - Part{}; }
 
-    INLINE void spread(const Teams&, const Mesh& mesh, T value, T* plane) const {
+    INLINE void spread(const Teams&, const Mesh& mesh, T* plane) const {
         T* row = plane + corner;
         for (int i = 0; i < mesh.width; ++i, row += mesh.shape[1])
             for (int part = 0; part < PARTS; ++part)
-                store(row + part * STEP, multiply_add(row_weight(i), value * weights[1][part], part_at(row, part)));
+                store(row + part * STEP, multiply_add(row_weight(i), weights[1][part], part_at(row, part)));
     }
 
     INLINE T interpolate(const Mesh& mesh, const T* plane) const {
@@ -103,20 +102,14 @@ struct Footprint {
 };
 
 // Each item is a run of slots. On the CPU no two runs of a launch may touch the same rows of the mesh.
-// `values` has one column for each plane; null stands for ones.
 template <class T, int Taps>
 FUNCTION void spread_runs(const Teams& work, const Mesh& given, const T* coefficients, const Dots dots, const i32* runs,
-                          const T* values, T* planes) {
+                          T* plane) {
     const Mesh mesh = given.for_taps(Taps);
     for (i64 run : work)
         for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
-            const i64 row = dots.order[slot];
-            if (row >= dots.owned) continue;
-            if (values && slot + 16 < last) prefetch(values + i64(dots.order[slot + 16]) * mesh.planes);
-            const Footprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);
-            for (int plane = 0; plane < mesh.planes; ++plane)
-                footprint.spread(work, mesh, values ? values[row * mesh.planes + plane] : T(1),
-                                 planes + plane * mesh.plane_size());
+            if (dots.order[slot] >= dots.owned) continue;
+            Footprint<T, Taps>(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]).spread(work, mesh, plane);
         }
 }
 
@@ -138,11 +131,11 @@ FUNCTION void interpolate_slots(const Work& work, const Mesh& given, const T* co
 
 template <class T>
 INLINE void spread(const Teams& work, const Mesh& mesh, const T* coefficients, const Dots& dots, const i32* runs,
-                   const T* values, T* planes) {
-    if (mesh.cubic()) return spread_runs<T, 4>(work, mesh, coefficients, dots, runs, values, planes);
-    if (mesh.width <= 8) return spread_runs<T, 8>(work, mesh, coefficients, dots, runs, values, planes);
-    if (mesh.width <= 12) return spread_runs<T, 12>(work, mesh, coefficients, dots, runs, values, planes);
-    spread_runs<T, MOST_TAPS>(work, mesh, coefficients, dots, runs, values, planes);
+                   T* plane) {
+    if (mesh.cubic()) return spread_runs<T, 4>(work, mesh, coefficients, dots, runs, plane);
+    if (mesh.width <= 8) return spread_runs<T, 8>(work, mesh, coefficients, dots, runs, plane);
+    if (mesh.width <= 12) return spread_runs<T, 12>(work, mesh, coefficients, dots, runs, plane);
+    spread_runs<T, MOST_TAPS>(work, mesh, coefficients, dots, runs, plane);
 }
 
 template <class T>
@@ -154,14 +147,12 @@ INLINE void interpolate(const Work& work, const Mesh& mesh, const T* coefficient
     interpolate_slots<T, MOST_TAPS>(work, mesh, coefficients, dots, planes, extra, values);
 }
 
-KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, const float* values,
-                      float* planes) {
-    spread(work, mesh, coefficients, dots, runs, values, planes);
+KERNEL spread_float32(Teams work, Mesh mesh, const float* coefficients, Dots dots, const i32* runs, float* plane) {
+    spread(work, mesh, coefficients, dots, runs, plane);
 }
 
-KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs,
-                      const double* values, double* planes) {
-    spread(work, mesh, coefficients, dots, runs, values, planes);
+KERNEL spread_float64(Teams work, Mesh mesh, const double* coefficients, Dots dots, const i32* runs, double* plane) {
+    spread(work, mesh, coefficients, dots, runs, plane);
 }
 
 KERNEL interpolate_float32(Work work, Mesh mesh, const float* coefficients, Dots dots, const float* planes,

@@ -38,13 +38,12 @@ class Dots:
         return [runs[0::2].copy(), runs[1::2].copy()]
 
 
-class _Mesh(NamedTuple):
+class Mesh(NamedTuple):
     origin: np.ndarray
     inverse_spacing: np.ndarray
     shape: tuple[int, int]
     width: int
     degree: int
-    planes: int
 
 
 class Gridding:
@@ -64,7 +63,7 @@ class Gridding:
         self.slabs = Slabs(driver, shape, dtype)
         self.coefficients = self.backend.asarray(window.coefficients, dtype)
 
-    def _patch(self, dots: Dots, planes: int) -> tuple[tuple[int, ...], _Mesh]:
+    def _patch(self, dots: Dots) -> tuple[tuple[int, ...], Mesh]:
         """The first node and the mesh of the patch under a block's dots."""
         width = self.window.width
         first, last = (
@@ -73,34 +72,36 @@ class Gridding:
         )
         rows, columns = (last - first + width).tolist()
         origin = self.origin + (first - 1 + width / 2) * self.spacing
-        mesh = _Mesh(origin, 1 / self.spacing, (rows, columns + MOST_TAPS), width, len(self.coefficients) - 1, planes)
+        mesh = Mesh(origin, 1 / self.spacing, (rows, columns + MOST_TAPS), width, len(self.coefficients) - 1)
         return tuple(first.tolist()), mesh
 
-    def spread(self, blocks: Sequence[Dots], values: Sequence[Array | None], planes: int) -> list[Array]:
-        """This rank's slab of each plane, from a column of values for each; None stands for ones."""
+    def _run_sets(self, dots: Dots) -> list[Array]:
+        return dots.run_sets((self.window.width + 1) * self.spacing[0])
 
-        def spread_block(dots: Dots, own: Array | None) -> list[Patch]:
-            first, mesh = self._patch(dots, planes)
-            patch = self.backend.xp.zeros((planes, *mesh.shape), self.dtype)
-            for runs in dots.run_sets((self.window.width + 1) * self.spacing[0]):
+    def spread(self, blocks: Sequence[Dots]) -> Array:
+        """This rank's slab of the sum of the dots' windows."""
+
+        def spread_block(dots: Dots) -> Patch:
+            first, mesh = self._patch(dots)
+            patch = self.backend.xp.zeros(mesh.shape, self.dtype)
+            for runs in self._run_sets(dots):
                 self.backend.launch(
-                    f"fourier.spread_{self.dtype}", len(runs), mesh, self.coefficients, dots, runs, own, patch
+                    f"fourier.spread_{self.dtype}", len(runs), mesh, self.coefficients, dots, runs, patch
                 )
-            return [Patch(first, patch[plane, :, :-MOST_TAPS]) for plane in range(planes)]
+            return Patch(first, patch[:, :-MOST_TAPS])
 
-        patches = self.driver.map(spread_block, blocks, values)
-        return [self.slabs.add([each[plane] for each in patches]) for plane in range(planes)]
+        return self.slabs.add(self.driver.map(spread_block, blocks))
 
     def interpolate(
         self, blocks: Sequence[Dots], slabs: Sequence[Array], extras: Sequence[Array | None]
     ) -> list[Array]:
         """The values of two planes at each block's own dots, plus its `extras`, by plane and slot, or None."""
-        layouts = [self._patch(dots, 2) for dots in blocks]
+        layouts = [self._patch(dots) for dots in blocks]
         patches = [self.backend.xp.zeros((2, *mesh.shape), self.dtype) for _, mesh in layouts]
         self.slabs.fetch(slabs, [Patch(first, patch[:, :, :-MOST_TAPS]) for (first, _), patch in zip(layouts, patches)])
 
         def interpolate_block(
-            dots: Dots, layout: tuple[tuple[int, ...], _Mesh], patch: Array, extra: Array | None
+            dots: Dots, layout: tuple[tuple[int, ...], Mesh], patch: Array, extra: Array | None
         ) -> Array:
             values = self.backend.xp.empty((dots.owned, 2))
             arguments = layout[1], self.coefficients, dots, patch, extra, values

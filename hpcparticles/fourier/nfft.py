@@ -10,7 +10,8 @@ from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, positive_number, whole_number
-from hpcparticles.fourier.gridding import Dots, Gridding
+from hpcparticles.fourier.complex_gridding import ComplexGridding
+from hpcparticles.fourier.gridding import Dots
 from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.fourier.windows import MOST_TAPS, kaiser_bessel
 from hpcparticles.hints import BackendName, Comm, Counts
@@ -60,7 +61,7 @@ class NFFT:
 
             # The mesh has y as its first axis, so that the FFT leaves each rank with rows of the coefficients.
             shape = next_fast_len(2 * self.modes[1], True), next_fast_len(2 * self.modes[0], True)
-            size = 3 * self._complex.itemsize * shape[0] * shape[1]
+            size = (2 if driver.comm.size == 1 and not blocks else 3.5) * self._complex.itemsize * shape[0] * shape[1]
             driver.require_memory(size, f"an NFFT of {self.modes} modes", "use fewer modes or more nodes")
             points, bounds, _ = checked_points(driver, points, [2], "points")
             driver.plan_blocks(0, size + 100 * bounds[-1])
@@ -70,14 +71,12 @@ class NFFT:
                 driver, Partition.balance(driver.comm, arrays, driver.block_count, points), points
             )
             side = _CELL_NODES / math.sqrt(shape[0] * shape[1])
-            self._dots = driver.map(lambda own: Dots(arrays, own, len(own), side), self._route.send(points))
-            self._gridding = Gridding(driver, window, shape, np.zeros(2), 1 / np.array(shape), self._real)
-
-            k_y, k_x = (np.arange(count) - count // 2 for count in self.modes[::-1])
-            self._fft = SlabFFT(driver, shape, shape, real=False, kept=arrays.asarray(k_x % shape[1]))
+            blocks_of_dots = driver.map(lambda own: Dots(arrays, own, len(own), side), self._route.send(points))
+            self._gridding = ComplexGridding(driver, window, shape, self._real, blocks_of_dots)
+            self._fft = SlabFFT(driver, shape, shape, (self.modes[1], self.modes[0]))
             self.rows = self._fft.columns
-            self._kept_rows = arrays.asarray(k_y % shape[0])
-            window_transform = np.outer(window.transform(k_y / shape[0]), window.transform(k_x[self.rows] / shape[1]))
+            k_x, k_y = (np.arange(count) - count // 2 for count in self.modes)
+            window_transform = np.outer(window.transform(k_x[self.rows] / shape[1]), window.transform(k_y / shape[0]))
             self._correction = arrays.asarray(1 / window_transform, self._real)
 
     def _checked(self, values: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
@@ -86,25 +85,15 @@ class NFFT:
             raise InputError(f"{name} must have shape {shape}, not {values.shape}")
         return values
 
-    # Both directions work on conjugates, which turns the signs of the FFT's exponents into those wanted.
     def forward(self, coefficients: ArrayLike) -> Array:
         """The series' values at this rank's points."""
         with self._driver.working():
-            own = self._checked(coefficients, self._correction.shape[::-1], "coefficients")
-            spectrum = self._driver.backend.xp.zeros((self._fft.shape[0], len(own)), self._complex)
-            spectrum[self._kept_rows] = own.T.conj() * self._correction
-            plane = self._fft.backward(spectrum)
-            parts = self._gridding.interpolate(self._dots, [plane.real, -plane.imag], [None] * len(self._dots))
-            return like_input(
-                self._route.back(parts, (2,)).view(np.complex128)[:, 0].astype(self._complex, copy=False), coefficients
-            )
+            own = self._checked(coefficients, self._correction.shape, "coefficients")
+            parts = self._gridding.from_mesh(lambda slab: self._fft.from_modes(own, self._correction, slab))
+            return like_input(self._route.back(parts, dtype=self._complex), coefficients)
 
     def adjoint(self, values: ArrayLike) -> Array:
         """This rank's rows of Σ f[j] exp(+2πi k·x[j])."""
         with self._driver.working():
-            own = self._checked(values, (self._route.length,), "values").view(self._real).reshape(-1, 2)
-            real, imaginary = self._gridding.spread(self._dots, self._route.send(own), 2)
-            plane = self._driver.backend.xp.empty(real.shape, self._complex)
-            plane.real, plane.imag = real, -imaginary
-            spectrum = self._fft.forward(plane)[self._kept_rows] * self._correction
-            return like_input(self._driver.backend.asarray(spectrum.conj().T), values)
+            slab = self._gridding.to_mesh(self._route.send(self._checked(values, (self._route.length,), "values")))
+            return like_input(self._fft.to_modes(slab, self._correction), values)

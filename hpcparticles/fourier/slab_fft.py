@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from hpcparticles.backend import Array
 from hpcparticles.parallel.communicator import Message, even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -15,16 +17,19 @@ _CACHE_BYTES_PER_NODE = 32
 class SlabFFT:
     """Takes each rank's rows of a plane of `shape`, padded with zeros to `padded`, to its columns of the spectrum.
 
-    Rows that are all padding are neither stored nor transformed. Only the columns in `kept` are, if it is given.
+    Rows that are all padding are neither stored nor transformed. A complex plane keeps only its lowest `modes`.
     """
 
     def __init__(
-        self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], real: bool, kept: Array | None = None
+        self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], modes: tuple[int, int] | None = None
     ) -> None:
         self.comm, self.backend = driver.comm, driver.backend
-        self.shape, self.padded, self.real, self.kept = shape, padded, real, kept
+        self.shape, self.padded = shape, padded
+        self.kept = [
+            self.backend.asarray((np.arange(count) - count // 2) % size) for count, size in zip(modes or (), padded)
+        ]
         self.row_bounds = even_bounds(shape[0], self.comm.size)
-        columns = len(kept) if kept is not None else padded[1] // 2 + 1 if real else padded[1]
+        columns = modes[1] if modes else padded[1] // 2 + 1
         self.column_bounds = even_bounds(columns, self.comm.size)
         self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
 
@@ -48,22 +53,54 @@ class SlabFFT:
         return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts, axis=1 - axis)
 
     def forward(self, rows: Array) -> Array:
-        half_done = self._transform("rfft" if self.real else "fft", rows, 1)
-        if self.kept is not None:
-            half_done = self.backend.xp.take(half_done, self.kept, axis=1)
-        return self._transform("fft", self._transpose(half_done, 1, self.column_bounds), 0, overwrite_x=True)
+        """Of real rows."""
+        half_done = self._transpose(self._transform("rfft", rows, 1), 1, self.column_bounds)
+        return self._transform("fft", half_done, 0, overwrite_x=True)
 
-    def backward(self, spectrum: Array) -> Array:
-        """The inverse, without its normalization. It may overwrite the spectrum."""
-        half_done = self._transform("ifft", spectrum, 0, norm="forward", overwrite_x=True)
-        rows = self._transpose(half_done, 0, self.row_bounds)
-        if self.kept is not None:
-            columns, rows = rows, self.backend.xp.zeros((len(rows), self.padded[1]), rows.dtype)
-            rows[:, self.kept] = columns
-        return self._transform("irfft" if self.real else "ifft", rows, 1, norm="forward")[:, : self.shape[1]]
+    def to_modes(self, rows: Array, factors: Array) -> Array:
+        """The sums with exp(+ikx) times `factors`, both with a row for each of this rank's columns."""
+        xp = self.backend.xp
+        half_done, modes = xp.empty((len(rows), len(self.kept[1])), rows.dtype), xp.empty(factors.shape, rows.dtype)
+
+        def lowest(lines: Array, axis: int) -> Array:
+            return xp.take(
+                self.backend.fft("ifft", lines, axis=1, norm="forward", overwrite_x=True), self.kept[axis], axis=1
+            )
+
+        def do_rows(some: slice) -> None:
+            half_done[some] = lowest(rows[some], 1)
+
+        def do_columns(some: slice) -> None:
+            modes[some] = lowest(xp.ascontiguousarray(columns[:, some].copy().T), 0) * factors[some]
+
+        self._in_chunks(do_rows, len(rows), 4 * self.padded[1])
+        columns = self._transpose(half_done, 1, self.column_bounds)
+        self._in_chunks(do_columns, len(modes), 4 * self.padded[0])
+        return modes
+
+    def from_modes(self, modes: Array, factors: Array, rows: Array) -> None:
+        """The adjoint of `to_modes`, into `rows`."""
+        xp = self.backend.xp
+        columns = xp.empty((self.padded[0], len(modes)), rows.dtype)
+
+        def spread_out(lines: Array, target: Array) -> Array:
+            half, count = lines.shape[1] // 2, target.shape[1]
+            target[:, : lines.shape[1] - half], target[:, count - half :] = lines[:, half:], lines[:, :half]
+            return self.backend.fft("fft", target, axis=1, overwrite_x=True)
+
+        def do_columns(some: slice) -> None:
+            lines = modes[some] * factors[some]
+            columns[:, some] = spread_out(lines, xp.zeros((len(lines), self.padded[0]), rows.dtype)).T
+
+        def do_rows(some: slice) -> None:
+            rows[some] = spread_out(half_done[some], xp.zeros(rows[some].shape, rows.dtype))
+
+        self._in_chunks(do_columns, len(modes), 4 * self.padded[0])
+        half_done = self._transpose(columns, 0, self.row_bounds)
+        self._in_chunks(do_rows, len(rows), 4 * self.padded[1])
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
-        """For real rows, `backward(forward(rows) * multiplier)` for each multiplier, with no whole spectrum stored."""
+        """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
         xp, (height, width) = self.backend.xp, self.shape
         half_done = xp.empty((len(rows), self.column_bounds[-1]), multipliers[0].dtype)
 
@@ -94,6 +131,6 @@ class SlabFFT:
     def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
         step = max(
-            int(min(self.backend.grain.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 32
+            int(min(self.backend.grain.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 16
         )
         self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])

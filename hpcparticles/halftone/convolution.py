@@ -35,7 +35,7 @@ class FieldConvolution:
         self.driver, self.spacing, self.dtype = driver, spacing, dtype
         self.strength, self.correction = strength, correction
         self.padded = next_fast_len(2 * shape[0] + margin, True), next_fast_len(2 * shape[1] + margin, True)
-        self.fft = SlabFFT(driver, shape, self.padded, real=True)
+        self.fft = SlabFFT(driver, shape, self.padded)
         self._multipliers = [self._multiplier(axis) for axis in range(2)]
 
     def _multiplier(self, axis: int) -> Array:
@@ -51,7 +51,7 @@ class FieldConvolution:
             kernel[start : start + step] = offsets[axis] * self.strength(distances2)
 
         backend.map(fill, range(0, len(x), step))
-        spectrum = SlabFFT(self.driver, padded, padded, real=True).forward(kernel)
+        spectrum = SlabFFT(self.driver, padded, padded).forward(kernel)
         spectrum.real = 0
         down, across = np.fft.fftfreq(padded[0]), np.fft.rfftfreq(padded[1])[self.fft.columns]
         spectrum *= backend.asarray(self.correction(down)[:, None] / padded[0], self.dtype)

@@ -151,7 +151,7 @@ class ForceSum:
         if self.gridding is None:
             return driver.map(self._by_row, blocks, near)
         with driver.phase("spread"):
-            (charges,) = self.gridding.spread(blocks, [None] * len(blocks), 1)
+            charges = self.gridding.spread(blocks)
         with driver.phase("fft"):
             field = self.convolution.field(charges)
         with driver.phase("interpolate"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.output import replacing
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 def save_figure(figure: Figure, path: Path) -> None:
     with replacing(Communicator(), path) as partial:
-        figure.savefig(partial, format=require_suffix(path, PICTURE_SUFFIXES)[1:] or "png", dpi=figure.dpi)
+        format = require_suffix(path, PICTURE_SUFFIXES)[1:] or "png"
+        quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if format == "png" else {}
+        figure.savefig(partial, format=format, dpi=figure.dpi, **quick)
 
 
 def save_picture(comm: Communicator, result: Result | Particles, path: Path) -> None:

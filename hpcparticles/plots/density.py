@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 import hpcparticles as hp
 from hpcparticles.plots.figures import figure_of, literal, panels
@@ -17,6 +18,7 @@ from hpcparticles.plots.labels import handy_length, pretty, with_unit
 from hpcparticles.plots.sketches import Sketch
 
 _DECADES = 6
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _EMPTY = "0.82"  # a gray that is in none of the color maps
 
 
@@ -41,7 +43,11 @@ def _draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequenc
         image.T, cmap=colors, norm=scale, origin="lower", extent=tuple(corners.T.ravel()), interpolation="antialiased"
     )
     axes.set(xlabel=names[0], ylabel=names[1])
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=label)
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=label)
+    if isinstance(scale, LogNorm) and (scale.vmax or 1) > 100 * (scale.vmin or 1):
+        # Matplotlib's own labels start its parser of formulas, which takes longer than all the drawing.
+        bar.ax.yaxis.set_major_formatter(lambda value, _: "10" + str(round(np.log10(value))).translate(_RAISED))
+        bar.ax.yaxis.set_minor_locator(NullLocator())
 
 
 def _placing(density: hp.Density) -> tuple[np.ndarray, list[str]]:

@@ -26,6 +26,8 @@ INLINE double norm2(Point a) { return dot(a, a); }
 INLINE Point cross(Point a, Point b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
 INLINE Point lower_corner(Point a, Point b) { return {lesser(a.x, b.x), lesser(a.y, b.y), lesser(a.z, b.z)}; }
 INLINE Point upper_corner(Point a, Point b) { return {greater(a.x, b.x), greater(a.y, b.y), greater(a.z, b.z)}; }
+// Compilers make a branch of a comparison with zero.
+INLINE Point positive_part(Point a) { return (a + Point{fabs(a.x), fabs(a.y), fabs(a.z)}) * 0.5; }
 INLINE double largest_entry(Point a) { return greater(fabs(a.x), greater(fabs(a.y), fabs(a.z))); }
 
 struct Bounds {
@@ -37,10 +39,8 @@ struct Bounds {
     }
     INLINE Point center() const { return (lo + hi) * 0.5; }
     // The shortest and the longest way to the box, axis by axis.
-    INLINE Point gap(Point point) const { return upper_corner(upper_corner(lo - point, point - hi), {0, 0, 0}); }
-    INLINE Point gap(const Bounds& box) const {
-        return upper_corner(upper_corner(lo - box.hi, box.lo - hi), {0, 0, 0});
-    }
+    INLINE Point gap(Point point) const { return positive_part(upper_corner(lo - point, point - hi)); }
+    INLINE Point gap(const Bounds& box) const { return positive_part(upper_corner(lo - box.hi, box.lo - hi)); }
     INLINE Point span(Point point) const { return upper_corner(point - lo, hi - point); }
 };
 

@@ -35,7 +35,7 @@ class GroupSearch {
           query(asked),
           centers(around),
           k(int(lesser<i64>(asked.k, Candidates::MOST))),
-          margin(powf(1 + 3.6f / sqrtf(float(k)), 1 / float(around.dims))) {}
+          margin(powf(1 + 3.6f / sqrtf(float(k)) + 2 / float(k), 1 / float(around.dims))) {}
 
     FUNCTION void run(i32 first, i32 last) {
         u64 pending = team_bits(last - first, [&](int place) { return centers.rows[first + place] >= 0; });
@@ -81,6 +81,8 @@ class GroupSearch {
                 }
                 reach *= 1.2 + 0.1 * lesser(attempt, ON_GPU ? 1 : 8);
                 chosen = pending;
+                if (!ON_GPU && k * count_bits(u32(pending)) <= 16 && pending >> 32 == 0)
+                    break;  // no gathering is that cheap
             } else if (!ON_GPU) {
                 reach = (typical_radius = search_plainly(first + highest_bit(pending))) * margin;
                 chosen = pending ^= 1ULL << highest_bit(pending);
@@ -142,22 +144,44 @@ class GroupSearch {
         return true;
     }
 
-    INLINE int keys_within_reach(Point center) {
+    // Calls visit(squared distances, numbers) on each vector of candidates.
+    template <class Visit>
+    INLINE void for_each_vector(Point center, Visit visit) const {
         const Point offset = (center - origin) * scale;
         const float cx = float(offset.x), cy = float(offset.y), cz = float(offset.z);
+        const float *x = list.x, *y = list.y, *z = list.z;
         const int total = candidates;
-        int count = 0;
         Ints numbers = lane_numbers();
         for (int first = 0; first < total; first += LANES, numbers += LANES) {
-            const Floats dx = load(list.x + first) - cx, dy = load(list.y + first) - cy, dz = load(list.z + first) - cz;
-            const Floats distance2 = multiply_add(dx, dx, multiply_add(dy, dy, dz * dz));
-            const u32 near = true_lanes(distance2 < float(FULL_RANGE));
-            Packer(near).write(list.keys + count, truncated(distance2) << NUMBER_BITS | numbers);
-            count += count_bits(near);
+            const Floats dx = load(x + first) - cx, dy = load(y + first) - cy, dz = load(z + first) - cz;
+            visit(multiply_add(dx, dx, multiply_add(dy, dy, dz * dz)), numbers);
         }
-        store(list.keys + count, broadcast(NO_KEY));
+    }
+
+    INLINE int keys_within_reach(Point center) {
+        i32* keys = list.keys;
+        int count = 0;
+        for_each_vector(center, [&](Floats distance2, Ints numbers) {
+            const u32 near = true_lanes(distance2 < float(FULL_RANGE));
+            Packer(near).write(keys + count, truncated(distance2) << NUMBER_BITS | numbers);
+            count += count_bits(near);
+        });
+        store(keys + count, broadcast(NO_KEY));
         team_sync();
         return count;
+    }
+
+    // The slot of the nearest candidate if it is clearly so, and else -1.
+    INLINE i32 clear_winner(Point center) const {
+        Ints best = broadcast(NO_KEY), second = best;
+        for_each_vector(center, [&](Floats distance2, Ints numbers) {
+            const Ints keys = truncated(lesser(distance2, broadcast(float(FULL_RANGE)))) << NUMBER_BITS | numbers;
+            second = lesser(second, greater(keys, best));
+            best = lesser(keys, best);
+        });
+        const i32 least = lane_least<i32>(best), level = (least >> NUMBER_BITS) + 2 * slack;
+        const u32 rivals = true_lanes((best == least ? second : best) >> NUMBER_BITS <= level);
+        return rivals || level >= FULL_RANGE ? -1 : list.slots[least & ((1 << NUMBER_BITS) - 1)];
     }
 
     INLINE int count_below(int count, int level) const {
@@ -260,9 +284,13 @@ class GroupSearch {
     FUNCTION double finish(i32 number) {
         const SortedPoints points = index.points;
         const Point center = centers.points[number];
-        const int count = trim_keys(keys_within_reach(center));
+        const i32 winner = k == 1 ? clear_winner(center) : -1;
+        const int count = winner >= 0 ? 1 : trim_keys(keys_within_reach(center));
         if (count == 0 || count > Candidates::MOST_FINALISTS) return -1;
-        rank_keys(count);
+        if (winner >= 0)
+            team_once([&] { list.ranked[0] = winner; });
+        else
+            rank_keys(count);
         team_for(0, count, [&](int place) { list.measures[place] = norm2(points[list.ranked[place]] - center); });
         i64 ties = 0;
         team_for(1, count, [&](int place) { ties += list.measures[place] <= list.measures[place - 1]; });

@@ -9,6 +9,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend
 
 _PADDING = 32  # the widest vector of floats
+_LEAST_SAMPLED, _SAMPLE_STEP = 1 << 15, 32
 
 
 class SortedPoints(NamedTuple):
@@ -46,6 +47,12 @@ def surplus_copies(backend: Backend, points: Array, k: int) -> tuple[Array, Arra
     Returns their rows, for each the rows of the first k copies, and all the other rows; None if there are none.
     """
     xp = backend.xp
+    if len(points) > _LEAST_SAMPLED:
+        # Copies cost time only by the hundred, and then a sample has two of them. It takes a row from each stretch.
+        stretches = xp.arange(len(points) // _SAMPLE_STEP)
+        rows = stretches * _SAMPLE_STEP + (stretches * 40503 >> 8) % _SAMPLE_STEP
+        if coincident_leaders(backend, xp.take(points, rows, axis=0)) is None:
+            return None
     leaders = coincident_leaders(backend, points)
     if leaders is None:
         return None

@@ -91,7 +91,21 @@ ARGUMENT struct Tree {
         }
         return true;
 #else
-        return walk(wanted, visit);
+        // Level by level, with no branch on a node's test, which the processor could not predict.
+        constexpr int ROOM = 1024;
+        i32 queue[ROOM + 2], leaves[ROOM + 1];
+        int total = 1, found = 0;
+        queue[0] = 0;
+        for (int next = 0; next < total; ++next) {
+            if (total > ROOM) return walk(wanted, visit);
+            const i32 node = queue[next], first = child(node);
+            const int near = wanted(box(node));
+            queue[total] = first, queue[total + 1] = first + 1, leaves[found] = node;
+            total += 2 * (near & int(first != 0)), found += near & int(first == 0);
+        }
+        for (int number = 0; number < found; ++number)
+            if (!visit(begin(leaves[number]), end(leaves[number]))) return false;
+        return true;
 #endif
     }
 

@@ -57,9 +57,16 @@ class SplineDeposit {
         const Entry origin = entry_of(patch.lattice.origin, 0), spacing = entry_of(patch.lattice.spacing, 1);
         const Entry start = entry_of(patch.start, 0),
                     limit = entry_of(patch.extent, 0) + 1 - Entry{Width, Width, ROW, 0};
+        // Threads have a slab of the patch each, and pass over the clouds that no wall can fold into it.
+        const int cut = patch.strides[0] ? 0 : 1;
+        const double first = double(patch.start[cut]), extent = double(patch.extent[cut]);
+        const double last =
+            first + extent > double(patch.lattice.shape[cut]) ? -FAR : double(patch.lattice.shape[cut] - Width) - first;
         for (i64 row : work) {
             const double mass = masses ? masses[row] : 1;
             Entry entry = (entry_of(points + 3 * row, 0) - origin) / spacing - 0.5 * (Width - 1) - start;
+            const double along = cut ? entry[1] : entry[0];
+            if (((along < -Width) | (along >= extent)) & (along >= -first) & (along < last)) continue;
             const auto inside = (entry >= 0) & (entry < limit);
             entry[3] = mass;
             if (!(inside[0] & inside[1] & inside[2]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpcparticles.spatial.box import bounding_box
 
 SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
 _MOST_BINS = 512
+_MOST_THREADS, _POINTS_PER_THREAD = 16, 1 << 16  # each thread reads all the points
 QUEUED_PARTICLES = 1 << 21
 
 
@@ -32,21 +34,47 @@ class _Bins(NamedTuple):
         while (shape := ((patch.extent - 1) >> shifts) + 1).prod(dtype=float) > _MOST_BINS:
             shifts[(shape * [1, 2, 1]).argmax()] += 1
         bins = int(shape.prod())
-        capacity = min(count, QUEUED_PARTICLES) // bins + 6 | 2  # no power of two, which would share cache sets
+        capacity = count // bins + 6 | 2  # no power of two, which would share cache sets
         return cls(shifts, shape, capacity, np.zeros(bins, np.int32), np.empty((bins * capacity, 4)))
+
+
+def _slabs(patch: KernelPatch, points: Array, count: int) -> list[KernelPatch]:
+    """Parts of the patch with about as many points each."""
+    axis, lattice = 0 if patch.strides[0] else 1, patch.lattice
+    sample = (points[:: len(points) // 4096 + 1 | 1, axis] - lattice.origin[axis]) / lattice.spacing[axis]
+    cuts = np.quantile((sample - patch.start[axis]) % lattice.shape[axis], np.arange(1, count) / count).round()
+    along, parts = np.arange(3) == axis, []
+    for first, stop in itertools.pairwise(np.unique(np.clip([0, *cuts, np.inf], 0, len(patch.values))).astype(int)):
+        start, extent = (
+            np.where(along, (patch.start + first) % lattice.shape, patch.start),
+            np.where(along, stop - first, patch.extent),
+        )
+        parts.append(patch._replace(start=start, extent=extent, values=patch.values[first:stop]))
+    return parts
 
 
 def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: Array | None, method: str) -> None:
     if not len(points):
         return
-    binned = patch.values.nbytes > backend.grain.cached_bytes
-    arguments = patch, points, masses, _Bins.over(patch, len(points)) if binned else _Bins(), SPLINE_WIDTHS[method]
-    backend.launch(
-        f"density.deposit_clouds_float{8 * points.itemsize}",
-        len(points),
-        *arguments,
-        workers=backend.grain.contended_workers,
-    )
+    threads = min(backend.threads, backend.workers(1, 1), _MOST_THREADS, len(points) // _POINTS_PER_THREAD)
+    parts = _slabs(patch, points, threads) if threads > 1 else [patch]
+
+    def deposit(part: KernelPatch) -> None:
+        binned = part.values.nbytes > backend.grain.cached_bytes
+        bins = _Bins.over(part, min(len(points), QUEUED_PARTICLES) // len(parts)) if binned else _Bins()
+        kernel = f"density.deposit_clouds_float{8 * points.itemsize}"
+        backend.launch(
+            kernel,
+            len(points),
+            part,
+            points,
+            masses,
+            bins,
+            SPLINE_WIDTHS[method],
+            workers=backend.grain.contended_workers,
+        )
+
+    backend.side_by_side(deposit, parts)
 
 
 class SplineEstimator(Estimator):

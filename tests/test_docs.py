@@ -35,6 +35,8 @@ def run_example(line, folder):
 )
 def test_examples_of_a_page(folder, page):
     writers.examples(folder)
+    for name, text in re.findall(r"this in `(.*?)`:\s+```text\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        (folder / name).write_text(text)
     for line in "".join(blocks(page, "sh")).splitlines():
         run_example(line, folder)
     run([sys.executable, "-c", "".join(blocks(page, "python"))])

@@ -120,6 +120,7 @@ gpu.uniform(0, 0, cupy.arange(5), 1)"""
     assert "draw_uniform wrote outside an array" in on_emulator(program, status=1).stderr
 
 
+@pytest.mark.slow
 def test_device_arrays_in_give_device_arrays_out():
     program = """
 points = cupy.asarray(np.random.default_rng(0).random((200, 3)))
@@ -131,6 +132,7 @@ print(all(isinstance(each, cupy.ndarray) for each in results))"""
     assert on_emulator(program).stdout.strip() == "True"
 
 
+@pytest.mark.slow
 def test_a_job_larger_than_the_device_runs_in_turns():
     program = """
 from hpcparticles.parallel.monitor import Monitor

@@ -95,6 +95,7 @@ def test_first_steps_agree_on_any_ranks(team, camera):
     assert np.quantile(abs(found - hp.stipple(image, iterations=2, seed=4, backend="cpu").points), 0.99) < 1e-3
 
 
+@pytest.mark.slow
 def test_flat_gray_is_blue_noise_like_that_of_direct_summation():
     gray = np.full((200, 200), 0.85)
     fast, direct = (

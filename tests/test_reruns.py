@@ -16,7 +16,7 @@ QUICK = ("-k", "not quality and not hard_inputs and not conserves and not brute_
 
 
 def test_the_core_on_three_ranks():
-    rerun_tests("-m", "team", "-k", "test_driver or test_results or qhull or ordering", start=launcher(3))
+    rerun_tests("-m", "team", "-k", "test_driver or test_clusters or test_teams", start=launcher(3))
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from hpcparticles.backend import to_host
-from hpcparticles.density.views.camera import PRINCIPAL_SIGHTS, Camera, direction, frame_of
-from hpcparticles.density.views.view import Sight, parse_grid, parse_projection
+from hpcparticles.density.views.camera import PRINCIPAL_SIGHTS, Camera, frame_of
+from hpcparticles.density.views.view import Sight, direction, parse_grid, parse_projection
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.hints import BoxLike, Counts
 from hpcparticles.parallel.driver import Driver, Need

@@ -9,26 +9,12 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.density.views.center import densest_point, offsets_from
-from hpcparticles.density.views.view import Sight, View
+from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.spatial.box import Box
 
 PRINCIPAL_SIGHTS = ("face-on", "edge-on")
-
-
-def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
-    """A unit vector."""
-    if isinstance(value, str) and value in ("x", "y", "z"):
-        return np.eye(3)["xyz".index(value)]
-    try:
-        vector = to_host(value).astype(float).reshape(3)
-    except (TypeError, ValueError):
-        vector = np.zeros(3)
-    if not (np.isfinite(vector).all() and vector.any()):
-        raise InputError(f"{name} must be x, y, z{words} or a direction of three numbers, not {value!r}")
-    vector = vector / np.abs(vector).max()
-    return vector / np.linalg.norm(vector)
 
 
 def frame_of(sight: np.ndarray, up: np.ndarray | None) -> np.ndarray:

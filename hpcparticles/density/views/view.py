@@ -45,22 +45,27 @@ def parse_grid(grid: Counts) -> np.ndarray:
     return np.array([whole_number("grid", size, 1, _LONGEST_AXIS) for size in sizes])
 
 
+def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
+    """A unit vector."""
+    if isinstance(value, str) and value in ("x", "y", "z"):
+        return np.eye(3)["xyz".index(value)]
+    try:
+        vector = to_host(value).astype(float).reshape(3)
+    except (TypeError, ValueError):
+        vector = np.zeros(3)
+    if not (np.isfinite(vector).all() and vector.any()):
+        raise InputError(f"{name} must be x, y, z{words} or a direction of three numbers, not {value!r}")
+    vector = vector / np.abs(vector).max()
+    return vector / np.linalg.norm(vector)
+
+
 def parse_projection(project: Sight | None) -> tuple[int | None, np.ndarray | None]:
     """The axis to sum over and, for an oblique line of sight, the rotation that makes it the last axis."""
     if project is None:
         return None, None
-    if isinstance(project, str) and project in ("x", "y", "z"):
-        return "xyz".index(project), None
-    try:
-        sight = to_host(project).astype(float).reshape(3)
-    except (TypeError, ValueError):
-        sight = np.zeros(3)
-    if not (np.isfinite(sight).all() and sight.any()):
-        raise InputError(f"project must be x, y, z or a direction of three numbers, not {project!r}")
+    sight = direction("project", project)
     if np.count_nonzero(sight) == 1:
         return int(np.flatnonzero(sight)[0]), None
-    sight /= np.abs(sight).max()
-    sight /= np.linalg.norm(sight)
     across = np.cross([0, 0, 1], sight) / np.hypot(sight[0], sight[1])
     return 2, np.array([across, np.cross(sight, across), sight])
 

@@ -19,6 +19,8 @@ LEVELS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     LEVELS["avx2"] = ["-mavx2", "-mfma", "-mbmi2", "-mpopcnt"]
     LEVELS["avx512"] = [*LEVELS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
+if (highest := os.environ.get("HPCPARTICLES_VECTOR_LEVEL")) in LEVELS:
+    LEVELS = dict(list(LEVELS.items())[: list(LEVELS).index(highest) + 1])
 
 
 class BuildKernels(build_ext):

@@ -83,8 +83,7 @@ def cores() -> Rows:
         f"halftone {camera(1400, 1400)}",
         "pack --shape dimer --size 1100",
     ):
-        rounds = [[run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)] for _ in range(2)]
-        one, *two = np.min(rounds, axis=0)
+        one, *two = run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)
         yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two)]
 
 

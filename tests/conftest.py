@@ -38,12 +38,13 @@ class Team:
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start many processes")
+    parser.addoption("--sample", metavar="FIRST,STEP", help="run only every so many of the chosen tests")
     parser.addoption(
         "--stacks", action="store_true", help="as --slow, and also test Open MPI, SLURM, sanitizers and installs"
     )
 
 
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if "team" in item.fixturenames:
@@ -54,6 +55,10 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="needs --stacks"))
         if item.get_closest_marker("slow") and not (config.getoption("--slow") or config.getoption("--stacks")):
             item.add_marker(pytest.mark.skip(reason="needs --slow"))
+    yield  # to -m and -k
+    if config.getoption("--sample") and not os.environ.get("HPCPARTICLES_TEST_EVERYTHING"):
+        first, step = map(int, config.getoption("--sample").split(","))
+        items[:] = items[first::step]
 
 
 @pytest.fixture(scope="session")

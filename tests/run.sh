@@ -4,7 +4,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=mpich,test
-if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks; fi
+workers=2
+if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks workers=3; fi # those tests often wait
 source jobs/environment.sh "$extras"
 
-python -m pytest --numprocesses 2 --dist loadgroup "$@"
+python -m pytest --numprocesses "$workers" --dist loadgroup "$@"

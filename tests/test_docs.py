@@ -6,6 +6,7 @@ import runpy
 import shlex
 import sys
 import typing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +27,9 @@ def run_example(line, folder):
     ranks, words = re.fullmatch(r"(?:mpiexec -n (\d+) )?hpcparticles (.*)", line).groups()
     words = shlex.split(words)
     hpcparticles(words, int(ranks or 1))
-    assert "-o" not in words or (folder / words[words.index("-o") + 1]).stat().st_size
+    if "-o" in words:  # several matrices or frames get a file each
+        output = Path(words[words.index("-o") + 1])
+        assert sum(path.stat().st_size for path in folder.glob(f"{output.stem}*{output.suffix}"))
 
 
 @pytest.mark.slow

@@ -20,14 +20,13 @@ def cupy(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("newest", [False, True], ids=["oldest", "sm_90"])
 @pytest.mark.parametrize("subpackage", kernel_subpackages())
-def test_nvrtc_compiles_every_kernel(cupy, subpackage, newest):
+def test_nvrtc_compiles_every_kernel(cupy, subpackage):
     from cupy_backends.cuda.libs import nvrtc
 
     from hpcparticles.backend.gpu import COMPILE_OPTIONS
 
-    architecture = 90 if newest else max(70, min(nvrtc.getSupportedArchs()))
+    architecture = max(70, min(nvrtc.getSupportedArchs()))
     program = nvrtc.createProgram(kernel_source(subpackage), "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(

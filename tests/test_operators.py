@@ -131,10 +131,12 @@ def test_hyperviscosity_keeps_advection_from_growing(points):
     assert 0.5 < abs(np.linalg.eigvals(damping)).max() * len(points) ** (-1 / dims) < 1.2
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize(
-    ("problem", "bound"),
-    [("bell", 0.040), ("vortex", 6.1e-4), pytest.param("bell --turns 10", 0.083, marks=pytest.mark.slow)],
+    ("problem", "bound", "ranks"),
+    [
+        *((problem, bound, ranks) for problem, bound in (("bell", 0.040), ("vortex", 6.1e-4)) for ranks in (1, 3)),
+        pytest.param("bell --turns 10", 0.083, 1, marks=pytest.mark.slow),
+    ],
 )
 def test_the_examples(folder, real_data, problem, bound, ranks):
     line = [ROOT / "examples" / "advection.py", *problem.split(), "--nodes", real_data / "md04096.mat", "-o", "out.png"]

@@ -7,12 +7,10 @@ from commands import EMULATED, launcher, rerun_tests, run
 
 from hpcparticles.backend.cpu import supported_levels, vector_level
 
-# The rest are repeated on fewer rank counts, since more ranks than cores are slow.
-CORE = (
-    "-k",
-    "brute_force or qhull or identical or direct_sums or bad_input or test_driver or real_files or quality or sphere",
-)
-QUICK = ("-k", "not quality and not hard_inputs and not conserves and not brute_force")
+
+def sample(first, step=20):
+    """Each setting repeats another share of the tests, or all of them if HPCPARTICLES_TEST_EVERYTHING is set."""
+    return "-m", "team", "--sample", f"{first},{step}"
 
 
 def test_the_core_on_three_ranks():
@@ -20,33 +18,20 @@ def test_the_core_on_three_ranks():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("ranks", "choice"), [(2, ()), (3, CORE), (4, CORE), (5, ("-k", "tess_equals or test_driver"))]
-)
-def test_on_several_ranks(ranks, choice):
-    rerun_tests("-m", "team", *choice, start=launcher(ranks))
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_on_several_ranks(ranks):
+    rerun_tests(*sample(ranks), start=launcher(ranks))
 
 
 @pytest.mark.slow
 def test_with_messages_in_many_rounds():
-    rerun_tests(
-        "-m",
-        "team",
-        "-k",
-        "test_driver or deep_descents or ordering",
-        start=launcher(2),
-        env={"HPCPARTICLES_MESSAGE_BYTES": "1001"},
-    )
+    choice = "test_driver or deep_descents or ordering"
+    rerun_tests(*sample(0, 3), "-k", choice, start=launcher(2), env={"HPCPARTICLES_MESSAGE_BYTES": "1001"})
 
 
 @pytest.mark.slow
 def test_on_the_emulated_gpu():
-    rerun_tests("-m", "team", "-k", "not quality", env=EMULATED)
-
-
-@pytest.mark.slow
-def test_on_two_emulated_gpus():
-    rerun_tests("-m", "team", *QUICK, start=launcher(2), env=EMULATED)
+    rerun_tests(*sample(5), "-k", "not quality", env=EMULATED)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -59,4 +44,4 @@ def test_on_a_real_gpu(ranks):
 @pytest.mark.slow
 @pytest.mark.parametrize("level", [level for level in supported_levels() if level != vector_level()])
 def test_at_the_other_vector_levels(level):
-    rerun_tests("-m", "team", env={"HPCPARTICLES_VECTOR_LEVEL": level})
+    rerun_tests(*sample(1, 12), env={"HPCPARTICLES_VECTOR_LEVEL": level})

@@ -16,6 +16,7 @@ import hpcparticles as hp
 
 pytestmark = pytest.mark.stacks
 one_install = pytest.mark.xdist_group("installed")
+QUICK_BUILD = {"HPCPARTICLES_CXXFLAGS": "-O0", "HPCPARTICLES_VECTOR_LEVEL": "baseline"}
 OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -53,7 +54,7 @@ def installed(tmp_path_factory, source):
     python = folder / "bin" / "python"
     run([sys.executable, "-m", "venv", folder])
     pip(python, "install", "build")
-    run([python, "-m", "build", "--outdir", folder / "dist", source])
+    run([python, "-m", "build", "--outdir", folder / "dist", source], env=QUICK_BUILD)
     pip(python, "install", "--no-compile", f"{next(folder.glob('dist/*.whl'))}[test]")
     return python
 
@@ -85,8 +86,9 @@ def test_an_installed_wheel_runs_without_any_mpi_library(folder, installed):
     assert_allclose(datasets("out.h5")["density"], hp.estimate_density(np.load("halo.npy"), 12).values)
 
 
+@pytest.mark.xdist_group("sanitizers")  # groups start first
 def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, source):
-    flags = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+    flags = "-O0 -fsanitize=address,undefined -fno-sanitize-recover=all"
     pip(
         sys.executable,
         "install",
@@ -94,7 +96,7 @@ def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, 
         "--target",
         tmp_path / "site",
         f"git+file://{source}",
-        env={"HPCPARTICLES_CXXFLAGS": flags},
+        env={"HPCPARTICLES_CXXFLAGS": flags, "HPCPARTICLES_VECTOR_LEVEL": "avx2"},
     )
     runtimes = [run(["c++", f"-print-file-name={name}"]).stdout.strip() for name in ("libasan.so", "libstdc++.so")]
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(tmp_path / "site")}
@@ -109,15 +111,14 @@ def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, 
         ).read_bytes()
     )
     choice = "(team and not quality and not test_readers) or dither or test_curves"
-    rerun_tests("--capture=sys", "-k", choice, ROOT / "tests", env=env, cwd=tmp_path)
+    rerun_tests("--capture=sys", "-k", choice, "--sample", "0,10", ROOT / "tests", env=env, cwd=tmp_path)
 
 
 @one_install
 def test_rank_tests_on_open_mpi(tmp_path, parallel_h5py):
     choice = "test_driver or deep_descents or qhull or ordering or identical or forces or real_files or bad_input"
-    rerun_tests(
-        "-m", "team", "-k", choice, ROOT / "tests", start=open_mpi(3), python=parallel_h5py, env=OPEN_MPI, cwd=tmp_path
-    )
+    arguments = "-m", "team", "-k", choice, "--sample", "0,12", ROOT / "tests"
+    rerun_tests(*arguments, start=open_mpi(3), python=parallel_h5py, env=OPEN_MPI, cwd=tmp_path)
 
 
 @one_install

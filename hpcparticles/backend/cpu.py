@@ -42,8 +42,11 @@ def _library(subpackage: str, level: str) -> ctypes.CDLL:
     raise ImportError(f"the kernels in {PACKAGE_FOLDER} are not built; install the package with pip")
 
 
+@functools.cache
 def supported_levels() -> tuple[str, ...]:
-    return VECTOR_LEVELS[: _library("backend", "baseline").best_vector_level() + 1]
+    """By both the processor and the build."""
+    levels = VECTOR_LEVELS[: _library("backend", "baseline").best_vector_level() + 1]
+    return tuple(level for level in levels if any((PACKAGE_FOLDER / "backend").glob(f"_kernels_{level}.*")))
 
 
 def vector_level() -> str:

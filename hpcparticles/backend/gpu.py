@@ -58,7 +58,7 @@ class GpuBackend(Backend):
         batch_entries=1 << 24,
         cached_bytes=math.inf,
         run_slots=TEAM_SIZE,
-        memory_factor=1.5,
+        memory_factor=1.8,
         spare_factor=3,
         contended_workers=None,
     )

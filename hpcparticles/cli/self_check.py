@@ -103,7 +103,8 @@ def check_jobs(how: Running, scale: float = 1) -> None:
     row = "| {:<14} | {:<6} | {:>10} | {:>8} | {:>14} | {:>8} |".format
     print(f"\n{row('Job', 'Result', 'Difference', 'Seconds', 'One CPU thread', 'Speed-up')}\n{row(*['---'] * 6)}")
     for name, (job, tolerance) in JOBS.items():
-        job(how, 1)  # a GPU compiles its kernels at their first use
+        if scale > 1:
+            job(how, 1)  # a GPU compiles its kernels at their first use
         _halo(how, scale)
         own, seconds = _timed(job, how, scale)
         found = comm.gather_rows(own)

@@ -22,9 +22,12 @@ class Row(NamedTuple):
 
 
 def timed(function: Callable[[], Any], budget: float = 4.0) -> tuple[float, Any]:
-    """The best of up to five calls, or of as many as start within `budget` seconds, and the last result."""
+    """The best of up to five calls, or of as many as start within `budget` seconds, and the last result.
+
+    A first call may wait long for fresh memory, so only a very slow one goes without a second.
+    """
     times: list[float] = []
-    while len(times) < 5 and sum(times) < budget:
+    while len(times) < 5 and sum(times) < (max(budget, 15) if len(times) == 1 else budget):
         result = None  # frees the last one first
         start = time.perf_counter()
         result = function()

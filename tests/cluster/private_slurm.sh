@@ -5,8 +5,13 @@ state=$(mktemp -d)
 daemons=()
 finish() {
     scancel --me --quiet 2>/dev/null || true
-    kill "${daemons[@]}" 2>/dev/null || true
-    wait
+    # A job's steps end only while the daemons live, and the daemons wait for the steps.
+    for _ in $(seq 60); do
+        if [ -z "$(squeue --noheader 2>/dev/null)" ]; then break; fi
+        sleep 1
+    done
+    kill -KILL "${daemons[@]}" 2>/dev/null || true
+    wait 2>/dev/null
     rm -rf "$state"
 }
 export SLURM_CONF=$state/slurm.conf
@@ -17,8 +22,10 @@ import socket
 sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
 print(*(each.getsockname()[1] for each in sockets))')
 mkdir "$state/spool"
+# Jobs get fresh numbers, since MPICH 5 hangs on the shared memory that a killed job of the same number left behind.
 cat >"$SLURM_CONF" <<CONF
 ClusterName=private
+FirstJobId=$((RANDOM * 1000 + 1))
 SlurmctldHost=$(hostname -s)(127.0.0.1)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port

@@ -25,6 +25,7 @@ class Grain(NamedTuple):
     pass_rows: int  # in one item of a kernel that only streams through rows
     serial_rows: int  # that one worker handles sooner than several launches do
     double_lanes: int  # items of double-precision work that one worker takes at once, at most
+    team_size: int  # of the threads that share an item
     team_doubles: int  # that fit the memory which a team shares; 0 where there is none
     tile_edge: int  # of the least tile of grid points
     tiles: int  # in a launch, at most

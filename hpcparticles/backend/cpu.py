@@ -92,6 +92,7 @@ class CpuBackend(Backend):
         pass_rows=1 << 14,
         serial_rows=1 << 16,
         double_lanes=8,
+        team_size=1,
         team_doubles=0,
         tile_edge=32,
         tiles=1 << 12,

@@ -52,6 +52,7 @@ class GpuBackend(Backend):
         pass_rows=64,
         serial_rows=256,
         double_lanes=1,
+        team_size=TEAM_SIZE,
         team_doubles=3072,
         tile_edge=8,
         tiles=1 << 17,
@@ -114,7 +115,10 @@ class GpuBackend(Backend):
         threads = workers * size if workers else min(items * size, _MOST_THREADS)
         block = min(threads, most) if workers else most
         values = (_by_value(parameter.ctype, value) for parameter, value in zip(kernel.parameters, packed))
-        doubles = sum(value for each, value in zip(kernel.parameters, packed) if each.name == "team_doubles")
+        doubles = sum(
+            value if each.name == "team_doubles" else getattr(value, "team_doubles", 0)
+            for each, value in zip(kernel.parameters, packed)
+        )
         shared = 8 * doubles * _TEAMS_IN_A_BLOCK
         function = _entry_point(kernel.subpackage, kernel.name, self.device)
         function((-(-threads // block),), (block,), (np.int64(items), *values), shared_mem=shared)

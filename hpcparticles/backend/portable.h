@@ -1,7 +1,7 @@
 // The few definitions that let one kernel source compile for the CPU and, through NVRTC, for the GPU.
 //
 // A kernel is `KERNEL name(Work work, ...)` and loops with `for (i64 item : work)`. With `Teams` in place of
-// `Work`, TEAM_SIZE threads share each item, and `work.member()` tells them apart. A struct marked ARGUMENT
+// `Work`, TEAM_SIZE threads share each item, and `team_member()` tells them apart. A struct marked ARGUMENT
 // can be passed from Python as any object with attributes of the same names.
 #pragma once
 
@@ -36,7 +36,7 @@ struct Items {
         INLINE bool operator!=(i64 stop) const { return item < stop; }
     };
     INLINE i64 worker() const { return (i64(blockIdx.x) * blockDim.x + threadIdx.x) / Size; }
-    INLINE int member() const { return int(threadIdx.x % Size); }
+
     INLINE Iterator begin() const { return {worker(), i64(gridDim.x) * blockDim.x / Size}; }
     INLINE i64 end() const { return count; }
 
@@ -53,7 +53,7 @@ using Teams = Items<TEAM_SIZE>;
 INLINE int highest_bit(u64 value) { return 63 - __clzll(i64(value)); }
 INLINE int lowest_bit(u64 value) { return highest_bit(value & (0 - value)); }
 INLINE int count_bits(u32 value) { return __popc(value); }
-INLINE int first_member(u32 votes) { return __ffs(i32(votes)) - 1; }
+INLINE int lowest_bit(u32 votes) { return __ffs(i32(votes)) - 1; }
 INLINE u64 bits_of(double value) { return u64(__double_as_longlong(value)); }
 INLINE void prefetch(const void*) {}
 
@@ -91,7 +91,7 @@ struct Work {
         INLINE bool operator!=(i64 last) const { return item < last; }
     };
     INLINE i64 worker() const { return thread; }
-    INLINE static int member() { return 0; }
+
     INLINE Iterator begin() const {
         Iterator first{0, 0, chunk, cursor};
         first.claim();
@@ -124,6 +124,7 @@ using Teams = Work;
 
 INLINE int highest_bit(u64 value) { return 63 - __builtin_clzll(value); }
 INLINE int lowest_bit(u64 value) { return __builtin_ctzll(value); }
+INLINE int lowest_bit(u32 value) { return __builtin_ctz(value); }
 INLINE int count_bits(u32 value) { return __builtin_popcount(value); }
 INLINE u64 bits_of(double value) {
     u64 bits;

@@ -1,6 +1,7 @@
 // Doubles for code that is written once: a vector of them on the CPU, and a single one on the GPU.
 #pragma once
 #include "backend/simd.h"
+#include "backend/team.h"
 
 #if ON_GPU
 using Real = double;
@@ -40,3 +41,10 @@ INLINE double greatest_lane(Real value) {
     return fold_lanes<double, REAL_LANES>(value, [](auto a, auto b) { return greater(a, b); });
 #endif
 }
+
+// A team as one wide vector: each member has the next Real. On the CPU these are the calls above.
+constexpr int TEAM_LANES = TEAM_SIZE * REAL_LANES;
+INLINE Real team_load_reals(const double* source) { return load_reals(source + team_member()); }
+INLINE void team_store_reals(double* target, Real value) { store_reals(target + team_member(), value); }
+INLINE u32 team_lanes_above(Real a, Real b) { return ON_GPU ? team_vote(lanes_above(a, b)) : lanes_above(a, b); }
+INLINE double team_greatest_lane(Real value) { return team_greatest(greatest_lane(value)); }

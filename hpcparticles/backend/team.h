@@ -13,9 +13,9 @@ constexpr int TEAMS_IN_A_BLOCK = 2;  // as the launch has it
     __shared__ Type name##_of_teams[TEAMS_IN_A_BLOCK]; \
     Type& name = name##_of_teams[threadIdx.x / TEAM_SIZE]
 
-// The same, for a kernel with a parameter named team_doubles, by which the launch sizes it.
+// The same, for a kernel with a parameter, or a member of one, named team_doubles, by which the launch sizes it.
 INLINE double* team_scratch(i32 team_doubles) {
-    extern __shared__ double scratch_of_teams[];
+    extern __shared__ __align__(16) double scratch_of_teams[];
     return scratch_of_teams + threadIdx.x / TEAM_SIZE * team_doubles;
 }
 
@@ -36,6 +36,11 @@ INLINE T team_fold(T value, Combine combine) {
         value = combine(value, __shfl_xor_sync(WHOLE_TEAM, value, partner));
     return value;
 }
+// For a sum that the members share.
+template <class T>
+INLINE void team_add(T& target, T value) {
+    atomicAdd(&target, value);
+}
 
 #else
 
@@ -52,6 +57,10 @@ INLINE T team_read(T value, int) {
 template <class T, class Combine>
 INLINE T team_fold(T value, Combine) {
     return value;
+}
+template <class T>
+INLINE void team_add(T& target, T value) {
+    target += value;
 }
 
 #endif
@@ -78,6 +87,32 @@ INLINE void team_for(int first, int last, Visit visit) {
     ROLLED
     for (int i = first + team_member(); i < last; i += TEAM_SIZE) visit(i);
     team_sync();
+}
+
+// As team_for, for visits that work together: all members call visit(i, is_real) equally often, and spare ones get
+// the first i.
+template <class Visit>
+INLINE void team_in_step(int count, Visit visit) {
+    ROLLED
+    for (int first = 0; first < count; first += TEAM_SIZE) {
+        const bool is_real = !ON_GPU || first + team_member() < count;
+        visit(is_real ? first + team_member() : first, is_real);
+    }
+    team_sync();
+}
+
+// Appends the value of each member that says yes. The list needs a spare entry.
+template <class T>
+INLINE void team_append(T* list, i32& count, bool yes, T value) {
+    const u32 votes = team_vote(yes);
+    if (!ON_GPU || yes) list[count + (ON_GPU ? place_among(votes) : 0)] = value;
+    count += ON_GPU ? count_bits(votes) : i32(yes);
+}
+
+// One member loads what all need.
+template <class T>
+INLINE T team_load(const T& source) {
+    return team_read(team_member() == 0 ? source : T{}, 0);
 }
 
 // For a change to shared memory that all have read.

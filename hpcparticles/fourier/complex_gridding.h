@@ -75,7 +75,7 @@ template <class T, int Taps>
 FUNCTION void grid_runs(const Teams& work, const Mesh mesh, const T* coefficients, const Dots dots, const i32* runs,
                         const T* source, T* target, bool spreads) {
     for (i64 run : work)
-        for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
+        for (i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             const i64 row = dots.order[slot];
             if (slot + 16 < last) prefetch((spreads ? source : target) + 2 * i64(dots.order[slot + 16]));
             const ComplexFootprint<T, Taps> footprint(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]);

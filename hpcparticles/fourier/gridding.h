@@ -107,7 +107,7 @@ FUNCTION void spread_runs(const Teams& work, const Mesh& given, const T* coeffic
                           T* plane) {
     const Mesh mesh = given.for_taps(Taps);
     for (i64 run : work)
-        for (i32 slot = runs[2 * run] + work.member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
+        for (i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1]; slot < last; slot += TEAM_SIZE) {
             if (dots.order[slot] >= dots.owned) continue;
             Footprint<T, Taps>(mesh, coefficients, dots.points.x[slot], dots.points.y[slot]).spread(work, mesh, plane);
         }

@@ -97,7 +97,7 @@ INLINE void near_field(const Teams& work, const Cells& cells, const i32* runs, d
         const i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1];
         const Point dot{cells.points.x[lesser(slot, last - 1)], cells.points.y[lesser(slot, last - 1)], 0};
         for (u32 pending = team_vote(slot < last); pending;) {
-            const Point leader{team_read(dot.x, first_member(pending)), team_read(dot.y, first_member(pending)), 0};
+            const Point leader{team_read(dot.x, lowest_bit(pending)), team_read(dot.y, lowest_bit(pending)), 0};
             const bool joins = pending >> team_member() & 1 && largest_entry(dot - leader) < 4 * cutoff;
             const auto force = neighborhood.run(dot, team_bounds({joins ? dot : leader, joins ? dot : leader}));
             if (joins) forces[slot] = force.x, forces[cells.count() + slot] = force.y;

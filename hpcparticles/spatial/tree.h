@@ -87,7 +87,7 @@ ARGUMENT struct Tree {
             waiting += 2 * count_bits(parents);
             const i32 start = first == 0 ? begin(node) : 0, stop = first == 0 ? end(node) : 0;
             for (u32 leaves = team_vote(first == 0); leaves; leaves &= leaves - 1)
-                if (!visit(team_read(start, first_member(leaves)), team_read(stop, first_member(leaves)))) return false;
+                if (!visit(team_read(start, lowest_bit(leaves)), team_read(stop, lowest_bit(leaves)))) return false;
         }
         return true;
 #else

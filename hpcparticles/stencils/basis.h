@@ -6,6 +6,15 @@
 struct LocalOperator {
     Real value, first[3], second[3][3];
 
+    // Takes the derivative at the center of a polynomial's term, factor u^along v^across.
+    INLINE void set_term(int along, int across, Real factor) {
+        if (along == 1 && across == 0) first[0] = factor;
+        if (along == 0 && across == 1) first[1] = factor;
+        if (along == 2 && across == 0) second[0][0] = 2 * factor;
+        if (along == 1 && across == 1) second[0][1] = second[1][0] = factor;
+        if (along == 0 && across == 2) second[1][1] = 2 * factor;
+    }
+
     INLINE Real of_monomial(const i32* powers) const {
         const int degree = powers[0] + powers[1] + powers[2];
         if (degree == 0 || degree > 2) return degree == 0 ? value : Real{};

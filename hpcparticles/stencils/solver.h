@@ -45,13 +45,8 @@ class StencilSolver {
         health = Real{} + FAR;
         factor_polynomials();
         team_for(0, k, [&](int i) {
-            const Real x = offset(i, 0), y = offset(i, 1), z = offset(i, 2);
-            for (int j = 0; j <= i; ++j) {
-                Real distance2 = squared(x - offset(j, 0));
-                if (problem.dims > 1) distance2 += squared(y - offset(j, 1));
-                if (problem.dims > 2) distance2 += squared(z - offset(j, 2));
-                row(i)[j] = basis.at(distance2);
-            }
+            const Real node[3] = {offset(i, 0), offset(i, 1), offset(i, 2)};
+            for (int j = 0; j <= i; ++j) row(i)[j] = basis.at(distance2(node, j));
         });
         for (int number = 0; number < problem.operator_count; ++number) start_weights(number, pose(number));
         for (int j = 0; j < m; ++j) reflect_matrix(j);
@@ -67,9 +62,7 @@ class StencilSolver {
             add_multiple(-team_inner(unit, vector, 0, k), unit, vector, 0, k);
         };
         team_for(0, k, [&](int i) {
-            Real distance2{};
-            for (int axis = 0; axis < problem.dims; ++axis) distance2 += squared(offset(i, axis));
-            product[i] = decay_less_one(2 * distance2) + 1;
+            product[i] = decay_less_one(2 * distance2({}, i)) + 1;
             weights[i] = as_reals(i == 0 ? -1 : 0);
         });
         for (int j = 0; j < m; ++j) {
@@ -96,24 +89,30 @@ class StencilSolver {
         for (int j = m - 1; j > 0; --j) {
             const Real factor = product[j] / diagonal[j];
             add_multiple(-factor, column(j), product, 0, j);
-            const int across = problem.powers[3 * j + 1], degree = problem.powers[3 * i64(j)] + across;
-            if (degree == 1 && across == 0) fit.first[0] = factor;
-            if (degree == 1 && across == 1) fit.first[1] = factor;
-            if (degree == 2 && across == 0) fit.second[0][0] = 2 * factor;
-            if (degree == 2 && across == 1) fit.second[0][1] = fit.second[1][0] = factor;
-            if (degree == 2 && across == 2) fit.second[1][1] = 2 * factor;
+            fit.set_term(problem.powers[3 * i64(j)], problem.powers[3 * j + 1], factor);
         }
         team_sync();
         return fit;
     }
 
-  private:
-    using Place = u32;  // k is small
+  protected:
     const WeightProblem& problem;
     const int k, m;
-    Real *rest, *product, *diagonal, *columns, *matrix;
 
     INLINE Real offset(int node, int axis) const { return offsets[axis * k + node]; }
+    INLINE Real distance2(const Real (&from)[3], int node) const {
+        Real sum = squared(from[0] - offset(node, 0));
+        if (problem.dims > 1) sum += squared(from[1] - offset(node, 1));
+        if (problem.dims > 2) sum += squared(from[2] - offset(node, 2));
+        return sum;
+    }
+    INLINE void note_polynomial_pivot(Real length) { note_pivot(length * 1e10); }
+    INLINE void note_matrix_pivot(Real pivot) { note_pivot(pivot * (basis.power == 3 ? 1e13 : 3e14)); }
+
+  private:
+    using Place = u32;  // k is small
+    Real *rest, *product, *diagonal, *columns, *matrix;
+
     INLINE Real* column(int j) const { return columns + Place(j * k); }
     INLINE Real* row(int i) const { return matrix + Place(u32(i * (i + 1)) / 2); }
     INLINE void note_pivot(Real relative) { health = relative > health ? health : relative > 0 ? relative : Real{}; }
@@ -157,7 +156,7 @@ class StencilSolver {
         for (int j = 0; j < m; ++j) {
             Real* values = column(j);
             const Real top = values[j], length = root_of(team_inner(values, values, j, k));
-            note_pivot(length * 1e10);
+            note_polynomial_pivot(length);
             const Real entry = top > 0 ? -length : length, scale = 1.0 / root_of(-entry * (top - entry));
             team_once([&] { values[j] -= diagonal[j] = entry; });
             team_for(j, k, [&](int i) { values[i] *= scale; });
@@ -217,7 +216,7 @@ class StencilSolver {
     INLINE void factor_matrix() {
         for (int j = m; j < k; ++j) {
             team_for(j, k, [&](int i) { product[i] = row(i)[j] - inner(row(i), row(j), m, j); });
-            note_pivot(product[j] * (basis.power == 3 ? 1e13 : 3e14));
+            note_matrix_pivot(product[j]);
             const Real inverse = 1.0 / root_of(product[j]);
             team_for(j, k,
                      [&](int i) { (i == j ? diagonal[j] : row(i)[j]) = i == j ? inverse : product[i] * inverse; });

@@ -3,7 +3,7 @@
 // On a surface the problem is that of the tangent plane, where the metric is flat at the center. An estimated plane is
 // a little off, which the slope and the curvature of the heights over it make up for.
 #pragma once
-#include "stencils/solver.h"
+#include "stencils/warp_solver.h"
 
 struct StencilFrame {
     Point axes[3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
@@ -39,11 +39,12 @@ INLINE void localize(const double* factors, const StencilFrame& frame, int dims,
 }
 
 // The stencils from `first` on, one for each lane of a Real.
+template <class Solver = StencilSolver>
 INLINE void solve_stencils(const StencilBatch& batch, i64 first, const double* normals, const WeightProblem& problem,
                            Real* memory, double* weights, u8* singular) {
     const i64 count = batch.count;
     const int k = problem.k;
-    StencilSolver solver(problem, memory);
+    Solver solver(problem, memory);
     solver.basis.power = problem.spline_power;
     StencilFrame frames[REAL_LANES];
     for (int lane = 0; lane < REAL_LANES; ++lane) {
@@ -66,9 +67,12 @@ INLINE void solve_stencils(const StencilBatch& batch, i64 first, const double* n
         solver.solve([&](int number) {
             if (number == 0 && normals && !batch.normals) heights = solver.fit_heights();
             LocalOperator local{};
+            double factors[OPERATOR_COLUMNS];
+            UNROLLED
+            for (int column = 0; column < OPERATOR_COLUMNS; ++column)
+                factors[column] = team_load(problem.operators[number * OPERATOR_COLUMNS + column]);
             for (int lane = 0; lane < REAL_LANES; ++lane)
-                localize(problem.operators + i64(number) * OPERATOR_COLUMNS, frames[lane], problem.dims, heights, lane,
-                         local);
+                localize(factors, frames[lane], problem.dims, heights, lane, local);
             return local;
         });
     for (int lane = 0; lane < REAL_LANES && first + lane < count; ++lane) {
@@ -97,5 +101,12 @@ KERNEL solve_weights(Teams work, StencilBatch batch, const double* normals, i32 
 KERNEL solve_small_weights(Teams work, StencilBatch batch, const double* normals, WeightProblem problem,
                            i32 team_doubles, double* weights, u8* singular) {
     for (i64 item : work) solve_stencils(batch, item, normals, problem, team_scratch(team_doubles), weights, singular);
+}
+
+// For stencils with no more nodes than a team has members.
+KERNEL solve_warp_weights(Teams work, StencilBatch batch, const double* normals, WeightProblem problem,
+                          i32 team_doubles, double* weights, u8* singular) {
+    for (i64 item : work)
+        solve_stencils<WarpSolver>(batch, item, normals, problem, team_scratch(team_doubles), weights, singular);
 }
 #endif

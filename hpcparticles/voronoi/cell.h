@@ -42,21 +42,29 @@ ARGUMENT struct CellBatch {
     const i64* neighbors;  // k slots for each, the particle itself among them
     const double* known;   // for each, how far the tree has every particle; null if it has all that matter
     i64 k;
-    i64 capacity;  // vertices in each worker's scratch memory
-    double* doubles;
-    i32* ints;
+    i64 capacity;     // vertices in each worker's scratch memory
+    double* scratch;  // null where it is the memory that a team shares
+    i32 team_doubles;
     u8* statuses;
 };
 
 // The cell is relative to its particle. A face's label is the slot of the particle across it, or a wall's.
 class CellBuilder {
   public:
-    INLINE CellBuilder(const CellBatch& cells, i64 row, Polyhedron& polyhedron)
+    static constexpr int BUNCH = 32;
+    struct Bunch {
+        double x[BUNCH], y[BUNCH], z[BUNCH], levels[BUNCH], depths[BUNCH];
+        i32 slots[BUNCH];
+    };
+
+    INLINE CellBuilder(const CellBatch& cells, i64 row, Polyhedron& polyhedron, Bunch& shared)
         : batch(cells),
           tree(cells.tree),
           cell(polyhedron),
+          bunch(shared),
           neighbors(cells.neighbors + row * cells.k),
-          own(cells.slots[row]),
+          own(team_load(cells.slots[row])),
+          own_id(team_load(cells.ids[own])),
           center(tree.points[own]),
           weight(cells.weights ? cells.weights[own] : 0) {}
 
@@ -65,11 +73,11 @@ class CellBuilder {
         measure_reach();
         cut_by_list();
         // An image that the list's ball meets has neighbors that the list lacks, so it goes first.
+        ROLLED
         for (int late = 0; late < 2; ++late) {
-            if (late && covered2 <= reach2) cut_by_tree(0);
-            for (i64 image = 1; image < batch.images; ++image) {
-                const double gap2 = norm2(tree.box(0).gap(center - point_at(batch.shifts, image)));
-                if (gap2 < reach2 && late == (gap2 > covered2)) cut_by_tree(image);
+            for (i64 image = 1 - late; image < batch.images; ++image) {
+                const double gap2 = image ? norm2(tree.box(0).gap(center - point_at(batch.shifts, image))) : 0;
+                if (image ? gap2 < reach2 && late == (gap2 > covered2) : covered2 <= reach2) cut_by_tree(image);
             }
         }
         if (!fits) return NEEDS_ROOM;
@@ -77,25 +85,21 @@ class CellBuilder {
     }
 
   private:
-    static constexpr int NEAREST = 16, BUNCH = 32;
+    static constexpr int NEAREST = 16;
     // A plane cuts only if it is this deep, relative to the cell. Beyond the nearest neighbors that is more than
     // rounding, or every point of a sphere or a ring would shave the vertex at its center.
     static constexpr double CLOSE = 1e-15, DISTANT = 2e-13;
     const CellBatch& batch;
     const Tree& tree;
     Polyhedron& cell;
+    Bunch& bunch;
     const i64* neighbors;
-    const i64 own;
+    const i64 own, own_id;
     const Point center;
     const double weight;
     double radius = 0, reach2 = 0,
            covered2 = 0;  // no particle beyond the reach can cut, and all within `covered2` have
     bool fits = true;
-
-    struct Bunch {
-        double x[BUNCH], y[BUNCH], z[BUNCH], levels[BUNCH], depths[BUNCH];
-        i32 slots[BUNCH];
-    };
 
     INLINE void measure_reach() {
         const double radius2 = cell.radius2();
@@ -108,87 +112,134 @@ class CellBuilder {
         return (batch.weights ? distance2 + (weight - batch.weights[slot]) : distance2) / 2;
     }
 
-    INLINE void cut_by(i64 slot, Point offset, double depth) {
+    INLINE void cut_by(int place, double depth) {
+        const Point offset{bunch.x[place], bunch.y[place], bunch.z[place]};
+        const i32 slot = bunch.slots[place];
         const double distance2 = norm2(offset);
-        if (distance2 == 0 || (!batch.walls.tilted && batch.ids[slot] == batch.ids[own])) return;
-        fits = fits && cell.cut(offset, level_of(slot, distance2), depth * sqrt(distance2) * radius, i32(slot));
+        if (distance2 == 0 || (!batch.walls.tilted && team_load(batch.ids[slot]) == own_id)) return;
+        fits = fits && cell.cut(offset, level_of(slot, distance2), depth * sqrt(distance2) * radius, slot);
     }
 
     // A set of vertices has a bit for each, or for each run of them in a cell of more than 64.
     INLINE u64 all_vertices() const { return ~0ULL >> clamped(64 - cell.count, 0, 63); }
     template <class Visit>
     INLINE void for_each_run(u64 chosen, Visit visit) const {
-        const i32 length = (cell.count / (64 * REAL_LANES) + 1) * REAL_LANES;
+        const i32 length = (cell.count / (64 * TEAM_LANES) + 1) * TEAM_LANES;
         for (; chosen && lowest_bit(chosen) * length < cell.count; chosen &= chosen - 1)
             visit(lowest_bit(chosen), lowest_bit(chosen) * length,
                   lesser((lowest_bit(chosen) + 1) * length, cell.count));
     }
 
     // Tries particles in vectors against the vertices in `chosen`. Returns those that pass one, and by how much.
-    INLINE u32 cutters_in(Bunch& bunch, int count, u64 chosen) const {
+    INLINE u32 cutters_in(int count, u64 chosen) const {
         u32 cutters = 0;
         constexpr int TOGETHER = REAL_LANES > 1 ? 2 : 1;
-        for (int first = 0; first < count; first += TOGETHER * REAL_LANES) {
-            Real highest[TOGETHER];
-            for (int part = 0; part < TOGETHER; ++part) highest[part] = as_reals(-FAR);
+        for (int first = 0; first < count; first += TOGETHER * TEAM_LANES) {
+            Real highest[TOGETHER], x[TOGETHER], y[TOGETHER], z[TOGETHER];
+            for (int part = 0, place = first; part < TOGETHER; ++part, place += TEAM_LANES) {
+                highest[part] = as_reals(-FAR);
+                x[part] = team_load_reals(bunch.x + place), y[part] = team_load_reals(bunch.y + place),
+                z[part] = team_load_reals(bunch.z + place);
+            }
             const auto try_vertex = [&](Point vertex) {
-                for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES)
-                    highest[part] = greater(highest[part], load_reals(bunch.x + place) * vertex.x +
-                                                               load_reals(bunch.y + place) * vertex.y +
-                                                               load_reals(bunch.z + place) * vertex.z);
+                for (int part = 0; part < TOGETHER; ++part)
+                    highest[part] =
+                        greater(highest[part], x[part] * vertex.x + y[part] * vertex.y + z[part] * vertex.z);
             };
-            if (cell.count <= 64)
-                for (u64 rest = chosen; rest; rest &= rest - 1) try_vertex(cell.vertex(lowest_bit(rest)));
-            else
+            if (cell.count > 64)
                 for_each_run(chosen, [&](int, i32 begin, i32 end) {
                     for (i32 number = begin; number < end; ++number) try_vertex(cell.vertex(number));
                 });
-            for (int part = 0, place = first; part < TOGETHER; ++part, place += REAL_LANES) {
-                store_reals(bunch.depths + place, highest[part] - load_reals(bunch.levels + place));
-                cutters |= lanes_above(highest[part], load_reals(bunch.levels + place)) << place;
+            else if (ON_GPU && chosen == all_vertices())
+                for (i32 number = 0; number < cell.count; ++number) try_vertex(cell.vertex(number));
+            else
+                for (u64 rest = chosen; rest; rest &= rest - 1) try_vertex(cell.vertex(lowest_bit(rest)));
+            for (int part = 0, place = first; part < TOGETHER; ++part, place += TEAM_LANES) {
+                const Real levels = team_load_reals(bunch.levels + place);
+                team_store_reals(bunch.depths + place, highest[part] - levels);
+                cutters |= team_lanes_above(highest[part], levels) << place;
             }
         }
+        team_sync();
         return cutters & u32((1ULL << count) - 1);
     }
 
+    INLINE int deepest_of(u32 cutters) const {
+        int deepest = lowest_bit(cutters);
+        for (u32 rest = cutters; rest; rest &= rest - 1)
+            deepest = bunch.depths[lowest_bit(rest)] > bunch.depths[deepest] ? lowest_bit(rest) : deepest;
+        return deepest;
+    }
+
     // Where many cut, the deepest goes first, which spares the faces that it would take away again.
-    INLINE void cut_by_bunch(Bunch& bunch, int count, u64 chosen, double depth) {
-        u32 cutters = cutters_in(bunch, count, chosen);
+    INLINE void cut_by_bunch(int count, u64 chosen, double depth) {
+        u32 cutters = cutters_in(count, chosen);
         if (cutters == 0) return;
-        const auto cut_at = [&](int place) {
-            cut_by(bunch.slots[place], {bunch.x[place], bunch.y[place], bunch.z[place]}, depth);
+        for (bool choosy = true; cutters;) {
+            choosy = choosy && count_bits(cutters) > 4;
+            const int place = choosy ? deepest_of(cutters) : lowest_bit(cutters);
+            cut_by(place, depth);
             cutters &= ~(1U << place);
-        };
-        for (int tries = 0; count_bits(cutters) > 4 && (tries == 0 || cell.count <= 64); ++tries) {
-            int deepest = lowest_bit(cutters);
-            for (u32 rest = cutters; rest; rest &= rest - 1)
-                deepest = bunch.depths[lowest_bit(rest)] > bunch.depths[deepest] ? lowest_bit(rest) : deepest;
-            cut_at(deepest);
-            cutters &= cutters_in(bunch, count, all_vertices());
+            team_sync();
+            if (choosy) cutters &= cutters_in(count, all_vertices());
+            choosy = choosy && cell.count <= 64;
         }
-        while (cutters) cut_at(lowest_bit(cutters));
         measure_reach();
     }
 
+    // Returns the squared distance.
+    INLINE double set_entry(int place, i32 slot, Point origin) const {
+        const Point offset = tree.points[slot] - origin;
+        bunch.x[place] = offset.x, bunch.y[place] = offset.y, bunch.z[place] = offset.z;
+        bunch.levels[place] = level_of(bunch.slots[place] = slot, norm2(offset));
+        return norm2(offset);
+    }
+
     INLINE void cut_by_list() {
-        i64 place = 0, count = batch.k;
-        while (neighbors[count - 1] < 0) --count;
-        for (; place < lesser<i64>(count, NEAREST); ++place) {
-            cut_by(neighbors[place], tree.points[neighbors[place]] - center, CLOSE);
-            if (place == 7) measure_reach();
+        int count = int(batch.k);
+        while (team_load(neighbors[count - 1]) < 0) --count;
+        const auto take = [&](int first, int most) {
+            const int size = lesser(count - first, most);
+            double last = 0;
+            team_sync();
+            team_for(0, size, [&](int place) { last = set_entry(place, i32(neighbors[first + place]), center); });
+            covered2 = team_read(last, size - 1);
+            return size;
+        };
+        int done = take(0, NEAREST);
+        ROLLED
+        for (int place = 0; place < done; ++place) {
+            cut_by(place, CLOSE);
+            if (place == 7 || place == done - 1) measure_reach();
         }
-        measure_reach();
-        Bunch bunch{};
-        while (place < count && covered2 <= reach2) {
-            const int size = int(lesser<i64>(count - place, BUNCH / 2));
-            for (int entry = 0; entry < size; ++entry, ++place) {
-                const Point offset = tree.points[neighbors[place]] - center;
-                bunch.x[entry] = offset.x, bunch.y[entry] = offset.y, bunch.z[entry] = offset.z;
-                bunch.levels[entry] = level_of(bunch.slots[entry] = i32(neighbors[place]), covered2 = norm2(offset));
-            }
-            cut_by_bunch(bunch, size, all_vertices(), CLOSE);
+        while (done < count && covered2 <= reach2) {
+            const int size = take(done, ON_GPU ? BUNCH : BUNCH / 2);
+            cut_by_bunch(size, all_vertices(), CLOSE);
+            done += size;
         }
         if (count < batch.k) covered2 = FAR;
+    }
+
+    // Lets a team gather the few particles within the reach that have not cut yet. Returns false if they are many.
+    INLINE bool cut_by_ball(Point origin, double skipped2) {
+        constexpr int MOST_LEAVES = 24, MOST = 3 * BUNCH;
+        using Slots = i32[MOST + BUNCH];
+        TEAM_MEMORY(Slots, slots);
+        i32 count = 0, leaves = 0;
+        const auto near = [&](const Bounds& node) { return norm2(node.gap(origin)) < reach2; };
+        const bool few = tree.team_walk(near, [&](i32 first, i32 last) {
+            team_in_step(last - first, [&](i32 place, bool is_real) {
+                const double distance2 = is_real ? norm2(tree.points[first + place] - origin) : FAR;
+                team_append(slots, count, distance2 >= skipped2 && distance2 < reach2, first + place);
+            });
+            return count <= MOST && ++leaves < MOST_LEAVES;
+        });
+        for (int first = 0; few && first < count; first += BUNCH) {
+            const int size = lesser(count - first, BUNCH);
+            team_for(0, size, [&](int place) { set_entry(place, slots[first + place], origin); });
+            cut_by_bunch(size, all_vertices(), DISTANT);
+        }
+        return few;
     }
 
     // A node, the vertices that something in it could be nearer to, and by how much.
@@ -200,7 +251,11 @@ class CellBuilder {
 
     INLINE Threat threat_of(i32 node, Point origin, double skipped2, u64 chosen = ~0ULL) const {
         Threat threat{0, 0, node, cell.face_count};
-        const Bounds box{tree.box(node).lo - origin, tree.box(node).hi - origin};
+        const auto corner = [&](int number) {
+            const double* entries = tree.boxes + 6 * i64(node) + 3 * i64(number);
+            return Point{team_load(entries[0]), team_load(entries[1]), team_load(entries[2])} - origin;
+        };
+        const Bounds box{corner(0), corner(1)};
         const double nearest2 = norm2(box.gap(Point{0, 0, 0})), heaviest = batch.weights ? batch.heaviest[node] : 0;
         if (nearest2 >= reach2 || norm2(box.span({0, 0, 0})) < skipped2) return threat;
         Real deepest{};
@@ -208,7 +263,7 @@ class CellBuilder {
             const auto reached = [&](Real x, Real y, Real z) {
                 const Real depths = (x * x + y * y + z * z) * (1 + 4e-15) - allowance - least_power(x, y, z);
                 deepest = greater(deepest, depths);
-                return u64(lanes_above(depths, Real{}));
+                return u64(team_lanes_above(depths, Real{}));
             };
             if (cell.count <= 64)
                 cell.for_each_vector(0, cell.count, [&](i32 first, Real x, Real y, Real z) {
@@ -222,7 +277,7 @@ class CellBuilder {
                 });
         };
         const NodeFit& fit = reinterpret_cast<const NodeFit*>(batch.fits)[node];
-        if (fit.thin != 0) {
+        if (team_load(fit.thin) != 0) {
             compare(weight + 1.8 * DISTANT * sqrt(nearest2) * radius,
                     [&](Real x, Real y, Real z) { return fit.least_power(origin, x, y, z, heaviest); });
         } else {
@@ -234,14 +289,13 @@ class CellBuilder {
             });
         }
         threat.vertices &= all_vertices();
-        threat.depth = greatest_lane(deepest);
+        threat.depth = team_greatest_lane(deepest);
         return threat;
     }
 
     INLINE void cut_by_leaf(i32 node, Point origin, double skipped2, u64 chosen) {
-        Bunch bunch;
         const i32 first = tree.begin(node), count = tree.end(node) - first;
-        for (int place = 0; place < BUNCH; place += REAL_LANES) {
+        for (int place = REAL_LANES * team_member(); place < BUNCH; place += TEAM_LANES) {
             const i32 slot = place < count ? first + place : first;
             const Real x = load_reals(tree.points.x + slot) - origin.x, y = load_reals(tree.points.y + slot) - origin.y,
                        z = load_reals(tree.points.z + slot) - origin.z;
@@ -254,39 +308,46 @@ class CellBuilder {
                                                   ? as_reals(FAR)
                                                   : levels + distance2 * (0.5 * DISTANT * radius / sqrt(reach2)));
         }
-        for (int place = 0; place < BUNCH; ++place) bunch.slots[place] = first + place;
-        cut_by_bunch(bunch, count, chosen, DISTANT);
+        team_for(0, BUNCH, [&](int place) { bunch.slots[place] = first + place; });
+        cut_by_bunch(count, chosen, DISTANT);
     }
 
     FLATTENED void cut_by_tree(i64 image) {
-        const Point origin = center - point_at(batch.shifts, image);
+        const Point origin = image ? center - point_at(batch.shifts, image) : center;
         const double skipped2 = image == 0 ? covered2 : -1;
-        Threat stack[MOST_LEVELS];
-        stack[0] = threat_of(0, origin, skipped2);
+        if (ON_GPU && cut_by_ball(origin, skipped2)) return;
+        using Stack = Threat[MOST_LEVELS];
+        TEAM_MEMORY(Stack, stack);
+        team_once([&] { stack[0] = {0, 0, 0, -1}; });
         for (int waiting = 1; waiting > 0;) {
             Threat next = stack[--waiting];
             if (next.face_count != cell.face_count) next = threat_of(next.node, origin, skipped2);
-            while (next.vertices && tree.child(next.node)) {
-                const Threat first = threat_of(tree.child(next.node), origin, skipped2, next.vertices),
-                             second = threat_of(first.node + 1, origin, skipped2, next.vertices);
+            for (i32 child = 0; next.vertices && (child = team_load(tree.child(next.node)));) {
+                const Threat first = threat_of(child, origin, skipped2, next.vertices),
+                             second = threat_of(child + 1, origin, skipped2, next.vertices);
                 next = first.depth > second.depth ? first : second;
-                stack[waiting] = first.depth > second.depth ? second : first;
-                waiting += stack[waiting].vertices != 0;
+                const Threat later = first.depth > second.depth ? second : first;
+                team_once([&] { stack[waiting] = later; });
+                waiting += later.vertices != 0;
             }
             if (next.vertices) cut_by_leaf(next.node, origin, skipped2, next.vertices);
         }
     }
 };
 
-// Calls use(row, cell) on each cell that is complete. A radical cell may have no vertices.
+// All members of a team call use(row, cell) on each cell that is complete. A radical cell may have no vertices.
 template <class Use>
-INLINE void for_each_cell(const Work& work, const CellBatch& batch, Use use) {
+INLINE void for_each_cell(const Teams& work, const CellBatch& batch, Use use) {
+    TEAM_MEMORY(CellBuilder::Bunch, bunch);
+    if (!ON_GPU) bunch = {};  // spare lanes with stray bits could be slow
+    double* memory = batch.scratch + work.worker() * batch.capacity * Polyhedron::DOUBLES_PER_VERTEX;
+#if ON_GPU
+    if (batch.team_doubles) memory = team_scratch(batch.team_doubles);
+#endif
     for (i64 row : work) {
-        const i64 start = work.worker() * batch.capacity;
-        Polyhedron cell(batch.doubles + start * Polyhedron::DOUBLES_PER_VERTEX,
-                        batch.ints + start * Polyhedron::INTS_PER_VERTEX, batch.capacity);
-        const CellStatus status = CellBuilder(batch, row, cell).build(batch.known ? batch.known + row : nullptr);
-        batch.statuses[row] = u8(status);
+        Polyhedron cell(memory, batch.capacity);
+        const CellStatus status = CellBuilder(batch, row, cell, bunch).build(batch.known ? batch.known + row : nullptr);
+        team_once([&] { batch.statuses[row] = u8(status); });
         if (status == COMPLETE) use(row, cell);
     }
 }

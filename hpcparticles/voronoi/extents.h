@@ -3,27 +3,26 @@
 #include "voronoi/cell.h"
 
 // Probes for the particle nearest to each vertex that another block could be nearer to. `total` counts past `capacity`.
-KERNEL probe_vertices(Work work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
+KERNEL probe_vertices(Teams work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        for (i32 number = 0; number < cell.count; ++number) {
+        team_for(0, cell.count, [&](i32 number) {
             const double excess = batch.weights ? batch.greatest_weight - batch.weights[batch.slots[row]] : 0;
             const double distance = sqrt(norm2(cell.vertex(number)) + excess);
-            if (sqrt(norm2(cell.vertex(number))) + distance <= known[row]) continue;
-            const i64 place = work.add(total, 1LL);
-            if (place >= capacity) continue;
+            if (sqrt(norm2(cell.vertex(number))) + distance <= known[row]) return;
+            const i64 place = as_work(work).add(total, 1LL);
+            if (place >= capacity) return;
             set_point(probes + PROBE_COLUMNS * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
             probes[PROBE_COLUMNS * place + PROBE_REACH] = distance;
             probes[PROBE_COLUMNS * place + PROBE_SPREAD] = double(batch.slots[row]);  // the cell, until it is sent
-        }
+        });
     });
 }
 
-KERNEL cell_bounds(Work work, CellBatch batch, double* bounds) {
+KERNEL cell_bounds(Teams work, CellBatch batch, double* bounds) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        Bounds box;
-        for (i32 number = 0; number < cell.count; ++number)
-            box.include(batch.tree.points[batch.slots[row]] + cell.vertex(number));
-        set_bounds(bounds, row, box);
+        const Point particle = batch.tree.points[batch.slots[row]];
+        const Bounds box = cell.bounds([&](Point vertex) { return particle + vertex; });
+        team_once([&] { set_bounds(bounds, row, box); });
     });
 }
 

@@ -77,43 +77,45 @@ class Faces {
 
     // Each half-edge spans a triangle with one corner of its face, and that a tetrahedron with the particle.
     INLINE void add_up() {
-        for (i32 face = 0; face < cell.face_count; ++face) {
+        team_for(0, cell.face_count, [&](i32 face) {
             set_point(normals, face, {0, 0, 0});
             edge_counts[face] = 0;
-        }
-        for (i32 number = 0; number < cell.count; ++number)
+        });
+        team_for(0, cell.count, [&](i32 number) {
             for (int turn = 0; turn < 3; ++turn) starts[cell.faces[4 * number + turn]] = 4 * number + turn;
+        });
         const double shortest2 = squared(greater(measures.least_edge, 64 * measures.least_width));
-        for (i32 number = 0; number < cell.count; ++number)
+        team_for(0, cell.count, [&](i32 number) {
             for (i32 edge = 4 * number; edge < 4 * number + 3; ++edge) {
                 const i32 face = cell.faces[edge];
                 const Point from = cell.vertex(number), to = cell.vertex(cell.twins[edge] >> 2),
                             apex = cell.vertex(starts[face] >> 2);
                 const Point normal = cross(from - apex, to - apex);
                 const double six_volumes = dot(normal, apex);
-                set_point(normals, face, point_at(normals, face) + normal);
-                edge_counts[face] += norm2(to - from) > shortest2;
+                double* sum = normals + 3 * i64(face);
+                team_add(sum[0], normal.x), team_add(sum[1], normal.y), team_add(sum[2], normal.z);
+                team_add(edge_counts[face], i32(norm2(to - from) > shortest2));
                 volume += six_volumes;
                 moment = moment + (apex + from + to) * six_volumes;
             }
-        volume = greater(volume / 6, 0.0);
-        moment = moment * (1.0 / 24);
+        });
+        volume = greater(team_sum(volume) / 6, 0.0);
+        moment = Point{team_sum(moment.x), team_sum(moment.y), team_sum(moment.z)} * (1.0 / 24);
     }
 
     INLINE void choose() {
-        for (i32 face = 0; face < cell.face_count; ++face) {
+        team_for(0, cell.face_count, [&](i32 face) {
             const bool is_end = measures.flat && cell.labels[face] <= -5;
             surface += areas[face] = is_end ? 0 : sqrt(norm2(point_at(normals, face))) / 2;
-        }
+        });
+        surface = team_sum(surface);
         const double depth = measures.flat ? batch.walls.edges[8] : sqrt(cell.radius2());
         const double least =
             greater(measures.least_width * depth, greater(measures.least_area, measures.least_share * surface));
-        for (i32 face = 0; face < cell.face_count; ++face) {
-            chosen[kept] = face;
-            kept += areas[face] > least;
-        }
-        for (i32 place = 0; place < kept; ++place) ids[place] = double(id(chosen[place]));
-        for (i32 place = 0; place < kept; ++place) {
+        team_in_step(cell.face_count,
+                     [&](i32 face, bool is_real) { team_append(chosen, kept, is_real && areas[face] > least, face); });
+        team_for(0, kept, [&](i32 place) { ids[place] = double(id(chosen[place])); });
+        team_for(0, kept, [&](i32 place) {
             i64 before = 0, equal = 0;
             for (i32 other = 0; other < kept; ++other)
                 before += ids[other] < ids[place], equal += ids[other] == ids[place];
@@ -124,16 +126,16 @@ class Faces {
                 before += ids[other] == ids[place] && (ahead > 0 || (ahead == 0 && other < place));
             }
             cell.list[before] = chosen[place];
-        }
+        });
     }
 };
 
 // Writes the vertices by height, and each face's corners from its lowest. Of a prism, only those of the upper end.
-FUNCTION void write_shape(const Polyhedron& cell, const Faces& faces, bool flat, Point center, const i64* starts,
-                          const CellLists& lists) {
+INLINE void write_shape(const Polyhedron& cell, const Faces& faces, bool flat, Point center, const i64* starts,
+                        const CellLists& lists) {
     const auto place_of = [&](i32 edge) -> i32& { return cell.faces[edge | 3]; };
     const auto counts = [&](i32 number) { return !flat || cell.z[number] > 0; };
-    for (i32 number = 0; number < cell.count; ++number) {
+    team_for(0, cell.count, [&](i32 number) {
         const double own = height(cell.vertex(number));
         i32 place = 0;
         for (i32 other = 0; other < cell.count; ++other)
@@ -141,7 +143,8 @@ FUNCTION void write_shape(const Polyhedron& cell, const Faces& faces, bool flat,
                      (other < number ? height(cell.vertex(other)) <= own : height(cell.vertex(other)) < own);
         place_of(4 * number) = place;
         if (counts(number)) set_point(lists.vertices, starts[VERTICES] + place, center + cell.vertex(number));
-    }
+    });
+    if (team_member() != 0) return;
     for (i64 face = 0, corner = starts[CORNERS]; face < faces.kept; ++face) {
         i32 lowest = faces.start(cell.list[face]);
         cell.for_each_corner(lowest, [&](i32 edge) {
@@ -160,35 +163,38 @@ FUNCTION void write_shape(const Polyhedron& cell, const Faces& faces, bool flat,
     }
 }
 
-KERNEL measure_cells(Work work, CellBatch batch, const i32* rows, CellMeasures measures, CellLists lists) {
+KERNEL measure_cells(Teams work, CellBatch batch, const i32* rows, CellMeasures measures, CellLists lists) {
     for_each_cell(work, batch, [&](i64 item, const Polyhedron& cell) {
-        const i64 own = batch.slots[item], row = rows[item];
+        const i64 own = team_load(batch.slots[item]), row = team_load(rows[item]);
         const Faces faces(batch, measures, cell, own);
-        measures.volumes[row] = faces.volume;
-        measures.areas[row] = faces.surface;
-        set_point(measures.centroids, row, faces.moment * (faces.volume > 0 ? 1 / faces.volume : 0));
-        i64 sizes[3] = {faces.kept, 0, lists.vertices ? cell.count >> measures.flat : 0};
-        i32* index = measures.index + row * INDEX_COLUMNS;
-        for (int column = 0; column < INDEX_COLUMNS; ++column) index[column] = 0;
-        for (i32 place = 0; place < faces.kept; ++place) {
+        i32 *index = measures.index + row * INDEX_COLUMNS, corners = 0;
+        team_for(0, INDEX_COLUMNS, [&](int column) { index[column] = 0; });
+        team_for(0, faces.kept, [&](i32 place) {
             const i32 edges = faces.edges(cell.list[place]);
-            index[clamped(edges - 3, 0, INDEX_COLUMNS - 1)] += edges >= 3;
-            if (lists.corners) cell.for_each_corner(faces.start(cell.list[place]), [&](i32) { ++sizes[CORNERS]; });
-        }
-        if (measures.flat && lists.corners) sizes[CORNERS] = 2 * sizes[FACES];
+            team_add(index[clamped(edges - 3, 0, INDEX_COLUMNS - 1)], i32(edges >= 3));
+            if (lists.corners) cell.for_each_corner(faces.start(cell.list[place]), [&](i32) { ++corners; });
+        });
+        i64 sizes[3] = {faces.kept, 0, lists.vertices ? cell.count >> measures.flat : 0}, starts[3] = {};
+        if (lists.corners) sizes[CORNERS] = measures.flat ? 2 * faces.kept : team_sum(corners);
 
-        i64* starts = lists.starts + 3 * row;
         bool fits = true;
-        for (int kind = 0; kind < 3; ++kind) {
-            lists.counts[3 * row + kind] = sizes[kind];
-            starts[kind] = sizes[kind] ? work.add(lists.totals + kind, sizes[kind]) : 0;
-            fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
-        }
-        if (!fits) return;
-        for (i32 place = 0; place < faces.kept; ++place) {
+        team_once([&] {
+            measures.volumes[row] = faces.volume;
+            measures.areas[row] = faces.surface;
+            set_point(measures.centroids, row, faces.moment * (faces.volume > 0 ? 1 / faces.volume : 0));
+            UNROLLED
+            for (int kind = 0; kind < 3; ++kind) {
+                if (sizes[kind]) starts[kind] = as_work(work).add(lists.totals + kind, sizes[kind]);
+                lists.counts[3 * row + kind] = sizes[kind], lists.starts[3 * row + kind] = starts[kind];
+                fits = fits && starts[kind] + sizes[kind] <= lists.capacities[kind];
+            }
+        });
+        if (team_vote(!fits)) return;
+        for (i64& start : starts) start = team_read(start, 0);
+        team_for(0, faces.kept, [&](i32 place) {
             lists.face_ids[starts[FACES] + place] = faces.id(cell.list[place]);
             lists.face_areas[starts[FACES] + place] = faces.area(cell.list[place]);
-        }
+        });
         if (lists.corners) write_shape(cell, faces, measures.flat, batch.tree.points[own], starts, lists);
     });
 }

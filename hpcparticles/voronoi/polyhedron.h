@@ -2,7 +2,8 @@
 //
 // Every vertex has three edges, and a new vertex always lies on an old edge. Whichever vertices a cut takes away,
 // what is left is again such a graph, so rounding can bend a cell a little but never break it. Degenerate input
-// needs no special cases: it gives edges of zero length.
+// needs no special cases: it gives edges of zero length. A team shares one polyhedron, and all members make each call
+// that changes it.
 #pragma once
 #include "backend/reals.h"
 #include "spatial/geometry.h"
@@ -14,19 +15,19 @@ struct Polyhedron {
     i32 *twins, *faces, *labels, *list, *temporary;
     i32 capacity, count = 0, face_count = 0;
 
-    static constexpr int DOUBLES_PER_VERTEX = 8, INTS_PER_VERTEX = 14;
+    static constexpr int DOUBLES_PER_VERTEX = 15;  // eight, and 14 integers
 
     // `spare` has five doubles for each vertex, and `temporary` four integers. `room` is a multiple of eight.
-    INLINE Polyhedron(double* doubles, i32* ints, i64 room)
-        : x(doubles),
+    INLINE Polyhedron(double* memory, i64 room)
+        : x(memory),
           y(x + room),
           z(y + room),
           spare(z + room),
-          twins(ints),
-          faces(ints + 4 * room),
-          labels(ints + 8 * room),
-          list(ints + 9 * room),
-          temporary(ints + 10 * room),
+          twins(reinterpret_cast<i32*>(spare + 5 * room)),
+          faces(twins + 4 * room),
+          labels(faces + 4 * room),
+          list(labels + room),
+          temporary(list + room),
           capacity(i32(room)) {}
 
     INLINE i32 label(i32 edge) const { return labels[faces[edge]]; }
@@ -40,11 +41,12 @@ struct Polyhedron {
     INLINE i32 after(i32 edge) const { return turned(twins[edge]); }
 
     // A parallelepiped with right-handed edges. Its faces are labelled -1 and -2 across the first edge, down to -6.
-    FUNCTION void reset(Point corner, const double* edges) {
-        count = 8;
-        for (face_count = 0; face_count < 6; ++face_count) labels[face_count] = -1 - face_count;
+    INLINE void reset(Point corner, const double* edges) {
+        count = 8, face_count = 6;
+        team_sync();
         UNROLLED
-        for (int number = 0; number < 8; ++number) {
+        for (int number = team_member(); number < 8; number += TEAM_SIZE) {
+            labels[number] = -1 - number;
             Point position = corner;
             for (int axis = 0; axis < 3; ++axis)
                 if (number >> axis & 1) position = position + point_at(edges, axis);
@@ -57,6 +59,7 @@ struct Polyhedron {
                 faces[4 * number + edge] = 2 * across + (number >> across & 1);
             }
         }
+        team_sync();
         pad();
     }
 
@@ -64,29 +67,43 @@ struct Polyhedron {
         Real largest{};
         for_each_vector(
             0, count, [&](i32, Real vx, Real vy, Real vz) { largest = greater(largest, vx * vx + vy * vy + vz * vz); });
-        return greatest_lane(largest);
+        return team_greatest_lane(largest);
     }
 
     // Calls visit(first, x, y, z) on vectors of vertices. Past the last vertex they hold copies of the first.
     template <class Visit>
     INLINE void for_each_vector(i32 first, i32 last, Visit visit) const {
-        for (; first < last; first += REAL_LANES)
-            visit(first, load_reals(x + first), load_reals(y + first), load_reals(z + first));
+        ROLLED
+        for (; first < last; first += TEAM_LANES) {
+            const i32 own = !ON_GPU || first + team_member() < count ? first + team_member() : 0;
+            visit(first, load_reals(x + own), load_reals(y + own), load_reals(z + own));
+        }
     }
 
     // Keeps the side where dot(normal, v) <= offset, which may be nothing. Returns false if the vertices no longer fit.
     INLINE bool cut(Point normal, double offset, double tolerance, i32 label) {
         i32 removed = 0;
+        const auto heights_of = [&](i32 first, Real vx, Real vy, Real vz) {
+            const Real heights = normal.x * vx + normal.y * vy + normal.z * vz - offset;
+            team_store_reals(spare + first, heights);
+            return heights;
+        };
+#if ON_GPU
+        for_each_vector(0, count, [&](i32 first, Real vx, Real vy, Real vz) {
+            const i32 own = first + team_member();
+            team_append(list, removed, heights_of(first, vx, vy, vz) > tolerance && own < count, own);
+        });
+        team_sync();
+#else
         for (i32 start = 0; start < count; start += 64) {
             u64 above = 0;
             for_each_vector(start, lesser(start + 64, count), [&](i32 first, Real vx, Real vy, Real vz) {
-                const Real heights = normal.x * vx + normal.y * vy + normal.z * vz - offset;
-                store_reals(spare + first, heights);
-                above |= u64(lanes_above(heights, as_reals(tolerance))) << (first - start);
+                above |= u64(lanes_above(heights_of(first, vx, vy, vz), as_reals(tolerance))) << (first - start);
             });
             above &= ~0ULL >> greater(start + 64 - count, 0);
             for (; above; above &= above - 1) list[removed++] = start + lowest_bit(above);
         }
+#endif
         return removed == 0 || remove(removed, tolerance, label);
     }
 
@@ -97,16 +114,27 @@ struct Polyhedron {
         while ((edge = after(edge)) != start);
     }
 
-    // Calls visit(edge) with one half-edge of each face.
-    template <class Visit>
-    INLINE void for_each_face(Visit visit) const {
-        for (i32 number = 0; number < count; ++number)
-            twins[4 * number + 3] = 0;  // the fourth entry marks walked edges
-        for (i32 start = 0; start < 4 * count; ++start) {
-            if ((start & 3) == 3 || twins[start | 3] >> (start & 3) & 1) continue;
-            for_each_corner(start, [&](i32 edge) { twins[edge | 3] |= 1 << (edge & 3); });
-            visit(start);
-        }
+    // Fills `list` with one half-edge of each face, and returns their number.
+    INLINE i32 list_faces() const {
+        i32 found = 0;
+        team_for(0, count, [&](i32 number) { twins[4 * number + 3] = 0; });  // the fourth entry marks walked edges
+        team_once([&] {
+            for (i32 start = 0; start < 4 * count; ++start) {
+                if ((start & 3) == 3 || twins[start | 3] >> (start & 3) & 1) continue;
+                for_each_corner(start, [&](i32 edge) { twins[edge | 3] |= 1 << (edge & 3); });
+                list[found++] = start;
+            }
+        });
+        return team_read(found, 0);
+    }
+
+    // Of the vertices, as `placed` moves them.
+    template <class Place>
+    INLINE Bounds bounds(Place placed) const {
+        Bounds box;
+        team_for(0, count, [&](i32 number) { box.include(placed(vertex(number))); });
+        return {{team_least(box.lo.x), team_least(box.lo.y), team_least(box.lo.z)},
+                {team_greatest(box.hi.x), team_greatest(box.hi.y), team_greatest(box.hi.z)}};
     }
 
     // The outward normal of a face, as long as the face is large.
@@ -141,49 +169,64 @@ struct Polyhedron {
             count = 0;
             return true;
         }
-        if (count + 3 * removed + REAL_LANES > capacity || face_count == capacity) return false;
 
         // A new vertex on each edge that crosses the plane, for now past the last one.
         i32 added = 0;
-        for (i32 place = 0; place < removed; ++place)
-            for (int turn = 0; turn < 3; ++turn) {
-                outward[added] = twins[4 * list[place] + turn];
-                added += !(heights[outward[added] >> 2] > tolerance);
+        constexpr int SHARERS = ON_GPU ? 3 : 1;  // of a vertex's edges
+        team_in_step(SHARERS * removed, [&](u32 place, bool is_real) {
+            UNROLLED
+            for (u32 turn = place % SHARERS; turn < place % SHARERS + 3 / SHARERS; ++turn) {
+                const i32 edge = twins[4 * list[place / SHARERS] + turn];
+                team_append(outward, added, is_real && !(heights[edge >> 2] > tolerance), edge);
             }
-        for (i32 fresh = 0; fresh < added; ++fresh) {
+        });
+        if (count + added + REAL_LANES > capacity || face_count == capacity) return false;
+        team_for(0, added, [&](i32 fresh) {
             const i32 inward = twins[outward[fresh]], kept = outward[fresh] >> 2, lost = inward >> 2;
             const double share = greater(heights[kept] / (heights[kept] - heights[lost]), 0.0);
             move_vertex(count + fresh, vertex(kept) + (vertex(lost) - vertex(kept)) * share);
             by_face[sides[fresh] = faces[inward]] = fresh;
             list[removed + fresh] = count + fresh;
-        }
+        });
 
         // Each face that was cut closes from where it leaves the kept side to where it returns.
         bool once_each = true;
-        for (i32 fresh = 0; fresh < added; ++fresh) {
+        team_for(0, added, [&](i32 fresh) {
             nexts[fresh] = by_face[faces[outward[fresh]]];
             once_each &= by_face[sides[fresh]] == fresh;
-        }
-        for (i32 fresh = 0; !once_each && fresh < added; ++fresh) {  // rounding has bent a face across the plane
-            i32 edge = after(outward[fresh]);
-            while (heights[twins[edge] >> 2] > tolerance) edge = after(edge);
-            for (nexts[fresh] = 0; outward[nexts[fresh]] != twins[edge];) ++nexts[fresh];
-        }
+        });
+        if (team_vote(!once_each))  // rounding has bent a face across the plane
+            team_for(0, added, [&](i32 fresh) {
+                i32 edge = after(outward[fresh]);
+                while (heights[twins[edge] >> 2] > tolerance) edge = after(edge);
+                for (nexts[fresh] = 0; outward[nexts[fresh]] != twins[edge];) ++nexts[fresh];
+            });
 
         // The new vertices take the places of the old ones first.
-        for (i32 fresh = 0; fresh < added; ++fresh) {
-            const i32 edge = 4 * list[fresh];
-            move_vertex(list[fresh], vertex(count + fresh));
-            link(edge, outward[fresh]);
-            link(edge + 1, 4 * list[nexts[fresh]] + 2);
+        team_in_step(added, [&](i32 fresh, bool is_real) {
+            const Point position = vertex(count + fresh);
+            team_sync();
+            if (!is_real) return;
+            const i32 edge = 4 * list[fresh], across = outward[fresh], next = list[nexts[fresh]];
+            move_vertex(edge / 4, position);
+            link(edge, across);
+            link(edge + 1, 4 * next + 2);
             faces[edge] = sides[fresh];
-            faces[edge + 1] = faces[outward[fresh]];
+            faces[edge + 1] = faces[across];
             faces[edge + 2] = face_count;
-        }
-        labels[face_count++] = label;
-        count += greater(added - removed, 0);
-        while (removed > added) {
-            const i32 hole = list[--removed], last = --count;
+        });
+        if (team_member() == 0) labels[face_count] = label;
+        ++face_count;
+        count += added - removed;
+        if (removed > added) team_once([&] { fill_holes(list + added, removed - added); });
+        pad();
+        return true;
+    }
+
+    // Moves the vertices past `count` into the holes, which ascend.
+    INLINE void fill_holes(const i32* holes, i32 left) const {
+        while (left-- > 0) {
+            const i32 hole = holes[left], last = count + left;
             if (hole == last) continue;
             move_vertex(hole, vertex(last));
             for (int edge = 0; edge < 3; ++edge) {
@@ -191,7 +234,5 @@ struct Polyhedron {
                 link(4 * hole + edge, twins[4 * last + edge]);
             }
         }
-        pad();
-        return true;
     }
 };

@@ -17,9 +17,9 @@ from hpcparticles.spatial.tree import Tree
 
 COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
 _FIRST_NEIGHBORS = 48
-_FIRST_CAPACITY = 192
+_FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
 _FIT_DOUBLES = 23
-_DOUBLES_PER_VERTEX, _INTS_PER_VERTEX = 8, 14
+_DOUBLES_PER_VERTEX = 15
 
 
 class Walls(NamedTuple):
@@ -53,10 +53,10 @@ class CellBatch(NamedTuple):
     known: Array | None
     k: int
     capacity: int
-    doubles: Array
-    ints: Array
+    scratch: Array | None
+    team_doubles: int
     statuses: Array
-    workers: int
+    workers: int | None
 
     @property
     def rows(self) -> Array:
@@ -114,9 +114,10 @@ class CellSolver:
         wanted[rows] = True
         for slots, neighbors, distances in search.batches(wanted[tree.order]):
             known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
-            capacity = _FIRST_CAPACITY
+            capacity = _SHARED_CAPACITY if self.backend.grain.team_doubles else _FIRST_CAPACITY
             while len(slots):
-                workers = self.backend.workers(len(slots), capacity * (8 * _DOUBLES_PER_VERTEX + 4 * _INTS_PER_VERTEX))
+                room = capacity * _DOUBLES_PER_VERTEX
+                workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * room)
                 batch = CellBatch(
                     tree=tree,
                     walls=self.walls,
@@ -132,8 +133,8 @@ class CellSolver:
                     known=known,
                     k=search.k,
                     capacity=capacity,
-                    doubles=xp.empty(workers * capacity * _DOUBLES_PER_VERTEX),
-                    ints=xp.empty(workers * capacity * _INTS_PER_VERTEX, np.int32),
+                    scratch=xp.empty(workers * room) if workers else None,
+                    team_doubles=0 if workers else room,
                     statuses=xp.empty(len(slots), np.uint8),
                     workers=workers,
                 )

@@ -44,8 +44,8 @@ struct Polygon {
         for (int number = 2; number < count; ++number) {
             const double *a = corners[number - 1], *b = corners[number];
             const double shadow = 0.5 * ((a[0] - first[0]) * (b[1] - first[1]) - (a[1] - first[1]) * (b[0] - first[0]));
-            area += shadow;
-            volume += shadow * ((first[2] + a[2] + b[2]) * (1.0 / 3) - floor);
+            team_add(area, shadow);
+            team_add(volume, shadow * ((first[2] + a[2] + b[2]) * (1.0 / 3) - floor));
         }
     }
 
@@ -71,17 +71,17 @@ struct Polygon {
 };
 
 struct VoxelBrick {
-    // A GPU reserves this much stack for every thread that it can hold.
-    static constexpr int EDGE = ON_GPU ? 3 : 8, FLAT_EDGE = ON_GPU ? 6 : 24, ROOM = EDGE * EDGE * (EDGE + 1);
+    static constexpr int EDGE = ON_GPU ? 6 : 8, FLAT_EDGE = ON_GPU ? 15 : 24, ROOM = EDGE * EDGE * (EDGE + 1);
+    using Sums = double[2 * ROOM];  // which a team shares
+    double *volumes, *shadows;
+    bool flat;  // one layer, endless along the third axis
     i64 first[3];
     int size[3];
-    bool flat;  // one layer, endless along the third axis
-    double volumes[ROOM], shadows[ROOM];
 
     INLINE int layers() const { return flat ? 1 : size[2] + 1; }
     INLINE int column(int i, int j) const { return (i * size[1] + j) * layers(); }
 
-    INLINE void add(const Polygon& face) {
+    INLINE void add(const Polygon& face) const {
         face.slice(0, first[0], size[0], false, [&](int i, const Polygon& strip) {
             strip.slice(1, first[1], size[1], false, [&](int j, const Polygon& piece) {
                 const int bottom = column(i, j);
@@ -93,10 +93,11 @@ struct VoxelBrick {
         });
     }
 
-    // Returns the cell's volume within the brick.
-    FUNCTION double measure(const Polyhedron& cell) {
-        for (int place = 0; place < column(size[0], 0); ++place) volumes[place] = shadows[place] = 0;
-        cell.for_each_face([&](i32 start) {
+    // Returns the cell's volume within the brick. `cell.list` has its faces.
+    FUNCTION double measure(const Polyhedron& cell, i32 faces) const {
+        team_for(0, column(size[0], 0), [&](int place) { volumes[place] = shadows[place] = 0; });
+        team_for(0, faces, [&](i32 number) {
+            const i32 start = cell.list[number];
             Polygon face;
             face.count = 0;
             i32 edge = start;
@@ -111,15 +112,16 @@ struct VoxelBrick {
             } while (edge != start);
         });
         double total = 0;
-        for (int bottom = 0; bottom < column(size[0], 0); bottom += layers()) {
+        team_for(0, size[0] * size[1], [&](int number) {
+            const int bottom = number * layers();
             double above = 0;
             for (int k = size[2] - 1; k >= 0; --k) {
                 if (!flat) above += shadows[bottom + k + 1];
                 volumes[bottom + k] = greater(volumes[bottom + k] + above, 0.0);
                 total += volumes[bottom + k];
             }
-        }
-        return total;
+        });
+        return team_sum(total);
     }
 };
 
@@ -128,12 +130,13 @@ struct VoxelBrick {
 struct VoxelCell {
     const Patch& patch;
     const Polyhedron& cell;
+    const i32 faces;
     int axes[3];
     i64 home[3], first[3], last[3];
     bool flat = false;
 
     INLINE VoxelCell(const Patch& target, const Polyhedron& polyhedron, Point particle)
-        : patch(target), cell(polyhedron) {
+        : patch(target), cell(polyhedron), faces(cell.list_faces()) {
         int depth = 2;
         for (int axis = 0; axis < 3; ++axis)
             if (patch.strides[axis] == 0 && patch.extent[axis] == patch.lattice.shape[axis]) {
@@ -147,15 +150,14 @@ struct VoxelCell {
             home[turn] = floor_index(coordinate);
             within[turn] = coordinate - double(home[turn]);
         }
-        Bounds box;
-        for (i32 number = 0; number < cell.count; ++number) {
+        team_for(0, cell.count, [&](i32 number) {
             const Point vertex = cell.vertex(number);
             const auto turned = [&](int turn) {
                 return vertex[axes[turn]] / patch.lattice.spacing[axes[turn]] + within[turn];
             };
             cell.move_vertex(number, {turned(0), turned(1), turned(2)});
-            box.include(cell.vertex(number));
-        }
+        });
+        const Bounds box = cell.bounds([](Point vertex) { return vertex; });
         for (int turn = 0; turn < 3; ++turn) {
             first[turn] = flat && turn == 2 ? 0 : floor_index(box.lo[turn]);
             last[turn] = flat && turn == 2 ? 0 : floor_index(box.hi[turn]);
@@ -172,20 +174,23 @@ struct VoxelCell {
             brick.size[turn] = int(lesser<i64>(edge(), last[turn] - start + 1));
             return hidden_too || patch.meets(home[turn] + start, home[turn] + start + brick.size[turn] - 1, axes[turn]);
         };
-        brick.flat = flat;
         for (i64 i = first[0]; i <= last[0]; i += edge())
             for (i64 j = first[1]; set(0, i) && j <= last[1]; j += edge())
                 for (i64 k = first[2]; set(1, j) && k <= last[2]; k += edge())
-                    if (set(2, k)) visit(brick.measure(cell));
+                    if (set(2, k)) visit(brick.measure(cell, faces));
     }
 
     FUNCTION void deposit(const Work& work, double mass) const {
-        VoxelBrick brick;
+        TEAM_MEMORY(VoxelBrick::Sums, sums);
+        VoxelBrick brick{sums, sums + VoxelBrick::ROOM, flat, {}, {}};
         const bool one_brick =
             last[0] - first[0] < edge() && last[1] - first[1] < edge() && last[2] - first[2] < edge();
         double volume = 0;
         if (!one_brick) {
-            cell.for_each_face([&](i32 start) { volume += dot(cell.area_vector(start), cell.vertex(start / 4)) / 3; });
+            team_for(0, faces, [&](i32 face) {
+                volume += dot(cell.area_vector(cell.list[face]), cell.vertex(cell.list[face] / 4)) / 3;
+            });
+            volume = team_sum(volume);
             // In a sliver the voxels' shares need not add up to that volume closely enough to conserve mass.
             const double length = sqrt(cell.radius2()), depth = flat ? length : double(last[2] - first[2] + 1);
             if (double(last[0] - first[0] + 1) * double(last[1] - first[1] + 1) * depth > 300 * volume) {
@@ -195,23 +200,24 @@ struct VoxelCell {
         }
         for_each_brick(brick, false, [&](double part) {
             if (one_brick) volume = part;
-            for (int i = 0; volume > 0 && i < brick.size[0]; ++i)
-                for (int j = 0; j < brick.size[1]; ++j)
-                    for (int k = 0; k < brick.size[2]; ++k) {
-                        const double shared = brick.volumes[brick.column(i, j) + k];
-                        if (shared == 0) continue;
-                        const i64 place = offset(brick.first[0] + i, 0) + offset(brick.first[1] + j, 1) +
-                                          offset(brick.first[2] + k, 2);
-                        patch.add(work, place, mass * (shared / volume));
-                    }
+            team_for(0, volume > 0 ? brick.size[0] * brick.size[1] : 0, [&](int number) {
+                const int i = number / brick.size[1], j = number - i * brick.size[1];
+                for (int k = 0; k < brick.size[2]; ++k) {
+                    const double shared = brick.volumes[brick.column(i, j) + k];
+                    if (shared == 0) continue;
+                    const i64 place =
+                        offset(brick.first[0] + i, 0) + offset(brick.first[1] + j, 1) + offset(brick.first[2] + k, 2);
+                    patch.add(work, place, mass * (shared / volume));
+                }
+            });
         });
         // A cell too small to measure is a point.
-        if (!(volume > 0)) patch.add(work, offset(0, 0) + offset(0, 1) + offset(0, 2), mass);
+        if (!(volume > 0) && team_member() == 0) patch.add(work, offset(0, 0) + offset(0, 1) + offset(0, 2), mass);
     }
 };
 
-KERNEL deposit_cells(Work work, CellBatch batch, Patch patch, const double* masses) {
+KERNEL deposit_cells(Teams work, CellBatch batch, Patch patch, const double* masses) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        VoxelCell(patch, cell, batch.tree.points[batch.slots[row]]).deposit(work, masses ? masses[row] : 1);
+        VoxelCell(patch, cell, batch.tree.points[batch.slots[row]]).deposit(as_work(work), masses ? masses[row] : 1);
     });
 }

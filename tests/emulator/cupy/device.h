@@ -24,7 +24,8 @@ struct GridIndex {
     unsigned x;
 };
 static thread_local GridIndex threadIdx, blockIdx, blockDim, gridDim;
-thread_local double scratch_of_teams[6144];
+#define __align__(bytes)
+alignas(16) thread_local double scratch_of_teams[6144];
 
 template <class T>
 T atomicAdd(T* target, T value) {

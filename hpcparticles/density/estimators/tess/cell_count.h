@@ -89,8 +89,7 @@ class CellPoints {
                       const Polyhedron& polyhedron)
         : batch(cells), frame(owner_frame), cell(polyhedron), own(cells.slots[row]), shift(point_at(placing.shift, 0)) {
         const Point particle = batch.tree.points[own] + shift;
-        Bounds box;
-        for (i32 number = 0; number < cell.count; ++number) box.include(particle + cell.vertex(number));
+        const Bounds box = cell.bounds([&](Point vertex) { return particle + vertex; });
         int thinnest = 0;
         i64 low[3], high[3];
         for (int axis = 0; axis < 3; ++axis) {
@@ -109,7 +108,7 @@ class CellPoints {
         from_particle = corner - particle;
         radius = sqrt(cell.radius2()) + largest_entry(point_at(frame.aspect, 0));
         doubt = frame.doubt(squared(radius));
-        cell.for_each_face([&](i32 edge) { cell.list[faces++] = cell.label(edge); });
+        faces = cell.list_faces();
     }
 
     FUNCTION i64 count() const {
@@ -117,13 +116,15 @@ class CellPoints {
         // The vertices are no longer needed, and their memory has room for every side.
         Side* sides = reinterpret_cast<Side*>(cell.x);
         int count = 0;
-        for_each_side([&](const Side& side) { sides[count++] = side; });
+        team_once([&] { for_each_side([&](const Side& side) { sides[count++] = side; }); });
+        count = team_read(count, 0);
         i64 total = 0;
-        for (i64 plane = first[0]; plane <= last[0] && first[1] <= last[1] && first[2] <= last[2]; ++plane) {
+        for (i64 plane = first[0] + team_member(); plane <= last[0] && first[1] <= last[1] && first[2] <= last[2];
+             plane += TEAM_SIZE) {
             const i64 points = section_points(plane, sides, count);
             total += points >= 0 ? points : points_by_rows(plane);
         }
-        return total;
+        return team_sum(total);
     }
 
   private:
@@ -150,7 +151,7 @@ class CellPoints {
             visit(Side{step(0), step(1), step(2), limit, margin + 1e-13 * radius * largest_entry(normal)});
         };
         for (int number = 0; number < faces; ++number) {
-            const i32 face = cell.list[number], axis = (-1 - face) / 2;
+            const i32 face = cell.label(cell.list[number]), axis = (-1 - face) / 2;
             if (face < 0 && !batch.walls.periodic[axis]) continue;
             const Point across = face >= 0 ? batch.tree.points[face] - batch.tree.points[own]
                                            : point_at(batch.walls.edges, axis) * (face & 1 ? -1 : 1);
@@ -165,7 +166,8 @@ class CellPoints {
         }
     }
 
-    // Gives -1 if the margins leave a point in doubt. The sides that cut move to the front, for the next plane.
+    // Gives -1 if the margins leave a point in doubt. A lone thread moves the sides that cut to the front, for
+    // the next plane.
     FUNCTION i64 section_points(i64 plane, Side* sides, int count) const {
         Section section;
         section.count = 4;
@@ -178,8 +180,8 @@ class CellPoints {
         };
         for (int number = 0; number < count; ++number) clip(sides[number], 1);
         const i64 grown = section.points();
-        int near = 0;
-        for (int number = 0; number < count; ++number) {
+        int near = ON_GPU ? count : 0;
+        for (int number = near; number < count; ++number) {
             const Side side = sides[number];
             if (!section.passes(side.a, side.b, side.limit - side.step * double(plane) - side.margin)) continue;
             sides[number] = sides[near];
@@ -222,8 +224,9 @@ class CellPoints {
     }
 };
 
-KERNEL count_in_cells(Work work, CellBatch batch, OwnerFrame frame, Placing placing, i64* counts) {
+KERNEL count_in_cells(Teams work, CellBatch batch, OwnerFrame frame, Placing placing, i64* counts) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        counts[row] = CellPoints(batch, frame, placing, row, cell).count();
+        const i64 count = CellPoints(batch, frame, placing, row, cell).count();
+        team_once([&] { counts[row] = count; });
     });
 }

@@ -51,7 +51,7 @@ class TeamDescent {
         const i32 leaf = team_read(team_member() ? 0 : tree.node_near(center, 1), 0);
         const i32 slot = lesser(tree.begin(leaf) + team_member(), tree.end(leaf) - 1);
         const double distance2 = norm2(tree.points[slot] - center);
-        return tree.points[team_read(slot, first_member(team_vote(distance2 == team_least(distance2))))];
+        return tree.points[team_read(slot, lowest_bit(team_vote(distance2 == team_least(distance2))))];
     }
 
     INLINE bool gather(const Tile& cube) {
@@ -86,7 +86,7 @@ class TeamDescent {
             best = value < least ? number : best;
             least = lesser(value, least);
         });
-        return list.lines[team_read(best, first_member(team_vote(least == team_least(least))))];
+        return list.lines[team_read(best, lowest_bit(team_vote(least == team_least(least))))];
     }
 
     // The 4 x 4 x 8 points from (first_i, first_j, 0) on. A member's four differ in i.
@@ -108,7 +108,7 @@ class TeamDescent {
                                 fabsf(own.y - champion.y) * reach_j + fabsf(own.z - champion.z) * half[2];
             u32 kept = team_vote(first + team_member() < count && own.at(middle_i, middle_j, 0) <= limit);
             for (; kept; kept &= kept - 1) {
-                const int number = first + first_member(kept);
+                const int number = first + lowest_bit(kept);
                 const Line line = list.lines[number];
                 float value = line.at(i, j, k);
                 UNROLLED

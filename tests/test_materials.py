@@ -78,6 +78,16 @@ def test_crystals_have_their_textbook_faces(team, name, cells):
     assert (np.diff(result.neighbor_offsets) == sum(CRYSTALS[name][2])).all()
 
 
+@pytest.mark.parametrize("edges", [np.eye(3), [[1, 0, 0], [17, 1, 0], [-40, 23, 1]]])
+def test_images_of_one_particle_at_equal_distances_all_cut(team, edges):
+    for seed in range(6):
+        points = np.unique(np.random.default_rng(seed).integers(4, size=(2 + seed, 3)), axis=0) / 4
+        alone = hp.tessellate(points, box=1, periodic=True, backend="cpu", blocks=1).volumes
+        found = team.join(tessellated(team, points, lattice=edges, periodic=True, blocks=4).volumes)
+        assert found.sum() == pytest.approx(1, rel=1e-10)
+        assert_allclose(found, alone, rtol=1e-9)
+
+
 def test_thresholds_see_through_thermal_noise(team):
     points, edges = crystal("fcc", 4)
     points += np.random.default_rng(0).normal(0, 1e-3, points.shape)

@@ -264,7 +264,8 @@ class GroupSearch {
     FUNCTION void settle_ties(int count, i64 own) {
         team_for(0, count, [&](int place) {
             const i32 slot = list.keys[place] = list.ranked[place];
-            list.priorities[place] = slot == own ? -1 : double(query.ids[slot]);
+            // The fraction tells apart the images of one particle, which share an id.
+            list.priorities[place] = slot == own ? -1 : double(query.ids[slot]) + place * (1.0 / Candidates::MOST);
         });
         const double gap = 2 * slack / squared(scale);
         for (int first = 0, last = 0; first < count; first = last) {

@@ -41,6 +41,7 @@ template <class T>
 INLINE void team_add(T& target, T value) {
     atomicAdd(&target, value);
 }
+INLINE void team_raise(i32& target, i32 value) { atomicMax(&target, value); }
 
 #else
 
@@ -62,6 +63,7 @@ template <class T>
 INLINE void team_add(T& target, T value) {
     target += value;
 }
+INLINE void team_raise(i32& target, i32 value) { target = greater(target, value); }
 
 #endif
 

@@ -47,6 +47,7 @@ class Faces {
           measures(settings),
           cell(polyhedron),
           own(own_slot),
+          shortest2(squared(greater(measures.least_edge, 64 * measures.least_width))),
           normals(cell.spare),
           areas(normals + 3 * i64(cell.capacity)),
           ids(areas + cell.capacity),
@@ -72,33 +73,53 @@ class Faces {
     const CellMeasures& measures;
     const Polyhedron& cell;
     const i64 own;
+    const double shortest2;
     double *normals, *areas, *ids;  // ids are exact as doubles up to 2^53
     i32 *starts, *edge_counts, *chosen;
 
-    // Each half-edge spans a triangle with one corner of its face, and that a tetrahedron with the particle.
-    INLINE void add_up() {
+    INLINE void clear() {
+        volume = 0, moment = {0, 0, 0};
         team_for(0, cell.face_count, [&](i32 face) {
             set_point(normals, face, {0, 0, 0});
             edge_counts[face] = 0;
         });
-        team_for(0, cell.count, [&](i32 number) {
-            for (int turn = 0; turn < 3; ++turn) starts[cell.faces[4 * number + turn]] = 4 * number + turn;
+    }
+
+    // Each half-edge spans a triangle with one corner of its face, and that a tetrahedron with the particle.
+    INLINE void add_edge(i32 edge, i32 face) {
+        const Point from = cell.vertex(edge >> 2), to = cell.vertex(cell.twins[edge] >> 2),
+                    apex = cell.vertex(starts[face] >> 2);
+        const Point normal = cross(from - apex, to - apex);
+        const double six_volumes = dot(normal, apex);
+        set_point(normals, face, point_at(normals, face) + normal);
+        edge_counts[face] += norm2(to - from) > shortest2;
+        volume += six_volumes;
+        moment = moment + (apex + from + to) * six_volumes;
+    }
+
+    // A face for each member. Returns false if rounding has left a face in two pieces.
+    INLINE bool add_by_face() {
+        i32 walked = 0;
+        clear();
+        team_for(0, cell.face_count, [&](i32 face) {
+            if (starts[face] >= 0)
+                cell.for_each_corner(starts[face], [&](i32 edge) { add_edge(edge, face), ++walked; });
         });
-        const double shortest2 = squared(greater(measures.least_edge, 64 * measures.least_width));
+        return team_sum(walked) == 3 * cell.count;
+    }
+
+    INLINE void add_up() {
+        team_for(0, cell.face_count, [&](i32 face) { starts[face] = -1; });
         team_for(0, cell.count, [&](i32 number) {
-            for (i32 edge = 4 * number; edge < 4 * number + 3; ++edge) {
-                const i32 face = cell.faces[edge];
-                const Point from = cell.vertex(number), to = cell.vertex(cell.twins[edge] >> 2),
-                            apex = cell.vertex(starts[face] >> 2);
-                const Point normal = cross(from - apex, to - apex);
-                const double six_volumes = dot(normal, apex);
-                double* sum = normals + 3 * i64(face);
-                team_add(sum[0], normal.x), team_add(sum[1], normal.y), team_add(sum[2], normal.z);
-                team_add(edge_counts[face], i32(norm2(to - from) > shortest2));
-                volume += six_volumes;
-                moment = moment + (apex + from + to) * six_volumes;
-            }
+            for (i32 edge = 4 * number; edge < 4 * number + 3; ++edge) team_raise(starts[cell.faces[edge]], edge);
         });
+        if (!ON_GPU || !add_by_face()) {
+            clear();
+            team_once([&] {
+                for (i32 number = 0; number < cell.count; ++number)
+                    for (i32 edge = 4 * number; edge < 4 * number + 3; ++edge) add_edge(edge, cell.faces[edge]);
+            });
+        }
         volume = greater(team_sum(volume) / 6, 0.0);
         moment = Point{team_sum(moment.x), team_sum(moment.y), team_sum(moment.z)} * (1.0 / 24);
     }

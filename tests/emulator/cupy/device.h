@@ -35,6 +35,7 @@ T atomicAdd(T* target, T value) {
     while (!__atomic_compare_exchange(target, &old, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
     return old;
 }
+inline void atomicMax(int* target, int value) { *target = std::max(*target, value); }  // used within a warp alone
 inline int atomicCAS(int* target, int expected, int value) {
     return __sync_val_compare_and_swap(target, expected, value);
 }

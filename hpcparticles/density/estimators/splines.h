@@ -18,12 +18,14 @@ INLINE void spline_weights(T past, T* weights) {
     }
 }
 
+// `start` is where the cloud begins, in cells from the lattice's corner.
 template <int Width>
-FUNCTION void deposit_spline(const Work& work, const Patch& patch, Point position, double mass) {
+FUNCTION void deposit_spline(const Work& work, const Patch& patch, Point start, double mass) {
     i64 offsets[3][Width];
     double weights[3][Width];
+    UNROLLED
     for (int axis = 0; axis < 3; ++axis) {
-        const double shifted = patch.lattice.coordinate(position[axis], axis) - 0.5 * (Width - 1);
+        const double shifted = start[axis];
         const i64 first = floor_index(shifted);
         spline_weights<Width>(shifted - double(first), weights[axis]);
         for (int step = 0; step < Width; ++step) offsets[axis][step] = patch.offset(first + step, axis);
@@ -50,13 +52,17 @@ ARGUMENT struct Bins {
 template <int Width>
 class SplineDeposit {
   public:
-    SplineDeposit(const Patch& target, const Bins& queues) : patch(target), bins(queues) {}
+    SplineDeposit(const Work& share, const Patch& target, const Bins& queues)
+        : start(entry_of(target.start, 0)),
+          limit(entry_of(target.extent, 0) + 1 - Entry{Width, Width, ROW, 0}),
+          top(entry_of(target.extent, 1) - 1),
+          work(share),
+          patch(target),
+          bins(queues) {}
 
     template <class T>
-    void run(const Work work, const T* points, const double* masses) const {
+    void run(const T* points, const double* masses) const {
         const Entry origin = entry_of(patch.lattice.origin, 0), spacing = entry_of(patch.lattice.spacing, 1);
-        const Entry start = entry_of(patch.start, 0),
-                    limit = entry_of(patch.extent, 0) + 1 - Entry{Width, Width, ROW, 0};
         // Threads have a slab of the patch each, and pass over the clouds that no wall can fold into it.
         const int cut = patch.strides[0] ? 0 : 1;
         const double first = double(patch.start[cut]), extent = double(patch.extent[cut]);
@@ -67,11 +73,8 @@ class SplineDeposit {
             Entry entry = (entry_of(points + 3 * row, 0) - origin) / spacing - 0.5 * (Width - 1) - start;
             const double along = cut ? entry[1] : entry[0];
             if (((along < -Width) | (along >= extent)) & (along >= -first) & (along < last)) continue;
-            const auto inside = (entry >= 0) & (entry < limit);
             entry[3] = mass;
-            if (!(inside[0] & inside[1] & inside[2]))
-                deposit_spline<Width>(work, patch, widened(points, row), mass);
-            else if (bins.entries)
+            if (bins.entries)
                 enqueue(entry);
             else
                 add(entry);
@@ -82,6 +85,8 @@ class SplineDeposit {
   private:
     using Entry = Vector<double, 4>;                    // a position in cells from the patch's corner, and a mass
     static constexpr int ROW = Width == 3 ? 4 : Width;  // doubles in the vector that holds a row of a cloud
+    const Entry start, limit, top;
+    const Work work;
     const Patch patch;
     const Bins bins;
 
@@ -93,11 +98,21 @@ class SplineDeposit {
         entry[3] = 0;
         return __builtin_convertvector(entry, Vector<i32, 4>);
     }
+    INLINE Vector<i32, 4> cell_near(Entry entry) const {
+        return __builtin_convertvector(lesser(greater(entry, Entry{}), top), Vector<i32, 4>);
+    }
     INLINE double* corner_of(Vector<i32, 4> cell) const {
         return patch.values + cell[0] * patch.strides[0] + cell[1] * patch.strides[1] + cell[2] * patch.strides[2];
     }
 
+    __attribute__((noinline)) void add_at_edge(Entry entry) const {
+        entry += start;
+        deposit_spline<Width>(work, patch, {entry[0], entry[1], entry[2]}, entry[3]);
+    }
+
     INLINE void add(Entry entry) const {
+        const auto inside = (entry >= 0) & (entry < limit);
+        if (!(inside[0] & inside[1] & inside[2])) return add_at_edge(entry);
         const i64* strides = patch.strides;
         double* corner = corner_of(cell_of(entry));
         Entry weights[Width];
@@ -123,7 +138,7 @@ class SplineDeposit {
     }
 
     INLINE void enqueue(Entry entry) const {
-        const auto place = cell_of(entry) >> Vector<i32, 4>{bins.shifts[0], bins.shifts[1], bins.shifts[2], 0};
+        const auto place = cell_near(entry) >> Vector<i32, 4>{bins.shifts[0], bins.shifts[1], bins.shifts[2], 0};
         const i64 bin = (place[0] * bins.shape[1] + place[1]) * bins.shape[2] + place[2];
         double* target = bins.entries + 4 * (bin * bins.capacity + bins.lengths[bin]);
         store(target, entry);
@@ -150,7 +165,7 @@ class SplineDeposit {
         const SplineDeposit own = *this;  // no store to the patch can touch a local copy
         const double* entries = bins.entries + 4 * bin * bins.capacity;
         const i64 length = bins.lengths[bin];
-        if (length > 0) fetch(cell_of(load_as<Entry>(entries)));
+        if (length > 0) fetch(cell_near(load_as<Entry>(entries)));
         for (i64 number = 0; number < length; ++number) own.add(load_as<Entry>(entries + 4 * number));
         bins.lengths[bin] = 0;
     }
@@ -162,9 +177,14 @@ template <int Width, class T>
 INLINE void deposit_splines(const Work& work, const Patch& patch, const T* points, const double* masses,
                             [[maybe_unused]] const Bins& bins) {
 #if ON_GPU
-    for (i64 row : work) deposit_spline<Width>(work, patch, widened(points, row), masses ? masses[row] : 1);
+    for (i64 row : work) {
+        const auto start = [&](int axis) {
+            return patch.lattice.coordinate(points[3 * row + axis], axis) - 0.5 * (Width - 1);
+        };
+        deposit_spline<Width>(work, patch, {start(0), start(1), start(2)}, masses ? masses[row] : 1);
+    }
 #else
-    SplineDeposit<Width>(patch, bins).run(work, points, masses);
+    SplineDeposit<Width>(work, patch, bins).run(points, masses);
 #endif
 }
 

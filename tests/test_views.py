@@ -258,7 +258,7 @@ def test_an_empty_view_warns(method):
 
 
 @both_boxes
-@pytest.mark.parametrize("shape", ["filament", "line", "helix", "ring", "shell"])
+@pytest.mark.parametrize("shape", ["filament", "line", "helix", "ring", "shell", "clumps"])
 def test_tess_on_thin_shapes_equals_scipy(team, shape, periodic):
     points = thin_shape(shape, 9000)
 

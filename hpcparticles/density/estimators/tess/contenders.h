@@ -35,6 +35,38 @@ struct Contenders {
         return multiply_add(load(slope_z + place), broadcast(float(point.z)),
                             multiply_add(load(slope_y + place), broadcast(float(point.y)), sum));
     }
+    // The first one for which score(place) is least.
+    template <class Score>
+    INLINE int best(Score score) const {
+        Floats least = broadcast(2e37f);
+        Ints places{};
+        for (int place = 0; place < count; place += LANES) {
+            const Floats scores = score(place);
+            places = scores < least ? broadcast(place) : places;
+            least = lesser(scores, least);
+        }
+        const int lane = __builtin_ctz(true_lanes(least == lane_least<float>(least)) | 1U << (LANES - 1));
+        return places[lane] + lane;
+    }
+    // How much farther than contender `other` these are, at their best within `half` of `center`.
+    INLINE auto lags_behind(int other, Point center, Point half) const {
+        return [=, level = values_at(other, center)[0], x = slope_x[other], y = slope_y[other],
+                z = slope_z[other]](int place) {
+            return values_at(place, center) - level - magnitude(load(slope_x + place) - x) * float(half.x) -
+                   magnitude(load(slope_y + place) - y) * float(half.y) -
+                   magnitude(load(slope_z + place) - z) * float(half.z);
+        };
+    }
+    // Between two clumps, all of the farther one beat the nearest particle somewhere. The one that does so by most
+    // beats nearly all its fellows everywhere. Drops those, and returns its slot.
+    __attribute__((noinline)) i32 challenge(Point center, Point half, float slack) {
+        const int champion = best([&](int place) { return values_at(place, center); });
+        const int challenger = best(lags_behind(champion, center, half));
+        const i32 slot = slots[challenger];
+        const auto lags = lags_behind(challenger, center, half);
+        close(filter(0, count, [&](int place) { return lags(place) <= 2 * slack; }));
+        return slot;
+    }
     // Fills the last vector with contenders that never win.
     INLINE void close(int total) {
         count = total;

@@ -23,7 +23,7 @@ class Descent {
 
   private:
     static constexpr i64 LARGEST_EDGE = 1024;  // bounds the depth of the lists on the stack
-    static constexpr int LONG_LIST = 48;
+    static constexpr int LONG_LIST = 48, SHORT_LIST = 12, MOST_CHALLENGERS = 4;
     const Tree& tree;
     const OwnerFrame& frame;
     const Sink& sink;
@@ -56,18 +56,28 @@ class Descent {
         Floats largest{};
         const auto margin = [&] { return rivalry.slack(largest); };
         int total = 0, pruned = 0;
+        Point challengers[MOST_CHALLENGERS];
+        int challenges = 0;
         const auto make_room = [&] {
             const int before = total - pruned;
             total = prune_strand(list, pruned, total, tile, margin());
-            if (tile.longest() <= BRICK) {
-                total = keep_winners(list, total, tile, margin());
-                return (pruned = total) < Contenders::MOST * 3 / 4;
+            bool helped = 2 * (total - pruned) < before && total < Contenders::MOST * 3 / 4;
+            if (!helped) {
+                list.close(total);
+                challengers[challenges++ % MOST_CHALLENGERS] = tree.points[list.challenge({}, tile.half(), margin())];
+                helped = (total = list.count) < Contenders::MOST * 3 / 4;
             }
-            const bool helped = 2 * (total - pruned) < before && total < Contenders::MOST * 3 / 4;
+            // From afar the tree cannot tell the particles of a ring or a shell apart, but nearby it is quicker.
+            if (!helped && tile.longest() <= BRICK && rivalry.is_remote())
+                helped = (total = keep_winners(list, total, tile, margin())) < Contenders::MOST * 3 / 4;
             pruned = total;
             return helped;
         };
-        const auto may_win = [&](const Bounds& node) { return rivalry.may_win(node); };
+        const auto may_win = [&](const Bounds& node) {
+            for (int number = 0; number < lesser(challenges, MOST_CHALLENGERS); ++number)
+                if (!rivalry.may_beat(node, challengers[number])) return false;
+            return rivalry.may_win(node);
+        };
         const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
                 const Rivalry::Rivals some = rivalry.rivals(tree.points, slot, last);
@@ -142,7 +152,17 @@ class Descent {
         list.close(total);
     }
 
-    void descend(const Tile& tile, i64 edge, Contenders& list, bool strand = true) const {
+    // Challenges a list longer than `crowd` for as long as that pays. Returns the length for the tile's children.
+    INLINE int thin_crowd(Contenders& list, const Tile& tile, i64 edge, int crowd) const {
+        for (; list.count > crowd; crowd = SHORT_LIST) {
+            const int before = list.count;
+            list.challenge(tile.center() - origin, tile.half(), slack);
+            if (3 * list.count >= 2 * before) return edge > 4 * BRICK ? LONG_LIST : 2 * list.count;
+        }
+        return crowd;
+    }
+
+    void descend(const Tile& tile, i64 edge, Contenders& list, bool strand = true, int crowd = LONG_LIST) const {
         const int side = inside(tile);
         if (side < 0) return;
         if (strand && list.count > LONG_LIST) {
@@ -150,13 +170,14 @@ class Descent {
             list.close(prune_strand(list, 0, list.count, tile, slack));
             strand = 8 * list.count < 7 * before || edge > 4 * BRICK;
         }
+        crowd = thin_crowd(list, tile, edge, crowd);
         if (list.count == 1 && side > 0) return sink.tile(tile, list.slots[0]);
         if (edge == BRICK) return finish(tile, list, side > 0);
         Contenders fewer;
         for_each_child(tile, edge / 2, [&](const Tile& child) {
             if (edge == 2 * BRICK && list.count <= 4 && !frame.turned) return finish(child, list, true);
             prune(list, child, fewer);
-            descend(child, edge / 2, fewer, strand);
+            descend(child, edge / 2, fewer, strand, crowd);
         });
     }
 

@@ -26,16 +26,11 @@ class Rivalry {
           weight(upper_corner(lead, lead * -1) * 2),
           doubt(frame.doubt(norm2(Bounds{low, high}.span(champion)))) {}
 
-    // A particle wins somewhere in the tile only if it wins at a corner, and the best corner is found axis by axis.
-    INLINE bool may_win(const Bounds& node) const {
-        const Point below = node.gap(low), above = node.gap(high);
-        double margin = 0;
-        UNROLLED
-        for (int axis = 0; axis < 3; ++axis)
-            margin += lesser(squared(below[axis]) - squared(champion[axis] - low[axis]),
-                             squared(above[axis]) - squared(champion[axis] - high[axis]));
-        return margin <= doubt;
+    INLINE bool may_win(const Bounds& node) const { return least_lag(node, champion) <= doubt; }
+    INLINE bool may_beat(const Bounds& node, Point other) const {
+        return least_lag(node, other) <= doubt + 1e-14 * norm2(Bounds{low, high}.span(other));
     }
+    INLINE bool is_remote() const { return norm2(lead) > 4 * norm2(high - low); }
 
     INLINE Rivals rivals(const SortedPoints& points, i32 slot, i32 last) const {
         const Floats x = narrowed(points.x + slot, champion.x), y = narrowed(points.y + slot, champion.y),
@@ -57,4 +52,15 @@ class Rivalry {
   private:
     const Point aspect, steps, champion, center, low, high, lead, weight;
     const double doubt;
+
+    // A particle wins somewhere in the tile only if it wins at a corner, and the best corner is found axis by axis.
+    INLINE double least_lag(const Bounds& node, Point other) const {
+        const Point below = node.gap(low), above = node.gap(high);
+        double lag = 0;
+        UNROLLED
+        for (int axis = 0; axis < 3; ++axis)
+            lag += lesser(squared(below[axis]) - squared(other[axis] - low[axis]),
+                          squared(above[axis]) - squared(other[axis] - high[axis]));
+        return lag;
+    }
 };

@@ -20,7 +20,7 @@ INLINE void spline_weights(T past, T* weights) {
 
 // `start` is where the cloud begins, in cells from the lattice's corner.
 template <int Width>
-FUNCTION void deposit_spline(const Work& work, const Patch& patch, Point start, double mass) {
+FUNCTION void deposit_from(const Work& work, const Patch& patch, Point start, double mass) {
     i64 offsets[3][Width];
     double weights[3][Width];
     UNROLLED
@@ -35,6 +35,12 @@ FUNCTION void deposit_spline(const Work& work, const Patch& patch, Point start, 
             for (int k = 0; k < Width; ++k)
                 patch.add(work, offsets[0][i] + offsets[1][j] + offsets[2][k],
                           mass * weights[0][i] * weights[1][j] * weights[2][k]);
+}
+
+template <int Width>
+INLINE void deposit_spline(const Work& work, const Patch& patch, Point position, double mass) {
+    const auto start = [&](int axis) { return patch.lattice.coordinate(position[axis], axis) - 0.5 * (Width - 1); };
+    deposit_from<Width>(work, patch, {start(0), start(1), start(2)}, mass);
 }
 
 // Queues in which particles wait until their part of a large patch is worth fetching into the cache.
@@ -107,7 +113,7 @@ class SplineDeposit {
 
     __attribute__((noinline)) void add_at_edge(Entry entry) const {
         entry += start;
-        deposit_spline<Width>(work, patch, {entry[0], entry[1], entry[2]}, entry[3]);
+        deposit_from<Width>(work, patch, {entry[0], entry[1], entry[2]}, entry[3]);
     }
 
     INLINE void add(Entry entry) const {
@@ -177,12 +183,7 @@ template <int Width, class T>
 INLINE void deposit_splines(const Work& work, const Patch& patch, const T* points, const double* masses,
                             [[maybe_unused]] const Bins& bins) {
 #if ON_GPU
-    for (i64 row : work) {
-        const auto start = [&](int axis) {
-            return patch.lattice.coordinate(points[3 * row + axis], axis) - 0.5 * (Width - 1);
-        };
-        deposit_spline<Width>(work, patch, {start(0), start(1), start(2)}, masses ? masses[row] : 1);
-    }
+    for (i64 row : work) deposit_spline<Width>(work, patch, widened(points, row), masses ? masses[row] : 1);
 #else
     SplineDeposit<Width>(work, patch, bins).run(points, masses);
 #endif

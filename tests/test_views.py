@@ -269,3 +269,11 @@ def test_tess_on_thin_shapes_equals_scipy(team, shape, periodic):
         return (1 / counts[owners]).reshape(orphans.shape) + orphans / 36**3
 
     assert_allclose(cell_masses(team, points, 36, box=1, periodic=periodic), team.once(reference), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "cubic"])
+@pytest.mark.parametrize("radius", [0.1, 0.49])
+def test_sph_kernels_of_many_cells_keep_their_mass(kernel, radius):
+    point = [[0.503, 0.4981, 0.5017]]
+    found = hp.estimate_density(point, [200, 206, 210], box=1, method="sph", kernel=kernel, smoothing=radius)
+    assert found.values.mean() == pytest.approx(1, rel=1e-10)

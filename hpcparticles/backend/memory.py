@@ -44,3 +44,8 @@ def address_room(threads: int) -> float:
             used = getattr(psutil.Process().memory_info(), field, 0)
             room = min(room, limit - used - reserve * threads * (threads > 1))
     return max(room, 0)
+
+
+def node_room(ranks: int) -> float:
+    """What the arrays of a node's ranks may take together, before any job has started threads."""
+    return min(node_memory(), ranks * address_room(1))

@@ -78,7 +78,7 @@ struct VectorOf {
 };
 template <class T>
 constexpr int LANES_OF = VECTOR_BYTES / sizeof(T);
-template <class T, int Count = LANES_OF<T> >
+template <class T, int Count = LANES_OF<T>>
 using Vector = typename VectorOf<T, Count>::Type;
 
 using Floats = Vector<float>;
@@ -94,7 +94,7 @@ INLINE V load_as(const T* source) {
 }
 template <class T>
 INLINE Vector<T> load(const T* source) {
-    return load_as<Vector<T> >(source);
+    return load_as<Vector<T>>(source);
 }
 template <class T, class V>
 INLINE void store(T* target, V vector) {
@@ -141,7 +141,7 @@ INLINE Doubles widened(const float* source) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
     return _mm256_cvtps_pd(_mm_loadu_ps(source));
 #else
-    return __builtin_convertvector(load_as<Vector<float, LANES / 2> >(source), Doubles);
+    return __builtin_convertvector(load_as<Vector<float, LANES / 2>>(source), Doubles);
 #endif
 }
 
@@ -243,13 +243,13 @@ INLINE T fold_lanes(Vector<T, Count> vector, Combine combine) {
         return fold_lanes<T, Count / 2>(combine(halves[0], halves[1]), combine);
     }
 }
-template <class T, int Count = LANES_OF<T> >
+template <class T, int Count = LANES_OF<T>>
 INLINE T lane_sum(Vector<T, Count> vector) {
     return fold_lanes<T, Count>(vector, [](auto a, auto b) { return a + b; });
 }
 template <class T>
 INLINE T lane_least(Vector<T> vector) {
-    return fold_lanes<T, LANES_OF<T> >(vector, [](auto a, auto b) { return lesser(a, b); });
+    return fold_lanes<T, LANES_OF<T>>(vector, [](auto a, auto b) { return lesser(a, b); });
 }
 
 #endif

@@ -16,7 +16,7 @@ from hpcparticles.fourier.windows import b_spline
 from hpcparticles.halftone.convolution import FieldConvolution
 from hpcparticles.hints import BackendName, Comm, Sizes
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition
@@ -106,8 +106,7 @@ class ForceSum:
         self.dtype = np.dtype(
             "float32" if not direct and tolerance >= max(1e-3, 1.5e-6 * math.sqrt(count)) else "float64"
         )
-        driver.require_memory(200 * count, f"a force sum over {count} dots", "use fewer dots or more nodes")
-        driver.plan_blocks(0, 200 * count)
+        driver.plan(0, Need(200 * count), f"a force sum over {count} dots", "use fewer dots or more nodes")
         self.gridding: Gridding | None = None
         self.cutoff, self.power = 1.001 * box.diameter, 0
         if not direct:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, TiffImagePlugin, UnidentifiedImageError
 
-from hpcparticles.backend.memory import node_memory
+from hpcparticles.backend.memory import node_room
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.reading import reading
@@ -39,7 +39,7 @@ def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None)
             raise InputError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
         with image:
             needed = len(ranks.node[1]) * _BYTES_PER_PIXEL * image.width * image.height
-            if needed > node_memory():
+            if needed > node_room(len(ranks.node[1])):
                 raise InputError(
                     f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down"
                 )

@@ -13,7 +13,7 @@ from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
 from hpcparticles.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import Block
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.intake import checked_points, take_in, total_rows
 from hpcparticles.parallel.route import Route, place_lists
 from hpcparticles.parallel.source import Source, positions_of
@@ -76,8 +76,7 @@ def query_nearest(
         points = source.positions
         count = total_rows(driver, points)
         size = 80 * count + (70 + 16 * checked_k(k, max(count, 1))) * total_rows(driver, queries)
-        driver.require_memory(size, "the query", "use a smaller k or more nodes")
-        driver.plan_blocks(count, size)
+        driver.plan(count, Need(size), "the query", "use a smaller k or more nodes")
         nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic), search)
         asked, k, xp = Queries(driver, nodes, queries), checked_k(k, nodes.total), driver.backend.xp
         nodes.cover(k, asked.centers, asked.diameter)

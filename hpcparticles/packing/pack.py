@@ -19,7 +19,7 @@ from hpcparticles.packing.result import Packing
 from hpcparticles.packing.shape import Shape
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import Driver, Need
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.route import sorted_rows
 from hpcparticles.spatial.box import Box
@@ -134,8 +134,8 @@ def _rules(
     # With angles or depth, a split makes eight voxels, not four.
     thresholds = [threshold or (0.03 if shape.symmetry or shape.dims == 3 else 0.15) for shape in mixture.shapes]
     expected, size = np.sum([_needs(shape, float(box.size.prod())) for shape in mixture.shapes], axis=0).tolist()
-    driver.require_memory(size, f"a packing of about {expected:.3g} shapes", "use a smaller box or more nodes")
-    driver.plan_blocks(int(expected), size, per_thread=True)
+    what = f"a packing of about {expected:.3g} shapes"
+    driver.plan(int(min(expected, 1e18)), Need(size), what, "use a smaller box or more nodes", per_thread=True)
     usual = max(_VOXELS_PER_SHAPE * int(expected), _LEAST_VOXEL_LIMIT)
     limit = usual if max_voxels is None else whole_number("max_voxels", max_voxels, 1)
     return Rules(batch, thresholds, limit, persists=limit >= _LEAST_VOXEL_LIMIT)

@@ -65,6 +65,15 @@ struct Ball {
     }
 };
 
+template <class Kernel>
+INLINE double sum_by_points(const Kernel& kernel, const Ball& ball, const Patch& patch) {
+    double total = 0;
+    ball.for_each_row(patch, true, [&](i64, i64 first, i64 last, double axial2) {
+        kernel.along(ball, first, last, axial2, [&](i64, double weight) { total += weight; });
+    });
+    return total;
+}
+
 // Its width is half the radius. Along a row, each weight follows from the last by two products.
 struct Gaussian {
     double curvature;
@@ -75,6 +84,21 @@ struct Gaussian {
         const double height = ball.offset(first, 2), step = ball.step[2];
         double weight = exp(-2 * (axial2 + squared(height))), ratio = exp(-2 * step * (2 * height + step));
         for (i64 k = first; k <= last; ++k, weight *= ratio, ratio *= curvature) visit(k, weight);
+    }
+    // Long rows differ from their neighbors by a factor, and by the few points at their ends.
+    INLINE double sum(const Ball& ball, const Patch& patch) const {
+        if (ball.step[2] > 1.0 / 16) return sum_by_points(*this, ball, patch);
+        const auto weight = [&](i64 k) { return exp(-2 * squared(ball.offset(k, 2))); };
+        double total = 0, row = 0;
+        i64 low = floor_index(ball.center[2]) + 1, high = low - 1;
+        ball.for_each_row(patch, true, [&](i64, i64 first, i64 last, double axial2) {
+            while (low > first) row += weight(--low);
+            while (high < last) row += weight(++high);
+            while (low < first) row -= weight(low++);
+            while (high > last) row -= weight(high--);
+            total += row * exp(-2 * axial2);
+        });
+        return total;
     }
 };
 
@@ -88,6 +112,11 @@ struct CubicSpline {
                          inner = greater(outer - 0.5, 0.0);
             visit(k, outer * outer * outer - 4 * inner * inner * inner);
         }
+    }
+    // Over a ball this large, the sum is the integral to ten digits.
+    INLINE double sum(const Ball& ball, const Patch& patch) const {
+        if (largest_entry(point_at(ball.step, 0)) > 1.0 / 96) return sum_by_points(*this, ball, patch);
+        return PI / 16 / (ball.step[0] * ball.step[1] * ball.step[2]);
     }
 };
 
@@ -105,11 +134,7 @@ INLINE void deposit_balls(const Work& work, const Patch& patch, const double* po
         }
         if (!visible) continue;
         const Kernel kernel(ball);
-        const double mass = masses ? masses[row] : 1;
-        double total = 0;
-        ball.for_each_row(patch, true, [&](i64, i64 first, i64 last, double axial2) {
-            kernel.along(ball, first, last, axial2, [&](i64, double weight) { total += weight; });
-        });
+        const double mass = masses ? masses[row] : 1, total = kernel.sum(ball, patch);
         if (total == 0) {
             deposit_spline<2>(work, patch, point_at(points, row), mass);
             continue;

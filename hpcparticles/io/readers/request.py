@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcparticles.backend.memory import node_memory
+from hpcparticles.backend.memory import node_room
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
@@ -77,10 +77,10 @@ class Request:
 
     def own_rows(self, count: int) -> slice:
         needed = count * 8 * (4 + len(self.fields)) * len(self.comm.node[1]) / self.comm.size
-        if needed > node_memory():
+        if needed > (room := node_room(len(self.comm.node[1]))):
             raise InputError(
                 f"its {count} particles need {format_bytes(needed)} of memory "
-                f"on a node that has {format_bytes(node_memory())}; use more nodes"
+                f"on a node that has {format_bytes(room)} for them; use more nodes"
             )
         return self.comm.share(count)
 

@@ -36,8 +36,7 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, No
             place = start + size <= notes.capacity ? start : -1;
             const NotingSink<CountSink> noting{sink, {cube, place < 0 ? nullptr : notes.owners + place}};
             if (place >= 0) __builtin_memset(noting.notes.owners, -1, size * sizeof(i32));
-            costly =
-                Descent<NotingSink<CountSink> >(tree, frame, noting).run(cube, edge) * BRICK_POINTS > COSTLY * size;
+            costly = Descent<NotingSink<CountSink>>(tree, frame, noting).run(cube, edge) * BRICK_POINTS > COSTLY * size;
         });
 #endif
 }

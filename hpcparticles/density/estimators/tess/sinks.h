@@ -17,8 +17,7 @@ struct CountSink {
         }
         for (int number = 0; number < count; ++number) {
             Ints owned{};
-            for (int first = 0; first < BRICK_POINTS; first += LANES)
-                owned -= load(owners + first) == slots[number];
+            for (int first = 0; first < BRICK_POINTS; first += LANES) owned -= load(owners + first) == slots[number];
             work.add(counts + slots[number], i64(lane_sum<i32>(owned)));
         }
     }

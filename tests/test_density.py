@@ -90,6 +90,17 @@ def test_splines_on_grids_larger_than_the_cache(method, periodic):
 
 
 @both_boxes
+def test_splines_of_evenly_dealt_particles_on_a_small_grid(team, periodic):
+    points, shape, own = cloud("clustered", 1500) * SIZE, (5, 8, 7), slice(team.rank, None, team.size)
+    masses = masses_for(points)
+    found = hp.estimate_density(
+        points[own], shape, masses=masses[own], box=BOX, periodic=periodic, method="tsc", **team.options
+    )
+    expected = oracles.spline_masses(points, masses, shape, SIZE, periodic, "tsc")
+    assert_allclose(team.join(found.values) * found.spacing.prod(), expected, rtol=1e-9, atol=1e-12)
+
+
+@both_boxes
 def test_exact_equals_qhull_intersections(team, periodic):
     points, shape = cloud("uniform", 6) * SIZE, (3, 10, 2)
     masses = masses_for(points)

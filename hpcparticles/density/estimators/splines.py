@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -82,8 +83,18 @@ class SplineEstimator(Estimator):
         super().__init__(driver, view)
         self.method, self.images = method, view.images_near(3 * view.lattice.spacing.max())
         with driver.phase("distribute"):
-            partition = self.balanced(points)
-            self.blocks = distribute(driver, partition, points, {}, weights)
+            if self._stay_where_read(len(points)):
+                values = {name: each for name, each in weights.items() if each is not None}
+                self.blocks = [Block(self.backend, driver.comm.rank, points, len(points), private=values)]
+                driver.count(owned=len(points))
+            else:
+                self.blocks = distribute(driver, self.balanced(points), points, {}, weights)
+
+    def _stay_where_read(self, count: int) -> bool:
+        """Where a rank's particles outweigh the whole grid, sending the grid costs less than sending them."""
+        comm, cells = self.driver.comm, math.prod(self.view.window_shape[self.view.kept_axes].tolist())
+        mean = comm.sum(count) / comm.size
+        return self.driver.block_count == comm.size and cells <= 2 * mean and comm.max(count) <= 1.2 * mean
 
     def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
         view = self.view.of_image(self.images[image])

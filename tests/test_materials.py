@@ -102,8 +102,9 @@ def test_thresholds_see_through_thermal_noise(team):
 
 
 @pytest.mark.parametrize("kind", ["shell", "ring", "sheet", "helix"])
-def test_thin_shapes_fill_the_box(team, kind):
-    points, radii = thin_shape(kind, 300), np.random.default_rng(0).random(300) * 0.03
+@pytest.mark.parametrize("count", [300, 1100])  # by rounds of ghosts, and with all particles in every block
+def test_thin_shapes_fill_the_box(team, kind, count):
+    points, radii = thin_shape(kind, count), np.random.default_rng(0).random(count) * 0.03
     for sizes in (None, radii):
         volumes = team.join(tessellated(team, points, sizes, box=1, periodic=True, blocks=3).volumes)
         assert volumes.sum() == pytest.approx(1, rel=1e-10)

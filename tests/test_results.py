@@ -96,7 +96,9 @@ def test_a_script_and_a_command_write_the_same_file_and_picture(folder):
     assert_equal(np.asarray(Image.open("command.png")), np.asarray(Image.open("script.png")))
 
 
-@pytest.mark.parametrize("kind", ["sample", "density", "tessellate", "stencils", "halftone", "pack"])
+@pytest.mark.parametrize(
+    "kind", ["sample", "density", "spectrum", "tessellate", "stencils", "neighbors", "halftone", "pack"]
+)
 def test_format_1_loses_nothing_on_its_way_through_load_and_save(team, tmp_path, kind):
     old, new = ROOT / "tests" / "fixtures" / f"{kind}-1.h5", team.once(lambda: tmp_path / "new.h5")
     hp.save(hp.load(old, comm=team.comm), new, comm=team.comm)

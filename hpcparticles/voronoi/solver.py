@@ -67,15 +67,28 @@ class CellBatch(NamedTuple):
 Consumer = Callable[[Block, CellBatch], None]
 
 
+def _node_fits(tree: Tree, weights: Array | None) -> Array:
+    fits = tree.backend.xp.empty((len(tree.nodes), _FIT_DOUBLES))
+    tree.backend.launch("voronoi.fit_nodes", len(fits), tree, weights, fits)
+    return fits
+
+
+def thin_share(block: Block) -> float:
+    """How much of a block lies on sheets or curves, whose cells reach far."""
+    return float(_node_fits(block.tree(), None)[:, -1].mean()) if block.owned else 0.0
+
+
 class CellSolver:
     """The blocks share "ids", and for radical cells "weights", the squared radii. No two of their particles coincide.
 
-    A lone block needs no ghosts: given the `shifts` of its images, it searches those in its own tree.
+    A block that holds every particle needs no more ghosts: given the `shifts` of its images, it searches those in its
+    own tree.
     """
 
     def __init__(self, halo: Halo, walls: Walls, shifts: np.ndarray | None = None, greatest_weight: float = 0) -> None:
         self.halo, self.walls = halo, walls
         self.driver, self.backend = halo.driver, halo.backend
+        self.holds_all = halo.alone or shifts is not None
         self._summarized: MutableMapping[Tree, tuple[Array | None, Array | None, Array]] = weakref.WeakKeyDictionary()
         self.shifts, self.greatest_weight = (
             self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts),
@@ -90,9 +103,7 @@ class CellSolver:
         """The weights by slot, and each node's greatest weight and fit."""
         if tree not in self._summarized:
             weights, heaviest = tree.weighted(block.shared["weights"]) if "weights" in block.shared else (None, None)
-            fits = self.backend.xp.empty((len(tree.nodes), _FIT_DOUBLES))
-            self.backend.launch("voronoi.fit_nodes", len(fits), tree, weights, fits)
-            self._summarized[tree] = weights, heaviest, fits
+            self._summarized[tree] = weights, heaviest, _node_fits(tree, weights)
         return self._summarized[tree]
 
     def _mark(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
@@ -180,14 +191,15 @@ class CellSolver:
         """Hands each owned cell, or each `wanted` row's, to `consume` once, when it is complete."""
         driver, halo = self.driver, self.halo
         wanted = wanted or [self.backend.xp.arange(block.owned) for block in halo.blocks]
-        halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
-        unproven = driver.map(lambda block, rows: self.build(block, rows, consume, not halo.alone), halo.blocks, wanted)
-        self._fetch_for(unproven)
-        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, unproven)
+        if not self.holds_all:
+            halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
+            wanted = driver.map(lambda block, rows: self.build(block, rows, consume, prove=True), halo.blocks, wanted)
+            self._fetch_for(wanted)
+        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, wanted)
 
     def prove(self, wanted: Sequence[Array]) -> None:
         """Fetches all the ghosts that the cells of these rows need."""
-        if not self.halo.alone:
+        if not self.holds_all:
             self.halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
             self._fetch_for(wanted)
 

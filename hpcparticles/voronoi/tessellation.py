@@ -24,9 +24,10 @@ from hpcparticles.voronoi.domain import Domain, source_and_domain
 from hpcparticles.voronoi.measures import CORNERS, FACES, LIST_COLUMNS, VERTICES, Measures, Thresholds
 from hpcparticles.voronoi.radii import Radii, radii_of
 from hpcparticles.voronoi.result import Tessellation
-from hpcparticles.voronoi.solver import CellSolver
+from hpcparticles.voronoi.solver import CellSolver, thin_share
 
 _BYTES_PER_CELL = {False: 1100, True: 4500}  # without and with shapes
+_FEWEST_COPIED, _MOST_COPIED = 1000, 1 << 22  # particles on a rank
 
 
 @collective
@@ -106,6 +107,15 @@ def _thresholds(domain: Domain, min_face: float | str, min_edge: float) -> Thres
     )
 
 
+def _is_small_and_thin(driver: Driver, domain: Domain, blocks: list[Block]) -> bool:
+    """Such cells would ask for ghosts round after round, so every block had better take all the particles."""
+    count, copies = domain.intake.total, -(-driver.block_count // driver.comm.size)
+    if len(domain.intake.box.lo) < 3 or count < _FEWEST_COPIED or count * copies > _MOST_COPIED:
+        return False
+    shares = driver.map(thin_share, blocks)
+    return driver.comm.sum(sum(share * block.owned for share, block in zip(shares, blocks))) > count / 2
+
+
 def _measure(
     driver: Driver, domain: Domain, radii: Array | None, shapes: bool, thresholds: Thresholds
 ) -> list[Measures]:
@@ -117,9 +127,11 @@ def _measure(
         driver, partition, points, {"ids": intake.ids(driver), "weights": weights if greatest else None}, {}
     )
     measures = driver.map(lambda block: Measures(block, shapes, thresholds), blocks)
-    alone, diameter = driver.block_count == 1, 2 * intake.box.diameter + greatest**0.5
-    halo = Halo(driver, blocks, domain.shifts[: 1 if alone else None], diameter)
-    solver = CellSolver(halo, domain.walls, domain.shifts if alone else None, greatest)
+    whole = driver.block_count == 1 or _is_small_and_thin(driver, domain, blocks)
+    halo = Halo(driver, blocks, domain.shifts[: 1 if whole else None], 2 * intake.box.diameter + greatest**0.5)
+    if whole and not halo.alone:
+        halo.fetch([halo.probes(block.points[:1], np.inf) for block in blocks])
+    solver = CellSolver(halo, domain.walls, domain.shifts if whole else None, greatest)
     solver.solve(lambda block, batch: measures[block.index - driver.local_blocks.start].take(batch))
     return measures or [
         Measures(Block(backend, -1, points[:0], 0, {"ids": backend.xp.empty(0, np.int64)}), shapes, thresholds)

@@ -284,7 +284,8 @@ class GroupSearch {
     // Returns the distance of the last neighbor, or -1 if the candidates do not prove the result.
     FUNCTION double finish(i32 number) {
         const SortedPoints points = index.points;
-        const Point center = centers.points[number];
+        const Point center{team_load(centers.points.x[number]), team_load(centers.points.y[number]),
+                           team_load(centers.points.z[number])};
         const i32 winner = k == 1 ? clear_winner(center) : -1;
         const int count = winner >= 0 ? 1 : trim_keys(keys_within_reach(center));
         if (count == 0 || count > Candidates::MOST_FINALISTS) return -1;
@@ -297,7 +298,7 @@ class GroupSearch {
         team_for(1, count, [&](int place) { ties += list.measures[place] <= list.measures[place - 1]; });
         if (team_vote(ties > 0)) settle_ties(count, own_slot(number));
 
-        const i64 start = centers.rows[number] * query.k;
+        const i64 start = team_load(centers.rows[number]) * query.k;
         i64* __restrict found = query.found + start;
         double* __restrict distances = query.distances + start;
         const i64* labels = query.labels;

@@ -156,7 +156,9 @@ class CellBuilder : CellCutter {
         for (int waiting = 1; waiting > 0;) {
             Threat next = stack[--waiting];
             if (next.face_count != cell.face_count) next = threat_of(next.node, origin, skipped2);
-            for (i32 child = 0; next.vertices && (child = team_load(tree.child(next.node)));) {
+            while (next.vertices) {
+                const i32 child = team_load(tree.child(next.node));
+                if (child == 0) break;
                 const Threat first = threat_of(child, origin, skipped2, next.vertices),
                              second = threat_of(child + 1, origin, skipped2, next.vertices);
                 next = first.depth > second.depth ? first : second;

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -38,20 +38,31 @@ class Route:
 
     def send(self, values: Array) -> list[Array]:
         """The rows of each local destination. They may share memory with `values`."""
-        messages = [
-            Message(rank_of(destination, self.count, self.comm.size), destination, [self._take(values, rows)])
-            for destination, rows in self._rows.items()
-        ]
-        parts: list[list[Array]] = [[] for _ in self.local]
-        self._sources = [[] for _ in self.local]
-        for source, destination, (rows,) in self.comm.deliver(self.backend, messages):
-            parts[destination - self.local.start].append(rows)
-            self._sources[destination - self.local.start].append((source, len(rows)))
-        del messages
+        parts = self.send_in_parts(values)
         return [self.backend.join(parts.pop(0) or [values[:0]]) for _ in self.local]
 
-    def _take(self, values: Array, rows: Array | slice) -> Array:
-        return values if isinstance(rows, slice) else self.backend.xp.take(values, rows, axis=0)
+    def send_in_parts(self, values: Array) -> list[list[Array]]:
+        """As `send`, but what came from each source stays apart."""
+        take = self.backend.xp.take
+        arrived = self._deliver(lambda rows: values if isinstance(rows, slice) else take(values, rows, axis=0))
+        self._sources = [[(source, len(rows)) for source, rows in each] for each in arrived]
+        return [[rows for _, rows in each] for each in arrived]
+
+    def send_lists(self, entries: Array, starts: Array, counts: Array) -> list[Array]:
+        """For rows that are lists, of counts[i] entries from starts[i] on. They arrive end to end."""
+        backend = self.backend
+        arrived = self._deliver(lambda rows: backend.take_runs(entries, starts[rows], backend.offsets(counts[rows])))
+        return [backend.join([part for _, part in each] or [entries[:0]]) for each in arrived]
+
+    def _deliver(self, pick: Callable[[Array | slice], Array]) -> list[list[tuple[int, Array]]]:
+        messages = [
+            Message(rank_of(destination, self.count, self.comm.size), destination, [pick(rows)])
+            for destination, rows in self._rows.items()
+        ]
+        arrived: list[list[tuple[int, Array]]] = [[] for _ in self.local]
+        for source, destination, (part,) in self.comm.deliver(self.backend, messages):
+            arrived[destination - self.local.start].append((source, part))
+        return arrived
 
     def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: DTypeLike = np.float64) -> Array:
         """One result for each row that `send` delivered, returned to the row's first place."""
@@ -77,9 +88,10 @@ def route_to_owners(driver: Driver, rows: Array, bounds: Sequence[int]) -> Route
 def place_rows(driver: Driver, rows: Array, bounds: Sequence[int], pairs: Sequence[tuple[Array, Array]]) -> None:
     """For each (values, target), stores values[i] in row rows[i] of the distributed array `target`."""
     route = route_to_owners(driver, rows, bounds)
-    places = route.send(rows)[0] - bounds[driver.comm.rank]
+    places = [part - bounds[driver.comm.rank] for part in route.send_in_parts(rows)[0]]
     for values, target in pairs:
-        target[places] = route.send(values)[0]
+        for own, part in zip(places, route.send_in_parts(values)[0]):
+            target[own] = part
 
 
 def fetch_rows(driver: Driver, rows: Array, bounds: Sequence[int], source: Array) -> Array:
@@ -103,15 +115,14 @@ def place_lists(
     backend, xp = driver.backend, driver.backend.xp
     route = route_to_owners(driver, rows, bounds)
     places, sizes = route.send(rows)[0] - bounds[driver.comm.rank], route.send(counts)[0]
+    starts = backend.offsets(counts)[:-1] if starts is None else starts
     if driver.comm.size > 1:
-        if starts is not None:
-            entries, starts = [backend.take_runs(values, starts, backend.offsets(counts)) for values in entries], None
-        route = route_to_owners(driver, rows[backend.expand_runs(counts, counts)[1]], bounds)
-        entries = [route.send(values)[0] for values in entries]
+        entries = [route.send_lists(values, starts, counts)[0] for values in entries]
+        starts = backend.offsets(sizes)[:-1]
     own_counts, own_starts = (
         xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], np.int64) for _ in range(2)
     )
-    own_counts[places], own_starts[places] = sizes, backend.offsets(sizes)[:-1] if starts is None else starts
+    own_counts[places], own_starts[places] = sizes, starts
     offsets = backend.offsets(own_counts)
     return offsets, [backend.take_runs(values, own_starts, offsets) for values in entries]
 

@@ -56,6 +56,13 @@ def test_slab_fft(team, shape):
     assert_allclose(team.join(to_host(back)), plane * 12 * 9)
 
 
+def test_ranks_may_bring_numbers_of_different_types(team):
+    comm, others = Driver(**team.options).comm, team.size - 1
+    assert comm.sum(1.5 if comm.rank else 2) == 2 + 1.5 * others
+    assert comm.min(-0.5 if comm.rank else 0) == (-0.5 if others else 0)
+    assert_array_equal(comm.sum(np.ones(3, np.int64 if comm.rank else np.int32)), [team.size] * 3)
+
+
 def test_an_error_on_one_rank_reaches_all(team):
     comm = Driver(**team.options).comm
     with pytest.raises(KeyError if team.rank == team.size - 1 else RankError, match="planted"), comm.guard():

@@ -89,14 +89,18 @@ class Communicator:
 
     def check(self, error: BaseException | None = None) -> None:
         """Raises on every rank if any has failed. It is a barrier too."""
+        self._check_and_compare(error, 0)
+
+    def _check_and_compare(self, error: BaseException | None, code: int) -> bool:
+        """Whether all ranks give the same code, at no further cost."""
         if self.size == 1:
-            return
-        first = np.array([self.size if error is None else self.rank])
-        self.mpi.Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
+            return True
+        least = np.array([self.size if error is None else self.rank, code, -code])
+        self.mpi.Allreduce(_mpi().IN_PLACE, least, _mpi().MIN)
         self.traffic["collectives"] += 1
-        failed = int(first[0])
+        failed = int(least[0])
         if failed == self.size:
-            return
+            return bool(least[1] == -least[2])
         report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
         if isinstance(error, InputError | Interrupted):
             report = (type(error), str(error))
@@ -104,6 +108,7 @@ class Communicator:
         self._agreed_error = error if error is not None and failed == self.rank else kind(text)
         if self._agreed_error is not error:
             raise self._agreed_error
+        return False
 
     def _begin(self) -> None:
         self.check()
@@ -112,7 +117,10 @@ class Communicator:
     def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
-            self._begin()
+            # A rank with nothing to add may bring an integer zero, and MPI would take its bits for a float.
+            if not self._check_and_compare(None, result.dtype.num):
+                result = result.astype(np.result_type(*self.allgather(result.dtype)))
+            self.traffic["collectives"] += 1
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
         return cast(Number, result if result.ndim else result.item())
 

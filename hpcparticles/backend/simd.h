@@ -145,6 +145,14 @@ INLINE Doubles widened(const float* source) {
 #endif
 }
 
+INLINE Vector<double, 4> widened(Vector<i32, 4> numbers) {
+#if defined(__AVX2__)
+    return _mm256_cvtepi32_pd(__m128i(numbers));
+#else
+    return __builtin_convertvector(numbers, Vector<double, 4>);
+#endif
+}
+
 // (source - origin) * scale in single precision. It goes by halves, since compilers put wider vectors in memory.
 INLINE Floats narrowed(const double* source, double origin, double scale = 1) {
     using Half = Vector<float, LANES / 2>;

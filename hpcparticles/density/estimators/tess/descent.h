@@ -1,11 +1,11 @@
 // The CPU's fast path to the owners of a tile's grid points.
 //
-// An octree descends over the tile. Each level keeps the particles that the one nearest to its center does not beat
-// everywhere in it, and bricks of 4 x 4 x 4 points try those that remain with vectors. Where single precision
-// cannot tell two contenders apart, the exact rule decides.
+// An octree descends over the tile. Each level drops the particles that can own none of its points, and bricks of
+// 4 x 4 x 4 points try those that remain with vectors. Where single precision cannot tell two contenders apart, the
+// exact rule decides.
 #pragma once
-#include "density/estimators/tess/contenders.h"
-#include "density/estimators/tess/rivalry.h"
+#include "density/estimators/tess/clear_brick.h"
+#include "density/estimators/tess/octants.h"
 
 #if !ON_GPU
 
@@ -28,7 +28,7 @@ class Descent {
     const OwnerFrame& frame;
     const Sink& sink;
     Point origin{};
-    float slack = 0;
+    float slack = 0, units = 0;
     mutable i64 effort = 0;
 
     INLINE int inside(const Tile& tile) const {
@@ -90,6 +90,7 @@ class Descent {
         });
         list.close(lesser(total, Contenders::MOST));
         slack = margin();
+        units = ClearBrick::units_for(slack);
         return fits && slack < 1e25f;
     }
 
@@ -118,40 +119,6 @@ class Descent {
         return StrandPruner(list, first, last).prune(tile.center() - origin, tile.half(), margin);
     }
 
-    INLINE void prune(const Contenders& parent, const Tile& tile, Contenders& list) const {
-        const Point offset = tile.center() - origin, half = tile.half();
-        const Floats x = broadcast(float(offset.x)), y = broadcast(float(offset.y)), z = broadcast(float(offset.z));
-        const int count = parent.count;
-        alignas(64) float at_center[Contenders::ROOM];
-        Floats least = broadcast(2e37f);
-        Ints places{};
-        for (int first = 0; first < count; first += LANES) {
-            Floats value = multiply_add(load(parent.slope_x + first), x, load(parent.value + first));
-            value = multiply_add(load(parent.slope_z + first), z, multiply_add(load(parent.slope_y + first), y, value));
-            store(at_center + first, value);
-            places = value < least ? broadcast(first) : places;
-            least = lesser(value, least);
-        }
-        const float best = lane_least<float>(least);
-        const int lane = __builtin_ctz(true_lanes(least == best)), champion = places[lane] + lane;
-        const float best_x = parent.slope_x[champion], best_y = parent.slope_y[champion],
-                    best_z = parent.slope_z[champion];
-        const Floats half_x = broadcast(float(half.x)), half_y = broadcast(float(half.y)),
-                     half_z = broadcast(float(half.z));
-        const Floats allowance = broadcast(best + slack);
-        int total = 0;
-        for (int first = 0; first < count; first += LANES) {
-            const Floats slope_x = load(parent.slope_x + first), slope_y = load(parent.slope_y + first),
-                         slope_z = load(parent.slope_z + first);
-            Floats limit = multiply_add(magnitude(slope_x - best_x), half_x, allowance);
-            limit = multiply_add(magnitude(slope_z - best_z), half_z,
-                                 multiply_add(magnitude(slope_y - best_y), half_y, limit));
-            list.append(total, true_lanes(load(at_center + first) <= limit), load(parent.value + first), slope_x,
-                        slope_y, slope_z, load(parent.slots + first));
-        }
-        list.close(total);
-    }
-
     // Challenges a list longer than `crowd` for as long as that pays. Returns the length for the tile's children.
     INLINE int thin_crowd(Contenders& list, const Tile& tile, i64 edge, int crowd) const {
         for (; list.count > crowd; crowd = SHORT_LIST) {
@@ -174,17 +141,38 @@ class Descent {
         if (list.count == 1 && side > 0) return sink.tile(tile, list.slots[0]);
         if (edge == BRICK) return finish(tile, list, side > 0);
         Contenders fewer;
-        for_each_child(tile, edge / 2, [&](const Tile& child) {
-            if (edge == 2 * BRICK && list.count <= 4 && !frame.turned) return finish(child, list, true);
-            prune(list, child, fewer);
-            descend(child, edge / 2, fewer, strand, crowd);
-        });
+        const Octants octants(list, tile, edge / 2, origin, slack);
+        for (int number = 0; number < Octants::COUNT; ++number) {
+            const Tile child = octants.child(number);
+            if (!child.size()) continue;
+            if (const i32 owner = octants.sole_owner(number); owner >= 0 && side > 0) {
+                sink.tile(child, owner);
+                continue;
+            }
+            octants.contenders_of(number, fewer);
+            if (edge == 2 * BRICK && side > 0 && fewer.count <= lesser(crowd, LONG_LIST))
+                finish(child, fewer, true);
+            else
+                descend(child, edge / 2, fewer, strand, crowd);
+        }
     }
 
-    // Point 16 i + 4 j + k of a brick is (i, j, k) from its corner.
     void finish(const Tile& brick, const Contenders& list, bool all_inside) const {
-        const Point corner = brick.corner() - origin;
         effort += list.count;
+        const int along = list.count <= Tallies::MOST ? sink.tallied_axis() : -1;
+        ClearBrick clear;
+        if (!all_inside || brick.size() < BRICK_POINTS || list.count > ClearBrick::MOST ||
+            !clear.find(list, brick.corner() - origin, units, greater(along, 0)))
+            return finish_with_care(brick, list, all_inside);
+        if (along >= 0) return sink.tallied(brick, clear.tallies(), list.slots, list.count);
+        alignas(64) i32 owners[BRICK_POINTS];
+        clear.write_owners(list, owners);
+        sink.brick(brick, owners, list.slots, list.count);
+    }
+
+    // For ties, long lists, and bricks that a tile or the box cuts off.
+    __attribute__((noinline)) void finish_with_care(const Tile& brick, const Contenders& list, bool all_inside) const {
+        const Point corner = brick.corner() - origin;
         alignas(64) i32 owners[BRICK_POINTS];
         alignas(64) float least[BRICK_POINTS];
         u64 unsure = 0;

@@ -64,6 +64,10 @@ struct NotingSink {
         if (notes.owners)
             __builtin_memcpy(notes.at(brick.lo[0], brick.lo[1], brick.lo[2]), owners, BRICK_POINTS * sizeof(i32));
     }
+    INLINE int tallied_axis() const { return notes.owners ? -1 : sink.tallied_axis(); }
+    INLINE void tallied(const Tile& brick, const Tallies& tallies, const i32* slots, int count) const {
+        sink.tallied(brick, tallies, slots, count);
+    }
 };
 
 #endif

@@ -44,13 +44,14 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, No
 KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Notes notes, Patch patch,
                       const double* shares) {
     const Work adder = as_work(work);
-    const ShareSink sink{adder, patch, shares};
+    ShareSink sink{adder, patch, shares};
 #if ON_GPU
     TEAM_MEMORY(TeamLists, lists);
     for (i64 row : work) TeamDescent<ShareSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
 #else
     for (i64 row : work)
         for_each_cube(tiles, row, notes, [&](const Tile& cube, i64 edge, i64 place) {
+            sink.enter(cube);
             if (place >= 0) return CubeNotes{cube, notes.owners + place}.replay(sink);
             Descent<ShareSink>(tree, frame, sink).run(cube, edge);
         });

@@ -1,4 +1,5 @@
-// What becomes of the owners: a sink takes those of single points, of bricks and of whole tiles.
+// What becomes of the owners: a sink takes those of single points, of bricks and of whole tiles. For a brick it may
+// do with tallies along its `tallied_axis`, unless that is -1.
 #pragma once
 #include "backend/simd.h"
 #include "density/estimators/tess/tile.h"
@@ -21,6 +22,15 @@ struct CountSink {
             work.add(counts + slots[number], i64(lane_sum<i32>(owned)));
         }
     }
+    INLINE static int tallied_axis() { return 0; }
+    INLINE void tallied(const Tile&, const Tallies& tallies, const i32* slots, int count) const {
+        Ints even{}, odd{};  // a byte for each contender
+        for (int first = 0; first < BRICK * BRICK; first += LANES)
+            even += load(tallies.lines + first) & 0x0f0f0f0f, odd += load(tallies.lines + first) >> 4 & 0x0f0f0f0f;
+        const i32 sums[] = {lane_sum<i32>(even), lane_sum<i32>(odd)};
+        for (int number = 0; number < count; ++number)
+            work.add(counts + slots[number], i64(sums[number & 1] >> 4 * (number & 6) & 0xff));
+    }
 #endif
 };
 
@@ -32,18 +42,33 @@ struct ShareSink {
 
     INLINE void point(i64 i, i64 j, i64 k, i32 owner) const { patch.add(work, patch.offset(i, j, k), shares[owner]); }
 #if !ON_GPU
+    using Row = Vector<double, BRICK>;
+    i64 shift = 0;
+
+    // Within one cube no index is folded, so offsets are plain sums.
+    INLINE void enter(const Tile& cube) { shift = patch.offset(cube.lo[0], cube.lo[1], cube.lo[2]) - strided(cube); }
+    INLINE i64 strided(const Tile& tile) const {
+        return tile.lo[0] * patch.strides[0] + tile.lo[1] * patch.strides[1] + tile.lo[2] * patch.strides[2];
+    }
+    INLINE double* corner_of(const Tile& tile) const { return patch.values + (shift + strided(tile)); }
+
     INLINE void tile(const Tile& tile, i32 owner) const {
-        double* corner = patch.values + patch.offset(tile.lo[0], tile.lo[1], tile.lo[2]);
+        double* corner = corner_of(tile);
         double mass = shares[owner];
         i64 lengths[3];
         for (int axis = 0; axis < 3; ++axis) {
             lengths[axis] = patch.strides[axis] ? tile.length(axis) : 1;
             if (!patch.strides[axis]) mass *= double(tile.length(axis));
         }
+        // The last axis that is kept has stride 1.
+        const i64 rows = patch.strides[2] ? lengths[1] : 1, length = lengths[patch.strides[2] ? 2 : 1];
         for (i64 i = 0; i < lengths[0]; ++i)
-            for (i64 j = 0; j < lengths[1]; ++j)
-                for (i64 k = 0; k < lengths[2]; ++k)
-                    corner[i * patch.strides[0] + j * patch.strides[1] + k * patch.strides[2]] += mass;
+            for (i64 j = 0; j < rows; ++j) {
+                double* line = corner + i * patch.strides[0] + j * patch.strides[1];
+                i64 k = 0;
+                for (; k + BRICK <= length; k += BRICK) store(line + k, load_as<Row>(line + k) + mass);
+                for (; k < length; ++k) line[k] += mass;
+            }
     }
 
     template <int Along, int Down, int Across>
@@ -57,8 +82,24 @@ struct ShareSink {
             }
     }
 
+    INLINE int tallied_axis() const {
+        return !patch.strides[2] ? 2 : !patch.strides[1] ? 1 : !patch.strides[0] ? 0 : -1;
+    }
+    INLINE void tallied(const Tile& brick, const Tallies& tallies, const i32* slots, int count) const {
+        double* corner = corner_of(brick);
+        const i64 down = patch.strides[0] ? patch.strides[0] : patch.strides[1];
+        Row sums[BRICK];
+        for (int row = 0; row < BRICK; ++row) sums[row] = load_as<Row>(corner + row * down);
+        for (int number = 0; number < count; ++number)
+            for (int row = 0; row < BRICK; ++row) {
+                const auto owned = load_as<Vector<i32, BRICK>>(tallies.lines + BRICK * row) >> 4 * number & 15;
+                sums[row] = multiply_add(widened(owned), shares[slots[number]] - Row{}, sums[row]);
+            }
+        for (int row = 0; row < BRICK; ++row) store(corner + row * down, sums[row]);
+    }
+
     INLINE void brick(const Tile& brick, const i32* owners, const i32*, int) const {
-        double* corner = patch.values + patch.offset(brick.lo[0], brick.lo[1], brick.lo[2]);
+        double* corner = corner_of(brick);
         const i64* strides = patch.strides;
         if (!strides[2]) return project<1, 16, 4>(corner, owners, strides[0], strides[1]);
         if (!strides[1]) return project<4, 16, 1>(corner, owners, strides[0], strides[2]);

@@ -2,7 +2,14 @@
 #pragma once
 #include "density/estimators/tess/owners.h"
 
-constexpr int BRICK = 4, BRICK_POINTS = 64;  // the least tile that the CPU descends to
+// A brick is the least tile that the CPU descends to. Its point 16 i + 4 j + k is (i, j, k) from its corner.
+constexpr int BRICK = 4, BRICK_POINTS = 64;
+
+// How many points each contender owns on the lines through a brick along one axis, in four bits for each.
+struct Tallies {
+    static constexpr int MOST = 8;
+    alignas(64) i32 lines[BRICK * BRICK];
+};
 
 // The grid points from `lo` up to `hi`.
 struct Tile {

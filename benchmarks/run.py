@@ -44,6 +44,8 @@ CASES = {
     "pack": [packing.saturation, packing.spheres],
 }
 
+if set(sys.argv[1:]) - set(CASES):
+    sys.exit(f"{__doc__}They are: {' '.join(CASES)}")
 for job in sys.argv[1:] or CASES:
     rows = []
     for case in CASES[job]:

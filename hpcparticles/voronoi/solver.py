@@ -16,7 +16,7 @@ from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
-_FIRST_NEIGHBORS = 48
+_FIRST_NEIGHBORS = 60
 _FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
 _FIT_DOUBLES = 23
 _DOUBLES_PER_VERTEX = 15

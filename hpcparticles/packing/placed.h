@@ -149,25 +149,27 @@ KERNEL list_disks(Work work, i32 dims, double largest, i64 first, Placed placed,
         const double middle = grid.origin[axis] + (double(cell) + 0.5) * grid.side;
         return greater(reach2 - squared(greater(fabs(middle - center) - grid.side / 2, 0.0)), 0.0);
     };
+    const auto enter = [&](i64 cell, i64 disk) {
+        i32* list = placed.lists + cell * placed.width;
+        const i32 place = work.add(list, 1) + 1;
+        if (place < placed.width)
+            list[place] = i32(disk);
+        else
+            *overflow = 1;
+    };
     for (i64 item : work) {
         const double* ball = placed.disks + (first + item) * (dims + 1);
         const double reach = (ball[dims] + largest) * (1 + 1e-6);
         for (i64 i = grid.index(ball[0] - reach, 0), last_i = grid.index(ball[0] + reach, 0); i <= last_i; ++i) {
             const double chord2 = rest(reach * reach, ball[0], i, 0), chord = sqrt(chord2);
             for (i64 j = grid.index(ball[1] - chord, 1), last_j = grid.index(ball[1] + chord, 1); j <= last_j; ++j) {
-                i64 k = 0, last_k = 0;
-                if (dims > 2) {
-                    const double depth = sqrt(rest(chord2, ball[1], j, 1));
-                    k = grid.index(ball[2] - depth, 2), last_k = grid.index(ball[2] + depth, 2);
+                if (dims == 2) {
+                    enter(grid.flat(i, j, 0), first + item);
+                    continue;
                 }
-                for (; k <= last_k; ++k) {
-                    i32* list = placed.lists + grid.flat(i, j, k) * placed.width;
-                    const i32 place = work.add(list, 1) + 1;
-                    if (place < placed.width)
-                        list[place] = i32(first + item);
-                    else
-                        *overflow = 1;
-                }
+                const double depth = sqrt(rest(chord2, ball[1], j, 1));
+                for (i64 k = grid.index(ball[2] - depth, 2), last_k = grid.index(ball[2] + depth, 2); k <= last_k; ++k)
+                    enter(grid.flat(i, j, k), first + item);
             }
         }
     }

@@ -78,16 +78,18 @@ INLINE void append_children(const Work& work, Voxel voxel, u32 alive, i64 capaci
 // A child is dead if one placed disk or wall blocks one of the shape's disks throughout it. As the shape turns, that
 // disk stays within the arc's sagitta of its chord, so the two ends decide. All children share the parent's center, so
 // only the disks that block that pose can kill any. `bones` may be null.
-KERNEL split_shapes(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize half,
-                    const double* bones, i64 capacity, i64* total, u64* children) {
+template <bool Turns>
+INLINE void split_plane(const Work& work, const Shape& shape, const Container& box, const Placed& placed,
+                        const u64* voxels, const VoxelSize& half, const double* bones, i64 capacity, i64* total,
+                        u64* children) {
     const Turn step = turn_of(half.angle), back{step.cosine, -step.sine}, nudge = turn_of(half.angle / 2);
     const double sagitta = 1 - nudge.cosine;
     for (i64 row : work) {
         prefetch_list(work, placed, voxels, row, {2 * half.x, 2 * half.y, 0});
         const Voxel voxel = Voxel::at(voxels, row);
         const double x = double(i64(2 * voxel.x + 1)) * half.x, y = double(i64(2 * voxel.y + 1)) * half.y;
-        const Turn turn = shape.turns ? turn_of(double(i64(2 * voxel.angle + 1)) * half.angle) : Turn{1, 0};
-        u32 alive = shape.turns ? 0xff : 0xf;
+        const Turn turn = Turns ? turn_of(double(i64(2 * voxel.angle + 1)) * half.angle) : Turn{1, 0};
+        u32 alive = Turns ? 0xff : 0xf;
         for (i64 number = 0; number < shape.count && alive; ++number) {
             const Disk middle = shape.disk(number, x, y, turn);
             const double slack = sagitta * shape.arms[number];
@@ -101,17 +103,25 @@ KERNEL split_shapes(Work work, Shape shape, Container box, Placed placed, const 
                     return covered_quarters(other.x - own.x, other.y - own.y, half, reach > 0 ? reach * reach : 0);
                 };
                 u32 dead = covered(middle);
-                if (shape.turns)
+                if (Turns)
                     dead = (dead & covered(shape.disk(number, x, y, turn * back))) |
                            (dead & covered(shape.disk(number, x, y, turn * step))) << 4;
                 alive &= ~dead;
-                if (bones && alive)
+                if (Turns && bones && alive)
                     alive &= ~crossed_children(shape, placed, bones, number, blocker, {x, y, 0},
                                                {turn * Turn{nudge.cosine, -nudge.sine}, turn * nudge}, half, alive);
             });
         }
         append_children(work, voxel, alive, capacity, total, children);
     }
+}
+
+KERNEL split_shapes(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize half,
+                    const double* bones, i64 capacity, i64* total, u64* children) {
+    if (shape.turns)
+        split_plane<true>(work, shape, box, placed, voxels, half, bones, capacity, total, children);
+    else
+        split_plane<false>(work, shape, box, placed, voxels, half, bones, capacity, total, children);
 }
 
 KERNEL split_spheres(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize half,

@@ -57,7 +57,7 @@ INLINE void prefetch_list(const Work& work, const Placed& placed, const u64* vox
 
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
 // one at a time. Those that no placed shape blocks are appended. `total` counts past `capacity`.
-template <bool Solid>
+template <bool Solid, bool Turns>
 INLINE void throw_into(const Work& work, const Shape& shape, const Container& box, const Placed& placed,
                        const u64* voxels, const VoxelSize& size, const Round& round, i64 capacity, i64* total,
                        double* poses) {
@@ -70,8 +70,8 @@ INLINE void throw_into(const Work& work, const Shape& shape, const Container& bo
         for (int left = round.poisson(stream.next()); left > 0; --left) {
             const double x = (double(i64(voxel.x)) + stream.next()) * size.x,
                          y = (double(i64(voxel.y)) + stream.next()) * size.y;
-            const double angle = Solid || shape.turns ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
-            const Turn turn = !Solid && shape.turns ? turn_of(angle) : Turn{1, 0};
+            const double angle = Solid || Turns ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
+            const Turn turn = Turns ? turn_of(angle) : Turn{1, 0};
             const Sphere ball{x, y, angle, shape.disks[2]};
             bool blocked = Solid && (box.cuts(ball) || placed.blocks(ball));
             for (i64 number = 0; !Solid && number < shape.count && !blocked; ++number) {
@@ -89,10 +89,13 @@ INLINE void throw_into(const Work& work, const Shape& shape, const Container& bo
 
 KERNEL throw_shapes(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize size,
                     Round round, i64 capacity, i64* total, double* poses) {
-    throw_into<false>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
+    if (shape.turns)
+        throw_into<false, true>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
+    else
+        throw_into<false, false>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
 }
 
 KERNEL throw_spheres(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize size,
                      Round round, i64 capacity, i64* total, double* poses) {
-    throw_into<true>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
+    throw_into<true, false>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
 }

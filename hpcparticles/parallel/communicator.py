@@ -110,17 +110,17 @@ class Communicator:
             raise self._agreed_error
         return False
 
-    def _begin(self) -> None:
-        self.check()
+    def _begin(self, code: int = 0) -> bool:
+        agreed = self._check_and_compare(None, code)
         self.traffic["collectives"] += self.size > 1
+        return agreed
 
     def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
             # A rank with nothing to add may bring an integer zero, and MPI would take its bits for a float.
-            if not self._check_and_compare(None, result.dtype.num):
+            if not self._begin(result.dtype.num):
                 result = result.astype(np.result_type(*self.allgather(result.dtype)))
-            self.traffic["collectives"] += 1
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
         return cast(Number, result if result.ndim else result.item())
 

@@ -18,23 +18,23 @@ class Octants {
             const i64 middle = lesser(tile.lo[axis] + child_edge, tile.hi[axis]);
             bounds[axis][0] = tile.lo[axis], bounds[axis][1] = middle, bounds[axis][2] = tile.hi[axis];
             const auto upper = (Masks{0, 1, 2, 3, 4, 5, 6, 7} & 4 >> axis) != 0;
-            const Eight first = float(double(tile.lo[axis]) - origin[axis]) - Eight{},
-                        lower_length = float(middle - tile.lo[axis]) - Eight{};
-            half[axis] = ((upper ? float(tile.hi[axis] - middle) - Eight{} : lower_length) - 1) * 0.5f;
+            const Eight first = eight(float(double(tile.lo[axis]) - origin[axis])),
+                        lower_length = eight(float(middle - tile.lo[axis]));
+            half[axis] = ((upper ? eight(float(tile.hi[axis] - middle)) : lower_length) - 1) * 0.5f;
             center[axis] = (upper ? first + lower_length : first) + half[axis];
         }
         const auto value_of = [&](int number) {
-            const Eight sum = multiply_add(list.slope_x[number] - Eight{}, center[0], list.value[number] - Eight{});
-            return multiply_add(list.slope_z[number] - Eight{}, center[2],
-                                multiply_add(list.slope_y[number] - Eight{}, center[1], sum));
+            const Eight sum = multiply_add(eight(list.slope_x[number]), center[0], eight(list.value[number]));
+            return multiply_add(eight(list.slope_z[number]), center[2],
+                                multiply_add(eight(list.slope_y[number]), center[1], sum));
         };
-        Eight least = 2e37f - Eight{}, best_x{}, best_y{}, best_z{};
+        Eight least = eight(2e37f), best_x{}, best_y{}, best_z{};
         for (int number = 0; number < list.count; ++number) {
             const Eight value = value_of(number);
             const auto better = value < least;
-            best_x = better ? list.slope_x[number] - Eight{} : best_x;
-            best_y = better ? list.slope_y[number] - Eight{} : best_y;
-            best_z = better ? list.slope_z[number] - Eight{} : best_z;
+            best_x = better ? eight(list.slope_x[number]) : best_x;
+            best_y = better ? eight(list.slope_y[number]) : best_y;
+            best_z = better ? eight(list.slope_z[number]) : best_z;
             least = lesser(value, least);
         }
         const auto gap = [](float slope, Eight best) { return Eight(Masks(slope - best) & 0x7fffffff); };
@@ -59,7 +59,7 @@ class Octants {
     // The slot of the child's only contender, if that is quick to see, and else -1.
     INLINE i32 sole_owner(int number) const {
         const u32 word = kept[0][number];
-        return list.count <= WORD && count_bits(word) == 1 ? list.slots[__builtin_ctz(word)] : -1;
+        return list.count <= WORD && count_bits(word) == 1 ? list.slots[lowest_bit(word)] : -1;
     }
 
     INLINE void contenders_of(int number, Contenders& fewer) const {
@@ -74,6 +74,7 @@ class Octants {
   private:
     using Eight = Vector<float, COUNT>;
     using Masks = Vector<u32, COUNT>;
+    INLINE static Eight eight(float value) { return value - Eight{}; }
     static constexpr int WORD = 32;
     const Contenders& list;
     i64 bounds[3][3];

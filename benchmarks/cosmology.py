@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 import hpcparticles as hp
 from hpcparticles.density.evaluation import models
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "support"))
 from clouds import thin_shape
 
 PIXELS = 512

@@ -1,4 +1,4 @@
-"""Writes reference.md, beside this file, from the docstrings of the public names."""
+"""Writes reference.md from the docstrings of the public names, and the list of those names for type checkers."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 import hpcparticles as hp
 
 PAGE = Path(__file__).with_name("reference.md")
+STUB = PAGE.parent.parent / "hpcparticles" / "__init__.pyi"
 HEAD = """# Reference
 
 Every public name of `hpcparticles`. `python docs/make_reference.py` writes this page from the docstrings.
@@ -46,5 +47,12 @@ def page() -> str:
     return HEAD + "\n\n".join(parts) + "\n"
 
 
+def stub() -> str:
+    names = sorted(hp._MODULES.items(), key=lambda pair: pair[::-1])
+    lines = [f"from hpcparticles.{module} import {name} as {name}\n" for name, module in names]
+    return "# docs/make_reference.py writes this file.\n# isort: skip_file\n" + "".join(lines)
+
+
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8")
+    STUB.write_text(stub(), encoding="utf-8")

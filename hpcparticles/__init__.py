@@ -7,109 +7,29 @@ its own part. `backend` is "auto", "cpu" or "gpu"; `threads` and `blocks` defaul
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING
 
-from hpcparticles.errors import InputError, InputWarning, Interrupted
-from hpcparticles.version import __version__
+from hpcparticles.jobs import JOBS as _JOBS
 
-if TYPE_CHECKING:
-    from hpcparticles.density.estimate import estimate_density
-    from hpcparticles.density.result import Density
-    from hpcparticles.fourier.nfft import NFFT
-    from hpcparticles.halftone.quality import PointSpectrum, blurred_psnr, point_spectrum
-    from hpcparticles.halftone.repulsion import Repulsion
-    from hpcparticles.halftone.stipple import Stipples, stipple
-    from hpcparticles.io.checkpoints import Checkpoint
-    from hpcparticles.io.images import read_image
-    from hpcparticles.io.readers.dispatch import read_frames, read_particles
-    from hpcparticles.io.readers.shapes import read_shape
-    from hpcparticles.io.results import load, save, save_frames
-    from hpcparticles.neighbors.queries import Neighbors, query_ball, query_nearest
-    from hpcparticles.packing.pack import pack
-    from hpcparticles.packing.result import Packing
-    from hpcparticles.particles import Particles
-    from hpcparticles.plots.plot import plot
-    from hpcparticles.result import Result
-    from hpcparticles.spectra.spectrum import Spectrum, power_spectrum
-    from hpcparticles.stencils.build import build_stencils
-    from hpcparticles.stencils.result import Stencils
-    from hpcparticles.units import Units
-    from hpcparticles.voronoi.result import Tessellation
-    from hpcparticles.voronoi.tessellation import tessellate
-
-# Loaded on first use, so that importing the package costs nothing.
+# Each public name's module, which is loaded on first use. docs/make_reference.py lists them for type checkers.
 _MODULES = {
+    **{name: f"{job.folder}.run" for job in _JOBS.values() for name in job.functions},
+    **{job.result: f"{job.folder}.result" for job in _JOBS.values()},
+    **dict.fromkeys(("InputError", "InputWarning", "Interrupted"), "errors"),
+    **dict.fromkeys(("PointSpectrum", "blurred_psnr", "point_spectrum"), "halftone.quality"),
+    **dict.fromkeys(("load", "save", "save_frames"), "io.results"),
+    **dict.fromkeys(("read_frames", "read_particles"), "io.readers.dispatch"),
     "Checkpoint": "io.checkpoints",
-    "Density": "density.result",
     "NFFT": "fourier.nfft",
-    "Neighbors": "neighbors.queries",
-    "Packing": "packing.result",
     "Particles": "particles",
-    "PointSpectrum": "halftone.quality",
     "Repulsion": "halftone.repulsion",
     "Result": "result",
-    "Spectrum": "spectra.spectrum",
-    "Stencils": "stencils.result",
-    "Stipples": "halftone.stipple",
-    "Tessellation": "voronoi.result",
     "Units": "units",
-    "blurred_psnr": "halftone.quality",
-    "build_stencils": "stencils.build",
-    "estimate_density": "density.estimate",
-    "load": "io.results",
-    "pack": "packing.pack",
+    "__version__": "version",
     "plot": "plots.plot",
-    "point_spectrum": "halftone.quality",
-    "power_spectrum": "spectra.spectrum",
-    "query_ball": "neighbors.queries",
-    "query_nearest": "neighbors.queries",
-    "read_frames": "io.readers.dispatch",
     "read_image": "io.images",
-    "read_particles": "io.readers.dispatch",
     "read_shape": "io.readers.shapes",
-    "save": "io.results",
-    "save_frames": "io.results",
-    "stipple": "halftone.stipple",
-    "tessellate": "voronoi.tessellation",
 }
-__all__ = [
-    "NFFT",
-    "Checkpoint",
-    "Density",
-    "InputError",
-    "InputWarning",
-    "Interrupted",
-    "Neighbors",
-    "Packing",
-    "Particles",
-    "PointSpectrum",
-    "Repulsion",
-    "Result",
-    "Spectrum",
-    "Stencils",
-    "Stipples",
-    "Tessellation",
-    "Units",
-    "__version__",
-    "blurred_psnr",
-    "build_stencils",
-    "estimate_density",
-    "load",
-    "pack",
-    "plot",
-    "point_spectrum",
-    "power_spectrum",
-    "query_ball",
-    "query_nearest",
-    "read_frames",
-    "read_image",
-    "read_particles",
-    "read_shape",
-    "save",
-    "save_frames",
-    "stipple",
-    "tessellate",
-]
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> object:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from clouds import cloud
 from PIL import Image
+from sampling import share_of
 
 
 class Team:
@@ -38,7 +39,7 @@ class Team:
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start many processes")
-    parser.addoption("--sample", metavar="FIRST,STEP", help="run only every so many of the chosen tests")
+    parser.addoption("--sample", metavar="FIRST,STEP", help="run every so many tests, and each public function")
     parser.addoption(
         "--stacks", action="store_true", help="as --slow, and also test Open MPI, SLURM, sanitizers and installs"
     )
@@ -58,7 +59,7 @@ def pytest_collection_modifyitems(config, items):
     yield  # to -m and -k
     if config.getoption("--sample") and not os.environ.get("HPCPARTICLES_TEST_EVERYTHING"):
         first, step = map(int, config.getoption("--sample").split(","))
-        items[:] = items[first::step]
+        items[:] = share_of(items, first, step)
 
 
 @pytest.fixture(scope="session")

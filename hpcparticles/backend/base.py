@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Grain(NamedTuple):
+class Tuning(NamedTuple):
     """How finely work is best cut for a kind of processor. Jobs read these in place of asking which they have."""
 
     pass_rows: int  # in one item of a kernel that only streams through rows
@@ -31,7 +31,8 @@ class Grain(NamedTuple):
     tiles: int  # in a launch, at most
     batch_entries: int  # of results that one launch makes and the next uses
     cached_bytes: float  # what stays near the processor between passes
-    run_slots: int  # in a run of points, where items may add to the same entries; 0 where they must not
+    shared_sums: bool  # whether items may add to the same entries; the CPU's vector paths add without atomics
+    caches_owners: bool  # whether TESS gains by keeping costly owners from its first pass for its second
     memory_factor: float  # over the plan for a host, since spare room is paid for and FFTs make copies
     spare_factor: int  # how much room to claim for a list of unknown length; the host pays only for pages it touches
     contended_workers: int | None  # for a launch that is mostly atomics, which CPU threads only slow down
@@ -41,7 +42,7 @@ class Backend(ABC):
     name: str
     description: str
     xp: ArrayModule
-    grain: Grain
+    tuning: Tuning
     threads: int = 1
     resident: bool = True  # whether one launch can reach all of a job's arrays
     rows_per_launch: int = 1 << 30

@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 
 from hpcparticles.backend.arrays import Array, ArrayModule
-from hpcparticles.backend.base import Backend, Grain, Item, Result
+from hpcparticles.backend.base import Backend, Item, Result, Tuning
 from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations
 from hpcparticles.errors import one_of
 
@@ -88,7 +88,7 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = cast(ArrayModule, np)
-    grain = Grain(
+    tuning = Tuning(
         pass_rows=1 << 14,
         serial_rows=1 << 16,
         double_lanes=8,
@@ -98,7 +98,8 @@ class CpuBackend(Backend):
         tiles=1 << 12,
         batch_entries=1 << 20,
         cached_bytes=1 << 22,
-        run_slots=0,
+        shared_sums=False,
+        caches_owners=True,
         memory_factor=1,
         spare_factor=8,
         contended_workers=1,

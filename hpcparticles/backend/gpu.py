@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcparticles.backend.arrays import Array, to_host
-from hpcparticles.backend.base import Backend, Grain
+from hpcparticles.backend.base import Backend, Tuning
 from hpcparticles.backend.cpu import CpuBackend, locate_on_host
 from hpcparticles.backend.declarations import Declaration, kernel_source
 
@@ -48,7 +48,7 @@ def _by_value(ctype: type, value: ctypes.Structure | float | None) -> np.ndarray
 class GpuBackend(Backend):
     name = "gpu"
     xp = cupy
-    grain = Grain(
+    tuning = Tuning(
         pass_rows=64,
         serial_rows=256,
         double_lanes=1,
@@ -58,7 +58,8 @@ class GpuBackend(Backend):
         tiles=1 << 17,
         batch_entries=1 << 24,
         cached_bytes=math.inf,
-        run_slots=TEAM_SIZE,
+        shared_sums=True,
+        caches_owners=False,
         memory_factor=1.8,
         spare_factor=3,
         contended_workers=None,
@@ -143,7 +144,7 @@ class StreamingBackend(Backend):
 
     name = "gpu"
     xp = CpuBackend.xp
-    grain = GpuBackend.grain._replace(batch_entries=CpuBackend.grain.batch_entries)
+    tuning = GpuBackend.tuning._replace(batch_entries=CpuBackend.tuning.batch_entries)
     resident = False
 
     def __init__(self, gpu: GpuBackend, free_bytes: int) -> None:

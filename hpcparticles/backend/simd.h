@@ -62,6 +62,8 @@ struct Packer {
 
 #if defined(__SSE2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #if defined(__AVX512F__)
@@ -120,6 +122,8 @@ INLINE Floats square_root(Floats value) {
     return _mm512_sqrt_ps(value);
 #elif defined(__AVX2__)
     return _mm256_sqrt_ps(value);
+#elif defined(__aarch64__)
+    return vsqrtq_f32(value);
 #else
     for (int lane = 0; lane < LANES; ++lane) value[lane] = sqrtf(value[lane]);
     return value;
@@ -177,6 +181,9 @@ INLINE Vector<float, 8> multiply_add(Vector<float, 8> a, Vector<float, 8> b, Vec
 INLINE Vector<double, 4> multiply_add(Vector<double, 4> a, Vector<double, 4> b, Vector<double, 4> c) {
     return _mm256_fmadd_pd(a, b, c);
 }
+#elif defined(__aarch64__)
+INLINE Floats multiply_add(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
+INLINE Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return vfmaq_f64(c, a, b); }
 #endif
 
 // true_lanes gives one bit for each lane of a comparison. A Packer moves those lanes to the front and stores
@@ -219,6 +226,30 @@ struct Packer {
     template <class T, class V>
     INLINE void write(T* target, V vector) const {
         store(target, _mm256_permutevar8x32_epi32(__m256i(vector), __m256i(sources)));
+    }
+};
+
+#elif defined(__aarch64__)
+
+INLINE u32 true_lanes(Ints mask) { return u32(vaddvq_s32(int32x4_t(mask & Ints{1, 2, 4, 8}))); }
+
+// NEON shuffles bytes, so each lane has four entries.
+struct PackingTable {
+    alignas(16) u8 sources[16][16]{};
+    constexpr PackingTable() {
+        for (int lanes = 0; lanes < 16; ++lanes)
+            for (int byte = 0, next = 0; byte < 16; ++byte)
+                if (lanes >> byte / 4 & 1) sources[lanes][next++] = u8(byte);
+    }
+};
+constexpr PackingTable PACKING_TABLE;
+
+struct Packer {
+    uint8x16_t sources;
+    INLINE explicit Packer(u32 lanes) : sources(vld1q_u8(PACKING_TABLE.sources[lanes])) {}
+    template <class T, class V>
+    INLINE void write(T* target, V vector) const {
+        store(target, vqtbl1q_u8(uint8x16_t(vector), sources));
     }
 };
 

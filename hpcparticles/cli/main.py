@@ -17,15 +17,11 @@ from types import ModuleType
 from typing import NoReturn
 
 from hpcparticles.errors import InputError, Interrupted
+from hpcparticles.jobs import JOBS
 from hpcparticles.version import __version__
 
 COMMANDS = {
-    "density": "a density grid or projection of particles",
-    "spectrum": "the power spectrum of particles in a periodic box",
-    "tessellate": "the Voronoi cell of each particle",
-    "stencils": "nearest-neighbor stencils, orderings and RBF-FD weights",
-    "halftone": "stipple an image with electrostatic dots",
-    "pack": "a saturated random packing of shapes made of disks",
+    **{name: job.command for name, job in JOBS.items() if job.command},
     "sample": "particles drawn from a model",
     "compare": "the density estimators against an analytic model",
     "plot": "draw a result file",

@@ -9,7 +9,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.hints import Comm
 from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.output import check_outputs
-from hpcparticles.io.pictures import save_picture
+from hpcparticles.io.pictures import write_picture
 from hpcparticles.io.results import read_result
 from hpcparticles.parallel.communicator import Communicator
 
@@ -25,4 +25,4 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     comm = Communicator.of(world)
     check_outputs(comm, [options.output], [options.input])
     require_suffix(options.output, PICTURE_SUFFIXES)
-    save_picture(comm, read_result(comm, options.input, mapped=True), options.output)
+    write_picture(comm, options.output, read_result(comm, options.input, mapped=True))

@@ -14,7 +14,7 @@ from hpcparticles.density.estimators.choice import METHODS, Method
 from hpcparticles.density.evaluation import models
 from hpcparticles.hints import Running
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.spectra.spectrum import SpectrumMethod
+from hpcparticles.spectra.run import SpectrumMethod
 
 
 def _halo(how: Running, scale: float) -> np.ndarray:

@@ -17,13 +17,13 @@ from hpcparticles.backend.memory import peak_memory
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.hints import Comm, Corners, Flags, Running, Setting
 from hpcparticles.io.checkpoints import Checkpoint
-from hpcparticles.io.formats import PICTURE_SUFFIXES, output_format, require_suffix
-from hpcparticles.io.layouts import LAYOUTS
+from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix, writer_for
 from hpcparticles.io.output import check_outputs
-from hpcparticles.io.pictures import save_picture
+from hpcparticles.io.pictures import write_picture
 from hpcparticles.io.readers.dispatch import read_particles
 from hpcparticles.io.readers.parts import related_files
 from hpcparticles.io.results import save
+from hpcparticles.jobs import JOBS
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.particles import Particles
@@ -83,8 +83,8 @@ class Session:
         start, session = time.perf_counter(), cls(world, options)
         sources = [file for path in inputs for file in related_files(path)] if session.comm.rank == 0 else []
         check_outputs(session.comm, outputs, sources)
-        if options.command in LAYOUTS:
-            output_format(options.command, options.output)
+        if options.command in (*JOBS, Particles.kind):
+            writer_for(options.command, options.output)
         if getattr(options, "png", None):
             require_suffix(options.png, PICTURE_SUFFIXES)
         with session.monitor.watching(), session._progress_bar():
@@ -174,7 +174,7 @@ class Session:
             with self.monitor.phase("plot"):
                 gc.disable()  # Matplotlib makes many objects and little garbage
                 try:
-                    save_picture(self.comm, result, picture)
+                    write_picture(self.comm, picture, result)
                 finally:
                     gc.enable()
 

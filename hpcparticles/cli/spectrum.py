@@ -9,7 +9,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
-from hpcparticles.spectra.spectrum import SPECTRUM_METHODS
+from hpcparticles.spectra.run import SPECTRUM_METHODS
 
 EXAMPLE = "hpcparticles spectrum halo.h5 --grid 64 -o spectrum.h5 --png spectrum.png"
 

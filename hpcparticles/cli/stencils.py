@@ -12,7 +12,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm
-from hpcparticles.io.formats import Format, output_format
+from hpcparticles.io.formats import writer_for
 from hpcparticles.io.matrices import matrix_paths
 from hpcparticles.io.output import require_space
 from hpcparticles.neighbors.nodes import SEARCHES
@@ -79,7 +79,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         )
     fields = options.surface.split(",") if has_normals and not in_file else []
     outputs = [options.output]
-    if output_format("stencils", options.output) is Format.MATRIX:
+    if writer_for("stencils", options.output).startswith("matrices"):
         outputs = list(matrix_paths(options.output, options.operator).values())
     inputs = [Path(path) for path in (options.input, options.at, in_file and options.surface) if path]
     with Session.open(world, options, outputs, inputs) as session:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.hints import Corners
-from hpcparticles.result import Result
+from hpcparticles.hints import Corners, Setting
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.summaries import coarse_image
+from hpcparticles.result import Result, Sketch
+from hpcparticles.storage import CORNERS, Attribute, Derived, Rows
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,19 +26,19 @@ class Density(Result):
     """
 
     kind = "density"
-    values: Array
-    origin: np.ndarray
-    spacing: np.ndarray
-    shape: tuple[int, ...]
-    start: int
-    axes: np.ndarray
-    box: Corners
-    mass_in: float
-    mass_out: float
-    fields: dict[str, Array] = field(default_factory=dict)
-    center: np.ndarray | None = None
-    length_unit: str | None = None
-    mass_unit: str | None = None
+    values: Annotated[Array, Rows("density")]
+    origin: Annotated[np.ndarray, Attribute("density/origin")]
+    spacing: Annotated[np.ndarray, Attribute("density/spacing")]
+    shape: Annotated[tuple[int, ...], Derived("shape", "density")]
+    start: Annotated[int, Derived("start", "density")]
+    axes: Annotated[np.ndarray, Attribute("density/axes")]
+    box: Annotated[Corners, CORNERS]
+    mass_in: Annotated[float, Attribute()]
+    mass_out: Annotated[float, Attribute()]
+    fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
+    center: Annotated[np.ndarray | None, Attribute()] = None
+    length_unit: Annotated[str | None, Attribute()] = None
+    mass_unit: Annotated[str | None, Attribute()] = None
 
     @property
     def units(self) -> str | None:
@@ -46,3 +50,10 @@ class Density(Result):
 
     def _summary(self) -> str:
         return f"{' × '.join(map(str, self.shape))} by {self.parameters.get('method')}, mass {self.mass_out:.9g}"
+
+    def _labels(self) -> dict[str, Setting]:
+        return {"density/units": self.units}
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        maps = {"": self.values, **self.fields}
+        return {name: coarse_image(comm, values, self.start, self.shape) for name, values in maps.items()}

@@ -29,7 +29,8 @@ class Dots:
     def run_sets(self, reach: float) -> list[Array]:
         """Runs of slots, in sets that can go at once, for a kernel whose writes span `reach`."""
         xp, grid, count = self.cells.backend.xp, self.cells.grid, len(self.order)
-        if slots := self.cells.backend.grain.run_slots:
+        if (tuning := self.cells.backend.tuning).shared_sums:
+            slots = tuning.team_size
             starts = xp.arange(0, count, slots, dtype=np.int32)
             return [xp.stack([starts, xp.minimum(starts + slots, count)], axis=1)]
         # Strips of cells that are wider than that, the even ones and then the odd ones.

@@ -32,7 +32,7 @@ class NFFT:
     `tolerance`. With a `comm`, each rank has its own points, and the rows `self.rows` of the coefficients.
     """
 
-    @collective
+    @collective(rows=["points"])
     def __init__(
         self,
         points: ArrayLike,

@@ -131,6 +131,6 @@ class SlabFFT:
     def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
         step = max(
-            int(min(self.backend.grain.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 16
+            int(min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 16
         )
         self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])

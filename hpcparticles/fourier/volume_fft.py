@@ -33,7 +33,7 @@ def low_spectrum(driver: Driver, slab: Array, shape: tuple[int, ...], most: tupl
         rows = backend.fft("rfft", slab[some], axis=2)[:, :, : most[2] + 1]
         planes[some] = trimmed(backend.fft("fft", rows, axis=1, overwrite_x=True), 1, kept[1])
 
-    step = max(int(min(backend.grain.cached_bytes / 8 / (shape[1] * shape[2]), len(slab))), 1)
+    step = max(int(min(backend.tuning.cached_bytes / 8 / (shape[1] * shape[2]), len(slab))), 1)
     backend.map(transform_planes, [slice(start, start + step) for start in range(0, len(slab), step)])
     bounds = itertools.pairwise(even_bounds(len(kept[1]), comm.size))
     arrived = comm.deliver(

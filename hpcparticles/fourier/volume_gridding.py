@@ -42,7 +42,7 @@ def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, shape: t
         volume = _Volume(box.lo + first * spacing, 1 / spacing, np.array(values.shape), len(coefficients) - 1, values)
         cells = Cells(backend, block.points, CellGrid.over(extent, _CELL_NODES * spacing.max()))
         arguments = volume, coefficients, cells.points, cells.order, block.private.get("mass")
-        backend.launch("fourier.spread_in_volume", block.owned, *arguments, workers=backend.grain.contended_workers)
+        backend.launch("fourier.spread_in_volume", block.owned, *arguments, workers=backend.tuning.contended_workers)
         return Patch(tuple((first + 1 - window.width // 2).tolist()), values)
 
     return Slabs(driver, shape).add(driver.map(spread, [block for block in blocks if block.owned]))

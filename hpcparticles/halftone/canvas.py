@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from hpcparticles.backend import Array, CpuBackend
-from hpcparticles.halftone.convolution import FieldConvolution
+from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.slabs import Patch, Slabs

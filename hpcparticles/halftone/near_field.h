@@ -1,5 +1,10 @@
-// The part of the repulsion that the mesh leaves out: offset * (1 - r^2)^power / r^2, with r in units of the cutoff.
-// A power of 0, with a cutoff that spans all dots, makes it the direct sum.
+// The near field: the part of the repulsion that the mesh leaves out, offset * (1 - r^2)^power / r^2, with r in units
+// of the cutoff. A power of 0, with a cutoff that spans all dots, makes it the direct sum.
+//
+//   1. The dots are sorted into cells as wide as the cutoff (spatial/cells.h).
+//   2. An item is a run of dots, which meets the dots of the cells around it, a vector at a time (this file).
+//   3. The far field is spread to a mesh, convolved and interpolated (fourier/gridding.h), and the sum of the two moves
+//      the dots (motion.h).
 #pragma once
 #include "backend/simd.h"
 #include "spatial/cells.h"

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from hpcparticles.backend import CpuBackend
-from hpcparticles.halftone.stipple import Stipples
+from hpcparticles.halftone.result import Stipples
 from hpcparticles.halftone.tones import INKS
 from hpcparticles.spatial.box import in_three_dimensions
 from hpcparticles.spatial.neighbors import NeighborSearch

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, one_of, plane_size, positive_number, whole_number
+from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.fourier.gridding import Dots, Gridding
 from hpcparticles.fourier.windows import b_spline
-from hpcparticles.halftone.convolution import FieldConvolution
 from hpcparticles.hints import BackendName, Comm, Sizes
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver, Need
@@ -57,7 +57,7 @@ class Repulsion:
     Points that coincide exert no force on each other.
     """
 
-    @collective
+    @collective()
     def __init__(
         self,
         size: Sizes,

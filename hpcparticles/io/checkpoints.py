@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.hints import Comm, PathLike
-from hpcparticles.io.hdf5 import Whole, open_result, write_result
+from hpcparticles.io.hdf5 import Replicated, open_result, write_result
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.restart import Checkpoints, State
@@ -25,7 +25,7 @@ class Checkpoint(Checkpoints):
     rank makes the job save at its next step and raise `Interrupted`, and a block that ends well removes the file.
     """
 
-    @collective
+    @collective()
     def __init__(
         self, path: PathLike, *, interval: float = 600, resume: bool = False, comm: Comm | None = None
     ) -> None:
@@ -83,7 +83,7 @@ class Checkpoint(Checkpoints):
     def save(self, state: State) -> None:
         notes = json.dumps({"settings": self._settings, "notes": state.notes, "extras": {"runs": self._runs}})
         datasets = {f"rows/{name}": rows for name, rows in state.rows.items()} | {
-            "notes": Whole(np.frombuffer(notes.encode(), np.uint8))
+            "notes": Replicated(np.frombuffer(notes.encode(), np.uint8))
         }
         write_result(self._comm, self.path, "checkpoint", {"job": self._job}, datasets)
         self._saved_at, self.resumed = time.monotonic(), True

@@ -10,7 +10,7 @@ from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.halftone.paper import Layer, automatic_scale, bitmap, layers_of, render
 from hpcparticles.halftone.plotter import parse_length
-from hpcparticles.halftone.stipple import Stipples
+from hpcparticles.halftone.result import Stipples
 from hpcparticles.halftone.tones import INKS
 from hpcparticles.io.output import replacing, write_text
 from hpcparticles.parallel.communicator import Communicator
@@ -59,7 +59,10 @@ def check_sizing(path: Path, width: str | None, scale: float | None, dithered: b
         raise InputError("--scale applies to a PNG output without --dither")
 
 
-def write_dots(comm: Communicator, path: Path, dots: Stipples, width: str | None, scale: float | None) -> None:
+def write_dots(
+    comm: Communicator, path: Path, dots: Stipples, width: str | None = None, scale: float | None = None
+) -> None:
+    check_sizing(path, width, scale, bool(dots.parameters.get("dither")), dots.parameters.get("pen") is not None)
     points, suffix = to_host(dots.points), path.suffix.lower()
     if suffix == ".csv" and dots.inks is None:
         return write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", points), "")

@@ -2,32 +2,14 @@
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Collection
 from pathlib import Path
 
 from hpcparticles.errors import InputError
+from hpcparticles.jobs import JOBS
 
-
-class Format(enum.Enum):
-    HDF5 = enum.auto()
-    PICTURE = enum.auto()
-    DOTS = enum.auto()
-    TABLE = enum.auto()
-    RECORD = enum.auto()
-    MATRIX = enum.auto()
-    ATOMS = enum.auto()
-
-
+HDF5, PICTURE = "results.write_hdf5", "pictures.write_picture"
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
-_COMMON = dict.fromkeys((".h5", ".hdf5"), Format.HDF5) | dict.fromkeys(PICTURE_SUFFIXES, Format.PICTURE)
-_OWN = {
-    "halftone": {".svg": Format.DOTS, ".png": Format.DOTS, ".csv": Format.TABLE},
-    "tessellate": {".csv": Format.TABLE},
-    "spectrum": {".csv": Format.TABLE},
-    "stencils": {".npz": Format.MATRIX, ".mtx": Format.MATRIX},
-    "pack": {".json": Format.RECORD, ".csv": Format.TABLE, ".xyz": Format.ATOMS, ".extxyz": Format.ATOMS},
-}
 _NAMED_FORMATS = """
     .h5 .hdf5 .hdf .he5 .png .svg .svgz .pdf .jpg .jpeg .tif .tiff .eps .ps .gif .bmp .webp .avif .ppm .pgm .exr .html
     .csv .tsv .txt .json .xml .yaml .yml .toml .md .tex .xls .xlsx .ods .parquet .feather .arrow .sqlite .pkl .pickle
@@ -44,8 +26,9 @@ def require_suffix(path: Path, allowed: Collection[str]) -> str:
     raise InputError(f"{path} cannot be written as {suffix}; the name must end in one of {', '.join(allowed)}")
 
 
-def output_format(kind: str, path: Path) -> Format:
-    formats = _COMMON | _OWN.get(kind, {})
-    if kind == "halftone":  # its pictures are the dots alone
-        formats = {suffix: format for suffix, format in formats.items() if format is not Format.PICTURE}
-    return formats.get(require_suffix(path, formats), Format.HDF5)
+def writer_for(kind: str, path: Path) -> str:
+    """The module and the function that write this kind of result to that name."""
+    own = JOBS[kind].writers if kind in JOBS else {}
+    pictures = {} if ".png" in own else dict.fromkeys(PICTURE_SUFFIXES, PICTURE)  # a job may be its own picture
+    writers = dict.fromkeys((".h5", ".hdf5"), HDF5) | pictures | own
+    return writers.get(require_suffix(path, writers), HDF5)

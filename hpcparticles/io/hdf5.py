@@ -24,7 +24,7 @@ from hpcparticles.version import __version__
 FORMAT_VERSION = 1
 
 
-class Whole(NamedTuple):
+class Replicated(NamedTuple):
     """A small array that every rank has in full."""
 
     values: ArrayLike
@@ -47,7 +47,7 @@ def write_result(
     path: Path,
     kind: str,
     attributes: Mapping[str, Setting],
-    datasets: Mapping[str, Array | Whole | None],
+    datasets: Mapping[str, Array | Replicated | None],
 ) -> None:
     """Each rank's rows follow those of the rank before.
 
@@ -57,7 +57,12 @@ def write_result(
     for name, given in datasets.items():
         if given is None:
             continue
-        rows = np.asarray(given.values)[: None if comm.rank == 0 else 0] if isinstance(given, Whole) else to_host(given)
+        rows = (
+            np.asarray(given.values)[: None if comm.rank == 0 else 0]
+            if isinstance(given, Replicated)
+            else to_host(given)
+        )
+        rows = np.char.encode(rows, "utf-8") if rows.dtype.kind == "U" else rows
         bounds = comm.bounds(len(rows))
         dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
         parts[name] = _Part(np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1])

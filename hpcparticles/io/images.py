@@ -20,7 +20,7 @@ _PHOTOMETRIC = 262  # a TIFF tag
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "TGA", "AVIF")
 
 
-@collective
+@collective()
 def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None) -> np.ndarray:
     """A picture file's gray values for `stipple`: upright, over white, as unsigned integers or floats from 0 to 1.
 

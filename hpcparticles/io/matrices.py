@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-import hpcparticles as hp
 from hpcparticles.errors import InputError
 from hpcparticles.io.output import check_outputs, replacing, write_texts
 from hpcparticles.io.tables import csv_rows
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.stencils.result import Stencils
 
 _TEXT_ENTRIES = 1 << 20
 
@@ -28,7 +28,7 @@ def matrix_paths(path: Path, operators: list[str]) -> dict[str, Path]:
     }
 
 
-def write_matrices(comm: Communicator, path: Path, stencils: hp.Stencils) -> None:
+def write_matrices(comm: Communicator, path: Path, stencils: Stencils) -> None:
     paths = matrix_paths(path, list(stencils.operators))
     check_outputs(comm, list(paths.values()))
     bounds, k = comm.bounds(len(stencils.indices)), stencils.indices.shape[1]

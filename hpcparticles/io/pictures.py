@@ -9,8 +9,7 @@ from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.output import replacing
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
-from hpcparticles.plots.dispatch import draw
-from hpcparticles.plots.sketches import sketch_of
+from hpcparticles.plots.dispatch import draw, sketch_of
 from hpcparticles.result import Result
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format=format, dpi=figure.dpi, **quick)
 
 
-def save_picture(comm: Communicator, result: Result | Particles, path: Path) -> None:
+def write_picture(comm: Communicator, path: Path, result: Result | Particles) -> None:
     """Only rank 0 loads Matplotlib."""
     sketch = sketch_of(result, comm)
     if comm.rank == 0:

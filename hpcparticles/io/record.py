@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-import hpcparticles as hp
 from hpcparticles.io.output import write_text
+from hpcparticles.packing.result import Packing
 from hpcparticles.parallel.communicator import Communicator
 
 
-def write_record(comm: Communicator, path: Path, packing: hp.Packing) -> None:
+def write_record(comm: Communicator, path: Path, packing: Packing) -> None:
     figures = packing.parameters | {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
     rounds = [dict(zip(packing.history, row)) for row in zip(*(column.tolist() for column in packing.history.values()))]
     figures |= {"curves": packing.curves} if packing.curves else {}  # type: ignore[dict-item]

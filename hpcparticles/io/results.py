@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Iterable
 from pathlib import Path
 
-import hpcparticles as hp
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Comm, PathLike
-from hpcparticles.io.formats import Format, output_format
+from hpcparticles.io.fields import StoredResult, contents_of
+from hpcparticles.io.formats import writer_for
 from hpcparticles.io.hdf5 import open_result, write_result
-from hpcparticles.io.layouts import LAYOUTS, Stored
-from hpcparticles.io.matrices import write_matrices
 from hpcparticles.io.output import check_outputs
-from hpcparticles.io.pictures import save_picture
-from hpcparticles.io.record import write_record
-from hpcparticles.io.tables import write_atoms, write_table
+from hpcparticles.io.samples import contents_of_particles, restore_particles
+from hpcparticles.io.tables import write_tables
+from hpcparticles.jobs import JOBS
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
@@ -23,7 +22,7 @@ from hpcparticles.plots.dispatch import require_result
 from hpcparticles.result import Result
 
 
-@collective
+@collective()
 def save(
     result: Result | Particles,
     path: PathLike,
@@ -43,38 +42,26 @@ def save(
     ranks, path = Communicator.of(comm), Path(path)
     with ranks.guard():
         require_result(result)
-        if result.ranks != ranks.size and result.kind != "spectrum":  # which every rank has whole
+        if result.ranks != ranks.size and not getattr(result, "_replicated", False):
             raise InputError(
                 f"the result is held by {result.ranks} ranks and saved by {ranks.size}; pass the job's comm"
             )
-        format = output_format(result.kind, path)
+        module, function = writer_for(result.kind, path).split(".")
         check_outputs(ranks, [path])
-        if result.kind != "halftone" and (width, scale) != (None, None):
-            raise InputError("width and scale apply to stipples")
-        if result.kind == "halftone":
-            from hpcparticles.io import dots
-
-            dots.check_sizing(
-                path, width, scale, bool(result.parameters.get("dither")), result.parameters.get("pen") is not None
-            )
-            if format in (Format.DOTS, Format.TABLE):
-                assert isinstance(result, hp.Stipples)
-                return dots.write_dots(ranks, path, result, width, scale)
-        if format is Format.TABLE:
-            return write_table(ranks, path, [result])
-        if format is Format.MATRIX:
-            assert isinstance(result, hp.Stencils)
-            return write_matrices(ranks, path, result)
-        if format in (Format.RECORD, Format.ATOMS):
-            assert isinstance(result, hp.Packing)
-            return (write_record if format is Format.RECORD else write_atoms)(ranks, path, result)
-        if format is Format.PICTURE:
-            return save_picture(ranks, result, path)
-        attributes, datasets = LAYOUTS[result.kind].contents(result, ranks)
-        write_result(ranks, path, result.kind, result.parameters | attributes, datasets)
+        options = {name: value for name, value in {"width": width, "scale": scale}.items() if value is not None}
+        if options and module != "dots":
+            raise InputError("width and scale apply to stipples, in an SVG or a PNG")
+        getattr(importlib.import_module(f"hpcparticles.io.{module}"), function)(ranks, path, result, **options)
 
 
-@collective
+def write_hdf5(comm: Communicator, path: Path, result: Result | Particles) -> None:
+    attributes, datasets = (
+        contents_of_particles(result, comm) if isinstance(result, Particles) else contents_of(result, comm)
+    )
+    write_result(comm, path, result.kind, result.parameters | attributes, datasets)
+
+
+@collective(own=["results"])
 def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None = None) -> None:
     """Saves the cells of a trajectory's frames, which may be computed as they are taken.
 
@@ -84,7 +71,7 @@ def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None 
     with ranks.guard():
         if path.suffix.lower() == ".csv":
             check_outputs(ranks, [path])
-            return write_table(ranks, path, results)
+            return write_tables(ranks, path, results)
         for number, result in enumerate(results):
             frame = result.parameters.get("frame")
             save(
@@ -92,7 +79,7 @@ def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None 
             )
 
 
-@collective
+@collective()
 def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
     """The result in a file of any release, as the type that its job returns. With `comm`, each rank gets its part."""
     return read_result(Communicator.of(comm), Path(path))
@@ -101,7 +88,10 @@ def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
 def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result | Particles:
     with comm.guard(), open_result(path) as file:
         kind = file.attrs["kind"]
-        if kind not in LAYOUTS:
+        if kind == Particles.kind:
+            return restore_particles(StoredResult(file, comm, mapped))
+        if kind not in JOBS:
             cause = "--resume goes on from it" if kind == "checkpoint" else "it needs a later hpcparticles"
             raise InputError(f"it is a {kind} file, not a result; {cause}")
-        return LAYOUTS[kind].load(Stored(file, comm, mapped))
+        module = importlib.import_module(f"hpcparticles.{JOBS[kind].folder}.result")
+        return StoredResult(file, comm, mapped).restore(getattr(module, JOBS[kind].result))

@@ -137,7 +137,7 @@ class PackingBlock:
             harvest = _Harvest(totals, self.disks[first:], self.sources[first:], room, kept, start, duration)
             arguments = stock.mixture, stock.images, stock.reach, poses, order, owned, fates, harvest
             self.backend.launch(
-                "packing.accept_poses", len(poses), *arguments, workers=self.backend.grain.contended_workers
+                "packing.accept_poses", len(poses), *arguments, workers=self.backend.tuning.contended_workers
             )
             added, count, *counts = to_host(totals).tolist()
             if added <= room:
@@ -177,7 +177,7 @@ class PackingBlock:
             some = voxels[start : start + step]
             for half in sizes:
                 rest = [self.stock.bones] * (self.stock.dims == 2)
-                guess = self.backend.grain.spare_factor * len(some)
+                guess = self.backend.tuning.spare_factor * len(some)
                 some = self._collect("split", kind, some, half, *rest, guess=guess, columns=2, dtype=np.uint64)
             parts.append(some)
             if (count := count + len(some)) > limit:

@@ -47,7 +47,7 @@ def pair_correlation(run: Adsorption, poses: Array) -> list[float]:
             in_order = backend.xp.zeros((len(points), 3))
             in_order[:, :dims] = points[cells.order]
             arguments = cells, in_order, cells.order, len(own), edges[-1], _BINS, counts
-            backend.launch("packing.count_pairs", len(points), *arguments, workers=backend.grain.contended_workers)
+            backend.launch("packing.count_pairs", len(points), *arguments, workers=backend.tuning.contended_workers)
         return to_host(counts)
 
     ghosts = Margins(driver, run.partition, box, edges[-1], parts).share(parts, shifted=True)

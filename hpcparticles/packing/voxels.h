@@ -1,5 +1,12 @@
-// Voxels of (x, y, angle), or (x, y, z), that may still hold a free pose. Those of one kind of shape have one size, so
-// all are equally likely.
+// Random sequential adsorption. Voxels of (x, y, angle), or (x, y, z), cover every pose that may still be free. Those
+// of one kind of shape have one size, so all are equally likely. A round has three steps:
+//
+//   1. Each voxel throws candidates with random arrival times (this file), and drops those that a placed shape or a
+//      wall blocks (placed.h).
+//   2. Candidates that overlap each other are settled by arrival time, as if they had come one by one (conflicts.h).
+//   3. If few succeeded, the voxels are halved, and children with no free pose are discarded (splits.h).
+//
+// The packing is saturated when no voxel is left. pairs.h measures its pair correlation.
 #pragma once
 #include "backend/random.h"
 #include "packing/placed.h"

@@ -8,7 +8,7 @@ import inspect
 import numbers
 import os
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -24,9 +24,7 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 _MOST_SETTINGS = 40
 _LISTED_ENTRIES = 64
-_EACH_RANKS_OWN = {"self", "comm", "backend", "threads", "masses", "queries", "ax", "results"}
-# Each rank gives its own rows of these, but all must give them in the same way.
-_ROWS = {"positions", "points", "at", "ids", "radii", "smoothing", "weight", "mean", "surface"}
+_OF_EACH_RANK = {"self", "comm", "backend", "threads"}
 
 
 def _plain(value: object, rows: bool = False) -> object:
@@ -59,11 +57,11 @@ def _plain(value: object, rows: bool = False) -> object:
     return type(value).__name__ if type(value).__repr__ is object.__repr__ else repr(value)
 
 
-def require_agreement(comm: Communicator, settings: Mapping[str, object]) -> None:
+def require_agreement(comm: Communicator, settings: Mapping[str, object], rows: Collection[str] = ()) -> None:
     """One short reduction. Raises on every rank, with the names of the settings that differ."""
     if comm.size == 1:
         return
-    texts = [repr(_plain(value, name in _ROWS)) for name, value in settings.items()]
+    texts = [repr(_plain(value, name in rows)) for name, value in settings.items()]
     digests = np.zeros(_MOST_SETTINGS, np.int64)
     digests[: len(texts)] = [int(hashlib.sha1(text.encode()).hexdigest()[:15], 16) for text in texts]
     greatest, least = comm.max(np.array([digests, -digests]))
@@ -78,21 +76,31 @@ def require_agreement(comm: Communicator, settings: Mapping[str, object]) -> Non
         )
 
 
-def collective(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """For a public function with a `comm`."""
-    signature = inspect.signature(function)
+def collective(
+    own: Collection[str] = (), rows: Collection[str] = ()
+) -> Callable[[Callable[Parameters, Returned]], Callable[Parameters, Returned]]:
+    """For a public function with a `comm`, whose arguments must be the same on all ranks, but for those named.
 
-    @functools.wraps(function)
-    def agreed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-        comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
-        if comm.size > 1:
-            with comm.guard():
-                call = signature.bind(*arguments, **keywords)
-                call.apply_defaults()
-                settings = {name: value for name, value in call.arguments.items() if name not in _EACH_RANKS_OWN}
-                if isinstance(path := settings.get("path"), str):
-                    settings["path"] = os.path.abspath(path)
-                require_agreement(comm, {"the function": function.__qualname__, **settings})
-        return function(*arguments, **keywords)
+    Each rank may give what it likes for those in `own`. It gives its own rows of those in `rows`, but all must give
+    them in the same way.
+    """
 
-    return agreed
+    def decorate(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+        signature, free = inspect.signature(function), {*_OF_EACH_RANK, *own}
+
+        @functools.wraps(function)
+        def agreed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
+            comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
+            if comm.size > 1:
+                with comm.guard():
+                    call = signature.bind(*arguments, **keywords)
+                    call.apply_defaults()
+                    settings = {name: value for name, value in call.arguments.items() if name not in free}
+                    if isinstance(path := settings.get("path"), str):
+                        settings["path"] = os.path.abspath(path)
+                    require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
+            return function(*arguments, **keywords)
+
+        return agreed
+
+    return decorate

@@ -87,7 +87,7 @@ class Driver:
         With `per_thread`, each thread gets blocks of its own, which puts the work between kernels in parallel too.
         """
         ranks = self.comm.size
-        self.monitor.planned_on_device = self.backend.grain.memory_factor * max(size, self._planned) / ranks
+        self.monitor.planned_on_device = self.backend.tuning.memory_factor * max(size, self._planned) / ranks
         self.backend, least = self.backend.fitted(self.monitor.planned_on_device)
         least = self.comm.max(least)
         threads = self.comm.max(self.backend.threads) if per_thread and points > 20_000 * ranks else 1

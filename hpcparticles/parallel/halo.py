@@ -88,8 +88,8 @@ class Halo:
             asked[:, CENTER] -= self._extents.shifts[pairs[:, 1][order] % images]
         return [(target // images, (block.index, target % images), [asked[run]]) for target, run in runs.items()]
 
-    def _mark_contenders(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
-        self.backend.launch("spatial.mark_contenders", len(probes), tree, probes, starts, marks)
+    def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
+        self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
 
     def _answer(self, mark: Marker, block: Block, inbox: Inbox) -> list[Letter]:
         if not inbox:
@@ -130,7 +130,7 @@ class Halo:
 
     def fetch(self, probes: Sequence[Array], mark: Marker | None = None) -> list[int]:
         """One round of requests and answers. Returns how many new ghosts each local block got."""
-        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_contenders)
+        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates)
         requests = driver.post([each for sent in driver.map(self._address, self.blocks, probes) for each in sent])
         answers = driver.post([each for sent in driver.map(answer, self.blocks, requests) for each in sent])
         counts = driver.map(self._receive, self.blocks, answers)

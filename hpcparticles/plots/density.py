@@ -1,4 +1,4 @@
-"""Density grids and particles."""
+"""Density grids."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-import hpcparticles as hp
+from hpcparticles.density.result import Density
 from hpcparticles.plots.figures import figure_of, literal, panels
 from hpcparticles.plots.labels import handy_length, pretty, with_unit
-from hpcparticles.plots.sketches import Sketch
+from hpcparticles.result import Sketch
 
 _DECADES = 6
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -37,7 +37,7 @@ def color_scale(values: np.ndarray) -> tuple[Colormap, Normalize]:
     )
 
 
-def _draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence[str], label: str) -> None:
+def draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence[str], label: str) -> None:
     colors, scale = color_scale(image)
     shown = axes.imshow(
         image.T, cmap=colors, norm=scale, origin="lower", extent=tuple(corners.T.ravel()), interpolation="antialiased"
@@ -50,7 +50,7 @@ def _draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequenc
         bar.ax.yaxis.set_minor_locator(NullLocator())
 
 
-def _placing(density: hp.Density) -> tuple[np.ndarray, list[str]]:
+def _placing(density: Density) -> tuple[np.ndarray, list[str]]:
     """The corners and the names of the picture's axes. A view is measured from its center."""
     lengths = (density.spacing * density.shape)[:2]
     corners = (
@@ -69,7 +69,7 @@ def _placing(density: hp.Density) -> tuple[np.ndarray, list[str]]:
     return corners / size, [with_unit(name, pretty(unit)) for name in names]
 
 
-def draw_density(density: hp.Density, sketch: Sketch, ax: Axes | None) -> Figure:
+def draw(density: Density, sketch: Sketch, ax: Axes | None) -> Figure:
     settings, (corners, names) = density.parameters, _placing(density)
     width, height = corners[1] - corners[0]
     area = [pretty(density.length_unit, -2)] if density.length_unit else []
@@ -83,28 +83,5 @@ def draw_density(density: hp.Density, sketch: Sketch, ax: Axes | None) -> Figure
             image = np.where(image == 0, np.nan, image * (density.spacing * density.shape)[2:].prod())
             label = with_unit("surface density", *([pretty(density.mass_unit), *area] if density.mass_unit else []))
             label = with_unit(f"{literal(name)} per area", *area) if name else label
-        _draw_map(axes, image, corners, names, label)
+        draw_map(axes, image, corners, names, label)
     return figure_of(all_axes[0])
-
-
-def draw_positions(axes: Axes, sketch: Sketch) -> None:
-    points, corners = sketch["positions"], sketch["box"][:, :2]
-    if points.shape[1] == 1:
-        axes.hist(points[:, 0], 100)
-        axes.set(xlabel="x", ylabel="particles")
-        return
-    counts = np.histogram2d(points[:, 0], points[:, 1], int(np.clip(len(points) ** 0.5, 16, 400)), corners.T)[0]
-    _draw_map(
-        axes,
-        np.where(counts > 0, counts, np.nan) * sketch["total"] / max(len(points), 1),
-        corners,
-        "xy",
-        "particles per pixel",
-    )
-
-
-def draw_sample(particles: hp.Particles, sketch: Sketch, ax: Axes | None) -> Figure:
-    (axes,) = panels(ax, 8.6, 7.2)
-    draw_positions(axes, sketch)
-    axes.set_title(f"{sketch['total']} particles")
-    return figure_of(axes)

@@ -5,25 +5,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hpcparticles.errors import InputError
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.source import extent_of
+from hpcparticles.parallel.summaries import MOST_POINTS, thinned
 from hpcparticles.particles import Particles
-from hpcparticles.plots.sketches import Sketch
-from hpcparticles.result import Result
+from hpcparticles.result import Result, Sketch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_MODULES = {
-    "sample": "density",
-    "density": "density",
-    "spectrum": "spectrum",
-    "tessellate": "cells",
-    "stencils": "stencils",
-    "neighbors": "stencils",
-    "halftone": "halftone",
-    "pack": "packing",
-}
 
 
 def require_result(result: object) -> None:
@@ -31,6 +24,14 @@ def require_result(result: object) -> None:
         raise InputError(f"result must be the result of a job, not {type(result).__name__}")
 
 
+def sketch_of(result: Result | Particles, comm: Communicator) -> Sketch:
+    """It loads no Matplotlib, so that only the rank that draws pays for that."""
+    if isinstance(result, Result):
+        return result._sketch(comm)
+    extent = extent_of(comm, result.positions).thickened()
+    box = np.array(result.box or (extent.lo, extent.hi))
+    return thinned(comm, MOST_POINTS, positions=result.positions) | {"box": box}
+
+
 def draw(result: Result | Particles, sketch: Sketch, ax: Axes | None = None) -> Figure:
-    module = importlib.import_module(f"hpcparticles.plots.{_MODULES[result.kind]}")
-    return getattr(module, f"draw_{result.kind}")(result, sketch, ax)
+    return importlib.import_module(f"hpcparticles.plots.{result.kind}").draw(result, sketch, ax)

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import hpcparticles as hp
 from hpcparticles.halftone.paper import layers_of, render
 from hpcparticles.halftone.quality import point_spectrum
+from hpcparticles.halftone.result import Stipples
 from hpcparticles.plots.figures import figure_of, new_figure
-from hpcparticles.plots.sketches import Sketch
+from hpcparticles.result import Sketch
 
 
-def draw_halftone(dots: hp.Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
+def draw(dots: Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
     points, size = sketch["points"], dots.size
     if ax is None:
         mosaic = new_figure(13, 7.4).subplot_mosaic("dp;da;dq", width_ratios=[1.6, 1])
@@ -25,7 +25,7 @@ def draw_halftone(dots: hp.Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
     return figure_of(ax)
 
 
-def _draw_measures(dots: hp.Stipples, points: np.ndarray, power: Axes, anisotropy: Axes, psnr: Axes) -> None:
+def _draw_measures(dots: Stipples, points: np.ndarray, power: Axes, anisotropy: Axes, psnr: Axes) -> None:
     power.set(xlabel="cycles per pixel", ylabel="radially averaged power")
     anisotropy.set(xlabel="cycles per pixel", ylabel="anisotropy (dB)")
     psnr.set(xlabel="blur σ (pixels)", ylabel="PSNR (dB)")

@@ -12,12 +12,11 @@ from hpcparticles.hints import Comm
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
-from hpcparticles.plots.dispatch import draw, require_result
-from hpcparticles.plots.sketches import sketch_of
+from hpcparticles.plots.dispatch import draw, require_result, sketch_of
 from hpcparticles.result import Result
 
 
-@collective
+@collective(own=["ax"])
 def plot(result: Result | Particles, ax: Axes | None = None, *, comm: Comm | None = None) -> Figure:
     """A Matplotlib figure of a result, as its command draws it. With `ax`, only the main panel is drawn, into that.
 

@@ -6,13 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-import hpcparticles as hp
 from hpcparticles.plots.figures import figure_of, literal, panels
 from hpcparticles.plots.labels import pretty, with_unit
-from hpcparticles.plots.sketches import Sketch
+from hpcparticles.result import Sketch
+from hpcparticles.spectra.result import Spectrum
 
 
-def draw_spectrum(spectrum: hp.Spectrum, sketch: Sketch, ax: Axes | None) -> Figure:
+def draw(spectrum: Spectrum, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 6.4, 4.6)
     errors = spectrum.power * (2 / spectrum.modes) ** 0.5
     (line,) = axes.plot(spectrum.k, spectrum.power, ".-", label=literal(spectrum.parameters.get("method")))

@@ -1,4 +1,4 @@
-"""Stencils and the results of neighbor queries."""
+"""Stencils."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-import hpcparticles as hp
 from hpcparticles.plots.figures import figure_of, literal, panels
-from hpcparticles.plots.sketches import Sketch
+from hpcparticles.result import Sketch
+from hpcparticles.stencils.result import Stencils
 
 
-def draw_stencils(stencils: hp.Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
+def draw(stencils: Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
     pattern, *others = panels(ax, 13, 6.6, (1, 1))
     rows, count = sketch["rows"], max(int(sketch["count"]), 1)
     columns, bins = int(max(stencils.total, sketch["indices"].max(initial=0) + 1)), min(count, 600)
@@ -32,10 +32,3 @@ def draw_stencils(stencils: hp.Stencils, sketch: Sketch, ax: Axes | None) -> Fig
         curve.set(xlabel="x", ylabel="row" if flat else "y", aspect="auto" if flat else "equal")
         curve.set_title(f"{literal(stencils.parameters.get('order'))} order")
     return figure_of(pattern)
-
-
-def draw_neighbors(found: hp.Neighbors, sketch: Sketch, ax: Axes | None) -> Figure:
-    (axes,) = panels(ax, 7, 5)
-    axes.hist(sketch["distances"], 80)
-    axes.set(xlabel="distance", ylabel="neighbors")
-    return figure_of(axes)

@@ -102,7 +102,7 @@ def periodic_axes(value: object, dims: int) -> tuple[bool, ...]:
 def bounding_box(backend: Backend, points: Array) -> Box:
     """Inside out if there are no points, and NaN if one is not finite."""
     count, dims = points.shape
-    chunk = backend.grain.pass_rows
+    chunk = backend.tuning.pass_rows
     parts = []
     for piece in backend.pieces(count):
         part = points[piece]

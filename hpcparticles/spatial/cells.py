@@ -47,7 +47,7 @@ class Cells:
         self.backend, self.grid = backend, grid
         self.counts = xp.zeros(grid.size, np.int32)
         cells, places, self.order = (xp.empty(count, np.int32) for _ in range(3))
-        workers = backend.grain.contended_workers
+        workers = backend.tuning.contended_workers
         backend.launch("spatial.count_cells", count, points, dims, grid, cells, places, self.counts, workers=workers)
         self.starts = self.groups = backend.offsets(self.counts, np.int32)
         backend.launch("spatial.order_by_cell", count, cells, places, self.starts, self.order)

@@ -71,7 +71,7 @@ class NeighborSearch:
 
     def last_distances(self, centers: Array) -> Array:
         radii = self.backend.xp.empty(len(centers))
-        step = max(self.backend.grain.batch_entries // self.k, 1)
+        step = max(self.backend.tuning.batch_entries // self.k, 1)
         for start in range(0, len(centers), step):
             radii[start : start + step] = self.around_points(centers[start : start + step])[1][:, -1]
         return radii
@@ -93,7 +93,7 @@ class NeighborSearch:
         """For the slots where `wanted` is true, a batch at a time: those slots, their neighbors' slots, distances."""
         xp = self.backend.xp
         groups = to_host(self.index.groups)
-        step = max(self.backend.grain.batch_entries // self.k, 1)
+        step = max(self.backend.tuning.batch_entries // self.k, 1)
         cuts = np.unique([*np.searchsorted(groups, np.arange(0, groups[-1], step)), len(groups) - 1])
         rows = xp.full(len(wanted), -1, np.int64)
         for first, last in zip(cuts[:-1].tolist(), cuts[1:].tolist()):

@@ -31,7 +31,7 @@ def coincident_leaders(backend: Backend, points: Array) -> Array | None:
     xp = backend.xp
     table = xp.full(1 << (2 * len(points)).bit_length(), -1, np.int32)
     leaders = xp.empty(len(points), np.int32)
-    workers = backend.grain.contended_workers
+    workers = backend.tuning.contended_workers
     backend.launch("spatial.find_leaders", len(points), points, table, len(table) - 1, leaders, workers=workers)
     rows = xp.arange(len(points), dtype=np.int32)
     if bool((leaders == rows).all()):

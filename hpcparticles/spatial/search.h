@@ -1,4 +1,10 @@
-// The neighbor-search kernels.
+// The kernels of exact neighbor search. Neighbors come nearest first, and among equals by id.
+//
+//   1. The points are sorted into a k-d tree (tree_build.h, tree.h) or a grid of cells (cells_build.h, cells.h).
+//   2. Centers that lie together, as those of one leaf do, share a list of candidates, which vectors filter and rank in
+//      single precision. Only the best few are measured exactly (nearest_group.h).
+//   3. A center that this cannot prove, or that has no group, takes the plain search, which is the definition
+//      (nearest.h).
 #pragma once
 #include "spatial/cells.h"
 #include "spatial/nearest_group.h"
@@ -36,7 +42,7 @@ KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radiu
     for (i64 row : work) {
         const Point center = point_at(centers, row);
         i64 count = 0;
-        tree.contenders(center, radius * (1 + 1e-12), FAR, [&](i32 slot) {
+        tree.candidates(center, radius * (1 + 1e-12), FAR, [&](i32 slot) {
             const double distance = sqrt(norm2(tree.points[slot] - center));
             if (distance <= radius && offsets) {
                 slots[offsets[row] + count] = slot;
@@ -50,20 +56,20 @@ KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radiu
 }
 
 // Each probe has a mark for every slot, from its entry of `starts` on. If that is null, all share one set.
-KERNEL mark_contenders(Work work, Tree tree, const double* probes, const i64* starts, u8* marks) {
+KERNEL mark_candidates(Work work, Tree tree, const double* probes, const i64* starts, u8* marks) {
     for (i64 row : work) {
         const double* probe = probes + PROBE_COLUMNS * row;
-        tree.contenders(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
+        tree.candidates(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
             marks[(starts ? starts[row] : 0) + slot] = 1;
             return true;
         });
     }
 }
 
-KERNEL meets_marked_contender(Work work, Tree tree, const double* probes, const u8* marks, u8* meets) {
+KERNEL meets_marked_candidate(Work work, Tree tree, const double* probes, const u8* marks, u8* meets) {
     for (i64 row : work) {
         const double* probe = probes + PROBE_COLUMNS * row;
-        meets[row] = !tree.contenders(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD],
+        meets[row] = !tree.candidates(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD],
                                       [&](i32 slot) { return !marks[slot]; });
     }
 }

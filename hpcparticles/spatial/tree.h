@@ -157,19 +157,19 @@ ARGUMENT struct Tree {
     // Visits each point within `reach` of `center` that may be the nearest one somewhere within `spread` of it:
     // those that the point nearest to the center does not beat throughout that ball.
     template <class Visit>
-    INLINE bool contenders(Point center, double reach, double spread, Visit visit) const {
+    INLINE bool candidates(Point center, double reach, double spread, Visit visit) const {
         const bool everyone = spread >= reach;
-        const Point champion = everyone ? center : points[nearest(center)];
-        const double best2 = norm2(champion - center) * (1 + 1e-12);
-        const auto may_win = [&](double distance2, Point from_champion) {
+        const Point reference = everyone ? center : points[nearest(center)];
+        const double best2 = norm2(reference - center) * (1 + 1e-12);
+        const auto may_win = [&](double distance2, Point from_reference) {
             if (distance2 > reach * reach) return false;
             return everyone || distance2 <= best2 ||
-                   squared(distance2 - best2) <= 4 * spread * spread * norm2(from_champion);
+                   squared(distance2 - best2) <= 4 * spread * spread * norm2(from_reference);
         };
-        return walk([&](const Bounds& node) { return may_win(norm2(node.gap(center)), node.span(champion)); },
+        return walk([&](const Bounds& node) { return may_win(norm2(node.gap(center)), node.span(reference)); },
                     [&](i32 first, i32 last) {
                         for (i32 slot = first; slot < last; ++slot)
-                            if (may_win(norm2(points[slot] - center), points[slot] - champion) && !visit(slot))
+                            if (may_win(norm2(points[slot] - center), points[slot] - reference) && !visit(slot))
                                 return false;
                         return true;
                     });

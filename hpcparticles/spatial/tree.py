@@ -26,7 +26,7 @@ class Tree:
     def __init__(self, backend: Backend, points: Array) -> None:
         self.backend = backend
         keys, self.order = self._sort(points)
-        if len(points) > backend.grain.serial_rows or not self._grow_at_once(points, keys):
+        if len(points) > backend.tuning.serial_rows or not self._grow_at_once(points, keys):
             self._grow_by_levels(points, keys)
 
     def _grow_at_once(self, points: Array, keys: Array) -> bool:
@@ -51,7 +51,7 @@ class Tree:
                 break
             children = xp.empty((2 * len(parents), 4), np.int32)
             arguments = parents, splits, starts[-2], starts[-1], levels[-1], children
-            backend.launch("spatial.make_children", len(parents), *arguments, workers=backend.grain.contended_workers)
+            backend.launch("spatial.make_children", len(parents), *arguments, workers=backend.tuning.contended_workers)
             levels.append(children)
             starts.append(starts[-1] + len(children))
         self.nodes = xp.concatenate(levels)

@@ -67,10 +67,10 @@ def _check(values: Array, owned: int) -> None:
 
 def _multiply(exchange: RowExchange, weights: Array, values: Array) -> Array:
     backend, (count, k), reals = exchange.backend, weights.shape, values.view(np.float64)
-    products, run = backend.xp.empty((count, *values.shape[1:]), values.dtype), backend.grain.double_lanes
+    products, run = backend.xp.empty((count, *values.shape[1:]), values.dtype), backend.tuning.double_lanes
     columns = math.prod(values.shape[1:]) * values.itemsize // 8
     operand = _Operand(reals, exchange.ghosts(reals.reshape(len(values), columns)), len(values), columns)
     arguments = weights, exchange.places, exchange.exposed, count, run, k, operand, products.view(np.float64)
-    workers = backend.grain.contended_workers if count * k * columns < _ENTRIES_FOR_THREADS else None
+    workers = backend.tuning.contended_workers if count * k * columns < _ENTRIES_FOR_THREADS else None
     backend.launch("stencils.multiply_rows", -(-count // run), *arguments, workers=workers)
     return products

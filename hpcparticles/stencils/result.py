@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,16 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Array, to_host
 from hpcparticles.errors import InputError, one_of
 from hpcparticles.hints import Corners
-from hpcparticles.result import Result
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.summaries import thinned
+from hpcparticles.result import Result, Sketch
 from hpcparticles.stencils.product import Product
+from hpcparticles.storage import CORNERS, Attribute, Derived, OfRanks, Rows, as_tuple
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
+
+_SKETCHED_ROWS = 50_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,18 +32,20 @@ class Stencils(Result):
     """
 
     kind = "stencils"
-    points: Array
-    indices: Array
-    distances: Array | None
-    permutation: Array
-    operators: dict[str, Array]
-    start: int
-    total: int
-    box: Corners
-    bandwidth: tuple[int, int] | None  # before and after the ordering, if asked for
-    ids: Array | None = None
-    at: Array | None = None
-    _product: Product = field(default_factory=Product, compare=False, kw_only=True)
+    points: Annotated[Array, Rows("points")]
+    indices: Annotated[Array, Rows("indices")]
+    distances: Annotated[Array | None, Rows("distances")]
+    permutation: Annotated[Array, Rows("permutation")]
+    operators: Annotated[dict[str, Array], Rows("operators/*")]
+    start: Annotated[int, Derived("start", "points")]
+    total: Annotated[int, Derived("length", "points")]
+    box: Annotated[Corners, CORNERS]
+    bandwidth: Annotated[
+        tuple[int, int] | None, Attribute(restore=as_tuple)
+    ]  # before and after the ordering, if asked for
+    ids: Annotated[Array | None, Rows("ids")] = None
+    at: Annotated[Array | None, Rows("at")] = None
+    _product: Annotated[Product, OfRanks(Product)] = field(default_factory=Product, compare=False, kw_only=True)
 
     def apply(self, operator: str, values: ArrayLike) -> Array:
         """The operator on values at this rank's `points`, of shape (N,) or (N, …). Every rank must call it."""
@@ -64,3 +71,8 @@ class Stencils(Result):
 
     def _summary(self) -> str:
         return ", ".join([f"{self.total} of {self.indices.shape[1]} nodes", *self.operators])
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        centers = self.points if self.at is None else self.at
+        rows = thinned(comm, _SKETCHED_ROWS, indices=self.indices, points=centers)
+        return rows | {"count": np.array(comm.sum(len(centers)))}

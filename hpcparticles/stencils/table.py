@@ -97,7 +97,7 @@ class Table:
         self, block: Block, centers: Array, k: int, problem: WeightProblem | None
     ) -> Iterator[tuple[slice, dict[str, Array], Solved | None]]:
         if len(centers):
-            search, step = self.nodes.search_in(block, k), max(self.backend.grain.batch_entries // k, 1)
+            search, step = self.nodes.search_in(block, k), max(self.backend.tuning.batch_entries // k, 1)
             labels = _labels(block, search)
             for piece in (slice(start, start + step) for start in range(0, len(centers), step)):
                 slots, distances = search.around_points(centers[piece])

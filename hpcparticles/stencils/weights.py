@@ -79,14 +79,14 @@ class _System:
     def solve(self, batch: StencilBatch, normals: Array | None) -> tuple[Array, Array]:
         """The weights, of shape (operators, stencils, k), and which stencils are singular."""
         backend, k, count = self.backend, self.k, batch.count
-        bundle = backend.grain.double_lanes
+        bundle = backend.tuning.double_lanes
         room = bundle * (k * (5 + 2 * self.operator_count + self.monomials) + k * (k + 1) // 2 + 1)
         items = -(-count // bundle)
         weights, singular = backend.xp.empty((self.operator_count, count, k)), backend.xp.empty(count, np.uint8)
         warp_room = 2 * (((3 + self.operator_count) * k + 65 * self.monomials + 33 * k) // 2 + 49)
-        if k <= backend.grain.team_size and warp_room <= backend.grain.team_doubles and not self.damping:
+        if k <= backend.tuning.team_size and warp_room <= backend.tuning.team_doubles and not self.damping:
             backend.launch("stencils.solve_warp_weights", items, batch, normals, self, warp_room, weights, singular)
-        elif room <= backend.grain.team_doubles:
+        elif room <= backend.tuning.team_doubles:
             backend.launch("stencils.solve_small_weights", items, batch, normals, self, room, weights, singular)
         else:
             workers = backend.workers(items, 8 * room)

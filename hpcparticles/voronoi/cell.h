@@ -1,4 +1,12 @@
-// Builds Voronoi and radical cells: each is cut by its neighbors, nearest first, until no other particle can reach it.
+// Builds Voronoi and radical cells by clipping: a cell starts as the box, and the bisector with each neighbor cuts it.
+//
+//   1. The launch brings each particle's nearest neighbors, the walls and the tree (batch.h).
+//   2. Those neighbors cut the polyhedron (polyhedron.h), nearest first. The cutter tracks the security radius, beyond
+//      which no particle can cut any more (cutter.h).
+//   3. If the neighbors end within that radius, the tree is searched for a particle nearer to any vertex, until there
+//      is none. Fitted bounds keep that search short on sheets and curves (node_fits.h).
+//   4. A cell that a foreign block could still cut asks for ghosts (extents.h). A complete one goes to the kernel that
+//      wanted it, such as the one that measures it (measures.h).
 #pragma once
 #include "voronoi/cutter.h"
 #include "voronoi/node_fits.h"

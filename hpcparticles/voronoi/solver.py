@@ -125,7 +125,7 @@ class CellSolver:
         wanted[rows] = True
         for slots, neighbors, distances in search.batches(wanted[tree.order]):
             known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
-            capacity = _SHARED_CAPACITY if self.backend.grain.team_doubles else _FIRST_CAPACITY
+            capacity = _SHARED_CAPACITY if self.backend.tuning.team_doubles else _FIRST_CAPACITY
             while len(slots):
                 room = capacity * _DOUBLES_PER_VERTEX
                 workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * room)

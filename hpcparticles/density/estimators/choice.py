@@ -13,8 +13,8 @@ from hpcparticles.density.estimators.base import Estimator, Weights
 from hpcparticles.density.estimators.exact import ExactEstimator
 from hpcparticles.density.estimators.splines import QUEUED_PARTICLES, SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE, TessEstimator
-from hpcparticles.density.estimators.tess.sites import CellCounter, all_sites, sites_around
-from hpcparticles.density.views.focus import Surroundings
+from hpcparticles.density.estimators.tess.generators import CellCounter, all_generators, generators_around
+from hpcparticles.density.views.culling import Surroundings
 from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.parallel.driver import Driver, Need
@@ -94,7 +94,7 @@ class Recipe:
 
     def prepare(self, driver: Driver, view: View, intake: Intake, weights: Weights, radii: Array | None) -> Estimator:
         backend, points = driver.backend, intake.points
-        with driver.phase("focus"):
+        with driver.phase("select"):
             rows, bound = self._needed_rows(driver, view, points, radii)
             if rows is not None:
                 points, radii = points[rows], None if radii is None else radii[rows]
@@ -105,7 +105,7 @@ class Recipe:
         if self.method in SPLINE_WIDTHS:
             return SplineEstimator(driver, view, points, weights, self.method)
         if self.method == "tess" and not view.zoomed:
-            return TessEstimator(driver, view, all_sites(driver, view, points), weights)
+            return TessEstimator(driver, view, all_generators(driver, view, points), weights)
         ids = intake.ids(driver) if rows is None else rows + intake.bounds[driver.comm.rank]
         if self.method == "tess":
             return _zoomed_tess(driver, view, points, ids, weights, bound)
@@ -122,11 +122,11 @@ def _zoomed_tess(
 ) -> TessEstimator:
     unrolled = view.unrolled()
     if unrolled is None:
-        return TessEstimator(driver, view, all_sites(driver, view, points), weights)
+        return TessEstimator(driver, view, all_generators(driver, view, points), weights)
     shown = view.span(*view.visible).size
-    with driver.phase("focus"):
+    with driver.phase("select"):
         if bound is not None and np.prod(1 + 4 * bound / shown) < _MOST_SURROUNDINGS:
-            sites, weights = sites_around(driver, unrolled, points, weights, bound)
+            generators, weights = generators_around(driver, unrolled, points, weights, bound)
         else:
-            sites, weights = CellCounter(driver, unrolled, points, ids, weights).sites()
-    return TessEstimator(driver, unrolled, sites, weights)
+            generators, weights = CellCounter(driver, unrolled, points, ids, weights).generators()
+    return TessEstimator(driver, unrolled, generators, weights)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
-from hpcparticles.density.estimators.contenders import Contenders
+from hpcparticles.density.estimators.candidates import OwnerCandidates
 from hpcparticles.density.views.tiles import tile_balls, tiles_over
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
@@ -46,15 +46,15 @@ class ExactEstimator(Estimator):
             return [[self.backend.xp.arange(block.owned)] for block in self.blocks]
         centers, radii = tile_balls(tiles_over(view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
         centers, radii = centers + lattice.origin + lattice.spacing / 2, radii + np.linalg.norm(lattice.spacing)
-        contenders = Contenders(self.halo, view.images_near(view.box.diameter) if view.tiled else self.halo.shifts)
-        nearest = contenders.nearest_distances(centers)
-        wanted = self.driver.map(lambda block: contenders.rows(block, centers, radii, nearest), self.blocks)
+        candidates = OwnerCandidates(self.halo, view.images_near(view.box.diameter) if view.tiled else self.halo.shifts)
+        nearest = candidates.nearest_distances(centers)
+        wanted = self.driver.map(lambda block: candidates.rows(block, centers, radii, nearest), self.blocks)
         if not view.tiled:
             return [[self.backend.distinct(rows)] for rows in wanted]
         used = self.driver.comm.max(
-            np.array([any(len(rows[image]) for rows in wanted) for image in range(len(contenders.shifts))], int)
+            np.array([any(len(rows[image]) for rows in wanted) for image in range(len(candidates.shifts))], int)
         )
-        self.images = contenders.shifts[used > 0]
+        self.images = candidates.shifts[used > 0]
         return [list(itertools.compress(rows, used)) for rows in wanted]
 
     def _widen_reach(self, block: Block, batch: CellBatch) -> None:

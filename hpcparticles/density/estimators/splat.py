@@ -31,7 +31,7 @@ def _projected_kernel() -> _Column:
 
 
 def splat(backend: Backend, patch: KernelPatch, depth: int, points: Array, masses: Array | None, radii: Array) -> None:
-    workers = backend.grain.contended_workers
+    workers = backend.tuning.contended_workers
     backend.launch(
         "density.splat_cubic", len(points), patch, depth, _projected_kernel(), points, masses, radii, workers=workers
     )

@@ -61,7 +61,7 @@ def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: 
     parts = _slabs(patch, points, threads) if threads > 1 else [patch]
 
     def deposit(part: KernelPatch) -> None:
-        binned = part.values.nbytes > backend.grain.cached_bytes
+        binned = part.values.nbytes > backend.tuning.cached_bytes
         bins = _Bins.over(part, min(len(points), QUEUED_PARTICLES) // len(parts)) if binned else _Bins()
         kernel = f"density.deposit_clouds_float{8 * points.itemsize}"
         backend.launch(
@@ -72,7 +72,7 @@ def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: 
             masses,
             bins,
             SPLINE_WIDTHS[method],
-            workers=backend.grain.contended_workers,
+            workers=backend.tuning.contended_workers,
         )
 
     backend.side_by_side(deposit, parts)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcparticles.density.estimate import estimate_density
 from hpcparticles.density.estimators.choice import Method
 from hpcparticles.density.evaluation import models
+from hpcparticles.density.run import estimate_density
 from hpcparticles.hints import Running
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.monitor import current_monitor

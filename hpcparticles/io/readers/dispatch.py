@@ -55,7 +55,7 @@ def _names(value: Sequence[int | str] | int | str | None) -> list[str] | None:
     return [str(entry).strip() for entry in entries]
 
 
-@collective
+@collective()
 def read_particles(
     path: PathLike,
     *,
@@ -93,7 +93,7 @@ def read_particles(
     return particles
 
 
-@collective
+@collective()
 def read_frames(
     path: PathLike, frames: slice = slice(None), *, fields: Sequence[str] = (), comm: Comm | None = None
 ) -> Iterator[Particles]:

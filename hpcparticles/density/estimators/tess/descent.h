@@ -1,10 +1,10 @@
 // The CPU's fast path to the owners of a tile's grid points.
 //
 // An octree descends over the tile. Each level drops the particles that can own none of its points, and bricks of
-// 4 x 4 x 4 points try those that remain with vectors. Where single precision cannot tell two contenders apart, the
+// 4 x 4 x 4 points try those that remain with vectors. Where single precision cannot tell two candidates apart, the
 // exact rule decides.
 #pragma once
-#include "density/estimators/tess/clear_brick.h"
+#include "density/estimators/tess/integer_brick.h"
 #include "density/estimators/tess/octants.h"
 
 #if !ON_GPU
@@ -15,7 +15,7 @@ class Descent {
     Descent(const Tree& particles, const OwnerFrame& owner_frame, const Sink& results)
         : tree(particles), frame(owner_frame), sink(results) {}
 
-    // A cube of a tile. Returns about how many contenders were tried on a brick, in all.
+    // A cube of a tile. Returns about how many candidates were tried on a brick, in all.
     i64 run(const Tile& cube, i64 edge) {
         start(cube, edge);
         return effort;
@@ -23,7 +23,7 @@ class Descent {
 
   private:
     static constexpr i64 LARGEST_EDGE = 1024;  // bounds the depth of the lists on the stack
-    static constexpr int LONG_LIST = 48, SHORT_LIST = 12, MOST_CHALLENGERS = 4;
+    static constexpr int LONG_LIST = 48, SHORT_LIST = 12, MOST_DOMINATORS = 4;
     const Tree& tree;
     const OwnerFrame& frame;
     const Sink& sink;
@@ -35,7 +35,7 @@ class Descent {
         return frame.turned ? frame.inside(frame.position(tile.center()), frame.position(tile.half())) : 1;
     }
 
-    // Splits the tile until its contenders fit a list.
+    // Splits the tile until its candidates fit a list.
     void start(const Tile& tile, i64 edge) {
         if (inside(tile) < 0 || (edge <= LARGEST_EDGE && descend_from_tree(tile, edge))) return;
         if (edge == BRICK) return own_points(tree, frame, tile, sink);
@@ -43,61 +43,63 @@ class Descent {
     }
 
     __attribute__((noinline)) bool descend_from_tree(const Tile& tile, i64 edge) {
-        Contenders list;
-        effort += Contenders::MOST / 8;
+        OwnerCandidates list;
+        effort += OwnerCandidates::MOST / 8;
         if (!gather(tile, list)) return false;
         descend(tile, edge, list);
         return true;
     }
 
-    bool gather(const Tile& tile, Contenders& list) {
+    bool gather(const Tile& tile, OwnerCandidates& list) {
         origin = tile.center();
-        const Rivalry rivalry(frame, tile, tree.points[tree.nearest(frame.position(origin))]);
+        const Bisectors bisectors(frame, tile, tree.points[tree.nearest(frame.position(origin))]);
         Floats largest{};
-        const auto margin = [&] { return rivalry.slack(largest); };
+        const auto margin = [&] { return bisectors.slack(largest); };
         int total = 0, pruned = 0;
-        Point challengers[MOST_CHALLENGERS];
-        int challenges = 0;
+        Point dominators[MOST_DOMINATORS];
+        int dominator_count = 0;
         const auto make_room = [&] {
             const int before = total - pruned;
-            total = prune_strand(list, pruned, total, tile, margin());
-            bool helped = 2 * (total - pruned) < before && total < Contenders::MOST * 3 / 4;
+            total = prune_filament(list, pruned, total, tile, margin());
+            bool helped = 2 * (total - pruned) < before && total < OwnerCandidates::MOST * 3 / 4;
             if (!helped) {
                 list.close(total);
-                challengers[challenges++ % MOST_CHALLENGERS] = tree.points[list.challenge({}, tile.half(), margin())];
-                helped = (total = list.count) < Contenders::MOST * 3 / 4;
+                dominators[dominator_count++ % MOST_DOMINATORS] =
+                    tree.points[list.drop_dominated({}, tile.half(), margin())];
+                helped = (total = list.count) < OwnerCandidates::MOST * 3 / 4;
             }
             // From afar the tree cannot tell the particles of a ring or a shell apart, but nearby it is quicker.
-            if (!helped && tile.longest() <= BRICK && rivalry.is_remote())
-                helped = (total = keep_winners(list, total, tile, margin())) < Contenders::MOST * 3 / 4;
+            if (!helped && tile.longest() <= BRICK && bisectors.is_remote())
+                helped = (total = keep_winners(list, total, tile, margin())) < OwnerCandidates::MOST * 3 / 4;
             pruned = total;
             return helped;
         };
         const auto may_win = [&](const Bounds& node) {
-            for (int number = 0; number < lesser(challenges, MOST_CHALLENGERS); ++number)
-                if (!rivalry.may_beat(node, challengers[number])) return false;
-            return rivalry.may_win(node);
+            for (int number = 0; number < lesser(dominator_count, MOST_DOMINATORS); ++number)
+                if (!bisectors.may_beat(node, dominators[number])) return false;
+            return bisectors.may_win(node);
         };
         const bool fits = tree.walk(may_win, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const Rivalry::Rivals some = rivalry.rivals(tree.points, slot, last);
+                const Bisectors::Planes some = bisectors.planes(tree.points, slot, last);
                 largest = greater(largest, some.size);
                 list.append(total, true_lanes(some.may_win), some.value, some.slope_x, some.slope_y, some.slope_z,
                             lane_numbers() + slot);
-                if (total > Contenders::MOST && !make_room()) return false;
+                if (total > OwnerCandidates::MOST && !make_room()) return false;
             }
             return true;
         });
-        list.close(lesser(total, Contenders::MOST));
+        list.close(lesser(total, OwnerCandidates::MOST));
         slack = margin();
-        units = ClearBrick::units_for(slack);
+        units = IntegerBrick::units_for(slack);
         return fits && slack < 1e25f;
     }
 
     // Keeps those that come within the margin of winning at one of a brick's points.
-    __attribute__((noinline)) int keep_winners(Contenders& list, int count, const Tile& brick, float margin) const {
-        alignas(64) float values[Contenders::ROOM];
-        alignas(64) i32 wins[Contenders::ROOM] = {};
+    __attribute__((noinline)) int keep_winners(OwnerCandidates& list, int count, const Tile& brick,
+                                               float margin) const {
+        alignas(64) float values[OwnerCandidates::ROOM];
+        alignas(64) i32 wins[OwnerCandidates::ROOM] = {};
         list.close(count);
         for (int point = 0; point < BRICK_POINTS; ++point) {
             const Point step{double(point >> 4), double(point >> 2 & 3), double(point & 3)};
@@ -114,33 +116,34 @@ class Descent {
         return list.filter(0, count, [&](int first) { return load(wins + first); });
     }
 
-    __attribute__((noinline)) int prune_strand(Contenders& list, int first, int last, const Tile& tile,
-                                               float margin) const {
-        return StrandPruner(list, first, last).prune(tile.center() - origin, tile.half(), margin);
+    __attribute__((noinline)) int prune_filament(OwnerCandidates& list, int first, int last, const Tile& tile,
+                                                 float margin) const {
+        return FilamentPruner(list, first, last).prune(tile.center() - origin, tile.half(), margin);
     }
 
-    // Challenges a list longer than `crowd` for as long as that pays. Returns the length for the tile's children.
-    INLINE int thin_crowd(Contenders& list, const Tile& tile, i64 edge, int crowd) const {
+    // Drops the dominated from a list longer than `crowd` for as long as that pays. Returns the length for the tile's
+    // children.
+    INLINE int thin_crowd(OwnerCandidates& list, const Tile& tile, i64 edge, int crowd) const {
         for (; list.count > crowd; crowd = SHORT_LIST) {
             const int before = list.count;
-            list.challenge(tile.center() - origin, tile.half(), slack);
+            list.drop_dominated(tile.center() - origin, tile.half(), slack);
             if (3 * list.count >= 2 * before) return edge > 4 * BRICK ? LONG_LIST : 2 * list.count;
         }
         return crowd;
     }
 
-    void descend(const Tile& tile, i64 edge, Contenders& list, bool strand = true, int crowd = LONG_LIST) const {
+    void descend(const Tile& tile, i64 edge, OwnerCandidates& list, bool filament = true, int crowd = LONG_LIST) const {
         const int side = inside(tile);
         if (side < 0) return;
-        if (strand && list.count > LONG_LIST) {
+        if (filament && list.count > LONG_LIST) {
             const int before = list.count;
-            list.close(prune_strand(list, 0, list.count, tile, slack));
-            strand = 8 * list.count < 7 * before || edge > 4 * BRICK;
+            list.close(prune_filament(list, 0, list.count, tile, slack));
+            filament = 8 * list.count < 7 * before || edge > 4 * BRICK;
         }
         crowd = thin_crowd(list, tile, edge, crowd);
         if (list.count == 1 && side > 0) return sink.tile(tile, list.slots[0]);
         if (edge == BRICK) return finish(tile, list, side > 0);
-        Contenders fewer;
+        OwnerCandidates fewer;
         const Octants octants(list, tile, edge / 2, origin, slack);
         for (int number = 0; number < Octants::COUNT; ++number) {
             const Tile child = octants.child(number);
@@ -149,29 +152,30 @@ class Descent {
                 sink.tile(child, owner);
                 continue;
             }
-            octants.contenders_of(number, fewer);
+            octants.candidates_of(number, fewer);
             if (edge == 2 * BRICK && side > 0 && fewer.count <= lesser(crowd, LONG_LIST))
                 finish(child, fewer, true);
             else
-                descend(child, edge / 2, fewer, strand, crowd);
+                descend(child, edge / 2, fewer, filament, crowd);
         }
     }
 
-    void finish(const Tile& brick, const Contenders& list, bool all_inside) const {
+    void finish(const Tile& brick, const OwnerCandidates& list, bool all_inside) const {
         effort += list.count;
         const int along = list.count <= Tallies::MOST ? sink.tallied_axis() : -1;
-        ClearBrick clear;
-        if (!all_inside || brick.size() < BRICK_POINTS || list.count > ClearBrick::MOST ||
-            !clear.find(list, brick.corner() - origin, units, greater(along, 0)))
+        IntegerBrick integers;
+        if (!all_inside || brick.size() < BRICK_POINTS || list.count > IntegerBrick::MOST ||
+            !integers.find(list, brick.corner() - origin, units, greater(along, 0)))
             return finish_with_care(brick, list, all_inside);
-        if (along >= 0) return sink.tallied(brick, clear.tallies(), list.slots, list.count);
+        if (along >= 0) return sink.tallied(brick, integers.tallies(), list.slots, list.count);
         alignas(64) i32 owners[BRICK_POINTS];
-        clear.write_owners(list, owners);
+        integers.write_owners(list, owners);
         sink.brick(brick, owners, list.slots, list.count);
     }
 
     // For ties, long lists, and bricks that a tile or the box cuts off.
-    __attribute__((noinline)) void finish_with_care(const Tile& brick, const Contenders& list, bool all_inside) const {
+    __attribute__((noinline)) void finish_with_care(const Tile& brick, const OwnerCandidates& list,
+                                                    bool all_inside) const {
         const Point corner = brick.corner() - origin;
         alignas(64) i32 owners[BRICK_POINTS];
         alignas(64) float least[BRICK_POINTS];
@@ -210,8 +214,8 @@ class Descent {
                         sink.point(i, j, k, owners[16 * (i - brick.lo[0]) + 4 * (j - brick.lo[1]) + k - brick.lo[2]]);
     }
 
-    __attribute__((noinline)) void settle(const Tile& brick, const Contenders& list, u64 unsure, const float* least,
-                                          i32* owners) const {
+    __attribute__((noinline)) void settle(const Tile& brick, const OwnerCandidates& list, u64 unsure,
+                                          const float* least, i32* owners) const {
         for (; unsure; unsure &= unsure - 1) {
             const int point = __builtin_ctzll(unsure);
             const i64 i = brick.lo[0] + point / 16, j = brick.lo[1] + point / 4 % 4, k = brick.lo[2] + point % 4;

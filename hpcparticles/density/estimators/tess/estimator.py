@@ -11,7 +11,7 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
 from hpcparticles.density.estimators.splines import deposit_clouds
 from hpcparticles.density.estimators.tess.frame import OwnerFrame
-from hpcparticles.density.estimators.tess.sites import RIM, Sites
+from hpcparticles.density.estimators.tess.generators import RIM, Generators
 from hpcparticles.density.views.tiles import around, halved, tile_balls, tiles_over
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
@@ -23,10 +23,10 @@ from hpcparticles.spatial.tree import Tree
 
 GRID_POINTS_PER_PARTICLE = 250  # cost about as much as one particle does
 _PROBE_NEIGHBORS = 4
-_NOTED_POINTS = 1 << 24  # on a rank, beside two for each particle
+_CACHED_POINTS = 1 << 24  # on a rank, beside two for each particle
 
 
-class _Notes(NamedTuple):
+class _OwnerCache(NamedTuple):
     owners: Array | None = None
     capacity: int = 0
     used: Array | None = None
@@ -37,12 +37,12 @@ class _Notes(NamedTuple):
 class TessEstimator(Estimator):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
-    def __init__(self, driver: Driver, view: View, sites: Sites, weights: Weights) -> None:
-        self.notes: dict[int, _Notes] = {}
-        self.frame, self.counted = OwnerFrame.of(view), sites.counted
+    def __init__(self, driver: Driver, view: View, generators: Generators, weights: Weights) -> None:
+        self.cache: dict[int, _OwnerCache] = {}
+        self.frame, self.counted = OwnerFrame.of(view), generators.counted
         super().__init__(driver, view.rescaled(-self.frame.aspect / 2, self.frame.aspect))
         with driver.phase("distribute"):
-            self._distribute(sites, weights)
+            self._distribute(generators, weights)
         with driver.phase("ghosts"):
             shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.lattice.spacing.min()
             diameter = self.view.span(np.zeros(3), view.lattice.shape + 1).diameter
@@ -52,14 +52,14 @@ class TessEstimator(Estimator):
             self.counts = dict(zip(driver.local_blocks, self._count()))
         self.shares: dict[int, Array] = {}
 
-    def _distribute(self, sites: Sites, weights: Weights) -> None:
+    def _distribute(self, generators: Generators, weights: Weights) -> None:
         driver, (first, stop) = self.driver, self.view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
-        self.partition = self.balanced(sites.points, [load])
+        self.partition = self.balanced(generators.points, [load])
         corners = np.stack([self.partition.lo, self.partition.hi], axis=1)
         self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
         self._shown = np.clip(self._regions, first, stop)
-        self.blocks = distribute(driver, self.partition, sites.points, {}, weights | {"totals": sites.totals})
+        self.blocks = distribute(driver, self.partition, generators.points, {}, weights | {"totals": generators.totals})
         driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
         driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
 
@@ -73,10 +73,10 @@ class TessEstimator(Estimator):
 
     def _tiles(self, tile: np.ndarray) -> Array:
         """Where items must not add to the same entries, each tile of a projection takes whole lines of sight."""
-        grain = self.backend.grain
-        depth = (np.arange(3) == self.view.projected) & (not grain.run_slots)
+        tuning = self.backend.tuning
+        depth = (np.arange(3) == self.view.projected) & (not tuning.shared_sums)
         stop = np.where(depth, np.minimum(tile[0] + 1, tile[1]), tile[1])
-        tiles = tiles_over((tile[0], stop), grain.tiles, grain.tile_edge)
+        tiles = tiles_over((tile[0], stop), tuning.tiles, tuning.tile_edge)
         tiles[:, 1, depth] = tile[1, depth]
         return self.backend.asarray(tiles)
 
@@ -124,22 +124,22 @@ class TessEstimator(Estimator):
             tiles = halved(tiles[to_host(exposed & coarse)])
         return backend.xp.concatenate(probes)
 
-    def _new_notes(self, block: Block, tiles: int) -> _Notes | None:
+    def _new_cache(self, block: Block, tiles: int) -> _OwnerCache | None:
         """Room for the owners that are costly to find, which the host pays for only where it is used."""
-        grain, lengths = self.backend.grain, np.diff(self._visible(block)[0], axis=0)[0]
-        if grain.run_slots or not block.keeps_tree:
+        tuning, lengths = self.backend.tuning, np.diff(self._visible(block)[0], axis=0)[0]
+        if not tuning.caches_owners or not block.keeps_tree:
             return None
-        capacity = int(min(np.prod(lengths + 3, dtype=float), _NOTED_POINTS // len(self.blocks) + 2 * block.owned))
-        cubes = int(lengths.max()) // grain.tile_edge + 1
-        if tiles * cubes < _NOTED_POINTS // 16:
-            self.notes[block.index] = _Notes(
+        capacity = int(min(np.prod(lengths + 3, dtype=float), _CACHED_POINTS // len(self.blocks) + 2 * block.owned))
+        cubes = int(lengths.max()) // tuning.tile_edge + 1
+        if tiles * cubes < _CACHED_POINTS // 16:
+            self.cache[block.index] = _OwnerCache(
                 np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes
             )
-        return self.notes.get(block.index)
+        return self.cache.get(block.index)
 
-    def _count_in(self, block: Block, tree: Tree, tiles: Array, notes: _Notes | None = None) -> Array:
+    def _count_in(self, block: Block, tree: Tree, tiles: Array, cache: _OwnerCache | None = None) -> Array:
         by_slot, by_row = (self.backend.xp.zeros(len(block.points), np.int64) for _ in range(2))
-        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, notes or _Notes(), by_slot)
+        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, cache or _OwnerCache(), by_slot)
         by_row[tree.order] = by_slot
         return by_row
 
@@ -150,7 +150,7 @@ class TessEstimator(Estimator):
         def count_visible(block: Block) -> Array:
             tiles = self._tiles(self._visible(block)[0])
             counts = (
-                self._count_in(block, block.tree(), tiles, self._new_notes(block, len(tiles)))
+                self._count_in(block, block.tree(), tiles, self._new_cache(block, len(tiles)))
                 if len(tiles)
                 else self.backend.xp.zeros(len(block.points), np.int64)
             )
@@ -195,7 +195,7 @@ class TessEstimator(Estimator):
                 self.halo.probes(centers, FAR, radii + 4 * self.frame.noise * aspect.max()),
                 backend.xp.empty(len(tiles), np.uint8),
             )
-            backend.launch("spatial.meets_marked_contender", len(tiles), tree, probes, marks, meets)
+            backend.launch("spatial.meets_marked_candidate", len(tiles), tree, probes, marks, meets)
             tiles = tiles[to_host(meets) > 0]
             small = ((tiles[:, 1] - tiles[:, 0]).max(axis=1, initial=0) <= least_edge) | (len(tiles) > 1 << 14)
             chosen.append(tiles[small])
@@ -231,7 +231,7 @@ class TessEstimator(Estimator):
                 tree,
                 self.frame,
                 tiles,
-                self.notes.get(block.index, _Notes()),
+                self.cache.get(block.index, _OwnerCache()),
                 patch,
                 shares[tree.order],
             )

@@ -1,6 +1,6 @@
-// Which of a tile's contenders remain in each of its eight children.
+// Which of a tile's candidates remain in each of its eight children.
 #pragma once
-#include "density/estimators/tess/contenders.h"
+#include "density/estimators/tess/candidates.h"
 #include "density/estimators/tess/tile.h"
 
 #if !ON_GPU
@@ -10,8 +10,8 @@ class Octants {
   public:
     static constexpr int COUNT = 8;
 
-    INLINE Octants(const Contenders& contenders, const Tile& tile, i64 child_edge, Point origin, float slack)
-        : list(contenders) {
+    INLINE Octants(const OwnerCandidates& candidates, const Tile& tile, i64 child_edge, Point origin, float slack)
+        : list(candidates) {
         Eight center[3], half[3];
         UNROLLED
         for (int axis = 0; axis < 3; ++axis) {
@@ -56,13 +56,13 @@ class Octants {
         return {{bounds[0][i], bounds[1][j], bounds[2][k]}, {bounds[0][i + 1], bounds[1][j + 1], bounds[2][k + 1]}};
     }
 
-    // The slot of the child's only contender, if that is quick to see, and else -1.
+    // The slot of the child's only candidate, if that is quick to see, and else -1.
     INLINE i32 sole_owner(int number) const {
         const u32 word = kept[0][number];
         return list.count <= WORD && count_bits(word) == 1 ? list.slots[lowest_bit(word)] : -1;
     }
 
-    INLINE void contenders_of(int number, Contenders& fewer) const {
+    INLINE void candidates_of(int number, OwnerCandidates& fewer) const {
         int total = 0;
         for (u32 first = 0, count = list.count; first < count; first += LANES)
             fewer.append(total, kept[first / WORD][number] >> first % WORD & ((1U << LANES) - 1),
@@ -76,9 +76,9 @@ class Octants {
     using Masks = Vector<u32, COUNT>;
     INLINE static Eight eight(float value) { return value - Eight{}; }
     static constexpr int WORD = 32;
-    const Contenders& list;
+    const OwnerCandidates& list;
     i64 bounds[3][3];
-    u32 kept[Contenders::ROOM / WORD + 1][COUNT];  // a bit for each contender
+    u32 kept[OwnerCandidates::ROOM / WORD + 1][COUNT];  // a bit for each candidate
 };
 
 #endif

@@ -26,8 +26,8 @@ ARGUMENT struct OwnerFrame {
                         snapped(particle.z / aspect[2]) - double(k));
     }
     // Among equally near particles the lowest in x wins, then in y, then in z: a rule that translation leaves alone.
-    INLINE bool beats(Point challenger, Point holder, i64 i, i64 j, i64 k) const {
-        const Point a = displacement(challenger, i, j, k), b = displacement(holder, i, j, k);
+    INLINE bool beats(Point other, Point holder, i64 i, i64 j, i64 k) const {
+        const Point a = displacement(other, i, j, k), b = displacement(holder, i, j, k);
         if (norm2(a) != norm2(b)) return norm2(a) < norm2(b);
         return a.x != b.x ? a.x < b.x : a.y != b.y ? a.y < b.y : a.z < b.z;
     }

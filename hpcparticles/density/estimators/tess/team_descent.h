@@ -1,9 +1,9 @@
 // The GPU's path to the owners of a tile's grid points.
 //
-// A team gathers the rivals of a cube into shared memory, and prunes them for each quarter of it. Then each member
+// A team gathers the candidates of a cube into shared memory, and prunes them for each quarter of it. Then each member
 // tries those that remain on four points. Where single precision cannot tell two apart, the exact rule decides.
 #pragma once
-#include "density/estimators/tess/rivalry.h"
+#include "density/estimators/tess/bisectors.h"
 
 #if ON_GPU
 
@@ -46,8 +46,8 @@ class TeamDescent {
     int count = 0;
     float slack = 0;
 
-    // Any particle will do, and a near one leaves few rivals.
-    INLINE Point champion_near(Point center) const {
+    // Any particle will do, and a near one leaves few candidates.
+    INLINE Point reference_near(Point center) const {
         const i32 leaf = team_read(team_member() ? 0 : tree.node_near(center, 1), 0);
         const i32 slot = lesser(tree.begin(leaf) + team_member(), tree.end(leaf) - 1);
         const double distance2 = norm2(tree.points[slot] - center);
@@ -55,16 +55,16 @@ class TeamDescent {
     }
 
     INLINE bool gather(const Tile& cube) {
-        const Rivalry rivalry(frame, cube, champion_near(frame.position(cube.center())));
+        const Bisectors bisectors(frame, cube, reference_near(frame.position(cube.center())));
         float largest = 0;
         count = 0;
         const bool fits = tree.team_walk(
-            [&](const Bounds& node) { return rivalry.may_win(node); },
+            [&](const Bounds& node) { return bisectors.may_win(node); },
             [&](i32 first, i32 last) {
                 ROLLED
                 for (i32 slot = first; slot < last && count <= TeamLists::MOST; slot += TEAM_SIZE) {
-                    const Rivalry::Rivals own =
-                        slot + team_member() < last ? rivalry.rivals(tree.points, slot, last) : Rivalry::Rivals{};
+                    const Bisectors::Planes own =
+                        slot + team_member() < last ? bisectors.planes(tree.points, slot, last) : Bisectors::Planes{};
                     const u32 kept = team_vote(own.may_win);
                     Packer(kept).write(list.lines + count, Line{own.value, own.slope_x, own.slope_y, own.slope_z});
                     Packer(kept).write(list.slots + count, slot + team_member());
@@ -73,7 +73,7 @@ class TeamDescent {
                 }
                 return count <= TeamLists::MOST;
             });
-        slack = rivalry.slack(largest);
+        slack = bisectors.slack(largest);
         team_sync();
         return fits && slack < 1e25f;
     }
@@ -100,12 +100,12 @@ class TeamDescent {
         const float middle_i = i + reach_i, middle_j = float(first_j) - half[1] + reach_j;
         float best[BRICK] = {3e38f, 3e38f, 3e38f, 3e38f}, second[BRICK] = {3e38f, 3e38f, 3e38f, 3e38f};
         int winners[BRICK] = {};
-        const Line champion = listed ? best_at(middle_i, middle_j) : Line{};
+        const Line reference = listed ? best_at(middle_i, middle_j) : Line{};
         ROLLED
         for (int first = 0; listed && first < count; first += TEAM_SIZE) {
             const Line own = list.lines[lesser(first + team_member(), count - 1)];
-            const float limit = champion.at(middle_i, middle_j, 0) + slack + fabsf(own.x - champion.x) * reach_i +
-                                fabsf(own.y - champion.y) * reach_j + fabsf(own.z - champion.z) * half[2];
+            const float limit = reference.at(middle_i, middle_j, 0) + slack + fabsf(own.x - reference.x) * reach_i +
+                                fabsf(own.y - reference.y) * reach_j + fabsf(own.z - reference.z) * half[2];
             u32 kept = team_vote(first + team_member() < count && own.at(middle_i, middle_j, 0) <= limit);
             for (; kept; kept &= kept - 1) {
                 const int number = first + lowest_bit(kept);

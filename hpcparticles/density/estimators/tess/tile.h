@@ -5,7 +5,7 @@
 // A brick is the least tile that the CPU descends to. Its point 16 i + 4 j + k is (i, j, k) from its corner.
 constexpr int BRICK = 4, BRICK_POINTS = 64;
 
-// How many points each contender owns on the lines through a brick along one axis, in four bits for each.
+// How many points each candidate owns on the lines through a brick along one axis, in four bits for each.
 struct Tallies {
     static constexpr int MOST = 8;
     alignas(64) i32 lines[BRICK * BRICK];

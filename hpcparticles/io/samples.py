@@ -1,0 +1,38 @@
+"""Particles as a result file, of the kind "sample"."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+
+import numpy as np
+
+from hpcparticles.hints import Setting
+from hpcparticles.io.fields import Contents, StoredResult
+from hpcparticles.io.readers.plain_hdf5 import restore_geometry
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.particles import Particles
+
+
+def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:
+    attributes: dict[str, Setting] = {
+        "particles": comm.sum(len(particles.positions)),
+        "box": particles.box and np.array(particles.box),
+        "lattice": particles.lattice,
+        "origin": particles.origin,
+        "declared_periodic": particles.periodic,
+        "file_units": json.dumps(dataclasses.asdict(particles.units)) if particles.units else None,
+    }
+    fields = {f"fields/{name}": values for name, values in particles.fields.items()}
+    return attributes, {"positions": particles.positions, "masses": particles.masses, "ids": particles.ids, **fields}
+
+
+def restore_particles(stored: StoredResult) -> Particles:
+    masses, ids = (stored.rows(name) if name in stored.file else None for name in ("masses", "ids"))
+    particles = Particles(stored.rows("positions"), masses, stored.group("fields"), "hpcparticles sample", ids=ids)
+    restore_geometry(particles, stored.attributes)
+    for name in ("box", "lattice", "origin", "declared_periodic", "file_units"):
+        stored.attributes.pop(name, None)
+    particles.start, particles.total = stored.share("positions").start, stored.attributes.pop("particles")
+    particles.parameters, particles.ranks = stored.attributes, stored.comm.size
+    return particles

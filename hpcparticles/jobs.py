@@ -1,0 +1,49 @@
+"""The table of jobs. It imports nothing, so that naming a job costs nothing until it runs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Job(NamedTuple):
+    """Its key is its results' `kind`, and the name of its module in `plots` and, if it has a command, in `cli`."""
+
+    folder: str
+    functions: tuple[str, ...]  # public, in the folder's run.py
+    result: str  # public, in the folder's result.py
+    command: str  # its line in --help; empty if it has none
+    writers: dict[str, str]  # for each suffix besides HDF5 and pictures, the function in `io` that writes it
+
+
+_TABLE = {".csv": "tables.write_table"}
+_ATOMS = dict.fromkeys((".xyz", ".extxyz"), "atoms.write_xyz")
+
+JOBS = {
+    "density": Job("density", ("estimate_density",), "Density", "a density grid or projection of particles", {}),
+    "spectrum": Job(
+        "spectra", ("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE
+    ),
+    "tessellate": Job("voronoi", ("tessellate",), "Tessellation", "the Voronoi cell of each particle", _TABLE),
+    "stencils": Job(
+        "stencils",
+        ("build_stencils",),
+        "Stencils",
+        "nearest-neighbor stencils, orderings and RBF-FD weights",
+        dict.fromkeys((".npz", ".mtx"), "matrices.write_matrices"),
+    ),
+    "neighbors": Job("neighbors", ("query_nearest", "query_ball"), "Neighbors", "", {}),
+    "halftone": Job(
+        "halftone",
+        ("stipple",),
+        "Stipples",
+        "stipple an image with electrostatic dots",
+        dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots"),
+    ),
+    "pack": Job(
+        "packing",
+        ("pack",),
+        "Packing",
+        "a saturated random packing of shapes made of disks",
+        _TABLE | _ATOMS | {".json": "record.write_record"},
+    ),
+}

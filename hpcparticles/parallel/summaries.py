@@ -1,0 +1,40 @@
+"""Small stand-ins for distributed arrays, the same on every rank, from which pictures are drawn."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.result import Sketch
+
+MOST_POINTS = 1 << 21
+MOST_SHAPES = 20_000
+_MOST_PIXELS = 2048
+
+
+def thinned(comm: Communicator, most: int, **arrays: Array) -> Sketch:
+    """Every so many of all ranks' rows, and their numbers as "rows"."""
+    bounds = comm.bounds(len(next(iter(arrays.values()))))
+    stride = max(-(-bounds[-1] // most), 1)
+    own = slice(-bounds[comm.rank] % stride, None, stride)
+    kept = {name: comm.concatenate(to_host(array[own]).astype(float)) for name, array in arrays.items()}
+    return kept | {"rows": np.arange(0, bounds[-1], stride), "total": np.array(bounds[-1])}
+
+
+def coarse_image(comm: Communicator, values: Array, start: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean over depth and over blocks of pixels, taken a few rows at a time. It is NaN where there is no value."""
+    step = -(-max(shape[:2]) // _MOST_PIXELS)
+    starts = np.arange(0, shape[1], step)
+    sums = np.zeros((2, -(-shape[0] // step), len(starts)))
+    chunk = max((1 << 22) // math.prod(shape[1:]), 1)
+    for first in range(0, len(values), chunk):
+        strip = np.atleast_3d(to_host(values[first : first + chunk]))
+        rows = (start + first + np.arange(len(strip))) // step
+        for target, each in zip(sums, (np.nan_to_num(strip), np.isfinite(strip))):
+            lines = np.add.reduceat(each.sum(axis=2), starts, axis=1)
+            target[np.unique(rows)] += np.add.reduceat(lines, np.unique(rows, return_index=True)[1])
+    totals, counts = comm.sum(sums)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)

@@ -1,0 +1,70 @@
+"""Packings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+
+from hpcparticles.packing.result import Packing
+from hpcparticles.plots.figures import figure_of, new_figure, panels
+from hpcparticles.result import Sketch
+
+
+def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:
+    if packing.curves and ax is None:
+        shapes, *others = new_figure(13, 7.4).subplot_mosaic("sc;sf;sg", width_ratios=[1.6, 1]).values()
+        _draw_curves(packing, *others)
+    else:
+        shapes, *others = panels(ax, 13, 7.4, (1.6, 1))
+        for growth in others:
+            growth.semilogx(*sketch["growth"].T)
+            growth.set(xlabel=_time_label(packing), ylabel="coverage")
+    disks = sketch["disks"]
+    diameters = 2 * disks[:, 2]
+    circles = EllipseCollection(
+        diameters, diameters, 0, units="xy", offsets=disks[:, :2], offset_transform=shapes.transData, linewidths=0
+    )
+    circles.set(array=disks[:, 3], clim=(0, packing.count), cmap="viridis")
+    shapes.add_collection(circles)
+    state, noun = (
+        "saturated" if packing.saturated else "not saturated",
+        "shapes" if len(packing.size) == 2 else "spheres, cut,",
+    )
+    shapes.set(xlim=(0, sketch["shown"][0]), ylim=(0, sketch["shown"][1]), aspect="equal")
+    shapes.set_title(f"{packing.count} {noun} by order of arrival, coverage {packing.coverage:.5f}, {state}")
+    return figure_of(shapes)
+
+
+def _time_label(packing: Packing) -> str:
+    return f"t, in attempts per {'area' if len(packing.size) == 2 else 'volume'} of one shape"
+
+
+def _draw_curves(packing: Packing, growth: Axes, approach: Axes, pairs: Axes) -> None:
+    curves, figures = packing.curves, dict[str, Any](packing.parameters)
+
+    def curve(ax: Axes, x: str, y: str, label: str = "") -> None:
+        shown = curves[y] > 1.2 * curves[f"{y}_error"] if y == "remaining" else slice(None)  # its axis is logarithmic
+        places, values, errors = (curves[name][shown] for name in (x, y, f"{y}_error"))
+        ax.plot(places, values, label=label)
+        ax.fill_between(places, values - errors, values + errors, alpha=0.3)
+
+    curve(growth, "time", "coverage", "θ = {coverage_mean:.5f} ± {coverage_error:.5f}, {runs} runs".format(**figures))
+    growth.set(xscale="log", xlabel=_time_label(packing), ylabel="coverage θ(t)")
+    growth.legend(loc="lower right")
+    curve(approach, "time", "remaining")
+    approach.set(xscale="log", xlabel="t", ylabel="final θ − θ(t)")
+    if (curves["remaining"] > 1.2 * curves["remaining_error"]).any():
+        approach.set_yscale("log")
+    if "exponent" in figures:
+        late = curves["time"] >= figures["exponent_from"]
+        times, label = curves["time"][late], "t to the −({exponent:.3f} ± {exponent_error:.3f})".format(**figures)
+        approach.plot(
+            times, curves["remaining"][late][0] * (times[0] / times) ** figures["exponent"], "k--", label=label
+        )
+        approach.legend(loc="lower left")
+    curve(pairs, "r", "g")
+    pairs.axhline(1, color="0.5", linestyle=":")
+    pairs.set(xlabel="distance r between centers", ylabel="g(r)")

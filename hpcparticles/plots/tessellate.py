@@ -1,0 +1,47 @@
+"""Voronoi cells."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from hpcparticles.plots.figures import figure_of, panels
+from hpcparticles.plots.sample import draw_positions
+from hpcparticles.result import Sketch
+from hpcparticles.voronoi.result import Tessellation
+
+
+def _draw_polygons(axes: Axes, sketch: Sketch) -> None:
+    numbers, areas, x, y, center_x, center_y = sketch["corners"].T
+    order = np.lexsort((np.arctan2(y - center_y, x - center_x), numbers))
+    starts = np.unique(numbers[order], return_index=True)[1]
+    polygons = np.split(np.column_stack([x, y])[order], starts[1:])
+    cells = PolyCollection(
+        polygons, array=areas[order][starts], edgecolors="w", linewidths=min(0.8, 20 / len(polygons) ** 0.5)
+    )
+    axes.add_collection(cells)
+    axes.autoscale_view()
+    if len(polygons) == sketch["total"] <= 5000:
+        axes.plot(
+            *sketch["positions"].T, "k.", markersize=min(4, 60 / len(polygons) ** 0.5), scalex=False, scaley=False
+        )
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+    axes.figure.colorbar(cells, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label="area")
+
+
+def draw(cells: Tessellation, sketch: Sketch, ax: Axes | None) -> Figure:
+    places, *others = panels(ax, 15, 4.8, (1, 1, 1))
+    flat = "corners" in sketch
+    (_draw_polygons if flat else draw_positions)(places, sketch)
+    if others:
+        sizes, faces = others
+        logarithms = np.log10(sketch["volumes"][sketch["volumes"] > 0])
+        if len(logarithms):
+            sizes.hist(logarithms, 60, range=(logarithms.min() - 0.05, logarithms.max() + 0.05))
+        sizes.set(xlabel=f"log₁₀ {'area' if flat else 'volume'}", ylabel="cells")
+        counts = np.bincount(sketch["faces"].astype(int))[:60]
+        faces.bar(np.arange(len(counts)), counts)
+        faces.set(xlabel="edges" if flat else "faces", ylabel="cells")
+    return figure_of(places)

@@ -1,0 +1,39 @@
+"""The result of the spectrum job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from hpcparticles.hints import Corners
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.result import Result, Table
+from hpcparticles.storage import CORNERS, Attribute, Whole
+
+
+@dataclass(frozen=True, repr=False)
+class Spectrum(Result):
+    """The mean wave number `k` and `power` of the `modes` in each shell. Every rank has all of it.
+
+    `shot_noise` is not subtracted. `length_unit` is that of the box, if it is known.
+    """
+
+    kind = "spectrum"
+    _replicated = True
+    k: Annotated[np.ndarray, Whole("k")]
+    power: Annotated[np.ndarray, Whole("power")]
+    modes: Annotated[np.ndarray, Whole("modes")]
+    shot_noise: Annotated[float, Attribute()]
+    box: Annotated[Corners, CORNERS]
+    length_unit: Annotated[str | None, Attribute()] = None
+
+    def _summary(self) -> str:
+        return f"{len(self.k)} shells up to k = {self.k[-1]:.4g} by {self.parameters.get('method')}"
+
+    def _table(self, comm: Communicator) -> Table:
+        columns = {
+            name: np.broadcast_to(getattr(self, name), self.k.shape) for name in ("k", "power", "modes", "shot_noise")
+        }
+        return {name: column[: None if comm.rank == 0 else 0] for name, column in columns.items()}

@@ -1,0 +1,32 @@
+import sys
+
+import numpy as np
+import pytest
+from commands import run
+
+from hpcparticles.backend import CpuBackend
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((0, 0, np.arange(4), 1), "takes 5 arguments"),
+        ((0, 0, np.arange(4, dtype=np.int32), 1, np.empty(4)), "must have dtype int64"),
+        ((0, 0, np.arange(8)[::2], 1, np.empty(4)), "contiguous"),
+        ((0, 0, [0, 1, 2, 3], 1, np.empty(4)), "host array"),
+        ((0, 0, np.arange(4), 1.5, np.empty(4)), "fits i32"),
+        ((0, 0, np.arange(4), 2**31, np.empty(4)), "fits i32"),
+        ((0, 0, np.arange(4), 1, np.broadcast_to(np.empty(4), 4)), "writable"),
+    ],
+)
+def test_launch_checks_its_arguments(arguments, message):
+    with pytest.raises(TypeError, match=message):
+        CpuBackend().launch("backend.draw_uniform", 4, *arguments)
+
+
+def test_threads_may_race_to_the_first_launch():
+    program = (
+        "import sys, numpy, hpcparticles; sys.setswitchinterval(1e-6)\n"
+        "hpcparticles.Repulsion(40, 900, threads=8, blocks=8, backend='cpu')(numpy.random.rand(900, 2) * 40)"
+    )
+    assert not run([sys.executable, "-c", program]).stderr

@@ -1,0 +1,279 @@
+import itertools
+
+import h5py
+import numpy as np
+import oracles
+import pytest
+import writers
+from clouds import cloud, lattice, thin_shape
+from commands import hpcparticles
+from maps import METHODS, both_boxes, cell_masses, masses_for
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+import hpcparticles as hp
+from hpcparticles.parallel.monitor import Monitor
+
+SIGHT, UP = np.array([1.0, -2, 2]) / 3, np.array([2.0, 2, 1]) / 3
+FRAME = np.array([np.cross(UP, SIGHT), UP, SIGHT])
+KERNELS = [{"method": method} for method in METHODS] + [{"method": "sph", "kernel": "cubic"}]
+
+
+def tiled(points, periodic, reach=2):
+    shifts = np.array(
+        list(itertools.product(*(range(-reach, reach + 1) if flag else [0] for flag in np.broadcast_to(periodic, 3))))
+    )
+    return (shifts[:, None] + points).reshape(-1, 3)
+
+
+def tess_in_view(points, masses, periodic, center, width, side, frame, margin):
+    """By the definition, on a lattice that goes `margin` cells past the view."""
+    sites, spacing = tiled(points, periodic), width / side
+    corner = frame @ center - width / 2 - margin * spacing
+    grid = (corner + lattice(side + 2 * margin) * (side + 2 * margin) * spacing) @ frame
+    inside = (((grid >= 0) & (grid < 1)) | periodic).all(axis=1)
+    owners = cKDTree(sites).query(grid)[1]
+    counts, masses = np.bincount(owners[inside], minlength=len(sites)), np.resize(masses, len(sites))
+    shares = np.where(inside, masses[owners] / np.maximum(counts[owners], 1), 0).reshape((side + 2 * margin,) * 3)
+    turned = sites @ frame.T - corner
+    orphans = (counts == 0) & (abs(turned / spacing - side / 2 - margin) < side / 2 + 2).all(axis=1)
+    shares += oracles.spline_masses(
+        turned[orphans], masses[orphans], shares.shape, np.array(shares.shape) * spacing, False
+    )
+    return shares[(slice(margin, -margin),) * 3]
+
+
+@pytest.mark.parametrize("periodic", [False, True, (True, False, True)])
+@pytest.mark.parametrize(
+    ("kind", "count", "width", "margin"),
+    [("uniform", 60, 1.4, 8), ("uniform", 30_000, 0.25, 10), ("clustered", 300, 0.4, 40)],
+)
+def test_tess_views_equal_the_definition(team, kind, count, width, margin, periodic):
+    points, center = (
+        cloud(kind, count),
+        np.array([0.93, 0.4, 0.45] if kind == "uniform" else [0.45123, 0.40717, 0.35391]),
+    )
+    masses = masses_for(points)
+    expected = team.once(lambda: tess_in_view(points, masses, periodic, center, width, 12, FRAME, margin))
+    options = {"box": 1, "periodic": periodic, "center": center, "width": width, "project": SIGHT, "up": UP}
+    for blocks in (None, 3):
+        assert_allclose(
+            cell_masses(team, points, 12, masses, blocks=blocks, **options), expected.sum(axis=2), rtol=1e-9, atol=1e-12
+        )
+
+
+@both_boxes
+@pytest.mark.parametrize("kind", ["halo", "lattice"])
+def test_a_zoom_on_a_lone_clump_equals_the_crop(team, kind, periodic):
+    points = 0.5 + (
+        np.random.default_rng(0).normal(size=(400, 3)) * 0.01 if kind == "halo" else (lattice(4) - 0.5) / 12
+    )
+    whole = team.once(lambda: hp.estimate_density(points, 96, box=1, periodic=periodic, backend="cpu").values / 96**3)
+    found = cell_masses(team, points, 12, box=1, periodic=periodic, window=(42 / 96, 54 / 96))
+    assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=1e-11)
+
+
+@pytest.mark.parametrize("options", KERNELS, ids=str)
+def test_a_periodic_view_equals_one_of_the_tiled_particles(team, options):
+    points = np.vstack([cloud("uniform", 150), cloud("clustered", 50)])
+    view = {"center": (0.9, 0.1, 0.5), "width": 1.1, "depth": 0.5, "project": SIGHT, "up": UP} | options
+    expected = team.once(
+        lambda: hp.estimate_density(tiled(points, True), 11, box=(-2, 3), backend="cpu", **view).values * 0.01
+    )
+    assert_allclose(
+        cell_masses(team, points, 11, box=1, periodic=True, blocks=3, **view), expected, rtol=1e-9, atol=1e-12
+    )
+
+
+@both_boxes
+@pytest.mark.parametrize("options", KERNELS, ids=str)
+def test_a_small_view_equals_the_crop_and_takes_few_particles(team, options, periodic):
+    points, options = cloud("uniform", 40_000), options | {"box": 1, "periodic": periodic}
+    options |= {"neighbors": 4} if options["method"] in ("sph", "acic") else {}
+    whole = team.once(lambda: hp.estimate_density(points, 40, backend="cpu", **options).values / 40**3)
+    with Monitor().watching() as monitor:
+        found = cell_masses(team, points, 4, center=(0.05, 0.5, 0.95), width=0.1, **options)
+    assert_allclose(found, whole[:4, 18:22, 36:], rtol=1e-9, atol=1e-12)
+    assert team.join(np.array([monitor.counts["owned"]])).sum() < 0.9 * len(points) or periodic
+
+
+@pytest.mark.parametrize(
+    ("project", "up", "right"), [("z", (0, 1, 0), (1, 0, 0)), ("y", (0, 0, 1), (-1, 0, 0)), (SIGHT, UP, FRAME[0])]
+)
+def test_right_is_up_cross_sight(project, up, right):
+    point = 0.5 + 0.25 * np.array(right) - 0.15 * np.array(up)
+    given = {} if isinstance(project, str) else {"up": up}
+    image = hp.estimate_density([point], 10, center=(0.5, 0.5, 0.5), width=1, project=project, method="cic", **given)
+    assert image.values[7, 3] == pytest.approx(100)
+    assert_allclose(image.axes, [right, up], atol=1e-15)
+
+
+@both_boxes
+def test_the_densest_disk_is_found_and_turned(team, periodic):
+    rng, turn = np.random.default_rng(0), Rotation.from_rotvec([0.4, -0.9, 0.2]).as_matrix()
+    center = np.array([0.995, 0.3, 0.6])
+    disk = center + rng.normal(size=(3000, 3)) * [0.012, 0.008, 0.001] @ turn.T
+    points = np.vstack([disk, 0.4 + rng.normal(size=(9000, 3)) * 0.04, rng.random((3000, 3))])
+    options = {"box": 1 if periodic else None, "periodic": periodic, "center": "densest", "width": 0.1, "method": "cic"}
+    face, edge = (
+        hp.estimate_density(team.part(points), 8, project=sight, **options, **team.options)
+        for sight in ("face-on", "edge-on")
+    )
+    assert_allclose((face.center - center + 0.5) % 1, 0.5, atol=0.003)
+    assert_allclose(abs(face.axes @ turn), [[1, 0, 0], [0, 1, 0]], atol=0.05)
+    assert_allclose(abs(edge.axes @ turn), [[1, 0, 0], [0, 0, 1]], atol=0.05)
+
+
+def spline(q):
+    return 8 / np.pi * np.where(q < 0.5, 1 - 6 * q**2 + 6 * q**3, 2 * np.maximum(1 - q, 0) ** 3)
+
+
+@pytest.mark.parametrize("side", [41, 601])
+def test_the_cubic_kernel_is_gadgets(team, side):
+    options = {"box": (-1, 1), "method": "sph", "kernel": "cubic", "smoothing": 0.9}
+    radii = abs(np.arange(side) - side // 2) * 2 / side / 0.9
+    columns = [2 * quad(lambda z, q=q: spline(np.hypot(q, z)), 0, 1)[0] / 0.81 for q in radii]
+    image = cell_masses(team, np.zeros((1, 3)), side, project="x", **options) * side**2 / 4
+    assert_allclose(image[side // 2], columns, atol=5e-4 * max(columns))
+    assert image.min() >= 0
+    if side < 100:
+        assert_allclose(
+            cell_masses(team, np.zeros((1, 3)), side, **options)[20, 20] * side**3 / 8,
+            spline(radii) / 0.9**3,
+            atol=1e-4,
+        )
+    slab = cell_masses(
+        team, np.zeros((1, 3)), side, project="z", center=(0, 0, 0.3), width=2, depth=0.4, **options
+    ).sum()
+    assert slab == pytest.approx(
+        quad(lambda z: quad(lambda r: 2 * np.pi * r * spline(r), z, 1)[0], 1 / 9, 5 / 9)[0], rel=1e-5
+    )
+
+
+@both_boxes
+def test_splats_keep_all_the_mass_and_find_their_lengths(team, periodic):
+    points = np.vstack([cloud("clustered", 1500), cloud("walls", 100)])
+    lengths = cKDTree(points % 1 if periodic else points, boxsize=1 if periodic else None).query(points, 32)[0][:, -1]
+    options = {"box": 1, "periodic": periodic, "method": "sph", "kernel": "cubic", "project": "y"}
+    found = cell_masses(team, points, (90, 7, 150), blocks=3, **options)
+    assert found.sum() == pytest.approx(len(points), rel=1e-12)
+    assert_allclose(
+        found, cell_masses(team, points, (90, 7, 150), smoothing=team.part(lengths), **options), rtol=1e-5, atol=1e-8
+    )
+
+
+def test_several_fields_in_one_pass(team):
+    points = cloud("uniform")
+    own = team.part(points)
+    options = {"box": 1, "project": "z", **team.options}
+    result = hp.estimate_density(own, 6, weight={"a": own[:, 0]}, mean={"b": own[:, 1], "c": own[:, 2]}, **options)
+    for found, keywords in zip(
+        [result.values, *result.fields.values()],
+        [{}, {"weight": own[:, 0]}, {"mean": own[:, 1]}, {"mean": own[:, 2]}],
+        strict=True,
+    ):
+        assert_allclose(found, hp.estimate_density(own, 6, **keywords, **options).values)
+    assert len(hp.plot(result, comm=team.comm).axes) == 4
+
+
+@pytest.mark.parametrize("swift", [False, True])
+def test_physical_units_remove_h_and_the_scale_factor(tmp_path, swift):
+    with h5py.File(writers.gadget_hdf5(tmp_path / "data"), "r+") as file:
+        if swift:
+            file["Header"].attrs["Scale-factor"] = [0.25]
+            file.create_group("Units").attrs.update(
+                {"Unit length in cgs (U_L)": [3.0857e24 * 2], "Unit mass in cgs (U_M)": [1.9885e43 * 2]}
+            )
+            file.create_group("HydroScheme").attrs["Kernel gamma"] = [2.0]
+        else:
+            file["Header"].attrs["Time"] = 0.25
+            file.create_group("Parameters").attrs.update(
+                UnitLength_in_cm=3.0857e24, UnitMass_in_g=1.989e43, HubbleParam=0.5, ComovingIntegrationOn=1
+            )
+        file[f"PartType0/SmoothingLength{'s' * swift}"] = np.full(4, 0.5 if swift else 1)
+    particles = hp.read_particles(tmp_path / "data", types="gas", fields=["smoothing"])
+    options = {"project": "z", "method": "sph", "kernel": "cubic"}
+    plain = hp.estimate_density(particles, 8, width=6, center=(4, 3, 4), smoothing=1, **options)
+    physical = hp.estimate_density(
+        particles, 8, width="3000kpc", center="2Mpc,3,2 Mpc", smoothing="smoothing", units="Msun/pc**2", **options
+    )
+    assert_allclose(physical.values, plain.values * 2e10 / 5e5**2, rtol=2e-4, atol=1e-5)
+    assert physical.values.sum() * physical.spacing.prod() == pytest.approx(physical.mass_out)
+    hp.save(physical, tmp_path / "out.h5")
+    axes = hp.plot(hp.load(tmp_path / "out.h5")).axes[0]
+    assert (axes.get_xlabel(), axes.get_xlim()) == ("x [kpc]", pytest.approx((-1500, 1500)))
+    assert axes.child_axes[0].get_ylabel() == r"surface density [M$_\odot$ pc$^{-2}$]"
+
+
+def test_units_that_the_file_does_not_name(folder):
+    writers.gadget_binary(folder / "data")
+    assert "assuming Gadget's usual" in hpcparticles("density data --grid 4 --units Msun/kpc**3 -o out.h5").stderr
+    assert hp.load("out.h5").mass_in == pytest.approx(writers.MASSES.sum() * 1e10 / 0.7)
+    line = "density halo.npy --grid 4 --project z --units g/cm**2 -o out.h5"
+    assert "--length-unit" in hpcparticles(line, status=2).stderr
+    hpcparticles(f"{line} --length-unit m/h --mass-unit 2kg --hubble 0.5 --box 1")
+    assert hp.load("out.h5").values.mean() == pytest.approx(1500 * 2000 / 200**2)
+
+
+def test_the_gadget_4_halo_face_on(folder, real_data):
+    line = (
+        "--center densest --width 100kpc --project face-on --units Msun/pc**2 --grid 64 --method cic -o "
+        "out.h5 --png out.png"
+    )
+    hpcparticles(["density", real_data / "gadget4_halo.hdf5", *line.split()], 3)
+    image, halo = hp.load("out.h5"), hp.read_particles(real_data / "gadget4_halo.hdf5")
+    frame = np.vstack([image.axes, np.cross(*image.axes)])
+    inside = (abs((halo.positions - image.center / 1000) @ frame.T) < 50).all(axis=1)
+    assert image.values.mean() * 1e5**2 == pytest.approx(halo.masses[inside].sum() * 1e10, rel=0.005)
+    assert np.linalg.norm(image.center) < 3000
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"width": 0}, "width must be a positive"),
+        ({"width": 1, "project": "z", "up": (0, 0, -2)}, "up lies along"),
+        ({"project": "face-on"}, "needs a width"),
+        ({"width": 1, "window": 1}, "not both"),
+        ({"width": 1, "center": (1, 2)}, "center must be"),
+        ({"width": "3 kg"}, "must be a length"),
+        ({"width": "3kpc"}, "no unit of length"),
+        ({"project": "z", "units": "Msun/pc**3"}, "wrong dimension"),
+        ({"width": 1e-3, "project": "edge-on"}, "three particles"),
+        ({"kernel": "cubic"}, "method sph"),
+        ({"method": "sph", "smoothing": -1}, "smoothing is negative"),
+    ],
+)
+def test_bad_input(team, options, message):
+    with pytest.raises(hp.InputError, match=message):
+        hp.estimate_density(team.part(cloud("uniform")), 4, **options, **team.options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_empty_view_warns(method):
+    with pytest.warns(hp.InputWarning, match="is empty"):
+        assert not hp.estimate_density(cloud("uniform"), 4, center=(9, 9, 9), width=1, method=method).values.any()
+
+
+@both_boxes
+@pytest.mark.parametrize("shape", ["filament", "line", "helix", "ring", "shell", "clumps"])
+def test_tess_on_thin_shapes_equals_scipy(team, shape, periodic):
+    points = thin_shape(shape, 9000)
+
+    def reference():
+        owners = cKDTree(points, boxsize=1 if periodic else None).query(lattice(36))[1]
+        counts = np.bincount(owners, minlength=len(points))
+        orphans = hp.estimate_density(points, 36, masses=counts == 0, box=1, periodic=periodic, method="cic").values
+        return (1 / counts[owners]).reshape(orphans.shape) + orphans / 36**3
+
+    assert_allclose(cell_masses(team, points, 36, box=1, periodic=periodic), team.once(reference), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "cubic"])
+@pytest.mark.parametrize("radius", [0.1, 0.49])
+def test_sph_kernels_of_many_cells_keep_their_mass(kernel, radius):
+    point = [[0.503, 0.4981, 0.5017]]
+    found = hp.estimate_density(point, [200, 206, 210], box=1, method="sph", kernel=kernel, smoothing=radius)
+    assert found.values.mean() == pytest.approx(1, rel=1e-10)

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from hpcparticles.backend import to_host
+from hpcparticles.density.evaluation import models
+from hpcparticles.errors import RankError
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.route import sorted_places
+
+
+def test_blocks_balance_a_halo(team):
+    driver = Driver(**team.options)
+    points = driver.backend.asarray(team.part(models.sample("cnfw", slice(0, 100_000))))
+    counts = np.bincount(team.join(to_host(Partition.balance(driver.comm, driver.backend, 13, points).locate(points))))
+    assert len(counts) == 13
+    assert counts.max() < 1.15 * counts.mean()
+
+
+@pytest.mark.parametrize("count", [0, 1, 5000])
+def test_sample_sort(team, count):
+    driver, rng = Driver(**team.options), np.random.default_rng(0)
+    keys, ties = rng.integers(0, 9, count).astype(np.uint64) << np.uint64(60), rng.permutation(count)
+    places = sorted_places(driver, *(driver.backend.asarray(team.part(each)) for each in (keys, ties)))
+    assert_array_equal(np.argsort(team.join(to_host(places))), np.lexsort((ties, keys)))
+
+
+def test_ranks_may_bring_numbers_of_different_types(team):
+    comm, others = Driver(**team.options).comm, team.size - 1
+    assert comm.sum(1.5 if comm.rank else 2) == 2 + 1.5 * others
+    assert comm.min(-0.5 if comm.rank else 0) == (-0.5 if others else 0)
+    assert_array_equal(comm.sum(np.ones(3, np.int64 if comm.rank else np.int32)), [team.size] * 3)
+
+
+def test_an_error_on_one_rank_reaches_all(team):
+    comm = Driver(**team.options).comm
+    with pytest.raises(KeyError if team.rank == team.size - 1 else RankError, match="planted"), comm.guard():
+        if team.rank == team.size - 1:
+            raise KeyError("planted")
+        comm.sum(1)
+    assert comm.sum(1) == team.size

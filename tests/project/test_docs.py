@@ -1,0 +1,96 @@
+"""The examples of the manual and of --help, in the order in which a reader meets them."""
+
+import inspect
+import re
+import runpy
+import shlex
+import sys
+import typing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import writers
+from commands import ROOT, hpcparticles, launcher, run
+
+import hpcparticles as hp
+from hpcparticles.cli.main import COMMANDS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def run_example(line, folder):
+    ranks, words = re.fullmatch(r"(?:mpiexec -n (\d+) )?hpcparticles (.*)", line).groups()
+    words = shlex.split(words)
+    hpcparticles(words, int(ranks or 1))
+    if "-o" in words:  # several matrices or frames get a file each
+        output = Path(words[words.index("-o") + 1])
+        assert sum(path.stat().st_size for path in folder.glob(f"{output.stem}*{output.suffix}"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")], ids=lambda page: page.name
+)
+def test_examples_of_a_page(folder, page):
+    writers.examples(folder)
+    for name, text in re.findall(r"this in `(.*?)`:\s+```text\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        (folder / name).write_text(text)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        run_example(line, folder)
+    run([sys.executable, "-c", "".join(blocks(page, "python"))])
+
+
+@pytest.mark.slow
+def test_examples_of_help(folder):
+    for command in sorted(COMMANDS, key=lambda name: name != "sample"):
+        example = run([sys.executable, "-m", "hpcparticles", command, "--help"]).stdout.split("example:\n")[1].strip()
+        assert example.startswith(f"hpcparticles {command} ")
+        run_example(example, folder)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            content = (page.parent / target).read_bytes().lower()
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n".encode() in content
+
+
+def test_the_reference_is_up_to_date():
+    maker = runpy.run_path(ROOT / "docs" / "make_reference.py")
+    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), "run python docs/make_reference.py"
+    assert maker["STUB"].read_text(encoding="utf-8") == maker["stub"]()
+
+
+def test_no_public_parameter_is_untyped():
+    items = [getattr(hp, name) for name in hp.__all__]
+    methods = [
+        each
+        for item in items
+        if inspect.isclass(item)
+        for name, each in vars(item).items()
+        if name in ("__init__", "__call__")
+    ]
+    functions = list(filter(inspect.isfunction, items + methods))
+    assert len(functions) > 20
+    for function in functions:
+        hints = typing.get_type_hints(function)
+        for name in set(inspect.signature(function).parameters) - {"self"}:
+            assert hints[name] is not typing.Any, (function, name)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_the_script_that_saves_loads_and_plots(folder, ranks):
+    writers.gadget_hdf5(folder / "snapshot.hdf5")
+    run([*launcher(ranks), sys.executable, "-c", blocks(ROOT / "docs" / "results.md", "python")[0]])
+    expected = hp.estimate_density(writers.POSITIONS, 128, masses=writers.MASSES, box=8, project="z")
+    np.testing.assert_allclose(hp.load("map.h5").values, expected.values)
+    assert (folder / "map.png").stat().st_size
+
+
+def test_the_script_that_advects_the_bell():
+    run([*launcher(3), sys.executable, "-c", blocks(ROOT / "docs" / "stencils.md", "python")[1]])

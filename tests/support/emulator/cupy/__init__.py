@@ -1,0 +1,70 @@
+"""An emulated GPU that stands in for CuPy when tests/support/emulator is first on the path.
+
+It is stricter than CuPy: host and device arrays never mix, fresh memory holds garbage, and a kernel that writes past
+an array fails. It has only the names that the package uses.
+"""
+
+import os
+from types import SimpleNamespace
+
+import numpy as _np
+
+from ._array import device_function as _device_function
+from ._array import from_host as _from_host
+from ._array import garbage as _garbage
+from ._array import ndarray
+from ._kernels import RawModule
+
+__all__ = ["RawModule", "ndarray"]
+FUNCTIONS = """
+    arange argsort ascontiguousarray bincount compress concatenate cumsum expm1 flatnonzero floor full isin log1p
+    maximum minimum searchsorted sort sqrt stack take unique where zeros
+""".split()  # noqa: SIM905
+globals().update({name: _device_function(getattr(_np, name)) for name in FUNCTIONS})
+
+
+def asarray(values, dtype=None):
+    return (
+        values.astype(dtype or values.dtype, copy=False)
+        if isinstance(values, ndarray)
+        else _from_host(_np.asarray(values, dtype))
+    )
+
+
+def empty(shape, dtype=float):
+    return _garbage(_np.broadcast_shapes(shape), _np.dtype(dtype))
+
+
+def empty_like(array):
+    return empty(array.shape, array.dtype)
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
+class _Device:
+    def __init__(self, number):
+        self.number = number
+
+    def use(self):
+        ndarray.current_device = self.number
+
+    def __enter__(self):
+        self.before = ndarray.current_device
+        self.use()
+
+    def __exit__(self, *_):
+        ndarray.current_device = self.before
+
+
+cuda = SimpleNamespace(
+    Device=_Device,
+    get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+    runtime=SimpleNamespace(
+        getDevice=lambda: ndarray.current_device,
+        getDeviceCount=lambda: 2,
+        getDeviceProperties=lambda number: {"name": b"emulated"},
+        memGetInfo=lambda: (int(os.environ.get("EMULATED_DEVICE_BYTES", 1 << 33)),) * 2,
+    ),
+)

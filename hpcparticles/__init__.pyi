@@ -14,6 +14,7 @@ from hpcparticles.halftone.result import Stipples as Stipples
 from hpcparticles.halftone.run import stipple as stipple
 from hpcparticles.io.checkpoints import Checkpoint as Checkpoint
 from hpcparticles.io.images import read_image as read_image
+from hpcparticles.io.readers.dispatch import open_particles as open_particles
 from hpcparticles.io.readers.dispatch import read_frames as read_frames
 from hpcparticles.io.readers.dispatch import read_particles as read_particles
 from hpcparticles.io.readers.shapes import read_shape as read_shape
@@ -25,6 +26,7 @@ from hpcparticles.neighbors.run import query_ball as query_ball
 from hpcparticles.neighbors.run import query_nearest as query_nearest
 from hpcparticles.packing.result import Packing as Packing
 from hpcparticles.packing.run import pack as pack
+from hpcparticles.particles import ParticleFile as ParticleFile
 from hpcparticles.particles import Particles as Particles
 from hpcparticles.plots.plot import plot as plot
 from hpcparticles.result import Result as Result

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import numbers
+import re
 from collections.abc import Collection
+from types import ModuleType
 from typing import TypeVar, cast
 
 Choice = TypeVar("Choice", bound=str)
@@ -69,3 +72,20 @@ def plane_size(value: object) -> tuple[float, float]:
     if max(width, height) > 1e70:
         raise InputError(f"size is too large: {value!r}")
     return width, height
+
+
+def parse_bytes(name: str, value: object) -> float:
+    """A number of bytes, or a text such as "2GiB" or "400M". As in SLURM, a bare letter is a power of 1024."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgtp])(i?)(b?)|b?)\s*", str(value).lower())
+    if match is None or not float(match[1]):
+        raise InputError(f"{name} must be a size such as 2GiB or 400MiB, not {value!r}")
+    base = 1000 if match[4] and not match[3] else 1024
+    return float(match[1]) * base ** " kmgtp".index(match[2] or " ")
+
+
+def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise InputError(f"{purpose} needs {package}; install it, or the extra hpcparticles[{extra}]") from None

@@ -16,20 +16,34 @@ class Job(NamedTuple):
 
 
 _TABLE = {".csv": "tables.write_table"}
-_ATOMS = dict.fromkeys((".xyz", ".extxyz"), "atoms.write_xyz")
+_POINTS = {".vtp": "vtk.write_points"}
+_ATOMS = (
+    _POINTS
+    | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_xyz")
+    | dict.fromkeys((".dump", ".lammpstrj"), "atoms.write_dump")
+)
+_FITS = dict.fromkeys((".fits", ".fit"), "fits.write_fits")
+_GRID = _FITS | {".vti": "vtk.write_image_data"}
+PARTICLE_WRITERS = _TABLE | _ATOMS
 
 JOBS = {
-    "density": Job("density", ("estimate_density",), "Density", "a density grid or projection of particles", {}),
+    "density": Job("density", ("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
     "spectrum": Job(
         "spectra", ("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE
     ),
-    "tessellate": Job("voronoi", ("tessellate",), "Tessellation", "the Voronoi cell of each particle", _TABLE),
+    "tessellate": Job(
+        "voronoi",
+        ("tessellate",),
+        "Tessellation",
+        "the Voronoi cell of each particle",
+        _TABLE | _ATOMS | {".vtu": "vtk.write_polyhedra"},
+    ),
     "stencils": Job(
         "stencils",
         ("build_stencils",),
         "Stencils",
         "nearest-neighbor stencils, orderings and RBF-FD weights",
-        dict.fromkeys((".npz", ".mtx"), "matrices.write_matrices"),
+        _ATOMS | dict.fromkeys((".npz", ".mtx"), "matrices.write_matrices"),
     ),
     "neighbors": Job("neighbors", ("query_nearest", "query_ball"), "Neighbors", "", {}),
     "halftone": Job(
@@ -37,13 +51,16 @@ JOBS = {
         ("stipple",),
         "Stipples",
         "stipple an image with electrostatic dots",
-        dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots"),
+        dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots") | _POINTS | {".gcode": "dots.write_gcode"},
     ),
     "pack": Job(
         "packing",
         ("pack",),
         "Packing",
         "a saturated random packing of shapes made of disks",
-        _TABLE | _ATOMS | {".json": "record.write_record"},
+        _TABLE
+        | _ATOMS
+        | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_packing_xyz")
+        | {".json": "record.write_record"},
     ),
 }

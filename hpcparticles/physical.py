@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import warnings
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.units import Units
@@ -93,6 +96,19 @@ class Converter:
             * float(self._physical(name, what, "length").to(self._own("length")))
             * ((comoving and self.units.scale_factor) or 1)
         )
+
+    def comoving_length(self, name: str, what: str) -> float:
+        """One comoving unit in the file's lengths. That needs no scale factor, and no h if both or neither have one."""
+        alike = bool(_OVER_H.search(name)) == bool(_OVER_H.search(self.units.length or ""))
+        units = dataclasses.replace(self.units, scale_factor=1.0, hubble=1.0 if alike else self.units.hubble)
+        converter, self._untold = Converter(units, self._untold), False
+        return float(converter._physical(name, what, "length").to(converter._own("length")))
+
+    def lengths(self, values: Any, what: str) -> Any:  # noqa: ANN401 - nested as they were given
+        """As `length`, for the corners of a box."""
+        if isinstance(values, list | tuple) or (hasattr(values, "unit") and np.ndim(values)):
+            return [self.lengths(each, what) for each in values]
+        return self.length(values, what)
 
     def density(self, text: str, dims: int) -> Conversion:
         """To a unit of mass per area or volume, in which the lengths of the result are then too."""

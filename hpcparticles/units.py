@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpcparticles.errors import positive_number
 
@@ -25,7 +25,8 @@ class Units:
     """What one length and one mass of a file are, such as "kpc/h" and "1e10 Msun/h".
 
     `hubble` is the h in those. Lengths are comoving unless `scale_factor` is 1. None stands for what is not known,
-    and `assumed` says what was taken for granted.
+    and `assumed` says what was taken for granted. `velocity_shift` is the comoving length, such as "0.01 Mpc/h", by
+    which one unit of the file's velocities moves a particle in redshift space.
     """
 
     length: str | None = None
@@ -33,6 +34,7 @@ class Units:
     hubble: float | None = None
     scale_factor: float | None = 1.0
     assumed: str = ""
+    velocity_shift: str | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("hubble", "scale_factor"):
@@ -51,7 +53,14 @@ class Units:
         numbers = (
             old if new is None else new for old, new in ((self.hubble, hubble), (self.scale_factor, scale_factor))
         )
-        return Units(length or self.length, mass or self.mass, next(numbers), next(numbers), assumed)
+        return Units(
+            length or self.length, mass or self.mass, next(numbers), next(numbers), assumed, self.velocity_shift
+        )
+
+    @property
+    def is_guess(self) -> bool:
+        """Whether the units themselves were assumed, where a code has no fixed ones."""
+        return self.assumed.startswith("Gadget")
 
     @property
     def length_label(self) -> str | None:

@@ -7,5 +7,5 @@
 HPCPARTICLES=${HPCPARTICLES:-$PWD/.venv/bin/hpcparticles}
 MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
-srun --mpi="$MPI" "$HPCPARTICLES" \
+srun --kill-on-bad-exit --mpi="$MPI" "$HPCPARTICLES" \
     density "${1:-snapshot.hdf5}" --grid "${GRID:-2048}" --project z -o "density-$SLURM_JOB_ID.h5" --png "density-$SLURM_JOB_ID.png" --backend gpu

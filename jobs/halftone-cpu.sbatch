@@ -10,7 +10,7 @@ MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
 saved() { stat -c %y "halftone-$SLURM_JOB_ID.h5.checkpoint" 2>/dev/null; }
 before=$(saved)
-srun --mpi="$MPI" --cpus-per-task="$SLURM_CPUS_PER_TASK" "$HPCPARTICLES" \
+srun --kill-on-bad-exit --mpi="$MPI" --cpus-per-task="$SLURM_CPUS_PER_TASK" "$HPCPARTICLES" \
     halftone "${1:-image.png}" --iterations "${ITERATIONS:-100}" -o "halftone-$SLURM_JOB_ID.h5" --backend cpu --resume && exit
 # A run that stopped with a new checkpoint goes back in the queue.
 [ "$(saved)" != "$before" ] && scontrol requeue "$SLURM_JOB_ID"

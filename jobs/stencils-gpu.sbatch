@@ -7,5 +7,5 @@
 HPCPARTICLES=${HPCPARTICLES:-$PWD/.venv/bin/hpcparticles}
 MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 
-srun --mpi="$MPI" "$HPCPARTICLES" \
+srun --kill-on-bad-exit --mpi="$MPI" "$HPCPARTICLES" \
     stencils "${1:-nodes.npy}" -k "${K:-50}" --order hilbert --operator laplacian -o "stencils-$SLURM_JOB_ID.h5" --backend gpu

@@ -93,6 +93,10 @@ class Backend(ABC):
         """The back end for a job that holds `size` bytes, and the least number of blocks to split it into."""
         return self, 1
 
+    def with_host_arrays(self) -> Backend:
+        """The back end for a job whose arrays must be able to go to the disk."""
+        return self
+
     def synchronize(self) -> None:  # noqa: B027 - only the GPU runs ahead of Python
         """Waits for all launches."""
 

@@ -129,8 +129,14 @@ class GpuBackend(Backend):
 
         return getattr(cupyx.scipy.fft, transform)(array, **options)
 
+    def _free_bytes(self) -> int:
+        return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+    def with_host_arrays(self) -> Backend:
+        return StreamingBackend(self, self._free_bytes())
+
     def fitted(self, size: float) -> tuple[Backend, int]:
-        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        free = self._free_bytes()
         if size <= _USABLE_SHARE * free:
             return self, 1
         return StreamingBackend(self, free), math.ceil(2 * size / (_USABLE_SHARE * free))

@@ -10,6 +10,7 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
+from hpcparticles.errors import InputError
 from hpcparticles.halftone.relaxation import SCHEMES
 from hpcparticles.halftone.repulsion import SUMMATIONS
 from hpcparticles.halftone.tones import COLORS, ink_layers
@@ -41,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     plotter.add_argument("--page", metavar="SIZE", help="A0 to A6, letter, tabloid, or such as 300x200mm")
     plotter.add_argument("--pen", metavar="LENGTH", help="the diameter of its dot, such as 0.5mm")
     plotter.add_argument("--margin", metavar="LENGTH", help="by default 10mm")
+    plotter.add_argument("--pen-up", metavar="GCODE", help="lifts the pen (default G0 Z2); ; parts commands")
+    plotter.add_argument("--pen-down", metavar="GCODE", help="lowers it (default G1 Z0 F1000)")
+    plotter.add_argument("--feed", type=float, metavar="MM", help="a minute, between dots (default 3000)")
     parser.add_argument(
         "--dither", action="store_true", help="put the dots on the pixel grid; a PNG then has one bit a pixel"
     )
@@ -51,11 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quality", action="store_true", help="measure the PSNR after a blur of 1, 2 and 3 pixels")
     shared.add_seed(parser)
     shared.add_checkpoints(parser)
-    shared.add_common(parser, "ending in .h5, .svg, .png or .csv")
+    shared.add_common(parser, "ending in .h5, .svg, .png, .csv, .vtp or .gcode")
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     dots.check_sizing(options.output, options.width, options.scale, options.dither, options.page is not None)
+    if options.output.suffix.lower() == ".gcode" and options.page is None:
+        raise InputError("G-code is for a plotter, so it needs --page and --pen")
     outputs = [options.output, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
@@ -74,5 +80,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         session.summary["dots"] = f"{result.count} after {result.iterations} iterations"
         if result.psnr is not None:
             session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in result.psnr)
+        if options.page:
+            session.summary["travel"] = f"{result._travel(session.comm) / 1000:.4g} m with the pen up"
+        pen = {name: getattr(options, name) for name in ("pen_up", "pen_down", "feed")}
         with session.monitor.phase("write"):
-            hp.save(result, options.output, width=options.width, scale=options.scale, comm=world)
+            hp.save(result, options.output, width=options.width, scale=options.scale, **pen, comm=world)

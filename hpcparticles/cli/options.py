@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 
 from hpcparticles.backend import BACKENDS
@@ -19,6 +20,14 @@ def _listed(text: str, kind: type) -> list:
 
 def numbers(text: str) -> list[float]:
     return _listed(text, float)
+
+
+def lengths(text: str) -> list[float | str]:
+    """Numbers, perhaps with units, or two corners as a summary prints them."""
+    parts = [part.strip() for part in re.sub(r"\)\s*to\s*\(", ",", text).strip("() ").split(",")]
+    return [
+        part if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?\s*[a-df-zA-Z].*", part) else numbers(part)[0] for part in parts
+    ]
 
 
 def whole_numbers(text: str) -> list[int]:
@@ -56,10 +65,10 @@ def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading")
-    group.add_argument("--types", metavar="T,…", help="particle types of a snapshot, by number or as gas, dark, stars")
+    group.add_argument("--types", metavar="T,…", help="particle types, by number, by element, or as gas, dark, stars")
     group.add_argument("--frame", type=int, metavar="N", help="of a trajectory, from 0; -1 is the last")
     group.add_argument("--dataset", metavar="NAME", help="the positions in an HDF5, .npz or MATLAB file")
-    group.add_argument("--columns", metavar="X,Y,Z[,MASS]", help="of a text table, by name or by number from 1")
+    group.add_argument("--columns", metavar="X,Y,Z[,MASS]", help="of a table, by name or by number from 1")
     group.add_argument(
         "--header", type=_yes_or_no, metavar="yes|no", help="whether a table's first row names its columns"
     )
@@ -71,7 +80,7 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
         "input", type=Path, metavar="INPUT", help="a particle file, or the folder of a snapshot's parts"
     )
     parser.add_argument(
-        "--box", type=numbers, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box"
+        "--box", type=lengths, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box"
     )
     boundaries = parser.add_mutually_exclusive_group()
     boundaries.add_argument(
@@ -96,6 +105,23 @@ def add_units(parser: argparse.ArgumentParser) -> None:
 
 def add_picture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too; .svg and .pdf are obeyed")
+    add_style(parser)
+
+
+def add_style(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the picture")
+    group.add_argument("--limits", type=numbers, metavar="LOW,HIGH", help="of the colors, or of a curve's values")
+    group.add_argument("--cmap", metavar="NAME", help="a color map of Matplotlib")
+    group.add_argument("--color-scale", choices=("linear", "log"), help="by default what suits the values")
+    group.add_argument("--title", metavar="TEXT", help="above the figure")
+    group.add_argument("--figsize", type=numbers, metavar="W,H", help="in inches")
+    group.add_argument("--dpi", type=float, metavar="N", help="dots per inch (default 150)")
+
+
+def add_memory(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("memory")
+    group.add_argument("--memory", metavar="SIZE", help="for each rank, such as 2GiB; by default what the node has")
+    group.add_argument("--scratch", type=Path, metavar="FOLDER", help="for what does not fit; by default the output's")
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import style
 from hpcparticles.hints import Comm
 from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.output import check_outputs
@@ -18,6 +19,7 @@ EXAMPLE = "hpcparticles plot halo.h5 -o halo.png"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="RESULT", help="an HDF5 file that hpcparticles wrote")
+    shared.add_style(parser)
     shared.add_common(parser, "ending in .png, .svg or .pdf")
 
 
@@ -25,4 +27,4 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     comm = Communicator.of(world)
     check_outputs(comm, [options.output], [options.input])
     require_suffix(options.output, PICTURE_SUFFIXES)
-    write_picture(comm, options.output, read_result(comm, options.input, mapped=True))
+    write_picture(comm, options.output, read_result(comm, options.input, mapped=True), style(options))

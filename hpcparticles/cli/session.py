@@ -7,9 +7,9 @@ import contextlib
 import gc
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,20 +17,24 @@ from hpcparticles.backend.memory import peak_memory
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.hints import Comm, Corners, Flags, Running, Setting
 from hpcparticles.io.checkpoints import Checkpoint
-from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix, writer_for
+from hpcparticles.io.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
 from hpcparticles.io.output import check_outputs
 from hpcparticles.io.pictures import write_picture
-from hpcparticles.io.readers.dispatch import read_particles
+from hpcparticles.io.readers.dispatch import open_particles, read_particles
 from hpcparticles.io.readers.parts import related_files
 from hpcparticles.io.results import save
 from hpcparticles.jobs import JOBS
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.particles import Particles
+from hpcparticles.parallel.source import positions_of
+from hpcparticles.particles import ParticleFile, Particles
+from hpcparticles.physical import Converter
+from hpcparticles.plots.style import Style
 from hpcparticles.result import Result
 from hpcparticles.units import Units
 
 _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
+Input = TypeVar("Input", bound=Particles | ParticleFile)
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
 
@@ -44,8 +48,14 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def describe_box(corners: Corners) -> str:
-    return " to ".join("({})".format(", ".join(f"{value:.9g}" for value in corner)) for corner in corners)
+def describe_box(corners: Corners, unit: str = "") -> str:
+    """As --box and --window take it."""
+    return " to ".join("({})".format(", ".join(f"{value:.9g}{unit}" for value in corner)) for corner in corners)
+
+
+def style(options: argparse.Namespace) -> Style:
+    given = (getattr(options, name, None) for name in ("limits", "cmap", "color_scale", "title", "figsize", "dpi"))
+    return Style.of(*given)
 
 
 def describe_boundaries(periodic: Setting | Flags) -> str:
@@ -87,6 +97,7 @@ class Session:
             writer_for(options.command, options.output)
         if getattr(options, "png", None):
             require_suffix(options.png, PICTURE_SUFFIXES)
+        style(options)
         with session.monitor.watching(), session._progress_bar():
             yield session
         session._summarize(time.perf_counter() - start, outputs)
@@ -130,15 +141,23 @@ class Session:
             print_table(self.summary)
 
     def read(self, fields: Sequence[str] = (), ids: bool = True) -> Particles:
+        return self._taken(read_particles, self.options.input, fields, ids)
+
+    def open_input(self, fields: Sequence[str] = (), path: Path | None = None) -> Particles | ParticleFile:
+        return self._taken(open_particles, path or self.options.input, fields, False)
+
+    def bounds(self) -> dict[str, Any]:
+        """The memory and the scratch folder to give the job."""
+        return {"memory": self.options.memory, "scratch": self.options.scratch or self.options.output.resolve().parent}
+
+    def _taken(self, reader: Callable[..., Input], path: Path, fields: Sequence[str], ids: bool) -> Input:
         with self.monitor.phase("read"):
             try:
-                particles = read_particles(
-                    self.options.input, **selection(self.options), fields=fields, ids=ids, comm=self.world
-                )
+                particles = reader(path, **selection(self.options), fields=fields, ids=ids, comm=self.world)
             except MemoryError as error:
-                raise InputError(f"{self.options.input} does not fit in memory ({error}); use more nodes") from None
-        self.summary["input"] = "; ".join(
-            [f"{self.options.input}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
+                raise InputError(f"{path} does not fit in memory ({error}); use more nodes") from None
+        self.summary["input" if path == self.options.input else "other"] = "; ".join(
+            [f"{path}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
         )
         given = {
             name: value
@@ -149,9 +168,9 @@ class Session:
             particles.units = (particles.units or Units()).overridden(**given)
         return particles
 
-    def domain(self, particles: Particles) -> dict[str, Any]:
+    def domain(self, particles: Particles | ParticleFile) -> dict[str, Any]:
         """The box and boundaries to give the job."""
-        options, names = self.options, "xyz"[: particles.positions.shape[1]]
+        options, names = self.options, "xyz"[: np.shape(positions_of(particles))[1]]
         periodic = options.periodic
         if options.periodic_axes == "file":
             if particles.periodic is None:
@@ -162,19 +181,28 @@ class Session:
             if not set(chosen) <= set(names):
                 raise InputError(f"--periodic-axes takes none, file or some of {names}, not {options.periodic_axes!r}")
             periodic = tuple(name in chosen for name in names)
-        return {"box": options.box and np.array(options.box), "periodic": periodic}
+        is_plain = all(isinstance(each, float) for each in options.box or ())
+        box = (
+            Converter(particles.units, self.comm.rank == 0).lengths(options.box, "--box")
+            if not is_plain
+            else options.box
+        )
+        return {"box": box and np.array(box), "periodic": periodic}
 
-    def note_box(self, corners: Corners, result: Result) -> None:
-        self.summary["box"] = f"{describe_box(corners)}, {describe_boundaries(result.parameters['periodic'])}"
+    def note_box(self, corners: Corners, result: Result, unit: str = "") -> None:
+        self.summary["box"] = f"{describe_box(corners, unit)}, {describe_boundaries(result.parameters['periodic'])}"
 
     def save(self, result: Result | Particles) -> None:
         with self.monitor.phase("write"):
-            save(result, self.options.output, comm=self.world)
+            if writer_for(result.kind, self.options.output) == PICTURE:
+                write_picture(self.comm, self.options.output, result, style(self.options))
+            else:
+                save(result, self.options.output, comm=self.world)
         if picture := getattr(self.options, "png", None):
             with self.monitor.phase("plot"):
                 gc.disable()  # Matplotlib makes many objects and little garbage
                 try:
-                    write_picture(self.comm, picture, result)
+                    write_picture(self.comm, picture, result, style(self.options))
                 finally:
                     gc.enable()
 

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--shapes", action="store_true", help="write each cell's vertices and faces too")
     shared.add_picture(parser)
-    shared.add_common(parser, "the HDF5 file to write, a .csv table, or a picture: .png, .svg or .pdf")
+    shared.add_common(parser, "the HDF5 file to write, .csv, .xyz, .dump, .vtp, .vtu, or a picture: .png, .svg or .pdf")
 
 
 def _tessellate(session: Session, particles: hp.Particles) -> hp.Tessellation:
@@ -74,6 +74,7 @@ def _tessellate(session: Session, particles: hp.Particles) -> hp.Tessellation:
     settings = {
         name: getattr(options, name) for name in ("origin", "radii", "min_face", "min_edge", "shapes", "lattice")
     }
+    settings["shapes"] |= options.output.suffix.lower() == ".vtu"
     if options.lattice and len(options.lattice) == dims**2:
         settings["lattice"] = np.reshape(options.lattice, (dims, dims))
     cells = hp.tessellate(particles, **settings, **session.domain(particles), **session.running)

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from hpcparticles.backend import to_host
-from hpcparticles.density.views.camera import PRINCIPAL_SIGHTS, Camera, frame_of
-from hpcparticles.density.views.view import Sight, direction, parse_grid, parse_projection
+from hpcparticles.density.estimators.choice import Recipe
+from hpcparticles.density.quantities import Quantities
+from hpcparticles.density.views.camera import FOUND_SIGHTS, Camera, frame_of
+from hpcparticles.density.views.view import Sight, View, direction, parse_grid, parse_projection
 from hpcparticles.errors import InputError, positive_number
-from hpcparticles.hints import BoxLike, Counts
-from hpcparticles.parallel.driver import Driver, Need
-from hpcparticles.physical import Converter
+from hpcparticles.hints import BoxLike, Counts, Setting
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.supply import Column, Supply
+from hpcparticles.physical import Conversion, Converter
+from hpcparticles.units import Units
 
 Length: TypeAlias = float | str
 _MOST_GRID_POINTS = 2.0**62
 
 
-def _center(converter: Converter, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
+def checked_center(converter: Converter, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
     if center is None or (isinstance(center, str) and center == "densest"):
         return center
     entries = center.split(",") if isinstance(center, str) else center
@@ -43,7 +48,7 @@ def camera_of(
     project: Sight | None,
     window: BoxLike | None,
 ) -> Camera | None:
-    principal = project if isinstance(project, str) and project in PRINCIPAL_SIGHTS else None
+    principal = project if isinstance(project, str) and project in FOUND_SIGHTS else None
     if width is None:
         for name, value in (("center", center), ("depth", depth), ("up", up), (principal, principal)):
             if value is not None:
@@ -55,31 +60,103 @@ def camera_of(
         positive_number(name, converter.length(value, name))
         for name, value in (("width", width), ("depth", width if depth is None else depth))
     ]
-    sight = principal or (None if project is None else direction("project", project, ", face-on, edge-on"))
+    sight = principal or (
+        None if project is None else direction("project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
+    )
     upward = None if up is None else direction("up", up)
     if isinstance(sight, np.ndarray):
         frame_of(sight, upward)
-    return Camera(_center(converter, center), sides[0], sides[1], sight, upward)
+    return Camera(checked_center(converter, center), sides[0], sides[1], sight, upward)
 
 
-def grid_need(driver: Driver, grid: np.ndarray, project: Sight | None, camera: Camera | None, maps: float) -> Need:
-    """Beside the slabs there are the patches of the blocks at work, and on several ranks the pieces that arrive."""
-    projected = 2 if camera and project is not None else parse_projection(project)[0]
-    size = 8 * math.prod(size for axis, size in enumerate(grid.tolist()) if axis != projected)
-    if driver.comm.size == 1 and (driver.asked_blocks or 1) == 1:
-        return Need(maps * size)
-    return Need(maps * size, size * (1.2 + (driver.comm.size > 1)))
+@dataclass(frozen=True)
+class Framing:
+    """Where the grid is to lie. A `camera` makes it a view."""
+
+    shape: np.ndarray
+    project: Sight | None = None
+    window: BoxLike | None = None
+    camera: Camera | None = None
+
+    @classmethod
+    def of(cls, grid: Counts, project: Sight | None, window: BoxLike | None, camera: Camera | None) -> Framing:
+        """With one size, the cells of a view are as nearly cubes as its depth allows."""
+        shape = parse_grid(grid)
+        if camera and np.ndim(grid) == 0:
+            shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), 1 << 29)
+        return cls(shape, project, window, camera)
+
+    @property
+    def map_shape(self) -> tuple[int, ...]:
+        projected = 2 if self.camera and self.project is not None else parse_projection(self.project)[0]
+        return tuple(size for axis, size in enumerate(self.shape.tolist()) if axis != projected)
+
+    @property
+    def map_bytes(self) -> float:
+        return 8.0 * math.prod(self.map_shape)
+
+    @property
+    def grid_points(self) -> float:
+        return float(np.prod(self.shape, dtype=float))
+
+    @property
+    def is_partial(self) -> bool:
+        return self.camera is not None or self.window is not None
+
+    @property
+    def is_whole_and_upright(self) -> bool:
+        return not self.is_partial and (self.project is None or isinstance(self.project, str))
+
+    def __str__(self) -> str:
+        return f"a grid of {' × '.join(map(str, self.shape))}"
+
+    def aim(self, driver: Driver, supply: Supply, recipe: Recipe) -> tuple[View, np.ndarray | None]:
+        """The view, and the center that a camera has found."""
+        if self.grid_points > _MOST_GRID_POINTS:
+            raise InputError("the grid has too many points to count in 64 bits")
+        if self.camera is None:
+            return View.create(supply.box, self.shape, self.project, self.window), None
+        center, frame = self.camera.aim(driver, supply)
+        return self.camera.view(supply.box, center, frame, self.shape, supply.has_walls or recipe.has_cells), center
 
 
-def checked_grid(driver: Driver, grid: Counts, project: Sight | None, camera: Camera | None, maps: float) -> np.ndarray:
-    """The grid's shape. With one size, the cells of a view are as nearly cubes as its depth allows."""
-    shape = parse_grid(grid)
-    if camera and np.ndim(grid) == 0:
-        shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), 1 << 29)
-    remedy = f"use a smaller grid, a {'projection' if project is None else 'window'} or more nodes"
-    driver.require_memory(
-        grid_need(driver, shape, project, camera, maps).lasting, f"a grid of {' × '.join(map(str, shape))}", remedy
-    )
-    if np.prod(shape, dtype=float) > _MOST_GRID_POINTS:
-        raise InputError("the grid has too many points to count in 64 bits")
-    return shape
+@dataclass(frozen=True)
+class Request:
+    recipe: Recipe
+    framing: Framing
+    quantities: Quantities = field(default_factory=Quantities)
+    further_columns: Mapping[str, Column] = field(default_factory=dict)
+    scales: Conversion = Conversion(1, "", 1, "")  # noqa: RUF009 - a tuple
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        """What each particle must bring besides its position and mass."""
+        return {
+            **self.quantities.columns,
+            **self.further_columns,
+            **(self.framing.camera.columns if self.framing.camera else {}),
+        }
+
+    @property
+    def parameters(self) -> dict[str, Setting]:
+        recipe, framing = self.recipe, self.framing
+        return {
+            "method": recipe.method,
+            "project": framing.project,
+            "window": framing.window,
+            "neighbors": recipe.neighbors,
+            "grid": framing.shape,
+            "kernel": recipe.kernel if recipe.method == "sph" else None,
+            **self.quantities.parameters,
+        }
+
+    def cell_size(self, view: View) -> float:
+        """The area of a pixel or the volume of a voxel, in the result's units."""
+        return math.prod((view.lattice.spacing[view.kept_axes] * self.scales.length).tolist())
+
+
+def conversion_to(converter: Converter, units: str | None, dims: int) -> Conversion:
+    if units is not None:
+        return converter.density(units, dims)
+    known = Units() if converter.units.is_guess else converter.units  # a guess is no label
+    return Conversion(1, known.length_label or "", 1, known.mass or "")

@@ -2,17 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.backend.arrays import is_device_array
 from hpcparticles.hints import Corners, Setting
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import coarse_image
-from hpcparticles.result import Result, Sketch
+from hpcparticles.result import Grid, Result, Sketch
 from hpcparticles.storage import CORNERS, Attribute, Derived, Rows
+
+
+def density_unit(mass: str | None, length: str | None, dims: int) -> str | None:
+    return f"{mass}/{length if length.isalpha() else f'({length})'}**{dims}" if mass and length else None
+
+
+def named_maps(
+    values: Array,
+    fields: Mapping[str, Array],
+    parameters: Mapping[str, Any],
+    unit: str | None,
+    length: str | None,
+    dims: int,
+) -> tuple[dict[str, Array], dict[str, str | None], dict[str, str]]:
+    """The maps under the names that other programs show, with their units and their paths in our files."""
+    main = str(parameters.get("mean") or parameters.get("weight") or "density")
+    names = {name: f"field {name}" if name == main else name for name in fields}
+    maps = {main: values} | {names[name]: each for name, each in fields.items()}
+    units: dict[str, str | None] = {main: unit}
+    for name in fields or [main] * (main != "density"):
+        own, is_mean = (
+            parameters.get(f"{name}_unit"),
+            name in [parameters.get("mean"), *(parameters.get("means") or ())],
+        )
+        units[names.get(name, main)] = own if is_mean else density_unit(own, length, dims)
+    paths = {main: "density"} | {names[name]: f"fields/{name}" for name in fields}
+    return {name: each.get() if is_device_array(each) else each for name, each in maps.items()}, units, paths  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,10 +72,18 @@ class Density(Result):
     @property
     def units(self) -> str | None:
         """Of the density, if they are known."""
-        if not (self.length_unit and self.mass_unit) or "weight" in self.parameters or "mean" in self.parameters:
-            return None
-        length = self.length_unit if self.length_unit.isalpha() else f"({self.length_unit})"
-        return f"{self.mass_unit}/{length}**{len(self.shape)}"
+        is_mass = "weight" not in self.parameters and "mean" not in self.parameters
+        return density_unit(self.mass_unit, self.length_unit, len(self.shape)) if is_mass else None
+
+    def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
+        """This rank's slab with its coordinates and units: a `DataArray`, or a `Dataset` if there are `fields`."""
+        return self._grid().to_xarray(self.parameters)
+
+    def _grid(self) -> Grid:
+        maps, units, paths = named_maps(
+            self.values, self.fields, self.parameters, self.units, self.length_unit, len(self.shape)
+        )
+        return Grid(maps, self.shape, self.start, self.origin, self.spacing, self.axes, units, self.length_unit, paths)
 
     def _summary(self) -> str:
         return f"{' × '.join(map(str, self.shape))} by {self.parameters.get('method')}, mass {self.mass_out:.9g}"

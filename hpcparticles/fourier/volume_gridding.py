@@ -45,4 +45,7 @@ def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, shape: t
         backend.launch("fourier.spread_in_volume", block.owned, *arguments, workers=backend.tuning.contended_workers)
         return Patch(tuple((first + 1 - window.width // 2).tolist()), values)
 
-    return Slabs(driver, shape).add(driver.map(spread, [block for block in blocks if block.owned]))
+    slabs, slab, wave = Slabs(driver, shape), None, 1 if driver.shelf else max(driver.comm.max(len(blocks)), 1)
+    for first in range(0, driver.comm.max(len(blocks)), wave):
+        slab = slabs.add(backend.map(spread, [block for block in blocks[first : first + wave] if block.owned]), slab)
+    return slabs.add([]) if slab is None else slab

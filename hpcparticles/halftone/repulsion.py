@@ -16,9 +16,10 @@ from hpcparticles.fourier.gridding import Dots, Gridding
 from hpcparticles.fourier.windows import b_spline
 from hpcparticles.hints import BackendName, Comm, Sizes
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.driver import Driver, Need
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.margins import Margins
+from hpcparticles.parallel.need import Need
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.result import Result, Sketch
+from hpcparticles.result import Cloud, Result, Sketch
 from hpcparticles.storage import Attribute, Rows, as_tuple
 
 
@@ -32,6 +32,30 @@ class Stipples(Result):
 
     def _summary(self) -> str:
         return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
+
+    def _on_page(self, points: np.ndarray) -> np.ndarray:
+        """In millimeters from the page's upper left corner, if there is a page."""
+        if self.parameters.get("page") is None:
+            return points
+        page, pixel = (np.asarray(self.parameters[name], float) for name in ("page", "pixel"))
+        return (page - pixel * self.size) / 2 + pixel * points
+
+    def _cloud(self, comm: Communicator) -> Cloud:
+        table = dict(zip("xy", self._on_page(to_host(self.points)).T))
+        sides = self.size if self.parameters.get("page") is None else self.parameters["page"]
+        return Cloud(
+            table | ({} if self.inks is None else {"ink": to_host(self.inks)}),
+            np.zeros(2),
+            np.diag(np.asarray(sides, float)),
+        )
+
+    def _travel(self, comm: Communicator) -> float:
+        """The length of the path through the dots of each ink, in their order."""
+        points = self._on_page(to_host(self.points))
+        rows = np.column_stack([points, np.zeros(len(points)) if self.inks is None else to_host(self.inks)])
+        earlier = [last for last in comm.allgather(rows[-1:])[: comm.rank] if len(last)]
+        steps = np.diff(np.concatenate([*earlier[-1:], rows]), axis=0)
+        return comm.sum(float(np.hypot(steps[:, 0], steps[:, 1])[steps[:, 2] == 0].sum()))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         inks = {} if self.inks is None else {"inks": comm.concatenate(to_host(self.inks))}

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import signal
+import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +15,18 @@ import numpy as np
 
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.hints import Comm, PathLike
+from hpcparticles.io.fields import StoredResult
 from hpcparticles.io.hdf5 import Replicated, open_result, write_result
+from hpcparticles.io.output import remove_leftovers
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.restart import Checkpoints, State
 
+_LARGE_JOBS = ("density", "stamps")  # whose state may be larger than memory
+
 
 class Checkpoint(Checkpoints):
-    """A file in which `stipple` or `pack` saves its state every `interval` seconds; pass it as their `checkpoint`.
+    """A file in which a job saves its state every `interval` seconds; pass it as the job's `checkpoint`.
 
     With `resume`, the job goes on from the file, if there is one. Within a `with` block, SIGUSR1 or SIGTERM on any
     rank makes the job save at its next step and raise `Interrupted`, and a block that ends well removes the file.
@@ -37,19 +44,32 @@ class Checkpoint(Checkpoints):
                 raise InputError("the checkpoint interval must not be negative")
             self.resumed = self._unread = resume and self._comm.broadcast(self.path.exists())
 
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        numbers = (signal.SIGUSR1, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, lambda *_: setattr(self, "_signalled", True)) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
     def __enter__(self) -> Checkpoint:
-        self._handlers = {
-            number: signal.signal(number, lambda *_: setattr(self, "_signalled", True))
-            for number in (signal.SIGUSR1, signal.SIGTERM)
-        }
+        self._listener = self.listening()
+        self._listener.__enter__()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
-        # A checkpoint that this run neither read nor wrote is left alone.
-        if kind is None and self.resumed and self._comm.rank == 0:
-            self.path.unlink(missing_ok=True)
+        self._listener.__exit__(None, None, None)
+        if kind is None:
+            self.discard()
+
+    def discard(self) -> None:
+        """Removes the file, unless this run neither read nor wrote it, and what a killed run left half written."""
+        if self._comm.rank == 0:
+            remove_leftovers(self.path.resolve())
+            if self.resumed:
+                self.path.unlink(missing_ok=True)
 
     def _notes(self, job: str) -> dict[str, Any]:
         with open_result(self.path) as file:
@@ -73,9 +93,10 @@ class Checkpoint(Checkpoints):
                     f"this checkpoint is of another run, with other {', '.join(differing)}; "
                     "remove it or leave out --resume"
                 )
-            return State(
-                {name: rows[self._comm.share(len(rows))] for name, rows in file["rows"].items()}, saved["notes"]
-            )
+            stored = StoredResult(file, self._comm, mapped=job in _LARGE_JOBS)
+            shares = saved["notes"].get("rows_by_rank")
+            own = slice(*shares[self._comm.rank :][:2]) if shares else None
+            return State(stored.group("rows", own), saved["notes"])
 
     def due(self) -> bool:
         return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.halftone.paper import Layer, automatic_scale, bitmap, layers_of, render
-from hpcparticles.halftone.plotter import parse_length
+from hpcparticles.halftone.plotter import MILLIMETERS, parse_length
 from hpcparticles.halftone.result import Stipples
 from hpcparticles.halftone.tones import INKS
-from hpcparticles.io.output import replacing, write_text
+from hpcparticles.io.output import replacing, write_text, write_texts
 from hpcparticles.parallel.communicator import Communicator
 
 _SVG = '<svg xmlns="http://www.w3.org/2000/svg"'
@@ -43,11 +45,11 @@ def _circles(dots: Stipples, layers: list[Layer], width: str | None) -> str:
 
 def _taps(dots: Stipples, layers: list[Layer]) -> str:
     """Strokes of a micrometer, since plotters' programs drop those of no length."""
-    page, pen, pixel = (np.asarray(dots.parameters[name], float) for name in ("page", "pen", "pixel"))
-    corner, (width, height), groups = (page - pixel * dots.size) / 2, page, []
+    (width, height), pen = (np.asarray(dots.parameters[name], float) for name in ("page", "pen"))
+    groups = []
     for ink, points, _ in layers:
         style = f'fill="none" stroke="{INKS[ink]}" stroke-width="{float(pen):g}" stroke-linecap="round"'
-        groups.append(_layer(ink, style, _formatted('<path d="M%.3f %.3fh.001"/>\n', corner + pixel * points)))
+        groups.append(_layer(ink, style, _formatted('<path d="M%.3f %.3fh.001"/>\n', dots._on_page(points))))
     size = f'viewBox="0 0 {width:g} {height:g}" width="{width:g}mm" height="{height:g}mm"'
     return f"{_SVG} {_LAYERS} {size}>\n{''.join(groups)}</svg>\n"
 
@@ -65,9 +67,9 @@ def write_dots(
     check_sizing(path, width, scale, bool(dots.parameters.get("dither")), dots.parameters.get("pen") is not None)
     points, suffix = to_host(dots.points), path.suffix.lower()
     if suffix == ".csv" and dots.inks is None:
-        return write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", points), "")
+        return write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", dots._on_page(points)), "")
     if suffix == ".csv":
-        rows = np.column_stack([points, to_host(dots.inks)])
+        rows = np.column_stack([dots._on_page(points), to_host(dots.inks)])
         return write_text(comm, path, "x,y,ink\n", _formatted("%.6f,%.6f,%d\n", rows), "")
     points, inks = comm.gather_rows(points), None if dots.inks is None else comm.gather_rows(dots.inks)
     if comm.rank == 0:
@@ -80,4 +82,29 @@ def write_dots(
             elif settings.get("dither"):
                 bitmap(layers, dots.size).save(partial, "PNG")
             else:
-                render(layers, dots.size, scale or automatic_scale(dots.size, dots.dot_area)).save(partial, "PNG")
+                picture = render(layers, dots.size, scale or automatic_scale(dots.size, dots.dot_area))
+                inches = dots.size[0] * cast(float, settings.get("pixel") or 0) / MILLIMETERS["in"]
+                picture.save(partial, "PNG", **{"dpi": (picture.width / inches,) * 2} if inches else {})
+
+
+def write_gcode(
+    comm: Communicator,
+    path: Path,
+    dots: Stipples,
+    pen_up: str = "G0 Z2",
+    pen_down: str = "G1 Z0 F1000",
+    feed: float = 3000,
+) -> None:
+    """From the page's lower left corner, with y up as plotters have it. It pauses before each further ink."""
+    if dots.parameters.get("page") is None:
+        raise InputError(f"{path} is for a plotter, so the dots need a page and a pen")
+    up, down = (re.sub(r"\s*(;|\\n)\s*", "\n", each.strip()).replace("%", "%%") for each in (pen_up, pen_down))
+    points = dots._on_page(to_host(dots.points)) * [1, -1] + [0, np.asarray(dots.parameters["page"])[1]]
+    inks = np.full(len(points), len(INKS) - 1) if dots.inks is None else to_host(dots.inks)
+    used = np.flatnonzero(comm.sum(np.bincount(inks, minlength=len(INKS)))).tolist()
+    tap = f"G1 X%.3f Y%.3f F{positive_number('feed', feed):g}\n{down}\n{up}\n"
+    texts = [f"G21\nG90\n{up % ()}\n" * (comm.rank == 0)]
+    for ink in used:
+        pause = f"; {INKS[ink]}\n" + "M0\n" * (ink != used[0])
+        texts.append(pause * (comm.rank == 0) + _formatted(tap, points[inks == ink]))
+    write_texts(comm, path, [*texts, "G0 X0 Y0\nM2\n" * (comm.rank == 0)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 import typing
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -26,7 +26,6 @@ class _Field(NamedTuple):
     optional: bool
 
 
-@functools.cache
 def _stored_fields(kind: type[Result]) -> list[_Field]:
     hints = typing.get_type_hints(kind, include_extras=True)
     annotated = {name: hint for name, hint in hints.items() if hasattr(hint, "__metadata__")}
@@ -88,7 +87,8 @@ class StoredResult:
         if dataset.dtype.kind == "S":
             return np.char.decode(dataset[rows], "utf-8")
         if self.mapped and dataset.size and (offset := dataset.id.get_offset()):
-            return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
+            with contextlib.suppress(OSError):  # as under ulimit -v
+                return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
         return dataset[rows]
 
     def group(self, path: str, rows: slice | None = None) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hpcparticles.errors import InputError
-from hpcparticles.jobs import JOBS
+from hpcparticles.jobs import JOBS, PARTICLE_WRITERS
 
 HDF5, PICTURE = "results.write_hdf5", "pictures.write_picture"
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
@@ -28,7 +28,7 @@ def require_suffix(path: Path, allowed: Collection[str]) -> str:
 
 def writer_for(kind: str, path: Path) -> str:
     """The module and the function that write this kind of result to that name."""
-    own = JOBS[kind].writers if kind in JOBS else {}
+    own = JOBS[kind].writers if kind in JOBS else PARTICLE_WRITERS
     pictures = {} if ".png" in own else dict.fromkeys(PICTURE_SUFFIXES, PICTURE)  # a job may be its own picture
     writers = dict.fromkeys((".h5", ".hdf5"), HDF5) | pictures | own
     return writers.get(require_suffix(path, writers), HDF5)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.backend.disk import DiskRows
 from hpcparticles.errors import InputError
 from hpcparticles.hints import Setting
-from hpcparticles.io.output import replacing, reserve, write_pieces
-from hpcparticles.io.reading import open_hdf5, reading
+from hpcparticles.io.output import in_rounds, replacing, reserve, write_pieces
+from hpcparticles.io.reading import NO_LOCKING, open_hdf5, reading
 from hpcparticles.parallel.communicator import Communicator, message_limit
 from hpcparticles.parallel.files import io_info
 from hpcparticles.version import __version__
@@ -34,6 +35,11 @@ class _Part(NamedTuple):
     rows: np.ndarray
     start: int
     total: int
+    on_disk: bool  # then it is written a chunk at a time
+
+    @property
+    def row_bytes(self) -> int:
+        return self.rows.dtype.itemsize * math.prod(self.rows.shape[1:])
 
 
 def hdf5_mode() -> str:
@@ -48,10 +54,12 @@ def write_result(
     kind: str,
     attributes: Mapping[str, Setting],
     datasets: Mapping[str, Array | Replicated | None],
+    add: Callable[[h5py.File], None] = lambda file: None,
 ) -> None:
     """Each rank's rows follow those of the rank before.
 
     An attribute "dataset/name" goes on that dataset, and an attribute or dataset that is None is left out.
+    `add` may put more into the file's layout.
     """
     parts = {}
     for name, given in datasets.items():
@@ -60,32 +68,43 @@ def write_result(
         rows = (
             np.asarray(given.values)[: None if comm.rank == 0 else 0]
             if isinstance(given, Replicated)
+            else given
+            if isinstance(given, np.memmap | DiskRows)
             else to_host(given)
         )
         rows = np.char.encode(rows, "utf-8") if rows.dtype.kind == "U" else rows
         bounds = comm.bounds(len(rows))
         dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
-        parts[name] = _Part(np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1])
+        on_disk = comm.any(isinstance(rows, np.memmap | DiskRows) and rows.dtype == dtype)
+        parts[name] = _Part(
+            rows if on_disk else np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1], on_disk
+        )
     attributes = {**attributes, "format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
     with replacing(comm, path) as partial:
-        offsets = comm.broadcast(_lay_out(partial, attributes, parts) if comm.rank == 0 else None)
-        if comm.size > 1 and h5py.get_config().mpi:
+        offsets = comm.broadcast(_lay_out(partial, attributes, parts, add) if comm.rank == 0 else None)
+        for name in [name for name, part in parts.items() if part.on_disk]:
+            part = parts.pop(name)
+            for first, rows in in_rounds(comm, part.rows):
+                write_pieces(comm, partial, [((offsets[name] or 0) + (part.start + first) * part.row_bytes, rows)])
+        if comm.size > 1 and h5py.get_config().mpi and ":" not in str(partial):
             _write_with_mpio(comm, partial, parts)
         else:
             pieces = [
-                (offsets[name] + part.start * part.rows[:1].nbytes, part.rows)
+                (offsets[name] + part.start * part.row_bytes, part.rows)
                 for name, part in parts.items()
                 if part.rows.size
             ]
             write_pieces(comm, partial, pieces)
 
 
-def _lay_out(path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, _Part]) -> dict[str, int]:
+def _lay_out(
+    path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, _Part], add: Callable[[h5py.File], None]
+) -> dict[str, int]:
     """Creates the file with contiguous, allocated, unfilled datasets, and returns where each starts."""
     shapes = {name: (part.total, *part.rows.shape[1:]) for name, part in parts.items()}
     # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
-    reserve(path, (1 << 16) + sum(math.prod(shapes[name]) * part.rows.itemsize for name, part in parts.items()))
-    with h5py.File(path, "w", locking=False) as file:
+    reserve(path, (1 << 16) + sum(math.prod(shapes[name]) * part.rows.dtype.itemsize for name, part in parts.items()))
+    with h5py.File(path, "w", **NO_LOCKING) as file:
         for name, part in parts.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -97,6 +116,7 @@ def _lay_out(path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, 
                 file[owner or "/"].attrs[key] = (
                     value.encode(errors="replace").decode() if isinstance(value, str) else value
                 )
+        add(file)
         offsets = {name: file[name].id.get_offset() for name in parts}
     reserve(path, path.stat().st_size)
     return offsets

@@ -38,8 +38,8 @@ def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None)
         except UnidentifiedImageError:
             raise InputError(f"it is not an image in one of the formats {', '.join(_FORMATS)}") from None
         with image:
-            needed = len(ranks.node[1]) * _BYTES_PER_PIXEL * image.width * image.height
-            if needed > node_room(len(ranks.node[1])):
+            needed = ranks.tasks_on_node() * _BYTES_PER_PIXEL * image.width * image.height
+            if needed > node_room(ranks.tasks_on_node()):
                 raise InputError(
                     f"{image.width} × {image.height} pixels need {format_bytes(needed)} of memory; scale the image down"
                 )

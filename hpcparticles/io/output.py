@@ -6,6 +6,7 @@ import contextlib
 import errno
 import functools
 import glob
+import math
 import os
 import re
 import secrets
@@ -14,12 +15,14 @@ import socket
 import stat
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+from hpcparticles.backend import Array
+from hpcparticles.backend.disk import CHUNK_BYTES, row_chunks
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator, byte_pieces
 from hpcparticles.parallel.files import create_file, io_hints, write_at
@@ -42,7 +45,7 @@ def _partial_name(path: Path) -> Path:
     return path.with_name(f".{path.name[:200]}.{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
 
 
-def _remove_leftovers(path: Path) -> None:
+def remove_leftovers(path: Path) -> None:
     """Of runs that are known to be dead: on this machine by their process, and elsewhere by a day's silence."""
     for other in path.parent.glob(f".{glob.escape(path.name[:200])}.*.partial"):
         token = re.fullmatch(r"(?:(\w{8})-(\d+)-)?[0-9a-f]{8}", other.name[len(path.name[:200]) + 2 : -len(".partial")])
@@ -113,7 +116,7 @@ def replacing(comm: Communicator, path: Path) -> Iterator[Path]:
     partial = comm.broadcast(_partial_name(path))
     try:
         if comm.rank == 0:
-            _remove_leftovers(path)
+            remove_leftovers(path)
             create_file(comm, partial)
             _take_permissions(partial, path, stat.S_IRUSR | stat.S_IWUSR)
         yield partial
@@ -170,3 +173,26 @@ def write_texts(comm: Communicator, path: Path, texts: Iterable[str]) -> None:
 def write_text(comm: Communicator, path: Path, head: str, own: str, tail: str) -> None:
     """The head, each rank's own text in turn, and the tail."""
     write_texts(comm, path, [head * (comm.rank == 0) + own + tail * (comm.rank == comm.size - 1)])
+
+
+def in_rounds(comm: Communicator, values: Array) -> Iterator[tuple[int, np.ndarray]]:
+    """As `row_chunks`, with as many chunks on every rank, so that each can be written collectively."""
+    step = max(CHUNK_BYTES // max(values.dtype.itemsize * math.prod(values.shape[1:]), 1), 1)
+    count, own = comm.max(-(-len(values) // step)), row_chunks(values)
+    for _ in range(count):
+        yield next(own, (0, np.empty((0, *values.shape[1:]), values.dtype)))
+
+
+Stretches = Iterable[tuple[int, np.ndarray]]  # byte offsets and arrays, as many on every rank
+
+
+def write_binary(comm: Communicator, path: Path, size: int, texts: Mapping[int, bytes], stretches: Stretches) -> None:
+    """A file of `size` bytes, with some texts at their offsets, and zeros wherever nothing is written."""
+    with replacing(comm, path) as partial:
+        if comm.rank == 0:
+            os.truncate(partial, size)
+            reserve(partial, size)
+        own = [(offset, np.frombuffer(text, np.uint8)) for offset, text in texts.items() if comm.rank == 0]
+        write_pieces(comm, partial, own)
+        for stretch in stretches:
+            write_pieces(comm, partial, [stretch])

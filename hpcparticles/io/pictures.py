@@ -10,6 +10,7 @@ from hpcparticles.io.output import replacing
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import draw, sketch_of
+from hpcparticles.plots.style import Style
 from hpcparticles.result import Result
 
 if TYPE_CHECKING:
@@ -23,9 +24,9 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format=format, dpi=figure.dpi, **quick)
 
 
-def write_picture(comm: Communicator, path: Path, result: Result | Particles) -> None:
+def write_picture(comm: Communicator, path: Path, result: Result | Particles, style: Style | None = None) -> None:
     """Only rank 0 loads Matplotlib."""
     sketch = sketch_of(result, comm)
     if comm.rank == 0:
-        save_figure(draw(result, sketch), path)
+        save_figure(draw(result, sketch, None, style), path)
     comm.check()

@@ -21,10 +21,17 @@ _OUT_OF_MEMORY = re.compile(
 )
 
 
+def _can_skip_locks(version: tuple[int, ...]) -> bool:
+    return version >= (1, 12, 1) or (1, 10, 7) <= version < (1, 11)
+
+
+NO_LOCKING = {"locking": False} if _can_skip_locks(h5py.version.hdf5_version_tuple) else {}
+
+
 def open_hdf5(path: PathLike) -> h5py.File:
     """Without a lock, which another program may hold and some mounts lack."""
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r", **NO_LOCKING)
     except OSError as error:
         if "locking" not in str(error):
             raise

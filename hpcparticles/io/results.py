@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +15,7 @@ from hpcparticles.io.hdf5 import open_result, write_result
 from hpcparticles.io.output import check_outputs
 from hpcparticles.io.samples import contents_of_particles, restore_particles
 from hpcparticles.io.tables import write_tables
+from hpcparticles.io.vtk import add_vtk_hdf
 from hpcparticles.jobs import JOBS
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
@@ -29,14 +31,18 @@ def save(
     *,
     width: str | None = None,
     scale: float | None = None,
+    pen_up: str | None = None,
+    pen_down: str | None = None,
+    feed: float | None = None,
     comm: Comm | None = None,
 ) -> None:
     """Writes a result as its command does, in the format that the suffix names.
 
     `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which for
     stipples is the dots alone: an SVG `width` wide, such as "200mm", or a PNG `scale` times as large as the image.
-    `.csv` gives a table, where the result has one, `.xyz` the disks or spheres of a packing,
-    and `.npz` and `.mtx` the matrices of stencils.
+    `.csv` gives a table, where the result has one, and `.npz` and `.mtx` the matrices of stencils. Grids go to
+    `.fits` and `.vti`, values at points to `.xyz`, `.dump` and `.vtp`, and the shapes of cells to `.vtu`.
+    `.gcode` drives a plotter, with the commands `pen_up` and `pen_down`, at `feed` millimeters a minute.
     With `comm`, all ranks write their parts into the one file.
     """
     ranks, path = Communicator.of(comm), Path(path)
@@ -49,16 +55,25 @@ def save(
         module, function = writer_for(result.kind, path).split(".")
         check_outputs(ranks, [path])
         options = {name: value for name, value in {"width": width, "scale": scale}.items() if value is not None}
-        if options and module != "dots":
+        if options and function != "write_dots":
             raise InputError("width and scale apply to stipples, in an SVG or a PNG")
-        getattr(importlib.import_module(f"hpcparticles.io.{module}"), function)(ranks, path, result, **options)
+        pen = {
+            name: value
+            for name, value in {"pen_up": pen_up, "pen_down": pen_down, "feed": feed}.items()
+            if value is not None
+        }
+        if pen and function != "write_gcode":
+            raise InputError("pen_up, pen_down and feed apply to stipples, in G-code")
+        getattr(importlib.import_module(f"hpcparticles.io.{module}"), function)(ranks, path, result, **options, **pen)
 
 
 def write_hdf5(comm: Communicator, path: Path, result: Result | Particles) -> None:
     attributes, datasets = (
         contents_of_particles(result, comm) if isinstance(result, Particles) else contents_of(result, comm)
     )
-    write_result(comm, path, result.kind, result.parameters | attributes, datasets)
+    grid = None if isinstance(result, Particles) else result._grid()
+    add = functools.partial(add_vtk_hdf, grid) if grid and grid.paths and not grid.is_stack else lambda file: None
+    write_result(comm, path, result.kind, result.parameters | attributes, datasets, add)
 
 
 @collective(own=["results"])

@@ -21,15 +21,40 @@ def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:
         "lattice": particles.lattice,
         "origin": particles.origin,
         "declared_periodic": particles.periodic,
-        "file_units": json.dumps(dataclasses.asdict(particles.units)) if particles.units else None,
+        "file_units": json.dumps(
+            {
+                name: value
+                for name, value in dataclasses.asdict(particles.units).items()
+                if value is not None or name != "velocity_shift"
+            }
+        )
+        if particles.units
+        else None,
     }
     fields = {f"fields/{name}": values for name, values in particles.fields.items()}
-    return attributes, {"positions": particles.positions, "masses": particles.masses, "ids": particles.ids, **fields}
+    return attributes, {
+        "positions": particles.positions,
+        "masses": particles.masses,
+        "ids": particles.ids,
+        "types": particles.types,
+        "elements": particles.elements,
+        **fields,
+    }
 
 
 def restore_particles(stored: StoredResult) -> Particles:
-    masses, ids = (stored.rows(name) if name in stored.file else None for name in ("masses", "ids"))
-    particles = Particles(stored.rows("positions"), masses, stored.group("fields"), "hpcparticles sample", ids=ids)
+    masses, ids, types, elements = (
+        stored.rows(name) if name in stored.file else None for name in ("masses", "ids", "types", "elements")
+    )
+    particles = Particles(
+        stored.rows("positions"),
+        masses,
+        stored.group("fields"),
+        "hpcparticles sample",
+        ids=ids,
+        types=types,
+        elements=elements,
+    )
     restore_geometry(particles, stored.attributes)
     for name in ("box", "lattice", "origin", "declared_periodic", "file_units"):
         stored.attributes.pop(name, None)

@@ -8,11 +8,10 @@ from typing import Literal, get_args
 
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError, InputWarning, one_of, whole_number
-from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.blocks import Block, balanced_blocks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
 from hpcparticles.parallel.intake import Intake
-from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import bounding_box, in_three_dimensions
 from hpcparticles.spatial.cells import CellGrid, Cells
 from hpcparticles.spatial.neighbors import NeighborSearch
@@ -46,8 +45,7 @@ class Nodes:
             raise InputError("resolution applies to the grid search, not to the tree")
         with driver.phase("distribute"):
             points = in_three_dimensions(self.backend, intake.points)
-            self.partition = Partition.balance(driver.comm, self.backend, driver.block_count, points)
-            self.blocks = distribute(driver, self.partition, points, {"ids": intake.ids(driver), **shared}, {})
+            self.partition, self.blocks = balanced_blocks(driver, points, ids=intake.ids(driver), **shared)
 
     def halo(self, diameter: float = 0) -> Halo:
         return Halo(self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter))

@@ -13,8 +13,9 @@ from hpcparticles.neighbors.queries import Queries
 from hpcparticles.neighbors.result import Neighbors
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import Block
-from hpcparticles.parallel.driver import Driver, Need
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import take_in, total_rows
+from hpcparticles.parallel.need import Need
 from hpcparticles.parallel.route import place_lists
 from hpcparticles.parallel.source import Source, positions_of
 from hpcparticles.particles import PointsLike

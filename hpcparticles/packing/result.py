@@ -10,7 +10,7 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_SHAPES
-from hpcparticles.result import Result, Sketch, Table
+from hpcparticles.result import Cloud, Result, Sketch, Table
 from hpcparticles.storage import Attribute, Derived, Rows, Whole, as_tuple
 
 
@@ -72,15 +72,19 @@ class Packing(Result):
             "time": to_host(self.times)[rows],
         }
 
+    def _cloud(self, comm: Communicator) -> Cloud:
+        table = self._table(comm)
+        return Cloud(table | {"type": table["kind"] + 1}, np.zeros(len(self.size)), np.diag(self.size), self.periodic)
+
     def _sketch(self, comm: Communicator) -> Sketch:
-        """Of a large self, a corner, and of spheres, the cut at half the depth."""
+        """Of a large packing, a corner, and of spheres, the cut at half the depth."""
         size, first = np.array(self.size), comm.bounds(len(self.poses))[comm.rank]
         centers, radii, rows = self.balls()
         areas = np.asarray(self.parameters.get("areas", [self.area]), float)
         areas = areas[np.zeros(len(self.poses), int) if self.kinds is None else to_host(self.kinds)]
         if len(size) == 3:
             radii = np.sqrt(np.maximum(radii**2 - (centers[:, 2] - size[2] / 2) ** 2, 0))
-        disks = np.column_stack([centers[:, :2], radii, rows + first])[radii > 0]
+        disks = np.column_stack([centers[:, :2], radii, to_host(self.times)[rows]])[radii > 0]
         shown, parts = np.minimum(size[:2], (size[:2].prod() * MOST_SHAPES / max(comm.sum(len(disks)), 1)) ** 0.5), []
         for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size[:2]:
             visible = (abs(disks[:, :2] + shift - shown / 2) < shown / 2 + disks[:, 2:3]).all(axis=1)

@@ -19,7 +19,8 @@ from hpcparticles.packing.result import Packing
 from hpcparticles.packing.shape import Shape
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
-from hpcparticles.parallel.driver import Driver, Need
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.need import Need
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.route import sorted_rows
 from hpcparticles.spatial.box import Box

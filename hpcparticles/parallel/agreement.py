@@ -15,9 +15,10 @@ import numpy as np
 
 from hpcparticles.backend import is_device_array, to_host
 from hpcparticles.errors import InputError
+from hpcparticles.held import adapt
 from hpcparticles.hints import Comm
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.particles import Particles
+from hpcparticles.particles import ParticleFile, Particles
 from hpcparticles.result import Result
 
 Parameters = ParamSpec("Parameters")
@@ -33,6 +34,8 @@ def _plain(value: object, rows: bool = False) -> object:
         return value if value is None else str(value)
     if isinstance(value, Mapping):
         return [(str(name), _plain(each, rows and np.ndim(each) > 0)) for name, each in value.items()]
+    if isinstance(value, ParticleFile):
+        return value.parameters.get("input"), value.total
     if isinstance(value, Particles):
         geometry = [_plain(getattr(value, name)) for name in ("box", "lattice", "origin", "periodic", "units")]
         return geometry if any(each is not None for each in geometry) else "rows"
@@ -82,7 +85,7 @@ def collective(
     """For a public function with a `comm`, whose arguments must be the same on all ranks, but for those named.
 
     Each rank may give what it likes for those in `own`. It gives its own rows of those in `rows`, but all must give
-    them in the same way.
+    them in the same way. Tables, atoms and arrays with units reach the function as `Particles` and plain arrays.
     """
 
     def decorate(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -91,15 +94,19 @@ def collective(
         @functools.wraps(function)
         def agreed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
             comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
-            if comm.size > 1:
-                with comm.guard():
-                    call = signature.bind(*arguments, **keywords)
+            with comm.guard():
+                call = signature.bind(*arguments, **keywords)
+                units = adapt(call.arguments)
+                if comm.size > 1:
                     call.apply_defaults()
                     settings = {name: value for name, value in call.arguments.items() if name not in free}
                     if isinstance(path := settings.get("path"), str):
                         settings["path"] = os.path.abspath(path)
                     require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
-            return function(*arguments, **keywords)
+            result = function(*call.args, **call.kwargs)
+            if isinstance(result, Result):
+                result.parameters.update(units)
+            return result
 
         return agreed
 

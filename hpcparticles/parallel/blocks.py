@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, MutableMapping
+from typing import Any, NamedTuple
 
 from hpcparticles.backend import Array, Backend
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.route import Route
+from hpcparticles.parallel.shelf import Columns, Shelf
 from hpcparticles.spatial.tree import Tree
+
+_LEAST_COMPACT_POINTS = 1 << 21
 
 
 class Ghosts(NamedTuple):
@@ -21,58 +24,96 @@ class Ghosts(NamedTuple):
     rows: Array
 
 
-@dataclass
 class Block:
-    backend: Backend
-    index: int
-    points: Array  # (owned + ghosts, 3)
-    owned: int
-    shared: dict[str, Array] = field(default_factory=dict)  # values that ghosts carry too
-    private: dict[str, Array] = field(default_factory=dict)  # values of owned particles alone
-    ghosts: list[Ghosts] = field(default_factory=list)
-    keeps_tree: bool = True
-    _tree: Tree | None = None
+    """It owns all of its state, so that it can be put aside. With a `shelf`, that happens between its turns.
+
+    `shared` has the values that ghosts carry too, `private` those of owned particles alone, and `work` whatever else
+    a job keeps from one turn to the next.
+    """
+
+    def __init__(
+        self, backend: Backend, index: int, points: Array, keeps_tree: bool = True, shelf: Shelf | None = None
+    ) -> None:
+        self.backend, self.index, self.keeps_tree = backend, index, keeps_tree
+        self.owned = self.size = len(points)
+        self.compact = False  # whether the tree's copy of the points is the only one
+        siblings: list[Columns] = []
+        tables: list[MutableMapping[str, Any]] = [Columns(shelf, siblings, {}) if shelf else {} for _ in range(4)]
+        self.shared, self.private, self.work, self._own = tables
+        self._own.update(points=points, ghosts=[])
+
+    @property
+    def points(self) -> Array:
+        """Of shape (size, 3)."""
+        return self._own["points"] if "points" in self._own else self._own["tree"].rows()
+
+    @property
+    def ghosts(self) -> list[Ghosts]:
+        return self._own["ghosts"]
+
+    def _set_points(self, points: Array) -> None:
+        self._own["points"], self.size = points, len(points)
+        if "tree" in self._own:
+            del self._own["tree"]
 
     def tree(self) -> Tree:
         """Over owned particles and ghosts. A rank with many large blocks builds it anew each time, to save memory."""
-        tree = self._tree or Tree(self.backend, self.points)
-        self._tree = tree if self.keeps_tree else None
-        return tree
+        if not self.keeps_tree:
+            return Tree(self.backend, self.points)
+        if "tree" not in self._own:
+            self._own["tree"] = Tree(self.backend, self.points)
+            if self.compact:
+                del self._own["points"]
+        return self._own["tree"]
 
     def keep_rows(self, rows: Array) -> None:
         """Drops the other particles, before any ghost has come."""
-        self.points, self.owned, self._tree = self.points[rows], len(rows), None
+        self._set_points(self.points[rows])
+        self.owned = len(rows)
         for table in (self.shared, self.private):
             table.update({name: values[rows] for name, values in table.items()})
 
     def add_ghosts(self, arrivals: list[tuple[Ghosts, Array, list[Array]]]) -> None:
         """Each arrival has its origin, its points and its shared values."""
         if arrivals:
-            self.ghosts += [ghosts for ghosts, _, _ in arrivals]
-            self.points = self.backend.join([self.points, *(points for _, points, _ in arrivals)])
+            self._own["ghosts"] = self.ghosts + [ghosts for ghosts, _, _ in arrivals]
+            self._set_points(self.backend.join([self.points, *(points for _, points, _ in arrivals)]))
             for column, name in enumerate(self.shared):
                 self.shared[name] = self.backend.join([self.shared[name], *(each[2][column] for each in arrivals)])
-            self._tree = None
+
+    def ghost_runs(self) -> Iterator[tuple[Ghosts, slice]]:
+        start = self.owned
+        for ghosts in self.ghosts:
+            yield ghosts, slice(start, start + len(ghosts.rows))
+            start += len(ghosts.rows)
 
 
-def distribute(
-    driver: Driver,
-    partition: Partition,
-    points: Array,
-    shared: Mapping[str, Array | None],
-    private: Mapping[str, Array | None],
-) -> list[Block]:
-    """Sends each particle to the block that holds its position. Values that are None are skipped."""
-    route = Route.by_position(driver, partition, points)
-    parts = route.send(points)
-    owned = sum(len(part) for part in parts)
+def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Collection[str] = ()) -> list[Block]:
+    """Sends each particle to the block that holds its position. Ghosts will carry the columns named in `shared`."""
+    backend = driver.backend
+    arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
+    for piece in pieces:
+        names, route = list(piece.columns), Route.by_position(driver, partition, piece.points)
+        sent = [route.send(values) for values in (piece.points, *piece.columns.values())]
+        for parts, *columns in zip(arrived, *sent):
+            parts.extend([columns] if len(columns[0]) or not parts else [])
+        del piece, route, sent
+    blocks: list[Block] = []
+    for index in driver.local_blocks:
+        points, *columns = (backend.join(parts) for parts in zip(*arrived.pop(0)))
+        blocks.append(block := Block(backend, index, points, shelf=driver.shelf))
+        for name, values in zip(names, columns):
+            (block.shared if name in shared else block.private)[name] = values
+    owned = sum(block.owned for block in blocks)
     driver.count(owned=owned)
-    keeps_tree = len(parts) == 1 or (owned <= 1 << 25 and not driver.frugal)
-    blocks = [
-        Block(driver.backend, index, part, len(part), keeps_tree=keeps_tree)
-        for index, part in zip(driver.local_blocks, parts)
-    ]
-    for name, values in {**shared, **private}.items():
-        for block, part in zip(blocks, [] if values is None else route.send(values)):
-            (block.shared if name in shared else block.private)[name] = part
+    for block in blocks:
+        block.keeps_tree = len(blocks) == 1 or bool(driver.shelf) or not driver.frugal
+        block.compact = bool(driver.shelf) or (len(blocks) > 2 and owned > _LEAST_COMPACT_POINTS)
     return blocks
+
+
+def balanced_blocks(driver: Driver, points: Array, **shared: Array | None) -> tuple[Partition, list[Block]]:
+    """For particles in memory, each of which is as much work. Values that are None are skipped."""
+    partition = Partition.balance(driver.comm, driver.backend, driver.block_count, points)
+    columns = {name: values for name, values in shared.items() if values is not None}
+    return partition, distribute(driver, partition, Pieces.of(Piece(points, columns)), columns)

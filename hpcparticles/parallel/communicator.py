@@ -245,6 +245,10 @@ class Communicator:
         place, count = task_on_node()
         return place if count > len(self.node[1]) else self.node[0]
 
+    def tasks_on_node(self) -> int:
+        """That share its memory, those of other communicators too."""
+        return max(task_on_node()[1], len(self.node[1]))
+
     def default_threads(self) -> int:
         """This rank's share of the node's cores, or OMP_NUM_THREADS if that is less."""
         place, core_sets = self.node

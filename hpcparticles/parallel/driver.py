@@ -3,43 +3,31 @@
 from __future__ import annotations
 
 import contextlib
+import copy
+import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.memory import address_room, node_memory
-from hpcparticles.errors import InputError, format_bytes, whole_number
-from hpcparticles.hints import BackendName, Comm
+from hpcparticles.errors import InputError, format_bytes, parse_bytes, whole_number
+from hpcparticles.hints import BackendName, Comm, PathLike
 from hpcparticles.parallel.communicator import Communicator, Message
-from hpcparticles.parallel.monitor import current_monitor
+from hpcparticles.parallel.monitor import Monitor, current_monitor
+from hpcparticles.parallel.need import Need
+from hpcparticles.parallel.shelf import Shelf, ShelvedList
 
 Result = TypeVar("Result")
 Letter = tuple[int, Any, Sequence[Array]]  # a block, a small header of any kind, and arrays
-Inbox = list[tuple[Any, Sequence[Array]]]
+Inbox = Sequence[tuple[Any, Sequence[Array]]]
 _MOST_BLOCKS = 1 << 20
 _MOST_THREADS = 4096
-_BLOCK_POINTS = 1 << 22  # keeps a block's tree small, and its slots within 32 bits
-_INTERPRETER_BYTES = 60 << 20
-
-
-class Need(NamedTuple):
-    """The bytes that a job holds at its peak, over all ranks."""
-
-    lasting: float
-    passing: float = 0  # of which each block holds its share only while it is worked on
-    trees: float = 0  # which blocks keep between their turns, unless memory is short
-    dividing: float = 0  # what it costs to have more than one block
-
-    @property
-    def whole(self) -> float:
-        return self.lasting + self.passing + self.trees
-
-    def on_blocks(self, blocks: int, at_once: int, frugal: bool = False) -> float:
-        share = min(at_once / blocks, 1)
-        return (
-            self.lasting + self.dividing * (blocks > 1) + self.passing * share + self.trees * (share if frugal else 1)
-        )
+BLOCK_POINTS = 1 << 22  # keeps a block's tree small, and its slots within 32 bits
+_INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
+_LEAST_SHELVED_POINTS, _MOST_SHELVED_POINTS, _MOST_SHELVED_BLOCKS = 1 << 14, 1 << 21, 1 << 14
+_SHELVING_BYTES = 4 << 20
 
 
 class Driver:
@@ -62,7 +50,10 @@ class Driver:
         self.block_count = self.comm.size
         self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
         self.monitor = current_monitor()
-        self._planned = 0.0
+        self.shelf: Shelf | None = None  # where blocks wait between their turns, if they do not fit in memory
+        self.scratch: Path | None = None
+        self.block_points = self.held_points = BLOCK_POINTS  # that a block has, and that a rank may keep in memory
+        self._planned, self._bound = 0.0, math.inf
         self._lock = threading.Lock()
 
     @classmethod
@@ -81,6 +72,20 @@ class Driver:
         with self.comm.guard(), self.backend.active():
             yield
 
+    def bound_memory(self, memory: float | str | None, scratch: PathLike | None) -> None:
+        """`memory` is for the whole process of each rank."""
+        self._bound = math.inf if memory is None else parse_bytes("memory", memory)
+        self.scratch = None if scratch is None else Path(scratch)
+        if self.scratch and not self.scratch.is_dir():
+            raise InputError(f"the scratch folder {scratch} does not exist")
+
+    def alone(self) -> Driver:
+        """For a small job that this rank does by itself, on one thread and one block."""
+        driver = copy.copy(self)
+        driver.comm, driver.monitor, driver.shelf = Communicator(), Monitor(), None
+        driver.block_count, driver.frugal = 1, False
+        return driver
+
     def plan_blocks(self, points: int, size: float, per_thread: bool = False) -> None:
         """Sets the number of blocks for a job on `points` points that holds `size` bytes in all.
 
@@ -91,40 +96,62 @@ class Driver:
         self.backend, least = self.backend.fitted(self.monitor.planned_on_device)
         least = self.comm.max(least)
         threads = self.comm.max(self.backend.threads) if per_thread and points > 20_000 * ranks else 1
-        per_rank = threads * -(-max(least, -(-points // (ranks * _BLOCK_POINTS))) // threads)
+        per_rank = threads * -(-max(least, -(-points // (ranks * self.block_points))) // threads)
         self.block_count = max(self.asked_blocks or ranks * per_rank, ranks * least if least > 1 else 1)
         self.block_count = max(self.block_count, -(-points // (1 << 28)))
 
     def _memory_limits(self) -> dict[str, float]:
-        """The bytes that all ranks' arrays may take, if each has an equal share, by what limits them."""
-        neighbors = len(self.comm.node[1])
-        room = address_room(self.backend.threads)
+        """The bytes that this rank's arrays may take, by what limits them."""
+        tasks, room = self.comm.tasks_on_node(), address_room(self.backend.threads)
+        node = f"the node has {format_bytes(node_memory())} for {tasks} rank{'s' * (tasks > 1)}"
         return {
-            f"the node has {format_bytes(node_memory())} for {neighbors} rank{'s' * (neighbors > 1)}": self.comm.size
-            * (node_memory() / neighbors - _INTERPRETER_BYTES),
-            f"the address limit (ulimit -v or -d) leaves {format_bytes(room)}": self.comm.size * room,
+            f"the bound on memory is {format_bytes(self._bound)}": self._bound - _INTERPRETER_BYTES,
+            node: node_memory() / tasks - _INTERPRETER_BYTES,
+            f"the address limit (ulimit -v or -d) leaves {format_bytes(room)}": room,
         }
+
+    def room(self) -> float:
+        """The bytes that the arrays of each rank may take."""
+        return self.comm.min(float(min(self._memory_limits().values())))
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
         """Refuses a job whose `size` bytes, shared evenly among the ranks, do not fit."""
-        self._planned = max(self._planned, size)
-        self.monitor.planned = max(self.monitor.planned, size / self.comm.size)
+        self._planned, share = max(self._planned, size), size / self.comm.size
+        self.monitor.planned = max(self.monitor.planned, share)
+        if share > self._bound - _INTERPRETER_BYTES:
+            least = math.ceil((share + _INTERPRETER_BYTES) / 2**20)
+            raise InputError(
+                f"{what} needs a bound on memory of at least {least} MiB on each rank, not {format_bytes(self._bound)}"
+            )
         for reason, limit in self._memory_limits().items():
-            if size > limit:
-                share = format_bytes(size / self.comm.size)
-                raise InputError(f"{what} needs {share} of memory on each rank, and {reason}; {remedy}")
+            if share > limit:
+                raise InputError(f"{what} needs {format_bytes(share)} of memory on each rank, and {reason}; {remedy}")
 
-    def plan(self, points: int, need: Need, what: str, remedy: str, per_thread: bool = False) -> None:
-        """Sets the number of blocks, with more of them if that makes the job fit, or else refuses it."""
+    def fit(self, points: int, need: Need, per_thread: bool = False) -> tuple[float, bool]:
+        """Sets the number of blocks, with more of them if that makes the job fit. Gives its size, and if it does."""
         self.plan_blocks(points, need.whole, per_thread)
-        limit, ranks = -self.comm.max(-min(self._memory_limits().values())), self.comm.size
-        at_once = ranks * self.comm.max(self.backend.threads)
+        limit, at_once = self.room() * self.comm.size, self.comm.size * self.comm.max(self.backend.threads)
         size = need.on_blocks(self.block_count, at_once)
         if size > limit and need.passing:
             self.frugal = True
             while (size := need.on_blocks(self.block_count, at_once, True)) > limit and self.block_count < 32 * at_once:
                 self.block_count *= 2
-        self.require_memory(size, what, remedy)
+        return size, size <= limit
+
+    def plan(self, points: int, need: Need, what: str, remedy: str, per_thread: bool = False) -> None:
+        """For a job that must fit in memory."""
+        self.require_memory(self.fit(points, need, per_thread)[0], what, remedy)
+
+    def plan_shelved(self, points: float, point_bytes: float, fixed: float, what: str, remedy: str) -> None:
+        """For a job whose blocks wait on the disk. Each rank holds `fixed` bytes, and one block."""
+        ranks, fixed = self.comm.size, fixed + _SHELVING_BYTES
+        fewest = max(min(_LEAST_SHELVED_POINTS, points), points / (_MOST_SHELVED_BLOCKS * ranks), 1)
+        self.require_memory(ranks * (fixed + fewest * point_bytes), what, remedy)
+        self.block_points = int(max(min((self.room() - fixed) / point_bytes, _MOST_SHELVED_POINTS), fewest))
+        self.held_points = int(min((self.room() - fixed) / point_bytes, 2.0**62)) // 2
+        self.block_count = max(self.asked_blocks or 1, ranks * max(math.ceil(points / (ranks * self.block_points)), 1))
+        self.backend, self.frugal = self.backend.with_host_arrays(), False
+        self.shelf = self.shelf or Shelf(self.scratch)
 
     def rank_of(self, block: int) -> int:
         return rank_of(block, self.block_count, self.comm.size)
@@ -133,11 +160,32 @@ class Driver:
     def local_blocks(self) -> range:
         return dealt_to(self.comm.rank, self.block_count, self.comm.size)
 
-    def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> list[Result]:
-        """Calls the function on each local block's entries. It must not communicate."""
-        return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
+    def kept(self, values: Iterable[Result]) -> Sequence[Result]:
+        """The values as a list, which lies on the shelf if there is one."""
+        return list(values) if self.shelf is None else ShelvedList(self.shelf, values)
 
-    def post(self, letters: Sequence[Letter]) -> list[Inbox]:
+    def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> Sequence[Result]:
+        """Calls the function on each local block's entries. It must not communicate."""
+        if self.shelf is None:
+            return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
+
+        def in_turn(place: int) -> Result:
+            self.progress(place / len(columns[0]))
+            return function(*(column[place] for column in columns))
+
+        return self.kept(map(in_turn, range(len(columns[0]))))
+
+    def post_each(self, sent: Sequence[Sequence[Letter]]) -> Sequence[Inbox]:
+        """As `post`, for the letters of each local block."""
+        if self.shelf is None:
+            return self.post([letter for letters in sent for letter in letters])
+        inboxes = [ShelvedList(self.shelf) for _ in self.local_blocks]
+        for turn in range(self.comm.max(len(sent))):
+            for inbox, arrived in zip(inboxes, self.post(sent[turn] if turn < len(sent) else [])):
+                inbox.extend(arrived)
+        return inboxes
+
+    def post(self, letters: Sequence[Letter]) -> Sequence[Inbox]:
         """Takes (block, header, arrays) to that block. Returns each local block's (header, arrays), by sender."""
         local = self.local_blocks
         own = [letter for letter in letters if letter[0] in local]
@@ -149,7 +197,7 @@ class Driver:
         arrived = self.comm.deliver(self.backend, messages)
         foreign = [(block, header, arrays) for _, (block, header), arrays in arrived]
         earlier = sum(message.rank < self.comm.rank for message in arrived)
-        inboxes: list[Inbox] = [[] for _ in local]
+        inboxes: list[list[tuple[Any, Sequence[Array]]]] = [[] for _ in local]
         for block, header, arrays in foreign[:earlier] + own + foreign[earlier:]:
             inboxes[block - local.start].append((header, arrays))
         return inboxes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import resource
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
@@ -37,13 +38,23 @@ def io_info() -> Iterator[object]:
         info.Free()
 
 
+def mpi_name(path: Path) -> str:
+    """ROMIO takes what stands before a colon for the kind of file system, so such a name must state its kind."""
+    from mpi4py import MPI
+
+    uses_romio = "Open MPI" not in MPI.get_vendor()[0] or "romio" in os.environ.get("OMPI_MCA_io", "")  # noqa: SIM112
+    return f"ufs:{path}" if ":" in str(path) and uses_romio else str(path)
+
+
 def create_file(comm: Communicator, path: Path) -> None:
     """On one rank. Stripes are fixed when a file is made, so with hints MPI makes it."""
     if comm.size > 1 and io_hints():
         from mpi4py import MPI
 
         with io_info() as info:
-            MPI.File.Open(MPI.COMM_SELF, str(path), MPI.MODE_WRONLY | MPI.MODE_CREATE, cast(MPI.Info, info)).Close()
+            MPI.File.Open(
+                MPI.COMM_SELF, mpi_name(path), MPI.MODE_WRONLY | MPI.MODE_CREATE, cast(MPI.Info, info)
+            ).Close()
     else:
         path.touch()
 
@@ -58,11 +69,19 @@ def write_at(comm: Communicator, path: Path, pieces: Sequence[tuple[int, np.ndar
         for number, piece in enumerate(byte_pieces(np.ascontiguousarray(array)))
     ]
     writes += [(0, np.empty(0, np.uint8))] * (comm.max(len(writes)) - len(writes))
+    # In a collective write, a rank that fails may leave the others waiting inside the library.
+    independent = comm.any(resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY)
     with io_info() as info:
-        file = MPI.File.Open(comm.mpi, str(path), MPI.MODE_WRONLY, cast(MPI.Info, info))
+        file, failure = MPI.File.Open(comm.mpi, mpi_name(path), MPI.MODE_WRONLY, cast(MPI.Info, info)), None
+        # An error comes on one rank alone, which must still join the other writes and the closing.
         for offset, piece in writes:
-            status = MPI.Status()
-            file.Write_at_all(offset, piece, status)
-            if len(piece) and status.Get_count(MPI.BYTE) != len(piece):
-                raise OSError("a write was cut short; is the disk full?")
+            status, piece = MPI.Status(), piece[: 0 if failure else None]
+            try:
+                (file.Write_at if independent else file.Write_at_all)(offset, piece, status)
+                if len(piece) and status.Get_count(MPI.BYTE) != len(piece):
+                    raise OSError("a write was cut short; is the disk full?")
+            except (MPI.Exception, OSError) as error:
+                failure = failure or error
         file.Close()
+        if failure:
+            raise failure

@@ -94,7 +94,7 @@ class Halo:
     def _answer(self, mark: Marker, block: Block, inbox: Inbox) -> list[Letter]:
         if not inbox:
             return []
-        backend, xp, tree, size = self.backend, self.backend.xp, block.tree(), len(block.points)
+        backend, xp, tree, size = self.backend, self.backend.xp, block.tree(), block.size
         letters: list[Letter] = []
         step = max(_MOST_MARKS // size, 1)
         for some in (inbox[start : start + step] for start in range(0, len(inbox), step)):
@@ -128,41 +128,43 @@ class Halo:
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
-    def fetch(self, probes: Sequence[Array], mark: Marker | None = None) -> list[int]:
+    def fetch(self, probes: Sequence[Array], mark: Marker | None = None) -> Sequence[int]:
         """One round of requests and answers. Returns how many new ghosts each local block got."""
         driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates)
-        requests = driver.post([each for sent in driver.map(self._address, self.blocks, probes) for each in sent])
-        answers = driver.post([each for sent in driver.map(answer, self.blocks, requests) for each in sent])
+        requests = driver.post_each(driver.map(self._address, self.blocks, probes))
+        answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)
         driver.count(ghosts=sum(counts), ghost_rounds=1)
         return counts
 
-    def _ghost_runs(self) -> list[tuple[int, Block, Ghosts, slice]]:
-        runs = []
-        for place, block in enumerate(self.blocks):
-            start = block.owned
-            for ghosts in block.ghosts:
-                runs.append((place, block, ghosts, slice(start, start + len(ghosts.rows))))
-                start += len(ghosts.rows)
-        return runs
+    def sum_to_owners(self, name: str) -> None:
+        """Adds the ghosts' entries of the blocks' `work[name]` to those of their owners."""
 
-    def sum_to_owners(self, values: Sequence[Array]) -> None:
-        """Adds the ghosts' entries of each block's values to those of their owners."""
-        letters = [
-            (ghosts.owner, None, [ghosts.rows, values[place][run]]) for place, _, ghosts, run in self._ghost_runs()
-        ]
-        for own, inbox in zip(values, self.driver.post(letters)):
+        def send(block: Block) -> list[Letter]:
+            return [(ghosts.owner, None, [ghosts.rows, block.work[name][run]]) for ghosts, run in block.ghost_runs()]
+
+        def add(block: Block, inbox: Inbox) -> None:
+            values = block.work[name] = block.work[name]
             for _, (rows, amounts) in inbox:
-                own[rows] += amounts
+                values[rows] += amounts
 
-    def copy_to_ghosts(self, values: Sequence[Array]) -> None:
-        """Sets the ghosts' entries of each block's values to those of their owners."""
-        requests = [(ghosts.owner, (block.index, run), [ghosts.rows]) for _, block, ghosts, run in self._ghost_runs()]
-        inboxes = self.driver.post(requests)
-        answers = [(asker, run, [own[rows]]) for own, inbox in zip(values, inboxes) for (asker, run), (rows,) in inbox]
-        for own, inbox in zip(values, self.driver.post(answers)):
-            for run, (amounts,) in inbox:
-                own[run] = amounts
+        self.driver.map(add, self.blocks, self.driver.post_each(self.driver.map(send, self.blocks)))
+
+    def ask_owners(self, name: str, values_of: Callable[[Block, Array], Array]) -> None:
+        """Leaves in each block's `work[name]` what the owners of its ghosts give for their rows, run by run."""
+        driver = self.driver
+
+        def ask(block: Block) -> list[Letter]:
+            return [(ghosts.owner, (block.index, run), [ghosts.rows]) for run, ghosts in enumerate(block.ghosts)]
+
+        def answer(block: Block, inbox: Inbox) -> list[Letter]:
+            return [(asker, run, [values_of(block, rows)]) for (asker, run), (rows,) in inbox]
+
+        def store(block: Block, inbox: Inbox) -> None:
+            block.work[name] = [values for _, (values,) in sorted(inbox, key=lambda letter: letter[0])]
+
+        requests = driver.post_each(driver.map(ask, self.blocks))
+        driver.map(store, self.blocks, driver.post_each(driver.map(answer, self.blocks, requests)))
 
     def cover_neighbors(
         self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, queries: Sequence[Array] | None = None
@@ -182,7 +184,7 @@ class Halo:
 
         def ask(block: Block, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:
             radii = self.backend.xp.full(len(centers), FAR)
-            if len(centers) and len(block.points) >= k:
+            if len(centers) and block.size >= k:
                 search = search_in(block, block.tree())
                 radii = (search.last_distances(centers) + paddings) * (3**0.5 if search.cubic else 1) + paddings
             blind = radii >= FAR
@@ -191,8 +193,8 @@ class Halo:
 
         while True:
             asked = self.driver.map(lambda block, pair: ask(block, *pair), self.blocks, balls)
-            self.fetch([probes for probes, _ in asked])
-            balls = [blind for _, blind in asked]
+            self.fetch(self.driver.kept(probes for probes, _ in asked))
+            balls = self.driver.kept(blind for _, blind in asked)
             if blind_reach > self.diameter or not self.driver.comm.any(any(len(centers) for centers, _ in balls)):
                 return
             blind_reach *= 2

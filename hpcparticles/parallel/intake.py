@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, is_device_array, to_host
+from hpcparticles.backend import Array, Backend, is_device_array, to_host
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.hints import BoxLike, Flags
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, bounding_box, periodic_axes
 
@@ -74,12 +76,18 @@ def checked_points(
         )
     bounds = comm.bounds(len(array))
     points = driver.backend.asarray(array, np.float32 if as_given and array.dtype == np.float32 else np.float64)
-    extent = bounding_box(driver.backend, points)
+    extent = checked_extent(driver.backend, points, bounds[comm.rank], name)
+    corners = comm.max(np.array([-extent.lo, extent.hi]))
+    return points, bounds, Box(-corners[0], corners[1])
+
+
+def checked_extent(backend: Backend, points: Array, first_row: int, name: str = "positions") -> Box:
+    extent = bounding_box(backend, points)
     if len(points) and not np.abs([extent.lo, extent.hi]).max() < LARGEST_COORDINATE:
         row = int((~(abs(points.astype(np.float64)) < LARGEST_COORDINATE).all(axis=1)).argmax())
         problem = "too large" if np.isfinite(to_host(points[row])).all() else "NaN or infinite"
-        raise InputError(f"row {bounds[comm.rank] + row} of the {name} is {problem}: {to_host(points[row]).tolist()}")
-    return points, bounds, Box(comm.min(extent.lo), comm.max(extent.hi))
+        raise InputError(f"row {first_row + row} of the {name} is {problem}: {to_host(points[row]).tolist()}")
+    return extent
 
 
 def checked_values(driver: Driver, values: object, count: int, name: str, signed: bool = False) -> Array | None:
@@ -87,10 +95,14 @@ def checked_values(driver: Driver, values: object, count: int, name: str, signed
     first_row = driver.comm.bounds(count)[driver.comm.rank]
     if not driver.comm.any(values is not None):
         return None
-    array = real_array(1.0 if values is None else values, name)
+    return checked_column(driver.backend, 1.0 if values is None else values, count, first_row, name, signed)
+
+
+def checked_column(backend: Backend, values: object, count: int, first_row: int, name: str, signed: bool) -> Array:
+    array = real_array(values, name)
     if array.shape not in ((), (count,)):
         raise InputError(f"{name} must have one entry for each of the {count} particles, not shape {array.shape}")
-    array = driver.backend.asarray(array if array.ndim else np.full(count, float(array)), np.float64)
+    array = backend.asarray(array if array.ndim else np.full(count, float(array)), np.float64)
     if count and not (float(array.min()) >= (-1e200 if signed else 0) and float(array.max()) <= 1e200):
         row = int((~((array >= (-1e200 if signed else 0)) & (array <= 1e200))).argmax())
         value = float(array[row])
@@ -117,14 +129,8 @@ def take_in(
     points, bounds, extent = checked_points(driver, positions, dims, as_given=as_given)
     if bounds[-1] == 0:
         raise InputError("there are no particles")
-    flags = periodic_axes(periodic, points.shape[1])
-    domain = Box(extent.lo, extent.hi, flags).thickened() if box is None else Box.parse(box, points.shape[1], flags)
-    if domain.size.min() < 1 / LARGEST_COORDINATE:
-        raise InputError(f"the box is too small to compute in: its sides are {domain.size.tolist()}")
-    if box is None and domain.wraps and comm.rank == 0:
-        sides = " × ".join(f"{side:.9g}" for side in domain.size[list(flags)])
-        message = f"periodic was given with no box, so the period is the particles' extent, {sides}, "
-        warnings.warn(f"{message}which puts the outermost ones on each other; give the box", InputWarning, stacklevel=4)
+    domain = settled_box(comm, box, periodic_axes(periodic, points.shape[1]), lambda: extent)
+    flags = domain.periodic
     intake = Intake(points, None, bounds, domain, bounds[-1])
     below, above = extent.lo < domain.lo, np.where(flags, extent.hi >= domain.hi, extent.hi > domain.hi)
     near = Box(domain.lo - domain.size / 16, domain.hi + domain.size / 16).holds(extent)
@@ -138,9 +144,28 @@ def take_in(
         intake.points, intake.total = points[intake.kept], comm.sum(len(intake.kept))
         lost = bounds[-1] - intake.total
         lost_mass = lost if weights is None else comm.sum(float(weights[~inside].sum()))
-        if intake.total == 0:
-            raise InputError(f"none of the {lost} particles is in the box; they span {extent.lo} to {extent.hi}")
-        if comm.rank == 0:
-            message = f"{lost} particles of mass {lost_mass:.9g} lie outside the box and are left out"
-            warnings.warn(message, InputWarning, stacklevel=4)
+        report_left_out(comm, bounds[-1], lost, lost_mass, extent)
     return intake
+
+
+def settled_box(comm: Communicator, box: BoxLike | None, flags: tuple[bool, ...], measure: Callable[[], Box]) -> Box:
+    """The one given, or else the extent of the particles, which `measure` gives."""
+    if box is None:
+        domain = dataclasses.replace(measure(), periodic=flags).thickened()
+    else:
+        domain = Box.parse(box, len(flags), flags)
+    if domain.size.min() < 1 / LARGEST_COORDINATE:
+        raise InputError(f"the box is too small to compute in: its sides are {domain.size.tolist()}")
+    if box is None and domain.wraps and comm.rank == 0:
+        sides = " × ".join(f"{side:.9g}" for side in domain.size[list(flags)])
+        message = f"periodic was given with no box, so the period is the particles' extent, {sides}, "
+        warnings.warn(f"{message}which puts the outermost ones on each other; give the box", InputWarning, stacklevel=5)
+    return domain
+
+
+def report_left_out(comm: Communicator, rows: int, lost: int, lost_mass: float, extent: Box) -> None:
+    if lost == rows:
+        raise InputError(f"none of the {lost} particles is in the box; they span {extent.lo} to {extent.hi}")
+    if lost and comm.rank == 0:
+        message = f"{lost} particles of mass {lost_mass:.9g} lie outside the box and are left out"
+        warnings.warn(message, InputWarning, stacklevel=5)

@@ -50,10 +50,16 @@ def cores_of_a_task() -> int:
 
 def launched_task() -> tuple[int, int, str]:
     """This task's number, the number of tasks, and who started them, as the environment tells it."""
-    for size, rank, launcher in _LAUNCHERS:
-        if os.environ.get(size, "").isdecimal():
-            return int(os.environ.get(rank, "0")), int(os.environ[size]), launcher
-    return 0, 1, ""
+    found = [
+        (int(os.environ.get(rank, "0")), int(os.environ[size]), launcher)
+        for size, rank, launcher in _LAUNCHERS
+        if os.environ.get(size, "").isdecimal()
+    ]
+    if len(found) > 1 and found[0][2] == "the launcher" and "MPI_LOCALNRANKS" not in os.environ:
+        # SLURM's pmi2 sets PMI_SIZE too, and a step may inherit it from a job of one task. Hydra names its node's
+        # ranks.
+        return found[-1] if found[0][1] in (1, found[-1][1]) else found[0]
+    return found[0] if found else (0, 1, "")
 
 
 def mpi_library() -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.parallel.bisection import Samples, find_cuts, levels_of
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.spatial.box import Box
 
 _SAMPLES_PER_BLOCK = 1024
@@ -67,20 +69,30 @@ class Partition:
         comm: Communicator,
         backend: Backend,
         count: int,
-        points: Array,
+        points: Array | Pieces,
         loads: Sequence[tuple[Box, float]] = (),
         work_at: Callable[[np.ndarray], np.ndarray] | None = None,
         layers: Layers | None = None,
+        total: int | None = None,
     ) -> Partition:
-        """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box."""
+        """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box.
+
+        The `total` of all ranks' points, if it is known, saves a pass over them.
+        """
+        pieces = points if isinstance(points, Pieces) else Pieces.of(Piece(points, {}))
         if count == 1:
-            return cls(comm, backend, 1, np.empty((0, points.shape[1])), np.empty(0))
+            dims = 3 if isinstance(points, Pieces) else points.shape[1]
+            return cls(comm, backend, 1, np.empty((0, dims)), np.empty(0))
         size = _SAMPLES_PER_BLOCK * max(count, 16)
-        taken = min(len(points), -(-size * len(points) // max(comm.sum(len(points)), 1)))
-        # One row at random from each of equal stretches, which no lattice can resonate with.
-        rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (len(points) / max(taken, 1))
-        parts = [to_host(backend.xp.take(points, backend.asarray(np.minimum(rows, len(points) - 1), np.int64), axis=0))]
-        weights = [(work_at(parts[0]) if work_at else np.ones(taken)) * len(points) / max(taken, 1)]
+        share = min(size / max(comm.sum(pieces.count()) if total is None else total, 1), 1)
+        parts, weights = [], []
+        for piece in pieces:
+            length, taken = len(piece.points), math.ceil(share * len(piece.points))
+            # One row at random from each of equal stretches, which no lattice can resonate with.
+            rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (length / max(taken, 1))
+            rows = backend.asarray(np.minimum(rows, length - 1), np.int64)
+            parts.append(to_host(backend.xp.take(piece.points, rows, axis=0)))
+            weights.append((work_at(parts[-1]) if work_at else np.ones(taken)) * length / max(taken, 1))
         for box, load in loads:
             parts.append(_even_sample(box, comm.share(size // 4)))
             weights.append(np.full(len(parts[-1]), load / (size // 4)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 from hpcparticles.backend import Array
@@ -22,6 +23,10 @@ class Checkpoints:
     def restore(self, job: str, settings: dict[str, Any]) -> State | None:
         """Called at the start of a run, with all that decides the result."""
         return None
+
+    def listening(self) -> contextlib.AbstractContextManager[object]:
+        """Within it, a signal to stop makes a checkpoint due."""
+        return contextlib.nullcontext()
 
     def due(self) -> bool:
         return False

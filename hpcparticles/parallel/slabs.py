@@ -25,10 +25,16 @@ class Patch(NamedTuple):
 
 
 class Slabs:
-    def __init__(self, driver: Driver, shape: Sequence[int], dtype: DTypeLike = np.float64) -> None:
+    def __init__(
+        self, driver: Driver, shape: Sequence[int], dtype: DTypeLike = np.float64, band: slice | None = None
+    ) -> None:
+        """With `band`, the grid is only those rows of one of `shape`, and each rank has what its slab has of them."""
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.dtype = tuple(shape), dtype
         self.bounds = even_bounds(shape[0], self.comm.size)
+        if band:
+            self.shape = (band.stop - band.start, *shape[1:])
+            self.bounds = (np.clip(self.bounds, band.start, band.stop) - band.start).tolist()
         self.start, self.stop = self.bounds[self.comm.rank : self.comm.rank + 2]
         self.local_shape = (self.stop - self.start, *self.shape[1:])
 

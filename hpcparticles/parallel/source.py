@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -14,12 +15,18 @@ from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.hints import BoxLike, Corners, Flags, Setting
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.intake import Intake, real_array
-from hpcparticles.particles import Particles, PointsLike
+from hpcparticles.particles import ParticleFile, Particles, PointsLike
 from hpcparticles.spatial.box import Box, periodic_axes
 
 
 def positions_of(given: PointsLike) -> ArrayLike:
+    if isinstance(given, ParticleFile):
+        return given.header.positions
     return given.positions if isinstance(given, Particles) else given
+
+
+def loaded(comm: Communicator, given: PointsLike) -> ArrayLike | Particles:
+    return given._own_share(comm) if isinstance(given, ParticleFile) else given
 
 
 def extent_of(comm: Communicator, positions: np.ndarray) -> Box:
@@ -42,13 +49,12 @@ class Source:
 
     @classmethod
     def of(cls, comm: Communicator, given: PointsLike, box: BoxLike | None, periodic: Flags) -> Source:
+        given = loaded(comm, given)
         if not isinstance(given, Particles):
             return cls(given, box, periodic)
         periodic = chosen_boundaries(comm, given, periodic)
-        if box is None and given.lattice is not None:
-            raise InputError("the file's box is tilted (triclinic), which only tessellate takes; or give a box")
         if box is None:
-            box = cast(Corners | None, given.settings.get("box")) or _own_box(comm, given, periodic)
+            box = own_box(given, periodic, lambda: extent_of(comm, cast(Particles, given).positions))
         return cls(given.positions, box, periodic, given)
 
     def masses(self, given: ArrayLike | None) -> ArrayLike | None:
@@ -61,11 +67,14 @@ class Source:
         return ids if ids is None or ids.dtype == np.uint64 else ids.astype(np.int64, copy=False)
 
     def parameters(self, intake: Intake) -> dict[str, Setting]:
-        """What a result records of its input."""
-        chosen = ("input", "types", "frame", "dataset", "columns")
-        recorded = {name: value for name, value in self.particles.parameters.items() if name in chosen}
-        flags = intake.box.periodic
-        return recorded | {"particles": intake.bounds[-1], "periodic": flags[0] if len(set(flags)) == 1 else flags}
+        return input_parameters(self.particles, intake.box, intake.bounds[-1])
+
+
+def input_parameters(particles: Particles, box: Box, rows: int) -> dict[str, Setting]:
+    """What a result records of its input."""
+    chosen = ("input", "types", "frame", "dataset", "columns")
+    recorded = {name: value for name, value in particles.parameters.items() if name in chosen}
+    return recorded | {"particles": rows, "periodic": box.periodic[0] if len(set(box.periodic)) == 1 else box.periodic}
 
 
 def chosen_boundaries(comm: Communicator, particles: Particles, periodic: Flags) -> Flags:
@@ -87,12 +96,16 @@ def chosen_boundaries(comm: Communicator, particles: Particles, periodic: Flags)
     return periodic
 
 
-def _own_box(comm: Communicator, particles: Particles, periodic: Flags) -> Corners | None:
-    """A box that does not hold every particle was never meant as walls."""
+def own_box(particles: Particles, periodic: Flags, measure: Callable[[], Box]) -> Corners | None:
+    """A box that does not hold every particle was never meant as walls. `measure` gives their extent."""
+    if particles.lattice is not None:
+        raise InputError("the file's box is tilted (triclinic), which only tessellate takes; or give a box")
+    if "box" in particles.settings:
+        return cast(Corners, particles.settings["box"])
     flags = periodic_axes(periodic, particles.positions.shape[1])
     if particles.box is None or all(flags):
         return particles.box
-    box, extent = Box(*particles.box), extent_of(comm, particles.positions)
+    box, extent = Box(*particles.box), measure()
     if not any(flags):
         return particles.box if box.holds(extent) else None
     return np.where(flags, box.lo, np.minimum(box.lo, extent.lo)), np.where(

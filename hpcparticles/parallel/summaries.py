@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.backend.disk import row_chunks
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.result import Sketch
 
@@ -29,9 +28,8 @@ def coarse_image(comm: Communicator, values: Array, start: int, shape: tuple[int
     step = -(-max(shape[:2]) // _MOST_PIXELS)
     starts = np.arange(0, shape[1], step)
     sums = np.zeros((2, -(-shape[0] // step), len(starts)))
-    chunk = max((1 << 22) // math.prod(shape[1:]), 1)
-    for first in range(0, len(values), chunk):
-        strip = np.atleast_3d(to_host(values[first : first + chunk]))
+    for first, chunk in row_chunks(values):
+        strip = np.atleast_3d(chunk)
         rows = (start + first + np.arange(len(strip))) // step
         for target, each in zip(sums, (np.nan_to_num(strip), np.isfinite(strip))):
             lines = np.add.reduceat(each.sum(axis=2), starts, axis=1)

@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from hpcparticles.density.result import Density
-from hpcparticles.plots.figures import figure_of, literal, panels
+from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
 from hpcparticles.plots.labels import handy_length, pretty, with_unit
 from hpcparticles.result import Sketch
 
 _DECADES = 6
+_BRIGHTEST = 20  # pixels that may be past the top of the colors
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _EMPTY = "0.82"  # a gray that is in none of the color maps
 
@@ -30,7 +31,11 @@ def color_scale(values: np.ndarray) -> tuple[Colormap, Normalize]:
         middle = float(np.median(np.abs(finite)))
         scale = SymLogNorm(middle, vmin=-top, vmax=top) if top > 30 * middle else Normalize(-top, top)
         return colormaps["RdBu_r"].with_extremes(bad="0.6"), scale
-    bottom, top = np.quantile(finite, [0.02, 0.99995]).tolist() if finite.size else (0.1, 1.0)
+    bottom, top = (
+        np.quantile(finite, [0.02, 1 - min(max(_BRIGHTEST / max(finite.size, 1), 2e-4), 0.01)]).tolist()
+        if finite.size
+        else (0.1, 1.0)
+    )
     colors = colormaps["inferno"].with_extremes(bad=_EMPTY)
     return colors, LogNorm(max(bottom, top / 10**_DECADES), top) if top > 5 * bottom else Normalize(
         min(bottom, top / 1.01), top
@@ -43,7 +48,7 @@ def draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence
         image.T, cmap=colors, norm=scale, origin="lower", extent=tuple(corners.T.ravel()), interpolation="antialiased"
     )
     axes.set(xlabel=names[0], ylabel=names[1])
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=label)
+    bar = add_color_bar(axes, shown, label)
     if isinstance(scale, LogNorm) and (scale.vmax or 1) > 100 * (scale.vmin or 1):
         # Matplotlib's own labels start its parser of formulas, which takes longer than all the drawing.
         bar.ax.yaxis.set_major_formatter(lambda value, _: "10" + str(round(np.log10(value))).translate(_RAISED))
@@ -81,7 +86,8 @@ def draw(density: Density, sketch: Sketch, ax: Axes | None) -> Figure:
             label = f"mass-weighted mean of {literal(name)}"
         else:
             image = np.where(image == 0, np.nan, image * (density.spacing * density.shape)[2:].prod())
-            label = with_unit("surface density", *([pretty(density.mass_unit), *area] if density.mass_unit else []))
+            mass = [pretty(density.mass_unit)] if density.mass_unit else ["particles"] if area else []
+            label = with_unit("surface density", *([*mass, *area] if mass else []))
             label = with_unit(f"{literal(name)} per area", *area) if name else label
         draw_map(axes, image, corners, names, label)
     return figure_of(all_axes[0])

@@ -12,6 +12,7 @@ from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.source import extent_of
 from hpcparticles.parallel.summaries import MOST_POINTS, thinned
 from hpcparticles.particles import Particles
+from hpcparticles.plots.style import Style
 from hpcparticles.result import Result, Sketch
 
 if TYPE_CHECKING:
@@ -33,5 +34,8 @@ def sketch_of(result: Result | Particles, comm: Communicator) -> Sketch:
     return thinned(comm, MOST_POINTS, positions=result.positions) | {"box": box}
 
 
-def draw(result: Result | Particles, sketch: Sketch, ax: Axes | None = None) -> Figure:
-    return importlib.import_module(f"hpcparticles.plots.{result.kind}").draw(result, sketch, ax)
+def draw(result: Result | Particles, sketch: Sketch, ax: Axes | None = None, style: Style | None = None) -> Figure:
+    figure = importlib.import_module(f"hpcparticles.plots.{result.kind}").draw(result, sketch, ax)
+    if style:
+        style.apply(figure, [ax] if ax else figure.axes)
+    return figure

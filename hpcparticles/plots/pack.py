@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from hpcparticles.packing.result import Packing
-from hpcparticles.plots.figures import figure_of, new_figure, panels
+from hpcparticles.plots.figures import add_color_bar, figure_of, new_figure, panels
 from hpcparticles.result import Sketch
 
 
@@ -27,14 +29,15 @@ def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:
     circles = EllipseCollection(
         diameters, diameters, 0, units="xy", offsets=disks[:, :2], offset_transform=shapes.transData, linewidths=0
     )
-    circles.set(array=disks[:, 3], clim=(0, packing.count), cmap="viridis")
-    shapes.add_collection(circles)
+    early, late = np.quantile(disks[:, 3], [0.02, 0.98]) if len(disks) else (1, 1)
+    circles.set(array=disks[:, 3], norm=LogNorm(max(early, 1e-300), 1.01 * late + 1e-299), cmap="viridis")
+    add_color_bar(shapes, shapes.add_collection(circles), "arrival time t")
     state, noun = (
         "saturated" if packing.saturated else "not saturated",
-        "shapes" if len(packing.size) == 2 else "spheres, cut,",
+        "shapes" if len(packing.size) == 2 else "spheres (cut)",
     )
     shapes.set(xlim=(0, sketch["shown"][0]), ylim=(0, sketch["shown"][1]), aspect="equal")
-    shapes.set_title(f"{packing.count} {noun} by order of arrival, coverage {packing.coverage:.5f}, {state}")
+    shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:.5f}, {state}")
     return figure_of(shapes)
 
 
@@ -45,11 +48,11 @@ def _time_label(packing: Packing) -> str:
 def _draw_curves(packing: Packing, growth: Axes, approach: Axes, pairs: Axes) -> None:
     curves, figures = packing.curves, dict[str, Any](packing.parameters)
 
-    def curve(ax: Axes, x: str, y: str, label: str = "") -> None:
+    def curve(ax: Axes, x: str, y: str, label: str = "", unit: float = 1) -> None:
         shown = curves[y] > 1.2 * curves[f"{y}_error"] if y == "remaining" else slice(None)  # its axis is logarithmic
         places, values, errors = (curves[name][shown] for name in (x, y, f"{y}_error"))
-        ax.plot(places, values, label=label)
-        ax.fill_between(places, values - errors, values + errors, alpha=0.3)
+        ax.plot(places / unit, values, label=label)
+        ax.fill_between(places / unit, values - errors, values + errors, alpha=0.3)
 
     curve(growth, "time", "coverage", "θ = {coverage_mean:.5f} ± {coverage_error:.5f}, {runs} runs".format(**figures))
     growth.set(xscale="log", xlabel=_time_label(packing), ylabel="coverage θ(t)")
@@ -60,11 +63,12 @@ def _draw_curves(packing: Packing, growth: Axes, approach: Axes, pairs: Axes) ->
         approach.set_yscale("log")
     if "exponent" in figures:
         late = curves["time"] >= figures["exponent_from"]
-        times, label = curves["time"][late], "t to the −({exponent:.3f} ± {exponent_error:.3f})".format(**figures)
+        times, label = curves["time"][late], r"$t^{{-{exponent:.3f} \pm {exponent_error:.3f}}}$".format(**figures)
         approach.plot(
             times, curves["remaining"][late][0] * (times[0] / times) ** figures["exponent"], "k--", label=label
         )
         approach.legend(loc="lower left")
-    curve(pairs, "r", "g")
+    reaches = np.hypot(packing.disks[:, 0], packing.disks[:, 1]) + packing.disks[:, 2]
+    curve(pairs, "r", "g", unit=2 * reaches.max())
     pairs.axhline(1, color="0.5", linestyle=":")
-    pairs.set(xlabel="distance r between centers", ylabel="g(r)")
+    pairs.set(xlabel="distance r between centers, in diameters", ylabel="g(r)")

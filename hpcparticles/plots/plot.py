@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
+from typing import Literal
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +15,26 @@ from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import draw, require_result, sketch_of
+from hpcparticles.plots.style import Style
 from hpcparticles.result import Result
 
 
 @collective(own=["ax"])
-def plot(result: Result | Particles, ax: Axes | None = None, *, comm: Comm | None = None) -> Figure:
+def plot(
+    result: Result | Particles,
+    ax: Axes | None = None,
+    *,
+    limits: Sequence[float] | None = None,
+    cmap: str | None = None,
+    scale: Literal["linear", "log"] | None = None,
+    title: str | None = None,
+    figsize: Sequence[float] | None = None,
+    dpi: float | None = None,
+    comm: Comm | None = None,
+) -> Figure:
     """A Matplotlib figure of a result, as its command draws it. With `ax`, only the main panel is drawn, into that.
+
+    `limits` and `scale` are those of the colors, or of the curve where there are none. `figsize` is in inches.
 
     With `comm`, every rank passes its part and gets the figure of the whole. No global state of Matplotlib changes,
     and pyplot does not know a new figure: show it in a notebook, or call its `savefig`.
@@ -28,9 +44,10 @@ def plot(result: Result | Particles, ax: Axes | None = None, *, comm: Comm | Non
         require_result(result)
         if ax is not None and not isinstance(ax, Axes):
             raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
+        style = Style.of(limits, cmap, scale, title, figsize, dpi)
         if result.ranks == 1:
-            return draw(result, sketch_of(result, Communicator()), ax)
+            return draw(result, sketch_of(result, Communicator()), ax, style)
         if ranks.size != result.ranks:
             message = f"this is one part of a result that {result.ranks} ranks hold; pass their comm to draw all of it"
             warnings.warn(message, InputWarning, stacklevel=2)
-        return draw(result, sketch_of(result, ranks), ax)
+        return draw(result, sketch_of(result, ranks), ax, style)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from hpcparticles.particles import Particles
 from hpcparticles.plots.density import draw_map
 from hpcparticles.plots.figures import figure_of, panels
+from hpcparticles.plots.labels import pretty, with_unit
 from hpcparticles.result import Sketch
 
 
@@ -31,5 +32,7 @@ def draw_positions(axes: Axes, sketch: Sketch) -> None:
 def draw(particles: Particles, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 8.6, 7.2)
     draw_positions(axes, sketch)
+    if particles.units and particles.units.length_label and not particles.units.is_guess:
+        axes.set(**{f"{axis}label": with_unit(axis, pretty(particles.units.length_label)) for axis in "xy"})
     axes.set_title(f"{sketch['total']} particles")
     return figure_of(axes)

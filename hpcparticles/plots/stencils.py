@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from hpcparticles.plots.figures import figure_of, literal, panels
+from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
 from hpcparticles.result import Sketch
 from hpcparticles.stencils.result import Stencils
 
@@ -27,7 +27,7 @@ def draw(stencils: Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
         path = np.column_stack([sketch["points"], rows])[:, :2]
         segments = list(np.stack([path[:-1], path[1:]], axis=1))
         lines = LineCollection(segments, array=rows[:-1], linewidths=min(1.5, 50 / max(len(path), 1) ** 0.5))
-        curve.figure.colorbar(curve.add_collection(lines), label="row", shrink=0.8)
+        add_color_bar(curve, curve.add_collection(lines), "row")
         curve.autoscale()
         curve.set(xlabel="x", ylabel="row" if flat else "y", aspect="auto" if flat else "equal")
         curve.set_title(f"{literal(stencils.parameters.get('order'))} order")

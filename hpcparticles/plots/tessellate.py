@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from hpcparticles.plots.figures import figure_of, panels
+from hpcparticles.plots.figures import add_color_bar, figure_of, panels
+from hpcparticles.plots.labels import pretty, with_unit
 from hpcparticles.plots.sample import draw_positions
 from hpcparticles.result import Sketch
 from hpcparticles.voronoi.result import Tessellation
@@ -28,19 +29,28 @@ def _draw_polygons(axes: Axes, sketch: Sketch) -> None:
             *sketch["positions"].T, "k.", markersize=min(4, 60 / len(polygons) ** 0.5), scalex=False, scaley=False
         )
     axes.set(xlabel="x", ylabel="y", aspect="equal")
-    axes.figure.colorbar(cells, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label="area")
+    add_color_bar(axes, cells, "area")
 
 
 def draw(cells: Tessellation, sketch: Sketch, ax: Axes | None) -> Figure:
     places, *others = panels(ax, 15, 4.8, (1, 1, 1))
     flat = "corners" in sketch
     (_draw_polygons if flat else draw_positions)(places, sketch)
+    unit = (
+        [pretty(str(name))]
+        if (name := cells.parameters.get("length_unit") or cells.parameters.get("input_unit"))
+        else []
+    )
+    places.set(xlabel=with_unit("x", *unit), ylabel=with_unit("y", *unit))
     if others:
         sizes, faces = others
         logarithms = np.log10(sketch["volumes"][sketch["volumes"] > 0])
         if len(logarithms):
             sizes.hist(logarithms, 60, range=(logarithms.min() - 0.05, logarithms.max() + 0.05))
-        sizes.set(xlabel=f"log₁₀ {'area' if flat else 'volume'}", ylabel="cells")
+        sizes.set(
+            xlabel=with_unit(f"log₁₀ {'area' if flat else 'volume'}", *[pretty(str(name), 3 - flat)] * bool(name)),
+            ylabel="cells",
+        )
         counts = np.bincount(sketch["faces"].astype(int))[:60]
         faces.bar(np.arange(len(counts)), counts)
         faces.set(xlabel="edges" if flat else "faces", ylabel="cells")

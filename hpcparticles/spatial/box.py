@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -123,3 +123,34 @@ def in_three_dimensions(backend: Backend, points: Array) -> Array:
     padded = backend.xp.zeros((len(points), 3))
     padded[:, : points.shape[1]] = points
     return padded
+
+
+class Region(NamedTuple):
+    """An upright box, in whichever periodic image."""
+
+    center: np.ndarray
+    half: np.ndarray
+    periods: np.ndarray
+
+    @classmethod
+    def of(cls, box: Box, center: np.ndarray, half: np.ndarray) -> Region:
+        slack = 1e-12 * (half + np.abs(center) + box.size)
+        return cls(
+            np.where(box.periodic, box.lo + (center - box.lo) % box.size, center), half + slack, box.size * box.periodic
+        )
+
+    def covers(self, box: Box) -> bool:
+        walls = (self.center - self.half <= box.lo) & (box.hi <= self.center + self.half)
+        return bool(np.where(box.periodic, 2 * self.half >= box.size, walls).all())
+
+    def meets(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        """For each of some boxes."""
+        offsets = (lo + hi) / 2 - self.center
+        offsets -= self.periods * np.rint(offsets / np.where(self.periods > 0, self.periods, np.inf))
+        return np.asarray((np.abs(offsets) <= self.half + (hi - lo) / 2).all(axis=1))
+
+    def rows(self, backend: Backend, points: Array) -> Array:
+        """All that lie in it, and perhaps others."""
+        marks = backend.xp.empty(len(points), np.uint8)
+        backend.launch(f"spatial.mark_in_region_float{8 * points.itemsize}", len(points), points, self, marks)
+        return backend.xp.flatnonzero(marks.view(bool))

@@ -28,6 +28,37 @@ KERNEL chunk_bounds_float64(Work work, const double* points, i64 count, i32 dims
     chunk_bounds(work, points, count, dims, chunk, bounds);
 }
 
+// An upright box, in whichever periodic image.
+ARGUMENT struct Region {
+    double center[3];
+    double half[3];
+    double periods[3];  // 0 along an open axis
+};
+
+// Marks the points in a region, and those that are not finite, which the caller must not overlook.
+template <class T>
+INLINE void mark_in_region(const Work& work, const T* points, const Region& region, u8* marks) {
+    for (i64 row : work) {
+        const Point point = widened(points, row);
+        bool inside = true;
+        UNROLLED
+        for (int axis = 0; axis < 3; ++axis) {
+            const double away = fabs(point[axis] - region.center[axis]), period = region.periods[axis];
+            // What lies over a period away is kept, which saves a division.
+            inside &= (away <= region.half[axis]) | ((period > 0) & (away >= period - region.half[axis]));
+        }
+        marks[row] = inside | !(fabs(point.x + point.y + point.z) < FAR);
+    }
+}
+
+KERNEL mark_in_region_float32(Work work, const float* points, Region region, u8* marks) {
+    mark_in_region(work, points, region, marks);
+}
+
+KERNEL mark_in_region_float64(Work work, const double* points, Region region, u8* marks) {
+    mark_in_region(work, points, region, marks);
+}
+
 // `corners` has the lower one, then the upper one.
 KERNEL wrap_points(Work work, double* points, i32 dims, const double* corners) {
     for (i64 row : work)
@@ -66,5 +97,14 @@ KERNEL find_leaders(Work work, const double* points, i32* table, u64 table_mask,
                 break;
             }
         }
+    }
+}
+
+KERNEL scatter_rows(Work work, SortedPoints sorted, const i32* order, double* points) {
+    for (i64 slot : work) {
+        double* point = points + 3 * i64(order[slot]);
+        point[0] = sorted.x[slot];
+        point[1] = sorted.y[slot];
+        point[2] = sorted.z[slot];
     }
 }

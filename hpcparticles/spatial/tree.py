@@ -14,6 +14,7 @@ from hpcparticles.spatial.points import SortedPoints
 
 BEGIN, END, CHILD, PARENT = range(4)  # the columns of a node
 LOWER, UPPER = range(2)  # the corners of a node's box
+TREE_BYTES = 35  # for each point: 24 for its sorted copy, 4 for its row, and the nodes
 _LEAF_SIZE = 32
 _KEYED_LEVELS = 64  # below this depth nodes are halved, which keeps the tree within the kernels' MOST_LEVELS
 
@@ -87,6 +88,12 @@ class Tree:
             keys[slots], self.order[slots] = keys[sources], self.order[sources]
             backend.launch("spatial.find_splits", len(nodes), keys, nodes, _LEAF_SIZE, splits)
         return splits
+
+    def rows(self) -> Array:
+        """The points as they were given."""
+        points = self.backend.xp.empty((len(self.order), 3))
+        self.backend.launch("spatial.scatter_rows", len(points), self.points, self.order, points)
+        return points
 
     @functools.cached_property
     def leaves(self) -> Array:

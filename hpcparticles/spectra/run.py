@@ -2,38 +2,33 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Literal, get_args
+import copy
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fft import next_fast_len
 
-from hpcparticles.backend import Array
-from hpcparticles.density.estimators.choice import Recipe
-from hpcparticles.density.estimators.splines import SPLINE_WIDTHS
-from hpcparticles.density.views.view import View, parse_grid
-from hpcparticles.errors import InputError, one_of
-from hpcparticles.fourier.volume_fft import low_spectrum
-from hpcparticles.fourier.volume_gridding import VOLUME_WINDOW, spread_in_volume
-from hpcparticles.hints import BackendName, BoxLike, Comm, Counts
+from hpcparticles.density.views.view import Sight
+from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.hints import BackendName, BoxLike, Comm, Counts, PathLike
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.blocks import distribute
-from hpcparticles.parallel.driver import Driver, Need
-from hpcparticles.parallel.intake import Intake, checked_values, take_in, total_rows
-from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.source import Source, positions_of
-from hpcparticles.particles import PointsLike
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.source import input_parameters, positions_of
+from hpcparticles.parallel.supply import Given
+from hpcparticles.particles import Particles, PointsLike
+from hpcparticles.physical import Converter
+from hpcparticles.spatial.box import Box
+from hpcparticles.spectra.request import Request, Shells, SpectrumMethod, shift_per_velocity
 from hpcparticles.spectra.result import Spectrum
-from hpcparticles.spectra.shells import sum_shells
+from hpcparticles.spectra.shells import ShellSums, sum_shells
+from hpcparticles.spectra.tracers import Tracers, exact_mesh, mesh_bytes
 
-SpectrumMethod = Literal["tsc", "nfft", "cic", "ngp", "tess", "exact", "sph", "acic"]
-SPECTRUM_METHODS = get_args(SpectrumMethod)
-_FEW_CELLS, _FINER = 64, 1.3
+_TOLERANCE = 0.01  # of the default method
+_ALWAYS_CHECKED = 1 << 17  # particles and cells together, below which the exact transform costs little
 
 
-@collective(own=["masses"], rows=["positions"])
+@collective(own=["masses"], rows=["positions", "other"])
 def power_spectrum(
     positions: PointsLike,
     grid: Counts,
@@ -41,6 +36,15 @@ def power_spectrum(
     box: BoxLike | None = None,
     masses: ArrayLike | None = None,
     method: SpectrumMethod = "tsc",
+    poles: Sequence[int] | None = None,
+    sight: Sight = "z",
+    other: PointsLike | None = None,
+    edges: ArrayLike | None = None,
+    redshift_space: Sight | None = None,
+    velocity_shift: float | str | None = None,
+    units: str | None = None,
+    memory: float | str | None = None,
+    scratch: PathLike | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
     threads: int | None = None,
@@ -48,103 +52,133 @@ def power_spectrum(
 ) -> Spectrum:
     """P(k) = V |Σ m exp(-i k·x)|² / (Σ m)² in a periodic `box`, up to the Nyquist frequency of `grid`.
 
-    Shell i has the modes whose wave number rounds to i times that of the longest side, from 1 up. "tsc", "cic" and
-    "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The other methods give the spectrum of that
-    estimator's density grid as it is.
+    Shell i has the modes whose wave number rounds to i times that of the longest side, from 1 up, unless `edges` gives
+    their bounds. "tsc", "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The other methods
+    give the spectrum of that estimator's density grid as it is.
+
+    `poles`, such as (0, 2, 4), are multipoles about `sight`. With `other` particles, the power is the real part of
+    the cross spectrum. `redshift_space` is a line of sight along which the fields vx, vy and vz move the particles, by
+    the file's convention or by `velocity_shift` for each unit. `units`, such as "h/Mpc", are those of k and `edges`.
+    `memory` and `scratch` are as for `estimate_density`, but the meshes must fit.
     """
     with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
-        source, shape = Source.of(driver.comm, positions, box, True), parse_grid(grid)
-        if source.box is None:
-            raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
-        if shape.min() < 2:
-            raise InputError("a power spectrum needs a grid of at least 2")
-        nfft = one_of("method", method, SPECTRUM_METHODS) == "nfft"
-        mesh = tuple(next_fast_len(2 * size, True) if nfft else size for size in shape.tolist())
-        size = 8.0 * math.prod(mesh) * (2.3 if nfft else 3.3)
-        driver.require_memory(
-            size, f"a spectrum on a mesh of {' × '.join(map(str, mesh))}", "use a smaller grid or more nodes"
+        driver.bound_memory(memory, scratch)
+        given, speaks = Given(positions, masses, box, True), driver.comm.rank == 0
+        converter = Converter(given.header.units, speaks)
+        line = sight if redshift_space is None else redshift_space
+        request = Request.of(converter, grid, method, poles, line, edges, units)
+        with driver.phase("read"):
+            sets = _tracers(
+                driver, request, given.in_units(converter), other, redshift_space is not None, velocity_shift
+            )
+        first, shells = sets[0], request.shells(sets[0].supply.box, speaks)
+        sums = _exact_sums(driver, request, shells, sets) if method == "nfft" else _sums(driver, request, shells, sets)
+        spectrum = _result(request, sets, sums)
+        if speaks:
+            _warn_of_doubts(spectrum, given.header, first.supply.box)
+        line_matters = request.poles or redshift_space is not None
+        spectrum.parameters.update(
+            input_parameters(given.header, first.supply.box, first.supply.rows),
+            sight=request.sight if line_matters else None,
+            redshift_space=None if redshift_space is None else True,
         )
-        recipe = Recipe("tsc" if nfft else method)
-        recipe.plan(driver, total_rows(driver, source.positions), shape, Need(size, size / 3 * (driver.comm.size > 1)))
-        with driver.phase("check"):
-            plain = method in ("cic", "tsc") and driver.block_count == 1
-            intake = take_in(driver, source.positions, [3], source.box, True, as_given=plain)
-            weights = checked_values(driver, source.masses(masses), len(intake.points), "masses")
-            total, squares = (
-                intake.total if weights is None else driver.comm.sum(float((weights**power).sum())) for power in (1, 2)
-            )
-            if not total:
-                raise InputError("the particles have no mass")
-
-        most, sides = tuple((shape // 2).tolist()), intake.box.size
-        spectra: list[Array] = []
-        while not spectra:
-            meshes, window = (
-                _exact_mesh(driver, intake, weights, mesh)
-                if nfft
-                else _estimated_meshes(driver, intake, weights, recipe, np.array(mesh))
-            )
-            for paint in meshes:
-                with driver.phase("deposit"):
-                    slab = paint()
-                if method == "tsc" and mesh == tuple(shape) and not spectra and _is_few_clumps(driver, slab):
-                    mesh = tuple(next_fast_len(math.ceil(_FINER * size), True) for size in mesh)
-                    del slab
-                    break
-                with driver.phase("fft"):
-                    spectra.append(low_spectrum(driver, slab, mesh, most))
-                del slab
-        with driver.phase("shells"):
-            steps = sides.max() / sides
-            modes, waves, power = sum_shells(
-                driver, spectra, mesh, most, steps, int((most * steps).min() + 1e-9), window
-            )
-        volume, units = float(sides.prod()), source.particles.units
-        return Spectrum(
-            k=waves / modes * 2 * np.pi / sides.max(),
-            power=power / modes * volume / total**2,
-            modes=modes.round().astype(np.int64),
-            shot_noise=volume * squares / total**2,
-            box=(intake.box.lo, intake.box.hi),
-            length_unit=units.length if units and not units.assumed.startswith("Gadget") else None,
-            parameters=source.parameters(intake) | {"method": method, "grid": shape},
-        )
+        return spectrum
 
 
-_Meshes = tuple[list[Callable[[], Array]], Callable[[np.ndarray], np.ndarray]]  # how to make each, and their window
+def _tracers(
+    driver: Driver, request: Request, given: Given, other: PointsLike | None, moved: bool, shift: float | str | None
+) -> list[Tracers]:
+    """The other particles lie in the box of the first."""
+    if shift is not None and not moved:
+        raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
+    exact = request.method == "nfft"
+    mesh = exact_mesh(request.shape.tolist()) if exact else request.shape.tolist()
+    size = mesh_bytes(mesh, exact, 1 + (other is not None))
+    driver.require_memory(
+        size, f"a spectrum on a mesh of {' × '.join(map(str, mesh))}", "use a smaller grid or more nodes"
+    )
+
+    def tracers_of(driver: Driver, each: Given) -> Tracers:
+        converter = Converter(each.header.units or given.header.units, driver.comm.rank == 0)
+        step = request.sight * shift_per_velocity(converter, shift) if moved else None
+        return Tracers(driver, each, request.shape, request.method, step, size)
+
+    spare = copy.copy(driver)  # each set has blocks of its own
+    first = tracers_of(driver, given)
+    if other is None:
+        return [first]
+    second = Given(other, None, (first.supply.box.lo, first.supply.box.hi), True)
+    lengths = {each.header.units.length for each in (given, second) if each.header.units}
+    if len(lengths - {None}) > 1:
+        raise InputError(f"the two sets of particles have different units of length: {' and '.join(map(str, lengths))}")
+    return [first, tracers_of(spare, second)]
 
 
-def _is_few_clumps(driver: Driver, slab: Array) -> bool:
-    """Whether a few cells have most of the power. Their aliases then add up, to as much as 3%, and do not average
-    out."""
-    sums = np.zeros(2)
-    step = max(int(min(driver.backend.tuning.cached_bytes / 32 / math.prod(slab.shape[1:]), len(slab))), 1)
-    for start in range(0, len(slab), step):
-        squares = slab[start : start + step] ** 2
-        sums += float(squares.sum()), float((squares * squares).sum())
-    second, fourth = driver.comm.sum(sums)
-    return bool(second**2 < _FEW_CELLS * fourth)
+def _exact_sums(driver: Driver, request: Request, shells: Shells, sets: list[Tracers]) -> ShellSums:
+    transforms = [each.exact(exact_mesh(request.shape.tolist()), shells.most) for each in sets]
+    with driver.phase("shells"):
+        return sum_shells(driver, shells, *transforms)
 
 
-def _exact_mesh(driver: Driver, intake: Intake, masses: Array | None, mesh: tuple[int, ...]) -> _Meshes:
-    partition = Partition.balance(driver.comm, driver.backend, driver.block_count, intake.points)
-    blocks = distribute(driver, partition, intake.points, {}, {"mass": masses})
-    return [lambda: spread_in_volume(driver, blocks, intake.box, mesh)], VOLUME_WINDOW.transform
+def _sums(driver: Driver, request: Request, shells: Shells, sets: list[Tracers]) -> ShellSums:
+    is_default = request.method == "tsc"
+    transforms = [sets[0].estimated(tuple(request.shape.tolist()), shells.most, may_refine=is_default)]
+    transforms += [each.estimated(transforms[0].mesh, shells.most) for each in sets[1:]]
+    with driver.phase("shells"):
+        sums = sum_shells(driver, shells, *transforms)
+        own = sum_shells(driver, shells, transforms[0]) if is_default and sets[1:] else sums
+    del transforms
+    is_small = sum(each.supply.total for each in sets) + request.shape.prod(dtype=float) < _ALWAYS_CHECKED
+    doubtful = _is_concentrated(own)
+    if not is_default or not (is_small or doubtful.any()):
+        return sums
+    size = mesh_bytes(exact_mesh(request.shape.tolist()), True, len(sets))
+    if (
+        size + 50 * sum(each.supply.total for each in sets if not each.driver.shelf)
+        > driver.room() * driver.comm.size / 2
+    ):
+        if driver.comm.rank == 0 and doubtful.any():
+            message = f"the shells {np.flatnonzero(doubtful).tolist()}, from 0, may be aliased by more than 1%"
+            warnings.warn(f"{message}; with more memory they would be checked", InputWarning, stacklevel=4)
+        return sums
+    exact = _exact_sums(driver, request, shells, sets)
+    return sums if np.allclose(sums.power, exact.power, rtol=0.95 * _TOLERANCE, atol=0) else exact
 
 
-def _estimated_meshes(
-    driver: Driver, intake: Intake, masses: Array | None, recipe: Recipe, shape: np.ndarray
-) -> _Meshes:
-    view = View.create(intake.box, shape, None, None)
-    estimator = recipe.prepare(driver, view, intake, {"mass": masses}, None)
-    if recipe.method not in SPLINE_WIDTHS:
-        return [lambda: estimator.deposit("mass")], np.ones_like
+def _is_concentrated(sums: ShellSums) -> np.ndarray:
+    """Whether a few modes have much of a shell's power, as sheets, lines and lattices give it.
 
-    def moved_by(cells: float) -> Array:
-        estimator.images = -cells * view.lattice.spacing[None]
-        return estimator.deposit("mass")
+    Their aliases do not average out. In a random field, the mean square of the power is twice its squared mean.
+    """
+    return sums.squares * sums.modes > (2.5 + 30 / np.sqrt(np.maximum(sums.modes, 1))) * sums.power**2
 
-    return [
-        lambda: moved_by(0),
-        lambda: moved_by(0.5),
-    ], lambda frequencies: np.sinc(frequencies) ** SPLINE_WIDTHS[recipe.method]
+
+def _result(request: Request, sets: list[Tracers], sums: ShellSums) -> Spectrum:
+    box, length, modes = sets[0].supply.box, request.length, np.where(sums.modes > 0, sums.modes, np.nan)
+    scale = float((box.size * length).prod()) / (sets[0].mass * sets[-1].mass)
+    return Spectrum(
+        k=sums.waves / modes * 2 * np.pi / (box.size.max() * length),
+        power=sums.power / modes * scale,
+        modes=sums.modes.round().astype(np.int64),
+        shot_noise=0.0 if sets[1:] else scale * sets[0].squares,
+        box=(box.lo * length, box.hi * length),
+        length_unit=request.length_unit,
+        poles={order: (2 * order + 1) * each / modes * scale for order, each in sums.poles.items()},
+        edges=request.edges,
+        parameters={
+            "method": request.method,
+            "grid": request.shape,
+            "other": sets[1].supply.rows if sets[1:] else None,
+        },
+    )
+
+
+def _warn_of_doubts(spectrum: Spectrum, header: Particles, box: Box) -> None:
+    if header.box is not None and not np.allclose(header.box[1] - header.box[0], box.size, rtol=1e-6, atol=0):
+        sides = (header.box[1] - header.box[0]).tolist()
+        message = f"the file declares a box of {sides}, not {box.size.tolist()}, so this is not its spectrum"
+        warnings.warn(message, InputWarning, stacklevel=4)
+    noisy = spectrum.k[spectrum.power < 2 * spectrum.shot_noise]
+    if spectrum.shot_noise and len(noisy):
+        message = f"the spectrum is within its shot noise in {len(noisy)} of {len(spectrum.k)} shells"
+        warnings.warn(f"{message}, first at k = {noisy[0]:.4g}", InputWarning, stacklevel=4)

@@ -3,8 +3,8 @@
 #include "backend/portable.h"
 
 // For each signed frequency along an axis, a row of these.
-enum ModeColumn { MODE_PLACE, MODE_WAVE2, MODE_GAIN, MODE_COSINE, MODE_SINE, MODE_COLUMNS };
-enum ShellColumn { SHELL_MODES, SHELL_WAVES, SHELL_POWER, SHELL_COLUMNS };
+enum ModeColumn { MODE_PLACE, MODE_WAVE, MODE_GAIN, MODE_COSINE, MODE_SINE, MODE_COLUMNS };
+enum ShellColumn { SHELL_MODES, SHELL_WAVES, SHELL_POWER, SHELL_SQUARES, SHELL_FIRST_POLE };
 
 ARGUMENT struct Modes {
     const double* x;
@@ -12,35 +12,77 @@ ARGUMENT struct Modes {
     const double* z;
     i64 counts[3];  // of rows in those
     i64 shape[3];   // of the spectrum
-    i64 shells;
 };
 
-// Each item is a frequency along x, and has shells of its own. The spectra are complex, with only the half where z is
-// not negative. `shifted`, of a mesh half a cell along, may be null.
-KERNEL sum_shells(Work work, Modes modes, const double* spectrum, const double* shifted, double* sums) {
+ARGUMENT struct Shells {
+    const double* edges;
+    i64 count;
+    double sight[3];
+    i32 even_poles;  // beyond the monopole
+};
+
+struct Amplitude {
+    double real, imaginary;
+};
+
+// The spectra are complex, with only the half where z is not negative. `shifted`, of a mesh half a cell along, may be
+// null.
+ARGUMENT struct Meshes {
+    const double* spectrum;
+    const double* shifted;
+
+    INLINE Amplitude at(i64 mode, Amplitude turn) const {
+        const double real = spectrum[2 * mode], imaginary = spectrum[2 * mode + 1];
+        if (!shifted) return {real, imaginary};
+        return {(real + turn.real * shifted[2 * mode] - turn.imaginary * shifted[2 * mode + 1]) / 2,
+                (imaginary + turn.real * shifted[2 * mode + 1] + turn.imaginary * shifted[2 * mode]) / 2};
+    }
+};
+
+INLINE Amplitude turned_by(Amplitude turn, const double* mode) {
+    return {turn.real * mode[MODE_COSINE] - turn.imaginary * mode[MODE_SINE],
+            turn.imaginary * mode[MODE_COSINE] + turn.real * mode[MODE_SINE]};
+}
+
+// The Legendre polynomials of orders 2, 4 and so on, by Bonnet's recursion.
+INLINE void add_poles(double* sums, int count, double cosine, double power) {
+    double before = 1, value = cosine;
+    for (int order = 2; order <= 2 * count; ++order) {
+        const double next = ((2 * order - 1) * cosine * value - (order - 1) * before) / order;
+        before = value;
+        value = next;
+        if (order % 2 == 0) sums[order / 2 - 1] += power * value;
+    }
+}
+
+// Each item is a frequency along x, and has shells of its own. With no `other` spectrum, the power is the first's own.
+KERNEL sum_shells(Work work, Modes modes, Shells shells, Meshes meshes, Meshes other, double* sums) {
+    const i64 columns = SHELL_FIRST_POLE + shells.even_poles;
     for (i64 item : work) {
         const double* x = modes.x + item * MODE_COLUMNS;
         for (const double* y = modes.y; y < modes.y + modes.counts[1] * MODE_COLUMNS; y += MODE_COLUMNS) {
             const i64 row = (i64(x[MODE_PLACE]) * modes.shape[1] + i64(y[MODE_PLACE])) * modes.shape[2];
-            const double cosine = x[MODE_COSINE] * y[MODE_COSINE] - x[MODE_SINE] * y[MODE_SINE],
-                         sine = x[MODE_SINE] * y[MODE_COSINE] + x[MODE_COSINE] * y[MODE_SINE];
+            const Amplitude row_turn = turned_by({x[MODE_COSINE], x[MODE_SINE]}, y);
+            const double row_along = x[MODE_WAVE] * shells.sight[0] + y[MODE_WAVE] * shells.sight[1];
+            i64 shell = -1;
             for (i64 k = 0; k < modes.counts[2]; ++k) {
                 const double* z = modes.z + k * MODE_COLUMNS;
-                const double wave = sqrt(x[MODE_WAVE2] + y[MODE_WAVE2] + z[MODE_WAVE2]);
-                const i64 shell = floor_index(wave + 0.5), place = 2 * (row + k);
-                if (shell >= modes.shells) break;
-                double real = spectrum[place], imaginary = spectrum[place + 1];
-                if (shifted) {
-                    const double turn_real = cosine * z[MODE_COSINE] - sine * z[MODE_SINE],
-                                 turn_imaginary = sine * z[MODE_COSINE] + cosine * z[MODE_SINE];
-                    real = (real + turn_real * shifted[place] - turn_imaginary * shifted[place + 1]) / 2;
-                    imaginary = (imaginary + turn_real * shifted[place + 1] + turn_imaginary * shifted[place]) / 2;
-                }
+                const double wave = sqrt(squared(x[MODE_WAVE]) + squared(y[MODE_WAVE]) + squared(z[MODE_WAVE]));
+                while (shell < shells.count && wave >= shells.edges[shell + 1]) ++shell;
+                if (shell == shells.count) break;
+                if (shell < 0 || wave == 0) continue;
+                const Amplitude turn = turned_by(row_turn, z), first = meshes.at(row + k, turn);
+                const Amplitude second = other.spectrum ? other.at(row + k, turn) : first;
                 const double copies = k > 0 ? 2 : 1, gain = x[MODE_GAIN] * y[MODE_GAIN] * z[MODE_GAIN];
-                double* sum = sums + (item * modes.shells + shell) * SHELL_COLUMNS;
+                const double power = squared(gain) * (first.real * second.real + first.imaginary * second.imaginary);
+                double* sum = sums + (item * shells.count + shell) * columns;
                 sum[SHELL_MODES] += copies;
                 sum[SHELL_WAVES] += copies * wave;
-                sum[SHELL_POWER] += copies * squared(gain) * (squared(real) + squared(imaginary));
+                sum[SHELL_POWER] += copies * power;
+                sum[SHELL_SQUARES] += copies * squared(power);
+                if (shells.even_poles == 0) continue;
+                const double cosine = (row_along + z[MODE_WAVE] * shells.sight[2]) / wave;
+                add_poles(sum + SHELL_FIRST_POLE, shells.even_poles, cosine, copies * power);
             }
         }
     }

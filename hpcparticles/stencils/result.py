@@ -13,7 +13,7 @@ from hpcparticles.errors import InputError, one_of
 from hpcparticles.hints import Corners
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import thinned
-from hpcparticles.result import Result, Sketch
+from hpcparticles.result import Cloud, Result, Sketch
 from hpcparticles.stencils.product import Product
 from hpcparticles.storage import CORNERS, Attribute, Derived, OfRanks, Rows, as_tuple
 
@@ -71,6 +71,14 @@ class Stencils(Result):
 
     def _summary(self) -> str:
         return ", ".join([f"{self.total} of {self.indices.shape[1]} nodes", *self.operators])
+
+    def _cloud(self, comm: Communicator) -> Cloud:
+        rows = to_host(self.permutation)
+        table = dict(zip("xyz", to_host(self.points).T)) | {"id": rows if self.ids is None else to_host(self.ids)}
+        table |= {"row": self.start + np.arange(len(rows)), "input_row": rows}
+        if self.distances is not None and self.at is None:
+            table["radius"] = to_host(self.distances[:, -1])
+        return Cloud(table, self.box[0], np.diag(self.box[1] - self.box[0]), self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         centers = self.points if self.at is None else self.at

@@ -132,6 +132,6 @@ def _plan(driver: Driver, points: object, at: object, k: int, tables: int, order
     size = 140 * count + 8 * rows * min(k, count) * (tables + 1.8 * (tables > 3)) + 100 * count * (driver.comm.size > 1)
     driver.require_memory(size, f"{rows} stencils of {k} nodes", "use a smaller k or more nodes")
     if order == "rcm":
-        gathered = 30 * count * min(k, count) * driver.comm.size / len(driver.comm.node[1])
+        gathered = 30 * count * min(k, count) * driver.comm.size / driver.comm.tasks_on_node()
         driver.require_memory(gathered, "rcm, which gathers the graph,", "use a curve order")
     driver.plan_blocks(count, size)

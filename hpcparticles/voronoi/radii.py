@@ -27,7 +27,13 @@ def radii_of(particles: Particles, radii: Radii | None) -> object:
         return _field(particles, radii) / 2 if is_diameter else _field(particles, radii)
     if not isinstance(radii, Mapping):
         return radii
-    kinds, places = np.unique(_field(particles, "type"), return_inverse=True)
+    by_name = not all(str(kind).isdecimal() for kind in radii)
+    labels = (
+        particles.elements
+        if by_name and particles.elements is not None
+        else particles.fields.get("type", particles.types)
+    )
+    kinds, places = np.unique(_field(particles, "type") if labels is None else labels, return_inverse=True)
     names, table = (
         [f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in kinds.tolist()],
         {str(kind): radius for kind, radius in radii.items()},

@@ -12,7 +12,7 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.hints import Corners
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_POINTS, MOST_SHAPES, thinned
-from hpcparticles.result import Result, Sketch, Table
+from hpcparticles.result import Cloud, Result, Sketch, Table
 from hpcparticles.storage import CORNERS, Attribute, Offsets, Rows
 
 
@@ -23,7 +23,8 @@ class Tessellation(Result):
     Cell i has the faces from `neighbor_offsets[i]` up to `neighbor_offsets[i + 1]`, by rising input row of the particle
     across them. The walls are -1 and -2 (lower and upper x) down to -6. With shapes, face f has the corners
     `face_vertices[face_offsets[f]:face_offsets[f + 1]]`, counterclockwise from outside, which count from the cell's
-    first vertex, `vertices[vertex_offsets[i]]`. `positions`, `masses`, `ids` and `radii` are the input's.
+    first vertex, `vertices[vertex_offsets[i]]`. `positions`, `masses`, `ids`, `types`, `elements` and `radii` are
+    the input's.
 
     `areas` is each cell's surface, and `centroids` its center, which is NaN for an empty cell. Column c of `index`
     counts the faces of c + 3 edges, and its last those of 10 or more. In the plane, `volumes` are areas, `areas`
@@ -49,6 +50,8 @@ class Tessellation(Result):
     index: Annotated[Array | None, Rows("index")] = None
     lattice: Annotated[np.ndarray | None, Attribute()] = None
     origin: Annotated[np.ndarray | None, Attribute()] = None
+    types: Annotated[Array | None, Rows("types")] = None
+    elements: Annotated[Array | None, Rows("elements")] = None
 
     def _summary(self) -> str:
         return f"{len(self.volumes)} cells with {len(self.neighbor_ids)} faces, volume {float(self.volumes.sum()):.9g}"
@@ -72,7 +75,14 @@ class Tessellation(Result):
         columns["edges" if flat else "faces"] = np.diff(to_host(self.neighbor_offsets))
         add((f"centroid_{axis}" for axis in "xyz"), self.centroids)
         add((f"n{edges}" for edges in range(3, 11)), self.index)
+        columns |= {"type": self.types, "element": self.elements}
         return {name: to_host(column) for name, column in columns.items() if column is not None}
+
+    def _cloud(self, comm: Communicator) -> Cloud:
+        lo, hi = self.box
+        edges = np.diag(hi - lo) if self.lattice is None else self.lattice
+        columns = self._table(comm) | ({} if self.masses is None else {"mass": to_host(self.masses)})
+        return Cloud(columns, lo if self.origin is None else self.origin, edges, self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         assert self.positions is not None
@@ -84,8 +94,7 @@ class Tessellation(Result):
         )
 
     def _polygons(self, comm: Communicator) -> Sketch:
-        """Of cells in the plane: each corner with its cell's number, area and center. Of very many, those in a corner of
-        the box."""
+        """In the plane, each corner with its cell's number, area and center. Of very many cells, only some."""
         if len(self.box[0]) != 2 or self.vertices is None or self.vertex_offsets is None:
             return {}
         (lo, hi), bounds = self.box, comm.bounds(len(self.volumes))

@@ -121,7 +121,7 @@ class CellSolver:
         tree = block.tree()
         search = self._search(block, tree)
         weights, heaviest, fits = self._summaries(block, tree)
-        wanted = xp.zeros(len(block.points), bool)
+        wanted = xp.zeros(block.size, bool)
         wanted[rows] = True
         for slots, neighbors, distances in search.batches(wanted[tree.order]):
             known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
@@ -190,7 +190,7 @@ class CellSolver:
     def solve(self, consume: Consumer, wanted: Sequence[Array] | None = None) -> None:
         """Hands each owned cell, or each `wanted` row's, to `consume` once, when it is complete."""
         driver, halo = self.driver, self.halo
-        wanted = wanted or [self.backend.xp.arange(block.owned) for block in halo.blocks]
+        wanted = wanted or driver.kept(self.backend.xp.arange(block.owned) for block in halo.blocks)
         if not self.holds_all:
             halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
             wanted = driver.map(lambda block, rows: self.build(block, rows, consume, prove=True), halo.blocks, wanted)
@@ -208,5 +208,5 @@ class CellSolver:
         driver, halo = self.driver, self.halo
         while driver.comm.any(any(len(rows) for rows in doubtful)):
             asked = driver.map(self._probe, halo.blocks, doubtful)
-            arrived = halo.fetch([probes for probes, _ in asked], self._mark)
-            doubtful = [rows if count else rows[:0] for (_, rows), count in zip(asked, arrived)]
+            arrived = halo.fetch(driver.kept(probes for probes, _ in asked), self._mark)
+            doubtful = driver.kept(rows if count else rows[:0] for (_, rows), count in zip(asked, arrived))

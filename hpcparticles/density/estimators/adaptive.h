@@ -154,3 +154,42 @@ KERNEL deposit_gaussians(Work work, Patch patch, const double* points, const dou
 KERNEL deposit_cubic_balls(Work work, Patch patch, const double* points, const double* masses, const double* radii) {
     deposit_balls<CubicSpline>(work, patch, points, masses, radii);
 }
+
+// The open walls that mirror the particles, in the frame of the points. A wall that is not there is at FAR.
+ARGUMENT struct Mirrors {
+    double low[3];
+    double high[3];
+};
+
+// Counts the mirror images of each particle's neighbors as neighbors too, so that windows do not swell near a wall.
+// No image is nearer than its original, so the k nearest are all that can have one. `distances` rise along each row.
+KERNEL mirror_neighbors(Work work, SortedPoints sorted, const i64* slots, const i64* neighbors, i32 k, i32 cubic,
+                        Mirrors mirrors, double* distances) {
+    for (i64 row : work) {
+        double* nearest = distances + row * k;
+        const double own[3] = {sorted.x[slots[row]], sorted.y[slots[row]], sorted.z[slots[row]]};
+        double gaps[3];  // to the nearer wall
+        int near_axes = 0;
+        for (int axis = 0; axis < 3; ++axis) {
+            const double below = mirrors.low[axis] - own[axis], above = mirrors.high[axis] - own[axis];
+            gaps[axis] = -below < above ? below : above;
+            near_axes |= (fabs(gaps[axis]) < nearest[k - 1]) << axis;
+        }
+        for (i32 place = 0; near_axes && place < k; ++place) {
+            const i64 slot = neighbors[row * k + place];
+            const double offsets[3] = {sorted.x[slot] - own[0], sorted.y[slot] - own[1], sorted.z[slot] - own[2]};
+            for (int flipped = near_axes; flipped; flipped = (flipped - 1) & near_axes) {
+                double distance = 0;
+                for (int axis = 0; axis < 3; ++axis) {
+                    const double along = fabs(flipped >> axis & 1 ? 2 * gaps[axis] - offsets[axis] : offsets[axis]);
+                    distance = cubic ? greater(distance, along) : distance + squared(along);
+                }
+                distance = cubic ? distance : sqrt(distance);
+                if (distance >= nearest[k - 1]) continue;
+                i32 at = k - 1;
+                for (; at > 0 && nearest[at - 1] > distance; --at) nearest[at] = nearest[at - 1];
+                nearest[at] = distance;
+            }
+        }
+    }
+}

@@ -3,55 +3,61 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, get_args
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
 
-from hpcparticles.backend import Array
-from hpcparticles.density.estimators.base import Estimator, Weights
+import numpy as np
+
+from hpcparticles.density.estimators.base import Estimator, Selection
 from hpcparticles.density.estimators.splat import splat
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
+from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.spatial.box import Box, bounding_box
-from hpcparticles.spatial.neighbors import NeighborSearch
+from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
 Kernel = Literal["gaussian", "cubic"]
 KERNELS = get_args(Kernel)
 _DEPOSITS = {"cube": "deposit_cubes", "gaussian": "deposit_gaussians", "cubic": "deposit_cubic_balls"}
 
 
+class _Mirrors(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, view: View) -> _Mirrors | None:
+        if not any(view.ends) or np.count_nonzero(view.turn) > 3:
+            return None
+        low, high = np.sort([view.turn @ view.box.lo, view.turn @ view.box.hi], axis=0)
+        return cls(np.where(view.ends, low, -FAR), np.where(view.ends, high, FAR))
+
+
 class AdaptiveEstimator(Estimator):
     """Each window is the least sphere or cube around its particle that holds `neighbors`, itself included.
 
-    `shape` is "cube" or a kernel. Given `radii` take the place of the search.
+    `shape` is "cube" or a kernel. With no `neighbors`, the column "radii" takes the place of the search.
     """
 
-    def __init__(
-        self,
-        driver: Driver,
-        view: View,
-        points: Array,
-        ids: Array,
-        weights: Weights,
-        shape: str,
-        neighbors: int,
-        radii: Array | None,
-    ) -> None:
-        super().__init__(driver, view)
-        self.shape, self.neighbors = shape, neighbors
+    need = Need(bytes_of(points=24, ids=16, radii=8, reach=27), trees=TREE_BYTES, dividing=bytes_of(copy=24, ghosts=46))
+
+    def __init__(self, driver: Driver, view: View, selection: Selection, shape: str, neighbors: int | None) -> None:
+        super().__init__(driver, view.mirrored())
+        self.shape, self.neighbors, self.mirrors = shape, neighbors or 0, _Mirrors.of(view)
         with driver.phase("distribute"):
-            partition = self.balanced(points)
-            self.blocks = distribute(
-                driver, partition, points, {"ids": ids if radii is None else None}, weights | {"radii": radii}
-            )
-        if radii is None:
-            self._find_radii(list(weights))
-        largest = max((float(block.private["radii"].max()) for block in self.blocks if block.owned), default=0.0)
+            partition = self.balanced(selection.pieces, selection.total)
+            pieces = selection.with_ids(self.backend) if neighbors else selection.pieces
+            self.blocks = distribute(driver, partition, pieces, ["ids"])
+        if neighbors:
+            self._find_radii(selection.weights)
+        largest = max(driver.map(self._bound, self.blocks), default=0.0)
         self.images = view.images_near(math.sqrt(3) * driver.comm.max(largest) + 3 * view.lattice.spacing.max())
 
-    def _find_radii(self, weights: list[str]) -> None:
+    def _find_radii(self, weights: Sequence[str]) -> None:
         driver, view = self.driver, self.view
         with driver.phase("ghosts"):
             driver.map(lambda block: self._drop_surplus(block, weights), self.blocks)
@@ -61,7 +67,7 @@ class AdaptiveEstimator(Estimator):
         with driver.phase("windows"):
             driver.map(self._measure, self.blocks)
 
-    def _drop_surplus(self, block: Block, weights: list[str]) -> None:
+    def _drop_surplus(self, block: Block, weights: Sequence[str]) -> None:
         """Copies of one point beyond those that fill a window only add their weight to the first."""
         xp = self.backend.xp
         surplus = surplus_copies(self.backend, block.points, self.neighbors)
@@ -81,18 +87,25 @@ class AdaptiveEstimator(Estimator):
         block.private["radii"] = radii = self.backend.xp.empty(block.owned)
         if block.owned:
             tree = block.tree()
-            for slots, _, distances in self._search(block, tree).batches(tree.order < block.owned):
+            for slots, found, distances in self._search(block, tree).batches(tree.order < block.owned):
+                if self.mirrors:
+                    arguments = tree.points, slots, found, self.neighbors, self.shape == "cube", self.mirrors, distances
+                    self.backend.launch("density.mirror_neighbors", len(slots), *arguments)
                 radii[tree.order[slots]] = distances[:, -1]
 
-    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
-        view = self.view.of_image(self.images[image])
-        points, radii, masses = block.points[: block.owned], block.private["radii"], block.private.get(weight)
+    def _bound(self, block: Block) -> float:
+        """Notes the block's reach, and gives its largest radius."""
+        points, radii = block.points[: block.owned], block.private["radii"]
         lows, highs = (bounding_box(self.backend, points + sign * radii[:, None]) for sign in (-1, 1))
-        patch = view.patch_around(self.backend, Box(lows.lo, highs.hi))
-        if not patch.values.size:
-            return patch
-        if self.shape == "cubic" and view.projected is not None:
-            splat(self.backend, patch, view.projected, points, masses, radii)
+        block.work["reach"] = Box(lows.lo, highs.hi)
+        return float(radii.max()) if block.owned else 0.0
+
+    def reach(self, block: Block) -> Box:
+        return block.work["reach"]
+
+    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
+        points, radii, masses = block.points[: block.owned], block.private["radii"], block.private.get(weight)
+        if self.shape == "cubic" and self.view.projected is not None:
+            splat(self.backend, patch, self.view.projected, points, masses, radii)
         else:
             self.backend.launch(f"density.{_DEPOSITS[self.shape]}", block.owned, patch, points, masses, radii)
-        return patch

@@ -6,59 +6,93 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, Backend
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.parallel.partition import Layers, Partition
-from hpcparticles.parallel.slabs import Slabs
+from hpcparticles.parallel.pieces import Pieces
+from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
 
-Weights = dict[str, Array | None]  # what to deposit, by name; None stands for ones
+
+class Selection(NamedTuple):
+    """The particles that an estimator gets, in the turned frame of its view."""
+
+    pieces: Pieces
+    total: int  # on all ranks
+    weights: Sequence[str]  # the columns to deposit; one that the pieces lack is all ones
+    spacing: float | None = None  # a bound of the distance between particles around the window, if one is proven
+
+    def with_ids(self, backend: Backend) -> Pieces:
+        return self.pieces.changed(lambda piece: piece.with_ids(backend))
 
 
 class Estimator(ABC):
     """Distributes and prepares the particles once, and then deposits any of their weights."""
 
+    need: ClassVar[Need]  # for each particle, without its columns
     blocks: list[Block]
+
+    @staticmethod
+    def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
+        """On a rank that works on so many at once."""
+        return min(bytes_of(neighbor_lists=200) * particles, bytes_of(batch=45e6) * threads)
 
     def __init__(self, driver: Driver, view: View) -> None:
         self.driver, self.backend, self.view = driver, driver.backend, view
         self.images = np.zeros((1, 3))  # the shifts of the periodic images that reach the window
 
-    def balanced(self, points: Array, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
+    def balanced(self, pieces: Pieces, total: int, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
         """Blocks behind each other have patches on the same pixels, which must not outweigh the particles."""
         driver, view, layers = self.driver, self.view, None
         if view.projected is not None:
-            pixels = math.prod(view.window_shape[view.kept_axes].tolist())
-            layers = Layers(view.projected, max(3 * driver.comm.sum(len(points)) / pixels, 2))
-        return Partition.balance(driver.comm, self.backend, driver.block_count, points, loads, layers=layers)
+            layers = Layers(view.projected, max(3 * total / math.prod(view.map_shape), 2))
+        return Partition.balance(driver.comm, self.backend, driver.block_count, pieces, loads, None, layers, total)
 
     @abstractmethod
-    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
-        """One block's part of the sum, in one periodic image."""
+    def reach(self, block: Block) -> Box:
+        """Where a block's mass may go."""
+
+    @abstractmethod
+    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
+        """Adds one block's part of the sum, in one periodic image."""
+
+    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
+        """The patches on `window`, which is the view or a band of it, but for the turns that are `done`.
+
+        Blocks go in waves, so that few patches exist at once. Every rank has as many turns.
+        """
+        driver, wave = self.driver, 1 if self.driver.shelf else self.backend.threads
+
+        def patch_of(image: int, block: Block) -> Patch:
+            patch = window.of_image(self.images[image]).patch_around(self.backend, self.reach(block))
+            if patch.values.size:
+                self.fill(patch._replace(zoomed=self.view.zoomed), block, weight, image)
+            return window.in_window(patch)
+
+        steps = list(itertools.product(range(len(self.images)), range(0, driver.comm.max(len(self.blocks)), wave)))
+        for number, (image, first) in enumerate(steps[done:], done + 1):
+            yield self.backend.map(functools.partial(patch_of, image), self.blocks[first : first + wave])
+            driver.progress(number / len(steps))
 
     def deposit(self, weight: str) -> Array:
-        """This rank's slab of the summed weight. Blocks go in waves, so that few patches exist at once."""
-        driver = self.driver
-        slabs = Slabs(driver, self.view.window_shape[self.view.kept_axes].tolist())
-        slab, wave = None, self.backend.threads
-        waves = driver.comm.max(-(-len(self.blocks) // wave))
-        steps = list(itertools.product(range(len(self.images)), range(waves)))
-        for done, (image, number) in enumerate(steps):
-            fill = functools.partial(self.fill, weight=weight, image=image)
-            patches = driver.map(fill, self.blocks[number * wave : (number + 1) * wave])
-            slab = slabs.add([self.view.in_window(patch) for patch in patches], slab)
-            driver.progress((done + 1) / len(steps))
+        """This rank's slab of the summed weight."""
+        slabs, slab = Slabs(self.driver, self.view.map_shape), None
+        for patches in self.turns(weight, self.view):
+            slab = slabs.add(patches, slab)
+            del patches
         return slabs.add([]) if slab is None else slab
 
 
-def merge_coincident(block: Block, weights: list[str]) -> None:
+def merge_coincident(block: Block, weights: Sequence[str]) -> None:
     """Makes one particle of those that share a position, with their summed weights."""
     xp = block.backend.xp
     leaders = coincident_leaders(block.backend, block.points)

@@ -176,10 +176,13 @@ INLINE double share_in_depth(const Patch& patch, int depth, double position, dou
     if (stop - start == count) return 1;
     const double center = lattice.coordinate(position, depth), reach = greater(radius / lattice.spacing[depth], 1e-100);
     const auto below = [&](i64 index) { return share_below((double(index) - center) / reach); };
-    if (!lattice.periodic[depth]) return (stop == count ? 1 : below(stop)) - (start == 0 ? 0 : below(start));
+    const bool mirrored = lattice.mirrored[depth];
+    if (!lattice.periodic[depth] && !mirrored)
+        return (stop == count ? 1 : below(stop)) - (start == 0 ? 0 : below(start));
     double share = 0;
     for (i64 image = floor_index((center - reach) / double(count)); double(image * count) <= center + reach; ++image)
-        share += below(stop + image * count) - below(start + image * count);
+        share += mirrored && image % 2 ? below((image + 1) * count - start) - below((image + 1) * count - stop)
+                                       : below(stop + image * count) - below(start + image * count);
     return share;
 }
 

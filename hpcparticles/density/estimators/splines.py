@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, Backend
-from hpcparticles.density.estimators.base import Estimator, Weights
+from hpcparticles.density.estimators.base import Estimator, Selection
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import bounding_box
+from hpcparticles.parallel.need import Need, bytes_of
+from hpcparticles.parallel.pieces import Piece
+from hpcparticles.parallel.slabs import Patch
+from hpcparticles.spatial.box import Box, bounding_box
 
 SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
 _MOST_BINS = 512
@@ -79,29 +83,58 @@ def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: 
 
 
 class SplineEstimator(Estimator):
-    def __init__(self, driver: Driver, view: View, points: Array, weights: Weights, method: str) -> None:
+    """Particles go to blocks only where the grid is too large for each rank to deposit those that it has read."""
+
+    need = Need(bytes_of(points=24, checks=4), dividing=bytes_of(copy=24))
+
+    @staticmethod
+    def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
+        return bytes_of(bin_entry=32) * min(particles, QUEUED_PARTICLES)
+
+    def __init__(self, driver: Driver, view: View, selection: Selection, method: str, banded: bool = False) -> None:
         super().__init__(driver, view)
         self.method, self.images = method, view.images_near(3 * view.lattice.spacing.max())
+        pieces, self.blocks = selection.pieces, []
+        self.streamed = None if pieces.held or banded else pieces
         with driver.phase("distribute"):
-            if self._stay_where_read(len(points)):
-                values = {name: each for name, each in weights.items() if each is not None}
-                self.blocks = [Block(self.backend, driver.comm.rank, points, len(points), private=values)]
+            if pieces.held and self._stay_where_read(selection):
+                ((points, columns, *_),) = pieces
+                self.blocks = [Block(self.backend, driver.comm.rank, points)]
+                self.blocks[0].private.update(columns)
                 driver.count(owned=len(points))
-            else:
-                self.blocks = distribute(driver, self.balanced(points), points, {}, weights)
+            elif not self.streamed:
+                self.blocks = distribute(driver, self.balanced(pieces, selection.total), pieces)
 
-    def _stay_where_read(self, count: int) -> bool:
+    def _stay_where_read(self, selection: Selection) -> bool:
         """Where a rank's particles outweigh the whole grid, sending the grid costs less than sending them."""
-        comm, cells = self.driver.comm, math.prod(self.view.window_shape[self.view.kept_axes].tolist())
-        mean = comm.sum(count) / comm.size
-        return self.driver.block_count == comm.size and cells <= 2 * mean and comm.max(count) <= 1.2 * mean
+        comm, cells = self.driver.comm, math.prod(self.view.map_shape)
+        mean, most = selection.total / comm.size, comm.max(selection.pieces.count())
+        return self.driver.block_count == comm.size and cells <= 2 * mean and most <= 1.2 * mean
 
-    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
-        view = self.view.of_image(self.images[image])
-        whole = self.driver.block_count == 1 and not view.tiled
-        patch = view.patch_around(
-            self.backend, view.span(*view.visible) if whole else bounding_box(self.backend, block.points)
-        )
-        if patch.values.size:
-            deposit_clouds(self.backend, patch, block.points, block.private.get(weight), self.method)
-        return patch
+    def reach(self, block: Block) -> Box:
+        if self.driver.block_count == 1 and not self.view.tiled:
+            return self.view.span(*self.view.visible)
+        if "reach" not in block.work:
+            block.work["reach"] = bounding_box(self.backend, block.points)
+        return block.work["reach"]
+
+    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
+        deposit_clouds(self.backend, patch, block.points, block.private.get(weight), self.method)
+
+    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
+        if self.streamed is None:
+            yield from super().turns(weight, window, done)
+            return
+        # A turn has enough pieces to outweigh the patch that it hands on.
+        length = -(-8 * math.prod(window.map_shape) // self.driver.block_points)
+        for turn, numbered in itertools.groupby(enumerate(self.streamed), lambda pair: pair[0] // length):
+            if turn >= done:
+                yield [self._patch_of((piece for _, piece in numbered), weight, window)]
+
+    def _patch_of(self, pieces: Iterable[Piece], weight: str, window: View) -> Patch:
+        patch = window.patch_around(self.backend, window.span(*window.visible))
+        for piece in pieces:
+            for shift in self.images if patch.values.size else ():
+                seen = patch._replace(lattice=window.of_image(shift).lattice)
+                deposit_clouds(self.backend, seen, piece.points, piece.columns.get(weight), self.method)
+        return window.in_window(patch)

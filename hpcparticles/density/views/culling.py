@@ -10,7 +10,8 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.density.views.view import View
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import Box
+from hpcparticles.parallel.pieces import Piece, Pieces
+from hpcparticles.spatial.box import Box, Region
 
 _MOST_CELLS = 1 << 21
 _GROWTH = 1.4
@@ -30,17 +31,29 @@ class _Zone(NamedTuple):
     shape: np.ndarray
 
 
+def filled_side(volume_each: float, neighbors: int) -> float:
+    """Of a cube that seldom has fewer random points than that."""
+    return float(volume_each * (neighbors + 4 * math.sqrt(neighbors) + 8)) ** (1 / 3)
+
+
 class Surroundings:
     """The particles by their distance from the window, which counts as two cells larger all round."""
 
-    def __init__(self, driver: Driver, view: View, points: Array) -> None:
-        self.driver, self.backend, self.view, self.points = driver, driver.backend, view, points
+    def __init__(self, driver: Driver, view: View, total: int) -> None:
+        self.driver, self.backend, self.view, self.total = driver, driver.backend, view, total
         shown = view.span(view.visible[0] - 2, view.visible[1] + 2)
         center, half = view.turn.T @ (shown.lo + shown.hi) / 2, shown.size / 2
         self.window = _Window(
             center, view.turn.ravel(), half, np.abs(view.turn.T) @ half, view.box.size * view.box.periodic
         )
-        self.gaps, self.total = self._gaps(points), driver.comm.sum(len(points))
+
+    def region(self, margin: float) -> Region:
+        """It holds every particle within that distance."""
+        return Region.of(self.view.box, self.window.center, self.window.around + 1.001 * margin)
+
+    def measured(self, pieces: Pieces) -> Pieces:
+        """With the column "gaps", which the other methods read."""
+        return pieces.changed(lambda piece: piece._replace(columns=piece.columns | {"gaps": self._gaps(piece.points)}))
 
     def _gaps(self, points: Array) -> Array:
         gaps = self.backend.xp.empty(len(points), np.float32)
@@ -51,8 +64,15 @@ class Surroundings:
     def _scaled(self, distance: Array | float) -> Array | float:
         return distance * (1.0001 / float(self.window.half.max()))
 
-    def rows_within(self, distance: Array | float) -> Array:
-        return self.backend.xp.flatnonzero(self.gaps <= self._scaled(distance))
+    def within(self, pieces: Pieces, distance: float) -> Pieces:
+        """The particles within a distance, plus their own "radii" if they have those."""
+
+        def select(piece: Piece) -> Piece:
+            columns = dict(piece.columns)
+            near = columns.pop("gaps") <= self._scaled(distance + columns.get("radii", 0))
+            return piece._replace(columns=columns).take(self.backend.xp.flatnonzero(near))
+
+        return pieces.changed(select).kept(self.driver)
 
     def _zone(self, margin: float) -> Box:
         """The upright box around the window and its margin: at most one period, and within the walls."""
@@ -67,7 +87,7 @@ class Surroundings:
             )
         )
 
-    def _is_filled(self, side: float, margin: float, least: int) -> bool:
+    def _is_filled(self, pieces: Pieces, side: float, margin: float, least: int) -> bool:
         """Whether every cell of that side, in the margin, holds enough particles."""
         backend, xp, zone = self.backend, self.backend.xp, self._zone(margin)
         shape = np.ceil(zone.size / side).astype(int).clip(1)
@@ -75,34 +95,29 @@ class Surroundings:
             return False
         own, cells = xp.zeros(int(shape.prod()), np.int64), _Zone(zone.lo, (1 - 1e-12) * shape / zone.size, shape)
         limit, workers = self._scaled(margin + 2 * side * math.sqrt(3)), backend.tuning.contended_workers
-        for piece in backend.pieces(len(self.points)):
-            gaps = self.gaps[piece]
-            backend.launch(
-                "density.count_in_zone",
-                len(gaps),
-                self.points[piece],
-                gaps,
-                limit,
-                self.window,
-                cells,
-                own,
-                workers=workers,
-            )
+        for piece in pieces:
+            for some in backend.pieces(len(piece.points)):
+                gaps = piece.columns["gaps"][some]
+                arguments = piece.points[some], gaps, limit, self.window, cells, own
+                backend.launch("density.count_in_zone", len(gaps), *arguments, workers=workers)
         counts = self.driver.comm.sum(to_host(own))
         sparse = np.column_stack(np.unravel_index(np.flatnonzero(counts < least), tuple(shape)))
         centers = backend.asarray(zone.lo + (sparse + 0.5) * zone.size / shape)
         return not bool((self._gaps(centers) <= self._scaled(margin + side * math.sqrt(3) / 2)).any())
 
-    def spacing_bound(self, neighbors: int, rings: float) -> float | None:
+    def spacing_bound(self, pieces: Pieces, neighbors: int, rings: float) -> float | None:
         """A distance within which every place has that many particles, up to `rings` such distances from the window.
 
         None if no such distance is well below the size of the box.
         """
-        inside, box = self.driver.comm.sum(len(self.rows_within(0))), self.view.box
+        inside, box = (
+            self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces)),
+            self.view.box,
+        )
         volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
-        side = (volume / max(inside, 1) * (neighbors + 4 * math.sqrt(neighbors) + 8)) ** (1 / 3)
+        side = filled_side(volume / max(inside, 1), neighbors)
         while 0 < side < box.diameter / 8:
-            if self._is_filled(side, rings * side * math.sqrt(3), neighbors):
+            if self._is_filled(pieces, side, rings * side * math.sqrt(3), neighbors):
                 return side * math.sqrt(3)
             side *= _GROWTH
         return None

@@ -2,20 +2,29 @@
 #pragma once
 #include "spatial/geometry.h"
 
+INLINE i64 wrapped(i64 index, i64 period) {
+    const i64 near = index < 0 ? index + period : index;
+    return u64(near) < u64(period) ? near : (index % period + period) % period;
+}
+
 // The grid over the whole box, even if only a window of it is wanted.
 ARGUMENT struct Lattice {
     double origin[3];
     double spacing[3];
     i64 shape[3];
     i32 periodic[3];
+    i32 mirrored[3];  // whether an open wall throws mass back, as it does for wide windows
 
     // In cells from the lower corner: grid point i is at i + 1/2.
     INLINE double coordinate(double position, int axis) const { return (position - origin[axis]) / spacing[axis]; }
-    // Past a wall lies the other side of a periodic box, or else the nearest grid point.
+    // Past a wall lies the other side of a periodic box, a mirror image, or else the nearest grid point.
     INLINE i64 folded(i64 index, int axis) const {
         const i64 count = shape[axis];
         if (u64(index) < u64(count)) return index;
-        return periodic[axis] ? (index % count + count) % count : index < 0 ? 0 : count - 1;
+        if (periodic[axis]) return wrapped(index, count);
+        if (!mirrored[axis]) return index < 0 ? 0 : count - 1;
+        const i64 place = wrapped(index, 2 * count);
+        return place < count ? place : 2 * count - 1 - place;
     }
 };
 
@@ -42,6 +51,10 @@ ARGUMENT struct Patch {
     // Whether any index from `first` to `last` folds into the patch.
     INLINE bool meets(i64 first, i64 last, int axis) const {
         if (offset(first, axis) >= 0) return true;
+        if (lattice.mirrored[axis]) {
+            const i64 period = 2 * lattice.shape[axis], mirror_start = period - start[axis] - extent[axis];
+            return last - first >= lesser(wrapped(start[axis] - first, period), wrapped(mirror_start - first, period));
+        }
         const i64 ahead = start[axis] - lattice.folded(first, axis);
         if (!lattice.periodic[axis]) return ahead > 0 && lattice.folded(last, axis) >= start[axis];
         return last - first >= (ahead < 0 ? ahead + lattice.shape[axis] : ahead);

@@ -26,6 +26,7 @@ class Lattice(NamedTuple):
     spacing: np.ndarray
     shape: np.ndarray
     periodic: tuple[bool, ...]
+    mirrored: tuple[bool, ...] = (False,) * 3
 
 
 class KernelPatch(NamedTuple):
@@ -83,6 +84,8 @@ class View:
     walled: bool = False  # whether the lattice has points outside the box
     tiled: bool = False  # whether periodic images are particles in their own right, on a lattice that does not wrap
 
+    ends: tuple[bool, ...] = (False,) * 3  # whether the lattice ends at open walls, along each axis
+
     @classmethod
     def create(cls, box: Box, grid: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
         projected, rotation = parse_projection(project)
@@ -102,7 +105,8 @@ class View:
         lattice = Lattice(
             shown.lo + first * spacing, spacing, stop - first, box.periodic if rotation is None else (False,) * 3
         )
-        return cls(box, rotation, lattice, -first, grid, projected, walled=rotation is not None)
+        ends = tuple(not each for each in lattice.periodic)
+        return cls(box, rotation, lattice, -first, grid, projected, walled=rotation is not None, ends=ends)
 
     @classmethod
     def framed(
@@ -118,11 +122,16 @@ class View:
         first = np.where(ends, first, np.minimum(first * open_axes, 0) - beyond)
         stop = np.where(ends, stop, np.maximum(stop * open_axes, grid) + beyond)
         if (stop - first).max() > _LONGEST_AXIS:
-            raise InputError(f"the view is too small: the box would span over {_LONGEST_AXIS} cells")
+            raise InputError(
+                f"the view is too small, or too far away: it would take over {_LONGEST_AXIS} cells to reach across "
+                f"the box, which spans {box.lo} to {box.hi}"
+            )
         lattice = Lattice(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), (False,) * 3)
         turn = None if np.array_equal(rotation, np.eye(3)) else rotation
         walled = int(np.count_nonzero(ends)) < box.periodic.count(False)
-        return cls(box, turn, lattice, -first.astype(np.int64), grid, projected, walled, box.wraps)
+        return cls(
+            box, turn, lattice, -first.astype(np.int64), grid, projected, walled, box.wraps, tuple(ends.tolist())
+        )
 
     def unrolled(self) -> View | None:
         """The same grid with every periodic image in its own right, if that changes nothing."""
@@ -151,6 +160,28 @@ class View:
         shifts, whole = (steps * box.size) @ self.turn.T, _turned(box, self.turn)
         gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
         return shifts[gaps <= reach][np.argsort(gaps[gaps <= reach], kind="stable")]
+
+    def mirrored(self) -> View:
+        """For wide windows, whose mass past a wall would pile up in the last cells."""
+        return replace(self, lattice=self.lattice._replace(mirrored=self.ends))
+
+    def band(self, rows: slice) -> View:
+        """Only these rows of the map."""
+        start, shape, axis = self.window_start.copy(), self.window_shape.copy(), self.kept_axes[0]
+        start[axis], shape[axis] = start[axis] + rows.start, rows.stop - rows.start
+        return replace(self, window_start=start, window_shape=shape)
+
+    @property
+    def map_shape(self) -> tuple[int, ...]:
+        return tuple(self.window_shape[self.kept_axes].tolist())
+
+    @property
+    def misses_box(self) -> bool:
+        """Whether an open wall lies between the window and every particle."""
+        around, box = _turned(self.span(*self.visible), self.turn.T), self.box
+        shown, whole = self.span(*self.visible), _turned(box, self.turn)
+        beside = ((around.lo > box.hi) | (around.hi < box.lo)) & np.logical_not(box.periodic)
+        return bool(beside.any() or (not box.wraps and ((shown.lo > whole.hi) | (shown.hi < whole.lo)).any()))
 
     def of_image(self, shift: np.ndarray) -> View:
         """The grid as the particles of that image see it."""

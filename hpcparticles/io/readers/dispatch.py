@@ -1,51 +1,32 @@
-"""Reads particles from any supported file, whose format it tells from the content."""
+"""Reads particles from any supported file, at once or a piece at a time."""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
-import h5py
 import numpy as np
 
 from hpcparticles.errors import InputError, InputWarning, whole_number
 from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.readers import (
     foreign,
-    gadget_binary,
-    gadget_hdf5,
-    generic_io,
-    hoomd,
-    lammps_data,
-    lammps_dump,
-    matlab,
-    numpy_files,
-    obj,
-    plain_hdf5,
-    ply,
-    table,
-    tipsy,
-    triangle,
-    xyz,
 )
-from hpcparticles.io.readers.lines import encoding_of, head_of, packer_of
+from hpcparticles.io.readers.detection import read_any
 from hpcparticles.io.readers.parts import first_part
-from hpcparticles.io.readers.request import Request
-from hpcparticles.io.reading import open_hdf5, reading
+from hpcparticles.io.readers.request import Deferred, Request, particles_from, rows_of
+from hpcparticles.io.reading import reading
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.particles import Particles
+from hpcparticles.particles import ParticleFile, Particles, RowIndex
 
-_HEAD_BYTES = 1 << 16
 _MASS_NAMES = ("mass", "masses")
-_BY_MAGIC = {
-    b"\x93NUMPY": numpy_files.read_npy,
-    b"PK\x03\x04": numpy_files.read_npz,
-    b"MATLAB 5": matlab.read_matlab,
-    b"HACC0": generic_io.read_generic_io,
-}
+_STORED_BY_TYPE = ("Gadget", "tipsy")
 
 
 def _names(value: Sequence[int | str] | int | str | None) -> list[str] | None:
@@ -71,9 +52,9 @@ def read_particles(
 ) -> Particles:
     """This rank's share of the particles in a file, or in the folder of a snapshot's parts.
 
-    `types` selects particle types, `frame` one of a trajectory, `dataset` an array and `columns` those of a table.
-    `header` says whether a table's first row names the columns, and `footer` how many last rows to leave out.
-    `fields` names further per-particle values to read. `ids=False` saves reading the ids.
+    `types` selects particle types or elements, `frame` one of a trajectory, `dataset` an array and `columns` those of
+    a table. `header` says whether a table's first row names the columns, and `footer` how many last rows to leave out.
+    `fields` names further per-particle values to read. `ids=False` saves reading the ids and the types.
     """
     request = Request(
         Path(path),
@@ -91,6 +72,33 @@ def read_particles(
         raise InputError("frame must be a whole number; read_frames takes a range")
     (particles,) = _each_frame(request, str(path))
     return particles
+
+
+@collective()
+def open_particles(
+    path: PathLike,
+    *,
+    types: Sequence[int | str] | str | None = None,
+    frame: int | None = None,
+    dataset: str | None = None,
+    columns: Sequence[int | str] | str | None = None,
+    header: bool | None = None,
+    footer: int | None = None,
+    fields: Sequence[str] = (),
+    ids: bool = False,
+    comm: Comm | None = None,
+) -> ParticleFile | Particles:
+    """As `read_particles`, but of a binary snapshot it reads only the headers. The jobs then read what they need.
+
+    It has the file's `total`, `box`, `periodic`, `units` and `format`, and `read(start, stop)` gives some rows. The
+    formats that cannot be read in pieces come back as `Particles`.
+    """
+    chosen = _names(types), frame, dataset, _names(columns), header, footer, _names(fields) or [], ids
+    request = Request(Path(path), Communicator.of(comm), *chosen, deferred=Deferred())
+    if isinstance(frame, slice):
+        raise InputError("frame must be a whole number; read_frames takes a range")
+    (particles,) = _each_frame(request, str(path))
+    return _OpenFile(request, str(path), particles) if request.deferred and request.deferred.segments else particles
 
 
 @collective()
@@ -124,7 +132,7 @@ def _frames(asked: Request, name: str) -> Iterator[Particles]:
     if asked.path.is_dir():
         foreign.refuse_foreign_folder(asked.path)
         asked = dataclasses.replace(asked, path=first_part(asked.path))
-    found = _read(
+    found = read_any(
         dataclasses.replace(asked, fields=[field for field in asked.fields if field.lower() not in _MASS_NAMES])
     )
     chosen = {
@@ -135,85 +143,82 @@ def _frames(asked: Request, name: str) -> Iterator[Particles]:
     for particles in [found] if isinstance(found, Particles) else found:
         frame = None if isinstance(asked.frame, slice) else asked.frame
         particles.parameters = {"input": name, "frame": frame, **chosen, **particles.parameters}
+        if asked.types is not None and not particles.format.startswith(_STORED_BY_TYPE):
+            particles = _of_types(asked, particles)
         yield _checked(asked, particles)
 
 
 def _checked(request: Request, particles: Particles) -> Particles:
     bounds = request.comm.bounds(len(particles.positions))
     particles.start, particles.total, particles.ranks = bounds[request.comm.rank], bounds[-1], request.comm.size
+    if request.deferred and request.deferred.segments:
+        particles.total = sum(segment.length for segment in request.deferred.segments)
     if not particles.total:
         raise InputError("there are no particles")
-    for name, values in {"positions": particles.positions, "masses": particles.masses, **particles.fields}.items():
-        if (
-            values is not None
-            and values.size
-            and values.dtype.kind == "f"
-            and not np.isfinite([values.min(), values.max()]).all()
-        ):
-            raise InputError(
-                f"row {particles.start + np.argwhere(~np.isfinite(values))[0, 0]} of the {name} is NaN or infinite"
-            )
+    _require_finite({"positions": particles.positions, "masses": particles.masses, **particles.fields}, particles.start)
+    return _with_mass_fields(request, particles)
+
+
+def _require_finite(columns: Mapping[str, np.ndarray | None], start: int) -> None:
+    for name, values in columns.items():
+        is_real = values is not None and values.size and values.dtype.kind == "f"
+        if values is not None and is_real and not np.isfinite([values.min(), values.max()]).all():
+            raise InputError(f"row {start + np.argwhere(~np.isfinite(values))[0, 0]} of the {name} is NaN or infinite")
+
+
+def _with_mass_fields(request: Request, particles: Particles) -> Particles:
     for name in request.fields:
         if name.lower() in _MASS_NAMES:
             particles.fields[name] = np.ones(len(particles.positions)) if particles.masses is None else particles.masses
     return particles
 
 
-def _read(request: Request) -> Particles | Iterator[Particles]:
-    if request.path.exists() and not request.path.is_file():
-        raise InputError("it is not a regular file; save the data to one first")
-    packer = packer_of(request.path)
-    try:
-        head = head_of(request.path, _HEAD_BYTES)
-    except (EOFError, OSError):
-        if packer is None:
-            raise
-        raise InputError(f"it is compressed with {packer[0]}, and truncated or damaged") from None
-    if not head:
-        raise InputError("the file is empty")
-    foreign.refuse_foreign_bytes(head)
-    encoding = encoding_of(head[:4096])
-    if packer and (encoding is None or head.startswith((*_BY_MAGIC, b"\x89HDF"))):
-        raise InputError(f"it is a binary file compressed with {packer[0]}; unpack it first")
-    return (None if packer else _read_binary(request, head)) or _read_text(request, head, encoding)
+class _OpenFile(ParticleFile):
+    def __init__(self, request: Request, name: str, header: Particles) -> None:
+        super().__init__(header)
+        assert request.deferred
+        self.path, self._request, self._name, self._deferred = request.path, request, name, request.deferred
+
+    def read(self, start: int, stop: int) -> Particles:
+        if not 0 <= start <= stop <= self.total:
+            raise InputError(f"{self._name} has {self.total} rows, so it has none from {start} to {stop}")
+        with reading(self._name):
+            rows = particles_from(rows_of(self._deferred.segments, slice(start, stop)), self.format)
+        values = {name: getattr(rows, name) for name in ("positions", "masses", "ids", "types", "elements", "fields")}
+        return _with_mass_fields(self._request, dataclasses.replace(self.header, start=start, **values))
+
+    def _with_fields(self, names: Sequence[str]) -> ParticleFile:
+        if set(names) <= set(self._request.fields):
+            return self
+        fields = list(dict.fromkeys([*self._request.fields, *names]))
+        other = copy.copy(self)
+        other._request = dataclasses.replace(self._request, fields=fields, deferred=Deferred(), doubts=[])
+        with self._request.comm.guard(), reading(self._name):
+            list(_frames(other._request, self._name))  # whose doubts have been told
+        other._deferred = cast(Deferred, other._request.deferred)
+        return other
+
+    def _own_share(self, comm: Communicator) -> Particles:
+        with reading(self._name):
+            rows = dataclasses.replace(self._request, comm=comm).own_rows(self.total)
+            particles = self.read(rows.start, rows.stop)
+            _require_finite({"positions": particles.positions, "masses": particles.masses}, rows.start)
+        return dataclasses.replace(particles, ranks=comm.size)
+
+    def _index(self) -> RowIndex | None:
+        with reading(self._name):
+            return self._deferred.index()
 
 
-def _read_binary(request: Request, head: bytes) -> Particles | Iterator[Particles] | None:
-    for magic, reader in _BY_MAGIC.items():
-        if head.startswith(magic):
-            return reader(request)
-    if head.startswith(hoomd.MAGIC):
-        return hoomd.read_gsd(request)
-    if head.startswith(b"\x89HDF") or h5py.is_hdf5(request.path):
-        with open_hdf5(request.path) as file:
-            if request.dataset is None and gadget_hdf5.is_snapshot(file):
-                return gadget_hdf5.read_snapshot(request, file)
-            if request.dataset is None and "h5md" in file:
-                raise InputError(f"it is {foreign.H5MD}")
-            return (matlab.read_matlab_hdf5 if head.startswith(b"MATLAB") else plain_hdf5.read_hdf5)(request, file)
-    if gadget_binary.byte_order(head):
-        return gadget_binary.read_gadget_binary(request)
-    return tipsy.read_tipsy(request, head) if tipsy.byte_order(head) else None
-
-
-def _read_text(request: Request, head: bytes, encoding: str | None) -> Particles | Iterator[Particles]:
-    lines = head.decode(encoding or "latin-1", "replace").splitlines()
-    first = next((line.strip() for line in lines if line.strip()), "")
-    if first == "ply":
-        return ply.read_ply(request, is_text=encoding is not None)
-    if encoding is None:
-        if gadget_binary.has_other_header(head):
-            raise InputError(
-                "it has Fortran records but not Gadget's 256-byte header; Gadget-4's own binary format is not supported"
-            )
-        raise InputError("it is not in a format that hpcparticles reads")
-    if first.startswith("ITEM:"):
-        return lammps_dump.read_dump(request)
-    if lammps_data.is_data_file(lines):
-        return lammps_data.read_data_file(request)
-    if xyz.is_xyz(lines):
-        return xyz.read_xyz(request)
-    foreign.refuse_foreign_text(lines)
-    if triangle.is_node_file(lines):
-        return triangle.read_node_file(request)
-    return obj.read_obj(request) if obj.is_obj(lines) else table.read_table(request)
+def _of_types(request: Request, particles: Particles) -> Particles:
+    """For the formats that do not store each type apart."""
+    comm, kept = request.comm, np.zeros(len(particles.positions), bool)
+    labels = [each.astype(str) for each in (particles.types, particles.elements) if each is not None]
+    if not labels:
+        raise InputError(f"--types does not apply to this {particles.format} file, which gives no types or elements")
+    present = sorted({name for each in labels for name in itertools.chain(*comm.allgather(np.unique(each).tolist()))})
+    if missing := [name for name in request.types or () if name not in present]:
+        raise InputError(f"--types takes {', '.join(present[:30])}, not {', '.join(missing)}")
+    for each in labels:
+        kept |= np.isin(each, list(request.types or ()))
+    return particles._rows(kept)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.lines import Lines
-from hpcparticles.io.readers.request import Cell, Request, find_name, first_of, particles_from
+from hpcparticles.io.readers.request import ELEMENTS, TYPES, Cell, Request, find_name, first_of, particles_from
 from hpcparticles.io.readers.text import REAL, WHOLE, Dialect, Layout, is_whole, kind_of
 from hpcparticles.particles import Particles
 
@@ -20,7 +20,7 @@ class Frame(NamedTuple):
     names: list[str]  # of the columns; a last "*" stands for any further ones
     axes: list[str]
     cell: Cell | None
-    scaled: bool = False
+    scaled: tuple[bool, ...] = ()  # whether each axis is in shares of its edge
 
 
 def wanted_frames(request: Request, count: int) -> range:
@@ -96,18 +96,28 @@ def _read_rows(request: Request, lines: Lines, frame: Frame) -> Particles:
         others["masses"] = names.index(mass), REAL
     if request.ids and (name := first_of(("id", "ids"), names)) and is_whole(cells[names.index(name)]):
         others["ids"] = names.index(name), WHOLE
+    for key, name in request.kind_columns(names).items():
+        others[key] = names.index(name), kind_of(cells[names.index(name)])
     for field in request.fields:
         name = first_of(("type", "species", "element"), names) if field == "type" else None
         place = names.index(name or find_name(field, names))
         others[field] = place, kind_of(cells[place])
     axes = [names.index(find_name(axis, names)) for axis in frame.axes]
     columns = lines.own_rows(request, frame.atoms, Layout(len(names), axes, others), first_row)
-    if frame.scaled:
+    if any(frame.scaled):
         assert frame.cell is not None
-        edges, shares = frame.cell.edges[: len(axes), : len(axes)], columns["positions"]
-        if not np.linalg.det(edges):
-            raise InputError("its coordinates are scaled, and its box is empty")
-        columns["positions"] = frame.cell.origin[: len(axes)] + sum(
-            shares[:, axis, None] * edge for axis, edge in enumerate(edges)
-        )
+        columns["positions"] = _unscaled(columns["positions"], frame.cell, np.array(frame.scaled))
+    if ELEMENTS in columns and columns[ELEMENTS].dtype.kind != "U":  # such as atomic numbers
+        columns[TYPES] = columns.get(TYPES, columns[ELEMENTS])
+        del columns[ELEMENTS]
     return particles_from(columns, frame.format, frame.cell)
+
+
+def _unscaled(given: np.ndarray, cell: Cell, scaled: np.ndarray) -> np.ndarray:
+    """In a tilted box, the shares along the other axes follow from their coordinates."""
+    edges, origin, shares = cell.edges[: len(scaled), : len(scaled)], cell.origin[: len(scaled)], given.copy()
+    if not np.linalg.det(edges):
+        raise InputError("its coordinates are scaled, and its box is empty")
+    rest = (given - origin - given[:, scaled] @ edges[scaled])[:, ~scaled]
+    shares[:, ~scaled] = rest @ np.linalg.inv(edges[~scaled][:, ~scaled])
+    return np.where(scaled, origin + sum(shares[:, axis, None] * edge for axis, edge in enumerate(edges)), given)

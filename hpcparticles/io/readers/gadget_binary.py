@@ -15,10 +15,11 @@ import numpy as np
 
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.gadget_hdf5 import TYPE_NAMES
-from hpcparticles.io.readers.gadget_units import gadget_units
+from hpcparticles.io.readers.gadget_records import LEGACY_BYTES, parse_header
 from hpcparticles.io.readers.parts import all_parts
 from hpcparticles.io.readers.request import (
     CHUNK_ROWS,
+    TYPES,
     Cell,
     Columns,
     Particles,
@@ -30,9 +31,9 @@ from hpcparticles.io.readers.request import (
 )
 from hpcparticles.units import Units
 
-_HEADER_BYTES = 256
+_MOST_HEADER_BYTES = 1024
 _GUARD_RANGE = 1 << 32
-_EVERYONE, _GAS, _STARS = (0, 1, 2, 3, 4, 5), (0,), (4,)
+_EVERYONE, _GAS, _STARS = tuple(range(16)), (0,), (4,)
 _KNOWN_BLOCKS: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("U", "RHO", "NE", "NH", "HSML", "SFR", "ENDT", "TEMP", "VOL"), _GAS),
     **dict.fromkeys(("POT", "TSTP"), _EVERYONE),
@@ -51,6 +52,7 @@ class _Part(NamedTuple):
     order: str
     labelled: bool
     counts: tuple[int, ...]
+    totals: tuple[int, ...]
     masses: tuple[float, ...]
     files: int
     side: float
@@ -89,13 +91,18 @@ class _Part(NamedTuple):
 def byte_order(head: bytes) -> str | None:
     for order in "<>":
         size = struct.unpack(f"{order}I", head[:4].ljust(4, b"\1"))[0]
-        if size == _HEADER_BYTES or (size == 8 and head[4:8] == b"HEAD"):
+        is_header = size <= _MOST_HEADER_BYTES and head[4 + size : 8 + size] == head[:4]
+        if (
+            size == LEGACY_BYTES
+            or (size == 8 and head[4:8] == b"HEAD")
+            or (is_header and parse_header(head[4 : 4 + size], order))
+        ):
             return order
     return None
 
 
 def has_other_header(head: bytes) -> bool:
-    """Whether it starts with a short Fortran record, as Gadget-4's own binary format does."""
+    """Whether it starts with a short Fortran record."""
     sizes = struct.unpack("<I", head[:4].ljust(4)) + struct.unpack(">I", head[:4].ljust(4))
     return any(40 <= size <= 1024 and head[4 + size : 8 + size] == head[:4] for size in sizes)
 
@@ -110,7 +117,9 @@ def _next_record(
     offset, end = stream.tell(), os.fstat(stream.fileno()).st_size
     sizes = range(struct.unpack(f"{order}I", guard.ljust(4))[0], end - offset - 3, _GUARD_RANGE)
     if len(sizes) > 1:
-        totals = {sum(some) for length in range(1, 7) for some in itertools.combinations(counts, length)} - {0}
+        totals = {
+            sum(some) for length in range(1, 7) for some in itertools.combinations(filter(None, counts), length)
+        } - {0}
         likely = {total * width for total in totals for width in ((12, 24) if vectors else (4, 8))}
         sizes = sorted(sizes, key=lambda size: size not in likely)  # type: ignore[assignment]
     for size in sizes:
@@ -122,7 +131,7 @@ def _next_record(
 
 def _scan(path: Path) -> _Part:
     with path.open("rb") as stream:
-        head = stream.read(8)
+        head = stream.read(2 * _MOST_HEADER_BYTES)
         order, labelled = byte_order(head), head[4:8] == b"HEAD"
         if order is None:
             raise InputError(f"the part {path.name} is not a Gadget binary file")
@@ -132,30 +141,29 @@ def _scan(path: Path) -> _Part:
             return os.pread(stream.fileno(), size, record.offset)
 
         found = list(itertools.islice(iter(lambda: _next_record(stream, order, path.name), None), 1 + labelled))
-        if len(found) <= labelled or found[labelled].size != _HEADER_BYTES:
-            raise InputError("its header is not the 256-byte one; for Gadget-4, write HDF5 or the legacy header")
-        header = content(found[labelled], _HEADER_BYTES)
-        counts, masses = struct.unpack_from(f"{order}6I", header), struct.unpack_from(f"{order}6d", header, 24)
+        is_short = len(found) > labelled and found[labelled].size <= _MOST_HEADER_BYTES
+        header = parse_header(content(found[labelled], found[labelled].size), order) if is_short else None
+        if header is None:
+            raise InputError("its header is neither Gadget-2's of 256 bytes nor Gadget-4's")
+        counts, totals, masses = (each + (0,) * (len(_EVERYONE) - len(each)) for each in header[:3])
         while len(found) < 200:
             is_label = labelled and len(found) % 2 == 0
             record = _next_record(stream, order, path.name, () if is_label else counts, len(found) < 3 * (1 + labelled))
             if record is None:
                 break
             found.append(record)
-        cooling, files, side, _, _, hubble = struct.unpack_from(f"{order}2i4d", header, 120)
         if labelled:
             records = {
                 content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])
             }
         else:
             has_masses = any(count and not mass for count, mass in zip(counts, masses))
-            gas = ["U", "RHO", *["NE", "NH"] * bool(cooling), "HSML"] * bool(counts[0])
+            gas = ["U", "RHO", *["NE", "NH"] * header.cooling, "HSML"] * bool(counts[0])
             records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, *gas], found))
-    units = gadget_units(None, None, hubble, None, *struct.unpack_from(f"{order}2d", header, 72))
-    return _Part(path, order, labelled, counts, masses, files, side, units, records)
+    return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.units, records)
 
 
-def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) -> Columns:
+def _read_rows(request: Request, several_types: bool, part: _Part, kind: int, first: int, stop: int) -> Columns:
     place = kind, first, stop
     columns = {"positions": part.column("POS", 3, _EVERYONE, *place)}
     if part.masses[kind]:
@@ -164,6 +172,7 @@ def _read_rows(request: Request, part: _Part, kind: int, first: int, stop: int) 
         columns["masses"] = part.column("MASS", 1, [each for each in _EVERYONE if not part.masses[each]], *place)[:, 0]
     if request.ids:
         columns["ids"] = part.column("ID", 1, _EVERYONE, *place)[:, 0]
+        columns |= {TYPES: np.full(stop - first, kind, np.int8)} if several_types else {}
     for field in request.fields:
         others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
         names = ["vx", "vy", "vz", "ID", "type", *(label for label in others if kind in part.holders(label))]
@@ -192,16 +201,19 @@ def read_gadget_binary(request: Request) -> Particles:
     )
     if glass:
         request.doubts.append("it has no masses, as a glass or a cut file, so each particle is given mass 1")
-        parts = [part._replace(masses=(1.0,) * 6) for part in parts]
+        parts = [part._replace(masses=(1.0,) * len(_EVERYONE)) for part in parts]
     for part in parts:
         # This checks the counts against the blocks before anything is sized by them.
         if any(part.counts):
             part.column("POS", 3, _EVERYONE, 0, 0, 0)
-    present = {kind for part in parts for kind in range(6) if part.counts[kind]}
+    present = {kind for part in parts for kind in _EVERYONE if part.counts[kind]}
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
+    found = [sum(part.counts[kind] for part in parts) for kind in _EVERYONE]
+    if all(count <= total <= 1e5 * count for count, total in zip(found, parts[0].totals)):  # else they are garbage
+        request.compare_totals(parts[0].totals, found)
     step = 1 << 62 if len(kinds) == len(parts) == 1 and parts[0].order == "<" else 4 * CHUNK_ROWS
     segments = [
-        Segment(part.counts[kind], functools.partial(_read_rows, request, part, kind), step)
+        Segment(part.counts[kind], functools.partial(_read_rows, request, len(kinds) > 1, part, kind), step)
         for kind in kinds
         for part in parts
     ]

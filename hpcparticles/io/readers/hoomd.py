@@ -9,7 +9,7 @@ import numpy as np
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.frames import numbered, wanted_frames
 from hpcparticles.io.readers.named_arrays import per_particle
-from hpcparticles.io.readers.request import Cell, Request, particles_from
+from hpcparticles.io.readers.request import ELEMENTS, TYPES, Cell, Request, particles_from
 from hpcparticles.particles import Particles
 
 MAGIC = (0x65DF65DF65DF65DF).to_bytes(8, "little")
@@ -40,7 +40,7 @@ def _frame(request: Request, chunk: Callable[[str], np.ndarray | None], stored: 
 
     count = int(setting("particles/N", [0])[0])
     rows = request.own_rows(count)
-    wanted = {"position", "mass"} | (stored - {"N", "types", "type_shapes"} if request.fields else set())
+    wanted = {"position", "mass"} | (stored - {"N", "types", "type_shapes"} if request.fields else {"typeid"})
     arrays = {
         name: values for name in wanted if (values := chunk(f"particles/{name}")) is not None and len(values) == count
     }
@@ -51,11 +51,12 @@ def _frame(request: Request, chunk: Callable[[str], np.ndarray | None], stored: 
     columns = {"positions": np.ascontiguousarray(arrays["position"][rows, :dims])}
     if "mass" in arrays:
         columns["masses"] = arrays["mass"][rows]
-    if request.fields:
+    if request.fields or request.wants_kinds:
         arrays = {name: np.broadcast_to(value, count) for name, value in _DEFAULTS.items()} | arrays
         arrays["radius"] = arrays["diameter"] / 2
-    for field in request.fields:
-        if field == "type":
+    columns |= {TYPES: arrays["typeid"][rows].astype(np.int64)} if request.wants_kinds else {}
+    for field in [*request.fields, *[ELEMENTS] * request.wants_kinds]:
+        if field in ("type", ELEMENTS):
             letters = setting("particles/types", [ord("A")]).astype(np.uint8)
             columns[field] = np.array([bytes(name).rstrip(b"\0").decode() for name in np.atleast_2d(letters)])[
                 arrays["typeid"][rows]

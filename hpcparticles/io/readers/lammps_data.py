@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
+from hpcparticles.column_names import plain
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.lammps_dump import tilted_cell
 from hpcparticles.io.readers.lines import Lines
-from hpcparticles.io.readers.request import Cell, Columns, Request, find_name, particles_from
-from hpcparticles.io.readers.text import WHOLE, Dialect, Layout, is_whole, kind_of, plain
+from hpcparticles.io.readers.request import ELEMENTS, TYPES, Cell, Columns, Request, find_name, particles_from
+from hpcparticles.io.readers.text import WHOLE, Dialect, Layout, is_whole, kind_of
 from hpcparticles.particles import Particles
 
 # The columns between the id and x, y and z, and those after them.
@@ -42,7 +44,8 @@ _SECTION = re.compile(
 def is_data_file(head: list[str]) -> bool:
     text = "\n".join(head[1:200])
     return bool(
-        re.search(r"^\s*\d+\s+atoms\b", text, re.MULTILINE) and re.search(r"\s(xlo\s+xhi|avec|atom\s+types)\b", text)
+        re.search(r"^\s*\d+\s+atoms\b", text, re.MULTILINE)
+        and re.search(r"\s(xlo\s+xhi|[abc]vec|atom\s+types)\b", text)
     )
 
 
@@ -69,8 +72,9 @@ def _next_section(lines: Lines, header: dict[str, list[float]] | None = None) ->
 
 
 def _cell(header: dict[str, list[float]]) -> Cell:
-    if "avec" in header:
-        return Cell(np.array(header.get("abc origin", [0.0] * 3)), np.array([header[f"{edge}vec"] for edge in "abc"]))
+    if any(f"{edge}vec" in header for edge in "abc"):
+        edges = [header.get(f"{edge}vec", unit) for edge, unit in zip("abc", np.eye(3).tolist())]
+        return Cell(np.array(header.get("abc origin", [0.0, 0.0, -0.5 * ("cvec" not in header)])), np.array(edges))
     lo, hi = np.array([header.get(f"{axis}lo {axis}hi", [-0.5, 0.5]) for axis in "xyz"]).T
     return tilted_cell(lo, hi, np.array(header.get("xy xz yz", [0.0] * 3)))
 
@@ -146,7 +150,7 @@ def _fits(request: Request, values: Columns, types: int, has_masses: bool) -> bo
             return name == "type"
         return bool(((column % 1 == 0) & (column >= least) & (column <= most)).all())
 
-    spheres = "density" not in values or (
+    spheres = "diameter" not in values or (
         not has_masses
         and values["diameter"].dtype.kind == "f"
         and (values["diameter"] >= 0).all()
@@ -158,6 +162,8 @@ def _fits(request: Request, values: Columns, types: int, has_masses: bool) -> bo
 def _masses(values: Columns, table: dict[str, str], labels: dict[str, str]) -> np.ndarray | None:
     if "diameter" in values:
         return values["density"] * np.where(values["diameter"] > 0, np.pi / 6 * values["diameter"] ** 3, 1)
+    if "density" in values:
+        return values["density"] * values["volume"]
     if "mass" in values or not table:
         return values.get("mass")
     table = table | {label: table[number] for number, label in labels.items() if number in table}
@@ -167,11 +173,42 @@ def _masses(values: Columns, table: dict[str, str], labels: dict[str, str]) -> n
     return np.array([float(table[find_name(name, table, "the Masses section")]) for name in names])[places]
 
 
+def _triangle_areas(rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.cross(rows[:, 3:6] - rows[:, :3], rows[:, 6:9] - rows[:, :3]), axis=1) / 2
+
+
+# For each section of finite particles: how many numbers after the id it takes, and the volume, length or area.
+_SIZES: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
+    "Ellipsoids": (3, lambda rows: np.pi / 6 * rows.prod(axis=1)),
+    "Lines": (4, lambda rows: np.linalg.norm(rows[:, 2:] - rows[:, :2], axis=1)),
+    "Triangles": (9, _triangle_areas),
+}
+
+
+def _read_sizes(lines: Lines, section: str, count: int) -> np.ndarray:
+    """Rows of an id and a size, by rising id."""
+    width, measure = _SIZES[section]
+    cells = [_words(_first_row(lines))[: 1 + width] for _ in range(count)]
+    if any(len(row) <= width for row in cells):
+        raise InputError(f"the file is truncated or damaged in its {section} section")
+    rows = np.array(cells, float).reshape(count, 1 + width)
+    return np.column_stack([rows[:, 0], measure(rows[:, 1:])])[rows[:, 0].argsort()]
+
+
+def _sizes_of(ids: np.ndarray, flags: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """A point particle has size 1, since its density is its mass."""
+    finite, own = flags != 0, np.ones(len(ids))
+    if (missing := finite & ~np.isin(ids, sizes[:, 0])).any():
+        raise InputError(f"atom {ids[missing][0]} has a finite size, which no section gives; is the file truncated?")
+    own[finite] = sizes[np.searchsorted(sizes[:, 0], ids[finite]), 1]
+    return own
+
+
 def read_data_file(request: Request) -> Particles:
     request.allow("a LAMMPS data file")
     header: dict[str, list[float]] = {}
     tables: dict[str, dict[str, str]] = {"Masses": {}, "Atom Type Labels": {}}
-    atoms = None
+    atoms, sizes = None, np.empty((0, 2))
     with Lines(request.path) as lines:
         lines.next()  # the title
         section = _next_section(lines, header)
@@ -182,6 +219,8 @@ def read_data_file(request: Request) -> Particles:
                 atoms = _read_atoms(request, lines, section, int(header["atoms"][0]))
             elif name in tables:
                 tables[name] = _pairs(lines, types)
+            elif name in _SIZES:
+                sizes = _read_sizes(lines, name, int(header.get(name.lower(), [0])[0]))
             section = _next_section(lines)
     if atoms is None:
         raise InputError("it is a LAMMPS data file with no Atoms section; is it truncated?")
@@ -198,7 +237,13 @@ def read_data_file(request: Request) -> Particles:
             f"the file names one, as in 'Atoms # {fitting[1]}'"
         )
     values = _named(fitting[0], columns)
-    result = {"positions": columns["positions"], "ids": columns["ids"]}
+    result = {"positions": columns["positions"], "ids": columns["ids"], TYPES: values["type"]}
+    if labels := tables["Atom Type Labels"]:
+        kinds, places = np.unique(values["type"], return_inverse=True)
+        names = [labels.get(f"{kind:.0f}", "?") if isinstance(kind, float) else kind for kind in kinds.tolist()]
+        result[ELEMENTS] = np.array(names, "U24")[places]
+    if "flag" in values and "density" in values:
+        values["volume"] = _sizes_of(columns["ids"], values["flag"], sizes)
     if (masses := _masses(values, tables["Masses"], tables["Atom Type Labels"])) is not None:
         result["masses"] = masses
     values |= {"id": columns["ids"]} | ({"radius": values["diameter"] / 2} if "diameter" in values else {})

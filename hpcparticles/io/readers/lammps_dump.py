@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from hpcparticles.column_names import plain
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.frames import Frame, atom_count, text_frames
 from hpcparticles.io.readers.lines import Lines
 from hpcparticles.io.readers.request import Cell, Request
-from hpcparticles.io.readers.text import plain
 from hpcparticles.particles import Particles
 
 
@@ -48,13 +49,25 @@ def _header(lines: Lines, line: str) -> Frame:
     if atoms is None or cell is None:
         raise InputError(f"the frame at line {lines.number} lacks its number of atoms or its box")
     names = item[2:]
-    styles = [style for style in ("", "u", "s", "su") if {f"x{style}", f"y{style}"} <= set(names)]
-    if not styles:
+    styles = _styles(names)
+    for axis, other in itertools.permutations(range(len(styles)), 2):
+        mixed = ("u" in styles[axis]) != ("u" in styles[other]) and "s" not in styles[axis]
+        if mixed and cell.edges[other, axis] and (cell.periodic or (True,) * 3)[other]:
+            raise InputError(
+                "it mixes wrapped and unwrapped coordinates in a tilted box, where they do not fit together"
+            )
+    axes = [axis + style for axis, style in zip("xyz", styles)]
+    return Frame("LAMMPS dump", atoms, names, axes, cell, tuple("s" in style for style in styles))
+
+
+def _styles(names: list[str]) -> list[str]:
+    """Of each axis that the dump has: one for all if there is one."""
+    found = [[style for style in ("", "u", "s", "su") if axis + style in names] for axis in "xyz"]
+    if not (found[0] and found[1]):
         raise InputError(f"the dump has no coordinates among its columns {' '.join(names)}")
-    style = next((style for style in styles if f"z{style}" in names), styles[0])
-    return Frame(
-        "LAMMPS dump", atoms, names, [axis + style for axis in "xyz" if axis + style in names], cell, "s" in style
-    )
+    found = [styles for styles in found if styles]
+    common = [style for style in found[0] if all(style in styles for styles in found)]
+    return [(common or styles)[0] for styles in found]
 
 
 def read_dump(request: Request) -> Iterator[Particles]:

@@ -11,9 +11,9 @@ import lzma
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
-from hpcparticles.errors import InputError
+from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.io.readers.request import Columns, Request, joined
 from hpcparticles.io.readers.text import Dialect, Layout
 from hpcparticles.parallel.communicator import Communicator
@@ -29,6 +29,8 @@ _PACKERS: dict[bytes, tuple[str, Callable[..., IO[bytes]]]] = {
     b"BZh": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
 }
+MOST_LINE_BYTES, MOST_BLANK_LINES = 1 << 20, 100_000
+_CHUNK_BYTES = 1 << 16
 _CHUNK_LINES = 1 << 15
 _CHUNK_CHARACTERS = 1 << 20
 
@@ -54,6 +56,32 @@ def head_of(path: Path, size: int) -> bytes:
         return stream.read(size)
 
 
+class _Bounded(io.RawIOBase):
+    """Refuses a line or a run of blank ones that would take endless time or memory."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._source, self._line_bytes, self._blank_lines, self._blank_bytes = source, 0, 0, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, target: Any) -> int:  # noqa: ANN401 - any buffer
+        data = self._source.read(min(len(target), _CHUNK_BYTES))
+        ends = [place for place in (data.find(b"\n"), data.find(b"\r")) if place >= 0]
+        if self._line_bytes + min(ends, default=len(data)) > MOST_LINE_BYTES:
+            is_numbers = re.fullmatch(rb"[-+.\deE]*(?:[ \t,;]+[-+.\deE]+){8,}[ \t,;]*", data[:256].splitlines()[0])
+            hint = "; if each row is one axis, the table is transposed" if is_numbers else ""
+            raise InputError(f"a line is longer than the limit of {format_bytes(MOST_LINE_BYTES)}{hint}")
+        self._line_bytes = len(data) - 1 - max(data.rfind(b"\n"), data.rfind(b"\r")) + self._line_bytes * (not ends)
+        is_blank = not data.strip(b" \t\r\n\0")
+        self._blank_lines = (self._blank_lines + max(data.count(b"\n"), data.count(b"\r"))) if is_blank else 0
+        self._blank_bytes = (self._blank_bytes + len(data)) * is_blank
+        if self._blank_lines > MOST_BLANK_LINES or self._blank_bytes > 16 * MOST_LINE_BYTES:
+            raise InputError(f"it has a run of blank lines past the limit of {MOST_BLANK_LINES} lines or 16 MiB")
+        target[: len(data)] = data
+        return len(data)
+
+
 class Lines:
     """A text file that counts its lines, and is unpacked as it is read."""
 
@@ -64,7 +92,10 @@ class Lines:
             raise InputError("it is not a text file")
         self._raw, packer = path.open("rb"), packer_of(path)
         source = packer[1](self._raw) if packer else self._raw
-        self.stream = io.TextIOWrapper(source, guess, "replace", newline="" if encoding else None)
+        self.stream = io.TextIOWrapper(
+            io.BufferedReader(_Bounded(source), _CHUNK_BYTES), guess, "replace", newline="" if encoding else None
+        )
+        self.stream._CHUNK_SIZE = _CHUNK_BYTES  # type: ignore[attr-defined]
         self.number, self._size, self._packed = 0, path.stat().st_size, packer is not None
 
     def __enter__(self) -> Lines:
@@ -77,7 +108,7 @@ class Lines:
     def next(self) -> str:
         """Empty at the end."""
         self.number += 1
-        return self.stream.readline(1 << 20)
+        return self.stream.readline()
 
     def next_text(self) -> str:
         """The next line that is not blank."""

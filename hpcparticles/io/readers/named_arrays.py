@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import posixpath
 import re
@@ -13,9 +14,18 @@ from typing import Protocol
 import h5py
 import numpy as np
 
+from hpcparticles.column_names import meaning
 from hpcparticles.errors import InputError
-from hpcparticles.io.readers.column_names import meaning
-from hpcparticles.io.readers.request import CHUNK_ROWS, Particles, Request, find_name, first_of, particles_from
+from hpcparticles.io.readers.request import (
+    CHUNK_ROWS,
+    Columns,
+    Particles,
+    Request,
+    Segment,
+    find_name,
+    first_of,
+    particles_from,
+)
 
 _POSITION_NAMES = ("positions", "position", "pos", "coordinates", "coords", "points", "nodes", "xyz", "x")
 _NOT_POSITIONS = re.compile(r"v|vel\w*|acc\w*|forces?|normals?|faces?|triangles?|colou?rs?", re.IGNORECASE)
@@ -79,7 +89,7 @@ def _separate_axes(arrays: Mapping[str, Stored]) -> dict[str, list[str]]:
     }
 
 
-def _position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[str]:
+def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[str]:
     """One array of positions, or one for each axis."""
     listing = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
     numeric = {name: array.shape for name, array in arrays.items() if _is_real(array)}
@@ -129,29 +139,44 @@ def per_particle(
     return array[rows].reshape(-1, width)[:, int(column or 0)]
 
 
-def read_named(request: Request, stored: Mapping[str, Stored], format: str) -> Particles:
+def read_named(request: Request, stored: Mapping[str, Stored], format: str, in_pieces: bool = False) -> Particles:
+    """`in_pieces` says that any rows can be read at little cost, also later on."""
     request.allow(format, "dataset")
     arrays = _with_members(stored)
-    names = _position_arrays(arrays, request.dataset)
+    names = position_arrays(arrays, request.dataset)
     first, folder = arrays[names[0]], posixpath.dirname(names[0])
     count = first.shape[0] if len(names) == 1 else math.prod(first.shape)
-    rows = request.own_rows(count)
     beside = {posixpath.basename(each): array for each, array in arrays.items() if posixpath.dirname(each) == folder}
     mass, ids = first_of(("masses", "mass"), beside), first_of(_ID_NAMES if request.ids else (), beside)
     for used in (*map(arrays.get, names), beside.get(mass or "")):
         require_stored(used)
-    if len(names) == 1:
-        columns = {"positions": first[rows].reshape(rows.stop - rows.start, math.prod(first.shape[1:]))}
-    else:
-        columns = {"positions": np.column_stack([per_particle(arrays, name, count, rows) for name in names])}
-    if mass:
-        columns["masses"] = per_particle(beside, mass, count, rows)
+    others = {"masses": mass} if mass else {}
     if ids and beside[ids].dtype.kind in "iu" and _is_line(beside[ids]) and math.prod(beside[ids].shape) == count:
-        columns["ids"] = per_particle(beside, ids, count, rows)
-    own = {name.removeprefix("fields/"): array for name, array in arrays.items()}
-    columns |= {each: per_particle(own | arrays | beside, each.strip("/"), count, rows) for each in request.fields}
+        others["ids"] = ids
+    lines = [name for name, array in beside.items() if array.shape == (count,) and array.dtype.kind in "iuSUO"]
+    everything = {name.removeprefix("fields/"): array for name, array in arrays.items()} | arrays | beside
+
+    def read_rows(start: int, stop: int) -> Columns:
+        rows = slice(start, stop)
+        if len(names) == 1:
+            columns = {"positions": first[rows].reshape(stop - start, math.prod(first.shape[1:]))}
+        else:
+            columns = {"positions": np.column_stack([per_particle(arrays, name, count, rows) for name in names])}
+        columns |= {key: per_particle(beside, name, count, rows) for key, name in others.items()}
+        columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(lines).items()}
+        return columns | {each: per_particle(everything, each.strip("/"), count, rows) for each in request.fields}
+
+    at_once = dataclasses.replace(request, deferred=request.deferred if in_pieces and request.types is None else None)
     notes = [f"the positions are {', '.join(names)}"] * (len(arrays) > 1 and names != ["positions"])
-    return particles_from(columns, format, notes=notes)
+    return particles_from(at_once.assemble([Segment(count, read_rows)]), format, notes=notes)
+
+
+def _labels(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "iu":
+        return values
+    return np.array(
+        [(each.decode(errors="replace") if isinstance(each, bytes) else each).strip() for each in values], "U24"
+    )
 
 
 def require_stored(dataset: object) -> None:

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #endif
 
-enum CellKind { SKIPPED_CELL, REAL_CELL, WHOLE_CELL };
+enum CellKind { SKIPPED_CELL, REAL_CELL, WHOLE_CELL, WORD_CELL };
 
 #if !ON_GPU
 
@@ -36,6 +36,14 @@ struct Cursor {
         const int digits = take_digits(value);
         result = i64(negative ? 0 - value : value);
         return digits > 0 && digits <= 19 && value >> 63 == 0;
+    }
+
+    // Of one to eight letters.
+    INLINE bool take_word(u8 delimiter, i64& result) {
+        result = 0;
+        u8* letters = reinterpret_cast<u8*>(&result);
+        for (int length = 0; length < 8 && !at_end_of_cell(delimiter); ++length) letters[length] = *at++;
+        return result != 0;
     }
 
     // Correctly rounded: where extended precision leaves that in doubt, the C library decides.
@@ -87,6 +95,8 @@ KERNEL parse_rows(Work work, const u8* text, i64 length, u8 delimiter, const u8*
             if (kinds[column] == SKIPPED_CELL) {
                 if (*cursor.at == '\n') return;
                 while (!cursor.at_end_of_cell(delimiter)) ++cursor.at;
+            } else if (kinds[column] == WORD_CELL) {
+                if (!cursor.take_word(delimiter, *cells)) return;
             } else if (kinds[column] == WHOLE_CELL ? !cursor.take_whole(*cells) : !cursor.take_real(real)) {
                 return;
             }

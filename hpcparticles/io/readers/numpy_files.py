@@ -55,14 +55,14 @@ class _NpyArray:
 
 
 def read_npy(request: Request) -> Particles:
-    with request.path.open("rb") as stream:
+    with request.holding(request.path.open("rb")) as stream:
         stored = _NpyArray(stream, request.path.stat().st_size)
         request.allow("NumPy .npy", *["dataset"] * bool(stored.dtype.names))
         if stored.dtype.names and request.dataset:
             request = dataclasses.replace(
                 request, dataset=",".join(f"the array/{name}" for name in request.dataset.split(","))
             )
-        return read_named(request, {"the array": stored}, "NumPy .npy")
+        return read_named(request, {"the array": stored}, "NumPy .npy", in_pieces=True)
 
 
 def read_npz(request: Request) -> Particles:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from pathlib import Path
 
@@ -42,8 +43,8 @@ def related_files(path: Path) -> list[Path]:
     try:
         if path.is_dir():
             return [each for each in path.iterdir() if _PART.fullmatch(each.name)]
-        if match is None:
-            return [path]
+        if match is None:  # GenericIO numbers its parts after a hash
+            return [path, *path.parent.glob(f"{glob.escape(path.name.partition('#')[0])}#*")]
         siblings = [
             each
             for each in path.parent.iterdir()

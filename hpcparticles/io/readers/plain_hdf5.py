@@ -24,7 +24,7 @@ def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 
 def read_hdf5(request: Request, file: h5py.File) -> Particles:
-    particles = read_named(request, datasets_in(file), "HDF5")
+    particles = read_named(request, datasets_in(file), "HDF5", in_pieces=True)
     kind = str(file.attrs.get("kind"))
     if "format_version" not in file.attrs:
         return particles

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import contextlib
+import weakref
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,10 +15,18 @@ from numpy.typing import DTypeLike
 from hpcparticles.backend.memory import node_room
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.particles import Particles
+from hpcparticles.particles import Particles, RowIndex
 
-Columns = dict[str, np.ndarray]  # "positions", perhaps "masses" and "ids", and the fields asked for
+Columns = dict[
+    str, np.ndarray
+]  # "positions", perhaps "masses", "ids", "#types" and "#elements", and the fields asked for
+TYPES, ELEMENTS = "#types", "#elements"  # no field has such a name
+TYPE_COLUMNS = ("type", "types", "typeid", "particle_type", "particletype")
+ELEMENT_COLUMNS = ("element", "elements", "species", "symbol", "typelabel")
 CHUNK_ROWS = 1 << 15  # stay in the cache between the file and their place in the result
+
+
+Opened = TypeVar("Opened")
 
 
 class Cell(NamedTuple):
@@ -33,7 +43,13 @@ class Cell(NamedTuple):
 
 def particles_from(columns: Columns, format: str, cell: Cell | None = None, notes: Iterable[str] = ()) -> Particles:
     positions, masses, ids = columns.pop("positions"), columns.pop("masses", None), columns.pop("ids", None)
-    particles = Particles(positions, masses, columns, format, notes=list(notes), ids=ids)
+    types, elements = columns.pop(TYPES, None), columns.pop(ELEMENTS, None)
+    if types is not None and types.dtype.kind == "U":
+        types, elements = None, types if elements is None else elements
+    types = types.astype(np.int64) if types is not None and types.dtype.kind == "f" else types
+    particles = Particles(
+        positions, masses, columns, format, notes=list(notes), ids=ids, types=types, elements=elements
+    )
     if cell is None or not np.isfinite([cell.origin, *cell.edges]).all():
         return particles
     dims = positions.shape[1]
@@ -56,6 +72,27 @@ class Segment(NamedTuple):
     step: int = 1 << 62
 
 
+@dataclass
+class Deferred:
+    """What a reader leaves behind if it is asked for the headers alone."""
+
+    segments: Sequence[Segment] = ()
+    index: Callable[[], RowIndex | None] = lambda: None
+
+
+def rows_of(segments: Sequence[Segment], own: slice) -> Columns:
+    """Some rows of the segments, laid end to end."""
+    result: Columns = {}
+    start = 0
+    for segment in segments:
+        stop = min(own.stop - start, segment.length)
+        for first in range(max(own.start - start, 0), stop, segment.step):
+            part = segment.read(first, min(first + segment.step, stop))
+            _fill(result, part, start + first - own.start, own.stop - own.start)
+        start += segment.length
+    return result or next(segment for segment in segments if segment.length).read(0, 0)
+
+
 @dataclass(frozen=True)
 class Request:
     path: Path
@@ -69,15 +106,33 @@ class Request:
     fields: Sequence[str] = ()
     ids: bool = True
     doubts: list[str] = field(default_factory=list)  # become warnings
+    deferred: Deferred | None = None
+
+    @property
+    def wants_kinds(self) -> bool:
+        return self.ids or self.types is not None
+
+    def kind_columns(self, names: Iterable[str]) -> dict[str, str]:
+        """Which of these give each particle's type and element, if those are wanted."""
+        found = {TYPES: first_of(TYPE_COLUMNS, names), ELEMENTS: first_of(ELEMENT_COLUMNS, names)}
+        return {key: name for key, name in found.items() if name and self.wants_kinds}
+
+    @contextlib.contextmanager
+    def holding(self, file: contextlib.AbstractContextManager[Opened]) -> Iterator[Opened]:
+        """Closes a file afterwards, unless its rows are to be read later."""
+        with contextlib.ExitStack() as stack:
+            yield stack.enter_context(file)
+            if self.deferred and self.deferred.segments:
+                weakref.finalize(self.deferred, stack.pop_all().close)
 
     def allow(self, format: str, *options: str) -> None:
-        for option in ("types", "frame", "dataset", "columns", "header", "footer"):
+        for option in ("frame", "dataset", "columns", "header", "footer"):
             if getattr(self, option) is not None and option not in options:
                 raise InputError(f"--{option} does not apply to {format}")
 
     def own_rows(self, count: int) -> slice:
-        needed = count * 8 * (4 + len(self.fields)) * len(self.comm.node[1]) / self.comm.size
-        if needed > (room := node_room(len(self.comm.node[1]))):
+        needed = count * 8 * (4 + len(self.fields)) * self.comm.tasks_on_node() / self.comm.size
+        if needed > (room := node_room(self.comm.tasks_on_node())):
             raise InputError(
                 f"its {count} particles need {format_bytes(needed)} of memory "
                 f"on a node that has {format_bytes(room)} for them; use more nodes"
@@ -85,18 +140,18 @@ class Request:
         return self.comm.share(count)
 
     def assemble(self, segments: Sequence[Segment]) -> Columns:
-        """This rank's share of the segments, laid end to end."""
-        own, start = self.own_rows(sum(segment.length for segment in segments)), 0
+        """This rank's share of the segments, or no rows if they are deferred."""
         if not any(segment.length for segment in segments):
             raise InputError("there are no particles" + " of those types" * (self.types is not None))
-        result: Columns = {}
-        for segment in segments:
-            stop = min(own.stop - start, segment.length)
-            for first in range(max(own.start - start, 0), stop, segment.step):
-                part = segment.read(first, min(first + segment.step, stop))
-                _fill(result, part, start + first - own.start, own.stop - own.start)
-            start += segment.length
-        return result or next(segment for segment in segments if segment.length).read(0, 0)
+        if self.deferred:
+            self.deferred.segments = segments
+        return rows_of(segments, slice(0, 0) if self.deferred else self.own_rows(sum(each.length for each in segments)))
+
+    def compare_totals(self, claimed: Sequence[int], found: Sequence[int]) -> None:
+        """By particle type, over all parts."""
+        for kind, (total, count) in enumerate(zip(claimed, found)):
+            if total and count and total != count:
+                self.doubts.append(f"its header counts {total} particles of type {kind} in all, and {count} were found")
 
     def chosen_types(self, names: Mapping[str, int], present: Collection[int]) -> list[int]:
         if self.types is None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcparticles.column_names import is_generic
 from hpcparticles.errors import InputError
 from hpcparticles.hints import PathLike
-from hpcparticles.io.readers.column_names import is_generic
 from hpcparticles.io.readers.request import Request
 from hpcparticles.io.readers.table_scan import Table
 from hpcparticles.io.reading import reading

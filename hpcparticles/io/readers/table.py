@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpcparticles.column_names import canonical, is_generic, meaning
 from hpcparticles.errors import InputError
-from hpcparticles.io.readers.column_names import canonical, is_generic, meaning
 from hpcparticles.io.readers.request import Request, particles_from
 from hpcparticles.io.readers.table_scan import Table
 from hpcparticles.io.readers.text import REAL, WHOLE, WORD, is_whole
@@ -101,6 +101,10 @@ def read_table(request: Request) -> Particles:
     for column in table.meant("id")[: request.ids]:
         if 2 * sum(map(is_whole, table.cells(column))) > len(table.sample):
             others["ids"] = column, WHOLE
+    for key, name in request.kind_columns(table.names).items():
+        column = table.names.index(name)
+        if column not in axes and (request.types or table.is_words(column) or table.is_whole(column)):
+            others[key] = column, WORD if table.is_words(column) or not table.is_whole(column) else REAL
     for field in request.fields:
         others[field] = (column := table.find(field)), WORD if table.is_words(column) else REAL
     columns = table.read(axes, others)

@@ -6,13 +6,15 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from hpcparticles.column_names import canonical, meaning, plain, without_units
 from hpcparticles.errors import InputError
-from hpcparticles.io.readers.column_names import canonical, meaning, without_units
 from hpcparticles.io.readers.lines import Lines
 from hpcparticles.io.readers.request import Columns, Request, find_name, joined
-from hpcparticles.io.readers.text import Dialect, Layout, is_whole, plain
+from hpcparticles.io.readers.text import Dialect, Layout, is_whole
 
 _SAMPLE_ROWS = 200
+_SAMPLE_CHARACTERS, _JUDGED_CHARACTERS, _MOST_LEADING_LINES = 5 << 20, 1 << 11, 200_000
+_MOST_AXIS_ROWS, _LEAST_TRANSPOSED = 5, 16
 _MOST_TITLES = 3
 _MOST_SUMMARIES = 12
 _DIALECTS = [Dialect(delimiter, comma) for delimiter in (";", ",", "\t", "|", None) for comma in (False, True)]
@@ -47,13 +49,18 @@ class Table:
     def __init__(self, request: Request) -> None:
         self.request, self.notes = request, list[str]()
         self.claimed: int | None = None  # the number of rows, if a line above them gives it
-        lines, candidates = list[str](), 0
+        lines, candidates, length = list[str](), 0, 0
         with Lines(request.path) as text:
-            while candidates < _SAMPLE_ROWS and (line := text.next()):
+            while candidates < _SAMPLE_ROWS and length < _SAMPLE_CHARACTERS and (line := text.next()):
+                if len(lines) > _MOST_LEADING_LINES:
+                    raise InputError(f"it is text, but has no rows of numbers in its first {_MOST_LEADING_LINES} lines")
                 lines.append(line)
-                candidates += bool(Dialect().split(line))
-        self.dialect = _choose_dialect(lines)
-        if candidates < _SAMPLE_ROWS:
+                is_row = bool(line.strip() and Dialect().split(line[:_JUDGED_CHARACTERS]))
+                candidates, length = candidates + is_row, length + is_row * len(line)
+            is_whole_file = not line
+        self.dialect = _choose_dialect([line[:_JUDGED_CHARACTERS] for line in lines if line.strip()])
+        self._refuse_transposed(lines)
+        if is_whole_file:
             lines = self._without_footer(lines)
         rows = {number: fields for number, line in enumerate(lines) if (fields := self.dialect.split(line))}
         self._find_rows(rows)
@@ -61,6 +68,21 @@ class Table:
         self.names = self._header(lines[: self.first])
         self._take_numeric_header(lines, rows)
         self._check_titles({number: fields for number, fields in rows.items() if number < self.first})
+
+    def _refuse_transposed(self, lines: list[str]) -> None:
+        starts = [self.dialect.split(line[:_JUDGED_CHARACTERS]) for line in lines if line.strip()]
+        rows = [fields for fields in starts if len(fields) >= _LEAST_TRANSPOSED]
+        is_numbers = all(_numeric_count(self.dialect, fields) >= len(fields) - 2 for fields in rows)
+        if (
+            1 < len(rows) <= _MOST_AXIS_ROWS
+            and len(rows) + 1 >= sum(map(bool, starts))
+            and is_numbers
+            and not self.request.columns
+        ):
+            raise InputError(
+                f"it has {len(rows)} long rows, so the table looks transposed; save it with one particle in each row, "
+                "or choose the coordinates with --columns"
+            )
 
     def _find_rows(self, rows: Mapping[int, list[str]]) -> None:
         numeric = {number: _numeric_count(self.dialect, fields) for number, fields in rows.items()}

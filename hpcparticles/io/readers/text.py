@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import CpuBackend
+from hpcparticles.column_names import plain
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.request import Columns
 
 COMMENT_MARKS = ("#", "%", "//", "!")
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None, "“": '"', "”": '"'})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 # A spreadsheet's #N/A, #DIV/0! or #### at the start of a row of numbers is a bad value, not a comment.
 _ERRORS = "N/?[AVD]|N/B|DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOMBRE|NOM|¡\\w+|¿\\w+"
@@ -37,17 +37,20 @@ class Layout(NamedTuple):
         return types | dict.fromkeys(self.axes, REAL)
 
     def columns(self, rows: np.ndarray) -> Columns:
-        others = {name: rows[str(place)].astype(kind) for name, (place, kind) in self.others.items()}
+        others = {name: _as_kind(rows[str(place)], kind) for name, (place, kind) in self.others.items()}
         return {"positions": np.column_stack([rows[str(axis)] for axis in self.axes]), **others}
+
+
+def _as_kind(cells: np.ndarray, kind: str) -> np.ndarray:
+    if kind != WORD or cells.dtype.kind != "S":
+        return cells.astype(kind)
+    # Widening the letters is far quicker than decoding them.
+    return np.ascontiguousarray(cells).view(np.uint8).astype(np.uint32).view("U8")
 
 
 def kind_of(field: str) -> str:
     """How to read a column of which this is a cell."""
     return WORD if Dialect().number(field) is None else REAL
-
-
-def plain(line: str) -> str:
-    return line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)
 
 
 class Dialect(NamedTuple):
@@ -100,12 +103,9 @@ class Dialect(NamedTuple):
             text = text.replace(",", ".")
         if WORD not in types.values():
             text = text.replace("D", "e")
-            if (
-                '"' not in text
-                and text.isascii()
-                and (rows := self._parse_plainly(text, len(lines), width, types)) is not None
-            ):
-                return rows
+        is_plain = '"' not in text and "'" not in text and text.isascii()
+        if is_plain and (rows := self._parse_plainly(text, len(lines), width, types)) is not None:
+            return rows
         # Each column has a place in the row's type, so that a row of the wrong length is noticed.
         row = np.dtype([(str(column), types.get(column, "U1")) for column in range(width)])
         with warnings.catch_warnings():
@@ -114,11 +114,11 @@ class Dialect(NamedTuple):
             return np.loadtxt(text.split("\n"), row, None, self.delimiter, ndmin=1, quotechar='"')
 
     def _parse_plainly(self, text: str, most: int, width: int, types: dict[int, str]) -> np.ndarray | None:
-        kinds = np.array([(None, REAL, WHOLE).index(types.get(column)) for column in range(width)], np.uint8)
+        kinds = np.array([(None, REAL, WHOLE, WORD).index(types.get(column)) for column in range(width)], np.uint8)
         data = np.frombuffer(f"{text}\n".encode(), np.uint8)
         cells, count = np.empty((most + 1, len(types)), np.int64), np.empty(1, np.int64)
         CpuBackend().launch("io.parse_rows", 1, data, len(data), ord(self.delimiter or " "), kinds, width, cells, count)
-        row = np.dtype([(str(column), kind) for column, kind in sorted(types.items())])
+        row = np.dtype([(str(column), "S8" if kind == WORD else kind) for column, kind in sorted(types.items())])
         return None if count[0] < 0 else cells[: count[0]].view(row)[:, 0]
 
     def _parse_row(self, fields: list[str], number: int, width: int, types: dict[int, str]) -> tuple[float | str, ...]:

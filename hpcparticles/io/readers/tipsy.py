@@ -5,9 +5,12 @@ from __future__ import annotations
 import functools
 import struct
 
+import numpy as np
+
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.request import (
     CHUNK_ROWS,
+    TYPES,
     Columns,
     Particles,
     Request,
@@ -53,7 +56,8 @@ def read_tipsy(request: Request, head: bytes) -> Particles:
         places: dict[str, slice | int] = {"positions": slice(1, 4), "masses": 0}
         for field in request.fields:
             places[field] = names.index(find_name(field, names, f"particle type {kind} (see --types)"))
-        return {name: rows[:, place] for name, place in places.items()}
+        types = {TYPES: np.full(stop - first, kind, np.int8)} if request.ids and len(kinds) > 1 else {}
+        return {name: rows[:, place] for name, place in places.items()} | types
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
     return particles_from(

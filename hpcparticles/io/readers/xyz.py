@@ -8,14 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcparticles.column_names import plain
 from hpcparticles.errors import InputError
 from hpcparticles.io.readers.frames import Frame, atom_count, text_frames
 from hpcparticles.io.readers.lines import Lines
 from hpcparticles.io.readers.request import Cell, Request
-from hpcparticles.io.readers.text import Dialect, plain
+from hpcparticles.io.readers.text import Dialect
 from hpcparticles.particles import Particles
 
-_PAIR = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[\[.*?\]\]|\[[^]]*\]|\S+)""")
+_QUOTED = r'"(?:[^"\\]|\\.)*"'
+# Words with no value match too, so that no key is found inside a longer word or a quotation.
+_PAIR = re.compile(
+    rf"""({_QUOTED}|[^\s=,;"]+)(?:\s*=\s*({_QUOTED}|'[^']*'|\{{[^}}]*\}}|\[\s*\[.*?\]\s*\]|\[[^]]*\]|\S+))?"""
+)
 _PROPERTIES = re.compile(r"\w+:[SRIL]:\d+(:\w+:[SRIL]:\d+)*", re.IGNORECASE)
 
 
@@ -41,7 +46,9 @@ def _cell(pairs: dict[str, str], extended: bool) -> Cell | None:
 
 def _header(lines: Lines, line: str) -> Frame:
     atoms = atom_count(lines, line)
-    pairs = {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(plain(lines.next()))}
+    given = {key.strip('"'): value.strip("\"'") for key, value in _PAIR.findall(plain(lines.next())) if value}
+    standard = {key: given[key] for key in ("Lattice", "Properties", "pbc") if key in given}
+    pairs = {key.lower(): value for key, value in [*given.items(), *standard.items()]}
     if not _PROPERTIES.fullmatch(pairs.get("properties", "")):
         if ":" in pairs.get("properties", ""):
             raise InputError(f"its Properties are damaged: {pairs['properties'][:80]}")
@@ -60,7 +67,7 @@ def is_xyz(head: list[str]) -> bool:
         return False
     comment, row = ([Dialect().number(field) is not None for field in plain(line).split()] for line in head[1:3])
     names_x = "x" in head[1].lower().split()
-    if "properties=" in head[1].lower():
+    if re.search(r"properties\s*=", head[1].lower()):
         return True
     return row[1:4] == [True] * 3 and not (row[0] and (comment == row or names_x or not head[2].split()[0].isdecimal()))
 

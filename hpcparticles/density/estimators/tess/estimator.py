@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.density.estimators.base import Estimator, Weights, merge_coincident
+from hpcparticles.density.estimators.base import Estimator, merge_coincident
 from hpcparticles.density.estimators.splines import deposit_clouds
 from hpcparticles.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.density.estimators.tess.generators import RIM, Generators
@@ -17,9 +19,11 @@ from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import PROBE_COLUMNS, Halo
+from hpcparticles.parallel.need import Need, bytes_of
+from hpcparticles.parallel.slabs import Patch
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
 GRID_POINTS_PER_PARTICLE = 250  # cost about as much as one particle does
 _PROBE_NEIGHBORS = 4
@@ -37,8 +41,18 @@ class _OwnerCache(NamedTuple):
 class TessEstimator(Estimator):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
-    def __init__(self, driver: Driver, view: View, generators: Generators, weights: Weights) -> None:
-        self.cache: dict[int, _OwnerCache] = {}
+    need = Need(
+        bytes_of(points=24, counts=4, cached_owners=4),
+        passing=bytes_of(placed_points=24, sort_keys=8, shares=16, orphans=16),
+        trees=TREE_BYTES,
+        dividing=bytes_of(ghosts=22),
+    )
+
+    @staticmethod
+    def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
+        return bytes_of(tiles=8e6, cached_owners=min(32 * particles, 4 * grid_points, 4 * _CACHED_POINTS))
+
+    def __init__(self, driver: Driver, view: View, generators: Generators, weights: Sequence[str]) -> None:
         self.frame, self.counted = OwnerFrame.of(view), generators.counted
         super().__init__(driver, view.rescaled(-self.frame.aspect / 2, self.frame.aspect))
         with driver.phase("distribute"):
@@ -49,18 +63,19 @@ class TessEstimator(Estimator):
             self.halo = Halo(driver, self.blocks, shifts, diameter)
             self._fetch_ghosts()
         with driver.phase("count"):
-            self.counts = dict(zip(driver.local_blocks, self._count()))
-        self.shares: dict[int, Array] = {}
+            self._count()
+        self._shared_weight = ""
+        self._band: tuple[np.ndarray, np.ndarray] | None = None
 
-    def _distribute(self, generators: Generators, weights: Weights) -> None:
+    def _distribute(self, generators: Generators, weights: Sequence[str]) -> None:
         driver, (first, stop) = self.driver, self.view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
-        self.partition = self.balanced(generators.points, [load])
+        self.partition = self.balanced(generators.pieces, generators.total, [load])
         corners = np.stack([self.partition.lo, self.partition.hi], axis=1)
         self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
         self._shown = np.clip(self._regions, first, stop)
-        self.blocks = distribute(driver, self.partition, generators.points, {}, weights | {"totals": generators.totals})
-        driver.map(lambda block: merge_coincident(block, list(weights)), self.blocks)
+        self.blocks = distribute(driver, self.partition, generators.pieces)
+        driver.map(lambda block: merge_coincident(block, weights), self.blocks)
         driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
 
     def _region(self, block: Block) -> np.ndarray:
@@ -86,7 +101,7 @@ class TessEstimator(Estimator):
         driver, backend = self.driver, self.backend
 
         def is_lonely(block: Block) -> bool:
-            return not len(block.points) and bool((np.diff(self._region(block), axis=0) > 0).all())
+            return not block.size and bool((np.diff(self._region(block), axis=0) > 0).all())
 
         def first_contact(block: Block, growth: float) -> Array:
             tiles = tiles_over(self._region(block), most=8, least_edge=1)[: None if is_lonely(block) else 0]
@@ -111,7 +126,7 @@ class TessEstimator(Estimator):
         )
         if not len(tiles):
             return probes[0]
-        search = NeighborSearch(block.tree(), None, min(_PROBE_NEIGHBORS, len(block.points)))
+        search = NeighborSearch(block.tree(), None, min(_PROBE_NEIGHBORS, block.size))
         while len(tiles):
             centers, radii = (backend.asarray(each) for each in tile_balls(tiles, self.frame.aspect))
             distances = search.around_points(centers)[1]
@@ -124,66 +139,81 @@ class TessEstimator(Estimator):
             tiles = halved(tiles[to_host(exposed & coarse)])
         return backend.xp.concatenate(probes)
 
-    def _new_cache(self, block: Block, tiles: int) -> _OwnerCache | None:
+    def _new_cache(self, block: Block, tiles: int) -> _OwnerCache:
         """Room for the owners that are costly to find, which the host pays for only where it is used."""
         tuning, lengths = self.backend.tuning, np.diff(self._visible(block)[0], axis=0)[0]
-        if not tuning.caches_owners or not block.keeps_tree:
-            return None
-        capacity = int(min(np.prod(lengths + 3, dtype=float), _CACHED_POINTS // len(self.blocks) + 2 * block.owned))
         cubes = int(lengths.max()) // tuning.tile_edge + 1
-        if tiles * cubes < _CACHED_POINTS // 16:
-            self.cache[block.index] = _OwnerCache(
-                np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes
-            )
-        return self.cache.get(block.index)
+        if not (tuning.caches_owners and block.keeps_tree and tiles * cubes < _CACHED_POINTS // 16):
+            return _OwnerCache()
+        spare = 0 if self.driver.shelf else _CACHED_POINTS // len(self.blocks)
+        capacity = int(min(np.prod(lengths + 3, dtype=float), spare + (1 if block.compact else 2) * block.owned))
+        return _OwnerCache(
+            np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes
+        )
 
     def _count_in(self, block: Block, tree: Tree, tiles: Array, cache: _OwnerCache | None = None) -> Array:
-        by_slot, by_row = (self.backend.xp.zeros(len(block.points), np.int64) for _ in range(2))
+        by_slot, by_row = self.backend.xp.zeros(block.size, np.int64), self._no_counts(block)
         self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, cache or _OwnerCache(), by_slot)
         by_row[tree.order] = by_slot
         return by_row
 
-    def _count(self) -> list[Array]:
-        """How many grid points each particle owns, in all blocks together."""
-        done: list[int] = []
+    def _no_counts(self, block: Block) -> Array:
+        few = np.prod(self.view.lattice.shape, dtype=float) < 1 << 31
+        return self.backend.xp.zeros(block.size, np.int32 if few else np.int64)
 
-        def count_visible(block: Block) -> Array:
-            tiles = self._tiles(self._visible(block)[0])
-            counts = (
-                self._count_in(block, block.tree(), tiles, self._new_cache(block, len(tiles)))
-                if len(tiles)
-                else self.backend.xp.zeros(len(block.points), np.int64)
-            )
+    def _count(self) -> None:
+        """Leaves in "counts" how many grid points each particle owns, in all blocks together."""
+        driver, done = self.driver, []
+
+        def count_visible(block: Block) -> None:
+            tiles, counts = self._tiles(self._visible(block)[0]), self._no_counts(block)
+            if len(tiles):
+                block.work["cache"] = cache = self._new_cache(block, len(tiles))
+                counts = self._count_in(block, block.tree(), tiles, cache)
+            block.work["counts"] = counts
             done.append(block.index)
-            self.driver.progress(len(done) / len(self.blocks))
-            return counts
+            driver.progress(len(done) / len(self.blocks))
 
-        counts = self.driver.map(count_visible, self.blocks)
-        self.halo.sum_to_owners(counts)
+        driver.map(count_visible, self.blocks)
+        self.halo.sum_to_owners("counts")
         if self.view.zoomed:
-            self.halo.copy_to_ghosts(counts)
-            hidden = self.driver.map(self._count_hidden, self.blocks, counts)
-            self.halo.sum_to_owners(hidden)
-            counts = [visible + more for visible, more in zip(counts, hidden)]
-        for block, own in zip(self.blocks, counts):
-            if (totals := block.private.get("totals")) is not None:
-                own[: block.owned] = self.backend.xp.where(totals < 0, own[: block.owned], totals)
-        return counts
+            self.halo.ask_owners("ghost counts", lambda block, rows: block.work["counts"][rows])
+            driver.map(lambda block: block.work.update(hidden=self._count_hidden(block)), self.blocks)
+            self.halo.sum_to_owners("hidden")
+        driver.map(self._settle_counts, self.blocks)
 
-    def _count_hidden(self, block: Block, visible_counts: Array) -> Array:
+    def _settle_counts(self, block: Block) -> None:
+        """Particles that own no grid point are orphans, and go to the grid by CIC."""
+        backend, xp, own = self.backend, self.backend.xp, slice(block.owned)
+        if "hidden" in block.work:
+            block.work["counts"] = block.work["counts"] + block.work.pop("hidden")
+        if (totals := block.private.get("totals")) is not None:
+            block.work["counts"] = xp.where(totals < 0, block.work["counts"][own], totals)
+        tile, work = self._visible(block)
+        reach = bounding_box(backend, self._orphans(block)[1])
+        span = self.view.span(*tile) if work else reach
+        block.work["reach"] = Box(np.minimum(reach.lo, span.lo), np.maximum(reach.hi, span.hi))
+
+    def _orphans(self, block: Block) -> tuple[Array, Array]:
+        """Their rows and positions."""
+        xp = self.backend.xp
+        rows = xp.flatnonzero(block.work["counts"][: block.owned] == 0)
+        return rows, xp.take(block.points, rows, axis=0) if len(rows) else xp.empty((0, 3))
+
+    def _count_hidden(self, block: Block) -> Array:
         """Counts outside the window, but only in tiles where a particle that shows in it may own points."""
         backend, aspect = self.backend, self.frame.aspect
         first, stop = self.view.visible
         tiles, chosen = around(self._region(block), np.array([first, stop])), []
         if not len(tiles):
-            return backend.xp.zeros(len(block.points), np.int64)
+            return self._no_counts(block)
         # A particle beside the window shows in it if it owns no grid point at all.
         center, half = (first + stop - 1) / 2 * aspect, ((stop - first) / 2 + 1) * aspect
         offsets = abs(block.points - backend.asarray(center))
         periods = self.view.lattice.shape * aspect * self.view.lattice.periodic
         offsets = backend.xp.minimum(offsets, abs(offsets - backend.asarray(periods)))
-        tree = block.tree()
-        marks = ((visible_counts > 0) | (offsets <= backend.asarray(half)).all(axis=1))[tree.order].astype(np.uint8)
+        tree, counts = block.tree(), backend.join([block.work["counts"][: block.owned], *block.work["ghost counts"]])
+        marks = ((counts > 0) | (offsets <= backend.asarray(half)).all(axis=1))[tree.order].astype(np.uint8)
         if (np.diff(self.counted, axis=0) <= stop - first + 2 * RIM).all():
             return self._count_in(
                 block, tree, self.backend.asarray(np.concatenate([tiles_over(each, 256, 4) for each in tiles]))
@@ -202,37 +232,30 @@ class TessEstimator(Estimator):
             tiles = halved(tiles[~small])
         return self._count_in(block, tree, backend.asarray(np.concatenate(chosen)))
 
-    def deposit(self, weight: str) -> Array:
-        xp = self.backend.xp
-        for block in self.blocks:
-            self.shares[block.index] = shares = xp.empty(len(block.points))
-            shares[: block.owned] = block.private.get(weight, 1.0) / xp.maximum(
-                self.counts[block.index][: block.owned], 1
-            )
-        self.halo.copy_to_ghosts(list(self.shares.values()))
-        return super().deposit(weight)
+    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
+        if weight != self._shared_weight:
+            self._shared_weight = weight
+            self.halo.ask_owners("ghost shares", functools.partial(self._shares_of, weight))
+        self._band = None if window is self.view else window.visible
+        return super().turns(weight, window, done)
 
-    def fill(self, block: Block, weight: str, image: int) -> KernelPatch:
-        backend = self.backend
-        tile, work = self._visible(block)
-        orphans = backend.xp.flatnonzero(self.counts[block.index][: block.owned] == 0)
-        points = backend.xp.take(block.points, orphans, axis=0)
-        reach = bounding_box(backend, points)
-        if work:
-            span = self.view.span(*tile)
-            reach = Box(np.minimum(reach.lo, span.lo), np.maximum(reach.hi, span.hi))
-        patch, shares = self.view.patch_around(backend, reach), self.shares.pop(block.index)
+    def _shares_of(self, weight: str, block: Block, rows: Array | slice) -> Array:
+        """What some of a block's own particles give to each of their grid points."""
+        masses = block.private[weight][rows] if weight in block.private else 1.0
+        return masses / self.backend.xp.maximum(block.work["counts"][rows], 1)
+
+    def reach(self, block: Block) -> Box:
+        return block.work["reach"]
+
+    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
+        backend, (orphans, points) = self.backend, self._orphans(block)
+        shares = backend.join([self._shares_of(weight, block, slice(block.owned)), *block.work["ghost shares"]])
         deposit_clouds(backend, patch, points, shares[orphans], "cic")
-        if work:
-            tree, tiles = block.tree(), self._tiles(tile)
+        tile, cache = self._visible(block)[0], block.work.get("cache", _OwnerCache())
+        if self._band is not None:  # the cache goes by the tiles of the whole view
+            tile, cache = np.clip(tile, *self._band), _OwnerCache()
+        if len(tiles := self._tiles(tile)):
+            tree = block.tree()
             backend.launch(
-                "density.deposit_shares",
-                len(tiles),
-                tree,
-                self.frame,
-                tiles,
-                self.cache.get(block.index, _OwnerCache()),
-                patch,
-                shares[tree.order],
+                "density.deposit_shares", len(tiles), tree, self.frame, tiles, cache, patch, shares[tree.order]
             )
-        return patch

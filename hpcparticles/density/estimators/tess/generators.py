@@ -7,12 +7,13 @@ built as a polyhedron, whose grid points can be counted without visiting them.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, Backend
-from hpcparticles.density.estimators.base import Weights, merge_coincident
+from hpcparticles.density.estimators.base import Selection, merge_coincident
 from hpcparticles.density.estimators.candidates import OwnerCandidates
 from hpcparticles.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.density.views.tiles import around, halved, tile_balls, tiles_over
@@ -21,18 +22,22 @@ from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
 from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.pieces import Piece, Pieces, joined_pieces
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
 
 RIM = 2  # grid points around the window, within which a particle that owns none still shows in it
 _TILES_PER_FACE = 64
 _MOST_TILES = 20_000
+_MOST_SURROUNDINGS = 8  # in volumes of the window, beyond which counting by polyhedra is cheaper
 
 
 class Generators(NamedTuple):
-    points: Array  # in the owner frame
+    """The pieces may have "totals": the grid points in each whole cell, or -1 where those all lie in `counted`."""
+
+    pieces: Pieces  # in the owner frame
+    total: int
     counted: np.ndarray  # the range of the lattice in which to count
-    totals: Array | None = None  # grid points in each one's whole cell; -1 where they all lie in that range
 
 
 def _padded(view: View, cells: np.ndarray | int) -> np.ndarray:
@@ -44,41 +49,47 @@ def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray
     return backend.xp.flatnonzero(((points >= backend.asarray(lo)) & (points <= backend.asarray(hi))).all(axis=1))
 
 
-def all_generators(driver: Driver, view: View, points: Array) -> Generators:
-    return Generators(
-        OwnerFrame.of(view).place(driver.backend, view, points), np.array([np.zeros(3, int), view.lattice.shape])
-    )
+def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:
+    """With the view that they are for, in which periodic images may be particles in their own right."""
+    unrolled, bound = view.unrolled() if view.zoomed else None, selection.spacing
+    if unrolled is None:
+        everywhere = np.array([np.zeros(3, int), view.lattice.shape])
+        return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
+    if bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < _MOST_SURROUNDINGS:
+        return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
+    return unrolled, _CellCounter(driver, unrolled, selection).generators()
 
 
-def generators_around(
-    driver: Driver, view: View, points: Array, weights: Weights, bound: float
-) -> tuple[Generators, Weights]:
+def _placed(backend: Backend, view: View, pieces: Pieces) -> Pieces:
+    frame = OwnerFrame.of(view)
+    return pieces.changed(lambda piece: piece._replace(points=frame.place(backend, view, piece.points)))
+
+
+def _generators_around(driver: Driver, view: View, pieces: Pieces, bound: float) -> Generators:
     """Where no cell near the window reaches farther than `bound` from its particle."""
-    backend, frame = driver.backend, OwnerFrame.of(view)
-    near = view.span(view.visible[0] - RIM - 1, view.visible[1] + RIM + 1)
+    backend, near = driver.backend, view.span(view.visible[0] - RIM - 1, view.visible[1] + RIM + 1)
     shifts = view.images_near(3 * bound + (RIM + 1) * view.lattice.spacing.max())
-    rows = [_rows_within(backend, points, near.lo - 3 * bound - shift, near.hi + 3 * bound - shift) for shift in shifts]
-    placed = [frame.place(backend, view, points[some] + backend.asarray(shift)) for some, shift in zip(rows, shifts)]
-    generators = Generators(backend.join(placed), _padded(view, np.ceil(2 * bound / view.lattice.spacing) + RIM + 1))
-    return generators, {
-        name: None if values is None else values[backend.join(rows)] for name, values in weights.items()
-    }
+
+    def images_of(piece: Piece) -> Piece:
+        lo, hi = near.lo - 3 * bound, near.hi + 3 * bound
+        images = [piece.take(_rows_within(backend, piece.points, lo - shift, hi - shift)) for shift in shifts]
+        moved = [each._replace(points=each.points + backend.asarray(shift)) for each, shift in zip(images, shifts)]
+        return joined_pieces(backend, moved)
+
+    pieces = _placed(backend, view, pieces.changed(images_of))
+    counted = _padded(view, np.ceil(2 * bound / view.lattice.spacing) + RIM + 1)
+    return Generators(pieces, driver.comm.sum(pieces.count()), counted)
 
 
-class CellCounter:
+class _CellCounter:
     """Finds the particles whose cells cross the rim of the window, and counts the grid points of those cells."""
 
-    def __init__(self, driver: Driver, view: View, points: Array, ids: Array, weights: Weights) -> None:
+    def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         self.driver, self.backend, self.view, self.frame = driver, driver.backend, view, OwnerFrame.of(view)
-        self.names, self.counted = list(weights), _padded(view, RIM)
-        placed, unit = self.frame.place(self.backend, view, points), view.lattice.spacing.min()
-        self.blocks = distribute(
-            driver,
-            Partition.balance(driver.comm, self.backend, driver.block_count, placed),
-            placed,
-            {"ids": ids},
-            weights,
-        )
+        self.names, self.counted = selection.weights, _padded(view, RIM)
+        placed, unit = _placed(self.backend, view, selection.with_ids(self.backend)), view.lattice.spacing.min()
+        partition = Partition.balance(driver.comm, self.backend, driver.block_count, placed, total=selection.total)
+        self.blocks = distribute(driver, partition, placed, ["ids"])
         driver.map(lambda block: merge_coincident(block, self.names), self.blocks)
         self.halo = Halo(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
         self.shifts = view.images_near(view.box.diameter + (RIM + 1) * view.lattice.spacing.max()) / unit
@@ -88,7 +99,7 @@ class CellCounter:
         first_point = (view.lattice.origin + view.lattice.spacing / 2) / unit
         self.solver = CellSolver(self.halo, walls._replace(corner=walls.corner - first_point))
 
-    def _rim_candidates(self) -> list[list[Array]]:
+    def _rim_candidates(self) -> Sequence[list[Array]]:
         """Tiles are split while they are large beside the gaps between particles."""
         candidates, aspect = OwnerCandidates(self.halo, self.shifts), self.frame.aspect
         inner = self.counted + np.array([[1], [-1]]) * (self.counted != [np.zeros(3), self.view.lattice.shape])
@@ -110,12 +121,12 @@ class CellCounter:
             lambda block: candidates.rows(block, centers, radii.ravel(), nearest.ravel()), self.blocks
         )
 
-    def _block_generators(self, block: Block, crossing: list[Array]) -> list[dict[str, Array]]:
+    def _block_generators(self, block: Block, crossing: list[Array]) -> Piece:
         backend, xp, points = self.backend, self.backend.xp, block.points[: block.owned]
         # Where the lattice ends, so does the box, and every particle on that side counts as inside.
         lo = np.where(self.counted[0] > 0, self.counted[0] * self.frame.aspect, -np.inf)
         hi = np.where(self.counted[1] < self.view.lattice.shape, (self.counted[1] - 1) * self.frame.aspect, np.inf)
-        parts, extent = [], bounding_box(backend, points)
+        parts, extent = [self._nothing()], bounding_box(backend, points)
         for shift, rows in zip(self.shifts, crossing):
             if not len(rows) and ((extent.hi + shift < lo) | (extent.lo + shift > hi)).any():
                 continue
@@ -127,8 +138,12 @@ class CellCounter:
                 name: block.private[name][kept] if name in block.private else xp.full(len(kept), 1.0)
                 for name in self.names
             }
-            parts.append(columns | {"points": points[kept] + backend.asarray(shift), "totals": totals[kept]})
-        return parts
+            parts.append(Piece(points[kept] + backend.asarray(shift), columns | {"totals": totals[kept]}))
+        return joined_pieces(backend, parts)
+
+    def _nothing(self) -> Piece:
+        xp = self.backend.xp
+        return Piece(xp.empty((0, 3)), dict.fromkeys(self.names, xp.empty(0)) | {"totals": xp.empty(0, np.int64)})
 
     def _count(self, shift: np.ndarray, totals: Array, block: Block, batch: CellBatch) -> None:
         counts = self.backend.xp.empty(len(batch.slots), np.int64)
@@ -139,13 +154,11 @@ class CellCounter:
         complete = batch.statuses == COMPLETE
         totals[batch.rows[complete]] = counts[complete]
 
-    def generators(self) -> tuple[Generators, Weights]:
-        xp, crossing = self.backend.xp, self._rim_candidates()
-        self.solver.prove([self.backend.distinct(rows) for rows in crossing])
-        parts = [part for own in self.driver.map(self._block_generators, self.blocks, crossing) for part in own]
-        nothing = {"points": xp.empty((0, 3)), "totals": xp.empty(0, np.int64)} | dict.fromkeys(self.names, xp.empty(0))
-        columns = {name: self.backend.join([part[name] for part in parts or [nothing]]) for name in nothing}
-        return Generators(columns.pop("points"), self.counted, columns.pop("totals")), dict(columns)
+    def generators(self) -> Generators:
+        driver, crossing = self.driver, self._rim_candidates()
+        self.solver.prove(driver.map(self.backend.distinct, crossing))
+        pieces = Pieces.of_blocks(driver, driver.map(self._block_generators, self.blocks, crossing), self._nothing())
+        return Generators(pieces, driver.comm.sum(pieces.count()), self.counted)
 
 
 class _Placing(NamedTuple):

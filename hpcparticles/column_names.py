@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 
-from hpcparticles.io.readers.text import plain
-
+_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None, "“": '"', "”": '"'})
 _UNITS = re.compile(r"\s*[\[(][^\])]*[^\d\])][^\])]*[\])]|\s*/\s*\w+$")
 _PLACE = (
     r"(?:c|p|r|pos|position|positions|coord|coords|coordinate|coordinates|center|centre|centroid|point|"
@@ -22,6 +21,10 @@ _MEANINGS = {
     "id": r"ids?|tags?|(?:particle|atom|node|point|halo|vertex)[ _.]?(?:ids?|identifier|number|no)?",
     "row": r"|i|n|no\.?|nr\.?|num|number|idx|index|row|rows|row\.names|unnamed: \d+|label|name|#",
 }
+
+
+def plain(line: str) -> str:
+    return line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)
 
 
 def canonical(name: str) -> str:

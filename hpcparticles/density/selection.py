@@ -1,0 +1,50 @@
+"""Takes only the particles that a view needs, and turns them into its frame."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcparticles.density.estimators.base import Selection
+from hpcparticles.density.estimators.choice import Recipe
+from hpcparticles.density.quantities import Quantities
+from hpcparticles.density.views.culling import Surroundings, filled_side
+from hpcparticles.density.views.view import View
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.pieces import Piece, Pieces
+from hpcparticles.parallel.supply import Supply
+
+_WIDENING = 3
+
+
+def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple[Pieces, float | None]:
+    """The particles that can affect the window, and a bound of their spacing there."""
+    surroundings = Surroundings(driver, view, supply.total)
+    if recipe.rings is None:
+        near = supply.pieces() if recipe.smoothed else supply.around(surroundings.region(0))
+        return surroundings.within(surroundings.measured(near), 0), None
+    checked, needed = recipe.rings
+    margin = 2 * needed * filled_side(float(supply.box.size.prod()) / supply.total, recipe.support)
+    while True:
+        region = surroundings.region(margin)
+        is_all = not supply.selects or region.covers(supply.box)
+        near = surroundings.measured(supply.pieces() if is_all else supply.around(region))
+        bound = surroundings.spacing_bound(near, recipe.support, checked)
+        if bound is not None and (is_all or needed * bound <= margin):
+            return surroundings.within(near, needed * bound), bound
+        if is_all:
+            return supply.pieces(), None
+        margin = _WIDENING * margin if bound is None else needed * bound
+
+
+def select(driver: Driver, supply: Supply, view: View, recipe: Recipe, quantities: Quantities) -> Selection:
+    backend, pieces, total, bound = driver.backend, supply.pieces(), supply.total, None
+    if view.zoomed:
+        pieces, bound = _needed(driver, supply, view, recipe)
+        total = total if bound is None and recipe.rings else driver.comm.sum(pieces.count())
+
+    def in_frame(piece: Piece) -> Piece:
+        moved = not np.array_equal(view.box.lo, supply.box.lo)
+        points = view.turned(backend, view.box.wrap(backend, piece.points) if moved else piece.points)
+        return piece._replace(points=points, columns=quantities.weighted(piece.columns))
+
+    return Selection(pieces.changed(in_frame), total, quantities.weights, bound)

@@ -28,7 +28,7 @@ _RECORDED = ("weight", "mean", "values")  # the results are in their units, what
 def unit_of(value: object) -> str | None:
     """Of an array of Astropy, unyt, pint or pynbody."""
     unit = None if type(value) in _PLAIN_TYPES else getattr(value, "unit", None) or getattr(value, "units", None)
-    if unit is None or not hasattr(value, "shape") or hasattr(value, "columns"):
+    if unit is None or (not hasattr(value, "dtype") and not hasattr(value, "magnitude")) or hasattr(value, "columns"):
         return None
     text = re.sub(r"\s*/\s*(littleh|h)$", "/h", str(unit)).replace("solMass", "Msun")
     return None if text in ("", "dimensionless", "NoUnit()") else text

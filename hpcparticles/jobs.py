@@ -28,6 +28,10 @@ PARTICLE_WRITERS = _TABLE | _ATOMS
 
 JOBS = {
     "density": Job("density", ("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
+    "stamps": Job("cutouts", ("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS),
+    "lens": Job(
+        "lensing", ("lens",), "Lens", "convergence, deflection, shear and magnification of images", _FITS | _TABLE
+    ),
     "spectrum": Job(
         "spectra", ("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE
     ),
@@ -37,6 +41,14 @@ JOBS = {
         "Tessellation",
         "the Voronoi cell of each particle",
         _TABLE | _ATOMS | {".vtu": "vtk.write_polyhedra"},
+    ),
+    "triangulate": Job("delaunay", ("triangulate",), "Triangulation", "the Delaunay triangulation of points", _TABLE),
+    "interpolate": Job(
+        "interpolation",
+        ("interpolate",),
+        "Interpolation",
+        "values and gradients between scattered points",
+        _TABLE | _ATOMS | _GRID,
     ),
     "stencils": Job(
         "stencils",

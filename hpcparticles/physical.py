@@ -97,6 +97,21 @@ class Converter:
             * ((comoving and self.units.scale_factor) or 1)
         )
 
+    def with_hubble(self, hubble: float | None) -> Converter:
+        """For a file that does not give it."""
+        return Converter(dataclasses.replace(self.units, hubble=self.units.hubble or hubble), self._untold)
+
+    def mass(self, value: object, what: str) -> float:
+        """A number, or a text such as "1e12Msun/h", in the file's unit."""
+        match = re.fullmatch(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*\*?\s*(.*)", str(value))
+        if match is None:
+            raise InputError(f"{what} must be a number, or a mass such as 1e12Msun, not {value!r}")
+        if not match[2]:
+            return float(match[1])
+        alike = bool(_OVER_H.search(match[2])) == bool(_OVER_H.search(self.units.mass or ""))
+        converter = Converter(dataclasses.replace(self.units, hubble=1.0), self._untold) if alike else self
+        return float(match[1]) * float(converter._physical(match[2], what, "mass").to(converter._own("mass")))
+
     def comoving_length(self, name: str, what: str) -> float:
         """One comoving unit in the file's lengths. That needs no scale factor, and no h if both or neither have one."""
         alike = bool(_OVER_H.search(name)) == bool(_OVER_H.search(self.units.length or ""))

@@ -101,6 +101,10 @@ class Result:
     def _table(self, comm: Communicator) -> Table:
         raise NotImplementedError
 
+    def _image_table(self, comm: Communicator) -> Table:
+        """One row for each image of a stack."""
+        raise NotImplementedError
+
     def _cloud(self, comm: Communicator) -> Cloud:
         raise NotImplementedError
 

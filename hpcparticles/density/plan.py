@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpcparticles.backend.disk import require_scratch
+from hpcparticles.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.density.estimators.base import Estimator, Selection
 from hpcparticles.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE
 from hpcparticles.density.request import Request
@@ -25,9 +26,16 @@ _CROWDING = 1.5  # of the fullest block with its ghosts, over the mean
 class Plan:
     """The map is made `band_rows` rows at a time, which is 0 if the job runs in memory."""
 
-    def __init__(self, driver: Driver, request: Request, given: Given, grids: Need | None = None) -> None:
-        """`grids` is for a caller that needs whole slabs, and more than the maps."""
-        self.driver, self.request, self._grids = driver, request, grids
+    def __init__(
+        self, driver: Driver, request: Request, given: Given, grids: Need | None = None, indexed: bool = False
+    ) -> None:
+        """`grids` is for a caller that holds other things than the maps, and selects no particles.
+
+        With `indexed`, all particles wait in trees, and the estimator sees only a few at a time.
+        """
+        self.driver, self.request, self._grids, self._indexed = driver, request, grids, indexed
+        if request.recipe.method == "dtfe":
+            driver.use_host()
         self.given = given.with_fields(
             [each.values for each in request.columns.values() if isinstance(each.values, str)]
         )
@@ -35,7 +43,9 @@ class Plan:
         self.band_rows = 0
         self.on_disk = False  # whether the maps themselves lie there
         is_large_file = isinstance(given.positions, ParticleFile) and self.count > _LEAST_STREAMED
-        if (is_large_file and (request.framing.is_partial or self._streams())) or not self._fit_in_memory(self.count):
+        if (is_large_file and not grids and (request.framing.is_partial or self._streams())) or not self._fit_in_memory(
+            self.count
+        ):
             self._fit_with_disk(self.count)
 
     @property
@@ -62,11 +72,7 @@ class Plan:
 
     def _streams(self) -> bool:
         """Whether a grid that is small beside the particles makes holding them pointless."""
-        return (
-            self.request.recipe.is_spline
-            and not self._grids
-            and self.request.framing.map_bytes < 4 * self.count / self.driver.comm.size
-        )
+        return self.request.recipe.is_spline and self.request.framing.map_bytes < 4 * self.count / self.driver.comm.size
 
     def _is_lean(self, count: int) -> bool:
         """Many particles go straight to small blocks, so that no step holds a second copy of them all."""
@@ -78,7 +84,9 @@ class Plan:
 
     def _particle_need(self) -> Need:
         columns = Need(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
-        return self.request.recipe.kind.need.plus(columns.times(self._columns))
+        return (AdaptiveEstimator if self._indexed else self.request.recipe.kind).need.plus(
+            columns.times(self._columns)
+        )
 
     def _grid_need(self) -> Need:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the pieces that arrive."""
@@ -95,7 +103,11 @@ class Plan:
         # Threads share a block's tiles more evenly than they share blocks, which wins if the grid is most of the work.
         mostly_grid = recipe.method == "tess" and grid_points > 4 * GRID_POINTS_PER_PARTICLE * count
         driver.block_points = _LEAN_BLOCK_POINTS if self._is_lean(count) else BLOCK_POINTS
-        size, fits = driver.fit(0 if recipe.is_spline else count, need, not (recipe.is_spline or mostly_grid))
+        size, fits = driver.fit(
+            0 if recipe.is_spline and not self._indexed else count,
+            need,
+            not (recipe.is_spline or mostly_grid or self._indexed),
+        )
         if fits:
             driver.require_memory(size, self._what(count), "use more nodes")
         return fits
@@ -129,12 +141,15 @@ class Plan:
             require_scratch(driver.scratch, weights * framing.map_bytes / driver.comm.size, str(framing))
 
 
-def prepared_estimator(driver: Driver, plan: Plan, supply: Supply, view: View) -> Estimator | None:
-    """None if no mass can reach the window."""
-    recipe = plan.request.recipe
-    if recipe.has_cells and view.misses_box:
+def estimator_for(
+    driver: Driver, request: Request, supply: Supply, view: View, plan: Plan | None = None
+) -> Estimator | None:
+    """None if no mass can reach the window. The `plan` is narrowed to the particles that the view needs."""
+    if request.recipe.has_cells and view.misses_box:
         return None
     with driver.phase("select"):
-        selection = select(driver, supply, view, recipe, plan.request.quantities)
-        plan.narrow_to(selection)
-    return recipe.estimator(driver, view, selection, supply.total, plan.is_banded) if selection.total else None
+        selection = select(driver, supply, view, request.recipe, request.quantities)
+        if plan:
+            plan.narrow_to(selection)
+    banded = bool(plan and plan.is_banded)
+    return request.recipe.estimator(driver, view, selection, supply.total, banded) if selection.total else None

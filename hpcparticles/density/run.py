@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Array, like_input
 from hpcparticles.density.estimators.adaptive import Kernel
 from hpcparticles.density.estimators.choice import Method, Recipe
-from hpcparticles.density.plan import Plan, prepared_estimator
+from hpcparticles.density.plan import Plan, estimator_for
 from hpcparticles.density.quantities import Fields, Quantities, smoothing_column
 from hpcparticles.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.density.request import Framing, Length, Request, camera_of, conversion_to
@@ -93,7 +93,7 @@ def estimate_density(
             supply = plan.supply()
         with driver.phase("select"):
             view, middle = request.framing.aim(driver, supply, request.recipe)
-        estimator = prepared_estimator(driver, plan, supply, view)
+        estimator = estimator_for(driver, request, supply, view, plan)
         with driver.phase("deposit"):
             maps = reduce_maps(driver, request, view, estimator, _banded(driver, plan, view, checkpoint))
         mass_in = supply.sum_of(request.quantities.total_column)
@@ -117,7 +117,7 @@ def _warn_empty(driver: Driver, supply: Supply, center: np.ndarray | None) -> No
     if driver.comm.rank == 0:
         what = "window" if center is None else f"view about {center}"
         where = f"the particles lie between {supply.box.lo} and {supply.box.hi} in the input's units"
-        warnings.warn(f"the {what} is empty; {where}; try center='densest'", InputWarning, stacklevel=4)
+        warnings.warn(f"the {what} is empty; {where}; try center='densest'", InputWarning, stacklevel=2)
 
 
 def _result(

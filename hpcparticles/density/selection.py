@@ -16,19 +16,27 @@ from hpcparticles.parallel.supply import Supply
 _WIDENING = 3
 
 
+def first_margin(supply: Supply, recipe: Recipe) -> float:
+    """Around a window, enough for particles of the mean density."""
+    assert recipe.rings
+    return 2 * recipe.rings[1] * filled_side(float(supply.box.size.prod()) / supply.total, recipe.support)
+
+
 def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple[Pieces, float | None]:
     """The particles that can affect the window, and a bound of their spacing there."""
     surroundings = Surroundings(driver, view, supply.total)
     if recipe.rings is None:
-        near = supply.pieces() if recipe.smoothed else supply.around(surroundings.region(0))
+        near = (supply.reaching if recipe.smoothed else supply.around)(surroundings.region(0))
         return surroundings.within(surroundings.measured(near), 0), None
     checked, needed = recipe.rings
-    margin = 2 * needed * filled_side(float(supply.box.size.prod()) / supply.total, recipe.support)
+    margin = first_margin(supply, recipe)
     while True:
         region = surroundings.region(margin)
         is_all = not supply.selects or region.covers(supply.box)
         near = surroundings.measured(supply.pieces() if is_all else supply.around(region))
         bound = surroundings.spacing_bound(near, recipe.support, checked)
+        if bound and recipe.method == "dtfe" and not surroundings.region(needed * bound).is_within(supply.box):
+            return supply.pieces(), None  # the spheres of tetrahedra on the hull may be of any size
         if bound is not None and (is_all or needed * bound <= margin):
             return surroundings.within(near, needed * bound), bound
         if is_all:
@@ -37,14 +45,15 @@ def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple
 
 
 def select(driver: Driver, supply: Supply, view: View, recipe: Recipe, quantities: Quantities) -> Selection:
-    backend, pieces, total, bound = driver.backend, supply.pieces(), supply.total, None
-    if view.zoomed:
-        pieces, bound = _needed(driver, supply, view, recipe)
-        total = total if bound is None and recipe.rings else driver.comm.sum(pieces.count())
+    backend = driver.backend
+    pieces, bound = _needed(driver, supply, view, recipe) if view.zoomed else (supply.pieces(), None)
+    is_all = not view.zoomed or (bound is None and recipe.rings)
+    total = supply.total if is_all else driver.comm.sum(pieces.count())
 
     def in_frame(piece: Piece) -> Piece:
         moved = not np.array_equal(view.box.lo, supply.box.lo)
-        points = view.turned(backend, view.box.wrap(backend, piece.points) if moved else piece.points)
+        points = view.box.wrap(backend, piece.points) if moved else piece.points
+        points = points if recipe.method == "dtfe" else view.turned(backend, points)
         return piece._replace(points=points, columns=quantities.weighted(piece.columns))
 
     return Selection(pieces.changed(in_frame), total, quantities.weights, bound)

@@ -94,9 +94,7 @@ class Checkpoint(Checkpoints):
                     "remove it or leave out --resume"
                 )
             stored = StoredResult(file, self._comm, mapped=job in _LARGE_JOBS)
-            shares = saved["notes"].get("rows_by_rank")
-            own = slice(*shares[self._comm.rank :][:2]) if shares else None
-            return State(stored.group("rows", own), saved["notes"])
+            return State(stored.group("rows"), saved["notes"])
 
     def due(self) -> bool:
         return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)

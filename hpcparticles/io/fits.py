@@ -82,7 +82,7 @@ def write_fits(comm: Communicator, path: Path, result: Result) -> None:
 def _catalog(comm: Communicator, result: Result) -> bytes:
     """A table with a row for each image of a stack, whose pixels may differ in size."""
     fits = optional_module("astropy.io.fits", "fits", "writing FITS")
-    columns = {name: comm.gather_rows(values) for name, values in result._table(comm).items()}
+    columns = {name: comm.gather_rows(values) for name, values in result._image_table(comm).items()}
     table = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)), name="STAMPS")
     fits.HDUList([fits.PrimaryHDU(), table]).writeto(stream := io.BytesIO())
     return stream.getvalue()[_BLOCK_BYTES:]

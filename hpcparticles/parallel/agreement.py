@@ -39,6 +39,8 @@ def _plain(value: object, rows: bool = False) -> object:
     if isinstance(value, Particles):
         geometry = [_plain(getattr(value, name)) for name in ("box", "lattice", "origin", "periodic", "units")]
         return geometry if any(each is not None for each in geometry) else "rows"
+    if type(value).__name__ == "Catalog":
+        return _plain(vars(value))
     if isinstance(value, Result):
         return value.kind
     is_list = isinstance(value, list | tuple)

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, MutableMapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hpcparticles.backend import Array, Backend
+from hpcparticles.errors import InputError
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.pieces import Piece, Pieces
@@ -13,6 +16,7 @@ from hpcparticles.parallel.route import Route
 from hpcparticles.parallel.shelf import Columns, Shelf
 from hpcparticles.spatial.tree import Tree
 
+_MOST_CROWDING = 3  # of a block that waits on the disk, over what was planned
 _LEAST_COMPACT_POINTS = 1 << 21
 
 
@@ -92,11 +96,15 @@ def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Col
     """Sends each particle to the block that holds its position. Ghosts will carry the columns named in `shared`."""
     backend = driver.backend
     arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
+    sizes = np.zeros(len(arrived), np.int64)
     for piece in pieces:
         names, route = list(piece.columns), Route.by_position(driver, partition, piece.points)
         sent = [route.send(values) for values in (piece.points, *piece.columns.values())]
         for parts, *columns in zip(arrived, *sent):
             parts.extend([columns] if len(columns[0]) or not parts else [])
+        sizes += np.array([len(points) for points in sent[0]], np.int64)
+        if driver.shelf and sizes.max(initial=0) > _MOST_CROWDING * max(driver.held_points, driver.block_points):
+            raise InputError(f"{sizes.max()} particles lie in one place, and cannot be split to fit the memory")
         del piece, route, sent
     blocks: list[Block] = []
     for index in driver.local_blocks:

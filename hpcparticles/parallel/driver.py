@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpcparticles.backend import Array, Backend, choose_backend
+from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.memory import address_room, node_memory
 from hpcparticles.errors import InputError, format_bytes, parse_bytes, whole_number
 from hpcparticles.hints import BackendName, Comm, PathLike
@@ -47,7 +48,7 @@ class Driver:
             threads = default_threads if threads is None else whole_number("threads", threads, 1, _MOST_THREADS)
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
             self.backend: Backend = choose_backend(backend, threads, self.comm.place_on_node(), sample)
-        self.block_count = self.comm.size
+        self.block_count, self._threads = self.comm.size, threads
         self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
         self.monitor = current_monitor()
         self.shelf: Shelf | None = None  # where blocks wait between their turns, if they do not fit in memory
@@ -78,6 +79,11 @@ class Driver:
         self.scratch = None if scratch is None else Path(scratch)
         if self.scratch and not self.scratch.is_dir():
             raise InputError(f"the scratch folder {scratch} does not exist")
+
+    def use_host(self) -> None:
+        """For a job whose kernels run only there."""
+        if not isinstance(self.backend, CpuBackend):
+            self.backend = CpuBackend(self._threads)
 
     def alone(self) -> Driver:
         """For a small job that this rank does by itself, on one thread and one block."""

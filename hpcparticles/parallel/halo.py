@@ -3,6 +3,7 @@
 A block asks with probes: rows of (x, y, z, reach, spread). Every block and periodic image within a probe's reach
 answers with the particles in that ball. A spread below the reach narrows the answer to those that may be the
 nearest particle somewhere within `spread` of the center, so a void gets only the facing side of a far clump.
+A job with its own way to answer may add the coordinates of further points to each row.
 """
 
 from __future__ import annotations
@@ -79,22 +80,25 @@ class Halo:
         if self.alone or not len(probes):
             return []
         backend, images = self.backend, len(self.shifts)
+        balls = backend.asarray(probes[:, :PROBE_COLUMNS])
         pairs = backend.collect(
-            "parallel.match_probes", len(probes), self._extents, block.index, probes, guess=4 * len(probes), columns=2
+            "parallel.match_probes", len(probes), self._extents, block.index, balls, guess=4 * len(probes), columns=2
         )
         order, runs = backend.runs_by(pairs[:, 1], self._extents.count * images)
         asked = backend.xp.take(probes, pairs[:, 0][order], axis=0)
         if images > 1:
-            asked[:, CENTER] -= self._extents.shifts[pairs[:, 1][order] % images]
+            shifts = self._extents.shifts[pairs[:, 1][order] % images]
+            for first in (0, *range(PROBE_COLUMNS, probes.shape[1], 3)):
+                asked[:, first : first + 3] -= shifts
         return [(target // images, (block.index, target % images), [asked[run]]) for target, run in runs.items()]
 
     def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
 
-    def _answer(self, mark: Marker, block: Block, inbox: Inbox) -> list[Letter]:
+    def _answer(self, mark: Marker, tree_of: Callable[[Block], Tree], block: Block, inbox: Inbox) -> list[Letter]:
         if not inbox:
             return []
-        backend, xp, tree, size = self.backend, self.backend.xp, block.tree(), block.size
+        backend, xp, tree, size = self.backend, self.backend.xp, tree_of(block), block.size
         letters: list[Letter] = []
         step = max(_MOST_MARKS // size, 1)
         for some in (inbox[start : start + step] for start in range(0, len(inbox), step)):
@@ -128,9 +132,11 @@ class Halo:
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
-    def fetch(self, probes: Sequence[Array], mark: Marker | None = None) -> Sequence[int]:
+    def fetch(
+        self, probes: Sequence[Array], mark: Marker | None = None, tree_of: Callable[[Block], Tree] = Block.tree
+    ) -> Sequence[int]:
         """One round of requests and answers. Returns how many new ghosts each local block got."""
-        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates)
+        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates, tree_of)
         requests = driver.post_each(driver.map(self._address, self.blocks, probes))
         answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)

@@ -90,6 +90,10 @@ class Supply(ABC):
         """All the particles in a region, and perhaps others."""
         return self.pieces()
 
+    def reaching(self, region: Region) -> Pieces:
+        """All the particles that come within their "radii" of a region, and perhaps others."""
+        return self.pieces()
+
 
 class HeldSupply(Supply):
     """Particles in memory, as one piece on each rank."""

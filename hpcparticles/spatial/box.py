@@ -143,6 +143,10 @@ class Region(NamedTuple):
         walls = (self.center - self.half <= box.lo) & (box.hi <= self.center + self.half)
         return bool(np.where(box.periodic, 2 * self.half >= box.size, walls).all())
 
+    def is_within(self, box: Box) -> bool:
+        """Whether it is clear of the open walls."""
+        return bool((((self.center - self.half > box.lo) & (self.center + self.half < box.hi)) | box.periodic).all())
+
     def meets(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
         """For each of some boxes."""
         offsets = (lo + hi) / 2 - self.center

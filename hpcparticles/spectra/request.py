@@ -72,7 +72,7 @@ class Request:
             message = (
                 f"shells past the grid's Nyquist frequency, k = {last * fundamental:.6g}, lack some of their modes"
             )
-            warnings.warn(f"{message}; use a finer grid", InputWarning, stacklevel=4)
+            warnings.warn(f"{message}; use a finer grid", InputWarning, stacklevel=2)
         # A mode on an edge belongs to the shell above it, however the edge was rounded.
         return Shells(steps, most, self.edges / fundamental * (1 - 1e-13), self.sight, self.poles)
 

@@ -139,7 +139,7 @@ def _sums(driver: Driver, request: Request, shells: Shells, sets: list[Tracers])
     ):
         if driver.comm.rank == 0 and doubtful.any():
             message = f"the shells {np.flatnonzero(doubtful).tolist()}, from 0, may be aliased by more than 1%"
-            warnings.warn(f"{message}; with more memory they would be checked", InputWarning, stacklevel=4)
+            warnings.warn(f"{message}; with more memory they would be checked", InputWarning, stacklevel=2)
         return sums
     exact = _exact_sums(driver, request, shells, sets)
     return sums if np.allclose(sums.power, exact.power, rtol=0.95 * _TOLERANCE, atol=0) else exact
@@ -177,8 +177,8 @@ def _warn_of_doubts(spectrum: Spectrum, header: Particles, box: Box) -> None:
     if header.box is not None and not np.allclose(header.box[1] - header.box[0], box.size, rtol=1e-6, atol=0):
         sides = (header.box[1] - header.box[0]).tolist()
         message = f"the file declares a box of {sides}, not {box.size.tolist()}, so this is not its spectrum"
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warnings.warn(message, InputWarning, stacklevel=2)
     noisy = spectrum.k[spectrum.power < 2 * spectrum.shot_noise]
     if spectrum.shot_noise and len(noisy):
         message = f"the spectrum is within its shot noise in {len(noisy)} of {len(spectrum.k)} shells"
-        warnings.warn(f"{message}, first at k = {noisy[0]:.4g}", InputWarning, stacklevel=4)
+        warnings.warn(f"{message}, first at k = {noisy[0]:.4g}", InputWarning, stacklevel=2)

@@ -14,7 +14,7 @@ from hpcparticles.backend import Array, Backend
 from hpcparticles.density.estimators.base import Estimator
 from hpcparticles.density.estimators.choice import Recipe
 from hpcparticles.density.estimators.splines import SPLINE_WIDTHS
-from hpcparticles.density.plan import Plan, prepared_estimator
+from hpcparticles.density.plan import Plan, estimator_for
 from hpcparticles.density.reduction import BandedSums
 from hpcparticles.density.request import Framing
 from hpcparticles.density.request import Request as DensityRequest
@@ -111,7 +111,7 @@ class Tracers:
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
         """Splines are interlaced. With `may_refine`, a few clumps get a finer mesh."""
         view = View.create(self.supply.box, np.array(mesh), None, None)
-        estimator = prepared_estimator(self.driver, self.plan, self.supply, view)
+        estimator = estimator_for(self.driver, self.plan.request, self.supply, view, self.plan)
         assert estimator
         with self.driver.phase("deposit"):
             slabs = [self._deposit(estimator)]

@@ -20,7 +20,7 @@ def cupy(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("subpackage", kernel_subpackages())
+@pytest.mark.parametrize("subpackage", sorted(set(kernel_subpackages()) - {"delaunay"}))  # that one is the host's
 def test_nvrtc_compiles_every_kernel(cupy, subpackage):
     from cupy_backends.cuda.libs import nvrtc
 

@@ -96,7 +96,7 @@ def test_a_file_name_stays_text(folder):
     [
         ("density missing.npy --grid 8 -o old.h5", "no such file"),
         ("density late_nan.npy --grid 8 -o old.h5", "row 98 of the positions"),
-        ("density halo.npy --grid 90000 -o old.h5", "of memory"),
+        ("density halo.npy --grid 90000 -o old.h5", "its disk has"),
         ("density halo.npy --grid eight -o old.h5", "whole numbers"),
         ("density halo.npy --grid 8 -o halo.npy", "also an input"),
         ("density halo.npy --grid 8 -o nowhere/out.h5", "does not exist"),

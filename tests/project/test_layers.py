@@ -11,7 +11,7 @@ LAYERS = [
     {"io"},
     {"plots"},
     {"lensing"},
-    {"spectra", "stamps"},
+    {"spectra", "cutouts"},
     {"density", "interpolation", "stencils", "halftone", "packing"},
     {"voronoi", "delaunay"},
     {"fourier"},

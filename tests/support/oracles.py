@@ -18,7 +18,9 @@ def images(points, size, periodic):
     return (shifts[:, None] + points).reshape(-1, 3)
 
 
-def add_folded(grid, indices, weights, periodic):
+def add_folded(grid, indices, weights, periodic, mirrored=False):
+    if mirrored and not periodic:
+        indices = [np.minimum(index % (2 * n), (-1 - index) % (2 * n)) for index, n in zip(indices, grid.shape)]
     folded = [index % n if periodic else np.clip(index, 0, n - 1) for index, n in zip(indices, grid.shape)]
     np.add.at(grid, np.ix_(*folded), weights)
 
@@ -65,7 +67,7 @@ def adaptive_masses(points, masses, shape, size, periodic, method, neighbors):
             ]
             weights = np.einsum("i,j,k", *overlaps)
         if weights.any():
-            add_folded(grid, indices, mass * weights / weights.sum(), periodic)
+            add_folded(grid, indices, mass * weights / weights.sum(), periodic, mirrored=True)
         else:
             grid += spline_masses(point[None], [mass], shape, size, periodic)
     return grid

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
-
-import numpy as np
+from typing import Literal, get_args
 
 from hpcparticles.density.estimators.base import Estimator, Selection
 from hpcparticles.density.estimators.splat import splat
@@ -16,25 +14,13 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import Halo
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.spatial.box import Box, bounding_box
-from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
 Kernel = Literal["gaussian", "cubic"]
 KERNELS = get_args(Kernel)
 _DEPOSITS = {"cube": "deposit_cubes", "gaussian": "deposit_gaussians", "cubic": "deposit_cubic_balls"}
-
-
-class _Mirrors(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def of(cls, view: View) -> _Mirrors | None:
-        if not any(view.ends) or np.count_nonzero(view.turn) > 3:
-            return None
-        low, high = np.sort([view.turn @ view.box.lo, view.turn @ view.box.hi], axis=0)
-        return cls(np.where(view.ends, low, -FAR), np.where(view.ends, high, FAR))
 
 
 class AdaptiveEstimator(Estimator):
@@ -47,7 +33,7 @@ class AdaptiveEstimator(Estimator):
 
     def __init__(self, driver: Driver, view: View, selection: Selection, shape: str, neighbors: int | None) -> None:
         super().__init__(driver, view.mirrored())
-        self.shape, self.neighbors, self.mirrors = shape, neighbors or 0, _Mirrors.of(view)
+        self.shape, self.neighbors = shape, neighbors or 0
         with driver.phase("distribute"):
             partition = self.balanced(selection.pieces, selection.total)
             pieces = selection.with_ids(self.backend) if neighbors else selection.pieces
@@ -87,10 +73,7 @@ class AdaptiveEstimator(Estimator):
         block.private["radii"] = radii = self.backend.xp.empty(block.owned)
         if block.owned:
             tree = block.tree()
-            for slots, found, distances in self._search(block, tree).batches(tree.order < block.owned):
-                if self.mirrors:
-                    arguments = tree.points, slots, found, self.neighbors, self.shape == "cube", self.mirrors, distances
-                    self.backend.launch("density.mirror_neighbors", len(slots), *arguments)
+            for slots, _, distances in self._search(block, tree).batches(tree.order < block.owned):
                 radii[tree.order[slots]] = distances[:, -1]
 
     def _bound(self, block: Block) -> float:

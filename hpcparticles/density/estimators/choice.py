@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from hpcparticles.density.estimators.adaptive import KERNELS, AdaptiveEstimator
 from hpcparticles.density.estimators.base import Estimator, Selection
+from hpcparticles.density.estimators.dtfe import DtfeEstimator
 from hpcparticles.density.estimators.exact import ExactEstimator
 from hpcparticles.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.density.estimators.tess.estimator import TessEstimator
@@ -15,11 +16,11 @@ from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.parallel.driver import Driver
 
-Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact"]
+Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"]
 METHODS = get_args(Method)
 DEFAULT_NEIGHBORS = 32
 # How many bounds of the spacing away the particles lie that reach the window, and those that shape their support.
-_RINGS = {"tess": (2, 3), "exact": (2, 3), "sph": (1, 2), "acic": (2, 4)}
+_RINGS = {"tess": (2, 3), "exact": (2, 3), "sph": (1, 2), "acic": (2, 4), "dtfe": (3, 4)}
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Recipe:
 
     @property
     def has_cells(self) -> bool:
-        return self.method in ("tess", "exact")
+        return self.method in ("tess", "exact", "dtfe")
 
     @property
     def is_spline(self) -> bool:
@@ -62,8 +63,13 @@ class Recipe:
 
     @property
     def kind(self) -> type[Estimator]:
-        kinds = {"tess": TessEstimator, "exact": ExactEstimator, "sph": AdaptiveEstimator, "acic": AdaptiveEstimator}
-        return kinds.get(self.method, SplineEstimator)
+        kinds: dict[str, type[Estimator]] = {
+            "tess": TessEstimator,
+            "exact": ExactEstimator,
+            "sph": AdaptiveEstimator,
+            "acic": AdaptiveEstimator,
+        }
+        return (kinds | {"dtfe": DtfeEstimator}).get(self.method, SplineEstimator)
 
     def estimator(
         self, driver: Driver, view: View, selection: Selection, total: int, banded: bool = False
@@ -75,6 +81,8 @@ class Recipe:
             with driver.phase("select"):
                 view, generators = generators_for(driver, view, selection)
             return TessEstimator(driver, view, generators, selection.weights)
+        if self.method == "dtfe":
+            return DtfeEstimator(driver, view, selection)
         if self.method == "exact":
             return ExactEstimator(driver, view, selection)
         shape = "cube" if self.method == "acic" else self.kernel

@@ -1,0 +1,67 @@
+"""Interpolates values between scattered points, linearly on their Delaunay triangulation."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import hpcparticles as hp
+from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session
+from hpcparticles.hints import Comm
+from hpcparticles.interpolation.request import INTERPOLATION_METHODS
+
+EXAMPLE = "hpcparticles interpolate halo.h5 --field mass --grid 32 -o values.h5"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_particles(parser)
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument(
+        "--field", "--values", action="append", metavar="NAME", help="a value of the file; may be repeated"
+    )
+    what.add_argument(
+        "--velocity", nargs="?", const="", metavar="VX,VY,VZ", help="these, with their divergence, vorticity and shear"
+    )
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("--at", type=Path, metavar="FILE", help="the points at which to give them")
+    where.add_argument(
+        "--grid", type=shared.whole_numbers, metavar="N|NX,NY,NZ", help="or the cells of a grid over the box"
+    )
+    parser.add_argument("--method", choices=INTERPOLATION_METHODS, default="linear", help="default linear")
+    parser.add_argument("--gradient", action="store_true", help="give the gradients too")
+    shared.add_picture(parser)
+    shared.add_common(parser, "the HDF5 file to write, .csv, .vtp, .xyz, for a grid .fits or .vti, or a picture")
+
+
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    inputs = [path for path in (options.input, options.at) if path]
+    with Session.open(world, options, [options.output, options.png], inputs) as session:
+        names = ",".join(options.field or [options.velocity or "vx,vy,vz"]).split(",")
+        particles, at = (
+            session.read(names, ids=False),
+            hp.read_particles(options.at, comm=world) if options.at else None,
+        )
+        settings = {
+            "grid": options.grid,
+            "method": options.method,
+            "gradient": options.gradient,
+            "flow": options.velocity is not None,
+        }
+        result = hp.interpolate(
+            particles,
+            names if len(names) > 1 else names[0],
+            at,
+            **settings,
+            **session.domain(particles),
+            **session.running,
+        )
+        session.note_box(result.box, result)
+        session.save(result)
+        first = next(iter(result._named().values()))
+        count, outside = session.comm.sum(first.size), session.comm.sum(int(np.isnan(first).sum()))
+        session.summary["values"] = (
+            f"{', '.join([*names, *result.fields])} at {count} points, {outside} outside the hull"
+        )

@@ -1,0 +1,79 @@
+"""Makes an image about each of many centers, from one reading of a snapshot."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import hpcparticles as hp
+from hpcparticles.cli import mapping
+from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session, checkpoint_path
+from hpcparticles.hints import Comm
+from hpcparticles.io.readers.catalogs import read_centers
+from hpcparticles.physical import Converter
+
+EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_particles(parser)
+    parser.add_argument(
+        "--centers", required=True, metavar="FILE|densest:N", help="a halo catalog, a table, or the N densest peaks"
+    )
+    parser.add_argument(
+        "--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="cells along each axis"
+    )
+    parser.add_argument("--width", required=True, metavar="W", help="such as 0.5, 500kpc, or with a catalog 4R200")
+    parser.add_argument("--depth", metavar="D", help="along the line of sight; by default the width")
+    parser.add_argument(
+        "--project", type=mapping.direction, default="z", metavar="SIGHT", help="as for density (default z)"
+    )
+    parser.add_argument("--sights", type=int, metavar="N", help="random lines of sight for each center, in its place")
+    parser.add_argument("--up", type=mapping.direction, metavar="A,B,C", help="by default z, or y for a view along z")
+    parser.add_argument("--min-mass", metavar="M", help="of a catalog's halos, such as 1e13Msun")
+    mapping.add_quantities(parser)
+    mapping.add_estimator(parser)
+    shared.add_seed(parser)
+    shared.add_picture(parser)
+    shared.add_memory(parser)
+    shared.add_checkpoints(parser)
+    shared.add_common(parser, "the HDF5 file to write, .fits, or a picture: .png, .svg or .pdf")
+
+
+def _centers(session: Session, particles: hp.Particles | hp.ParticleFile, path: Path) -> hp.Catalog | np.ndarray:
+    if catalog := read_centers(session.comm, path):
+        return catalog
+    table = hp.read_particles(path, comm=session.world)
+    length = table.units.length if table.units and not table.units.assumed else None
+    converter = Converter(particles.units, session.comm.rank == 0)
+    scale = converter.comoving_length(length, "the unit of the centers") if length else 1
+    return session.comm.concatenate(table.positions.astype(float)) * scale
+
+
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    files = (
+        [] if options.centers.startswith("densest") and not Path(options.centers).exists() else [Path(options.centers)]
+    )
+    outputs = [options.output, options.png, checkpoint_path(options)]
+    with Session.open(world, options, outputs, [options.input, *files]) as session:
+        grid, (settings, fields) = (
+            options.grid[0] if len(options.grid) == 1 else options.grid,
+            mapping.estimator_settings(options),
+        )
+        particles, checkpoint = session.open_input(fields), session.checkpoint()
+        centers = _centers(session, particles, files[0]) if files else options.centers
+        settings |= {
+            name: getattr(options, name) for name in ("width", "sights", "seed", "min_mass")
+        } | session.bounds()
+        result = hp.stamps(
+            particles, centers, grid, **settings, checkpoint=checkpoint, **session.domain(particles), **session.running
+        )
+        session.note_box(result.box, result, result.length_unit or "" if options.units else "")
+        session.save(result)
+        checkpoint.discard()
+        session.summary["stamps"] = result._summary()
+        if result.units:
+            session.summary["units"] = result.units

@@ -1,0 +1,27 @@
+"""Finds the Delaunay triangulation of points in space or in the plane."""
+
+from __future__ import annotations
+
+import argparse
+
+import hpcparticles as hp
+from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session
+from hpcparticles.hints import Comm
+
+EXAMPLE = "hpcparticles triangulate halo.h5 -o simplices.h5"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_particles(parser)
+    shared.add_picture(parser)
+    shared.add_common(parser, "the HDF5 file to write, a .csv table, or a picture: .png, .svg or .pdf")
+
+
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    with Session.open(world, options, [options.output, options.png], [options.input]) as session:
+        particles = session.read(ids=False)
+        result = hp.triangulate(particles, **session.domain(particles), **session.running)
+        session.note_box(result.box, result)
+        session.save(result)
+        session.summary["simplices"] = session.comm.sum(len(result.simplices))

@@ -1,0 +1,1 @@
+"""Images of many places of one snapshot."""

@@ -1,0 +1,92 @@
+// Exact sums and products of doubles, by Shewchuk's expansions.
+#pragma once
+#include "backend/portable.h"
+
+// A number as a sum of doubles that do not overlap, the smallest first. Zero has none.
+class Expansion {
+  public:
+    Expansion() = default;
+    Expansion(const Expansion& other) { *this = other; }
+    Expansion& operator=(const Expansion& other) {
+        size = other.size;
+        for (int place = 0; place < size; ++place) parts[place] = other.parts[place];
+        return *this;
+    }
+
+    static Expansion difference(double a, double b) {
+        Expansion result;
+        result.add(a);
+        result.add(-b);
+        return result;
+    }
+
+    // It has the sign of the number, and nearly all of its digits.
+    double rounded() const {
+        double sum = 0;
+        for (int place = 0; place < size; ++place) sum += parts[place];
+        return sum;
+    }
+
+    Expansion operator+(const Expansion& other) const { return plus(other, 1); }
+    Expansion operator-(const Expansion& other) const { return plus(other, -1); }
+    Expansion operator*(const Expansion& other) const {
+        Expansion result;
+        for (int own = 0; own < size; ++own)
+            for (int place = 0; place < other.size; ++place) {
+                const double product = parts[own] * other.parts[place];
+                result.add(fma(parts[own], other.parts[place], -product));
+                result.add(product);
+            }
+        result.compress();
+        return result;
+    }
+
+  private:
+    static constexpr int ROOM = 96;  // a compressed one spans the whole range of doubles with fewer than half
+    double parts[ROOM];
+    int size = 0;
+
+    static double rounding_error(double a, double b, double sum) {
+        const double b_share = sum - a;
+        return (a - (sum - b_share)) + (b - b_share);
+    }
+
+    void add(double value) {
+        if (value == 0) return;
+        int kept = 0;
+        for (int place = 0; place < size; ++place) {
+            const double sum = value + parts[place], error = rounding_error(value, parts[place], sum);
+            if (error != 0) parts[kept++] = error;
+            value = sum;
+        }
+        if (value != 0) parts[kept++] = value;
+        size = kept;
+        if (size == ROOM) compress();
+    }
+
+    Expansion plus(const Expansion& other, double sign) const {
+        Expansion result = *this;
+        for (int place = 0; place < other.size; ++place) result.add(sign * other.parts[place]);
+        result.compress();
+        return result;
+    }
+
+    // Fills each part with as many digits as it holds, in one sweep down and one up.
+    void compress() {
+        if (size < 2) return;
+        int bottom = size - 1, top = 0;
+        double carried = parts[bottom];
+        for (int place = size - 2; place >= 0; --place) {
+            const double sum = carried + parts[place], error = rounding_error(carried, parts[place], sum);
+            if (error != 0) parts[bottom--] = sum;
+            carried = error != 0 ? error : sum;
+        }
+        for (int place = bottom + 1; place < size; ++place) {
+            const double sum = parts[place] + carried, error = rounding_error(parts[place], carried, sum);
+            if (error != 0) parts[top++] = error;
+            carried = sum;
+        }
+        parts[top] = carried;
+        size = top + 1;
+    }
+};

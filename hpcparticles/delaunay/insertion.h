@@ -1,0 +1,217 @@
+// Inserts points into a mesh.
+#pragma once
+#include <algorithm>
+#include <vector>
+
+#include "delaunay/mesh.h"
+
+template <int D>
+class Inserter {
+  public:
+    Inserter(const Mesh& target, i64 vertices) : mesh(target), local_numbers(vertices + 1, -1) {}
+
+    // From the first D + 1 points, with one simplex at infinity on each face.
+    void start() {
+        Simplex first{{0, 1, 2, D == 3 ? 3 : 0}, {}};
+        Point corners[D + 1];
+        mesh.corners_of<D>(first, corners);
+        if (volume<D>(corners) < 0) std::swap(first.vertices[0], first.vertices[1]);
+        mesh[0] = first;
+        mesh.state[MESH_USED] = 1;
+        wall.resize(D + 1);
+        for (int face = 0; face <= D; ++face) {
+            wall[face] = face_of(first, face, u32(face));
+            std::swap(wall[face].vertices[1], wall[face].vertices[2]);
+        }
+        cavity_size = 0, wall_size = D + 1;
+        fill(INFINITE);
+        mesh.state[MESH_INSERTED] = D + 1;
+    }
+
+    // False, with nothing changed, if the mesh has no room.
+    bool insert(i32 vertex) {
+        const Point point = mesh.point(vertex);
+        dig(mesh.walk<D>(mesh.state[MESH_LAST], point, [](i64, const Point*, int) { return false; }), point);
+        if (mesh.state[MESH_USED] + wall_size - cavity_size > mesh.capacity) {
+            for (i64 place = 0; place < cavity_size; ++place)
+                mesh[cavity[place].simplex].vertices[0] = cavity[place].first;
+            return false;
+        }
+        fill(vertex);
+        return true;
+    }
+
+  private:
+    static constexpr int TABLE_SIDE = 64;
+    struct Dug {
+        u32 simplex;
+        i32 first;  // its vertex that DEAD has replaced
+    };
+    struct Edge {
+        i32 from, to;
+        u32 link;
+        bool operator<(const Edge& other) const { return from != other.from ? from < other.from : to < other.to; }
+    };
+    const Mesh mesh;
+    std::vector<Dug> cavity = std::vector<Dug>(256);
+    std::vector<Simplex> wall;  // the new simplices, as yet with no apex and with one link
+    i64 cavity_size = 0, wall_size = 0;
+    std::vector<i32> local_numbers;  // of the wall's vertices, from the one at infinity on
+    u32 links_by_edge[TABLE_SIDE][TABLE_SIDE];
+
+    INLINE static Simplex face_of(const Simplex& simplex, int face, u32 link) {
+        Simplex cone{{}, {link}};
+        for (int place = 0; place < D; ++place)
+            cone.vertices[1 + place] = simplex.vertices[other_vertex<D>(face, place)];
+        return cone;
+    }
+
+    INLINE bool conflicts(const Simplex& simplex, Point point) const {
+        Point corners[D + 1];
+        mesh.corners_of<D>(simplex, corners);
+        const int outer = Mesh::infinite_corner<D>(simplex);
+        if (outer < 0) return in_sphere<D>(corners, point);
+        const double side = volume_with<D>(corners, outer, point);
+        if (side != 0) return side > 0;
+        // In the plane of a face of the hull, it shares the fate of the simplex within.
+        const Simplex& inner = mesh[simplex.links[outer] / 4];
+        if (inner.vertices[0] == DEAD) return true;
+        mesh.corners_of<D>(inner, corners);
+        return in_sphere<D>(corners, point);
+    }
+
+    INLINE void kill(u32 simplex) {
+        cavity[cavity_size++] = {simplex, mesh[simplex].vertices[0]};
+        mesh[simplex].vertices[0] = DEAD;
+    }
+
+    INLINE void dig(i64 start, Point point) {
+        cavity_size = wall_size = 0;
+        kill(u32(start));
+        for (i64 next = 0; next < cavity_size; ++next) {
+            if (cavity_size + 4 > i64(cavity.size())) cavity.resize(2 * cavity.size());
+            if (wall_size + 4 > i64(wall.size())) wall.resize(2 * wall.size() + 256);
+            Simplex dug = mesh[cavity[next].simplex];
+            dug.vertices[0] = cavity[next].first;
+            UNROLLED for (int face = 0; face <= D; ++face) {
+                const Simplex& neighbor = mesh[dug.links[face] / 4];
+                if (neighbor.vertices[0] == DEAD) continue;
+                if (conflicts(neighbor, point))
+                    kill(dug.links[face] / 4);
+                else
+                    wall[wall_size++] = face_of(dug, face, dug.links[face]);
+            }
+        }
+    }
+
+    INLINE u32 claim_slot() {
+        if (cavity_size > 0) return cavity[--cavity_size].simplex;
+        const i64 slot = mesh.state[MESH_FREE];
+        if (slot < 0) return u32(mesh.state[MESH_USED]++);
+        mesh.state[MESH_FREE] = mesh[slot].vertices[1];
+        return u32(slot);
+    }
+
+    // A new simplex's face i holds the apex and one directed edge of the wall, which its neighbor has reversed. In the
+    // plane, the apex stands in for one end.
+    INLINE static Edge edge_of(const i32* vertices, int face) {
+        if (D == 3) return {vertices[face % 3 + 1], vertices[(face + 1) % 3 + 1], 0};
+        return face == 1 ? Edge{vertices[2], vertices[0], 0} : Edge{vertices[0], vertices[1], 0};
+    }
+
+    INLINE void fill(i32 apex) {
+        for (i64 place = 0; place < wall_size; ++place) {
+            Simplex& cone = wall[place];
+            const u32 slot = claim_slot(), outside = cone.links[0];
+            cone.vertices[0] = apex;
+            mesh[slot] = cone;
+            mesh[outside / 4].links[outside % 4] = 4 * slot;
+            mesh.proven[slot] = 0;
+            cone.links[0] = slot;
+        }
+        mesh.state[MESH_LAST] = wall[wall_size - 1].links[0];
+        while (cavity_size > 0) {
+            const u32 slot = cavity[--cavity_size].simplex;
+            mesh[slot].vertices[1] = i32(mesh.state[MESH_FREE]);
+            mesh.state[MESH_FREE] = slot;
+        }
+        if (wall_size / (D - 1) + 3 < TABLE_SIDE)  // Euler's formula bounds the vertices
+            link_by_table();
+        else
+            link_by_sorting();
+    }
+
+    INLINE void link_by_table() {
+        i32 vertices[TABLE_SIDE + 1], count = 0;
+        for (i64 place = 0; place < wall_size; ++place) {
+            Simplex& cone = wall[place];
+            UNROLLED for (int corner = D - 2; corner <= D; ++corner) {
+                i32& number = local_numbers[cone.vertices[corner] + 1];
+                const bool is_new = number < 0;
+                vertices[count] = cone.vertices[corner];
+                cone.vertices[corner] = number = is_new ? count : number;
+                count += is_new;
+            }
+            UNROLLED for (int face = 1; face <= D; ++face) {
+                const Edge edge = edge_of(cone.vertices, face);
+                links_by_edge[edge.from][edge.to] = 4 * cone.links[0] + face;
+            }
+        }
+        for (i64 place = 0; place < wall_size; ++place) {
+            UNROLLED for (int face = 1; face <= D; ++face) {
+                const Edge edge = edge_of(wall[place].vertices, face);
+                mesh[wall[place].links[0]].links[face] = links_by_edge[edge.to][edge.from];
+            }
+        }
+        while (count > 0) local_numbers[vertices[--count] + 1] = -1;
+    }
+
+    void link_by_sorting() {
+        std::vector<Edge> edges;
+        for (i64 place = 0; place < wall_size; ++place)
+            for (int face = 1; face <= D; ++face) {
+                const Edge edge = edge_of(wall[place].vertices, face);
+                edges.push_back(
+                    {lesser(edge.from, edge.to), greater(edge.from, edge.to), 4 * wall[place].links[0] + face});
+            }
+        std::sort(edges.begin(), edges.end());
+        for (size_t place = 0; place < edges.size(); ++place)
+            mesh[edges[place].link / 4].links[edges[place].link % 4] = edges[place ^ 1].link;
+    }
+};
+
+template <int D>
+void insert_up_to(const Mesh& mesh, i64 vertices) {
+    Inserter<D> inserter(mesh, vertices);
+    if (mesh.state[MESH_INSERTED] == 0) inserter.start();
+    i64& next = mesh.state[MESH_INSERTED];
+    while (next < vertices && inserter.insert(i32(next))) ++next;
+}
+
+// One item. It stops early if the mesh is full. No two points coincide.
+KERNEL insert_points(Work work, Mesh mesh, i64 vertices) {
+    if (work.worker() == 0) (mesh.dims == 3 ? insert_up_to<3> : insert_up_to<2>)(mesh, vertices);
+}
+
+inline bool is_off_the_line(Point a, Point b, Point c) {
+    for (int turn = 0; turn < 3; ++turn) {
+        const Point shadow[] = {a, b, c};
+        if (volume<2>(shadow) != 0) return true;
+        a = {a.y, a.z, a.x}, b = {b.y, b.z, b.x}, c = {c.y, c.z, c.x};
+    }
+    return false;
+}
+
+// One item. `picked` gets the first rows that span a line, a plane and space, and keeps its -1 where none does.
+KERNEL pick_corners(Work work, const double* points, i64 count, i32 dims, i64* picked) {
+    Point corners[4] = {};
+    int found = 0;
+    for (i64 row = 0; work.worker() == 0 && row < count && found <= dims; ++row) {
+        corners[found] = point_at(points, row);
+        const bool spans = found == 0   ? true
+                           : found == 1 ? !coincide(corners[0], corners[1])
+                           : found == 2 ? is_off_the_line(corners[0], corners[1], corners[2])
+                                        : volume<3>(corners) != 0;
+        if (spans) picked[found++] = row;
+    }
+}

@@ -1,0 +1,34 @@
+"""Interpolated values: their first component, or the divergence of a flow."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcparticles.interpolation.result import Interpolation
+from hpcparticles.plots.density import color_scale, draw_map
+from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
+from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.result import Sketch
+
+
+def draw(result: Interpolation, sketch: Sketch, ax: Axes | None) -> Figure:
+    (axes,) = panels(ax, 7.2, 5.8)
+    unit, label = result.parameters.get("length_unit"), literal(sketch["name"])
+    names = [with_unit(axis, *[pretty(str(unit))] * bool(unit)) for axis in "xy"]
+    if "image" in sketch:
+        draw_map(
+            axes,
+            sketch["image"],
+            np.array(result.box)[:, :2],
+            names,
+            label + ", at half the depth" * (len(result.box[0]) == 3),
+        )
+        return figure_of(axes)
+    colors, scale = color_scale(sketch["values"])
+    size = min(30, 4e4 / max(len(sketch["values"]), 1))
+    dots = axes.scatter(*sketch["positions"].T[:2], size, sketch["values"], cmap=colors, norm=scale, linewidths=0)
+    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal")
+    add_color_bar(axes, dots, label)
+    return figure_of(axes)

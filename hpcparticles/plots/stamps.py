@@ -1,0 +1,50 @@
+"""A contact sheet of the first stamps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcparticles.cutouts.result import Stamps
+from hpcparticles.plots.density import color_scale
+from hpcparticles.plots.figures import figure_of, literal, new_figure
+from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.result import Sketch
+
+
+def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
+    images, settings = sketch["images"], stamps.parameters
+    images = images if "mean" in settings else np.where(images == 0, np.nan, images)
+    columns = min(math.ceil((1.5 * len(images)) ** 0.5), len(images))
+    rows = -(-len(images) // columns)
+    sheet = (
+        [ax]
+        if ax
+        else list(
+            new_figure(max(1.8 * columns, 3) + 1.4, 1.9 * max(rows, 2) + 0.4)
+            .subplots(rows, columns, squeeze=False)
+            .flat
+        )
+    )
+    (colors, scale), unit = color_scale(images), f" {pretty(stamps.length_unit)}" if stamps.length_unit else ""
+    for axes in sheet:
+        axes.set_axis_off()
+    for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):
+        shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=(0, 1, 0, 1), gid="values")
+        axes.set_title(f"{'row' if stamps.ids is None else 'id'} {label}, {width:.3g}{unit} wide", fontsize=7)
+    label = with_unit(
+        "surface density",
+        *(
+            [pretty(stamps.mass_unit), pretty(stamps.length_unit, -2)]
+            if stamps.mass_unit and stamps.length_unit
+            else []
+        ),
+    )
+    name = settings.get("mean") or settings.get("weight")
+    figure_of(sheet[0]).colorbar(shown, ax=sheet, label=literal(name) if name else label, fraction=0.04, pad=0.02)
+    if ax is None and stamps.total > len(images):
+        figure_of(sheet[0]).suptitle(f"the first {len(images)} of {stamps.total} stamps")
+    return figure_of(sheet[0])

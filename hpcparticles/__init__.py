@@ -18,6 +18,7 @@ _MODULES = {
     **dict.fromkeys(("PointSpectrum", "blurred_psnr", "point_spectrum"), "halftone.quality"),
     **dict.fromkeys(("load", "save", "save_frames"), "io.results"),
     **dict.fromkeys(("open_particles", "read_frames", "read_particles"), "io.readers.dispatch"),
+    **dict.fromkeys(("Equations", "System", "assemble"), "stencils.system"),
     "Catalog": "cutouts.catalog",
     "read_catalog": "io.readers.catalogs",
     "Checkpoint": "io.checkpoints",

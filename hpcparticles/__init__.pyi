@@ -1,5 +1,10 @@
 # docs/make_reference.py writes this file.
 # isort: skip_file
+from hpcparticles.cutouts.catalog import Catalog as Catalog
+from hpcparticles.cutouts.result import Stamps as Stamps
+from hpcparticles.cutouts.run import stamps as stamps
+from hpcparticles.delaunay.result import Triangulation as Triangulation
+from hpcparticles.delaunay.run import triangulate as triangulate
 from hpcparticles.density.result import Density as Density
 from hpcparticles.density.run import estimate_density as estimate_density
 from hpcparticles.errors import InputError as InputError
@@ -12,8 +17,11 @@ from hpcparticles.halftone.quality import point_spectrum as point_spectrum
 from hpcparticles.halftone.repulsion import Repulsion as Repulsion
 from hpcparticles.halftone.result import Stipples as Stipples
 from hpcparticles.halftone.run import stipple as stipple
+from hpcparticles.interpolation.result import Interpolation as Interpolation
+from hpcparticles.interpolation.run import interpolate as interpolate
 from hpcparticles.io.checkpoints import Checkpoint as Checkpoint
 from hpcparticles.io.images import read_image as read_image
+from hpcparticles.io.readers.catalogs import read_catalog as read_catalog
 from hpcparticles.io.readers.dispatch import open_particles as open_particles
 from hpcparticles.io.readers.dispatch import read_frames as read_frames
 from hpcparticles.io.readers.dispatch import read_particles as read_particles
@@ -21,6 +29,8 @@ from hpcparticles.io.readers.shapes import read_shape as read_shape
 from hpcparticles.io.results import load as load
 from hpcparticles.io.results import save as save
 from hpcparticles.io.results import save_frames as save_frames
+from hpcparticles.lensing.result import Lens as Lens
+from hpcparticles.lensing.run import lens as lens
 from hpcparticles.neighbors.result import Neighbors as Neighbors
 from hpcparticles.neighbors.run import query_ball as query_ball
 from hpcparticles.neighbors.run import query_nearest as query_nearest
@@ -34,6 +44,9 @@ from hpcparticles.spectra.result import Spectrum as Spectrum
 from hpcparticles.spectra.run import power_spectrum as power_spectrum
 from hpcparticles.stencils.result import Stencils as Stencils
 from hpcparticles.stencils.run import build_stencils as build_stencils
+from hpcparticles.stencils.system import Equations as Equations
+from hpcparticles.stencils.system import System as System
+from hpcparticles.stencils.system import assemble as assemble
 from hpcparticles.units import Units as Units
 from hpcparticles.version import __version__ as __version__
 from hpcparticles.voronoi.result import Tessellation as Tessellation

@@ -19,7 +19,18 @@ from hpcparticles.packing.mixture import Mixture
 from hpcparticles.packing.shape import is_built_in
 
 EXAMPLE = "hpcparticles pack --shape dimer --size 100 -o dimers.h5"
-_KEYWORDS = ("scales", "fractions", "coverage", "time", "seed", "runs", "batch", "split_threshold", "max_voxels")
+_KEYWORDS = (
+    "scales",
+    "fractions",
+    "coverage",
+    "time",
+    "seed",
+    "runs",
+    "fit_from",
+    "batch",
+    "split_threshold",
+    "max_voxels",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="measure coverage, kinetics and g(r) over R seeds, and keep the last packing",
     )
+    parser.add_argument("--fit-from", type=float, metavar="T", help="the time from which the exponent is fitted")
     parser.add_argument("--batch", type=shared.count, metavar="N", help="candidates in a round; by default it adapts")
     parser.add_argument(
         "--split-threshold",

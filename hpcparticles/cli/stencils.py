@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,12 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import fetch_rows
 from hpcparticles.stencils.ordering import ORDERS
 from hpcparticles.stencils.surface import SURFACES
-from hpcparticles.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE, OPERATORS
+from hpcparticles.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE
 
 EXAMPLE = "hpcparticles stencils halo.h5 -k 30 --order hilbert --operator laplacian -o stencils.h5"
+
+
+_TERM = r"([-+]?)(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z]+)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--resolution", type=int, metavar="N", help="cells of the fixed grid along the box's longest side"
     )
     parser.add_argument(
-        "--operator", choices=OPERATORS, action="append", default=[], help="find its weights; may be repeated"
+        "--operator",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="dx to dzzzz, laplacian, biharmonic, value, hyperviscosity or a sum, L=dxx+0.5*dy; may be repeated",
     )
     parser.add_argument(
         "--degree", type=int, metavar="P", help=f"of the polynomials that weights reproduce (default {DEFAULT_DEGREE})"
@@ -48,9 +56,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="sphere|estimate|NX,NY,NZ|FILE",
         help="the nodes lie on one; its normals may be fields of the input, or a file",
     )
+    parser.add_argument(
+        "--metric", type=shared.numbers, metavar="M,…", help="a matrix that distances are measured by, or its diagonal"
+    )
     parser.add_argument("--at", type=Path, metavar="FILE", help="make the rows for these points, not for the nodes")
     parser.add_argument("--distances", action="store_true", help="write the distances too")
     shared.add_common(parser, "the HDF5 file to write, a matrix (.npz, .mtx), or a picture: .png, .svg or .pdf")
+
+
+def _operators(texts: list[str]) -> dict[str, dict[str, float]]:
+    sums: dict[str, dict[str, float]] = {}
+    for text in texts:
+        name, _, formula = text.replace(" ", "").rpartition("=")
+        terms = sums[name or formula] = {}
+        if re.sub(_TERM, "", formula) or not formula:
+            raise InputError(f"--operator takes a name, or a sum such as L=dxx+0.5*dy, not {text!r}")
+        for sign, factor, term in re.findall(_TERM, formula):
+            terms[term] = terms.get(term, 0) + float(sign + (factor or "1"))
+    return sums
 
 
 def _normals(session: Session, particles: hp.Particles, fields: list[str]) -> np.ndarray:
@@ -78,9 +101,9 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             f"--surface takes sphere, estimate, fields such as nx,ny,nz, or a file, not {options.surface!r}"
         )
     fields = options.surface.split(",") if has_normals and not in_file else []
-    outputs = [options.output]
+    outputs, operators = [options.output], _operators(options.operator)
     if writer_for("stencils", options.output).startswith("matrices"):
-        outputs = list(matrix_paths(options.output, options.operator).values())
+        outputs = list(matrix_paths(options.output, list(operators)).values())
     inputs = [Path(path) for path in (options.input, options.at, in_file and options.surface) if path]
     with Session.open(world, options, outputs, inputs) as session:
         particles = session.read(fields)
@@ -91,7 +114,10 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         )
         given |= {name: getattr(options, name) for name in ("k", "order", "search", "resolution", "distances")}
         given |= {"surface": _normals(session, particles, fields)} if has_normals else {}
-        given |= {"operators": options.operator, "at": at.positions if at else None, "bandwidth": True}
+        given |= {"operators": operators, "at": at.positions if at else None, "bandwidth": True}
+        dims = particles.positions.shape[1]
+        is_matrix = options.metric and len(options.metric) == dims**2
+        given["metric"] = np.reshape(options.metric, (dims, dims)) if is_matrix else options.metric
         result = hp.build_stencils(particles, **given, **session.domain(particles), **session.running)
         session.note_box(result.box, result)
         session.save(result)

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
-from hpcparticles.errors import InputError, one_of, seed_number, whole_number
 from hpcparticles.halftone.canvas import canvases, planned_bytes
 from hpcparticles.halftone.plotter import Sheet, short_tour, with_overlap
-from hpcparticles.halftone.relaxation import SCHEMES, Relaxation, Scheme
-from hpcparticles.halftone.repulsion import SUMMATIONS, Summation
+from hpcparticles.halftone.relaxation import Relaxation
+from hpcparticles.halftone.repulsion import Summation
+from hpcparticles.halftone.request import Request, dot_counts
 from hpcparticles.halftone.result import Stipples
-from hpcparticles.halftone.tones import Color, ink_layers, share
-from hpcparticles.hints import BackendName, Comm, Setting
+from hpcparticles.halftone.tones import Color, ink_layers
+from hpcparticles.hints import BackendName, Comm
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
@@ -59,91 +59,75 @@ def stipple(
     PSNR. These three gather the dots on rank 0. Every rank passes the whole image.
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
-        scheme, seed = SCHEMES[one_of("step", step, SCHEMES)], seed_number(seed)
-        one_of("summation", summation, SUMMATIONS)
-        if iterations is not None:
-            scheme = scheme._replace(iterations=whole_number("iterations", iterations, 0))
-        plotted, jitter, ranks = (page, pen, margin) != (None,) * 3, share("jitter", jitter), driver.comm.size
-        if dither and dots is not None:
-            raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
-        if plotted and (dither or dots is not None):
-            raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
-        settings: dict[str, Setting] = {"seed": seed, "step": step, "summation": summation, "dither": bool(dither)}
-        settings |= {"jitter": jitter, "color": color, "invert": bool(invert), "gamma": gamma, "cutoff": cutoff}
+        plotted = (page, pen, margin) != (None,) * 3
+        request = Request.of(step, iterations, seed, summation, jitter, dots, dither, quality, plotted)
+        settings = request.parameters | {
+            "step": step,
+            "color": color,
+            "invert": bool(invert),
+            "gamma": gamma,
+            "cutoff": cutoff,
+        }
         with driver.phase("start"):
             layers = ink_layers(image, color, invert, gamma, cutoff)
             size = layers[0].shape[1], layers[0].shape[0]
             sheet = Sheet.of(page, pen, margin, size) if plotted else None
-            layers = [with_overlap(layer, jitter) for layer in layers] if sheet else layers
+            layers = [with_overlap(layer, request.jitter) for layer in layers] if sheet else layers
             settings |= sheet._asdict() if sheet else {}
-            counts, dot_area = _counts(layers, dots, sheet)
+            counts, dot_area = dot_counts(layers, request.dots, sheet)
             own = driver.comm.share(count := sum(counts))
             inks = (
                 np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
                 if color
                 else None
             )
-            relaxation = _prepared(driver, layers, counts, scheme, jitter, seed, summation) if count else None
+            relaxation = _prepared(driver, request, layers, counts) if count else None
             layers = layers if dither or quality else []
         points, psnr = driver.backend.xp.empty((0, 2)), None
         if relaxation:
             points = relaxation.run(checkpoint or Checkpoints()) * driver.backend.asarray(relaxation.together.scale)
             points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
             if dither or quality or plotted:
-                points, psnr = _finish(driver, layers, counts, points, dither, quality, plotted)
-        figures = count, dot_area, scheme.iterations * bool(count), psnr
+                points, psnr = _finish(driver, request, layers, counts, points)
+        figures = count, dot_area, request.scheme.iterations * bool(count), psnr
         return Stipples(
-            like_input(points, image), size, *figures, like_input(inks, image), parameters=settings, ranks=ranks
+            like_input(points, image),
+            size,
+            *figures,
+            like_input(inks, image),
+            parameters=settings,
+            ranks=driver.comm.size,
         )
 
 
-def _counts(layers: list[np.ndarray], dots: int | None, sheet: Sheet | None) -> tuple[list[int], float]:
-    """The number of dots of each ink, and the area of one."""
-    totals = np.array([layer.sum(dtype=float) for layer in layers])
-    if dots is None:
-        counts = [round(total / (sheet.dot_area if sheet else 1)) for total in totals.tolist()]
-    else:
-        ends = np.rint(whole_number("dots", dots, 0) * totals.cumsum() / (totals.sum() or 1))
-        counts = [int(count) for count in np.diff(ends, prepend=0)]
-    return counts, sheet.dot_area if sheet else float(totals.sum()) / sum(counts) if any(counts) else 0.0
-
-
-def _prepared(
-    driver: Driver,
-    layers: list[np.ndarray],
-    counts: list[int],
-    scheme: Scheme,
-    jitter: float,
-    seed: int,
-    summation: str,
-) -> Relaxation:
+def _prepared(driver: Driver, request: Request, layers: list[np.ndarray], counts: list[int]) -> Relaxation:
     layers, counts = [layer for layer, count in zip(layers, counts) if count], list(filter(None, counts))
     total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
     need = planned_bytes(total, sum(counts), driver.comm.size) * (1 + 0.15 * (len(layers) - 1))
     driver.require_memory(need, f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image")
-    return Relaxation(driver, *canvases(layers, total, counts), scheme, jitter, seed, summation)
+    return Relaxation(
+        driver, *canvases(layers, total, counts), request.scheme, request.jitter, request.seed, request.summation
+    )
 
 
 def _finish(
     driver: Driver,
+    request: Request,
     layers: list[np.ndarray],
     counts: list[int],
     points: Array,
-    dither: bool,
-    quality: bool,
-    plotted: bool,
 ) -> tuple[Array, np.ndarray | None]:
     """The steps that need all the dots in one place."""
     from hpcparticles.halftone.dither import onto_pixels
     from hpcparticles.halftone.quality import psnr_against
 
-    comm, backend = driver.comm, driver.backend
+    comm, backend, dither = driver.comm, driver.backend, request.dither
     gathered, scores = comm.gather_rows(points), []
     for ink, own in enumerate(np.split(gathered, np.cumsum(counts)[:-1])):
-        if len(own) and (dither or plotted):
+        if len(own) and (dither or request.plotted):
             with driver.monitor.phase("dither" if dither else "order"):
                 own[:] = onto_pixels(own, layers[ink]) if dither else own[short_tour(own)]
-        if len(own) and quality:
+        if len(own) and request.quality:
             scores.append([(sigma, psnr_against(layers[ink], own, sigma)) for sigma in (1, 2, 3)])
     rows = comm.share(sum(counts))
     points = fetch_rows(

@@ -9,13 +9,12 @@ from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import positive_number
 from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
 from hpcparticles.neighbors.nodes import Nodes, Search, checked_k
-from hpcparticles.neighbors.queries import Queries
+from hpcparticles.neighbors.request import plan_nearest, take_nodes_and_queries
 from hpcparticles.neighbors.result import Neighbors
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import take_in, total_rows
-from hpcparticles.parallel.need import Need
+from hpcparticles.parallel.intake import total_rows
 from hpcparticles.parallel.route import place_lists
 from hpcparticles.parallel.source import Source, positions_of
 from hpcparticles.particles import PointsLike
@@ -40,11 +39,9 @@ def query_nearest(
     with Driver.running(comm, backend, threads, blocks, sample=positions_of(points)) as driver:
         source = Source.of(driver.comm, points, box, periodic)
         points = source.positions
-        count = total_rows(driver, points)
-        size = 80 * count + (70 + 16 * checked_k(k, max(count, 1))) * total_rows(driver, queries)
-        driver.plan(count, Need(size), "the query", "use a smaller k or more nodes")
-        nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic), search)
-        asked, k, xp = Queries(driver, nodes, queries), checked_k(k, nodes.total), driver.backend.xp
+        plan_nearest(driver, source, queries, k)
+        nodes, asked = take_nodes_and_queries(driver, source, queries, search)
+        k, xp = checked_k(k, nodes.total), driver.backend.xp
         nodes.cover(k, asked.centers, asked.diameter)
 
         def nearest(block: Block, centers: Array) -> tuple[Array, Array]:
@@ -80,8 +77,8 @@ def query_ball(
         points = source.positions
         radius, count = positive_number("radius", radius), total_rows(driver, points)
         driver.plan_blocks(count, 1000 * count)
-        nodes = Nodes(driver, take_in(driver, points, [1, 2, 3], source.box, source.periodic))
-        asked, xp = Queries(driver, nodes, points if queries is None else queries), driver.backend.xp
+        nodes, asked = take_nodes_and_queries(driver, source, points if queries is None else queries)
+        xp = driver.backend.xp
         halo = nodes.halo(asked.diameter)
         halo.fetch([halo.probes(centers, radius) for centers in asked.centers])
 

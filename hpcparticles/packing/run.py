@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,24 +13,16 @@ from hpcparticles.errors import InputError, InputWarning, positive_number, seed_
 from hpcparticles.hints import BackendName, Comm, Flags, Setting, Sizes
 from hpcparticles.packing import statistics
 from hpcparticles.packing.adsorption import PHASES, RECORD, Adsorption, Rules
-from hpcparticles.packing.block import KIND, TIME, X, cell_side
+from hpcparticles.packing.block import KIND, TIME, X
 from hpcparticles.packing.mixture import Mixture, ShapeLike
+from hpcparticles.packing.request import Goal, checked_goal, planned_rules
 from hpcparticles.packing.result import Packing
-from hpcparticles.packing.shape import Shape
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.need import Need
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.route import sorted_rows
 from hpcparticles.spatial.box import Box
-
-_VOXELS_PER_SHAPE, _LEAST_VOXEL_LIMIT = 400, 1 << 25
-
-
-class _Goal(NamedTuple):
-    coverage: float
-    time: float
 
 
 @collective()
@@ -48,6 +40,7 @@ def pack(
     split_threshold: float | None = None,
     max_voxels: int | None = None,
     runs: int = 1,
+    fit_from: float | None = None,
     checkpoint: Checkpoints | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
@@ -62,12 +55,15 @@ def pack(
 
     A round tries about `batch` candidates, and voxels split when less than `split_threshold` of them succeed.
     `max_voxels`, at 16 bytes each, bounds the memory. Several `runs` take the seeds from `seed` on, and the result is
-    the last one's, with the statistics of all.
+    the last one's, with the statistics of all. Their exponent is fitted to the arrivals after the time `fit_from`,
+    which by default follows from the data.
     """
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
         mixture, seed = Mixture.parse(shape, scales, fractions), seed_number(seed)
-        box, goal = mixture.container(size, periodic), _goal(coverage, time)
-        rules = _rules(driver, mixture, box, batch, split_threshold, max_voxels)
+        box, goal = mixture.container(size, periodic), checked_goal(coverage, time)
+        rules = planned_rules(driver, mixture, box, batch, split_threshold, max_voxels)
+        if fit_from is not None and positive_number("fit_from", fit_from) and runs == 1:
+            raise InputError("fit_from applies to the exponent, which needs several runs")
         checkpoints = checkpoint or Checkpoints()
         finished = checkpoints.finished_runs("pack")
         if len(finished) >= whole_number("runs", runs, 1):
@@ -99,7 +95,7 @@ def pack(
         }
         parameters["shape"] = ",".join(name if isinstance(name, str) else "disks" for name in names)
         parameters |= {"fractions": mixture.fractions, "areas": mixture.areas, "counts": counts} if several else {}
-        figures, curves = _statistics(run, finished) if runs > 1 else ({}, {})
+        figures, curves = _statistics(run, finished, fit_from) if runs > 1 else ({}, {})
         columns = [*RECORD, *(f"{phase}_seconds" for phase in PHASES)]
         return Packing(
             poses=like_input(poses[:, :TIME].copy(), shape),
@@ -120,41 +116,8 @@ def pack(
         )
 
 
-def _goal(coverage: float | None, time: float | None) -> _Goal:
-    if coverage is not None and positive_number("coverage", coverage) > 1:
-        raise InputError(f"coverage is a share of the box, so at most 1, not {coverage}")
-    return _Goal((coverage or math.inf) * (1 - 1e-12), math.inf if time is None else positive_number("time", time))
-
-
-def _rules(
-    driver: Driver, mixture: Mixture, box: Box, batch: int | None, threshold: float | None, max_voxels: int | None
-) -> Rules:
-    batch = None if batch is None else whole_number("batch", batch, 1)
-    if threshold is not None and positive_number("split_threshold", threshold) > 1:
-        raise InputError(f"split_threshold is a share of the candidates, so at most 1, not {threshold}")
-    # With angles or depth, a split makes eight voxels, not four.
-    thresholds = [threshold or (0.03 if shape.symmetry or shape.dims == 3 else 0.15) for shape in mixture.shapes]
-    expected, size = np.sum([_needs(shape, float(box.size.prod())) for shape in mixture.shapes], axis=0).tolist()
-    what = f"a packing of about {expected:.3g} shapes"
-    driver.plan(int(min(expected, 1e18)), Need(size), what, "use a smaller box or more nodes", per_thread=True)
-    usual = max(_VOXELS_PER_SHAPE * int(expected), _LEAST_VOXEL_LIMIT)
-    limit = usual if max_voxels is None else whole_number("max_voxels", max_voxels, 1)
-    return Rules(batch, thresholds, limit, persists=limit >= _LEAST_VOXEL_LIMIT)
-
-
-def _needs(shape: Shape, volume: float) -> tuple[float, float]:
-    """About how many shapes will fit, and the bytes for them."""
-    expected = (0.55 if shape.dims == 2 else 0.385) * volume / max(shape.area, shape.radius**shape.dims / 4)
-    each = 28 * len(shape.disks) + (1100 if shape.symmetry else 700 if shape.dims == 3 else 330)
-    # A thin shape's voxels begin to die only when they are about as small as its disks.
-    thin = (shape.radius > 10 * shape.largest_disk) * min(
-        volume * shape.radius / shape.largest_disk**3 / 4, _LEAST_VOXEL_LIMIT
-    )
-    return expected, 32 * shape.dims * volume / cell_side(shape) ** shape.dims + expected * each + 40 * thin
-
-
 def _adsorb(
-    driver: Driver, mixture: Mixture, box: Box, seed: int, rules: Rules, goal: _Goal, checkpoints: Checkpoints
+    driver: Driver, mixture: Mixture, box: Box, seed: int, rules: Rules, goal: Goal, checkpoints: Checkpoints
 ) -> Adsorption:
     several = len(mixture.shapes) > 1
     settings = {
@@ -180,7 +143,7 @@ def _adsorb(
     return run
 
 
-def _arrivals(run: Adsorption, goal: _Goal) -> tuple[Array, np.ndarray]:
+def _arrivals(run: Adsorption, goal: Goal) -> tuple[Array, np.ndarray]:
     """This rank's share of the poses up to the goal, in order of arrival, and the number of each kind on all ranks."""
     comm, backend, poses, counts = (
         run.driver.comm,
@@ -200,7 +163,9 @@ def _arrivals(run: Adsorption, goal: _Goal) -> tuple[Array, np.ndarray]:
     return poses[:count], comm.sum(to_host(backend.bincount(kinds[:count], len(counts))))
 
 
-def _statistics(run: Adsorption, finished: list[Any]) -> tuple[dict[str, Setting], dict[str, np.ndarray]]:
+def _statistics(
+    run: Adsorption, finished: list[Any], fit_from: float | None
+) -> tuple[dict[str, Setting], dict[str, np.ndarray]]:
     coverages, saturated = (np.array([each[column] for each in finished]) for column in range(2))
     growths, correlations = map(
         np.array, zip(*(each[2:] for each in finished if each[2:]))
@@ -210,5 +175,5 @@ def _statistics(run: Adsorption, finished: list[Any]) -> tuple[dict[str, Setting
         "coverage_mean": float(coverages.mean()),
         "coverage_error": float(coverages.std(ddof=1) / len(coverages) ** 0.5),
     }
-    figures |= statistics.fitted_exponent(growths) if saturated.all() else {}
+    figures |= statistics.fitted_exponent(growths, fit_from) if saturated.all() else {}
     return figures, statistics.summarized(growths, correlations, statistics.pair_edges(run))

@@ -17,7 +17,7 @@ from hpcparticles.spatial.cells import CellGrid, Cells
 _STEPS_PER_DECADE = 8
 _TIMES = 10 ** (np.arange(-2 * _STEPS_PER_DECADE, 48 * _STEPS_PER_DECADE) / _STEPS_PER_DECADE)
 _BINS, _DIAMETERS = 120, 3
-_LATE_SHARE = 0.03  # of the final coverage, whose arrivals give the exponent
+_LATE_SHARES = 0.03, 0.0003  # the most and the least of the final coverage whose arrivals give the exponent
 
 
 def growth_of(run: Adsorption, poses: Array) -> list[float]:
@@ -83,18 +83,53 @@ def summarized(growths: np.ndarray, correlations: np.ndarray, edges: np.ndarray)
     return curves | {"time": _TIMES[:last], "r": (edges[1:] + edges[:-1]) / 2}
 
 
-def fitted_exponent(growths: np.ndarray) -> dict[str, float]:
-    """Of saturated runs, where the coverage still to come falls as time to the minus that. The error is a jackknife's.
+def _exponents_from(growths: np.ndarray, first: int) -> np.ndarray | None:
+    """Of all runs, and then of all but each one.
 
-    The late gains of equal steps in log time then fall geometrically, and this is their most likely ratio.
+    The late gains of equal steps in log time fall geometrically, and this is their most likely ratio.
     """
-    mean = growths.mean(axis=0)
-    first = int((mean >= (1 - _LATE_SHARE) * mean[-1]).argmax())
     gains = np.diff(growths[:, first:], axis=1)
     sums = np.column_stack([gains.sum(axis=1), gains @ np.arange(gains.shape[1])])
     trials = np.vstack([sums.sum(axis=0), sums.sum(axis=0) - sums])
-    if not (trials > 0).all():
+    return np.log10(1 + trials[:, 0] / trials[:, 1]) * _STEPS_PER_DECADE if (trials > 0).all() else None
+
+
+def _jackknife(trials: np.ndarray) -> float:
+    return float(trials[1:].std() * math.sqrt(len(trials) - 2))
+
+
+def fitted_exponent(growths: np.ndarray, start: float | None = None) -> dict[str, float]:
+    """Of saturated runs, where the coverage still to come falls as time to the minus that.
+
+    The law holds only late. So the fit starts half a decade after the first time from which no later start differs
+    by more than noise, and the error has the jackknife's and the changes that half a decade either way would make.
+    """
+    mean, step = growths.mean(axis=0), _STEPS_PER_DECADE // 2
+    earliest, latest = (int((mean >= (1 - share) * mean[-1]).argmax()) for share in _LATE_SHARES)
+    if start is not None:
+        first = int(np.searchsorted(_TIMES, start * (1 - 1e-9)))
+    else:
+        fits = {
+            first: fit
+            for first in range(earliest, latest + 1, step)
+            if (fit := _exponents_from(growths, first)) is not None
+        }
+        settled = (
+            first
+            for first, fit in fits.items()
+            if all(
+                abs(later[0] - fit[0]) <= 2 * _jackknife(later - fit)
+                for other, later in fits.items()
+                if first < other <= first + 3 * step
+            )
+        )
+        first = min(next(settled, earliest) + step, max(fits, default=earliest))
+    fit, *beside = (_exponents_from(growths, max(first + shift, 0)) for shift in (0, -step, step))
+    if fit is None:
         return {}
-    exponents = np.log10(1 + trials[:, 0] / trials[:, 1]) * _STEPS_PER_DECADE
-    error = exponents[1:].std() * math.sqrt(len(sums) - 1)
-    return {"exponent": float(exponents[0]), "exponent_error": float(error), "exponent_from": float(_TIMES[first])}
+    drift = max((abs(each[0] - fit[0]) for each in beside if each is not None), default=0.0)
+    return {
+        "exponent": float(fit[0]),
+        "exponent_error": math.hypot(_jackknife(fit), drift),
+        "exponent_from": float(_TIMES[first]),
+    }

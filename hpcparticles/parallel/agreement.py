@@ -33,7 +33,10 @@ def _plain(value: object, rows: bool = False) -> object:
     if value is None or isinstance(value, str):
         return value if value is None else str(value)
     if isinstance(value, Mapping):
-        return [(str(name), _plain(each, rows and np.ndim(each) > 0)) for name, each in value.items()]
+        return [
+            (str(name), _plain(each, rows and (isinstance(each, Mapping) or np.ndim(each) > 0)))
+            for name, each in value.items()
+        ]
     if isinstance(value, ParticleFile):
         return value.parameters.get("input"), value.total
     if isinstance(value, Particles):

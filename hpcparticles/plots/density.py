@@ -78,7 +78,7 @@ def draw(density: Density, sketch: Sketch, ax: Axes | None) -> Figure:
     settings, (corners, names) = density.parameters, _placing(density)
     width, height = corners[1] - corners[0]
     area = [pretty(density.length_unit, -2)] if density.length_unit else []
-    all_axes = panels(ax, 6.8 * len(sketch), 0.7 + 4.9 * np.clip(height / width, 0.3, 1.2), (1,) * len(sketch))
+    all_axes = panels(ax, 6.8 * len(sketch), 0.7 + 4.9 * np.clip(height / width, 0.5, 1.2), (1,) * len(sketch))
     for axes, (name, image) in zip(all_axes, sketch.items()):
         averaged = name in cast(list[str], settings.get("means") or []) if name else "mean" in settings
         name = name or str(settings.get("mean") or settings.get("weight") or "")

@@ -2,6 +2,8 @@
 #pragma once
 #include "backend/reals.h"
 
+struct Basis;
+
 // value f + first . grad f + second : hess f, at the center, along the stencil's own axes.
 struct LocalOperator {
     Real value, first[3], second[3][3];
@@ -14,6 +16,8 @@ struct LocalOperator {
         if (along == 1 && across == 1) second[0][1] = second[1][0] = factor;
         if (along == 0 && across == 2) second[1][1] = 2 * factor;
     }
+
+    INLINE Real of_basis(const Basis& basis, const Real (&offset)[3], int dims) const;
 
     INLINE Real of_monomial(const i32* powers) const {
         const int degree = powers[0] + powers[1] + powers[2];
@@ -69,3 +73,7 @@ struct Basis {
                slope * (trace - along + (power - 2.0) * form / greater(distance2, as_reals(1 / FAR)));
     }
 };
+
+INLINE Real LocalOperator::of_basis(const Basis& basis, const Real (&offset)[3], int dims) const {
+    return basis.under(*this, offset, dims);
+}

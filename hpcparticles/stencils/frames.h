@@ -11,10 +11,19 @@ ARGUMENT struct StencilBatch {
     i32 k;
     i32 dims;
     i32 on_surface;
+    i32 anchored;  // whether a stencil is measured from its first node, even if it has another center
 
-    INLINE Point center(i64 row) const { return centers ? point_at(centers, row) : points[slots[row * k]]; }
+    INLINE Point center(i64 row) const {
+        return centers && !anchored ? point_at(centers, row) : points[slots[row * k]];
+    }
     INLINE Point offset(i64 row, i64 node) const { return points[slots[row * k + node]] - center(row); }
-    INLINE double radius(i64 row) const { return sqrt(norm2(offset(row, k - 1))); }
+    INLINE double radius(i64 row) const {
+        double farthest2 = norm2(offset(row, k - 1));
+        ROLLED
+        for (int node = 1; centers && anchored && node < k; ++node)
+            farthest2 = greater(farthest2, norm2(offset(row, node)));
+        return sqrt(farthest2);
+    }
 };
 
 // The tangents come first and the normal last, as axis dims - 1.

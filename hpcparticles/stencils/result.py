@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.errors import InputError, one_of
+from hpcparticles.errors import InputError, one_of, optional_module
 from hpcparticles.hints import Corners
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import thinned
@@ -19,6 +20,7 @@ from hpcparticles.storage import CORNERS, Attribute, Derived, OfRanks, Rows, as_
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
+    from scipy.sparse.linalg import LinearOperator
 
 _SKETCHED_ROWS = 50_000
 
@@ -68,6 +70,31 @@ class Stencils(Result):
         count, k = weights.shape
         parts = weights.ravel(), to_host(self.indices).ravel(), np.arange(count + 1) * k
         return csr_matrix(parts, (count, self.total), copy=True)
+
+    def linear_operator(self, operator: str) -> LinearOperator:
+        """For SciPy's iterative solvers, in one process."""
+        from scipy.sparse.linalg import LinearOperator
+
+        if self.ranks > 1:
+            raise InputError("SciPy's solvers work in one process; across ranks, use petsc")
+        shape, transposed = (
+            (len(self.operators[one_of("operator", operator, self.operators)]), self.total),
+            functools.cache(lambda: self.matrix(operator).T),
+        )
+        product = functools.partial(self.apply, operator)
+        return LinearOperator(shape, product, lambda values: transposed() @ values, product, float)
+
+    def petsc(self, operator: str) -> Any:  # noqa: ANN401 - petsc4py is optional
+        """An assembled `PETSc.Mat` on the ranks of the job. Its vectors are split as the nodes are."""
+        petsc, comm = optional_module("petsc4py.PETSc", "petsc", "a PETSc matrix"), self._product.comm
+        starts, columns, weights = self.csr(operator)
+        if max(self.total, comm.max(len(columns))) > np.iinfo(petsc.IntType).max:
+            raise InputError("the matrix is too large for a PETSc with 32-bit indices")
+        sizes = (len(starts) - 1, comm.sum(len(starts) - 1)), (len(self.points), self.total)
+        rows = starts.astype(petsc.IntType), columns.astype(petsc.IntType), weights
+        matrix = petsc.Mat().createAIJ(sizes, csr=rows, comm=comm.mpi or petsc.COMM_SELF)
+        matrix.assemble()
+        return matrix
 
     def _summary(self) -> str:
         return ", ".join([f"{self.total} of {self.indices.shape[1]} nodes", *self.operators])

@@ -10,8 +10,10 @@
 constexpr int OPERATOR_COLUMNS = 13;  // the factors of the value, the gradient and the Hessian, along x, y and z
 
 ARGUMENT struct WeightProblem {
-    const i32* powers;  // three for each monomial, by rising degree
-    const double* operators;
+    const i32* powers;           // three for each monomial, by rising degree
+    const double* terms;         // OPERATOR_COLUMNS factors for each, or DERIVATIVES for the general kernel
+    const i32* term_starts;      // of each operator, which is the sum of its terms
+    const double* coefficients;  // of each term in each stencil; null for ones
     i32 k;
     i32 dims;  // of the nodes' space, or of their surface
     i32 monomials;
@@ -20,6 +22,19 @@ ARGUMENT struct WeightProblem {
     double damping;    // if not 0, the one operator is hyperviscosity, whose magnitudes add up to this over the radius
     double epsilon;    // the Gaussians' shape parameter, or 0
     double epsilon_radii;  // or else that times the radius of the stencil
+
+    template <int Columns>
+    INLINE void sum_terms(int number, i64 row, double (&factors)[Columns]) const {
+        UNROLLED
+        for (int column = 0; column < Columns; ++column) factors[column] = 0;
+        ROLLED
+        for (i64 term = term_starts[number]; term < term_starts[number + 1]; ++term) {
+            const double coefficient = coefficients ? coefficients[row * term_starts[operator_count] + term] : 1;
+            UNROLLED
+            for (int column = 0; column < Columns; ++column)
+                factors[column] += coefficient * terms[term * Columns + column];
+        }
+    }
 };
 
 class StencilSolver {
@@ -182,7 +197,8 @@ class StencilSolver {
     }
 
     // The least weights that reproduce the polynomials, and what they leave of the splines' equations.
-    INLINE void start_weights(int number, const LocalOperator& applied) const {
+    template <class Operator>
+    INLINE void start_weights(int number, const Operator& applied) const {
         Real *partial = weights + i64(number) * k, *residual = rest + i64(number) * k;
         team_for(0, k, [&](int j) { partial[j] = j < m ? applied.of_monomial(problem.powers + 3 * i64(j)) : Real{}; });
         for (int j = 0; j < m; ++j) {
@@ -194,7 +210,7 @@ class StencilSolver {
         multiply(partial, 0);
         team_for(0, k, [&](int i) {
             const Real node[3] = {offset(i, 0), offset(i, 1), offset(i, 2)};
-            residual[i] = basis.under(applied, node, problem.dims) - product[i];
+            residual[i] = applied.of_basis(basis, node, problem.dims) - product[i];
         });
         for (int j = 0; j < m; ++j) reflect(j, residual);
     }

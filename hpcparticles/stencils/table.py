@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,13 +15,28 @@ from hpcparticles.parallel.route import place_rows, placed
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.stencils.doubts import Doubts
 from hpcparticles.stencils.surface import Surface
-from hpcparticles.stencils.weights import Solved, WeightProblem
+from hpcparticles.stencils.weights import WeightProblem
 
 Batch = tuple[Array, dict[str, Array]]  # rows of the result, and their columns
 
 
 def _labels(block: Block, search: NeighborSearch) -> Array:
     return block.shared["rows"][search.index.order] if "rows" in block.shared else search.ids
+
+
+def _nodes_of(search: NeighborSearch, stencils: Array, rows: Array | int) -> Array:
+    """The positions in some stencils, with the axes last."""
+    axes = [axis[stencils[rows]] for axis in search.index.points if axis is not None]
+    return search.backend.xp.stack(axes, axis=axes[0].ndim)
+
+
+def _outlying(search: NeighborSearch, stencils: Array, distances: Array) -> Array:
+    """The rows whose center is farther from its nearest node than all the others are."""
+    rows = search.backend.xp.flatnonzero(2 * distances[:, 0] > distances[:, -1])
+    if not len(rows):
+        return rows
+    nodes = _nodes_of(search, stencils, rows)
+    return rows[distances[rows, 0] ** 2 > ((nodes - nodes[:, :1]) ** 2).sum(axis=2).max(axis=1)]
 
 
 class Table:
@@ -48,10 +64,11 @@ class Table:
                 blocks = []
             self._fill(self._node_batches(blocks, surplus))
 
-    def fill_around(self, queries: Queries) -> None:
+    def fill_around(self, queries: Queries, coefficients: Array | None) -> None:
         self.nodes.cover(self.k, queries.centers, queries.diameter)
         with self.driver.phase("search"):
-            self._fill(self._query_batches(queries, queries.rows()))
+            own = [None] * len(queries.centers) if coefficients is None else queries.route.send(coefficients)
+            self._fill(self._query_batches(queries, queries.rows(), own))
 
     def _fill(self, batches: Iterator[Batch]) -> None:
         comm, done = self.driver.comm, 0
@@ -73,7 +90,7 @@ class Table:
     def _node_batches(self, blocks: list[Block], surplus: list[tuple[Array, Array, Array]]) -> Iterator[Batch]:
         for ids, labels, stencils in surplus:
             if self.doubts:
-                self.doubts.note_singular(ids[stencils[:, 0]], np.empty((0, 3)))
+                self.doubts.note_copies(ids[stencils[:, 0]])
             zeros = dict.fromkeys(self.columns, self.backend.xp.zeros(stencils.shape))
             yield labels[stencils[:, 0]], zeros | {"indices": self._relabeled(ids, labels, stencils)}
         for block in blocks:
@@ -85,35 +102,37 @@ class Table:
                     rows = search.index.order[slots]
                     centers = block.points[rows]
                     normals = block.shared["normals"][rows] if "normals" in block.shared else self._normals_at(centers)
-                    solved = self.problem.solve(search.index.points, stencils, None, normals)
-                    self.doubts.note(solved, search.ids[slots], centers)
+                    coefficients = block.shared["coefficients"][rows] if "coefficients" in block.shared else None
+                    solved = self.problem.solve(search.index.points, stencils, None, normals, coefficients)
+                    self.doubts.note(solved, search.ids[slots], centers, functools.partial(_nodes_of, search, stencils))
                     found |= solved.weights
                 yield labels[slots], found | {"indices": self._relabeled(search.ids, labels, stencils)}
 
     def _normals_at(self, centers: Array) -> Array | None:
         return self.surface.normals_at(centers) if self.surface else None
 
-    def _around(
-        self, block: Block, centers: Array, k: int, problem: WeightProblem | None
-    ) -> Iterator[tuple[slice, dict[str, Array], Solved | None]]:
+    def _around(self, block: Block, centers: Array, k: int) -> Iterator[tuple[slice, NeighborSearch, Array, Array]]:
+        """Some of the centers at a time, with their neighbors' slots and distances."""
         if len(centers):
             search, step = self.nodes.search_in(block, k), max(self.backend.tuning.batch_entries // k, 1)
-            labels = _labels(block, search)
             for piece in (slice(start, start + step) for start in range(0, len(centers), step)):
-                slots, distances = search.around_points(centers[piece])
-                solved = (
-                    problem.solve(search.index.points, slots, centers[piece], self._normals_at(centers[piece]))
-                    if problem
-                    else None
-                )
-                yield piece, {"indices": labels[slots], "distances": distances}, solved
+                yield piece, search, *search.around_points(centers[piece])
 
-    def _query_batches(self, queries: Queries, rows_of_blocks: list[Array]) -> Iterator[Batch]:
-        for block, centers, rows in zip(self.nodes.blocks, queries.centers, rows_of_blocks):
-            for piece, found, solved in self._around(block, centers, self.k, self.problem):
-                if solved and self.doubts:
-                    self.doubts.note(solved, rows[piece], centers[piece])
-                yield rows[piece], found | (solved.weights if solved else {})
+    def _query_batches(
+        self, queries: Queries, rows_of_blocks: list[Array], coefficients: Sequence[Array | None]
+    ) -> Iterator[Batch]:
+        for block, centers, rows, own in zip(self.nodes.blocks, queries.centers, rows_of_blocks, coefficients):
+            for piece, search, slots, distances in self._around(block, centers, self.k):
+                found = {"indices": _labels(block, search)[slots], "distances": distances}
+                if self.problem and self.doubts:
+                    points, outlying = centers[piece], _outlying(search, slots, distances)
+                    posed = self._normals_at(points), None if own is None else own[piece], outlying
+                    solved = self.problem.solve(search.index.points, slots, points, *posed)
+                    self.doubts.note(
+                        solved, rows[piece], points, functools.partial(_nodes_of, search, slots), len(outlying)
+                    )
+                    found |= solved.weights
+                yield rows[piece], found
 
     def _still_singular(self, centers: np.ndarray, k: int) -> np.ndarray:
         assert self.problem
@@ -123,11 +142,14 @@ class Table:
             self.backend.xp,
         )
         self.nodes.cover_again(k, queries.centers, queries.diameter)
+
+        def singular_in(block: Block, own: Array) -> Iterator[Array]:
+            for piece, search, slots, distances in self._around(block, own, k):
+                normals, outlying = self._normals_at(own[piece]), _outlying(search, slots, distances)
+                yield problem.solve(search.index.points, slots, own[piece], normals, None, outlying).singular
+
         flags = [
-            xp.concatenate(
-                [xp.zeros(0, bool), *(solved.singular for *_, solved in self._around(block, own, k, problem) if solved)]
-            )
-            for block, own in zip(self.nodes.blocks, queries.centers)
+            xp.concatenate([xp.zeros(0, bool), *singular_in(*pair)]) for pair in zip(self.nodes.blocks, queries.centers)
         ]
         return to_host(queries.route.back(flags, dtype=bool))
 

@@ -68,11 +68,11 @@ INLINE void solve_stencils(const StencilBatch& batch, i64 first, const double* n
             if (number == 0 && normals && !batch.normals) heights = solver.fit_heights();
             LocalOperator local{};
             double factors[OPERATOR_COLUMNS];
-            UNROLLED
-            for (int column = 0; column < OPERATOR_COLUMNS; ++column)
-                factors[column] = team_load(problem.operators[number * OPERATOR_COLUMNS + column]);
-            for (int lane = 0; lane < REAL_LANES; ++lane)
+            for (int lane = 0; lane < REAL_LANES; ++lane) {
+                if (lane == 0 || problem.coefficients)
+                    problem.sum_terms(number, lesser(first + lane, count - 1), factors);
                 localize(factors, frames[lane], problem.dims, heights, lane, local);
+            }
             return local;
         });
     for (int lane = 0; lane < REAL_LANES && first + lane < count; ++lane) {

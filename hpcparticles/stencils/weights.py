@@ -6,18 +6,18 @@ import copy
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, Backend
-from hpcparticles.errors import InputError, one_of, positive_number, whole_number
+from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.spatial.points import SortedPoints
+from hpcparticles.stencils.operators import DAMPING, Term
 
-DAMPING = "hyperviscosity"
-OPERATORS = ("dx", "dy", "dz", "laplacian", "dxx", "dxy", "dxz", "dyy", "dyz", "dzz", "value", DAMPING)
-DEFAULT_DEGREE, DEFAULT_BASIS = 2, "r3"
+DEFAULT_DEGREE, DEFAULT_BASIS, SMOOTHER_BASIS = 2, "r3", "r5"
 LARGEST_STENCIL = 2000
 _DAMPING_RATE = 1.0  # the greatest, in speeds over the spacing of the nodes
 
@@ -31,6 +31,7 @@ class StencilBatch(NamedTuple):
     k: int
     dims: int
     on_surface: bool
+    anchored: bool = False
 
 
 class Solved(NamedTuple):
@@ -40,20 +41,13 @@ class Solved(NamedTuple):
     slopes: Array  # of that surface against the normal
 
 
-def _factors(name: str) -> np.ndarray:
-    """Of the value, the gradient and the Hessian."""
-    axes = [np.eye(3)["xyz".index(axis)] for axis in name[1:]] if name[0] == "d" else []
-    hessian = np.outer(*axes) if len(axes) == 2 else np.eye(3) * (name == "laplacian")
-    return np.r_[name == "value", axes[0] if len(axes) == 1 else np.zeros(3), (hessian + hessian.T).ravel() / 2]
-
-
 class _System:
     """The kernel's `WeightProblem`."""
 
     def __init__(
         self,
         backend: Backend,
-        names: list[str],
+        sums: Mapping[str, Sequence[Term]],
         k: int,
         dims: int,
         degree: int,
@@ -61,7 +55,7 @@ class _System:
         epsilon: float = 0,
         damping: float = 0,
     ) -> None:
-        self.backend, self.names, self.k, self.dims = backend, names, k, dims
+        self.backend, self.names, self.k, self.dims = backend, list(sums), k, dims
         self.spline_power, self.epsilon, self.damping = spline_power, epsilon, damping
         # The thesis's shape parameters for k from 17 to 101 all lie near this line.
         self.epsilon_radii = 0 if epsilon else 0.006 * (math.factorial(dims) * k) ** (2 / dims)
@@ -72,9 +66,18 @@ class _System:
             raise InputError(
                 f"weights of degree {degree} in {dims}D need k from {max(len(powers), 2)} to {LARGEST_STENCIL}, not {k}"
             )
-        self.monomials, self.operator_count = len(powers), len(names)
+        self.monomials, self.operator_count = len(powers), len(sums)
         self.powers = backend.asarray(np.pad(powers, ((0, 0), (0, 3 - dims))), np.int32)
-        self.operators = backend.asarray([_factors(name) for name in names], np.float64)
+        terms = [term for own in sums.values() for term in own]
+        self.term_starts = backend.asarray(np.cumsum([0, *map(len, sums.values())]), np.int32)
+        self.terms = backend.asarray([term.tensor_factors() for term in terms] or [0], np.float64)
+        self._general_terms = backend.asarray([term.general_factors() for term in terms] or [0], np.float64)
+        self.coefficients: Array | None = None
+
+    def posed(self, coefficients: Array | None, general: bool) -> _System:
+        other = copy.copy(self)
+        other.coefficients, other.terms = coefficients, self._general_terms if general else self.terms
+        return other
 
     def solve(self, batch: StencilBatch, normals: Array | None) -> tuple[Array, Array]:
         """The weights, of shape (operators, stencils, k), and which stencils are singular."""
@@ -84,7 +87,11 @@ class _System:
         items = -(-count // bundle)
         weights, singular = backend.xp.empty((self.operator_count, count, k)), backend.xp.empty(count, np.uint8)
         warp_room = 2 * (((3 + self.operator_count) * k + 65 * self.monomials + 33 * k) // 2 + 49)
-        if k <= backend.tuning.team_size and warp_room <= backend.tuning.team_doubles and not self.damping:
+        if batch.anchored:
+            workers = backend.workers(items, 8 * room)
+            general = batch, bundle, self, backend.xp.empty(workers * room), room, weights, singular
+            backend.launch("stencils.solve_general_weights", items, *general, workers=workers)
+        elif k <= backend.tuning.team_size and warp_room <= backend.tuning.team_doubles and not self.damping:
             backend.launch("stencils.solve_warp_weights", items, batch, normals, self, warp_room, weights, singular)
         elif room <= backend.tuning.team_doubles:
             backend.launch("stencils.solve_small_weights", items, batch, normals, self, room, weights, singular)
@@ -96,21 +103,30 @@ class _System:
 
 
 class WeightProblem:
-    """The checked settings of some operators, for nodes in `dims` dimensions."""
+    """The checked settings of some operators, for nodes in the coordinates that the `metric` gives them."""
 
     def __init__(
         self,
         backend: Backend,
-        names: Sequence[str],
+        operators: Mapping[str, Mapping[str, ArrayLike]],
         k: int,
-        dims: int,
+        metric: np.ndarray,
         on_surface: bool,
         degree: int,
-        basis: str,
+        basis: str | None,
         epsilon: float | None,
     ) -> None:
-        self.backend, self.dims, self.on_surface = backend, dims, on_surface
-        self.names = list(dict.fromkeys(one_of("operator", name, OPERATORS) for name in names))
+        self.backend, self.dims, self.on_surface, self.names = backend, len(metric), on_surface, list(operators)
+        self.sums = {
+            name: [Term.of(*pair, metric) for pair in terms.items()]
+            for name, terms in operators.items()
+            if name != DAMPING
+        }
+        highest = max(
+            itertools.chain(*self.sums.values()), key=lambda term: term.order, default=Term.of("value", 1, metric)
+        )
+        self.order = highest.order
+        self.basis = basis = basis or (SMOOTHER_BASIS if self.order > 2 else DEFAULT_BASIS)
         spline = re.fullmatch(r"r([3579]|1[13])", str(basis))
         if not spline and basis != "gaussian":
             raise InputError(f"basis must be gaussian, or an odd power from r3 to r13, not {basis!r}")
@@ -118,42 +134,73 @@ class WeightProblem:
             raise InputError("epsilon is the shape parameter of the gaussian basis; a spline has none")
         self.spline_power, self.degree = int(spline[1]) if spline else 0, whole_number("degree", degree, 0, 16)
         self.epsilon = 0 if epsilon is None else positive_number("epsilon", epsilon)
-        if self.degree < self.spline_power // 2:
+        if self.degree < self.spline_power // 2 and self.order <= 2:
             raise InputError(f"the basis {basis} needs a degree of at least {self.spline_power // 2}")
-        for name in self.names:
-            if name[0] == "d" and set(name) & set("xyz"[dims:]):
-                raise InputError(f"the operator {name} needs more than {dims} dimensions")
-            if spline and _factors(name)[4:].any() and degree < 2:
-                raise InputError(
-                    f"the {'Laplacian' if name == 'laplacian' else name} needs a degree of at least 2 to converge"
-                )
+        if spline and self.degree < max(self.order, self.spline_power // 2):
+            name, least = highest.name.replace("lapl", "Lapl"), max(self.order, self.spline_power // 2)
+            raise InputError(f"the {name} needs a degree of at least {least} to converge")
+        if spline and self.spline_power <= self.order:
+            raise InputError(
+                f"the basis {basis} is not smooth enough for the {highest.name}; use {SMOOTHER_BASIS} or higher"
+            )
+        if on_surface and self.order > 2:
+            raise InputError(f"along a surface there are derivatives to the second order, so no {highest.name}")
         self._pose(k)
 
+    @property
+    def stagnates(self) -> bool:
+        """Gaussians that narrow with their stencils leave an error that only the polynomials remove."""
+        return not (self.spline_power or self.epsilon) and self.degree < self.order
+
     def _pose(self, k: int) -> None:
-        self.k, dims, plain = k, self.dims - self.on_surface, [name for name in self.names if name != DAMPING]
+        self.k, dims = k, self.dims - self.on_surface
         self._systems = (
-            [_System(self.backend, plain, k, dims, self.degree, self.spline_power, self.epsilon)] if plain else []
+            [_System(self.backend, self.sums, k, dims, self.degree, self.spline_power, self.epsilon)]
+            if self.sums
+            else []
         )
         if DAMPING in self.names:
             degree = max(each for each in range(10) if math.comb(each + dims, dims) <= max(0.75 * k, 1))
             spacing = ((2, np.pi, 4 * np.pi / 3)[dims - 1] / k) ** (1 / dims)
-            self._systems.append(_System(self.backend, [DAMPING], k, dims, degree, 0, damping=_DAMPING_RATE / spacing))
+            self._systems.append(
+                _System(self.backend, {DAMPING: []}, k, dims, degree, 0, damping=_DAMPING_RATE / spacing)
+            )
 
     def with_k(self, k: int) -> WeightProblem:
         other = copy.copy(self)
         other._pose(k)
         return other
 
-    def solve(self, points: SortedPoints, slots: Array, centers: Array | None, normals: Array | None) -> Solved:
+    def solve(
+        self,
+        points: SortedPoints,
+        slots: Array,
+        centers: Array | None,
+        normals: Array | None,
+        coefficients: Array | None = None,
+        outlying: Array | None = None,
+    ) -> Solved:
+        """`outlying` are the rows whose centers lie well outside their nodes."""
         xp, count = self.backend.xp, len(slots)
         batch = StencilBatch(points, slots, centers, normals, count, self.k, self.dims, self.on_surface)
         normals = xp.empty((count, 3)) if self.on_surface else None
         weights: dict[str, Array] = {}
         singular, roughness, slopes = xp.zeros(count, bool), xp.full(count, 1.0), xp.zeros(count)
         if self.dims > 1:
-            self.backend.launch("stencils.survey_stencils", count, batch, normals, roughness, slopes)
+            surveyed = batch._replace(anchored=not self.on_surface)
+            self.backend.launch("stencils.survey_stencils", count, surveyed, normals, roughness, slopes)
         for system in self._systems:
-            found, failed = system.solve(batch, normals)
+            general = self.order > 2 and not system.damping
+            found, failed = system.posed(coefficients, general).solve(batch._replace(anchored=general), normals)
+            if centers is not None and outlying is not None and len(outlying) and not (general or self.on_surface):
+                far = batch._replace(
+                    slots=slots[outlying], centers=centers[outlying], count=len(outlying), anchored=True
+                )
+                again, failed[outlying] = system.posed(
+                    None if coefficients is None else coefficients[outlying], True
+                ).solve(far, None)
+                for number in range(len(found)):
+                    found[number][outlying] = again[number]
             weights |= {name: found[number] for number, name in enumerate(system.names)}
             singular |= failed
         return Solved(weights, singular, roughness, slopes)

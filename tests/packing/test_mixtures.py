@@ -10,7 +10,7 @@ from scipy.spatial import Voronoi, cKDTree
 from shapes import LOPSIDED, disks_of
 
 import hpcparticles as hp
-from hpcparticles.packing import run as job
+from hpcparticles.packing import request as job
 
 BENT = [[np.cos(turn), np.sin(turn), 0.052] for turn in np.arange(20) * 0.1]
 KINDS = {

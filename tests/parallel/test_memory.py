@@ -1,11 +1,10 @@
 import re
-import subprocess
 import sys
 
 import h5py
 import pytest
 from clouds import cloud
-from commands import DENSITY, ROOT, command_line, run
+from commands import ROOT, command_line, run
 from numpy.testing import assert_allclose
 from peak_memory import CASES
 
@@ -16,9 +15,9 @@ from hpcparticles.parallel.monitor import Monitor
 
 @pytest.mark.parametrize("flag", ["-v", "-d"])
 def test_an_address_limit_refuses_early_with_the_size(folder, flag):
-    line = subprocess.list2cmdline([sys.executable, "-m", "hpcparticles", *DENSITY.replace("8", "700").split()])
-    done = run(["bash", "-c", f"ulimit {flag} 2500000; {line} --backend cpu"], 2)
-    assert re.fullmatch(r"hpcparticles: error: .* needs 2\.6 GiB .*ulimit.*\n", done.stderr)
+    line = "spectrum halo.npy --box 1 --grid 700 -o out.h5 --backend cpu"
+    done = run(["bash", "-c", f"ulimit {flag} 2500000; {sys.executable} -m hpcparticles {line}"], 2)
+    assert re.fullmatch(r"hpcparticles: error: .* needs 8\.4 GiB .*ulimit.*\n", done.stderr)
 
 
 def test_a_file_too_large_for_memory_is_not_called_damaged(folder):
@@ -26,7 +25,7 @@ def test_a_file_too_large_for_memory_is_not_called_damaged(folder):
         positions = file.create_dataset("positions", (2 * 10**8, 3), float)
         positions[-1] = 1  # the rest is a hole in the file
     prelude = "import resource; resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))"
-    done = run(command_line("density huge.h5 --grid 8 -o out.h5", prelude=prelude), 2)
+    done = run(command_line("tessellate huge.h5 -o out.h5", prelude=prelude), 2)
     assert "memory" in done.stderr
     assert "damaged" not in done.stderr
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, CpuBackend, to_host
+from hpcparticles.backend import Array, Backend, CpuBackend, is_device_array, to_host
 from hpcparticles.errors import InputError, Interrupted, RankError
 from hpcparticles.hints import Comm
 from hpcparticles.parallel.launcher import cores_of_a_task, task_on_node, usable_cores
@@ -21,6 +21,8 @@ from hpcparticles.parallel.launcher import cores_of_a_task, task_on_node, usable
 Number = TypeVar("Number", int, float, np.ndarray)
 Note = TypeVar("Note")
 _HEADER_TAG, _DATA_TAG = 1, 2
+_PARCEL_BYTES = 1 << 18  # up to which all that one rank has for another travels as one message
+_MAGNITUDE = (1 << 63) - 1
 
 
 class Message(NamedTuple):
@@ -41,6 +43,23 @@ def byte_pieces(array: Array) -> list[Array]:
 
 def even_bounds(count: int, parts: int) -> list[int]:
     return [count * part // parts for part in range(parts + 1)]
+
+
+def _ordered_bits(number: np.ndarray) -> int:
+    """A whole number that is ordered as the 64-bit number is. Done twice, it gives the number's own bits."""
+    bits = int(number.view(np.int64))
+    return bits ^ _MAGNITUDE if number.dtype.kind == "f" and bits < 0 else bits
+
+
+def _contents(messages: list[Message], whole: bool) -> list[tuple[Any, list[Any]]]:
+    """Each one's header, with its arrays or else with the shapes to expect."""
+    return [
+        (
+            each.header,
+            [np.require(array, requirements="W") if whole else (array.shape, array.dtype.str) for array in each.arrays],
+        )
+        for each in messages
+    ]
 
 
 def _mpi() -> ModuleType:
@@ -91,16 +110,16 @@ class Communicator:
         """Raises on every rank if any has failed. It is a barrier too."""
         self._check_and_compare(error, 0)
 
-    def _check_and_compare(self, error: BaseException | None, code: int) -> bool:
-        """Whether all ranks give the same code, at no further cost."""
+    def _check_and_compare(self, error: BaseException | None, code: int, rider: int = 0) -> int | None:
+        """The least `rider` of all ranks, at no further cost. None unless all give the same code."""
         if self.size == 1:
-            return True
-        least = np.array([self.size if error is None else self.rank, code, -code])
+            return rider
+        least = np.array([self.size if error is None else self.rank, code, -code, rider])
         self.mpi.Allreduce(_mpi().IN_PLACE, least, _mpi().MIN)
         self.traffic["collectives"] += 1
         failed = int(least[0])
         if failed == self.size:
-            return bool(least[1] == -least[2])
+            return int(least[3]) if least[1] == -least[2] else None
         report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
         if isinstance(error, InputError | Interrupted):
             report = (type(error), str(error))
@@ -108,19 +127,27 @@ class Communicator:
         self._agreed_error = error if error is not None and failed == self.rank else kind(text)
         if self._agreed_error is not error:
             raise self._agreed_error
-        return False
+        return None
 
-    def _begin(self, code: int = 0) -> bool:
-        agreed = self._check_and_compare(None, code)
+    def _begin(self) -> None:
+        self.check()
         self.traffic["collectives"] += self.size > 1
-        return agreed
 
     def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
-            # A rank with nothing to add may bring an integer zero, and MPI would take its bits for a float.
-            if not self._begin(result.dtype.num):
+            # The least or greatest of one number rides on the check for errors.
+            rides = operation != "SUM" and not result.ndim and result.dtype in (np.int64, np.float64)
+            flip = -(operation == "MAX")
+            least = self._check_and_compare(
+                None, 2 * result.dtype.num + rides, _ordered_bits(result) ^ flip if rides else 0
+            )
+            if rides and least is not None:
+                bits = np.array(least ^ flip).view(result.dtype)
+                return cast(Number, np.array(_ordered_bits(bits)).view(result.dtype).item())
+            if least is None:  # a rank with nothing to add may bring an integer zero, which MPI would take for a float
                 result = result.astype(np.result_type(*self.allgather(result.dtype)))
+            self.traffic["collectives"] += 1
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
         return cast(Number, result if result.ndim else result.item())
 
@@ -173,7 +200,7 @@ class Communicator:
         return backend.join(parts or [rows[:0]])
 
     def deliver(self, backend: Backend, messages: Sequence[Message]) -> list[Message]:
-        """Sends arrays to any ranks, as buffers. What arrives is ordered by source, then as it was sent.
+        """Sends arrays to any ranks, large ones as buffers. What arrives is ordered by source, then as it was sent.
 
         Only ranks that have something for each other exchange messages. Those to oneself are passed without a copy.
         """
@@ -185,28 +212,35 @@ class Communicator:
             if message.rank != self.rank:
                 arrays = [backend.for_mpi(array) for array in message.arrays]
                 outgoing[message.rank].append(message._replace(arrays=arrays))
-        incoming = [
-            Message(source, header, [backend.mpi_buffer(shape, dtype) for shape, dtype in layouts])
-            for source, announced in self._announce(outgoing)
-            for header, layouts in announced
-        ]
-        self.check()  # every buffer is allocated by now
-        self.transfer(list(itertools.chain(*outgoing.values())), incoming)
+        sizes = {rank: sum(array.nbytes for each in own for array in each.arrays) for rank, own in outgoing.items()}
+        on_device = any(is_device_array(array) for own in outgoing.values() for each in own for array in each.arrays)
+        large = {rank for rank, size in sizes.items() if on_device or size > min(_PARCEL_BYTES, message_limit())}
+        any_large = self._check_and_compare(None, 0, -bool(large))
+        awaited, incoming = [], []
+        for source, is_whole, contents in self._announce(
+            {rank: (self.rank, rank not in large, _contents(own, rank not in large)) for rank, own in outgoing.items()}
+        ):
+            for header, arrays in contents:
+                incoming.append(
+                    Message(source, header, arrays if is_whole else [backend.mpi_buffer(*layout) for layout in arrays])
+                )
+                awaited += incoming[-1:] * (not is_whole)
+        self.traffic["bytes"] += sum(size for rank, size in sizes.items() if rank not in large)
+        if any_large:
+            self.check()  # every buffer is allocated by now
+            self.transfer([message for rank in outgoing if rank in large for message in outgoing[rank]], awaited)
         for message in incoming:
             arrays = [backend.asarray(array) for array in message.arrays]
             arrived.append(message._replace(arrays=arrays))
         return sorted(arrived, key=lambda message: message.rank)
 
-    def _announce(self, outgoing: dict[int, list[Message]]) -> list[tuple[int, Any]]:
-        """Tells each destination the shapes to expect, by Hoefler's non-blocking consensus.
+    def _announce(self, notes: dict[int, Note]) -> list[Note]:
+        """Takes a note to each of some ranks, by Hoefler's non-blocking consensus.
 
         A rank enters the barrier once its notes have been received, so none is under way when the barrier ends.
         """
-        self.check()
-        requests, announcements, barrier = [], [], None
-        for rank, messages in outgoing.items():
-            layouts = [(each.header, [(array.shape, array.dtype.str) for array in each.arrays]) for each in messages]
-            requests.append(self.mpi.issend((self.rank, layouts), rank, _HEADER_TAG))
+        requests = [self.mpi.issend(note, rank, _HEADER_TAG) for rank, note in notes.items()]
+        announcements, barrier = [], None
         while barrier is None or not barrier.Test():
             if note := self.mpi.improbe(tag=_HEADER_TAG):
                 announcements.append(note.recv())

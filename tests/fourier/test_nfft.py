@@ -23,3 +23,20 @@ def test_nfft_against_direct_sums(team, tolerance, dtype, modes):
     ):
         assert found.real.dtype == dtype
         assert np.linalg.norm(team.join(found) - expected) < tolerance * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("tolerance", "dtype"), [(1e-4, "f4"), (1e-9, "f8"), (1e-13, "f8")])
+@pytest.mark.parametrize("modes", [(1,), (37,), (9, 12, 5), (2, 1, 20), (6, 7, 1)])
+def test_one_and_three_dimensions_equal_direct_sums(team, modes, tolerance, dtype):
+    rng = np.random.default_rng(0)
+    points, waves = (
+        rng.normal(size=(150, len(modes))),
+        np.indices(modes).reshape(len(modes), -1).T - np.array(modes) // 2,
+    )
+    terms = np.exp(-2j * np.pi * points @ waves.T)
+    coefficients, values = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in (modes, [150]))
+    plan = hp.NFFT(team.part(points), modes, tolerance=tolerance, dtype=dtype, blocks=3, **team.options)
+    forward, adjoint = team.join(plan.forward(coefficients[plan.rows])), team.join(plan.adjoint(team.part(values)))
+    for found, expected in ((forward, terms @ coefficients.ravel()), (adjoint, (values @ terms.conj()).reshape(modes))):
+        assert found.shape == expected.shape
+        assert np.linalg.norm(found - expected) < 3 * tolerance * np.linalg.norm(expected)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import hpcparticles as hp
 from hpcparticles.backend import CpuBackend
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.launcher import launched_task
 from hpcparticles.parallel.partition import Partition
 
 POINTS = np.random.default_rng(0).random((200, 3))
@@ -86,3 +87,40 @@ def test_hundreds_of_blocks_of_which_many_are_empty(team):
     points = np.concatenate([cloud("clustered", 300) * 0.1, [[-1, -1, -1], [1, 1, 1]]])
     density = hp.estimate_density(team.part(points), 48, blocks=150, **team.options)
     assert_allclose(team.join(density.values), hp.estimate_density(points, 48, backend="cpu").values, atol=1e-6)
+
+
+@pytest.mark.parametrize("pmi_size", ["1", "4"])
+def test_srun_is_known_although_pmi_has_a_size(monkeypatch, pmi_size):
+    for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in {
+        "PMI_SIZE": pmi_size,
+        "PMI_RANK": "0",
+        "SLURM_STEP_NUM_TASKS": "4",
+        "SLURM_PROCID": "2",
+    }.items():
+        monkeypatch.setenv(name, value)
+    assert launched_task() == (2, 4, "srun")
+
+
+def test_a_colon_in_the_path_names_no_file_system(folder):
+    (folder / "12:30").mkdir()
+    hpcparticles("density halo.npy --grid 8 -o 12:30/a:b.h5", ranks=2)
+    assert hp.load("12:30/a:b.h5").mass_out == pytest.approx(1500)
+
+
+def test_a_write_that_fails_on_one_rank_hangs_no_one(folder):
+    program = """
+import resource, signal, numpy as np, hpcparticles as hp
+from mpi4py import MPI
+comm = MPI.COMM_WORLD
+grid = hp.estimate_density(np.random.rand(99, 3), 64, comm=comm, backend="cpu")
+if comm.rank:
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+try:
+    hp.save(grid, "out.h5", comm=comm)
+except Exception:
+    print("refused")"""
+    assert run([*launcher(2), sys.executable, "-c", program], timeout=120).stdout.count("refused") == 2
+    assert not list(folder.glob("*out.h5*"))

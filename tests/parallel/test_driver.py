@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 from hpcparticles.backend import to_host
 from hpcparticles.density.evaluation import models
 from hpcparticles.errors import RankError
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import sorted_places
@@ -40,3 +41,9 @@ def test_an_error_on_one_rank_reaches_all(team):
             raise KeyError("planted")
         comm.sum(1)
     assert comm.sum(1) == team.size
+
+
+@pytest.mark.parametrize("values", [[-2.5, -0.0, 1e300, -np.inf], [-(2**63), 5, 2**63 - 1, 0], [0, 0.5, -3, 2]])
+def test_the_least_and_the_greatest_of_one_number(team, values):
+    comm, held = Communicator.of(team.comm), (values * 2)[: team.size]
+    assert (comm.min(held[team.rank]), comm.max(held[team.rank])) == (min(held), max(held))

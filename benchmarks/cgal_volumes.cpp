@@ -1,5 +1,6 @@
 // The peer for Voronoi volumes: CGAL's Delaunay triangulation, then one pass over its tetrahedra.
-// Reads points from argv[1], writes volumes to argv[2], and prints the seconds between. Unbounded cells are meaningless.
+// Reads points from argv[1], writes volumes to argv[2], and prints the seconds between. Unbounded cells are
+// meaningless. With no argv[2], it prints the seconds of the triangulation alone, and its count of tetrahedra.
 #include <CGAL/Delaunay_triangulation_3.h>
 #include <CGAL/Exact_predicates_inexact_constructions_kernel.h>
 #include <CGAL/Triangulation_vertex_base_with_info_3.h>
@@ -12,7 +13,7 @@ using Kernel = CGAL::Exact_predicates_inexact_constructions_kernel;
 using Vertex = CGAL::Triangulation_vertex_base_with_info_3<size_t, Kernel>;
 using Structure = CGAL::Triangulation_data_structure_3<Vertex, CGAL::Delaunay_triangulation_cell_base_3<Kernel>>;
 
-int main(int, char** argv) {
+int main(int argc, char** argv) {
     std::vector<std::pair<Kernel::Point_3, size_t>> points;
     std::ifstream input(argv[1], std::ios::binary);
     for (double x[3]; input.read(reinterpret_cast<char*>(x), sizeof x);)
@@ -20,6 +21,11 @@ int main(int, char** argv) {
 
     const auto start = std::chrono::steady_clock::now();
     const CGAL::Delaunay_triangulation_3<Kernel, Structure> mesh(points.begin(), points.end());
+    if (argc == 2) {
+        std::cout << std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+        std::cout << " " << mesh.number_of_finite_cells();
+        return 0;
+    }
     std::vector<double> volumes(points.size());
     // Each face with its corners in positive order, and the fourth corner last.
     constexpr int FACES[4][3] = {{0, 1, 2}, {1, 0, 3}, {0, 2, 3}, {2, 1, 3}};

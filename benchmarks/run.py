@@ -12,8 +12,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREA
 
 import cells
 import cosmology
+import delaunay
 import density
 import halftone
+import lensing
 import packing
 import reading
 import stencils
@@ -23,6 +25,8 @@ CASES = {
     "density": [density.tess, density.exact, density.splines],
     "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes],
     "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.shapes],
+    "lensing": [lensing.tess_stamps, lensing.sph_stamps],
+    "delaunay": [delaunay.triangulation, delaunay.interpolation, delaunay.dtfe],
     "stencils": [
         stencils.neighbors,
         stencils.clumps,

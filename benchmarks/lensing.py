@@ -1,0 +1,56 @@
+"""Stamps beside loops over single views."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from halos import clustered, halo_centers
+from measure import ONE_THREAD, Row, timed
+from numpy.testing import assert_allclose
+
+import hpcparticles as hp
+
+COUNT, LOOPED, WIDTH = 1000, slice(0, None, 50), 0.03  # a loop is timed on every fiftieth halo
+OPTIONS = {"width": WIDTH, "project": "z", "box": 1, "periodic": True, **ONE_THREAD}
+
+
+def tess_stamps() -> Iterator[Row]:
+    points, centers = clustered(4_000_000), halo_centers(COUNT)
+    ours, stamps = timed(lambda: hp.stamps(points, centers, 64, **OPTIONS))
+    loop, views = timed(
+        lambda: [hp.estimate_density(points, 64, center=each, **OPTIONS).values for each in centers[LOOPED]]
+    )
+    assert_allclose(stamps.values[LOOPED], views, rtol=1e-9)
+    yield Row(
+        "1,000 TESS stamps of 64², from 4 × 10⁶ clustered", ours, "a loop of our single views", loop * LOOPED.step
+    )
+
+
+def sph_stamps() -> Iterator[Row]:
+    import pynbody
+
+    points, centers = clustered(4_000_000), halo_centers(COUNT)
+    ours, stamps = timed(lambda: hp.stamps(points, centers, 64, method="sph", kernel="cubic", **OPTIONS))
+    pynbody.config["number_of_threads"] = 1
+    pynbody.config["sph"].update({"smooth-particles": 32, "kernel": "CubicSplineKernel"})
+    snapshot, start = pynbody.new(dm=len(points)), time.perf_counter()
+    snapshot["pos"], snapshot["mass"] = points, 1.0
+    snapshot["pos"].units, snapshot["mass"].units = "kpc", "Msol"
+    snapshot["rho"], snapshot["smooth"]  # found once for all images
+    search, start, ratios = time.perf_counter() - start, time.perf_counter(), []
+    for center, stamp in zip(centers[LOOPED], stamps.values[LOOPED]):
+        with snapshot.translate(-center):
+            around = snapshot[pynbody.filt.Cuboid(-WIDTH, -WIDTH, -WIDTH / 2, WIDTH, WIDTH, WIDTH / 2)]
+            image = pynbody.sph.render_image(
+                around, width=WIDTH, resolution=64, out_units="Msol kpc^-2", threaded=False
+            )
+        ratios.append(float(image.sum()) / stamp.sum())
+    assert abs(np.median(ratios) - 1) < 0.1
+    yield Row(
+        "the same by cubic SPH, with the search",
+        ours,
+        "a loop in pynbody",
+        search + (time.perf_counter() - start) * LOOPED.step,
+    )

@@ -20,8 +20,8 @@ from hpcparticles.units import Units
 
 _PLAIN_TYPES = (np.ndarray, float, int, str, bool, type(None))
 # Every job gives these names to its lengths. They are taken to the unit of the positions.
-_LENGTHS = ("box", "window", "center", "centers", "width", "depth", "smoothing", "lattice", "origin", "radii")
-_LENGTHS += ("min_edge", "radius", "queries", "at")
+_LENGTHS = {"box", "window", "center", "centers", "width", "depth", "smoothing", "lattice", "origin", "radii"}
+_LENGTHS |= {"min_edge", "radius", "queries", "at"}
 _RECORDED = ("weight", "mean", "values")  # the results are in their units, whatever those are
 
 
@@ -121,7 +121,8 @@ def _in_unit(value: Any, target: str | Units | None, what: str) -> Any:  # noqa:
 def adapt(arguments: dict[str, Any]) -> dict[str, str]:
     """Makes plain ones of a job's arguments, in place. Returns the units that its result is to record."""
     first = next((name for name in ("positions", "points", "particles") if name in arguments), None)
-    recorded, units = {}, Units()
+    recorded: dict[str, str] = {}
+    units = Units()
     if first:
         given, held = arguments[first], as_particles(arguments[first])
         units = (held.units if isinstance(held, Particles | ParticleFile) else None) or units

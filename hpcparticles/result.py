@@ -59,7 +59,7 @@ class Grid(NamedTuple):
         xarray = optional_module("xarray", "xarray", "to_xarray")
         rows = np.arange(len(next(iter(self.maps.values())))) + self.start
         indices, unit = [rows, *map(np.arange, self.shape[1:])], {"units": self.length_unit} if self.length_unit else {}
-        coordinates = {"stamp": ("stamp", indices.pop(0), {})} if self.is_stack else {}
+        coordinates: dict[str, tuple] = {"stamp": ("stamp", indices.pop(0), {})} if self.is_stack else {}
         for name, index, origin, spacing in zip(self.names, indices, self.origin, self.spacing):
             coordinates[name] = name, origin + (index + 0.5) * spacing, unit
         plain = {name: value for name, value in attributes.items() if isinstance(value, str | int | float)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
@@ -12,6 +13,7 @@ from hpcparticles.errors import one_of, seed_number, whole_number
 from hpcparticles.hints import Comm
 from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.io.pictures import save_figure
+from hpcparticles.lensing.scores import LensScores
 
 EXAMPLE = "hpcparticles compare cnfw -n 5000 --grid 32 --samples 3 -o report.png"
 
@@ -33,7 +35,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     samples = whole_number("--samples", options.samples, 1)
     with Session.open(world, options, [options.output]) as session:
         session.driver.require_memory(100 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
-        evaluation = evaluate(session.running, options.model, count, grid, methods, samples, seed_number(options.seed))
+        lens_scores, seed = partial(LensScores, session.driver.alone()), seed_number(options.seed)
+        evaluation = evaluate(session.running, options.model, count, grid, methods, samples, seed, lens_scores)
         if session.comm.rank == 0:
             from hpcparticles.plots.report import draw_report
 

@@ -44,7 +44,7 @@ def _spectrum(how: Running, scale: float) -> Array:
             for method in methods
         ]
     )
-    return power[: None if Communicator.of(how["comm"]).rank == 0 else 0]
+    return _on_first_rank(how, power)
 
 
 def _weights(how: Running, scale: float) -> Array:
@@ -57,6 +57,27 @@ def _halftone(how: Running, scale: float) -> Array:
     return hp.stipple(
         np.linspace(0, 1, _side(48, scale, 2)) * np.ones((_side(40, scale, 2), 1)), iterations=2, **how
     ).points
+
+
+def _on_first_rank(how: Running, rows: np.ndarray) -> np.ndarray:
+    return rows[: None if Communicator.of(how["comm"]).rank == 0 else 0]
+
+
+def _stamps(how: Running, scale: float) -> Array:
+    """In the order of their centers, which is not that of the ranks."""
+    comm, centers = Communicator.of(how["comm"]), _sample(0, round(6 * scale))
+    found = hp.stamps(_halo(how, scale), centers, 8, width=0.3, box=(-1.5, 1.5), **how)
+    return _on_first_rank(how, comm.gather_rows(found.values)[np.argsort(comm.gather_rows(found.rows))])
+
+
+def _lens(how: Running, scale: float) -> Array:
+    image = hp.estimate_density(_halo(how, scale), _side(24, scale, 2), method="tsc", project="z", **how)
+    return hp.lens(image, critical_density=1e4 * scale, **how).shear[0]
+
+
+def _interpolation(how: Running, scale: float) -> Array:
+    nodes = _halo(how, scale)
+    return hp.interpolate(nodes, (nodes**2).sum(axis=1), nodes / 2, **how).values
 
 
 # Each job, and the largest difference allowed, relative to the largest value.
@@ -78,7 +99,10 @@ JOBS: dict[str, tuple[Callable[[Running, float], Array], float]] = {
         ),
         1e-11,
     ),
+    "stamps": (_stamps, 1e-11),
+    "lens": (_lens, 1e-11),
     "spectrum": (_spectrum, 1e-11),
+    "interpolate": (_interpolation, 1e-11),
     "tessellate": (lambda how, scale: hp.tessellate(_halo(how, scale), **how).volumes, 1e-11),
     "stencils": (lambda how, scale: hp.build_stencils(_halo(how, scale), 20, order="z", **how).indices, 0),
     "weights": (_weights, 1e-8),

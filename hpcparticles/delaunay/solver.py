@@ -36,11 +36,11 @@ class ExactFrame:
         self.dims, reach = len(box.lo), np.abs([box.lo, box.hi]).max(axis=0) + 2 * box.size
         self.scale = 2.0 ** -math.ceil(math.log2(reach.max()))
         self._steps = 2.0 ** (np.ceil(np.log2(reach * self.scale)) - 53)
-        self._wraps = np.flatnonzero(box.periodic)
-        self.box = Box(
-            *(np.where(box.periodic, self._rounded(each), each) for each in (box.lo * self.scale, box.hi * self.scale)),
-            box.periodic,
+        self._wraps = np.flatnonzero(box.periodic).tolist()
+        lo, hi = (
+            np.where(box.periodic, self._rounded(each), each) for each in (box.lo * self.scale, box.hi * self.scale)
         )
+        self.box = Box(lo, hi, box.periodic)
 
     def _rounded(self, values: np.ndarray, axis: int | slice = slice(None)) -> np.ndarray:
         return np.rint(values / self._steps[axis]) * self._steps[axis]

@@ -39,7 +39,8 @@ class Quantities:
 
     @classmethod
     def of(cls, weight: Fields | None, mean: Fields | None) -> Quantities:
-        found, several = [], weight is not None and mean is not None
+        found: list = []
+        several = weight is not None and mean is not None
         for role, given in (("weight", weight), ("mean", mean)):
             if isinstance(given, Mapping):
                 found, several = found + [Quantity(role, str(name), values) for name, values in given.items()], True

@@ -109,4 +109,4 @@ class Gridding:
             self.backend.launch(f"fourier.interpolate_{self.dtype}", len(dots.order), *arguments)
             return values
 
-        return self.driver.map(interpolate_block, blocks, layouts, patches, extras)
+        return list(self.driver.map(interpolate_block, blocks, layouts, patches, extras))

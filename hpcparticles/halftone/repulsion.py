@@ -149,7 +149,7 @@ class ForceSum:
             )
             near = driver.map(self._near_field, blocks)
         if self.gridding is None:
-            return driver.map(self._by_row, blocks, near)
+            return list(driver.map(self._by_row, blocks, near))
         with driver.phase("spread"):
             charges = self.gridding.spread(blocks)
         with driver.phase("fft"):

@@ -44,8 +44,8 @@ def _header(grid: Grid, name: str, first: bool, parameters: Mapping[str, Setting
     header.update({f"NAXIS{axis}": int(size) for axis, size in enumerate(sizes, 1)})
     header.update({"EXTEND": True} if first else {"PCOUNT": 0, "GCOUNT": 1})
     header["EXTNAME"] = _text(name)[:60]
-    for unit in _unit(grid.units.get(name)).values():
-        header["BUNIT"] = _text(unit)
+    for text in _unit(grid.units.get(name)).values():
+        header["BUNIT"] = _text(text)
     for axis, (label, origin, spacing, size) in enumerate(zip(grid.names, grid.origin, grid.spacing, sizes), 1):
         scale, unit = (grid.degrees, {"unit": "deg"}) if grid.degrees else (1, _unit(grid.length_unit))
         corner = -size * spacing / 2 if grid.degrees else origin  # angles count from the middle
@@ -63,7 +63,8 @@ def _header(grid: Grid, name: str, first: bool, parameters: Mapping[str, Setting
 
 
 def write_fits(comm: Communicator, path: Path, result: Result) -> None:
-    grid, texts, starts, size = grid_of(result, path), {}, {}, 0
+    grid, starts, size = grid_of(result, path), {}, 0
+    texts: dict[int, bytes] = {}
     for name in grid.maps:
         texts[size] = _header(grid, name, not texts, result.parameters)
         starts[name] = size + len(texts[size])
@@ -83,6 +84,13 @@ def _catalog(comm: Communicator, result: Result) -> bytes:
     """A table with a row for each image of a stack, whose pixels may differ in size."""
     fits = optional_module("astropy.io.fits", "fits", "writing FITS")
     columns = {name: comm.gather_rows(values) for name, values in result._image_table(comm).items()}
-    table = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)), name="STAMPS")
+    table = fits.BinTableHDU(
+        np.rec.fromarrays(
+            list(columns.values()),
+            formats=None,
+            dtype=[(name, each.dtype, each.shape[1:]) for name, each in columns.items()],
+        ),
+        name="STAMPS",
+    )
     fits.HDUList([fits.PrimaryHDU(), table]).writeto(stream := io.BytesIO())
     return stream.getvalue()[_BLOCK_BYTES:]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class Adsorption:
         centers = self.grids[kind].centers(self.backend, voxels, self.kinds[kind].level)
         return Route.by_position(self.driver, self.partition, centers).send(voxels)
 
-    def _ghosts(self, poses: list[Array]) -> tuple[Margins | None, list[list[Array]]]:
+    def _ghosts(self, poses: Sequence[Array]) -> tuple[Margins | None, list[list[Array]]]:
         if self.partition.count == 1:
             return None, [[] for _ in poses]
         margins = Margins(self.driver, self.partition, self.box, self.stock.reach, poses)
@@ -172,7 +173,7 @@ class Adsorption:
         notes["history"].append([*record, self.coverage, *seconds.tolist()])
         return max(endings)
 
-    def _resolve(self, candidates: list[Array], duration: float) -> tuple[int, list[int]]:
+    def _resolve(self, candidates: Sequence[Array], duration: float) -> tuple[int, list[int]]:
         """Places the candidates that no earlier one blocks. Returns how many there were, and those placed by kind."""
         driver, nothing = self.driver, np.zeros(len(self.kinds), int)
         free = driver.comm.sum(sum(len(own) for own in candidates))

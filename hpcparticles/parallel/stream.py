@@ -118,7 +118,7 @@ class StreamedSupply(Supply):
         for piece in self._in_pieces([self._own]):
             if tally:
                 extent = checked_extent(self.backend, piece.points, piece.first)
-                tally.add(piece, extent, walls and walls.contains(self.backend, piece.points))
+                tally.add(piece, extent, walls.contains(self.backend, piece.points) if walls else None)
             yield piece
         if tally:
             tally.share(self.comm, self._columns)

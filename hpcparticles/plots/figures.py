@@ -23,7 +23,7 @@ class _FittingLayout(ConstrainedLayoutEngine):
         for _ in range(_MOST_FITS):
             super().execute(figure)
             drawn, size = figure.get_tightbbox(), figure.get_size_inches()
-            before, after = np.maximum(-drawn.min / size, 0), np.maximum(drawn.max / size - 1, 0)
+            before, after = np.maximum(-np.array(drawn.min) / size, 0), np.maximum(drawn.max / size - 1, 0)
             if not (before.any() or after.any()):
                 return
             corner, sides = np.reshape(self.get()["rect"], (2, 2))

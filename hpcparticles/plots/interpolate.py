@@ -28,7 +28,8 @@ def draw(result: Interpolation, sketch: Sketch, ax: Axes | None) -> Figure:
         return figure_of(axes)
     colors, scale = color_scale(sketch["values"])
     size = min(30, 4e4 / max(len(sketch["values"]), 1))
-    dots = axes.scatter(*sketch["positions"].T[:2], size, sketch["values"], cmap=colors, norm=scale, linewidths=0)
+    x, y = sketch["positions"].T[:2]
+    dots = axes.scatter(x, y, size, sketch["values"], cmap=colors, norm=scale, linewidths=0)
     axes.set(xlabel=names[0], ylabel=names[1], aspect="equal")
     add_color_bar(axes, dots, label)
     return figure_of(axes)

@@ -14,7 +14,7 @@ from hpcparticles.plots.figures import new_figure
 
 def draw_report(evaluation: Evaluation) -> Figure:
     truth, count = evaluation.truth, len(evaluation.scores)
-    figure = new_figure(max(2.6 * (count + 1), 11), 13)
+    figure = new_figure(max(2.6 * (count + 1), 14), 13)
     panels, footer = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 1])[:, 0]
     axes = panels.subplots(4, count + 1, sharey="row")
     colors, scale = color_scale(truth)

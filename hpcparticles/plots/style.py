@@ -67,7 +67,7 @@ class Style(NamedTuple):
         from matplotlib import colormaps, colors
 
         if self.cmap:
-            shown.set_cmap(colormaps[self.cmap].with_extremes(bad=shown.get_cmap().get_bad()))
+            shown.set_cmap(colormaps[self.cmap].with_extremes(bad=tuple(shown.get_cmap().get_bad())))
         if self.limits or self.scale:
             low, high = self.limits or cast(tuple[float, float], shown.get_clim())
             is_log = self.scale == "log" if self.scale else isinstance(shown.norm, colors.LogNorm) and low > 0

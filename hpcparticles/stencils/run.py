@@ -92,9 +92,9 @@ def _filled_table(
     coefficients = coefficient_table(
         driver, problem.sums if problem else {}, intake.given_rows(driver) if at is None else len(at)
     )
-    shared = {
+    shared: dict[str, Array | None] = {
         "rows": rows,
-        "normals": surface and surface.normals,
+        "normals": surface.normals if surface else None,
         "coefficients": intake.select(coefficients) if at is None else None,
     }
     nodes = Nodes(driver, metric.intake(driver.backend, intake), request.search, request.resolution, **shared)

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
+from hpcparticles.hints import BackendName, BoxLike, Comm, Flags
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.intake import real_array
 from hpcparticles.stencils.operators import named_sums
 from hpcparticles.stencils.result import Stencils
 from hpcparticles.stencils.run import build_stencils
+from hpcparticles.stencils.surface import SurfaceLike
+from hpcparticles.stencils.weights import DEFAULT_DEGREE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -74,19 +76,23 @@ def assemble(
     k: int,
     equations: Sequence[Equations],
     *,
+    degree: int = DEFAULT_DEGREE,
+    basis: str | None = None,
+    epsilon: float | None = None,
+    metric: ArrayLike | None = None,
+    surface: SurfaceLike | None = None,
+    box: BoxLike | None = None,
+    periodic: Flags = False,
     comm: Comm | None = None,
-    **options: Any,  # noqa: ANN401 - those of build_stencils
+    backend: BackendName = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
 ) -> System:
-    """The square system in which each node has one of the `equations`. `options` are those of `build_stencils`."""
+    """The square system in which each node has one of the `equations`. The keywords are those of `build_stencils`."""
     with Communicator.of(comm).guard():
         at = np.array(to_host(real_array(nodes, "nodes")), float)
-        rhs, uses, terms = (
-            np.zeros(len(at)),
-            np.zeros(len(at), int),
-            defaultdict[str, np.ndarray](lambda: np.zeros(len(at))),
-        )
-        if options.get("order", "input") != "input":
-            raise InputError("a system keeps the order of its nodes; reorder them first")
+        rhs, uses = np.zeros(len(at)), np.zeros(len(at), int)
+        terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(at)))
         for number, each in enumerate(equations):
             rows, label = to_host(each.rows), f"equations {number}"
             if rows.shape != uses.shape or rows.dtype != bool:
@@ -98,7 +104,24 @@ def assemble(
                 _store(terms[name], rows, coefficient, f"the coefficient of {name} in {label}")
         if (uses != 1).any():
             raise InputError(f"each node needs one equation, and node {(uses != 1).argmax()} has {uses[uses != 1][0]}")
-        stencils = build_stencils(to_host(nodes), k, at=at, operators={_NAME: terms}, comm=comm, **options)
+        stencils = build_stencils(
+            to_host(nodes),
+            k,
+            at=at,
+            operators={_NAME: terms},
+            degree=degree,
+            basis=basis,
+            epsilon=epsilon,
+            metric=metric,
+            surface=surface,
+            box=box,
+            periodic=periodic,
+            distances=False,
+            comm=comm,
+            backend=backend,
+            threads=threads,
+            blocks=blocks,
+        )
         if stencils.total != Communicator.of(comm).sum(len(at)):
             raise InputError("some nodes lie outside the box, so the system would not be square")
         weights = stencils.operators[_NAME]

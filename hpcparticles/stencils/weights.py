@@ -70,8 +70,8 @@ class _System:
         self.powers = backend.asarray(np.pad(powers, ((0, 0), (0, 3 - dims))), np.int32)
         terms = [term for own in sums.values() for term in own]
         self.term_starts = backend.asarray(np.cumsum([0, *map(len, sums.values())]), np.int32)
-        self.terms = backend.asarray([term.tensor_factors() for term in terms] or [0], np.float64)
-        self._general_terms = backend.asarray([term.general_factors() for term in terms] or [0], np.float64)
+        self.terms = backend.asarray([term.tensor_factors() for term in terms] or [np.zeros(1)], np.float64)
+        self._general_terms = backend.asarray([term.general_factors() for term in terms] or [np.zeros(1)], np.float64)
         self.coefficients: Array | None = None
 
     def posed(self, coefficients: Array | None, general: bool) -> _System:

@@ -12,7 +12,7 @@ from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.hints import BoxLike, Flags
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake, checked_points, take_in
-from hpcparticles.parallel.source import Source, chosen_boundaries
+from hpcparticles.parallel.source import Source, chosen_boundaries, loaded
 from hpcparticles.particles import Particles, PointsLike
 from hpcparticles.spatial.box import Box, periodic_axes
 from hpcparticles.spatial.lattice import TiltedBox
@@ -47,6 +47,7 @@ def source_and_domain(
         raise InputError("give box or lattice, not both")
     if origin is not None and lattice is None:
         raise InputError("origin is the corner of a lattice, so it needs one")
+    given = loaded(driver.comm, given)
     if not isinstance(given, Particles):
         source = Source(given, box, periodic)
     elif box is None and (lattice is not None or given.lattice is not None):

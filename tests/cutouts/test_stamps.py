@@ -145,3 +145,10 @@ def test_a_stopped_run_resumes_on_other_ranks(folder):
     hpcparticles(f"{line} whole.h5")
     assert_same_results("whole.h5", "resumed.h5")
     assert not list(folder.glob("*checkpoint*"))
+
+
+def test_every_rank_gets_the_whole_catalog(team, tmp_path):
+    text = "#ID DescID Mvir Vmax Vrms Rvir X Y Z\n#a = 1\n#Om = 0.3; Ol = 0.7; h = 0.7\n4 -1 1e12 1 1 20 1 2 3\n"
+    path = team.once(lambda: (tmp_path / "out.list").write_text(text) and tmp_path / "out.list")
+    catalog = hp.read_catalog(path, comm=team.comm)
+    assert (catalog.ids.tolist(), catalog.centers.tolist()) == ([4], [[1, 2, 3]])

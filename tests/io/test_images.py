@@ -49,3 +49,10 @@ def test_images_of_every_kind(tmp_path):
         picture.save(tmp_path / "image.png", **options)
         values = hp.read_image(tmp_path / "image.png")
         assert_allclose(values / np.iinfo(values.dtype).max, gray / 255)
+
+
+def test_every_rank_gets_the_whole_image(team, tmp_path):
+    gray = np.arange(12, dtype=np.uint8).reshape(3, 4) * 20
+    path = team.once(lambda: Image.fromarray(gray).save(tmp_path / "image.png") or tmp_path / "image.png")
+    assert_array_equal(hp.read_image(path, comm=team.comm), hp.read_image(path))
+    assert hp.read_image(path, comm=team.comm).shape == gray.shape

@@ -97,7 +97,21 @@ def test_a_script_and_a_command_write_the_same_file_and_picture(folder):
 
 
 @pytest.mark.parametrize(
-    "kind", ["sample", "density", "spectrum", "tessellate", "stencils", "neighbors", "halftone", "pack"]
+    "kind",
+    [
+        "sample",
+        "density",
+        "spectrum",
+        "tessellate",
+        "stencils",
+        "neighbors",
+        "halftone",
+        "pack",
+        "stamps",
+        "lens",
+        "triangulate",
+        "interpolate",
+    ],
 )
 def test_format_1_loses_nothing_on_its_way_through_load_and_save(team, tmp_path, kind):
     old, new = ROOT / "tests" / "fixtures" / f"{kind}-1.h5", team.once(lambda: tmp_path / "new.h5")
@@ -139,3 +153,11 @@ def test_a_suffix_is_obeyed_or_refused(tmp_path):
         with pytest.raises(hp.InputError, match="must end in one of"):
             hp.save(packing, tmp_path / name)
         assert not (tmp_path / name).exists()
+
+
+def test_frames_are_saved_one_to_a_file(team, tmp_path):
+    folder, frames = team.once(lambda: tmp_path), [POINTS, POINTS[:40] / 2]
+    cells = (hp.tessellate(team.part(frame), box=1, **team.options) for frame in frames)
+    hp.save_frames(cells, folder / "cells.h5", comm=team.comm)
+    for number, frame in enumerate(frames):
+        assert_allclose(hp.load(folder / f"cells.000{number}.h5").volumes, hp.tessellate(frame, box=1).volumes)

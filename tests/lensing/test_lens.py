@@ -10,6 +10,8 @@ from commands import hpcparticles
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
+from hpcparticles.lensing.scores import LensScores
+from hpcparticles.parallel.driver import Driver
 
 
 def image_of(team, function, shape=(256, 256), sides=(2.0, 2.0)):
@@ -118,3 +120,14 @@ def test_a_halo_from_a_hundred_sides_to_fits(real_data, folder):
             (16 * header["CDELT1"] * units.Unit(header["CUNIT1"])).to_value("arcsec"), 40 / 4.594, rtol=1e-3
         )
         assert len(file["STAMPS"].data) == 100
+
+
+def test_the_scores_of_a_lens_grow_with_its_error():
+    x = np.linspace(-1, 1, 64)
+    truth = 1 / np.sqrt(x[:, None] ** 2 + 2 * x**2 + 1e-3)
+    with Driver.running(None, "cpu", 1, None) as driver:
+        scores = LensScores(driver, truth)
+        exact, near, far = scores(truth), scores(1.05 * truth), scores(1.5 * truth)
+    assert exact == (0, 0)
+    assert 0 < near[0] < far[0] and 0 < near[1] < far[1]
+    assert far[1] > 1.5**2 - 1  # the area inside an isothermal lens's curve goes with the square of its mass

@@ -5,7 +5,13 @@ import types
 
 import hpcparticles as hp
 
-PUBLIC_CALLS = [name for name in hp.__all__ if inspect.isfunction(getattr(hp, name))] + ["NFFT", "Repulsion"]
+# The others take no `comm` and no `backend`, so another setting cannot change them.
+PUBLIC_CALLS = [
+    name
+    for name in hp.__all__
+    if (inspect.isfunction(getattr(hp, name)) or name in ("NFFT", "Repulsion"))
+    and "comm" in inspect.signature(getattr(hp, name)).parameters
+]
 
 
 def _names_in(code):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,7 @@ class Scores:
     seconds: list[float] = field(default_factory=list)
     errors: list[tuple[float, float, float]] = field(default_factory=list)
     spectra: list[np.ndarray] = field(default_factory=list)
+    lensing: list[tuple[float, float]] = field(default_factory=list)
 
 
 @dataclass
@@ -36,7 +37,16 @@ class Evaluation:
 
     def table(self) -> list[list[str]]:
         rows = [
-            ["method", "mass misplaced", "median pixel error", "peak / true peak", "spectrum error (dex)", "seconds"]
+            [
+                "method",
+                "mass misplaced",
+                "median pixel error",
+                "peak / true peak",
+                "spectrum error (dex)",
+                "magnification error",
+                "critical curve error",
+                "seconds",
+            ]
         ]
         for method, scores in self.scores.items():
             misplaced, typical, peak = np.median(scores.errors, axis=0)
@@ -48,6 +58,7 @@ class Evaluation:
                     f"{typical:.1%}",
                     f"{peak:.2f}",
                     f"{spectral:.2f}",
+                    *(f"{error:.1%}" for error in np.median(scores.lensing, axis=0)),
                     f"{np.median(scores.seconds):.3f}",
                 ]
             )
@@ -65,12 +76,20 @@ def power_spectrum(image: np.ndarray) -> np.ndarray:
 
 
 def evaluate(
-    running: Running, model: str, particles: int, grid: int, methods: Sequence[Method], samples: int, seed: int
+    running: Running,
+    model: str,
+    particles: int,
+    grid: int,
+    methods: Sequence[Method],
+    samples: int,
+    seed: int,
+    lens_scores: Callable[[np.ndarray], Callable[[np.ndarray], tuple[float, float]]],
 ) -> Evaluation:
-    """Projections along z. Only rank 0 gets the scores."""
+    """Projections along z. Only rank 0 gets the scores. `lens_scores` takes the true image, and then each estimate."""
     comm = Communicator.of(running["comm"])
     truth = models.projected_density(model, grid, subsamples=max(2, 1536 // grid))
     inside = truth > 0.02 * truth.mean()
+    as_lens = lens_scores(truth)
     scores: dict[str, Scores] = {}
     for number in range(samples):
         positions = models.sample(model, comm.share(particles), seed + number)
@@ -87,5 +106,6 @@ def evaluate(
                     (error.sum() / truth.sum() / 2, np.median(error[inside] / truth[inside]), image.max() / truth.max())
                 )
                 own.spectra.append(power_spectrum(image))
+                own.lensing.append(as_lens(image))
         current_monitor().on_progress("samples", (number + 1) / samples)
     return Evaluation(model, particles, truth, power_spectrum(truth), scores)

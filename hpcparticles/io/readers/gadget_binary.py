@@ -145,7 +145,8 @@ def _scan(path: Path) -> _Part:
         header = parse_header(content(found[labelled], found[labelled].size), order) if is_short else None
         if header is None:
             raise InputError("its header is neither Gadget-2's of 256 bytes nor Gadget-4's")
-        counts, totals, masses = (each + (0,) * (len(_EVERYONE) - len(each)) for each in header[:3])
+        absent = (0,) * (len(_EVERYONE) - len(header.counts))
+        counts, totals, masses = header.counts + absent, header.totals + absent, header.masses + absent
         while len(found) < 200:
             is_label = labelled and len(found) % 2 == 0
             record = _next_record(stream, order, path.name, () if is_label else counts, len(found) < 3 * (1 + labelled))

@@ -27,7 +27,8 @@ def _legacy(data: bytes, order: str) -> Header:
     counts, masses = struct.unpack_from(f"{order}6I", data), struct.unpack_from(f"{order}6d", data, 24)
     cooling, files, side, matter, dark_energy, hubble = struct.unpack_from(f"{order}2i4d", data, 120)
     low, high = (struct.unpack_from(f"{order}6I", data, offset) for offset in (96, 168))
-    epoch = Epoch(*struct.unpack_from(f"{order}2d", data, 72), matter, dark_energy)
+    time, redshift = struct.unpack_from(f"{order}2d", data, 72)
+    epoch = Epoch(time, redshift, matter, dark_energy)
     totals = tuple(count + (word << 32) for count, word in zip(low, high))
     return Header(counts, totals, masses, files, side, gadget_units(None, None, hubble, None, epoch), bool(cooling))
 

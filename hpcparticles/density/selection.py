@@ -17,9 +17,9 @@ _WIDENING = 3
 
 
 def first_margin(supply: Supply, recipe: Recipe) -> float:
-    """Around a window, enough for particles of the mean density."""
+    """Around a window, enough for particles of half the mean density."""
     assert recipe.rings
-    return 2 * recipe.rings[1] * filled_side(float(supply.box.size.prod()) / supply.total, recipe.support)
+    return 2 * recipe.rings[1] * filled_side(2 * float(supply.box.size.prod()) / supply.total, recipe.support)
 
 
 def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple[Pieces, float | None]:

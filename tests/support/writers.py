@@ -255,7 +255,10 @@ def examples(folder):
         file.create_group("Parameters").attrs.update(
             UnitLength_in_cm=3.0857e21, UnitMass_in_g=1.989e43, HubbleParam=0.7
         )
+        file["Parameters"].attrs.update(ComovingIntegrationOn=1, Omega0=0.3, OmegaLambda=0.7)
+        file["Header"].attrs.update(Time=1.0, Redshift=0.0)
         file["PartType0/SmoothingLength"] = np.ones(4)
+        file["PartType0/Velocities"][...] = np.cross([1, 2, 3], POSITIONS[TYPES == 0])
     rows = np.random.default_rng(0).random((2, 50, 3)) @ [[9, 0, 0], [2, 9, 0], [1, 1, 9]]
     header = '50\nLattice="9 0 0 2 9 0 1 1 9" Properties=species:S:1:pos:R:3\n'
     frames = ("".join(f"{kind} {x} {y} {z}\n" for kind, (x, y, z) in zip(["Cu", "Zr"] * 25, frame)) for frame in rows)

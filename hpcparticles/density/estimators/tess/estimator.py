@@ -218,18 +218,22 @@ class TessEstimator(Estimator):
             return self._count_in(
                 block, tree, self.backend.asarray(np.concatenate([tiles_over(each, 256, 4) for each in tiles]))
             )
-        least_edge = max(16, (stop - first).max() // 8)
+        if not bool(marks.any()):
+            return self._no_counts(block)
+        marked = Tree(backend, block.points[tree.order[backend.xp.flatnonzero(marks)]])
+        to_any, to_marked = NeighborSearch(tree, None, 1), NeighborSearch(marked, None, 1)
+        # Where cells are large, a tile is counted in less time than its children are tested.
+        least_edge = max(16, (stop - first).max() // 8, min((first - self.counted[0]).max() // 4, 48))
         while len(tiles):
             centers, radii = (backend.asarray(each) for each in tile_balls(tiles, aspect))
-            probes, meets = (
-                self.halo.probes(centers, FAR, radii + 4 * self.frame.noise * aspect.max()),
-                backend.xp.empty(len(tiles), np.uint8),
-            )
-            backend.launch("spatial.meets_marked_candidate", len(tiles), tree, probes, marks, meets)
-            tiles = tiles[to_host(meets) > 0]
-            small = ((tiles[:, 1] - tiles[:, 0]).max(axis=1, initial=0) <= least_edge) | (len(tiles) > 1 << 14)
-            chosen.append(tiles[small])
-            tiles = halved(tiles[~small])
+            radii += 4 * self.frame.noise * aspect.max()
+            near = to_host(to_marked.last_distances(centers) <= to_any.last_distances(centers) + 2.001 * radii)
+            small = ((tiles[:, 1] - tiles[:, 0]).max(axis=1) <= least_edge) | (near.sum() > 1 << 14)
+            last = backend.asarray(np.flatnonzero(near & small))
+            probes, meets = self.halo.probes(centers[last], FAR, radii[last]), backend.xp.empty(len(last), np.uint8)
+            backend.launch("spatial.meets_marked_candidate", len(last), tree, probes, marks, meets)
+            chosen.append(tiles[near & small][to_host(meets) > 0])
+            tiles = halved(tiles[near & ~small])
         return self._count_in(block, tree, backend.asarray(np.concatenate(chosen)))
 
     def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:

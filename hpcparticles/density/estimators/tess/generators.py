@@ -29,7 +29,9 @@ from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
 RIM = 2  # grid points around the window, within which a particle that owns none still shows in it
 _TILES_PER_FACE = 64
 _MOST_TILES = 20_000
-_MOST_SURROUNDINGS = 8  # in volumes of the window, beyond which counting by polyhedra is cheaper
+# In volumes of the window, beyond which counting by polyhedra is cheaper. Those have a fixed cost, which a small grid
+# feels.
+_MOST_SURROUNDINGS, _MOST_AROUND_SMALL_GRID, _SMALL_GRID = 8, 1000, 128**3
 
 
 class Generators(NamedTuple):
@@ -55,7 +57,9 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
     if unrolled is None:
         everywhere = np.array([np.zeros(3, int), view.lattice.shape])
         return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
-    if bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < _MOST_SURROUNDINGS:
+    is_small = np.prod(np.diff(view.visible, axis=0), dtype=float) <= _SMALL_GRID
+    most = _MOST_AROUND_SMALL_GRID if is_small else _MOST_SURROUNDINGS
+    if bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
         return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
     return unrolled, _CellCounter(driver, unrolled, selection).generators()
 

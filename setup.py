@@ -20,7 +20,8 @@ FLAGS += ["-fno-exceptions", "-fno-rtti", "-fvisibility=hidden", "-Wno-psabi"]
 FLAGS += ["-Wno-uninitialized"]  # GCC 12 warns about its own AVX-512 intrinsics
 EXTRA_FLAGS = shlex.split(os.environ.get("HPCPARTICLES_CXXFLAGS", ""))
 LEVELS: dict[str, list[str]] = {"baseline": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
+TARGET = os.environ.get("_PYTHON_HOST_PLATFORM") or platform.machine()  # the variable is set for a cross build
+if TARGET.lower().endswith(("x86_64", "amd64")):
     LEVELS["avx2"] = ["-mavx2", "-mfma", "-mbmi2", "-mpopcnt"]
     LEVELS["avx512"] = [*LEVELS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 if (highest := os.environ.get("HPCPARTICLES_VECTOR_LEVEL")) in LEVELS:
@@ -47,6 +48,9 @@ class BuildKernels(build_ext):
         self.parallel = self.parallel or min(os.cpu_count() or 1, 8)
         self.force = True  # the cache decides, since times of files say nothing about flags
 
+    def get_ext_filename(self, name: str) -> str:
+        return os.path.join(*name.split(".")) + ".so"
+
     def build_extension(self, extension: Extension) -> None:
         subpackage = extension.name.split(".")[1]
         text = "".join(f'#include "{header.as_posix()}"\n' for header in HEADERS if header.parts[0] == subpackage)
@@ -72,6 +76,7 @@ class BuildKernels(build_ext):
 
 setup(
     cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},  # the libraries use nothing of Python's
     ext_modules=[
         Extension(
             f"hpcparticles.{subpackage}._kernels_{level}",

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import contextvars
+import warnings
 from typing import Any, cast, get_args, overload
 
 from hpcparticles.backend.arrays import Array, is_device_array, to_host
 from hpcparticles.backend.base import Backend
 from hpcparticles.backend.cpu import CpuBackend
-from hpcparticles.errors import InputError, one_of
+from hpcparticles.errors import InputError, InputWarning, one_of
 from hpcparticles.hints import BackendName
 
 BACKENDS = get_args(BackendName)
 _known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered
+forced_backend: contextvars.ContextVar[Backend | None] = contextvars.ContextVar("forced", default=None)  # for a trial
 
 
 def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object = None) -> Backend:
     """If `sample` is a CuPy array its device is used; otherwise ranks take the node's devices in turn."""
+    if forced := forced_backend.get():
+        return forced
     if one_of("backend", name, BACKENDS) != "cpu" and not _known_gpu_problem:
         try:
             from hpcparticles.backend.gpu import GpuBackend
@@ -23,6 +28,10 @@ def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object =
             return GpuBackend(node_rank, cast(Any, sample).device.id if is_device_array(sample) else None)
         except ModuleNotFoundError:
             _known_gpu_problem.append("CuPy is not installed; install hpcparticles[cuda12] or hpcparticles[cuda13]")
+        except NotImplementedError as error:
+            _known_gpu_problem.append(str(error))
+            if name == "auto":
+                warnings.warn(f"{error}; the CPU runs instead", InputWarning, stacklevel=2)
         except Exception as error:  # CuPy reports a missing driver, device or compiler in many ways
             _known_gpu_problem.append(" ".join(str(error).split())[:300] or type(error).__name__)
     if name == "gpu":

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import importlib.machinery
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -35,10 +34,9 @@ class _Work(ctypes.Structure):
 
 @functools.cache
 def _library(subpackage: str, level: str) -> ctypes.CDLL:
-    for suffix in importlib.machinery.EXTENSION_SUFFIXES:
-        path = PACKAGE_FOLDER / subpackage / f"_kernels_{level}{suffix}"
-        if path.exists():
-            return ctypes.CDLL(str(path))
+    path = PACKAGE_FOLDER / subpackage / f"_kernels_{level}.so"  # the build gives that suffix on every system
+    if path.exists():
+        return ctypes.CDLL(str(path))
     raise ImportError(f"the kernels in {PACKAGE_FOLDER} are not built; install the package with pip")
 
 
@@ -46,7 +44,7 @@ def _library(subpackage: str, level: str) -> ctypes.CDLL:
 def supported_levels() -> tuple[str, ...]:
     """By both the processor and the build."""
     levels = VECTOR_LEVELS[: _library("backend", "baseline").best_vector_level() + 1]
-    return tuple(level for level in levels if any((PACKAGE_FOLDER / "backend").glob(f"_kernels_{level}.*")))
+    return tuple(level for level in levels if (PACKAGE_FOLDER / "backend" / f"_kernels_{level}.so").exists())
 
 
 def vector_level() -> str:
@@ -105,9 +103,9 @@ class CpuBackend(Backend):
         contended_workers=1,
     )
 
-    def __init__(self, threads: int = 1) -> None:
+    def __init__(self, threads: int = 1, level: str | None = None) -> None:
         self.threads = threads
-        self.level = vector_level()
+        self.level = level or vector_level()
         self.description = f"cpu ({self.level})"
 
     def _free_threads(self) -> int:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -66,6 +67,8 @@ class GpuBackend(Backend):
     )
 
     def __init__(self, node_rank: int, device: int | None = None) -> None:
+        if cupy.cuda.runtime.is_hip:
+            raise NotImplementedError("this CuPy is built for ROCm, and the kernels need CUDA's warps of 32 lanes")
         self._cuda_aware_mpi = os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
         count = cupy.cuda.runtime.getDeviceCount()
         # CUDA starts on device 0, so any other is the caller's choice.
@@ -76,8 +79,16 @@ class GpuBackend(Backend):
         with self.active():
             to_host(self.uniform(0, 0, cupy.arange(1), 1))
 
-    def active(self) -> AbstractContextManager[object]:
-        return cupy.cuda.Device(self.device)
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """A thread that has used no device is left on ours, since a return to device 0 would open a context there."""
+        before = cupy.cuda.runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else self.device
+        cupy.cuda.Device(self.device).use()
+        try:
+            yield
+        finally:
+            if before != self.device:
+                cupy.cuda.Device(before).use()
 
     def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
         return cupy.ascontiguousarray(cupy.asarray(array, dtype=dtype))

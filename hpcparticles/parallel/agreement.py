@@ -18,6 +18,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.held import adapt
 from hpcparticles.hints import Comm
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.first_use import in_job
 from hpcparticles.particles import ParticleFile, Particles
 from hpcparticles.result import Result
 
@@ -108,7 +109,8 @@ def collective(
                     if isinstance(path := settings.get("path"), str):
                         settings["path"] = os.path.abspath(path)
                     require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
-            result = function(*call.args, **call.kwargs)
+            with in_job(function.__module__.split(".")[1]):
+                result = function(*call.args, **call.kwargs)
             if isinstance(result, Result):
                 result.parameters.update(units)
             return result

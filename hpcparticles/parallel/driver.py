@@ -16,6 +16,7 @@ from hpcparticles.backend.memory import address_room, node_memory
 from hpcparticles.errors import InputError, format_bytes, parse_bytes, whole_number
 from hpcparticles.hints import BackendName, Comm, PathLike
 from hpcparticles.parallel.communicator import Communicator, Message
+from hpcparticles.parallel.first_use import trusted
 from hpcparticles.parallel.monitor import Monitor, current_monitor
 from hpcparticles.parallel.need import Need
 from hpcparticles.parallel.shelf import Shelf, ShelvedList
@@ -47,7 +48,8 @@ class Driver:
             default_threads = self.comm.default_threads()
             threads = default_threads if threads is None else whole_number("threads", threads, 1, _MOST_THREADS)
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
-            self.backend: Backend = choose_backend(backend, threads, self.comm.place_on_node(), sample)
+            chosen = choose_backend(backend, threads, self.comm.place_on_node(), sample)
+            self.backend: Backend = trusted(chosen, threads, backend == "gpu")
         self.block_count, self._threads = self.comm.size, threads
         self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
         self.monitor = current_monitor()
@@ -83,7 +85,7 @@ class Driver:
     def use_host(self) -> None:
         """For a job whose kernels run only there."""
         if not isinstance(self.backend, CpuBackend):
-            self.backend = CpuBackend(self._threads)
+            self.backend = trusted(CpuBackend(self._threads), self._threads, False)
 
     def alone(self) -> Driver:
         """For a small job that this rank does by itself, on one thread and one block."""

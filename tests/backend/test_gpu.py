@@ -179,3 +179,20 @@ def test_gpu_without_one_is_refused():
     done = hpcparticles("info --backend gpu", status=2, env={"CUDA_VISIBLE_DEVICES": ""})
     assert "no usable GPU" in done.stderr
     assert "back end      cpu" in hpcparticles("info --backend auto", env={"CUDA_VISIBLE_DEVICES": ""}).stdout
+
+
+def test_a_rank_opens_a_context_only_on_its_own_device():
+    program = """
+import cupy, numpy as np, hpcparticles as hp
+from hpcparticles.parallel.communicator import Communicator
+Communicator.place_on_node = lambda self: 1
+hp.estimate_density(np.random.rand(50, 3), 4, method="cic", backend="gpu")
+print(cupy.opened_contexts)"""
+    assert run([sys.executable, "-c", program], env=EMULATED).stdout == "{1}\n"
+
+
+def test_rocm_is_refused_by_name(folder):
+    rocm, line = "import cupy; cupy.cuda.runtime.is_hip = True", "density halo.npy --grid 4 -o out.h5 --backend "
+    assert "ROCm" in hpcparticles(line + "gpu", prelude=rocm, env=EMULATED, status=2).stderr
+    done = hpcparticles(line + "auto", prelude=rocm, env=EMULATED)
+    assert "warning" in done.stderr and "ROCm" in done.stderr and "cpu (" in done.stdout

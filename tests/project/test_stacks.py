@@ -3,7 +3,6 @@
 import re
 import shutil
 import sys
-import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -85,17 +84,24 @@ def test_an_installed_wheel_runs_without_any_mpi_library(folder, installed):
     assert_allclose(datasets("out.h5")["density"], hp.estimate_density(np.load("halo.npy"), 12).values)
 
 
+PORTABLE_AVX512 = f"-I{ROOT / 'tests/support/portable_avx512'} -D__AVX512F__ -D__AVX2__"
+
+
 @pytest.mark.xdist_group("sanitizers")  # groups start first
-def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, source):
-    flags = "-O0 -fsanitize=address,undefined -fno-sanitize-recover=all"
+@pytest.mark.parametrize(
+    ("level", "more_flags", "step"), [("avx2", "", 12), ("baseline", PORTABLE_AVX512, 25)], ids=["8 lanes", "16 lanes"]
+)
+def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, source, level, more_flags, step):
+    flags = f"-O0 -fsanitize=address,undefined -fno-sanitize-recover=all {more_flags}"
     pip(
         sys.executable,
         "install",
         "--no-deps",
+        "--no-cache-dir",
         "--target",
         tmp_path / "site",
         f"git+file://{source}",
-        env={"HPCPARTICLES_CXXFLAGS": flags, "HPCPARTICLES_VECTOR_LEVEL": "avx2"},
+        env={"HPCPARTICLES_CXXFLAGS": flags, "HPCPARTICLES_VECTOR_LEVEL": level},
     )
     runtimes = [run(["c++", f"-print-file-name={name}"]).stdout.strip() for name in ("libasan.so", "libstdc++.so")]
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(tmp_path / "site")}
@@ -103,14 +109,9 @@ def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, 
         [sys.executable, "-c", "import hpcparticles; print(hpcparticles.__file__)"], env=env, cwd=tmp_path
     ).stdout
     assert where.startswith(str(tmp_path))
-    assert (
-        b"__asan_report"
-        in (
-            tmp_path / f"site/hpcparticles/density/_kernels_baseline{sysconfig.get_config_var('EXT_SUFFIX')}"
-        ).read_bytes()
-    )
+    assert b"__asan_report" in (tmp_path / "site/hpcparticles/density/_kernels_baseline.so").read_bytes()
     choice = "(team and not quality and not test_formats) or dither or test_curves"
-    rerun_tests("--capture=sys", "-k", choice, "--sample", "0,10", ROOT / "tests", env=env, cwd=tmp_path)
+    rerun_tests("--capture=sys", "-k", choice, "--sample", f"0,{step}", ROOT / "tests", env=env, cwd=tmp_path)
 
 
 @one_install

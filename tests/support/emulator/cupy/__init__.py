@@ -43,25 +43,31 @@ def get_default_memory_pool():
     return SimpleNamespace(free_bytes=lambda: 0)
 
 
+opened_contexts = set()  # as in CUDA 12, setting a device opens one
+
+
 class _Device:
     def __init__(self, number):
         self.number = number
 
     def use(self):
         ndarray.current_device = self.number
+        opened_contexts.add(self.number)
 
     def __enter__(self):
         self.before = ndarray.current_device
         self.use()
 
     def __exit__(self, *_):
-        ndarray.current_device = self.before
+        _Device(self.before).use()
 
 
 cuda = SimpleNamespace(
     Device=_Device,
     get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+    driver=SimpleNamespace(ctxGetCurrent=lambda: len(opened_contexts)),
     runtime=SimpleNamespace(
+        is_hip=False,
         getDevice=lambda: ndarray.current_device,
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda number: {"name": b"emulated"},

@@ -95,6 +95,12 @@ class Declaration:
         return [parameter.pack(value, locate, self.name) for parameter, value in zip(self.parameters, arguments)]
 
 
+def _fixed_array(type_name: str, length: int) -> type:
+    """As a struct of scalars. On ARM, ctypes before Python 3.11.8 passes a short array of doubles in the wrong place."""
+    layout = [(f"entry{place}", SCALARS[type_name]) for place in range(length)]
+    return type(f"{type_name}{length}", (ctypes.Structure,), {"_fields_": layout})
+
+
 def kernel_subpackages() -> list[str]:
     return sorted({header.relative_to(PACKAGE_FOLDER).parts[0] for header in PACKAGE_FOLDER.rglob("*.h")})
 
@@ -137,7 +143,7 @@ def _parse(subpackage: str) -> dict[str, Declaration]:
         if type_name in structs:
             return Parameter(name, type_name, structs[type_name][0], members=structs[type_name][1])
         if length:
-            return Parameter(name, type_name, SCALARS[type_name] * int(length), length=int(length))
+            return Parameter(name, type_name, _fixed_array(type_name, int(length)), length=int(length))
         return Parameter(name, type_name, SCALARS[type_name])
 
     for name, body in _STRUCT.findall(source):

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import os
+import pickle
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from types import ModuleType
@@ -22,6 +23,8 @@ Number = TypeVar("Number", int, float, np.ndarray)
 Note = TypeVar("Note")
 _HEADER_TAG, _DATA_TAG = 1, 2
 _PARCEL_BYTES = 1 << 18  # up to which all that one rank has for another travels as one message
+# An exchange is dense, and goes as a collective, if a rank has more partners than both of these allow.
+_FEW_PARTNERS, _RANKS_PER_MESSAGE = 6, 32  # one message from Python costs about as much as that many empty entries
 _MAGNITUDE = (1 << 63) - 1
 
 
@@ -108,18 +111,18 @@ class Communicator:
 
     def check(self, error: BaseException | None = None) -> None:
         """Raises on every rank if any has failed. It is a barrier too."""
-        self._check_and_compare(error, 0)
+        self._check_with(error=error)
 
-    def _check_and_compare(self, error: BaseException | None, code: int, rider: int = 0) -> int | None:
-        """The least `rider` of all ranks, at no further cost. None unless all give the same code."""
+    def _check_with(self, *riders: int, error: BaseException | None = None) -> list[int]:
+        """The least of each of up to three whole numbers over all ranks, at no further cost."""
         if self.size == 1:
-            return rider
-        least = np.array([self.size if error is None else self.rank, code, -code, rider])
+            return list(riders)
+        least = np.array([self.size if error is None else self.rank, *riders, *[0] * (3 - len(riders))])
         self.mpi.Allreduce(_mpi().IN_PLACE, least, _mpi().MIN)
         self.traffic["collectives"] += 1
         failed = int(least[0])
         if failed == self.size:
-            return int(least[3]) if least[1] == -least[2] else None
+            return least[1 : 1 + len(riders)].tolist()
         report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
         if isinstance(error, InputError | Interrupted):
             report = (type(error), str(error))
@@ -127,7 +130,7 @@ class Communicator:
         self._agreed_error = error if error is not None and failed == self.rank else kind(text)
         if self._agreed_error is not error:
             raise self._agreed_error
-        return None
+        return []
 
     def _begin(self) -> None:
         self.check()
@@ -139,13 +142,13 @@ class Communicator:
             # The least or greatest of one number rides on the check for errors.
             rides = operation != "SUM" and not result.ndim and result.dtype in (np.int64, np.float64)
             flip = -(operation == "MAX")
-            least = self._check_and_compare(
-                None, 2 * result.dtype.num + rides, _ordered_bits(result) ^ flip if rides else 0
-            )
-            if rides and least is not None:
+            kind = 2 * result.dtype.num + rides
+            first_kind, last_kind, least = self._check_with(kind, -kind, _ordered_bits(result) ^ flip if rides else 0)
+            if rides and first_kind == -last_kind:
                 bits = np.array(least ^ flip).view(result.dtype)
                 return cast(Number, np.array(_ordered_bits(bits)).view(result.dtype).item())
-            if least is None:  # a rank with nothing to add may bring an integer zero, which MPI would take for a float
+            if first_kind != -last_kind:
+                # A rank with nothing to add may bring an integer zero, which MPI would take for a float.
                 result = result.astype(np.result_type(*self.allgather(result.dtype)))
             self.traffic["collectives"] += 1
             self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
@@ -214,10 +217,14 @@ class Communicator:
                 outgoing[message.rank].append(message._replace(arrays=arrays))
         sizes = {rank: sum(array.nbytes for each in own for array in each.arrays) for rank, own in outgoing.items()}
         on_device = any(is_device_array(array) for own in outgoing.values() for each in own for array in each.arrays)
-        large = {rank for rank, size in sizes.items() if on_device or size > min(_PARCEL_BYTES, message_limit())}
-        any_large = self._check_and_compare(None, 0, -bool(large))
+        large = {
+            rank for rank, size in sizes.items() if on_device or size > min(_PARCEL_BYTES, message_limit() // self.size)
+        }
+        any_large, any_dense = self._check_with(
+            -bool(large), -(len(outgoing) > max(_FEW_PARTNERS, self.size // _RANKS_PER_MESSAGE))
+        )
         awaited, incoming = [], []
-        for source, is_whole, contents in self._announce(
+        for source, is_whole, contents in (self._all_to_all if any_dense else self._announce)(
             {rank: (self.rank, rank not in large, _contents(own, rank not in large)) for rank, own in outgoing.items()}
         ):
             for header, arrays in contents:
@@ -233,6 +240,17 @@ class Communicator:
             arrays = [backend.asarray(array) for array in message.arrays]
             arrived.append(message._replace(arrays=arrays))
         return sorted(arrived, key=lambda message: message.rank)
+
+    def _all_to_all(self, notes: dict[int, Note]) -> list[Note]:
+        """As `_announce`, for a dense exchange. Parcels are small enough that no count passes 2³¹."""
+        parcels = {rank: pickle.dumps(notes[rank], 5) for rank in sorted(notes)}
+        sent, received = np.zeros((2, self.size), np.int64)
+        sent[list(parcels)] = list(map(len, parcels.values()))
+        self.mpi.Alltoall(sent, received)
+        data, ends = np.empty(received.sum(), np.uint8), np.cumsum(received)
+        self.mpi.Alltoallv((np.frombuffer(b"".join(parcels.values()), np.uint8), sent), (data, received))
+        self.traffic["collectives"] += 2
+        return [pickle.loads(data[ends[rank] - received[rank] : ends[rank]].data) for rank in np.flatnonzero(received)]
 
     def _announce(self, notes: dict[int, Note]) -> list[Note]:
         """Takes a note to each of some ranks, by Hoefler's non-blocking consensus.

@@ -28,7 +28,7 @@ requirements:
     - gsd >=3.0
     - h5py >=3.8
     - matplotlib-base >=3.6
-    - mpi4py >=4.0
+    - mpi4py >=4.1
     - numpy >=1.24
     - pillow >=10.3
     - psutil >=5.9

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import hpcparticles as hp
 
-TEST_TOOLS = ["pytest", "pytest-mpi", "pytest-timeout", "hypothesis", "scikit-image"]
+TEST_TOOLS = ["pytest", "pytest-mpi", "pytest-timeout", "hypothesis", "resvg-py", "scikit-image"]
 KERNEL_TESTS = [
     ROOT / "tests" / name
     for name in (
@@ -37,7 +37,8 @@ ALL_JOBS = """
 import pickle, sys
 from hpcparticles.cli.self_check import JOBS
 how = dict(comm=None, backend="cpu", threads=2, blocks=None)
-pickle.dump({name: (job(how, 1).tolist(), tolerance) for name, (job, tolerance) in JOBS.items()}, open(sys.argv[1], "wb"))
+results = {name: (job(how, 1).tolist(), tolerance) for name, (job, tolerance) in JOBS.items()}
+open(sys.argv[1], "wb").write(pickle.dumps(results))
 """
 
 

@@ -1,0 +1,170 @@
+"""A simulated machine: thousands of ranks of the real job code in one process, behind a stand-in for MPI.
+
+Each rank is a greenlet, which runs until it must wait. It counts what each rank does, and knows nothing of networks.
+"""
+
+import contextlib
+import functools
+import pickle
+import time
+import tracemalloc
+from collections import Counter, defaultdict, deque
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+from greenlet import getcurrent, greenlet
+
+from hpcparticles.parallel import communicator
+
+_REQUEST = SimpleNamespace(Testall=lambda requests: True, Waitall=lambda waits: [wait() for wait in waits if wait])
+_MPI = SimpleNamespace(IN_PLACE=None, MIN=np.minimum, MAX=np.maximum, SUM=np.add, COMM_TYPE_SHARED=0, Request=_REQUEST)
+
+
+class Rank:
+    """What the package uses of an mpi4py communicator. Every rank has a node to itself."""
+
+    def __init__(self, machine, rank):
+        self.machine, self.rank = machine, rank
+        self.counts, self.held = Counter(), 0
+        self.notes, self.buffers = deque(), defaultdict(deque)
+
+    def Get_rank(self):
+        return self.rank
+
+    def Get_size(self):
+        return len(self.machine.ranks)
+
+    def Split_type(self, kind, key):
+        return SimpleNamespace(Get_rank=lambda: 0, allgather=lambda cores: [cores], Free=lambda: None)
+
+    def _collective(self, name, part, combine):
+        self.counts["collectives"] += 1
+        return self.machine.meet(self.rank, name, part, combine)
+
+    def _sent(self, size):
+        """The copy is the network's until it is received."""
+        self.counts.update(messages=1, bytes=size)
+        self.held -= size
+
+    def Allreduce(self, _, values, operation):
+        name = "Allreduce", values.shape, values.dtype, operation
+        values[...] = self._collective(name, values, lambda parts: functools.reduce(operation, parts).copy())
+
+    def allgather(self, note):
+        return pickle.loads(self._collective("allgather", note, pickle.dumps))
+
+    def bcast(self, note, root):
+        return pickle.loads(self._collective(("bcast", root), note, lambda notes: pickle.dumps(notes[root])))
+
+    def Allgatherv(self, rows, target):
+        target[0].reshape(-1)[:] = self._collective("Allgatherv", rows.reshape(-1), np.concatenate)
+
+    def Alltoall(self, sent, received):
+        received[:] = self._collective("Alltoall", sent, np.array)[:, self.rank]
+
+    def Alltoallv(self, sent, received):
+        def deal(parts):
+            inboxes = [[] for _ in parts]
+            for data, counts in parts:
+                ends = np.cumsum(counts)
+                for rank in np.flatnonzero(counts).tolist():
+                    inboxes[rank].append(data[ends[rank] - counts[rank] : ends[rank]])
+            return [b"".join(inbox) for inbox in inboxes]
+
+        self.counts["bytes"] += len(sent[0])
+        received[0][:] = np.frombuffer(self._collective("Alltoallv", sent, deal)[self.rank], np.uint8)
+
+    def issend(self, note, rank, tag):
+        self.machine.ranks[rank].notes.append(data := pickle.dumps(note, 5))
+        self._sent(len(data))
+
+    def improbe(self, tag):
+        if not self.notes:
+            return None
+        self.held += len(self.notes[0])
+        return SimpleNamespace(recv=lambda: pickle.loads(self.notes.popleft()))
+
+    def Ibarrier(self):
+        self._collective("Ibarrier", None, len)
+        return SimpleNamespace(Test=lambda: not self.notes)
+
+    def Isend(self, data, rank, tag):
+        self.machine.ranks[rank].buffers[self.rank].append(data.copy())
+        self._sent(data.nbytes)
+        self.machine.wake(rank, self.rank)
+
+    def Irecv(self, target, rank, tag):
+        def wait():
+            if not self.buffers[rank]:
+                self.machine.wait_for(self.rank, rank)
+            target[...] = self.buffers[rank].popleft()
+            self.held += target.nbytes
+
+        return wait
+
+
+class Machine:
+    """`run` gives each rank's result. `ranks[i].counts` then has its messages, bytes, collectives, seconds and peak."""
+
+    def __init__(self, size, measures_memory=False):
+        self.ranks, self._measures_memory = [Rank(self, rank) for rank in range(size)], measures_memory
+        self._ready, self._arrived, self._awaited = deque(range(size)), {}, {}
+        self._scheduler = self._outcome = None
+
+    def most(self, name):
+        return max(rank.counts[name] for rank in self.ranks)
+
+    def meet(self, rank, name, part, combine):
+        self._arrived[rank] = name, part, combine
+        self._scheduler.switch()
+        return self._outcome
+
+    def wait_for(self, rank, source):
+        self._awaited[rank] = source
+        self._scheduler.switch()
+
+    def wake(self, rank, source):
+        if self._awaited.get(rank) == source:
+            del self._awaited[rank]
+            self._ready.append(rank)
+
+    def _finish_collective(self):
+        names, parts, combines = zip(*(self._arrived.pop(rank) for rank in range(len(self.ranks))))
+        assert len(set(names)) == 1, f"the ranks are in different collectives: {set(names)}"
+        self._outcome = combines[0](list(parts))
+        self._ready.extend(range(len(self.ranks)))
+
+    def _turn(self, rank, task):
+        tracemalloc.reset_peak()
+        before, start, held = tracemalloc.get_traced_memory()[0], time.process_time(), rank.held
+        task.switch()
+        now, peak = tracemalloc.get_traced_memory()
+        rank.counts["seconds"] += time.process_time() - start
+        rank.counts["peak"] = max(rank.counts["peak"], held + peak - before)
+        rank.held += now - before
+
+    def run(self, job):
+        """`job` takes a `comm`. A rank that raises has the error as its result. A hang raises AssertionError."""
+        results, self._scheduler = [None] * len(self.ranks), getcurrent()
+
+        def work(rank):
+            try:
+                results[rank.rank] = job(communicator.Communicator(rank))
+            except Exception as error:
+                results[rank.rank] = error
+
+        tasks = [greenlet(lambda rank=rank: work(rank)) for rank in self.ranks]
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(mock.patch.object(communicator, "_mpi", lambda: _MPI))
+            if self._measures_memory:
+                tracemalloc.start()
+                stack.callback(tracemalloc.stop)
+            while self._ready:
+                number = self._ready.popleft()
+                self._turn(self.ranks[number], tasks[number])
+                if len(self._arrived) == len(self.ranks):
+                    self._finish_collective()
+        errors = [each for each in results if isinstance(each, Exception)]
+        assert all(task.dead for task in tasks), f"{sum(map(bool, tasks))} ranks hang, after {errors[:1]}"
+        return results

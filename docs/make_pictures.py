@@ -53,7 +53,9 @@ def draw_page(page: Path, folder: Path) -> None:
     for name in wanted:
         picture = Image.open(folder / name).convert("RGB")
         picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS), Image.Resampling.LANCZOS)
-        picture.quantize(256, dither=Image.Dither.NONE).save(DOCS / "images" / name, optimize=True)
+        picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+            DOCS / "images" / name, optimize=True
+        )
 
 
 if __name__ == "__main__":

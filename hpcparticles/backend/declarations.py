@@ -96,7 +96,7 @@ class Declaration:
 
 
 def _fixed_array(type_name: str, length: int) -> type:
-    """As a struct of scalars. On ARM, ctypes before Python 3.11.8 passes a short array of doubles in the wrong place."""
+    """As a struct of scalars. On ARM, ctypes before Python 3.11.8 misplaces a short array of doubles."""
     layout = [(f"entry{place}", SCALARS[type_name]) for place in range(length)]
     return type(f"{type_name}{length}", (ctypes.Structure,), {"_fields_": layout})
 

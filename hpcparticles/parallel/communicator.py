@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import math
 import os
 import pickle
 from collections import Counter, defaultdict
@@ -220,9 +221,7 @@ class Communicator:
         large = {
             rank for rank, size in sizes.items() if on_device or size > min(_PARCEL_BYTES, message_limit() // self.size)
         }
-        any_large, any_dense = self._check_with(
-            -bool(large), -(len(outgoing) > max(_FEW_PARTNERS, self.size // _RANKS_PER_MESSAGE))
-        )
+        any_large, any_dense = self._check_with(-bool(large), -self._are_many(len(outgoing)))
         awaited, incoming = [], []
         for source, is_whole, contents in (self._all_to_all if any_dense else self._announce)(
             {rank: (self.rank, rank not in large, _contents(own, rank not in large)) for rank, own in outgoing.items()}
@@ -240,6 +239,38 @@ class Communicator:
             arrays = [backend.asarray(array) for array in message.arrays]
             arrived.append(message._replace(arrays=arrays))
         return sorted(arrived, key=lambda message: message.rank)
+
+    def _are_many(self, partners: int) -> bool:
+        return partners > max(_FEW_PARTNERS, self.size // _RANKS_PER_MESSAGE)
+
+    def is_dense(self, partners: int) -> bool:
+        """Whether an exchange should go by `redistribute`. Each rank gives the number of those that it sends to."""
+        return self._are_many(self.size - 1) and self.any(self._are_many(partners))
+
+    def counts_from_all(self, sent: np.ndarray) -> np.ndarray:
+        """Given the count that this rank has for each, the count that each has for it."""
+        self._begin()
+        self.mpi.Alltoall(sent, received := np.empty_like(sent))
+        return received
+
+    def redistribute(self, backend: Backend, rows: Array, sent: np.ndarray, received: np.ndarray) -> Array:
+        """The rows go to the ranks in runs of `sent`, and those that arrive lie end to end, by their source."""
+        shape, row_bytes = rows.shape[1:], rows.dtype.itemsize * math.prod(rows.shape[1:])
+        outgoing, arrived = backend.for_mpi(rows), backend.mpi_buffer((int(received.sum()), *shape), rows.dtype)
+        layout, fits = 64 * row_bytes + rows.dtype.num, max(rows.nbytes, arrived.nbytes) <= message_limit()
+        first_layout, last_layout, all_fit = self._check_with(layout, -layout, fits)
+        if first_layout == -last_layout and all_fit:
+            source, target = (each.reshape(-1).view(np.uint8) for each in (outgoing, arrived))
+            self.mpi.Alltoallv((source, sent * row_bytes), (target, received * row_bytes))
+            self.traffic.update(collectives=1, bytes=rows.nbytes)
+            return backend.asarray(arrived)
+        # One call cannot take counts past 2³¹, or the rows of ranks that differ in their type.
+        del outgoing, arrived
+        ends = np.cumsum(sent).tolist()
+        runs = [
+            Message(rank, None, [rows[ends[rank] - sent[rank] : ends[rank]]]) for rank in np.flatnonzero(sent).tolist()
+        ]
+        return backend.join([message.arrays[0] for message in self.deliver(backend, runs)] or [rows[:0]])
 
     def _all_to_all(self, notes: dict[int, Note]) -> list[Note]:
         """As `_announce`, for a dense exchange. Parcels are small enough that no count passes 2³¹."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,6 +15,14 @@ from hpcparticles.parallel.driver import Driver, dealt_to, rank_of
 from hpcparticles.parallel.partition import Partition
 
 _SORT_SAMPLES_PER_RANK = 256
+
+
+class _Dense(NamedTuple):
+    """A route on which ranks have many partners, so that all rows go in one collective."""
+
+    order: Array  # of the rows, by destination
+    sent: np.ndarray
+    received: np.ndarray
 
 
 class Route:
@@ -36,14 +46,32 @@ class Route:
     def by_position(cls, driver: Driver, partition: Partition, points: Array) -> Route:
         return cls(driver, partition.locate(points) if partition.count > 1 else None, len(points))
 
+    @cached_property
+    def _dense(self) -> _Dense | None:
+        if self.count != self.comm.size or not self.comm.is_dense(len(self._rows)):
+            return None
+        xp, sent = self.backend.xp, np.zeros(self.count, np.int64)
+        runs = {
+            rank: xp.arange(self.length)[rows] if isinstance(rows, slice) else rows
+            for rank, rows in sorted(self._rows.items())
+        }
+        sent[list(runs)] = list(map(len, runs.values()))
+        return _Dense(
+            self.backend.join([*runs.values()] or [xp.empty(0, np.int64)]), sent, self.comm.counts_from_all(sent)
+        )
+
     def send(self, values: Array) -> list[Array]:
         """The rows of each local destination. They may share memory with `values`."""
         parts = self.send_in_parts(values)
         return [self.backend.join(parts.pop(0) or [values[:0]]) for _ in self.local]
 
     def send_in_parts(self, values: Array) -> list[list[Array]]:
-        """As `send`, but what came from each source stays apart."""
+        """As `send`, but what came from each source may stay apart."""
         take = self.backend.xp.take
+        if dense := self._dense:
+            return [
+                [self.comm.redistribute(self.backend, take(values, dense.order, axis=0), dense.sent, dense.received)]
+            ]
         arrived = self._deliver(lambda rows: values if isinstance(rows, slice) else take(values, rows, axis=0))
         self._sources = [[(source, len(rows)) for source, rows in each] for each in arrived]
         return [[rows for _, rows in each] for each in arrived]
@@ -68,6 +96,10 @@ class Route:
         """One result for each row that `send` delivered, returned to the row's first place."""
         if self.count == self.comm.size == 1:
             return results[0]
+        if dense := self._dense:
+            returned = self.backend.xp.empty((self.length, *shape), dtype)
+            returned[dense.order] = self.comm.redistribute(self.backend, results[0], dense.received, dense.sent)
+            return returned
         messages = []
         for destination, sources, rows in zip(self.local, self._sources, results, strict=True):
             ends = np.cumsum([count for _, count in sources]).tolist()

@@ -27,12 +27,12 @@ requirements:
     - astropy-base
     - gsd >=3.0
     - h5py >=3.8
-    - matplotlib-base >=3.6
+    - matplotlib-base >=3.7
     - mpi4py >=4.1
     - numpy >=1.24
     - pillow >=10.3
     - psutil >=5.9
-    - scipy >=1.11
+    - scipy >=1.11.1
     - tqdm >=4.60
 
 test:

@@ -62,3 +62,11 @@ def test_one_rank_in_a_hundred_fails_them_all_and_hangs_none(fault, message):
 def test_the_machine_notices_a_hang():
     with pytest.raises(AssertionError, match="2 ranks hang"):
         Machine(3).run(lambda comm: comm.rank and comm.sum(1))
+
+
+def test_rows_too_many_for_one_collective_go_as_messages(monkeypatch):
+    job = JOBS["stencils"][0]
+    expected, machine = job({"comm": None, **ONE_THREAD}, 1), Machine(9)
+    monkeypatch.setenv("HPCPARTICLES_MESSAGE_BYTES", "500")
+    assert (np.concatenate(machine.run(lambda comm: job({"comm": comm, **ONE_THREAD}, 1))) == expected).all()
+    assert machine.most("messages") > 100

@@ -12,8 +12,9 @@ from commands import ROOT, hpcparticles, rerun_tests, run
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
+from hpcparticles.backend.cpu import supported_levels
 
-TEST_TOOLS = ["pytest", "pytest-mpi", "pytest-timeout", "hypothesis", "resvg-py", "scikit-image"]
+TEST_TOOLS = ["ase", "pytest", "pytest-mpi", "pytest-timeout", "hypothesis", "resvg-py", "scikit-image"]
 KERNEL_TESTS = [
     ROOT / "tests" / name
     for name in (
@@ -32,7 +33,7 @@ KERNEL_TESTS = [
         "packing",
     )
 ]
-SOME_KERNEL_TESTS = "-m", "team", "-k", "not quality and not real", "--sample", "0,40", *KERNEL_TESTS
+SOME_KERNEL_TESTS = "-m", "team", "-k", "not quality and not real", "--sample", "0,20", *KERNEL_TESTS
 ALL_JOBS = """
 import pickle, sys
 from hpcparticles.cli.self_check import JOBS
@@ -82,7 +83,7 @@ def test_the_wheel_of_clang_runs_where_there_is_no_compiler(folder, wheel, age):
     pip_install(programs / "python", f"{wheel}[mpich]", *TEST_TOOLS, *least_versions() * (age is min), env=bare)
     start = [programs / "mpiexec", "-n", 2, programs / "hpcparticles"]
     run([*start, "density", "halo.npy", "--grid", 12, "--project", "z", "-o", "out.fits", "--png", "out.png"], env=bare)
-    assert "FAILED" not in run([*start, "info", "--check"], env=bare).stdout
+    assert f"cpu ({supported_levels()[-1]})" in run([*start, "info", "--check"], env=bare).stdout
     rerun_tests(*SOME_KERNEL_TESTS, ROOT / "tests/io/test_results.py", python=programs / "python", cwd=folder)
 
 

@@ -67,9 +67,9 @@ class Rank:
         def deal(parts):
             inboxes = [[] for _ in parts]
             for data, counts in parts:
-                ends = np.cumsum(counts)
+                ends, data = [0, *np.cumsum(counts).tolist()], data.tobytes()
                 for rank in np.flatnonzero(counts).tolist():
-                    inboxes[rank].append(data[ends[rank] - counts[rank] : ends[rank]])
+                    inboxes[rank].append(data[ends[rank] : ends[rank + 1]])
             return [b"".join(inbox) for inbox in inboxes]
 
         self.counts["bytes"] += len(sent[0])

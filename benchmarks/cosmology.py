@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from halos import clustered
 from measure import ONE_THREAD, Row, timed
 from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
@@ -28,12 +29,24 @@ def assert_images_agree(ours: np.ndarray, theirs: np.ndarray) -> None:
     assert np.median(abs(theirs[filled] / ours[filled] - 1)) < 0.02
 
 
+def seven_clumps() -> np.ndarray:
+    """Their density falls as 1 / r², and a quarter of the particles lie evenly around them."""
+    rng = np.random.default_rng(0)
+    ways, centers = rng.normal(size=(150_000, 3)), rng.uniform(-1, 1, (7, 3))
+    offsets = ways * (0.4 * rng.random(len(ways)) / np.linalg.norm(ways, axis=1))[:, None]
+    return rng.permutation(np.r_[rng.choice(centers, len(ways)) + offsets, rng.uniform(-1.5, 1.5, (50_000, 3))])
+
+
 def sph_images() -> Iterator[Row]:
+    yield from _sph_images(models.sample("cnfw", slice(0, 200_000)), "cnfw")
+    yield from _sph_images(seven_clumps(), "in seven clumps")
+
+
+def _sph_images(points: np.ndarray, kind: str) -> Iterator[Row]:
     import pynbody
     from swiftsimio.visualisation.projection_backends.fast import scatter
     from swiftsimio.visualisation.projection_backends.kernels import kernel_gamma
 
-    points = models.sample("cnfw", slice(0, 200_000))
     options = {
         "method": "sph",
         "kernel": "cubic",
@@ -56,7 +69,7 @@ def sph_images() -> Iterator[Row]:
     ours, image = timed(lambda: hp.estimate_density(points, PIXELS, **options).values)
     peer, theirs = timed(by_pynbody, budget=8)
     assert_images_agree(image, theirs)
-    yield Row("cubic SPH, 2 × 10⁵ cnfw on 512², with the search", ours, "pynbody", peer)
+    yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², with the search", ours, "pynbody", peer)
 
     lengths = cKDTree(points).query(points, [32])[0][:, 0]
     x, y = np.ascontiguousarray((points[:, :2].T + 1.5) / 3)
@@ -65,12 +78,11 @@ def sph_images() -> Iterator[Row]:
     scatter(x[:9], y[:9], masses[:9], scaled[:9], PIXELS)  # compiles it
     peer, theirs = timed(lambda: scatter(x, y, masses, scaled, PIXELS))
     assert_images_agree(image, theirs / 9)
-    yield Row("the same, with the lengths given", ours, "swiftsimio", peer)
+    yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², lengths given", ours, "swiftsimio", peer)
 
 
 def spectra() -> Iterator[Row]:
     from abacusnbody.analysis.power_spectrum import calc_power
-    from abacusnbody.analysis.tsc import tsc_parallel
 
     points = np.random.default_rng(0).random((256**3, 3), np.float32)
     edges = (np.arange(129) + 0.5) * 2 * np.pi
@@ -95,6 +107,15 @@ def spectra() -> Iterator[Row]:
     tracemalloc.stop()
     yield Row(f"P(k), 256³ on 256³, in {grids:.1f} grids of memory", ours, "abacusutils", peer)
 
+
+def tsc() -> Iterator[Row]:
+    yield _tsc(np.random.default_rng(0).random((256**3, 3), np.float32), "uniform")
+    yield _tsc(clustered(256**3).astype(np.float32) % 1, "clustered")
+
+
+def _tsc(points: np.ndarray, kind: str) -> Row:
+    from abacusnbody.analysis.tsc import tsc_parallel
+
     # abacusutils has its grid points on cell corners.
     box = (-0.5 / 256, 255.5 / 256)
     ours, result = timed(lambda: hp.estimate_density(points, 256, box=box, periodic=True, method="tsc", **ONE_THREAD))
@@ -102,8 +123,8 @@ def spectra() -> Iterator[Row]:
         timed(lambda slabs=slabs: tsc_parallel(points, 256, 1.0, nthread=1, npartition=slabs)) for slabs in (16, 64)
     ]
     peer, grid = min(trials, key=lambda trial: trial[0])
-    assert_allclose(result.values / 256**3, grid, atol=1e-3)
-    yield Row("TSC, 256³ shuffled on 256³", ours, "abacusutils", peer)
+    assert_allclose(result.values / 256**3, grid, rtol=1e-3, atol=1e-3)
+    return Row(f"TSC, 256³ {kind}, shuffled, on 256³", ours, "abacusutils", peer)
 
 
 def shapes() -> Iterator[Row]:

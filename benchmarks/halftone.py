@@ -1,11 +1,11 @@
-"""Fast summation beside NFFT3's fastsum and fmm2dpy, and the bare NFFT beside FINUFFT and ducc0."""
+"""Fast summation beside NFFT3's fastsum and fmm2dpy."""
 
 from __future__ import annotations
 
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -74,55 +74,6 @@ def forces_beside_fmm() -> Iterator[Row]:
         peer = float(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
         assert force_error(points, np.load(files[1])) < 1
     yield Row("halftone forces, 1,048,576 dots", our_seconds(points, 1024), "fmm2dpy, eps 1e-2", peer)
-
-
-def nfft() -> Iterator[Row]:
-    import finufft
-
-    rng = np.random.default_rng(0)
-    points, values = rng.random((1 << 20, 2)), rng.normal(size=(1 << 20, 2)) @ [1, 1j]
-    exact = finufft.nufft2d1(*(2 * np.pi * points.T).copy(), values, (1024, 1024), eps=1e-12)
-
-    def error(found: np.ndarray) -> float:
-        return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
-
-    for dtype, tolerance in ((np.float32, 1e-3), (np.float64, 1e-8)):
-        typed = values.astype(np.result_type(dtype, np.complex64))
-        plan = hp.NFFT(points, 1024, tolerance=tolerance, dtype=dtype, **ONE_THREAD)
-        ours, found = timed(lambda plan=plan, typed=typed: plan.adjoint(typed))
-        # FINUFFT gets the loosest setting whose error is within twice ours.
-        for eps in tolerance * 10.0 ** np.arange(1, -2.5, -0.5):
-            other = finufft.Plan(1, (1024, 1024), eps=eps, nthreads=1, dtype=typed.dtype)
-            other.setpts(*(2 * np.pi * points.T).astype(dtype, order="C"))
-            if error(other.execute(typed)) < 2 * error(found):
-                break
-        peer, theirs = timed(lambda other=other, typed=typed: other.execute(typed))
-        yield Row(
-            f"adjoint NFFT, 2²⁰ points on 1024², {np.dtype(dtype)}, error {error(found):.0e}",
-            ours,
-            f"FINUFFT, error {error(theirs):.0e}",
-            peer,
-        )
-
-
-def nfft_beside_ducc() -> Iterator[Row]:
-    from ducc0 import nufft
-
-    rng = np.random.default_rng(0)
-    points, values = rng.random((1 << 20, 2)), rng.normal(size=(1 << 20, 2)) @ [1, 1j]
-    modes, plan = values.reshape(1024, 1024), hp.NFFT(points, 1024, tolerance=1e-8, **ONE_THREAD)
-
-    def peer(adjoint: bool, epsilon: float) -> Callable[[], np.ndarray]:
-        other = nufft.plan(
-            nu2u=adjoint, coord=points, grid_shape=modes.shape, epsilon=epsilon, nthreads=1, periodicity=1
-        )
-        return lambda: other.nu2u(points=values, forward=False) if adjoint else other.u2nu(grid=modes, forward=True)
-
-    for name, own in (("adjoint", lambda: plan.adjoint(values)), ("forward", lambda: plan.forward(modes))):
-        exact = peer(name == "adjoint", 1e-13)()
-        runs = timed(own), timed(peer(name == "adjoint", 4e-9))  # about its loosest setting for that error
-        assert all(np.linalg.norm(found - exact) < 1e-9 * np.linalg.norm(exact) for _, found in runs)
-        yield Row(f"{name} NFFT, 2²⁰ points on 1024², error 1e-9", runs[0][0], "ducc0", runs[1][0])
 
 
 def jitter() -> Iterator[Row]:

@@ -11,11 +11,14 @@ import sys
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
 import cells
+import chart
 import cosmology
 import delaunay
 import density
 import halftone
 import lensing
+import nfft
+import operators
 import packing
 import reading
 import stencils
@@ -24,7 +27,7 @@ from measure import publish
 CASES = {
     "density": [density.tess, density.exact, density.splines],
     "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes],
-    "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.shapes],
+    "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.tsc, cosmology.shapes],
     "lensing": [lensing.tess_stamps, lensing.sph_stamps],
     "delaunay": [delaunay.triangulation, delaunay.interpolation, delaunay.dtfe],
     "stencils": [
@@ -32,14 +35,13 @@ CASES = {
         stencils.clumps,
         stencils.queries,
         stencils.other_inputs,
-        stencils.weights,
         stencils.surfaces,
         stencils.products,
         stencils.orderings,
     ],
+    "operators": [operators.weights, operators.sums],
+    "nfft": [nfft.beside_finufft, nfft.beside_ducc],
     "halftone": [
-        halftone.nfft,
-        halftone.nfft_beside_ducc,
         halftone.jitter,
         halftone.forces,
         halftone.forces_beside_fmm,
@@ -57,3 +59,4 @@ for job in sys.argv[1:] or CASES:
             rows.append(row.cells())
             print(*rows[-1], sep="  ", flush=True)
     publish(job, ["Case", "Seconds", "Peer", "Its seconds", "Ratio"], rows)
+chart.draw()

@@ -1,13 +1,15 @@
-"""Stencils beside three k-d trees, weights beside treverhines-rbf, and what the orderings do for SpMV."""
+"""Stencils beside three k-d trees, and what the orderings do for SpMV."""
 
 from __future__ import annotations
 
+import itertools
 import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from halos import clustered
 from measure import ONE_THREAD, Row, timed
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_matrix
@@ -53,30 +55,18 @@ def clumps() -> Iterator[Row]:
 def queries() -> Iterator[Row]:
     from pykdtree.kdtree import KDTree
 
-    rng = np.random.default_rng(0)
-    points, centers = (hp.build_stencils(rng.random((10**6, 3)), 1, order="z").points for _ in range(2))
-    for k in (1, 8):
-        ours, found = timed(lambda k=k: hp.query_nearest(points, centers, k, **ONE_THREAD).distances)
-        peer, expected = timed(lambda k=k: KDTree(points).query(centers, k)[0], budget=8)
+    inputs = {"uniform": np.random.default_rng(0).random((2 * 10**6, 3)), "clustered": clustered(2 * 10**6)}
+    for (kind, both), k in itertools.product(inputs.items(), (1, 8)):
+        points, centers = (hp.build_stencils(half, 1, order="z").points for half in np.split(both, 2))
+        ours, found = timed(lambda case=(points, centers, k): hp.query_nearest(*case, **ONE_THREAD).distances)
+        peer, expected = timed(lambda points=points, asked=(centers, k): KDTree(points).query(*asked)[0], budget=8)
         assert_allclose(found.ravel(), expected.ravel(), rtol=1e-12)
-        yield Row(f"`query_nearest`, 10⁶ among 10⁶ in tree order, k = {k}", ours, "pykdtree", peer)
+        yield Row(f"`query_nearest`, 10⁶ among 10⁶ {kind}, in tree order, k = {k}", ours, "pykdtree", peer)
 
 
 def other_inputs() -> Iterator[Row]:
     yield beside_trees("10⁶ uniform, shuffled", models.sample("uniform", slice(0, 10**6)))
     yield beside_trees("160³ lattice", np.indices((160,) * 3).reshape(3, -1).T.astype(float, order="C"))
-
-
-def weights() -> Iterator[Row]:
-    from rbf.pde.fd import weight_matrix
-
-    points = np.random.default_rng(0).random((10**5, 2))
-    ours, found = timed(
-        lambda: hp.build_stencils(points, 30, operators=["laplacian"], degree=3, **ONE_THREAD).matrix("laplacian")
-    )
-    peer, expected = timed(lambda: weight_matrix(points, points, 30, [[2, 0], [0, 2]], phi="phs3", order=3), budget=8)
-    assert abs(found - expected).max() < 1e-6 * abs(found).max()
-    yield Row("Laplacian weights, 10⁵ nodes in 2D, k = 30, degree 3", ours, "treverhines-rbf", peer)
 
 
 def surfaces() -> Iterator[Row]:

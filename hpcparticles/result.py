@@ -1,7 +1,6 @@
 """What the results of all jobs have in common."""
 
-from __future__ import annotations
-
+# Annotations are not postponed here, since subclasses in other modules inherit those of the fields.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -95,17 +94,17 @@ class Result:
         """Attributes that only other programs read."""
         return {}
 
-    def _sketch(self, comm: Communicator) -> Sketch:
+    def _sketch(self, comm: "Communicator") -> Sketch:
         return {}
 
-    def _table(self, comm: Communicator) -> Table:
+    def _table(self, comm: "Communicator") -> Table:
         raise NotImplementedError
 
-    def _image_table(self, comm: Communicator) -> Table:
+    def _image_table(self, comm: "Communicator") -> Table:
         """One row for each image of a stack."""
         raise NotImplementedError
 
-    def _cloud(self, comm: Communicator) -> Cloud:
+    def _cloud(self, comm: "Communicator") -> Cloud:
         raise NotImplementedError
 
     def _grid(self) -> Grid | None:

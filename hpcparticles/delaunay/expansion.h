@@ -8,6 +8,7 @@ class Expansion {
     Expansion() = default;
     Expansion(const Expansion& other) { *this = other; }
     Expansion& operator=(const Expansion& other) {
+        if (this == &other) return *this;
         size = other.size;
         for (int place = 0; place < size; ++place) parts[place] = other.parts[place];
         return *this;

@@ -21,7 +21,7 @@ from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
-from hpcparticles.parallel.route import sorted_rows
+from hpcparticles.parallel.sorting import sorted_rows
 from hpcparticles.spatial.box import Box
 
 

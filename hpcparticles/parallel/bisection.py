@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import CpuBackend
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.communicator import Communicator, Message
 from hpcparticles.spatial.box import in_three_dimensions
 from hpcparticles.spatial.neighbors import FAR
 
 _BINS, _MOST_ROUNDS = 64, 6
+_SHARED_LEVELS = 5  # that many ranks cut together, before they part into a group for each range
 _WHOLE = 1 << 20  # the greatest weight; sums of whole numbers are the same on every rank
 
 
@@ -68,7 +70,7 @@ class Samples:
         )
 
 
-def find_cuts(samples: Samples, level: Level, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cut_level(samples: Samples, level: Level, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Across the axis on which the bulk is widest. Histograms close in on the place, so no rank gathers any points."""
     (lo, hi), ranges, blocks = samples.enter(level), np.arange(len(level.first)), level.last - level.first
     below = samples.weigh(np.tile(np.arange(3), (len(ranges), 1)), lo, hi, stride=7)
@@ -87,3 +89,37 @@ def find_cuts(samples: Samples, level: Level, allowed: np.ndarray) -> tuple[np.n
         if (np.minimum(short, over) * blocks < 0.02).all():
             break
     return axes, np.asarray(np.where(short <= over, lo, hi))
+
+
+def find_cuts(comm: Communicator, count: int, points: np.ndarray, weights: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    """For each block, the axis and the place of the cut that it is the first above. Row 0 has no meaning.
+
+    At most `spare[axis]` cuts across an axis may follow each other.
+    """
+    cuts, spare = np.zeros((count, 2)), np.tile(spare, (count, 1))
+    samples, is_large = Samples(comm, count, points, weights), min(count, comm.size) >= 4 << _SHARED_LEVELS
+    starts = [0]
+    for level in itertools.islice(levels_of(count), _SHARED_LEVELS if is_large else None):
+        axes, places = _cut_level(samples, level, spare[level.first] > 0)
+        cuts[level.middle] = np.transpose([axes, places])
+        samples.split(level, axes, places)
+        spare[level.first, axes] -= 1
+        spare[level.middle] = spare[level.first]
+        starts += level.middle.tolist()
+    if not is_large:
+        return cuts
+    bounds = np.array([*sorted(starts), count])
+    own = comm.rank * len(starts) // comm.size
+    rows = _sent_to_groups(comm, np.c_[points, weights], np.searchsorted(bounds, samples.ranges), len(starts))
+    with comm.group(own) as group:
+        finer = find_cuts(group, bounds[own + 1] - bounds[own], rows[:, :-1], rows[:, -1], spare[bounds[own]])
+    finer[0] = cuts[bounds[own]]
+    return comm.concatenate(finer[:0] if group.rank else finer)
+
+
+def _sent_to_groups(comm: Communicator, rows: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """The ranks form `count` groups in runs. Each row goes to a member of the one that it names."""
+    host, firsts = CpuBackend(), -(-comm.size * np.arange(count + 1) // count)
+    members = (firsts[:-1] + comm.rank % np.diff(firsts)).tolist()
+    messages = [Message(members[group], None, [rows[groups == group]]) for group in np.unique(groups).tolist()]
+    return np.concatenate([rows[:0], *(message.arrays[0] for message in comm.deliver(host, messages))])

@@ -110,6 +110,18 @@ class Communicator:
                 self.check(error)
             raise
 
+    @contextlib.contextmanager
+    def group(self, number: int) -> Iterator[Communicator]:
+        """The ranks that give the same number, in their order."""
+        self._begin()
+        group = Communicator(self.mpi.Split(number, self.rank))
+        group.traffic = self.traffic
+        try:
+            with group.guard():
+                yield group
+        finally:
+            group.mpi.Free()
+
     def check(self, error: BaseException | None = None) -> None:
         """Raises on every rank if any has failed. It is a barrier too."""
         self._check_with(error=error)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, to_host
-from hpcparticles.parallel.bisection import Samples, find_cuts, levels_of
+from hpcparticles.parallel.bisection import find_cuts, levels_of
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.spatial.box import Box
@@ -39,24 +39,17 @@ class Partition:
         """From each rank's sample of the work."""
         self.backend, self.count, dims = backend, count, points.shape[1]
         self.lo, self.hi = np.full((count, dims), -np.inf), np.full((count, dims), np.inf)
-        all_axes, all_cuts = np.zeros(count, np.int32), np.zeros(count)
-        spare = np.tile(np.where(np.arange(3) < dims, 64, 0), (count, 1))  # cuts that may still be made
+        spare = np.where(np.arange(3) < dims, 64, 0)
         if layers:
-            spare[:, layers.axis] = int(np.log2(layers.most))
-        samples = Samples(comm, count, points, weights) if count > 1 else None
-        for level in levels_of(count) if samples else ():
-            assert samples
-            first, middle = level.first, level.middle
-            axes, cuts = find_cuts(samples, level, spare[first] > 0)
-            all_axes[middle], all_cuts[middle] = (
-                axes,
-                (cuts := np.clip(cuts, self.lo[first, axes], self.hi[first, axes])),
-            )
-            samples.split(level, axes, cuts)
-            spare[first, axes] -= 1
-            self.lo[middle], self.hi[middle], spare[middle] = self.lo[first], self.hi[first], spare[first]
-            self.hi[first, axes] = self.lo[middle, axes] = cuts
-        self.axes, self.cuts = backend.asarray(all_axes), backend.asarray(all_cuts)
+            spare[layers.axis] = int(np.log2(layers.most))
+        found = find_cuts(comm, count, points, weights, spare) if count > 1 else np.zeros((1, 2))
+        all_axes, cuts = found[:, 0].astype(np.int32), found[:, 1].copy()
+        for first, middle, _ in levels_of(count):
+            axes = all_axes[middle]
+            cuts[middle] = np.clip(cuts[middle], self.lo[first, axes], self.hi[first, axes])
+            self.lo[middle], self.hi[middle] = self.lo[first], self.hi[first]
+            self.hi[first, axes] = self.lo[middle, axes] = cuts[middle]
+        self.axes, self.cuts = backend.asarray(all_axes), backend.asarray(cuts)
 
     @classmethod
     def even(cls, comm: Communicator, backend: Backend, count: int, box: Box) -> Partition:

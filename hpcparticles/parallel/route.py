@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array
 from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver, dealt_to, rank_of
 from hpcparticles.parallel.partition import Partition
-
-_SORT_SAMPLES_PER_RANK = 256
 
 
 class _Dense(NamedTuple):
@@ -157,41 +155,6 @@ def place_lists(
     own_counts[places], own_starts[places] = sizes, starts
     offsets = backend.offsets(own_counts)
     return offsets, [backend.take_runs(values, own_starts, offsets) for values in entries]
-
-
-def sorted_places(driver: Driver, *keys: Array) -> Array:
-    """Where each row falls among all ranks' rows, by the first key, then the second and so on: a sample sort."""
-    comm, backend, xp, count = driver.comm, driver.backend, driver.backend.xp, len(keys[0])
-    destinations = None
-    if comm.size > 1:
-        order = backend.sort_order(*keys)
-        stride = max(comm.sum(count) // (min(_SORT_SAMPLES_PER_RANK, max((1 << 20) // comm.size, 32)) * comm.size), 1)
-        samples = [comm.concatenate(to_host(column[order[::stride]])) for column in keys]
-        picked = np.lexsort(samples[::-1])[
-            np.arange(1, comm.size) * len(samples[0]) // comm.size if len(samples[0]) else []
-        ]
-        # Sorted in among the rows, the splitters mark where each rank's share begins.
-        merged = backend.sort_order(
-            *(xp.concatenate([backend.asarray(sample[picked]), column[order]]) for sample, column in zip(samples, keys))
-        )
-        is_row = merged >= len(picked)
-        destinations = xp.empty(count, np.int64)
-        destinations[order] = xp.cumsum(~is_row)[is_row]
-    route = Route(driver, destinations, count, to_ranks=True)
-    order = backend.sort_order(*(route.send(column)[0] for column in keys))
-    places = xp.empty(len(order), np.int64)
-    places[order] = xp.arange(len(order)) + comm.bounds(len(order))[comm.rank]
-    return route.back([places], dtype=np.int64)
-
-
-def sorted_rows(driver: Driver, keys: Array, ties: Array, rows: Array, bounds: Sequence[int]) -> Array:
-    """This rank's part, by `bounds`, of all ranks' rows in sorted order."""
-    xp = driver.backend.xp
-    if driver.comm.size == 1:
-        return xp.take(rows, driver.backend.sort_order(keys, ties), axis=0)
-    own = xp.empty((bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], *rows.shape[1:]), rows.dtype)
-    place_rows(driver, sorted_places(driver, keys, ties), bounds, [(rows, own)])
-    return own
 
 
 def placed(driver: Driver, rows: Array, bounds: Sequence[int], values: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import Intake
-from hpcparticles.parallel.route import fetch_rows, placed, sorted_places
+from hpcparticles.parallel.route import fetch_rows, placed
+from hpcparticles.parallel.sorting import sorted_places
 from hpcparticles.spatial.box import Box, in_three_dimensions
 from hpcparticles.spatial.curves import curve_keys
 

@@ -8,7 +8,7 @@ from hpcparticles.errors import RankError
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.route import sorted_places
+from hpcparticles.parallel.sorting import sorted_places
 
 
 def test_blocks_balance_a_halo(team):

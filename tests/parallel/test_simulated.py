@@ -10,7 +10,11 @@ from numpy.testing import assert_allclose
 from simulated import Machine
 
 import hpcparticles as hp
+from hpcparticles.backend import CpuBackend
 from hpcparticles.cli.self_check import JOBS
+from hpcparticles.parallel import bisection, sorting
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
 
 ONE_THREAD = {"backend": "cpu", "threads": 1, "blocks": None}
 
@@ -70,3 +74,39 @@ def test_rows_too_many_for_one_collective_go_as_messages(monkeypatch):
     monkeypatch.setenv("HPCPARTICLES_MESSAGE_BYTES", "500")
     assert (np.concatenate(machine.run(lambda comm: job({"comm": comm, **ONE_THREAD}, 1))) == expected).all()
     assert machine.most("messages") > 100
+
+
+@pytest.mark.parametrize("input_order", ["shuffled", "sorted", "on one rank"])
+def test_a_sort_on_many_ranks_is_right_and_even(input_order, monkeypatch):
+    monkeypatch.setattr(sorting, "_SAMPLES_PER_RANK", 32)  # far fewer than the ranks, as on a large machine
+    monkeypatch.setattr(sorting, "_MOST_GATHERED_SAMPLES", 64)
+    ranks, each, loads = 100, 4000, []
+    keys = np.random.default_rng(0).permutation(ranks * each) if input_order != "sorted" else np.arange(ranks * each)
+    places_after = sorting._places_after
+
+    def measured(route, columns):
+        loads.append(len(route.send(columns[0])[0]))
+        return places_after(route, columns)
+
+    def job(comm):
+        own = keys[: 0 if comm.rank else None] if input_order == "on one rank" else keys[comm.share(len(keys))]
+        return sorting.sorted_places(Driver(comm, "cpu", 1), own // 7, own)
+
+    monkeypatch.setattr(sorting, "_places_after", measured)
+    assert (np.concatenate(Machine(ranks).run(job)) == keys).all()
+    assert max(loads) < 1.7 * each
+
+
+@pytest.mark.parametrize(("ranks", "blocks"), [(19, 16), (70, 70), (37, 301)])
+def test_groups_of_ranks_cut_an_even_partition(ranks, blocks, monkeypatch):
+    monkeypatch.setattr(bisection, "_SHARED_LEVELS", 2)
+    points = np.random.default_rng(0).normal(size=(500 * blocks, 3)) ** 3
+
+    def job(comm):
+        return Partition.balance(comm, CpuBackend(), blocks, points[comm.share(len(points))])
+
+    first, *others = Machine(ranks).run(job)
+    assert all((each.cuts == first.cuts).all() for each in others)
+    found = first.locate(points)
+    assert ((first.lo[found] <= points) & (points < first.hi[found])).all()
+    assert np.bincount(found).max() < 1.15 * 500

@@ -8,6 +8,7 @@ import functools
 import pickle
 import time
 import tracemalloc
+from bisect import bisect, bisect_left
 from collections import Counter, defaultdict, deque
 from types import SimpleNamespace
 from unittest import mock
@@ -24,23 +25,36 @@ _MPI = SimpleNamespace(IN_PLACE=None, MIN=np.minimum, MAX=np.maximum, SUM=np.add
 class Rank:
     """What the package uses of an mpi4py communicator. Every rank has a node to itself."""
 
-    def __init__(self, machine, rank):
-        self.machine, self.rank = machine, rank
+    def __init__(self, machine, rank, members):
+        self.machine, self.rank, self.members = machine, rank, members
         self.counts, self.held = Counter(), 0
         self.notes, self.buffers = deque(), defaultdict(deque)
 
     def Get_rank(self):
-        return self.rank
+        return self.rank - self.members.start
 
     def Get_size(self):
-        return len(self.machine.ranks)
+        return len(self.members)
+
+    def Split(self, color, key):
+        """Only into runs of ranks. The part shares this rank's counts and its mail."""
+
+        def runs(colors):
+            assert colors == sorted(colors)
+            first = self.members.start
+            return {each: range(first + bisect_left(colors, each), first + bisect(colors, each)) for each in colors}
+
+        return Part(self, self._collective("Split", color, runs)[color])
+
+    def Free(self):
+        pass
 
     def Split_type(self, kind, key):
         return SimpleNamespace(Get_rank=lambda: 0, allgather=lambda cores: [cores], Free=lambda: None)
 
     def _collective(self, name, part, combine):
         self.counts["collectives"] += 1
-        return self.machine.meet(self.rank, name, part, combine)
+        return self.machine.meet(self.rank, self.members, name, part, combine)
 
     def _sent(self, size):
         """The copy is the network's until it is received."""
@@ -61,7 +75,7 @@ class Rank:
         target[0].reshape(-1)[:] = self._collective("Allgatherv", rows.reshape(-1), np.concatenate)
 
     def Alltoall(self, sent, received):
-        received[:] = self._collective("Alltoall", sent, np.array)[:, self.rank]
+        received[:] = self._collective("Alltoall", sent, np.array)[:, self.Get_rank()]
 
     def Alltoallv(self, sent, received):
         def deal(parts):
@@ -73,10 +87,10 @@ class Rank:
             return [b"".join(inbox) for inbox in inboxes]
 
         self.counts["bytes"] += len(sent[0])
-        received[0][:] = np.frombuffer(self._collective("Alltoallv", sent, deal)[self.rank], np.uint8)
+        received[0][:] = np.frombuffer(self._collective("Alltoallv", sent, deal)[self.Get_rank()], np.uint8)
 
     def issend(self, note, rank, tag):
-        self.machine.ranks[rank].notes.append(data := pickle.dumps(note, 5))
+        self.machine.ranks[self.members[rank]].notes.append(data := pickle.dumps(note, 5))
         self._sent(len(data))
 
     def improbe(self, tag):
@@ -90,11 +104,14 @@ class Rank:
         return SimpleNamespace(Test=lambda: not self.notes)
 
     def Isend(self, data, rank, tag):
+        rank = self.members[rank]
         self.machine.ranks[rank].buffers[self.rank].append(data.copy())
         self._sent(data.nbytes)
         self.machine.wake(rank, self.rank)
 
     def Irecv(self, target, rank, tag):
+        rank = self.members[rank]
+
         def wait():
             if not self.buffers[rank]:
                 self.machine.wait_for(self.rank, rank)
@@ -104,21 +121,35 @@ class Rank:
         return wait
 
 
+class Part(Rank):
+    """A rank as one of a group."""
+
+    def __init__(self, whole, members):
+        self.whole, self.members = whole, members
+
+    def __getattr__(self, name):
+        return getattr(self.whole, name)
+
+    held = property(lambda self: self.whole.held, lambda self, size: setattr(self.whole, "held", size))
+
+
 class Machine:
     """`run` gives each rank's result. `ranks[i].counts` then has its messages, bytes, collectives, seconds and peak."""
 
     def __init__(self, size, measures_memory=False):
-        self.ranks, self._measures_memory = [Rank(self, rank) for rank in range(size)], measures_memory
-        self._ready, self._arrived, self._awaited = deque(range(size)), {}, {}
-        self._scheduler = self._outcome = None
+        self.ranks, self._measures_memory = [Rank(self, rank, range(size)) for rank in range(size)], measures_memory
+        self._ready, self._arrived, self._awaited = deque(range(size)), defaultdict(dict), {}
+        self._scheduler, self._outcomes, self._complete = None, {}, None
 
     def most(self, name):
         return max(rank.counts[name] for rank in self.ranks)
 
-    def meet(self, rank, name, part, combine):
-        self._arrived[rank] = name, part, combine
+    def meet(self, rank, members, name, part, combine):
+        self._arrived[members][rank] = name, part, combine
+        if len(self._arrived[members]) == len(members):
+            self._complete = members
         self._scheduler.switch()
-        return self._outcome
+        return self._outcomes[members]
 
     def wait_for(self, rank, source):
         self._awaited[rank] = source
@@ -130,10 +161,11 @@ class Machine:
             self._ready.append(rank)
 
     def _finish_collective(self):
-        names, parts, combines = zip(*(self._arrived.pop(rank) for rank in range(len(self.ranks))))
+        members, self._complete = self._complete, None
+        names, parts, combines = zip(*map(self._arrived[members].pop, members))
         assert len(set(names)) == 1, f"the ranks are in different collectives: {set(names)}"
-        self._outcome = combines[0](list(parts))
-        self._ready.extend(range(len(self.ranks)))
+        self._outcomes[members] = combines[0](list(parts))
+        self._ready.extend(members)
 
     def _turn(self, rank, task):
         tracemalloc.reset_peak()
@@ -163,7 +195,7 @@ class Machine:
             while self._ready:
                 number = self._ready.popleft()
                 self._turn(self.ranks[number], tasks[number])
-                if len(self._arrived) == len(self.ranks):
+                if self._complete:
                     self._finish_collective()
         errors = [each for each in results if isinstance(each, Exception)]
         assert all(task.dead for task in tasks), f"{sum(map(bool, tasks))} ranks hang, after {errors[:1]}"

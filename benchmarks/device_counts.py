@@ -67,6 +67,20 @@ def spectrum(backend: BackendName) -> np.ndarray:
     return hp.power_spectrum(uniform(32**3), 32, box=1, backend=backend).power
 
 
+def stamps(backend: BackendName) -> np.ndarray:
+    return hp.stamps(uniform(4096), uniform(8), 32, width=0.3, project="z", backend=backend).values
+
+
+def lens() -> Job:
+    sheet = hp.estimate_density(halo(4096), 64, method="cic", project="z", backend="cpu")
+    return lambda backend: hp.lens(sheet, critical_density=1e4, backend=backend).shear
+
+
+def nfft() -> Job:
+    plans = {backend: hp.NFFT(uniform(4096), 16, backend=backend) for backend in ("cpu", "gpu")}
+    return lambda backend: plans[backend].adjoint(np.ones(4096))
+
+
 CASES: list[tuple[str, str, int, Job]] = [
     ("TESS, 4,096 particles on 64³, projected", "grid point", 64**3, tess(uniform(4096))),
     ("TESS, the same, clustered", "grid point", 64**3, tess(halo(4096))),
@@ -78,6 +92,9 @@ CASES: list[tuple[str, str, int, Job]] = [
     ("Forces on 128² jittered dots", "dot", 128**2, forces()),
     ("SPH image, 4,096 clustered particles on 128²", "particle", 4096, image),
     ("Spectrum, 32³ particles on 32³", "particle", 32**3, spectrum),
+    ("Eight TESS stamps of 32², from 4,096 particles", "grid point", 8 * 32**3, stamps),
+    ("Lens maps of 64²", "pixel", 64**2, lens()),
+    ("Adjoint NFFT, 4,096 points on 16³", "point", 4096, nfft()),
     ('`pack("disk", 60)`', "disk", 1969, lambda backend: hp.pack("disk", 60, backend=backend).poses),
 ]
 
@@ -86,8 +103,8 @@ def figures(counts: Counter[str], items: int) -> list[str]:
     return [
         f"{counts['warp_instructions'] / items:,.0f}",
         f"{(counts['global_operations'] + counts['local_operations']) / items:,.0f}",
-        f"{counts['thread_instructions'] / (32 * counts['warp_instructions']):.0%}",
-        f"{counts['fp64_instructions'] / counts['thread_instructions']:.0%}",
+        f"{counts['thread_instructions'] / max(32 * counts['warp_instructions'], 1):.0%}",
+        f"{counts['fp64_instructions'] / max(counts['thread_instructions'], 1):.0%}",
         str(counts["launches"]),
     ]
 

@@ -65,15 +65,22 @@ def forces() -> Iterator[Row]:
     yield Row("halftone forces, 262,144 dots", our_seconds(points, 512), f"NFFT3 fastsum, n = {modes}", peer)
 
 
-def forces_beside_fmm() -> Iterator[Row]:
-    points = jittered_lattice(1024)
+def _beside_fmm(points: np.ndarray, kind: str) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("points.npy", "forces.npy")]
         np.save(files[0], points)
         command = [os.environ["FMM_PYTHON"], Path(__file__).with_name("fmm_peer.py"), *files]
         peer = float(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
         assert force_error(points, np.load(files[1])) < 1
-    yield Row("halftone forces, 1,048,576 dots", our_seconds(points, 1024), "fmm2dpy, eps 1e-2", peer)
+    return Row(f"halftone forces, 1,048,576 {kind}", our_seconds(points, 1024), "fmm2dpy, eps 1e-2", peer)
+
+
+def forces_beside_fmm() -> Iterator[Row]:
+    points = jittered_lattice(1024)
+    yield _beside_fmm(points, "dots")
+    yield _beside_fmm(
+        points + 0.6 * np.sin(points * np.pi / 128) * 128 / np.pi, "dots, in clumps 16 times as dense as the gaps"
+    )
 
 
 def jitter() -> Iterator[Row]:

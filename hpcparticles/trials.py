@@ -40,7 +40,10 @@ TRIALS: dict[str, tuple[Callable[[], list[np.ndarray]], float]] = {
     "interpolation": (_interpolation, 1e-9),
     "neighbors": (lambda: [hp.query_nearest(_points(), _points() / 2, 8).indices], 0),
     "stencils": (_stencils, 1e-7),
-    "fourier": (lambda: [hp.NFFT(_points(dims=2), 8, tolerance=1e-9).adjoint(np.ones(150))], 1e-7),
+    "fourier": (
+        lambda: [hp.NFFT(_points(dims=dims), 8, tolerance=1e-9).adjoint(np.ones(150)) for dims in (2, 3)],
+        1e-7,
+    ),
     "halftone": (lambda: [hp.Repulsion((20, 20), 400)(20 * _points(400, 2) ** 0.5)], 1e-3),
     "packing": (lambda: [hp.pack("dimer", 5).poses], 0),
 }

@@ -142,7 +142,9 @@ INLINE Floats looked_up(const float* table, Ints places) {
 }
 
 INLINE Doubles widened(const float* source) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+    return _mm512_cvtps_pd(_mm256_loadu_ps(source));
+#elif defined(__AVX2__)
     return _mm256_cvtps_pd(_mm_loadu_ps(source));
 #else
     return __builtin_convertvector(load_as<Vector<float, LANES / 2>>(source), Doubles);
@@ -191,6 +193,7 @@ INLINE Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return vfmaq_f64(
 #if defined(__AVX512F__)
 
 INLINE Floats multiply_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+INLINE Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return _mm512_fmadd_pd(a, b, c); }
 INLINE Floats lesser(Floats a, Floats b) { return _mm512_min_ps(a, b); }
 INLINE Floats greater(Floats a, Floats b) { return _mm512_max_ps(a, b); }
 INLINE u32 true_lanes(Ints mask) { return _mm512_movepi32_mask(__m512i(mask)); }

@@ -22,7 +22,7 @@ class Dots:
 
     def __init__(self, backend: Backend, points: Array, owned: int, cell_side: float) -> None:
         self.owned = owned
-        self.extent = bounding_box(backend, points) if len(points) else Box(np.zeros(2), np.zeros(2))
+        self.extent = bounding_box(backend, points) if len(points) else Box(*np.zeros((2, points.shape[1])))
         self.cells = Cells(backend, points, CellGrid.over(self.extent, cell_side))
         self.points, self.order = self.cells.points, self.cells.order
 
@@ -34,7 +34,8 @@ class Dots:
             starts = xp.arange(0, count, slots, dtype=np.int32)
             return [xp.stack([starts, xp.minimum(starts + slots, count)], axis=1)]
         # Strips of cells that are wider than that, the even ones and then the odd ones.
-        cuts = np.append(self.cells.starts[: -1 : math.ceil(reach / grid.side) * grid.shape[1]], self.cells.starts[-1:])
+        step = math.ceil(reach / grid.side) * math.prod(grid.shape[1:])
+        cuts = np.append(self.cells.starts[:-1:step], self.cells.starts[-1:])
         runs = np.column_stack([cuts[:-1], cuts[1:]])
         return [runs[0::2].copy(), runs[1::2].copy()]
 

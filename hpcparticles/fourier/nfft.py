@@ -6,16 +6,22 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.errors import InputError, positive_number, whole_number
-from hpcparticles.fourier.plane_nfft import PlaneTransform
-from hpcparticles.fourier.volume_nfft import VolumeTransform
-from hpcparticles.fourier.windows import MOST_TAPS, kaiser_bessel
+from hpcparticles.fourier.modes import ModeFFT
+from hpcparticles.fourier.periodic_gridding import MeshPoints
+from hpcparticles.fourier.windows import MOST_TAPS, Window, kaiser_bessel
 from hpcparticles.hints import BackendName, Comm, Counts
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
+from hpcparticles.parallel.need import bytes_of
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.route import Route
+from hpcparticles.parallel.slabs import Patch, Slabs
+from hpcparticles.spatial.box import Box
 
 _LEAST_TOLERANCE = {"float32": 1e-6, "float64": 1e-13}
 
@@ -59,13 +65,35 @@ class NFFT:
             )
             self._complex = np.result_type(self._real, np.complex64)
             window = kaiser_bessel(min(math.ceil(1.2 - math.log10(tolerance)), MOST_TAPS))
-            self._transform = (
-                PlaneTransform(driver, points, self.modes, window, self._real)
-                if len(self.modes) == 2
-                else VolumeTransform(driver, points, self.modes, window)
-            )
-            self.rows = self._transform.rows
-            self._shape = self.rows.stop - self.rows.start, *self.modes[1:]
+            self._plan(points, window)
+
+    def _plan(self, points: Array, window: Window) -> None:
+        driver, dims = self._driver, len(self.modes)
+        axes = [[0], [1, 0], [1, 0, 2]][dims - 1]  # of the mesh; see ModeFFT
+        counts = tuple(self.modes[axis] for axis in axes)
+        mesh, flat = tuple(next_fast_len(2 * count) for count in counts), (1,) * (dims == 1)
+        size = self._complex.itemsize * math.prod(mesh) * bytes_of(patches=1.3, half_done=0.5, modes=0.4)
+        driver.plan_blocks(0, size + bytes_of(sorted_points=100) * driver.comm.sum(len(points)))
+        self._alone = driver.block_count == driver.comm.size == 1 and min(mesh) > MOST_TAPS
+        size += 0 if self._alone else self._complex.itemsize * math.prod(mesh) * bytes_of(slab=1)
+        driver.require_memory(size, f"an NFFT of {self.modes} modes", "use fewer modes or more nodes")
+
+        backend = driver.backend
+        points = backend.asarray(points)
+        points = backend.asarray((points - backend.xp.floor(points))[:, axes])
+        across = points if dims > 1 else backend.xp.concatenate([points] * 2, axis=1)  # a partition needs two axes
+        self._route = Route.by_position(
+            driver, Partition.balance(driver.comm, backend, driver.block_count, across), across
+        )
+        cube = Box(np.zeros(dims), np.ones(dims))
+        self._blocks = driver.map(
+            lambda own: MeshPoints(backend, own, cube, mesh, window, self._alone), self._route.send(points)
+        )
+        # One dimension is a plane of one row.
+        self._slabs = Slabs(driver, flat + mesh, self._complex)
+        self._fft = ModeFFT(driver, flat + counts, flat + mesh, window, self._real)
+        self.rows = self._fft.rows
+        self._shape = self.rows.stop - self.rows.start, *self.modes[1:]
 
     def _checked(self, values: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
         values = self._driver.backend.asarray(values, self._complex)
@@ -75,12 +103,39 @@ class NFFT:
 
     def forward(self, coefficients: ArrayLike) -> Array:
         """The series' values at this rank's points."""
+        xp = self._driver.backend.xp
         with self._driver.working():
-            values = self._transform.forward(self._checked(coefficients, self._shape, "coefficients"))
-            return like_input(self._driver.backend.asarray(values, self._complex), coefficients)
+            rooms = [block.zeros(self._complex) for block in self._blocks]
+            modes = self._checked(coefficients, self._shape, "coefficients")
+            modes, patches = modes[:, None] if modes.ndim == 1 else modes, [room.patch for room in rooms]
+            if self._alone:
+                self._fft.from_modes(modes, _as_plane(self._blocks[0].within_rim(patches[0])))
+                for rim, nodes in self._blocks[0].rims(patches[0]):
+                    rim[...] = nodes
+            else:
+                self._fft.from_modes(modes, slab := xp.zeros(self._slabs.local_shape, self._complex))
+                self._slabs.fetch([slab], [Patch(start, nodes[None]) for start, nodes in map(_in_a_plane, patches)])
+            values = self._driver.map(MeshPoints.interpolate, self._blocks, rooms)
+            return like_input(self._route.back(values, dtype=self._complex), coefficients)
 
     def adjoint(self, values: ArrayLike) -> Array:
         """This rank's rows of Σ f[j] exp(+2πi k·x[j])."""
         with self._driver.working():
-            sums = self._transform.adjoint(self._checked(values, (self._transform.route.length,), "values"))
-            return like_input(self._driver.backend.asarray(sums, self._complex).reshape(self._shape), values)
+            rooms = [block.zeros(self._complex) for block in self._blocks]
+            by_block = self._route.send(self._checked(values, (self._route.length,), "values"))
+            patches = self._driver.map(MeshPoints.spread, self._blocks, rooms, by_block)
+            if self._alone:
+                for rim, nodes in self._blocks[0].rims(patches[0]):
+                    nodes += rim
+                slab = _as_plane(self._blocks[0].within_rim(patches[0]))
+            else:
+                slab = self._slabs.add(list(map(_in_a_plane, patches)))
+            return like_input(self._fft.to_modes(slab).reshape(self._shape), values)
+
+
+def _as_plane(nodes: Array) -> Array:
+    return nodes if nodes.ndim > 1 else nodes[None]
+
+
+def _in_a_plane(patch: Patch) -> Patch:
+    return patch if patch.values.ndim > 1 else Patch((0, *patch.start), patch.values[None])

@@ -5,8 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from hpcparticles.backend import Array
 from hpcparticles.parallel.communicator import Message, even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -17,20 +15,14 @@ _CACHE_BYTES_PER_NODE = 32
 class SlabFFT:
     """Takes each rank's rows of a plane of `shape`, padded with zeros to `padded`, to its columns of the spectrum.
 
-    Rows that are all padding are neither stored nor transformed. A complex plane keeps only its lowest `modes`.
+    Rows that are all padding are neither stored nor transformed.
     """
 
-    def __init__(
-        self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int], modes: tuple[int, int] | None = None
-    ) -> None:
+    def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int]) -> None:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.padded = shape, padded
-        self.kept = [
-            self.backend.asarray((np.arange(count) - count // 2) % size) for count, size in zip(modes or (), padded)
-        ]
         self.row_bounds = even_bounds(shape[0], self.comm.size)
-        columns = modes[1] if modes else padded[1] // 2 + 1
-        self.column_bounds = even_bounds(columns, self.comm.size)
+        self.column_bounds = even_bounds(padded[1] // 2 + 1, self.comm.size)
         self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
 
     def _transform(self, name: str, array: Array, axis: int, **options: object) -> Array:
@@ -56,48 +48,6 @@ class SlabFFT:
         """Of real rows."""
         half_done = self._transpose(self._transform("rfft", rows, 1), 1, self.column_bounds)
         return self._transform("fft", half_done, 0, overwrite_x=True)
-
-    def to_modes(self, rows: Array, factors: Array) -> Array:
-        """The sums with exp(+ikx) times `factors`, both with a row for each of this rank's columns."""
-        xp = self.backend.xp
-        half_done, modes = xp.empty((len(rows), len(self.kept[1])), rows.dtype), xp.empty(factors.shape, rows.dtype)
-
-        def lowest(lines: Array, axis: int) -> Array:
-            return xp.take(
-                self.backend.fft("ifft", lines, axis=1, norm="forward", overwrite_x=True), self.kept[axis], axis=1
-            )
-
-        def do_rows(some: slice) -> None:
-            half_done[some] = lowest(rows[some], 1)
-
-        def do_columns(some: slice) -> None:
-            modes[some] = lowest(xp.ascontiguousarray(columns[:, some].copy().T), 0) * factors[some]
-
-        self._in_chunks(do_rows, len(rows), 4 * self.padded[1])
-        columns = self._transpose(half_done, 1, self.column_bounds)
-        self._in_chunks(do_columns, len(modes), 4 * self.padded[0])
-        return modes
-
-    def from_modes(self, modes: Array, factors: Array, rows: Array) -> None:
-        """The adjoint of `to_modes`, into `rows`."""
-        xp = self.backend.xp
-        columns = xp.empty((self.padded[0], len(modes)), rows.dtype)
-
-        def spread_out(lines: Array, target: Array) -> Array:
-            half, count = lines.shape[1] // 2, target.shape[1]
-            target[:, : lines.shape[1] - half], target[:, count - half :] = lines[:, half:], lines[:, :half]
-            return self.backend.fft("fft", target, axis=1, overwrite_x=True)
-
-        def do_columns(some: slice) -> None:
-            lines = modes[some] * factors[some]
-            columns[:, some] = spread_out(lines, xp.zeros((len(lines), self.padded[0]), rows.dtype)).T
-
-        def do_rows(some: slice) -> None:
-            rows[some] = spread_out(half_done[some], xp.zeros(rows[some].shape, rows.dtype))
-
-        self._in_chunks(do_columns, len(modes), 4 * self.padded[0])
-        half_done = self._transpose(columns, 0, self.row_bounds)
-        self._in_chunks(do_rows, len(rows), 4 * self.padded[1])
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""

@@ -21,8 +21,8 @@ from hpcparticles.density.request import Request as DensityRequest
 from hpcparticles.density.views.camera import VELOCITIES
 from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError
+from hpcparticles.fourier.periodic_gridding import VOLUME_WINDOW, spread_in_volume
 from hpcparticles.fourier.volume_fft import low_spectrum
-from hpcparticles.fourier.volume_gridding import VOLUME_WINDOW, spread_in_volume
 from hpcparticles.parallel.blocks import distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import Need, bytes_of

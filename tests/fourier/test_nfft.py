@@ -40,3 +40,19 @@ def test_one_and_three_dimensions_equal_direct_sums(team, modes, tolerance, dtyp
     for found, expected in ((forward, terms @ coefficients.ravel()), (adjoint, (values @ terms.conj()).reshape(modes))):
         assert found.shape == expected.shape
         assert np.linalg.norm(found - expected) < 3 * tolerance * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "dtype"), [(0.3, "f4"), (2e-6, "f4"), (1e-8, "f8"), (1e-11, "f8"), (1e-13, "f8")]
+)
+@pytest.mark.parametrize("modes", [(300,), (40, 27), (11, 24, 9)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_single_block_whose_patch_is_the_mesh(team, threads, modes, tolerance, dtype):
+    rng = np.random.default_rng(0)
+    points = np.r_[rng.random((400, len(modes))) ** 3, np.full((2, len(modes)), [[0], [-1e-20]])]
+    terms = np.exp(-2j * np.pi * points @ (np.indices(modes).reshape(len(modes), -1).T - np.array(modes) // 2).T)
+    coefficients, values = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in (modes, [len(points)]))
+    plan = hp.NFFT(team.part(points), modes, tolerance=tolerance, dtype=dtype, **team.options | {"threads": threads})
+    forward, adjoint = team.join(plan.forward(coefficients[plan.rows])), team.join(plan.adjoint(team.part(values)))
+    for found, expected in ((forward, terms @ coefficients.ravel()), (adjoint, (values @ terms.conj()).reshape(modes))):
+        assert np.linalg.norm(found - expected) < 3 * tolerance * np.linalg.norm(expected)

@@ -12,7 +12,15 @@ import psutil
 
 JOBS = Path(__file__).resolve().parents[3] / "jobs"
 PROGRAM = str(Path(sys.executable).with_name("hpcparticles"))
-os.environ.update(HPCPARTICLES=PROGRAM, GRID="24", K="20", SIZE="20", PARTICLES="3000", ITERATIONS="300")
+os.environ.update(
+    CHECKOUT=str(JOBS.parent),
+    HPCPARTICLES=PROGRAM,
+    GRID="24",
+    K="20",
+    SIZE="20",
+    PARTICLES="3000",
+    ITERATIONS="300",
+)
 
 
 # Until it is requeued the job dawdles, so the signal finds it running however fast or busy the machine is.

@@ -8,7 +8,22 @@ import numpy as np
 GUARD, GARBAGE = 4096, 0xFB
 touched = []  # the allocations whose addresses were taken since the last launch
 
-METHODS = ("all", "any", "argmax", "astype", "conj", "copy", "max", "mean", "min", "reshape", "sort", "sum", "view")
+METHODS = (
+    "all",
+    "any",
+    "argmax",
+    "astype",
+    "conj",
+    "copy",
+    "max",
+    "mean",
+    "min",
+    "reshape",
+    "swapaxes",
+    "sort",
+    "sum",
+    "view",
+)
 BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "lshift", "rshift")
 OPERATORS = [f"__{side}{name}__" for name in BINARY for side in ("", "r", "i")]
 OPERATORS += [

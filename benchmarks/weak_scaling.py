@@ -1,0 +1,87 @@
+"""Jobs that give each rank the same work on any number of them, and the plot of what a rank does in each.
+
+Under a launcher, `weak_scaling.py TABLE.csv` adds the counts of those ranks to the table, and draws it to TABLE.png.
+"""
+
+from __future__ import annotations
+
+import sys
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from measure import ONE_THREAD
+
+import hpcparticles as hp
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.launcher import world
+
+COUNTS = {"messages": "Messages", "collectives": "Collectives", "bytes": "KiB sent", "peak": "Peak KiB"}
+Job = Callable[..., np.ndarray]
+
+
+def shuffled_points(ranks: int, each: int) -> Callable[..., np.ndarray]:
+    points = np.random.default_rng(0).random((ranks * each, 3))
+    return lambda comm: points[comm.share(len(points))] if comm else points
+
+
+def density(ranks: int) -> Job:
+    own, grid = shuffled_points(ranks, 2000), round(20 * ranks ** (1 / 3))
+    return lambda comm: hp.estimate_density(own(comm), grid, box=1, project="z", comm=comm, **ONE_THREAD).values
+
+
+def stencils(ranks: int) -> Job:
+    own = shuffled_points(ranks, 1000)
+    return lambda comm: hp.build_stencils(own(comm), 20, order="hilbert", comm=comm, **ONE_THREAD).indices
+
+
+def halftone(ranks: int) -> Job:
+    side = round(20 * ranks**0.5)
+    image = np.linspace(0.2, 0.8, side) * np.ones((side, 1))
+    return lambda comm: hp.stipple(image, iterations=1, comm=comm, **ONE_THREAD).points
+
+
+def pack(ranks: int) -> Job:
+    return lambda comm: hp.pack("disk", 15 * ranks**0.5, comm=comm, **ONE_THREAD).poses
+
+
+JOBS = density, stencils, halftone, pack
+
+
+def row_of(job: str, ranks: int, most: Callable[[str], float]) -> list[str]:
+    return [job, str(ranks), *(f"{most(name) / (1024 if 'KiB' in title else 1):.0f}" for name, title in COUNTS.items())]
+
+
+def draw(rows: list[list[str]], label: str, path: Path) -> None:
+    figure, sizes = Figure((11, 3), layout="constrained"), sorted({int(row[1]) for row in rows})
+    for column, (axes, title) in enumerate(zip(figure.subplots(1, len(COUNTS)), COUNTS.values()), 2):
+        for job in JOBS:
+            own = [(int(row[1]), float(row[column])) for row in rows if row[0] == job.__name__]
+            axes.plot(*np.transpose(own), "o-", label=job.__name__)
+        axes.set(xscale="log", xlabel=label, title=title, ylim=0)
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=90)
+
+
+def measured(comm: Communicator, make: Callable[[int], Job]) -> list[str]:
+    job = make(comm.size)
+    job(comm)  # its imports are no part of the peak
+    comm.traffic.clear()
+    tracemalloc.start()
+    job(comm)
+    counts = {**comm.traffic, "peak": tracemalloc.get_traced_memory()[1]}
+    tracemalloc.stop()
+    return row_of(make.__name__, comm.size, lambda name: comm.max(counts.get(name, 0)))
+
+
+if __name__ == "__main__":
+    everyone, table = Communicator.of(world()), Path(sys.argv[1])
+    new = [",".join(measured(everyone, make)) for make in JOBS]
+    if everyone.rank == 0:
+        lines = table.read_text().splitlines() if table.exists() else [",".join(["Job", "Ranks", *COUNTS.values()])]
+        table.write_text("\n".join([*lines, *new, ""]))
+        draw([line.split(",") for line in lines[1:] + new], "ranks", table.with_suffix(".png"))

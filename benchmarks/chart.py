@@ -23,7 +23,8 @@ def draw() -> None:
     axes = figure.subplots()
     drawn = axes.barh(list(bars), [ratio - 1 for ratio in bars.values()], left=1)
     axes.bar_label(drawn, [f"{ratio:g}" for ratio in bars.values()], padding=3, fontsize=8)
-    axes.set(xscale="log", xlabel="times as fast as the peer, on one thread", xlim=(0.8, 2 * max(bars.values())))
+    axes.set(xscale="log", xlabel="times as fast as the peer, on one thread")
+    axes.set_xlim(min(bars.values()) / 2, 2 * max(bars.values()))  # room for the labels
     axes.set_ylim(len(bars) - 0.4, -0.6)
     axes.tick_params("y", labelsize=8)
     figure.savefig(DOCS / "images" / "ratios.png", dpi=90)

@@ -49,7 +49,7 @@ def sph_stamps() -> Iterator[Row]:
         ratios.append(float(image.sum()) / stamp.sum())
     assert abs(np.median(ratios) - 1) < 0.1
     yield Row(
-        "the same by cubic SPH, with the search",
+        "1,000 cubic SPH stamps of 64², with the search",
         ours,
         "a loop in pynbody",
         search + (time.perf_counter() - start) * LOOPED.step,

@@ -145,7 +145,7 @@ class Excerpt(Supply):
 
     def __init__(self, supply: Supply, query: Query, piece: Piece) -> None:
         self.box, self.has_walls, self.rows, self.total = supply.box, supply.has_walls, supply.rows, supply.total
-        self._query, self._piece = query, piece
+        self._query, self._piece, self.assumed_density = query, piece, supply.assumed_density
 
     def _within(self, query: Query) -> Pieces:
         held, wanted = self._query.region, query.region

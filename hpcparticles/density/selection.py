@@ -17,9 +17,10 @@ _WIDENING = 3
 
 
 def first_margin(supply: Supply, recipe: Recipe) -> float:
-    """Around a window, enough for particles of half the mean density."""
+    """Around a window, enough for particles of the density that the supply assumes."""
     assert recipe.rings
-    return 2 * recipe.rings[1] * filled_side(2 * float(supply.box.size.prod()) / supply.total, recipe.support)
+    volume_each = float(supply.box.size.prod()) / (supply.assumed_density * supply.total)
+    return 2 * recipe.rings[1] * filled_side(volume_each, recipe.support)
 
 
 def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple[Pieces, float | None]:

@@ -37,7 +37,7 @@ def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:
         "shapes" if len(packing.size) == 2 else "spheres (cut)",
     )
     shapes.set(xlim=(0, sketch["shown"][0]), ylim=(0, sketch["shown"][1]), aspect="equal")
-    shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:.5f}, {state}")
+    shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:.5f}, {state}", wrap=True)
     return figure_of(shapes)
 
 

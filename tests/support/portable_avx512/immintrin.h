@@ -9,3 +9,6 @@ using __mmask16 = simde__mmask16;
 #ifndef _mm512_zextps256_ps512
 #define _mm512_zextps256_ps512(half) simde_mm512_insertf32x8(simde_mm512_setzero_ps(), half, 0)
 #endif
+#ifndef _mm512_cvtps_pd
+#define _mm512_cvtps_pd(floats) __builtin_convertvector(floats, simde__m512d)
+#endif

@@ -58,7 +58,8 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
         everywhere = np.array([np.zeros(3, int), view.lattice.shape])
         return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
     is_small = np.prod(np.diff(view.visible, axis=0), dtype=float) <= _SMALL_GRID
-    most = _MOST_AROUND_SMALL_GRID if is_small else _MOST_SURROUNDINGS
+    # Wide surroundings hold many periodic images, for which blocks that wait on the disk have no room.
+    most = _MOST_AROUND_SMALL_GRID if is_small and not driver.shelf else _MOST_SURROUNDINGS
     if bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
         return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
     return unrolled, _CellCounter(driver, unrolled, selection).generators()

@@ -27,7 +27,7 @@ class Targets:
 
     centers: np.ndarray
     rows: np.ndarray
-    count: int  # type: ignore[assignment]
+    count: int
     catalog: Catalog | None = None
 
     @classmethod

@@ -119,13 +119,11 @@ def _filled_album(
     request = plan.request
     album = Album(driver, len(framings), request.framing.map_shape, 1 + len(request.quantities.further))
     cameras = repr([[np.asarray(value).tolist() for value in vars(each.camera).values()] for each in framings])
-    settings = request.parameters | input_parameters(plan.given.header, index.supply.box, plan.count)
-    settings |= {"views": hashlib.sha1(cameras.encode()).hexdigest(), "units": list(map(str, request.scales))}
-    settings |= {
-        "box": np.r_[index.supply.box.lo, index.supply.box.hi],
-        "smoothing": [str(each.values)[:200] for each in request.further_columns.values()],
-    }
-    if state := checkpoints.restore("stamps", {name: np.asarray(value).tolist() for name, value in settings.items()}):
+    box, views = index.supply.box, hashlib.sha1(cameras.encode()).hexdigest()
+    settings = plan.checkpoint_settings(
+        box, views=views, units=list(map(str, request.scales)), box=np.r_[box.lo, box.hi]
+    )
+    if state := checkpoints.restore("stamps", settings):
         album.restore(state)
     studio = Studio(driver, plan, index, framings)
     with driver.phase("stamps"), checkpoints.listening():
@@ -137,7 +135,7 @@ def _filled_album(
     empty = driver.comm.concatenate(album.own.start + np.flatnonzero(album.records[:, -1] == 0))
     if len(empty) and driver.comm.rank == 0:
         message = f"{len(empty)} of the {len(framings)} stamps are empty, first number {empty[0]}"
-        where = f"the particles lie between {index.supply.box.lo} and {index.supply.box.hi}"
+        where = f"the particles lie between {box.lo} and {box.hi}"
         warnings.warn(f"{message}; {where}", InputWarning, stacklevel=2)
     return album
 

@@ -15,6 +15,7 @@ from hpcparticles.spatial.curves import curve_keys
 _USED, _FREE, _LAST, _INSERTED = range(4)  # as MeshState
 SIMPLICES_PER_POINT = {2: 2.05, 3: 7.2}
 SIMPLEX_BYTES = 33
+SIMPLEX_PROBE_COLUMNS = PROBE_COLUMNS + 12  # a ball, and then the corners; as in proofs.h
 _MOST_PER_POINT, _ALWAYS_ALLOWED, _MOST_SIMPLICES = 40, 4_000_000, 1 << 30
 _ROUND_BITS, _FIRST_ROUND = 3, 256  # each round of insertion is eight times the last
 
@@ -109,7 +110,7 @@ class Mesh:
 
     def probes(self, simplices: np.ndarray) -> np.ndarray:
         """An answer would destroy its simplex, so those that are left after the round are proven."""
-        probes = np.empty((len(simplices), PROBE_COLUMNS + 12))
+        probes = np.empty((len(simplices), SIMPLEX_PROBE_COLUMNS))
         self.backend.launch("delaunay.simplex_probes", len(probes), self, simplices, probes)
         self.proven[simplices] = 1
         return probes

@@ -7,11 +7,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hpcparticles.delaunay.mesh import SIMPLEX_BYTES, SIMPLICES_PER_POINT, Mesh, along_curve, spanning_rows
+from hpcparticles.delaunay.mesh import (
+    SIMPLEX_BYTES,
+    SIMPLEX_PROBE_COLUMNS,
+    SIMPLICES_PER_POINT,
+    Mesh,
+    along_curve,
+    spanning_rows,
+)
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.halo import PROBE_COLUMNS, REACH, Halo
+from hpcparticles.parallel.halo import REACH, Halo
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import NeighborSearch
@@ -135,7 +142,7 @@ class Triangulator:
 
         def ask(block: Block, has_news: int) -> np.ndarray:
             if not has_news:
-                return np.empty((0, PROBE_COLUMNS + 12))
+                return np.empty((0, SIMPLEX_PROBE_COLUMNS))
             mesh = self._extended(block)
             probes = mesh.probes(doubts_of(block, mesh))
             probes[:, REACH] = np.minimum(probes[:, REACH], self.halo.diameter)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from hpcparticles.backend.disk import require_scratch
@@ -13,9 +15,11 @@ from hpcparticles.density.selection import select
 from hpcparticles.density.views.view import View
 from hpcparticles.parallel.driver import BLOCK_POINTS, Driver
 from hpcparticles.parallel.need import Need, bytes_of
+from hpcparticles.parallel.source import input_parameters
 from hpcparticles.parallel.stream import StreamedSupply
 from hpcparticles.parallel.supply import Given, HeldSupply, Supply
 from hpcparticles.particles import ParticleFile
+from hpcparticles.spatial.box import Box
 
 _LEAST_STREAMED = 1 << 20  # particles of a file, below which a view reads all of them at once
 _LEAN_BLOCK_POINTS, _LEAST_LEAN = 1 << 20, 1 << 22
@@ -59,6 +63,12 @@ class Plan:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
         folds = as_given and request.recipe.method in ("cic", "tsc") and driver.block_count == 1
         return HeldSupply(driver, self.given, request.columns, folds and request.framing.is_whole_and_upright)
+
+    def checkpoint_settings(self, box: Box, /, **views: object) -> dict[str, Any]:
+        """What a resumed run must share with the stopped one. `views` are the caller's own settings."""
+        smoothing = [str(each.values)[:200] for each in self.request.further_columns.values()]
+        settings = {**self.request.parameters, **input_parameters(self.given.header, box, self.count), **views}
+        return {name: np.asarray(value).tolist() for name, value in (settings | {"smoothing": smoothing}).items()}
 
     def narrow_to(self, selection: Selection) -> None:
         """Once a view has left out the particles that it does not need."""

@@ -105,11 +105,9 @@ def estimate_density(
 def _banded(driver: Driver, plan: Plan, view: View, checkpoint: Checkpoints | None) -> BandedSums | None:
     if not plan.band_rows:
         return None
-    request, sums = plan.request, BandedSums(driver, plan, view, checkpoint or Checkpoints())
-    settings = request.parameters | input_parameters(plan.given.header, view.box, plan.count)
-    settings |= {"view": np.r_[view.lattice.origin, view.lattice.spacing, view.turn.ravel(), view.box.lo, view.box.hi]}
-    settings |= {"smoothing": [str(each.values)[:200] for each in request.further_columns.values()]}
-    sums.restore({name: np.asarray(value).tolist() for name, value in settings.items()})
+    sums = BandedSums(driver, plan, view, checkpoint or Checkpoints())
+    placing = np.r_[view.lattice.origin, view.lattice.spacing, view.turn.ravel(), view.box.lo, view.box.hi]
+    sums.restore(plan.checkpoint_settings(view.box, view=placing))
     return sums
 
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.fourier.slab_fft import transposed
 from hpcparticles.fourier.windows import Window
-from hpcparticles.parallel.communicator import Message, even_bounds
 from hpcparticles.parallel.driver import Driver
 
 _CHUNKS_IN_CACHE = 8
@@ -32,13 +31,6 @@ class ModeFFT:
             for count, size in zip(counts, mesh)
         )
         self._correction = self.backend.asarray(math.prod(np.ix_(second[self.rows], first, *others)), real)
-
-    def _transposed(self, array: Array, dealt: int) -> Array:
-        """Deals out one of the first two axes, and collects the other."""
-        bounds = itertools.pairwise(even_bounds(array.shape[dealt], self.comm.size))
-        messages = [Message(rank, None, [array[_along(dealt, *run)]]) for rank, run in enumerate(bounds)]
-        parts = [each.arrays[0] for each in self.comm.deliver(self.backend, messages)]
-        return self.backend.xp.concatenate(parts, axis=1 - dealt) if parts[1:] else parts[0]
 
     def _halves(self, axis: int) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
         """Where the negative modes and the others lie along an axis: among the modes, and in the FFT."""
@@ -86,7 +78,7 @@ class ModeFFT:
             modes[some] = self._to_modes(columns[:, some].copy(), 0).swapaxes(0, 1) * self._correction[some]
 
         self._in_chunks(do_planes, len(slab), math.prod(self.mesh[1:]))
-        columns = self._transposed(half_done, 1)
+        columns = transposed(self.comm, self.backend, half_done, 1)
         self._in_chunks(do_columns, len(modes), math.prod((self.mesh[0], *self.counts[2:])))
         return modes
 
@@ -102,7 +94,7 @@ class ModeFFT:
             slab[some] = self._to_nodes(lines, slab.ndim - 1, slab[some])
 
         self._in_chunks(do_columns, len(modes), math.prod((self.mesh[0], *self.counts[2:])))
-        half_done = self._transposed(columns, 0)
+        half_done = transposed(self.comm, self.backend, columns, 0)
         self._in_chunks(do_planes, len(slab), math.prod(self.mesh[1:]))
 
 

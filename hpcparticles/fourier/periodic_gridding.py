@@ -116,8 +116,9 @@ def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, shape: t
         points = MeshPoints(driver.backend, block.points, box, shape, VOLUME_WINDOW)
         return points.spread(points.zeros(float), block.private.get("mass"))
 
-    slabs, slab, wave = Slabs(driver, shape), None, 1 if driver.shelf else max(driver.comm.max(len(blocks)), 1)
-    for first in range(0, driver.comm.max(len(blocks)), wave):
+    slabs, slab, most = Slabs(driver, shape), None, driver.comm.max(len(blocks))
+    wave = 1 if driver.shelf else max(most, 1)
+    for first in range(0, most, wave):
         slab = slabs.add(
             driver.backend.map(spread, [block for block in blocks[first : first + wave] if block.owned]), slab
         )

@@ -5,11 +5,20 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 
-from hpcparticles.backend import Array
-from hpcparticles.parallel.communicator import Message, even_bounds
+from hpcparticles.backend import Array, Backend
+from hpcparticles.parallel.communicator import Communicator, Message, even_bounds
 from hpcparticles.parallel.driver import Driver
 
 _CACHE_BYTES_PER_NODE = 32
+
+
+def transposed(comm: Communicator, backend: Backend, array: Array, dealt: int) -> Array:
+    """Deals out one of the first two axes in even shares, and collects the other."""
+    bounds = itertools.pairwise(even_bounds(array.shape[dealt], comm.size))
+    runs = [(slice(None),) * dealt + (slice(start, stop),) for start, stop in bounds]
+    messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
+    parts = [message.arrays[0] for message in comm.deliver(backend, messages)]
+    return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=1 - dealt)
 
 
 class SlabFFT:
@@ -21,7 +30,6 @@ class SlabFFT:
     def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int]) -> None:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.padded = shape, padded
-        self.row_bounds = even_bounds(shape[0], self.comm.size)
         self.column_bounds = even_bounds(padded[1] // 2 + 1, self.comm.size)
         self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
 
@@ -37,16 +45,9 @@ class SlabFFT:
             tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D"
         )
 
-    def _transpose(self, array: Array, axis: int, bounds: list[int]) -> Array:
-        """Deals out `axis` and collects the other."""
-        runs = [(slice(None),) * axis + (slice(start, stop),) for start, stop in itertools.pairwise(bounds)]
-        messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
-        parts = [message.arrays[0] for message in self.comm.deliver(self.backend, messages)]
-        return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts, axis=1 - axis)
-
     def forward(self, rows: Array) -> Array:
         """Of real rows."""
-        half_done = self._transpose(self._transform("rfft", rows, 1), 1, self.column_bounds)
+        half_done = transposed(self.comm, self.backend, self._transform("rfft", rows, 1), 1)
         return self._transform("fft", half_done, 0, overwrite_x=True)
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
@@ -58,7 +59,7 @@ class SlabFFT:
             half_done[some] = self._transform("rfft", rows[some], 1)
 
         self._in_chunks(start_rows, len(rows), self.padded[1])
-        columns = self._transpose(half_done, 1, self.column_bounds)
+        columns = transposed(self.comm, self.backend, half_done, 1)
         filtered = [columns, *(xp.empty_like(columns) for _ in multipliers[1:])]
 
         def filter_columns(some: slice) -> None:
@@ -68,7 +69,7 @@ class SlabFFT:
                 target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[:height]
 
         self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
-        returned = [self._transpose(each, 0, self.row_bounds) for each in filtered]
+        returned = [transposed(self.comm, self.backend, each, 0) for each in filtered]
         results = [xp.empty_like(rows) for _ in multipliers]
 
         def finish_rows(some: slice) -> None:

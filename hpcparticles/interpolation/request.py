@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ from hpcparticles.particles import Particles
 from hpcparticles.spatial.box import Box
 
 InterpolationMethod = Literal["linear", "nearest"]
-INTERPOLATION_METHODS = ("linear", "nearest")
+INTERPOLATION_METHODS = get_args(InterpolationMethod)
 
 
 class Values(NamedTuple):

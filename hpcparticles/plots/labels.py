@@ -23,6 +23,11 @@ def with_unit(name: str, *units: str) -> str:
     return f"{name} [{' '.join(units)}]" if units else name
 
 
+def surface_density(mass_unit: str | None, length_unit: str | None) -> str:
+    units = [pretty(mass_unit), pretty(length_unit, -2)] if mass_unit and length_unit else []
+    return with_unit("surface density", *units)
+
+
 def handy_length(unit: str, span: float) -> tuple[str, float]:
     """A unit in which a span is a modest number, and its size in the given one."""
     size = 1.0

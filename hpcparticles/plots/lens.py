@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from hpcparticles.lensing.result import Lens
 from hpcparticles.plots.density import draw_map
 from hpcparticles.plots.figures import figure_of, panels
-from hpcparticles.plots.labels import handy_length, pretty, with_unit
+from hpcparticles.plots.labels import handy_length, pretty, surface_density, with_unit
 from hpcparticles.result import Sketch
 
 
@@ -32,8 +32,9 @@ def draw(lens: Lens, sketch: Sketch, ax: Axes | None) -> Figure:
         for (name, values), style in zip(curves.items(), ("-", "-", "--")):
             axes.plot(profiles["radius"] / size, np.where(values > 0, values, np.nan), style, label=name)
         axes.axhline(lens.critical_density, color="0.4", linestyle=":", label=r"$\Sigma_\mathrm{crit}$")
-        density = [pretty(lens.mass_unit), pretty(lens.length_unit, -2)] if lens.mass_unit and lens.length_unit else []
         axes.set(xscale="log", yscale="log", xlabel=with_unit("R", *[pretty(unit)] * bool(unit)))
-        axes.set(ylabel=with_unit("surface density", *density), title="stacked" if len(lens.shape) == 3 else "")
+        axes.set(
+            ylabel=surface_density(lens.mass_unit, lens.length_unit), title="stacked" if len(lens.shape) == 3 else ""
+        )
         axes.legend(frameon=False)
     return figure_of(sky)

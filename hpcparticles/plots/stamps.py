@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from hpcparticles.cutouts.result import Stamps
 from hpcparticles.plots.density import color_scale
 from hpcparticles.plots.figures import figure_of, literal, new_figure
-from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.plots.labels import pretty, surface_density
 from hpcparticles.result import Sketch
 
 
@@ -35,14 +35,7 @@ def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
     for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):
         shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=(0, 1, 0, 1), gid="values")
         axes.set_title(f"{'row' if stamps.ids is None else 'id'} {label}, {width:.3g}{unit} wide", fontsize=7)
-    label = with_unit(
-        "surface density",
-        *(
-            [pretty(stamps.mass_unit), pretty(stamps.length_unit, -2)]
-            if stamps.mass_unit and stamps.length_unit
-            else []
-        ),
-    )
+    label = surface_density(stamps.mass_unit, stamps.length_unit)
     name = settings.get("mean") or settings.get("weight")
     figure_of(sheet[0]).colorbar(shown, ax=sheet, label=literal(name) if name else label, fraction=0.04, pad=0.02)
     if ax is None and stamps.total > len(images):

@@ -122,8 +122,10 @@ class Table:
         self, queries: Queries, rows_of_blocks: list[Array], coefficients: Sequence[Array | None]
     ) -> Iterator[Batch]:
         for block, centers, rows, own in zip(self.nodes.blocks, queries.centers, rows_of_blocks, coefficients):
+            labels = None
             for piece, search, slots, distances in self._around(block, centers, self.k):
-                found = {"indices": _labels(block, search)[slots], "distances": distances}
+                labels = _labels(block, search) if labels is None else labels  # of the whole block, so found once
+                found = {"indices": labels[slots], "distances": distances}
                 if self.problem and self.doubts:
                     points, outlying = centers[piece], _outlying(search, slots, distances)
                     posed = self._normals_at(points), None if own is None else own[piece], outlying

@@ -68,8 +68,9 @@ class Recipe:
             "exact": ExactEstimator,
             "sph": AdaptiveEstimator,
             "acic": AdaptiveEstimator,
+            "dtfe": DtfeEstimator,
         }
-        return (kinds | {"dtfe": DtfeEstimator}).get(self.method, SplineEstimator)
+        return kinds.get(self.method, SplineEstimator)
 
     def estimator(
         self, driver: Driver, view: View, selection: Selection, total: int, banded: bool = False

@@ -33,6 +33,7 @@ class Tuning(NamedTuple):
     cached_bytes: float  # what stays near the processor between passes
     shared_sums: bool  # whether items may add to the same entries; the CPU's vector paths add without atomics
     caches_owners: bool  # whether TESS gains by keeping costly owners from its first pass for its second
+    meshed_points: int  # in one triangulation from which cells are read; 0 where clipping is faster
     memory_factor: float  # over the plan for a host, since spare room is paid for and FFTs make copies
     spare_factor: int  # how much room to claim for a list of unknown length; the host pays only for pages it touches
     contended_workers: int | None  # for a launch that is mostly atomics, which CPU threads only slow down
@@ -85,9 +86,9 @@ class Backend(ABC):
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return [function(item) for item in items]
 
-    def side_by_side(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
+    def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """As `map`, for work that could not use a second thread by itself."""
-        self.map(function, items)
+        return self.map(function, items)
 
     def fitted(self, size: float) -> tuple[Backend, int]:
         """The back end for a job that holds `size` bytes, and the least number of blocks to split it into."""
@@ -129,10 +130,14 @@ class Backend(ABC):
                 return rows[:count]
             guess = count
 
+    def order_by(self, labels: Array, count: int) -> Array:
+        """The stable order by labels below `count`."""
+        # NumPy sorts 16-bit keys by counting.
+        return self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
+
     def runs_by(self, labels: Array, count: int) -> tuple[Array, dict[int, slice]]:
         """The stable order by labels below `count`, and the run of it that each label has, if any."""
-        # NumPy sorts 16-bit keys by counting.
-        order = self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
+        order = self.order_by(labels, count)
         if count <= len(labels):
             sizes = to_host(self.bincount(labels, count))
             present, sizes = np.flatnonzero(sizes), sizes[sizes > 0]

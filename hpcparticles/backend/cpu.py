@@ -98,6 +98,7 @@ class CpuBackend(Backend):
         cached_bytes=1 << 22,
         shared_sums=False,
         caches_owners=True,
+        meshed_points=300_000,
         memory_factor=1,
         spare_factor=8,
         contended_workers=1,
@@ -139,8 +140,8 @@ class CpuBackend(Backend):
             return self._in_pool(function, items)
         return super().map(function, items)
 
-    def side_by_side(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
-        (self._in_pool if min(self._free_threads(), len(items)) > 1 else self.map)(function, items)
+    def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return (self._in_pool if min(self._free_threads(), len(items)) > 1 else self.map)(function, items)
 
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft

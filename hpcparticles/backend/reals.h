@@ -16,6 +16,10 @@ constexpr int REAL_LANES = LANES_OF<double>;
 INLINE double& lane_of(Real& value, int lane) { return reinterpret_cast<double*>(&value)[lane]; }
 INLINE Real load_reals(const double* source) { return load(source); }
 INLINE void store_reals(double* target, Real value) { store(target, value); }
+INLINE Real real_lane_numbers() {
+    static const double numbers[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+    return load(numbers);
+}
 INLINE u32 lanes_above(Real a, Real b) {
 #if defined(__AVX512F__)
     return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "delaunay/mesh.h"
+#include "delaunay/spheres.h"
 
 template <int D>
 class Inserter {
@@ -18,26 +18,33 @@ class Inserter {
         if (volume<D>(corners) < 0) std::swap(first.vertices[0], first.vertices[1]);
         mesh[0] = first;
         mesh.state[MESH_USED] = 1;
+        find_circumspheres<D>(mesh, &first, 1);
         wall.resize(D + 1);
         for (int face = 0; face <= D; ++face) {
-            wall[face] = face_of(first, face, u32(face));
+            wall[face] = face_of(first, face, u32(face), INFINITE);
             std::swap(wall[face].vertices[1], wall[face].vertices[2]);
         }
         cavity_size = 0, wall_size = D + 1;
-        fill(INFINITE);
+        fill();
         mesh.state[MESH_INSERTED] = D + 1;
     }
 
     // False, with nothing changed, if the mesh has no room.
     bool insert(i32 vertex) {
         const Point point = mesh.point(vertex);
-        dig(mesh.walk<D>(mesh.state[MESH_LAST], point, [](i64, const Point*, int) { return false; }), point);
+        const auto never = [](i64, const Point*, int) { return false; };
+        const auto clearly_conflicts = [&](i64 simplex) {
+            return power_of(simplex, mesh[simplex].vertices[0], point) < -mesh.sphere(simplex).doubt;
+        };
+        const i64 start = mesh.walk<D>(mesh.state[MESH_LAST], point, never, clearly_conflicts);
+        if (!clearly_conflicts(start) && !conflicts(mesh[start], point)) return true;  // it is a vertex already
+        dig(start, vertex);
         if (mesh.state[MESH_USED] + wall_size - cavity_size > mesh.capacity) {
             for (i64 place = 0; place < cavity_size; ++place)
                 mesh[cavity[place].simplex].vertices[0] = cavity[place].first;
             return false;
         }
-        fill(vertex);
+        fill();
         return true;
     }
 
@@ -54,22 +61,28 @@ class Inserter {
     };
     const Mesh mesh;
     std::vector<Dug> cavity = std::vector<Dug>(256);
-    std::vector<Simplex> wall;  // the new simplices, as yet with no apex and with one link
+    std::vector<Simplex> wall;  // the new simplices, as yet with one link
     i64 cavity_size = 0, wall_size = 0;
     std::vector<i32> local_numbers;  // of the wall's vertices, from the one at infinity on
     u32 links_by_edge[TABLE_SIDE][TABLE_SIDE];
 
-    INLINE static Simplex face_of(const Simplex& simplex, int face, u32 link) {
-        Simplex cone{{}, {link}};
+    INLINE static Simplex face_of(const Simplex& simplex, int face, u32 link, i32 apex) {
+        Simplex cone{{apex}, {link}};
         for (int place = 0; place < D; ++place)
             cone.vertices[1 + place] = simplex.vertices[other_vertex<D>(face, place)];
         return cone;
     }
 
-    INLINE bool conflicts(const Simplex& simplex, Point point) const {
+    INLINE double power_of(i64 simplex, i32 first_vertex, Point point) const {
+        return mesh.sphere(simplex).power(point - mesh.point(greater(first_vertex, 0)));
+    }
+
+    // For the close calls, and the simplices at infinity.
+    __attribute__((noinline)) bool conflicts(const Simplex& simplex, Point point) const {
         Point corners[D + 1];
         mesh.corners_of<D>(simplex, corners);
         const int outer = Mesh::infinite_corner<D>(simplex);
+        mesh.state[MESH_TIES] += outer < 0 && filtered_sphere_determinant<D>(corners, point) == 0;
         if (outer < 0) return in_sphere<D>(corners, point);
         const double side = volume_with<D>(corners, outer, point);
         if (side != 0) return side > 0;
@@ -80,28 +93,33 @@ class Inserter {
         return in_sphere<D>(corners, point);
     }
 
-    INLINE void kill(u32 simplex) {
-        cavity[cavity_size++] = {simplex, mesh[simplex].vertices[0]};
-        mesh[simplex].vertices[0] = DEAD;
-    }
-
-    INLINE void dig(i64 start, Point point) {
-        cavity_size = wall_size = 0;
-        kill(u32(start));
-        for (i64 next = 0; next < cavity_size; ++next) {
-            if (cavity_size + 4 > i64(cavity.size())) cavity.resize(2 * cavity.size());
-            if (wall_size + 4 > i64(wall.size())) wall.resize(2 * wall.size() + 256);
+    // Each neighbor is written to both lists and counted in one at most, since no processor can predict which.
+    INLINE void dig(i64 start, i32 apex) {
+        const Point point = mesh.point(apex);
+        i64 dug_count = 1, wall_count = 0;
+        cavity[0] = {u32(start), mesh[start].vertices[0]};
+        mesh[start].vertices[0] = DEAD;
+        for (i64 next = 0; next < dug_count; ++next) {
+            if (dug_count + 5 > i64(cavity.size())) cavity.resize(2 * cavity.size());
+            if (wall_count + 5 > i64(wall.size())) wall.resize(2 * wall.size() + 256);
             Simplex dug = mesh[cavity[next].simplex];
             dug.vertices[0] = cavity[next].first;
             UNROLLED for (int face = 0; face <= D; ++face) {
-                const Simplex& neighbor = mesh[dug.links[face] / 4];
-                if (neighbor.vertices[0] == DEAD) continue;
-                if (conflicts(neighbor, point))
-                    kill(dug.links[face] / 4);
-                else
-                    wall[wall_size++] = face_of(dug, face, dug.links[face]);
+                const u32 neighbor = dug.links[face] / 4;
+                const i32 first = mesh[neighbor].vertices[0];
+                const double power = power_of(neighbor, first, point);
+                const int is_alive = first != DEAD;
+                int is_inside = power < 0;
+                if (__builtin_expect(!(fabs(power) > mesh.sphere(neighbor).doubt), 0) && is_alive)
+                    is_inside = conflicts(mesh[neighbor], point);
+                mesh[neighbor].vertices[0] = first + is_inside * (DEAD - first);
+                for (const u32 link : mesh[neighbor].links) prefetch(&mesh[link / 4]);
+                cavity[dug_count] = {neighbor, first};
+                wall[wall_count] = face_of(dug, face, dug.links[face], apex);
+                dug_count += is_alive & is_inside, wall_count += is_alive & !is_inside;
             }
         }
+        cavity_size = dug_count, wall_size = wall_count;
     }
 
     INLINE u32 claim_slot() {
@@ -119,16 +137,16 @@ class Inserter {
         return face == 1 ? Edge{vertices[2], vertices[0], 0} : Edge{vertices[0], vertices[1], 0};
     }
 
-    INLINE void fill(i32 apex) {
+    INLINE void fill() {
         for (i64 place = 0; place < wall_size; ++place) {
             Simplex& cone = wall[place];
             const u32 slot = claim_slot(), outside = cone.links[0];
-            cone.vertices[0] = apex;
             mesh[slot] = cone;
             mesh[outside / 4].links[outside % 4] = 4 * slot;
             mesh.proven[slot] = 0;
             cone.links[0] = slot;
         }
+        find_circumspheres<D>(mesh, wall.data(), wall_size);
         mesh.state[MESH_LAST] = wall[wall_size - 1].links[0];
         while (cavity_size > 0) {
             const u32 slot = cavity[--cavity_size].simplex;
@@ -185,10 +203,10 @@ void insert_up_to(const Mesh& mesh, i64 vertices) {
     Inserter<D> inserter(mesh, vertices);
     if (mesh.state[MESH_INSERTED] == 0) inserter.start();
     i64& next = mesh.state[MESH_INSERTED];
-    while (next < vertices && inserter.insert(i32(next))) ++next;
+    while (next < vertices && mesh.state[MESH_TIES] <= mesh.most_ties && inserter.insert(i32(next))) ++next;
 }
 
-// One item. It stops early if the mesh is full. No two points coincide.
+// One item. It stops early if the mesh is full or meets too many ties. Of points that coincide, it takes the first.
 KERNEL insert_points(Work work, Mesh mesh, i64 vertices) {
     if (work.worker() == 0) (mesh.dims == 3 ? insert_up_to<3> : insert_up_to<2>)(mesh, vertices);
 }

@@ -2,39 +2,28 @@
 //
 // To insert a point: walk to the simplex that holds it; grow the cavity of all simplices whose sphere holds it; join
 // the point to each face of the cavity's wall. A vertex at infinity closes the hull, so that points outside need no
-// special case. predicates.h decides each step, insertion.h takes them, proofs.h finds which foreign points a block
+// special case. Each simplex keeps its sphere (simplex.h, spheres.h), so most steps take one dot product, and
+// predicates.h decides the close ones exactly. insertion.h takes the steps, proofs.h finds which foreign points a block
 // still lacks, and queries.h reads the finished mesh.
 #pragma once
 #include "delaunay/predicates.h"
+#include "delaunay/simplex.h"
 
-constexpr i32 INFINITE = -1, DEAD = -2;
-
-// Each is positive. Link i is 4 × the simplex across from vertex i, plus the vertex of that one which faces back.
-struct Simplex {
-    i32 vertices[4];
-    u32 links[4];
-};
-
-// The other vertices, in an order that keeps the orientation if vertex i is put before them.
-template <int D>
-INLINE int other_vertex(int vertex, int place) {
-    static constexpr int IN_SPACE[4][3] = {{1, 2, 3}, {0, 3, 2}, {3, 0, 1}, {2, 1, 0}};
-    return D == 3 ? IN_SPACE[vertex][place] : (vertex + 1 + place) % 3;
-}
-
-enum MeshState { MESH_USED, MESH_FREE, MESH_LAST, MESH_INSERTED };
+enum MeshState { MESH_USED, MESH_FREE, MESH_LAST, MESH_INSERTED, MESH_TIES };
 
 ARGUMENT struct Mesh {
     const double* points;  // by vertex
     const i32* rows;       // of each vertex in its block
-    i32* table;            // of simplices
+    i32* table;            // of MeshEntry
     u8* proven;            // whether no foreign point can be in a simplex's sphere
     i64* state;
     i64 capacity;
+    i64 most_ties;  // tests that need exact arithmetic, after which insertion gives up
     i32 owned;
     i32 dims;
 
-    INLINE Simplex& operator[](i64 simplex) const { return reinterpret_cast<Simplex*>(table)[simplex]; }
+    INLINE Simplex& operator[](i64 simplex) const { return entry_at(table, simplex).simplex; }
+    INLINE Circumsphere& sphere(i64 simplex) const { return entry_at(table, simplex).sphere; }
     INLINE Point point(i32 vertex) const { return point_at(points, vertex); }
 
     // The place of the vertex at infinity, or -1.
@@ -52,12 +41,13 @@ ARGUMENT struct Mesh {
         for (int corner = 0; corner <= D; ++corner) corners[corner] = point(greater(simplex.vertices[corner], 0));
     }
 
-    // The simplex that holds a point, or one at infinity beyond whose face it lies. `crosses` decides on a face.
-    template <int D, class Crosses>
-    INLINE i64 walk(i64 simplex, Point target, Crosses crosses) const {
+    // The simplex that holds a point, or one at infinity beyond whose face it lies. `crosses` decides on a face,
+    // and `suffices` may end the walk early.
+    template <int D, class Crosses, class Suffices>
+    INLINE i64 walk(i64 simplex, Point target, Crosses crosses, Suffices suffices) const {
         const int outer = infinite_corner<D>((*this)[simplex]);
         if (outer >= 0) simplex = (*this)[simplex].links[outer] / 4;
-        for (int entered = -1; infinite_corner<D>((*this)[simplex]) < 0;) {
+        for (int entered = -1; infinite_corner<D>((*this)[simplex]) < 0 && !suffices(simplex);) {
             Point corners[D + 1];
             corners_of<D>((*this)[simplex], corners);
             int face = 0;

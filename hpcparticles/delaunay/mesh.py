@@ -9,14 +9,17 @@ import numpy as np
 from hpcparticles.backend.base import Backend
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.halo import PROBE_COLUMNS
+from hpcparticles.parallel.need import bytes_of
 from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.curves import curve_keys
 
-_USED, _FREE, _LAST, _INSERTED = range(4)  # as MeshState
+_USED, _FREE, _LAST, _INSERTED, _TIES = range(5)  # as MeshState
 SIMPLICES_PER_POINT = {2: 2.05, 3: 7.2}
-SIMPLEX_BYTES = 33
+SIMPLEX_BYTES = bytes_of(vertices=16, links=16, sphere=32, proven=1)
 SIMPLEX_PROBE_COLUMNS = PROBE_COLUMNS + 12  # a ball, and then the corners; as in proofs.h
 _MOST_PER_POINT, _ALWAYS_ALLOWED, _MOST_SIMPLICES = 40, 4_000_000, 1 << 30
+_ENTRY_WORDS = 16  # of a MeshEntry
+_POINTS_PER_TIE = 50  # a tie costs about as much as inserting several points
 _ROUND_BITS, _FIRST_ROUND = 3, 256  # each round of insertion is eight times the last
 
 
@@ -46,8 +49,8 @@ class Mesh:
     def __init__(self, backend: Backend, dims: int, owned: int) -> None:
         self.backend, self.dims, self.owned = backend, dims, owned
         self.points, self.rows = np.empty((0, 3)), np.empty(0, np.int32)
-        self.table, self.proven = np.empty((0, 8), np.int32), np.empty(0, np.uint8)
-        self.state = np.array([0, -1, 0, 0])
+        self.table, self.proven = np.empty((0, _ENTRY_WORDS), np.int32), np.empty(0, np.uint8)
+        self.state, self.most_ties = np.array([0, -1, 0, 0, 0]), np.iinfo(np.int64).max
 
     @property
     def capacity(self) -> int:
@@ -59,12 +62,13 @@ class Mesh:
         return int(self.state[_USED])
 
     def _make_room(self, capacity: int) -> None:
-        table, proven = np.empty((capacity, 8), np.int32), np.zeros(capacity, np.uint8)
+        words = np.empty((capacity + 1) * _ENTRY_WORDS, np.int32)
+        skipped = -words.ctypes.data // words.itemsize % _ENTRY_WORDS  # so that no entry straddles two cache lines
+        table, proven = words[skipped : skipped - _ENTRY_WORDS].reshape(capacity, -1), np.zeros(capacity, np.uint8)
         table[: self.used], proven[: self.used] = self.table[: self.used], self.proven[: self.used]
         self.table, self.proven = table, proven
 
-    def extend(self, points: np.ndarray) -> None:
-        """Inserts those of a block's points that are new. The first ones must span a simplex."""
+    def _take_new(self, points: np.ndarray) -> None:
         known = len(self.rows)
         order = along_curve(self.backend, points[known:], self.dims, in_rounds=True) + known
         if not known:
@@ -72,17 +76,40 @@ class Mesh:
             order = np.concatenate([order[first], np.delete(order, first)])
         self.points = np.concatenate([self.points, np.take(points, order, axis=0)])
         self.rows = np.concatenate([self.rows, order.astype(np.int32)])
-        wanted = int(SIMPLICES_PER_POINT[self.dims] * len(points)) + 64
-        while self.state[_INSERTED] < len(points):
-            if wanted > min(_MOST_PER_POINT * len(points) + _ALWAYS_ALLOWED, _MOST_SIMPLICES):
-                raise InputError(
-                    f"{self.state[_INSERTED]} of the points make {self.used} tetrahedra, so their number grows "
-                    "quadratically, as for points on skew lines or a curve; add a little noise to them"
-                )
-            if wanted > self.capacity:
-                self._make_room(wanted + wanted // 16)
-            self.backend.launch("delaunay.insert_points", 1, self, len(points))
-            wanted = 3 * self.capacity // 2
+
+    def _insert(self, capacity: int) -> bool:
+        """With room for at least so many simplices. Gives whether all points are in."""
+        if capacity > self.capacity:
+            self._make_room(capacity + capacity // 16)
+        self.backend.launch("delaunay.insert_points", 1, self, len(self.points))
+        return bool(self.state[_INSERTED] == len(self.points))
+
+    @property
+    def _usual_capacity(self) -> int:
+        return int(SIMPLICES_PER_POINT[self.dims] * len(self.points)) + 64
+
+    def extend(self, points: np.ndarray) -> None:
+        """Inserts those of a block's points that are new. The first ones must span a simplex."""
+        self._take_new(points)
+        capacity, most = self._usual_capacity, min(_MOST_PER_POINT * len(points) + _ALWAYS_ALLOWED, _MOST_SIMPLICES)
+        while capacity <= most:
+            if self._insert(capacity):
+                return
+            capacity = 3 * self.capacity // 2
+        raise InputError(
+            f"{self.state[_INSERTED]} of the points make {self.used} tetrahedra, so their number grows "
+            "quadratically, as for points on skew lines or a curve; add a little noise to them"
+        )
+
+    @classmethod
+    def if_easy(cls, backend: Backend, points: np.ndarray) -> Mesh | None:
+        """In three dimensions. None for points that are slow to triangulate, as lattices and curves are."""
+        if len(spanning_rows(backend, points, 3)) < 4:
+            return None
+        mesh = cls(backend, 3, len(points))
+        mesh.most_ties = len(points) // _POINTS_PER_TIE
+        mesh._take_new(points)
+        return mesh if mesh._insert(mesh._usual_capacity) else None
 
     def simplices(self, labels: np.ndarray) -> np.ndarray:
         """Those that are this block's, by the labels of their rows."""
@@ -96,6 +123,13 @@ class Mesh:
         self.backend.launch("delaunay.add_star_volumes", self.used, self, by_vertex, workers=1)
         by_row[self.rows] = by_vertex
         return by_row[: self.owned]
+
+    def star_entries(self) -> np.ndarray:
+        """For each row, 4 × a tetrahedron that has it, plus its corner there; or -1 for the twin of another point."""
+        by_vertex, by_row = np.full(len(self.rows), -1), np.empty(len(self.rows), np.int64)
+        self.backend.launch("delaunay.enter_stars", self.used, self, by_vertex, workers=1)
+        by_row[self.rows] = by_vertex
+        return by_row
 
     def locate(self, targets: np.ndarray) -> np.ndarray:
         simplices = np.empty(len(targets), np.int64)

@@ -108,11 +108,18 @@ FLATTENED bool exactly_in_sphere(const Point* corners, Point point) {
     }
 }
 
+// The sphere's determinant if doubles settle its sign, and else 0.
 template <int D>
-INLINE bool in_sphere(const Point* corners, Point point) {
+INLINE double filtered_sphere_determinant(const Point* corners, Point point) {
     double lifts[D + 1];
     const double value = sphere_determinant<D>(corners, point, lifts);
     double product = lifts[0], largest = lifts[0];
     for (int corner = 1; corner <= D; ++corner) product *= lifts[corner], largest = greater(largest, lifts[corner]);
-    return squared(value) > 1e-26 * product * largest ? value > 0 : exactly_in_sphere<D>(corners, point);
+    return squared(value) > 1e-26 * product * largest ? value : 0;
+}
+
+template <int D>
+INLINE bool in_sphere(const Point* corners, Point point) {
+    const double value = filtered_sphere_determinant<D>(corners, point);
+    return value != 0 ? value > 0 : exactly_in_sphere<D>(corners, point);
 }

@@ -4,21 +4,25 @@
 
 constexpr double ACCURATE = 1e-3;  // as `least_share`, for volumes that are good to twelve digits
 
-INLINE bool is_finite(const Simplex& simplex) {
-    return (simplex.vertices[0] | simplex.vertices[1] | simplex.vertices[2] | simplex.vertices[3]) >= 0;
-}
-
 // With the first corner in space first, and then the first of the rest, so that the order is the same in any block.
 template <int D>
 INLINE void put_in_order(const Mesh& mesh, const Simplex& simplex, i32* vertices) {
-    const auto is_before = [&](i32 a, i32 b) { return precedes(mesh.point(a), mesh.point(b)); };
-    int first = 0, second = 0;
-    for (int corner = 1; corner <= D; ++corner)
-        first = is_before(simplex.vertices[corner], simplex.vertices[first]) ? corner : first;
-    const auto other = [&](int place) { return simplex.vertices[other_vertex<D>(first, place)]; };
-    for (int place = 1; D == 3 && place < D; ++place) second = is_before(other(place), other(second)) ? place : second;
+    double x[D + 1];
+    for (int corner = 0; corner <= D; ++corner) x[corner] = mesh.point(simplex.vertices[corner]).x;
+    int places[D + 1] = {}, corners[D + 1];  // counting needs no branch that the processor could not predict
+    UNROLLED for (int a = 0; a < D; ++a) {
+        UNROLLED for (int b = a + 1; b <= D; ++b) {
+            bool is_before = x[a] < x[b];
+            if (x[a] == x[b]) is_before = precedes(mesh.point(simplex.vertices[a]), mesh.point(simplex.vertices[b]));
+            places[a] += !is_before, places[b] += is_before;
+        }
+    }
+    for (int corner = 0; corner <= D; ++corner) corners[places[corner]] = corner;
+    static constexpr int PLACE_AMONG_OTHERS[4][4] = {{0, 0, 1, 2}, {0, 0, 2, 1}, {1, 2, 0, 0}, {2, 1, 0, 0}};
+    const int first = corners[0], second = D == 3 ? PLACE_AMONG_OTHERS[first][corners[1]] : 0;
     vertices[0] = simplex.vertices[first];
-    for (int place = 0; place < D; ++place) vertices[1 + place] = other(second + place - D * (second + place >= D));
+    for (int place = 0; place < D; ++place)
+        vertices[1 + place] = simplex.vertices[other_vertex<D>(first, (second + place) % D)];
 }
 
 template <int D>
@@ -37,6 +41,13 @@ i64 list_own(const Mesh& mesh, const i64* labels, i64* listed) {
 // One item. A simplex belongs to the block that owns its first corner. It is listed by the `labels` of its vertices.
 KERNEL list_simplices(Work work, Mesh mesh, const i64* labels, i64* listed, i64* count) {
     if (work.worker() == 0) *count = (mesh.dims == 3 ? list_own<3> : list_own<2>)(mesh, labels, listed);
+}
+
+// One worker. For each vertex: 4 × a tetrahedron that has it, plus its corner there.
+KERNEL enter_stars(Work work, Mesh mesh, i64* entries) {
+    for (i64 simplex : work)
+        for (int corner = 0; is_finite(mesh[simplex]) && corner < 4; ++corner)
+            entries[mesh[simplex].vertices[corner]] = 4 * simplex + corner;
 }
 
 // Adds each tetrahedron's volume to its vertices.
@@ -61,13 +72,14 @@ KERNEL simplex_volumes(Work work, const double* points, const i64* simplices, do
 // A point on a face counts as a little beyond it along x, then y, then z, but never as outside the hull.
 template <int D>
 INLINE i64 simplex_around(const Mesh& mesh, i64 start, Point target) {
-    return mesh.walk<D>(start, target, [&](i64 simplex, const Point* corners, int face) {
+    const auto crosses = [&](i64 simplex, const Point* corners, int face) {
         if (!is_finite(mesh[mesh[simplex].links[face] / 4])) return false;
         const Point on_face = corners[other_vertex<D>(face, 0)], steps[] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
         double side = 0;
         for (int axis = 0; side == 0 && axis < D; ++axis) side = volume_with<D>(corners, face, on_face + steps[axis]);
         return side < 0;
-    });
+    };
+    return mesh.walk<D>(start, target, crosses, [](i64) { return false; });
 }
 
 // Each walk starts where the last one ended, so the targets should be in the order of a curve.

@@ -1,9 +1,10 @@
 // What a kernel that builds cells is given.
 #pragma once
+#include "delaunay/simplex.h"
 #include "spatial/tree.h"
 #include "voronoi/polyhedron.h"
 
-enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM };
+enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM, NEEDS_CLIPPING };
 
 // The box, which may be turned or tilted. Its edges are right-handed, and the open ones lie across the periodic ones.
 ARGUMENT struct Walls {
@@ -28,9 +29,22 @@ ARGUMENT struct Walls {
     }
 };
 
+// The triangulation of a run of the tree's slots.
+ARGUMENT struct Stars {
+    i32* table;            // of MeshEntry; null if the cells are to be clipped
+    const double* points;  // by the mesh's vertex, in `unit`
+    const i32* rows;       // of each vertex, from the first slot
+    const i64* entries;    // for each row, 4 × a tetrahedron of its star, plus its corner there; or -1
+    i64 first_slot;
+    double unit;
+    double lo[3];  // of a region that has no other particle
+    double hi[3];
+};
+
 ARGUMENT struct CellBatch {
     Tree tree;
     Walls walls;
+    Stars stars;
     const i64* ids;          // by slot
     const double* weights;   // squared radii by slot, padded as the points are; null for Voronoi cells
     const double* heaviest;  // the greatest weight in each node

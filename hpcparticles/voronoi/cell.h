@@ -7,9 +7,12 @@
 //      is none. Fitted bounds keep that search short on sheets and curves (node_fits.h).
 //   4. A cell that a foreign block could still cut asks for ghosts (extents.h). A complete one goes to the kernel that
 //      wanted it, such as the one that measures it (measures.h).
+//
+// On the CPU, cells that are well inside a large block skip steps 1 to 3: they are read from a triangulation (star.h).
 #pragma once
 #include "voronoi/cutter.h"
 #include "voronoi/node_fits.h"
+#include "voronoi/star.h"
 
 class CellBuilder : CellCutter {
   public:
@@ -179,6 +182,14 @@ class CellBuilder : CellCutter {
     }
 };
 
+INLINE CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell, CellCutter::Bunch& bunch) {
+    const double* known = batch.known ? batch.known + row : nullptr;
+#if !ON_GPU
+    if (batch.stars.table) return StarReader(batch, row, cell).build(known);
+#endif
+    return CellBuilder(batch, row, cell, bunch).build(known);
+}
+
 // All members of a team call use(row, cell) on each cell that is complete. A radical cell may have no vertices.
 template <class Use>
 INLINE void for_each_cell(const Teams& work, const CellBatch& batch, Use use) {
@@ -190,7 +201,7 @@ INLINE void for_each_cell(const Teams& work, const CellBatch& batch, Use use) {
 #endif
     for (i64 row : work) {
         Polyhedron cell(memory, batch.capacity);
-        const CellStatus status = CellBuilder(batch, row, cell, bunch).build(batch.known ? batch.known + row : nullptr);
+        const CellStatus status = build_cell(batch, row, cell, bunch);
         team_once([&] { batch.statuses[row] = u8(status); });
         if (status == COMPLETE) use(row, cell);
     }

@@ -63,6 +63,11 @@ struct Polyhedron {
         pad();
     }
 
+    // Makes the last vector of vertices whole.
+    INLINE void pad() const {
+        for (int lane = 0; lane < REAL_LANES - 1; ++lane) move_vertex(count + lane, vertex(0));
+    }
+
     INLINE double radius2() const {
         Real largest{};
         for_each_vector(
@@ -154,10 +159,6 @@ struct Polyhedron {
     INLINE void link(i32 edge, i32 twin) const {
         twins[edge] = twin;
         twins[twin] = edge;
-    }
-
-    INLINE void pad() const {
-        for (int lane = 0; lane < REAL_LANES - 1; ++lane) move_vertex(count + lane, vertex(0));
     }
 
     // Takes away the vertices in `list`, whose heights are in `spare`. Few branches depend on the data, since the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Callable, MutableMapping, Sequence
 from typing import NamedTuple
@@ -14,11 +15,13 @@ from hpcparticles.parallel.halo import CENTER, PROBE_COLUMNS, REACH, SPREAD, Hal
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import Tree
+from hpcparticles.voronoi.stars import Stars, meshed_parts, stars_of
 
-COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM = range(3)
+COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM, NEEDS_CLIPPING = range(4)
 _FIRST_NEIGHBORS = 60
 _FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
 _FIT_DOUBLES = 23
+_MOST_THIN = 0.1  # of a tree's nodes, beyond which the tetrahedra may be many and flat
 _DOUBLES_PER_VERTEX = 15
 
 
@@ -41,6 +44,7 @@ class CellBatch(NamedTuple):
 
     tree: Tree
     walls: Walls
+    stars: Stars
     ids: Array
     weights: Array | None
     heaviest: Array | None
@@ -49,7 +53,7 @@ class CellBatch(NamedTuple):
     shifts: Array
     images: int
     slots: Array
-    neighbors: Array
+    neighbors: Array | None
     known: Array | None
     k: int
     capacity: int
@@ -112,49 +116,76 @@ class CellSolver:
             "voronoi.mark_least_power", len(probes), tree, *summaries, self.greatest_weight, probes, starts, marks
         )
 
+    def _batch(
+        self, block: Block, tree: Tree, ids: Array, slots: Array, known: Array | None, capacity: int
+    ) -> CellBatch:
+        """With no neighbors or stars yet."""
+        xp, room = self.backend.xp, capacity * _DOUBLES_PER_VERTEX
+        weights, heaviest, fits = self._summaries(block, tree)
+        workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * room)
+        return CellBatch(
+            tree=tree,
+            walls=self.walls,
+            stars=Stars(),
+            ids=ids,
+            weights=weights,
+            heaviest=heaviest,
+            fits=fits,
+            greatest_weight=self.greatest_weight,
+            shifts=self.shifts,
+            images=len(self.shifts),
+            slots=slots,
+            neighbors=None,
+            known=known,
+            k=_FIRST_NEIGHBORS,
+            capacity=capacity,
+            scratch=xp.empty(workers * room) if workers else None,
+            team_doubles=0 if workers else room,
+            statuses=xp.empty(len(slots), np.uint8),
+            workers=workers,
+        )
+
     def build(self, block: Block, rows: Array, consume: Consumer, prove: bool = False) -> Array:
         """Hands the cells of these rows to `consume`. With `prove`, returns those that may need more ghosts instead."""
-        xp = self.backend.xp
-        unproven = [rows[:0]]
         if not len(rows):
             return rows
-        tree = block.tree()
-        search = self._search(block, tree)
-        weights, heaviest, fits = self._summaries(block, tree)
-        wanted = xp.zeros(block.size, bool)
-        wanted[rows] = True
-        for slots, neighbors, distances in search.batches(wanted[tree.order]):
+        tree, wanted = block.tree(), self.backend.xp.zeros(block.size, bool)
+        search, wanted[rows] = self._search(block, tree), True
+        pending = wanted[tree.order]
+        self._read_stars(block, tree, search.ids, pending, consume, prove)
+        unproven = [rows[:0]]
+        for slots, neighbors, distances in search.batches(pending):
             known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
             capacity = _SHARED_CAPACITY if self.backend.tuning.team_doubles else _FIRST_CAPACITY
             while len(slots):
-                room = capacity * _DOUBLES_PER_VERTEX
-                workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * room)
-                batch = CellBatch(
-                    tree=tree,
-                    walls=self.walls,
-                    ids=search.ids,
-                    weights=weights,
-                    heaviest=heaviest,
-                    fits=fits,
-                    greatest_weight=self.greatest_weight,
-                    shifts=self.shifts,
-                    images=len(self.shifts),
-                    slots=slots,
-                    neighbors=neighbors,
-                    known=known,
-                    k=search.k,
-                    capacity=capacity,
-                    scratch=xp.empty(workers * room) if workers else None,
-                    team_doubles=0 if workers else room,
-                    statuses=xp.empty(len(slots), np.uint8),
-                    workers=workers,
-                )
+                batch = self._batch(block, tree, search.ids, slots, known, capacity)._replace(neighbors=neighbors)
                 consume(block, batch)
-                unproven.append(tree.order[slots[batch.statuses == NEEDS_GHOSTS]])
-                cramped = batch.statuses == NEEDS_ROOM
-                slots, neighbors, known = slots[cramped], neighbors[cramped], None if known is None else known[cramped]
+                unfinished = self.backend.xp.flatnonzero(batch.statuses != COMPLETE)
+                if not len(unfinished):
+                    break
+                cramped = batch.statuses[unfinished] == NEEDS_ROOM
+                unproven.append(tree.order[slots[unfinished[~cramped]]])
+                again = unfinished[cramped]
+                slots, neighbors, known = slots[again], neighbors[again], None if known is None else known[again]
                 capacity *= 8
-        return xp.concatenate(unproven)
+        return self.backend.xp.concatenate(unproven)
+
+    def _read_stars(self, block: Block, tree: Tree, ids: Array, pending: Array, consume: Consumer, prove: bool) -> None:
+        """Hands on the cells that a triangulation gives, and clears their slots in `pending`."""
+        weights, _, fits = self._summaries(block, tree)
+        workers = self.backend.workers(1, 1)
+        parts = meshed_parts(tree, pending, len(self.shifts) > 1, workers)
+        if not parts or weights is not None or self.driver.shelf or fits[:, -1].mean() > _MOST_THIN:
+            return
+        for wave in (parts[first : first + workers] for first in range(0, len(parts), workers)):
+            for part, stars in zip(wave, self.backend.side_by_side(functools.partial(stars_of, tree), wave)):
+                if stars:
+                    slots = np.flatnonzero(pending[part.slots]) + part.slots.start
+                    known = self.halo.clearance(block, block.points[tree.order[slots]]) if prove else None
+                    batch = self._batch(block, tree, ids, slots, known, _FIRST_CAPACITY)._replace(stars=stars)
+                    consume(block, batch)
+                    pending[slots] = batch.statuses != COMPLETE
+                    del stars, batch
 
     def _known(self, block: Block, rows: Array, last_neighbor: Array) -> Array:
         xp = self.backend.xp

@@ -1,34 +1,13 @@
 // Integrates a field that is linear in each tetrahedron over pixels and voxels, exactly. It runs on the host.
 //
-// A tetrahedron is cut to a layer of the grid, or to the depth of a view. Its shadow is then three or four triangles,
-// in each of which the thickness and the mean density are linear (Shirley and Tuchman). Those are cut into pixels.
-// Masses are carried as shares of the whole, so that slivers lose none.
+// A tetrahedron is cut to a layer of the grid, or to the depth of a view, and a very wide one to tiles. For each corner
+// of a pixel under it, two more cuts give the mass that lies below that corner along both axes (tetrahedra.h).
+// Differences of those are the masses in the pixels.
 #pragma once
+#include "density/estimators/tetrahedra.h"
 #include "density/views/patch.h"
 
 #if !ON_GPU
-
-struct Corner {
-    double at[3];  // in cells: two axes across, and then the depth
-    double density;
-};
-
-struct Tetrahedron {
-    Corner corners[4];
-    double volume;
-};
-
-// A corner of a piece of a shadow triangle: its place, its density, and its shares of the triangle's first two corners.
-struct ShadowPoint {
-    double at[2], density, thickness, side;
-};
-
-struct Shadow {
-    ShadowPoint points[10];
-    int count = 0;
-};
-
-INLINE double between(double from, double to, double share) { return from + share * (to - from); }
 
 class DtfeDeposit {
   public:
@@ -37,34 +16,37 @@ class DtfeDeposit {
 
     void add(const Point* positions, const double* densities, double volume) const {
         Tetrahedron whole{{}, volume};
-        double low[3] = {FAR, FAR, FAR}, high[3] = {-FAR, -FAR, -FAR};
         for (int corner = 0; corner < 4; ++corner) {
             whole.corners[corner].density = densities[corner];
-            for (int side = 0; side < 3; ++side) {
-                const double at = whole.corners[corner].at[side] =
-                    patch.lattice.coordinate(positions[corner][axes[side]], axes[side]);
-                low[side] = lesser(low[side], at), high[side] = greater(high[side], at);
-            }
+            for (int side = 0; side < 3; ++side)
+                whole.corners[corner].at[side] = patch.lattice.coordinate(positions[corner][axes[side]], axes[side]);
         }
-        for (int side = 0; side < 3; ++side)
-            if (!patch.meets(floor_index(low[side]), floor_index(high[side]), axes[side])) return;
         const int depth = axes[2];
         if (patch.strides[depth] == 0 && patch.extent[depth] == patch.lattice.shape[depth]) return project(whole, 0);
-        for (i64 layer = next_visible(floor_index(low[2]), depth); double(layer) <= high[2];) {
-            const i64 stop = patch.strides[depth] ? layer + 1 : end_of_run(layer, depth);
-            const i64 place = patch.offset(layer, depth);
-            clip(whole, double(layer), 1, [&](const Tetrahedron& above) {
-                clip(above, double(stop), -1, [&](const Tetrahedron& part) { project(part, place); });
-            });
-            layer = next_visible(stop, depth);
-        }
+        for (int side = 0; side < 2; ++side)
+            if (const Span span(whole, side); !patch.meets(span.first, span.last, axes[side])) return;
+        in_slabs(whole, 2, patch.strides[depth] ? 1 : NEVER,
+                 [&](const Tetrahedron& part, i64 layer) { project(part, patch.offset(layer, depth)); });
     }
 
   private:
-    static constexpr i64 NEVER = 1LL << 60;
+    // The rounding of a difference grows with the pixels that a tetrahedron covers, so that is bounded.
+    static constexpr i64 TILE = 64, NEVER = 1LL << 60;
     const Work& work;
     const Patch& patch;
     const int axes[3];
+
+    // The cells that a tetrahedron meets along one axis.
+    struct Span {
+        i64 first, last;
+
+        INLINE Span(const Tetrahedron& solid, int side) {
+            const auto at = [&](int corner) { return solid.corners[corner].at[side]; };
+            first = floor_index(lesser(lesser(at(0), at(1)), lesser(at(2), at(3))));
+            last = floor_index(greater(greater(at(0), at(1)), greater(at(2), at(3))));
+        }
+        INLINE i64 length() const { return last - first + 1; }
+    };
 
     INLINE i64 next_visible(i64 index, int axis) const {
         if (patch.offset(index, axis) >= 0) return index;
@@ -79,122 +61,98 @@ class DtfeDeposit {
         return stop == count ? NEVER : stop;
     }
 
-    // Visits tetrahedra that fill the part above a depth, or for a sign of -1 below it. One that lies in the plane
-    // counts as above.
+    // Visits the parts in visible runs of up to `thickness` cells, each with the run's first index.
     template <class Visit>
-    static void clip(const Tetrahedron& whole, double depth, double sign, Visit visit) {
-        int inside[4], outside[4], in = 0, out = 0;
-        for (int corner = 0; corner < 4; ++corner)
-            ((whole.corners[corner].at[2] >= depth) == (sign > 0) ? inside[in++] : outside[out++]) = corner;
-        if (in == 0) return;
-        if (out == 0) return visit(whole);
-        // Cutting one edge makes two tetrahedra, each with one corner fewer on some side.
-        const auto cut = [&](auto& self, const Tetrahedron& part, int kept, int lost) -> void {
-            const Corner &from = part.corners[inside[kept - 1]], &to = part.corners[outside[lost - 1]];
-            const double share = (depth - from.at[2]) / (to.at[2] - from.at[2]);
-            const Corner middle{{between(from.at[0], to.at[0], share), between(from.at[1], to.at[1], share), depth},
-                                between(from.density, to.density, share)};
-            Tetrahedron half = part;
-            half.corners[outside[lost - 1]] = middle, half.volume = part.volume * share;
-            if (half.volume != 0) lost == 1 ? visit(half) : self(self, half, kept, lost - 1);
-            if (kept == 1) return;
-            half = part;
-            half.corners[inside[kept - 1]] = middle, half.volume = part.volume * (1 - share);
-            if (half.volume != 0) self(self, half, kept - 1, lost);
-        };
-        cut(cut, whole, in, out);
+    void in_slabs(const Tetrahedron& whole, int side, i64 thickness, Visit visit) const {
+        const Span span(whole, side);
+        for (i64 first = next_visible(span.first, axes[side]); first <= span.last;) {
+            const i64 stop = lesser(first + thickness, end_of_run(first, axes[side]));
+            clip(whole, side, double(first), 1, [&](const Tetrahedron& above) {
+                clip(above, side, double(stop), -1, [&](const Tetrahedron& part) { visit(part, first); });
+            });
+            first = next_visible(stop, axes[side]);
+        }
     }
 
     void project(const Tetrahedron& solid, i64 place) const {
-        const Corner* corners = solid.corners;
-        const auto area = [&](int a, int b, int c) {
-            return (corners[b].at[0] - corners[a].at[0]) * (corners[c].at[1] - corners[a].at[1]) -
-                   (corners[b].at[1] - corners[a].at[1]) * (corners[c].at[0] - corners[a].at[0]);
-        };
-        // With these weights the shadows of the corners sum to zero. Those of one sign meet under the thickest place.
-        double weights[4] = {area(1, 2, 3), -area(0, 2, 3), area(0, 1, 3), -area(0, 1, 2)}, sums[2] = {};
-        for (const double weight : weights) sums[weight < 0] += fabs(weight);
-        if (sums[0] == 0 || sums[1] == 0) {  // the shadow has no area, and any weights will do
-            weights[0] = weights[1] = 1, weights[2] = weights[3] = -1;
-            sums[0] = sums[1] = 2;
-        }
-        ShadowPoint thickest{{}, 0, 1, 0};
-        for (int corner = 0; corner < 4; ++corner) {
-            weights[corner] /= sums[weights[corner] < 0];
-            const double share = fabs(weights[corner]) / 2;
-            thickest.at[0] += share * corners[corner].at[0], thickest.at[1] += share * corners[corner].at[1];
-            thickest.density += share * corners[corner].density;
-        }
-        static constexpr int PAIRS[6][4] = {{0, 1, 2, 3}, {0, 2, 1, 3}, {0, 3, 1, 2},
-                                            {1, 2, 0, 3}, {1, 3, 0, 2}, {2, 3, 0, 1}};
-        for (const auto& pair : PAIRS) {
-            const double share = -weights[pair[0]] * weights[pair[1]];
-            if (share <= 0) continue;
-            const Corner &a = corners[pair[2]], &b = corners[pair[3]];
-            Shadow triangle;
-            triangle.points[0] = thickest;
-            triangle.points[1] = {{a.at[0], a.at[1]}, a.density, 0, 1};
-            triangle.points[2] = {{b.at[0], b.at[1]}, b.density, 0, 0};
-            triangle.count = 3;
-            in_strips(triangle, 0, [&](Shadow& strip, i64 row) {
-                in_strips(strip, 1, [&](Shadow& piece, i64 column) {
-                    patch.add(work, place + row + column, solid.volume * share * integral(piece));
-                });
-            });
-        }
+        const Span rows(solid, 0), columns(solid, 1);
+        double mass = 0;
+        for (const Corner& corner : solid.corners) mass += corner.density * (solid.volume / 4);
+        if (rows.length() == 1 && columns.length() == 1)
+            return patch.add(work, place + patch.offset(rows.first, axes[0]) + patch.offset(columns.first, axes[1]),
+                             mass);
+        if (!patch.meets(rows.first, rows.last, axes[0]) || !patch.meets(columns.first, columns.last, axes[1])) return;
+        if (greater(rows.length(), columns.length()) <= TILE + 2) return add_pixels(solid, rows, columns, place);
+        in_slabs(solid, rows.length() > columns.length() ? 0 : 1, TILE,
+                 [&](const Tetrahedron& part, i64) { project(part, place); });
     }
 
-    INLINE static void split(const Shadow& whole, int side, double line, Shadow& below, Shadow& above) {
-        below.count = above.count = 0;
-        for (int next = 0, last = whole.count - 1; next < whole.count; last = next++) {
-            const ShadowPoint &from = whole.points[last], &to = whole.points[next];
-            if ((from.at[side] < line) != (to.at[side] < line) && greater(below.count, above.count) < 8) {
-                const double share = (line - from.at[side]) / (to.at[side] - from.at[side]);
-                ShadowPoint middle{{},
-                                   between(from.density, to.density, share),
-                                   between(from.thickness, to.thickness, share),
-                                   between(from.side, to.side, share)};
-                middle.at[side] = line, middle.at[1 - side] = between(from.at[1 - side], to.at[1 - side], share);
-                below.points[below.count++] = above.points[above.count++] = middle;
+    // Entry [i][j] is the mass in the first i rows and the first j columns of the pixels under a tetrahedron.
+    struct RunningMasses {
+        alignas(64) double entries[TILE + 3][TILE + 3 * REAL_LANES];
+
+        INLINE double* operator[](i64 row) { return entries[row] + REAL_LANES - 1; }  // so that j = 1 starts a vector
+    };
+
+    // Each lane takes one j.
+    INLINE static void accumulate(const Tetrahedron& solid, Span rows, Span columns, RunningMasses& below) {
+        const double* origin = solid.corners[0].at;  // from which even a tiny tetrahedron keeps its digits
+        CornerValues down, across, masses;
+        UNROLLED for (int number = 0; number < 4; ++number) {
+            const Corner& corner = solid.corners[number];
+            down[number] = as_reals(corner.at[0] - origin[0]), across[number] = as_reals(corner.at[1] - origin[1]);
+            masses[number] = as_reals(corner.density * solid.volume);
+        }
+        RisingEdges edges, part_edges[PartsBelow::COUNT];
+        sort_corners(across, down, masses);
+        edges.set(across);
+        for (i64 j = 1; j <= columns.length(); j += REAL_LANES) {
+            const PartsBelow parts(edges, (double(columns.first + j) + real_lane_numbers()) - origin[1]);
+            CornerValues part_masses[PartsBelow::COUNT];
+            Real whole{};
+            UNROLLED for (int part = 0; part < PartsBelow::COUNT; ++part) {
+                CornerValues heights;
+                parts.interpolate(down, part, heights), parts.interpolate(masses, part, part_masses[part]);
+                UNROLLED for (Real& mass : part_masses[part]) mass *= parts.share_of_volume(part);
+                sort_corners(heights, part_masses[part]);
+                part_edges[part].set(heights);
+                whole += mean_of(part_masses[part]);
             }
-            Shadow& target = to.at[side] < line ? below : above;
-            if (target.count < 10) target.points[target.count++] = to;
-        }
-    }
-
-    // Visits the part of a polygon in each visible row or column of pixels, with its offset in the patch.
-    template <class Visit>
-    INLINE void in_strips(Shadow& whole, int side, Visit visit) const {
-        double low = FAR, high = -FAR;
-        for (int point = 0; point < whole.count; ++point)
-            low = lesser(low, whole.points[point].at[side]), high = greater(high, whole.points[point].at[side]);
-        Shadow strip, spare, *rest = &whole, *other = &spare;
-        for (i64 index = floor_index(low), last = floor_index(high); index <= last && rest->count > 0;) {
-            const i64 place = patch.offset(index, axes[side]);
-            if (index == last) {
-                if (place >= 0) visit(*rest, place);
-                return;
+            store(below[0] + j, Real{}), store(below[rows.length()] + j, whole);
+            for (i64 i = 1; i < rows.length(); ++i) {
+                Real sum{};
+                UNROLLED for (int part = 0; part < PartsBelow::COUNT; ++part) {
+                    sum += PartsBelow(part_edges[part], as_reals(double(rows.first + i) - origin[0]))
+                               .integral_of(part_masses[part]);
+                }
+                store(below[i] + j, sum);
             }
-            index = place >= 0 ? index + 1 : next_visible(index, axes[side]);
-            split(*rest, side, double(index), strip, *other);
-            if (place >= 0 && strip.count > 0) visit(strip, place);
-            Shadow* const emptied = rest;
-            rest = other, other = emptied;
         }
     }
 
-    // Of thickness times density, such that a density of 1 gives 1 over the whole triangle.
-    INLINE static double integral(const Shadow& piece) {
-        const ShadowPoint& a = piece.points[0];
-        double sum = 0;
-        for (int point = 2; point < piece.count; ++point) {
-            const ShadowPoint &b = piece.points[point - 1], &c = piece.points[point];
-            const double area =
-                (b.thickness - a.thickness) * (c.side - a.side) - (b.side - a.side) * (c.thickness - a.thickness);
-            sum += area * (a.thickness * a.density + b.thickness * b.density + c.thickness * c.density +
-                           (a.thickness + b.thickness + c.thickness) * (a.density + b.density + c.density));
+    FLATTENED void add_pixels(const Tetrahedron& solid, Span rows, Span columns, i64 place) const {
+        RunningMasses below;
+        accumulate(solid, rows, columns, below);
+        double rounding = 0;  // all that a pixel beside the shadow may show
+        for (const Corner& corner : solid.corners)
+            rounding = greater(rounding, 4e-15 * fabs(corner.density) * solid.volume);
+        for (i64 j = 0; j < columns.length(); j += REAL_LANES) {
+            const i64 first = patch.offset(columns.first + j, axes[1]);
+            const bool is_plain = !work.shared && first >= 0 &&
+                                  patch.offset(columns.first + j + REAL_LANES - 1, axes[1]) == first + REAL_LANES - 1;
+            const auto has_before = real_lane_numbers() + double(j) > 0;
+            Real above{};
+            for (i64 i = 0; i < rows.length(); ++i) {
+                const Real so_far = load(below[i + 1] + j + 1) - (has_before ? load(below[i + 1] + j) : Real{});
+                const Real found = so_far - above, masses = greater(found, -found) > rounding ? found : Real{};
+                const i64 row = place + patch.offset(rows.first + i, axes[0]);
+                above = so_far;
+                if (is_plain && row >= 0) store(patch.values + row + first, load(patch.values + row + first) + masses);
+                for (int lane = 0; !is_plain && lane < REAL_LANES; ++lane)
+                    if (masses[lane] != 0)
+                        patch.add(work, row + patch.offset(columns.first + j + lane, axes[1]), masses[lane]);
+            }
         }
-        return sum / 4;
     }
 };
 

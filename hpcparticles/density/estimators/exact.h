@@ -3,6 +3,7 @@
 // By the divergence theorem, that volume is a sum over the parts of the cell's faces above and within the voxel.
 // Signed terms are summed in a small brick of voxels first, so that what reaches the grid is never negative.
 #pragma once
+#include "density/estimators/cell_shadow.h"
 #include "density/views/patch.h"
 #include "voronoi/cell.h"
 
@@ -93,8 +94,12 @@ struct VoxelBrick {
         });
     }
 
-    // Returns the cell's volume within the brick. `cell.list` has its faces.
-    FUNCTION double measure(const Polyhedron& cell, i32 faces) const {
+    // Returns the cell's volume within the brick.
+    FUNCTION double measure(const Polyhedron& cell) const {
+#if !ON_GPU
+        if (const double total = flat ? CellShadow<FLAT_EDGE>(cell, first, size).measure(volumes) : 0) return total;
+#endif
+        const i32 faces = cell.list_faces();
         team_for(0, column(size[0], 0), [&](int place) { volumes[place] = shadows[place] = 0; });
         team_for(0, faces, [&](i32 number) {
             const i32 start = cell.list[number];
@@ -130,13 +135,12 @@ struct VoxelBrick {
 struct VoxelCell {
     const Patch& patch;
     const Polyhedron& cell;
-    const i32 faces;
     int axes[3];
     i64 home[3], first[3], last[3];
     bool flat = false;
 
     INLINE VoxelCell(const Patch& target, const Polyhedron& polyhedron, Point particle)
-        : patch(target), cell(polyhedron), faces(cell.list_faces()) {
+        : patch(target), cell(polyhedron) {
         int depth = 2;
         for (int axis = 0; axis < 3; ++axis)
             if (patch.strides[axis] == 0 && patch.extent[axis] == patch.lattice.shape[axis]) {
@@ -177,17 +181,36 @@ struct VoxelCell {
         for (i64 i = first[0]; i <= last[0]; i += edge())
             for (i64 j = first[1]; set(0, i) && j <= last[1]; j += edge())
                 for (i64 k = first[2]; set(1, j) && k <= last[2]; k += edge())
-                    if (set(2, k)) visit(brick.measure(cell, faces));
+                    if (set(2, k)) visit(brick.measure(cell));
+    }
+
+    INLINE void add_brick(const Work& work, const VoxelBrick& brick, double density) const {
+        const i64 flat_layer = offset(0, 2);
+        constexpr int ACROSS = ON_GPU ? 8 : 1;  // the columns in a row that a team takes at once
+        for (int i = team_member() / ACROSS; i < brick.size[0]; i += TEAM_SIZE / ACROSS) {
+            const i64 row = offset(brick.first[0] + i, 0);
+            for (int j = team_member() % ACROSS; j < brick.size[1]; j += ACROSS) {
+                const i64 line = row + offset(brick.first[1] + j, 1);
+                const double* volumes = brick.volumes + brick.column(i, j);
+                if (flat) patch.add(work, line + flat_layer, density * volumes[0]);
+                for (int k = 0; !flat && k < brick.size[2]; ++k)
+                    if (volumes[k] != 0) patch.add(work, line + offset(brick.first[2] + k, 2), density * volumes[k]);
+            }
+        }
+        team_sync();
     }
 
     FUNCTION void deposit(const Work& work, double mass) const {
+        if (first[0] == last[0] && first[1] == last[1] && first[2] == last[2])
+            return team_once(
+                [&] { patch.add(work, offset(first[0], 0) + offset(first[1], 1) + offset(first[2], 2), mass); });
         TEAM_MEMORY(VoxelBrick::Sums, sums);
         VoxelBrick brick{sums, sums + VoxelBrick::ROOM, flat, {}, {}};
         const bool one_brick =
             last[0] - first[0] < edge() && last[1] - first[1] < edge() && last[2] - first[2] < edge();
         double volume = 0;
         if (!one_brick) {
-            team_for(0, faces, [&](i32 face) {
+            team_for(0, cell.list_faces(), [&](i32 face) {
                 volume += dot(cell.area_vector(cell.list[face]), cell.vertex(cell.list[face] / 4)) / 3;
             });
             volume = team_sum(volume);
@@ -200,16 +223,7 @@ struct VoxelCell {
         }
         for_each_brick(brick, false, [&](double part) {
             if (one_brick) volume = part;
-            team_for(0, volume > 0 ? brick.size[0] * brick.size[1] : 0, [&](int number) {
-                const int i = number / brick.size[1], j = number - i * brick.size[1];
-                for (int k = 0; k < brick.size[2]; ++k) {
-                    const double shared = brick.volumes[brick.column(i, j) + k];
-                    if (shared == 0) continue;
-                    const i64 place =
-                        offset(brick.first[0] + i, 0) + offset(brick.first[1] + j, 1) + offset(brick.first[2] + k, 2);
-                    patch.add(work, place, mass * (shared / volume));
-                }
-            });
+            if (volume > 0) add_brick(work, brick, mass / volume);
         });
         // A cell too small to measure is a point.
         if (!(volume > 0) && team_member() == 0) patch.add(work, offset(0, 0) + offset(0, 1) + offset(0, 2), mass);

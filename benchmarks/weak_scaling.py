@@ -18,7 +18,14 @@ import hpcparticles as hp
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.launcher import world
 
-COUNTS = {"messages": "Messages", "collectives": "Collectives", "bytes": "KiB sent", "peak": "Peak KiB"}
+COUNTS = {
+    "messages": "Messages",
+    "parcels": "Parcels",
+    "collectives": "Collectives",
+    "bytes": "KiB sent",
+    "peak": "Peak KiB",
+}
+PARTICLES, GRID_POINTS_EACH = 2000, 4  # of density, on a rank and for each particle
 Job = Callable[..., np.ndarray]
 
 
@@ -28,7 +35,7 @@ def shuffled_points(ranks: int, each: int) -> Callable[..., np.ndarray]:
 
 
 def density(ranks: int) -> Job:
-    own, grid = shuffled_points(ranks, 2000), round(20 * ranks ** (1 / 3))
+    own, grid = shuffled_points(ranks, PARTICLES), round((GRID_POINTS_EACH * PARTICLES * ranks) ** (1 / 3))
     return lambda comm: hp.estimate_density(own(comm), grid, box=1, project="z", comm=comm, **ONE_THREAD).values
 
 
@@ -38,27 +45,29 @@ def stencils(ranks: int) -> Job:
 
 
 def halftone(ranks: int) -> Job:
-    side = round(20 * ranks**0.5)
-    image = np.linspace(0.2, 0.8, side) * np.ones((side, 1))
+    side = round(64 * ranks**0.5)
+    image = np.tile(np.linspace(50, 200, side).astype(np.uint8), (side, 1))
     return lambda comm: hp.stipple(image, iterations=1, comm=comm, **ONE_THREAD).points
 
 
 def pack(ranks: int) -> Job:
-    return lambda comm: hp.pack("disk", 15 * ranks**0.5, comm=comm, **ONE_THREAD).poses
+    return lambda comm: hp.pack("disk", 50 * ranks**0.5, comm=comm, **ONE_THREAD).poses
 
 
 JOBS = density, stencils, halftone, pack
 
 
 def row_of(job: str, ranks: int, most: Callable[[str], float]) -> list[str]:
-    return [job, str(ranks), *(f"{most(name) / (1024 if 'KiB' in title else 1):.0f}" for name, title in COUNTS.items())]
+    """A peak that was not measured is left blank."""
+    figures = {name: f"{most(name) / (1024 if 'KiB' in title else 1):.0f}" for name, title in COUNTS.items()}
+    return [job, str(ranks), *(figures if most("peak") else figures | {"peak": ""}).values()]
 
 
 def draw(rows: list[list[str]], label: str, path: Path) -> None:
-    figure, sizes = Figure((11, 3), layout="constrained"), sorted({int(row[1]) for row in rows})
+    figure, sizes = Figure((13, 3), layout="constrained"), sorted({int(row[1]) for row in rows})
     for column, (axes, title) in enumerate(zip(figure.subplots(1, len(COUNTS)), COUNTS.values()), 2):
         for job in JOBS:
-            own = [(int(row[1]), float(row[column])) for row in rows if row[0] == job.__name__]
+            own = [(int(row[1]), float(row[column] or "nan")) for row in rows if row[0] == job.__name__]
             axes.plot(*np.transpose(own), "o-", label=job.__name__)
         axes.set(xscale="log", xlabel=label, title=title, ylim=0)
         axes.set_xticks(sizes, map(str, sizes))

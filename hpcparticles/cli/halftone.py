@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
@@ -13,14 +15,16 @@ from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.errors import InputError
 from hpcparticles.halftone.relaxation import SCHEMES
 from hpcparticles.halftone.repulsion import SUMMATIONS
-from hpcparticles.halftone.tones import COLORS, ink_layers
+from hpcparticles.halftone.tones import COLORS, ImageSlab, ink_layers
 from hpcparticles.hints import Comm
 from hpcparticles.io import dots
+from hpcparticles.io.images import read_image_slab
 from hpcparticles.io.output import require_space
 
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
 _KEYWORDS = ["dots", "iterations", "seed", "step", "summation", "jitter", "color", "invert", "gamma", "cutoff"]
 _KEYWORDS += ["page", "pen", "margin", "dither", "quality"]
+_SAMPLE_STEP = 61
 _BYTES_PER_DOT = {".svg": 48, ".png": 4, ".csv": 24}
 
 
@@ -58,6 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "ending in .h5, .svg, .png, .csv, .vtp or .gcode")
 
 
+def _rough_darkness(image: ImageSlab, options: argparse.Namespace) -> float:
+    """Of this rank's rows, from a sample of their pixels."""
+    sample = image.rows.reshape(1, -1, *image.shape[2:])[:, ::_SAMPLE_STEP]
+    layers = ink_layers(ImageSlab(image.shape, sample), options.color, options.invert, options.gamma, options.cutoff)
+    return _SAMPLE_STEP * float(np.sum(layers))
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     dots.check_sizing(options.output, options.width, options.scale, options.dither, options.page is not None)
     if options.output.suffix.lower() == ".gcode" and options.page is None:
@@ -65,15 +76,17 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
-            image = hp.read_image(options.input, color=bool(options.color), comm=world)
+            image = read_image_slab(session.comm, options.input, bool(options.color))
         session.driver.require_memory(
             12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
         )
-        layers = ink_layers(image[::8, ::8], options.color, options.invert, options.gamma, options.cutoff)
-        count = options.dots or (0 if options.page else 64 * float(np.sum(layers)))
+        count = options.dots or (0 if options.page else session.comm.sum(_rough_darkness(image, options)))
         require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
         result = hp.stipple(
-            image, **{name: getattr(options, name) for name in _KEYWORDS}, checkpoint=checkpoint, **session.running
+            cast(ArrayLike, image),
+            **{name: getattr(options, name) for name in _KEYWORDS},
+            checkpoint=checkpoint,
+            **session.running,
         )
         result.parameters["input"] = str(options.input)
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"

@@ -14,9 +14,10 @@ from hpcparticles.density.estimators.base import Estimator
 from hpcparticles.density.plan import Plan
 from hpcparticles.density.request import Request
 from hpcparticles.density.views.view import View
+from hpcparticles.parallel.bricks import Bricks
+from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints, State
-from hpcparticles.parallel.slabs import Slabs
 
 
 class BandedSums:
@@ -36,6 +37,11 @@ class BandedSums:
     def _own_rows(self, band: slice) -> slice:
         first, stop = np.clip([band.start, band.stop], self.own.start, self.own.stop) - self.own.start
         return slice(int(first), int(stop))
+
+    def _slabs_of(self, band: slice) -> Bricks:
+        """Each rank has what its slab of the whole grid has of those rows."""
+        bounds = np.clip(even_bounds(self.shape[0], self.driver.comm.size), band.start, band.stop) - band.start
+        return Bricks.slabs(self.driver, self.shape, rows=bounds.tolist())
 
     def restore(self, settings: dict[str, Any]) -> None:
         """Turns mean the same only on the same ranks, blocks and bands."""
@@ -57,7 +63,7 @@ class BandedSums:
             while estimator and self.step < len(steps):
                 weight, band = steps[self.step]
                 window = estimator.view if len(self.bands) == 1 else estimator.view.band(band)
-                slabs, rows = Slabs(self.driver, self.shape, band=band), self._own_rows(band)
+                slabs, rows = self._slabs_of(band), self._own_rows(band)
                 slab = self.sums[weight][rows]
                 for patches in estimator.turns(weight, window, self.turn):
                     slabs.add(patches, slab)
@@ -104,9 +110,8 @@ def reduce_maps(
         total = banded.finish(finish)
         sums = {name: each.mapped() if isinstance(each, DiskRows) else each for name, each in banded.sums.items()}
     else:
-        sums = {
-            name: estimator.deposit(name) if estimator else Slabs(driver, view.map_shape).add([])
-            for name in quantities.weights
-        }
+        pencils = Bricks.pencils(driver, view.map_shape)
+        sums = {name: estimator.deposit(name, pencils) if estimator else pencils.add([]) for name in quantities.weights}
         total = finish(sums)
+        sums = {name: pencils.as_slab(driver, sums.pop(name)) for name in list(sums)}
     return Maps(*quantities.maps_of(sums), driver.comm.sum(total))

@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 
 from hpcparticles.backend import Array, Backend
 from hpcparticles.fourier.windows import MOST_TAPS, Window
+from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.cells import CellGrid, Cells
 
@@ -62,7 +62,7 @@ class Gridding:
     ) -> None:
         self.driver, self.backend, self.window = driver, driver.backend, window
         self.origin, self.spacing, self.dtype = origin, spacing, np.dtype(dtype)
-        self.slabs = Slabs(driver, shape, dtype)
+        self.slabs = Bricks.slabs(driver, shape, dtype)
         self.coefficients = self.backend.asarray(window.coefficients, dtype)
 
     def _patch(self, dots: Dots) -> tuple[tuple[int, ...], Mesh]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.fourier.slab_fft import transposed
+from hpcparticles.fourier.transpose import transposed
 from hpcparticles.fourier.windows import Window
 from hpcparticles.parallel.driver import Driver
 

@@ -15,12 +15,12 @@ from hpcparticles.fourier.periodic_gridding import MeshPoints
 from hpcparticles.fourier.windows import MOST_TAPS, Window, kaiser_bessel
 from hpcparticles.hints import BackendName, Comm, Counts
 from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.need import bytes_of
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
-from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box
 
 _LEAST_TOLERANCE = {"float32": 1e-6, "float64": 1e-13}
@@ -90,7 +90,7 @@ class NFFT:
             lambda own: MeshPoints(backend, own, cube, mesh, window, self._alone), self._route.send(points)
         )
         # One dimension is a plane of one row.
-        self._slabs = Slabs(driver, flat + mesh, self._complex)
+        self._slabs = Bricks.slabs(driver, flat + mesh, self._complex)
         self._fft = ModeFFT(driver, flat + counts, flat + mesh, window, self._real)
         self.rows = self._fft.rows
         self._shape = self.rows.stop - self.rows.start, *self.modes[1:]

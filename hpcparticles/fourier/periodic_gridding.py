@@ -13,8 +13,8 @@ from hpcparticles.backend import Array, Backend
 from hpcparticles.fourier.gridding import Dots
 from hpcparticles.fourier.windows import Window, kaiser_bessel
 from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box
 
 VOLUME_WINDOW = kaiser_bessel(8)  # that of the spectra
@@ -109,17 +109,16 @@ class MeshPoints:
             yield layers[count - first :], layers[-first : len(layers) - count]
 
 
-def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, shape: tuple[int, ...]) -> Array:
-    """This rank's slab of the blocks' "mass"."""
+def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, bricks: Bricks) -> Array:
+    """This rank's brick of the blocks' "mass"."""
 
     def spread(block: Block) -> Patch:
-        points = MeshPoints(driver.backend, block.points, box, shape, VOLUME_WINDOW)
+        points = MeshPoints(driver.backend, block.points, box, bricks.shape, VOLUME_WINDOW)
         return points.spread(points.zeros(float), block.private.get("mass"))
 
-    slabs, slab, most = Slabs(driver, shape), None, driver.comm.max(len(blocks))
+    brick, most = None, driver.comm.max(len(blocks))
     wave = 1 if driver.shelf else max(most, 1)
     for first in range(0, most, wave):
-        slab = slabs.add(
-            driver.backend.map(spread, [block for block in blocks[first : first + wave] if block.owned]), slab
-        )
-    return slabs.add([]) if slab is None else slab
+        filled = [block for block in blocks[first : first + wave] if block.owned]
+        brick = bricks.add(driver.backend.map(spread, filled), brick)
+    return bricks.add([]) if brick is None else brick

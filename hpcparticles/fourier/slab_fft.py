@@ -2,23 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 
-from hpcparticles.backend import Array, Backend
-from hpcparticles.parallel.communicator import Communicator, Message, even_bounds
+from hpcparticles.backend import Array
+from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.driver import Driver
 
 _CACHE_BYTES_PER_NODE = 32
-
-
-def transposed(comm: Communicator, backend: Backend, array: Array, dealt: int) -> Array:
-    """Deals out one of the first two axes in even shares, and collects the other."""
-    bounds = itertools.pairwise(even_bounds(array.shape[dealt], comm.size))
-    runs = [(slice(None),) * dealt + (slice(start, stop),) for start, stop in bounds]
-    messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
-    parts = [message.arrays[0] for message in comm.deliver(backend, messages)]
-    return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=1 - dealt)
 
 
 class SlabFFT:
@@ -30,8 +20,7 @@ class SlabFFT:
     def __init__(self, driver: Driver, shape: tuple[int, int], padded: tuple[int, int]) -> None:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.padded = shape, padded
-        self.column_bounds = even_bounds(padded[1] // 2 + 1, self.comm.size)
-        self.columns = slice(*self.column_bounds[self.comm.rank : self.comm.rank + 2])
+        self.columns = self.comm.share(padded[1] // 2 + 1)
 
     def _transform(self, name: str, array: Array, axis: int, **options: object) -> Array:
         length = self.padded[axis]
@@ -53,7 +42,7 @@ class SlabFFT:
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
         xp, (height, width) = self.backend.xp, self.shape
-        half_done = xp.empty((len(rows), self.column_bounds[-1]), multipliers[0].dtype)
+        half_done = xp.empty((len(rows), self.padded[1] // 2 + 1), multipliers[0].dtype)
 
         def start_rows(some: slice) -> None:
             half_done[some] = self._transform("rfft", rows[some], 1)

@@ -1,13 +1,17 @@
-"""A three-dimensional FFT of real slabs."""
+"""A three-dimensional FFT of real values: on slabs, or on pencils where slabs would leave ranks idle."""
 
 from __future__ import annotations
 
-import itertools
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.parallel.communicator import Message, even_bounds
+from hpcparticles.fourier.transpose import transposed
+from hpcparticles.parallel.bricks import pencil_parts
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 
 
@@ -17,29 +21,51 @@ def signed_frequencies(count: int, most: int) -> np.ndarray:
     return frequencies[np.abs(frequencies) <= most]
 
 
-def low_spectrum(driver: Driver, slab: Array, shape: tuple[int, ...], most: tuple[int, ...]) -> Array:
-    """From this rank's slab of the first axis to its share of the second, for frequencies up to `most` on each.
+class LowSpectrum(NamedTuple):
+    """A rank's values, and their frequencies along each axis."""
 
-    The last axis has only those from 0 up. The others are in the order of `signed_frequencies`.
+    values: Array
+    frequencies: tuple[np.ndarray, ...]
+
+
+def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tuple[int, ...]) -> LowSpectrum:
+    """From this rank's brick of `Bricks.pencils` to its share of the frequencies up to `most` on each axis.
+
+    The last axis has only those from 0 up.
     """
     backend, comm, xp = driver.backend, driver.comm, driver.backend.xp
-    kept = [backend.asarray(signed_frequencies(count, limit) % count) for count, limit in zip(shape[:2], most)]
-    planes = xp.empty((len(slab), len(kept[1]), most[2] + 1), np.complex128)
+    x, y = (signed_frequencies(count, limit) for count, limit in zip(shape[:2], most))
+    z, columns = np.arange(most[2] + 1), pencil_parts(shape, comm.size)[1]
 
-    def trimmed(spectrum: Array, axis: int, rows: Array) -> Array:
-        return spectrum if len(rows) == spectrum.shape[axis] else xp.take(spectrum, rows, axis=axis)
+    def along_z(values: Array) -> Array:
+        return backend.fft("rfft", values, axis=2)[:, :, : len(z)]
 
-    def transform_planes(some: slice) -> None:
-        rows = backend.fft("rfft", slab[some], axis=2)[:, :, : most[2] + 1]
-        planes[some] = trimmed(backend.fft("fft", rows, axis=1, overwrite_x=True), 1, kept[1])
+    def along(axis: int, values: Array) -> Array:
+        kept = (x, y)[axis]
+        spectrum = backend.fft("fft", values, axis=axis, overwrite_x=True) if values.size else values
+        return spectrum if len(kept) == shape[axis] else xp.take(spectrum, backend.asarray(kept % shape[axis]), axis)
 
-    step = max(int(min(backend.tuning.cached_bytes / 8 / (shape[1] * shape[2]), len(slab))), 1)
-    backend.map(transform_planes, [slice(start, start + step) for start in range(0, len(slab), step)])
-    bounds = itertools.pairwise(even_bounds(len(kept[1]), comm.size))
-    arrived = comm.deliver(
-        backend, [Message(rank, None, [planes[:, start:stop]]) for rank, (start, stop) in enumerate(bounds)]
-    )
-    columns = backend.join([message.arrays[0] for message in arrived])
-    if not columns.size:
-        return xp.empty((len(kept[0]), *columns.shape[1:]), np.complex128)
-    return backend.asarray(trimmed(backend.fft("fft", columns, axis=0, overwrite_x=True), 0, kept[0]))
+    def by_planes(transform: Callable[[Array], Array], values: Array, plane: tuple[int, int]) -> Array:
+        """A few at a time, so that they stay in the cache."""
+        done = xp.empty((len(values), *plane), np.complex128)
+        step = max(int(min(backend.tuning.cached_bytes * len(values) / max(values.nbytes, 1), len(values))), 1)
+
+        def do_some(start: int) -> None:
+            done[start : start + step] = transform(values[start : start + step])
+
+        backend.map(do_some, range(0, len(values) if done.size else 0, step))
+        return done
+
+    group: contextlib.AbstractContextManager[Communicator] = contextlib.nullcontext(comm)
+    if columns == 1:
+        planes = by_planes(lambda values: along(1, along_z(values)), pencil, (len(y), len(z)))
+    else:
+        lines = by_planes(along_z, pencil, (pencil.shape[1], len(z)))
+        with comm.group(comm.rank // columns) as same_x:
+            lines, z = transposed(same_x, backend, lines.transpose(1, 2, 0), 1), z[same_x.share(len(z))]
+        planes = by_planes(lambda values: along(1, values), lines.transpose(2, 0, 1), (len(y), len(z)))
+        group = comm.group(comm.rank % columns)
+    with group as same_z:
+        lines, y = transposed(same_z, backend, planes, 1), y[same_z.share(len(y))]
+    del planes
+    return LowSpectrum(backend.asarray(along(0, lines)), (x, y, z))

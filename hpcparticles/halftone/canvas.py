@@ -1,4 +1,4 @@
-"""The image at the resolution that its dots can show, its pull on them, and their first positions."""
+"""The image at the resolution that its dots can show, and its pull on them. Each rank holds a strip of it."""
 
 from __future__ import annotations
 
@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from hpcparticles.backend import Array, CpuBackend
+from hpcparticles.backend import Array
 from hpcparticles.fourier.convolution import FieldConvolution
+from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.communicator import Communicator, even_bounds
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.need import bytes_of
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.slabs import Patch, Slabs
+from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.spatial.box import Box
-from hpcparticles.spatial.curves import curve_keys
 
+TILE = 16  # a power of two, so that the curve passes through each tile in one stretch
 _MOST_PIXELS_PER_DOT = 64
-_TILE = 16  # a power of two, so that the curve passes through each tile in one stretch
-_CHUNK_DOTS = 1 << 14
 
 
 class Attraction(NamedTuple):
@@ -27,45 +28,70 @@ class Attraction(NamedTuple):
     values: Array
 
 
-def _resampling(darkness: np.ndarray, dots: int) -> tuple[int, float]:
+def _total(comm: Communicator, darkness: np.ndarray) -> float:
+    return comm.sum(float(darkness.sum(dtype=float)))
+
+
+def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
+    return np.float32(comm.max(float(darkness.max(initial=0))))
+
+
+def _resampling(comm: Communicator, darkness: np.ndarray, dots: int) -> tuple[int, float]:
     """The factors by which the canvas is finer, and coarser, than the image."""
-    closest_spacing = math.sqrt(darkness.sum(dtype=float) / darkness.max() / dots)
-    shrink = max(closest_spacing / 2, math.sqrt(darkness.size / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
+    closest_spacing = math.sqrt(_total(comm, darkness) / float(_peak(comm, darkness)) / dots)
+    shrink = max(closest_spacing / 2, math.sqrt(comm.sum(darkness.size) / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
     if closest_spacing < 0.75 and shrink < 1:
         return min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink)), 1
     return 1, shrink if shrink >= 2 else 1
 
 
-def planned_bytes(darkness: np.ndarray, dots: int, ranks: int) -> float:
-    """The peak comes with the image, with the FFT of its pull, or with the steps. Every rank has the whole canvas."""
-    grow, shrink = _resampling(darkness, dots)
-    pixels = darkness.size * (grow / shrink) ** 2
-    shared = max(75 * pixels + 95 * dots, 12 * pixels + 200 * dots)
-    return max(10 * darkness.size * ranks, shared + (4 * pixels + darkness.size) * ranks)
+def planned_bytes(comm: Communicator, darkness: np.ndarray, dots: int) -> float:
+    """The peak comes with the image, with the FFT of its pull, or with the steps."""
+    (grow, shrink), image = _resampling(comm, darkness, dots), comm.sum(darkness.size)
+    pixels = image * (grow / shrink) ** 2
+    pulling, stepping = bytes_of(fft=75 * pixels, dots=95 * dots), bytes_of(pull=12 * pixels, dots=200 * dots)
+    return max(bytes_of(tones=10 * image), bytes_of(given=image, canvas=4 * pixels, work=max(pulling, stepping)))
 
 
-def canvases(layers: list[np.ndarray], total: np.ndarray, counts: list[int]) -> tuple[list[Canvas], Canvas]:
-    """One for each ink and one for all together, on the same pixels and with the same charge of a dot."""
-    darkest = max(range(len(layers)), key=lambda ink: layers[ink].max()) if len(layers) > 1 else 0
-    grow, shrink = _resampling(layers[darkest], counts[darkest])
+def _rows_resampled(rows: np.ndarray, grow: int, shrink: float) -> np.ndarray:
+    if shrink == 1:
+        return rows.repeat(grow, axis=1) if grow > 1 else rows
+    width = max(round(rows.shape[1] / shrink), 1)
+    if not len(rows):
+        return rows[:, :width]
+    return np.asarray(Image.fromarray(rows).resize((width, len(rows)), Image.Resampling.BOX))
+
+
+def _strip_bounds(width: int, ranks: int) -> list[int]:
+    return np.minimum(TILE * np.array(even_bounds(-(-width // TILE), ranks)), width).tolist()
+
+
+def canvases(
+    host: Driver, layers: list[np.ndarray], total: np.ndarray, counts: list[int]
+) -> tuple[list[Canvas], Canvas]:
+    """One for each ink and one for all together, on the same pixels and with the same charge of a dot.
+
+    The layers and their total are this rank's even share of the image's rows.
+    """
+    comm, shape = host.comm, (host.comm.sum(len(total)), total.shape[1])
+    darkest = int(np.argmax([_peak(comm, layer) for layer in layers])) if len(layers) > 1 else 0
+    grow, shrink = _resampling(comm, layers[darkest], counts[darkest])
 
     def resampled(darkness: np.ndarray) -> np.ndarray:
-        if shrink > 1:
-            size = max(round(darkness.shape[1] / shrink), 1), max(round(darkness.shape[0] / shrink), 1)
-            return np.asarray(Image.fromarray(darkness).resize(size, Image.Resampling.BOX)).T
-        return (darkness.repeat(grow, axis=0).repeat(grow, axis=1) if grow > 1 else darkness).T
+        columns = _rows_resampled(darkness, grow, shrink).T
+        strips = Bricks.slabs(host, (len(columns), shape[0]), np.float32, _strip_bounds(len(columns), comm.size))
+        return _rows_resampled(strips.add([Patch((0, comm.share(shape[0]).start), columns)]), grow, shrink)
 
     inks = list(map(resampled, layers))
     if len(inks) == 1:
-        alone = Canvas(inks[0] / inks[0].max(), counts[0], total.shape)
+        alone = Canvas(host, inks[0] / _peak(comm, inks[0]), counts[0], shape)
         return [alone], alone
-    charge = total.sum(dtype=float) / sum(counts) * inks[0].size / total.size
-    inks = [ink * np.float32(count * charge / ink.sum(dtype=float)) for ink, count in zip(inks, counts)]
+    charge = _total(comm, total) / sum(counts) * comm.sum(inks[0].size) / math.prod(shape)
+    inks = [ink * np.float32(count * charge / _total(comm, ink)) for ink, count in zip(inks, counts)]
     together = np.sum(inks, axis=0)
-    peak = max(mixed(ink, together).max() for ink in inks)
-    return [Canvas(ink / peak, count, total.shape) for ink, count in zip(inks, counts)], Canvas(
-        together / peak, sum(counts), total.shape
-    )
+    peak = max(_peak(comm, mixed(ink, together)) for ink in inks)
+    each_ink = [Canvas(host, ink / peak, count, shape) for ink, count in zip(inks, counts)]
+    return each_ink, Canvas(host, together / peak, sum(counts), shape)
 
 
 def mixed(own: Array, together: Array) -> Array:
@@ -74,74 +100,39 @@ def mixed(own: Array, together: Array) -> Array:
 
 
 class Canvas:
-    """Lengths are in its own pixels, and `darkness` is indexed [x, y]. What a dot feels of it peaks at 1."""
+    """Lengths are in its own pixels. `darkness` is this rank's whole tiles from x = `first` on, indexed [x, y].
 
-    def __init__(self, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
-        self.darkness = np.ascontiguousarray(darkness)
-        self.box = Box(np.zeros(2), np.array(self.darkness.shape, float))
+    What a dot feels of it peaks at 1.
+    """
+
+    def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
+        self.host, self.darkness, self.bounds = host, np.ascontiguousarray(darkness), host.comm.bounds(len(darkness))
+        self.first, self.shape = self.bounds[host.comm.rank], (self.bounds[-1], darkness.shape[1])
+        self.box = Box(np.zeros(2), np.array(self.shape, float))
         self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
-        total = self.darkness.sum(dtype=float)
+        total = _total(host.comm, self.darkness)
         self.dots, self.charge = dots, total / dots
-        self.crowding = float(np.square(self.darkness).sum(dtype=float) * self.darkness.size / total**2)
-
-    def first_positions(self, rows: slice, seed: int, ink: int, threads: int) -> np.ndarray:
-        """Dot i falls at random in the i-th equal share of darkness along a Hilbert curve.
-
-        That is in proportion to darkness, yet without the clumps that the dots would take long to dissolve.
-        """
-        sums = self.darkness
-        for axis in (1, 0):
-            sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _TILE), axis)
-        corners = _TILE * np.argwhere(sums > 0)
-        order = np.argsort(self._curve_keys(corners))
-        bounds = np.append(0, np.cumsum(sums[sums > 0][order], dtype=float))
-        positions = np.empty((rows.stop - rows.start, 2))
-
-        def place(start: int) -> None:
-            ids = np.arange(rows.start + start, min(rows.start + start + _CHUNK_DOTS, rows.stop))
-            numbers = CpuBackend().uniform(seed, ink, ids, 3)
-            targets = (ids + numbers[:, 0]) * (bounds[-1] / self.dots)
-            tiles = np.minimum(np.searchsorted(bounds, targets, "right"), len(order)) - 1
-            shares = np.minimum((targets - bounds[tiles]) / (bounds[tiles + 1] - bounds[tiles]), 1 - 1e-12)
-            used, tiles = np.unique(tiles, return_inverse=True)
-            positions[start : start + len(ids)] = self._pixels_at(corners[order[used]], tiles, shares) + numbers[:, 1:]
-
-        CpuBackend(threads).map(place, range(0, len(positions), _CHUNK_DOTS))
-        return positions
-
-    def _curve_keys(self, pixels: np.ndarray) -> np.ndarray:
-        square = Box(np.zeros(2), np.full(2, float(max(1 << int(self.box.size.max() - 1).bit_length(), _TILE))))
-        return curve_keys(CpuBackend(), np.ascontiguousarray(pixels + 0.5), square, "hilbert")
-
-    def _pixels_at(self, corners: np.ndarray, tiles: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The pixel at which the curve has passed each share of the darkness of its tile."""
-        pixels = (corners[:, None] + np.argwhere(np.ones((_TILE, _TILE)))).reshape(-1, 2)
-        order = np.argsort(self._curve_keys(pixels).reshape(len(corners), -1))
-        pixels = pixels[order + _TILE**2 * np.arange(len(corners))[:, None]]
-        x, y = (np.minimum(pixels[..., axis], self.darkness.shape[axis] - 1) for axis in range(2))
-        running = np.cumsum(self.darkness[x, y] * ((x == pixels[..., 0]) & (y == pixels[..., 1])), 1, float)
-        targets, places, step = shares * running[tiles, -1], np.zeros(len(tiles), int), _TILE**2
-        while step := step // 2:
-            places += step * (running[tiles, places + step - 1] <= targets)
-        return pixels[tiles, places]
+        self.crowding = _total(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
 
     def work_at(self, points: np.ndarray) -> np.ndarray:
         """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
-        x, y = np.minimum(points, self.box.size - 1).astype(int).T
-        return 0.5 + 0.5 * self.darkness[x, y] * self.darkness.size / (self.crowding * self.charge * self.dots)
+        pixels = np.minimum(points, self.box.size - 1).astype(int)
+        route = route_to_owners(self.host, pixels[:, 0], self.bounds)
+        x, y = route.send(pixels)[0].T
+        darkness = route.back([self.darkness[x - self.first, y]], dtype=np.float32)
+        return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.crowding * self.charge * self.dots)
 
     def attraction(self, driver: Driver, partition: Partition, together: Canvas) -> list[Attraction]:
         """The pull on each local block's region, at pixel centers, with one more pixel all round."""
-        backend = driver.backend
-        shape = self.darkness.shape[0] + 2, self.darkness.shape[1] + 2
+        backend, shape = driver.backend, (self.shape[0] + 2, self.shape[1] + 2)
+        slabs = Bricks.slabs(driver, shape, np.float32)
         convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
-        charges = backend.asarray(np.pad(mixed(self.darkness, together.darkness), 1)[driver.comm.share(shape[0])])
-        field = convolution.field(charges)
-        patches = []
+        charges = slabs.add([Patch((self.first + 1, 1), backend.asarray(mixed(self.darkness, together.darkness)))])
+        field, patches = convolution.field(charges), []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
             patches.append(
                 Patch(tuple(first.tolist()), backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32))
             )
-        Slabs(driver, shape, np.float32).fetch(field, patches)
+        slabs.fetch(field, patches)
         return [Attraction(np.array(patch.start) - 0.5, patch.values.shape[1:], patch.values) for patch in patches]

@@ -1,4 +1,4 @@
-"""Measures of a halftone's quality, on one process."""
+"""Measures of a halftone's quality."""
 
 from __future__ import annotations
 
@@ -13,9 +13,14 @@ from scipy.sparse import csr_matrix
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
 from hpcparticles.fourier.nfft import NFFT
-from hpcparticles.halftone.tones import darkness_of
+from hpcparticles.halftone.tones import ImageSlab, darkness_of
 from hpcparticles.hints import Sizes
+from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import real_array
+from hpcparticles.parallel.route import route_to_owners
+
+_CHUNK_DOTS = 1 << 17
 
 
 class PointSpectrum(NamedTuple):
@@ -36,11 +41,28 @@ def _plane_points(points: ArrayLike) -> np.ndarray:
 
 def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
     """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
-    return psnr_against(darkness_of(image), _plane_points(points), positive_number("sigma", sigma))
+    host = Driver(backend="cpu")
+    darkness = darkness_of(ImageSlab.of(host.comm, image))
+    return psnr_against(host, darkness, _plane_points(points), positive_number("sigma", sigma))
 
 
-def psnr_against(darkness: np.ndarray, points: np.ndarray, sigma: float) -> float:
-    darkness, reach = darkness.astype(float), math.ceil(6 * sigma)
+def psnr_against(host: Driver, darkness: np.ndarray, points: np.ndarray, sigma: float) -> float:
+    """Each rank gives its even share of the rows, and any of the dots."""
+    comm, reach = host.comm, math.ceil(6 * sigma)
+    slabs = Bricks.slabs(host, (comm.sum(len(darkness)), darkness.shape[1]))
+    total, count = comm.sum(np.array([darkness.sum(dtype=float), len(points)]))
+    # The default count is the darkness rounded, and those dots have unit weight.
+    weight = 1.0 if abs(total - count) <= 0.51 else total / count
+    rows = np.clip(points[:, 1], 0, slabs.shape[0] - 1).astype(np.int64)
+    points, own = route_to_owners(host, rows, slabs.cuts[0]).send(points)[0], slabs.own[0]
+    rim = min(reach, own.start), min(reach, slabs.shape[0] - own.stop)
+    first = own.start - rim[0]
+    error = _blurred_error(np.pad(darkness.astype(float), (rim, (0, 0))), points - [0, first], weight, sigma, reach)
+    squares = comm.sum(float(np.sum(slabs.add([Patch((first, 0), error)]) ** 2)))
+    return -10 * math.log10(max(squares / math.prod(slabs.shape), 1e-300))
+
+
+def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigma: float, reach: int) -> np.ndarray:
     taps = np.arange(-reach, reach + 1)
 
     def gaussian(offsets: np.ndarray) -> np.ndarray:
@@ -53,11 +75,9 @@ def psnr_against(darkness: np.ndarray, points: np.ndarray, sigma: float) -> floa
         return csr_matrix(parts, (len(pixels), length))
 
     error = -correlate1d(correlate1d(darkness, gaussian(taps), 0, mode="constant"), gaussian(taps), 1, mode="constant")
-    # The default count is the darkness rounded, and those dots have unit weight.
-    weight = 1.0 if abs(darkness.sum() - len(points)) <= 0.51 else darkness.sum() / len(points)
-    for some in np.array_split(points, -(-len(points) // (1 << 17))):
+    for some in (points[first : first + _CHUNK_DOTS] for first in range(0, len(points), _CHUNK_DOTS)):
         error += weight * (blurred(some[:, 1], darkness.shape[0]).T @ blurred(some[:, 0], darkness.shape[1])).toarray()
-    return -10 * math.log10(max(float(np.mean(error**2)), 1e-300))
+    return error
 
 
 def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpectrum:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,14 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.halftone.canvas import Attraction, Canvas, mixed
 from hpcparticles.halftone.repulsion import DEFAULT_TOLERANCE, ForceSum
+from hpcparticles.halftone.start import first_positions
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.migration import Residents, migrate
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import Checkpoints, State
 from hpcparticles.parallel.route import Route, place_rows
+from hpcparticles.parallel.summaries import crc32_of
 
 _SHAKE_INTERVAL = 10
 
@@ -72,7 +73,7 @@ class Relaxation:
         """This rank's even share of the dots, in the canvas."""
         driver, together, iterations = self.driver, self.together, self.scheme.iterations
         with driver.phase("start"):
-            settings = {"image": zlib.crc32(together.darkness.data), "size": together.box.size.tolist()}
+            settings = {"image": crc32_of(driver.comm, together.darkness), "size": together.box.size.tolist()}
             settings |= {
                 "dots": together.dots,
                 "seed": self.seed,
@@ -101,13 +102,10 @@ class Relaxation:
         return points
 
     def _first_state(self) -> State:
-        own, parts = self.driver.comm.share(self.together.dots), []
-        for number, (ink, start) in enumerate(zip(self.inks, self.bounds)):
-            rows = slice(*np.clip([own.start - start, own.stop - start], 0, ink.dots).tolist())
-            parts.append(ink.first_positions(rows, self.seed, number, self.backend.threads))
-        points = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        rows_of_state = {"ids": np.arange(own.start, own.stop), "points": points, "velocities": np.zeros_like(points)}
-        return State(rows_of_state, {"iteration": 0})
+        parts = [first_positions(ink, self.seed, number) for number, ink in enumerate(self.inks)]
+        ids = np.concatenate([own + start for (own, _), start in zip(parts, self.bounds)])
+        points = self.together.host.backend.join([points for _, points in parts])
+        return State({"ids": ids, "points": points, "velocities": np.zeros_like(points)}, {"iteration": 0})
 
     def _start(self, state: State) -> int:
         driver, backend = self.driver, self.backend

@@ -12,6 +12,7 @@ from hpcparticles.halftone.relaxation import SCHEMES, Scheme
 from hpcparticles.halftone.repulsion import SUMMATIONS
 from hpcparticles.halftone.tones import share
 from hpcparticles.hints import Setting
+from hpcparticles.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class Request:
         return {"seed": self.seed, "summation": self.summation, "dither": self.dither, "jitter": self.jitter}
 
 
-def dot_counts(layers: list[np.ndarray], dots: int | None, sheet: Sheet | None) -> tuple[list[int], float]:
+def dot_counts(
+    comm: Communicator, layers: list[np.ndarray], dots: int | None, sheet: Sheet | None
+) -> tuple[list[int], float]:
     """The number of dots of each ink, and the area of one."""
-    totals = np.array([layer.sum(dtype=float) for layer in layers])
+    totals = comm.sum(np.array([layer.sum(dtype=float) for layer in layers]))
     if dots is None:
         counts = [round(total / (sheet.dot_area if sheet else 1)) for total in totals.tolist()]
     else:

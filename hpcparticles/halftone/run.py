@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, like_input
+from hpcparticles.backend import Array, like_input, to_host
 from hpcparticles.halftone.canvas import canvases, planned_bytes
 from hpcparticles.halftone.plotter import Sheet, short_tour, with_overlap
 from hpcparticles.halftone.relaxation import Relaxation
 from hpcparticles.halftone.repulsion import Summation
 from hpcparticles.halftone.request import Request, dot_counts
 from hpcparticles.halftone.result import Stipples
-from hpcparticles.halftone.tones import Color, ink_layers
+from hpcparticles.halftone.tones import Color, ImageSlab, ink_layers
 from hpcparticles.hints import BackendName, Comm
 from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
-from hpcparticles.parallel.route import fetch_rows
+from hpcparticles.parallel.route import place_rows
 
 
 @collective()
@@ -56,7 +58,8 @@ def stipple(
 
     For a plotter, a `page` such as "A4" or "300x200mm" and a `pen` such as "0.5mm" decide the number of dots, which
     then come in an order with short travel. `dither` puts the dots on distinct pixels, and `quality` measures the
-    PSNR. These three gather the dots on rank 0. Every rank passes the whole image.
+    PSNR. Every rank passes the whole image, which may be a memory map, and keeps only its own strip. A plotter's dots
+    are put in order on rank 0.
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
         plotted = (page, pen, margin) != (None,) * 3
@@ -69,12 +72,13 @@ def stipple(
             "cutoff": cutoff,
         }
         with driver.phase("start"):
-            layers = ink_layers(image, color, invert, gamma, cutoff)
-            size = layers[0].shape[1], layers[0].shape[0]
+            slab = ImageSlab.of(driver.comm, image)
+            layers = ink_layers(slab, color, invert, gamma, cutoff)
+            size = slab.shape[1], slab.shape[0]
             sheet = Sheet.of(page, pen, margin, size) if plotted else None
             layers = [with_overlap(layer, request.jitter) for layer in layers] if sheet else layers
             settings |= sheet._asdict() if sheet else {}
-            counts, dot_area = dot_counts(layers, request.dots, sheet)
+            counts, dot_area = dot_counts(driver.comm, layers, request.dots, sheet)
             own = driver.comm.share(count := sum(counts))
             inks = (
                 np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
@@ -82,7 +86,7 @@ def stipple(
                 else None
             )
             relaxation = _prepared(driver, request, layers, counts) if count else None
-            layers = layers if dither or quality else []
+            layers = layers if dither or quality or plotted else []
         points, psnr = driver.backend.xp.empty((0, 2)), None
         if relaxation:
             points = relaxation.run(checkpoint or Checkpoints()) * driver.backend.asarray(relaxation.together.scale)
@@ -103,10 +107,15 @@ def stipple(
 def _prepared(driver: Driver, request: Request, layers: list[np.ndarray], counts: list[int]) -> Relaxation:
     layers, counts = [layer for layer, count in zip(layers, counts) if count], list(filter(None, counts))
     total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
-    need = planned_bytes(total, sum(counts), driver.comm.size) * (1 + 0.15 * (len(layers) - 1))
+    need = planned_bytes(driver.comm, total, sum(counts)) * (1 + 0.15 * (len(layers) - 1))
     driver.require_memory(need, f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image")
     return Relaxation(
-        driver, *canvases(layers, total, counts), request.scheme, request.jitter, request.seed, request.summation
+        driver,
+        *canvases(driver.on_host(), layers, total, counts),
+        request.scheme,
+        request.jitter,
+        request.seed,
+        request.summation,
     )
 
 
@@ -117,20 +126,23 @@ def _finish(
     counts: list[int],
     points: Array,
 ) -> tuple[Array, np.ndarray | None]:
-    """The steps that need all the dots in one place."""
+    """Dithers the dots or puts them in a plotter's order, and scores them, ink by ink."""
     from hpcparticles.halftone.dither import onto_pixels
     from hpcparticles.halftone.quality import psnr_against
 
-    comm, backend, dither = driver.comm, driver.backend, request.dither
-    gathered, scores = comm.gather_rows(points), []
-    for ink, own in enumerate(np.split(gathered, np.cumsum(counts)[:-1])):
-        if len(own) and (dither or request.plotted):
-            with driver.monitor.phase("dither" if dither else "order"):
-                own[:] = onto_pixels(own, layers[ink]) if dither else own[short_tour(own)]
-        if len(own) and request.quality:
-            scores.append([(sigma, psnr_against(layers[ink], own, sigma)) for sigma in (1, 2, 3)])
-    rows = comm.share(sum(counts))
-    points = fetch_rows(
-        driver, backend.xp.arange(rows.start, rows.stop), comm.bounds(len(gathered)), backend.asarray(gathered)
-    )
-    return points, comm.broadcast(np.min(scores, axis=0) if scores else None)
+    host, comm, scores = driver.on_host(), driver.comm, []
+    finished, bounds, firsts = to_host(points), even_bounds(sum(counts), comm.size), np.cumsum([0, *counts])
+    by_ink = np.split(finished, np.maximum(firsts[1:-1] - bounds[comm.rank], 0))
+    for layer, own, first in itertools.compress(zip(layers, by_ink, firsts), counts):
+        if request.dither or request.plotted:
+            with driver.monitor.phase("dither" if request.dither else "order"):
+                own = onto_pixels(host, own, layer) if request.dither else _in_tour(comm.gather_rows(own))
+                rows = first + comm.bounds(len(own))[comm.rank] + np.arange(len(own))
+                place_rows(host, rows, bounds, [(own, finished)])
+        if request.quality:
+            scores.append([(sigma, psnr_against(host, layer, own, sigma)) for sigma in (1, 2, 3)])
+    return driver.backend.asarray(finished), np.min(scores, axis=0) if scores else None
+
+
+def _in_tour(points: np.ndarray) -> np.ndarray:
+    return points[short_tour(points)]

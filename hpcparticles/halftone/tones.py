@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, one_of, positive_number
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.intake import real_array
 
 Color = Literal["cmy", "cmyk"]
@@ -17,16 +19,31 @@ COLORS = get_args(Color)
 INKS = ("cyan", "magenta", "yellow", "black")
 
 
-def darkness_of(image: ArrayLike) -> np.ndarray:
+@dataclass(frozen=True)
+class ImageSlab:
+    """This rank's even share of the rows of an image of `shape`."""
+
+    shape: tuple[int, ...]
+    rows: np.ndarray = field(repr=False)
+
+    @classmethod
+    def of(cls, comm: Communicator, image: ArrayLike | ImageSlab) -> ImageSlab:
+        if isinstance(image, ImageSlab):
+            return image
+        pixels = real_array(image, "image")
+        return cls(pixels.shape, to_host(pixels[comm.share(len(pixels))] if pixels.ndim else pixels))
+
+
+def darkness_of(image: ImageSlab) -> np.ndarray:
     """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
-    gray = to_host(real_array(image, "image"))
-    if gray.ndim != 2 or not gray.size:
+    gray = image.rows
+    if gray.ndim != 2 or not all(image.shape):
         raise InputError(
-            f"image must be an array of gray values with rows and columns, not of shape {gray.shape}"
+            f"image must be an array of gray values with rows and columns, not of shape {image.shape}"
             + "; for red, green and blue, give color" * (gray.ndim == 3)
         )
     white = np.iinfo(gray.dtype).max if gray.dtype.kind == "u" and gray.itemsize <= 2 else 1
-    if not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
+    if gray.size and not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
         raise InputError(
             f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
         )
@@ -41,17 +58,18 @@ def share(name: str, value: object) -> float:
     return float(value)
 
 
-def _channels(image: ArrayLike) -> list[np.ndarray]:
-    pixels = to_host(real_array(image, "image"))
-    if pixels.ndim == 3 and pixels.shape[2] not in (3, 4):
+def _channels(image: ImageSlab) -> list[np.ndarray]:
+    if len(image.shape) != 3:
+        return [darkness_of(image) for _ in range(3)]
+    if image.shape[2] not in (3, 4):
         raise InputError(
-            f"a color image must have red, green and blue last, and may have alpha, not shape {pixels.shape}"
+            f"a color image must have red, green and blue last, and may have alpha, not shape {image.shape}"
         )
-    layers = [darkness_of(pixels[..., channel] if pixels.ndim == 3 else pixels) for channel in range(3)]
-    return [layer * (1 - darkness_of(pixels[..., 3])) for layer in layers] if pixels.shape[2:] == (4,) else layers
+    layers = [darkness_of(ImageSlab(image.shape[:2], channel)) for channel in np.moveaxis(image.rows, 2, 0)]
+    return [layer * (1 - layers[3]) for layer in layers[:3]] if layers[3:] else layers
 
 
-def ink_layers(image: ArrayLike, color: Color | None, invert: bool, gamma: float, cutoff: float) -> list[np.ndarray]:
+def ink_layers(image: ImageSlab, color: Color | None, invert: bool, gamma: float, cutoff: float) -> list[np.ndarray]:
     gamma, cutoff = positive_number("gamma", gamma), share("cutoff", cutoff)
     layers = _channels(image) if color is not None and one_of("color", color, COLORS) else [darkness_of(image)]
     for layer in layers:

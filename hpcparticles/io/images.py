@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, TiffImagePlugin, UnidentifiedImageError
 
+from hpcparticles.backend import CpuBackend
 from hpcparticles.backend.memory import node_room
 from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.halftone.tones import ImageSlab
 from hpcparticles.hints import Comm, PathLike
 from hpcparticles.io.reading import reading
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.communicator import Communicator, even_bounds
 
 _BYTES_PER_PIXEL = 16
 _PHOTOMETRIC = 262  # a TIFF tag
@@ -55,6 +57,20 @@ def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None)
                 raise InputError("its colors are Lab; save it as RGB")
             gray = _gray_values(image)
             return (1 if gray.dtype.kind == "f" else 65535) - gray if inverted else gray
+
+
+def read_image_slab(comm: Communicator, path: PathLike, color: bool) -> ImageSlab:
+    """Pictures cannot be decoded in parts, so rank 0 reads the whole, and deals out its rows."""
+    with comm.guard():
+        image = read_image(path, color=color) if comm.rank == 0 else np.empty(0)
+        shape, dtype = comm.broadcast((image.shape, image.dtype))
+        if comm.size == 1:
+            return ImageSlab(shape, image)
+        sent, received = np.zeros((2, comm.size), np.int64)
+        sent[:] = np.diff(even_bounds(len(image), comm.size))
+        received[0] = np.diff(even_bounds(shape[0], comm.size))[comm.rank]
+        rows = image.astype(dtype, copy=False).reshape(len(image), *shape[1:])
+        return ImageSlab(shape, comm.redistribute(CpuBackend(), rows, sent, received))
 
 
 def _gray_values(image: Image.Image) -> np.ndarray:

@@ -99,13 +99,14 @@ def find_cuts(comm: Communicator, count: int, points: np.ndarray, weights: np.nd
     cuts, spare = np.zeros((count, 2)), np.tile(spare, (count, 1))
     samples, is_large = Samples(comm, count, points, weights), min(count, comm.size) >= 4 << _SHARED_LEVELS
     starts = [0]
-    for level in itertools.islice(levels_of(count), _SHARED_LEVELS if is_large else None):
-        axes, places = _cut_level(samples, level, spare[level.first] > 0)
-        cuts[level.middle] = np.transpose([axes, places])
-        samples.split(level, axes, places)
-        spare[level.first, axes] -= 1
-        spare[level.middle] = spare[level.first]
-        starts += level.middle.tolist()
+    with comm.unquestioned():
+        for level in itertools.islice(levels_of(count), _SHARED_LEVELS if is_large else None):
+            axes, places = _cut_level(samples, level, spare[level.first] > 0)
+            cuts[level.middle] = np.transpose([axes, places])
+            samples.split(level, axes, places)
+            spare[level.first, axes] -= 1
+            spare[level.middle] = spare[level.first]
+            starts += level.middle.tolist()
     if not is_large:
         return cuts
     bounds = np.array([*sorted(starts), count])

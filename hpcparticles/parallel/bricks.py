@@ -1,4 +1,4 @@
-"""Grids held as slabs along the first axis, one a rank, and the patches of them that blocks work on."""
+"""Grids held as one brick a rank, and the patches of them that blocks work on."""
 
 from __future__ import annotations
 
@@ -24,63 +24,86 @@ class Patch(NamedTuple):
     values: Array
 
 
-class Slabs:
-    def __init__(
-        self, driver: Driver, shape: Sequence[int], dtype: DTypeLike = np.float64, band: slice | None = None
-    ) -> None:
-        """With `band`, the grid is only those rows of one of `shape`, and each rank has what its slab has of them."""
-        self.comm, self.backend = driver.comm, driver.backend
-        self.shape, self.dtype = tuple(shape), dtype
-        self.bounds = even_bounds(shape[0], self.comm.size)
-        if band:
-            self.shape = (band.stop - band.start, *shape[1:])
-            self.bounds = (np.clip(self.bounds, band.start, band.stop) - band.start).tolist()
-        self.start, self.stop = self.bounds[self.comm.rank : self.comm.rank + 2]
-        self.local_shape = (self.stop - self.start, *self.shape[1:])
+def pencil_parts(shape: Sequence[int], ranks: int) -> tuple[int, int]:
+    """Into how many parts to cut the first two axes: the most ranks at work, with the fewest cuts of the second."""
+    counts = np.arange(1, ranks + 1)
+    second = counts[ranks % counts == 0]
+    best = int(second[np.argmax(np.minimum(ranks // second, shape[0]) * np.minimum(second, shape[1]))])
+    return ranks // best, best
+
+
+class Bricks:
+    """`cuts` has the bounds of the parts along each axis. The ranks take the bricks in order, the last axis fastest."""
+
+    def __init__(self, driver: Driver, cuts: Sequence[Sequence[int]], dtype: DTypeLike = np.float64) -> None:
+        self.comm, self.backend, self.cuts, self.dtype = driver.comm, driver.backend, cuts, dtype
+        self.shape, self.parts = tuple(each[-1] for each in cuts), tuple(len(each) - 1 for each in cuts)
+        place = np.unravel_index(self.comm.rank, self.parts)
+        self.own = tuple(slice(each[part], each[part + 1]) for each, part in zip(cuts, place))
+        self.local_shape = tuple(run.stop - run.start for run in self.own)
+
+    @classmethod
+    def pencils(cls, driver: Driver, shape: Sequence[int]) -> Bricks:
+        """Slabs, unless those would leave ranks idle. Then the second axis is cut too."""
+        return cls(driver, list(map(even_bounds, shape, (*pencil_parts(shape, driver.comm.size), 1))))
+
+    @classmethod
+    def slabs(
+        cls, driver: Driver, shape: Sequence[int], dtype: DTypeLike = np.float64, rows: Sequence[int] | None = None
+    ) -> Bricks:
+        """Cut across the first axis alone: evenly, or at the bounds `rows`."""
+        first = even_bounds(shape[0], driver.comm.size) if rows is None else rows
+        return cls(driver, [first, *([0, length] for length in shape[1:])], dtype)
+
+    def _runs(self, axis: int, first: int, length: int) -> Iterator[tuple[int, slice, slice]]:
+        """Cuts a range at the grid's end and between bricks: (part, place in the range, place in that part)."""
+        cuts, done = self.cuts[axis], 0
+        while done < length:
+            index = (first + done) % self.shape[axis]
+            part = bisect.bisect_right(cuts, index) - 1
+            step = min(length - done, cuts[part + 1] - index)
+            yield part, slice(done, done + step), slice(index - cuts[part], index - cuts[part] + step)
+            done += step
 
     def _pieces(self, start: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[int, Slices, Slices]]:
-        """Cuts a patch at the grid's ends and between slabs: (rank, place in the patch, place in that rank's slab)."""
-        runs: list[list[tuple[int, slice, slice]]] = []
-        for axis, (first, length) in enumerate(zip(start, shape)):
-            bounds = self.bounds if axis == 0 else [0, self.shape[axis]]
-            runs.append([])
-            done = 0
-            while done < length:
-                index = (first + done) % self.shape[axis]
-                part = bisect.bisect_right(bounds, index) - 1
-                step = min(length - done, bounds[part + 1] - index)
-                runs[-1].append(
-                    (part, slice(done, done + step), slice(index - bounds[part], index - bounds[part] + step))
-                )
-                done += step
-        for piece in itertools.product(*runs):
-            yield piece[0][0], tuple(run[1] for run in piece), tuple(run[2] for run in piece)
+        """Of a patch: (rank, place in the patch, place in that rank's brick)."""
+        for piece in itertools.product(*map(self._runs, range(len(shape)), start, shape)):
+            parts, in_patch, in_brick = zip(*piece)
+            rank = 0
+            for part, count in zip(parts, self.parts):
+                rank = rank * count + part
+            yield rank, in_patch, in_brick
 
-    def add(self, patches: Sequence[Patch], slab: Array | None = None) -> Array:
-        """Sums all ranks' patches into the slabs. With no `slab`, a patch that is exactly this rank's may become it."""
+    def add(self, patches: Sequence[Patch], brick: Array | None = None) -> Array:
+        """Sums all ranks' patches into the bricks. With no `brick`, a patch that is just this rank's may become it."""
         messages = [
-            Message(rank, in_slab, [patch.values[in_patch]])
+            Message(rank, in_brick, [patch.values[in_patch]])
             for patch in patches
-            for rank, in_patch, in_slab in self._pieces(patch.start, patch.values.shape)
+            for rank, in_patch, in_brick in self._pieces(patch.start, patch.values.shape)
         ]
         for _, place, (values,) in self.comm.deliver(self.backend, messages):
-            if slab is None and values.shape == self.local_shape and values.flags.c_contiguous:
-                slab = values
+            if brick is None and values.shape == self.local_shape and values.flags.c_contiguous:
+                brick = values
                 continue
-            slab = self.backend.xp.zeros(self.local_shape, self.dtype) if slab is None else slab
-            slab[place] += values
-        return self.backend.xp.zeros(self.local_shape, self.dtype) if slab is None else slab
+            brick = self.backend.xp.zeros(self.local_shape, self.dtype) if brick is None else brick
+            brick[place] += values
+        return self.backend.xp.zeros(self.local_shape, self.dtype) if brick is None else brick
 
-    def fetch(self, slabs: Sequence[Array], patches: Sequence[Patch]) -> None:
-        """Fills patches from several grids at once: `values[n]` from the grid whose slab is `slabs[n]`."""
+    def as_slab(self, driver: Driver, brick: Array) -> Array:
+        if self.parts[0] == self.comm.size:
+            return brick
+        return Bricks.slabs(driver, self.shape, self.dtype).add([Patch(tuple(run.start for run in self.own), brick)])
+
+    def fetch(self, bricks: Sequence[Array], patches: Sequence[Patch]) -> None:
+        """Fills patches from several grids at once: `values[n]` from the grid whose brick is `bricks[n]`."""
         requests = [
-            Message(rank, (number, in_patch, in_slab), [])
+            Message(rank, (number, in_patch, in_brick), [])
             for number, patch in enumerate(patches)
-            for rank, in_patch, in_slab in self._pieces(patch.start, patch.values.shape[1:])
+            for rank, in_patch, in_brick in self._pieces(patch.start, patch.values.shape[1:])
         ]
         answers = [
-            Message(rank, (number, in_patch), [slab[in_slab] for slab in slabs])
-            for rank, (number, in_patch, in_slab), _ in self.comm.deliver(self.backend, requests)
+            Message(rank, (number, in_patch), [brick[in_brick] for brick in bricks])
+            for rank, (number, in_patch, in_brick), _ in self.comm.deliver(self.backend, requests)
         ]
         for _, (number, place), parts in self.comm.deliver(self.backend, answers):
             for grid, part in enumerate(parts):

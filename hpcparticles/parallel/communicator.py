@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import math
 import os
 import pickle
+import traceback
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from types import ModuleType
@@ -26,7 +26,9 @@ _HEADER_TAG, _DATA_TAG = 1, 2
 _PARCEL_BYTES = 1 << 18  # up to which all that one rank has for another travels as one message
 # An exchange is dense, and goes as a collective, if a rank has more partners than both of these allow.
 _FEW_PARTNERS, _RANKS_PER_MESSAGE = 6, 32  # one message from Python costs about as much as that many empty entries
-_MAGNITUDE = (1 << 63) - 1
+_MOST_RIDERS = 200  # numbers whose sums ride on the question for errors
+_EXACT_IN_DOUBLES = 1 << 53
+_LAYOUT_CODES = 65521  # a prime, small enough that the sum of all ranks' squares is exact
 
 
 class Message(NamedTuple):
@@ -46,13 +48,8 @@ def byte_pieces(array: Array) -> list[Array]:
 
 
 def even_bounds(count: int, parts: int) -> list[int]:
-    return [count * part // parts for part in range(parts + 1)]
-
-
-def _ordered_bits(number: np.ndarray) -> int:
-    """A whole number that is ordered as the 64-bit number is. Done twice, it gives the number's own bits."""
-    bits = int(number.view(np.int64))
-    return bits ^ _MAGNITUDE if number.dtype.kind == "f" and bits < 0 else bits
+    whole, rest = divmod(count, parts)  # so that no product passes 64 bits
+    return (whole * np.arange(parts + 1) + rest * np.arange(parts + 1) // parts).tolist()
 
 
 def _contents(messages: list[Message], whole: bool) -> list[tuple[Any, list[Any]]]:
@@ -78,7 +75,10 @@ def _wrapper_key() -> int:
 
 
 class Communicator:
-    """Every operation starts by asking whether a rank has failed, so that an error inside `guard` hangs no one."""
+    """Every operation starts by asking whether a rank has failed, so that an error inside `guard` hangs no one.
+
+    The question is a sum, so short sums and votes ride on it and cost nothing more.
+    """
 
     def __init__(self, mpi: Comm | None = None) -> None:
         self.mpi: Any = mpi
@@ -87,6 +87,7 @@ class Communicator:
         self.shared_errors: tuple[type[BaseException], ...] = (Exception,)
         self.traffic: Counter[str] = Counter()
         self._agreed_error: BaseException | None = None
+        self._asks = True
 
     @classmethod
     def of(cls, comm: Comm | Communicator | None) -> Communicator:
@@ -122,20 +123,38 @@ class Communicator:
         finally:
             group.mpi.Free()
 
+    @contextlib.contextmanager
+    def unquestioned(self) -> Iterator[None]:
+        """For a stretch of small reductions that no input can make fail. It asks once, and any error aborts the job."""
+        self.check()
+        self._asks = False
+        try:
+            yield
+        except BaseException:
+            if self.size > 1:
+                traceback.print_exc()
+                self.abort(1)
+            raise
+        finally:
+            self._asks = True
+
     def check(self, error: BaseException | None = None) -> None:
         """Raises on every rank if any has failed. It is a barrier too."""
-        self._check_with(error=error)
+        self._check_with([], error)
 
-    def _check_with(self, *riders: int, error: BaseException | None = None) -> list[int]:
-        """The least of each of up to three whole numbers over all ranks, at no further cost."""
+    def _check_with(self, riders: Sequence[float] | np.ndarray, error: BaseException | None = None) -> np.ndarray:
+        """The sums of the riders over all ranks."""
         if self.size == 1:
-            return list(riders)
-        least = np.array([self.size if error is None else self.rank, *riders, *[0] * (3 - len(riders))])
-        self.mpi.Allreduce(_mpi().IN_PLACE, least, _mpi().MIN)
-        self.traffic["collectives"] += 1
-        failed = int(least[0])
-        if failed == self.size:
-            return least[1 : 1 + len(riders)].tolist()
+            return np.asarray(riders)
+        sums = np.zeros(1 + _MOST_RIDERS)
+        sums[0], sums[1 : 1 + len(riders)] = error is not None, riders
+        if self._all_reduce(sums, "SUM")[0]:
+            self._share_error(error)
+        return sums[1 : 1 + len(riders)]
+
+    def _share_error(self, error: BaseException | None) -> None:
+        """Raises that of the first rank to have one, except where it is on its way already."""
+        failed = int(self._all_reduce(np.array([self.size if error is None else self.rank]), "MIN")[0])
         report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
         if isinstance(error, InputError | Interrupted):
             report = (type(error), str(error))
@@ -143,29 +162,35 @@ class Communicator:
         self._agreed_error = error if error is not None and failed == self.rank else kind(text)
         if self._agreed_error is not error:
             raise self._agreed_error
-        return []
+
+    def _all_reduce(self, values: np.ndarray, operation: str) -> np.ndarray:
+        self.mpi.Allreduce(_mpi().IN_PLACE, values, getattr(_mpi(), operation))
+        self.traffic["collectives"] += 1
+        return values
 
     def _begin(self) -> None:
         self.check()
         self.traffic["collectives"] += self.size > 1
 
+    def _is_everyones(self, code: int, sums: np.ndarray) -> bool:
+        """Whether all ranks gave the same small number, from the sums of it and of its square."""
+        return sums.tolist() == [self.size * code, self.size * code**2]
+
     def _reduce(self, value: Number, operation: str) -> Number:
         result = np.array(value)
         if self.size > 1:
-            # The least or greatest of one number rides on the check for errors.
-            rides = operation != "SUM" and not result.ndim and result.dtype in (np.int64, np.float64)
-            flip = -(operation == "MAX")
-            kind = 2 * result.dtype.num + rides
-            first_kind, last_kind, least = self._check_with(kind, -kind, _ordered_bits(result) ^ flip if rides else 0)
-            if rides and first_kind == -last_kind:
-                bits = np.array(least ^ flip).view(result.dtype)
-                return cast(Number, np.array(_ordered_bits(bits)).view(result.dtype).item())
-            if first_kind != -last_kind:
-                # A rank with nothing to add may bring an integer zero, which MPI would take for a float.
-                result = result.astype(np.result_type(*self.allgather(result.dtype)))
-            self.traffic["collectives"] += 1
-            self.mpi.Allreduce(_mpi().IN_PLACE, result, getattr(_mpi(), operation))
+            result = self._asked_and_reduced(result, operation) if self._asks else self._all_reduce(result, operation)
         return cast(Number, result if result.ndim else result.item())
+
+    def _asked_and_reduced(self, values: np.ndarray, operation: str) -> np.ndarray:
+        code, rides = values.dtype.num, operation == "SUM" and values.size <= _MOST_RIDERS - 3
+        if rides and values.dtype != np.float64:
+            rides = values.dtype.kind == "i" and int(abs(values).max(initial=0)) * self.size < _EXACT_IN_DOUBLES
+        sums = self._check_with([code, code**2, not rides, *(values.ravel().tolist() if rides else ())])
+        if not self._is_everyones(code, sums[:2]):
+            # A rank with nothing to add may bring an integer zero, which MPI would take for a float.
+            values = values.astype(np.result_type(*self.allgather(values.dtype)))
+        return self._all_reduce(values, operation) if sums[2] else sums[3:].astype(values.dtype).reshape(values.shape)
 
     def sum(self, value: Number) -> Number:
         return self._reduce(value, "SUM")
@@ -177,7 +202,7 @@ class Communicator:
         return self._reduce(value, "MIN")
 
     def any(self, flag: object) -> bool:
-        return bool(self.max(int(bool(flag))))
+        return bool(self._check_with([bool(flag)])[0])
 
     def allgather(self, note: Note) -> list[Note]:
         """For small objects, which travel as pickles."""
@@ -191,7 +216,12 @@ class Communicator:
 
     def bounds(self, count: int) -> list[int]:
         """Where each rank's rows start if all are laid end to end, and their total."""
-        return [0, *itertools.accumulate(self.allgather(int(count)))]
+        if self.size == 1:
+            return [0, int(count)]
+        self._begin()
+        counts = np.zeros(self.size + 1, np.int64)
+        self.mpi.Allgather(np.array([count], np.int64), counts[1:])
+        return counts.cumsum().tolist()
 
     def share(self, count: int) -> slice:
         """This rank's even share of `count` rows."""
@@ -233,7 +263,7 @@ class Communicator:
         large = {
             rank for rank, size in sizes.items() if on_device or size > min(_PARCEL_BYTES, message_limit() // self.size)
         }
-        any_large, any_dense = self._check_with(-bool(large), -self._are_many(len(outgoing)))
+        any_large, any_dense = self._check_with([bool(large), self.are_many(len(outgoing))])
         awaited, incoming = [], []
         for source, is_whole, contents in (self._all_to_all if any_dense else self._announce)(
             {rank: (self.rank, rank not in large, _contents(own, rank not in large)) for rank, own in outgoing.items()}
@@ -243,7 +273,7 @@ class Communicator:
                     Message(source, header, arrays if is_whole else [backend.mpi_buffer(*layout) for layout in arrays])
                 )
                 awaited += incoming[-1:] * (not is_whole)
-        self.traffic["bytes"] += sum(size for rank, size in sizes.items() if rank not in large)
+        self.traffic.update(parcels=len(sizes), bytes=sum(size for rank, size in sizes.items() if rank not in large))
         if any_large:
             self.check()  # every buffer is allocated by now
             self.transfer([message for rank in outgoing if rank in large for message in outgoing[rank]], awaited)
@@ -252,12 +282,9 @@ class Communicator:
             arrived.append(message._replace(arrays=arrays))
         return sorted(arrived, key=lambda message: message.rank)
 
-    def _are_many(self, partners: int) -> bool:
+    def are_many(self, partners: int) -> bool:
+        """Whether one collective serves so many partners better than a message for each."""
         return partners > max(_FEW_PARTNERS, self.size // _RANKS_PER_MESSAGE)
-
-    def is_dense(self, partners: int) -> bool:
-        """Whether an exchange should go by `redistribute`. Each rank gives the number of those that it sends to."""
-        return self._are_many(self.size - 1) and self.any(self._are_many(partners))
 
     def counts_from_all(self, sent: np.ndarray) -> np.ndarray:
         """Given the count that this rank has for each, the count that each has for it."""
@@ -269,9 +296,9 @@ class Communicator:
         """The rows go to the ranks in runs of `sent`, and those that arrive lie end to end, by their source."""
         shape, row_bytes = rows.shape[1:], rows.dtype.itemsize * math.prod(rows.shape[1:])
         outgoing, arrived = backend.for_mpi(rows), backend.mpi_buffer((int(received.sum()), *shape), rows.dtype)
-        layout, fits = 64 * row_bytes + rows.dtype.num, max(rows.nbytes, arrived.nbytes) <= message_limit()
-        first_layout, last_layout, all_fit = self._check_with(layout, -layout, fits)
-        if first_layout == -last_layout and all_fit:
+        layout = (32 * row_bytes + rows.dtype.num) % _LAYOUT_CODES
+        sums = self._check_with([layout, layout**2, max(rows.nbytes, arrived.nbytes) > message_limit()])
+        if self._is_everyones(layout, sums[:2]) and not sums[2]:
             source, target = (each.reshape(-1).view(np.uint8) for each in (outgoing, arrived))
             self.mpi.Alltoallv((source, sent * row_bytes), (target, received * row_bytes))
             self.traffic.update(collectives=1, bytes=rows.nbytes)

@@ -87,6 +87,12 @@ class Driver:
         if not isinstance(self.backend, CpuBackend):
             self.backend = trusted(CpuBackend(self._threads), self._threads, False)
 
+    def on_host(self) -> Driver:
+        """For the steps of a job whose arrays stay on the host."""
+        driver = copy.copy(self)
+        driver.use_host()
+        return driver
+
     def alone(self) -> Driver:
         """For a small job that this rank does by itself, on one thread and one block."""
         driver = copy.copy(self)

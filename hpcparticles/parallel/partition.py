@@ -25,7 +25,7 @@ class Layers(NamedTuple):
 
 
 class Partition:
-    """Block b holds the points with lo[b] <= x < hi[b]. The outer blocks reach to infinity."""
+    """Each block holds the points with lo <= x < hi, by its `corners`. The outer blocks reach to infinity."""
 
     def __init__(
         self,
@@ -37,18 +37,18 @@ class Partition:
         layers: Layers | None = None,
     ) -> None:
         """From each rank's sample of the work."""
-        self.backend, self.count, dims = backend, count, points.shape[1]
-        self.lo, self.hi = np.full((count, dims), -np.inf), np.full((count, dims), np.inf)
-        spare = np.where(np.arange(3) < dims, 64, 0)
+        self.backend, self.count, self.dims = backend, count, points.shape[1]
+        spare = np.where(np.arange(3) < self.dims, 64, 0)
         if layers:
             spare[layers.axis] = int(np.log2(layers.most))
         found = find_cuts(comm, count, points, weights, spare) if count > 1 else np.zeros((1, 2))
-        all_axes, cuts = found[:, 0].astype(np.int32), found[:, 1].copy()
-        for first, middle, _ in levels_of(count):
+        self._axes, self._cuts = all_axes, cuts = found[:, 0].astype(np.int32), found[:, 1].copy()
+        lo, hi = np.full((count, self.dims), -np.inf), np.full((count, self.dims), np.inf)
+        for first, middle, _ in levels_of(count):  # a cut must not leave the range that it divides
             axes = all_axes[middle]
-            cuts[middle] = np.clip(cuts[middle], self.lo[first, axes], self.hi[first, axes])
-            self.lo[middle], self.hi[middle] = self.lo[first], self.hi[first]
-            self.hi[first, axes] = self.lo[middle, axes] = cuts[middle]
+            cuts[middle] = np.clip(cuts[middle], lo[first, axes], hi[first, axes])
+            lo[middle], hi[middle] = lo[first], hi[first]
+            hi[first, axes] = lo[middle, axes] = cuts[middle]
         self.axes, self.cuts = backend.asarray(all_axes), backend.asarray(cuts)
 
     @classmethod
@@ -91,8 +91,17 @@ class Partition:
             weights.append(np.full(len(parts[-1]), load / (size // 4)))
         return cls(comm, backend, count, np.concatenate(parts), np.concatenate(weights), layers)
 
+    def corners(self, block: int) -> Box:
+        lo, hi, first, last = np.full(self.dims, -np.inf), np.full(self.dims, np.inf), 0, self.count
+        while last - first > 1:
+            middle = (first + last) // 2
+            (hi if block < middle else lo)[self._axes[middle]] = self._cuts[middle]
+            first, last = (first, middle) if block < middle else (middle, last)
+        return Box(lo, hi)
+
     def region(self, block: int, box: Box) -> Box:
-        return Box(np.clip(self.lo[block], box.lo, box.hi), np.clip(self.hi[block], box.lo, box.hi))
+        own = self.corners(block)
+        return Box(np.clip(own.lo, box.lo, box.hi), np.clip(own.hi, box.lo, box.hi))
 
     def locate(self, points: Array) -> Array:
         blocks = self.backend.xp.empty(len(points), np.int32)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver, dealt_to, rank_of
 from hpcparticles.parallel.partition import Partition
@@ -19,8 +19,9 @@ class _Dense(NamedTuple):
     """A route on which ranks have many partners, so that all rows go in one collective."""
 
     order: Array  # of the rows, by destination
-    sent: np.ndarray
+    sent: np.ndarray  # by rank
     received: np.ndarray
+    places: list[Array] | None  # among the rows that arrive, for each local destination if there may be several
 
 
 class Route:
@@ -33,11 +34,7 @@ class Route:
         self.comm, self.backend, self.length = driver.comm, driver.backend, length
         self.count = self.comm.size if to_ranks else driver.block_count
         self.local = dealt_to(self.comm.rank, self.count, self.comm.size)
-        self._rows: Mapping[int, Array | slice] = (
-            {0: slice(None)}
-            if self.count == 1 or destinations is None
-            else self.backend.split_by(destinations, self.count)
-        )
+        self._destinations = None if self.count == 1 else destinations
         self._sources: list[list[tuple[int, int]]] = []
 
     @classmethod
@@ -45,18 +42,23 @@ class Route:
         return cls(driver, partition.locate(points) if partition.count > 1 else None, len(points))
 
     @cached_property
+    def _rows(self) -> Mapping[int, Array | slice]:
+        return {0: slice(None)} if self._destinations is None else self.backend.split_by(self._destinations, self.count)
+
+    @cached_property
     def _dense(self) -> _Dense | None:
-        if self.count != self.comm.size or not self.comm.is_dense(len(self._rows)):
+        backend, comm, destinations = self.backend, self.comm, self._destinations
+        if destinations is None or not comm.are_many(comm.size - 1):
             return None
-        xp, sent = self.backend.xp, np.zeros(self.count, np.int64)
-        runs = {
-            rank: xp.arange(self.length)[rows] if isinstance(rows, slice) else rows
-            for rank, rows in sorted(self._rows.items())
-        }
-        sent[list(runs)] = list(map(len, runs.values()))
-        return _Dense(
-            self.backend.join([*runs.values()] or [xp.empty(0, np.int64)]), sent, self.comm.counts_from_all(sent)
-        )
+        sent = to_host(backend.bincount(destinations.astype(np.int64) * comm.size // self.count, comm.size))
+        if not comm.any(comm.are_many(np.count_nonzero(sent))):
+            return None
+        order, received, places = backend.order_by(destinations, self.count), comm.counts_from_all(sent), None
+        if self.count != comm.size:
+            labels = comm.redistribute(backend, destinations[order], sent, received) - self.local.start
+            runs = backend.split_by(labels, len(self.local))
+            places = [runs.get(number, order[:0]) for number in range(len(self.local))]
+        return _Dense(order, sent, received, places)
 
     def send(self, values: Array) -> list[Array]:
         """The rows of each local destination. They may share memory with `values`."""
@@ -67,16 +69,20 @@ class Route:
         """As `send`, but what came from each source may stay apart."""
         take = self.backend.xp.take
         if dense := self._dense:
-            return [
-                [self.comm.redistribute(self.backend, take(values, dense.order, axis=0), dense.sent, dense.received)]
-            ]
+            rows = self.comm.redistribute(self.backend, take(values, dense.order, axis=0), dense.sent, dense.received)
+            return [[rows]] if dense.places is None else [[take(rows, places, axis=0)] for places in dense.places]
         arrived = self._deliver(lambda rows: values if isinstance(rows, slice) else take(values, rows, axis=0))
         self._sources = [[(source, len(rows)) for source, rows in each] for each in arrived]
         return [[rows for _, rows in each] for each in arrived]
 
     def send_lists(self, entries: Array, starts: Array, counts: Array) -> list[Array]:
         """For rows that are lists, of counts[i] entries from starts[i] on. They arrive end to end."""
-        backend = self.backend
+        backend, dense = self.backend, self._dense
+        if dense and dense.places is None:
+            offsets = backend.offsets(counts[dense.order])
+            sent = np.diff(to_host(offsets)[np.r_[0, dense.sent.cumsum()]])
+            lists = backend.take_runs(entries, starts[dense.order], offsets)
+            return [self.comm.redistribute(backend, lists, sent, self.comm.counts_from_all(sent))]
         arrived = self._deliver(lambda rows: backend.take_runs(entries, starts[rows], backend.offsets(counts[rows])))
         return [backend.join([part for _, part in each] or [entries[:0]]) for each in arrived]
 
@@ -90,13 +96,24 @@ class Route:
             arrived[destination - self.local.start].append((source, part))
         return arrived
 
+    def _as_arrived(self, dense: _Dense, results: Sequence[Array], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        if dense.places is None:
+            return results[0]
+        rows = self.backend.xp.empty((int(dense.received.sum()), *shape), dtype)
+        for places, own in zip(dense.places, results, strict=True):
+            rows[places] = own
+        return rows
+
     def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: DTypeLike = np.float64) -> Array:
         """One result for each row that `send` delivered, returned to the row's first place."""
         if self.count == self.comm.size == 1:
             return results[0]
         if dense := self._dense:
-            returned = self.backend.xp.empty((self.length, *shape), dtype)
-            returned[dense.order] = self.comm.redistribute(self.backend, results[0], dense.received, dense.sent)
+            returned, rows = (
+                self.backend.xp.empty((self.length, *shape), dtype),
+                self._as_arrived(dense, results, shape, dtype),
+            )
+            returned[dense.order] = self.comm.redistribute(self.backend, rows, dense.received, dense.sent)
             return returned
         messages = []
         for destination, sources, rows in zip(self.local, self._sources, results, strict=True):

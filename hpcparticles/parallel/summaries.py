@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zlib
+
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
@@ -36,3 +38,21 @@ def coarse_image(comm: Communicator, values: Array, start: int, shape: tuple[int
             target[np.unique(rows)] += np.add.reduceat(lines, np.unique(rows, return_index=True)[1])
     totals, counts = comm.sum(sums)
     return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
+
+
+def _crc_product(a: int, b: int) -> int:
+    """Of two polynomials, modulo that of CRC-32. The highest bit is the constant term."""
+    product = 0
+    for bit in reversed(range(32)):
+        product ^= b if a >> bit & 1 else 0
+        b = b >> 1 ^ (0xEDB88320 if b & 1 else 0)
+    return product
+
+
+def crc32_of(comm: Communicator, rows: np.ndarray) -> int:
+    """The checksum of all ranks' rows laid end to end, which is the same however they are shared out."""
+    bounds, checksum, power = comm.bounds(rows.nbytes), zlib.crc32(rows.reshape(-1).data), 1 << 23
+    # Each later byte multiplies this rank's part by x⁸.
+    for bit in reversed(f"{bounds[-1] - bounds[comm.rank + 1]:b}"):
+        checksum, power = _crc_product(checksum, power) if bit == "1" else checksum, _crc_product(power, power)
+    return int(np.bitwise_xor.reduce(comm.concatenate(np.array([checksum]))))

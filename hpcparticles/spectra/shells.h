@@ -73,7 +73,7 @@ KERNEL sum_shells(Work work, Modes modes, Shells shells, Meshes meshes, Meshes o
                 if (shell < 0 || wave == 0) continue;
                 const Amplitude turn = turned_by(row_turn, z), first = meshes.at(row + k, turn);
                 const Amplitude second = other.spectrum ? other.at(row + k, turn) : first;
-                const double copies = k > 0 ? 2 : 1, gain = x[MODE_GAIN] * y[MODE_GAIN] * z[MODE_GAIN];
+                const double copies = z[MODE_WAVE] > 0 ? 2 : 1, gain = x[MODE_GAIN] * y[MODE_GAIN] * z[MODE_GAIN];
                 const double power = squared(gain) * (first.real * second.real + first.imaginary * second.imaginary);
                 double* sum = sums + (item * shells.count + shell) * columns;
                 sum[SHELL_MODES] += copies;

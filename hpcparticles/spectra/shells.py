@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.fourier.volume_fft import signed_frequencies
+from hpcparticles.fourier.volume_fft import LowSpectrum
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spectra.request import Shells
 
@@ -18,7 +18,7 @@ _MODES, _WAVES, _POWER, _SQUARES, _FIRST_POLE = range(5)  # as ShellColumn
 class Transform(NamedTuple):
     """Spectra from `low_spectrum`. A second one is of the mesh half a cell along."""
 
-    spectra: Sequence[Array]
+    spectra: Sequence[LowSpectrum]
     mesh: tuple[int, ...]
     window: Callable[[np.ndarray], np.ndarray]  # the transform to divide by, at cycles a node
 
@@ -52,9 +52,7 @@ class _Meshes(NamedTuple):
 
 
 def _mode_table(driver: Driver, transform: Transform, shells: Shells, axis: int) -> Array:
-    count, limit = transform.mesh[axis], shells.most[axis]
-    stored = signed_frequencies(count, limit) if axis < 2 else np.arange(limit + 1)
-    stored = stored[driver.comm.share(len(stored))] if axis == 1 else stored
+    count, stored = transform.mesh[axis], transform.spectra[0].frequencies[axis]
     # A mesh keeps its Nyquist frequency under one sign, and the shells have both.
     places = np.r_[np.arange(len(stored)), np.flatnonzero(2 * stored == -count)]
     frequencies = np.r_[stored, -stored[2 * stored == -count]]
@@ -68,10 +66,10 @@ def sum_shells(driver: Driver, shells: Shells, transform: Transform, other: Tran
     """With `other`, on the same mesh, the power is the real part of the cross spectrum."""
     backend, even_poles = driver.backend, max(shells.poles, default=0) // 2
     x, y, z = (_mode_table(driver, transform, shells, axis) for axis in range(3))
-    modes = _Modes(x, y, z, [len(x), len(y), len(z)], transform.spectra[0].shape)
+    modes = _Modes(x, y, z, [len(x), len(y), len(z)], transform.spectra[0].values.shape)
     bins = _Shells(backend.asarray(shells.edges), len(shells.edges) - 1, shells.sight, even_poles)
     first, second = (
-        _Meshes(*(spectrum.reshape(-1).view(np.float64) for spectrum in (each.spectra if each else ())))
+        _Meshes(*(spectrum.values.reshape(-1).view(np.float64) for spectrum in (each.spectra if each else ())))
         for each in (transform, other)
     )
     sums = backend.xp.zeros((len(x), bins.count, _FIRST_POLE + even_poles))

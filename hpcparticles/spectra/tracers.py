@@ -22,8 +22,9 @@ from hpcparticles.density.views.camera import VELOCITIES
 from hpcparticles.density.views.view import View
 from hpcparticles.errors import InputError
 from hpcparticles.fourier.periodic_gridding import VOLUME_WINDOW, spread_in_volume
-from hpcparticles.fourier.volume_fft import low_spectrum
+from hpcparticles.fourier.volume_fft import LowSpectrum, low_spectrum
 from hpcparticles.parallel.blocks import distribute
+from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.parallel.partition import Partition
@@ -92,11 +93,11 @@ class Tracers:
         if not self.mass:
             raise InputError("the particles have no mass")
 
-    def _transformed(self, paint: Callable[[], Array], mesh: tuple[int, ...], most: tuple[int, ...]) -> Array:
+    def _transformed(self, paint: Callable[[], Array], mesh: tuple[int, ...], most: tuple[int, ...]) -> LowSpectrum:
         with self.driver.phase("deposit"):
-            slab = paint()
+            pencil = paint()
         with self.driver.phase("fft"):
-            return low_spectrum(self.driver, slab, mesh, most)
+            return low_spectrum(self.driver, pencil, mesh, most)
 
     def exact(self, mesh: tuple[int, ...], most: tuple[int, ...]) -> Transform:
         driver, supply = self.driver, self.supply
@@ -105,7 +106,8 @@ class Tracers:
         )
         partition = Partition.balance(driver.comm, driver.backend, driver.block_count, pieces, total=supply.total)
         blocks = distribute(driver, partition, pieces)
-        spectrum = self._transformed(lambda: spread_in_volume(driver, blocks, supply.box, mesh), mesh, most)
+        bricks = Bricks.pencils(driver, mesh)
+        spectrum = self._transformed(lambda: spread_in_volume(driver, blocks, supply.box, bricks), mesh, most)
         return Transform([spectrum], mesh, VOLUME_WINDOW.transform)
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
@@ -126,17 +128,18 @@ class Tracers:
         return Transform(spectra, mesh, lambda frequencies: np.sinc(frequencies) ** SPLINE_WIDTHS[self.recipe.method])
 
     def _deposit(self, estimator: Estimator) -> Array:
+        bricks = Bricks.pencils(self.driver, estimator.view.map_shape)
         if not self.plan.is_banded:
-            return estimator.deposit("mass")
+            return estimator.deposit("mass", bricks)
         sums = BandedSums(self.driver, self.plan, estimator.view, Checkpoints())
         sums.add(estimator)
-        return sums.sums["mass"]
+        return bricks.add([Patch((sums.own.start, 0, 0), sums.sums["mass"])])
 
 
 def _is_few_clumps(driver: Driver, slab: Array) -> bool:
     """Whether a few cells have most of the power. Their aliases then add up, to as much as 3%."""
     sums = np.zeros(2)
-    step = max(int(min(driver.backend.tuning.cached_bytes / 32 / math.prod(slab.shape[1:]), len(slab))), 1)
+    step = max(int(min(driver.backend.tuning.cached_bytes / 32 / max(math.prod(slab.shape[1:]), 1), len(slab))), 1)
     for start in range(0, len(slab), step):
         squares = slab[start : start + step] ** 2
         sums += float(squares.sum()), float((squares * squares).sum())

@@ -5,7 +5,6 @@ from oracles import psnr
 from scipy.ndimage import gaussian_filter
 
 import hpcparticles as hp
-from hpcparticles.halftone.dither import onto_pixels
 from hpcparticles.halftone.paper import layers_of, render
 
 
@@ -74,7 +73,7 @@ def test_white_and_black(team):
 
 def test_dither_and_rendering_keep_the_tone(camera):
     result = hp.stipple(camera)
-    pixels = onto_pixels(result.points, 1 - camera)
+    pixels = hp.stipple(camera, dither=True).points
     assert len(np.unique(pixels, axis=0)) == result.count
     assert (pixels % 1 == 0.5).all()
     assert psnr(camera, pixels, 2) > 40.9  # Floyd-Steinberg's

@@ -13,8 +13,10 @@ import hpcparticles as hp
 from hpcparticles.backend import CpuBackend
 from hpcparticles.cli.self_check import JOBS
 from hpcparticles.parallel import bisection, sorting
+from hpcparticles.parallel.bricks import pencil_parts
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.route import Route
 
 ONE_THREAD = {"backend": "cpu", "threads": 1, "blocks": None}
 
@@ -108,5 +110,52 @@ def test_groups_of_ranks_cut_an_even_partition(ranks, blocks, monkeypatch):
     first, *others = Machine(ranks).run(job)
     assert all((each.cuts == first.cuts).all() for each in others)
     found = first.locate(points)
-    assert ((first.lo[found] <= points) & (points < first.hi[found])).all()
+    lo, hi = np.array([[box.lo, box.hi] for box in map(first.corners, range(blocks))]).transpose(1, 0, 2)
+    assert ((lo[found] <= points) & (points < hi[found])).all()
     assert np.bincount(found).max() < 1.15 * 500
+
+
+@pytest.mark.parametrize(("ranks", "grid"), [(12, (4, 6, 5)), (30, (5, 6, 8)), (7, (3, 9, 4))])
+@pytest.mark.parametrize("method", ["tsc", "nfft", "tess"])
+def test_pencils_put_more_ranks_than_planes_to_work(ranks, grid, method):
+    points = np.random.default_rng(0).random((600, 3))
+
+    def job(comm):
+        own, options = points[comm.share(600)] if comm else points, {"comm": comm, "box": 1, **ONE_THREAD}
+        spectrum = hp.power_spectrum(own, grid, method=method, poles=(0, 2), **options)
+        return spectrum.poles[2], hp.estimate_density(own, grid, mean=own[:, 0], **options).values
+
+    (power, field), parts = job(None), Machine(ranks).run(job)
+    assert_allclose(parts[-1][0], power, rtol=1e-9)
+    assert_allclose(np.concatenate([slab for _, slab in parts]), field, rtol=1e-12)
+    assert all(np.array(pencil_parts(grid, ranks)) <= grid[:2])
+
+
+def test_every_rank_has_a_pencil_of_a_large_grid():
+    assert pencil_parts((2048,) * 3, 16_384) == (2048, 8)
+    assert pencil_parts((2048,) * 3, 2000) == (2000, 1)
+
+
+@pytest.mark.parametrize("blocks", [5, 11, 29])
+def test_a_dense_route_serves_any_number_of_blocks(blocks):
+    labels = np.random.default_rng(0).integers(blocks, size=900)
+
+    def job(comm):
+        driver, own = Driver(comm, "cpu", 1), np.arange(900)[comm.share(900)]
+        driver.block_count = blocks
+        route = Route(driver, labels[own], len(own))
+        arrived = route.send(own)
+        assert (route.back([-rows for rows in arrived], dtype=int) == -own).all()
+        return [rows.tolist() for rows in arrived]
+
+    found = [rows for part in Machine(11).run(job) for rows in part]
+    assert found == [np.flatnonzero(labels == block).tolist() for block in range(blocks)]
+
+
+def test_short_sums_ride_on_the_question_for_errors_and_stay_exact():
+    def job(comm):
+        sums = comm.sum(comm.rank), comm.sum(0.5 if comm.rank else 0), comm.any(comm.rank == 3)
+        return sums, comm.traffic["collectives"], comm.sum((1 << 60) + comm.rank)
+
+    # The sum of mixed types takes two more, to agree on its type.
+    assert set(Machine(5).run(job)) == {((10, 2.0, True), 5, 5 * (1 << 60) + 10)}

@@ -8,7 +8,6 @@ import functools
 import pickle
 import time
 import tracemalloc
-from bisect import bisect, bisect_left
 from collections import Counter, defaultdict, deque
 from types import SimpleNamespace
 from unittest import mock
@@ -31,20 +30,26 @@ class Rank:
         self.notes, self.buffers = deque(), defaultdict(deque)
 
     def Get_rank(self):
-        return self.rank - self.members.start
+        return self.members.index(self.rank)
 
     def Get_size(self):
         return len(self.members)
 
     def Split(self, color, key):
-        """Only into runs of ranks. The part shares this rank's counts and its mail."""
+        """Only into evenly spaced ranks. The part shares this rank's counts and its mail."""
 
-        def runs(colors):
-            assert colors == sorted(colors)
-            first = self.members.start
-            return {each: range(first + bisect_left(colors, each), first + bisect(colors, each)) for each in colors}
+        def spaced(ranks):
+            members = range(ranks[0], ranks[-1] + 1, ranks[1] - ranks[0] if ranks[1:] else 1)
+            assert list(members) == ranks
+            return members
 
-        return Part(self, self._collective("Split", color, runs)[color])
+        def parts(colors):
+            ranks = defaultdict(list)
+            for rank, each in zip(self.members, colors):
+                ranks[each].append(rank)
+            return {each: spaced(own) for each, own in ranks.items()}
+
+        return Part(self, self._collective("Split", color, parts)[color])
 
     def Free(self):
         pass
@@ -53,7 +58,7 @@ class Rank:
         return SimpleNamespace(Get_rank=lambda: 0, allgather=lambda cores: [cores], Free=lambda: None)
 
     def _collective(self, name, part, combine):
-        self.counts["collectives"] += 1
+        self.counts.update({"collectives": 1, "all-to-alls": str(name).startswith("Alltoall")})
         return self.machine.meet(self.rank, self.members, name, part, combine)
 
     def _sent(self, size):
@@ -70,6 +75,9 @@ class Rank:
 
     def bcast(self, note, root):
         return pickle.loads(self._collective(("bcast", root), note, lambda notes: pickle.dumps(notes[root])))
+
+    def Allgather(self, own, target):
+        target[:] = self._collective("Allgather", own, np.concatenate)
 
     def Allgatherv(self, rows, target):
         target[0].reshape(-1)[:] = self._collective("Allgatherv", rows.reshape(-1), np.concatenate)

@@ -14,11 +14,11 @@ import numpy as np
 from hpcparticles.backend import Array, Backend
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.parallel.partition import Layers, Partition
 from hpcparticles.parallel.pieces import Pieces
-from hpcparticles.parallel.slabs import Patch, Slabs
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
 
@@ -83,13 +83,13 @@ class Estimator(ABC):
             yield self.backend.map(functools.partial(patch_of, image), self.blocks[first : first + wave])
             driver.progress(number / len(steps))
 
-    def deposit(self, weight: str) -> Array:
-        """This rank's slab of the summed weight."""
-        slabs, slab = Slabs(self.driver, self.view.map_shape), None
+    def deposit(self, weight: str, bricks: Bricks) -> Array:
+        """This rank's brick of the summed weight."""
+        brick = None
         for patches in self.turns(weight, self.view):
-            slab = slabs.add(patches, slab)
+            brick = bricks.add(patches, brick)
             del patches
-        return slabs.add([]) if slab is None else slab
+        return bricks.add([]) if brick is None else brick
 
 
 def merge_coincident(block: Block, weights: Sequence[str]) -> None:

@@ -12,10 +12,10 @@ from hpcparticles.delaunay.solver import ExactFrame, Triangulator, mesh_need
 from hpcparticles.density.estimators.base import Estimator, Selection, merge_coincident
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.bricks import Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.slabs import Patch
 from hpcparticles.spatial.box import Box, bounding_box
 
 

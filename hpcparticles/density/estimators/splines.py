@@ -13,10 +13,10 @@ from hpcparticles.backend import Array, Backend
 from hpcparticles.density.estimators.base import Estimator, Selection
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.bricks import Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.parallel.pieces import Piece
-from hpcparticles.parallel.slabs import Patch
 from hpcparticles.spatial.box import Box, bounding_box
 
 SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}

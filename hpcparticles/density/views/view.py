@@ -13,7 +13,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.errors import InputError, whole_number
 from hpcparticles.hints import BoxLike, Counts
-from hpcparticles.parallel.slabs import Patch
+from hpcparticles.parallel.bricks import Patch
 from hpcparticles.spatial.box import Box
 
 Sight = str | Sequence[float] | np.ndarray

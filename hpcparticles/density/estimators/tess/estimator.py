@@ -17,10 +17,10 @@ from hpcparticles.density.estimators.tess.generators import RIM, Generators
 from hpcparticles.density.views.tiles import around, halved, tile_balls, tiles_over
 from hpcparticles.density.views.view import KernelPatch, View
 from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.bricks import Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import PROBE_COLUMNS, Halo
 from hpcparticles.parallel.need import Need, bytes_of
-from hpcparticles.parallel.slabs import Patch
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
@@ -71,7 +71,7 @@ class TessEstimator(Estimator):
         driver, (first, stop) = self.driver, self.view.visible
         load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
         self.partition = self.balanced(generators.pieces, generators.total, [load])
-        corners = np.stack([self.partition.lo, self.partition.hi], axis=1)
+        corners = np.reshape([[box.lo, box.hi] for box in map(self.partition.corners, driver.local_blocks)], (-1, 2, 3))
         self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
         self._shown = np.clip(self._regions, first, stop)
         self.blocks = distribute(driver, self.partition, generators.pieces)
@@ -79,11 +79,11 @@ class TessEstimator(Estimator):
         driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
 
     def _region(self, block: Block) -> np.ndarray:
-        return self._regions[block.index]
+        return self._regions[block.index - self.driver.local_blocks.start]
 
     def _visible(self, block: Block) -> tuple[np.ndarray, float]:
         """The block's grid points in the window, and the work that they are."""
-        tile = self._shown[block.index]
+        tile = self._shown[block.index - self.driver.local_blocks.start]
         return tile, math.prod((tile[1] - tile[0]).tolist()) / GRID_POINTS_PER_PARTICLE
 
     def _tiles(self, tile: np.ndarray) -> Array:

@@ -1,0 +1,54 @@
+"""A model of `density` on many ranks, fitted to the simulated counts. Its network is assumed, not measured."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+from measure import ONE_THREAD, timed
+from weak_scaling import GRID_POINTS_EACH, PARTICLES
+
+import hpcparticles as hp
+
+TOTAL, RANKS = 4096**3, (8192, 32_768, 100_000)
+HOP, PARTNER, BANDWIDTH = (
+    5e-6,
+    1e-6,
+    1e9,
+)  # seconds a step of a collective and an entry of an all-to-all; bytes a second
+GHOSTS = 12  # over the cube root of a rank's particles, as on 32 real ranks
+HEADER = ["Ranks", "Work", "Ghosts", "Python", "Collectives", "All-to-all", "Traffic", "Efficiency"]
+
+
+def seconds_a_particle() -> float:
+    count = TOTAL // RANKS[-1]
+    points, grid = np.random.default_rng(0).random((count, 3)), round((GRID_POINTS_EACH * count) ** (1 / 3))
+    return timed(lambda: hp.estimate_density(points, grid, box=1, project="z", **ONE_THREAD))[0] / count
+
+
+def predictions(simulated: dict[int, Counter]) -> list[list[str]]:
+    """From the counts at each simulated size, a row of seconds for each of RANKS."""
+    from scipy.optimize import nnls
+
+    sizes, each = np.array(sorted(simulated)), seconds_a_particle()
+
+    def fitted(name: str, ranks: int, grows_linearly: bool = False) -> float:
+        def terms(count: np.ndarray) -> np.ndarray:
+            return np.column_stack([count**0, np.log2(count), count * grows_linearly])
+
+        found = np.array([simulated[size][name] for size in sizes], float)
+        return float((terms(np.array([ranks])) @ nnls(terms(sizes) / found[:, None], found**0)[0])[0])
+
+    rows = []
+    for ranks in RANKS:
+        own = TOTAL / ranks
+        seconds = [
+            each * own,
+            each * GHOSTS * own ** (2 / 3),
+            fitted("mean seconds", ranks, grows_linearly=True) - each * PARTICLES,
+            fitted("collectives", ranks) * HOP * np.log2(ranks),
+            simulated[sizes[-1]]["all-to-alls"] * PARTNER * ranks,
+            simulated[sizes[0]]["bytes"] / PARTICLES * own / BANDWIDTH,
+        ]
+        rows.append([f"{ranks:,}", *(f"{part:.2f}" for part in seconds), f"{seconds[0] / sum(seconds):.0%}"])
+    return rows

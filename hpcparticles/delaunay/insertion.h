@@ -8,7 +8,7 @@
 template <int D>
 class Inserter {
   public:
-    Inserter(const Mesh& target, i64 vertices) : mesh(target), local_numbers(vertices + 1, -1) {}
+    Inserter(const Mesh& target, i64 vertices) : mesh(target), local_numbers(vertices + 1) {}
 
     // From the first D + 1 points, with one simplex at infinity on each face.
     void start() {
@@ -21,9 +21,10 @@ class Inserter {
         find_circumspheres<D>(mesh, &first, 1);
         wall.resize(D + 1);
         for (int face = 0; face <= D; ++face) {
-            wall[face] = face_of(first, face, u32(face), INFINITE);
+            make_cone(wall[face], INFINITE, first.vertices, face, u32(face));
             std::swap(wall[face].vertices[1], wall[face].vertices[2]);
         }
+        start_numbering(first, INFINITE);
         cavity_size = 0, wall_size = D + 1;
         fill();
         mesh.state[MESH_INSERTED] = D + 1;
@@ -41,7 +42,7 @@ class Inserter {
         dig(start, vertex);
         if (mesh.state[MESH_USED] + wall_size - cavity_size > mesh.capacity) {
             for (i64 place = 0; place < cavity_size; ++place)
-                mesh[cavity[place].simplex].vertices[0] = cavity[place].first;
+                mesh[cavity[place].link / 4].vertices[0] = cavity[place].first;
             return false;
         }
         fill();
@@ -49,9 +50,9 @@ class Inserter {
     }
 
   private:
-    static constexpr int TABLE_SIDE = 64;
+    static constexpr int TABLE_SIDE = 64, FIRST_FREE_NUMBER = D + 2;
     struct Dug {
-        u32 simplex;
+        u32 link;   // by which the cavity grew into it
         i32 first;  // its vertex that DEAD has replaced
     };
     struct Edge {
@@ -63,14 +64,19 @@ class Inserter {
     std::vector<Dug> cavity = std::vector<Dug>(256);
     std::vector<Simplex> wall;  // the new simplices, as yet with one link
     i64 cavity_size = 0, wall_size = 0;
-    std::vector<i32> local_numbers;  // of the wall's vertices, from the one at infinity on
+    std::vector<i32> local_numbers;  // small ones for the wall's vertices; the rest are stale
     u32 links_by_edge[TABLE_SIDE][TABLE_SIDE];
 
-    INLINE static Simplex face_of(const Simplex& simplex, int face, u32 link, i32 apex) {
-        Simplex cone{{apex}, {link}};
-        for (int place = 0; place < D; ++place)
-            cone.vertices[1 + place] = simplex.vertices[other_vertex<D>(face, place)];
-        return cone;
+    // Field by field, since a copy of the whole would wait for the stores that made it.
+    INLINE static void make_cone(Simplex& cone, i32 apex, const i32* vertices, int face, u32 link) {
+        cone.vertices[0] = apex, cone.vertices[3] = 0, cone.links[0] = link;
+        for (int place = 0; place < D; ++place) cone.vertices[1 + place] = vertices[other_vertex<D>(face, place)];
+    }
+
+    INLINE i32& local_number(i32 vertex) { return local_numbers[vertex + 1]; }
+    INLINE void start_numbering(const Simplex& first, i32 apex) {
+        for (int corner = 0; corner <= D; ++corner) local_number(first.vertices[corner]) = corner;
+        local_number(apex) = FIRST_FREE_NUMBER - 1;
     }
 
     INLINE double power_of(i64 simplex, i32 first_vertex, Point point) const {
@@ -97,13 +103,16 @@ class Inserter {
     INLINE void dig(i64 start, i32 apex) {
         const Point point = mesh.point(apex);
         i64 dug_count = 1, wall_count = 0;
-        cavity[0] = {u32(start), mesh[start].vertices[0]};
+        start_numbering(mesh[start], apex);
+        cavity[0] = {4 * u32(start), mesh[start].vertices[0]};
         mesh[start].vertices[0] = DEAD;
         for (i64 next = 0; next < dug_count; ++next) {
             if (dug_count + 5 > i64(cavity.size())) cavity.resize(2 * cavity.size());
             if (wall_count + 5 > i64(wall.size())) wall.resize(2 * wall.size() + 256);
-            Simplex dug = mesh[cavity[next].simplex];
-            dug.vertices[0] = cavity[next].first;
+            const Dug entry = cavity[next];
+            const Simplex& dug = mesh[entry.link / 4];
+            const i32 vertices[] = {entry.first, dug.vertices[1], dug.vertices[2], dug.vertices[3]};
+            local_number(vertices[entry.link % 4]) = FIRST_FREE_NUMBER + i32(next);  // the only one that may be new
             UNROLLED for (int face = 0; face <= D; ++face) {
                 const u32 neighbor = dug.links[face] / 4;
                 const i32 first = mesh[neighbor].vertices[0];
@@ -114,8 +123,8 @@ class Inserter {
                     is_inside = conflicts(mesh[neighbor], point);
                 mesh[neighbor].vertices[0] = first + is_inside * (DEAD - first);
                 for (const u32 link : mesh[neighbor].links) prefetch(&mesh[link / 4]);
-                cavity[dug_count] = {neighbor, first};
-                wall[wall_count] = face_of(dug, face, dug.links[face], apex);
+                cavity[dug_count] = {dug.links[face], first};
+                make_cone(wall[wall_count], apex, vertices, face, dug.links[face]);
                 dug_count += is_alive & is_inside, wall_count += is_alive & !is_inside;
             }
         }
@@ -123,7 +132,7 @@ class Inserter {
     }
 
     INLINE u32 claim_slot() {
-        if (cavity_size > 0) return cavity[--cavity_size].simplex;
+        if (cavity_size > 0) return cavity[--cavity_size].link / 4;
         const i64 slot = mesh.state[MESH_FREE];
         if (slot < 0) return u32(mesh.state[MESH_USED]++);
         mesh.state[MESH_FREE] = mesh[slot].vertices[1];
@@ -138,6 +147,7 @@ class Inserter {
     }
 
     INLINE void fill() {
+        const bool fits_table = FIRST_FREE_NUMBER + cavity_size <= TABLE_SIDE;
         for (i64 place = 0; place < wall_size; ++place) {
             Simplex& cone = wall[place];
             const u32 slot = claim_slot(), outside = cone.links[0];
@@ -149,26 +159,21 @@ class Inserter {
         find_circumspheres<D>(mesh, wall.data(), wall_size);
         mesh.state[MESH_LAST] = wall[wall_size - 1].links[0];
         while (cavity_size > 0) {
-            const u32 slot = cavity[--cavity_size].simplex;
+            const u32 slot = cavity[--cavity_size].link / 4;
             mesh[slot].vertices[1] = i32(mesh.state[MESH_FREE]);
             mesh.state[MESH_FREE] = slot;
         }
-        if (wall_size / (D - 1) + 3 < TABLE_SIDE)  // Euler's formula bounds the vertices
+        if (fits_table)
             link_by_table();
         else
             link_by_sorting();
     }
 
     INLINE void link_by_table() {
-        i32 vertices[TABLE_SIDE + 1], count = 0;
         for (i64 place = 0; place < wall_size; ++place) {
             Simplex& cone = wall[place];
             UNROLLED for (int corner = D - 2; corner <= D; ++corner) {
-                i32& number = local_numbers[cone.vertices[corner] + 1];
-                const bool is_new = number < 0;
-                vertices[count] = cone.vertices[corner];
-                cone.vertices[corner] = number = is_new ? count : number;
-                count += is_new;
+                cone.vertices[corner] = local_number(cone.vertices[corner]);
             }
             UNROLLED for (int face = 1; face <= D; ++face) {
                 const Edge edge = edge_of(cone.vertices, face);
@@ -181,7 +186,6 @@ class Inserter {
                 mesh[wall[place].links[0]].links[face] = links_by_edge[edge.to][edge.from];
             }
         }
-        while (count > 0) local_numbers[vertices[--count] + 1] = -1;
     }
 
     void link_by_sorting() {

@@ -35,7 +35,7 @@ def along_curve(backend: Backend, points: np.ndarray, dims: int, in_rounds: bool
     if len(points) < 2:
         return np.arange(len(points))
     flat = np.ascontiguousarray(points[:, :dims])
-    keys = curve_keys(backend, flat, bounding_box(backend, flat), "hilbert") >> np.uint64(4 * (dims == 2))
+    keys = curve_keys(backend, flat, bounding_box(backend, flat), "z") >> np.uint64(4 * (dims == 2))
     if in_rounds:
         rounds = max(int(math.log2(max(len(points) / _FIRST_ROUND, 1))) // _ROUND_BITS, 0)
         early = np.log2(1 - np.random.default_rng(0).random(len(points), np.float32)) / -_ROUND_BITS

@@ -11,14 +11,13 @@ from PIL import Image
 from hpcparticles.backend import Array
 from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.parallel.bricks import Bricks, Patch
-from hpcparticles.parallel.communicator import Communicator, even_bounds
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.need import bytes_of
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.spatial.box import Box
 
-TILE = 16  # a power of two, so that the curve passes through each tile in one stretch
 _MOST_PIXELS_PER_DOT = 64
 
 
@@ -62,10 +61,6 @@ def _rows_resampled(rows: np.ndarray, grow: int, shrink: float) -> np.ndarray:
     return np.asarray(Image.fromarray(rows).resize((width, len(rows)), Image.Resampling.BOX))
 
 
-def _strip_bounds(width: int, ranks: int) -> list[int]:
-    return np.minimum(TILE * np.array(even_bounds(-(-width // TILE), ranks)), width).tolist()
-
-
 def canvases(
     host: Driver, layers: list[np.ndarray], total: np.ndarray, counts: list[int]
 ) -> tuple[list[Canvas], Canvas]:
@@ -79,7 +74,7 @@ def canvases(
 
     def resampled(darkness: np.ndarray) -> np.ndarray:
         columns = _rows_resampled(darkness, grow, shrink).T
-        strips = Bricks.slabs(host, (len(columns), shape[0]), np.float32, _strip_bounds(len(columns), comm.size))
+        strips = Bricks.slabs(host, (len(columns), shape[0]), np.float32)
         return _rows_resampled(strips.add([Patch((0, comm.share(shape[0]).start), columns)]), grow, shrink)
 
     inks = list(map(resampled, layers))
@@ -100,7 +95,7 @@ def mixed(own: Array, together: Array) -> Array:
 
 
 class Canvas:
-    """Lengths are in its own pixels. `darkness` is this rank's whole tiles from x = `first` on, indexed [x, y].
+    """Lengths are in its own pixels. `darkness` is this rank's strip from x = `first` on, indexed [x, y].
 
     What a dot feels of it peaks at 1.
     """

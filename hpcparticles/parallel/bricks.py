@@ -40,6 +40,7 @@ class Bricks:
         self.shape, self.parts = tuple(each[-1] for each in cuts), tuple(len(each) - 1 for each in cuts)
         place = np.unravel_index(self.comm.rank, self.parts)
         self.own = tuple(slice(each[part], each[part + 1]) for each, part in zip(cuts, place))
+        self.start = tuple(run.start for run in self.own)
         self.local_shape = tuple(run.stop - run.start for run in self.own)
 
     @classmethod
@@ -92,7 +93,7 @@ class Bricks:
     def as_slab(self, driver: Driver, brick: Array) -> Array:
         if self.parts[0] == self.comm.size:
             return brick
-        return Bricks.slabs(driver, self.shape, self.dtype).add([Patch(tuple(run.start for run in self.own), brick)])
+        return Bricks.slabs(driver, self.shape, self.dtype).add([Patch(self.start, brick)])
 
     def fetch(self, bricks: Sequence[Array], patches: Sequence[Patch]) -> None:
         """Fills patches from several grids at once: `values[n]` from the grid whose brick is `bricks[n]`."""

@@ -21,6 +21,7 @@ enum Curve { RASTER, Z_CURVE, U_CURVE, X_CURVE, Z4_CURVE, HILBERT };
 
 // Takes `group` bits from each axis in turn, from the top.
 INLINE u64 interleaved(const u64* cell, int dims, int bits, int group) {
+    if (dims == 3 && group == 1) return dilated(cell[0]) << 2 | dilated(cell[1]) << 1 | dilated(cell[2]);
     u64 key = 0;
     for (int shift = bits - group; shift >= 0; shift -= group)
         for (int axis = 0; axis < dims; ++axis) key = key << group | (cell[axis] >> shift & ((1ULL << group) - 1));

@@ -35,6 +35,8 @@ ARGUMENT struct Stars {
     const double* points;  // by the mesh's vertex, in `unit`
     const i32* rows;       // of each vertex, from the first slot
     const i64* entries;    // for each row, 4 × a tetrahedron of its star, plus its corner there; or -1
+    u8* face_numbers;      // scratch memory: for each worker, a small number for each vertex and one more
+    i64 vertices;
     i64 first_slot;
     double unit;
     double lo[3];  // of a region that has no other particle

@@ -182,10 +182,11 @@ class CellBuilder : CellCutter {
     }
 };
 
-INLINE CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell, CellCutter::Bunch& bunch) {
+INLINE CellStatus build_cell(const CellBatch& batch, i64 row, Polyhedron& cell, CellCutter::Bunch& bunch,
+                             [[maybe_unused]] i64 worker) {
     const double* known = batch.known ? batch.known + row : nullptr;
 #if !ON_GPU
-    if (batch.stars.table) return StarReader(batch, row, cell).build(known);
+    if (batch.stars.table) return StarReader(batch, row, cell, worker).build(known);
 #endif
     return CellBuilder(batch, row, cell, bunch).build(known);
 }
@@ -201,7 +202,7 @@ INLINE void for_each_cell(const Teams& work, const CellBatch& batch, Use use) {
 #endif
     for (i64 row : work) {
         Polyhedron cell(memory, batch.capacity);
-        const CellStatus status = build_cell(batch, row, cell, bunch);
+        const CellStatus status = build_cell(batch, row, cell, bunch, work.worker());
         team_once([&] { batch.statuses[row] = u8(status); });
         if (status == COMPLETE) use(row, cell);
     }

@@ -136,10 +136,14 @@ class Faces {
         team_in_step(cell.face_count,
                      [&](i32 face, bool is_real) { team_append(chosen, kept, is_real && areas[face] > least, face); });
         team_for(0, kept, [&](i32 place) { ids[place] = double(id(chosen[place])); });
+        if (!ON_GPU) store_reals(ids + kept, as_reals(FAR));
         team_for(0, kept, [&](i32 place) {
             i64 before = 0, equal = 0;
-            for (i32 other = 0; other < kept; ++other)
-                before += ids[other] < ids[place], equal += ids[other] == ids[place];
+            for (i32 first = 0; first < kept; first += REAL_LANES) {
+                const Real others = load_reals(ids + first), own_id = as_reals(ids[place]);
+                const int below = count_bits(lanes_above(own_id, others));
+                before += below, equal += REAL_LANES - below - count_bits(lanes_above(others, own_id));
+            }
             // Two faces have one id if they lie toward two images of a particle.
             for (i32 other = 0; equal > 1 && other < kept; ++other) {
                 const double ahead =

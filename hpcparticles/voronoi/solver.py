@@ -178,7 +178,7 @@ class CellSolver:
         if not parts or weights is not None or self.driver.shelf or fits[:, -1].mean() > _MOST_THIN:
             return
         for wave in (parts[first : first + workers] for first in range(0, len(parts), workers)):
-            for part, stars in zip(wave, self.backend.side_by_side(functools.partial(stars_of, tree), wave)):
+            for part, stars in zip(wave, self.backend.side_by_side(functools.partial(stars_of, tree, workers), wave)):
                 if stars:
                     slots = np.flatnonzero(pending[part.slots]) + part.slots.start
                     known = self.halo.clearance(block, block.points[tree.order[slots]]) if prove else None

@@ -7,8 +7,13 @@
 
 class StarReader {
   public:
-    INLINE StarReader(const CellBatch& cells, i64 row, Polyhedron& polyhedron)
-        : batch(cells), stars(cells.stars), cell(polyhedron), slot(cells.slots[row]), center(cells.tree.points[slot]) {}
+    INLINE StarReader(const CellBatch& cells, i64 row, Polyhedron& polyhedron, i64 worker)
+        : batch(cells),
+          stars(cells.stars),
+          cell(polyhedron),
+          slot(cells.slots[row]),
+          center(cells.tree.points[slot]),
+          face_numbers(stars.face_numbers + worker * (stars.vertices + 1) + 1) {}
 
     // No particle is unknown within `known`, if that is given.
     FLATTENED CellStatus build(const double* known) {
@@ -24,22 +29,25 @@ class StarReader {
     Polyhedron& cell;
     const i64 slot;
     const Point center;
+    u8* const face_numbers;  // by the mesh's vertex, from the one at infinity on; most are stale
     Point own_point{};
     bool is_sound = true;
-    i32 tetrahedra[MOST_VERTICES];          // by the cell's vertex
-    alignas(64) i32 neighbors[MOST_FACES];  // the mesh's vertex across each face
-    u64 rights[MOST_FACES];                 // a bit for each face that a known half-edge of this one has across it
+    i32 tetrahedra[MOST_VERTICES];  // by the cell's vertex
+    i32 neighbors[MOST_FACES]{};    // the mesh's vertex across each face
+    u64 rights[MOST_FACES]{};       // a bit for each face that a known half-edge of this one has across it
     unsigned short edges[MOST_FACES][MOST_FACES];  // that half-edge
 
     INLINE const Simplex& tetrahedron(i64 number) const { return entry_at(stars.table, number).simplex; }
 
+    INLINE static int corner_of(const Simplex& simplex, i32 vertex) {
+        const auto found = (load_as<Vector<i32, 4>>(simplex.vertices) == vertex) & Vector<i32, 4>{0, 1, 2, 3};
+        return lane_sum<i32, 4>(found);
+    }
+
     INLINE i32 face_toward(i32 neighbor) {
-        u64 matches = 0;
-        for (int first = 0; first < MOST_FACES; first += LANES)
-            matches |= u64(true_lanes(load(neighbors + first) == neighbor)) << first;
-        const i32 face = lowest_bit(matches | 1ULL << cell.face_count);
-        for (int first = 0; first < MOST_FACES; first += LANES)
-            store(neighbors + first, lane_numbers() + first == face ? broadcast(neighbor) : load(neighbors + first));
+        const i32 noted = face_numbers[neighbor];
+        const i32 face = (noted < cell.face_count) & (neighbors[noted] == neighbor) ? noted : cell.face_count;
+        face_numbers[neighbor] = u8(face), neighbors[face] = neighbor;
         cell.face_count += face == cell.face_count;
         return face;
     }
@@ -63,7 +71,6 @@ class StarReader {
     INLINE bool read() {
         const i64 entry = stars.entries[slot - stars.first_slot];
         if (entry < 0) return false;
-        for (int face = 0; face < MOST_FACES; ++face) neighbors[face] = DEAD, rights[face] = 0;
         const i32* corners = tetrahedron(entry / 4).vertices;
         own_point = point_at(stars.points, corners[entry % 4]);
         for (int place = 0; place < 3; ++place) face_toward(corners[other_vertex<3>(int(entry % 4), place)]);
@@ -75,8 +82,7 @@ class StarReader {
             UNROLLED for (int turn = 0; turn < 3; ++turn) {
                 const i32 left = faces[turn], right = faces[(turn + 1) % 3], behind = neighbors[faces[(turn + 2) % 3]];
                 if (!(rights[right] >> left & 1)) {
-                    const u32 link = own.links[(own.vertices[1] == behind) + 2 * (own.vertices[2] == behind) +
-                                               3 * (own.vertices[3] == behind)];
+                    const u32 link = own.links[corner_of(own, behind)];
                     add_vertex(i32(link / 4), right, left, face_toward(tetrahedron(link / 4).vertices[link % 4]));
                 }
                 cell.twins[4 * vertex + turn] = edges[right][left];

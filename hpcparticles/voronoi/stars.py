@@ -27,6 +27,8 @@ class Stars(NamedTuple):
     points: Array | None = None
     rows: Array | None = None
     entries: Array | None = None
+    face_numbers: Array | None = None
+    vertices: int = 0
     first_slot: int = 0
     unit: float = 1
     lo: np.ndarray = np.zeros(3)
@@ -67,7 +69,7 @@ def meshed_parts(tree: Tree, wanted: Array, has_images: bool, workers: int) -> l
     return [part for part, own in parts if len(own) >= _FEWEST_POINTS and own.mean() >= _LEAST_WANTED]
 
 
-def stars_of(tree: Tree, part: Part) -> Stars | None:
+def stars_of(tree: Tree, workers: int, part: Part) -> Stars | None:
     """None if the points are slow to triangulate."""
     points = np.stack([axis[part.slots] for axis in tree.points], axis=1)
     unit = 2.0 ** math.frexp(np.abs(tree.boxes[0]).max())[1]  # scaling by a power of two is exact
@@ -76,4 +78,5 @@ def stars_of(tree: Tree, part: Part) -> Stars | None:
     if mesh is None:
         return None
     arrays = mesh.table, mesh.points, mesh.rows, mesh.star_entries()
-    return Stars(*arrays, part.slots.start, unit, part.region.lo, part.region.hi)
+    face_numbers = np.zeros((workers, len(points) + 1), np.uint8)
+    return Stars(*arrays, face_numbers, len(points), part.slots.start, unit, part.region.lo, part.region.hi)

@@ -59,7 +59,7 @@ class Rank:
 
     def _collective(self, name, part, combine):
         self.counts.update({"collectives": 1, "all-to-alls": str(name).startswith("Alltoall")})
-        return self.machine.meet(self.rank, self.members, name, part, combine)
+        return self.machine.meet(self.members, name, part, combine)
 
     def _sent(self, size):
         """The copy is the network's until it is received."""
@@ -147,15 +147,13 @@ class Machine:
     def __init__(self, size, measures_memory=False):
         self.ranks, self._measures_memory = [Rank(self, rank, range(size)) for rank in range(size)], measures_memory
         self._ready, self._arrived, self._awaited = deque(range(size)), defaultdict(dict), {}
-        self._scheduler, self._outcomes, self._complete = None, {}, None
+        self._scheduler, self._outcomes, self._arrival = None, {}, None
 
     def most(self, name):
         return max(rank.counts[name] for rank in self.ranks)
 
-    def meet(self, rank, members, name, part, combine):
-        self._arrived[members][rank] = name, part, combine
-        if len(self._arrived[members]) == len(members):
-            self._complete = members
+    def meet(self, members, name, part, combine):
+        self._arrival = members, (name, part, combine)  # filed between turns, so that no rank pays for the tables
         self._scheduler.switch()
         return self._outcomes[members]
 
@@ -168,8 +166,11 @@ class Machine:
             del self._awaited[rank]
             self._ready.append(rank)
 
-    def _finish_collective(self):
-        members, self._complete = self._complete, None
+    def _file_arrival(self, rank):
+        (members, call), self._arrival = self._arrival, None
+        self._arrived[members][rank] = call
+        if len(self._arrived[members]) < len(members):
+            return
         names, parts, combines = zip(*map(self._arrived[members].pop, members))
         assert len(set(names)) == 1, f"the ranks are in different collectives: {set(names)}"
         self._outcomes[members] = combines[0](list(parts))
@@ -203,8 +204,8 @@ class Machine:
             while self._ready:
                 number = self._ready.popleft()
                 self._turn(self.ranks[number], tasks[number])
-                if self._complete:
-                    self._finish_collective()
+                if self._arrival:
+                    self._file_arrival(number)
         errors = [each for each in results if isinstance(each, Exception)]
         assert all(task.dead for task in tasks), f"{sum(map(bool, tasks))} ranks hang, after {errors[:1]}"
         return results

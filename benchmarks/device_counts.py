@@ -113,6 +113,7 @@ rows = []
 for name, item, items, job in CASES:
     if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
         continue
+    job("gpu")  # the check at first use is no part of the counts
     device.counters.reset()
     found, counted, expected = job("gpu"), device.counters.snapshot(), job("cpu")
     np.testing.assert_allclose(found, expected, atol=(1e-5 if item == "dot" else 1e-8) * abs(expected).max())

@@ -42,7 +42,8 @@ def counted(make: Callable[[int], Job], ranks: int) -> Counter:
     for measures_memory in [True] * (ranks <= MOST_OF_EVERY_JOB) + [False] * (make is density):
         machine = Machine(ranks, measures_memory)
         assert_allclose(np.concatenate(machine.run(tallied)), expected, rtol=0, atol=tolerance)
-        counts |= Counter({name: machine.most(name) for name in (*COUNTS, "all-to-alls")})
+        names = [name for name in (*COUNTS, "all-to-alls") if measures_memory or name != "peak"]
+        counts |= Counter({name: machine.most(name) for name in names})
         counts["mean seconds"] = np.mean([rank.counts["seconds"] for rank in machine.ranks])
     print(make.__name__, ranks, dict(counts), flush=True)
     return counts

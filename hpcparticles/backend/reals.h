@@ -9,6 +9,7 @@ constexpr int REAL_LANES = 1;
 INLINE double& lane_of(Real& value, int) { return value; }
 INLINE Real load_reals(const double* source) { return *source; }
 INLINE void store_reals(double* target, Real value) { *target = value; }
+INLINE Real real_lane_numbers() { return 0; }
 INLINE u32 lanes_above(Real a, Real b) { return a > b; }
 #else
 using Real = Doubles;

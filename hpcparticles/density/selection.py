@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from hpcparticles.density.estimators.base import Selection
 from hpcparticles.density.estimators.choice import Recipe
 from hpcparticles.density.quantities import Quantities
-from hpcparticles.density.views.culling import Surroundings, filled_side
+from hpcparticles.density.views.culling import Surroundings, usual_reach
 from hpcparticles.density.views.view import View
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.supply import Supply
 
-_WIDENING = 3
+_WIDENING = 2
 
 
 def first_margin(supply: Supply, recipe: Recipe) -> float:
     """Around a window, enough for particles of the density that the supply assumes."""
     assert recipe.rings
     volume_each = float(supply.box.size.prod()) / (supply.assumed_density * supply.total)
-    return 2 * recipe.rings[1] * filled_side(volume_each, recipe.support)
+    return recipe.rings[1] * usual_reach(volume_each, recipe.support)
 
 
 def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple[Pieces, float | None]:
@@ -35,14 +37,15 @@ def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple
         region = surroundings.region(margin)
         is_all = not supply.selects or region.covers(supply.box)
         near = surroundings.measured(supply.pieces() if is_all else supply.around(region))
-        bound = surroundings.spacing_bound(near, recipe.support, checked)
+        likely = margin / needed
+        bound = surroundings.spacing_bound(near, recipe.support, checked, likely, math.inf if is_all else likely)
         if bound and recipe.method == "dtfe" and not surroundings.region(needed * bound).is_within(supply.box):
             return supply.pieces(), None  # the spheres of tetrahedra on the hull may be of any size
-        if bound is not None and (is_all or needed * bound <= margin):
+        if bound is not None:
             return surroundings.within(near, needed * bound), bound
         if is_all:
             return supply.pieces(), None
-        margin = _WIDENING * margin if bound is None else needed * bound
+        margin *= _WIDENING
 
 
 def select(driver: Driver, supply: Supply, view: View, recipe: Recipe, quantities: Quantities) -> Selection:

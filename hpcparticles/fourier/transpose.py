@@ -12,10 +12,11 @@ from hpcparticles.parallel.communicator import Communicator, Message, even_bound
 
 
 def transposed(comm: Communicator, backend: Backend, array: Array, dealt: int) -> Array:
-    """Deals out one of the first two axes of a complex array in even shares, and collects the other."""
+    """Deals out one of the first two axes in even shares, and collects the other."""
     bounds = even_bounds(array.shape[dealt], comm.size)
     if comm.are_many(comm.size - 1):
-        return _in_one_collective(comm, backend, array, dealt, np.array(bounds))
+        wide = array if array.dtype.itemsize >= 8 else array.astype(np.float64)  # runs are copied by words
+        return _in_one_collective(comm, backend, wide, dealt, np.array(bounds)).astype(array.dtype, copy=False)
     runs = [(slice(None),) * dealt + (slice(start, stop),) for start, stop in itertools.pairwise(bounds)]
     messages = [Message(rank, None, [array[run]]) for rank, run in enumerate(runs)]
     parts = [message.arrays[0] for message in comm.deliver(backend, messages)]

@@ -10,6 +10,7 @@ from PIL import Image
 
 from hpcparticles.backend import Array
 from hpcparticles.fourier.convolution import FieldConvolution
+from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
@@ -73,9 +74,8 @@ def canvases(
     grow, shrink = _resampling(comm, layers[darkest], counts[darkest])
 
     def resampled(darkness: np.ndarray) -> np.ndarray:
-        columns = _rows_resampled(darkness, grow, shrink).T
-        strips = Bricks.slabs(host, (len(columns), shape[0]), np.float32)
-        return _rows_resampled(strips.add([Patch((0, comm.share(shape[0]).start), columns)]), grow, shrink)
+        strip = transposed(comm, host.backend, _rows_resampled(darkness, grow, shrink), 1).T
+        return _rows_resampled(np.ascontiguousarray(strip), grow, shrink)
 
     inks = list(map(resampled, layers))
     if len(inks) == 1:

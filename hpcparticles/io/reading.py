@@ -28,8 +28,10 @@ def _can_skip_locks(version: tuple[int, ...]) -> bool:
 NO_LOCKING = {"locking": False} if _can_skip_locks(h5py.version.hdf5_version_tuple) else {}
 
 
-def open_hdf5(path: PathLike) -> h5py.File:
+def open_hdf5(path: PathLike, stays_open: bool = False) -> h5py.File:
     """Without a lock, which another program may hold and some mounts lack."""
+    if stays_open:  # HDF5 would share it with the caller's own h5py, and refuse that any other mode or locking
+        return h5py.File(path, "r", driver="stdio", **NO_LOCKING)
     try:
         return h5py.File(path, "r", **NO_LOCKING)
     except OSError as error:

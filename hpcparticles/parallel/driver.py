@@ -228,7 +228,8 @@ class Driver:
     def phase(self, name: str) -> Iterator[None]:
         with self.monitor.phase(name):
             yield
-            self.backend.synchronize()
+            if self.monitor.is_watched:  # only the times need the device to catch up
+                self.backend.synchronize()
 
 
 def dealt_to(rank: int, count: int, ranks: int) -> range:

@@ -18,6 +18,10 @@ class Monitor:
         self.planned = self.planned_on_device = 0.0  # the most bytes that a plan has foreseen for one rank
         self.backend, self.blocks = "", 0  # the description and the count of the last job
 
+    @property
+    def is_watched(self) -> bool:
+        return _watcher.get() is self
+
     @contextlib.contextmanager
     def watching(self) -> Iterator[Monitor]:
         """Jobs that start in this block report here."""

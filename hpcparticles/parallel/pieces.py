@@ -23,7 +23,9 @@ class Piece(NamedTuple):
 
     def take(self, rows: Array) -> Piece:
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Piece(self.points[rows], columns, self.first, rows if self.rows is None else self.rows[rows])
+        return Piece(
+            self.points.take(rows, axis=0), columns, self.first, rows if self.rows is None else self.rows[rows]
+        )
 
     def with_ids(self, backend: Backend) -> Piece:
         return self._replace(columns=self.columns | {"ids": self.ids(backend)})

@@ -52,7 +52,7 @@ class StreamedSupply(Supply):
     """From a file, or from arrays of which a job could not afford a copy."""
 
     selects = True
-    assumed_density = 1.0  # a wider margin would have to be read from the disk
+    assumed_density = 0.15  # asking again would take another pass
 
     def __init__(self, driver: Driver, given: Given, columns: Mapping[str, Column]) -> None:
         self.driver, self.backend, self.comm = driver, driver.backend, driver.comm

@@ -78,7 +78,7 @@ class Supply(ABC):
     rows: int  # of the input, on all ranks
     total: int  # of those in the box
     selects = False  # whether a part of the particles costs less than all
-    assumed_density = 0.5  # over the mean, when a view first asks; a guess that is too high makes it ask again
+    assumed_density = 0.4  # over the mean, when a view first asks; a guess that is too high makes it ask again
 
     @abstractmethod
     def pieces(self) -> Pieces: ...

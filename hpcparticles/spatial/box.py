@@ -156,5 +156,6 @@ class Region(NamedTuple):
     def rows(self, backend: Backend, points: Array) -> Array:
         """All that lie in it, and perhaps others."""
         marks = backend.xp.empty(len(points), np.uint8)
-        backend.launch(f"spatial.mark_in_region_float{8 * points.itemsize}", len(points), points, self, marks)
+        kernel, chunk = f"spatial.mark_in_region_float{8 * points.itemsize}", backend.tuning.pass_rows
+        backend.launch(kernel, -(-len(points) // chunk), points, len(points), chunk, self, marks)
         return backend.xp.flatnonzero(marks.view(bool))

@@ -1,7 +1,37 @@
 // Passes over a set of points: bounds, wrapping, reordering and coincidence.
 #pragma once
 #include "backend/random.h"
+#include "backend/simd.h"
 #include "spatial/geometry.h"
+
+template <class T>
+INLINE Point row_of(const T* entry, i32 dims) {
+    return {double(entry[0]), dims > 1 ? double(entry[1]) : 0, dims > 2 ? double(entry[2]) : 0};
+}
+
+#if !ON_GPU
+// Three vectors hold whole rows of one, two or three numbers, so each lane sees one axis. Returns the rows it took.
+template <class T>
+INLINE i64 include_by_vectors(const T* rows, i64 count, i32 dims, Bounds& box, double& poison) {
+    constexpr int STEP = 3 * LANES_OF<T>;
+    const i64 numbers = count * dims / STEP * STEP;
+    if (numbers == 0) return 0;
+    Vector<T> lows[3], highs[3], zeros[3] = {};
+    for (int part = 0; part < 3; ++part) lows[part] = highs[part] = load(rows + part * LANES_OF<T>);
+    for (const T* next = rows; next < rows + numbers; next += STEP) {
+        UNROLLED for (int part = 0; part < 3; ++part) {
+            const Vector<T> some = load(next + part * LANES_OF<T>);
+            lows[part] = lesser(lows[part], some), highs[part] = greater(highs[part], some);
+            zeros[part] += some * 0;
+        }
+    }
+    T extremes[2 * STEP];
+    __builtin_memcpy(extremes, lows, sizeof lows), __builtin_memcpy(extremes + STEP, highs, sizeof highs);
+    for (int first = 0; first < 2 * STEP; first += dims) box.include(row_of(extremes + first, dims));
+    poison += lane_sum<T>(zeros[0] + zeros[1] + zeros[2]);
+    return numbers / dims;
+}
+#endif
 
 // The bounds of each chunk of rows. A NaN or an infinity makes its chunk's bounds NaN.
 template <class T>
@@ -9,9 +39,13 @@ INLINE void chunk_bounds(const Work& work, const T* points, i64 count, i32 dims,
     for (i64 item : work) {
         Bounds box;
         double poison = 0;
-        for (i64 row = item * chunk; row < lesser(count, (item + 1) * chunk); ++row) {
-            const T* entry = points + row * dims;
-            const Point point{double(entry[0]), dims > 1 ? double(entry[1]) : 0, dims > 2 ? double(entry[2]) : 0};
+        i64 row = item * chunk;
+        const i64 stop = lesser(count, row + chunk);
+#if !ON_GPU
+        row += include_by_vectors(points + row * dims, stop - row, dims, box, poison);
+#endif
+        for (; row < stop; ++row) {
+            const Point point = row_of(points + row * dims, dims);
             box.include(point);
             poison += point.x * 0 + point.y * 0 + point.z * 0;
         }
@@ -35,28 +69,37 @@ ARGUMENT struct Region {
     double periods[3];  // 0 along an open axis
 };
 
-// Marks the points in a region, and those that are not finite, which the caller must not overlook.
+// Marks the points in a region, and those that are not finite, which the caller must not overlook. It works in their
+// own precision, so that compilers make vectors of it, and lets in what that leaves in doubt.
 template <class T>
-INLINE void mark_in_region(const Work& work, const T* points, const Region& region, u8* marks) {
-    for (i64 row : work) {
-        const Point point = widened(points, row);
-        bool inside = true;
-        UNROLLED
-        for (int axis = 0; axis < 3; ++axis) {
-            const double away = fabs(point[axis] - region.center[axis]), period = region.periods[axis];
-            // What lies over a period away is kept, which saves a division.
-            inside &= (away <= region.half[axis]) | ((period > 0) & (away >= period - region.half[axis]));
-        }
-        marks[row] = inside | !(fabs(point.x + point.y + point.z) < FAR);
+INLINE void mark_in_region(const Work& work, const T* __restrict points, i64 count, i64 chunk, const Region& region,
+                           u8* __restrict marks) {
+    constexpr double ROUNDING = sizeof(T) == 4 ? 3e-7 : 0, LARGEST = sizeof(T) == 4 ? 3e38 : FAR;
+    T center[3], near[3], far[3];  // what lies over a period away is kept, which saves a division
+    for (int axis = 0; axis < 3; ++axis) {
+        const double period = region.periods[axis];
+        const double half = region.half[axis] + ROUNDING * (fabs(region.center[axis]) + region.half[axis] + period);
+        center[axis] = T(region.center[axis]), near[axis] = T(half),
+        far[axis] = T(period > 0 ? period - half : LARGEST);
     }
+    for (i64 item : work)
+        for (i64 row = item * chunk, stop = lesser(count, row + chunk); row < stop; ++row) {
+            bool inside = true, is_finite = true;
+            UNROLLED for (int axis = 0; axis < 3; ++axis) {
+                const T offset = points[3 * row + axis] - center[axis], away = greater(offset, -offset);
+                inside &= (away <= near[axis]) | (away >= far[axis]);
+                is_finite &= away < T(LARGEST);
+            }
+            marks[row] = inside | !is_finite;
+        }
 }
 
-KERNEL mark_in_region_float32(Work work, const float* points, Region region, u8* marks) {
-    mark_in_region(work, points, region, marks);
+KERNEL mark_in_region_float32(Work work, const float* points, i64 count, i64 chunk, Region region, u8* marks) {
+    mark_in_region(work, points, count, chunk, region, marks);
 }
 
-KERNEL mark_in_region_float64(Work work, const double* points, Region region, u8* marks) {
-    mark_in_region(work, points, region, marks);
+KERNEL mark_in_region_float64(Work work, const double* points, i64 count, i64 chunk, Region region, u8* marks) {
+    mark_in_region(work, points, count, chunk, region, marks);
 }
 
 // `corners` has the lower one, then the upper one.

@@ -1,6 +1,6 @@
 // Walks through a k-d tree. None recurses, so all of them run on the GPU too.
 #pragma once
-#include "backend/team.h"
+#include "backend/reals.h"
 #include "spatial/geometry.h"
 
 constexpr int MOST_LEVELS = 96;  // the build keeps every tree shallower
@@ -11,6 +11,17 @@ enum NodeColumn { NODE_BEGIN, NODE_END, NODE_CHILD, NODE_PARENT, NODE_COLUMNS };
 
 // A ball to search, and how far from its center the particles found must be able to be the nearest.
 enum ProbeColumn { PROBE_CENTER, PROBE_REACH = 3, PROBE_SPREAD, PROBE_COLUMNS };
+
+// The least squared distance to the points of some slots, rounded as norm2 does it.
+INLINE double least_distance2(const SortedPoints& points, i32 first, i32 last, Point point) {
+    Real least = as_reals(FAR);
+    for (i32 slot = first; slot < last; slot += REAL_LANES) {
+        const Real x = load_reals(points.x + slot) - point.x, y = load_reals(points.y + slot) - point.y,
+                   z = load_reals(points.z + slot) - point.z;
+        least = real_lane_numbers() < double(last - slot) ? lesser(least, x * x + y * y + z * z) : least;
+    }
+    return -greatest_lane(-least);
+}
 
 ARGUMENT struct Tree {
     SortedPoints points;
@@ -136,7 +147,11 @@ ARGUMENT struct Tree {
     INLINE void search(Search& state) const {
         walk_outward(
             state.center, [&](const Bounds& node) { return state.measure(node.gap(state.center)) <= state.worst(); },
-            [&](i32 first, i32 last) { state.offer(points, first, last); });
+            [&](i32 first, i32 last) {
+                const bool can_skip = !ON_GPU && !state.query.cubic;  // most leaves have nothing to offer
+                if (!can_skip || least_distance2(points, first, last, state.center) <= state.worst())
+                    state.offer(points, first, last);
+            });
     }
 
     FUNCTION i32 nearest(Point point) const {
@@ -145,11 +160,9 @@ ARGUMENT struct Tree {
         walk_outward(
             point, [&](const Bounds& node) { return norm2(node.gap(point)) < least; },
             [&](i32 first, i32 last) {
-                for (i32 slot = first; slot < last; ++slot) {
-                    const double distance2 = norm2(points[slot] - point);
-                    best = distance2 < least ? slot : best;
-                    least = lesser(distance2, least);
-                }
+                const double nearest2 = least_distance2(points, first, last, point);
+                if (nearest2 >= least) return;
+                for (least = nearest2, best = first; norm2(points[best] - point) != least;) ++best;
             });
         return best;
     }

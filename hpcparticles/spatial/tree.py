@@ -27,15 +27,17 @@ class Tree:
     def __init__(self, backend: Backend, points: Array) -> None:
         self.backend = backend
         keys, self.order = self._sort(points)
-        if len(points) > backend.tuning.serial_rows or not self._grow_at_once(points, keys):
+        is_small = len(points) <= backend.tuning.serial_rows * backend.tuning.team_size
+        if not is_small or not self._grow_at_once(points, keys):
             self._grow_by_levels(points, keys)
 
     def _grow_at_once(self, points: Array, keys: Array) -> bool:
         backend, xp, capacity = self.backend, self.backend.xp, len(points) // 4 + 64
         self.points, starts = SortedPoints.gather(backend, points, self.order), xp.zeros(_KEYED_LEVELS + 2, np.int32)
         nodes, boxes = xp.zeros((capacity, 4), np.int32), xp.empty((capacity, 2, 3))
-        nodes[0, END] = len(points)
-        backend.launch("spatial.grow_tree", 1, keys, self.points, _LEAF_SIZE, capacity, nodes, boxes, starts)
+        backend.launch(
+            "spatial.grow_tree", 1, keys, self.points, len(points), _LEAF_SIZE, capacity, nodes, boxes, starts
+        )
         ends = [0, *filter(None, to_host(starts).tolist())]
         self.nodes, self.boxes = nodes[: ends[-1]].copy(), boxes[: ends[-1]].copy()
         self._levels = list(itertools.pairwise(ends))[::-1]

@@ -80,22 +80,32 @@ KERNEL fit_boxes(Work work, SortedPoints points, const i32* nodes, i64 level_sta
 
 // All levels in one item, for a small tree, whose launches would take longer than its work. `starts` gets the first
 // node of each level and their total, unless there is a clump or too little room.
-KERNEL grow_tree(Work work, const u64* keys, SortedPoints points, i32 leaf_size, i32 capacity, i32* nodes,
+KERNEL grow_tree(Teams work, const u64* keys, SortedPoints points, i32 count, i32 leaf_size, i32 capacity, i32* nodes,
                  double* boxes, i32* starts) {
     for ([[maybe_unused]] i64 item : work) {
-        i32 total = 1, levels[MOST_LEVELS] = {0, 1}, depth = 1;
-        for (i32 number = 0; number < total; ++number) {
-            if (number == levels[depth]) levels[++depth] = total;
-            i32* node = nodes + i64(NODE_COLUMNS) * number;
-            const i32 split = split_of(keys, node, leaf_size);
-            if (split < 0 || total + 2 > capacity) return;
-            if (split == 0) continue;
-            write_children(node, number, split, nodes + i64(NODE_COLUMNS) * total);
-            node[NODE_CHILD] = total;
-            total += 2;
+        i32 total = 1, levels[MOST_LEVELS] = {}, depth = 0;
+        bool has_failed = false;
+        team_once([&] { nodes[NODE_END] = count; });
+        for (; levels[depth] < total && !has_failed; ++depth) {
+            levels[depth + 1] = total;
+            team_in_step(total - levels[depth], [&](i32 place, bool is_real) {
+                const i32 number = levels[depth] + place;
+                i32* node = nodes + i64(NODE_COLUMNS) * number;
+                const i32 split = is_real ? split_of(keys, node, leaf_size) : 0;
+                const u32 parents = team_vote(split > 0);
+                has_failed |= team_vote(split < 0) || total + 2 * count_bits(parents) > capacity;
+                if (has_failed) return;
+                if (split > 0) {
+                    node[NODE_CHILD] = total + 2 * place_among(parents);
+                    write_children(node, number, split, nodes + i64(NODE_COLUMNS) * node[NODE_CHILD]);
+                }
+                total += 2 * count_bits(parents);
+            });
         }
-        for (i32 number = total - 1; number >= 0; --number) fit_box({points, nodes, boxes}, number, boxes);
-        for (; depth >= 0; --depth) starts[depth] = levels[depth];
+        for (; !has_failed && depth > 0; --depth) {
+            team_for(levels[depth - 1], levels[depth], [&](i32 node) { fit_box({points, nodes, boxes}, node, boxes); });
+            team_once([&] { starts[depth] = levels[depth]; });
+        }
     }
 }
 

@@ -174,7 +174,7 @@ class CellSolver:
         """Hands on the cells that a triangulation gives, and clears their slots in `pending`."""
         weights, _, fits = self._summaries(block, tree)
         workers = self.backend.workers(1, 1)
-        parts = meshed_parts(tree, pending, len(self.shifts) > 1, workers)
+        parts = meshed_parts(tree, pending, self.shifts, workers)
         if not parts or weights is not None or self.driver.shelf or fits[:, -1].mean() > _MOST_THIN:
             return
         for wave in (parts[first : first + workers] for first in range(0, len(parts), workers)):

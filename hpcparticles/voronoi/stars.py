@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, CpuBackend
 from hpcparticles.delaunay.mesh import SIMPLEX_BYTES, SIMPLICES_PER_POINT, Mesh
 from hpcparticles.parallel.need import bytes_of
 from hpcparticles.spatial.box import Box
@@ -42,9 +42,9 @@ class Part(NamedTuple):
     region: Box
 
 
-def stars_bytes(points: float, most_meshed: int, threads: int) -> float:
+def stars_bytes(points: float, threads: int) -> float:
     """What the meshes of a rank with so many points hold at once."""
-    return _POINT_BYTES * min(points, most_meshed * threads) if points >= _FEWEST_POINTS else 0
+    return _POINT_BYTES * min(points, CpuBackend.tuning.meshed_points * threads) if points >= _FEWEST_POINTS else 0
 
 
 def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:
@@ -59,12 +59,14 @@ def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:
         yield from _parts_of(tree, child + 1, Box(np.where(axis, lower[UPPER], region.lo), region.hi), most)
 
 
-def meshed_parts(tree: Tree, wanted: Array, has_images: bool, workers: int) -> list[Part]:
+def meshed_parts(tree: Tree, wanted: Array, shifts: Array, workers: int) -> list[Part]:
     """Those that are worth triangulating for the `wanted` slots, with at least one for each worker if they can be."""
     most = min(tree.backend.tuning.meshed_points, max(math.ceil(1.2 * len(wanted) / workers), 2 * _FEWEST_POINTS))
     if min(most, len(wanted)) < _FEWEST_POINTS:
         return []
-    region = Box(*tree.boxes[0]) if has_images else Box(np.full(3, -FAR), np.full(3, FAR))
+    region = Box(*tree.boxes[0]) if len(shifts) > 1 else Box(np.full(3, -FAR), np.full(3, FAR))
+    if (abs(shifts[1:]) < region.size).all(axis=1).any():  # as in a tilted box, images lie among the particles
+        return []
     parts = [(part, wanted[part.slots]) for part in _parts_of(tree, 0, region, most)]
     return [part for part, own in parts if len(own) >= _FEWEST_POINTS and own.mean() >= _LEAST_WANTED]
 

@@ -161,3 +161,31 @@ def test_a_snapshot_several_times_larger_than_a_hard_limit(folder, ranks):
     assert points.nbytes > 3 * 1024 * limit
     assert_same_results("whole.h5", "limited.h5")
     (folder / "large.npy").unlink()
+
+
+@pytest.mark.parametrize("layout", ["snapshot", "plain"])
+def test_an_open_file_stays_free_for_its_user(folder, layout):
+    points = cloud("uniform", 500)
+    with h5py.File("points.h5", "w") as file:
+        file["PartType1/Coordinates" if layout == "snapshot" else "positions"] = points
+        if layout == "snapshot":
+            file.create_group("Header").attrs.update(BoxSize=1.0, NumPart_ThisFile=[0, 500], MassTable=[0, 1.0])
+    snapshot = hp.open_particles("points.h5")
+    first = hp.estimate_density(snapshot, 4, box=1, method="cic").values
+    with h5py.File("points.h5", "r+") as file:
+        file.attrs["note"] = "read"
+    assert_allclose(hp.estimate_density(snapshot, 4, box=1, method="cic").values, first)
+    assert_allclose(first, hp.estimate_density(points, 4, box=1, method="cic").values)
+
+
+def test_an_open_file_may_be_virtual(folder):
+    points, layout = cloud("uniform", 500), h5py.VirtualLayout((500, 3), float)
+    for part in (0, 1):
+        with h5py.File(f"snap.{part}.hdf5", "w") as file:
+            layout[250 * part : 250 * part + 250] = h5py.VirtualSource(
+                file.create_dataset("x", data=points[250 * part :][:250])
+            )
+    with h5py.File("snap.hdf5", "w") as file:
+        file.create_virtual_dataset("PartType1/Coordinates", layout)
+        file.create_group("Header").attrs.update(BoxSize=1.0, NumPart_ThisFile=[0, 500], MassTable=[0, 1.0], Virtual=1)
+    assert (hp.open_particles("snap.hdf5").read(100, 400).positions == points[100:400]).all()

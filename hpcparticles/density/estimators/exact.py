@@ -19,6 +19,7 @@ from hpcparticles.parallel.need import Need, bytes_of
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.tree import TREE_BYTES
 from hpcparticles.voronoi.solver import COMPLETE, CellBatch, CellSolver, Walls
+from hpcparticles.voronoi.stars import stars_bytes
 
 _WINDOW_TILES = 512
 
@@ -29,6 +30,11 @@ class ExactEstimator(Estimator):
         trees=TREE_BYTES,
         dividing=bytes_of(copy=24, ghosts=116),
     )
+
+    @staticmethod
+    def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
+        clipping = Estimator.scratch_bytes(particles, grid_points, threads)
+        return max(clipping, stars_bytes(particles, threads))
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)

@@ -4,7 +4,7 @@
 // worked out in single precision with no fused operations, and so are the same on every processor.
 #pragma once
 #include "backend/simd.h"
-#include "density/views/patch.h"
+#include "density/estimators/splat_tile.h"
 
 ARGUMENT struct ProjectedKernel {
     float terms[7];
@@ -42,11 +42,11 @@ class Splat {
         }
     }
 
-    INLINE void deposit(const Work& work, double mass) const {
+    INLINE void deposit(const Work& work, double mass, [[maybe_unused]] SplatTile& tile) const {
         if (!patch.meets(first[0] - 1, last[0] + 1, axes[0]) || !patch.meets(first[1] - 1, last[1] + 1, axes[1]))
             return;
 #if !ON_GPU
-        if (deposit_through_buffer(work, mass)) return;
+        if (greater(last[0] - first[0], last[1] - first[1]) < SplatTile::WIDEST) return deposit_small(work, mass, tile);
 #endif
         double total = kernel.integral * reach[0] * reach[1];
         // Over so many pixels the sum is the integral to 1e-8, and most of them may be out of sight.
@@ -98,8 +98,6 @@ class Splat {
             patch.add(work, row + patch.offset(j, axes[1]), scale * weight(i, j));
     }
 #else
-    static constexpr int ROOM = 1 << 14, MOST_ROWS = 256;
-
     INLINE Floats weights(i64 i, i64 j) const {
         const Floats steps = __builtin_convertvector(lane_numbers() + i32(j - first[1]), Floats);
         return kernel.at(squared(offset(float(i - first[0]), 0)) + squared(offset(steps, 1)));
@@ -140,31 +138,40 @@ class Splat {
         }
     }
 
-    // Most particles are small and clear of the edges, and their weights need working out only once.
-    INLINE bool deposit_through_buffer(const Work& work, double mass) const {
-        const i64 rows = last[0] - first[0] + 1, length = last[1] - first[1] + LANES;
-        const i64 corner = patch.offset(first[1], axes[1]);
-        if (rows > MOST_ROWS || rows * length > ROOM || corner < 0 ||
-            patch.offset(first[1] + length, axes[1]) != corner + length)
-            return false;
-        alignas(64) float values[ROOM];
-        i64 starts[MOST_ROWS], stops[MOST_ROWS];
-        for (i64 row = 0; row < rows; ++row) chord(first[0] + row, starts[row], stops[row]);
-        Doubles sums{};
+    // Most particles are small, and their weights need working out only once. They go in strips that are a vector wide,
+    // each with only the rows that meet the disk there.
+    INLINE void deposit_small(const Work& work, double mass, SplatTile& tile) const {
+        constexpr int MOST_ROWS = SplatTile::WIDEST + LANES,
+                      MOST_STRIPS = (SplatTile::WIDEST + SplatTile::LINE) / LANES + 1;
+        const int rows = int(last[0] - first[0] + 1), columns = int(last[1] - first[1] + 1);
+        if (rows <= 0 || columns <= 0) return deposit_point(work, mass);
+        const i64 place = tile.admit(first, last);
+        const int skipped = int(place % (LANES / 2)), strips = (skipped + columns + LANES - 1) / LANES;
+        alignas(64) float values[MOST_ROWS * MOST_STRIPS * LANES], downs[MOST_ROWS];
+        for (int row = 0; row < rows; row += LANES)
+            store(downs + row, squared(offset(__builtin_convertvector(lane_numbers() + row, Floats), 0)));
+        const float middle = float(center[0] - double(first[0]));
+        int starts[MOST_STRIPS], stops[MOST_STRIPS];
         float* next = values;
-        for (i64 row = 0; row < rows; ++row)
-            for (i64 j = starts[row]; j < stops[row]; j += LANES, next += LANES)
-                store(next, weights(first[0] + row, j));
-        for (const float* each = values; each < next; each += LANES) sums += widened(each) + widened(each + LANES / 2);
-        const double total = lane_sum<double>(sums), scale = mass / total;
-        if (total == 0) deposit_point(work, mass);
-        next = values;
-        for (i64 row = 0; total != 0 && row < rows; ++row) {
-            const i64 place = patch.offset(first[0] + row, axes[0]);
-            for (i64 j = starts[row]; j < stops[row]; j += LANES, next += LANES)
-                if (place >= 0) add_to(patch.values + place + corner + (j - first[1]), next, scale);
+        for (int strip = 0; strip < strips; ++strip) {
+            const Ints steps = lane_numbers() + (strip * LANES - skipped);
+            const Floats offsets = offset(__builtin_convertvector(steps, Floats), 1);
+            const Floats across = (steps >= 0) & (steps < columns) ? squared(offsets) : broadcast(1.0f);
+            const float half = float(reach[0]) * sqrtf(greater(1 - lane_least<float>(across), 0.0f));
+            starts[strip] = greater(int(middle - half + 0.999f), 0);
+            stops[strip] = lesser(int(middle + half + 1.001f), rows);
+            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES)
+                store(next, kernel.at(downs[row] + across));
         }
-        return true;
+        Doubles low_sums{}, high_sums{};
+        for (const float* each = values; each < next; each += LANES)
+            low_sums += widened(each), high_sums += widened(each + LANES / 2);
+        const double total = lane_sum<double>(low_sums + high_sums), scale = mass / total;
+        if (total == 0) return deposit_point(work, mass);
+        next = values;
+        for (int strip = 0; strip < strips; ++strip)
+            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES)
+                add_to(tile.pixels + place - skipped + row * SplatTile::STRIDE + strip * LANES, next, scale);
     }
 #endif
 };
@@ -187,12 +194,16 @@ INLINE double share_in_depth(const Patch& patch, int depth, double position, dou
 }
 
 // On the CPU it takes one worker.
-KERNEL splat_cubic(Teams work, Patch patch, i32 depth, ProjectedKernel kernel, const double* points,
+KERNEL splat_cubic(Teams work, Patch patch, i32 depth, ProjectedKernel kernel, const i64* order, const double* points,
                    const double* masses, const double* radii) {
-    for (i64 row : work) {
+    const Work adder = as_work(work);
+    SplatTile tile(adder, patch, depth);
+    for (i64 item : work) {
+        const i64 row = order[item], ahead = order[lesser(item + 8, work.count - 1)];
+        prefetch(points + 3 * ahead), prefetch(radii + ahead);
         const double share = share_in_depth(patch, depth, points[3 * row + depth], radii[row]);
         if (share > 0)
             Splat(patch, depth, kernel, point_at(points, row), radii[row])
-                .deposit(as_work(work), share * (masses ? masses[row] : 1));
+                .deposit(adder, share * (masses ? masses[row] : 1), tile);
     }
 }

@@ -11,6 +11,7 @@ from hpcparticles.backend import Array, Backend
 from hpcparticles.density.views.view import KernelPatch
 
 _TERMS = 7  # as in splat.h
+_TILE = 16  # pixels
 
 
 class _Column(NamedTuple):
@@ -30,8 +31,18 @@ def _projected_kernel() -> _Column:
     return _Column(terms, float(2 * np.pi * (terms / ((powers + 1) * (powers + 2))).sum()))
 
 
+def _by_tile(backend: Backend, patch: KernelPatch, depth: int, points: Array) -> Array:
+    """An order in which each particle finds its pixels in the cache."""
+    lattice, labels = patch.lattice, backend.xp.zeros(len(points), np.uint16)
+    for axis in {0, 1, 2} - {depth}:
+        tiles = (points[:, axis] - lattice.origin[axis]) * (1 / (_TILE * lattice.spacing[axis]))
+        labels = labels << 8 | (tiles.astype(np.int64) & 255).astype(np.uint16)
+    return backend.order_by(labels, 1 << 16)
+
+
 def splat(backend: Backend, patch: KernelPatch, depth: int, points: Array, masses: Array | None, radii: Array) -> None:
-    workers = backend.tuning.contended_workers
-    backend.launch(
-        "density.splat_cubic", len(points), patch, depth, _projected_kernel(), points, masses, radii, workers=workers
+    particles, workers = (
+        (_by_tile(backend, patch, depth, points), points, masses, radii),
+        backend.tuning.contended_workers,
     )
+    backend.launch("density.splat_cubic", len(points), patch, depth, _projected_kernel(), *particles, workers=workers)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from hpcparticles.spatial.box import Box, Region
 
 _MOST_CELLS = 1 << 21
 _GROWTH = 1.4
+_CELLS_PER_REACH, _FEWEST_CELLS_PER_REACH = 4, 1.75  # a particle then covers at least its own cell
+_ALWAYS_AFFORDED = 1 << 15  # cells
 
 
 class _Window(NamedTuple):
@@ -31,9 +34,10 @@ class _Zone(NamedTuple):
     shape: np.ndarray
 
 
-def filled_side(volume_each: float, neighbors: int) -> float:
-    """Of a cube that seldom has fewer random points than that."""
-    return float(volume_each * (neighbors + 4 * math.sqrt(neighbors) + 8)) ** (1 / 3)
+def usual_reach(volume_each: float, neighbors: int) -> float:
+    """A distance within which nearly every place can be shown to have that many random points."""
+    ball = volume_each * (neighbors + 4 * math.sqrt(neighbors) + 9)
+    return 1.25 * float(ball * 3 / (4 * math.pi)) ** (1 / 3)
 
 
 class Surroundings:
@@ -87,37 +91,46 @@ class Surroundings:
             )
         )
 
-    def _is_filled(self, pieces: Pieces, side: float, margin: float, least: int) -> bool:
-        """Whether every cell of that side, in the margin, holds enough particles."""
-        backend, xp, zone = self.backend, self.backend.xp, self._zone(margin)
+    def _is_covered(self, pieces: Pieces, reach: float, margin: float, least: int, afforded: float) -> bool:
+        """Whether every place within the margin has `least` particles within reach, as cells can show it."""
+        backend, xp, zone = self.backend, self.backend.xp, self._zone(margin + reach / 2)
+        side = float(zone.size.prod() / afforded) ** (1 / 3)
+        side = min(max(side, reach / _CELLS_PER_REACH), reach / _FEWEST_CELLS_PER_REACH)
         shape = np.ceil(zone.size / side).astype(int).clip(1)
-        if shape.prod(dtype=float) > min(_MOST_CELLS, self.total) or not zone.size.all():
+        if shape.prod(dtype=float) > min(_MOST_CELLS, max(self.total, 2 * afforded)) or not zone.size.all():
             return False
-        own, cells = xp.zeros(int(shape.prod()), np.int64), _Zone(zone.lo, (1 - 1e-12) * shape / zone.size, shape)
-        limit, workers = self._scaled(margin + 2 * side * math.sqrt(3)), backend.tuning.contended_workers
+        residents, steps = xp.zeros((2, int(shape.prod()) + 1), np.int32)
+        cells = _Zone(zone.lo, (1 - 1e-12) * shape / zone.size, shape)
+        counting = self._scaled(margin + 2 * reach), self.window, cells, (1 - 1e-6) * reach, least, residents, steps
         for piece in pieces:
             for some in backend.pieces(len(piece.points)):
-                gaps = piece.columns["gaps"][some]
-                arguments = piece.points[some], gaps, limit, self.window, cells, own
-                backend.launch("density.count_in_zone", len(gaps), *arguments, workers=workers)
-        counts = self.driver.comm.sum(to_host(own))
+                points, gaps, workers = (
+                    piece.points[some],
+                    piece.columns["gaps"][some],
+                    backend.tuning.contended_workers,
+                )
+                backend.launch("density.count_covering", len(gaps), points, gaps, *counting, workers=workers)
+        counts = self.driver.comm.sum(to_host(steps)[:-1].cumsum(dtype=np.int64))
         sparse = np.column_stack(np.unravel_index(np.flatnonzero(counts < least), tuple(shape)))
         centers = backend.asarray(zone.lo + (sparse + 0.5) * zone.size / shape)
         return not bool((self._gaps(centers) <= self._scaled(margin + side * math.sqrt(3) / 2)).any())
 
-    def spacing_bound(self, pieces: Pieces, neighbors: int, rings: float) -> float | None:
+    def spacing_bound(self, pieces: Pieces, neighbors: int, rings: float, likely: float, most: float) -> float | None:
         """A distance within which every place has that many particles, up to `rings` such distances from the window.
 
-        None if no such distance is well below the size of the box.
+        None if there is none up to `most` and well below the size of the box. The `likely` one is tried first.
         """
-        inside, box = (
-            self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces)),
-            self.view.box,
-        )
+        inside = self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces))
         volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
-        side = filled_side(volume / max(inside, 1), neighbors)
-        while 0 < side < box.diameter / 8:
-            if self._is_filled(pieces, side, rings * side * math.sqrt(3), neighbors):
-                return side * math.sqrt(3)
-            side *= _GROWTH
-        return None
+        least, most = usual_reach(volume / max(inside, 1), neighbors), min(most, self.view.box.diameter / 5)
+        steps = math.floor(math.log(most / least, _GROWTH)) + 1 if least > 0 else 0
+        trials, afforded = (least * _GROWTH ** np.arange(steps)).tolist(), max(_ALWAYS_AFFORDED, inside / neighbors / 2)
+
+        def holds(reach: float) -> bool:
+            return self._is_covered(pieces, reach, rings * reach, neighbors, afforded)
+
+        if likely > most or not holds(likely):
+            return next(filter(holds, trials), None)
+        # From a dense window's own spacing, it would be a long way up to that of its surroundings.
+        shorter = [reach for reach in reversed(trials) if reach < likely / _GROWTH]
+        return min(itertools.takewhile(holds, shorter), default=likely)

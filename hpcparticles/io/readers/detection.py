@@ -68,7 +68,7 @@ def _read_binary(request: Request, head: bytes) -> Particles | Iterator[Particle
     if head.startswith(hoomd.MAGIC):
         return hoomd.read_gsd(request)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(request.path):
-        with request.holding(open_hdf5(request.path)) as file:
+        with request.holding(open_hdf5(request.path, stays_open=bool(request.deferred))) as file:
             if request.dataset is None and gadget_hdf5.is_snapshot(file):
                 return gadget_hdf5.read_snapshot(request, file)
             if request.dataset is None and "h5md" in file:

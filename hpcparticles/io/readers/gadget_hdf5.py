@@ -85,7 +85,8 @@ class _Rows:
         self.request, self.several_types, self._opened = request, several_types, (Path(), -1)
 
     def _open(self, path: Path, kind: int) -> None:
-        self.file = open_hdf5(path)  # h5py closes the one before, once nothing refers to it
+        # h5py closes the one before, once nothing refers to it.
+        self.file = open_hdf5(path, stays_open=bool(self.request.deferred))
         self.datasets = {
             name: item for name, item in self.file[f"PartType{kind}"].items() if isinstance(item, h5py.Dataset)
         }

@@ -70,3 +70,13 @@ def test_an_oblique_view_has_the_mass_of_its_volume():
         lattice(8), 9, method="dtfe", box=1, periodic=True, width=0.9, depth=1.3, project=(1, 2, 3)
     )
     assert_allclose(image.values, 512 * 1.3)
+
+
+@pytest.mark.parametrize("side", [7, 300])
+def test_one_tetrahedron_casts_its_exact_shadow(side):
+    """Its thickness is 1 - x - y, so each pixel under it holds the value at its center, and none beside it any."""
+    image = hp.estimate_density(np.r_[np.zeros((1, 3)), np.eye(3)], side, method="dtfe", project="z").values
+    steps = np.indices(image.shape).sum(axis=0)
+    assert_allclose(image[steps < side - 1], 24 * (1 - (steps[steps < side - 1] + 1) / side), rtol=1e-9)
+    assert_allclose(image[steps == side - 1], 4 / side, rtol=1e-9)
+    assert not image[steps >= side].any()

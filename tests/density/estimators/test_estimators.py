@@ -1,7 +1,7 @@
 import numpy as np
 import oracles
 import pytest
-from clouds import KINDS, cloud, lattice
+from clouds import KINDS, cloud, lattice, thin_shape
 from maps import METHODS, both_boxes, cell_masses, masses_for
 from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
@@ -221,3 +221,30 @@ def test_threads_within_a_block_give_the_grid_of_one(method, settings):
         hp.estimate_density(points, 90, box=1, method=method, threads=threads, **settings).values for threads in (1, 3)
     ]
     assert_allclose(*grids, rtol=1e-10)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("kind", ["ring", "uniform", "lattice"])
+def test_tess_of_points_in_one_plane_equals_brute_force(team, kind, axis):
+    points = {"ring": thin_shape("ring", 300), "uniform": cloud("uniform", 300), "lattice": lattice(6)[::6]}[
+        kind
+    ].copy()
+    points[:, 2] = 0.41
+    points, shape = np.roll(points, axis - 2, axis=1), (36, 42, 39)
+    expected = team.once(lambda: oracles.tess_masses(points, masses_for(points), shape, np.ones(3), False))
+    for project in (None, 0, 2):
+        options = {"box": 1, "project": None if project is None else "xyz"[project]}
+        found = cell_masses(team, points, shape, masses_for(points), **options)
+        assert_allclose(found, expected if project is None else expected.sum(project), rtol=1e-9)
+
+
+@both_boxes
+@pytest.mark.parametrize(("kind", "count", "side"), [("uniform", 400, 24), ("clustered", 3000, 16), ("uniform", 9, 90)])
+@pytest.mark.parametrize("method", ["exact", "dtfe"])
+def test_exact_images_are_sums_of_grids(team, method, kind, count, side, periodic):
+    points, options = cloud(kind, count), {"method": method, "box": 1, "periodic": periodic}
+    grid = cell_masses(team, points, (side, side + 3, 2), masses_for(points), **options)
+    image = cell_masses(team, points, (side, side + 3, 2), masses_for(points), project="z", **options)
+    assert_allclose(image, grid.sum(axis=2), rtol=1e-9, atol=1e-13 * grid.max())
+    assert image.min() >= 0
+    assert image.sum() == pytest.approx(masses_for(points).sum(), rel=1e-12)

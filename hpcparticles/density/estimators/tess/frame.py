@@ -18,6 +18,7 @@ class OwnerFrame(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     turned: bool
+    near_ties: None = None
 
     @classmethod
     def of(cls, view: View) -> OwnerFrame:

@@ -48,7 +48,8 @@ def _padded(view: View, cells: np.ndarray | int) -> np.ndarray:
 
 
 def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray) -> Array:
-    return backend.xp.flatnonzero(((points >= backend.asarray(lo)) & (points <= backend.asarray(hi))).all(axis=1))
+    inside = (points >= backend.asarray(lo)) & (points <= backend.asarray(hi))
+    return backend.xp.flatnonzero(inside[:, 0] & inside[:, 1] & inside[:, 2])  # far quicker than a reduction
 
 
 def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:

@@ -13,9 +13,9 @@
 //      second pass (owner_cache.h).
 //
 // On the GPU a warp does steps 1 to 3 for a cube (team_descent.h). A vast cell at the rim of a window is counted as a
-// polyhedron instead (cell_count.h).
+// polyhedron instead (cell_count.h), and particles in one plane need only a layer of each tile (flat.h).
 #pragma once
-#include "density/estimators/tess/descent.h"
+#include "density/estimators/tess/flat.h"
 #include "density/estimators/tess/owner_cache.h"
 #include "density/estimators/tess/accumulators.h"
 #include "density/estimators/tess/team_descent.h"
@@ -43,6 +43,13 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Ow
 #else
     constexpr i64 COSTLY = 10;  // candidates a brick
     bool costly = false;        // a cube is like the one before it
+    if (const int axis = flat_axis(tree, frame); axis >= 0) {
+        for (i64 row : work) {
+            const Tile tile = tile_at(tiles, row);
+            own_by_lines(tree, frame, axis, tile, CachingSink<CountSink>{sink, {tile, nullptr}});
+        }
+        return;
+    }
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64& place) {
             const i64 size = CachedCube::size_of(cube);
@@ -64,6 +71,13 @@ KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles,
     TEAM_MEMORY(TeamLists, lists);
     for (i64 row : work) TeamDescent<ShareSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
 #else
+    if (const int axis = flat_axis(tree, frame); axis >= 0) {
+        for (i64 row : work) {
+            sink.enter(tile_at(tiles, row));
+            own_by_lines(tree, frame, axis, tile_at(tiles, row), sink);
+        }
+        return;
+    }
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64 place) {
             sink.enter(cube);

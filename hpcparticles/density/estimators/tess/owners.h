@@ -11,6 +11,10 @@ ARGUMENT struct OwnerFrame {
     double low[3];
     double high[3];
     i32 turned;
+    u8* near_ties;  // if not null, it marks the grid points at which rounding decides a comparison
+
+    static constexpr int TIE_MARKS = 1024;  // enough for a square of 32 points a side, across any axis
+    INLINE u8& near_tie_at(i64 i, i64 j, i64 k) const { return near_ties[(33 * i + j + 32 * k) & (TIE_MARKS - 1)]; }
 
     INLINE Point position(double i, double j, double k) const { return {i * aspect[0], j * aspect[1], k * aspect[2]}; }
     INLINE Point position(Point index) const { return position(index.x, index.y, index.z); }
@@ -28,6 +32,8 @@ ARGUMENT struct OwnerFrame {
     // Among equally near particles the lowest in x wins, then in y, then in z: a rule that translation leaves alone.
     INLINE bool beats(Point other, Point holder, i64 i, i64 j, i64 k) const {
         const Point a = displacement(other, i, j, k), b = displacement(holder, i, j, k);
+        if (near_ties && fabs(norm2(a) - norm2(b)) <= 2e-15 * norm2(a) && norm2(other - holder) > 0)
+            near_tie_at(i, j, k) = 1;
         if (norm2(a) != norm2(b)) return norm2(a) < norm2(b);
         return a.x != b.x ? a.x < b.x : a.y != b.y ? a.y < b.y : a.z < b.z;
     }

@@ -1,4 +1,4 @@
-"""Triangulation, interpolation and DTFE beside CGAL and SciPy."""
+"""Triangulation, interpolation and exact images beside CGAL, SciPy, vortrace and pydtfe."""
 
 from __future__ import annotations
 
@@ -54,15 +54,36 @@ def interpolation() -> Iterator[Row]:
         yield Row(f"interpolation of 10⁵ {kind} at 10⁶ points", ours, "SciPy's `LinearNDInterpolator`", peer)
 
 
-def dtfe() -> Iterator[Row]:
+def _image(points: np.ndarray, method: str) -> tuple[float, np.ndarray]:
+    options = {"box": 1, "project": "z", "method": method, **ONE_THREAD}
+    seconds, image = timed(lambda: hp.estimate_density(points, 256, **options))
+    assert_allclose(image.mass_out, len(points), rtol=1e-12)
+    return seconds, image.values
+
+
+def exact() -> Iterator[Row]:
+    import vortrace
+
     for kind, points in clouds(64**3).items():
-        (tess, _), (ours, image) = (
-            timed(
-                lambda points=points, method=method: hp.estimate_density(
-                    points, 256, project="z", method=method, **ONE_THREAD
-                )
-            )
-            for method in ("tess", "dtfe")
-        )
-        assert_allclose(image.mass_out, len(points), rtol=1e-12)
-        yield Row(f"`dtfe`, 64³ {kind} on 256² pixels", ours, "our `tess`", tess)
+        case, (ours, image) = f"`exact`, 64³ {kind} on 256² pixels", _image(points, "exact")
+        yield Row(case, ours, "our `tess`", _image(points, "tess")[0])
+        densities = 1 / hp.tessellate(points, box=1).volumes
+
+        def traced(points: np.ndarray = points, densities: np.ndarray = densities) -> np.ndarray:
+            cloud = vortrace.ProjectionCloud(points, densities, [0, 1] * 3)
+            return cloud.grid_projection([0, 1], 256, [0, 1], None)
+
+        peer, theirs = timed(traced)
+        assert np.median(abs(theirs / image - 1)) < 0.03  # it takes one ray for a pixel
+        yield Row(case, ours, "vortrace, given the densities", peer)
+
+
+def dtfe() -> Iterator[Row]:
+    from pydtfe import Pydtfe
+
+    for kind, points in clouds(64**3).items():
+        case, (ours, image) = f"`dtfe`, 64³ {kind} on 256² pixels", _image(points, "dtfe")
+        yield Row(case, ours, "our `tess`", _image(points, "tess")[0])
+        peer, theirs = timed(lambda points=points: Pydtfe(*points.T[:2], 0, 1, 0, 1, 256, 256).grid.T)
+        assert abs(np.nanmedian(theirs / image) - 1) < 0.2  # it samples another field, that of the points' shadows
+        yield Row(case, ours, "pydtfe, in the plane", peer)

@@ -27,7 +27,7 @@ def seconds_for_each(counter: str, step: Callable[[], object]) -> float:
 
 letter = [Message(1 - comm.rank, 0, [np.zeros(8)])]
 costs = {
-    "a collective": seconds_for_each("collectives", lambda: comm.sum(1)),
+    "a short sum, with the question for errors": seconds_for_each("collectives", lambda: comm.sum(1)),
     "a message, with its share of the exchange": seconds_for_each("messages", lambda: comm.deliver(backend, letter)),
 }
 if comm.rank == 0:

@@ -29,7 +29,7 @@ CASES = {
     "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes],
     "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.tsc, cosmology.shapes],
     "lensing": [lensing.tess_stamps, lensing.sph_stamps],
-    "delaunay": [delaunay.triangulation, delaunay.interpolation, delaunay.dtfe],
+    "delaunay": [delaunay.triangulation, delaunay.interpolation, delaunay.exact, delaunay.dtfe],
     "stencils": [
         stencils.neighbors,
         stencils.clumps,

@@ -70,7 +70,7 @@ def exact() -> Iterator[Row]:
         densities = 1 / hp.tessellate(points, box=1).volumes
 
         def traced(points: np.ndarray = points, densities: np.ndarray = densities) -> np.ndarray:
-            cloud = vortrace.ProjectionCloud(points, densities, [0, 1] * 3)
+            cloud = vortrace.ProjectionCloud(points, densities, [0, 1] * 3, vol=1 / densities)
             return cloud.grid_projection([0, 1], 256, [0, 1], None)
 
         peer, theirs = timed(traced)
@@ -84,6 +84,7 @@ def dtfe() -> Iterator[Row]:
     for kind, points in clouds(64**3).items():
         case, (ours, image) = f"`dtfe`, 64³ {kind} on 256² pixels", _image(points, "dtfe")
         yield Row(case, ours, "our `tess`", _image(points, "tess")[0])
-        peer, theirs = timed(lambda points=points: Pydtfe(*points.T[:2], 0, 1, 0, 1, 256, 256).grid.T)
-        assert abs(np.nanmedian(theirs / image) - 1) < 0.2  # it samples another field, that of the points' shadows
-        yield Row(case, ours, "pydtfe, in the plane", peer)
+        if kind == "uniform":  # pydtfe samples the field of the points' shadows, which is like ours only for those
+            peer, theirs = timed(lambda points=points: Pydtfe(*points.T[:2], 0, 1, 0, 1, 256, 256).grid.T)
+            assert abs(np.nanmedian(theirs / image) - 1) < 0.2
+            yield Row(case, ours, "pydtfe, in the plane", peer)

@@ -72,7 +72,7 @@ def draw(rows: list[list[str]], label: str, path: Path) -> None:
         axes.set(xscale="log", xlabel=label, title=title, ylim=0)
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(path, dpi=90)
 
 

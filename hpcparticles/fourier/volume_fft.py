@@ -48,7 +48,7 @@ def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tu
     def by_planes(transform: Callable[[Array], Array], values: Array, plane: tuple[int, int]) -> Array:
         """A few at a time, so that they stay in the cache."""
         done = xp.empty((len(values), *plane), np.complex128)
-        step = max(int(min(backend.tuning.cached_bytes * len(values) / max(values.nbytes, 1), len(values))), 1)
+        step = max(int(min(backend.tuning.cached_bytes / max(values[:1].nbytes, 1), len(values))), 1)
 
         def do_some(start: int) -> None:
             done[start : start + step] = transform(values[start : start + step])

@@ -38,7 +38,7 @@ class Bricks:
     def __init__(self, driver: Driver, cuts: Sequence[Sequence[int]], dtype: DTypeLike = np.float64) -> None:
         self.comm, self.backend, self.cuts, self.dtype = driver.comm, driver.backend, cuts, dtype
         self.shape, self.parts = tuple(each[-1] for each in cuts), tuple(len(each) - 1 for each in cuts)
-        place = np.unravel_index(self.comm.rank, self.parts)
+        place = map(int, np.unravel_index(self.comm.rank, self.parts))
         self.own = tuple(slice(each[part], each[part + 1]) for each, part in zip(cuts, place))
         self.start = tuple(run.start for run in self.own)
         self.local_shape = tuple(run.stop - run.start for run in self.own)

@@ -51,7 +51,7 @@ class Route:
         if destinations is None or not comm.are_many(comm.size - 1):
             return None
         sent = to_host(backend.bincount(destinations.astype(np.int64) * comm.size // self.count, comm.size))
-        if not comm.any(comm.are_many(np.count_nonzero(sent))):
+        if not comm.any(comm.are_many(int(np.count_nonzero(sent)))):
             return None
         order, received, places = backend.order_by(destinations, self.count), comm.counts_from_all(sent), None
         if self.count != comm.size:

@@ -46,7 +46,8 @@ class StarReader {
 
     INLINE i32 face_toward(i32 neighbor) {
         const i32 noted = face_numbers[neighbor];
-        const i32 face = (noted < cell.face_count) & (neighbors[noted] == neighbor) ? noted : cell.face_count;
+        const i32 is_known = (noted < cell.face_count) & (neighbors[noted] == neighbor);
+        const i32 face = cell.face_count + ((noted - cell.face_count) & -is_known);  // a branch would be a coin toss
         face_numbers[neighbor] = u8(face), neighbors[face] = neighbor;
         cell.face_count += face == cell.face_count;
         return face;
@@ -69,7 +70,8 @@ class StarReader {
 
     // Spreads from one tetrahedron, across each edge of the cell whose far end is not yet known.
     INLINE bool read() {
-        const i64 entry = stars.entries[slot - stars.first_slot];
+        const i64 row = slot - stars.first_slot, entry = stars.entries[row];
+        prefetch(&tetrahedron(greater(stars.entries[lesser(row + 2, stars.vertices - 1)], 0LL) / 4));
         if (entry < 0) return false;
         const i32* corners = tetrahedron(entry / 4).vertices;
         own_point = point_at(stars.points, corners[entry % 4]);

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def meshed_parts(tree: Tree, wanted: Array, shifts: Array, workers: int) -> list
 
 def stars_of(tree: Tree, workers: int, part: Part) -> Stars | None:
     """None if the points are slow to triangulate."""
-    points = np.stack([axis[part.slots] for axis in tree.points], axis=1)
+    points = np.stack([axis[part.slots] for axis in cast(Sequence[Array], tree.points)], axis=1)
     unit = 2.0 ** math.frexp(np.abs(tree.boxes[0]).max())[1]  # scaling by a power of two is exact
     points /= unit
     mesh = Mesh.if_easy(tree.backend, points)

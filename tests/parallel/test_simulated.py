@@ -115,7 +115,7 @@ def test_groups_of_ranks_cut_an_even_partition(ranks, blocks, monkeypatch):
     assert np.bincount(found).max() < 1.15 * 500
 
 
-@pytest.mark.parametrize(("ranks", "grid"), [(12, (4, 6, 5)), (30, (5, 6, 8)), (7, (3, 9, 4))])
+@pytest.mark.parametrize(("ranks", "grid"), [(12, (4, 6, 5)), (30, (5, 6, 8)), (7, (3, 9, 4)), (72, (8, 9, 4))])
 @pytest.mark.parametrize("method", ["tsc", "nfft", "tess"])
 def test_pencils_put_more_ranks_than_planes_to_work(ranks, grid, method):
     points = np.random.default_rng(0).random((600, 3))

@@ -18,21 +18,13 @@ class CellShadow {
 
     // Writes the volumes column by column, and returns their sum. That is 0 if they cannot be trusted.
     FLATTENED double measure(double* volumes) {
+        if (3 * cell.count > 2 * MOST_EDGES) return 0;
         for (int column = 0; column < columns; ++column)
             for (int level = 0; level <= rows; level += REAL_LANES) store(below[column] + level, Real{});
-        top = -FAR;
         for (i32 vertex = 0; vertex < cell.count; ++vertex) top = greater(top, cell.y[vertex] - bottom);
-        const double* slopes = face_slopes();
-        i32 *edges = cell.temporary, count = 0;
-        for (i32 vertex = 0; vertex < cell.count; ++vertex) {
-            UNROLLED for (i32 edge = 4 * vertex; edge < 4 * vertex + 3; ++edge) {
-                team_append(edges, count, cell.x[vertex] < cell.x[cell.twins[edge] >> 2], edge);
-            }
-        }
-        for (i32 number = 0; number < count; ++number) {
-            const i32 edge = edges[number], twin = cell.twins[edge];
-            add_edge(edge >> 2, twin >> 2, slopes[cell.faces[edge]], slopes[cell.faces[twin]]);
-        }
+        list_pieces();
+        for (int level = 0; level <= rows; level += REAL_LANES)
+            for (int piece = 0; piece < piece_count; ++piece) add_piece(pieces[piece], level);
         const double rounding = 1e-15 * terms;
         double total = 0;
         for (int column = 0; column < columns; ++column)
@@ -45,11 +37,23 @@ class CellShadow {
 
   private:
     static constexpr double WORST_ROUNDING = 1e-11;
+    static constexpr int MOST_EDGES = 128, USUAL_PIECES = 4;
+    // It runs toward greater x. `rise` is y for each x, and `run` the size of its inverse.
+    struct Line {
+        double start, stop, first_y, rise, run, kink;
+    };
+    // The part of an edge in one column.
+    struct Piece {
+        short line, column;
+    };
+    Line lines[MOST_EDGES];
+    Piece pieces[MOST_EDGES * Edge + USUAL_PIECES];
+    int piece_count = 0;
     const Polyhedron& cell;
     const double left, bottom;
     const int columns, rows;
-    double top = 0;    // of the cell; higher levels have the same volume below them, and more rounding
-    double terms = 0;  // the sum of their sizes
+    double top = -FAR;  // of the cell; higher levels have the same volume below them, and more rounding
+    double terms = 0;   // the sum of their sizes
     alignas(64) double below[Edge][(Edge / REAL_LANES + 1) * REAL_LANES];
 
     // Of each face's height against y.
@@ -66,28 +70,49 @@ class CellShadow {
         return normals_y;
     }
 
-    // The edge runs toward greater x, with a face on its left and on its right as seen from outside.
-    INLINE void add_edge(i32 from, i32 to, double left_slope, double right_slope) {
-        const double start = cell.x[from] - left, stop = cell.x[to] - left;
-        const double first_y = cell.y[from] - bottom, last_y = cell.y[to] - bottom;
-        const double rise = (last_y - first_y) / greater(stop - start, 1e-100), kink = (left_slope - right_slope) / 6;
-        terms += (fabs(left_slope) + fabs(right_slope)) * lesser(stop - start, 1.0) *
-                 squared(top - lesser(first_y, last_y)) / 2;
-        const int last = int(lesser<i64>(floor_index(stop), columns - 1));
-        for (int column = int(clamped<i64>(floor_index(start), 0, columns)); column <= last; ++column) {
-            const double enters = greater(start, double(column)), leaves = lesser(stop, double(column + 1));
-            const double y_in = first_y + (enters - start) * rise, y_out = first_y + (leaves - start) * rise;
-            const double low = lesser(y_in, y_out), high = greater(y_in, y_out),
-                         per_y = 1 / greater(high - low, 1e-100);
-            for (int level = 0; level <= rows; level += REAL_LANES) {
-                const Real levels = lesser(real_lane_numbers() + double(level), as_reals(top));
-                const Real most = greater(levels - low, Real{}), least = greater(levels - high, Real{});
-                const Real share_below = lesser(most * per_y, as_reals(1));
-                const Real integral = share_below * multiply_add(most, most + least, least * least);
-                store(below[column] + level,
-                      multiply_add(integral, as_reals(kink * (leaves - enters)), load(below[column] + level)));
+    // Lists spare the loops over each edge's columns, whose lengths no processor can predict.
+    INLINE void list_pieces() {
+        const double* slopes = face_slopes();
+        i32 *edges = cell.temporary, count = 0;
+        for (i32 vertex = 0; vertex < cell.count; ++vertex) {
+            UNROLLED for (i32 edge = 4 * vertex; edge < 4 * vertex + 3; ++edge) {
+                team_append(edges, count, cell.x[vertex] < cell.x[cell.twins[edge] >> 2], edge);
             }
         }
+        int total = 0;
+        double sizes = 0;
+        for (i32 number = 0; number < count; ++number) {
+            const i32 edge = edges[number], twin = cell.twins[edge], from = edge >> 2, to = twin >> 2;
+            const double left_slope = slopes[cell.faces[edge]], right_slope = slopes[cell.faces[twin]];
+            const double start = cell.x[from] - left, stop = cell.x[to] - left, first_y = cell.y[from] - bottom;
+            const double width = stop - start + 1e-100, height = cell.y[to] - cell.y[from];
+            lines[number] = {
+                start, stop, first_y, height / width, width / (fabs(height) + 1e-100), (left_slope - right_slope) / 6};
+            sizes +=
+                (fabs(left_slope) + fabs(right_slope)) * width / (1 + width) * squared(top - first_y + fabs(height));
+            const int first = int(clamped<i64>(floor_index(start), 0, columns));
+            const int length = int(clamped<i64>(floor_index(stop) + 1, 0, columns)) - first;
+            for (int done = 0; done < length; done += USUAL_PIECES) {
+                UNROLLED for (int next = done; next < done + USUAL_PIECES; ++next) {
+                    pieces[total + next] = {short(number), short(first + next)};
+                }
+            }
+            total += length;
+        }
+        piece_count = total, terms = sizes / 2;
+    }
+
+    INLINE void add_piece(Piece piece, int first_level) {
+        const Line& line = lines[piece.line];
+        const double enters = greater(line.start, double(piece.column));
+        const double width = lesser(line.stop, double(piece.column + 1)) - enters;
+        const double middle = line.first_y + (enters + width / 2 - line.start) * line.rise,
+                     half = fabs(line.rise) * width / 2;
+        const Real levels = lesser(real_lane_numbers() + double(first_level), as_reals(top)) - middle;
+        const Real most = greater(levels + half, Real{}), least = greater(levels - half, Real{});
+        const Real width_below = lesser(most * line.run, as_reals(width));
+        double* sums = below[piece.column] + first_level;
+        store(sums, multiply_add(width_below * line.kink, multiply_add(most, most + least, least * least), load(sums)));
     }
 };
 

@@ -99,7 +99,7 @@ class Surroundings:
         shape = np.ceil(zone.size / side).astype(int).clip(1)
         if shape.prod(dtype=float) > min(_MOST_CELLS, max(self.total, 2 * afforded)) or not zone.size.all():
             return False
-        residents, steps = xp.zeros((2, int(shape.prod()) + 1), np.int32)
+        residents, steps = (xp.zeros(int(shape.prod()) + 1, np.int32) for _ in range(2))
         cells = _Zone(zone.lo, (1 - 1e-12) * shape / zone.size, shape)
         counting = self._scaled(margin + 2 * reach), self.window, cells, (1 - 1e-6) * reach, least, residents, steps
         for piece in pieces:

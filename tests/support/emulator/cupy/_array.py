@@ -22,6 +22,8 @@ METHODS = (
     "swapaxes",
     "sort",
     "sum",
+    "take",
+    "transpose",
     "view",
 )
 BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "lshift", "rshift")

@@ -102,7 +102,7 @@ if __name__ == "__main__":
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     if sys.argv[2:]:
         snapshot = write(Path(sys.argv[1], "largest.hdf5"), int(float(sys.argv[2])))
-        seconds, peak, image = command(snapshot, "--grid 2048 --memory 4GiB")
+        seconds, peak, image = command(snapshot, "--grid 2048 --threads 1 --memory 4GiB")
         print(f"{seconds:.0f} seconds, {peak:.0f} MiB, mass {image.mean():.12g}")
     else:
         snapshot = write(Path(sys.argv[1], "clustered.hdf5"), 30 * PIECE)

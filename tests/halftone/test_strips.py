@@ -7,11 +7,11 @@ import pytest
 import skimage.data
 from numpy.testing import assert_allclose
 from oracles import psnr
-from simulated import Machine
 
 import hpcparticles as hp
 from hpcparticles.parallel.summaries import crc32_of
 
+Machine = pytest.importorskip("simulated").Machine  # the tests of the wheels collect this folder without greenlet
 ONE_THREAD = {"backend": "cpu", "threads": 1}
 CAMERA = skimage.data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3)) / 255
 PHOTO = skimage.data.astronaut()[::4, 100:390:4]

@@ -25,7 +25,8 @@ INLINE Circumspheres circumspheres_of(const Offset<Real>* edges) {
     const Real scale = 0.5 / determinant, condition2 = 4 * product2 * scale * scale;
     const Offset<Real> centers{sum.x * scale, sum.y * scale, sum.z * scale};
     const Real doubts = Circumsphere::DOUBT * condition2 * length2(centers);
-    return {centers, (condition2 < WORST_CONDITION2) & (product2 > LEAST_PRODUCT2) ? doubts : as_reals(INFINITY)};
+    const auto is_sound = (condition2 < WORST_CONDITION2) & (product2 > LEAST_PRODUCT2);
+    return {centers, is_sound ? doubts : as_reals(INFINITY)};
 }
 
 // The first link of each of the `simplices` is its own place in the mesh, and they share their first vertex.

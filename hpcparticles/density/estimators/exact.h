@@ -97,7 +97,8 @@ struct VoxelBrick {
     // Returns the cell's volume within the brick.
     FUNCTION double measure(const Polyhedron& cell) const {
 #if !ON_GPU
-        if (const double total = flat ? CellShadow<FLAT_EDGE>(cell, first, size).measure(volumes) : 0) return total;
+        const double by_edges = flat ? CellShadow<FLAT_EDGE>(cell, first, size).measure(volumes) : 0;
+        if (by_edges > 0) return by_edges;
 #endif
         const i32 faces = cell.list_faces();
         team_for(0, column(size[0], 0), [&](int place) { volumes[place] = shadows[place] = 0; });

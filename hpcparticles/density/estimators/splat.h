@@ -156,7 +156,7 @@ class Splat {
         for (int strip = 0; strip < strips; ++strip) {
             const Ints steps = lane_numbers() + (strip * LANES - skipped);
             const Floats offsets = offset(__builtin_convertvector(steps, Floats), 1);
-            const Floats across = (steps >= 0) & (steps < columns) ? squared(offsets) : broadcast(1.0f);
+            const Floats across = ((steps >= 0) & (steps < columns)) ? squared(offsets) : broadcast(1.0f);
             const float half = float(reach[0]) * sqrtf(greater(1 - lane_least<float>(across), 0.0f));
             starts[strip] = greater(int(middle - half + 0.999f), 0);
             stops[strip] = lesser(int(middle + half + 1.001f), rows);

@@ -37,8 +37,12 @@ def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple
         region = surroundings.region(margin)
         is_all = not supply.selects or region.covers(supply.box)
         near = surroundings.measured(supply.pieces() if is_all else supply.around(region))
-        likely = margin / needed
-        bound = surroundings.spacing_bound(near, recipe.support, checked, likely, math.inf if is_all else likely)
+        inside, likely = surroundings.count_inside(near), margin / needed
+        if inside > supply.total / 2 and not recipe.has_cells:
+            return supply.pieces(), None  # the proof would cost more than the few particles that it could spare
+        bound = surroundings.spacing_bound(
+            near, inside, recipe.support, checked, likely, math.inf if is_all else likely
+        )
         if bound and recipe.method == "dtfe" and not surroundings.region(needed * bound).is_within(supply.box):
             return supply.pieces(), None  # the spheres of tetrahedra on the hull may be of any size
         if bound is not None:

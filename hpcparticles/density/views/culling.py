@@ -115,12 +115,16 @@ class Surroundings:
         centers = backend.asarray(zone.lo + (sparse + 0.5) * zone.size / shape)
         return not bool((self._gaps(centers) <= self._scaled(margin + side * math.sqrt(3) / 2)).any())
 
-    def spacing_bound(self, pieces: Pieces, neighbors: int, rings: float, likely: float, most: float) -> float | None:
+    def count_inside(self, pieces: Pieces) -> int:
+        return self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces))
+
+    def spacing_bound(
+        self, pieces: Pieces, inside: int, neighbors: int, rings: float, likely: float, most: float
+    ) -> float | None:
         """A distance within which every place has that many particles, up to `rings` such distances from the window.
 
         None if there is none up to `most` and well below the size of the box. The `likely` one is tried first.
         """
-        inside = self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces))
         volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
         least, most = usual_reach(volume / max(inside, 1), neighbors), min(most, self.view.box.diameter / 5)
         steps = math.floor(math.log(most / least, _GROWTH)) + 1 if least > 0 else 0

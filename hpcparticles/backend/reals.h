@@ -39,6 +39,11 @@ INLINE Real root_of(Real value) {
     return value;
 }
 
+INLINE Real floor_of(Real value) {
+    for (int lane = 0; lane < REAL_LANES; ++lane) lane_of(value, lane) = floor(lane_of(value, lane));
+    return value;
+}
+
 INLINE double greatest_lane(Real value) {
 #if ON_GPU
     return value;

@@ -16,6 +16,7 @@ from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.supply import Supply
 
 _WIDENING = 2
+_NEARLY_ALL = 0.99
 
 
 def first_margin(supply: Supply, recipe: Recipe) -> float:
@@ -40,6 +41,8 @@ def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple
         inside, likely = surroundings.count_inside(near), margin / needed
         if inside > supply.total / 2 and not recipe.has_cells:
             return supply.pieces(), None  # the proof would cost more than the few particles that it could spare
+        if inside > _NEARLY_ALL * supply.total and surroundings.is_lone:
+            return supply.pieces(), None  # too few are left to bound the cells around the window
         bound = surroundings.spacing_bound(
             near, inside, recipe.support, checked, likely, math.inf if is_all else likely
         )

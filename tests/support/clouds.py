@@ -41,6 +41,7 @@ def thin_shape(kind, count, seed=0):
         "line": lambda: 0.1 + np.outer(u, [0.8, 0.53, 0.71]),
         "helix": lambda: [0.5, 0.5, 0.1] + 0.3 * circle + np.outer(u, [0, 0, 0.8]) + 1e-4 * noise,
         "ring": lambda: [0.49, 0.52, 0.47] + 0.4 * circle,
+        "tilted ring": lambda: [0.49, 0.52, 0.47] + 0.4 * circle @ [[0.8, 0, 0.6], [-0.168, 0.96, 0.224], [0, 0, 0]],
         "clumps": lambda: np.random.default_rng(1).random((4, 3))[(4 * u).astype(int)] * 0.9 + 0.05 + 2e-3 * noise,
         "tube": lambda: [0.5, 0.5, 0] + 0.2 * circle + np.outer(v, [0, 0, 1]),
         "sheet": lambda: np.column_stack([u, v, 0.2 + 0.3 * u + 0.3 * v]),

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.halo import Halo
-from hpcparticles.spatial.box import bounding_box
+from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 
 
@@ -25,16 +23,23 @@ class OwnerCandidates:
         gaps = np.maximum(np.maximum(extent.lo - centers, centers - extent.hi), 0)
         return np.flatnonzero(np.linalg.norm(gaps, axis=1) <= reaches * (1 + 1e-9))
 
+    def _gaps_of_images(self, block: Block, centers: np.ndarray) -> np.ndarray:
+        """No center is nearer to an image of the block. That rules out most images at once."""
+        extent, around = self.extents[block.index], Box(centers.min(0, initial=FAR), centers.max(0, initial=-FAR))
+        gaps = np.maximum(extent.lo + self.shifts - around.hi, around.lo - extent.hi - self.shifts)
+        return gaps.max(axis=1) * (1 - 1e-9)
+
     def nearest_distances(self, centers: np.ndarray) -> np.ndarray:
         def in_block(block: Block) -> np.ndarray:
             distances = np.full(len(centers), FAR)
-            search = NeighborSearch(block.tree(), None, 1) if block.owned else None
-            for shift in self.shifts if search else ():
-                near = self._near(block, centers - shift, distances)
-                found = to_host(
-                    cast(NeighborSearch, search).last_distances(self.backend.asarray(centers[near] - shift))
-                )
-                distances[near] = np.minimum(distances[near], found)
+            if not block.owned:
+                return distances
+            search = NeighborSearch(block.tree(), None, 1)
+            for shift, gap in zip(self.shifts, self._gaps_of_images(block, centers)):
+                if gap <= distances.max(initial=0):
+                    near = self._near(block, centers - shift, distances)
+                    found = to_host(search.last_distances(self.backend.asarray(centers[near] - shift)))
+                    distances[near] = np.minimum(distances[near], found)
             return distances
 
         found = self.halo.driver.map(in_block, self.halo.blocks)
@@ -43,8 +48,8 @@ class OwnerCandidates:
     def rows(self, block: Block, centers: np.ndarray, radii: np.ndarray, nearest: np.ndarray) -> list[Array]:
         """The candidates among a block's rows, for each image."""
         backend, found, reaches = self.backend, [], nearest + 2 * radii
-        for shift in self.shifts:
-            near = self._near(block, centers - shift, reaches)
+        for shift, gap in zip(self.shifts, self._gaps_of_images(block, centers)):
+            near = self._near(block, centers - shift, reaches) if gap <= reaches.max(initial=0) else np.empty(0, int)
             if not (block.owned and len(near)):
                 found.append(backend.xp.empty(0, np.int32))
                 continue

@@ -51,6 +51,11 @@ class Surroundings:
             center, view.turn.ravel(), half, np.abs(view.turn.T) @ half, view.box.size * view.box.periodic
         )
 
+    @property
+    def is_lone(self) -> bool:
+        """Whether the window is a small part of the box."""
+        return bool(self._zone(0).size.prod() < self.view.box.size.prod() / 8)
+
     def region(self, margin: float) -> Region:
         """It holds every particle within that distance."""
         return Region.of(self.view.box, self.window.center, self.window.around + 1.001 * margin)

@@ -65,14 +65,20 @@ def test_tess_views_equal_the_definition(team, kind, count, width, margin, perio
 
 
 @both_boxes
-@pytest.mark.parametrize("kind", ["halo", "lattice"])
-def test_a_zoom_on_a_lone_clump_equals_the_crop(team, kind, periodic):
-    points = 0.5 + (
-        np.random.default_rng(0).normal(size=(400, 3)) * 0.01 if kind == "halo" else (lattice(4) - 0.5) / 12
-    )
+@pytest.mark.parametrize("count", [400, 60_000, None], ids=["sparse", "dense", "lattice"])
+def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, periodic):
+    points = 0.5 + (np.random.default_rng(0).normal(size=(count, 3)) * 0.01 if count else (lattice(4) - 0.5) / 12)
     whole = team.once(lambda: hp.estimate_density(points, 96, box=1, periodic=periodic, backend="cpu").values / 96**3)
     found = cell_masses(team, points, 12, box=1, periodic=periodic, window=(42 / 96, 54 / 96))
-    assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=1e-11)
+    assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=1e-10)  # the weights of orphans round
+
+
+@both_boxes
+def test_a_wide_window_on_a_ring_equals_the_crop(team, periodic):
+    points = thin_shape("tilted ring", 9000)
+    whole = team.once(lambda: hp.estimate_density(points, 60, box=1, periodic=periodic, backend="cpu").values / 60**3)
+    found = cell_masses(team, points, 36, box=1, periodic=periodic, window=(0.2, 0.8))
+    assert_allclose(found, whole[12:48, 12:48, 12:48], rtol=1e-11)
 
 
 @pytest.mark.parametrize("options", KERNELS, ids=str)
@@ -258,7 +264,7 @@ def test_an_empty_view_warns(method):
 
 
 @both_boxes
-@pytest.mark.parametrize("shape", ["filament", "line", "helix", "ring", "shell", "clumps"])
+@pytest.mark.parametrize("shape", ["filament", "line", "helix", "ring", "tilted ring", "shell", "clumps"])
 def test_tess_on_thin_shapes_equals_scipy(team, shape, periodic):
     points = thin_shape(shape, 9000)
 
@@ -269,6 +275,15 @@ def test_tess_on_thin_shapes_equals_scipy(team, shape, periodic):
         return (1 / counts[owners]).reshape(orphans.shape) + orphans / 36**3
 
     assert_allclose(cell_masses(team, points, 36, box=1, periodic=periodic), team.once(reference), rtol=1e-9)
+
+
+@pytest.mark.parametrize("direction", [(8, 1, 1), (-10, 1, 1), (8, -1, 0.5)])
+def test_tess_settles_the_ties_of_a_regular_line_by_the_rule(team, direction):
+    """Each grid point has hundreds of near owners, and many have two that are equally near."""
+    shape = size = np.array([100, 10, 9])
+    points = size / 2 + np.outer(np.arange(-2200, 2200) + 0.5, direction) / 512
+    expected = team.once(lambda: oracles.tess_masses(points, np.ones(len(points)), shape, size, False))
+    assert_allclose(cell_masses(team, points, shape, box=([0, 0, 0], size)), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "cubic"])

@@ -1,5 +1,5 @@
 // What becomes of the owners: a sink takes those of single points, of bricks and of whole tiles. For a brick it may
-// do with tallies along its `tallied_axis`, unless that is -1.
+// do with tallies along its `tallied_axis`, unless that is -1. The `slots` of a brick's candidates may be null.
 #pragma once
 #include "backend/simd.h"
 #include "density/estimators/tess/tile.h"
@@ -12,7 +12,7 @@ struct CountSink {
 #if !ON_GPU
     INLINE void tile(const Tile& tile, i32 owner) const { work.add(counts + owner, tile.size()); }
     INLINE void brick(const Tile&, const i32* owners, const i32* slots, int count) const {
-        if (count > 2 * LANES) {
+        if (!slots || count > 2 * LANES) {
             for (int number = 0; number < BRICK_POINTS; ++number) point(0, 0, 0, owners[number]);
             return;
         }

@@ -7,33 +7,40 @@
 #include "density/estimators/tess/owners.h"
 #include "voronoi/cell.h"
 
-// The sum of floor(start + slope * i) for i from 0 below `count`.
-FUNCTION i64 floor_sum(i64 count, double slope, double start) {
-    i64 sum = 0;
-    while (count > 1) {
-        const i64 whole_slope = floor_index(slope), whole_start = floor_index(start);
-        sum += count * (count - 1) / 2 * whole_slope + count * whole_start;
-        slope -= double(whole_slope);
-        const double top = start - double(whole_start) + slope * double(count);
-        if (top < 1 || slope < 1e-15) return sum;
+// In each lane, the sum of floor(start + slope * i) for i from 0 below `count`. The lanes share the wait for divisions.
+INLINE Real floor_sums(Real count, Real slope, Real start) {
+    Real sum{};
+    while (lanes_above(count, Real{})) {
+        slope = count > 1 ? slope : Real{};
+        const Real whole_slope = floor_of(slope), whole_start = floor_of(start);
+        sum += count * ((count - 1) * 0.5 * whole_slope + whole_start);
+        slope -= whole_slope;
+        const Real top = start - whole_start + slope * count;
         // The same points, counted along the other axis from the far end.
-        count = i64(top);
-        slope = 1 / slope;
-        start = (top - double(count)) * slope;
+        count = slope < 1e-15 ? Real{} : floor_of(top);
+        slope = 1 / greater(slope, as_reals(1e-15));
+        start = count > 0 ? (top - count) * slope : Real{};
     }
-    return count > 0 ? sum + floor_index(start) : sum;
+    return sum;
 }
 
 struct Section {
     static constexpr int MOST = 48;
-    double u[MOST], v[MOST];
+    double u[MOST + REAL_LANES], v[MOST + REAL_LANES];
     int count;
     bool overflowed = false;
 
+    // Copies of the first corner close the polygon, and make its last vector whole.
+    INLINE void close() {
+        store_reals(u + count, as_reals(u[0]));
+        store_reals(v + count, as_reals(v[0]));
+    }
+
     INLINE bool passes(double a, double b, double c) const {
-        bool passed = false;
-        for (int corner = 0; corner < count; ++corner) passed |= a * u[corner] + b * v[corner] - c > 0;
-        return passed;
+        u32 passed = 0;
+        for (int first = 0; first < count; first += REAL_LANES)
+            passed |= lanes_above(a * load_reals(u + first) + b * load_reals(v + first) - c, Real{});
+        return passed != 0;
     }
 
     // Keeps the part where a u + b v <= c.
@@ -49,7 +56,7 @@ struct Section {
         count = 0;
         for (int to = 0, from = old_count - 1; to < old_count; from = to++) {
             overflowed |= count + 2 > MOST;
-            if (overflowed) return;
+            if (overflowed) break;
             if ((heights[from] > 0) != (heights[to] > 0)) {
                 const double share = heights[from] / (heights[from] - heights[to]);
                 u[count] = old_u[from] + share * (old_u[to] - old_u[from]);
@@ -57,18 +64,21 @@ struct Section {
             }
             if (heights[to] <= 0) u[count] = old_u[to], v[count++] = old_v[to];
         }
+        close();
     }
 
     // Counterclockwise, the upper edges run backward and add, and the lower ones subtract.
     INLINE i64 points() const {
         i64 sum = 0;
-        for (int to = 0, from = count - 1; to < count; from = to++) {
-            const int left = u[from] < u[to] ? from : to, right = from + to - left;
-            const i64 first = floor_index(u[left]) + 1, rows = floor_index(u[right]) + 1 - first;
-            if (rows <= 0) continue;
-            const double slope = (v[right] - v[left]) / (u[right] - u[left]);
-            const i64 under = floor_sum(rows, slope, v[left] + (double(first) - u[left]) * slope);
-            sum += left == to ? under : -under;
+        for (int first_edge = 0; first_edge < count; first_edge += REAL_LANES) {
+            const Real from_u = load_reals(u + first_edge), from_v = load_reals(v + first_edge),
+                       to_u = load_reals(u + first_edge + 1), to_v = load_reals(v + first_edge + 1);
+            const Real left = lesser(from_u, to_u), first = floor_of(left) + 1;
+            const Real rows = floor_of(greater(from_u, to_u)) + 1 - first;
+            const Real slope = (to_v - from_v) / (rows > 0 ? to_u - from_u : as_reals(1));
+            Real under = floor_sums(rows, slope, (from_u < to_u ? from_v : to_v) + (first - left) * slope);
+            under = from_u < to_u ? -under : under;
+            for (int lane = 0; lane < REAL_LANES; ++lane) sum += i64(lane_of(under, lane));
         }
         return sum;
     }
@@ -120,10 +130,8 @@ class CellPoints {
         count = team_read(count, 0);
         i64 total = 0;
         for (i64 plane = first[0] + team_member(); plane <= last[0] && first[1] <= last[1] && first[2] <= last[2];
-             plane += TEAM_SIZE) {
-            const i64 points = section_points(plane, sides, count);
-            total += points >= 0 ? points : points_by_rows(plane);
-        }
+             plane += TEAM_SIZE)
+            total += section_points(plane, sides, count);
         return team_sum(total);
     }
 
@@ -166,8 +174,7 @@ class CellPoints {
         }
     }
 
-    // Gives -1 if the margins leave a point in doubt. A lone thread moves the sides that cut to the front, for
-    // the next plane.
+    // A lone thread moves the sides that cut to the front, for the next plane.
     FUNCTION i64 section_points(i64 plane, Side* sides, int count) const {
         Section section;
         section.count = 4;
@@ -175,6 +182,7 @@ class CellPoints {
             section.u[number] = number == 1 || number == 2 ? double(last[1]) + 0.5 : double(first[1]) - 0.5;
             section.v[number] = number >= 2 ? double(last[2]) + 0.5 : double(first[2]) - 0.5;
         }
+        section.close();
         const auto clip = [&](const Side& side, double outward) {
             section.clip(side.a, side.b, side.limit - side.step * double(plane) + outward * side.margin);
         };
@@ -188,7 +196,8 @@ class CellPoints {
             sides[near++] = side;
         }
         for (int number = 0; number < near; ++number) clip(sides[number], -1);
-        return !section.overflowed && section.points() == grown ? grown : -1;
+        if (section.overflowed) return points_by_rows(plane, sides, count);
+        return section.points() == grown ? grown : points_by_rows(plane, sides, near);
     }
 
     FUNCTION bool owns(i64 plane, i64 u, i64 v) const {
@@ -199,12 +208,14 @@ class CellPoints {
                owner_of(batch.tree, frame, i, j, k, shift) == own;
     }
 
-    FUNCTION i64 points_by_rows(i64 plane) const {
+    // Where the margins leave a point in doubt.
+    FUNCTION i64 points_by_rows(i64 plane, const Side* sides, int count) const {
         i64 total = 0;
         for (i64 u = first[1]; u <= last[1]; ++u) {
             double low[2] = {double(first[2]), double(first[2])},
                    high[2] = {double(last[2]), double(last[2])};  // shrunk, grown
-            for_each_side([&](const Side& side) {
+            for (int number = 0; number < count; ++number) {
+                const Side& side = sides[number];
                 const double a = side.a, b = side.b, c = side.limit - side.step * double(plane), margin = side.margin;
                 for (int grown = 0; grown < 2; ++grown) {
                     const double room = c + (grown ? margin : -margin) - a * double(u);
@@ -212,7 +223,7 @@ class CellPoints {
                     if (b < 0) low[grown] = clamped(room / b, low[grown], double(last[2] + 1));
                     if (b == 0 && room < 0) high[grown] = double(first[2] - 1);
                 }
-            });
+            }
             const i64 sure_first = -floor_index(-low[0]), sure_last = floor_index(high[0]);
             for (i64 v = -floor_index(-low[1]); v <= floor_index(high[1]); ++v) {
                 const bool sure = v == sure_first && sure_first <= sure_last;

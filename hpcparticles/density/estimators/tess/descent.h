@@ -21,6 +21,16 @@ class Descent {
         return effort;
     }
 
+    // How many a brick would have to try. The sink gets nothing.
+    i64 candidates_in(const Tile& brick) {
+        OwnerCandidates list;
+        effort = 0;
+        if (!gather(brick, list)) return OwnerCandidates::MOST;
+        list.close(prune_filament(list, 0, list.count, brick, slack));
+        thin_crowd(list, brick, BRICK, LONG_LIST);
+        return effort + list.count;
+    }
+
   private:
     static constexpr i64 LARGEST_EDGE = 1024;  // bounds the depth of the lists on the stack
     static constexpr int LONG_LIST = 48, SHORT_LIST = 12, MOST_DOMINATORS = 4;
@@ -38,8 +48,9 @@ class Descent {
     // Splits the tile until its candidates fit a list.
     void start(const Tile& tile, i64 edge) {
         if (inside(tile) < 0 || (edge <= LARGEST_EDGE && descend_from_tree(tile, edge))) return;
-        if (edge == BRICK) return own_points(tree, frame, tile, sink);
-        for_each_child(tile, edge / 2, [&](const Tile& child) { start(child, edge / 2); });
+        if (edge > BRICK) return for_each_child(tile, edge / 2, [&](const Tile& child) { start(child, edge / 2); });
+        effort += OwnerCandidates::MOST;
+        own_points(tree, frame, tile, sink);
     }
 
     __attribute__((noinline)) bool descend_from_tree(const Tile& tile, i64 edge) {
@@ -101,6 +112,7 @@ class Descent {
         alignas(64) float values[OwnerCandidates::ROOM];
         alignas(64) i32 wins[OwnerCandidates::ROOM] = {};
         list.close(count);
+        effort += count;
         for (int point = 0; point < BRICK_POINTS; ++point) {
             const Point step{double(point >> 4), double(point >> 2 & 3), double(point & 3)};
             const Point place = brick.corner() - origin + lower_corner(step, brick.half() * 2);

@@ -55,15 +55,15 @@ def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray
 def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:
     """With the view that they are for, in which periodic images may be particles in their own right."""
     unrolled, bound = view.unrolled() if view.zoomed else None, selection.spacing
-    if unrolled is None:
-        everywhere = np.array([np.zeros(3, int), view.lattice.shape])
-        return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
-    is_small = np.prod(np.diff(view.visible, axis=0), dtype=float) <= _SMALL_GRID
+    shown = np.prod(np.diff(view.visible, axis=0), dtype=float)
     # Wide surroundings hold many periodic images, for which blocks that wait on the disk have no room.
-    most = _MOST_AROUND_SMALL_GRID if is_small and not driver.shelf else _MOST_SURROUNDINGS
-    if bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
+    most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.shelf else _MOST_SURROUNDINGS
+    if unrolled and bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
         return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
-    return unrolled, _CellCounter(driver, unrolled, selection).generators()
+    if unrolled and (view.tiled or np.prod(view.lattice.shape, dtype=float) > _MOST_SURROUNDINGS * shown):
+        return unrolled, _CellCounter(driver, unrolled, selection).generators()
+    everywhere = np.array([np.zeros(3, int), view.lattice.shape])
+    return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
 
 
 def _placed(backend: Backend, view: View, pieces: Pieces) -> Pieces:

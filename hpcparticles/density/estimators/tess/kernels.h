@@ -13,8 +13,10 @@
 //      second pass (owner_cache.h).
 //
 // On the GPU a warp does steps 1 to 3 for a cube (team_descent.h). A vast cell at the rim of a window is counted as a
-// polyhedron instead (cell_count.h), and particles in one plane need only a layer of each tile (flat.h).
+// polyhedron instead (cell_count.h), and particles in one plane need only a layer of each tile (flat.h). Along a smooth
+// curve, steps 2 and 3 give way to bisection on lines of grid points (sweep.h); finder.h chooses.
 #pragma once
+#include "density/estimators/tess/finder.h"
 #include "density/estimators/tess/flat.h"
 #include "density/estimators/tess/owner_cache.h"
 #include "density/estimators/tess/accumulators.h"
@@ -42,7 +44,6 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Ow
     for (i64 row : work) TeamDescent<CountSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
 #else
     constexpr i64 COSTLY = 10;  // candidates a brick
-    bool costly = false;        // a cube is like the one before it
     if (const int axis = flat_axis(tree, frame); axis >= 0) {
         for (i64 row : work) {
             const Tile tile = tile_at(tiles, row);
@@ -50,15 +51,15 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Ow
         }
         return;
     }
+    OwnerFinder finder(tree, frame);
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64& place) {
             const i64 size = CachedCube::size_of(cube);
-            const i64 start = costly && cache.places ? work.add(cache.used, size) : cache.capacity;
+            const i64 start = finder.crowd > COSTLY && cache.places ? work.add(cache.used, size) : cache.capacity;
             place = start + size <= cache.capacity ? start : -1;
             const CachingSink<CountSink> caching{sink, {cube, place < 0 ? nullptr : cache.owners + place}};
             if (place >= 0) __builtin_memset(caching.cache.owners, -1, size * sizeof(i32));
-            costly =
-                Descent<CachingSink<CountSink>>(tree, frame, caching).run(cube, edge) * BRICK_POINTS > COSTLY * size;
+            finder.run(cube, edge, caching);
         });
 #endif
 }
@@ -78,11 +79,12 @@ KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles,
         }
         return;
     }
+    OwnerFinder finder(tree, frame);
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64 place) {
             sink.enter(cube);
             if (place >= 0) return CachedCube{cube, cache.owners + place}.replay(sink);
-            Descent<ShareSink>(tree, frame, sink).run(cube, edge);
+            finder.run(cube, edge, sink);
         });
 #endif
 }

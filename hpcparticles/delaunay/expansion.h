@@ -1,6 +1,28 @@
-// Exact sums and products of doubles, by Shewchuk's expansions.
+// Sums and products of doubles: with twice the digits, and exactly by Shewchuk's expansions.
 #pragma once
 #include "backend/portable.h"
+
+INLINE double rounding_error(double a, double b, double sum) {
+    const double b_share = sum - a;
+    return (a - (sum - b_share)) + (b - b_share);
+}
+
+// A number as a double and its correction. Each step errs by about 1e-31 of its terms, which settles most close calls.
+struct DoubleDouble {
+    double high = 0, low = 0;
+
+    INLINE static DoubleDouble difference(double a, double b) { return {a - b, rounding_error(a, -b, a - b)}; }
+    INLINE double rounded() const { return high + low; }
+    INLINE DoubleDouble operator+(DoubleDouble other) const {
+        const double sum = high + other.high;
+        return {sum, rounding_error(high, other.high, sum) + (low + other.low)};
+    }
+    INLINE DoubleDouble operator-(DoubleDouble other) const { return *this + DoubleDouble{-other.high, -other.low}; }
+    INLINE DoubleDouble operator*(DoubleDouble other) const {
+        const double product = high * other.high;
+        return {product, fma(high, other.high, -product) + (high * other.low + low * other.rounded())};
+    }
+};
 
 // A number as a sum of doubles that do not overlap, the smallest first. Zero has none.
 class Expansion {
@@ -46,11 +68,6 @@ class Expansion {
     static constexpr int ROOM = 96;  // a compressed one spans the whole range of doubles with fewer than half
     double parts[ROOM];
     int size = 0;
-
-    static double rounding_error(double a, double b, double sum) {
-        const double b_share = sum - a;
-        return (a - (sum - b_share)) + (b - b_share);
-    }
 
     void add(double value) {
         if (value == 0) return;

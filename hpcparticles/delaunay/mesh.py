@@ -143,8 +143,6 @@ class Mesh:
         return marks.view(bool)
 
     def probes(self, simplices: np.ndarray) -> np.ndarray:
-        """An answer would destroy its simplex, so those that are left after the round are proven."""
         probes = np.empty((len(simplices), SIMPLEX_PROBE_COLUMNS))
         self.backend.launch("delaunay.simplex_probes", len(probes), self, simplices, probes)
-        self.proven[simplices] = 1
         return probes

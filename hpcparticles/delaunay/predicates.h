@@ -1,8 +1,10 @@
 // The two questions of a triangulation, answered exactly: which side of a face, and inside a sphere or not.
 //
-// Each is first tried in doubles, with a bound of the error. D is 2 or 3, and a simplex has D + 1 corners. Coordinates
-// are at most about 1, so that no product overflows.
+// Each is first tried with fewer digits, and a bound of the error. D is 2 or 3, and a simplex has D + 1 corners.
+// Coordinates are at most about 1, so that no product overflows.
 #pragma once
+#include <algorithm>
+
 #include "delaunay/expansion.h"
 #include "spatial/geometry.h"
 
@@ -14,9 +16,9 @@ struct Offset {
 INLINE Offset<double> offset_between(Point to, Point from, double) {
     return {to.x - from.x, to.y - from.y, to.z - from.z};
 }
-inline Offset<Expansion> offset_between(Point to, Point from, const Expansion&) {
-    return {Expansion::difference(to.x, from.x), Expansion::difference(to.y, from.y),
-            Expansion::difference(to.z, from.z)};
+template <class Number>
+inline Offset<Number> offset_between(Point to, Point from, const Number&) {
+    return {Number::difference(to.x, from.x), Number::difference(to.y, from.y), Number::difference(to.z, from.z)};
 }
 
 template <class Number>
@@ -44,8 +46,21 @@ INLINE Number volume_determinant(const Point* corners, Number* scale2 = nullptr)
     }
 }
 
+// Whether a simplex and a point are corners of one upright box, as most close calls in a lattice are.
+template <int D>
+INLINE bool are_box_corners(const Point* corners, Point point) {
+    Bounds box{point, point};
+    for (int corner = 0; corner <= D; ++corner) box.include(corners[corner]);
+    const auto is_corner = [&](Point each) {
+        return ((each.x == box.lo.x) | (each.x == box.hi.x)) & ((each.y == box.lo.y) | (each.y == box.hi.y)) &
+               ((each.z == box.lo.z) | (each.z == box.hi.z));
+    };
+    return is_corner(point) && std::all_of(corners, corners + D + 1, is_corner);
+}
+
 template <int D>
 FLATTENED double exact_volume(const Point* corners) {
+    if (are_box_corners<D>(corners, corners[0])) return volume_determinant<D, double>(corners);  // its terms are equal
     return volume_determinant<D, Expansion>(corners).rounded();
 }
 
@@ -66,10 +81,11 @@ INLINE double volume_with(const Point* corners, int moved, Point point, double l
     return volume<D>(changed, least_share);
 }
 
-// Positive if the point is inside the sphere of a positive simplex. `lifts` gets the corners' squared distances.
+// Positive if the point is inside the sphere of a positive simplex.
 template <int D, class Number>
-INLINE Number sphere_determinant(const Point* corners, Point point, Number* lifts) {
+INLINE Number sphere_determinant(const Point* corners, Point point) {
     Offset<Number> to[D + 1];
+    Number lifts[D + 1];
     for (int corner = 0; corner <= D; ++corner) {
         to[corner] = offset_between(corners[corner], point, Number{});
         lifts[corner] = length2(to[corner]);
@@ -85,6 +101,23 @@ INLINE Number sphere_determinant(const Point* corners, Point point, Number* lift
     }
 }
 
+// The square of a bound of that determinant's terms.
+template <int D>
+INLINE double sphere_terms2(const Point* corners, Point point) {
+    double product = 1, largest = 0;
+    for (int corner = 0; corner <= D; ++corner)
+        product *= norm2(corners[corner] - point), largest = greater(largest, norm2(corners[corner] - point));
+    return product * largest;
+}
+
+// Its sign is right.
+template <int D>
+INLINE double exact_sphere_determinant(const Point* corners, Point point) {
+    const double value = sphere_determinant<D, DoubleDouble>(corners, point).rounded();
+    if (squared(value) > 1e-54 * sphere_terms2<D>(corners, point)) return value;
+    return sphere_determinant<D, Expansion>(corners, point).rounded();
+}
+
 // An order that no shift by whole periods changes.
 INLINE bool precedes(Point a, Point b) { return a.x != b.x ? a.x < b.x : a.y != b.y ? a.y < b.y : a.z < b.z; }
 INLINE bool coincide(Point a, Point b) { return a.x == b.x && a.y == b.y && a.z == b.z; }
@@ -94,8 +127,7 @@ template <int D>
 FLATTENED bool exactly_in_sphere(const Point* corners, Point point) {
     for (int corner = 0; corner <= D; ++corner)
         if (coincide(corners[corner], point)) return false;
-    Expansion lifts[D + 1];
-    const double value = sphere_determinant<D>(corners, point, lifts).rounded();
+    const double value = are_box_corners<D>(corners, point) ? 0 : exact_sphere_determinant<D>(corners, point);
     if (value != 0) return value > 0;
     for (int tried = 0;;) {
         int last = -1;
@@ -111,11 +143,8 @@ FLATTENED bool exactly_in_sphere(const Point* corners, Point point) {
 // The sphere's determinant if doubles settle its sign, and else 0.
 template <int D>
 INLINE double filtered_sphere_determinant(const Point* corners, Point point) {
-    double lifts[D + 1];
-    const double value = sphere_determinant<D>(corners, point, lifts);
-    double product = lifts[0], largest = lifts[0];
-    for (int corner = 1; corner <= D; ++corner) product *= lifts[corner], largest = greater(largest, lifts[corner]);
-    return squared(value) > 1e-26 * product * largest ? value : 0;
+    const double value = sphere_determinant<D, double>(corners, point);
+    return squared(value) > 1e-26 * sphere_terms2<D>(corners, point) ? value : 0;
 }
 
 template <int D>

@@ -29,6 +29,23 @@ struct Sphere {
         normal = cross(b, c) * norm2(a) + cross(c, a) * norm2(b) + cross(a, b) * lift;
         w_error = 1e-14 * sides * sqrt(norm2(c));
         normal_error = 2 * w_error * (sqrt(norm2(a)) + sqrt(norm2(b)) + sqrt(lift));
+        if (w < 1e6 * w_error) find_exactly(corners);
+    }
+
+    // For a simplex that is flat but for rounding. Errors as large as the sphere would rule out no point.
+    __attribute__((noinline)) void find_exactly(const Point* corners) {
+        Offset<Expansion> edges[3], sum;
+        for (int place = 0; place < 3; ++place)
+            edges[place] = place < D ? offset_between(corners[place + 1], anchor, Expansion{})
+                                     : offset_between({0, 0, 1}, {0, 0, 0}, Expansion{});
+        for (int turn = 0; turn < D; ++turn) {
+            const Offset<Expansion>&a = edges[(turn + 1) % 3], &b = edges[(turn + 2) % 3];
+            const Expansion lift = length2(edges[turn]);
+            sum.x = sum.x + lift * (a.y * b.z - a.z * b.y), sum.y = sum.y + lift * (a.z * b.x - a.x * b.z);
+            sum.z = sum.z + lift * minor_xy(a, b);
+        }
+        w = exact_volume<D>(corners), normal = {sum.x.rounded(), sum.y.rounded(), sum.z.rounded()};
+        w_error = 1e-14 * fabs(w), normal_error = 1e-14 * sqrt(norm2(normal));
     }
 
     // A ball that holds it. Where none is of use, the radius is FAR.

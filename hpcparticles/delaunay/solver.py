@@ -25,6 +25,8 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 _FIRST_NEIGHBORS = {2: 10, 3: 24}
+_FLATNESS_SAMPLES = 1000
+_FIRST_VAST_PROBES = 1024
 _FLATNESS = 1e-14  # of the coordinates' size, below which a thickness is rounding
 
 
@@ -69,12 +71,12 @@ class Triangulator:
     def __init__(self, driver: Driver, blocks: list[Block], frame: ExactFrame) -> None:
         self.driver, self.backend, self.blocks, self.dims = driver, driver.backend, blocks, frame.dims
         self.halo = Halo(driver, blocks, frame.box.image_shifts(), 8)  # as far as any ball that Sphere gives
-        self._corners = self._first_corners()
+        self._corners, self._vast_radius = self._first_corners(), frame.box.diameter / 4
         k = _FIRST_NEIGHBORS[self.dims]
         self.halo.cover_neighbors(lambda block, tree: NeighborSearch(tree, None, k, dims=self.dims), k)
 
     def _first_corners(self) -> np.ndarray:
-        """Those of one simplex, for blocks that lack one. It refuses points that span none."""
+        """Points that span a simplex, for blocks that lack one. It refuses a set that has none."""
         driver, backend, shifts = self.driver, self.backend, self.halo.shifts
         own = driver.map(lambda block: block.points[spanning_rows(backend, block.points, self.dims)], self.blocks)
         candidates = (shifts[:, None] + driver.comm.concatenate(np.concatenate([np.empty((0, 3)), *own]))).reshape(
@@ -90,7 +92,7 @@ class Triangulator:
             raise InputError(
                 f"the points lie in one {'plane' if spanned == 2 else 'line'}, so they enclose nothing{hint}"
             )
-        return corners
+        return np.concatenate([corners, corners[0] + shifts[1:]])  # the images are far from any plane
 
     def _thick_axes(self, count: int) -> int:
         """Along how many principal axes the points spread by more than rounding."""
@@ -111,10 +113,16 @@ class Triangulator:
             (comm.max(lows) + comm.max(highs) > _FLATNESS * (np.abs(mean).max() + (sizes[-1] / count) ** 0.5)).sum()
         )
 
+    def _is_flat(self, points: np.ndarray) -> bool:
+        """Exactly, or but for rounding."""
+        if len(spanning_rows(self.backend, points, self.dims)) <= self.dims:
+            return True
+        sizes = np.linalg.eigvalsh(np.cov(points[:: len(points) // _FLATNESS_SAMPLES + 1, : self.dims].T))
+        return bool(sizes[0] <= 1e-12 * sizes[-1])
+
     def _start(self, needed: Sequence[bool]) -> None:
         def ask(block: Block, is_needed: bool) -> np.ndarray:
-            is_flat = is_needed and len(spanning_rows(self.backend, block.points, self.dims)) <= self.dims
-            return self.halo.probes(self._corners[: None if is_flat else 0], 0)
+            return self.halo.probes(self._corners[: None if is_needed and self._is_flat(block.points) else 0], 0)
 
         if not self.halo.alone:
             self.halo.fetch(self.driver.map(ask, self.blocks, needed))
@@ -140,18 +148,28 @@ class Triangulator:
     def _in_rounds(self, needed: Sequence[bool], doubts_of: Callable[[Block, Mesh], np.ndarray]) -> None:
         """Until no block gets a ghost. `doubts_of` gives the simplices to prove."""
 
-        def ask(block: Block, has_news: int) -> np.ndarray:
-            if not has_news:
+        def ask(block: Block, is_busy: bool) -> np.ndarray:
+            block.work["deferred"] = False
+            if not is_busy:
                 return np.empty((0, SIMPLEX_PROBE_COLUMNS))
             mesh = self._extended(block)
-            probes = mesh.probes(doubts_of(block, mesh))
+            doubts = doubts_of(block, mesh)
+            probes = mesh.probes(doubts)
+            # Vast spheres are costly to search, and the answers to a few of them destroy most of the others.
+            vast = np.flatnonzero(probes[:, REACH] > self._vast_radius)
+            if len(vast) > most_vast:
+                block.work["deferred"], later = True, np.random.default_rng(0).permutation(vast)[most_vast:]
+                doubts, probes = np.delete(doubts, later), np.delete(probes, later, axis=0)
+            mesh.proven[doubts] = 1  # an answer would destroy its simplex, so those that are left are proven
             probes[:, REACH] = np.minimum(probes[:, REACH], self.halo.diameter)
             return probes
 
         self._start(needed)
-        arrived: Sequence[int] = needed
-        while self.driver.comm.any(any(arrived)):
-            arrived = self.halo.fetch(self.driver.map(ask, self.blocks, arrived), self._mark, self._own_tree)
+        busy, most_vast = needed, _FIRST_VAST_PROBES
+        while self.driver.comm.any(any(busy)):
+            arrived = self.halo.fetch(self.driver.map(ask, self.blocks, busy), self._mark, self._own_tree)
+            busy = [bool(count or block.work["deferred"]) for count, block in zip(arrived, self.blocks)]
+            most_vast *= 4
 
     def prove_stars(self) -> None:
         """Every simplex that has a vertex of a block's own is then one of the whole triangulation."""

@@ -70,6 +70,26 @@ def test_every_circle_of_a_rounded_lattice_is_empty_in_exact_arithmetic():
         assert lifted.max() <= 0
 
 
+@pytest.mark.parametrize("points", [thin_shape("shell", 24), 0.7 + 0.3 * lattice(3)], ids=["shell", "lattice"])
+def test_every_sphere_is_empty_in_exact_arithmetic(points):
+    exact = np.vectorize(Fraction)(points)
+    for corners in exact[hp.triangulate(points).simplices]:
+        a, b, c = corners[1:] - corners[0]
+        volume, offsets = a @ np.cross(b, c), exact - corners[0]
+        center = (a @ a * np.cross(b, c) + b @ b * np.cross(c, a) + c @ c * np.cross(a, b)) / (2 * volume)
+        assert volume > 0
+        assert ((offsets**2).sum(axis=1) - 2 * offsets @ center).min() >= 0
+
+
+@pytest.mark.parametrize(("kind", "count"), [("sheet", 2000), ("line", 600), ("tilted ring", 200), ("shell", 1500)])
+def test_thin_shapes_fill_a_periodic_box(team, kind, count):
+    points, options = thin_shape(kind, count), {"box": 1, "periodic": True}
+    alone = team.once(lambda: hp.triangulate(points, **options))
+    split = hp.triangulate(team.part(points), blocks=4, **options, **team.options)
+    assert sorted(team.join(split.simplices).tolist()) == sorted(alone.simplices.tolist())
+    assert_allclose(abs(volumes(alone.positions[alone.simplices] + alone.images)).sum(), 1)
+
+
 @pytest.mark.parametrize("kind", ["shell", "helix", "clumps", "tube"])
 def test_thin_shapes_on_many_blocks(kind):
     points = thin_shape(kind, 600)

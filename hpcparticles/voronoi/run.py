@@ -24,9 +24,7 @@ from hpcparticles.voronoi.measures import Measures, Thresholds
 from hpcparticles.voronoi.radii import Radii, radii_of
 from hpcparticles.voronoi.request import Request
 from hpcparticles.voronoi.result import Tessellation
-from hpcparticles.voronoi.solver import CellSolver, thin_share
-
-_FEWEST_COPIED, _MOST_COPIED = 1000, 1 << 22  # particles on a rank
+from hpcparticles.voronoi.solver import CellSolver
 
 
 @collective(rows=["positions", "radii", "ids"])
@@ -89,15 +87,6 @@ def tessellate(
         )
 
 
-def _is_small_and_thin(driver: Driver, domain: Domain, blocks: list[Block]) -> bool:
-    """Such cells would ask for ghosts round after round, so every block had better take all the particles."""
-    count, copies = domain.intake.total, -(-driver.block_count // driver.comm.size)
-    if len(domain.intake.box.lo) < 3 or count < _FEWEST_COPIED or count * copies > _MOST_COPIED:
-        return False
-    shares = driver.map(thin_share, blocks)
-    return driver.comm.sum(sum(share * block.owned for share, block in zip(shares, blocks))) > count / 2
-
-
 def _measure(
     driver: Driver, domain: Domain, radii: Array | None, shapes: bool, thresholds: Thresholds
 ) -> Sequence[Measures]:
@@ -106,11 +95,8 @@ def _measure(
     greatest = 0.0 if weights is None else driver.comm.max(float(weights.max()) if len(weights) else 0.0)
     _, blocks = balanced_blocks(driver, points, ids=intake.ids(driver), weights=weights if greatest else None)
     measures = driver.map(lambda block: Measures(block, shapes, thresholds), blocks)
-    whole = driver.block_count == 1 or _is_small_and_thin(driver, domain, blocks)
-    halo = Halo(driver, blocks, domain.shifts[: 1 if whole else None], 2 * intake.box.diameter + greatest**0.5)
-    if whole and not halo.alone:
-        halo.fetch([halo.probes(block.points[:1], np.inf) for block in blocks])
-    solver = CellSolver(halo, domain.walls, domain.shifts if whole else None, greatest)
+    halo = Halo(driver, blocks, domain.shifts, 2 * intake.box.diameter + greatest**0.5)
+    solver = CellSolver.quickest(halo, domain.walls, greatest, dims=len(intake.box.lo))
     solver.solve(lambda block, batch: measures[block.index - driver.local_blocks.start].take(batch))
     nothing = Block(backend, -1, points[:0])
     nothing.shared["ids"] = backend.xp.empty(0, np.int64)

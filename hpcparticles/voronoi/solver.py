@@ -11,10 +11,12 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.halo import CENTER, PROBE_COLUMNS, REACH, SPREAD, Halo
+from hpcparticles.parallel.need import bytes_of
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import TREE_BYTES, Tree
 from hpcparticles.voronoi.stars import Stars, meshed_parts, stars_of
 
 COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM, NEEDS_CLIPPING = range(4)
@@ -24,6 +26,8 @@ _FIT_DOUBLES = 23
 _MOST_THIN = 0.1  # of a tree's nodes, beyond which the tetrahedra may be many and flat
 _MOST_IMAGES = 0.25  # fetched on a guess, for each of a block's own particles
 _DOUBLES_PER_VERTEX = 15
+_FEWEST_COPIED, _MOST_COPIED = 1000, 1 << 22  # particles on a rank
+_COPY_BYTES = bytes_of(points=24, ids=16, tree=TREE_BYTES, node_fits=20)
 
 
 class Walls(NamedTuple):
@@ -78,9 +82,16 @@ def _node_fits(tree: Tree, weights: Array | None) -> Array:
     return fits
 
 
-def thin_share(block: Block) -> float:
-    """How much of a block lies on sheets or curves, whose cells reach far."""
-    return float(_node_fits(block.tree(), None)[:, -1].mean()) if block.owned else 0.0
+def _is_small_and_thin(driver: Driver, blocks: list[Block]) -> bool:
+    """Whether most particles lie on sheets or curves, and every block has room for them all."""
+
+    def thin_particles(block: Block) -> float:
+        return block.owned * float(_node_fits(block.tree(), None)[:, -1].mean()) if block.owned else 0.0
+
+    count, copies = driver.comm.sum(sum(block.owned for block in blocks)), -(-driver.block_count // driver.comm.size)
+    if driver.shelf or count < _FEWEST_COPIED or count * copies > min(_MOST_COPIED, driver.room() / 4 / _COPY_BYTES):
+        return False
+    return driver.comm.sum(sum(driver.map(thin_particles, blocks))) > count / 2
 
 
 class CellSolver:
@@ -99,6 +110,18 @@ class CellSolver:
             self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts),
             greatest_weight,
         )
+
+    @classmethod
+    def quickest(cls, halo: Halo, walls: Walls, greatest_weight: float = 0, dims: int = 3) -> CellSolver:
+        """The cells of thin shapes would ask for ghosts round after round, so their blocks take all the particles."""
+        driver, blocks = halo.driver, halo.blocks
+        if driver.block_count == 1:
+            return cls(halo, walls, halo.shifts, greatest_weight)
+        if dims < 3 or not _is_small_and_thin(driver, blocks):
+            return cls(halo, walls, None, greatest_weight)
+        unwrapped = Halo(driver, blocks, halo.shifts[:1], halo.diameter)
+        unwrapped.fetch([unwrapped.probes(block.points[:1], np.inf) for block in blocks])
+        return cls(unwrapped, walls, halo.shifts, greatest_weight)
 
     def _search(self, block: Block, tree: Tree) -> NeighborSearch:
         # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.

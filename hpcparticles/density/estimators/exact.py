@@ -44,13 +44,12 @@ class ExactEstimator(Estimator):
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("cells"):
             self.halo = Halo(driver, self.blocks, view.image_shifts(), view.box.diameter)
-            is_whole = driver.block_count == 1
-            self.solver = CellSolver(self.halo, Walls.of(view.box, view.turn), self.halo.shifts if is_whole else None)
             # A first pass proves the cells and finds how far they reach. A block that covers the grid needs neither.
-            covers_grid = is_whole and not view.tiled
+            covers_grid = driver.block_count == 1 and not view.tiled
             reach = view.span(*view.visible) if covers_grid else Box(np.full(3, np.inf), np.full(3, -np.inf))
             for block, rows in zip(self.blocks, self._wanted()):
                 block.work.update(wanted=rows, reach=reach)
+            self.solver = CellSolver.quickest(self.halo, Walls.of(view.box, view.turn))
             if not covers_grid:
                 wanted = driver.map(lambda block: self.backend.distinct(block.work["wanted"]), self.blocks)
                 self.solver.solve(self._widen_reach, wanted)

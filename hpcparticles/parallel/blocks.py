@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, Backend
+from hpcparticles.backend.memory import return_freed_memory
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
@@ -17,6 +18,7 @@ from hpcparticles.parallel.shelf import Columns, Shelf
 from hpcparticles.spatial.tree import Tree
 
 _MOST_CROWDING = 3  # of a block that waits on the disk, over what was planned
+_LEAST_RETURNED_POINTS = 1 << 20
 _LEAST_COMPACT_POINTS = 1 << 21
 
 
@@ -107,8 +109,12 @@ def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Col
             raise InputError(f"{sizes.max()} particles lie in one place, and cannot be split to fit the memory")
         del piece, route, sent
     blocks: list[Block] = []
+    freed = 0
     for index in driver.local_blocks:
         points, *columns = (backend.join(parts) for parts in zip(*arrived.pop(0)))
+        if (freed := freed + len(points)) > max(sizes.sum() // 16, _LEAST_RETURNED_POINTS):
+            freed = 0
+            return_freed_memory()
         blocks.append(block := Block(backend, index, points, shelf=driver.shelf))
         for name, values in zip(names, columns):
             (block.shared if name in shared else block.private)[name] = values

@@ -26,12 +26,16 @@ KERNEL cell_bounds(Teams work, CellBatch batch, double* bounds) {
     });
 }
 
-// Answers such probes: marks the points of least squared distance minus weight, if they could cut the vertex.
-KERNEL mark_least_power(Work work, Tree tree, const double* weights, const double* heaviest, const double* fits,
-                        double greatest_weight, const double* probes, const i64* starts, u8* marks) {
+// Answers such probes: marks the points of least squared distance minus weight, if they could cut the vertex. A ghost,
+// whose row is not among the `owned`, must win by far more than rounding: in a tie, each block would leave the answer
+// to the other.
+KERNEL mark_least_power(Work work, Tree tree, const i32* rows, i64 owned, const double* weights, const double* heaviest,
+                        const double* fits, double greatest_weight, const double* probes, const i64* starts,
+                        u8* marks) {
     for (i64 row : work) {
         const Point center = point_at(probes + PROBE_COLUMNS * row, 0);
         const double reach = probes[PROBE_COLUMNS * row + PROBE_REACH], rounding = 4e-15 * reach * reach;
+        const double handicap = 1e-9 * reach * (reach + largest_entry(center));
         double least = reach * reach - greatest_weight;
         const auto bound_of = [&](i32 node) {
             const NodeFit& fit = reinterpret_cast<const NodeFit*>(fits)[node];
@@ -56,7 +60,8 @@ KERNEL mark_least_power(Work work, Tree tree, const double* weights, const doubl
             const auto power = [&](i32 slot) {
                 return norm2(tree.points[slot] - center) - (weights ? weights[slot] : 0);
             };
-            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) least = lesser(power(slot), least);
+            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
+                least = lesser(power(slot) + (rows[slot] < owned ? 0 : handicap), least);
             for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
                 if (power(slot) <= least + rounding) marks[starts[row] + slot] = 1;
         }

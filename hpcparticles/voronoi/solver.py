@@ -24,7 +24,6 @@ _FIRST_NEIGHBORS = 60
 _FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
 _FIT_DOUBLES = 23
 _MOST_THIN = 0.1  # of a tree's nodes, beyond which the tetrahedra may be many and flat
-_MOST_IMAGES = 0.25  # fetched on a guess, for each of a block's own particles
 _DOUBLES_PER_VERTEX = 15
 _FEWEST_COPIED, _MOST_COPIED = 1000, 1 << 22  # particles on a rank
 _COPY_BYTES = bytes_of(points=24, ids=16, tree=TREE_BYTES, node_fits=20)
@@ -135,10 +134,8 @@ class CellSolver:
         return self._summarized[tree]
 
     def _mark(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
-        summaries = self._summaries(block, tree)
-        self.backend.launch(
-            "voronoi.mark_least_power", len(probes), tree, *summaries, self.greatest_weight, probes, starts, marks
-        )
+        particles = tree, tree.order, block.owned, *self._summaries(block, tree), self.greatest_weight
+        self.backend.launch("voronoi.mark_least_power", len(probes), *particles, probes, starts, marks)
 
     def _batch(
         self, block: Block, tree: Tree, ids: Array, slots: Array, known: Array | None, capacity: int
@@ -256,20 +253,7 @@ class CellSolver:
         """Fetches all the ghosts that the cells of these rows need."""
         if not self.holds_all:
             self.halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
-            if self.driver.block_count == 1:
-                self._fetch_images_of(self.halo.blocks[0], wanted[0])
             self._fetch_for(wanted)
-
-    def _fetch_images_of(self, block: Block, rows: Array) -> None:
-        """If they are few. The outer cells of a lone halo end at those of its images, which saves rounds of asking."""
-
-        def mark_rows(block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
-            chosen = self.backend.xp.zeros(block.size, np.uint8)
-            chosen[rows] = 1
-            marks.reshape(-1, block.size)[:] = chosen[tree.order]
-
-        if 0 < len(rows) * (len(self.halo.shifts) - 1) < _MOST_IMAGES * block.owned:
-            self.halo.fetch([self.halo.probes(block.points[:1], np.inf)], mark_rows)
 
     def _fetch_for(self, doubtful: Sequence[Array]) -> None:
         """A cell is complete once no block has a particle nearer to any of its vertices."""

@@ -123,8 +123,7 @@ class CellPoints {
 
     FUNCTION i64 count() const {
         if (!crosses) return -1;
-        // The vertices are no longer needed, and their memory has room for every side.
-        Side* sides = reinterpret_cast<Side*>(cell.x);
+        Side* sides = reinterpret_cast<Side*>(cell.spare);
         int count = 0;
         team_once([&] { for_each_side([&](const Side& side) { sides[count++] = side; }); });
         count = team_read(count, 0);
@@ -152,6 +151,21 @@ class CellPoints {
         double step, a, b, limit, margin;
     };
 
+    // A face does not say which image of its neighbor made it. That is the one nearest to the face's middle.
+    INLINE Point toward_neighbor(i32 start) const {
+        const Point base = batch.tree.points[cell.label(start)];
+        Point sum{0, 0, 0}, nearest = base - batch.tree.points[own];
+        int corners = 0;
+        if (batch.images > 1)
+            cell.for_each_corner(start, [&](i32 edge) { sum = sum + cell.vertex(edge / 4), ++corners; });
+        for (i64 image = 1; image < batch.images; ++image) {
+            const Point middle = sum * (1.0 / corners),
+                        other = base + point_at(batch.shifts, image) - batch.tree.points[own];
+            if (norm2(other - middle) < norm2(nearest - middle)) nearest = other;
+        }
+        return nearest;
+    }
+
     template <class Visit>
     INLINE void for_each_side(Visit visit) const {
         const auto side = [&](Point normal, double limit, double margin) {
@@ -161,7 +175,7 @@ class CellPoints {
         for (int number = 0; number < faces; ++number) {
             const i32 face = cell.label(cell.list[number]), axis = (-1 - face) / 2;
             if (face < 0 && !batch.walls.periodic[axis]) continue;
-            const Point across = face >= 0 ? batch.tree.points[face] - batch.tree.points[own]
+            const Point across = face >= 0 ? toward_neighbor(cell.list[number])
                                            : point_at(batch.walls.edges, axis) * (face & 1 ? -1 : 1);
             side(across, norm2(across) / 2 - dot(across, from_particle), doubt);
         }
@@ -204,8 +218,15 @@ class CellPoints {
         i64 index[3];
         index[axes[0]] = plane, index[axes[1]] = u, index[axes[2]] = v;
         const i64 i = home[0] + index[0], j = home[1] + index[1], k = home[2] + index[2];
-        return frame.inside(frame.position(double(i), double(j), double(k)), {0, 0, 0}) > 0 &&
-               owner_of(batch.tree, frame, i, j, k, shift) == own;
+        const Point point = frame.position(double(i), double(j), double(k)), particle = batch.tree.points[own] + shift;
+        if (frame.inside(point, {0, 0, 0}) <= 0 || owner_of(batch.tree, frame, i, j, k, shift) != own) return false;
+        for (i64 image = 1; image < batch.images; ++image) {
+            const Point moved = shift + point_at(batch.shifts, image);
+            if (norm2(batch.tree.box(0).gap(point - moved)) > norm2(particle - point) + 2 * doubt) continue;
+            const i32 rival = owner_of(batch.tree, frame, i, j, k, moved);
+            if (frame.beats(batch.tree.points[rival] + moved, particle, i, j, k)) return false;
+        }
+        return true;
     }
 
     // Where the margins leave a point in doubt.

@@ -103,7 +103,7 @@ class _CellCounter:
         slack = view.lattice.spacing.max() / 2 * np.logical_not(view.box.periodic)
         walls = Walls.of(Box(view.box.lo - slack, view.box.hi + slack, view.box.periodic), view.turn / unit)
         first_point = (view.lattice.origin + view.lattice.spacing / 2) / unit
-        self.solver = CellSolver(self.halo, walls._replace(corner=walls.corner - first_point))
+        self.walls = walls._replace(corner=walls.corner - first_point)
 
     def _rim_candidates(self) -> Sequence[list[Array]]:
         """Tiles are split while they are large beside the gaps between particles."""
@@ -162,6 +162,7 @@ class _CellCounter:
 
     def generators(self) -> Generators:
         driver, crossing = self.driver, self._rim_candidates()
+        self.solver = CellSolver.quickest(self.halo, self.walls)
         self.solver.prove(driver.map(self.backend.distinct, crossing))
         pieces = Pieces.of_blocks(driver, driver.map(self._block_generators, self.blocks, crossing), self._nothing())
         return Generators(pieces, driver.comm.sum(pieces.count()), self.counted)

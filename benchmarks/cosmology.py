@@ -132,7 +132,7 @@ def shapes() -> Iterator[Row]:
         return timed(lambda: hp.estimate_density(points, grid, project="z", **options, **ONE_THREAD))[0]
 
     uniform = tess(np.random.default_rng(0).random((65_536, 3)), 256, box=1)
-    for kind in ("filament", "helix", "sheet", "shell", "ring"):
+    for kind in ("filament", "helix", "sheet", "shell", "ring", "tilted ring", "line"):
         yield Row(
             f"TESS, 65,536 on a {kind}, on 256³", tess(thin_shape(kind, 65_536), 256, box=1), "uniform points", uniform
         )

@@ -9,3 +9,5 @@ if [ "$(cat .venv/installed 2>/dev/null)" != "$wanted" ] || ! compgen -G 'hpcpar
     python -m pip install --quiet --disable-pip-version-check --editable ".[$1]"
     echo "$wanted" >.venv/installed
 fi
+# As for any other install. Where Python is told to write no bytecode, each command would compile the package anew.
+python -m compileall -q hpcparticles

@@ -8,4 +8,5 @@ workers=2
 if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks workers=3; fi # those tests often wait
 source jobs/environment.sh "$extras"
 
+unset PYTHONDONTWRITEBYTECODE # pytest caches its rewritten tests that way
 python -m pytest --numprocesses "$workers" --dist loadgroup "$@"

@@ -54,6 +54,7 @@ def test_density_takes_a_saved_tessellation_and_named_values(folder):
     assert_allclose(datasets("out.h5")["density"], expected.values)
 
 
+@pytest.mark.slow
 def test_halftone_formats(folder):
     for name in ("dots.h5", "dots.csv", "dots.svg --width 140mm", "dots.png", "bits.png --dither"):
         hpcparticles(f"halftone photo.png --iterations 30 --summation direct -o {name}", 2)

@@ -92,6 +92,7 @@ def test_the_script_that_saves_loads_and_plots(folder, ranks):
     assert (folder / "map.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_script_that_advects_the_bell():
     run([*launcher(3), sys.executable, "-c", blocks(ROOT / "docs" / "stencils.md", "python")[1]])
 

@@ -47,6 +47,7 @@ def test_at_the_other_vector_levels(level):
     rerun_tests(*sample(1, 12), env={"HPCPARTICLES_VECTOR_LEVEL": level})
 
 
+@pytest.mark.slow
 def test_every_public_function_is_in_the_share():
     check = """
 import pytest, sampling

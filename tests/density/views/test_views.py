@@ -78,7 +78,7 @@ def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, periodic):
 def test_an_oblique_view_of_a_line_equals_one_of_its_copies(team, method, seed):
     """The vertices of these cells are equally near to two images of a particle, but for rounding."""
     rng = np.random.default_rng(seed)
-    points = [0.1, 0.5, 0.5] + np.outer(rng.random(300), [0.8, 0, 0])
+    points = np.outer(rng.random(300), [0.8, 0, 0]) + np.array([0.1, 0.5, 0.5])
     view = {"center": (0.5, 0.5, 0.5), "width": 0.6, "project": rng.normal(size=3), "method": method}
     expected = team.once(lambda: hp.estimate_density(tiled(points, True, 1), 20, box=(-1, 2), **view).values)
     result = hp.estimate_density(team.part(points), 20, box=1, periodic=True, blocks=3, **view, **team.options)

@@ -83,7 +83,8 @@ def cores() -> Rows:
         f"halftone {camera(1400, 1400)}",
         "pack --shape dimer --size 1100",
     ):
-        one, *two = run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)
+        trials = [(run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)) for _ in range(2)]
+        one, *two = np.min(trials, axis=0)
         yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two)]
 
 

@@ -91,7 +91,7 @@ def test_a_file_name_stays_text(folder):
     assert ElementTree.parse("out.svg").getroot().tag.endswith("svg")
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("line", "message"),
     [

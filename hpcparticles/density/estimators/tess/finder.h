@@ -32,7 +32,7 @@ class OwnerFinder {
     }
 
   private:
-    static constexpr i64 CROWDED = 64;
+    static constexpr i64 CROWDED = 128;
     static constexpr i64 BRICKS_ALONG_CURVE = 64;  // a cube's candidates over a brick's; a surface has more
     const Tree& tree;
     const OwnerFrame& frame;

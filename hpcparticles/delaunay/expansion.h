@@ -24,7 +24,8 @@ struct DoubleDouble {
     }
 };
 
-// A number as a sum of doubles that do not overlap, the smallest first. Zero has none.
+// A number as a sum of doubles that do not overlap, the smallest first. Zero has none. Inlined, its arithmetic would
+// take most of the time of the build.
 class Expansion {
   public:
     Expansion() = default;
@@ -36,7 +37,7 @@ class Expansion {
         return *this;
     }
 
-    static Expansion difference(double a, double b) {
+    __attribute__((noinline)) static Expansion difference(double a, double b) {
         Expansion result;
         result.add(a);
         result.add(-b);
@@ -52,7 +53,7 @@ class Expansion {
 
     Expansion operator+(const Expansion& other) const { return plus(other, 1); }
     Expansion operator-(const Expansion& other) const { return plus(other, -1); }
-    Expansion operator*(const Expansion& other) const {
+    __attribute__((noinline)) Expansion operator*(const Expansion& other) const {
         Expansion result;
         for (int own = 0; own < size; ++own)
             for (int place = 0; place < other.size; ++place) {
@@ -82,7 +83,7 @@ class Expansion {
         if (size == ROOM) compress();
     }
 
-    Expansion plus(const Expansion& other, double sign) const {
+    __attribute__((noinline)) Expansion plus(const Expansion& other, double sign) const {
         Expansion result = *this;
         for (int place = 0; place < other.size; ++place) result.add(sign * other.parts[place]);
         result.compress();

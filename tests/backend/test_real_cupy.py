@@ -47,10 +47,12 @@ print(len(hp.query_ball(points, 1e-9, points[:5] + 7, backend="gpu").indices))""
 
 def test_the_plan_covers_the_arrays_on_the_device():
     program = """
+import gc
 for job in (lambda: hp.estimate_density(points, 64, method="cic", mean=points[:, 0], backend="gpu"),
             lambda: hp.stipple(np.full((200, 200), 0.9), iterations=1, backend="gpu"),
             lambda: hp.stipple(np.full((160, 160), 0.3), iterations=1, backend="gpu"),
             lambda: hp.pack("disk", 100, backend="gpu"), lambda: hp.pack("dimer", 50, backend="gpu")):
+    gc.collect()  # or the last job's arrays may count toward this one's peak
     device.counters.reset()
     with Monitor().watching() as monitor:
         job()

@@ -163,6 +163,7 @@ def test_ranks_take_devices_in_turn():
     ]
 
 
+@pytest.mark.slow
 def test_a_call_keeps_its_callers_device():
     program = """
 from hpcparticles.parallel.monitor import Monitor

@@ -13,7 +13,9 @@ from PIL import Image
 import hpcparticles as hp
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [name if name == "density" else pytest.param(name, marks=pytest.mark.slow) for name in RUNS]
+)
 def test_three_ranks_write_what_one_does_and_it_can_be_drawn(folder, name):
     hpcparticles(f"{RUNS[name]} -o one.h5")
     done = hpcparticles(f"{RUNS[name]} -o three.h5 --blocks 2", 3, env={"HPCPARTICLES_MESSAGE_BYTES": "4099"})

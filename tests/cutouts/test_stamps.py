@@ -136,6 +136,7 @@ def test_catalogs_come_in_the_snapshots_units(tmp_path):
         hp.stamps(snapshot, hp.read_catalog(tmp_path / "out.list"), 4, width=1)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_on_other_ranks(folder):
     line = "stamps halo.npy --centers densest:2 --sights 5 --width 0.1 --grid 6 --method cic -o"
     stop = f"import os, signal, {studio.__name__} as s\ns._STAMPS_PER_RANK, make = 2, s.Studio._alone\n"

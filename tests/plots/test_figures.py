@@ -55,6 +55,7 @@ def test_every_text_lies_inside_the_figure(kind, size, monkeypatch):
     assert not outside
 
 
+@pytest.mark.slow
 def test_the_users_choices_are_obeyed(folder):
     image = (
         hp.plot(RESULTS["density, thin"](), limits=(1, 50), cmap="gray", scale="linear", title="$1").axes[0].images[0]

@@ -97,5 +97,6 @@ def test_the_script_that_advects_the_bell():
     run([*launcher(3), sys.executable, "-c", blocks(ROOT / "docs" / "stencils.md", "python")[1]])
 
 
+@pytest.mark.slow
 def test_the_script_that_solves_on_a_ring():
     run([*launcher(3), sys.executable, "-c", blocks(ROOT / "docs" / "stencils.md", "python")[0]])

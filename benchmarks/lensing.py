@@ -1,7 +1,9 @@
-"""Stamps beside loops over single views."""
+"""Stamps beside loops over single views. As a script, it prints the time of the TESS stamps on its ranks."""
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 
@@ -26,6 +28,9 @@ def tess_stamps() -> Iterator[Row]:
     yield Row(
         "1,000 TESS stamps of 64², from 4 × 10⁶ clustered", ours, "a loop of our single views", loop * LOOPED.step
     )
+    shared, mass = map(float, subprocess.check_output(["mpiexec", "-n", "2", sys.executable, __file__]).split())
+    assert_allclose(mass, stamps.values.sum(), rtol=1e-9)
+    yield Row("the same on two ranks", shared, "ours on one", ours)
 
 
 def sph_stamps() -> Iterator[Row]:
@@ -54,3 +59,14 @@ def sph_stamps() -> Iterator[Row]:
         "a loop in pynbody",
         search + (time.perf_counter() - start) * LOOPED.step,
     )
+
+
+if __name__ == "__main__":
+    from mpi4py.MPI import COMM_WORLD as comm
+
+    own = np.array_split(clustered(4_000_000), comm.size)[comm.rank]
+    comm.barrier()
+    began = time.perf_counter()
+    total = comm.allreduce(hp.stamps(own, halo_centers(COUNT), 64, comm=comm, **OPTIONS).values.sum())
+    if comm.rank == 0:
+        print(time.perf_counter() - began, total)

@@ -25,8 +25,9 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 _FIRST_NEIGHBORS = {2: 10, 3: 24}
-_FLATNESS_SAMPLES = 1000
 _FIRST_VAST_PROBES = 1024
+_THIN_VARIANCE = 1e-12  # of the greatest, below which points may be flat
+_FLATNESS_SAMPLES = 1000
 _FLATNESS = 1e-14  # of the coordinates' size, below which a thickness is rounding
 
 
@@ -100,7 +101,7 @@ class Triangulator:
         mean = comm.sum(sum((np.ones(block.size) @ block.points for block in blocks), np.zeros(3))) / count
         spread = comm.sum(sum(((offsets := block.points - mean).T @ offsets for block in blocks), np.zeros((3, 3))))
         sizes, axes = np.linalg.eigh(spread[: self.dims, : self.dims])
-        if sizes[0] > 1e-12 * sizes[-1]:
+        if sizes[0] > _THIN_VARIANCE * sizes[-1]:
             return self.dims
         along = [(block.points - mean)[:, : self.dims] @ axes for block in blocks]
         lows, highs = (
@@ -118,7 +119,7 @@ class Triangulator:
         if len(spanning_rows(self.backend, points, self.dims)) <= self.dims:
             return True
         sizes = np.linalg.eigvalsh(np.cov(points[:: len(points) // _FLATNESS_SAMPLES + 1, : self.dims].T))
-        return bool(sizes[0] <= 1e-12 * sizes[-1])
+        return bool(sizes[0] <= _THIN_VARIANCE * sizes[-1])
 
     def _start(self, needed: Sequence[bool]) -> None:
         def ask(block: Block, is_needed: bool) -> np.ndarray:

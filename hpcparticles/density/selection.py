@@ -41,7 +41,7 @@ def _needed(driver: Driver, supply: Supply, view: View, recipe: Recipe) -> tuple
         inside, likely = surroundings.count_inside(near), margin / needed
         if inside > supply.total / 2 and not recipe.has_cells:
             return supply.pieces(), None  # the proof would cost more than the few particles that it could spare
-        if inside > _NEARLY_ALL * supply.total and surroundings.is_lone:
+        if inside > _NEARLY_ALL * supply.total and surroundings.is_small:
             return supply.pieces(), None  # too few are left to bound the cells around the window
         bound = surroundings.spacing_bound(
             near, inside, recipe.support, checked, likely, math.inf if is_all else likely

@@ -109,16 +109,15 @@ def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Col
             raise InputError(f"{sizes.max()} particles lie in one place, and cannot be split to fit the memory")
         del piece, route, sent
     blocks: list[Block] = []
-    freed = 0
+    owned, freed = int(sizes.sum()), 0
     for index in driver.local_blocks:
         points, *columns = (backend.join(parts) for parts in zip(*arrived.pop(0)))
-        if (freed := freed + len(points)) > max(sizes.sum() // 16, _LEAST_RETURNED_POINTS):
+        if (freed := freed + len(points)) > max(owned // 16, _LEAST_RETURNED_POINTS):
             freed = 0
             return_freed_memory()
         blocks.append(block := Block(backend, index, points, shelf=driver.shelf))
         for name, values in zip(names, columns):
             (block.shared if name in shared else block.private)[name] = values
-    owned = sum(block.owned for block in blocks)
     driver.count(owned=owned)
     for block in blocks:
         block.keeps_tree = len(blocks) == 1 or bool(driver.shelf) or not driver.frugal

@@ -52,7 +52,7 @@ class Surroundings:
         )
 
     @property
-    def is_lone(self) -> bool:
+    def is_small(self) -> bool:
         """Whether the window is a small part of the box."""
         return bool(self._zone(0).size.prod() < self.view.box.size.prod() / 8)
 

@@ -65,12 +65,14 @@ def test_tess_views_equal_the_definition(team, kind, count, width, margin, perio
 
 
 @both_boxes
-@pytest.mark.parametrize("count", [400, 60_000, None], ids=["sparse", "dense", "lattice"])
-def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, periodic):
+@pytest.mark.parametrize(  # in the dense one, the weights of many orphans round
+    ("count", "rtol"), [(400, 1e-11), (60_000, 1e-10), (None, 1e-11)], ids=["sparse", "dense", "lattice"]
+)
+def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, rtol, periodic):
     points = 0.5 + (np.random.default_rng(0).normal(size=(count, 3)) * 0.01 if count else (lattice(4) - 0.5) / 12)
     whole = team.once(lambda: hp.estimate_density(points, 96, box=1, periodic=periodic, backend="cpu").values / 96**3)
     found = cell_masses(team, points, 12, box=1, periodic=periodic, window=(42 / 96, 54 / 96))
-    assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=1e-10)  # the weights of orphans round
+    assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=rtol)
 
 
 @pytest.mark.parametrize("method", ["tess", "exact"])

@@ -28,6 +28,11 @@ if (highest := os.environ.get("HPCPARTICLES_VECTOR_LEVEL")) in LEVELS:
     LEVELS = dict(list(LEVELS.items())[: list(LEVELS).index(highest) + 1])
 
 
+def subpackage_of(header: Path) -> str:
+    """Each job, and each shared layer, has one library."""
+    return ".".join(header.parts[:2]) if header.parts[0] == "jobs" else header.parts[0]
+
+
 def included_texts(source: str, found: dict[str, str]) -> dict[str, str]:
     """The text of every header that a source includes, directly or not."""
     for name in re.findall(r'^#include "(.+)"$', source, re.MULTILINE):
@@ -52,8 +57,8 @@ class BuildKernels(build_ext):
         return os.path.join(*name.split(".")) + ".so"
 
     def build_extension(self, extension: Extension) -> None:
-        subpackage = extension.name.split(".")[1]
-        text = "".join(f'#include "{header.as_posix()}"\n' for header in HEADERS if header.parts[0] == subpackage)
+        subpackage = ".".join(extension.name.split(".")[1:-1])
+        text = "".join(f'#include "{header.as_posix()}"\n' for header in HEADERS if subpackage_of(header) == subpackage)
         compiler = [getattr(self.compiler, name, None) for name in ("compiler_so", "compiler_cxx")]
         recipe = included_texts(text, {}), extension.extra_compile_args, compiler, platform.platform()
         cached = CACHE / f"{extension.name}-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}"
@@ -86,7 +91,7 @@ setup(
             extra_link_args=EXTRA_FLAGS,
             language="c++",
         )
-        for subpackage in sorted({header.parts[0] for header in HEADERS})
+        for subpackage in sorted(set(map(subpackage_of, HEADERS)))
         for level, flags in LEVELS.items()
     ],
 )

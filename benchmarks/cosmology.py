@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
 
 import hpcparticles as hp
-from hpcparticles.density.evaluation import models
+from hpcparticles.jobs.density.evaluation import models
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "support"))
 from clouds import thin_shape

@@ -9,7 +9,7 @@ from measure import ONE_THREAD, Row, timed
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
-from hpcparticles.density.evaluation import models
+from hpcparticles.jobs.density.evaluation import models
 
 COUNT = 64**3
 

@@ -17,8 +17,8 @@ import numpy as np
 from measure import publish
 
 import hpcparticles as hp
-from hpcparticles.density.evaluation import models
-from hpcparticles.hints import BackendName
+from hpcparticles.data.types import BackendName
+from hpcparticles.jobs.density.evaluation import models
 
 folder = Path(os.environ["HPCPARTICLES_PTX_DEVICE"]).resolve()
 sys.path.append(str(folder.parent))

@@ -16,8 +16,8 @@ from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
 import hpcparticles as hp
-from hpcparticles.density.evaluation import models
-from hpcparticles.stencils.ordering import ORDERS
+from hpcparticles.jobs.density.evaluation import models
+from hpcparticles.jobs.stencils.ordering import ORDERS
 
 K = 50
 

@@ -8,29 +8,29 @@ from __future__ import annotations
 
 import importlib
 
-from hpcparticles.jobs import JOBS as _JOBS
+from hpcparticles.job_table import JOBS as _JOBS
 
 # Each public name's module, which is loaded on first use. docs/make_reference.py lists them for type checkers.
 _MODULES = {
-    **{name: f"{job.folder}.run" for job in _JOBS.values() for name in job.functions},
-    **{job.result: f"{job.folder}.result" for job in _JOBS.values()},
+    **{name: f"jobs.{kind}.run" for kind, job in _JOBS.items() for name in job.functions},
+    **{job.result: f"jobs.{kind}.result" for kind, job in _JOBS.items()},
     **dict.fromkeys(("InputError", "InputWarning", "Interrupted"), "errors"),
-    **dict.fromkeys(("PointSpectrum", "blurred_psnr", "point_spectrum"), "halftone.quality"),
-    **dict.fromkeys(("load", "save", "save_frames"), "io.results"),
-    **dict.fromkeys(("open_particles", "read_frames", "read_particles"), "io.readers.dispatch"),
-    **dict.fromkeys(("Equations", "System", "assemble"), "stencils.system"),
-    "Catalog": "cutouts.catalog",
-    "read_catalog": "io.readers.catalogs",
-    "Checkpoint": "io.checkpoints",
+    **dict.fromkeys(("PointSpectrum", "blurred_psnr", "point_spectrum"), "jobs.halftone.quality"),
+    **dict.fromkeys(("load", "save", "save_frames"), "outputs.results"),
+    **dict.fromkeys(("open_particles", "read_frames", "read_particles"), "inputs.readers.dispatch"),
+    **dict.fromkeys(("Equations", "System", "assemble"), "jobs.stencils.system"),
+    "Catalog": "data.catalog",
+    "read_catalog": "inputs.readers.catalogs",
+    "Checkpoint": "outputs.checkpoints",
     "NFFT": "fourier.nfft",
-    **dict.fromkeys(("ParticleFile", "Particles"), "particles"),
-    "Repulsion": "halftone.repulsion",
-    "Result": "result",
-    "Units": "units",
+    **dict.fromkeys(("ParticleFile", "Particles"), "data.particles"),
+    "Repulsion": "jobs.halftone.repulsion",
+    "Result": "data.result",
+    "Units": "data.units",
     "__version__": "version",
     "plot": "plots.plot",
-    "read_image": "io.images",
-    "read_shape": "io.readers.shapes",
+    "read_image": "inputs.images",
+    "read_shape": "inputs.readers.shapes",
 }
 __all__ = sorted(_MODULES)
 

@@ -9,8 +9,8 @@ from typing import Any, cast, get_args, overload
 from hpcparticles.backend.arrays import Array, is_device_array, to_host
 from hpcparticles.backend.base import Backend
 from hpcparticles.backend.cpu import CpuBackend
+from hpcparticles.data.types import BackendName
 from hpcparticles.errors import InputError, InputWarning, one_of
-from hpcparticles.hints import BackendName
 
 BACKENDS = get_args(BackendName)
 _known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered

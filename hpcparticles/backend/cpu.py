@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcparticles.backend.arrays import Array, ArrayModule
 from hpcparticles.backend.base import Backend, Item, Result, Tuning
-from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations
+from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations, subpackage_folder
 from hpcparticles.errors import one_of
 
 VECTOR_LEVELS = ("baseline", "avx2", "avx512")
@@ -34,7 +34,7 @@ class _Work(ctypes.Structure):
 
 @functools.cache
 def _library(subpackage: str, level: str) -> ctypes.CDLL:
-    path = PACKAGE_FOLDER / subpackage / f"_kernels_{level}.so"  # the build gives that suffix on every system
+    path = subpackage_folder(subpackage) / f"_kernels_{level}.so"  # the build gives that suffix on every system
     if path.exists():
         return ctypes.CDLL(str(path))
     raise ImportError(f"the kernels in {PACKAGE_FOLDER} are not built; install the package with pip")

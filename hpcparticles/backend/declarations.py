@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcparticles.job_table import JOBS
+
 PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
 SCALARS: dict[str, Any] = {
     "double": ctypes.c_double,
@@ -102,7 +104,13 @@ def _fixed_array(type_name: str, length: int) -> type:
 
 
 def kernel_subpackages() -> list[str]:
-    return sorted({header.relative_to(PACKAGE_FOLDER).parts[0] for header in PACKAGE_FOLDER.rglob("*.h")})
+    paths = (header.relative_to(PACKAGE_FOLDER).parts for header in PACKAGE_FOLDER.rglob("*.h"))
+    return sorted({parts[1] if parts[0] == "jobs" else parts[0] for parts in paths})
+
+
+def subpackage_folder(subpackage: str) -> Path:
+    """Each job, and each shared layer, has one library of kernels."""
+    return PACKAGE_FOLDER / "jobs" / subpackage if subpackage in JOBS else PACKAGE_FOLDER / subpackage
 
 
 @functools.cache
@@ -117,7 +125,7 @@ def kernel_source(subpackage: str) -> str:
         text = (PACKAGE_FOLDER / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return _INCLUDE.sub(lambda match: expand(match[1]), text)
 
-    headers = sorted((PACKAGE_FOLDER / subpackage).rglob("*.h"))
+    headers = sorted(subpackage_folder(subpackage).rglob("*.h"))
     return "".join(expand(header.relative_to(PACKAGE_FOLDER).as_posix()) for header in headers)
 
 

@@ -7,13 +7,13 @@ from functools import partial
 
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.density.estimators.choice import METHODS
-from hpcparticles.density.evaluation.scores import evaluate
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import one_of, seed_number, whole_number
-from hpcparticles.hints import Comm
-from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
-from hpcparticles.io.pictures import save_figure
-from hpcparticles.lensing.scores import LensScores
+from hpcparticles.jobs.density.estimators.choice import METHODS
+from hpcparticles.jobs.density.evaluation.scores import evaluate
+from hpcparticles.jobs.lens.scores import LensScores
+from hpcparticles.outputs.formats import PICTURE_SUFFIXES, require_suffix
+from hpcparticles.outputs.pictures import save_figure
 
 EXAMPLE = "hpcparticles compare cnfw -n 5000 --grid 32 --samples 3 -o report.png"
 

@@ -11,11 +11,11 @@ import hpcparticles as hp
 from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.density.request import Framing
-from hpcparticles.density.views.camera import FOUND_SIGHTS
-from hpcparticles.hints import Comm
-from hpcparticles.io.formats import PICTURE_SUFFIXES
-from hpcparticles.io.output import require_space
+from hpcparticles.data.types import Comm
+from hpcparticles.jobs.density.request import GridOptions
+from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
+from hpcparticles.outputs.formats import PICTURE_SUFFIXES
+from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles density halo.h5 --grid 256 --project z -o density.h5 --png density.png"
 
@@ -61,7 +61,9 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             and options.output.suffix not in PICTURE_SUFFIXES
         ):
             maps = max(len(options.weight + options.mean), 1)
-            require_space(session.comm, options.output, maps * Framing.of(grid, options.project, None, None).map_bytes)
+            require_space(
+                session.comm, options.output, maps * GridOptions.of(grid, options.project, None, None).map_bytes
+            )
         particles, checkpoint = session.open_input(fields), session.checkpoint()
         settings |= {"window": options.window, "center": options.center, "width": options.width, **session.bounds()}
         result = hp.estimate_density(

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.halftone.relaxation import SCHEMES
-from hpcparticles.halftone.repulsion import SUMMATIONS
-from hpcparticles.halftone.tones import COLORS, ImageSlab, ink_layers
-from hpcparticles.hints import Comm
-from hpcparticles.io import dots
-from hpcparticles.io.images import read_image_slab
-from hpcparticles.io.output import require_space
+from hpcparticles.inputs.images import read_image_slab
+from hpcparticles.jobs.halftone.relaxation import SCHEMES
+from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
+from hpcparticles.jobs.halftone.tones import COLORS, ImageSlab, ink_layers
+from hpcparticles.outputs import dots
+from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
 _KEYWORDS = ["dots", "iterations", "seed", "step", "summation", "jitter", "color", "invert", "gamma", "cutoff"]

@@ -10,10 +10,10 @@ import hpcparticles as hp
 from hpcparticles.backend.cpu import supported_levels, vector_level
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import describe_boundaries, describe_box, print_table, running, selection
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, positive_number
-from hpcparticles.hints import Comm
-from hpcparticles.io.hdf5 import describe_result, hdf5_mode, is_result
-from hpcparticles.io.readers.dispatch import read_particles
+from hpcparticles.inputs.readers.dispatch import read_particles
+from hpcparticles.outputs.hdf5 import describe_result, hdf5_mode, is_result
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.launcher import mpi_library

@@ -10,8 +10,8 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.hints import Comm
-from hpcparticles.interpolation.request import INTERPOLATION_METHODS
+from hpcparticles.data.types import Comm
+from hpcparticles.jobs.interpolate.request import INTERPOLATION_METHODS
 
 EXAMPLE = "hpcparticles interpolate halo.h5 --field mass --grid 32 -o values.h5"
 

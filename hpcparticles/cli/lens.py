@@ -11,8 +11,8 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.hints import Comm
-from hpcparticles.io.results import read_result
+from hpcparticles.data.types import Comm
+from hpcparticles.outputs.results import read_result
 
 EXAMPLE = "hpcparticles lens stamps.h5 --critical-density 2e4 -o lens.h5"
 _KEYWORDS = ("critical_density", "z_lens", "z_source", "cosmology", "periodic")

@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from hpcparticles.errors import InputError, Interrupted
-from hpcparticles.jobs import JOBS
+from hpcparticles.job_table import JOBS
 from hpcparticles.version import __version__
 
 COMMANDS = {

@@ -6,10 +6,10 @@ import argparse
 from typing import Any
 
 from hpcparticles.cli import options as shared
-from hpcparticles.density.estimators.adaptive import KERNELS
-from hpcparticles.density.estimators.choice import DEFAULT_NEIGHBORS, METHODS, Recipe
-from hpcparticles.density.quantities import names_a_field
-from hpcparticles.density.views.camera import SPIN_SIGHTS, VELOCITIES
+from hpcparticles.jobs.density.estimators.adaptive import KERNELS
+from hpcparticles.jobs.density.estimators.choice import DEFAULT_NEIGHBORS, METHODS, EstimatorOptions
+from hpcparticles.jobs.density.quantities import names_a_field
+from hpcparticles.jobs.density.views.camera import SPIN_SIGHTS, VELOCITIES
 
 
 def direction(text: str) -> str | list[float]:
@@ -59,7 +59,7 @@ def estimator_settings(options: argparse.Namespace) -> tuple[dict[str, Any], lis
         name: getattr(options, name) for name in ("method", "neighbors", "kernel", "units", "project", "depth", "up")
     }
     settings["smoothing"] = smoothing = "smoothing" if options.smoothing == "file" else options.smoothing
-    Recipe(options.method, options.neighbors, options.kernel, smoothing is not None)
+    EstimatorOptions(options.method, options.neighbors, options.kernel, smoothing is not None)
     names = options.weight + options.mean
     for role in ("weight", "mean"):
         chosen = getattr(options, role)

@@ -10,13 +10,13 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
-from hpcparticles.io.formats import require_suffix
-from hpcparticles.io.output import require_space
-from hpcparticles.io.record import write_record
-from hpcparticles.packing.mixture import Mixture
-from hpcparticles.packing.shape import is_built_in
+from hpcparticles.jobs.pack.mixture import Mixture
+from hpcparticles.jobs.pack.shape import is_built_in
+from hpcparticles.outputs.formats import require_suffix
+from hpcparticles.outputs.output import require_space
+from hpcparticles.outputs.record import write_record
 
 EXAMPLE = "hpcparticles pack --shape dimer --size 100 -o dimers.h5"
 _KEYWORDS = (

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import style
-from hpcparticles.hints import Comm
-from hpcparticles.io.formats import PICTURE_SUFFIXES, require_suffix
-from hpcparticles.io.output import check_outputs
-from hpcparticles.io.pictures import write_picture
-from hpcparticles.io.results import read_result
+from hpcparticles.data.types import Comm
+from hpcparticles.outputs.formats import PICTURE_SUFFIXES, require_suffix
+from hpcparticles.outputs.output import check_outputs
+from hpcparticles.outputs.pictures import write_picture
+from hpcparticles.outputs.results import read_result
 from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles plot halo.h5 -o halo.png"

@@ -7,10 +7,10 @@ import argparse
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.density.evaluation import models
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import seed_number, whole_number
-from hpcparticles.hints import Comm
-from hpcparticles.io.output import require_space
+from hpcparticles.jobs.density.evaluation import models
+from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles sample cnfw -n 20000 -o halo.h5"
 

@@ -10,11 +10,11 @@ import numpy as np
 
 import hpcparticles as hp
 from hpcparticles.backend import Array
-from hpcparticles.density.estimators.choice import METHODS, Method
-from hpcparticles.density.evaluation import models
-from hpcparticles.hints import Running
+from hpcparticles.data.types import Running
+from hpcparticles.jobs.density.estimators.choice import METHODS, Method
+from hpcparticles.jobs.density.evaluation import models
+from hpcparticles.jobs.spectrum.run import SpectrumMethod
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.spectra.run import SpectrumMethod
 
 
 def _halo(how: Running, scale: float) -> np.ndarray:

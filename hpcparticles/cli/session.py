@@ -14,24 +14,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcparticles.backend.memory import peak_memory
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.particles import ParticleFile, Particles
+from hpcparticles.data.result import Result
+from hpcparticles.data.types import Comm, Corners, Flags, Running, Setting
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, format_bytes
-from hpcparticles.hints import Comm, Corners, Flags, Running, Setting
-from hpcparticles.io.checkpoints import Checkpoint
-from hpcparticles.io.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
-from hpcparticles.io.output import check_outputs
-from hpcparticles.io.pictures import write_picture
-from hpcparticles.io.readers.dispatch import open_particles, read_particles
-from hpcparticles.io.readers.parts import related_files
-from hpcparticles.io.results import save
-from hpcparticles.jobs import JOBS
+from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
+from hpcparticles.inputs.readers.parts import related_files
+from hpcparticles.job_table import JOBS
+from hpcparticles.outputs.checkpoints import Checkpoint
+from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
+from hpcparticles.outputs.output import check_outputs
+from hpcparticles.outputs.pictures import write_picture
+from hpcparticles.outputs.results import save
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.source import positions_of
-from hpcparticles.particles import ParticleFile, Particles
-from hpcparticles.physical import Converter
 from hpcparticles.plots.style import Style
-from hpcparticles.result import Result
-from hpcparticles.units import Units
 
 _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 Input = TypeVar("Input", bound=Particles | ParticleFile)

@@ -10,10 +10,10 @@ import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.mapping import direction
 from hpcparticles.cli.session import Session
-from hpcparticles.density.views.camera import VELOCITIES
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
-from hpcparticles.spectra.request import SPECTRUM_METHODS
+from hpcparticles.jobs.density.views.camera import VELOCITIES
+from hpcparticles.jobs.spectrum.request import SPECTRUM_METHODS
 
 EXAMPLE = "hpcparticles spectrum halo.h5 --grid 64 -o spectrum.h5 --png spectrum.png"
 

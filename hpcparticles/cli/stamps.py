@@ -11,9 +11,9 @@ import hpcparticles as hp
 from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.hints import Comm
-from hpcparticles.io.readers.catalogs import read_centers
-from hpcparticles.physical import Converter
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.types import Comm
+from hpcparticles.inputs.readers.catalogs import read_centers
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
 

@@ -11,17 +11,17 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
-from hpcparticles.io.formats import writer_for
-from hpcparticles.io.matrices import matrix_paths
-from hpcparticles.io.output import require_space
-from hpcparticles.neighbors.nodes import SEARCHES
+from hpcparticles.jobs.neighbors.nodes import SEARCHES
+from hpcparticles.jobs.stencils.ordering import ORDERS
+from hpcparticles.jobs.stencils.surface import SURFACES
+from hpcparticles.jobs.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE
+from hpcparticles.outputs.formats import writer_for
+from hpcparticles.outputs.matrices import matrix_paths
+from hpcparticles.outputs.output import require_space
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import fetch_rows
-from hpcparticles.stencils.ordering import ORDERS
-from hpcparticles.stencils.surface import SURFACES
-from hpcparticles.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE
 
 EXAMPLE = "hpcparticles stencils halo.h5 -k 30 --order hilbert --operator laplacian -o stencils.h5"
 

@@ -10,9 +10,9 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
-from hpcparticles.io.output import require_space
+from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles tessellate halo.h5 -o cells.h5"
 

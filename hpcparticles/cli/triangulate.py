@@ -7,7 +7,7 @@ import argparse
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
-from hpcparticles.hints import Comm
+from hpcparticles.data.types import Comm
 
 EXAMPLE = "hpcparticles triangulate halo.h5 -o simplices.h5"
 

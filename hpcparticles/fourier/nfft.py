@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array, like_input
+from hpcparticles.data.types import BackendName, Comm, Counts
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.fourier.modes import ModeFFT
 from hpcparticles.fourier.periodic_gridding import MeshPoints
 from hpcparticles.fourier.windows import MOST_TAPS, Window, kaiser_bessel
-from hpcparticles.hints import BackendName, Comm, Counts
+from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_points
-from hpcparticles.parallel.need import bytes_of
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box

@@ -14,13 +14,13 @@ from typing import ParamSpec, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend import is_device_array, to_host
+from hpcparticles.data.particles import ParticleFile, Particles
+from hpcparticles.data.result import Result
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.held import adapt
-from hpcparticles.hints import Comm
+from hpcparticles.inputs.adapters import adapt
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.first_use import in_job
-from hpcparticles.particles import ParticleFile, Particles
-from hpcparticles.result import Result
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -109,7 +109,7 @@ def collective(
                     if isinstance(path := settings.get("path"), str):
                         settings["path"] = os.path.abspath(path)
                     require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
-            with in_job(function.__module__.split(".")[1]):
+            with in_job(function.__module__.split(".")[-2]):
                 result = function(*call.args, **call.kwargs)
             if isinstance(result, Result):
                 result.parameters.update(units)

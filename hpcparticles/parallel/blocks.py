@@ -10,11 +10,11 @@ import numpy as np
 from hpcparticles.backend import Array, Backend
 from hpcparticles.backend.memory import return_freed_memory
 from hpcparticles.errors import InputError
+from hpcparticles.memory.spill import Columns, SpillStore
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.route import Route
-from hpcparticles.parallel.shelf import Columns, Shelf
 from hpcparticles.spatial.tree import Tree
 
 _MOST_CROWDING = 3  # of a block that waits on the disk, over what was planned
@@ -38,7 +38,7 @@ class Block:
     """
 
     def __init__(
-        self, backend: Backend, index: int, points: Array, keeps_tree: bool = True, shelf: Shelf | None = None
+        self, backend: Backend, index: int, points: Array, keeps_tree: bool = True, shelf: SpillStore | None = None
     ) -> None:
         self.backend, self.index, self.keeps_tree = backend, index, keeps_tree
         self.owned = self.size = len(points)

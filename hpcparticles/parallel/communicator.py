@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, CpuBackend, is_device_array, to_host
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, Interrupted, RankError
-from hpcparticles.hints import Comm
 from hpcparticles.parallel.launcher import cores_of_a_task, task_on_node, usable_cores
 
 Number = TypeVar("Number", int, float, np.ndarray)

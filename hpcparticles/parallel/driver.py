@@ -13,13 +13,13 @@ from typing import Any, TypeVar
 from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.memory import address_room, node_memory
+from hpcparticles.data.types import BackendName, Comm, PathLike
 from hpcparticles.errors import InputError, format_bytes, parse_bytes, whole_number
-from hpcparticles.hints import BackendName, Comm, PathLike
+from hpcparticles.memory.estimate import MemoryEstimate
+from hpcparticles.memory.spill import SpilledList, SpillStore
 from hpcparticles.parallel.communicator import Communicator, Message
 from hpcparticles.parallel.first_use import trusted
 from hpcparticles.parallel.monitor import Monitor, current_monitor
-from hpcparticles.parallel.need import Need
-from hpcparticles.parallel.shelf import Shelf, ShelvedList
 
 Result = TypeVar("Result")
 Letter = tuple[int, Any, Sequence[Array]]  # a block, a small header of any kind, and arrays
@@ -53,7 +53,7 @@ class Driver:
         self.block_count, self._threads = self.comm.size, threads
         self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
         self.monitor = current_monitor()
-        self.shelf: Shelf | None = None  # where blocks wait between their turns, if they do not fit in memory
+        self.shelf: SpillStore | None = None  # where blocks wait between their turns, if they do not fit in memory
         self.scratch: Path | None = None
         self.block_points = self.held_points = BLOCK_POINTS  # that a block has, and that a rank may keep in memory
         self._planned, self._bound = 0.0, math.inf
@@ -141,7 +141,7 @@ class Driver:
             if share > limit:
                 raise InputError(f"{what} needs {format_bytes(share)} of memory on each rank, and {reason}; {remedy}")
 
-    def fit(self, points: int, need: Need, per_thread: bool = False) -> tuple[float, bool]:
+    def fit(self, points: int, need: MemoryEstimate, per_thread: bool = False) -> tuple[float, bool]:
         """Sets the number of blocks, with more of them if that makes the job fit. Gives its size, and if it does."""
         self.plan_blocks(points, need.whole, per_thread)
         limit, at_once = self.room() * self.comm.size, self.comm.size * self.comm.max(self.backend.threads)
@@ -152,7 +152,7 @@ class Driver:
                 self.block_count *= 2
         return size, size <= limit
 
-    def plan(self, points: int, need: Need, what: str, remedy: str, per_thread: bool = False) -> None:
+    def plan(self, points: int, need: MemoryEstimate, what: str, remedy: str, per_thread: bool = False) -> None:
         """For a job that must fit in memory."""
         self.require_memory(self.fit(points, need, per_thread)[0], what, remedy)
 
@@ -165,7 +165,7 @@ class Driver:
         self.held_points = int(min((self.room() - fixed) / point_bytes, 2.0**62)) // 2
         self.block_count = max(self.asked_blocks or 1, ranks * max(math.ceil(points / (ranks * self.block_points)), 1))
         self.backend, self.frugal = self.backend.with_host_arrays(), False
-        self.shelf = self.shelf or Shelf(self.scratch)
+        self.shelf = self.shelf or SpillStore(self.scratch)
 
     def rank_of(self, block: int) -> int:
         return rank_of(block, self.block_count, self.comm.size)
@@ -176,7 +176,7 @@ class Driver:
 
     def kept(self, values: Iterable[Result]) -> Sequence[Result]:
         """The values as a list, which lies on the shelf if there is one."""
-        return list(values) if self.shelf is None else ShelvedList(self.shelf, values)
+        return list(values) if self.shelf is None else SpilledList(self.shelf, values)
 
     def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> Sequence[Result]:
         """Calls the function on each local block's entries. It must not communicate."""
@@ -193,7 +193,7 @@ class Driver:
         """As `post`, for the letters of each local block."""
         if self.shelf is None:
             return self.post([letter for letters in sent for letter in letters])
-        inboxes = [ShelvedList(self.shelf) for _ in self.local_blocks]
+        inboxes = [SpilledList(self.shelf) for _ in self.local_blocks]
         for turn in range(self.comm.max(len(sent))):
             for inbox, arrived in zip(inboxes, self.post(sent[turn] if turn < len(sent) else [])):
                 inbox.extend(arrived)

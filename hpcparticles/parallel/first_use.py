@@ -16,7 +16,7 @@ import numpy as np
 from hpcparticles.backend import Backend
 from hpcparticles.backend.choice import forced_backend
 from hpcparticles.backend.cpu import CpuBackend
-from hpcparticles.backend.declarations import PACKAGE_FOLDER
+from hpcparticles.backend.declarations import kernel_subpackages, subpackage_folder
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.parallel.monitor import Monitor
 
@@ -42,9 +42,8 @@ def _machine_and_build() -> str:
     processor = os.uname().machine
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith("model name")), "")
-    stamps = [
-        (path.stat().st_size, path.stat().st_mtime) for path in sorted(PACKAGE_FOLDER.glob("*/_kernels_baseline.so"))
-    ]
+    libraries = [subpackage_folder(name) / "_kernels_baseline.so" for name in kernel_subpackages()]
+    stamps = [(path.stat().st_size, path.stat().st_mtime) for path in libraries if path.exists()]
     return f"{processor} {stamps}"
 
 
@@ -62,7 +61,7 @@ def _outcome(case: Callable[[], list[np.ndarray]], backend: Backend) -> list[np.
 
 
 def _passes(job: str, backend: Backend) -> bool:
-    from hpcparticles.trials import TRIALS
+    from hpcparticles.selfcheck.cases import TRIALS
 
     record = _record(job, backend.description)
     if job not in TRIALS or os.path.exists(record):

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, Backend, is_device_array, to_host
+from hpcparticles.data.types import BoxLike, Flags
 from hpcparticles.errors import InputError, InputWarning
-from hpcparticles.hints import BoxLike, Flags
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, bounding_box, periodic_axes

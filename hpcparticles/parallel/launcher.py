@@ -6,8 +6,8 @@ import contextlib
 import os
 import re
 
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.hints import Comm
 
 # The innermost launcher comes first: mpiexec inside a SLURM job has SLURM's variables too.
 _LAUNCHERS = (

@@ -9,7 +9,7 @@ from hpcparticles.parallel.driver import Driver, Inbox
 from hpcparticles.parallel.partition import Partition
 
 
-class Residents:
+class MigratingRows:
     """One block's columns, "points" among them. Few rows come or go in a step, so only those are copied."""
 
     def __init__(self, backend: Backend, columns: dict[str, Array]) -> None:
@@ -43,7 +43,7 @@ class Residents:
             self.count = stop
 
 
-def migrate(driver: Driver, partition: Partition, blocks: Sequence[Residents]) -> None:
+def migrate(driver: Driver, partition: Partition, blocks: Sequence[MigratingRows]) -> None:
     if partition.count > 1:
         sent = driver.map(lambda block, home: block.send(partition, home), blocks, driver.local_blocks)
-        driver.map(Residents.receive, blocks, driver.post([letter for letters in sent for letter in letters]))
+        driver.map(MigratingRows.receive, blocks, driver.post([letter for letters in sent for letter in letters]))

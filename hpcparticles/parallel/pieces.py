@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hpcparticles.backend import Array, Backend
+from hpcparticles.memory.spill import SpilledList
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.shelf import ShelvedList
 
 
 class Piece(NamedTuple):
@@ -59,12 +59,12 @@ class Pieces:
         """The same, read once and for all: in memory if they are few, and else on the shelf."""
         if self.held:
             return self
-        pieces: list[Piece] | ShelvedList = []
+        pieces: list[Piece] | SpilledList = []
         rows = 0
         for piece in self:
             rows += len(piece.points)
             if driver.shelf and rows > driver.held_points and isinstance(pieces, list):
-                pieces = ShelvedList(driver.shelf, pieces)
+                pieces = SpilledList(driver.shelf, pieces)
             pieces.extend([piece])
         if driver.shelf and driver.comm.max(rows) > driver.held_points:
             return Pieces(lambda: pieces)

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
+from hpcparticles.data.particles import ParticleFile, Particles, PointsLike
+from hpcparticles.data.types import BoxLike, Corners, Flags, Setting
 from hpcparticles.errors import InputError, InputWarning
-from hpcparticles.hints import BoxLike, Corners, Flags, Setting
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.intake import Intake, real_array
-from hpcparticles.particles import ParticleFile, Particles, PointsLike
 from hpcparticles.spatial.box import Box, periodic_axes
 
 

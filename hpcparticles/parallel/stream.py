@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.data.particles import ParticleFile, Particles, RowIndex
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.parallel.communicator import Communicator, even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -18,7 +19,6 @@ from hpcparticles.parallel.intake import checked_column, checked_extent, real_ar
 from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.source import chosen_boundaries, own_box, positions_of
 from hpcparticles.parallel.supply import Column, Given, Supply, values_of
-from hpcparticles.particles import ParticleFile, Particles, RowIndex
 from hpcparticles.spatial.box import Box, Region, periodic_axes
 
 _MOST_PIECE_ROWS, _LEAST_PIECE_ROWS = 1 << 19, 1 << 10

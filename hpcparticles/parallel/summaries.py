@@ -8,8 +8,8 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.disk import row_chunks
+from hpcparticles.data.result import Sketch
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.result import Sketch
 
 MOST_POINTS = 1 << 21
 MOST_SHAPES = 20_000

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.particles import ParticleFile, Particles, PointsLike
+from hpcparticles.data.types import BoxLike, Flags
 from hpcparticles.errors import InputError
-from hpcparticles.hints import BoxLike, Flags
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import checked_values, take_in, total_rows
 from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.source import Source, positions_of
-from hpcparticles.particles import ParticleFile, Particles, PointsLike
-from hpcparticles.physical import Converter
 from hpcparticles.spatial.box import Box, Region
 
 

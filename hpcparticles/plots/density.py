@@ -12,10 +12,10 @@ from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from hpcparticles.density.result import Density
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
 from hpcparticles.plots.labels import handy_length, pretty, with_unit
-from hpcparticles.result import Sketch
 
 _DECADES = 6
 _BRIGHTEST = 20  # pixels that may be past the top of the colors

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcparticles.data.particles import Particles
+from hpcparticles.data.result import Result, Sketch
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.source import extent_of
 from hpcparticles.parallel.summaries import MOST_POINTS, thinned
-from hpcparticles.particles import Particles
 from hpcparticles.plots.style import Style
-from hpcparticles.result import Result, Sketch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.halftone.paper import layers_of, render
-from hpcparticles.halftone.quality import point_spectrum
-from hpcparticles.halftone.result import Stipples
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.halftone.paper import layers_of, render
+from hpcparticles.jobs.halftone.quality import point_spectrum
+from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.plots.figures import figure_of, new_figure
-from hpcparticles.result import Sketch
 
 
 def draw(dots: Stipples, sketch: Sketch, ax: Axes | None) -> Figure:

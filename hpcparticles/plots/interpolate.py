@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.interpolation.result import Interpolation
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.interpolate.result import Interpolation
 from hpcparticles.plots.density import color_scale, draw_map
 from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
 from hpcparticles.plots.labels import pretty, with_unit
-from hpcparticles.result import Sketch
 
 
 def draw(result: Interpolation, sketch: Sketch, ax: Axes | None) -> Figure:

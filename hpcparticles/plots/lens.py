@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.lensing.result import Lens
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.lens.result import Lens
 from hpcparticles.plots.density import draw_map
 from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.labels import handy_length, pretty, surface_density, with_unit
-from hpcparticles.result import Sketch
 
 
 def draw(lens: Lens, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.neighbors.result import Neighbors
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.neighbors.result import Neighbors
 from hpcparticles.plots.figures import figure_of, panels
-from hpcparticles.result import Sketch
 
 
 def draw(found: Neighbors, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -10,9 +10,9 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from hpcparticles.packing.result import Packing
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.pack.result import Packing
 from hpcparticles.plots.figures import add_color_bar, figure_of, new_figure, panels
-from hpcparticles.result import Sketch
 
 
 def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -9,14 +9,14 @@ from typing import Literal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpcparticles.data.particles import Particles
+from hpcparticles.data.result import Result
+from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, InputWarning
-from hpcparticles.hints import Comm
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.particles import Particles
 from hpcparticles.plots.dispatch import draw, require_result, sketch_of
 from hpcparticles.plots.style import Style
-from hpcparticles.result import Result
 
 
 @collective(own=["ax"])

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from hpcparticles.density.evaluation.models import HALO_RADIUS
-from hpcparticles.density.evaluation.scores import Evaluation
+from hpcparticles.jobs.density.evaluation.models import HALO_RADIUS
+from hpcparticles.jobs.density.evaluation.scores import Evaluation
 from hpcparticles.plots.density import color_scale
 from hpcparticles.plots.figures import new_figure
 

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.particles import Particles
+from hpcparticles.data.particles import Particles
+from hpcparticles.data.result import Sketch
 from hpcparticles.plots.density import draw_map
 from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.labels import pretty, with_unit
-from hpcparticles.result import Sketch
 
 
 def draw_positions(axes: Axes, sketch: Sketch) -> None:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.spectrum.result import Spectrum
 from hpcparticles.plots.figures import figure_of, literal, panels
 from hpcparticles.plots.labels import pretty, with_unit
-from hpcparticles.result import Sketch
-from hpcparticles.spectra.result import Spectrum
 
 
 def draw(spectrum: Spectrum, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcparticles.cutouts.result import Stamps
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.plots.density import color_scale
 from hpcparticles.plots.figures import figure_of, literal, new_figure
 from hpcparticles.plots.labels import pretty, surface_density
-from hpcparticles.result import Sketch
 
 
 def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.stencils.result import Stencils
 from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
-from hpcparticles.result import Sketch
-from hpcparticles.stencils.result import Stencils
 
 
 def draw(stencils: Stencils, sketch: Sketch, ax: Axes | None) -> Figure:

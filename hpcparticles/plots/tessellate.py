@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.tessellate.result import Tessellation
 from hpcparticles.plots.figures import add_color_bar, figure_of, panels
 from hpcparticles.plots.labels import pretty, with_unit
 from hpcparticles.plots.sample import draw_positions
-from hpcparticles.result import Sketch
-from hpcparticles.voronoi.result import Tessellation
 
 
 def _draw_polygons(axes: Axes, sketch: Sketch) -> None:

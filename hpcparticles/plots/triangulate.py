@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from hpcparticles.delaunay.result import Triangulation
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.triangulate.result import Triangulation
 from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.sample import draw_positions
-from hpcparticles.result import Sketch
 
 
 def draw(mesh: Triangulation, sketch: Sketch, ax: Axes | None) -> Figure:

@@ -35,12 +35,12 @@ owner.{method} = faulty
 
 
 FAULTS = {
-    "killed in mid-run": planted("packing.block.PackingBlock.split", KILL, 3),
+    "killed in mid-run": planted("jobs.pack.block.PackingBlock.split", KILL, 3),
     "killed in mid-write": planted("io.hdf5.write_pieces", KILL, 3),
-    "exception": planted("packing.block.PackingBlock.split", "1 / 0", 3),
-    "failed allocation": planted("packing.block.PackingBlock.split", "numpy.empty(1 << 58)", 3),
+    "exception": planted("jobs.pack.block.PackingBlock.split", "1 / 0", 3),
+    "failed allocation": planted("jobs.pack.block.PackingBlock.split", "numpy.empty(1 << 58)", 3),
     "full disk": planted(
-        "packing.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0
+        "jobs.pack.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0
     ),
     "disk fills in mid-write": planted(
         "io.hdf5.write_pieces", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
@@ -63,7 +63,7 @@ def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c_ends_a_long_kernel(folder, ranks):
     (folder / "out.h5").write_text("earlier")
-    ready = planted("density.estimators.tess.estimator.TessEstimator._count_in", "open('ready', 'w').close()")
+    ready = planted("jobs.density.estimators.tess.estimator.TessEstimator._count_in", "open('ready', 'w').close()")
     job = subprocess.Popen(
         command_line("density halo.npy --grid 1000,1000,9000000 --project z -o out.h5", ranks, ready)
     )
@@ -85,7 +85,7 @@ def test_ctrl_c_ends_a_long_kernel(folder, ranks):
 )
 def test_pack_resumes_to_the_identical_packing(folder, name, first_ranks, later_ranks):
     rounds = len(hp.pack("dimer", 25).history["round"])
-    stop = planted("packing.adsorption.Adsorption.advance", f"os.kill(os.getpid(), signal.{name})", rounds + 6)
+    stop = planted("jobs.pack.adsorption.Adsorption.advance", f"os.kill(os.getpid(), signal.{name})", rounds + 6)
     assert "stopped by a signal" in hpcparticles(PACK, first_ranks, stop, status=1).stderr
     assert "another run, with other size" in hpcparticles(f"{PACK} --size 26 --resume", status=2).stderr
     hpcparticles(f"{PACK} --resume", later_ranks)
@@ -95,7 +95,7 @@ def test_pack_resumes_to_the_identical_packing(folder, name, first_ranks, later_
 
 
 def test_halftone_resumes_to_the_same_quality(folder):
-    stop = planted("halftone.repulsion.ForceSum.in_blocks", "os.kill(os.getpid(), signal.SIGUSR1)", 37)
+    stop = planted("jobs.halftone.repulsion.ForceSum.in_blocks", "os.kill(os.getpid(), signal.SIGUSR1)", 37)
     hpcparticles(HALFTONE, 2, stop, status=1)
     gray = np.asarray(Image.open("photo.png"))
     Image.fromarray(gray[::-1]).save("other.png")

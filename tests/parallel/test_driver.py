@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from hpcparticles.backend import to_host
-from hpcparticles.density.evaluation import models
 from hpcparticles.errors import RankError
+from hpcparticles.jobs.density.evaluation import models
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import hpcparticles as hp
 from hpcparticles.backend.cpu import CpuBackend, vector_level
 from hpcparticles.parallel import first_use
-from hpcparticles.trials import TRIALS
+from hpcparticles.selfcheck.cases import TRIALS
 
 needs_vectors = pytest.mark.skipif(vector_level() == "baseline", reason="the baseline needs no trial")
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import hpcparticles as hp
-from hpcparticles.jobs import JOBS
+from hpcparticles.job_table import JOBS
 
 HALO = hp.Particles(1e3 * cloud("clustered", 500), units=hp.Units("kpc/h", "1e10 Msun/h", 0.7, 0.5))
 FLAT = cloud("uniform", 100, 2)

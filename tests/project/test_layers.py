@@ -4,7 +4,7 @@ import sys
 from commands import ROOT, run
 
 import hpcparticles as hp
-from hpcparticles.jobs import JOBS
+from hpcparticles.job_table import JOBS
 
 LAYERS = [
     {"cli"},
@@ -56,7 +56,7 @@ def test_imports_point_down():
 
 def test_every_job_has_the_same_rooms():
     for kind, job in JOBS.items():
-        rooms = [f"{job.folder}/{name}.py" for name in ("request", "run", "result")] + [f"plots/{kind}.py"]
+        rooms = [f"jobs/{kind}/{name}.py" for name in ("request", "run", "result")] + [f"plots/{kind}.py"]
         assert all((ROOT / "hpcparticles" / room).exists() for room in rooms), kind
         assert getattr(hp, job.result).kind == kind
 

@@ -109,7 +109,7 @@ def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, 
         [sys.executable, "-c", "import hpcparticles; print(hpcparticles.__file__)"], env=env, cwd=tmp_path
     ).stdout
     assert where.startswith(str(tmp_path))
-    assert b"__asan_report" in (tmp_path / "site/hpcparticles/density/_kernels_baseline.so").read_bytes()
+    assert b"__asan_report" in (tmp_path / "site/hpcparticles/jobs/density/_kernels_baseline.so").read_bytes()
     choice = "(team and not quality and not test_formats) or dither or test_curves"
     rerun_tests("--capture=sys", "-k", choice, "--sample", f"0,{step}", ROOT / "tests", env=env, cwd=tmp_path)
 

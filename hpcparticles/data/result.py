@@ -1,0 +1,118 @@
+"""What the results of all jobs have in common."""
+
+# Annotations are not postponed here, since subclasses in other modules inherit those of the fields.
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from hpcparticles.data.types import Flags, Setting
+from hpcparticles.errors import optional_module
+
+if TYPE_CHECKING:
+    from hpcparticles.parallel.communicator import Communicator
+
+Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
+Table = dict[str, np.ndarray]  # this rank's rows, by column
+
+
+class Cloud(NamedTuple):
+    """A result as points with values, in a box. The table has the coordinates as "x", "y" and perhaps "z"."""
+
+    table: Table
+    origin: np.ndarray
+    edges: np.ndarray
+    periodic: Setting | Flags = False
+
+
+class Grid(NamedTuple):
+    """A result as maps on one grid, of which this rank has the rows from `start` on.
+
+    A stack is one image for each row, each about its own center. `origin`, `spacing` and `axes` are then the images'.
+    """
+
+    maps: dict[str, np.ndarray]
+    shape: tuple[int, ...]
+    start: int
+    origin: np.ndarray
+    spacing: np.ndarray
+    axes: np.ndarray | None = None  # the direction of each in space, as rows
+    units: Mapping[str, str | None] = {}
+    length_unit: str | None = None
+    paths: Mapping[str, str] = {}  # of the maps in the HDF5 file
+    degrees: float | None = None  # on the sky, of one length
+
+    @property
+    def is_stack(self) -> bool:
+        return len(self.shape) > len(self.spacing)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the axes of an image or a volume. Those that lie along no axis of space are u, v and w."""
+        axes = np.eye(3)[: len(self.spacing)] if self.axes is None else self.axes
+        is_upright = (axes.max(axis=1) == 1).all()
+        return ["xyz"[axis.argmax()] if is_upright else "uvw"[number] for number, axis in enumerate(axes)]
+
+    def to_xarray(self, attributes: Mapping[str, Setting]) -> Any:  # noqa: ANN401 - xarray is optional
+        xarray = optional_module("xarray", "xarray", "to_xarray")
+        rows = np.arange(len(next(iter(self.maps.values())))) + self.start
+        indices, unit = [rows, *map(np.arange, self.shape[1:])], {"units": self.length_unit} if self.length_unit else {}
+        coordinates: dict[str, tuple] = {"stamp": ("stamp", indices.pop(0), {})} if self.is_stack else {}
+        for name, index, origin, spacing in zip(self.names, indices, self.origin, self.spacing):
+            coordinates[name] = name, origin + (index + 0.5) * spacing, unit
+        plain = {name: value for name, value in attributes.items() if isinstance(value, str | int | float)}
+        arrays = {
+            name: xarray.DataArray(
+                values,
+                coordinates,
+                list(coordinates),
+                name,
+                plain | {"units": self.units[name]} if self.units.get(name) else plain,
+            )
+            for name, values in self.maps.items()
+        }
+        return xarray.Dataset(arrays, attrs=plain) if len(arrays) > 1 else next(iter(arrays.values()))
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The base of every job's result.
+
+    `parameters` has the settings of the run, as its file records them. `ranks` is how many ranks hold a part.
+    """
+
+    kind: ClassVar[str]  # as its file records it, and its key in the table of jobs
+    _replicated: ClassVar[bool] = False  # whether every rank has all of it
+    parameters: dict[str, Setting] = field(default_factory=dict, kw_only=True)
+    ranks: int = field(default=1, kw_only=True)
+
+    def _summary(self) -> str:
+        raise NotImplementedError
+
+    def _labels(self) -> dict[str, Setting]:
+        """Attributes that only other programs read."""
+        return {}
+
+    def _sketch(self, comm: "Communicator") -> Sketch:
+        return {}
+
+    def _table(self, comm: "Communicator") -> Table:
+        raise NotImplementedError
+
+    def _image_table(self, comm: "Communicator") -> Table:
+        """One row for each image of a stack."""
+        raise NotImplementedError
+
+    def _cloud(self, comm: "Communicator") -> Cloud:
+        raise NotImplementedError
+
+    def _grid(self) -> Grid | None:
+        return None
+
+    def __repr__(self) -> str:
+        return summary_line(self, self._summary(), self.ranks)
+
+
+def summary_line(result: object, summary: str, ranks: int) -> str:
+    return f"<{type(result).__name__}: {summary}{f'; one part of {ranks}' * (ranks > 1)}>"

@@ -1,0 +1,224 @@
+"""Gadget snapshots in the binary formats 1 and 2. Rows go by particle type, then by part."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import os
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from hpcparticles.data.units import Units
+from hpcparticles.errors import InputError
+from hpcparticles.inputs.readers.gadget_hdf5 import TYPE_NAMES
+from hpcparticles.inputs.readers.gadget_records import LEGACY_BYTES, parse_header
+from hpcparticles.inputs.readers.parts import all_parts
+from hpcparticles.inputs.readers.request import (
+    CHUNK_ROWS,
+    TYPES,
+    Cell,
+    Columns,
+    Particles,
+    ReadRequest,
+    Segment,
+    find_name,
+    particles_from,
+    read_records,
+)
+
+_MOST_HEADER_BYTES = 1024
+_GUARD_RANGE = 1 << 32
+_EVERYONE, _GAS, _STARS = tuple(range(16)), (0,), (4,)
+_KNOWN_BLOCKS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("U", "RHO", "NE", "NH", "HSML", "SFR", "ENDT", "TEMP", "VOL"), _GAS),
+    **dict.fromkeys(("POT", "TSTP"), _EVERYONE),
+    "AGE": _STARS,
+    "Z": _GAS + _STARS,
+}
+
+
+class _Record(NamedTuple):
+    offset: int
+    size: int
+
+
+class _Part(NamedTuple):
+    path: Path
+    order: str
+    labelled: bool
+    counts: tuple[int, ...]
+    totals: tuple[int, ...]
+    masses: tuple[float, ...]
+    files: int
+    side: float
+    units: Units
+    records: dict[str, _Record]
+
+    def column(self, label: str, width: int, kinds: Sequence[int], kind: int, first: int, stop: int) -> np.ndarray:
+        """Rows of one type from a block that holds `kinds`. The width of a number follows from the block's length."""
+        values = width * sum(self.counts[each] for each in kinds)
+        if label not in self.records:
+            raise InputError(f"{self.path.name} is truncated: it has no {label} block")
+        offset, size = self.records[label]
+        if size not in (4 * values, 8 * values):
+            raise InputError(
+                f"the header of {self.path.name} claims {values // width} particles, "
+                f"which a {label} block of {size} bytes does not hold"
+            )
+        dtype = np.dtype((f"{self.order}{'u' if label == 'ID' else 'f'}{size // values}", (width,)))
+        before = sum(self.counts[each] for each in kinds if each < kind)
+        return read_records(self.path, offset, dtype, before + first, before + stop)
+
+    def holders(self, label: str) -> Sequence[int]:
+        """The types that a block of one number a particle covers. Its numbers are as wide as the velocities'."""
+        size, width = (
+            self.records[label].size,
+            self.records.get("VEL", self.records["POS"]).size // (3 * sum(self.counts)),
+        )
+        choices = [_KNOWN_BLOCKS[label]] if label in _KNOWN_BLOCKS else []
+        for number_bytes in (width, 12 - width):
+            for kinds in [*choices, _EVERYONE, _GAS, _GAS + _STARS, _STARS]:
+                if size == number_bytes * sum(self.counts[kind] for kind in kinds):
+                    return kinds
+        return ()
+
+
+def byte_order(head: bytes) -> str | None:
+    for order in "<>":
+        size = struct.unpack(f"{order}I", head[:4].ljust(4, b"\1"))[0]
+        is_header = size <= _MOST_HEADER_BYTES and head[4 + size : 8 + size] == head[:4]
+        if (
+            size == LEGACY_BYTES
+            or (size == 8 and head[4:8] == b"HEAD")
+            or (is_header and parse_header(head[4 : 4 + size], order))
+        ):
+            return order
+    return None
+
+
+def has_other_header(head: bytes) -> bool:
+    """Whether it starts with a short Fortran record."""
+    sizes = struct.unpack("<I", head[:4].ljust(4)) + struct.unpack(">I", head[:4].ljust(4))
+    return any(40 <= size <= 1024 and head[4 + size : 8 + size] == head[:4] for size in sizes)
+
+
+def _next_record(
+    stream: IO[bytes], order: str, name: str, counts: Sequence[int] = (), vectors: bool = False
+) -> _Record | None:
+    """The guards of a record over 4 GiB wrap. Lengths that suit the particle counts are tried first."""
+    guard = stream.read(4)
+    if not guard:
+        return None
+    offset, end = stream.tell(), os.fstat(stream.fileno()).st_size
+    sizes = range(struct.unpack(f"{order}I", guard.ljust(4))[0], end - offset - 3, _GUARD_RANGE)
+    if len(sizes) > 1:
+        totals = {
+            sum(some) for length in range(1, 7) for some in itertools.combinations(filter(None, counts), length)
+        } - {0}
+        likely = {total * width for total in totals for width in ((12, 24) if vectors else (4, 8))}
+        sizes = sorted(sizes, key=lambda size: size not in likely)  # type: ignore[assignment]
+    for size in sizes:
+        stream.seek(offset + size)
+        if stream.read(4) == guard:
+            return _Record(offset, size)
+    raise InputError(f"{name} is truncated or damaged in the record at byte {offset - 4}")
+
+
+def _scan(path: Path) -> _Part:
+    with path.open("rb") as stream:
+        head = stream.read(2 * _MOST_HEADER_BYTES)
+        order, labelled = byte_order(head), head[4:8] == b"HEAD"
+        if order is None:
+            raise InputError(f"the part {path.name} is not a Gadget binary file")
+        stream.seek(0)
+
+        def content(record: _Record, size: int) -> bytes:
+            return os.pread(stream.fileno(), size, record.offset)
+
+        found = list(itertools.islice(iter(lambda: _next_record(stream, order, path.name), None), 1 + labelled))
+        is_short = len(found) > labelled and found[labelled].size <= _MOST_HEADER_BYTES
+        header = parse_header(content(found[labelled], found[labelled].size), order) if is_short else None
+        if header is None:
+            raise InputError("its header is neither Gadget-2's of 256 bytes nor Gadget-4's")
+        absent = (0,) * (len(_EVERYONE) - len(header.counts))
+        counts, totals, masses = header.counts + absent, header.totals + absent, header.masses + absent
+        while len(found) < 200:
+            is_label = labelled and len(found) % 2 == 0
+            record = _next_record(stream, order, path.name, () if is_label else counts, len(found) < 3 * (1 + labelled))
+            if record is None:
+                break
+            found.append(record)
+        if labelled:
+            records = {
+                content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])
+            }
+        else:
+            has_masses = any(count and not mass for count, mass in zip(counts, masses))
+            gas = ["U", "RHO", *["NE", "NH"] * header.cooling, "HSML"] * bool(counts[0])
+            records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, *gas], found))
+    return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.units, records)
+
+
+def _read_rows(request: ReadRequest, several_types: bool, part: _Part, kind: int, first: int, stop: int) -> Columns:
+    place = kind, first, stop
+    columns = {"positions": part.column("POS", 3, _EVERYONE, *place)}
+    if part.masses[kind]:
+        columns["masses"] = np.broadcast_to(part.masses[kind], stop - first)
+    else:
+        columns["masses"] = part.column("MASS", 1, [each for each in _EVERYONE if not part.masses[each]], *place)[:, 0]
+    if request.ids:
+        columns["ids"] = part.column("ID", 1, _EVERYONE, *place)[:, 0]
+        columns |= {TYPES: np.full(stop - first, kind, np.int8)} if several_types else {}
+    for field in request.fields:
+        others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
+        names = ["vx", "vy", "vz", "ID", "type", *(label for label in others if kind in part.holders(label))]
+        name = find_name("HSML" if field == "smoothing" else field, names, f"particle type {kind} (see --types)")
+        if name in names[:3]:
+            columns[field] = part.column("VEL", 3, _EVERYONE, *place)[:, names.index(name)]
+        elif name == "type":
+            columns[field] = np.full(stop - first, kind)
+        else:
+            columns[field] = part.column(name, 1, _EVERYONE if name == "ID" else part.holders(name), *place)[:, 0]
+    return columns
+
+
+def read_gadget_binary(request: ReadRequest) -> Particles:
+    request.allow("Gadget binary", "types")
+    comm = request.comm
+    parts = comm.broadcast(
+        [_scan(path) for path in all_parts(request.path, _scan(request.path).files)] if comm.rank == 0 else None
+    )
+    request = dataclasses.replace(
+        request, ids=request.ids and all("ID" in part.records for part in parts if any(part.counts))
+    )
+    # A glass has one type, and ends with its ids.
+    glass = all(
+        len(part.records) == 4 and not any(part.masses) and np.count_nonzero(part.counts) == 1 for part in parts
+    )
+    if glass:
+        request.doubts.append("it has no masses, as a glass or a cut file, so each particle is given mass 1")
+        parts = [part._replace(masses=(1.0,) * len(_EVERYONE)) for part in parts]
+    for part in parts:
+        # This checks the counts against the blocks before anything is sized by them.
+        if any(part.counts):
+            part.column("POS", 3, _EVERYONE, 0, 0, 0)
+    present = {kind for part in parts for kind in _EVERYONE if part.counts[kind]}
+    kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
+    found = [sum(part.counts[kind] for part in parts) for kind in _EVERYONE]
+    if all(count <= total <= 1e5 * count for count, total in zip(found, parts[0].totals)):  # else they are garbage
+        request.compare_totals(parts[0].totals, found)
+    step = 1 << 62 if len(kinds) == len(parts) == 1 and parts[0].order == "<" else 4 * CHUNK_ROWS
+    segments = [
+        Segment(part.counts[kind], functools.partial(_read_rows, request, len(kinds) > 1, part, kind), step)
+        for kind in kinds
+        for part in parts
+    ]
+    cell = Cell.upright(np.zeros(3), np.full(3, parts[0].side))
+    particles = particles_from(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", cell)
+    particles.units = None if glass else parts[0].units
+    return particles

@@ -1,0 +1,191 @@
+"""Finds the particles among named arrays, as .npz, MATLAB and plain HDF5 files have them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Protocol
+
+import h5py
+import numpy as np
+
+from hpcparticles.errors import InputError
+from hpcparticles.inputs.column_names import meaning
+from hpcparticles.inputs.readers.request import (
+    CHUNK_ROWS,
+    Columns,
+    Particles,
+    ReadRequest,
+    Segment,
+    find_name,
+    first_of,
+    particles_from,
+)
+
+_POSITION_NAMES = ("positions", "position", "pos", "coordinates", "coords", "points", "nodes", "xyz", "x")
+_NOT_POSITIONS = re.compile(r"v|vel\w*|acc\w*|forces?|normals?|faces?|triangles?|colou?rs?", re.IGNORECASE)
+_ID_NAMES = ("ids", "id", "particleids", "particle_ids", "particle_id")
+
+
+class Stored(Protocol):
+    """An array of which only the rows asked for are read."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
+class _Member:
+    """One field of a structured array."""
+
+    def __init__(self, table: Stored, name: str) -> None:
+        self.table, self.name = table, name
+        self.shape, self.dtype = table.shape + table.dtype[name].shape, table.dtype[name].base
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        values = np.empty((rows.stop - rows.start, *self.shape[1:]), self.dtype)
+        for first in range(rows.start, rows.stop, CHUNK_ROWS):
+            part = self.table[first : min(first + CHUNK_ROWS, rows.stop)]
+            values[first - rows.start :][: len(part)] = part[self.name]
+        return values
+
+
+def _with_members(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
+    plain = {name: array for name, array in arrays.items() if not array.dtype.names}
+    tables = {name: array for name, array in arrays.items() if array.dtype.names and len(array.shape) == 1}
+    return plain | {
+        f"{name}/{member}": _Member(table, member)
+        for name, table in tables.items()
+        for member in table.dtype.names or ()
+    }
+
+
+def _is_real(array: Stored) -> bool:
+    return array.dtype.kind in "fiu" and array.shape is not None
+
+
+def _is_line(array: Stored) -> bool:
+    return _is_real(array) and (len(array.shape) == 1 or (len(array.shape) == 2 and 1 in array.shape))
+
+
+def _separate_axes(arrays: Mapping[str, Stored]) -> dict[str, list[str]]:
+    """For each folder that has arrays x and y, and perhaps z, their names."""
+    found: dict[str, dict[str | None, str]] = defaultdict(dict)
+    for name in sorted((name for name, array in arrays.items() if _is_line(array)), key=len, reverse=True):
+        found[posixpath.dirname(name)][meaning(posixpath.basename(name).lower())] = name
+    return {
+        folder: [axes[axis] for axis in "xyz" if axis in axes]
+        for folder, axes in found.items()
+        if {"x", "y"} <= set(axes)
+    }
+
+
+def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[str]:
+    """One array of positions, or one for each axis."""
+    listing = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
+    numeric = {name: array.shape for name, array in arrays.items() if _is_real(array)}
+    lines = [name for name, shape in numeric.items() if len(shape) == 1 or shape[1:] == (1,)]
+    clouds, separate = [name for name, shape in numeric.items() if shape[1:] in ((2,), (3,))], _separate_axes(arrays)
+    if dataset is not None:
+        if dataset.strip("/") in separate:
+            return separate[dataset.strip("/")]
+        names = [
+            find_name(each.strip("/"), arrays) for each in ([dataset] if dataset in arrays else dataset.split(","))
+        ]
+        for name in set(names) - set(lines if len(names) > 1 else clouds + lines):
+            raise InputError(f"{name} is not an (N, 1), (N, 2) or (N, 3) array of real numbers; the file has {listing}")
+        return names
+    candidates = [name for name in clouds if not _NOT_POSITIONS.fullmatch(posixpath.basename(name))] or (
+        lines if len(arrays) == 1 else []
+    )
+    named = [name for name in candidates if posixpath.basename(name).lower() in _POSITION_NAMES]
+    if "positions" in candidates or len(named) == 1:
+        return ["positions" if "positions" in candidates else named[0]]
+    choices = {name: [name] for name in named} or separate or {name: [name] for name in candidates}
+    if len(choices) == 1:
+        return next(iter(choices.values()))
+    if not choices:
+        raise InputError(
+            f"there is no (N, 1), (N, 2) or (N, 3) array of positions, nor x, y and z; choose with --dataset; "
+            f"the file has {listing}"
+        )
+    raise InputError(
+        f"several arrays could be the positions; choose one with --dataset: {', '.join(list(choices)[:20])}"
+    )
+
+
+def per_particle(
+    arrays: Mapping[str, Stored], name: str, count: int, rows: slice, where: str = "the file"
+) -> np.ndarray:
+    """One value for each particle. NAME:2 is column 2, from 0, of an array with several."""
+    base, _, column = name.rpartition(":") if name.rpartition(":")[2].isdecimal() and ":" in name else (name, "", "")
+    array = arrays[find_name(base, arrays, where)]
+    if _is_real(array) and array.shape == (1, count) and not column:
+        return array[0:1][0, rows]
+    if not _is_real(array) or array.shape[:1] != (count,) or len(array.shape) > 2:
+        raise InputError(f"{base} has shape {array.shape}, not one real number for each of the {count} particles")
+    width = math.prod(array.shape[1:])
+    if int(column or 0) >= width or (width > 1 and not column):
+        raise InputError(f"{base} has {width} columns; choose one, from {base}:0 to {base}:{width - 1}")
+    return array[rows].reshape(-1, width)[:, int(column or 0)]
+
+
+def read_named(request: ReadRequest, stored: Mapping[str, Stored], format: str, in_pieces: bool = False) -> Particles:
+    """`in_pieces` says that any rows can be read at little cost, also later on."""
+    request.allow(format, "dataset")
+    arrays = _with_members(stored)
+    names = position_arrays(arrays, request.dataset)
+    first, folder = arrays[names[0]], posixpath.dirname(names[0])
+    count = first.shape[0] if len(names) == 1 else math.prod(first.shape)
+    beside = {posixpath.basename(each): array for each, array in arrays.items() if posixpath.dirname(each) == folder}
+    mass, ids = first_of(("masses", "mass"), beside), first_of(_ID_NAMES if request.ids else (), beside)
+    for used in (*map(arrays.get, names), beside.get(mass or "")):
+        require_stored(used)
+    others = {"masses": mass} if mass else {}
+    if ids and beside[ids].dtype.kind in "iu" and _is_line(beside[ids]) and math.prod(beside[ids].shape) == count:
+        others["ids"] = ids
+    lines = [name for name, array in beside.items() if array.shape == (count,) and array.dtype.kind in "iuSUO"]
+    everything = {name.removeprefix("fields/"): array for name, array in arrays.items()} | arrays | beside
+
+    def read_rows(start: int, stop: int) -> Columns:
+        rows = slice(start, stop)
+        if len(names) == 1:
+            columns = {"positions": first[rows].reshape(stop - start, math.prod(first.shape[1:]))}
+        else:
+            columns = {"positions": np.column_stack([per_particle(arrays, name, count, rows) for name in names])}
+        columns |= {key: per_particle(beside, name, count, rows) for key, name in others.items()}
+        columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(lines).items()}
+        return columns | {each: per_particle(everything, each.strip("/"), count, rows) for each in request.fields}
+
+    at_once = dataclasses.replace(request, deferred=request.deferred if in_pieces and request.types is None else None)
+    notes = [f"the positions are {', '.join(names)}"] * (len(arrays) > 1 and names != ["positions"])
+    return particles_from(at_once.assemble([Segment(count, read_rows)]), format, notes=notes)
+
+
+def _labels(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "iu":
+        return values
+    return np.array(
+        [(each.decode(errors="replace") if isinstance(each, bytes) else each).strip() for each in values], "U24"
+    )
+
+
+def require_stored(dataset: object) -> None:
+    """HDF5 reads data that is missing as zeros."""
+    if not isinstance(dataset, h5py.Dataset) or not dataset.size:
+        return
+    if dataset.is_virtual:
+        for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+            if not (Path(dataset.file.filename).parent / name).exists():
+                raise InputError(f"the part {name} is missing")
+    elif dataset.id.get_space_status() == h5py.h5d.SPACE_STATUS_NOT_ALLOCATED:
+        raise InputError(f"{dataset.name} claims shape {dataset.shape}, but was never written")

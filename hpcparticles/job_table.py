@@ -1,0 +1,68 @@
+"""The table of jobs. It imports nothing, so that naming a job costs nothing until it runs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Job(NamedTuple):
+    """Its key is its results' `kind`, and its name in `jobs`, in `plots` and, if it has a command, in `cli`."""
+
+    functions: tuple[str, ...]  # public, in the folder's run.py
+    result: str  # public, in the folder's result.py
+    command: str  # its line in --help; empty if it has none
+    writers: dict[str, str]  # for each suffix besides HDF5 and pictures, the function in `outputs` that writes it
+
+
+_TABLE = {".csv": "tables.write_table"}
+_POINTS = {".vtp": "vtk.write_points"}
+_ATOMS = (
+    _POINTS
+    | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_xyz")
+    | dict.fromkeys((".dump", ".lammpstrj"), "atoms.write_dump")
+)
+_FITS = dict.fromkeys((".fits", ".fit"), "fits.write_fits")
+_GRID = _FITS | {".vti": "vtk.write_image_data"}
+PARTICLE_WRITERS = _TABLE | _ATOMS
+
+JOBS = {
+    "density": Job(("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
+    "stamps": Job(("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS),
+    "lens": Job(("lens",), "Lens", "convergence, deflection, shear and magnification of images", _FITS | _TABLE),
+    "spectrum": Job(("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE),
+    "tessellate": Job(
+        ("tessellate",),
+        "Tessellation",
+        "the Voronoi cell of each particle",
+        _TABLE | _ATOMS | {".vtu": "vtk.write_polyhedra"},
+    ),
+    "triangulate": Job(("triangulate",), "Triangulation", "the Delaunay triangulation of points", _TABLE),
+    "interpolate": Job(
+        ("interpolate",),
+        "Interpolation",
+        "values and gradients between scattered points",
+        _TABLE | _ATOMS | _GRID,
+    ),
+    "stencils": Job(
+        ("build_stencils",),
+        "Stencils",
+        "nearest-neighbor stencils, orderings and RBF-FD weights",
+        _ATOMS | dict.fromkeys((".npz", ".mtx"), "matrices.write_matrices"),
+    ),
+    "neighbors": Job(("query_nearest", "query_ball"), "Neighbors", "", {}),
+    "halftone": Job(
+        ("stipple",),
+        "Stipples",
+        "stipple an image with electrostatic dots",
+        dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots") | _POINTS | {".gcode": "dots.write_gcode"},
+    ),
+    "pack": Job(
+        ("pack",),
+        "Packing",
+        "a saturated random packing of shapes made of disks",
+        _TABLE
+        | _ATOMS
+        | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_packing_xyz")
+        | {".json": "record.write_record"},
+    ),
+}

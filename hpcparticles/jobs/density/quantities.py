@@ -1,0 +1,115 @@
+"""What a density job maps, and in which units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.backend import Array
+from hpcparticles.backend.arrays import ArrayModule
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.types import Setting
+from hpcparticles.errors import InputError
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.parallel.supply import Column
+
+Fields: TypeAlias = ArrayLike | Sequence[str] | Mapping[str, ArrayLike]
+
+
+class Quantity(NamedTuple):
+    role: str  # "weight" or "mean"
+    name: str
+    values: object  # an array, or the name of a field
+
+    @property
+    def column(self) -> str:
+        return f"field {self.name}"
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """The one that takes the place of the density, if any, and the further ones."""
+
+    main: Quantity | None = None
+    further: tuple[Quantity, ...] = ()
+
+    @classmethod
+    def of(cls, weight: Fields | None, mean: Fields | None) -> Quantities:
+        found: list = []
+        several = weight is not None and mean is not None
+        for role, given in (("weight", weight), ("mean", mean)):
+            if isinstance(given, Mapping):
+                found, several = found + [Quantity(role, str(name), values) for name, values in given.items()], True
+            elif isinstance(given, list | tuple) and given and all(isinstance(name, str) for name in given):
+                found, several = found + [Quantity(role, name, name) for name in given], True
+            elif given is not None:
+                found.append(Quantity(role, given if isinstance(given, str) else role, given))
+        names = [quantity.name for quantity in found]
+        if len(set(names)) < len(names):
+            raise InputError(f"a field can be mapped only once in a run, and these are {', '.join(names)}")
+        return cls(None, tuple(found)) if several or not found else cls(found[0])
+
+    @property
+    def _all(self) -> tuple[Quantity, ...]:
+        return (self.main,) if self.main else self.further
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return {each.column: Column(each.name, each.values, signed=True) for each in self._all}
+
+    @property
+    def total_column(self) -> str:
+        """The one whose total the result reports."""
+        return self.main.column if self.main and self.main.role == "weight" else "mass"
+
+    @property
+    def weights(self) -> list[str]:
+        """What to deposit."""
+        return list(dict.fromkeys([self.total_column, *self.columns]))
+
+    @property
+    def maps(self) -> float:
+        """How many arrays of the grid's size exist at once."""
+        has_means = any(each.role == "mean" for each in self._all)
+        return len(self.weights) + has_means * bytes_of(divisors=1, empty_marks=0.2)
+
+    @property
+    def parameters(self) -> dict[str, Setting]:
+        further = {f"{role}s": [each.name for each in self.further if each.role == role] for role in ("weight", "mean")}
+        return ({self.main.role: self.main.name} if self.main else {}) | {
+            key: names or None for key, names in further.items()
+        }
+
+    def weighted(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """What the estimator needs of a piece's columns. A mean deposits its values times the masses."""
+        kept = {name: columns[name] for name in (*self.weights, "radii") if name in columns}
+        for each in self._all:
+            if each.role == "mean" and "mass" in columns:
+                kept[each.column] = columns["mass"] * columns[each.column]
+        return kept
+
+    def finish(self, sums: dict[str, Array], xp: ArrayModule, cell: float, mass: float) -> None:
+        """Turns deposited sums into maps, in place, for cells of that size and that unit of mass."""
+        for each in self._all:
+            sums[each.column] /= cell if each.role == "weight" else xp.where(sums["mass"] == 0, np.nan, sums["mass"])
+        if not self.main:
+            sums["mass"] /= cell / mass
+
+    def maps_of(self, finished: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
+        """The main one and the further ones."""
+        main = finished[self.main.column if self.main else "mass"]
+        return main, {each.name: finished[each.column] for each in self.further}
+
+
+def names_a_field(smoothing: object) -> bool:
+    return isinstance(smoothing, str) and smoothing.strip()[:1] not in "-+.0123456789"
+
+
+def smoothing_column(converter: Converter, smoothing: ArrayLike | None) -> dict[str, Column]:
+    is_length = isinstance(smoothing, str) and not names_a_field(smoothing)
+    values = converter.length(smoothing, "smoothing") if is_length else smoothing
+    return {} if smoothing is None else {"radii": Column("smoothing", values)}

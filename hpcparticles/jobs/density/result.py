@@ -1,0 +1,96 @@
+"""The result of the density job."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+
+from hpcparticles.backend import Array
+from hpcparticles.backend.arrays import is_device_array
+from hpcparticles.data.result import Grid, Result, Sketch
+from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
+from hpcparticles.data.types import Corners, Setting
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.summaries import coarse_image
+
+
+def density_unit(mass: str | None, length: str | None, dims: int) -> str | None:
+    return f"{mass}/{length if length.isalpha() else f'({length})'}**{dims}" if mass and length else None
+
+
+def named_maps(
+    values: Array,
+    fields: Mapping[str, Array],
+    parameters: Mapping[str, Any],
+    unit: str | None,
+    length: str | None,
+    dims: int,
+) -> tuple[dict[str, Array], dict[str, str | None], dict[str, str]]:
+    """The maps under the names that other programs show, with their units and their paths in our files."""
+    main = str(parameters.get("mean") or parameters.get("weight") or "density")
+    names = {name: f"field {name}" if name == main else name for name in fields}
+    maps = {main: values} | {names[name]: each for name, each in fields.items()}
+    units: dict[str, str | None] = {main: unit}
+    for name in fields or [main] * (main != "density"):
+        own, is_mean = (
+            parameters.get(f"{name}_unit"),
+            name in [parameters.get("mean"), *(parameters.get("means") or ())],
+        )
+        units[names.get(name, main)] = own if is_mean else density_unit(own, length, dims)
+    paths = {main: "density"} | {names[name]: f"fields/{name}" for name in fields}
+    return {name: each.get() if is_device_array(each) else each for name, each in maps.items()}, units, paths  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True, repr=False)
+class Density(Result):
+    """This rank's slab of the grid: the rows from `start` on of an array of `shape`.
+
+    The rows of `axes` are the directions of the array's axes. `origin`, the lower corner, and `spacing` are measured
+    along them. `mass_in` is the total that the particles in the box bring, and `mass_out` the total on the grid.
+    `fields` has the further maps, by name, and `center` is that of a view. Every length and mass of the result is in
+    `length_unit` and `mass_unit`, where those are known.
+    """
+
+    kind = "density"
+    values: Annotated[Array, Rows("density")]
+    origin: Annotated[np.ndarray, Attribute("density/origin")]
+    spacing: Annotated[np.ndarray, Attribute("density/spacing")]
+    shape: Annotated[tuple[int, ...], Derived("shape", "density")]
+    start: Annotated[int, Derived("start", "density")]
+    axes: Annotated[np.ndarray, Attribute("density/axes")]
+    box: Annotated[Corners, CORNERS]
+    mass_in: Annotated[float, Attribute()]
+    mass_out: Annotated[float, Attribute()]
+    fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
+    center: Annotated[np.ndarray | None, Attribute()] = None
+    length_unit: Annotated[str | None, Attribute()] = None
+    mass_unit: Annotated[str | None, Attribute()] = None
+
+    @property
+    def units(self) -> str | None:
+        """Of the density, if they are known."""
+        is_mass = "weight" not in self.parameters and "mean" not in self.parameters
+        return density_unit(self.mass_unit, self.length_unit, len(self.shape)) if is_mass else None
+
+    def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
+        """This rank's slab with its coordinates and units: a `DataArray`, or a `Dataset` if there are `fields`."""
+        return self._grid().to_xarray(self.parameters)
+
+    def _grid(self) -> Grid:
+        maps, units, paths = named_maps(
+            self.values, self.fields, self.parameters, self.units, self.length_unit, len(self.shape)
+        )
+        return Grid(maps, self.shape, self.start, self.origin, self.spacing, self.axes, units, self.length_unit, paths)
+
+    def _summary(self) -> str:
+        return f"{' × '.join(map(str, self.shape))} by {self.parameters.get('method')}, mass {self.mass_out:.9g}"
+
+    def _labels(self) -> dict[str, Setting]:
+        return {"density/units": self.units}
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        maps = {"": self.values, **self.fields}
+        return {name: coarse_image(comm, values, self.start, self.shape) for name, values in maps.items()}

@@ -1,0 +1,133 @@
+"""The image at the resolution that its dots can show, and its pull on them. Each rank holds a strip of it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from hpcparticles.backend import Array
+from hpcparticles.fourier.convolution import FieldConvolution
+from hpcparticles.fourier.transpose import transposed
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.parallel.route import route_to_owners
+from hpcparticles.spatial.box import Box
+
+_MOST_PIXELS_PER_DOT = 64
+
+
+class Attraction(NamedTuple):
+    origin: np.ndarray
+    shape: tuple[int, ...]
+    values: Array
+
+
+def _total(comm: Communicator, darkness: np.ndarray) -> float:
+    return comm.sum(float(darkness.sum(dtype=float)))
+
+
+def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
+    return np.float32(comm.max(float(darkness.max(initial=0))))
+
+
+def _resampling(comm: Communicator, darkness: np.ndarray, dots: int) -> tuple[int, float]:
+    """The factors by which the canvas is finer, and coarser, than the image."""
+    closest_spacing = math.sqrt(_total(comm, darkness) / float(_peak(comm, darkness)) / dots)
+    shrink = max(closest_spacing / 2, math.sqrt(comm.sum(darkness.size) / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
+    if closest_spacing < 0.75 and shrink < 1:
+        return min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink)), 1
+    return 1, shrink if shrink >= 2 else 1
+
+
+def planned_bytes(comm: Communicator, darkness: np.ndarray, dots: int) -> float:
+    """The peak comes with the image, with the FFT of its pull, or with the steps."""
+    (grow, shrink), image = _resampling(comm, darkness, dots), comm.sum(darkness.size)
+    pixels = image * (grow / shrink) ** 2
+    pulling, stepping = bytes_of(fft=75 * pixels, dots=95 * dots), bytes_of(pull=12 * pixels, dots=200 * dots)
+    return max(bytes_of(tones=10 * image), bytes_of(given=image, canvas=4 * pixels, work=max(pulling, stepping)))
+
+
+def _rows_resampled(rows: np.ndarray, grow: int, shrink: float) -> np.ndarray:
+    if shrink == 1:
+        return rows.repeat(grow, axis=1) if grow > 1 else rows
+    width = max(round(rows.shape[1] / shrink), 1)
+    if not len(rows):
+        return rows[:, :width]
+    return np.asarray(Image.fromarray(rows).resize((width, len(rows)), Image.Resampling.BOX))
+
+
+def canvases(
+    host: Driver, layers: list[np.ndarray], total: np.ndarray, counts: list[int]
+) -> tuple[list[Canvas], Canvas]:
+    """One for each ink and one for all together, on the same pixels and with the same charge of a dot.
+
+    The layers and their total are this rank's even share of the image's rows.
+    """
+    comm, shape = host.comm, (host.comm.sum(len(total)), total.shape[1])
+    darkest = int(np.argmax([_peak(comm, layer) for layer in layers])) if len(layers) > 1 else 0
+    grow, shrink = _resampling(comm, layers[darkest], counts[darkest])
+
+    def resampled(darkness: np.ndarray) -> np.ndarray:
+        strip = transposed(comm, host.backend, _rows_resampled(darkness, grow, shrink), 1).T
+        return _rows_resampled(np.ascontiguousarray(strip), grow, shrink)
+
+    inks = list(map(resampled, layers))
+    if len(inks) == 1:
+        alone = Canvas(host, inks[0] / _peak(comm, inks[0]), counts[0], shape)
+        return [alone], alone
+    charge = _total(comm, total) / sum(counts) * comm.sum(inks[0].size) / math.prod(shape)
+    inks = [ink * np.float32(count * charge / _total(comm, ink)) for ink, count in zip(inks, counts)]
+    together = np.sum(inks, axis=0)
+    peak = max(_peak(comm, mixed(ink, together)) for ink in inks)
+    each_ink = [Canvas(host, ink / peak, count, shape) for ink, count in zip(inks, counts)]
+    return each_ink, Canvas(host, together / peak, sum(counts), shape)
+
+
+def mixed(own: Array, together: Array) -> Array:
+    """A dot of one ink feels this blend of the forces within its ink and of those among all."""
+    return own if own is together else 0.6 * own + 0.4 * together
+
+
+class Canvas:
+    """Lengths are in its own pixels. `darkness` is this rank's strip from x = `first` on, indexed [x, y].
+
+    What a dot feels of it peaks at 1.
+    """
+
+    def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
+        self.host, self.darkness, self.bounds = host, np.ascontiguousarray(darkness), host.comm.bounds(len(darkness))
+        self.first, self.shape = self.bounds[host.comm.rank], (self.bounds[-1], darkness.shape[1])
+        self.box = Box(np.zeros(2), np.array(self.shape, float))
+        self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
+        total = _total(host.comm, self.darkness)
+        self.dots, self.charge = dots, total / dots
+        self.crowding = _total(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
+
+    def work_at(self, points: np.ndarray) -> np.ndarray:
+        """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
+        pixels = np.minimum(points, self.box.size - 1).astype(int)
+        route = route_to_owners(self.host, pixels[:, 0], self.bounds)
+        x, y = route.send(pixels)[0].T
+        darkness = route.back([self.darkness[x - self.first, y]], dtype=np.float32)
+        return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.crowding * self.charge * self.dots)
+
+    def attraction(self, driver: Driver, partition: Partition, together: Canvas) -> list[Attraction]:
+        """The pull on each local block's region, at pixel centers, with one more pixel all round."""
+        backend, shape = driver.backend, (self.shape[0] + 2, self.shape[1] + 2)
+        slabs = Bricks.slabs(driver, shape, np.float32)
+        convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
+        charges = slabs.add([Patch((self.first + 1, 1), backend.asarray(mixed(self.darkness, together.darkness)))])
+        field, patches = convolution.field(charges), []
+        for region in (partition.region(block, self.box) for block in driver.local_blocks):
+            first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
+            patches.append(
+                Patch(tuple(first.tolist()), backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32))
+            )
+        slabs.fetch(field, patches)
+        return [Attraction(np.array(patch.start) - 0.5, patch.values.shape[1:], patch.values) for patch in patches]

@@ -1,0 +1,100 @@
+"""Measures of a halftone's quality."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import correlate1d
+from scipy.sparse import csr_matrix
+
+from hpcparticles.backend import to_host
+from hpcparticles.data.types import Sizes
+from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
+from hpcparticles.fourier.nfft import NFFT
+from hpcparticles.jobs.halftone.tones import ImageSlab, darkness_of
+from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.intake import real_array
+from hpcparticles.parallel.route import route_to_owners
+
+_CHUNK_DOTS = 1 << 17
+
+
+class PointSpectrum(NamedTuple):
+    """What `point_spectrum` measures."""
+
+    frequencies: np.ndarray  # in cycles a pixel
+    power: np.ndarray  # the mean of each ring; 1 for white noise
+    anisotropy: np.ndarray  # the variance in each ring over its squared mean, in dB; -10 log10(tiles²) if isotropic
+    periodogram: np.ndarray  # by x and y frequency, with zero in the middle
+
+
+def _plane_points(points: ArrayLike) -> np.ndarray:
+    points = to_host(real_array(points, "points")).astype(float)
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
+        raise InputError(f"points must be a finite array of shape (N, 2) with N above 0, not {points.shape}")
+    return points
+
+
+def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
+    """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
+    host = Driver(backend="cpu")
+    darkness = darkness_of(ImageSlab.of(host.comm, image))
+    return psnr_against(host, darkness, _plane_points(points), positive_number("sigma", sigma))
+
+
+def psnr_against(host: Driver, darkness: np.ndarray, points: np.ndarray, sigma: float) -> float:
+    """Each rank gives its even share of the rows, and any of the dots."""
+    comm, reach = host.comm, math.ceil(6 * sigma)
+    slabs = Bricks.slabs(host, (comm.sum(len(darkness)), darkness.shape[1]))
+    total, count = comm.sum(np.array([darkness.sum(dtype=float), len(points)]))
+    # The default count is the darkness rounded, and those dots have unit weight.
+    weight = 1.0 if abs(total - count) <= 0.51 else total / count
+    rows = np.clip(points[:, 1], 0, slabs.shape[0] - 1).astype(np.int64)
+    points, own = route_to_owners(host, rows, slabs.cuts[0]).send(points)[0], slabs.own[0]
+    rim = min(reach, own.start), min(reach, slabs.shape[0] - own.stop)
+    first = own.start - rim[0]
+    error = _blurred_error(np.pad(darkness.astype(float), (rim, (0, 0))), points - [0, first], weight, sigma, reach)
+    squares = comm.sum(float(np.sum(slabs.add([Patch((first, 0), error)]) ** 2)))
+    return -10 * math.log10(max(squares / math.prod(slabs.shape), 1e-300))
+
+
+def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigma: float, reach: int) -> np.ndarray:
+    taps = np.arange(-reach, reach + 1)
+
+    def gaussian(offsets: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * (offsets / sigma) ** 2) / (sigma * math.sqrt(2 * math.pi))
+
+    def blurred(coordinates: np.ndarray, length: int) -> csr_matrix:
+        pixels = np.floor(coordinates).astype(int)[:, None] + taps
+        weights = gaussian(pixels + 0.5 - coordinates[:, None]) * ((pixels >= 0) & (pixels < length))
+        parts = weights.ravel(), pixels.clip(0, length - 1).ravel(), np.arange(len(pixels) + 1) * len(taps)
+        return csr_matrix(parts, (len(pixels), length))
+
+    error = -correlate1d(correlate1d(darkness, gaussian(taps), 0, mode="constant"), gaussian(taps), 1, mode="constant")
+    for some in (points[first : first + _CHUNK_DOTS] for first in range(0, len(points), _CHUNK_DOTS)):
+        error += weight * (blurred(some[:, 1], darkness.shape[0]).T @ blurred(some[:, 0], darkness.shape[1])).toarray()
+    return error
+
+
+def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpectrum:
+    """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border."""
+    points, sides = _plane_points(points), np.array(plane_size(size))
+    side = 0.9 * sides.min() / whole_number("tiles", tiles, 1, 100)
+    rings = max(math.ceil(2.5 * side * math.sqrt(len(points) / sides.prod())), 4)
+    scaled = (points - (sides - tiles * side) / 2) / side
+    periodogram = np.zeros((2 * rings + 1,) * 2)
+    for corner in np.ndindex(tiles, tiles):
+        inside = scaled[(np.floor(scaled) == corner).all(axis=1)]
+        sums = NFFT(inside, 2 * rings + 1, backend="cpu").adjoint(np.ones(len(inside)))
+        periodogram += abs(sums) ** 2 / (max(len(inside), 1) * tiles**2)
+    periodogram[rings, rings] = 0
+    ring = np.rint(np.hypot(*(np.indices(periodogram.shape) - rings))).astype(int).ravel()
+    sizes, sums, squares = (np.bincount(ring, periodogram.ravel() ** power)[1 : rings + 1] for power in range(3))
+    power = sums / sizes
+    variance = (squares - sizes * power**2) / (sizes - 1)
+    anisotropy = 10 * np.log10(np.maximum(variance, 1e-300) / np.maximum(power**2, 1e-300))
+    return PointSpectrum(np.arange(1, rings + 1) / side, power, anisotropy, periodogram)

@@ -1,0 +1,62 @@
+"""The result of the halftone job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.data.result import Cloud, Result, Sketch
+from hpcparticles.data.storage import Attribute, Rows, as_tuple
+from hpcparticles.parallel.communicator import Communicator
+
+
+@dataclass(frozen=True, repr=False)
+class Stipples(Result):
+    """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels.
+
+    `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB, in color that of the worst ink. `inks`, in
+    color, has each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black.
+    """
+
+    kind = "halftone"
+    points: Annotated[Array, Rows("points")]
+    size: Annotated[tuple[int, int], Attribute(restore=as_tuple)]
+    count: Annotated[int, Attribute("dots")]
+    dot_area: Annotated[float, Attribute()]
+    iterations: Annotated[int, Attribute()]
+    psnr: Annotated[np.ndarray | None, Attribute()] = None
+    inks: Annotated[Array | None, Rows("inks")] = None
+
+    def _summary(self) -> str:
+        return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
+
+    def _on_page(self, points: np.ndarray) -> np.ndarray:
+        """In millimeters from the page's upper left corner, if there is a page."""
+        if self.parameters.get("page") is None:
+            return points
+        page, pixel = (np.asarray(self.parameters[name], float) for name in ("page", "pixel"))
+        return (page - pixel * self.size) / 2 + pixel * points
+
+    def _cloud(self, comm: Communicator) -> Cloud:
+        table = dict(zip("xy", self._on_page(to_host(self.points)).T))
+        sides = self.size if self.parameters.get("page") is None else self.parameters["page"]
+        return Cloud(
+            table | ({} if self.inks is None else {"ink": to_host(self.inks)}),
+            np.zeros(2),
+            np.diag(np.asarray(sides, float)),
+        )
+
+    def _travel(self, comm: Communicator) -> float:
+        """The length of the path through the dots of each ink, in their order."""
+        points = self._on_page(to_host(self.points))
+        rows = np.column_stack([points, np.zeros(len(points)) if self.inks is None else to_host(self.inks)])
+        earlier = [last for last in comm.allgather(rows[-1:])[: comm.rank] if len(last)]
+        steps = np.diff(np.concatenate([*earlier[-1:], rows]), axis=0)
+        return comm.sum(float(np.hypot(steps[:, 0], steps[:, 1])[steps[:, 2] == 0].sum()))
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        inks = {} if self.inks is None else {"inks": comm.concatenate(to_host(self.inks))}
+        return {"points": comm.concatenate(to_host(self.points)), **inks}

@@ -1,0 +1,114 @@
+"""Checks what a lens job is asked for."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcparticles.data.conversion import parse_unit
+from hpcparticles.errors import InputError, one_of, positive_number
+from hpcparticles.inputs.adapters import unit_of
+from hpcparticles.jobs.density.result import Density
+from hpcparticles.jobs.stamps.result import Stamps
+
+
+class Images(NamedTuple):
+    """One image in slabs, or a stack of whole ones."""
+
+    values: Any
+    shape: tuple[int, int]
+    sides: np.ndarray  # of each whole image
+    origin: np.ndarray | None  # of a single image
+
+    @classmethod
+    def of(cls, image: object, ranks: int) -> Images:
+        if not isinstance(image, Density | Stamps):
+            raise InputError(f"image must be a projected Density, or Stamps, not {type(image).__name__}")
+        if isinstance(image, Density) and len(image.shape) != 2:
+            raise InputError("the image is a 3D grid, and a lens needs a projection; make it with project")
+        if "mean" in image.parameters:
+            raise InputError(f"the image is a mean of {image.parameters['mean']}, and a lens needs a surface density")
+        if image.ranks != ranks:
+            raise InputError(f"the image is held by {image.ranks} ranks, and lensed by {ranks}; pass its comm")
+        if isinstance(image, Stamps):
+            return cls(image.values, image.values.shape[1:], image.widths[:, None] * np.ones(2), None)
+        return cls(image.values, (image.shape[0], image.shape[1]), (image.spacing * image.shape)[None], image.origin)
+
+
+class Geometry(NamedTuple):
+    critical_density: float  # in the image's units
+    degrees: float | None = None  # on the sky, of one length of the image
+
+    @classmethod
+    def of(
+        cls,
+        image: Density | Stamps,
+        critical_density: object,
+        z_lens: float | None,
+        z_source: float | None,
+        cosmology: object,
+    ) -> Geometry:
+        if (critical_density is None) == (z_lens is None) or (z_lens is None) != (z_source is None):
+            raise InputError("give either critical_density, or both z_lens and z_source")
+        if z_lens is None or z_source is None:
+            if cosmology is not None:
+                raise InputError("a cosmology applies to redshifts, not to a given critical_density")
+            return cls(positive_number("critical_density", _in_image_units(image, critical_density)))
+        if positive_number("z_source", z_source) <= positive_number("z_lens", z_lens):
+            raise InputError(
+                f"the source, at z = {z_source}, must be behind the lens, at z = {z_lens}, not in front of it"
+            )
+        from astropy import constants
+
+        length, density = _physical_units(image, "redshifts need")
+        universe = _cosmology(cosmology)
+        to_lens, to_source = universe.angular_diameter_distance([z_lens, z_source])
+        between = _distance_between(universe, z_lens, z_source)
+        critical = constants.c**2 / (4 * np.pi * constants.G) * to_source / (to_lens * between)
+        return cls(float(critical.to_value(density)), math.degrees(1 / to_lens.to_value(length)))
+
+
+def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: ANN401 - Astropy has no annotations
+    try:
+        return universe.angular_diameter_distance(near, far)
+    except TypeError:  # before Astropy 8
+        return universe.angular_diameter_distance_z1z2(near, far)
+
+
+def _physical_units(image: Density | Stamps, need: str) -> tuple[Any, Any]:
+    """Of its lengths and of its values."""
+    if not (image.units and image.length_unit and image.mass_unit) or re.search(r"comoving|/h\b", image.units):
+        have = f"is in {image.units}" if image.units else "has no units"
+        raise InputError(f"{need} an image in physical units, and this {have}; make it with units, such as Msun/pc**2")
+    length = parse_unit(image.length_unit, "the image's unit")
+    return length, parse_unit(image.mass_unit, "the image's unit") / length**2
+
+
+def _in_image_units(image: Density | Stamps, value: Any) -> object:  # noqa: ANN401
+    if unit := unit_of(value):
+        value = f"{float(np.asarray(value))!r} {unit}"
+    if not isinstance(value, str):
+        return value
+    with contextlib.suppress(ValueError):
+        return float(value)
+    given, density = (
+        parse_unit(value, "critical_density"),
+        _physical_units(image, "a critical density with a unit needs")[1],
+    )
+    if not given.is_equivalent(density):
+        raise InputError(f"critical_density must be a mass per area, not {value}")
+    return float(given.to(density))
+
+
+def _cosmology(given: Any) -> Any:  # noqa: ANN401
+    from astropy import cosmology
+
+    if given is None or isinstance(given, str):
+        return getattr(cosmology, one_of("cosmology", given or "Planck18", cosmology.realizations.available))
+    if not isinstance(given, cosmology.FLRW):
+        raise InputError(f"cosmology must be one of Astropy's, or its name, not {type(given).__name__}")
+    return given

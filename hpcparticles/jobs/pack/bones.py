@@ -1,0 +1,41 @@
+"""Nearly straight paths through a shape's touching disks, which no other shape can cross."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from hpcparticles.jobs.pack.shape import RADIUS
+
+_MOST_PATHS, _LEAST_DISKS = 16, 4
+_MOST_BEND = 0.04  # a bone's width, over its length
+
+
+def bones_of(disks: np.ndarray) -> np.ndarray:
+    """For each disk, how many disks away its bone starts and ends, and the bone's width. Zeros where it has none."""
+    centers, bones = disks[:, 0] + 1j * disks[:, 1], np.zeros((len(disks), 3))
+    distances = abs(centers[:, None] - centers)
+    links = distances * (distances <= (disks[:, RADIUS, None] + disks[:, RADIUS]) * (1 + 1e-9))
+    for _ in range(_MOST_PATHS):
+        pieces = [path := _longest_path(links)]
+        if len(path) < _LEAST_DISKS:
+            break
+        links[path] = links[:, path] = 0
+        while pieces:
+            rows = pieces.pop()
+            chord = centers[rows[-1]] - centers[rows[0]]
+            sags = abs(((centers[rows] - centers[rows[0]]) / chord).imag)
+            if sags.max() > _MOST_BEND:
+                pieces += [rows[: sags.argmax() + 1], rows[sags.argmax() :]]
+            else:
+                bones[rows] = np.column_stack([rows[0] - rows, rows[-1] - rows, 0 * rows + sags.max() * abs(chord)])
+    return bones
+
+
+def _longest_path(links: np.ndarray) -> np.ndarray:
+    lengths, before = shortest_path(links, "D", return_predecessors=True)
+    start, end = np.unravel_index(np.where(np.isfinite(lengths), lengths, 0).argmax(), lengths.shape)
+    path = [end]
+    while path[-1] != start:
+        path.append(before[start, path[-1]])
+    return np.array(path)

@@ -1,0 +1,96 @@
+"""The result of the pack job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.data.result import Cloud, Result, Sketch, Table
+from hpcparticles.data.storage import Attribute, Derived, Rows, Whole, as_tuple
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.summaries import MOST_SHAPES
+
+
+@dataclass(frozen=True, repr=False)
+class Packing(Result):
+    """This rank's share of the shapes, in order of arrival.
+
+    A pose (x, y, angle) turns `disks` about the origin and then moves them; that of a sphere is (x, y, z). In a
+    mixture, `kinds` has each pose's kind and `disk_kinds` each disk's. `times` count attempts per `area`, that of the
+    mean attempt. `history` has a column for each figure of the rounds, and `coverages` an entry for each run. Over
+    several runs, `curves` has the mean `coverage` against `time` and `g` against `r`, each with its `_error`.
+    """
+
+    kind = "pack"
+    poses: Annotated[Array, Rows("poses")]
+    times: Annotated[Array, Rows("times")]
+    disks: Annotated[np.ndarray, Whole("disks")]
+    size: Annotated[tuple[float, ...], Attribute(restore=as_tuple)]
+    area: Annotated[float, Attribute()]
+    count: Annotated[int, Derived("length", "poses")]
+    coverage: Annotated[float, Attribute()]
+    saturated: Annotated[bool, Attribute()]
+    history: Annotated[dict[str, np.ndarray], Whole("history/*")]
+    coverages: Annotated[np.ndarray, Whole("coverages")]
+    kinds: Annotated[Array | None, Rows("kinds")] = None
+    disk_kinds: Annotated[np.ndarray | None, Whole("disk_kinds")] = None
+    curves: Annotated[dict[str, np.ndarray], Whole("curves/*")] = field(default_factory=dict)
+
+    def _summary(self) -> str:
+        state = "saturated" if self.saturated else "not saturated"
+        return f"{self.count} shapes, coverage {self.coverage:.6f}, {state}"
+
+    @property
+    def periodic(self) -> np.ndarray:
+        """For each axis; the others have walls."""
+        return np.resize(np.asarray(self.parameters.get("periodic", True), bool), len(self.size))
+
+    def balls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every disk or sphere of this rank's shapes: its center within the box, its radius, and its row of `poses`."""
+        poses = to_host(self.poses)
+        kinds = np.zeros(len(poses), int) if self.kinds is None else to_host(self.kinds)
+        sizes = np.array([len(self.disks)]) if self.disk_kinds is None else np.bincount(self.disk_kinds)
+        rows = np.repeat(np.arange(len(poses)), sizes[kinds])
+        x, y, radii = self.disks[np.arange(len(rows)) + (sizes.cumsum()[kinds] - sizes[kinds].cumsum())[rows]].T
+        centers = poses[rows, : len(self.size)]
+        if len(self.size) == 2:
+            offsets = np.exp(1j * poses[rows, 2]) * (x + 1j * y)
+            centers += np.column_stack([offsets.real, offsets.imag])
+        return np.where(self.periodic, centers % self.size % self.size, centers), radii, rows
+
+    def _table(self, comm: Communicator) -> Table:
+        centers, radii, rows = self.balls()
+        kinds = np.zeros(len(rows), int) if self.kinds is None else to_host(self.kinds)[rows]
+        shapes = rows + comm.bounds(len(self.poses))[comm.rank]
+        return dict(zip("xyz", centers.T)) | {
+            "radius": radii,
+            "shape": shapes,
+            "kind": kinds,
+            "time": to_host(self.times)[rows],
+        }
+
+    def _cloud(self, comm: Communicator) -> Cloud:
+        table = self._table(comm)
+        return Cloud(table | {"type": table["kind"] + 1}, np.zeros(len(self.size)), np.diag(self.size), self.periodic)
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        """Of a large packing, a corner, and of spheres, the cut at half the depth."""
+        size, first = np.array(self.size), comm.bounds(len(self.poses))[comm.rank]
+        centers, radii, rows = self.balls()
+        areas = np.asarray(self.parameters.get("areas", [self.area]), float)
+        areas = areas[np.zeros(len(self.poses), int) if self.kinds is None else to_host(self.kinds)]
+        if len(size) == 3:
+            radii = np.sqrt(np.maximum(radii**2 - (centers[:, 2] - size[2] / 2) ** 2, 0))
+        disks = np.column_stack([centers[:, :2], radii, to_host(self.times)[rows]])[radii > 0]
+        shown, parts = np.minimum(size[:2], (size[:2].prod() * MOST_SHAPES / max(comm.sum(len(disks)), 1)) ** 0.5), []
+        for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size[:2]:
+            visible = (abs(disks[:, :2] + shift - shown / 2) < shown / 2 + disks[:, 2:3]).all(axis=1)
+            parts.append(comm.concatenate(disks[visible] + [*shift, 0, 0]))
+        counts = np.unique(np.geomspace(1, self.count, 2000).astype(int)) if self.count else np.zeros(0, int)
+        picked = counts[(counts > first) & (counts <= first + len(areas))] - first - 1
+        covered = sum(comm.allgather(areas.sum())[: comm.rank]) + areas.cumsum()
+        growth = comm.concatenate(np.column_stack([to_host(self.times)[picked], covered[picked] / size.prod()]))
+        return {"shown": shown, "disks": np.concatenate(parts), "growth": growth}

@@ -1,0 +1,114 @@
+"""Checks what a spectrum job is asked for."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.backend import to_host
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.types import Counts
+from hpcparticles.errors import InputError, InputWarning, one_of, positive_number, whole_number
+from hpcparticles.jobs.density.views.view import Sight, direction, parse_grid
+from hpcparticles.parallel.intake import real_array
+from hpcparticles.spatial.box import Box
+
+SpectrumMethod = Literal["tsc", "nfft", "cic", "ngp", "tess", "exact", "sph", "acic", "dtfe"]
+SPECTRUM_METHODS = get_args(SpectrumMethod)
+_HIGHEST_POLE = 16
+
+
+class Shells(NamedTuple):
+    """Wave numbers are in those of the box's longest side."""
+
+    steps: np.ndarray  # of each axis
+    most: tuple[int, ...]  # the highest frequency on each axis
+    edges: np.ndarray
+    sight: np.ndarray
+    poles: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class SpectrumRequest:
+    shape: np.ndarray
+    method: str
+    poles: tuple[int, ...]
+    sight: np.ndarray
+    edges: np.ndarray | None
+    length: float  # one length of the input in the result's unit
+    length_unit: str | None
+
+    @classmethod
+    def of(
+        cls,
+        converter: Converter,
+        grid: Counts,
+        method: str,
+        poles: Sequence[int] | None,
+        sight: Sight,
+        edges: ArrayLike | None,
+        units: str | None,
+    ) -> SpectrumRequest:
+        shape = parse_grid(grid)
+        if shape.min() < 2:
+            raise InputError("a power spectrum needs a grid of at least 2")
+        orders = {whole_number("a pole", each, 0, _HIGHEST_POLE) for each in np.ravel(() if poles is None else poles)}
+        method, line = one_of("method", method, SPECTRUM_METHODS), direction("sight", sight)
+        return cls(shape, method, tuple(sorted(orders)), line, _checked_edges(edges), *_length_unit(converter, units))
+
+    def shells(self, box: Box, speaks: bool) -> Shells:
+        steps, most = box.size.max() / box.size, tuple((self.shape // 2).tolist())
+        last = int((most * steps).min() + 1e-9)
+        if self.edges is None:
+            return Shells(steps, most, np.arange(last + 1) + 0.5, self.sight, self.poles)
+        fundamental = 2 * np.pi / (box.size.max() * self.length)
+        if self.edges[-1] > (last + 0.5) * fundamental * (1 + 1e-9) and speaks:
+            message = (
+                f"shells past the grid's Nyquist frequency, k = {last * fundamental:.6g}, lack some of their modes"
+            )
+            warnings.warn(f"{message}; use a finer grid", InputWarning, stacklevel=2)
+        # A mode on an edge belongs to the shell above it, however the edge was rounded.
+        return Shells(steps, most, self.edges / fundamental * (1 - 1e-13), self.sight, self.poles)
+
+
+def _checked_edges(edges: ArrayLike | None) -> np.ndarray | None:
+    if edges is None:
+        return None
+    bounds = to_host(real_array(edges, "edges")).astype(float)
+    if (
+        bounds.ndim != 1
+        or len(bounds) < 2
+        or not (bounds[0] >= 0 and (np.diff(bounds) > 0).all() and bounds[-1] < np.inf)
+    ):
+        raise InputError("edges must be two or more finite wave numbers that rise, from 0 or above")
+    return bounds
+
+
+def _length_unit(converter: Converter, units: str | None) -> tuple[float, str | None]:
+    """Lengths stay comoving, as is the custom for spectra."""
+    if units is None:
+        return 1.0, None if converter.units.is_guess else converter.units.length
+    match = re.fullmatch(r"\s*(h|1)?\s*(?:/\s*(\w+)|\*?\s*(\w+?)\s*(?:\*\*|\^)?\(?-1\)?)\s*", str(units))
+    if match is None:
+        raise InputError(f"units must be those of k, such as h/Mpc or 1/kpc, not {units!r}")
+    name = (match[2] or match[3]) + "/h" * (match[1] == "h")
+    return 1 / converter.comoving_length(name, "units"), name
+
+
+def shift_per_velocity(converter: Converter, given: float | str | None) -> float:
+    """How far a unit of the input's velocity moves a particle in redshift space, in the input's lengths."""
+    if given is not None:
+        return positive_number("velocity_shift", converter.length(given, "velocity_shift"))
+    if converter.units.velocity_shift is None:
+        raise InputError(
+            "the input does not say what its velocities mean, or has no cosmology; give --velocity-shift, the comoving "
+            "length that one unit of them moves a particle: its peculiar velocity over a H(a), such as 0.01cMpc/h"
+        )
+    number, name = converter.units.velocity_shift.split(maxsplit=1)
+    return float(number) * converter.comoving_length(name, "the shift in redshift space")

@@ -1,0 +1,43 @@
+"""The result of the spectrum job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from hpcparticles.data.result import Result, Table
+from hpcparticles.data.storage import CORNERS, Attribute, Whole
+from hpcparticles.data.types import Corners
+from hpcparticles.parallel.communicator import Communicator
+
+
+@dataclass(frozen=True, repr=False)
+class Spectrum(Result):
+    """The mean wave number `k` and `power` of the `modes` in each shell. Every rank has all of it.
+
+    `shot_noise` is not subtracted. `length_unit` is that of the box, if it is known. `poles` has each multipole
+    that was asked for, by its order, and `edges` the shells' bounds if they were given. An empty shell is NaN.
+    """
+
+    kind = "spectrum"
+    _replicated = True
+    k: Annotated[np.ndarray, Whole("k")]
+    power: Annotated[np.ndarray, Whole("power")]
+    modes: Annotated[np.ndarray, Whole("modes")]
+    shot_noise: Annotated[float, Attribute()]
+    box: Annotated[Corners, CORNERS]
+    length_unit: Annotated[str | None, Attribute()] = None
+    poles: Annotated[dict[int, np.ndarray], Whole("poles/*", key=int)] = field(default_factory=dict)
+    edges: Annotated[np.ndarray | None, Whole("edges")] = None
+
+    def _summary(self) -> str:
+        return f"{len(self.k)} shells up to k = {self.k[-1]:.4g} by {self.parameters.get('method')}"
+
+    def _table(self, comm: Communicator) -> Table:
+        columns = {
+            name: np.broadcast_to(getattr(self, name), self.k.shape) for name in ("k", "power", "modes", "shot_noise")
+        }
+        columns |= {f"pole_{order}": values for order, values in sorted(self.poles.items())}
+        return {name: column[: None if comm.rank == 0 else 0] for name, column in columns.items()}

@@ -1,0 +1,189 @@
+"""The spectrum job."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.data.conversion import Converter
+from hpcparticles.data.particles import Particles, PointsLike
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, PathLike
+from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.jobs.density.views.view import Sight
+from hpcparticles.jobs.spectrum.request import Shells, SpectrumMethod, SpectrumRequest, shift_per_velocity
+from hpcparticles.jobs.spectrum.result import Spectrum
+from hpcparticles.jobs.spectrum.shells import ShellSums, sum_shells
+from hpcparticles.jobs.spectrum.tracers import Tracers, exact_mesh, mesh_bytes
+from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.source import input_parameters, positions_of
+from hpcparticles.parallel.supply import Given
+from hpcparticles.spatial.box import Box
+
+_TOLERANCE = 0.01  # of the default method
+_ALWAYS_CHECKED = 1 << 17  # particles and cells together, below which the exact transform costs little
+
+
+@collective(own=["masses"], rows=["positions", "other"])
+def power_spectrum(
+    positions: PointsLike,
+    grid: Counts,
+    *,
+    box: BoxLike | None = None,
+    masses: ArrayLike | None = None,
+    method: SpectrumMethod = "tsc",
+    poles: Sequence[int] | None = None,
+    sight: Sight = "z",
+    other: PointsLike | None = None,
+    edges: ArrayLike | None = None,
+    redshift_space: Sight | None = None,
+    velocity_shift: float | str | None = None,
+    units: str | None = None,
+    memory: float | str | None = None,
+    scratch: PathLike | None = None,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Spectrum:
+    """P(k) = V |Σ m exp(-i k·x)|² / (Σ m)² in a periodic `box`, up to the Nyquist frequency of `grid`.
+
+    Shell i has the modes whose wave number rounds to i times that of the longest side, from 1 up, unless `edges` gives
+    their bounds. "tsc", "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The other methods
+    give the spectrum of that estimator's density grid as it is.
+
+    `poles`, such as (0, 2, 4), are multipoles about `sight`. With `other` particles, the power is the real part of
+    the cross spectrum. `redshift_space` is a line of sight along which the fields vx, vy and vz move the particles, by
+    the file's convention or by `velocity_shift` for each unit. `units`, such as "h/Mpc", are those of k and `edges`.
+    `memory` and `scratch` are as for `estimate_density`, but the meshes must fit.
+    """
+    with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
+        driver.bound_memory(memory, scratch)
+        given, speaks = Given(positions, masses, box, True), driver.comm.rank == 0
+        converter = Converter(given.header.units, speaks)
+        line = sight if redshift_space is None else redshift_space
+        request = SpectrumRequest.of(converter, grid, method, poles, line, edges, units)
+        with driver.phase("read"):
+            sets = _tracers(
+                driver, request, given.in_units(converter), other, redshift_space is not None, velocity_shift
+            )
+        first, shells = sets[0], request.shells(sets[0].supply.box, speaks)
+        sums = _exact_sums(driver, request, shells, sets) if method == "nfft" else _sums(driver, request, shells, sets)
+        spectrum = _result(request, sets, sums)
+        if speaks:
+            _warn_of_doubts(spectrum, given.header, first.supply.box)
+        line_matters = request.poles or redshift_space is not None
+        spectrum.parameters.update(
+            input_parameters(given.header, first.supply.box, first.supply.rows),
+            sight=request.sight if line_matters else None,
+            redshift_space=None if redshift_space is None else True,
+        )
+        return spectrum
+
+
+def _tracers(
+    driver: Driver,
+    request: SpectrumRequest,
+    given: Given,
+    other: PointsLike | None,
+    moved: bool,
+    shift: float | str | None,
+) -> list[Tracers]:
+    """The other particles lie in the box of the first."""
+    if shift is not None and not moved:
+        raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
+    exact = request.method == "nfft"
+    mesh = exact_mesh(request.shape.tolist()) if exact else request.shape.tolist()
+    size = mesh_bytes(mesh, exact, 1 + (other is not None))
+    driver.require_memory(
+        size, f"a spectrum on a mesh of {' × '.join(map(str, mesh))}", "use a smaller grid or more nodes"
+    )
+
+    def tracers_of(driver: Driver, each: Given) -> Tracers:
+        converter = Converter(each.header.units or given.header.units, driver.comm.rank == 0)
+        step = request.sight * shift_per_velocity(converter, shift) if moved else None
+        return Tracers(driver, each, request.shape, request.method, step, size)
+
+    spare = copy.copy(driver)  # each set has blocks of its own
+    first = tracers_of(driver, given)
+    if other is None:
+        return [first]
+    second = Given(other, None, (first.supply.box.lo, first.supply.box.hi), True)
+    lengths = {each.header.units.length for each in (given, second) if each.header.units}
+    if len(lengths - {None}) > 1:
+        raise InputError(f"the two sets of particles have different units of length: {' and '.join(map(str, lengths))}")
+    return [first, tracers_of(spare, second)]
+
+
+def _exact_sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[Tracers]) -> ShellSums:
+    transforms = [each.exact(exact_mesh(request.shape.tolist()), shells.most) for each in sets]
+    with driver.phase("shells"):
+        return sum_shells(driver, shells, *transforms)
+
+
+def _sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[Tracers]) -> ShellSums:
+    is_default = request.method == "tsc"
+    transforms = [sets[0].estimated(tuple(request.shape.tolist()), shells.most, may_refine=is_default)]
+    transforms += [each.estimated(transforms[0].mesh, shells.most) for each in sets[1:]]
+    with driver.phase("shells"):
+        sums = sum_shells(driver, shells, *transforms)
+        own = sum_shells(driver, shells, transforms[0]) if is_default and sets[1:] else sums
+    del transforms
+    is_small = sum(each.supply.total for each in sets) + request.shape.prod(dtype=float) < _ALWAYS_CHECKED
+    doubtful = _is_concentrated(own)
+    if not is_default or not (is_small or doubtful.any()):
+        return sums
+    size = mesh_bytes(exact_mesh(request.shape.tolist()), True, len(sets))
+    if (
+        size + 50 * sum(each.supply.total for each in sets if not each.driver.shelf)
+        > driver.room() * driver.comm.size / 2
+    ):
+        if driver.comm.rank == 0 and doubtful.any():
+            message = f"the shells {np.flatnonzero(doubtful).tolist()}, from 0, may be aliased by more than 1%"
+            warnings.warn(f"{message}; with more memory they would be checked", InputWarning, stacklevel=2)
+        return sums
+    exact = _exact_sums(driver, request, shells, sets)
+    return sums if np.allclose(sums.power, exact.power, rtol=0.95 * _TOLERANCE, atol=0) else exact
+
+
+def _is_concentrated(sums: ShellSums) -> np.ndarray:
+    """Whether a few modes have much of a shell's power, as sheets, lines and lattices give it.
+
+    Their aliases do not average out. In a random field, the mean square of the power is twice its squared mean.
+    """
+    return sums.squares * sums.modes > (2.5 + 30 / np.sqrt(np.maximum(sums.modes, 1))) * sums.power**2
+
+
+def _result(request: SpectrumRequest, sets: list[Tracers], sums: ShellSums) -> Spectrum:
+    box, length, modes = sets[0].supply.box, request.length, np.where(sums.modes > 0, sums.modes, np.nan)
+    scale = float((box.size * length).prod()) / (sets[0].mass * sets[-1].mass)
+    return Spectrum(
+        k=sums.waves / modes * 2 * np.pi / (box.size.max() * length),
+        power=sums.power / modes * scale,
+        modes=sums.modes.round().astype(np.int64),
+        shot_noise=0.0 if sets[1:] else scale * sets[0].squares,
+        box=(box.lo * length, box.hi * length),
+        length_unit=request.length_unit,
+        poles={order: (2 * order + 1) * each / modes * scale for order, each in sums.poles.items()},
+        edges=request.edges,
+        parameters={
+            "method": request.method,
+            "grid": request.shape,
+            "other": sets[1].supply.rows if sets[1:] else None,
+        },
+    )
+
+
+def _warn_of_doubts(spectrum: Spectrum, header: Particles, box: Box) -> None:
+    if header.box is not None and not np.allclose(header.box[1] - header.box[0], box.size, rtol=1e-6, atol=0):
+        sides = (header.box[1] - header.box[0]).tolist()
+        message = f"the file declares a box of {sides}, not {box.size.tolist()}, so this is not its spectrum"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    noisy = spectrum.k[spectrum.power < 2 * spectrum.shot_noise]
+    if spectrum.shot_noise and len(noisy):
+        message = f"the spectrum is within its shot noise in {len(noisy)} of {len(spectrum.k)} shells"
+        warnings.warn(f"{message}, first at k = {noisy[0]:.4g}", InputWarning, stacklevel=2)

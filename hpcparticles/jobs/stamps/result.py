@@ -1,0 +1,95 @@
+"""The result of the stamps job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, cast
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.data.result import Grid, Result, Sketch, Table
+from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
+from hpcparticles.data.types import Corners, Setting
+from hpcparticles.jobs.density.result import density_unit, named_maps
+from hpcparticles.parallel.communicator import Communicator
+
+_MOST_SHOWN = 24
+
+
+@dataclass(frozen=True, repr=False)
+class Stamps(Result):
+    """This rank's images, those from `start` on of `total`, each indexed [right, up].
+
+    `values[i]` is the view about the center in row `rows[i]` of those that were given, which is `centers[i]`. The rows
+    of `axes[i]` are its right, its up and its line of sight, and `mass_out[i]` is its total. `ids` and `masses` are the
+    catalog's. `fields`, `length_unit` and `mass_unit` are as for a `Density`.
+    """
+
+    kind = "stamps"
+
+    values: Annotated[Array, Rows("density")]
+    rows: Annotated[np.ndarray, Rows("rows")]
+    centers: Annotated[np.ndarray, Rows("centers")]
+    widths: Annotated[np.ndarray, Rows("widths")]
+    depths: Annotated[np.ndarray, Rows("depths")]
+    axes: Annotated[np.ndarray, Rows("axes")]
+    mass_out: Annotated[np.ndarray, Rows("mass_out")]
+    start: Annotated[int, Derived("start", "density")]
+    total: Annotated[int, Derived("length", "density")]
+    box: Annotated[Corners, CORNERS]
+    ids: Annotated[np.ndarray | None, Rows("ids")] = None
+    masses: Annotated[np.ndarray | None, Rows("masses")] = None
+    fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
+    length_unit: Annotated[str | None, Attribute()] = None
+    mass_unit: Annotated[str | None, Attribute()] = None
+
+    @property
+    def units(self) -> str | None:
+        """Of the surface density, if they are known."""
+        is_mass = "weight" not in self.parameters and "mean" not in self.parameters
+        return density_unit(self.mass_unit, self.length_unit, 2) if is_mass else None
+
+    def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
+        """This rank's stamps. Coordinates count from the center, and are in widths if those differ."""
+        return (
+            self._grid()
+            .to_xarray(self.parameters)
+            .assign_coords(width=("stamp", self.widths), row=("stamp", self.rows))
+        )
+
+    def _summary(self) -> str:
+        return f"{self.total} of {' × '.join(map(str, self.values.shape[1:]))} by {self.parameters.get('method')}"
+
+    def _labels(self) -> dict[str, Setting]:
+        return {"density/units": self.units}
+
+    def _grid(self) -> Grid:
+        maps, units, _ = named_maps(self.values, self.fields, self.parameters, self.units, self.length_unit, 2)
+        width, shape = cast(float | None, self.parameters.get("width")), self.values.shape[1:]
+        sides = np.full(2, width or 1.0)
+        return Grid(
+            maps,
+            (self.total, *shape),
+            self.start,
+            -sides / 2,
+            sides / shape,
+            None,
+            units,
+            self.length_unit if width else None,
+        )
+
+    def _image_table(self, comm: Communicator) -> Table:
+        columns = {"row": self.rows, "id": self.ids, "mass": self.masses, **dict(zip("xyz", self.centers.T))}
+        columns |= {
+            "width": self.widths,
+            "depth": self.depths,
+            **{f"sight_{axis}": each for axis, each in zip("xyz", self.axes[:, 2].T)},
+        }
+        return {name: values for name, values in columns.items() if values is not None}
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        shown, step = slice(max(_MOST_SHOWN - self.start, 0)), -(-max(self.values.shape[1:]) // 256)
+        columns = {"images": to_host(self.values[shown])[:, ::step, ::step], "widths": self.widths[shown]}
+        columns["labels"] = (self.rows if self.ids is None else self.ids)[shown]
+        return {name: comm.concatenate(np.ascontiguousarray(values)) for name, values in columns.items()}

@@ -1,0 +1,125 @@
+"""Checks what a stencils job is asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.backend.base import Backend
+from hpcparticles.data.types import Setting
+from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.jobs.stencils.operators import DAMPING
+from hpcparticles.jobs.stencils.ordering import ORDERS
+from hpcparticles.jobs.stencils.surface import SurfaceLike, surface_kind
+from hpcparticles.jobs.stencils.weights import WeightProblem
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.intake import Intake, real_array, total_rows
+from hpcparticles.spatial.box import Box
+
+
+class Metric(NamedTuple):
+    """Neighbors and weights are found for the nodes M x."""
+
+    matrix: np.ndarray
+
+    @classmethod
+    def of(cls, given: ArrayLike | None, box: Box) -> Metric:
+        dims = len(box.lo)
+        matrix = np.eye(dims) if given is None else to_host(real_array(given, "metric")).astype(float)
+        matrix = np.diag(matrix) if matrix.shape == (dims,) else matrix
+        if matrix.shape != (dims, dims) or not np.isfinite(matrix).all():
+            raise InputError(
+                f"metric must be a finite {dims} × {dims} matrix, or its diagonal, not of shape {matrix.shape}"
+            )
+        lengths = np.linalg.norm(matrix, axis=0)
+        if not lengths.all() or np.linalg.cond(matrix / lengths) > 1e12:
+            raise InputError(f"the metric is singular: {matrix.tolist()} gives some direction no length")
+        if (matrix - np.diag(matrix.diagonal()))[:, list(box.periodic)].any():
+            raise InputError("a metric must only stretch the periodic axes, not turn them")
+        return cls(matrix * np.where(matrix.diagonal() < 0, -1, 1)[:, None])  # a row's sign changes no distance
+
+    def points(self, backend: Backend, points: Array) -> Array:
+        """Unlike a matrix product, this rounds the same however many rows a rank has."""
+        if np.array_equal(self.matrix, np.eye(len(self.matrix))):
+            return points
+        return cast(
+            Array,
+            sum(points[:, axis : axis + 1] * backend.asarray(column) for axis, column in enumerate(self.matrix.T)),
+        )
+
+    def intake(self, backend: Backend, intake: Intake) -> Intake:
+        box, points = intake.box, self.points(backend, intake.points)
+        if points is intake.points:
+            return intake
+        corners = box.corners() @ self.matrix.T
+        lo = corners.min(axis=0)
+        box = Box(lo, np.where(box.periodic, lo + box.size * self.matrix.diagonal(), corners.max(axis=0)), box.periodic)
+        return dataclasses.replace(intake, points=box.wrap(backend, points, in_place=True), box=box)
+
+
+@dataclass(frozen=True)
+class StencilsRequest:
+    k: int
+    order: str
+    search: str
+    resolution: int | None
+    operators: Mapping[str, Mapping[str, ArrayLike]]
+    degree: int
+    basis: str | None
+    epsilon: float | None
+    surface: SurfaceLike | None
+    metric: ArrayLike | None
+    at: ArrayLike | None
+    distances: bool
+    bandwidth: bool
+
+    def __post_init__(self) -> None:
+        whole_number("k", self.k, 1)
+        if one_of("order", self.order, ORDERS) == "rcm" and self.at is not None:
+            raise InputError("the order rcm needs the nodes' own stencils, so it does not go with at")
+        if DAMPING in self.operators and self.at is not None:
+            raise InputError("hyperviscosity acts on the nodes themselves, so it does not go with at")
+        if self.surface is not None and self.metric is not None:
+            raise InputError("give a surface or a metric, not both")
+
+    @property
+    def only_interpolates(self) -> bool:
+        return self.metric is None and all(list(terms) == ["value"] for terms in self.operators.values())
+
+    def problem(self, backend: Backend, metric: Metric) -> WeightProblem | None:
+        posed = self.k, metric.matrix, self.surface is not None, self.degree, self.basis, self.epsilon
+        return WeightProblem(backend, self.operators, *posed) if self.operators else None
+
+    def parameters(self, problem: WeightProblem | None, metric: Metric) -> dict[str, Setting]:
+        settings: dict[str, Setting] = {
+            "k": self.k,
+            "order": self.order,
+            "search": self.search,
+            "resolution": self.resolution,
+        }
+        if problem:
+            settings |= {
+                "degree": self.degree,
+                "basis": problem.basis,
+                "epsilon": self.epsilon,
+                "surface": surface_kind(self.surface),
+            }
+        return settings | ({} if self.metric is None else {"metric": metric.matrix})
+
+    def plan(self, driver: Driver, count: int) -> None:
+        rows, k = count if self.at is None else total_rows(driver, self.at), min(self.k, count)
+        tables = 1 + bool(self.distances) + len(self.operators)
+        size = count * bytes_of(points=48, tree=35, numbering=57, ghosts=100 * (driver.comm.size > 1))
+        size += 8 * rows * k * bytes_of(tables=tables, matrix=1.8 * (tables > 3))
+        driver.require_memory(size, f"{rows} stencils of {self.k} nodes", "use a smaller k or more nodes")
+        if self.order == "rcm":
+            gathered = bytes_of(graph=30) * count * k * driver.comm.size / driver.comm.tasks_on_node()
+            driver.require_memory(gathered, "rcm, which gathers the graph,", "use a curve order")
+        driver.plan_blocks(count, size)

@@ -1,0 +1,136 @@
+"""One linear system from the equations of the interior, the boundary and the ghost nodes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcparticles.backend import to_host
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
+from hpcparticles.errors import InputError
+from hpcparticles.jobs.stencils.operators import named_sums
+from hpcparticles.jobs.stencils.result import Stencils
+from hpcparticles.jobs.stencils.run import build_stencils
+from hpcparticles.jobs.stencils.surface import SurfaceLike
+from hpcparticles.jobs.stencils.weights import DEFAULT_DEGREE
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.intake import real_array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.linalg import LinearOperator
+
+_NAME = "system"
+
+
+class Equations(NamedTuple):
+    """`operator` u = `values`, for the nodes that the mask `rows` picks among this rank's.
+
+    The operator is a name or a dict of derivatives. Its coefficients, the `values` and the points `at` have an entry
+    for each of those nodes. They hold at the nodes themselves unless `at` is given, as a ghost's holds on the boundary.
+    """
+
+    rows: ArrayLike
+    operator: str | Mapping[str, ArrayLike]
+    values: ArrayLike = 0.0
+    at: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class System:
+    """This rank's rows of A u = `rhs`, in the order of its nodes. Each row is scaled to a greatest weight of 1."""
+
+    stencils: Stencils
+    rhs: np.ndarray
+
+    def matrix(self) -> csr_matrix:
+        """This rank's rows of A, for SciPy."""
+        return self.stencils.matrix(_NAME)
+
+    def linear_operator(self) -> LinearOperator:
+        """A, for SciPy's iterative solvers, in one process."""
+        return self.stencils.linear_operator(_NAME)
+
+    def petsc(self) -> tuple[Any, Any]:
+        """A and the right side, as a `PETSc.Mat` and a `PETSc.Vec`."""
+        matrix = self.stencils.petsc(_NAME)
+        rhs = matrix.createVecLeft()
+        rhs.setArray(self.rhs)
+        return matrix, rhs
+
+
+def _store(target: np.ndarray, rows: np.ndarray, given: ArrayLike, what: str) -> None:
+    values, shape = to_host(real_array(given, what)), (int(rows.sum()), *target.shape[1:])
+    if values.shape != shape and (values.ndim or target.ndim > 1):
+        raise InputError(f"{what} must have shape {shape}, for the nodes that its rows pick, not {values.shape}")
+    target[rows] = values
+
+
+def assemble(
+    nodes: ArrayLike,
+    k: int,
+    equations: Sequence[Equations],
+    *,
+    degree: int = DEFAULT_DEGREE,
+    basis: str | None = None,
+    epsilon: float | None = None,
+    metric: ArrayLike | None = None,
+    surface: SurfaceLike | None = None,
+    box: BoxLike | None = None,
+    periodic: Flags = False,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> System:
+    """The square system in which each node has one of the `equations`. The keywords are those of `build_stencils`."""
+    with Communicator.of(comm).guard():
+        at = np.array(to_host(real_array(nodes, "nodes")), float)
+        rhs, uses = np.zeros(len(at)), np.zeros(len(at), int)
+        terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(at)))
+        for number, each in enumerate(equations):
+            rows, label = to_host(each.rows), f"equations {number}"
+            if rows.shape != uses.shape or rows.dtype != bool:
+                raise InputError(f"the rows of {label} must be True or False for each of the {len(at)} nodes")
+            uses += rows
+            _store(rhs, rows, each.values, f"the values of {label}")
+            _store(at, rows, at[rows] if each.at is None else each.at, f"at of {label}")
+            for name, coefficient in named_sums({_NAME: each.operator})[_NAME].items():
+                _store(terms[name], rows, coefficient, f"the coefficient of {name} in {label}")
+        if (uses != 1).any():
+            raise InputError(f"each node needs one equation, and node {(uses != 1).argmax()} has {uses[uses != 1][0]}")
+        stencils = build_stencils(
+            to_host(nodes),
+            k,
+            at=at,
+            operators={_NAME: terms},
+            degree=degree,
+            basis=basis,
+            epsilon=epsilon,
+            metric=metric,
+            surface=surface,
+            box=box,
+            periodic=periodic,
+            distances=False,
+            comm=comm,
+            backend=backend,
+            threads=threads,
+            blocks=blocks,
+        )
+        if stencils.total != Communicator.of(comm).sum(len(at)):
+            raise InputError("some nodes lie outside the box, so the system would not be square")
+        weights = stencils.operators[_NAME]
+        scales = np.abs(weights).max(axis=1, initial=0)
+        if not (scales.all() and np.isfinite(rhs).all()):
+            raise InputError(
+                f"the equation of node {np.argmin((scales > 0) & np.isfinite(rhs))} is empty, or its value is not "
+                f"finite"
+            )
+        scales *= np.sign(weights[np.arange(len(at)), np.abs(weights).argmax(axis=1)])
+        weights /= scales[:, None]
+        return System(stencils, rhs / scales)

@@ -1,0 +1,45 @@
+"""The result of the triangulate job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.data.result import Result, Sketch, Table
+from hpcparticles.data.storage import CORNERS, Rows
+from hpcparticles.data.types import Corners
+from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.summaries import MOST_POINTS, MOST_SHAPES, thinned
+
+
+@dataclass(frozen=True, repr=False)
+class Triangulation(Result):
+    """This rank's `simplices`, as input rows, each with a positive volume. Over all ranks, each appears once.
+
+    `positions` are this rank's rows of the input, wrapped into a periodic `box`. There, `images` has the whole periods
+    to add to each corner, along each axis. Of points that coincide, only the first is used.
+    """
+
+    kind = "triangulate"
+
+    simplices: Annotated[Array, Rows("simplices")]
+    positions: Annotated[Array, Rows("positions")]
+    box: Annotated[Corners, CORNERS]
+    images: Annotated[Array | None, Rows("images")] = None
+
+    def _summary(self) -> str:
+        return f"{len(self.simplices)} {'triangles' if self.simplices.shape[1] == 3 else 'tetrahedra'}"
+
+    def _table(self, comm: Communicator) -> Table:
+        return dict(zip("abcd", to_host(self.simplices).T))
+
+    def _sketch(self, comm: Communicator) -> Sketch:
+        sketch = thinned(comm, MOST_POINTS, positions=self.positions) | {"box": np.array(self.box)}
+        if self.simplices.shape[1] > 3 or sketch["total"] > MOST_SHAPES:
+            return sketch
+        corners = sketch["positions"][to_host(self.simplices)]
+        corners += 0 if self.images is None else to_host(self.images) * (self.box[1] - self.box[0])
+        return sketch | {"triangles": comm.concatenate(corners)}

@@ -1,0 +1,72 @@
+"""The triangulate job."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcparticles.backend import like_input
+from hpcparticles.backend.arrays import to_host
+from hpcparticles.data.particles import PointsLike
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
+from hpcparticles.jobs.triangulate.mesh import SIMPLICES_PER_POINT
+from hpcparticles.jobs.triangulate.request import Vertices, planned_intake
+from hpcparticles.jobs.triangulate.result import Triangulation
+from hpcparticles.jobs.triangulate.solver import Triangulator
+from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
+from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.intake import real_array, total_rows
+from hpcparticles.parallel.source import positions_of
+
+
+@collective(rows=["positions"])
+def triangulate(
+    positions: PointsLike,
+    *,
+    box: BoxLike | None = None,
+    periodic: Flags = False,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Triangulation:
+    """The Delaunay triangulation of an (N, 3) or (N, 2) array.
+
+    Points on one sphere, as in a lattice, get one fixed answer, whatever the ranks and the order of the rows.
+    """
+    given = positions_of(positions)
+    with Driver.running(comm, backend, threads, blocks, sample=given) as driver:
+        listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * total_rows(driver, given))
+        source, intake = planned_intake(driver, positions, box, periodic, listed, "triangulating")
+        vertices = Vertices(driver, intake)
+        with driver.phase("triangulate"):
+            Triangulator(driver, vertices.blocks, vertices.frame).prove_stars()
+        with driver.phase("collect"):
+            simplices, images = _collected(driver, vertices)
+        own = to_host(real_array(source.positions, "positions")).reshape(-1, vertices.frame.dims).astype(float)
+        return Triangulation(
+            like_input(simplices, given),
+            like_input(intake.box.wrap(driver.backend, np.ascontiguousarray(own), in_place=True), given),
+            (intake.box.lo, intake.box.hi),
+            like_input(images, given),
+            parameters=source.parameters(intake),
+            ranks=driver.comm.size,
+        )
+
+
+def _collected(driver: Driver, vertices: Vertices) -> tuple[np.ndarray, np.ndarray | None]:
+    box, dims = vertices.frame.box, vertices.frame.dims
+
+    def of_block(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        mesh, ids = block.work.pop("mesh"), block.shared["ids"]
+        if not box.wraps:
+            return mesh.simplices(ids), np.empty((0, dims + 1, dims), np.int8)
+        rows, points = mesh.simplices(np.arange(block.size)), block.points[:, :dims]
+        images = ((points >= box.hi).astype(np.int8) - (points < box.lo)) * np.array(box.periodic)
+        return ids[rows], np.take(images, rows, axis=0)
+
+    parts = driver.map(of_block, [block for block in vertices.blocks if block.owned])
+    nothing = np.empty((0, dims + 1), np.int64), np.empty((0, dims + 1, dims), np.int8)
+    simplices, images = map(driver.backend.join, zip(*(parts or [nothing])))
+    return simplices, images if box.wraps else None

@@ -1,0 +1,1 @@
+"""Writers, checkpoints and result files."""

@@ -1,0 +1,134 @@
+"""Takes any result to the datasets and attributes of a file, and back, as its fields' annotations say."""
+
+from __future__ import annotations
+
+import contextlib
+import typing
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.data.result import Result
+from hpcparticles.data.storage import Attribute, Derived, Offsets, OfRanks, Rows, Whole
+from hpcparticles.data.types import Setting
+from hpcparticles.outputs.hdf5 import Replicated
+from hpcparticles.parallel.communicator import Communicator
+
+Contents = tuple[dict[str, Setting], dict[str, Array | Replicated | None]]  # attributes and datasets
+
+
+class _Field(NamedTuple):
+    name: str
+    storage: Rows | Whole | Attribute | Derived | OfRanks
+    optional: bool
+
+
+def _stored_fields(kind: type[Result]) -> list[_Field]:
+    hints = typing.get_type_hints(kind, include_extras=True)
+    annotated = {name: hint for name, hint in hints.items() if hasattr(hint, "__metadata__")}
+    return [
+        _Field(name, hint.__metadata__[0], type(None) in typing.get_args(hint.__origin__))
+        for name, hint in annotated.items()
+    ]
+
+
+def _members(path: str, value: Any) -> Iterator[tuple[str, Any]]:  # noqa: ANN401 - an array, or a dict of them
+    if path.endswith("/*"):
+        yield from ((f"{path[:-1]}{key}", member) for key, member in value.items())
+    elif value is not None:
+        yield path, value
+
+
+def contents_of(result: Result, comm: Communicator) -> Contents:
+    attributes, datasets = result._labels(), dict[str, Array | Replicated | None]()
+    for name, storage, _ in _stored_fields(type(result)):
+        value = getattr(result, name)
+        if isinstance(storage, Attribute):
+            attributes[storage.path or name] = value
+        elif isinstance(storage, Offsets) and value is not None:
+            own = to_host(value)
+            datasets[storage.path] = (own + comm.bounds(own[-1])[comm.rank])[comm.rank > 0 :]
+        elif isinstance(storage, Rows):
+            datasets |= dict(_members(storage.path, value))
+        elif isinstance(storage, Whole):
+            datasets |= {path: Replicated(member) for path, member in _members(storage.path, value)}
+    return attributes, datasets
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return value.tolist()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class StoredResult:
+    """An open result file, from which this rank takes its part. Attributes that no field takes are the parameters."""
+
+    def __init__(self, file: h5py.File, comm: Communicator, mapped: bool) -> None:
+        """With `mapped`, arrays are read from the disk only where they are used."""
+        self.file, self.comm, self.mapped = file, comm, mapped
+        self.attributes: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
+        for name in ("format_version", "kind", "version"):
+            self.attributes.pop(name, None)
+        self._entries: dict[str, slice] = {}  # where this rank's lists lie, by the path of their offsets
+
+    def restore(self, kind: type[Result]) -> Result:
+        values = {field.name: self._value(field) for field in _stored_fields(kind)}
+        return kind(**values, parameters=self.attributes, ranks=1 if kind._replicated else self.comm.size)
+
+    def share(self, path: str) -> slice:
+        return self.comm.share(len(self.file[path]))
+
+    def rows(self, path: str, rows: slice | None = None) -> Array:
+        dataset, rows = self.file[path], rows or self.share(path)
+        if dataset.dtype.kind == "S":
+            return np.char.decode(dataset[rows], "utf-8")
+        if self.mapped and dataset.size and (offset := dataset.id.get_offset()):
+            with contextlib.suppress(OSError):  # as under ulimit -v
+                return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
+        return dataset[rows]
+
+    def group(self, path: str, rows: slice | None = None) -> dict[str, Array]:
+        paths: list[str] = []
+        if path in self.file:
+            self.file[path].visititems(lambda name, item: paths.append(name) if hasattr(item, "shape") else None)
+        return {name: self.rows(f"{path}/{name}", rows) for name in paths}
+
+    def _value(self, field: _Field) -> object:
+        name, storage, optional = field
+        if isinstance(storage, OfRanks):
+            return storage.make(self.comm)
+        if isinstance(storage, Attribute):
+            owner, _, key = (storage.path or name).rpartition("/")
+            held = dict(self.file[owner].attrs) if owner else self.attributes
+            value = held.pop(key, None) if optional else held.pop(key)
+            return storage.restore(value) if storage.restore and value is not None else value
+        if storage.path.endswith("/*"):
+            if isinstance(storage, Whole):
+                return {storage.key(key): each for key, each in self.group(storage.path[:-2], slice(None)).items()}
+            return self.group(storage.path[:-2])
+        if optional and storage.path not in self.file:
+            return None
+        if isinstance(storage, Derived):
+            shape = self.file[storage.path].shape
+            return {"shape": shape, "length": shape[0], "start": self.share(storage.path).start}[storage.what]
+        if isinstance(storage, Whole):
+            return self.rows(storage.path, slice(None))
+        return self._own_rows(storage)
+
+    def _own_rows(self, storage: Rows) -> Array:
+        rows = self._entries_of(storage.within) if storage.within and storage.within in self.file else None
+        if not isinstance(storage, Offsets):
+            return self.rows(storage.path, rows)
+        rows = rows or self.comm.share(len(self.file[storage.path]) - 1)
+        offsets = self.file[storage.path][rows.start : rows.stop + 1]
+        self._entries[storage.path] = slice(int(offsets[0]), int(offsets[-1]))
+        return offsets - offsets[0]
+
+    def _entries_of(self, path: str) -> slice:
+        if path not in self._entries:
+            self._own_rows(Offsets(path))
+        return self._entries[path]

@@ -1,0 +1,63 @@
+"""Particles as a result file, of the kind "sample"."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+
+import numpy as np
+
+from hpcparticles.data.particles import Particles
+from hpcparticles.data.types import Setting
+from hpcparticles.inputs.readers.plain_hdf5 import restore_geometry
+from hpcparticles.outputs.fields import Contents, StoredResult
+from hpcparticles.parallel.communicator import Communicator
+
+
+def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:
+    attributes: dict[str, Setting] = {
+        "particles": comm.sum(len(particles.positions)),
+        "box": particles.box and np.array(particles.box),
+        "lattice": particles.lattice,
+        "origin": particles.origin,
+        "declared_periodic": particles.periodic,
+        "file_units": json.dumps(
+            {
+                name: value
+                for name, value in dataclasses.asdict(particles.units).items()
+                if value is not None or name != "velocity_shift"
+            }
+        )
+        if particles.units
+        else None,
+    }
+    fields = {f"fields/{name}": values for name, values in particles.fields.items()}
+    return attributes, {
+        "positions": particles.positions,
+        "masses": particles.masses,
+        "ids": particles.ids,
+        "types": particles.types,
+        "elements": particles.elements,
+        **fields,
+    }
+
+
+def restore_particles(stored: StoredResult) -> Particles:
+    masses, ids, types, elements = (
+        stored.rows(name) if name in stored.file else None for name in ("masses", "ids", "types", "elements")
+    )
+    particles = Particles(
+        stored.rows("positions"),
+        masses,
+        stored.group("fields"),
+        "hpcparticles sample",
+        ids=ids,
+        types=types,
+        elements=elements,
+    )
+    restore_geometry(particles, stored.attributes)
+    for name in ("box", "lattice", "origin", "declared_periodic", "file_units"):
+        stored.attributes.pop(name, None)
+    particles.start, particles.total = stored.share("positions").start, stored.attributes.pop("particles")
+    particles.parameters, particles.ranks = stored.attributes, stored.comm.size
+    return particles

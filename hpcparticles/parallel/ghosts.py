@@ -1,0 +1,233 @@
+"""Ghost zones that grow on request.
+
+A block asks with probes: rows of (x, y, z, reach, spread). Every block and periodic image within a probe's reach
+answers with the particles in that ball. A spread below the reach narrows the answer to those that may be the
+nearest particle somewhere within `spread` of the center, so a void gets only the facing side of a far clump.
+A job with its own way to answer may add the coordinates of further points to each row.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Array, to_host
+from hpcparticles.parallel.bisection import levels_of
+from hpcparticles.parallel.blocks import Block, Ghosts
+from hpcparticles.parallel.driver import Driver, Inbox, Letter
+from hpcparticles.spatial.box import bounding_box
+from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
+
+CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
+_MOST_MARKS = 1 << 20
+Marker = Callable[[Block, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
+
+
+class _Extents(NamedTuple):
+    boxes: Array
+    shifts: Array
+    count: int  # type: ignore[assignment]
+    images: int
+
+
+def _with_ranges(boxes: np.ndarray) -> np.ndarray:
+    count, boxes = len(boxes), np.concatenate([boxes, boxes])
+    for first, middle, last in reversed(list(levels_of(count))):
+        lower, upper = (
+            boxes[np.where(stop - start > 1, count + (start + stop) // 2, start)]
+            for start, stop in ((first, middle), (middle, last))
+        )
+        boxes[count + middle, LOWER] = np.minimum(lower, upper)[:, LOWER]
+        boxes[count + middle, UPPER] = np.maximum(lower, upper)[:, UPPER]
+    return boxes
+
+
+class GhostExchange:
+    def __init__(self, driver: Driver, blocks: list[Block], shifts: np.ndarray, diameter: float) -> None:
+        """No probe needs to reach farther than `diameter`. The first of the periodic `shifts` is zero."""
+        self.driver, self.backend, self.blocks = driver, driver.backend, blocks
+        self.shifts, self.diameter = shifts, diameter
+        self.alone = driver.block_count == 1 and len(shifts) == 1
+        extents = [] if self.alone else [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
+        boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
+        self._rounding = 1e-14 * (np.abs(boxes[np.isfinite(boxes)]).max(initial=0) + np.abs(shifts).max())
+        self._extents = _Extents(
+            self.backend.asarray(_with_ranges(boxes)), self.backend.asarray(shifts), len(boxes), len(shifts)
+        )
+
+    def probes(self, centers: Array, reaches: Array | float, spreads: Array | float = FAR) -> Array:
+        probes = self.backend.xp.empty((len(centers), PROBE_COLUMNS))
+        probes[:, CENTER], probes[:, REACH], probes[:, SPREAD] = centers, reaches, spreads
+        probes[:, REACH] = self.backend.xp.minimum(probes[:, REACH], 2 * self.diameter) * (1 + 1e-12)
+        probes[:, REACH:] += self._rounding
+        return probes
+
+    def clearance(self, block: Block, points: Array) -> Array:
+        """For each point, a distance within which the block owns every particle."""
+        distances = self.backend.xp.full(len(points), FAR)
+        if not self.alone:
+            self.backend.launch(
+                "parallel.distance_to_others", len(points), self._extents, block.index, points, distances
+            )
+        return distances - self._rounding
+
+    def _address(self, block: Block, probes: Array) -> list[Letter]:
+        if self.alone or not len(probes):
+            return []
+        backend, images = self.backend, len(self.shifts)
+        balls = backend.asarray(probes[:, :PROBE_COLUMNS])
+        pairs = backend.collect(
+            "parallel.match_probes", len(probes), self._extents, block.index, balls, guess=4 * len(probes), columns=2
+        )
+        order, runs = backend.runs_by(pairs[:, 1], self._extents.count * images)
+        asked = backend.xp.take(probes, pairs[:, 0][order], axis=0)
+        if images > 1:
+            shifts = self._extents.shifts[pairs[:, 1][order] % images]
+            for first in (0, *range(PROBE_COLUMNS, probes.shape[1], 3)):
+                asked[:, first : first + 3] -= shifts
+        return [(target // images, (block.index, target % images), [asked[run]]) for target, run in runs.items()]
+
+    def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
+        self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
+
+    def _answer(self, mark: Marker, tree_of: Callable[[Block], Tree], block: Block, inbox: Inbox) -> list[Letter]:
+        if not inbox:
+            return []
+        backend, xp, tree, size = self.backend, self.backend.xp, tree_of(block), block.size
+        letters: list[Letter] = []
+        step = max(_MOST_MARKS // size, 1)
+        for some in (inbox[start : start + step] for start in range(0, len(inbox), step)):
+            edges, marks = np.arange(len(some) + 1) * size, xp.zeros(len(some) * size, np.uint8)
+            starts = backend.asarray(edges[:-1].repeat([len(probes) for _, (probes,) in some]))
+            mark(block, tree, backend.join([probes for _, (probes,) in some]), starts, marks)
+            places = xp.flatnonzero(marks.view(bool))
+            slots = places % size
+            rows = tree.order[slots]
+            places = xp.sort((places - slots + rows)[rows < block.owned])
+            rows, ends = places % size, to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
+            columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared.values()))]
+            for ((asker, image), _), first, last in zip(some, ends, ends[1:]):
+                if first < last:
+                    letters.append((asker, (block.index, image), [column[first:last] for column in columns]))
+        return letters
+
+    def _receive(self, block: Block, inbox: Inbox) -> int:
+        arrivals, known = [], defaultdict(list)
+        for ghosts in block.ghosts:
+            known[ghosts.owner, ghosts.image].append(ghosts.rows)
+        for (owner, image), arrays in inbox:
+            if (owner, image) in known:
+                new = ~self.backend.xp.isin(arrays[0], self.backend.join(known[owner, image]))
+                arrays = [array[new] for array in arrays]
+            rows, points, *values = arrays
+            if len(rows):
+                arrivals.append(
+                    (Ghosts(owner, image, rows), points + self._extents.shifts[image] if image else points, values)
+                )
+        block.add_ghosts(arrivals)
+        return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
+
+    def fetch(
+        self, probes: Sequence[Array], mark: Marker | None = None, tree_of: Callable[[Block], Tree] = Block.tree
+    ) -> Sequence[int]:
+        """One round of requests and answers. Returns how many new ghosts each local block got."""
+        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates, tree_of)
+        requests = driver.post_each(driver.map(self._address, self.blocks, probes))
+        answers = driver.post_each(driver.map(answer, self.blocks, requests))
+        counts = driver.map(self._receive, self.blocks, answers)
+        driver.count(ghosts=sum(counts), ghost_rounds=1)
+        return counts
+
+    def sum_to_owners(self, name: str) -> None:
+        """Adds the ghosts' entries of the blocks' `work[name]` to those of their owners."""
+
+        def send(block: Block) -> list[Letter]:
+            return [(ghosts.owner, None, [ghosts.rows, block.work[name][run]]) for ghosts, run in block.ghost_runs()]
+
+        def add(block: Block, inbox: Inbox) -> None:
+            values = block.work[name] = block.work[name]
+            for _, (rows, amounts) in inbox:
+                values[rows] += amounts
+
+        self.driver.map(add, self.blocks, self.driver.post_each(self.driver.map(send, self.blocks)))
+
+    def ask_owners(self, name: str, values_of: Callable[[Block, Array], Array]) -> None:
+        """Leaves in each block's `work[name]` what the owners of its ghosts give for their rows, run by run."""
+        driver = self.driver
+
+        def ask(block: Block) -> list[Letter]:
+            return [(ghosts.owner, (block.index, run), [ghosts.rows]) for run, ghosts in enumerate(block.ghosts)]
+
+        def answer(block: Block, inbox: Inbox) -> list[Letter]:
+            return [(asker, run, [values_of(block, rows)]) for (asker, run), (rows,) in inbox]
+
+        def store(block: Block, inbox: Inbox) -> None:
+            block.work[name] = [values for _, (values,) in sorted(inbox, key=lambda letter: letter[0])]
+
+        requests = driver.post_each(driver.map(ask, self.blocks))
+        driver.map(store, self.blocks, driver.post_each(driver.map(answer, self.blocks, requests)))
+
+    def cover_neighbors(
+        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, queries: Sequence[Array] | None = None
+    ) -> None:
+        """Grows the ghost zones until each block has the k nearest neighbors of its particles, or of its `queries`.
+
+        Neighbors found so far bound the distance of the true ones. Where too few are known, the reach doubles.
+        """
+        if self.alone:
+            return
+        balls = self.driver.map(
+            lambda *row: self._first_balls(search_in, k, *row),
+            self.blocks,
+            [*queries] if queries else [None] * len(self.blocks),
+        )
+        blind_reach = self.diameter / (4 * self.driver.block_count)
+
+        def ask(block: Block, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:
+            radii = self.backend.xp.full(len(centers), FAR)
+            if len(centers) and block.size >= k:
+                search = search_in(block, block.tree())
+                radii = (search.last_distances(centers) + paddings) * (3**0.5 if search.cubic else 1) + paddings
+            blind = radii >= FAR
+            radii[blind] = blind_reach
+            return self.probes(centers, radii), (centers[blind], paddings[blind])
+
+        while True:
+            asked = self.driver.map(lambda block, pair: ask(block, *pair), self.blocks, balls)
+            self.fetch(self.driver.kept(probes for probes, _ in asked))
+            balls = self.driver.kept(blind for _, blind in asked)
+            if blind_reach > self.diameter or not self.driver.comm.any(any(len(centers) for centers, _ in balls)):
+                return
+            blind_reach *= 2
+
+    def _first_balls(
+        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, block: Block, queries: Array | None
+    ) -> tuple[Array, Array]:
+        """Balls that hold every query that may have a foreign neighbor: whole leaves where those are compact."""
+        backend, xp = self.backend, self.backend.xp
+        points = block.points if queries is None else queries
+        if not len(points):
+            return points, xp.empty(0)
+        tree = block.tree() if queries is None else Tree(backend, points)
+        leaves = tree.leaves
+        boxes = tree.boxes[leaves]
+        centers = (boxes[:, LOWER] + boxes[:, UPPER]) / 2
+        paddings = xp.sqrt(((boxes[:, UPPER] - centers) ** 2).sum(axis=1))
+        if queries is None:
+            search = search_in(block, tree)
+            bounds = tree.neighbor_bounds(k) * (3**0.5 if search.cubic else 1)
+            exposed = self.clearance(block, centers) <= bounds + paddings
+            leaves, centers, paddings = leaves[exposed], centers[exposed], paddings[exposed]
+        elif block.owned:
+            search = search_in(block, block.tree())
+        else:
+            return centers, paddings
+        loose = paddings > 2 * search.last_distances(centers)
+        spans = tree.nodes[leaves[loose]]
+        singles = points[tree.order[backend.expand_runs(spans[:, BEGIN], spans[:, END] - spans[:, BEGIN])[0]]]
+        return xp.concatenate([centers[~loose], singles]), xp.concatenate([paddings[~loose], xp.zeros(len(singles))])

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import skimage.data
+from oracles import psnr
+from scipy.ndimage import gaussian_filter
+
+import hpcparticles as hp
+from hpcparticles.jobs.halftone.paper import layers_of, render
+
+
+@pytest.fixture(scope="module")
+def camera():
+    return skimage.data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3)) / 255
+
+
+@pytest.mark.parametrize(("step", "iterations"), [("momentum", None), ("momentum", 50), ("plain", None)])
+def test_camera_reaches_the_papers_quality(camera, step, iterations):
+    points = hp.stipple(camera, step=step, iterations=iterations).points
+    assert len(points) == round((1 - camera).sum())
+    for sigma, least in ((1, 41), (2, 58), (3, 65)):
+        assert psnr(camera, points, sigma) > least
+    assert hp.blurred_psnr(camera, points, 2) == pytest.approx(psnr(camera, points, 2), abs=0.01)
+
+
+def test_quality_on_any_ranks(team, camera):
+    points = team.join(hp.stipple(camera, blocks=3, **team.options).points)
+    assert all(psnr(camera, points, sigma) > least for sigma, least in ((1, 41), (2, 58), (3, 65)))
+
+
+def test_first_steps_agree_on_any_ranks(team, camera):
+    image = camera[50:121, 80:143]
+    found = team.join(hp.stipple(image, iterations=2, seed=4, blocks=5, **team.options).points)
+    assert np.quantile(abs(found - hp.stipple(image, iterations=2, seed=4, backend="cpu").points), 0.99) < 1e-3
+
+
+@pytest.mark.slow
+def test_flat_gray_is_blue_noise_like_that_of_direct_summation():
+    gray = np.full((200, 200), 0.85)
+    fast, direct = (
+        hp.point_spectrum(hp.stipple(gray, summation=way, blocks=4).points, 200) for way in ("fast", "direct")
+    )
+    principal = 0.15**0.5
+    assert fast.power[fast.frequencies < principal / 2].max() < 0.03
+    assert fast.frequencies[fast.power.argmax()] == pytest.approx(1.07 * principal, rel=0.1)
+    assert abs(fast.power - direct.power).mean() < 0.1
+    # A trace of the mesh or of block borders would be a spike, and would make its ring uneven.
+    assert fast.periodogram.max() < 2 * direct.periodogram.max()
+    assert fast.anisotropy[3:].mean() < direct.anisotropy[3:].mean() + 0.7
+
+
+def test_spectrum_of_white_noise_is_flat():
+    spectrum = hp.point_spectrum(np.random.default_rng(0).random((20000, 2)) * 100, 100)
+    assert spectrum.power[10:].mean() == pytest.approx(1, abs=0.02)
+    assert spectrum.anisotropy[10:].mean() == pytest.approx(-10 * np.log10(9), abs=0.3)
+
+
+@pytest.mark.parametrize(("shape", "dots"), [((900, 1300), 400), ((9, 13), 3000), ((1, 50), 20)])
+def test_any_count_follows_the_tone(shape, dots):
+    image = np.where(np.arange(shape[1]) < 0.5 * shape[1], 0.25, 0.75) * np.ones((shape[0], 1))
+    points = hp.stipple(image, dots=dots).points
+    assert len(points) == dots
+    assert ((points >= 0) & (points <= shape[::-1])).all()
+    assert (points[:, 0] < np.ceil(shape[1] / 2)).mean() == pytest.approx(
+        (1 - image[0])[image[0] < 0.5].sum() / (1 - image[0]).sum(), abs=0.03
+    )
+
+
+def test_white_and_black(team):
+    assert hp.stipple(np.ones((9, 7)), dots=50, **team.options).points.shape == (0, 2)
+    black = np.zeros((30, 41))
+    assert psnr(black, team.join(hp.stipple(black, **team.options).points), 2) > 45
+
+
+def test_dither_and_rendering_keep_the_tone(camera):
+    result = hp.stipple(camera)
+    pixels = hp.stipple(camera, dither=True).points
+    assert len(np.unique(pixels, axis=0)) == result.count
+    assert (pixels % 1 == 0.5).all()
+    assert psnr(camera, pixels, 2) > 40.9  # Floyd-Steinberg's
+    drawn = (
+        np.asarray(render(layers_of(result, result.points, None), result.size, 4))
+        .reshape(256, 4, 256, 4)
+        .mean(axis=(1, 3))
+        / 255
+    )
+    assert abs(gaussian_filter(drawn - camera, 3)).max() < 0.03
+    assert abs((drawn - camera)[gaussian_filter(camera, 2) < 0.1].mean()) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: hp.stipple(np.zeros((4, 4, 3))), "rows and columns"),
+        (lambda: hp.stipple(np.full((4, 4), 255.0)), "between 0"),
+        (lambda: hp.stipple(np.full((4, 4), np.nan)), "between 0"),
+        (lambda: hp.stipple(np.zeros((4, 4)), dots=10**13), "of memory"),
+        (lambda: hp.Repulsion(4, 1)([[5.0, 1]]), "outside the box"),
+        (lambda: hp.Repulsion(4, 1, tolerance=1e-20), "at least"),
+        (lambda: hp.NFFT([[0, 0]], 4).adjoint([1, 2]), "must have shape"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(hp.InputError, match=message):
+        call()

@@ -144,21 +144,21 @@ struct VoxelCell {
         : patch(target), cell(polyhedron) {
         int depth = 2;
         for (int axis = 0; axis < 3; ++axis)
-            if (patch.strides[axis] == 0 && patch.extent[axis] == patch.lattice.shape[axis]) {
+            if (patch.strides[axis] == 0 && patch.extent[axis] == patch.grid.shape[axis]) {
                 depth = axis;
                 flat = true;
             }
         double within[3];
         for (int turn = 0; turn < 3; ++turn) {
             axes[turn] = (depth + 1 + turn) % 3;
-            const double coordinate = patch.lattice.coordinate(particle[axes[turn]], axes[turn]);
+            const double coordinate = patch.grid.coordinate(particle[axes[turn]], axes[turn]);
             home[turn] = floor_index(coordinate);
             within[turn] = coordinate - double(home[turn]);
         }
         team_for(0, cell.count, [&](i32 number) {
             const Point vertex = cell.vertex(number);
             const auto turned = [&](int turn) {
-                return vertex[axes[turn]] / patch.lattice.spacing[axes[turn]] + within[turn];
+                return vertex[axes[turn]] / patch.grid.spacing[axes[turn]] + within[turn];
             };
             cell.move_vertex(number, {turned(0), turned(1), turned(2)});
         });

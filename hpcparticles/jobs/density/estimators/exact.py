@@ -49,19 +49,19 @@ class ExactEstimator(Estimator):
             reach = view.span(*view.visible) if covers_grid else Box(np.full(3, np.inf), np.full(3, -np.inf))
             for block, rows in zip(self.blocks, self._wanted()):
                 block.work.update(wanted=rows, reach=reach)
-            self.solver = CellSolver.quickest(self.halo, Walls.of(view.box, view.turn))
+            self.solver = CellSolver.quickest(self.halo, Walls.of(view.box, view.axes))
             if not covers_grid:
                 wanted = driver.map(lambda block: self.backend.distinct(block.work["wanted"]), self.blocks)
                 self.solver.solve(self._widen_reach, wanted)
 
     def _wanted(self) -> Iterable[list[Array]]:
         """For each block and image, the rows whose cells may meet the window."""
-        view, lattice = self.view, self.view.lattice
+        view, grid = self.view, self.view.grid
         # Seen obliquely, a periodic cell hangs over the walls, and the grid's edge gathers what falls past it.
-        if not view.zoomed or (view.box.wraps and not (any(lattice.periodic) or view.tiled)):
+        if not view.zoomed or (view.box.wraps and not (any(grid.periodic) or view.tiled)):
             return ([self.backend.xp.arange(block.owned)] for block in self.blocks)
-        centers, radii = tile_balls(tiles_over(view.visible, _WINDOW_TILES, least_edge=1), lattice.spacing)
-        centers, radii = centers + lattice.origin + lattice.spacing / 2, radii + np.linalg.norm(lattice.spacing)
+        centers, radii = tile_balls(tiles_over(view.visible, _WINDOW_TILES, least_edge=1), grid.spacing)
+        centers, radii = centers + grid.origin + grid.spacing / 2, radii + np.linalg.norm(grid.spacing)
         candidates = OwnerCandidates(self.halo, view.images_near(view.box.diameter) if view.tiled else self.halo.shifts)
         nearest = candidates.nearest_distances(centers)
         wanted = self.driver.map(lambda block: candidates.rows(block, centers, radii, nearest), self.blocks)

@@ -46,9 +46,9 @@ class Surroundings:
     def __init__(self, driver: Driver, view: View, total: int) -> None:
         self.driver, self.backend, self.view, self.total = driver, driver.backend, view, total
         shown = view.span(view.visible[0] - 2, view.visible[1] + 2)
-        center, half = view.turn.T @ (shown.lo + shown.hi) / 2, shown.size / 2
+        center, half = view.axes.T @ (shown.lo + shown.hi) / 2, shown.size / 2
         self.window = _Window(
-            center, view.turn.ravel(), half, np.abs(view.turn.T) @ half, view.box.size * view.box.periodic
+            center, view.axes.ravel(), half, np.abs(view.axes.T) @ half, view.box.size * view.box.periodic
         )
 
     @property

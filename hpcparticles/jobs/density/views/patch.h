@@ -8,7 +8,7 @@ INLINE i64 wrapped(i64 index, i64 period) {
 }
 
 // The grid over the whole box, even if only a window of it is wanted.
-ARGUMENT struct Lattice {
+ARGUMENT struct DensityGrid {
     double origin[3];
     double spacing[3];
     i64 shape[3];
@@ -28,20 +28,23 @@ ARGUMENT struct Lattice {
     }
 };
 
+using Lattice = DensityGrid;  // until its users have moved
+
 constexpr i64 OUTSIDE = -(1LL << 60);  // stays negative when three offsets are summed
 
 // A projected axis has stride 0.
 ARGUMENT struct Patch {
-    Lattice lattice;
+    DensityGrid grid;
+    DensityGrid lattice;  // the same, until its users have moved
     i64 start[3];
     i64 extent[3];
     i64 strides[3];
     double* values;
-    i32 zoomed;  // whether the window is only a part of the lattice, so that mass may be out of sight
+    i32 zoomed;  // whether the window is only a part of the grid, so that mass may be out of sight
 
     INLINE i64 offset(i64 index, int axis) const {
-        i64 local = lattice.folded(index, axis) - start[axis];
-        if (local < 0) local += lattice.shape[axis];
+        i64 local = grid.folded(index, axis) - start[axis];
+        if (local < 0) local += grid.shape[axis];
         return local < extent[axis] ? local * strides[axis] : OUTSIDE;
     }
     INLINE i64 offset(i64 i, i64 j, i64 k) const { return offset(i, 0) + offset(j, 1) + offset(k, 2); }
@@ -51,12 +54,12 @@ ARGUMENT struct Patch {
     // Whether any index from `first` to `last` folds into the patch.
     INLINE bool meets(i64 first, i64 last, int axis) const {
         if (offset(first, axis) >= 0) return true;
-        if (lattice.mirrored[axis]) {
-            const i64 period = 2 * lattice.shape[axis], mirror_start = period - start[axis] - extent[axis];
+        if (grid.mirrored[axis]) {
+            const i64 period = 2 * grid.shape[axis], mirror_start = period - start[axis] - extent[axis];
             return last - first >= lesser(wrapped(start[axis] - first, period), wrapped(mirror_start - first, period));
         }
-        const i64 ahead = start[axis] - lattice.folded(first, axis);
-        if (!lattice.periodic[axis]) return ahead > 0 && lattice.folded(last, axis) >= start[axis];
-        return last - first >= (ahead < 0 ? ahead + lattice.shape[axis] : ahead);
+        const i64 ahead = start[axis] - grid.folded(first, axis);
+        if (!grid.periodic[axis]) return ahead > 0 && grid.folded(last, axis) >= start[axis];
+        return last - first >= (ahead < 0 ? ahead + grid.shape[axis] : ahead);
     }
 };

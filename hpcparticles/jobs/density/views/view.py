@@ -21,7 +21,7 @@ _LONGEST_AXIS = 1 << 30
 _MOST_IMAGES = 100_000
 
 
-class Lattice(NamedTuple):
+class DensityGrid(NamedTuple):
     origin: np.ndarray
     spacing: np.ndarray
     shape: np.ndarray
@@ -29,13 +29,23 @@ class Lattice(NamedTuple):
     mirrored: tuple[bool, ...] = (False,) * 3
 
 
+Lattice = DensityGrid  # until its users have moved
+
+
 class KernelPatch(NamedTuple):
-    lattice: Lattice
+    lattice: DensityGrid
     start: np.ndarray
     extent: np.ndarray
     strides: np.ndarray
     values: Array
     zoomed: bool
+
+    @property
+    def grid(self) -> DensityGrid:
+        return self.lattice
+
+    def on_grid(self, grid: DensityGrid) -> KernelPatch:
+        return self._replace(lattice=grid)
 
 
 def parse_grid(grid: Counts) -> np.ndarray:
@@ -73,72 +83,72 @@ def parse_projection(project: Sight | None) -> tuple[int | None, np.ndarray | No
 
 @dataclass(frozen=True)
 class View:
-    """Positions are turned by `rotation` first, if there is one; the lattice lies in the turned frame."""
+    """Positions are turned by `rotation` first, if there is one; the grid lies in the turned frame."""
 
     box: Box
     rotation: np.ndarray | None
-    lattice: Lattice
-    window_start: np.ndarray  # in the lattice; an open box may have a window that reaches past it
+    grid: DensityGrid
+    window_start: np.ndarray  # in the grid; an open box may have a window that reaches past it
     window_shape: np.ndarray
     projected: int | None
-    walled: bool = False  # whether the lattice has points outside the box
-    tiled: bool = False  # whether periodic images are particles in their own right, on a lattice that does not wrap
+    walled: bool = False  # whether the grid has points outside the box
+    tiled: bool = False  # whether periodic images are particles in their own right, on a grid that does not wrap
 
-    ends: tuple[bool, ...] = (False,) * 3  # whether the lattice ends at open walls, along each axis
+    ends: tuple[bool, ...] = (False,) * 3  # whether the grid ends at open walls, along each axis
 
     @classmethod
-    def create(cls, box: Box, grid: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
+    def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
         projected, rotation = parse_projection(project)
         shown = box if window is None else Box.parse(window, 3, name="window")
         if box.wraps and window is not None:
-            box = _centered_on(box, shown, shown.size / grid, rotation is not None)
+            box = _centered_on(box, shown, shown.size / shape, rotation is not None)
         whole, shown = (each if rotation is None else _turned(each, rotation) for each in (box, shown))
-        spacing = shown.size / grid
+        spacing = shown.size / shape
         if (whole.size / spacing).max() > _LONGEST_AXIS:
             raise InputError(f"the window is too small: the box would span over {_LONGEST_AXIS} cells")
-        # The lattice has every grid point of the window's pattern that lies in the box.
+        # The grid has every grid point of the window's pattern that lies in the box.
         first, stop = (
             np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9).astype(np.int64) for corner in (whole.lo, whole.hi)
         )
-        if (np.minimum(stop, grid) <= np.maximum(first, 0)).any():
+        if (np.minimum(stop, shape) <= np.maximum(first, 0)).any():
             raise InputError(f"no grid point of the window lies in the box, which spans {box.lo} to {box.hi}")
-        lattice = Lattice(
+        grid = DensityGrid(
             shown.lo + first * spacing, spacing, stop - first, box.periodic if rotation is None else (False,) * 3
         )
-        ends = tuple(not each for each in lattice.periodic)
-        return cls(box, rotation, lattice, -first, grid, projected, walled=rotation is not None, ends=ends)
+        ends = tuple(not each for each in grid.periodic)
+        return cls(box, rotation, grid, -first, shape, projected, walled=rotation is not None, ends=ends)
 
     @classmethod
     def framed(
-        cls, box: Box, rotation: np.ndarray, shown: Box, grid: np.ndarray, projected: int | None, folds: bool
+        cls, box: Box, rotation: np.ndarray, shown: Box, shape: np.ndarray, projected: int | None, folds: bool
     ) -> View:
-        """`shown` is in the turned frame. With `folds`, the lattice ends at open walls that lie along its axes."""
-        spacing, whole = shown.size / grid, _turned(box, rotation)
+        """`shown` is in the turned frame. With `folds`, the grid ends at open walls that lie along its axes."""
+        spacing, whole = shown.size / shape, _turned(box, rotation)
         first, stop = (np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9) for corner in (whole.lo, whole.hi))
         open_axes = np.abs(rotation) @ np.array(box.periodic) == 0
-        ends = open_axes & (np.count_nonzero(rotation) == 3 and folds) & (np.minimum(stop, grid) > np.maximum(first, 0))
+        ends = (
+            open_axes & (np.count_nonzero(rotation) == 3 and folds) & (np.minimum(stop, shape) > np.maximum(first, 0))
+        )
         # No cell of a periodic box is longer than its diagonal.
         beyond = 2 + 2 * np.ceil(box.diameter / spacing) * ~open_axes
         first = np.where(ends, first, np.minimum(first * open_axes, 0) - beyond)
-        stop = np.where(ends, stop, np.maximum(stop * open_axes, grid) + beyond)
+        stop = np.where(ends, stop, np.maximum(stop * open_axes, shape) + beyond)
         if (stop - first).max() > _LONGEST_AXIS:
             raise InputError(
                 f"the view is too small, or too far away: it would take over {_LONGEST_AXIS} cells to reach across "
                 f"the box, which spans {box.lo} to {box.hi}"
             )
-        lattice = Lattice(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), (False,) * 3)
+        grid = DensityGrid(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), (False,) * 3)
         turn = None if np.array_equal(rotation, np.eye(3)) else rotation
         walled = int(np.count_nonzero(ends)) < box.periodic.count(False)
-        return cls(
-            box, turn, lattice, -first.astype(np.int64), grid, projected, walled, box.wraps, tuple(ends.tolist())
-        )
+        return cls(box, turn, grid, -first.astype(np.int64), shape, projected, walled, box.wraps, tuple(ends.tolist()))
 
     def unrolled(self) -> View | None:
         """The same grid with every periodic image in its own right, if that changes nothing."""
-        wraps = np.array(self.lattice.periodic)
+        wraps = np.array(self.grid.periodic)
         if self.tiled or not self.box.wraps:
             return self
-        if not wraps.any() or np.abs(self.box.size / self.lattice.spacing - self.lattice.shape)[wraps].max() > 1e-9:
+        if not wraps.any() or np.abs(self.box.size / self.grid.spacing - self.grid.shape)[wraps].max() > 1e-9:
             return None
         shown = self.span(self.window_start, self.window_start + self.window_shape)
         return View.framed(self.box, np.eye(3), shown, self.window_shape, self.projected, folds=True)
@@ -148,7 +158,7 @@ class View:
         if not self.tiled:
             return np.zeros((1, 3))
         shown, box = self.span(*self.visible), self.box
-        around = _turned(shown, self.turn.T)
+        around = _turned(shown, self.axes.T)
         first, last = (
             np.ceil((around.lo - reach - box.hi) / box.size),
             np.floor((around.hi + reach - box.lo) / box.size),
@@ -157,13 +167,13 @@ class View:
         if np.prod(last - first + 1) > _MOST_IMAGES:
             raise InputError(f"the view meets over {_MOST_IMAGES} images of the periodic box; make it smaller")
         steps = np.array(list(itertools.product(*map(np.arange, first, last + 1)))).reshape(-1, 3)
-        shifts, whole = (steps * box.size) @ self.turn.T, _turned(box, self.turn)
+        shifts, whole = (steps * box.size) @ self.axes.T, _turned(box, self.axes)
         gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
         return shifts[gaps <= reach][np.argsort(gaps[gaps <= reach], kind="stable")]
 
     def mirrored(self) -> View:
         """For wide windows, whose mass past a wall would pile up in the last cells."""
-        return replace(self, lattice=self.lattice._replace(mirrored=self.ends))
+        return replace(self, grid=self.grid._replace(mirrored=self.ends))
 
     def band(self, rows: slice) -> View:
         """Only these rows of the map."""
@@ -178,63 +188,68 @@ class View:
     @property
     def misses_box(self) -> bool:
         """Whether an open wall lies between the window and every particle."""
-        around, box = _turned(self.span(*self.visible), self.turn.T), self.box
-        shown, whole = self.span(*self.visible), _turned(box, self.turn)
+        around, box = _turned(self.span(*self.visible), self.axes.T), self.box
+        shown, whole = self.span(*self.visible), _turned(box, self.axes)
         beside = ((around.lo > box.hi) | (around.hi < box.lo)) & np.logical_not(box.periodic)
         return bool(beside.any() or (not box.wraps and ((shown.lo > whole.hi) | (shown.hi < whole.lo)).any()))
 
     def of_image(self, shift: np.ndarray) -> View:
         """The grid as the particles of that image see it."""
-        return self.rescaled(self.lattice.origin - shift, self.lattice.spacing)
+        return self.rescaled(self.grid.origin - shift, self.grid.spacing)
 
     @property
     def kept_axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.projected]
 
     @property
-    def turn(self) -> np.ndarray:
+    def axes(self) -> np.ndarray:
         return np.eye(3) if self.rotation is None else self.rotation
 
     @property
     def visible(self) -> tuple[np.ndarray, np.ndarray]:
-        """The range of lattice indices in the window."""
-        return np.maximum(self.window_start, 0), np.minimum(self.window_start + self.window_shape, self.lattice.shape)
+        """The range of grid indices in the window."""
+        return np.maximum(self.window_start, 0), np.minimum(self.window_start + self.window_shape, self.grid.shape)
 
     @property
     def zoomed(self) -> bool:
         first, stop = self.visible
-        return bool((stop - first < self.lattice.shape).any())
+        return bool((stop - first < self.grid.shape).any())
 
     def span(self, first: np.ndarray, stop: np.ndarray) -> Box:
         """The space that a range of cells fills."""
-        return Box(*(self.lattice.origin + index * self.lattice.spacing for index in (first, stop)))
+        return Box(*(self.grid.origin + index * self.grid.spacing for index in (first, stop)))
 
     def image_shifts(self) -> np.ndarray:
-        return self.box.image_shifts() @ self.turn.T
+        return self.box.image_shifts() @ self.axes.T
 
-    def turned(self, backend: Backend, points: Array) -> Array:
+    def rotated(self, backend: Backend, points: Array) -> Array:
         if self.rotation is None:
             return points
         # Unlike a matrix product, this rounds the same however many rows a rank has.
         columns = backend.asarray(self.rotation.T)
         return points[:, :1] * columns[0] + points[:, 1:2] * columns[1] + points[:, 2:] * columns[2]
 
+    # Until their users have moved.
+    turn, turned = axes, rotated
+
+    @property
+    def lattice(self) -> DensityGrid:
+        return self.grid
+
     def rescaled(self, origin: np.ndarray, spacing: np.ndarray) -> View:
-        return replace(self, lattice=self.lattice._replace(origin=origin, spacing=spacing))
+        return replace(self, grid=self.grid._replace(origin=origin, spacing=spacing))
 
     def patch_around(self, backend: Backend, reach: Box) -> KernelPatch:
         """Zeros for the visible cells that meet `reach`, or come within one cell and a half of it."""
-        lattice = self.lattice
+        grid = self.grid
         start, extent = np.zeros(3, np.int64), np.zeros(3, np.int64)
         for axis, (first, stop) in enumerate(zip(*self.visible)):
-            count = lattice.shape[axis]
+            count = grid.shape[axis]
             if not reach.lo[axis] <= reach.hi[axis]:
                 continue
-            low, high = (
-                (corner[axis] - lattice.origin[axis]) / lattice.spacing[axis] for corner in (reach.lo, reach.hi)
-            )
+            low, high = ((corner[axis] - grid.origin[axis]) / grid.spacing[axis] for corner in (reach.lo, reach.hi))
             low, high = math.floor(max(low - 1.5, -count)), math.floor(min(high + 1.5, 2 * count)) + 1
-            wraps = lattice.periodic[axis] and (low < 0 or high > count)
+            wraps = grid.periodic[axis] and (low < 0 or high > count)
             if wraps and stop - first == count and high - low < count and axis != self.projected:
                 start[axis], extent[axis] = low % count, high - low
             elif wraps or axis == self.projected:
@@ -245,7 +260,7 @@ class View:
         values = backend.xp.zeros(tuple(extent[self.kept_axes].tolist()))
         strides = np.zeros(3, np.int64)
         strides[self.kept_axes] = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        return KernelPatch(lattice, start, extent, strides, values, self.zoomed)
+        return KernelPatch(grid, start, extent, strides, values, self.zoomed)
 
     def in_window(self, patch: KernelPatch) -> Patch:
         return Patch(tuple((patch.start - self.window_start)[self.kept_axes].tolist()), patch.values)

@@ -1,6 +1,6 @@
 // Counts the grid points in a Voronoi cell without visiting them.
 //
-// Each plane of the lattice cuts the cell in a polygon, and the points under each of its edges add up by Euclid's
+// Each plane of the grid cuts the cell in a polygon, and the points under each of its edges add up by Euclid's
 // algorithm. That is done for the cell shrunk and grown by more than any rounding. Where the two counts differ, the
 // points between them are settled one by one, by the definition.
 #pragma once
@@ -86,7 +86,7 @@ struct Section {
 
 ARGUMENT struct Placing {
     double shift[3];  // of the periodic image
-    i64 shape[3];     // of the lattice
+    i64 shape[3];     // of the grid
     i64 first[3];     // a cell within this range of it is not counted
     i64 stop[3];
 };

@@ -58,8 +58,8 @@ class TessEstimator(Estimator):
         with driver.phase("distribute"):
             self._distribute(generators, weights)
         with driver.phase("ghosts"):
-            shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.lattice.spacing.min()
-            diameter = self.view.span(np.zeros(3), view.lattice.shape + 1).diameter
+            shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.grid.spacing.min()
+            diameter = self.view.span(np.zeros(3), view.grid.shape + 1).diameter
             self.halo = GhostExchange(driver, self.blocks, shifts, diameter)
             self._fetch_ghosts()
         with driver.phase("count"):
@@ -158,7 +158,7 @@ class TessEstimator(Estimator):
         return by_row
 
     def _no_counts(self, block: Block) -> Array:
-        few = np.prod(self.view.lattice.shape, dtype=float) < 1 << 31
+        few = np.prod(self.view.grid.shape, dtype=float) < 1 << 31
         return self.backend.xp.zeros(block.size, np.int32 if few else np.int64)
 
     def _count(self) -> None:
@@ -210,7 +210,7 @@ class TessEstimator(Estimator):
         # A particle beside the window shows in it if it owns no grid point at all.
         center, half = (first + stop - 1) / 2 * aspect, ((stop - first) / 2 + 1) * aspect
         offsets = abs(block.points - backend.asarray(center))
-        periods = self.view.lattice.shape * aspect * self.view.lattice.periodic
+        periods = self.view.grid.shape * aspect * self.view.grid.periodic
         offsets = backend.xp.minimum(offsets, abs(offsets - backend.asarray(periods)))
         tree, counts = block.tree(), backend.join([block.work["counts"][: block.owned], *block.work["ghost counts"]])
         marks = ((counts > 0) | (offsets <= backend.asarray(half)).all(axis=1))[tree.order].astype(np.uint8)

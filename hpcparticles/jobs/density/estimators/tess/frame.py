@@ -22,17 +22,17 @@ class OwnerFrame(NamedTuple):
 
     @classmethod
     def of(cls, view: View) -> OwnerFrame:
-        lattice, unit = view.lattice, view.lattice.spacing.min()
-        noise = 4 * np.finfo(float).eps * (np.abs(lattice.origin) / lattice.spacing + 2 * lattice.shape).max()
-        first_point = view.turn.T @ (lattice.origin + lattice.spacing / 2)
+        grid, unit = view.grid, view.grid.spacing.min()
+        noise = 4 * np.finfo(float).eps * (np.abs(grid.origin) / grid.spacing + 2 * grid.shape).max()
+        first_point = view.axes.T @ (grid.origin + grid.spacing / 2)
         low, high = ((corner - first_point) / unit for corner in (view.box.lo, view.box.hi))
         if view.tiled:
             low, high = np.where(view.box.periodic, -FAR, low), np.where(view.box.periodic, FAR, high)
-        return cls(lattice.spacing / unit, noise, view.turn.T.ravel(), low, high, view.walled)
+        return cls(grid.spacing / unit, noise, view.axes.T.ravel(), low, high, view.walled)
 
     def place(self, backend: Backend, view: View, points: Array) -> Array:
         """Turned positions in this frame."""
         moved = backend.xp.empty_like(points)
         for piece in backend.pieces(len(points)):
-            backend.launch("density.to_owner_frame", len(moved[piece]), points[piece], view.lattice, self, moved[piece])
+            backend.launch("density.to_owner_frame", len(moved[piece]), points[piece], view.grid, self, moved[piece])
         return moved

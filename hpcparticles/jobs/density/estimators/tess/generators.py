@@ -39,12 +39,12 @@ class Generators(NamedTuple):
 
     pieces: Pieces  # in the owner frame
     total: int
-    counted: np.ndarray  # the range of the lattice in which to count
+    counted: np.ndarray  # the range of the grid in which to count
 
 
 def _padded(view: View, cells: np.ndarray | int) -> np.ndarray:
     first, stop = view.visible
-    return np.clip([first - cells, stop + cells], 0, view.lattice.shape).astype(np.int64)
+    return np.clip([first - cells, stop + cells], 0, view.grid.shape).astype(np.int64)
 
 
 def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray) -> Array:
@@ -60,9 +60,9 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
     most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.shelf else _MOST_SURROUNDINGS
     if unrolled and bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
         return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
-    if unrolled and (view.tiled or np.prod(view.lattice.shape, dtype=float) > _MOST_SURROUNDINGS * shown):
+    if unrolled and (view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown):
         return unrolled, _CellCounter(driver, unrolled, selection).generators()
-    everywhere = np.array([np.zeros(3, int), view.lattice.shape])
+    everywhere = np.array([np.zeros(3, int), view.grid.shape])
     return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
 
 
@@ -74,7 +74,7 @@ def _placed(backend: Backend, view: View, pieces: Pieces) -> Pieces:
 def _generators_around(driver: Driver, view: View, pieces: Pieces, bound: float) -> Generators:
     """Where no cell near the window reaches farther than `bound` from its particle."""
     backend, near = driver.backend, view.span(view.visible[0] - RIM - 1, view.visible[1] + RIM + 1)
-    shifts = view.images_near(3 * bound + (RIM + 1) * view.lattice.spacing.max())
+    shifts = view.images_near(3 * bound + (RIM + 1) * view.grid.spacing.max())
 
     def images_of(piece: Piece) -> Piece:
         lo, hi = near.lo - 3 * bound, near.hi + 3 * bound
@@ -83,7 +83,7 @@ def _generators_around(driver: Driver, view: View, pieces: Pieces, bound: float)
         return joined_pieces(backend, moved)
 
     pieces = _placed(backend, view, pieces.changed(images_of))
-    counted = _padded(view, np.ceil(2 * bound / view.lattice.spacing) + RIM + 1)
+    counted = _padded(view, np.ceil(2 * bound / view.grid.spacing) + RIM + 1)
     return Generators(pieces, driver.comm.sum(pieces.count()), counted)
 
 
@@ -93,22 +93,22 @@ class _CellCounter:
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         self.driver, self.backend, self.view, self.frame = driver, driver.backend, view, OwnerFrame.of(view)
         self.names, self.counted = selection.weights, _padded(view, RIM)
-        placed, unit = _placed(self.backend, view, selection.with_ids(self.backend)), view.lattice.spacing.min()
+        placed, unit = _placed(self.backend, view, selection.with_ids(self.backend)), view.grid.spacing.min()
         partition = Partition.balance(driver.comm, self.backend, driver.block_count, placed, total=selection.total)
         self.blocks = distribute(driver, partition, placed, ["ids"])
         driver.map(lambda block: merge_coincident(block, self.names), self.blocks)
         self.halo = GhostExchange(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
-        self.shifts = view.images_near(view.box.diameter + (RIM + 1) * view.lattice.spacing.max()) / unit
+        self.shifts = view.images_near(view.box.diameter + (RIM + 1) * view.grid.spacing.max()) / unit
         # Half a cell more takes in the grid points that rounding puts on a wall.
-        slack = view.lattice.spacing.max() / 2 * np.logical_not(view.box.periodic)
-        walls = Walls.of(Box(view.box.lo - slack, view.box.hi + slack, view.box.periodic), view.turn / unit)
-        first_point = (view.lattice.origin + view.lattice.spacing / 2) / unit
+        slack = view.grid.spacing.max() / 2 * np.logical_not(view.box.periodic)
+        walls = Walls.of(Box(view.box.lo - slack, view.box.hi + slack, view.box.periodic), view.axes / unit)
+        first_point = (view.grid.origin + view.grid.spacing / 2) / unit
         self.walls = walls._replace(corner=walls.corner - first_point)
 
     def _rim_candidates(self) -> Sequence[list[Array]]:
         """Tiles are split while they are large beside the gaps between particles."""
         candidates, aspect = OwnerCandidates(self.halo, self.shifts), self.frame.aspect
-        inner = self.counted + np.array([[1], [-1]]) * (self.counted != [np.zeros(3), self.view.lattice.shape])
+        inner = self.counted + np.array([[1], [-1]]) * (self.counted != [np.zeros(3), self.view.grid.shape])
         tiles = np.concatenate(
             [
                 np.empty((0, 2, 3), np.int64),
@@ -129,9 +129,9 @@ class _CellCounter:
 
     def _block_generators(self, block: Block, crossing: list[Array]) -> Piece:
         backend, xp, points = self.backend, self.backend.xp, block.points[: block.owned]
-        # Where the lattice ends, so does the box, and every particle on that side counts as inside.
+        # Where the grid ends, so does the box, and every particle on that side counts as inside.
         lo = np.where(self.counted[0] > 0, self.counted[0] * self.frame.aspect, -np.inf)
-        hi = np.where(self.counted[1] < self.view.lattice.shape, (self.counted[1] - 1) * self.frame.aspect, np.inf)
+        hi = np.where(self.counted[1] < self.view.grid.shape, (self.counted[1] - 1) * self.frame.aspect, np.inf)
         parts, extent = [self._nothing()], bounding_box(backend, points)
         for shift, rows in zip(self.shifts, crossing):
             if not len(rows) and ((extent.hi + shift < lo) | (extent.lo + shift > hi)).any():
@@ -153,7 +153,7 @@ class _CellCounter:
 
     def _count(self, shift: np.ndarray, totals: Array, block: Block, batch: CellBatch) -> None:
         counts = self.backend.xp.empty(len(batch.slots), np.int64)
-        placing = _Placing(shift, self.view.lattice.shape, *self.counted)
+        placing = _Placing(shift, self.view.grid.shape, *self.counted)
         self.backend.launch(
             "density.count_in_cells", len(counts), batch, self.frame, placing, counts, workers=batch.workers
         )

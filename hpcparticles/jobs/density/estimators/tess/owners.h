@@ -20,7 +20,7 @@ ARGUMENT struct OwnerFrame {
     INLINE Point position(Point index) const { return position(index.x, index.y, index.z); }
 
     // A coordinate within rounding of a simple fraction of a cell is taken to be that fraction. Otherwise the ties
-    // of a lattice with a spacing such as 0.1 would fall at random.
+    // of a grid with a spacing such as 0.1 would fall at random.
     INLINE double snapped(double cells) const {
         const double simple = double(floor_index(cells * 1024 + 0.5)) / 1024;
         return fabs(cells - simple) <= noise ? simple : cells;
@@ -80,11 +80,11 @@ FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i
 }
 
 // A particle that lands on the upper wall of a periodic box goes to the lower one, where its twins are.
-KERNEL to_owner_frame(Work work, const double* points, Lattice lattice, OwnerFrame frame, double* moved) {
+KERNEL to_owner_frame(Work work, const double* points, DensityGrid grid, OwnerFrame frame, double* moved) {
     for (i64 row : work)
         for (int axis = 0; axis < 3; ++axis) {
-            double cells = frame.snapped(lattice.coordinate(points[3 * row + axis], axis) - 0.5);
-            if (lattice.periodic[axis] && cells == double(lattice.shape[axis]) - 0.5) cells = -0.5;
+            double cells = frame.snapped(grid.coordinate(points[3 * row + axis], axis) - 0.5);
+            if (grid.periodic[axis] && cells == double(grid.shape[axis]) - 0.5) cells = -0.5;
             moved[3 * row + axis] = cells * frame.aspect[axis];
         }
 }

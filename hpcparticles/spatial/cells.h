@@ -1,17 +1,15 @@
-// A fixed grid of cubic cells, with the points sorted by cell.
+// The former names of what bins.h has.
 #pragma once
-#include "spatial/geometry.h"
+#include "spatial/bins.h"
 
 ARGUMENT struct CellGrid {
     double origin[3];
     double side;
     i64 shape[3];
 
-    // Points past a wall count as in the cell at that wall.
-    INLINE i64 index(double coordinate, int axis) const {
-        return i64(clamped((coordinate - origin[axis]) * (1 / side), 0.0, double(shape[axis] - 1)));
-    }
-    INLINE i64 flat(i64 i, i64 j, i64 k) const { return (i * shape[1] + j) * shape[2] + k; }
+    INLINE BinGrid bins() const { return {{origin[0], origin[1], origin[2]}, side, {shape[0], shape[1], shape[2]}}; }
+    INLINE i64 index(double coordinate, int axis) const { return bins().index(coordinate, axis); }
+    INLINE i64 flat(i64 i, i64 j, i64 k) const { return bins().flat(i, j, k); }
 };
 
 ARGUMENT struct Cells {
@@ -20,64 +18,8 @@ ARGUMENT struct Cells {
     const i32* starts;
 
     INLINE i32 count() const { return starts[grid.flat(grid.shape[0], 0, 0)]; }
-
     template <class Visit>
     INLINE bool runs_near(const Bounds& region, double reach, Visit visit) const {
-        i64 low[3], high[3];
-        for (int axis = 0; axis < 3; ++axis) {
-            low[axis] = grid.index(region.lo[axis] - reach, axis);
-            high[axis] = grid.index(region.hi[axis] + reach, axis);
-        }
-        for (i64 i = low[0]; i <= high[0]; ++i) {
-            if (grid.shape[2] == 1) {  // a flat grid has its runs along the second axis
-                if (!visit(starts[grid.flat(i, low[1], 0)], starts[grid.flat(i, high[1], 0) + 1])) return false;
-                continue;
-            }
-            for (i64 j = low[1]; j <= high[1]; ++j)
-                if (!visit(starts[grid.flat(i, j, low[2])], starts[grid.flat(i, j, high[2]) + 1])) return false;
-        }
-        return true;
-    }
-
-    template <class Visit>
-    INLINE bool team_runs_near(const Bounds& region, double reach, Visit visit) const {
-        return runs_near(region, reach, visit);
-    }
-
-    // A guess of the radius that holds k points.
-    INLINE double radius_around(Point, int k, int dims) const {
-        const float crowd = float(count()) / float(grid.flat(grid.shape[0], 0, 0));
-        return 0.61 * grid.side * powf(float(k) / crowd, 1 / float(dims));
-    }
-
-    // Adds rings of cells until no point beyond them can be as near as the worst one kept.
-    template <class Search>
-    INLINE void search(Search& state) const {
-        i64 home[3];
-        for (int axis = 0; axis < 3; ++axis) home[axis] = grid.index(state.center[axis], axis);
-        for (i64 ring = 0;; ++ring) {
-            i64 low[3], high[3];
-            double covered = FAR;
-            for (int axis = 0; axis < 3; ++axis) {
-                low[axis] = greater(home[axis] - ring, 0LL);
-                high[axis] = lesser(home[axis] + ring, grid.shape[axis] - 1);
-                const double offset = state.center[axis] - grid.origin[axis];
-                if (low[axis] > 0) covered = lesser(covered, offset - double(low[axis]) * grid.side);
-                if (high[axis] < grid.shape[axis] - 1)
-                    covered = lesser(covered, double(high[axis] + 1) * grid.side - offset);
-            }
-            for (i64 i = low[0]; i <= high[0]; ++i)
-                for (i64 j = low[1]; j <= high[1]; ++j) {
-                    const i32* row = starts + grid.flat(i, j, 0);
-                    if (i == home[0] - ring || i == home[0] + ring || j == home[1] - ring || j == home[1] + ring) {
-                        state.offer(points, row[low[2]], row[high[2] + 1]);
-                        continue;
-                    }
-                    if (low[2] == home[2] - ring) state.offer(points, row[low[2]], row[low[2] + 1]);
-                    if (high[2] == home[2] + ring) state.offer(points, row[high[2]], row[high[2] + 1]);
-                }
-            if (covered == FAR || state.worst() < state.measure({greater(covered - 1e-6 * grid.side, 0.0), 0, 0}))
-                return;
-        }
+        return BinnedPoints{points, grid.bins(), starts}.runs_near(region, reach, visit);
     }
 };

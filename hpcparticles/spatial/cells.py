@@ -1,59 +1,6 @@
-"""Points sorted into a fixed grid of cells."""
+"""The former names of what bins.py has."""
 
-from __future__ import annotations
+from hpcparticles.spatial.bins import BinGrid as CellGrid
+from hpcparticles.spatial.bins import BinnedPoints as Cells
 
-import math
-from typing import NamedTuple
-
-import numpy as np
-
-from hpcparticles.backend import Array, Backend
-from hpcparticles.spatial.box import Box
-from hpcparticles.spatial.points import SortedPoints
-
-
-class CellGrid(NamedTuple):
-    origin: tuple[float, ...]
-    side: float
-    shape: tuple[int, ...]
-
-    @classmethod
-    def over(cls, box: Box, side: float) -> CellGrid:
-        missing = 3 - len(box.lo)
-        shape = tuple(max(1, math.ceil(length / side)) for length in box.size)
-        return cls(tuple(box.lo) + (0.0,) * missing, side, shape + (1,) * missing)
-
-    @classmethod
-    def of_about(cls, box: Box, cells: float) -> CellGrid:
-        """Cubic cells, about this many, however flat the box is."""
-        lengths = np.sort(box.size)[::-1]
-        # A side shorter than a cell takes no part in the count.
-        side = max(float(np.prod(lengths[:dims]) / max(cells, 1)) ** (1 / dims) for dims in range(1, len(lengths) + 1))
-        return cls.over(box, side or 1.0)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-
-class Cells:
-    """Points of shape (N, 2) or (N, 3) by cell. Cell c holds the slots from `starts[c]` up to `starts[c + 1]`."""
-
-    kernel_suffix = "cells"
-
-    def __init__(self, backend: Backend, points: Array, grid: CellGrid) -> None:
-        xp = backend.xp
-        count, dims = points.shape
-        self.backend, self.grid = backend, grid
-        self.counts = xp.zeros(grid.size, np.int32)
-        cells, places, self.order = (xp.empty(count, np.int32) for _ in range(3))
-        workers = backend.tuning.contended_workers
-        backend.launch("spatial.count_cells", count, points, dims, grid, cells, places, self.counts, workers=workers)
-        self.starts = self.groups = backend.offsets(self.counts, np.int32)
-        backend.launch("spatial.order_by_cell", count, cells, places, self.starts, self.order)
-        self.points = SortedPoints.gather(backend, points, self.order)
-
-    def crowding(self) -> float:
-        """How many points share the cell of an average point."""
-        counts = self.counts.astype(np.float64)
-        return float((counts * counts).sum()) / max(len(self.order), 1)
+__all__ = ["CellGrid", "Cells"]

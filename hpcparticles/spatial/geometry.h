@@ -5,7 +5,10 @@
 struct Point {
     double x, y, z;
 
-    INLINE double operator[](int axis) const { return axis == 0 ? x : axis == 1 ? y : z; }
+    INLINE double operator[](int axis) const {
+        if (axis == 0) return x;
+        return axis == 1 ? y : z;
+    }
     INLINE Point operator+(Point other) const { return {x + other.x, y + other.y, z + other.z}; }
     INLINE Point operator-(Point other) const { return {x - other.x, y - other.y, z - other.z}; }
     INLINE Point operator*(double factor) const { return {x * factor, y * factor, z * factor}; }
@@ -30,6 +33,15 @@ INLINE Point upper_corner(Point a, Point b) { return {greater(a.x, b.x), greater
 INLINE Point positive_part(Point a) { return (a + Point{fabs(a.x), fabs(a.y), fabs(a.z)}) * 0.5; }
 INLINE double largest_entry(Point a) { return greater(fabs(a.x), greater(fabs(a.y), fabs(a.z))); }
 
+// The offset to the nearest periodic image along one axis. An open axis has 0 for its period and for the inverse.
+INLINE double inverse_period(double period) { return period > 0 ? 1 / period : 0; }
+INLINE double nearest_image(double offset, double period, double inverse) {
+    return offset - period * double(floor_index(offset * inverse + 0.5));
+}
+INLINE double nearest_image(double offset, double period) {
+    return nearest_image(offset, period, inverse_period(period));
+}
+
 struct Bounds {
     Point lo{FAR, FAR, FAR}, hi{-FAR, -FAR, -FAR};
 
@@ -38,6 +50,7 @@ struct Bounds {
         hi = upper_corner(hi, point);
     }
     INLINE Point center() const { return (lo + hi) * 0.5; }
+    INLINE Bounds shifted(Point shift) const { return {lo + shift, hi + shift}; }
     // The shortest and the longest way to the box, axis by axis.
     INLINE Point gap(Point point) const { return positive_part(upper_corner(lo - point, point - hi)); }
     INLINE Point gap(const Bounds& box) const { return positive_part(upper_corner(lo - box.hi, box.lo - hi)); }

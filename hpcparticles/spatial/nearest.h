@@ -22,6 +22,7 @@ struct NearestSearch {
     double* measures;
     i64 count = 0;
 
+    INLINE bool is_cubic() const { return query.cubic; }
     INLINE double measure(Point offset) const { return query.cubic ? squared(largest_entry(offset)) : norm2(offset); }
     INLINE double worst() const { return count < query.k ? FAR : measures[count - 1]; }
     INLINE i64 priority(i64 slot) const { return slot == own_slot ? -1 : query.ids[slot]; }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.spatial.cells import Cells
+from hpcparticles.spatial.bins import BinnedPoints
 from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
 
@@ -42,7 +42,13 @@ class NeighborSearch:
     """
 
     def __init__(
-        self, index: Tree | Cells, ids: Array | None, k: int, period: float = FAR, cubic: bool = False, dims: int = 3
+        self,
+        index: Tree | BinnedPoints,
+        ids: Array | None,
+        k: int,
+        period: float = FAR,
+        cubic: bool = False,
+        dims: int = 3,
     ) -> None:
         self.index, self.backend = index, index.backend
         self.k, self.dims, self.cubic = k, dims, cubic

@@ -6,7 +6,7 @@
 //   3. A center that this cannot prove, or that has no group, takes the plain search, which is the definition
 //      (nearest.h).
 #pragma once
-#include "spatial/cells.h"
+#include "spatial/bins.h"
 #include "spatial/nearest_group.h"
 #include "spatial/tree.h"
 
@@ -24,16 +24,16 @@ KERNEL groups_in_tree(Teams work, Tree tree, Query query, Centers centers) {
     search_groups(work, tree, query, centers);
 }
 
-KERNEL groups_in_cells(Teams work, Cells cells, Query query, Centers centers) {
-    search_groups(work, cells, query, centers);
+KERNEL groups_in_bins(Teams work, BinnedPoints bins, Query query, Centers centers) {
+    search_groups(work, bins, query, centers);
 }
 
 KERNEL points_in_tree(Work work, Tree tree, Query query, const double* centers) {
     for (i64 row : work) find_nearest(tree, query, point_at(centers, row), -1, row);
 }
 
-KERNEL points_in_cells(Work work, Cells cells, Query query, const double* centers) {
-    for (i64 row : work) find_nearest(cells, query, point_at(centers, row), -1, row);
+KERNEL points_in_bins(Work work, BinnedPoints bins, Query query, const double* centers) {
+    for (i64 row : work) find_nearest(bins, query, point_at(centers, row), -1, row);
 }
 
 // With no `offsets` it counts the points in each ball; with them it lists the points.

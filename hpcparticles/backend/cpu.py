@@ -7,7 +7,6 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import cast
 
 import numpy as np
@@ -15,25 +14,72 @@ import numpy as np
 from hpcparticles.backend.arrays import Array, ArrayModule
 from hpcparticles.backend.base import Backend, Item, Result, Tuning
 from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations, subpackage_folder
+from hpcparticles.backend.threads import map_in_threads, this_thread
 from hpcparticles.errors import one_of
 
 VECTOR_LEVELS = ("baseline", "avx2", "avx512")
-_CHUNKS_PER_THREAD = 64
-_thread_state = threading.local()
+_CLAIMS_PER_THREAD = 64  # at least, so that threads end together
+_LARGEST_CLAIM = 4096  # items: long enough to hide the cost of a claim, and soon over if they turn out slow
+_LEAST_CLAIM_ALONE = 64  # of a thread that has all the items, once they have proved quick
+_OUT_OF_MEMORY = 2  # of `Progress::Outcome`
+
+
+class _Progress(ctypes.Structure):
+    """`Progress` in progress.h."""
+
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("python", "cancelled", "shared_cursor")),
+        *((name, ctypes.c_int64) for name in ("own_cursor", "claim_size", "claimed_at", "signals_checked_at")),
+        *((name, ctypes.c_int32) for name in ("outcome", "polls")),
+        *((name, ctypes.c_void_p) for name in ("error_type", "error_value", "error_traceback")),
+    )
 
 
 class _Work(ctypes.Structure):
+    """`Work` in portable.h."""
+
     _fields_ = (
         ("count", ctypes.c_int64),
-        ("chunk", ctypes.c_int64),
-        ("cursor", ctypes.c_void_p),
+        ("largest_claim", ctypes.c_int64),
+        ("progress", ctypes.c_void_p),
         ("thread", ctypes.c_int32),
         ("shared", ctypes.c_int32),
     )
 
 
+class CancelledError(Exception):
+    """Ends a task of the pool whose caller was interrupted. The caller never sees it."""
+
+
+# `PythonApi` in progress.h.
+_PYTHON_API = (ctypes.c_void_p * 4)(
+    *(
+        ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p)
+        for name in ("PyGILState_Ensure", "PyErr_CheckSignals", "PyErr_Fetch", "PyGILState_Release")
+    )
+)
+_raise_fetched = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
+
+
+def _new_progress() -> _Progress:
+    cancelled = this_thread.cancelled
+    if cancelled is not None:
+        return _Progress(None, ctypes.addressof(cancelled))
+    if threading.get_ident() == threading.main_thread().ident:
+        return _Progress(ctypes.addressof(_PYTHON_API))
+    return _Progress()
+
+
+def _raise_outcome(progress: _Progress, kernel: Declaration) -> None:
+    if progress.error_type:
+        _raise_fetched(progress.error_type, progress.error_value, progress.error_traceback)
+    if progress.outcome == _OUT_OF_MEMORY:
+        raise MemoryError(f"there is not enough memory for {kernel.name}")
+    raise CancelledError
+
+
 @functools.cache
-def _library(subpackage: str, level: str) -> ctypes.CDLL:
+def kernel_library(subpackage: str, level: str) -> ctypes.CDLL:
     path = subpackage_folder(subpackage) / f"_kernels_{level}.so"  # the build gives that suffix on every system
     if path.exists():
         return ctypes.CDLL(str(path))
@@ -43,7 +89,7 @@ def _library(subpackage: str, level: str) -> ctypes.CDLL:
 @functools.cache
 def supported_levels() -> tuple[str, ...]:
     """By both the processor and the build."""
-    levels = VECTOR_LEVELS[: _library("backend", "baseline").best_vector_level() + 1]
+    levels = VECTOR_LEVELS[: kernel_library("backend", "baseline").best_vector_level() + 1]
     return tuple(level for level in levels if (PACKAGE_FOLDER / "backend" / f"_kernels_{level}.so").exists())
 
 
@@ -54,20 +100,10 @@ def vector_level() -> str:
 
 @functools.cache
 def _entry_point(subpackage: str, name: str, level: str) -> Callable[..., None]:
-    function = _library(subpackage, level)[name]
+    function = kernel_library(subpackage, level)[name]
     function.argtypes = [_Work, *(parameter.ctype for parameter in declarations(subpackage)[name].parameters)]
     function.restype = None
     return function
-
-
-def _mark_pool_thread() -> None:
-    _thread_state.in_pool = True
-
-
-@functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process too, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(threads, initializer=_mark_pool_thread)
 
 
 def locate_on_host(array: Array, writable: bool) -> int:
@@ -79,6 +115,22 @@ def locate_on_host(array: Array, writable: bool) -> int:
         if writable and not array.flags.writeable:
             raise TypeError("must be writable") from None
         return array.ctypes.data
+
+
+def _share_items(
+    kernel: Declaration, function: Callable[..., None], items: int, packed: Sequence[object], threads: int
+) -> None:
+    cursor = ctypes.c_int64(0)
+    claim = min(-(-items // (threads * _CLAIMS_PER_THREAD)), _LARGEST_CLAIM)
+
+    def run(thread: int) -> None:
+        progress = _new_progress()
+        progress.shared_cursor = ctypes.addressof(cursor)
+        function(_Work(items, claim, ctypes.addressof(progress), thread, 1), *packed)
+        if progress.outcome:
+            _raise_outcome(progress, kernel)
+
+    map_in_threads(run, range(threads), threads)
 
 
 class CpuBackend(Backend):
@@ -110,7 +162,7 @@ class CpuBackend(Backend):
         self.description = f"cpu ({self.level})"
 
     def _free_threads(self) -> int:
-        return 1 if getattr(_thread_state, "in_pool", False) else self.threads
+        return self.threads if this_thread.cancelled is None else 1
 
     def workers(self, items: int, bytes_each: int) -> int:
         return self._free_threads()
@@ -119,29 +171,24 @@ class CpuBackend(Backend):
         packed = kernel.pack(arguments, locate_on_host)
         function = _entry_point(kernel.subpackage, kernel.name, self.level)
         threads = min(self._free_threads(), workers or items, items)
-        next_item = ctypes.c_int64(0)
-        cursor = ctypes.addressof(next_item)
         if threads == 1:
-            function(_Work(items, items, cursor, 0, 0), *packed)
+            progress = _new_progress()
+            claim = min(items // _CLAIMS_PER_THREAD + _LEAST_CLAIM_ALONE, _LARGEST_CLAIM)
+            function(_Work(items, claim, ctypes.addressof(progress), 0, 0), *packed)
+            if progress.outcome:
+                _raise_outcome(progress, kernel)
         elif threads:
-            chunk = -(-items // (threads * _CHUNKS_PER_THREAD))
-            self._in_pool(lambda thread: function(_Work(items, chunk, cursor, thread, 1), *packed), range(threads))
-
-    def _in_pool(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        futures = [_pool(self.threads, os.getpid()).submit(function, item) for item in items]
-        try:
-            return [future.result() for future in futures]
-        finally:
-            # Running kernels still use the caller's arrays.
-            wait([future for future in futures if not future.cancel()])
+            _share_items(kernel, function, items, packed, threads)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         if 1 < self._free_threads() <= len(items):
-            return self._in_pool(function, items)
+            return map_in_threads(function, items, self.threads)
         return super().map(function, items)
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return (self._in_pool if min(self._free_threads(), len(items)) > 1 else self.map)(function, items)
+        if min(self._free_threads(), len(items)) > 1:
+            return map_in_threads(function, items, self.threads)
+        return super().map(function, items)
 
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft

@@ -34,7 +34,7 @@ _REALS, _INTEGERS = (float, int, numbers.Real), (int, np.integer, np.bool_)
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(Work|Teams) work,([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^ARGUMENT struct (\w+) \{(.*?)(?:\n\n|\n\};)", re.MULTILINE | re.DOTALL)
-_PARAMETER = re.compile(r"(const )?(\w+)(\*)? (\w+)(?:\[(\d+)\])?")
+_PARAMETER = re.compile(r"(const )?(?:\w+::)*(\w+)(\*)? (\w+)(?:\[(\d+)\])?")
 _parsing = threading.Lock()
 
 # Given an array and whether the kernel may write to it, returns its address; raises TypeError for a foreign array.

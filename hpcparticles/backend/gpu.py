@@ -19,10 +19,12 @@ from hpcparticles.backend.arrays import Array, to_host
 from hpcparticles.backend.base import Backend, Tuning
 from hpcparticles.backend.cpu import CpuBackend, locate_on_host
 from hpcparticles.backend.declarations import Declaration, kernel_source
+from hpcparticles.backend.exports import Exports
 
 # Fused multiply-add is off so that ties fall as they do on the CPU.
 COMPILE_OPTIONS = ("--std=c++17", "--fmad=false")
-TEAM_SIZE, _TEAMS_IN_A_BLOCK = 32, 2  # as in the kernels
+TEAM_SIZE = Exports("backend").WARP_SIZE
+_TEAMS_IN_A_BLOCK = Exports("backend").TEAMS_IN_A_BLOCK
 _BLOCK_THREADS = 128
 _MOST_THREADS = 1 << 24
 _SCRATCH_BYTES = 1 << 28

@@ -3,15 +3,16 @@
 // A kernel is `KERNEL name(Work work, ...)` and loops with `for (i64 item : work)`. With `Teams` in place of
 // `Work`, TEAM_SIZE threads share each item, and `team_member()` tells them apart. A struct marked ARGUMENT
 // can be passed from Python as any object with attributes of the same names.
+//
+// Python's `Exports` reads the constants and enumerators that are listed in an `EXPORT(A, B, C);`, and calls the
+// functions of scalars that are marked FORMULA. All these markers start their line, inside a namespace too.
 #pragma once
-
-using i32 = int;
-using i64 = long long;
-using u8 = unsigned char;
-using u32 = unsigned int;
-using u64 = unsigned long long;
+#include "backend/integers.h"
+#include "backend/progress.h"
 
 #define ARGUMENT
+
+constexpr int WARP_SIZE = 32;
 
 #ifdef __CUDACC_RTC__
 
@@ -20,10 +21,12 @@ using u64 = unsigned long long;
 #define FUNCTION __device__ inline
 #define INLINE __device__ __forceinline__
 #define FLATTENED __device__ inline
+#define FORMULA __device__ inline
+#define EXPORT(...) static_assert(true, "")
 #define UNROLLED _Pragma("unroll")
-#define ROLLED _Pragma("unroll 1")  // for a loop that seldom turns twice
+#define ROLLED _Pragma("unroll 1")  // for a loop that seldom repeats
 
-constexpr int TEAM_SIZE = 32;
+constexpr int TEAM_SIZE = WARP_SIZE;
 
 template <int Size>
 struct Items {
@@ -39,6 +42,7 @@ struct Items {
 
     INLINE Iterator begin() const { return {worker(), i64(gridDim.x) * blockDim.x / Size}; }
     INLINE i64 end() const { return count; }
+    INLINE bool interrupted() const { return false; }
 
     template <class T>
     INLINE T add(T* target, T value) const {
@@ -61,6 +65,8 @@ INLINE void prefetch(const void*) {}
 
 #include <math.h>
 
+#include <initializer_list>
+
 #define ON_GPU 0
 #define KERNEL extern "C" __attribute__((visibility("default"))) void
 #define FUNCTION inline
@@ -68,36 +74,71 @@ INLINE void prefetch(const void*) {}
 #define FLATTENED inline __attribute__((flatten, noinline))  // has all that it calls inlined
 #define UNROLLED _Pragma("GCC unroll 8")
 #define ROLLED
+#define FORMULA extern "C" __attribute__((visibility("default"), used)) inline
+#define EXPORT(...) EXPORT_NAMED_AFTER_FIRST(FIRST_OF(__VA_ARGS__, 0), __VA_ARGS__)
+#define FIRST_OF(first, ...) first
+#define JOINED(a, b) a##b
+#define EXPORT_NAMED_AFTER_FIRST(first, ...)                                                           \
+    KERNEL JOINED(exported_, first)(ExportedNumber * numbers) { write_numbers(numbers, __VA_ARGS__); } \
+    static_assert(true, "")
+
+struct ExportedNumber {
+    bool is_real;
+    double real;
+    i64 whole;
+};
+inline ExportedNumber as_exported(double value) { return {true, value, 0}; }
+inline ExportedNumber as_exported(float value) { return {true, value, 0}; }
+template <class Whole>
+ExportedNumber as_exported(Whole value) {
+    return {false, 0, i64(value)};
+}
+template <class... Values>
+void write_numbers(ExportedNumber* numbers, Values... values) {
+    for (const ExportedNumber& number : {as_exported(values)...}) *numbers++ = number;
+}
 
 constexpr int TEAM_SIZE = 1;
 
-// Every thread of a launch calls the kernel and claims chunks of items until none is left.
+// Every thread of a launch calls the kernel and claims items until none is left, or the launch is interrupted.
 struct Work {
-    i64 count, chunk;
-    i64* cursor;
+    i64 count, largest_claim;
+    Progress* progress;
     i32 thread, shared;
 
     struct Iterator {
-        i64 item, stop, chunk;
-        i64* cursor;
+        i64 item, stop, count, largest_claim;
+        Progress* progress;
         INLINE void claim() {
-            item = __atomic_fetch_add(cursor, chunk, __ATOMIC_RELAXED);
-            stop = item + chunk;
+            const Progress::Claim next = progress->claim(count, largest_claim);
+            item = next.first;
+            stop = next.stop;
         }
         INLINE i64 operator*() const { return item; }
         INLINE void operator++() {
-            if (++item == stop) claim();
+            if (__builtin_expect(++item == stop, 0)) claim();
         }
         INLINE bool operator!=(i64 last) const { return item < last; }
     };
     INLINE i64 worker() const { return thread; }
 
     INLINE Iterator begin() const {
-        Iterator first{0, 0, chunk, cursor};
+        Iterator first{0, 0, count, largest_claim, progress};
         first.claim();
         return first;
     }
     INLINE i64 end() const { return count; }
+
+    // For an item that may take seconds: `if (work.interrupted()) return;` in a loop whose steps take under 50 ms.
+    // Python then raises, so the results may be left in any state.
+    INLINE bool interrupted() const {
+        constexpr int POLLS_FOR_EACH_LOOK = 16;
+        if (++progress->polls < POLLS_FOR_EACH_LOOK) return progress->outcome != Progress::RUNNING;
+        progress->polls = 0;
+        return progress->must_stop(Progress::nanoseconds());
+    }
+    // After a failed allocation. The thread gets no further claim, and Python raises MemoryError.
+    INLINE void report_no_memory() const { progress->outcome = Progress::OUT_OF_MEMORY; }
 
     // Returns the old value. A launch on one thread pays nothing for atomics.
     template <class T>
@@ -137,6 +178,7 @@ INLINE void prefetch(const void* address) { __builtin_prefetch(address); }
 
 constexpr double FAR = 1e300;  // beyond any distance, yet safe to add to
 constexpr double PI = 3.14159265358979323846;
+EXPORT(FAR);
 
 template <class T>
 INLINE T lesser(T a, T b) {
@@ -155,8 +197,15 @@ INLINE T squared(T value) {
     return value * value;
 }
 
-// floor() as an integer, without the library call that baseline x86 makes for it.
+// floor() as an integer. It saturates where a few such indices can still be added, and NaN gives the least.
 INLINE i64 floor_index(double value) {
+    constexpr double GREATEST_INDEX = 0x1p60;
+    value = clamped(value, -GREATEST_INDEX, GREATEST_INDEX);
+#if defined(__x86_64__) && !defined(__SSE4_1__)
+    // floor() would be a call of the library.
     const i64 truncated = i64(value);
-    return truncated - (value < double(truncated));
+    return value < double(truncated) ? truncated - 1 : truncated;
+#else
+    return i64(floor(value));
+#endif
 }

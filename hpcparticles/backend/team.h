@@ -3,10 +3,12 @@
 #pragma once
 #include "backend/portable.h"
 
+constexpr int TEAMS_IN_A_BLOCK = 2;  // of CUDA threads
+EXPORT(TEAMS_IN_A_BLOCK, WARP_SIZE);
+
 #if ON_GPU
 
 constexpr u32 WHOLE_TEAM = 0xffffffff;
-constexpr int TEAMS_IN_A_BLOCK = 2;  // as the launch has it
 
 // Memory that the members share.
 #define TEAM_MEMORY(Type, name)                        \
@@ -106,9 +108,14 @@ INLINE void team_in_step(int count, Visit visit) {
 // Appends the value of each member that says yes. The list needs a spare entry.
 template <class T>
 INLINE void team_append(T* list, i32& count, bool yes, T value) {
+#if ON_GPU
     const u32 votes = team_vote(yes);
-    if (!ON_GPU || yes) list[count + (ON_GPU ? place_among(votes) : 0)] = value;
-    count += ON_GPU ? count_bits(votes) : i32(yes);
+    if (yes) list[count + place_among(votes)] = value;
+    count += count_bits(votes);
+#else
+    list[count] = value;  // always, since a branch on `yes` is hard to predict
+    count += i32(yes);
+#endif
 }
 
 // One member loads what all need.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, MutableMapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,11 +31,71 @@ class Ghosts(NamedTuple):
     rows: Array
 
 
-class Block:
-    """It owns all of its state, so that it can be put aside. With a `shelf`, that happens between its turns.
+@dataclass
+class _Attribute:
+    """Keeps an attribute of a block in one of its tables, which may wait on the disk."""
 
-    `shared` has the values that ghosts carry too, `private` those of owned particles alone, and `work` whatever else
-    a job keeps from one turn to the next.
+    table: str
+    optional: bool
+    mutable: bool
+    name: str = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, block: Block | None, owner: type | None = None) -> object:
+        if block is None:
+            return self
+        table = getattr(block, self.table)
+        if self.name not in table:
+            if self.optional:
+                return None
+            raise AttributeError(f"{self.name} of this {type(block).__name__} is not set")
+        value = table[self.name]
+        if self.mutable:
+            table[self.name] = value  # so that the copy on the disk is written anew
+        return value
+
+    def __set__(self, block: Block, value: object) -> None:
+        if value is None:
+            self.__delete__(block)
+        else:
+            getattr(block, self.table)[self.name] = value
+
+    def __delete__(self, block: Block) -> None:
+        table = getattr(block, self.table)
+        if self.name in table:
+            del table[self.name]
+
+
+def shared_column(*, optional: bool = False, mutable: bool = False) -> Any:  # noqa: ANN401 - as `dataclasses.field`
+    """An array with a row for each owned particle and each ghost."""
+    return _Attribute("_shared", optional, mutable)
+
+
+def owned_column(*, optional: bool = False, mutable: bool = False) -> Any:  # noqa: ANN401
+    """An array with a row for each owned particle."""
+    return _Attribute("_owned", optional, mutable)
+
+
+def block_state(*, optional: bool = False, mutable: bool = False) -> Any:  # noqa: ANN401
+    """Anything else that a job keeps from one step to the next, and that can be pickled."""
+    return _Attribute("_state", optional, mutable)
+
+
+class Block:
+    """It owns all of its state, so that it can wait in a `SpillStore` while other blocks are worked on.
+
+    A job declares its state in a subclass:
+
+        class StarBlock(Block):
+            ids: Array = shared_column()
+            radii: Array | None = owned_column(optional=True)
+            mesh: Mesh = block_state(mutable=True)
+
+    An `optional` attribute is None until it is set. A `mutable` one may be changed in place, by a kernel too; any
+    other must be assigned again for a change to last. `named_columns` has the columns of owned particles that the
+    class does not declare, such as those whose names the user picks.
     """
 
     def __init__(
@@ -44,9 +105,22 @@ class Block:
         self.owned = self.size = len(points)
         self.compact = False  # whether the tree's copy of the points is the only one
         siblings: list[Columns] = []
-        tables: list[MutableMapping[str, Any]] = [Columns(shelf, siblings, {}) if shelf else {} for _ in range(4)]
-        self.shared, self.private, self.work, self._own = tables
+        tables: list[MutableMapping[str, Any]] = [Columns(shelf, siblings, {}) if shelf else {} for _ in range(5)]
+        self._shared, self._owned, self._state, self._own, self.named_columns = tables
+        self.shared, self.private, self.work = self._shared, self.named_columns, self._state
         self._own.update(points=points, ghosts=[])
+
+    def set_column(self, name: str, values: Array) -> None:
+        """Under the attribute of that name, if the class declares such a column, and else in `named_columns`."""
+        attribute = getattr(type(self), name, None)
+        if isinstance(attribute, _Attribute) and attribute.table != "_state":
+            setattr(self, name, values)
+        else:
+            self.named_columns[name] = values
+
+    def shared_columns(self) -> list[Array]:
+        """What ghosts carry, in the order that `add_ghosts` takes."""
+        return list(self._shared.values())
 
     @property
     def points(self) -> Array:
@@ -76,7 +150,7 @@ class Block:
         """Drops the other particles, before any ghost has come."""
         self._set_points(self.points[rows])
         self.owned = len(rows)
-        for table in (self.shared, self.private):
+        for table in (self._shared, self._owned, self.named_columns):
             table.update({name: values[rows] for name, values in table.items()})
 
     def add_ghosts(self, arrivals: list[tuple[Ghosts, Array, list[Array]]]) -> None:
@@ -84,8 +158,8 @@ class Block:
         if arrivals:
             self._own["ghosts"] = self.ghosts + [ghosts for ghosts, _, _ in arrivals]
             self._set_points(self.backend.join([self.points, *(points for _, points, _ in arrivals)]))
-            for column, name in enumerate(self.shared):
-                self.shared[name] = self.backend.join([self.shared[name], *(each[2][column] for each in arrivals)])
+            for column, name in enumerate(self._shared):
+                self._shared[name] = self.backend.join([self._shared[name], *(each[2][column] for each in arrivals)])
 
     def ghost_runs(self) -> Iterator[tuple[Ghosts, slice]]:
         start = self.owned
@@ -94,8 +168,15 @@ class Block:
             start += len(ghosts.rows)
 
 
-def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Collection[str] = ()) -> list[Block]:
-    """Sends each particle to the block that holds its position. Ghosts will carry the columns named in `shared`."""
+JobBlock = TypeVar("JobBlock", bound=Block)
+
+
+def distribute(
+    driver: Driver, partition: Partition, pieces: Pieces, block_class: type[JobBlock] | Collection[str] = ()
+) -> list[JobBlock]:
+    """Sends each particle to the block that holds its position. Its columns go where `Block.set_column` puts them."""
+    if not isinstance(block_class, type):
+        block_class = type("UntypedBlock", (Block,), {name: shared_column() for name in block_class})
     backend = driver.backend
     arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
     sizes = np.zeros(len(arrived), np.int64)
@@ -108,16 +189,16 @@ def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Col
         if driver.shelf and sizes.max(initial=0) > _MOST_CROWDING * max(driver.held_points, driver.block_points):
             raise InputError(f"{sizes.max()} particles lie in one place, and cannot be split to fit the memory")
         del piece, route, sent
-    blocks: list[Block] = []
+    blocks: list[JobBlock] = []
     owned, freed = int(sizes.sum()), 0
     for index in driver.local_blocks:
         points, *columns = (backend.join(parts) for parts in zip(*arrived.pop(0)))
         if (freed := freed + len(points)) > max(owned // 16, _LEAST_RETURNED_POINTS):
             freed = 0
             return_freed_memory()
-        blocks.append(block := Block(backend, index, points, shelf=driver.shelf))
+        blocks.append(block := block_class(backend, index, points, shelf=driver.shelf))
         for name, values in zip(names, columns):
-            (block.shared if name in shared else block.private)[name] = values
+            block.set_column(name, values)
     driver.count(owned=owned)
     for block in blocks:
         block.keeps_tree = len(blocks) == 1 or bool(driver.shelf) or not driver.frugal
@@ -125,8 +206,10 @@ def distribute(driver: Driver, partition: Partition, pieces: Pieces, shared: Col
     return blocks
 
 
-def balanced_blocks(driver: Driver, points: Array, **shared: Array | None) -> tuple[Partition, list[Block]]:
+def balanced_blocks(
+    driver: Driver, points: Array, block_class: type[JobBlock] | None = None, **given: Array | None
+) -> tuple[Partition, list[JobBlock]]:
     """For particles in memory, each of which is as much work. Values that are None are skipped."""
     partition = Partition.balance(driver.comm, driver.backend, driver.block_count, points)
-    columns = {name: values for name, values in shared.items() if values is not None}
-    return partition, distribute(driver, partition, Pieces.of(Piece(points, columns)), columns)
+    columns = {name: values for name, values in given.items() if values is not None}
+    return partition, distribute(driver, partition, Pieces.of(Piece(points, columns)), block_class or columns)

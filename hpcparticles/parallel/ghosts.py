@@ -11,13 +11,13 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.bisection import levels_of
-from hpcparticles.parallel.blocks import Block, Ghosts
+from hpcparticles.parallel.blocks import Block, Ghosts, JobBlock
 from hpcparticles.parallel.driver import Driver, Inbox, Letter
 from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
@@ -25,7 +25,7 @@ from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
 
 CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
 _MOST_MARKS = 1 << 20
-Marker = Callable[[Block, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
+Marker = Callable[[JobBlock, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
 
 
 class _Extents(NamedTuple):
@@ -47,8 +47,8 @@ def _with_ranges(boxes: np.ndarray) -> np.ndarray:
     return boxes
 
 
-class GhostExchange:
-    def __init__(self, driver: Driver, blocks: list[Block], shifts: np.ndarray, diameter: float) -> None:
+class GhostExchange(Generic[JobBlock]):
+    def __init__(self, driver: Driver, blocks: list[JobBlock], shifts: np.ndarray, diameter: float) -> None:
         """No probe needs to reach farther than `diameter`. The first of the periodic `shifts` is zero."""
         self.driver, self.backend, self.blocks = driver, driver.backend, blocks
         self.shifts, self.diameter = shifts, diameter
@@ -95,7 +95,9 @@ class GhostExchange:
     def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
 
-    def _answer(self, mark: Marker, tree_of: Callable[[Block], Tree], block: Block, inbox: Inbox) -> list[Letter]:
+    def _answer(
+        self, mark: Marker[JobBlock], tree_of: Callable[[JobBlock], Tree], block: JobBlock, inbox: Inbox
+    ) -> list[Letter]:
         if not inbox:
             return []
         backend, xp, tree, size = self.backend, self.backend.xp, tree_of(block), block.size
@@ -110,7 +112,7 @@ class GhostExchange:
             rows = tree.order[slots]
             places = xp.sort((places - slots + rows)[rows < block.owned])
             rows, ends = places % size, to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
-            columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared.values()))]
+            columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared_columns()))]
             for ((asker, image), _), first, last in zip(some, ends, ends[1:]):
                 if first < last:
                     letters.append((asker, (block.index, image), [column[first:last] for column in columns]))
@@ -133,7 +135,10 @@ class GhostExchange:
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
     def fetch(
-        self, probes: Sequence[Array], mark: Marker | None = None, tree_of: Callable[[Block], Tree] = Block.tree
+        self,
+        probes: Sequence[Array],
+        mark: Marker[JobBlock] | None = None,
+        tree_of: Callable[[JobBlock], Tree] = Block.tree,
     ) -> Sequence[int]:
         """One round of requests and answers. Returns how many new ghosts each local block got."""
         driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates, tree_of)
@@ -144,7 +149,7 @@ class GhostExchange:
         return counts
 
     def sum_to_owners(self, name: str) -> None:
-        """Adds the ghosts' entries of the blocks' `work[name]` to those of their owners."""
+        """Adds the ghosts' entries of the blocks' state `name` to those of their owners."""
 
         def send(block: Block) -> list[Letter]:
             return [(ghosts.owner, None, [ghosts.rows, block.work[name][run]]) for ghosts, run in block.ghost_runs()]
@@ -156,14 +161,14 @@ class GhostExchange:
 
         self.driver.map(add, self.blocks, self.driver.post_each(self.driver.map(send, self.blocks)))
 
-    def ask_owners(self, name: str, values_of: Callable[[Block, Array], Array]) -> None:
-        """Leaves in each block's `work[name]` what the owners of its ghosts give for their rows, run by run."""
+    def ask_owners(self, name: str, values_of: Callable[[JobBlock, Array], Array]) -> None:
+        """Leaves in each block's state `name` what the owners of its ghosts give for their rows, run by run."""
         driver = self.driver
 
         def ask(block: Block) -> list[Letter]:
             return [(ghosts.owner, (block.index, run), [ghosts.rows]) for run, ghosts in enumerate(block.ghosts)]
 
-        def answer(block: Block, inbox: Inbox) -> list[Letter]:
+        def answer(block: JobBlock, inbox: Inbox) -> list[Letter]:
             return [(asker, run, [values_of(block, rows)]) for (asker, run), (rows,) in inbox]
 
         def store(block: Block, inbox: Inbox) -> None:
@@ -173,7 +178,7 @@ class GhostExchange:
         driver.map(store, self.blocks, driver.post_each(driver.map(answer, self.blocks, requests)))
 
     def cover_neighbors(
-        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, queries: Sequence[Array] | None = None
+        self, search_in: Callable[[JobBlock, Tree], NeighborSearch], k: int, queries: Sequence[Array] | None = None
     ) -> None:
         """Grows the ghost zones until each block has the k nearest neighbors of its particles, or of its `queries`.
 
@@ -188,7 +193,7 @@ class GhostExchange:
         )
         blind_reach = self.diameter / (4 * self.driver.block_count)
 
-        def ask(block: Block, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:
+        def ask(block: JobBlock, centers: Array, paddings: Array) -> tuple[Array, tuple[Array, Array]]:
             radii = self.backend.xp.full(len(centers), FAR)
             if len(centers) and block.size >= k:
                 search = search_in(block, block.tree())
@@ -206,7 +211,7 @@ class GhostExchange:
             blind_reach *= 2
 
     def _first_balls(
-        self, search_in: Callable[[Block, Tree], NeighborSearch], k: int, block: Block, queries: Array | None
+        self, search_in: Callable[[JobBlock, Tree], NeighborSearch], k: int, block: JobBlock, queries: Array | None
     ) -> tuple[Array, Array]:
         """Balls that hold every query that may have a foreign neighbor: whole leaves where those are compact."""
         backend, xp = self.backend, self.backend.xp

@@ -10,17 +10,21 @@ import numpy as np
 
 from ._array import ndarray, touched
 
+_KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(\w+).*?^\}", re.MULTILINE | re.DOTALL)
+
+
+def _with_launcher(kernel):
+    """The launcher follows its kernel, so that it is in the same namespace."""
+    name, split = kernel.groups()
+    return f"{kernel[0]}\nLAUNCHER({name}, {int(split == 'Teams')})"
+
 
 class RawModule:
     """Compiles the CUDA entry points for the host."""
 
     def __init__(self, *, code, options):
-        kernels = re.findall(r"^KERNEL (\w+)\(\s*(\w+)", code, re.MULTILINE)
-        source = (
-            Path(__file__).with_name("device.h").read_text()
-            + code.replace("extern __shared__", "extern thread_local")
-            + "".join(f"LAUNCHER({name}, {int(split == 'Teams')})\n" for name, split in kernels)
-        )
+        code = _KERNEL.sub(_with_launcher, code.replace("extern __shared__", "extern thread_local"))
+        source = Path(__file__).with_name("device.h").read_text() + code
         flags = [
             *(option[1:] for option in options if option.startswith("--std")),
             "-ffp-contract=off",

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcparticles.backend.memory import peak_memory
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
 from hpcparticles.data.types import Comm, Corners, Flags, Running, Setting

@@ -11,7 +11,7 @@ import hpcparticles as hp
 from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.types import Comm
 from hpcparticles.inputs.readers.catalogs import read_centers
 

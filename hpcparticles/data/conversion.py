@@ -1,141 +1,141 @@
-"""Converts between a file's units and physical ones. Astropy is loaded only for that."""
+"""The one conversion between units, and the ways in which a length or a mass may be given to it."""
 
 from __future__ import annotations
 
 import dataclasses
 import re
-import warnings
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from hpcparticles.data.unit_names import NUMBER, Unit, has_units, unit_named, unit_of
 from hpcparticles.data.units import Units
-from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.errors import InputError
 
 if TYPE_CHECKING:
     from astropy.units import UnitBase
 
-_OVER_H = re.compile(r"\s*(/\s*h|\bh(\*\*|\^)?\(?-1\)?)\s*$")
+Values = TypeVar("Values", float, np.ndarray)
+_QUANTITY = re.compile(rf"\s*({NUMBER})\s*\*?\s*(.*?)\s*")
 
 
-class Conversion(NamedTuple):
-    """What one length and one mass of the file are in the wanted units."""
-
-    length: float
-    length_name: str
-    mass: float
-    mass_name: str
-
-
-def _astropy() -> ModuleType:
-    from astropy import units
-
-    return units
+def astropy_unit(unit: Unit | str, what: str) -> UnitBase:
+    """Without its h and its scale factor."""
+    parsed = (unit_named(unit) if isinstance(unit, str) else unit).astropy
+    if parsed is None:
+        raise InputError(f"{what} is not a unit or a quantity that can be read: {str(unit)!r}")
+    return parsed
 
 
-def parse_unit(text: str, what: str) -> UnitBase:
-    """A unit, perhaps with a number before it, as in "50kpc" or "1e10 Msun"."""
-    spaced = re.sub(
-        r"^\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\*?",
-        r"\1 ",
-        re.sub(r"\bM_?so[ln]\b|M_sun|(?<=\d)Msol", "Msun", str(text)),
-    )
-    try:
-        return _astropy().Unit(spaced)
-    except (ValueError, TypeError):
-        raise InputError(f"{what} is not a unit or a quantity that can be read: {text!r}") from None
+def convert(values: Values, source: Unit | str, target: Unit | str, units: Units | None, what: str) -> Values:
+    """Values in `source` as values in `target`. `units` gives h and the scale factor, where those do not cancel.
 
-
-class Converter:
-    def __init__(self, units: Units | None, speaks: bool) -> None:
-        """Only the rank that `speaks` says what was assumed."""
-        self.units, self._untold = units or Units(), speaks
-
-    def _physical(self, text: str, what: str, kind: str) -> UnitBase:
-        plain = _OVER_H.sub("", text)
-        unit = parse_unit(plain, what)
-        if unit.physical_type != kind:
-            raise InputError(f"{what} must be a {kind}, and {text!r} is of the kind {unit.physical_type}")
-        if plain != text and not self.units.hubble:
-            raise InputError(f"{what}, {text}, needs the Hubble parameter, which the file does not give; give --hubble")
-        return unit if plain == text else _astropy().Unit(unit / self.units.hubble)
-
-    def _own(self, kind: str) -> UnitBase:
-        text = getattr(self.units, kind)
-        if text is None:
-            raise InputError(f"the input names no unit of {kind}; give --{kind}-unit, or a Units to the particles")
-        if self.units.assumed and self._untold:
-            warnings.warn(
-                f"assuming {self.units.assumed}; --length-unit, --mass-unit and --scale-factor say otherwise",
-                InputWarning,
-                stacklevel=2,
-            )
-            self._untold = False
-        unit = self._physical(text, f"the unit of {kind}", kind)
-        if kind == "length" and not self.units.scale_factor:
+    Values that need no change come back as they are, with no copy.
+    """
+    source = unit_named(source) if isinstance(source, str) else source
+    target = unit_named(target) if isinstance(target, str) else target
+    if source == target:
+        return values
+    units, factor = units or Units(), 1.0
+    if source.base != target.base:
+        given, wanted = astropy_unit(source, what), astropy_unit(target, f"the unit for {what}")
+        if not given.is_equivalent(wanted):
+            raise InputError(f"{what} must be a {wanted.physical_type}, and {source} is a {given.physical_type}")
+        factor = float(given.to(wanted))
+    if source.h_power != target.h_power:
+        if units.hubble is None:
             raise InputError(
-                "the lengths are comoving, and the file does not give the scale factor; give --scale-factor"
+                f"{what} needs the Hubble parameter, to go from {source.base} to {target.base} with an h in only one "
+                "of those, and the input does not give it; give --hubble"
             )
-        return _astropy().Unit(unit * self.units.scale_factor) if kind == "length" else unit
-
-    def length(self, value: object, what: str) -> object:
-        """A text such as "50kpc", or an Astropy quantity, in the file's units. It is physical unless it is "50ckpc"."""
-        if hasattr(value, "unit") and hasattr(value, "to_value"):
-            value = str(value)
-        if not isinstance(value, str):
-            return value
-        match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(c(?=[kMG]?pc))?(.*)", value)
-        if match is None:
-            raise InputError(f"{what} must be a number, or a length such as 50kpc, not {value!r}")
-        number, comoving, name = float(match[1]), match[2], match[3].strip()
-        if not name or (name == self.units.length and (comoving or self.units.scale_factor == 1)):
-            return number
-        return (
-            number
-            * float(self._physical(name, what, "length").to(self._own("length")))
-            * ((comoving and self.units.scale_factor) or 1)
-        )
-
-    def with_hubble(self, hubble: float | None) -> Converter:
-        """For a file that does not give it."""
-        return Converter(dataclasses.replace(self.units, hubble=self.units.hubble or hubble), self._untold)
-
-    def mass(self, value: object, what: str) -> float:
-        """A number, or a text such as "1e12Msun/h", in the file's unit."""
-        match = re.fullmatch(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*\*?\s*(.*)", str(value))
-        if match is None:
-            raise InputError(f"{what} must be a number, or a mass such as 1e12Msun, not {value!r}")
-        if not match[2]:
-            return float(match[1])
-        alike = bool(_OVER_H.search(match[2])) == bool(_OVER_H.search(self.units.mass or ""))
-        converter = Converter(dataclasses.replace(self.units, hubble=1.0), self._untold) if alike else self
-        return float(match[1]) * float(converter._physical(match[2], what, "mass").to(converter._own("mass")))
-
-    def comoving_length(self, name: str, what: str) -> float:
-        """One comoving unit in the file's lengths. That needs no scale factor, and no h if both or neither have one."""
-        alike = bool(_OVER_H.search(name)) == bool(_OVER_H.search(self.units.length or ""))
-        units = dataclasses.replace(self.units, scale_factor=1.0, hubble=1.0 if alike else self.units.hubble)
-        converter, self._untold = Converter(units, self._untold), False
-        return float(converter._physical(name, what, "length").to(converter._own("length")))
-
-    def lengths(self, values: Any, what: str) -> Any:  # noqa: ANN401 - nested as they were given
-        """As `length`, for the corners of a box."""
-        if isinstance(values, list | tuple) or (hasattr(values, "unit") and np.ndim(values)):
-            return [self.lengths(each, what) for each in values]
-        return self.length(values, what)
-
-    def density(self, text: str, dims: int) -> Conversion:
-        """To a unit of mass per area or volume, in which the lengths of the result are then too."""
-        units, wanted = _astropy(), parse_unit(text, "units")
-        if not wanted.is_equivalent(units.g / units.cm**dims):
-            what, example = ("a projection", "Msun/pc**2") if dims == 2 else ("a 3D grid", "Msun/kpc**3")
+        factor *= units.hubble ** (source.h_power - target.h_power)
+    if source.a_power != target.a_power:
+        if units.scale_factor is None:
             raise InputError(
-                f"units of the wrong dimension: {what} is in mass per length**{dims}, such as {example}, not {text}"
+                f"{what} needs the scale factor, to go between comoving and physical units, and the input does not "
+                "give it; give --scale-factor"
             )
-        length = next((base for base in wanted.bases if base.physical_type == "length"), units.cm)
-        mass = wanted * length**dims
-        mass_name = mass.to_string().replace("solMass", "Msun")
-        return Conversion(
-            float(self._own("length").to(length)), str(length), float(self._own("mass").to(mass)), mass_name
+        factor *= units.scale_factor ** (source.a_power - target.a_power)
+    if source.is_logarithmic:
+        values = 10.0 ** _in_double(values)
+    return values if factor == 1 else _in_double(values) * factor
+
+
+def _in_double(values: Values) -> Values:
+    """Single precision would overflow in grams, and round differently from the same numbers in the other unit."""
+    return values.astype(np.float64, copy=False) if hasattr(values, "astype") else values
+
+
+def without_unit(value: Any, what: str) -> Any:  # noqa: ANN401 - any kind of array
+    if np.ma.is_masked(value) or np.any(getattr(value, "mask", False) if hasattr(value, "unmasked") else False):
+        raise InputError(f"{what} has masked entries")
+    return value if unit_of(value) is None else np.asarray(getattr(value, "magnitude", value))
+
+
+def number_and_unit(text: str, what: str, example: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(text)
+    if match is None:
+        raise InputError(f"{what} must be a number, or {example}, not {text!r}")
+    return float(match[1]), match[2]
+
+
+def stated_unit(value: object) -> Unit | None:
+    """That of an array with units. One of swiftsimio's says itself whether it is comoving."""
+    text = unit_of(value)
+    if text is None:
+        return None
+    unit = unit_named(text)
+    return unit._replace(a_power=1) if getattr(value, "comoving", False) is True else unit
+
+
+def length_target(units: Units, given: Unit, what: str) -> Unit:
+    if units.length is None:
+        raise InputError(
+            f"{what} is in {given}, and the positions have no unit; give them one, as with --length-unit, "
+            "or give plain numbers"
         )
+    return units._length_unit()
+
+
+def as_length(value: Any, units: Units, what: str) -> Any:  # noqa: ANN401 - nested as it was given
+    """Numbers, texts such as "50kpc" or arrays with units, as plain numbers in the unit of the positions.
+
+    A length is physical unless it says otherwise, as "50ckpc" does. A bare number is left as it is.
+    """
+    if isinstance(value, Mapping):
+        return {key: as_length(each, units, what) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        is_plain = not has_units(value) and not any(isinstance(each, str | list | tuple) for each in value[:64])
+        return value if is_plain else [as_length(each, units, what) for each in value]
+    if isinstance(value, str):
+        numbers, name = number_and_unit(value, what, "a length such as 50kpc")
+        unit = unit_named(name) if name else None
+    else:
+        numbers, unit = without_unit(value, what), stated_unit(value)
+    if unit is None:
+        return numbers
+    converted = convert(numbers, unit, length_target(units, unit, what), units, what)
+    return converted if np.ndim(converted) else float(converted)
+
+
+def as_mass(value: object, units: Units, what: str) -> float:
+    """A number, a text such as "1e12Msun/h" or a quantity, in the unit of the masses."""
+    if unit := unit_of(value):
+        return float(convert(without_unit(value, what), unit, units._mass_unit(), units, what))
+    number, name = number_and_unit(str(value), what, "a mass such as 1e12Msun")
+    return convert(number, name, units._mass_unit(), units, what) if name else number
+
+
+def units_between(own: Units, first: Units, what: str) -> Units:
+    """The h and the scale factor by which a second set of points, in `own`, goes to the units of the first."""
+    is_over_h = bool(unit_named(own.length or own.mass or "").h_power)
+    has_no_time = own.hubble is None and own.scale_factor == 1
+    if is_over_h and has_no_time and first.scale_factor != 1:
+        raise InputError(
+            f"{what} are in the unit {own.length}, which may be comoving or physical; "
+            "give them a Units with the scale factor, or with scale_factor=None for that of the snapshot"
+        )
+    hubble = (own.hubble or first.hubble) if is_over_h else (first.hubble or own.hubble)
+    scale_factor = first.scale_factor if first._is_comoving else own.scale_factor
+    return dataclasses.replace(first, hubble=hubble, scale_factor=scale_factor)

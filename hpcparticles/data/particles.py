@@ -48,6 +48,7 @@ class Particles:
     ranks: int = 1
     types: np.ndarray | None = None
     elements: np.ndarray | None = None
+    field_units: dict[str, str] = field(default_factory=dict)
 
     def _table(self, comm: Communicator) -> Table:
         columns = {"id": self.ids, **dict(zip("xyz", self.positions.T)), "mass": self.masses}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError

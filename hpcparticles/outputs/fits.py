@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcparticles.data.conversion import parse_unit
+from hpcparticles.data.converter import parse_unit
 from hpcparticles.data.result import Grid, Result
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import optional_module

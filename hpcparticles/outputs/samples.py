@@ -25,7 +25,7 @@ def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:
             {
                 name: value
                 for name, value in dataclasses.asdict(particles.units).items()
-                if value is not None or name != "velocity_shift"
+                if name != "_background" and (value is not None or name != "velocity_shift")
             }
         )
         if particles.units

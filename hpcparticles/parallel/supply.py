@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import ParticleFile, Particles, PointsLike
 from hpcparticles.data.types import BoxLike, Flags
 from hpcparticles.errors import InputError

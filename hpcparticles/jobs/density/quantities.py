@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
 from hpcparticles.backend.arrays import ArrayModule
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.memory.estimate import bytes_of

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.conversion import Conversion, Converter
+from hpcparticles.data.converter import Conversion, Converter
 from hpcparticles.data.types import BoxLike, Counts, Setting
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, positive_number

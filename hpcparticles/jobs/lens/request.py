@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcparticles.data.conversion import parse_unit
+from hpcparticles.data.converter import parse_unit
 from hpcparticles.errors import InputError, one_of, positive_number
 from hpcparticles.inputs.adapters import unit_of
 from hpcparticles.jobs.density.result import Density

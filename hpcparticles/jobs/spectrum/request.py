@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.types import Counts
 from hpcparticles.errors import InputError, InputWarning, one_of, positive_number, whole_number
 from hpcparticles.jobs.density.views.view import Sight, direction, parse_grid

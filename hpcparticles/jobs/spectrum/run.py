@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import Particles, PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, PathLike
 from hpcparticles.errors import InputError, InputWarning

@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import to_host
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.data.catalog import Catalog
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import Counts
 from hpcparticles.errors import InputError, seed_number, whole_number

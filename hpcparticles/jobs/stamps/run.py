@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import like_input
 from hpcparticles.backend.disk import DiskRows
 from hpcparticles.data.catalog import Catalog
-from hpcparticles.data.conversion import Converter
+from hpcparticles.data.converter import Converter
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike
 from hpcparticles.errors import InputWarning

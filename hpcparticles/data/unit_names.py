@@ -1,0 +1,101 @@
+"""Reads the name of a unit, once. Astropy is loaded only if two different units have to be compared."""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_POWER = rf"(?:(?:\*\*|\^)?[({{]?({NUMBER})[)}}]?)?"
+_LITTLE_H = re.compile(rf"(/?)\s*\*?\s*\b(?:littleh|h(?![a-zA-Z_])){_POWER}")
+_SCALE_FACTOR = re.compile(rf"()\s*\*?\s*(?<![/\w])a(?![a-zA-Z_]){_POWER}")
+_COMOVING = re.compile(r"^comoving\s+|(?<![a-zA-Z])c(?=[kMG]?pc\b)")
+_PROPER = re.compile(r"(?<![a-zA-Z])p(?=[kMG]pc\b)")
+_SOLAR_MASS = re.compile(r"(?<![a-zA-Z])(?:M_?(?:so[ln]|sun|☉|⊙)|solMass)(?![a-zA-Z])")
+_LOGARITHM = re.compile(r"(?:dex|log|log10)\s*\((.+)\)")
+# Only beside these is h Hubble's and a the scale factor. In km/h and m/a they are an hour and a year.
+_ASTRONOMICAL = re.compile(rf"pc\b|Msun|littleh|\ba\*\*|^{NUMBER}\s*(?:c?m|km|AU|g)\b|AU\b")
+
+
+class Unit(NamedTuple):
+    """One of it is `base` times h and the scale factor to their powers."""
+
+    base: str
+    h_power: float = 0
+    a_power: float = 0
+    is_logarithmic: bool = False  # whether values are decimal logarithms of numbers in it
+
+    @property
+    def astropy(self) -> UnitBase | None:
+        """The base, or None if Astropy does not know it."""
+        return _astropy_unit(self.base)
+
+    def __str__(self) -> str:
+        text = self.base
+        if self.h_power == -1:
+            text += "/h"
+        elif self.h_power:
+            text += f" h**{self.h_power:g}"
+        if self.a_power:
+            text += f" a**{self.a_power:g}"
+        return f"dex({text})" if self.is_logarithmic else text
+
+
+def _taken_out(pattern: re.Pattern[str], text: str) -> tuple[str, float]:
+    """The text without a symbol, and the power that it had."""
+    power = 0.0
+    for slash, exponent in pattern.findall(text):
+        power += -float(exponent or 1) if slash else float(exponent or 1)
+    return pattern.sub(" ", text), power
+
+
+@functools.lru_cache(1024)
+def unit_named(text: str) -> Unit:
+    """Such as "kpc", "1e10 Msun/h", "cMpc/h", "Mpc a h**-1" or "dex(Msun)"."""
+    text = _SOLAR_MASS.sub("Msun", text.strip())
+    if logarithm := _LOGARITHM.fullmatch(text):
+        return unit_named(logarithm[1])._replace(is_logarithmic=True)
+    text, comoving = _COMOVING.subn("", _PROPER.sub("", text))
+    h_power = a_power = 0.0
+    if _ASTRONOMICAL.search(text):
+        text, h_power = _taken_out(_LITTLE_H, text)
+        text, a_power = _taken_out(_SCALE_FACTOR, text)
+    text = re.sub(rf"^({NUMBER})(?![\d.]|[eE][-+]?\d)\s*\*?\s*", r"\1 ", text.strip(" *"))
+    return Unit(" ".join(text.split()), h_power, a_power + comoving)
+
+
+@functools.lru_cache(1024)
+def _astropy_unit(name: str) -> UnitBase | None:
+    from astropy import units
+
+    try:
+        return units.Unit(name)
+    except (ValueError, TypeError):
+        return None
+
+
+def is_unit(text: str) -> bool:
+    unit = unit_named(text)
+    return bool(unit.base) and unit.astropy is not None
+
+
+def unit_of(value: object) -> str | None:
+    """Of an array of Astropy, unyt, pint or pynbody. Those are known by what they have, and are not imported."""
+    unit = getattr(value, "unit", None) or getattr(value, "units", None)
+    is_array = hasattr(value, "dtype") or hasattr(value, "magnitude")
+    if unit is None or not is_array or hasattr(value, "columns"):
+        return None
+    text = re.sub(r"\s*/\s*littleh$", "/h", str(unit)).replace("solMass", "Msun")
+    return None if text in ("", "dimensionless", "NoUnit()") else text
+
+
+def has_units(value: object) -> bool:
+    if isinstance(value, dict):
+        return has_units(list(value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(has_units, value[:64]))  # a long list of plain numbers must cost nothing
+    return unit_of(value) is not None

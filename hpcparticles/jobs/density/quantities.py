@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -107,6 +108,11 @@ class Quantities:
 
 def names_a_field(smoothing: object) -> bool:
     return isinstance(smoothing, str) and smoothing.strip()[:1] not in "-+.0123456789"
+
+
+def is_simulations_smoothing(smoothing: object) -> bool:
+    """Whether it names the lengths that a simulation has written, which are those of the cubic spline."""
+    return isinstance(smoothing, str) and bool(re.search("^file$|smoothing|hsml", smoothing, re.IGNORECASE))
 
 
 def smoothing_column(converter: Converter, smoothing: ArrayLike | None) -> dict[str, Column]:

@@ -111,7 +111,10 @@ def reduce_maps(
         sums = {name: each.mapped() if isinstance(each, DiskRows) else each for name, each in banded.sums.items()}
     else:
         pencils = Bricks.pencils(driver, view.map_shape)
-        sums = {name: estimator.deposit(name, pencils) if estimator else pencils.add([]) for name in quantities.weights}
+        if estimator:
+            sums = dict(zip(quantities.weights, estimator.deposit_maps(quantities.weights, pencils)))
+        else:
+            sums = {name: pencils.add([]) for name in quantities.weights}
         total = finish(sums)
         sums = {name: pencils.as_slab(driver, sums.pop(name)) for name in list(sums)}
     return Maps(*quantities.maps_of(sums), driver.comm.sum(total))

@@ -61,35 +61,87 @@ class Estimator(ABC):
     def reach(self, block: Block) -> Box:
         """Where a block's mass may go."""
 
-    @abstractmethod
-    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
-        """Adds one block's part of the sum, in one periodic image."""
+    def prepare(self, weights: Sequence[str], window: View) -> None:  # noqa: B027 - most need nothing
+        """All ranks call it before a pass over the blocks, so it may communicate."""
 
-    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
-        """The patches on `window`, which is the view or a band of it, but for the turns that are `done`.
+    def fill_maps(self, patch: KernelPatch, block: Block, weights: Sequence[str], image: int) -> None:
+        """Adds one block's part of the sums, in one periodic image. `patch.values[n]` is the map of `weights[n]`."""
+        for values, weight in zip(patch.values, weights):
+            self.fill(patch._replace(values=values), block, weight, image)  # type: ignore[attr-defined]
 
-        Blocks go in waves, so that few patches exist at once. Every rank has as many turns.
+    def steps(self, weights: Sequence[str], window: View, done: int = 0) -> Iterator[list[Patch]]:
+        """The patches on `window`, which is the view or a band of it, but for the first `done` steps.
+
+        A patch's values have a map for each weight. Blocks go in waves, so that few patches exist at once. Every rank
+        takes as many steps.
         """
-        driver, wave = self.driver, 1 if self.driver.shelf else self.backend.threads
+        driver = self.driver
+        wave = 1 if driver.shelf else self.backend.threads
+        self.prepare(weights, window)
 
         def patch_of(image: int, block: Block) -> Patch:
-            patch = window.of_image(self.images[image]).patch_around(self.backend, self.reach(block))
+            patch = self.empty_patch(window.of_image(self.images[image]), self.reach(block), len(weights))
             if patch.values.size:
-                self.fill(patch._replace(zoomed=self.view.zoomed), block, weight, image)
+                self.fill_maps(patch, block, weights, image)
             return window.in_window(patch)
 
-        steps = list(itertools.product(range(len(self.images)), range(0, driver.comm.max(len(self.blocks)), wave)))
+        wave_starts = range(0, driver.comm.max(len(self.blocks)), wave)
+        steps = list(itertools.product(range(len(self.images)), wave_starts))
         for number, (image, first) in enumerate(steps[done:], done + 1):
             yield self.backend.map(functools.partial(patch_of, image), self.blocks[first : first + wave])
             driver.progress(number / len(steps))
 
+    def empty_patch(self, window: View, reach: Box, maps: int) -> KernelPatch:
+        """Zeros for that many maps of the visible cells near `reach`."""
+        patch = window.patch_around(self.backend, reach)
+        values = patch.values[None] if maps == 1 else self.backend.xp.zeros((maps, *patch.values.shape))
+        return patch._replace(values=values, zoomed=self.view.zoomed)
+
+    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
+        return map(functools.partial(map_number, number=0), self.steps([weight], window, done))
+
+    def deposit_maps(self, weights: Sequence[str], bricks: Bricks) -> list[Array]:
+        """This rank's brick of each summed weight, from one pass over the blocks."""
+        if type(self).turns is not Estimator.turns:
+            return [self.deposit(weight, bricks) for weight in weights]
+        sums: list[Array | None] = [None] * len(weights)
+        for patches in self.steps(weights, self.view):
+            sums = [bricks.add(map_number(patches, number), brick) for number, brick in enumerate(sums)]
+            del patches  # before the next step makes its own
+        return [bricks.add([]) if brick is None else brick for brick in sums]
+
     def deposit(self, weight: str, bricks: Bricks) -> Array:
-        """This rank's brick of the summed weight."""
+        """This rank's brick of one summed weight."""
         brick = None
         for patches in self.turns(weight, self.view):
             brick = bricks.add(patches, brick)
             del patches
         return bricks.add([]) if brick is None else brick
+
+
+def map_number(patches: Sequence[Patch], number: int) -> list[Patch]:
+    """One map of patches that have several."""
+    return [Patch(patch.start, patch.values[number]) for patch in patches]
+
+
+class Weights(NamedTuple):
+    """For a kernel that fills all maps of a patch in one walk; see weights.h."""
+
+    values: Array | None
+    maps: int
+    map_size: int
+
+    @classmethod
+    def of(cls, backend: Backend, patch: KernelPatch, columns: Sequence[Array | None]) -> Weights:
+        """From a column for each map of the patch. None stands for ones."""
+        map_size = math.prod(patch.values.shape[1:])
+        if len(columns) == 1:
+            return cls(columns[0], 1, map_size)
+        rows = next(len(column) for column in columns if column is not None)
+        values = backend.xp.empty((rows, len(columns)))
+        for number, column in enumerate(columns):
+            values[:, number] = 1.0 if column is None else column
+        return cls(values, len(columns), map_size)
 
 
 def merge_coincident(block: Block, weights: Sequence[str]) -> None:

@@ -14,10 +14,10 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.images import read_image_slab
+from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.relaxation import SCHEMES
 from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
-from hpcparticles.jobs.halftone.tones import COLORS, ImageSlab, ink_layers
+from hpcparticles.jobs.halftone.tones import COLORS, ink_layers
 from hpcparticles.outputs import dots
 from hpcparticles.outputs.output import require_space
 
@@ -76,7 +76,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
-            image = read_image_slab(session.comm, options.input, bool(options.color))
+            image = ImageSlab.read(session.comm, options.input, bool(options.color))
         session.driver.require_memory(
             12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
         )

@@ -11,7 +11,7 @@ from hpcparticles.errors import InputError, one_of, seed_number, whole_number
 from hpcparticles.jobs.halftone.plotter import Sheet
 from hpcparticles.jobs.halftone.relaxation import SCHEMES, Scheme
 from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
-from hpcparticles.jobs.halftone.tones import share
+from hpcparticles.jobs.halftone.tones import fraction
 from hpcparticles.parallel.communicator import Communicator
 
 
@@ -46,7 +46,7 @@ class HalftoneRequest:
             raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
         if plotted and (dither or dots is not None):
             raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
-        checked = seed_number(seed), one_of("summation", summation, SUMMATIONS), share("jitter", jitter)
+        checked = seed_number(seed), one_of("summation", summation, SUMMATIONS), fraction("jitter", jitter)
         return cls(scheme, *checked, dots, bool(dither), bool(quality), plotted)
 
     @property

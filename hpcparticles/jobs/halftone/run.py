@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input, to_host
 from hpcparticles.data.types import BackendName, Comm
+from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.canvas import canvases, planned_bytes
 from hpcparticles.jobs.halftone.plotter import Sheet, short_tour, with_overlap
 from hpcparticles.jobs.halftone.relaxation import Relaxation
 from hpcparticles.jobs.halftone.repulsion import Summation
 from hpcparticles.jobs.halftone.request import HalftoneRequest, dot_counts
 from hpcparticles.jobs.halftone.result import Stipples
-from hpcparticles.jobs.halftone.tones import Color, ImageSlab, ink_layers
+from hpcparticles.jobs.halftone.tones import Color, ink_layers
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -72,7 +73,7 @@ def stipple(
             "cutoff": cutoff,
         }
         with driver.phase("start"):
-            slab = ImageSlab.of(driver.comm, image)
+            slab = ImageSlab.of(driver.comm, image, color is not None)
             layers = ink_layers(slab, color, invert, gamma, cutoff)
             size = slab.shape[1], slab.shape[0]
             sheet = Sheet.of(page, pen, margin, size) if plotted else None

@@ -3,47 +3,30 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, one_of, positive_number
-from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.parallel.intake import real_array
+from hpcparticles.inputs.images import ImageSlab
+from hpcparticles.inputs.picture_samples import white_of
 
 Color = Literal["cmy", "cmyk"]
 COLORS = get_args(Color)
 INKS = ("cyan", "magenta", "yellow", "black")
-
-
-@dataclass(frozen=True)
-class ImageSlab:
-    """This rank's even share of the rows of an image of `shape`."""
-
-    shape: tuple[int, ...]
-    rows: np.ndarray = field(repr=False)
-
-    @classmethod
-    def of(cls, comm: Communicator, image: ArrayLike | ImageSlab) -> ImageSlab:
-        if isinstance(image, ImageSlab):
-            return image
-        pixels = real_array(image, "image")
-        return cls(pixels.shape, to_host(pixels[comm.share(len(pixels))] if pixels.ndim else pixels))
+_ROUNDING_OF_WHITE = 1e-6  # a few roundings in single precision
 
 
 def darkness_of(image: ImageSlab) -> np.ndarray:
     """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
     gray = image.rows
     if gray.ndim != 2 or not all(image.shape):
+        advice = "; for red, green and blue, give color" if gray.ndim == 3 else ""
         raise InputError(
-            f"image must be an array of gray values with rows and columns, not of shape {image.shape}"
-            + "; for red, green and blue, give color" * (gray.ndim == 3)
+            f"image must be an array of gray values with rows and columns, not of shape {image.shape}{advice}"
         )
-    white = np.iinfo(gray.dtype).max if gray.dtype.kind == "u" and gray.itemsize <= 2 else 1
-    if gray.size and not (gray.min() >= 0 and gray.max() <= white * (1 + 1e-6)):
+    white = white_of(gray)
+    if gray.size and not (gray.min() >= 0 and gray.max() <= white * (1 + _ROUNDING_OF_WHITE)):
         raise InputError(
             f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
         )
@@ -52,13 +35,13 @@ def darkness_of(image: ImageSlab) -> np.ndarray:
     return np.maximum(darkness, 0, out=darkness)
 
 
-def share(name: str, value: object) -> float:
+def fraction(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise InputError(f"{name} must be a number from 0 to 1, not {value!r}")
     return float(value)
 
 
-def _channels(image: ImageSlab) -> list[np.ndarray]:
+def _darkness_by_channel(image: ImageSlab) -> list[np.ndarray]:
     if len(image.shape) != 3:
         return [darkness_of(image) for _ in range(3)]
     if image.shape[2] not in (3, 4):
@@ -66,12 +49,20 @@ def _channels(image: ImageSlab) -> list[np.ndarray]:
             f"a color image must have red, green and blue last, and may have alpha, not shape {image.shape}"
         )
     layers = [darkness_of(ImageSlab(image.shape[:2], channel)) for channel in np.moveaxis(image.rows, 2, 0)]
-    return [layer * (1 - layers[3]) for layer in layers[:3]] if layers[3:] else layers
+    if len(layers) == 3:
+        return layers
+    opacity = 1 - layers.pop()
+    return [layer * opacity for layer in layers]
 
 
 def ink_layers(image: ImageSlab, color: Color | None, invert: bool, gamma: float, cutoff: float) -> list[np.ndarray]:
-    gamma, cutoff = positive_number("gamma", gamma), share("cutoff", cutoff)
-    layers = _channels(image) if color is not None and one_of("color", color, COLORS) else [darkness_of(image)]
+    gamma = positive_number("gamma", gamma)
+    cutoff = fraction("cutoff", cutoff)
+    if color is None:
+        layers = [darkness_of(image)]
+    else:
+        one_of("color", color, COLORS)
+        layers = _darkness_by_channel(image)
     for layer in layers:
         if invert:
             np.subtract(1, layer, out=layer)
@@ -86,8 +77,10 @@ def _with_black(layers: list[np.ndarray]) -> list[np.ndarray]:
     """Black takes all of the gray. On crowded paper it hides some of the other inks, which is made up for."""
     black = np.minimum(np.minimum(layers[0], layers[1]), layers[2])
     crowding = 0.6 * np.minimum(sum(layers) - 2 * black, 1.25) - 0.95
-    # The share of an ink that falls on black is fitted to renderings of flat colors.
-    return [
-        *((layer - black) / (1 - black * np.clip(1.1 * layer + crowding + black**4 / 4, 0, 0.96)) for layer in layers),
-        black,
-    ]
+
+    def beside_black(layer: np.ndarray) -> np.ndarray:
+        # The share of an ink that falls on black is fitted to renderings of flat colors.
+        hidden = np.clip(1.1 * layer + crowding + black**4 / 4, 0, 0.96)
+        return (layer - black) / (1 - black * hidden)
+
+    return [*map(beside_black, layers), black]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcparticles.backend.arrays import Array, ArrayModule, to_host
-from hpcparticles.backend.declarations import Declaration, declarations
+from hpcparticles.backend.declarations import Declaration, declaration_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -53,8 +53,7 @@ class Backend(ABC):
 
         `workers`, a value from `self.workers`, bounds `work.worker()` for a kernel with scratch memory.
         """
-        subpackage, name = kernel.split(".")
-        self._run(declarations(subpackage)[name], int(items), arguments, workers)
+        self._run(declaration_of(kernel), int(items), arguments, workers)
 
     @abstractmethod
     def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None: ...
@@ -69,7 +68,7 @@ class Backend(ABC):
 
     def asarray(self, array: object, dtype: DTypeLike | None = None) -> Array:
         """The array on this back end, contiguous; a copy only where one is needed."""
-        return self.xp.ascontiguousarray(self.xp.asarray(to_host(array), dtype=dtype))
+        return np.ascontiguousarray(to_host(array), dtype)
 
     def active(self) -> contextlib.AbstractContextManager[object]:
         """Arrays that are made within it are on this back end's device. Afterwards the caller's is current again."""
@@ -80,7 +79,7 @@ class Backend(ABC):
         return np.ascontiguousarray(to_host(array))
 
     def mpi_buffer(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Room where MPI can write."""
+        """An array where MPI can write."""
         return np.empty(shape, dtype)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -124,7 +123,8 @@ class Backend(ABC):
     ) -> Array:
         """Runs a kernel that appends rows, in any order, to its last three arguments: capacity, total and rows."""
         while True:
-            total, rows = self.xp.zeros(1, np.int64), self.xp.empty((guess, columns), dtype)
+            total = self.xp.zeros(1, np.int64)
+            rows = self.xp.empty((guess, columns), dtype)
             self.launch(kernel, items, *arguments, guess, total, rows, workers=workers)
             if (count := int(total[0])) <= guess:
                 return rows[:count]
@@ -140,17 +140,18 @@ class Backend(ABC):
         order = self.order_by(labels, count)
         if count <= len(labels):
             sizes = to_host(self.bincount(labels, count))
-            present, sizes = np.flatnonzero(sizes), sizes[sizes > 0]
+            present = np.flatnonzero(sizes)
+            sizes = sizes[present]
         else:
             present, sizes = np.unique(to_host(labels), return_counts=True)
-        return order, {
-            label: slice(*run)
-            for label, run in zip(present.tolist(), itertools.pairwise([0, *np.cumsum(sizes).tolist()]))
-        }
+        bounds = itertools.pairwise([0, *sizes.cumsum().tolist()])
+        return order, {label: slice(*run) for label, run in zip(present.tolist(), bounds)}
 
     def split_by(self, labels: Array, count: int) -> dict[int, Array]:
         """The rows that bear each label below `count`, in rising order; labels that no row bears are left out."""
-        order, runs = self.runs_by(labels, count) if len(labels) else (labels, {})
+        if not len(labels):
+            return {}
+        order, runs = self.runs_by(labels, count)
         return {label: order[run] for label, run in runs.items()}
 
     def bincount(self, labels: Array, count: int, weights: Array | None = None) -> Array:
@@ -168,15 +169,17 @@ class Backend(ABC):
     def expand_runs(self, starts: Array, counts: Array) -> tuple[Array, Array]:
         """Every index in the runs [start, start + count), and the run that it belongs to."""
         offsets = self.offsets(counts)
-        places, runs = (self.xp.empty(int(offsets[-1]), np.int64) for _ in range(2))
+        places = self.xp.empty(int(offsets[-1]), np.int64)
+        runs = self.xp.empty_like(places)
         self.launch("backend.expand_runs", len(counts), self.asarray(starts, np.int64), offsets, places, runs)
         return places, runs
 
     def take_runs(self, values: Array, starts: Array, offsets: Array) -> Array:
         """The runs of rows from `starts` on, laid end to end at `offsets`. Their numbers have eight bytes."""
         taken = self.xp.empty((int(offsets[-1]), *values.shape[1:]), values.dtype)
-        words = math.prod(values.shape[1:]), self.asarray(values).view(np.int64), taken.view(np.int64)
-        self.launch("backend.take_runs", len(starts), self.asarray(starts, np.int64), offsets, *words)
+        width = math.prod(values.shape[1:])
+        source, target = self.asarray(values).view(np.int64), taken.view(np.int64)
+        self.launch("backend.take_runs", len(starts), self.asarray(starts, np.int64), offsets, width, source, target)
         return taken
 
     def join(self, parts: Sequence[Array]) -> Array:

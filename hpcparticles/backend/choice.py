@@ -18,7 +18,7 @@ forced_backend: contextvars.ContextVar[Backend | None] = contextvars.ContextVar(
 
 
 def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object = None) -> Backend:
-    """If `sample` is a CuPy array its device is used; otherwise ranks take the node's devices in turn."""
+    """If `sample` is a CuPy array its device is used; otherwise ranks share out the node's devices."""
     if forced := forced_backend.get():
         return forced
     if one_of("backend", name, BACKENDS) != "cpu" and not _known_gpu_problem:
@@ -40,12 +40,12 @@ def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object =
 
 
 @overload
-def like_input(array: Array, given: object) -> Array: ...
+def like_input(array: Array, sample: object) -> Array: ...
 @overload
-def like_input(array: None, given: object) -> None: ...
-def like_input(array: Array | None, given: object) -> Array | None:
-    """The result as the kind of array that the caller gave."""
-    if is_device_array(given) == is_device_array(array) or array is None:
+def like_input(array: None, sample: object) -> None: ...
+def like_input(array: Array | None, sample: object) -> Array | None:
+    """The result as the kind of array that `sample`, the caller's input, is."""
+    if is_device_array(sample) == is_device_array(array) or array is None:
         return array
     if is_device_array(array):
         return to_host(array)

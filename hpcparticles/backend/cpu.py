@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcparticles.backend.arrays import Array, ArrayModule
 from hpcparticles.backend.base import Backend, Item, Result, Tuning
-from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, declarations, subpackage_folder
+from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, subpackage_folder
 from hpcparticles.backend.threads import map_in_threads, this_thread
 from hpcparticles.errors import one_of
 
@@ -65,7 +65,7 @@ def _new_progress() -> _Progress:
     cancelled = this_thread.cancelled
     if cancelled is not None:
         return _Progress(None, ctypes.addressof(cancelled))
-    if threading.get_ident() == threading.main_thread().ident:
+    if threading.current_thread() is threading.main_thread():
         return _Progress(ctypes.addressof(_PYTHON_API))
     return _Progress()
 
@@ -99,9 +99,10 @@ def vector_level() -> str:
 
 
 @functools.cache
-def _entry_point(subpackage: str, name: str, level: str) -> Callable[..., None]:
-    function = kernel_library(subpackage, level)[name]
-    function.argtypes = [_Work, *(parameter.ctype for parameter in declarations(subpackage)[name].parameters)]
+def _entry_point(kernel: Declaration, level: str) -> Callable[..., None]:
+    """Keyed by the declaration itself: threads that race to parse one make struct types that do not mix."""
+    function = kernel_library(kernel.subpackage, level)[kernel.name]
+    function.argtypes = [_Work, *(parameter.ctype for parameter in kernel.parameters)]
     function.restype = None
     return function
 
@@ -110,7 +111,7 @@ def locate_on_host(array: Array, writable: bool) -> int:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"must be a host array, not {type(array).__module__}.{type(array).__name__}")
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # a fraction of the time of `array.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a fraction of the time of `array.ctypes`
     except (TypeError, ValueError):
         if writable and not array.flags.writeable:
             raise TypeError("must be writable") from None
@@ -169,7 +170,7 @@ class CpuBackend(Backend):
 
     def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         packed = kernel.pack(arguments, locate_on_host)
-        function = _entry_point(kernel.subpackage, kernel.name, self.level)
+        function = _entry_point(kernel, self.level)
         threads = min(self._free_threads(), workers or items, items)
         if threads == 1:
             progress = _new_progress()

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from hpcparticles.backend.cpu import kernel_library, supported_levels
-from hpcparticles.backend.declarations import SCALARS, kernel_source
+from hpcparticles.backend.declarations import kernel_source
+from hpcparticles.backend.parameters import SCALARS
 
 _CONSTANTS = re.compile(r"^EXPORT\(([^)]*)\);", re.MULTILINE)
 _FORMULA = re.compile(r"^FORMULA (?:constexpr )?(\w+) (\w+)\(([^)]*)\)", re.MULTILINE)

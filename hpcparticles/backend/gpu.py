@@ -25,10 +25,11 @@ from hpcparticles.backend.exports import Exports
 COMPILE_OPTIONS = ("--std=c++17", "--fmad=false")
 TEAM_SIZE = Exports("backend").WARP_SIZE
 _TEAMS_IN_A_BLOCK = Exports("backend").TEAMS_IN_A_BLOCK
-_BLOCK_THREADS = 128
-_MOST_THREADS = 1 << 24
-_SCRATCH_BYTES = 1 << 28
-_USABLE_SHARE = 0.7
+_BLOCK_THREADS = 128  # of a kernel that does not work in teams
+_MOST_THREADS = 1 << 24  # far more than a device holds at once; past it, each thread takes several items
+_SCRATCH_BYTES = 1 << 28  # of all the workers of a launch
+_USABLE_SHARE = 0.7  # of the device's free memory; CuPy's pool, sorts and FFT plans take the rest
+_STREAMED_ROW_BYTES = 256  # allowed for each row of a pass over a rank's rows
 
 
 @functools.cache
@@ -46,6 +47,27 @@ def _by_value(ctype: type, value: ctypes.Structure | float | None) -> np.ndarray
     if isinstance(value, ctypes.Structure):
         return np.frombuffer(bytearray(value), dtype=f"V{ctypes.sizeof(value)}")
     return np.uint64(value or 0) if ctype is ctypes.c_void_p else np.dtype(ctype).type(value)
+
+
+def _launch_shape(kernel: Declaration, items: int, workers: int | None) -> tuple[int, int]:
+    """The number of CUDA blocks, and of the threads in each."""
+    threads_each = TEAM_SIZE if kernel.in_teams else 1
+    block = TEAM_SIZE * _TEAMS_IN_A_BLOCK if kernel.in_teams else _BLOCK_THREADS
+    if workers:
+        threads = workers * threads_each
+        block = min(threads, block)
+    else:
+        threads = min(items * threads_each, _MOST_THREADS)
+    return -(-threads // block), block
+
+
+def _shared_bytes(kernel: Declaration, packed: Sequence[Any]) -> int:
+    """For `team_scratch`, by a parameter or a member of one that is named team_doubles."""
+    doubles = sum(
+        value if parameter.name == "team_doubles" else getattr(value, "team_doubles", 0)
+        for parameter, value in zip(kernel.parameters, packed)
+    )
+    return ctypes.sizeof(ctypes.c_double) * doubles * _TEAMS_IN_A_BLOCK
 
 
 class GpuBackend(Backend):
@@ -75,7 +97,9 @@ class GpuBackend(Backend):
         self._cuda_aware_mpi = os.environ.get("HPCPARTICLES_CUDA_AWARE_MPI") == "1"
         count = cupy.cuda.runtime.getDeviceCount()
         # CUDA starts on device 0, so any other is the caller's choice.
-        self.device = (cupy.cuda.runtime.getDevice() or node_rank % count) if device is None else device
+        if device is None:
+            device = cupy.cuda.runtime.getDevice() or node_rank % count
+        self.device = device
         model = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
         self.description = f"gpu ({model}, device {self.device} of {count})"
         # A device counts as working only once a kernel has compiled and run on it.
@@ -118,7 +142,9 @@ class GpuBackend(Backend):
 
     def workers(self, items: int, bytes_each: int) -> int:
         count = max(1, min(items, _SCRATCH_BYTES // bytes_each))
-        return count - count % (_BLOCK_THREADS if count >= _BLOCK_THREADS else _TEAMS_IN_A_BLOCK) or 1
+        # Whole CUDA blocks, so that no thread lacks scratch memory.
+        multiple = _BLOCK_THREADS if count >= _BLOCK_THREADS else _TEAMS_IN_A_BLOCK
+        return max(count - count % multiple, 1)
 
     def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None:
         self.start(kernel, items, kernel.pack(arguments, self._locate), workers)
@@ -126,17 +152,10 @@ class GpuBackend(Backend):
     def start(self, kernel: Declaration, items: int, packed: Sequence[Any], workers: int | None) -> None:
         if items == 0:
             return
-        size, most = (TEAM_SIZE, TEAM_SIZE * _TEAMS_IN_A_BLOCK) if kernel.in_teams else (1, _BLOCK_THREADS)
-        threads = workers * size if workers else min(items * size, _MOST_THREADS)
-        block = min(threads, most) if workers else most
+        grid, block = _launch_shape(kernel, items, workers)
         values = (_by_value(parameter.ctype, value) for parameter, value in zip(kernel.parameters, packed))
-        doubles = sum(
-            value if each.name == "team_doubles" else getattr(value, "team_doubles", 0)
-            for each, value in zip(kernel.parameters, packed)
-        )
-        shared = 8 * doubles * _TEAMS_IN_A_BLOCK
         function = _entry_point(kernel.subpackage, kernel.name, self.device)
-        function((-(-threads // block),), (block,), (np.int64(items), *values), shared_mem=shared)
+        function((grid,), (block,), (np.int64(items), *values), shared_mem=_shared_bytes(kernel, packed))
 
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import cupyx.scipy.fft
@@ -169,8 +188,8 @@ class StreamingBackend(Backend):
 
     def __init__(self, gpu: GpuBackend, free_bytes: int) -> None:
         self.gpu = gpu
-        self.rows_per_launch = max(free_bytes // 256, 1)
-        self.description = f"{gpu.description}, blocks in turn"
+        self.rows_per_launch = max(free_bytes // _STREAMED_ROW_BYTES, 1)
+        self.description = f"{gpu.description}, one block at a time"
 
     def active(self) -> AbstractContextManager[object]:
         return self.gpu.active()
@@ -183,8 +202,9 @@ class StreamingBackend(Backend):
 
         def upload(array: Array, writable: bool) -> int:
             locate_on_host(array, writable)
-            copies.append((array, cupy.asarray(array), writable))
-            return int(copies[-1][1].data.ptr)
+            copy = cupy.asarray(array)
+            copies.append((array, copy, writable))
+            return int(copy.data.ptr)
 
         self.gpu.start(kernel, items, kernel.pack(arguments, upload), workers)
         for array, copy, writable in copies:

@@ -5,6 +5,9 @@ import pytest
 from commands import run
 
 from hpcparticles.backend import CpuBackend
+from hpcparticles.backend.cpu import supported_levels
+from hpcparticles.backend.declarations import declarations, kernel_subpackages
+from hpcparticles.backend.exports import exported_values
 
 
 @pytest.mark.parametrize(
@@ -22,6 +25,17 @@ from hpcparticles.backend import CpuBackend
 def test_launch_checks_its_arguments(arguments, message):
     with pytest.raises(TypeError, match=message):
         CpuBackend().launch("backend.draw_uniform", 4, *arguments)
+
+
+@pytest.mark.parametrize("subpackage", kernel_subpackages())
+def test_declarations_parse_and_exported_constants_are_the_same_at_every_vector_level(subpackage):
+    assert declarations(subpackage)
+    first, *others = (
+        {name: value for name, value in exported_values(subpackage, level).items() if not callable(value)}
+        for level in supported_levels()
+    )
+    assert first["FAR"] == 1e300
+    assert all(other == first for other in others)
 
 
 def test_threads_may_race_to_the_first_launch():

@@ -35,7 +35,7 @@ def counted(make: Callable[[int], Job], ranks: int) -> Counter:
 
     def tallied(comm: Communicator) -> np.ndarray:
         result = job(comm)
-        counts["parcels"] = max(counts["parcels"], comm.traffic["parcels"])
+        counts["partners"] = max(counts["partners"], comm.traffic["partners"])
         return result
 
     # Tracing the memory slows Python down, so the times come from a run without it.

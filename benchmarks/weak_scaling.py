@@ -20,7 +20,7 @@ from hpcparticles.parallel.launcher import world
 
 COUNTS = {
     "messages": "Messages",
-    "parcels": "Parcels",
+    "partners": "Partners",
     "collectives": "Collectives",
     "bytes": "KiB sent",
     "peak": "Peak KiB",

@@ -54,7 +54,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         }
     )
     if options.check:
-        from hpcparticles.cli.self_check import check_jobs
+        from hpcparticles.selfcheck.report import check_jobs
 
         check_jobs(running(world, options), max(positive_number("--size", options.size), 1))
 
@@ -66,19 +66,24 @@ def _describe_file(world: Comm | None, options: argparse.Namespace) -> dict[str,
     comm = Communicator.of(world)
     particles = read_particles(options.input, **selection(options), comm=world)
     extent = extent_of(comm, particles.positions)
-    mass = particles.total if particles.masses is None else comm.sum(float(particles.masses.sum(dtype=float)))
     return lines | {
         "format": "; ".join([particles.format, *particles.notes]),
         "particles": f"{particles.total} in {len(extent.lo)}D",
-        "mass": f"{mass:.12g}" + " (1 each, as the file gives none)" * (particles.masses is None),
+        "mass": _describe_mass(comm, particles),
         "extent": describe_box((extent.lo, extent.hi)),
-        "box": _describe_cell(particles),
+        "box": _describe_domain(particles),
         "ids": "none" if particles.ids is None else "yes",
         "units": "none" if particles.units is None else str(particles.units),
     }
 
 
-def _describe_cell(particles: hp.Particles) -> str:
+def _describe_mass(comm: Communicator, particles: hp.Particles) -> str:
+    if particles.masses is None:
+        return f"{particles.total:.12g} (1 each, as the file gives none)"
+    return f"{comm.sum(float(particles.masses.sum(dtype=float))):.12g}"
+
+
+def _describe_domain(particles: hp.Particles) -> str:
     text = "none" if particles.box is None else describe_box(particles.box)
     if particles.lattice is not None and particles.origin is not None:
         text = f"tilted, with edges {particles.lattice.tolist()} from {particles.origin.tolist()}"

@@ -26,6 +26,8 @@ class Patch(NamedTuple):
 
 def pencil_parts(shape: Sequence[int], ranks: int) -> tuple[int, int]:
     """Into how many parts to cut the first two axes: the most ranks at work, with the fewest cuts of the second."""
+    if ranks <= shape[0]:
+        return ranks, 1
     counts = np.arange(1, ranks + 1)
     second = counts[ranks % counts == 0]
     best = int(second[np.argmax(np.minimum(ranks // second, shape[0]) * np.minimum(second, shape[1]))])
@@ -37,7 +39,8 @@ class Bricks:
 
     def __init__(self, driver: Driver, cuts: Sequence[Sequence[int]], dtype: DTypeLike = np.float64) -> None:
         self.comm, self.backend, self.cuts, self.dtype = driver.comm, driver.backend, cuts, dtype
-        self.shape, self.parts = tuple(each[-1] for each in cuts), tuple(len(each) - 1 for each in cuts)
+        self.shape = tuple(each[-1] for each in cuts)
+        self.parts = tuple(len(each) - 1 for each in cuts)
         place = map(int, np.unravel_index(self.comm.rank, self.parts))
         self.own = tuple(slice(each[part], each[part + 1]) for each, part in zip(cuts, place))
         self.start = tuple(run.start for run in self.own)
@@ -58,7 +61,8 @@ class Bricks:
 
     def _runs(self, axis: int, first: int, length: int) -> Iterator[tuple[int, slice, slice]]:
         """Cuts a range at the grid's end and between bricks: (part, place in the range, place in that part)."""
-        cuts, done = self.cuts[axis], 0
+        cuts = self.cuts[axis]
+        done = 0
         while done < length:
             index = (first + done) % self.shape[axis]
             part = bisect.bisect_right(cuts, index) - 1
@@ -66,10 +70,10 @@ class Bricks:
             yield part, slice(done, done + step), slice(index - cuts[part], index - cuts[part] + step)
             done += step
 
-    def _pieces(self, start: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[int, Slices, Slices]]:
+    def _overlaps(self, start: Sequence[int], shape: Sequence[int]) -> Iterator[tuple[int, Slices, Slices]]:
         """Of a patch: (rank, place in the patch, place in that rank's brick)."""
-        for piece in itertools.product(*map(self._runs, range(len(shape)), start, shape)):
-            parts, in_patch, in_brick = zip(*piece)
+        for runs in itertools.product(*map(self._runs, range(len(shape)), start, shape)):
+            parts, in_patch, in_brick = zip(*runs)
             rank = 0
             for part, count in zip(parts, self.parts):
                 rank = rank * count + part
@@ -80,13 +84,14 @@ class Bricks:
         messages = [
             Message(rank, in_brick, [patch.values[in_patch]])
             for patch in patches
-            for rank, in_patch, in_brick in self._pieces(patch.start, patch.values.shape)
+            for rank, in_patch, in_brick in self._overlaps(patch.start, patch.values.shape)
         ]
         for _, place, (values,) in self.comm.deliver(self.backend, messages):
             if brick is None and values.shape == self.local_shape and values.flags.c_contiguous:
                 brick = values
                 continue
-            brick = self.backend.xp.zeros(self.local_shape, self.dtype) if brick is None else brick
+            if brick is None:
+                brick = self.backend.xp.zeros(self.local_shape, self.dtype)
             brick[place] += values
         return self.backend.xp.zeros(self.local_shape, self.dtype) if brick is None else brick
 
@@ -100,7 +105,7 @@ class Bricks:
         requests = [
             Message(rank, (number, in_patch, in_brick), [])
             for number, patch in enumerate(patches)
-            for rank, in_patch, in_brick in self._pieces(patch.start, patch.values.shape[1:])
+            for rank, in_patch, in_brick in self._overlaps(patch.start, patch.values.shape[1:])
         ]
         answers = [
             Message(rank, (number, in_patch), [brick[in_brick] for brick in bricks])

@@ -16,15 +16,16 @@ class RowExchange:
     """
 
     def __init__(self, comm: Communicator, backend: Backend, owned: int, wants: Array) -> None:
-        self.comm, self.backend, self.owned, xp = comm, backend, owned, backend.xp
+        self.comm, self.backend, self.owned = comm, backend, owned
         bounds = comm.bounds(owned)
         places = wants - bounds[comm.rank]
         outside = (places < 0) | (places >= owned)
         self.exposed = outside.any(axis=1).view(np.uint8)
         foreign = backend.distinct([wants[outside]])
         if len(foreign):
-            places[outside] = owned + xp.searchsorted(foreign, wants[outside])
-        self.length, self.places = owned + len(foreign), places.astype(np.uint32)
+            places[outside] = owned + backend.xp.searchsorted(foreign, wants[outside])
+        self.length = owned + len(foreign)
+        self.places = places.astype(np.uint32)
         if self.length >= 1 << 32:
             raise InputError(f"a rank needs {self.length} rows, and can number 2³²; use more ranks")
         cuts = np.searchsorted(to_host(foreign), bounds).tolist()

@@ -68,16 +68,21 @@ def write_at(comm: Communicator, path: Path, pieces: Sequence[tuple[int, np.ndar
         for offset, array in pieces
         for number, piece in enumerate(byte_pieces(np.ascontiguousarray(array)))
     ]
-    writes += [(0, np.empty(0, np.uint8))] * (comm.max(len(writes)) - len(writes))
+    nothing = np.empty(0, np.uint8)
+    writes += [(0, nothing)] * (comm.max(len(writes)) - len(writes))  # every rank must make as many calls
     # In a collective write, a rank that fails may leave the others waiting inside the library.
     independent = comm.any(resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY)
     with io_info() as info:
-        file, failure = MPI.File.Open(comm.mpi, mpi_name(path), MPI.MODE_WRONLY, cast(MPI.Info, info)), None
+        file = MPI.File.Open(comm.mpi, mpi_name(path), MPI.MODE_WRONLY, cast(MPI.Info, info))
+        write = file.Write_at if independent else file.Write_at_all
+        failure: Exception | None = None
         # An error comes on one rank alone, which must still join the other writes and the closing.
         for offset, piece in writes:
-            status, piece = MPI.Status(), piece[: 0 if failure else None]
+            if failure:
+                piece = nothing
+            status = MPI.Status()
             try:
-                (file.Write_at if independent else file.Write_at_all)(offset, piece, status)
+                write(offset, piece, status)
                 if len(piece) and status.Get_count(MPI.BYTE) != len(piece):
                     raise OSError("a write was cut short; is the disk full?")
             except (MPI.Exception, OSError) as error:

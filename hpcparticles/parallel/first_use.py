@@ -1,4 +1,4 @@
-"""Holds a vector level or a GPU against the CPU's baseline, the first time that it runs a job on a machine."""
+"""Has a vector level or a GPU tried the first time that it runs a job on a machine, and remembers the verdict."""
 
 from __future__ import annotations
 
@@ -6,35 +6,34 @@ import contextlib
 import contextvars
 import functools
 import hashlib
+import importlib
 import os
+import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
 
 from hpcparticles.backend import Backend
 from hpcparticles.backend.choice import forced_backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.declarations import kernel_subpackages, subpackage_folder
 from hpcparticles.errors import InputError, InputWarning
-from hpcparticles.parallel.monitor import Monitor
+from hpcparticles.job_table import JOBS
 
 _job: contextvars.ContextVar[str] = contextvars.ContextVar("job", default="")
 _verdicts: dict[tuple[str, str], bool] = {}
+_one_trial_at_a_time = threading.Lock()
+_TRIAL = "hpcparticles.selfcheck.trial"
+_TRIED = (*JOBS, "fourier")
 
 
 @contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
-    token = variable.set(value)
+def in_job(folder: str) -> Iterator[None]:
+    token = _job.set(folder)
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def in_job(folder: str) -> contextlib.AbstractContextManager[None]:
-    return _setting(_job, folder)
+        _job.reset(token)
 
 
 @functools.cache
@@ -54,27 +53,14 @@ def _record(job: str, description: str) -> Path:
     return Path(folder, "hpcparticles", f"{job}-{digest}")
 
 
-def _outcome(case: Callable[[], list[np.ndarray]], backend: Backend) -> list[np.ndarray]:
-    with _setting(forced_backend, backend), Monitor().watching(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return case()
-
-
 def _passes(job: str, backend: Backend) -> bool:
-    from hpcparticles.selfcheck.cases import TRIALS
-
     record = _record(job, backend.description)
-    if job not in TRIALS or os.path.exists(record):
+    if os.path.exists(record):
         return True
-    case, tolerance = TRIALS[job]
-    expected = _outcome(case, CpuBackend(level="baseline"))
-    try:
-        found = _outcome(case, backend)
-    except (ArithmeticError, IndexError, InputError):  # as wrong kernels may make the code around them fail
+    if isinstance(backend, CpuBackend):
+        backend = CpuBackend(level=backend.level)  # on one thread
+    if not importlib.import_module(_TRIAL).passes(job, backend):
         return False
-    for one, other in zip(found, expected):
-        if one.shape != other.shape or not abs(one - other).max() <= tolerance * abs(other).max():
-            return False
     with contextlib.suppress(OSError):
         record.parent.mkdir(parents=True, exist_ok=True)
         record.touch()
@@ -83,13 +69,13 @@ def _passes(job: str, backend: Backend) -> bool:
 
 def trusted(backend: Backend, threads: int, insists_on_gpu: bool) -> Backend:
     """That back end if it passes the job's trial, and else the baseline."""
-    key = _job.get(), backend.description
-    if not key[0] or forced_backend.get() or getattr(backend, "level", None) == "baseline":
+    job = _job.get()
+    if job not in _TRIED or forced_backend.get() or getattr(backend, "level", None) == "baseline":
         return backend
-    if key not in _verdicts:
-        _verdicts[key] = _passes(
-            key[0], CpuBackend(level=backend.level) if isinstance(backend, CpuBackend) else backend
-        )
+    key = job, backend.description
+    with _one_trial_at_a_time:
+        if key not in _verdicts:
+            _verdicts[key] = _passes(job, backend)
     if _verdicts[key]:
         return backend
     message = f"the {backend.description} differs from the CPU's baseline in a trial of this job; please report that"

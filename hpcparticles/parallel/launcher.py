@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import re
+from typing import NamedTuple
 
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
@@ -23,16 +25,24 @@ _NODE_VARIABLES = (
 )
 
 
+class Task(NamedTuple):
+    number: int
+    total: int
+    launcher: str  # as a message names it; empty if there is none
+
+
+@functools.cache
 def task_on_node() -> tuple[int, int]:
     """This task's number among all that the launcher started on its node, and their count."""
     for place, count in _NODE_VARIABLES:
         if os.environ.get(place, "").isdecimal() and os.environ.get(count, "").isdecimal():
             return int(os.environ[place]), int(os.environ[count])
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))  # as in 4(x2),3
-    counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))][
-        int(os.environ.get("SLURM_NODEID", 0)) :
-    ]
-    return (int(os.environ.get("SLURM_LOCALID", 0)), counts[0]) if counts else (0, 1)
+    counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    node = int(os.environ.get("SLURM_NODEID", 0))
+    if node < len(counts):
+        return int(os.environ.get("SLURM_LOCALID", 0)), counts[node]
+    return 0, 1
 
 
 def usable_cores(process: int = 0) -> set[int]:
@@ -43,23 +53,26 @@ def usable_cores(process: int = 0) -> set[int]:
 
 def cores_of_a_task() -> int:
     """A fair share for a task that cannot ask the others, since they are outside its communicator."""
-    if launched_task()[2] == "srun" and os.environ.get("SLURM_CPUS_PER_TASK", "").isdecimal():
+    if launched_task().launcher == "srun" and os.environ.get("SLURM_CPUS_PER_TASK", "").isdecimal():
         return int(os.environ["SLURM_CPUS_PER_TASK"])
     return max(len(usable_cores() | usable_cores(os.getppid())) // task_on_node()[1], 1)
 
 
-def launched_task() -> tuple[int, int, str]:
-    """This task's number, the number of tasks, and who started them, as the environment tells it."""
+def launched_task() -> Task:
+    """As the environment tells it."""
     found = [
-        (int(os.environ.get(rank, "0")), int(os.environ[size]), launcher)
+        Task(int(os.environ.get(rank, "0")), int(os.environ[size]), launcher)
         for size, rank, launcher in _LAUNCHERS
         if os.environ.get(size, "").isdecimal()
     ]
-    if len(found) > 1 and found[0][2] == "the launcher" and "MPI_LOCALNRANKS" not in os.environ:
-        # SLURM's pmi2 sets PMI_SIZE too, and a step may inherit it from a job of one task. Hydra names its node's
-        # ranks.
-        return found[-1] if found[0][1] in (1, found[-1][1]) else found[0]
-    return found[0] if found else (0, 1, "")
+    if not found:
+        return Task(0, 1, "")
+    innermost, outermost = found[0], found[-1]
+    # SLURM's pmi2 sets PMI_SIZE too, and a step may inherit it from a job of one task. Hydra names its node's ranks.
+    may_be_slurms = innermost.launcher == "the launcher" and "MPI_LOCALNRANKS" not in os.environ
+    if may_be_slurms and innermost.total in (1, outermost.total):
+        return outermost
+    return innermost
 
 
 def mpi_library() -> str | None:
@@ -67,7 +80,8 @@ def mpi_library() -> str | None:
     try:
         import mpi4py
 
-        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        mpi4py.rc.initialize = False
+        mpi4py.rc.finalize = True
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None

@@ -14,7 +14,9 @@ class Margins:
     """Which of each local block's rows, that start with a position, other blocks and periodic images need."""
 
     def __init__(self, driver: Driver, partition: Partition, box: Box, reach: float, rows: Sequence[Array]) -> None:
-        self.driver, self.dims, backend = driver, len(box.lo), driver.backend
+        self.driver = driver
+        self.dims = len(box.lo)
+        backend = driver.backend
 
         def plan(home: int, own: Array) -> list[tuple[int, Array, Array]]:
             if partition.count == 1 and not box.wraps:

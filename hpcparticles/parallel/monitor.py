@@ -16,7 +16,8 @@ class Monitor:
         self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
         self.current_phase = ""
         self.planned = self.planned_on_device = 0.0  # the most bytes that a plan has foreseen for one rank
-        self.backend, self.blocks = "", 0  # the description and the count of the last job
+        self.backend = ""  # as the last job describes it
+        self.blocks = 0  # of the last job
 
     @property
     def is_watched(self) -> bool:
@@ -33,7 +34,8 @@ class Monitor:
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        self.current_phase, start = name, time.perf_counter()
+        self.current_phase = name
+        start = time.perf_counter()
         yield
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ class Route:
     """Row i goes to destination `destinations[i]`: a block, or a rank if `to_ranks`.
 
     A destination gets its rows ordered by source rank, then by row. If there is one destination it may be None.
+    Making a route is collective.
     """
 
     def __init__(self, driver: Driver, destinations: Array | None, length: int, to_ranks: bool = False) -> None:
@@ -36,24 +36,32 @@ class Route:
         self.local = dealt_to(self.comm.rank, self.count, self.comm.size)
         self._destinations = None if self.count == 1 else destinations
         self._sources: list[list[tuple[int, int]]] = []
+        self._sparse_rows: Mapping[int, Array | slice] | None = None
+        self._dense = self._plan_dense()
 
     @classmethod
     def by_position(cls, driver: Driver, partition: Partition, points: Array) -> Route:
         return cls(driver, partition.locate(points) if partition.count > 1 else None, len(points))
 
-    @cached_property
+    @property
     def _rows(self) -> Mapping[int, Array | slice]:
-        return {0: slice(None)} if self._destinations is None else self.backend.split_by(self._destinations, self.count)
+        """That go to each destination."""
+        if self._destinations is None:
+            return {0: slice(None)}
+        if self._sparse_rows is None:
+            self._sparse_rows = self.backend.split_by(self._destinations, self.count)
+        return self._sparse_rows
 
-    @cached_property
-    def _dense(self) -> _Dense | None:
+    def _plan_dense(self) -> _Dense | None:
         backend, comm, destinations = self.backend, self.comm, self._destinations
         if destinations is None or not comm.are_many(comm.size - 1):
             return None
         sent = to_host(backend.bincount(destinations.astype(np.int64) * comm.size // self.count, comm.size))
         if not comm.any(comm.are_many(int(np.count_nonzero(sent)))):
             return None
-        order, received, places = backend.order_by(destinations, self.count), comm.counts_from_all(sent), None
+        order = backend.order_by(destinations, self.count)
+        received = comm.counts_from_all(sent)
+        places = None
         if self.count != comm.size:
             labels = comm.redistribute(backend, destinations[order], sent, received) - self.local.start
             runs = backend.split_by(labels, len(self.local))
@@ -62,6 +70,8 @@ class Route:
 
     def send(self, values: Array) -> list[Array]:
         """The rows of each local destination. They may share memory with `values`."""
+        if self.count == self.comm.size == 1:
+            return [values]
         parts = self.send_in_parts(values)
         return [self.backend.join(parts.pop(0) or [values[:0]]) for _ in self.local]
 
@@ -109,10 +119,8 @@ class Route:
         if self.count == self.comm.size == 1:
             return results[0]
         if dense := self._dense:
-            returned, rows = (
-                self.backend.xp.empty((self.length, *shape), dtype),
-                self._as_arrived(dense, results, shape, dtype),
-            )
+            rows = self._as_arrived(dense, results, shape, dtype)
+            returned = self.backend.xp.empty((self.length, *shape), dtype)
             returned[dense.order] = self.comm.redistribute(self.backend, rows, dense.received, dense.sent)
             return returned
         messages = []
@@ -134,6 +142,10 @@ def route_to_owners(driver: Driver, rows: Array, bounds: Sequence[int]) -> Route
 
 def place_rows(driver: Driver, rows: Array, bounds: Sequence[int], pairs: Sequence[tuple[Array, Array]]) -> None:
     """For each (values, target), stores values[i] in row rows[i] of the distributed array `target`."""
+    if driver.comm.size == 1:
+        for values, target in pairs:
+            target[rows] = values
+        return
     route = route_to_owners(driver, rows, bounds)
     places = [part - bounds[driver.comm.rank] for part in route.send_in_parts(rows)[0]]
     for values, target in pairs:
@@ -159,17 +171,18 @@ def place_lists(
 
     The lists lie end to end, unless their `starts` are given.
     """
-    backend, xp = driver.backend, driver.backend.xp
+    backend, rank = driver.backend, driver.comm.rank
     route = route_to_owners(driver, rows, bounds)
-    places, sizes = route.send(rows)[0] - bounds[driver.comm.rank], route.send(counts)[0]
-    starts = backend.offsets(counts)[:-1] if starts is None else starts
+    places = route.send(rows)[0] - bounds[rank]
+    sizes = route.send(counts)[0]
+    if starts is None:
+        starts = backend.offsets(counts)[:-1]
     if driver.comm.size > 1:
         entries = [route.send_lists(values, starts, counts)[0] for values in entries]
         starts = backend.offsets(sizes)[:-1]
-    own_counts, own_starts = (
-        xp.zeros(bounds[driver.comm.rank + 1] - bounds[driver.comm.rank], np.int64) for _ in range(2)
-    )
-    own_counts[places], own_starts[places] = sizes, starts
+    own_counts, own_starts = backend.xp.zeros((2, bounds[rank + 1] - bounds[rank]), np.int64)
+    own_counts[places] = sizes
+    own_starts[places] = starts
     offsets = backend.offsets(own_counts)
     return offsets, [backend.take_runs(values, own_starts, offsets) for values in entries]
 

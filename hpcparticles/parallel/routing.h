@@ -2,42 +2,50 @@
 #pragma once
 #include "spatial/tree.h"
 
-// The blocks from `first` up to `last` split at the middle one, whose entry gives the axis and the cut.
+namespace routing {
+
+// The blocks from `first` up to `last`, which split at the middle one.
+struct Range {
+    i32 first, last;
+
+    INLINE bool is_one_block() const { return last - first == 1; }
+    INLINE i32 middle() const { return (first + last) / 2; }
+    INLINE Range lower() const { return {first, middle()}; }
+    INLINE Range upper() const { return {middle(), last}; }
+};
+
+constexpr int MOST_WAITING_RANGES = 32;  // one for each halving of a 32-bit count
+
+// The entries of a range's middle block give the axis and the place of its cut.
 ARGUMENT struct Partition {
     const i32* axes;
     const double* cuts;
     i32 count;
 
     INLINE i32 locate(const double* point) const {
-        i32 first = 0, last = count;
-        while (last - first > 1) {
-            const i32 middle = (first + last) / 2;
+        Range range{0, count};
+        while (!range.is_one_block()) {
+            const i32 middle = range.middle();
             const bool below = point[axes[middle]] < cuts[middle];
-            first = below ? first : middle;
-            last = below ? middle : last;
+            range.first = below ? range.first : middle;
+            range.last = below ? middle : range.last;
         }
-        return first;
+        return range.first;
     }
 
     template <class Visit>
     INLINE void blocks_near(Point point, double margin, Visit visit) const {
-        i32 stack[64];
+        Range stack[MOST_WAITING_RANGES];
         int waiting = 0;
-        for (i32 first = 0, last = count;;) {
-            if (last - first > 1) {
-                const i32 middle = (first + last) / 2;
-                const double past = point[axes[middle]] - cuts[middle];
-                if (fabs(past) <= margin) {
-                    stack[waiting++] = middle;
-                    stack[waiting++] = last;
-                }
-                (past <= margin ? last : first) = middle;
-                continue;
+        stack[waiting++] = {0, count};
+        while (waiting > 0) {
+            Range range = stack[--waiting];
+            while (!range.is_one_block()) {
+                const double past = point[axes[range.middle()]] - cuts[range.middle()];
+                if (fabs(past) <= margin) stack[waiting++] = range.upper();
+                range = past <= margin ? range.lower() : range.upper();
             }
-            visit(first);
-            if (waiting == 0) return;
-            last = stack[--waiting];
-            first = stack[--waiting];
+            visit(range.first);
         }
     }
 };
@@ -46,7 +54,7 @@ KERNEL locate_blocks(Work work, Partition partition, const double* points, i32 d
     for (i64 row : work) blocks[row] = partition.locate(points + row * dims);
 }
 
-// Rows of (point, block, image) for each block within `margin` of an image of a point in the plane, but for the point
+// Rows of (point, block, image) for each block within `margin` of an image of a point, but for the point
 // itself in block `home`. `boxes` are the whole box and that block's part of it. `total` counts past `capacity`.
 KERNEL find_copies(Work work, Partition partition, const double* points, i32 dims, const double* boxes,
                    const double* shifts, i32 images, double margin, i32 home, i64 capacity, i64* total, i64* copies) {
@@ -77,26 +85,30 @@ ARGUMENT struct Extents {
     i32 count;
     i32 images;
 
+    INLINE double squared_gap(Range range, Point point) const {
+        const i32 place = range.is_one_block() ? range.first : count + range.middle();
+        return norm2(bounds_at(boxes, place).gap(point));
+    }
+
     // Calls visit(block, image, gap2) on all but the home block itself, as far as `limit2` away, which may shrink.
     template <class Visit>
     INLINE void within(Point point, const double& limit2, i32 home, Visit visit) const {
         for (i32 image = 0; image < images; ++image) {
             const Point moved = point - point_at(shifts, image);
-            i32 stack[64];
-            stack[0] = 0, stack[1] = count;
-            for (int waiting = 2; waiting > 0;) {
-                for (i32 last = stack[--waiting], first = stack[--waiting];;) {
-                    const i32 middle = (first + last) / 2;
-                    const double gap2 = norm2(bounds_at(boxes, middle == first ? first : count + middle).gap(moved));
-                    if (!(gap2 <= limit2)) break;
-                    if (middle == first) {
-                        if (image > 0 || first != home) visit(first, image, gap2);
-                        break;
-                    }
-                    stack[waiting++] = home < middle ? middle : first;
-                    stack[waiting++] = home < middle ? last : middle;
-                    (home < middle ? last : first) = middle;
+            Range stack[MOST_WAITING_RANGES];
+            int waiting = 0;
+            stack[waiting++] = {0, count};
+            while (waiting > 0) {
+                Range range = stack[--waiting];
+                double gap2 = squared_gap(range, moved);
+                while (gap2 <= limit2 && !range.is_one_block()) {
+                    const bool home_is_below = home < range.middle();  // its side is likely the nearer
+                    stack[waiting++] = home_is_below ? range.upper() : range.lower();
+                    range = home_is_below ? range.lower() : range.upper();
+                    gap2 = squared_gap(range, moved);
                 }
+                const bool is_home = image == 0 && range.first == home;
+                if (gap2 <= limit2 && !is_home) visit(range.first, image, gap2);
             }
         }
     }
@@ -122,3 +134,5 @@ KERNEL distance_to_others(Work work, Extents extents, i32 home, const double* po
         distances[row] = least < FAR ? sqrt(least) : FAR;
     }
 }
+
+}  // namespace routing

@@ -10,8 +10,8 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import Route, place_rows
 
-_SAMPLES_PER_RANK = 256
-_MOST_GATHERED_SAMPLES = 1 << 13
+_SAMPLES_PER_RANK = 256  # a share then varies by about 1/√256
+_MOST_GATHERED_SAMPLES = 1 << 13  # past which the samples are thinned before every rank gets them
 
 
 def sorted_places(driver: Driver, *keys: Array) -> Array:
@@ -36,7 +36,8 @@ def _sample(driver: Driver, keys: Sequence[Array], order: Array, per_rank: int) 
 
 def _quantiles(driver: Driver, sample: Sequence[Array]) -> list[Array]:
     """Thins a sorted sample that no rank should hold to one row for each rank, by sorting it among them first."""
-    size, order = driver.comm.size, driver.backend.xp.arange(len(sample[0]))
+    size = driver.comm.size
+    order = driver.backend.xp.arange(len(sample[0]))
     places = _places_after(_route_by_sample(driver, sample, order, _sample(driver, sample, order, 1)), sample)
     total = max(driver.comm.sum(len(places)), 1)
     begins_a_share = places * size // total != (places - 1) * size // total

@@ -14,6 +14,9 @@ from hpcparticles.parallel.communicator import Communicator
 MOST_POINTS = 1 << 21
 MOST_SHAPES = 20_000
 _MOST_PIXELS = 2048
+# Polynomials as CRC-32 keeps them, with the constant term in the highest bit.
+_CRC_POLYNOMIAL = 0xEDB88320
+_X_TO_THE_8 = 1 << 23
 
 
 def thinned(comm: Communicator, most: int, **arrays: Array) -> Sketch:
@@ -41,18 +44,28 @@ def coarse_image(comm: Communicator, values: Array, start: int, shape: tuple[int
 
 
 def _crc_product(a: int, b: int) -> int:
-    """Of two polynomials, modulo that of CRC-32. The highest bit is the constant term."""
+    """Of two polynomials, modulo that of CRC-32."""
     product = 0
     for bit in reversed(range(32)):
-        product ^= b if a >> bit & 1 else 0
-        b = b >> 1 ^ (0xEDB88320 if b & 1 else 0)
+        if a >> bit & 1:
+            product ^= b
+        overflows = b & 1
+        b >>= 1  # times x
+        if overflows:
+            b ^= _CRC_POLYNOMIAL
     return product
 
 
 def crc32_of(comm: Communicator, rows: np.ndarray) -> int:
     """The checksum of all ranks' rows laid end to end, which is the same however they are shared out."""
-    bounds, checksum, power = comm.bounds(rows.nbytes), zlib.crc32(rows.reshape(-1).data), 1 << 23
+    bounds = comm.bounds(rows.nbytes)
+    checksum = zlib.crc32(rows.reshape(-1).data)
     # Each later byte multiplies this rank's part by x⁸.
-    for bit in reversed(f"{bounds[-1] - bounds[comm.rank + 1]:b}"):
-        checksum, power = _crc_product(checksum, power) if bit == "1" else checksum, _crc_product(power, power)
+    later_bytes = bounds[-1] - bounds[comm.rank + 1]
+    power = _X_TO_THE_8
+    while later_bytes:
+        if later_bytes & 1:
+            checksum = _crc_product(checksum, power)
+        power = _crc_product(power, power)
+        later_bytes >>= 1
     return int(np.bitwise_xor.reduce(comm.concatenate(np.array([checksum]))))

@@ -9,7 +9,7 @@ import pytest
 from commands import EMULATED, ROOT, hpcparticles, run
 
 from hpcparticles.backend.declarations import declarations, kernel_source, kernel_subpackages
-from hpcparticles.cli import self_check
+from hpcparticles.selfcheck.cases import CASES
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ print(all(isinstance(each, cupy.ndarray) for each in results))"""
 
 
 @pytest.mark.slow
-def test_a_job_larger_than_the_device_runs_in_turns():
+def test_a_job_larger_than_the_device_runs_a_block_at_a_time():
     program = """
 from hpcparticles.parallel.monitor import Monitor
 points = np.random.default_rng(0).random((30_000, 3))
@@ -142,7 +142,7 @@ for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
     with Monitor().watching() as monitor:
         found = job(backend="gpu")
     np.testing.assert_allclose(found, job(backend="cpu"), rtol=1e-12)
-    print(monitor.backend.endswith("in turn") and monitor.blocks > 2)"""
+    print(monitor.backend.endswith("one block at a time") and monitor.blocks > 2)"""
     assert on_emulator(program, EMULATED_DEVICE_BYTES="600000").stdout.split() == ["True"] * 3
 
 
@@ -151,11 +151,11 @@ for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
 def test_check_on_two_emulated_devices(aware):
     done = hpcparticles("info --check --backend auto", 2, env=EMULATED | {"HPCPARTICLES_CUDA_AWARE_MPI": aware})
     assert "gpu (emulated, device 0 of 2)" in done.stdout
-    assert done.stdout.count(" ok ") == len(self_check.JOBS)
+    assert done.stdout.count(" ok ") == len(CASES)
     assert ("a device array went to MPI" in done.stderr) == (aware == "1")
 
 
-def test_ranks_take_devices_in_turn():
+def test_ranks_share_out_the_devices():
     assert on_emulator("print(*(choose_backend('gpu', 1, rank).device for rank in range(3)))").stdout.split() == [
         "0",
         "1",

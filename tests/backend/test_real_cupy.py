@@ -5,7 +5,7 @@ import sys
 import pytest
 from commands import launcher, on_ptx_device, rerun_tests, run
 
-from hpcparticles.cli import self_check
+from hpcparticles.selfcheck.cases import CASES
 
 # One group, since the first test to run a kernel translates it for the others.
 pytestmark = [pytest.mark.stacks, pytest.mark.xdist_group("real CuPy"), pytest.mark.timeout(1500)]
@@ -26,7 +26,7 @@ points = np.random.default_rng(0).random((4000, 3))
 def test_every_job_equals_the_cpu(ranks, seed):
     through, env = on_ptx_device(seed)
     words = [*launcher(ranks), sys.executable, *through, "-m", "hpcparticles", "info", "--check", "--backend", "gpu"]
-    assert run(words, env=env, timeout=1400).stdout.count(" ok ") == len(self_check.JOBS)
+    assert run(words, env=env, timeout=1400).stdout.count(" ok ") == len(CASES)
 
 
 @pytest.mark.parametrize(("ranks", "seed"), [(1, 3), (2, 4)])

@@ -5,8 +5,10 @@ from numpy.testing import assert_allclose
 
 import hpcparticles as hp
 from hpcparticles.backend.cpu import CpuBackend, vector_level
+from hpcparticles.jobs.density.estimators.choice import METHODS
 from hpcparticles.parallel import first_use
-from hpcparticles.selfcheck.cases import TRIALS
+from hpcparticles.selfcheck import trial
+from hpcparticles.selfcheck.cases import CASES
 
 needs_vectors = pytest.mark.skipif(vector_level() == "baseline", reason="the baseline needs no trial")
 
@@ -19,14 +21,19 @@ def new_machine(tmp_path, monkeypatch):
 
 
 @needs_vectors
-@pytest.mark.parametrize("job", TRIALS)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("job", sorted({job for case in CASES.values() for job in case.trial_of}))
 def test_a_trial_is_passed_once_and_remembered(new_machine, monkeypatch, job):
     with first_use.in_job(job):
         assert first_use.trusted(CpuBackend(), 1, False).level == vector_level()
         first_use._verdicts.clear()
-        monkeypatch.setitem(TRIALS, job, None)
+        monkeypatch.delattr(trial, "passes")
         assert first_use.trusted(CpuBackend(), 1, False).level == vector_level()
     assert len(list(new_machine.iterdir())) == 1
+
+
+def test_every_estimator_has_a_case():
+    assert {name.split()[1] for name in CASES if name.startswith("density ")} == set(METHODS)
 
 
 @needs_vectors

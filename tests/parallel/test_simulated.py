@@ -11,20 +11,20 @@ from simulated import Machine
 
 import hpcparticles as hp
 from hpcparticles.backend import CpuBackend
-from hpcparticles.cli.self_check import JOBS
 from hpcparticles.parallel import bisection, sorting
 from hpcparticles.parallel.bricks import pencil_parts
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
+from hpcparticles.selfcheck.cases import CASES
 
 ONE_THREAD = {"backend": "cpu", "threads": 1, "blocks": None}
 
 
 @pytest.mark.parametrize("ranks", [9, pytest.param(50, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", CASES)
 def test_each_job_gives_the_result_of_one_rank(name, ranks):
-    job, tolerance = JOBS[name]
+    job, tolerance, _ = CASES[name]
     expected = job({"comm": None, **ONE_THREAD}, 1)
     parts = Machine(ranks).run(lambda comm: job({"comm": comm, **ONE_THREAD}, 1))
     assert not [each for each in parts if isinstance(each, Exception)]
@@ -35,16 +35,16 @@ def test_each_job_gives_the_result_of_one_rank(name, ranks):
 @pytest.mark.parametrize("ranks", [2, 9])
 def test_the_counts_are_those_of_real_mpi(ranks):
     def job(comm):
-        JOBS["density tess"][0]({"comm": comm, **ONE_THREAD}, 1)
+        CASES["density tess"].run({"comm": comm, **ONE_THREAD}, 1)
         return dict(comm.traffic)
 
     program = f"""
 import json
 from mpi4py import MPI
-from hpcparticles.cli.self_check import JOBS
+from hpcparticles.selfcheck.cases import CASES
 from hpcparticles.parallel.communicator import Communicator
 comm = Communicator.of(MPI.COMM_WORLD)
-JOBS["density tess"][0]({{"comm": comm, **{ONE_THREAD}}}, 1)
+CASES["density tess"].run({{"comm": comm, **{ONE_THREAD}}}, 1)
 traffic = MPI.COMM_WORLD.gather(dict(comm.traffic))
 if traffic: print(json.dumps(traffic))"""
     real, machine = json.loads(run([*launcher(ranks), sys.executable, "-c", program]).stdout), Machine(ranks)
@@ -71,7 +71,7 @@ def test_the_machine_notices_a_hang():
 
 
 def test_rows_too_many_for_one_collective_go_as_messages(monkeypatch):
-    job = JOBS["stencils"][0]
+    job = CASES["stencils"].run
     expected, machine = job({"comm": None, **ONE_THREAD}, 1), Machine(9)
     monkeypatch.setenv("HPCPARTICLES_MESSAGE_BYTES", "500")
     assert (np.concatenate(machine.run(lambda comm: job({"comm": comm, **ONE_THREAD}, 1))) == expected).all()
@@ -152,7 +152,7 @@ def test_a_dense_route_serves_any_number_of_blocks(blocks):
     assert found == [np.flatnonzero(labels == block).tolist() for block in range(blocks)]
 
 
-def test_short_sums_ride_on_the_question_for_errors_and_stay_exact():
+def test_short_sums_are_piggybacked_on_the_error_flag_and_stay_exact():
     def job(comm):
         sums = comm.sum(comm.rank), comm.sum(0.5 if comm.rank else 0), comm.any(comm.rank == 3)
         return sums, comm.traffic["collectives"], comm.sum((1 << 60) + comm.rank)

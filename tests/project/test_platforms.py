@@ -36,9 +36,9 @@ KERNEL_TESTS = [
 SOME_KERNEL_TESTS = "-m", "team", "-k", "not quality and not real", "--sample", "0,20", *KERNEL_TESTS
 ALL_JOBS = """
 import pickle, sys
-from hpcparticles.cli.self_check import JOBS
+from hpcparticles.selfcheck.cases import CASES
 how = dict(comm=None, backend="cpu", threads=2, blocks=None)
-results = {name: (job(how, 1).tolist(), tolerance) for name, (job, tolerance) in JOBS.items()}
+results = {name: (case.run(how, 1).tolist(), case.tolerance) for name, case in CASES.items()}
 open(sys.argv[1], "wb").write(pickle.dumps(results))
 """
 

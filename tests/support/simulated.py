@@ -153,7 +153,7 @@ class Machine:
         return max(rank.counts[name] for rank in self.ranks)
 
     def meet(self, members, name, part, combine):
-        self._arrival = members, (name, part, combine)  # filed between turns, so that no rank pays for the tables
+        self._arrival = members, (name, part, combine)  # filed between switches, so that no rank pays for the tables
         self._scheduler.switch()
         return self._outcomes[members]
 
@@ -176,7 +176,7 @@ class Machine:
         self._outcomes[members] = combines[0](list(parts))
         self._ready.extend(members)
 
-    def _turn(self, rank, task):
+    def _resume(self, rank, task):
         tracemalloc.reset_peak()
         before, start, held = tracemalloc.get_traced_memory()[0], time.process_time(), rank.held
         task.switch()
@@ -197,13 +197,13 @@ class Machine:
 
         tasks = [greenlet(lambda rank=rank: work(rank)) for rank in self.ranks]
         with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(communicator, "_mpi", lambda: _MPI))
+            stack.enter_context(mock.patch.object(communicator.Communicator, "library", staticmethod(lambda: _MPI)))
             if self._measures_memory:
                 tracemalloc.start()
                 stack.callback(tracemalloc.stop)
             while self._ready:
                 number = self._ready.popleft()
-                self._turn(self.ranks[number], tasks[number])
+                self._resume(self.ranks[number], tasks[number])
                 if self._arrival:
                     self._file_arrival(number)
         errors = [each for each in results if isinstance(each, Exception)]

@@ -1,0 +1,43 @@
+"""The life of the duplicate that stands in for the caller's communicator."""
+
+import sys
+
+from commands import launcher, run
+
+START = """
+import numpy as np, hpcparticles as hp
+from mpi4py import MPI
+points = np.random.default_rng(MPI.COMM_WORLD.rank).random((100, 2))
+"""
+
+
+def on_two_ranks(program):
+    run([*launcher(2), sys.executable, "-m", "mpi4py", "-c", START + program], timeout=120)
+
+
+def test_a_result_outlives_its_communicator_and_no_duplicate_leaks():
+    on_two_ranks("""
+from hpcparticles.parallel.communicator import Communicator
+comm = MPI.COMM_WORLD.Dup()
+stencils = hp.build_stencils(points, 12, operators=["dx"], comm=comm, backend="cpu")
+comm.Free()
+duplicates = []
+for _ in range(20):
+    comm = MPI.COMM_WORLD.Dup()
+    duplicates.append(Communicator.of(comm).mpi)
+    comm.Free()
+assert sum(duplicate != MPI.COMM_NULL for duplicate in duplicates) == 1
+np.testing.assert_allclose(stencils.apply("dx", 3 * points[:, 0]), 3, rtol=1e-6)""")
+
+
+def test_threads_with_communicators_of_their_own_make_first_calls_at_once():
+    on_two_ranks("""
+import sys, threading
+from concurrent.futures import ThreadPoolExecutor
+sys.setswitchinterval(1e-5)
+gate, job = threading.Barrier(4), hp.tessellate
+def call(comm):
+    gate.wait()
+    return comm.allreduce(job(points, box=1, comm=comm, threads=1, backend="cpu").volumes.sum())
+with ThreadPoolExecutor(4) as pool:
+    np.testing.assert_allclose(list(pool.map(call, [MPI.COMM_WORLD.Dup() for _ in range(4)])), 1)""")

@@ -1,4 +1,7 @@
-"""Tests that take `team` run alone, and again on every rank count and back end that test_reruns.py starts."""
+"""Tests that take `team` work on any ranks and back end. Those marked `rerun` are repeated in every other setting.
+
+`@pytest.mark.rerun(k=7)` marks only the cases with those values of the test's parameters.
+"""
 
 import itertools
 import os
@@ -8,7 +11,6 @@ import numpy as np
 import pytest
 from clouds import cloud
 from PIL import Image
-from sampling import share_of
 
 
 class Team:
@@ -39,9 +41,19 @@ class Team:
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start many processes")
-    parser.addoption("--sample", metavar="FIRST,STEP", help="run every so many tests, and each public function")
     parser.addoption(
         "--stacks", action="store_true", help="as --slow, and also test Open MPI, SLURM, sanitizers and installs"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "rerun(**values): is repeated in every other setting")
+
+
+def is_rerun(item):
+    values = item.callspec.params if hasattr(item, "callspec") else {}
+    return any(
+        all(values[name] == wanted for name, wanted in mark.kwargs.items()) for mark in item.iter_markers("rerun")
     )
 
 
@@ -57,9 +69,8 @@ def pytest_collection_modifyitems(config, items):
         if item.get_closest_marker("slow") and not (config.getoption("--slow") or config.getoption("--stacks")):
             item.add_marker(pytest.mark.skip(reason="needs --slow"))
     yield  # to -m and -k
-    if config.getoption("--sample") and not os.environ.get("HPCPARTICLES_TEST_EVERYTHING"):
-        first, step = map(int, config.getoption("--sample").split(","))
-        items[:] = share_of(items, first, step)
+    if "rerun" in config.getoption("markexpr"):
+        items[:] = filter(is_rerun, items)
 
 
 @pytest.fixture(scope="session")

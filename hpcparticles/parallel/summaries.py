@@ -56,10 +56,13 @@ def _crc_product(a: int, b: int) -> int:
     return product
 
 
-def crc32_of(comm: Communicator, rows: np.ndarray) -> int:
+def crc32_of(comm: Communicator, rows: Array) -> int:
     """The checksum of all ranks' rows laid end to end, which is the same however they are shared out."""
-    bounds = comm.bounds(rows.nbytes)
-    checksum = zlib.crc32(rows.reshape(-1).data)
+    checksum = size = 0
+    for _, chunk in row_chunks(rows):
+        checksum = zlib.crc32(np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data, checksum)
+        size += chunk.nbytes
+    bounds = comm.bounds(size)
     # Each later byte multiplies this rank's part by x⁸.
     later_bytes = bounds[-1] - bounds[comm.rank + 1]
     power = _X_TO_THE_8

@@ -11,6 +11,8 @@ from commands import EMULATED, ROOT, hpcparticles, run
 from hpcparticles.backend.declarations import declarations, kernel_source, kernel_subpackages
 from hpcparticles.selfcheck.cases import CASES
 
+HOST_ONLY = {"triangulate", "inputs", "outputs"}
+
 
 @pytest.fixture(scope="module")
 def cupy(request):
@@ -20,7 +22,7 @@ def cupy(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("subpackage", sorted(set(kernel_subpackages()) - {"delaunay"}))  # that one is the host's
+@pytest.mark.parametrize("subpackage", sorted(set(kernel_subpackages()) - HOST_ONLY))
 def test_nvrtc_compiles_every_kernel(cupy, subpackage):
     from cupy_backends.cuda.libs import nvrtc
 
@@ -57,12 +59,20 @@ def cupy_uses():
                     yield name, keywords.get(node, [])
 
 
-def accepts(function, keyword):
+def accepts(cupy, function, keyword):
+    if isinstance(function, cupy.ufunc):
+        return keyword in ("out", "dtype", "casting")
     try:
-        parameters = inspect.signature(function).parameters
+        return keyword in inspect.signature(function).parameters
     except (TypeError, ValueError):
-        parameters = {}
-    return keyword in parameters or keyword in (function.__doc__ or "")  # compiled functions have only their docs
+        signature = (function.__doc__ or "").strip().partition("\n")[0]  # of a compiled function
+        return bool(re.search(rf"[(, ]{keyword}[=:,)]", signature))
+
+
+def test_a_wrong_keyword_is_noticed(cupy):
+    # Each is a word in that function's documentation.
+    for function, keyword in ((cupy.take, "array"), (cupy.sqrt, "root"), (cupy.empty, "array"), (cupy.sort, "n")):
+        assert not accepts(cupy, function, keyword)
 
 
 def test_every_cupy_name_and_keyword_exists(cupy):
@@ -74,10 +84,11 @@ def test_every_cupy_name_and_keyword_exists(cupy):
         target = cupy
         for part in name:
             target = getattr(target, part)
-        assert all(accepts(target, keyword) for keyword in keywords), (name, keywords)
+        assert all(accepts(cupy, target, keyword) for keyword in keywords), (name, keywords)
     for transform in ("fft", "ifft", "rfft", "irfft"):
         assert all(
-            accepts(getattr(cupyx.scipy.fft, transform), keyword) for keyword in ("n", "axis", "norm", "overwrite_x")
+            accepts(cupy, getattr(cupyx.scipy.fft, transform), keyword)
+            for keyword in ("n", "axis", "norm", "overwrite_x")
         )
     # The emulated array has only these, so the jobs can use no others.
     methods = run(

@@ -15,6 +15,7 @@ CLOUDS = {
 }
 
 
+@pytest.mark.rerun(k=7)
 @pytest.mark.parametrize("k", [1, 7, 50])
 @pytest.mark.parametrize("name", CLOUDS)
 def test_neighbors_of_nodes_and_of_other_points(team, name, k):
@@ -30,6 +31,7 @@ def test_neighbors_of_nodes_and_of_other_points(team, name, k):
         assert_array_equal(team.join(found.indices), expected)
 
 
+@pytest.mark.rerun(name="clump")
 @pytest.mark.parametrize("name", ["uniform", "clump"])
 def test_owners_on_a_grid_of_odd_sizes(team, name):
     points, shape = CLOUDS[name], np.array([19, 26, 13])
@@ -39,6 +41,8 @@ def test_owners_on_a_grid_of_odd_sizes(team, name):
     assert_allclose(team.join(found.values).ravel() / shape.prod(), owners, atol=1e-9)
 
 
+@pytest.mark.rerun(k=32)
+@pytest.mark.rerun(k=80)
 @pytest.mark.parametrize(("k", "degree"), [(12, 2), (32, 4), (45, 4), (80, 3)])
 def test_weights_in_registers_and_in_shared_and_global_memory(team, k, degree):
     x, y = (nodes := RANDOM[:100, :2]).T
@@ -47,6 +51,7 @@ def test_weights_in_registers_and_in_shared_and_global_memory(team, k, degree):
     assert_allclose((team.join(found.operators["laplacian"]) * values).sum(axis=1), 6, rtol=1e-7)
 
 
+@pytest.mark.rerun
 def test_forces_among_crowded_dots(team):
     dots = np.concatenate([RANDOM[:700, :2] * 30, 11 + RANDOM[700:, :2]])
     offsets = dots[:, None] - dots

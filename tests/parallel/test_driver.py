@@ -11,6 +11,7 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.sorting import sorted_places
 
 
+@pytest.mark.rerun
 def test_blocks_balance_a_halo(team):
     driver = Driver(**team.options)
     points = driver.backend.asarray(team.part(models.sample("cnfw", slice(0, 100_000))))
@@ -19,6 +20,7 @@ def test_blocks_balance_a_halo(team):
     assert counts.max() < 1.15 * counts.mean()
 
 
+@pytest.mark.rerun
 @pytest.mark.parametrize("count", [0, 1, 5000])
 def test_sample_sort(team, count):
     driver, rng = Driver(**team.options), np.random.default_rng(0)
@@ -27,6 +29,7 @@ def test_sample_sort(team, count):
     assert_array_equal(np.argsort(team.join(to_host(places))), np.lexsort((ties, keys)))
 
 
+@pytest.mark.rerun
 def test_ranks_may_bring_numbers_of_different_types(team):
     comm, others = Driver(**team.options).comm, team.size - 1
     assert comm.sum(1.5 if comm.rank else 2) == 2 + 1.5 * others
@@ -34,6 +37,7 @@ def test_ranks_may_bring_numbers_of_different_types(team):
     assert_array_equal(comm.sum(np.ones(3, np.int64 if comm.rank else np.int32)), [team.size] * 3)
 
 
+@pytest.mark.rerun
 def test_an_error_on_one_rank_reaches_all(team):
     comm = Driver(**team.options).comm
     with pytest.raises(KeyError if team.rank == team.size - 1 else RankError, match="planted"), comm.guard():

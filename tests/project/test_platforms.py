@@ -8,32 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import ROOT, hpcparticles, rerun_tests, run
+from commands import KERNEL_RERUNS, ROOT, hpcparticles, rerun_tests, run
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
 from hpcparticles.backend.cpu import supported_levels
 
 TEST_TOOLS = ["ase", "pytest", "pytest-mpi", "pytest-timeout", "hypothesis", "resvg-py", "scikit-image"]
-KERNEL_TESTS = [
-    ROOT / "tests" / name
-    for name in (
-        "backend/test_teams.py",
-        "spatial",
-        "neighbors",
-        "fourier",
-        "voronoi",
-        "delaunay",
-        "interpolation",
-        "density/estimators",
-        "cutouts",
-        "spectra",
-        "stencils",
-        "halftone",
-        "packing",
-    )
-]
-SOME_KERNEL_TESTS = "-m", "team", "-k", "not quality and not real", "--sample", "0,20", *KERNEL_TESTS
+# The others need peers that these environments lack.
+KERNEL_FOLDERS = [ROOT / "tests" / name for name in ("backend/test_teams.py", "spatial", "fourier", "jobs")]
+SOME_KERNEL_TESTS = *KERNEL_RERUNS, *KERNEL_FOLDERS
 ALL_JOBS = """
 import pickle, sys
 from hpcparticles.selfcheck.cases import CASES
@@ -80,11 +64,12 @@ def test_the_wheel_of_clang_runs_where_there_is_no_compiler(folder, wheel, age):
     programs = folder / "environment" / "bin"
     run([pythons()[age(pythons())], "-m", "venv", programs.parent])
     bare = {"PATH": str(programs)}
-    pip_install(programs / "python", f"{wheel}[mpich]", *TEST_TOOLS, *least_versions() * (age is min), env=bare)
+    versions = least_versions() if age is min else []
+    pip_install(programs / "python", f"{wheel}[mpich]", *TEST_TOOLS, *versions, env=bare)
     start = [programs / "mpiexec", "-n", 2, programs / "hpcparticles"]
     run([*start, "density", "halo.npy", "--grid", 12, "--project", "z", "-o", "out.fits", "--png", "out.png"], env=bare)
     assert f"cpu ({supported_levels()[-1]})" in run([*start, "info", "--check"], env=bare).stdout
-    rerun_tests(*SOME_KERNEL_TESTS, ROOT / "tests/io/test_results.py", python=programs / "python", cwd=folder)
+    rerun_tests(*SOME_KERNEL_TESTS, ROOT / "tests/outputs/test_results.py", python=programs / "python", cwd=folder)
 
 
 @pytest.mark.stacks

@@ -1,16 +1,14 @@
-"""The tests that take `team`, again on several ranks, on the GPU and at each vector level."""
+"""The tests marked `rerun`, on several ranks, on the GPU and at each vector level.
+
+With HPCPARTICLES_TEST_EVERYTHING set, all that take `team` are repeated.
+"""
 
 import sys
 
 import pytest
-from commands import EMULATED, ROOT, launcher, rerun_tests, run
+from commands import EMULATED, KERNEL_RERUNS, ROOT, TEAM_RERUNS, launcher, rerun_tests, run
 
 from hpcparticles.backend.cpu import supported_levels, vector_level
-
-
-def sample(first, step=20):
-    """Each setting repeats another share of the tests, or all of them if HPCPARTICLES_TEST_EVERYTHING is set."""
-    return "-m", "team", "--sample", f"{first},{step}"
 
 
 def test_the_core_on_three_ranks():
@@ -20,18 +18,18 @@ def test_the_core_on_three_ranks():
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_on_several_ranks(ranks):
-    rerun_tests(*sample(ranks), start=launcher(ranks))
+    rerun_tests(*TEAM_RERUNS, start=launcher(ranks))
 
 
 @pytest.mark.slow
 def test_with_messages_in_many_rounds():
-    choice = "test_driver or deep_descents or ordering"
-    rerun_tests(*sample(0, 3), "-k", choice, start=launcher(2), env={"HPCPARTICLES_MESSAGE_BYTES": "1001"})
+    choice = "parallel or fourier or stencils or outputs"
+    rerun_tests(*TEAM_RERUNS, "-k", choice, start=launcher(2), env={"HPCPARTICLES_MESSAGE_BYTES": "1001"})
 
 
 @pytest.mark.slow
 def test_on_the_emulated_gpu():
-    rerun_tests(*sample(5), "-k", "not quality", env=EMULATED)
+    rerun_tests(*TEAM_RERUNS, env=EMULATED)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -44,16 +42,25 @@ def test_on_a_real_gpu(ranks):
 @pytest.mark.slow
 @pytest.mark.parametrize("level", [level for level in supported_levels() if level != vector_level()])
 def test_at_the_other_vector_levels(level):
-    rerun_tests(*sample(1, 12), env={"HPCPARTICLES_VECTOR_LEVEL": level})
+    rerun_tests(*KERNEL_RERUNS, env={"HPCPARTICLES_VECTOR_LEVEL": level})
 
 
 @pytest.mark.slow
-def test_every_public_function_is_in_the_share():
+def test_every_public_function_is_rerun_and_every_mark_picks_a_case():
     check = """
-import pytest, sampling
+import pytest, public_calls
 class Check:
+    marks = {}
+    def pytest_itemcollected(self, item):
+        values = item.callspec.params if hasattr(item, "callspec") else {}
+        for mark in item.iter_markers("rerun"):
+            key = item.originalname, repr(mark.kwargs)
+            self.marks[key] = self.marks.get(key) or all(values[name] == each for name, each in mark.kwargs.items())
     def pytest_collection_finish(self, session):
-        used = set().union(*(sampling.names_used(item.function) for item in session.items))
-        print("left out:", sorted(set(sampling.PUBLIC_CALLS) - used))
-pytest.main(["--collect-only", "-qq", "-m", "team", "--sample", "3,50"], [Check()])"""
-    assert "left out: []" in run([sys.executable, "-c", check], cwd=ROOT, env={"PYTHONPATH": "tests/support"}).stdout
+        used = set().union(*(public_calls.names_used(item.function) for item in session.items))
+        print("left out:", sorted(set(public_calls.PUBLIC_CALLS) - used))
+        print("idle marks:", [key for key, picks in self.marks.items() if not picks])
+pytest.main(["--collect-only", "-qqq", "-m", "team and rerun"], [Check()])"""
+    said = run([sys.executable, "-c", check], cwd=ROOT, env={"PYTHONPATH": "tests/support"}).stdout
+    assert "left out: []" in said
+    assert "idle marks: []" in said

@@ -7,7 +7,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import ROOT, RUNS, assert_same_results, datasets, hpcparticles, rerun_tests, run
+from commands import (
+    KERNEL_RERUNS,
+    ROOT,
+    RUNS,
+    TEAM_RERUNS,
+    assert_same_results,
+    datasets,
+    hpcparticles,
+    rerun_tests,
+    run,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpcparticles as hp
@@ -85,39 +95,47 @@ def test_an_installed_wheel_runs_without_any_mpi_library(folder, installed):
 
 
 PORTABLE_AVX512 = f"-I{ROOT / 'tests/support/portable_avx512'} -D__AVX512F__ -D__AVX2__"
+AVX2 = "-mavx2 -mfma -mbmi2 -mpopcnt"
+ALL_CASES_ON_THREADS = """
+from hpcparticles.selfcheck.cases import CASES
+for case in CASES.values():
+    case.run(dict(comm=None, backend="cpu", threads=3, blocks=1), 4)
+"""
+
+
+def sanitized_install(source, site, flags, runtime):
+    """From a git URL, with one vector level, which `flags` decide. Gives the environment that runs it."""
+    build = {"HPCPARTICLES_CXXFLAGS": f"-O1 {flags}", "HPCPARTICLES_VECTOR_LEVEL": "baseline"}
+    pip(sys.executable, "install", "--no-deps", "--no-cache-dir", "--target", site, f"git+file://{source}", env=build)
+    assert f"__{runtime}_init".encode() in (site / "hpcparticles/jobs/density/_kernels_baseline.so").read_bytes()
+    libraries = [run(["c++", f"-print-file-name=lib{name}.so"]).stdout.strip() for name in (runtime, "stdc++")]
+    env = {"LD_PRELOAD": " ".join(libraries), "PYTHONPATH": str(site)}
+    program = "import hpcparticles; print(hpcparticles.__file__)"
+    assert run([sys.executable, "-c", program], env={"PYTHONPATH": str(site)}, cwd=site.parent).stdout.startswith(
+        str(site)
+    )
+    return env
 
 
 @pytest.mark.xdist_group("sanitizers")  # groups start first
-@pytest.mark.parametrize(
-    ("level", "more_flags", "step"), [("avx2", "", 12), ("baseline", PORTABLE_AVX512, 25)], ids=["8 lanes", "16 lanes"]
-)
-def test_a_git_url_installs_and_its_kernels_pass_under_the_sanitizers(tmp_path, source, level, more_flags, step):
-    flags = f"-O0 -fsanitize=address,undefined -fno-sanitize-recover=all {more_flags}"
-    pip(
-        sys.executable,
-        "install",
-        "--no-deps",
-        "--no-cache-dir",
-        "--target",
-        tmp_path / "site",
-        f"git+file://{source}",
-        env={"HPCPARTICLES_CXXFLAGS": flags, "HPCPARTICLES_VECTOR_LEVEL": level},
-    )
-    runtimes = [run(["c++", f"-print-file-name={name}"]).stdout.strip() for name in ("libasan.so", "libstdc++.so")]
-    env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(tmp_path / "site")}
-    where = run(
-        [sys.executable, "-c", "import hpcparticles; print(hpcparticles.__file__)"], env=env, cwd=tmp_path
-    ).stdout
-    assert where.startswith(str(tmp_path))
-    assert b"__asan_report" in (tmp_path / "site/hpcparticles/jobs/density/_kernels_baseline.so").read_bytes()
-    choice = "(team and not quality and not test_formats) or dither or test_curves"
-    rerun_tests("--capture=sys", "-k", choice, "--sample", f"0,{step}", ROOT / "tests", env=env, cwd=tmp_path)
+@pytest.mark.parametrize("vectors", [AVX2, PORTABLE_AVX512], ids=["8 lanes", "16 lanes"])
+def test_the_kernels_pass_under_the_address_and_undefined_behavior_sanitizers(tmp_path, source, vectors):
+    flags = f"-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all {vectors}"
+    env = sanitized_install(source, tmp_path / "site", flags, "asan") | {"ASAN_OPTIONS": "detect_leaks=0"}
+    rerun_tests("--capture=sys", *KERNEL_RERUNS, ROOT / "tests", env=env, cwd=tmp_path)
+
+
+@pytest.mark.xdist_group("sanitizers")
+def test_threads_that_share_a_launch_do_not_race(tmp_path, source):
+    env = sanitized_install(source, tmp_path / "site", "-fsanitize=thread", "tsan")
+    env |= {"TSAN_OPTIONS": "ignore_noninstrumented_modules=1 halt_on_error=1", "OPENBLAS_NUM_THREADS": "1"}
+    # GCC 12's runtime cannot start where the kernel spreads addresses widely.
+    run(["setarch", "-R", "env", *map("=".join, env.items()), sys.executable, "-c", ALL_CASES_ON_THREADS], cwd=tmp_path)
 
 
 @one_install
 def test_rank_tests_on_open_mpi(tmp_path, parallel_h5py):
-    choice = "test_driver or deep_descents or qhull or ordering or identical or forces or real_files or bad_input"
-    arguments = "-m", "team", "-k", choice, "--sample", "0,12", ROOT / "tests"
+    arguments = *TEAM_RERUNS, "-k", "parallel or fourier or stencils or inputs or outputs", ROOT / "tests"
     rerun_tests(*arguments, start=open_mpi(3), python=parallel_h5py, env=OPEN_MPI, cwd=tmp_path)
 
 

@@ -14,6 +14,10 @@ ROOT = Path(__file__).resolve().parents[2]
 EMULATED = {"PYTHONPATH": str(ROOT / "tests" / "support" / "emulator"), "HPCPARTICLES_TEST_BACKEND": "gpu"}
 # MPICH's ranks spin while they wait, which starves the others when there are more ranks than cores.
 PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20"}
+# The arguments of pytest that pick the tests to repeat: on other ranks or another back end, and with other kernels.
+_EVERYTHING = bool(os.environ.get("HPCPARTICLES_TEST_EVERYTHING"))
+TEAM_RERUNS = ("-m", "team" if _EVERYTHING else "team and rerun")
+KERNEL_RERUNS = ("-m", "team" if _EVERYTHING else "rerun")
 
 
 def on_ptx_device(seed=1):

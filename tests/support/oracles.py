@@ -48,9 +48,13 @@ def tess_masses(points, masses, shape, size, periodic):
     return (site_masses[owners] / counts[owners]).reshape(shape) + orphans
 
 
-def adaptive_masses(points, masses, shape, size, periodic, method, neighbors):
+def adaptive_masses(points, masses, shape, size, periodic, method, neighbors, walls=False):
+    """With `walls`, the mirror images in an open box's sides count as neighbors."""
     points = points % size if periodic else points
     tree = cKDTree(points, boxsize=size if periodic else None)
+    if walls and not periodic:
+        sides = map(np.array, itertools.product((-1, 0, 1), repeat=3))
+        tree = cKDTree(np.vstack([np.where(side == 0, points, (side + 1) * size - points) for side in sides]))
     radii = tree.query(points, [min(neighbors, len(points))], p=2 if method == "sph" else np.inf)[0][:, 0]
     spacing, grid = size / shape, np.zeros(shape)
     for point, mass, radius in zip(points, masses, radii):

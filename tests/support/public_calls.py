@@ -1,4 +1,4 @@
-"""Picks the share of the tests that another setting repeats."""
+"""Which public functions a test calls."""
 
 import inspect
 import types
@@ -25,14 +25,3 @@ def names_used(function, seen=()):
     helpers = [function.__globals__.get(name) for name in names]
     own = [each for each in helpers if inspect.isfunction(each) and "tests" in each.__code__.co_filename]
     return names.union(*(names_used(each, (*seen, function)) for each in own if each not in (*seen, function)))
-
-
-def share_of(items, first, step):
-    """Every so many tests, and one more for each public function that those leave out."""
-    chosen = items[first::step]
-    uses = {item: names_used(item.function) for item in items}
-    for name in PUBLIC_CALLS:
-        callers = [item for item in items if name in uses[item]]
-        if callers and not set(callers) & set(chosen):
-            chosen.append(callers[first % len(callers)])
-    return [item for item in items if item in chosen]

@@ -19,9 +19,7 @@ EXAMPLE = "hpcparticles interpolate halo.h5 --field mass --grid 32 -o values.h5"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
     what = parser.add_mutually_exclusive_group(required=True)
-    what.add_argument(
-        "--field", "--values", action="append", metavar="NAME", help="a value of the file; may be repeated"
-    )
+    what.add_argument("--field", action="append", metavar="NAME", help="a value of the file; may be repeated")
     what.add_argument(
         "--velocity", nargs="?", const="", metavar="VX,VY,VZ", help="these, with their divergence, vorticity and shear"
     )

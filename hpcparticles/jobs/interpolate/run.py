@@ -13,11 +13,12 @@ from hpcparticles.backend import like_input
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags
 from hpcparticles.errors import InputError, InputWarning, one_of
+from hpcparticles.jobs.interpolate.evaluation import linear_values, nearest_values
 from hpcparticles.jobs.interpolate.flow import flow_fields
-from hpcparticles.jobs.interpolate.linear import Evaluator
 from hpcparticles.jobs.interpolate.request import INTERPOLATION_METHODS, InterpolationMethod, Values, grid_points
 from hpcparticles.jobs.interpolate.result import Interpolation
-from hpcparticles.jobs.triangulate.request import Vertices, planned_intake
+from hpcparticles.jobs.triangulate.request import planned_intake
+from hpcparticles.jobs.triangulate.vertices import Vertices
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
@@ -60,21 +61,18 @@ def interpolate(
         if flow and known.shape != (dims,):
             raise InputError(f"a flow needs one component of the velocity for each of the {dims} axes")
         targets, shape = _targets(driver, intake.box, at, grid, known.table.shape[1] * (1 + dims * gradient))
-        vertices = Vertices(driver, intake, intake.select(known.table))
+        vertices = Vertices(driver, intake.box, intake.points, intake.ids(driver), intake.select(known.table))
         if vertices.differing and driver.comm.rank == 0:
             message = (
                 f"{vertices.differing} points coincide with others that have different values; each place has the mean"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
         with driver.phase("interpolate"):
-            evaluator, wrapped = (
-                Evaluator(driver, vertices, known.table.shape[1]),
-                intake.box.wrap(driver.backend, targets),
-            )
-            found = evaluator.at(wrapped, gradient)
+            placed = vertices.frame.place(intake.box.wrap(driver.backend, targets))
             if nearest:
-                inside = np.flatnonzero(~np.isnan(found[0][:, 0]))
-                found[0][inside] = evaluator.nearest_to(wrapped[inside])
+                found = [nearest_values(driver, vertices, placed, known.table.shape[1], grid is not None)]
+            else:
+                found = linear_values(driver, vertices, placed, known.table.shape[1], grid is not None, gradient)
         gradients, units = found[1].reshape(*shape, *known.shape, dims) if gradient else None, source.particles.units
         fields = flow_fields(gradients) if flow and gradients is not None else {}
         bounds, length_unit = driver.comm.bounds(shape[0]), units.length_label if units and not units.is_guess else None

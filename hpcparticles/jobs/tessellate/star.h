@@ -37,9 +37,9 @@ class StarReader {
     u64 rights[MOST_FACES]{};       // a bit for each face that a known half-edge of this one has across it
     unsigned short edges[MOST_FACES][MOST_FACES];  // that half-edge
 
-    INLINE const Simplex& tetrahedron(i64 number) const { return entry_at(stars.table, number).simplex; }
+    INLINE const delaunay::Simplex& tetrahedron(i64 number) const { return delaunay::entry_at(stars.table, number).simplex; }
 
-    INLINE static int corner_of(const Simplex& simplex, i32 vertex) {
+    INLINE static int corner_of(const delaunay::Simplex& simplex, i32 vertex) {
         const auto found = (load_as<Vector<i32, 4>>(simplex.vertices) == vertex) & Vector<i32, 4>{0, 1, 2, 3};
         return lane_sum<i32, 4>(found);
     }
@@ -56,9 +56,9 @@ class StarReader {
     // The faces go clockwise, seen from outside.
     INLINE void add_vertex(i32 number, i32 first, i32 second, i32 third) {
         const i32 vertex = cell.count++, faces[] = {first, second, third, first};
-        const Circumsphere& sphere = entry_at(stars.table, tetrahedra[vertex] = number).sphere;
+        const delaunay::Circumsphere& sphere = delaunay::entry_at(stars.table, tetrahedra[vertex] = number).sphere;
         for (const u32 link : tetrahedron(number).links) prefetch(&tetrahedron(link / 4));
-        is_sound &= sphere.doubt < Circumsphere::DOUBT * squared(WORST_CONDITION) * norm2(sphere.center);
+        is_sound &= sphere.has_condition_below(WORST_CONDITION);
         const Point anchor = point_at(stars.points, greater(tetrahedron(number).vertices[0], 0));
         cell.move_vertex(vertex, (anchor - own_point + sphere.center) * stars.unit);
         UNROLLED for (int turn = 0; turn < 3; ++turn) {
@@ -75,11 +75,11 @@ class StarReader {
         if (entry < 0) return false;
         const i32* corners = tetrahedron(entry / 4).vertices;
         own_point = point_at(stars.points, corners[entry % 4]);
-        for (int place = 0; place < 3; ++place) face_toward(corners[other_vertex<3>(int(entry % 4), place)]);
+        for (int place = 0; place < 3; ++place) face_toward(corners[delaunay::other_corner<3>(int(entry % 4), place)]);
         add_vertex(i32(entry / 4), 0, 2, 1);
         for (i32 vertex = 0; vertex < cell.count; ++vertex) {
             if (!is_sound || cell.face_count + 3 > MOST_FACES || cell.count + 3 > MOST_VERTICES) return false;
-            const Simplex& own = tetrahedron(tetrahedra[vertex]);
+            const delaunay::Simplex& own = tetrahedron(tetrahedra[vertex]);
             const i32* faces = cell.faces + 4 * vertex;
             UNROLLED for (int turn = 0; turn < 3; ++turn) {
                 const i32 left = faces[turn], right = faces[(turn + 1) % 3], behind = neighbors[faces[(turn + 2) % 3]];

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hpcparticles.backend import Array, CpuBackend
-from hpcparticles.jobs.triangulate.mesh import SIMPLEX_BYTES, SIMPLICES_PER_POINT, Mesh
+from hpcparticles.jobs.triangulate.triangulation import SIMPLEX_BYTES, SIMPLICES_PER_POINT, BlockTriangulation
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR
@@ -76,9 +76,9 @@ def stars_of(tree: Tree, workers: int, part: Part) -> Stars | None:
     points = np.stack([axis[part.slots] for axis in cast(Sequence[Array], tree.points)], axis=1)
     unit = 2.0 ** math.frexp(np.abs(tree.boxes[0]).max())[1]  # scaling by a power of two is exact
     points /= unit
-    mesh = Mesh.if_easy(tree.backend, points)
+    mesh = BlockTriangulation.if_easy(tree.backend, points)
     if mesh is None:
         return None
-    arrays = mesh.table, mesh.points, mesh.rows, mesh.star_entries()
+    arrays = mesh.entries, mesh.points, mesh.rows, mesh.star_links()
     face_numbers = np.zeros((workers, len(points) + 1), np.uint8)
     return Stars(*arrays, face_numbers, len(points), part.slots.start, unit, part.region.lo, part.region.hi)

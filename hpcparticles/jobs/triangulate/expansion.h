@@ -2,6 +2,8 @@
 #pragma once
 #include "backend/portable.h"
 
+namespace delaunay {
+
 INLINE double rounding_error(double a, double b, double sum) {
     const double b_share = sum - a;
     return (a - (sum - b_share)) + (b - b_share);
@@ -66,21 +68,22 @@ class Expansion {
     }
 
   private:
-    static constexpr int ROOM = 96;  // a compressed one spans the whole range of doubles with fewer than half
-    double parts[ROOM];
+    static constexpr int MOST_PARTS = 96;  // a compressed one spans the whole range of doubles with fewer than half
+    double parts[MOST_PARTS];
     int size = 0;
 
     void add(double value) {
         if (value == 0) return;
         int kept = 0;
         for (int place = 0; place < size; ++place) {
-            const double sum = value + parts[place], error = rounding_error(value, parts[place], sum);
+            const double sum = value + parts[place];
+            const double error = rounding_error(value, parts[place], sum);
             if (error != 0) parts[kept++] = error;
             value = sum;
         }
         if (value != 0) parts[kept++] = value;
         size = kept;
-        if (size == ROOM) compress();
+        if (size == MOST_PARTS) compress();
     }
 
     __attribute__((noinline)) Expansion plus(const Expansion& other, double sign) const {
@@ -96,12 +99,14 @@ class Expansion {
         int bottom = size - 1, top = 0;
         double carried = parts[bottom];
         for (int place = size - 2; place >= 0; --place) {
-            const double sum = carried + parts[place], error = rounding_error(carried, parts[place], sum);
+            const double sum = carried + parts[place];
+            const double error = rounding_error(carried, parts[place], sum);
             if (error != 0) parts[bottom--] = sum;
             carried = error != 0 ? error : sum;
         }
         for (int place = bottom + 1; place < size; ++place) {
-            const double sum = parts[place] + carried, error = rounding_error(parts[place], carried, sum);
+            const double sum = parts[place] + carried;
+            const double error = rounding_error(parts[place], carried, sum);
             if (error != 0) parts[top++] = error;
             carried = sum;
         }
@@ -109,3 +114,5 @@ class Expansion {
         size = top + 1;
     }
 };
+
+}  // namespace delaunay

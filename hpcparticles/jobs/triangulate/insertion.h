@@ -1,239 +1,303 @@
-// Inserts points into a mesh.
+// Inserts points into a triangulation. It allocates nothing: where memory runs out, it stops and says which.
 #pragma once
 #include <algorithm>
-#include <vector>
 
 #include "jobs/triangulate/spheres.h"
+
+namespace delaunay {
+
+enum InsertionStatus { ALL_INSERTED, NEEDS_ENTRIES, NEEDS_SCRATCH, TOO_MANY_TIES };
+
+// A simplex whose sphere holds the new point.
+struct CavitySimplex {
+    u32 link;          // by which the cavity grew into it
+    i32 first_vertex;  // which DEAD has replaced
+};
+
+// An edge of the cavity's wall, and the face of a new simplex that stands on it.
+struct WallEdge {
+    i32 from, to;
+    u32 link;
+    bool operator<(const WallEdge& other) const { return from != other.from ? from < other.from : to < other.to; }
+};
+
+constexpr int SCRATCH_WORDS_PER_FACE = 19;
+static_assert(SCRATCH_WORDS_PER_FACE * sizeof(i32) == sizeof(Simplex) + sizeof(CavitySimplex) + 3 * sizeof(WallEdge));
+EXPORT(SCRATCH_WORDS_PER_FACE, ALL_INSERTED, NEEDS_ENTRIES, NEEDS_SCRATCH);
+
+ARGUMENT struct InsertionScratch {
+    i32* words;          // SCRATCH_WORDS_PER_FACE for each of the faces
+    i64 most_faces;      // of a cavity's wall
+    i32* local_numbers;  // one for each vertex, and one more
+};
 
 template <int D>
 class Inserter {
   public:
-    Inserter(const Mesh& target, i64 vertices) : mesh(target), local_numbers(vertices + 1) {}
+    Inserter(const Triangulation& target, const InsertionScratch& scratch)
+        : triangulation(target),
+          most_faces(scratch.most_faces),
+          cones(reinterpret_cast<Simplex*>(scratch.words)),
+          cavity(reinterpret_cast<CavitySimplex*>(cones + most_faces)),
+          sorted_edges(reinterpret_cast<WallEdge*>(cavity + most_faces)),
+          local_numbers(scratch.local_numbers - INFINITE) {}
 
     // From the first D + 1 points, with one simplex at infinity on each face.
     void start() {
         Simplex first{{0, 1, 2, D == 3 ? 3 : 0}, {}};
         Point corners[D + 1];
-        mesh.corners_of<D>(first, corners);
+        triangulation.corners_of<D>(first, corners);
         if (volume<D>(corners) < 0) std::swap(first.vertices[0], first.vertices[1]);
-        mesh[0] = first;
-        mesh.state[MESH_USED] = 1;
-        find_circumspheres<D>(mesh, &first, 1);
-        wall.resize(D + 1);
+        triangulation[0] = first;
+        triangulation.counters[USED_ENTRIES] = 1;
+        triangulation.counters[FIRST_FREE_ENTRY] = -1;
+        find_circumspheres<D>(triangulation, &first, 1);
         for (int face = 0; face <= D; ++face) {
-            make_cone(wall[face], INFINITE, first.vertices, face, u32(face));
-            std::swap(wall[face].vertices[1], wall[face].vertices[2]);
+            make_cone(cones[face], INFINITE, first.vertices, face, link_to(0, face));
+            std::swap(cones[face].vertices[1], cones[face].vertices[2]);
         }
         start_numbering(first, INFINITE);
-        cavity_size = 0, wall_size = D + 1;
-        fill();
-        mesh.state[MESH_INSERTED] = D + 1;
+        cavity_size = 0;
+        cone_count = D + 1;
+        fill_cavity();
+        triangulation.counters[INSERTED_VERTICES] = D + 1;
     }
 
-    // False, with nothing changed, if the mesh has no room.
-    bool insert(i32 vertex) {
-        const Point point = mesh.point(vertex);
+    // It changes nothing if it needs more memory.
+    InsertionStatus insert(i32 vertex) {
+        const Point point = triangulation.point(vertex);
         const auto never = [](i64, const Point*, int) { return false; };
         const auto clearly_conflicts = [&](i64 simplex) {
-            return power_of(simplex, mesh[simplex].vertices[0], point) < -mesh.sphere(simplex).doubt;
+            return power_of(simplex, triangulation[simplex].vertices[0], point) < -triangulation.sphere(simplex).error;
         };
-        const i64 start = mesh.walk<D>(mesh.state[MESH_LAST], point, never, clearly_conflicts);
-        if (!clearly_conflicts(start) && !conflicts(mesh[start], point)) return true;  // it is a vertex already
-        dig(start, vertex);
-        if (mesh.state[MESH_USED] + wall_size - cavity_size > mesh.capacity) {
-            for (i64 place = 0; place < cavity_size; ++place)
-                mesh[cavity[place].link / 4].vertices[0] = cavity[place].first;
-            return false;
-        }
-        fill();
-        return true;
+        const i64 start = triangulation.walk<D>(triangulation.counters[LAST_SIMPLEX], point, never, clearly_conflicts);
+        const bool is_a_vertex_already = !clearly_conflicts(start) && !conflicts(triangulation[start], point);
+        if (is_a_vertex_already) return ALL_INSERTED;
+        if (!dig_cavity(start, vertex)) return restore_cavity(NEEDS_SCRATCH);
+        if (triangulation.counters[USED_ENTRIES] + cone_count - cavity_size > triangulation.capacity)
+            return restore_cavity(NEEDS_ENTRIES);
+        fill_cavity();
+        return ALL_INSERTED;
     }
 
   private:
-    static constexpr int TABLE_SIDE = 64, FIRST_FREE_NUMBER = D + 2;
-    struct Dug {
-        u32 link;   // by which the cavity grew into it
-        i32 first;  // its vertex that DEAD has replaced
-    };
-    struct Edge {
-        i32 from, to;
-        u32 link;
-        bool operator<(const Edge& other) const { return from != other.from ? from < other.from : to < other.to; }
-    };
-    const Mesh mesh;
-    std::vector<Dug> cavity = std::vector<Dug>(256);
-    std::vector<Simplex> wall;  // the new simplices, as yet with one link
-    i64 cavity_size = 0, wall_size = 0;
-    std::vector<i32> local_numbers;  // small ones for the wall's vertices; the rest are stale
-    u32 links_by_edge[TABLE_SIDE][TABLE_SIDE];
+    static constexpr int MOST_LOCAL_NUMBERS = 64;  // a usual cavity takes about 25, and a matrix of these 16 kB
+    static constexpr int APEX_NUMBER = D + 1, FIRST_FREE_NUMBER = D + 2;
+    const Triangulation triangulation;
+    const i64 most_faces;
+    Simplex* const cones;  // the new simplices, from the new point to each face of the wall; as yet with one link
+    CavitySimplex* const cavity;
+    WallEdge* const sorted_edges;
+    i32* const local_numbers;  // by vertex: small ones for those of the wall, while the rest are stale
+    i64 cavity_size = 0, cone_count = 0;
+    u32 links_by_edge[MOST_LOCAL_NUMBERS][MOST_LOCAL_NUMBERS];
 
     // Field by field, since a copy of the whole would wait for the stores that made it.
     INLINE static void make_cone(Simplex& cone, i32 apex, const i32* vertices, int face, u32 link) {
-        cone.vertices[0] = apex, cone.vertices[3] = 0, cone.links[0] = link;
-        for (int place = 0; place < D; ++place) cone.vertices[1 + place] = vertices[other_vertex<D>(face, place)];
+        cone.vertices[0] = apex;
+        cone.vertices[3] = 0;
+        cone.links[0] = link;
+        for (int place = 0; place < D; ++place) cone.vertices[1 + place] = vertices[other_corner<D>(face, place)];
     }
 
-    INLINE i32& local_number(i32 vertex) { return local_numbers[vertex + 1]; }
     INLINE void start_numbering(const Simplex& first, i32 apex) {
-        for (int corner = 0; corner <= D; ++corner) local_number(first.vertices[corner]) = corner;
-        local_number(apex) = FIRST_FREE_NUMBER - 1;
+        for (int corner = 0; corner <= D; ++corner) local_numbers[first.vertices[corner]] = corner;
+        local_numbers[apex] = APEX_NUMBER;
     }
 
     INLINE double power_of(i64 simplex, i32 first_vertex, Point point) const {
-        return mesh.sphere(simplex).power(point - mesh.point(greater(first_vertex, 0)));
+        return triangulation.sphere(simplex).power(point - triangulation.any_point(first_vertex));
     }
 
     // For the close calls, and the simplices at infinity.
     __attribute__((noinline)) bool conflicts(const Simplex& simplex, Point point) const {
         Point corners[D + 1];
-        mesh.corners_of<D>(simplex, corners);
-        const int outer = Mesh::infinite_corner<D>(simplex);
-        mesh.state[MESH_TIES] += outer < 0 && filtered_sphere_determinant<D>(corners, point) == 0;
-        if (outer < 0) return in_sphere<D>(corners, point);
+        triangulation.corners_of<D>(simplex, corners);
+        const int outer = simplex.infinite_corner();
+        if (outer < 0) {
+            const double determinant = filtered_sphere_determinant<D>(corners, point);
+            if (determinant != 0) return determinant > 0;
+            ++triangulation.counters[TIES];
+            return exactly_in_sphere<D>(corners, point);
+        }
         const double side = volume_with<D>(corners, outer, point);
         if (side != 0) return side > 0;
         // In the plane of a face of the hull, it shares the fate of the simplex within.
-        const Simplex& inner = mesh[simplex.links[outer] / 4];
-        if (inner.vertices[0] == DEAD) return true;
-        mesh.corners_of<D>(inner, corners);
+        const Simplex& within = triangulation[simplex_of(simplex.links[outer])];
+        if (within.vertices[0] == DEAD) return true;
+        triangulation.corners_of<D>(within, corners);
         return in_sphere<D>(corners, point);
     }
 
     // Each neighbor is written to both lists and counted in one at most, since no processor can predict which.
-    INLINE void dig(i64 start, i32 apex) {
-        const Point point = mesh.point(apex);
-        i64 dug_count = 1, wall_count = 0;
-        start_numbering(mesh[start], apex);
-        cavity[0] = {4 * u32(start), mesh[start].vertices[0]};
-        mesh[start].vertices[0] = DEAD;
-        for (i64 next = 0; next < dug_count; ++next) {
-            if (dug_count + 5 > i64(cavity.size())) cavity.resize(2 * cavity.size());
-            if (wall_count + 5 > i64(wall.size())) wall.resize(2 * wall.size() + 256);
-            const Dug entry = cavity[next];
-            const Simplex& dug = mesh[entry.link / 4];
-            const i32 vertices[] = {entry.first, dug.vertices[1], dug.vertices[2], dug.vertices[3]};
-            local_number(vertices[entry.link % 4]) = FIRST_FREE_NUMBER + i32(next);  // the only one that may be new
+    // Returns false if the lists are full.
+    INLINE bool dig_cavity(i64 start, i32 apex) {
+        const Point point = triangulation.point(apex);
+        i64 dug_count = 1, wall_count = 0, next = 0;
+        start_numbering(triangulation[start], apex);
+        cavity[0] = {link_to(u32(start), 0), triangulation[start].vertices[0]};
+        triangulation[start].vertices[0] = DEAD;
+        for (; next < dug_count && greater(dug_count, wall_count) + D + 1 <= most_faces; ++next) {
+            const CavitySimplex entered = cavity[next];
+            const Simplex& dug = triangulation[simplex_of(entered.link)];
+            const i32 vertices[] = {entered.first_vertex, dug.vertices[1], dug.vertices[2], dug.vertices[3]};
+            const i32 perhaps_new_vertex = vertices[corner_of(entered.link)];
+            local_numbers[perhaps_new_vertex] = FIRST_FREE_NUMBER + i32(next);
             UNROLLED for (int face = 0; face <= D; ++face) {
-                const u32 neighbor = dug.links[face] / 4;
-                const i32 first = mesh[neighbor].vertices[0];
-                const double power = power_of(neighbor, first, point);
-                const int is_alive = first != DEAD;
-                int is_inside = power < 0;
-                if (__builtin_expect(!(fabs(power) > mesh.sphere(neighbor).doubt), 0) && is_alive)
-                    is_inside = conflicts(mesh[neighbor], point);
-                mesh[neighbor].vertices[0] = first + is_inside * (DEAD - first);
-                for (const u32 link : mesh[neighbor].links) prefetch(&mesh[link / 4]);
-                cavity[dug_count] = {dug.links[face], first};
-                make_cone(wall[wall_count], apex, vertices, face, dug.links[face]);
-                dug_count += is_alive & is_inside, wall_count += is_alive & !is_inside;
+                const u32 neighbor = simplex_of(dug.links[face]);
+                const i32 first_vertex = triangulation[neighbor].vertices[0];
+                const double power = power_of(neighbor, first_vertex, point);
+                const bool is_alive = first_vertex != DEAD;
+                const bool is_close_call = !(fabs(power) > triangulation.sphere(neighbor).error);
+                bool is_inside = power < 0;
+                if (__builtin_expect(is_close_call, 0) && is_alive)
+                    is_inside = conflicts(triangulation[neighbor], point);
+                triangulation[neighbor].vertices[0] = without_branch(is_inside, DEAD, first_vertex);
+                for (const u32 link : triangulation[neighbor].links) prefetch(&triangulation[simplex_of(link)]);
+                cavity[dug_count] = {dug.links[face], first_vertex};
+                make_cone(cones[wall_count], apex, vertices, face, dug.links[face]);
+                dug_count += is_alive & is_inside;
+                wall_count += is_alive & !is_inside;
             }
         }
-        cavity_size = dug_count, wall_size = wall_count;
+        cavity_size = dug_count;
+        cone_count = wall_count;
+        return next == dug_count;
     }
 
-    INLINE u32 claim_slot() {
-        if (cavity_size > 0) return cavity[--cavity_size].link / 4;
-        const i64 slot = mesh.state[MESH_FREE];
-        if (slot < 0) return u32(mesh.state[MESH_USED]++);
-        mesh.state[MESH_FREE] = mesh[slot].vertices[1];
-        return u32(slot);
+    InsertionStatus restore_cavity(InsertionStatus reason) {
+        for (i64 place = 0; place < cavity_size; ++place)
+            triangulation[simplex_of(cavity[place].link)].vertices[0] = cavity[place].first_vertex;
+        return reason;
     }
 
-    // A new simplex's face i holds the apex and one directed edge of the wall, which its neighbor has reversed. In the
-    // plane, the apex stands in for one end.
-    INLINE static Edge edge_of(const i32* vertices, int face) {
-        if (D == 3) return {vertices[face % 3 + 1], vertices[(face + 1) % 3 + 1], 0};
-        return face == 1 ? Edge{vertices[2], vertices[0], 0} : Edge{vertices[0], vertices[1], 0};
+    INLINE u32 claim_entry() {
+        if (cavity_size > 0) return simplex_of(cavity[--cavity_size].link);
+        const i64 entry = triangulation.counters[FIRST_FREE_ENTRY];
+        if (entry < 0) return u32(triangulation.counters[USED_ENTRIES]++);
+        triangulation.counters[FIRST_FREE_ENTRY] = triangulation[entry].vertices[1];
+        return u32(entry);
     }
 
-    INLINE void fill() {
-        const bool fits_table = FIRST_FREE_NUMBER + cavity_size <= TABLE_SIDE;
-        for (i64 place = 0; place < wall_size; ++place) {
-            Simplex& cone = wall[place];
-            const u32 slot = claim_slot(), outside = cone.links[0];
-            mesh[slot] = cone;
-            mesh[outside / 4].links[outside % 4] = 4 * slot;
-            mesh.proven[slot] = 0;
-            cone.links[0] = slot;
-        }
-        find_circumspheres<D>(mesh, wall.data(), wall_size);
-        mesh.state[MESH_LAST] = wall[wall_size - 1].links[0];
+    INLINE void free_rest_of_cavity() {
         while (cavity_size > 0) {
-            const u32 slot = cavity[--cavity_size].link / 4;
-            mesh[slot].vertices[1] = i32(mesh.state[MESH_FREE]);
-            mesh.state[MESH_FREE] = slot;
+            const u32 entry = simplex_of(cavity[--cavity_size].link);
+            triangulation[entry].vertices[1] = i32(triangulation.counters[FIRST_FREE_ENTRY]);
+            triangulation.counters[FIRST_FREE_ENTRY] = entry;
         }
-        if (fits_table)
-            link_by_table();
+    }
+
+    // From here on, the first link of a cone in the list is the number of its entry.
+    INLINE void fill_cavity() {
+        const bool has_few_vertices = FIRST_FREE_NUMBER + cavity_size <= MOST_LOCAL_NUMBERS;
+        for (i64 place = 0; place < cone_count; ++place) {
+            Simplex& cone = cones[place];
+            const u32 entry = claim_entry(), outside = cone.links[0];
+            triangulation[entry] = cone;
+            triangulation[simplex_of(outside)].links[corner_of(outside)] = link_to(entry, 0);
+            triangulation.proven[entry] = 0;
+            cone.links[0] = entry;
+        }
+        find_circumspheres<D>(triangulation, cones, cone_count);
+        triangulation.counters[LAST_SIMPLEX] = cones[cone_count - 1].links[0];
+        free_rest_of_cavity();
+        if (has_few_vertices)
+            link_by_matrix();
         else
             link_by_sorting();
     }
 
-    INLINE void link_by_table() {
-        for (i64 place = 0; place < wall_size; ++place) {
-            Simplex& cone = wall[place];
+    // A cone's face holds the apex and one directed edge of the wall, which its neighbor has reversed. In the plane,
+    // the apex stands in for one end.
+    INLINE static WallEdge edge_of(const Simplex& cone, int face) {
+        const i32* vertices = cone.vertices;
+        const u32 link = link_to(cone.links[0], face);
+        if (D == 3) return {vertices[face % 3 + 1], vertices[(face + 1) % 3 + 1], link};
+        return face == 1 ? WallEdge{vertices[2], vertices[0], link} : WallEdge{vertices[0], vertices[1], link};
+    }
+
+    INLINE void link_by_matrix() {
+        for (i64 place = 0; place < cone_count; ++place) {
+            Simplex& cone = cones[place];
             UNROLLED for (int corner = D - 2; corner <= D; ++corner) {
-                cone.vertices[corner] = local_number(cone.vertices[corner]);
+                cone.vertices[corner] = local_numbers[cone.vertices[corner]];
             }
             UNROLLED for (int face = 1; face <= D; ++face) {
-                const Edge edge = edge_of(cone.vertices, face);
-                links_by_edge[edge.from][edge.to] = 4 * cone.links[0] + face;
+                const WallEdge edge = edge_of(cone, face);
+                links_by_edge[edge.from][edge.to] = edge.link;
             }
         }
-        for (i64 place = 0; place < wall_size; ++place) {
+        for (i64 place = 0; place < cone_count; ++place) {
             UNROLLED for (int face = 1; face <= D; ++face) {
-                const Edge edge = edge_of(wall[place].vertices, face);
-                mesh[wall[place].links[0]].links[face] = links_by_edge[edge.to][edge.from];
+                const WallEdge edge = edge_of(cones[place], face);
+                triangulation[cones[place].links[0]].links[face] = links_by_edge[edge.to][edge.from];
             }
         }
     }
 
+    // The two faces on one edge end up side by side.
     void link_by_sorting() {
-        std::vector<Edge> edges;
-        for (i64 place = 0; place < wall_size; ++place)
+        i64 count = 0;
+        for (i64 place = 0; place < cone_count; ++place)
             for (int face = 1; face <= D; ++face) {
-                const Edge edge = edge_of(wall[place].vertices, face);
-                edges.push_back(
-                    {lesser(edge.from, edge.to), greater(edge.from, edge.to), 4 * wall[place].links[0] + face});
+                const WallEdge edge = edge_of(cones[place], face);
+                sorted_edges[count++] = {lesser(edge.from, edge.to), greater(edge.from, edge.to), edge.link};
             }
-        std::sort(edges.begin(), edges.end());
-        for (size_t place = 0; place < edges.size(); ++place)
-            mesh[edges[place].link / 4].links[edges[place].link % 4] = edges[place ^ 1].link;
+        std::sort(sorted_edges, sorted_edges + count);
+        for (i64 place = 0; place < count; ++place) {
+            const u32 link = sorted_edges[place].link;
+            triangulation[simplex_of(link)].links[corner_of(link)] = sorted_edges[place ^ 1].link;
+        }
     }
 };
 
 template <int D>
-void insert_up_to(const Mesh& mesh, i64 vertices) {
-    Inserter<D> inserter(mesh, vertices);
-    if (mesh.state[MESH_INSERTED] == 0) inserter.start();
-    i64& next = mesh.state[MESH_INSERTED];
-    while (next < vertices && mesh.state[MESH_TIES] <= mesh.most_ties && inserter.insert(i32(next))) ++next;
+InsertionStatus insert_up_to(const Work& work, const Triangulation& triangulation, const InsertionScratch& scratch,
+                             i64 vertices, i64 most_ties) {
+    Inserter<D> inserter(triangulation, scratch);
+    if (triangulation.counters[INSERTED_VERTICES] == 0) inserter.start();
+    for (i64& next = triangulation.counters[INSERTED_VERTICES]; next < vertices && !work.interrupted(); ++next) {
+        if (triangulation.counters[TIES] > most_ties) return TOO_MANY_TIES;
+        if (const InsertionStatus status = inserter.insert(i32(next)); status != ALL_INSERTED) return status;
+    }
+    return ALL_INSERTED;
 }
 
-// One item. It stops early if the mesh is full or meets too many ties. Of points that coincide, it takes the first.
-KERNEL insert_points(Work work, Mesh mesh, i64 vertices) {
-    if (work.worker() == 0) (mesh.dims == 3 ? insert_up_to<3> : insert_up_to<2>)(mesh, vertices);
+// One item. It goes on where the last launch stopped. Of points that coincide, it takes the first.
+KERNEL insert_points(Work work, Triangulation triangulation, InsertionScratch scratch, i64 vertices, i64 most_ties,
+                     i32* status) {
+    const auto insert = triangulation.dims == 3 ? insert_up_to<3> : insert_up_to<2>;
+    *status = insert(work, triangulation, scratch, vertices, most_ties);
 }
 
-inline bool is_off_the_line(Point a, Point b, Point c) {
-    for (int turn = 0; turn < 3; ++turn) {
-        const Point shadow[] = {a, b, c};
+inline bool is_off_the_line(const Point* corners) {
+    for (int axis = 0; axis < 3; ++axis) {
+        const auto shadow_of = [&](int corner) {
+            return Point{corners[corner][axis], corners[corner][(axis + 1) % 3], 0};
+        };
+        const Point shadow[] = {shadow_of(0), shadow_of(1), shadow_of(2)};
         if (volume<2>(shadow) != 0) return true;
-        a = {a.y, a.z, a.x}, b = {b.y, b.z, b.x}, c = {c.y, c.z, c.x};
     }
     return false;
 }
 
-// One item. `picked` gets the first rows that span a line, a plane and space, and keeps its -1 where none does.
-KERNEL pick_corners(Work work, const double* points, i64 count, i32 dims, i64* picked) {
+// Whether corner `last` adds a dimension to those before it.
+inline bool adds_a_dimension(const Point* corners, int last) {
+    if (last == 0) return true;
+    if (last == 1) return !coincide(corners[0], corners[1]);
+    if (last == 2) return is_off_the_line(corners);
+    return volume<3>(corners) != 0;
+}
+
+// One worker. `picked` gets the first rows that span a line, a plane and space, and keeps its -1 where none does.
+KERNEL pick_corners(Work work, const double* points, i32 dims, i64* picked) {
     Point corners[4] = {};
     int found = 0;
-    for (i64 row = 0; work.worker() == 0 && row < count && found <= dims; ++row) {
+    for (i64 row : work) {
         corners[found] = point_at(points, row);
-        const bool spans = found == 0   ? true
-                           : found == 1 ? !coincide(corners[0], corners[1])
-                           : found == 2 ? is_off_the_line(corners[0], corners[1], corners[2])
-                                        : volume<3>(corners) != 0;
-        if (spans) picked[found++] = row;
+        if (adds_a_dimension(corners, found)) picked[found++] = row;
+        if (found > dims) return;
     }
 }
+
+}  // namespace delaunay

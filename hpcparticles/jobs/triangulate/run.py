@@ -8,13 +8,13 @@ from hpcparticles.backend import like_input
 from hpcparticles.backend.arrays import to_host
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
-from hpcparticles.jobs.triangulate.mesh import SIMPLICES_PER_POINT
-from hpcparticles.jobs.triangulate.request import Vertices, planned_intake
+from hpcparticles.jobs.triangulate.request import planned_intake
 from hpcparticles.jobs.triangulate.result import Triangulation
 from hpcparticles.jobs.triangulate.solver import Triangulator
+from hpcparticles.jobs.triangulate.triangulation import SIMPLICES_PER_POINT
+from hpcparticles.jobs.triangulate.vertices import VertexBlock, Vertices
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.intake import real_array, total_rows
 from hpcparticles.parallel.source import positions_of
@@ -39,7 +39,7 @@ def triangulate(
     with Driver.running(comm, backend, threads, blocks, sample=given) as driver:
         listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * total_rows(driver, given))
         source, intake = planned_intake(driver, positions, box, periodic, listed, "triangulating")
-        vertices = Vertices(driver, intake)
+        vertices = Vertices(driver, intake.box, intake.points, intake.ids(driver))
         with driver.phase("triangulate"):
             Triangulator(driver, vertices.blocks, vertices.frame).prove_stars()
         with driver.phase("collect"):
@@ -58,13 +58,15 @@ def triangulate(
 def _collected(driver: Driver, vertices: Vertices) -> tuple[np.ndarray, np.ndarray | None]:
     box, dims = vertices.frame.box, vertices.frame.dims
 
-    def of_block(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        mesh, ids = block.work.pop("mesh"), block.shared["ids"]
+    def of_block(block: VertexBlock) -> tuple[np.ndarray, np.ndarray]:
+        triangulation = block.triangulation
+        assert triangulation is not None
+        block.drop_triangulation()
         if not box.wraps:
-            return mesh.simplices(ids), np.empty((0, dims + 1, dims), np.int8)
-        rows, points = mesh.simplices(np.arange(block.size)), block.points[:, :dims]
+            return triangulation.simplices_by_label(block.ids), np.empty((0, dims + 1, dims), np.int8)
+        rows, points = triangulation.simplices_by_row(), block.points[:, :dims]
         images = ((points >= box.hi).astype(np.int8) - (points < box.lo)) * np.array(box.periodic)
-        return ids[rows], np.take(images, rows, axis=0)
+        return block.ids[rows], np.take(images, rows, axis=0)
 
     parts = driver.map(of_block, [block for block in vertices.blocks if block.owned])
     nothing = np.empty((0, dims + 1), np.int64), np.empty((0, dims + 1, dims), np.int8)

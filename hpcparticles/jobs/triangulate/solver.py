@@ -2,197 +2,204 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from hpcparticles.errors import InputError
-from hpcparticles.jobs.triangulate.mesh import (
+from hpcparticles.jobs.triangulate.flatness import is_flat, spanning_points
+from hpcparticles.jobs.triangulate.frame import ExactFrame
+from hpcparticles.jobs.triangulate.triangulation import (
+    HEADERS,
     SIMPLEX_BYTES,
-    SIMPLEX_PROBE_COLUMNS,
     SIMPLICES_PER_POINT,
-    Mesh,
-    along_curve,
+    BlockTriangulation,
     spanning_rows,
 )
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.blocks import Block, block_state
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import REACH, GhostExchange
-from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import NeighborSearch
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
-_FIRST_NEIGHBORS = {2: 10, 3: 24}
+_FIRST_NEIGHBORS = {2: 10, 3: 24}  # a little over the 6 and 15.5 edges that meet at a uniform point
 _FIRST_VAST_PROBES = 1024
-_THIN_VARIANCE = 1e-12  # of the greatest, below which points may be flat
-_FLATNESS_SAMPLES = 1000
-_FLATNESS = 1e-14  # of the coordinates' size, below which a thickness is rounding
+_NO_SIMPLICES = np.empty(0, np.int32)
 
 
-def mesh_need(dims: int) -> MemoryEstimate:
+def triangulation_memory(dims: int) -> MemoryEstimate:
     """For each point."""
     simplices = SIMPLICES_PER_POINT[dims] * SIMPLEX_BYTES
     return MemoryEstimate(
-        bytes_of(points=3 * 24, ids=16, simplices=simplices), dividing=bytes_of(tree=35, ghosts=0.3 * simplices)
+        bytes_of(points=3 * 24, ids=16, simplices=simplices), dividing=bytes_of(tree=TREE_BYTES, ghosts=0.3 * simplices)
     )
 
 
-class ExactFrame:
-    """Scales by a power of two, and rounds periodic coordinates so that adding a period to them is exact."""
+class DelaunayBlock(Block):
+    triangulation: BlockTriangulation | None = block_state(optional=True, mutable=True)
+    own_tree: Tree | None = block_state(optional=True)  # without the ghosts, so that it lasts from round to round
+    clearances: np.ndarray | None = block_state(optional=True)  # of the owned points
+    located: np.ndarray = block_state(mutable=True)  # for each target, as `BlockTriangulation.locate` gives it
+    pending: np.ndarray | None = block_state(optional=True)  # the targets whose simplex is unproven; at first None
+    hull_rows: np.ndarray | None = block_state(optional=True)  # that a `HullFinder` has chosen
 
-    def __init__(self, box: Box) -> None:
-        self.dims, reach = len(box.lo), np.abs([box.lo, box.hi]).max(axis=0) + 2 * box.size
-        self.scale = 2.0 ** -math.ceil(math.log2(reach.max()))
-        self._steps = 2.0 ** (np.ceil(np.log2(reach * self.scale)) - 53)
-        self._wraps = np.flatnonzero(box.periodic).tolist()
-        lo, hi = (
-            np.where(box.periodic, self._rounded(each), each) for each in (box.lo * self.scale, box.hi * self.scale)
-        )
-        self.box = Box(lo, hi, box.periodic)
-
-    def _rounded(self, values: np.ndarray, axis: int | slice = slice(None)) -> np.ndarray:
-        return np.rint(values / self._steps[axis]) * self._steps[axis]
-
-    def place(self, points: np.ndarray) -> np.ndarray:
-        """For points in the box. They come back in three dimensions."""
-        placed = np.zeros((len(points), 3))
-        placed[:, : self.dims] += points * self.scale  # the sum makes -0 equal to 0
-        for axis in self._wraps:
-            placed[:, axis] = (
-                np.minimum(self._rounded(placed[:, axis], axis), self.box.hi[axis] - self._steps[axis]) + 0.0
-            )
-        return placed
+    def drop_triangulation(self) -> None:
+        self.triangulation = self.own_tree = self.clearances = None
 
 
-class Triangulator:
-    """The blocks are in the `frame`, share "ids", and have no two points in one place. Each keeps a "mesh"."""
+AnyDelaunayBlock = TypeVar("AnyDelaunayBlock", bound=DelaunayBlock)
 
-    def __init__(self, driver: Driver, blocks: list[Block], frame: ExactFrame) -> None:
-        self.driver, self.backend, self.blocks, self.dims = driver, driver.backend, blocks, frame.dims
-        self.halo = GhostExchange(driver, blocks, frame.box.image_shifts(), 8)  # as far as any ball that Sphere gives
-        self._corners, self._vast_radius = self._first_corners(), frame.box.diameter / 4
+
+class Triangulator(Generic[AnyDelaunayBlock]):
+    """The blocks are in the `frame`, and have no two points in one place."""
+
+    def __init__(self, driver: Driver, blocks: list[AnyDelaunayBlock], frame: ExactFrame) -> None:
+        self.driver = driver
+        self.backend = driver.backend
+        self.blocks = blocks
+        self.dims = frame.dims
+        self.ghosts = GhostExchange(driver, blocks, frame.box.image_shifts(), 2 * HEADERS.GREATEST_RADIUS)
+        self._spanning_points = spanning_points(driver, blocks, self.ghosts.shifts, self.dims)
+        self._vast_radius = frame.box.diameter / 4
+        self._fetch_first_ghosts()
+
+    def _fetch_first_ghosts(self) -> None:
         k = _FIRST_NEIGHBORS[self.dims]
-        self.halo.cover_neighbors(lambda block, tree: NeighborSearch(tree, None, k, dims=self.dims), k)
+        self.ghosts.cover_neighbors(lambda block, tree: NeighborSearch(tree, None, k, dims=self.dims), k)
 
-    def _first_corners(self) -> np.ndarray:
-        """Points that span a simplex, for blocks that lack one. It refuses a set that has none."""
-        driver, backend, shifts = self.driver, self.backend, self.halo.shifts
-        own = driver.map(lambda block: block.points[spanning_rows(backend, block.points, self.dims)], self.blocks)
-        candidates = (shifts[:, None] + driver.comm.concatenate(np.concatenate([np.empty((0, 3)), *own]))).reshape(
-            -1, 3
-        )
-        corners = candidates[spanning_rows(backend, candidates, self.dims)]
-        count = driver.comm.sum(sum(block.owned for block in self.blocks))
-        if len(shifts) == 1 and count <= self.dims:
-            raise InputError(f"a triangulation needs at least {self.dims + 1} distinct points, and there are {count}")
-        spanned = len(corners) - 1 if len(shifts) > 1 else min(len(corners) - 1, self._thick_axes(count))
-        if spanned < self.dims:
-            hint = "; give them two coordinates" * (spanned == 2)
-            raise InputError(
-                f"the points lie in one {'plane' if spanned == 2 else 'line'}, so they enclose nothing{hint}"
-            )
-        return np.concatenate([corners, corners[0] + shifts[1:]])  # the images are far from any plane
-
-    def _thick_axes(self, count: int) -> int:
-        """Along how many principal axes the points spread by more than rounding."""
-        comm, blocks = self.driver.comm, self.blocks
-        mean = comm.sum(sum((np.ones(block.size) @ block.points for block in blocks), np.zeros(3))) / count
-        spread = comm.sum(sum(((offsets := block.points - mean).T @ offsets for block in blocks), np.zeros((3, 3))))
-        sizes, axes = np.linalg.eigh(spread[: self.dims, : self.dims])
-        if sizes[0] > _THIN_VARIANCE * sizes[-1]:
-            return self.dims
-        along = [(block.points - mean)[:, : self.dims] @ axes for block in blocks]
-        lows, highs = (
-            np.max(
-                [np.full(self.dims, -np.inf), *((sign * each).max(axis=0, initial=-np.inf) for each in along)], axis=0
-            )
-            for sign in (-1, 1)
-        )
-        return int(
-            (comm.max(lows) + comm.max(highs) > _FLATNESS * (np.abs(mean).max() + (sizes[-1] / count) ** 0.5)).sum()
-        )
-
-    def _is_flat(self, points: np.ndarray) -> bool:
-        """Exactly, or but for rounding."""
-        if len(spanning_rows(self.backend, points, self.dims)) <= self.dims:
-            return True
-        sizes = np.linalg.eigvalsh(np.cov(points[:: len(points) // _FLATNESS_SAMPLES + 1, : self.dims].T))
-        return bool(sizes[0] <= _THIN_VARIANCE * sizes[-1])
-
-    def _start(self, needed: Sequence[bool]) -> None:
+    def _thicken_flat_blocks(self, needed: Sequence[bool]) -> None:
         def ask(block: Block, is_needed: bool) -> np.ndarray:
-            return self.halo.probes(self._corners[: None if is_needed and self._is_flat(block.points) else 0], 0)
+            lacks_a_simplex = is_needed and is_flat(self.backend, block.points, self.dims)
+            return self.ghosts.probes(self._spanning_points if lacks_a_simplex else np.empty((0, 3)), 0)
 
-        if not self.halo.alone:
-            self.halo.fetch(self.driver.map(ask, self.blocks, needed))
+        if not self.ghosts.alone:
+            self.ghosts.fetch(self.driver.map(ask, self.blocks, needed))
 
-    def _extended(self, block: Block) -> Mesh:
-        mesh = block.work["mesh"] = block.work.get("mesh") or Mesh(self.backend, self.dims, block.owned)
-        mesh.extend(block.points)
-        return mesh
+    def _add_new_points(self, block: DelaunayBlock, triangulation: BlockTriangulation) -> None:
+        known = len(triangulation.rows)
+        triangulation.add(block.points[known:], np.arange(known, block.size, dtype=np.int32))
 
-    def _clearances(self, block: Block) -> np.ndarray:
-        if "clearances" not in block.work:
-            block.work["clearances"] = self.halo.clearance(block, block.points[: block.owned])
-        return np.pad(block.work["clearances"], (0, block.size - block.owned))
+    def _clearances(self, block: DelaunayBlock) -> np.ndarray:
+        if block.clearances is None:
+            block.clearances = self.ghosts.clearance(block, block.points[: block.owned])
+        return np.pad(block.clearances, (0, block.size - block.owned))
 
-    def _own_tree(self, block: Block) -> Tree:
-        if "own tree" not in block.work:
-            block.work["own tree"] = Tree(self.backend, block.points[: block.owned])
-        return block.work["own tree"]
+    def _own_tree(self, block: DelaunayBlock) -> Tree:
+        if block.own_tree is None:
+            has_ghosts = block.size > block.owned
+            block.own_tree = Tree(self.backend, block.points[: block.owned]) if has_ghosts else block.tree()
+        return block.own_tree
 
     def _mark(self, block: Block, tree: Tree, probes: np.ndarray, starts: np.ndarray, marks: np.ndarray) -> None:
         self.backend.launch("triangulate.mark_deepest", len(probes), tree, self.dims, probes, starts, marks)
 
-    def _in_rounds(self, needed: Sequence[bool], doubts_of: Callable[[Block, Mesh], np.ndarray]) -> None:
-        """Until no block gets a ghost. `doubts_of` gives the simplices to prove."""
+    def _answers_itself(self, block: DelaunayBlock, probes: np.ndarray) -> bool:
+        """Whether a block has points of its own for these probes. It has none, as all of them are vertices."""
+        return False
 
-        def ask(block: Block, is_busy: bool) -> np.ndarray:
-            block.work["deferred"] = False
+    def _in_rounds(
+        self, needed: Sequence[bool], unproven_in: Callable[[DelaunayBlock, BlockTriangulation], np.ndarray]
+    ) -> None:
+        """Until no block gets a new point. `unproven_in` gives the simplices to prove."""
+
+        def ask(block: DelaunayBlock, is_busy: bool) -> np.ndarray:
             if not is_busy:
-                return np.empty((0, SIMPLEX_PROBE_COLUMNS))
-            mesh = self._extended(block)
-            doubts = doubts_of(block, mesh)
-            probes = mesh.probes(doubts)
+                return np.empty((0, HEADERS.SIMPLEX_PROBE_COLUMNS))
+            if block.triangulation is None:
+                block.triangulation = BlockTriangulation(self.backend, self.dims, block.owned)
+            triangulation = block.triangulation
+            self._add_new_points(block, triangulation)
+            simplices = unproven_in(block, triangulation)
+            probes = triangulation.probes(simplices)
             # Vast spheres are costly to search, and the answers to a few of them destroy most of the others.
             vast = np.flatnonzero(probes[:, REACH] > self._vast_radius)
             if len(vast) > most_vast:
-                block.work["deferred"], later = True, np.random.default_rng(0).permutation(vast)[most_vast:]
-                doubts, probes = np.delete(doubts, later), np.delete(probes, later, axis=0)
-            mesh.proven[doubts] = 1  # an answer would destroy its simplex, so those that are left are proven
-            probes[:, REACH] = np.minimum(probes[:, REACH], self.halo.diameter)
+                later = np.random.default_rng(0).permutation(vast)[most_vast:]
+                simplices, probes = np.delete(simplices, later), np.delete(probes, later, axis=0)
+                unfinished.add(block.index)
+            triangulation.proven[simplices] = 1  # an answer would destroy its simplex, so those left are proven
+            probes[:, REACH] = np.minimum(probes[:, REACH], self.ghosts.diameter)
+            if self._answers_itself(block, probes):
+                unfinished.add(block.index)
             return probes
 
-        self._start(needed)
+        self._thicken_flat_blocks(needed)
         busy, most_vast = needed, _FIRST_VAST_PROBES
         while self.driver.comm.any(any(busy)):
-            arrived = self.halo.fetch(self.driver.map(ask, self.blocks, busy), self._mark, self._own_tree)
-            busy = [bool(count or block.work["deferred"]) for count, block in zip(arrived, self.blocks)]
+            unfinished: set[int] = set()
+            arrived = self.ghosts.fetch(self.driver.map(ask, self.blocks, busy), self._mark, self._own_tree)
+            busy = [count > 0 or block.index in unfinished for count, block in zip(arrived, self.blocks)]
             most_vast *= 4
 
     def prove_stars(self) -> None:
         """Every simplex that has a vertex of a block's own is then one of the whole triangulation."""
 
-        def doubts_of(block: Block, mesh: Mesh) -> np.ndarray:
-            return np.empty(0, np.int64) if self.halo.alone else np.flatnonzero(mesh.doubtful(self._clearances(block)))
+        def unproven_in(block: DelaunayBlock, triangulation: BlockTriangulation) -> np.ndarray:
+            if self.ghosts.alone:
+                return _NO_SIMPLICES
+            return np.flatnonzero(triangulation.unproven(self._clearances(block)))
 
-        self._in_rounds([block.owned > 0 for block in self.blocks], doubts_of)
+        self._in_rounds([block.owned > 0 for block in self.blocks], unproven_in)
+
+    def _unproven_places(
+        self, block: DelaunayBlock, triangulation: BlockTriangulation, located: np.ndarray
+    ) -> np.ndarray:
+        """The places in `located` whose simplex needs a proof."""
+        if self.ghosts.alone:
+            return _NO_SIMPLICES
+        return np.flatnonzero(triangulation.unproven(self._clearances(block), _simplices_in(located)))
 
     def locate(self, targets: Sequence[np.ndarray]) -> None:
-        """Leaves in each block's "located" the proven simplex around each of its targets, or one at infinity."""
-        own = dict(zip(self.driver.local_blocks, targets))
+        """Sets each block's `located` for its targets, each of which should be near the last."""
+        targets_of = dict(zip(self.driver.local_blocks, targets))
 
-        def doubts_of(block: Block, mesh: Mesh) -> np.ndarray:
-            rows, located = block.work["pending"], block.work["located"]
-            located[rows] = found = mesh.locate(np.take(own[block.index], rows, axis=0))
-            doubtful = np.zeros(len(rows), bool) if self.halo.alone else mesh.doubtful(self._clearances(block), found)
-            block.work["pending"] = rows[doubtful]
-            return np.unique(found[doubtful])
+        def unproven_in(block: DelaunayBlock, triangulation: BlockTriangulation) -> np.ndarray:
+            rows = block.pending
+            if rows is None:
+                block.located = found = triangulation.locate(targets_of[block.index])
+            else:
+                block.located[rows] = found = triangulation.locate(np.take(targets_of[block.index], rows, axis=0))
+            unproven = self._unproven_places(block, triangulation, found)
+            block.pending = unproven if rows is None else rows[unproven]
+            return np.unique(_simplices_in(found[unproven]))
 
-        for block, points in zip(self.blocks, targets):
-            block.work.update(
-                pending=along_curve(self.backend, points, self.dims), located=np.empty(len(points), np.int64)
-            )
-        self._in_rounds([len(points) > 0 for points in targets], doubts_of)
+        for block in self.blocks:
+            block.pending = None
+            block.located = _NO_SIMPLICES
+        self._in_rounds([len(points) > 0 for points in targets], unproven_in)
+
+
+class HullFinder(Triangulator[AnyDelaunayBlock]):
+    """Of its `located`, only the sign counts: whether a target is inside the hull.
+
+    A block starts with one simplex. While a target is beyond a face, the point farthest beyond that face is added, as
+    in quickhull. So it triangulates only the few points that decide on its targets.
+    """
+
+    def _fetch_first_ghosts(self) -> None:
+        pass
+
+    def _add_new_points(self, block: DelaunayBlock, triangulation: BlockTriangulation) -> None:
+        if block.hull_rows is None:
+            block.hull_rows = spanning_rows(self.backend, block.points, self.dims)
+        rows = np.setdiff1d(np.r_[block.hull_rows, block.owned : block.size], triangulation.rows)
+        triangulation.add(block.points[rows], rows)
+
+    def _unproven_places(
+        self, block: DelaunayBlock, triangulation: BlockTriangulation, located: np.ndarray
+    ) -> np.ndarray:
+        outside = np.flatnonzero(located < 0)
+        return outside[triangulation.proven[~located[outside]] == 0]
+
+    def _answers_itself(self, block: DelaunayBlock, probes: np.ndarray) -> bool:
+        if not block.owned or not len(probes):
+            return False
+        tree, marks = self._own_tree(block), np.zeros(block.owned, np.uint8)
+        self._mark(block, tree, probes, np.zeros(len(probes), np.int64), marks)
+        block.hull_rows = tree.order[np.flatnonzero(marks.view(bool))]
+        return len(block.hull_rows) > 0
+
+
+def _simplices_in(located: np.ndarray) -> np.ndarray:
+    return np.where(located < 0, ~located, located)

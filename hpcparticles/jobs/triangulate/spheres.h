@@ -1,65 +1,78 @@
 // Finds the circumspheres of new simplices, a vector of them at a time.
 #pragma once
 #include "backend/reals.h"
-#include "jobs/triangulate/mesh.h"
+#include "jobs/triangulate/triangulation.h"
+
+namespace delaunay {
 
 struct Circumspheres {
     Offset<Real> centers;
-    Real doubts;
+    Real errors;
 };
 
-// From the edges at the first vertex. In the plane, the third is a unit step out of it.
 template <int D>
 INLINE Circumspheres circumspheres_of(const Offset<Real>* edges) {
-    constexpr double WORST_CONDITION2 = 1e10, LEAST_PRODUCT2 = 1e-250;
-    Offset<Real> sum{};
-    Real determinant{}, product2 = as_reals(1);
-    UNROLLED for (int turn = 0; turn < D; ++turn) {
-        const Offset<Real>&own = edges[turn], &a = edges[(turn + 1) % 3], &b = edges[(turn + 2) % 3];
-        const Offset<Real> normal{a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, minor_xy(a, b)};
-        const Real lift = length2(own);
-        sum = {sum.x + lift * normal.x, sum.y + lift * normal.y, sum.z + lift * normal.z};
-        determinant = own.x * normal.x + own.y * normal.y + own.z * normal.z;
-        product2 *= lift;
-    }
-    const Real scale = 0.5 / determinant, condition2 = 4 * product2 * scale * scale;
-    const Offset<Real> centers{sum.x * scale, sum.y * scale, sum.z * scale};
-    const Real doubts = Circumsphere::DOUBT * condition2 * length2(centers);
+    constexpr double WORST_CONDITION2 = 1e10;  // where the error reaches a hundredth of the squared radius
+    constexpr double LEAST_PRODUCT2 = 1e-250;  // of the edges; above it, no term has underflowed
+    const CenterTerms<Real> terms = circumcenter_terms<D>(edges);
+    Real product2 = length2(edges[0]);
+    UNROLLED for (int edge = 1; edge < D; ++edge) product2 *= length2(edges[edge]);
+    const Real scale = 0.5 / terms.determinant;
+    const Real condition2 = 4 * product2 * scale * scale;
+    const Offset<Real> centers = terms.numerator * scale;
+    const Real errors = Circumsphere::RELATIVE_ERROR * condition2 * length2(centers);
     const auto is_sound = (condition2 < WORST_CONDITION2) & (product2 > LEAST_PRODUCT2);
-    return {centers, is_sound ? doubts : as_reals(INFINITY)};
+    return {centers, is_sound ? errors : as_reals(INFINITY)};
 }
 
-// The first link of each of the `simplices` is its own place in the mesh, and they share their first vertex.
+// Points with each coordinate in an array of its own, for vectors to load.
+template <int Size>
+struct alignas(64) PointColumns {
+    double x[Size], y[Size], z[Size];
+
+    INLINE Point operator[](int place) const { return {x[place], y[place], z[place]}; }
+    INLINE Offset<Real> vector_at(int place) const { return {load(x + place), load(y + place), load(z + place)}; }
+    INLINE void set(int place, Point point) {
+        x[place] = point.x;
+        y[place] = point.y;
+        z[place] = point.z;
+    }
+    INLINE void set_vector(int place, const Offset<Real>& points) {
+        store(x + place, points.x);
+        store(y + place, points.y);
+        store(z + place, points.z);
+    }
+};
+
+// The first link of each of the `simplices` is the number of its own entry, and they share their first vertex.
 template <int D>
-INLINE void find_circumspheres(const Mesh& mesh, const Simplex* simplices, i64 count) {
-    constexpr int BATCH = 64;
-    const Point anchor = mesh.point(greater(simplices[0].vertices[0], 0));
-    alignas(64) double corners[D][3][BATCH], found[4][BATCH];
+INLINE void find_circumspheres(const Triangulation& triangulation, const Simplex* simplices, i64 count) {
+    constexpr int BATCH = 64;  // over twice the simplices that a usual insertion makes
+    const Point first_point = triangulation.any_point(simplices[0].vertices[0]);
+    const Offset<Real> anchor{as_reals(first_point.x), as_reals(first_point.y), as_reals(first_point.z)};
+    PointColumns<BATCH> corners[D], centers;
+    alignas(64) double errors[BATCH];
     for (i64 first = 0; first < count; first += BATCH) {
-        const int size = int(lesser<i64>(count - first, BATCH)), padded = (size + REAL_LANES - 1) & -REAL_LANES;
-        for (int place = 0; place < padded; ++place) {
+        const int size = int(lesser<i64>(count - first, BATCH));
+        const int padded_size = (size + REAL_LANES - 1) & -REAL_LANES;
+        for (int place = 0; place < padded_size; ++place) {
+            const Simplex& simplex = simplices[first + lesser(place, size - 1)];
             UNROLLED for (int corner = 0; corner < D; ++corner) {
-                const Point point =
-                    mesh.point(greater(simplices[first + lesser(place, size - 1)].vertices[1 + corner], 0));
-                corners[corner][0][place] = point.x, corners[corner][1][place] = point.y;
-                corners[corner][2][place] = point.z;
+                corners[corner].set(place, triangulation.any_point(simplex.vertices[1 + corner]));
             }
         }
         for (int place = 0; place < size; place += REAL_LANES) {
             Offset<Real> edges[3] = {{}, {}, {Real{}, Real{}, as_reals(1)}};
-            UNROLLED for (int corner = 0; corner < D; ++corner) {
-                edges[corner] = {load(corners[corner][0] + place) - anchor.x,
-                                 load(corners[corner][1] + place) - anchor.y,
-                                 load(corners[corner][2] + place) - anchor.z};
-            }
-            const Circumspheres some = circumspheres_of<D>(edges);
-            store(found[0] + place, some.centers.x), store(found[1] + place, some.centers.y);
-            store(found[2] + place, some.centers.z), store(found[3] + place, some.doubts);
+            UNROLLED for (int edge = 0; edge < D; ++edge) edges[edge] = corners[edge].vector_at(place) - anchor;
+            const Circumspheres found = circumspheres_of<D>(edges);
+            centers.set_vector(place, found.centers);
+            store(errors + place, found.errors);
         }
         for (int place = 0; place < size; ++place) {
             const Simplex& simplex = simplices[first + place];
-            mesh.sphere(simplex.links[0]) = {{found[0][place], found[1][place], found[2][place]},
-                                             is_finite(simplex) ? found[3][place] : INFINITY};
+            triangulation.sphere(simplex.links[0]) = {centers[place], simplex.is_finite() ? errors[place] : INFINITY};
         }
     }
 }
+
+}  // namespace delaunay

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from clouds import cloud, lattice
+from clouds import cloud, lattice, thin_shape
 from commands import hpcparticles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
@@ -30,6 +30,40 @@ def test_every_point_of_the_closed_hull_has_the_value_of_a_linear_field(team, of
     at = np.r_[points, faces.mean(axis=1), (faces[:, 0] + faces[:, 1]) / 2]
     result = hp.interpolate(team.part(points), team.part((points - offset) @ [1, 2, 3]), team.part(at), **team.options)
     assert_allclose(team.join(result.values), (at - offset) @ [1, 2, 3], atol=1e-12 + 1e-13 * offset)
+
+
+@pytest.mark.parametrize("method", ["linear", "nearest"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_periodic_slab_has_values_between_its_outermost_points_alone(team, method, seed):
+    points, heights = 0.4 + 0.2 * cloud("uniform", 100, seed=seed), (np.arange(16) + 0.5) / 16
+    options = {"box": 1, "periodic": (True, True, False), "method": method, **team.options}
+    values = team.join(hp.interpolate(team.part(points), team.part(points[:, 2]), grid=(9, 9, 16), **options).values)
+    is_between = (heights > points[:, 2].min()) & (heights < points[:, 2].max())
+    assert_array_equal(np.isfinite(values), np.broadcast_to(is_between, values.shape))
+    if method == "linear":
+        assert_allclose(values[..., is_between] / heights[is_between], 1)
+
+
+@pytest.mark.parametrize("blocks", [1, 6])
+@pytest.mark.parametrize("points", [lattice(5), thin_shape("shell", 400)], ids=["lattice", "shell"])
+def test_both_methods_have_the_same_hull(team, points, blocks):
+    at = np.r_[points, lattice(10, offset=0)]
+    given = [team.part(each) for each in (points, points[:, 0], at)]
+    linear, nearest = (
+        team.join(hp.interpolate(*given, method=method, blocks=blocks, **team.options).values)
+        for method in ("linear", "nearest")
+    )
+    assert_array_equal(np.isnan(linear), np.isnan(nearest))
+    assert_array_equal(nearest[: len(points)], points[:, 0])
+
+
+@pytest.mark.parametrize(("dims", "side"), [(2, 150), (3, 30)])
+def test_a_grid_that_is_finer_than_the_points_equals_scipys(team, dims, side):
+    points = cloud("uniform", 40, dims)
+    values = np.sin(5 * points).sum(axis=1)
+    result = hp.interpolate(team.part(points), team.part(values), grid=side, box=1, **team.options)
+    expected = LinearNDInterpolator(points, values)(lattice(side, dims))
+    assert_allclose(team.join(result.values).ravel(), expected, atol=1e-11)
 
 
 def test_gradients_on_faces_do_not_depend_on_the_blocks(team):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hpcparticles as hp
 from hpcparticles.backend import CpuBackend
 from hpcparticles.jobs.tessellate import solver, stars
-from hpcparticles.jobs.triangulate.mesh import Mesh
+from hpcparticles.jobs.triangulate.triangulation import BlockTriangulation
 
 TILTED = {"lattice": [[1, 0, 0], [0.4, 1, 0], [0.2, -0.3, 1]], "periodic": True}
 BOXES = [{"box": 1}, {"box": 1, "periodic": True}, {"box": 1, "periodic": (True, False, True)}, TILTED]
@@ -53,8 +53,8 @@ def test_exact_deposits(monkeypatch, options):
 
 
 def test_a_lattice_is_left_to_clipping_and_twins_get_no_star():
-    assert Mesh.if_easy(CpuBackend(), lattice(12).copy()) is None
+    assert BlockTriangulation.if_easy(CpuBackend(), lattice(12).copy()) is None
     points = cloud("uniform", 2000)
-    entries = Mesh.if_easy(CpuBackend(), np.r_[points, points[:3]]).star_entries()
+    entries = BlockTriangulation.if_easy(CpuBackend(), np.r_[points, points[:3]]).star_links()
     assert (entries[3:2000] >= 0).all()
     assert ((entries[:3] < 0) != (entries[2000:] < 0)).all()

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial import ConvexHull, Delaunay
 
 import hpcparticles as hp
+from hpcparticles.backend import CpuBackend
+from hpcparticles.jobs.triangulate.triangulation import HEADERS, BlockTriangulation
 
 both_dims = pytest.mark.parametrize("dims", [2, 3])
 
@@ -107,3 +109,20 @@ def test_skew_lines_are_refused_by_name():
     along = np.linspace(-1, 1, 20_000)[:, None]
     with pytest.raises(hp.InputError, match="skew lines"):
         hp.triangulate(np.r_[along * [1, 0, 0], along * [0, 1, 0] + [0, 0, 1]], threads=1)
+
+
+def test_a_cavity_of_thousands_of_simplices():
+    triangulation = BlockTriangulation(CpuBackend(), 3, 3001)
+    triangulation.add(thin_shape("shell", 3000), np.arange(3000))
+    triangulation.add(np.full((1, 3), 0.5), np.array([3000]))
+    simplices = triangulation.simplices_by_row()
+    assert len(simplices) == 2 * 3000 - 4  # one on each face of the hull
+    assert (simplices == 3000).any(axis=1).all()
+
+
+@pytest.mark.parametrize("most", [3000, 5000], ids=["at once", "while it grows"])
+def test_a_block_with_more_simplices_than_links_can_name_is_refused(monkeypatch, most):
+    along = np.linspace(-1, 1, 300)[:, None]
+    monkeypatch.setattr(HEADERS, "MOST_SIMPLICES", most)
+    with pytest.raises(hp.InputError, match="use more blocks"):
+        hp.triangulate(np.r_[along * [1, 0, 0], along * [0, 1, 0] + [0, 0, 1]], blocks=1)

@@ -1,75 +1,108 @@
-"""DTFE: a particle's density is 4 m over the volume of its Delaunay tetrahedra, and linear within each."""
+"""DTFE: a particle's density is 4 m over the volume of its Delaunay tetrahedra, and linear within each.
+
+In an open box, a particle near a wall has further vertices on it, which share its density and add to its volume. So the
+tetrahedra fill the box, the field levels off toward a wall, and the mass is exact.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 
-from hpcparticles.jobs.density.estimators.base import Estimator, Selection, merge_coincident
+from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights, merge_coincident
 from hpcparticles.jobs.density.views.view import KernelPatch, View
-from hpcparticles.jobs.triangulate.mesh import SIMPLICES_PER_POINT
-from hpcparticles.jobs.triangulate.solver import ExactFrame, Triangulator, mesh_need
+from hpcparticles.jobs.triangulate.frame import ExactFrame
+from hpcparticles.jobs.triangulate.solver import DelaunayBlock, Triangulator, triangulation_memory
+from hpcparticles.jobs.triangulate.triangulation import SIMPLICES_PER_POINT
+from hpcparticles.jobs.triangulate.walls import Feet, wall_feet
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block, distribute
-from hpcparticles.parallel.bricks import Patch
+from hpcparticles.parallel.blocks import block_state, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 
 
-class DtfeEstimator(Estimator):
-    """It takes its particles unturned, so that periodic images stay exact and every view has the same tetrahedra."""
+class DtfeBlock(DelaunayBlock):
+    wall_parents: np.ndarray | None = block_state(optional=True)  # for each of the last owned rows, its particle's
+    tetrahedra: np.ndarray = block_state()  # by rows
+    volumes: np.ndarray = block_state()  # of the tetrahedra
+    star_volumes: np.ndarray = block_state()  # for each owned row
+    reach: Box = block_state()
+    ghost_densities: list[np.ndarray] = block_state()  # for each run of ghosts
 
-    need = mesh_need(3).plus(MemoryEstimate(bytes_of(listed=40 * SIMPLICES_PER_POINT[3], stars=8)))
+    def add_wall_vertices(self, feet: Feet) -> None:
+        """They are owned rows, with the columns of their particles. The ghosts are dropped."""
+        points = np.concatenate([self.points[: self.owned], feet.points])
+        self.keep_rows(np.r_[: self.owned, feet.rows])
+        self._set_points(points)
+        self._own["ghosts"] = []
+        self.wall_parents = feet.rows
+
+
+class DtfeEstimator(Estimator):
+    """It takes its particles unrotated, so that periodic images stay exact and every view has the same tetrahedra."""
+
+    need = triangulation_memory(3).plus(MemoryEstimate(bytes_of(listed=24 * SIMPLICES_PER_POINT[3], stars=8)))
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)
-        self.frame, self._shared_weight = ExactFrame(view.box), ""
+        self.frame = ExactFrame(view.box)
+        self._shared_weights: list[str] = []
         with driver.phase("distribute"):
-            pieces = selection.with_ids(self.backend).changed(
-                lambda piece: piece._replace(points=self.frame.place(piece.points))
-            )
+            pieces = selection.pieces.changed(lambda piece: piece._replace(points=self.frame.place(piece.points)))
             partition = Partition.balance(driver.comm, self.backend, driver.block_count, pieces, total=selection.total)
-            self.blocks = distribute(driver, partition, pieces, ["ids"])
+            self.blocks = distribute(driver, partition, pieces, DtfeBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("triangulate"):
+            if not all(view.box.periodic):
+                driver.map(DtfeBlock.add_wall_vertices, self.blocks, wall_feet(driver, self.blocks, self.frame.box))
             triangulator = Triangulator(driver, self.blocks, self.frame)
             triangulator.prove_stars()
-            self.halo = triangulator.halo
+            self.ghosts = triangulator.ghosts
             driver.map(self._measure, self.blocks)
         self.images = view.images_near(view.box.diameter)
 
-    def _turned(self, block: Block) -> np.ndarray:
-        return self.view.turned(self.backend, block.points / self.frame.scale)
+    def _rotated(self, block: DtfeBlock) -> np.ndarray:
+        return self.view.rotated(self.backend, block.points / self.frame.scale)
 
-    def _measure(self, block: Block) -> None:
-        """Keeps of the mesh what depositing needs."""
-        mesh, simplices, stars = block.work.pop("mesh", None), np.empty((0, 4), np.int64), np.empty(0)
-        if mesh:
-            simplices, stars = mesh.simplices(np.arange(block.size)), mesh.star_volumes()
-        volumes, used = np.empty(len(simplices)), np.zeros(block.size, bool)
-        self.backend.launch("triangulate.simplex_volumes", len(volumes), block.points, simplices, volumes)
-        used[simplices] = True
-        reach = bounding_box(self.backend, self._turned(block)[used])
-        block.work.update(simplices=simplices, volumes=volumes, stars=stars, reach=reach)
+    def _measure(self, block: DtfeBlock) -> None:
+        """Keeps of the triangulation what depositing needs."""
+        tetrahedra, stars = np.empty((0, 4), np.int32), np.empty(0)
+        if block.triangulation is not None:
+            tetrahedra, stars = block.triangulation.simplices_by_row(), block.triangulation.star_volumes()
+        block.drop_triangulation()
+        if (parents := block.wall_parents) is not None:
+            on_walls = slice(block.owned - len(parents), None)
+            np.add.at(stars, parents, stars[on_walls].copy())
+            stars[on_walls] = stars[parents]
+        volumes = np.empty(len(tetrahedra))
+        self.backend.launch("triangulate.tetrahedron_volumes", len(volumes), block.points, tetrahedra, volumes)
+        is_used = np.zeros(block.size, bool)
+        is_used[tetrahedra] = True
+        block.reach = bounding_box(self.backend, self._rotated(block)[is_used])
+        block.tetrahedra = tetrahedra
+        block.volumes = volumes
+        block.star_volumes = stars
 
-    def _densities(self, weight: str, block: Block, rows: np.ndarray | slice) -> np.ndarray:
-        return 4 * (block.private[weight][rows] if weight in block.private else 1.0) / block.work["stars"][rows]
+    def prepare(self, weights: Sequence[str], window: View) -> None:
+        if list(weights) != self._shared_weights:
+            self._shared_weights = list(weights)
+            self.ghosts.ask_owners("ghost_densities", functools.partial(_densities, weights))
 
-    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
-        if weight != self._shared_weight:
-            self._shared_weight = weight
-            self.halo.ask_owners("ghost densities", functools.partial(self._densities, weight))
-        return super().turns(weight, window, done)
+    def reach(self, block: DtfeBlock) -> Box:
+        return block.reach
 
-    def reach(self, block: Block) -> Box:
-        return block.work["reach"]
+    def fill_maps(self, patch: KernelPatch, block: DtfeBlock, weights: Sequence[str], image: int) -> None:
+        by_row = np.concatenate([_densities(weights, block, slice(block.owned)), *block.ghost_densities])
+        densities = Weights(by_row, len(weights), patch.values[0].size)
+        geometry = self.view.projected or 0, self._rotated(block), block.tetrahedra, block.volumes
+        self.backend.launch("density.deposit_tetrahedra", len(block.volumes), patch, densities, *geometry)
 
-    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
-        densities = np.concatenate([self._densities(weight, block, slice(block.owned)), *block.work["ghost densities"]])
-        arguments = self._turned(block), densities, block.work["simplices"], block.work["volumes"]
-        self.backend.launch(
-            "density.deposit_tetrahedra", len(block.work["volumes"]), patch, self.view.projected or 0, *arguments
-        )
+
+def _densities(weights: Sequence[str], block: DtfeBlock, rows: np.ndarray | slice) -> np.ndarray:
+    """A column for each weight."""
+    stars = block.star_volumes[rows]
+    masses = [block.named_columns[name][rows] if name in block.named_columns else 1.0 for name in weights]
+    return np.column_stack([4 * each / stars for each in masses])

@@ -5,19 +5,26 @@
 
 #if !ON_GPU
 
+namespace dtfe {
+
+// It has the values of that many linear fields.
+template <int Fields>
 struct Corner {
-    double at[3];  // in cells: two axes across, and then the depth
-    double density;
+    double at[3];  // in grid cells: two axes across, and then the depth
+    double values[Fields];
 
     INLINE Corner toward(const Corner& other, double share) const {
-        const auto between = [&](double from, double to) { return from + share * (to - from); };
-        return {{between(at[0], other.at[0]), between(at[1], other.at[1]), between(at[2], other.at[2])},
-                between(density, other.density)};
+        Corner between;
+        for (int axis = 0; axis < 3; ++axis) between.at[axis] = at[axis] + share * (other.at[axis] - at[axis]);
+        for (int field = 0; field < Fields; ++field)
+            between.values[field] = values[field] + share * (other.values[field] - values[field]);
+        return between;
     }
 };
 
+template <int Fields>
 struct Tetrahedron {
-    Corner corners[4];
+    Corner<Fields> corners[4];
     double volume;
 };
 
@@ -25,18 +32,24 @@ using CornerValues = Real[4];  // of a tetrahedron in each lane
 
 INLINE Real mean_of(const CornerValues& values) { return ((values[0] + values[1]) + (values[2] + values[3])) * 0.25; }
 
-// Numbers the corners by rising height, in the heights and in other values alike.
-template <class... Values>
-INLINE void sort_corners(CornerValues& heights, Values&... others) {
+// Numbers the corners by rising height, in the heights and in the other values alike.
+template <int Count>
+INLINE void sort_corners(CornerValues& heights, CornerValues (&others)[Count]) {
     const auto put_in_order = [&](int low, int high) {
         const auto is_in_order = heights[low] < heights[high];
         const auto exchange = [&](CornerValues& values) {
             const Real a = values[low], b = values[high];
-            values[low] = is_in_order ? a : b, values[high] = is_in_order ? b : a;
+            values[low] = is_in_order ? a : b;
+            values[high] = is_in_order ? b : a;
         };
-        exchange(heights), (exchange(others), ...);
+        exchange(heights);
+        UNROLLED for (CornerValues& values : others) exchange(values);
     };
-    put_in_order(0, 1), put_in_order(2, 3), put_in_order(0, 2), put_in_order(1, 3), put_in_order(1, 2);
+    put_in_order(0, 1);
+    put_in_order(2, 3);
+    put_in_order(0, 2);
+    put_in_order(1, 3);
+    put_in_order(1, 2);
 }
 
 // The six edges of a tetrahedron whose corners are in order of height.
@@ -44,10 +57,11 @@ struct RisingEdges {
     Real starts[3], slopes[3][4];
 
     INLINE void set(const CornerValues& heights) {
+        constexpr double LEAST_RISE = 1e-290;  // keeps the slope of a level edge finite, also times any height
         UNROLLED for (int low = 0; low < 3; ++low) {
             starts[low] = heights[low];
             UNROLLED for (int high = low + 1; high < 4; ++high) {
-                slopes[low][high] = 1 / greater(heights[high] - heights[low], as_reals(1e-290));
+                slopes[low][high] = 1 / greater(heights[high] - heights[low], as_reals(LEAST_RISE));
             }
         }
     }
@@ -57,6 +71,9 @@ struct RisingEdges {
 };
 
 // Three tetrahedra fill what lies below any level, so no branch is needed: those that are not wanted have no volume.
+// With ab for the place where the level cuts the edge from corner a to corner b, their corners are
+//
+//     02 01 03 0,    02 13 03 1,    and 02 13 03 23 if corner 2 is below the level, or else 02 13 1 12.
 class PartsBelow {
   public:
     static constexpr int COUNT = 3;
@@ -72,7 +89,7 @@ class PartsBelow {
     INLINE Real share_of_volume(int part) const {
         if (part == 0) return t01 * t02 * t03;
         if (part == 1) return t02 * (1 - t03) * t13;
-        return t23 > 0 ? (1 - t03) * (1 - t13) * t23 : (1 - t02) * t13 * t12;
+        return share_past_corner_2() + share_short_of_corner_2();
     }
 
     // Of a linear function, at the corners of one part.
@@ -82,49 +99,79 @@ class PartsBelow {
         };
         values[0] = on_edge(0, 2, t02);
         values[1] = part == 0 ? on_edge(0, 1, t01) : on_edge(1, 3, t13);
-        values[2] = part < 2 ? on_edge(0, 3, t03) : t23 > 0 ? on_edge(0, 3, t03) : whole[1];
-        values[3] = part < 2 ? whole[part] : t23 > 0 ? on_edge(2, 3, t23) : on_edge(1, 2, t12);
+        if (part < 2) {
+            values[2] = on_edge(0, 3, t03);
+            values[3] = whole[part];
+        } else {
+            values[2] = t23 > 0 ? on_edge(0, 3, t03) : whole[1];
+            values[3] = t23 > 0 ? on_edge(2, 3, t23) : on_edge(1, 2, t12);
+        }
     }
 
-    // As a share of the whole's volume.
-    INLINE Real integral_of(const CornerValues& whole) const {
-        Real sum{};
-        UNROLLED for (int part = 0; part < COUNT; ++part) {
-            CornerValues values;
-            interpolate(whole, part, values);
-            sum = multiply_add(share_of_volume(part), mean_of(values), sum);
-        }
-        return sum;
+    // A linear function's integral over the parts, as a share of the whole's volume, is a quarter of the sum of its
+    // values at the whole's corners times these.
+    INLINE void find_weights(CornerValues& weights) const {
+        const Real first = share_of_volume(0), second = share_of_volume(1);
+        const Real past = share_past_corner_2(), short_of = share_short_of_corner_2();
+        weights[0] = first;
+        weights[1] = second + short_of;
+        weights[2] = weights[3] = Real{};
+        const auto add_cut = [&](int low, int high, Real share, Real parts_with_it) {
+            const Real toward_high = parts_with_it * share;
+            weights[low] += parts_with_it - toward_high;
+            weights[high] += toward_high;
+        };
+        add_cut(0, 1, t01, first);
+        add_cut(0, 2, t02, first + second + past + short_of);
+        add_cut(0, 3, t03, first + second + past);
+        add_cut(1, 2, t12, short_of);
+        add_cut(1, 3, t13, second + past + short_of);
+        add_cut(2, 3, t23, past);
     }
 
   private:
     const Real t01, t02, t03, t12, t13, t23;  // how much of the edge between two corners lies below
+
+    // The third part's two forms. If corner 2 is below the level, t02 is 1, and else t23 is 0.
+    INLINE Real share_past_corner_2() const { return (1 - t03) * (1 - t13) * t23; }
+    INLINE Real share_short_of_corner_2() const { return t23 > 0 ? Real{} : (1 - t02) * t13 * t12; }
 };
 
-// Visits tetrahedra that fill the part above a level, or for a sign of -1 below it. One that lies in the plane counts
-// as above.
-template <class Visit>
-void clip(const Tetrahedron& whole, int axis, double level, double sign, Visit visit) {
-    int inside[4], outside[4], in = 0, out = 0;
-    for (int corner = 0; corner < 4; ++corner)
-        ((whole.corners[corner].at[axis] >= level) == (sign > 0) ? inside[in++] : outside[out++]) = corner;
-    if (in == 0) return;
-    if (out == 0) return visit(whole);
+enum Side { BELOW, ABOVE };
+
+// Visits tetrahedra that fill the part on one side of a level. One that lies in the plane counts as above.
+template <int Fields, class Visit>
+void clip(const Tetrahedron<Fields>& whole, int axis, double level, Side side, Visit visit) {
+    int kept_corners[4], lost_corners[4], kept_count = 0, lost_count = 0;
+    for (int corner = 0; corner < 4; ++corner) {
+        if ((whole.corners[corner].at[axis] >= level) == (side == ABOVE))
+            kept_corners[kept_count++] = corner;
+        else
+            lost_corners[lost_count++] = corner;
+    }
+    if (kept_count == 0) return;
+    if (lost_count == 0) return visit(whole);
     // Cutting one edge makes two tetrahedra, each with one corner fewer on some side.
-    const auto cut = [&](auto& self, const Tetrahedron& part, int kept, int lost) -> void {
-        const Corner &from = part.corners[inside[kept - 1]], &to = part.corners[outside[lost - 1]];
+    const auto cut = [&](auto& self, const Tetrahedron<Fields>& part, int kept, int lost) -> void {
+        const int kept_end = kept_corners[kept - 1], lost_end = lost_corners[lost - 1];
+        const Corner<Fields>&from = part.corners[kept_end], &to = part.corners[lost_end];
         const double share = (level - from.at[axis]) / (to.at[axis] - from.at[axis]);
-        Corner middle = from.toward(to, share);
+        Corner<Fields> middle = from.toward(to, share);
         middle.at[axis] = level;
-        Tetrahedron half = part;
-        half.corners[outside[lost - 1]] = middle, half.volume = part.volume * share;
-        if (half.volume != 0) lost == 1 ? visit(half) : self(self, half, kept, lost - 1);
+        Tetrahedron<Fields> half = part;
+        half.corners[lost_end] = middle;
+        half.volume = part.volume * share;
+        if (half.volume != 0 && lost == 1) visit(half);
+        if (half.volume != 0 && lost > 1) self(self, half, kept, lost - 1);
         if (kept == 1) return;
         half = part;
-        half.corners[inside[kept - 1]] = middle, half.volume = part.volume * (1 - share);
+        half.corners[kept_end] = middle;
+        half.volume = part.volume * (1 - share);
         if (half.volume != 0) self(self, half, kept - 1, lost);
     };
-    cut(cut, whole, in, out);
+    cut(cut, whole, kept_count, lost_count);
 }
+
+}  // namespace dtfe
 
 #endif

@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
 import pytest
 from clouds import KINDS, cloud, lattice
 from maps import cell_masses, masses_for
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
-from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection
+from scipy.spatial import ConvexHull, HalfspaceIntersection
+from scipy.spatial.distance import cdist
 
 import hpcparticles as hp
 
@@ -21,16 +24,32 @@ def clipped_mass(corners, densities, lo, hi):
     return np.abs(np.linalg.det(parts)) / 6 @ ((parts.sum(axis=1) / 4 + inside[:3]) @ field[:3] + field[3])
 
 
+def sizes_of(points, simplices):
+    return np.abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])) / 6
+
+
+def with_wall_vertices(points):
+    """In the unit box, by brute force: all vertices, and the particle of each."""
+    vertices, parents = [], []
+    for levels in itertools.product([np.nan, 0, 1], repeat=3):
+        feet = np.where(np.isnan(levels), points, levels)
+        rows = np.flatnonzero(cdist(feet, points).argmin(axis=1) == np.arange(len(points)))
+        vertices.append(feet[rows])
+        parents.append(rows)
+    return np.concatenate(vertices), np.concatenate(parents)
+
+
 def test_voxels_hold_the_exact_means(team):
-    points, shape = cloud("uniform", 9), np.array([3, 2, 4])
+    points, shape = cloud("uniform", 4), np.array([2, 1, 3])
 
     def expected():
-        simplices, grid = Delaunay(points).simplices, np.zeros(shape)
-        sizes = np.abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])) / 6
-        densities = 4 * masses_for(points) / np.bincount(simplices.ravel(), sizes.repeat(4))
+        vertices, parents = with_wall_vertices(points)
+        simplices, grid = hp.triangulate(vertices).simplices, np.zeros(shape)  # Qhull breaks ties in another way
+        stars = np.bincount(parents[simplices].ravel(), sizes_of(vertices, simplices).repeat(4))
+        densities = (4 * masses_for(points) / stars)[parents]
         for index in np.ndindex(*shape):
             grid[index] = sum(
-                clipped_mass(points[each], densities[each], index / shape, (index + np.ones(3)) / shape)
+                clipped_mass(vertices[each], densities[each], index / shape, (index + np.ones(3)) / shape)
                 for each in simplices
             )
         return grid
@@ -73,10 +92,38 @@ def test_an_oblique_view_has_the_mass_of_its_volume():
 
 
 @pytest.mark.parametrize("side", [7, 300])
-def test_one_tetrahedron_casts_its_exact_shadow(side):
-    """Its thickness is 1 - x - y, so each pixel under it holds the value at its center, and none beside it any."""
-    image = hp.estimate_density(np.r_[np.zeros((1, 3)), np.eye(3)], side, method="dtfe", project="z").values
-    steps = np.indices(image.shape).sum(axis=0)
-    assert_allclose(image[steps < side - 1], 24 * (1 - (steps[steps < side - 1] + 1) / side), rtol=1e-9)
-    assert_allclose(image[steps == side - 1], 4 / side, rtol=1e-9)
-    assert not image[steps >= side].any()
+def test_a_linear_field_gives_its_value_at_each_pixels_center(side):
+    """Particles at the box's corners, with masses in proportion to their stars."""
+    points = 2 * lattice(2, offset=0)
+    simplices = hp.triangulate(points).simplices
+    stars = np.bincount(simplices.ravel(), sizes_of(points, simplices).repeat(4))
+    masses = (1 + points @ [1, 2, 4]) * stars / 4
+    image = hp.estimate_density(points, side, masses=masses, method="dtfe", project="z").values
+    centers = (np.arange(side) + 0.5) / side
+    assert_allclose(image, 3 + centers[:, None] + 2 * centers, rtol=1e-9)
+
+
+@pytest.mark.parametrize("periodic", [False, (True, False, True), (False, False, True)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_field_fills_an_open_box_the_same_way_on_any_blocks(team, kind, periodic):
+    points, options = cloud(kind, 150), {"method": "dtfe", "box": 1, "periodic": periodic}
+    grid = cell_masses(team, points, 5, blocks=5, **options)
+    assert grid.min() > 0
+    assert_allclose(grid.sum(), len(points), rtol=1e-12)
+    assert_allclose(grid, hp.estimate_density(points, 5, **options).values / 5**3, rtol=1e-9)
+
+
+def test_uniform_points_are_flat_up_to_the_walls():
+    grid = hp.estimate_density(cloud("uniform", 16**3), 16, method="dtfe", box=1).values / 16**3
+    at_walls = np.mean([np.take(grid, [0, -1], axis).mean() for axis in range(3)])
+    assert at_walls == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("project", [None, "y"])
+def test_several_means_equal_their_weighted_maps(project):
+    points, options = cloud("clustered", 300), {"method": "dtfe", "box": 1, "project": project}
+    fields = {"a": points[:, 0], "b": 2 + np.sin(9 * points[:, 1])}
+    together = hp.estimate_density(points, 9, mean=fields, blocks=3, **options)
+    for name, field in fields.items():
+        weighted = hp.estimate_density(points, 9, masses=field, **options).values
+        assert_allclose(together.fields[name] * together.values, weighted, rtol=1e-9)

@@ -1,0 +1,197 @@
+"""The triangulation of one block's points, to which ghosts can be added."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcparticles.backend import Exports
+from hpcparticles.backend.base import Backend
+from hpcparticles.errors import InputError
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.spatial.box import bounding_box
+from hpcparticles.spatial.curves import curve_keys
+
+HEADERS = Exports("triangulate")
+SIMPLICES_PER_POINT = {2: 2.05, 3: 7.2}  # uniform points have 2 and 6.77; the rest is for free entries and the hull
+SIMPLEX_BYTES = bytes_of(vertices=16, links=16, sphere=32, proven=1)
+_MOST_PER_POINT, _ALWAYS_ALLOWED = 40, 4_000_000  # simplices, beyond which their growth counts as quadratic
+_FEWEST_ENTRIES = 64
+_FIRST_CAVITY_FACES = 1024  # a usual cavity has about 25
+_POINTS_PER_TIE = 50  # a tie costs about as much as inserting several points
+_ROUND_BITS, _FIRST_ROUND = 3, 256  # each round of insertion is eight times the last
+_KEY_BITS = 60  # the four bits above them hold the round
+_NO_LIMIT = np.iinfo(np.int64).max
+
+
+def spanning_rows(backend: Backend, points: np.ndarray, dims: int) -> np.ndarray:
+    """The first rows that span a simplex, or as much of one as the points allow."""
+    picked = np.full(dims + 1, -1)
+    backend.launch("triangulate.pick_corners", len(points), points, dims, picked, workers=1)
+    return picked[picked >= 0]
+
+
+def along_curve(backend: Backend, points: np.ndarray, dims: int, in_rounds: bool = False) -> np.ndarray:
+    """An order in which each point is near the last. Random rounds of growing size keep the cavities small."""
+    if len(points) < 2:
+        return np.arange(len(points))
+    own_axes = np.ascontiguousarray(points[:, :dims])
+    keys = curve_keys(backend, own_axes, bounding_box(backend, own_axes), "z")
+    if dims == 2:
+        keys >>= np.uint64(64 - _KEY_BITS)
+    if in_rounds:
+        last_round = int(math.log2(max(len(points) / _FIRST_ROUND, 1))) // _ROUND_BITS
+        rounds_early = np.log2(1 - np.random.default_rng(0).random(len(points), np.float32)) / -_ROUND_BITS
+        rounds = last_round - np.minimum(rounds_early, last_round).astype(np.uint64)
+        keys |= rounds << np.uint64(_KEY_BITS)
+    return np.argsort(keys)
+
+
+class _InsertionScratch(NamedTuple):
+    words: np.ndarray
+    most_faces: int
+    local_numbers: np.ndarray
+
+
+class BlockTriangulation:
+    """The kernels' `Triangulation`. Vertices are numbered in the order of insertion; `rows` has their rows."""
+
+    def __init__(self, backend: Backend, dims: int, owned: int) -> None:
+        self.backend = backend
+        self.dims = dims
+        self.owned = owned
+        self.points = np.empty((0, 3))
+        self.rows = np.empty(0, np.int32)
+        self.entries = np.empty((0, HEADERS.ENTRY_WORDS), np.int32)
+        self.proven = np.empty(0, np.uint8)
+        self.counters = np.zeros(HEADERS.COUNTERS, np.int64)
+
+    @property
+    def capacity(self) -> int:
+        return len(self.entries)
+
+    @property
+    def used(self) -> int:
+        """Entries, some of which are free or at infinity."""
+        return int(self.counters[HEADERS.USED_ENTRIES])
+
+    def _reserve(self, capacity: int) -> None:
+        if capacity <= self.capacity:
+            return
+        capacity = min(capacity + capacity // 16, HEADERS.MOST_SIMPLICES)  # the spare part is for later ghosts
+        width = HEADERS.ENTRY_WORDS
+        words = np.empty((capacity + 1) * width, np.int32)
+        skipped = -words.ctypes.data // words.itemsize % width  # so that no entry straddles two cache lines
+        entries = words[skipped : skipped - width].reshape(capacity, width)
+        entries[: self.used] = self.entries[: self.used]
+        self.entries = entries
+        proven = np.zeros(capacity, np.uint8)
+        proven[: self.used] = self.proven[: self.used]
+        self.proven = proven
+
+    def _append(self, points: np.ndarray, rows: np.ndarray) -> None:
+        order = along_curve(self.backend, points, self.dims, in_rounds=True)
+        points, rows = np.take(points, order, axis=0), rows.astype(np.int32, copy=False)[order]
+        if len(self.rows):
+            self.points = np.concatenate([self.points, points])
+            self.rows = np.concatenate([self.rows, rows])
+            return
+        for place, spanning in enumerate(spanning_rows(self.backend, points, self.dims).tolist()):
+            points[[place, spanning]] = points[[spanning, place]]
+            rows[[place, spanning]] = rows[[spanning, place]]
+        self.points, self.rows = points, rows
+
+    def _insert(self, most_ties: int = _NO_LIMIT) -> bool:
+        """As many vertices as the entries hold. Gives whether all are in."""
+        status, most_faces = np.empty(1, np.int32), _FIRST_CAVITY_FACES
+        local_numbers = np.empty(len(self.points) + 1, np.int32)
+        while True:
+            words = np.empty(most_faces * HEADERS.SCRATCH_WORDS_PER_FACE, np.int32)
+            scratch = _InsertionScratch(words, most_faces, local_numbers)
+            self.backend.launch("triangulate.insert_points", 1, self, scratch, len(self.points), most_ties, status)
+            if status[0] != HEADERS.NEEDS_SCRATCH:
+                return bool(status[0] == HEADERS.ALL_INSERTED)
+            most_faces *= 8
+
+    def _usual_capacity(self, vertices: int) -> int:
+        return int(SIMPLICES_PER_POINT[self.dims] * vertices) + _FEWEST_ENTRIES
+
+    def add(self, points: np.ndarray, rows: np.ndarray) -> None:
+        """Inserts points, which have these rows in their block. The first ones that are added must span a simplex."""
+        vertices = len(self.rows) + len(rows)
+        too_large = InputError(
+            f"a block of {vertices} points has more than the {HEADERS.MOST_SIMPLICES} simplices that one block can "
+            "hold; use more blocks"
+        )
+        if self._usual_capacity(vertices) > HEADERS.MOST_SIMPLICES:
+            raise too_large
+        self._append(points, rows)
+        self._reserve(self._usual_capacity(vertices))
+        while not self._insert():
+            grown = 3 * self.capacity // 2
+            if grown > _MOST_PER_POINT * vertices + _ALWAYS_ALLOWED:
+                raise InputError(
+                    f"{self.counters[HEADERS.INSERTED_VERTICES]} of the points make {self.used} tetrahedra, so their "
+                    "number grows quadratically, as for points on skew lines or a curve; add a little noise to them"
+                )
+            if self.capacity == HEADERS.MOST_SIMPLICES:
+                raise too_large
+            self._reserve(grown)
+
+    @classmethod
+    def if_easy(cls, backend: Backend, points: np.ndarray) -> BlockTriangulation | None:
+        """In three dimensions. None for points that are slow to triangulate, as lattices and curves are."""
+        if len(spanning_rows(backend, points, 3)) < 4:
+            return None
+        triangulation = cls(backend, 3, len(points))
+        triangulation._append(points, np.arange(len(points), dtype=np.int32))
+        triangulation._reserve(triangulation._usual_capacity(len(points)))
+        return triangulation if triangulation._insert(len(points) // _POINTS_PER_TIE) else None
+
+    def _listed(self, kernel: str, dtype: type, *labels: np.ndarray) -> np.ndarray:
+        listed, count = np.empty((self.used + 1, self.dims + 1), dtype), np.zeros(1, np.int64)
+        self.backend.launch(kernel, self.used, self, *labels, listed, count, workers=1)
+        return listed[: count[0]]
+
+    def simplices_by_label(self, labels: np.ndarray) -> np.ndarray:
+        """Those that are this block's, by the labels of their rows."""
+        return self._listed("triangulate.list_simplices_by_label", np.int64, labels[self.rows])
+
+    def simplices_by_row(self) -> np.ndarray:
+        return self._listed("triangulate.list_simplices_by_row", np.int32)
+
+    def _by_row(self, by_vertex: np.ndarray) -> np.ndarray:
+        by_row = np.empty_like(by_vertex)
+        by_row[self.rows] = by_vertex
+        return by_row
+
+    def star_volumes(self) -> np.ndarray:
+        """Of the tetrahedra that meet at each of the block's own points."""
+        volumes = np.zeros(len(self.rows))
+        self.backend.launch("triangulate.add_star_volumes", self.used, self, volumes, workers=1)
+        return self._by_row(volumes)[: self.owned]
+
+    def star_links(self) -> np.ndarray:
+        """For each row, 4 × a tetrahedron that has it, plus its corner there; or -1 for the twin of another point."""
+        links = np.full(len(self.rows), -1)
+        self.backend.launch("triangulate.enter_stars", self.used, self, links, workers=1)
+        return self._by_row(links)
+
+    def locate(self, targets: np.ndarray) -> np.ndarray:
+        """The simplex around each target. Outside the hull, the complement of one at infinity."""
+        located = np.empty(len(targets), np.int32)
+        self.backend.launch("triangulate.locate_points", len(targets), self, targets, located)
+        return located
+
+    def unproven(self, clearances: np.ndarray, simplices: np.ndarray | None = None) -> np.ndarray:
+        """Marks for these simplices, or for all entries, of which only the block's own stars count."""
+        marks = np.empty(self.used if simplices is None else len(simplices), np.uint8)
+        self.backend.launch("triangulate.mark_unproven", len(marks), self, simplices, clearances[self.rows], marks)
+        return marks.view(bool)
+
+    def probes(self, simplices: np.ndarray) -> np.ndarray:
+        probes = np.empty((len(simplices), HEADERS.SIMPLEX_PROBE_COLUMNS))
+        self.backend.launch("triangulate.simplex_probes", len(probes), self, simplices.astype(np.int32), probes)
+        return probes

@@ -24,8 +24,9 @@ TARGET = os.environ.get("_PYTHON_HOST_PLATFORM") or platform.machine()  # the va
 if TARGET.lower().endswith(("x86_64", "amd64")):
     LEVELS["avx2"] = ["-mavx2", "-mfma", "-mbmi2", "-mpopcnt"]
     LEVELS["avx512"] = [*LEVELS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
-if (highest := os.environ.get("HPCPARTICLES_VECTOR_LEVEL")) in LEVELS:
-    LEVELS = dict(list(LEVELS.items())[: list(LEVELS).index(highest) + 1])
+HIGHEST_LEVEL = os.environ.get("HPCPARTICLES_VECTOR_LEVEL")
+while HIGHEST_LEVEL in list(LEVELS)[:-1]:
+    LEVELS.popitem()
 
 
 def subpackage_of(header: Path) -> str:
@@ -60,8 +61,8 @@ class BuildKernels(build_ext):
         subpackage = ".".join(extension.name.split(".")[1:-1])
         text = "".join(f'#include "{header.as_posix()}"\n' for header in HEADERS if subpackage_of(header) == subpackage)
         compiler = [getattr(self.compiler, name, None) for name in ("compiler_so", "compiler_cxx")]
-        recipe = included_texts(text, {}), extension.extra_compile_args, compiler, platform.platform()
-        cached = CACHE / f"{extension.name}-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}"
+        inputs = included_texts(text, {}), extension.extra_compile_args, compiler, platform.platform()
+        cached = CACHE / f"{extension.name}-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]}"
         library = Path(self.get_ext_fullpath(extension.name))
         if cached.exists():
             library.parent.mkdir(parents=True, exist_ok=True)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextvars
 import warnings
-from typing import Any, cast, get_args, overload
+from typing import Any, Literal, TypeAlias, cast, get_args, overload
 
 from hpcparticles.backend.arrays import Array, is_device_array, to_host
 from hpcparticles.backend.base import Backend
 from hpcparticles.backend.cpu import CpuBackend
-from hpcparticles.data.types import BackendName
 from hpcparticles.errors import InputError, InputWarning, one_of
 
+BackendName: TypeAlias = Literal["auto", "cpu", "gpu"]
 BACKENDS = get_args(BackendName)
 _known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered
 forced_backend: contextvars.ContextVar[Backend | None] = contextvars.ContextVar("forced", default=None)  # for a trial

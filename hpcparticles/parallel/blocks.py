@@ -146,9 +146,14 @@ class Block:
                 del self._own["points"]
         return self._own["tree"]
 
-    def keep_rows(self, rows: Array) -> None:
-        """Drops the other particles, before any ghost has come."""
-        self._set_points(self.points[rows])
+    def drop_ghosts(self) -> None:
+        self._set_points(self.points[: self.owned])
+        self._own["ghosts"] = []
+        self._shared.update({name: values[: self.owned] for name, values in self._shared.items()})
+
+    def keep_rows(self, rows: Array, points: Array | None = None) -> None:
+        """Drops the other particles, while there are no ghosts. `points` are new positions for those that stay."""
+        self._set_points(self.points[rows] if points is None else points)
         self.owned = len(rows)
         for table in (self._shared, self._owned, self.named_columns):
             table.update({name: values[rows] for name, values in table.items()})

@@ -25,6 +25,9 @@ _FITS = dict.fromkeys((".fits", ".fit"), "fits.write_fits")
 _GRID = _FITS | {".vti": "vtk.write_image_data"}
 PARTICLE_WRITERS = _TABLE | _ATOMS
 
+# Its `passes` runs a job's first-use trial. It is named here, since it imports the jobs.
+TRIAL_MODULE = "hpcparticles.selfcheck.trial"
+
 JOBS = {
     "density": Job(("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
     "stamps": Job(("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS),
@@ -47,7 +50,7 @@ JOBS = {
         ("build_stencils",),
         "Stencils",
         "nearest-neighbor stencils, orderings and RBF-FD weights",
-        _ATOMS | dict.fromkeys((".npz", ".mtx"), "matrices.write_matrices"),
+        _ATOMS | {".npz": "matrices.write_npz", ".mtx": "matrices.write_matrix_market"},
     ),
     "neighbors": Job(("query_nearest", "query_ball"), "Neighbors", "", {}),
     "halftone": Job(
@@ -60,9 +63,6 @@ JOBS = {
         ("pack",),
         "Packing",
         "a saturated random packing of shapes made of disks",
-        _TABLE
-        | _ATOMS
-        | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_packing_xyz")
-        | {".json": "record.write_record"},
+        _TABLE | _ATOMS | {".json": "record.write_json"},
     ),
 }

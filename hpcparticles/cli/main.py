@@ -8,7 +8,6 @@ import importlib
 import io
 import os
 import re
-import signal
 import sys
 import traceback
 import warnings
@@ -16,6 +15,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NoReturn
 
+from hpcparticles.cli.signals import StopOnSignals
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.job_table import JOBS
 from hpcparticles.version import __version__
@@ -40,14 +40,16 @@ def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
         prog="hpcparticles", description="Particle jobs, alone or under mpiexec or srun.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"hpcparticles {__version__}")
-    commands, module = parser.add_subparsers(dest="command", required=True, metavar="COMMAND"), None
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    module = None
     for name, summary in COMMANDS.items():
         command = commands.add_parser(
             name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
         )
         if argv[:1] == [name]:
             module = importlib.import_module(f"hpcparticles.cli.{name}")
-            command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
+            command.description = module.__doc__
+            command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
     words: list[str] = []
     for word in argv:
@@ -67,13 +69,15 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # Python's own handler would wait for a long kernel to return.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no job needs BLAS threads, and idle ones spin
+    with StopOnSignals() as signals:
+        return _run(list(sys.argv[1:] if argv is None else argv), signals)
+
+
+def _run(words: list[str], signals: StopOnSignals) -> int:
     from hpcparticles.parallel.communicator import Communicator
     from hpcparticles.parallel.launcher import launched_task, world
 
-    words = list(sys.argv[1:] if argv is None else argv)
     only_asks = bool({"-h", "--help", "--version"} & set(words))
     if only_asks and launched_task()[0] and launched_task()[2] != "srun":
         return 0  # the first of mpiexec's ranks answers
@@ -83,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if launched_task()[0] == 0:
             _say("error", error)
         return 2
-    comm = Communicator.of(mpi)
+    comm = signals.comm = Communicator.of(mpi)
     # Any other error aborts at once, without waiting for the other ranks to reach their next exchange.
     comm.shared_errors = (InputError, Interrupted)
     if isinstance(sys.stdout, io.TextIOWrapper):

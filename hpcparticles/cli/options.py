@@ -13,9 +13,8 @@ def _listed(text: str, kind: type) -> list:
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not {'whole ' * (kind is int)}numbers separated by commas"
-        ) from None
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted} separated by commas") from None
 
 
 def numbers(text: str) -> list[float]:
@@ -53,6 +52,11 @@ def count(text: str) -> int:
 def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
     if output:
         parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
+        parser.add_argument(
+            "--overwrite",
+            action="store_true",
+            help="also replace an input, another program's HDF5, a write-protected file or another run's checkpoint",
+        )
     group = parser.add_argument_group("running")
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="auto takes a GPU if one works")
     group.add_argument(

@@ -9,7 +9,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import style
 from hpcparticles.data.types import Comm
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES, require_suffix
-from hpcparticles.outputs.output import check_outputs
+from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.pictures import write_picture
 from hpcparticles.outputs.results import read_result
 from hpcparticles.parallel.communicator import Communicator
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     comm = Communicator.of(world)
-    check_outputs(comm, [options.output], [options.input])
     require_suffix(options.output, PICTURE_SUFFIXES)
-    write_picture(comm, options.output, read_result(comm, options.input, mapped=True), style(options))
+    with OutputFiles(comm, options.overwrite, [options.input]) as files:
+        files.check([options.output])
+        write_picture(files, options.output, read_result(comm, options.input, mapped=True), style(options))

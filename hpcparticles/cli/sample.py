@@ -19,12 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", choices=models.MODELS)
     parser.add_argument("-n", type=shared.count, required=True, help="how many particles")
     shared.add_seed(parser)
+    shared.add_picture(parser)
     shared.add_common(parser, "the HDF5 file to write, or a picture: .png, .svg or .pdf")
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    count, seed = whole_number("-n", options.n, 1), seed_number(options.seed)
-    with Session.open(world, options, [options.output]) as session:
+    count = whole_number("-n", options.n, 1)
+    seed = seed_number(options.seed)
+    with Session.open(world, options, [options.output, options.png]) as session:
         session.driver.require_memory(24 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
         require_space(session.comm, options.output, 24 * count)
         with session.monitor.phase("sample"):

@@ -7,9 +7,9 @@ import contextlib
 import gc
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -21,20 +21,23 @@ from hpcparticles.data.types import Comm, Corners, Flags, Running, Setting
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
-from hpcparticles.inputs.readers.parts import related_files
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.checkpoints import Checkpoint
 from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
-from hpcparticles.outputs.output import check_outputs
+from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.pictures import write_picture
-from hpcparticles.outputs.results import save
+from hpcparticles.outputs.results import write, write_frames
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.source import positions_of
 from hpcparticles.plots.style import Style
 
+if TYPE_CHECKING:
+    from hpcparticles.jobs.pack.result import Packing
+
 _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 Input = TypeVar("Input", bound=Particles | ParticleFile)
+_MOST_LISTED_FILES = 8
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
 
@@ -45,7 +48,7 @@ def print_table(lines: Mapping[str, object]) -> None:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def describe_box(corners: Corners, unit: str = "") -> str:
@@ -73,9 +76,31 @@ def running(world: Comm | None, options: argparse.Namespace) -> Running:
     return {"comm": world, "backend": options.backend, "threads": options.threads, "blocks": options.blocks}
 
 
+def _listed_files(paths: Sequence[Path]) -> str:
+    if len(paths) > _MOST_LISTED_FILES:
+        return f"{len(paths)} files, from {paths[0]} to {paths[-1]}"
+    return ", ".join(map(str, paths))
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Matplotlib makes many objects and little garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Session:
-    def __init__(self, world: Comm | None, options: argparse.Namespace) -> None:
-        self.world, self.comm, self.options = world, Communicator.of(world), options
+    def __init__(self, world: Comm | None, options: argparse.Namespace, inputs: Sequence[Path] = ()) -> None:
+        self.world = world
+        self.comm = Communicator.of(world)
+        self.options = options
+        self._inputs = inputs
+        self._written: list[Path] = []
         self.running = running(world, options)
         self.driver = Driver(**self.running)  # refuses bad options, and sizes that cannot fit, before any reading
         self.monitor = self.driver.monitor
@@ -90,17 +115,21 @@ class Session:
         outputs: Sequence[Path | None],
         inputs: Sequence[Path] = (),
     ) -> Iterator[Session]:
-        start, session = time.perf_counter(), cls(world, options)
-        sources = [file for path in inputs for file in related_files(path)] if session.comm.rank == 0 else []
-        check_outputs(session.comm, outputs, sources)
+        start = time.perf_counter()
+        session = cls(world, options, inputs)
+        checkpoint = checkpoint_path(options) if hasattr(options, "checkpoint") else None
+        with session.writing() as files:
+            files.check(filter(None, outputs), checkpoint)
         if options.command in (*JOBS, Particles.kind):
             writer_for(options.command, options.output)
         if getattr(options, "png", None):
             require_suffix(options.png, PICTURE_SUFFIXES)
+        if getattr(options, "json", None):
+            require_suffix(options.json, [".json"])
         style(options)
         with session.monitor.watching(), session._progress_bar():
             yield session
-        session._summarize(time.perf_counter() - start, outputs)
+        session._summarize(time.perf_counter() - start)
 
     @contextlib.contextmanager
     def _progress_bar(self) -> Iterator[None]:
@@ -120,7 +149,7 @@ class Session:
             self.monitor.on_progress = show
             yield
 
-    def _summarize(self, seconds: float, outputs: Sequence[Path | None]) -> None:
+    def _summarize(self, seconds: float) -> None:
         driver, monitor, comm = self.driver, self.monitor, self.comm
         names = comm.broadcast(list(monitor.seconds))
         phases = ", ".join(
@@ -135,7 +164,7 @@ class Session:
             "ran on": f"{monitor.backend or driver.backend.description}; {workers}, {blocks}{mixed}",
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
-            "wrote": ", ".join(str(path) for path in outputs if path and path.exists()),
+            "wrote": _listed_files(self._written),
         }
         if not self.options.quiet:
             print_table(self.summary)
@@ -192,24 +221,41 @@ class Session:
     def note_box(self, corners: Corners, result: Result, unit: str = "") -> None:
         self.summary["box"] = f"{describe_box(corners, unit)}, {describe_boundaries(result.parameters['periodic'])}"
 
-    def save(self, result: Result | Particles) -> None:
-        with self.monitor.phase("write"):
-            if writer_for(result.kind, self.options.output) == PICTURE:
-                write_picture(self.comm, self.options.output, result, style(self.options))
-            else:
-                save(result, self.options.output, comm=self.world)
-        if picture := getattr(self.options, "png", None):
-            with self.monitor.phase("plot"):
-                gc.disable()  # Matplotlib makes many objects and little garbage
-                try:
-                    write_picture(self.comm, picture, result, style(self.options))
-                finally:
-                    gc.enable()
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[OutputFiles]:
+        with OutputFiles(self.comm, self.options.overwrite, self._inputs) as files:
+            yield files
+        self._written += files.names
+
+    def save(self, result: Result | Particles, **writer_options: object) -> None:
+        """The output, and the files of --json and --png: all or none. The options are those of `hp.save`."""
+        options = self.options
+        with self.writing() as files:
+            with self.monitor.phase("write"):
+                if writer_for(result.kind, options.output) == PICTURE:
+                    write_picture(files, options.output, result, style(options))
+                else:
+                    write(files, options.output, result, **writer_options)
+                if getattr(options, "json", None):
+                    from hpcparticles.outputs.record import write_json
+
+                    write_json(files, options.json, cast("Packing", result))
+            if getattr(options, "png", None):
+                with self.monitor.phase("plot"), _without_garbage_collection():
+                    write_picture(files, options.png, result, style(options))
+
+    def save_frames(self, results: Iterable[Result]) -> None:
+        with self.writing() as files:
+            write_frames(files, self.options.output, results)
 
     def checkpoint(self) -> Checkpoint:
         options = self.options
         kept = Checkpoint(
-            checkpoint_path(options), interval=options.checkpoint_interval, resume=options.resume, comm=self.world
+            checkpoint_path(options),
+            interval=options.checkpoint_interval,
+            resume=options.resume,
+            overwrite=options.overwrite,
+            comm=self.world,
         )
         if options.resume:
             self.summary["resumed"] = f"from {kept.path}" if kept.resumed else f"no, there is no {kept.path}"

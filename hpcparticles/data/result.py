@@ -1,8 +1,10 @@
 """What the results of all jobs have in common."""
 
 # Annotations are not postponed here, since subclasses in other modules inherit those of the fields.
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +17,26 @@ if TYPE_CHECKING:
 
 Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
 Table = dict[str, np.ndarray]  # this rank's rows, by column
+
+
+def joined_columns(own: Table, others: Table) -> Table:
+    """Ours and then the user's, which get "_value" behind a name that is taken."""
+    joined = dict(own)
+    for name, values in others.items():
+        free = name
+        while free in joined or (free != name and free in others):
+            free += "_value"
+        joined[free] = values
+    return joined
+
+
+def without_folders(parameters: Mapping[str, Setting]) -> dict[str, Setting]:
+    """As they are passed on: with the names of files, and not where the user keeps them."""
+    recorded = dict(parameters)
+    for name, value in parameters.items():
+        if isinstance(value, os.PathLike) or (name == "input" and isinstance(value, str)):
+            recorded[name] = Path(value).name
+    return recorded
 
 
 class Cloud(NamedTuple):
@@ -51,27 +73,26 @@ class Grid(NamedTuple):
     def names(self) -> list[str]:
         """Of the axes of an image or a volume. Those that lie along no axis of space are u, v and w."""
         axes = np.eye(3)[: len(self.spacing)] if self.axes is None else self.axes
-        is_upright = (axes.max(axis=1) == 1).all()
-        return ["xyz"[axis.argmax()] if is_upright else "uvw"[number] for number, axis in enumerate(axes)]
+        if (axes.max(axis=1) == 1).all():
+            return ["xyz"[axis.argmax()] for axis in axes]
+        return list("uvw"[: len(axes)])
 
     def to_xarray(self, attributes: Mapping[str, Setting]) -> Any:  # noqa: ANN401 - xarray is optional
         xarray = optional_module("xarray", "xarray", "to_xarray")
         rows = np.arange(len(next(iter(self.maps.values())))) + self.start
-        indices, unit = [rows, *map(np.arange, self.shape[1:])], {"units": self.length_unit} if self.length_unit else {}
+        indices = [rows, *map(np.arange, self.shape[1:])]
+        unit = {"units": self.length_unit} if self.length_unit else {}
         coordinates: dict[str, tuple] = {"stamp": ("stamp", indices.pop(0), {})} if self.is_stack else {}
         for name, index, origin, spacing in zip(self.names, indices, self.origin, self.spacing):
             coordinates[name] = name, origin + (index + 0.5) * spacing, unit
-        plain = {name: value for name, value in attributes.items() if isinstance(value, str | int | float)}
-        arrays = {
-            name: xarray.DataArray(
-                values,
-                coordinates,
-                list(coordinates),
-                name,
-                plain | {"units": self.units[name]} if self.units.get(name) else plain,
-            )
-            for name, values in self.maps.items()
-        }
+        recorded = without_folders(attributes)
+        plain = {name: value for name, value in recorded.items() if isinstance(value, str | int | float)}
+        taken = {name: np.empty(0) for name in (*coordinates, *(("width", "row") if self.is_stack else ()))}
+        free_names = list(joined_columns(taken, self.maps))[len(taken) :]
+        arrays = {}
+        for free, (name, values) in zip(free_names, self.maps.items()):
+            labels = plain | {"units": self.units[name]} if self.units.get(name) else plain
+            arrays[free] = xarray.DataArray(values, coordinates, list(coordinates), free, labels)
         return xarray.Dataset(arrays, attrs=plain) if len(arrays) > 1 else next(iter(arrays.values()))
 
 
@@ -115,4 +136,5 @@ class Result:
 
 
 def summary_line(result: object, summary: str, ranks: int) -> str:
-    return f"<{type(result).__name__}: {summary}{f'; one part of {ranks}' * (ranks > 1)}>"
+    part = f"; one part of {ranks}" if ranks > 1 else ""
+    return f"<{type(result).__name__}: {summary}{part}>"

@@ -1,4 +1,4 @@
-"""How a result's fields are stored. Each field's annotation carries one of these, and `io` does the rest.
+"""How a result's fields are stored. Each field's annotation carries one of these, and `outputs` does the rest.
 
 A path that ends in "/*" stores each entry of a dict under its key.
 """
@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+# Attributes of JSON, for what HDF5 cannot take as it is.
+ESCAPED_NAME = "name_as_json"  # on a dataset that is stored under another name than its key
+ESCAPED_PARAMETERS = "parameters_as_json"
 
 
 @dataclass(frozen=True)

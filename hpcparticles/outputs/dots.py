@@ -1,10 +1,11 @@
-"""Dots as CSV, SVG and PNG."""
+"""Dots as CSV, SVG, PNG and G-code."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,81 +15,120 @@ from hpcparticles.jobs.halftone.paper import Layer, automatic_scale, bitmap, lay
 from hpcparticles.jobs.halftone.plotter import MILLIMETERS, parse_length
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import INKS
-from hpcparticles.outputs.output import replacing, write_text, write_texts
+from hpcparticles.outputs.output import OutputFiles
+from hpcparticles.outputs.text_rows import Column, Rounded, format_rows, separated_rows
+from hpcparticles.outputs.writing import Section, once, write_sections
 from hpcparticles.parallel.communicator import Communicator
 
 _SVG = '<svg xmlns="http://www.w3.org/2000/svg"'
-_LAYERS = 'xmlns:inkscape="http://www.inkscape.org/namespaces/inkscape"'
+_INKSCAPE = 'xmlns:inkscape="http://www.inkscape.org/namespaces/inkscape"'
+_DRAWN_DECIMALS = 3  # of a pixel or a millimeter
+_LISTED_DECIMALS = 6
 
 
-def _formatted(template: str, rows: np.ndarray) -> str:
-    chunks = np.array_split(rows, len(rows) // (1 << 16) + 1)
-    return "".join(template * len(chunk) % tuple(chunk.ravel().tolist()) for chunk in chunks)
+def _coordinates(points: np.ndarray, decimals: int = _DRAWN_DECIMALS) -> list[Column]:
+    return [Rounded(column, decimals) for column in points.T]
 
 
-def _layer(ink: int, attributes: str, content: str) -> str:
-    name = INKS[ink]
-    label = f'id="{name}" inkscape:groupmode="layer" inkscape:label="{ink + 1} {name}"'
-    return f'<g {label} {attributes} style="mix-blend-mode:multiply">\n{content}</g>\n'
+def _gathered_layers(comm: Communicator, dots: Stipples) -> list[Layer]:
+    """All dots on rank 0, and no layer elsewhere."""
+    points = comm.gather_rows(dots.points)
+    inks = None if dots.inks is None else comm.gather_rows(dots.inks)
+    return layers_of(dots, points, inks) if comm.rank == 0 else []
 
 
-def _circles(dots: Stipples, layers: list[Layer], width: str | None) -> str:
+def _in_group(comm: Communicator, ink: int, attributes: str, content: Section) -> Iterator[np.ndarray]:
+    label = f'id="{INKS[ink]}" inkscape:groupmode="layer" inkscape:label="{ink + 1} {INKS[ink]}"'
+    yield from once(comm, f'<g {label} {attributes} style="mix-blend-mode:multiply">\n')
+    yield from content
+    yield from once(comm, "</g>\n")
+
+
+def _circles(comm: Communicator, dots: Stipples, layers: list[Layer], width: str | None) -> Iterator[np.ndarray]:
     """With no background, since a plotter would draw that too."""
-    (length, unit), size = parse_length("--width", width or dots.size[0], "px"), dots.size
-    page = f'viewBox="0 0 {size[0]} {size[1]}" width="{length:g}{unit}" height="{length * size[1] / size[0]:g}{unit}"'
-    texts = [_formatted('<circle cx="%.3f" cy="%.3f" r="%.4g"/>\n', np.column_stack(each[1:])) for each in layers]
-    if dots.inks is None:
-        return f"{_SVG} {page}>\n{texts[0]}</svg>\n"
-    groups = "".join(_layer(each.ink, f'fill="{INKS[each.ink]}"', text) for each, text in zip(layers, texts))
-    return f"{_SVG} {_LAYERS} {page}>\n{groups}</svg>\n"
+    columns, rows = dots.size
+    length, unit = parse_length("--width", width or columns, "px")
+    page = f'viewBox="0 0 {columns} {rows}" width="{length:g}{unit}" height="{length * rows / columns:g}{unit}"'
+    yield from once(comm, f"{_SVG} {page}>\n" if dots.inks is None else f"{_SVG} {_INKSCAPE} {page}>\n")
+    for ink, points, radii in layers:
+        numbers = [*_coordinates(points), Rounded(radii, 4, significant=True)]
+        circles = format_rows(['<circle cx="', '" cy="', '" r="', '"/>\n'], numbers)
+        yield from circles if dots.inks is None else _in_group(comm, ink, f'fill="{INKS[ink]}"', circles)
 
 
-def _taps(dots: Stipples, layers: list[Layer]) -> str:
+def _taps(comm: Communicator, dots: Stipples, layers: list[Layer]) -> Iterator[np.ndarray]:
     """Strokes of a micrometer, since plotters' programs drop those of no length."""
-    (width, height), pen = (np.asarray(dots.parameters[name], float) for name in ("page", "pen"))
-    groups = []
+    width, height = np.asarray(dots.parameters["page"], float)
+    pen = cast(float, dots.parameters["pen"])
+    page = f'viewBox="0 0 {width:g} {height:g}" width="{width:g}mm" height="{height:g}mm"'
+    yield from once(comm, f"{_SVG} {_INKSCAPE} {page}>\n")
     for ink, points, _ in layers:
-        style = f'fill="none" stroke="{INKS[ink]}" stroke-width="{float(pen):g}" stroke-linecap="round"'
-        groups.append(_layer(ink, style, _formatted('<path d="M%.3f %.3fh.001"/>\n', dots._on_page(points))))
-    size = f'viewBox="0 0 {width:g} {height:g}" width="{width:g}mm" height="{height:g}mm"'
-    return f"{_SVG} {_LAYERS} {size}>\n{''.join(groups)}</svg>\n"
+        style = f'fill="none" stroke="{INKS[ink]}" stroke-width="{pen:g}" stroke-linecap="round"'
+        strokes = format_rows(['<path d="M', " ", 'h.001"/>\n'], _coordinates(dots._on_page(points)))
+        yield from _in_group(comm, ink, style, strokes)
 
 
 def check_sizing(path: Path, width: str | None, scale: float | None, dithered: bool, plotted: bool) -> None:
-    if width is not None and parse_length("--width", width, "px") and (path.suffix.lower() != ".svg" or plotted):
-        raise InputError("--width applies to an SVG output without --page")
-    if scale is not None and positive_number("--scale", scale) and (path.suffix.lower() != ".png" or dithered):
-        raise InputError("--scale applies to a PNG output without --dither")
+    if width is not None:
+        parse_length("--width", width, "px")
+        if path.suffix.lower() != ".svg" or plotted:
+            raise InputError("--width applies to an SVG output without --page")
+    if scale is not None:
+        positive_number("--scale", scale)
+        if path.suffix.lower() != ".png" or dithered:
+            raise InputError("--scale applies to a PNG output without --dither")
+
+
+def _write_csv(files: OutputFiles, path: Path, dots: Stipples) -> None:
+    columns = dict(zip("xy", _coordinates(dots._on_page(to_host(dots.points)), _LISTED_DECIMALS)))
+    if dots.inks is not None:
+        columns["ink"] = to_host(dots.inks)
+    head = once(files.comm, ",".join(columns) + "\n")
+    write_sections(files, path, [head, separated_rows(list(columns.values()), ",")])
+
+
+def _write_png(files: OutputFiles, path: Path, dots: Stipples, scale: float | None) -> None:
+    layers = _gathered_layers(files.comm, dots)
+    with files.writing(path) as partial:
+        if files.comm.rank > 0:
+            return
+        if dots.parameters.get("dither"):
+            bitmap(layers, dots.size).save(partial, "PNG")
+            return
+        picture = render(layers, dots.size, scale or automatic_scale(dots.size, dots.dot_area))
+        resolution: dict[str, Any] = {}
+        if pixel := cast(float | None, dots.parameters.get("pixel")):
+            dpi = picture.width / (dots.size[0] * pixel / MILLIMETERS["in"])
+            resolution["dpi"] = (dpi, dpi)
+        picture.save(partial, "PNG", **resolution)
 
 
 def write_dots(
-    comm: Communicator, path: Path, dots: Stipples, width: str | None = None, scale: float | None = None
+    files: OutputFiles, path: Path, dots: Stipples, width: str | None = None, scale: float | None = None
 ) -> None:
-    check_sizing(path, width, scale, bool(dots.parameters.get("dither")), dots.parameters.get("pen") is not None)
-    points, suffix = to_host(dots.points), path.suffix.lower()
-    if suffix == ".csv" and dots.inks is None:
-        return write_text(comm, path, "x,y\n", _formatted("%.6f,%.6f\n", dots._on_page(points)), "")
-    if suffix == ".csv":
-        rows = np.column_stack([dots._on_page(points), to_host(dots.inks)])
-        return write_text(comm, path, "x,y,ink\n", _formatted("%.6f,%.6f,%d\n", rows), "")
-    points, inks = comm.gather_rows(points), None if dots.inks is None else comm.gather_rows(dots.inks)
-    if comm.rank == 0:
-        layers, settings = layers_of(dots, points, inks), dots.parameters
-        with replacing(Communicator(), path) as partial:
-            if suffix == ".svg":
-                partial.write_text(
-                    _circles(dots, layers, width) if settings.get("pen") is None else _taps(dots, layers)
-                )
-            elif settings.get("dither"):
-                bitmap(layers, dots.size).save(partial, "PNG")
-            else:
-                picture = render(layers, dots.size, scale or automatic_scale(dots.size, dots.dot_area))
-                inches = dots.size[0] * cast(float, settings.get("pixel") or 0) / MILLIMETERS["in"]
-                picture.save(partial, "PNG", **{"dpi": (picture.width / inches,) * 2} if inches else {})
+    comm = files.comm
+    is_plotted = dots.parameters.get("pen") is not None
+    check_sizing(path, width, scale, bool(dots.parameters.get("dither")), is_plotted)
+    if path.suffix.lower() == ".csv":
+        _write_csv(files, path, dots)
+    elif path.suffix.lower() == ".png":
+        _write_png(files, path, dots, scale)
+    else:
+        layers = _gathered_layers(comm, dots)
+        drawing = _taps(comm, dots, layers) if is_plotted else _circles(comm, dots, layers, width)
+        write_sections(files, path, [drawing, once(comm, "</svg>\n")])
+
+
+def pen_commands(name: str, text: str) -> str:
+    """One to a line. The user parts them by semicolons, or by a backslash and an n."""
+    commands = [command.strip() for command in re.split(r";|\\n|\n", text) if command.strip()]
+    if not commands:
+        raise InputError(f"{name} must be a command of G-code, not {text!r}")
+    return "\n".join(commands)
 
 
 def write_gcode(
-    comm: Communicator,
+    files: OutputFiles,
     path: Path,
     dots: Stipples,
     pen_up: str = "G0 Z2",
@@ -98,13 +138,17 @@ def write_gcode(
     """From the page's lower left corner, with y up as plotters have it. It pauses before each further ink."""
     if dots.parameters.get("page") is None:
         raise InputError(f"{path} is for a plotter, so the dots need a page and a pen")
-    up, down = (re.sub(r"\s*(;|\\n)\s*", "\n", each.strip()).replace("%", "%%") for each in (pen_up, pen_down))
-    points = dots._on_page(to_host(dots.points)) * [1, -1] + [0, np.asarray(dots.parameters["page"])[1]]
-    inks = np.full(len(points), len(INKS) - 1) if dots.inks is None else to_host(dots.inks)
+    comm = files.comm
+    up = pen_commands("pen_up", pen_up)
+    down = pen_commands("pen_down", pen_down)
+    tap = ["G1 X", " Y", f" F{positive_number('feed', feed):g}\n{down}\n{up}\n"]
+    height = np.asarray(dots.parameters["page"])[1]
+    points = dots._on_page(to_host(dots.points)) * [1, -1] + [0, height]
+    inks = np.full(len(points), INKS.index("black")) if dots.inks is None else to_host(dots.inks)
     used = np.flatnonzero(comm.sum(np.bincount(inks, minlength=len(INKS)))).tolist()
-    tap = f"G1 X%.3f Y%.3f F{positive_number('feed', feed):g}\n{down}\n{up}\n"
-    texts = [f"G21\nG90\n{up % ()}\n" * (comm.rank == 0)]
+    sections = [once(comm, f"G21\nG90\n{up}\n")]
     for ink in used:
-        pause = f"; {INKS[ink]}\n" + "M0\n" * (ink != used[0])
-        texts.append(pause * (comm.rank == 0) + _formatted(tap, points[inks == ink]))
-    write_texts(comm, path, [*texts, "G0 X0 Y0\nM2\n" * (comm.rank == 0)])
+        pause = "" if ink == used[0] else "M0\n"
+        sections.append(once(comm, f"; {INKS[ink]}\n{pause}"))
+        sections.append(format_rows(tap, _coordinates(points[inks == ink])))
+    write_sections(files, path, [*sections, once(comm, "G0 X0 Y0\nM2\n")])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import typing
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,8 +12,18 @@ import h5py
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.data.layouts import check_indices, check_shapes, inconsistency
 from hpcparticles.data.result import Result
-from hpcparticles.data.storage import Attribute, Derived, Offsets, OfRanks, Rows, Whole
+from hpcparticles.data.storage import (
+    ESCAPED_NAME,
+    ESCAPED_PARAMETERS,
+    Attribute,
+    Derived,
+    Offsets,
+    OfRanks,
+    Rows,
+    Whole,
+)
 from hpcparticles.data.types import Setting
 from hpcparticles.outputs.hdf5 import Replicated
 from hpcparticles.parallel.communicator import Communicator
@@ -43,14 +54,16 @@ def _members(path: str, value: Any) -> Iterator[tuple[str, Any]]:  # noqa: ANN40
 
 
 def contents_of(result: Result, comm: Communicator) -> Contents:
-    attributes, datasets = result._labels(), dict[str, Array | Replicated | None]()
+    attributes = result._labels()
+    datasets: dict[str, Array | Replicated | None] = {}
     for name, storage, _ in _stored_fields(type(result)):
         value = getattr(result, name)
         if isinstance(storage, Attribute):
             attributes[storage.path or name] = value
         elif isinstance(storage, Offsets) and value is not None:
             own = to_host(value)
-            datasets[storage.path] = (own + comm.bounds(own[-1])[comm.rank])[comm.rank > 0 :]
+            offsets = own + comm.bounds(own[-1])[comm.rank]
+            datasets[storage.path] = offsets if comm.rank == 0 else offsets[1:]  # the rank before has the first
         elif isinstance(storage, Rows):
             datasets |= dict(_members(storage.path, value))
         elif isinstance(storage, Whole):
@@ -64,15 +77,34 @@ def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _datasets_in(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    paths: list[str] = []
+    group.visit(paths.append)
+    return {path: item for path in paths if isinstance(item := group[path], h5py.Dataset)}
+
+
+def _shapes_in(file: h5py.File) -> dict[str, tuple[int, ...]]:
+    datasets = _datasets_in(file)
+    shapes = {path: dataset.shape for path, dataset in datasets.items()}
+    for path, owner in {"": file, **datasets}.items():
+        shapes |= {f"{path}@{name}": owner.attrs.get_id(name).shape for name in owner.attrs}
+    return shapes
+
+
 class StoredResult:
     """An open result file, from which this rank takes its part. Attributes that no field takes are the parameters."""
 
     def __init__(self, file: h5py.File, comm: Communicator, mapped: bool) -> None:
         """With `mapped`, arrays are read from the disk only where they are used."""
-        self.file, self.comm, self.mapped = file, comm, mapped
+        self.file = file
+        self.comm = comm
+        self.mapped = mapped
+        self._kind = str(file.attrs["kind"])
+        self._sizes = check_shapes(self._kind, _shapes_in(file))
         self.attributes: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
         for name in ("format_version", "kind", "version"):
             self.attributes.pop(name, None)
+        self.attributes |= json.loads(self.attributes.pop(ESCAPED_PARAMETERS, "{}"))
         self._entries: dict[str, slice] = {}  # where this rank's lists lie, by the path of their offsets
 
     def restore(self, kind: type[Result]) -> Result:
@@ -83,19 +115,24 @@ class StoredResult:
         return self.comm.share(len(self.file[path]))
 
     def rows(self, path: str, rows: slice | None = None) -> Array:
-        dataset, rows = self.file[path], rows or self.share(path)
+        values = self._read(self.file[path], rows or self.share(path))
+        check_indices(self._kind, path, values, self._sizes)
+        return values
+
+    def _read(self, dataset: h5py.Dataset, rows: slice) -> Array:
         if dataset.dtype.kind == "S":
-            return np.char.decode(dataset[rows], "utf-8")
+            return np.char.decode(dataset[rows], "utf-8", "surrogatepass")
         if self.mapped and dataset.size and (offset := dataset.id.get_offset()):
             with contextlib.suppress(OSError):  # as under ulimit -v
                 return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
         return dataset[rows]
 
     def group(self, path: str, rows: slice | None = None) -> dict[str, Array]:
-        paths: list[str] = []
-        if path in self.file:
-            self.file[path].visititems(lambda name, item: paths.append(name) if hasattr(item, "shape") else None)
-        return {name: self.rows(f"{path}/{name}", rows) for name in paths}
+        members = {}
+        for name, dataset in _datasets_in(self.file[path]).items() if path in self.file else ():
+            key = json.loads(dataset.attrs[ESCAPED_NAME]) if ESCAPED_NAME in dataset.attrs else name
+            members[key] = self.rows(f"{path}/{name}", rows)
+        return members
 
     def _value(self, field: _Field) -> object:
         name, storage, optional = field
@@ -120,11 +157,19 @@ class StoredResult:
         return self._own_rows(storage)
 
     def _own_rows(self, storage: Rows) -> Array:
-        rows = self._entries_of(storage.within) if storage.within and storage.within in self.file else None
+        count = len(self.file[storage.path])
+        if isinstance(storage, Offsets):
+            count -= 1
+        rows = self.comm.share(count)
+        if storage.within and storage.within in self.file:
+            if self.file[storage.within][-1] != count:
+                raise inconsistency(f"/{storage.within} does not end where /{storage.path} does")
+            rows = self._entries_of(storage.within)
         if not isinstance(storage, Offsets):
             return self.rows(storage.path, rows)
-        rows = rows or self.comm.share(len(self.file[storage.path]) - 1)
         offsets = self.file[storage.path][rows.start : rows.stop + 1]
+        if offsets.dtype.kind not in "iu" or self.file[storage.path][0] != 0 or (offsets[1:] < offsets[:-1]).any():
+            raise inconsistency(f"/{storage.path} must be whole numbers that rise from 0")
         self._entries[storage.path] = slice(int(offsets[0]), int(offsets[-1]))
         return offsets - offsets[0]
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS, PARTICLE_WRITERS
 
-HDF5, PICTURE = "results.write_hdf5", "pictures.write_picture"
+HDF5 = "results.write_hdf5"
+PICTURE = "pictures.write_picture"
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
 _NAMED_FORMATS = """
     .h5 .hdf5 .hdf .he5 .png .svg .svgz .pdf .jpg .jpeg .tif .tiff .eps .ps .gif .bmp .webp .avif .ppm .pgm .exr .html
@@ -18,12 +19,19 @@ _NAMED_FORMATS = """
 """.split()  # noqa: SIM905
 
 
+def names_a_format(path: Path) -> bool:
+    """As `.out` or `.0042` does not."""
+    return path.suffix.lower() in _NAMED_FORMATS
+
+
 def require_suffix(path: Path, allowed: Collection[str]) -> str:
-    """The suffix if it is allowed, or "" if it names no format at all, as `.out` or `.0042` does not."""
+    """The suffix if it is allowed, or "" if it names no format at all."""
     suffix = path.suffix.lower()
-    if suffix in allowed or suffix not in _NAMED_FORMATS:
-        return suffix if suffix in allowed else ""
-    raise InputError(f"{path} cannot be written as {suffix}; the name must end in one of {', '.join(allowed)}")
+    if suffix in allowed:
+        return suffix
+    if names_a_format(path):
+        raise InputError(f"{path} cannot be written as {suffix}; the name must end in one of {', '.join(allowed)}")
+    return ""
 
 
 def writer_for(kind: str, path: Path) -> str:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import math
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
-from typing import NamedTuple
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,15 +15,23 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.disk import DiskRows
+from hpcparticles.data.storage import ESCAPED_NAME, ESCAPED_PARAMETERS
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.reading import NO_LOCKING, open_hdf5, reading
-from hpcparticles.outputs.output import in_rounds, replacing, reserve, write_pieces
+from hpcparticles.outputs.names import distinct_names, identifier
+from hpcparticles.outputs.writing import in_rounds, reserve, write_arrays
 from hpcparticles.parallel.communicator import Communicator, message_limit
 from hpcparticles.parallel.files import io_info
 from hpcparticles.version import __version__
 
+if TYPE_CHECKING:
+    from hpcparticles.outputs.output import OutputFiles
+
 FORMAT_VERSION = 1
+# The layout of HDF5 1.8 is the oldest with checksums on its metadata, and with attributes of over 64 KiB.
+_LAYOUT_VERSIONS = ("v108", "v108")
+_METADATA_BYTES = 1 << 16  # the room that is reserved for it
 
 
 class Replicated(NamedTuple):
@@ -43,83 +52,125 @@ class _Part(NamedTuple):
 
 
 def hdf5_mode() -> str:
-    return f"{h5py.version.hdf5_version}, " + (
-        "parallel h5py (mpio driver)" if h5py.get_config().mpi else "serial h5py with MPI-IO at dataset offsets"
-    )
+    way = "parallel h5py (mpio driver)" if h5py.get_config().mpi else "serial h5py with MPI-IO at dataset offsets"
+    return f"{h5py.version.hdf5_version}, {way}"
+
+
+def _is_storable(text: str) -> bool:
+    """HDF5 takes UTF-8, up to the first zero."""
+    return not any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in text)
+
+
+def storable_parameters(parameters: Mapping[str, Setting]) -> dict[str, Setting]:
+    """As attributes. Those with a name or a text that HDF5 cannot take go into one attribute of JSON."""
+    attributes: dict[str, Setting] = {}
+    escaped = {}
+    for name, value in parameters.items():
+        texts = [each for each in (value if isinstance(value, list | tuple) else [value]) if isinstance(each, str)]
+        if name and "/" not in name and all(map(_is_storable, [name, *texts])):
+            attributes[name] = value
+        else:
+            escaped[name] = np.asarray(value, object).tolist()
+    if escaped:
+        attributes[ESCAPED_PARAMETERS] = json.dumps(escaped, default=lambda number: number.item())
+    return attributes
+
+
+def _stored_paths(paths: list[str]) -> dict[str, str]:
+    """All that follows a path's first slash may be a user's name, which HDF5 may not take as it is."""
+    known = set(paths)
+    groups = {path: [str(group) for group in PurePosixPath(path).parents] for path in paths}
+
+    def spell(path: str) -> str:
+        if _is_storable(path) and {"", "."}.isdisjoint(path.split("/")) and known.isdisjoint(groups[path]):
+            return path
+        group, _, name = path.partition("/")
+        return f"{group}/{identifier(name)}"
+
+    taken = {group for path in paths if spell(path) == path for group in groups[path]}
+    return dict(zip(paths, distinct_names(paths, spell, taken)))
+
+
+def _own_rows(comm: Communicator, dataset: Array | Replicated) -> np.ndarray:
+    if isinstance(dataset, np.memmap | DiskRows):
+        return dataset
+    if isinstance(dataset, Replicated):
+        rows = np.asarray(dataset.values)
+        rows = rows if comm.rank == 0 else rows[:0]
+    else:
+        rows = to_host(dataset)
+    if rows.dtype.kind in "OMT":
+        rows = rows.astype(object).astype(str)
+    return np.char.encode(rows, "utf-8", "surrogatepass") if rows.dtype.kind == "U" else rows
+
+
+def _part_of(comm: Communicator, dataset: Array | Replicated) -> _Part:
+    rows = _own_rows(comm, dataset)
+    bounds = comm.bounds(len(rows))
+    dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
+    on_disk = comm.any(isinstance(rows, np.memmap | DiskRows) and rows.dtype == dtype)
+    return _Part(rows if on_disk else np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1], on_disk)
 
 
 def write_result(
-    comm: Communicator,
+    files: OutputFiles,
     path: Path,
     kind: str,
     attributes: Mapping[str, Setting],
     datasets: Mapping[str, Array | Replicated | None],
-    add: Callable[[h5py.File], None] = lambda file: None,
+    add: Callable[[h5py.File, Mapping[str, str]], None] | None = None,
 ) -> None:
     """Each rank's rows follow those of the rank before.
 
     An attribute "dataset/name" goes on that dataset, and an attribute or dataset that is None is left out.
-    `add` may put more into the file's layout.
+    `add` may put more into the file's layout, and is told under which path each dataset is stored.
     """
-    parts = {}
-    for name, given in datasets.items():
-        if given is None:
-            continue
-        rows = (
-            np.asarray(given.values)[: None if comm.rank == 0 else 0]
-            if isinstance(given, Replicated)
-            else given
-            if isinstance(given, np.memmap | DiskRows)
-            else to_host(given)
-        )
-        rows = np.char.encode(rows, "utf-8") if rows.dtype.kind == "U" else rows
-        bounds = comm.bounds(len(rows))
-        dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
-        on_disk = comm.any(isinstance(rows, np.memmap | DiskRows) and rows.dtype == dtype)
-        parts[name] = _Part(
-            rows if on_disk else np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1], on_disk
-        )
+    comm = files.comm
+    given = {name: dataset for name, dataset in datasets.items() if dataset is not None}
+    stored_paths = _stored_paths(list(given))
+    parts = {stored_paths[name]: _part_of(comm, dataset) for name, dataset in given.items()}
     attributes = {**attributes, "format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
-    with replacing(comm, path) as partial:
-        offsets = comm.broadcast(_lay_out(partial, attributes, parts, add) if comm.rank == 0 else None)
-        for name in [name for name, part in parts.items() if part.on_disk]:
-            part = parts.pop(name)
+    for name, stored in stored_paths.items():
+        if stored != name:
+            attributes[f"{stored}/{ESCAPED_NAME}"] = json.dumps(name.partition("/")[2])
+    with files.writing(path) as partial:
+        offsets = None
+        if comm.rank == 0:
+            # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
+            reserve(partial, _METADATA_BYTES + sum(part.total * part.row_bytes for part in parts.values()))
+            with h5py.File(partial, "w", libver=_LAYOUT_VERSIONS, **NO_LOCKING) as file:
+                offsets = _lay_out(file, attributes, parts)
+                if add:
+                    add(file, stored_paths)
+            reserve(partial, partial.stat().st_size)
+        _write_parts(comm, partial, parts, comm.broadcast(offsets))
+
+
+def _lay_out(file: h5py.File, attributes: Mapping[str, Setting], parts: Mapping[str, _Part]) -> dict[str, int]:
+    """Creates contiguous, allocated, unfilled datasets, and returns where each starts."""
+    for name, part in parts.items():
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        file.create_dataset(name, (part.total, *part.rows.shape[1:]), part.rows.dtype, dcpl=layout)
+    for name, value in attributes.items():
+        if value is not None:
+            owner, _, key = name.rpartition("/")
+            file[owner or "/"].attrs[key] = value
+    return {name: file[name].id.get_offset() or 0 for name in parts}  # an empty one has no offset
+
+
+def _write_parts(comm: Communicator, path: Path, parts: Mapping[str, _Part], offsets: Mapping[str, int]) -> None:
+    starts = {name: offsets[name] + part.start * part.row_bytes for name, part in parts.items()}
+    for name, part in parts.items():
+        if part.on_disk:
             for first, rows in in_rounds(comm, part.rows):
-                write_pieces(comm, partial, [((offsets[name] or 0) + (part.start + first) * part.row_bytes, rows)])
-        if comm.size > 1 and h5py.get_config().mpi and ":" not in str(partial):
-            _write_with_mpio(comm, partial, parts)
-        else:
-            pieces = [
-                (offsets[name] + part.start * part.row_bytes, part.rows)
-                for name, part in parts.items()
-                if part.rows.size
-            ]
-            write_pieces(comm, partial, pieces)
-
-
-def _lay_out(
-    path: Path, attributes: Mapping[str, Setting], parts: Mapping[str, _Part], add: Callable[[h5py.File], None]
-) -> dict[str, int]:
-    """Creates the file with contiguous, allocated, unfilled datasets, and returns where each starts."""
-    shapes = {name: (part.total, *part.rows.shape[1:]) for name, part in parts.items()}
-    # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
-    reserve(path, (1 << 16) + sum(math.prod(shapes[name]) * part.rows.dtype.itemsize for name, part in parts.items()))
-    with h5py.File(path, "w", **NO_LOCKING) as file:
-        for name, part in parts.items():
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            file.create_dataset(name, shapes[name], part.rows.dtype, dcpl=layout)
-        for name, value in attributes.items():
-            if value is not None:
-                owner, _, key = name.rpartition("/")
-                file[owner or "/"].attrs[key] = (
-                    value.encode(errors="replace").decode() if isinstance(value, str) else value
-                )
-        add(file)
-        offsets = {name: file[name].id.get_offset() for name in parts}
-    reserve(path, path.stat().st_size)
-    return offsets
+                write_arrays(comm, path, [(starts[name] + first * part.row_bytes, rows)])
+    in_memory = {name: part for name, part in parts.items() if not part.on_disk}
+    if comm.size > 1 and h5py.get_config().mpi and ":" not in str(path):
+        _write_with_mpio(comm, path, in_memory)
+    else:
+        write_arrays(comm, path, [(starts[name], part.rows) for name, part in in_memory.items() if part.rows.size])
 
 
 def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, _Part]) -> None:
@@ -130,12 +181,17 @@ def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, _Part])
 
 
 def _write_in_rounds(dataset: h5py.Dataset, outer: tuple[int, ...], start: int, rows: np.ndarray) -> None:
-    step = message_limit() // max(rows[:1].nbytes, 1)
-    for first in range(0, len(rows) if rows.size else 0, max(step, 1)):
-        if step:
-            dataset[(*outer, slice(start + first, start + min(first + step, len(rows))))] = rows[first : first + step]
-        else:
-            _write_in_rounds(dataset, (*outer, start + first), 0, rows[first])
+    """No write passes the limit of a message, so a row that is larger is written in parts."""
+    if not rows.size:
+        return
+    step = message_limit() // rows[:1].nbytes
+    if step == 0:
+        for number, row in enumerate(rows, start):
+            _write_in_rounds(dataset, (*outer, number), 0, row)
+        return
+    for first in range(0, len(rows), step):
+        some = rows[first : first + step]
+        dataset[(*outer, slice(start + first, start + first + len(some)))] = some
 
 
 def is_result(path: Path) -> bool:
@@ -163,9 +219,10 @@ def open_result(path: Path) -> Iterator[h5py.File]:
 def describe_result(path: Path) -> dict[str, str]:
     with open_result(path) as file:
         lines = {name: str(np.asarray(value).tolist()) for name, value in file.attrs.items()}
-        file.visititems(
-            lambda name, item: lines.update(
-                {f"/{name}": f"{item.shape} {item.dtype}"} if isinstance(item, h5py.Dataset) else {}
-            )
-        )
+
+        def describe(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset):
+                lines[f"/{name}"] = f"{item.shape} {item.dtype}"
+
+        file.visititems(describe)
         return lines

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
+from typing import Any
 
+from hpcparticles.data.result import without_folders
 from hpcparticles.jobs.pack.result import Packing
-from hpcparticles.outputs.output import write_text
+from hpcparticles.outputs.output import OutputFiles
+from hpcparticles.outputs.writing import once, write_sections
 from hpcparticles.parallel.communicator import Communicator
 
 
+def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
+    record: dict[str, Any] = without_folders(packing.parameters)
+    record |= {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
+    if packing.curves:
+        record["curves"] = packing.curves
+    rounds = zip(*(column.tolist() for column in packing.history.values()))
+    record["history"] = [dict(zip(packing.history, figures)) for figures in rounds]
+    text = json.dumps(record, indent=1, default=lambda array: array.tolist())
+    write_sections(files, path, [once(files.comm, text + "\n")])
+
+
 def write_record(comm: Communicator, path: Path, packing: Packing) -> None:
-    figures = packing.parameters | {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
-    rounds = [dict(zip(packing.history, row)) for row in zip(*(column.tolist() for column in packing.history.values()))]
-    figures |= {"curves": packing.curves} if packing.curves else {}  # type: ignore[dict-item]
-    text = json.dumps({**figures, "history": rounds}, indent=1, default=lambda array: array.tolist())
-    write_text(comm, path, text, "", "\n")
+    """`Session.save` has written it."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import functools
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.result import Result
+from hpcparticles.data.result import Result, without_folders
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.fields import StoredResult, contents_of
 from hpcparticles.outputs.formats import writer_for
-from hpcparticles.outputs.hdf5 import open_result, write_result
-from hpcparticles.outputs.output import check_outputs
-from hpcparticles.outputs.samples import contents_of_particles, restore_particles
+from hpcparticles.outputs.hdf5 import open_result, storable_parameters, write_result
+from hpcparticles.outputs.output import OutputFiles
+from hpcparticles.outputs.samples import contents_of_particles, require_equal_lengths, restore_particles
 from hpcparticles.outputs.tables import write_tables
 from hpcparticles.outputs.vtk import add_vtk_hdf
 from hpcparticles.parallel.agreement import collective
@@ -34,66 +34,129 @@ def save(
     pen_up: str | None = None,
     pen_down: str | None = None,
     feed: float | None = None,
+    overwrite: bool = False,
     comm: Comm | None = None,
 ) -> None:
     """Writes a result as its command does, in the format that the suffix names.
 
-    `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which for
-    stipples is the dots alone: an SVG `width` wide, such as "200mm", or a PNG `scale` times as large as the image.
-    `.csv` gives a table, where the result has one, and `.npz` and `.mtx` the matrices of stencils. Grids go to
-    `.fits` and `.vti`, values at points to `.xyz`, `.dump` and `.vtp`, and the shapes of cells to `.vtu`.
-    `.gcode` drives a plotter, with the commands `pen_up` and `pen_down`, at `feed` millimeters a minute.
-    With `comm`, all ranks write their parts into the one file.
+    Parameters
+    ----------
+    result : Result or Particles
+    path : str or path
+        `.h5`, or no known suffix, gives the file that `load` reads. `.png`, `.svg` and `.pdf` give the picture, which
+        for stipples is the dots alone. `.csv` gives a table, where the result has one, and `.npz` and `.mtx` the
+        matrices of stencils. Grids go to `.fits` and `.vti`, values at points to `.xyz`, `.dump` and `.vtp`, and the
+        shapes of cells to `.vtu`. `.gcode` drives a plotter.
+    width : str, optional
+        Of an SVG of stipples, such as "200mm".
+    scale : float, optional
+        Of a PNG of stipples, against the image.
+    pen_up, pen_down : str, optional
+        The commands of G-code that lift and lower the pen.
+    feed : float, optional
+        The plotter's speed, in millimeters a minute.
+    overwrite : bool, default False
+        Also replace the result's input, an HDF5 file of another program, a write-protected file or a checkpoint.
+    comm : mpi4py communicator, optional
+        All ranks write their parts into the one file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import hpcparticles as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hp.save(hp.pack("disk", 10), pathlib.Path(folder, "disks.h5"))
+    ...     hp.load(pathlib.Path(folder, "disks.h5")).saturated
+    True
     """
-    ranks, path = Communicator.of(comm), Path(path)
-    with ranks.guard():
-        require_result(result)
-        if result.ranks != ranks.size and not getattr(result, "_replicated", False):
-            raise InputError(
-                f"the result is held by {result.ranks} ranks and saved by {ranks.size}; pass the job's comm"
-            )
-        module, function = writer_for(result.kind, path).split(".")
-        check_outputs(ranks, [path])
-        options = {name: value for name, value in {"width": width, "scale": scale}.items() if value is not None}
-        if options and function != "write_dots":
-            raise InputError("width and scale apply to stipples, in an SVG or a PNG")
-        pen = {
-            name: value
-            for name, value in {"pen_up": pen_up, "pen_down": pen_down, "feed": feed}.items()
-            if value is not None
-        }
-        if pen and function != "write_gcode":
-            raise InputError("pen_up, pen_down and feed apply to stipples, in G-code")
-        getattr(importlib.import_module(f"hpcparticles.outputs.{module}"), function)(
-            ranks, path, result, **options, **pen
+    ranks = Communicator.of(comm)
+    with ranks.guard(), OutputFiles(ranks, overwrite) as files:
+        write(files, Path(path), result, width=width, scale=scale, pen_up=pen_up, pen_down=pen_down, feed=feed)
+
+
+def _accept(files: OutputFiles, result: Result | Particles) -> None:
+    require_result(result)
+    if result.ranks != files.comm.size and not getattr(result, "_replicated", False):
+        raise InputError(
+            f"the result is held by {result.ranks} ranks and saved by {files.comm.size}; pass the job's comm"
         )
+    if isinstance(result, Particles):
+        require_equal_lengths(result)
+    if isinstance(source := result.parameters.get("input"), str):
+        files.add_input(Path(source))
 
 
-def write_hdf5(comm: Communicator, path: Path, result: Result | Particles) -> None:
-    attributes, datasets = (
-        contents_of_particles(result, comm) if isinstance(result, Particles) else contents_of(result, comm)
-    )
-    grid = None if isinstance(result, Particles) else result._grid()
-    add = functools.partial(add_vtk_hdf, grid) if grid and grid.paths and not grid.is_stack else lambda file: None
-    write_result(comm, path, result.kind, result.parameters | attributes, datasets, add)
+def write(files: OutputFiles, path: Path, result: Result | Particles, **options: object) -> None:
+    """The options are those of `save`."""
+    _accept(files, result)
+    module, function = writer_for(result.kind, path).split(".")
+    given = {name: value for name, value in options.items() if value is not None}
+    if given.keys() & {"width", "scale"} and function != "write_dots":
+        raise InputError("width and scale apply to stipples, in an SVG or a PNG")
+    if given.keys() & {"pen_up", "pen_down", "feed"} and function != "write_gcode":
+        raise InputError("pen_up, pen_down and feed apply to stipples, in G-code")
+    writer = getattr(importlib.import_module(f"hpcparticles.outputs.{module}"), function)
+    writer(files, path, result, **given)
+
+
+def write_hdf5(files: OutputFiles, path: Path, result: Result | Particles) -> None:
+    add = None
+    if isinstance(result, Particles):
+        attributes, datasets = contents_of_particles(result, files.comm)
+    else:
+        attributes, datasets = contents_of(result, files.comm)
+        if (grid := result._grid()) and grid.paths and not grid.is_stack:
+            add = functools.partial(add_vtk_hdf, grid)
+    parameters = storable_parameters(without_folders(result.parameters))
+    write_result(files, path, result.kind, parameters | attributes, datasets, add)
 
 
 @collective(own=["results"])
-def save_frames(results: Iterable[Result], path: PathLike, *, comm: Comm | None = None) -> None:
-    """Saves the cells of a trajectory's frames, which may be computed as they are taken.
+def save_frames(
+    results: Iterable[Result], path: PathLike, *, overwrite: bool = False, comm: Comm | None = None
+) -> None:
+    """Saves the cells of a trajectory's frames. No file is replaced until all have been written.
 
-    A `.csv` holds all of them, with a column for the frame. Any other name gets each frame's number before its suffix.
+    Parameters
+    ----------
+    results : iterable of Result
+        They may be computed as they are taken.
+    path : str or path
+        A `.csv` holds all of them, with a column for the frame. Any other name gets each frame's number before its
+        suffix.
+    overwrite : bool, default False
+        As for `save`.
+    comm : mpi4py communicator, optional
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import numpy as np, hpcparticles as hp
+    >>> frames = np.random.default_rng(0).random((2, 50, 3))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hp.save_frames((hp.tessellate(frame, box=1) for frame in frames), f"{folder}/cells.xyz")
+    ...     sorted(os.listdir(folder))
+    ['cells.0000.xyz', 'cells.0001.xyz']
     """
-    ranks, path = Communicator.of(comm), Path(path)
-    with ranks.guard():
-        if path.suffix.lower() == ".csv":
-            check_outputs(ranks, [path])
-            return write_tables(ranks, path, results)
-        for number, result in enumerate(results):
-            frame = result.parameters.get("frame")
-            save(
-                result, path.with_name(f"{path.stem}.{number if frame is None else frame:0>4}{path.suffix}"), comm=comm
-            )
+    ranks = Communicator.of(comm)
+    with ranks.guard(), OutputFiles(ranks, overwrite) as files:
+        write_frames(files, Path(path), results)
+
+
+def write_frames(files: OutputFiles, path: Path, results: Iterable[Result]) -> None:
+    def accepted() -> Iterator[Result]:
+        for result in results:
+            _accept(files, result)
+            writer_for(result.kind, path)
+            yield result
+
+    if path.suffix.lower() == ".csv":
+        write_tables(files, path, accepted())
+        return
+    for number, result in enumerate(results):
+        require_result(result)
+        frame = result.parameters.get("frame")
+        write(files, path.with_name(f"{path.stem}.{number if frame is None else frame:0>4}{path.suffix}"), result)
 
 
 @collective()

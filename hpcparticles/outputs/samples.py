@@ -9,9 +9,17 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import Setting
+from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.plain_hdf5 import restore_geometry
 from hpcparticles.outputs.fields import Contents, StoredResult
 from hpcparticles.parallel.communicator import Communicator
+
+
+def require_equal_lengths(particles: Particles) -> None:
+    own = {name: getattr(particles, name) for name in ("masses", "ids", "types", "elements")}
+    for name, values in [*own.items(), *particles.fields.items()]:
+        if values is not None and np.shape(values)[:1] != (len(particles.positions),):
+            raise InputError(f"{name!r} has the shape {np.shape(values)}, for {len(particles.positions)} particles")
 
 
 def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:

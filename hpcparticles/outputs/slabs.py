@@ -13,10 +13,13 @@ from hpcparticles.backend.disk import DiskRows, row_chunks
 from hpcparticles.data.result import Grid, Result
 from hpcparticles.errors import InputError
 from hpcparticles.memory.spill import SpilledList, SpillStore
-from hpcparticles.outputs.output import in_rounds
+from hpcparticles.outputs.writing import in_rounds
 from hpcparticles.parallel.communicator import Communicator, Message
 
-_LEAST_ROUND_BYTES, _MOST_ROUND_BYTES = 1 << 20, 1 << 24
+_LEAST_ROUND_BYTES = 1 << 20
+_MOST_ROUND_BYTES = 1 << 24
+_ROUNDS = 32  # as many as those limits allow, so that a round holds a small share of a rank's slab
+_DOUBLE_BYTES = 8
 
 
 def _cuts(comm: Communicator, values: np.ndarray, planes: list[slice], scratch: Path) -> Iterator[np.ndarray]:
@@ -25,8 +28,8 @@ def _cuts(comm: Communicator, values: np.ndarray, planes: list[slice], scratch: 
         yield from (np.asarray(values)[..., some].T for some in planes)
         return
     # One pass cuts an array on the disk into tiles, where a pass for each range would read it again and again.
-    shelf = SpillStore(scratch)
-    tiles = [SpilledList(shelf) for _ in planes]
+    store = SpillStore(scratch)
+    tiles = [SpilledList(store) for _ in planes]
     for _, rows in row_chunks(values, _MOST_ROUND_BYTES):
         for some, column in zip(planes, tiles):
             column.extend([np.ascontiguousarray(rows[..., some].T)])
@@ -34,22 +37,28 @@ def _cuts(comm: Communicator, values: np.ndarray, planes: list[slice], scratch: 
         yield np.concatenate([np.empty((some.stop - some.start, *values.shape[-2:0:-1], 0)), *column], axis=-1)
 
 
-def reversed_stretches(comm: Communicator, grid: Grid, name: str, scratch: Path) -> Iterator[tuple[int, np.ndarray]]:
+def reversed_runs(comm: Communicator, grid: Grid, name: str, scratch: Path) -> Iterator[tuple[int, np.ndarray]]:
     """A place in the file's order, and the values from there on. Every rank gets as many, though some are empty."""
-    values, size = grid.maps[name], math.prod(grid.shape)
+    values = grid.maps[name]
     if grid.is_stack:
         for first, images in in_rounds(comm, values):
             yield (grid.start + first) * math.prod(grid.shape[1:]), images.swapaxes(1, 2)
         return
-    depth, plane = grid.shape[-1], size // grid.shape[-1]
-    step = max(int(np.clip(size // (4 * comm.size), _LEAST_ROUND_BYTES, _MOST_ROUND_BYTES) // (8 * plane)), 1)
+    depth = grid.shape[-1]
+    plane_size = math.prod(grid.shape[:-1])
+    slab_bytes = _DOUBLE_BYTES * depth * plane_size // comm.size
+    round_bytes = int(np.clip(slab_bytes // _ROUNDS, _LEAST_ROUND_BYTES, _MOST_ROUND_BYTES))
+    step = max(round_bytes // (_DOUBLE_BYTES * plane_size), 1)
     planes = [slice(first, min(first + step, depth)) for first in range(0, depth, step)]
     cuts = _cuts(comm, values, planes, scratch)
-    for turn in range(0, len(planes), comm.size):
-        ranks = range(min(comm.size, len(planes) - turn))
+    for first in range(0, len(planes), comm.size):
+        ranks = range(min(comm.size, len(planes) - first))
         arrived = comm.deliver(CpuBackend(), [Message(rank, None, [cut]) for rank, cut in zip(ranks, cuts)])
-        joined = np.concatenate([message.arrays[0] for message in arrived], axis=-1) if arrived else np.empty(0)
-        yield (turn + comm.rank) * step * plane * bool(arrived), joined
+        if arrived:
+            joined = np.concatenate([message.arrays[0] for message in arrived], axis=-1)
+            yield planes[first + comm.rank].start * plane_size, joined
+        else:
+            yield 0, np.empty(0)
 
 
 def grid_of(result: Result, path: Path) -> Grid:

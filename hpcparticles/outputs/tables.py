@@ -3,52 +3,67 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result
-from hpcparticles.outputs.output import write_texts
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.errors import InputError
+from hpcparticles.outputs.columns import plain_columns, scalar_columns
+from hpcparticles.outputs.names import distinct_names
+from hpcparticles.outputs.output import OutputFiles
+from hpcparticles.outputs.text_rows import Coded, Column, separated_rows
+from hpcparticles.outputs.writing import Section, once, write_sections
 
-_CHUNK_ROWS = 1 << 15
-
-
-def csv_rows(columns: Mapping[str, np.ndarray], separator: str = ",") -> str:
-    """Every number in the shortest form that reads back exactly."""
-    count = len(next(iter(columns.values())))
-    chunks = (
-        zip(*(map(str, column[start : start + _CHUNK_ROWS].tolist()) for column in columns.values()))
-        for start in range(0, count, _CHUNK_ROWS)
-    )
-    return "".join("\n".join(map(separator.join, rows)) + "\n" for rows in chunks)
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def _cell(text: str) -> str:
-    """A name from a user's file stays one cell, and no spreadsheet takes it for a formula."""
-    text = "'" * text.startswith(("=", "+", "-", "@", "\t", "\r")) + text
-    return '"{}"'.format(text.replace('"', '""')) if re.search(r'[,"\r\n]', text) else text
+def _no_formula(text: str) -> str:
+    """So that no spreadsheet runs a name from a user's file."""
+    text = text.replace("\0", "_")
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
-def _cells(names: np.ndarray) -> np.ndarray:
-    words, places = np.unique(names, return_inverse=True)
-    return np.array([_cell(each) for each in words.tolist()], str)[places]
+def _quoted(text: str) -> str:
+    if re.search(r'[,"\r\n]', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
-def write_tables(comm: Communicator, path: Path, results: Iterable[Result]) -> None:
+def _header(names: list[str]) -> str:
+    spelled = distinct_names(names, lambda name: _no_formula(name) if name.strip() else "unnamed")
+    return ",".join(map(_quoted, spelled)) + "\n"
+
+
+def _column(values: np.ndarray) -> Column:
+    if values.dtype.kind != "U":
+        return values
+    words, places = np.unique(values, return_inverse=True)
+    return Coded(places, [_quoted(_no_formula(word)) for word in words.tolist()])
+
+
+def write_tables(files: OutputFiles, path: Path, results: Iterable[Result | Particles]) -> None:
     """The rows of one result after another, under one header."""
+    comm = files.comm
 
-    def texts() -> Iterator[str]:
+    def sections() -> Iterator[Section]:
+        names: list[str] = []
         for number, result in enumerate(results):
-            columns = {
-                name: _cells(values) if values.dtype.kind == "U" else values
-                for name, values in result._table(comm).items()
-            }
-            yield (",".join(map(_cell, columns)) + "\n") * (number == comm.rank == 0) + csv_rows(columns)
+            table = scalar_columns(plain_columns(comm, result._table(comm)))
+            if number == 0:
+                names = list(table)
+                yield once(comm, _header(names))
+            if differing := sorted(set(table) ^ set(names)):
+                raise InputError(
+                    f"frame {result.parameters.get('frame', number)} and the first do not both have "
+                    f"{', '.join(differing)}, so they cannot share {path}; write a file for each frame"
+                )
+            yield separated_rows([_column(table[name]) for name in names], ",")
 
-    write_texts(comm, path, texts())
+    write_sections(files, path, sections())
 
 
-def write_table(comm: Communicator, path: Path, result: Result) -> None:
-    write_tables(comm, path, [result])
+def write_table(files: OutputFiles, path: Path, result: Result | Particles) -> None:
+    write_tables(files, path, [result])

@@ -21,7 +21,10 @@ class Checkpoints:
         return []
 
     def restore(self, job: str, settings: dict[str, Any]) -> State | None:
-        """Called at the start of a run, with all that decides the result."""
+        """Called at the start of a run, with all that decides the result, as plain values that all ranks share.
+
+        Arrays stand for themselves by a digest. Keep the name and the form of a setting once it has been released.
+        """
         return None
 
     def listening(self) -> contextlib.AbstractContextManager[object]:

@@ -36,14 +36,14 @@ owner.{method} = faulty
 
 FAULTS = {
     "killed in mid-run": planted("jobs.pack.block.PackingBlock.split", KILL, 3),
-    "killed in mid-write": planted("io.hdf5.write_pieces", KILL, 3),
+    "killed in mid-write": planted("outputs.hdf5.write_arrays", KILL, 3),
     "exception": planted("jobs.pack.block.PackingBlock.split", "1 / 0", 3),
     "failed allocation": planted("jobs.pack.block.PackingBlock.split", "numpy.empty(1 << 58)", 3),
     "full disk": planted(
         "jobs.pack.block.PackingBlock.split", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3, rank=0
     ),
     "disk fills in mid-write": planted(
-        "io.hdf5.write_pieces", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
+        "outputs.hdf5.write_arrays", "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 3
     ),
 }
 

@@ -26,7 +26,7 @@ def test_a_replaced_result_keeps_its_mode_and_a_live_partial_file_stays(folder):
     result = hp.pack("disk", 9)
     hp.save(result, "out.h5")
     os.chmod("out.h5", 0o640)
-    with output.replacing(Communicator(), Path("out.h5")) as partial:
+    with output.OutputFiles(Communicator()) as files, files.writing(Path("out.h5")) as partial:
         partial.write_text("first")
         hp.save(result, "out.h5")
     assert Path("out.h5").read_text() == "first"

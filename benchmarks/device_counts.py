@@ -115,12 +115,16 @@ for name, item, items, job in CASES:
         continue
     job("gpu")  # the check at first use is no part of the counts
     device.counters.reset()
-    found, counted, expected = job("gpu"), device.counters.snapshot(), job("cpu")
+    found = job("gpu")
+    counted = device.counters.snapshot()
+    expected = job("cpu")
     np.testing.assert_allclose(found, expected, atol=(1e-5 if item == "dot" else 1e-8) * abs(expected).max())
     rows.append([name, item, *figures(Counter(counted["total"]), items), str(counted["total"]["synchronizations"])])
     print(*rows[-1], sep="  ", flush=True)
+    if not sys.argv[1:]:
+        continue
     kernels = sorted(counted["kernels"].items(), key=lambda each: -each[1]["warp_instructions"])
-    for kernel, counts in kernels[: 8 if sys.argv[1:] else 0]:
+    for kernel, counts in kernels[:8]:
         print(f"    {kernel[:40]:<40}", *figures(Counter(counts), items), sep="  ")
 if not sys.argv[1:]:
     header = ["Case", "Item", "Warp instructions", "Global + local operations", "Lanes busy", "Double precision"]

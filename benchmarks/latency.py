@@ -12,13 +12,15 @@ from mpi4py import MPI
 from hpcparticles.backend import CpuBackend
 from hpcparticles.parallel.communicator import Communicator, Message
 
-comm, backend = Communicator.of(MPI.COMM_WORLD), CpuBackend()
+comm = Communicator.of(MPI.COMM_WORLD)
+backend = CpuBackend()
 
 
 def seconds_for_each(counter: str, step: Callable[[], object]) -> float:
     times = []
     for _ in range(7):
-        before, start = comm.traffic[counter], time.perf_counter()
+        before = comm.traffic[counter]
+        start = time.perf_counter()
         for _ in range(200):
             step()
         times.append((time.perf_counter() - start) / (comm.traffic[counter] - before))
@@ -27,7 +29,7 @@ def seconds_for_each(counter: str, step: Callable[[], object]) -> float:
 
 letter = [Message(1 - comm.rank, 0, [np.zeros(8)])]
 costs = {
-    "a short sum, with the question for errors": seconds_for_each("collectives", lambda: comm.sum(1)),
+    "a short sum, with the error flag": seconds_for_each("collectives", lambda: comm.sum(1)),
     "a message, with its share of the exchange": seconds_for_each("messages", lambda: comm.deliver(backend, letter)),
 }
 if comm.rank == 0:

@@ -27,7 +27,7 @@ COUNTER = Path(__file__).resolve().with_name("rank_counts.py")
 
 def run(line: str, ranks: int = 1, threads: int = 1, output: str = "out.h5") -> tuple[float, list[Counter[str]]]:
     """The seconds from start to exit, and each rank's counts."""
-    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     options = ["-o", output, "--backend", "cpu", "--threads", str(threads)]
     Path(output).unlink(missing_ok=True)
     start = time.perf_counter()
@@ -48,44 +48,48 @@ def mebibytes(size: float) -> str:
 
 
 def particles(model: str, count: int) -> str:
-    if not Path(name := f"{model}-{count}.h5").exists():
+    name = f"{model}-{count}.h5"
+    if not Path(name).exists():
         run(f"sample {model} -n {count}", output=name)
     return name
 
 
 def clumps(count: int) -> str:
     rng = np.random.default_rng(0)
-    np.save(
-        name := f"clumps-{count}.npy",
-        rng.permutation(rng.random((100, 3)).repeat(count // 100, axis=0)) + 1e-3 * rng.normal(size=(count, 3)),
-    )
+    centers = rng.permutation(rng.random((100, 3)).repeat(count // 100, axis=0))
+    name = f"clumps-{count}.npy"
+    np.save(name, centers + 1e-3 * rng.normal(size=(count, 3)))
     return name
 
 
 def camera(width: int, height: int) -> str:
-    Image.fromarray(skimage.data.camera()).resize((width, height)).save(name := f"camera-{width}.png")
+    name = f"camera-{width}.png"
+    Image.fromarray(skimage.data.camera()).resize((width, height)).save(name)
     return name
 
 
 def table(count: int) -> str:
-    np.savetxt(name := f"table-{count}.csv", np.random.default_rng(0).random((count, 3)), "%.9f", ",")
+    name = f"table-{count}.csv"
+    np.savetxt(name, np.random.default_rng(0).random((count, 3)), "%.9f", ",")
     return name
 
 
 def cores() -> Rows:
-    yield ["Command", "1 thread (s)", "2 ranks", "2 threads", "2 separate runs"]
+    yield ["Command", "1 thread (s)", "2 ranks", "2 threads", "2 separate runs", "2 ranks over those"]
     for line in (
         f"density {particles('cnfw', 6_000_000)} --grid 1024 --project z",
         f"density {clumps(4_000_000)} --grid 1024 --project z",
         f"density {particles('uniform', 30_000_000)} --grid 256 --method tsc",
         f"tessellate {particles('cnfw', 800_000)}",
+        f"tessellate {clumps(800_000)}",
         f"stencils {particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3",
         f"halftone {camera(1400, 1400)}",
         "pack --shape dimer --size 1100",
     ):
         trials = [(run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)) for _ in range(2)]
         one, *two = np.min(trials, axis=0)
-        yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two)]
+        on_ranks, _, separate = two
+        yield [f"`{line}`", f"{one:.1f}", *(f"{one / seconds:.2f}×" for seconds in two), f"{separate / on_ranks:.2f}"]
 
 
 def sizes() -> Rows:
@@ -115,7 +119,8 @@ def ranks() -> Rows:
     ):
         for count in (2, 4, 8, 16, 32):
             each = run(line, count)[1]
-            work, total = [own["work"] or own["owned"] for own in each], sum(each, Counter())
+            work = [own["work"] or own["owned"] for own in each]
+            total = sum(each, Counter())
             most = {name: max(own[name] for own in each) for name in ("bytes", "messages", "collectives", "memory")}
             yield [
                 *(line.split()[0], str(count), f"{max(work) / np.mean(work):.2f}"),
@@ -126,9 +131,11 @@ def ranks() -> Rows:
 
 def blocks() -> Rows:
     yield ["Blocks", "Seconds", "Against 16 blocks", "ms a block"]
-    line, first = f"density {particles('cnfw', 1_000_000)} --grid 256", 0.0
+    line = f"density {particles('cnfw', 1_000_000)} --grid 256"
+    first = 0.0
     for count in (16, 128, 512, 2048, 10_000):
-        seconds = min(run(f"{line} --blocks {count}")[1][0]["job_ms"] for _ in range(1 + 2 * (count < 1000))) / 1000
+        repeats = 3 if count < 1000 else 1
+        seconds = min(run(f"{line} --blocks {count}")[1][0]["job_ms"] for _ in range(repeats)) / 1000
         first = first or seconds
         yield [f"{count:,}", f"{seconds:.2f}", f"{seconds / first:.2f}×", f"{1000 * seconds / count:.1f}"]
 

@@ -10,19 +10,19 @@ from weak_scaling import GRID_POINTS_EACH, PARTICLES
 
 import hpcparticles as hp
 
-TOTAL, RANKS = 4096**3, (8192, 32_768, 100_000)
-HOP, PARTNER, BANDWIDTH = (
-    5e-6,
-    1e-6,
-    1e9,
-)  # seconds a step of a collective and an entry of an all-to-all; bytes a second
+TOTAL = 4096**3
+RANKS = (8192, 32_768, 100_000)
+HOP = 5e-6  # seconds for a step of a collective
+PARTNER = 1e-6  # seconds for an entry of an all-to-all
+BANDWIDTH = 1e9  # bytes a second
 GHOSTS = 12  # over the cube root of a rank's particles, as on 32 real ranks
 HEADER = ["Ranks", "Work", "Ghosts", "Python", "Collectives", "All-to-all", "Traffic", "Efficiency"]
 
 
 def seconds_a_particle() -> float:
     count = TOTAL // RANKS[-1]
-    points, grid = np.random.default_rng(0).random((count, 3)), round((GRID_POINTS_EACH * count) ** (1 / 3))
+    points = np.random.default_rng(0).random((count, 3))
+    grid = round((GRID_POINTS_EACH * count) ** (1 / 3))
     return timed(lambda: hp.estimate_density(points, grid, box=1, project="z", **ONE_THREAD))[0] / count
 
 
@@ -30,14 +30,16 @@ def predictions(simulated: dict[int, Counter]) -> list[list[str]]:
     """From the counts at each simulated size, a row of seconds for each of RANKS."""
     from scipy.optimize import nnls
 
-    sizes, each = np.array(sorted(simulated)), seconds_a_particle()
+    sizes = np.array(sorted(simulated))
+    each = seconds_a_particle()
 
     def fitted(name: str, ranks: int, grows_linearly: bool = False) -> float:
         def terms(count: np.ndarray) -> np.ndarray:
-            return np.column_stack([count**0, np.log2(count), count * grows_linearly])
+            constant_and_log = [np.ones(len(count)), np.log2(count)]
+            return np.column_stack([*constant_and_log, count] if grows_linearly else constant_and_log)
 
         found = np.array([simulated[size][name] for size in sizes], float)
-        return float((terms(np.array([ranks])) @ nnls(terms(sizes) / found[:, None], found**0)[0])[0])
+        return float((terms(np.array([ranks])) @ nnls(terms(sizes) / found[:, None], np.ones(len(found)))[0])[0])
 
     rows = []
     for ranks in RANKS:

@@ -29,7 +29,8 @@ TOLERANCES = {"density": 1e-11, "stencils": 0, "halftone": 1e-4, "pack": 0}
 
 def counted(make: Callable[[int], Job], ranks: int) -> Counter:
     """The most of any rank, once the result has proven equal to that of one."""
-    job, counts = make(ranks), Counter()
+    job = make(ranks)
+    counts = Counter()
     expected = job(None)
     tolerance = TOLERANCES[make.__name__] * abs(expected).max()
 
@@ -39,7 +40,10 @@ def counted(make: Callable[[int], Job], ranks: int) -> Counter:
         return result
 
     # Tracing the memory slows Python down, so the times come from a run without it.
-    for measures_memory in [True] * (ranks <= MOST_OF_EVERY_JOB) + [False] * (make is density):
+    passes = [True] if ranks <= MOST_OF_EVERY_JOB else []
+    if make is density:
+        passes.append(False)
+    for measures_memory in passes:
         machine = Machine(ranks, measures_memory)
         assert_allclose(np.concatenate(machine.run(tallied)), expected, rtol=0, atol=tolerance)
         names = [name for name in (*COUNTS, "all-to-alls") if measures_memory or name != "peak"]

@@ -35,7 +35,8 @@ def shuffled_points(ranks: int, each: int) -> Callable[..., np.ndarray]:
 
 
 def density(ranks: int) -> Job:
-    own, grid = shuffled_points(ranks, PARTICLES), round((GRID_POINTS_EACH * PARTICLES * ranks) ** (1 / 3))
+    own = shuffled_points(ranks, PARTICLES)
+    grid = round((GRID_POINTS_EACH * PARTICLES * ranks) ** (1 / 3))
     return lambda comm: hp.estimate_density(own(comm), grid, box=1, project="z", comm=comm, **ONE_THREAD).values
 
 
@@ -60,11 +61,14 @@ JOBS = density, stencils, halftone, pack
 def row_of(job: str, ranks: int, most: Callable[[str], float]) -> list[str]:
     """A peak that was not measured is left blank."""
     figures = {name: f"{most(name) / (1024 if 'KiB' in title else 1):.0f}" for name, title in COUNTS.items()}
-    return [job, str(ranks), *(figures if most("peak") else figures | {"peak": ""}).values()]
+    if not most("peak"):
+        figures["peak"] = ""
+    return [job, str(ranks), *figures.values()]
 
 
 def draw(rows: list[list[str]], label: str, path: Path) -> None:
-    figure, sizes = Figure((13, 3), layout="constrained"), sorted({int(row[1]) for row in rows})
+    figure = Figure((13, 3), layout="constrained")
+    sizes = sorted({int(row[1]) for row in rows})
     for column, (axes, title) in enumerate(zip(figure.subplots(1, len(COUNTS)), COUNTS.values()), 2):
         for job in JOBS:
             own = [(int(row[1]), float(row[column] or "nan")) for row in rows if row[0] == job.__name__]
@@ -88,7 +92,8 @@ def measured(comm: Communicator, make: Callable[[int], Job]) -> list[str]:
 
 
 if __name__ == "__main__":
-    everyone, table = Communicator.of(world()), Path(sys.argv[1])
+    everyone = Communicator.of(world())
+    table = Path(sys.argv[1])
     new = [",".join(measured(everyone, make)) for make in JOBS]
     if everyone.rank == 0:
         lines = table.read_text().splitlines() if table.exists() else [",".join(["Job", "Ranks", *COUNTS.values()])]

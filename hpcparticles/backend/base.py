@@ -182,6 +182,10 @@ class Backend(ABC):
         self.launch("backend.take_runs", len(starts), self.asarray(starts, np.int64), offsets, width, source, target)
         return taken
 
+    def put_rows(self, target: Array, places: Array, rows: Array) -> None:
+        """`target[places] = rows`, for distinct places within the target."""
+        target[places] = rows
+
     def join(self, parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else self.xp.concatenate(list(parts))
 

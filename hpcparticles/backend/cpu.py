@@ -21,6 +21,7 @@ VECTOR_LEVELS = ("baseline", "avx2", "avx512")
 _CLAIMS_PER_THREAD = 64  # at least, so that threads end together
 _LARGEST_CLAIM = 4096  # items: long enough to hide the cost of a claim, and soon over if they turn out slow
 _LEAST_CLAIM_ALONE = 64  # of a thread that has all the items, once they have proved quick
+_WORD = np.dtype(np.uint32)
 _OUT_OF_MEMORY = 2  # of `Progress::Outcome`
 
 
@@ -190,6 +191,17 @@ class CpuBackend(Backend):
         if min(self._free_threads(), len(items)) > 1:
             return map_in_threads(function, items, self.threads)
         return super().map(function, items)
+
+    def put_rows(self, target: Array, places: Array, rows: Array) -> None:
+        """NumPy takes two to five times as long for rows of 50 down to 3 numbers, and no longer for single ones."""
+        is_worth_a_launch = rows.ndim > 1 and rows.size >= self.tuning.pass_rows
+        are_alike = type(target) is np.ndarray and (target.dtype, target.shape[1:]) == (rows.dtype, rows.shape[1:])
+        if is_worth_a_launch and are_alike and target.flags.c_contiguous and rows.itemsize % _WORD.itemsize == 0:
+            source = self.asarray(rows).view(_WORD)
+            places = self.asarray(places, np.int64)
+            self.launch("backend.put_rows", len(rows), source[0].size, source, places, target.view(_WORD))
+        else:
+            target[places] = rows
 
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft

@@ -1,6 +1,10 @@
-// Lists of varying length, laid end to end.
+// Moves rows, and lists of varying length that lie end to end.
 #pragma once
 #include "backend/team.h"
+
+namespace runs {
+
+constexpr int PREFETCH_AHEAD = 8;  // items, whose loads then overlap
 
 KERNEL expand_runs(Teams work, const i64* starts, const i64* offsets, i64* places, i64* runs) {
     for (i64 run : work)
@@ -13,8 +17,20 @@ KERNEL expand_runs(Teams work, const i64* starts, const i64* offsets, i64* place
 // Copies runs of rows, each of `width` words, so that they lie end to end.
 KERNEL take_runs(Teams work, const i64* starts, const i64* offsets, i64 width, const i64* source, i64* target) {
     for (i64 run : work) {
-        if (run + 8 < work.count) prefetch(source + starts[run + 8] * width);
+        if (run + PREFETCH_AHEAD < work.count) prefetch(source + starts[run + PREFETCH_AHEAD] * width);
         for (i64 word = offsets[run] * width + team_member(); word < offsets[run + 1] * width; word += TEAM_SIZE)
             target[word] = source[word + (starts[run] - offsets[run]) * width];
     }
 }
+
+// target[places[i]] = source[i], for rows of `width` words.
+KERNEL put_rows(Teams work, i64 width, const u32* source, const i64* places, u32* target) {
+    for (i64 row : work) {
+        if (row + PREFETCH_AHEAD < work.count) prefetch(target + places[row + PREFETCH_AHEAD] * width);
+        const u32* from = source + row * width;
+        u32* to = target + places[row] * width;
+        for (i64 word = team_member(); word < width; word += TEAM_SIZE) to[word] = from[word];
+    }
+}
+
+}  // namespace runs

@@ -24,7 +24,11 @@ from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
 
 CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
-_MOST_MARKS = 1 << 20
+_MOST_MARKS = 1 << 20  # bytes that the answers of one launch share
+_SHIFT_ROUNDING = 1e-14  # of the greatest coordinate: some 45 roundings, where a shift to an image and back makes few
+_DISTANCE_ROUNDING = 1e-12  # of a reach, which comes from a root of a sum of squares
+_LOOSE_LEAF = 2  # a leaf's radius over the distance to its neighbors, past which its points ask one by one
+_CUBE_DIAGONAL = 3**0.5
 Marker = Callable[[JobBlock, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
 
 
@@ -36,7 +40,9 @@ class _Extents(NamedTuple):
 
 
 def _with_ranges(boxes: np.ndarray) -> np.ndarray:
-    count, boxes = len(boxes), np.concatenate([boxes, boxes])
+    """Appends the bounds of each range of blocks, at the place of its middle one."""
+    count = len(boxes)
+    boxes = np.concatenate([boxes, boxes])
     for first, middle, last in reversed(list(levels_of(count))):
         lower, upper = (
             boxes[np.where(stop - start > 1, count + (start + stop) // 2, start)]
@@ -47,15 +53,23 @@ def _with_ranges(boxes: np.ndarray) -> np.ndarray:
     return boxes
 
 
+def _as_radius(search: NeighborSearch) -> float:
+    """The factor from one of the search's distances to the radius of a ball that holds all within it."""
+    return _CUBE_DIAGONAL if search.cubic else 1
+
+
 class GhostExchange(Generic[JobBlock]):
     def __init__(self, driver: Driver, blocks: list[JobBlock], shifts: np.ndarray, diameter: float) -> None:
         """No probe needs to reach farther than `diameter`. The first of the periodic `shifts` is zero."""
         self.driver, self.backend, self.blocks = driver, driver.backend, blocks
         self.shifts, self.diameter = shifts, diameter
         self.alone = driver.block_count == 1 and len(shifts) == 1
-        extents = [] if self.alone else [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
-        boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in extents], (-1, 2, 3)))
-        self._rounding = 1e-14 * (np.abs(boxes[np.isfinite(boxes)]).max(initial=0) + np.abs(shifts).max())
+        boxes = np.empty((0, 2, 3))
+        if not self.alone:
+            own = [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
+            boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in own], (-1, 2, 3)))
+        greatest = abs(boxes[np.isfinite(boxes)]).max(initial=0) + abs(shifts).max()
+        self._rounding = _SHIFT_ROUNDING * greatest
         self._extents = _Extents(
             self.backend.asarray(_with_ranges(boxes)), self.backend.asarray(shifts), len(boxes), len(shifts)
         )
@@ -63,7 +77,7 @@ class GhostExchange(Generic[JobBlock]):
     def probes(self, centers: Array, reaches: Array | float, spreads: Array | float = FAR) -> Array:
         probes = self.backend.xp.empty((len(centers), PROBE_COLUMNS))
         probes[:, CENTER], probes[:, REACH], probes[:, SPREAD] = centers, reaches, spreads
-        probes[:, REACH] = self.backend.xp.minimum(probes[:, REACH], 2 * self.diameter) * (1 + 1e-12)
+        probes[:, REACH] = self.backend.xp.minimum(probes[:, REACH], 2 * self.diameter) * (1 + _DISTANCE_ROUNDING)
         probes[:, REACH:] += self._rounding
         return probes
 
@@ -79,7 +93,8 @@ class GhostExchange(Generic[JobBlock]):
     def _address(self, block: Block, probes: Array) -> list[Letter]:
         if self.alone or not len(probes):
             return []
-        backend, images = self.backend, len(self.shifts)
+        backend = self.backend
+        images = len(self.shifts)
         balls = backend.asarray(probes[:, :PROBE_COLUMNS])
         pairs = backend.collect(
             "parallel.match_probes", len(probes), self._extents, block.index, balls, guess=4 * len(probes), columns=2
@@ -100,26 +115,38 @@ class GhostExchange(Generic[JobBlock]):
     ) -> list[Letter]:
         if not inbox:
             return []
-        backend, xp, tree, size = self.backend, self.backend.xp, tree_of(block), block.size
+        tree = tree_of(block)
+        step = max(_MOST_MARKS // block.size, 1)
         letters: list[Letter] = []
-        step = max(_MOST_MARKS // size, 1)
-        for some in (inbox[start : start + step] for start in range(0, len(inbox), step)):
-            edges, marks = np.arange(len(some) + 1) * size, xp.zeros(len(some) * size, np.uint8)
-            starts = backend.asarray(edges[:-1].repeat([len(probes) for _, (probes,) in some]))
-            mark(block, tree, backend.join([probes for _, (probes,) in some]), starts, marks)
-            places = xp.flatnonzero(marks.view(bool))
-            slots = places % size
-            rows = tree.order[slots]
-            places = xp.sort((places - slots + rows)[rows < block.owned])
-            rows, ends = places % size, to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
-            columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared_columns()))]
-            for ((asker, image), _), first, last in zip(some, ends, ends[1:]):
-                if first < last:
-                    letters.append((asker, (block.index, image), [column[first:last] for column in columns]))
+        for start in range(0, len(inbox), step):
+            letters += self._answer_together(mark, block, tree, inbox[start : start + step])
         return letters
 
+    def _answer_together(self, mark: Marker[JobBlock], block: JobBlock, tree: Tree, requests: Inbox) -> list[Letter]:
+        """In one launch, where each request has a mark for every slot."""
+        backend, xp = self.backend, self.backend.xp
+        probes = [arrays[0] for _, arrays in requests]
+        edges = np.arange(len(requests) + 1) * block.size
+        marks = xp.zeros(int(edges[-1]), np.uint8)
+        starts = backend.asarray(edges[:-1].repeat(list(map(len, probes))))
+        mark(block, tree, backend.join(probes), starts, marks)
+
+        places = xp.flatnonzero(marks.view(bool))
+        slots = places % block.size
+        rows = tree.order[slots]
+        places = xp.sort((places - slots + rows)[rows < block.owned])  # by request, and then by row
+        rows = places % block.size
+        ends = to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
+        columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared_columns()))]
+        return [
+            (asker, (block.index, image), [column[first:last] for column in columns])
+            for ((asker, image), _), first, last in zip(requests, ends, ends[1:])
+            if first < last
+        ]
+
     def _receive(self, block: Block, inbox: Inbox) -> int:
-        arrivals, known = [], defaultdict(list)
+        arrivals = []
+        known = defaultdict(list)
         for ghosts in block.ghosts:
             known[ghosts.owner, ghosts.image].append(ghosts.rows)
         for (owner, image), arrays in inbox:
@@ -127,10 +154,10 @@ class GhostExchange(Generic[JobBlock]):
                 new = ~self.backend.xp.isin(arrays[0], self.backend.join(known[owner, image]))
                 arrays = [array[new] for array in arrays]
             rows, points, *values = arrays
+            if image:
+                points = points + self._extents.shifts[image]
             if len(rows):
-                arrivals.append(
-                    (Ghosts(owner, image, rows), points + self._extents.shifts[image] if image else points, values)
-                )
+                arrivals.append((Ghosts(owner, image, rows), points, values))
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
@@ -141,7 +168,8 @@ class GhostExchange(Generic[JobBlock]):
         tree_of: Callable[[JobBlock], Tree] = Block.tree,
     ) -> Sequence[int]:
         """One round of requests and answers. Returns how many new ghosts each local block got."""
-        driver, answer = self.driver, functools.partial(self._answer, mark or self._mark_candidates, tree_of)
+        driver = self.driver
+        answer = functools.partial(self._answer, mark or self._mark_candidates, tree_of)
         requests = driver.post_each(driver.map(self._address, self.blocks, probes))
         answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)
@@ -197,7 +225,7 @@ class GhostExchange(Generic[JobBlock]):
             radii = self.backend.xp.full(len(centers), FAR)
             if len(centers) and block.size >= k:
                 search = search_in(block, block.tree())
-                radii = (search.last_distances(centers) + paddings) * (3**0.5 if search.cubic else 1) + paddings
+                radii = (search.last_distances(centers) + paddings) * _as_radius(search) + paddings
             blind = radii >= FAR
             radii[blind] = blind_reach
             return self.probes(centers, radii), (centers[blind], paddings[blind])
@@ -225,14 +253,14 @@ class GhostExchange(Generic[JobBlock]):
         paddings = xp.sqrt(((boxes[:, UPPER] - centers) ** 2).sum(axis=1))
         if queries is None:
             search = search_in(block, tree)
-            bounds = tree.neighbor_bounds(k) * (3**0.5 if search.cubic else 1)
+            bounds = tree.neighbor_bounds(k) * _as_radius(search)
             exposed = self.clearance(block, centers) <= bounds + paddings
             leaves, centers, paddings = leaves[exposed], centers[exposed], paddings[exposed]
         elif block.owned:
             search = search_in(block, block.tree())
         else:
             return centers, paddings
-        loose = paddings > 2 * search.last_distances(centers)
+        loose = paddings > _LOOSE_LEAF * search.last_distances(centers)
         spans = tree.nodes[leaves[loose]]
         singles = points[tree.order[backend.expand_runs(spans[:, BEGIN], spans[:, END] - spans[:, BEGIN])[0]]]
         return xp.concatenate([centers[~loose], singles]), xp.concatenate([paddings[~loose], xp.zeros(len(singles))])

@@ -111,7 +111,7 @@ class Route:
             return results[0]
         rows = self.backend.xp.empty((int(dense.received.sum()), *shape), dtype)
         for places, own in zip(dense.places, results, strict=True):
-            rows[places] = own
+            self.backend.put_rows(rows, places, own)
         return rows
 
     def back(self, results: Sequence[Array], shape: tuple[int, ...] = (), dtype: DTypeLike = np.float64) -> Array:
@@ -121,7 +121,8 @@ class Route:
         if dense := self._dense:
             rows = self._as_arrived(dense, results, shape, dtype)
             returned = self.backend.xp.empty((self.length, *shape), dtype)
-            returned[dense.order] = self.comm.redistribute(self.backend, rows, dense.received, dense.sent)
+            rows = self.comm.redistribute(self.backend, rows, dense.received, dense.sent)
+            self.backend.put_rows(returned, dense.order, rows)
             return returned
         messages = []
         for destination, sources, rows in zip(self.local, self._sources, results, strict=True):
@@ -129,7 +130,11 @@ class Route:
             messages += [Message(rank, destination, [rows[end - n : end]]) for (rank, n), end in zip(sources, ends)]
         returned = self.backend.xp.empty((self.length, *shape), dtype)
         for _, destination, (rows,) in self.comm.deliver(self.backend, messages):
-            returned[self._rows[destination]] = rows
+            places = self._rows[destination]
+            if isinstance(places, slice):
+                returned[places] = rows
+            else:
+                self.backend.put_rows(returned, places, rows)
         return returned
 
 
@@ -144,13 +149,13 @@ def place_rows(driver: Driver, rows: Array, bounds: Sequence[int], pairs: Sequen
     """For each (values, target), stores values[i] in row rows[i] of the distributed array `target`."""
     if driver.comm.size == 1:
         for values, target in pairs:
-            target[rows] = values
+            driver.backend.put_rows(target, rows, values)
         return
     route = route_to_owners(driver, rows, bounds)
     places = [part - bounds[driver.comm.rank] for part in route.send_in_parts(rows)[0]]
     for values, target in pairs:
         for own, part in zip(places, route.send_in_parts(values)[0]):
-            target[own] = part
+            driver.backend.put_rows(target, own, part)
 
 
 def fetch_rows(driver: Driver, rows: Array, bounds: Sequence[int], source: Array) -> Array:

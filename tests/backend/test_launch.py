@@ -44,3 +44,15 @@ def test_threads_may_race_to_the_first_launch():
         "hpcparticles.Repulsion(40, 900, threads=8, blocks=8, backend='cpu')(numpy.random.rand(900, 2) * 40)"
     )
     assert not run([sys.executable, "-c", program]).stderr
+
+
+@pytest.mark.rerun
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32, np.complex128])
+def test_put_rows_equals_numpy(dtype):
+    rng = np.random.default_rng(0)
+    rows = (200 * rng.random((9000, 3, 4))).astype(dtype)[:, :, ::2]
+    places = rng.permutation(10_000)[:9000].astype(np.int32)
+    found, expected = np.zeros((2, 10_000, 3, 2), dtype)
+    CpuBackend(2).put_rows(found, places, rows)
+    expected[places] = rows
+    assert (found == expected).all()

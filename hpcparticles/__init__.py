@@ -26,6 +26,7 @@ _MODULES = {
     **dict.fromkeys(("ParticleFile", "Particles"), "data.particles"),
     "Repulsion": "jobs.halftone.repulsion",
     "Result": "data.result",
+    "Domain": "data.domain",
     "Units": "data.units",
     "__version__": "version",
     "plot": "plots.plot",

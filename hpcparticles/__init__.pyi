@@ -1,6 +1,7 @@
 # docs/make_reference.py writes this file.
 # isort: skip_file
 from hpcparticles.data.catalog import Catalog as Catalog
+from hpcparticles.data.domain import Domain as Domain
 from hpcparticles.data.particles import ParticleFile as ParticleFile
 from hpcparticles.data.particles import Particles as Particles
 from hpcparticles.data.result import Result as Result

@@ -17,6 +17,17 @@ class InputError(ValueError):
     """The input or the options are wrong. The command exits with status 2."""
 
 
+class InapplicableOption(InputError):
+    """A reading option means nothing for a file's format. It may still be meant for another file."""
+
+    def __init__(self, option: str, message: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.option, str(self))
+
+
 class InputWarning(UserWarning):
     """The run goes on, but not quite as asked."""
 

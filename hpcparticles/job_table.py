@@ -12,6 +12,7 @@ class Job(NamedTuple):
     result: str  # public, in the folder's result.py
     command: str  # its line in --help; empty if it has none
     writers: dict[str, str]  # for each suffix besides HDF5 and pictures, the function in `outputs` that writes it
+    points: str = ""  # the field of its result that another job takes as positions
 
 
 _TABLE = {".csv": "tables.write_table"}
@@ -30,7 +31,9 @@ TRIAL_MODULE = "hpcparticles.selfcheck.trial"
 
 JOBS = {
     "density": Job(("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
-    "stamps": Job(("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS),
+    "stamps": Job(
+        ("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS, points="centers"
+    ),
     "lens": Job(("lens",), "Lens", "convergence, deflection, shear and magnification of images", _FITS | _TABLE),
     "spectrum": Job(("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE),
     "tessellate": Job(
@@ -38,19 +41,24 @@ JOBS = {
         "Tessellation",
         "the Voronoi cell of each particle",
         _TABLE | _ATOMS | {".vtu": "vtk.write_polyhedra"},
+        points="positions",
     ),
-    "triangulate": Job(("triangulate",), "Triangulation", "the Delaunay triangulation of points", _TABLE),
+    "triangulate": Job(
+        ("triangulate",), "Triangulation", "the Delaunay triangulation of points", _TABLE, points="positions"
+    ),
     "interpolate": Job(
         ("interpolate",),
         "Interpolation",
         "values and gradients between scattered points",
         _TABLE | _ATOMS | _GRID,
+        points="at",
     ),
     "stencils": Job(
         ("build_stencils",),
         "Stencils",
         "nearest-neighbor stencils, orderings and RBF-FD weights",
         _ATOMS | {".npz": "matrices.write_npz", ".mtx": "matrices.write_matrix_market"},
+        points="points",
     ),
     "neighbors": Job(("query_nearest", "query_ball"), "Neighbors", "", {}),
     "halftone": Job(
@@ -58,11 +66,13 @@ JOBS = {
         "Stipples",
         "stipple an image with electrostatic dots",
         dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots") | _POINTS | {".gcode": "dots.write_gcode"},
+        points="points",
     ),
     "pack": Job(
         ("pack",),
         "Packing",
         "a saturated random packing of shapes made of disks",
         _TABLE | _ATOMS | {".json": "record.write_json"},
+        points="poses",
     ),
 }

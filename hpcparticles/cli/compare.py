@@ -13,6 +13,7 @@ from hpcparticles.errors import one_of, seed_number, whole_number
 from hpcparticles.jobs.density.estimators.choice import METHODS
 from hpcparticles.jobs.density.evaluation.scores import Evaluation, evaluate
 from hpcparticles.jobs.lens.scores import LensScores
+from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES, require_suffix
 from hpcparticles.outputs.pictures import write_figure
 
@@ -46,7 +47,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     samples = whole_number("--samples", options.samples, 1)
     seed = seed_number(options.seed)
     with Session.open(world, options, [options.output]) as session:
-        session.driver.require_memory(100 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
+        require_memory(session.driver, 100 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
         lens_scores = partial(LensScores, session.driver.alone())
         evaluation = evaluate(session.running, options.model, count, grid, methods, samples, seed, lens_scores)
         with session.writing() as files:

@@ -82,7 +82,7 @@ def _summarize(session: Session, result: hp.Density) -> None:
         f"{' × '.join(map(str, cast(np.ndarray, result.parameters['grid'])))} by {options.method}{projection}"
     )
     unit = result.length_unit or "" if options.units else ""  # with it, every length can be given back as it is
-    session.note_box(result.box, result, unit)
+    session.note_box(result, unit)
     if result.center is not None:
         summary["center"] = ",".join(f"{value:.12g}{unit}" for value in result.center)
     if result.length_unit:

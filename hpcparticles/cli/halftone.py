@@ -18,6 +18,7 @@ from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.relaxation import SCHEMES
 from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
 from hpcparticles.jobs.halftone.tones import COLORS, ink_layers
+from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs import dots
 from hpcparticles.outputs.output import require_space
 
@@ -77,8 +78,11 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
             image = ImageSlab.read(session.comm, options.input, bool(options.color))
-        session.driver.require_memory(
-            12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2, "the PNG", "use a smaller --scale"
+        require_memory(
+            session.driver,
+            12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2,
+            "the PNG",
+            "use a smaller --scale",
         )
         count = options.dots or (0 if options.page else session.comm.sum(_rough_darkness(image, options)))
         require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)

@@ -9,7 +9,8 @@ from pathlib import Path
 import hpcparticles as hp
 from hpcparticles.backend.cpu import supported_levels, vector_level
 from hpcparticles.cli import options as shared
-from hpcparticles.cli.session import describe_boundaries, describe_box, print_table, running, selection
+from hpcparticles.cli.session import print_table, running, selection
+from hpcparticles.data.domain import describe_boundaries, describe_box
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.inputs.readers.dispatch import read_particles
@@ -17,7 +18,7 @@ from hpcparticles.outputs.hdf5 import describe_result, hdf5_mode, is_result
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.launcher import mpi_library
-from hpcparticles.parallel.source import extent_of
+from hpcparticles.parallel.summaries import extent_of
 from hpcparticles.version import __version__
 
 EXAMPLE = "hpcparticles info --check"

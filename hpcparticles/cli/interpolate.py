@@ -38,10 +38,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     inputs = [path for path in (options.input, options.at) if path]
     with Session.open(world, options, [options.output, options.png], inputs) as session:
         names = ",".join(options.field or [options.velocity or "vx,vy,vz"]).split(",")
-        particles, at = (
-            session.read(names, ids=False),
-            hp.read_particles(options.at, comm=world) if options.at else None,
-        )
+        particles = session.read(names, ids=False)
+        at = session.open_second("at", options.at)
         settings = {
             "grid": options.grid,
             "method": options.method,
@@ -56,7 +54,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             **session.domain(particles),
             **session.running,
         )
-        session.note_box(result.box, result)
+        session.note_box(result)
         session.save(result)
         first = next(iter(result._named().values()))
         count, outside = session.comm.sum(first.size), session.comm.sum(int(np.isnan(first).sum()))

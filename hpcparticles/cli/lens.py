@@ -22,11 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="MAP", help="an HDF5 file of density or stamps")
     parser.add_argument("--z-lens", type=float, metavar="Z", help="the redshift of the lens")
     parser.add_argument("--z-source", type=float, metavar="Z", help="that of the source")
-    parser.add_argument("--cosmology", metavar="NAME", help="one of Astropy's (default Planck18)")
+    parser.add_argument("--cosmology", metavar="NAME", help="one of Astropy's; by default the snapshot's, or Planck18")
     parser.add_argument(
         "--critical-density", metavar="S", help="in place of redshifts, in the image's units or its own"
     )
-    parser.add_argument("--periodic", action="store_true", help="the image repeats; otherwise nothing lies outside it")
+    parser.add_argument(
+        "--periodic",
+        action=argparse.BooleanOptionalAction,
+        help="the image repeats, as by default that of a whole periodic box does",
+    )
     shared.add_picture(parser)
     shared.add_common(parser, "the HDF5 file to write, .fits, the profiles as .csv, or a picture: .png, .svg or .pdf")
 

@@ -6,9 +6,9 @@ import argparse
 from typing import Any
 
 from hpcparticles.cli import options as shared
+from hpcparticles.inputs.particle_input import names_a_field
 from hpcparticles.jobs.density.estimators.adaptive import KERNELS
 from hpcparticles.jobs.density.estimators.choice import DEFAULT_NEIGHBORS, METHODS, EstimatorOptions
-from hpcparticles.jobs.density.quantities import names_a_field
 from hpcparticles.jobs.density.views.camera import SPIN_SIGHTS, VELOCITIES
 
 
@@ -32,7 +32,6 @@ def add_quantities(parser: argparse.ArgumentParser) -> None:
         help="give this value's mass-weighted mean; may be repeated",
     )
     parser.add_argument("--units", metavar="UNIT", help="give physical values, such as Msun/pc**2")
-    shared.add_units(parser)
 
 
 def add_estimator(parser: argparse.ArgumentParser) -> None:

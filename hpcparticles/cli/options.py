@@ -21,12 +21,13 @@ def numbers(text: str) -> list[float]:
     return _listed(text, float)
 
 
-def lengths(text: str) -> list[float | str]:
+def lengths(text: str) -> list:
     """Numbers, perhaps with units, or two corners as a summary prints them."""
-    parts = [part.strip() for part in re.sub(r"\)\s*to\s*\(", ",", text).strip("() ").split(",")]
-    return [
-        part if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?\s*[a-df-zA-Z].*", part) else numbers(part)[0] for part in parts
-    ]
+    if len(corners := re.split(r"\)\s*to\s*\(", text)) == 2:
+        return [lengths(corner) for corner in corners]
+    parts = [part.strip() for part in text.strip("() ").split(",")]
+    has_unit = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?\s*[a-df-zA-Z].*").fullmatch
+    return [part if has_unit(part) else numbers(part)[0] for part in parts]
 
 
 def whole_numbers(text: str) -> list[int]:
@@ -88,7 +89,9 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
     )
     boundaries = parser.add_mutually_exclusive_group()
     boundaries.add_argument(
-        "--periodic", action="store_true", help="wrap around the box; boundaries are open otherwise"
+        "--periodic",
+        action=argparse.BooleanOptionalAction,
+        help="wrap around the box, or not; by default as the file says",
     )
     boundaries.add_argument(
         "--periodic-axes",
@@ -97,6 +100,7 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
         help="wrap along these axes alone, or as the file declares",
     )
     add_selection(parser)
+    add_units(parser)
 
 
 def add_units(parser: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ from hpcparticles.cli.session import Session
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import seed_number, whole_number
 from hpcparticles.jobs.density.evaluation import models
+from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles sample cnfw -n 20000 -o halo.h5"
@@ -27,7 +28,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     count = whole_number("-n", options.n, 1)
     seed = seed_number(options.seed)
     with Session.open(world, options, [options.output, options.png]) as session:
-        session.driver.require_memory(24 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
+        require_memory(session.driver, 24 * count, f"a sample of {count} particles", "ask for fewer or use more nodes")
         require_space(session.comm, options.output, 24 * count)
         with session.monitor.phase("sample"):
             positions = models.sample(options.model, session.comm.share(count), seed, session.driver.backend.threads)

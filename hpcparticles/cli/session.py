@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import gc
 import sys
 import time
@@ -14,13 +15,15 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend.memory import peak_memory
-from hpcparticles.data.converter import Converter
+from hpcparticles.data.domain import describe_domain
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
-from hpcparticles.data.types import Comm, Corners, Flags, Running, Setting
+from hpcparticles.data.types import Comm, Running
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.inputs.readers.catalogs import open_centers
 from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
+from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.checkpoints import Checkpoint
 from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
@@ -29,7 +32,6 @@ from hpcparticles.outputs.pictures import write_picture
 from hpcparticles.outputs.results import write, write_frames
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.source import positions_of
 from hpcparticles.plots.style import Style
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 Input = TypeVar("Input", bound=Particles | ParticleFile)
 _MOST_LISTED_FILES = 8
+_SECOND_FILES = ("at", "other", "centers")
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
 
@@ -51,21 +54,9 @@ def plural(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def describe_box(corners: Corners, unit: str = "") -> str:
-    """As --box and --window take it."""
-    return " to ".join("({})".format(", ".join(f"{value:.9g}{unit}" for value in corner)) for corner in corners)
-
-
 def style(options: argparse.Namespace) -> Style:
     given = (getattr(options, name, None) for name in ("limits", "cmap", "color_scale", "title", "figsize", "dpi"))
     return Style.of(*given)
-
-
-def describe_boundaries(periodic: Setting | Flags) -> str:
-    flags = np.asarray(periodic, bool)
-    if flags.all() or not flags.any():
-        return "periodic" if flags.any() else "open"
-    return f"periodic along {' and '.join(axis for axis, flag in zip('xyz', flags) if flag)}"
 
 
 def selection(options: argparse.Namespace) -> dict[str, Any]:
@@ -170,56 +161,59 @@ class Session:
             print_table(self.summary)
 
     def read(self, fields: Sequence[str] = (), ids: bool = True) -> Particles:
-        return self._taken(read_particles, self.options.input, fields, ids)
+        return self.with_unit_flags(self._taken(read_particles, "input", self.options.input, fields=fields, ids=ids))
 
-    def open_input(self, fields: Sequence[str] = (), path: Path | None = None) -> Particles | ParticleFile:
-        return self._taken(open_particles, path or self.options.input, fields, False)
+    def open_input(self, fields: Sequence[str] = ()) -> Particles | ParticleFile:
+        return self.with_unit_flags(self._taken(open_particles, "input", self.options.input, fields=fields))
+
+    def open_second(self, name: str, path: Path | None, fields: Sequence[str] = ()) -> Any:  # noqa: ANN401
+        """A second set of points, if there is one. It keeps its own units, and else takes those of the first."""
+        second = path and self._taken(open_centers if name == "centers" else open_particles, name, path, fields=fields)
+        self._shared_options.require_all_used()
+        return second
 
     def bounds(self) -> dict[str, Any]:
         """The memory and the scratch folder to give the job."""
         return {"memory": self.options.memory, "scratch": self.options.scratch or self.options.output.resolve().parent}
 
-    def _taken(self, reader: Callable[..., Input], path: Path, fields: Sequence[str], ids: bool) -> Input:
+    def _taken(self, reader: Callable[..., Input], name: str, path: Path, **keywords: object) -> Input:
         with self.monitor.phase("read"):
             try:
-                particles = reader(path, **selection(self.options), fields=fields, ids=ids, comm=self.world)
+                found = self._shared_options.read(functools.partial(reader, path, **keywords, comm=self.world))
             except MemoryError as error:
                 raise InputError(f"{path} does not fit in memory ({error}); use more nodes") from None
-        self.summary["input" if path == self.options.input else "other"] = "; ".join(
-            [f"{path}: {particles.format}, {plural(particles.total, 'particle')}", *particles.notes]
-        )
-        given = {
-            name: value
-            for name, flag in _UNIT_FLAGS.items()
-            if (value := getattr(self.options, flag, None)) is not None
-        }
-        if given:
+        if not any(getattr(self.options, flag, None) for flag in _SECOND_FILES):
+            self._shared_options.require_all_used()
+        if isinstance(found, Particles | ParticleFile):
+            self.summary[name] = "; ".join([f"{path}: {found.format}, {plural(found.total, 'particle')}", *found.notes])
+        return found
+
+    @functools.cached_property
+    def _shared_options(self) -> SharedOptions:
+        return SharedOptions(selection(self.options))
+
+    def with_unit_flags(self, particles: Input) -> Input:
+        given = {name: getattr(self.options, flag) for name, flag in _UNIT_FLAGS.items()}
+        if any(value is not None for value in given.values()):
             particles.units = (particles.units or Units()).overridden(**given)
         return particles
 
     def domain(self, particles: Particles | ParticleFile) -> dict[str, Any]:
         """The box and boundaries to give the job."""
-        options, names = self.options, "xyz"[: np.shape(positions_of(particles))[1]]
-        periodic = options.periodic
-        if options.periodic_axes == "file":
-            if particles.periodic is None:
-                raise InputError(f"{options.input} does not say which axes are periodic; name them in --periodic-axes")
-            periodic = particles.periodic
-        elif options.periodic_axes is not None:
+        options, header = self.options, particles.header if isinstance(particles, ParticleFile) else particles
+        periodic, names = options.periodic, "xyz"[: header.positions.shape[1]]
+        if options.periodic_axes == "file" and particles.periodic is None:
+            raise InputError(f"{options.input} does not say which axes are periodic; name them in --periodic-axes")
+        if options.periodic_axes not in (None, "file"):
             chosen = options.periodic_axes.replace("none", "").replace(",", "")
             if not set(chosen) <= set(names):
                 raise InputError(f"--periodic-axes takes none, file or some of {names}, not {options.periodic_axes!r}")
             periodic = tuple(name in chosen for name in names)
-        is_plain = all(isinstance(each, float) for each in options.box or ())
-        box = (
-            Converter(particles.units, self.comm.rank == 0).lengths(options.box, "--box")
-            if not is_plain
-            else options.box
-        )
-        return {"box": box and np.array(box), "periodic": periodic}
+        return {"box": options.box, "periodic": periodic}
 
-    def note_box(self, corners: Corners, result: Result, unit: str = "") -> None:
-        self.summary["box"] = f"{describe_box(corners, unit)}, {describe_boundaries(result.parameters['periodic'])}"
+    def note_box(self, result: Result, unit: str = "") -> None:
+        assert result.domain
+        self.summary["box"] = describe_domain(result.domain, unit)
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[OutputFiles]:

@@ -6,6 +6,8 @@ import argparse
 import re
 from pathlib import Path
 
+import numpy as np
+
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.mapping import direction
@@ -32,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--method", choices=SPECTRUM_METHODS, default="tsc", help="default tsc; nfft is exact")
     parser.add_argument("--poles", type=shared.whole_numbers, metavar="L,…", help="multipoles, such as 0,2,4")
-    parser.add_argument("--sight", type=direction, default="z", metavar="x|y|z|A,B,C", help="their axis (default z)")
+    parser.add_argument("--sight", type=direction, metavar="x|y|z|A,B,C", help="their axis (default z)")
     parser.add_argument("--other", type=Path, metavar="FILE", help="a second set of particles, for the cross spectrum")
     parser.add_argument("--edges", type=shared.numbers, metavar="K,…", help="the bounds of the shells")
     parser.add_argument(
@@ -42,7 +44,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--velocity-shift", metavar="LENGTH", help="by which one unit of velocity moves them; by default the file's"
     )
     parser.add_argument("--units", metavar="UNIT", help="of k, such as h/Mpc")
-    shared.add_units(parser)
     shared.add_picture(parser)
     shared.add_memory(parser)
     shared.add_common(parser, "the HDF5 file to write, a .csv table, or a picture: .png, .svg or .pdf")
@@ -55,16 +56,15 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             VELOCITIES * bool(options.redshift_space),
             options.grid[0] if len(options.grid) == 1 else options.grid,
         )
-        particles, *others = (session.open_input(fields, path) for path in inputs)
+        particles = session.open_input(fields)
+        other = session.open_second("other", options.other, fields)
         domain = session.domain(particles)
-        if options.periodic_axes and not all(domain["periodic"]):
+        if domain["periodic"] is not None and not np.all(domain["periodic"]):
             raise InputError("a power spectrum needs a box that is periodic along every axis")
         settings = {name: getattr(options, name) for name in _KEYWORDS} | session.bounds()
-        result = hp.power_spectrum(
-            particles, grid, box=domain["box"], other=others[0] if others else None, **settings, **session.running
-        )
+        result = hp.power_spectrum(particles, grid, box=domain["box"], other=other, **settings, **session.running)
         unit = re.sub(r"^(?=\w?pc)", "c", result.length_unit or "") if options.units else ""
-        session.note_box(result.box, result, unit)
+        session.note_box(result, unit)
         session.save(result)
         waves = result.k[result.modes > 0]
         span = f", k from {waves[0]:.6g} to {waves[-1]:.6g}" if len(waves) else ""

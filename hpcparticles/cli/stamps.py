@@ -5,15 +5,11 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-import numpy as np
-
 import hpcparticles as hp
 from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
-from hpcparticles.data.converter import Converter
 from hpcparticles.data.types import Comm
-from hpcparticles.inputs.readers.catalogs import read_centers
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
 
@@ -43,16 +39,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "the HDF5 file to write, .fits, or a picture: .png, .svg or .pdf")
 
 
-def _centers(session: Session, particles: hp.Particles | hp.ParticleFile, path: Path) -> hp.Catalog | np.ndarray:
-    if catalog := read_centers(session.comm, path):
-        return catalog
-    table = hp.read_particles(path, comm=session.world)
-    length = table.units.length if table.units and not table.units.assumed else None
-    converter = Converter(particles.units, session.comm.rank == 0)
-    scale = converter.comoving_length(length, "the unit of the centers") if length else 1
-    return session.comm.concatenate(table.positions.astype(float)) * scale
-
-
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     files = (
         [] if options.centers.startswith("densest") and not Path(options.centers).exists() else [Path(options.centers)]
@@ -64,14 +50,14 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             mapping.estimator_settings(options),
         )
         particles, checkpoint = session.open_input(fields), session.checkpoint()
-        centers = _centers(session, particles, files[0]) if files else options.centers
+        centers = session.open_second("centers", files[0] if files else None) or options.centers
         settings |= {
             name: getattr(options, name) for name in ("width", "sights", "seed", "min_mass")
         } | session.bounds()
         result = hp.stamps(
             particles, centers, grid, **settings, checkpoint=checkpoint, **session.domain(particles), **session.running
         )
-        session.note_box(result.box, result, result.length_unit or "" if options.units else "")
+        session.note_box(result, result.length_unit or "" if options.units else "")
         session.save(result)
         checkpoint.discard()
         session.summary["stamps"] = result._summary()

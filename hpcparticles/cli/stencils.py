@@ -107,19 +107,19 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     inputs = [Path(path) for path in (options.input, options.at, in_file and options.surface) if path]
     with Session.open(world, options, outputs, inputs) as session:
         particles = session.read(fields)
-        at = hp.read_particles(options.at, comm=world) if options.at else None
+        at = session.open_second("at", options.at)
         tables = 1 + options.distances + len(options.operator)
         require_space(
             session.comm, options.output, 8 * (at or particles).total * (4 + tables * min(options.k, particles.total))
         )
         given |= {name: getattr(options, name) for name in ("k", "order", "search", "resolution", "distances")}
         given |= {"surface": _normals(session, particles, fields)} if has_normals else {}
-        given |= {"operators": operators, "at": at.positions if at else None, "bandwidth": True}
+        given |= {"operators": operators, "at": at, "bandwidth": True}
         dims = particles.positions.shape[1]
         is_matrix = options.metric and len(options.metric) == dims**2
         given["metric"] = np.reshape(options.metric, (dims, dims)) if is_matrix else options.metric
         result = hp.build_stencils(particles, **given, **session.domain(particles), **session.running)
-        session.note_box(result.box, result)
+        session.note_box(result)
         session.save(result)
         session.summary["stencils"] = ", ".join([f"{(at or particles).total} of {options.k} nodes", *result.operators])
         if result.bandwidth:

@@ -78,10 +78,8 @@ def _tessellate(session: Session, particles: hp.Particles) -> hp.Tessellation:
     if options.lattice and len(options.lattice) == dims**2:
         settings["lattice"] = np.reshape(options.lattice, (dims, dims))
     cells = hp.tessellate(particles, **settings, **session.domain(particles), **session.running)
-    session.note_box(cells.box, cells)
+    session.note_box(cells)
     in_box = abs(np.linalg.det(np.diag(cells.box[1] - cells.box[0]) if cells.lattice is None else cells.lattice))
-    if cells.lattice is not None:
-        session.summary["box"] = f"tilted, within {session.summary['box']}"
     session.summary["volume" if dims == 3 else "area"] = (
         f"{comm.sum(float(cells.volumes.sum())):.12g} in cells, {in_box:.12g} in the box"
     )
@@ -107,6 +105,6 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
                 session.summary["input"] = (
                     f"{options.input}: {particles.format}, {count} frames; the figures are the last one's"
                 )
-                yield _tessellate(session, particles)
+                yield _tessellate(session, session.with_unit_flags(particles))
 
         hp.save_frames(each_frame(), options.output, comm=world)

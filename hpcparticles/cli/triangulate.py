@@ -22,6 +22,6 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     with Session.open(world, options, [options.output, options.png], [options.input]) as session:
         particles = session.read(ids=False)
         result = hp.triangulate(particles, **session.domain(particles), **session.running)
-        session.note_box(result.box, result)
+        session.note_box(result)
         session.save(result)
         session.summary["simplices"] = session.comm.sum(len(result.simplices))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from astropy.units import UnitBase
 
 Values = TypeVar("Values", float, np.ndarray)
+_SAME_TIME = 2e-3  # halo finders print the scale factor to as few as three digits
 _QUANTITY = re.compile(rf"\s*({NUMBER})\s*\*?\s*(.*?)\s*")
 
 
@@ -139,3 +141,14 @@ def units_between(own: Units, first: Units, what: str) -> Units:
     hubble = (own.hubble or first.hubble) if is_over_h else (first.hubble or own.hubble)
     scale_factor = first.scale_factor if first._is_comoving else own.scale_factor
     return dataclasses.replace(first, hubble=hubble, scale_factor=scale_factor)
+
+
+def require_same_time(own: Units, units: Units) -> None:
+    """Of a halo catalog and its snapshot."""
+    if not (own._is_comoving and own.scale_factor and units.scale_factor):
+        return
+    if not math.isclose(own.scale_factor, units.scale_factor, rel_tol=_SAME_TIME):
+        raise InputError(
+            f"the catalog is at the scale factor {own.scale_factor:g}, and the snapshot at {units.scale_factor:g}; "
+            "give --scale-factor if the snapshot's is wrong"
+        )

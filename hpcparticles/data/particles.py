@@ -6,17 +6,17 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.data.result import Cloud, Table, summary_line
-from hpcparticles.data.types import Corners, Flags, Setting
+from hpcparticles.data.catalog import Catalog
+from hpcparticles.data.result import Cloud, Result, Table, joined_columns, summary_line
+from hpcparticles.data.types import Corners, PathLike, Ranks, Setting
 from hpcparticles.data.units import Units
 
-if TYPE_CHECKING:
-    from hpcparticles.parallel.communicator import Communicator
+MASS_NAMES = ("mass", "masses")
 
 
 @dataclass(repr=False)
@@ -27,6 +27,8 @@ class Particles:
     `box` is the two corners of the file's box, and `periodic` what the file declares of each axis. A tilted
     box has `lattice`, whose rows are its edges, and `origin` in place of `box`. `notes` says what was ignored or
     assumed. `types` numbers each particle's kind and `elements` names it, where the file does; they come with the ids.
+    `units` are those of the positions and masses, and `field_units` names that of each field for which the file does.
+    The box gives way to particles outside its open sides, unless it `has_walls`.
     """
 
     kind = "sample"
@@ -38,7 +40,7 @@ class Particles:
     notes: list[str] = field(default_factory=list)
     start: int = 0
     total: int = 0
-    settings: dict[str, Corners | Flags] = field(default_factory=dict)  # what a saved tessellation was made with
+    has_walls: bool = False
     ids: np.ndarray | None = None
     periodic: tuple[bool, ...] | None = None
     lattice: np.ndarray | None = None
@@ -50,12 +52,12 @@ class Particles:
     elements: np.ndarray | None = None
     field_units: dict[str, str] = field(default_factory=dict)
 
-    def _table(self, comm: Communicator) -> Table:
+    def _table(self, comm: Ranks) -> Table:
         columns = {"id": self.ids, **dict(zip("xyz", self.positions.T)), "mass": self.masses}
         columns |= {"type": self.types, "element": self.elements}
-        return self.fields | {name: values for name, values in columns.items() if values is not None}
+        return joined_columns({name: values for name, values in columns.items() if values is not None}, self.fields)
 
-    def _cloud(self, comm: Communicator) -> Cloud:
+    def _cloud(self, comm: Ranks) -> Cloud:
         if self.lattice is not None and self.origin is not None:
             return Cloud(self._table(comm), self.origin, self.lattice, self.periodic or False)
         lo, hi = self.box or (
@@ -103,7 +105,7 @@ class ParticleFile(ABC):
         """The same file, from which these are read too."""
 
     @abstractmethod
-    def _own_share(self, comm: Communicator) -> Particles: ...
+    def _own_share(self, comm: Ranks) -> Particles: ...
 
     def _index(self) -> RowIndex | None:
         return None
@@ -112,4 +114,5 @@ class ParticleFile(ABC):
         return summary_line(self, f"{self.total} in {self.format}", 1)
 
 
-PointsLike: TypeAlias = ArrayLike | Particles | ParticleFile
+# Also a table, ASE's atoms, a catalog or the name of a file.
+PointsLike: TypeAlias = ArrayLike | Particles | ParticleFile | Result | Catalog | PathLike

@@ -5,15 +5,14 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hpcparticles.data.types import Flags, Setting
+from hpcparticles.data.domain import Domain
+from hpcparticles.data.types import Flags, Ranks, Setting
+from hpcparticles.data.units import Units
 from hpcparticles.errors import optional_module
-
-if TYPE_CHECKING:
-    from hpcparticles.parallel.communicator import Communicator
 
 Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
 Table = dict[str, np.ndarray]  # this rank's rows, by column
@@ -101,12 +100,20 @@ class Result:
     """The base of every job's result.
 
     `parameters` has the settings of the run, as its file records them. `ranks` is how many ranks hold a part.
+    `domain` is the box that the job worked in, and `base_units` are the `Units` of the result's lengths and masses.
     """
 
     kind: ClassVar[str]  # as its file records it, and its key in the table of jobs
     _replicated: ClassVar[bool] = False  # whether every rank has all of it
     parameters: dict[str, Setting] = field(default_factory=dict, kw_only=True)
     ranks: int = field(default=1, kw_only=True)
+    domain: Domain | None = field(default=None, compare=False, kw_only=True)
+    base_units: Units = field(default_factory=Units, compare=False, kw_only=True)
+
+    @property
+    def cosmology(self) -> Any:  # noqa: ANN401 - Astropy has no annotations
+        """That of the snapshot, as Astropy's, or None."""
+        return self.base_units.cosmology
 
     def _summary(self) -> str:
         raise NotImplementedError
@@ -115,17 +122,17 @@ class Result:
         """Attributes that only other programs read."""
         return {}
 
-    def _sketch(self, comm: "Communicator") -> Sketch:
+    def _sketch(self, comm: Ranks) -> Sketch:
         return {}
 
-    def _table(self, comm: "Communicator") -> Table:
+    def _table(self, comm: Ranks) -> Table:
         raise NotImplementedError
 
-    def _image_table(self, comm: "Communicator") -> Table:
+    def _image_table(self, comm: Ranks) -> Table:
         """One row for each image of a stack."""
         raise NotImplementedError
 
-    def _cloud(self, comm: "Communicator") -> Cloud:
+    def _cloud(self, comm: Ranks) -> Cloud:
         raise NotImplementedError
 
     def _grid(self) -> Grid | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Literal, Protocol, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,7 @@ class Comm(Protocol):
 
 
 BackendName: TypeAlias = Literal["auto", "cpu", "gpu"]
+Ranks: TypeAlias = Any  # our own wrapper of a Comm, which lies a layer above
 Corners: TypeAlias = tuple[np.ndarray, np.ndarray]
 BoxLike: TypeAlias = float | tuple[ArrayLike, ArrayLike] | Sequence[float] | np.ndarray  # a side, or two corners
 Sizes: TypeAlias = float | Sequence[float] | np.ndarray  # one length for all axes, or one for each

@@ -30,7 +30,7 @@ ROUNDING = 1e-3  # codes write the parsec and the solar mass to three or four di
 class Background(NamedTuple):
     """The numbers from which Astropy makes a snapshot's cosmology. Its import is slow, so that waits for a use."""
 
-    hubble_constant: float  # in km/s/Mpc
+    hubble_constant: float  # in km/s/Mpc; 0 if the file does not give it
     matter: float
     dark_energy: float
     w0: float = -1.0
@@ -97,7 +97,7 @@ class Units:
     @property
     def cosmology(self) -> FLRW | None:
         """Astropy's, if the file gives one."""
-        if self._background is None:
+        if self._background is None or not self._background.hubble_constant:
             return None
         from astropy import cosmology
 
@@ -119,10 +119,6 @@ class Units:
         if self.length is None or self.scale_factor == 1 or unit_named(self.length).a_power:
             return self.length
         return f"comoving {self.length}"
-
-    @property
-    def is_guess(self) -> bool:
-        return self.assumed.startswith("Gadget")
 
     def _length_unit(self) -> Unit:
         if self.length is None:

@@ -14,11 +14,12 @@ from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.fourier.modes import ModeFFT
 from hpcparticles.fourier.periodic_gridding import MeshPoints
 from hpcparticles.fourier.windows import MOST_TAPS, Window, kaiser_bessel
+from hpcparticles.inputs.source import checked_points
 from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory, require_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box
@@ -73,10 +74,17 @@ class NFFT:
         counts = tuple(self.modes[axis] for axis in axes)
         mesh, flat = tuple(next_fast_len(2 * count) for count in counts), (1,) * (dims == 1)
         size = self._complex.itemsize * math.prod(mesh) * bytes_of(patches=1.3, half_done=0.5, modes=0.4)
-        driver.plan_blocks(0, size + bytes_of(sorted_points=100) * driver.comm.sum(len(points)))
+        count, what, remedy = (
+            driver.comm.sum(len(points)),
+            f"an NFFT of {self.modes} modes",
+            "use fewer modes or more nodes",
+        )
+        estimate = size + bytes_of(sorted_points=100) * count
+        plan = plan_memory(driver, estimate, count, what, remedy, block_points=UNBOUNDED_BLOCKS)
+        self._driver = driver = plan.applied_to(driver)
         self._alone = driver.block_count == driver.comm.size == 1 and min(mesh) > MOST_TAPS
         size += 0 if self._alone else self._complex.itemsize * math.prod(mesh) * bytes_of(slab=1)
-        driver.require_memory(size, f"an NFFT of {self.modes} modes", "use fewer modes or more nodes")
+        require_memory(driver, size, what, remedy)
 
         backend = driver.backend
         points = backend.asarray(points)

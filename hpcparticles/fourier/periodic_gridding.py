@@ -117,7 +117,7 @@ def spread_in_volume(driver: Driver, blocks: Sequence[Block], box: Box, bricks: 
         return points.spread(points.zeros(float), block.private.get("mass"))
 
     brick, most = None, driver.comm.max(len(blocks))
-    wave = 1 if driver.shelf else max(most, 1)
+    wave = 1 if driver.store else max(most, 1)
     for first in range(0, most, wave):
         filled = [block for block in blocks[first : first + wave] if block.owned]
         brick = bricks.add(driver.backend.map(spread, filled), brick)

@@ -1,154 +1,162 @@
-"""Takes what users already hold: ASE's atoms, tables with named columns, and arrays with units.
+"""Takes what users already hold: ASE's atoms, tables with named columns, arrays with units, catalogs and results.
 
 None of those packages is imported here. An object of theirs is known by what it has.
 """
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import re
-from typing import Any
+import os
+from typing import Any, cast
 
 import numpy as np
 
-from hpcparticles.data.converter import Converter
-from hpcparticles.data.particles import ParticleFile, Particles
+from hpcparticles.data.catalog import Catalog
+from hpcparticles.data.conversion import astropy_unit, convert, stated_unit, without_unit
+from hpcparticles.data.particles import MASS_NAMES, ParticleFile, Particles
+from hpcparticles.data.result import Result
+from hpcparticles.data.types import Comm
+from hpcparticles.data.unit_names import Unit, unit_named, unit_of
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.column_names import canonical, meaning
+from hpcparticles.inputs.saved_results import particles_of_result
+from hpcparticles.parallel.communicator import Communicator
 
-_PLAIN_TYPES = (np.ndarray, float, int, str, bool, type(None))
-# Every job gives these names to its lengths. They are taken to the unit of the positions.
-_LENGTHS = {"box", "window", "center", "centers", "width", "depth", "smoothing", "lattice", "origin", "radii"}
-_LENGTHS |= {"min_edge", "radius", "queries", "at"}
-_RECORDED = ("weight", "mean", "values")  # the results are in their units, whatever those are
-
-
-def unit_of(value: object) -> str | None:
-    """Of an array of Astropy, unyt, pint or pynbody."""
-    unit = None if type(value) in _PLAIN_TYPES else getattr(value, "unit", None) or getattr(value, "units", None)
-    if unit is None or (not hasattr(value, "dtype") and not hasattr(value, "magnitude")) or hasattr(value, "columns"):
-        return None
-    text = re.sub(r"\s*/\s*(littleh|h)$", "/h", str(unit)).replace("solMass", "Msun")
-    return None if text in ("", "dimensionless", "NoUnit()") else text
-
-
-def _bare(value: Any) -> Any:  # noqa: ANN401
-    if np.ma.is_masked(value):
-        raise InputError("an array has masked entries")
-    return np.asarray(getattr(value, "magnitude", value))
+_VECTOR_NAMES = ("pos", "position", "positions", "coordinates")
+_KIND_NAMES = ("type", "element", "species", "symbol")
 
 
 def _of_atoms(atoms: Any) -> Particles:  # noqa: ANN401
-    edges, periodic = np.array(atoms.cell.complete()), tuple(map(bool, atoms.pbc))
+    given, periodic = np.array(atoms.cell), tuple(map(bool, atoms.pbc))
     fields = {name: values for name, values in atoms.arrays.items() if values.ndim == 1}
     particles = Particles(atoms.get_positions(), atoms.get_masses(), fields, "ASE Atoms", units=Units("Angstrom", "u"))
-    particles.elements, origin = np.array(atoms.get_chemical_symbols(), "U3"), np.ravel(atoms.get_celldisp())
-    if any(flag and not edge.any() for flag, edge in zip(periodic, np.array(atoms.cell))):
+    particles.elements = np.array(atoms.get_chemical_symbols(), "U3")
+    particles.periodic = periodic
+    if any(flag and not edge.any() for flag, edge in zip(periodic, given)):
         raise InputError("the atoms are periodic along an axis that their cell has no edge for")
-    if atoms.cell.rank:
-        if (edges == np.diag(np.abs(edges.diagonal()))).all():
-            particles.box = origin, origin + edges.diagonal()
-        else:
-            particles.lattice, particles.origin = edges, origin
-        particles.periodic = particles.settings["periodic"] = periodic
+    if not atoms.cell.rank:
+        return particles
+    edges, origin = np.array(atoms.cell.complete()), np.ravel(atoms.get_celldisp())
+    if (edges == np.diag(np.abs(edges.diagonal()))).all():
+        particles.box = origin, origin + edges.diagonal()
+    else:
+        particles.lattice, particles.origin = edges, origin
     return particles
 
 
-def _of_table(table: Any, names: list[str]) -> Particles | np.ndarray:  # noqa: ANN401
-    meant = {meaning(canonical(str(name))): name for name in sorted(names, key=lambda name: -len(str(name)))}
-    axes = [meant[axis] for axis in "xyz" if axis in meant]
-    if not {"x", "y"} <= set(meant):
-        vectors = [name for name in names if str(name).lower() in ("pos", "position", "positions", "coordinates")]
-        if len(names) > 3 and not vectors:
-            raise InputError(f"the table has no columns x, y and z, but {', '.join(map(str, names[:20]))}")
-        axes = vectors[:1] or names
-    length = unit_of(table[axes[0]])
-    columns = [_in_unit(table[name], length, f"the column {name}") for name in axes]
-    if length and not all(unit_of(table[name]) for name in axes):
-        raise InputError(f"only some of the columns {', '.join(map(str, axes))} have a unit")
-    others = {str(name): table[name] for name in names if name not in axes}
-    fields = {name: np.asarray(values) for name, values in others.items() if not np.ma.is_masked(values)}
-    particles = Particles(np.column_stack([_bare(column) for column in columns]), None, fields, "table")
-    mass = table[meant["mass"]] if meant.get("mass", axes[0]) not in axes else None
-    particles.masses, particles.units = None if mass is None else _bare(mass), Units(length, unit_of(mass))
-    for name, values in fields.items():
-        if name.lower() in ("id", "ids") and values.dtype.kind in "iu":
-            particles.ids = values
-        elif name.lower() in ("type", "element", "species", "symbol"):
-            is_number = values.dtype.kind in "iu"
-            setattr(particles, "types" if is_number else "elements", values if is_number else values.astype("U24"))
-    return particles
-
-
-def as_particles(value: Any) -> Any:  # noqa: ANN401 - anything else passes through
-    if hasattr(value, "get_positions") and hasattr(value, "pbc"):
-        return _of_atoms(value)
-    if hasattr(value, "columns") and not isinstance(value, ParticleFile):
-        return _of_table(value, list(value.columns))
-    if length := unit_of(value):
-        if getattr(getattr(value, "unit", None), "physical_type", "length") != "length" and "/h" not in length:
-            raise InputError(f"positions must be lengths, not in {length}")
-        scale = None if getattr(value, "comoving", False) is True else 1.0
-        return Particles(_bare(value), units=Units(length, scale_factor=scale))
-    return value
-
-
-def _has_units(value: object) -> bool:
-    if isinstance(value, list | tuple | dict):
-        entries = list(value.values()) if isinstance(value, dict) else value
-        return any(map(_has_units, entries[:64]))
-    return unit_of(value) is not None
-
-
-def _in_unit(value: Any, target: str | Units | None, what: str) -> Any:  # noqa: ANN401 - nested as it was given
-    if isinstance(value, dict):
-        return {key: _in_unit(each, target, what) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_in_unit(each, target, what) for each in value]
-    unit, units = unit_of(value), target if isinstance(target, Units) else Units(target)
+def _units_of_lengths(unit: Unit | None, mass: str | None = None) -> Units:
     if unit is None:
-        return value
-    if units.length is None:
-        raise InputError(f"{what} is in {unit}, and the positions have no unit; give both one, or neither")
-    scaled = _bare(value) * (
-        1 if unit == units.length and units.scale_factor == 1 else Converter(units, True).length(f"1 {unit}", what)
-    )
-    return scaled if scaled.ndim else float(scaled)
+        return Units(None, mass)
+    if astropy_unit(unit, "the positions' unit").physical_type != "length" or unit.is_logarithmic:
+        raise InputError(f"positions must be lengths, not in {unit}")
+    return Units(str(unit._replace(a_power=0)), mass, scale_factor=None if unit.a_power else 1.0)
 
 
-def adapt(arguments: dict[str, Any]) -> dict[str, str]:
-    """Makes plain ones of a job's arguments, in place. Returns the units that its result is to record."""
-    first = next((name for name in ("positions", "points", "particles") if name in arguments), None)
-    recorded: dict[str, str] = {}
-    units = Units()
-    if first:
-        given, held = arguments[first], as_particles(arguments[first])
-        units = (held.units if isinstance(held, Particles | ParticleFile) else None) or units
-        recorded |= {"input_unit": units.length} if held is not given and units.length else {}
-        if mass := unit_of(arguments.get("masses")):
-            held = copy.copy(held) if isinstance(held, Particles | ParticleFile) else Particles(held)
-            held.units, arguments["masses"] = dataclasses.replace(units, mass=mass), _bare(arguments["masses"])
-        arguments[first] = held
-    for name, value in arguments.items():
-        if name == "other":
-            arguments[name] = as_particles(value)
-        elif name in ("queries", "at", "centers") and (hasattr(value, "columns") or hasattr(value, "get_positions")):
-            other = as_particles(value)
-            scale = (
-                Converter(units, True).length(f"1 {other.units.length}", name)
-                if other.units.length not in (None, units.length)
-                else 1
-            )
-            arguments[name] = other.positions * scale
-        elif not _has_units(value):
+def _coordinate_names(names: list[Any], meant: dict[str | None, Any]) -> list[Any]:
+    if {"x", "y"} <= set(meant):
+        return [meant[axis] for axis in "xyz" if axis in meant]
+    vectors = [name for name in names if str(name).lower() in _VECTOR_NAMES]
+    if len(names) > 3 and not vectors:
+        raise InputError(f"the table has no columns x, y and z, but {', '.join(map(str, names[:20]))}")
+    return vectors[:1] or names
+
+
+def _of_table(table: Any, names: list[Any]) -> Particles:  # noqa: ANN401
+    meant = {meaning(canonical(str(name))): name for name in sorted(names, key=lambda name: -len(str(name)))}
+    axes = _coordinate_names(names, meant)
+    length, columns = stated_unit(table[axes[0]]), []
+    for name in axes:
+        values, unit = np.asarray(without_unit(table[name], f"the column {name}")), stated_unit(table[name])
+        if (unit is None) != (length is None):
+            raise InputError(f"only some of the columns {', '.join(map(str, axes))} have a unit")
+        columns.append(convert(values, unit, length, None, f"the column {name}") if unit and length else values)
+    others = {str(name): table[name] for name in names if name not in axes}
+    particles = Particles(np.column_stack(columns), format="table")
+    # A masked column stays one, so that a job which uses it refuses it.
+    particles.fields = {name: _plain_column(values) for name, values in others.items()}
+    particles.field_units = {name: text for name, values in others.items() if (text := unit_of(values))}
+    mass = str(meant["mass"]) if "mass" in meant and meant["mass"] not in axes else None
+    particles.masses = None if mass is None else particles.fields[mass]
+    particles.units = _units_of_lengths(length, particles.field_units.get(mass or ""))
+    for name, values in particles.fields.items():
+        is_whole = values.dtype.kind in "iu"
+        if np.ma.is_masked(values):
             continue
-        elif name in _LENGTHS:
-            arguments[name] = _in_unit(value, units, name)
-        elif name in _RECORDED:
-            named = value if isinstance(value, dict) else {name: value}
-            recorded |= {f"{key}_unit": unit for key, each in named.items() if (unit := unit_of(each))}
-        elif name != "critical_density":
-            raise InputError(f"{name} takes plain numbers, and these have units")
-    return recorded
+        if name.lower() in ("id", "ids") and is_whole:
+            particles.ids = values
+        elif name.lower() in _KIND_NAMES and is_whole:
+            particles.types = values
+        elif name.lower() in _KIND_NAMES:
+            particles.elements = values.astype(str)
+    return particles
+
+
+def _plain_column(values: Any) -> np.ndarray:  # noqa: ANN401
+    is_masked = np.ma.is_masked(values) or hasattr(values, "unmasked")
+    plain = np.asarray(getattr(values, "unmasked", values))
+    return np.ma.array(plain, mask=values.mask) if is_masked and np.any(values.mask) else plain
+
+
+def _of_catalog(comm: Communicator, catalog: Catalog) -> Particles:
+    """Every rank has all of a catalog, and takes its share."""
+    own = comm.share(len(catalog.centers))
+    length = stated_unit(catalog.centers)
+    particles = Particles(np.asarray(without_unit(catalog.centers, "the centers"))[own], format="catalog")
+    particles.units = _units_of_lengths(length) if length else catalog.units
+    particles.ids = np.asarray(catalog.ids)[own]
+    particles.fields = {name: np.asarray(radii)[own] for name, radii in catalog.radii.items()}
+    masses = np.asarray(catalog.masses)
+    particles.masses = masses[own] if np.isfinite(masses).all() else None
+    return particles
+
+
+def with_linear_masses(particles: Particles) -> Particles:
+    unit = unit_named(particles.units.mass) if particles.units and particles.units.mass else None
+    if not (unit and unit.is_logarithmic and particles.units):
+        return particles
+    linear = unit._replace(is_logarithmic=False)
+    masses = particles.masses
+    if masses is not None:
+        masses = convert(np.asarray(without_unit(masses, "masses")), unit, linear, None, "masses")
+    as_given = {name: str(unit) for name in particles.fields if name.lower() in MASS_NAMES}
+    units = dataclasses.replace(particles.units, mass=str(linear))
+    return dataclasses.replace(particles, masses=masses, units=units, field_units=as_given | particles.field_units)
+
+
+def _with_plain_arrays(particles: Particles) -> Particles:
+    """Arrays with units may have been put into `Particles` by hand."""
+    length, mass = stated_unit(particles.positions), unit_of(particles.masses)
+    if not (length or mass):
+        return with_linear_masses(particles)
+    units = particles.units or Units()
+    if length:
+        own = _units_of_lengths(length)
+        units = dataclasses.replace(units, length=own.length, scale_factor=own.scale_factor)
+    plain = {name: without_unit(getattr(particles, name), name) for name in ("positions", "masses")}
+    return with_linear_masses(dataclasses.replace(particles, units=units.overridden(mass=mass), **plain))
+
+
+def as_particles(comm: Communicator, value: Any) -> Particles | ParticleFile:  # noqa: ANN401
+    if type(value) is np.ndarray:
+        return Particles(value)
+    if isinstance(value, str | os.PathLike):
+        from hpcparticles.inputs.readers.dispatch import open_particles  # h5py is slow to load
+
+        value = open_particles(value, ids=True, comm=cast(Comm, comm))
+    if isinstance(value, ParticleFile):
+        return value
+    if isinstance(value, Result):
+        return particles_of_result(value)
+    if isinstance(value, Catalog):
+        value = _of_catalog(comm, value)
+    elif hasattr(value, "get_positions") and hasattr(value, "pbc"):
+        value = _of_atoms(value)
+    elif hasattr(value, "columns"):
+        value = _of_table(value, list(value.columns))
+    return _with_plain_arrays(value if isinstance(value, Particles) else Particles(value))
+
+
+def array_of(value: object) -> object:
+    """The array that tells on which device the caller's points are."""
+    return getattr(value, "positions", value) if isinstance(value, Particles | Result) else value

@@ -15,11 +15,11 @@ from hpcparticles.backend import CpuBackend, to_host
 from hpcparticles.backend.memory import node_room
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.picture_samples import full_range, over_white, tones_of_channels, white_of
 from hpcparticles.inputs.reading import reading
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator, even_bounds
-from hpcparticles.parallel.intake import real_array
 
 _COPIES = 4  # of a picture, while it is decoded, laid over white and made gray
 _PILLOW_PIXEL_BYTES = 4

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 def bytes_of(**parts: float) -> float:
-    """The sum of named parts, so that a plan says what it counts."""
+    """The sum of named parts, so that an estimate says what it counts."""
     return sum(parts.values())
 
 
@@ -15,7 +15,7 @@ class MemoryEstimate(NamedTuple):
 
     lasting: float
     passing: float = 0  # of which each block holds its share only while it is worked on
-    trees: float = 0  # which blocks keep between their turns, unless memory is short
+    trees: float = 0  # which blocks keep between steps, unless memory is short
     dividing: float = 0  # what it costs to have more than one block
 
     @property
@@ -28,7 +28,9 @@ class MemoryEstimate(NamedTuple):
     def plus(self, *others: MemoryEstimate) -> MemoryEstimate:
         return MemoryEstimate(*map(sum, zip(self, *others)))
 
-    def on_blocks(self, blocks: int, at_once: int, frugal: bool = False) -> float:
+    def on_blocks(self, blocks: int, at_once: int, keeps_trees: bool = True) -> float:
+        """When `at_once` of the blocks are worked on at a time."""
         share = min(at_once / blocks, 1)
-        trees = self.trees * (share if frugal else 1)
-        return self.lasting + self.dividing * (blocks > 1) + self.passing * share + trees
+        trees = self.trees if keeps_trees else self.trees * share
+        dividing = self.dividing if blocks > 1 else 0
+        return self.lasting + dividing + self.passing * share + trees

@@ -15,40 +15,48 @@ import numpy as np
 from hpcparticles.backend.base import Backend
 from hpcparticles.backend.disk import ScratchFile
 
-_LEAST_SHELVED_BYTES = 1 << 12
+_LEAST_SPILLED_BYTES = 1 << 12
 
 Extent = tuple[int, int]  # an offset in the file, and a length
 
 
 class SpillStore:
-    """One scratch file. The room of a value is used again once nothing refers to it."""
+    """One scratch file. The space of a value is used again once nothing refers to it."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder, self.size = folder, 0
         self.free: list[Extent] = []
-        self._awake: Sequence[Columns] = ()
+        self._loaded: Sequence[SpilledTable] = ()
 
     @functools.cached_property
     def file(self) -> ScratchFile:
         return ScratchFile(self.folder)
 
+    def list_of(self, values: Iterable[object] = ()) -> SpilledList:
+        return SpilledList(self, values)
+
+    def block_tables(self, count: int) -> list[MutableMapping[str, Any]]:
+        """They come into memory together, when any is used."""
+        siblings: list[SpilledTable] = []
+        return [SpilledTable(self, siblings, {}) for _ in range(count)]
+
     def claim(self, length: int) -> list[Extent]:
         extents = []
         while length and self.free:
-            offset, room = self.free.pop()
-            if room > length:
-                self.free.append((offset + length, room - length))
-            extents.append((offset, min(room, length)))
-            length -= min(room, length)
+            offset, free = self.free.pop()
+            if free > length:
+                self.free.append((offset + length, free - length))
+            extents.append((offset, min(free, length)))
+            length -= min(free, length)
         self.size += length
         return [*extents, (self.size - length, length)] if length else extents
 
-    def wake(self, tables: Sequence[Columns]) -> None:
+    def load(self, tables: Sequence[SpilledTable]) -> None:
         """One block's tables are in memory at a time."""
-        if tables is not self._awake:
-            for table in self._awake:
-                table.rest()
-            self._awake = tables
+        if tables is not self._loaded:
+            for table in self._loaded:
+                table.unload()
+            self._loaded = tables
 
 
 class _Pickler(pickle.Pickler):
@@ -71,10 +79,10 @@ class _Unpickler(pickle.Unpickler):
 
 
 class Spilled:
-    """Any value, whose arrays lie on a shelf."""
+    """Any value, whose arrays lie in a store."""
 
-    def __init__(self, shelf: SpillStore, value: object) -> None:
-        self._shelf, self._arrays = shelf, list[list[Extent]]()
+    def __init__(self, store: SpillStore, value: object) -> None:
+        self._store, self._arrays = store, list[list[Extent]]()
         self._backends: list[Backend] = []
         pickler = _Pickler(frame := io.BytesIO(), 5, buffer_callback=self._keeps_in_frame)
         pickler.backends = self._backends
@@ -83,18 +91,18 @@ class Spilled:
 
     def _keeps_in_frame(self, buffer: pickle.PickleBuffer) -> bool:
         data = buffer.raw()
-        if len(data) < _LEAST_SHELVED_BYTES:
+        if len(data) < _LEAST_SPILLED_BYTES:
             return True
-        self._arrays.append(self._shelf.claim(len(data)))
+        self._arrays.append(self._store.claim(len(data)))
         for offset, length in self._arrays[-1]:
-            self._shelf.file.write(offset, data[:length])
+            self._store.file.write(offset, data[:length])
             data = data[length:]
         return False
 
     def _read(self, extents: list[Extent]) -> np.ndarray:
         array, done = np.empty(sum(length for _, length in extents), np.uint8), 0
         for offset, length in extents:
-            self._shelf.file.read(offset, array[done : done + length].data)
+            self._store.file.read(offset, array[done : done + length].data)
             done += length
         return array
 
@@ -104,18 +112,18 @@ class Spilled:
         return unpickler.load()
 
     def __del__(self) -> None:
-        self._shelf.free += itertools.chain(*self._arrays)
+        self._store.free += itertools.chain(*self._arrays)
 
 
 class SpilledList(Sequence[Any]):
     """Each entry is read when it is asked for, so a change to one does not last."""
 
-    def __init__(self, shelf: SpillStore, values: Iterable[object] = ()) -> None:
-        self._shelf, self._entries = shelf, list[Spilled]()
+    def __init__(self, store: SpillStore, values: Iterable[object] = ()) -> None:
+        self._store, self._entries = store, list[Spilled]()
         self.extend(values)
 
     def extend(self, values: Iterable[object]) -> None:
-        self._entries += map(functools.partial(Spilled, self._shelf), values)
+        self._entries += map(functools.partial(Spilled, self._store), values)
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -126,41 +134,41 @@ class SpilledList(Sequence[Any]):
         return self._entries[place].take()
 
 
-class Columns(MutableMapping[str, Any]):
+class SpilledTable(MutableMapping[str, Any]):
     """One of a block's tables. A value that is changed in place must be assigned again."""
 
-    def __init__(self, shelf: SpillStore, siblings: list[Columns], values: Mapping[str, Any]) -> None:
-        self._shelf, self._siblings = shelf, siblings
+    def __init__(self, store: SpillStore, siblings: list[SpilledTable], values: Mapping[str, Any]) -> None:
+        self._store, self._siblings = store, siblings
         self._held: dict[str, Any] = {}
-        self._shelved: dict[str, Spilled | None] = {}  # None for what has changed since it was put aside
+        self._spilled: dict[str, Spilled | None] = {}  # None for what has changed since it was put aside
         siblings.append(self)
         self.update(values)
 
-    def rest(self) -> None:
+    def unload(self) -> None:
         for name, value in self._held.items():
-            self._shelved[name] = self._shelved[name] or Spilled(self._shelf, value)
+            self._spilled[name] = self._spilled[name] or Spilled(self._store, value)
         self._held.clear()
 
     def __getitem__(self, name: str) -> Any:  # noqa: ANN401
-        shelved = self._shelved[name]
-        if shelved and name not in self._held:
-            self._shelf.wake(self._siblings)
-            self._held[name] = shelved.take()
+        spilled = self._spilled[name]
+        if spilled and name not in self._held:
+            self._store.load(self._siblings)
+            self._held[name] = spilled.take()
         return self._held[name]
 
     def __setitem__(self, name: str, value: object) -> None:
-        self._shelf.wake(self._siblings)
-        self._held[name], self._shelved[name] = value, None
+        self._store.load(self._siblings)
+        self._held[name], self._spilled[name] = value, None
 
     def __delitem__(self, name: str) -> None:
-        del self._shelved[name]
+        del self._spilled[name]
         self._held.pop(name, None)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._shelved
+        return name in self._spilled
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._shelved)
+        return iter(self._spilled)
 
     def __len__(self) -> int:
-        return len(self._shelved)
+        return len(self._spilled)

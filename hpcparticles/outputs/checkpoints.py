@@ -159,6 +159,11 @@ class Checkpoint(Checkpoints):
         if not self._is_of_this_run():
             raise refusal(f"{self.path} is the checkpoint of another run, which goes on from it with --resume")
 
+    def _settle(self) -> None:
+        """A setting that takes a pass over the input comes as a function, which all ranks call once it is needed."""
+        values = {name: value() if callable(value) else value for name, value in self._settings.items()}
+        self._settings = json.loads(json.dumps(without_folders(values)))
+
     def finished_runs(self, job: str) -> list[Any]:
         self._runs = self._notes(job)["extras"].get("runs", []) if self._unread else []
         return self._runs
@@ -166,7 +171,9 @@ class Checkpoint(Checkpoints):
     def restore(self, job: str, settings: dict[str, Any]) -> State | None:
         is_first_run = not self._job
         self._job = job
-        self._settings = json.loads(json.dumps(without_folders(settings)))
+        self._settings = settings
+        if self._comm.broadcast(self.path.exists()):
+            self._settle()
         if is_first_run and self._comm.rank == 0:
             self._require_replaceable()
         self._comm.check()
@@ -189,6 +196,7 @@ class Checkpoint(Checkpoints):
         return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)
 
     def save(self, state: State) -> None:
+        self._settle()
         notes = {
             "settings": self._settings,
             "notes": state.notes,

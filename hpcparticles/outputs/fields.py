@@ -13,6 +13,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.data.layouts import check_indices, check_shapes, inconsistency
+from hpcparticles.data.recording import RECORDED, recorded_attributes, recorded_domain, recorded_units
 from hpcparticles.data.result import Result
 from hpcparticles.data.storage import (
     ESCAPED_NAME,
@@ -25,6 +26,7 @@ from hpcparticles.data.storage import (
     Whole,
 )
 from hpcparticles.data.types import Setting
+from hpcparticles.data.units import Units
 from hpcparticles.outputs.hdf5 import Replicated
 from hpcparticles.parallel.communicator import Communicator
 
@@ -68,7 +70,7 @@ def contents_of(result: Result, comm: Communicator) -> Contents:
             datasets |= dict(_members(storage.path, value))
         elif isinstance(storage, Whole):
             datasets |= {path: Replicated(member) for path, member in _members(storage.path, value)}
-    return attributes, datasets
+    return attributes | recorded_attributes(result.domain, result.base_units, result.parameters | attributes), datasets
 
 
 def _plain(value: object) -> object:
@@ -108,7 +110,13 @@ class StoredResult:
         self._entries: dict[str, slice] = {}  # where this rank's lists lie, by the path of their offsets
 
     def restore(self, kind: type[Result]) -> Result:
-        values = {field.name: self._value(field) for field in _stored_fields(kind)}
+        values: dict[str, Any] = {
+            "domain": recorded_domain(self.attributes),
+            "base_units": recorded_units(self.attributes) or Units(),
+        }
+        for name in RECORDED:
+            self.attributes.pop(name, None)
+        values |= {field.name: self._value(field) for field in _stored_fields(kind)}
         return kind(**values, parameters=self.attributes, ranks=1 if kind._replicated else self.comm.size)
 
     def share(self, path: str) -> slice:

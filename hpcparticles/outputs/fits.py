@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from hpcparticles.data.converter import parse_unit
+from hpcparticles.data.conversion import astropy_unit
 from hpcparticles.data.result import Grid, Result, without_folders
+from hpcparticles.data.unit_names import unit_named
 from hpcparticles.outputs.columns import plain_columns
 from hpcparticles.outputs.names import distinct_names, escaped_ascii, identifier
 from hpcparticles.outputs.output import OutputFiles
@@ -36,8 +37,8 @@ def _extension_name(name: str) -> str:
 def _standard_unit(text: str) -> str | None:
     """In the standard's own spelling. It has none for h or for comoving lengths."""
     with contextlib.suppress(ValueError):
-        if not re.search(r"\bh\b", text):
-            return parse_unit(text, "").to_string("fits")
+        if not (unit_named(text).a_power or re.search(r"\bh\b", text)):
+            return astropy_unit(text, "").to_string("fits")
     return None
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 
 import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import Setting
+from hpcparticles.data.units import units_to_json
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.plain_hdf5 import restore_geometry
 from hpcparticles.outputs.fields import Contents, StoredResult
@@ -29,15 +29,8 @@ def contents_of_particles(particles: Particles, comm: Communicator) -> Contents:
         "lattice": particles.lattice,
         "origin": particles.origin,
         "declared_periodic": particles.periodic,
-        "file_units": json.dumps(
-            {
-                name: value
-                for name, value in dataclasses.asdict(particles.units).items()
-                if name != "_background" and (value is not None or name != "velocity_shift")
-            }
-        )
-        if particles.units
-        else None,
+        "file_units": units_to_json(particles.units) if particles.units else None,
+        "field_units": json.dumps(particles.field_units) if particles.field_units else None,
     }
     fields = {f"fields/{name}": values for name, values in particles.fields.items()}
     return attributes, {
@@ -63,8 +56,8 @@ def restore_particles(stored: StoredResult) -> Particles:
         types=types,
         elements=elements,
     )
-    restore_geometry(particles, stored.attributes)
-    for name in ("box", "lattice", "origin", "declared_periodic", "file_units"):
+    restore_geometry(particles, Particles.kind, stored.attributes)
+    for name in ("box", "lattice", "origin", "declared_periodic", "file_units", "field_units"):
         stored.attributes.pop(name, None)
     particles.start, particles.total = stored.share("positions").start, stored.attributes.pop("particles")
     particles.parameters, particles.ranks = stored.attributes, stored.comm.size

@@ -14,11 +14,12 @@ from typing import ParamSpec, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend import is_device_array, to_host
+from hpcparticles.data.catalog import Catalog
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
 from hpcparticles.data.types import Comm
+from hpcparticles.data.unit_names import has_units
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.adapters import adapt
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.first_use import in_job
 
@@ -43,7 +44,7 @@ def _plain(value: object, rows: bool = False) -> object:
     if isinstance(value, Particles):
         geometry = [_plain(getattr(value, name)) for name in ("box", "lattice", "origin", "periodic", "units")]
         return geometry if any(each is not None for each in geometry) else "rows"
-    if type(value).__name__ == "Catalog":
+    if isinstance(value, Catalog):
         return _plain(vars(value))
     if isinstance(value, Result):
         return value.kind
@@ -86,12 +87,12 @@ def require_agreement(comm: Communicator, settings: Mapping[str, object], rows: 
 
 
 def collective(
-    own: Collection[str] = (), rows: Collection[str] = ()
+    own: Collection[str] = (), rows: Collection[str] = (), with_units: Collection[str] = ()
 ) -> Callable[[Callable[Parameters, Returned]], Callable[Parameters, Returned]]:
     """For a public function with a `comm`, whose arguments must be the same on all ranks, but for those named.
 
     Each rank may give what it likes for those in `own`. It gives its own rows of those in `rows`, but all must give
-    them in the same way. Tables, atoms and arrays with units reach the function as `Particles` and plain arrays.
+    them in the same way. Only those in `with_units` may be arrays with units. No argument is changed.
     """
 
     def decorate(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -102,7 +103,9 @@ def collective(
             comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
             with comm.guard():
                 call = signature.bind(*arguments, **keywords)
-                units = adapt(call.arguments)
+                for name, value in call.arguments.items():
+                    if name not in with_units and has_units(value):
+                        raise InputError(f"{name} takes plain numbers, and these have units")
                 if comm.size > 1:
                     call.apply_defaults()
                     settings = {name: value for name, value in call.arguments.items() if name not in free}
@@ -110,10 +113,7 @@ def collective(
                         settings["path"] = os.path.abspath(path)
                     require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
             with in_job(function.__module__.split(".")[-2]):
-                result = function(*call.args, **call.kwargs)
-            if isinstance(result, Result):
-                result.parameters.update(units)
-            return result
+                return function(*arguments, **keywords)
 
         return agreed
 

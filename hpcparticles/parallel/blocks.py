@@ -10,15 +10,12 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend
 from hpcparticles.backend.memory import return_freed_memory
-from hpcparticles.errors import InputError
-from hpcparticles.memory.spill import Columns, SpillStore
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.chunks import Chunk, Chunks
+from hpcparticles.parallel.driver import Driver, Store
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.tree import Tree
 
-_MOST_CROWDING = 3  # of a block that waits on the disk, over what was planned
 _LEAST_RETURNED_POINTS = 1 << 20
 _LEAST_COMPACT_POINTS = 1 << 21
 
@@ -99,13 +96,12 @@ class Block:
     """
 
     def __init__(
-        self, backend: Backend, index: int, points: Array, keeps_tree: bool = True, shelf: SpillStore | None = None
+        self, backend: Backend, index: int, points: Array, keeps_tree: bool = True, store: Store | None = None
     ) -> None:
         self.backend, self.index, self.keeps_tree = backend, index, keeps_tree
         self.owned = self.size = len(points)
         self.compact = False  # whether the tree's copy of the points is the only one
-        siblings: list[Columns] = []
-        tables: list[MutableMapping[str, Any]] = [Columns(shelf, siblings, {}) if shelf else {} for _ in range(5)]
+        tables: list[MutableMapping[str, Any]] = store.block_tables(5) if store else [{} for _ in range(5)]
         self._shared, self._owned, self._state, self._own, self.named_columns = tables
         self.shared, self.private, self.work = self._shared, self.named_columns, self._state
         self._own.update(points=points, ghosts=[])
@@ -177,7 +173,7 @@ JobBlock = TypeVar("JobBlock", bound=Block)
 
 
 def distribute(
-    driver: Driver, partition: Partition, pieces: Pieces, block_class: type[JobBlock] | Collection[str] = ()
+    driver: Driver, partition: Partition, chunks: Chunks, block_class: type[JobBlock] | Collection[str] = ()
 ) -> list[JobBlock]:
     """Sends each particle to the block that holds its position. Its columns go where `Block.set_column` puts them."""
     if not isinstance(block_class, type):
@@ -185,15 +181,14 @@ def distribute(
     backend = driver.backend
     arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
     sizes = np.zeros(len(arrived), np.int64)
-    for piece in pieces:
-        names, route = list(piece.columns), Route.by_position(driver, partition, piece.points)
-        sent = [route.send(values) for values in (piece.points, *piece.columns.values())]
+    for chunk in chunks:
+        names, route = list(chunk.columns), Route.by_position(driver, partition, chunk.points)
+        sent = [route.send(values) for values in (chunk.points, *chunk.columns.values())]
         for parts, *columns in zip(arrived, *sent):
             parts.extend([columns] if len(columns[0]) or not parts else [])
         sizes += np.array([len(points) for points in sent[0]], np.int64)
-        if driver.shelf and sizes.max(initial=0) > _MOST_CROWDING * max(driver.held_points, driver.block_points):
-            raise InputError(f"{sizes.max()} particles lie in one place, and cannot be split to fit the memory")
-        del piece, route, sent
+        del chunk, route, sent
+    driver.require_block_sizes(sizes)
     blocks: list[JobBlock] = []
     owned, freed = int(sizes.sum()), 0
     for index in driver.local_blocks:
@@ -201,13 +196,13 @@ def distribute(
         if (freed := freed + len(points)) > max(owned // 16, _LEAST_RETURNED_POINTS):
             freed = 0
             return_freed_memory()
-        blocks.append(block := block_class(backend, index, points, shelf=driver.shelf))
+        blocks.append(block := block_class(backend, index, points, store=driver.store))
         for name, values in zip(names, columns):
             block.set_column(name, values)
     driver.count(owned=owned)
     for block in blocks:
-        block.keeps_tree = len(blocks) == 1 or bool(driver.shelf) or not driver.frugal
-        block.compact = bool(driver.shelf) or (len(blocks) > 2 and owned > _LEAST_COMPACT_POINTS)
+        block.keeps_tree = len(blocks) == 1 or bool(driver.store) or driver.keeps_trees
+        block.compact = bool(driver.store) or (len(blocks) > 2 and owned > _LEAST_COMPACT_POINTS)
     return blocks
 
 
@@ -217,4 +212,4 @@ def balanced_blocks(
     """For particles in memory, each of which is as much work. Values that are None are skipped."""
     partition = Partition.balance(driver.comm, driver.backend, driver.block_count, points)
     columns = {name: values for name, values in given.items() if values is not None}
-    return partition, distribute(driver, partition, Pieces.of(Piece(points, columns)), block_class or columns)
+    return partition, distribute(driver, partition, Chunks.of(Chunk(points, columns)), block_class or columns)

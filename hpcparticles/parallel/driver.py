@@ -6,17 +6,14 @@ import contextlib
 import copy
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.cpu import CpuBackend
-from hpcparticles.backend.memory import address_room, node_memory
-from hpcparticles.data.types import BackendName, Comm, PathLike
-from hpcparticles.errors import InputError, format_bytes, parse_bytes, whole_number
-from hpcparticles.memory.estimate import MemoryEstimate
-from hpcparticles.memory.spill import SpilledList, SpillStore
+from hpcparticles.data.types import BackendName, Comm
+from hpcparticles.errors import whole_number
 from hpcparticles.parallel.communicator import Communicator, Message
 from hpcparticles.parallel.first_use import trusted
 from hpcparticles.parallel.monitor import Monitor, current_monitor
@@ -27,13 +24,36 @@ Inbox = Sequence[tuple[Any, Sequence[Array]]]
 _MOST_BLOCKS = 1 << 20
 _MOST_THREADS = 4096
 BLOCK_POINTS = 1 << 22  # keeps a block's tree small, and its slots within 32 bits
-_INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
-_LEAST_SHELVED_POINTS, _MOST_SHELVED_POINTS, _MOST_SHELVED_BLOCKS = 1 << 14, 1 << 21, 1 << 14
-_SHELVING_BYTES = 4 << 20
+
+
+class Store(Protocol):
+    """Where values wait on the disk, unseen by the job."""
+
+    def list_of(self, values: Iterable[Any] = ()) -> Any: ...  # noqa: ANN401 - a sequence that can be extended
+
+    def block_tables(self, count: int) -> list[MutableMapping[str, Any]]: ...
+
+
+class BlockOverflow(Exception):
+    """Raised on every rank when a block, with its ghosts, has more particles than its plan allows."""
+
+    def __init__(self, points: int) -> None:
+        self.points = points
 
 
 class Driver:
-    """Blocks are dealt to ranks in runs; a rank may own several, or none."""
+    """Blocks are dealt to ranks in runs; a rank may own several, or none.
+
+    A driver never changes. A memory plan gives a new one, with the settings below.
+    """
+
+    keeps_trees = True  # or else blocks build them anew for each step, to save memory
+    block_points = BLOCK_POINTS  # that a block is planned to own
+    most_block_points = math.inf  # that it may have, with its ghosts
+    points_in_memory = math.inf  # that a rank may keep there
+    budget_bytes = math.inf  # for a rank's arrays; a method that depends on room reads it
+    store: Store | None = None  # where blocks wait between steps, if they do not fit in memory
+    scratch: Path | None = None
 
     def __init__(
         self,
@@ -50,13 +70,9 @@ class Driver:
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
             chosen = choose_backend(backend, threads, self.comm.place_on_node(), sample)
             self.backend: Backend = trusted(chosen, threads, backend == "gpu")
-        self.block_count, self._threads = self.comm.size, threads
-        self.frugal = False  # whether blocks build their trees anew for each turn, to save memory
+        self.block_count = self.comm.size
         self.monitor = current_monitor()
-        self.shelf: SpillStore | None = None  # where blocks wait between their turns, if they do not fit in memory
-        self.scratch: Path | None = None
-        self.block_points = self.held_points = BLOCK_POINTS  # that a block has, and that a rank may keep in memory
-        self._planned, self._bound = 0.0, math.inf
+        self._threads = threads
         self._lock = threading.Lock()
 
     @classmethod
@@ -68,104 +84,28 @@ class Driver:
         driver = cls(comm, backend, threads, blocks, sample)
         with driver.working():
             yield driver
-        driver.monitor.backend, driver.monitor.blocks = driver.backend.description, driver.block_count
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         with self.comm.guard(), self.backend.active():
             yield
 
-    def bound_memory(self, memory: float | str | None, scratch: PathLike | None) -> None:
-        """`memory` is for the whole process of each rank."""
-        self._bound = math.inf if memory is None else parse_bytes("memory", memory)
-        self.scratch = None if scratch is None else Path(scratch)
-        if self.scratch and not self.scratch.is_dir():
-            raise InputError(f"the scratch folder {scratch} does not exist")
-
-    def use_host(self) -> None:
-        """For a job whose kernels run only there."""
-        if not isinstance(self.backend, CpuBackend):
-            self.backend = trusted(CpuBackend(self._threads), self._threads, False)
+    def but(self, **settings: object) -> Driver:
+        """A copy with some other settings."""
+        driver = copy.copy(self)
+        vars(driver).update(settings)
+        return driver
 
     def on_host(self) -> Driver:
-        """For the steps of a job whose arrays stay on the host."""
-        driver = copy.copy(self)
-        driver.use_host()
-        return driver
+        """For a job, or a step of one, whose kernels run only there."""
+        if isinstance(self.backend, CpuBackend):
+            return self
+        return self.but(backend=trusted(CpuBackend(self._threads), self._threads, False))
 
     def alone(self) -> Driver:
         """For a small job that this rank does by itself, on one thread and one block."""
-        driver = copy.copy(self)
-        driver.comm, driver.monitor, driver.shelf = Communicator(), Monitor(), None
-        driver.block_count, driver.frugal = 1, False
-        return driver
-
-    def plan_blocks(self, points: int, size: float, per_thread: bool = False) -> None:
-        """Sets the number of blocks for a job on `points` points that holds `size` bytes in all.
-
-        With `per_thread`, each thread gets blocks of its own, which puts the work between kernels in parallel too.
-        """
-        ranks = self.comm.size
-        self.monitor.planned_on_device = self.backend.tuning.memory_factor * max(size, self._planned) / ranks
-        self.backend, least = self.backend.fitted(self.monitor.planned_on_device)
-        least = self.comm.max(least)
-        threads = self.comm.max(self.backend.threads) if per_thread and points > 20_000 * ranks else 1
-        per_rank = threads * -(-max(least, -(-points // (ranks * self.block_points))) // threads)
-        self.block_count = max(self.asked_blocks or ranks * per_rank, ranks * least if least > 1 else 1)
-        self.block_count = max(self.block_count, -(-points // (1 << 28)))
-
-    def _memory_limits(self) -> dict[str, float]:
-        """The bytes that this rank's arrays may take, by what limits them."""
-        tasks, room = self.comm.tasks_on_node(), address_room(self.backend.threads)
-        node = f"the node has {format_bytes(node_memory())} for {tasks} rank{'s' * (tasks > 1)}"
-        return {
-            f"the bound on memory is {format_bytes(self._bound)}": self._bound - _INTERPRETER_BYTES,
-            node: node_memory() / tasks - _INTERPRETER_BYTES,
-            f"the address limit (ulimit -v or -d) leaves {format_bytes(room)}": room,
-        }
-
-    def room(self) -> float:
-        """The bytes that the arrays of each rank may take."""
-        return self.comm.min(float(min(self._memory_limits().values())))
-
-    def require_memory(self, size: float, what: str, remedy: str) -> None:
-        """Refuses a job whose `size` bytes, shared evenly among the ranks, do not fit."""
-        self._planned, share = max(self._planned, size), size / self.comm.size
-        self.monitor.planned = max(self.monitor.planned, share)
-        if share > self._bound - _INTERPRETER_BYTES:
-            least = math.ceil((share + _INTERPRETER_BYTES) / 2**20)
-            raise InputError(
-                f"{what} needs a bound on memory of at least {least} MiB on each rank, not {format_bytes(self._bound)}"
-            )
-        for reason, limit in self._memory_limits().items():
-            if share > limit:
-                raise InputError(f"{what} needs {format_bytes(share)} of memory on each rank, and {reason}; {remedy}")
-
-    def fit(self, points: int, need: MemoryEstimate, per_thread: bool = False) -> tuple[float, bool]:
-        """Sets the number of blocks, with more of them if that makes the job fit. Gives its size, and if it does."""
-        self.plan_blocks(points, need.whole, per_thread)
-        limit, at_once = self.room() * self.comm.size, self.comm.size * self.comm.max(self.backend.threads)
-        size = need.on_blocks(self.block_count, at_once)
-        if size > limit and need.passing:
-            self.frugal = True
-            while (size := need.on_blocks(self.block_count, at_once, True)) > limit and self.block_count < 32 * at_once:
-                self.block_count *= 2
-        return size, size <= limit
-
-    def plan(self, points: int, need: MemoryEstimate, what: str, remedy: str, per_thread: bool = False) -> None:
-        """For a job that must fit in memory."""
-        self.require_memory(self.fit(points, need, per_thread)[0], what, remedy)
-
-    def plan_shelved(self, points: float, point_bytes: float, fixed: float, what: str, remedy: str) -> None:
-        """For a job whose blocks wait on the disk. Each rank holds `fixed` bytes, and one block."""
-        ranks, fixed = self.comm.size, fixed + _SHELVING_BYTES
-        fewest = max(min(_LEAST_SHELVED_POINTS, points), points / (_MOST_SHELVED_BLOCKS * ranks), 1)
-        self.require_memory(ranks * (fixed + fewest * point_bytes), what, remedy)
-        self.block_points = int(max(min((self.room() - fixed) / point_bytes, _MOST_SHELVED_POINTS), fewest))
-        self.held_points = int(min((self.room() - fixed) / point_bytes, 2.0**62)) // 2
-        self.block_count = max(self.asked_blocks or 1, ranks * max(math.ceil(points / (ranks * self.block_points)), 1))
-        self.backend, self.frugal = self.backend.with_host_arrays(), False
-        self.shelf = self.shelf or SpillStore(self.scratch)
+        unplanned = {"store": None, "keeps_trees": True, "most_block_points": math.inf, "points_in_memory": math.inf}
+        return self.but(comm=Communicator(), monitor=Monitor(), block_count=1, **unplanned)
 
     def rank_of(self, block: int) -> int:
         return rank_of(block, self.block_count, self.comm.size)
@@ -174,28 +114,36 @@ class Driver:
     def local_blocks(self) -> range:
         return dealt_to(self.comm.rank, self.block_count, self.comm.size)
 
+    def require_block_sizes(self, sizes: Iterable[int]) -> None:
+        """Of the local blocks. The job answers an overflow with a plan of more blocks."""
+        if self.most_block_points < math.inf:
+            largest = self.comm.max(int(max(sizes, default=0)))
+            if largest > self.most_block_points:
+                raise BlockOverflow(largest)
+
     def kept(self, values: Iterable[Result]) -> Sequence[Result]:
-        """The values as a list, which lies on the shelf if there is one."""
-        return list(values) if self.shelf is None else SpilledList(self.shelf, values)
+        """The values as a list, which lies in the spill store if there is one."""
+        return list(values) if self.store is None else self.store.list_of(values)
 
     def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> Sequence[Result]:
         """Calls the function on each local block's entries. It must not communicate."""
-        if self.shelf is None:
+        if self.store is None:
             return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
 
-        def in_turn(place: int) -> Result:
+        def on_block(place: int) -> Result:
             self.progress(place / len(columns[0]))
             return function(*(column[place] for column in columns))
 
-        return self.kept(map(in_turn, range(len(columns[0]))))
+        return self.kept(map(on_block, range(len(columns[0]))))
 
     def post_each(self, sent: Sequence[Sequence[Letter]]) -> Sequence[Inbox]:
         """As `post`, for the letters of each local block."""
-        if self.shelf is None:
+        if self.store is None:
             return self.post([letter for letters in sent for letter in letters])
-        inboxes = [SpilledList(self.shelf) for _ in self.local_blocks]
-        for turn in range(self.comm.max(len(sent))):
-            for inbox, arrived in zip(inboxes, self.post(sent[turn] if turn < len(sent) else [])):
+        inboxes = [self.store.list_of() for _ in self.local_blocks]
+        for place in range(self.comm.max(len(sent))):
+            letters = sent[place] if place < len(sent) else []
+            for inbox, arrived in zip(inboxes, self.post(letters)):
                 inbox.extend(arrived)
         return inboxes
 

@@ -173,6 +173,7 @@ class GhostExchange(Generic[JobBlock]):
         requests = driver.post_each(driver.map(self._address, self.blocks, probes))
         answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)
+        driver.require_block_sizes(block.size for block in self.blocks)
         driver.count(ghosts=sum(counts), ghost_rounds=1)
         return counts
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.parallel.bisection import find_cuts, levels_of
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.spatial.box import Box
 
 _SAMPLES_PER_BLOCK = 1024
@@ -62,7 +62,7 @@ class Partition:
         comm: Communicator,
         backend: Backend,
         count: int,
-        points: Array | Pieces,
+        points: Array | Chunks,
         loads: Sequence[tuple[Box, float]] = (),
         work_at: Callable[[np.ndarray], np.ndarray] | None = None,
         layers: Layers | None = None,
@@ -72,19 +72,19 @@ class Partition:
 
         The `total` of all ranks' points, if it is known, saves a pass over them.
         """
-        pieces = points if isinstance(points, Pieces) else Pieces.of(Piece(points, {}))
+        chunks = points if isinstance(points, Chunks) else Chunks.of(Chunk(points, {}))
         if count == 1:
-            dims = 3 if isinstance(points, Pieces) else points.shape[1]
+            dims = 3 if isinstance(points, Chunks) else points.shape[1]
             return cls(comm, backend, 1, np.empty((0, dims)), np.empty(0))
         size = _SAMPLES_PER_BLOCK * max(count, 16)
-        share = min(size / max(comm.sum(pieces.count()) if total is None else total, 1), 1)
+        share = min(size / max(comm.sum(chunks.count()) if total is None else total, 1), 1)
         parts, weights = [], []
-        for piece in pieces:
-            length, taken = len(piece.points), math.ceil(share * len(piece.points))
+        for chunk in chunks:
+            length, taken = len(chunk.points), math.ceil(share * len(chunk.points))
             # One row at random from each of equal stretches, which no lattice can resonate with.
             rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (length / max(taken, 1))
             rows = backend.asarray(np.minimum(rows, length - 1), np.int64)
-            parts.append(to_host(backend.xp.take(piece.points, rows, axis=0)))
+            parts.append(to_host(backend.xp.take(chunk.points, rows, axis=0)))
             weights.append((work_at(parts[-1]) if work_at else np.ones(taken)) * length / max(taken, 1))
         for box, load in loads:
             parts.append(_even_sample(box, comm.share(size // 4)))

@@ -10,6 +10,7 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.disk import row_chunks
 from hpcparticles.data.result import Sketch
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.spatial.box import Box
 
 MOST_POINTS = 1 << 21
 MOST_SHAPES = 20_000
@@ -56,19 +57,23 @@ def _crc_product(a: int, b: int) -> int:
     return product
 
 
-def crc32_of(comm: Communicator, rows: Array) -> int:
-    """The checksum of all ranks' rows laid end to end, which is the same however they are shared out."""
-    checksum = size = 0
-    for _, chunk in row_chunks(rows):
-        checksum = zlib.crc32(np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data, checksum)
-        size += chunk.nbytes
-    bounds = comm.bounds(size)
+def joined_crc32(comm: Communicator, checksum: int, size: int) -> int:
+    """From each rank's checksum of its `size` bytes, that of all laid end to end, however they are shared out."""
+    bounds, power = comm.bounds(size), 1 << 23
     # Each later byte multiplies this rank's part by x⁸.
-    later_bytes = bounds[-1] - bounds[comm.rank + 1]
-    power = _X_TO_THE_8
-    while later_bytes:
-        if later_bytes & 1:
+    for bit in reversed(f"{bounds[-1] - bounds[comm.rank + 1]:b}"):
+        if bit == "1":
             checksum = _crc_product(checksum, power)
         power = _crc_product(power, power)
-        later_bytes >>= 1
     return int(np.bitwise_xor.reduce(comm.concatenate(np.array([checksum]))))
+
+
+def crc32_of(comm: Communicator, rows: np.ndarray) -> int:
+    return joined_crc32(comm, zlib.crc32(rows.reshape(-1).data), rows.nbytes)
+
+
+def extent_of(comm: Communicator, positions: np.ndarray) -> Box:
+    """The bounding box of all ranks' positions, with no copy of them."""
+    lo = np.array([column.min() if len(column) else np.inf for column in positions.T], float)
+    hi = np.array([column.max() if len(column) else -np.inf for column in positions.T], float)
+    return Box(comm.min(lo), comm.max(hi))

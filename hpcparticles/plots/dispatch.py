@@ -11,8 +11,7 @@ from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result, Sketch
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.parallel.source import extent_of
-from hpcparticles.parallel.summaries import MOST_POINTS, thinned
+from hpcparticles.parallel.summaries import MOST_POINTS, extent_of, thinned
 from hpcparticles.plots.style import Style
 
 if TYPE_CHECKING:

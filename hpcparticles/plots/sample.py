@@ -32,7 +32,7 @@ def draw_positions(axes: Axes, sketch: Sketch) -> None:
 def draw(particles: Particles, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 8.6, 7.2)
     draw_positions(axes, sketch)
-    if particles.units and particles.units.length_label and not particles.units.is_guess:
+    if particles.units and particles.units.length_label:
         axes.set(**{f"{axis}label": with_unit(axis, pretty(particles.units.length_label)) for axis in "xy"})
     axes.set_title(f"{sketch['total']} particles")
     return figure_of(axes)

@@ -43,6 +43,7 @@ def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
     hp.save(result, first, comm=team.comm)
     whole = hp.load(first)
     assert type(whole) is type(alone)
+    assert (whole.domain, whole.base_units) == (alone.domain, alone.base_units)
     for field in filter(lambda field: field.compare, dataclasses.fields(alone)):
         found, expected = getattr(whole, field.name), getattr(alone, field.name)
         if isinstance(expected, dict):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from peak_memory import CASES
 
 import hpcparticles as hp
-from hpcparticles.parallel import driver
+from hpcparticles.memory import limit
 from hpcparticles.parallel.monitor import Monitor
 
 
@@ -34,7 +34,7 @@ def test_more_blocks_make_a_job_fit(monkeypatch):
     points, results = cloud("clustered", 30_000), []
     with Monitor().watching() as monitor:
         results.append(hp.estimate_density(points, 100, blocks=2, threads=1, backend="cpu").values)
-    monkeypatch.setattr(driver, "address_room", lambda threads: 0.9 * monitor.planned)
+    monkeypatch.setattr(limit, "address_room", lambda threads: 0.9 * monitor.planned)
     with Monitor().watching() as tight:
         results.append(hp.estimate_density(points, 100, blocks=2, threads=1, backend="cpu").values)
     assert tight.blocks > 2

@@ -141,8 +141,7 @@ def test_a_dense_route_serves_any_number_of_blocks(blocks):
     labels = np.random.default_rng(0).integers(blocks, size=900)
 
     def job(comm):
-        driver, own = Driver(comm, "cpu", 1), np.arange(900)[comm.share(900)]
-        driver.block_count = blocks
+        driver, own = Driver(comm, "cpu", 1).but(block_count=blocks), np.arange(900)[comm.share(900)]
         route = Route(driver, labels[own], len(own))
         arrived = route.send(own)
         assert (route.back([-rows for rows in arrived], dtype=int) == -own).all()

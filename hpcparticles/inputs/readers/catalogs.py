@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,7 +15,8 @@ from hpcparticles.data.catalog import Catalog
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.readers.gadget_header import header_values, part_count, units_of
+from hpcparticles.inputs.readers.dispatch import read_particles
+from hpcparticles.inputs.readers.gadget_header import group_units, header_values, part_count
 from hpcparticles.inputs.readers.lines import Lines, encoding_of, head_of
 from hpcparticles.inputs.readers.parts import all_parts, first_part
 from hpcparticles.inputs.reading import open_hdf5, reading
@@ -34,7 +36,7 @@ _NUMBER = r"\s*=\s*([-+.\deE]+)"
 def _group_catalog(path: Path) -> Catalog:
     with open_hdf5(path) as file:
         paths, claimed = all_parts(path, part_count(file)), header_values(file, "Ngroups_Total")
-        units = units_of(file, [], [])
+        units = group_units(file)
     columns: dict[str, list[np.ndarray]] = defaultdict(list)
     for part in paths:
         with open_hdf5(part) as file:
@@ -48,7 +50,7 @@ def _group_catalog(path: Path) -> Catalog:
         raise InputError(f"it has the positions of {count} groups, and its header counts {claimed.sum():.0f}")
     radii = {kind: joined[name] for kind, name in _GROUP_RADII.items() if name in joined}
     masses = joined.get("Group_M_Crit200", joined.get("GroupMass", np.full(count, np.nan)))
-    return Catalog(joined["GroupPos"], np.arange(count), masses, radii, None if units.is_guess else units)
+    return Catalog(joined["GroupPos"], np.arange(count), masses, radii, units)
 
 
 def _rockstar_names(path: Path) -> list[str] | None:
@@ -117,3 +119,8 @@ def read_catalog(path: PathLike, *, comm: Comm | None = None) -> Catalog:
     if catalog is None:
         raise InputError(f"{path}: it is neither a group file of Gadget-4 or AREPO nor a list of Rockstar")
     return catalog
+
+
+def open_centers(path: PathLike, *, comm: Comm | None = None, **options: Any) -> Any:  # noqa: ANN401
+    """A halo catalog, or else the particles of any other file."""
+    return read_centers(Communicator.of(comm), Path(path)) or read_particles(path, **options, comm=comm)

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcparticles.data.particles import ParticleFile, Particles, RowIndex
 from hpcparticles.data.types import Comm, PathLike
-from hpcparticles.errors import InputError, InputWarning, whole_number
+from hpcparticles.errors import InapplicableOption, InputError, InputWarning, whole_number
 from hpcparticles.inputs.readers import (
     foreign,
 )
@@ -196,7 +196,8 @@ class _OpenFile(ParticleFile):
         other = copy.copy(self)
         other._request = dataclasses.replace(self._request, fields=fields, deferred=Deferred(), doubts=[])
         with self._request.comm.guard(), reading(self._name):
-            list(_frames(other._request, self._name))  # whose doubts have been told
+            (header,) = _frames(other._request, self._name)  # whose doubts have been told
+        other._header = dataclasses.replace(self._header, field_units=header.field_units)
         other._deferred = cast(Deferred, other._request.deferred)
         return other
 
@@ -217,7 +218,9 @@ def _of_types(request: ReadRequest, particles: Particles) -> Particles:
     comm, kept = request.comm, np.zeros(len(particles.positions), bool)
     labels = [each.astype(str) for each in (particles.types, particles.elements) if each is not None]
     if not labels:
-        raise InputError(f"--types does not apply to this {particles.format} file, which gives no types or elements")
+        raise InapplicableOption(
+            "types", f"--types does not apply to this {particles.format} file, which gives no types or elements"
+        )
     present = sorted({name for each in labels for name in itertools.chain(*comm.allgather(np.unique(each).tolist()))})
     if missing := [name for name in request.types or () if name not in present]:
         raise InputError(f"--types takes {', '.join(present[:30])}, not {', '.join(missing)}")

@@ -13,10 +13,10 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.gadget_hdf5 import TYPE_NAMES
 from hpcparticles.inputs.readers.gadget_records import LEGACY_BYTES, parse_header
+from hpcparticles.inputs.readers.gadget_units import GadgetSettings, apply_what_masses_prove, total_mass
 from hpcparticles.inputs.readers.parts import all_parts
 from hpcparticles.inputs.readers.request import (
     CHUNK_ROWS,
@@ -56,7 +56,7 @@ class _Part(NamedTuple):
     masses: tuple[float, ...]
     files: int
     side: float
-    units: Units
+    settings: GadgetSettings
     records: dict[str, _Record]
 
     def column(self, label: str, width: int, kinds: Sequence[int], kind: int, first: int, stop: int) -> np.ndarray:
@@ -73,6 +73,11 @@ class _Part(NamedTuple):
         dtype = np.dtype((f"{self.order}{'u' if label == 'ID' else 'f'}{size // values}", (width,)))
         before = sum(self.counts[each] for each in kinds if each < kind)
         return read_records(self.path, offset, dtype, before + first, before + stop)
+
+    def masses_of(self, kind: int, first: int, stop: int) -> np.ndarray:
+        if self.masses[kind]:
+            return np.broadcast_to(self.masses[kind], stop - first)
+        return self.column("MASS", 1, [each for each in _EVERYONE if not self.masses[each]], kind, first, stop)[:, 0]
 
     def holders(self, label: str) -> Sequence[int]:
         """The types that a block of one number a particle covers. Its numbers are as wide as the velocities'."""
@@ -161,16 +166,12 @@ def _scan(path: Path) -> _Part:
             has_masses = any(count and not mass for count, mass in zip(counts, masses))
             gas = ["U", "RHO", *["NE", "NH"] * header.cooling, "HSML"] * bool(counts[0])
             records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, *gas], found))
-    return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.units, records)
+    return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.settings, records)
 
 
 def _read_rows(request: ReadRequest, several_types: bool, part: _Part, kind: int, first: int, stop: int) -> Columns:
     place = kind, first, stop
-    columns = {"positions": part.column("POS", 3, _EVERYONE, *place)}
-    if part.masses[kind]:
-        columns["masses"] = np.broadcast_to(part.masses[kind], stop - first)
-    else:
-        columns["masses"] = part.column("MASS", 1, [each for each in _EVERYONE if not part.masses[each]], *place)[:, 0]
+    columns = {"positions": part.column("POS", 3, _EVERYONE, *place), "masses": part.masses_of(*place)}
     if request.ids:
         columns["ids"] = part.column("ID", 1, _EVERYONE, *place)[:, 0]
         columns |= {TYPES: np.full(stop - first, kind, np.int8)} if several_types else {}
@@ -220,5 +221,14 @@ def read_gadget_binary(request: ReadRequest) -> Particles:
     ]
     cell = Cell.upright(np.zeros(3), np.full(3, parts[0].side))
     particles = particles_from(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", cell)
-    particles.units = None if glass else parts[0].units
+    if not glass:
+        particles.units = parts[0].settings.units
+        particles.field_units = {
+            name: parts[0].settings.velocity_unit for name in request.fields if name.lower() in ("vx", "vy", "vz")
+        }
+        masses = [
+            [(part.counts[kind], functools.partial(part.masses_of, kind)) for part in parts if part.counts[kind]]
+            for kind in present
+        ]
+        apply_what_masses_prove(particles, lambda: comm.broadcast(total_mass(masses) if comm.rank == 0 else None))
     return particles

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,12 +17,14 @@ from hpcparticles.inputs.readers.gadget_header import (
     MASS_NAMES,
     cell_of,
     claimed_totals,
+    field_units_of,
     header_values,
     integer_step,
     part_count,
     setting,
     units_of,
 )
+from hpcparticles.inputs.readers.gadget_units import apply_what_masses_prove, total_mass
 from hpcparticles.inputs.readers.named_arrays import per_particle, require_stored
 from hpcparticles.inputs.readers.parts import all_parts
 from hpcparticles.inputs.readers.request import (
@@ -137,6 +140,11 @@ class _Rows:
             return _CELL_REACH * np.cbrt(3 / (4 * np.pi) * self._masses(rows) / self._column("Density", rows))
         return self._column(name, rows)
 
+    def masses(self, path: Path, kind: int, first: int, stop: int) -> np.ndarray:
+        if self._opened != (path, kind):
+            self._open(path, kind)
+        return self._masses(slice(first, stop))
+
     def __call__(self, path: Path, kind: int, first: int, stop: int) -> Columns:
         if self._opened != (path, kind):
             self._open(path, kind)
@@ -182,5 +190,19 @@ def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
     ]
     particles = particles_from(request.assemble(segments), FORMAT, cell_of(file), notes)
     with open_hdf5(chosen[0][0]) as first:  # the part that was named may lack these types
-        particles.units = None if massless else units_of(first, kinds, request.doubts)
+        units = units_of(first, kinds, particles.notes)
+        particles.field_units = field_units_of(first, chosen[0][1], request.fields, units)
+    if not massless:
+        particles.units = units
+        apply_what_masses_prove(particles, functools.partial(_mass_of_all_types, request, parts))
     return particles
+
+
+def _mass_of_all_types(request: ReadRequest, parts: list[tuple[Path, dict[int, _Group]]]) -> float:
+    """Whichever types were asked for."""
+    rows, by_type = _Rows(request, False), defaultdict(list)
+    for path, groups in parts:
+        for kind, group in groups.items():
+            if group.has_masses:
+                by_type[kind].append((group.length, functools.partial(rows.masses, path, kind)))
+    return request.comm.broadcast(total_mass(list(by_type.values())) if request.comm.rank == 0 else None)

@@ -7,20 +7,23 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import h5py
 import numpy as np
 
-from hpcparticles.data.units import Units, length_name, mass_name
+from hpcparticles.data.unit_names import Unit, unit_named
+from hpcparticles.data.units import ROUNDING, Background, Units, length_name, mass_name
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.readers.gadget_units import Epoch, gadget_units
+from hpcparticles.inputs.readers.gadget_units import GadgetSettings, speed_name
 from hpcparticles.inputs.readers.request import Cell
 
 # The powers of h and of the scale factor, and the unit in cgs, as each code calls them on a dataset.
 _H_NAMES = ("h_scaling", "h-scale exponent", "h-scale-exponent")
 _A_NAMES = ("a_scaling", "a-scale exponent", "aexp-scale-exponent")
 _CGS_NAMES = ("to_cgs", "CGSConversionFactor", "Conversion factor to CGS (not including cosmological corrections)")
+_SWIFT_LENGTH, _SWIFT_TIME = "Unit length in cgs (U_L)", "Unit time in cgs (U_t)"
 MASS_NAMES = ("Masses", "Mass", "DynamicalMasses")
 
 
@@ -47,8 +50,8 @@ def cell_of(file: h5py.File) -> Cell | None:
         sides = sides * [
             (setting(file, f"LONG_{axis}") or 1) / 2 ** (setting(file, f"LONG_{axis}_BITS") or 0) for axis in "XYZ"
         ]
-    periodic = setting(file, "PeriodicBoundariesOn", "InitialConditions:periodic", "PERIODIC")
-    return Cell.upright(np.zeros(3), sides, (True,) * 3 if periodic else None)
+    periodic = setting(file, "PeriodicBoundariesOn", "InitialConditions:periodic", "PERIODIC", "BOX_PERIODIC")
+    return Cell.upright(np.zeros(3), sides, None if periodic is None else (bool(periodic),) * 3)
 
 
 def part_count(file: h5py.File) -> int:
@@ -83,57 +86,134 @@ def _declared(file: h5py.File, kinds: Sequence[int], datasets: Sequence[str], na
     return values[0] if values else None
 
 
-def _header_units(file: h5py.File) -> tuple[Units, float | None, float | None]:
-    """With the centimeters of a length and the grams of a mass, where it names them."""
-    centimeters, grams = setting(file, "Unit length in cgs (U_L)"), setting(file, "Unit mass in cgs (U_M)")
-    if centimeters and grams:  # SWIFT, whose velocities are peculiar ones
-        scale, rate = setting(file, "Scale-factor") or 1.0, setting(file, "H [internal units]")
-        shift = f"{1 / (scale * rate)!r} {length_name(centimeters)}" if rate else None
-        hubble = setting(file, "h") if rate else None
-        return Units(length_name(centimeters), mass_name(grams), hubble, scale, "", shift), centimeters, grams
+def _unit_setting(file: h5py.File, group: str, name: str) -> float | None:
+    attributes = file[group].attrs if group in file else {}
+    return float(np.ravel(attributes[name])[0]) if name in attributes else None
+
+
+def _swift_speed(file: h5py.File) -> float | None:
+    centimeters, seconds = (_unit_setting(file, "Units", name) for name in (_SWIFT_LENGTH, _SWIFT_TIME))
+    return centimeters / seconds if centimeters and seconds else None
+
+
+def _swift_units(file: h5py.File, centimeters: float, grams: float) -> Units:
+    """Its velocities are peculiar ones. Its H is in the run's own unit of time, which may not be the snapshot's."""
+    length, mass = length_name(centimeters), mass_name(grams)
+    scale_factor, rate = setting(file, "Scale-factor") or 1.0, setting(file, "H [internal units]")
+    if not rate:
+        return Units(length, mass, None, scale_factor)
+    seconds, own_seconds = (_unit_setting(file, group, _SWIFT_TIME) for group in ("Units", "InternalCodeUnits"))
+    rate *= seconds / own_seconds if seconds and own_seconds else 1
+    hubble, matter = setting(file, "h"), setting(file, "Omega_m")
+    matter = matter or (setting(file, "Omega_cdm") or 0) + (setting(file, "Omega_b") or 0)
+    matter += setting(file, "Omega_nu_0") or 0
+    dark_energy = setting(file, "Omega_lambda") or 0, setting(file, "w_0") or -1.0, setting(file, "w_a") or 0.0
+    background = Background(100 * (hubble or 0), matter, *dark_energy) if matter else None
+    shift = f"{1 / (scale_factor * rate)!r} {length}"
+    return Units(length, mass, hubble or None, scale_factor, velocity_shift=shift, _background=background)
+
+
+def _gadget_settings(file: h5py.File) -> GadgetSettings:
     hubble, comoving = setting(file, "HubbleParam"), setting(file, "ComovingIntegrationOn")
     centimeters, grams = setting(file, "UnitLength_in_cm"), setting(file, "UnitMass_in_g")
-    speed = setting(file, "UnitVelocity_in_cm_per_s", "UnitVelocity_In_CGS")
     if not centimeters and (centimeters := setting(file, "UnitLength_In_CGS")):  # GIZMO has divided these by h
         hubble = hubble or 1.0
         centimeters, grams = centimeters * hubble, (setting(file, "UnitMass_In_CGS") or 0) * hubble
-    epoch = Epoch(
+    return GadgetSettings(
         setting(file, "Time") or 0,
         setting(file, "Redshift") or 0,
         setting(file, "Omega0", "Omega_Matter") or 0,
         setting(file, "OmegaLambda", "Omega_Lambda") or 0,
+        hubble,
+        None if comoving is None else bool(comoving),
+        centimeters,
+        grams,
+        setting(file, "UnitVelocity_in_cm_per_s", "UnitVelocity_In_CGS"),
+        setting(file, "Hubble"),
     )
-    units = gadget_units(centimeters, grams, hubble, None if comoving is None else bool(comoving), epoch, speed)
-    return units, centimeters, grams
 
 
-def units_of(file: h5py.File, kinds: Sequence[int], doubts: list[str]) -> Units:
-    """A dataset's own attributes come before the header's."""
-    units, *sizes = _header_units(file)
-    names, declared = {}, 0
-    for what, datasets, size, name_of in zip(
-        ("length", "mass"), (("Coordinates",), MASS_NAMES), sizes, (length_name, mass_name)
+def units_of(file: h5py.File, kinds: Sequence[int], notes: list[str]) -> Units:
+    """A dataset's own attributes come before the header's. `notes` is told where the two differ."""
+    centimeters, grams = setting(file, _SWIFT_LENGTH), setting(file, "Unit mass in cgs (U_M)")
+    if centimeters and grams:
+        return _swift_units(file, centimeters, grams)
+    settings = _gadget_settings(file)
+    units, names = settings.units, {}
+    length_power = _declared(file, kinds, ["Coordinates"], _H_NAMES)
+    for what, datasets, size, name_of in (
+        ("length", ("Coordinates",), settings.centimeters, length_name),
+        ("mass", MASS_NAMES, settings.grams, mass_name),
     ):
-        name, own_size = getattr(units, what), _declared(file, kinds, datasets, _CGS_NAMES)
-        base, over_h = name.removesuffix("/h"), name.endswith("/h")
-        if own_size and not (size and math.isclose(own_size, size, rel_tol=1e-3)):
-            doubts += [
-                f"the header's unit of {what} is {base}, and that of {datasets[0]} is {name_of(own_size)}, which is "
-                f"followed"
-            ] * bool(size)
-            base, declared = name_of(own_size), declared + 1
+        own_size = _declared(file, kinds, datasets, _CGS_NAMES)
+        if own_size and size and not math.isclose(own_size, size, rel_tol=ROUNDING):
+            notes.append(f"the header's unit of {what} is {name_of(size)}, and {datasets[0]} has {name_of(own_size)}")
         power = _declared(file, kinds, datasets, _H_NAMES)
-        power = _declared(file, kinds, ["Coordinates"], _H_NAMES) if power is None else power  # for the MassTable
+        power = length_power if power is None else power  # for the MassTable
         if power not in (None, 0, -1):
             raise InputError(f"its {datasets[0]} scale with h to the power {power:g}, which is not supported")
-        if power == 0 and over_h and units.hubble and what == "length":
-            doubts.append(
-                f"the header has HubbleParam {units.hubble:g}, and the datasets have h_scaling 0, which is followed"
-            )
-        names[what] = base + "/h" * (over_h if power is None else power == -1 and units.hubble != 1)
-    scale, power = units.scale_factor, _declared(file, kinds, ["Coordinates"], _A_NAMES)
-    if power == 0 and scale != 1:
-        doubts.append("the header says that the run is comoving, and Coordinates has a_scaling 0, which is followed")
-        scale = 1.0
-    assumed = "" if declared == 2 and units.is_guess and ";" not in units.assumed else units.assumed
-    return dataclasses.replace(units, length=names["length"], mass=names["mass"], scale_factor=scale, assumed=assumed)
+        size = own_size or size
+        names[what] = settings.unit_name(name_of, size, power != 0) if size and size > 0 else None
+    if length_power == 0 and settings.is_comoving and settings.hubble_param not in (None, 0, 1):
+        notes.append(f"the header has HubbleParam {settings.hubble_param:g}, and Coordinates has h_scaling 0")
+    scale_factor = units.scale_factor
+    if _declared(file, kinds, ["Coordinates"], _A_NAMES) == 0 and scale_factor != 1:
+        notes.append("the header says that the run is comoving, and Coordinates has a_scaling 0")
+        scale_factor = 1.0
+    return dataclasses.replace(units, length=names["length"], mass=names["mass"], scale_factor=scale_factor)
+
+
+def group_units(file: h5py.File) -> Units | None:
+    """A group file has the code units of its snapshot, which None stands for. Only a cosmological header tells them."""
+    units = units_of(file, [], [])
+    return units if units.length and _gadget_settings(file).is_comoving else None
+
+
+def _stated_unit(attributes: Mapping[str, Any]) -> str | None:
+    """From a dataset's size in cgs and its dimensions, as AREPO, Gadget-4 and SWIFT write them."""
+
+    def first(*names: str) -> float:
+        return next((float(np.ravel(attributes[name])[0]) for name in names if name in attributes), 0.0)
+
+    speed = first("velocity_scaling")
+    powers = {
+        "g": first("mass_scaling", "U_M exponent"),
+        "cm": first("length_scaling", "U_L exponent") + speed,
+        "s": first("U_t exponent") - speed,
+        "K": first("U_T exponent"),
+        "A": first("U_I exponent"),
+    }
+    size, powers = first(*_CGS_NAMES), {name: power for name, power in powers.items() if power}
+    if not (size > 0 and powers):
+        return None
+    if powers == {"g": 1}:
+        base = mass_name(size)
+    elif powers == {"cm": 1}:
+        base = length_name(size)
+    elif powers == {"cm": 1, "s": -1}:
+        base = speed_name(size)
+    else:
+        names = " ".join(name if power == 1 else f"{name}**{power:g}" for name, power in powers.items())
+        base = names if size == 1 else f"{size:.7g} {names}"
+    return str(Unit(base, first(*_H_NAMES), first(*_A_NAMES)))
+
+
+def field_units_of(file: h5py.File, kind: int, names: Sequence[str], units: Units) -> dict[str, str]:
+    """Of some fields of one particle type. A length that is in the unit of the coordinates needs none."""
+    datasets = {name.lower(): item for name, item in file[f"PartType{kind}"].items()}
+    settings, is_swift = _gadget_settings(file), setting(file, _SWIFT_LENGTH) is not None
+    found = {}
+    for name in names:
+        stored = re.sub(r":\d+$", "", name).lower()
+        is_velocity = stored in ("vx", "vy", "vz", "velocities", "velocity")
+        dataset = datasets.get("velocities", datasets.get("velocity")) if is_velocity else datasets.get(stored)
+        unit = None if dataset is None else _stated_unit(dataset.attrs)
+        if unit is None and is_velocity and is_swift:
+            unit = speed_name(speed) if (speed := _swift_speed(file)) else None
+        elif unit is None and is_velocity:
+            unit = settings.velocity_unit
+        elif unit is None and re.search(r"mass(es)?$", stored):
+            unit = units.mass
+        if unit and not (units.length and unit_named(unit).base == unit_named(units.length).base):
+            found[name] = str(unit_named(unit)._replace(h_power=0)) if settings.hubble_param == 1 else unit
+    return found

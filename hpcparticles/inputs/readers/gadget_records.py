@@ -6,8 +6,7 @@ import itertools
 import struct
 from typing import NamedTuple
 
-from hpcparticles.data.units import Units
-from hpcparticles.inputs.readers.gadget_units import Epoch, gadget_units
+from hpcparticles.inputs.readers.gadget_units import GadgetSettings
 
 LEGACY_BYTES = 256
 _MOST_TYPES = 16
@@ -19,7 +18,7 @@ class Header(NamedTuple):
     masses: tuple[float, ...]
     files: int
     side: float
-    units: Units
+    settings: GadgetSettings
     cooling: bool = False
 
 
@@ -28,9 +27,9 @@ def _legacy(data: bytes, order: str) -> Header:
     cooling, files, side, matter, dark_energy, hubble = struct.unpack_from(f"{order}2i4d", data, 120)
     low, high = (struct.unpack_from(f"{order}6I", data, offset) for offset in (96, 168))
     time, redshift = struct.unpack_from(f"{order}2d", data, 72)
-    epoch = Epoch(time, redshift, matter, dark_energy)
+    settings = GadgetSettings(time, redshift, matter, dark_energy, hubble)
     totals = tuple(count + (word << 32) for count, word in zip(low, high))
-    return Header(counts, totals, masses, files, side, gadget_units(None, None, hubble, None, epoch), bool(cooling))
+    return Header(counts, totals, masses, files, side, settings, bool(cooling))
 
 
 def _gadget4(data: bytes, order: str) -> Header | None:
@@ -44,9 +43,7 @@ def _gadget4(data: bytes, order: str) -> Header | None:
         counts, totals, masses = (tuple(values[start : start + types]) for start in (0, types, 2 * types))
         is_sound = all(count <= total < 1 << 48 for count, total in zip(counts, totals)) and 0 < files < 1 << 20
         if is_sound and any(totals) and all(each == 0 or 1e-200 < each < 1e200 for each in (*masses, side)):
-            return Header(
-                counts, totals, masses, files, side, gadget_units(None, None, None, None, Epoch(time, redshift, 0, 0))
-            )
+            return Header(counts, totals, masses, files, side, GadgetSettings(time, redshift))
     return None
 
 

@@ -1,55 +1,145 @@
-"""The units of Gadget's snapshots, and of its descendants'."""
+"""The units of Gadget's snapshots and of its descendants', and what their masses prove."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hpcparticles.data.units import Units, length_name, mass_name
+import numpy as np
+
+from hpcparticles.data.particles import Particles
+from hpcparticles.data.unit_names import unit_named
+from hpcparticles.data.units import CENTIMETERS, ROUNDING, SOLAR_MASS_GRAMS, Background, Units, length_name, mass_name
+
+_CRITICAL_DENSITY = 2.77536627e11  # today, in Msun/h for each (Mpc/h)³
+_KILOMETER = 1e5
+# Neutrinos are in Omega0 but seldom among the particles, and the masses of a large file are only sampled.
+_MASS_TOLERANCE = 0.05
+_USUAL_UNITS = [(length, mass) for mass in ("1e10 Msun", "Msun") for length in ("kpc", "Mpc")]
+_SAMPLED_RUNS, _RUN_ROWS, _SAMPLED_PARTS = 16, 1 << 12, 8
+
+Masses = tuple[int, Callable[[int, int], np.ndarray]]  # how many one part has of one type, and a way to read some
 
 
-class Epoch(NamedTuple):
+class GadgetSettings(NamedTuple):
+    """What a header says; None is what it does not."""
+
     time: float
     redshift: float
-    matter: float
-    dark_energy: float
+    matter: float = 0
+    dark_energy: float = 0
+    hubble_param: float | None = None
+    comoving: bool | None = None
+    centimeters: float | None = None
+    grams: float | None = None
+    speed: float | None = None  # in cm/s
+    hubble_rate: float | None = None  # Gadget-4's `Hubble`: H0 over HubbleParam, in code units
 
-    def velocity_shift(self, speed: float) -> str | None:
-        """For velocities in units of `speed` cm/s. Gadget stores the peculiar velocity over the root of a."""
-        if not (self.time > 0 and self.matter > 0):
-            return None
-        squared_rate = (
-            self.matter / self.time**3 + (1 - self.matter - self.dark_energy) / self.time**2 + self.dark_energy
+    @property
+    def is_comoving(self) -> bool:
+        if self.comoving is not None:
+            return self.comoving
+        return self.time > 0 and math.isclose(self.time * (1 + self.redshift), 1, rel_tol=1e-3)
+
+    @property
+    def little_h(self) -> float | None:
+        """H0 over 100 km/s/Mpc. A run of Gadget-4 without h has HubbleParam 1, and all of H0 in `Hubble`."""
+        hubble = self.hubble_param if self.hubble_param and self.hubble_param > 0 else None
+        if not (hubble and self.is_comoving and self.hubble_rate and self.centimeters):
+            return hubble
+        factor = (
+            self.hubble_rate * (self.speed or _KILOMETER) / _KILOMETER * CENTIMETERS["Mpc"] / self.centimeters / 100
         )
-        return f"{speed / 1e7 / math.sqrt(self.time * squared_rate)!r} Mpc/h" if squared_rate > 0 else None
+        return hubble if math.isclose(factor, 1, rel_tol=ROUNDING) else hubble * float(f"{factor:.6g}")
+
+    @property
+    def velocity_shift(self) -> str | None:
+        """Gadget stores the peculiar velocity over the root of a."""
+        if not (self.is_comoving and self.time > 0 and self.matter > 0):
+            return None
+        curvature = 1 - self.matter - self.dark_energy
+        squared_rate = self.matter / self.time**3 + curvature / self.time**2 + self.dark_energy
+        if squared_rate <= 0:
+            return None
+        return f"{(self.speed or _KILOMETER) / _KILOMETER / 100 / math.sqrt(self.time * squared_rate)!r} Mpc/h"
+
+    def unit_name(self, name_of: Callable[[float], str], size: float, is_over_h: bool = True) -> str:
+        """Of a code unit, which is over HubbleParam. That is h itself only in the usual runs."""
+        if not is_over_h or self.hubble_param == 1:
+            return name_of(size)
+        if self.hubble_param and self.little_h != self.hubble_param and self.hubble_param > 0:
+            return name_of(size / self.hubble_param)
+        return f"{name_of(size)}/h"
+
+    @property
+    def velocity_unit(self) -> str:
+        name = speed_name(self.speed or _KILOMETER)
+        return f"{name} a**0.5" if self.is_comoving and self.time != 1 else name
+
+    @property
+    def units(self) -> Units:
+        is_named = self.centimeters and self.grams and self.centimeters > 0 and self.grams > 0
+        has_cosmology = self.is_comoving and self.matter > 0
+        scale_factor = self.time if self.time > 0 else None
+        return Units(
+            self.unit_name(length_name, self.centimeters) if is_named and self.centimeters else None,
+            self.unit_name(mass_name, self.grams) if is_named and self.grams else None,
+            self.little_h,
+            scale_factor if self.is_comoving else 1.0,
+            velocity_shift=self.velocity_shift,
+            _background=Background(100 * (self.little_h or 0), self.matter, self.dark_energy)
+            if has_cosmology
+            else None,
+        )
 
 
-def gadget_units(
-    centimeters: float | None,
-    grams: float | None,
-    hubble: float | None,
-    comoving: bool | None,
-    epoch: Epoch,
-    speed: float | None = None,
-) -> Units:
-    """From what the file says; None is what it does not."""
-    assumed, (time, redshift, *_) = [], epoch
-    named = centimeters and grams and centimeters > 0 and grams > 0
-    length, mass = (
-        (length_name(centimeters), mass_name(grams)) if named and centimeters and grams else ("kpc", "1e10 Msun")
-    )
-    if not named:
-        assumed.append("Gadget's usual kpc/h and 1e10 Msun/h, since the file names no units")
-    if comoving is None:
-        comoving = time > 0 and math.isclose(time * (1 + redshift), 1, rel_tol=1e-3)
-        if comoving and not math.isclose(time, 1):
-            assumed.append(f"comoving lengths, since Time is the scale factor {time:.6g} of its Redshift")
-    over_h = "" if hubble == 1 else "/h"
-    return Units(
-        length + over_h,
-        mass + over_h,
-        hubble if hubble and hubble > 0 else None,
-        (time if time > 0 else None) if comoving else 1.0,
-        "; ".join(assumed),
-        epoch.velocity_shift(speed or 1e5) if comoving else None,
-    )
+def speed_name(centimeters_a_second: float) -> str:
+    return f"{length_name(centimeters_a_second)}/s"
+
+
+def total_mass(types: Sequence[Sequence[Masses]]) -> float:
+    """From the parts of each type. It is exact for a small file, and else from evenly spread runs of rows."""
+    total = 0.0
+    for parts in filter(None, types):
+        mass = rows = 0.0
+        for count, read in parts[:: math.ceil(len(parts) / _SAMPLED_PARTS)]:
+            starts = range(0, count, max(_RUN_ROWS, count // _SAMPLED_RUNS))
+            sample = np.concatenate([read(start, min(start + _RUN_ROWS, count)) for start in starts])
+            mass += count * float(sample.mean(dtype=float))
+            rows += count
+        total += mass / rows * sum(count for count, _ in parts)
+    return total
+
+
+def _matter_density(length: str, mass: str, hubble: float | None) -> float | None:
+    """One mass in one cubic length over today's critical density, for the units that Gadget's runs use."""
+    length_unit, mass_unit = unit_named(length), unit_named(mass)
+    number, _, name = mass_unit.base.rpartition(" ")
+    suns = float(number or 1) / (SOLAR_MASS_GRAMS if name == "g" else 1)
+    number, _, name = length_unit.base.rpartition(" ")
+    megaparsecs = float(number or 1) * CENTIMETERS[name] / CENTIMETERS["Mpc"]
+    h_power = mass_unit.h_power - 3 * length_unit.h_power - 2
+    if h_power and hubble is None:
+        return None
+    return suns / megaparsecs**3 / _CRITICAL_DENSITY * (hubble or 1) ** h_power
+
+
+def apply_what_masses_prove(particles: Particles, mass_of_all_types: Callable[[], float]) -> None:
+    """A comoving box that holds Omega0 of mass is periodic. Where the file names no units, that also shows them."""
+    units = particles.units
+    if not (units and units._background and particles.box) or (units.length and particles.periodic is not None):
+        return
+    density = mass_of_all_types() / float(np.prod(particles.box[1] - particles.box[0]))
+    over_h = "" if units.hubble == 1 else "/h"
+    usual = [(length + over_h, mass + over_h) for length, mass in _USUAL_UNITS]
+    for length, mass in [(units.length, units.mass)] if units.length and units.mass else usual:
+        scale = _matter_density(length, mass, units.hubble)
+        if scale and math.isclose(density * scale, units._background.matter, rel_tol=_MASS_TOLERANCE):
+            if particles.periodic is None:
+                particles.periodic = (True,) * 3
+            if units.length is None:
+                shown = f"{length} and {mass}, in which the box holds Omega0 of mass"
+                particles.units = dataclasses.replace(units, length=length, mass=mass, assumed=shown)
+            return

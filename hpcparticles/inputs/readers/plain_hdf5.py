@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import h5py
-import numpy as np
 
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.units import Units
+from hpcparticles.data.recording import recorded_domain, recorded_units
 from hpcparticles.inputs.readers.named_arrays import read_named
 from hpcparticles.inputs.readers.request import ReadRequest
+from hpcparticles.inputs.saved_results import points_name, put_in_domain
 
 
 def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
@@ -24,26 +25,22 @@ def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 
 def read_hdf5(request: ReadRequest, file: h5py.File) -> Particles:
-    particles = read_named(request, datasets_in(file), "HDF5", in_pieces=True)
-    kind = str(file.attrs.get("kind"))
-    if "format_version" not in file.attrs:
-        return particles
-    particles.format = f"hpcparticles {kind}"
-    restore_geometry(particles, file.attrs)
-    if kind == "tessellate":
-        particles.settings = {"periodic": file.attrs["periodic"].tolist()} | (
-            {"box": particles.box} if particles.box else {}
-        )
+    datasets = datasets_in(file)
+    if "format_version" not in file.attrs or "kind" not in file.attrs:
+        return read_named(request, datasets, "HDF5", in_pieces=True)
+    kind = str(file.attrs["kind"])
+    points = request.dataset or points_name(kind, datasets)
+    is_whole_array = points != "poses"  # those are cut to their coordinates, once they have been read
+    particles = read_named(dataclasses.replace(request, dataset=points), datasets, "HDF5", in_pieces=is_whole_array)
+    particles.format, particles.notes = f"hpcparticles {kind}", []
+    restore_geometry(particles, kind, file.attrs)
     return particles
 
 
-def restore_geometry(particles: Particles, attributes: Mapping[str, Any]) -> None:
-    """The box and the units that a result file records."""
-    if "lattice" in attributes:
-        particles.lattice, particles.origin = attributes["lattice"], attributes["origin"]
-    elif np.shape(attributes.get("box", ())) == (2, particles.positions.shape[1]):
-        particles.box = attributes["box"][0], attributes["box"][1]
-    if "declared_periodic" in attributes:
-        particles.periodic = tuple(attributes["declared_periodic"].tolist())
-    if "file_units" in attributes:
-        particles.units = Units(**json.loads(attributes["file_units"]))
+def restore_geometry(particles: Particles, kind: str, attributes: Mapping[str, Any]) -> None:
+    """The domain and the units that a result file records."""
+    put_in_domain(particles, kind, recorded_domain(attributes))
+    particles.units = recorded_units(attributes)
+    particles.field_units = json.loads(attributes.get("field_units", "{}"))
+    if kind == Particles.kind and "declared_periodic" not in attributes:
+        particles.periodic = None

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from hpcparticles.backend.memory import node_room
 from hpcparticles.data.particles import Particles, RowIndex
-from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.errors import InapplicableOption, InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator
 
 Columns = dict[
@@ -128,7 +128,7 @@ class ReadRequest:
     def allow(self, format: str, *options: str) -> None:
         for option in ("frame", "dataset", "columns", "header", "footer"):
             if getattr(self, option) is not None and option not in options:
-                raise InputError(f"--{option} does not apply to {format}")
+                raise InapplicableOption(option, f"--{option} does not apply to {format}")
 
     def own_rows(self, count: int) -> slice:
         needed = count * 8 * (4 + len(self.fields)) * self.comm.tasks_on_node() / self.comm.size

@@ -2,169 +2,177 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from hpcparticles.backend.disk import require_scratch
-from hpcparticles.data.particles import ParticleFile
+from hpcparticles.data.domain import Domain
+from hpcparticles.errors import InputError
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
-from hpcparticles.jobs.density.estimators.tess.estimator import GRID_POINTS_PER_PARTICLE
 from hpcparticles.jobs.density.request import DensityRequest
-from hpcparticles.jobs.density.selection import select
-from hpcparticles.jobs.density.views.view import View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.driver import BLOCK_POINTS, Driver
-from hpcparticles.parallel.source import input_parameters
-from hpcparticles.parallel.stream import StreamedSupply
-from hpcparticles.parallel.supply import Given, HeldSupply, Supply
-from hpcparticles.spatial.box import Box
+from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.memory.plan import CROWDING, UNBOUNDED_BLOCKS, MemoryPlan, plan_in_memory, plan_spilled
+from hpcparticles.parallel.driver import BLOCK_POINTS, BlockOverflow, Driver
 
+Made = TypeVar("Made")
 _LEAST_STREAMED = 1 << 20  # particles of a file, below which a view reads all of them at once
-_LEAN_BLOCK_POINTS, _LEAST_LEAN = 1 << 20, 1 << 22
+_SMALL_BLOCK_POINTS, _LEAST_IN_SMALL_BLOCKS = 1 << 20, 1 << 22  # the second on each rank
 _GRID_SHARE = 0.5  # of the memory, when blocks wait on the disk
-_CROWDING = 1.5  # of the fullest block with its ghosts, over the mean
 
 
-class Plan:
-    """The map is made `band_rows` rows at a time, which is 0 if the job runs in memory."""
+@dataclass(frozen=True)
+class DensityNeeds:
+    """All that a plan follows from. `grids` is for a job that holds other things than the maps.
 
-    def __init__(
-        self,
-        driver: Driver,
-        request: DensityRequest,
-        given: Given,
-        grids: MemoryEstimate | None = None,
-        indexed: bool = False,
-    ) -> None:
-        """`grids` is for a caller that holds other things than the maps, and selects no particles.
+    With `indexed`, all particles wait in trees, and the estimator sees only a few at a time.
+    """
 
-        With `indexed`, all particles wait in trees, and the estimator sees only a few at a time.
-        """
-        self.driver, self.request, self._grids, self._indexed = driver, request, grids, indexed
-        if request.recipe.method == "dtfe":
-            driver.use_host()
-        self.given = given.with_fields(
-            [each.values for each in request.columns.values() if isinstance(each.values, str)]
+    request: DensityRequest
+    given: ParticleInput
+    limit: MemoryLimit
+    grids: MemoryEstimate | None = None
+    indexed: bool = False
+
+    @property
+    def kind(self) -> type[Estimator]:
+        return self.request.recipe.kind
+
+    def first_plan(self, driver: Driver) -> DensityPlan:
+        """Before any particle is read."""
+        driver, count, grid = (
+            driver.on_host() if self.kind.runs_on_host else driver,
+            self.given.count,
+            self.request.framing,
         )
-        self.count, self._columns = self.given.count(driver), len(request.columns) + self.given.has_masses(driver)
-        self.band_rows = 0
-        self.on_disk = False  # whether the maps themselves lie there
-        is_large_file = isinstance(given.positions, ParticleFile) and self.count > _LEAST_STREAMED
-        if (is_large_file and not grids and (request.framing.is_partial or self._streams())) or not self._fit_in_memory(
-            self.count
-        ):
-            self._fit_with_disk(self.count)
+        is_large_file = self.given.file is not None and count > _LEAST_STREAMED
+        # Holding the particles is pointless if one pass serves, and the grid is small beside them.
+        one_pass_serves = self.kind.works_in_one_pass and grid.map_bytes < 4 * count / driver.comm.size
+        reads_in_chunks = is_large_file and self.grids is None and (grid.is_partial or one_pass_serves)
+        plan = None if reads_in_chunks else self.in_memory(driver, count)
+        return plan or self.spilled(driver, count)
+
+    def _has_small_blocks(self, driver: Driver, count: int) -> bool:
+        """Many particles go straight to small blocks, so that no step holds a second copy of them all."""
+        are_many = count > _LEAST_IN_SMALL_BLOCKS * driver.comm.size
+        return self.kind.suits_small_blocks and are_many and not self.request.framing.is_partial
+
+    def _for_each_particle(self) -> MemoryEstimate:
+        column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
+        kind = AdaptiveEstimator if self.indexed else self.kind
+        return kind.need.plus(column.times(len(self.given.columns)))
+
+    def _for_the_grid(self, driver: Driver) -> MemoryEstimate:
+        """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""
+        if self.grids:
+            return self.grids
+        size, quantities = self.request.framing.map_bytes, self.request.quantities
+        if driver.comm.size == 1 and (driver.asked_blocks or 1) == 1:
+            return MemoryEstimate(quantities.maps * size)
+        patches = bytes_of(patches=1.2 * len(quantities.weights), arrivals=1 if driver.comm.size > 1 else 0)
+        return MemoryEstimate(quantities.maps * size, patches * size)
+
+    def in_memory(self, driver: Driver, count: int) -> DensityPlan | None:
+        """None if the job does not fit."""
+        kind, ranks, grid_points = self.kind, driver.comm.size, self.request.framing.grid_points
+        scratch = kind.scratch_bytes(count / ranks, grid_points, driver.backend.threads)
+        estimate = (
+            self._for_each_particle().times(count).plus(self._for_the_grid(driver), MemoryEstimate(scratch * ranks))
+        )
+        # Threads share a block's tiles more evenly than they share blocks, which wins if the grid is most of the work.
+        is_mostly_grid = grid_points > 4 * kind.grid_points_per_particle * count
+        per_thread = not (kind.works_in_one_pass or is_mostly_grid or self.indexed)
+        has_small_blocks = self._has_small_blocks(driver, count)
+        block_points = _SMALL_BLOCK_POINTS if has_small_blocks else BLOCK_POINTS
+        if kind.works_in_one_pass and not self.indexed:
+            block_points = UNBOUNDED_BLOCKS
+        memory = plan_in_memory(driver, self.limit, estimate, count, block_points, per_thread)
+        return DensityPlan(self, count, memory, memory.applied_to(driver), has_small_blocks) if memory.fits else None
+
+    def _bands(self, driver: Driver) -> tuple[int, bool, float]:
+        """The rows of a band, whether the maps lie on the disk, and the bytes that the grid then takes on a rank."""
+        grid, ranks, quantities = self.request.framing, driver.comm.size, self.request.quantities
+        rows = grid.map_shape[0]
+        row_bytes, share = grid.map_bytes / rows, _GRID_SHARE * max(self.limit.budget_bytes, 0)
+        working = bytes_of(patch=1, band=1, arrivals=1 if ranks > 1 else 0)  # a block may reach all of a band
+        held = (self.grids.lasting if self.grids else quantities.maps * grid.map_bytes) / ranks
+        on_disk = self.grids is None and held > share / 2
+        if on_disk:
+            held = 0
+            working += bytes_of(finishing=len(quantities.weights) + 1)
+        height = int(np.clip((share - held) // (working * row_bytes), 1, rows))
+        return height, on_disk, held + height * working * row_bytes
+
+    def spilled(self, driver: Driver, count: int) -> DensityPlan:
+        kind, grid, each = self.kind, self.request.framing, self._for_each_particle()
+        band_rows, on_disk, grid_bytes = self._bands(driver)
+        least_scratch = kind.scratch_bytes(0, 0, 1)
+        point_bytes = each.whole + each.dividing + (kind.scratch_bytes(1, 0, 1) - least_scratch) / CROWDING
+        work = count + grid.grid_points / kind.grid_points_per_particle
+        what = f"{grid} with {count} particles"
+        remedy = f"use a smaller grid, a {'projection' if grid.project is None else 'window'} or more nodes"
+        memory = plan_spilled(driver, self.limit, work, point_bytes, grid_bytes + least_scratch, what, remedy)
+        if on_disk:
+            maps = len(self.request.quantities.weights)
+            require_scratch(self.limit.scratch, maps * grid.map_bytes / driver.comm.size, str(grid))
+        return DensityPlan(self, count, memory, memory.applied_to(driver), True, band_rows, on_disk)
+
+
+@dataclass(frozen=True)
+class DensityPlan:
+    needs: DensityNeeds
+    count: int  # of the particles that it is for
+    memory: MemoryPlan
+    driver: Driver  # which follows it
+    is_streamed: bool
+    band_rows: int = 0  # of the map that are made at a time; 0 if the job runs in memory
+    on_disk: bool = False  # whether the maps themselves lie there
+
+    @property
+    def request(self) -> DensityRequest:
+        return self.needs.request
 
     @property
     def is_banded(self) -> bool:
         return 0 < self.band_rows < self.request.framing.map_shape[0]
 
-    def supply(self, as_given: bool = True) -> Supply:
-        driver, request = self.driver, self.request
-        if driver.shelf or self._is_lean(self.count):
-            return StreamedSupply(driver, self.given, request.columns)
+    def source(self, as_given: bool = True, within: Domain | None = None) -> ParticleSource:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
-        folds = as_given and request.recipe.method in ("cic", "tsc") and driver.block_count == 1
-        return HeldSupply(driver, self.given, request.columns, folds and request.framing.is_whole_and_upright)
+        folds = self.request.recipe.folds_indices and self.memory.blocks == 1
+        as_given = as_given and folds and self.request.framing.is_whole_and_upright and not self.is_streamed
+        return ParticleSource(self.driver, self.needs.given, self.is_streamed, as_given, within=within)
 
-    def checkpoint_settings(self, box: Box, /, **views: object) -> dict[str, Any]:
-        """What a resumed run must share with the stopped one. `views` are the caller's own settings."""
-        smoothing = [str(each.values)[:200] for each in self.request.further_columns.values()]
-        settings = {**self.request.parameters, **input_parameters(self.given.header, box, self.count), **views}
-        return {name: np.asarray(value).tolist() for name, value in (settings | {"smoothing": smoothing}).items()}
-
-    def narrow_to(self, selection: Selection) -> None:
+    def narrowed_to(self, selection: Selection) -> DensityPlan:
         """Once a view has left out the particles that it does not need."""
-        if self.driver.shelf and selection.total < self.count:
-            shelf, self.driver.shelf = self.driver.shelf, None
-            if selection.pieces.held and self._fit_in_memory(selection.total):
-                self.band_rows, self.on_disk = 0, False
-            else:
-                self.driver.shelf = shelf
-                self._fit_with_disk(selection.total)
+        if not self.memory.spills or selection.total == self.count:
+            return self
+        plan = self.needs.in_memory(self.driver, selection.total) if selection.pieces.in_memory else None
+        return plan or self.needs.spilled(self.driver, selection.total)
 
-    def _streams(self) -> bool:
-        """Whether a grid that is small beside the particles makes holding them pointless."""
-        return self.request.recipe.is_spline and self.request.framing.map_bytes < 4 * self.count / self.driver.comm.size
+    def carried_out(self, work: Callable[[DensityPlan], Made]) -> tuple[DensityPlan, Made]:
+        """Whenever a block outgrows its plan, as in a dense clump it may, the work starts anew on smaller blocks."""
+        plan = self
+        while True:
+            try:
+                return plan, work(plan)
+            except BlockOverflow as overflow:
+                largest = overflow.points
+            plan = plan._after_overflow(largest)
 
-    def _is_lean(self, count: int) -> bool:
-        """Many particles go straight to small blocks, so that no step holds a second copy of them all."""
-        whole = not self.request.framing.is_partial
-        return self.request.recipe.method == "tess" and whole and count > _LEAST_LEAN * self.driver.comm.size
-
-    def _what(self, count: int) -> str:
-        return f"{self.request.framing} with {count} particles"
-
-    def _particle_need(self) -> MemoryEstimate:
-        columns = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
-        return (AdaptiveEstimator if self._indexed else self.request.recipe.kind).need.plus(
-            columns.times(self._columns)
-        )
-
-    def _grid_need(self) -> MemoryEstimate:
-        """Beside the slabs there are the patches of the blocks at work, and on several ranks the pieces that arrive."""
-        driver, size = self.driver, self.request.framing.map_bytes
-        divided = driver.comm.size > 1 or (driver.asked_blocks or 1) > 1
-        patches = bytes_of(patches=1.2, arrivals=driver.comm.size > 1) * size
-        return self._grids or MemoryEstimate(self.request.quantities.maps * size, patches * divided)
-
-    def _fit_in_memory(self, count: int) -> bool:
-        driver, recipe, grid_points = self.driver, self.request.recipe, self.request.framing.grid_points
-        ranks = driver.comm.size
-        scratch = recipe.kind.scratch_bytes(count / ranks, grid_points, driver.backend.threads)
-        need = self._particle_need().times(count).plus(self._grid_need(), MemoryEstimate(scratch * ranks))
-        # Threads share a block's tiles more evenly than they share blocks, which wins if the grid is most of the work.
-        mostly_grid = recipe.method == "tess" and grid_points > 4 * GRID_POINTS_PER_PARTICLE * count
-        driver.block_points = _LEAN_BLOCK_POINTS if self._is_lean(count) else BLOCK_POINTS
-        size, fits = driver.fit(
-            0 if recipe.is_spline and not self._indexed else count,
-            need,
-            not (recipe.is_spline or mostly_grid or self._indexed),
-        )
-        if fits:
-            driver.require_memory(size, self._what(count), "use more nodes")
-        return fits
-
-    def _fit_with_disk(self, count: int) -> None:
-        driver, recipe, framing = self.driver, self.request.recipe, self.request.framing
-        rows, weights = framing.map_shape[0], len(self.request.quantities.weights)
-        row_bytes, share = framing.map_bytes / rows, _GRID_SHARE * max(driver.room(), 0)
-        working = row_bytes * bytes_of(patch=1, arrivals=driver.comm.size > 1)  # a block may reach all of a band
-        if self._grids:
-            height = int(np.clip((share - self._grids.lasting / driver.comm.size) // (working + row_bytes), 1, rows))
-            fixed = self._grids.lasting / driver.comm.size + height * (working + row_bytes)
-        else:
-            slabs = self.request.quantities.maps * framing.map_bytes / driver.comm.size
-            self.on_disk = slabs > share / 2
-            working += row_bytes * bytes_of(band=1, finishing=(weights + 1) * self.on_disk)
-            held = 0 if self.on_disk else slabs
-            height = int(np.clip((share - held) // working, 1, rows))
-            fixed = held + height * working
-        self.band_rows = height
-        need = self._particle_need()
-        each = (
-            _CROWDING * (need.whole + need.dividing)
-            + recipe.kind.scratch_bytes(1, 0, 1)
-            - recipe.kind.scratch_bytes(0, 0, 1)
-        )
-        work = count + (recipe.method == "tess") * framing.grid_points / GRID_POINTS_PER_PARTICLE
-        remedy = f"use a smaller grid, a {'projection' if framing.project is None else 'window'} or more nodes"
-        driver.plan_shelved(work, each, fixed + recipe.kind.scratch_bytes(0, 0, 1), self._what(count), remedy)
-        if self.on_disk:
-            require_scratch(driver.scratch, weights * framing.map_bytes / driver.comm.size, str(framing))
-
-
-def estimator_for(
-    driver: Driver, request: DensityRequest, supply: Supply, view: View, plan: Plan | None = None
-) -> Estimator | None:
-    """None if no mass can reach the window. The `plan` is narrowed to the particles that the view needs."""
-    if request.recipe.has_cells and view.misses_box:
-        return None
-    with driver.phase("select"):
-        selection = select(driver, supply, view, request.recipe, request.quantities)
-        if plan:
-            plan.narrow_to(selection)
-    banded = bool(plan and plan.is_banded)
-    return request.recipe.estimator(driver, view, selection, supply.total, banded) if selection.total else None
+    def _after_overflow(self, largest: int) -> DensityPlan:
+        if not self.memory.spills:
+            return self.needs.spilled(self.driver, self.count)
+        memory = self.memory.with_smaller_blocks(largest)
+        if memory is None:
+            raise InputError(
+                f"{largest} particles lie so close together that no block can be split to fit the memory; "
+                "allow more, or use a spline such as tsc"
+            )
+        return dataclasses.replace(self, memory=memory, driver=memory.applied_to(self.driver))

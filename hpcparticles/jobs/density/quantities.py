@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
 from hpcparticles.backend.arrays import ArrayModule
-from hpcparticles.data.converter import Converter
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.particle_input import Column, ParticleInput
+from hpcparticles.jobs.density.map_units import MapUnits
 from hpcparticles.memory.estimate import bytes_of
-from hpcparticles.parallel.supply import Column
 
 Fields: TypeAlias = ArrayLike | Sequence[str] | Mapping[str, ArrayLike]
 
@@ -58,9 +58,13 @@ class Quantities:
     def _all(self) -> tuple[Quantity, ...]:
         return (self.main,) if self.main else self.further
 
-    @property
-    def columns(self) -> dict[str, Column]:
-        return {each.column: Column(each.name, each.values, signed=True) for each in self._all}
+    def columns(self, given: ParticleInput, units: MapUnits, dims: int) -> dict[str, Column]:
+        given, columns = given.with_fields(each.values for each in self._all), {}
+        for each in self._all:
+            column = given.value_column(each.name, each.values)
+            is_weight = each.role == "weight"
+            columns[each.column] = units.of_weight(column, dims, each is self.main) if is_weight else column
+        return columns
 
     @property
     def total_column(self) -> str:
@@ -70,7 +74,7 @@ class Quantities:
     @property
     def weights(self) -> list[str]:
         """What to deposit."""
-        return list(dict.fromkeys([self.total_column, *self.columns]))
+        return list(dict.fromkeys([self.total_column, *(each.column for each in self._all)]))
 
     @property
     def maps(self) -> float:
@@ -106,16 +110,6 @@ class Quantities:
         return main, {each.name: finished[each.column] for each in self.further}
 
 
-def names_a_field(smoothing: object) -> bool:
-    return isinstance(smoothing, str) and smoothing.strip()[:1] not in "-+.0123456789"
-
-
 def is_simulations_smoothing(smoothing: object) -> bool:
     """Whether it names the lengths that a simulation has written, which are those of the cubic spline."""
     return isinstance(smoothing, str) and bool(re.search("^file$|smoothing|hsml", smoothing, re.IGNORECASE))
-
-
-def smoothing_column(converter: Converter, smoothing: ArrayLike | None) -> dict[str, Column]:
-    is_length = isinstance(smoothing, str) and not names_a_field(smoothing)
-    values = converter.length(smoothing, "smoothing") if is_length else smoothing
-    return {} if smoothing is None else {"radii": Column("smoothing", values)}

@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.backend.disk import DiskRows, row_chunks
 from hpcparticles.jobs.density.estimators.base import Estimator
-from hpcparticles.jobs.density.plan import Plan
+from hpcparticles.jobs.density.plan import DensityPlan
 from hpcparticles.jobs.density.request import DensityRequest
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.bricks import Bricks
@@ -23,7 +23,7 @@ from hpcparticles.parallel.restart import Checkpoints, State
 class BandedSums:
     """For a job that is short of memory. It goes band by band, and may stop and go on after any turn."""
 
-    def __init__(self, driver: Driver, plan: Plan, view: View, checkpoints: Checkpoints) -> None:
+    def __init__(self, driver: Driver, plan: DensityPlan, view: View, checkpoints: Checkpoints) -> None:
         self.driver, self.checkpoints, self.shape = driver, checkpoints, view.map_shape
         rows, height, weights = self.shape[0], plan.band_rows, plan.request.quantities.weights
         self.bands = [slice(first, min(first + height, rows)) for first in range(0, rows, height)]

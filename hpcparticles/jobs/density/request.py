@@ -5,33 +5,39 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.converter import Conversion, Converter
-from hpcparticles.data.types import BoxLike, Counts, Setting
+from hpcparticles.data.conversion import as_length
+from hpcparticles.data.types import BoxLike, Counts, PathLike, Setting
+from hpcparticles.data.unit_names import unit_of
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, positive_number
+from hpcparticles.inputs.particle_input import Column, ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
+from hpcparticles.jobs.density.map_units import MapUnits
 from hpcparticles.jobs.density.quantities import Quantities
 from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS, Camera, frame_of
 from hpcparticles.jobs.density.views.view import Sight, View, direction, parse_grid, parse_projection
+from hpcparticles.memory.limit import ASTROPY_BYTES, MemoryLimit
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.supply import Column, Supply
 
 Length: TypeAlias = float | str
+# The arguments of every view that may have units.
+VIEW_QUANTITIES = ("masses", "box", "width", "depth", "smoothing", "weight", "mean")
 _MOST_GRID_POINTS = 2.0**62
 
 
-def checked_center(converter: Converter, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
+def checked_center(units: Units, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
     if center is None or (isinstance(center, str) and center == "densest"):
         return center
     entries = center.split(",") if isinstance(center, str) else center
     try:
-        entries = entries if isinstance(entries, Sequence) or hasattr(entries, "unit") else to_host(entries)
-        point = np.array([converter.length(entry, "center") for entry in entries] if len(entries) == 3 else [], float)
+        entries = entries if isinstance(entries, Sequence) or unit_of(entries) else to_host(entries)
+        point = np.array([as_length(entry, units, "center") for entry in entries] if len(entries) == 3 else [], float)
     except TypeError:
         point = np.zeros(0)
     if point.shape != (3,) or not np.isfinite(point).all():
@@ -40,7 +46,7 @@ def checked_center(converter: Converter, center: Sequence[Length] | np.ndarray |
 
 
 def camera_of(
-    converter: Converter,
+    units: Units,
     center: Sequence[Length] | np.ndarray | str | None,
     width: Length | None,
     depth: Length | None,
@@ -57,7 +63,7 @@ def camera_of(
     if window is not None:
         raise InputError("give a width, for a view, or a window, not both")
     sides = [
-        positive_number(name, converter.length(value, name))
+        positive_number(name, as_length(value, units, name))
         for name, value in (("width", width), ("depth", width if depth is None else depth))
     ]
     sight = principal or (
@@ -66,7 +72,7 @@ def camera_of(
     upward = None if up is None else direction("up", up)
     if isinstance(sight, np.ndarray):
         frame_of(sight, upward)
-    return Camera(checked_center(converter, center), sides[0], sides[1], sight, upward)
+    return Camera(checked_center(units, center), sides[0], sides[1], sight, upward)
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ class GridOptions:
     def __str__(self) -> str:
         return f"a grid of {' × '.join(map(str, self.shape))}"
 
-    def aim(self, driver: Driver, supply: Supply, recipe: EstimatorOptions) -> tuple[View, np.ndarray | None]:
+    def aim(self, driver: Driver, supply: ParticleSource, recipe: EstimatorOptions) -> tuple[View, np.ndarray | None]:
         """The view, and the center that a camera has found."""
         if self.grid_points > _MOST_GRID_POINTS:
             raise InputError("the grid has too many points to count in 64 bits")
@@ -125,17 +131,46 @@ class DensityRequest:
     recipe: EstimatorOptions
     framing: GridOptions
     quantities: Quantities = field(default_factory=Quantities)
-    further_columns: Mapping[str, Column] = field(default_factory=dict)
-    scales: Conversion = Conversion(1, "", 1, "")  # noqa: RUF009 - a tuple
+    columns: Mapping[str, Column] = field(default_factory=dict)  # what each particle brings besides its mass
+    scales: MapUnits = MapUnits()  # noqa: RUF009 - a tuple
+
+    @classmethod
+    def of(
+        cls,
+        given: ParticleInput,
+        recipe: EstimatorOptions,
+        framing: GridOptions,
+        quantities: Quantities,
+        smoothing: object,
+        units: str | None,
+    ) -> DensityRequest:
+        dims = len(framing.map_shape)
+        scales = MapUnits.of(given.units, units, dims, quantities.total_column != "mass")
+        columns = quantities.columns(given, scales, dims)
+        if smoothing is not None:
+            columns["radii"] = given.length_column("smoothing", smoothing)
+        if framing.camera:
+            columns |= given.vector_columns(list(framing.camera.columns))
+        return cls(recipe, framing, quantities, columns, scales)
+
+    def memory_limit(
+        self, driver: Driver, given: ParticleInput, memory: float | str | None, scratch: PathLike | None
+    ) -> MemoryLimit:
+        """The limit for a job on these particles."""
+        converts = self.scales.numerator is not None
+        return MemoryLimit.of(driver, memory, scratch, given.held_bytes + (ASTROPY_BYTES if converts else 0))
 
     @property
-    def columns(self) -> dict[str, Column]:
-        """What each particle must bring besides its position and mass."""
-        return {
-            **self.quantities.columns,
-            **self.further_columns,
-            **(self.framing.camera.columns if self.framing.camera else {}),
-        }
+    def recorded_units(self) -> dict[str, Setting]:
+        """Of the weights and means, where they are known."""
+        columns = [column for name, column in self.columns.items() if name in self.quantities.weights]
+        return {f"{column.label}_unit": str(column.unit) for column in columns if column.unit}
+
+    def checkpoint_settings(self, source: ParticleSource, **views: object) -> dict[str, Any]:
+        """What a resumed run must share with the stopped one. `views` are the caller's own settings."""
+        settings = {**self.parameters, **source.parameters, **views}
+        plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
+        return plain | {"positions, masses or fields": source.digest}  # called only if a checkpoint is written or read
 
     @property
     def parameters(self) -> dict[str, Setting]:
@@ -153,10 +188,3 @@ class DensityRequest:
     def cell_size(self, view: View) -> float:
         """The area of a pixel or the volume of a voxel, in the result's units."""
         return math.prod((view.lattice.spacing[view.kept_axes] * self.scales.length).tolist())
-
-
-def conversion_to(converter: Converter, units: str | None, dims: int) -> Conversion:
-    if units is not None:
-        return converter.density(units, dims)
-    known = Units() if converter.units.is_guess else converter.units  # a guess is no label
-    return Conversion(1, known.length_label or "", 1, known.mass or "")

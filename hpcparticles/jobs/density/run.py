@@ -9,26 +9,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
-from hpcparticles.data.converter import Converter
+from hpcparticles.data.conversion import as_length
+from hpcparticles.data.domain import scaled_domain
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike
 from hpcparticles.errors import InputWarning
+from hpcparticles.inputs.adapters import array_of
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Kernel
+from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
-from hpcparticles.jobs.density.plan import Plan, estimator_for
-from hpcparticles.jobs.density.quantities import Fields, Quantities, smoothing_column
+from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan
+from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
-from hpcparticles.jobs.density.request import DensityRequest, GridOptions, Length, camera_of, conversion_to
+from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of
 from hpcparticles.jobs.density.result import Density
+from hpcparticles.jobs.density.selection import selection_for
 from hpcparticles.jobs.density.views.view import Sight, View
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
-from hpcparticles.parallel.source import input_parameters, positions_of
-from hpcparticles.parallel.supply import Given, Supply
 
 
-@collective(own=["masses"], rows=["positions", "smoothing", "weight", "mean"])
+@collective(
+    own=["masses"],
+    rows=["positions", "smoothing", "weight", "mean"],
+    with_units=["positions", "center", "window", *VIEW_QUANTITIES],
+)
 def estimate_density(
     positions: PointsLike,
     grid: Counts,
@@ -36,7 +44,7 @@ def estimate_density(
     masses: ArrayLike | None = None,
     method: Method = "tess",
     box: BoxLike | None = None,
-    periodic: Flags = False,
+    periodic: Flags | None = None,
     project: Sight | None = None,
     window: BoxLike | None = None,
     center: Sequence[Length] | np.ndarray | str | None = None,
@@ -76,71 +84,78 @@ def estimate_density(
     `memory`, such as "2GiB", bounds each rank. A job that does not fit keeps its blocks, and if need be its maps, in
     the folder `scratch`, and saves its progress in `checkpoint`.
     """
-    with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
-        driver.bound_memory(memory, scratch)
-        given = Given(positions, masses, box, periodic)
-        converter = Converter(given.header.units, speaks=driver.comm.rank == 0)
-        window = converter.lengths(window, "window")
-        request = DensityRequest(
+    with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
+        given = ParticleInput.of(driver.comm, positions, [3], box, periodic).with_masses(masses)
+        window = as_length(window, given.units, "window")
+        camera = camera_of(given.units, center, width, depth, up, project, window)
+        request = DensityRequest.of(
+            given,
             EstimatorOptions(method, neighbors, kernel, smoothing is not None),
-            GridOptions.of(grid, project, window, camera_of(converter, center, width, depth, up, project, window)),
+            GridOptions.of(grid, project, window, camera),
             Quantities.of(weight, mean),
-            smoothing_column(converter, smoothing),
-            conversion_to(converter, units, 3 if project is None else 2),
+            smoothing,
+            units,
         )
-        plan = Plan(driver, request, given.in_units(converter))
+        limit = request.memory_limit(driver, given, memory, scratch)
+        plan = DensityNeeds(request, given.with_columns(request.columns), limit).first_plan(driver)
         with driver.phase("read"):
-            supply = plan.supply()
+            source = plan.source()
         with driver.phase("select"):
-            view, middle = request.framing.aim(driver, supply, request.recipe)
-        estimator = estimator_for(driver, request, supply, view, plan)
-        with driver.phase("deposit"):
-            maps = reduce_maps(driver, request, view, estimator, _banded(driver, plan, view, checkpoint))
-        mass_in = supply.sum_of(request.quantities.total_column)
+            view, middle = request.framing.aim(plan.driver, source, request.recipe)
+        selection = selection_for(plan.driver, request, source, view)
+        plan = plan.narrowed_to(selection) if selection else plan
+        plan, maps = plan.carried_out(lambda plan: _maps(plan, source, view, selection, checkpoint or Checkpoints()))
+        mass_in = source.sum_of(request.quantities.total_column)
         if request.framing.is_partial and not maps.total and mass_in:
-            _warn_empty(driver, supply, middle)
-        return _result(driver, plan, supply, view, middle, maps, mass_in)
+            _warn_empty(driver, source, middle)
+        return _result(plan, source, view, middle, maps, mass_in)
 
 
-def _banded(driver: Driver, plan: Plan, view: View, checkpoint: Checkpoints | None) -> BandedSums | None:
-    if not plan.band_rows:
-        return None
-    sums = BandedSums(driver, plan, view, checkpoint or Checkpoints())
-    placing = np.r_[view.lattice.origin, view.lattice.spacing, view.turn.ravel(), view.box.lo, view.box.hi]
-    sums.restore(plan.checkpoint_settings(view.box, view=placing))
-    return sums
+def _maps(
+    plan: DensityPlan, source: ParticleSource, view: View, selection: Selection | None, checkpoints: Checkpoints
+) -> Maps:
+    driver, request, sums = plan.driver, plan.request, None
+    estimator = selection and request.recipe.estimator(driver, view, selection, source.total, plan.is_banded)
+    with driver.phase("deposit"):
+        if plan.band_rows:
+            sums = BandedSums(driver, plan, view, checkpoints)
+            placing = np.r_[view.grid.origin, view.grid.spacing, view.axes.ravel(), view.box.lo, view.box.hi]
+            sums.restore(request.checkpoint_settings(source, view=placing))
+        return reduce_maps(driver, request, view, estimator, sums)
 
 
-def _warn_empty(driver: Driver, supply: Supply, center: np.ndarray | None) -> None:
+def _warn_empty(driver: Driver, source: ParticleSource, center: np.ndarray | None) -> None:
     if driver.comm.rank == 0:
         what = "window" if center is None else f"view about {center}"
-        where = f"the particles lie between {supply.box.lo} and {supply.box.hi} in the input's units"
+        where = f"the particles lie between {source.box.lo} and {source.box.hi} in the input's units"
         warnings.warn(f"the {what} is empty; {where}; try center='densest'", InputWarning, stacklevel=2)
 
 
 def _result(
-    driver: Driver, plan: Plan, supply: Supply, view: View, center: np.ndarray | None, maps: Maps, mass_in: float
+    plan: DensityPlan, source: ParticleSource, view: View, center: np.ndarray | None, maps: Maps, mass_in: float
 ) -> Density:
     request, axes, scales = plan.request, view.kept_axes, plan.request.scales
     mass_scale = scales.mass if request.quantities.total_column == "mass" else 1
 
     def handed_back(values: Array) -> Array:
-        return values if plan.on_disk else like_input(values, positions_of(plan.given.positions))
+        return values if plan.on_disk else like_input(values, source.input.particles.positions)
 
     return Density(
         values=handed_back(maps.values),
         origin=(view.lattice.origin + view.window_start * view.lattice.spacing)[axes] * scales.length,
         spacing=view.lattice.spacing[axes] * scales.length,
         shape=view.map_shape,
-        start=driver.comm.share(view.map_shape[0]).start,
+        start=source.comm.share(view.map_shape[0]).start,
         axes=view.turn[axes],
-        box=(supply.box.lo * scales.length, supply.box.hi * scales.length),
+        box=(source.box.lo * scales.length, source.box.hi * scales.length),
         mass_in=float(mass_in) * mass_scale,
         mass_out=maps.total * mass_scale,
         fields={name: handed_back(each) for name, each in maps.fields.items()},
         center=None if center is None else center * scales.length,
-        length_unit=scales.length_name or None,
-        mass_unit=scales.mass_name or None,
-        parameters=input_parameters(plan.given.header, supply.box, supply.rows) | request.parameters,
-        ranks=driver.comm.size,
+        length_unit=scales.of_result.length_label,
+        mass_unit=scales.of_result.mass,
+        parameters=source.parameters | request.parameters | request.recorded_units,
+        ranks=source.comm.size,
+        domain=scaled_domain(source.domain, scales.length),
+        base_units=scales.of_result,
     )

@@ -14,11 +14,11 @@ from hpcparticles.backend import to_host
 from hpcparticles.data.types import Sizes
 from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
 from hpcparticles.fourier.nfft import NFFT
+from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.tones import darkness_of
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import real_array
 from hpcparticles.parallel.route import route_to_owners
 
 _CHUNK_DOTS = 1 << 17

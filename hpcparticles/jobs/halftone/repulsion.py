@@ -15,10 +15,10 @@ from hpcparticles.errors import InputError, one_of, plane_size, positive_number,
 from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.fourier.gridding import Dots, Gridding
 from hpcparticles.fourier.windows import b_spline
-from hpcparticles.memory.estimate import MemoryEstimate
+from hpcparticles.inputs.source import checked_points
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
@@ -73,7 +73,16 @@ class Repulsion:
     ) -> None:
         with Driver.running(comm, backend, threads, blocks) as driver:
             box = Box(np.zeros(2), np.array(plane_size(size)))
-            self._forces = ForceSum(driver, box, whole_number("count", count, 0), tolerance, summation)
+            count = whole_number("count", count, 0)
+            plan = plan_memory(
+                driver,
+                200 * count,
+                count,
+                f"a force sum over {count} dots",
+                "use fewer dots or more nodes",
+                block_points=UNBOUNDED_BLOCKS,
+            )
+            self._forces = ForceSum(plan.applied_to(driver), box, count, tolerance, summation)
 
     def __call__(self, points: ArrayLike) -> Array:
         """The force on each of this rank's (N, 2) points, which lie in [0, width] × [0, height]."""
@@ -107,7 +116,6 @@ class ForceSum:
         self.dtype = np.dtype(
             "float32" if not direct and tolerance >= max(1e-3, 1.5e-6 * math.sqrt(count)) else "float64"
         )
-        driver.plan(0, MemoryEstimate(200 * count), f"a force sum over {count} dots", "use fewer dots or more nodes")
         self.gridding: Gridding | None = None
         self.cutoff, self.power = 1.001 * box.diameter, 0
         if not direct:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input, to_host
+from hpcparticles.data.domain import upright_domain
 from hpcparticles.data.types import BackendName, Comm
 from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.canvas import canvases, planned_bytes
@@ -18,6 +19,7 @@ from hpcparticles.jobs.halftone.repulsion import Summation
 from hpcparticles.jobs.halftone.request import HalftoneRequest, dot_counts
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import Color, ink_layers
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -101,6 +103,7 @@ def stipple(
             *figures,
             like_input(inks, image),
             parameters=settings,
+            domain=upright_domain((0, 0), size),
             ranks=driver.comm.size,
         )
 
@@ -109,7 +112,8 @@ def _prepared(driver: Driver, request: HalftoneRequest, layers: list[np.ndarray]
     layers, counts = [layer for layer, count in zip(layers, counts) if count], list(filter(None, counts))
     total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
     need = planned_bytes(driver.comm, total, sum(counts)) * (1 + 0.15 * (len(layers) - 1))
-    driver.require_memory(need, f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image")
+    what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
+    driver = plan_memory(driver, need, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS).applied_to(driver)
     return Relaxation(
         driver,
         *canvases(driver.on_host(), layers, total, counts),

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcparticles.data.converter import parse_unit
+from hpcparticles.data.conversion import astropy_unit, convert, number_and_unit, without_unit
+from hpcparticles.data.unit_names import unit_of
 from hpcparticles.errors import InputError, one_of, positive_number
-from hpcparticles.inputs.adapters import unit_of
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.stamps.result import Stamps
+
+_SURFACE_DENSITY = "Msun/Mpc**2"
 
 
 class Images(NamedTuple):
@@ -42,6 +42,7 @@ class Images(NamedTuple):
 class Geometry(NamedTuple):
     critical_density: float  # in the image's units
     degrees: float | None = None  # on the sky, of one length of the image
+    cosmology: str | None = None
 
     @classmethod
     def of(
@@ -64,12 +65,24 @@ class Geometry(NamedTuple):
             )
         from astropy import constants
 
-        length, density = _physical_units(image, "redshifts need")
-        universe = _cosmology(cosmology)
+        megaparsecs, density = _physical_sizes(image, "redshifts need")
+        universe = _cosmology(cosmology, image)
         to_lens, to_source = universe.angular_diameter_distance([z_lens, z_source])
         between = _distance_between(universe, z_lens, z_source)
         critical = constants.c**2 / (4 * np.pi * constants.G) * to_source / (to_lens * between)
-        return cls(float(critical.to_value(density)), math.degrees(1 / to_lens.to_value(length)))
+        degrees = math.degrees(megaparsecs / to_lens.to_value("Mpc"))
+        return cls(float(critical.to_value(_SURFACE_DENSITY)) / density, degrees, universe.name or str(universe))
+
+
+def is_periodic(image: Density | Stamps, asked: bool | None) -> bool:
+    """By default, whether the image is one whole period of its box along both of its axes."""
+    if asked is not None:
+        return bool(asked)
+    if not isinstance(image, Density) or image.domain is None or np.count_nonzero(image.axes) != 2:
+        return False
+    domain = image.domain
+    periods = np.abs(image.axes) @ np.where(domain.periodic, domain.hi - domain.lo, 0)
+    return bool(np.allclose(image.spacing * image.shape, periods, rtol=1e-9, atol=0))
 
 
 def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: ANN401 - Astropy has no annotations
@@ -79,36 +92,36 @@ def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: A
         return universe.angular_diameter_distance_z1z2(near, far)
 
 
-def _physical_units(image: Density | Stamps, need: str) -> tuple[Any, Any]:
-    """Of its lengths and of its values."""
-    if not (image.units and image.length_unit and image.mass_unit) or re.search(r"comoving|/h\b", image.units):
+def _physical_sizes(image: Density | Stamps, need: str) -> tuple[float, float]:
+    """One of its lengths in Mpc, and one of its values in Msun/Mpc**2."""
+    units = image.base_units
+    if not (image.units and units.scale_factor):
         have = f"is in {image.units}" if image.units else "has no units"
         raise InputError(f"{need} an image in physical units, and this {have}; make it with units, such as Msun/pc**2")
-    length = parse_unit(image.length_unit, "the image's unit")
-    return length, parse_unit(image.mass_unit, "the image's unit") / length**2
+    length = convert(1.0, units._length_unit(), "Mpc", units, "the image's unit of length")
+    return length, convert(1.0, units._mass_unit(), "Msun", units, "the image's unit of mass") / length**2
 
 
 def _in_image_units(image: Density | Stamps, value: Any) -> object:  # noqa: ANN401
-    if unit := unit_of(value):
-        value = f"{float(np.asarray(value))!r} {unit}"
-    if not isinstance(value, str):
-        return value
-    with contextlib.suppress(ValueError):
-        return float(value)
-    given, density = (
-        parse_unit(value, "critical_density"),
-        _physical_units(image, "a critical density with a unit needs")[1],
-    )
-    if not given.is_equivalent(density):
+    if isinstance(value, str):
+        number, unit = number_and_unit(value, "critical_density", "a mass per area such as 2000Msun/pc**2")
+    else:
+        number, unit = without_unit(value, "critical_density"), unit_of(value) or ""
+    if not unit:
+        return number
+    density = _physical_sizes(image, "a critical density with a unit needs")[1]
+    if not astropy_unit(unit, "critical_density").is_equivalent(_SURFACE_DENSITY):
         raise InputError(f"critical_density must be a mass per area, not {value}")
-    return float(given.to(density))
+    return convert(float(number), unit, _SURFACE_DENSITY, image.base_units, "critical_density") / density
 
 
-def _cosmology(given: Any) -> Any:  # noqa: ANN401
+def _cosmology(given: Any, image: Density | Stamps) -> Any:  # noqa: ANN401
     from astropy import cosmology
 
-    if given is None or isinstance(given, str):
-        return getattr(cosmology, one_of("cosmology", given or "Planck18", cosmology.realizations.available))
+    if given is None:
+        return image.cosmology or cosmology.Planck18
+    if isinstance(given, str):
+        return getattr(cosmology, one_of("cosmology", given, cosmology.realizations.available))
     if not isinstance(given, cosmology.FLRW):
         raise InputError(f"cosmology must be one of Astropy's, or its name, not {type(given).__name__}")
     return given

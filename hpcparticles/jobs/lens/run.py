@@ -13,17 +13,18 @@ from hpcparticles.data.types import BackendName, Comm, PathLike, Setting
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.lens.fields import LensSolver
 from hpcparticles.jobs.lens.profiles import PROFILES, Rings
-from hpcparticles.jobs.lens.request import Geometry, Images
+from hpcparticles.jobs.lens.request import Geometry, Images, is_periodic
 from hpcparticles.jobs.lens.result import MAPS, Lens
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 
 _SHARE_OF_MEMORY = 0.3  # that the maps of stamps may take, before they go to the disk
 
 
-@collective()
+@collective(with_units=["critical_density"])
 def lens(
     image: Density | Stamps,
     *,
@@ -31,7 +32,7 @@ def lens(
     z_lens: float | None = None,
     z_source: float | None = None,
     cosmology: object = None,
-    periodic: bool = False,
+    periodic: bool | None = None,
     scratch: PathLike | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
@@ -40,18 +41,18 @@ def lens(
 ) -> Lens:
     """The convergence, deflection, shear and magnification of a projected density, or of each of some stamps.
 
-    `critical_density` is in the image's units. Redshifts need an image with physical units, and take an Astropy
-    `cosmology` or its name, by default Planck18. No mass lies outside the image, unless it is `periodic`.
+    `critical_density` is in the image's units. Redshifts need an image with units, and take an Astropy `cosmology` or
+    its name; by default the snapshot's, or Planck18 if that has none. No mass lies outside the image, unless it is
+    `periodic`, as by default that of a whole periodic box is.
     """
     with Driver.running(comm, backend, threads, blocks, sample=getattr(image, "values", None)) as driver:
-        driver.bound_memory(None, scratch)
         images = Images.of(image, driver.comm.size)
         geometry = Geometry.of(image, critical_density, z_lens, z_source, cosmology)
+        periodic = is_periodic(image, periodic)
         is_stack, pixels = isinstance(image, Stamps), math.prod(images.shape)
         need = bytes_of(maps=8 * len(MAPS), rings=32, kernels=(1 if periodic else 4) * (4 * 8 + 10 * 8)) * pixels
-        driver.require_memory(
-            need * (driver.comm.size if is_stack else 1), f"lensing {pixels} pixels", "use more nodes"
-        )
+        estimate = need * (driver.comm.size if is_stack else 1)
+        driver = plan_memory(driver, estimate, 0, f"lensing {pixels} pixels", scratch=scratch).applied_to(driver)
         with driver.phase("lens"):
             maps, profiles, radii = (_of_stack if is_stack else _of_image)(driver, images, geometry, bool(periodic))
         sides = images.sides[: len(radii)]
@@ -61,8 +62,7 @@ def lens(
             driver.comm.min(sides.min(axis=0, initial=np.inf)),
             driver.comm.max(sides.max(axis=0, initial=0)),
         )
-        name = cosmology if isinstance(cosmology, str) else getattr(cosmology, "name", "Planck18") or str(cosmology)
-        settings: dict[str, Setting] = {"z_lens": z_lens, "z_source": z_source, "cosmology": name if z_lens else None}
+        settings: dict[str, Setting] = {"z_lens": z_lens, "z_source": z_source, "cosmology": geometry.cosmology}
         return Lens(
             **dict(zip(MAPS, maps)),
             shape=(image.total, *images.shape) if isinstance(image, Stamps) else images.shape,
@@ -79,6 +79,8 @@ def lens(
             mass_unit=image.mass_unit,
             parameters=settings | {"periodic": bool(periodic), "method": image.parameters.get("method")},
             ranks=driver.comm.size,
+            domain=image.domain,
+            base_units=image.base_units,
         )
 
 
@@ -112,7 +114,7 @@ def _of_image(driver: Driver, images: Images, geometry: Geometry, periodic: bool
 def _of_stack(driver: Driver, images: Images, geometry: Geometry, periodic: bool) -> _Lensed:
     optics, count = _Optics(driver.alone(), images.shape, np.ones(2), periodic), len(images.values)
     shape = (count, *images.shape)
-    on_disk = 8 * len(MAPS) * driver.comm.max(math.prod(shape)) > _SHARE_OF_MEMORY * driver.room()
+    on_disk = 8 * len(MAPS) * driver.comm.max(math.prod(shape)) > _SHARE_OF_MEMORY * driver.budget_bytes
     stacks: list[Any] = [DiskRows(driver.scratch, shape) if on_disk else np.empty(shape) for _ in MAPS]
     profiles, radii = np.empty((count, len(PROFILES), optics.rings.count)), np.empty(count)
     for first, chunk in row_chunks(images.values):

@@ -8,10 +8,10 @@ from typing import Literal, get_args
 
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError, InputWarning, one_of, whole_number
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.parallel.blocks import Block, balanced_blocks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
-from hpcparticles.parallel.intake import Intake
 from hpcparticles.spatial.box import bounding_box, in_three_dimensions
 from hpcparticles.spatial.cells import CellGrid, Cells
 from hpcparticles.spatial.neighbors import NeighborSearch
@@ -32,20 +32,20 @@ class Nodes:
     def __init__(
         self,
         driver: Driver,
-        intake: Intake,
+        source: ParticleSource,
         search: str = "tree",
         resolution: int | None = None,
         **shared: Array | None,
     ) -> None:
-        self.driver, self.backend, self.box = driver, driver.backend, intake.box
-        self.dims, self.total = intake.points.shape[1], intake.total
+        self.driver, self.backend, self.box = driver, driver.backend, source.box
+        self.dims, self.total = source.points.shape[1], source.total
         self.search = one_of("search", search, SEARCHES)
         self.resolution = None if resolution is None else whole_number("resolution", resolution, 1, _MOST_CELLS)
         if resolution is not None and search == "tree":
             raise InputError("resolution applies to the grid search, not to the tree")
         with driver.phase("distribute"):
-            points = in_three_dimensions(self.backend, intake.points)
-            self.partition, self.blocks = balanced_blocks(driver, points, ids=intake.ids(driver), **shared)
+            points = in_three_dimensions(self.backend, source.points)
+            self.partition, self.blocks = balanced_blocks(driver, points, ids=source.input_rows(), **shared)
 
     def halo(self, diameter: float = 0) -> GhostExchange:
         return GhostExchange(self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter))

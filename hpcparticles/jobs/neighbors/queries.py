@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
+from hpcparticles.data.particles import PointsLike
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import read_points
 from hpcparticles.jobs.neighbors.nodes import Nodes
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import checked_points
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box, in_three_dimensions
 
@@ -16,8 +17,15 @@ from hpcparticles.spatial.box import Box, in_three_dimensions
 class Queries:
     """Points in the blocks of the nodes around them."""
 
-    def __init__(self, driver: Driver, nodes: Nodes, queries: ArrayLike, name: str = "queries") -> None:
-        points, self.bounds, extent = checked_points(driver, queries, [nodes.dims], name)
+    def __init__(
+        self, driver: Driver, nodes: Nodes, queries: PointsLike | ParticleInput, name: str = "queries"
+    ) -> None:
+        given = (
+            queries
+            if isinstance(queries, ParticleInput)
+            else ParticleInput.of(driver.comm, queries, [nodes.dims], name=name)
+        )
+        points, self.bounds, extent = read_points(driver, given)
         self.points = points
         if nodes.box.wraps:
             points = nodes.box.wrap(driver.backend, points)

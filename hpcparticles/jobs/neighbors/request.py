@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from numpy.typing import ArrayLike
-
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.neighbors.nodes import Nodes, checked_k
 from hpcparticles.jobs.neighbors.queries import Queries
-from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import take_in, total_rows
-from hpcparticles.parallel.source import Source
 
 
-def plan_nearest(driver: Driver, source: Source, queries: ArrayLike, k: int) -> None:
-    count = total_rows(driver, source.positions)
-    each_query = bytes_of(centers=48, routes=22, neighbors=16 * checked_k(k, max(count, 1)))
-    size = bytes_of(points=24, ids=8, tree=48) * count + each_query * total_rows(driver, queries)
-    driver.plan(count, MemoryEstimate(size), "the query", "use a smaller k or more nodes")
+def planned_driver(driver: Driver, given: ParticleInput, queries: ParticleInput, k: int) -> Driver:
+    """For `k` neighbors of each query."""
+    each_query = bytes_of(centers=48, routes=22, neighbors=16 * checked_k(k, max(given.count, 1)))
+    size = bytes_of(points=24, ids=8, tree=48) * given.count + each_query * queries.count
+    return plan_memory(driver, size, given.count, "the query", "use a smaller k or more nodes").applied_to(driver)
 
 
 def take_nodes_and_queries(
-    driver: Driver, source: Source, queries: ArrayLike, search: str = "tree"
+    driver: Driver, source: ParticleSource, queries: ParticleInput, search: str = "tree"
 ) -> tuple[Nodes, Queries]:
-    nodes = Nodes(driver, take_in(driver, source.positions, [1, 2, 3], source.box, source.periodic), search)
+    nodes = Nodes(driver, source, search)
     return nodes, Queries(driver, nodes, queries)

@@ -12,7 +12,8 @@ from hpcparticles.jobs.pack.adsorption import Rules
 from hpcparticles.jobs.pack.block import cell_side
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.shape import Shape
-from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
 
@@ -30,19 +31,25 @@ def checked_goal(coverage: float | None, time: float | None) -> Goal:
     return Goal((coverage or math.inf) * (1 - 1e-12), math.inf if time is None else positive_number("time", time))
 
 
+def planned_driver(driver: Driver, mixture: Mixture, box: Box) -> Driver:
+    expected, size = _total_needs(mixture, box)
+    what, remedy = f"a packing of about {expected:.3g} shapes", "use a smaller box or more nodes"
+    return plan_memory(driver, size, int(min(expected, 1e18)), what, remedy, per_thread=True).applied_to(driver)
+
+
+def _total_needs(mixture: Mixture, box: Box) -> list[float]:
+    return np.sum([_needs(shape, float(box.size.prod())) for shape in mixture.shapes], axis=0).tolist()
+
+
 def planned_rules(
-    driver: Driver, mixture: Mixture, box: Box, batch: int | None, threshold: float | None, max_voxels: int | None
+    mixture: Mixture, box: Box, batch: int | None, threshold: float | None, max_voxels: int | None
 ) -> Rules:
     batch = None if batch is None else whole_number("batch", batch, 1)
     if threshold is not None and positive_number("split_threshold", threshold) > 1:
         raise InputError(f"split_threshold is a share of the candidates, so at most 1, not {threshold}")
     # With angles or depth, a split makes eight voxels, not four.
     thresholds = [threshold or (0.03 if shape.symmetry or shape.dims == 3 else 0.15) for shape in mixture.shapes]
-    expected, size = np.sum([_needs(shape, float(box.size.prod())) for shape in mixture.shapes], axis=0).tolist()
-    what = f"a packing of about {expected:.3g} shapes"
-    driver.plan(
-        int(min(expected, 1e18)), MemoryEstimate(size), what, "use a smaller box or more nodes", per_thread=True
-    )
+    expected = _total_needs(mixture, box)[0]
     usual = max(_VOXELS_PER_SHAPE * int(expected), _LEAST_VOXEL_LIMIT)
     limit = usual if max_voxels is None else whole_number("max_voxels", max_voxels, 1)
     return Rules(batch, thresholds, limit, persists=limit >= _LEAST_VOXEL_LIMIT)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from hpcparticles.backend import Array, like_input, to_host
+from hpcparticles.data.domain import Domain
 from hpcparticles.data.types import BackendName, Comm, Flags, Setting, Sizes
 from hpcparticles.errors import InputError, InputWarning, positive_number, seed_number, whole_number
 from hpcparticles.jobs.pack import statistics
 from hpcparticles.jobs.pack.adsorption import PHASES, RECORD, Adsorption, Rules
 from hpcparticles.jobs.pack.block import KIND, TIME, X
 from hpcparticles.jobs.pack.mixture import Mixture, ShapeLike
-from hpcparticles.jobs.pack.request import Goal, checked_goal, planned_rules
+from hpcparticles.jobs.pack.request import Goal, checked_goal, planned_driver, planned_rules
 from hpcparticles.jobs.pack.result import Packing
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
@@ -61,7 +62,8 @@ def pack(
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
         mixture, seed = Mixture.parse(shape, scales, fractions), seed_number(seed)
         box, goal = mixture.container(size, periodic), checked_goal(coverage, time)
-        rules = planned_rules(driver, mixture, box, batch, split_threshold, max_voxels)
+        driver = planned_driver(driver, mixture, box)
+        rules = planned_rules(mixture, box, batch, split_threshold, max_voxels)
         if fit_from is not None and positive_number("fit_from", fit_from) and runs == 1:
             raise InputError("fit_from applies to the exponent, which needs several runs")
         checkpoints = checkpoint or Checkpoints()
@@ -98,6 +100,7 @@ def pack(
         figures, curves = _statistics(run, finished, fit_from) if runs > 1 else ({}, {})
         columns = [*RECORD, *(f"{phase}_seconds" for phase in PHASES)]
         return Packing(
+            domain=Domain(box),
             poses=like_input(poses[:, :TIME].copy(), shape),
             times=like_input(poses[:, TIME].copy(), shape),
             disks=mixture.disks,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number, whole_number
-from hpcparticles.parallel.intake import real_array
+from hpcparticles.inputs.checks import real_array
 
 CENTER, RADIUS = slice(0, 2), 2  # the columns of a disk
 MOST_DISKS = 1000

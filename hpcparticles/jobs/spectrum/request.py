@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.converter import Converter
+from hpcparticles.data.conversion import as_length, convert, number_and_unit
 from hpcparticles.data.types import Counts
+from hpcparticles.data.unit_names import unit_named
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, InputWarning, one_of, positive_number, whole_number
+from hpcparticles.inputs.checks import real_array
 from hpcparticles.jobs.density.views.view import Sight, direction, parse_grid
-from hpcparticles.parallel.intake import real_array
 from hpcparticles.spatial.box import Box
 
 SpectrumMethod = Literal["tsc", "nfft", "cic", "ngp", "tess", "exact", "sph", "acic", "dtfe"]
@@ -42,16 +44,16 @@ class SpectrumRequest:
     sight: np.ndarray
     edges: np.ndarray | None
     length: float  # one length of the input in the result's unit
-    length_unit: str | None
+    units: Units  # of the result
 
     @classmethod
     def of(
         cls,
-        converter: Converter,
+        own: Units,
         grid: Counts,
         method: str,
         poles: Sequence[int] | None,
-        sight: Sight,
+        sight: np.ndarray,
         edges: ArrayLike | None,
         units: str | None,
     ) -> SpectrumRequest:
@@ -59,8 +61,8 @@ class SpectrumRequest:
         if shape.min() < 2:
             raise InputError("a power spectrum needs a grid of at least 2")
         orders = {whole_number("a pole", each, 0, _HIGHEST_POLE) for each in np.ravel(() if poles is None else poles)}
-        method, line = one_of("method", method, SPECTRUM_METHODS), direction("sight", sight)
-        return cls(shape, method, tuple(sorted(orders)), line, _checked_edges(edges), *_length_unit(converter, units))
+        one_of("method", method, SPECTRUM_METHODS)
+        return cls(shape, method, tuple(sorted(orders)), sight, _checked_edges(edges), *_in_units(own, units))
 
     def shells(self, box: Box, speaks: bool) -> Shells:
         steps, most = box.size.max() / box.size, tuple((self.shape // 2).tolist())
@@ -90,25 +92,39 @@ def _checked_edges(edges: ArrayLike | None) -> np.ndarray | None:
     return bounds
 
 
-def _length_unit(converter: Converter, units: str | None) -> tuple[float, str | None]:
+def _in_units(own: Units, asked: str | None) -> tuple[float, Units]:
     """Lengths stay comoving, as is the custom for spectra."""
-    if units is None:
-        return 1.0, None if converter.units.is_guess else converter.units.length
-    match = re.fullmatch(r"\s*(h|1)?\s*(?:/\s*(\w+)|\*?\s*(\w+?)\s*(?:\*\*|\^)?\(?-1\)?)\s*", str(units))
+    if asked is None:
+        return 1.0, own
+    match = re.fullmatch(r"\s*(h|1)?\s*(?:/\s*(\w+)|\*?\s*(\w+?)\s*(?:\*\*|\^)?\(?-1\)?)\s*", str(asked))
     if match is None:
-        raise InputError(f"units must be those of k, such as h/Mpc or 1/kpc, not {units!r}")
-    name = (match[2] or match[3]) + "/h" * (match[1] == "h")
-    return 1 / converter.comoving_length(name, "units"), name
+        raise InputError(f"units must be those of k, such as h/Mpc or 1/kpc, not {asked!r}")
+    name = (match[2] or match[3]) + ("/h" if match[1] == "h" else "")
+    length = own._length_unit()
+    wanted = unit_named(name)._replace(a_power=length.a_power)
+    return convert(1.0, length, wanted, own, "units"), replace(own, length=name)
 
 
-def shift_per_velocity(converter: Converter, given: float | str | None) -> float:
+def line_of_sight(sight: Sight | None, redshift_space: Sight | None) -> np.ndarray:
+    line = direction("sight", "z" if sight is None else sight)
+    if redshift_space is None:
+        return line
+    moved_along = direction("redshift_space", redshift_space)
+    if sight is not None and not np.allclose(line, moved_along):
+        raise InputError("redshift_space is the line of sight itself, so give no other sight with it")
+    return moved_along
+
+
+def shift_per_velocity(units: Units, given: float | str | None) -> float:
     """How far a unit of the input's velocity moves a particle in redshift space, in the input's lengths."""
     if given is not None:
-        return positive_number("velocity_shift", converter.length(given, "velocity_shift"))
-    if converter.units.velocity_shift is None:
+        return positive_number("velocity_shift", as_length(given, units, "velocity_shift"))
+    if units.velocity_shift is None:
         raise InputError(
             "the input does not say what its velocities mean, or has no cosmology; give --velocity-shift, the comoving "
             "length that one unit of them moves a particle: its peculiar velocity over a H(a), such as 0.01cMpc/h"
         )
-    number, name = converter.units.velocity_shift.split(maxsplit=1)
-    return float(number) * converter.comoving_length(name, "the shift in redshift space")
+    number, name = number_and_unit(units.velocity_shift, "velocity_shift", "a length such as 0.01 Mpc/h")
+    length = units._length_unit()
+    shift = unit_named(name or str(length))._replace(a_power=length.a_power)
+    return convert(number, shift, length, units, "the shift in redshift space")

@@ -2,33 +2,42 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.data.converter import Converter
+from hpcparticles.data.domain import scaled_domain
 from hpcparticles.data.particles import Particles, PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, PathLike
 from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.inputs.adapters import array_of
+from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.density.views.view import Sight
-from hpcparticles.jobs.spectrum.request import Shells, SpectrumMethod, SpectrumRequest, shift_per_velocity
+from hpcparticles.jobs.spectrum.request import (
+    Shells,
+    SpectrumMethod,
+    SpectrumRequest,
+    line_of_sight,
+    shift_per_velocity,
+)
 from hpcparticles.jobs.spectrum.result import Spectrum
 from hpcparticles.jobs.spectrum.shells import ShellSums, sum_shells
 from hpcparticles.jobs.spectrum.tracers import Tracers, exact_mesh, mesh_bytes
+from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.source import input_parameters, positions_of
-from hpcparticles.parallel.supply import Given
 from hpcparticles.spatial.box import Box
 
+_SAME_BOX = 1e-4  # sides that differ by less were only rounded, or converted with a rounded h
 _TOLERANCE = 0.01  # of the default method
 _ALWAYS_CHECKED = 1 << 17  # particles and cells together, below which the exact transform costs little
 
 
-@collective(own=["masses"], rows=["positions", "other"])
+@collective(
+    own=["masses"], rows=["positions", "other"], with_units=["positions", "other", "masses", "box", "velocity_shift"]
+)
 def power_spectrum(
     positions: PointsLike,
     grid: Counts,
@@ -37,7 +46,7 @@ def power_spectrum(
     masses: ArrayLike | None = None,
     method: SpectrumMethod = "tsc",
     poles: Sequence[int] | None = None,
-    sight: Sight = "z",
+    sight: Sight | None = None,
     other: PointsLike | None = None,
     edges: ArrayLike | None = None,
     redshift_space: Sight | None = None,
@@ -56,29 +65,34 @@ def power_spectrum(
     their bounds. "tsc", "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The other methods
     give the spectrum of that estimator's density grid as it is.
 
-    `poles`, such as (0, 2, 4), are multipoles about `sight`. With `other` particles, the power is the real part of
+    `poles`, such as (0, 2, 4), are multipoles about `sight`, by default z.
+    With `other` particles, the power is the real part of
     the cross spectrum. `redshift_space` is a line of sight along which the fields vx, vy and vz move the particles, by
     the file's convention or by `velocity_shift` for each unit. `units`, such as "h/Mpc", are those of k and `edges`.
     `memory` and `scratch` are as for `estimate_density`, but the meshes must fit.
     """
-    with Driver.running(comm, backend, threads, blocks, sample=positions_of(positions)) as driver:
-        driver.bound_memory(memory, scratch)
-        given, speaks = Given(positions, masses, box, True), driver.comm.rank == 0
-        converter = Converter(given.header.units, speaks)
-        line = sight if redshift_space is None else redshift_space
-        request = SpectrumRequest.of(converter, grid, method, poles, line, edges, units)
+    with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
+        given = ParticleInput.of(driver.comm, positions, [3], box, True).with_masses(masses)
+        if given.asked.box is None and given.particles.box is None and given.particles.lattice is None:
+            raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
+        if velocity_shift is not None and redshift_space is None:
+            raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
+        inputs = [given] if other is None else [given, given.second_set(other, "other").with_masses(None)]
+        request = SpectrumRequest.of(
+            given.units, grid, method, poles, line_of_sight(sight, redshift_space), edges, units
+        )
+        limit = MemoryLimit.of(driver, memory, scratch, sum(each.held_bytes for each in inputs))
         with driver.phase("read"):
-            sets = _tracers(
-                driver, request, given.in_units(converter), other, redshift_space is not None, velocity_shift
-            )
-        first, shells = sets[0], request.shells(sets[0].supply.box, speaks)
-        sums = _exact_sums(driver, request, shells, sets) if method == "nfft" else _sums(driver, request, shells, sets)
+            sets = _tracers(driver, limit, request, inputs, redshift_space is not None, velocity_shift)
+        first, speaks = sets[0], driver.comm.rank == 0
+        shells = request.shells(first.source.box, speaks)
+        sums = (_exact_sums if method == "nfft" else _sums)(first.driver, request, shells, sets)
         spectrum = _result(request, sets, sums)
         if speaks:
-            _warn_of_doubts(spectrum, given.header, first.supply.box)
+            _warn_of_doubts(spectrum, given.particles, first.source.box)
         line_matters = request.poles or redshift_space is not None
         spectrum.parameters.update(
-            input_parameters(given.header, first.supply.box, first.supply.rows),
+            first.source.parameters,
             sight=request.sight if line_matters else None,
             redshift_space=None if redshift_space is None else True,
         )
@@ -87,36 +101,40 @@ def power_spectrum(
 
 def _tracers(
     driver: Driver,
+    limit: MemoryLimit,
     request: SpectrumRequest,
-    given: Given,
-    other: PointsLike | None,
+    inputs: list[ParticleInput],
     moved: bool,
     shift: float | str | None,
 ) -> list[Tracers]:
     """The other particles lie in the box of the first."""
-    if shift is not None and not moved:
-        raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
     exact = request.method == "nfft"
     mesh = exact_mesh(request.shape.tolist()) if exact else request.shape.tolist()
-    size = mesh_bytes(mesh, exact, 1 + (other is not None))
-    driver.require_memory(
-        size, f"a spectrum on a mesh of {' × '.join(map(str, mesh))}", "use a smaller grid or more nodes"
-    )
+    size = mesh_bytes(mesh, exact, len(inputs))
+    what = f"a spectrum on a mesh of {' × '.join(map(str, mesh))}"
+    limit.require(size / driver.comm.size, what, "use a smaller grid or more nodes")
+    sets: list[Tracers] = []
+    for given in inputs:
+        if sets:
+            _require_same_box(inputs[0], given, sets[0].source.box)
+        step = request.sight * shift_per_velocity(given.units, shift) if moved else None
+        within = sets[0].source.domain if sets else None
+        sets.append(Tracers(driver, limit, given, request.shape, request.method, step, size, within))
+    return sets
 
-    def tracers_of(driver: Driver, each: Given) -> Tracers:
-        converter = Converter(each.header.units or given.header.units, driver.comm.rank == 0)
-        step = request.sight * shift_per_velocity(converter, shift) if moved else None
-        return Tracers(driver, each, request.shape, request.method, step, size)
 
-    spare = copy.copy(driver)  # each set has blocks of its own
-    first = tracers_of(driver, given)
-    if other is None:
-        return [first]
-    second = Given(other, None, (first.supply.box.lo, first.supply.box.hi), True)
-    lengths = {each.header.units.length for each in (given, second) if each.header.units}
-    if len(lengths - {None}) > 1:
-        raise InputError(f"the two sets of particles have different units of length: {' and '.join(map(str, lengths))}")
-    return [first, tracers_of(spare, second)]
+def _require_same_box(first: ParticleInput, other: ParticleInput, box: Box) -> None:
+    if other.particles.lattice is not None:
+        raise InputError("the box of the other particles is tilted (triclinic), which only tessellate takes")
+    if other.particles.box is None:
+        return
+    sides = Box.parse(other.particles.box, 3).size * other.scale
+    first_sides = box.size if first.particles.box is None else Box.parse(first.particles.box, 3).size
+    if not np.allclose(sides, first_sides, rtol=_SAME_BOX, atol=0):
+        raise InputError(
+            f"the other particles declare a box of {sides.tolist()}, and the first ones lie in one of "
+            f"{first_sides.tolist()}; a cross spectrum needs one box"
+        )
 
 
 def _exact_sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[Tracers]) -> ShellSums:
@@ -133,14 +151,14 @@ def _sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[T
         sums = sum_shells(driver, shells, *transforms)
         own = sum_shells(driver, shells, transforms[0]) if is_default and sets[1:] else sums
     del transforms
-    is_small = sum(each.supply.total for each in sets) + request.shape.prod(dtype=float) < _ALWAYS_CHECKED
+    is_small = sum(each.source.total for each in sets) + request.shape.prod(dtype=float) < _ALWAYS_CHECKED
     doubtful = _is_concentrated(own)
     if not is_default or not (is_small or doubtful.any()):
         return sums
     size = mesh_bytes(exact_mesh(request.shape.tolist()), True, len(sets))
     if (
-        size + 50 * sum(each.supply.total for each in sets if not each.driver.shelf)
-        > driver.room() * driver.comm.size / 2
+        size + 50 * sum(each.source.total for each in sets if not each.driver.store)
+        > driver.budget_bytes * driver.comm.size / 2
     ):
         if driver.comm.rank == 0 and doubtful.any():
             message = f"the shells {np.flatnonzero(doubtful).tolist()}, from 0, may be aliased by more than 1%"
@@ -159,7 +177,7 @@ def _is_concentrated(sums: ShellSums) -> np.ndarray:
 
 
 def _result(request: SpectrumRequest, sets: list[Tracers], sums: ShellSums) -> Spectrum:
-    box, length, modes = sets[0].supply.box, request.length, np.where(sums.modes > 0, sums.modes, np.nan)
+    box, length, modes = sets[0].source.box, request.length, np.where(sums.modes > 0, sums.modes, np.nan)
     scale = float((box.size * length).prod()) / (sets[0].mass * sets[-1].mass)
     return Spectrum(
         k=sums.waves / modes * 2 * np.pi / (box.size.max() * length),
@@ -167,13 +185,15 @@ def _result(request: SpectrumRequest, sets: list[Tracers], sums: ShellSums) -> S
         modes=sums.modes.round().astype(np.int64),
         shot_noise=0.0 if sets[1:] else scale * sets[0].squares,
         box=(box.lo * length, box.hi * length),
-        length_unit=request.length_unit,
+        length_unit=request.units.length,
+        domain=scaled_domain(sets[0].source.domain, length),
+        base_units=request.units,
         poles={order: (2 * order + 1) * each / modes * scale for order, each in sums.poles.items()},
         edges=request.edges,
         parameters={
             "method": request.method,
             "grid": request.shape,
-            "other": sets[1].supply.rows if sets[1:] else None,
+            "other": sets[1].source.rows if sets[1:] else None,
         },
     )
 

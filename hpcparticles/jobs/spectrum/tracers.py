@@ -10,28 +10,33 @@ from typing import cast
 import numpy as np
 from scipy.fft import next_fast_len
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array
+from hpcparticles.data.domain import Domain
 from hpcparticles.errors import InputError
 from hpcparticles.fourier.periodic_gridding import VOLUME_WINDOW, spread_in_volume
 from hpcparticles.fourier.volume_fft import LowSpectrum, low_spectrum
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Estimator
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS
-from hpcparticles.jobs.density.plan import Plan, estimator_for
+from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan, Made
 from hpcparticles.jobs.density.reduction import BandedSums
 from hpcparticles.jobs.density.request import DensityRequest, GridOptions
+from hpcparticles.jobs.density.selection import selection_for
 from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.spectrum.shells import Transform
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import distribute
+from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.parallel.restart import Checkpoints
-from hpcparticles.parallel.supply import Column, Given, Supply
 
+_MOST_SHIFT = 1e9  # in boxes; past it, wrapping would leave a position few digits
 _FEW_CELLS, _FINER = 64, 1.3
 
 
@@ -45,52 +50,61 @@ def mesh_bytes(mesh: Sequence[int], exact: bool, sets: int) -> float:
     return 8.0 * math.prod(mesh) * bytes_of(slab=1, patches=0.3, planes=1, kept=kept)
 
 
-class _Shifted(Supply):
-    """The particles in redshift space, moved along the line of sight by their velocities."""
+def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSource:
+    """The particles, moved along the line of sight by their velocities."""
+    backend, length = source.backend, math.hypot(*shift)
 
-    def __init__(self, backend: Backend, supply: Supply, shift: np.ndarray) -> None:
-        self.box, self.has_walls, self.rows, self.total = supply.box, supply.has_walls, supply.rows, supply.total
-        self._backend, self._supply, self._shift = backend, supply, shift
+    def moved(chunk: Chunk) -> Chunk:
+        along = cast(
+            Array, sum(chunk.columns[name] * share for name, share in zip(VELOCITIES, shift / length) if share)
+        )
+        if len(along) and not float(abs(along).max()) * length < _MOST_SHIFT * source.box.diameter:
+            raise InputError(f"a velocity_shift of {length:g} moves some particles over {_MOST_SHIFT:g} boxes")
+        return chunk._replace(points=chunk.points + along[:, None] * backend.asarray(shift))
 
-    def pieces(self) -> Pieces:
-        sight = self._shift / np.linalg.norm(self._shift)
-
-        def moved(piece: Piece) -> Piece:
-            along = sum(piece.columns[name] * share for name, share in zip(VELOCITIES, sight) if share)
-            points = piece.points + cast(Array, along)[:, None] * self._backend.asarray(self._shift)
-            return piece._replace(points=self.box.wrap(self._backend, points, in_place=True))
-
-        return self._supply.pieces().changed(moved)
-
-    def sum_of(self, column: str) -> float:
-        return self._supply.sum_of(column)
+    return source.moved(moved, source.domain)
 
 
 class Tracers:
     """`shift` is how far a unit of velocity along it moves a particle, if they are wanted in redshift space."""
 
     def __init__(
-        self, driver: Driver, given: Given, shape: np.ndarray, method: str, shift: np.ndarray | None, size: float
+        self,
+        driver: Driver,
+        limit: MemoryLimit,
+        given: ParticleInput,
+        shape: np.ndarray,
+        method: str,
+        shift: np.ndarray | None,
+        size: float,
+        within: Domain | None,
     ) -> None:
-        self.driver, self.recipe = driver, EstimatorOptions("tsc" if method == "nfft" else method)
-        speeds = {
-            name: Column(name, name, True) for name, share in zip(VELOCITIES, () if shift is None else shift) if share
-        }
-        request = DensityRequest(self.recipe, GridOptions(shape), further_columns=speeds)
-        self.plan = Plan(driver, request, given, MemoryEstimate(size, size / 3 * (driver.comm.size > 1)))
-        self.supply = self.plan.supply(as_given=method != "nfft")
-        if not self.supply.has_walls:
-            raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
+        self.recipe = EstimatorOptions("tsc" if method == "nfft" else method)
         if shift is not None:
-            self.supply = _Shifted(driver.backend, self.supply, shift)
-        self.mass = self.squares = float(self.supply.total)
-        if given.has_masses(driver):
+            given = given.with_columns(given.vector_columns([name for name, share in zip(VELOCITIES, shift) if share]))
+        meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
+        self.plan = DensityNeeds(DensityRequest(self.recipe, GridOptions(shape)), given, limit, meshes).first_plan(
+            driver
+        )
+        self.source = self.plan.source(as_given=method != "nfft", within=within)
+        if shift is not None:
+            self.source = _in_redshift_space(self.source, shift)
+        self.mass = self.squares = float(self.source.total)
+        if "mass" in given.columns:
             sums = [
-                [float((piece.columns["mass"] ** power).sum()) for power in (1, 2)] for piece in self.supply.pieces()
+                [float((chunk.columns["mass"] ** power).sum()) for power in (1, 2)] for chunk in self.source.chunks()
             ]
             self.mass, self.squares = driver.comm.sum(np.sum(sums, axis=0)).tolist()
         if not self.mass:
             raise InputError("the particles have no mass")
+
+    @property
+    def driver(self) -> Driver:
+        return self.plan.driver
+
+    def _carried_out(self, work: Callable[[DensityPlan], Made]) -> Made:
+        self.plan, made = self.plan.carried_out(work)
+        return made
 
     def _transformed(self, paint: Callable[[], Array], mesh: tuple[int, ...], most: tuple[int, ...]) -> LowSpectrum:
         with self.driver.phase("deposit"):
@@ -99,21 +113,30 @@ class Tracers:
             return low_spectrum(self.driver, pencil, mesh, most)
 
     def exact(self, mesh: tuple[int, ...], most: tuple[int, ...]) -> Transform:
-        driver, supply = self.driver, self.supply
-        pieces = supply.pieces().changed(
-            lambda piece: piece._replace(points=driver.backend.asarray(piece.points, float))
+        source = self.source
+        chunks = source.chunks().changed(
+            lambda chunk: chunk._replace(points=source.backend.asarray(chunk.points, float))
         )
-        partition = Partition.balance(driver.comm, driver.backend, driver.block_count, pieces, total=supply.total)
-        blocks = distribute(driver, partition, pieces)
+
+        def distributed(plan: DensityPlan) -> list[Block]:
+            driver = plan.driver
+            partition = Partition.balance(driver.comm, driver.backend, driver.block_count, chunks, total=source.total)
+            return distribute(driver, partition, chunks)
+
+        blocks = self._carried_out(distributed)
+        driver = self.driver
         bricks = Bricks.pencils(driver, mesh)
-        spectrum = self._transformed(lambda: spread_in_volume(driver, blocks, supply.box, bricks), mesh, most)
+        spectrum = self._transformed(lambda: spread_in_volume(driver, blocks, source.box, bricks), mesh, most)
         return Transform([spectrum], mesh, VOLUME_WINDOW.transform)
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
         """Splines are interlaced. With `may_refine`, a few clumps get a finer mesh."""
-        view = View.create(self.supply.box, np.array(mesh), None, None)
-        estimator = estimator_for(self.driver, self.plan.request, self.supply, view, self.plan)
-        assert estimator
+        view = View.create(self.source.box, np.array(mesh), None, None)
+        selection = selection_for(self.driver, self.plan.request, self.source, view)
+        assert selection
+        estimator = self._carried_out(
+            lambda plan: self.recipe.estimator(plan.driver, view, selection, self.source.total, plan.is_banded)
+        )
         with self.driver.phase("deposit"):
             slabs = [self._deposit(estimator)]
         if may_refine and _is_few_clumps(self.driver, slabs[0]):

@@ -10,13 +10,13 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.pieces import Piece, Pieces
-from hpcparticles.parallel.supply import Supply
 from hpcparticles.spatial.box import Box, Region
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
@@ -48,9 +48,9 @@ def for_neighborhoods(
 class Index:
     """The blocks may get ghosts, which it never hands out. With `with_masses`, those carry their masses."""
 
-    def __init__(self, driver: Driver, supply: Supply, with_masses: bool) -> None:
+    def __init__(self, driver: Driver, supply: ParticleSource, with_masses: bool) -> None:
         self.driver, self.backend, self.supply = driver, driver.backend, supply
-        pieces = supply.pieces().changed(lambda piece: piece.with_ids(driver.backend))
+        pieces = supply.chunks().changed(lambda piece: piece.with_ids(driver.backend))
         partition = Partition.balance(driver.comm, driver.backend, driver.block_count, pieces, total=supply.total)
         self.blocks = distribute(driver, partition, pieces, ["ids", "mass"][: 1 + with_masses])
         for block in self.blocks:
@@ -108,7 +108,7 @@ class Index:
             parts.append([points, *(backend.xp.take(values, rows) for values in columns)])
         return parts
 
-    def fetch(self, queries: Sequence[Query], ranks: Sequence[int]) -> dict[int, Piece]:
+    def fetch(self, queries: Sequence[Query], ranks: Sequence[int]) -> dict[int, Chunk]:
         """Every rank passes the same queries, and the rank that each is for. It gets its own, by their places."""
         messages = [
             Message(rank, place, arrays)
@@ -126,7 +126,7 @@ class Index:
             arrived[place].append(arrays)
         joined = {place: list(map(self.backend.join, zip(*(parts or [nothing])))) for place, parts in arrived.items()}
         return {
-            place: Piece(points, dict(zip(self.names, columns)), 0, ids)
+            place: Chunk(points, dict(zip(self.names, columns)), 0, ids)
             for place, (points, ids, *columns) in joined.items()
         }
 
@@ -138,16 +138,16 @@ class NeedsMore(Exception):
         self.query = query
 
 
-class Excerpt(Supply):
+class Excerpt(ParticleSource):
     """What one rank has fetched for one stamp."""
 
     selects = True
 
-    def __init__(self, supply: Supply, query: Query, piece: Piece) -> None:
-        self.box, self.has_walls, self.rows, self.total = supply.box, supply.has_walls, supply.rows, supply.total
+    def __init__(self, supply: ParticleSource, query: Query, piece: Chunk) -> None:
+        self.domain, self.rows, self.total = supply.domain, supply.rows, supply.total
         self._query, self._piece, self.assumed_density = query, piece, supply.assumed_density
 
-    def _within(self, query: Query) -> Pieces:
+    def _within(self, query: Query) -> Chunks:
         held, wanted = self._query.region, query.region
         offsets = np.abs(wanted.center - held.center)
         offsets = np.where(self.box.periodic, np.minimum(offsets, self.box.size - offsets), offsets)
@@ -156,15 +156,15 @@ class Excerpt(Supply):
         ).all() and self._query.with_radii >= query.with_radii
         if not (is_inside or held.covers(self.box) or len(self._piece.points) == self.total):
             raise NeedsMore(Query(held._replace(half=np.maximum(held.half, offsets + wanted.half)), query.with_radii))
-        return Pieces.of(self._piece)
+        return Chunks.of(self._piece)
 
-    def pieces(self) -> Pieces:
+    def chunks(self) -> Chunks:
         return self._within(Query(Region.of(self.box, (self.box.lo + self.box.hi) / 2, self.box.size / 2)))
 
-    def around(self, region: Region) -> Pieces:
+    def around(self, region: Region) -> Chunks:
         return self._within(Query(region))
 
-    def reaching(self, region: Region) -> Pieces:
+    def reaching(self, region: Region) -> Chunks:
         return self._within(Query(region, with_radii=True))
 
     def sum_of(self, column: str) -> float:

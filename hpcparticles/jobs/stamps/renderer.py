@@ -10,17 +10,17 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
-from hpcparticles.jobs.density.plan import Plan, estimator_for
+from hpcparticles.jobs.density.plan import DensityPlan
 from hpcparticles.jobs.density.reduction import reduce_maps
 from hpcparticles.jobs.density.request import GridOptions
-from hpcparticles.jobs.density.selection import first_margin
+from hpcparticles.jobs.density.selection import estimator_for, first_margin
 from hpcparticles.jobs.density.views.camera import Camera, frame_of
 from hpcparticles.jobs.stamps.index import Excerpt, Index, NeedsMore, Query
 from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.pieces import Piece
-from hpcparticles.parallel.supply import Supply
 from hpcparticles.spatial.box import Region
 
 _STAMPS_PER_RANK = 64  # in a batch
@@ -44,11 +44,11 @@ def _shared_by_cost(costs: np.ndarray, ranks: int) -> list[int]:
 
 
 class StampRenderer:
-    def __init__(self, driver: Driver, plan: Plan, index: Index, framings: Sequence[GridOptions]) -> None:
+    def __init__(self, driver: Driver, plan: DensityPlan, index: Index, framings: Sequence[GridOptions]) -> None:
         self.driver, self.plan, self.index, self.framings, self.supply = driver, plan, index, framings, index.supply
         self.recipe = recipe = plan.request.recipe
         need = recipe.kind.need.whole + bytes_of(fetched=2 * 32, columns=24 * len(index.names))
-        self.most_fetched = int(min(driver.room() / 3 / need, 1 << 27))
+        self.most_fetched = int(min(driver.budget_bytes / 3 / need, 1 << 27))
         self.queries = [self._first_query(framing) for framing in framings]
         if recipe.method == "sph" and not recipe.smoothed and self.index.counts(self.queries).sum() > self.supply.total:
             with driver.phase("windows"):
@@ -70,14 +70,14 @@ class StampRenderer:
             Region.of(self.supply.box, cast(np.ndarray, camera.center), half + 1.002 * margin), recipe.smoothed
         )
 
-    def _picture(self, driver: Driver, supply: Supply, recipe: EstimatorOptions, number: int) -> Picture:
+    def _picture(self, driver: Driver, supply: ParticleSource, recipe: EstimatorOptions, number: int) -> Picture:
         request = dataclasses.replace(self.plan.request, recipe=recipe, framing=self.framings[number])
         view, _ = request.framing.aim(driver, supply, recipe)
         values, fields, total = reduce_maps(driver, request, view, estimator_for(driver, request, supply, view))
         maps = [driver.comm.gather_rows(each) for each in (values, *fields.values())]
         return Picture(number, maps, np.r_[view.turn.ravel(), total])
 
-    def _alone(self, job: tuple[int, Piece]) -> Picture | tuple[int, Query]:
+    def _alone(self, job: tuple[int, Chunk]) -> Picture | tuple[int, Query]:
         number, piece = job
         try:
             return self._picture(

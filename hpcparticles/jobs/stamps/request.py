@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import os
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from hpcparticles.backend import to_host
 from hpcparticles.backend.cpu import CpuBackend
+from hpcparticles.backend.disk import require_scratch
 from hpcparticles.data.catalog import Catalog
-from hpcparticles.data.converter import Converter
-from hpcparticles.data.particles import Particles
-from hpcparticles.data.types import Counts
+from hpcparticles.data.conversion import as_length, as_mass
+from hpcparticles.data.types import Comm, Counts
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, seed_number, whole_number
-from hpcparticles.jobs.density.request import GridOptions, camera_of
-from hpcparticles.parallel.intake import real_array
+from hpcparticles.inputs.centers import all_points, catalog_in_units
+from hpcparticles.inputs.checks import real_array
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.jobs.density.request import DensityRequest, GridOptions, camera_of
+from hpcparticles.jobs.density.views.camera import Camera
+from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.parallel.driver import Driver
 
 _SIGHT_PURPOSE = 7  # of the random numbers
+_MOST_LISTED_PEAKS = 1 << 20
+_STAMP_BYTES = 2500  # of each stamp's view and query, which every rank holds
 
 
 @dataclass(frozen=True)
@@ -31,18 +41,20 @@ class Targets:
     catalog: Catalog | None = None
 
     @classmethod
-    def of(cls, converter: Converter, centers: object, min_mass: float | str | None) -> Targets:
+    def of(cls, given: ParticleInput, centers: Any, min_mass: object) -> Targets:  # noqa: ANN401 - any kind of points
+        """In the units of the particles."""
+        if isinstance(centers, str | os.PathLike):
+            from hpcparticles.inputs.readers.catalogs import open_centers  # h5py is slow to load
+
+            centers = open_centers(centers, comm=cast(Comm, given.comm))
         if not isinstance(centers, Catalog):
             if min_mass is not None:
                 raise InputError("min_mass needs a halo catalog as the centers")
-            points = _checked_centers(centers.positions if isinstance(centers, Particles) else centers)
+            points = _checked_centers(all_points(given, centers, "centers"))
             return cls(points, np.arange(len(points)), len(points))
-        catalog = centers._in_units(converter)
-        least = (
-            -np.inf
-            if min_mass is None
-            else (Converter(catalog.units, False) if catalog.units else converter).mass(min_mass, "min_mass")
-        )
+        catalog = catalog_in_units(given, centers)
+        assert catalog.units
+        least = -np.inf if min_mass is None else as_mass(min_mass, catalog.units, "min_mass")
         rows = np.flatnonzero(~(catalog.masses < least))
         if not len(rows):
             raise InputError(
@@ -58,15 +70,15 @@ class Targets:
             raise InputError(f"{name} must be one value, or one for each of the {self.count} centers, not {len(value)}")
         return [value[row] for row in self.rows.tolist()]
 
-    def lengths(self, converter: Converter, name: str, value: Any) -> list[Any]:  # noqa: ANN401
+    def lengths(self, units: Units, name: str, value: Any) -> list[Any]:  # noqa: ANN401
         match = (
-            re.fullmatch(r"\s*([\d.]*)\s*\*?\s*(R(?:\d+[mc]?|vir))\s*", value, re.IGNORECASE)
+            re.fullmatch(r"\s*(\d+\.?\d*|\.\d+|)\s*\*?\s*(R(?:\d+[mc]?|vir))\s*", value, re.IGNORECASE)
             if isinstance(value, str)
             else None
         )
         if match is None:
-            is_single = np.ndim(value) == 0
-            return self.each(name, converter.length(value, name) if is_single else value, is_single)
+            value = as_length(value, units, name)
+            return self.each(name, value, np.ndim(value) == 0)
         radii = {kind.lower(): each for kind, each in (self.catalog.radii if self.catalog else {}).items()}
         if (kind := match[2].lower().removesuffix("c")) not in radii:
             known = ", ".join(self.catalog.radii) if self.catalog else "none"
@@ -82,13 +94,22 @@ class Targets:
         return (float(match[1] or 1) * own).tolist()
 
     def directions(self, name: str, value: Any) -> list[Any]:  # noqa: ANN401
-        is_single = (
-            value is None
-            or isinstance(value, str)
-            or not np.iterable(value)
-            or all(np.isscalar(each) and not isinstance(each, str) for each in value)
-        )
-        return self.each(name, value, is_single)
+        return self.each(name, value, is_one_direction(value))
+
+
+def is_one_direction(value: Any) -> bool:  # noqa: ANN401
+    if value is None or isinstance(value, str) or not np.iterable(value):
+        return True
+    return all(np.isscalar(each) and not isinstance(each, str) for each in value)
+
+
+def require_room_for_stamps(driver: Driver, limit: MemoryLimit, request: DensityRequest, count: int) -> None:
+    """Before a view is made for any of them."""
+    what = f"a stack of {count} stamps"
+    size = (1 + len(request.quantities.further)) * request.framing.map_bytes * count / driver.comm.size
+    if size > limit.budget_bytes:
+        require_scratch(limit.scratch, size, what)
+    limit.require(_STAMP_BYTES * count, what, "ask for fewer at a time")
 
 
 def _checked_centers(centers: object) -> np.ndarray:
@@ -102,11 +123,11 @@ def _checked_centers(centers: object) -> np.ndarray:
 
 
 def peak_count(centers: object) -> int | None:
-    if not isinstance(centers, str):
+    if not isinstance(centers, str) or (not centers.startswith("densest") and Path(centers).exists()):
         return None
     match = re.fullmatch(r"densest(?::([1-9]\d*))?", centers)
     if match is None:
-        raise InputError(f"centers must be an array, a catalog, or densest:N with N from 1 up, not {centers!r}")
+        raise InputError(f"centers must be an array, a catalog, a file, or densest:N with N from 1 up, not {centers!r}")
     return int(match[1] or 1)
 
 
@@ -129,13 +150,30 @@ class StampViews:
     sights: int | None
     seed: int
 
-    def framings(self, converter: Converter, targets: Targets) -> list[GridOptions]:
+    def sights_each(self) -> int:
+        return 1 if self.sights is None else whole_number("sights", self.sights, 1, 1 << 24)
+
+    def most_demanding(self, units: Units, targets: Targets, peaks: int | None) -> GridOptions:
+        """The view that a plan is made for: one that needs velocities, if any does, and as wide as the widest."""
+        if peaks:  # their places are not known yet
+            is_varied = any(np.ndim(each) for each in (self.width, self.depth)) or not all(
+                map(is_one_direction, (self.project, self.up))
+            )
+            rows = np.arange(min(peaks, _MOST_LISTED_PEAKS) if is_varied else 1)
+            targets = Targets(np.zeros((len(rows), 3)), rows, peaks)
+        framings = replace(self, sights=self.sights and 1).framings(units, targets)
+        cameras = [cast(Camera, each.camera) for each in framings]
+        chosen = next((place for place, camera in enumerate(cameras) if camera.columns), 0)
+        widest = max(camera.width for camera in cameras)
+        return replace(framings[chosen], camera=replace(cameras[chosen], width=widest))
+
+    def framings(self, units: Units, targets: Targets) -> list[GridOptions]:
         """Center by center, with its lines of sight in turn."""
         if self.width is None or (
             self.sights is not None and not (isinstance(self.project, str) and self.project == "z")
         ):
             raise InputError("stamps need a width, and take either project or sights")
-        widths, depths = (targets.lengths(converter, name, getattr(self, name)) for name in ("width", "depth"))
+        widths, depths = (targets.lengths(units, name, getattr(self, name)) for name in ("width", "depth"))
         projects, ups = (targets.directions(name, getattr(self, name)) for name in ("project", "up"))
         framings = []
         for row, center, width, depth, project, up in zip(
@@ -143,14 +181,10 @@ class StampViews:
         ):
             if project is None:
                 raise InputError("a stamp is an image, so it needs a line of sight")
-            lines = (
-                [project]
-                if self.sights is None
-                else random_sights(seed_number(self.seed), row, whole_number("sights", self.sights, 1, 1 << 24))
-            )
+            lines = [project] if self.sights is None else random_sights(seed_number(self.seed), row, self.sights_each())
             try:
                 framings += [
-                    GridOptions.of(self.grid, line, None, camera_of(converter, center, width, depth, up, line, None))
+                    GridOptions.of(self.grid, line, None, camera_of(units, center, width, depth, up, line, None))
                     for line in lines
                 ]
             except InputError as error:

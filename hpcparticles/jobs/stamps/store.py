@@ -23,7 +23,7 @@ class StampStore:
     def __init__(self, driver: Driver, count: int, shape: tuple[int, ...], maps: int) -> None:
         self.driver, self.comm, self.count = driver, driver.comm, count
         self.own, size = driver.comm.share(count), 8.0 * maps * math.prod(shape) * -(-count // driver.comm.size)
-        local, on_disk = (self.own.stop - self.own.start, *shape), size > _SHARE_OF_MEMORY * driver.room()
+        local, on_disk = (self.own.stop - self.own.start, *shape), size > _SHARE_OF_MEMORY * driver.budget_bytes
         if on_disk:
             require_scratch(driver.scratch, size, f"a stack of {count} stamps")
         self.maps: list[Any] = [DiskRows(driver.scratch, local) if on_disk else np.zeros(local) for _ in range(maps)]

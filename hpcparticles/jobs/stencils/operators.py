@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.checks import checked_column, real_array
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import checked_column, real_array
 
 DAMPING = "hyperviscosity"
 HIGHEST_ORDER = 4

@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import Intake
 from hpcparticles.parallel.route import fetch_rows, placed
 from hpcparticles.parallel.sorting import sorted_places
 from hpcparticles.spatial.box import Box, in_three_dimensions
@@ -19,12 +19,12 @@ ORDERS = get_args(Order)
 _CROWD = 16
 
 
-def rows_along_curve(driver: Driver, intake: Intake, curve: str) -> Array:
+def rows_along_curve(driver: Driver, source: ParticleSource, curve: str) -> Array:
     """Each node's new row. A crowd with one key gets a curve of its own, and a few keep their input order."""
-    comm, backend, points, ids = driver.comm, driver.backend, intake.points, intake.ids(driver)
+    comm, backend, points, ids = driver.comm, driver.backend, source.points, source.input_rows()
     # With cells much finer than the nodes, raster order would be a plain sort by x.
-    cells = round(intake.total ** (1 / points.shape[1])) if curve == "raster" else None
-    keys, bounds = [curve_keys(backend, points, intake.box, curve, cells)], comm.bounds(len(points))
+    cells = round(source.total ** (1 / points.shape[1])) if curve == "raster" else None
+    keys, bounds = [curve_keys(backend, points, source.box, curve, cells)], comm.bounds(len(points))
     rows = sorted_places(driver, *keys, ids)
     unit = Box(np.zeros(points.shape[1]), np.ones(points.shape[1]))
     while True:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -12,15 +11,20 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.base import Backend
+from hpcparticles.data.domain import upright_domain
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.inputs.checks import real_array
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.stencils.operators import DAMPING
 from hpcparticles.jobs.stencils.ordering import ORDERS
 from hpcparticles.jobs.stencils.surface import SurfaceLike, surface_kind
 from hpcparticles.jobs.stencils.weights import WeightProblem
 from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import plan_memory, require_memory
+from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import Intake, real_array, total_rows
 from hpcparticles.spatial.box import Box
 
 
@@ -54,14 +58,18 @@ class Metric(NamedTuple):
             sum(points[:, axis : axis + 1] * backend.asarray(column) for axis, column in enumerate(self.matrix.T)),
         )
 
-    def intake(self, backend: Backend, intake: Intake) -> Intake:
-        box, points = intake.box, self.points(backend, intake.points)
-        if points is intake.points:
-            return intake
+    def source(self, source: ParticleSource) -> ParticleSource:
+        if np.array_equal(self.matrix, np.eye(len(self.matrix))):
+            return source
+        box = source.box
         corners = box.corners() @ self.matrix.T
         lo = corners.min(axis=0)
-        box = Box(lo, np.where(box.periodic, lo + box.size * self.matrix.diagonal(), corners.max(axis=0)), box.periodic)
-        return dataclasses.replace(intake, points=box.wrap(backend, points, in_place=True), box=box)
+        hi = np.where(box.periodic, lo + box.size * self.matrix.diagonal(), corners.max(axis=0))
+
+        def stretched(chunk: Chunk) -> Chunk:
+            return chunk._replace(points=self.points(source.backend, chunk.points))
+
+        return source.moved(stretched, upright_domain(lo, hi, box.periodic))
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ class StencilsRequest:
     epsilon: float | None
     surface: SurfaceLike | None
     metric: ArrayLike | None
-    at: ArrayLike | None
+    at: ParticleInput | None
     distances: bool
     bandwidth: bool
 
@@ -113,13 +121,13 @@ class StencilsRequest:
             }
         return settings | ({} if self.metric is None else {"metric": metric.matrix})
 
-    def plan(self, driver: Driver, count: int) -> None:
-        rows, k = count if self.at is None else total_rows(driver, self.at), min(self.k, count)
+    def planned_driver(self, driver: Driver, count: int) -> Driver:
+        rows, k = count if self.at is None else self.at.count, min(self.k, count)
         tables = 1 + bool(self.distances) + len(self.operators)
         size = count * bytes_of(points=48, tree=35, numbering=57, ghosts=100 * (driver.comm.size > 1))
         size += 8 * rows * k * bytes_of(tables=tables, matrix=1.8 * (tables > 3))
-        driver.require_memory(size, f"{rows} stencils of {self.k} nodes", "use a smaller k or more nodes")
+        plan = plan_memory(driver, size, count, f"{rows} stencils of {self.k} nodes", "use a smaller k or more nodes")
         if self.order == "rcm":
             gathered = bytes_of(graph=30) * count * k * driver.comm.size / driver.comm.tasks_on_node()
-            driver.require_memory(gathered, "rcm, which gathers the graph,", "use a curve order")
-        driver.plan_blocks(count, size)
+            require_memory(driver, gathered, "rcm, which gathers the graph,", "use a curve order")
+        return plan.applied_to(driver)

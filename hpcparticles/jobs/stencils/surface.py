@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.errors import InputError, one_of
+from hpcparticles.inputs.checks import real_array
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import Intake, real_array
 from hpcparticles.spatial.box import in_three_dimensions
 
 SurfaceLike: TypeAlias = Literal["sphere", "estimate"] | ArrayLike
@@ -27,19 +28,19 @@ def _lengths(driver: Driver, vectors: Array) -> Array:
 
 
 class Surface:
-    def __init__(self, driver: Driver, intake: Intake, surface: SurfaceLike) -> None:
+    def __init__(self, driver: Driver, source: ParticleSource, surface: SurfaceLike) -> None:
         self.driver, self.kind = driver, surface_kind(surface)
         self.normals: Array | None = None
-        if intake.points.shape[1] == 1:
+        if source.points.shape[1] == 1:
             raise InputError("a surface needs nodes in three dimensions, or in two for a curve")
         if self.kind == "sphere":
-            self._fit_sphere(intake)
-            self.require_on(intake.points, "nodes")
+            self._fit_sphere(source)
+            self.require_on(source.points, "nodes")
         elif self.kind == "normals":
-            self.normals = intake.select(self._unit_normals(intake, surface))
+            self.normals = source.select(self._unit_normals(source, surface))
 
-    def _unit_normals(self, intake: Intake, given: object) -> Array:
-        driver, shape = self.driver, (intake.given_rows(self.driver), intake.points.shape[1])
+    def _unit_normals(self, source: ParticleSource, given: object) -> Array:
+        driver, shape = self.driver, (len(source.input.own_rows), source.points.shape[1])
         normals = real_array(given, "the normals of surface")
         if normals.shape != shape and (normals.size or shape[0]):
             raise InputError(f"the normals of surface must have the nodes' shape {shape}, not {normals.shape}")
@@ -47,19 +48,19 @@ class Surface:
         lengths = _lengths(driver, normals)
         unusable = ~((lengths > 0) & (lengths < np.inf))
         if bool(unusable.any()):
-            row = intake.bounds[driver.comm.rank] + int(unusable.argmax())
+            row = source.input.bounds[driver.comm.rank] + int(unusable.argmax())
             raise InputError(f"row {row} of the normals of surface is zero or not finite")
         return in_three_dimensions(driver.backend, normals / lengths[:, None])
 
-    def _fit_sphere(self, intake: Intake) -> None:
+    def _fit_sphere(self, source: ParticleSource) -> None:
         """By least squares, in which |p|² is linear in p."""
         comm, backend = self.driver.comm, self.driver.backend
-        mean = comm.sum(to_host(intake.points.sum(axis=0))) / intake.total
-        offsets = intake.points - backend.asarray(mean)
+        mean = comm.sum(to_host(source.points.sum(axis=0))) / source.total
+        offsets = source.points - backend.asarray(mean)
         columns = [*(offsets[:, axis] for axis in range(len(mean))), (offsets**2).sum(axis=1)]
         moments = comm.sum(np.array([[float((first * second).sum()) for second in columns] for first in columns[:-1]]))
         shift = np.linalg.lstsq(moments[:, :-1], moments[:, -1], rcond=None)[0] / 2
-        self.center, self.radius = mean + shift, np.sqrt(np.trace(moments) / intake.total + shift @ shift)
+        self.center, self.radius = mean + shift, np.sqrt(np.trace(moments) / source.total + shift @ shift)
 
     def require_on(self, points: Array, name: str) -> None:
         if self.kind == "sphere":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,15 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
+from hpcparticles.data.conversion import as_length
+from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.checks import real_array
+from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.stencils.operators import named_sums
 from hpcparticles.jobs.stencils.result import Stencils
 from hpcparticles.jobs.stencils.run import build_stencils
 from hpcparticles.jobs.stencils.surface import SurfaceLike
 from hpcparticles.jobs.stencils.weights import DEFAULT_DEGREE
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.parallel.intake import real_array
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -72,7 +76,7 @@ def _store(target: np.ndarray, rows: np.ndarray, given: ArrayLike, what: str) ->
 
 
 def assemble(
-    nodes: ArrayLike,
+    nodes: PointsLike,
     k: int,
     equations: Sequence[Equations],
     *,
@@ -82,15 +86,18 @@ def assemble(
     metric: ArrayLike | None = None,
     surface: SurfaceLike | None = None,
     box: BoxLike | None = None,
-    periodic: Flags = False,
+    periodic: Flags | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
     threads: int | None = None,
     blocks: int | None = None,
 ) -> System:
     """The square system in which each node has one of the `equations`. The keywords are those of `build_stencils`."""
-    with Communicator.of(comm).guard():
-        at = np.array(to_host(real_array(nodes, "nodes")), float)
+    ranks = Communicator.of(comm)
+    with ranks.guard():
+        given = ParticleInput.of(ranks, nodes, [1, 2, 3], name="nodes").loaded()
+        at = np.array(to_host(given.particles.positions), float)
+        on_host = dataclasses.replace(given.particles, positions=at.copy())
         rhs, uses = np.zeros(len(at)), np.zeros(len(at), int)
         terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(at)))
         for number, each in enumerate(equations):
@@ -99,13 +106,20 @@ def assemble(
                 raise InputError(f"the rows of {label} must be True or False for each of the {len(at)} nodes")
             uses += rows
             _store(rhs, rows, each.values, f"the values of {label}")
-            _store(at, rows, at[rows] if each.at is None else each.at, f"at of {label}")
+            if each.at is not None:
+                places = as_length(each.at, given.units, f"at of {label}")
+                _store(
+                    at,
+                    rows,
+                    np.reshape(places, (-1, 1)) if np.ndim(places) == given.dims == 1 else places,
+                    f"at of {label}",
+                )
             for name, coefficient in named_sums({_NAME: each.operator})[_NAME].items():
                 _store(terms[name], rows, coefficient, f"the coefficient of {name} in {label}")
         if (uses != 1).any():
             raise InputError(f"each node needs one equation, and node {(uses != 1).argmax()} has {uses[uses != 1][0]}")
         stencils = build_stencils(
-            to_host(nodes),
+            on_host,
             k,
             at=at,
             operators={_NAME: terms},
@@ -122,7 +136,7 @@ def assemble(
             threads=threads,
             blocks=blocks,
         )
-        if stencils.total != Communicator.of(comm).sum(len(at)):
+        if stencils.total != ranks.sum(len(at)):
             raise InputError("some nodes lie outside the box, so the system would not be square")
         weights = stencils.operators[_NAME]
         scales = np.abs(weights).max(axis=1, initial=0)

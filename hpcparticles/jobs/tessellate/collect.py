@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.jobs.tessellate.domain import Domain
+from hpcparticles.data.domain import wrapped
+from hpcparticles.jobs.tessellate.container import Container
 from hpcparticles.jobs.tessellate.measures import CORNERS, FACES, LIST_COLUMNS, VERTICES, Measures
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import place_lists, place_rows
@@ -25,9 +26,9 @@ def _lists(
 
 
 def in_input_order(
-    driver: Driver, measures: Sequence[Measures], domain: Domain, given: Array, shapes: bool
+    driver: Driver, measures: Sequence[Measures], container: Container, given: Array, shapes: bool
 ) -> dict[str, Array | None]:
-    backend, xp, bounds, dims = driver.backend, driver.backend.xp, domain.intake.bounds, given.shape[1]
+    backend, xp, bounds, dims = driver.backend, driver.backend.xp, container.source.input.bounds, given.shape[1]
     ids = backend.join([each.ids for each in measures])
     own = {
         name: backend.join([each.of_particles(name) for each in measures])
@@ -40,12 +41,14 @@ def in_input_order(
     offsets, faces = _lists(driver, measures, ids, bounds, FACES, LIST_COLUMNS[FACES][: 2 + shapes])
     arrays |= {"neighbor_offsets": offsets, "neighbor_ids": faces[0], "neighbor_areas": faces[1]}
     for name in ("volumes", "areas", "neighbor_areas") if dims == 2 else ():
-        arrays[name] /= domain.thickness
+        arrays[name] /= container.thickness
     if shapes:
         starts, (vertices,) = _lists(driver, measures, ids, bounds, VERTICES, LIST_COLUMNS[VERTICES])
         vertices = backend.asarray(vertices[:, :dims])
-        if domain.tilted is not None:  # around the particle as it was given, not its image in the compact box
-            counts, moves = starts[1:] - starts[:-1], points - domain.tilted.compact().wrap(backend, points)
+        if (
+            container.source.domain.lattice is not None
+        ):  # around the particle as it was given, not its image in the compact box
+            counts, moves = starts[1:] - starts[:-1], points - wrapped(container.source.domain, backend, points)
             vertices += moves[backend.expand_runs(counts, counts)[1]]
         (arrays["face_vertices"],) = _lists(driver, measures, ids, bounds, CORNERS, LIST_COLUMNS[CORNERS])[1]
         arrays |= {"vertex_offsets": starts, "vertices": vertices, "face_offsets": backend.offsets(faces[2])}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcparticles.errors import InputError
-from hpcparticles.jobs.tessellate.domain import Domain
+from hpcparticles.jobs.tessellate.container import Container
 from hpcparticles.jobs.tessellate.measures import Thresholds
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 
@@ -41,8 +41,8 @@ class TessellateRequest:
             bytes_of(points_and_tree=110, measures=2 * 120, lists=lists), dividing=bytes_of(ghosts=300)
         )
 
-    def thresholds(self, domain: Domain) -> Thresholds:
-        box = domain.intake.box
+    def thresholds(self, container: Container) -> Thresholds:
+        box = container.source.box
         rounding = 4e-15 * (box.diameter + np.abs([box.lo, box.hi]).max())
-        area, share = (0, self.face) if self.relative else (self.face * domain.thickness, 0)
-        return Thresholds(rounding, area, share, self.edge, len(box.lo) == 2, domain.wall_ids)
+        area, share = (0, self.face) if self.relative else (self.face * container.thickness, 0)
+        return Thresholds(rounding, area, share, self.edge, len(box.lo) == 2, container.wall_ids)

@@ -88,7 +88,11 @@ def _is_small_and_thin(driver: Driver, blocks: list[Block]) -> bool:
         return block.owned * float(_node_fits(block.tree(), None)[:, -1].mean()) if block.owned else 0.0
 
     count, copies = driver.comm.sum(sum(block.owned for block in blocks)), -(-driver.block_count // driver.comm.size)
-    if driver.shelf or count < _FEWEST_COPIED or count * copies > min(_MOST_COPIED, driver.room() / 4 / _COPY_BYTES):
+    if (
+        driver.store
+        or count < _FEWEST_COPIED
+        or count * copies > min(_MOST_COPIED, driver.budget_bytes / 4 / _COPY_BYTES)
+    ):
         return False
     return driver.comm.sum(sum(driver.map(thin_particles, blocks))) > count / 2
 
@@ -198,7 +202,7 @@ class CellSolver:
         weights, _, fits = self._summaries(block, tree)
         workers = self.backend.workers(1, 1)
         parts = meshed_parts(tree, pending, self.shifts, workers)
-        if not parts or weights is not None or self.driver.shelf or fits[:, -1].mean() > _MOST_THIN:
+        if not parts or weights is not None or self.driver.store or fits[:, -1].mean() > _MOST_THIN:
             return
         for wave in (parts[first : first + workers] for first in range(0, len(parts), workers)):
             for part, stars in zip(wave, self.backend.side_by_side(functools.partial(stars_of, tree, workers), wave)):

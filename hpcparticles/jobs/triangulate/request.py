@@ -2,29 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from hpcparticles.data.particles import PointsLike
-from hpcparticles.data.types import BoxLike, Flags
+from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.triangulate.solver import triangulation_memory
 from hpcparticles.memory.estimate import MemoryEstimate
+from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import Intake, take_in, total_rows
-from hpcparticles.parallel.source import Source
 
 
-def planned_intake(
-    driver: Driver, positions: PointsLike, box: BoxLike | None, periodic: Flags, further: MemoryEstimate, what: str
-) -> tuple[Source, Intake]:
+def planned_driver(driver: Driver, given: ParticleInput, further: MemoryEstimate, what: str, remedy: str) -> Driver:
     """`further` is what the job needs besides the triangulation."""
-    driver.use_host()
-    source = Source.of(driver.comm, positions, box, periodic)
-    count, dims = total_rows(driver, source.positions), driver.comm.max(2 + (np.shape(source.positions)[1:] == (3,)))
-    driver.plan(
-        count,
-        triangulation_memory(dims).times(count).plus(further),
-        f"{what} {count} points",
-        "use more nodes",
-        per_thread=True,
-    )
-    return source, take_in(driver, source.positions, [2, 3], source.box, source.periodic)
+    driver, estimate = driver.on_host(), triangulation_memory(given.dims).times(given.count).plus(further)
+    return plan_memory(driver, estimate, given.count, what, remedy, per_thread=True).applied_to(driver)

@@ -8,7 +8,10 @@ from hpcparticles.backend import like_input
 from hpcparticles.backend.arrays import to_host
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
-from hpcparticles.jobs.triangulate.request import planned_intake
+from hpcparticles.inputs.adapters import array_of
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.triangulate.request import planned_driver
 from hpcparticles.jobs.triangulate.result import Triangulation
 from hpcparticles.jobs.triangulate.solver import Triangulator
 from hpcparticles.jobs.triangulate.triangulation import SIMPLICES_PER_POINT
@@ -16,16 +19,14 @@ from hpcparticles.jobs.triangulate.vertices import VertexBlock, Vertices
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.intake import real_array, total_rows
-from hpcparticles.parallel.source import positions_of
 
 
-@collective(rows=["positions"])
+@collective(rows=["positions"], with_units=["positions", "box"])
 def triangulate(
     positions: PointsLike,
     *,
     box: BoxLike | None = None,
-    periodic: Flags = False,
+    periodic: Flags | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
     threads: int | None = None,
@@ -35,23 +36,27 @@ def triangulate(
 
     Points on one sphere, as in a lattice, get one fixed answer, whatever the ranks and the order of the rows.
     """
-    given = positions_of(positions)
-    with Driver.running(comm, backend, threads, blocks, sample=given) as driver:
-        listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * total_rows(driver, given))
-        source, intake = planned_intake(driver, positions, box, periodic, listed, "triangulating")
-        vertices = Vertices(driver, intake.box, intake.points, intake.ids(driver))
+    with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
+        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
+        listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * given.count)
+        driver = planned_driver(driver, given, listed, f"triangulating {given.count} points", "use more nodes")
+        source = ParticleSource(driver, given)
+        vertices = Vertices(driver, source.box, source.points, source.input_rows())
         with driver.phase("triangulate"):
             Triangulator(driver, vertices.blocks, vertices.frame).prove_stars()
         with driver.phase("collect"):
             simplices, images = _collected(driver, vertices)
-        own = to_host(real_array(source.positions, "positions")).reshape(-1, vertices.frame.dims).astype(float)
+        array = source.input.particles.positions
+        own = np.array(to_host(array), float, order="C")
         return Triangulation(
-            like_input(simplices, given),
-            like_input(intake.box.wrap(driver.backend, np.ascontiguousarray(own), in_place=True), given),
-            (intake.box.lo, intake.box.hi),
-            like_input(images, given),
-            parameters=source.parameters(intake),
+            like_input(simplices, array),
+            like_input(source.box.wrap(driver.backend, own, in_place=True), array),
+            (source.box.lo, source.box.hi),
+            like_input(images, array),
+            parameters=source.parameters,
             ranks=driver.comm.size,
+            domain=source.domain,
+            base_units=given.units,
         )
 
 

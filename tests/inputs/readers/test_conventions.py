@@ -67,23 +67,24 @@ def test_integer_coordinates(tmp_path, dtype):
 
 
 @pytest.mark.parametrize(
-    ("header", "scaling", "length", "warning"),
+    ("header", "scaling", "length", "note"),
     [
         ({"UnitLength_In_CGS": KPC / 0.5, "UnitMass_In_CGS": TEN_BILLION_SUNS / 0.5}, {}, 0.5, None),
         ({}, {"h_scaling": -1, "a_scaling": 1}, 0.5, None),
-        ({}, {"h_scaling": 0}, 0.25, "h_scaling 0, which is followed"),
-        ({}, {"a_scaling": 0}, 2, "a_scaling 0, which is followed"),
-        ({}, {"to_cgs": 1000 * KPC}, 500, "Mpc, which is followed"),
+        ({}, {"h_scaling": 0}, 0.25, "h_scaling 0"),
+        ({}, {"a_scaling": 0}, 2, "a_scaling 0"),
+        ({}, {"to_cgs": 1000 * KPC}, 500, "Coordinates has Mpc"),
     ],
 )
-def test_a_datasets_own_units_come_first(tmp_path, recwarn, header, scaling, length, warning):
+def test_a_datasets_own_units_come_first(tmp_path, recwarn, header, scaling, length, note):
     header = (header or {"UnitLength_in_cm": KPC, "UnitMass_in_g": TEN_BILLION_SUNS}) | {
         "HubbleParam": 0.5,
         "ComovingIntegrationOn": 1,
         "Time": 0.25,
     }
     particles = hp.read_particles(snapshot(tmp_path / "s.hdf5", header, {"Coordinates": scaling}))
-    assert [warning in str(each.message) for each in recwarn] == [True] * bool(warning)
+    assert not recwarn
+    assert [note in each for each in particles.notes[1:]] == ([True] if note else [])
     assert_allclose(hp.estimate_density(particles, 1, units="Msun/kpc**3").spacing, length)
 
 

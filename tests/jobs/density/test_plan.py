@@ -1,5 +1,6 @@
 """Jobs that do not fit in memory."""
 
+import dataclasses
 import re
 import subprocess
 
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import hpcparticles as hp
 from hpcparticles.jobs.density import plan
-from hpcparticles.parallel import driver
+from hpcparticles.memory import plan as memory_plan
 from hpcparticles.parallel.monitor import Monitor
 
 POINTS = np.r_[cloud("uniform", 4000), cloud("clustered", 2000)].astype("f4")
@@ -39,17 +40,21 @@ def snapshot(team, tmp_path_factory):
 @pytest.fixture
 def short_of_memory(monkeypatch):
     """Blocks of a thousand particles wait on the disk, and so does the grid, which is made five rows at a time."""
-    with_disk = plan.Plan._fit_with_disk
+    spilled = plan.DensityNeeds.spilled
 
-    def in_bands(self, count):
-        with_disk(self, count)
-        self.driver.held_points, self.band_rows, self.on_disk = 1000, 5, not self._grids
+    def in_bands(self, driver, count):
+        planned = spilled(self, driver, count)
+        memory = dataclasses.replace(planned.memory, points_in_memory=1000)
+        on_disk = not self.grids
+        return dataclasses.replace(
+            planned, memory=memory, driver=memory.applied_to(driver), band_rows=5, on_disk=on_disk
+        )
 
     def shrink():
-        monkeypatch.setattr(plan.Plan, "_fit_in_memory", lambda *_: False)
-        monkeypatch.setattr(plan.Plan, "_fit_with_disk", in_bands)
-        for name in ("_LEAST_SHELVED_POINTS", "_MOST_SHELVED_POINTS"):
-            monkeypatch.setattr(driver, name, 1000)
+        monkeypatch.setattr(plan.DensityNeeds, "in_memory", lambda *_: None)
+        monkeypatch.setattr(plan.DensityNeeds, "spilled", in_bands)
+        for name in ("_LEAST_SPILLED_POINTS", "_MOST_SPILLED_POINTS"):
+            monkeypatch.setattr(memory_plan, name, 1000)
 
     return shrink
 

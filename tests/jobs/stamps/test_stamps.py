@@ -48,7 +48,7 @@ def test_each_stamp_is_the_single_view(team, method, periodic):
 
 def test_a_snapshot_on_the_disk_and_stamps_too_large_for_one_rank(team, monkeypatch):
     points, options = cloud("clustered", 150_000), {"method": "cic", "box": 1}
-    monkeypatch.setattr("hpcparticles.parallel.driver.address_room", lambda threads: 14e6)
+    monkeypatch.setattr("hpcparticles.memory.limit.address_room", lambda threads: 14e6)
     assert_equal_views(
         team, hp.stamps(team.part(points), CENTERS, 8, **VIEWS, **options, **team.options), points, **options
     )

@@ -16,9 +16,9 @@ from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.bricks import Bricks, Patch
+from hpcparticles.parallel.chunks import Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Layers, Partition
-from hpcparticles.parallel.pieces import Pieces
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
 
@@ -26,12 +26,12 @@ from hpcparticles.spatial.points import coincident_leaders
 class Selection(NamedTuple):
     """The particles that an estimator gets, in the turned frame of its view."""
 
-    pieces: Pieces
+    pieces: Chunks
     total: int  # on all ranks
     weights: Sequence[str]  # the columns to deposit; one that the pieces lack is all ones
     spacing: float | None = None  # a bound of the distance between particles around the window, if one is proven
 
-    def with_ids(self, backend: Backend) -> Pieces:
+    def with_ids(self, backend: Backend) -> Chunks:
         return self.pieces.changed(lambda piece: piece.with_ids(backend))
 
 
@@ -39,6 +39,10 @@ class Estimator(ABC):
     """Distributes and prepares the particles once, and then deposits any of their weights."""
 
     need: ClassVar[MemoryEstimate]  # for each particle, without its columns
+    runs_on_host: ClassVar[bool] = False
+    works_in_one_pass: ClassVar[bool] = False  # over the particles, with no tree and no ghosts
+    suits_small_blocks: ClassVar[bool] = False  # whether many blocks cost it little
+    grid_points_per_particle: ClassVar[float] = math.inf  # that are as much work as one particle
     blocks: list[Block]
 
     @staticmethod
@@ -50,7 +54,7 @@ class Estimator(ABC):
         self.driver, self.backend, self.view = driver, driver.backend, view
         self.images = np.zeros((1, 3))  # the shifts of the periodic images that reach the window
 
-    def balanced(self, pieces: Pieces, total: int, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
+    def balanced(self, pieces: Chunks, total: int, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
         """Blocks behind each other have patches on the same pixels, which must not outweigh the particles."""
         driver, view, layers = self.driver, self.view, None
         if view.projected is not None:
@@ -76,7 +80,7 @@ class Estimator(ABC):
         takes as many steps.
         """
         driver = self.driver
-        wave = 1 if driver.shelf else self.backend.threads
+        wave = 1 if driver.store else self.backend.threads
         self.prepare(weights, window)
 
         def patch_of(image: int, block: Block) -> Patch:

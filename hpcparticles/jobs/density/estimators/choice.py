@@ -52,6 +52,11 @@ class EstimatorOptions:
         return self.method in SPLINE_WIDTHS
 
     @property
+    def folds_indices(self) -> bool:
+        """Whether it can take particles that lie a little outside a periodic box, in single precision."""
+        return SPLINE_WIDTHS.get(self.method, 0) > 1
+
+    @property
     def support(self) -> int:
         """How many particles near a place bound the reach of the mass there."""
         return 1 if self.has_cells else self.neighbors or DEFAULT_NEIGHBORS

@@ -15,8 +15,8 @@ from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.bricks import Patch
+from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.pieces import Piece
 from hpcparticles.spatial.box import Box, bounding_box
 
 SPLINE_WIDTHS = {"ngp": 1, "cic": 2, "tsc": 3}
@@ -85,6 +85,7 @@ def deposit_clouds(backend: Backend, patch: KernelPatch, points: Array, masses: 
 class SplineEstimator(Estimator):
     """Particles go to blocks only where the grid is too large for each rank to deposit those that it has read."""
 
+    works_in_one_pass = True
     need = MemoryEstimate(bytes_of(points=24, checks=4), dividing=bytes_of(copy=24))
 
     @staticmethod
@@ -95,9 +96,9 @@ class SplineEstimator(Estimator):
         super().__init__(driver, view)
         self.method, self.images = method, view.images_near(3 * view.lattice.spacing.max())
         pieces, self.blocks = selection.pieces, []
-        self.streamed = None if pieces.held or banded else pieces
+        self.streamed = None if pieces.in_memory or banded else pieces
         with driver.phase("distribute"):
-            if pieces.held and self._stay_where_read(selection):
+            if pieces.in_memory and self._stay_where_read(selection):
                 ((points, columns, *_),) = pieces
                 self.blocks = [Block(self.backend, driver.comm.rank, points)]
                 self.blocks[0].private.update(columns)
@@ -131,7 +132,7 @@ class SplineEstimator(Estimator):
             if turn >= done:
                 yield [self._patch_of((piece for _, piece in numbered), weight, window)]
 
-    def _patch_of(self, pieces: Iterable[Piece], weight: str, window: View) -> Patch:
+    def _patch_of(self, pieces: Iterable[Chunk], weight: str, window: View) -> Patch:
         patch = window.patch_around(self.backend, window.span(*window.visible))
         for piece in pieces:
             for shift in self.images if patch.values.size else ():

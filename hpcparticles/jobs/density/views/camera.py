@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.inputs.particle_input import Column
+from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.views.center import densest_point, in_ball
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.supply import Column, Supply
 from hpcparticles.spatial.box import Box, Region
 
 SPIN_SIGHTS = ("along-spin", "across-spin")
@@ -46,7 +47,7 @@ class Camera:
         spins = isinstance(self.sight, str) and self.sight in SPIN_SIGHTS
         return {name: Column(name, name, signed=True) for name in VELOCITIES if spins}
 
-    def aim(self, driver: Driver, supply: Supply) -> tuple[np.ndarray, np.ndarray]:
+    def aim(self, driver: Driver, supply: ParticleSource) -> tuple[np.ndarray, np.ndarray]:
         """The center and the frame."""
         center = (supply.box.lo + supply.box.hi) / 2 if self.center is None else self.center
         if isinstance(center, str):
@@ -60,7 +61,7 @@ class Camera:
         sight, up = (normal, across) if self.sight in ("face-on", "along-spin") else (across, normal)
         return center, frame_of(sight, up if self.up is None else self.up)
 
-    def _moments(self, driver: Driver, supply: Supply, center: np.ndarray) -> np.ndarray:
+    def _moments(self, driver: Driver, supply: ParticleSource, center: np.ndarray) -> np.ndarray:
         """The second moments about the means, of the positions and perhaps the velocities within width / 2."""
         radius, size = self.width / 2, 4 + len(self.columns)
         sums, count = np.zeros((size, size)), 0

@@ -10,10 +10,10 @@ import numpy as np
 from hpcparticles.backend.arrays import to_host
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.pieces import Piece, Pieces
-from hpcparticles.parallel.supply import Supply
 from hpcparticles.spatial.box import Box, Region
 
 _PEAKS = 12
@@ -21,7 +21,7 @@ _SHRINK = 0.85
 _LAST_COUNT = 100  # particles in the last sphere
 
 
-def in_ball(box: Box, piece: Piece, center: np.ndarray, radius: float) -> Piece:
+def in_ball(box: Box, piece: Chunk, center: np.ndarray, radius: float) -> Chunk:
     """On the host, with the offsets of their nearest images in place of their positions, and always with a mass."""
     points = to_host(piece.points)
     rows = Region.of(box, center, np.full(3, radius)).rows(CpuBackend(), points)
@@ -30,16 +30,16 @@ def in_ball(box: Box, piece: Piece, center: np.ndarray, radius: float) -> Piece:
     inside = np.einsum("ij,ij->i", offsets, offsets) <= radius**2
     rows = rows[inside]
     columns = {name: to_host(values)[rows] for name, values in piece.columns.items()}
-    return Piece(offsets[inside], {"mass": np.ones(len(rows))} | columns)
+    return Chunk(offsets[inside], {"mass": np.ones(len(rows))} | columns)
 
 
-def _peaks(comm: Communicator, supply: Supply) -> tuple[np.ndarray, float]:
+def _peaks(comm: Communicator, supply: ParticleSource) -> tuple[np.ndarray, float]:
     """The corners between the heaviest groups of eight cells, and a radius that holds such a group."""
     box = supply.box
     side = box.size.max() / np.clip(round((supply.total / 32) ** (1 / 3)), 2, 64)
     shape = np.ceil(box.size / side - 1e-9).astype(int).clip(1)
     sums = np.zeros(shape.prod())
-    for piece in supply.pieces():
+    for piece in supply.chunks():
         points, cells = to_host(piece.points), np.zeros(len(piece.points), np.int64)
         for axis, count in enumerate(shape):
             along = ((points[:, axis] - box.lo[axis]) * (count / box.size[axis])).astype(np.int64)
@@ -57,11 +57,11 @@ def _peaks(comm: Communicator, supply: Supply) -> tuple[np.ndarray, float]:
     return box.lo + (np.reshape(peaks, (-1, 3)) + 1) * box.size / shape, float(np.linalg.norm(box.size / shape))
 
 
-def _nearer(center: np.ndarray, radius: float, piece: Piece) -> Piece:
+def _nearer(center: np.ndarray, radius: float, piece: Chunk) -> Chunk:
     return piece.take(np.flatnonzero(((piece.points - center) ** 2).sum(axis=1) <= radius**2))
 
 
-def _shrunk(driver: Driver, ball: Pieces, radius: float, last_count: int) -> tuple[float, np.ndarray]:
+def _shrunk(driver: Driver, ball: Chunks, radius: float, last_count: int) -> tuple[float, np.ndarray]:
     """The mean density of the last sphere, and its center."""
     center, density, least = np.zeros(3), 0.0, 1e-12 * radius
     while radius > least:
@@ -77,12 +77,12 @@ def _shrunk(driver: Driver, ball: Pieces, radius: float, last_count: int) -> tup
     return density, center
 
 
-def densest_point(driver: Driver, supply: Supply) -> np.ndarray:
-    box, backend, pieces = supply.box, driver.backend, supply.pieces()
+def densest_point(driver: Driver, supply: ParticleSource) -> np.ndarray:
+    box, backend, pieces = supply.box, driver.backend, supply.chunks()
     peaks, radius = _peaks(driver.comm, supply)
     if not len(peaks):
         raise InputError("the particles have no mass, so there is no densest point")
-    if not pieces.held:  # one pass over the file serves all peaks
+    if not pieces.in_memory:  # one pass over the file serves all peaks
         regions = [Region.of(box, peak, np.full(3, radius)) for peak in peaks]
         pieces = pieces.changed(
             lambda piece: piece.take(backend.distinct([region.rows(backend, piece.points) for region in regions]))

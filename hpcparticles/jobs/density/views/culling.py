@@ -10,8 +10,8 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.jobs.density.views.view import View
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.pieces import Piece, Pieces
 from hpcparticles.spatial.box import Box, Region
 
 _MOST_CELLS = 1 << 21
@@ -60,7 +60,7 @@ class Surroundings:
         """It holds every particle within that distance."""
         return Region.of(self.view.box, self.window.center, self.window.around + 1.001 * margin)
 
-    def measured(self, pieces: Pieces) -> Pieces:
+    def measured(self, pieces: Chunks) -> Chunks:
         """With the column "gaps", which the other methods read."""
         return pieces.changed(lambda piece: piece._replace(columns=piece.columns | {"gaps": self._gaps(piece.points)}))
 
@@ -73,10 +73,10 @@ class Surroundings:
     def _scaled(self, distance: Array | float) -> Array | float:
         return distance * (1.0001 / float(self.window.half.max()))
 
-    def within(self, pieces: Pieces, distance: float) -> Pieces:
+    def within(self, pieces: Chunks, distance: float) -> Chunks:
         """The particles within a distance, plus their own "radii" if they have those."""
 
-        def select(piece: Piece) -> Piece:
+        def select(piece: Chunk) -> Chunk:
             columns = dict(piece.columns)
             near = columns.pop("gaps") <= self._scaled(distance + columns.get("radii", 0))
             return piece._replace(columns=columns).take(self.backend.xp.flatnonzero(near))
@@ -96,7 +96,7 @@ class Surroundings:
             )
         )
 
-    def _is_covered(self, pieces: Pieces, reach: float, margin: float, least: int, afforded: float) -> bool:
+    def _is_covered(self, pieces: Chunks, reach: float, margin: float, least: int, afforded: float) -> bool:
         """Whether every place within the margin has `least` particles within reach, as cells can show it."""
         backend, xp, zone = self.backend, self.backend.xp, self._zone(margin + reach / 2)
         side = float(zone.size.prod() / afforded) ** (1 / 3)
@@ -120,11 +120,11 @@ class Surroundings:
         centers = backend.asarray(zone.lo + (sparse + 0.5) * zone.size / shape)
         return not bool((self._gaps(centers) <= self._scaled(margin + side * math.sqrt(3) / 2)).any())
 
-    def count_inside(self, pieces: Pieces) -> int:
+    def count_inside(self, pieces: Chunks) -> int:
         return self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces))
 
     def spacing_bound(
-        self, pieces: Pieces, inside: int, neighbors: int, rings: float, likely: float, most: float
+        self, pieces: Chunks, inside: int, neighbors: int, rings: float, likely: float, most: float
     ) -> float | None:
         """A distance within which every place has that many particles, up to `rings` such distances from the window.
 

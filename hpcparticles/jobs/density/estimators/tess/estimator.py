@@ -41,6 +41,8 @@ class _OwnerCache(NamedTuple):
 class TessEstimator(Estimator):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
+    suits_small_blocks = True
+    grid_points_per_particle = GRID_POINTS_PER_PARTICLE
     need = MemoryEstimate(
         bytes_of(points=24, counts=4, cached_owners=4),
         passing=bytes_of(placed_points=24, sort_keys=8, shares=16, orphans=16),
@@ -145,7 +147,7 @@ class TessEstimator(Estimator):
         cubes = int(lengths.max()) // tuning.tile_edge + 1
         if not (tuning.caches_owners and block.keeps_tree and tiles * cubes < _CACHED_POINTS // 16):
             return _OwnerCache()
-        spare = 0 if self.driver.shelf else _CACHED_POINTS // len(self.blocks)
+        spare = 0 if self.driver.store else _CACHED_POINTS // len(self.blocks)
         capacity = int(min(np.prod(lengths + 3, dtype=float), spare + (1 if block.compact else 2) * block.owned))
         return _OwnerCache(
             np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes

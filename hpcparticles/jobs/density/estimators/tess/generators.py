@@ -20,10 +20,10 @@ from hpcparticles.jobs.density.views.tiles import around, halved, tile_balls, ti
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
 from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.chunks import Chunk, Chunks, joined_chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.pieces import Piece, Pieces, joined_pieces
 from hpcparticles.spatial.box import Box, bounding_box
 
 RIM = 2  # grid points around the window, within which a particle that owns none still shows in it
@@ -37,7 +37,7 @@ _MOST_SURROUNDINGS, _MOST_AROUND_SMALL_GRID, _SMALL_GRID = 8, 1000, 128**3
 class Generators(NamedTuple):
     """The pieces may have "totals": the grid points in each whole cell, or -1 where those all lie in `counted`."""
 
-    pieces: Pieces  # in the owner frame
+    pieces: Chunks  # in the owner frame
     total: int
     counted: np.ndarray  # the range of the grid in which to count
 
@@ -57,7 +57,7 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
     unrolled, bound = view.unrolled() if view.zoomed else None, selection.spacing
     shown = np.prod(np.diff(view.visible, axis=0), dtype=float)
     # Wide surroundings hold many periodic images, for which blocks that wait on the disk have no room.
-    most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.shelf else _MOST_SURROUNDINGS
+    most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.store else _MOST_SURROUNDINGS
     if unrolled and bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
         return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
     if unrolled and (view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown):
@@ -66,21 +66,21 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
     return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
 
 
-def _placed(backend: Backend, view: View, pieces: Pieces) -> Pieces:
+def _placed(backend: Backend, view: View, pieces: Chunks) -> Chunks:
     frame = OwnerFrame.of(view)
     return pieces.changed(lambda piece: piece._replace(points=frame.place(backend, view, piece.points)))
 
 
-def _generators_around(driver: Driver, view: View, pieces: Pieces, bound: float) -> Generators:
+def _generators_around(driver: Driver, view: View, pieces: Chunks, bound: float) -> Generators:
     """Where no cell near the window reaches farther than `bound` from its particle."""
     backend, near = driver.backend, view.span(view.visible[0] - RIM - 1, view.visible[1] + RIM + 1)
     shifts = view.images_near(3 * bound + (RIM + 1) * view.grid.spacing.max())
 
-    def images_of(piece: Piece) -> Piece:
+    def images_of(piece: Chunk) -> Chunk:
         lo, hi = near.lo - 3 * bound, near.hi + 3 * bound
         images = [piece.take(_rows_within(backend, piece.points, lo - shift, hi - shift)) for shift in shifts]
         moved = [each._replace(points=each.points + backend.asarray(shift)) for each, shift in zip(images, shifts)]
-        return joined_pieces(backend, moved)
+        return joined_chunks(backend, moved)
 
     pieces = _placed(backend, view, pieces.changed(images_of))
     counted = _padded(view, np.ceil(2 * bound / view.grid.spacing) + RIM + 1)
@@ -127,7 +127,7 @@ class _CellCounter:
             lambda block: candidates.rows(block, centers, radii.ravel(), nearest.ravel()), self.blocks
         )
 
-    def _block_generators(self, block: Block, crossing: list[Array]) -> Piece:
+    def _block_generators(self, block: Block, crossing: list[Array]) -> Chunk:
         backend, xp, points = self.backend, self.backend.xp, block.points[: block.owned]
         # Where the grid ends, so does the box, and every particle on that side counts as inside.
         lo = np.where(self.counted[0] > 0, self.counted[0] * self.frame.aspect, -np.inf)
@@ -144,12 +144,12 @@ class _CellCounter:
                 name: block.private[name][kept] if name in block.private else xp.full(len(kept), 1.0)
                 for name in self.names
             }
-            parts.append(Piece(points[kept] + backend.asarray(shift), columns | {"totals": totals[kept]}))
-        return joined_pieces(backend, parts)
+            parts.append(Chunk(points[kept] + backend.asarray(shift), columns | {"totals": totals[kept]}))
+        return joined_chunks(backend, parts)
 
-    def _nothing(self) -> Piece:
+    def _nothing(self) -> Chunk:
         xp = self.backend.xp
-        return Piece(xp.empty((0, 3)), dict.fromkeys(self.names, xp.empty(0)) | {"totals": xp.empty(0, np.int64)})
+        return Chunk(xp.empty((0, 3)), dict.fromkeys(self.names, xp.empty(0)) | {"totals": xp.empty(0, np.int64)})
 
     def _count(self, shift: np.ndarray, totals: Array, block: Block, batch: CellBatch) -> None:
         counts = self.backend.xp.empty(len(batch.slots), np.int64)
@@ -164,7 +164,7 @@ class _CellCounter:
         driver, crossing = self.driver, self._rim_candidates()
         self.solver = CellSolver.quickest(self.halo, self.walls)
         self.solver.prove(driver.map(self.backend.distinct, crossing))
-        pieces = Pieces.of_blocks(driver, driver.map(self._block_generators, self.blocks, crossing), self._nothing())
+        pieces = Chunks.of_blocks(driver, driver.map(self._block_generators, self.blocks, crossing), self._nothing())
         return Generators(pieces, driver.comm.sum(pieces.count()), self.counted)
 
 

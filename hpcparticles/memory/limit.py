@@ -1,0 +1,56 @@
+"""How much memory a job's arrays may take, and what says so."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcparticles.backend.memory import address_room, node_memory
+from hpcparticles.data.types import PathLike
+from hpcparticles.errors import InputError, format_bytes, parse_bytes
+from hpcparticles.parallel.driver import Driver
+
+INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
+ASTROPY_BYTES = 20 << 20  # its units, which a job loads only to convert
+
+
+@dataclass(frozen=True)
+class MemoryLimit:
+    """All sizes are for one rank."""
+
+    bound: float  # the caller's, for the whole process
+    reserved: float  # of that, what the process holds before the job starts
+    tasks_on_node: int
+    address_bytes: float
+    budget_bytes: float  # what is left for arrays, on the rank that has least
+    scratch: Path | None
+
+    @classmethod
+    def of(
+        cls, driver: Driver, memory: float | str | None = None, scratch: PathLike | None = None, held_bytes: float = 0
+    ) -> MemoryLimit:
+        """`held_bytes` are taken already, beside the interpreter."""
+        if scratch is not None and not Path(scratch).is_dir():
+            raise InputError(f"the scratch folder {scratch} does not exist")
+        bound = math.inf if memory is None else parse_bytes("memory", memory)
+        reserved, tasks = INTERPRETER_BYTES + held_bytes, driver.comm.tasks_on_node()
+        address_bytes = address_room(driver.backend.threads)
+        budget = min(bound - reserved, node_memory() / tasks - INTERPRETER_BYTES, address_bytes)
+        folder = None if scratch is None else Path(scratch)
+        return cls(bound, reserved, tasks, address_bytes, driver.comm.min(float(budget)), folder)
+
+    def require(self, size: float, what: str, remedy: str) -> None:
+        if size > self.bound - self.reserved:
+            least = math.ceil((size + self.reserved) / 2**20)
+            raise InputError(
+                f"{what} needs a bound on memory of at least {least} MiB on each rank, not {format_bytes(self.bound)}"
+            )
+        if size > node_memory() / self.tasks_on_node - INTERPRETER_BYTES:
+            ranks = "1 rank" if self.tasks_on_node == 1 else f"{self.tasks_on_node} ranks"
+            reason = f"the node has {format_bytes(node_memory())} for {ranks}"
+        elif size > self.address_bytes:
+            reason = f"the address limit (ulimit -v or -d) leaves {format_bytes(self.address_bytes)}"
+        else:
+            return
+        raise InputError(f"{what} needs {format_bytes(size)} of memory on each rank, and {reason}; {remedy}")

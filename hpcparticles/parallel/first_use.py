@@ -18,12 +18,11 @@ from hpcparticles.backend.choice import forced_backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.declarations import kernel_subpackages, subpackage_folder
 from hpcparticles.errors import InputError, InputWarning
-from hpcparticles.job_table import JOBS
+from hpcparticles.job_table import JOBS, TRIAL_MODULE
 
 _job: contextvars.ContextVar[str] = contextvars.ContextVar("job", default="")
 _verdicts: dict[tuple[str, str], bool] = {}
 _one_trial_at_a_time = threading.Lock()
-_TRIAL = "hpcparticles.selfcheck.trial"
 _TRIED = (*JOBS, "fourier")
 
 
@@ -59,7 +58,7 @@ def _passes(job: str, backend: Backend) -> bool:
         return True
     if isinstance(backend, CpuBackend):
         backend = CpuBackend(level=backend.level)  # on one thread
-    if not importlib.import_module(_TRIAL).passes(job, backend):
+    if not importlib.import_module(TRIAL_MODULE).passes(job, backend):
         return False
     with contextlib.suppress(OSError):
         record.parent.mkdir(parents=True, exist_ok=True)

@@ -116,7 +116,8 @@ struct Work {
         }
         INLINE i64 operator*() const { return item; }
         INLINE void operator++() {
-            if (__builtin_expect(++item == stop, 0)) claim();
+            // With a plain __builtin_expect, GCC 12 spills for the call on every item, which cost `tsc` 8 to 15%.
+            if (__builtin_expect_with_probability(++item == stop, 0, 0.999)) claim();
         }
         INLINE bool operator!=(i64 last) const { return item < last; }
     };

@@ -9,13 +9,13 @@ INLINE u64 scrambled(u64 value) {
     return value ^ value >> 31;
 }
 
-constexpr u64 GOLDEN_STEP = 0x9e3779b97f4a7c15ULL;
+constexpr u64 GOLDEN_STEP = 0x9e3779b97f4a7c15ULL;  // 2⁶⁴ over the golden ratio
 
 INLINE u64 extended_key(u64 key, u64 part) { return scrambled(key + GOLDEN_STEP * (part + 1)); }
 
 struct RandomStream {
     u64 state;
-    // Uniform in [0, 1).
+    // Uniform in [0, 1), from the highest 53 bits.
     INLINE double next() {
         state += GOLDEN_STEP;
         return double(i64(scrambled(state) >> 11)) * 0x1p-53;

@@ -11,6 +11,8 @@ INLINE Real load_reals(const double* source) { return *source; }
 INLINE void store_reals(double* target, Real value) { *target = value; }
 INLINE Real real_lane_numbers() { return 0; }
 INLINE u32 lanes_above(Real a, Real b) { return a > b; }
+INLINE u32 team_lanes_above(Real a, Real b) { return team_vote(a > b); }
+INLINE double greatest_lane(Real value) { return value; }
 #else
 using Real = Doubles;
 constexpr int REAL_LANES = LANES_OF<double>;
@@ -30,6 +32,10 @@ INLINE u32 lanes_above(Real a, Real b) {
     return u32(a[0] > b[0]) | u32(a[1] > b[1]) << 1;
 #endif
 }
+INLINE u32 team_lanes_above(Real a, Real b) { return lanes_above(a, b); }
+INLINE double greatest_lane(Real value) {
+    return fold_lanes<double, REAL_LANES>(value, [](auto a, auto b) { return greater(a, b); });
+}
 #endif
 
 INLINE Real as_reals(double value) { return value - Real{}; }
@@ -44,17 +50,8 @@ INLINE Real floor_of(Real value) {
     return value;
 }
 
-INLINE double greatest_lane(Real value) {
-#if ON_GPU
-    return value;
-#else
-    return fold_lanes<double, REAL_LANES>(value, [](auto a, auto b) { return greater(a, b); });
-#endif
-}
-
 // A team as one wide vector: each member has the next Real. On the CPU these are the calls above.
 constexpr int TEAM_LANES = TEAM_SIZE * REAL_LANES;
 INLINE Real team_load_reals(const double* source) { return load_reals(source + team_member()); }
 INLINE void team_store_reals(double* target, Real value) { store_reals(target + team_member(), value); }
-INLINE u32 team_lanes_above(Real a, Real b) { return ON_GPU ? team_vote(lanes_above(a, b)) : lanes_above(a, b); }
 INLINE double team_greatest_lane(Real value) { return team_greatest(greatest_lane(value)); }

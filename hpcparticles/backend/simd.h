@@ -162,8 +162,8 @@ INLINE Vector<double, 4> widened(Vector<i32, 4> numbers) {
 // (source - origin) * scale in single precision. It goes by halves, since compilers put wider vectors in memory.
 INLINE Floats narrowed(const double* source, double origin, double scale = 1) {
     using Half = Vector<float, LANES / 2>;
-    const Half low = __builtin_convertvector((load(source) - origin) * scale, Half),
-               high = __builtin_convertvector((load(source + LANES / 2) - origin) * scale, Half);
+    const Half low = __builtin_convertvector((load(source) - origin) * scale, Half);
+    const Half high = __builtin_convertvector((load(source + LANES / 2) - origin) * scale, Half);
 #if defined(__AVX512F__)
     return _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
 #elif defined(__AVX2__)

@@ -99,7 +99,7 @@ template <class Visit>
 INLINE void team_in_step(int count, Visit visit) {
     ROLLED
     for (int first = 0; first < count; first += TEAM_SIZE) {
-        const bool is_real = !ON_GPU || first + team_member() < count;
+        const bool is_real = first + team_member() < count;
         visit(is_real ? first + team_member() : first, is_real);
     }
     team_sync();

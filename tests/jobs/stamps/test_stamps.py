@@ -7,7 +7,7 @@ from maps import METHODS, masses_for
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpcparticles as hp
-from hpcparticles.jobs.stamps import studio
+from hpcparticles.jobs.stamps import renderer
 
 POINTS = np.r_[cloud("uniform", 3000), cloud("clustered", 1000)]
 CENTERS = np.array([[0.4, 0.4, 0.4], [0.98, 0.02, 0.5], [0.7, 0.6, 0.1]])
@@ -27,6 +27,8 @@ def assert_equal_views(team, stamps, points, **options):
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("method", [*METHODS, "dtfe", "cubic"])
+@pytest.mark.rerun(method="tess", periodic=True)
+@pytest.mark.rerun(method="cubic", periodic=False)
 def test_each_stamp_is_the_single_view(team, method, periodic):
     options = {"box": 1, "periodic": periodic} | (
         {"method": "sph", "kernel": method} if method == "cubic" else {"method": method}
@@ -64,6 +66,7 @@ def test_sights_are_keyed_by_seed_and_row():
     assert_allclose((many.axes[:, 2] ** 2).mean(axis=0), 1 / 3, atol=0.04)
 
 
+@pytest.mark.rerun
 def test_the_densest_peaks_come_in_order(team):
     rng, peaks = np.random.default_rng(0), np.array([[0.999, 0.5, 0.5], [0.3, 0.3, 0.3], [0.6, 0.8, 0.1]])
     halos = [
@@ -139,7 +142,7 @@ def test_catalogs_come_in_the_snapshots_units(tmp_path):
 @pytest.mark.slow
 def test_a_stopped_run_resumes_on_other_ranks(folder):
     line = "stamps halo.npy --centers densest:2 --sights 5 --width 0.1 --grid 6 --method cic -o"
-    stop = f"import os, signal, {studio.__name__} as s\ns._STAMPS_PER_RANK, make = 2, s.StampRenderer._alone\n"
+    stop = f"import os, signal, {renderer.__name__} as s\ns._STAMPS_PER_RANK, make = 2, s.StampRenderer._alone\n"
     stop += "s.StampRenderer._alone = lambda *given: (os.kill(os.getpid(), signal.SIGUSR1), make(*given))[1]"
     assert "--resume" in hpcparticles(f"{line} resumed.h5", prelude=stop, status=1).stderr
     hpcparticles(f"{line} resumed.h5 --resume", ranks=3)

@@ -2,59 +2,79 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.ghosts import GhostExchange
-from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+
+_PAST_ROUNDING = 1 + 1e-9  # of a reach, so that the rounding of a distance leaves out no particle
+
+
+class Balls(NamedTuple):
+    centers: np.ndarray
+    radii: np.ndarray
+    nearest: np.ndarray  # the distance from each center to the nearest particle
 
 
 class OwnerCandidates:
-    """The blocks have no ghosts yet. Every rank asks about the same balls."""
+    """Every rank asks about the same balls."""
 
-    def __init__(self, halo: GhostExchange, shifts: np.ndarray) -> None:
-        self.halo, self.shifts, self.backend = halo, shifts, halo.backend
-        self.extents = {block.index: bounding_box(self.backend, block.points) for block in halo.blocks}
+    def __init__(self, exchange: GhostExchange[Any], shifts: np.ndarray) -> None:
+        self.exchange, self.shifts, self.backend = exchange, shifts, exchange.backend
+        self.extents = {block.index: bounding_box(self.backend, block.points) for block in exchange.blocks}
 
     def _near(self, block: Block, centers: np.ndarray, reaches: np.ndarray) -> np.ndarray:
         extent = self.extents[block.index]
         gaps = np.maximum(np.maximum(extent.lo - centers, centers - extent.hi), 0)
-        return np.flatnonzero(np.linalg.norm(gaps, axis=1) <= reaches * (1 + 1e-9))
+        return np.flatnonzero(np.linalg.norm(gaps, axis=1) <= reaches * _PAST_ROUNDING)
 
     def _gaps_of_images(self, block: Block, centers: np.ndarray) -> np.ndarray:
         """No center is nearer to an image of the block. That rules out most images at once."""
-        extent, around = self.extents[block.index], Box(centers.min(0, initial=FAR), centers.max(0, initial=-FAR))
-        gaps = np.maximum(extent.lo + self.shifts - around.hi, around.lo - extent.hi - self.shifts)
-        return gaps.max(axis=1) * (1 - 1e-9)
+        extent = self.extents[block.index]
+        lowest, highest = centers.min(axis=0, initial=FAR), centers.max(axis=0, initial=-FAR)
+        gaps = np.maximum(extent.lo + self.shifts - highest, lowest - extent.hi - self.shifts)
+        return gaps.max(axis=1) / _PAST_ROUNDING
 
-    def nearest_distances(self, centers: np.ndarray) -> np.ndarray:
-        def in_block(block: Block) -> np.ndarray:
+    def balls(self, centers: np.ndarray, radii: np.ndarray) -> Balls:
+        def nearest_in(block: Block) -> np.ndarray:
             distances = np.full(len(centers), FAR)
-            if not block.owned:
+            if not (block.owned and len(centers)):
                 return distances
             search = NeighborSearch(block.tree(), None, 1)
-            for shift, gap in zip(self.shifts, self._gaps_of_images(block, centers)):
-                if gap <= distances.max(initial=0):
-                    near = self._near(block, centers - shift, distances)
-                    found = to_host(search.last_distances(self.backend.asarray(centers[near] - shift)))
-                    distances[near] = np.minimum(distances[near], found)
+            gaps = self._gaps_of_images(block, centers)
+            for image in np.argsort(gaps, kind="stable").tolist():
+                if gaps[image] > distances.max():
+                    break
+                moved = centers - self.shifts[image]
+                near = self._near(block, moved, distances)
+                found = to_host(search.last_distances(self.backend.asarray(moved[near])))
+                distances[near] = np.minimum(distances[near], found)
             return distances
 
-        found = self.halo.driver.map(in_block, self.halo.blocks)
-        return self.halo.driver.comm.min(np.min([np.full(len(centers), FAR), *found], axis=0))
+        driver = self.exchange.driver
+        found = driver.map(nearest_in, self.exchange.blocks)
+        return Balls(centers, radii, driver.comm.min(np.min([np.full(len(centers), FAR), *found], axis=0)))
 
-    def rows(self, block: Block, centers: np.ndarray, radii: np.ndarray, nearest: np.ndarray) -> list[Array]:
-        """The candidates among a block's rows, for each image."""
-        backend, found, reaches = self.backend, [], nearest + 2 * radii
-        for shift, gap in zip(self.shifts, self._gaps_of_images(block, centers)):
-            near = self._near(block, centers - shift, reaches) if gap <= reaches.max(initial=0) else np.empty(0, int)
-            if not (block.owned and len(near)):
-                found.append(backend.xp.empty(0, np.int32))
+    def rows(self, block: Block, balls: Balls) -> list[Array]:
+        """The candidates among a block's own rows, for each image."""
+        backend, xp = self.backend, self.backend.xp
+        found = [xp.empty(0, np.int32)] * len(self.shifts)
+        if not block.owned:
+            return found
+        reaches = balls.nearest + 2 * balls.radii
+        for image in np.flatnonzero(self._gaps_of_images(block, balls.centers) <= reaches.max(initial=0)).tolist():
+            moved = balls.centers - self.shifts[image]
+            near = self._near(block, moved, reaches)
+            if not len(near):
                 continue
-            tree, marks = block.tree(), backend.xp.zeros(block.owned, np.uint8)
-            probes = self.halo.probes(*(backend.asarray(each[near]) for each in (centers - shift, reaches, radii)))
+            tree, marks = block.tree(), xp.zeros(block.size, np.uint8)
+            probes = self.exchange.probes(*(backend.asarray(each[near]) for each in (moved, reaches, balls.radii)))
             backend.launch("spatial.mark_candidates", len(probes), tree, probes, None, marks)
-            found.append(tree.order[backend.xp.flatnonzero(marks)])
+            rows = tree.order[xp.flatnonzero(marks.view(bool))]
+            found[image] = rows[rows < block.owned]
         return found

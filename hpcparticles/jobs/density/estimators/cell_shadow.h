@@ -7,7 +7,17 @@
 #pragma once
 #include "jobs/tessellate/polyhedron.h"
 
-#if !ON_GPU
+namespace exact {
+
+#if ON_GPU
+
+// A team cuts the cell's faces instead.
+template <int Edge>
+INLINE double shadow_volumes(const Polyhedron&, const i64*, const int*, double*) {
+    return 0;
+}
+
+#else
 
 template <int Edge>
 class CellShadow {
@@ -22,33 +32,37 @@ class CellShadow {
         for (int column = 0; column < columns; ++column)
             for (int level = 0; level <= rows; level += REAL_LANES) store(below[column] + level, Real{});
         for (i32 vertex = 0; vertex < cell.count; ++vertex) top = greater(top, cell.y[vertex] - bottom);
-        list_pieces();
+        list_segments();
         for (int level = 0; level <= rows; level += REAL_LANES)
-            for (int piece = 0; piece < piece_count; ++piece) add_piece(pieces[piece], level);
-        const double rounding = 1e-15 * terms;
+            for (int segment = 0; segment < segment_count; ++segment) add_segment(segments[segment], level);
+        const double rounding = TERM_ROUNDING * terms;
         double total = 0;
         for (int column = 0; column < columns; ++column)
             for (int row = 0; row < rows; ++row) {
                 const double volume = below[column][row + 1] - below[column][row];
-                total += volumes[column * rows + row] = volume > rounding ? volume : 0;
+                volumes[column * rows + row] = volume > rounding ? volume : 0;
+                total += volumes[column * rows + row];
             }
         return rounding < WORST_ROUNDING * total ? total : 0;
     }
 
   private:
-    static constexpr double WORST_ROUNDING = 1e-11;
-    static constexpr int MOST_EDGES = 128, USUAL_PIECES = 4;
+    static constexpr double TERM_ROUNDING = 1e-15;   // relative; a term takes about ten operations
+    static constexpr double WORST_ROUNDING = 1e-11;  // that is accepted, relative to the cell's volume
+    static constexpr double LEAST_LENGTH = 1e-100;   // of an edge along an axis, so that it can divide
+    static constexpr int MOST_EDGES = 128;           // a cell of random points has about 40
+    static constexpr int USUAL_SEGMENTS = 4;         // of an edge; so many are written at once
     // It runs toward greater x. `rise` is y for each x, and `run` the size of its inverse.
     struct Line {
         double start, stop, first_y, rise, run, kink;
     };
     // The part of an edge in one column.
-    struct Piece {
+    struct Segment {
         short line, column;
     };
     Line lines[MOST_EDGES];
-    Piece pieces[MOST_EDGES * Edge + USUAL_PIECES];
-    int piece_count = 0;
+    Segment segments[MOST_EDGES * Edge + USUAL_SEGMENTS];
+    int segment_count = 0;
     const Polyhedron& cell;
     const double left, bottom;
     const int columns, rows;
@@ -58,12 +72,14 @@ class CellShadow {
 
     // Of each face's height against y.
     INLINE const double* face_slopes() const {
-        double *normals_y = cell.spare, *normals_z = normals_y + cell.capacity;
+        double* normals_y = cell.spare;
+        double* normals_z = normals_y + cell.capacity;
         for (i32 face = 0; face < cell.face_count; ++face) normals_y[face] = normals_z[face] = 0;
         for (i32 vertex = 0; vertex < cell.count; ++vertex) {
             UNROLLED for (i32 edge = 4 * vertex; edge < 4 * vertex + 3; ++edge) {
                 const Point normal = cross(cell.vertex(vertex), cell.vertex(cell.twins[edge] >> 2));
-                normals_y[cell.faces[edge]] += normal.y, normals_z[cell.faces[edge]] += normal.z;
+                normals_y[cell.faces[edge]] += normal.y;
+                normals_z[cell.faces[edge]] += normal.z;
             }
         }
         for (i32 face = 0; face < cell.face_count; ++face) normals_y[face] /= -normals_z[face];
@@ -71,9 +87,10 @@ class CellShadow {
     }
 
     // Lists spare the loops over each edge's columns, whose lengths no processor can predict.
-    INLINE void list_pieces() {
+    INLINE void list_segments() {
         const double* slopes = face_slopes();
-        i32 *edges = cell.temporary, count = 0;
+        i32* edges = cell.temporary;
+        i32 count = 0;
         for (i32 vertex = 0; vertex < cell.count; ++vertex) {
             UNROLLED for (i32 edge = 4 * vertex; edge < 4 * vertex + 3; ++edge) {
                 team_append(edges, count, cell.x[vertex] < cell.x[cell.twins[edge] >> 2], edge);
@@ -82,38 +99,59 @@ class CellShadow {
         int total = 0;
         double sizes = 0;
         for (i32 number = 0; number < count; ++number) {
-            const i32 edge = edges[number], twin = cell.twins[edge], from = edge >> 2, to = twin >> 2;
-            const double left_slope = slopes[cell.faces[edge]], right_slope = slopes[cell.faces[twin]];
-            const double start = cell.x[from] - left, stop = cell.x[to] - left, first_y = cell.y[from] - bottom;
-            const double width = stop - start + 1e-100, height = cell.y[to] - cell.y[from];
-            lines[number] = {
-                start, stop, first_y, height / width, width / (fabs(height) + 1e-100), (left_slope - right_slope) / 6};
+            const i32 edge = edges[number];
+            const i32 twin = cell.twins[edge];
+            const i32 from = edge >> 2;
+            const i32 to = twin >> 2;
+            const double left_slope = slopes[cell.faces[edge]];
+            const double right_slope = slopes[cell.faces[twin]];
+            const double start = cell.x[from] - left;
+            const double stop = cell.x[to] - left;
+            const double first_y = cell.y[from] - bottom;
+            const double width = stop - start + LEAST_LENGTH;
+            const double height = cell.y[to] - cell.y[from];
+            lines[number] = {start,
+                             stop,
+                             first_y,
+                             height / width,
+                             width / (fabs(height) + LEAST_LENGTH),
+                             (left_slope - right_slope) / 6};
             sizes +=
                 (fabs(left_slope) + fabs(right_slope)) * width / (1 + width) * squared(top - first_y + fabs(height));
             const int first = int(clamped<i64>(floor_index(start), 0, columns));
             const int length = int(clamped<i64>(floor_index(stop) + 1, 0, columns)) - first;
-            for (int done = 0; done < length; done += USUAL_PIECES) {
-                UNROLLED for (int next = done; next < done + USUAL_PIECES; ++next) {
-                    pieces[total + next] = {short(number), short(first + next)};
+            for (int done = 0; done < length; done += USUAL_SEGMENTS) {
+                UNROLLED for (int next = done; next < done + USUAL_SEGMENTS; ++next) {
+                    segments[total + next] = {short(number), short(first + next)};
                 }
             }
             total += length;
         }
-        piece_count = total, terms = sizes / 2;
+        segment_count = total;
+        terms = sizes / 2;
     }
 
-    INLINE void add_piece(Piece piece, int first_level) {
-        const Line& line = lines[piece.line];
-        const double enters = greater(line.start, double(piece.column));
-        const double width = lesser(line.stop, double(piece.column + 1)) - enters;
-        const double middle = line.first_y + (enters + width / 2 - line.start) * line.rise,
-                     half = fabs(line.rise) * width / 2;
+    INLINE void add_segment(Segment segment, int first_level) {
+        const Line& line = lines[segment.line];
+        const double enters = greater(line.start, double(segment.column));
+        const double width = lesser(line.stop, double(segment.column + 1)) - enters;
+        const double middle = line.first_y + (enters + width / 2 - line.start) * line.rise;
+        const double half = fabs(line.rise) * width / 2;
         const Real levels = lesser(real_lane_numbers() + double(first_level), as_reals(top)) - middle;
-        const Real most = greater(levels + half, Real{}), least = greater(levels - half, Real{});
+        const Real most = greater(levels + half, Real{});
+        const Real least = greater(levels - half, Real{});
         const Real width_below = lesser(most * line.run, as_reals(width));
-        double* sums = below[piece.column] + first_level;
+        double* sums = below[segment.column] + first_level;
         store(sums, multiply_add(width_below * line.kink, multiply_add(most, most + least, least * least), load(sums)));
     }
 };
 
+// For the pixels that are `size` from `first` on, as CellShadow::measure.
+template <int Edge>
+INLINE double shadow_volumes(const Polyhedron& cell, const i64* first, const int* size, double* volumes) {
+    return CellShadow<Edge>(cell, first, size).measure(volumes);
+}
+
 #endif
+
+}  // namespace exact

@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.jobs.density.estimators.base import Estimator, Selection, merge_coincident
+from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights, merge_coincident
 from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
 from hpcparticles.jobs.density.views.tiles import tile_balls, tiles_over
 from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
 from hpcparticles.jobs.tessellate.stars import stars_bytes
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.blocks import Block, block_state, distribute, shared_column
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.tree import TREE_BYTES
 
-_WINDOW_TILES = 512
+_WINDOW_TILES = 512  # in which a window is searched for the cells that meet it
+
+
+class ExactBlock(Block):
+    ids: Array = shared_column()
+    wanted: list[Array] = block_state()  # for each image, the rows whose cells may meet the window
+    reach: Box = block_state()
 
 
 class ExactEstimator(Estimator):
@@ -30,6 +36,7 @@ class ExactEstimator(Estimator):
         trees=TREE_BYTES,
         dividing=bytes_of(copy=24, ghosts=116),
     )
+    blocks: list[ExactBlock]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
@@ -40,51 +47,55 @@ class ExactEstimator(Estimator):
         super().__init__(driver, view)
         with driver.phase("distribute"):
             partition = self.balanced(selection.pieces, selection.total)
-            self.blocks = distribute(driver, partition, selection.with_ids(self.backend), ["ids"])
+            self.blocks = distribute(driver, partition, selection.with_ids(self.backend), ExactBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("cells"):
-            self.halo = GhostExchange(driver, self.blocks, view.image_shifts(), view.box.diameter)
+            exchange = GhostExchange(driver, self.blocks, view.image_shifts(), view.box.diameter)
             # A first pass proves the cells and finds how far they reach. A block that covers the grid needs neither.
             covers_grid = driver.block_count == 1 and not view.tiled
             reach = view.span(*view.visible) if covers_grid else Box(np.full(3, np.inf), np.full(3, -np.inf))
-            for block, rows in zip(self.blocks, self._wanted()):
-                block.work.update(wanted=rows, reach=reach)
-            self.solver = CellSolver.quickest(self.halo, Walls.of(view.box, view.axes))
+            for block, rows in zip(self.blocks, self._wanted(exchange)):
+                block.wanted = rows
+                block.reach = reach
+            self.solver = CellSolver.quickest(exchange, Walls.of(view.box, view.axes))
             if not covers_grid:
-                wanted = driver.map(lambda block: self.backend.distinct(block.work["wanted"]), self.blocks)
+                wanted = driver.map(lambda block: self.backend.distinct(block.wanted), self.blocks)
                 self.solver.solve(self._widen_reach, wanted)
 
-    def _wanted(self) -> Iterable[list[Array]]:
-        """For each block and image, the rows whose cells may meet the window."""
+    def _wanted(self, exchange: GhostExchange[ExactBlock]) -> Iterable[list[Array]]:
+        """For each block and image, the rows whose cells may meet the window. Sets the images that have any."""
         view, grid = self.view, self.view.grid
         # Seen obliquely, a periodic cell hangs over the walls, and the grid's edge gathers what falls past it.
-        if not view.zoomed or (view.box.wraps and not (any(grid.periodic) or view.tiled)):
+        gathers_overhang = view.box.wraps and not (any(grid.periodic) or view.tiled)
+        if not view.zoomed or gathers_overhang:
             return ([self.backend.xp.arange(block.owned)] for block in self.blocks)
+        shifts = view.images_near(view.box.diameter) if view.tiled else exchange.shifts
+        candidates = OwnerCandidates(exchange, shifts)
         centers, radii = tile_balls(tiles_over(view.visible, _WINDOW_TILES, least_edge=1), grid.spacing)
-        centers, radii = centers + grid.origin + grid.spacing / 2, radii + np.linalg.norm(grid.spacing)
-        candidates = OwnerCandidates(self.halo, view.images_near(view.box.diameter) if view.tiled else self.halo.shifts)
-        nearest = candidates.nearest_distances(centers)
-        wanted = self.driver.map(lambda block: candidates.rows(block, centers, radii, nearest), self.blocks)
+        balls = candidates.balls(centers + grid.origin + grid.spacing / 2, radii + np.linalg.norm(grid.spacing))
+        wanted = self.driver.map(lambda block: candidates.rows(block, balls), self.blocks)
         if not view.tiled:
             return ([self.backend.distinct(rows)] for rows in wanted)
-        used = self.driver.comm.max(
-            np.array([any(len(rows[image]) for rows in wanted) for image in range(len(candidates.shifts))], int)
-        )
-        self.images = candidates.shifts[used > 0]
-        return (list(itertools.compress(rows, used)) for rows in wanted)
+        counts = sum((np.array([len(each) for each in rows]) for rows in wanted), np.zeros(len(shifts), int))
+        is_used = self.driver.comm.max(counts) > 0
+        self.images = shifts[is_used]
+        return (list(itertools.compress(rows, is_used)) for rows in wanted)
 
-    def _widen_reach(self, block: Block, batch: CellBatch) -> None:
+    def _widen_reach(self, block: ExactBlock, batch: CellBatch) -> None:
         bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
         self.backend.launch("tessellate.cell_bounds", len(bounds), batch, bounds, workers=batch.workers)
-        old, new = self.reach(block), bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3))
-        block.work["reach"] = Box(np.minimum(old.lo, new.lo), np.maximum(old.hi, new.hi))
+        more = bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3))
+        block.reach = Box(np.minimum(block.reach.lo, more.lo), np.maximum(block.reach.hi, more.hi))
 
-    def reach(self, block: Block) -> Box:
-        return block.work["reach"]
+    def reach(self, block: ExactBlock) -> Box:
+        return block.reach
 
-    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
+    def fill_maps(self, patch: KernelPatch, block: ExactBlock, weights: Sequence[str], image: int) -> None:
         def deposit(block: Block, batch: CellBatch) -> None:
-            masses = block.private[weight][batch.rows] if weight in block.private else None
-            self.backend.launch("density.deposit_cells", len(batch.slots), batch, patch, masses, workers=batch.workers)
+            columns, rows = block.named_columns, batch.rows
+            masses = Weights.of(
+                self.backend, patch, [columns[name][rows] if name in columns else None for name in weights]
+            )
+            self.backend.launch("density.deposit_cells", len(rows), batch, patch, masses, workers=batch.workers)
 
-        self.solver.build(block, block.work["wanted"][image], deposit)
+        self.solver.build(block, block.wanted[image], deposit)

@@ -22,7 +22,7 @@ _ALWAYS_AFFORDED = 1 << 15  # cells
 
 class _Window(NamedTuple):
     center: np.ndarray
-    turn: np.ndarray
+    axes: np.ndarray
     half: np.ndarray
     around: np.ndarray
     periods: np.ndarray

@@ -14,6 +14,8 @@ BOX = (np.zeros(3), SIZE)
 
 @both_boxes
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.rerun(kind="lattice", periodic=True)
+@pytest.mark.rerun(kind="clustered", periodic=False)
 def test_tess_equals_brute_force(team, kind, periodic):
     points, shape = cloud(kind, 120) * SIZE, (12, 20, 4) if kind == "lattice" else (13, 18, 7)
     masses = masses_for(points)
@@ -52,13 +54,13 @@ def test_periodic_lattice_is_flat_whatever_its_rounding(team, side, grid, offset
 
 @both_boxes
 @pytest.mark.parametrize("kind", ["uniform", "clustered", "duplicates", "walls", "few"])
-@pytest.mark.parametrize("method", ["ngp", "cic", "tsc", "sph", "acic"])
-def test_window_estimators_equal_plain_ones(team, method, kind, periodic):
+@pytest.mark.parametrize("method", ["ngp", "cic", "tsc"])
+@pytest.mark.rerun(method="tsc", kind="walls", periodic=True)
+def test_splines_equal_plain_ones(team, method, kind, periodic):
     points, shape = cloud(kind, 150) * SIZE, (9, 14, 6)
-    masses, options = masses_for(points), {"neighbors": 4} if method in ("sph", "acic") else {}
-    oracle = oracles.adaptive_masses if options else oracles.spline_masses
-    expected = team.once(lambda: oracle(points, masses, shape, SIZE, periodic, method, **options))
-    options |= {"box": BOX, "periodic": periodic, "method": method}
+    masses = masses_for(points)
+    expected = team.once(lambda: oracles.spline_masses(points, masses, shape, SIZE, periodic, method))
+    options = {"box": BOX, "periodic": periodic, "method": method}
     assert_allclose(cell_masses(team, points, shape, masses, blocks=5, **options), expected, rtol=1e-9, atol=1e-13)
     assert_allclose(
         cell_masses(team, points, shape, masses, project="y", **options), expected.sum(1), rtol=1e-9, atol=1e-13
@@ -89,6 +91,7 @@ def test_splines_of_evenly_dealt_particles_on_a_small_grid(team, periodic):
 
 
 @both_boxes
+@pytest.mark.rerun(periodic=True)
 def test_exact_equals_qhull_intersections(team, periodic):
     points, shape = cloud("uniform", 6) * SIZE, (3, 10, 2)
     masses = masses_for(points)
@@ -119,6 +122,7 @@ def test_exact_conserves_mass_and_refines_consistently(team, kind, periodic):
 
 @both_boxes
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.rerun(method="tess", periodic=True)
 def test_window_equals_crop(team, method, periodic):
     points = np.vstack([cloud("uniform", 200), cloud("clustered", 200)])
     options = {"box": 1, "periodic": periodic, "method": method}

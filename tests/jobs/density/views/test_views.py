@@ -9,7 +9,6 @@ from clouds import cloud, lattice, thin_shape
 from commands import hpcparticles
 from maps import METHODS, both_boxes, cell_masses, masses_for
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
@@ -68,6 +67,7 @@ def test_tess_views_equal_the_definition(team, kind, count, width, margin, perio
 @pytest.mark.parametrize(  # in the dense one, the weights of many orphans round
     ("count", "rtol"), [(400, 1e-11), (60_000, 1e-10), (None, 1e-11)], ids=["sparse", "dense", "lattice"]
 )
+@pytest.mark.rerun(count=400, periodic=True)
 def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, rtol, periodic):
     points = 0.5 + (np.random.default_rng(0).normal(size=(count, 3)) * 0.01 if count else (lattice(4) - 0.5) / 12)
     whole = team.once(lambda: hp.estimate_density(points, 96, box=1, periodic=periodic, backend="cpu").values / 96**3)
@@ -109,6 +109,7 @@ def test_a_periodic_view_equals_one_of_the_tiled_particles(team, options):
 
 @both_boxes
 @pytest.mark.parametrize("options", KERNELS, ids=str)
+@pytest.mark.rerun(options={"method": "tess"}, periodic=False)
 def test_a_small_view_equals_the_crop_and_takes_few_particles(team, options, periodic):
     points, options = cloud("uniform", 40_000), options | {"box": 1, "periodic": periodic}
     options |= {"neighbors": 4} if options["method"] in ("sph", "acic") else {}
@@ -146,55 +147,20 @@ def test_the_densest_disk_is_found_and_turned(team, periodic):
     assert_allclose(abs(edge.axes @ turn), [[1, 0, 0], [0, 0, 1]], atol=0.05)
 
 
-def spline(q):
-    return 8 / np.pi * np.where(q < 0.5, 1 - 6 * q**2 + 6 * q**3, 2 * np.maximum(1 - q, 0) ** 3)
-
-
-@pytest.mark.parametrize("side", [41, 601])
-def test_the_cubic_kernel_is_gadgets(team, side):
-    options = {"box": (-1, 1), "method": "sph", "kernel": "cubic", "smoothing": 0.9}
-    radii = abs(np.arange(side) - side // 2) * 2 / side / 0.9
-    columns = [2 * quad(lambda z, q=q: spline(np.hypot(q, z)), 0, 1)[0] / 0.81 for q in radii]
-    image = cell_masses(team, np.zeros((1, 3)), side, project="x", **options) * side**2 / 4
-    assert_allclose(image[side // 2], columns, atol=5e-4 * max(columns))
-    assert image.min() >= 0
-    if side < 100:
-        assert_allclose(
-            cell_masses(team, np.zeros((1, 3)), side, **options)[20, 20] * side**3 / 8,
-            spline(radii) / 0.9**3,
-            atol=1e-4,
-        )
-    slab = cell_masses(
-        team, np.zeros((1, 3)), side, project="z", center=(0, 0, 0.3), width=2, depth=0.4, **options
-    ).sum()
-    assert slab == pytest.approx(
-        quad(lambda z: quad(lambda r: 2 * np.pi * r * spline(r), z, 1)[0], 1 / 9, 5 / 9)[0], rel=1e-5
-    )
-
-
-@both_boxes
-def test_splats_keep_all_the_mass_and_find_their_lengths(team, periodic):
-    points = np.vstack([cloud("clustered", 1500), cloud("walls", 100)])
-    lengths = cKDTree(points % 1 if periodic else points, boxsize=1 if periodic else None).query(points, 32)[0][:, -1]
-    options = {"box": 1, "periodic": periodic, "method": "sph", "kernel": "cubic", "project": "y"}
-    found = cell_masses(team, points, (90, 7, 150), blocks=3, **options)
-    assert found.sum() == pytest.approx(len(points), rel=1e-12)
-    assert_allclose(
-        found, cell_masses(team, points, (90, 7, 150), smoothing=team.part(lengths), **options), rtol=1e-5, atol=1e-8
-    )
-
-
-def test_several_fields_in_one_pass(team):
+@pytest.mark.rerun(project="z")
+@pytest.mark.parametrize("project", ["z", None])
+@pytest.mark.parametrize("method", ["tess", "exact"])
+def test_several_fields_in_one_pass(team, method, project):
     points = cloud("uniform")
     own = team.part(points)
-    options = {"box": 1, "project": "z", **team.options}
-    result = hp.estimate_density(own, 6, weight={"a": own[:, 0]}, mean={"b": own[:, 1], "c": own[:, 2]}, **options)
+    options = {"box": 1, "project": project, "method": method, "blocks": 3, **team.options}
+    result = hp.estimate_density(own, 30, weight={"a": own[:, 0]}, mean={"b": own[:, 1], "c": own[:, 2]}, **options)
     for found, keywords in zip(
         [result.values, *result.fields.values()],
         [{}, {"weight": own[:, 0]}, {"mean": own[:, 1]}, {"mean": own[:, 2]}],
         strict=True,
     ):
-        assert_allclose(found, hp.estimate_density(own, 6, **keywords, **options).values)
+        assert_allclose(found, hp.estimate_density(own, 30, **keywords, **options).values)
     assert len(hp.plot(result, comm=team.comm).axes) == 4
 
 
@@ -300,9 +266,18 @@ def test_tess_settles_the_ties_of_a_regular_line_by_the_rule(team, direction):
     assert_allclose(cell_masses(team, points, shape, box=([0, 0, 0], size)), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", "cubic"])
-@pytest.mark.parametrize("radius", [0.1, 0.49])
-def test_sph_kernels_of_many_cells_keep_their_mass(kernel, radius):
-    point = [[0.503, 0.4981, 0.5017]]
-    found = hp.estimate_density(point, [200, 206, 210], box=1, method="sph", kernel=kernel, smoothing=radius)
-    assert found.values.mean() == pytest.approx(1, rel=1e-10)
+@both_boxes
+@pytest.mark.parametrize("width", [2e-4, 1e-5, 1e-7])
+def test_a_view_far_narrower_than_a_cell_has_that_cells_density(team, width, periodic):
+    """The cell is counted plane by plane in the widest, and taken by its volume in the others."""
+    points, center = cloud("uniform", 300), np.array([0.99, 0.5, 0.4])
+    owner = cKDTree(points, boxsize=1 if periodic else None).query(center)[1]
+    volume = team.once(lambda: hp.tessellate(points, box=1, periodic=periodic).volumes[owner])
+    found = cell_masses(team, points, 2, box=1, periodic=periodic, center=center, width=width, project=SIGHT)
+    assert_allclose(found.sum() / width**3, 1 / volume, rtol=1e-6)
+
+
+def test_vast_cells_with_grid_points_on_their_faces_are_counted_exactly(team):
+    """Each cell has 150³ points, as the points on half of its faces go to it."""
+    view = {"center": np.full(3, 0.5 + 1 / 600), "width": 4 / 300, "method": "tess"}
+    assert_allclose(cell_masses(team, lattice(2), 4, box=1, periodic=True, **view), 150.0**-3, rtol=1e-9)

@@ -3,39 +3,65 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.jobs.density.estimators.base import Estimator, merge_coincident
 from hpcparticles.jobs.density.estimators.splines import deposit_clouds
 from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
-from hpcparticles.jobs.density.estimators.tess.generators import RIM, Generators
-from hpcparticles.jobs.density.views.tiles import around, halved, tile_balls, tiles_over
+from hpcparticles.jobs.density.estimators.tess.generators import Generators
+from hpcparticles.jobs.density.estimators.tess.ghosts import fetch_owners
+from hpcparticles.jobs.density.views.tiles import around, halved, longest_edges, tile_balls, tiles_over, tiles_over_each
 from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block, distribute
-from hpcparticles.parallel.bricks import Patch
+from hpcparticles.parallel.blocks import Block, block_state, distribute, owned_column
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.parallel.ghosts import PROBE_COLUMNS, GhostExchange
+from hpcparticles.parallel.ghosts import REACH, GhostExchange
 from hpcparticles.spatial.box import Box, bounding_box
-from hpcparticles.spatial.neighbors import FAR, NeighborSearch
+from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
+HEADERS = Exports("density")
 GRID_POINTS_PER_PARTICLE = 250  # cost about as much as one particle does
-_PROBE_NEIGHBORS = 4
 _CACHED_POINTS = 1 << 24  # on a rank, beside two for each particle
+_MOST_CACHED_CUBES = _CACHED_POINTS // 16  # whose places then take an eighth of the cache's bytes
+# Outside a window, the kernel prunes a tile of up to so many least tiles a side by itself. Larger ones are tested and
+# halved first, until they are that small or that many.
+_HIDDEN_EDGE_IN_TILES, _MOST_HIDDEN_TILES = 4, 1 << 14
 
 
 class _OwnerCache(NamedTuple):
+    """See owner_cache.h."""
+
     owners: Array | None = None
     capacity: int = 0
     used: Array | None = None
     places: Array | None = None
     cubes_per_tile: int = 0
+
+
+class _Shares(NamedTuple):
+    """See accumulators.h."""
+
+    values: Array
+    slots: int
+    maps: int
+    map_size: int
+
+
+class TessBlock(Block):
+    totals: Array | None = owned_column(optional=True)  # as `Generators` has them
+    counts: Array = block_state(mutable=True)  # of each particle's grid points
+    hidden_counts: Array | None = block_state(optional=True, mutable=True)  # of those outside the window
+    ghost_counts: list[Array] = block_state()
+    ghost_shares: list[Array] = block_state()
+    cache: _OwnerCache | None = block_state(optional=True)
+    reach: Box = block_state()
 
 
 class TessEstimator(Estimator):
@@ -49,219 +75,217 @@ class TessEstimator(Estimator):
         trees=TREE_BYTES,
         dividing=bytes_of(ghosts=22),
     )
+    blocks: list[TessBlock]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
         return bytes_of(tiles=8e6, cached_owners=min(32 * particles, 4 * grid_points, 4 * _CACHED_POINTS))
 
     def __init__(self, driver: Driver, view: View, generators: Generators, weights: Sequence[str]) -> None:
-        self.frame, self.counted = OwnerFrame.of(view), generators.counted
+        self.frame = OwnerFrame.of(view)
+        self.counted = generators.counted
+        self._shared_weights: list[str] = []
+        self._band: tuple[np.ndarray, np.ndarray] | None = None
         super().__init__(driver, view.rescaled(-self.frame.aspect / 2, self.frame.aspect))
         with driver.phase("distribute"):
             self._distribute(generators, weights)
         with driver.phase("ghosts"):
             shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.grid.spacing.min()
             diameter = self.view.span(np.zeros(3), view.grid.shape + 1).diameter
-            self.halo = GhostExchange(driver, self.blocks, shifts, diameter)
-            self._fetch_ghosts()
+            self.exchange = GhostExchange(driver, self.blocks, shifts, diameter)
+            fetch_owners(self.exchange, self.frame, self._region)
         with driver.phase("count"):
             self._count()
-        self._shared_weight = ""
-        self._band: tuple[np.ndarray, np.ndarray] | None = None
 
     def _distribute(self, generators: Generators, weights: Sequence[str]) -> None:
-        driver, (first, stop) = self.driver, self.view.visible
-        load = self.view.span(first, stop), float(np.prod(stop - first, dtype=float)) / GRID_POINTS_PER_PARTICLE
-        self.partition = self.balanced(generators.pieces, generators.total, [load])
-        corners = np.reshape([[box.lo, box.hi] for box in map(self.partition.corners, driver.local_blocks)], (-1, 2, 3))
+        driver = self.driver
+        first, stop = self.view.visible
+        load = self.view.span(first, stop), _work_of(first, stop)
+        partition = self.balanced(generators.chunks, generators.total, [load])
+        corners = np.reshape([[box.lo, box.hi] for box in map(partition.corners, driver.local_blocks)], (-1, 2, 3))
         self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
         self._shown = np.clip(self._regions, first, stop)
-        self.blocks = distribute(driver, self.partition, generators.pieces)
+        self.blocks = distribute(driver, partition, generators.chunks, TessBlock)
         driver.map(lambda block: merge_coincident(block, weights), self.blocks)
-        driver.count(work=int(sum(block.owned + self._visible(block)[1] for block in self.blocks)))
+        driver.count(work=int(sum(block.owned + _work_of(*self._visible(block)) for block in self.blocks)))
 
     def _region(self, block: Block) -> np.ndarray:
+        """The tile of the block's grid points."""
         return self._regions[block.index - self.driver.local_blocks.start]
 
-    def _visible(self, block: Block) -> tuple[np.ndarray, float]:
-        """The block's grid points in the window, and the work that they are."""
-        tile = self._shown[block.index - self.driver.local_blocks.start]
-        return tile, math.prod((tile[1] - tile[0]).tolist()) / GRID_POINTS_PER_PARTICLE
+    def _visible(self, block: Block) -> np.ndarray:
+        """The part of it in the window."""
+        return self._shown[block.index - self.driver.local_blocks.start]
 
     def _tiles(self, tile: np.ndarray) -> Array:
         """Where items must not add to the same entries, each tile of a projection takes whole lines of sight."""
-        tuning = self.backend.tuning
-        depth = (np.arange(3) == self.view.projected) & (not tuning.shared_sums)
-        stop = np.where(depth, np.minimum(tile[0] + 1, tile[1]), tile[1])
-        tiles = tiles_over((tile[0], stop), tuning.tiles, tuning.tile_edge)
+        tuning, depth = self.backend.tuning, self.view.projected
+        if tuning.shared_sums or depth is None:
+            return self.backend.asarray(tiles_over(tile, tuning.tiles, tuning.tile_edge))
+        layer = tile.copy()
+        layer[1, depth] = min(tile[0, depth] + 1, tile[1, depth])
+        tiles = tiles_over(layer, tuning.tiles, tuning.tile_edge)
         tiles[:, 1, depth] = tile[1, depth]
         return self.backend.asarray(tiles)
 
-    def _fetch_ghosts(self) -> None:
-        if self.halo.alone:
-            return
-        driver, backend = self.driver, self.backend
-
-        def is_lonely(block: Block) -> bool:
-            return not block.size and bool((np.diff(self._region(block), axis=0) > 0).all())
-
-        def first_contact(block: Block, growth: float) -> Array:
-            tiles = tiles_over(self._region(block), most=8, least_edge=1)[: None if is_lonely(block) else 0]
-            size = float(np.linalg.norm(np.diff(self._region(block), axis=0) * self.frame.aspect))
-            return self.halo.probes(
-                backend.asarray(tile_balls(tiles, self.frame.aspect)[0]), min(growth * size, FAR), 0
-            )
-
-        # Any particle at all bounds the distance to the nearest one, so after an empty block has a few, one round does.
-        # Among many blocks it looks nearby first, since every block in its reach answers.
-        for growth in (1, 3, 9, FAR)[0 if driver.block_count > 64 else -1 :]:
-            if driver.comm.any(any(map(is_lonely, self.blocks))):
-                self.halo.fetch(driver.map(first_contact, self.blocks, [growth] * len(self.blocks)))
-        self.halo.fetch(driver.map(self._probes, self.blocks))
-
-    def _probes(self, block: Block) -> Array:
-        """Splits the tiles that a foreign particle may reach until each is about as large as the gaps around it."""
-        backend = self.backend
-        probes, tiles = (
-            [backend.xp.empty((0, PROBE_COLUMNS))],
-            tiles_over(self._region(block), most=min(max(block.owned // 12, 64), 512), least_edge=1),
-        )
-        if not len(tiles):
-            return probes[0]
-        search = NeighborSearch(block.tree(), None, min(_PROBE_NEIGHBORS, block.size))
-        while len(tiles):
-            centers, radii = (backend.asarray(each) for each in tile_balls(tiles, self.frame.aspect))
-            distances = search.around_points(centers)[1]
-            radii += 4 * self.frame.noise * self.frame.aspect.max()
-            reaches = distances[:, 0] + 2 * radii
-            exposed = self.halo.clearance(block, centers) <= reaches
-            single = backend.asarray((tiles[:, 1] - tiles[:, 0]).max(axis=1) == 1)
-            coarse = (radii > 2.5 * distances[:, -1]) & ~single
-            probes.append(self.halo.probes(centers, reaches, radii)[exposed & ~coarse])
-            tiles = halved(tiles[to_host(exposed & coarse)])
-        return backend.xp.concatenate(probes)
-
     def _new_cache(self, block: Block, tiles: int) -> _OwnerCache:
-        """Room for the owners that are costly to find, which the host pays for only where it is used."""
-        tuning, lengths = self.backend.tuning, np.diff(self._visible(block)[0], axis=0)[0]
-        cubes = int(lengths.max()) // tuning.tile_edge + 1
-        if not (tuning.caches_owners and block.keeps_tree and tiles * cubes < _CACHED_POINTS // 16):
+        """For the owners that are costly to find. The host pays for it only where it is used."""
+        tuning = self.backend.tuning
+        first, stop = self._visible(block)
+        cubes = int((stop - first).max()) // tuning.tile_edge + 1
+        if not (tuning.caches_owners and block.keeps_tree and tiles * cubes < _MOST_CACHED_CUBES):
             return _OwnerCache()
         spare = 0 if self.driver.store else _CACHED_POINTS // len(self.blocks)
-        capacity = int(min(np.prod(lengths + 3, dtype=float), spare + (1 if block.compact else 2) * block.owned))
-        return _OwnerCache(
-            np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), np.full(tiles * cubes, -1), cubes
-        )
+        afforded = spare + (block.owned if block.compact else 2 * block.owned)
+        capacity = min(math.prod((stop - first + HEADERS.CUBELET - 1).tolist()), afforded)
+        places = np.full(tiles * cubes, HEADERS.NOT_CACHED)
+        return _OwnerCache(np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), places, cubes)
 
-    def _count_in(self, block: Block, tree: Tree, tiles: Array, cache: _OwnerCache | None = None) -> Array:
-        by_slot, by_row = self.backend.xp.zeros(block.size, np.int64), self._no_counts(block)
-        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, cache or _OwnerCache(), by_slot)
+    def _count_in(
+        self, block: Block, tree: Tree, tiles: Array, cache: _OwnerCache, wanted: Array | None = None
+    ) -> Array:
+        """By row. Given `wanted`, by slot, only the counts of the particles that it marks are complete."""
+        by_slot = self.backend.xp.zeros(block.size, np.int64)
+        self.backend.launch("density.count_owned", len(tiles), tree, self.frame, tiles, cache, wanted, by_slot)
+        by_row = self._no_counts(block)
         by_row[tree.order] = by_slot
         return by_row
 
     def _no_counts(self, block: Block) -> Array:
-        few = np.prod(self.view.grid.shape, dtype=float) < 1 << 31
-        return self.backend.xp.zeros(block.size, np.int32 if few else np.int64)
+        fits_32_bits = math.prod(self.view.grid.shape.tolist()) < 1 << 31
+        return self.backend.xp.zeros(block.size, np.int32 if fits_32_bits else np.int64)
 
     def _count(self) -> None:
-        """Leaves in "counts" how many grid points each particle owns, in all blocks together."""
-        driver, done = self.driver, []
+        """Finds how many grid points each particle owns, in all blocks together."""
+        driver, finished = self.driver, itertools.count(1)
 
-        def count_visible(block: Block) -> None:
-            tiles, counts = self._tiles(self._visible(block)[0]), self._no_counts(block)
+        def count_visible(block: TessBlock) -> None:
+            tiles = self._tiles(self._visible(block))
             if len(tiles):
-                block.work["cache"] = cache = self._new_cache(block, len(tiles))
-                counts = self._count_in(block, block.tree(), tiles, cache)
-            block.work["counts"] = counts
-            done.append(block.index)
-            driver.progress(len(done) / len(self.blocks))
+                cache = self._new_cache(block, len(tiles))
+                block.counts = self._count_in(block, block.tree(), tiles, cache)
+                block.cache = cache
+            else:
+                block.counts = self._no_counts(block)
+            driver.progress(next(finished) / len(self.blocks))
 
         driver.map(count_visible, self.blocks)
-        self.halo.sum_to_owners("counts")
+        self.exchange.sum_to_owners("counts")
         if self.view.zoomed:
-            self.halo.ask_owners("ghost counts", lambda block, rows: block.work["counts"][rows])
-            driver.map(lambda block: block.work.update(hidden=self._count_hidden(block)), self.blocks)
-            self.halo.sum_to_owners("hidden")
+            self.exchange.ask_owners("ghost_counts", lambda block, rows: block.counts[rows])
+            driver.map(self._count_hidden, self.blocks)
+            self.exchange.sum_to_owners("hidden_counts")
         driver.map(self._settle_counts, self.blocks)
 
-    def _settle_counts(self, block: Block) -> None:
-        """Particles that own no grid point are orphans, and go to the grid by CIC."""
-        backend, xp, own = self.backend, self.backend.xp, slice(block.owned)
-        if "hidden" in block.work:
-            block.work["counts"] = block.work["counts"] + block.work.pop("hidden")
-        if (totals := block.private.get("totals")) is not None:
-            block.work["counts"] = xp.where(totals < 0, block.work["counts"][own], totals)
-        tile, work = self._visible(block)
-        reach = bounding_box(backend, self._orphans(block)[1])
-        span = self.view.span(*tile) if work else reach
-        block.work["reach"] = Box(np.minimum(reach.lo, span.lo), np.maximum(reach.hi, span.hi))
-
-    def _orphans(self, block: Block) -> tuple[Array, Array]:
-        """Their rows and positions."""
-        xp = self.backend.xp
-        rows = xp.flatnonzero(block.work["counts"][: block.owned] == 0)
-        return rows, xp.take(block.points, rows, axis=0) if len(rows) else xp.empty((0, 3))
-
-    def _count_hidden(self, block: Block) -> Array:
-        """Counts outside the window, but only in tiles where a particle that shows in it may own points."""
-        backend, aspect = self.backend, self.frame.aspect
-        first, stop = self.view.visible
-        tiles, chosen = around(self._region(block), np.array([first, stop])), []
+    def _count_hidden(self, block: TessBlock) -> None:
+        """Counts outside the window, but only where a particle that shows in it may own points."""
+        tuning = self.backend.tuning
+        tiles = around(self._region(block), np.array(self.view.visible))
+        block.hidden_counts = self._no_counts(block)
         if not len(tiles):
-            return self._no_counts(block)
-        # A particle beside the window shows in it if it owns no grid point at all.
-        center, half = (first + stop - 1) / 2 * aspect, ((stop - first) / 2 + 1) * aspect
-        offsets = abs(block.points - backend.asarray(center))
-        periods = self.view.grid.shape * aspect * self.view.grid.periodic
-        offsets = backend.xp.minimum(offsets, abs(offsets - backend.asarray(periods)))
-        tree, counts = block.tree(), backend.join([block.work["counts"][: block.owned], *block.work["ghost counts"]])
-        marks = ((counts > 0) | (offsets <= backend.asarray(half)).all(axis=1))[tree.order].astype(np.uint8)
-        if (np.diff(self.counted, axis=0) <= stop - first + 2 * RIM).all():
-            return self._count_in(
-                block, tree, self.backend.asarray(np.concatenate([tiles_over(each, 256, 4) for each in tiles]))
-            )
-        if not bool(marks.any()):
-            return self._no_counts(block)
-        marked = Tree(backend, block.points[tree.order[backend.xp.flatnonzero(marks)]])
+            return
+        tree = block.tree()
+        shows = self._showing(block)[tree.order].astype(np.uint8)
+        if bool(shows.any()):
+            edge = _HIDDEN_EDGE_IN_TILES * tuning.tile_edge
+            if longest_edges(tiles).max() > edge:
+                tiles = self._tiles_near_marked(block, tree, shows, tiles, edge)
+            if tuning.shared_sums:  # each of the many workers takes a small tile
+                tiles = tiles_over_each(tiles, tuning.tiles, tuning.tile_edge)
+            block.hidden_counts = self._count_in(block, tree, self.backend.asarray(tiles), _OwnerCache(), shows)
+
+    def _showing(self, block: TessBlock) -> Array:
+        """By row, whether a particle may give mass to the window. One beside it does if it owns no point at all."""
+        backend, grid, aspect = self.backend, self.view.grid, self.frame.aspect
+        first, stop = self.view.visible
+        offsets = abs(block.points - backend.asarray((first + stop - 1) / 2 * aspect))
+        if any(grid.periodic):
+            periods = backend.asarray(np.where(grid.periodic, grid.shape * aspect, 0))
+            offsets = backend.xp.minimum(offsets, abs(offsets - periods))
+        near = offsets <= backend.asarray(((stop - first) / 2 + 1) * aspect)
+        counts = backend.join([block.counts[: block.owned], *block.ghost_counts])
+        return (counts > 0) | (near[:, 0] & near[:, 1] & near[:, 2])
+
+    def _tiles_near_marked(self, block: Block, tree: Tree, marks: Array, tiles: np.ndarray, edge: int) -> np.ndarray:
+        """The parts of the tiles in which a marked slot may own points."""
+        backend, xp = self.backend, self.backend.xp
+        marked = Tree(backend, block.points[tree.order[xp.flatnonzero(marks)]])
         to_any, to_marked = NeighborSearch(tree, None, 1), NeighborSearch(marked, None, 1)
-        # Where cells are large, a tile is counted in less time than its children are tested.
-        least_edge = max(16, (stop - first).max() // 8, min((first - self.counted[0]).max() // 4, 48))
+        chosen = []
         while len(tiles):
-            centers, radii = (backend.asarray(each) for each in tile_balls(tiles, aspect))
-            radii += 4 * self.frame.noise * aspect.max()
-            near = to_host(to_marked.last_distances(centers) <= to_any.last_distances(centers) + 2.001 * radii)
-            small = ((tiles[:, 1] - tiles[:, 0]).max(axis=1) <= least_edge) | (near.sum() > 1 << 14)
-            last = backend.asarray(np.flatnonzero(near & small))
-            probes, meets = self.halo.probes(centers[last], FAR, radii[last]), backend.xp.empty(len(last), np.uint8)
-            backend.launch("spatial.meets_marked_candidate", len(last), tree, probes, marks, meets)
+            centers, radii = (backend.asarray(each) for each in tile_balls(tiles, self.frame.aspect))
+            radii += self.frame.blur
+            probes = self.exchange.probes(centers, to_any.last_distances(centers) + 2 * radii, radii)
+            near = to_host(to_marked.last_distances(centers) <= probes[:, REACH])
+            small = (longest_edges(tiles) <= edge) | (near.sum() > _MOST_HIDDEN_TILES)
+            probes = probes[backend.asarray(np.flatnonzero(near & small))]
+            meets = xp.empty(len(probes), np.uint8)
+            backend.launch("spatial.meets_marked_candidate", len(probes), tree, probes, marks, meets)
             chosen.append(tiles[near & small][to_host(meets) > 0])
             tiles = halved(tiles[near & ~small])
-        return self._count_in(block, tree, backend.asarray(np.concatenate(chosen)))
+        return np.concatenate(chosen)
 
-    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
-        if weight != self._shared_weight:
-            self._shared_weight = weight
-            self.halo.ask_owners("ghost shares", functools.partial(self._shares_of, weight))
+    def _settle_counts(self, block: TessBlock) -> None:
+        counts = block.counts[: block.owned]
+        if block.hidden_counts is not None:
+            counts = counts + block.hidden_counts[: block.owned]
+            block.hidden_counts = None
+        if block.totals is not None:
+            counts = self.backend.xp.where(block.totals == HEADERS.NOT_COUNTED, counts, block.totals)
+        block.counts = counts
+        reach = bounding_box(self.backend, self._orphans(block)[1])
+        first, stop = self._visible(block)
+        if (stop > first).all():
+            span = self.view.span(first, stop)
+            reach = Box(np.minimum(reach.lo, span.lo), np.maximum(reach.hi, span.hi))
+        block.reach = reach
+
+    def _orphans(self, block: TessBlock) -> tuple[Array, Array]:
+        """The rows and positions of the particles that own no grid point, and go to the grid by CIC."""
+        xp = self.backend.xp
+        rows = xp.flatnonzero(block.counts == 0)
+        return rows, xp.take(block.points, rows, axis=0) if len(rows) else xp.empty((0, 3))
+
+    def _shares_of(self, weights: Sequence[str], block: TessBlock, rows: Array | slice) -> Array:
+        """What some of a block's own particles give to each of their grid points, with a row for each weight."""
+        xp = self.backend.xp
+        counts = xp.maximum(block.counts[rows], 1)
+        shares = xp.empty((len(weights), len(counts)))
+        for number, name in enumerate(weights):
+            masses = block.named_columns[name][rows] if name in block.named_columns else 1.0
+            shares[number] = masses / counts
+        return shares
+
+    def prepare(self, weights: Sequence[str], window: View) -> None:
+        if list(weights) != self._shared_weights:
+            self._shared_weights = list(weights)
+            self.exchange.ask_owners("ghost_shares", functools.partial(self._shares_of, weights))
         self._band = None if window is self.view else window.visible
-        return super().turns(weight, window, done)
 
-    def _shares_of(self, weight: str, block: Block, rows: Array | slice) -> Array:
-        """What some of a block's own particles give to each of their grid points."""
-        masses = block.private[weight][rows] if weight in block.private else 1.0
-        return masses / self.backend.xp.maximum(block.work["counts"][rows], 1)
+    def reach(self, block: TessBlock) -> Box:
+        return block.reach
 
-    def reach(self, block: Block) -> Box:
-        return block.work["reach"]
-
-    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
-        backend, (orphans, points) = self.backend, self._orphans(block)
-        shares = backend.join([self._shares_of(weight, block, slice(block.owned)), *block.work["ghost shares"]])
-        deposit_clouds(backend, patch, points, shares[orphans], "cic")
-        tile, cache = self._visible(block)[0], block.work.get("cache", _OwnerCache())
+    def fill_maps(self, patch: KernelPatch, block: TessBlock, weights: Sequence[str], image: int) -> None:
+        backend, xp = self.backend, self.backend.xp
+        shares = self._shares_of(weights, block, slice(None))
+        orphans, points = self._orphans(block)
+        for number in range(len(weights)):
+            deposit_clouds(backend, patch._replace(values=patch.values[number]), points, shares[number][orphans], "cic")
+        del orphans, points
+        tile, cache = self._visible(block), block.cache or _OwnerCache()
         if self._band is not None:  # the cache goes by the tiles of the whole view
             tile, cache = np.clip(tile, *self._band), _OwnerCache()
-        if len(tiles := self._tiles(tile)):
-            tree = block.tree()
-            backend.launch(
-                "density.deposit_shares", len(tiles), tree, self.frame, tiles, cache, patch, shares[tree.order]
-            )
+        tiles = self._tiles(tile)
+        if not len(tiles):
+            return
+        if block.ghost_shares:
+            shares = xp.concatenate([shares, *block.ghost_shares], axis=1)
+        tree = block.tree()
+        by_slot = _Shares(xp.take(shares, tree.order, axis=1), block.size, len(weights), patch.values[0].size)
+        del shares
+        backend.launch("density.deposit_shares", len(tiles), tree, self.frame, tiles, cache, patch, by_slot)
+
+
+def _work_of(first: np.ndarray, stop: np.ndarray) -> float:
+    """Of a range of grid points, in particles."""
+    return math.prod((stop - first).tolist()) / GRID_POINTS_PER_PARTICLE

@@ -4,14 +4,15 @@
 #include "jobs/density/estimators/tess/sweep.h"
 
 #if !ON_GPU
+namespace tess {
 
 class OwnerFinder {
   public:
+    // About how many candidates each cubelet of the last cube had.
+    i64 crowd = 0;
+
     OwnerFinder(const Tree& particles, const OwnerFrame& owner_frame)
         : tree(particles), frame(owner_frame), sweep(tree, frame) {}
-
-    // About how many candidates each brick of the last cube had.
-    i64 crowd = 0;
 
     template <class Sink>
     void run(const Tile& cube, i64 edge, const Sink& sink) {
@@ -19,32 +20,37 @@ class OwnerFinder {
         if (crowd < CROWDED)
             effort = Descent<Sink>(tree, frame, sink).run(cube, edge);
         else
-            for_each_child(cube, Sweep::EDGE, [&](const Tile& part) {
-                const i64 probed = crowd_at_corners(part, sink);
-                if (probed < CROWDED || !sweep.find(part, BRICKS_ALONG_CURVE * probed)) {
-                    effort += Descent<Sink>(tree, frame, sink).run(part, Sweep::EDGE);
-                    return;
-                }
-                sweep.found().replay(sink);
-                effort += probed * CachedCube::size_of(part) / BRICK_POINTS;
-            });
-        crowd = effort * BRICK_POINTS / CachedCube::size_of(cube);
+            for_each_child(cube, Sweep::EDGE, [&](const Tile& part) { effort += run_crowded(part, sink); });
+        crowd = effort * CUBELET_POINTS / CachedCube::size_of(cube);
     }
 
   private:
-    static constexpr i64 CROWDED = 128;
-    static constexpr i64 BRICKS_ALONG_CURVE = 64;  // a cube's candidates over a brick's; a surface has more
+    static constexpr i64 CROWDED = 2 * CUBELET_POINTS;  // half of so many candidates can own no point of a cubelet
+    // A swept cube's candidates over a cubelet's, at most. A curve has fewer, and a surface has more.
+    static constexpr i64 MOST_GROWTH = (Sweep::EDGE / CUBELET) * (Sweep::EDGE / CUBELET);
     const Tree& tree;
     const OwnerFrame& frame;
     Sweep sweep;
 
-    // The lesser of two opposite bricks, so that a cusp in one of them does not pass for a curve.
+    // Returns the effort of a descent, also if it sweeps instead.
+    template <class Sink>
+    i64 run_crowded(const Tile& cube, const Sink& sink) {
+        if (sink.interrupted()) return 0;
+        const i64 probed = crowd_at_corners(cube, sink);
+        if (probed < CROWDED || !sweep.find(cube, MOST_GROWTH * probed))
+            return Descent<Sink>(tree, frame, sink).run(cube, Sweep::EDGE);
+        sweep.found().replay(sink);
+        return probed * CachedCube::size_of(cube) / CUBELET_POINTS;
+    }
+
+    // The lesser of two opposite cubelets, so that a cusp in one of them does not pass for a curve.
     template <class Sink>
     i64 crowd_at_corners(const Tile& cube, const Sink& sink) const {
-        Tile low = cube, high = cube;
+        Tile low = cube;
+        Tile high = cube;
         for (int axis = 0; axis < 3; ++axis) {
-            low.hi[axis] = lesser(cube.lo[axis] + BRICK, cube.hi[axis]);
-            high.lo[axis] = greater(cube.hi[axis] - BRICK, cube.lo[axis]);
+            low.hi[axis] = lesser(cube.lo[axis] + CUBELET, cube.hi[axis]);
+            high.lo[axis] = greater(cube.hi[axis] - CUBELET, cube.lo[axis]);
         }
         Descent<Sink> descent(tree, frame, sink);
         const i64 first = descent.candidates_in(low);
@@ -52,4 +58,5 @@ class OwnerFinder {
     }
 };
 
+}  // namespace tess
 #endif

@@ -12,39 +12,72 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.jobs.density.estimators.base import Selection, merge_coincident
-from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
+from hpcparticles.jobs.density.estimators.candidates import Balls, OwnerCandidates
 from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.jobs.density.views.tiles import around, halved, tile_balls, tiles_over
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
-from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.blocks import Block, distribute, shared_column
 from hpcparticles.parallel.chunks import Chunk, Chunks, joined_chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 
+HEADERS = Exports("density")
 RIM = 2  # grid points around the window, within which a particle that owns none still shows in it
-_TILES_PER_FACE = 64
-_MOST_TILES = 20_000
+# The rim is searched for cells in tiles: at first so many on each side, which are halved while there are not too many
+# and their radius is over a share of the distance to the nearest particle.
+_TILES_PER_SIDE, _LEAST_EDGE, _MOST_HALVED_TILES, _COARSE_SHARE = 64, 4, 5000, 1 / 3
 # In volumes of the window, beyond which counting by polyhedra is cheaper. Those have a fixed cost, which a small grid
 # feels.
 _MOST_SURROUNDINGS, _MOST_AROUND_SMALL_GRID, _SMALL_GRID = 8, 1000, 128**3
 
 
 class Generators(NamedTuple):
-    """The pieces may have "totals": the grid points in each whole cell, or -1 where those all lie in `counted`."""
+    """The chunks may have "totals": the grid points in each whole cell, or NOT_COUNTED if all lie in `counted`."""
 
-    pieces: Chunks  # in the owner frame
+    chunks: Chunks  # in the owner frame
     total: int
     counted: np.ndarray  # the range of the grid in which to count
 
 
-def _padded(view: View, cells: np.ndarray | int) -> np.ndarray:
+class _CellPlacement(NamedTuple):
+    """See cell_count.h."""
+
+    shift: np.ndarray
+    wall_margin: float
+    shape: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+
+
+class _CellBlock(Block):
+    ids: Array = shared_column()
+
+
+def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:
+    """With the view that they are for, in which periodic images may be particles in their own right."""
+    unrolled = view.unrolled() if view.zoomed else None
+    if unrolled:
+        first, stop = view.visible
+        shown = np.prod(stop - first, dtype=float)
+        # Wide surroundings hold many periodic images, for which blocks that wait on the disk have no memory.
+        most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.store else _MOST_SURROUNDINGS
+        bound = selection.spacing
+        if bound is not None and np.prod(1 + 4 * bound / view.span(first, stop).size) < most:
+            return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
+        if view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown:
+            return unrolled, _CellCounter(driver, unrolled, selection).generators()
+    everywhere = np.array([np.zeros(3, int), view.grid.shape])
+    return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
+
+
+def _padded(view: View, grid_points: np.ndarray | int) -> np.ndarray:
     first, stop = view.visible
-    return np.clip([first - cells, stop + cells], 0, view.grid.shape).astype(np.int64)
+    return np.clip([first - grid_points, stop + grid_points], 0, view.grid.shape).astype(np.int64)
 
 
 def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray) -> Array:
@@ -52,124 +85,116 @@ def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray
     return backend.xp.flatnonzero(inside[:, 0] & inside[:, 1] & inside[:, 2])  # far quicker than a reduction
 
 
-def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:
-    """With the view that they are for, in which periodic images may be particles in their own right."""
-    unrolled, bound = view.unrolled() if view.zoomed else None, selection.spacing
-    shown = np.prod(np.diff(view.visible, axis=0), dtype=float)
-    # Wide surroundings hold many periodic images, for which blocks that wait on the disk have no room.
-    most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.store else _MOST_SURROUNDINGS
-    if unrolled and bound is not None and np.prod(1 + 4 * bound / view.span(*view.visible).size) < most:
-        return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
-    if unrolled and (view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown):
-        return unrolled, _CellCounter(driver, unrolled, selection).generators()
-    everywhere = np.array([np.zeros(3, int), view.grid.shape])
-    return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
-
-
-def _placed(backend: Backend, view: View, pieces: Chunks) -> Chunks:
+def _placed(backend: Backend, view: View, chunks: Chunks) -> Chunks:
     frame = OwnerFrame.of(view)
-    return pieces.changed(lambda piece: piece._replace(points=frame.place(backend, view, piece.points)))
+    return chunks.changed(lambda chunk: chunk._replace(points=frame.place(backend, view, chunk.points)))
 
 
-def _generators_around(driver: Driver, view: View, pieces: Chunks, bound: float) -> Generators:
-    """Where no cell near the window reaches farther than `bound` from its particle."""
-    backend, near = driver.backend, view.span(view.visible[0] - RIM - 1, view.visible[1] + RIM + 1)
+def _generators_around(driver: Driver, view: View, chunks: Chunks, bound: float) -> Generators:
+    """Where no cell near the window reaches farther than `bound` from its particle.
+
+    A cell that meets the window then ends within two bounds of it, and its neighbors lie within three.
+    """
+    backend = driver.backend
+    first, stop = view.visible
+    near = view.span(first - RIM - 1, stop + RIM + 1)
+    lo, hi = near.lo - 3 * bound, near.hi + 3 * bound
     shifts = view.images_near(3 * bound + (RIM + 1) * view.grid.spacing.max())
 
-    def images_of(piece: Chunk) -> Chunk:
-        lo, hi = near.lo - 3 * bound, near.hi + 3 * bound
-        images = [piece.take(_rows_within(backend, piece.points, lo - shift, hi - shift)) for shift in shifts]
-        moved = [each._replace(points=each.points + backend.asarray(shift)) for each, shift in zip(images, shifts)]
-        return joined_chunks(backend, moved)
+    def image_of(chunk: Chunk, shift: np.ndarray) -> Chunk:
+        image = chunk.take(_rows_within(backend, chunk.points, lo - shift, hi - shift))
+        return image._replace(points=image.points + backend.asarray(shift))
 
-    pieces = _placed(backend, view, pieces.changed(images_of))
+    images = chunks.changed(lambda chunk: joined_chunks(backend, [image_of(chunk, shift) for shift in shifts]))
+    placed = _placed(backend, view, images)
     counted = _padded(view, np.ceil(2 * bound / view.grid.spacing) + RIM + 1)
-    return Generators(pieces, driver.comm.sum(pieces.count()), counted)
+    return Generators(placed, driver.comm.sum(placed.count()), counted)
 
 
 class _CellCounter:
     """Finds the particles whose cells cross the rim of the window, and counts the grid points of those cells."""
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
-        self.driver, self.backend, self.view, self.frame = driver, driver.backend, view, OwnerFrame.of(view)
-        self.names, self.counted = selection.weights, _padded(view, RIM)
-        placed, unit = _placed(self.backend, view, selection.with_ids(self.backend)), view.grid.spacing.min()
+        self.driver, self.backend, self.view = driver, driver.backend, view
+        self.frame = OwnerFrame.of(view)
+        self.weights = selection.weights
+        self.counted = _padded(view, RIM)
+        placed = _placed(self.backend, view, selection.with_ids(self.backend))
         partition = Partition.balance(driver.comm, self.backend, driver.block_count, placed, total=selection.total)
-        self.blocks = distribute(driver, partition, placed, ["ids"])
-        driver.map(lambda block: merge_coincident(block, self.names), self.blocks)
-        self.halo = GhostExchange(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
-        self.shifts = view.images_near(view.box.diameter + (RIM + 1) * view.grid.spacing.max()) / unit
-        # Half a cell more takes in the grid points that rounding puts on a wall.
-        slack = view.grid.spacing.max() / 2 * np.logical_not(view.box.periodic)
-        walls = Walls.of(Box(view.box.lo - slack, view.box.hi + slack, view.box.periodic), view.axes / unit)
+        self.blocks = distribute(driver, partition, placed, _CellBlock)
+        driver.map(lambda block: merge_coincident(block, self.weights), self.blocks)
+        unit, widest = view.grid.spacing.min(), view.grid.spacing.max()
+        self.exchange = GhostExchange(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
+        self.shifts = view.images_near(view.box.diameter + (RIM + 1) * widest) / unit
+        # Half a spacing more takes in the grid points that rounding puts on a wall.
+        self.wall_margin = widest / 2 / unit
+        margins = np.where(view.box.periodic, 0, widest / 2)
+        walls = Walls.of(Box(view.box.lo - margins, view.box.hi + margins, view.box.periodic), view.axes / unit)
         first_point = (view.grid.origin + view.grid.spacing / 2) / unit
         self.walls = walls._replace(corner=walls.corner - first_point)
 
+    def generators(self) -> Generators:
+        driver = self.driver
+        crossing = self._rim_candidates()
+        solver = CellSolver.quickest(self.exchange, self.walls)
+        solver.prove(driver.map(self.backend.distinct, crossing))
+        of_blocks = driver.map(functools.partial(self._block_generators, solver), self.blocks, crossing)
+        chunks = Chunks.of_blocks(driver, of_blocks, self._nothing())
+        return Generators(chunks, driver.comm.sum(chunks.count()), self.counted)
+
     def _rim_candidates(self) -> Sequence[list[Array]]:
-        """Tiles are split while they are large beside the gaps between particles."""
-        candidates, aspect = OwnerCandidates(self.halo, self.shifts), self.frame.aspect
-        inner = self.counted + np.array([[1], [-1]]) * (self.counted != [np.zeros(3), self.view.grid.shape])
-        tiles = np.concatenate(
-            [
-                np.empty((0, 2, 3), np.int64),
-                *(tiles_over(part, _TILES_PER_FACE, 4) for part in around(self.counted, inner)),
-            ]
-        )
-        balls = [np.empty((0, 5))]
+        """For each block and image, the rows whose cells may meet the outermost layer of the counted points."""
+        candidates, aspect = OwnerCandidates(self.exchange, self.shifts), self.frame.aspect
+        first, stop = self.counted
+        inner = np.array([np.where(first > 0, first + 1, first), np.where(stop < self.view.grid.shape, stop - 1, stop)])
+        sides = around(self.counted, inner)
+        tiles = np.concatenate([sides[:0], *(tiles_over(side, _TILES_PER_SIDE, _LEAST_EDGE) for side in sides)])
+        found = [Balls(np.empty((0, 3)), np.empty(0), np.empty(0))]
         while len(tiles):
             centers, radii = tile_balls(tiles, aspect)
-            nearest = candidates.nearest_distances(centers)
-            coarse = (radii > np.maximum(nearest / 3, 4 * aspect.max())) & (len(tiles) < _MOST_TILES // 4)
-            balls.append(np.column_stack([centers, radii + np.linalg.norm(aspect), nearest])[~coarse])
+            balls = candidates.balls(centers, radii + np.linalg.norm(aspect))
+            coarse = radii > np.maximum(_COARSE_SHARE * balls.nearest, _LEAST_EDGE * aspect.max())
+            coarse &= len(tiles) < _MOST_HALVED_TILES
+            found.append(Balls(*(column[~coarse] for column in balls)))
             tiles = halved(tiles[coarse])
-        centers, radii, nearest = np.split(np.concatenate(balls), [3, 4], axis=1)
-        return self.driver.map(
-            lambda block: candidates.rows(block, centers, radii.ravel(), nearest.ravel()), self.blocks
-        )
+        balls = Balls(*map(np.concatenate, zip(*found)))
+        return self.driver.map(lambda block: candidates.rows(block, balls), self.blocks)
 
-    def _block_generators(self, block: Block, crossing: list[Array]) -> Chunk:
-        backend, xp, points = self.backend, self.backend.xp, block.points[: block.owned]
+    def _block_generators(self, solver: CellSolver, block: Block, crossing: list[Array]) -> Chunk:
+        backend, xp = self.backend, self.backend.xp
+        points = block.points[: block.owned]
+        first, stop = self.counted
         # Where the grid ends, so does the box, and every particle on that side counts as inside.
-        lo = np.where(self.counted[0] > 0, self.counted[0] * self.frame.aspect, -np.inf)
-        hi = np.where(self.counted[1] < self.view.grid.shape, (self.counted[1] - 1) * self.frame.aspect, np.inf)
-        parts, extent = [self._nothing()], bounding_box(backend, points)
-        for shift, rows in zip(self.shifts, crossing):
-            if not len(rows) and ((extent.hi + shift < lo) | (extent.lo + shift > hi)).any():
+        lo = np.where(first > 0, first * self.frame.aspect, -np.inf)
+        hi = np.where(stop < self.view.grid.shape, (stop - 1) * self.frame.aspect, np.inf)
+        extent = bounding_box(backend, points)
+        has_inside = ((extent.hi + self.shifts >= lo) & (extent.lo + self.shifts <= hi)).all(axis=1)
+        parts = [self._nothing()]
+        for shift, rows, may_be_inside in zip(self.shifts, crossing, has_inside):
+            if not (len(rows) or may_be_inside):
                 continue
-            totals = xp.full(block.owned, -2, np.int64)
-            totals[_rows_within(backend, points, lo - shift, hi - shift)] = -1
-            self.solver.build(block, rows, functools.partial(self._count, shift, totals))
-            kept = xp.flatnonzero(totals > -2)
-            columns = {
-                name: block.private[name][kept] if name in block.private else xp.full(len(kept), 1.0)
-                for name in self.names
-            }
+            totals = xp.full(block.owned, -np.inf)  # stays so for those that are not needed
+            totals[_rows_within(backend, points, lo - shift, hi - shift)] = HEADERS.NOT_COUNTED
+            solver.build(block, rows, functools.partial(self._count, shift, totals))
+            kept = xp.flatnonzero(totals > -np.inf)
+            columns = {name: self._weights_of(block, name, kept) for name in self.weights}
             parts.append(Chunk(points[kept] + backend.asarray(shift), columns | {"totals": totals[kept]}))
         return joined_chunks(backend, parts)
 
+    def _weights_of(self, block: Block, name: str, rows: Array) -> Array:
+        if name in block.named_columns:
+            return block.named_columns[name][rows]
+        return self.backend.xp.full(len(rows), 1.0)
+
     def _nothing(self) -> Chunk:
         xp = self.backend.xp
-        return Chunk(xp.empty((0, 3)), dict.fromkeys(self.names, xp.empty(0)) | {"totals": xp.empty(0, np.int64)})
+        return Chunk(xp.empty((0, 3)), dict.fromkeys([*self.weights, "totals"], xp.empty(0)))
 
     def _count(self, shift: np.ndarray, totals: Array, block: Block, batch: CellBatch) -> None:
-        counts = self.backend.xp.empty(len(batch.slots), np.int64)
-        placing = _Placing(shift, self.view.grid.shape, *self.counted)
+        counts = self.backend.xp.empty(len(batch.slots))
+        placement = _CellPlacement(shift, self.wall_margin, self.view.grid.shape, *self.counted)
         self.backend.launch(
-            "density.count_in_cells", len(counts), batch, self.frame, placing, counts, workers=batch.workers
+            "density.count_in_cells", len(counts), batch, self.frame, placement, counts, workers=batch.workers
         )
         complete = batch.statuses == COMPLETE
         totals[batch.rows[complete]] = counts[complete]
-
-    def generators(self) -> Generators:
-        driver, crossing = self.driver, self._rim_candidates()
-        self.solver = CellSolver.quickest(self.halo, self.walls)
-        self.solver.prove(driver.map(self.backend.distinct, crossing))
-        pieces = Chunks.of_blocks(driver, driver.map(self._block_generators, self.blocks, crossing), self._nothing())
-        return Generators(pieces, driver.comm.sum(pieces.count()), self.counted)
-
-
-class _Placing(NamedTuple):
-    shift: np.ndarray
-    shape: np.ndarray
-    first: np.ndarray
-    stop: np.ndarray

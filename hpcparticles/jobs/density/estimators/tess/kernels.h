@@ -6,45 +6,67 @@
 //
 //   1. The particle nearest to the tile's center is the reference. Any other can own a point only where its bisector
 //      with the reference crosses the tile (bisectors.h). The tree yields those, the candidates (candidates.h).
-//   2. An octree descends over the tile, and each child keeps fewer candidates (descent.h, octants.h).
-//   3. A brick of 4 x 4 x 4 points tries the few that remain with vectors (integer_brick.h). Whatever rounding leaves
-//      in doubt goes to the exact rule, which is the definition (owners.h).
+//   2. An octree descends over the tile, and each child keeps fewer candidates (descent.h, octants.h, filament.h).
+//   3. A cubelet of 4 x 4 x 4 points tries the few that remain with vectors (integer_cubelet.h, float_cubelet.h).
+//      Whatever rounding leaves ambiguous goes to the exact rule, which is the definition (owners.h).
 //   4. The owners go to the count or to the grid (accumulators.h). Those that were costly to find are kept for the
 //      second pass (owner_cache.h).
 //
 // On the GPU a warp does steps 1 to 3 for a cube (team_descent.h). A vast cell at the rim of a window is counted as a
 // polyhedron instead (cell_count.h), and particles in one plane need only a layer of each tile (flat.h). Along a smooth
 // curve, steps 2 and 3 give way to bisection on lines of grid points (sweep.h); finder.h chooses.
+//
+// Beside each special path stands what it gains: the processor time of a whole projected image with that path switched
+// off, over the time with it, on one thread with AVX2. The shapes are those of `thin_shape` in the tests.
 #pragma once
+#include "jobs/density/estimators/tess/accumulators.h"
 #include "jobs/density/estimators/tess/finder.h"
 #include "jobs/density/estimators/tess/flat.h"
 #include "jobs/density/estimators/tess/owner_cache.h"
-#include "jobs/density/estimators/tess/accumulators.h"
 #include "jobs/density/estimators/tess/team_descent.h"
 
-#if !ON_GPU
+namespace tess {
+
+#if ON_GPU
+
+template <class Sink>
+INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles, const OwnerCache&,
+                     const Sink& sink) {
+    TEAM_MEMORY(TeamCandidates, list);
+    for (i64 row : work) TeamDescent<Sink>(tree, frame, sink, list).run(tile_at(tiles, row));
+}
+
+#else
+
+constexpr i64 LEAST_CUBE_EDGE = 8 * CUBELET;
+
 // A long tile goes as a row of cubes. Calls visit(cube, its edge, its place in the cache).
 template <class Visit>
 INLINE void for_each_cube(const i64* tiles, i64 row, const OwnerCache& cache, Visit visit) {
     const Tile tile = tile_at(tiles, row);
-    const i64 middle =
+    const i64 median_length =
         clamped(tile.length(0), lesser(tile.length(1), tile.length(2)), greater(tile.length(1), tile.length(2)));
-    i64 edge = 8 * BRICK, number = row * cache.cubes_per_tile, nowhere = -1;
-    while (edge < middle) edge *= 2;
+    i64 edge = LEAST_CUBE_EDGE;
+    while (edge < median_length) edge *= 2;
+    i64 number = row * cache.cubes_per_tile;
+    i64 nowhere = NOT_CACHED;
     for_each_child(tile, edge,
                    [&](const Tile& cube) { visit(cube, edge, cache.places ? cache.places[number++] : nowhere); });
 }
-#endif
 
-KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, OwnerCache cache, i64* counts) {
-    const Work adder = as_work(work);
-    const CountSink sink{adder, counts};
-#if ON_GPU
-    TEAM_MEMORY(TeamLists, lists);
-    for (i64 row : work) TeamDescent<CountSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
-#else
-    constexpr i64 COSTLY = 10;  // candidates a brick
-    if (const int axis = flat_axis(tree, frame); axis >= 0) {
+// The place of a cube's owners in the cache, if they still fit.
+INLINE i64 claim_place(const Work& work, const OwnerCache& cache, const Tile& cube) {
+    if (!cache.places) return NOT_CACHED;
+    const i64 size = CachedCube::size_of(cube);
+    const i64 start = work.add(cache.used, size);
+    return start + size <= cache.capacity ? start : NOT_CACHED;
+}
+
+INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles,
+                     const OwnerCache& cache, const PointCounter& counter) {
+    constexpr i64 COSTLY = 10;  // candidates for each cubelet; with fewer, most cubelets go by tallies
+    const CountSink sink{counter};
+    if (const int axis = flat_axis(tree, frame); axis != NOT_FLAT) {
         for (i64 row : work) {
             const Tile tile = tile_at(tiles, row);
             own_by_lines(tree, frame, axis, tile, CachingSink<CountSink>{sink, {tile, nullptr}});
@@ -54,28 +76,21 @@ KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, Ow
     OwnerFinder finder(tree, frame);
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64& place) {
-            const i64 size = CachedCube::size_of(cube);
-            const i64 start = finder.crowd > COSTLY && cache.places ? work.add(cache.used, size) : cache.capacity;
-            place = start + size <= cache.capacity ? start : -1;
-            const CachingSink<CountSink> caching{sink, {cube, place < 0 ? nullptr : cache.owners + place}};
-            if (place >= 0) __builtin_memset(caching.cache.owners, -1, size * sizeof(i32));
-            finder.run(cube, edge, caching);
+            place = finder.crowd > COSTLY ? claim_place(work, cache, cube) : NOT_CACHED;
+            const CachedCube cached{cube, place == NOT_CACHED ? nullptr : cache.owners + place};
+            if (cached.owners) cached.clear();
+            finder.run(cube, edge, CachingSink<CountSink>{sink, cached});
         });
-#endif
 }
 
-KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, OwnerCache cache, Patch patch,
-                      const double* shares) {
-    const Work adder = as_work(work);
-    ShareSink sink{adder, patch, shares};
-#if ON_GPU
-    TEAM_MEMORY(TeamLists, lists);
-    for (i64 row : work) TeamDescent<ShareSink>(tree, frame, sink, lists).run(tile_at(tiles, row));
-#else
-    if (const int axis = flat_axis(tree, frame); axis >= 0) {
+INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles,
+                     const OwnerCache& cache, const PointDepositor& depositor) {
+    ShareSink sink{depositor};
+    if (const int axis = flat_axis(tree, frame); axis != NOT_FLAT) {
         for (i64 row : work) {
-            sink.enter(tile_at(tiles, row));
-            own_by_lines(tree, frame, axis, tile_at(tiles, row), sink);
+            const Tile tile = tile_at(tiles, row);
+            sink.enter(tile);
+            own_by_lines(tree, frame, axis, tile, sink);
         }
         return;
     }
@@ -83,8 +98,24 @@ KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles,
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64 place) {
             sink.enter(cube);
-            if (place >= 0) return CachedCube{cube, cache.owners + place}.replay(sink);
+            if (place != NOT_CACHED) return CachedCube{cube, cache.owners + place}.replay(sink);
             finder.run(cube, edge, sink);
         });
-#endif
 }
+
+#endif
+
+// The counts are by slot. Given `wanted`, only those of the particles that it marks are complete.
+KERNEL count_owned(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, OwnerCache cache, const u8* wanted,
+                   i64* counts) {
+    const Work adder = as_work(work);
+    run_pass(work, tree, frame, tiles, cache, PointCounter{adder, wanted, counts});
+}
+
+KERNEL deposit_shares(Teams work, Tree tree, OwnerFrame frame, const i64* tiles, OwnerCache cache, Patch patch,
+                      Shares shares) {
+    const Work adder = as_work(work);
+    run_pass(work, tree, frame, tiles, cache, PointDepositor{adder, patch, shares});
+}
+
+}  // namespace tess

@@ -3,79 +3,103 @@
 #include "jobs/density/views/patch.h"
 #include "spatial/tree.h"
 
+namespace tess {
+
+enum Overlap { OUTSIDE_BOX, ACROSS_WALL, INSIDE_BOX };
+
+// Bounds the relative rounding of a squared distance in double precision. Its five operations lose 1.1e-16 each.
+constexpr double DISTANCE2_ROUNDING = 1e-14;
+
 // TESS works in a frame where grid point (i, j, k) is at (i, j, k) times `aspect`.
 ARGUMENT struct OwnerFrame {
     double aspect[3];
-    double noise;       // how far rounding may have moved a particle, in cells
-    double normals[9];  // a turned box holds the positions whose products with these lie between `low` and `high`
+    double noise;       // how far rounding may have moved a particle, in grid spacings
+    double normals[9];  // the box holds the positions whose products with these lie between `low` and `high`
     double low[3];
     double high[3];
-    i32 turned;
+    i32 walled;     // whether some grid points lie outside the box
     u8* near_ties;  // if not null, it marks the grid points at which rounding decides a comparison
 
-    static constexpr int TIE_MARKS = 1024;  // enough for a square of 32 points a side, across any axis
-    INLINE u8& near_tie_at(i64 i, i64 j, i64 k) const { return near_ties[(33 * i + j + 32 * k) & (TIE_MARKS - 1)]; }
+    // The marks are for a square of this many points a side, across any axis.
+    static constexpr int TIE_EDGE = 32;
+    static constexpr int TIE_MARKS = TIE_EDGE * TIE_EDGE;
+
+    // Any two of the three strides give each point of such a square its own mark.
+    INLINE u8& near_tie_at(i64 i, i64 j, i64 k) const {
+        return near_ties[((TIE_EDGE + 1) * i + j + TIE_EDGE * k) & (TIE_MARKS - 1)];
+    }
 
     INLINE Point position(double i, double j, double k) const { return {i * aspect[0], j * aspect[1], k * aspect[2]}; }
     INLINE Point position(Point index) const { return position(index.x, index.y, index.z); }
+    INLINE Point grid_point(i64 i, i64 j, i64 k) const { return position(double(i), double(j), double(k)); }
 
-    // A coordinate within rounding of a simple fraction of a cell is taken to be that fraction. Otherwise the ties
-    // of a grid with a spacing such as 0.1 would fall at random.
-    INLINE double snapped(double cells) const {
-        const double simple = double(floor_index(cells * 1024 + 0.5)) / 1024;
-        return fabs(cells - simple) <= noise ? simple : cells;
+    // A coordinate within rounding of a simple fraction of a spacing is taken to be that fraction. Otherwise the ties
+    // of a lattice with a spacing such as 0.1 would fall at random.
+    INLINE double snapped(double coordinate) const {
+        constexpr double DENOMINATOR = 1024;  // a power of two, so that the fractions are exact
+        const double simple = double(floor_index(coordinate * DENOMINATOR + 0.5)) / DENOMINATOR;
+        return fabs(coordinate - simple) <= noise ? simple : coordinate;
     }
     INLINE Point displacement(Point particle, i64 i, i64 j, i64 k) const {
         return position(snapped(particle.x / aspect[0]) - double(i), snapped(particle.y / aspect[1]) - double(j),
                         snapped(particle.z / aspect[2]) - double(k));
     }
+
     // Among equally near particles the lowest in x wins, then in y, then in z: a rule that translation leaves alone.
     INLINE bool beats(Point other, Point holder, i64 i, i64 j, i64 k) const {
-        const Point a = displacement(other, i, j, k), b = displacement(holder, i, j, k);
-        if (near_ties && fabs(norm2(a) - norm2(b)) <= 2e-15 * norm2(a) && norm2(other - holder) > 0)
+        constexpr double NEAR_TIE = 2e-15;  // over the 1.1e-15 that two squared distances can lose together
+        const Point a = displacement(other, i, j, k);
+        const Point b = displacement(holder, i, j, k);
+        if (near_ties && fabs(norm2(a) - norm2(b)) <= NEAR_TIE * norm2(a) && norm2(other - holder) > 0)
             near_tie_at(i, j, k) = 1;
         if (norm2(a) != norm2(b)) return norm2(a) < norm2(b);
-        return a.x != b.x ? a.x < b.x : a.y != b.y ? a.y < b.y : a.z < b.z;
-    }
-    // Squared distances up to this one that differ by more than the result need no closer look.
-    INLINE double doubt(double distance2) const {
-        const double blur = 4 * noise * largest_entry(point_at(aspect, 0));
-        return blur * (4 * sqrt(distance2) + blur) + 1e-14 * distance2;
+        if (a.x != b.x) return a.x < b.x;
+        if (a.y != b.y) return a.y < b.y;
+        return a.z < b.z;
     }
 
-    // 1 if the positions within `half` of `center` are all in the box, -1 if none is, and else 0.
-    INLINE int inside(Point center, Point half) const {
-        int verdict = 1;
-        for (int axis = 0; turned && axis < 3; ++axis) {
+    // Squared distances up to `distance2` that differ by more than this need not go to `beats`.
+    INLINE double tie_margin(double distance2) const {
+        // Snapping moves a particle by the noise on each axis, which is less than this in all.
+        const double blur = 4 * noise * largest_entry(point_at(aspect, 0));
+        return blur * (4 * sqrt(distance2) + blur) + DISTANCE2_ROUNDING * distance2;
+    }
+
+    // Of the positions within `half` of `center`.
+    INLINE Overlap overlap(Point center, Point half) const {
+        constexpr double WIDER = 1 + 1e-9;  // so that a tile's verdict holds for each of its points
+        if (!walled) return INSIDE_BOX;
+        Overlap verdict = INSIDE_BOX;
+        for (int axis = 0; axis < 3; ++axis) {
             const Point normal = point_at(normals, axis);
-            const double middle = dot(normal, center),
-                         reach = dot(upper_corner(normal, normal * -1), half) * (1 + 1e-9);
-            if (middle + reach < low[axis] || middle - reach >= high[axis]) return -1;
-            if (middle - reach < low[axis] || middle + reach >= high[axis]) verdict = 0;
+            const double middle = dot(normal, center);
+            const double reach = dot(upper_corner(normal, normal * -1), half) * WIDER;
+            if (middle + reach < low[axis] || middle - reach >= high[axis]) return OUTSIDE_BOX;
+            if (middle - reach < low[axis] || middle + reach >= high[axis]) verdict = ACROSS_WALL;
         }
         return verdict;
     }
+    INLINE bool is_in_box(i64 i, i64 j, i64 k) const { return overlap(grid_point(i, j, k), {0, 0, 0}) == INSIDE_BOX; }
 };
 
 // Among the particles of the tree, moved by `shift`.
 FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i64 k, Point shift = {0, 0, 0}) {
-    const Point point = frame.position(double(i), double(j), double(k)) - shift;
-    double surely_nearer = FAR, surely_farther = FAR;
+    const Point point = frame.grid_point(i, j, k) - shift;
+    double surely_nearer = FAR;
+    double surely_farther = FAR;
     i32 owner = 0;
-    tree.walk_outward(
-        point, [&](const Bounds& node) { return norm2(node.gap(point)) <= surely_farther; },
-        [&](i32 first, i32 last) {
-            for (i32 slot = first; slot < last; ++slot) {
-                const double distance2 = norm2(tree.points[slot] - point);
-                if (distance2 > surely_farther) continue;
-                if (distance2 >= surely_nearer &&
-                    !frame.beats(tree.points[slot] + shift, tree.points[owner] + shift, i, j, k))
-                    continue;
-                owner = slot;
-                surely_nearer = distance2 - frame.doubt(distance2);
-                surely_farther = distance2 + frame.doubt(distance2);
-            }
-        });
+    const auto may_win = [&](const Bounds& node) { return norm2(node.gap(point)) <= surely_farther; };
+    tree.walk_outward(point, may_win, [&](i32 first, i32 last) {
+        for (i32 slot = first; slot < last; ++slot) {
+            const double distance2 = norm2(tree.points[slot] - point);
+            if (distance2 > surely_farther) continue;
+            const bool is_close = distance2 >= surely_nearer;
+            if (is_close && !frame.beats(tree.points[slot] + shift, tree.points[owner] + shift, i, j, k)) continue;
+            owner = slot;
+            surely_nearer = distance2 - frame.tie_margin(distance2);
+            surely_farther = distance2 + frame.tie_margin(distance2);
+        }
+    });
     return owner;
 }
 
@@ -83,8 +107,10 @@ FUNCTION i32 owner_of(const Tree& tree, const OwnerFrame& frame, i64 i, i64 j, i
 KERNEL to_owner_frame(Work work, const double* points, DensityGrid grid, OwnerFrame frame, double* moved) {
     for (i64 row : work)
         for (int axis = 0; axis < 3; ++axis) {
-            double cells = frame.snapped(grid.coordinate(points[3 * row + axis], axis) - 0.5);
-            if (grid.periodic[axis] && cells == double(grid.shape[axis]) - 0.5) cells = -0.5;
-            moved[3 * row + axis] = cells * frame.aspect[axis];
+            double index = frame.snapped(grid.coordinate(points[3 * row + axis], axis) - 0.5);
+            if (grid.periodic[axis] && index == double(grid.shape[axis]) - 0.5) index = -0.5;
+            moved[3 * row + axis] = index * frame.aspect[axis];
         }
 }
+
+}  // namespace tess

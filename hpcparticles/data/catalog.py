@@ -7,13 +7,31 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcparticles.data.units import Units
+from hpcparticles.errors import InputError
 
 
 @dataclass(frozen=True)
 class Catalog:
-    """Every rank has all of it. `radii` has each kind that the file gives, such as "R200", in the unit of `centers`.
+    """Halos or other centers. Every rank has all of it.
 
-    With no `units`, lengths and masses are in those of the snapshot.
+    Parameters
+    ----------
+    centers : ndarray of shape (n, 3)
+    ids, masses : ndarray of shape (n,)
+        The masses are NaN where the file gives none.
+    radii : dict of str to ndarray, optional
+        Each kind that the file gives, such as "R200", in the unit of `centers`.
+    units : Units, optional
+        With none, lengths and masses are in those of the snapshot.
+    parents : ndarray of shape (n,), optional
+        The id of each subhalo's host, and -1 for a host; None if the file does not say.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp, numpy as np
+    >>> halos = hp.Catalog(np.eye(3), np.array([7, 8, 9]), np.ones(3), parents=np.array([-1, 7, -1]))
+    >>> halos.hosts().ids.tolist(), halos.subhalos().ids.tolist()
+    ([7, 9], [8])
     """
 
     centers: np.ndarray
@@ -21,6 +39,25 @@ class Catalog:
     masses: np.ndarray
     radii: dict[str, np.ndarray] = field(default_factory=dict)
     units: Units | None = None
+    parents: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"<Catalog: {len(self.ids)} halos>"
+
+    def hosts(self) -> Catalog:
+        """The halos that lie in no other."""
+        return self._rows(self._parents() < 0)
+
+    def subhalos(self) -> Catalog:
+        """The halos that lie in another."""
+        return self._rows(self._parents() >= 0)
+
+    def _parents(self) -> np.ndarray:
+        if self.parents is None:
+            raise InputError("the catalog does not tell hosts from subhalos; for Rockstar, run its find_parents")
+        return self.parents
+
+    def _rows(self, rows: np.ndarray) -> Catalog:
+        radii = {name: values[rows] for name, values in self.radii.items()}
+        parents = None if self.parents is None else self.parents[rows]
+        return Catalog(self.centers[rows], self.ids[rows], self.masses[rows], radii, self.units, parents)

@@ -1,18 +1,17 @@
-"""What the names in a table's header mean."""
+"""What the names in a table's header mean. A name counts only as a whole."""
 
 from __future__ import annotations
 
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None, "“": '"', "”": '"'})
-_UNITS = re.compile(r"\s*[\[(][^\])]*[^\d\])][^\])]*[\])]|\s*/\s*\w+$")
-_PLACE = (
-    r"(?:c|p|r|pos|position|positions|coord|coords|coordinate|coordinates|center|centre|centroid|point|"
-    r"points|loc|location)"
-)
+from hpcparticles.errors import InputError
+
+_PLACE = r"(?:c|p|r|pos|positions?|coords?|coordinates?|center|centre|centroid|points?|loc|location)"
 _MEANINGS = {
     **{
-        axis: rf"{axis}|{_PLACE}[ _.:-]?{axis}|{axis}[ _.:-]?{_PLACE}|{_PLACE}(?:[:_]{number}|\[{number}\])"
+        axis: rf"({axis})|{_PLACE}[ _.:-]?({axis})|({axis})[ _.:-]?{_PLACE}|{_PLACE}[:_\[]({number})\]?"
         for number, axis in enumerate("xyz")
     },
     "mass": r"m|mass|masses",
@@ -21,23 +20,48 @@ _MEANINGS = {
     "id": r"ids?|tags?|(?:particle|atom|node|point|halo|vertex)[ _.]?(?:ids?|identifier|number|no)?",
     "row": r"|i|n|no\.?|nr\.?|num|number|idx|index|row|rows|row\.names|unnamed: \d+|label|name|#",
 }
+_MEANING = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _MEANINGS.items()))
+_BRACKETED_UNIT = re.compile(r"(.*?)\s*[\[(](?!\d+[\])]$)(.+)[\])]")
+# Without brackets only these are units, since M/H is a metallicity and M_g a magnitude.
+_TRAILING_UNIT = re.compile(r"(?![mM]_)(.+?)(?:\s*/\s*|_| in | )((?:c?[kMG]?pc|Msun)(?:/h)?|[kcmµμun]?m|AU|Å|k?g)")
+_SPELLINGS = {"\u00b5": "u", "\u03bc": "u", "\u00c5": "Angstrom", "\u212b": "Angstrom"}
 
 
-def plain(line: str) -> str:
-    return line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)
+def name_and_unit(title: str) -> tuple[str, str | None]:
+    """Of a title such as "X [kpc]" or "mass/kg". The name is in lower case."""
+    title = title.strip()
+    match = _BRACKETED_UNIT.fullmatch(title)
+    if not match and (trailing := _TRAILING_UNIT.fullmatch(title)) and meaning(trailing[1].lower()):
+        match = trailing
+    return (match[1].lower(), match[2].strip().translate(str.maketrans(_SPELLINGS))) if match else (title.lower(), None)
 
 
-def canonical(name: str) -> str:
-    return _UNITS.sub("", plain(name)).strip().lower()
-
-
-def without_units(line: str) -> str:
-    return re.sub(r"\s*[\[(][^\])]*[^\d\])][^\])]*[\])]", "", line)
+def canonical(title: str) -> str:
+    return name_and_unit(title)[0]
 
 
 def meaning(name: str) -> str | None:
     """One of x, y, z, mass, radius, diameter, id and row, for a canonical name."""
-    return next((each for each, pattern in _MEANINGS.items() if re.fullmatch(pattern, name)), None)
+    match = _MEANING.fullmatch(name)
+    return match.lastgroup if match else None
+
+
+def axis_columns(names: Sequence[str]) -> list[int]:
+    """The places of the coordinates among canonical names, which are spelled alike; none if no name means one."""
+    spellings: dict[str, dict[str, int]] = defaultdict(dict)
+    for place, name in enumerate(names):
+        if (axis := meaning(name)) in ("x", "y", "z"):
+            match = re.fullmatch(_MEANINGS[axis], name)
+            assert match and match.lastindex
+            spelling = spellings[name[: match.start(match.lastindex)] + "*" + name[match.end(match.lastindex) :]]
+            if spelling.setdefault(axis, place) != place:
+                raise InputError(f"several columns are named {name!r}; choose by number with --columns")
+    axes = sorted({axis for spelling in spellings.values() for axis in spelling})
+    complete = {key: spelling for key, spelling in spellings.items() if sorted(spelling) == axes}
+    if axes and (axes != list("xyz"[: len(axes)]) or (len(complete) != 1 and "*" not in complete)):
+        raise InputError(f"cannot tell the coordinates among {', '.join(names[:20])}; choose them with --columns")
+    chosen = complete.get("*") or next(iter(complete.values()), {})
+    return [chosen[axis] for axis in axes]
 
 
 def is_generic(name: str) -> bool:

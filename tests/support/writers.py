@@ -244,7 +244,7 @@ WITHOUT_MASSES = {
         path,
         "# nodes\n12 3 0 1\n" + "".join(f"{row} {line} 0\n" for row, line in enumerate(lines(POSITIONS).splitlines())),
     ),
-    "bare table": lambda path: text(path, lines(POSITIONS, MASSES)),
+    "bare table": lambda path: text(path, lines(POSITIONS)),
 }
 FORMATS = WITH_MASSES | WITHOUT_MASSES
 

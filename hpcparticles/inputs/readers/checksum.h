@@ -2,6 +2,8 @@
 #pragma once
 #include "backend/portable.h"
 
+namespace generic_io {
+
 // One item. `tables` has 256 entries for each of eight bytes, as `_checksum_tables` makes them.
 KERNEL update_checksum(Work work, const u8* data, i64 length, const u64* tables, u64* state) {
     for (i64 item : work) {
@@ -17,3 +19,5 @@ KERNEL update_checksum(Work work, const u8* data, i64 length, const u64* tables,
         state[item] = sum;
     }
 }
+
+}  // namespace generic_io

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import h5py
 
@@ -14,24 +15,27 @@ from hpcparticles.inputs.readers import (
     gadget_binary,
     gadget_hdf5,
     generic_io,
+    halo_groups,
+    halo_lists,
     hoomd,
     lammps_data,
     lammps_dump,
     matlab,
     numpy_files,
-    obj,
     plain_hdf5,
-    ply,
+    surfaces,
     table,
     tipsy,
     triangle,
     xyz,
 )
-from hpcparticles.inputs.readers.lines import encoding_of, head_of, packer_of
+from hpcparticles.inputs.readers.halos import Halos
 from hpcparticles.inputs.readers.request import ReadRequest
+from hpcparticles.inputs.readers.text_file import head_of, packer_name, text_of
 from hpcparticles.inputs.reading import open_hdf5
 
-_HEAD_BYTES = 1 << 16
+Content: TypeAlias = Particles | Halos | Iterator[Particles]
+_JUDGED_LINES = 2000
 _BY_MAGIC = {
     b"\x93NUMPY": numpy_files.read_npy,
     b"PK\x03\x04": numpy_files.read_npz,
@@ -39,62 +43,73 @@ _BY_MAGIC = {
     b"HACC0": generic_io.read_generic_io,
     b"SIMPLE  =": column_stores.read_fits,
     b"PAR1": column_stores.read_parquet,
+    hoomd.MAGIC: hoomd.read_gsd,
 }
 
 
-def read_any(request: ReadRequest) -> Particles | Iterator[Particles]:
+def read_any(request: ReadRequest) -> Content:
     if request.path.exists() and not request.path.is_file():
         raise InputError("it is not a regular file; save the data to one first")
-    packer = packer_of(request.path)
+    packer = packer_name(request.path)
     try:
-        head = head_of(request.path, _HEAD_BYTES)
+        head = head_of(request.path)
     except (EOFError, OSError):
         if packer is None:
             raise
-        raise InputError(f"it is compressed with {packer[0]}, and truncated or damaged") from None
+        raise InputError(f"it is compressed with {packer}, and truncated or damaged") from None
     if not head:
         raise InputError("the file is empty")
     foreign.refuse_foreign_bytes(head)
-    encoding = encoding_of(head[:4096])
-    if packer and (encoding is None or head.startswith((*_BY_MAGIC, b"\x89HDF"))):
-        raise InputError(f"it is a binary file compressed with {packer[0]}; unpack it first")
-    return (None if packer else _read_binary(request, head)) or _read_text(request, head, encoding)
+    if packer is None and (content := _read_binary(request, head)):
+        return content
+    text = text_of(head)
+    if format := surfaces.surface_format(request.path, head, text):
+        return surfaces.read_vertices(request, format)
+    if packer and (not text or head.startswith(tuple(_BY_MAGIC))):
+        raise InputError(f"it is a binary file compressed with {packer}; unpack it first")
+    if not text and gadget_binary.has_other_header(head):
+        raise InputError("it has Fortran records, but the first is no header of Gadget-2 or Gadget-4")
+    if not text:
+        raise InputError("it is not in a format that hpcparticles reads, nor text in UTF-8, UTF-16 or Windows-1252")
+    return _read_text(request, text.split("\n", _JUDGED_LINES)[:_JUDGED_LINES])
 
 
-def _read_binary(request: ReadRequest, head: bytes) -> Particles | Iterator[Particles] | None:
+def _read_binary(request: ReadRequest, head: bytes) -> Content | None:
     for magic, reader in _BY_MAGIC.items():
         if head.startswith(magic):
             return reader(request)
-    if head.startswith(hoomd.MAGIC):
-        return hoomd.read_gsd(request)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(request.path):
         with request.holding(open_hdf5(request.path, stays_open=bool(request.deferred))) as file:
-            if request.dataset is None and gadget_hdf5.is_snapshot(file):
-                return gadget_hdf5.read_snapshot(request, file)
-            if request.dataset is None and "h5md" in file:
-                raise InputError(f"it is {foreign.H5MD}")
-            return (matlab.read_matlab_hdf5 if head.startswith(b"MATLAB") else plain_hdf5.read_hdf5)(request, file)
+            return _read_hdf5(request, file, head)
     if gadget_binary.byte_order(head):
         return gadget_binary.read_gadget_binary(request)
     return tipsy.read_tipsy(request, head) if tipsy.byte_order(head) else None
 
 
-def _read_text(request: ReadRequest, head: bytes, encoding: str | None) -> Particles | Iterator[Particles]:
-    lines = head.decode(encoding or "latin-1", "replace").splitlines()
+def _read_hdf5(request: ReadRequest, file: h5py.File, head: bytes) -> Content:
+    has_dataset = request.dataset is not None and request.dataset.partition(",")[0] in file
+    if not has_dataset and (halos := halo_groups.read_halo_groups(request.at_once(), file)):
+        return halos
+    if request.dataset is None and gadget_hdf5.is_snapshot(file):
+        return gadget_hdf5.read_snapshot(request, file)
+    if request.dataset is None and "h5md" in file:
+        raise InputError(f"it is {foreign.H5MD}")
+    if head.startswith(b"MATLAB"):
+        return matlab.read_matlab_hdf5(request, file)
+    return plain_hdf5.read_hdf5(request, file)
+
+
+def _read_text(request: ReadRequest, lines: list[str]) -> Content:
     first = next((line.strip() for line in lines if line.strip()), "")
-    if first == "ply":
-        return ply.read_ply(request, is_text=encoding is not None)
-    if encoding is None:
-        if gadget_binary.has_other_header(head):
-            raise InputError("it has Fortran records, but the first is no header of Gadget-2 or Gadget-4")
-        raise InputError("it is not in a format that hpcparticles reads")
     if first.startswith("ITEM:"):
         return lammps_dump.read_dump(request)
     if lammps_data.is_data_file(lines):
         return lammps_data.read_data_file(request)
     if xyz.is_xyz(lines):
         return xyz.read_xyz(request)
+    if halos := halo_lists.read_halo_list(request, first):
+        return halos
     foreign.refuse_foreign_text(lines)
     if triangle.is_node_file(lines):
         return triangle.read_node_file(request)
-    return obj.read_obj(request) if obj.is_obj(lines) else table.read_table(request)
+    return table.read_table(request)

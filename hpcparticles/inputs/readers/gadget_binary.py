@@ -13,17 +13,18 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.gadget_hdf5 import TYPE_NAMES
-from hpcparticles.inputs.readers.gadget_records import LEGACY_BYTES, parse_header
+from hpcparticles.inputs.readers.gadget_records import LEGACY_BYTES, Header, parse_header
 from hpcparticles.inputs.readers.gadget_units import GadgetSettings, apply_what_masses_prove, total_mass
-from hpcparticles.inputs.readers.parts import all_parts
+from hpcparticles.inputs.readers.parts import all_parts, require_all_particles
 from hpcparticles.inputs.readers.request import (
+    ALL_ROWS,
     CHUNK_ROWS,
     TYPES,
-    Cell,
     Columns,
-    Particles,
+    FileBox,
     ReadRequest,
     Segment,
     find_name,
@@ -33,7 +34,10 @@ from hpcparticles.inputs.readers.request import (
 
 _MOST_HEADER_BYTES = 1024
 _GUARD_RANGE = 1 << 32
-_EVERYONE, _GAS, _STARS = tuple(range(16)), (0,), (4,)
+_MOST_RECORDS = 200
+_EVERYONE = tuple(range(16))
+_GAS = (0,)
+_STARS = (4,)
 _KNOWN_BLOCKS: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("U", "RHO", "NE", "NH", "HSML", "SFR", "ENDT", "TEMP", "VOL"), _GAS),
     **dict.fromkeys(("POT", "TSTP"), _EVERYONE),
@@ -81,12 +85,10 @@ class _Part(NamedTuple):
 
     def holders(self, label: str) -> Sequence[int]:
         """The types that a block of one number a particle covers. Its numbers are as wide as the velocities'."""
-        size, width = (
-            self.records[label].size,
-            self.records.get("VEL", self.records["POS"]).size // (3 * sum(self.counts)),
-        )
+        size = self.records[label].size
+        width = self.records.get("VEL", self.records["POS"]).size // (3 * sum(self.counts))
         choices = [_KNOWN_BLOCKS[label]] if label in _KNOWN_BLOCKS else []
-        for number_bytes in (width, 12 - width):
+        for number_bytes in (width, 8 if width == 4 else 4):
             for kinds in [*choices, _EVERYONE, _GAS, _GAS + _STARS, _STARS]:
                 if size == number_bytes * sum(self.counts[kind] for kind in kinds):
                     return kinds
@@ -119,7 +121,8 @@ def _next_record(
     guard = stream.read(4)
     if not guard:
         return None
-    offset, end = stream.tell(), os.fstat(stream.fileno()).st_size
+    offset = stream.tell()
+    end = os.fstat(stream.fileno()).st_size
     sizes = range(struct.unpack(f"{order}I", guard.ljust(4))[0], end - offset - 3, _GUARD_RANGE)
     if len(sizes) > 1:
         totals = {
@@ -134,10 +137,21 @@ def _next_record(
     raise InputError(f"{name} is truncated or damaged in the record at byte {offset - 4}")
 
 
+def _usual_labels(header: Header) -> list[str]:
+    """Format 1 has its blocks in this order."""
+    labels = ["HEAD", "POS", "VEL", "ID"]
+    if any(count and not mass for count, mass in zip(header.counts, header.masses)):
+        labels.append("MASS")
+    if header.counts[0]:
+        labels += ["U", "RHO", "NE", "NH", "HSML"] if header.cooling else ["U", "RHO", "HSML"]
+    return labels
+
+
 def _scan(path: Path) -> _Part:
     with path.open("rb") as stream:
         head = stream.read(2 * _MOST_HEADER_BYTES)
-        order, labelled = byte_order(head), head[4:8] == b"HEAD"
+        order = byte_order(head)
+        labelled = head[4:8] == b"HEAD"
         if order is None:
             raise InputError(f"the part {path.name} is not a Gadget binary file")
         stream.seek(0)
@@ -151,8 +165,10 @@ def _scan(path: Path) -> _Part:
         if header is None:
             raise InputError("its header is neither Gadget-2's of 256 bytes nor Gadget-4's")
         absent = (0,) * (len(_EVERYONE) - len(header.counts))
-        counts, totals, masses = header.counts + absent, header.totals + absent, header.masses + absent
-        while len(found) < 200:
+        counts = header.counts + absent
+        totals = header.totals + absent
+        masses = header.masses + absent
+        while len(found) < _MOST_RECORDS:
             is_label = labelled and len(found) % 2 == 0
             record = _next_record(stream, order, path.name, () if is_label else counts, len(found) < 3 * (1 + labelled))
             if record is None:
@@ -163,9 +179,7 @@ def _scan(path: Path) -> _Part:
                 content(label, 4).decode("latin-1").strip(): record for label, record in zip(found[::2], found[1::2])
             }
         else:
-            has_masses = any(count and not mass for count, mass in zip(counts, masses))
-            gas = ["U", "RHO", *["NE", "NH"] * header.cooling, "HSML"] * bool(counts[0])
-            records = dict(zip(["HEAD", "POS", "VEL", "ID", *["MASS"] * has_masses, *gas], found))
+            records = dict(zip(_usual_labels(header), found))
     return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.settings, records)
 
 
@@ -174,7 +188,8 @@ def _read_rows(request: ReadRequest, several_types: bool, part: _Part, kind: int
     columns = {"positions": part.column("POS", 3, _EVERYONE, *place), "masses": part.masses_of(*place)}
     if request.ids:
         columns["ids"] = part.column("ID", 1, _EVERYONE, *place)[:, 0]
-        columns |= {TYPES: np.full(stop - first, kind, np.int8)} if several_types else {}
+    if request.ids and several_types:
+        columns[TYPES] = np.full(stop - first, kind, np.int8)
     for field in request.fields:
         others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
         names = ["vx", "vy", "vz", "ID", "type", *(label for label in others if kind in part.holders(label))]
@@ -201,8 +216,9 @@ def read_gadget_binary(request: ReadRequest) -> Particles:
     glass = all(
         len(part.records) == 4 and not any(part.masses) and np.count_nonzero(part.counts) == 1 for part in parts
     )
+    notes = []
     if glass:
-        request.doubts.append("it has no masses, as a glass or a cut file, so each particle is given mass 1")
+        notes.append("it has no masses, so each particle has mass 1")
         parts = [part._replace(masses=(1.0,) * len(_EVERYONE)) for part in parts]
     for part in parts:
         # This checks the counts against the blocks before anything is sized by them.
@@ -212,15 +228,16 @@ def read_gadget_binary(request: ReadRequest) -> Particles:
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
     found = [sum(part.counts[kind] for part in parts) for kind in _EVERYONE]
     if all(count <= total <= 1e5 * count for count, total in zip(found, parts[0].totals)):  # else they are garbage
-        request.compare_totals(parts[0].totals, found)
-    step = 1 << 62 if len(kinds) == len(parts) == 1 and parts[0].order == "<" else 4 * CHUNK_ROWS
+        notes += require_all_particles(request.path, len(parts), parts[0].totals, found)
+    step = ALL_ROWS if len(kinds) == len(parts) == 1 and parts[0].order == "<" else 4 * CHUNK_ROWS
     segments = [
         Segment(part.counts[kind], functools.partial(_read_rows, request, len(kinds) > 1, part, kind), step)
         for kind in kinds
         for part in parts
     ]
-    cell = Cell.upright(np.zeros(3), np.full(3, parts[0].side))
-    particles = particles_from(request.assemble(segments), f"Gadget binary format {1 + parts[0].labelled}", cell)
+    box = FileBox.upright(np.zeros(3), np.full(3, parts[0].side))
+    format = "Gadget binary format 2" if parts[0].labelled else "Gadget binary format 1"
+    particles = particles_from(request.assemble(segments), format, box, notes)
     if not glass:
         particles.units = parts[0].settings.units
         particles.field_units = {

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.gadget_header import (
     MASS_NAMES,
@@ -26,11 +27,10 @@ from hpcparticles.inputs.readers.gadget_header import (
 )
 from hpcparticles.inputs.readers.gadget_units import apply_what_masses_prove, total_mass
 from hpcparticles.inputs.readers.named_arrays import per_particle, require_stored
-from hpcparticles.inputs.readers.parts import all_parts
+from hpcparticles.inputs.readers.parts import all_parts, require_all_particles
 from hpcparticles.inputs.readers.request import (
     TYPES,
     Columns,
-    Particles,
     ReadRequest,
     Segment,
     first_of,
@@ -43,7 +43,9 @@ FORMAT = "Gadget HDF5"
 _COORDINATE_NAMES = ("Coordinates", "IntCoordinates")
 _VELOCITY_NAMES = ("velocities", "velocity")
 _CELL_REACH = 2.5  # of the kernel of a moving-mesh cell, in radii of the sphere with its volume
-_SMOOTHING_NAMES = ("smoothinglength", "smoothinglengths", "subfindhsml", "stellarhsml")
+_SMOOTHING_NAMES = ("smoothinglength", "smoothinglengths", "stellarhsml")
+_DARK_MATTER_RADIUS = "SubfindHsml"  # it reaches the dark matter neighbors, so it suits no other type
+_GAS_AND_STARS = (0, 4, 5)
 TYPE_NAMES = {"gas": 0, "dark": 1, "dm": 1, "stars": 4, "star": 4, "bh": 5}
 
 
@@ -93,7 +95,9 @@ class _Rows:
     """Reads any type of any part. The last one stays open, since a view reads many short stretches of it."""
 
     def __init__(self, request: ReadRequest, several_types: bool) -> None:
-        self.request, self.several_types, self._opened = request, several_types, (Path(), -1)
+        self.request = request
+        self.several_types = several_types
+        self._opened = Path(), -1
 
     def _open(self, path: Path, kind: int) -> None:
         # h5py closes the one before, once nothing refers to it.
@@ -103,10 +107,10 @@ class _Rows:
         }
         self.coordinates = self.datasets.get("Coordinates") or self.datasets["IntCoordinates"]
         whole = "Coordinates" not in self.datasets
-        if self.coordinates.shape[1:] != (3,) or self.coordinates.dtype.kind != "fu"[whole]:
+        dtype_kind, description = ("u", "unsigned integers") if whole else ("f", "floating point")
+        if self.coordinates.shape[1:] != (3,) or self.coordinates.dtype.kind != dtype_kind:
             raise InputError(
-                f"{self.coordinates.name} must be {'unsigned integers' if whole else 'floating point'} of shape (N, "
-                f"3), "
+                f"{self.coordinates.name} must be {description} of shape (N, 3), "
                 f"not {self.coordinates.dtype} of shape {self.coordinates.shape}"
             )
         self.step = integer_step(self.file, self.coordinates.dtype) if whole else None
@@ -136,6 +140,9 @@ class _Rows:
             return self._column(f"{velocities}:{'xyz'.index(name[1])}", rows)
         if name == "smoothing" and (stored := first_of(_SMOOTHING_NAMES, self.datasets)):
             return self._column(stored, rows) * (setting(self.file, "Kernel gamma") or 1)
+        is_dark = self._opened[1] not in _GAS_AND_STARS
+        if name == "smoothing" and is_dark and _DARK_MATTER_RADIUS in self.datasets:
+            return self._column(_DARK_MATTER_RADIUS, rows)
         if name == "smoothing" and "Density" in self.datasets:
             return _CELL_REACH * np.cbrt(3 / (4 * np.pi) * self._masses(rows) / self._column("Density", rows))
         return self._column(name, rows)
@@ -152,7 +159,8 @@ class _Rows:
         columns = {name: self._field(name, rows) for name in self.request.fields}
         if self.request.ids:
             columns["ids"] = self._column("ParticleIDs", rows)
-            columns |= {TYPES: np.full(stop - first, kind, np.int8)} if self.several_types else {}
+        if self.request.ids and self.several_types:
+            columns[TYPES] = np.full(stop - first, kind, np.int8)
         positions = self.coordinates[rows]
         return {"positions": positions * self.step if self.step else positions, "masses": self._masses(rows), **columns}
 
@@ -168,22 +176,24 @@ def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
     present = {kind for _, groups in parts for kind in groups}
     kinds = request.chosen_types(TYPE_NAMES | {str(kind): kind for kind in range(6)}, present)
     chosen = [(path, kind, groups[kind]) for kind in kinds for path, groups in parts if kind in groups]
-    if massless := [kind for _, kind, group in chosen if not group.has_masses]:
-        if len(massless) < len(chosen):
-            raise InputError(
-                f"PartType{massless[0]} has no Masses and no entry in MassTable; leave it out with --types"
-            )
-        request.doubts.append("it has no masses, so each particle is given mass 1")
+    notes = [f"particle types {', '.join(map(str, kinds))}"]
+    if len(parts) > 1:
+        notes[0] += f" from {len(parts)} parts"
+    massless = [kind for _, kind, group in chosen if not group.has_masses]
+    if 0 < len(massless) < len(chosen):
+        raise InputError(f"PartType{massless[0]} has no Masses and no entry in MassTable; leave it out with --types")
+    if massless:
+        notes.append("it has no masses, so each particle has mass 1")
     request = dataclasses.replace(request, ids=request.ids and all(group.has_ids for _, _, group in chosen))
-    read_rows, paths = _Rows(request, len(kinds) > 1), [path for path, _ in parts]
+    read_rows = _Rows(request, len(kinds) > 1)
     segments = [Segment(group.length, functools.partial(read_rows, path, kind)) for path, kind, group in chosen]
-    totals, numbers = claimed_totals(file), {path: number for number, path in enumerate(paths)}
+    totals = claimed_totals(file)
     found = [sum(group.length for _, each, group in chosen if each == kind) for kind in range(len(totals))]
-    request.compare_totals(totals, found)
+    notes += require_all_particles(request.path, len(parts), totals, found)
     if request.deferred:
+        numbers = {path: number for number, (path, _) in enumerate(parts)}
         stretches = [(numbers[path], kind, group.length) for path, kind, group in chosen]
-        request.deferred.index = functools.partial(cell_index, paths[0], stretches)
-    notes = [f"particle types {', '.join(map(str, kinds))}" + f" from {len(parts)} parts" * (len(parts) > 1)]
+        request.deferred.index = functools.partial(cell_index, parts[0][0], stretches)
     absent = [kind for kind, total in enumerate(totals) if total and kind not in present]
     notes += [
         f"the header counts particles of type {kind}, but the file has no coordinates for them" for kind in absent

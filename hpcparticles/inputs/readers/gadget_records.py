@@ -23,7 +23,8 @@ class Header(NamedTuple):
 
 
 def _legacy(data: bytes, order: str) -> Header:
-    counts, masses = struct.unpack_from(f"{order}6I", data), struct.unpack_from(f"{order}6d", data, 24)
+    counts = struct.unpack_from(f"{order}6I", data)
+    masses = struct.unpack_from(f"{order}6d", data, 24)
     cooling, files, side, matter, dark_energy, hubble = struct.unpack_from(f"{order}2i4d", data, 120)
     low, high = (struct.unpack_from(f"{order}6I", data, offset) for offset in (96, 168))
     time, redshift = struct.unpack_from(f"{order}2d", data, 72)
@@ -35,7 +36,7 @@ def _legacy(data: bytes, order: str) -> Header:
 def _gadget4(data: bytes, order: str) -> Header | None:
     """Its length depends on the number of particle types, and on the version, so each layout is tried."""
     for types, count_code, tail in itertools.product(range(1, _MOST_TYPES + 1), "QI", (20, 4, 0)):
-        padding = 4 * (count_code == "I" and types % 2)
+        padding = 4 if count_code == "I" and types % 2 else 0
         layout = struct.Struct(f"{order}{types}{count_code}{padding}x{types}Q{types}d3di{tail}x")
         if layout.size != len(data):
             continue

@@ -11,17 +11,22 @@ import numpy as np
 
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.readers.request import (
-    Cell,
-    read_records,
-    require_size,
-)
+from hpcparticles.inputs.readers.request import FileBox, read_records, require_size
 
-_FLOAT, _SIGNED, AXIS_FLAGS = 1, 2, (4, 8, 16)
-_POLYNOMIAL, _ONES = 0xC96C5795D7870F42, (1 << 64) - 1  # of ECMA-182, bit-reversed
+_FLOAT = 1
+_SIGNED = 2
+AXIS_FLAGS = (4, 8, 16)
+_POLYNOMIAL = 0xC96C5795D7870F42  # of ECMA-182, bit-reversed
+_ONES = (1 << 64) - 1
 _CHECKED_BYTES = 1 << 20
 _CHECKSUM_BYTES = 8
-_NAME_BYTES, _FILTER_BYTES = 256, 32
+_NAME_BYTES = 256
+_FILTER_BYTES = 32
+# Where these lie in the global header. Its first version ends before the place of the block records.
+_DIMS_AT = 24
+_BOX_AT = 104
+_BLOCKS_AT = 152
+_MOST_HEADER_BYTES = 1 << 30
 
 
 class _Header(NamedTuple):
@@ -43,14 +48,14 @@ class _Variable(NamedTuple):
     element_size: int
 
     def dtype(self, order: str) -> np.dtype:
-        kind = "f" if self.flags & _FLOAT else "i" if self.flags & _SIGNED else "u"
+        kind = {0: "u", _SIGNED: "i"}.get(self.flags & (_FLOAT | _SIGNED), "f")
         return np.dtype((f"{order}{kind}{self.element_size}", (self.size // self.element_size,)))
 
 
 class Layout(NamedTuple):
     path: Path
     order: str
-    cell: Cell
+    box: FileBox
     variables: list[_Variable]
     rows: np.ndarray  # of each writer
     starts: np.ndarray  # by writer and variable
@@ -59,7 +64,8 @@ class Layout(NamedTuple):
 
     def read(self, writer: int, place: int, first: int, stop: int) -> np.ndarray:
         """Some rows of a variable. Whoever reads a block's first row checks all of the block."""
-        variable, start = self.variables[place], int(self.starts[writer, place])
+        variable = self.variables[place]
+        start = int(self.starts[writer, place])
         if first == 0 < stop:
             verify(self.path, start, int(self.rows[writer]) * variable.size, f"{variable.name} of writer {writer}")
         return read_records(self.path, start, variable.dtype(self.order), first, stop)
@@ -72,7 +78,7 @@ def _checksum_tables() -> np.ndarray:
     state = np.arange(256, dtype=np.uint64)
     for table in tables:
         for _ in range(8):
-            state = (state >> np.uint64(1)) ^ (state & np.uint64(1)) * np.uint64(_POLYNOMIAL)
+            state = (state >> np.uint64(1)) ^ np.where(state & np.uint64(1), np.uint64(_POLYNOMIAL), np.uint64(0))
         table[:] = state
     return tables
 
@@ -95,11 +101,11 @@ def scan(path: Path) -> Layout:
         if head[:8] not in (b"HACC01L\0", b"HACC01B\0"):
             raise InputError(f"it is the GenericIO variant {head[:7].decode('latin-1')!r}, which is not supported")
         order = "<" if head[6:7] == b"L" else ">"
-        require_size(path, 152)
+        require_size(path, _BLOCKS_AT)
         header = _Header(*struct.unpack_from(f"{order}2Q24x7Q", head, 8))
         require_size(path, header.size)
         stream.seek(0)
-        data = stream.read(min(header.size, 1 << 30))
+        data = stream.read(min(header.size, _MOST_HEADER_BYTES))
 
     def records(start: int, count: int, size: int, least: int) -> np.ndarray:
         if size < least or not count or start + count * size > len(data):
@@ -121,7 +127,8 @@ def scan(path: Path) -> Layout:
     require_size(path, header.rows * min(sum(variable.size for variable in variables), 1))
     sizes = rows[:, None] * [variable.size for variable in variables] + _CHECKSUM_BYTES
     starts = first_bytes[:, None] + np.cumsum(sizes, axis=1) - sizes
-    block_size, block_start = struct.unpack_from(f"{order}2Q", head, 152) if header.global_size >= 168 else (0, 0)
+    has_blocks = header.global_size >= _BLOCKS_AT + 16
+    block_size, block_start = struct.unpack_from(f"{order}2Q", head, _BLOCKS_AT) if has_blocks else (0, 0)
     if block_size:
         blocks = records(block_start, starts.size, block_size, _FILTER_BYTES + 16)
         if blocks[:, :_FILTER_BYTES].any():
@@ -134,7 +141,8 @@ def scan(path: Path) -> Layout:
     if starts.min() < header.size or sizes.min() < 0:
         raise InputError("its GenericIO header is damaged")
     require_size(path, int((starts + sizes).max()))
-    origin, scale = np.frombuffer(head, f"{order}f8", 6, 104).astype(float).reshape(2, 3)
+    origin, scale = np.frombuffer(head, f"{order}f8", 6, _BOX_AT).astype(float).reshape(2, 3)
     verify(path, 0, header.size, "its header")
-    cell, dims = Cell.upright(origin, origin + scale, (True,) * 3), np.array(struct.unpack_from(f"{order}3q", head, 24))
-    return Layout(path, order, cell, variables, rows, starts, dims, writers[:, :3])
+    box = FileBox.upright(origin, origin + scale, (True,) * 3)
+    dims = np.array(struct.unpack_from(f"{order}3q", head, _DIMS_AT))
+    return Layout(path, order, box, variables, rows, starts, dims, writers[:, :3])

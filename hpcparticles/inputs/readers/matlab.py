@@ -15,7 +15,9 @@ class _Transposed:
     """MATLAB writes HDF5 with the axes reversed."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
+        self.dataset = dataset
+        self.shape = dataset.shape[::-1]
+        self.dtype = dataset.dtype
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         return self.dataset[..., rows].T
@@ -24,6 +26,8 @@ class _Transposed:
 def read_matlab(request: ReadRequest) -> Particles:
     from scipy.io import loadmat
 
+    request.allow("MATLAB", "dataset")
+    request.require_memory(request.path.stat().st_size, "its arrays, which every rank loads,")
     variables = loadmat(request.path, appendmat=False)
     return read_named(
         request, {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}, "MATLAB"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import contextlib
 import math
 import posixpath
 import re
@@ -14,12 +14,13 @@ from typing import Protocol
 import h5py
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.column_names import meaning
+from hpcparticles.inputs.column_names import axis_columns
 from hpcparticles.inputs.readers.request import (
+    ALL_ROWS,
     CHUNK_ROWS,
     Columns,
-    Particles,
     ReadRequest,
     Segment,
     find_name,
@@ -48,8 +49,10 @@ class _Member:
     """One field of a structured array."""
 
     def __init__(self, table: Stored, name: str) -> None:
-        self.table, self.name = table, name
-        self.shape, self.dtype = table.shape + table.dtype[name].shape, table.dtype[name].base
+        self.table = table
+        self.name = name
+        self.shape = table.shape + table.dtype[name].shape
+        self.dtype = table.dtype[name].base
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         values = np.empty((rows.stop - rows.start, *self.shape[1:]), self.dtype)
@@ -70,7 +73,7 @@ def _with_members(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
 
 
 def _is_real(array: Stored) -> bool:
-    return array.dtype.kind in "fiu" and array.shape is not None
+    return array.dtype.kind in "fiub" and array.shape is not None
 
 
 def _is_line(array: Stored) -> bool:
@@ -79,22 +82,25 @@ def _is_line(array: Stored) -> bool:
 
 def _separate_axes(arrays: Mapping[str, Stored]) -> dict[str, list[str]]:
     """For each folder that has arrays x and y, and perhaps z, their names."""
-    found: dict[str, dict[str | None, str]] = defaultdict(dict)
-    for name in sorted((name for name, array in arrays.items() if _is_line(array)), key=len, reverse=True):
-        found[posixpath.dirname(name)][meaning(posixpath.basename(name).lower())] = name
-    return {
-        folder: [axes[axis] for axis in "xyz" if axis in axes]
-        for folder, axes in found.items()
-        if {"x", "y"} <= set(axes)
-    }
+    folders = defaultdict(list)
+    for name in (name for name, array in arrays.items() if _is_line(array)):
+        folders[posixpath.dirname(name)].append(name)
+    found = {}
+    for folder, names in folders.items():
+        with contextlib.suppress(InputError):  # names that are ambiguous leave the choice to --dataset
+            found[folder] = [
+                names[place] for place in axis_columns([posixpath.basename(each).lower() for each in names])
+            ]
+    return {folder: axes for folder, axes in found.items() if len(axes) > 1}
 
 
 def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[str]:
     """One array of positions, or one for each axis."""
     listing = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
-    numeric = {name: array.shape for name, array in arrays.items() if _is_real(array)}
+    numeric = {name: array.shape for name, array in arrays.items() if _is_real(array) and array.dtype != bool}
     lines = [name for name, shape in numeric.items() if len(shape) == 1 or shape[1:] == (1,)]
-    clouds, separate = [name for name, shape in numeric.items() if shape[1:] in ((2,), (3,))], _separate_axes(arrays)
+    clouds = [name for name, shape in numeric.items() if shape[1:] in ((2,), (3,))]
+    separate = _separate_axes(arrays)
     if dataset is not None:
         if dataset.strip("/") in separate:
             return separate[dataset.strip("/")]
@@ -104,18 +110,18 @@ def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[s
         for name in set(names) - set(lines if len(names) > 1 else clouds + lines):
             raise InputError(f"{name} is not an (N, 1), (N, 2) or (N, 3) array of real numbers; the file has {listing}")
         return names
-    candidates = [name for name in clouds if not _NOT_POSITIONS.fullmatch(posixpath.basename(name))] or (
-        lines if len(arrays) == 1 else []
-    )
+    candidates = [name for name in clouds if not _NOT_POSITIONS.fullmatch(posixpath.basename(name))]
+    if not candidates and len(arrays) == 1:
+        candidates = lines
+    if "positions" in candidates:
+        return ["positions"]
     named = [name for name in candidates if posixpath.basename(name).lower() in _POSITION_NAMES]
-    if "positions" in candidates or len(named) == 1:
-        return ["positions" if "positions" in candidates else named[0]]
     choices = {name: [name] for name in named} or separate or {name: [name] for name in candidates}
     if len(choices) == 1:
         return next(iter(choices.values()))
     if not choices:
         raise InputError(
-            f"there is no (N, 1), (N, 2) or (N, 3) array of positions, nor x, y and z; choose with --dataset; "
+            "there is no (N, 1), (N, 2) or (N, 3) array of positions, nor x, y and z; choose with --dataset; "
             f"the file has {listing}"
         )
     raise InputError(
@@ -123,60 +129,79 @@ def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[s
     )
 
 
+def name_and_column(name: str) -> tuple[str, int | None]:
+    """NAME:2 is column 2, from 0, of an array with several."""
+    match = re.fullmatch(r"(.*):(\d+)", name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
 def per_particle(
     arrays: Mapping[str, Stored], name: str, count: int, rows: slice, where: str = "the file"
 ) -> np.ndarray:
-    """One value for each particle. NAME:2 is column 2, from 0, of an array with several."""
-    base, _, column = name.rpartition(":") if name.rpartition(":")[2].isdecimal() and ":" in name else (name, "", "")
+    """One value for each particle."""
+    base, column = name_and_column(name)
     array = arrays[find_name(base, arrays, where)]
-    if _is_real(array) and array.shape == (1, count) and not column:
+    if _is_real(array) and array.shape == (1, count) and column is None:
         return array[0:1][0, rows]
     if not _is_real(array) or array.shape[:1] != (count,) or len(array.shape) > 2:
         raise InputError(f"{base} has shape {array.shape}, not one real number for each of the {count} particles")
     width = math.prod(array.shape[1:])
-    if int(column or 0) >= width or (width > 1 and not column):
+    if (column or 0) >= width or (width > 1 and column is None):
         raise InputError(f"{base} has {width} columns; choose one, from {base}:0 to {base}:{width - 1}")
-    return array[rows].reshape(-1, width)[:, int(column or 0)]
+    return array[rows].reshape(-1, width)[:, column or 0]
 
 
-def read_named(request: ReadRequest, stored: Mapping[str, Stored], format: str, in_pieces: bool = False) -> Particles:
-    """`in_pieces` says that any rows can be read at little cost, also later on."""
+def _read_positions(arrays: Mapping[str, Stored], names: list[str], count: int, rows: slice) -> np.ndarray:
+    first = arrays[names[0]]
+    if len(names) == 1:
+        return first[rows].reshape(rows.stop - rows.start, math.prod(first.shape[1:]))
+    dtype = np.result_type(*(arrays[name].dtype for name in names)).newbyteorder("=")
+    positions = np.empty((rows.stop - rows.start, len(names)), dtype)
+    for axis, name in enumerate(names):
+        positions[:, axis] = per_particle(arrays, name, count, rows)
+    return positions
+
+
+def read_named(
+    request: ReadRequest, stored: Mapping[str, Stored], format: str, in_pieces: bool = False, step: int = ALL_ROWS
+) -> Particles:
+    """`in_pieces` says that any rows can be read at little cost, also later on. `step` is the most to read at once."""
     request.allow(format, "dataset")
     arrays = _with_members(stored)
     names = position_arrays(arrays, request.dataset)
-    first, folder = arrays[names[0]], posixpath.dirname(names[0])
-    count = first.shape[0] if len(names) == 1 else math.prod(first.shape)
+    shape = arrays[names[0]].shape
+    count = shape[0] if len(names) == 1 else math.prod(shape)
+    folder = posixpath.dirname(names[0])
     beside = {posixpath.basename(each): array for each, array in arrays.items() if posixpath.dirname(each) == folder}
-    mass, ids = first_of(("masses", "mass"), beside), first_of(_ID_NAMES if request.ids else (), beside)
-    for used in (*map(arrays.get, names), beside.get(mass or "")):
-        require_stored(used)
-    others = {"masses": mass} if mass else {}
+    others = {}
+    if mass := first_of(("masses", "mass"), beside):
+        others["masses"] = mass
+    ids = first_of(_ID_NAMES, beside) if request.ids else None
     if ids and beside[ids].dtype.kind in "iu" and _is_line(beside[ids]) and math.prod(beside[ids].shape) == count:
         others["ids"] = ids
-    lines = [name for name, array in beside.items() if array.shape == (count,) and array.dtype.kind in "iuSUO"]
+    for used in (*map(arrays.get, names), beside.get(mass or "")):
+        require_stored(used)
+    labels = [name for name, array in beside.items() if array.shape == (count,) and array.dtype.kind in "iuSUO"]
     everything = {name.removeprefix("fields/"): array for name, array in arrays.items()} | arrays | beside
 
     def read_rows(start: int, stop: int) -> Columns:
         rows = slice(start, stop)
-        if len(names) == 1:
-            columns = {"positions": first[rows].reshape(stop - start, math.prod(first.shape[1:]))}
-        else:
-            columns = {"positions": np.column_stack([per_particle(arrays, name, count, rows) for name in names])}
+        columns = {"positions": _read_positions(arrays, names, count, rows)}
         columns |= {key: per_particle(beside, name, count, rows) for key, name in others.items()}
-        columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(lines).items()}
+        columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(labels).items()}
         return columns | {each: per_particle(everything, each.strip("/"), count, rows) for each in request.fields}
 
-    at_once = dataclasses.replace(request, deferred=request.deferred if in_pieces and request.types is None else None)
-    notes = [f"the positions are {', '.join(names)}"] * (len(arrays) > 1 and names != ["positions"])
-    return particles_from(at_once.assemble([Segment(count, read_rows)]), format, notes=notes)
+    if not in_pieces or request.types is not None:
+        request = request.at_once()
+    notes = [f"the positions are {', '.join(names)}"] if len(arrays) > 1 and names != ["positions"] else []
+    return particles_from(request.assemble([Segment(count, read_rows, step)]), format, notes=notes)
 
 
 def _labels(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "iu":
         return values
-    return np.array(
-        [(each.decode(errors="replace") if isinstance(each, bytes) else each).strip() for each in values], "U24"
-    )
+    texts = [each.decode(errors="backslashreplace") if isinstance(each, bytes) else each for each in values.tolist()]
+    return np.array([text.strip() for text in texts], str)
 
 
 def require_stored(dataset: object) -> None:

@@ -29,7 +29,8 @@ class _NpyArray:
             else np.lib.format.read_array_header_2_0
         )
         self.shape, self.by_column, self.dtype = reader(head)
-        self.stream, self.offset = stream, head.tell()
+        self.stream = stream
+        self.offset = head.tell()
         if min(self.shape, default=0) < 0 or (
             not self.dtype.hasobject and self.offset + math.prod(self.shape) * self.dtype.itemsize > size
         ):
@@ -46,18 +47,21 @@ class _NpyArray:
         return values
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        count, width = rows.stop - rows.start, math.prod(self.shape[1:])
+        count = rows.stop - rows.start
+        width = math.prod(self.shape[1:])
         if self.by_column and width > 1:
-            return np.column_stack(
-                [self._values(column * self.shape[0] + rows.start, count) for column in range(width)]
-            )
+            values = np.empty((count, width), self.dtype)
+            for column in range(width):
+                values[:, column] = self._values(column * self.shape[0] + rows.start, count)
+            return values
         return self._values(rows.start * width, count * width).reshape(count, *self.shape[1:])
 
 
 def read_npy(request: ReadRequest) -> Particles:
     with request.holding(request.path.open("rb")) as stream:
         stored = _NpyArray(stream, request.path.stat().st_size)
-        request.allow("NumPy .npy", *["dataset"] * bool(stored.dtype.names))
+        if not stored.dtype.names:
+            request.allow("NumPy .npy")
         if stored.dtype.names and request.dataset:
             request = dataclasses.replace(
                 request, dataset=",".join(f"the array/{name}" for name in request.dataset.split(","))

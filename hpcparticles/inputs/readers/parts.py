@@ -4,23 +4,41 @@ from __future__ import annotations
 
 import glob
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from hpcparticles.errors import InputError
 
 _PART = re.compile(r"(.+)\.(\d+)(\.hdf5|\.h5)?")
+# Those of Rockstar are halos_SNAPSHOT.PART.ascii, and those of AHF are NAME.PART.zREDSHIFT.AHF_halos.
+_LIST_PART = re.compile(r"(.+)\.(\d+(?=\.ascii)|\d{4}(?=\.z))((?:\.ascii|\.z[\d.]+\.AHF_halos)(?:\.gz|\.bz2|\.xz)?)")
+
+
+def _siblings(path: Path, pattern: re.Pattern[str]) -> dict[int, Path]:
+    """The parts that are named as this one is, by number."""
+    match = pattern.fullmatch(path.name)
+    if match is None:
+        return {}
+    others = filter(None, (pattern.fullmatch(each.name) for each in path.parent.iterdir()))
+    return {int(other[2]): path.with_name(other[0]) for other in others if other.group(1, 3) == match.group(1, 3)}
 
 
 def first_part(folder: Path) -> Path:
-    parts = {
-        (match[1], match[3]): path
-        for path in sorted(folder.iterdir(), reverse=True)
-        if (match := _PART.fullmatch(path.name))
-    }
-    if len(parts) != 1:
-        found = ", ".join(sorted(path.name for path in parts.values())[:10]) or "none"
+    names = sorted((path.name for path in folder.iterdir()), reverse=True)
+    matches = list(filter(None, map(_PART.fullmatch, names))) or filter(None, map(_LIST_PART.fullmatch, names))
+    firsts = {match.group(1, 3): match[0] for match in matches}
+    if len(firsts) != 1:
+        found = ", ".join(sorted(firsts.values())[:10]) or "none"
         raise InputError(f"it is a folder, which must hold the numbered parts of one snapshot; it has {found}")
-    return next(iter(parts.values()))
+    return folder / next(iter(firsts.values()))
+
+
+def list_parts(path: Path) -> list[Path]:
+    """Of a halo list, whose header does not count them."""
+    parts = _siblings(path, _LIST_PART) or {0: path}
+    if missing := set(range(len(parts))) - set(parts):
+        raise InputError(f"the part numbered {min(missing)} is missing")
+    return [parts[number] for number in sorted(parts)]
 
 
 def all_parts(path: Path, count: int) -> list[Path]:
@@ -37,19 +55,26 @@ def all_parts(path: Path, count: int) -> list[Path]:
     return parts
 
 
+def require_all_particles(path: Path, parts: int, claimed: Sequence[int], found: Sequence[int]) -> list[str]:
+    """Compares a header's totals, by particle type, with the rows of all parts. Returns the notes.
+
+    A lone file that says it is whole may be a cut-out, which keeps the totals of the snapshot that it came from.
+    """
+    notes = []
+    for kind, (total, count) in enumerate(zip(claimed, found)):
+        if total and count and total != count:
+            notes.append(f"its header counts {total} particles of type {kind} in all, and {count} were found")
+        if 0 < count < total and (parts > 1 or _PART.fullmatch(path.name)):
+            raise InputError(f"{notes[-1]}, so a part is missing or belongs to another snapshot")
+    return notes
+
+
 def related_files(path: Path) -> list[Path]:
     """Every file that reading `path` may involve."""
-    match = _PART.fullmatch(path.name)
     try:
         if path.is_dir():
-            return [each for each in path.iterdir() if _PART.fullmatch(each.name)]
-        if match is None:  # GenericIO numbers its parts after a hash
-            return [path, *path.parent.glob(f"{glob.escape(path.name.partition('#')[0])}#*")]
-        siblings = [
-            each
-            for each in path.parent.iterdir()
-            if (other := _PART.fullmatch(each.name)) and other.group(1, 3) == match.group(1, 3)
-        ]
+            return [each for each in path.iterdir() if _PART.fullmatch(each.name) or _LIST_PART.fullmatch(each.name)]
+        generic_io_parts = path.parent.glob(f"{glob.escape(path.name.partition('#')[0])}#*")
+        return [path, *generic_io_parts, *_siblings(path, _PART).values(), *_siblings(path, _LIST_PART).values()]
     except OSError:
         return [path]
-    return [path, *siblings]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -17,19 +18,21 @@ from hpcparticles.data.particles import Particles, RowIndex
 from hpcparticles.errors import InapplicableOption, InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator
 
-Columns = dict[
-    str, np.ndarray
-]  # "positions", perhaps "masses", "ids", "#types" and "#elements", and the fields asked for
-TYPES, ELEMENTS = "#types", "#elements"  # no field has such a name
+# It has "positions", perhaps "masses", "ids", TYPES and ELEMENTS, and the fields that were asked for.
+Columns = dict[str, np.ndarray]
+TYPES = "#types"  # no field has such a name
+ELEMENTS = "#elements"
 TYPE_COLUMNS = ("type", "types", "typeid", "particle_type", "particletype")
 ELEMENT_COLUMNS = ("element", "elements", "species", "symbol", "typelabel")
 CHUNK_ROWS = 1 << 15  # stay in the cache between the file and their place in the result
-
+ALL_ROWS = 1 << 62
+_ROUNDING = 1e-12  # of the longest edge: a smaller tilt is an upright box, printed after a rotation
+_WALL_CLEARANCE = 1e-9  # of a slab's size, so that rounding leaves no atom outside its wall
 
 Opened = TypeVar("Opened")
 
 
-class Cell(NamedTuple):
+class FileBox(NamedTuple):
     """A file's box: a corner, the edges from it as rows, and which of them it declares periodic."""
 
     origin: np.ndarray
@@ -37,31 +40,71 @@ class Cell(NamedTuple):
     periodic: tuple[bool, ...] | None = None
 
     @classmethod
-    def upright(cls, lo: np.ndarray, hi: np.ndarray, periodic: tuple[bool, ...] | None = None) -> Cell:
+    def upright(cls, lo: np.ndarray, hi: np.ndarray, periodic: tuple[bool, ...] | None = None) -> FileBox:
         return cls(lo, np.diag(hi - lo), periodic)
 
 
-def particles_from(columns: Columns, format: str, cell: Cell | None = None, notes: Iterable[str] = ()) -> Particles:
-    positions, masses, ids = columns.pop("positions"), columns.pop("masses", None), columns.pop("ids", None)
-    types, elements = columns.pop(TYPES, None), columns.pop(ELEMENTS, None)
-    if types is not None and types.dtype.kind == "U":
-        types, elements = None, types if elements is None else elements
-    types = types.astype(np.int64) if types is not None and types.dtype.kind == "f" else types
-    particles = Particles(
-        positions, masses, columns, format, notes=list(notes), ids=ids, types=types, elements=elements
-    )
-    if cell is None or not np.isfinite([cell.origin, *cell.edges]).all():
-        return particles
-    dims = positions.shape[1]
-    origin, edges = cell.origin[:dims], cell.edges[:dims, :dims]
-    if np.abs(edges - np.diag(np.abs(edges.diagonal()))).max() > 1e-12 * np.abs(edges).max():
-        particles.lattice, particles.origin = edges, origin
+Cell = FileBox
+
+
+def spanning_open_edges(box: FileBox, positions: np.ndarray, comm: Communicator) -> FileBox:
+    """A slab or a wire has no edge along its open axes. Each gets one, normal to the others, that spans the atoms."""
+    missing = np.flatnonzero(~box.edges.any(axis=1))
+    if not len(missing):
+        return box
+    if box.periodic and any(box.periodic[axis] for axis in missing):
+        raise InputError("it is periodic along an axis that its box has no edge for")
+    origin = box.origin.astype(float)
+    edges = box.edges.astype(float)
+    size = np.abs(edges).max()
+    for axis in missing:
+        normal = _normal_to(edges, axis)
+        heights = (positions - origin) @ normal
+        lowest = comm.min(float(heights.min(initial=np.inf)))
+        thickness = comm.max(float(heights.max(initial=-np.inf))) - lowest
+        clearance = _WALL_CLEARANCE * max(size, thickness)
+        if thickness <= clearance:  # a flat sheet is given the height 1
+            clearance = 0.5
+        origin += (lowest - clearance) * normal
+        edges[axis] = (thickness + 2 * clearance) * normal
+    return FileBox(origin, edges, box.periodic)
+
+
+def _normal_to(edges: np.ndarray, axis: int) -> np.ndarray:
+    """The unit vector normal to all the edges that is nearest to this axis, or else to another."""
+    across = np.eye(len(edges)) - np.linalg.pinv(edges) @ edges
+    lengths = np.linalg.norm(across, axis=1)
+    nearest = axis if lengths[axis] > lengths.max() / 2 else lengths.argmax()
+    return across[nearest] / lengths[nearest]
+
+
+def particles_from(columns: Columns, format: str, box: FileBox | None = None, notes: Iterable[str] = ()) -> Particles:
+    fields = dict(columns)
+    particles = Particles(fields.pop("positions"), fields.pop("masses", None), fields, format, notes=list(notes))
+    particles.ids = fields.pop("ids", None)
+    particles.elements = fields.pop(ELEMENTS, None)
+    types = fields.pop(TYPES, None)
+    if types is not None and types.dtype.kind != "U":
+        particles.types = types.astype(np.int64) if types.dtype.kind == "f" else types
+    elif particles.elements is None:
+        particles.elements = types
+    if box is not None and np.isfinite([box.origin, *box.edges]).all():
+        _set_box(particles, box)
+    return particles
+
+
+def _set_box(particles: Particles, box: FileBox) -> None:
+    dims = particles.positions.shape[1]
+    origin = box.origin[:dims]
+    edges = box.edges[:dims, :dims]
+    if np.abs(edges - np.diag(np.abs(edges.diagonal()))).max() > _ROUNDING * np.abs(edges).max():
+        particles.lattice = edges
+        particles.origin = origin
     elif (edges.diagonal() > 0).all():
         particles.box = origin, origin + edges.diagonal()
     else:
-        return particles
-    particles.periodic = cell.periodic and cell.periodic[:dims]
-    return particles
+        return
+    particles.periodic = box.periodic and box.periodic[:dims]
 
 
 class Segment(NamedTuple):
@@ -69,7 +112,7 @@ class Segment(NamedTuple):
 
     length: int
     read: Callable[[int, int], Columns]
-    step: int = 1 << 62
+    step: int = ALL_ROWS
 
 
 @dataclass
@@ -93,8 +136,26 @@ def rows_of(segments: Sequence[Segment], own: slice) -> Columns:
     return result or next(segment for segment in segments if segment.length).read(0, 0)
 
 
+def _fill(result: Columns, part: Columns, start: int, length: int) -> None:
+    for name, rows in part.items():
+        if len(rows) == length and rows.flags.c_contiguous and rows.flags.writeable and rows.dtype.isnative:
+            result[name] = rows
+            continue
+        if name not in result:
+            result[name] = np.empty((length, *rows.shape[1:]), rows.dtype.newbyteorder("="))
+        elif not np.can_cast(rows.dtype, result[name].dtype):
+            result[name] = result[name].astype(np.int64 if name == "ids" else np.result_type(rows, result[name]))
+        result[name][start : start + len(rows)] = rows
+
+
+def row_bytes(columns: Columns) -> int:
+    return sum(values.itemsize * math.prod(values.shape[1:]) for values in columns.values())
+
+
 @dataclass(frozen=True)
 class ReadRequest:
+    """`memory_limit` is the most bytes that this rank's rows may take."""
+
     path: Path
     comm: Communicator
     types: Sequence[str] | None = None
@@ -105,12 +166,16 @@ class ReadRequest:
     footer: int | None = None
     fields: Sequence[str] = ()
     ids: bool = True
-    doubts: list[str] = field(default_factory=list)  # become warnings
     deferred: Deferred | None = None
+    memory_limit: float | None = None
 
     @property
     def wants_kinds(self) -> bool:
         return self.ids or self.types is not None
+
+    def at_once(self) -> ReadRequest:
+        """For rows that cannot be read later."""
+        return replace(self, deferred=None)
 
     def kind_columns(self, names: Iterable[str]) -> dict[str, str]:
         """Which of these give each particle's type and element, if those are wanted."""
@@ -130,55 +195,45 @@ class ReadRequest:
             if getattr(self, option) is not None and option not in options:
                 raise InapplicableOption(option, f"--{option} does not apply to {format}")
 
-    def own_rows(self, count: int) -> slice:
-        needed = count * 8 * (4 + len(self.fields)) * self.comm.tasks_on_node() / self.comm.size
-        if needed > (room := node_room(self.comm.tasks_on_node())):
+    def require_memory(self, needed: float, what: str) -> None:
+        """`needed` is in bytes on this rank. It is no collective call."""
+        if self.memory_limit is not None and needed > self.memory_limit:
             raise InputError(
-                f"its {count} particles need {format_bytes(needed)} of memory "
-                f"on a node that has {format_bytes(room)} for them; use more nodes"
+                f"{what} need {format_bytes(needed)} on a rank, and --memory leaves {format_bytes(self.memory_limit)} "
+                "for them; raise it, use more ranks, or save them as .npy or HDF5, which can be read in chunks"
             )
+        tasks = self.comm.tasks_on_node()
+        if needed * tasks > node_room(tasks):
+            raise InputError(
+                f"{what} need {format_bytes(needed * tasks)} of memory "
+                f"on a node that has {format_bytes(node_room(tasks))} for them; use more nodes"
+            )
+
+    def own_rows(self, count: int, bytes_each: int) -> slice:
+        """This rank's share of the rows, if it fits in memory."""
+        self.require_memory(count * bytes_each / self.comm.size, f"its {count} particles")
         return self.comm.share(count)
 
     def assemble(self, segments: Sequence[Segment]) -> Columns:
         """This rank's share of the segments, or no rows if they are deferred."""
-        if not any(segment.length for segment in segments):
-            raise InputError("there are no particles" + " of those types" * (self.types is not None))
+        total = sum(segment.length for segment in segments)
+        if not total:
+            raise InputError(
+                "there are no particles" if self.types is None else "there are no particles of those types"
+            )
+        no_rows = rows_of(segments, slice(0, 0))
         if self.deferred:
             self.deferred.segments = segments
-        return rows_of(segments, slice(0, 0) if self.deferred else self.own_rows(sum(each.length for each in segments)))
-
-    def compare_totals(self, claimed: Sequence[int], found: Sequence[int]) -> None:
-        """By particle type, over all parts."""
-        for kind, (total, count) in enumerate(zip(claimed, found)):
-            if total and count and total != count:
-                self.doubts.append(f"its header counts {total} particles of type {kind} in all, and {count} were found")
+            return no_rows
+        return rows_of(segments, self.own_rows(total, row_bytes(no_rows)))
 
     def chosen_types(self, names: Mapping[str, int], present: Collection[int]) -> list[int]:
         if self.types is None:
             return sorted(present)
-        chosen = {names.get(str(each).lower(), int(each) if str(each).isdecimal() else -1) for each in self.types}
-        if not chosen <= {*present, *names.values()}:
-            known = ", ".join(map(str, [*sorted(present), *names]))
-            raise InputError(f"--types takes {known}, not {', '.join(map(str, self.types))}")
-        return sorted(chosen & set(present))
-
-
-def _fill(result: Columns, part: Columns, start: int, length: int) -> None:
-    for name, rows in part.items():
-        if len(rows) == length and rows.flags.c_contiguous and rows.flags.writeable and rows.dtype.isnative:
-            result[name] = rows
-            continue
-        if name not in result:
-            result[name] = np.empty((length, *rows.shape[1:]), rows.dtype.newbyteorder("="))
-        elif not np.can_cast(rows.dtype, result[name].dtype):
-            result[name] = result[name].astype(np.int64 if name == "ids" else np.result_type(rows, result[name]))
-        result[name][start : start + len(rows)] = rows
-
-
-def joined(parts: list[Columns]) -> Columns:
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+        known = {str(kind): kind for kind in sorted(present)} | dict(names)
+        if any(name.lower() not in known for name in self.types):
+            raise InputError(f"--types takes {', '.join(known)}, not {', '.join(self.types)}")
+        return sorted({known[name.lower()] for name in self.types} & set(present))
 
 
 def first_of(wanted: Iterable[str], names: Iterable[str]) -> str | None:

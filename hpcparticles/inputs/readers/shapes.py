@@ -6,30 +6,57 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import PathLike
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.column_names import is_generic
+from hpcparticles.inputs.readers.column_units import state_units
 from hpcparticles.inputs.readers.request import ReadRequest
-from hpcparticles.inputs.readers.table_scan import Table
+from hpcparticles.inputs.readers.table import read_rows
+from hpcparticles.inputs.readers.table_layout import TableLayout
 from hpcparticles.inputs.reading import reading
 from hpcparticles.parallel.communicator import Communicator
 
 
 def read_shape(path: PathLike) -> np.ndarray:
-    """The rows of x, y and radius in a text table, for `pack`. A header may name them in any order, or a diameter."""
+    """The disks of a shape for `pack`, from a text table.
+
+    Parameters
+    ----------
+    path : str or Path
+        A table of x, y and radius. A header may name them in any order, or a diameter.
+
+    Returns
+    -------
+    ndarray of shape (n, 3)
+        Rows of x, y and radius.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "dimer.csv")
+    ...     _ = path.write_text("diameter,x,y\\n1,0,0\\n1,1,0\\n")
+    ...     hp.read_shape(path).tolist()
+    [[0.0, 0.0, 0.5], [1.0, 0.0, 0.5]]
+    """
     with reading(path):
         try:
-            table = Table(ReadRequest(Path(path), Communicator()))
+            table = TableLayout(ReadRequest(Path(path), Communicator()))
         except InputError as error:
-            raise InputError(
-                str(error).partition("; give --")[0].partition("; if the rows")[0]
-                + "; name the columns x, y and radius in a header" * ("--" in str(error))
-            ) from None
-        columns, scale = _disk_columns(table)
-        return table.read(columns, {})["positions"] * [1, 1, scale]
+            if "--" not in str(error):
+                raise
+            cause = str(error).partition(";")[0]  # pack has none of the options that the rest names
+            raise InputError(f"{cause}; name the columns x, y and radius in a header") from None
+        columns, radius_share = _disk_columns(table)
+        disks = Particles(read_rows(table, columns, {}, [])["positions"])
+        units = [table.units[column] for column in columns]
+        if all(units):
+            state_units(disks, units, {}, are_chosen=True)
+        return disks.positions * [1, 1, radius_share]
 
 
-def _disk_columns(table: Table) -> tuple[list[int], float]:
+def _disk_columns(table: TableLayout) -> tuple[list[int], float]:
     labels = [*table.meant("id"), *table.meant("row")]
     columns = [column for column in range(table.width) if column not in labels]
     if all(is_generic(table.names[column]) for column in columns if table.names):
@@ -37,7 +64,8 @@ def _disk_columns(table: Table) -> tuple[list[int], float]:
             raise InputError(f"a shape needs three columns, x, y and radius, and this has {len(columns)}")
         return columns, 1
     radius = table.meant("radius")
-    size, x, y = radius or table.meant("diameter"), table.meant("x"), table.meant("y")
+    size = radius or table.meant("diameter")
+    x, y = table.meant("x"), table.meant("y")
     rest = [column for column in columns if column not in size + x + y]
     if len(rest) + len(x + y) == 2:
         x, y = x or rest[:1], y or rest[-1:]

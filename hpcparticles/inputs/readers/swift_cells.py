@@ -14,7 +14,7 @@ _DRIFT = 0.125  # of a cell, by which a particle may have left it, where the fil
 
 
 def cell_index(path: Path, segments: Sequence[tuple[int, int, int]]) -> RowIndex | None:
-    """For the rows of (part, particle type, length) in turn. None unless the cells account for every row."""
+    """For the rows of (part, particle type, length), in that order. None unless the cells account for every row."""
     runs = []
     with open_hdf5(path) as file:
         cells = file.get("Cells")

@@ -1,115 +1,210 @@
-"""Text tables: which columns are the particles', and what must not be guessed."""
+"""Text tables: which columns and which rows are the particles'. docs/formats.md states the rule."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
 
 import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.column_names import canonical, is_generic, meaning
-from hpcparticles.inputs.readers.request import ReadRequest, particles_from
-from hpcparticles.inputs.readers.table_scan import Table
-from hpcparticles.inputs.readers.text import REAL, WHOLE, WORD, is_whole
+from hpcparticles.inputs.column_names import axis_columns, canonical, is_generic, meaning
+from hpcparticles.inputs.readers.column_units import is_unit_of_mass, state_units
+from hpcparticles.inputs.readers.request import Columns, ReadRequest, particles_from
+from hpcparticles.inputs.readers.table_layout import TableLayout
+from hpcparticles.inputs.readers.text_file import LineBlock, TextFile
+from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, WORD, RowReader, is_comment, is_whole
+from hpcparticles.parallel.communicator import Communicator
 
 _REMEDY = "choose the coordinates with --columns"
-_LEAST_EVIDENCE = 4  # rows, below which a pattern may be chance
+_LEAST_EVIDENCE = 4  # rows or digits, below which a pattern may be chance
+_MOST_SUMMARIES = 12
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:(?P<sum>totals?|sums?|all|summe|gesamt|σ)|(?P<mean>means?|average|avg|mittelwert|moyenne)|"
+    r"(?P<median>median)|(?P<min>min|minimum)|(?P<max>max|maximum)|(?P<std>std|stdev|sd)|(?P<count>count))\W*",
+    re.IGNORECASE,
+)
 
 
-def _chosen_columns(table: Table, chosen: list[str], mass: list[int]) -> tuple[list[int], list[int]]:
-    columns = [table.find(column) for column in chosen]
-    if len(columns) > 4:
-        raise InputError("--columns takes up to three coordinates and then the mass")
-    return [column for column in columns[:3] if column not in mass], columns[3:] or mass
-
-
-def _named_axes(table: Table, mass: list[int]) -> list[int]:
-    axes = [axis for axis in "xyz" if table.meant(axis)]
-    if axes != list("xyz"[: len(axes)]) or (mass and not axes):
-        raise InputError(f"cannot find the coordinates among the columns {', '.join(table.names[:20])}; {_REMEDY}")
-    return [table.find(axis) for axis in axes]
-
-
-def _leading_axes(table: Table) -> list[int]:
-    """The first columns of numbers, if nothing speaks against them."""
+def _leading_axes(table: TableLayout) -> list[int]:
+    """The only columns of numbers, if nothing speaks against them."""
     labels = [*table.meant("id"), *table.meant("row")]
-    columns = [column for column in range(table.width) if column not in labels]
-    if len(table.sample) > 1:
-        columns = [column for column in columns if not table.is_words(column)]
-    meanings = {meaning(table.names[column]) for column in columns} if table.names else set()
-    named = table.names and not all(is_generic(table.names[column]) for column in columns)
-    if (
-        not columns
-        or (table.names and (table.width if named else len(columns)) > 3)
-        or meanings & {"radius", "diameter"}
-    ):
-        raise InputError(f"cannot tell what the columns {', '.join(table.names[:20])} are; {_REMEDY}")
-    whole = [column for column in columns if table.is_whole(column)]
-    if len(table.sample) >= _LEAST_EVIDENCE and len(whole) < len(columns):
-        for column in set(whole) & set(columns[:3]):
-            distinct = len(set(table.cells(column))) == len(table.sample)
-            if distinct or (column == columns[0] and len(set(columns) - set(whole)) > 2):
-                raise InputError(
-                    f"column {column + 1} has whole numbers that may be {'ids' if distinct else 'types'}; {_REMEDY}"
-                )
-    return columns[:3]
+    columns = [column for column in range(table.width) if column not in labels and not table.is_words(column)]
+    names = [table.names[column] for column in columns if table.names]
+    is_named = not all(map(is_generic, names))
+    if not 0 < len(columns) <= 3 or (is_named and table.width > 3) or any(map(meaning, names)):
+        listing = ", ".join(table.titles[:20]) or f"1 to {table.width}"
+        raise InputError(
+            f"cannot tell what the columns {listing} are; choose with --columns, as in 1,2,3 or x,y,z,mass"
+        )
+    whole = [column for column in columns if all(map(is_whole, table.cells(column)))]
+    for column in whole if len(table.sample) >= _LEAST_EVIDENCE and whole != columns else ():
+        if len(set(table.cells(column))) == len(table.sample):
+            raise InputError(f"column {column + 1} has whole numbers that may be ids; {_REMEDY}")
+    return columns
 
 
-def _refuse_row_numbers(request: ReadRequest, positions: np.ndarray, axes: list[int]) -> None:
-    bounds = request.comm.bounds(len(positions))
-    for axis, column in enumerate(axes if len(axes) > 1 and bounds[-1] >= 2 * _LEAST_EVIDENCE else []):
-        offsets = positions[:, axis] - np.arange(len(positions)) - bounds[request.comm.rank]
-        if any(not request.comm.any((offsets != start).any()) for start in (0, 1)):
-            raise InputError(f"column {column + 1} counts the rows, so it may be ids; {_REMEDY}")
-
-
-def _refuse_closing_sum(request: ReadRequest, positions: np.ndarray) -> None:
-    """A spreadsheet's last row of sums or means may have no label."""
-    comm = request.comm
-    last = comm.concatenate(positions[-1:])[-1:]
-    others = positions[: -1 if comm.bounds(len(positions))[comm.rank + 1] == comm.sum(len(positions)) else None]
-    count, sums = comm.sum(len(others)), comm.sum(np.array([column.sum() for column in others.T]))
-    largest = comm.max(max(float(others.max(initial=0)), -float(others.min(initial=0))))
-    if count < _LEAST_EVIDENCE:
-        return
-    remedy = "give --footer 1 to leave it out, or --footer 0 to keep it"
-    if np.abs(sums).max() > 2 * largest and np.allclose(last, sums, rtol=1e-3, atol=0):
-        raise InputError(f"the last row is the sum of the others, so it may be a total; {remedy}")
-    if (
-        len(sums) > 1
-        and np.abs(sums / count).min() > 1e-6 * largest
-        and np.allclose(last, sums / count, rtol=1e-4, atol=0)
-    ):
-        request.doubts.append(f"the last row is the mean of the others, and is taken as a point; {remedy}")
-
-
-def read_table(request: ReadRequest) -> Particles:
-    request.allow("a text table", "columns", "header", "footer")
-    table, chosen = Table(request), list(request.columns or ())
-    if chosen and not table.names and not all(column.isdecimal() for column in chosen):
+def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
+    """There are no axes if no name tells them."""
+    chosen = list(table.request.columns or ())
+    if chosen and not table.titles and not all(column.isdecimal() for column in chosen):
         if len(chosen) > table.width or "x" not in map(canonical, chosen):
             raise InputError(
                 f"the table has {table.width} columns and no header, "
                 "so --columns must number them, or name them in order, x among them"
             )
-        table.names, chosen = [*map(canonical, chosen), *[""] * (table.width - len(chosen))], []
-    mass = [table.find("mass")] if table.meant("mass") else []
-    axes, mass = _chosen_columns(table, chosen, mass) if chosen else (_named_axes(table, mass), mass)
-    guessed = not axes
-    axes = axes or _leading_axes(table)
+        table.set_titles(chosen + [""] * (table.width - len(chosen)))
+        chosen = []
+    if len(chosen) > 4:
+        raise InputError("--columns takes up to three coordinates and then the mass")
+    columns = [table.find(column) for column in chosen] or axis_columns(table.names)
+    mass = columns[3:] or ([table.find("mass")] if table.meant("mass") else [])
+    if mass and not columns[3:] and not is_unit_of_mass(table.units[mass[0]]):
+        if table.names[mass[0]] != "m":
+            raise InputError(f"{table.titles[mass[0]]} names no unit of mass; to use it as it is, give it to --columns")
+        mass = []  # such as M (mag)
+    return [column for column in columns[:3] if column not in mass], mass
 
+
+def _statistics(comm: Communicator, rows: np.ndarray, label: str, guess: np.ndarray) -> list[np.ndarray]:
+    """The values that a summary with this label may have. A median is only checked, by counting about `guess`."""
+    count = comm.sum(len(rows))
+    if label in ("min", "max"):
+        return [comm.min(rows.min(0, initial=np.inf)) if label == "min" else comm.max(rows.max(0, initial=-np.inf))]
+    if label == "median":
+        sides = comm.sum(np.array([(rows < guess).sum(0), (rows > guess).sum(0)]))
+        return [guess] if (sides <= (count + 1) // 2).all() else []
+    total = comm.sum(np.array([column.sum() for column in rows.T]))
+    if label == "std":
+        squares = comm.sum(np.array([np.square(column - mean).sum() for column, mean in zip(rows.T, total / count)]))
+        return [np.sqrt(squares / count), np.sqrt(squares / (count - 1))]
+    return {"sum": [total, total / count], "mean": [total / count], "count": [np.full(len(total), count)]}[label]
+
+
+def _is_summary(table: TableLayout, rows: np.ndarray, label: str, cells: Sequence[str]) -> bool:
+    """Whether the cells are that statistic of all ranks' rows, to the digits that they show."""
+    values = np.array([table.dialect.number(cell) for cell in cells], float)
+    rounding = [10.0 ** int(_decimal(cell).as_tuple().exponent) / 2 for cell in cells]
+    statistics = _statistics(table.request.comm, rows, label, values)
+    return any((np.abs(values - each) <= rounding + 1e-12 * np.abs(each)).all() for each in statistics)
+
+
+def _decimal(cell: str) -> Decimal:
+    return Decimal(cell.lower().replace(",", ".").replace("d", "e"))
+
+
+def _closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> tuple[LineBlock, list, list[int]]:
+    """The last block without the rows that are plainly no points; the line, label and coordinates of each closing
+    row that may be a summary, from the last one back; and the numbers of the lines left out."""
+    footer, data, candidates, left_out = table.request.footer, bytearray(lines.data), [], []
+    for index in reversed(range(lines.length)):
+        cells = [] if is_comment(lines.line(index), table.is_words(0)) else table.dialect.split(lines.line(index))
+        if not cells:
+            continue
+        labels = {column: match for column, cell in enumerate(cells) if (match := _SUMMARY.fullmatch(cell))}
+        coordinates = [cells[axis] for axis in axes if axis < len(cells)]
+        is_point = table.dialect.count_numbers(coordinates) == len(axes) and all(map(table.is_words, labels))
+        if len(left_out) == footer or (footer is None and len(left_out + candidates) == _MOST_SUMMARIES):
+            break
+        if footer or (labels and not is_point):
+            start, stop = lines.starts[index : index + 2]
+            data[start : stop - 1] = b" " * (stop - 1 - start)
+            left_out.append(lines.first + index)
+            continue
+        if is_point and all(_decimal(cell).is_finite() for cell in coordinates) and (labels or not candidates):
+            label = next((match.lastgroup for match in labels.values()), None)
+            candidates.append((lines.first + index, label, coordinates))
+        if not labels:
+            break
+    if footer and len(left_out) < footer and lines.first > table.first + 1:
+        raise InputError(f"--footer can leave out at most {len(left_out)} rows of this table")
+    return lines._replace(data=bytes(data)), candidates, left_out
+
+
+def _count_summaries(table: TableLayout, positions: np.ndarray, candidates: list, is_last: bool) -> int:
+    """How many of the closing rows are proven to sum up the rows before them."""
+    total = table.request.comm.sum(len(positions))
+    for count in range(min(len(candidates), total - 2), 0, -1):
+        rows = positions[: len(positions) - count] if is_last else positions
+        if all(label and _is_summary(table, rows, label, cells) for _, label, cells in candidates[:count]):
+            return count
+    if candidates and total > _LEAST_EVIDENCE:
+        line, _, cells = candidates[0]
+        digits = min(len(_decimal(cell).as_tuple().digits) for cell in cells)
+        is_rare = digits > _LEAST_EVIDENCE or (digits > 1 and len(cells) > 1)
+        rows = positions[:-1] if is_last else positions
+        is_mean = _is_summary(table, rows, "mean", cells)  # as the middle of a small, even pattern is too
+        if is_rare and (digits > _LEAST_EVIDENCE if is_mean else _is_summary(table, rows, "sum", cells)):
+            raise InputError(
+                f"line {line} is the {'mean' if is_mean else 'sum'} of the other rows, so it may be a total; "
+                "give --footer 1 to leave it out, or --footer 0 to keep it"
+            )
+    return 0
+
+
+def read_rows(table: TableLayout, axes: Sequence[int], others: Mapping[str, tuple[int, str]], notes: list) -> Columns:
+    comm = table.request.comm
+    starts_with_text = table.is_words(0) and 0 not in axes
+    reader = RowReader(table.request, table.width, axes, others, table.dialect, starts_with_text)
+    closing = None
+    with TextFile(table.request.path) as text:
+        text.skip(table.first)
+        for lines, is_last in text.own_blocks(comm):
+            if is_last:
+                lines, *closing = _closing_rows(table, lines, axes)
+            reader.add(lines)
+    candidates, left_out = next(filter(None, comm.allgather(closing)), ([], []))
+    columns = reader.finish()
+    summaries = _count_summaries(table, columns["positions"], candidates, closing is not None)
+    if left_out := sorted(left_out + [line for line, *_ in candidates[:summaries]]):
+        notes.append(f"left out the closing rows on lines {', '.join(map(str, left_out[:_MOST_SUMMARIES]))}")
+    kept = len(columns["positions"]) - (summaries if closing else 0)
+    if table.counted_rows not in (None, total := comm.sum(kept)):
+        raise InputError(
+            f"a line above its {total} rows gives a count of {table.counted_rows}, so it is truncated or no plain "
+            f"table; to read the rows as they are, {_REMEDY}"
+        )
+    return {name: values[:kept] for name, values in columns.items()}
+
+
+def _refuse_row_numbers(comm: Communicator, positions: np.ndarray, axes: list[int]) -> None:
+    bounds = comm.bounds(len(positions))
+    for axis, column in enumerate(axes if len(axes) > 1 and bounds[-1] >= 2 * _LEAST_EVIDENCE else []):
+        offsets = positions[:1000, axis] - np.arange(len(positions[:1000])) - bounds[comm.rank]
+        if any(not comm.any((offsets != start).any()) for start in (0, 1)):
+            raise InputError(f"column {column + 1} counts the rows, so it may be ids; {_REMEDY}")
+
+
+def read_table(request: ReadRequest) -> Particles:
+    request.allow("a text table", "columns", "header", "footer")
+    table = TableLayout(request)
+    named_axes, mass = _axes_and_mass(table)
+    axes = named_axes or _leading_axes(table)
     others = {"masses": (mass[0], REAL)} if mass else {}
-    for column in table.meant("id")[: request.ids]:
-        if 2 * sum(map(is_whole, table.cells(column))) > len(table.sample):
+    for column in table.meant("id")[:1] if request.ids else ():
+        if 2 * table.count_integers(column) > len(table.sample):
             others["ids"] = column, WHOLE
     for key, name in request.kind_columns(table.names).items():
         column = table.names.index(name)
-        if column not in axes and (request.types or table.is_words(column) or table.is_whole(column)):
-            others[key] = column, WORD if table.is_words(column) or not table.is_whole(column) else REAL
+        is_numbered = table.count_integers(column) == len(table.sample)
+        if column not in axes and (request.types or is_numbered or table.is_words(column)):
+            others[key] = column, WHOLE if is_numbered else WORD
     for field in request.fields:
-        others[field] = (column := table.find(field)), WORD if table.is_words(column) else REAL
-    columns = table.read(axes, others)
-    if guessed:
-        _refuse_row_numbers(request, columns["positions"], axes)
-    if request.footer is None:
-        _refuse_closing_sum(request, columns["positions"])
-    return particles_from(columns, "text table", notes=table.notes)
+        column = table.find(field)
+        others[field] = column, WORD if table.is_words(column) and table.cells(column) else REAL
+
+    used = {*axes, *(column for column, _ in others.values())}
+    titles = table.titles or [""] * table.width
+    ignored = [title or str(column + 1) for column, title in enumerate(titles) if column not in used]
+    notes = [f"ignored the columns {', '.join(ignored[:20])}"] if ignored else []
+    if table.first > bool(table.titles):
+        notes.append(f"the rows start at line {table.first + 1}")
+    columns = read_rows(table, axes, others, notes)
+    if not named_axes:
+        _refuse_row_numbers(request.comm, columns["positions"], axes)
+    particles = particles_from(columns, "text table", notes=notes)
+    other_units = {name: table.units[column] for name, (column, _) in others.items()}
+    state_units(particles, [table.units[axis] for axis in axes], other_units, bool(request.columns))
+    return particles

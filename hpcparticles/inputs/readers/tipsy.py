@@ -7,12 +7,12 @@ import struct
 
 import numpy as np
 
+from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.request import (
     CHUNK_ROWS,
     TYPES,
     Columns,
-    Particles,
     ReadRequest,
     Segment,
     find_name,
@@ -27,11 +27,13 @@ _RECORDS = (
     (*_COMMON, "eps", "phi"),
     (*_COMMON, "metals", "tform", "eps", "phi"),
 )
+_HEADER_BYTES = 32
+_UNPADDED_HEADER_BYTES = 28  # only native files of old machines have it
 _TYPE_NAMES = {"gas": 0, "dark": 1, "dm": 1, "star": 2, "stars": 2}
 
 
 def byte_order(head: bytes) -> str | None:
-    for order in "<>" if len(head) >= 28 else "":
+    for order in "<>" if len(head) >= _UNPADDED_HEADER_BYTES else "":
         total, dims, *counts = struct.unpack_from(f"{order}5I", head, 8)
         if dims == 3 and total == sum(counts):
             return order
@@ -43,9 +45,9 @@ def read_tipsy(request: ReadRequest, head: bytes) -> Particles:
     order = byte_order(head)
     counts = struct.unpack_from(f"{order}3I", head, 16)
     sizes = [4 * count * len(names) for count, names in zip(counts, _RECORDS)]
-    require_size(request.path, 28 + sum(sizes))
+    require_size(request.path, _UNPADDED_HEADER_BYTES + sum(sizes))
     header = request.path.stat().st_size - sum(sizes)
-    if header != 32 and (header, order) != (28, "<"):  # only native files of old machines lack the header's padding
+    if header != _HEADER_BYTES and (header, order) != (_UNPADDED_HEADER_BYTES, "<"):
         raise InputError(
             "its size does not match its header; it is damaged, or tipsy with double precision, which is not supported"
         )
@@ -60,9 +62,5 @@ def read_tipsy(request: ReadRequest, head: bytes) -> Particles:
         return {name: rows[:, place] for name, place in places.items()} | types
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
-    return particles_from(
-        request.assemble(
-            [Segment(counts[kind], functools.partial(read_rows, kind), CHUNK_ROWS // 4) for kind in kinds]
-        ),
-        "tipsy",
-    )
+    segments = [Segment(counts[kind], functools.partial(read_rows, kind), CHUNK_ROWS // 4) for kind in kinds]
+    return particles_from(request.assemble(segments), "tipsy")

@@ -2,52 +2,50 @@
 
 from __future__ import annotations
 
+import itertools
+
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.readers.lines import Lines
-from hpcparticles.inputs.readers.request import ReadRequest, find_name, joined, particles_from
-from hpcparticles.inputs.readers.text import REAL, WHOLE, Dialect, Layout
+from hpcparticles.inputs.readers.request import ReadRequest, find_name, particles_from
+from hpcparticles.inputs.readers.text_file import TextFile
+from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, Dialect, RowReader
 
 
-def _counts(fields: list[str]) -> list[int] | None:
-    """Of nodes, dimensions, attributes and markers."""
-    counts = [int(field) for field in fields if field.isdecimal()]
-    valid = len(counts) == len(fields) == 4 and counts[0] and counts[1] in (2, 3) and counts[3] <= 1
-    return counts if valid else None
+def _cells(line: str) -> list[str]:
+    return Dialect().split(line.partition("#")[0])
 
 
 def is_node_file(head: list[str]) -> bool:
-    rows = [fields for line in head[:200] if (fields := Dialect().split(line))][:3]
-    counts = _counts(rows[0]) if len(rows) > 1 else None
-    numbers = [row[0] for row in rows[1:]]
-    return (
-        counts is not None
-        and counts[0] > 1
-        and (len(rows[1]) == 1 + sum(counts[1:]) or len(rows) == 2)
-        and numbers in (["0", "1"], ["1", "2"], ["0"], ["1"])
-    )
+    """It starts with the numbers of nodes, dimensions, attributes and markers, and its rows are numbered."""
+    rows = list(itertools.islice(filter(None, map(_cells, head)), 3))
+    if len(rows) < 2 or len(rows[0]) != 4 or not all(cell.isdecimal() for cell in rows[0]):
+        return False
+    count, dims, attributes, markers = map(int, rows[0])
+    is_as_wide = len(rows[1]) == 1 + dims + attributes + markers or len(rows) == 2
+    is_numbered = [row[0] for row in rows[1:]] in (["0", "1"], ["1", "2"], ["0"], ["1"])
+    return count > 1 and dims in (2, 3) and markers <= 1 and attributes < 10_000 and is_as_wide and is_numbered
 
 
 def read_node_file(request: ReadRequest) -> Particles:
     request.allow("a .node file", "columns")
-    with Lines(request.path) as lines:
-        while not (fields := Dialect().split(lines.next())):
-            pass
-        count, dims, attributes, markers = map(int, fields)
-        names = ["id", *"xyz"[:dims], *(f"attribute:{number}" for number in range(attributes)), *["marker"] * markers]
+    with TextFile(request.path) as text:
+        count, dims, attributes, markers = map(int, next(filter(None, map(_cells, iter(text.next, "")))))
+        names = ["id", *"xyz"[:dims], *(f"attribute:{number}" for number in range(attributes))]
+        if markers:
+            names.append("marker")
 
         def place(name: str) -> int:
-            return (
-                int(name) - 1
-                if name.isdecimal() and 0 < int(name) <= len(names)
-                else names.index(find_name(name, names))
-            )
+            is_number = name.isdecimal() and 0 < int(name) <= len(names)
+            return int(name) - 1 if is_number else names.index(find_name(name, names))
 
         chosen = [place(name) for name in request.columns or "xyz"[:dims]]
-        others = {"ids": (0, WHOLE)} | ({"masses": (chosen[3], REAL)} if chosen[3:] else {})
-        layout = Layout(len(names), chosen[:3], others | {name: (place(name), REAL) for name in request.fields})
-        parts = [Dialect().parse(rows, first, layout) for first, rows, _ in lines.own_chunks(request.comm)]
-    columns = joined([Dialect().parse([], 1, layout), *parts])
+        others = {"ids": (0, WHOLE)} | {name: (place(name), REAL) for name in request.fields}
+        if chosen[3:]:
+            others["masses"] = chosen[3], REAL
+        reader = RowReader(request, len(names), chosen[:3], others)
+        for lines, _ in text.own_blocks(request.comm):
+            reader.add(lines)
+    columns = reader.finish()
     if (total := request.comm.sum(len(columns["ids"]))) != count:
         raise InputError(f"the file is truncated or damaged: its first line counts {count} nodes, and it has {total}")
     return particles_from(columns, "Triangle or TetGen nodes")

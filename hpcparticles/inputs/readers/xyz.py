@@ -9,55 +9,82 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcparticles.data.particles import Particles
+from hpcparticles.data.units import Units, stated_units
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.column_names import plain
-from hpcparticles.inputs.readers.frames import Frame, atom_count, text_frames
-from hpcparticles.inputs.readers.lines import Lines
-from hpcparticles.inputs.readers.request import Cell, ReadRequest
-from hpcparticles.inputs.readers.text import Dialect
+from hpcparticles.inputs.readers.frames import Frame, FrameSyntax, atom_count, chosen_dims, text_frames
+from hpcparticles.inputs.readers.request import FileBox, ReadRequest
+from hpcparticles.inputs.readers.text_file import TextFile
+from hpcparticles.inputs.readers.text_rows import Dialect
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 # Words with no value match too, so that no key is found inside a longer word or a quotation.
 _PAIR = re.compile(
     rf"""({_QUOTED}|[^\s=,;"]+)(?:\s*=\s*({_QUOTED}|'[^']*'|\{{[^}}]*\}}|\[\s*\[.*?\]\s*\]|\[[^]]*\]|\S+))?"""
 )
-_PROPERTIES = re.compile(r"\w+:[SRIL]:\d+(:\w+:[SRIL]:\d+)*", re.IGNORECASE)
+_PROPERTIES = re.compile(r"[^:\s]+:[SRIL]:\d+(:[^:\s]+:[SRIL]:\d+)*", re.IGNORECASE)
+_MOST_PROPERTY_COLUMNS = 10_000
+# A count follows a row. A comment that is a lone number follows a count, so it does not match.
+_BOUNDARY = re.compile(rb"\d[ \t]+\S+[ \t\r]*\n(?=[ \t]*\d+[ \t\r]*\n)")
+_CUSTOMARY_UNITS = Units("Angstrom", "u", assumed="the Angstrom and u of extended XYZ")
 
 
 def _entries(value: str) -> list[str]:
     return re.findall(r"""[^\s,"'{}\[\]]+""", value)
 
 
-def _cell(pairs: dict[str, str], extended: bool) -> Cell | None:
+def _box(pairs: dict[str, str], is_extended: bool) -> FileBox | None:
     numbers = [Dialect().number(entry) for entry in _entries(pairs.get("lattice", ""))]
     if len(numbers) != 9 or None in numbers:
-        if numbers and (extended or len(numbers) > 3) and numbers[0] is not None:
+        if numbers and (is_extended or len(numbers) > 3) and numbers[0] is not None:
             raise InputError(f"its Lattice should be nine numbers, not {pairs['lattice'][:80]}")
         return None  # a plain comment may use the word too
+    if not any(numbers):
+        return None
     edges = np.array(numbers, float).reshape(3, 3)
-    flags = [entry[0].upper() in "T1" for entry in _entries(pairs.get("pbc", "T"))]
-    for axis in np.flatnonzero(~edges.any(axis=1)):
-        # A slab or a wire may have no edge along an open axis.
-        normal = np.cross(edges[axis - 2], edges[axis - 1])
-        edges[axis] = normal / np.linalg.norm(normal) if normal.any() else np.eye(3)[axis]
+    flags = [entry[0].upper() in "T1" for entry in _entries(pairs.get("pbc", ""))]
+    periodic = np.broadcast_to(flags or edges.any(axis=1), 3)
     origin = np.array(_entries(pairs.get("origin", "0 0 0")), float).reshape(3)
-    return Cell(origin, edges, tuple(np.broadcast_to(flags, 3).tolist())) if any(numbers) else None
+    return FileBox(origin, edges, tuple(periodic.tolist()))
 
 
-def _header(lines: Lines, line: str) -> Frame:
-    atoms = atom_count(lines, line)
-    given = {key.strip('"'): value.strip("\"'") for key, value in _PAIR.findall(plain(lines.next())) if value}
+def _units(pairs: dict[str, str]) -> Units | None:
+    """Our own files name theirs, since they need not hold atoms."""
+    if "length_unit" not in pairs:
+        return _CUSTOMARY_UNITS
+    length, mass = (pairs.get(key, "none") for key in ("length_unit", "mass_unit"))
+    return stated_units(None if length == "none" else length, None if mass == "none" else mass)
+
+
+def _read_header(text: TextFile, _: Frame | None) -> Frame:
+    atoms = atom_count(text)
+    given = {key.strip('"'): value.strip("\"'") for key, value in _PAIR.findall(text.next()) if value}
     standard = {key: given[key] for key in ("Lattice", "Properties", "pbc") if key in given}
     pairs = {key.lower(): value for key, value in [*given.items(), *standard.items()]}
-    if not _PROPERTIES.fullmatch(pairs.get("properties", "")):
-        if ":" in pairs.get("properties", ""):
-            raise InputError(f"its Properties are damaged: {pairs['properties'][:80]}")
-        return Frame("XYZ", atoms, ["species", "x", "y", "z", "*"], ["x", "y", "z"], _cell(pairs, False))
-    parts, names = pairs["properties"].split(":"), []
-    for name, width in zip(parts[::3], map(int, parts[2::3])):
-        names += [name] if width == 1 else [f"{name}:{column}" for column in range(min(width, 10_000))]
-    axes = ["pos:0", "pos:1", "pos:2"][: 3 if "pos:2" in map(str.lower, names) else 2]
-    return Frame("extended XYZ", atoms, names, axes, _cell(pairs, True))
+    properties = pairs.get("properties", "")
+    is_extended = bool(_PROPERTIES.fullmatch(properties))
+    if not is_extended and ":" in properties:
+        raise InputError(f"its Properties are damaged: {properties[:80]}")
+    frame = Frame("XYZ", atoms, ["species", "x", "y", "z", "*"], ["x", "y", "z"], _box(pairs, is_extended))
+    if pairs.get("timestep", "").isdecimal():
+        frame.parameters["timestep"] = int(pairs["timestep"])
+    if is_extended or frame.box:
+        frame.units = _units(pairs)
+    if is_extended:
+        _name_columns(frame, properties.split(":"))
+    return frame
+
+
+def _name_columns(frame: Frame, properties: list[str]) -> None:
+    frame.format = "extended XYZ"
+    frame.names = []
+    for name, kind, width in zip(properties[::3], properties[1::3], map(int, properties[2::3])):
+        if len(frame.names) + width > _MOST_PROPERTY_COLUMNS:
+            raise InputError(f"its Properties have more columns than the limit of {_MOST_PROPERTY_COLUMNS}")
+        names = [name] if width == 1 else [f"{name}:{column}" for column in range(width)]
+        frame.names += names
+        if kind.upper() == "L":
+            frame.flags.update(names)
+    frame.axes = ["pos:0", "pos:1", "pos:2"] if "pos:2" in map(str.lower, frame.names) else ["pos:0", "pos:1"]
 
 
 def is_xyz(head: list[str]) -> bool:
@@ -65,13 +92,14 @@ def is_xyz(head: list[str]) -> bool:
     head = list(itertools.dropwhile(lambda line: not line.strip(), head))
     if len(head) < 3 or not head[0].strip().isdecimal():
         return False
-    comment, row = ([Dialect().number(field) is not None for field in plain(line).split()] for line in head[1:3])
-    names_x = "x" in head[1].lower().split()
     if re.search(r"properties\s*=", head[1].lower()):
         return True
-    return row[1:4] == [True] * 3 and not (row[0] and (comment == row or names_x or not head[2].split()[0].isdecimal()))
+    comment, row = ([Dialect().number(cell) is not None for cell in line.split()] for line in head[1:3])
+    is_table = comment == row or "x" in head[1].lower().split() or not "".join(head[2].split()[:1]).isdecimal()
+    return row[1:4] == [True] * 3 and not (row[0] and is_table)
 
 
 def read_xyz(request: ReadRequest) -> Iterator[Particles]:
-    request.allow("XYZ", "frame")
-    return text_frames(request, _header)
+    request.allow("XYZ", "frame", "columns")
+    chosen_dims(request, "XYZ")
+    return text_frames(request, FrameSyntax(_read_header, _BOUNDARY))

@@ -52,8 +52,10 @@ def test_a_dump_may_mix_the_styles_of_its_columns(tmp_path, tilt):
 def test_parts_under_any_name_and_a_total_that_differs(tmp_path, name):
     for part in range(2):
         snapshot(tmp_path / f"cone.{part}.hdf5", {name: 2, "NumPart_Total": [0, 81]})
-    with pytest.warns(hp.InputWarning, match="counts 81 particles of type 1 in all, and 80"):
-        assert hp.read_particles(tmp_path).total == hp.open_particles(tmp_path).total == 80
+    with pytest.raises(hp.InputError, match=r"counts 81 particles of type 1 in all, and 80.* a part is missing"):
+        hp.open_particles(tmp_path)
+    cut_out = hp.read_particles(snapshot(tmp_path / "cut.hdf5", {name: 1, "NumPart_Total": [0, 81]}))
+    assert cut_out.total == 40 and "counts 81" in cut_out.notes[-1]
 
 
 @pytest.mark.parametrize("dtype", [np.uint32, np.uint64])
@@ -136,8 +138,8 @@ def generic_io_part(path, writer):
 
 
 def test_one_part_of_generic_io_is_not_the_whole(tmp_path):
-    with pytest.warns(hp.InputWarning, match="1 of 2 writers"):
-        assert hp.read_particles(generic_io_part(tmp_path / "m.499#1", 1)).total == 40
+    with pytest.raises(hp.InputError, match="1 of its 2 writers"):
+        hp.read_particles(generic_io_part(tmp_path / "m.499#1", 1))
     assert_allclose(
         hp.read_particles(generic_io_part(tmp_path / "m.499#0", 0)).positions[:, 0] // 1, np.arange(80) // 40
     )

@@ -113,7 +113,9 @@ def test_tables_as_people_save_them(tmp_path, variant, encoding):
 
 def test_columns_by_number_and_by_name(tmp_path):
     path = writers.text(tmp_path / "table", writers.lines(MASSES, POSITIONS))
-    assert hp.read_particles(path).notes == ["ignored the columns 4"]
+    with pytest.raises(hp.InputError, match="columns 1 to 4 are; choose with --columns"):
+        hp.read_particles(path)
+    assert hp.read_particles(path, columns="2,3,4").notes == ["ignored the columns 1"]
     for columns in ("2,3,4,1", "mass,x,y,z"):
         particles = hp.read_particles(path, columns=columns)
         assert_array_equal(np.c_[particles.positions, particles.masses], np.c_[POSITIONS, MASSES])

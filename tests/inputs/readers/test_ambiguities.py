@@ -1,7 +1,6 @@
-"""Files that could be taken for something else: each is read rightly, or its doubt is named."""
+"""Files that could be taken for something else: each is read rightly, or the ambiguity is named."""
 
 import bz2
-import contextlib
 import gzip
 import lzma
 import struct
@@ -47,7 +46,7 @@ def read(team, tmp_path, content, **options):
         table("12 2 0 1\n", "{i} {0} {1} 0"),
         table("2\n12\n", "{0} {1}"),
         table("id,x,y\n", "{i},{0},{1}", "Total,1.5,2.5\nMean,0.5,0.5\n"),
-        table("x;y;note\n", "{0};{1};a", "\n1.5;2.5;Average\n"),
+        table("x;y;note\n", "{0};{1};a", "\n{:.3f};{:.3f};Average\n".format(*PLANE.mean(axis=0))),
         table("#TODO!\nx y\n#REF! 2 rows were lost\n", "{0} {1}", "#FIXME! 3\n"),
     ],
 )
@@ -56,7 +55,7 @@ def test_tables_as_programs_write_them(team, tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt", "options"),
+    ("content", "message", "options"),
     [
         (table("0,1\n", "{0},{1}"), "--header", {"header": True}),
         (table("0,1\n", "{0},{1}"), "--columns", {"columns": "0,1"}),
@@ -66,8 +65,8 @@ def test_tables_as_programs_write_them(team, tmp_path, content):
         (table("x,y\n", "{0},{1}", "{},{}\n".format(*PLANE.sum(axis=0))), "total.*--footer", {"footer": 1}),
     ],
 )
-def test_a_doubt_names_the_flag_that_settles_it(team, tmp_path, content, doubt, options):
-    with pytest.raises(hp.InputError, match=doubt):
+def test_a_refusal_names_the_flag_that_settles_it(team, tmp_path, content, message, options):
+    with pytest.raises(hp.InputError, match=message):
         read(team, tmp_path, content)
     assert_array_equal(team.join(read(team, tmp_path, content, **options).positions), PLANE)
 
@@ -97,12 +96,11 @@ def test_every_text_format_may_be_packed_and_a_cut_shows(tmp_path, format):
 @pytest.mark.parametrize("style", writers.DATA_COLUMNS)
 def test_lammps_data_in_every_style(team, tmp_path, style, comment, images):
     path = team.once(lambda: writers.lammps_data(tmp_path / "data", style, comment, images, masses_last=images))
-    with (
-        pytest.warns()
-        if style in ("molecular", "sphere") and not comment and team.rank == 0
-        else contextlib.nullcontext()
-    ):
-        particles = hp.read_particles(path, comm=team.comm)
+    if style in ("molecular", "sphere") and not comment:
+        with pytest.raises(hp.InputError, match=f"fit the atom styles .*{style}"):
+            hp.read_particles(path, comm=team.comm)
+        return
+    particles = hp.read_particles(path, comm=team.comm)
     assert_array_equal(team.join(particles.positions), POSITIONS)
     assert_allclose(team.join(particles.masses), MASSES)
     assert_array_equal(team.join(particles.ids), IDS)
@@ -166,15 +164,11 @@ def test_a_shape_files_header_counts(tmp_path, content):
         hp.read_shape(writers.text(tmp_path / "shape", "x,y,size\n1,2,1\n"))
 
 
-def test_boundaries_that_go_against_the_file_are_named(tmp_path):
+def test_a_dump_declares_each_axis(tmp_path):
     path = writers.lammps(tmp_path / "data")
-    with pytest.warns(hp.InputWarning, match="give --periodic "):
-        hp.tessellate(hp.read_particles(path))
+    assert hp.read_particles(path).periodic == (True, True, True)
     writers.text(path, path.read_text().replace("pp pp pp", "pp pp fs"))
-    with pytest.warns(hp.InputWarning, match="--periodic-axes xy"):
-        hp.tessellate(hp.read_particles(path), periodic=True)
-    with pytest.warns(hp.InputWarning, match="period is .* 2 × 2 × 2"):
-        hp.estimate_density(np.indices((3, 3, 3)).reshape(3, -1).T, 3, periodic=True)
+    assert hp.read_particles(path).periodic == (True, True, False)
 
 
 def test_results_carry_the_ids(folder):
@@ -228,8 +222,7 @@ def test_dialects_of_gadget_hdf5(tmp_path):
     assert (particles.box[1].tolist(), particles.masses.tolist()) == ([32, 8, 4], [1, 2, 3, 4])
     with pytest.raises(hp.InputError, match="PartType4 has no Masses"):
         hp.read_particles(path)
-    with pytest.warns(hp.InputWarning, match="mass 1"):
-        assert hp.read_particles(path, types="stars").masses.tolist() == [1, 1, 1]
+    assert hp.read_particles(path, types="stars").masses.tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:.6f}", "{:+.25g}"])

@@ -23,7 +23,8 @@ class Checkpoints:
     def restore(self, job: str, settings: dict[str, Any]) -> State | None:
         """Called at the start of a run, with all that decides the result, as plain values that all ranks share.
 
-        Arrays stand for themselves by a digest. Keep the name and the form of a setting once it has been released.
+        An array stands for itself by a digest. That may be given as a collective function of no arguments, which is
+        called only if a checkpoint is written or read. Keep the name and the form of a released setting.
         """
         return None
 

@@ -19,8 +19,8 @@ _TABLE = {".csv": "tables.write_table"}
 _POINTS = {".vtp": "vtk.write_points"}
 _ATOMS = (
     _POINTS
-    | dict.fromkeys((".xyz", ".extxyz"), "atoms.write_xyz")
-    | dict.fromkeys((".dump", ".lammpstrj"), "atoms.write_dump")
+    | dict.fromkeys((".xyz", ".extxyz"), "xyz.write_xyz")
+    | dict.fromkeys((".dump", ".lammpstrj"), "lammps_dump.write_dump")
 )
 _FITS = dict.fromkeys((".fits", ".fit"), "fits.write_fits")
 _GRID = _FITS | {".vti": "vtk.write_image_data"}

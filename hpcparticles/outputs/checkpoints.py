@@ -7,6 +7,7 @@ import json
 import signal
 import threading
 import time
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.data.result import without_folders
 from hpcparticles.data.types import Comm, PathLike
-from hpcparticles.errors import InputError, Interrupted
+from hpcparticles.errors import InputError, InputWarning, Interrupted
 from hpcparticles.outputs.fields import StoredResult
 from hpcparticles.outputs.hdf5 import Replicated, open_result, write_result
 from hpcparticles.outputs.output import OutputFiles
@@ -31,6 +32,7 @@ from hpcparticles.parallel.summaries import crc32_of
 _LARGE_JOBS = ("density", "stamps")  # whose state may be larger than memory
 # A checkpoint with no checksum is compared on the settings that it has. These it leaves out where they are not used.
 _LEFT_OUT_IF_UNUSED = ("weight", "mean", "jitter", "inks", "mixture", "walls", "goal")
+_OF_THE_PLAN = {"blocks", "memory"}  # how the work was cut, which no option can make the same as in another release
 _DAMAGED = "this checkpoint is damaged, since it does not match its checksum; remove it to start anew"
 
 
@@ -181,12 +183,17 @@ class Checkpoint(Checkpoints):
             return None
         self._unread = False
         notes = self._notes(job)
-        with open_result(self.path) as file:
-            if differing := _differing_settings(notes, self._settings):
+        if differing := _differing_settings(notes, self._settings):
+            if "checksums" in notes or not _OF_THE_PLAN.issuperset(differing):
                 raise InputError(
-                    f"this checkpoint is of another run, with other {', '.join(differing)}; "
+                    f"{self.path}: this checkpoint is of another run, with other {', '.join(differing)}; "
                     "to start anew, remove it, or give --overwrite in place of --resume"
                 )
+            if self._comm.rank == 0:
+                message = f"{self.path} has the work cut into other blocks than now, so its part is done again"
+                warnings.warn(message, InputWarning, stacklevel=2)
+            return None
+        with open_result(self.path) as file:
             rows = StoredResult(file, self._comm, mapped=job in _LARGE_JOBS).group("rows")
             if "checksums" in notes and notes["checksums"] != self._checksums(rows):
                 raise InputError(_DAMAGED)

@@ -28,6 +28,11 @@ def identifier(name: str) -> str:
     return re.sub(r"\W", "_", letters) or "unnamed"
 
 
+def printable(name: str) -> str:
+    """On one line, and not blank."""
+    return "".join(each if each.isprintable() else "_" for each in name) if name.strip() else "unnamed"
+
+
 def escaped_ascii(text: str) -> str:
     """With Python's escapes for all but printable ASCII."""
     return "".join(each if " " <= each <= "~" else each.encode("unicode_escape").decode() for each in text)

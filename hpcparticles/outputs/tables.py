@@ -12,7 +12,7 @@ from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result
 from hpcparticles.errors import InputError
 from hpcparticles.outputs.columns import plain_columns, scalar_columns
-from hpcparticles.outputs.names import distinct_names
+from hpcparticles.outputs.names import distinct_names, printable
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.text_rows import Coded, Column, separated_rows
 from hpcparticles.outputs.writing import Section, once, write_sections
@@ -33,7 +33,7 @@ def _quoted(text: str) -> str:
 
 
 def _header(names: list[str]) -> str:
-    spelled = distinct_names(names, lambda name: _no_formula(name) if name.strip() else "unnamed")
+    spelled = distinct_names(names, lambda name: _no_formula(printable(name)))
     return ",".join(map(_quoted, spelled)) + "\n"
 
 

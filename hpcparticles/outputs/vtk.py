@@ -20,7 +20,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.jobs.tessellate.result import Tessellation
 from hpcparticles.outputs.atoms import take_positions
 from hpcparticles.outputs.columns import coded, plain_columns
-from hpcparticles.outputs.names import distinct_names
+from hpcparticles.outputs.names import distinct_names, printable
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.slabs import grid_of, reversed_runs
 from hpcparticles.outputs.text_rows import encoded
@@ -30,10 +30,6 @@ _TYPE_NAMES = {"f": "Float", "i": "Int", "u": "UInt"}
 _EMPTY_CELL, _POLYGON, _POLYHEDRON = 0, 7, 42
 _LENGTH_BYTES = 8  # before each array
 _RESERVED = ["vtkGhostType", "vtkGhostLevels"]  # by which VTK hides cells
-
-
-def _array_name(name: str) -> str:
-    return "".join(each if each.isprintable() else "_" for each in name) or "unnamed"
 
 
 def _quoted(text: str) -> str:
@@ -94,7 +90,7 @@ class _XmlFile:
     def add_table(self, table: Table) -> str:
         columns = {name: each for name, each in plain_columns(self.comm, table).items() if each.shape[1:] != (0,)}
         tags = []
-        for name, values in zip(distinct_names(list(columns), _array_name, _RESERVED), columns.values()):
+        for name, values in zip(distinct_names(list(columns), printable, _RESERVED), columns.values()):
             tags.append(self.add_array(name, self._numbered(name, values) if values.dtype.kind == "U" else values))
         return "".join(tags)
 
@@ -131,7 +127,7 @@ def _placing(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def write_image_data(files: OutputFiles, path: Path, result: Result) -> None:
     grid = grid_of(result, path)
     file = _XmlFile(files)
-    names = distinct_names(list(grid.maps), _array_name, _RESERVED)
+    names = distinct_names(list(grid.maps), printable, _RESERVED)
     tags = []
     for name, own_name in zip(names, grid.maps):
         runs = reversed_runs(files.comm, grid, own_name, path.resolve().parent)
@@ -152,7 +148,7 @@ def add_vtk_hdf(grid: Grid, file: h5py.File, stored_paths: Mapping[str, str]) ->
     group.attrs.update(Version=[1, 0], Type=np.bytes_("ImageData"), Origin=corner, Spacing=spacing[order])
     group.attrs["WholeExtent"] = np.ravel([(0, size) for size in (*grid.shape[::-1], 0, 0)[:3]])
     group.attrs["Direction"] = axes[:, order].ravel()
-    names = distinct_names(list(grid.paths), lambda name: re.sub(r"[/.]", "_", _array_name(name)), _RESERVED)
+    names = distinct_names(list(grid.paths), lambda name: re.sub(r"[/.]", "_", printable(name)), _RESERVED)
     for name, path in zip(names, grid.paths.values()):
         group[f"CellData/{name}"] = h5py.SoftLink(f"/{stored_paths.get(path, path)}")
 

@@ -60,6 +60,25 @@ def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
     assert sorted(path.name for path in folder.glob("*out.h5*")) == ["out.h5"]
 
 
+@pytest.mark.parametrize(
+    ("name", "ranks", "rank"), [("SIGTERM", 1, 0), ("SIGINT", 1, 0), ("SIGUSR1", 2, 0), ("SIGTERM", 2, 1)]
+)
+def test_a_signal_between_two_outputs_leaves_neither(folder, name, ranks, rank):
+    (folder / "out.h5").write_text("earlier")
+    before = set(folder.iterdir())
+    # The main thread then sits in one long call, as it would in a library or while it waits for other ranks.
+    stop = (
+        f"import hashlib, threading; threading.Timer(0.2, os.kill, [os.getpid(), signal.{name}]).start(); "
+        "hashlib.pbkdf2_hmac('sha1', b'', b'', 10**9)"
+    )
+    line = "density halo.npy --grid 8 -o out.h5 --png out.png"
+    done = hpcparticles(line, ranks, planted("outputs.pictures.sketch_of", stop, rank=rank), status=None, timeout=60)
+    assert done.returncode == (-signal.SIGINT if name == "SIGINT" else 1)
+    assert done.stderr.count(f"stopped by a signal, {name}") == 1
+    assert set(folder.iterdir()) == before
+    assert (folder / "out.h5").read_text() == "earlier"
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c_ends_a_long_kernel(folder, ranks):
     (folder / "out.h5").write_text("earlier")

@@ -147,3 +147,10 @@ def test_a_plot_has_its_size_in_every_format(team, saved):
 def test_a_name_from_a_file_is_no_formula(tmp_path):
     hp.save(hp.tessellate(hp.Particles(POINTS[:2], elements=np.array(['=A1,"', "Cu"]))), tmp_path / "cells.csv")
     assert (tmp_path / "cells.csv").read_text().splitlines()[1].endswith(',"\'=A1,"""')
+
+
+@pytest.mark.parametrize("command", ["", " ; "])
+def test_a_pen_that_would_never_lift_is_refused(tmp_path, command):
+    dots = hp.stipple(np.full((8, 8), 0.7), page="A6", pen="8mm", iterations=0)
+    with pytest.raises(hp.InputError, match="pen_up must be a command"):
+        hp.save(dots, tmp_path / "plot.gcode", pen_up=command)

@@ -17,9 +17,9 @@ import hpcparticles as hp
 POINTS = cloud("uniform", 90)
 IMAGE = np.linspace(0.2, 1, 24) * np.ones((16, 1))
 JOBS = {
-    "density": lambda own, **how: hp.estimate_density(own, (7, 5, 6), **how),
+    "density": lambda own, **how: hp.estimate_density(own, (7, 5, 6), weight={"w": own[:, 0]}, **how),
     "thin density": lambda own, **how: hp.estimate_density(own, (2, 5, 6), project=(1, 2, 3), method="cic", **how),
-    "spectrum": lambda own, **how: hp.power_spectrum(own, 6, box=1, **how),
+    "spectrum": lambda own, **how: hp.power_spectrum(own, 6, box=1, poles=(0, 2), **how),
     "tessellate": lambda own, **how: hp.tessellate(
         own, box=1, periodic=True, shapes=True, ids=(own[:, 0] * 1e9).astype(int), **how
     ),
@@ -36,6 +36,20 @@ def pixels(figure, path):
     return np.asarray(Image.open(path)).astype(int)
 
 
+def assert_alike(found, expected, name):
+    """Up to the rounding by which ranks differ."""
+    if isinstance(expected, dict):
+        assert set(found) == {key for key, value in expected.items() if value is not None}, name
+        for key in found:
+            if not str(key).endswith("_seconds"):
+                assert_alike(found[key], expected[key], f"{name}[{key}]")
+    elif np.asarray(expected).dtype.kind in "fiub":
+        assert np.shape(found) == np.shape(expected), name
+        assert_allclose(np.asarray(found, float), np.asarray(expected, float), atol=1e-9, err_msg=name)
+    else:
+        assert_equal(found, expected, name)
+
+
 @pytest.mark.parametrize("job", JOBS)
 def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
     first, second = (team.once(lambda name=name: tmp_path / name) for name in ("first.h5", "second.h5"))
@@ -45,13 +59,7 @@ def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
     assert type(whole) is type(alone)
     assert (whole.domain, whole.base_units) == (alone.domain, alone.base_units)
     for field in filter(lambda field: field.compare, dataclasses.fields(alone)):
-        found, expected = getattr(whole, field.name), getattr(alone, field.name)
-        if isinstance(expected, dict):
-            assert {name for name, value in expected.items() if value is not None} == set(found)
-        elif expected is None or isinstance(expected, str):
-            assert found == expected
-        else:
-            assert_allclose(found, expected, atol=1e-9, err_msg=field.name)
+        assert_alike(getattr(whole, field.name), getattr(alone, field.name), field.name)
     hp.save(hp.load(first, comm=team.comm), second, comm=team.comm)
     assert_same_results(first, second, 0)
     assert len(repr(result)) < 100
@@ -136,6 +144,36 @@ def test_other_files_are_refused(tmp_path, attributes, message):
         file.attrs.update(attributes)
     with pytest.raises(hp.InputError, match=message):
         hp.load(tmp_path / "other.h5")
+
+
+@pytest.mark.parametrize(
+    ("kind", "path", "change"),
+    [
+        ("stamps", "widths", lambda widths: widths[:1]),
+        ("lens", "shear_1", lambda shear: shear[:, :3]),
+        ("lens", "sides", lambda sides: sides[:1]),
+        ("density", "density", lambda values: values[0]),
+        ("spectrum", "power", lambda power: power[1:]),
+        ("tessellate", "volumes", lambda volumes: volumes[1:]),
+        ("tessellate", "neighbors/offsets", lambda offsets: offsets + (offsets > 0)),
+        ("tessellate", "faces/offsets", lambda offsets: np.r_[0, offsets[-2:0:-1], offsets[-1]]),
+        ("triangulate", "simplices", lambda simplices: simplices + 1),
+        ("stencils", "indices", lambda indices: indices - 1),
+        ("stencils", "operators/laplacian", lambda weights: weights[:, 1:]),
+        ("neighbors", "distances", lambda distances: distances[1:]),
+        ("interpolate", "gradients", lambda gradients: gradients[:, :2]),
+        ("halftone", "points", lambda points: points[:, :1]),
+        ("pack", "times", lambda times: times[1:]),
+    ],
+)
+def test_a_file_that_contradicts_itself_is_refused(tmp_path, kind, path, change):
+    (tmp_path / "bad.h5").write_bytes((ROOT / "tests" / "fixtures" / f"{kind}-1.h5").read_bytes())
+    with h5py.File(tmp_path / "bad.h5", "r+") as file:
+        values, attributes = file[path][:], dict(file[path].attrs)
+        del file[path]
+        file.create_dataset(path, data=change(values)).attrs.update(attributes)
+    with pytest.raises(hp.InputError, match=f"do not fit together.*/{path}"):
+        hp.load(tmp_path / "bad.h5")
 
 
 def test_a_suffix_is_obeyed_or_refused(tmp_path):

@@ -18,6 +18,7 @@ from typing import NoReturn
 from hpcparticles.cli.signals import StopOnSignals
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.job_table import JOBS
+from hpcparticles.outputs.names import printable
 from hpcparticles.version import __version__
 
 COMMANDS = {
@@ -32,6 +33,18 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
+    """argparse would take a list that starts with a minus sign for an option."""
+    words: list[str] = []
+    for word in argv:
+        awaits_value = bool(words) and words[-1].startswith("--") and "=" not in words[-1]
+        if awaits_value and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
@@ -51,21 +64,13 @@ def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
             command.description = module.__doc__
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
-    words: list[str] = []
-    for word in argv:
-        # argparse would take a list that starts with a minus sign for an option.
-        if re.match(r"-[\d.]", word) and words and words[-1].startswith("--") and "=" not in words[-1]:
-            words[-1] += f"={word}"
-        else:
-            words.append(word)
-    options = parser.parse_args(words)
+    options = parser.parse_args(_with_negative_values_attached(argv))
     assert module is not None
     return module, options
 
 
 def _say(kind: str, message: object) -> None:
-    text = "".join(character if character.isprintable() else " " for character in str(message))
-    print(f"hpcparticles: {kind}: {text}", file=sys.stderr, flush=True)
+    print(printable(f"hpcparticles: {kind}: {message}", " "), file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -43,8 +43,10 @@ def _yes_or_no(text: str) -> bool:
 def count(text: str) -> int:
     """A whole number, which may be written as 1e6."""
     try:
-        if text.isdecimal() or float(text).is_integer():
-            return int(text) if text.isdecimal() else int(float(text))
+        if text.isdecimal():
+            return int(text)
+        if float(text).is_integer():
+            return int(float(text))
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")

@@ -27,6 +27,7 @@ from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.checkpoints import Checkpoint
 from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
+from hpcparticles.outputs.names import printable
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.pictures import write_picture
 from hpcparticles.outputs.results import write, write_frames
@@ -47,7 +48,7 @@ _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 def print_table(lines: Mapping[str, object]) -> None:
     width = max(map(len, lines), default=0)
     for name, value in lines.items():
-        print("".join(character if character.isprintable() else "?" for character in f"{name:<{width}}  {value}"))
+        print(printable(f"{name:<{width}}  {value}", "?"))
 
 
 def plural(count: int, noun: str) -> str:
@@ -141,18 +142,18 @@ class Session:
             yield
 
     def _summarize(self, seconds: float) -> None:
-        driver, monitor, comm = self.driver, self.monitor, self.comm
+        backend = self.driver.backend
+        monitor = self.monitor
+        comm = self.comm
         names = comm.broadcast(list(monitor.seconds))
-        phases = ", ".join(
-            f"{name} {each:.2f}"
-            for name, each in zip(names, comm.max(np.array([monitor.seconds.get(name, 0.0) for name in names])))
-        )
-        workers = f"{plural(comm.size, 'rank')} × {plural(driver.backend.threads, 'thread')}"
+        slowest = comm.max(np.array([monitor.seconds.get(name, 0.0) for name in names]))
+        phases = ", ".join(f"{name} {each:.2f}" for name, each in zip(names, slowest))
+        workers = f"{plural(comm.size, 'rank')} × {plural(backend.threads, 'thread')}"
         blocks = plural(monitor.blocks or comm.size, "block")
-        on_gpus = comm.sum(int(driver.backend.name == "gpu"))
+        on_gpus = comm.sum(int(backend.name == "gpu"))
         mixed = f"; {on_gpus} ranks on GPUs" if 0 < on_gpus < comm.size else ""
         self.summary |= {
-            "ran on": f"{monitor.backend or driver.backend.description}; {workers}, {blocks}{mixed}",
+            "ran on": f"{monitor.backend or backend.description}; {workers}, {blocks}{mixed}",
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
             "wrote": _listed_files(self._written),
@@ -200,8 +201,10 @@ class Session:
 
     def domain(self, particles: Particles | ParticleFile) -> dict[str, Any]:
         """The box and boundaries to give the job."""
-        options, header = self.options, particles.header if isinstance(particles, ParticleFile) else particles
-        periodic, names = options.periodic, "xyz"[: header.positions.shape[1]]
+        options = self.options
+        header = particles.header if isinstance(particles, ParticleFile) else particles
+        names = "xyz"[: header.positions.shape[1]]
+        periodic = options.periodic
         if options.periodic_axes == "file" and particles.periodic is None:
             raise InputError(f"{options.input} does not say which axes are periodic; name them in --periodic-axes")
         if options.periodic_axes not in (None, "file"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import h5py
@@ -147,10 +147,7 @@ class StoredResult:
         if isinstance(storage, OfRanks):
             return storage.make(self.comm)
         if isinstance(storage, Attribute):
-            owner, _, key = (storage.path or name).rpartition("/")
-            held = dict(self.file[owner].attrs) if owner else self.attributes
-            value = held.pop(key, None) if optional else held.pop(key)
-            return storage.restore(value) if storage.restore and value is not None else value
+            return self._attribute(storage.path or name, storage.restore, optional)
         if storage.path.endswith("/*"):
             if isinstance(storage, Whole):
                 return {storage.key(key): each for key, each in self.group(storage.path[:-2], slice(None)).items()}
@@ -163,6 +160,14 @@ class StoredResult:
         if isinstance(storage, Whole):
             return self.rows(storage.path, slice(None))
         return self._own_rows(storage)
+
+    def _attribute(self, path: str, restore: Callable[[Any], Any] | None, optional: bool) -> object:
+        owner, _, key = path.rpartition("/")
+        attributes = dict(self.file[owner].attrs) if owner else self.attributes
+        if optional and key not in attributes:
+            return None
+        value = attributes.pop(key)
+        return restore(value) if restore else value
 
     def _own_rows(self, storage: Rows) -> Array:
         count = len(self.file[storage.path])

@@ -90,5 +90,7 @@ def write_dump(files: OutputFiles, path: Path, result: Result | Particles) -> No
     if timestep is None:
         timestep = result.parameters.get("frame") or 0
     head = ["ITEM: TIMESTEP", str(timestep), "ITEM: NUMBER OF ATOMS", str(comm.sum(len(atoms.ids)))]
+    if style := result.parameters.get("lammps_units"):
+        head += ["ITEM: UNITS", str(style)]
     head += [*_box_item(atoms), *legends, f"ITEM: ATOMS {' '.join(columns)}\n"]
     write_sections(files, path, [once(comm, "\n".join(head)), separated_rows(list(columns.values()), " ")])

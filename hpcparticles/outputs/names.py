@@ -28,9 +28,9 @@ def identifier(name: str) -> str:
     return re.sub(r"\W", "_", letters) or "unnamed"
 
 
-def printable(name: str) -> str:
+def printable(name: str, stand_in: str = "_") -> str:
     """On one line, and not blank."""
-    return "".join(each if each.isprintable() else "_" for each in name) if name.strip() else "unnamed"
+    return "".join(each if each.isprintable() else stand_in for each in name) if name.strip() else "unnamed"
 
 
 def escaped_ascii(text: str) -> str:

@@ -57,8 +57,10 @@ def restore_particles(stored: StoredResult) -> Particles:
         elements=elements,
     )
     restore_geometry(particles, Particles.kind, stored.attributes)
-    for name in ("box", "lattice", "origin", "declared_periodic", "file_units", "field_units"):
+    for name in ("particles", "box", "lattice", "origin", "declared_periodic", "file_units", "field_units"):
         stored.attributes.pop(name, None)
-    particles.start, particles.total = stored.share("positions").start, stored.attributes.pop("particles")
-    particles.parameters, particles.ranks = stored.attributes, stored.comm.size
+    particles.start = stored.share("positions").start
+    particles.total = len(stored.file["positions"])
+    particles.parameters = stored.attributes
+    particles.ranks = stored.comm.size
     return particles

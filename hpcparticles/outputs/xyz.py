@@ -9,8 +9,9 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result
+from hpcparticles.data.units import Units
 from hpcparticles.outputs.atoms import ATOMIC_NUMBERS, Atoms, are_symbols, as_words, atoms_of, spaced, take_column
-from hpcparticles.outputs.names import distinct_names, identifier
+from hpcparticles.outputs.names import distinct_names, identifier, printable
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.text_rows import Coded, Column, separated_rows
 from hpcparticles.outputs.writing import once, write_sections
@@ -134,6 +135,16 @@ def _properties(comm: Communicator, atoms: Atoms) -> dict[str, _Property]:
     return properties | dict(zip(names, others.values()))
 
 
+def _unit_keys(result: Result | Particles) -> list[str]:
+    """Without them, our reader would take the format's Angstroms for granted, as other programs do."""
+    units = (result.units if isinstance(result, Particles) else result.base_units) or Units()
+    if units.assumed and units.length == "Angstrom":
+        return []
+    named = {"length_unit": units.length_label or "none", "mass_unit": units.mass}
+    texts = {key: printable(unit).replace('"', "_") for key, unit in named.items() if unit}
+    return [f'{key}="{text}"' for key, text in texts.items()]
+
+
 def write_xyz(files: OutputFiles, path: Path, result: Result | Particles) -> None:
     comm = files.comm
     atoms = atoms_of(comm, result)
@@ -143,6 +154,7 @@ def write_xyz(files: OutputFiles, path: Path, result: Result | Particles) -> Non
         f'Origin="{spaced(atoms.origin)}"',
         "Properties=" + ":".join(f"{name}:{each.code}:{len(each.columns)}" for name, each in properties.items()),
         f'pbc="{spaced(np.where(atoms.periodic, "T", "F"))}"',
+        *_unit_keys(result),
     ]
     if (timestep := result.parameters.get("timestep")) is not None:
         keys.append(f"timestep={timestep}")

@@ -15,7 +15,7 @@ from matplotlib.ticker import NullLocator
 from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
-from hpcparticles.plots.labels import handy_length, pretty, with_unit
+from hpcparticles.plots.labels import handy_length, surface_density, with_unit
 
 _DECADES = 6
 _BRIGHTEST = 20  # pixels that may be past the top of the colors
@@ -23,23 +23,28 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _EMPTY = "0.82"  # a gray that is in none of the color maps
 
 
+def _signed_scale(values: np.ndarray) -> Normalize:
+    top = float(np.quantile(np.abs(values), 0.999))
+    middle = float(np.median(np.abs(values)))
+    return SymLogNorm(middle, vmin=-top, vmax=top) if top > 30 * middle else Normalize(-top, top)
+
+
+def _positive_scale(values: np.ndarray) -> Normalize:
+    if not values.size:
+        return LogNorm(0.1, 1)
+    clipped_share = np.clip(_BRIGHTEST / values.size, 2e-4, 0.01)
+    bottom, top = np.quantile(values, [0.02, 1 - clipped_share]).tolist()
+    if top > 5 * bottom:
+        return LogNorm(max(bottom, top / 10**_DECADES), top)
+    return Normalize(min(bottom, top / 1.01), top)
+
+
 def color_scale(values: np.ndarray) -> tuple[Colormap, Normalize]:
     """Logarithmic over a wide range, and symmetric about zero if there are negative values."""
-    finite = values[np.isfinite(values) & (values != 0)]
-    if (finite < 0).any():
-        top = float(np.quantile(np.abs(finite), 0.999))
-        middle = float(np.median(np.abs(finite)))
-        scale = SymLogNorm(middle, vmin=-top, vmax=top) if top > 30 * middle else Normalize(-top, top)
-        return colormaps["RdBu_r"].with_extremes(bad="0.6"), scale
-    bottom, top = (
-        np.quantile(finite, [0.02, 1 - min(max(_BRIGHTEST / max(finite.size, 1), 2e-4), 0.01)]).tolist()
-        if finite.size
-        else (0.1, 1.0)
-    )
-    colors = colormaps["inferno"].with_extremes(bad=_EMPTY)
-    return colors, LogNorm(max(bottom, top / 10**_DECADES), top) if top > 5 * bottom else Normalize(
-        min(bottom, top / 1.01), top
-    )
+    shown = values[np.isfinite(values) & (values != 0)]
+    if (shown < 0).any():
+        return colormaps["RdBu_r"].with_extremes(bad="0.6"), _signed_scale(shown)
+    return colormaps["inferno"].with_extremes(bad=_EMPTY), _positive_scale(shown)
 
 
 def draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence[str], label: str) -> None:
@@ -55,39 +60,48 @@ def draw_map(axes: Axes, image: np.ndarray, corners: np.ndarray, names: Sequence
         bar.ax.yaxis.set_minor_locator(NullLocator())
 
 
+def _axis_name(axis: np.ndarray, in_view: str | None) -> str:
+    if np.abs(axis).max() == 1:
+        sign = "−" if axis.sum() < 0 else ""
+        return sign + "xyz"[np.abs(axis).argmax()]
+    return in_view or "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0)  # the sum drops the sign of a zero
+
+
 def _placing(density: Density) -> tuple[np.ndarray, list[str]]:
     """The corners and the names of the picture's axes. A view is measured from its center."""
+    is_view = density.center is not None
     lengths = (density.spacing * density.shape)[:2]
-    corners = (
-        np.array([-lengths, lengths]) / 2 if density.center is not None else density.origin[:2] + [[0], [1]] * lengths
-    )
-    names = []
-    for axis, plain in zip(density.axes, "xy"):
-        aligned = "−" * bool(axis.sum() < 0) + "xyz"[np.abs(axis).argmax()] if np.abs(axis).max() == 1 else None
-        names.append(
-            aligned
-            or (f"{plain}′" if density.center is not None else "along ({:.2f}, {:.2f}, {:.2f})".format(*axis + 0.0))
-        )
+    corner = -lengths / 2 if is_view else density.origin[:2]
+    corners = np.array([corner, corner + lengths])
+    names = [_axis_name(axis, primed if is_view else None) for axis, primed in zip(density.axes, ("x′", "y′"))]
     if density.length_unit is None:
         return corners, names
     unit, size = handy_length(density.length_unit, np.abs(corners).max())
-    return corners / size, [with_unit(name, pretty(unit)) for name in names]
+    return corners / size, [with_unit(name, unit) for name in names]
+
+
+def _is_mean(density: Density, key: str) -> bool:
+    """The main map has the empty key."""
+    if key:
+        return key in cast(list[str], density.parameters.get("means") or [])
+    return "mean" in density.parameters
+
+
+def _label(density: Density, key: str) -> str:
+    name = literal(key or density.parameters.get("mean") or density.parameters.get("weight") or "")
+    if _is_mean(density, key):
+        return f"mass-weighted mean of {name}"
+    if name:
+        return with_unit(f"{name} per area", density.length_unit, -2)
+    return surface_density(density.mass_unit or "particles", density.length_unit)
 
 
 def draw(density: Density, sketch: Sketch, ax: Axes | None) -> Figure:
-    settings, (corners, names) = density.parameters, _placing(density)
+    corners, names = _placing(density)
     width, height = corners[1] - corners[0]
-    area = [pretty(density.length_unit, -2)] if density.length_unit else []
+    depth = (density.spacing * density.shape)[2:].prod()  # over which the sketch of a volume is a mean
     all_axes = panels(ax, 6.8 * len(sketch), 0.7 + 4.9 * np.clip(height / width, 0.5, 1.2), (1,) * len(sketch))
-    for axes, (name, image) in zip(all_axes, sketch.items()):
-        averaged = name in cast(list[str], settings.get("means") or []) if name else "mean" in settings
-        name = name or str(settings.get("mean") or settings.get("weight") or "")
-        if averaged:
-            label = f"mass-weighted mean of {literal(name)}"
-        else:
-            image = np.where(image == 0, np.nan, image * (density.spacing * density.shape)[2:].prod())
-            mass = [pretty(density.mass_unit)] if density.mass_unit else ["particles"] if area else []
-            label = with_unit("surface density", *([*mass, *area] if mass else []))
-            label = with_unit(f"{literal(name)} per area", *area) if name else label
-        draw_map(axes, image, corners, names, label)
+    for axes, (key, image) in zip(all_axes, sketch.items()):
+        shown = image if _is_mean(density, key) else np.where(image == 0, np.nan, image * depth)
+        draw_map(axes, shown, corners, names, _label(density, key))
     return figure_of(all_axes[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import textwrap
 from typing import Any
 
@@ -13,6 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 _MOST_FITS = 6
+_SPARE_SHARE = 0.005  # of the figure, beside a label that stuck out
+_LINE_LETTERS = 40  # of a color bar's label
+_MOST_LETTERS_BESIDE_UNIT = 21
 
 
 class _FittingLayout(ConstrainedLayoutEngine):
@@ -22,22 +26,30 @@ class _FittingLayout(ConstrainedLayoutEngine):
         self.set(rect=(0, 0, 1, 1))
         for _ in range(_MOST_FITS):
             super().execute(figure)
-            drawn, size = figure.get_tightbbox(), figure.get_size_inches()
-            before, after = np.maximum(-np.array(drawn.min) / size, 0), np.maximum(drawn.max / size - 1, 0)
-            if not (before.any() or after.any()):
+            drawn = figure.get_tightbbox()
+            size = figure.get_size_inches()
+            overhangs = np.array([-drawn.min / size, drawn.max / size - 1])  # before and after the figure
+            if (overhangs <= 0).all():
                 return
             corner, sides = np.reshape(self.get()["rect"], (2, 2))
-            before, after = (np.minimum(each + 0.005 * (each > 0), sides / 4) for each in (before, after))
+            before, after = np.minimum(np.where(overhangs > 0, overhangs + _SPARE_SHARE, 0), sides / 4)
             self.set(rect=(*(corner + before), *(sides - before - after)))
+
+
+def _wrapped(label: str) -> str:
+    """The unit stays whole, and so does the escape of a dollar sign."""
+    name, bracket, unit = label.partition(" [")
+    lines = textwrap.wrap(name, _LINE_LETTERS)
+    text = re.sub(r"\\\n\$", "\n\\\\$", "\n".join(lines))
+    if unit and lines and len(lines[-1]) > _MOST_LETTERS_BESIDE_UNIT:
+        return f"{text}\n[{unit}"
+    return f"{text}{bracket}{unit}"
 
 
 def add_color_bar(axes: Axes, shown: Any, label: str) -> Colorbar:  # noqa: ANN401 - an image or a collection
     """It also marks what a user's choice of colors applies to."""
     shown.set_gid("values")
-    name, bracket, unit = label.partition(" [")
-    lines = textwrap.wrap(name, 40)
-    lines[-1:] = [f"{lines[-1]}{bracket}{unit}"] if len(lines[-1]) < 22 or not unit else [lines[-1], f"[{unit}"]
-    return axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label="\n".join(lines))
+    return axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=_wrapped(label))
 
 
 class _ShownFigure(Figure):

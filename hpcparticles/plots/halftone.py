@@ -14,7 +14,8 @@ from hpcparticles.plots.figures import figure_of, new_figure
 
 
 def draw(dots: Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
-    points, size = sketch["points"], dots.size
+    points = sketch["points"]
+    size = dots.size
     if ax is None:
         mosaic = new_figure(13, 7.4).subplot_mosaic("dp;da;dq", width_ratios=[1.6, 1])
         _draw_measures(dots, points, mosaic["p"], mosaic["a"], mosaic["q"])

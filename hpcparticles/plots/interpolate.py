@@ -10,21 +10,17 @@ from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.interpolate.result import Interpolation
 from hpcparticles.plots.density import color_scale, draw_map
 from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
-from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.plots.labels import with_unit
 
 
 def draw(result: Interpolation, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 7.2, 5.8)
-    unit, label = result.parameters.get("length_unit"), literal(sketch["name"])
-    names = [with_unit(axis, *[pretty(str(unit))] * bool(unit)) for axis in "xy"]
+    label = literal(sketch["name"])
+    names = [with_unit(axis, result.base_units.length_label) for axis in "xy"]
     if "image" in sketch:
-        draw_map(
-            axes,
-            sketch["image"],
-            np.array(result.box)[:, :2],
-            names,
-            label + ", at half the depth" * (len(result.box[0]) == 3),
-        )
+        if len(result.box[0]) == 3:
+            label += ", at half the depth"
+        draw_map(axes, sketch["image"], np.array(result.box)[:, :2], names, label)
         return figure_of(axes)
     colors, scale = color_scale(sketch["values"])
     size = min(30, 4e4 / max(len(sketch["values"]), 1))

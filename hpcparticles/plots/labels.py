@@ -8,6 +8,8 @@ from hpcparticles.plots.figures import literal
 
 _LARGER = {"pc": ("kpc", 1e3), "kpc": ("Mpc", 1e3), "cm": ("m", 1e2), "m": ("km", 1e3)}
 _PARSEC_IN_KM = 3.0856775814913673e13
+_LEAST_KM_FOR_PARSECS = 1e11
+_LONGEST_SPAN = 2000
 
 
 def pretty(unit: str, power: int = 1) -> str:
@@ -16,24 +18,29 @@ def pretty(unit: str, power: int = 1) -> str:
     text = re.sub(r"comoving (\w?pc)", r"c\1", text).replace("Msun", r"M$_\odot$").replace("/h", "/$h$")
     if power == 1:
         return text
-    return f"{text if text.isalpha() else f'({text})'}$^{{{power}}}$"
+    base = text if text.isalpha() else f"({text})"
+    return f"{base}$^{{{power}}}$"
 
 
-def with_unit(name: str, *units: str) -> str:
-    return f"{name} [{' '.join(units)}]" if units else name
+def with_unit(name: str, unit: str | None, power: int = 1) -> str:
+    return f"{name} [{pretty(unit, power)}]" if unit else name
 
 
 def surface_density(mass_unit: str | None, length_unit: str | None) -> str:
-    units = [pretty(mass_unit), pretty(length_unit, -2)] if mass_unit and length_unit else []
-    return with_unit("surface density", *units)
+    if mass_unit and length_unit:
+        return f"surface density [{pretty(mass_unit)} {pretty(length_unit, -2)}]"
+    return "surface density"
 
 
 def handy_length(unit: str, span: float) -> tuple[str, float]:
     """A unit in which a span is a modest number, and its size in the given one."""
     size = 1.0
-    while span / size >= 2000:
-        larger = ("pc", _PARSEC_IN_KM) if unit == "km" and span / size > 1e11 else _LARGER.get(unit)
-        if larger is None:
+    while span / size >= _LONGEST_SPAN:
+        if unit == "km" and span / size > _LEAST_KM_FOR_PARSECS:
+            unit, factor = "pc", _PARSEC_IN_KM
+        elif unit in _LARGER:
+            unit, factor = _LARGER[unit]
+        else:
             break
-        unit, size = larger[0], size * larger[1]
+        size *= factor
     return unit, size

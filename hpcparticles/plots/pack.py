@@ -32,10 +32,8 @@ def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:
     early, late = np.quantile(disks[:, 3], [0.02, 0.98]) if len(disks) else (1, 1)
     circles.set(array=disks[:, 3], norm=LogNorm(max(early, 1e-300), 1.01 * late + 1e-299), cmap="viridis")
     add_color_bar(shapes, shapes.add_collection(circles), "arrival time t")
-    state, noun = (
-        "saturated" if packing.saturated else "not saturated",
-        "shapes" if len(packing.size) == 2 else "spheres (cut)",
-    )
+    state = "saturated" if packing.saturated else "not saturated"
+    noun = "shapes" if len(packing.size) == 2 else "spheres (cut)"
     shapes.set(xlim=(0, sketch["shown"][0]), ylim=(0, sketch["shown"][1]), aspect="equal")
     shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:.5f}, {state}", wrap=True)
     return figure_of(shapes)
@@ -46,10 +44,12 @@ def _time_label(packing: Packing) -> str:
 
 
 def _draw_curves(packing: Packing, growth: Axes, approach: Axes, pairs: Axes) -> None:
-    curves, figures = packing.curves, dict[str, Any](packing.parameters)
+    curves = packing.curves
+    figures = dict[str, Any](packing.parameters)
+    is_clear = curves["remaining"] > 1.2 * curves["remaining_error"]  # of zero, which a logarithmic axis lacks
 
     def curve(ax: Axes, x: str, y: str, label: str = "", unit: float = 1) -> None:
-        shown = curves[y] > 1.2 * curves[f"{y}_error"] if y == "remaining" else slice(None)  # its axis is logarithmic
+        shown = is_clear if y == "remaining" else slice(None)
         places, values, errors = (curves[name][shown] for name in (x, y, f"{y}_error"))
         ax.plot(places / unit, values, label=label)
         ax.fill_between(places / unit, values - errors, values + errors, alpha=0.3)
@@ -59,11 +59,12 @@ def _draw_curves(packing: Packing, growth: Axes, approach: Axes, pairs: Axes) ->
     growth.legend(loc="lower right")
     curve(approach, "time", "remaining")
     approach.set(xscale="log", xlabel="t", ylabel="final θ − θ(t)")
-    if (curves["remaining"] > 1.2 * curves["remaining_error"]).any():
+    if is_clear.any():
         approach.set_yscale("log")
     if "exponent" in figures:
         late = curves["time"] >= figures["exponent_from"]
-        times, label = curves["time"][late], r"$t^{{-{exponent:.3f} \pm {exponent_error:.3f}}}$".format(**figures)
+        times = curves["time"][late]
+        label = r"$t^{{-{exponent:.3f} \pm {exponent_error:.3f}}}$".format(**figures)
         approach.plot(
             times, curves["remaining"][late][0] * (times[0] / times) ** figures["exponent"], "k--", label=label
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result
 from hpcparticles.data.types import Comm
-from hpcparticles.errors import InputError, InputWarning
+from hpcparticles.errors import InputError
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.plots.dispatch import draw, require_result, sketch_of
@@ -32,12 +31,39 @@ def plot(
     dpi: float | None = None,
     comm: Comm | None = None,
 ) -> Figure:
-    """A Matplotlib figure of a result, as its command draws it. With `ax`, only the main panel is drawn, into that.
+    """A Matplotlib figure of a result, as its command draws it.
 
-    `limits` and `scale` are those of the colors, or of the curve where there are none. `figsize` is in inches.
+    No global state of Matplotlib changes, and pyplot does not know a new figure: show it in a notebook, or call its
+    `savefig`.
 
-    With `comm`, every rank passes its part and gets the figure of the whole. No global state of Matplotlib changes,
-    and pyplot does not know a new figure: show it in a notebook, or call its `savefig`.
+    Parameters
+    ----------
+    result : Result or Particles
+    ax : Axes, optional
+        Only the main panel is drawn, into these.
+    limits : (float, float), optional
+        Of the colors, or of the curve where there are none.
+    cmap : str, optional
+        A color map of Matplotlib.
+    scale : "linear" or "log", optional
+        Of what `limits` bounds.
+    title : str, optional
+        Plain text, with no formulas.
+    figsize : (float, float), optional
+        In inches.
+    dpi : float, optional
+    comm : mpi4py communicator, optional
+        Every rank passes its part, and gets the figure of the whole.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.plot(hp.pack("disk", 10), title="Disks").axes[0].get_title()
+    'Disks'
     """
     ranks = Communicator.of(comm)
     with ranks.guard():
@@ -48,6 +74,5 @@ def plot(
         if result.ranks == 1:
             return draw(result, sketch_of(result, Communicator()), ax, style)
         if ranks.size != result.ranks:
-            message = f"this is one part of a result that {result.ranks} ranks hold; pass their comm to draw all of it"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            raise InputError(f"this is one part of a result that {result.ranks} ranks hold; pass their comm to draw it")
         return draw(result, sketch_of(result, ranks), ax, style)

@@ -13,14 +13,16 @@ from hpcparticles.plots.figures import new_figure
 
 
 def draw_report(evaluation: Evaluation) -> Figure:
-    truth, count = evaluation.truth, len(evaluation.scores)
+    truth = evaluation.truth
+    count = len(evaluation.scores)
     figure = new_figure(max(2.6 * (count + 1), 14), 13)
     panels, footer = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 1])[:, 0]
     axes = panels.subplots(4, count + 1, sharey="row")
     colors, scale = color_scale(truth)
     assert scale.vmin is not None
     placing = {"origin": "lower", "extent": (-HALO_RADIUS, HALO_RADIUS) * 2}
-    middle, x = len(truth) // 2, ((np.arange(len(truth)) + 0.5) / len(truth) * 2 - 1) * HALO_RADIUS
+    middle = len(truth) // 2
+    x = ((np.arange(len(truth)) + 0.5) / len(truth) * 2 - 1) * HALO_RADIUS
     waves = np.arange(1, len(evaluation.spectrum) + 1)
     images = {"analytic": truth} | {method: scores.image for method, scores in evaluation.scores.items()}
     for column, (name, image) in zip(axes.T, images.items()):

@@ -12,20 +12,28 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.spectrum.result import Spectrum
 from hpcparticles.plots.figures import figure_of, literal, panels
-from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.plots.labels import with_unit
+
+
+def _name(spectrum: Spectrum) -> str:
+    if spectrum.parameters.get("other"):
+        return "cross spectrum"
+    return "monopole" if spectrum.poles else "$P(k)$"
 
 
 def draw(spectrum: Spectrum, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 6.4, 4.6)
-    settings, errors = spectrum.parameters, np.abs(spectrum.power) * (2 / np.maximum(spectrum.modes, 1)) ** 0.5
-    name = "cross spectrum" if settings.get("other") else "monopole" if spectrum.poles else "$P(k)$"
-    (line,) = axes.plot(spectrum.k, spectrum.power, ".-", label=f"{name} by {literal(settings.get('method'))}")
+    settings = spectrum.parameters
+    errors = np.abs(spectrum.power) * (2 / np.maximum(spectrum.modes, 1)) ** 0.5
+    (line,) = axes.plot(
+        spectrum.k, spectrum.power, ".-", label=f"{_name(spectrum)} by {literal(settings.get('method'))}"
+    )
     band = spectrum.power - errors, spectrum.power + errors
     axes.fill_between(
         spectrum.k, *band, color=line.get_color(), alpha=0.25, linewidth=0, label="±1σ for a Gaussian field"
     )
     for order, values in sorted(spectrum.poles.items()):
-        if order and not order % 2:
+        if order > 0 and order % 2 == 0:
             (line,) = axes.plot(
                 spectrum.k, np.abs(values), "-", linewidth=1, label=f"$|P_{{{order}}}|$, open where negative"
             )
@@ -36,8 +44,8 @@ def draw(spectrum: Spectrum, sketch: Sketch, ax: Axes | None) -> Figure:
     nyquist = np.pi * (cast(int, settings.get("particles", 0)) / np.prod(spectrum.box[1] - spectrum.box[0])) ** (1 / 3)
     if nyquist:
         axes.axvline(nyquist, color="0.4", linestyle="--", linewidth=0.8, label="Nyquist frequency of the particles")
-    inverse, volume = ([pretty(spectrum.length_unit, power)] if spectrum.length_unit else [] for power in (-1, 3))
-    axes.set(xscale="log", yscale="log", xlabel=with_unit("$k$", *inverse), ylabel=with_unit("$P(k)$", *volume))
+    axes.set(xscale="log", xlabel=with_unit("$k$", spectrum.length_unit, -1))
+    axes.set(yscale="log", ylabel=with_unit("$P(k)$", spectrum.length_unit, 3))
     if axes.get_xlim()[1] < 300 * axes.get_xlim()[0]:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")

@@ -15,21 +15,21 @@ from hpcparticles.plots.figures import figure_of, literal, new_figure
 from hpcparticles.plots.labels import pretty, surface_density
 
 
+def _new_sheet(count: int) -> list[Axes]:
+    columns = min(math.ceil((1.5 * count) ** 0.5), count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(max(1.8 * columns, 3) + 1.4, 1.9 * max(rows, 2) + 0.4)
+    return list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
 def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
-    images, settings = sketch["images"], stamps.parameters
-    images = images if "mean" in settings else np.where(images == 0, np.nan, images)
-    columns = min(math.ceil((1.5 * len(images)) ** 0.5), len(images))
-    rows = -(-len(images) // columns)
-    sheet = (
-        [ax]
-        if ax
-        else list(
-            new_figure(max(1.8 * columns, 3) + 1.4, 1.9 * max(rows, 2) + 0.4)
-            .subplots(rows, columns, squeeze=False)
-            .flat
-        )
-    )
-    (colors, scale), unit = color_scale(images), f" {pretty(stamps.length_unit)}" if stamps.length_unit else ""
+    settings = stamps.parameters
+    images = sketch["images"]
+    if "mean" not in settings:
+        images = np.where(images == 0, np.nan, images)
+    sheet = [ax] if ax else _new_sheet(len(images))
+    colors, scale = color_scale(images)
+    unit = f" {pretty(stamps.length_unit)}" if stamps.length_unit else ""
     for axes in sheet:
         axes.set_axis_off()
     for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):

@@ -14,8 +14,10 @@ from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
 
 def draw(stencils: Stencils, sketch: Sketch, ax: Axes | None) -> Figure:
     pattern, *others = panels(ax, 13, 6.6, (1, 1))
-    rows, count = sketch["rows"], max(int(sketch["count"]), 1)
-    columns, bins = int(max(stencils.total, sketch["indices"].max(initial=0) + 1)), min(count, 600)
+    rows = sketch["rows"]
+    count = max(int(sketch["count"]), 1)
+    columns = int(max(stencils.total, sketch["indices"].max(initial=0) + 1))
+    bins = min(count, 600)
     filled = np.zeros((bins, bins), bool)
     filled[rows[:, None] * bins // count, sketch["indices"].astype(np.int64) * bins // columns] = True
     pattern.imshow(filled, cmap="Greys", vmin=0, vmax=1, extent=(0, columns, count, 0), interpolation="nearest")

@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
+_LEAST_PIXELS = 1000
 _MOST_PIXELS = 1 << 28
+_LARGEST_USUAL_SIZE = (13, 8)  # in inches
+_USUAL_DPI = 150
 
 
 def _pair(name: str, values: Sequence[float] | None) -> tuple[float, float] | None:
@@ -51,10 +54,12 @@ class Style(NamedTuple):
             _pair("the size", size),
             dpi,
         )
-        if style.limits and not (0 if scale == "log" else -np.inf) < style.limits[0] < style.limits[1]:
+        least = 0 if scale == "log" else -np.inf
+        if style.limits and not least < style.limits[0] < style.limits[1]:
             raise InputError(f"limits must rise, and be positive on a logarithmic scale, not {limits!r}")
-        inches = [positive_number("the size", side) for side in style.size or (13, 8)]
-        if not 1e3 < math.prod(inches) * positive_number("dpi", 150 if dpi is None else dpi) ** 2 < _MOST_PIXELS:
+        inches = [positive_number("the size", side) for side in style.size or _LARGEST_USUAL_SIZE]
+        dots = _USUAL_DPI if dpi is None else positive_number("dpi", dpi)
+        if not _LEAST_PIXELS < math.prod(inches) * dots * dots < _MOST_PIXELS:
             raise InputError("the picture would have too few or too many pixels; change its size or dpi")
         if cmap is not None:
             from matplotlib import colormaps
@@ -68,15 +73,16 @@ class Style(NamedTuple):
 
         if self.cmap:
             shown.set_cmap(colormaps[self.cmap].with_extremes(bad=tuple(shown.get_cmap().get_bad())))
-        if self.limits or self.scale:
-            low, high = self.limits or cast(tuple[float, float], shown.get_clim())
-            is_log = self.scale == "log" if self.scale else isinstance(shown.norm, colors.LogNorm) and low > 0
-            if is_log and low <= 0:
-                shown.set_norm(
-                    colors.SymLogNorm(high / 100, vmin=low, vmax=high) if low < 0 else colors.LogNorm(high / 1e3, high)
-                )
-            else:
-                shown.set_norm((colors.LogNorm if is_log else colors.Normalize)(low, high))
+        if not (self.limits or self.scale):
+            return
+        low, high = self.limits or cast(tuple[float, float], shown.get_clim())
+        stays_log = self.scale is None and isinstance(shown.norm, colors.LogNorm) and low > 0
+        if self.scale != "log" and not stays_log:
+            shown.set_norm(colors.Normalize(low, high))
+        elif low < 0:
+            shown.set_norm(colors.SymLogNorm(high / 100, vmin=low, vmax=high))
+        else:
+            shown.set_norm(colors.LogNorm(low or high / 1e3, high))
 
     def apply(self, figure: Figure, axes: Sequence[Any]) -> None:
         """To these axes. Limits and scale are those of the colors, or of the first curve where there are none."""
@@ -87,13 +93,14 @@ class Style(NamedTuple):
         colored = [shown for each in axes for shown in (*each.images, *each.collections) if shown.get_gid() == "values"]
         for shown in colored:
             self._color(shown)
-        if not colored:
-            axes[0].set(
-                **({"yscale": self.scale} if self.scale else {}), **({"ylim": self.limits} if self.limits else {})
-            )
+        if self.scale and not colored:
+            axes[0].set_yscale(self.scale)
+        if self.limits and not colored:
+            axes[0].set_ylim(self.limits)
         if self.title is not None:
             is_whole = len(axes) == len(figure.axes) and len(axes) > 2
-            (figure.suptitle if is_whole else axes[0].set_title)(literal(self.title), wrap=True)
+            set_title = figure.suptitle if is_whole else axes[0].set_title
+            set_title(literal(self.title), wrap=True)
         if self.size:
             shrink = min(1.6 * float(min(np.divide(self.size, figure.get_size_inches()))), 1)
             figure.set_size_inches(self.size)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.tessellate.result import Tessellation
 from hpcparticles.plots.figures import add_color_bar, figure_of, panels
-from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.plots.labels import with_unit
 from hpcparticles.plots.sample import draw_positions
 
 
@@ -35,22 +35,19 @@ def _draw_polygons(axes: Axes, sketch: Sketch) -> None:
 def draw(cells: Tessellation, sketch: Sketch, ax: Axes | None) -> Figure:
     places, *others = panels(ax, 15, 4.8, (1, 1, 1))
     flat = "corners" in sketch
-    (_draw_polygons if flat else draw_positions)(places, sketch)
-    unit = (
-        [pretty(str(name))]
-        if (name := cells.parameters.get("length_unit") or cells.parameters.get("input_unit"))
-        else []
-    )
-    places.set(xlabel=with_unit("x", *unit), ylabel=with_unit("y", *unit))
+    if flat:
+        _draw_polygons(places, sketch)
+    else:
+        draw_positions(places, sketch)
+    unit = cells.base_units.length_label
+    places.set(xlabel=with_unit("x", unit), ylabel=with_unit("y", unit))
     if others:
         sizes, faces = others
         logarithms = np.log10(sketch["volumes"][sketch["volumes"] > 0])
         if len(logarithms):
             sizes.hist(logarithms, 60, range=(logarithms.min() - 0.05, logarithms.max() + 0.05))
-        sizes.set(
-            xlabel=with_unit(f"log₁₀ {'area' if flat else 'volume'}", *[pretty(str(name), 3 - flat)] * bool(name)),
-            ylabel="cells",
-        )
+        label = with_unit("log₁₀ area", unit, 2) if flat else with_unit("log₁₀ volume", unit, 3)
+        sizes.set(xlabel=label, ylabel="cells")
         counts = np.bincount(sketch["faces"].astype(int))[:60]
         faces.bar(np.arange(len(counts)), counts)
         faces.set(xlabel="edges" if flat else "faces", ylabel="cells")

@@ -12,7 +12,7 @@ from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.sample import draw_positions
 
 
-def draw(mesh: Triangulation, sketch: Sketch, ax: Axes | None) -> Figure:
+def draw(triangulation: Triangulation, sketch: Sketch, ax: Axes | None) -> Figure:
     (axes,) = panels(ax, 8, 7)
     if "triangles" not in sketch:
         draw_positions(axes, sketch)

@@ -79,7 +79,7 @@ def test_a_part_is_never_taken_for_the_whole(tmp_path):
     part = dataclasses.replace(JOBS["density"](POINTS), ranks=3)
     with pytest.raises(hp.InputError, match="held by 3 ranks"):
         hp.save(part, tmp_path / "out.h5")
-    with pytest.warns(hp.InputWarning, match="one part"):
+    with pytest.raises(hp.InputError, match="one part"):
         hp.plot(part)
 
 

@@ -68,6 +68,16 @@ def test_the_users_choices_are_obeyed(folder):
     assert "no color map" in hpcparticles("plot out.h5 -o out.png --cmap blue", status=2).stderr
 
 
+def test_a_users_text_is_never_a_formula():
+    name = "$\\x{$" + "$" * 45  # so long that its label is broken in the midst of the signs
+    figure = hp.plot(hp.estimate_density(HALO, 4, project="z", method="cic", weight={name: np.ones(500)}), title=name)
+    figure.draw_without_rendering()
+    lines = figure.axes[1].child_axes[0].get_ylabel().splitlines()
+    assert len(lines) > 2
+    assert "".join(lines).replace("\\$", "$").startswith(name)
+    assert not any(line.endswith("\\") for line in lines)
+
+
 def test_a_few_pixels_do_not_set_the_colors():
     density = hp.estimate_density(cloud("uniform", 20_000), 64, project="z", method="tsc")
     usual = hp.plot(density).axes[0].images[0].get_clim()

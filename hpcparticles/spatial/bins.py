@@ -39,19 +39,23 @@ class BinGrid(NamedTuple):
 class BinnedPoints:
     """Points of shape (N, 2) or (N, 3) by bin. Bin b holds the slots from `starts[b]` up to `starts[b + 1]`."""
 
-    kernel_suffix = "bins"
-
     def __init__(self, backend: Backend, points: Array, grid: BinGrid) -> None:
         xp = backend.xp
         count, dims = points.shape
-        self.backend, self.grid = backend, grid
+        self.backend = backend
+        self.grid = grid
         self.counts = xp.zeros(grid.size, np.int32)
         bins, places, self.order = (xp.empty(count, np.int32) for _ in range(3))
         workers = backend.tuning.contended_workers
         backend.launch("spatial.count_bins", count, points, dims, grid, bins, places, self.counts, workers=workers)
-        self.starts = self.groups = backend.offsets(self.counts, np.int32)
+        self.starts = backend.offsets(self.counts, np.int32)
         backend.launch("spatial.order_by_bin", count, bins, places, self.starts, self.order)
         self.points = SortedPoints.gather(backend, points, self.order)
+
+    @property
+    def groups(self) -> Array:
+        """The first slot of each bin, and the number of slots."""
+        return self.starts
 
     def crowding(self) -> float:
         """How many points share the bin of an average point."""

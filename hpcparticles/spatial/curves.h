@@ -2,6 +2,8 @@
 #pragma once
 #include "spatial/geometry.h"
 
+namespace curves {
+
 // Puts two zero bits after each of the low 21 bits.
 INLINE u64 dilated(u64 bits) {
     bits = (bits | bits << 32) & 0x001f00000000ffffULL;
@@ -11,64 +13,92 @@ INLINE u64 dilated(u64 bits) {
     return (bits | bits << 2) & 0x1249249249249249ULL;
 }
 
-// `scaled` is in units of the finest cell, of which there are `last + 1` along each axis.
+constexpr int MORTON_BITS = 21;  // of each axis
+EXPORT(MORTON_BITS);
+
+// `scaled` is in units of the finest bin, of which there are `last + 1` along each axis.
 INLINE u64 morton_key(Point scaled, double last) {
-    const Point cell = lower_corner(scaled, {last, last, last});
-    return dilated(u64(i64(cell.x))) << 2 | dilated(u64(i64(cell.y))) << 1 | dilated(u64(i64(cell.z)));
+    const Point bin = lower_corner(scaled, {last, last, last});
+    return dilated(u32(i32(bin.x))) << 2 | dilated(u32(i32(bin.y))) << 1 | dilated(u32(i32(bin.z)));
 }
 
-enum Curve { RASTER, Z_CURVE, U_CURVE, X_CURVE, Z4_CURVE, HILBERT };
+enum Curve { RASTER_CURVE, Z_CURVE, U_CURVE, X_CURVE, Z4_CURVE, HILBERT_CURVE };
+EXPORT(RASTER_CURVE, Z_CURVE, U_CURVE, X_CURVE, Z4_CURVE, HILBERT_CURVE);
 
 // Takes `group` bits from each axis in turn, from the top.
-INLINE u64 interleaved(const u64* cell, int dims, int bits, int group) {
-    if (dims == 3 && group == 1) return dilated(cell[0]) << 2 | dilated(cell[1]) << 1 | dilated(cell[2]);
+INLINE u64 interleaved(const u64* bin, int dims, int bits, int group) {
+    if (dims == 3 && group == 1) return dilated(bin[0]) << 2 | dilated(bin[1]) << 1 | dilated(bin[2]);
     u64 key = 0;
     for (int shift = bits - group; shift >= 0; shift -= group)
-        for (int axis = 0; axis < dims; ++axis) key = key << group | (cell[axis] >> shift & ((1ULL << group) - 1));
+        for (int axis = 0; axis < dims; ++axis) key = key << group | (bin[axis] >> shift & ((1ULL << group) - 1));
     return key;
 }
 
 // Replaces each axis by its parity with those before it, which undoes a Gray code within each level.
-INLINE void accumulate_parity(u64* cell, int dims) {
-    for (int axis = 1; axis < dims; ++axis) cell[axis] ^= cell[axis - 1];
+INLINE void accumulate_parity(u64* bin, int dims) {
+    for (int axis = 1; axis < dims; ++axis) bin[axis] ^= bin[axis - 1];
 }
 
 // Skilling's transform (2004): after it, interleaving gives the place along the Hilbert curve.
-INLINE void hilbert_transform(u64* cell, int dims, int bits) {
+INLINE void hilbert_transform(u64* bin, int dims, int bits) {
     for (int level = bits - 1; level > 0; --level) {
         const u64 below = (1ULL << level) - 1;
         for (int axis = 0; axis < dims; ++axis) {
-            const u64 reflected = (0 - (cell[axis] >> level & 1)) & below;
-            const u64 exchanged = (cell[0] ^ cell[axis]) & below & ~reflected;
-            cell[0] ^= reflected | exchanged;
-            cell[axis] ^= exchanged;
+            const u64 reflected = (0 - (bin[axis] >> level & 1)) & below;
+            const u64 exchanged = (bin[0] ^ bin[axis]) & below & ~reflected;
+            bin[0] ^= reflected | exchanged;
+            bin[axis] ^= exchanged;
         }
     }
-    accumulate_parity(cell, dims);
-    u64 flips = cell[dims - 1] >> 1;
+    accumulate_parity(bin, dims);
+    u64 flips = bin[dims - 1] >> 1;
     for (int shift = 1; shift < 64; shift *= 2) flips ^= flips >> shift;
-    for (int axis = 0; axis < dims; ++axis) cell[axis] ^= flips;
+    for (int axis = 0; axis < dims; ++axis) bin[axis] ^= flips;
 }
 
 ARGUMENT struct CurveFrame {
     double origin[3];
     double scale;
-    i64 cells;
+    i64 bins;
     i32 dims;
     i32 bits;
 };
 
 KERNEL curve_keys(Work work, const double* points, CurveFrame frame, i32 curve, u64* keys) {
     const int dims = frame.dims;
+    int group = curve == Z4_CURVE ? 2 : 1;
+    if (curve == RASTER_CURVE) group = frame.bits;
     for (i64 row : work) {
-        u64 cell[3] = {0, 0, 0};
-        for (int axis = 0; axis < dims; ++axis)
-            cell[axis] =
-                u64(clamped(i64((points[row * dims + axis] - frame.origin[axis]) * frame.scale), 0LL, frame.cells - 1));
-        if (curve == U_CURVE) accumulate_parity(cell, dims);
+        u64 bin[3] = {0, 0, 0};
+        for (int axis = 0; axis < dims; ++axis) {
+            const double scaled = (points[row * dims + axis] - frame.origin[axis]) * frame.scale;
+            bin[axis] = u64(i64(clamped(scaled, 0.0, double(frame.bins - 1))));
+        }
+        if (curve == U_CURVE) accumulate_parity(bin, dims);
         if (curve == X_CURVE)
-            for (int axis = 0; axis + 1 < dims; ++axis) cell[axis] ^= cell[dims - 1];
-        if (curve == HILBERT) hilbert_transform(cell, dims, frame.bits);
-        keys[row] = interleaved(cell, dims, frame.bits, curve == RASTER ? frame.bits : curve == Z4_CURVE ? 2 : 1);
+            for (int axis = 0; axis + 1 < dims; ++axis) bin[axis] ^= bin[dims - 1];
+        if (curve == HILBERT_CURVE) hilbert_transform(bin, dims, frame.bits);
+        keys[row] = interleaved(bin, dims, frame.bits, group);
     }
 }
+
+// Morton keys that carry their rows in the low bits, so that a plain sort gives the order too. Each item is `chunk`
+// rows, which compilers make into vectors.
+KERNEL packed_keys(Work work, const double* points, i64 count, i64 chunk, CurveFrame frame, i32 row_bits, u64* keys) {
+    const Point origin = point_at(frame.origin, 0);
+    const double scale = frame.scale, last_bin = double(frame.bins - 1);
+    for (i64 item : work)
+        for (i64 row = item * chunk, stop = lesser(count, row + chunk); row < stop; ++row)
+            keys[row] = morton_key((point_at(points, row) - origin) * scale, last_bin) << row_bits | u64(row);
+}
+
+// Moves the rows from the keys to `order`.
+KERNEL unpack_keys(Work work, i64 count, i64 chunk, i32 row_bits, u64* keys, i32* order) {
+    for (i64 item : work)
+        for (i64 slot = item * chunk, stop = lesser(count, slot + chunk); slot < stop; ++slot) {
+            order[slot] = i32(keys[slot] & ((1ULL << row_bits) - 1));
+            keys[slot] >>= row_bits;
+        }
+}
+
+}  // namespace curves

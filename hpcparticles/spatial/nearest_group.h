@@ -1,187 +1,179 @@
-// The fast path to the k nearest neighbors of a group of nearby points, for a team.
+// The fast path to many nearest neighbors of a group of nearby queries, for a team.
 //
-// The group shares one list of candidates, gathered within a guessed radius. For each point, single-precision vectors
-// pick a few more than k of them and rank them by counting. Only those are measured exactly. Whatever this cannot
-// prove goes to the plain search, so the results are always the plain search's.
+// The group shares one list of candidates, gathered within a guessed reach. For each query, single-precision vectors
+// pick a few more than k of them and rank them by counting. Only those finalists are measured exactly. Whatever this
+// cannot prove goes to the plain search, so the results are always the plain search's.
 #pragma once
 #include "backend/reals.h"
 #include "spatial/nearest.h"
 
-// Group g holds the centers from groups[g] up to groups[g + 1].
-ARGUMENT struct Centers {
+namespace nearest {
+
+// Group g holds the queries from groups[g] up to groups[g + 1].
+ARGUMENT struct QueryGroups {
     SortedPoints points;
     const i32* groups;
-    const i64* rows;  // of the results; a negative one skips its center
+    const i64* rows;  // of the results; a negative one skips its query
     i32 dims;
     i32 are_nodes;  // whether they are the searched points themselves
 };
 
-struct Candidates {
-    static constexpr int NUMBER_BITS = 12, MOST = ON_GPU ? 640 : 1 << NUMBER_BITS, ROOM = MOST + 80;
-    static constexpr int MOST_FINALISTS = ON_GPU ? 128 : MOST, FINAL_ROOM = MOST_FINALISTS + 64;
-    alignas(64) float x[ROOM], y[ROOM], z[ROOM];
-    alignas(64) i32 slots[ROOM], keys[ROOM], ranks[FINAL_ROOM], ranked[FINAL_ROOM];
-    alignas(64) double measures[FINAL_ROOM], priorities[FINAL_ROOM];
+// A key is a squared distance, in units that make the reach FULL_RANGE, above the bits of a candidate's number.
+constexpr int NUMBER_BITS = 12, NUMBER_MASK = (1 << NUMBER_BITS) - 1;
+constexpr int FULL_RANGE = 1 << 18;
+constexpr int NO_KEY = 0x7fffffff;
+
+#if ON_GPU
+constexpr int MOST_CANDIDATES = 640, MOST_FINALISTS = 128;  // so that the lists fit a team's shared memory
+constexpr int MOST_QUERIES = 32;
+constexpr int FINALIST_STEP = 16;  // ranking costs the same up to the next multiple of this
+#else
+constexpr int MOST_CANDIDATES = 1 << NUMBER_BITS, MOST_FINALISTS = MOST_CANDIDATES;
+constexpr int MOST_QUERIES = 64;
+constexpr int FINALIST_STEP = LANES;
+#endif
+
+struct GroupMemory {
+    // Vectors are stored whole, past the end of a list.
+    static constexpr int CANDIDATES = MOST_CANDIDATES + 80, FINALISTS = MOST_FINALISTS + 64;
+    alignas(64) float x[CANDIDATES], y[CANDIDATES], z[CANDIDATES];
+    alignas(64) i32 slots[CANDIDATES], keys[CANDIDATES], ranks[FINALISTS], ranked[FINALISTS];
+    alignas(64) double measures[FINALISTS], priorities[FINALISTS];
 };
 
-template <class Index>
-class GroupSearch {
+// Some of a group's queries, by their places in it.
+struct QuerySet {
+    u64 bits;
+
+    INLINE bool is_empty() const { return bits == 0; }
+    INLINE bool has(int place) const { return bits >> place & 1; }
+    INLINE int count() const { return count_bits(u32(bits)) + count_bits(u32(bits >> 32)); }
+    INLINE int first() const { return lowest_bit(bits); }
+    INLINE int last() const { return highest_bit(bits); }
+    INLINE void remove(int place) { bits &= ~(1ULL << place); }
+    INLINE void remove_first() { bits &= bits - 1; }
+};
+
+// The points near some queries, in single precision, and the steps from those to one query's neighbors.
+class Candidates {
   public:
-    static constexpr int MOST_NODES = ON_GPU ? 32 : 64;
-
-    INLINE GroupSearch(const Index& searched, const Query& asked, const Centers& around, Candidates& memory)
+    INLINE Candidates(const SortedPoints& searched, const NearestRequest& asked, int space_dims, GroupMemory& memory)
         : list(memory),
-          index(searched),
-          query(asked),
-          centers(around),
-          k(int(lesser<i64>(asked.k, Candidates::MOST))),
-          margin(powf(1 + 3.6f / sqrtf(float(k)) + 2 / float(k), 1 / float(around.dims))) {}
+          points(searched),
+          request(asked),
+          k(int(lesser<i64>(asked.k, MOST_CANDIDATES))),
+          dims(space_dims) {}
 
-    FUNCTION void run(i32 first, i32 last) {
-        u64 pending = team_bits(last - first, [&](int place) { return centers.rows[first + place] >= 0; });
-        if (pending && !query.cubic && k <= Candidates::MOST / 8) pending = run_together(first, pending);
-        team_for(0, last - first, [&](int place) {
-            if (pending >> place & 1) search_plainly(first + place);
-        });
-    }
-
-  private:
-    // A key is a squared distance, in units that make the reach FULL_RANGE, above a candidate's number.
-    static constexpr int NUMBER_BITS = Candidates::NUMBER_BITS, FULL_RANGE = 1 << 18, NO_KEY = 0x7fffffff;
-
-    Candidates& list;
-    const Index& index;
-    const Query& query;
-    const Centers& centers;
-    const int k;
-    const double margin;
-    double typical_radius = 0, scale = 0;
-    Point origin{};
-    int candidates = 0, slack = 0;
-
-    INLINE i64 own_slot(i32 center) const { return centers.are_nodes ? center : -1; }
-    FUNCTION double search_plainly(i32 center) const {
-        return find_nearest(index, query, centers.points[center], own_slot(center), centers.rows[center]);
-    }
-
-    // Returns those that are still pending. A CPU thread takes groups in turn, and guesses from the one before.
-    INLINE u64 run_together(i32 first, u64 pending) {
-        if (ON_GPU) {
-            const double guess = team_member() ? 0 : index.radius_around(centers.points[first], k, centers.dims);
-            typical_radius = team_read(guess, 0);
-        }
-        double reach = typical_radius * margin, radius_sum = 0;
-        int finished = 0;
-        u64 chosen = pending;
-        for (int attempt = 0; attempt < (ON_GPU ? 64 : 8) && pending; ++attempt) {
-            if (reach > 1e-100 && reach < query.half_period && gather(first, chosen, reach)) {
-                for (; chosen; chosen &= chosen - 1) {
-                    const double radius = finish(first + lowest_bit(chosen));
-                    if (radius >= 0) pending ^= chosen & (0 - chosen), radius_sum += radius, ++finished;
-                }
-                reach *= 1.2 + 0.1 * lesser(attempt, ON_GPU ? 1 : 8);
-                chosen = pending;
-                if (!ON_GPU && k * count_bits(u32(pending)) <= 16 && pending >> 32 == 0)
-                    break;  // no gathering is that cheap
-            } else if (!ON_GPU) {
-                reach = (typical_radius = search_plainly(first + highest_bit(pending))) * margin;
-                chosen = pending ^= 1ULL << highest_bit(pending);
-            } else if (reach > 1e-100 && reach < query.half_period) {
-                // A plain search would idle the team, so it tries fewer points and a shorter reach.
-                for (int drop = count_bits(u32(chosen)) / 2; drop > 0; --drop) chosen &= chosen - 1;
-                reach *= 0.87;
-            } else {
-                break;
-            }
-        }
-        if (finished > 0) typical_radius = radius_sum / finished;
-        return pending;
-    }
-
-    FUNCTION bool gather(i32 first_center, u64 chosen, double reach) {
-        Bounds region;
-        team_for(0, highest_bit(chosen) + 1, [&](int place) {
-            if (chosen >> place & 1) region.include(centers.points[first_center + place]);
-        });
-        region = team_bounds(region);
+    // Lists the points within `reach` of a region. Returns false if there are too many, or the region is too wide.
+    template <class Index>
+    FUNCTION bool gather(const Index& index, const Bounds& region, double reach) {
         origin = region.center();
         scale = sqrt(double(FULL_RANGE)) / reach;
         const Point half = upper_corner(region.hi - origin, origin - region.lo) * scale;
-        if (largest_entry(half) > 1e5) return false;
-        slack = 3 + int(largest_entry(half) / 512);  // covers the rounding of two keys
+        if (largest_entry(half) > WIDEST_REGION) return false;
+        slack = LEAST_SLACK + int(largest_entry(half) / LENGTH_PER_SLACK);
         // Local copies stay in registers, whatever the stores may touch.
-        const SortedPoints points = index.points;
+        const SortedPoints sorted = points;
         const Point center = origin;
         const double unit = scale;
+        const int most = lesser(WORTHWHILE_CANDIDATES + WORTHWHILE_PER_NEIGHBOR * k, MOST_CANDIDATES);
         int total = 0;
+        const auto beyond = [](Floats offsets, double wall) {
+            return greater(magnitude(offsets) - float(wall), Floats{});
+        };
         const bool fits = index.team_runs_near(region, reach, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; slot += LANES) {
-                const Floats px = narrowed(points.x + slot, center.x, unit),
-                             py = narrowed(points.y + slot, center.y, unit),
-                             pz = narrowed(points.z + slot, center.z, unit);
-                const Floats gap2 = squared(greater(magnitude(px) - float(half.x), Floats{})) +
-                                    squared(greater(magnitude(py) - float(half.y), Floats{})) +
-                                    squared(greater(magnitude(pz) - float(half.z), Floats{}));
-                const Ints numbers = lane_numbers() + slot;
-                const u32 near = true_lanes((gap2 <= float(FULL_RANGE)) & (numbers < last));
+                const Floats x = narrowed(sorted.x + slot, center.x, unit);
+                const Floats y = narrowed(sorted.y + slot, center.y, unit);
+                const Floats z = narrowed(sorted.z + slot, center.z, unit);
+                const Floats gap2 =
+                    squared(beyond(x, half.x)) + squared(beyond(y, half.y)) + squared(beyond(z, half.z));
+                const Ints slots = lane_numbers() + slot;
+                const u32 near = true_lanes((gap2 <= float(FULL_RANGE)) & (slots < last));
                 const Packer packer(near);
-                packer.write(list.x + total, px);
-                packer.write(list.y + total, py);
-                packer.write(list.z + total, pz);
-                packer.write(list.slots + total, numbers);
+                packer.write(list.x + total, x);
+                packer.write(list.y + total, y);
+                packer.write(list.z + total, z);
+                packer.write(list.slots + total, slots);
                 total += count_bits(near);
-                if (total > Candidates::MOST) return false;
+                if (total > most) return false;
             }
             return true;
         });
         team_sync();
         if (!fits) return false;
-        store(list.x + total, broadcast(1e6f));
+        // The spare lanes of the last vector are out of every query's reach.
+        store(list.x + total, broadcast(10 * WIDEST_REGION));
         store(list.y + total, Floats{});
         store(list.z + total, Floats{});
-        candidates = total;
+        gathered = total;
         team_sync();
         return true;
     }
 
-    // Calls visit(squared distances, numbers) on each vector of candidates.
-    template <class Visit>
-    INLINE void for_each_vector(Point center, Visit visit) const {
-        const Point offset = (center - origin) * scale;
-        const float cx = float(offset.x), cy = float(offset.y), cz = float(offset.z);
-        const float *x = list.x, *y = list.y, *z = list.z;
-        const int total = candidates;
-        Ints numbers = lane_numbers();
-        for (int first = 0; first < total; first += LANES, numbers += LANES) {
-            const Floats dx = load(x + first) - cx, dy = load(y + first) - cy, dz = load(z + first) - cz;
-            visit(multiply_add(dx, dx, multiply_add(dy, dy, dz * dz)), numbers);
-        }
+    // Writes one row of the results, and returns its last distance, or -1 if the candidates do not prove the row.
+    FUNCTION double find_neighbors(Point query, i64 own_slot, i64 row) {
+        const SortedPoints sorted = points;
+        const int count = keep_finalists(keys_within_reach(query));
+        if (count == 0 || count > lesser(WORTHWHILE_FINALISTS + 2 * k, MOST_FINALISTS)) return -1;
+        rank_keys(count);
+        team_for(0, count, [&](int place) { list.measures[place] = norm2(sorted[list.ranked[place]] - query); });
+        i64 ties = 0;
+        team_for(1, count, [&](int place) { ties += list.measures[place] <= list.measures[place - 1]; });
+        if (team_vote(ties > 0)) settle_ties(count, own_slot);
+
+        i64* __restrict found = request.found + row * request.k;
+        double* __restrict distances = request.distances + row * request.k;
+        const i64* labels = request.labels;
+        const double radius = sqrt(list.measures[k - 1]);
+        team_for(0, k, [&](int place) { distances[place] = sqrt(list.measures[place]); });
+        team_for(0, k, [&](int place) { found[place] = labels ? labels[list.ranked[place]] : list.ranked[place]; });
+        return radius;
     }
 
-    INLINE int keys_within_reach(Point center) {
+  private:
+    // Beyond these the plain search is cheaper. They are passed by queries far outside the points, from where very
+    // many points are at nearly the same distance.
+    static constexpr int WORTHWHILE_CANDIDATES = 512, WORTHWHILE_PER_NEIGHBOR = 64;
+    static constexpr int WORTHWHILE_FINALISTS = 96;
+
+    // In the keys' units the reach is 512, and a coordinate c is rounded by 6e-8 c. That moves a key by at most
+    // 4 · 512 · √3 · 6e-8 c, or c / 4700, and truncation by one more. The slack covers that for two keys.
+    static constexpr int LEAST_SLACK = 3;
+    static constexpr double LENGTH_PER_SLACK = 512;
+    static constexpr float WIDEST_REGION = 1e5f;  // keeps the slack below a thousandth of the range
+
+    GroupMemory& list;
+    const SortedPoints& points;
+    const NearestRequest& request;
+    const int k, dims;
+    Point origin{};
+    double scale = 0;
+    int gathered = 0, slack = 0;
+
+    INLINE int keys_within_reach(Point query) {
+        const Point offset = (query - origin) * scale;
+        const float qx = float(offset.x), qy = float(offset.y), qz = float(offset.z);
+        const float *x = list.x, *y = list.y, *z = list.z;
+        const int total = gathered;
         i32* keys = list.keys;
         int count = 0;
-        for_each_vector(center, [&](Floats distance2, Ints numbers) {
+        Ints numbers = lane_numbers();
+        for (int first = 0; first < total; first += LANES) {
+            const Floats dx = load(x + first) - qx, dy = load(y + first) - qy, dz = load(z + first) - qz;
+            const Floats distance2 = multiply_add(dx, dx, multiply_add(dy, dy, dz * dz));
             const u32 near = true_lanes(distance2 < float(FULL_RANGE));
-            Packer(near).write(keys + count, truncated(distance2) << NUMBER_BITS | numbers);
+            Packer(near).write(keys + count, key_of(distance2, numbers));
             count += count_bits(near);
-        });
+            numbers += LANES;
+        }
         store(keys + count, broadcast(NO_KEY));
         team_sync();
         return count;
     }
 
-    // The slot of the nearest candidate if it is clearly so, and else -1.
-    INLINE i32 clear_winner(Point center) const {
-        Ints best = broadcast(NO_KEY), second = best;
-        for_each_vector(center, [&](Floats distance2, Ints numbers) {
-            const Ints keys = truncated(lesser(distance2, broadcast(float(FULL_RANGE)))) << NUMBER_BITS | numbers;
-            second = lesser(second, greater(keys, best));
-            best = lesser(keys, best);
-        });
-        const i32 least = lane_least<i32>(best), level = (least >> NUMBER_BITS) + 2 * slack;
-        const u32 rivals = true_lanes((best == least ? second : best) >> NUMBER_BITS <= level);
-        return rivals || level >= FULL_RANGE ? -1 : list.slots[least & ((1 << NUMBER_BITS) - 1)];
+    INLINE static Ints key_of(Floats distance2, Ints numbers) {
+        return truncated(lesser(distance2, broadcast(float(FULL_RANGE)))) << NUMBER_BITS | numbers;
     }
 
     INLINE int count_below(int count, int level) const {
@@ -191,19 +183,29 @@ class GroupSearch {
         return lane_sum<i32>(below);
     }
 
+    // About share^(2/3), for a share up to 1: the squared radius within which that share of a ball's points lie.
+    INLINE static float two_thirds_power(float share) { return sqrtf(share) * (0.64f + 0.36f * share); }
+
     // Keeps few more than k keys, and with them all that rounding could have put too far. Returns 0 if too few are in
-    // reach.
-    INLINE int trim_keys(int count) {
-        constexpr int STEP = ON_GPU ? 16 : LANES;
+    // reach. It finds the level that separates them by interpolation between one that is too low and one that is not.
+    INLINE int keep_finalists(int count) {
+        constexpr int MOST_TRIALS = 6, LEAST_SPARE = 3;
+        int low = 0, below_low = 0;
         int level = FULL_RANGE - 2 * slack, below = count_below(count, level);
         if (below < k) return 0;
-        const int few_enough = (k + 3 + STEP - 1) / STEP * STEP;
-        for (int step = 0, low = 0, below_low = 0; step < 6 && below > few_enough; ++step) {
+        const int few_enough = (k + LEAST_SPARE + FINALIST_STEP - 1) / FINALIST_STEP * FINALIST_STEP;
+        for (int step = 0; step < MOST_TRIALS && below > few_enough; ++step) {
             float share = (0.5f * float(k + few_enough) - float(below_low)) / float(below - below_low);
-            if (low == 0 && centers.dims == 3) share = sqrtf(share) * (0.64f + 0.36f * share);  // about share^(2/3)
-            const int trial = low + int(share * float(level - low)), found = count_below(count, trial);
-            (found >= k ? level : low) = trial;
-            (found >= k ? below : below_low) = found;
+            if (low == 0 && dims == 3) share = two_thirds_power(share);
+            const int trial = low + int(share * float(level - low));
+            const int found = count_below(count, trial);
+            if (found >= k) {
+                level = trial;
+                below = found;
+            } else {
+                low = trial;
+                below_low = found;
+            }
         }
         int kept = 0;
         for (int first = 0; first < count; first += LANES) {
@@ -232,6 +234,7 @@ class GroupSearch {
         for (int part = 0; part < Vectors; ++part) store(list.ranks + first + part * LANES, smaller[part]);
     }
 
+    // Puts the finalists' slots in `ranked`, in the order of their keys.
     INLINE void rank_keys(int count) {
         int first = 0;
         for (; count - first > 3 * LANES; first += 4 * LANES) rank_some<4>(first, count);
@@ -241,70 +244,174 @@ class GroupSearch {
             rank_some<2>(first, count);
         else if (count > first)
             rank_some<1>(first, count);
-        team_for(0, count, [&](int place) {
-            list.ranked[list.ranks[place]] = list.slots[list.keys[place] & ((1 << NUMBER_BITS) - 1)];
-        });
+        team_for(0, count,
+                 [&](int place) { list.ranked[list.ranks[place]] = list.slots[list.keys[place] & NUMBER_MASK]; });
     }
 
     // Ranks a stretch of the finalists by exact distance and id.
     INLINE void rank_exactly(int first, int last) {
-        for (int place = first + team_member(); place < last; place += TEAM_SIZE * REAL_LANES) {
+        for (int place = first + team_member(); place < last; place += TEAM_LANES) {
             const Real measure = load_reals(list.measures + place), priority = load_reals(list.priorities + place);
             Real rank = as_reals(first);
             for (int other = first; other < last; ++other) {
                 const Real theirs = as_reals(list.measures[other]);
-                rank += (theirs < measure) | ((theirs == measure) & (list.priorities[other] < priority)) ? as_reals(1)
-                                                                                                         : Real{};
+                const auto precedes = (theirs < measure) | ((theirs == measure) & (list.priorities[other] < priority));
+                rank += precedes ? as_reals(1) : Real{};
             }
             for (int lane = 0; lane < REAL_LANES; ++lane) list.ranks[place + lane] = i32(lane_of(rank, lane));
         }
     }
 
-    // For ties and near ties. Finalists on the two sides of a gap that is wider than rounding are in order already.
-    FUNCTION void settle_ties(int count, i64 own) {
-        team_for(0, count, [&](int place) {
-            const i32 slot = list.keys[place] = list.ranked[place];
-            // The fraction tells apart the images of one particle, which share an id.
-            list.priorities[place] = slot == own ? -1 : double(query.ids[slot]) + place * (1.0 / Candidates::MOST);
-        });
+#if ON_GPU
+    // A team has members enough to rank all at once.
+    INLINE void rank_all_exactly(int count) { rank_exactly(0, count); }
+#else
+    // Finalists on the two sides of a gap that is wider than rounding are in order already.
+    INLINE void rank_all_exactly(int count) {
         const double gap = 2 * slack / squared(scale);
         for (int first = 0, last = 0; first < count; first = last) {
-            last = ON_GPU ? count : first + 1;
+            last = first + 1;
             while (last < count && list.measures[last] - list.measures[last - 1] <= gap) ++last;
             rank_exactly(first, last);
         }
+    }
+#endif
+
+    // For ties and near ties. The keys are spent by now, so their list holds the slots meanwhile.
+    FUNCTION void settle_ties(int count, i64 own_slot) {
+        team_for(0, count, [&](int place) {
+            const i32 slot = list.ranked[place];
+            list.keys[place] = slot;
+            // The fraction tells apart the images of one particle, which share an id.
+            const double priority = double(request.ids[slot]) + place * (1.0 / MOST_CANDIDATES);
+            list.priorities[place] = slot == own_slot ? -1 : priority;
+        });
+        rank_all_exactly(count);
         team_sync();
+        double* sorted_measures = list.priorities;
         team_for(0, count, [&](int place) {
             list.ranked[list.ranks[place]] = list.keys[place];
-            list.priorities[list.ranks[place]] = list.measures[place];
+            sorted_measures[list.ranks[place]] = list.measures[place];
         });
-        team_for(0, count, [&](int place) { list.measures[place] = list.priorities[place]; });
-    }
-
-    // Returns the distance of the last neighbor, or -1 if the candidates do not prove the result.
-    FUNCTION double finish(i32 number) {
-        const SortedPoints points = index.points;
-        const Point center{team_load(centers.points.x[number]), team_load(centers.points.y[number]),
-                           team_load(centers.points.z[number])};
-        const i32 winner = k == 1 ? clear_winner(center) : -1;
-        const int count = winner >= 0 ? 1 : trim_keys(keys_within_reach(center));
-        if (count == 0 || count > Candidates::MOST_FINALISTS) return -1;
-        if (winner >= 0)
-            team_once([&] { list.ranked[0] = winner; });
-        else
-            rank_keys(count);
-        team_for(0, count, [&](int place) { list.measures[place] = norm2(points[list.ranked[place]] - center); });
-        i64 ties = 0;
-        team_for(1, count, [&](int place) { ties += list.measures[place] <= list.measures[place - 1]; });
-        if (team_vote(ties > 0)) settle_ties(count, own_slot(number));
-
-        const i64 start = team_load(centers.rows[number]) * query.k;
-        i64* __restrict found = query.found + start;
-        double* __restrict distances = query.distances + start;
-        const i64* labels = query.labels;
-        const double radius = sqrt(list.measures[k - 1]);
-        team_for(0, k, [&](int place) { distances[place] = sqrt(list.measures[place]); });
-        team_for(0, k, [&](int place) { found[place] = labels ? labels[list.ranked[place]] : list.ranked[place]; });
-        return radius;
+        team_for(0, count, [&](int place) { list.measures[place] = sorted_measures[place]; });
     }
 };
+
+// Guesses how far a group's candidates must reach, and tries again for the queries that they do not serve.
+template <class Index>
+class GroupSearch {
+  public:
+    INLINE GroupSearch(const Index& searched, const NearestRequest& asked, const QueryGroups& all, GroupMemory& memory)
+        : index(searched),
+          request(asked),
+          queries(all),
+          candidates(searched.points, asked, all.dims, memory),
+          margin(margin_for(float(asked.k), all.dims)) {}
+
+    // For at most MOST_QUERIES.
+    FUNCTION void run(i32 first, i32 last) {
+        constexpr int CANDIDATES_PER_NEIGHBOR = 8;  // a group's list is about this many times k
+        start = first;
+        pending = {team_bits(last - first, [&](int place) { return queries.rows[first + place] >= 0; })};
+        if (pending.is_empty()) return;
+        radius_sum = 0;
+        finished = 0;
+        if (!request.cubic && request.k <= MOST_CANDIDATES / CANDIDATES_PER_NEIGHBOR) search_together();
+        team_for(0, last - first, [&](int place) {
+            if (pending.has(place)) search_alone(place);
+        });
+    }
+
+  private:
+    static constexpr double LEAST_REACH = 1e-100;  // the keys' scale and its square stay finite
+
+    const Index& index;
+    const NearestRequest& request;
+    const QueryGroups& queries;
+    Candidates candidates;
+    const double margin;
+    i32 start = 0;  // the group's first query
+    QuerySet pending{};
+    double radius_sum = 0;  // of the group's queries that are finished
+    int finished = 0;
+
+    // Over the usual radius. The count in a ball varies by its root, so this leaves 3.6 deviations and two points.
+    INLINE static double margin_for(float k, int dims) { return powf(1 + 3.6f / sqrtf(k) + 2 / k, 1 / float(dims)); }
+    // Of the reach, after some attempts that were too short.
+    INLINE static double growth_after(int attempts) { return 1.2 + 0.1 * attempts; }
+
+    INLINE bool is_usable(double reach) const { return reach > LEAST_REACH && reach < request.half_period; }
+    INLINE i64 own_slot(i32 query) const { return queries.are_nodes ? query : NO_SLOT; }
+
+    FUNCTION double search_alone(int place) const {
+        const i32 query = start + place;
+        PlainSearch state(request, queries.points[query], queries.rows[query], own_slot(query));
+        index.search(state);
+        return state.report();
+    }
+
+    // Finishes those of the chosen that candidates within `reach` prove. Returns false if none could be gathered.
+    FUNCTION bool attempt(QuerySet chosen, double reach) {
+        Bounds region;
+        team_for(0, chosen.last() + 1, [&](int place) {
+            if (chosen.has(place)) region.include(queries.points[start + place]);
+        });
+        if (!candidates.gather(index, team_bounds(region), reach)) return false;
+        for (; !chosen.is_empty(); chosen.remove_first()) {
+            const i32 query = start + chosen.first();
+            const Point center{team_load(queries.points.x[query]), team_load(queries.points.y[query]),
+                               team_load(queries.points.z[query])};
+            const double radius = candidates.find_neighbors(center, own_slot(query), team_load(queries.rows[query]));
+            if (radius >= 0) {
+                pending.remove(chosen.first());
+                radius_sum += radius;
+                ++finished;
+            }
+        }
+        return true;
+    }
+
+#if ON_GPU
+    // A plain search would idle the team, so after too many candidates it tries fewer queries and a shorter reach.
+    INLINE void search_together() {
+        constexpr int MOST_ATTEMPTS = 64;
+        constexpr double SHRINKAGE = 0.87;  // two thirds of the volume
+        const double guess = team_member() ? 0 : index.radius_around(queries.points[start], request.k, queries.dims);
+        double reach = team_read(guess, 0) * margin;
+        QuerySet chosen = pending;
+        for (int attempts = 0; attempts < MOST_ATTEMPTS && !pending.is_empty() && is_usable(reach); ++attempts) {
+            if (attempt(chosen, reach)) {
+                reach *= growth_after(lesser(attempts, 1));
+                chosen = pending;
+            } else {
+                for (int dropped = chosen.count() / 2; dropped > 0; --dropped) chosen.remove_first();
+                reach *= SHRINKAGE;
+            }
+        }
+    }
+#else
+    double usual_radius = 0;
+
+    // A thread takes neighboring groups, so it guesses from the one before, or else from one plain search.
+    INLINE void search_together() {
+        constexpr int MOST_ATTEMPTS = 8;
+        constexpr int CHEAPER_ALONE = 16;       // neighbors that plain searches find in the time of one gathering
+        i64 failures_left = 2 + request.k / 8;  // plain searches cost more for a larger k, so it tries longer
+        double reach = usual_radius * margin;
+        for (int attempts = 0; attempts < MOST_ATTEMPTS && !pending.is_empty(); ++attempts) {
+            if (is_usable(reach) && attempt(pending, reach)) {
+                if (request.k * pending.count() <= CHEAPER_ALONE) break;
+                reach *= growth_after(attempts);
+            } else {
+                if (--failures_left == 0) break;
+                usual_radius = search_alone(pending.last());
+                pending.remove(pending.last());
+                reach = usual_radius * margin;
+            }
+        }
+        if (finished > 0) usual_radius = radius_sum / finished;
+    }
+#endif
+};
+
+}  // namespace nearest

@@ -1,22 +1,32 @@
-"""Exact nearest-neighbor and ball searches among one block's points."""
+"""The exact search for the k nearest neighbors among one block's points."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.spatial.bins import BinnedPoints
+from hpcparticles.spatial.curves import morton_sort
+from hpcparticles.spatial.periodic import NO_PERIODS, Periods
 from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
 
 FAR = 1e300  # the kernels' stand-in for infinity
-_LEAST_GROUPED = 600
+_HEADERS = Exports("spatial")
+_SHORT_OF_HALF = 0.499  # of a period: two images of a point are not both this near, however they round
+_LONGEST_HALF_PERIOD = 1e150  # its square is finite
+# Queries share their work if there are enough to pay for sorting them, and at least one for so many points.
+_LEAST_IN_PACKETS = 100
+_POINTS_PER_PACKET_QUERY = 32
+_LEAST_IN_GROUPS = 1000
+_POINTS_PER_GROUP_QUERY = 4
 
 
-class Query(NamedTuple):
+class _NearestRequest(NamedTuple):
     k: int
     ids: Array
     labels: Array | None
@@ -26,12 +36,17 @@ class Query(NamedTuple):
     distances: Array
 
 
-class Centers(NamedTuple):
+class _QueryGroups(NamedTuple):
     points: SortedPoints
     groups: Array
     rows: Array
     dims: int
     are_nodes: bool
+
+
+def goes_in_packets(k: int) -> bool:
+    """Whether a search in a tree for so few neighbors can make the periodic images itself, at little cost."""
+    return bool(k <= _HEADERS.MOST_PACKET_NEIGHBORS)
 
 
 class NeighborSearch:
@@ -50,77 +65,81 @@ class NeighborSearch:
         cubic: bool = False,
         dims: int = 3,
     ) -> None:
-        self.index, self.backend = index, index.backend
-        self.k, self.dims, self.cubic = k, dims, cubic
-        self.ids = index.order.astype(np.int64) if ids is None else ids[index.order]
-        self.half_period = min(0.499 * period / (3**0.5 if cubic else 1), 1e150)
+        self.index = index
+        self.backend = index.backend
+        self.k = k
+        self.dims = dims
+        self.cubic = cubic
+        self.ids = index.order.astype(np.int64) if ids is None else self.backend.xp.take(ids, index.order)
+        least_separation = period / 3**0.5 if cubic else period
+        self._half_period = min(_SHORT_OF_HALF * least_separation, _LONGEST_HALF_PERIOD)
 
-    def _query(self, labels: Array | None, found: Array, distances: Array) -> Query:
-        return Query(self.k, self.ids, labels, self.half_period, self.cubic, found, distances)
+    def _request(self, labels: Array | None, found: Array, distances: Array) -> _NearestRequest:
+        return _NearestRequest(self.k, self.ids, labels, self._half_period, self.cubic, found, distances)
 
     def _results(self, count: int) -> tuple[Array, Array]:
         return self.backend.xp.empty((count, self.k), np.int64), self.backend.xp.empty((count, self.k))
 
-    def around_points(self, centers: Array, labels: Array | None = None) -> tuple[Array, Array]:
-        """The slots, or their `labels`, and the distances."""
-        found, distances = self._results(len(centers))
-        query = self._query(labels, found, distances)
-        # Centers that are about as dense as the points share their candidates.
-        if len(centers) >= max(len(self.ids) // 4, _LEAST_GROUPED) and not self.cubic:
-            tree = Tree(self.backend, centers)
-            self._in_groups(query, Centers(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, False))
+    def around_points(
+        self, queries: Array, labels: Array | None = None, periods: Periods = NO_PERIODS
+    ) -> tuple[Array, Array]:
+        """The slots, or their `labels`, and the distances. `periods` are for a tree and a k that `goes_in_packets`."""
+        backend, index, count = self.backend, self.index, len(queries)
+        found, distances = self._results(count)
+        request = self._request(labels, found, distances)
+        suits_packets = isinstance(index, Tree) and goes_in_packets(self.k)
+        # Groups rank faster than packets do, but they need a tree of the queries, and make no images.
+        needs_packets = suits_packets and (self.k == 1 or any(periods.lengths))
+        if not needs_packets and self._are_many(count, _LEAST_IN_GROUPS, _POINTS_PER_GROUP_QUERY):
+            tree = Tree(backend, queries)
+            groups = _QueryGroups(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, are_nodes=False)
+            self._in_groups(request, groups)
+        elif suits_packets and self._are_many(count, _LEAST_IN_PACKETS, _POINTS_PER_PACKET_QUERY):
+            order = morton_sort(backend, queries)[1]
+            items = -(-count // _HEADERS.QUERIES_IN_PACKETS)
+            backend.launch("spatial.packets_in_tree", items, index, request, periods, queries, order, count)
+        elif isinstance(index, Tree):
+            backend.launch("spatial.points_in_tree", count, index, request, periods, queries)
         else:
-            self.backend.launch(
-                f"spatial.points_in_{self.index.kernel_suffix}", len(centers), self.index, query, centers
-            )
+            backend.launch("spatial.points_in_bins", count, index, request, queries)
         return found, distances
 
-    def last_distances(self, centers: Array) -> Array:
-        radii = self.backend.xp.empty(len(centers))
-        step = max(self.backend.tuning.batch_entries // self.k, 1)
-        for start in range(0, len(centers), step):
-            radii[start : start + step] = self.around_points(centers[start : start + step])[1][:, -1]
+    def _are_many(self, queries: int, least: int, points_per_query: int) -> bool:
+        return not self.cubic and queries >= max(len(self.ids) // points_per_query, least)
+
+    def last_distances(self, queries: Array) -> Array:
+        radii = self.backend.xp.empty(len(queries))
+        for start in range(0, len(queries), self.batch_rows):
+            batch = slice(start, start + self.batch_rows)
+            radii[batch] = self.around_points(queries[batch])[1][:, -1]
         return radii
+
+    @property
+    def batch_rows(self) -> int:
+        return max(self.backend.tuning.batch_entries // self.k, 1)
 
     def around_nodes(
         self, rows: Array, labels: Array | None, found: Array, distances: Array, groups: Array | None = None
     ) -> None:
         """Writes the neighbors of each slot, itself first, to row `rows[slot]`. A negative row skips the slot."""
         groups = self.index.groups if groups is None else groups
-        self._in_groups(
-            self._query(labels, found, distances), Centers(self.index.points, groups, rows, self.dims, True)
-        )
+        queries = _QueryGroups(self.index.points, groups, rows, self.dims, are_nodes=True)
+        self._in_groups(self._request(labels, found, distances), queries)
 
-    def _in_groups(self, query: Query, centers: Centers) -> None:
-        kernel = f"spatial.groups_in_{self.index.kernel_suffix}"
-        self.backend.launch(kernel, len(centers.groups) - 1, self.index, query, centers)
+    def _in_groups(self, request: _NearestRequest, queries: _QueryGroups) -> None:
+        kernel = "spatial.groups_in_tree" if isinstance(self.index, Tree) else "spatial.groups_in_bins"
+        self.backend.launch(kernel, len(queries.groups) - 1, self.index, request, queries)
 
     def batches(self, wanted: Array) -> Iterator[tuple[Array, Array, Array]]:
         """For the slots where `wanted` is true, a batch at a time: those slots, their neighbors' slots, distances."""
         xp = self.backend.xp
         groups = to_host(self.index.groups)
-        step = max(self.backend.tuning.batch_entries // self.k, 1)
-        cuts = np.unique([*np.searchsorted(groups, np.arange(0, groups[-1], step)), len(groups) - 1])
+        cuts = np.unique([*np.searchsorted(groups, np.arange(0, groups[-1], self.batch_rows)), len(groups) - 1])
         rows = xp.full(len(wanted), -1, np.int64)
-        for first, last in zip(cuts[:-1].tolist(), cuts[1:].tolist()):
+        for first, last in itertools.pairwise(cuts.tolist()):
             slots = xp.flatnonzero(wanted[int(groups[first]) : int(groups[last])]) + int(groups[first])
             if len(slots):
                 rows[slots] = xp.arange(len(slots))
                 found, distances = self._results(len(slots))
                 self.around_nodes(rows, None, found, distances, self.index.groups[first : last + 1])
                 yield slots, found, distances
-
-
-def count_in_balls(tree: Tree, centers: Array, radius: float) -> Array:
-    counts = tree.backend.xp.empty(len(centers), np.int64)
-    tree.backend.launch("spatial.points_in_balls", len(centers), tree, centers, radius, None, counts, None, None)
-    return counts
-
-
-def list_in_balls(tree: Tree, centers: Array, radius: float, counts: Array) -> tuple[Array, Array]:
-    """The slots and distances of the points that `count_in_balls` counted, ball after ball."""
-    backend = tree.backend
-    offsets = backend.offsets(counts)
-    slots, distances = backend.xp.empty(int(offsets[-1]), np.int64), backend.xp.empty(int(offsets[-1]))
-    backend.launch("spatial.points_in_balls", len(centers), tree, centers, radius, offsets, counts, slots, distances)
-    return slots, distances

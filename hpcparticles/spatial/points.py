@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, Exports
 
-_PADDING = 32  # the widest vector of floats
-_LEAST_SAMPLED, _SAMPLE_STEP = 1 << 15, 32
+_HEADERS = Exports("spatial")
+_LEAST_SAMPLED = 1 << 15
+_SAMPLE_STEP = 32
+_SCATTER = 40503  # 2¹⁶ over the golden ratio, which gives the sampled rows no period
 
 
 class SortedPoints(NamedTuple):
@@ -20,19 +22,20 @@ class SortedPoints(NamedTuple):
     @classmethod
     def gather(cls, backend: Backend, points: Array, order: Array) -> SortedPoints:
         count, dims = points.shape
-        columns = backend.xp.empty((dims, count + _PADDING))
+        stride = count + _HEADERS.POINT_PADDING
+        columns = backend.xp.empty((dims, stride))
         columns[:, count:] = 0
-        backend.launch("spatial.gather_columns", count, points, dims, order, count + _PADDING, columns)
+        backend.launch("spatial.gather_columns", count, points, dims, order, stride, columns)
         return cls(*(columns[axis] for axis in range(dims)))
 
 
 def coincident_leaders(backend: Backend, points: Array) -> Array | None:
     """For each point, the first row at the same position; None if all positions differ."""
     xp = backend.xp
-    table = xp.full(1 << (2 * len(points)).bit_length(), -1, np.int32)
+    holders = xp.full(1 << (2 * len(points)).bit_length(), -1, np.int32)
     leaders = xp.empty(len(points), np.int32)
     workers = backend.tuning.contended_workers
-    backend.launch("spatial.find_leaders", len(points), points, table, len(table) - 1, leaders, workers=workers)
+    backend.launch("spatial.find_leaders", len(points), points, holders, len(holders) - 1, leaders, workers=workers)
     rows = xp.arange(len(points), dtype=np.int32)
     if bool((leaders == rows).all()):
         return None
@@ -50,7 +53,7 @@ def surplus_copies(backend: Backend, points: Array, k: int) -> tuple[Array, Arra
     if len(points) > _LEAST_SAMPLED:
         # Copies cost time only by the hundred, and then a sample has two of them. It takes a row from each stretch.
         stretches = xp.arange(len(points) // _SAMPLE_STEP)
-        rows = stretches * _SAMPLE_STEP + (stretches * 40503 >> 8) % _SAMPLE_STEP
+        rows = stretches * _SAMPLE_STEP + (stretches * _SCATTER >> 8) % _SAMPLE_STEP
         if coincident_leaders(backend, xp.take(points, rows, axis=0)) is None:
             return None
     leaders = coincident_leaders(backend, points)

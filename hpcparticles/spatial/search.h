@@ -1,75 +1,75 @@
-// The kernels of exact neighbor search. Neighbors come nearest first, and among equals by id.
+// The kernels of the exact search for the k nearest neighbors. They come nearest first, and among equals by id.
 //
-//   1. The points are sorted into a k-d tree (tree_build.h, tree.h) or a grid of cells (cells_build.h, cells.h).
-//   2. Centers that lie together, as those of one leaf do, share a list of candidates, which vectors filter and rank in
-//      single precision. Only the best few are measured exactly (nearest_group.h).
-//   3. A center that this cannot prove, or that has no group, takes the plain search, which is the definition
-//      (nearest.h).
+//   1. The points are sorted into a k-d tree (tree_build.h, tree.h) or a grid of bins (bins_build.h, bins.h).
+//   2. Queries that lie together share their work, in single precision, and only the best few points are measured
+//      exactly. For a small k they walk the tree as a packet (nearest_packet.h), and else they share a list of
+//      candidates (nearest_group.h).
+//   3. A query that this cannot prove, or that is alone, takes the plain search, which is the definition (nearest.h).
 #pragma once
 #include "spatial/bins.h"
 #include "spatial/nearest_group.h"
-#include "spatial/tree.h"
+#include "spatial/nearest_packet.h"
+
+namespace nearest {
 
 template <class Index>
-INLINE void search_groups(const Teams& work, const Index& index, const Query& query, const Centers& centers) {
-    TEAM_MEMORY(Candidates, candidates);
-    GroupSearch<Index> search(index, query, centers, candidates);
-    constexpr int STEP = GroupSearch<Index>::MOST_NODES;
-    for (i64 group : work)
-        for (i32 first = centers.groups[group], last = centers.groups[group + 1]; first < last; first += STEP)
-            search.run(first, lesser(first + STEP, last));
-}
-
-KERNEL groups_in_tree(Teams work, Tree tree, Query query, Centers centers) {
-    search_groups(work, tree, query, centers);
-}
-
-KERNEL groups_in_bins(Teams work, BinnedPoints bins, Query query, Centers centers) {
-    search_groups(work, bins, query, centers);
-}
-
-KERNEL points_in_tree(Work work, Tree tree, Query query, const double* centers) {
-    for (i64 row : work) find_nearest(tree, query, point_at(centers, row), -1, row);
-}
-
-KERNEL points_in_bins(Work work, BinnedPoints bins, Query query, const double* centers) {
-    for (i64 row : work) find_nearest(bins, query, point_at(centers, row), -1, row);
-}
-
-// With no `offsets` it counts the points in each ball; with them it lists the points.
-KERNEL points_in_balls(Work work, Tree tree, const double* centers, double radius, const i64* offsets, i64* counts,
-                       i64* slots, double* distances) {
-    for (i64 row : work) {
-        const Point center = point_at(centers, row);
-        i64 count = 0;
-        tree.candidates(center, radius * (1 + 1e-12), FAR, [&](i32 slot) {
-            const double distance = sqrt(norm2(tree.points[slot] - center));
-            if (distance <= radius && offsets) {
-                slots[offsets[row] + count] = slot;
-                distances[offsets[row] + count] = distance;
-            }
-            count += distance <= radius;
-            return true;
-        });
-        counts[row] = count;
+INLINE void search_groups(const Teams& work, const Index& index, const NearestRequest& request,
+                          const QueryGroups& queries) {
+    TEAM_MEMORY(GroupMemory, memory);
+    GroupSearch<Index> search(index, request, queries, memory);
+    for (i64 group : work) {
+        const i32 last = queries.groups[group + 1];
+        for (i32 first = queries.groups[group]; first < last; first += MOST_QUERIES)
+            search.run(first, lesser(first + MOST_QUERIES, last));
     }
 }
 
-// Each probe has a mark for every slot, from its entry of `starts` on. If that is null, all share one set.
-KERNEL mark_candidates(Work work, Tree tree, const double* probes, const i64* starts, u8* marks) {
-    for (i64 row : work) {
-        const double* probe = probes + PROBE_COLUMNS * row;
-        tree.candidates(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
-            marks[(starts ? starts[row] : 0) + slot] = 1;
-            return true;
-        });
+template <int Size>
+INLINE void search_packets(const Teams& work, const Tree& tree, const NearestRequest& request, const Periods& periods,
+                           const double* queries, const i32* order, i64 count, PacketMemory& memory) {
+    PacketSearch<Size> search(tree, request, memory);
+    for (i64 item : work) {
+        const i64 last = lesser(count, (item + 1) * QUERIES_IN_PACKETS);
+        for (i64 first = item * QUERIES_IN_PACKETS; first < last; first += LANES)
+            search.run(queries, order + first, int(lesser<i64>(last - first, LANES)), periods);
     }
 }
 
-KERNEL meets_marked_candidate(Work work, Tree tree, const double* probes, const u8* marks, u8* meets) {
+KERNEL groups_in_tree(Teams work, Tree tree, NearestRequest request, QueryGroups queries) {
+    search_groups(work, tree, request, queries);
+}
+
+KERNEL groups_in_bins(Teams work, BinnedPoints bins, NearestRequest request, QueryGroups queries) {
+    search_groups(work, bins, request, queries);
+}
+
+// Each item is QUERIES_IN_PACKETS rows of `order`, which has neighbors together.
+KERNEL packets_in_tree(Teams work, Tree tree, NearestRequest request, Periods periods, const double* queries,
+                       const i32* order, i64 count) {
+    TEAM_MEMORY(PacketMemory, memory);
+    if (request.k == 1)
+        search_packets<1>(work, tree, request, periods, queries, order, count, memory);
+    else if (request.k <= MOST_PACKET_NEIGHBORS / 2)
+        search_packets<MOST_PACKET_NEIGHBORS / 2>(work, tree, request, periods, queries, order, count, memory);
+    else
+        search_packets<MOST_PACKET_NEIGHBORS>(work, tree, request, periods, queries, order, count, memory);
+}
+
+KERNEL points_in_tree(Work work, Tree tree, NearestRequest request, Periods periods, const double* queries) {
     for (i64 row : work) {
-        const double* probe = probes + PROBE_COLUMNS * row;
-        meets[row] = !tree.candidates(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD],
-                                      [&](i32 slot) { return !marks[slot]; });
+        PlainSearch state(request, point_at(queries, row), row);
+        tree.search(state);
+        if (periods.any()) search_images(tree, periods, state);
+        state.report();
     }
 }
+
+KERNEL points_in_bins(Work work, BinnedPoints bins, NearestRequest request, const double* queries) {
+    for (i64 row : work) {
+        PlainSearch state(request, point_at(queries, row), row);
+        bins.search(state);
+        state.report();
+    }
+}
+
+}  // namespace nearest

@@ -4,6 +4,7 @@
 #include "spatial/geometry.h"
 
 constexpr int MOST_LEVELS = 96;  // the build keeps every tree shallower
+constexpr int LEAF_SIZE = 32;    // points, at most
 
 // A node's first and last-plus-one slot, its first child (0 for a leaf) and its parent. The second child follows the
 // first.

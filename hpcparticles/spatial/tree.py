@@ -7,52 +7,56 @@ import itertools
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, to_host
-from hpcparticles.spatial.box import bounding_box
-from hpcparticles.spatial.curves import CurveFrame
+from hpcparticles.backend import Array, Backend, Exports, to_host
+from hpcparticles.spatial.curves import morton_sort
 from hpcparticles.spatial.points import SortedPoints
 
+_HEADERS = Exports("spatial")
 BEGIN, END, CHILD, PARENT = range(4)  # the columns of a node
 LOWER, UPPER = range(2)  # the corners of a node's box
 TREE_BYTES = 35  # for each point: 24 for its sorted copy, 4 for its row, and the nodes
-_LEAF_SIZE = 32
-_KEYED_LEVELS = 64  # below this depth nodes are halved, which keeps the tree within the kernels' MOST_LEVELS
+# A tree that is grown at once has space for a node for every few points, and some more; most need a tenth.
+_POINTS_PER_NODE = 4
+_SPARE_NODES = 64
 
 
 class Tree:
     """Over at least one point of shape (N, 3). A slot is a place in the tree's order; `order[slot]` is its row."""
 
-    kernel_suffix = "tree"
-
     def __init__(self, backend: Backend, points: Array) -> None:
         self.backend = backend
-        keys, self.order = self._sort(points)
+        keys, self.order = morton_sort(backend, points)
         is_small = len(points) <= backend.tuning.serial_rows * backend.tuning.team_size
         if not is_small or not self._grow_at_once(points, keys):
             self._grow_by_levels(points, keys)
 
     def _grow_at_once(self, points: Array, keys: Array) -> bool:
-        backend, xp, capacity = self.backend, self.backend.xp, len(points) // 4 + 64
-        self.points, starts = SortedPoints.gather(backend, points, self.order), xp.zeros(_KEYED_LEVELS + 2, np.int32)
-        nodes, boxes = xp.zeros((capacity, 4), np.int32), xp.empty((capacity, 2, 3))
-        backend.launch(
-            "spatial.grow_tree", 1, keys, self.points, len(points), _LEAF_SIZE, capacity, nodes, boxes, starts
-        )
-        ends = [0, *filter(None, to_host(starts).tolist())]
-        self.nodes, self.boxes = nodes[: ends[-1]].copy(), boxes[: ends[-1]].copy()
-        self._levels = list(itertools.pairwise(ends))[::-1]
-        return bool(self._levels)
+        """Fails where the keys are too coarse or the nodes too many."""
+        backend, xp = self.backend, self.backend.xp
+        capacity = len(points) // _POINTS_PER_NODE + _SPARE_NODES
+        self.points = SortedPoints.gather(backend, points, self.order)
+        starts = xp.zeros(_HEADERS.KEYED_LEVELS + 2, np.int32)
+        nodes = xp.zeros((capacity, _HEADERS.NODE_COLUMNS), np.int32)
+        boxes = xp.empty((capacity, 2, 3))
+        backend.launch("spatial.grow_tree", 1, keys, self.points, len(points), capacity, nodes, boxes, starts)
+        self._level_starts = [0, *filter(None, to_host(starts).tolist())]
+        total = self._level_starts[-1]
+        self.nodes = nodes[:total].copy()
+        self.boxes = boxes[:total].copy()
+        return total > 0
 
     def _grow_by_levels(self, points: Array, keys: Array) -> None:
         backend, xp = self.backend, self.backend.xp
-        levels = [backend.asarray([[0, len(points), 0, 0]], np.int32)]
-        starts = [0, 1]
+        root = np.zeros((1, _HEADERS.NODE_COLUMNS), np.int32)
+        root[0, _HEADERS.NODE_END] = len(points)
+        levels = [backend.asarray(root)]
+        starts = self._level_starts = [0, 1]
         while True:
             splits = self._splits(points, keys, levels[-1], len(levels))
             parents = xp.flatnonzero(splits)
             if not len(parents):
                 break
-            children = xp.empty((2 * len(parents), 4), np.int32)
+            children = xp.empty((2 * len(parents), _HEADERS.NODE_COLUMNS), np.int32)
             arguments = parents, splits, starts[-2], starts[-1], levels[-1], children
             backend.launch("spatial.make_children", len(parents), *arguments, workers=backend.tuning.contended_workers)
             levels.append(children)
@@ -60,35 +64,28 @@ class Tree:
         self.nodes = xp.concatenate(levels)
         self.points = SortedPoints.gather(backend, points, self.order)
         self.boxes = xp.empty((len(self.nodes), 2, 3))
-        self._levels = list(itertools.pairwise(starts))[::-1]
-        for start, stop in self._levels:
+        for start, stop in self._levels_upward():
             backend.launch("spatial.fit_boxes", stop - start, self.points, self.nodes, start, self.boxes)
 
-    def _sort(self, points: Array) -> tuple[Array, Array]:
-        row_bits = len(points).bit_length()
-        frame = CurveFrame.around(bounding_box(self.backend, points), min((64 - row_bits) // 3, 21))
-        keys = self.backend.xp.empty(len(points), np.uint64)
-        self.backend.launch("spatial.packed_keys", len(points), points, frame, row_bits, keys)
-        keys.sort()
-        order = keys.astype(np.uint32).view(np.int32)
-        order &= np.int32((1 << row_bits) - 1)
-        keys >>= np.uint64(row_bits)
-        return keys, order
+    def _levels_upward(self) -> list[tuple[int, int]]:
+        return list(itertools.pairwise(self._level_starts))[::-1]
 
     def _splits(self, points: Array, keys: Array, nodes: Array, depth: int) -> Array:
         backend, xp = self.backend, self.backend.xp
-        if depth > _KEYED_LEVELS:
-            return -(nodes[:, END] - nodes[:, BEGIN] > _LEAF_SIZE).astype(np.int32)
+        if depth > _HEADERS.KEYED_LEVELS:
+            is_full = node_sizes(nodes) > _HEADERS.LEAF_SIZE
+            return xp.where(is_full, _HEADERS.EQUAL_KEYS, 0).astype(np.int32)
         splits = xp.empty(len(nodes), np.int32)
-        backend.launch("spatial.find_splits", len(nodes), keys, nodes, _LEAF_SIZE, splits)
-        if int(splits.min()) < 0:
+        backend.launch("spatial.find_splits", len(nodes), keys, nodes, splits)
+        if int(splits.min()) == _HEADERS.EQUAL_KEYS:
             # A clump finer than the keys gets keys of its own.
-            clumps = nodes[splits < 0]
+            clumps = nodes[splits == _HEADERS.EQUAL_KEYS]
             backend.launch("spatial.refine_keys", len(clumps), points, self.order, clumps, keys)
-            slots, clump = backend.expand_runs(clumps[:, BEGIN], clumps[:, END] - clumps[:, BEGIN])
+            slots, clump = backend.expand_runs(clumps[:, _HEADERS.NODE_BEGIN], node_sizes(clumps))
             sources = slots[backend.sort_order(clump, keys[slots])]
-            keys[slots], self.order[slots] = keys[sources], self.order[sources]
-            backend.launch("spatial.find_splits", len(nodes), keys, nodes, _LEAF_SIZE, splits)
+            keys[slots] = keys[sources]
+            self.order[slots] = self.order[sources]
+            backend.launch("spatial.find_splits", len(nodes), keys, nodes, splits)
         return splits
 
     def rows(self) -> Array:
@@ -97,24 +94,37 @@ class Tree:
         self.backend.launch("spatial.scatter_rows", len(points), self.points, self.order, points)
         return points
 
+    @property
+    def begins(self) -> Array:
+        """The first slot of each node."""
+        return self.nodes[:, _HEADERS.NODE_BEGIN]
+
+    @property
+    def ends(self) -> Array:
+        """The slot behind each node's last."""
+        return self.nodes[:, _HEADERS.NODE_END]
+
+    @property
+    def children(self) -> Array:
+        """The first child of each node, which the second follows; 0 for a leaf."""
+        return self.nodes[:, _HEADERS.NODE_CHILD]
+
     @functools.cached_property
     def leaves(self) -> Array:
         """The leaf nodes in slot order."""
-        leaves = self.backend.xp.flatnonzero(self.nodes[:, CHILD] == 0)
-        return leaves[self.backend.xp.argsort(self.nodes[leaves, BEGIN])]
+        leaves = self.backend.xp.flatnonzero(self.children == 0)
+        return leaves[self.backend.xp.argsort(self.begins[leaves])]
 
     @functools.cached_property
     def groups(self) -> Array:
         """The first slot of each leaf, and the number of slots."""
-        return self.backend.xp.concatenate([self.nodes[self.leaves, BEGIN], self.nodes[:1, END]])
+        return self.backend.xp.concatenate([self.begins[self.leaves], self.ends[:1]])
 
     def weighted(self, weights: Array) -> tuple[Array, Array]:
         """The rows' weights by slot, padded as the points are, and the greatest in each node."""
-        by_slot, maxima = (
-            SortedPoints.gather(self.backend, weights[:, None], self.order).x,
-            self.backend.xp.empty(len(self.nodes)),
-        )
-        for start, stop in self._levels:
+        by_slot = SortedPoints.gather(self.backend, weights[:, None], self.order).x
+        maxima = self.backend.xp.empty(len(self.nodes))
+        for start, stop in self._levels_upward():
             self.backend.launch("spatial.fit_maxima", stop - start, self, by_slot, start, maxima)
         return by_slot, maxima
 
@@ -123,3 +133,7 @@ class Tree:
         reaches = self.backend.xp.empty(len(self.leaves))
         self.backend.launch("spatial.bound_neighbors", len(reaches), self, self.leaves, k, reaches)
         return reaches
+
+
+def node_sizes(nodes: Array) -> Array:
+    return nodes[:, _HEADERS.NODE_END] - nodes[:, _HEADERS.NODE_BEGIN]

@@ -3,52 +3,60 @@
 #include "spatial/curves.h"
 #include "spatial/tree.h"
 
-// Each key carries its row in the low bits, so that a plain sort gives the order too.
-KERNEL packed_keys(Work work, const double* points, CurveFrame frame, i32 row_bits, u64* keys) {
-    const Point origin = point_at(frame.origin, 0);
-    for (i64 row : work)
-        keys[row] =
-            morton_key((point_at(points, row) - origin) * frame.scale, double(frame.cells - 1)) << row_bits | u64(row);
-}
+namespace tree_build {
+
+EXPORT(NODE_BEGIN, NODE_END, NODE_CHILD, NODE_COLUMNS, LEAF_SIZE);
+
+// Deeper nodes are halved whatever their keys, and 2^31 points can be halved fewer than 32 times.
+constexpr int KEYED_LEVELS = MOST_LEVELS - 32;
+static_assert(KEYED_LEVELS > 3 * curves::MORTON_BITS, "grow_tree splits at each bit of a key at most once");
+EXPORT(KEYED_LEVELS);
+
+// What a split can be, beside the slot at which the second child starts.
+constexpr i32 NO_SPLIT = 0, EQUAL_KEYS = -1;
+EXPORT(EQUAL_KEYS);
 
 // New keys for nodes whose points all share one, at the scale of the node itself.
 KERNEL refine_keys(Work work, const double* points, const i32* order, const i32* nodes, u64* keys) {
-    constexpr double LAST_CELL = (1 << 21) - 1;
+    constexpr double LAST_BIN = (1 << curves::MORTON_BITS) - 1;
     for (i64 node : work) {
+        const i32 first = nodes[NODE_COLUMNS * node + NODE_BEGIN], last = nodes[NODE_COLUMNS * node + NODE_END];
         Bounds box;
-        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot)
-            box.include(point_at(points, order[slot]));
-        const double scale = LAST_CELL / greater(largest_entry(box.hi - box.lo), 1 / FAR);
-        for (i32 slot = nodes[NODE_COLUMNS * node + NODE_BEGIN]; slot < nodes[NODE_COLUMNS * node + NODE_END]; ++slot)
-            keys[slot] = morton_key((point_at(points, order[slot]) - box.lo) * scale, LAST_CELL);
+        for (i32 slot = first; slot < last; ++slot) box.include(point_at(points, order[slot]));
+        const double scale = LAST_BIN / greater(largest_entry(box.hi - box.lo), 1 / FAR);
+        for (i32 slot = first; slot < last; ++slot)
+            keys[slot] = curves::morton_key((point_at(points, order[slot]) - box.lo) * scale, LAST_BIN);
     }
 }
 
-// Where each node's second child starts: 0 for a leaf, and -1 where the keys do not tell.
-INLINE i32 split_of(const u64* keys, const i32* node, i32 leaf_size) {
-    i32 low = node[NODE_BEGIN], high = node[NODE_END] - 1;
-    if (high - low < leaf_size || keys[low] == keys[high]) return high - low < leaf_size ? 0 : -1;
+INLINE i32 split_of(const u64* keys, const i32* node) {
+    i32 low = node[NODE_BEGIN];
+    const i32 high = node[NODE_END] - 1;
+    if (high - low < LEAF_SIZE) return NO_SPLIT;
+    if (keys[low] == keys[high]) return EQUAL_KEYS;
     const int bit = highest_bit(keys[low] ^ keys[high]);
-    while (high - low > 1) {
-        const i32 middle = low + (high - low) / 2;
-        (keys[middle] >> bit & 1 ? high : low) = middle;
+    const u64 least_of_second = keys[high] >> bit << bit;
+    // A bisection whose steps depend on the length alone, so that the processor predicts its branches.
+    for (i32 length = high - low; length > 1; length -= length / 2) {
+        const i32 middle = low + length / 2;
+        low = keys[middle] < least_of_second ? middle : low;
     }
-    return high;
+    return low + 1;
 }
 
-KERNEL find_splits(Work work, const u64* keys, const i32* nodes, i32 leaf_size, i32* splits) {
-    for (i64 node : work) splits[node] = split_of(keys, nodes + NODE_COLUMNS * node, leaf_size);
+KERNEL find_splits(Work work, const u64* keys, const i32* nodes, i32* splits) {
+    for (i64 node : work) splits[node] = split_of(keys, nodes + NODE_COLUMNS * node);
 }
 
 INLINE void write_children(const i32* node, i32 number, i32 split, i32* children) {
-    const i32 cuts[3] = {node[NODE_BEGIN],
-                         split > 0 ? split : node[NODE_BEGIN] + (node[NODE_END] - node[NODE_BEGIN]) / 2,
-                         node[NODE_END]};
-    for (int side = 0; side < 2; ++side, children += NODE_COLUMNS) {
-        children[NODE_BEGIN] = cuts[side];
-        children[NODE_END] = cuts[side + 1];
-        children[NODE_CHILD] = 0;
-        children[NODE_PARENT] = number;
+    const i32 first = node[NODE_BEGIN], last = node[NODE_END];
+    const i32 cuts[3] = {first, split == EQUAL_KEYS ? first + (last - first) / 2 : split, last};
+    for (int side = 0; side < 2; ++side) {
+        i32* child = children + side * NODE_COLUMNS;
+        child[NODE_BEGIN] = cuts[side];
+        child[NODE_END] = cuts[side + 1];
+        child[NODE_CHILD] = 0;
+        child[NODE_PARENT] = number;
     }
 }
 
@@ -79,9 +87,9 @@ KERNEL fit_boxes(Work work, SortedPoints points, const i32* nodes, i64 level_sta
 }
 
 // All levels in one item, for a small tree, whose launches would take longer than its work. `starts` gets the first
-// node of each level and their total, unless there is a clump or too little room.
-KERNEL grow_tree(Teams work, const u64* keys, SortedPoints points, i32 count, i32 leaf_size, i32 capacity, i32* nodes,
-                 double* boxes, i32* starts) {
+// node of each level and their total, unless there is a clump or too little capacity.
+KERNEL grow_tree(Teams work, const u64* keys, SortedPoints points, i32 count, i32 capacity, i32* nodes, double* boxes,
+                 i32* starts) {
     for ([[maybe_unused]] i64 item : work) {
         i32 total = 1, levels[MOST_LEVELS] = {}, depth = 0;
         bool has_failed = false;
@@ -91,9 +99,9 @@ KERNEL grow_tree(Teams work, const u64* keys, SortedPoints points, i32 count, i3
             team_in_step(total - levels[depth], [&](i32 place, bool is_real) {
                 const i32 number = levels[depth] + place;
                 i32* node = nodes + i64(NODE_COLUMNS) * number;
-                const i32 split = is_real ? split_of(keys, node, leaf_size) : 0;
+                const i32 split = is_real ? split_of(keys, node) : NO_SPLIT;
                 const u32 parents = team_vote(split > 0);
-                has_failed |= team_vote(split < 0) || total + 2 * count_bits(parents) > capacity;
+                has_failed |= team_vote(split == EQUAL_KEYS) || total + 2 * count_bits(parents) > capacity;
                 if (has_failed) return;
                 if (split > 0) {
                     node[NODE_CHILD] = total + 2 * place_among(parents);
@@ -114,19 +122,22 @@ KERNEL bound_neighbors(Work work, Tree tree, const i64* leaves, i64 k, double* r
     for (i64 item : work) {
         i64 node = leaves[item];
         const Bounds leaf = tree.box(node);
-        while (node != 0 && tree.end(node) - tree.begin(node) < k) node = tree.parent(node);
+        while (node != 0 && tree.size(node) < k) node = tree.parent(node);
         const Bounds around = tree.box(node);
-        const bool enough = tree.end(node) - tree.begin(node) >= k;
+        const bool enough = tree.size(node) >= k;
         reaches[item] = enough ? sqrt(norm2(upper_corner(around.hi - leaf.lo, leaf.hi - around.lo))) : FAR;
     }
 }
 
 KERNEL fit_maxima(Work work, Tree tree, const double* values, i64 level_start, double* maxima) {
     for (i64 item : work) {
-        const i64 node = level_start + item, child = tree.child(node);
+        const i64 node = level_start + item;
+        const i32 child = tree.child(node);
         double greatest = child ? greater(maxima[child], maxima[child + 1]) : -FAR;
         for (i32 slot = tree.begin(node); child == 0 && slot < tree.end(node); ++slot)
             greatest = greater(greatest, values[slot]);
         maxima[node] = greatest;
     }
 }
+
+}  // namespace tree_build

@@ -2,95 +2,103 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError, InputWarning, one_of, whole_number
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.parallel.blocks import Block, balanced_blocks
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.blocks import Block, balanced_blocks, owned_column, shared_column
 from hpcparticles.parallel.ghosts import GhostExchange
+from hpcparticles.spatial.bins import BinGrid, BinnedPoints
 from hpcparticles.spatial.box import bounding_box, in_three_dimensions
-from hpcparticles.spatial.cells import CellGrid, Cells
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import Tree
 
 Search = Literal["auto", "grid", "tree"]
 SEARCHES = get_args(Search)
-_POINTS_PER_CELL = 12
-_MOST_CELLS = 1 << 28
-# How crowded its cells may be, against an even spread, before the grid gives way to the tree.
+_POINTS_PER_BIN = 12
+_MOST_BINS = 1 << 28
+# How crowded its bins may be, against an even spread, before the grid gives way to the tree.
 _MOST_CROWDING = {"auto": 1.5, "grid": 100}
 
 
+class NodeBlock(Block):
+    ids: Array = shared_column()  # the input rows
+    new_rows: Array | None = shared_column(optional=True)  # where the result numbers the nodes otherwise
+    normals: Array | None = owned_column(optional=True)
+    coefficients: Array | None = owned_column(optional=True)  # of the operators' terms
+
+
+class SurplusCopies(NamedTuple):
+    """Copies of a node beyond the first k, which a block has dropped. All refers to its rows as they were before."""
+
+    stencils: Array  # each copy, and then the first k - 1
+    ids: Array
+    new_rows: Array | None
+
+
 class Nodes:
-    """The blocks share "ids", the input rows, and whatever else is given."""
+    """`columns` are those of a `NodeBlock`."""
 
     def __init__(
-        self,
-        driver: Driver,
-        source: ParticleSource,
-        search: str = "tree",
-        resolution: int | None = None,
-        **shared: Array | None,
+        self, source: ParticleSource, search: str = "tree", resolution: int | None = None, **columns: Array | None
     ) -> None:
-        self.driver, self.backend, self.box = driver, driver.backend, source.box
-        self.dims, self.total = source.points.shape[1], source.total
+        self.driver = source.driver
+        self.backend = source.backend
+        self.box = source.box
+        self.dims = source.points.shape[1]
+        self.total = source.total
         self.search = one_of("search", search, SEARCHES)
-        self.resolution = None if resolution is None else whole_number("resolution", resolution, 1, _MOST_CELLS)
+        self.resolution = None if resolution is None else whole_number("resolution", resolution, 1, _MOST_BINS)
         if resolution is not None and search == "tree":
             raise InputError("resolution applies to the grid search, not to the tree")
-        with driver.phase("distribute"):
+        with self.driver.phase("distribute"):
             points = in_three_dimensions(self.backend, source.points)
-            self.partition, self.blocks = balanced_blocks(driver, points, ids=source.input_rows(), **shared)
+            ids = source.input_rows()
+            self.partition, self.blocks = balanced_blocks(self.driver, points, NodeBlock, ids=ids, **columns)
 
-    def halo(self, diameter: float = 0) -> GhostExchange:
-        return GhostExchange(self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter))
-
-    def cover(
-        self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0
-    ) -> list[tuple[Array, Array, Array]]:
-        """Fetches the ghosts for k neighbors. Returns the ids, labels and stencils of the copies it sets aside."""
-        with self.driver.phase("ghosts"):
-            surplus = self.driver.map(lambda block: self._set_aside(block, k), self.blocks)
-            self.halo(diameter).cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
+    def set_copies_aside(self, k: int) -> list[SurplusCopies]:
+        """Before any ghost has come."""
+        surplus = self.driver.map(functools.partial(self._set_aside, k), self.blocks)
         return [each for each in surplus if each is not None]
 
-    def cover_again(self, k: int, queries: Sequence[Array], diameter: float) -> None:
-        """For a larger k, in blocks that have ghosts already."""
-        self.halo(diameter).cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
-
-    def _set_aside(self, block: Block, k: int) -> tuple[Array, Array, Array] | None:
+    def _set_aside(self, k: int, block: NodeBlock) -> SurplusCopies | None:
         surplus = surplus_copies(self.backend, block.points, k)
         if surplus is None:
             return None
         rows, firsts, kept = surplus
         stencils = self.backend.xp.concatenate([rows[:, None], firsts[:, :-1]], axis=1)
-        ids = block.shared["ids"]
-        labels = block.shared.get("rows", ids)
+        copies = SurplusCopies(stencils, block.ids, block.new_rows)
         block.keep_rows(kept)
-        return ids, labels, stencils
+        return copies
 
-    def search_in(self, block: Block, k: int, index: Tree | Cells | None = None) -> NeighborSearch:
-        return NeighborSearch(
-            index or self._index(block), block.shared["ids"], k, self.box.least_period, dims=self.dims
-        )
+    def fetch_ghosts(self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0) -> None:
+        """For k neighbors of the nodes, or of each block's `queries`, which are within `diameter` of all nodes."""
+        with self.driver.phase("ghosts"):
+            exchange = GhostExchange(
+                self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter)
+            )
+            exchange.cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
 
-    def _index(self, block: Block) -> Tree | Cells:
+    def search_in(self, block: NodeBlock, k: int, tree: Tree | None = None) -> NeighborSearch:
+        return NeighborSearch(tree or self._index(block), block.ids, k, self.box.least_period, dims=self.dims)
+
+    def _index(self, block: NodeBlock) -> Tree | BinnedPoints:
         if self.search == "tree":
             return block.tree()
         extent = bounding_box(self.backend, block.points)
         if self.resolution is not None:
-            grid = CellGrid.over(extent, self.box.size.max() / self.resolution)
-            if grid.size > _MOST_CELLS:
-                raise InputError(f"a resolution of {self.resolution} gives a block over {_MOST_CELLS} cells; lower it")
-            return Cells(self.backend, block.points, grid)
-        cells = Cells(self.backend, block.points, CellGrid.of_about(extent, len(block.points) / _POINTS_PER_CELL))
-        if cells.crowding() <= _MOST_CROWDING[self.search] * _POINTS_PER_CELL:
-            return cells
+            grid = BinGrid.over(extent, self.box.size.max() / self.resolution)
+            if grid.size > _MOST_BINS:
+                raise InputError(f"a resolution of {self.resolution} gives a block over {_MOST_BINS} bins; lower it")
+            return BinnedPoints(self.backend, block.points, grid)
+        bins = BinnedPoints(self.backend, block.points, BinGrid.of_about(extent, block.size / _POINTS_PER_BIN))
+        if bins.crowding() <= _MOST_CROWDING[self.search] * _POINTS_PER_BIN:
+            return bins
         if self.search == "grid":
             warnings.warn("the nodes are too clumped for a fixed grid, so the tree is used", InputWarning, stacklevel=2)
         return block.tree()

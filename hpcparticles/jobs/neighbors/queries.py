@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.data.particles import PointsLike
-from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import read_points
+from hpcparticles.inputs.source import PointSet
 from hpcparticles.jobs.neighbors.nodes import Nodes
-from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box, in_three_dimensions
 
@@ -17,24 +16,24 @@ from hpcparticles.spatial.box import Box, in_three_dimensions
 class Queries:
     """Points in the blocks of the nodes around them."""
 
-    def __init__(
-        self, driver: Driver, nodes: Nodes, queries: PointsLike | ParticleInput, name: str = "queries"
-    ) -> None:
-        given = (
-            queries
-            if isinstance(queries, ParticleInput)
-            else ParticleInput.of(driver.comm, queries, [nodes.dims], name=name)
-        )
-        points, self.bounds, extent = read_points(driver, given)
-        self.points = points
-        if nodes.box.wraps:
-            points = nodes.box.wrap(driver.backend, points)
-            extent = Box(*np.where(nodes.box.periodic, [nodes.box.lo, nodes.box.hi], [extent.lo, extent.hi]))
-        self.diameter = Box(np.minimum(extent.lo, nodes.box.lo), np.maximum(extent.hi, nodes.box.hi)).diameter
-        points = in_three_dimensions(driver.backend, points)
-        self.route = Route.by_position(driver, nodes.partition, points)
-        self.centers = self.route.send(points)
+    def __init__(self, nodes: Nodes, given: PointSet) -> None:
+        self._box = nodes.box
+        self._extent = given.extent
+        self.bounds = given.bounds
+        points = nodes.box.wrap(nodes.backend, given.points) if nodes.box.wraps else given.points
+        points = in_three_dimensions(nodes.backend, points)
+        self.route = Route.by_position(nodes.driver, nodes.partition, points)
+        self.by_block = self.route.send(points)
+
+    @functools.cached_property
+    def diameter(self) -> float:
+        """Of the box together with the wrapped queries."""
+        box = self._box
+        lo = np.where(box.periodic, box.lo, np.minimum(box.lo, self._extent.lo))
+        hi = np.where(box.periodic, box.hi, np.maximum(box.hi, self._extent.hi))
+        return Box(lo, hi).diameter
 
     def rows(self) -> list[Array]:
-        """The input row of each center."""
-        return self.route.send(self.route.backend.xp.arange(*self.bounds[self.route.comm.rank :][:2]))
+        """The input row of each query, by block."""
+        rank = self.route.comm.rank
+        return self.route.send(self.route.backend.xp.arange(self.bounds[rank], self.bounds[rank + 1]))

@@ -1,11 +1,9 @@
-"""Takes in the nodes and the queries of a search."""
+"""Plans the memory of a search."""
 
 from __future__ import annotations
 
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.neighbors.nodes import Nodes, checked_k
-from hpcparticles.jobs.neighbors.queries import Queries
+from hpcparticles.jobs.neighbors.nodes import checked_k
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
@@ -13,13 +11,6 @@ from hpcparticles.parallel.driver import Driver
 
 def planned_driver(driver: Driver, given: ParticleInput, queries: ParticleInput, k: int) -> Driver:
     """For `k` neighbors of each query."""
-    each_query = bytes_of(centers=48, routes=22, neighbors=16 * checked_k(k, max(given.count, 1)))
+    each_query = bytes_of(queries=48, routes=22, neighbors=16 * checked_k(k, max(given.count, 1)))
     size = bytes_of(points=24, ids=8, tree=48) * given.count + each_query * queries.count
     return plan_memory(driver, size, given.count, "the query", "use a smaller k or more nodes").applied_to(driver)
-
-
-def take_nodes_and_queries(
-    driver: Driver, source: ParticleSource, queries: ParticleInput, search: str = "tree"
-) -> tuple[Nodes, Queries]:
-    nodes = Nodes(driver, source, search)
-    return nodes, Queries(driver, nodes, queries)

@@ -11,7 +11,7 @@ from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import ParticleSource, read_points
+from hpcparticles.inputs.source import ParticleSource, checked_points, read_points
 from hpcparticles.jobs.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.jobs.stencils.diagnostics import OnSurface
@@ -95,18 +95,21 @@ def _filled_table(
         driver, problem.sums if problem else {}, len(source.input.own_rows) if at is None else len(at)
     )
     shared: dict[str, Array | None] = {
-        "rows": rows,
+        "new_rows": rows,
         "normals": surface.normals if surface else None,
         "coefficients": source.select(coefficients) if at is None else None,
     }
-    nodes = Nodes(driver, metric.source(source), request.search, request.resolution, **shared)
+    nodes = Nodes(metric.source(source), request.search, request.resolution, **shared)
     table = Table(nodes, len(source.points if at is None else at), int(request.k), request.distances, problem, surface)
     if at is None:
         table.fill_around_nodes(measured=request.bandwidth)
         return table, None
     if surface:
         surface.require_on(at, "points of at")
-    table.fill_around(Queries(driver, nodes, metric.points(driver.backend, at), "points of at"), coefficients)
+    table.fill_around(
+        Queries(nodes, checked_points(driver, metric.points(driver.backend, at), [nodes.dims], "points of at")),
+        coefficients,
+    )
     return table, at.copy()
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.inputs.source import checked_points
 from hpcparticles.jobs.neighbors.nodes import Nodes
 from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.jobs.stencils.diagnostics import StencilDiagnostics
@@ -21,7 +22,7 @@ Batch = tuple[Array, dict[str, Array]]  # rows of the result, and their columns
 
 
 def _labels(block: Block, search: NeighborSearch) -> Array:
-    return block.shared["rows"][search.index.order] if "rows" in block.shared else search.ids
+    return block.new_rows[search.index.order] if block.new_rows is not None else search.ids
 
 
 def _nodes_of(search: NeighborSearch, stencils: Array, rows: Array | int) -> Array:
@@ -55,7 +56,8 @@ class Table:
         self.doubts = StencilDiagnostics(self.driver.comm, problem) if problem else None
 
     def fill_around_nodes(self, measured: bool) -> None:
-        driver, surplus = self.driver, self.nodes.cover(self.k)
+        driver, surplus = self.driver, self.nodes.set_copies_aside(self.k)
+        self.nodes.fetch_ghosts(self.k)
         with driver.phase("search"):
             blocks = [block for block in self.nodes.blocks if block.owned]
             in_one_memory = driver.comm.size == 1 and self.backend.resident
@@ -65,9 +67,10 @@ class Table:
             self._fill(self._node_batches(blocks, surplus))
 
     def fill_around(self, queries: Queries, coefficients: Array | None) -> None:
-        self.nodes.cover(self.k, queries.centers, queries.diameter)
+        self.nodes.set_copies_aside(self.k)
+        self.nodes.fetch_ghosts(self.k, queries.by_block, queries.diameter)
         with self.driver.phase("search"):
-            own = [None] * len(queries.centers) if coefficients is None else queries.route.send(coefficients)
+            own = [None] * len(queries.by_block) if coefficients is None else queries.route.send(coefficients)
             self._fill(self._query_batches(queries, queries.rows(), own))
 
     def _fill(self, batches: Iterator[Batch]) -> None:
@@ -88,7 +91,8 @@ class Table:
         search.around_nodes(rows, labels, self.columns["indices"], self.columns["distances"])
 
     def _node_batches(self, blocks: list[Block], surplus: list[tuple[Array, Array, Array]]) -> Iterator[Batch]:
-        for ids, labels, stencils in surplus:
+        for stencils, ids, new_rows in surplus:
+            labels = ids if new_rows is None else new_rows
             if self.doubts:
                 self.doubts.note_copies(ids[stencils[:, 0]])
             zeros = dict.fromkeys(self.columns, self.backend.xp.zeros(stencils.shape))
@@ -101,8 +105,8 @@ class Table:
                 if self.problem and self.doubts:
                     rows = search.index.order[slots]
                     centers = block.points[rows]
-                    normals = block.shared["normals"][rows] if "normals" in block.shared else self._normals_at(centers)
-                    coefficients = block.shared["coefficients"][rows] if "coefficients" in block.shared else None
+                    normals = block.normals[rows] if block.normals is not None else self._normals_at(centers)
+                    coefficients = block.coefficients[rows] if block.coefficients is not None else None
                     solved = self.problem.solve(search.index.points, stencils, None, normals, coefficients)
                     self.doubts.note(solved, search.ids[slots], centers, functools.partial(_nodes_of, search, stencils))
                     found |= solved.weights
@@ -121,7 +125,7 @@ class Table:
     def _query_batches(
         self, queries: Queries, rows_of_blocks: list[Array], coefficients: Sequence[Array | None]
     ) -> Iterator[Batch]:
-        for block, centers, rows, own in zip(self.nodes.blocks, queries.centers, rows_of_blocks, coefficients):
+        for block, centers, rows, own in zip(self.nodes.blocks, queries.by_block, rows_of_blocks, coefficients):
             labels = None
             for piece, search, slots, distances in self._around(block, centers, self.k):
                 labels = _labels(block, search) if labels is None else labels  # of the whole block, so found once
@@ -139,11 +143,11 @@ class Table:
     def _still_singular(self, centers: np.ndarray, k: int) -> np.ndarray:
         assert self.problem
         queries, problem, xp = (
-            Queries(self.driver, self.nodes, centers[:, : self.nodes.dims]),
+            Queries(self.nodes, checked_points(self.driver, centers[:, : self.nodes.dims], [self.nodes.dims])),
             self.problem.with_k(k),
             self.backend.xp,
         )
-        self.nodes.cover_again(k, queries.centers, queries.diameter)
+        self.nodes.fetch_ghosts(k, queries.by_block, queries.diameter)
 
         def singular_in(block: Block, own: Array) -> Iterator[Array]:
             for piece, search, slots, distances in self._around(block, own, k):
@@ -151,7 +155,8 @@ class Table:
                 yield problem.solve(search.index.points, slots, own[piece], normals, None, outlying).singular
 
         flags = [
-            xp.concatenate([xp.zeros(0, bool), *singular_in(*pair)]) for pair in zip(self.nodes.blocks, queries.centers)
+            xp.concatenate([xp.zeros(0, bool), *singular_in(*pair)])
+            for pair in zip(self.nodes.blocks, queries.by_block)
         ]
         return to_host(queries.route.back(flags, dtype=bool))
 

@@ -1,0 +1,281 @@
+// The points within a radius of each query, by distance and then by id.
+//
+// A run of nearby queries walks the tree once and shares the points that it finds, as candidates. Each query then keeps
+// those in its ball, claims a stretch of the lists, and sorts them into it.
+#pragma once
+#include "spatial/periodic.h"
+#include "spatial/tree.h"
+
+namespace balls {
+
+ARGUMENT struct BallRequest {
+    const double* queries;
+    const i32* order;  // the rows of the queries, with neighbors together
+    i64 count;
+    double radius;
+    Periods periods;
+    const i64* ids;  // by slot
+};
+
+// The balls lie in any order. That of row i has counts[i] entries from starts[i] on.
+ARGUMENT struct BallLists {
+    i64 capacity;
+    i64* total;  // of the entries; it counts past the capacity
+    i64* starts;
+    i64* counts;
+    i64* ids;
+    double* distances;
+};
+
+// Each worker has rows of `capacity` numbers, which is a vector's length at least: BALL_REAL_ROWS of `reals`, and
+// BALL_INTEGER_ROWS of `integers`.
+ARGUMENT struct BallScratch {
+    i64 capacity;
+    double* reals;
+    i64* integers;
+    i64* most_candidates;  // by worker; where that reaches the capacity, balls were left out
+};
+constexpr int BALL_REAL_ROWS = 4;
+constexpr int BALL_INTEGER_ROWS = 4;
+EXPORT(BALL_REAL_ROWS, BALL_INTEGER_ROWS);
+
+// A stretch of neighbors.
+struct Entries {
+    i64* ids;
+    double* distances;
+
+    INLINE Entries from(i64 place) const { return {ids + place, distances + place}; }
+    INLINE bool follows(i64 place, double distance, i64 id) const {
+        return distances[place] > distance || (distances[place] == distance && ids[place] > id);
+    }
+    INLINE void set(i64 place, double distance, i64 id) const {
+        distances[place] = distance;
+        ids[place] = id;
+    }
+    INLINE void move(i64 source, i64 target) const { set(target, distances[source], ids[source]); }
+};
+
+INLINE void insertion_sort(Entries entries, i64 count) {
+    for (i64 next = 1; next < count; ++next) {
+        const double distance = entries.distances[next];
+        if (entries.distances[next - 1] < distance) continue;
+        const i64 id = entries.ids[next];
+        i64 place = next;
+        for (; place > 0 && entries.follows(place - 1, distance, id); --place) entries.move(place - 1, place);
+        entries.set(place, distance, id);
+    }
+}
+
+// Lets an entry sink from `place` in a heap that has the farthest on top.
+INLINE void sink(Entries heap, i64 count, i64 place, double distance, i64 id) {
+    for (i64 child = 2 * place + 1; child < count; child = 2 * place + 1) {
+        if (child + 1 < count && heap.follows(child + 1, heap.distances[child], heap.ids[child])) ++child;
+        if (!heap.follows(child, distance, id)) break;
+        heap.move(child, place);
+        place = child;
+    }
+    heap.set(place, distance, id);
+}
+
+FUNCTION void heap_sort(Entries entries, i64 count) {
+    for (i64 place = count / 2 - 1; place >= 0; --place)
+        sink(entries, count, place, entries.distances[place], entries.ids[place]);
+    for (i64 last = count - 1; last > 0; --last) {
+        const double distance = entries.distances[last];
+        const i64 id = entries.ids[last];
+        entries.move(0, last);
+        sink(entries, last, 0, distance, id);
+    }
+}
+
+// Deals the entries into as many shells, which leaves little to sort. `scratch` has space for two numbers each.
+INLINE void sort_into(Entries target, Entries source, i64 count, double radius, i64* scratch) {
+    constexpr i64 MOST_INSERTED = 48;  // the most ties in a cubic lattice's near shells; a fuller shell takes a heap
+    constexpr i64 MOST_SHELLS = 1 << 30;
+    const i32 shells = i32(lesser(count, MOST_SHELLS));
+    const double inverse = 1 / greater(radius, 1 / FAR);
+    i64* shell_of = scratch;
+    i64* ends = scratch + count;
+    for (i64 entry = 0; entry < count; ++entry) {
+        const double fraction = source.distances[entry] * inverse;
+        shell_of[entry] = i32(fraction * fraction * fraction * double(shells - 1));
+    }
+    for (i32 shell = 0; shell < shells; ++shell) ends[shell] = 0;
+    for (i64 entry = 0; entry < count; ++entry) ++ends[shell_of[entry]];
+    i64 fullest = 0;
+    for (i64 shell = 0, start = 0; shell < shells; ++shell) {
+        const i64 size = ends[shell];
+        ends[shell] = start;
+        start += size;
+        fullest = greater(fullest, size);
+    }
+    for (i64 entry = 0; entry < count; ++entry)
+        target.set(ends[shell_of[entry]]++, source.distances[entry], source.ids[entry]);
+    if (fullest > MOST_INSERTED)
+        for (i64 shell = 0, start = 0; shell < shells; ++shell) {
+            if (ends[shell] - start > MOST_INSERTED) heap_sort(target.from(start), ends[shell] - start);
+            start = ends[shell];
+        }
+    insertion_sort(target, count);
+}
+
+// Bit i tells whether measure(i) is at most a limit, for i below `count`. `measure` gives a vector from i on.
+template <class Measure>
+INLINE u64 bits_within(int count, double limit, Measure measure) {
+    u64 beyond = 0;
+    for (int first = 0; first < count; first += REAL_LANES)
+        beyond |= u64(lanes_above(measure(first), as_reals(limit))) << first;
+    return ~beyond & (~0ULL >> (64 - count));
+}
+
+// One worker's candidates, in its scratch memory.
+class Candidates {
+  public:
+    i64 count = 0;  // goes on past the capacity
+
+    INLINE Candidates(const BallScratch& scratch, i64 worker)
+        : capacity(scratch.capacity),
+          x(scratch.reals + worker * BALL_REAL_ROWS * capacity),
+          y(x + capacity),
+          z(y + capacity),
+          ids(scratch.integers + worker * BALL_INTEGER_ROWS * capacity),
+          sorting(ids + capacity),
+          inside{sorting + 2 * capacity, z + capacity} {}
+
+    INLINE bool fit() const { return count < capacity; }
+
+    FUNCTION void gather(const Tree& tree, const BallRequest& request, const Bounds& region) {
+        const double reach2 = squared(request.radius) * PAST_ROUNDING;
+        count = 0;
+        request.periods.for_each_shift_near(tree.box(0), region, request.radius, [&](Point shift) {
+            const auto is_near = [&](const Bounds& box) { return norm2(box.shifted(shift).gap(region)) <= reach2; };
+            tree.walk(is_near, [&](i32 first, i32 last) {
+                const auto gap2 = [&](const double* coordinates, int axis) {
+                    const Real moved = load_reals(coordinates) + shift[axis];
+                    return squared(clamped(moved, as_reals(region.lo[axis]), as_reals(region.hi[axis])) - moved);
+                };
+                const SortedPoints leaf{tree.points.x + first, tree.points.y + first, tree.points.z + first};
+                const u64 near = bits_within(last - first, reach2, [&](int place) {
+                    return gap2(leaf.x + place, 0) + gap2(leaf.y + place, 1) + gap2(leaf.z + place, 2);
+                });
+                append(leaf, request.ids + first, shift, near);
+                return true;
+            });
+        });
+    }
+
+    // Returns how many are in a ball, which `write_sorted` then writes.
+    INLINE i64 select(Point center, double radius) const {
+        constexpr int STEP = 64;
+        const double reach2 = squared(radius) * PAST_ROUNDING;
+        const Entries found = inside;
+        i64 near = 0;
+        for (i64 first = 0, total = count; first < total; first += STEP) {
+            double distances2[STEP];
+            u64 chosen = bits_within(int(lesser<i64>(total - first, STEP)), reach2, [&](int place) {
+                const Real distance2 = squared(load_reals(x + first + place) - center.x) +
+                                       squared(load_reals(y + first + place) - center.y) +
+                                       squared(load_reals(z + first + place) - center.z);
+                store_reals(distances2 + place, distance2);
+                return distance2;
+            });
+            for (; chosen; chosen &= chosen - 1)
+                found.set(near++, distances2[lowest_bit(chosen)], ids[first + lowest_bit(chosen)]);
+        }
+        // The distance itself decides, as it is reported.
+        i64 beyond = 0;
+        for (i64 place = 0; place < near; ++place) {
+            found.distances[place] = sqrt(found.distances[place]);
+            beyond += found.distances[place] > radius ? 1 : 0;
+        }
+        if (beyond == 0) return near;
+        i64 kept = 0;
+        for (i64 place = 0; place < near; ++place)
+            if (found.distances[place] <= radius) found.move(place, kept++);
+        return kept;
+    }
+
+    INLINE void write_sorted(Entries target, i64 size, double radius) const {
+        sort_into(target, inside, size, radius, sorting);
+    }
+
+  private:
+    const i64 capacity;
+    double *x, *y, *z;
+    i64 *ids, *sorting;
+    const Entries inside;
+
+    INLINE void append(const SortedPoints& points, const i64* their_ids, Point shift, u64 chosen) {
+        i64 total = count;
+        for (; chosen; chosen &= chosen - 1) {
+            const i64 place = lesser(total++, capacity - 1);
+            const Point point = points[lowest_bit(chosen)] + shift;
+            x[place] = point.x;
+            y[place] = point.y;
+            z[place] = point.z;
+            ids[place] = their_ids[lowest_bit(chosen)];
+        }
+        count = total;
+    }
+};
+
+// Where the run of queries ends that starts at `first` and shares its candidates. `region` gets their bounds.
+INLINE i64 end_of_run(const BallRequest& request, i64 first, i64 last, Bounds& region) {
+    constexpr double WIDEST_RUN = 2;  // in radii; its candidates fill at most 13 times a ball's volume
+    for (i64 place = first; place < last; ++place) {
+        Bounds wider = region;
+        wider.include(point_at(request.queries, request.order[place]));
+        if (largest_entry(wider.hi - wider.lo) > WIDEST_RUN * request.radius) return place;
+        region = wider;
+    }
+    return last;
+}
+
+// Each item is `step` queries.
+KERNEL list_balls(Work work, Tree tree, BallRequest request, i64 step, BallScratch scratch, BallLists lists) {
+    Candidates candidates(scratch, work.worker());
+    const Entries entries{lists.ids, lists.distances};
+    for (i64 item : work) {
+        const i64 last = lesser(request.count, (item + 1) * step);
+        for (i64 first = item * step, stop = 0; first < last; first = stop) {
+            Bounds region;
+            stop = end_of_run(request, first, last, region);
+            candidates.gather(tree, request, region);
+            scratch.most_candidates[work.worker()] = greater(scratch.most_candidates[work.worker()], candidates.count);
+            for (i64 place = first; place < stop && candidates.fit(); ++place) {
+                if (work.interrupted()) return;
+                const i32 row = request.order[place];
+                const i64 size = candidates.select(point_at(request.queries, row), request.radius);
+                const i64 start = work.add(lists.total, size);
+                lists.starts[row] = start;
+                lists.counts[row] = size;
+                if (start + size <= lists.capacity) candidates.write_sorted(entries.from(start), size, request.radius);
+            }
+        }
+    }
+}
+
+// About how many points are in the ball of every `step`-th query. Nodes inside a ball are counted whole.
+KERNEL sample_balls(Work work, Tree tree, BallRequest request, i64 step, i64* counts) {
+    const double reach2 = squared(request.radius);
+    for (i64 item : work) {
+        const Point query = point_at(request.queries, request.order[item * step]);
+        i64 count = 0;
+        request.periods.for_each_shift_near(tree.box(0), {query, query}, request.radius, [&](Point shift) {
+            const Point center = query - shift;
+            const auto is_cut = [&](i32 node) {
+                const bool is_inside = norm2(tree.box(node).span(center)) <= reach2;
+                if (is_inside) count += tree.size(node);
+                return !is_inside && norm2(tree.box(node).gap(center)) <= reach2;
+            };
+            tree.walk_by_node(is_cut, [&](i32 leaf) {
+                for (i32 slot = tree.begin(leaf); slot < tree.end(leaf); ++slot)
+                    count += norm2(tree.points[slot] - center) <= reach2 ? 1 : 0;
+                return true;
+            });
+        });
+        counts[item] = count;
+    }
+}
+
+}  // namespace balls

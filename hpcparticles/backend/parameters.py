@@ -81,8 +81,8 @@ class FixedArrayParameter:
     def pack(self, values: Sequence[object], locate: Locator) -> object:
         if len(values) != self._length:
             raise TypeError(f"{self.name} takes {self._length} values, not {len(values)}")
-        if isinstance(values, np.ndarray) and values.dtype == self._dtype:
-            return self.ctype(*values.tolist())
+        if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype == self._dtype:
+            return self.ctype.from_buffer_copy(values.tobytes())
         return self.ctype(*[self._entry.pack(value, locate) for value in values])
 
 

@@ -9,7 +9,7 @@ import numbers
 import os
 import zlib
 from collections.abc import Callable, Collection, Mapping
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -17,11 +17,10 @@ from hpcparticles.backend import is_device_array, to_host
 from hpcparticles.data.catalog import Catalog
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
-from hpcparticles.data.types import Comm
 from hpcparticles.data.unit_names import has_units
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.communicator import Communicator
-from hpcparticles.parallel.first_use import in_job
+from hpcparticles.parallel.first_use import current_job
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -77,12 +76,14 @@ def require_agreement(comm: Communicator, settings: Mapping[str, object], rows: 
     greatest, least = comm.max(np.array([digests, -digests]))
     places = np.flatnonzero(greatest != -least).tolist()
     if places:
-        places, names = places[: 1 if places[0] == 0 else None], list(settings)
-        given = comm.allgather(texts[places[0]][:100])
-        other = next((rank for rank, text in enumerate(given) if text != given[0]), 0)
+        names = list(settings)
+        if places[0] == 0:
+            places = [0]  # the functions differ, so their other settings cannot be compared
+        spellings = comm.allgather(texts[places[0]][:100])
+        other = next((rank for rank, text in enumerate(spellings) if text != spellings[0]), 0)
         raise InputError(
             f"the ranks disagree on {', '.join(names[place] for place in places)}, which must be the same on all: "
-            f"rank 0 has {given[0]} and rank {other} has {given[other]}"
+            f"rank 0 has {spellings[0]} and rank {other} has {spellings[other]}"
         )
 
 
@@ -96,24 +97,32 @@ def collective(
     """
 
     def decorate(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-        signature, free = inspect.signature(function), {*_OF_EACH_RANK, *own}
+        signature = inspect.signature(function)
+        positional = list(signature.parameters)
+        free = {*_OF_EACH_RANK, *own}
+        folder = function.__module__.split(".")[-2]
+
+        def compare(comm: Communicator, call: inspect.BoundArguments) -> None:
+            call.apply_defaults()
+            settings = {name: value for name, value in call.arguments.items() if name not in free}
+            if isinstance(path := settings.get("path"), str):
+                settings["path"] = os.path.abspath(path)
+            require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
 
         @functools.wraps(function)
         def agreed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-            comm = Communicator.of(cast(Comm | None, keywords.get("comm")))
+            comm = Communicator.of(cast(Any, keywords.get("comm")))
             with comm.guard():
-                call = signature.bind(*arguments, **keywords)
-                for name, value in call.arguments.items():
+                for name, value in (*zip(positional, arguments), *keywords.items()):
                     if name not in with_units and has_units(value):
                         raise InputError(f"{name} takes plain numbers, and these have units")
                 if comm.size > 1:
-                    call.apply_defaults()
-                    settings = {name: value for name, value in call.arguments.items() if name not in free}
-                    if isinstance(path := settings.get("path"), str):
-                        settings["path"] = os.path.abspath(path)
-                    require_agreement(comm, {"the function": function.__qualname__, **settings}, rows)
-            with in_job(function.__module__.split(".")[-2]):
+                    compare(comm, signature.bind(*arguments, **keywords))
+            token = current_job.set(folder)
+            try:
                 return function(*arguments, **keywords)
+            finally:
+                current_job.reset(token)
 
         return agreed
 

@@ -6,8 +6,6 @@ from collections.abc import Collection, Iterator, MutableMapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from hpcparticles.backend import Array, Backend
 from hpcparticles.backend.memory import return_freed_memory
 from hpcparticles.parallel.chunks import Chunk, Chunks
@@ -16,8 +14,9 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.tree import Tree
 
-_LEAST_RETURNED_POINTS = 1 << 20
-_LEAST_COMPACT_POINTS = 1 << 21
+_LEAST_RETURNED_POINTS = 1 << 20  # whose parts are freed before their pages go back to the system
+_MOST_RETURNS = 16  # of such pages, while a rank joins its blocks
+_LEAST_COMPACT_POINTS = 1 << 21  # on a rank; below it, a second copy of the points is no burden
 
 
 class Ghosts(NamedTuple):
@@ -128,7 +127,8 @@ class Block:
         return self._own["ghosts"]
 
     def _set_points(self, points: Array) -> None:
-        self._own["points"], self.size = points, len(points)
+        self._own["points"] = points
+        self.size = len(points)
         if "tree" in self._own:
             del self._own["tree"]
 
@@ -172,33 +172,44 @@ class Block:
 JobBlock = TypeVar("JobBlock", bound=Block)
 
 
+def _sent_to_blocks(driver: Driver, partition: Partition, chunks: Chunks) -> tuple[list[str], list[Any], list[int]]:
+    """The columns' names; for each local block its parts, each of points and those columns; and the blocks' sizes."""
+    arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
+    sizes = [0] * len(arrived)
+    for chunk in chunks:
+        names = list(chunk.columns)
+        route = Route.by_position(driver, partition, chunk.points)
+        sent = [route.send(values) for values in (chunk.points, *chunk.columns.values())]
+        for place, part in enumerate(zip(*sent)):
+            if len(part[0]) or not arrived[place]:  # an empty block still needs the columns' types
+                arrived[place].extend([part])
+            sizes[place] += len(part[0])
+            del part
+        del chunk, route, sent  # before the next chunk is read
+    return names, arrived, sizes
+
+
 def distribute(
     driver: Driver, partition: Partition, chunks: Chunks, block_class: type[JobBlock] | Collection[str] = ()
 ) -> list[JobBlock]:
     """Sends each particle to the block that holds its position. Its columns go where `Block.set_column` puts them."""
     if not isinstance(block_class, type):
         block_class = type("UntypedBlock", (Block,), {name: shared_column() for name in block_class})
-    backend = driver.backend
-    arrived: list[Any] = [driver.kept([]) for _ in driver.local_blocks]
-    sizes = np.zeros(len(arrived), np.int64)
-    for chunk in chunks:
-        names, route = list(chunk.columns), Route.by_position(driver, partition, chunk.points)
-        sent = [route.send(values) for values in (chunk.points, *chunk.columns.values())]
-        for parts, *columns in zip(arrived, *sent):
-            parts.extend([columns] if len(columns[0]) or not parts else [])
-        sizes += np.array([len(points) for points in sent[0]], np.int64)
-        del chunk, route, sent
+    names, arrived, sizes = _sent_to_blocks(driver, partition, chunks)
     driver.require_block_sizes(sizes)
+    owned = sum(sizes)
+    freed = 0
     blocks: list[JobBlock] = []
-    owned, freed = int(sizes.sum()), 0
     for index in driver.local_blocks:
-        points, *columns = (backend.join(parts) for parts in zip(*arrived.pop(0)))
-        if (freed := freed + len(points)) > max(owned // 16, _LEAST_RETURNED_POINTS):
+        points, *columns = map(driver.backend.join, zip(*arrived.pop(0)))
+        freed += len(points)
+        if freed > max(owned // _MOST_RETURNS, _LEAST_RETURNED_POINTS):
             freed = 0
             return_freed_memory()
-        blocks.append(block := block_class(backend, index, points, store=driver.store))
+        block = block_class(driver.backend, index, points, store=driver.store)
         for name, values in zip(names, columns):
             block.set_column(name, values)
+        blocks.append(block)
     driver.count(owned=owned)
     for block in blocks:
         block.keeps_tree = len(blocks) == 1 or bool(driver.store) or driver.keeps_trees

@@ -251,7 +251,8 @@ class Communicator(Collectives):
     def place_on_node(self) -> int:
         """Among all tasks of the node, those of other communicators too."""
         place, count = task_on_node()
-        return place if count > len(self.node.core_sets) else self.node.place
+        node = self.node
+        return place if count > len(node.core_sets) else node.place
 
     def tasks_on_node(self) -> int:
         """That share its memory, those of other communicators too."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
@@ -23,6 +22,8 @@ Letter = tuple[int, Any, Sequence[Array]]  # a block, a small header of any kind
 Inbox = Sequence[tuple[Any, Sequence[Array]]]
 _MOST_BLOCKS = 1 << 20
 _MOST_THREADS = 4096
+# Sharing a launch between two threads took 70 µs, and a job of this size has launches that take less.
+_SMALL_JOB_BYTES = 1 << 18
 BLOCK_POINTS = 1 << 22  # keeps a block's tree small, and its slots within 32 bits
 
 
@@ -65,10 +66,13 @@ class Driver:
     ) -> None:
         self.comm = Communicator.of(comm)
         with self.comm.guard():
-            default_threads = self.comm.default_threads()
-            threads = default_threads if threads is None else whole_number("threads", threads, 1, _MOST_THREADS)
+            place = self.comm.place_on_node()  # collective at first, so it comes before all that ranks may differ in
+            self._chooses_threads = threads is None
+            if threads is None:
+                threads = self.comm.default_threads()
+            threads = whole_number("threads", threads, 1, _MOST_THREADS)
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
-            chosen = choose_backend(backend, threads, self.comm.place_on_node(), sample)
+            chosen = choose_backend(backend, threads, place, sample)
             self.backend: Backend = trusted(chosen, threads, backend == "gpu")
         self.block_count = self.comm.size
         self.monitor = current_monitor()
@@ -82,7 +86,7 @@ class Driver:
     ) -> Iterator[Driver]:
         """A driver for one call."""
         driver = cls(comm, backend, threads, blocks, sample)
-        with driver.working():
+        with driver.comm.guard(), driver.backend.active():
             yield driver
 
     @contextlib.contextmanager
@@ -92,9 +96,15 @@ class Driver:
 
     def but(self, **settings: object) -> Driver:
         """A copy with some other settings."""
-        driver = copy.copy(self)
-        vars(driver).update(settings)
+        driver = object.__new__(Driver)
+        vars(driver).update(vars(self), **settings)
         return driver
+
+    def backend_for(self, size: float) -> Backend:
+        """For a job that holds `size` bytes on this rank. By default, a small one gets a single thread."""
+        if not (self._chooses_threads and isinstance(self.backend, CpuBackend)):
+            return self.backend
+        return CpuBackend(1 if size < _SMALL_JOB_BYTES else self._threads, self.backend.level)
 
     def on_host(self) -> Driver:
         """For a job, or a step of one, whose kernels run only there."""
@@ -128,6 +138,8 @@ class Driver:
     def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> Sequence[Result]:
         """Calls the function on each local block's entries. It must not communicate."""
         if self.store is None:
+            if len(columns[0]) == 1:
+                return [function(*row) for row in zip(*columns, strict=True)]
             return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
 
         def on_block(place: int) -> Result:
@@ -172,12 +184,8 @@ class Driver:
         with self._lock:
             self.monitor.on_progress(self.monitor.current_phase, fraction)
 
-    @contextlib.contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        with self.monitor.phase(name):
-            yield
-            if self.monitor.is_watched:  # only the times need the device to catch up
-                self.backend.synchronize()
+    def phase(self, name: str) -> contextlib.AbstractContextManager[None]:
+        return self.monitor.phase(name, self.backend.synchronize)
 
 
 def dealt_to(rank: int, count: int, ranks: int) -> range:

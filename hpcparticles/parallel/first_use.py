@@ -10,7 +10,6 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 from hpcparticles.backend import Backend
@@ -20,19 +19,10 @@ from hpcparticles.backend.declarations import kernel_subpackages, subpackage_fol
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.job_table import JOBS, TRIAL_MODULE
 
-_job: contextvars.ContextVar[str] = contextvars.ContextVar("job", default="")
+current_job: contextvars.ContextVar[str] = contextvars.ContextVar("job", default="")  # by its folder
 _verdicts: dict[tuple[str, str], bool] = {}
 _one_trial_at_a_time = threading.Lock()
 _TRIED = (*JOBS, "fourier")
-
-
-@contextlib.contextmanager
-def in_job(folder: str) -> Iterator[None]:
-    token = _job.set(folder)
-    try:
-        yield
-    finally:
-        _job.reset(token)
 
 
 @functools.cache
@@ -68,7 +58,7 @@ def _passes(job: str, backend: Backend) -> bool:
 
 def trusted(backend: Backend, threads: int, insists_on_gpu: bool) -> Backend:
     """That back end if it passes the job's trial, and else the baseline."""
-    job = _job.get()
+    job = current_job.get()
     if job not in _TRIED or forced_backend.get() or getattr(backend, "level", None) == "baseline":
         return backend
     key = job, backend.description

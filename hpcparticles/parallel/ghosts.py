@@ -64,10 +64,11 @@ class GhostExchange(Generic[JobBlock]):
         self.driver, self.backend, self.blocks = driver, driver.backend, blocks
         self.shifts, self.diameter = shifts, diameter
         self.alone = driver.block_count == 1 and len(shifts) == 1
-        boxes = np.empty((0, 2, 3))
-        if not self.alone:
-            own = [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
-            boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in own], (-1, 2, 3)))
+        self._rounding = 0.0
+        if self.alone:
+            return
+        own = [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
+        boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in own], (-1, 2, 3)))
         greatest = abs(boxes[np.isfinite(boxes)]).max(initial=0) + abs(shifts).max()
         self._rounding = _SHIFT_ROUNDING * greatest
         self._extents = _Extents(

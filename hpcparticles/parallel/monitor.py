@@ -7,6 +7,7 @@ import contextvars
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 
 class Monitor:
@@ -32,12 +33,29 @@ class Monitor:
         finally:
             _watcher.reset(token)
 
-    @contextlib.contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        self.current_phase = name
-        start = time.perf_counter()
-        yield
-        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
+    def phase(self, name: str, finish: Callable[[], None] | None = None) -> contextlib.AbstractContextManager[None]:
+        """Times a block. `finish` waits for the device, which is worth it only if someone watches."""
+        return _Phase(self, name, finish if self.is_watched else None)
+
+
+@dataclass
+class _Phase:
+    """A class, since a generator would cost a small call several times as much."""
+
+    monitor: Monitor
+    name: str
+    finish: Callable[[], None] | None
+
+    def __enter__(self) -> None:
+        self.monitor.current_phase = self.name
+        self._start = time.perf_counter()
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is None:
+            if self.finish:
+                self.finish()
+            seconds = self.monitor.seconds
+            seconds[self.name] = seconds.get(self.name, 0) + time.perf_counter() - self._start
 
 
 _watcher: contextvars.ContextVar[Monitor | None] = contextvars.ContextVar("watcher", default=None)

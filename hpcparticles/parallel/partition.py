@@ -14,7 +14,10 @@ from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.spatial.box import Box
 
-_SAMPLES_PER_BLOCK = 1024
+_SAMPLES_PER_BLOCK = 1024  # a block's share then varies by about 1/√1024
+_LEAST_SAMPLED_BLOCKS = 16  # fewer blocks get as many samples as these, which costs little
+_PARTICLES_PER_EVEN_SAMPLE = 4  # evenly spread samples have less noise, so fewer do
+_UNLIMITED_CUTS = 64
 
 
 class Layers(NamedTuple):
@@ -37,23 +40,30 @@ class Partition:
         layers: Layers | None = None,
     ) -> None:
         """From each rank's sample of the work."""
-        self.backend, self.count, self.dims = backend, count, points.shape[1]
-        spare = np.where(np.arange(3) < self.dims, 64, 0)
-        if layers:
-            spare[layers.axis] = int(np.log2(layers.most))
-        found = find_cuts(comm, count, points, weights, spare) if count > 1 else np.zeros((1, 2))
-        self._axes, self._cuts = all_axes, cuts = found[:, 0].astype(np.int32), found[:, 1].copy()
-        lo, hi = np.full((count, self.dims), -np.inf), np.full((count, self.dims), np.inf)
-        for first, middle, _ in levels_of(count):  # a cut must not leave the range that it divides
-            axes = all_axes[middle]
-            cuts[middle] = np.clip(cuts[middle], lo[first, axes], hi[first, axes])
+        self.backend, self.count = backend, count
+        self.dims = points.shape[1]
+        self._axes = np.zeros(count, np.int32)
+        self._cuts = np.zeros(count)
+        if count > 1:
+            spare = np.where(np.arange(3) < self.dims, _UNLIMITED_CUTS, 0)
+            if layers:
+                spare[layers.axis] = int(np.log2(layers.most))
+            self._axes[:], self._cuts[:] = find_cuts(comm, count, points, weights, spare).T
+            self._nest_cuts()
+        self.axes, self.cuts = backend.asarray(self._axes), backend.asarray(self._cuts)
+
+    def _nest_cuts(self) -> None:
+        """A cut must not leave the range that it divides."""
+        lo, hi = np.full((self.count, self.dims), -np.inf), np.full((self.count, self.dims), np.inf)
+        for first, middle, _ in levels_of(self.count):
+            axes = self._axes[middle]
+            self._cuts[middle] = np.clip(self._cuts[middle], lo[first, axes], hi[first, axes])
             lo[middle], hi[middle] = lo[first], hi[first]
-            hi[first, axes] = lo[middle, axes] = cuts[middle]
-        self.axes, self.cuts = backend.asarray(all_axes), backend.asarray(cuts)
+            hi[first, axes] = lo[middle, axes] = self._cuts[middle]
 
     @classmethod
     def even(cls, comm: Communicator, backend: Backend, count: int, box: Box) -> Partition:
-        points = _even_sample(box, comm.share(_SAMPLES_PER_BLOCK // 4 * count))
+        points = _even_sample(box, comm.share(_SAMPLES_PER_BLOCK // _PARTICLES_PER_EVEN_SAMPLE * count))
         return cls(comm, backend, count, points, np.ones(len(points)))
 
     @classmethod
@@ -72,31 +82,37 @@ class Partition:
 
         The `total` of all ranks' points, if it is known, saves a pass over them.
         """
-        chunks = points if isinstance(points, Chunks) else Chunks.of(Chunk(points, {}))
         if count == 1:
             dims = 3 if isinstance(points, Chunks) else points.shape[1]
             return cls(comm, backend, 1, np.empty((0, dims)), np.empty(0))
-        size = _SAMPLES_PER_BLOCK * max(count, 16)
-        share = min(size / max(comm.sum(chunks.count()) if total is None else total, 1), 1)
+        chunks = points if isinstance(points, Chunks) else Chunks.of(Chunk(points, {}))
+        if total is None:
+            total = comm.sum(chunks.count())
+        size = _SAMPLES_PER_BLOCK * max(count, _LEAST_SAMPLED_BLOCKS)
+        share = min(size / max(total, 1), 1)
         parts, weights = [], []
         for chunk in chunks:
-            length, taken = len(chunk.points), math.ceil(share * len(chunk.points))
-            # One row at random from each of equal stretches, which no lattice can resonate with.
-            rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * (length / max(taken, 1))
-            rows = backend.asarray(np.minimum(rows, length - 1), np.int64)
-            parts.append(to_host(backend.xp.take(chunk.points, rows, axis=0)))
-            weights.append((work_at(parts[-1]) if work_at else np.ones(taken)) * length / max(taken, 1))
+            sample = _stratified_sample(backend, chunk.points, share)
+            work = work_at(sample) if work_at else np.ones(len(sample))
+            parts.append(sample)
+            weights.append(work * len(chunk.points) / max(len(sample), 1))
+        even_size = size // _PARTICLES_PER_EVEN_SAMPLE
         for box, load in loads:
-            parts.append(_even_sample(box, comm.share(size // 4)))
-            weights.append(np.full(len(parts[-1]), load / (size // 4)))
+            parts.append(_even_sample(box, comm.share(even_size)))
+            weights.append(np.full(len(parts[-1]), load / even_size))
         return cls(comm, backend, count, np.concatenate(parts), np.concatenate(weights), layers)
 
     def corners(self, block: int) -> Box:
-        lo, hi, first, last = np.full(self.dims, -np.inf), np.full(self.dims, np.inf), 0, self.count
+        lo, hi = np.full(self.dims, -np.inf), np.full(self.dims, np.inf)
+        first, last = 0, self.count
         while last - first > 1:
             middle = (first + last) // 2
-            (hi if block < middle else lo)[self._axes[middle]] = self._cuts[middle]
-            first, last = (first, middle) if block < middle else (middle, last)
+            if block < middle:
+                hi[self._axes[middle]] = self._cuts[middle]
+                last = middle
+            else:
+                lo[self._axes[middle]] = self._cuts[middle]
+                first = middle
         return Box(lo, hi)
 
     def region(self, block: int, box: Box) -> Box:
@@ -105,14 +121,15 @@ class Partition:
 
     def locate(self, points: Array) -> Array:
         blocks = self.backend.xp.empty(len(points), np.int32)
-        for piece in self.backend.pieces(len(points)):
-            part = points[piece]
-            self.backend.launch("parallel.locate_blocks", len(part), self, part, part.shape[1], blocks[piece])
+        for rows in self.backend.pieces(len(points)):
+            part = points[rows]
+            self.backend.launch("parallel.locate_blocks", len(part), self, part, part.shape[1], blocks[rows])
         return blocks
 
     def copies(self, points: Array, box: Box, margin: float, home: int) -> tuple[Array, Array, Array]:
         """The row, block and shift of every ghost of points in the plane or in space, for a reach known in advance."""
-        backend, dims = self.backend, points.shape[1]
+        backend = self.backend
+        dims = points.shape[1]
         shifts = backend.asarray(box.image_shifts())
         own = self.region(home, box)
         corners = backend.asarray(np.pad([box.lo, box.hi, own.lo, own.hi], ((0, 0), (0, 3 - dims))))
@@ -123,6 +140,15 @@ class Partition:
         rows, blocks, images = (copies[:, column] for column in range(3))
         order = backend.sort_order(rows * len(shifts) + images)
         return rows[order], blocks[order], shifts[images[order], :dims]
+
+
+def _stratified_sample(backend: Backend, points: Array, share: float) -> np.ndarray:
+    """One row at random from each of equal stretches, which no lattice can resonate with."""
+    taken = math.ceil(share * len(points))
+    stretch = len(points) / max(taken, 1)
+    rows = (np.arange(taken) + np.random.default_rng(0).random(taken)) * stretch
+    rows = backend.asarray(np.minimum(rows, len(points) - 1), np.int64)
+    return to_host(backend.xp.take(points, rows, axis=0))
 
 
 def _even_sample(box: Box, rows: slice) -> np.ndarray:

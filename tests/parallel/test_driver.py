@@ -51,3 +51,11 @@ def test_an_error_on_one_rank_reaches_all(team):
 def test_the_least_and_the_greatest_of_one_number(team, values):
     comm, held = Communicator.of(team.comm), (values * 2)[: team.size]
     assert (comm.min(held[team.rank]), comm.max(held[team.rank])) == (min(held), max(held))
+
+
+def test_only_a_small_job_with_the_default_threads_gets_a_single_one(monkeypatch):
+    monkeypatch.setattr(Communicator, "default_threads", lambda self: 8)
+    small = Driver(None, "cpu").backend_for(1000)
+    assert small.threads == 1
+    assert Driver(None, "cpu").but(backend=small).backend_for(1e9).threads == 8
+    assert Driver(None, "cpu", 3).backend_for(1000).threads == 3

@@ -1,3 +1,5 @@
+import contextvars
+
 import pytest
 from clouds import cloud
 from commands import EMULATED, hpcparticles
@@ -24,11 +26,12 @@ def new_machine(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("job", sorted({job for case in CASES.values() for job in case.trial_of}))
 def test_a_trial_is_passed_once_and_remembered(new_machine, monkeypatch, job):
-    with first_use.in_job(job):
-        assert first_use.trusted(CpuBackend(), 1, False).level == vector_level()
-        first_use._verdicts.clear()
-        monkeypatch.delattr(trial, "passes")
-        assert first_use.trusted(CpuBackend(), 1, False).level == vector_level()
+    context = contextvars.Context()
+    context.run(first_use.current_job.set, job)
+    assert context.run(first_use.trusted, CpuBackend(), 1, False).level == vector_level()
+    first_use._verdicts.clear()
+    monkeypatch.delattr(trial, "passes")
+    assert context.run(first_use.trusted, CpuBackend(), 1, False).level == vector_level()
     assert len(list(new_machine.iterdir())) == 1
 
 

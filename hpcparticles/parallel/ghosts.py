@@ -15,15 +15,17 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.parallel.bisection import levels_of
 from hpcparticles.parallel.blocks import Block, Ghosts, JobBlock
 from hpcparticles.parallel.driver import Driver, Inbox, Letter
 from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
-from hpcparticles.spatial.tree import BEGIN, END, LOWER, UPPER, Tree
+from hpcparticles.spatial.tree import LOWER, UPPER, Tree
 
-CENTER, REACH, SPREAD, PROBE_COLUMNS = slice(0, 3), 3, 4, 5
+_SPATIAL = Exports("spatial")
+CENTER = slice(_SPATIAL.PROBE_CENTER, _SPATIAL.PROBE_CENTER + 3)
+REACH, SPREAD, PROBE_COLUMNS = _SPATIAL.PROBE_REACH, _SPATIAL.PROBE_SPREAD, _SPATIAL.PROBE_COLUMNS
 _MOST_MARKS = 1 << 20  # bytes that the answers of one launch share
 _SHIFT_ROUNDING = 1e-14  # of the greatest coordinate: some 45 roundings, where a shift to an image and back makes few
 _DISTANCE_ROUNDING = 1e-12  # of a reach, which comes from a root of a sum of squares
@@ -263,6 +265,6 @@ class GhostExchange(Generic[JobBlock]):
         else:
             return centers, paddings
         loose = paddings > _LOOSE_LEAF * search.last_distances(centers)
-        spans = tree.nodes[leaves[loose]]
-        singles = points[tree.order[backend.expand_runs(spans[:, BEGIN], spans[:, END] - spans[:, BEGIN])[0]]]
+        begins, ends = tree.begins[leaves[loose]], tree.ends[leaves[loose]]
+        singles = points[tree.order[backend.expand_runs(begins, ends - begins)[0]]]
         return xp.concatenate([centers[~loose], singles]), xp.concatenate([paddings[~loose], xp.zeros(len(singles))])

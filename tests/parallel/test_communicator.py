@@ -31,13 +31,27 @@ np.testing.assert_allclose(stencils.apply("dx", 3 * points[:, 0]), 3, rtol=1e-6)
 
 
 def test_threads_with_communicators_of_their_own_make_first_calls_at_once():
-    on_two_ranks("""
+    program = """
 import sys, threading
 from concurrent.futures import ThreadPoolExecutor
-sys.setswitchinterval(1e-5)
-gate, job = threading.Barrier(4), hp.tessellate
+sys.setswitchinterval(1e-6)
+gate, job = threading.Barrier(8), hp.tessellate
 def call(comm):
     gate.wait()
-    return comm.allreduce(job(points, box=1, comm=comm, threads=1, backend="cpu").volumes.sum())
-with ThreadPoolExecutor(4) as pool:
-    np.testing.assert_allclose(list(pool.map(call, [MPI.COMM_WORLD.Dup() for _ in range(4)])), 1)""")
+    return job(points, box=1, comm=comm, threads=1, backend="cpu").volumes.sum()
+with ThreadPoolExecutor(8) as pool:
+    np.testing.assert_allclose(list(pool.map(call, [MPI.COMM_WORLD.Dup() for _ in range(8)])), 1)"""
+    run([sys.executable, "-c", START + program], timeout=120)
+
+
+def test_a_thread_that_waits_for_another_rank_holds_up_no_other_thread():
+    on_two_ranks("""
+import time
+from concurrent.futures import ThreadPoolExecutor
+from hpcparticles.parallel.communicator import Communicator
+comms = [Communicator.of(MPI.COMM_WORLD.Dup()) for _ in range(2)]
+first, second = comms[::-1] if MPI.COMM_WORLD.rank else comms
+with ThreadPoolExecutor(1) as pool:
+    waiting = pool.submit(first.tasks_on_node)
+    time.sleep(0.1)
+    assert second.tasks_on_node() == waiting.result() == 2""")

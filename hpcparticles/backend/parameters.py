@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ctypes
 import numbers
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -73,7 +74,7 @@ class FixedArrayParameter:
         self.name = name
         self._entry = scalar_parameter(name, type_name)
         self._length = length
-        self._dtype = np.dtype(SCALARS[type_name])
+        self._layout = struct.Struct(f"{length}{SCALARS[type_name]._type_}")
         # A struct of scalars, since on ARM, ctypes before Python 3.11.8 misplaces a short array of doubles.
         fields = [(f"entry{place}", SCALARS[type_name]) for place in range(length)]
         self.ctype: Any = type(f"{type_name}{length}", (ctypes.Structure,), {"_fields_": fields})
@@ -81,8 +82,13 @@ class FixedArrayParameter:
     def pack(self, values: Sequence[object], locate: Locator) -> object:
         if len(values) != self._length:
             raise TypeError(f"{self.name} takes {self._length} values, not {len(values)}")
-        if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype == self._dtype:
-            return self.ctype.from_buffer_copy(values.tobytes())
+        if isinstance(values, np.ndarray):
+            values = values.tolist()
+        if type(values) in (list, tuple):
+            try:
+                return self.ctype.from_buffer_copy(self._layout.pack(*values))
+            except (struct.error, TypeError, OverflowError):
+                pass  # entry by entry, to name the one that is wrong
         return self.ctype(*[self._entry.pack(value, locate) for value in values])
 
 

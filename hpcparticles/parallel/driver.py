@@ -178,7 +178,8 @@ class Driver:
 
     def count(self, **amounts: int) -> None:
         with self._lock:
-            self.monitor.counts.update(amounts)
+            for name, amount in amounts.items():
+                self.monitor.counts[name] += amount
 
     def progress(self, fraction: float) -> None:
         with self._lock:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
+from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 
 SPLINES = {
     "ngp": lambda x: ((x > -0.5) & (x <= 0.5)).astype(float),
@@ -46,35 +46,6 @@ def tess_masses(points, masses, shape, size, periodic):
     counts = np.bincount(owners, minlength=len(sites))
     orphans = spline_masses(sites[counts == 0], site_masses[counts == 0], shape, size, periodic)
     return (site_masses[owners] / counts[owners]).reshape(shape) + orphans
-
-
-def adaptive_masses(points, masses, shape, size, periodic, method, neighbors, walls=False):
-    """With `walls`, the mirror images in an open box's sides count as neighbors."""
-    points = points % size if periodic else points
-    tree = cKDTree(points, boxsize=size if periodic else None)
-    if walls and not periodic:
-        sides = map(np.array, itertools.product((-1, 0, 1), repeat=3))
-        tree = cKDTree(np.vstack([np.where(side == 0, points, (side + 1) * size - points) for side in sides]))
-    radii = tree.query(points, [min(neighbors, len(points))], p=2 if method == "sph" else np.inf)[0][:, 0]
-    spacing, grid = size / shape, np.zeros(shape)
-    for point, mass, radius in zip(points, masses, radii):
-        indices = [np.arange(int((x - radius) / h) - 2, int((x + radius) / h) + 3) for x, h in zip(point, spacing)]
-        offsets = [(index + 0.5) * h - x for index, h, x in zip(indices, spacing, point)]
-        if method == "sph":
-            distances2 = sum(np.meshgrid(*(offset**2 for offset in offsets), indexing="ij"))
-            weights = np.where(distances2 < radius**2, np.exp(-2 * distances2 / max(radius, 1e-100) ** 2), 0)
-        else:
-            halves = np.maximum(radius, spacing / 2)
-            overlaps = [
-                np.maximum(np.minimum(offset + h / 2, half) - np.maximum(offset - h / 2, -half), 0)
-                for offset, h, half in zip(offsets, spacing, halves)
-            ]
-            weights = np.einsum("i,j,k", *overlaps)
-        if weights.any():
-            add_folded(grid, indices, mass * weights / weights.sum(), periodic, mirrored=True)
-        else:
-            grid += spline_masses(point[None], [mass], shape, size, periodic)
-    return grid
 
 
 def box_halfspaces(lo, hi):

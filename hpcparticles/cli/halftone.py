@@ -15,8 +15,8 @@ from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.images import ImageSlab
+from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
 from hpcparticles.jobs.halftone.relaxation import SCHEMES
-from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
 from hpcparticles.jobs.halftone.tones import COLORS, ink_layers
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs import dots

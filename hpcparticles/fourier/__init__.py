@@ -1,1 +1,1 @@
-"""Windows, gridding, the NFFT and the slab FFT."""
+"""Gridding, the NFFT and the distributed FFTs."""

@@ -2,80 +2,58 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.fourier.kernels import GriddingKernel, Profile
 from hpcparticles.fourier.transpose import transposed
-from hpcparticles.fourier.windows import Window
 from hpcparticles.parallel.driver import Driver
 
-_CHUNKS_IN_CACHE = 8
+_CHUNKS_IN_CACHE = 16
 
 
 class ModeFFT:
-    """The mesh is in slabs, and each rank has `rows` of the modes.
+    """The mesh has two or three axes and lies in slabs, and each rank has `rows` of the modes.
 
     So that one transpose is enough, the mesh has the first two axes of the modes exchanged. `counts` are in its order.
     """
 
     def __init__(
-        self, driver: Driver, counts: tuple[int, ...], mesh: tuple[int, ...], window: Window, real: np.dtype
+        self, driver: Driver, counts: tuple[int, ...], mesh: tuple[int, ...], kernel: GriddingKernel, dtype: np.dtype
     ) -> None:
-        self.comm, self.backend, self.counts, self.mesh = driver.comm, driver.backend, counts, mesh
-        self.rows, self.dtype = driver.comm.share(counts[1]), np.result_type(real, np.complex64)
-        first, second, *others = (
-            1 / window.transform((np.arange(count) - count // 2) / size) if size > 1 else np.ones(1)
-            for count, size in zip(counts, mesh)
-        )
-        self._correction = self.backend.asarray(math.prod(np.ix_(second[self.rows], first, *others)), real)
-
-    def _halves(self, axis: int) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-        """Where the negative modes and the others lie along an axis: among the modes, and in the FFT."""
-        count, size = self.counts[axis], self.mesh[axis]
-        half = count // 2
-        return [
-            (_along(axis, 0, half), _along(axis, size - half, size)),
-            (_along(axis, half, count), _along(axis, 0, count - half)),
-        ]
-
-    def _to_modes(self, nodes: Array, axis: int, modes: Array | None = None) -> Array:
-        """It overwrites the nodes."""
-        nodes = self.backend.fft("ifft", nodes, axis=axis, norm="forward", overwrite_x=True)
-        if modes is None:
-            modes = self.backend.xp.empty(_resized(nodes.shape, axis, self.counts[axis]), self.dtype)
-        for among_modes, in_fft in self._halves(axis):
-            modes[among_modes] = nodes[in_fft]
-        return modes
-
-    def _to_nodes(self, modes: Array, axis: int, zeros: Array | None = None) -> Array:
-        if zeros is None:
-            zeros = self.backend.xp.zeros(_resized(modes.shape, axis, self.mesh[axis]), self.dtype)
-        for among_modes, in_fft in self._halves(axis):
-            zeros[in_fft] = modes[among_modes]
-        return self.backend.fft("fft", zeros, axis=axis, overwrite_x=True)
-
-    def _in_chunks(self, function: Callable[[slice], None], count: int, nodes_each: int) -> None:
-        """On the CPU a chunk stays in the cache, and threads share the copying as well as the FFTs."""
-        fitting = self.backend.tuning.cached_bytes / (_CHUNKS_IN_CACHE * self.dtype.itemsize * nodes_each)
-        step = max(int(min(fitting, count)), 1)
-        self.backend.map(function, [slice(first, first + step) for first in range(0, count, step)])
+        self.comm, self.backend = driver.comm, driver.backend
+        self.counts, self.mesh = counts, mesh
+        self.dtype = dtype
+        self.rows = driver.comm.share(counts[1])
+        real = np.finfo(dtype).dtype
+        first, second, *others = (corrections(kernel.transform, count, size) for count, size in zip(counts, mesh))
+        # The correction is a product: of one factor for each row of the modes, and one for each place in a row.
+        self._row_factors = self.backend.asarray(second[self.rows].reshape(-1, *[1] * (len(mesh) - 1)), real)
+        self._place_factors = self.backend.asarray(math.prod(np.ix_(first, *others)), real)
+        self._modes_shape = len(self._row_factors), counts[0], *counts[2:]
 
     def to_modes(self, slab: Array) -> Array:
-        """The sums with exp(+ikx), over the window's transform. It overwrites the slab."""
+        """The sums with exp(+ikx), over the kernel's transform. It leaves the slab as zeros."""
         xp = self.backend.xp
-        half_done, modes = (
-            xp.empty((len(slab), *self.counts[1:]), self.dtype),
-            xp.empty(self._correction.shape, self.dtype),
-        )
+        half_done = self._half_done
+        modes = xp.empty(self._modes_shape, self.dtype)
 
         def do_planes(some: slice) -> None:
-            self._to_modes(self._to_modes(slab[some], 2) if slab.ndim == 3 else slab[some], 1, half_done[some])
+            if slab.ndim == 3:
+                lines = self._lines_of(len(slab[some]))
+                self._keep_modes(slab[some], 2, lines)
+                self._keep_modes(lines, 1, half_done[some])
+            else:
+                self._keep_modes(slab[some], 1, half_done[some])
+            slab[some] = 0
 
         def do_columns(some: slice) -> None:
-            modes[some] = self._to_modes(columns[:, some].copy(), 0).swapaxes(0, 1) * self._correction[some]
+            self._keep_modes(columns[:, some].swapaxes(0, 1).copy(), 1, modes[some])
+            modes[some] *= self._row_factors[some] * self._place_factors
 
         self._in_chunks(do_planes, len(slab), math.prod(self.mesh[1:]))
         columns = transposed(self.comm, self.backend, half_done, 1)
@@ -83,24 +61,67 @@ class ModeFFT:
         return modes
 
     def from_modes(self, modes: Array, slab: Array) -> None:
-        """The adjoint of `to_modes`, into a slab of zeros."""
-        columns = self.backend.xp.empty((self.mesh[0], len(modes), *self.counts[2:]), self.dtype)
+        """The adjoint of `to_modes`. It overwrites the slab."""
+        xp = self.backend.xp
+        shape = self.mesh[0], len(modes), *self.counts[2:]
+        columns = self._half_done if self.comm.size == 1 else xp.empty(shape, self.dtype)
 
         def do_columns(some: slice) -> None:
-            columns[:, some] = self._to_nodes((modes[some] * self._correction[some]).swapaxes(0, 1), 0)
+            corrected = modes[some] * (self._row_factors[some] * self._place_factors)
+            lines = xp.empty((len(corrected), self.mesh[0], *self.counts[2:]), self.dtype)
+            self._fill_nodes(corrected, 1, lines)
+            columns[:, some] = lines.swapaxes(0, 1)
 
         def do_planes(some: slice) -> None:
-            lines = self._to_nodes(half_done[some], 1) if slab.ndim == 3 else half_done[some]
-            slab[some] = self._to_nodes(lines, slab.ndim - 1, slab[some])
+            if slab.ndim == 3:
+                lines = self._lines_of(len(slab[some]))
+                self._fill_nodes(half_done[some], 1, lines)
+                self._fill_nodes(lines, 2, slab[some])
+            else:
+                self._fill_nodes(half_done[some], 1, slab[some])
 
         self._in_chunks(do_columns, len(modes), math.prod((self.mesh[0], *self.counts[2:])))
         half_done = transposed(self.comm, self.backend, columns, 0)
         self._in_chunks(do_planes, len(slab), math.prod(self.mesh[1:]))
 
+    @functools.cached_property
+    def _half_done(self) -> Array:
+        """Kept, so that no later call pays for fresh memory."""
+        own = self.comm.share(self.mesh[0])
+        return self.backend.xp.empty((own.stop - own.start, *self.counts[1:]), self.dtype)
 
-def _along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
-    return (*[slice(None)] * axis, slice(start, stop))
+    def _lines_of(self, planes: int) -> Array:
+        return self.backend.xp.empty((planes, self.mesh[1], self.counts[2]), self.dtype)
+
+    def _keep_modes(self, nodes: Array, axis: int, modes: Array) -> None:
+        """Transforms one axis, and keeps as many modes as fit. It overwrites the nodes."""
+        count = modes.shape[axis]
+        half = count // 2
+        spectrum = self.backend.fft("ifft", nodes, axis=axis, norm="forward", overwrite_x=True).swapaxes(0, axis)
+        modes = modes.swapaxes(0, axis)
+        modes[:half] = spectrum[len(spectrum) - half :]
+        modes[half:] = spectrum[: count - half]
+
+    def _fill_nodes(self, modes: Array, axis: int, nodes: Array) -> None:
+        """The adjoint of `_keep_modes`."""
+        count = modes.shape[axis]
+        half = count // 2
+        modes, spectrum = modes.swapaxes(0, axis), nodes.swapaxes(0, axis)
+        spectrum[: count - half] = modes[half:]
+        spectrum[count - half : len(spectrum) - half] = 0
+        spectrum[len(spectrum) - half :] = modes[:half]
+        nodes[...] = self.backend.fft("fft", nodes, axis=axis, overwrite_x=True)
+
+    def _in_chunks(self, function: Callable[[slice], None], count: int, nodes_each: int) -> None:
+        """On the CPU a chunk stays in the cache, and threads share the copying as well as the FFTs."""
+        fitting = self.backend.tuning.cached_bytes / (_CHUNKS_IN_CACHE * self.dtype.itemsize * nodes_each)
+        step = max(int(min(fitting, count)), 1)
+        self.backend.map(function, [slice(first, first + step) for first in range(0, count, step)])
 
 
-def _resized(shape: tuple[int, ...], axis: int, count: int) -> tuple[int, ...]:
-    return (*shape[:axis], count, *shape[axis + 1 :])
+def corrections(transform: Profile, count: int, size: int) -> np.ndarray:
+    """One over the kernel's transform at `count` modes of a mesh of `size` nodes. It is even, so half are computed."""
+    if size == 1:
+        return np.ones(1)
+    upward = 1 / transform(np.arange(count // 2 + 1) / size)
+    return np.concatenate([upward[:0:-1], upward[: count - count // 2]])

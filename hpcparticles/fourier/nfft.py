@@ -3,36 +3,54 @@
 from __future__ import annotations
 
 import math
+import threading
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.fft import next_fast_len
 
-from hpcparticles.backend import Array, like_input
+from hpcparticles.backend import Array, is_device_array, like_input
 from hpcparticles.data.types import BackendName, Comm, Counts
 from hpcparticles.errors import InputError, positive_number, whole_number
+from hpcparticles.fourier.gridding import HEADERS, BlockPoints, MeshPatch
 from hpcparticles.fourier.modes import ModeFFT
-from hpcparticles.fourier.periodic_gridding import MeshPoints
-from hpcparticles.fourier.windows import MOST_TAPS, Window, kaiser_bessel
-from hpcparticles.inputs.source import checked_points
+from hpcparticles.fourier.oversampling import cheapest_mesh
 from hpcparticles.memory.estimate import bytes_of
-from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory, require_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.inputs.source import checked_points
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory, require_memory
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
-from hpcparticles.spatial.box import Box
 
-_LEAST_TOLERANCE = {"float32": 1e-6, "float64": 1e-13}
+_LEAST_TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-13}
+_MOST_MODES = 1 << 28  # on one axis, so that a node's index has 32 bits
+_MESH_AXES = {1: [0], 2: [1, 0], 3: [1, 0, 2]}  # see ModeFFT
+# Equal terms round the same way each time, so a sum of n of them in single precision can be off by n times this.
+_DRIFT_OF_SINGLE_SUMS = float(np.finfo(np.float32).eps) / 8
 
 
 class NFFT:
-    """A plan for f[j] = Σ c[k] exp(-2πi k·x[j]) and its adjoint, at `points` x of period 1 in 1, 2 or 3 dimensions.
+    """A plan for f[j] = Σ c[k] exp(-2πi k·x[j]) and its adjoint. It keeps its mesh, so repeated calls are quick.
 
-    `modes` is one count, or one for each axis; along an axis of n modes, k runs from -(n // 2) upward. The relative
-    error is about `tolerance`. With a `comm`, each rank has its own points, and the rows `self.rows` of the
-    coefficients.
+    Parameters
+    ----------
+    points : array of shape (N, 1), (N, 2) or (N, 3)
+        This rank's points x, of period 1.
+    modes : int, or one for each axis
+        Along an axis of n modes, k runs from -(n // 2) upward.
+    tolerance : float, default 1e-6
+        Of the relative error. It goes down to 1e-6 in float32, and to 1e-13 in float64.
+    dtype : float32 or float64, default float64
+        Of each part of the results. Where points crowd too much for sums in float32, those are taken in float64.
+    comm, backend, threads, blocks
+        As for every job. Each rank has the rows `self.rows` of the coefficients.
+
+    Examples
+    --------
+    >>> plan = hp.NFFT(np.random.default_rng(0).random((100, 2)), 8)
+    >>> round(plan.adjoint(np.ones(100))[4, 4].real)
+    100
     """
 
     @collective(rows=["points"])
@@ -49,101 +67,139 @@ class NFFT:
         blocks: int | None = None,
     ) -> None:
         with Driver.running(comm, backend, threads, blocks, sample=points) as driver:
-            self._driver, self._real = driver, np.dtype(dtype)
-            if self._real.name not in _LEAST_TOLERANCE:
-                raise InputError(f"dtype must be float32 or float64, not {self._real}")
-            if not _LEAST_TOLERANCE[self._real.name] <= positive_number("tolerance", tolerance) < 1:
-                raise InputError(
-                    f"in {self._real} the tolerance must be from {_LEAST_TOLERANCE[self._real.name]} up to 1"
-                )
+            self._driver = driver
+            real = np.dtype(dtype)
+            if real not in _LEAST_TOLERANCE:
+                raise InputError(f"dtype must be float32 or float64, not {real}")
+            tolerance = positive_number("tolerance", tolerance)
+            if not _LEAST_TOLERANCE[real] <= tolerance < 1:
+                raise InputError(f"in {real} the tolerance must be from {_LEAST_TOLERANCE[real]} up to 1")
             points = checked_points(driver, points, [1, 2, 3], "points")[0]
-            if np.shape(modes) not in ((), points.shape[1:]):
-                raise InputError(
-                    f"modes must be one count, or one for each of the {points.shape[1]} axes, not {modes!r}"
-                )
-            self.modes = tuple(
-                whole_number("modes", count, 1, 1 << 28) for count in np.broadcast_to(modes, points.shape[1])
-            )
-            self._complex = np.result_type(self._real, np.complex64)
-            window = kaiser_bessel(min(math.ceil(1.2 - math.log10(tolerance)), MOST_TAPS))
-            self._plan(points, window)
+            self.modes = _checked_modes(modes, points.shape[1])
+            self._result_dtype = np.result_type(real, np.complex64)
+            self._lock = threading.Lock()  # calls share the mesh
+            self._plan(points, tolerance, real)
 
-    def _plan(self, points: Array, window: Window) -> None:
-        driver, dims = self._driver, len(self.modes)
-        axes = [[0], [1, 0], [1, 0, 2]][dims - 1]  # of the mesh; see ModeFFT
-        counts = tuple(self.modes[axis] for axis in axes)
-        mesh, flat = tuple(next_fast_len(2 * count) for count in counts), (1,) * (dims == 1)
-        size = self._complex.itemsize * math.prod(mesh) * bytes_of(patches=1.3, half_done=0.5, modes=0.4)
-        count, what, remedy = (
-            driver.comm.sum(len(points)),
-            f"an NFFT of {self.modes} modes",
-            "use fewer modes or more nodes",
-        )
-        estimate = size + bytes_of(sorted_points=100) * count
-        plan = plan_memory(driver, estimate, count, what, remedy, block_points=UNBOUNDED_BLOCKS)
-        self._driver = driver = plan.applied_to(driver)
-        self._alone = driver.block_count == driver.comm.size == 1 and min(mesh) > MOST_TAPS
-        size += 0 if self._alone else self._complex.itemsize * math.prod(mesh) * bytes_of(slab=1)
-        require_memory(driver, size, what, remedy)
+    def _plan(self, points: Array, tolerance: float, real: np.dtype) -> None:
+        comm, dims = self._driver.comm, len(self.modes)
+        counts = tuple(self.modes[axis] for axis in _MESH_AXES[dims])
+        total = comm.sum(len(points))
+        choice = cheapest_mesh(counts, total, tolerance, real)
+        self._mesh = choice.shape
+        self._dtype = self._result_dtype
 
-        backend = driver.backend
-        points = backend.asarray(points)
-        points = backend.asarray((points - backend.xp.floor(points))[:, axes])
-        across = points if dims > 1 else backend.xp.concatenate([points] * 2, axis=1)  # a partition needs two axes
-        self._route = Route.by_position(
-            driver, Partition.balance(driver.comm, backend, driver.block_count, across), across
-        )
-        cube = Box(np.zeros(dims), np.ones(dims))
-        self._blocks = driver.map(
-            lambda own: MeshPoints(backend, own, cube, mesh, window, self._alone), self._route.send(points)
-        )
-        # One dimension is a plane of one row.
-        self._slabs = Bricks.slabs(driver, flat + mesh, self._complex)
-        self._fft = ModeFFT(driver, flat + counts, flat + mesh, window, self._real)
+        nodes, modes = math.prod(self._mesh), math.prod(counts)
+        entries = bytes_of(patches=1.3 * nodes, half_done=modes * self._mesh[0] / counts[0], modes=modes)
+        point_bytes = bytes_of(sorted_points=100 * total)
+        what, remedy = f"an NFFT of {self.modes} modes", "use fewer modes or more nodes"
+        planned = entries * self._dtype.itemsize + point_bytes
+        plan = plan_memory(self._driver, planned, total, what, remedy, block_points=UNBOUNDED_BLOCKS)
+        self._driver = driver = plan.applied_to(self._driver)
+
+        # The patch of a single block holds the whole mesh within a rim, and so serves as the slab.
+        self._is_whole = driver.block_count == comm.size == 1 and min(self._mesh) > HEADERS.MOST_TAPS
+        if not self._is_whole:
+            entries += bytes_of(slab=nodes)
+        blocks = self._sorted_blocks(points)
+        if real == np.float32:
+            crowd = max((block.most_under_kernel(choice.width, dims) for block in blocks), default=0)
+            if comm.max(float(crowd)) * _DRIFT_OF_SINGLE_SUMS > tolerance:
+                self._dtype = np.dtype(np.complex128)
+        if (needed := entries * self._dtype.itemsize + point_bytes) > planned:
+            require_memory(driver, needed, what, remedy)
+
+        kernel = choice.kernel
+        self._patches = [MeshPatch(block, kernel, self._dtype, dims) for block in blocks]
+        self._are_zeros = True
+        one_row = (1,) if dims == 1 else ()  # a line is a plane of one row
+        self._slabs = None if self._is_whole else Bricks.slabs(driver, one_row + self._mesh, self._dtype)
+        self._fft = ModeFFT(driver, one_row + counts, one_row + self._mesh, kernel, self._dtype)
         self.rows = self._fft.rows
         self._shape = self.rows.stop - self.rows.start, *self.modes[1:]
 
+    def _sorted_blocks(self, points: Array) -> list[BlockPoints]:
+        driver, backend, dims = self._driver, self._driver.backend, len(self.modes)
+        points = backend.asarray(points)
+        in_nodes = backend.xp.empty(points.shape)
+        for place, axis in enumerate(_MESH_AXES[dims]):
+            column = points[:, axis]
+            in_nodes[:, place] = (column - backend.xp.floor(column)) * self._mesh[place]
+        across = in_nodes if dims > 1 else backend.xp.concatenate([in_nodes] * 2, axis=1)  # a partition needs two axes
+        partition = Partition.balance(driver.comm, backend, driver.block_count, across)
+        self._route = Route.by_position(driver, partition, across)
+
+        def sort(own: Array) -> BlockPoints:
+            return BlockPoints.in_nodes(backend, own, self._mesh, self._is_whole)
+
+        return list(driver.map(sort, self._route.send(in_nodes)))
+
     def _checked(self, values: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
-        values = self._driver.backend.asarray(values, self._complex)
-        if values.shape != shape:
-            raise InputError(f"{name} must have shape {shape}, not {values.shape}")
-        return values
+        if not is_device_array(values) and np.ma.is_masked(values):
+            raise InputError(f"{name} has masked entries")
+        try:
+            array = self._driver.backend.asarray(values, self._dtype)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers") from None
+        if array.shape != shape:
+            raise InputError(f"{name} must have shape {shape}, not {array.shape}")
+        return array
 
     def forward(self, coefficients: ArrayLike) -> Array:
-        """The series' values at this rank's points."""
-        xp = self._driver.backend.xp
-        with self._driver.working():
-            rooms = [block.zeros(self._complex) for block in self._blocks]
+        """The series' values at this rank's points, from its rows of the coefficients."""
+        with self._driver.working(), self._lock:
             modes = self._checked(coefficients, self._shape, "coefficients")
-            modes, patches = modes[:, None] if modes.ndim == 1 else modes, [room.patch for room in rooms]
-            if self._alone:
-                self._fft.from_modes(modes, _as_plane(self._blocks[0].within_rim(patches[0])))
-                for rim, nodes in self._blocks[0].rims(patches[0]):
-                    rim[...] = nodes
-            else:
-                self._fft.from_modes(modes, slab := xp.zeros(self._slabs.local_shape, self._complex))
-                self._slabs.fetch([slab], [Patch(start, nodes[None]) for start, nodes in map(_in_a_plane, patches)])
-            values = self._driver.map(MeshPoints.interpolate, self._blocks, rooms)
-            return like_input(self._route.back(values, dtype=self._complex), coefficients)
+            self._are_zeros = False
+            self._fill_patches(modes[:, None] if modes.ndim == 1 else modes)
+            by_block = self._driver.map(MeshPatch.interpolate, self._patches)
+            values = self._route.back(by_block, dtype=self._dtype)
+            return like_input(values.astype(self._result_dtype, copy=False), coefficients)
+
+    def _fill_patches(self, modes: Array) -> None:
+        if self._slabs is None:
+            (patch,) = self._patches
+            self._fft.from_modes(modes, _as_plane(patch.within_rim(self._mesh)))
+            for rim, repeated in patch.rims(self._mesh):
+                rim[...] = repeated
+        else:
+            slab = self._driver.backend.xp.empty(self._slabs.local_shape, self._dtype)
+            self._fft.from_modes(modes, slab)
+            targets = [Patch(start, nodes[None]) for start, nodes in map(_in_a_plane, self._patches)]
+            self._slabs.fetch([slab], targets)
 
     def adjoint(self, values: ArrayLike) -> Array:
-        """This rank's rows of Σ f[j] exp(+2πi k·x[j])."""
-        with self._driver.working():
-            rooms = [block.zeros(self._complex) for block in self._blocks]
+        """This rank's rows of Σ f[j] exp(+2πi k·x[j]), from the values f at its points."""
+        with self._driver.working(), self._lock:
             by_block = self._route.send(self._checked(values, (self._route.length,), "values"))
-            patches = self._driver.map(MeshPoints.spread, self._blocks, rooms, by_block)
-            if self._alone:
-                for rim, nodes in self._blocks[0].rims(patches[0]):
-                    nodes += rim
-                slab = _as_plane(self._blocks[0].within_rim(patches[0]))
-            else:
-                slab = self._slabs.add(list(map(_in_a_plane, patches)))
-            return like_input(self._fft.to_modes(slab).reshape(self._shape), values)
+            if not self._are_zeros:
+                for patch in self._patches:
+                    patch.numbers[...] = 0
+            self._are_zeros = False
+            self._driver.map(MeshPatch.spread, self._patches, by_block)
+            modes = self._fft.to_modes(self._summed_patches())
+            self._are_zeros = self._is_whole
+            return like_input(modes.reshape(self._shape).astype(self._result_dtype, copy=False), values)
+
+    def _summed_patches(self) -> Array:
+        """This rank's slab. The rim of a whole mesh is left as zeros."""
+        if self._slabs is not None:
+            return self._slabs.add(list(map(_in_a_plane, self._patches)))
+        (patch,) = self._patches
+        for rim, repeated in patch.rims(self._mesh):
+            repeated += rim
+            rim[...] = 0
+        return _as_plane(patch.within_rim(self._mesh))
+
+
+def _checked_modes(modes: Counts, dims: int) -> tuple[int, ...]:
+    if np.shape(modes) not in ((), (dims,)):
+        raise InputError(f"modes must be one count, or one for each of the {dims} axes, not {modes!r}")
+    counts = [modes] * dims if np.ndim(modes) == 0 else modes
+    return tuple(whole_number("modes", count, 1, _MOST_MODES) for count in counts)  # type: ignore[union-attr]
 
 
 def _as_plane(nodes: Array) -> Array:
     return nodes if nodes.ndim > 1 else nodes[None]
 
 
-def _in_a_plane(patch: Patch) -> Patch:
-    return patch if patch.values.ndim > 1 else Patch((0, *patch.start), patch.values[None])
+def _in_a_plane(patch: MeshPatch) -> Patch:
+    return patch.as_patch() if patch.nodes.ndim > 1 else Patch((0, *patch.start), patch.nodes[None])

@@ -39,7 +39,7 @@ def test_one_and_three_dimensions_equal_direct_sums(team, modes, tolerance, dtyp
     forward, adjoint = team.join(plan.forward(coefficients[plan.rows])), team.join(plan.adjoint(team.part(values)))
     for found, expected in ((forward, terms @ coefficients.ravel()), (adjoint, (values @ terms.conj()).reshape(modes))):
         assert found.shape == expected.shape
-        assert np.linalg.norm(found - expected) < 3 * tolerance * np.linalg.norm(expected)
+        assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(
@@ -55,4 +55,49 @@ def test_a_single_block_whose_patch_is_the_mesh(team, threads, modes, tolerance,
     plan = hp.NFFT(team.part(points), modes, tolerance=tolerance, dtype=dtype, **team.options | {"threads": threads})
     forward, adjoint = team.join(plan.forward(coefficients[plan.rows])), team.join(plan.adjoint(team.part(values)))
     for found, expected in ((forward, terms @ coefficients.ravel()), (adjoint, (values @ terms.conj()).reshape(modes))):
-        assert np.linalg.norm(found - expected) < 3 * tolerance * np.linalg.norm(expected)
+        assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
+
+
+def terms_of(points, modes):
+    return np.exp(-2j * np.pi * points @ (np.indices(modes).reshape(len(modes), -1).T - np.array(modes) // 2).T)
+
+
+@pytest.mark.parametrize(("tolerance", "dtype"), [(1e-2, "f4"), (1e-6, "f4"), (1e-6, "f8"), (1e-13, "f8")])
+@pytest.mark.parametrize("modes", [(200,), (60, 50), (24, 20, 30)])
+@pytest.mark.parametrize("count", [30, 20_000])
+def test_the_tolerance_holds_for_the_highest_mode_on_any_mesh(count, modes, tolerance, dtype):
+    """Few points get a coarse mesh and a wide kernel, and many the opposite."""
+    points, coefficients = np.random.default_rng(0).random((count, len(modes))), np.zeros(modes)
+    coefficients.flat[0] = 1
+    errors = hp.NFFT(points, modes, tolerance=tolerance, dtype=dtype).forward(coefficients)
+    errors = errors - np.exp(2j * np.pi * points @ (np.array(modes) // 2))
+    assert np.sqrt(np.mean(abs(errors) ** 2)) < tolerance + 2e-16 * np.pi * sum(modes)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.parametrize("modes", [(40,), (20, 17), (16, 17, 18)])
+def test_a_plan_keeps_nothing_of_its_last_call(team, modes, blocks):
+    rng = np.random.default_rng(0)
+    points, values, coefficients = rng.random((50, len(modes))), rng.random(50), rng.random(modes)
+    plan = hp.NFFT(team.part(points), modes, blocks=blocks, **team.options)
+    calls = {"a": lambda: plan.adjoint(team.part(values)), "f": lambda: plan.forward(coefficients[plan.rows])}
+    terms = terms_of(points, modes)
+    expected = {"a": (values @ terms.conj()).reshape(modes), "f": terms @ coefficients.ravel()}
+    for name, found in [(name, calls[name]()) for name in "aaffa"]:
+        assert np.linalg.norm(team.join(found) - expected[name]) < 1e-6 * np.linalg.norm(expected[name])
+
+
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_single_precision_holds_for_a_crowd(team, spread):
+    points = 0.4 + spread * np.random.default_rng(0).standard_normal((30_000, 1))
+    plan = hp.NFFT(team.part(points), 16, tolerance=1e-6, dtype="f4", **team.options)
+    found, expected = team.join(plan.adjoint(team.part(np.ones(30_000)))), terms_of(points, (16,)).conj().sum(axis=0)
+    assert found.dtype == np.complex64
+    assert np.linalg.norm(found - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+def test_masked_entries_are_refused():
+    plan, masked = hp.NFFT([0.1, 0.2], 2), np.ma.array([1.0, 2.0], mask=[True, False])
+    for call in (plan.forward, plan.adjoint, lambda points: hp.NFFT(points, 2)):
+        with pytest.raises(hp.InputError, match="masked"):
+            call(masked)

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate
+from scipy.ndimage import correlate1d
 
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.parallel.sorting import sorted_places
 
-_REACH, _SWEEPS = 7, 30
+_BLURS = (1, 1.6)  # σ in pixels, of a fine blur and a coarse one
+_REACH = 7  # in pixels; there the overlap of two coarse blurs is under 1% of its peak
+_MOST_SWEEPS = 30
 _LEAST_ROWS = 32  # of a strip, so that most of it is out of its neighbors' reach
+# No dot hops out of its strip, so the seams move between rounds. Most hops come in the first sweeps.
+_SWEEPS_IN_STRIPS = (1, 1, _MOST_SWEEPS, _MOST_SWEEPS)
 
 
 class _Bitmap(NamedTuple):
@@ -28,14 +33,16 @@ def onto_pixels(host: Driver, points: np.ndarray, darkness: np.ndarray) -> np.nd
 
     Each rank gives any of the dots and its even share of the rows, and gets the dots of those rows.
     """
-    comm, shape = host.comm, (host.comm.sum(len(darkness)), darkness.shape[1])
-    slabs, count = Bricks.slabs(host, shape, np.uint8), min(max(shape[0] // _LEAST_ROWS, 1), comm.size)
-    strips = np.minimum(np.arange(comm.size + 1) * shape[0] // count, shape[0])
-    dots = slabs.add([_seated(host, points, strips, shape[1])])
-    # No dot hops out of its strip, so a second round has its seams elsewhere.
-    shifted = np.r_[0, np.where(strips[1:] < shape[0], strips[1:] - _LEAST_ROWS // 2, shape[0])]
-    for bounds in [strips, shifted][: 1 if count == 1 else 2]:
-        dots = slabs.add([_hopped(host, slabs, [dots, darkness], *bounds[comm.rank : comm.rank + 2].tolist())])
+    comm = host.comm
+    height, width = comm.sum(len(darkness)), darkness.shape[1]
+    slabs = Bricks.slabs(host, (height, width), np.uint8)
+    count = min(max(height // _LEAST_ROWS, 1), comm.size)
+    strips = np.minimum(np.arange(comm.size + 1) * height // count, height)
+    dots = slabs.add([_seated(host, points, strips, width)])
+    shifted = np.r_[0, np.where(strips[1:] < height, strips[1:] - _LEAST_ROWS // 2, height)]
+    for sweeps, bounds in zip(_SWEEPS_IN_STRIPS if count > 1 else [_MOST_SWEEPS], itertools.cycle([shifted, strips])):
+        rows = range(*bounds[comm.rank : comm.rank + 2].tolist())
+        dots = slabs.add([_hopped(host, slabs, [dots, darkness], rows, sweeps)])
     return np.argwhere(dots)[:, ::-1] + [0.5, slabs.own[0].start + 0.5]
 
 
@@ -48,7 +55,8 @@ def _within_capacity(bounds: np.ndarray, capacities: np.ndarray) -> np.ndarray:
 
 def _seated(host: Driver, points: np.ndarray, strips: np.ndarray, width: int) -> Patch:
     """This rank's strip. One that is too full passes its outermost dots to the next."""
-    comm, (first, stop) = host.comm, strips[host.comm.rank : host.comm.rank + 2].tolist()
+    comm = host.comm
+    first, stop = strips[comm.rank : comm.rank + 2].tolist()
     if comm.size > 1:
         above = comm.sum(np.searchsorted(np.sort(np.minimum(points[:, 1], strips[-1] - 0.5)), strips))
         places = sorted_places(host, points[:, 1], points[:, 0])
@@ -59,16 +67,21 @@ def _seated(host: Driver, points: np.ndarray, strips: np.ndarray, width: int) ->
     return Patch((first, 0), bitmap.dots)
 
 
-def _hopped(host: Driver, slabs: Bricks, maps: Sequence[np.ndarray], first: int, stop: int) -> Patch:
-    """Snapping adds noise, which hops remove again. They lower the error under a fine blur and a coarse one."""
-    (height, width), low = slabs.shape, max(first - _REACH, 0)
-    dots, darkness = around = np.empty((2, min(stop + _REACH, height) - low if stop > first else 0, width))
+def _hopped(host: Driver, slabs: Bricks, maps: Sequence[np.ndarray], rows: range, sweeps: int) -> Patch:
+    """Snapping adds noise, which hops remove again. `maps` has the slabs of the dots and of the darkness."""
+    height, width = slabs.shape
+    low, high = max(rows.start - _REACH, 0), min(rows.stop + _REACH, height)
+    around = np.empty((2, high - low if rows else 0, width))
     slabs.fetch(maps, [Patch((low, 0), around)])
-    distances2 = (np.indices((2 * _REACH + 1,) * 2) - _REACH) ** 2
-    overlap = sum(np.exp(-distances2.sum(axis=0) / (4 * sigma**2)) for sigma in (1, 1.6))
-    own = slice(first - low, stop - low)
-    bitmap = _Bitmap(dots[own].astype(np.uint8), stop - first, width)
-    if stop > first:
-        potential = correlate(dots - darkness, overlap, mode="constant")[own]
-        host.backend.launch("halftone.hop_dots", 1, bitmap, overlap, _REACH, _SWEEPS, potential)
-    return Patch((first, 0), bitmap.dots)
+    dots, darkness = around
+    own = slice(rows.start - low, rows.stop - low)
+    bitmap = _Bitmap(dots[own].astype(np.uint8), len(rows), width)
+    if rows:
+        error = dots - darkness
+        potential, overlap = np.zeros(bitmap.dots.shape), np.zeros((2 * _REACH + 1,) * 2)
+        for sigma in _BLURS:
+            taps = np.exp(-(np.arange(-_REACH, _REACH + 1) ** 2) / (4 * sigma**2))
+            overlap += np.outer(taps, taps)
+            potential += correlate1d(correlate1d(error, taps, 0, mode="constant")[own], taps, 1, mode="constant")
+        host.backend.launch("halftone.hop_dots", 1, bitmap, overlap, _REACH, sweeps, potential)
+    return Patch((rows.start, 0), bitmap.dots)

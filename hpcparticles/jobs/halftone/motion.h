@@ -3,6 +3,8 @@
 #include "backend/random.h"
 #include "spatial/geometry.h"
 
+namespace halftone {
+
 // The image's pull, on nodes one unit apart: the x components, then the y components.
 ARGUMENT struct Attraction {
     double origin[2];
@@ -14,7 +16,8 @@ ARGUMENT struct Attraction {
     }
     INLINE void prefetch_at(const double* point) const {
         const float* node = values + index(point[0], 0) * shape[1] + index(point[1], 1);
-        for (int line = 0; line < 4; ++line) prefetch(node + (line / 2 * shape[0] + line % 2) * shape[1]);
+        for (int component = 0; component < 2; ++component)
+            for (int row = 0; row < 2; ++row) prefetch(node + (component * shape[0] + row) * shape[1]);
     }
     INLINE Point at(double x, double y) const {
         const i64 i = index(x, 0), j = index(y, 1);
@@ -27,12 +30,18 @@ ARGUMENT struct Attraction {
     }
     // From the divergence of the pull.
     INLINE double darkness_at(double x, double y) const {
-        const float *across = values + index(x, 0) * shape[1] + index(y, 1), *down = across + shape[0] * shape[1];
+        const float* across = values + index(x, 0) * shape[1] + index(y, 1);
+        const float* down = across + shape[0] * shape[1];
         const i64 next = shape[1];
         return (across[0] + across[1] - across[next] - across[next + 1] + down[0] + down[next] - down[1] -
                 down[next + 1]) /
                (4 * PI);
     }
+};
+
+struct Agitation {
+    double momentum;
+    double shake;  // the greatest length of a random jolt
 };
 
 ARGUMENT struct Step {
@@ -49,37 +58,53 @@ ARGUMENT struct Step {
 
     // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
     // tone returns long before the order does. Light regions swing more slowly, and melt earlier.
-    INLINE void melt(double darkness, double& own_momentum, double& own_shake) const {
-        const double pace = sqrt(2 * PI * time * clamped(darkness, 0.01, 1.0)), swings = double(steps_left) * pace;
-        if (darkness < 0.01 || swings > 5 + 3 * pace) return;
-        own_momentum = squared(1 - pace);
-        if (swings > 5) own_shake = (0.15 + 0.27 * jitter) * sqrt(charge / darkness);
+    INLINE Agitation with_jitter(double darkness) const {
+        constexpr double LEAST_DARKNESS = 0.01;  // lighter regions have too few dots to form a crystal
+        constexpr double SETTLING_PHASE = 5;     // in radians of a swing, after the last jolt
+        constexpr double SHAKEN_STEPS = 3;
+        constexpr double LEAST_SHAKE = 0.15, SHAKE_PER_JITTER = 0.27;  // in local dot spacings
+        const double pace = sqrt(2 * PI * time * clamped(darkness, LEAST_DARKNESS, 1.0));  // in radians a step
+        const double phase_left = double(steps_left) * pace;
+        if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace) return {momentum, shake};
+        const double critically_damped = squared(1 - pace);
+        if (phase_left <= SETTLING_PHASE) return {critically_damped, shake};
+        return {critically_damped, (LEAST_SHAKE + SHAKE_PER_JITTER * jitter) * sqrt(charge / darkness)};
     }
 };
 
+INLINE Point in_unit_disk(RandomStream stream) {
+    for (;;) {
+        const Point point{2 * stream.next() - 1, 2 * stream.next() - 1, 0};
+        if (norm2(point) <= 1) return point;
+    }
+}
+
 KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repulsion, const i64* ids, double* points,
                  double* velocities) {
+    constexpr int ROWS_AHEAD = 16;
+    // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
+    constexpr double KEPT_FROM_WALL = 0.25;
     const u64 key = extended_key(scrambled(step.seed), step.number);
     for (i64 row : work) {
-        attraction.prefetch_at(points + 2 * lesser(row + 16, work.count - 1));
+        attraction.prefetch_at(points + 2 * lesser(row + ROWS_AHEAD, work.count - 1));
         double *point = points + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
-        double momentum = step.momentum, shake = step.shake;
-        if (step.jitter > 0) step.melt(attraction.darkness_at(point[0], point[1]), momentum, shake);
-        Point move = Point{velocity[0], velocity[1], 0} * momentum + force * step.time;
+        Agitation agitation{step.momentum, step.shake};
+        if (step.jitter > 0) agitation = step.with_jitter(attraction.darkness_at(point[0], point[1]));
+        Point move = Point{velocity[0], velocity[1], 0} * agitation.momentum + force * step.time;
         if (norm2(move) > squared(step.longest)) move = move * (step.longest / sqrt(norm2(move)));
 
         Point jolt{0, 0, 0};
-        RandomStream stream{extended_key(key, u64(ids[row]))};
-        while (shake > 0 && (jolt = {2 * stream.next() - 1, 2 * stream.next() - 1, 0}, norm2(jolt) > 1)) {
-        }
+        if (agitation.shake > 0) jolt = in_unit_disk({extended_key(key, u64(ids[row]))}) * agitation.shake;
         for (int axis = 0; axis < 2; ++axis) {
-            const double wanted = point[axis] + move[axis] + jolt[axis] * shake;
-            // Dots that overshoot a wall stop a little short of it, each by its own amount, so none come to coincide.
+            const double wanted = point[axis] + move[axis] + jolt[axis];
             const double reached = clamped(wanted, 0.0, step.size[axis]);
-            point[axis] = wanted == reached ? wanted : reached + (point[axis] - reached) * 0.25;
-            velocity[axis] = wanted == reached ? move[axis] : 0;
+            const bool is_inside = wanted == reached;
+            point[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;
+            velocity[axis] = is_inside ? move[axis] : 0;
         }
     }
 }
+
+}  // namespace halftone

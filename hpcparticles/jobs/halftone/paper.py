@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from hpcparticles.backend import CpuBackend
+from hpcparticles.backend import CpuBackend, Exports
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import INKS
 from hpcparticles.spatial.box import in_three_dimensions
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
+_HEADERS = Exports("halftone")
 _BLACK = INKS.index("black")
-_NEIGHBORS, _RAYS = 13, 24
+_NEIGHBORS = 13  # a dot itself, and the two nearest rings of a hexagonal pattern
+_FIRST_RAY = 0.3  # of the angle between two rays, so that none runs along an edge of the page
 _LEAST_RADIUS = 2.0  # in pixels of a PNG, if its size allows
 _LARGEST_AUTOMATIC_PNG = 1 << 26
 
@@ -27,27 +29,41 @@ class Layer(NamedTuple):
     radii: np.ndarray
 
 
+class _Page(NamedTuple):
+    points: np.ndarray
+    neighbors: np.ndarray
+    k: int
+    rays: np.ndarray
+    size: tuple[int, int]
+    plain_radius: float
+
+
 def layers_of(dots: Stipples, points: np.ndarray, inks: np.ndarray | None) -> list[Layer]:
     """From all ranks' `points` and `inks`."""
-    radius, color = math.sqrt(dots.dot_area / math.pi), str(dots.parameters.get("color") or "cmyk")
-    parts = {_BLACK: points} if inks is None else {ink: points[inks == ink] for ink in range(len(color))}
-    fixed = dots.parameters.get("pen") is not None
-    return [
-        Layer(ink, own, np.full(len(own), radius) if fixed or not len(own) else _fitted_radii(own, radius, dots.size))
-        for ink, own in parts.items()
-    ]
+    radius = math.sqrt(dots.dot_area / math.pi)
+    can_grow = dots.parameters.get("pen") is None
+
+    def layer(ink: int, own: np.ndarray) -> Layer:
+        radii = _fitted_radii(own, radius, dots.size) if can_grow and len(own) else np.full(len(own), radius)
+        return Layer(ink, own, radii)
+
+    if inks is None:
+        return [layer(_BLACK, points)]
+    color = str(dots.parameters.get("color") or "cmyk")
+    return [layer(ink, points[inks == ink]) for ink in range(len(color))]
 
 
 def _fitted_radii(points: np.ndarray, radius: float, size: tuple[int, int]) -> np.ndarray:
     host, count = CpuBackend(), len(points)
     points = in_three_dimensions(host, np.ascontiguousarray(points))
     search = NeighborSearch(Tree(host, points), None, min(_NEIGHBORS, count), dims=2)
-    angles = (np.arange(_RAYS) + 0.3) * 2 * np.pi / _RAYS
+    angles = (np.arange(_HEADERS.RAYS) + _FIRST_RAY) * 2 * np.pi / _HEADERS.RAYS
     rays = np.array([np.cos(angles), np.sin(angles)], np.float32)
-    arguments = points, search.around_points(points, search.ids)[0], search.k, rays, *size, radius
-    areas, radii = np.empty(count, np.float32), np.empty(count)
-    host.launch("halftone.measure_territories", count, *arguments, areas)
-    host.launch("halftone.fit_radii", count, *arguments, areas, radii)
+    page = _Page(points, search.around_points(points, search.ids)[0], search.k, rays, size, radius)
+    areas = np.empty(count, np.float32)
+    host.launch("halftone.measure_territories", count, page, areas)
+    radii = np.empty(count)
+    host.launch("halftone.fit_radii", count, page, areas, radii)
     return radii
 
 
@@ -58,19 +74,22 @@ def automatic_scale(size: tuple[int, int], dot_area: float) -> int:
 
 def _by_channel(layers: list[Layer]) -> list[list[Layer]]:
     """The inks that darken gray, or each of red, green and blue."""
-    return (
-        [layers] if len(layers) == 1 else [[each for each in layers if each.ink in (ink, _BLACK)] for ink in range(3)]
-    )
+    if len(layers) == 1:
+        return [layers]
+    return [[each for each in layers if each.ink in (ink, _BLACK)] for ink in range(3)]
 
 
 def render(layers: list[Layer], size: tuple[int, int], scale: float) -> Image.Image:
     """The dots, anti-aliased, in inks that each take away one primary."""
-    host, (width, height), bands = CpuBackend(), (max(round(side * scale), 1) for side in size), []
+    host = CpuBackend()
+    width, height = (max(round(side * scale), 1) for side in size)
+    bands = []
     for channel in _by_channel(layers):
-        samples, levels = np.zeros((height, width), np.uint32), np.empty((height, width), np.uint8)
+        samples = np.zeros((height, width), np.uint32)
         for _, points, radii in channel:
             ellipses = np.column_stack([points, radii, radii]) * np.tile([width / size[0], height / size[1]], 2)
-            host.launch("halftone.stamp_dots", len(points), ellipses, width, height, samples)
+            host.launch("halftone.ink_dots", len(points), ellipses, width, height, samples)
+        levels = np.empty((height, width), np.uint8)
         host.launch("halftone.bare_paper", levels.size, samples, levels)
         bands.append(Image.fromarray(levels))
     return bands[0] if len(bands) == 1 else Image.merge("RGB", bands)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, mixed
-from hpcparticles.jobs.halftone.repulsion import DEFAULT_TOLERANCE, ForceSum
+from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
 from hpcparticles.jobs.halftone.start import first_positions
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
@@ -64,7 +64,13 @@ class Relaxation:
         self.scheme, self.jitter, self.seed = scheme, jitter, seed
         self.bounds = [0, *itertools.accumulate(ink.dots for ink in inks)]
         self.sums = [
-            ForceSum(driver, each.box, each.dots, DEFAULT_TOLERANCE, summation, each.crowding)
+            ForceSum(
+                driver,
+                each.box,
+                each.dots,
+                Accuracy.for_even_dots(each.dots, DEFAULT_TOLERANCE, summation),
+                each.crowding,
+            )
             for each in inks + [together] * (len(inks) > 1)
         ]
         self.backend = driver.backend  # which the plans have chosen

@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
+from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
 from hpcparticles.jobs.halftone.plotter import Sheet
 from hpcparticles.jobs.halftone.relaxation import SCHEMES, Scheme
-from hpcparticles.jobs.halftone.repulsion import SUMMATIONS
 from hpcparticles.jobs.halftone.tones import fraction
 from hpcparticles.parallel.communicator import Communicator
 

@@ -13,9 +13,9 @@ from hpcparticles.data.domain import upright_domain
 from hpcparticles.data.types import BackendName, Comm
 from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.canvas import canvases, planned_bytes
+from hpcparticles.jobs.halftone.force_sum import Summation
 from hpcparticles.jobs.halftone.plotter import Sheet, short_tour, with_overlap
 from hpcparticles.jobs.halftone.relaxation import Relaxation
-from hpcparticles.jobs.halftone.repulsion import Summation
 from hpcparticles.jobs.halftone.request import HalftoneRequest, dot_counts
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import Color, ink_layers

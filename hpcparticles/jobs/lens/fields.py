@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
@@ -12,49 +11,66 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.parallel.driver import Driver
 
+_MOST_KEPT_BYTES = 160 << 20  # the transforms for an isolated image of 1024²
+_ODD_IN_Y = (False, True, False, True)  # of α_x, α_y, γ₁ and γ₂
+_kept: dict[tuple[object, ...], list[np.ndarray]] = {}  # the last transforms, which a series of images reuses
 
-def _pixel_integrals(x: np.ndarray, y: np.ndarray, aspect: float) -> list[np.ndarray]:
-    """α_x, α_y, γ₁ and γ₂ at these offsets from a pixel of unit convergence, with sides 1 and `aspect`.
 
-    Each is a sum over the pixel's corners. No corner lies on an axis, since the offsets are whole pixels.
+def corner_terms(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """α_x, α_y, γ₁ and γ₂, on a first axis, at the offsets u and v from a corner. Neither offset may be 0.
+
+    The field of a rectangle of unit convergence is the sum of these for its lower left and upper right corners, less
+    those for the other two.
     """
-    sums = [np.zeros((len(x), len(y))) for _ in range(4)]
-    for across, up in itertools.product((-1, 1), repeat=2):
-        u, v = (x + across / 2)[:, None], (y + up / 2) * aspect
-        logarithm, from_x, from_y = np.log(u * u + v * v) / 2, np.arctan(v / u), np.arctan(u / v)
-        for total, term in zip(
-            sums, (v * logarithm + u * from_x, u * logarithm + v * from_y, (from_x - from_y) / 2, logarithm)
-        ):
-            total += across * up / np.pi * term
-    return sums
+    logarithm = np.log(u * u + v * v) / 2
+    from_x = np.arctan(v / u)
+    from_y = np.arctan(u / v)
+    return np.array([v * logarithm + u * from_x, u * logarithm + v * from_y, (from_x - from_y) / 2, logarithm]) / np.pi
 
 
 class LensSolver:
-    """For images of one shape. Deflections come in widths of a pixel."""
+    """For images of one shape, whose pixels are `aspect` times as high as wide. Deflections come in their widths."""
 
     def __init__(self, driver: Driver, shape: tuple[int, int], aspect: float, periodic: bool) -> None:
         self.driver, self.backend = driver, driver.backend
         padded = shape if periodic else (next_fast_len(2 * shape[0], True), next_fast_len(2 * shape[1], True))
         self.fft = SlabFFT(driver, shape, padded)
-        spectra = self._periodic_spectra(aspect) if periodic else self._isolated_spectra(aspect)
-        self._multipliers = [each / math.prod(padded) for each in spectra]
+        key = padded, aspect, periodic, driver.comm.rank, driver.comm.size
+        spectra = _kept.get(key, [])
+        if driver.comm.any(not spectra):
+            _kept.clear()
+            spectra = self._periodic_spectra(aspect) if periodic else self._isolated_spectra(aspect)
+            for each in spectra:
+                each /= math.prod(padded)
+            if sum(each.nbytes for each in spectra) <= _MOST_KEPT_BYTES:
+                _kept[key] = list(map(to_host, spectra))
+        self._multipliers = [self.backend.asarray(each) for each in spectra]
 
     def _isolated_spectra(self, aspect: float) -> list[Array]:
+        """Of the field of one pixel, which is computed for offsets y from 0 up, and mirrored."""
         padded = self.fft.padded
-        x, y = (np.fft.fftfreq(count, 1 / count).round() for count in padded)
-        whole, kernels = (
-            SlabFFT(self.driver, padded, padded),
-            _pixel_integrals(x[self.driver.comm.share(len(x))], y, aspect),
-        )
-        return [whole.forward(self.backend.asarray(kernel)) for kernel in kernels]
+        x, y = (np.fft.fftfreq(count, 1 / count).round().astype(int) for count in padded)
+        x = x[self.driver.comm.share(len(x)), None]
+        heights = (np.arange(np.abs(y).max() + 2) - 0.5) * aspect
+        upward = np.diff(corner_terms(x + 0.5, heights) - corner_terms(x - 0.5, heights))
+        whole, spectra = SlabFFT(self.driver, padded, padded), []
+        for half, is_odd in zip(upward, _ODD_IN_Y):
+            kernel = half[:, np.abs(y)]
+            if is_odd:
+                kernel *= np.sign(y)
+            spectra.append(whole.forward(self.backend.asarray(kernel)))
+        return spectra
 
     def _periodic_spectra(self, aspect: float) -> list[Array]:
         """The mean convergence deflects nothing. An odd derivative has no Nyquist mode."""
         rows, columns = self.fft.shape
-        down, across = np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)[self.fft.columns]
-        kx, ky = 2 * np.pi * down, 2 * np.pi * across / aspect
+        down = np.fft.fftfreq(rows)[:, None]
+        across = np.fft.rfftfreq(columns)[self.fft.columns]
+        kx = 2 * np.pi * down
+        ky = 2 * np.pi * across / aspect
         inverse = 1 / np.where((kx == 0) & (ky == 0), np.inf, kx**2 + ky**2)
-        odd_x, odd_y = kx * (np.abs(down) < 0.5), ky * (across < 0.5)
+        odd_x = np.where(np.abs(down) < 0.5, kx, 0)
+        odd_y = np.where(across < 0.5, ky, 0)
         factors = -2j * odd_x, -2j * odd_y, kx**2 - ky**2, 2 * odd_x * odd_y
         return [self.backend.asarray(factor * inverse, complex) for factor in factors]
 

@@ -31,3 +31,31 @@ def test_no_neighbor_is_lost_in_a_crowd(team, summation):
     assert_allclose(
         team.join(found), team.once(lambda: direct_forces(points)), atol=1e-5 if summation == "fast" else 1e-9
     )
+
+
+def clumps(kind):
+    rng = np.random.default_rng(4)
+    if kind == "one clump":
+        return 15 + rng.normal(size=(900, 2))
+    if kind == "small clumps":
+        return rng.uniform(1, 29, (100, 2)).repeat(9, axis=0) + 0.05 * rng.normal(size=(900, 2))
+    if kind == "line":
+        return np.column_stack([30 * rng.random(900), np.full(900, 11.3)])
+    points = np.indices((30, 30)).reshape(2, -1).T + rng.uniform(0.2, 0.8, (900, 2))
+    points[0] = points[500] + {"close pair": 1e-4, "pair within single precision": 1e-9}[kind]
+    return points
+
+
+@pytest.mark.parametrize("tolerance", [5e-3, 1e-6])
+@pytest.mark.parametrize("kind", ["one clump", "small clumps", "line", "close pair", "pair within single precision"])
+def test_the_tolerance_holds_for_clumped_points(team, kind, tolerance):
+    points = clumps(kind)
+    found = hp.Repulsion(30, 900, tolerance=tolerance, blocks=3, **team.options)(team.part(points))
+    errors = team.join(found) - team.once(lambda: direct_forces(points))
+    assert np.sqrt((errors**2).sum(axis=1).mean()) < tolerance
+
+
+def test_evenly_spread_points_keep_the_quickest_sum():
+    plan = hp.Repulsion(64, 4096)
+    plan(np.indices((64, 64)).reshape(2, -1).T + np.random.default_rng(0).uniform(0.2, 0.8, (4096, 2)))
+    assert len(plan._sums) == 1

@@ -34,11 +34,12 @@ def test_the_first_positions_are_those_of_one_rank(ranks, image, options):
 
 
 def test_dithering_in_strips_leaves_no_seams_and_is_scored_rightly():
-    pixels, scores = on_ranks(7, CAMERA, dither=True, quality=True)
+    """In so few steps the free dots of both runs stay alike, so that what differs is the seams."""
+    pixels, scores = on_ranks(7, CAMERA, iterations=15, dither=True, quality=True)
     assert len(np.unique(pixels, axis=0)) == round((1 - CAMERA).sum())
     assert (pixels % 1 == 0.5).all()
     assert_allclose(scores[:, 1], [psnr(CAMERA, pixels, sigma) for sigma in scores[:, 0]], atol=0.01)
-    assert (scores > hp.stipple(CAMERA, dither=True, quality=True, **ONE_THREAD).psnr - 0.3).all()
+    assert (scores > hp.stipple(CAMERA, iterations=15, dither=True, quality=True, **ONE_THREAD).psnr - 0.3).all()
 
 
 @pytest.mark.parametrize("light_rows", [slice(0), slice(0, 9), slice(120, None)])

@@ -1,0 +1,109 @@
+// The near field on the GPU: a dot for each member of a team. The dots near them all pass through shared memory.
+#pragma once
+#include "jobs/halftone/pair_force.h"
+#include "spatial/bins.h"
+
+#if ON_GPU
+namespace halftone {
+
+// Positions are relative to the group, so that single precision loses little of their offsets.
+template <class T>
+class Neighborhood {
+  public:
+    struct alignas(2 * sizeof(T)) Offset {
+        T x, y;
+    };
+    static constexpr int MOST = 256;
+    using Memory = Offset[MOST + TEAM_SIZE];
+    T factors = 0;  // their sum, in the last run
+
+    INLINE Neighborhood(const BinnedPoints& all, double cutoff, int exponent, Memory& memory)
+        : bins(all), reach(cutoff), scale(exact_scale(cutoff)), power(exponent), others(memory) {}
+
+    // The force on this member's dot. `box` holds the dots of the members that count.
+    INLINE Offset run(Point dot, const Bounds& box) {
+        center = box.center();
+        own = relative(dot.x, dot.y);
+        sum = {0, 0};
+        factors = 0;
+        const Offset half = relative(box.hi.x, box.hi.y);
+        bins.runs_near(box, reach, [&](i32 first, i32 last) {
+            ROLLED
+            for (; first < last; first += TEAM_SIZE) {
+                const i32 slot = first + team_member();
+                const Offset other = slot < last ? relative(bins.points.x[slot], bins.points.y[slot]) : Offset{};
+                const T gap2 = squared(greater(T(fabs(other.x)) - half.x, T(0))) +
+                               squared(greater(T(fabs(other.y)) - half.y, T(0)));
+                const u32 near = team_vote(slot < last && gap2 * over_cutoff2 < 1);
+                Packer(near).write(others + count, other);
+                count += count_bits(near);
+                if (count > MOST) push();
+            }
+            return true;
+        });
+        push();
+        return {sum.x * T(scale), sum.y * T(scale)};
+    }
+
+  private:
+    const BinnedPoints& bins;
+    const double reach, scale;
+    const T over_cutoff2 = T(1 / squared(reach * scale));
+    const int power;
+    Memory& others;
+    Point center{};
+    Offset own{}, sum{};
+    int count = 0;
+
+    INLINE Offset relative(double x, double y) const { return {T((x - center.x) * scale), T((y - center.y) * scale)}; }
+
+    INLINE void push_pairs(int exponent) {
+        for (int number = 0; number < count; ++number) {
+            const Offset other = others[number];
+            const T dx = own.x - other.x, dy = own.y - other.y;
+            const T factor = near_factor<T>(dx, dy, over_cutoff2, exponent);
+            sum = {multiply_add(dx, factor, sum.x), multiply_add(dy, factor, sum.y)};
+            factors += factor;
+        }
+    }
+    INLINE void push() {
+        team_sync();
+        if (power == USUAL_POWER)
+            push_pairs(USUAL_POWER);
+        else
+            push_pairs(power);
+        team_sync();
+        count = 0;
+    }
+};
+
+// A run has a slot for each member, at most. It goes in groups of nearby dots. Returns this member's coincident pairs.
+template <class T>
+INLINE i64 near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
+                      T* forces) {
+    constexpr double GROUP_RADIUS = 4;  // in cutoffs; a run that passes the end of a row of bins splits there
+    TEAM_MEMORY(typename Neighborhood<T>::Memory, memory);
+    Neighborhood<T> neighborhood(bins, cutoff, power, memory);
+    i64 coincident = 0;
+    for (i64 run : work) {
+        const i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1];
+        const Point dot{bins.points.x[lesser(slot, last - 1)], bins.points.y[lesser(slot, last - 1)], 0};
+        for (u32 pending = team_vote(slot < last); pending;) {
+            const Point leader{team_read(dot.x, lowest_bit(pending)), team_read(dot.y, lowest_bit(pending)), 0};
+            const bool is_pending = pending >> team_member() & 1;
+            const bool joins = is_pending && largest_entry(dot - leader) < GROUP_RADIUS * cutoff;
+            const Point place = joins ? dot : leader;
+            const auto force = neighborhood.run(dot, team_bounds({place, place}));
+            if (joins) {
+                forces[slot] = force.x;
+                forces[bins.count() + slot] = force.y;
+                coincident += coincident_pairs(neighborhood.factors) - 1;
+            }
+            pending &= ~team_vote(joins);
+        }
+    }
+    return coincident;
+}
+
+}  // namespace halftone
+#endif

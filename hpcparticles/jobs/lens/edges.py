@@ -1,0 +1,103 @@
+"""Finds where the mass beyond an image's edge, which the image does not hold, would change its fields.
+
+That mass is taken to go on as the edge has it, for one more image on each side. Its field is no correction, since the
+truth may differ, but it shows how much is missing. An image whose edge is empty keeps every pixel.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from hpcparticles.jobs.lens.fields import corner_terms
+from hpcparticles.parallel.driver import Driver
+
+TOLERANCE = 0.08  # of the missing field, over the rms field there
+_MOST_TILES = 32  # along an axis; the missing field is smooth, so it is found at their centers
+_MOST_SEGMENTS = 8  # of each side; the mean of a longer one has less shot noise
+_OFF_CENTER = 1e-9  # of a tile, so that no center lies in line with the end of a segment
+
+
+class Surroundings:
+    """For images of one shape, in slabs over the ranks. Lengths are in widths of a pixel."""
+
+    def __init__(self, host: Driver, shape: tuple[int, int], aspect: float) -> None:
+        self.host, self.shape = host, shape
+        self.rows = host.comm.share(shape[0])
+        self.tiles = min(shape[0], _MOST_TILES), min(shape[1], _MOST_TILES)
+        row_tiles, self.column_tiles = (np.arange(size) * count // size for size, count in zip(shape, self.tiles))
+        self.row_tiles = row_tiles[self.rows]
+        self.pixels_around = _sums_around(np.outer(np.bincount(row_tiles), np.bincount(self.column_tiles)))
+        self.segment_cuts = [_segment_cuts(size) for size in shape]
+        self.response = _response(shape, self.tiles, aspect)
+
+    def unknown_pixels(self, convergence: np.ndarray, fields: list[np.ndarray]) -> list[np.ndarray | None]:
+        """Masks of this rank's pixels, for the deflection and for the shear; None if it is known everywhere."""
+        edge = self._segment_means(convergence)
+        if not edge.any():
+            return [None, None]
+        missing = np.square(self.response @ edge).reshape(2, 2, *self.tiles).sum(axis=1)
+        deflections, shears = self.host.comm.sum(np.array([self._squares(*fields[:2]), self._squares(*fields[2:])]))
+        # The deflection vanishes in the middle of a lens, where a small shift does no harm, so its scale is the image's.
+        scales = deflections.sum() / (self.shape[0] * self.shape[1]), _sums_around(shears) / self.pixels_around
+        by_tile = [each > TOLERANCE**2 * scale for each, scale in zip(missing, scales)]
+        return [each[self.row_tiles][:, self.column_tiles] if each.any() else None for each in by_tile]
+
+    def _segment_means(self, convergence: np.ndarray) -> np.ndarray:
+        """Of the outermost pixels, in the order of `_response`: the first and the last column, then those rows."""
+        rows, columns = self.shape
+        sides = np.zeros((2, rows + columns))
+        sides[0, self.rows] = convergence[:, 0]
+        sides[1, self.rows] = convergence[:, -1]
+        for side, row in enumerate((0, rows - 1)):
+            if self.rows.start <= row < self.rows.stop:
+                sides[side, rows:] = convergence[row - self.rows.start]
+        cuts = np.concatenate([self.segment_cuts[0][:-1], rows + self.segment_cuts[1]])
+        return (self.host.comm.sum(np.add.reduceat(sides, cuts[:-1], axis=1)) / np.diff(cuts)).T.ravel()
+
+    def _squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        sums = np.zeros(self.tiles)
+        arguments = self.row_tiles * self.tiles[1], self.column_tiles, self.shape[1], first, second, sums
+        self.host.backend.launch("lens.sum_squares_by_tile", len(first), *arguments, workers=1)
+        return sums
+
+
+def _segment_cuts(size: int) -> np.ndarray:
+    count = min(size, _MOST_SEGMENTS)
+    return np.arange(count + 1) * size // count
+
+
+def _sums_around(tiles: np.ndarray) -> np.ndarray:
+    """Over each tile and those that touch it."""
+    for _ in range(2):
+        sums = tiles.copy()
+        sums[1:] += tiles[:-1]
+        sums[:-1] += tiles[1:]
+        tiles = sums.T
+    return tiles
+
+
+@functools.lru_cache(maxsize=4)
+def _response(shape: tuple[int, int], tiles: tuple[int, int], aspect: float) -> np.ndarray:
+    """By field and tile, and by segment of the edge: the field of the strip that continues it at unit convergence.
+
+    The segments go along the first axis and then the second, each with its lower side and its upper one. Those at the
+    ends of a side share the corner beyond with their neighbors.
+    """
+    reach = max(shape[0], shape[1] * aspect)
+    bounds, centers = [], []
+    for size, count, pixel in zip(shape, tiles, (1, aspect)):
+        bounds.append(np.r_[-reach, _segment_cuts(size) * pixel, size * pixel + reach])
+        centers.append((np.arange(count) + 0.5 + _OFF_CENTER) * size * pixel / count)
+    u = np.subtract.outer(centers[0], bounds[0])[:, None, :, None]
+    v = np.subtract.outer(centers[1], bounds[1])[None, :, None, :]
+    rectangles = np.diff(np.diff(corner_terms(u, v), axis=-1), axis=-2)
+    rectangles = rectangles.reshape(-1, *rectangles.shape[-2:])
+    strips = []
+    for along_first in (rectangles, rectangles.swapaxes(1, 2)):
+        outer = along_first[:, :, [0, -1]]
+        for end, corner in ((1, 0), (-2, -1)):
+            outer[:, end] += outer[:, corner] / 2
+        strips.append(outer[:, 1:-1].reshape(len(outer), -1))
+    return np.concatenate(strips, axis=1)

@@ -16,7 +16,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
-from hpcparticles.jobs.halftone.relaxation import SCHEMES
+from hpcparticles.jobs.halftone.request import SCHEMES
 from hpcparticles.jobs.halftone.tones import COLORS, ink_layers
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs import dots
@@ -25,7 +25,9 @@ from hpcparticles.outputs.output import require_space
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
 _KEYWORDS = ["dots", "iterations", "seed", "step", "summation", "jitter", "color", "invert", "gamma", "cutoff"]
 _KEYWORDS += ["page", "pen", "margin", "dither", "quality"]
-_SAMPLE_STEP = 61
+_SAMPLE_STEP = 61  # a prime, so that it seldom divides a row
+_PNG_PIXEL_BYTES = 12
+_LARGEST_SCALE = 1e9  # keeps its square finite
 _BYTES_PER_DOT = {".svg": 48, ".png": 4, ".csv": 24}
 
 
@@ -60,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quality", action="store_true", help="measure the PSNR after a blur of 1, 2 and 3 pixels")
     shared.add_seed(parser)
     shared.add_checkpoints(parser)
+    shared.add_picture(parser)
     shared.add_common(parser, "ending in .h5, .svg, .png, .csv, .vtp or .gcode")
 
 
@@ -70,35 +73,40 @@ def _rough_darkness(image: ImageSlab, options: argparse.Namespace) -> float:
     return _SAMPLE_STEP * float(np.sum(layers))
 
 
+def _require_room(session: Session, image: ImageSlab, options: argparse.Namespace) -> None:
+    """For the output, before the work."""
+    if options.scale:
+        pixels = image.shape[0] * image.shape[1] * min(options.scale, _LARGEST_SCALE) ** 2
+        require_memory(session.driver, _PNG_PIXEL_BYTES * pixels, "the PNG", "use a smaller --scale")
+    if not options.page:
+        count = options.dots or session.comm.sum(_rough_darkness(image, options))
+        require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     dots.check_sizing(options.output, options.width, options.scale, options.dither, options.page is not None)
     if options.output.suffix.lower() == ".gcode" and options.page is None:
         raise InputError("G-code is for a plotter, so it needs --page and --pen")
-    outputs = [options.output, checkpoint_path(options)]
+    pen = {name: getattr(options, name) for name in ("pen_up", "pen_down", "feed")}
+    for flag, commands in (("--pen-up", options.pen_up), ("--pen-down", options.pen_down)):
+        if commands is not None:
+            dots.pen_commands(flag, commands)
+    outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
         with session.monitor.phase("read"):
             image = ImageSlab.read(session.comm, options.input, bool(options.color))
-        require_memory(
-            session.driver,
-            12 * image.shape[0] * image.shape[1] * min(options.scale or 0, 1e9) ** 2,
-            "the PNG",
-            "use a smaller --scale",
-        )
-        count = options.dots or (0 if options.page else session.comm.sum(_rough_darkness(image, options)))
-        require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
+        _require_room(session, image, options)
         result = hp.stipple(
             cast(ArrayLike, image),
             **{name: getattr(options, name) for name in _KEYWORDS},
             checkpoint=checkpoint,
             **session.running,
         )
-        result.parameters["input"] = str(options.input)
+        result.parameters["input"] = options.input.name
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"
         session.summary["dots"] = f"{result.count} after {result.iterations} iterations"
         if result.psnr is not None:
             session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in result.psnr)
         if options.page:
             session.summary["travel"] = f"{result._travel(session.comm) / 1000:.4g} m with the pen up"
-        pen = {name: getattr(options, name) for name in ("pen_up", "pen_down", "feed")}
-        with session.monitor.phase("write"):
-            hp.save(result, options.output, width=options.width, scale=options.scale, **pen, comm=world)
+        session.save(result, width=options.width, scale=options.scale, **pen)

@@ -15,7 +15,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.outputs.results import read_result
 
 EXAMPLE = "hpcparticles lens stamps.h5 --critical-density 2e4 -o lens.h5"
-_KEYWORDS = ("critical_density", "z_lens", "z_source", "cosmology", "periodic")
+_KEYWORDS = ("critical_density", "z_lens", "z_source", "cosmology", "periodic", "isolated")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="the image repeats, as by default that of a whole periodic box does",
     )
+    parser.add_argument(
+        "--isolated",
+        action=argparse.BooleanOptionalAction,
+        help="no mass lies outside the image; otherwise the maps are NaN where such mass would matter",
+    )
     shared.add_picture(parser)
     shared.add_common(parser, "the HDF5 file to write, .fits, the profiles as .csv, or a picture: .png, .svg or .pdf")
 
@@ -43,11 +48,28 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         result = hp.lens(image, **settings, scratch=options.output.resolve().parent, **session.running)
         session.summary["input"] = f"{options.input}: {image._summary()}"
         session.summary["critical density"] = f"{result.critical_density:.6g} {image.units or ''}".strip()
-        radii = session.comm.concatenate(result.einstein_radius)
-        strong = radii[radii > 0]
-        median = f"{np.median(strong):.4g}{result.length_unit or ''}" if len(strong) else "none"
-        angle = f" or {np.median(strong) * 3600 * result.degrees:.3g} arcsec" if len(strong) and result.degrees else ""
-        session.summary["Einstein radius"] = (
-            median + angle + f", the median of {len(strong)} of {len(radii)}" * (len(radii) > 1 and len(strong) > 0)
-        )
+        session.summary["outside"] = _describe_outside(result)
+        session.summary["Einstein radius"] = _describe_radii(result, session.comm.concatenate(result.einstein_radius))
         session.save(result)
+
+
+def _describe_outside(result: hp.Lens) -> str:
+    if result.parameters["periodic"]:
+        return "the image repeats"
+    if result.parameters["isolated"]:
+        return "no mass"
+    return "not known; the maps are NaN where it would matter"
+
+
+def _describe_radii(result: hp.Lens, radii: np.ndarray) -> str:
+    found, beyond = radii[radii > 0], int(np.isnan(radii).sum())
+    parts = []
+    if len(found):
+        median = float(np.median(found))
+        text = f"{median:.4g}{result.length_unit or ''}"
+        if result.degrees:
+            text += f" or {median * 3600 * result.degrees:.3g} arcsec"
+        parts.append(text if len(radii) == 1 else f"{text}, the median of {len(found)} of {len(radii)}")
+    if beyond:
+        parts.append("beyond the image's edge" if len(radii) == 1 else f"beyond the edge in {beyond} of {len(radii)}")
+    return "; ".join(parts) or "none"

@@ -18,8 +18,6 @@ from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.spectrum.request import SPECTRUM_METHODS
 
 EXAMPLE = "hpcparticles spectrum halo.h5 --grid 64 -o spectrum.h5 --png spectrum.png"
-
-
 _KEYWORDS = ("method", "poles", "sight", "edges", "redshift_space", "velocity_shift", "units")
 
 
@@ -52,10 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     inputs = [path for path in (options.input, options.other) if path]
     with Session.open(world, options, [options.output, options.png], inputs) as session:
-        fields, grid = (
-            VELOCITIES * bool(options.redshift_space),
-            options.grid[0] if len(options.grid) == 1 else options.grid,
-        )
+        fields = VELOCITIES if options.redshift_space else ()
+        grid = options.grid[0] if len(options.grid) == 1 else options.grid
         particles = session.open_input(fields)
         other = session.open_second("other", options.other, fields)
         domain = session.domain(particles)

@@ -13,6 +13,7 @@ from hpcparticles.fourier.slab_fft import SlabFFT
 from hpcparticles.parallel.driver import Driver
 
 _CHUNK_NODES = 1 << 16
+_LEAST_DISTANCE2 = 1e-100  # keeps the strength finite at the offset 0, which then gives no force
 
 
 class FieldConvolution:
@@ -32,7 +33,9 @@ class FieldConvolution:
         correction: Callable[[np.ndarray], np.ndarray] = np.ones_like,
         margin: int = 0,
     ) -> None:
-        self.driver, self.spacing, self.dtype = driver, spacing, dtype
+        self.driver = driver
+        self.spacing = spacing
+        self.dtype = dtype
         self.strength, self.correction = strength, correction
         self.padded = next_fast_len(2 * shape[0] + margin, True), next_fast_len(2 * shape[1] + margin, True)
         self.fft = SlabFFT(driver, shape, self.padded)
@@ -40,14 +43,16 @@ class FieldConvolution:
 
     def _multiplier(self, axis: int) -> Array:
         """The spectrum of one component, which is odd and so has only an imaginary part."""
-        backend, padded = self.driver.backend, self.padded
+        backend = self.driver.backend
+        padded = self.padded
         x, y = (backend.asarray(np.fft.fftfreq(count, 1 / count).round() * self.spacing) for count in padded)
         x = x[self.driver.comm.share(padded[0]), None]
-        kernel, step = backend.xp.empty((len(x), len(y)), self.dtype), max(_CHUNK_NODES // len(y), 1)
+        kernel = backend.xp.empty((len(x), len(y)), self.dtype)
+        step = max(_CHUNK_NODES // len(y), 1)
 
         def fill(start: int) -> None:
             offsets = x[start : start + step], y
-            distances2 = backend.xp.maximum(offsets[0] ** 2 + y**2, 1e-100)
+            distances2 = backend.xp.maximum(offsets[0] ** 2 + y**2, _LEAST_DISTANCE2)
             kernel[start : start + step] = offsets[axis] * self.strength(distances2)
 
         backend.map(fill, range(0, len(x), step))

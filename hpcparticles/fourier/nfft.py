@@ -14,12 +14,12 @@ from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.fourier.gridding import HEADERS, BlockPoints, MeshPatch
 from hpcparticles.fourier.modes import ModeFFT
 from hpcparticles.fourier.oversampling import cheapest_mesh
+from hpcparticles.inputs.source import checked_points
 from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory, require_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.inputs.source import checked_points
-from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory, require_memory
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 

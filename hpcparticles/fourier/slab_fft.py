@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from hpcparticles.backend import Array
 from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.driver import Driver
 
 _CACHE_BYTES_PER_NODE = 32
+_LINES_TOGETHER = 16  # a multiple of what the FFT library takes in its vectors, and of a cache line
 
 
 class SlabFFT:
@@ -29,10 +32,8 @@ class SlabFFT:
         # FFT libraries differ on empty batches.
         shape = list(array.shape)
         shape[axis] = length // 2 + 1 if name == "rfft" else length
-        single = array.dtype.char in "fF"
-        return self.backend.xp.empty(
-            tuple(shape), ("f" if single else "d") if name == "irfft" else "F" if single else "D"
-        )
+        real = np.finfo(array.dtype).dtype
+        return self.backend.xp.empty(tuple(shape), real if name == "irfft" else np.result_type(real, np.complex64))
 
     def forward(self, rows: Array) -> Array:
         """Of real rows."""
@@ -41,7 +42,8 @@ class SlabFFT:
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
-        xp, (height, width) = self.backend.xp, self.shape
+        xp = self.backend.xp
+        height, width = self.shape
         half_done = xp.empty((len(rows), self.padded[1] // 2 + 1), multipliers[0].dtype)
 
         def start_rows(some: slice) -> None:
@@ -70,7 +72,6 @@ class SlabFFT:
 
     def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
-        step = max(
-            int(min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + 15)) // 16 * 16, 16
-        )
+        fitting = min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + _LINES_TOGETHER - 1)
+        step = max(int(fitting) // _LINES_TOGETHER, 1) * _LINES_TOGETHER
         self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])

@@ -25,8 +25,10 @@ def transposed(comm: Communicator, backend: Backend, array: Array, dealt: int) -
 
 def _in_one_collective(comm: Communicator, backend: Backend, array: Array, dealt: int, shares: np.ndarray) -> Array:
     """What one rank has for another is a stretch of each of some rows, and travels row after row."""
-    collected, tail = np.array(comm.bounds(array.shape[1 - dealt])), array.shape[2:]
-    own, words = int(np.diff(shares)[comm.rank]), math.prod(tail) * array.dtype.itemsize // 8
+    collected = np.array(comm.bounds(array.shape[1 - dealt]))
+    own = int(np.diff(shares)[comm.rank])
+    tail = array.shape[2:]
+    words = math.prod(tail) * array.dtype.itemsize // 8
     counts = np.diff(shares) * array.shape[1 - dealt], own * np.diff(collected)
     entries = backend.asarray(array).reshape(-1).view(np.int64).reshape(math.prod(array.shape[:2]), words)
 
@@ -36,9 +38,11 @@ def _in_one_collective(comm: Communicator, backend: Backend, array: Array, dealt
 
     if dealt == 1:
         by_rank = taken(entries, shares[:-1, None] + np.arange(len(array)) * shares[-1], np.diff(shares)[:, None])
-        entries, shape = comm.redistribute(backend, by_rank, *counts), (int(collected[-1]), own)
+        entries = comm.redistribute(backend, by_rank, *counts)
+        shape = int(collected[-1]), own
     else:
-        by_rank, widths = comm.redistribute(backend, entries, *counts), np.diff(collected)
+        by_rank = comm.redistribute(backend, entries, *counts)
+        widths = np.diff(collected)
         entries = taken(by_rank, own * collected[:-1] + np.arange(own)[:, None] * widths, widths)
         shape = own, int(collected[-1])
     return entries.reshape(-1).view(array.dtype).reshape(*shape, *tail)

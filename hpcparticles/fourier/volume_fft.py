@@ -35,7 +35,8 @@ def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tu
     """
     backend, comm, xp = driver.backend, driver.comm, driver.backend.xp
     x, y = (signed_frequencies(count, limit) for count, limit in zip(shape[:2], most))
-    z, columns = np.arange(most[2] + 1), pencil_parts(shape, comm.size)[1]
+    z = np.arange(most[2] + 1)
+    columns = pencil_parts(shape, comm.size)[1]
 
     def along_z(values: Array) -> Array:
         return backend.fft("rfft", values, axis=2)[:, :, : len(z)]
@@ -62,10 +63,12 @@ def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tu
     else:
         lines = by_planes(along_z, pencil, (pencil.shape[1], len(z)))
         with comm.group(comm.rank // columns) as same_x:
-            lines, z = transposed(same_x, backend, lines.transpose(1, 2, 0), 1), z[same_x.share(len(z))]
+            lines = transposed(same_x, backend, lines.transpose(1, 2, 0), 1)
+            z = z[same_x.share(len(z))]
         planes = by_planes(lambda values: along(1, values), lines.transpose(2, 0, 1), (len(y), len(z)))
         group = comm.group(comm.rank % columns)
     with group as same_z:
-        lines, y = transposed(same_z, backend, planes, 1), y[same_z.share(len(y))]
+        lines = transposed(same_z, backend, planes, 1)
+        y = y[same_z.share(len(y))]
     del planes
     return LowSpectrum(backend.asarray(along(0, lines)), (x, y, z))

@@ -20,6 +20,10 @@ from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.spatial.box import Box
 
 _MOST_PIXELS_PER_DOT = 64
+_ALWAYS_ALLOWED_PIXELS = 1 << 20
+_LEAST_SPACING = 0.75  # in pixels; closer dots get a finer canvas
+_MOST_SPACING = 2  # and the closest dots of a coarser one are this far apart
+_OWN_INK = 0.6  # the share of the force on a dot that comes from its own ink
 
 
 class Attraction(NamedTuple):
@@ -39,17 +43,20 @@ def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
 def _resampling(comm: Communicator, darkness: np.ndarray, dots: int) -> tuple[int, float]:
     """The factors by which the canvas is finer, and coarser, than the image."""
     closest_spacing = math.sqrt(_total(comm, darkness) / float(_peak(comm, darkness)) / dots)
-    shrink = max(closest_spacing / 2, math.sqrt(comm.sum(darkness.size) / (_MOST_PIXELS_PER_DOT * dots + (1 << 20))))
-    if closest_spacing < 0.75 and shrink < 1:
+    most_pixels = _MOST_PIXELS_PER_DOT * dots + _ALWAYS_ALLOWED_PIXELS
+    shrink = max(closest_spacing / _MOST_SPACING, math.sqrt(comm.sum(darkness.size) / most_pixels))
+    if closest_spacing < _LEAST_SPACING and shrink < 1:
         return min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink)), 1
     return 1, shrink if shrink >= 2 else 1
 
 
 def planned_bytes(comm: Communicator, darkness: np.ndarray, dots: int) -> float:
     """The peak comes with the image, with the FFT of its pull, or with the steps."""
-    (grow, shrink), image = _resampling(comm, darkness, dots), comm.sum(darkness.size)
+    grow, shrink = _resampling(comm, darkness, dots)
+    image = comm.sum(darkness.size)
     pixels = image * (grow / shrink) ** 2
-    pulling, stepping = bytes_of(fft=75 * pixels, dots=95 * dots), bytes_of(pull=12 * pixels, dots=200 * dots)
+    pulling = bytes_of(fft=75 * pixels, dots=95 * dots)
+    stepping = bytes_of(pull=12 * pixels, dots=200 * dots)
     return max(bytes_of(tones=10 * image), bytes_of(given=image, canvas=4 * pixels, work=max(pulling, stepping)))
 
 
@@ -69,7 +76,8 @@ def canvases(
 
     The layers and their total are this rank's even share of the image's rows.
     """
-    comm, shape = host.comm, (host.comm.sum(len(total)), total.shape[1])
+    comm = host.comm
+    shape = comm.sum(len(total)), total.shape[1]
     darkest = int(np.argmax([_peak(comm, layer) for layer in layers])) if len(layers) > 1 else 0
     grow, shrink = _resampling(comm, layers[darkest], counts[darkest])
 
@@ -91,23 +99,27 @@ def canvases(
 
 def mixed(own: Array, together: Array) -> Array:
     """A dot of one ink feels this blend of the forces within its ink and of those among all."""
-    return own if own is together else 0.6 * own + 0.4 * together
+    return own if own is together else _OWN_INK * own + (1 - _OWN_INK) * together
 
 
 class Canvas:
     """Lengths are in its own pixels. `darkness` is this rank's strip from x = `first` on, indexed [x, y].
 
-    What a dot feels of it peaks at 1.
+    What a dot feels of it peaks at 1. `contrast` is how much darker than the mean it is around an average dot.
     """
 
     def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
-        self.host, self.darkness, self.bounds = host, np.ascontiguousarray(darkness), host.comm.bounds(len(darkness))
-        self.first, self.shape = self.bounds[host.comm.rank], (self.bounds[-1], darkness.shape[1])
+        self.host = host
+        self.darkness = np.ascontiguousarray(darkness)
+        self.bounds = host.comm.bounds(len(darkness))
+        self.first = self.bounds[host.comm.rank]
+        self.shape = self.bounds[-1], darkness.shape[1]
         self.box = Box(np.zeros(2), np.array(self.shape, float))
         self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
         total = _total(host.comm, self.darkness)
-        self.dots, self.charge = dots, total / dots
-        self.crowding = _total(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
+        self.dots = dots
+        self.charge = total / dots
+        self.contrast = _total(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
 
     def work_at(self, points: np.ndarray) -> np.ndarray:
         """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
@@ -115,19 +127,20 @@ class Canvas:
         route = route_to_owners(self.host, pixels[:, 0], self.bounds)
         x, y = route.send(pixels)[0].T
         darkness = route.back([self.darkness[x - self.first, y]], dtype=np.float32)
-        return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.crowding * self.charge * self.dots)
+        return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.contrast * self.charge * self.dots)
 
     def attraction(self, driver: Driver, partition: Partition, together: Canvas) -> list[Attraction]:
         """The pull on each local block's region, at pixel centers, with one more pixel all round."""
-        backend, shape = driver.backend, (self.shape[0] + 2, self.shape[1] + 2)
+        backend = driver.backend
+        shape = self.shape[0] + 2, self.shape[1] + 2
         slabs = Bricks.slabs(driver, shape, np.float32)
         convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
         charges = slabs.add([Patch((self.first + 1, 1), backend.asarray(mixed(self.darkness, together.darkness)))])
-        field, patches = convolution.field(charges), []
+        field = convolution.field(charges)
+        patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
-            patches.append(
-                Patch(tuple(first.tolist()), backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32))
-            )
+            values = backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32)
+            patches.append(Patch(tuple(first.tolist()), values))
         slabs.fetch(field, patches)
         return [Attraction(np.array(patch.start) - 0.5, patch.values.shape[1:], patch.values) for patch in patches]

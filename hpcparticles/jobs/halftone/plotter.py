@@ -16,8 +16,17 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 MILLIMETERS = {"mm": 1, "cm": 10, "in": 25.4, "pt": 25.4 / 72, "px": 25.4 / 96}
-_PAGES = {"a6": (105, 148), "a5": (148, 210), "a4": (210, 297), "a3": (297, 420), "a2": (420, 594), "a1": (594, 841)}
-_PAGES |= {"a0": (841, 1189), "letter": (215.9, 279.4), "tabloid": (279.4, 431.8)}  # type: ignore[dict-item]
+_PAGES: dict[str, tuple[float, float]] = {
+    "a6": (105, 148),
+    "a5": (148, 210),
+    "a4": (210, 297),
+    "a3": (297, 420),
+    "a2": (420, 594),
+    "a1": (594, 841),
+    "a0": (841, 1189),
+    "letter": (215.9, 279.4),
+    "tabloid": (279.4, 431.8),
+}
 _NUMBER, _UNIT = r"(\d+\.?\d*|\.\d+)", r" ?(mm|cm|in|pt|px)?"
 # The share of the paper that dots cover, and the sum of their areas for it, as measured without and with jitter.
 _COVERED = (0, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 1)
@@ -39,6 +48,20 @@ def _millimeters(name: str, text: str | float) -> float:
     return length * MILLIMETERS[unit]
 
 
+def _page_size(page: str, is_landscape: bool) -> tuple[float, float]:
+    """In millimeters. Only a named page is rotated to suit the picture."""
+    if match := re.fullmatch(rf"{_NUMBER}{_UNIT} ?[x×,] ?{_NUMBER}{_UNIT}", str(page).strip()):
+        width, width_unit, height, height_unit = match.groups()
+        return (
+            float(width) * MILLIMETERS[width_unit or height_unit or "mm"],
+            float(height) * MILLIMETERS[height_unit or width_unit or "mm"],
+        )
+    if str(page).lower() not in _PAGES:
+        raise InputError(f"page must be A0 to A6, letter, tabloid or a size such as 300x200mm, not {page!r}")
+    short, long = _PAGES[page.lower()]
+    return (long, short) if is_landscape else (short, long)
+
+
 class Sheet(NamedTuple):
     """In millimeters. The image is centered on the page."""
 
@@ -50,15 +73,10 @@ class Sheet(NamedTuple):
     def of(cls, page: str | None, pen: str | float | None, margin: str | float | None, size: tuple[int, int]) -> Sheet:
         if page is None or pen is None:
             raise InputError("a plot needs both a page and a pen")
-        if match := re.fullmatch(rf"{_NUMBER}{_UNIT} ?[x×,] ?{_NUMBER}{_UNIT}", str(page).strip()):
-            units = match[2] or match[4] or "mm", match[4] or match[2] or "mm"
-            width, height = (float(match[group]) * MILLIMETERS[unit] for group, unit in zip((1, 3), units))
-        elif str(page).lower() in _PAGES:
-            width, height = _PAGES[page.lower()][:: -1 if size[0] > size[1] else 1]
-        else:
-            raise InputError(f"page must be A0 to A6, letter, tabloid or a size such as 300x200mm, not {page!r}")
+        width, height = _page_size(page, is_landscape=size[0] > size[1])
         border = min(10, min(width, height) / 20) if margin is None else _millimeters("margin", margin)
-        pixel, tip = min((width - 2 * border) / size[0], (height - 2 * border) / size[1]), _millimeters("pen", pen)
+        pixel = min((width - 2 * border) / size[0], (height - 2 * border) / size[1])
+        tip = _millimeters("pen", pen)
         if pixel <= 0:
             raise InputError(f"a margin of {border:g} mm leaves nothing of a page of {width:g} × {height:g} mm")
         if tip > pixel * min(size):
@@ -86,6 +104,7 @@ def short_tour(points: np.ndarray) -> np.ndarray:
     tour = np.argsort(curve_keys(host, points, square, "hilbert"), kind="stable")
     points = in_three_dimensions(host, points[tour])
     search = NeighborSearch(Tree(host, points), None, _TOUR_NEIGHBORS, dims=2)
-    neighbors, order = search.around_points(points, search.ids)[0], np.arange(len(points))
+    neighbors = search.around_points(points, search.ids)[0]
+    order = np.arange(len(points))
     host.launch("halftone.shorten_tour", 1, points, len(points), neighbors, _TOUR_NEIGHBORS, order, order.copy())
     return tour[order]

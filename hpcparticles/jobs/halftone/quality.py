@@ -22,6 +22,11 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import route_to_owners
 
 _CHUNK_DOTS = 1 << 17
+_BLUR_REACH = 6  # in σ, where a Gaussian has fallen to 2e-8
+_ROUNDING_OF_COUNT = 0.51
+_LEAST_POWER = 1e-300  # keeps a logarithm finite
+_CLEAR_OF_BORDER = 0.9  # the share of the shorter side that the tiles span
+_HIGHEST_FREQUENCY = 2.5  # in cycles a dot spacing
 
 
 class PointSpectrum(NamedTuple):
@@ -49,18 +54,20 @@ def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
 
 def psnr_against(host: Driver, darkness: np.ndarray, points: np.ndarray, sigma: float) -> float:
     """Each rank gives its even share of the rows, and any of the dots."""
-    comm, reach = host.comm, math.ceil(6 * sigma)
+    comm = host.comm
+    reach = math.ceil(_BLUR_REACH * sigma)
     slabs = Bricks.slabs(host, (comm.sum(len(darkness)), darkness.shape[1]))
     total, count = comm.sum(np.array([darkness.sum(dtype=float), len(points)]))
     # The default count is the darkness rounded, and those dots have unit weight.
-    weight = 1.0 if abs(total - count) <= 0.51 else total / count
+    weight = 1.0 if abs(total - count) <= _ROUNDING_OF_COUNT else total / count
     rows = np.clip(points[:, 1], 0, slabs.shape[0] - 1).astype(np.int64)
-    points, own = route_to_owners(host, rows, slabs.cuts[0]).send(points)[0], slabs.own[0]
+    points = route_to_owners(host, rows, slabs.cuts[0]).send(points)[0]
+    own = slabs.own[0]
     rim = min(reach, own.start), min(reach, slabs.shape[0] - own.stop)
     first = own.start - rim[0]
     error = _blurred_error(np.pad(darkness.astype(float), (rim, (0, 0))), points - [0, first], weight, sigma, reach)
     squares = comm.sum(float(np.sum(slabs.add([Patch((first, 0), error)]) ** 2)))
-    return -10 * math.log10(max(squares / math.prod(slabs.shape), 1e-300))
+    return -10 * math.log10(max(squares / math.prod(slabs.shape), _LEAST_POWER))
 
 
 def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigma: float, reach: int) -> np.ndarray:
@@ -71,7 +78,7 @@ def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigm
 
     def blurred(coordinates: np.ndarray, length: int) -> csr_matrix:
         pixels = np.floor(coordinates).astype(int)[:, None] + taps
-        weights = gaussian(pixels + 0.5 - coordinates[:, None]) * ((pixels >= 0) & (pixels < length))
+        weights = np.where((pixels >= 0) & (pixels < length), gaussian(pixels + 0.5 - coordinates[:, None]), 0)
         parts = weights.ravel(), pixels.clip(0, length - 1).ravel(), np.arange(len(pixels) + 1) * len(taps)
         return csr_matrix(parts, (len(pixels), length))
 
@@ -83,9 +90,10 @@ def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigm
 
 def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpectrum:
     """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border."""
-    points, sides = _plane_points(points), np.array(plane_size(size))
-    side = 0.9 * sides.min() / whole_number("tiles", tiles, 1, 100)
-    rings = max(math.ceil(2.5 * side * math.sqrt(len(points) / sides.prod())), 4)
+    points = _plane_points(points)
+    sides = np.array(plane_size(size))
+    side = _CLEAR_OF_BORDER * sides.min() / whole_number("tiles", tiles, 1, 100)
+    rings = max(math.ceil(_HIGHEST_FREQUENCY * side * math.sqrt(len(points) / sides.prod())), 4)
     scaled = (points - (sides - tiles * side) / 2) / side
     periodogram = np.zeros((2 * rings + 1,) * 2)
     for corner in np.ndindex(tiles, tiles):
@@ -97,5 +105,5 @@ def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpect
     sizes, sums, squares = (np.bincount(ring, periodogram.ravel() ** power)[1 : rings + 1] for power in range(3))
     power = sums / sizes
     variance = (squares - sizes * power**2) / (sizes - 1)
-    anisotropy = 10 * np.log10(np.maximum(variance, 1e-300) / np.maximum(power**2, 1e-300))
+    anisotropy = 10 * np.log10(np.maximum(variance, _LEAST_POWER) / np.maximum(power**2, _LEAST_POWER))
     return PointSpectrum(np.arange(1, rings + 1) / side, power, anisotropy, periodogram)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Array, like_input
 from hpcparticles.data.types import BackendName, Comm, Sizes
 from hpcparticles.errors import InputError, one_of, plane_size, positive_number, whole_number
+from hpcparticles.inputs.source import checked_points
 from hpcparticles.jobs.halftone.force_sum import (
     DEFAULT_TOLERANCE,
     SPLITTINGS,
@@ -24,7 +25,6 @@ from hpcparticles.jobs.halftone.force_sum import (
 from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.inputs.source import checked_points
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import Box
@@ -78,7 +78,9 @@ class Repulsion:
             one_of("summation", summation, SUMMATIONS)
             self._usual = Accuracy.for_even_dots(self._count, self._tolerance, summation)
             what, remedy = f"a force sum over {count} dots", "use fewer dots or more nodes"
-            plan = plan_memory(driver, _POINT_BYTES * self._count, self._count, what, remedy, block_points=UNBOUNDED_BLOCKS)
+            plan = plan_memory(
+                driver, _POINT_BYTES * self._count, self._count, what, remedy, block_points=UNBOUNDED_BLOCKS
+            )
             self._driver = plan.applied_to(driver)
             self._sums: dict[Accuracy, ForceSum] = {}
             self._sum_with(self._usual)

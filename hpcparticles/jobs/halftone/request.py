@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,18 @@ from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
 from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
 from hpcparticles.jobs.halftone.plotter import Sheet
-from hpcparticles.jobs.halftone.relaxation import SCHEMES, Scheme
 from hpcparticles.jobs.halftone.tones import fraction
 from hpcparticles.parallel.communicator import Communicator
+
+
+class Scheme(NamedTuple):
+    iterations: int
+    time: float
+    momentum: float
+    shake: float  # the first jolts' greatest length, in dot spacings
+
+
+SCHEMES = {"momentum": Scheme(100, 0.15, 0.8, 0.5), "plain": Scheme(200, 0.1, 0.0, 0.3)}
 
 
 @dataclass(frozen=True)
@@ -46,8 +56,14 @@ class HalftoneRequest:
             raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
         if plotted and (dither or dots is not None):
             raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
-        checked = seed_number(seed), one_of("summation", summation, SUMMATIONS), fraction("jitter", jitter)
-        return cls(scheme, *checked, dots, bool(dither), bool(quality), plotted)
+        one_of("summation", summation, SUMMATIONS)
+        jitter = fraction("jitter", jitter)
+        return cls(scheme, seed_number(seed), summation, jitter, dots, bool(dither), bool(quality), plotted)
+
+    @property
+    def has_finish(self) -> bool:
+        """Whether the dots are worked on once they are at rest."""
+        return self.dither or self.quality or self.plotted
 
     @property
     def parameters(self) -> dict[str, Setting]:
@@ -59,9 +75,11 @@ def dot_counts(
 ) -> tuple[list[int], float]:
     """The number of dots of each ink, and the area of one."""
     totals = comm.sum(np.array([layer.sum(dtype=float) for layer in layers]))
+    if sheet:
+        return [round(total / sheet.dot_area) for total in totals.tolist()], sheet.dot_area
     if dots is None:
-        counts = [round(total / (sheet.dot_area if sheet else 1)) for total in totals.tolist()]
+        counts = [round(total) for total in totals.tolist()]
     else:
         ends = np.rint(whole_number("dots", dots, 0) * totals.cumsum() / (totals.sum() or 1))
         counts = [int(count) for count in np.diff(ends, prepend=0)]
-    return counts, sheet.dot_area if sheet else float(totals.sum()) / sum(counts) if any(counts) else 0.0
+    return counts, float(totals.sum()) / sum(counts) if any(counts) else 0.0

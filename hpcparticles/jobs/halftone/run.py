@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from PIL.Image import Image
 
-from hpcparticles.backend import Array, like_input, to_host
+from hpcparticles.backend import like_input, to_host
 from hpcparticles.data.domain import upright_domain
 from hpcparticles.data.types import BackendName, Comm
 from hpcparticles.inputs.images import ImageSlab
@@ -26,10 +27,13 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.route import place_rows
 
+_SCORED_BLURS = (1, 2, 3)  # σ in pixels
+_MEMORY_FOR_EACH_INK = 0.15  # after the first, as a share of what one ink takes
+
 
 @collective()
 def stipple(
-    image: ArrayLike,
+    image: ArrayLike | Image,
     *,
     dots: int | None = None,
     iterations: int | None = None,
@@ -52,101 +56,124 @@ def stipple(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Stipples:
-    """Dots that repel each other and are drawn to the darkness of a gray image, in which 0 is black and 1 white.
+    """Dots that repel each other and are drawn to the darkness of an image.
 
-    There is one for each unit of darkness unless `dots` is given, and none on a white image. `step` is "momentum"
-    or the paper's "plain". `jitter`, up to 1, breaks up the hexagonal patches of flat tones. With `color`, "cmy" or
-    "cmyk", the image has red, green and blue last. `invert` takes its negative, a `gamma` over 1 lightens it, and
-    darkness under `cutoff` is left blank.
+    Parameters
+    ----------
+    image : array of shape (rows, columns), or a Pillow image
+        Gray from 0 for black to 1 for white, or unsigned integers that span their type. With `color`, an array has red,
+        green and blue last. Every rank passes all of it, which may be a memory map, and keeps only its own strip.
+    dots : int, optional
+        By default one for each unit of darkness. A white image gets none.
+    iterations : int, optional
+        By default 100 with momentum, and 200 with the plain step.
+    seed : int, default 0
+    step : "momentum" or "plain", default "momentum"
+        The plain step is the paper's.
+    summation : "auto", "fast" or "direct", default "auto"
+        Of the forces between the dots.
+    jitter : float, default 0
+        Up to 1. It breaks up the hexagonal patches of flat tones.
+    color : "cmy" or "cmyk", optional
+    invert, gamma, cutoff
+        In this order: the negative; a power that lightens if it is over 1; and the darkness under which no ink goes.
+    page, pen, margin : str, optional
+        For a plotter, such as "A4" or "300x200mm", and "0.5mm". They decide the number of dots, which then come in an
+        order with short travel. Rank 0 finds that order.
+    dither : bool, default False
+        Puts the dots on distinct pixels.
+    quality : bool, default False
+        Measures the PSNR.
+    checkpoint : Checkpoint, optional
+    comm, backend, threads, blocks
+        As for every job.
 
-    For a plotter, a `page` such as "A4" or "300x200mm" and a `pen` such as "0.5mm" decide the number of dots, which
-    then come in an order with short travel. `dither` puts the dots on distinct pixels, and `quality` measures the
-    PSNR. Every rank passes the whole image, which may be a memory map, and keeps only its own strip. A plotter's dots
-    are put in order on rank 0.
+    Returns
+    -------
+    Stipples
+
+    Examples
+    --------
+    >>> hp.stipple(np.full((8, 8), 0.75)).points.shape
+    (16, 2)
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
-        plotted = (page, pen, margin) != (None,) * 3
+        plotted = any(each is not None for each in (page, pen, margin))
         request = HalftoneRequest.of(step, iterations, seed, summation, jitter, dots, dither, quality, plotted)
-        settings = request.parameters | {
-            "step": step,
-            "color": color,
-            "invert": bool(invert),
-            "gamma": gamma,
-            "cutoff": cutoff,
-        }
+        tones = {"color": color, "invert": bool(invert), "gamma": gamma, "cutoff": cutoff}
+        settings = request.parameters | {"step": step} | tones
         with driver.phase("start"):
             slab = ImageSlab.of(driver.comm, image, color is not None)
             layers = ink_layers(slab, color, invert, gamma, cutoff)
             size = slab.shape[1], slab.shape[0]
             sheet = Sheet.of(page, pen, margin, size) if plotted else None
-            layers = [with_overlap(layer, request.jitter) for layer in layers] if sheet else layers
-            settings |= sheet._asdict() if sheet else {}
+            if sheet:
+                layers = [with_overlap(layer, request.jitter) for layer in layers]
+                settings |= sheet._asdict()
             counts, dot_area = dot_counts(driver.comm, layers, request.dots, sheet)
-            own = driver.comm.share(count := sum(counts))
-            inks = (
-                np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
-                if color
-                else None
-            )
-            relaxation = _prepared(driver, request, layers, counts) if count else None
-            layers = layers if dither or quality or plotted else []
-        points, psnr = driver.backend.xp.empty((0, 2)), None
+            relaxation = _prepared(driver, request, layers, counts) if any(counts) else None
+            if not request.has_finish:
+                layers.clear()
+        points = driver.backend.xp.empty((0, 2))
+        psnr = None
         if relaxation:
-            points = relaxation.run(checkpoint or Checkpoints()) * driver.backend.asarray(relaxation.together.scale)
-            points = driver.backend.xp.minimum(points, driver.backend.asarray(size, float))
-            if dither or quality or plotted:
-                points, psnr = _finish(driver, request, layers, counts, points)
-        figures = count, dot_area, request.scheme.iterations * bool(count), psnr
+            backend_used = relaxation.backend
+            points = relaxation.run(checkpoint or Checkpoints()) * backend_used.asarray(relaxation.together.scale)
+            points = backend_used.xp.minimum(points, backend_used.asarray(size, float))
+            if request.has_finish:
+                points, psnr = _finish(driver.on_host(), request, layers, counts, to_host(points))
         return Stipples(
-            like_input(points, image),
-            size,
-            *figures,
-            like_input(inks, image),
+            points=like_input(points, image),
+            size=size,
+            count=sum(counts),
+            dot_area=dot_area,
+            iterations=request.scheme.iterations if relaxation else 0,
+            psnr=psnr,
+            inks=like_input(_inks_of_own_dots(driver, counts), image) if color else None,
             parameters=settings,
             domain=upright_domain((0, 0), size),
             ranks=driver.comm.size,
         )
 
 
+def _inks_of_own_dots(driver: Driver, counts: list[int]) -> np.ndarray:
+    own = driver.comm.share(sum(counts))
+    return np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
+
+
 def _prepared(driver: Driver, request: HalftoneRequest, layers: list[np.ndarray], counts: list[int]) -> Relaxation:
-    layers, counts = [layer for layer, count in zip(layers, counts) if count], list(filter(None, counts))
+    """Inks with no dots take no part."""
+    layers = list(itertools.compress(layers, counts))
+    counts = [count for count in counts if count]
     total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
-    need = planned_bytes(driver.comm, total, sum(counts)) * (1 + 0.15 * (len(layers) - 1))
+    estimate = planned_bytes(driver.comm, total, sum(counts)) * (1 + _MEMORY_FOR_EACH_INK * (len(layers) - 1))
     what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
-    driver = plan_memory(driver, need, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS).applied_to(driver)
-    return Relaxation(
-        driver,
-        *canvases(driver.on_host(), layers, total, counts),
-        request.scheme,
-        request.jitter,
-        request.seed,
-        request.summation,
-    )
+    driver = plan_memory(driver, estimate, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS).applied_to(driver)
+    inks, together = canvases(driver.on_host(), layers, total, counts)
+    return Relaxation(driver, inks, together, request)
 
 
 def _finish(
-    driver: Driver,
-    request: HalftoneRequest,
-    layers: list[np.ndarray],
-    counts: list[int],
-    points: Array,
-) -> tuple[Array, np.ndarray | None]:
-    """Dithers the dots or puts them in a plotter's order, and scores them, ink by ink."""
+    host: Driver, request: HalftoneRequest, layers: list[np.ndarray], counts: list[int], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Dithers the dots or puts them in a plotter's order, in place, and scores them, ink by ink."""
     from hpcparticles.jobs.halftone.dither import onto_pixels
     from hpcparticles.jobs.halftone.quality import psnr_against
 
-    host, comm, scores = driver.on_host(), driver.comm, []
-    finished, bounds, firsts = to_host(points), even_bounds(sum(counts), comm.size), np.cumsum([0, *counts])
-    by_ink = np.split(finished, np.maximum(firsts[1:-1] - bounds[comm.rank], 0))
+    comm = host.comm
+    bounds = even_bounds(sum(counts), comm.size)
+    firsts = np.cumsum([0, *counts])
+    by_ink = np.split(points, np.maximum(firsts[1:-1] - bounds[comm.rank], 0))
+    scores = []
     for layer, own, first in itertools.compress(zip(layers, by_ink, firsts), counts):
         if request.dither or request.plotted:
-            with driver.monitor.phase("dither" if request.dither else "order"):
+            with host.monitor.phase("dither" if request.dither else "order"):
                 own = onto_pixels(host, own, layer) if request.dither else _in_tour(comm.gather_rows(own))
                 rows = first + comm.bounds(len(own))[comm.rank] + np.arange(len(own))
-                place_rows(host, rows, bounds, [(own, finished)])
+                place_rows(host, rows, bounds, [(own, points)])
         if request.quality:
-            scores.append([(sigma, psnr_against(host, layer, own, sigma)) for sigma in (1, 2, 3)])
-    return driver.backend.asarray(finished), np.min(scores, axis=0) if scores else None
+            scores.append([(sigma, psnr_against(host, layer, own, sigma)) for sigma in _SCORED_BLURS])
+    return points, np.min(scores, axis=0) if scores else None
 
 
 def _in_tour(points: np.ndarray) -> np.ndarray:

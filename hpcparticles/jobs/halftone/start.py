@@ -18,16 +18,19 @@ from hpcparticles.spatial.curves import curve_keys
 
 _TILE = 16  # a power of two, so that the curve passes through each tile in one stretch
 _CHUNK_DOTS = 1 << 14
+_JUST_BELOW_ONE = 1 - 1e-12  # a share that still falls in a tile's last dark pixel after rounding
 
 
 def first_positions(canvas: Canvas, seed: int, ink: int) -> tuple[np.ndarray, np.ndarray]:
     """The numbers and the positions of the dots that fall in this rank's tiles."""
-    backend, own = canvas.host.backend, _whole_tiles(canvas)
+    backend = canvas.host.backend
+    own = _whole_tiles(canvas)
     sums = own.values
     for axis in (1, 0):
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _TILE), axis)
     corners = _TILE * np.argwhere(sums > 0) + own.start
-    order = np.argsort(keys := _curve_keys(canvas, corners))
+    keys = _curve_keys(canvas, corners)
+    order = np.argsort(keys)
     spans, total = _spans_along_curve(canvas, keys[order], sums[sums > 0][order])
     charge = total / canvas.dots
 
@@ -35,15 +38,16 @@ def first_positions(canvas: Canvas, seed: int, ink: int) -> tuple[np.ndarray, np
         return (ids + numbers[:, 0]) * charge
 
     bounds = (spans.ravel() / charge).astype(np.int64)
-    bounds += target_of(bounds, backend.uniform(seed, ink, bounds, 1)) < spans.ravel()
+    bounds[target_of(bounds, backend.uniform(seed, ink, bounds, 1)) < spans.ravel()] += 1
     first_ids, stop_ids = np.where(spans.ravel() < total, np.minimum(bounds, canvas.dots), canvas.dots).reshape(-1, 2).T
     ids, tiles = backend.expand_runs(first_ids, stop_ids - first_ids)
     positions = np.empty((len(ids), 2))
 
     def place(start: int) -> None:
         some = slice(start, start + _CHUNK_DOTS)
-        numbers, (low, high) = backend.uniform(seed, ink, ids[some], 3), spans[tiles[some]].T
-        shares = np.clip((target_of(ids[some], numbers) - low) / (high - low), 0, 1 - 1e-12)
+        numbers = backend.uniform(seed, ink, ids[some], 3)
+        low, high = spans[tiles[some]].T
+        shares = np.clip((target_of(ids[some], numbers) - low) / (high - low), 0, _JUST_BELOW_ONE)
         used, among_used = np.unique(tiles[some], return_inverse=True)
         positions[some] = _pixels_at(canvas, own, corners[order[used]], among_used, shares) + numbers[:, 1:]
 
@@ -63,7 +67,8 @@ def _whole_tiles(canvas: Canvas) -> Patch:
 def _spans_along_curve(canvas: Canvas, keys: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, float]:
     """The darkness that the curve has passed as it enters and leaves each tile, and at its end."""
     host, comm = canvas.host, canvas.host.comm
-    places, bounds = sorted_places(host, keys), comm.bounds(len(keys))
+    places = sorted_places(host, keys)
+    bounds = comm.bounds(len(keys))
     running = np.r_[0, placed(host, places, bounds, sums).cumsum(dtype=float)]
     before = np.r_[0, comm.concatenate(running[-1:]).cumsum()]
     running += before[comm.rank]
@@ -82,8 +87,11 @@ def _pixels_at(canvas: Canvas, own: Patch, corners: np.ndarray, tiles: np.ndarra
     pixels = pixels[order + _TILE**2 * np.arange(len(corners))[:, None]]
     x, y = (np.minimum(pixels[..., axis], int(canvas.box.size[axis]) - 1) for axis in range(2))
     inside = (x == pixels[..., 0]) & (y == pixels[..., 1])
-    running = np.cumsum(own.values[x - own.start[0], y - own.start[1]] * inside, 1, float)
-    targets, places, step = shares * running[tiles, -1], np.zeros(len(tiles), int), _TILE**2
+    running = np.cumsum(np.where(inside, own.values[x - own.start[0], y - own.start[1]], 0), 1, float)
+    targets = shares * running[tiles, -1]
+    # A bisection of all the dots at once.
+    places = np.zeros(len(tiles), int)
+    step = _TILE**2
     while step := step // 2:
-        places += step * (running[tiles, places + step - 1] <= targets)
+        places = np.where(running[tiles, places + step - 1] <= targets, places + step, places)
     return pixels[tiles, places]

@@ -39,7 +39,7 @@ class Surroundings:
             return [None, None]
         missing = np.square(self.response @ edge).reshape(2, 2, *self.tiles).sum(axis=1)
         deflections, shears = self.host.comm.sum(np.array([self._squares(*fields[:2]), self._squares(*fields[2:])]))
-        # The deflection vanishes in the middle of a lens, where a small shift does no harm, so its scale is the image's.
+        # The deflection vanishes in the middle of a lens, where a small shift does no harm, so it has one scale.
         scales = deflections.sum() / (self.shape[0] * self.shape[1]), _sums_around(shears) / self.pixels_around
         by_tile = [each > TOLERANCE**2 * scale for each, scale in zip(missing, scales)]
         return [each[self.row_tiles][:, self.column_tiles] if each.any() else None for each in by_tile]

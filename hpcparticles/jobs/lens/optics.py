@@ -24,7 +24,9 @@ class Optics:
     An image that is neither `periodic` nor `isolated` is part of something larger.
     """
 
-    def __init__(self, driver: Driver, shape: tuple[int, int], sides: np.ndarray, periodic: bool, isolated: bool) -> None:
+    def __init__(
+        self, driver: Driver, shape: tuple[int, int], sides: np.ndarray, periodic: bool, isolated: bool
+    ) -> None:
         aspect = float(sides[1] / shape[1] / (sides[0] / shape[0]))
         self.shape = shape
         self.host = driver.on_host()

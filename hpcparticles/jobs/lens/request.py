@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcparticles.backend import Array, to_host
 from hpcparticles.data.conversion import astropy_unit, convert, number_and_unit, without_unit
 from hpcparticles.data.unit_names import unit_of
 from hpcparticles.errors import InputError, one_of, positive_number
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.stamps.result import Stamps
+from hpcparticles.parallel.communicator import Communicator
 
 _SURFACE_DENSITY = "Msun/Mpc**2"
+_SAME_LENGTH = 1e-9  # relative; lengths that differ by less were only rounded
+_NEGLIGIBLE_MASS = 1e-4  # a share of the whole
 
 
 class Images(NamedTuple):
@@ -23,6 +27,11 @@ class Images(NamedTuple):
     shape: tuple[int, int]
     sides: np.ndarray  # of each whole image
     origin: np.ndarray | None  # of a single image
+    start: int  # the number of this rank's first row or stamp
+
+    @property
+    def is_stack(self) -> bool:
+        return self.origin is None
 
     @classmethod
     def of(cls, image: object, ranks: int) -> Images:
@@ -34,9 +43,64 @@ class Images(NamedTuple):
             raise InputError(f"the image is a mean of {image.parameters['mean']}, and a lens needs a surface density")
         if image.ranks != ranks:
             raise InputError(f"the image is held by {image.ranks} ranks, and lensed by {ranks}; pass its comm")
-        if isinstance(image, Stamps):
-            return cls(image.values, image.values.shape[1:], image.widths[:, None] * np.ones(2), None)
-        return cls(image.values, (image.shape[0], image.shape[1]), (image.spacing * image.shape)[None], image.origin)
+        if np.ma.is_masked(image.values):
+            raise InputError("the image has masked pixels, and every pixel deflects every ray")
+        if isinstance(image, Density):
+            sides = (image.spacing * image.shape)[None]
+            images = cls(image.values, (image.shape[0], image.shape[1]), sides, image.origin, image.start)
+        elif np.shape(image.widths) == image.values.shape[:1]:
+            images = cls(image.values, image.values.shape[1:], image.widths[:, None] * np.ones(2), None, image.start)
+        else:
+            raise InputError(f"there are {len(image.values)} stamps, and {np.size(image.widths)} widths for them")
+        if not ((images.sides > 0) & (images.sides < np.inf)).all():
+            raise InputError("the sides of an image must be finite and above 0")
+        return images
+
+
+def convergence_of(values: Array, critical_density: float, name: str) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        convergence = np.divide(to_host(values), critical_density, dtype=float, order="C")
+        if not math.isfinite(convergence.sum()):
+            raise InputError(f"{name} has a convergence that is NaN or infinite, and every pixel deflects every ray")
+    return convergence
+
+
+class Outside(NamedTuple):
+    """What lies beyond an image: itself again, nothing, or, if it is neither, mass that is not known."""
+
+    periodic: bool
+    isolated: bool
+
+    @classmethod
+    def of(cls, comm: Communicator, image: Density | Stamps, periodic: bool | None, isolated: bool | None) -> Outside:
+        if periodic and isolated:
+            raise InputError("an image that is periodic is not isolated; give one of the two")
+        if periodic or isolated or not isinstance(image, Density):
+            return cls(bool(periodic), bool(isolated))
+        if periodic is None and _is_one_period(image):
+            return cls(True, False)
+        if isolated is not None or (periodic is None and _box_repeats_across(image)):
+            return cls(False, False)
+        return cls(False, _holds_all_mass(comm, image))
+
+
+def _is_one_period(image: Density) -> bool:
+    """Along both of its axes."""
+    domain = image.domain
+    if domain is None or np.count_nonzero(image.axes) != 2:
+        return False
+    periods = np.abs(image.axes) @ np.where(domain.periodic, domain.hi - domain.lo, 0)
+    return bool(np.allclose(image.spacing * image.shape, periods, rtol=_SAME_LENGTH, atol=0))
+
+
+def _box_repeats_across(image: Density) -> bool:
+    periodic = image.parameters.get("periodic", False) if image.domain is None else image.domain.periodic
+    return bool(np.any((image.axes != 0) & np.asarray(periodic, bool)))
+
+
+def _holds_all_mass(comm: Communicator, image: Density) -> bool:
+    mass = comm.sum(float(image.values.sum())) * float(image.spacing.prod())
+    return not image.parameters.get("left_out") and math.isclose(mass, image.mass_in, rel_tol=_NEGLIGIBLE_MASS)
 
 
 class Geometry(NamedTuple):
@@ -72,17 +136,6 @@ class Geometry(NamedTuple):
         critical = constants.c**2 / (4 * np.pi * constants.G) * to_source / (to_lens * between)
         degrees = math.degrees(megaparsecs / to_lens.to_value("Mpc"))
         return cls(float(critical.to_value(_SURFACE_DENSITY)) / density, degrees, universe.name or str(universe))
-
-
-def is_periodic(image: Density | Stamps, asked: bool | None) -> bool:
-    """By default, whether the image is one whole period of its box along both of its axes."""
-    if asked is not None:
-        return bool(asked)
-    if not isinstance(image, Density) or image.domain is None or np.count_nonzero(image.axes) != 2:
-        return False
-    domain = image.domain
-    periods = np.abs(image.axes) @ np.where(domain.periodic, domain.hi - domain.lo, 0)
-    return bool(np.allclose(image.spacing * image.shape, periods, rtol=1e-9, atol=0))
 
 
 def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: ANN401 - Astropy has no annotations

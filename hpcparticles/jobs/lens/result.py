@@ -25,6 +25,8 @@ class Lens(Result):
     `sigma`, `delta_sigma` and `tangential_shear` in rings about its middle, and `stacked` their means over all images.
     `einstein_radius` is the greatest radius within which the mean convergence is 1: 0 if there is none, and NaN if it
     lies past the edge. Of a single image, only the last rank has `sides`, `profiles` and that radius.
+
+    The deflection, the shear and the magnification are NaN where mass beyond the image's edge would matter.
     """
 
     kind = "lens"
@@ -66,12 +68,15 @@ class Lens(Result):
         return f"{' × '.join(map(str, self.shape))}, critical density {self.critical_density:.6g}"
 
     def _grid(self) -> Grid:
-        maps, is_even = {name: getattr(self, name) for name in MAPS}, self.spacing is not None
-        spacing = 1 / np.array(self.shape[-2:]) if self.spacing is None else self.spacing
+        maps = {name: getattr(self, name) for name in MAPS}
+        units = {"deflection_x": self.length_unit, "deflection_y": self.length_unit}
+        if self.spacing is None:  # the images' widths differ, and so are the unit
+            spacing, length_unit, degrees = 1 / np.array(self.shape[-2:]), None, None
+        else:
+            spacing, length_unit, degrees = self.spacing, self.length_unit, self.degrees
         origin = -spacing * self.shape[-2:] / 2 if self.origin is None else self.origin
-        units, paths = dict.fromkeys(MAPS[1:3], self.length_unit), {name: name for name in MAPS}
-        placing = (self.length_unit, paths, self.degrees) if is_even else (None, paths, None)
-        return Grid(maps, self.shape, self.start, origin, spacing, None, units, *placing)
+        paths = {name: name for name in MAPS}
+        return Grid(maps, self.shape, self.start, origin, spacing, None, units, length_unit, paths, degrees)
 
     def _image_table(self, comm: Communicator) -> Table:
         angles = {"width_degrees": self.sides[:, 0] * self.degrees} if self.degrees else {}
@@ -85,11 +90,11 @@ class Lens(Result):
 
     def _sketch(self, comm: Communicator) -> Sketch:
         """Of the first image."""
-        maps = {"convergence": self.convergence, "determinant": self.magnification}
         if len(self.shape) == 3:
-            first = {name: comm.concatenate(np.array(each[: int(self.start == 0)]))[0] for name, each in maps.items()}
-            sketch = first | {"determinant": 1 / first["determinant"]}
+            first = slice(1 if self.start == 0 else 0)
+            convergence = comm.concatenate(np.array(self.convergence[first]))[0]
+            determinant = comm.concatenate(1 / np.array(self.magnification[first]))[0]
         else:
-            sketch = {"convergence": coarse_image(comm, self.convergence, self.start, self.shape)}
-            sketch["determinant"] = coarse_image(comm, 1 / self.magnification, self.start, self.shape)
-        return sketch | {"sides": comm.concatenate(self.sides[:1])[0]}
+            convergence = coarse_image(comm, self.convergence, self.start, self.shape)
+            determinant = coarse_image(comm, 1 / self.magnification, self.start, self.shape)
+        return {"convergence": convergence, "determinant": determinant, "sides": comm.concatenate(self.sides[:1])[0]}

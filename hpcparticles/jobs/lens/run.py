@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import to_host
 from hpcparticles.backend.disk import DiskRows, row_chunks
 from hpcparticles.data.types import BackendName, Comm, PathLike, Setting
 from hpcparticles.jobs.density.result import Density
-from hpcparticles.jobs.lens.fields import LensSolver
-from hpcparticles.jobs.lens.profiles import PROFILES, Rings
-from hpcparticles.jobs.lens.request import Geometry, Images, is_periodic
+from hpcparticles.jobs.lens.optics import Optics
+from hpcparticles.jobs.lens.profiles import PROFILES
+from hpcparticles.jobs.lens.request import Geometry, Images, Outside, convergence_of
 from hpcparticles.jobs.lens.result import MAPS, Lens
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.memory.estimate import bytes_of
@@ -33,6 +32,7 @@ def lens(
     z_source: float | None = None,
     cosmology: object = None,
     periodic: bool | None = None,
+    isolated: bool | None = None,
     scratch: PathLike | None = None,
     comm: Comm | None = None,
     backend: BackendName = "auto",
@@ -41,27 +41,50 @@ def lens(
 ) -> Lens:
     """The convergence, deflection, shear and magnification of a projected density, or of each of some stamps.
 
-    `critical_density` is in the image's units. Redshifts need an image with units, and take an Astropy `cosmology` or
-    its name; by default the snapshot's, or Planck18 if that has none. No mass lies outside the image, unless it is
-    `periodic`, as by default that of a whole periodic box is.
+    Parameters
+    ----------
+    image : Density or Stamps
+        Of the surface density.
+    critical_density : float or str, optional
+        In the image's units, or with its own. Give this or both redshifts.
+    z_lens, z_source : float, optional
+        They need an image with units.
+    cosmology : Astropy cosmology or its name, optional
+        By default the snapshot's, or Planck18 if that has none.
+    periodic : bool, optional
+        Whether the image repeats. By default that of a whole periodic box does.
+    isolated : bool, optional
+        Whether no mass lies outside the image. By default, whether it holds all of its input's. If an image is
+        neither, its maps are NaN where the mass beyond its edge would matter.
+    scratch : path, optional
+        The folder for the maps of stamps that do not fit in memory.
+    comm, backend, threads, blocks
+        As for every job.
+
+    Returns
+    -------
+    Lens
+
+    Examples
+    --------
+    >>> halo = np.random.default_rng(0).normal(size=(5000, 3))
+    >>> maps = hp.lens(hp.estimate_density(halo, 32, project="z", method="cic"), critical_density=400)
+    >>> maps.shear.shape
+    (2, 32, 32)
     """
     with Driver.running(comm, backend, threads, blocks, sample=getattr(image, "values", None)) as driver:
         images = Images.of(image, driver.comm.size)
         geometry = Geometry.of(image, critical_density, z_lens, z_source, cosmology)
-        periodic = is_periodic(image, periodic)
-        is_stack, pixels = isinstance(image, Stamps), math.prod(images.shape)
-        need = bytes_of(maps=8 * len(MAPS), rings=32, kernels=(1 if periodic else 4) * (4 * 8 + 10 * 8)) * pixels
-        estimate = need * (driver.comm.size if is_stack else 1)
-        driver = plan_memory(driver, estimate, 0, f"lensing {pixels} pixels", scratch=scratch).applied_to(driver)
+        outside = Outside.of(driver.comm, image, periodic, isolated)
+        driver = _planned(driver, images, outside, scratch)
         with driver.phase("lens"):
-            maps, profiles, radii = (_of_stack if is_stack else _of_image)(driver, images, geometry, bool(periodic))
+            of_images = _of_stack if images.is_stack else _of_image
+            maps, profiles, radii = of_images(driver, images, geometry.critical_density, outside)
         sides = images.sides[: len(radii)]
         profiles *= np.array([1, geometry.critical_density, geometry.critical_density, 1])[:, None]
         stacked = driver.comm.sum(profiles.sum(axis=0)) / driver.comm.sum(len(profiles))
-        least, greatest = (
-            driver.comm.min(sides.min(axis=0, initial=np.inf)),
-            driver.comm.max(sides.max(axis=0, initial=0)),
-        )
+        least = driver.comm.min(sides.min(axis=0, initial=np.inf))
+        greatest = driver.comm.max(sides.max(axis=0, initial=0))
         settings: dict[str, Setting] = {"z_lens": z_lens, "z_source": z_source, "cosmology": geometry.cosmology}
         return Lens(
             **dict(zip(MAPS, maps)),
@@ -72,55 +95,55 @@ def lens(
             einstein_radius=radii,
             stacked=dict(zip(PROFILES, stacked)),
             critical_density=geometry.critical_density,
-            origin=images.origin,
+            origin=None if images.origin is None else images.origin.copy(),
             spacing=least / images.shape if (least == greatest).all() else None,
             degrees=geometry.degrees,
             length_unit=image.length_unit,
             mass_unit=image.mass_unit,
-            parameters=settings | {"periodic": bool(periodic), "method": image.parameters.get("method")},
+            parameters=settings | outside._asdict() | {"method": image.parameters.get("method")},
             ranks=driver.comm.size,
             domain=image.domain,
             base_units=image.base_units,
         )
 
 
-class _Optics:
-    """For images of one shape, in slabs over the driver's ranks."""
-
-    def __init__(self, driver: Driver, shape: tuple[int, int], sides: np.ndarray, periodic: bool) -> None:
-        aspect, self.shape = float(sides[1] / shape[1] / (sides[0] / shape[0])), shape
-        self.solver, self.rings = LensSolver(driver, shape, aspect, periodic), Rings(driver.comm, shape, aspect)
-
-    def __call__(self, convergence: np.ndarray, width: float) -> tuple[list[np.ndarray], np.ndarray, float]:
-        """The maps, the profiles and the Einstein radius."""
-        (x, y, first, second), pixel = self.solver.fields(convergence), width / self.shape[0]
-        with np.errstate(divide="ignore"):
-            magnification = 1 / ((1 - convergence) ** 2 - first**2 - second**2)
-        profiles, radius = self.rings.profiles(convergence, first, second)
-        profiles[0] *= pixel
-        return [convergence, x * pixel, y * pixel, first, second, magnification], profiles, radius * pixel
+def _planned(driver: Driver, images: Images, outside: Outside, scratch: PathLike | None) -> Driver:
+    """Each rank lenses its own stamps, one at a time."""
+    pixels = math.prod(images.shape)
+    padded = pixels if outside.periodic else 4 * pixels
+    estimate = bytes_of(maps=8 * len(MAPS) * pixels, transforms=4 * 8 * padded, making_them=10 * 8 * padded)
+    if images.is_stack:
+        estimate *= driver.comm.size
+    return plan_memory(driver, estimate, 0, f"lensing {pixels} pixels", scratch=scratch).applied_to(driver)
 
 
-_Lensed = tuple[list[Any], np.ndarray, np.ndarray]  # the maps, and each image's profiles and Einstein radius
+class _Lensed(NamedTuple):
+    maps: list[Any]
+    profiles: np.ndarray  # by image
+    einstein_radii: np.ndarray
 
 
-def _of_image(driver: Driver, images: Images, geometry: Geometry, periodic: bool) -> _Lensed:
-    optics = _Optics(driver, images.shape, images.sides[0], periodic)
-    maps, profiles, radius = optics(to_host(images.values) / geometry.critical_density, images.sides[0, 0])
+def _of_image(driver: Driver, images: Images, critical_density: float, outside: Outside) -> _Lensed:
+    convergence = convergence_of(images.values, critical_density, "the image")
+    optics = Optics(driver, images.shape, images.sides[0], *outside)
+    maps, profiles, radius = optics(convergence, images.sides[0, 0])
     own = driver.comm.share(1)
-    return maps, profiles[None][own], np.array([radius])[own]
+    return _Lensed(maps, profiles[None][own], np.array([radius])[own])
 
 
-def _of_stack(driver: Driver, images: Images, geometry: Geometry, periodic: bool) -> _Lensed:
-    optics, count = _Optics(driver.alone(), images.shape, np.ones(2), periodic), len(images.values)
+def _of_stack(driver: Driver, images: Images, critical_density: float, outside: Outside) -> _Lensed:
+    optics = Optics(driver.alone(), images.shape, np.ones(2), *outside)
+    count = len(images.values)
     shape = (count, *images.shape)
     on_disk = 8 * len(MAPS) * driver.comm.max(math.prod(shape)) > _SHARE_OF_MEMORY * driver.budget_bytes
     stacks: list[Any] = [DiskRows(driver.scratch, shape) if on_disk else np.empty(shape) for _ in MAPS]
-    profiles, radii = np.empty((count, len(PROFILES), optics.rings.count)), np.empty(count)
+    profiles = np.empty((count, len(PROFILES), optics.rings.count))
+    radii = np.empty(count)
     for first, chunk in row_chunks(images.values):
         for number, values in enumerate(chunk, first):
-            maps, profiles[number], radii[number] = optics(values / geometry.critical_density, images.sides[number, 0])
+            convergence = convergence_of(values, critical_density, f"stamp {images.start + number}")
+            maps, profiles[number], radii[number] = optics(convergence, images.sides[number, 0])
             for stack, each in zip(stacks, maps):
                 stack[number : number + 1] = each[None]
         driver.progress((first + len(chunk)) / count)
-    return [each.mapped() if on_disk else each for each in stacks], profiles, radii
+    return _Lensed([each.mapped() if on_disk else each for each in stacks], profiles, radii)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
@@ -16,7 +16,7 @@ from hpcparticles.data.conversion import as_length, convert, number_and_unit
 from hpcparticles.data.types import Counts
 from hpcparticles.data.unit_names import unit_named
 from hpcparticles.data.units import Units
-from hpcparticles.errors import InputError, InputWarning, one_of, positive_number, whole_number
+from hpcparticles.errors import InputError, one_of, positive_number, whole_number
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.jobs.density.views.view import Sight, direction, parse_grid
 from hpcparticles.spatial.box import Box
@@ -24,6 +24,8 @@ from hpcparticles.spatial.box import Box
 SpectrumMethod = Literal["tsc", "nfft", "cic", "ngp", "tess", "exact", "sph", "acic", "dtfe"]
 SPECTRUM_METHODS = get_args(SpectrumMethod)
 _HIGHEST_POLE = 16
+_ROUNDING = 1e-9  # of a wave number that was meant to be whole, or a half
+_JUST_BELOW = 1 - 1e-13
 
 
 class Shells(NamedTuple):
@@ -64,19 +66,22 @@ class SpectrumRequest:
         one_of("method", method, SPECTRUM_METHODS)
         return cls(shape, method, tuple(sorted(orders)), sight, _checked_edges(edges), *_in_units(own, units))
 
-    def shells(self, box: Box, speaks: bool) -> Shells:
-        steps, most = box.size.max() / box.size, tuple((self.shape // 2).tolist())
-        last = int((most * steps).min() + 1e-9)
+    def shells(self, box: Box) -> Shells:
+        steps = box.size.max() / box.size
+        most = tuple((self.shape // 2).tolist())
+        last = int((most * steps).min() + _ROUNDING)
         if self.edges is None:
             return Shells(steps, most, np.arange(last + 1) + 0.5, self.sight, self.poles)
         fundamental = 2 * np.pi / (box.size.max() * self.length)
-        if self.edges[-1] > (last + 0.5) * fundamental * (1 + 1e-9) and speaks:
-            message = (
-                f"shells past the grid's Nyquist frequency, k = {last * fundamental:.6g}, lack some of their modes"
-            )
-            warnings.warn(f"{message}; use a finer grid", InputWarning, stacklevel=2)
         # A mode on an edge belongs to the shell above it, however the edge was rounded.
-        return Shells(steps, most, self.edges / fundamental * (1 - 1e-13), self.sight, self.poles)
+        edges = self.edges / fundamental * _JUST_BELOW
+        if edges[-1] > (np.add(most, 1) * steps).min():
+            enough = 2 * math.floor(edges[-1])
+            raise InputError(
+                f"edges go up to k = {self.edges[-1]:.6g}, and shells past the grid's Nyquist frequency, "
+                f"k = {last * fundamental:.6g}, would lack some of their modes; use a grid of {enough:.6g}"
+            )
+        return Shells(steps, most, edges, self.sight, self.poles)
 
 
 def _checked_edges(edges: ArrayLike | None) -> np.ndarray | None:

@@ -40,4 +40,4 @@ class Spectrum(Result):
             name: np.broadcast_to(getattr(self, name), self.k.shape) for name in ("k", "power", "modes", "shot_noise")
         }
         columns |= {f"pole_{order}": values for order, values in sorted(self.poles.items())}
-        return {name: column[: None if comm.rank == 0 else 0] for name, column in columns.items()}
+        return columns if comm.rank == 0 else {name: column[:0] for name, column in columns.items()}

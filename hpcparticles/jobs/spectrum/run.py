@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.density.views.view import Sight
+from hpcparticles.jobs.spectrum.exact_mesh import COMPACT, QUICK, ExactMesh
 from hpcparticles.jobs.spectrum.request import (
     Shells,
     SpectrumMethod,
@@ -24,7 +26,7 @@ from hpcparticles.jobs.spectrum.request import (
 )
 from hpcparticles.jobs.spectrum.result import Spectrum
 from hpcparticles.jobs.spectrum.shells import ShellSums, sum_shells
-from hpcparticles.jobs.spectrum.tracers import Tracers, exact_mesh, mesh_bytes
+from hpcparticles.jobs.spectrum.tracers import Tracers, mesh_bytes
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
@@ -32,7 +34,9 @@ from hpcparticles.spatial.box import Box
 
 _SAME_BOX = 1e-4  # sides that differ by less were only rounded, or converted with a rounded h
 _TOLERANCE = 0.01  # of the default method
-_ALWAYS_CHECKED = 1 << 17  # particles and cells together, below which the exact transform costs little
+_WITHIN_TOLERANCE = 0.95 * _TOLERANCE  # leaves room for the check's own error
+_SORTED_PARTICLE_BYTES = 50  # that the exact transform adds
+_ALWAYS_CHECKED = 1 << 17  # particles and nodes together, below which the exact transform costs little
 
 
 @collective(
@@ -61,15 +65,41 @@ def power_spectrum(
 ) -> Spectrum:
     """P(k) = V |Σ m exp(-i k·x)|² / (Σ m)² in a periodic `box`, up to the Nyquist frequency of `grid`.
 
-    Shell i has the modes whose wave number rounds to i times that of the longest side, from 1 up, unless `edges` gives
-    their bounds. "tsc", "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The other methods
-    give the spectrum of that estimator's density grid as it is.
+    Parameters
+    ----------
+    positions : array of shape (N, 3), Particles or a particle file
+    grid : int or three of them
+    box : optional
+        The period; by default the input's.
+    masses : array of shape (N,), optional
+    method : str, default "tsc"
+        "tsc", "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The others give the spectrum
+        of that estimator's density grid as it is.
+    poles : sequence of int, optional
+        Multipoles, such as (0, 2, 4), about `sight`, which is by default z.
+    other : optional
+        A second set of particles. The power is then the real part of the cross spectrum.
+    edges : array, optional
+        The bounds of the shells. By default shell i has the modes whose wave number rounds to i times that of the
+        longest side, from 1 up.
+    redshift_space : axis or direction, optional
+        A line of sight along which the fields vx, vy and vz move the particles: by the file's convention, or by
+        `velocity_shift` for each unit.
+    units : str, optional
+        Of k and `edges`, such as "h/Mpc".
+    memory, scratch
+        As for `estimate_density`, but the meshes must fit.
+    comm, backend, threads, blocks
+        As for every job.
 
-    `poles`, such as (0, 2, 4), are multipoles about `sight`, by default z.
-    With `other` particles, the power is the real part of
-    the cross spectrum. `redshift_space` is a line of sight along which the fields vx, vy and vz move the particles, by
-    the file's convention or by `velocity_shift` for each unit. `units`, such as "h/Mpc", are those of k and `edges`.
-    `memory` and `scratch` are as for `estimate_density`, but the meshes must fit.
+    Returns
+    -------
+    Spectrum
+
+    Examples
+    --------
+    >>> hp.power_spectrum(np.random.default_rng(0).random((1000, 3)), 8, box=1).modes.tolist()
+    [18, 62, 98, 210]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         given = ParticleInput.of(driver.comm, positions, [3], box, True).with_masses(masses)
@@ -82,14 +112,17 @@ def power_spectrum(
             given.units, grid, method, poles, line_of_sight(sight, redshift_space), edges, units
         )
         limit = MemoryLimit.of(driver, memory, scratch, sum(each.held_bytes for each in inputs))
-        with driver.phase("read"):
-            sets = _tracers(driver, limit, request, inputs, redshift_space is not None, velocity_shift)
-        first, speaks = sets[0], driver.comm.rank == 0
-        shells = request.shells(first.source.box, speaks)
-        sums = (_exact_sums if method == "nfft" else _sums)(first.driver, request, shells, sets)
+        read = functools.partial(_tracers, driver, limit, request, inputs, redshift_space is not None, velocity_shift)
+        sets = read(QUICK if method == "nfft" else None)
+        shells = request.shells(sets[0].source.box)
+        if method == "nfft":
+            sums = _exact_sums(request, shells, sets, QUICK)
+        else:
+            sums = _checked_sums(request, shells, sets, read)
         spectrum = _result(request, sets, sums)
-        if speaks:
-            _warn_of_doubts(spectrum, given.particles, first.source.box)
+        first = sets[0]
+        if driver.comm.rank == 0:
+            _warn_of_box_and_noise(spectrum, given.particles, first.source.box)
         line_matters = request.poles or redshift_space is not None
         spectrum.parameters.update(
             first.source.parameters,
@@ -106,11 +139,13 @@ def _tracers(
     inputs: list[ParticleInput],
     moved: bool,
     shift: float | str | None,
+    exact: ExactMesh | None,
 ) -> list[Tracers]:
-    """The other particles lie in the box of the first."""
-    exact = request.method == "nfft"
-    mesh = exact_mesh(request.shape.tolist()) if exact else request.shape.tolist()
-    size = mesh_bytes(mesh, exact, len(inputs))
+    """Planned for an `exact` mesh, or else for the method's own. The other particles lie in the box of the first."""
+    grid = request.shape.tolist()
+    mesh = exact.shape(grid) if exact else grid
+    size = mesh_bytes(grid, exact, len(inputs))
+    method = "nfft" if exact else request.method
     what = f"a spectrum on a mesh of {' × '.join(map(str, mesh))}"
     limit.require(size / driver.comm.size, what, "use a smaller grid or more nodes")
     sets: list[Tracers] = []
@@ -119,7 +154,8 @@ def _tracers(
             _require_same_box(inputs[0], given, sets[0].source.box)
         step = request.sight * shift_per_velocity(given.units, shift) if moved else None
         within = sets[0].source.domain if sets else None
-        sets.append(Tracers(driver, limit, given, request.shape, request.method, step, size, within))
+        with driver.phase("read"):
+            sets.append(Tracers(driver, limit, given, request.shape, method, step, size, within))
     return sets
 
 
@@ -137,35 +173,40 @@ def _require_same_box(first: ParticleInput, other: ParticleInput, box: Box) -> N
         )
 
 
-def _exact_sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[Tracers]) -> ShellSums:
-    transforms = [each.exact(exact_mesh(request.shape.tolist()), shells.most) for each in sets]
+def _exact_sums(request: SpectrumRequest, shells: Shells, sets: list[Tracers], exact: ExactMesh) -> ShellSums:
+    transforms = [each.exact(exact, request.shape.tolist(), shells.most) for each in sets]
+    driver = sets[0].driver
     with driver.phase("shells"):
         return sum_shells(driver, shells, *transforms)
 
 
-def _sums(driver: Driver, request: SpectrumRequest, shells: Shells, sets: list[Tracers]) -> ShellSums:
+def _checked_sums(
+    request: SpectrumRequest, shells: Shells, sets: list[Tracers], read: Callable[[ExactMesh], list[Tracers]]
+) -> ShellSums:
+    """The default method is checked against the exact transform where it may be aliased, or where that is cheap.
+
+    If that does not fit beside the particles, `sets` are read anew, under a plan that leaves it room.
+    """
     is_default = request.method == "tsc"
-    transforms = [sets[0].estimated(tuple(request.shape.tolist()), shells.most, may_refine=is_default)]
+    grid = request.shape.tolist()
+    transforms = [sets[0].estimated(tuple(grid), shells.most, may_refine=is_default)]
     transforms += [each.estimated(transforms[0].mesh, shells.most) for each in sets[1:]]
+    driver = sets[0].driver
     with driver.phase("shells"):
         sums = sum_shells(driver, shells, *transforms)
         own = sum_shells(driver, shells, transforms[0]) if is_default and sets[1:] else sums
     del transforms
     is_small = sum(each.source.total for each in sets) + request.shape.prod(dtype=float) < _ALWAYS_CHECKED
-    doubtful = _is_concentrated(own)
-    if not is_default or not (is_small or doubtful.any()):
+    if not is_default or not (is_small or _is_concentrated(own).any()):
         return sums
-    size = mesh_bytes(exact_mesh(request.shape.tolist()), True, len(sets))
-    if (
-        size + 50 * sum(each.source.total for each in sets if not each.driver.store)
-        > driver.budget_bytes * driver.comm.size / 2
-    ):
-        if driver.comm.rank == 0 and doubtful.any():
-            message = f"the shells {np.flatnonzero(doubtful).tolist()}, from 0, may be aliased by more than 1%"
-            warnings.warn(f"{message}; with more memory they would be checked", InputWarning, stacklevel=2)
-        return sums
-    exact = _exact_sums(driver, request, shells, sets)
-    return sums if np.allclose(sums.power, exact.power, rtol=0.95 * _TOLERANCE, atol=0) else exact
+    mesh = QUICK
+    particle_bytes = _SORTED_PARTICLE_BYTES * sum(each.source.total for each in sets if not each.driver.store)
+    if mesh_bytes(grid, QUICK, len(sets)) + particle_bytes > driver.budget_bytes * driver.comm.size / 2:
+        mesh = COMPACT
+        sets.clear()
+        sets += read(mesh)
+    exact = _exact_sums(request, shells, sets, mesh)
+    return sums if np.allclose(sums.power, exact.power, rtol=_WITHIN_TOLERANCE, atol=0) else exact
 
 
 def _is_concentrated(sums: ShellSums) -> np.ndarray:
@@ -173,11 +214,14 @@ def _is_concentrated(sums: ShellSums) -> np.ndarray:
 
     Their aliases do not average out. In a random field, the mean square of the power is twice its squared mean.
     """
-    return sums.squares * sums.modes > (2.5 + 30 / np.sqrt(np.maximum(sums.modes, 1))) * sums.power**2
+    most_by_chance = 2.5 + 30 / np.sqrt(np.maximum(sums.modes, 1))
+    return sums.squares * sums.modes > most_by_chance * sums.power**2
 
 
 def _result(request: SpectrumRequest, sets: list[Tracers], sums: ShellSums) -> Spectrum:
-    box, length, modes = sets[0].source.box, request.length, np.where(sums.modes > 0, sums.modes, np.nan)
+    box = sets[0].source.box
+    length = request.length
+    modes = np.where(sums.modes > 0, sums.modes, np.nan)
     scale = float((box.size * length).prod()) / (sets[0].mass * sets[-1].mass)
     return Spectrum(
         k=sums.waves / modes * 2 * np.pi / (box.size.max() * length),
@@ -198,7 +242,7 @@ def _result(request: SpectrumRequest, sets: list[Tracers], sums: ShellSums) -> S
     )
 
 
-def _warn_of_doubts(spectrum: Spectrum, header: Particles, box: Box) -> None:
+def _warn_of_box_and_noise(spectrum: Spectrum, header: Particles, box: Box) -> None:
     if header.box is not None and not np.allclose(header.box[1] - header.box[0], box.size, rtol=1e-6, atol=0):
         sides = (header.box[1] - header.box[0]).tolist()
         message = f"the file declares a box of {sides}, not {box.size.tolist()}, so this is not its spectrum"

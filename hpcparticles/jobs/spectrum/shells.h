@@ -2,9 +2,13 @@
 #pragma once
 #include "backend/portable.h"
 
+namespace spectrum {
+
 // For each signed frequency along an axis, a row of these.
 enum ModeColumn { MODE_PLACE, MODE_WAVE, MODE_GAIN, MODE_COSINE, MODE_SINE, MODE_COLUMNS };
 enum ShellColumn { SHELL_MODES, SHELL_WAVES, SHELL_POWER, SHELL_SQUARES, SHELL_FIRST_POLE };
+EXPORT(MODE_PLACE, MODE_WAVE, MODE_GAIN, MODE_COSINE, MODE_SINE, MODE_COLUMNS);
+EXPORT(SHELL_MODES, SHELL_WAVES, SHELL_POWER, SHELL_SQUARES, SHELL_FIRST_POLE);
 
 ARGUMENT struct Modes {
     const double* x;
@@ -25,23 +29,23 @@ struct Amplitude {
     double real, imaginary;
 };
 
-// The spectra are complex, with only the half where z is not negative. `shifted`, of a mesh half a cell along, may be
+// The spectra are complex, with only the half where z is not negative. `shifted`, of a mesh half a node along, may be
 // null.
 ARGUMENT struct Meshes {
-    const double* spectrum;
+    const double* plain;
     const double* shifted;
 
-    INLINE Amplitude at(i64 mode, Amplitude turn) const {
-        const double real = spectrum[2 * mode], imaginary = spectrum[2 * mode + 1];
+    INLINE Amplitude at(i64 mode, Amplitude phase) const {
+        const double real = plain[2 * mode], imaginary = plain[2 * mode + 1];
         if (!shifted) return {real, imaginary};
-        return {(real + turn.real * shifted[2 * mode] - turn.imaginary * shifted[2 * mode + 1]) / 2,
-                (imaginary + turn.real * shifted[2 * mode + 1] + turn.imaginary * shifted[2 * mode]) / 2};
+        return {(real + phase.real * shifted[2 * mode] - phase.imaginary * shifted[2 * mode + 1]) / 2,
+                (imaginary + phase.real * shifted[2 * mode + 1] + phase.imaginary * shifted[2 * mode]) / 2};
     }
 };
 
-INLINE Amplitude turned_by(Amplitude turn, const double* mode) {
-    return {turn.real * mode[MODE_COSINE] - turn.imaginary * mode[MODE_SINE],
-            turn.imaginary * mode[MODE_COSINE] + turn.real * mode[MODE_SINE]};
+INLINE Amplitude with_phase_of(Amplitude phase, const double* mode) {
+    return {phase.real * mode[MODE_COSINE] - phase.imaginary * mode[MODE_SINE],
+            phase.imaginary * mode[MODE_COSINE] + phase.real * mode[MODE_SINE]};
 }
 
 // The Legendre polynomials of orders 2, 4 and so on, by Bonnet's recursion.
@@ -62,7 +66,7 @@ KERNEL sum_shells(Work work, Modes modes, Shells shells, Meshes meshes, Meshes o
         const double* x = modes.x + item * MODE_COLUMNS;
         for (const double* y = modes.y; y < modes.y + modes.counts[1] * MODE_COLUMNS; y += MODE_COLUMNS) {
             const i64 row = (i64(x[MODE_PLACE]) * modes.shape[1] + i64(y[MODE_PLACE])) * modes.shape[2];
-            const Amplitude row_turn = turned_by({x[MODE_COSINE], x[MODE_SINE]}, y);
+            const Amplitude row_phase = with_phase_of({x[MODE_COSINE], x[MODE_SINE]}, y);
             const double row_along = x[MODE_WAVE] * shells.sight[0] + y[MODE_WAVE] * shells.sight[1];
             i64 shell = -1;
             for (i64 k = 0; k < modes.counts[2]; ++k) {
@@ -71,9 +75,11 @@ KERNEL sum_shells(Work work, Modes modes, Shells shells, Meshes meshes, Meshes o
                 while (shell < shells.count && wave >= shells.edges[shell + 1]) ++shell;
                 if (shell == shells.count) break;
                 if (shell < 0 || wave == 0) continue;
-                const Amplitude turn = turned_by(row_turn, z), first = meshes.at(row + k, turn);
-                const Amplitude second = other.spectrum ? other.at(row + k, turn) : first;
-                const double copies = z[MODE_WAVE] > 0 ? 2 : 1, gain = x[MODE_GAIN] * y[MODE_GAIN] * z[MODE_GAIN];
+                const Amplitude phase = with_phase_of(row_phase, z);
+                const Amplitude first = meshes.at(row + k, phase);
+                const Amplitude second = other.plain ? other.at(row + k, phase) : first;
+                const double copies = z[MODE_WAVE] > 0 ? 2 : 1;  // a mode stands for its opposite too
+                const double gain = x[MODE_GAIN] * y[MODE_GAIN] * z[MODE_GAIN];
                 const double power = squared(gain) * (first.real * second.real + first.imaginary * second.imaginary);
                 double* sum = sums + (item * shells.count + shell) * columns;
                 sum[SHELL_MODES] += copies;
@@ -87,3 +93,5 @@ KERNEL sum_shells(Work work, Modes modes, Shells shells, Meshes meshes, Meshes o
         }
     }
 }
+
+}  // namespace spectrum

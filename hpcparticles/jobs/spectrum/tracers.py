@@ -13,7 +13,6 @@ from scipy.fft import next_fast_len
 from hpcparticles.backend import Array
 from hpcparticles.data.domain import Domain
 from hpcparticles.errors import InputError
-from hpcparticles.fourier.periodic_gridding import VOLUME_WINDOW, spread_in_volume
 from hpcparticles.fourier.volume_fft import LowSpectrum, low_spectrum
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
@@ -26,6 +25,7 @@ from hpcparticles.jobs.density.request import DensityRequest, GridOptions
 from hpcparticles.jobs.density.selection import selection_for
 from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.density.views.view import View
+from hpcparticles.jobs.spectrum.exact_mesh import ExactMesh
 from hpcparticles.jobs.spectrum.shells import Transform
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import MemoryLimit
@@ -37,27 +37,26 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import Checkpoints
 
 _MOST_SHIFT = 1e9  # in boxes; past it, wrapping would leave a position few digits
-_FEW_CELLS, _FINER = 64, 1.3
+_FEW_NODES = 64
+_FINER = 1.3  # the mesh of a few clumps, over the grid
+_CACHED_BYTES_PER_NODE = 32
 
 
-def exact_mesh(shape: Sequence[int]) -> tuple[int, ...]:
-    return tuple(next_fast_len(2 * int(size), True) for size in shape)
-
-
-def mesh_bytes(mesh: Sequence[int], exact: bool, sets: int) -> float:
-    """In meshes: the slab, its spectrum on the way, and the spectra that are kept."""
-    kept = (sets - 1) / 8 if exact else 2 * sets - 1
-    return 8.0 * math.prod(mesh) * bytes_of(slab=1, patches=0.3, planes=1, kept=kept)
+def mesh_bytes(grid: Sequence[int], exact: ExactMesh | None, sets: int) -> float:
+    """The slab, its spectrum on the way, and the spectra that are kept: two of each set if they are interlaced."""
+    nodes = math.prod(exact.shape(grid) if exact else grid)
+    kept = sets - 1 if exact else 2 * sets - 1
+    return 8.0 * bytes_of(slab=nodes, patches=0.3 * nodes, planes=nodes, kept=kept * math.prod(grid))
 
 
 def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSource:
     """The particles, moved along the line of sight by their velocities."""
-    backend, length = source.backend, math.hypot(*shift)
+    backend = source.backend
+    length = math.hypot(*shift)
 
     def moved(chunk: Chunk) -> Chunk:
-        along = cast(
-            Array, sum(chunk.columns[name] * share for name, share in zip(VELOCITIES, shift / length) if share)
-        )
+        parts = [chunk.columns[name] * share for name, share in zip(VELOCITIES, shift / length) if share]
+        along = cast(Array, sum(parts))
         if len(along) and not float(abs(along).max()) * length < _MOST_SHIFT * source.box.diameter:
             raise InputError(f"a velocity_shift of {length:g} moves some particles over {_MOST_SHIFT:g} boxes")
         return chunk._replace(points=chunk.points + along[:, None] * backend.asarray(shift))
@@ -79,13 +78,12 @@ class Tracers:
         size: float,
         within: Domain | None,
     ) -> None:
-        self.recipe = EstimatorOptions("tsc" if method == "nfft" else method)
+        self.options = EstimatorOptions("tsc" if method == "nfft" else method)
         if shift is not None:
             given = given.with_columns(given.vector_columns([name for name, share in zip(VELOCITIES, shift) if share]))
         meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
-        self.plan = DensityNeeds(DensityRequest(self.recipe, GridOptions(shape)), given, limit, meshes).first_plan(
-            driver
-        )
+        request = DensityRequest(self.options, GridOptions(shape))
+        self.plan = DensityNeeds(request, given, limit, meshes).first_plan(driver)
         self.source = self.plan.source(as_given=method != "nfft", within=within)
         if shift is not None:
             self.source = _in_redshift_space(self.source, shift)
@@ -112,7 +110,8 @@ class Tracers:
         with self.driver.phase("fft"):
             return low_spectrum(self.driver, pencil, mesh, most)
 
-    def exact(self, mesh: tuple[int, ...], most: tuple[int, ...]) -> Transform:
+    def exact(self, exact: ExactMesh, grid: Sequence[int], most: tuple[int, ...]) -> Transform:
+        mesh = exact.shape(grid)
         source = self.source
         chunks = source.chunks().changed(
             lambda chunk: chunk._replace(points=source.backend.asarray(chunk.points, float))
@@ -126,8 +125,8 @@ class Tracers:
         blocks = self._carried_out(distributed)
         driver = self.driver
         bricks = Bricks.pencils(driver, mesh)
-        spectrum = self._transformed(lambda: spread_in_volume(driver, blocks, source.box, bricks), mesh, most)
-        return Transform([spectrum], mesh, VOLUME_WINDOW.transform)
+        spectrum = self._transformed(lambda: exact.spread(driver, blocks, source.box, bricks), mesh, most)
+        return Transform([spectrum], mesh, exact.kernel.transform)
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
         """Splines are interlaced. With `may_refine`, a few clumps get a finer mesh."""
@@ -135,7 +134,7 @@ class Tracers:
         selection = selection_for(self.driver, self.plan.request, self.source, view)
         assert selection
         estimator = self._carried_out(
-            lambda plan: self.recipe.estimator(plan.driver, view, selection, self.source.total, plan.is_banded)
+            lambda plan: self.options.estimator(plan.driver, view, selection, self.source.total, plan.is_banded)
         )
         with self.driver.phase("deposit"):
             slabs = [self._deposit(estimator)]
@@ -143,27 +142,28 @@ class Tracers:
             del slabs, estimator
             return self.estimated(tuple(next_fast_len(math.ceil(_FINER * size), True) for size in mesh), most)
         spectra = [self._transformed(slabs.pop, mesh, most)]
-        if not self.recipe.is_spline:
+        if not self.options.is_spline:
             return Transform(spectra, mesh, np.ones_like)
-        estimator.images = -0.5 * view.lattice.spacing[None]
+        estimator.images = -0.5 * view.grid.spacing[None]
         spectra.append(self._transformed(functools.partial(self._deposit, estimator), mesh, most))
-        return Transform(spectra, mesh, lambda frequencies: np.sinc(frequencies) ** SPLINE_WIDTHS[self.recipe.method])
+        return Transform(spectra, mesh, lambda frequencies: np.sinc(frequencies) ** SPLINE_WIDTHS[self.options.method])
 
     def _deposit(self, estimator: Estimator) -> Array:
         bricks = Bricks.pencils(self.driver, estimator.view.map_shape)
         if not self.plan.is_banded:
-            return estimator.deposit("mass", bricks)
+            return estimator.deposit_maps(["mass"], bricks)[0]
         sums = BandedSums(self.driver, self.plan, estimator.view, Checkpoints())
         sums.add(estimator)
         return bricks.add([Patch((sums.own.start, 0, 0), sums.sums["mass"])])
 
 
 def _is_few_clumps(driver: Driver, slab: Array) -> bool:
-    """Whether a few cells have most of the power. Their aliases then add up, to as much as 3%."""
+    """Whether a few nodes have most of the power. Their aliases then add up, to as much as 3%."""
     sums = np.zeros(2)
-    step = max(int(min(driver.backend.tuning.cached_bytes / 32 / max(math.prod(slab.shape[1:]), 1), len(slab))), 1)
+    fitting = driver.backend.tuning.cached_bytes / _CACHED_BYTES_PER_NODE / max(math.prod(slab.shape[1:]), 1)
+    step = max(int(min(fitting, len(slab))), 1)
     for start in range(0, len(slab), step):
         squares = slab[start : start + step] ** 2
         sums += float(squares.sum()), float((squares * squares).sum())
     second, fourth = driver.comm.sum(sums)
-    return bool(second**2 < _FEW_CELLS * fourth)
+    return bool(second**2 < _FEW_NODES * fourth)

@@ -102,3 +102,14 @@ def test_dither_and_rendering_keep_the_tone(camera):
 def test_bad_input(call, message):
     with pytest.raises(hp.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("change", [{"summation": "fast"}, {"image": np.s_[..., ::-1]}])
+def test_a_checkpoint_of_other_forces_or_colors_is_refused(tmp_path, change):
+    """The inks of the two images have the same totals, and the same sum in each pixel."""
+    ramp = np.linspace(0.25, 0.75, 9) * np.ones((8, 1))
+    image, options = np.dstack([ramp, 0 * ramp + 0.5, 1 - ramp]), {"color": "cmy", "iterations": 3}
+    hp.stipple(image, checkpoint=hp.Checkpoint(tmp_path / "run.h5", interval=1e-9), **options)
+    resumed = {"checkpoint": hp.Checkpoint(tmp_path / "run.h5", resume=True), **options, **change}
+    with pytest.raises(hp.InputError, match=r"with other (summation|colors)"):
+        hp.stipple(image[resumed.pop("image", ...)], **resumed)

@@ -47,6 +47,70 @@ def test_a_gaussian_lens(team, shape, sides):
     assert_allclose([profiles["delta_sigma"] / 7, profiles["tangential_shear"]], [excess, excess], atol=0.01)
 
 
+@pytest.mark.parametrize("slope", [0.5, 1, 1.5])
+@pytest.mark.parametrize(("shape", "sides"), [((96, 96), (2, 2)), ((50, 120), (2, 3))])
+def test_a_halo_that_goes_on_beyond_the_image_is_right_or_nan(team, shape, sides, slope):
+    """The convergence is the Laplacian of a power of the radius, softened."""
+
+    def mean_within(radii2):
+        return (radii2 + 0.01) ** (-slope / 2)
+
+    def convergence(x, y):
+        return mean_within(x * x + y * y) * (1 - slope / 2 * (x * x + y * y) / (x * x + y * y + 0.01))
+
+    image, x, y = image_of(team, convergence, shape, sides)
+    lens, radii2 = hp.lens(image, critical_density=1, **team.options), x * x + y * y
+    excess = mean_within(radii2) - convergence(x, y)
+    shear = -excess * np.array([x * x - y * y, 2 * x * y]) / radii2
+    for found, expected in ((lens.deflection, mean_within(radii2) * [x, y]), (lens.shear, shear)):
+        errors = np.hypot(*(joined(team, found) - expected)) / np.hypot(*expected)
+        assert not (errors[radii2 > 0.1**2] > 0.12).any()
+        if sides[0] == sides[1]:  # what an oblong image lacks shears its middle too
+            assert np.isfinite(errors[radii2 < 0.3**2]).all()
+    unknown = np.isnan(team.join(lens.shear_1))
+    assert unknown.any() and (unknown == np.isnan(team.join(lens.magnification))).all()
+    radii2 = lens.stacked["radius"][8:] ** 2
+    assert_allclose(lens.stacked["tangential_shear"][8:], mean_within(radii2) - convergence(radii2**0.5, 0), rtol=0.03)
+    whole = hp.lens(image, critical_density=1, isolated=True, **team.options)
+    assert np.isfinite(whole.shear).all()
+    assert (team.join(whole.shear_1) == team.join(lens.shear_1))[~unknown].all()
+
+
+@pytest.mark.parametrize(
+    ("options", "is_whole"),
+    [({}, True), ({"box": 1}, True), ({"box": 1, "periodic": (True, False, False)}, False), ({"width": 0.5}, False)],
+)
+def test_only_an_image_of_all_the_mass_is_known_up_to_its_edge(team, options, is_whole):
+    points = np.random.default_rng(0).random((3000, 3))
+    image = hp.estimate_density(team.part(points), 8, project="z", method="cic", **options, **team.options)
+    assert np.isfinite(team.join(hp.lens(image, critical_density=1e4, **team.options).shear_1)).all() == is_whole
+
+
+def test_kept_transforms_serve_only_their_own_geometry(team):
+    images = [image_of(team, lambda x, y: np.exp(-30 * (x * x + y * y)), (12, 12), (2, side))[0] for side in (2, 3)]
+    calls = [(images[0], False), (images[0], True), (images[1], False), (images[0], False), (images[0], False)]
+    maps = [team.join(hp.lens(each, critical_density=1, periodic=flag, **team.options).shear_1) for each, flag in calls]
+    assert [np.array_equal(maps[0], each) for each in maps[1:]] == [False, False, True, True]
+    assert not np.allclose(maps[1], maps[2])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"), [(np.nan, "stamp 1 .* NaN"), (np.inf, "infinite"), (np.ma.masked, "masked")]
+)
+def test_a_pixel_with_no_value_is_refused(spoil, message):
+    stamps = hp.stamps(cloud("uniform"), np.full((2, 3), 0.5), 4, width=0.5, method="cic")
+    values = np.ma.array(stamps.values)
+    values[1, 2, 2] = spoil
+    with pytest.raises(hp.InputError, match=message):
+        hp.lens(dataclasses.replace(stamps, values=values), critical_density=1)
+
+
+def test_the_summary_tells_an_einstein_radius_beyond_the_image_from_none(folder):
+    hp.save(hp.estimate_density(cloud("uniform"), 4, box=1, project="z", method="cic"), "map.h5")
+    done = hpcparticles("lens map.h5 --critical-density 10 -o lens.h5")
+    assert "beyond the image's edge" in done.stdout + done.stderr
+
+
 def test_a_periodic_wave(team):
     image, x, y = image_of(team, lambda x, y: 1 + np.cos(np.pi * (2 * x + y)), (16, 21))
     lens, phase = hp.lens(image, critical_density=1, periodic=True, **team.options), np.pi * (2 * x + y)

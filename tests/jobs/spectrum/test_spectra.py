@@ -74,3 +74,19 @@ def test_the_hacc_spectrum_in_every_format(folder, real_data):
     assert_allclose(spectrum.power, direct_sums(positions, np.ones(32**3), np.full(3, 256.0), 8)[2], rtol=1e-5)
     assert_array_equal(np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1], spectrum.power)
     assert "Mpc" in hp.plot(spectrum).axes[0].get_xlabel()
+
+
+def test_a_spectrum_that_may_be_aliased_is_checked_in_little_memory_too(team):
+    """A shaken crystal, with room for the default's meshes and not for one twice as fine."""
+    points = (np.indices((13,) * 3).reshape(3, -1).T + 0.02 * np.random.default_rng(0).random((13**3, 3))) / 13
+    bounded = hp.power_spectrum(team.part(points), 64, box=1, memory="110MiB", **team.options)
+    exact = team.once(lambda: hp.power_spectrum(points, 64, box=1, method="nfft").power)
+    assert_allclose(bounded.power, exact, rtol=1e-3)
+
+
+def test_shells_that_would_lack_modes_are_refused():
+    points, fundamental = np.random.default_rng(0).random((100, 3)), 2 * np.pi
+    coarse, fine = (hp.power_spectrum(points, grid, box=1, edges=[0, 5 * fundamental]) for grid in (8, 12))
+    assert coarse.modes == fine.modes
+    with pytest.raises(hp.InputError, match="a grid of 10"):
+        hp.power_spectrum(points, 8, box=1, edges=[0, 5.1 * fundamental])

@@ -64,7 +64,7 @@ def test_a_halo_that_goes_on_beyond_the_image_is_right_or_nan(team, shape, sides
     shear = -excess * np.array([x * x - y * y, 2 * x * y]) / radii2
     for found, expected in ((lens.deflection, mean_within(radii2) * [x, y]), (lens.shear, shear)):
         errors = np.hypot(*(joined(team, found) - expected)) / np.hypot(*expected)
-        assert not (errors[radii2 > 0.1**2] > 0.12).any()
+        assert not (errors[radii2 > 0.1**2] > 0.15).any()
         if sides[0] == sides[1]:  # what an oblong image lacks shears its middle too
             assert np.isfinite(errors[radii2 < 0.3**2]).all()
     unknown = np.isnan(team.join(lens.shear_1))

@@ -1,16 +1,21 @@
-"""The estimators whose window adapts to each particle: SPH and ACIC."""
+"""The estimators whose kernel adapts to each particle: SPH and ACIC."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
-from hpcparticles.jobs.density.estimators.base import Estimator, Selection
-from hpcparticles.jobs.density.estimators.splat import splat
+import numpy as np
+
+from hpcparticles.backend import Array
+from hpcparticles.errors import InputError
+from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
+from hpcparticles.jobs.density.estimators.splat import SplatImage, stretch_of
+from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block, distribute
+from hpcparticles.parallel.blocks import Block, block_state, distribute, owned_column, shared_column
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.box import Box, bounding_box
@@ -20,77 +25,162 @@ from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
 Kernel = Literal["gaussian", "cubic"]
 KERNELS = get_args(Kernel)
-_DEPOSITS = {"cube": "deposit_cubes", "gaussian": "deposit_gaussians", "cubic": "deposit_cubic_balls"}
+DEFAULT_TOLERANCE = 1e-3
+_BALL_DEPOSITS = {"gaussian": "density.deposit_gaussians", "cubic": "density.deposit_cubic_balls"}
+# In diagonals of the box. Kernels that fold into it so often give a flat field, and take very long over that.
+_WIDEST_ON_AVERAGE, _WIDEST = 2, 30
+_MOST_CELLS_IN_REACH = 2.0**50  # beyond which double precision no longer tells cells apart
+_SPARE_CELLS = 3  # around a kernel, for one that falls back on CIC
+
+
+class Mirrors(NamedTuple):
+    """The open walls of a box; see mirrors.h."""
+
+    normals: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, box: Box, axes: np.ndarray | None = None) -> Mirrors:
+        """For points that are rotated into the frame whose rows are `axes`."""
+        normals = np.eye(3) if axes is None else axes.T
+        return cls(normals.ravel(), np.where(box.periodic, -np.inf, box.lo), np.where(box.periodic, np.inf, box.hi))
+
+
+def window_radii(
+    tree: Tree, slots: Array, found: Array, distances: Array, mirrors: Mirrors, in_cubes: bool = False
+) -> Array:
+    """The last neighbor's distance when mirror images count too, from a batch of a search. It spoils `distances`."""
+    radii = tree.backend.xp.empty(len(slots))
+    arguments = tree.points, mirrors, found.shape[1], in_cubes, slots, found, distances, radii
+    tree.backend.launch("density.radii_with_mirrors", len(slots), *arguments)
+    return radii
+
+
+class KernelBlock(Block):
+    ids: Array | None = shared_column(optional=True)
+    radii: Array = owned_column()
+    reach: Box = block_state()
 
 
 class AdaptiveEstimator(Estimator):
-    """Each window is the least sphere or cube around its particle that holds `neighbors`, itself included.
+    """Each kernel fills the least sphere or cube around its particle that holds `neighbors`, itself included.
 
-    `shape` is "cube" or a kernel. With no `neighbors`, the column "radii" takes the place of the search.
+    `shape` is "cube" or a kernel. With no `neighbors`, the column "radii" takes the place of the search. An open wall
+    is a mirror: it throws mass back, and the images in it count as neighbors. `has_walls` says that the box is more
+    than the extent of the particles.
     """
 
     need = MemoryEstimate(
         bytes_of(points=24, ids=16, radii=8, reach=27), trees=TREE_BYTES, dividing=bytes_of(copy=24, ghosts=46)
     )
+    blocks: list[KernelBlock]  # type: ignore[assignment]
 
-    def __init__(self, driver: Driver, view: View, selection: Selection, shape: str, neighbors: int | None) -> None:
+    def __init__(
+        self,
+        driver: Driver,
+        view: View,
+        selection: Selection,
+        shape: str,
+        neighbors: int | None,
+        tolerance: float | None = None,
+        has_walls: bool = False,
+    ) -> None:
         super().__init__(driver, view.mirrored())
         self.shape, self.neighbors = shape, neighbors or 0
+        self.profiles, self.stretch = None, 1.0
+        if shape == "cubic" and view.projected is not None:
+            self.profiles = Profiles.meeting(self.backend, DEFAULT_TOLERANCE if tolerance is None else tolerance)
+            self.stretch = stretch_of(self.profiles)
         with driver.phase("distribute"):
             partition = self.balanced(selection.pieces, selection.total)
-            pieces = selection.with_ids(self.backend) if neighbors else selection.pieces
-            self.blocks = distribute(driver, partition, pieces, ["ids"])
+            chunks = selection.with_ids(self.backend) if neighbors else selection.pieces
+            self.blocks = distribute(driver, partition, chunks, KernelBlock)
         if neighbors:
-            self._find_radii(selection.weights)
-        largest = max(driver.map(self._bound, self.blocks), default=0.0)
-        self.images = view.images_near(math.sqrt(3) * driver.comm.max(largest) + 3 * view.lattice.spacing.max())
+            has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
+            self._find_radii(selection.weights, Mirrors.of(view.box, view.axes) if has_mirrors else None)
+        largest = driver.comm.max(max(driver.map(self._bound, self.blocks), default=0.0))
+        if not neighbors:
+            self._refuse_absurd(largest, selection.total)
+        farthest = max(math.sqrt(3), self.stretch) * largest  # a cube's corner, or the faintest of an image
+        self.images = view.images_near(farthest + _SPARE_CELLS * view.grid.spacing.max())
 
-    def _find_radii(self, weights: Sequence[str]) -> None:
+    def _find_radii(self, weights: Sequence[str], mirrors: Mirrors | None) -> None:
         driver, view = self.driver, self.view
         with driver.phase("ghosts"):
             driver.map(lambda block: self._drop_surplus(block, weights), self.blocks)
-            GhostExchange(driver, self.blocks, view.image_shifts(), view.box.diameter).cover_neighbors(
-                self._search, self.neighbors
-            )
-        with driver.phase("windows"):
-            driver.map(self._measure, self.blocks)
+            exchange = GhostExchange(driver, self.blocks, view.image_shifts(), view.box.diameter)
+            exchange.cover_neighbors(self._search, self.neighbors)
+        with driver.phase("radii"):
+            driver.map(lambda block: self._measure(block, mirrors), self.blocks)
 
-    def _drop_surplus(self, block: Block, weights: Sequence[str]) -> None:
-        """Copies of one point beyond those that fill a window only add their weight to the first."""
-        xp = self.backend.xp
+    def _drop_surplus(self, block: KernelBlock, weights: Sequence[str]) -> None:
+        """Copies of one point beyond those that fill a kernel only add their weight to the first."""
         surplus = surplus_copies(self.backend, block.points, self.neighbors)
-        if surplus is not None:
-            rows, firsts, kept = surplus
-            targets = xp.arange(block.owned)
-            targets[rows] = firsts[:, 0]
-            for name in weights:
-                block.private[name] = self.backend.bincount(targets, block.owned, block.private.get(name)).astype(float)
-            block.keep_rows(kept)
+        if surplus is None:
+            return
+        rows, firsts, kept = surplus
+        targets = self.backend.xp.arange(block.owned)
+        targets[rows] = firsts[:, 0]
+        for name in weights:
+            sums = self.backend.bincount(targets, block.owned, block.named_columns.get(name))
+            block.named_columns[name] = sums.astype(float)
+        block.keep_rows(kept)
 
-    def _search(self, block: Block, tree: Tree) -> NeighborSearch:
-        period = self.view.box.least_period
-        return NeighborSearch(tree, block.shared["ids"], self.neighbors, period, self.shape == "cube")
+    def _search(self, block: KernelBlock, tree: Tree) -> NeighborSearch:
+        return NeighborSearch(tree, block.ids, self.neighbors, self.view.box.least_period, self.shape == "cube")
 
-    def _measure(self, block: Block) -> None:
-        block.private["radii"] = radii = self.backend.xp.empty(block.owned)
+    def _measure(self, block: KernelBlock, mirrors: Mirrors | None) -> None:
+        radii = self.backend.xp.empty(block.owned)
         if block.owned:
             tree = block.tree()
-            for slots, _, distances in self._search(block, tree).batches(tree.order < block.owned):
-                radii[tree.order[slots]] = distances[:, -1]
+            for slots, found, distances in self._search(block, tree).batches(tree.order < block.owned):
+                if mirrors is None:
+                    radii[tree.order[slots]] = distances[:, -1]
+                else:
+                    in_cubes = self.shape == "cube"
+                    radii[tree.order[slots]] = window_radii(tree, slots, found, distances, mirrors, in_cubes)
+        block.radii = radii
 
-    def _bound(self, block: Block) -> float:
+    def _bound(self, block: KernelBlock) -> float:
         """Notes the block's reach, and gives its largest radius."""
-        points, radii = block.points[: block.owned], block.private["radii"]
-        lows, highs = (bounding_box(self.backend, points + sign * radii[:, None]) for sign in (-1, 1))
-        block.work["reach"] = Box(lows.lo, highs.hi)
-        return float(radii.max()) if block.owned else 0.0
+        backend, chunk = self.backend, self.backend.tuning.pass_rows
+        chunks = -(-block.owned // chunk)
+        corners = backend.xp.empty((2 * chunks, 3))
+        spheres = block.points, block.radii, self.stretch, block.owned
+        backend.launch("density.bound_spheres", chunks, *spheres, chunk, corners)
+        block.reach = bounding_box(backend, corners)
+        return float(block.radii.max()) if block.owned else 0.0
 
-    def reach(self, block: Block) -> Box:
-        return block.work["reach"]
+    def _refuse_absurd(self, largest: float, total: int) -> None:
+        view = self.view
+        diagonal = view.box.diameter
+        folds = view.box.wraps or any(view.ends)
+        is_absurd = largest > _MOST_CELLS_IN_REACH * view.grid.spacing.min()
+        if folds and largest > _WIDEST_ON_AVERAGE * diagonal:
+            mean = self.driver.comm.sum(sum(float(block.radii.sum()) for block in self.blocks)) / total
+            is_absurd |= mean > _WIDEST_ON_AVERAGE * diagonal or largest > _WIDEST * diagonal
+        if is_absurd:
+            raise InputError(
+                f"smoothing lengths of up to {largest:.3g} are far wider than the box, whose diagonal is "
+                f"{diagonal:.3g}; give them in the positions' unit, or give a larger box"
+            )
 
-    def fill(self, patch: KernelPatch, block: Block, weight: str, image: int) -> None:
-        points, radii, masses = block.points[: block.owned], block.private["radii"], block.private.get(weight)
-        if self.shape == "cubic" and self.view.projected is not None:
-            splat(self.backend, patch, self.view.projected, points, masses, radii)
+    def reach(self, block: KernelBlock) -> Box:  # type: ignore[override]
+        return block.reach
+
+    def _cropped_width(self) -> float:
+        """The window's least width along the axes where it shows only a part of the grid."""
+        grid, (first, stop) = self.view.grid, self.view.visible
+        return float(((stop - first) * grid.spacing)[stop - first < grid.shape].min(initial=np.inf))
+
+    def fill_maps(self, patch: KernelPatch, block: KernelBlock, weights: Sequence[str], image: int) -> None:  # type: ignore[override]
+        backend, points = self.backend, block.points[: block.owned]
+        columns = Weights.of(backend, patch, [block.named_columns.get(name) for name in weights])
+        if self.profiles:
+            SplatImage(backend, patch, self.view.kept_axes, self.profiles, points, block.radii).draw(columns)
+        elif self.shape == "cube":
+            backend.launch("density.deposit_cubes", block.owned, patch, points, columns, block.radii)
         else:
-            self.backend.launch(f"density.{_DEPOSITS[self.shape]}", block.owned, patch, points, masses, radii)
+            kernel = _BALL_DEPOSITS[self.shape]
+            backend.launch(kernel, block.owned, patch, points, columns, block.radii, self._cropped_width())

@@ -70,8 +70,8 @@ class Estimator(ABC):
 
     def fill_maps(self, patch: KernelPatch, block: Block, weights: Sequence[str], image: int) -> None:
         """Adds one block's part of the sums, in one periodic image. `patch.values[n]` is the map of `weights[n]`."""
-        for values, weight in zip(patch.values, weights):
-            self.fill(patch._replace(values=values), block, weight, image)  # type: ignore[attr-defined]
+        for number, weight in enumerate(weights):
+            self.fill(patch._replace(values=patch.values[number]), block, weight, image)  # type: ignore[attr-defined]
 
     def steps(self, weights: Sequence[str], window: View, done: int = 0) -> Iterator[list[Patch]]:
         """The patches on `window`, which is the view or a band of it, but for the first `done` steps.
@@ -154,6 +154,6 @@ def merge_coincident(block: Block, weights: Sequence[str]) -> None:
     leaders = coincident_leaders(block.backend, block.points)
     if leaders is not None:
         rows, merged = xp.unique(leaders, return_inverse=True)
-        sums = {name: block.backend.bincount(merged, 0, block.private.get(name)).astype(float) for name in weights}
+        sums = {name: block.backend.bincount(merged, 0, block.named_columns.get(name)).astype(float) for name in weights}
         block.keep_rows(rows)
-        block.private.update(sums)
+        block.named_columns.update(sums)

@@ -1,209 +1,302 @@
-// The cubic spline kernel, integrated along the line of sight and drawn at pixel centers.
+// Images of the cubic spline kernel, integrated along the line of sight.
 //
-// The weights of a particle are scaled to add up to one, so it keeps its mass however few pixels it covers. They are
-// worked out in single precision with no fused operations, and so are the same on every processor.
+// Each particle is drawn on the level of a pyramid where it is a few pixels wide, so its cost does not grow with the
+// image. Its weights there are scaled to add up to one, so it keeps its mass however few pixels it covers.
 #pragma once
-#include "backend/simd.h"
-#include "jobs/density/estimators/splat_tile.h"
+#include "jobs/density/estimators/splat_profile.h"
+#include "jobs/density/estimators/splat_pyramid.h"
 
-ARGUMENT struct ProjectedKernel {
-    float terms[7];
-    double integral;  // over the disk of radius 1
+namespace splat {
 
-    // At a squared distance in radii: a number, or a vector of them.
-    template <class T>
-    INLINE T at(T distance2) const {
-        const T t = greater(1.0f - square_root(distance2), T{}), t2 = t * t;
-        const T low = (terms[0] + terms[1] * t) + (terms[2] + terms[3] * t) * t2;
-        const T high = (terms[4] + terms[5] * t) + terms[6] * t2;
-        return (low + high * (t2 * t2)) * (t2 * t2);
+// A particle on its level, with the share of its weights that it draws.
+struct Splat {
+    const Canvas& canvas;
+    Span down, across;
+    const Weights& weights;
+    i64 row;
+    double share;
+
+    INLINE bool is_in_sight() const {
+        return canvas.meets(down.first - 1, down.last + 1, 0) && canvas.meets(across.first - 1, across.last + 1, 1);
+    }
+    INLINE void add(const Work& work, i64 place, double part) const {
+        if (place < 0) return;
+        for (int map = 0; map < weights.maps; ++map)
+            work.add(canvas.values + map * canvas.map_size + place, part * share * weights.of(row, map));
+    }
+    // One that covers no pixel's center goes to the pixel that it is in.
+    INLINE void draw_as_point(const Work& work) const {
+        const i64 i = floor_index(down.center + 0.5), j = floor_index(across.center + 0.5);
+        team_once([&] { add(work, canvas.offset(i, 0) + canvas.offset(j, 1), 1); });
     }
 };
 
-// The share of the kernel's mass that lies below a height, in radii.
-INLINE double share_below(double height) {
-    const auto tail = [](double reach, double z) {
-        const double rest = greater(reach - z, 0.0);
-        return squared(squared(rest)) * rest * (reach / 20 - rest / 30);
-    };
-    const double above = 32 * tail(1, fabs(height)) - 128 * tail(0.5, fabs(height));
-    return height < 0 ? above : 1 - above;
-}
-
-class Splat {
-  public:
-    INLINE Splat(const Patch& target, int depth, const ProjectedKernel& column, Point position, double radius)
-        : patch(target), kernel(column), axes{depth == 0 ? 1 : 0, depth == 2 ? 1 : 2} {
-        for (int side = 0; side < 2; ++side) {
-            center[side] = patch.lattice.coordinate(position[axes[side]], axes[side]) - 0.5;
-            reach[side] = greater(radius / patch.lattice.spacing[axes[side]], 1e-3);
-            first[side] = floor_index(center[side] - reach[side]) + 1;
-            last[side] = floor_index(center[side] + reach[side]);
+// The team walks the pixels twice, first for their sum.
+template <class Profile>
+INLINE void draw_by_pixels(const Work& work, const Splat& splat, const Profile& profile) {
+    constexpr int ACROSS = TEAM_SIZE > 1 ? 8 : 1, DOWN = TEAM_SIZE / ACROSS;  // the pixels that a team takes at once
+    const Span &down = splat.down, &across = splat.across;
+    const i64 first_row = down.first + team_member() / ACROSS, first_column = across.first + team_member() % ACROSS;
+    double total = 0;
+    for (i64 i = first_row; i <= down.last && !work.interrupted(); i += DOWN)
+        for (i64 j = first_column; j <= across.last; j += ACROSS) total += profile.weight(down, i, across, j);
+    total = team_sum(total);
+    if (total == 0) return splat.draw_as_point(work);
+    const double scale = 1 / total;
+    for (i64 i = first_row; i <= down.last && !work.interrupted(); i += DOWN) {
+        const i64 place = splat.canvas.offset(i, 0);
+        for (i64 j = first_column; place >= 0 && j <= across.last; j += ACROSS) {
+            const double weight = profile.weight(down, i, across, j);
+            if (weight != 0) splat.add(work, place + splat.canvas.offset(j, 1), scale * weight);
         }
     }
+}
 
-    INLINE void deposit(const Work& work, double mass, [[maybe_unused]] SplatTile& tile) const {
-        if (!patch.meets(first[0] - 1, last[0] + 1, axes[0]) || !patch.meets(first[1] - 1, last[1] + 1, axes[1]))
-            return;
-#if !ON_GPU
-        if (greater(last[0] - first[0], last[1] - first[1]) < SplatTile::WIDEST) return deposit_small(work, mass, tile);
-#endif
-        double total = kernel.integral * reach[0] * reach[1];
-        // Over so many pixels the sum is the integral to 1e-8, and most of them may be out of sight.
-        if (lesser(reach[0], reach[1]) < WIDE || !patch.zoomed) {
-            total = 0;
-            for (i64 i = first[0] + team_member() / ACROSS; i <= last[0]; i += DOWN) total += row_sum(i);
-            total = team_sum(total);
+#if ON_GPU
+
+INLINE void draw(const Work& work, const Splat& splat, const PolynomialProfile& profile) {
+    draw_by_pixels(work, splat, profile);
+}
+
+#else
+
+// The CPU works a particle's weights out once, in strips that are a vector wide. Each has only the rows that meet the
+// ellipse there.
+class Strips {
+  public:
+    INLINE static bool can_hold(const Splat& splat) {
+        const i64 rows = splat.down.count(), strips = splat.across.count() / LANES + 2;
+        return rows <= MOST_ROWS && strips <= MOST_STRIPS && rows * strips <= MOST_VECTORS;
+    }
+
+    INLINE Strips(const Splat& particle, const PolynomialProfile& profile) : splat(particle) {
+        const Span &down = splat.down, &across = splat.across;
+        const int rows = int(down.count());
+        // Vectors that start at multiples of their size straddle no cache lines.
+        const u64 address = u64(splat.canvas.values) / sizeof(double) + u64(across.first - splat.canvas.first[1]);
+        const int skipped = int(address % HALF);
+        first_column = across.first - skipped;
+        count = (skipped + int(across.count()) + LANES - 1) / LANES;
+
+        alignas(64) float row_distances2[MOST_ROWS];
+        for (int row = 0; row < rows; row += LANES) store(row_distances2 + row, down.distance2(steps_from(row)));
+        const float middle = float(down.center - double(down.first));
+        i32* next = values;
+        Ints sums{};
+        for (int strip = 0; strip < count; ++strip) {
+            const Floats rests = 1 - across.distance2(steps_from(strip * LANES - skipped));
+            const float half = float(down.reach) * sqrtf(greater(-lane_least<float>(-rests), 0.0f));
+            starts[strip] = greater(int(middle - half + 1), 0);
+            stops[strip] = lesser(int(middle + half + 1), rows);
+            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES) {
+                const Ints weights = truncated(profile.at(rests - row_distances2[row]));
+                store(next, weights);
+                sums += weights;
+            }
         }
-        if (total == 0) return team_once([&] { deposit_point(work, mass); });
-        for (i64 i = first[0] + team_member() / ACROSS; i <= last[0]; i += DOWN) {
-            const i64 row = patch.offset(i, axes[0]);
-            if (row >= 0) add_row(work, i, row, mass / total);
+        alignas(64) i32 lane_sums[LANES];
+        store(lane_sums, sums);
+        total = lane_sum<double>(as_doubles(lane_sums) + as_doubles(lane_sums + HALF));
+    }
+
+    INLINE void draw(const Work& work) const {
+        if (total == 0) return splat.draw_as_point(work);
+        const Canvas& canvas = splat.canvas;
+        const bool is_whole = canvas.holds(splat.down.first, splat.down.last, 0) &&
+                              canvas.holds(first_column, first_column + count * LANES - 1, 1);
+        for (int map = 0; map < splat.weights.maps; ++map) {
+            double* pixels = canvas.values + map * canvas.map_size;
+            const double scale = splat.share * splat.weights.of(splat.row, map) / total;
+            if (is_whole)
+                add_whole(pixels, scale);
+            else
+                add_at_edge(pixels, scale);
         }
     }
 
   private:
-    static constexpr double WIDE = 128;
-    static constexpr int ACROSS = ON_GPU ? 8 : 1, DOWN = TEAM_SIZE / ACROSS;  // the pixels that a team takes at once
-    const Patch& patch;
-    const ProjectedKernel& kernel;
-    const int axes[2];
-    double center[2], reach[2];
-    i64 first[2], last[2];
+    static constexpr int HALF = LANES / 2, MOST_ROWS = 256, MOST_STRIPS = 256, MOST_VECTORS = 1024;
+    static_assert(2 * PolynomialProfile::PEAK * MOST_VECTORS <= 1U << 31, "a lane's sum must fit 32 bits");
+    const Splat& splat;
+    i64 first_column;
+    int count;
+    double total;
+    int starts[MOST_STRIPS], stops[MOST_STRIPS];
+    alignas(64) i32 values[MOST_VECTORS * LANES];
 
-    // Of the pixel so many after the first, in radii.
-    template <class T>
-    INLINE T offset(T steps, int side) const {
-        return (steps + float(double(first[side]) - center[side])) * float(1 / reach[side]);
-    }
-    INLINE float weight(i64 i, i64 j) const {
-        return kernel.at(squared(offset(float(i - first[0]), 0)) + squared(offset(float(j - first[1]), 1)));
-    }
-    // A particle that covers no pixel's center goes to the pixel that it is in.
-    INLINE void deposit_point(const Work& work, double mass) const {
-        patch.add(
-            work,
-            patch.offset(floor_index(center[0] + 0.5), axes[0]) + patch.offset(floor_index(center[1] + 0.5), axes[1]),
-            mass);
-    }
-
-#if ON_GPU
-    INLINE double row_sum(i64 i) const {
-        double sum = 0;
-        for (i64 j = first[1] + team_member() % ACROSS; j <= last[1]; j += ACROSS) sum += weight(i, j);
-        return sum;
-    }
-    INLINE void add_row(const Work& work, i64 i, i64 row, double scale) const {
-        for (i64 j = first[1] + team_member() % ACROSS; j <= last[1]; j += ACROSS)
-            patch.add(work, row + patch.offset(j, axes[1]), scale * weight(i, j));
-    }
+    INLINE static Floats steps_from(int first) { return __builtin_convertvector(lane_numbers() + first, Floats); }
+    INLINE static Doubles as_doubles(const i32* numbers) {
+#if defined(__AVX512F__)
+        return _mm512_cvtepi32_pd(load_as<__m256i>(numbers));
+#elif defined(__AVX2__)
+        return widened(load_as<Vector<i32, 4>>(numbers));
 #else
-    INLINE Floats weights(i64 i, i64 j) const {
-        const Floats steps = __builtin_convertvector(lane_numbers() + i32(j - first[1]), Floats);
-        return kernel.at(squared(offset(float(i - first[0]), 0)) + squared(offset(steps, 1)));
+        return Doubles{double(numbers[0]), double(numbers[1])};
+#endif
     }
-    INLINE static void add_to(double* target, const float* values, double scale) {
-        for (int half = 0; half < LANES; half += LANES / 2)
-            store(target + half, load(target + half) + scale * widened(values + half));
-    }
-    // The part of a row that lies in the disk.
-    INLINE void chord(i64 i, i64& start, i64& stop) const {
-        const double half = reach[1] * sqrt(greater(1 - squared((double(i) - center[0]) * (1 / reach[0])), 0.0));
-        start = greater(floor_index(center[1] - half) + 1, first[1]);
-        stop = lesser(floor_index(center[1] + half), last[1]) + 1;
-    }
-    INLINE double row_sum(i64 i) const {
-        alignas(64) float values[LANES];
-        Doubles sums{};
-        i64 start, stop;
-        for (chord(i, start, stop); start < stop; start += LANES) {
-            store(values, weights(i, start));
-            sums += widened(values) + widened(values + LANES / 2);
-        }
-        return lane_sum<double>(sums);
-    }
-    INLINE void add_row(const Work& work, i64 i, i64 row, double scale) const {
-        alignas(64) float values[LANES];
-        i64 start, stop;
-        for (chord(i, start, stop); start < stop; start += LANES) {
-            const i64 place = patch.offset(start, axes[1]), end = patch.offset(start + LANES - 1, axes[1]);
-            if (place < 0 && !patch.meets(start, start + LANES - 1, axes[1])) continue;
-            store(values, weights(i, start));
-            if (place >= 0 && end == place + LANES - 1) {
-                add_to(patch.values + row + place, values, scale);
-                continue;
-            }
-            for (int lane = 0; lane < LANES; ++lane)
-                patch.add(work, row + patch.offset(start + lane, axes[1]), scale * values[lane]);
-        }
+    INLINE static void add_vector(double* target, const i32* weights, Doubles scale) {
+        const Doubles low = multiply_add(as_doubles(weights), scale, load(target));
+        const Doubles high = multiply_add(as_doubles(weights + HALF), scale, load(target + HALF));
+        store(target, low);
+        store(target + HALF, high);
     }
 
-    // Most particles are small, and their weights need working out only once. They go in strips that are a vector wide,
-    // each with only the rows that meet the disk there.
-    INLINE void deposit_small(const Work& work, double mass, SplatTile& tile) const {
-        constexpr int MOST_ROWS = SplatTile::WIDEST + LANES,
-                      MOST_STRIPS = (SplatTile::WIDEST + SplatTile::LINE) / LANES + 1;
-        const int rows = int(last[0] - first[0] + 1), columns = int(last[1] - first[1] + 1);
-        if (rows <= 0 || columns <= 0) return deposit_point(work, mass);
-        const i64 place = tile.admit(first, last);
-        const int skipped = int(place % (LANES / 2)), strips = (skipped + columns + LANES - 1) / LANES;
-        alignas(64) float values[MOST_ROWS * MOST_STRIPS * LANES], downs[MOST_ROWS];
-        for (int row = 0; row < rows; row += LANES)
-            store(downs + row, squared(offset(__builtin_convertvector(lane_numbers() + row, Floats), 0)));
-        const float middle = float(center[0] - double(first[0]));
-        int starts[MOST_STRIPS], stops[MOST_STRIPS];
-        float* next = values;
-        for (int strip = 0; strip < strips; ++strip) {
-            const Ints steps = lane_numbers() + (strip * LANES - skipped);
-            const Floats offsets = offset(__builtin_convertvector(steps, Floats), 1);
-            const Floats across = ((steps >= 0) & (steps < columns)) ? squared(offsets) : broadcast(1.0f);
-            const float half = float(reach[0]) * sqrtf(greater(1 - lane_least<float>(across), 0.0f));
-            starts[strip] = greater(int(middle - half + 0.999f), 0);
-            stops[strip] = lesser(int(middle + half + 1.001f), rows);
-            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES)
-                store(next, kernel.at(downs[row] + across));
-        }
-        Doubles low_sums{}, high_sums{};
-        for (const float* each = values; each < next; each += LANES)
-            low_sums += widened(each), high_sums += widened(each + LANES / 2);
-        const double total = lane_sum<double>(low_sums + high_sums), scale = mass / total;
-        if (total == 0) return deposit_point(work, mass);
-        next = values;
-        for (int strip = 0; strip < strips; ++strip)
-            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES)
-                add_to(tile.pixels + place - skipped + row * SplatTile::STRIDE + strip * LANES, next, scale);
+    INLINE void add_whole(double* pixels, double scale) const {
+        const i64 stride = splat.canvas.stride;
+        double* corner = pixels + splat.canvas.offset(splat.down.first, 0) + splat.canvas.offset(first_column, 1);
+        const i32* next = values;
+        for (int strip = 0; strip < count; ++strip, corner += LANES)
+            for (int row = starts[strip], stop = stops[strip]; row < stop; ++row, next += LANES)
+                add_vector(corner + row * stride, next, broadcast(scale));
     }
-#endif
+
+    INLINE void add_at_edge(double* pixels, double scale) const {
+        i64 row_offsets[MOST_ROWS], column_offsets[LANES];
+        for (int row = 0; row < splat.down.count(); ++row)
+            row_offsets[row] = splat.canvas.offset(splat.down.first + row, 0);
+        const i32* next = values;
+        for (int strip = 0; strip < count; ++strip) {
+            const i64 column = first_column + strip * LANES;
+            const bool is_whole = splat.canvas.holds(column, column + LANES - 1, 1);
+            for (int lane = 0; lane < LANES; ++lane) column_offsets[lane] = splat.canvas.offset(column + lane, 1);
+            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES) {
+                if (row_offsets[row] < 0) continue;
+                double* line = pixels + row_offsets[row];
+                if (is_whole) {
+                    add_vector(line + column_offsets[0], next, broadcast(scale));
+                    continue;
+                }
+                for (int lane = 0; lane < LANES; ++lane)
+                    if (column_offsets[lane] >= 0) line[column_offsets[lane]] += scale * next[lane];
+            }
+        }
+    }
 };
+
+INLINE void draw(const Work& work, const Splat& splat, const PolynomialProfile& profile) {
+    if (Strips::can_hold(splat))
+        Strips(splat, profile).draw(work);
+    else
+        draw_by_pixels(work, splat, profile);
+}
+
+#endif
 
 // The share of a particle that lies between the near and the far side of the patch.
 INLINE double share_in_depth(const Patch& patch, int depth, double position, double radius) {
-    const Lattice& lattice = patch.lattice;
-    const i64 count = lattice.shape[depth], start = patch.start[depth], stop = start + patch.extent[depth];
+    constexpr double LEAST_REACH = 1e-100;  // so that a radius of 0 can divide
+    const DensityGrid& grid = patch.grid;
+    const i64 count = grid.shape[depth], start = patch.start[depth], stop = start + patch.extent[depth];
     if (stop - start == count) return 1;
-    const double center = lattice.coordinate(position, depth), reach = greater(radius / lattice.spacing[depth], 1e-100);
-    const auto below = [&](i64 index) { return share_below((double(index) - center) / reach); };
-    const bool mirrored = lattice.mirrored[depth];
-    if (!lattice.periodic[depth] && !mirrored)
-        return (stop == count ? 1 : below(stop)) - (start == 0 ? 0 : below(start));
+    const double center = grid.coordinate(position, depth), reach = greater(radius / grid.spacing[depth], LEAST_REACH);
+    if (center - reach >= double(start) && center + reach < double(stop)) return 1;
+    const auto between = [&](i64 near, i64 far) {
+        return cubic_spline::share_below((double(far) - center) / reach) -
+               cubic_spline::share_below((double(near) - center) / reach);
+    };
+    const bool is_mirrored = grid.mirrored[depth];
+    if (!grid.periodic[depth] && !is_mirrored) return between(start, stop);
     double share = 0;
-    for (i64 image = floor_index((center - reach) / double(count)); double(image * count) <= center + reach; ++image)
-        share += mirrored && image % 2 ? below((image + 1) * count - start) - below((image + 1) * count - stop)
-                                       : below(stop + image * count) - below(start + image * count);
+    for (i64 image = floor_index((center - reach) / double(count)); double(image * count) <= center + reach; ++image) {
+        if (is_mirrored && image % 2)
+            share += between((image + 1) * count - stop, (image + 1) * count - start);
+        else
+            share += between(image * count + start, image * count + stop);
+    }
     return share;
 }
 
-// On the CPU it takes one worker.
-KERNEL splat_cubic(Teams work, Patch patch, i32 depth, ProjectedKernel kernel, const i64* order, const double* points,
-                   const double* masses, const double* radii) {
-    const Work adder = as_work(work);
-    SplatTile tile(adder, patch, depth);
-    for (i64 item : work) {
-        const i64 row = order[item], ahead = order[lesser(item + 8, work.count - 1)];
-        prefetch(points + 3 * ahead), prefetch(radii + ahead);
-        const double share = share_in_depth(patch, depth, points[3 * row + depth], radii[row]);
-        if (share > 0)
-            Splat(patch, depth, kernel, point_at(points, row), radii[row])
-                .deposit(adder, share * (masses ? masses[row] : 1), tile);
+// The coarsest level on which a radius spans the least reach. `threshold` is that reach on level 0, as a length.
+FORMULA i32 level_of(double radius, double threshold) { return highest_bit(u64(floor_index(radius / threshold) | 1)); }
+
+// A particle's ellipse on its level.
+class Placing {
+  public:
+    INLINE Placing(const DensityGrid& image_grid, const Pyramid& pyramid, const Profiles& profiles)
+        : shrinkage(profiles.shrinkage) {
+        double widest = 0;
+        for (int side = 0; side < 2; ++side) {
+            axes[side] = pyramid.axes[side];
+            origin[side] = image_grid.origin[axes[side]];
+            pixels_per_length[side] = 1 / image_grid.spacing[axes[side]];
+            widest = greater(widest, image_grid.spacing[axes[side]]);
+        }
+        threshold = profiles.least_reach * widest;
+    }
+
+    INLINE int level(double radius) const { return level_of(radius, threshold); }
+    // In pixels of a level whose own are `fineness` of the image's.
+    INLINE double coordinate(const double* position, int side, double fineness) const {
+        return (position[axes[side]] - origin[side]) * pixels_per_length[side] * fineness;
+    }
+    INLINE double reach(double radius, int side, double fineness) const {
+        constexpr double LEAST_REACH = 1e-3;  // which single precision still resolves within a pixel
+        return greater(radius * pixels_per_length[side] * fineness, LEAST_REACH);
+    }
+    INLINE Span span(const double* position, double radius, int side, double fineness) const {
+        const double narrowed = sqrt(squared(reach(radius, side, fineness)) - shrinkage * variance(fineness));
+        return {coordinate(position, side, fineness) - 0.5, narrowed};
+    }
+    // The variance that the doublings add, over the squared reach.
+    INLINE double blur(double radius, double fineness) const {
+        return variance(fineness) / (reach(radius, 0, fineness) * reach(radius, 1, fineness));
+    }
+
+  private:
+    int axes[2];
+    double origin[2], pixels_per_length[2], threshold, shrinkage;
+
+    INLINE static double variance(double fineness) { return DOUBLING_VARIANCE * (1 - squared(fineness)); }
+};
+
+INLINE double fineness_of(int level) { return 1 / double(1LL << level); }
+
+constexpr int SPLAT_LABELS = 1 << 16;
+EXPORT(SPLAT_LABELS);
+
+// Labels by whose order each particle finds its pixels in the cache: its level, then its square of 16² pixels there.
+KERNEL label_splats(Work work, Patch patch, Pyramid pyramid, Profiles profiles, const double* points,
+                    const double* radii, i32* labels) {
+    constexpr int SQUARE_SHIFT = 4, SQUARES_DOWN = 128, SQUARES_ACROSS = 128;  // farther ones share labels
+    const Placing placing(patch.grid, pyramid, profiles);
+    for (i64 row : work) {
+        const int level = placing.level(radii[row]);
+        const auto square = [&](int side) {
+            return u64(floor_index(placing.coordinate(points + 3 * row, side, 1)) >> level >> SQUARE_SHIFT);
+        };
+        const u64 square_row = u64(level) * SQUARES_DOWN + square(0) % SQUARES_DOWN;
+        labels[row] = i32((square_row * SQUARES_ACROSS + square(1) % SQUARES_ACROSS) % SPLAT_LABELS);
     }
 }
+
+// Draws the particles of the levels from `lowest` up. On the CPU it takes one worker.
+KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, i32 lowest, const i64* order,
+                   const double* points, Weights weights, const double* radii) {
+    constexpr int FETCHED_AHEAD = 8;  // particles
+    const int depth = 3 - pyramid.axes[0] - pyramid.axes[1];
+    const Placing placing(patch.grid, pyramid, profiles);
+    const Canvas image = Canvas::of_patch(patch, pyramid, weights.map_size);
+    for (i64 item : work) {
+        const i64 row = order[item], ahead = order[lesser(item + FETCHED_AHEAD, work.count - 1)];
+        prefetch(points + 3 * ahead);
+        prefetch(radii + ahead);
+        if (weights.values) prefetch(weights.values + ahead * weights.maps);
+
+        const double* position = points + 3 * row;
+        const double radius = radii[row];
+        const int level = placing.level(radius);
+        if (level < lowest || level > pyramid.top) continue;
+        const double fineness = fineness_of(level);
+        const Canvas canvas = level == 0 ? image : Canvas::of_level(pyramid, level);
+        const Span down = placing.span(position, radius, 0, fineness);
+        const Span across = placing.span(position, radius, 1, fineness);
+        const Splat splat{canvas, down, across, weights, row, share_in_depth(patch, depth, position[depth], radius)};
+        if (splat.share <= 0 || !splat.is_in_sight()) continue;
+        if (profiles.columns)
+            draw_by_pixels(as_work(work), splat, TabulatedProfile{profiles});
+        else
+            draw(as_work(work), splat, PolynomialProfile(profiles, placing.blur(radius, fineness)));
+    }
+}
+
+}  // namespace splat

@@ -1,48 +1,134 @@
-"""Projections of the cubic spline kernel, drawn in two dimensions."""
+"""Images of the cubic spline kernel, drawn on a pyramid of ever coarser levels; see splat.h."""
 
 from __future__ import annotations
 
-import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, Exports
+from hpcparticles.jobs.density.estimators.base import Weights
+from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch
+from hpcparticles.spatial.box import bounding_box
 
-_TERMS = 7  # as in splat.h
-_TILE = 16  # pixels
-
-
-class _Column(NamedTuple):
-    terms: np.ndarray
-    integral: float
+_HEADERS = Exports("density")
+_LINE = 8  # pixels in a cache line
+_SPARE_PIXELS = 16  # past a level's particles, for the widest vector that starts in one
 
 
-@functools.cache
-def _projected_kernel() -> _Column:
-    """The kernel's integral along a line, at 1 - t radii from its center, as t⁴ times a polynomial in t."""
-    t, (nodes, weights) = (1 + np.polynomial.chebyshev.chebpts1(200)) / 2, np.polynomial.legendre.leggauss(100)
-    chords = np.sqrt(1 - (1 - t) ** 2)
-    radii = np.hypot(1 - t[:, None], chords[:, None] * (nodes + 1) / 2)
-    columns = chords * ((2 * (1 - radii) ** 3 - 8 * np.maximum(0.5 - radii, 0) ** 3) @ weights)
-    terms = np.linalg.lstsq(t[:, None] ** np.arange(4, 4 + _TERMS), columns, rcond=None)[0].astype(np.float32)
-    powers = np.arange(4, 4 + _TERMS)
-    return _Column(terms, float(2 * np.pi * (terms / ((powers + 1) * (powers + 2))).sum()))
+class _Pyramid(NamedTuple):
+    axes: list[int]
+    top: int = 0
+    levels: Array | None = None
+    values: Array | None = None
+    map_size: int = 0
 
 
-def _by_tile(backend: Backend, patch: KernelPatch, depth: int, points: Array) -> Array:
-    """An order in which each particle finds its pixels in the cache."""
-    lattice, labels = patch.lattice, backend.xp.zeros(len(points), np.uint16)
-    for axis in {0, 1, 2} - {depth}:
-        tiles = (points[:, axis] - lattice.origin[axis]) * (1 / (_TILE * lattice.spacing[axis]))
-        labels = labels << 8 | (tiles.astype(np.int64) & 255).astype(np.uint16)
-    return backend.order_by(labels, 1 << 16)
+class _Rectangle(NamedTuple):
+    """Of pixels in the unfolded plane, which goes on past the walls."""
+
+    first: tuple[int, ...]
+    last: tuple[int, ...]
 
 
-def splat(backend: Backend, patch: KernelPatch, depth: int, points: Array, masses: Array | None, radii: Array) -> None:
-    particles, workers = (
-        (_by_tile(backend, patch, depth, points), points, masses, radii),
-        backend.tuning.contended_workers,
-    )
-    backend.launch("density.splat_cubic", len(points), patch, depth, _projected_kernel(), *particles, workers=workers)
+def stretch_of(profiles: Profiles) -> float:
+    """How many radii from a particle the faintest of its mass may land."""
+    return 1 + _HEADERS.DOUBLING_SPREAD / profiles.least_reach
+
+
+def _visible_runs(patch: KernelPatch, axis: int, first: int, last: int) -> list[tuple[int, int]]:
+    """The runs of indices from `first` to `last` that fold into the patch, each by its first and its last."""
+    grid = patch.grid
+    count, start, extent = int(grid.shape[axis]), int(patch.start[axis]), int(patch.extent[axis])
+    if grid.periodic[axis]:
+        starts = [start + image * count for image in range(first // count - 1, last // count + 1)]
+    elif grid.mirrored[axis]:
+        images = range(first // count, last // count + 1)
+        starts = [(image + 1) * count - start - extent if image % 2 else image * count + start for image in images]
+    else:
+        starts = [start]
+    runs: list[tuple[int, int]] = []
+    for each in starts:
+        low, high = max(each, first), min(each + extent - 1, last)
+        if low > high:
+            continue
+        if runs and runs[-1][1] + 1 == low:
+            low = runs.pop()[0]
+        runs.append((low, high))
+    return runs
+
+
+class SplatImage:
+    """Draws some particles on one patch."""
+
+    def __init__(
+        self, backend: Backend, patch: KernelPatch, axes: list[int], profiles: Profiles, points: Array, radii: Array
+    ) -> None:
+        self.backend, self.patch, self.axes, self.profiles = backend, patch, axes, profiles
+        self.points, self.radii = points, radii
+        self.spacing = patch.grid.spacing[axes]
+        self.threshold = profiles.least_reach * float(self.spacing.max())
+        self.largest = float(radii.max())
+        self.top = _HEADERS.level_of(self.largest, self.threshold)
+        box = bounding_box(backend, points)
+        self.corners = (np.array([box.lo, box.hi]) - patch.grid.origin)[:, axes] / self.spacing  # in pixels
+
+    def draw(self, weights: Weights) -> None:
+        """A patch that the walls show several times takes a pass for each part of the plane where it lies."""
+        order = self._order()
+        parts = self._visible_parts() if self.top else []
+        if not parts:
+            self._draw_levels(_Pyramid(self.axes), 0, order, weights)
+        for number, part in enumerate(parts):
+            pyramid = self._pyramid_over(part, weights.maps)
+            self._draw_levels(pyramid, min(number, 1), order, weights)  # level 0 folds by itself, so once is enough
+            rows, columns = (last - first + 1 for first, last in zip(*part))
+            tiles = _HEADERS.tiles_to_merge(rows, columns, self.backend.tuning.team_size)
+            self._launch("merge_levels", tiles, pyramid, weights, part)
+
+    def _launch(self, kernel: str, items: int, *arguments: object) -> None:
+        workers = self.backend.tuning.contended_workers
+        self.backend.launch(f"density.{kernel}", items, self.patch, *arguments, workers=workers)
+
+    def _draw_levels(self, pyramid: _Pyramid, lowest: int, order: Array, weights: Weights) -> None:
+        self._launch("draw_splats", len(order), pyramid, self.profiles, lowest, order, self.points, weights, self.radii)
+
+    def _order(self) -> Array:
+        labels = self.backend.xp.empty(len(self.points), np.int32)
+        self._launch("label_splats", len(labels), _Pyramid(self.axes), self.profiles, self.points, self.radii, labels)
+        return self.backend.order_by(labels, _HEADERS.SPLAT_LABELS)
+
+    def _covered(self, radius: float, level: int) -> list[tuple[int, int]]:
+        """For rows and columns, the first and last pixel of a level that lie within a radius of the particles' box."""
+        lows, highs = (self.corners + np.outer([-radius, radius], 1 / self.spacing)) / 2**level
+        return [(math.floor(low) - 1, math.ceil(high)) for low, high in zip(lows.tolist(), highs.tolist())]
+
+    def _visible_parts(self) -> list[_Rectangle]:
+        covered = self._covered(stretch_of(self.profiles) * self.largest, 0)
+        runs = [_visible_runs(self.patch, axis, *ends) for axis, ends in zip(self.axes, covered)]
+        return [_Rectangle(*zip(rows, columns)) for rows, columns in itertools.product(*runs)]
+
+    def _pyramid_over(self, part: _Rectangle, maps: int) -> _Pyramid:
+        """Each level holds the pixels that its own particles may cover, and that give to this part."""
+        levels = np.empty((self.top, _HEADERS.LEVEL_ENTRIES), np.int64)
+        sources = list(zip(*part))
+        size = 0
+        for level, entries in enumerate(levels, 1):
+            sources = [((first >> 1) - 1, (last >> 1) + 1) for first, last in sources]
+            covered = self._covered(min(self.threshold * 2 ** (level + 1), self.largest), level)
+            (first_row, last_row), (first_column, last_column) = (
+                (max(given[0], drawn[0]), min(given[1], drawn[1])) for given, drawn in zip(sources, covered)
+            )
+            rows = max(last_row - first_row + 1, 0)
+            lines = max(last_column - first_column + _SPARE_PIXELS, 0) // _LINE + 1
+            columns = _LINE * (lines | 1)  # rows that are an odd number of lines apart share no cache sets
+            entries[_HEADERS.LEVEL_FIRST_ROW] = first_row
+            entries[_HEADERS.LEVEL_FIRST_COLUMN] = first_column
+            entries[_HEADERS.LEVEL_ROWS] = rows
+            entries[_HEADERS.LEVEL_COLUMNS] = columns
+            entries[_HEADERS.LEVEL_START] = size
+            size += rows * columns
+        return _Pyramid(self.axes, self.top, self.backend.asarray(levels), self.backend.xp.zeros(maps * size), size)

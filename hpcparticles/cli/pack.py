@@ -14,9 +14,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.shape import is_built_in
-from hpcparticles.outputs.formats import require_suffix
 from hpcparticles.outputs.output import require_space
-from hpcparticles.outputs.record import write_record
 
 EXAMPLE = "hpcparticles pack --shape dimer --size 100 -o dimers.h5"
 _KEYWORDS = (
@@ -74,8 +72,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    if options.json:
-        require_suffix(options.json, [".json"])
     names = [options.shape] if Path(options.shape).exists() else options.shape.split(",")
     files = [Path(name) for name in names if not is_built_in(name)]
     outputs = [options.output, options.json, options.png, checkpoint_path(options)]
@@ -97,7 +93,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
 
         settings = {name: getattr(options, name) for name in _KEYWORDS}
         result = hp.pack(shapes, options.size, periodic=periodic, **settings, checkpoint=checkpoint, **session.running)
-        result.parameters["shape"] = options.shape
+        result.parameters["shape"] = ",".join(Path(name).name for name in names)
         session.summary["shapes"] = f"{result.count} in {len(result.history['round'])} rounds"
         session.summary["coverage"] = f"{result.coverage:.6f}, {'saturated' if result.saturated else 'not saturated'}"
         if options.runs > 1:
@@ -109,5 +105,3 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         if "counts" in result.parameters:
             session.summary["by kind"] = ", ".join(map(str, np.asarray(result.parameters["counts"])))
         session.save(result)
-        if options.json:
-            write_record(session.comm, options.json, result)

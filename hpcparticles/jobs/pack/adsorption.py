@@ -10,22 +10,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.jobs.pack.block import POSE, PackingBlock, Round, Stock
-from hpcparticles.jobs.pack.contest import Contest
-from hpcparticles.jobs.pack.mixture import Mixture
-from hpcparticles.jobs.pack.voxels import VoxelGrid
+from hpcparticles.jobs.pack.block import Interval, PackingBlock, Round
+from hpcparticles.jobs.pack.conflicts import Conflicts
+from hpcparticles.jobs.pack.geometry import Geometry
+from hpcparticles.jobs.pack.voxels import HEADERS
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import State
 from hpcparticles.parallel.route import Route
-from hpcparticles.spatial.box import Box
 
 RECORD = ("round", "level", "time", "candidates", "accepted", "shapes", "voxels", "coverage")
 PHASES = ("throw", "resolve", "split")
+
+# These decide which packing a seed gives, though not its statistics.
+_USUAL_PER_VOXEL, _USUAL_PER_ROTATING_VOXEL = 0.7, 2.0  # candidates; a pass that mostly throws none is wasted
 _MOST_PER_VOXEL = 64.0  # keeps exp(-mean) far from underflow
+_FREE_PER_PLACE = 0.4  # free candidates for each shape that the box could hold; more would crowd each other
 _PATIENT_THRESHOLD = 3e-5
+_PATIENT_SUCCESSES = 30  # that a round has at that threshold, so that it can be judged
 _MOST_LEVELS_AT_ONCE = 3
+
+# One by one, the disks of so many candidates take about as long as the eight launches that settle them side by side.
+_MOST_DISKS_IN_ORDER = 2000
 
 
 class Rules(NamedTuple):
@@ -36,7 +43,7 @@ class Rules(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Kind:
+class KindProgress:
     level: int = 0
     shapes: int = 0
     patient: bool = False
@@ -47,27 +54,35 @@ class _Kind:
     accepted: int = 0
 
 
-class Adsorption:
-    def __init__(
-        self, driver: Driver, mixture: Mixture, box: Box, seed: int, rules: Rules, state: State | None
-    ) -> None:
-        self.driver, self.backend, self.mixture, self.box = driver, driver.backend, mixture, box
-        self.seed, self.rules, self.grids = seed, rules, [VoxelGrid(shape, box) for shape in mixture.shapes]
-        self.notes: dict[str, Any] = state.notes if state else {"time": 0.0, "free": 1.0, "history": []}
-        single = {name: self.notes.pop(name, 0) for name in ("level", "shapes")}  # as some checkpoints have it
-        self.kinds = [_Kind(**each) for each in self.notes.get("kinds", [single] * len(self.grids))]
+def _voxels_name(kind: int) -> str:
+    """In a checkpoint."""
+    return f"voxels{kind}" if kind else "voxels"
 
-        self.partition = Partition.even(driver.comm, self.backend, driver.block_count, box)
-        # A pose may lie up to a root voxel outside the block that owns it.
-        reach = (2 * mixture.radius + max(grid.side for grid in self.grids)) * 1.001
-        self.stock = Stock(self.backend, mixture, box, reach, lone=driver.block_count == 1)
-        self.regions = [self.partition.region(block, box) for block in driver.local_blocks]
+
+class Adsorption:
+    """One run. `partition` has the blocks' regions."""
+
+    def __init__(
+        self, driver: Driver, geometry: Geometry, partition: Partition, seed: int, rules: Rules, state: State | None
+    ) -> None:
+        self.driver, self.backend = driver, driver.backend
+        self.geometry, self.mixture, self.box = geometry, geometry.mixture, geometry.box
+        self.partition, self.seed, self.rules = partition, seed, rules
+        self.grids = geometry.voxel_grids
+
+        notes: dict[str, Any] = state.notes if state else {}
+        self.time: float = notes.get("time", 0.0)
+        self.free_share: float = notes.get("free", 1.0)  # of the last round's candidates
+        self.history: list[list[float]] = notes.get("history", [])
+        single = {name: notes.get(name, 0) for name in ("level", "shapes")}  # as some checkpoints have it
+        self.kinds = [KindProgress(**each) for each in notes.get("kinds", [single] * len(self.grids))]
+        self.bones = geometry.bones() if any(kind.patient for kind in self.kinds) else None
+
+        self.regions = [partition.region(block, self.box) for block in driver.local_blocks]
         voxels = [self._restored(state, kind) if state else self._roots(kind) for kind in range(len(self.kinds))]
-        self.blocks = [PackingBlock(self.stock, region, list(own)) for region, *own in zip(self.regions, *voxels)]
+        self.blocks = [PackingBlock(geometry, region, list(own)) for region, *own in zip(self.regions, *voxels)]
         if state:
             self._restore_poses(state.rows["poses"])
-        if any(kind.patient for kind in self.kinds):
-            self._find_bones()
         self.voxel_counts = [self._count_voxels(kind) for kind in range(len(self.kinds))]
 
     def _count_voxels(self, kind: int) -> int:
@@ -77,31 +92,30 @@ class Adsorption:
         return [self.grids[kind].roots_in(self.backend, region) for region in self.regions]
 
     def _restored(self, state: State, kind: int) -> list[Array]:
-        voxels = self.backend.asarray(state.rows[f"voxels{kind or ''}"])
+        voxels = self.backend.asarray(state.rows[_voxels_name(kind)])
         centers = self.grids[kind].centers(self.backend, voxels, self.kinds[kind].level)
         return Route.by_position(self.driver, self.partition, centers).send(voxels)
 
-    def _ghosts(self, poses: Sequence[Array]) -> tuple[Margins | None, list[list[Array]]]:
+    def ghosts_of(self, rows: Sequence[Array], reach: float) -> tuple[Margins | None, list[list[Array]]]:
+        """For each block, the other blocks' rows within reach. A lone block has none, and makes its own images."""
         if self.partition.count == 1:
-            return None, [[] for _ in poses]
-        margins = Margins(self.driver, self.partition, self.box, self.stock.reach, poses)
-        return margins, margins.share(poses, shifted=True)
+            return None, [[] for _ in rows]
+        margins = Margins(self.driver, self.partition, self.box, reach, rows)
+        return margins, margins.share(rows, shifted=True)
 
     def _restore_poses(self, rows: Array) -> None:
-        poses = self.backend.asarray(np.pad(rows, ((0, 0), (0, POSE - rows.shape[1]))))  # some have no kinds
+        missing = HEADERS.POSE_COLUMNS - rows.shape[1]  # some checkpoints have no kinds
+        poses = self.backend.asarray(np.pad(rows, ((0, 0), (0, missing))))
         centers = self.backend.asarray(poses[:, : self.mixture.dims])
         parts = Route.by_position(self.driver, self.partition, centers).send(poses)
-        for block, own, others in zip(self.blocks, parts, self._ghosts(parts)[1]):
-            block.place(self.backend.join([own, *others]), len(own), None, None, 0, 1)
-
-    def _find_bones(self) -> None:
-        from hpcparticles.jobs.pack.bones import bones_of
-
-        self.stock.bones = self.backend.asarray(np.concatenate([bones_of(each.disks) for each in self.mixture.shapes]))
+        _, ghosts = self.ghosts_of(parts, self.geometry.reach)
+        for block, own, others in zip(self.blocks, parts, ghosts):
+            block.place(self.backend.join([own, *others]), len(own), None, None, Interval(start=0, duration=1))
 
     @property
     def coverage(self) -> float:
-        return math.fsum(self.mixture.areas * [kind.shapes for kind in self.kinds]) / float(self.box.size.prod())
+        covered = math.fsum(shape.area * kind.shapes for shape, kind in zip(self.mixture.shapes, self.kinds))
+        return covered / self.geometry.volume
 
     @property
     def saturated(self) -> bool:
@@ -115,46 +129,46 @@ class Adsorption:
         )
 
     def poses(self) -> Array:
-        xp = self.backend.xp
-        return xp.concatenate([xp.empty((0, POSE)), *(part for block in self.blocks for part in block.poses)])
+        nothing = self.backend.xp.empty((0, HEADERS.POSE_COLUMNS))
+        return self.backend.xp.concatenate([nothing, *(part for block in self.blocks for part in block.poses)])
 
     def state(self) -> State:
-        nothing = [self.backend.xp.empty((0, 2), np.uint64)]
-        voxels = {
-            f"voxels{kind or ''}": self.backend.join([block.voxels[kind] for block in self.blocks] or nothing)
-            for kind in range(len(self.kinds))
-        }
-        return State(
-            {"poses": self.poses(), **voxels}, self.notes | {"kinds": list(map(dataclasses.asdict, self.kinds))}
-        )
+        nothing = [self.backend.xp.empty((0, HEADERS.VOXEL_WORDS), np.uint64)]
+        rows = {"poses": self.poses()}
+        for kind in range(len(self.kinds)):
+            rows[_voxels_name(kind)] = self.backend.join([block.voxels[kind] for block in self.blocks] or nothing)
+        kinds = [dataclasses.asdict(kind) for kind in self.kinds]
+        return State(rows, {"time": self.time, "free": self.free_share, "history": self.history, "kinds": kinds})
 
     def _time_for(self, kind: int, mean: float) -> float:
         return self.grids[kind].time_for(mean, self.kinds[kind].level, self.mixture.area) / self.mixture.fractions[kind]
 
+    def _mean_candidates(self, busiest: int, voxels: float) -> float:
+        """For a voxel of the kind that gets the most, if all live voxels count as so many of those."""
+        if self.rules.batch is not None:
+            return min(self.rules.batch / voxels, _MOST_PER_VOXEL)
+        shape = self.mixture.shapes[busiest]
+        places = self.geometry.volume / (math.pi * shape.radius**2 if shape.dims == 2 else shape.area)
+        usual = _USUAL_PER_ROTATING_VOXEL if shape.symmetry else _USUAL_PER_VOXEL
+        if self.kinds[busiest].patient:
+            usual = min(max(_PATIENT_SUCCESSES / (_PATIENT_THRESHOLD * voxels), usual), _MOST_PER_VOXEL)
+        return min(_FREE_PER_PLACE * places / (self.free_share * voxels), usual)
+
     def _plan_round(self) -> tuple[dict[int, float], float]:
         """The mean number of candidates in a voxel of each live kind, and the time that they take."""
         units = {kind: self._time_for(kind, 1) for kind, count in enumerate(self.voxel_counts) if count}
-        busiest = min(units, key=lambda kind: units[kind])
+        busiest = min(units, key=units.__getitem__)
         shares = {kind: units[busiest] / unit for kind, unit in units.items()}
-        voxels, shape = (
-            sum(share * self.voxel_counts[kind] for kind, share in shares.items()),
-            self.mixture.shapes[busiest],
-        )
-        # Free candidates that crowd each other are wasted, and so is a pass over voxels that mostly get none.
-        room = self.box.size.prod() / (math.pi * shape.radius**2 if shape.dims == 2 else shape.area)
-        usual = 2.0 if shape.symmetry else 0.7
-        if self.kinds[busiest].patient:
-            usual = min(max(30 / (_PATIENT_THRESHOLD * voxels), usual), _MOST_PER_VOXEL)
-        mean = min(0.4 * room / (self.notes["free"] * voxels), usual)
-        if self.rules.batch is not None:
-            mean = min(self.rules.batch / voxels, _MOST_PER_VOXEL)
+        mean = self._mean_candidates(busiest, sum(share * self.voxel_counts[kind] for kind, share in shares.items()))
         return {kind: mean * share for kind, share in shares.items()}, self._time_for(busiest, mean)
 
     def advance(self) -> str:
         """One round. Returns why the packing cannot go on, if it cannot."""
+        driver, monitor = self.driver, self.driver.monitor
+        before = [monitor.seconds.get(phase, 0) for phase in PHASES]
+        number = len(self.history)
+        means, duration = self._plan_round()
         # Each phase ends with a count that waits for the device.
-        driver, notes, monitor = self.driver, self.notes, self.driver.monitor
-        before, number, (means, duration) = dict(monitor.seconds), len(notes["history"]), self._plan_round()
         with monitor.phase("throw"):
             rounds = {
                 kind: (self.grids[kind].size(self.kinds[kind].level), Round(self.seed, number, mean, math.exp(-mean)))
@@ -162,77 +176,99 @@ class Adsorption:
             }
             candidates = driver.map(lambda block: block.throw(rounds), self.blocks)
         with monitor.phase("resolve"):
-            free, accepted = self._resolve(candidates, duration)
+            free = driver.comm.sum(sum(map(len, candidates)))
+            accepted = self._resolve(candidates, free, Interval(self.time, duration))
         thrown = sum(mean * self.voxel_counts[kind] for kind, mean in means.items())
-        notes.update(time=notes["time"] + duration, free=max(free, 1) / max(thrown, 1))
+        self.time += duration
+        self.free_share = max(free, 1) / max(thrown, 1)
         with monitor.phase("split"):
-            endings = [self._review(kind, mean, accepted[kind], max(means.values())) for kind, mean in means.items()]
-        seconds = driver.comm.max(np.array([monitor.seconds[phase] - before.get(phase, 0) for phase in PHASES]))
-        level, shapes = max(kind.level for kind in self.kinds), sum(kind.shapes for kind in self.kinds)
-        record = number, level, notes["time"], round(thrown), sum(accepted), shapes, sum(self.voxel_counts)
-        notes["history"].append([*record, self.coverage, *seconds.tolist()])
+            usual_mean = max(means.values())
+            endings = [self._review(kind, mean, accepted[kind], usual_mean) for kind, mean in means.items()]
+
+        seconds = driver.comm.max(np.array([monitor.seconds[phase] - start for phase, start in zip(PHASES, before)]))
+        level = max(kind.level for kind in self.kinds)
+        shapes = sum(kind.shapes for kind in self.kinds)
+        record = number, level, self.time, round(thrown), sum(accepted), shapes, sum(self.voxel_counts), self.coverage
+        self.history.append([*record, *seconds.tolist()])
         return max(endings)
 
-    def _resolve(self, candidates: Sequence[Array], duration: float) -> tuple[int, list[int]]:
-        """Places the candidates that no earlier one blocks. Returns how many there were, and those placed by kind."""
-        driver, nothing = self.driver, np.zeros(len(self.kinds), int)
-        free = driver.comm.sum(sum(len(own) for own in candidates))
-        if not free:
-            return 0, nothing.tolist()
-        margins, ghosts = self._ghosts(candidates)
-        contests = driver.map(Contest, self.blocks, candidates, ghosts)
-        waiting = True
-        while waiting:
-            waiting = driver.comm.any(sum(driver.map(Contest.settle, contests)))
-            fates = (
-                margins.share([each.fates for each in contests], [each.slots for each in contests]) if margins else []
-            )
-            for contest, parts in zip(contests, fates):
-                if parts:
-                    contest.fates[contest.slots[contest.owned :]] = self.backend.join(parts)
-        placed = driver.map(lambda contest: contest.place(self.notes["time"], duration), contests)
-        return free, driver.comm.sum(sum(placed, nothing)).tolist()
+    def _resolve(self, candidates: Sequence[Array], count: int, interval: Interval) -> list[int]:
+        """Places those of all ranks' `count` candidates that no earlier one blocks. Returns their number by kind."""
+        if not count:
+            return [0] * len(self.kinds)
+        is_simple = self.partition.count == 1 and len(self.geometry.size_classes) == 1
+        most_disks = count * max(shape.count for shape in self.geometry.kernel_shapes)
+        if is_simple and most_disks <= _MOST_DISKS_IN_ORDER / self.backend.tuning.team_size:
+            placed = [block.place_in_order(own, interval) for block, own in zip(self.blocks, candidates)]
+        else:
+            placed = self.driver.map(lambda conflicts: conflicts.place(interval), self._settled(candidates))
+        return self.driver.comm.sum(sum(placed, np.zeros(len(self.kinds), int))).tolist()
+
+    def _settled(self, candidates: Sequence[Array]) -> Sequence[Conflicts]:
+        """Blocks exchange the fates of their candidates until none is open."""
+        driver = self.driver
+        margins, ghosts = self.ghosts_of(candidates, self.geometry.reach)
+        conflicts = driver.map(Conflicts, self.blocks, candidates, ghosts)
+        is_open = True
+        while is_open:
+            is_open = driver.comm.any(sum(driver.map(Conflicts.settle, conflicts)))
+            if margins:
+                fates = margins.share([each.fates for each in conflicts], [each.slots for each in conflicts])
+                for each, parts in zip(conflicts, fates):
+                    each.learn_ghosts_fates(parts)
+        return conflicts
 
     def _review(self, number: int, mean: float, accepted: int, usual_mean: float) -> str:
         """Splits a kind's voxels if few of their candidates succeed. A rare kind is judged over several rounds."""
-        kind, threshold = self.kinds[number], self.rules.thresholds[number]
+        kind = self.kinds[number]
         kind.shapes += accepted
         kind.mean += mean
         kind.thrown += mean * self.voxel_counts[number]
         kind.accepted += accepted
         if kind.mean < usual_mean:
             return ""
-        due = (
-            kind.accepted
-            < (min(threshold, _PATIENT_THRESHOLD / kind.leap**2) if kind.patient else threshold) * kind.thrown
-        )
+        threshold = self.rules.thresholds[number]
+        if kind.patient:
+            threshold = min(threshold, _PATIENT_THRESHOLD / kind.leap**2)
+        is_due = kind.accepted < threshold * kind.thrown
         kind.mean = kind.thrown = kind.accepted = 0
-        if not due:
+        if not is_due:
             return ""
         if kind.level + kind.leap > self.grids[number].deepest:
             return "the voxels reached the limit of precision"
-        return "" if self._split(number) else f"there were over {self.rules.limit} voxels; raise max_voxels to go on"
+        if self._split(number) or self._grow_patient(number):
+            return ""
+        return f"there were over {self.rules.limit} voxels; raise max_voxels to go on"
 
     def _split(self, number: int) -> bool:
-        """Returns False if the children are too many, and nothing more can be done about it."""
+        """Returns False, and changes nothing, if the children are too many."""
         kind, grid = self.kinds[number], self.grids[number]
         sizes = [grid.size(kind.level + step + 1) for step in range(kind.leap)]
         limit = self.rules.limit - sum(self.voxel_counts) + self.voxel_counts[number]
-        children = self.driver.map(lambda block: block.split(number, sizes, limit), self.blocks)
+        children = self.driver.map(lambda block: block.split(number, sizes, limit, self.bones), self.blocks)
         count = int(self.driver.comm.sum(sum(count for _, count in children)))
-        if count <= limit:
-            for block, (parts, _) in zip(self.blocks, children):
-                block.voxels[number] = self.backend.join(parts)
-            kind.level, kind.leap, self.voxel_counts[number] = kind.level + kind.leap, 1, count
-        elif not self.rules.persists or kind.leap == _MOST_LEVELS_AT_ONCE:
+        if count > limit:
             return False
-        elif kind.patient:
+        for block, (parts, _) in zip(self.blocks, children):
+            block.voxels[number] = self.backend.join(parts)
+        self.voxel_counts[number] = count
+        kind.level += kind.leap
+        kind.leap = 1
+        return True
+
+    def _grow_patient(self, number: int) -> bool:
+        """After a split that gave too many voxels. Returns False if nothing more can be done about that."""
+        kind = self.kinds[number]
+        if not self.rules.persists or kind.leap == _MOST_LEVELS_AT_ONCE:
+            return False
+        if kind.patient:
             kind.leap += 1  # the children of a chunk are split again at once, and never all held
-        else:
-            # A thin shape's voxels die only when they are tiny, so it starts over, and lets the box fill first.
-            kind.patient, kind.level = True, 0
-            self._find_bones()
-            for block, roots in zip(self.blocks, self._roots(number)):
-                block.restart(number, roots)
-            self.voxel_counts[number] = self._count_voxels(number)
+            return True
+        # A thin shape's voxels die only when they are tiny, so it starts over, and lets the box fill first.
+        kind.patient = True
+        kind.level = 0
+        self.bones = self.geometry.bones()
+        for block, roots in zip(self.blocks, self._roots(number)):
+            block.restart(number, roots)
+        self.voxel_counts[number] = self._count_voxels(number)
         return True

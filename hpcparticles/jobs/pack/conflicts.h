@@ -2,26 +2,22 @@
 #pragma once
 #include "jobs/pack/placed.h"
 
+namespace packing {
+
 enum Fate { UNDECIDED, ACCEPTED, REJECTED };
 
-// The periodic images that a lone block makes for itself. Other blocks get theirs as ghosts, and have no periods.
-ARGUMENT struct Images {
-    double periods[3];
+// Threads read fates while others decide them. A fate changes only once, so either value is right, and no order of
+// the accesses is needed.
+#if ON_GPU
+INLINE u8 read_fate(const u8* fate) { return *static_cast<const volatile u8*>(fate); }
+INLINE void write_fate(u8* fate, Fate value) { *static_cast<volatile u8*>(fate) = u8(value); }
+#else
+INLINE u8 read_fate(const u8* fate) { return __atomic_load_n(fate, __ATOMIC_RELAXED); }
+INLINE void write_fate(u8* fate, Fate value) { __atomic_store_n(fate, u8(value), __ATOMIC_RELAXED); }
+#endif
 
-    // Calls visit(shift) for no shift, and for each that brings the point within `reach` of the box.
-    template <class Visit>
-    INLINE void near(Point point, double reach, Visit visit) const {
-        int low[3], high[3];
-        UNROLLED
-        for (int axis = 0; axis < 3; ++axis) {
-            low[axis] = -int(periods[axis] > 0 && point[axis] >= periods[axis] - reach);
-            high[axis] = periods[axis] > 0 && point[axis] <= reach;
-        }
-        for (int i = low[0]; i <= high[0]; ++i)
-            for (int j = low[1]; j <= high[1]; ++j)
-                for (int k = low[2]; k <= high[2]; ++k) visit(Point{i * periods[0], j * periods[1], k * periods[2]});
-    }
-};
+// Widens a bounding circle past the rounding of its disks' places, in a box of up to 1e6 such circles a side.
+constexpr double PAST_POSE_ROUNDING = 1 + 1e-9;
 
 INLINE bool arrives_before(const double* a, const double* b) {
     return a[POSE_TIME] != b[POSE_TIME] ? a[POSE_TIME] < b[POSE_TIME] : a[POSE_ANGLE] < b[POSE_ANGLE];
@@ -31,82 +27,88 @@ INLINE bool arrives_before(const double* a, const double* b) {
 INLINE bool shapes_overlap(const Mixture& mixture, const double* a, const double* b, Point there) {
     const Shape first = mixture.shape_of(a), second = mixture.shape_of(b);
     const Point here = mixture.center(a);
-    if (mixture.dims > 2)
-        return Sphere{here.x, here.y, here.z, first.disks[2]}.overlaps({there.x, there.y, there.z, second.disks[2]});
+    if (mixture.dims > 2) return first.sphere(here).overlaps(second.sphere(there));
+    const Disk around_second{there.x, there.y, mixture.radii[second.kind] * PAST_POSE_ROUNDING};
     for (i64 own = 0; own < first.count; ++own) {
-        const Disk disk = disk_of_pose(first, own, here, a);
-        if (!disk.overlaps({there.x, there.y, mixture.radii[second.kind] * (1 + 1e-9)})) continue;
+        const Disk disk = first.disk(own, here, a);
+        if (!disk.overlaps(around_second)) continue;
         for (i64 other = 0; other < second.count; ++other)
-            if (disk.overlaps(disk_of_pose(second, other, there, b))) return true;
+            if (disk.overlaps(second.disk(other, there, b))) return true;
     }
     return false;
 }
 
-// One sweep over the slots, of which those with an `order` from `owned` on are ghosts. A candidate is rejected once an
-// earlier one that it overlaps is accepted, and accepted once all those are rejected. A fate never changes again, so
-// the order of the sweep does not matter.
-KERNEL settle_conflicts(Work work, Mixture mixture, Images images, Cells cells, const double* poses, const i32* order,
-                        i64 owned, u8* fates, i64* undecided) {
-    i64 left = 0;
-    for (i64 own : work) {
-        if (fates[own] != UNDECIDED || order[own] >= owned) continue;
-        const double* pose = poses + own * POSE;
-        const double reach = (mixture.radius + mixture.radii[i32(pose[POSE_KIND])]) * (1 + 1e-9);
-        const Point center = mixture.center(pose);
-        Fate fate = ACCEPTED;
-        images.near(center, reach, [&](Point shift) {
-            cells.runs_near({center + shift, center + shift}, reach, [&](i32 first, i32 last) {
-                for (i64 slot = first; slot < last && fate != REJECTED; ++slot) {
-                    const double* other = poses + slot * POSE;
-                    const u8 theirs = fates[slot];
-                    const Point there = mixture.center(other) - shift;
-                    const bool near = norm2(there - center) < reach * reach;
-                    if (!(int(near) & int(theirs != REJECTED) & int(other[POSE_TIME] <= pose[POSE_TIME]))) continue;
-                    if (arrives_before(other, pose) && shapes_overlap(mixture, pose, other, there))
-                        fate = theirs == ACCEPTED ? REJECTED : UNDECIDED;
-                }
-                return fate != REJECTED;
-            });
+// A candidate is rejected once an earlier one that it overlaps is accepted, and accepted once all those are rejected.
+INLINE Fate fate_so_far(const Mixture& mixture, const PeriodicImages& images, const BinnedPoints& bins,
+                        const double* poses, const u8* fates, const double* pose) {
+    const double reach = (mixture.radius + mixture.radii[i32(pose[POSE_KIND])]) * PAST_POSE_ROUNDING;
+    const Point center = mixture.center(pose);
+    Fate fate = ACCEPTED;
+    images.near(center, reach, [&](Point shift) {
+        bins.runs_near({center + shift, center + shift}, reach, [&](i32 first, i32 last) {
+            for (i64 slot = first; slot < last && fate != REJECTED; ++slot) {
+                const double* other = poses + slot * POSE_COLUMNS;
+                const u8 theirs = read_fate(fates + slot);
+                const Point there = mixture.center(other) - shift;
+                const bool is_near = norm2(there - center) < reach * reach;
+                const bool is_alive = theirs != REJECTED;
+                const bool is_no_later = other[POSE_TIME] <= pose[POSE_TIME];
+                if (!(is_near & is_alive & is_no_later)) continue;  // one branch that is hard to predict, not three
+                if (arrives_before(other, pose) && shapes_overlap(mixture, pose, other, there))
+                    fate = theirs == ACCEPTED ? REJECTED : UNDECIDED;
+            }
+            return fate != REJECTED;
         });
-        fates[own] = u8(fate);
-        left += fate == UNDECIDED;
+    });
+    return fate;
+}
+
+// One sweep over the slots, in any order. Those with an `order` from `owned` on are ghosts. `undecided` may be null.
+KERNEL settle_conflicts(Work work, Mixture mixture, PeriodicImages images, BinnedPoints bins, const double* poses,
+                        const i32* order, i64 owned, u8* fates, i64* undecided) {
+    i64 left = 0;
+    for (i64 slot : work) {
+        if (read_fate(fates + slot) != UNDECIDED || order[slot] >= owned) continue;
+        const Fate fate = fate_so_far(mixture, images, bins, poses, fates, poses + slot * POSE_COLUMNS);
+        write_fate(fates + slot, fate);
+        if (fate == UNDECIDED) ++left;
     }
     if (left && undecided) work.add(undecided, left);
 }
 
-// What accepted poses become. `totals` has the number of new disks, of kept poses, and of those for each kind.
-ARGUMENT struct Harvest {
-    i64* totals;
-    double* disks;
-    i32* sources;
-    i64 capacity;  // for disks; the total counts past it
-    double* poses;
-    double start;  // of the round, in time
-    double duration;
-};
-
-// Stores the disks of the accepted poses and of their images, and keeps the block's own poses. Null stands for all
-// fates accepted, and for the order of the rows.
-KERNEL accept_poses(Work work, Mixture mixture, Images images, double reach, const double* poses, const i32* order,
-                    i64 owned, const u8* fates, Harvest harvest) {
+// Stores the accepted poses, and keeps the block's own. Null stands for all fates accepted, and for the rows' order.
+KERNEL accept_poses(Work work, Mixture mixture, PeriodicImages images, const double* poses, const i32* order, i64 owned,
+                    const u8* fates, Placing placing) {
     for (i64 slot : work) {
         if (fates && fates[slot] != ACCEPTED) continue;
-        const double* pose = poses + slot * POSE;
-        const Shape shape = mixture.shape_of(pose);
-        images.near(mixture.center(pose), reach, [&](Point shift) {
-            const Point center = mixture.center(pose) + shift;
-            const i64 first = work.add(harvest.totals, shape.count);
-            for (i64 number = 0; number < shape.count && first + number < harvest.capacity; ++number) {
-                const Disk disk = disk_of_pose(shape, number, center, pose);
-                double* ball = harvest.disks + (first + number) * (mixture.dims + 1);
-                ball[0] = disk.x, ball[1] = disk.y, ball[2] = center.z, ball[mixture.dims] = disk.radius;
-                harvest.sources[first + number] = i32(shape.first + number);
-            }
-        });
-        if ((order ? order[slot] : slot) >= owned) continue;
-        double* kept = harvest.poses + work.add(harvest.totals + 1, 1LL) * POSE;
-        work.add(harvest.totals + 2 + shape.kind, 1LL);
-        for (int column = 0; column < POSE; ++column) kept[column] = pose[column];
-        kept[POSE_TIME] = harvest.start + pose[POSE_TIME] * harvest.duration;
+        const double* pose = poses + slot * POSE_COLUMNS;
+        placing.store_disks(work, mixture, images, pose, [](i64) {});
+        const i64 row = order ? order[slot] : slot;
+        if (row < owned) placing.keep(work, pose);
     }
 }
+
+INLINE bool is_blocked(const Mixture& mixture, const Placed& placed, const double* pose) {
+    const Shape shape = mixture.shape_of(pose);
+    const Point center = mixture.center(pose);
+    if (mixture.dims > 2) return placed.blocks(shape.sphere(center));
+    for (i64 number = 0; number < shape.count; ++number)
+        if (placed.blocks(shape.disk(number, center, pose))) return true;
+    return false;
+}
+
+// The few candidates of a lone block do come one at a time, in one item. It stops where it runs out of room.
+KERNEL place_in_order(Work work, Mixture mixture, PeriodicImages images, const double* poses, const i64* arrivals,
+                      i64 count, Placed placed, Placing placing) {
+    for ([[maybe_unused]] i64 item : work)
+        for (i64 number = 0; number < count && !placing.totals[TOTAL_OVERFLOWS]; ++number) {
+            const double* pose = poses + arrivals[number] * POSE_COLUMNS;
+            if (is_blocked(mixture, placed, pose)) continue;
+            placing.store_disks(work, mixture, images, pose, [&](i64 disk) {
+                if (!placed.enter(work, disk, mixture.dims)) ++placing.totals[TOTAL_OVERFLOWS];
+            });
+            placing.keep(work, pose);
+        }
+}
+
+}  // namespace packing

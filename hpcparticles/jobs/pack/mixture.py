@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +14,13 @@ from numpy.typing import ArrayLike
 from hpcparticles.data.types import Flags, Sizes
 from hpcparticles.errors import InputError, plane_size, positive_number
 from hpcparticles.jobs.pack.shape import RADIUS, Shape
-from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.box import LARGEST_COORDINATE, Box
 
 ShapeLike: TypeAlias = str | ArrayLike | Sequence[str | ArrayLike]
 _MOST_KINDS = 64
+_LARGEST_SCALE = 1e30  # and its inverse the least, so that volumes stay far from overflow
+_FRACTIONS_ROUNDING = 1e-3  # as of thirds that are written with four digits
+_TRIED_ANGLES = 1441  # over half a circle, for a shape between close walls
 
 
 def _is_one_shape(entry: object) -> bool:
@@ -45,10 +49,10 @@ class Mixture:
             raise InputError(
                 f"give one of the scales for each shape, up to {_MOST_KINDS}, not {len(factors)} for {len(shapes)}"
             )
-        if not all(1e-30 < factor < 1e30 for factor in factors):
+        if not all(1 / _LARGEST_SCALE < factor < _LARGEST_SCALE for factor in factors):
             raise InputError(f"the scales are out of range: {factors}")
         shares = _positive_numbers("each of the fractions", fractions) or [1 / count] * count
-        if len(shares) != count or abs(sum(shares) - 1) > 1e-3:
+        if len(shares) != count or abs(sum(shares) - 1) > _FRACTIONS_ROUNDING:
             raise InputError(
                 f"fractions must be {count} shares that add up to 1, one for each kind of shape, not {shares}"
             )
@@ -61,7 +65,7 @@ class Mixture:
     def dims(self) -> int:
         return self.shapes[0].dims
 
-    @property
+    @functools.cached_property
     def radius(self) -> float:
         return max(shape.radius for shape in self.shapes)
 
@@ -69,7 +73,7 @@ class Mixture:
     def areas(self) -> np.ndarray:
         return np.array([shape.area for shape in self.shapes])
 
-    @property
+    @functools.cached_property
     def area(self) -> float:
         """Of the mean attempt."""
         return math.fsum(self.areas * self.fractions)
@@ -84,12 +88,13 @@ class Mixture:
 
     def container(self, size: Sizes, periodic: Flags) -> Box:
         sides = np.array(plane_size(size) if self.dims == 2 else _positive_numbers("size", size))
-        if len(sides) not in (1, self.dims) or sides.max() > 1e70:
+        if len(sides) not in (1, self.dims) or sides.max() > LARGEST_COORDINATE:
             raise InputError(f"size must be one length or three, for spheres, and below 1e70, not {size!r}")
         flags = np.ravel(periodic)
         if flags.dtype.kind not in "biu" or len(flags) not in (1, self.dims):
             raise InputError(f"periodic must be one truth value or {self.dims}, not {periodic!r}")
-        sides, flags = np.resize(sides, self.dims), np.resize(flags, self.dims).astype(bool)
+        sides = np.resize(sides, self.dims)
+        flags = np.resize(flags, self.dims).astype(bool)
         if (sides[flags] <= 2 * self.radius).any():
             raise InputError(f"the box is too small: each side must exceed the shape's diameter, {2 * self.radius:.6g}")
         if not all(_fits(shape, sides) for shape in self.shapes):
@@ -100,7 +105,7 @@ class Mixture:
 def _fits(shape: Shape, sides: np.ndarray) -> bool:
     if sides.min() > 2 * shape.radius or shape.dims == 3:
         return bool(sides.min() > 2 * shape.radius)
-    turned = np.exp(1j * np.linspace(0, np.pi, 1441))[:, None] * (shape.disks[:, 0] + 1j * shape.disks[:, 1])
+    rotated = np.exp(1j * np.linspace(0, np.pi, _TRIED_ANGLES))[:, None] * (shape.disks[:, 0] + 1j * shape.disks[:, 1])
     radii = shape.disks[:, RADIUS]
-    widths = [(each + radii).max(axis=1) - (each - radii).min(axis=1) for each in (turned.real, turned.imag)]
+    widths = [(each + radii).max(axis=1) - (each - radii).min(axis=1) for each in (rotated.real, rotated.imag)]
     return bool(((widths[0] < sides[0]) & (widths[1] < sides[1])).any())

@@ -1,107 +1,18 @@
-// The shapes, their container, and the disks already placed.
+// The disks already placed, and the lists by which a new one finds those that it could touch.
 #pragma once
-#include "spatial/cells.h"
+#include "jobs/pack/shapes.h"
+#include "spatial/bins.h"
 
-struct Turn {
-    double cosine, sine;
-
-    INLINE Turn operator*(Turn other) const {
-        return {cosine * other.cosine - sine * other.sine, sine * other.cosine + cosine * other.sine};
-    }
-};
-
-// For angles from 0 to 2 pi. Math libraries differ in the last bit, and the packing must not.
-INLINE Turn turn_of(double angle) {
-    const i64 quarter = floor_index(angle * (2 / PI) + 0.5);
-    const double x = angle - double(quarter) * (PI / 2), x2 = x * x;
-    double cosine = 1, sine = 1;
-    for (int order = 16; order > 0; order -= 2) {
-        cosine = 1 - cosine * (x2 * (1.0 / (order * (order - 1))));
-        sine = 1 - sine * (x2 * (1.0 / (order * (order + 1))));
-    }
-    sine *= x;
-    const double sign = quarter & 2 ? -1 : 1;
-    return {sign * (quarter & 1 ? -sine : cosine), sign * (quarter & 1 ? cosine : sine)};
-}
-
-struct Disk {
-    double x, y, radius;
-
-    INLINE bool overlaps(const Disk& other) const {
-        return squared(x - other.x) + squared(y - other.y) < squared(radius + other.radius);
-    }
-};
-
-struct Sphere {
-    double x, y, z, radius;
-
-    INLINE bool overlaps(const Sphere& other) const {
-        return squared(x - other.x) + squared(y - other.y) + squared(z - other.z) < squared(radius + other.radius);
-    }
-};
-
-// A sphere is one disk, and its pose has z in place of the angle.
-ARGUMENT struct Shape {
-    const double* disks;  // x, y and radius, about the center of the bounding circle
-    const double* arms;   // each one's distance from that center
-    i64 count;
-    i64 first;  // of its disks, among those of all kinds
-    i32 kind;
-    i32 turns;  // whether the angle matters
-
-    INLINE Disk disk(i64 number, double x, double y, Turn turn) const {
-        const double* own = disks + 3 * number;
-        return {x + (turn.cosine * own[0] - turn.sine * own[1]), y + (turn.sine * own[0] + turn.cosine * own[1]),
-                own[2]};
-    }
-};
-
-enum PoseColumn { POSE_X, POSE_Y, POSE_ANGLE, POSE_TIME, POSE_COSINE, POSE_SINE, POSE_KIND };
-constexpr i64 POSE = 7;
-
-ARGUMENT struct Mixture {
-    const double* disks;  // of one kind after another
-    const i64* starts;
-    const double* radii;  // of the kinds' bounding circles
-    double radius;        // the largest of those
-    i32 dims;
-
-    INLINE Shape shape_of(const double* pose) const {
-        const i32 kind = i32(pose[POSE_KIND]);
-        return {disks + 3 * starts[kind], nullptr, starts[kind + 1] - starts[kind], starts[kind], kind, 0};
-    }
-    INLINE Point center(const double* pose) const {
-        return {pose[POSE_X], pose[POSE_Y], dims > 2 ? pose[POSE_ANGLE] : 0};
-    }
-};
-
-INLINE Disk disk_of_pose(const Shape& shape, i64 number, Point center, const double* pose) {
-    return shape.disk(number, center.x, center.y, {pose[POSE_COSINE], pose[POSE_SINE]});
-}
-
-ARGUMENT struct Container {
-    double size[3];
-    i32 hard[3];  // whether an axis has walls
-
-    INLINE bool cuts(double center, double radius, int axis) const {
-        return hard[axis] && (center < radius || center > size[axis] - radius);
-    }
-    INLINE bool cuts(const Disk& disk) const { return cuts(disk.x, disk.radius, 0) || cuts(disk.y, disk.radius, 1); }
-    INLINE bool cuts(const Sphere& ball) const {
-        return cuts(Disk{ball.x, ball.y, ball.radius}) || cuts(ball.z, ball.radius, 2);
-    }
-    // Whether it does for every center from `low` to `high`.
-    INLINE bool cuts_all(double low, double high, double radius, int axis) const {
-        return hard[axis] && (high < radius || low > size[axis] - radius);
-    }
-};
+namespace packing {
 
 constexpr int LIST_STEP = 8;
+EXPORT(LIST_STEP);
 
-// Each cell lists every placed disk that a new one of some kind, centered in the cell, could touch, so a test reads one
-// list. A list is `width` integers: its length, then room for a multiple of LIST_STEP numbers of disks.
+// Each bin lists every placed disk that a new one, centered in the bin, could touch, so a test reads one list. A list
+// is `width` integers: its length, then room for a multiple of LIST_STEP numbers of disks.
 ARGUMENT struct Placed {
-    CellGrid grid;
+    BinGrid grid;
+    double largest;  // radius of a disk that is tested against these lists
     i64 width;
     i32* lists;
     const double* disks;  // or spheres
@@ -140,37 +51,90 @@ ARGUMENT struct Placed {
             for (u32 blocking = overlapping(fresh, list + first); blocking; blocking &= blocking - 1)
                 visit(list[first + lowest_bit(blocking)]);
     }
-};
 
-// `largest` is the radius of the largest disk that will be tested against the lists.
-KERNEL list_disks(Work work, i32 dims, double largest, i64 first, Placed placed, u8* overflow) {
-    const CellGrid& grid = placed.grid;
-    const auto rest = [&](double reach2, double center, i64 cell, int axis) {
-        const double middle = grid.origin[axis] + (double(cell) + 0.5) * grid.side;
-        return greater(reach2 - squared(greater(fabs(middle - center) - grid.side / 2, 0.0)), 0.0);
-    };
-    const auto enter = [&](i64 cell, i64 disk) {
-        i32* list = placed.lists + cell * placed.width;
-        const i32 place = work.add(list, 1) + 1;
-        if (place < placed.width)
-            list[place] = i32(disk);
-        else
-            *overflow = 1;
-    };
-    for (i64 item : work) {
-        const double* ball = placed.disks + (first + item) * (dims + 1);
-        const double reach = (ball[dims] + largest) * (1 + 1e-6);
-        for (i64 i = grid.index(ball[0] - reach, 0), last_i = grid.index(ball[0] + reach, 0); i <= last_i; ++i) {
-            const double chord2 = rest(reach * reach, ball[0], i, 0), chord = sqrt(chord2);
-            for (i64 j = grid.index(ball[1] - chord, 1), last_j = grid.index(ball[1] + chord, 1); j <= last_j; ++j) {
-                if (dims == 2) {
-                    enter(grid.flat(i, j, 0), first + item);
-                    continue;
-                }
-                const double depth = sqrt(rest(chord2, ball[1], j, 1));
-                for (i64 k = grid.index(ball[2] - depth, 2), last_k = grid.index(ball[2] + depth, 2); k <= last_k; ++k)
-                    enter(grid.flat(i, j, k), first + item);
-            }
+    // Enters a stored disk in the list of each bin that it reaches. Returns whether all had room.
+    INLINE bool enter(const Work& work, i64 number, i32 dims) const {
+        constexpr double PAST_BIN_ROUNDING = 1 + 1e-6;  // a bin's border is rounded by 1e-16 of its index
+        const double* ball = disks + number * (dims + 1);
+        const double reach = (ball[dims] + largest) * PAST_BIN_ROUNDING;
+        bool has_room = true;
+        const auto append = [&](i64 bin) {
+            i32* list = lists + bin * width;
+            const i32 place = work.add(list, 1) + 1;
+            if (place < width)
+                list[place] = i32(number);
+            else
+                has_room = false;
+        };
+        for_each_bin(ball[0], reach * reach, 0, [&](i64 i, double chord2) {
+            for_each_bin(ball[1], chord2, 1, [&](i64 j, double depth2) {
+                if (dims == 2) return append(grid.flat(i, j, 0));
+                for_each_bin(ball[2], depth2, 2, [&](i64 k, double) { append(grid.flat(i, j, k)); });
+            });
+        });
+        return has_room;
+    }
+    // Calls visit(index, what is left of the squared reach there) for the bins along one axis within a reach.
+    template <class Visit>
+    INLINE void for_each_bin(double center, double reach2, int axis, Visit visit) const {
+        const double reach = sqrt(reach2);
+        const i64 last = grid.index(center + reach, axis);
+        for (i64 index = grid.index(center - reach, axis); index <= last; ++index) {
+            const double middle = grid.origin[axis] + (double(index) + 0.5) * grid.side;
+            const double gap = greater(fabs(middle - center) - grid.side / 2, 0.0);
+            visit(index, greater(reach2 - squared(gap), 0.0));
         }
     }
+};
+
+// An item is a stored disk, from `first` on. `overflows` counts those for which a list was too short.
+KERNEL list_disks(Work work, i32 dims, i64 first, Placed placed, i64* overflows) {
+    for (i64 item : work)
+        if (!placed.enter(work, first + item, dims)) work.add(overflows, 1LL);
 }
+
+// The totals are followed by the number of the block's own new poses of each kind.
+enum Total { TOTAL_DISKS, TOTAL_POSES, TOTAL_OVERFLOWS, TOTALS };
+EXPORT(TOTAL_DISKS, TOTAL_POSES, TOTAL_OVERFLOWS, TOTALS);
+
+// Where accepted poses go.
+ARGUMENT struct Placing {
+    double reach;  // from the box, within which images are stored too
+    i64* totals;
+    double* disks;
+    i32* sources;
+    i64 stored;    // disks, before these
+    i64 capacity;  // for disks; the total counts past it
+    double* poses;
+    double start;  // of the round, in time
+    double duration;
+
+    // Stores the disks of a pose and of its images, and calls then(number) on each for which there was room.
+    template <class Then>
+    INLINE void store_disks(const Work& work, const Mixture& mixture, const PeriodicImages& images, const double* pose,
+                            Then then) const {
+        const Shape shape = mixture.shape_of(pose);
+        images.near(mixture.center(pose), reach, [&](Point shift) {
+            const Point center = mixture.center(pose) + shift;
+            const i64 first = stored + work.add(totals + TOTAL_DISKS, shape.count);
+            for (i64 number = 0; number < shape.count && first + number < capacity; ++number) {
+                const Disk disk = shape.disk(number, center, pose);
+                double* ball = disks + (first + number) * (mixture.dims + 1);
+                ball[0] = disk.x;
+                ball[1] = disk.y;
+                if (mixture.dims > 2) ball[2] = center.z;
+                ball[mixture.dims] = disk.radius;
+                sources[first + number] = i32(shape.first + number);
+                then(first + number);
+            }
+        });
+    }
+    INLINE void keep(const Work& work, const double* pose) const {
+        double* kept = poses + work.add(totals + TOTAL_POSES, 1LL) * POSE_COLUMNS;
+        work.add(totals + TOTALS + i32(pose[POSE_KIND]), 1LL);
+        for (int column = 0; column < POSE_COLUMNS; ++column) kept[column] = pose[column];
+        kept[POSE_TIME] = start + pose[POSE_TIME] * duration;
+    }
+};
+
+}  // namespace packing

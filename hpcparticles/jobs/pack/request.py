@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.jobs.pack.adsorption import Rules
-from hpcparticles.jobs.pack.block import cell_side
+from hpcparticles.jobs.pack.geometry import bin_side
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.shape import Shape
 from hpcparticles.memory.estimate import bytes_of
@@ -63,4 +63,4 @@ def _needs(shape: Shape, volume: float) -> tuple[float, float]:
     thin = (shape.radius > 10 * shape.largest_disk) * min(
         volume * shape.radius / shape.largest_disk**3 / 4, _LEAST_VOXEL_LIMIT
     )
-    return expected, 32 * shape.dims * volume / cell_side(shape) ** shape.dims + expected * each + 40 * thin
+    return expected, 32 * shape.dims * volume / bin_side(shape) ** shape.dims + expected * each + 40 * thin

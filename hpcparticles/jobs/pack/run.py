@@ -14,16 +14,17 @@ from hpcparticles.data.types import BackendName, Comm, Flags, Setting, Sizes
 from hpcparticles.errors import InputError, InputWarning, positive_number, seed_number, whole_number
 from hpcparticles.jobs.pack import statistics
 from hpcparticles.jobs.pack.adsorption import PHASES, RECORD, Adsorption, Rules
-from hpcparticles.jobs.pack.block import KIND, TIME, X
+from hpcparticles.jobs.pack.geometry import Geometry
 from hpcparticles.jobs.pack.mixture import Mixture, ShapeLike
 from hpcparticles.jobs.pack.request import Goal, checked_goal, planned_driver, planned_rules
 from hpcparticles.jobs.pack.result import Packing
+from hpcparticles.jobs.pack.voxels import HEADERS
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.sorting import sorted_rows
-from hpcparticles.spatial.box import Box
 
 
 @collective()
@@ -70,8 +71,10 @@ def pack(
         finished = checkpoints.finished_runs("pack")
         if len(finished) >= whole_number("runs", runs, 1):
             raise InputError(f"the checkpoint is past {runs} runs; remove it or ask for more")
+        geometry = Geometry(driver.backend, mixture, box, is_lone=driver.block_count == 1)
+        partition = Partition.even(driver.comm, driver.backend, driver.block_count, box)
         while len(finished) < runs:
-            run = _adsorb(driver, mixture, box, seed + len(finished), rules, goal, checkpoints)
+            run = _adsorb(driver, geometry, partition, seed + len(finished), rules, goal, checkpoints)
             with driver.phase("sort"):
                 poses, counts = _arrivals(run, goal)
                 complete = counts.tolist() == [kind.shapes for kind in run.kinds]
@@ -101,17 +104,17 @@ def pack(
         columns = [*RECORD, *(f"{phase}_seconds" for phase in PHASES)]
         return Packing(
             domain=Domain(box),
-            poses=like_input(poses[:, :TIME].copy(), shape),
-            times=like_input(poses[:, TIME].copy(), shape),
+            poses=like_input(poses[:, : HEADERS.POSE_TIME].copy(), shape),
+            times=like_input(poses[:, HEADERS.POSE_TIME].copy(), shape),
             disks=mixture.disks,
             size=tuple(box.size.tolist()),
             area=mixture.area,
             count=int(counts.sum()),
             coverage=finished[-1][0],
             saturated=finished[-1][1],
-            history={name: np.array(column) for name, column in zip(columns, zip(*run.notes["history"]))},
+            history={name: np.array(column) for name, column in zip(columns, zip(*run.history))},
             coverages=np.array([each[0] for each in finished]),
-            kinds=like_input(poses[:, KIND].astype(np.int32), shape) if several else None,
+            kinds=like_input(poses[:, HEADERS.POSE_KIND].astype(np.int32), shape) if several else None,
             disk_kinds=np.repeat(np.arange(len(mixture.shapes)), np.diff(mixture.starts)) if several else None,
             curves=curves,
             parameters=parameters | figures,
@@ -120,8 +123,15 @@ def pack(
 
 
 def _adsorb(
-    driver: Driver, mixture: Mixture, box: Box, seed: int, rules: Rules, goal: Goal, checkpoints: Checkpoints
+    driver: Driver,
+    geometry: Geometry,
+    partition: Partition,
+    seed: int,
+    rules: Rules,
+    goal: Goal,
+    checkpoints: Checkpoints,
 ) -> Adsorption:
+    mixture, box = geometry.mixture, geometry.box
     several = len(mixture.shapes) > 1
     settings = {
         "disks": mixture.disks.tolist(),
@@ -129,13 +139,15 @@ def _adsorb(
         "seed": seed,
         "batch": rules.batch,
         "threshold": rules.thresholds[0],
+        "thresholds": rules.thresholds,
+        "max_voxels": rules.limit,
         "mixture": [mixture.starts.tolist(), mixture.fractions] if several else None,
         "walls": None if all(box.periodic) else box.periodic,
         "goal": None if min(goal) == math.inf else str(goal),
     }
     with driver.phase("start"):
-        run = Adsorption(driver, mixture, box, seed, rules, checkpoints.restore("pack", settings))
-    while not run.saturated and run.coverage < goal.coverage and run.notes["time"] < goal.time:
+        run = Adsorption(driver, geometry, partition, seed, rules, checkpoints.restore("pack", settings))
+    while not run.saturated and run.coverage < goal.coverage and run.time < goal.time:
         if ending := run.advance():
             if driver.comm.rank == 0:
                 warnings.warn(f"the packing is not saturated: {ending}", InputWarning, stacklevel=4)
@@ -155,14 +167,16 @@ def _arrivals(run: Adsorption, goal: Goal) -> tuple[Array, np.ndarray]:
         np.array([kind.shapes for kind in run.kinds]),
     )
     bounds = even_bounds(int(counts.sum()), comm.size)
-    poses = sorted_rows(run.driver, poses[:, TIME].copy(), poses[:, X].copy(), poses, bounds)
+    poses = sorted_rows(run.driver, poses[:, HEADERS.POSE_TIME].copy(), poses[:, HEADERS.POSE_X].copy(), poses, bounds)
     if min(goal) == math.inf:
         return poses, counts
-    kinds, covered = poses[:, KIND].astype(np.int64), backend.xp.zeros(len(poses))
+    kinds, covered = poses[:, HEADERS.POSE_KIND].astype(np.int64), backend.xp.zeros(len(poses))
     earlier = np.sum([0 * counts, *comm.allgather(to_host(backend.bincount(kinds, len(counts))))[: comm.rank]], axis=0)
     for kind, area in enumerate(run.mixture.areas.tolist()):
         covered += area * (backend.xp.cumsum(kinds == kind) - (kinds == kind) + int(earlier[kind]))
-    count = int(((covered / float(run.box.size.prod()) < goal.coverage) & (poses[:, TIME] <= goal.time)).sum())
+    count = int(
+        ((covered / float(run.box.size.prod()) < goal.coverage) & (poses[:, HEADERS.POSE_TIME] <= goal.time)).sum()
+    )
     return poses[:count], comm.sum(to_host(backend.bincount(kinds[:count], len(counts))))
 
 
@@ -179,4 +193,4 @@ def _statistics(
         "coverage_error": float(coverages.std(ddof=1) / len(coverages) ** 0.5),
     }
     figures |= statistics.fitted_exponent(growths, fit_from) if saturated.all() else {}
-    return figures, statistics.summarized(growths, correlations, statistics.pair_edges(run))
+    return figures, statistics.summarized(growths, correlations, statistics.pair_edges(run.geometry))

@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.inputs.checks import real_array
+from hpcparticles.spatial.box import LARGEST_COORDINATE
 
 CENTER, RADIUS = slice(0, 2), 2  # the columns of a disk
 MOST_DISKS = 1000
+_ROUNDING = 1e-14  # relative, of a few operations
+_SYMMETRY_TOLERANCE = 1e-13  # of the shape's radius: the rounding of centering it and of a rotation
+_MOST_STEPS_PER_DISK = 10  # of the search for a bounding circle, which rounding could send round in a loop
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class Shape:
     disks: np.ndarray  # rows of x, y and radius, about the center of the least bounding circle
     radius: float
     area: float
-    symmetry: int  # how many turns bring it onto itself; 0 if all do
+    symmetry: int  # how many rotations bring it onto itself; 0 if all do
     dims: int = 2  # a sphere has 3, one disk, and its volume as its area
 
     @classmethod
@@ -43,7 +47,7 @@ class Shape:
                 f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}"
             )
         for row, disk in enumerate(disks):
-            if not (np.abs(disk).max() < 1e70 and disk[RADIUS] > 1e-70):
+            if not (np.abs(disk).max() < LARGEST_COORDINATE and disk[RADIUS] > 1 / LARGEST_COORDINATE):
                 raise InputError(
                     f"disk {row} of the shape needs a finite center and a positive radius: {disk.tolist()}"
                 )
@@ -75,7 +79,8 @@ def is_built_in(name: str) -> bool:
 def _chain(name: str) -> np.ndarray:
     try:
         kind, count, *rest = {"disk": "chain:1", "dimer": "chain:2"}.get(name, name).split(":")
-        (spacing,), length = map(float, rest or ["2"]), int(count)
+        (spacing,) = map(float, rest or ["2"])
+        length = int(count)
     except ValueError:
         kind = ""
     if kind != "chain":
@@ -83,7 +88,9 @@ def _chain(name: str) -> np.ndarray:
             f"shape must be disk, dimer, sphere, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}"
         )
     steps = np.arange(whole_number("the length of a chain", length, 1, MOST_DISKS)) - (length - 1) / 2
-    return np.column_stack([steps * positive_number("the spacing of a chain", spacing), 0 * steps, np.ones(length)])
+    return np.column_stack(
+        [steps * positive_number("the spacing of a chain", spacing), np.zeros(length), np.ones(length)]
+    )
 
 
 def _tangent_circles(disks: np.ndarray) -> list[np.ndarray]:
@@ -95,7 +102,7 @@ def _tangent_circles(disks: np.ndarray) -> list[np.ndarray]:
         distance = math.hypot(*offsets[0, CENTER])
         along = (distance + offsets[0, RADIUS]) / 2
         return [first + along * np.array([*offsets[0, CENTER] / distance, 1])] if distance else []
-    if abs(np.linalg.det(offsets[:, CENTER])) <= 1e-14 * np.abs(offsets[:, CENTER]).max() ** 2:
+    if abs(np.linalg.det(offsets[:, CENTER])) <= _ROUNDING * np.abs(offsets[:, CENTER]).max() ** 2:
         return []
     # Apollonius: the center is linear in the radius, which leaves a quadratic.
     base = np.linalg.solve(offsets[:, CENTER], (offsets**2 @ [1, 1, -1]) / 2)
@@ -111,9 +118,9 @@ def bounding_circle(disks: np.ndarray) -> np.ndarray:
         return np.hypot(*(some[:, CENTER] - circle[CENTER]).T) + some[:, RADIUS]
 
     support, circle = [0], disks[0]
-    for _ in range(10 * len(disks)):
+    for _ in range(_MOST_STEPS_PER_DISK * len(disks)):
         farthest = int(reaches(circle, disks).argmax())
-        if reaches(circle, disks)[farthest] <= circle[RADIUS] * (1 + 1e-14):
+        if reaches(circle, disks)[farthest] <= circle[RADIUS] * (1 + _ROUNDING):
             break
         choices = [[farthest, *others] for size in range(3) for others in itertools.combinations(support, size)]
         held = disks[[*support, farthest]]
@@ -125,7 +132,8 @@ def bounding_circle(disks: np.ndarray) -> np.ndarray:
 
 def union_area(disks: np.ndarray) -> float:
     """By Green's theorem, over the arcs that no other disk covers."""
-    disks, area = np.unique(disks, axis=0), 0.0
+    disks = np.unique(disks, axis=0)
+    area = 0.0
     for row, (x, y, radius) in enumerate(disks):
         others = np.delete(disks, row, axis=0)
         offsets = others[:, CENTER] - [x, y]
@@ -133,7 +141,8 @@ def union_area(disks: np.ndarray) -> float:
         if (distances + radius <= others[:, RADIUS]).any():
             continue
         crossing = (distances < radius + others[:, RADIUS]) & (distances + others[:, RADIUS] > radius)
-        bearings, distances = np.arctan2(offsets[crossing, 1], offsets[crossing, 0]), distances[crossing]
+        bearings = np.arctan2(offsets[crossing, 1], offsets[crossing, 0])
+        distances = distances[crossing]
         halves = np.arccos(
             np.clip((distances**2 + radius**2 - others[crossing, RADIUS] ** 2) / (2 * distances * radius), -1, 1)
         )
@@ -147,14 +156,15 @@ def union_area(disks: np.ndarray) -> float:
 
 
 def _symmetry(disks: np.ndarray, radius: float) -> int:
-    if disks[:, RADIUS].max() >= radius * (1 - 1e-14):
+    if disks[:, RADIUS].max() >= radius * (1 - _ROUNDING):
         return 0
     centers = disks[:, 0] + 1j * disks[:, 1]
-    outer = int((abs(centers) > 1e-13 * radius).sum())
-    for order in (order for order in range(outer, 1, -1) if outer % order == 0):
-        misses = abs(centers[:, None] * np.exp(2j * np.pi / order) - centers) + abs(
-            disks[:, RADIUS, None] - disks[:, RADIUS]
-        )
-        if misses.min(axis=1).max() < 1e-13 * radius:
+    outer = int((abs(centers) > _SYMMETRY_TOLERANCE * radius).sum())
+    radius_misses = abs(disks[:, RADIUS, None] - disks[:, RADIUS])
+    for order in range(outer, 1, -1):
+        if outer % order:
+            continue
+        misses = abs(centers[:, None] * np.exp(2j * np.pi / order) - centers) + radius_misses
+        if misses.min(axis=1).max() < _SYMMETRY_TOLERANCE * radius:
             return order
     return 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,22 @@ class Quantity(NamedTuple):
         return f"field {self.name}"
 
 
+def _is_several(given: object) -> bool:
+    """Whether it is a dict of arrays or a list of names, even of one."""
+    is_list = isinstance(given, list | tuple) and bool(given) and all(isinstance(name, str) for name in given)
+    return is_list or isinstance(given, Mapping)
+
+
+def _quantities_in(role: str, given: Fields | None) -> list[Quantity]:
+    if given is None:
+        return []
+    if isinstance(given, Mapping):
+        return [Quantity(role, str(name), values) for name, values in given.items()]
+    if _is_several(given):
+        return [Quantity(role, name, name) for name in cast(Sequence[str], given)]
+    return [Quantity(role, given if isinstance(given, str) else role, given)]
+
+
 @dataclass(frozen=True)
 class Quantities:
     """The one that takes the place of the density, if any, and the further ones."""
@@ -40,26 +56,21 @@ class Quantities:
 
     @classmethod
     def of(cls, weight: Fields | None, mean: Fields | None) -> Quantities:
-        found: list = []
-        several = weight is not None and mean is not None
-        for role, given in (("weight", weight), ("mean", mean)):
-            if isinstance(given, Mapping):
-                found, several = found + [Quantity(role, str(name), values) for name, values in given.items()], True
-            elif isinstance(given, list | tuple) and given and all(isinstance(name, str) for name in given):
-                found, several = found + [Quantity(role, name, name) for name in given], True
-            elif given is not None:
-                found.append(Quantity(role, given if isinstance(given, str) else role, given))
+        found = [*_quantities_in("weight", weight), *_quantities_in("mean", mean)]
         names = [quantity.name for quantity in found]
         if len(set(names)) < len(names):
             raise InputError(f"a field can be mapped only once in a run, and these are {', '.join(names)}")
-        return cls(None, tuple(found)) if several or not found else cls(found[0])
+        if len(found) == 1 and (weight is None or mean is None) and not (_is_several(weight) or _is_several(mean)):
+            return cls(main=found[0])
+        return cls(further=tuple(found))
 
     @property
     def _all(self) -> tuple[Quantity, ...]:
         return (self.main,) if self.main else self.further
 
     def columns(self, given: ParticleInput, units: MapUnits, dims: int) -> dict[str, Column]:
-        given, columns = given.with_fields(each.values for each in self._all), {}
+        given = given.with_fields(each.values for each in self._all)
+        columns = {}
         for each in self._all:
             column = given.value_column(each.name, each.values)
             is_weight = each.role == "weight"
@@ -80,17 +91,17 @@ class Quantities:
     def maps(self) -> float:
         """How many arrays of the grid's size exist at once."""
         has_means = any(each.role == "mean" for each in self._all)
-        return len(self.weights) + has_means * bytes_of(divisors=1, empty_marks=0.2)
+        return len(self.weights) + (bytes_of(divisors=1, empty_marks=0.2) if has_means else 0)
 
     @property
     def parameters(self) -> dict[str, Setting]:
-        further = {f"{role}s": [each.name for each in self.further if each.role == role] for role in ("weight", "mean")}
-        return ({self.main.role: self.main.name} if self.main else {}) | {
-            key: names or None for key, names in further.items()
-        }
+        parameters: dict[str, Setting] = {self.main.role: self.main.name} if self.main else {}
+        for role in ("weight", "mean"):
+            parameters[f"{role}s"] = [each.name for each in self.further if each.role == role] or None
+        return parameters
 
     def weighted(self, columns: Mapping[str, Array]) -> dict[str, Array]:
-        """What the estimator needs of a piece's columns. A mean deposits its values times the masses."""
+        """What the estimator needs of a chunk's columns. A mean deposits its values times the masses."""
         kept = {name: columns[name] for name in (*self.weights, "radii") if name in columns}
         for each in self._all:
             if each.role == "mean" and "mass" in columns:
@@ -100,7 +111,10 @@ class Quantities:
     def finish(self, sums: dict[str, Array], xp: ArrayModule, cell: float, mass: float) -> None:
         """Turns deposited sums into maps, in place, for cells of that size and that unit of mass."""
         for each in self._all:
-            sums[each.column] /= cell if each.role == "weight" else xp.where(sums["mass"] == 0, np.nan, sums["mass"])
+            if each.role == "weight":
+                sums[each.column] /= cell
+            else:
+                sums[each.column] /= xp.where(sums["mass"] == 0, np.nan, sums["mass"])
         if not self.main:
             sums["mass"] /= cell / mass
 

@@ -63,7 +63,7 @@ class KernelBlock(Block):
     reach: Box = block_state()
 
 
-class AdaptiveEstimator(Estimator):
+class AdaptiveEstimator(Estimator[KernelBlock]):
     """Each kernel fills the least sphere or cube around its particle that holds `neighbors`, itself included.
 
     `shape` is "cube" or a kernel. With no `neighbors`, the column "radii" takes the place of the search. An open wall
@@ -74,7 +74,7 @@ class AdaptiveEstimator(Estimator):
     need = MemoryEstimate(
         bytes_of(points=24, ids=16, radii=8, reach=27), trees=TREE_BYTES, dividing=bytes_of(copy=24, ghosts=46)
     )
-    blocks: list[KernelBlock]  # type: ignore[assignment]
+    patch_overhead = bytes_of(coarse_levels=0.4)  # a third, and their margins
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class AdaptiveEstimator(Estimator):
         shape: str,
         neighbors: int | None,
         tolerance: float | None = None,
-        has_walls: bool = False,
+        has_walls: bool | None = None,
     ) -> None:
         super().__init__(driver, view.mirrored())
         self.shape, self.neighbors = shape, neighbors or 0
@@ -93,11 +93,11 @@ class AdaptiveEstimator(Estimator):
             self.profiles = Profiles.meeting(self.backend, DEFAULT_TOLERANCE if tolerance is None else tolerance)
             self.stretch = stretch_of(self.profiles)
         with driver.phase("distribute"):
-            partition = self.balanced(selection.pieces, selection.total)
-            chunks = selection.with_ids(self.backend) if neighbors else selection.pieces
+            partition = self.balanced(selection.chunks, selection.total)
+            chunks = selection.with_ids(self.backend) if neighbors else selection.chunks
             self.blocks = distribute(driver, partition, chunks, KernelBlock)
         if neighbors:
-            has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
+            has_mirrors = has_walls is not None and (has_walls or any(view.ends)) and not all(view.box.periodic)
             self._find_radii(selection.weights, Mirrors.of(view.box, view.axes) if has_mirrors else None)
         largest = driver.comm.max(max(driver.map(self._bound, self.blocks), default=0.0))
         if not neighbors:
@@ -166,7 +166,7 @@ class AdaptiveEstimator(Estimator):
                 f"{diagonal:.3g}; give them in the positions' unit, or give a larger box"
             )
 
-    def reach(self, block: KernelBlock) -> Box:  # type: ignore[override]
+    def reach(self, block: KernelBlock) -> Box:
         return block.reach
 
     def _cropped_width(self) -> float:
@@ -174,7 +174,7 @@ class AdaptiveEstimator(Estimator):
         grid, (first, stop) = self.view.grid, self.view.visible
         return float(((stop - first) * grid.spacing)[stop - first < grid.shape].min(initial=np.inf))
 
-    def fill_maps(self, patch: KernelPatch, block: KernelBlock, weights: Sequence[str], image: int) -> None:  # type: ignore[override]
+    def fill_maps(self, patch: KernelPatch, block: KernelBlock, weights: Sequence[str], image: int) -> None:
         backend, points = self.backend, block.points[: block.owned]
         columns = Weights.of(backend, patch, [block.named_columns.get(name) for name in weights])
         if self.profiles:

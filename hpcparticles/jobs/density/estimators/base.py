@@ -7,7 +7,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,20 +22,28 @@ from hpcparticles.parallel.partition import Layers, Partition
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
 
+JobBlock = TypeVar("JobBlock", bound=Block)
+# Blocks behind each other have patches on the same pixels. So many layers of them may lie along the line of sight:
+_LEAST_LAYERS, _LAYERS_PER_PARTICLE_IN_A_PIXEL = 2, 3
+
 
 class Selection(NamedTuple):
-    """The particles that an estimator gets, in the turned frame of its view."""
+    """The particles that an estimator gets, in the rotated frame of its view."""
 
-    pieces: Chunks
+    chunks: Chunks
     total: int  # on all ranks
-    weights: Sequence[str]  # the columns to deposit; one that the pieces lack is all ones
+    weights: Sequence[str]  # the columns to deposit; one that the chunks lack is all ones
     spacing: float | None = None  # a bound of the distance between particles around the window, if one is proven
 
+    @property
+    def pieces(self) -> Chunks:
+        return self.chunks
+
     def with_ids(self, backend: Backend) -> Chunks:
-        return self.pieces.changed(lambda piece: piece.with_ids(backend))
+        return self.chunks.changed(lambda chunk: chunk.with_ids(backend))
 
 
-class Estimator(ABC):
+class Estimator(ABC, Generic[JobBlock]):
     """Distributes and prepares the particles once, and then deposits any of their weights."""
 
     need: ClassVar[MemoryEstimate]  # for each particle, without its columns
@@ -43,7 +51,8 @@ class Estimator(ABC):
     works_in_one_pass: ClassVar[bool] = False  # over the particles, with no tree and no ghosts
     suits_small_blocks: ClassVar[bool] = False  # whether many blocks cost it little
     grid_points_per_particle: ClassVar[float] = math.inf  # that are as much work as one particle
-    blocks: list[Block]
+    patch_overhead: ClassVar[float] = 0  # what filling a patch holds besides, in patches
+    blocks: list[JobBlock]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
@@ -54,24 +63,25 @@ class Estimator(ABC):
         self.driver, self.backend, self.view = driver, driver.backend, view
         self.images = np.zeros((1, 3))  # the shifts of the periodic images that reach the window
 
-    def balanced(self, pieces: Chunks, total: int, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
-        """Blocks behind each other have patches on the same pixels, which must not outweigh the particles."""
-        driver, view, layers = self.driver, self.view, None
+    def balanced(self, chunks: Chunks, total: int, loads: Sequence[tuple[Box, float]] = ()) -> Partition:
+        """Blocks of like work, whose patches do not outweigh their particles."""
+        driver, view = self.driver, self.view
+        layers = None
         if view.projected is not None:
-            layers = Layers(view.projected, max(3 * total / math.prod(view.map_shape), 2))
-        return Partition.balance(driver.comm, self.backend, driver.block_count, pieces, loads, None, layers, total)
+            per_pixel = total / math.prod(view.map_shape)
+            layers = Layers(view.projected, max(_LAYERS_PER_PARTICLE_IN_A_PIXEL * per_pixel, _LEAST_LAYERS))
+        return Partition.balance(driver.comm, self.backend, driver.block_count, chunks, loads, None, layers, total)
 
     @abstractmethod
-    def reach(self, block: Block) -> Box:
+    def reach(self, block: JobBlock) -> Box:
         """Where a block's mass may go."""
 
-    def prepare(self, weights: Sequence[str], window: View) -> None:  # noqa: B027 - most need nothing
+    def prepare(self, weights: Sequence[str], window: View) -> None:  # most need nothing
         """All ranks call it before a pass over the blocks, so it may communicate."""
 
-    def fill_maps(self, patch: KernelPatch, block: Block, weights: Sequence[str], image: int) -> None:
+    @abstractmethod
+    def fill_maps(self, patch: KernelPatch, block: JobBlock, weights: Sequence[str], image: int) -> None:
         """Adds one block's part of the sums, in one periodic image. `patch.values[n]` is the map of `weights[n]`."""
-        for number, weight in enumerate(weights):
-            self.fill(patch._replace(values=patch.values[number]), block, weight, image)  # type: ignore[attr-defined]
 
     def steps(self, weights: Sequence[str], window: View, done: int = 0) -> Iterator[list[Patch]]:
         """The patches on `window`, which is the view or a band of it, but for the first `done` steps.
@@ -83,7 +93,7 @@ class Estimator(ABC):
         wave = 1 if driver.store else self.backend.threads
         self.prepare(weights, window)
 
-        def patch_of(image: int, block: Block) -> Patch:
+        def patch_of(image: int, block: JobBlock) -> Patch:
             patch = self.empty_patch(window.of_image(self.images[image]), self.reach(block), len(weights))
             if patch.values.size:
                 self.fill_maps(patch, block, weights, image)
@@ -101,13 +111,8 @@ class Estimator(ABC):
         values = patch.values[None] if maps == 1 else self.backend.xp.zeros((maps, *patch.values.shape))
         return patch._replace(values=values, zoomed=self.view.zoomed)
 
-    def turns(self, weight: str, window: View, done: int = 0) -> Iterator[list[Patch]]:
-        return map(functools.partial(map_number, number=0), self.steps([weight], window, done))
-
     def deposit_maps(self, weights: Sequence[str], bricks: Bricks) -> list[Array]:
         """This rank's brick of each summed weight, from one pass over the blocks."""
-        if type(self).turns is not Estimator.turns:
-            return [self.deposit(weight, bricks) for weight in weights]
         sums: list[Array | None] = [None] * len(weights)
         for patches in self.steps(weights, self.view):
             sums = [bricks.add(map_number(patches, number), brick) for number, brick in enumerate(sums)]
@@ -116,11 +121,7 @@ class Estimator(ABC):
 
     def deposit(self, weight: str, bricks: Bricks) -> Array:
         """This rank's brick of one summed weight."""
-        brick = None
-        for patches in self.turns(weight, self.view):
-            brick = bricks.add(patches, brick)
-            del patches
-        return bricks.add([]) if brick is None else brick
+        return self.deposit_maps([weight], bricks)[0]
 
 
 def map_number(patches: Sequence[Patch], number: int) -> list[Patch]:
@@ -154,6 +155,8 @@ def merge_coincident(block: Block, weights: Sequence[str]) -> None:
     leaders = coincident_leaders(block.backend, block.points)
     if leaders is not None:
         rows, merged = xp.unique(leaders, return_inverse=True)
-        sums = {name: block.backend.bincount(merged, 0, block.named_columns.get(name)).astype(float) for name in weights}
+        sums = {
+            name: block.backend.bincount(merged, 0, block.named_columns.get(name)).astype(float) for name in weights
+        }
         block.keep_rows(rows)
         block.named_columns.update(sums)

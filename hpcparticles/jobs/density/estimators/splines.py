@@ -28,6 +28,7 @@ _MOST_THREADS, _POINTS_PER_THREAD = 16, 1 << 16  # each thread reads all the poi
 _SAMPLED_POINTS = 4096  # that place the cuts between threads
 _PARTICLES_PER_CELL = 8  # that a step takes from a stream, so that they outweigh the patch that it hands on
 _SPARE_CELLS = 3  # around the window, from which a cloud may reach it
+_CELLS_PER_PARTICLE = 2  # that cost less to send than it does
 _MOST_IMBALANCE = 1.2  # of the fullest rank, over the mean, at which particles stay where they were read
 
 
@@ -89,12 +90,11 @@ class CloudBlock(Block):
     reach: Box | None = block_state(optional=True)
 
 
-class SplineEstimator(Estimator):
+class SplineEstimator(Estimator[CloudBlock]):
     """Particles go to blocks only where the grid is too large for each rank to deposit those that it has read."""
 
     works_in_one_pass = True
     need = MemoryEstimate(bytes_of(points=24, checks=4), dividing=bytes_of(copy=24))
-    blocks: list[CloudBlock]  # type: ignore[assignment]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
@@ -105,7 +105,7 @@ class SplineEstimator(Estimator):
         self.method = method
         self.images = view.images_near(_SPARE_CELLS * view.grid.spacing.max())
         self.blocks = []
-        chunks = selection.pieces
+        chunks = selection.chunks
         self.streamed = None if chunks.in_memory or banded else chunks
         with driver.phase("distribute"):
             if chunks.in_memory and self._stay_where_read(selection):
@@ -118,18 +118,24 @@ class SplineEstimator(Estimator):
 
     def _stay_where_read(self, selection: Selection) -> bool:
         """Where a rank's particles outweigh the whole grid, sending the grid costs less than sending them."""
-        comm, cells = self.driver.comm, math.prod(self.view.map_shape)
-        mean, most = selection.total / comm.size, comm.max(selection.pieces.count())
-        return self.driver.block_count == comm.size and cells <= 2 * mean and most <= _MOST_IMBALANCE * mean
+        comm = self.driver.comm
+        cells = math.prod(self.view.map_shape)
+        mean = selection.total / comm.size
+        most = comm.max(selection.chunks.count())
+        return (
+            self.driver.block_count == comm.size
+            and cells <= _CELLS_PER_PARTICLE * mean
+            and most <= _MOST_IMBALANCE * mean
+        )
 
-    def reach(self, block: CloudBlock) -> Box:  # type: ignore[override]
+    def reach(self, block: CloudBlock) -> Box:
         if self.driver.block_count == 1 and not self.view.tiled:
             return self.view.span(*self.view.visible)
         if block.reach is None:
             block.reach = bounding_box(self.backend, block.points)
         return block.reach
 
-    def fill_maps(self, patch: KernelPatch, block: Block, weights: Sequence[str], image: int) -> None:
+    def fill_maps(self, patch: KernelPatch, block: CloudBlock, weights: Sequence[str], image: int) -> None:
         self._fill(patch, block.points, block.named_columns, weights)
 
     def _fill(self, patch: KernelPatch, points: Array, columns: Mapping[str, Array], weights: Sequence[str]) -> None:

@@ -46,7 +46,9 @@ def trial(blur, levels, x, y):
     true = column(radii)
     masses = drawn.sum(axis=0) / true.sum()
     by_radius = np.argsort(radii)[: np.count_nonzero(radii < 1.3)]
-    checked = np.unique(by_radius[(np.linspace(0, 1, CHECKED_PIXELS, endpoint=False) ** 2 * len(by_radius)).astype(int)])
+    checked = np.unique(
+        by_radius[(np.linspace(0, 1, CHECKED_PIXELS, endpoint=False) ** 2 * len(by_radius)).astype(int)]
+    )
     return (drawn - np.outer(true, masses))[checked], masses
 
 

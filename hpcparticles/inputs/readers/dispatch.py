@@ -217,6 +217,7 @@ def _each_frame(request: ReadRequest, name: str) -> Iterator[Particles]:
 
 
 def open_content(request: ReadRequest) -> Content:
+    request.comm.tasks_on_node()  # its first call is collective, and not every rank will have rows to make room for
     path = request.path
     if path.is_dir():
         foreign.refuse_foreign_folder(path)

@@ -196,7 +196,7 @@ class ReadRequest:
                 raise InapplicableOption(option, f"--{option} does not apply to {format}")
 
     def require_memory(self, needed: float, what: str) -> None:
-        """`needed` is in bytes on this rank. It is no collective call."""
+        """`needed` is in bytes on this rank."""
         if self.memory_limit is not None and needed > self.memory_limit:
             raise InputError(
                 f"{what} need {format_bytes(needed)} on a rank, and --memory leaves {format_bytes(self.memory_limit)} "

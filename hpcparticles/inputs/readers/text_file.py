@@ -43,7 +43,8 @@ def encoding_of(head: bytes) -> str | None:
 
 def _plain(text: str) -> str:
     for sign, plain in _TYPOGRAPHY.items():
-        text = text.replace(sign, plain)
+        if sign in text:  # a far quicker search than that of replace
+            text = text.replace(sign, plain)
     return text
 
 

@@ -130,7 +130,7 @@ INLINE bool take_stored(Line& line, u8 kind, bool decimal_comma, const char* tex
 constexpr i32 NO_FAULT = -1;
 
 // The column at which the line is no row of this format; that is the width if it has too many cells.
-INLINE i32 parse_row(Line& line, const RowFormat& format, const char* text, i64*& cells) {
+INLINE i32 parse_row(Line& line, const RowFormat& format, const char* text, i64* cells) {
     if (line.at_comment() && (!format.starts_with_text || line.is_blank(line.at[1]))) return 0;
     for (i32 column = 0; column < format.width; ++column) {
         if (column >= format.least_width && line.is_spent()) return NO_FAULT;
@@ -156,15 +156,20 @@ KERNEL parse_rows(Work work, const u8* bytes, const i64* line_starts, i64 lines,
     if (work.worker() != 0) return;
     const char* text = reinterpret_cast<const char*>(bytes);
     const i64 stored = format.width - std::count(format.kinds, format.kinds + format.width, SKIPPED_CELL);
-    for (; progress[0] < lines; ++progress[0]) {
-        Line line{text + line_starts[progress[0]], text + line_starts[lines], char(format.delimiter)};
+    i64 index = progress[0];
+    i64 rows = progress[1];
+    i32 fault = NO_FAULT;
+    for (; index < lines; ++index) {
+        Line line{text + line_starts[index], text + line_starts[lines], char(format.delimiter)};
         line.skip_blanks();
         if (line.is_spent()) continue;
-        i64* row = cells + progress[1] * stored;
-        progress[2] = parse_row(line, format, text, row);
-        if (progress[2] != NO_FAULT) return;
-        ++progress[1];
+        fault = parse_row(line, format, text, cells + rows * stored);
+        if (fault != NO_FAULT) break;
+        ++rows;
     }
+    progress[0] = index;
+    progress[1] = rows;
+    progress[2] = fault;
 #endif
 }
 

@@ -94,14 +94,15 @@ class RowReader:
         self.starts_with_text = starts_with_text
         self._columns = self._named(np.empty((0, len(self._kinds)), np.int64), b"\n")
         self._count = 0
+        self._reserve(0)
 
     def finish(self) -> Columns:
         for values in self._columns.values():
             values.resize((self._count, *values.shape[1:]), refcheck=False)
         return self._columns
 
-    def reserve(self, count: int) -> None:
-        """Before any rows are added. Pages that no row reaches take no memory."""
+    def _reserve(self, count: int) -> None:
+        """Before any rows are added."""
         self._columns = {name: np.empty((count, *each.shape[1:]), each.dtype) for name, each in self._columns.items()}
 
     def add(self, lines: LineBlock) -> int:
@@ -126,7 +127,7 @@ class RowReader:
         if text.can_seek and count > text.size:
             raise InputError(f"the file is truncated: its header claims {count} rows")
         own = self._request.own_rows(count, 8 * (len(self._axes) + len(self._others)))
-        self.reserve(own.stop - own.start)
+        self._reserve(own.stop - own.start)
         text.skip(own.start)
         for lines in text.blocks(own.stop - own.start):
             if self.add(lines) != lines.length:
@@ -152,7 +153,9 @@ class RowReader:
         self._request.require_memory(self._count * row_bytes(self._columns), f"its first {self._count} rows")
         for name, values in more.items():
             if values.itemsize > self._columns[name].itemsize:
-                self._columns[name] = self._columns[name].astype(values.dtype)
+                wider = np.empty(len(self._columns[name]), values.dtype)
+                wider[:start] = self._columns[name][:start]
+                self._columns[name] = wider
             if self._count > len(self._columns[name]):
                 self._columns[name].resize((self._count, *values.shape[1:]), refcheck=False)
             self._columns[name][start : self._count] = values
@@ -182,15 +185,15 @@ class RowReader:
 
 
 def _words(data: bytes, stored: np.ndarray) -> np.ndarray:
-    offsets, lengths = np.divmod(stored, 1 << HEADERS.WORD_LENGTH_BITS)
+    offsets = stored >> HEADERS.WORD_LENGTH_BITS
+    lengths = stored - (offsets << HEADERS.WORD_LENGTH_BITS)
     longest = int(lengths.max(initial=1))
-    letters = np.zeros((len(stored), longest), np.uint8)
+    letters = np.empty((len(stored), longest), np.uint8)
     for place in range(longest):
-        letters[:, place] = np.where(
-            place < lengths, np.frombuffer(data, np.uint8).take(offsets + place, mode="clip"), 0
-        )
+        letters[:, place] = np.frombuffer(data, np.uint8).take(offsets + place, mode="clip")
+        letters[lengths <= place, place] = 0
     if letters.max(initial=0) < 128 and not (letters == ord('"')).any():
-        return letters.astype(np.uint32).view(f"U{longest}")[:, 0].copy()  # far quicker than decoding
+        return letters.astype(np.uint32).view(f"U{longest}")[:, 0]  # far quicker than decoding
     distinct, places = np.unique(letters.view(f"S{longest}")[:, 0], return_inverse=True)
     try:
         return np.array([word.decode().replace('""', '"') for word in distinct.tolist()])[places]

@@ -32,9 +32,8 @@ class Surroundings:
         self.segment_cuts = [_segment_cuts(size) for size in shape]
         self.response = _response(shape, self.tiles, aspect)
 
-    def unknown_pixels(self, convergence: np.ndarray, fields: list[np.ndarray]) -> list[np.ndarray | None]:
+    def unknown_pixels(self, edge: np.ndarray, fields: list[np.ndarray]) -> list[np.ndarray | None]:
         """Masks of this rank's pixels, for the deflection and for the shear; None if it is known everywhere."""
-        edge = self._segment_means(convergence)
         if not edge.any():
             return [None, None]
         missing = np.square(self.response @ edge).reshape(2, 2, *self.tiles).sum(axis=1)
@@ -44,8 +43,8 @@ class Surroundings:
         by_tile = [each > TOLERANCE**2 * scale for each, scale in zip(missing, scales)]
         return [each[self.row_tiles][:, self.column_tiles] if each.any() else None for each in by_tile]
 
-    def _segment_means(self, convergence: np.ndarray) -> np.ndarray:
-        """Of the outermost pixels, in the order of `_response`: the first and the last column, then those rows."""
+    def edge_of(self, convergence: np.ndarray) -> np.ndarray:
+        """The mean of the outermost pixels in each segment, in the order of `_response`."""
         rows, columns = self.shape
         sides = np.zeros((2, rows + columns))
         sides[0, self.rows] = convergence[:, 0]

@@ -38,10 +38,11 @@ class Optics:
         pixel = width / self.shape[0]
         fields = self.solver.fields(convergence)
         deflection, shear = fields[:2], fields[2:]
-        profiles, radius = self.rings.profiles(convergence, *shear)
+        edge = self.surroundings.edge_of(convergence) if self.surroundings else np.zeros(1)
+        profiles, radius = self.rings.profiles(convergence, *shear, sheet=float(edge.mean()))
         profiles[0] *= pixel
         if self.surroundings:
-            for pair, unknown in zip((deflection, shear), self.surroundings.unknown_pixels(convergence, fields)):
+            for pair, unknown in zip((deflection, shear), self.surroundings.unknown_pixels(edge, fields)):
                 for component in () if unknown is None else pair:
                     component[unknown] = np.nan
         for component in deflection:

@@ -86,6 +86,11 @@ def test_only_an_image_of_all_the_mass_is_known_up_to_its_edge(team, options, is
     assert np.isfinite(team.join(hp.lens(image, critical_density=1e4, **team.options).shear_1)).all() == is_whole
 
 
+def test_a_part_of_a_uniform_sheet_has_no_tangential_shear(team):
+    image = image_of(team, lambda x, y: np.ones(x.shape), (15, 32), (2, 3))[0]
+    assert_allclose(hp.lens(image, critical_density=1, **team.options).stacked["tangential_shear"], 0, atol=1e-12)
+
+
 def test_kept_transforms_serve_only_their_own_geometry(team):
     images = [image_of(team, lambda x, y: np.exp(-30 * (x * x + y * y)), (12, 12), (2, side))[0] for side in (2, 3)]
     calls = [(images[0], False), (images[0], True), (images[1], False), (images[0], False), (images[0], False)]

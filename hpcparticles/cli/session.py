@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 Input = TypeVar("Input", bound=Particles | ParticleFile)
+Found = TypeVar("Found")
 _MOST_LISTED_FILES = 8
 _SECOND_FILES = ("at", "other", "centers")
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
@@ -177,7 +178,7 @@ class Session:
         """The memory and the scratch folder to give the job."""
         return {"memory": self.options.memory, "scratch": self.options.scratch or self.options.output.resolve().parent}
 
-    def _taken(self, reader: Callable[..., Input], name: str, path: Path, **keywords: object) -> Input:
+    def _taken(self, reader: Callable[..., Found], name: str, path: Path, **keywords: object) -> Found:
         with self.monitor.phase("read"):
             try:
                 found = self._shared_options.read(functools.partial(reader, path, **keywords, comm=self.world))

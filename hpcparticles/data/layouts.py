@@ -94,6 +94,10 @@ def inconsistency(detail: str) -> InputError:
     return InputError(f"the file is damaged, since its contents do not fit together: {detail}")
 
 
+def checked_attributes(kind: str) -> list[str]:
+    return [pattern for patterns in _LAYOUTS.get(kind, {}) for pattern in patterns.split() if "@" in pattern]
+
+
 def _meanings(words: list[str], shape: Shape) -> list[tuple[str, int | Shape]] | None:
     """What each word stands for in this shape, or None if it has the wrong number of axes."""
     meanings: list[tuple[str, int | Shape]] = []
@@ -121,8 +125,6 @@ def check_shapes(kind: str, shapes: Mapping[str, Shape]) -> Sizes:
     for patterns, words in _LAYOUTS.get(kind, {}).items():
         for pattern in patterns.split():
             for path in fnmatch.filter(shapes, pattern):
-                if "@" in path and "@" not in pattern:
-                    continue
                 description = f"/{path} has the shape {shapes[path]}"
                 meanings = _meanings(words.split(), shapes[path])
                 if meanings is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import typing
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ import h5py
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.data.layouts import check_indices, check_shapes, inconsistency
+from hpcparticles.data.layouts import check_indices, check_shapes, checked_attributes, inconsistency
 from hpcparticles.data.recording import RECORDED, recorded_attributes, recorded_domain, recorded_units
 from hpcparticles.data.result import Result
 from hpcparticles.data.storage import (
@@ -39,7 +40,8 @@ class _Field(NamedTuple):
     optional: bool
 
 
-def _stored_fields(kind: type[Result]) -> list[_Field]:
+@functools.cache
+def _stored_fields(kind: type) -> list[_Field]:
     hints = typing.get_type_hints(kind, include_extras=True)
     annotated = {name: hint for name, hint in hints.items() if hasattr(hint, "__metadata__")}
     return [
@@ -85,11 +87,14 @@ def _datasets_in(group: h5py.Group) -> dict[str, h5py.Dataset]:
     return {path: item for path in paths if isinstance(item := group[path], h5py.Dataset)}
 
 
-def _shapes_in(file: h5py.File) -> dict[str, tuple[int, ...]]:
+def _shapes_in(file: h5py.File, kind: str) -> dict[str, tuple[int, ...]]:
     datasets = _datasets_in(file)
     shapes = {path: dataset.shape for path, dataset in datasets.items()}
-    for path, owner in {"": file, **datasets}.items():
-        shapes |= {f"{path}@{name}": owner.attrs.get_id(name).shape for name in owner.attrs}
+    for path in checked_attributes(kind):
+        owner, _, name = path.partition("@")
+        attributes = datasets.get(owner, file).attrs
+        if name in attributes:
+            shapes[path] = attributes.get_id(name).shape
     return shapes
 
 
@@ -102,7 +107,7 @@ class StoredResult:
         self.comm = comm
         self.mapped = mapped
         self._kind = str(file.attrs["kind"])
-        self._sizes = check_shapes(self._kind, _shapes_in(file))
+        self._sizes = check_shapes(self._kind, _shapes_in(file, self._kind))
         self.attributes: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
         for name in ("format_version", "kind", "version"):
             self.attributes.pop(name, None)

@@ -148,16 +148,19 @@ def write_result(
 
 def _lay_out(file: h5py.File, attributes: Mapping[str, Setting], parts: Mapping[str, _Part]) -> dict[str, int]:
     """Creates contiguous, allocated, unfilled datasets, and returns where each starts."""
-    for name, part in parts.items():
-        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        file.create_dataset(name, (part.total, *part.rows.shape[1:]), part.rows.dtype, dcpl=layout)
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    datasets = {
+        name: file.create_dataset(name, (part.total, *part.rows.shape[1:]), part.rows.dtype, dcpl=layout)
+        for name, part in parts.items()
+    }
+    of_file = file.attrs
     for name, value in attributes.items():
         if value is not None:
             owner, _, key = name.rpartition("/")
-            file[owner or "/"].attrs[key] = value
-    return {name: file[name].id.get_offset() or 0 for name in parts}  # an empty one has no offset
+            (datasets[owner].attrs if owner else of_file)[key] = value
+    return {name: dataset.id.get_offset() or 0 for name, dataset in datasets.items()}  # an empty one has no offset
 
 
 def _write_parts(comm: Communicator, path: Path, parts: Mapping[str, _Part], offsets: Mapping[str, int]) -> None:
@@ -194,26 +197,30 @@ def _write_in_rounds(dataset: h5py.Dataset, outer: tuple[int, ...], start: int, 
         dataset[(*outer, slice(start + first, start + first + len(some)))] = some
 
 
-def is_result(path: Path) -> bool:
+@contextlib.contextmanager
+def _opened_if_ours(path: Path) -> Iterator[h5py.File | None]:
     with reading(path):
         if not (path.is_file() and h5py.is_hdf5(path)):
-            return False
+            yield None
+            return
         with open_hdf5(path) as file:
-            return "format_version" in file.attrs and "kind" in file.attrs
+            yield file if "format_version" in file.attrs and "kind" in file.attrs else None
+
+
+def is_result(path: Path) -> bool:
+    with _opened_if_ours(path) as file:
+        return file is not None
 
 
 @contextlib.contextmanager
 def open_result(path: Path) -> Iterator[h5py.File]:
-    with reading(path):
-        path.stat()
-        if not is_result(path):
+    with _opened_if_ours(path) as file:
+        if file is None:
+            path.stat()  # which tells if it is missing
             raise InputError("it is not a result file of hpcparticles")
-        with open_hdf5(path) as file:
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"it has format version {file.attrs['format_version']}, so it needs a later hpcparticles"
-                )
-            yield file
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"it has format version {version}, so it needs a later hpcparticles")
+        yield file
 
 
 def describe_result(path: Path) -> dict[str, str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result, Table
+from hpcparticles.inputs.readers.request import ELEMENT_COLUMNS, TYPE_COLUMNS
 from hpcparticles.outputs.atoms import Atoms, are_symbols, as_words, atoms_of, spaced
 from hpcparticles.outputs.columns import scalar_columns
 from hpcparticles.outputs.names import distinct_names, identifier
@@ -20,7 +21,7 @@ from hpcparticles.outputs.writing import once, write_sections
 # ASE takes these by name, and otherwise only the columns that LAMMPS names with a prefix.
 _ATTRIBUTES = (("vx", "vy", "vz"), ("fx", "fy", "fz"), ("q",))
 _PREFIXED = re.compile(r"(?!c_q\[)(?P<prefix>[cfv]|[di]2?)_\w+(\[\d+\])*", re.ASCII)
-_DOUBLED = ("radius", "mass", "volume")  # OVITO and our reader know these by their bare names
+_DOUBLED = ("radius", "mass")  # OVITO and our reader know these by their bare names
 
 
 def _box_item(atoms: Atoms) -> list[str]:
@@ -45,8 +46,12 @@ def _prefixed(name: str, values: np.ndarray) -> str:
     match = _PREFIXED.fullmatch(name)
     if match and not (is_real and match["prefix"].startswith("i")):
         return name
+    spelled = identifier(name)
+    is_element = name == "element" and values.dtype.kind == "U"
+    if spelled.lower() in (*TYPE_COLUMNS, *ELEMENT_COLUMNS) and not is_element:
+        spelled += "_value"  # our reader looks behind the prefix
     letter = "d" if is_real else "i"
-    return f"{letter}_{identifier(name)}" if values.ndim == 1 else f"{letter}2_{identifier(name)}"
+    return f"{letter}_{spelled}" if values.ndim == 1 else f"{letter}2_{spelled}"
 
 
 def _value_columns(values: Table) -> Table:

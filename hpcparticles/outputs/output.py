@@ -80,6 +80,7 @@ class OutputFiles:
         self._inputs = {path: InputFiles(path) for path in inputs}
         self._outputs: dict[Path, _Output] = {}  # by target
         self._leftovers: dict[Path, Leftovers] = {}  # by folder
+        self._replaceable: set[tuple[Path, tuple[int, ...]]] = set()  # so that no file is opened twice to be judged
 
     @property
     def names(self) -> list[Path]:
@@ -94,7 +95,11 @@ class OutputFiles:
             return
         if any(path in files for files in self._inputs.values()):
             raise refusal(f"the output {path} is also an input")
-        require_replaceable(path)
+        status = path.stat()
+        version = (status.st_dev, status.st_ino, status.st_ctime_ns)
+        if (path, version) not in self._replaceable:
+            require_replaceable(path)
+            self._replaceable.add((path, version))
 
     def check(self, paths: Iterable[Path], checkpoint: Path | None = None) -> None:
         """Finds before the work what would stop the writing. The checkpoint's file is for `Checkpoint` to judge."""

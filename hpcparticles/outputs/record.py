@@ -10,7 +10,6 @@ from hpcparticles.data.result import without_folders
 from hpcparticles.jobs.pack.result import Packing
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.writing import once, write_sections
-from hpcparticles.parallel.communicator import Communicator
 
 
 def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
@@ -22,7 +21,3 @@ def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
     record["history"] = [dict(zip(packing.history, figures)) for figures in rounds]
     text = json.dumps(record, indent=1, default=lambda array: array.tolist())
     write_sections(files, path, [once(files.comm, text + "\n")])
-
-
-def write_record(comm: Communicator, path: Path, packing: Packing) -> None:
-    """`Session.save` has written it."""

@@ -10,6 +10,7 @@ import numpy as np
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Result
 from hpcparticles.data.units import Units
+from hpcparticles.inputs.readers.request import ELEMENT_COLUMNS, TYPE_COLUMNS
 from hpcparticles.outputs.atoms import ATOMIC_NUMBERS, Atoms, are_symbols, as_words, atoms_of, spaced, take_column
 from hpcparticles.outputs.names import distinct_names, identifier, printable
 from hpcparticles.outputs.output import OutputFiles
@@ -22,7 +23,7 @@ _PAST_WHOLE_DOUBLES = 1 << 53
 
 # Names, in any case of letters, that ASE, OVITO or our reader would take for something else than a value of each atom.
 _RESERVED = """
-    species symbols element atom_types type id pos position positions x y z numbers mass masses move_mask velo_mag
+    symbols atom_types id pos position positions x y z numbers mass masses move_mask velo_mag
     energy free_energy magmom stress dipole dielectric_tensor polarization
 """.split()  # noqa: SIM905
 
@@ -111,7 +112,7 @@ def _fits(column: _Property, quantity: _Quantity) -> bool:
 def _spelled(name: str, column: _Property) -> str:
     spelled = identifier(name)
     quantity = _known_quantity(spelled)
-    if spelled.lower() in _RESERVED or (quantity and not _fits(column, quantity)):
+    if spelled.lower() in (*_RESERVED, *TYPE_COLUMNS, *ELEMENT_COLUMNS) or (quantity and not _fits(column, quantity)):
         return f"{spelled}_value"
     return spelled
 

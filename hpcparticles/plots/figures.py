@@ -28,7 +28,7 @@ class _FittingLayout(ConstrainedLayoutEngine):
             super().execute(figure)
             drawn = figure.get_tightbbox()
             size = figure.get_size_inches()
-            overhangs = np.array([-drawn.min / size, drawn.max / size - 1])  # before and after the figure
+            overhangs = np.array([-np.array(drawn.min) / size, drawn.max / size - 1])  # before and after the figure
             if (overhangs <= 0).all():
                 return
             corner, sides = np.reshape(self.get()["rect"], (2, 2))

@@ -22,7 +22,22 @@ POINTS = cloud("uniform", 12)
 NAMES = [
     *("Fe", "Fe/H", "Fe_H", "Fe.H", "a//b", "ρ", "σ", "rho", "密度", "$\\x{$", 'a "b", c', "T", "t", "=1", "'=1"),
     *("", " ", ".", "caf\udce9", "new\nline", "new\tline", "n" * 70 + "1", "n" * 70 + "2", "vtkGhostType", "STAMPS"),
-    *("id", "type", "element", "species", "pos", "pos0", "Position", "frame", "masses", "Z", "energy", "color", "i_n"),
+    *(
+        "id",
+        "type",
+        "element",
+        "species",
+        "pos",
+        "pos0",
+        "Position",
+        "frame",
+        "masses",
+        "Z",
+        "energy",
+        "color",
+        "elements",
+        "i_n",
+    ),
 ]
 NUMBERED = {name: np.full(len(POINTS), number + 0.5) for number, name in enumerate(NAMES)}
 WORDS = np.array(["a b", "a_b", "Cα", "Cβ"] * 3)
@@ -126,7 +141,7 @@ def test_names_that_are_no_elements_and_long_ids_reach_ase(team, saved, suffix):
     assert (len(set(atoms.arrays["type"])), atoms.info["timestep"]) == (4, 5000)
     back = hp.read_particles(path)
     assert_array_equal(back.ids, 2**33 + np.arange(12))
-    assert suffix == "dump" or back.elements.tolist() == ["a_b_2", "a_b", "Cα", "Cβ"] * 3
+    assert back.elements.tolist() == ["a_b_2", "a_b", "Cα", "Cβ"] * 3
 
 
 def test_vtk_gets_the_words_behind_its_numbers(team, saved):

@@ -46,17 +46,22 @@ def meaning(name: str) -> str | None:
     return match.lastgroup if match else None
 
 
-def axis_columns(names: Sequence[str]) -> list[int]:
-    """The places of the coordinates among canonical names, which are spelled alike; none if no name means one."""
+def axis_columns(titles: Sequence[str]) -> list[int]:
+    """The places of the coordinates, which are spelled alike; none if no title means one."""
+    names = [canonical(title) for title in titles]
+    # Of z and Z, one is a redshift or a metallicity: the coordinate is in the case of x.
+    has_small_x = any(meaning(name) == "x" and title.startswith(name) for name, title in zip(names, titles))
     spellings: dict[str, dict[str, int]] = defaultdict(dict)
     for place, name in enumerate(names):
-        if (axis := meaning(name)) in ("x", "y", "z"):
-            match = re.fullmatch(_MEANINGS[axis], name)
-            assert match and match.lastindex
-            spelling = spellings[name[: match.start(match.lastindex)] + "*" + name[match.end(match.lastindex) :]]
-            if spelling.setdefault(axis, place) != place:
-                raise InputError(f"several columns are named {name!r}; choose by number with --columns")
-    axes = sorted({axis for spelling in spellings.values() for axis in spelling})
+        axis = meaning(name)
+        if axis not in ("x", "y", "z") or (names.count(name) > 1 and titles[place].startswith(name) != has_small_x):
+            continue
+        match = re.fullmatch(_MEANINGS[axis], name)
+        assert match and match.lastindex
+        spelling = spellings[name[: match.start(match.lastindex)] + "*" + name[match.end(match.lastindex) :]]
+        if spelling.setdefault(axis, place) != place:
+            raise InputError(f"several columns are named {name!r}; choose by number with --columns")
+    axes = sorted({str(meaning(name)) for name in names} & set("xyz"))
     complete = {key: spelling for key, spelling in spellings.items() if sorted(spelling) == axes}
     if axes and (axes != list("xyz"[: len(axes)]) or (len(complete) != 1 and "*" not in complete)):
         raise InputError(f"cannot tell the coordinates among {', '.join(names[:20])}; choose them with --columns")

@@ -13,7 +13,7 @@ from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError, optional_module
 from hpcparticles.inputs.column_names import axis_columns, name_and_unit
 from hpcparticles.inputs.readers.column_units import state_units
-from hpcparticles.inputs.readers.named_arrays import Stored, position_arrays, read_named
+from hpcparticles.inputs.readers.named_arrays import Stored, name_and_column, position_arrays, read_named
 from hpcparticles.inputs.readers.request import CHUNK_ROWS, ReadRequest, find_name, first_of, require_size
 
 _FITS_BLOCK_BYTES = 2880
@@ -34,7 +34,7 @@ def _read_columns(
     names = [name_and_unit(title)[0] for title in titles]
     axes = chosen[:3]
     if not axes and not request.dataset and all(len(each.shape) == 1 for each in columns.values()):
-        axes = [titles[place] for place in axis_columns(names)]
+        axes = [titles[place] for place in axis_columns(titles)]
     dataset = ",".join(axes) or request.dataset
     mass = "".join(chosen[3:])
     if not mass and (name := first_of(("masses", "mass"), names)):
@@ -44,10 +44,12 @@ def _read_columns(
     request = dataclasses.replace(request, columns=None, dataset=dataset)
     particles = read_named(request.at_once(), columns, format, step=8 * CHUNK_ROWS)
 
-    units = {title.lower(): units.get(title) or name_and_unit(title)[1] for title in titles}
-    axis_units = [units[title.lower()] for title in position_arrays(columns, dataset)]
-    others = {name: units.get(name.lower(), units.get(name.lower().rpartition(":")[0])) for name in request.fields}
-    state_units(particles, axis_units, others | {"masses": units.get(mass.lower())}, bool(chosen))
+    def unit_of(name: str) -> str | None:
+        title = find_name(name_and_column(name)[0], titles)
+        return units.get(title) or name_and_unit(title)[1]
+
+    others = {name: unit_of(name) for name in request.fields} | ({"masses": unit_of(mass)} if mass else {})
+    state_units(particles, [unit_of(title) for title in position_arrays(columns, dataset)], others, bool(chosen))
     return particles
 
 

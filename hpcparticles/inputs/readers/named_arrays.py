@@ -88,9 +88,7 @@ def _separate_axes(arrays: Mapping[str, Stored]) -> dict[str, list[str]]:
     found = {}
     for folder, names in folders.items():
         with contextlib.suppress(InputError):  # names that are ambiguous leave the choice to --dataset
-            found[folder] = [
-                names[place] for place in axis_columns([posixpath.basename(each).lower() for each in names])
-            ]
+            found[folder] = [names[place] for place in axis_columns([posixpath.basename(each) for each in names])]
     return {folder: axes for folder, axes in found.items() if len(axes) > 1}
 
 

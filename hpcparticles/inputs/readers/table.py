@@ -59,7 +59,7 @@ def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
         chosen = []
     if len(chosen) > 4:
         raise InputError("--columns takes up to three coordinates and then the mass")
-    columns = [table.find(column) for column in chosen] or axis_columns(table.names)
+    columns = [table.find(column) for column in chosen] or axis_columns(table.titles)
     mass = columns[3:] or ([table.find("mass")] if table.meant("mass") else [])
     if mass and not columns[3:] and not is_unit_of_mass(table.units[mass[0]]):
         if table.names[mass[0]] != "m":

@@ -57,7 +57,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         session.note_box(result)
         session.save(result)
         first = next(iter(result._named().values()))
-        count, outside = session.comm.sum(first.size), session.comm.sum(int(np.isnan(first).sum()))
+        count = session.comm.sum(first.size)
+        outside = session.comm.sum(int(np.isnan(first).sum()))
         session.summary["values"] = (
             f"{', '.join([*names, *result.fields])} at {count} points, {outside} outside the hull"
         )

@@ -15,6 +15,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles tessellate halo.h5 -o cells.h5"
+_BYTES_WITHOUT_FACES, _BYTES_WITH_FACES, _BYTES_WITH_SHAPES = 40, 360, 1800  # of a usual cell in a file
 
 
 def _radii(text: str) -> str | float | dict[str, float]:
@@ -63,48 +64,61 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--frames", type=_frames, metavar="all|START:STOP[:STEP]", help="into one .csv, or one numbered file each"
     )
+    parser.add_argument("--no-faces", dest="faces", action="store_false", help="find only the volumes, which is faster")
     parser.add_argument("--shapes", action="store_true", help="write each cell's vertices and faces too")
     shared.add_picture(parser)
     shared.add_common(parser, "the HDF5 file to write, .csv, .xyz, .dump, .vtp, .vtu, or a picture: .png, .svg or .pdf")
 
 
 def _tessellate(session: Session, particles: hp.Particles) -> hp.Tessellation:
-    options, comm, dims = session.options, session.comm, particles.positions.shape[1]
-    require_space(comm, options.output, particles.total * (1800 if options.shapes else 360))
-    settings = {
-        name: getattr(options, name) for name in ("origin", "radii", "min_face", "min_edge", "shapes", "lattice")
-    }
-    settings["shapes"] |= options.output.suffix.lower() == ".vtu"
-    if options.lattice and len(options.lattice) == dims**2:
-        settings["lattice"] = np.reshape(options.lattice, (dims, dims))
-    cells = hp.tessellate(particles, **settings, **session.domain(particles), **session.running)
-    session.note_box(cells)
-    in_box = abs(np.linalg.det(np.diag(cells.box[1] - cells.box[0]) if cells.lattice is None else cells.lattice))
-    session.summary["volume" if dims == 3 else "area"] = (
-        f"{comm.sum(float(cells.volumes.sum())):.12g} in cells, {in_box:.12g} in the box"
+    options, dims = session.options, particles.positions.shape[1]
+    shapes = options.shapes or options.output.suffix.lower() == ".vtu"
+    cell_bytes = _BYTES_WITH_FACES if options.faces else _BYTES_WITHOUT_FACES
+    require_space(session.comm, options.output, particles.total * (_BYTES_WITH_SHAPES if shapes else cell_bytes))
+    lattice = options.lattice
+    if lattice and len(lattice) == dims**2:
+        lattice = np.reshape(lattice, (dims, dims))
+    settings = {name: getattr(options, name) for name in ("origin", "radii", "min_face", "min_edge", "faces")}
+    cells = hp.tessellate(
+        particles, lattice=lattice, shapes=shapes, **settings, **session.domain(particles), **session.running
     )
-    session.summary["faces" if dims == 3 else "edges"] = (
-        f"{comm.sum(len(cells.neighbor_ids)) / particles.total:.2f} a cell"
-    )
+    _summarize(session, cells, particles.total)
     return cells
 
 
+def _summarize(session: Session, cells: hp.Tessellation, count: int) -> None:
+    lo, hi = cells.box
+    volume, faces = ("volume", "faces") if len(lo) == 3 else ("area", "edges")
+    in_cells = session.comm.sum(float(cells.volumes.sum()))
+    in_box = abs(np.linalg.det(np.diag(hi - lo) if cells.lattice is None else cells.lattice))
+    session.note_box(cells)
+    session.summary[volume] = f"{in_cells:.12g} in cells, {in_box:.12g} in the box"
+    if cells.neighbor_ids is not None:
+        session.summary[faces] = f"{session.comm.sum(len(cells.neighbor_ids)) / count:.2f} a cell"
+
+
+def _each_frame(session: Session, fields: list[str]) -> Iterator[hp.Tessellation]:
+    options = session.options
+    frames = hp.read_frames(options.input, options.frames, columns=options.columns, fields=fields, comm=session.world)
+    for count, particles in enumerate(frames, 1):
+        read = f"{options.input}: {particles.format}, {count} frames"
+        session.summary["input"] = f"{read}; the figures are the last one's"
+        yield _tessellate(session, session.with_unit_flags(particles))
+
+
+def _fields_for(radii: object) -> list[str]:
+    if isinstance(radii, dict):
+        return ["type"]
+    return [radii] if isinstance(radii, str) else []
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    fields = ["type"] if isinstance(options.radii, dict) else [options.radii] if isinstance(options.radii, str) else []
+    fields = _fields_for(options.radii)
     with Session.open(world, options, [options.output, options.png], [options.input]) as session:
         if options.frames is None:
-            return session.save(_tessellate(session, session.read(fields)))
-        for name in ("frame", "png", "types", "dataset", "columns"):
+            session.save(_tessellate(session, session.read(fields)))
+            return
+        for name in ("frame", "png", "types", "dataset"):
             if getattr(options, name) is not None:
                 raise InputError(f"--frames does not go with --{name}")
-
-        def each_frame() -> Iterator[hp.Tessellation]:
-            for count, particles in enumerate(
-                hp.read_frames(options.input, options.frames, fields=fields, comm=world), 1
-            ):
-                session.summary["input"] = (
-                    f"{options.input}: {particles.format}, {count} frames; the figures are the last one's"
-                )
-                yield _tessellate(session, session.with_unit_flags(particles))
-
-        hp.save_frames(each_frame(), options.output, comm=world)
+        session.save_frames(_each_frame(session, fields))

@@ -1,7 +1,4 @@
-"""Evaluates the blocks' values at targets, which are in the vertices' frame.
-
-Targets `are_ordered` if each is near the last, as those of a grid are. Others are put along a curve first.
-"""
+"""Evaluates the blocks' values at targets."""
 
 from __future__ import annotations
 
@@ -26,6 +23,12 @@ _LONGEST_NUDGE = 1e-3  # of the way to the centroid, for a box so far from the o
 _Evaluate = Callable[[VertexBlock, np.ndarray], np.ndarray]
 
 
+class Targets(NamedTuple):
+    points: np.ndarray  # in the vertices' frame
+    shape: tuple[int, ...]  # in which this rank holds them
+    are_ordered: bool  # whether each is near the last, as in a grid; others are put along a curve first
+
+
 class _LinearField(NamedTuple):
     values: np.ndarray
     columns: int
@@ -34,8 +37,8 @@ class _LinearField(NamedTuple):
 
 
 def linear_values(
-    driver: Driver, vertices: Vertices, targets: np.ndarray, columns: int, are_ordered: bool, gradient: bool
-) -> list[np.ndarray]:
+    driver: Driver, vertices: Vertices, targets: Targets, columns: int, gradient: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The values, and perhaps the gradients."""
     dims = vertices.frame.dims
     width = columns * (1 + dims) if gradient else columns
@@ -52,15 +55,13 @@ def linear_values(
         return results
 
     triangulator = Triangulator(driver, vertices.blocks, vertices.frame)
-    results = _in_closed_hull(triangulator, vertices, targets, are_ordered, evaluate, width)
+    results = _in_closed_hull(triangulator, vertices, targets, evaluate, width)
     if not gradient:
-        return [results]
-    return [results[:, :columns].copy(), results[:, columns:] * vertices.frame.scale]
+        return results, None
+    return results[:, :columns].copy(), results[:, columns:] * vertices.frame.scale
 
 
-def nearest_values(
-    driver: Driver, vertices: Vertices, targets: np.ndarray, columns: int, are_ordered: bool
-) -> np.ndarray:
+def nearest_values(driver: Driver, vertices: Vertices, targets: Targets, columns: int) -> np.ndarray:
     """The values of the nearest point, and among equals of the first row."""
 
     def mark_outside(block: VertexBlock, points: np.ndarray) -> np.ndarray:
@@ -80,12 +81,13 @@ def nearest_values(
     hull = HullFinder(driver, vertices.blocks, vertices.frame)
     inside: np.ndarray | slice = slice(None)
     if not all(vertices.frame.box.periodic):
-        marks = _in_closed_hull(hull, vertices, targets, are_ordered, mark_outside, 1)
+        marks = _in_closed_hull(hull, vertices, targets, mark_outside, 1)
         inside = np.flatnonzero(~np.isnan(marks[:, 0]))
-    values, targets = np.full((len(targets), columns), np.nan), targets[inside]
-    route = Route.by_position(driver, vertices.partition, targets)
-    own = route.send(targets)
+    points = targets.points[inside]
+    route = Route.by_position(driver, vertices.partition, points)
+    own = route.send(points)
     hull.ghosts.cover_neighbors(search, 1, own)
+    values = np.full((len(targets.points), columns), np.nan)
     values[inside] = route.back(driver.map(values_in, vertices.blocks, own), (columns,))
     return values
 
@@ -93,8 +95,7 @@ def nearest_values(
 def _in_closed_hull(
     triangulator: Triangulator[VertexBlock],
     vertices: Vertices,
-    targets: np.ndarray,
-    are_ordered: bool,
+    targets: Targets,
     evaluate: _Evaluate,
     width: int,
 ) -> np.ndarray:
@@ -109,7 +110,7 @@ def _in_closed_hull(
     def exactly_at(points: np.ndarray) -> np.ndarray:
         route = Route.by_position(driver, vertices.partition, points)
         own = route.send(points)
-        if are_ordered:
+        if targets.are_ordered:
             triangulator.locate(own)
             return route.back(driver.map(evaluate, vertices.blocks, own), (width,))
         orders = driver.map(lambda part: along_curve(driver.backend, part, vertices.frame.dims), own)
@@ -117,10 +118,11 @@ def _in_closed_hull(
         triangulator.locate(own)
         return route.back(driver.map(evaluate_in_order, vertices.blocks, own, orders), (width,))
 
-    results = exactly_at(targets)
+    results = exactly_at(targets.points)
     outside = np.flatnonzero(np.isnan(results[:, 0]))
     if driver.comm.any(len(outside) > 0):
         rounding = np.finfo(float).eps * (np.abs([box.lo, box.hi]).max(axis=0) / box.size).max()
-        nudge, missed = min(_HULL_ULPS * rounding, _LONGEST_NUDGE), targets[outside]
+        nudge = min(_HULL_ULPS * rounding, _LONGEST_NUDGE)
+        missed = targets.points[outside]
         results[outside] = exactly_at(missed + nudge * (centroid_of(driver.comm, vertices.blocks) - missed))
     return results

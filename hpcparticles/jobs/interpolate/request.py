@@ -24,7 +24,7 @@ INTERPOLATION_METHODS = get_args(InterpolationMethod)
 class Values(NamedTuple):
     """One row for each point, and the shape that such a row had."""
 
-    table: np.ndarray
+    rows: np.ndarray
     shape: tuple[int, ...]
     names: list[str] | None
     units: dict[str, Setting]  # as the result records them
@@ -39,25 +39,28 @@ class Values(NamedTuple):
     @classmethod
     def of(cls, driver: Driver, given: ParticleInput, values: ArrayLike | Sequence[str], is_vector: bool) -> Values:
         """The components of a vector are brought to one unit."""
-        names, count = cls.names_in(values), len(given.own_rows)
-        columns = (
-            [given.value_column(name, name) for name in names] if names else [given.value_column("values", values)]
-        )
-        if names and is_vector:
-            components = given.vector_columns(names)
-            columns = [components[name]._replace(unit=columns[0].unit) for name in names]
+        names = cls.names_in(values)
         if names:
+            if len(set(names)) < len(names):
+                raise InputError(f"the fields to interpolate must differ, and are {', '.join(names)}")
+            columns = [given.value_column(name, name) for name in names]
+            if is_vector:
+                components = given.vector_columns(names)
+                columns = [components[name]._replace(unit=columns[0].unit) for name in names]
             arrays = [to_host(given.converted(each, field_of(given.particles, each.label))) for each in columns]
             array = np.array(arrays[0] if isinstance(values, str) else np.column_stack(arrays), float)
         else:
+            columns = [given.value_column("values", values)]
             array = to_host(given.converted(columns[0], values)).astype(float)
+        count = len(given.own_rows)
         shape = max(driver.comm.allgather(array.shape[1:]), key=len)
         if array.shape[:1] != (count,) or len(shape) > 1 or 0 in shape or (count and array.shape[1:] != shape):
             raise InputError(f"values must have shape (N,) or (N, c) for the {count} points, not {array.shape}")
-        table, first = array.reshape(count, math.prod(shape)), driver.comm.bounds(count)[driver.comm.rank]
-        if not np.isfinite(table).all():
-            raise InputError(f"row {first + np.argwhere(~np.isfinite(table))[0, 0]} of the values is NaN or infinite")
-        return cls(table, shape, names, {f"{each.label}_unit": str(each.unit) for each in columns if each.unit})
+        rows = array.reshape(count, math.prod(shape))
+        first = driver.comm.bounds(count)[driver.comm.rank]
+        if not np.isfinite(rows).all():
+            raise InputError(f"row {first + np.argwhere(~np.isfinite(rows))[0, 0]} of the values is NaN or infinite")
+        return cls(rows, shape, names, {f"{each.label}_unit": str(each.unit) for each in columns if each.unit})
 
 
 def grid_shape(grid: Counts, dims: int) -> tuple[int, ...]:
@@ -67,9 +70,8 @@ def grid_shape(grid: Counts, dims: int) -> tuple[int, ...]:
     return tuple(whole_number("grid", size, 1) for size in sizes * (dims // len(sizes)))
 
 
-def grid_points(comm: Communicator, box: Box, grid: Counts) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The centers of the cells in this rank's slab, and the grid's shape."""
-    shape = grid_shape(grid, len(box.lo))
+def grid_lines(comm: Communicator, box: Box, shape: Sequence[int]) -> list[np.ndarray]:
+    """Along each axis, the centers of the grid's cells in this rank's slab."""
     lines = [lo + (np.arange(count) + 0.5) * side / count for lo, side, count in zip(box.lo, box.size, shape)]
     lines[0] = lines[0][comm.share(shape[0])]
-    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(shape)), shape
+    return lines

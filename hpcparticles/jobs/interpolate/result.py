@@ -8,11 +8,11 @@ from typing import Annotated, Any, cast
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.data.result import Cloud, Grid, Result, Sketch, Table
+from hpcparticles.data.result import Cloud, Grid, Result, Sketch, Table, joined_columns
 from hpcparticles.data.storage import CORNERS, Derived, Rows
 from hpcparticles.data.types import Corners
 from hpcparticles.errors import InputError
-from hpcparticles.jobs.interpolate.request import grid_points
+from hpcparticles.jobs.interpolate.request import grid_lines
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_SHAPES, coarse_image, thinned
 from hpcparticles.spatial.box import Box
@@ -42,22 +42,24 @@ class Interpolation(Result):
             raise InputError("to_xarray takes a grid, and these values are at points")
         return grid.to_xarray(self.parameters)
 
-    def _named(self) -> dict[str, np.ndarray]:
-        """Each component by itself."""
-        dims, values = len(self.box[0]), to_host(self.values)
-        is_single = values.ndim == (dims if self.at is None else 1)
+    def _components(self) -> Table:
+        values = to_host(self.values)
+        is_single = values.ndim == (len(self.box[0]) if self.at is None else 1)
         columns = [values] if is_single else list(np.moveaxis(values, -1, 0))
         usual = ["value"] if is_single else [f"value_{number}" for number in range(len(columns))]
-        names = cast(list[str], self.parameters.get("names") or usual)
-        named = {name: to_host(each) for name, each in self.fields.items()} | dict(zip(names, columns))
+        return dict(zip(cast(list[str], self.parameters.get("names") or usual), columns))
+
+    def _named(self) -> Table:
+        """Each derived field, component and slope by itself. A component gives way where two names would meet."""
+        components, dims = self._components(), len(self.box[0])
+        derived = {name: to_host(each) for name, each in self.fields.items()}
+        slopes = {}
         if self.gradients is not None:
-            slopes = to_host(self.gradients).reshape(*columns[0].shape, len(names), dims)
-            named |= {
-                f"d{name}_d{'xyz'[axis]}": slopes[..., column, axis]
-                for column, name in enumerate(names)
-                for axis in range(dims)
-            }
-        return named
+            for column, (name, values) in enumerate(components.items()):
+                gradient = to_host(self.gradients).reshape(*values.shape, len(components), dims)[..., column, :]
+                slopes |= {f"d{name}_d{'xyz'[axis]}": gradient[..., axis] for axis in range(dims)}
+        joined = joined_columns(derived | slopes, components)
+        return {name: values for name, values in joined.items() if name not in slopes} | slopes
 
     def _summary(self) -> str:
         return f"{' × '.join(map(str, (self.total, *self.values.shape[1:])))} by {self.parameters.get('method')}"
@@ -65,27 +67,32 @@ class Interpolation(Result):
     def _grid(self) -> Grid | None:
         if self.at is not None:
             return None
-        (lo, hi), unit = self.box, cast(str | None, self.parameters.get("length_unit"))
-        shape, paths = (self.total, *self.values.shape[1 : len(lo)]), {name: f"fields/{name}" for name in self.fields}
-        paths |= {"value": "values"} if self.values.ndim == len(lo) else {}
+        lo, hi = self.box
+        shape = (self.total, *self.values.shape[1 : len(lo)])
+        paths = {name: f"fields/{name}" for name in self.fields}
+        if self.values.ndim == len(lo):
+            paths["value"] = "values"
+        unit = cast(str | None, self.parameters.get("length_unit"))
         return Grid(self._named(), shape, self.start, lo, (hi - lo) / shape, None, {}, unit, paths)
 
     def _table(self, comm: Communicator) -> Table:
-        (lo, hi), grid = self.box, self._grid()
-        points = grid_points(comm, Box(lo, hi), grid.shape)[0] if grid else to_host(self.at)
-        named = {
-            f"{name}_value" if name in ("x", "y", "z") else name: each.ravel() for name, each in self._named().items()
-        }
-        return dict(zip("xyz", points.T)) | named
+        if grid := self._grid():
+            lines = grid_lines(comm, Box(*self.box), grid.shape)
+            coordinates = [each.ravel() for each in np.meshgrid(*lines, indexing="ij")]
+        else:
+            coordinates = list(to_host(self.at).T)
+        named = {name: each.ravel() for name, each in self._named().items()}
+        columns = joined_columns(dict.fromkeys("xyz", np.empty(0)), named)  # in the plane too, z is a coordinate's name
+        return dict(zip("xyz", coordinates)) | dict(list(columns.items())[3:])
 
     def _cloud(self, comm: Communicator) -> Cloud:
-        return Cloud(
-            self._table(comm), self.box[0], np.diag(self.box[1] - self.box[0]), self.parameters.get("periodic", False)
-        )
+        lo, hi = self.box
+        return Cloud(self._table(comm), lo, np.diag(hi - lo), self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         """Of the first component. A volume is cut at half its depth."""
-        (name, values), grid = next(iter(self._named().items())), self._grid()
+        name, values = next(iter(self._named().items()))
+        grid = self._grid()
         if grid is None:
             return thinned(comm, MOST_SHAPES, positions=to_host(self.at), values=values) | {"name": np.array(name)}
         cut = values if values.ndim == 2 else values[:, :, values.shape[2] // 2]

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import like_input
@@ -17,13 +16,13 @@ from hpcparticles.errors import InputError, InputWarning, one_of
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource, read_points
-from hpcparticles.jobs.interpolate.evaluation import linear_values, nearest_values
+from hpcparticles.jobs.interpolate.evaluation import Targets, linear_values, nearest_values
 from hpcparticles.jobs.interpolate.flow import flow_fields
 from hpcparticles.jobs.interpolate.request import (
     INTERPOLATION_METHODS,
     InterpolationMethod,
     Values,
-    grid_points,
+    grid_lines,
     grid_shape,
 )
 from hpcparticles.jobs.interpolate.result import Interpolation
@@ -32,7 +31,6 @@ from hpcparticles.jobs.triangulate.vertices import Vertices
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import Box
 
 
 @collective(own=["at"], rows=["positions", "values"], with_units=["positions", "values", "at", "box"])
@@ -52,53 +50,85 @@ def interpolate(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Interpolation:
-    """Values of shape (N,) or (N, c), or fields by name, at this rank's points `at`, or on a `grid` over the box.
+    """Interpolates values between scattered points. Outside their convex hull it gives NaN.
 
-    They are linear within each Delaunay simplex, or those of the `nearest` point, and NaN outside the hull. With
-    `flow`, the values are velocities, and the result has their divergence, vorticity and shear.
+    Parameters
+    ----------
+    positions : array of shape (N, 3) or (N, 2), Particles, or a path
+        This rank's points.
+    values : array of shape (N,) or (N, c), or names of fields
+        At those points. Points that coincide count as one, with the mean of their values.
+    at : array, Particles, or a path, optional
+        This rank's places at which to give the values.
+    grid : int or one for each axis, optional
+        In place of `at`: the centers of the cells of a grid over the box.
+    method : {"linear", "nearest"}
+        Linear within each Delaunay simplex, or the value of the nearest point.
+    gradient : bool, default False
+        Whether to give the gradients too.
+    flow : bool, default False
+        Whether the values are velocities, whose divergence, vorticity and shear are wanted.
+    box : float or (lo, hi), optional
+        By default the input's box, or else the points' extent.
+    periodic : bool or one for each axis, optional
+        By default as the input declares, and else open.
+    comm, backend, threads, blocks
+        Where and how the job runs.
+
+    Returns
+    -------
+    Interpolation
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.interpolate([[0, 0], [1, 0], [0, 1]], [0, 2, 4], [[0.25, 0.25], [1, 1]]).values.tolist()
+    [1.5, nan]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        nearest, gradient = one_of("method", method, INTERPOLATION_METHODS) == "nearest", bool(gradient or flow)
-        if nearest and gradient:
+        is_nearest = one_of("method", method, INTERPOLATION_METHODS) == "nearest"
+        gradient = bool(gradient or flow)
+        if is_nearest and gradient:
             raise InputError("the nearest value has no gradient; use the method linear")
         if driver.comm.any((at is None) == (grid is None)):
             raise InputError("give either the points at which to interpolate, or a grid")
-        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic).with_fields(
-            Values.names_in(values) or []
-        )
-        asked, dims = None if at is None else given.second_set(at, "points of at"), given.dims
-        driver = _planned(
-            driver, given, asked.count if asked else math.prod(grid_shape(cast(Counts, grid), dims)), values, gradient
-        )
+        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
+        given = given.with_fields(Values.names_in(values) or [])
+        places = None if at is None else given.second_set(at, "points of at")
+        whole_shape = (places.count,) if places else grid_shape(cast(Counts, grid), given.dims)
+        driver = _planned(driver, given, math.prod(whole_shape), values, gradient)
         source = ParticleSource(driver, given)
-        known, array = Values.of(driver, source.input, values, bool(flow)), source.input.particles.positions
-        if flow and known.shape != (dims,):
-            raise InputError(f"a flow needs one component of the velocity for each of the {dims} axes")
-        targets, shape = _targets(driver, source.box, asked, grid)
-        vertices = Vertices(driver, source.box, source.points, source.input_rows(), source.select(known.table))
-        if vertices.differing and driver.comm.rank == 0:
-            message = (
-                f"{vertices.differing} points coincide with others that have different values; each place has the mean"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
+        known = Values.of(driver, source.input, values, bool(flow))
+        if flow and known.shape != (given.dims,):
+            raise InputError(f"a flow needs one component of the velocity for each of the {given.dims} axes")
+        points = read_points(driver, places).points if places else None
+        vertices = _vertices_of(driver, source, known)
         with driver.phase("interpolate"):
-            placed = vertices.frame.place(source.box.wrap(driver.backend, targets))
-            if nearest:
-                found = [nearest_values(driver, vertices, placed, known.table.shape[1], grid is not None)]
+            if points is None:
+                lines = grid_lines(driver.comm, source.box, whole_shape)
+                targets = Targets(vertices.frame.place_grid(lines), tuple(map(len, lines)), are_ordered=True)
             else:
-                found = linear_values(driver, vertices, placed, known.table.shape[1], grid is not None, gradient)
-        gradients = found[1].reshape(*shape, *known.shape, dims) if gradient else None
-        fields = flow_fields(gradients) if flow and gradients is not None else {}
-        bounds = driver.comm.bounds(shape[0])
+                placed = vertices.frame.place(source.box.wrap(driver.backend, points))
+                targets = Targets(placed, (len(points),), are_ordered=False)
+            if is_nearest:
+                found, gradients = nearest_values(driver, vertices, targets, known.rows.shape[1]), None
+            else:
+                found, gradients = linear_values(driver, vertices, targets, known.rows.shape[1], gradient)
+        fields = {}
+        if gradients is not None:
+            gradients = gradients.reshape(*targets.shape, *known.shape, given.dims)
+            fields = flow_fields(gradients) if flow else {}
+        bounds = driver.comm.bounds(targets.shape[0])
         settings = {"method": method, "names": known.names, "length_unit": given.units.length_label}
+        sample = source.input.particles.positions
         return Interpolation(
-            like_input(found[0].reshape(*shape, *known.shape), array),
-            like_input(gradients, array),
-            like_input(targets, array) if grid is None else None,
-            (source.box.lo, source.box.hi),
-            bounds[driver.comm.rank],
-            bounds[-1],
-            {name: like_input(each, array) for name, each in fields.items()},
+            values=like_input(found.reshape(*targets.shape, *known.shape), sample),
+            gradients=like_input(gradients, sample),
+            at=like_input(points, sample),
+            box=(source.box.lo, source.box.hi),
+            start=bounds[driver.comm.rank],
+            total=bounds[-1],
+            fields={name: like_input(each, sample) for name, each in fields.items()},
             parameters=known.units | source.parameters | settings,
             ranks=driver.comm.size,
             domain=source.domain,
@@ -115,13 +145,12 @@ def _planned(driver: Driver, given: ParticleInput, targets: int, values: object,
     return planned_driver(driver, given, further, what, "use fewer points, a smaller grid or more nodes")
 
 
-def _targets(
-    driver: Driver, box: Box, at: ParticleInput | None, grid: Counts | None
-) -> tuple[np.ndarray, tuple[int, ...]]:
-    """This rank's points, and the shape in which it holds them."""
-    if at is None:
-        assert grid is not None
-        points, shape = grid_points(driver.comm, box, grid)
-        return points, (len(points) // math.prod(shape[1:]), *shape[1:])
-    points = read_points(driver, at).points
-    return points, (len(points),)
+def _vertices_of(driver: Driver, source: ParticleSource, known: Values) -> Vertices:
+    vertices = Vertices(driver, source.box, source.points, source.input_rows(), source.select(known.rows))
+    if vertices.differing and driver.comm.rank == 0:
+        warnings.warn(
+            f"{vertices.differing} points coincide with others that have different values; each place has the mean",
+            InputWarning,
+            stacklevel=3,
+        )
+    return vertices

@@ -1,12 +1,15 @@
 // What a kernel that builds cells is given.
 #pragma once
+#include "jobs/tessellate/polyhedron.h"
 #include "jobs/triangulate/simplex.h"
 #include "spatial/tree.h"
-#include "jobs/tessellate/polyhedron.h"
 
-enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM, NEEDS_CLIPPING };
+namespace voronoi {
 
-// The box, which may be turned or tilted. Its edges are right-handed, and the open ones lie across the periodic ones.
+enum CellStatus { COMPLETE, NEEDS_GHOSTS, NEEDS_CAPACITY, NEEDS_CLIPPING };
+EXPORT(COMPLETE, NEEDS_CAPACITY);
+
+// The box, which may be rotated or tilted. Its edges are right-handed, and the open ones lie across the periodic ones.
 ARGUMENT struct Walls {
     double corner[3];
     double edges[9];
@@ -29,19 +32,56 @@ ARGUMENT struct Walls {
     }
 };
 
-// The triangulation of a run of the tree's slots.
-ARGUMENT struct Stars {
-    i32* table;            // of MeshEntry; null if the cells are to be clipped
-    const double* points;  // by the mesh's vertex, in `unit`
+// The triangulation of a run of the tree's slots, and a region that has no other particle.
+ARGUMENT struct TriangulatedPart {
+    i32* entries;          // as the triangulation has them
+    const double* points;  // by vertex, in `unit`
     const i32* rows;       // of each vertex, from the first slot
-    const i64* entries;    // for each row, 4 × a tetrahedron of its star, plus its corner there; or -1
-    u8* face_numbers;      // scratch memory: for each worker, a small number for each vertex and one more
     i64 vertices;
     i64 first_slot;
     double unit;
-    double lo[3];  // of a region that has no other particle
+    double lo[3];
     double hi[3];
+
+    // Of a tetrahedron whose circumcenter keeps thirteen digits.
+    static constexpr double WORST_CONDITION = 1e3;
+
+    INLINE const delaunay::Entry& entry(i64 tetrahedron) const { return delaunay::entry_at(entries, tetrahedron); }
+    INLINE i64 slot_of(i64 vertex) const { return first_slot + rows[vertex]; }
+
+    // For the empty spheres of tetrahedra. Negative where the center is a vertex of the true cells, which neither a
+    // wall nor a particle that the part lacks could cut away.
+    INLINE Real disturbance(const Walls& walls, Real x, Real y, Real z, Real radius) const {
+        constexpr double MARGIN = 1e-9;  // far above the rounding of a center
+        const Real center[] = {x, y, z};
+        const Real reach = radius * (1 + MARGIN);
+        Real worst = as_reals(-FAR);
+        UNROLLED for (int axis = 0; axis < 3; ++axis) {
+            worst = greater(worst, greater(lo[axis] - center[axis], center[axis] - hi[axis]) + reach);
+            const Point dual = point_at(walls.duals, axis);
+            if (walls.periodic[axis]) {
+                worst = greater(worst, reach * sqrt(norm2(dual)) - walls.reach[axis]);
+            } else {
+                const Real in_edges =
+                    dual.x * (x - walls.corner[0]) + dual.y * (y - walls.corner[1]) + dual.z * (z - walls.corner[2]);
+                worst = greater(worst, greater(-in_edges, in_edges - 1) + MARGIN);
+            }
+        }
+        return worst;
+    }
 };
+
+// What reading cells from a part needs. Its entries are null if the cells are to be clipped.
+ARGUMENT struct Stars {
+    TriangulatedPart part;
+    const i64* links;  // for each row, to the face opposite it in a tetrahedron of its star; or -1
+    u8* face_numbers;  // scratch memory: for each worker, a small number for each vertex and one more
+};
+
+}  // namespace voronoi
+
+using voronoi::Stars;
+using voronoi::Walls;
 
 ARGUMENT struct CellBatch {
     Tree tree;
@@ -62,4 +102,6 @@ ARGUMENT struct CellBatch {
     double* scratch;  // null where it is the memory that a team shares
     i32 team_doubles;
     u8* statuses;
+
+    INLINE const double* known_at(i64 row) const { return known ? known + row : nullptr; }
 };

@@ -23,25 +23,26 @@ class Container:
 
     @classmethod
     def of(cls, source: ParticleSource) -> Container:
-        box, tilted, wall_ids = source.box, source.domain._tilted, list(range(-1, -7, -1))
+        box, tilted = source.box, source.domain._tilted
+        wall_ids = [-1, -2, -3, -4, -5, -6]
         if tilted is None:
             solid = _in_space(TiltedBox(box.lo, np.diag(box.size), box.periodic))
-            walls = Walls(
-                solid.origin, solid.edges.ravel(), solid.duals.ravel(), np.full(3, 0.5), solid.periodic, False
-            )
-            return cls(source, walls, wall_ids, box.image_shifts())
+            return cls(source, _walls_of(solid, np.full(3, 0.5), tilted=False), wall_ids, box.image_shifts())
         solid = _in_space(tilted.compact())
         if np.linalg.det(solid.edges) < 0:
             solid = TiltedBox(solid.origin + solid.edges[0], solid.edges * [[-1], [1], [1]], solid.periodic)
             wall_ids[:2] = -2, -1
-        reach = solid.cell_reach() + _REACH_MARGIN
-        walls = Walls(solid.origin, solid.edges.ravel(), solid.duals.ravel(), reach, solid.periodic, True)
+        walls = _walls_of(solid, solid.cell_reach() + _REACH_MARGIN, tilted=True)
         return cls(source, walls, wall_ids, solid.image_shifts())
 
     @property
     def thickness(self) -> float:
         """What the volumes and areas of the cells are to be divided by."""
         return 1.0 if self.source.input.dims == 3 else float(self.walls.edges[-1])
+
+
+def _walls_of(box: TiltedBox, reach: np.ndarray, tilted: bool) -> Walls:
+    return Walls(box.origin, box.edges.ravel(), box.duals.ravel(), reach, box.periodic, tilted)
 
 
 def _in_space(box: TiltedBox) -> TiltedBox:

@@ -2,18 +2,23 @@
 #pragma once
 #include "jobs/tessellate/cell.h"
 
+namespace voronoi {
+
 // Probes for the particle nearest to each vertex that another block could be nearer to. `total` counts past `capacity`.
 KERNEL probe_vertices(Teams work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        const i64 slot = batch.slots[row];
+        const double excess = batch.weights ? batch.greatest_weight - batch.weights[slot] : 0;
         team_for(0, cell.count, [&](i32 number) {
-            const double excess = batch.weights ? batch.greatest_weight - batch.weights[batch.slots[row]] : 0;
-            const double distance = sqrt(norm2(cell.vertex(number)) + excess);
-            if (sqrt(norm2(cell.vertex(number))) + distance <= known[row]) return;
+            const Point vertex = cell.vertex(number);
+            const double reach = sqrt(norm2(vertex) + excess);
+            if (sqrt(norm2(vertex)) + reach <= known[row]) return;
             const i64 place = as_work(work).add(total, 1LL);
             if (place >= capacity) return;
-            set_point(probes + PROBE_COLUMNS * place, 0, batch.tree.points[batch.slots[row]] + cell.vertex(number));
-            probes[PROBE_COLUMNS * place + PROBE_REACH] = distance;
-            probes[PROBE_COLUMNS * place + PROBE_SPREAD] = double(batch.slots[row]);  // the cell, until it is sent
+            double* probe = probes + PROBE_COLUMNS * place;
+            set_point(probe, 0, batch.tree.points[slot] + vertex);
+            probe[PROBE_REACH] = reach;
+            probe[PROBE_SPREAD] = double(slot);  // the cell, until it is sent
         });
     });
 }
@@ -32,38 +37,22 @@ KERNEL cell_bounds(Teams work, CellBatch batch, double* bounds) {
 KERNEL mark_least_power(Work work, Tree tree, const i32* rows, i64 owned, const double* weights, const double* heaviest,
                         const double* fits, double greatest_weight, const double* probes, const i64* starts,
                         u8* marks) {
+    constexpr double GHOST_HANDICAP = 1e-9;
     for (i64 row : work) {
         const Point center = point_at(probes + PROBE_COLUMNS * row, 0);
-        const double reach = probes[PROBE_COLUMNS * row + PROBE_REACH], rounding = 4e-15 * reach * reach;
-        const double handicap = 1e-9 * reach * (reach + largest_entry(center));
+        const double reach = probes[PROBE_COLUMNS * row + PROBE_REACH];
+        const double rounding = POWER_ROUNDING * reach * reach;
+        const double handicap = GHOST_HANDICAP * reach * (reach + largest_entry(center));
+        const auto power = [&](i32 slot) { return norm2(tree.points[slot] - center) - (weights ? weights[slot] : 0); };
         double least = reach * reach - greatest_weight;
-        const auto bound_of = [&](i32 node) {
-            const NodeFit& fit = reinterpret_cast<const NodeFit*>(fits)[node];
-            const double weight = weights ? heaviest[node] : 0, by_box = norm2(tree.box(node).gap(center)) - weight;
-            if (fit.thin == 0 || by_box > least + rounding) return by_box;
-            // The last term spares the center of a sphere from a visit to every point.
-            return fit.least_power(center, 0.0, 0.0, 0.0, weight) +
-                   2e-13 * reach * largest_entry(tree.box(node).hi - tree.box(node).lo);
-        };
-        i32 stack[MOST_LEVELS] = {0};
-        for (int waiting = 1; waiting > 0;) {
-            i32 node = stack[--waiting];
-            double bound = bound_of(node);
-            while (bound <= least + rounding && tree.child(node)) {
-                const double first = bound_of(tree.child(node)), second = bound_of(tree.child(node) + 1);
-                stack[waiting] = tree.child(node) + (first <= second);
-                waiting += greater(first, second) <= least + rounding;
-                node = tree.child(node) + (first > second);
-                bound = lesser(first, second);
-            }
-            if (bound > least + rounding) continue;
-            const auto power = [&](i32 slot) {
-                return norm2(tree.points[slot] - center) - (weights ? weights[slot] : 0);
-            };
-            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
-                least = lesser(power(slot) + (rows[slot] < owned ? 0 : handicap), least);
-            for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot)
+        PowerSearch{tree, heaviest, fits, center, reach}.walk(least + rounding, [&](i32 first, i32 last) {
+            for (i32 slot = first; slot < last; ++slot)
+                least = lesser(rows[slot] < owned ? power(slot) : power(slot) + handicap, least);
+            for (i32 slot = first; slot < last; ++slot)
                 if (power(slot) <= least + rounding) marks[starts[row] + slot] = 1;
-        }
+            return least + rounding;
+        });
     }
 }
+
+}  // namespace voronoi

@@ -17,32 +17,35 @@ struct Polyhedron {
 
     static constexpr int DOUBLES_PER_VERTEX = 15;  // eight, and 14 integers
 
-    // `spare` has five doubles for each vertex, and `temporary` four integers. `room` is a multiple of eight.
-    INLINE Polyhedron(double* memory, i64 room)
+    // `spare` has five doubles for each vertex, and `temporary` four integers. `most` is a multiple of eight.
+    INLINE Polyhedron(double* memory, i64 most)
         : x(memory),
-          y(x + room),
-          z(y + room),
-          spare(z + room),
-          twins(reinterpret_cast<i32*>(spare + 5 * room)),
-          faces(twins + 4 * room),
-          labels(faces + 4 * room),
-          list(labels + room),
-          temporary(list + room),
-          capacity(i32(room)) {}
+          y(x + most),
+          z(y + most),
+          spare(z + most),
+          twins(reinterpret_cast<i32*>(spare + 5 * most)),
+          faces(twins + 4 * most),
+          labels(faces + 4 * most),
+          list(labels + most),
+          temporary(list + most),
+          capacity(i32(most)) {}
 
     INLINE i32 label(i32 edge) const { return labels[faces[edge]]; }
+    // A number for each vertex that its user may keep there. It does not move with the vertex.
+    INLINE i32& note(i32 number) const { return twins[4 * number + 3]; }
     INLINE Point vertex(i32 number) const { return {x[number], y[number], z[number]}; }
     INLINE void move_vertex(i32 number, Point to) const {
         x[number] = to.x;
         y[number] = to.y;
         z[number] = to.z;
     }
-    INLINE static i32 turned(i32 edge) { return (edge & 3) == 2 ? edge - 2 : edge + 1; }
-    INLINE i32 after(i32 edge) const { return turned(twins[edge]); }
+    INLINE static i32 next_at_vertex(i32 edge) { return (edge & 3) == 2 ? edge - 2 : edge + 1; }
+    INLINE i32 after(i32 edge) const { return next_at_vertex(twins[edge]); }
 
     // A parallelepiped with right-handed edges. Its faces are labelled -1 and -2 across the first edge, down to -6.
     INLINE void reset(Point corner, const double* edges) {
-        count = 8, face_count = 6;
+        count = 8;
+        face_count = 6;
         team_sync();
         UNROLLED
         for (int number = team_member(); number < 8; number += TEAM_SIZE) {
@@ -54,7 +57,8 @@ struct Polyhedron {
             // Mirrored corners list their edges in the opposite order.
             const bool mirrored = count_bits(u32(number)) & 1;
             for (int edge = 0; edge < 3; ++edge) {
-                const int axis = mirrored ? 2 - edge : edge, across = (axis + (mirrored ? 2 : 1)) % 3;
+                const int axis = mirrored ? 2 - edge : edge;
+                const int across = (axis + (mirrored ? 2 : 1)) % 3;
                 twins[4 * number + edge] = 4 * (number ^ 1 << axis) + 2 - edge;
                 faces[4 * number + edge] = 2 * across + (number >> across & 1);
             }
@@ -80,35 +84,14 @@ struct Polyhedron {
     INLINE void for_each_vector(i32 first, i32 last, Visit visit) const {
         ROLLED
         for (; first < last; first += TEAM_LANES) {
-            const i32 own = !ON_GPU || first + team_member() < count ? first + team_member() : 0;
+            const i32 own = own_vertex(first);
             visit(first, load_reals(x + own), load_reals(y + own), load_reals(z + own));
         }
     }
 
     // Keeps the side where dot(normal, v) <= offset, which may be nothing. Returns false if the vertices no longer fit.
     INLINE bool cut(Point normal, double offset, double tolerance, i32 label) {
-        i32 removed = 0;
-        const auto heights_of = [&](i32 first, Real vx, Real vy, Real vz) {
-            const Real heights = normal.x * vx + normal.y * vy + normal.z * vz - offset;
-            team_store_reals(spare + first, heights);
-            return heights;
-        };
-#if ON_GPU
-        for_each_vector(0, count, [&](i32 first, Real vx, Real vy, Real vz) {
-            const i32 own = first + team_member();
-            team_append(list, removed, heights_of(first, vx, vy, vz) > tolerance && own < count, own);
-        });
-        team_sync();
-#else
-        for (i32 start = 0; start < count; start += 64) {
-            u64 above = 0;
-            for_each_vector(start, lesser(start + 64, count), [&](i32 first, Real vx, Real vy, Real vz) {
-                above |= u64(lanes_above(heights_of(first, vx, vy, vz), as_reals(tolerance))) << (first - start);
-            });
-            above &= ~0ULL >> greater(start + 64 - count, 0);
-            for (; above; above &= above - 1) list[removed++] = start + lowest_bit(above);
-        }
-#endif
+        const i32 removed = list_above(normal, offset, tolerance);
         return removed == 0 || remove(removed, tolerance, label);
     }
 
@@ -122,11 +105,11 @@ struct Polyhedron {
     // Fills `list` with one half-edge of each face, and returns their number.
     INLINE i32 list_faces() const {
         i32 found = 0;
-        team_for(0, count, [&](i32 number) { twins[4 * number + 3] = 0; });  // the fourth entry marks walked edges
+        team_for(0, count, [&](i32 number) { note(number) = 0; });  // a bit for each edge that is walked
         team_once([&] {
             for (i32 start = 0; start < 4 * count; ++start) {
-                if ((start & 3) == 3 || twins[start | 3] >> (start & 3) & 1) continue;
-                for_each_corner(start, [&](i32 edge) { twins[edge | 3] |= 1 << (edge & 3); });
+                if ((start & 3) == 3 || note(start >> 2) >> (start & 3) & 1) continue;
+                for_each_corner(start, [&](i32 edge) { note(edge >> 2) |= 1 << (edge & 3); });
                 list[found++] = start;
             }
         });
@@ -138,8 +121,7 @@ struct Polyhedron {
     INLINE Bounds bounds(Place placed) const {
         Bounds box;
         team_for(0, count, [&](i32 number) { box.include(placed(vertex(number))); });
-        return {{team_least(box.lo.x), team_least(box.lo.y), team_least(box.lo.z)},
-                {team_greatest(box.hi.x), team_greatest(box.hi.y), team_greatest(box.hi.z)}};
+        return team_bounds(box);
     }
 
     // The outward normal of a face, as long as the face is large.
@@ -155,17 +137,15 @@ struct Polyhedron {
         return sum * 0.5;
     }
 
-  private:
-    INLINE void link(i32 edge, i32 twin) const {
-        twins[edge] = twin;
-        twins[twin] = edge;
-    }
-
-    // Takes away the vertices in `list`, whose heights are in `spare`. Few branches depend on the data, since the
-    // processor could not predict them.
+    // Takes away the vertices in `list`, which ascend. Their heights, and their neighbors', are in `spare`. Few
+    // branches depend on the data, since the processor could not predict them.
     INLINE bool remove(i32 removed, double tolerance, i32 label) {
         const double* heights = spare;
-        i32* __restrict outward = temporary, * __restrict sides = outward + capacity, * __restrict nexts = sides + capacity, * __restrict by_face = nexts + capacity;
+        i32* __restrict outward =
+            temporary;  // for each new vertex, the half-edge toward it from the vertex that is kept
+        i32* __restrict sides = outward + capacity;  // and the face across that half-edge
+        i32* __restrict nexts = sides + capacity;    // and the next new vertex around the new face
+        i32* __restrict by_face = nexts + capacity;
         if (removed == count) {
             count = 0;
             return true;
@@ -173,11 +153,11 @@ struct Polyhedron {
 
         // A new vertex on each edge that crosses the plane, for now past the last one.
         i32 added = 0;
-        constexpr int SHARERS = ON_GPU ? 3 : 1;  // of a vertex's edges
+        constexpr int SHARERS = TEAM_SIZE > 1 ? 3 : 1;  // the members that share a vertex's edges
         team_in_step(SHARERS * removed, [&](u32 place, bool is_real) {
             UNROLLED
-            for (u32 turn = place % SHARERS; turn < place % SHARERS + 3 / SHARERS; ++turn) {
-                const i32 edge = twins[4 * list[place / SHARERS] + turn];
+            for (u32 side = place % SHARERS; side < place % SHARERS + 3 / SHARERS; ++side) {
+                const i32 edge = twins[4 * list[place / SHARERS] + side];
                 team_append(outward, added, is_real && !(heights[edge >> 2] > tolerance), edge);
             }
         });
@@ -186,7 +166,8 @@ struct Polyhedron {
             const i32 inward = twins[outward[fresh]], kept = outward[fresh] >> 2, lost = inward >> 2;
             const double share = greater(heights[kept] / (heights[kept] - heights[lost]), 0.0);
             move_vertex(count + fresh, vertex(kept) + (vertex(lost) - vertex(kept)) * share);
-            by_face[sides[fresh] = faces[inward]] = fresh;
+            sides[fresh] = faces[inward];
+            by_face[sides[fresh]] = fresh;
             list[removed + fresh] = count + fresh;
         });
 
@@ -223,6 +204,51 @@ struct Polyhedron {
         pad();
         return true;
     }
+
+  private:
+    INLINE void link(i32 edge, i32 twin) const {
+        twins[edge] = twin;
+        twins[twin] = edge;
+    }
+
+    // Also stores them in `spare`.
+    INLINE Real heights_of(Point normal, double offset, i32 first, Real vx, Real vy, Real vz) const {
+        const Real heights = normal.x * vx + normal.y * vy + normal.z * vz - offset;
+        team_store_reals(spare + first, heights);
+        return heights;
+    }
+
+    // own_vertex gives where a member starts in the vector of vertices from `first` on. list_above fills `list` with
+    // the vertices that are above a plane by more than the tolerance, and returns their number.
+#if ON_GPU
+    INLINE i32 own_vertex(i32 first) const { return first + team_member() < count ? first + team_member() : 0; }
+
+    INLINE i32 list_above(Point normal, double offset, double tolerance) const {
+        i32 found = 0;
+        for_each_vector(0, count, [&](i32 first, Real vx, Real vy, Real vz) {
+            const i32 own = first + team_member();
+            team_append(list, found, heights_of(normal, offset, first, vx, vy, vz) > tolerance && own < count, own);
+        });
+        team_sync();
+        return found;
+    }
+#else
+    INLINE i32 own_vertex(i32 first) const { return first; }
+
+    INLINE i32 list_above(Point normal, double offset, double tolerance) const {
+        i32 found = 0;
+        for (i32 start = 0; start < count; start += 64) {
+            u64 above = 0;
+            for_each_vector(start, lesser(start + 64, count), [&](i32 first, Real vx, Real vy, Real vz) {
+                const Real heights = heights_of(normal, offset, first, vx, vy, vz);
+                above |= u64(lanes_above(heights, as_reals(tolerance))) << (first - start);
+            });
+            above &= ~0ULL >> greater(start + 64 - count, 0);
+            for (; above; above &= above - 1) list[found++] = start + lowest_bit(above);
+        }
+        return found;
+    }
+#endif
 
     // Moves the vertices past `count` into the holes, which ascend.
     INLINE void fill_holes(const i32* holes, i32 left) const {

@@ -29,17 +29,12 @@ def radii_column(given: ParticleInput, radii: Radii) -> Column:
 
 
 def _by_kind(particles: Particles, radii: Mapping) -> np.ndarray:
-    by_name = not all(str(kind).isdecimal() for kind in radii)
-    labels = (
-        particles.elements
-        if by_name and particles.elements is not None
-        else particles.fields.get("type", particles.types)
-    )
+    radius_of = {str(kind): radius for kind, radius in radii.items()}
+    labels = particles.fields.get("type", particles.types)
+    if particles.elements is not None and not all(kind.isdecimal() for kind in radius_of):
+        labels = particles.elements
     kinds, places = np.unique(field_of(particles, "type") if labels is None else labels, return_inverse=True)
-    names, table = (
-        [f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in kinds.tolist()],
-        {str(kind): radius for kind, radius in radii.items()},
-    )
-    if missing := [name for name in names if name not in table]:
-        raise InputError(f"the radii name the types {', '.join(table)}, and lack {', '.join(missing)}")
-    return np.array([table[name] for name in names], float)[places]
+    names = [f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in kinds.tolist()]
+    if missing := [name for name in names if name not in radius_of]:
+        raise InputError(f"the radii name the types {', '.join(radius_of)}, and lack {', '.join(missing)}")
+    return np.array([radius_of[name] for name in names], float)[places]

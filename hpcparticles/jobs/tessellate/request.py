@@ -6,43 +6,69 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcparticles.backend import CpuBackend
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.tessellate.container import Container
-from hpcparticles.jobs.tessellate.measures import Thresholds
+from hpcparticles.jobs.tessellate.measures import Thresholds, summed_points
+from hpcparticles.jobs.tessellate.stars import PART_POINT_BYTES
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
+
+_ROUNDING = 4e-15  # of the coordinates' size: the width up to which a face may be no more than rounding
 
 
 @dataclass(frozen=True)
 class TessellateRequest:
+    faces: bool
     shapes: bool
-    face: float  # the least that counts: an area, or a share of the surface if `relative`
-    relative: bool
-    edge: float
+    least_area: float  # of a face that counts
+    least_share: float  # the same, as a share of the cell's surface
+    least_edge: float
 
     @classmethod
-    def of(cls, shapes: bool, min_face: float | str, min_edge: float) -> TessellateRequest:
-        relative = isinstance(min_face, str) and min_face.strip().endswith("%")
-        try:
-            face, edge = float(str(min_face).strip().removesuffix("%")), float(min_edge)
-        except (TypeError, ValueError):
-            face = edge = -1
-        if not (0 <= face < (100 if relative else np.inf) and 0 <= edge < np.inf):
-            raise InputError(
-                "min_face must be an area or a share such as 1%, and min_edge a length, "
-                f"not {min_face!r} and {min_edge!r}"
-            )
-        return cls(bool(shapes), face / 100 if relative else face, relative, edge)
-
-    @property
-    def need(self) -> MemoryEstimate:
-        """For each cell. Lists have spare room while they are made, and a copy when they are put in order."""
-        lists = bytes_of(faces=3 * 250, shapes=3 * 1130 * self.shapes)
-        return MemoryEstimate(
-            bytes_of(points_and_tree=110, measures=2 * 120, lists=lists), dividing=bytes_of(ghosts=300)
+    def of(cls, dims: int, faces: bool, shapes: bool, min_face: float | str, min_edge: float) -> TessellateRequest:
+        is_share = isinstance(min_face, str) and min_face.strip().endswith("%")
+        refusal = InputError(
+            f"min_face must be an area or a share such as 1%, and min_edge a length, not {min_face!r} and {min_edge!r}"
         )
+        try:
+            face = float(str(min_face).strip().removesuffix("%"))
+            edge = float(min_edge)
+        except (TypeError, ValueError):
+            raise refusal from None
+        if not (0 <= face < (100 if is_share else np.inf) and 0 <= edge < np.inf):
+            raise refusal
+        if not faces:
+            for name, value in {"shapes": shapes, "min_face": face, "min_edge": edge}.items():
+                if value:
+                    raise InputError(f"{name} needs the faces, so it does not go with faces=False (--no-faces)")
+        area, share = (0, face / 100) if is_share else (face, 0)
+        return cls(bool(faces), bool(faces and (shapes or dims == 2)), area, share, edge)
+
+    def memory(self, count: int, threads: int) -> MemoryEstimate:
+        """For so many cells, and threads on all ranks.
+
+        Lists have spare capacity while they are made. They and the measures are copied when they are put in order, and
+        the triangulations are gone by then.
+        """
+        measures, lists, part = bytes_of(volumes=8), 0.0, PART_POINT_BYTES + bytes_of(sums=16)
+        if self.faces:
+            measures += bytes_of(areas=8, centroids=24, index=32, starts_and_counts=48)
+            lists += bytes_of(faces=250)
+            part += bytes_of(face_sums=320, heights=56)
+        if self.shapes:
+            lists += bytes_of(corners_and_vertices=1130)
+        copies = count * (measures + 2 * lists)
+        parts = part * min(count, summed_points(CpuBackend.tuning) * threads)
+        lasting = count * bytes_of(points_and_tree=110, measures=measures, lists=lists)
+        return MemoryEstimate(lasting + max(copies, parts), dividing=count * bytes_of(ghosts=300))
 
     def thresholds(self, container: Container) -> Thresholds:
         box = container.source.box
-        rounding = 4e-15 * (box.diameter + np.abs([box.lo, box.hi]).max())
-        area, share = (0, self.face) if self.relative else (self.face * container.thickness, 0)
-        return Thresholds(rounding, area, share, self.edge, len(box.lo) == 2, container.wall_ids)
+        return Thresholds(
+            least_width=_ROUNDING * (box.diameter + np.abs([box.lo, box.hi]).max()),
+            least_area=self.least_area * container.thickness,
+            least_share=self.least_share,
+            least_edge=self.least_edge,
+            flat=len(box.lo) == 2,
+            wall_ids=container.wall_ids,
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
@@ -29,14 +30,16 @@ class Tessellation(Result):
     `areas` is each cell's surface, and `centroids` its center, which is NaN for an empty cell. Column c of `index`
     counts the faces of c + 3 edges, and its last those of 10 or more. In the plane, `volumes` are areas, `areas`
     perimeters and faces edges; the shapes are always there, and the index is not.
+
+    With `faces=False`, `volumes` is the only measure, and the others are None.
     """
 
     kind = "tessellate"
     box: Annotated[Corners, CORNERS]
     volumes: Annotated[Array, Rows("volumes")]
-    neighbor_offsets: Annotated[Array, Offsets("neighbors/offsets")]
-    neighbor_ids: Annotated[Array, Rows("neighbors/ids", within="neighbors/offsets")]
-    neighbor_areas: Annotated[Array, Rows("neighbors/areas", within="neighbors/offsets")]
+    neighbor_offsets: Annotated[Array | None, Offsets("neighbors/offsets")] = None
+    neighbor_ids: Annotated[Array | None, Rows("neighbors/ids", within="neighbors/offsets")] = None
+    neighbor_areas: Annotated[Array | None, Rows("neighbors/areas", within="neighbors/offsets")] = None
     vertex_offsets: Annotated[Array | None, Offsets("vertices/offsets")] = None
     vertices: Annotated[Array | None, Rows("vertices/points", within="vertices/offsets")] = None
     face_offsets: Annotated[Array | None, Offsets("faces/offsets", within="neighbors/offsets")] = None
@@ -54,28 +57,29 @@ class Tessellation(Result):
     elements: Annotated[Array | None, Rows("elements")] = None
 
     def _summary(self) -> str:
-        return f"{len(self.volumes)} cells with {len(self.neighbor_ids)} faces, volume {float(self.volumes.sum()):.9g}"
+        faces = "" if self.neighbor_ids is None else f" with {len(self.neighbor_ids)} faces"
+        return f"{len(self.volumes)} cells{faces}, volume {float(self.volumes.sum()):.9g}"
+
+    def _face_counts(self) -> np.ndarray | None:
+        return None if self.neighbor_offsets is None else np.diff(to_host(self.neighbor_offsets))
 
     def _table(self, comm: Communicator) -> Table:
-        count, flat = len(self.volumes), len(self.box[0]) == 2
-        frame = self.parameters.get("frame")
-        columns: dict[str, np.ndarray | None] = {"frame": None if frame is None else np.full(count, frame)}
+        count, frame = len(self.volumes), self.parameters.get("frame")
+        volume, area, faces = ("area", "perimeter", "edges") if len(self.box[0]) == 2 else ("volume", "area", "faces")
         rows = np.arange(count) + comm.bounds(count)[comm.rank]
-        columns["id"] = rows if self.ids is None else self.ids
-
-        def add(names: Iterable[str], table: np.ndarray | None) -> None:
-            columns.update({} if table is None else dict(zip(names, to_host(table).T)))
-
-        add("xyz", self.positions)
-        columns |= {
+        columns = {
+            "frame": None if frame is None else np.full(count, frame),
+            "id": rows if self.ids is None else self.ids,
+            **_named_columns("xyz", self.positions),
             "radius": self.radii,
-            "area" if flat else "volume": self.volumes,
-            "perimeter" if flat else "area": self.areas,
+            volume: self.volumes,
+            area: self.areas,
+            faces: self._face_counts(),
+            **_named_columns((f"centroid_{axis}" for axis in "xyz"), self.centroids),
+            **_named_columns((f"n{edges}" for edges in itertools.count(3)), self.index),
+            "type": self.types,
+            "element": self.elements,
         }
-        columns["edges" if flat else "faces"] = np.diff(to_host(self.neighbor_offsets))
-        add((f"centroid_{axis}" for axis in "xyz"), self.centroids)
-        add((f"n{edges}" for edges in range(3, 11)), self.index)
-        columns |= {"type": self.types, "element": self.elements}
         return {name: to_host(column) for name, column in columns.items() if column is not None}
 
     def _cloud(self, comm: Communicator) -> Cloud:
@@ -86,30 +90,29 @@ class Tessellation(Result):
 
     def _sketch(self, comm: Communicator) -> Sketch:
         assert self.positions is not None
-        faces = self.neighbor_offsets[1:] - self.neighbor_offsets[:-1]
-        return (
-            self._polygons(comm)
-            | thinned(comm, MOST_POINTS, positions=self.positions, volumes=self.volumes, faces=faces)
-            | {"box": np.array(self.box)}
-        )
+        columns = {"positions": self.positions, "volumes": self.volumes}
+        if (faces := self._face_counts()) is not None:
+            columns["faces"] = faces
+        sketch: Sketch = {"box": np.array(self.box), "faces": np.empty(0)}
+        return sketch | self._polygons(comm) | thinned(comm, MOST_POINTS, **columns)
 
     def _polygons(self, comm: Communicator) -> Sketch:
         """In the plane, each corner with its cell's number, area and center. Of very many cells, only some."""
         if len(self.box[0]) != 2 or self.vertices is None or self.vertex_offsets is None:
             return {}
-        (lo, hi), bounds = self.box, comm.bounds(len(self.volumes))
-        shown = lo + (hi - lo) * min(MOST_SHAPES / bounds[-1], 1) ** 0.5
+        lo, hi = self.box
+        bounds = comm.bounds(len(self.volumes))
         vertices, counts = to_host(self.vertices), np.diff(to_host(self.vertex_offsets))
         owners = np.repeat(np.arange(len(counts)), counts)
-        centers = (
-            np.column_stack([np.bincount(owners, column, len(counts)) for column in vertices.T])
-            / np.maximum(counts, 1)[:, None]
-        )
-        rows = np.flatnonzero(((centers <= shown) | (shown >= hi)).all(axis=1)[owners])
-        columns = (
-            owners[rows] + bounds[comm.rank],
-            to_host(self.volumes)[owners[rows]],
-            vertices[rows],
-            centers[owners[rows]],
-        )
+        sums = np.column_stack([np.bincount(owners, column, len(counts)) for column in vertices.T])
+        centers = sums / np.maximum(counts, 1)[:, None]
+        if bounds[-1] > MOST_SHAPES:
+            shown_corner = lo + (hi - lo) * (MOST_SHAPES / bounds[-1]) ** 0.5
+            is_shown = (centers <= shown_corner).all(axis=1)[owners]
+            vertices, owners = vertices[is_shown], owners[is_shown]
+        columns = owners + bounds[comm.rank], to_host(self.volumes)[owners], vertices, centers[owners]
         return {"corners": comm.concatenate(np.column_stack(columns))}
+
+
+def _named_columns(names: Iterable[str], rows: Array | None) -> Table:
+    return {} if rows is None else dict(zip(names, to_host(rows).T))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,13 @@ from hpcparticles.inputs.particle_input import ParticleInput, names_a_field
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.tessellate.collect import in_input_order
 from hpcparticles.jobs.tessellate.container import Container
-from hpcparticles.jobs.tessellate.measures import Measures, Thresholds
+from hpcparticles.jobs.tessellate.measures import MeasuredBlock, Measures, MeasuringSolver
 from hpcparticles.jobs.tessellate.radii import Radii, radii_column
 from hpcparticles.jobs.tessellate.request import TessellateRequest
 from hpcparticles.jobs.tessellate.result import Tessellation
-from hpcparticles.jobs.tessellate.solver import CellSolver
 from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.blocks import Block, balanced_blocks
+from hpcparticles.parallel.blocks import balanced_blocks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.box import in_three_dimensions
@@ -44,6 +42,7 @@ def tessellate(
     radii: Radii | None = None,
     min_face: float | str = 0.0,
     min_edge: float = 0.0,
+    faces: bool = True,
     shapes: bool = False,
     ids: ArrayLike | None = None,
     comm: Comm | None = None,
@@ -51,37 +50,70 @@ def tessellate(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Tessellation:
-    """The Voronoi cell of each particle of an (N, 3) or (N, 2) array; with `shapes`, its vertices and faces too.
+    """The Voronoi cell of each particle: its volume, surface, centroid, index and neighbors.
 
-    The rows of `lattice` are the edges of a tilted box, from `origin`. With `radii`, a place belongs to the particle
-    of least distance² - radius². They are an array, the name of a field, or a dict by the field "type".
+    Coincident particles share one cell and split its volume. A particle outside an open box gets an empty cell.
 
-    Faces up to `min_face`, an area or a share of the cell's surface such as "1%", are left out of the neighbors and
-    the index, and so are edges up to `min_edge` long. Coincident particles share one cell and split its volume. A
-    particle outside an open box gets an empty cell.
+    Parameters
+    ----------
+    positions : array of shape (N, 3) or (N, 2), Particles, or a path
+        This rank's particles.
+    box : float or (lo, hi), optional
+        By default the input's box, or else the particles' extent.
+    periodic : bool or one for each axis, optional
+        By default as the input declares, and else open.
+    lattice, origin : array, optional
+        The edges of a tilted box, as rows, and its corner.
+    radii : array, name of a field, or dict by type or element, optional
+        With radii, a place belongs to the particle of least distance² - radius².
+    min_face : float or str, default 0
+        Faces up to this area, or to a share of the cell's surface such as "1%", are left out of the neighbors and the
+        index.
+    min_edge : float, default 0
+        Edges up to this length are left out of the index.
+    faces : bool, default True
+        If false, only the volumes are found, which is faster and takes less memory.
+    shapes : bool, default False
+        Whether to give each cell's vertices, and the corners of its faces.
+    ids : array of shape (N,), optional
+        To keep in the result; by default the input's.
+    comm, backend, threads, blocks
+        Where and how the job runs.
+
+    Returns
+    -------
+    Tessellation
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.tessellate([[0.1, 0.5, 0.5], [0.4, 0.5, 0.5]], box=1, faces=False).volumes.round(6).tolist()
+    [0.25, 0.75]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic, lattice, origin)
         given = given.with_fields([radii] if names_a_field(radii) else [])
-        request = TessellateRequest.of(shapes, min_face, as_length(min_edge, given.units, "min_edge"))
-        what = f"tessellating {given.count} particles"
-        driver = plan_memory(driver, request.need.times(given.count), given.count, what).applied_to(driver)
+        least_edge = as_length(min_edge, given.units, "min_edge")
+        request = TessellateRequest.of(given.dims, faces, shapes, min_face, least_edge)
+        estimate = request.memory(given.count, driver.comm.sum(driver.backend.threads))
+        driver = plan_memory(driver, estimate, given.count, f"tessellating {given.count} particles").applied_to(driver)
         with driver.phase("distribute"):
             source = ParticleSource(driver, given, takes_tilted=True)
-            container, particles = Container.of(source), source.input.particles
-            sizes = (
-                None if radii is None else source.input.read_column(driver.backend, radii_column(source.input, radii))
-            )
-            shapes = request.shapes or given.dims == 2
+            container = Container.of(source)
+            particles = source.input.particles
+            sizes = None
+            if radii is not None:
+                sizes = source.input.read_column(driver.backend, radii_column(source.input, radii))
         with driver.phase("cells"):
-            measures = _measure(driver, container, source.select(sizes), shapes, request.thresholds(container))
+            measures = _measure(driver, container, request, source.select(sizes))
         with driver.phase("collect"):
-            arrays = in_input_order(driver, measures, container, particles.positions, shapes)
-        settings: dict[str, Setting] = {"min_face": min_face or None, "min_edge": request.edge or None}
-        settings["length_unit"] = given.units.length_label
-        fields: dict[str, Any] = {
-            name: like_input(array, particles.positions) for name, array in (arrays | {"radii": sizes}).items()
+            arrays = in_input_order(driver, measures, container, particles.positions) | {"radii": sizes}
+        settings: dict[str, Setting] = {
+            "min_face": min_face or None,
+            "min_edge": request.least_edge or None,
+            "length_unit": given.units.length_label,
         }
+        fields: dict[str, Any] = {name: like_input(array, particles.positions) for name, array in arrays.items()}
         return Tessellation(
             box=(source.box.lo, source.box.hi),
             positions=particles.positions.copy(),
@@ -99,17 +131,24 @@ def tessellate(
         )
 
 
-def _measure(
-    driver: Driver, container: Container, radii: Array | None, shapes: bool, thresholds: Thresholds
-) -> Sequence[Measures]:
-    backend, intake = driver.backend, container.source
-    points, weights = in_three_dimensions(backend, intake.points), None if radii is None else radii**2
-    greatest = 0.0 if weights is None else driver.comm.max(float(weights.max()) if len(weights) else 0.0)
-    _, blocks = balanced_blocks(driver, points, ids=intake.input_rows(), weights=weights if greatest else None)
-    measures = driver.map(lambda block: Measures(block, shapes, thresholds), blocks)
-    halo = GhostExchange(driver, blocks, container.shifts, 2 * intake.box.diameter + greatest**0.5)
-    solver = CellSolver.quickest(halo, container.walls, greatest, dims=len(intake.box.lo))
-    solver.solve(lambda block, batch: measures[block.index - driver.local_blocks.start].take(batch))
-    nothing = Block(backend, -1, points[:0])
-    nothing.shared["ids"] = backend.xp.empty(0, np.int64)
-    return measures or [Measures(nothing, shapes, thresholds)]
+def _measure(driver: Driver, container: Container, request: TessellateRequest, radii: Array | None) -> list[Measures]:
+    """For each of this rank's blocks, or for an empty one if it has none."""
+    source, thresholds = container.source, request.thresholds(container)
+    points = in_three_dimensions(driver.backend, source.points)
+    weights, greatest_weight = None, 0.0
+    if radii is not None:
+        greatest_weight = driver.comm.max(float((radii**2).max()) if len(radii) else 0.0)
+        weights = radii**2 if greatest_weight else None
+
+    def start(block: MeasuredBlock) -> None:
+        block.measures = Measures(block, thresholds, request.faces, request.shapes)
+
+    _, blocks = balanced_blocks(driver, points, MeasuredBlock, ids=source.input_rows(), weights=weights)
+    driver.map(start, blocks)
+    ghosts = GhostExchange(driver, blocks, container.shifts, 2 * source.box.diameter + greatest_weight**0.5)
+    MeasuringSolver.quickest(ghosts, container.walls, greatest_weight, source.input.dims).measure()
+    if not blocks:
+        blocks = [MeasuredBlock(driver.backend, -1, points[:0])]
+        blocks[0].ids = driver.backend.xp.empty(0, np.int64)
+        start(blocks[0])
+    return [block.measures for block in blocks]

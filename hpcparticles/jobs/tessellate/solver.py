@@ -5,28 +5,34 @@ from __future__ import annotations
 import functools
 import weakref
 from collections.abc import Callable, MutableMapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hpcparticles.backend import Array
-from hpcparticles.jobs.tessellate.stars import Stars, meshed_parts, stars_of
+from hpcparticles.backend import Array, Exports
+from hpcparticles.jobs.tessellate.stars import Part, Stars, TriangulatedPart, parts_to_triangulate, triangulated
+from hpcparticles.jobs.triangulate.triangulation import BlockTriangulation
 from hpcparticles.memory.estimate import bytes_of
-from hpcparticles.parallel.blocks import Block
+from hpcparticles.parallel.blocks import Block, shared_column
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import CENTER, PROBE_COLUMNS, REACH, SPREAD, GhostExchange
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
-COMPLETE, NEEDS_GHOSTS, NEEDS_ROOM, NEEDS_CLIPPING = range(4)
+HEADERS = Exports("tessellate")
+COMPLETE = 0  # until its users have moved to CellBatch.is_complete
 _FIRST_NEIGHBORS = 60
 _FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
-_FIT_DOUBLES = 23
+_USUAL_VERTICES = 32  # a little over the 27 of a uniform point's cell
 _MOST_THIN = 0.1  # of a tree's nodes, beyond which the tetrahedra may be many and flat
-_DOUBLES_PER_VERTEX = 15
 _FEWEST_COPIED, _MOST_COPIED = 1000, 1 << 22  # particles on a rank
 _COPY_BYTES = bytes_of(points=24, ids=16, tree=TREE_BYTES, node_fits=20)
+
+
+class CellBlock(Block):
+    ids: Array = shared_column()
+    weights: Array | None = shared_column(optional=True)  # the squared radii, for radical cells
 
 
 class Walls(NamedTuple):
@@ -38,9 +44,10 @@ class Walls(NamedTuple):
     tilted: bool
 
     @classmethod
-    def of(cls, box: Box, turn: np.ndarray) -> Walls:
-        edges = (turn * box.size).T
-        return cls(turn @ box.lo, edges.ravel(), np.linalg.inv(edges).T.ravel(), np.full(3, 0.5), box.periodic, False)
+    def of(cls, box: Box, rotation: np.ndarray) -> Walls:
+        edges = (rotation * box.size).T
+        duals = np.linalg.inv(edges).T
+        return cls(rotation @ box.lo, edges.ravel(), duals.ravel(), np.full(3, 0.5), box.periodic, False)
 
 
 class CellBatch(NamedTuple):
@@ -70,94 +77,123 @@ class CellBatch(NamedTuple):
     def rows(self) -> Array:
         return self.tree.order[self.slots]
 
+    @property
+    def is_complete(self) -> Array:
+        """For each cell, once a kernel has run."""
+        return self.statuses == HEADERS.COMPLETE
 
-# Launches a kernel on a batch. The kernel sets the statuses, and uses the complete cells alone.
-Consumer = Callable[[Block, CellBatch], None]
+
+# Launches a kernel on a block's batch. The kernel sets the statuses, and uses the complete cells alone.
+Consumer = Callable[[Any, CellBatch], None]
+
+
+class CellPass(NamedTuple):
+    """One pass over some cells of a block."""
+
+    block: CellBlock
+    tree: Tree
+    ids: Array  # by slot
+    pending: Array  # for each slot, whether its cell is still to be found
+    consume: Consumer
+    proves: bool  # whether cells that another block could cut are held back
+
+
+class _TreeSummary(NamedTuple):
+    weights: Array | None  # by slot
+    heaviest: Array | None  # in each node
+    fits: Array
 
 
 def _node_fits(tree: Tree, weights: Array | None) -> Array:
-    fits = tree.backend.xp.empty((len(tree.nodes), _FIT_DOUBLES))
+    fits = tree.backend.xp.empty((len(tree.nodes), HEADERS.NODE_FIT_DOUBLES))
     tree.backend.launch("tessellate.fit_nodes", len(fits), tree, weights, fits)
     return fits
 
 
+def _thin_share(fits: Array) -> float:
+    return float(fits[:, HEADERS.NODE_FIT_THIN].mean())
+
+
 def _is_small_and_thin(driver: Driver, blocks: list[Block]) -> bool:
-    """Whether most particles lie on sheets or curves, and every block has room for them all."""
+    """Whether most particles lie on sheets or curves, and every block has memory for them all."""
 
     def thin_particles(block: Block) -> float:
-        return block.owned * float(_node_fits(block.tree(), None)[:, -1].mean()) if block.owned else 0.0
+        return block.owned * _thin_share(_node_fits(block.tree(), None)) if block.owned else 0.0
 
-    count, copies = driver.comm.sum(sum(block.owned for block in blocks)), -(-driver.block_count // driver.comm.size)
-    if (
-        driver.store
-        or count < _FEWEST_COPIED
-        or count * copies > min(_MOST_COPIED, driver.budget_bytes / 4 / _COPY_BYTES)
-    ):
+    count = driver.comm.sum(sum(block.owned for block in blocks))
+    copies = -(-driver.block_count // driver.comm.size)
+    most_copied = min(_MOST_COPIED, driver.budget_bytes / 4 / _COPY_BYTES)
+    if driver.store or count < _FEWEST_COPIED or count * copies > most_copied:
         return False
     return driver.comm.sum(sum(driver.map(thin_particles, blocks))) > count / 2
 
 
+_Solver = TypeVar("_Solver", bound="CellSolver")
+
+
 class CellSolver:
-    """The blocks share "ids", and for radical cells "weights", the squared radii. No two of their particles coincide.
+    """The blocks have the columns of a `CellBlock`. No two of their particles coincide.
 
     A block that holds every particle needs no more ghosts: given the `shifts` of its images, it searches those in its
     own tree.
     """
 
     def __init__(
-        self, halo: GhostExchange, walls: Walls, shifts: np.ndarray | None = None, greatest_weight: float = 0
+        self, ghosts: GhostExchange[Any], walls: Walls, shifts: np.ndarray | None = None, greatest_weight: float = 0
     ) -> None:
-        self.halo, self.walls = halo, walls
-        self.driver, self.backend = halo.driver, halo.backend
-        self.holds_all = halo.alone or shifts is not None
-        self._summarized: MutableMapping[Tree, tuple[Array | None, Array | None, Array]] = weakref.WeakKeyDictionary()
-        self.shifts, self.greatest_weight = (
-            self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts),
-            greatest_weight,
-        )
+        self.ghosts = ghosts
+        self.walls = walls
+        self.driver = ghosts.driver
+        self.backend = ghosts.backend
+        self.holds_all = ghosts.alone or shifts is not None
+        self.shifts = self.backend.asarray(np.zeros((1, 3)) if shifts is None else shifts)
+        self.greatest_weight = greatest_weight
+        self._summaries: MutableMapping[Tree, _TreeSummary] = weakref.WeakKeyDictionary()
 
     @classmethod
-    def quickest(cls, halo: GhostExchange, walls: Walls, greatest_weight: float = 0, dims: int = 3) -> CellSolver:
+    def quickest(
+        cls: type[_Solver], ghosts: GhostExchange[Any], walls: Walls, greatest_weight: float = 0, dims: int = 3
+    ) -> _Solver:
         """The cells of thin shapes would ask for ghosts round after round, so their blocks take all the particles."""
-        driver, blocks = halo.driver, halo.blocks
+        driver, blocks = ghosts.driver, ghosts.blocks
         if driver.block_count == 1:
-            return cls(halo, walls, halo.shifts, greatest_weight)
+            return cls(ghosts, walls, ghosts.shifts, greatest_weight)
         if dims < 3 or not _is_small_and_thin(driver, blocks):
-            return cls(halo, walls, None, greatest_weight)
-        unwrapped = GhostExchange(driver, blocks, halo.shifts[:1], halo.diameter)
+            return cls(ghosts, walls, None, greatest_weight)
+        unwrapped = GhostExchange(driver, blocks, ghosts.shifts[:1], ghosts.diameter)
         unwrapped.fetch([unwrapped.probes(block.points[:1], np.inf) for block in blocks])
-        return cls(unwrapped, walls, halo.shifts, greatest_weight)
+        return cls(unwrapped, walls, ghosts.shifts, greatest_weight)
 
-    def _search(self, block: Block, tree: Tree) -> NeighborSearch:
+    def _search(self, block: CellBlock, tree: Tree) -> NeighborSearch:
         # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.
-        return NeighborSearch(tree, block.shared["ids"], _FIRST_NEIGHBORS)
+        return NeighborSearch(tree, block.ids, _FIRST_NEIGHBORS)
 
-    def _summaries(self, block: Block, tree: Tree) -> tuple[Array | None, Array | None, Array]:
-        """The weights by slot, and each node's greatest weight and fit."""
-        if tree not in self._summarized:
-            weights, heaviest = tree.weighted(block.shared["weights"]) if "weights" in block.shared else (None, None)
-            self._summarized[tree] = weights, heaviest, _node_fits(tree, weights)
-        return self._summarized[tree]
+    def _summary(self, block: CellBlock, tree: Tree) -> _TreeSummary:
+        if tree not in self._summaries:
+            weights = heaviest = None
+            if self.greatest_weight and block.weights is not None:
+                weights, heaviest = tree.weighted(block.weights)
+            self._summaries[tree] = _TreeSummary(weights, heaviest, _node_fits(tree, weights))
+        return self._summaries[tree]
 
-    def _mark(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
-        particles = tree, tree.order, block.owned, *self._summaries(block, tree), self.greatest_weight
+    def _mark(self, block: CellBlock, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
+        particles = tree, tree.order, block.owned, *self._summary(block, tree), self.greatest_weight
         self.backend.launch("tessellate.mark_least_power", len(probes), *particles, probes, starts, marks)
 
-    def _batch(
-        self, block: Block, tree: Tree, ids: Array, slots: Array, known: Array | None, capacity: int
-    ) -> CellBatch:
+    def _batch(self, cells: CellPass, slots: Array, known: Array | None, capacity: int) -> CellBatch:
         """With no neighbors or stars yet."""
-        xp, room = self.backend.xp, capacity * _DOUBLES_PER_VERTEX
-        weights, heaviest, fits = self._summaries(block, tree)
-        workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * room)
+        xp = self.backend.xp
+        doubles = capacity * HEADERS.DOUBLES_PER_VERTEX
+        summary = self._summary(cells.block, cells.tree)
+        workers = None if capacity == _SHARED_CAPACITY else self.backend.workers(len(slots), 8 * doubles)
         return CellBatch(
-            tree=tree,
+            tree=cells.tree,
             walls=self.walls,
             stars=Stars(),
-            ids=ids,
-            weights=weights,
-            heaviest=heaviest,
-            fits=fits,
+            ids=cells.ids,
+            weights=summary.weights,
+            heaviest=summary.heaviest,
+            fits=summary.fits,
             greatest_weight=self.greatest_weight,
             shifts=self.shifts,
             images=len(self.shifts),
@@ -166,105 +202,133 @@ class CellSolver:
             known=known,
             k=_FIRST_NEIGHBORS,
             capacity=capacity,
-            scratch=xp.empty(workers * room) if workers else None,
-            team_doubles=0 if workers else room,
+            scratch=xp.empty(workers * doubles) if workers else None,
+            team_doubles=0 if workers else doubles,
             statuses=xp.empty(len(slots), np.uint8),
             workers=workers,
         )
 
-    def build(self, block: Block, rows: Array, consume: Consumer, prove: bool = False) -> Array:
+    def build(self, block: Any, rows: Array, consume: Consumer, prove: bool = False) -> Array:  # noqa: ANN401
         """Hands the cells of these rows to `consume`. With `prove`, returns those that may need more ghosts instead."""
         if not len(rows):
             return rows
-        tree, wanted = block.tree(), self.backend.xp.zeros(block.size, bool)
-        search, wanted[rows] = self._search(block, tree), True
-        pending = wanted[tree.order]
-        self._read_stars(block, tree, search.ids, pending, consume, prove)
+        xp, tree = self.backend.xp, block.tree()
+        search = self._search(block, tree)
+        is_wanted = xp.zeros(block.size, bool)
+        is_wanted[rows] = True
+        cells = CellPass(block, tree, search.ids, is_wanted[tree.order], consume, prove)
+        self._read_parts(cells)
         unproven = [rows[:0]]
-        for slots, neighbors, distances in search.batches(pending):
-            known = self._known(block, tree.order[slots], distances[:, -1]) if prove else None
-            capacity = _SHARED_CAPACITY if self.backend.tuning.team_doubles else _FIRST_CAPACITY
-            while len(slots):
-                batch = self._batch(block, tree, search.ids, slots, known, capacity)._replace(neighbors=neighbors)
-                consume(block, batch)
-                unfinished = self.backend.xp.flatnonzero(batch.statuses != COMPLETE)
-                if not len(unfinished):
-                    break
-                cramped = batch.statuses[unfinished] == NEEDS_ROOM
-                unproven.append(tree.order[slots[unfinished[~cramped]]])
-                again = unfinished[cramped]
-                slots, neighbors, known = slots[again], neighbors[again], None if known is None else known[again]
-                capacity *= 8
-        return self.backend.xp.concatenate(unproven)
+        for slots, neighbors, distances in search.batches(cells.pending):
+            known = None
+            if prove:
+                listed = xp.where(distances[:, -1] < FAR, distances[:, -1], 0)
+                known = xp.maximum(self.clearances(cells, slots), listed)
+            unproven += self._clip(cells, slots, neighbors, known)
+        return xp.concatenate(unproven)
 
-    def _read_stars(self, block: Block, tree: Tree, ids: Array, pending: Array, consume: Consumer, prove: bool) -> None:
-        """Hands on the cells that a triangulation gives, and clears their slots in `pending`."""
-        weights, _, fits = self._summaries(block, tree)
+    def clearances(self, cells: CellPass, slots: Array) -> Array:
+        return self.ghosts.clearance(cells.block, cells.block.points[cells.tree.order[slots]])
+
+    def _clip(self, cells: CellPass, slots: Array, neighbors: Array, known: Array | None) -> list[Array]:
+        """With more memory for the cells that outgrow it. Gives the rows that need ghosts."""
+        unproven = []
+        capacity = _SHARED_CAPACITY if self.backend.tuning.team_doubles else _FIRST_CAPACITY
+        while len(slots):
+            batch = self._batch(cells, slots, known, capacity)._replace(neighbors=neighbors)
+            cells.consume(cells.block, batch)
+            unfinished = self.backend.xp.flatnonzero(~batch.is_complete)
+            if not len(unfinished):
+                break
+            is_too_large = batch.statuses[unfinished] == HEADERS.NEEDS_CAPACITY
+            unproven.append(cells.tree.order[slots[unfinished[~is_too_large]]])
+            again = unfinished[is_too_large]
+            slots, neighbors = slots[again], neighbors[again]
+            known = None if known is None else known[again]
+            capacity *= 8
+        return unproven
+
+    def _read_parts(self, cells: CellPass) -> None:
+        """Hands on the cells that triangulations give, and clears their slots in `pending`."""
         workers = self.backend.workers(1, 1)
-        parts = meshed_parts(tree, pending, self.shifts, workers)
-        if not parts or weights is not None or self.driver.store or fits[:, -1].mean() > _MOST_THIN:
+        parts = parts_to_triangulate(cells.tree, cells.pending, self.shifts, workers, self.most_part_points(cells))
+        if not parts or self.greatest_weight or self.driver.store:
             return
-        for wave in (parts[first : first + workers] for first in range(0, len(parts), workers)):
-            for part, stars in zip(wave, self.backend.side_by_side(functools.partial(stars_of, tree, workers), wave)):
-                if stars:
-                    slots = np.flatnonzero(pending[part.slots]) + part.slots.start
-                    known = self.halo.clearance(block, block.points[tree.order[slots]]) if prove else None
-                    batch = self._batch(block, tree, ids, slots, known, _FIRST_CAPACITY)._replace(stars=stars)
-                    consume(block, batch)
-                    pending[slots] = batch.statuses != COMPLETE
-                    del stars, batch
+        if _thin_share(self._summary(cells.block, cells.tree).fits) > _MOST_THIN:
+            return
 
-    def _known(self, block: Block, rows: Array, last_neighbor: Array) -> Array:
-        xp = self.backend.xp
-        return xp.maximum(
-            self.halo.clearance(block, block.points[rows]), xp.where(last_neighbor < FAR, last_neighbor, 0)
-        )
+        def prepare(part: Part) -> Callable[[], None] | None:
+            found = triangulated(cells.tree, part)
+            return None if found is None else self.prepare_part(cells, *found)
 
-    def _probe(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        for first in range(0, len(parts), workers):
+            readers = self.backend.side_by_side(prepare, parts[first : first + workers])
+            while readers:  # so that each one's memory is freed when it is done
+                if read := readers.pop():
+                    read()
+            del read
+
+    def most_part_points(self, cells: CellPass) -> int:
+        return self.backend.tuning.meshed_points
+
+    def prepare_part(
+        self, cells: CellPass, triangulation: BlockTriangulation, part: TriangulatedPart
+    ) -> Callable[[], None]:
+        """Does what takes one thread, beside the other parts. What it gives then reads the cells, on all threads."""
+        return functools.partial(self._read_stars, cells, part, triangulation.star_links())
+
+    def _read_stars(self, cells: CellPass, part: TriangulatedPart, links: np.ndarray) -> None:
+        slots = np.flatnonzero(cells.pending[part.first_slot :][: part.vertices]) + part.first_slot
+        batch = self._batch(cells, slots, self.clearances(cells, slots) if cells.proves else None, _FIRST_CAPACITY)
+        face_numbers = np.zeros((batch.workers or 1, part.vertices + 1), np.uint8)
+        cells.consume(cells.block, batch._replace(stars=Stars(part, links, face_numbers)))
+        cells.pending[slots] = ~batch.is_complete
+
+    def _probe(self, block: CellBlock, rows: Array) -> tuple[Array, Array]:
         """Probes for the vertices that reach toward other blocks, and the rows that have such vertices."""
-        xp = self.backend.xp
-        probes, doubtful = [xp.empty((0, PROBE_COLUMNS))], [rows[:0]]
+        backend, xp = self.backend, self.backend.xp
+        probes, unproven = [xp.empty((0, PROBE_COLUMNS))], [rows[:0]]
 
-        def probe_batch(block: Block, batch: CellBatch) -> None:
-            known = self.halo.clearance(block, block.points[batch.rows])
+        def probe_batch(block: CellBlock, batch: CellBatch) -> None:
+            known = self.ghosts.clearance(block, block.points[batch.rows])
             count = len(batch.slots)
-            found = self.backend.collect(
+            found = backend.collect(
                 "tessellate.probe_vertices",
                 count,
                 batch,
                 known,
-                guess=32 * count,
+                guess=_USUAL_VERTICES * count,
                 columns=PROBE_COLUMNS,
                 dtype=float,
                 workers=batch.workers,
             )
-            found = found[self.halo.clearance(block, self.backend.asarray(found[:, CENTER])) <= found[:, REACH]]
-            probes.append(self.halo.probes(found[:, CENTER], found[:, REACH], 0))
-            doubtful.append(batch.tree.order[xp.unique(found[:, SPREAD].astype(np.int64))])
+            found = found[self.ghosts.clearance(block, backend.asarray(found[:, CENTER])) <= found[:, REACH]]
+            probes.append(self.ghosts.probes(found[:, CENTER], found[:, REACH], 0))
+            unproven.append(batch.tree.order[xp.unique(found[:, SPREAD].astype(np.int64))])
 
         self.build(block, rows, probe_batch)
-        return xp.concatenate(probes), xp.concatenate(doubtful)
+        return xp.concatenate(probes), xp.concatenate(unproven)
 
     def solve(self, consume: Consumer, wanted: Sequence[Array] | None = None) -> None:
         """Hands each owned cell, or each `wanted` row's, to `consume` once, when it is complete."""
-        driver, halo = self.driver, self.halo
-        wanted = wanted or driver.kept(self.backend.xp.arange(block.owned) for block in halo.blocks)
+        driver, blocks = self.driver, self.ghosts.blocks
+        wanted = wanted or driver.kept(self.backend.xp.arange(block.owned) for block in blocks)
         if not self.holds_all:
-            halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
-            wanted = driver.map(lambda block, rows: self.build(block, rows, consume, prove=True), halo.blocks, wanted)
+            self.ghosts.cover_neighbors(self._search, _FIRST_NEIGHBORS)
+            wanted = driver.map(lambda block, rows: self.build(block, rows, consume, prove=True), blocks, wanted)
             self._fetch_for(wanted)
-        driver.map(lambda block, rows: self.build(block, rows, consume), halo.blocks, wanted)
+        driver.map(lambda block, rows: self.build(block, rows, consume), blocks, wanted)
 
     def prove(self, wanted: Sequence[Array]) -> None:
         """Fetches all the ghosts that the cells of these rows need."""
         if not self.holds_all:
-            self.halo.cover_neighbors(self._search, _FIRST_NEIGHBORS)
+            self.ghosts.cover_neighbors(self._search, _FIRST_NEIGHBORS)
             self._fetch_for(wanted)
 
-    def _fetch_for(self, doubtful: Sequence[Array]) -> None:
+    def _fetch_for(self, unproven: Sequence[Array]) -> None:
         """A cell is complete once no block has a particle nearer to any of its vertices."""
-        driver, halo = self.driver, self.halo
-        while driver.comm.any(any(len(rows) for rows in doubtful)):
-            asked = driver.map(self._probe, halo.blocks, doubtful)
-            arrived = halo.fetch(driver.kept(probes for probes, _ in asked), self._mark)
-            doubtful = driver.kept(rows if count else rows[:0] for (_, rows), count in zip(asked, arrived))
+        driver = self.driver
+        while driver.comm.any(any(len(rows) for rows in unproven)):
+            asked = driver.map(self._probe, self.ghosts.blocks, unproven)
+            arrived = self.ghosts.fetch(driver.kept(probes for probes, _ in asked), self._mark)
+            unproven = driver.kept(rows if count else rows[:0] for (_, rows), count in zip(asked, arrived))

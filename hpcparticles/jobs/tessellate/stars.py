@@ -17,22 +17,8 @@ from hpcparticles.spatial.tree import BEGIN, CHILD, END, LOWER, UPPER, Tree
 
 _FEWEST_POINTS = 12_000  # in a smaller part, too many cells touch the rim
 _LEAST_WANTED = 0.7  # of a part's cells
-_POINT_BYTES = bytes_of(simplices=SIMPLEX_BYTES * SIMPLICES_PER_POINT[3], points=2 * 24, rows=4, entries=8)
-
-
-class Stars(NamedTuple):
-    """As the kernels' struct. The default stands for none."""
-
-    table: Array | None = None
-    points: Array | None = None
-    rows: Array | None = None
-    entries: Array | None = None
-    face_numbers: Array | None = None
-    vertices: int = 0
-    first_slot: int = 0
-    unit: float = 1
-    lo: np.ndarray = np.zeros(3)
-    hi: np.ndarray = np.zeros(3)
+_UNEVENNESS = 1.2  # of the tree's halves, which should not make two parts of one worker's share
+PART_POINT_BYTES = bytes_of(simplices=SIMPLEX_BYTES * SIMPLICES_PER_POINT[3], points=2 * 24, rows=4, links=8)
 
 
 class Part(NamedTuple):
@@ -42,9 +28,30 @@ class Part(NamedTuple):
     region: Box
 
 
+class TriangulatedPart(NamedTuple):
+    """As the kernels' struct. The default stands for none."""
+
+    entries: Array | None = None
+    points: Array | None = None
+    rows: Array | None = None
+    vertices: int = 0
+    first_slot: int = 0
+    unit: float = 1
+    lo: np.ndarray = np.zeros(3)
+    hi: np.ndarray = np.zeros(3)
+
+
+class Stars(NamedTuple):
+    """As the kernels' struct. The default stands for none."""
+
+    part: TriangulatedPart = TriangulatedPart()
+    links: Array | None = None
+    face_numbers: Array | None = None
+
+
 def stars_bytes(points: float, threads: int) -> float:
-    """What the meshes of a rank with so many points hold at once."""
-    return _POINT_BYTES * min(points, CpuBackend.tuning.meshed_points * threads) if points >= _FEWEST_POINTS else 0
+    """What the triangulations of a rank with so many points hold at once."""
+    return PART_POINT_BYTES * min(points, CpuBackend.tuning.meshed_points * threads) if points >= _FEWEST_POINTS else 0
 
 
 def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:
@@ -59,26 +66,26 @@ def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:
         yield from _parts_of(tree, child + 1, Box(np.where(axis, lower[UPPER], region.lo), region.hi), most)
 
 
-def meshed_parts(tree: Tree, wanted: Array, shifts: Array, workers: int) -> list[Part]:
-    """Those that are worth triangulating for the `wanted` slots, with at least one for each worker if they can be."""
-    most = min(tree.backend.tuning.meshed_points, max(math.ceil(1.2 * len(wanted) / workers), 2 * _FEWEST_POINTS))
-    if min(most, len(wanted)) < _FEWEST_POINTS:
+def parts_to_triangulate(tree: Tree, wanted: Array, shifts: Array, workers: int, most_points: int) -> list[Part]:
+    """Those that are worth it for the `wanted` slots, with at least one for each worker if they can be."""
+    share = math.ceil(_UNEVENNESS * len(wanted) / workers)
+    most_points = min(most_points, max(share, 2 * _FEWEST_POINTS))
+    if min(most_points, len(wanted)) < _FEWEST_POINTS:
         return []
     region = Box(*tree.boxes[0]) if len(shifts) > 1 else Box(np.full(3, -FAR), np.full(3, FAR))
     if (abs(shifts[1:]) < region.size).all(axis=1).any():  # as in a tilted box, images lie among the particles
         return []
-    parts = [(part, wanted[part.slots]) for part in _parts_of(tree, 0, region, most)]
+    parts = [(part, wanted[part.slots]) for part in _parts_of(tree, 0, region, most_points)]
     return [part for part, own in parts if len(own) >= _FEWEST_POINTS and own.mean() >= _LEAST_WANTED]
 
 
-def stars_of(tree: Tree, workers: int, part: Part) -> Stars | None:
+def triangulated(tree: Tree, part: Part) -> tuple[BlockTriangulation, TriangulatedPart] | None:
     """None if the points are slow to triangulate."""
     points = np.stack([axis[part.slots] for axis in cast(Sequence[Array], tree.points)], axis=1)
     unit = 2.0 ** math.frexp(np.abs(tree.boxes[0]).max())[1]  # scaling by a power of two is exact
     points /= unit
-    mesh = BlockTriangulation.if_easy(tree.backend, points)
-    if mesh is None:
+    triangulation = BlockTriangulation.if_easy(tree.backend, points)
+    if triangulation is None:
         return None
-    arrays = mesh.entries, mesh.points, mesh.rows, mesh.star_links()
-    face_numbers = np.zeros((workers, len(points) + 1), np.uint8)
-    return Stars(*arrays, face_numbers, len(points), part.slots.start, unit, part.region.lo, part.region.hi)
+    arrays = triangulation.entries, triangulation.points, triangulation.rows
+    return triangulation, TriangulatedPart(*arrays, len(points), part.slots.start, unit, part.region.lo, part.region.hi)

@@ -1,5 +1,6 @@
 // Vectors whose entries are any kind of number: doubles, vectors of doubles, or the sums in expansion.h.
 #pragma once
+#include "backend/reals.h"
 #include "spatial/geometry.h"
 
 namespace delaunay {
@@ -42,6 +43,25 @@ template <class Number>
 INLINE Offset<Number> normal_to(const Offset<Number>& a, const Offset<Number>& b) {
     return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, minor_xy(a, b)};
 }
+
+// Points with each coordinate in an array of its own, for vectors to load.
+template <int Size>
+struct alignas(64) PointColumns {
+    double x[Size], y[Size], z[Size];
+
+    INLINE Point operator[](int place) const { return {x[place], y[place], z[place]}; }
+    INLINE Offset<Real> vector_at(int place) const { return {load(x + place), load(y + place), load(z + place)}; }
+    INLINE void set(int place, Point point) {
+        x[place] = point.x;
+        y[place] = point.y;
+        z[place] = point.z;
+    }
+    INLINE void set_vector(int place, const Offset<Real>& points) {
+        store(x + place, points.x);
+        store(y + place, points.y);
+        store(z + place, points.z);
+    }
+};
 
 // A simplex's circumcenter, from its first vertex, is `numerator` over twice the `determinant`.
 template <class Number>

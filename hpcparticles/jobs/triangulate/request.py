@@ -1,4 +1,4 @@
-"""Takes in the points of a triangulation."""
+"""Plans the memory of a job that triangulates."""
 
 from __future__ import annotations
 
@@ -11,5 +11,6 @@ from hpcparticles.parallel.driver import Driver
 
 def planned_driver(driver: Driver, given: ParticleInput, further: MemoryEstimate, what: str, remedy: str) -> Driver:
     """`further` is what the job needs besides the triangulation."""
-    driver, estimate = driver.on_host(), triangulation_memory(given.dims).times(given.count).plus(further)
+    driver = driver.on_host()
+    estimate = triangulation_memory(given.dims).times(given.count).plus(further)
     return plan_memory(driver, estimate, given.count, what, remedy, per_thread=True).applied_to(driver)

@@ -41,5 +41,6 @@ class Triangulation(Result):
         if self.simplices.shape[1] > 3 or sketch["total"] > MOST_SHAPES:
             return sketch
         corners = sketch["positions"][to_host(self.simplices)]
-        corners += 0 if self.images is None else to_host(self.images) * (self.box[1] - self.box[0])
+        if self.images is not None:
+            corners += to_host(self.images) * (self.box[1] - self.box[0])
         return sketch | {"triangles": comm.concatenate(corners)}

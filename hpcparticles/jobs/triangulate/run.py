@@ -32,9 +32,30 @@ def triangulate(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Triangulation:
-    """The Delaunay triangulation of an (N, 3) or (N, 2) array.
+    """The Delaunay triangulation of points in space or in the plane.
 
     Points on one sphere, as in a lattice, get one fixed answer, whatever the ranks and the order of the rows.
+
+    Parameters
+    ----------
+    positions : array of shape (N, 3) or (N, 2), Particles, or a path
+        This rank's points. Of those that coincide, only the first is used.
+    box : float or (lo, hi), optional
+        By default the input's box, or else the points' extent.
+    periodic : bool or one for each axis, optional
+        By default as the input declares, and else open.
+    comm, backend, threads, blocks
+        Where and how the job runs.
+
+    Returns
+    -------
+    Triangulation
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.triangulate([[0, 0], [1, 0], [0, 1]]).simplices.tolist()
+    [[0, 1, 2]]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
@@ -70,7 +91,9 @@ def _collected(driver: Driver, vertices: Vertices) -> tuple[np.ndarray, np.ndarr
         if not box.wraps:
             return triangulation.simplices_by_label(block.ids), np.empty((0, dims + 1, dims), np.int8)
         rows, points = triangulation.simplices_by_row(), block.points[:, :dims]
-        images = ((points >= box.hi).astype(np.int8) - (points < box.lo)) * np.array(box.periodic)
+        images = np.zeros(points.shape, np.int8)
+        images[(points >= box.hi) & box.periodic] = 1
+        images[(points < box.lo) & box.periodic] = -1
         return block.ids[rows], np.take(images, rows, axis=0)
 
     parts = driver.map(of_block, [block for block in vertices.blocks if block.owned])

@@ -25,25 +25,6 @@ INLINE Circumspheres circumspheres_of(const Offset<Real>* edges) {
     return {centers, is_sound ? errors : as_reals(INFINITY)};
 }
 
-// Points with each coordinate in an array of its own, for vectors to load.
-template <int Size>
-struct alignas(64) PointColumns {
-    double x[Size], y[Size], z[Size];
-
-    INLINE Point operator[](int place) const { return {x[place], y[place], z[place]}; }
-    INLINE Offset<Real> vector_at(int place) const { return {load(x + place), load(y + place), load(z + place)}; }
-    INLINE void set(int place, Point point) {
-        x[place] = point.x;
-        y[place] = point.y;
-        z[place] = point.z;
-    }
-    INLINE void set_vector(int place, const Offset<Real>& points) {
-        store(x + place, points.x);
-        store(y + place, points.y);
-        store(z + place, points.z);
-    }
-};
-
 // The first link of each of the `simplices` is the number of its own entry, and they share their first vertex.
 template <int D>
 INLINE void find_circumspheres(const Triangulation& triangulation, const Simplex* simplices, i64 count) {

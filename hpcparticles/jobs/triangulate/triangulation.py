@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,15 @@ _FIRST_CAVITY_FACES = 1024  # a usual cavity has about 25
 _POINTS_PER_TIE = 50  # a tie costs about as much as inserting several points
 _ROUND_BITS, _FIRST_ROUND = 3, 256  # each round of insertion is eight times the last
 _KEY_BITS = 60  # the four bits above them hold the round
+_CACHE_LINE = 64
 _NO_LIMIT = np.iinfo(np.int64).max
+
+
+def aligned_rows(make: Callable[[int, type], np.ndarray], count: int, width: int, dtype: type) -> np.ndarray:
+    """An array from `np.empty` or `np.zeros` that starts a line of the cache."""
+    numbers = make(count * width + _CACHE_LINE, dtype)
+    skipped = -numbers.ctypes.data % _CACHE_LINE // numbers.itemsize
+    return numbers[skipped : skipped + count * width].reshape(count, width)
 
 
 def spanning_rows(backend: Backend, points: np.ndarray, dims: int) -> np.ndarray:
@@ -81,10 +90,7 @@ class BlockTriangulation:
         if capacity <= self.capacity:
             return
         capacity = min(capacity + capacity // 16, HEADERS.MOST_SIMPLICES)  # the spare part is for later ghosts
-        width = HEADERS.ENTRY_WORDS
-        words = np.empty((capacity + 1) * width, np.int32)
-        skipped = -words.ctypes.data // words.itemsize % width  # so that no entry straddles two cache lines
-        entries = words[skipped : skipped - width].reshape(capacity, width)
+        entries = aligned_rows(np.empty, capacity, HEADERS.ENTRY_WORDS, np.int32)
         entries[: self.used] = self.entries[: self.used]
         self.entries = entries
         proven = np.zeros(capacity, np.uint8)

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import hpcparticles as hp
 
 
+@pytest.mark.rerun(dims=3)
 @pytest.mark.parametrize("dims", [2, 3])
 @pytest.mark.parametrize("method", ["linear", "nearest"])
 def test_values_equal_scipys(team, method, dims):
@@ -57,6 +58,7 @@ def test_both_methods_have_the_same_hull(team, points, blocks):
     assert_array_equal(nearest[: len(points)], points[:, 0])
 
 
+@pytest.mark.rerun(dims=2)
 @pytest.mark.parametrize(("dims", "side"), [(2, 150), (3, 30)])
 def test_a_grid_that_is_finer_than_the_points_equals_scipys(team, dims, side):
     points = cloud("uniform", 40, dims)
@@ -73,6 +75,7 @@ def test_gradients_on_faces_do_not_depend_on_the_blocks(team):
     assert_allclose(team.join(split.gradients), hp.interpolate(points, values, at, **options).gradients, atol=1e-12)
 
 
+@pytest.mark.rerun
 def test_a_linear_flow_on_a_grid(team):
     points, rates = (
         np.r_[cloud("clustered", 300), lattice(2, offset=0) * 2],
@@ -83,6 +86,18 @@ def test_a_linear_flow_on_a_grid(team):
     expected = {"divergence": 6, "vorticity_x": -4, "vorticity_y": -7, "vorticity_z": -2, "shear": 36.5**0.5}
     for name, value in expected.items():
         assert_allclose(result.fields[name], value)
+
+
+@pytest.mark.parametrize("where", [{"at": [[0.5] * 3]}, {"grid": 1}])
+def test_fields_that_are_named_as_our_columns_keep_their_values(folder, where):
+    points = cloud("uniform", 100)
+    names = ["divergence", "ddivergence_dx", "x"]
+    particles = hp.Particles(points, fields={name: np.full(100, 10.0 + place) for place, name in enumerate(names)})
+    hp.save(hp.interpolate(particles, names, flow=True, box=1, **where), "out.csv")
+    row = np.genfromtxt("out.csv", delimiter=",", names=True)
+    assert len(row.dtype.names) == 3 + 5 + 3 + 9
+    assert_allclose([row[f"{name}_value"] for name in names], [10, 11, 12])
+    assert_allclose([row[name] for name in names], [0, 0, 0.5], atol=1e-10)
 
 
 def test_coincident_points_share_their_mean():

@@ -41,6 +41,7 @@ def tessellated(team, points, radii=None, **options):
     )
 
 
+@pytest.mark.rerun(sized=True, periodic=(0, 1, 1))
 @pytest.mark.parametrize("sized", [False, True], ids=["plain", "radical"])
 @pytest.mark.parametrize("periodic", [(0, 0, 0), (1, 0, 0), (0, 1, 1), (1, 1, 1), (0, 0), (0, 1), (1, 1)], ids=str)
 @pytest.mark.parametrize("box", EDGES)
@@ -101,6 +102,7 @@ def test_thresholds_see_through_thermal_noise(team):
     assert_array_equal(clean.volumes, raw.volumes)
 
 
+@pytest.mark.rerun(kind="shell", count=300)
 @pytest.mark.parametrize("kind", ["shell", "ring", "sheet", "helix"])
 @pytest.mark.parametrize("count", [300, 1100])  # by rounds of ghosts, and with all particles in every block
 def test_thin_shapes_fill_the_box(team, kind, count):

@@ -2,8 +2,9 @@ import numpy as np
 import oracles
 import pytest
 from clouds import KINDS, cloud, lattice
+from commands import hpcparticles
 from numpy.testing import assert_allclose
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 import hpcparticles as hp
 
@@ -17,6 +18,7 @@ def cells(team, points, **options):
     return team.join(result.volumes), *lists
 
 
+@pytest.mark.rerun(kind="uniform")
 @both_boxes
 @pytest.mark.parametrize("kind", ["uniform", "corner", "few", "coplanar"])
 def test_volumes_equal_qhull(team, kind, periodic):
@@ -62,6 +64,31 @@ def test_faces_are_mutual(team, periodic):
     assert_allclose(shared[:, 400:].sum(axis=0), 0 if periodic else 1, atol=1e-12)
 
 
+@pytest.mark.rerun(dims=3)
+@pytest.mark.parametrize("dims", [2, 3])
+def test_volumes_alone(team, dims):
+    points = cloud("uniform", 200, dims)[np.r_[:200, :3]]
+    result = hp.tessellate(team.part(points), box=1, faces=False, blocks=3, **team.options)
+    assert_allclose(team.join(result.volumes), hp.tessellate(points, box=1).volumes, rtol=1e-10)
+    assert result.neighbor_ids is result.areas is result.vertices is None
+
+
+@pytest.mark.parametrize("option", [{"shapes": True}, {"min_face": "1%"}, {"min_edge": 0.1}])
+def test_volumes_alone_refuse_what_needs_the_faces(option):
+    with pytest.raises(hp.InputError, match=f"{next(iter(option))} needs the faces"):
+        hp.tessellate(cloud("uniform", 20), faces=False, **option)
+
+
+def test_the_command_writes_and_draws_volumes_alone(folder):
+    np.save("points.npy", cloud("uniform", 50))
+    hpcparticles("tessellate points.npy --box 1 --no-faces -o cells.h5 --png cells.png")
+    loaded = hp.load("cells.h5")
+    assert loaded.volumes.sum() == pytest.approx(1)
+    assert loaded.neighbor_offsets is None
+    hp.save(loaded, "cells.csv")
+    assert np.genfromtxt("cells.csv", delimiter=",", names=True).dtype.names == ("id", "x", "y", "z", "volume")
+
+
 def test_lattice_cells_are_cubes(team):
     volumes, ids, areas = cells(team, lattice(5), box=1)
     assert_allclose(volumes, 1 / 125)
@@ -70,12 +97,14 @@ def test_lattice_cells_are_cubes(team):
     assert ids[124].tolist() == [-6, -4, -2, 99, 119, 123]
 
 
+@pytest.mark.rerun
 def test_duplicates_split_one_cell(team):
     volumes, ids, _ = cells(team, np.array([[0.25, 0.5, 0.5], [0.75, 0.5, 0.5]])[[0, 1, 0, 0]], box=1)
     assert_allclose(volumes, [1 / 6, 1 / 2, 1 / 6, 1 / 6])
     assert [row[-1] for row in ids] == [1, 0, 1, 1]
 
 
+@pytest.mark.rerun
 def test_shapes_have_the_volumes_and_areas(team):
     result = hp.tessellate(team.part(cloud("uniform", 60)), box=1, periodic=True, shapes=True, **team.options)
     for cell, volume in enumerate(result.volumes):
@@ -86,3 +115,26 @@ def test_shapes_have_the_volumes_and_areas(team):
             normal = np.cross(corners, np.roll(corners, -1, axis=0)).sum(axis=0) / 2
             assert np.linalg.norm(normal) == pytest.approx(result.neighbor_areas[face], abs=1e-12)
             assert normal @ (corners[0] - vertices.mean(axis=0)) > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"periodic": True, "blocks": 2}, {"radii": np.r_[0.1, np.zeros(2500)]}])
+def test_a_cell_with_thousands_of_faces_equals_qhulls(options):
+    directions = np.random.default_rng(0).normal(size=(2500, 3))
+    offsets = 0.3 * directions / np.linalg.norm(directions, axis=1)[:, None]
+    result = hp.tessellate(0.5 + np.r_[[[0, 0, 0]], offsets], box=1, shapes=True, backend="cpu", **options)
+    level = (0.3**2 + (0.1**2 if "radii" in options else 0)) / 2
+    expected = HalfspaceIntersection(np.c_[offsets, np.full(2500, -level)], np.zeros(3)).intersections
+    assert result.volumes[0] == pytest.approx(ConvexHull(expected).volume, rel=1e-10)
+    assert result.neighbor_ids[: result.neighbor_offsets[1]].tolist() == list(range(1, 2501))
+    vertices = result.vertices[: result.vertex_offsets[1]]
+    assert_allclose(np.sort(vertices - 0.5, axis=0), np.sort(expected, axis=0), atol=1e-9)
+
+
+@pytest.mark.rerun
+def test_a_cell_amid_rings_of_points_has_each_face_once():
+    """Many planes meet at each vertex of this cell."""
+    polar, around = np.meshgrid(np.pi * (np.arange(40) + 0.5) / 40, 2 * np.pi * np.arange(60) / 60)
+    directions = np.stack([np.sin(polar) * np.cos(around), np.sin(polar) * np.sin(around), np.cos(polar)], axis=-1)
+    result = hp.tessellate(0.5 + np.r_[[[0, 0, 0]], 0.3 * directions.reshape(-1, 3)], box=1, backend="cpu")
+    assert result.neighbor_ids[: result.neighbor_offsets[1]].tolist() == list(range(1, 2401))
+    assert result.volumes.sum() == pytest.approx(1, rel=1e-11)

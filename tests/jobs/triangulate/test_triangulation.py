@@ -21,6 +21,7 @@ def volumes(corners):
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / (2 if corners.shape[2] == 2 else 6)
 
 
+@pytest.mark.rerun(kind="clustered")
 @both_dims
 @pytest.mark.parametrize("kind", ["uniform", "clustered", "corner"])
 def test_simplices_equal_qhulls(team, kind, dims):
@@ -40,6 +41,7 @@ def test_a_periodic_box_equals_the_middle_of_its_copies(team, dims):
     assert as_set(team.join(result.simplices)) == as_set(middle)
 
 
+@pytest.mark.rerun(kind="lattice", periodic=True, dims=3)
 @both_dims
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
@@ -60,8 +62,8 @@ def test_hard_inputs_fill_their_hull_the_same_way_on_any_blocks(team, kind, peri
 
 
 def test_every_circle_of_a_rounded_lattice_is_empty_in_exact_arithmetic():
-    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
-    points = lattice(6, 2) @ turn + 1000
+    rotation = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    points = lattice(6, 2) @ rotation + 1000
     exact = np.vectorize(Fraction)(points)
     for corners in exact[hp.triangulate(points).simplices]:
         a, b, c = (corner - exact for corner in corners)
@@ -111,6 +113,7 @@ def test_skew_lines_are_refused_by_name():
         hp.triangulate(np.r_[along * [1, 0, 0], along * [0, 1, 0] + [0, 0, 1]], threads=1)
 
 
+@pytest.mark.rerun
 def test_a_cavity_of_thousands_of_simplices():
     triangulation = BlockTriangulation(CpuBackend(), 3, 3001)
     triangulation.add(thin_shape("shell", 3000), np.arange(3000))

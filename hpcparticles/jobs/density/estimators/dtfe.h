@@ -165,15 +165,11 @@ class Deposit {
             const Real level = as_reals(double(rows.first + i) - solid.origin[0]);
             Real totals[Fields] = {};
             UNROLLED for (int part = 0; part < PartsBelow::COUNT; ++part) {
-                CornerValues weights;
-                PartsBelow(part_edges[part], level).find_weights(weights);
-                UNROLLED for (int field = 0; field < Fields; ++field) {
-                    UNROLLED for (int corner = 0; corner < 4; ++corner) {
-                        totals[field] = multiply_add(weights[corner], masses[part][field][corner], totals[field]);
-                    }
-                }
+                const PartsBelow below(part_edges[part], level);
+                UNROLLED for (int field = 0; field < Fields; ++field) totals[field] +=
+                    below.integral_of(masses[part][field]);
             }
-            for (int field = 0; field < Fields; ++field) sums[i][field] = totals[field] * 0.25;
+            for (int field = 0; field < Fields; ++field) sums[i][field] = totals[field];
         }
         for (int field = 0; field < Fields; ++field) sums[rows.length()][field] = wholes[field];
     }

@@ -34,10 +34,8 @@ class DtfeBlock(DelaunayBlock):
 
     def add_wall_vertices(self, feet: Feet) -> None:
         """They are owned rows, with the columns of their particles. The ghosts are dropped."""
-        points = np.concatenate([self.points[: self.owned], feet.points])
-        self.keep_rows(np.r_[: self.owned, feet.rows])
-        self._set_points(points)
-        self._own["ghosts"] = []
+        self.drop_ghosts()
+        self.keep_rows(np.r_[: self.owned, feet.rows], np.concatenate([self.points, feet.points]))
         self.wall_parents = feet.rows
 
 

@@ -89,7 +89,7 @@ class PartsBelow {
     INLINE Real share_of_volume(int part) const {
         if (part == 0) return t01 * t02 * t03;
         if (part == 1) return t02 * (1 - t03) * t13;
-        return share_past_corner_2() + share_short_of_corner_2();
+        return t23 > 0 ? (1 - t03) * (1 - t13) * t23 : (1 - t02) * t13 * t12;
     }
 
     // Of a linear function, at the corners of one part.
@@ -108,33 +108,19 @@ class PartsBelow {
         }
     }
 
-    // A linear function's integral over the parts, as a share of the whole's volume, is a quarter of the sum of its
-    // values at the whole's corners times these.
-    INLINE void find_weights(CornerValues& weights) const {
-        const Real first = share_of_volume(0), second = share_of_volume(1);
-        const Real past = share_past_corner_2(), short_of = share_short_of_corner_2();
-        weights[0] = first;
-        weights[1] = second + short_of;
-        weights[2] = weights[3] = Real{};
-        const auto add_cut = [&](int low, int high, Real share, Real parts_with_it) {
-            const Real toward_high = parts_with_it * share;
-            weights[low] += parts_with_it - toward_high;
-            weights[high] += toward_high;
-        };
-        add_cut(0, 1, t01, first);
-        add_cut(0, 2, t02, first + second + past + short_of);
-        add_cut(0, 3, t03, first + second + past);
-        add_cut(1, 2, t12, short_of);
-        add_cut(1, 3, t13, second + past + short_of);
-        add_cut(2, 3, t23, past);
+    // Of a linear function over the parts, as a share of the whole's volume.
+    INLINE Real integral_of(const CornerValues& whole) const {
+        Real sum{};
+        UNROLLED for (int part = 0; part < COUNT; ++part) {
+            CornerValues values;
+            interpolate(whole, part, values);
+            sum = multiply_add(share_of_volume(part), mean_of(values), sum);
+        }
+        return sum;
     }
 
   private:
     const Real t01, t02, t03, t12, t13, t23;  // how much of the edge between two corners lies below
-
-    // The third part's two forms. If corner 2 is below the level, t02 is 1, and else t23 is 0.
-    INLINE Real share_past_corner_2() const { return (1 - t03) * (1 - t13) * t23; }
-    INLINE Real share_short_of_corner_2() const { return t23 > 0 ? Real{} : (1 - t02) * t13 * t12; }
 };
 
 enum Side { BELOW, ABOVE };

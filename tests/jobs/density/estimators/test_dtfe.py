@@ -103,6 +103,7 @@ def test_a_linear_field_gives_its_value_at_each_pixels_center(side):
     assert_allclose(image, 3 + centers[:, None] + 2 * centers, rtol=1e-9)
 
 
+@pytest.mark.rerun(kind="uniform", periodic=(True, False, True))
 @pytest.mark.parametrize("periodic", [False, (True, False, True), (False, False, True)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_field_fills_an_open_box_the_same_way_on_any_blocks(team, kind, periodic):
@@ -119,6 +120,7 @@ def test_uniform_points_are_flat_up_to_the_walls():
     assert at_walls == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.rerun(project="y")
 @pytest.mark.parametrize("project", [None, "y"])
 def test_several_means_equal_their_weighted_maps(project):
     points, options = cloud("clustered", 300), {"method": "dtfe", "box": 1, "project": project}

@@ -112,7 +112,8 @@ def locate_on_host(array: Array, writable: bool) -> int:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"must be a host array, not {type(array).__module__}.{type(array).__name__}")
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a fraction of the time of `array.ctypes`
+        # This takes a fraction of the time of `array.ctypes`.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         if writable and not array.flags.writeable:
             raise TypeError("must be writable") from None

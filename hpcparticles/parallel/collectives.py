@@ -95,15 +95,13 @@ class Collectives:
     def _share_error(self, error: BaseException | None) -> None:
         """Raises that of the first rank to have one, except on that rank, where it is on its way already."""
         failed = int(self._all_reduce(np.array([self.size if error is None else self.rank]), "MIN")[0])
-        report: Any = (RankError, f"rank {failed} failed: {type(error).__name__}: {error}")
-        if isinstance(error, InputError | Interrupted):
-            report = (type(error), str(error))
-        kind, text = self.mpi.bcast(report, failed)
-        if failed == self.rank:
-            self._agreed_error = error
-            return
-        self._agreed_error = foreign = kind(text)
-        raise foreign
+        report = error
+        if not isinstance(error, InputError | Interrupted):  # which alone are sure to pickle
+            report = RankError(f"rank {failed} failed: {type(error).__name__}: {error}")
+        report = self.mpi.bcast(report, failed)
+        self._agreed_error = error if failed == self.rank else report
+        if failed != self.rank:
+            raise cast(Exception, report)
 
     def _all_reduce(self, values: np.ndarray, operation: str) -> np.ndarray:
         library = self.library()

@@ -184,12 +184,14 @@ class GhostExchange(Generic[JobBlock]):
         """Adds the ghosts' entries of the blocks' state `name` to those of their owners."""
 
         def send(block: Block) -> list[Letter]:
-            return [(ghosts.owner, None, [ghosts.rows, block.work[name][run]]) for ghosts, run in block.ghost_runs()]
+            values = getattr(block, name)
+            return [(ghosts.owner, None, [ghosts.rows, values[run]]) for ghosts, run in block.ghost_runs()]
 
         def add(block: Block, inbox: Inbox) -> None:
-            values = block.work[name] = block.work[name]
+            values = getattr(block, name)
             for _, (rows, amounts) in inbox:
                 values[rows] += amounts
+            setattr(block, name, values)
 
         self.driver.map(add, self.blocks, self.driver.post_each(self.driver.map(send, self.blocks)))
 
@@ -204,7 +206,7 @@ class GhostExchange(Generic[JobBlock]):
             return [(asker, run, [values_of(block, rows)]) for (asker, run), (rows,) in inbox]
 
         def store(block: Block, inbox: Inbox) -> None:
-            block.work[name] = [values for _, (values,) in sorted(inbox, key=lambda letter: letter[0])]
+            setattr(block, name, [values for _, (values,) in sorted(inbox, key=lambda letter: letter[0])])
 
         requests = driver.post_each(driver.map(ask, self.blocks))
         driver.map(store, self.blocks, driver.post_each(driver.map(answer, self.blocks, requests)))

@@ -1,8 +1,11 @@
-"""The life of the duplicate that stands in for the caller's communicator."""
+"""The duplicate that stands in for the caller's communicator, and the errors that it shares."""
 
 import sys
 
 from commands import launcher, run
+from simulated import Machine
+
+from hpcparticles import InputError
 
 START = """
 import numpy as np, hpcparticles as hp
@@ -55,3 +58,14 @@ with ThreadPoolExecutor(1) as pool:
     waiting = pool.submit(first.tasks_on_node)
     time.sleep(0.1)
     assert second.tasks_on_node() == waiting.result() == 2""")
+
+
+def test_an_input_error_reaches_the_other_ranks_whole():
+    def job(comm):
+        with comm.guard():
+            if comm.rank == 1:
+                error = InputError("wrong")
+                error.option = "columns"
+                raise error
+
+    assert [(str(error), error.option) for error in Machine(3).run(job)] == [("wrong", "columns")] * 3

@@ -55,7 +55,7 @@ struct Warp {
     std::unique_ptr<char[]> stacks;
     void *home[5], *places[32][5];
     unsigned long long posted[2][32];
-    unsigned lane = 0, turn = 0, ended = 0;
+    unsigned lane = 0, phase = 0, ended = 0;
 
     __attribute__((noinline)) static void jump(void** place) { __builtin_longjmp(place, 1); }
     __attribute__((noinline)) static void pass(void** from, void** to) {
@@ -75,7 +75,7 @@ struct Warp {
     }
     void run(unsigned first, unsigned shuffle) {
         if (!stacks) start();
-        for (ended = 0; ended < 32; ++turn) {
+        for (ended = 0; ended < 32; ++phase) {
             if (ended) std::abort();  // some lanes wait for others that have ended
             for (unsigned step = 0; step < 32; ++step) {
                 lane = (step * (shuffle | 1) + (shuffle >> 5)) % 32;
@@ -86,7 +86,7 @@ struct Warp {
     }
     template <class T>
     const unsigned long long* exchange(T value) {
-        unsigned long long* row = posted[turn & 1];
+        unsigned long long* row = posted[phase & 1];
         row[lane] = 0;
         std::memcpy(row + lane, &value, sizeof value);
         pass(places[lane], home);
@@ -131,13 +131,13 @@ int run_grid(void (*kernel)(Parameters...), std::index_sequence<Places...>, unsi
     std::atomic<size_t> next{0};
     const auto run = [&] {
         warp.body = [&] { kernel(*static_cast<Parameters*>(values[Places])...); };
-        for (size_t turn; (turn = next++) < order.size();) {
-            const size_t thread = order[turn] * (in_warps ? 32 : 1);
+        for (size_t place; (place = next++) < order.size();) {
+            const size_t thread = order[place] * (in_warps ? 32 : 1);
             gridDim.x = grid;
             blockDim.x = block;
             blockIdx.x = unsigned(thread / block);
             threadIdx.x = unsigned(thread % block);
-            in_warps ? warp.run(threadIdx.x, unsigned(turn * 2654435761u >> 7)) : warp.body();
+            in_warps ? warp.run(threadIdx.x, unsigned(place * 2654435761u >> 7)) : warp.body();
         }
     };
     std::vector<std::thread> helpers;

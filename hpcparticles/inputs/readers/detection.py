@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import h5py
@@ -36,7 +36,7 @@ from hpcparticles.inputs.reading import open_hdf5
 
 Content: TypeAlias = Particles | Halos | Iterator[Particles]
 _JUDGED_LINES = 2000
-_BY_MAGIC = {
+_BY_MAGIC: dict[bytes, Callable[[ReadRequest], Content]] = {
     b"\x93NUMPY": numpy_files.read_npy,
     b"PK\x03\x04": numpy_files.read_npz,
     b"MATLAB 5": matlab.read_matlab,

@@ -91,7 +91,7 @@ def read_particles(
     >>> stars.positions.tolist(), stars.units.length
     ([[1.0, 2.0], [3.0, 4.0]], 'pc')
     """
-    selection = {"types": types, "frame": frame, "dataset": dataset, "columns": columns}
+    selection: dict[str, object] = {"types": types, "frame": frame, "dataset": dataset, "columns": columns}
     selection |= {"header": header, "footer": footer, "fields": fields, "ids": ids, "memory": memory}
     return cast(Particles, _read_selection(path, Communicator.of(comm), **selection))
 
@@ -132,7 +132,7 @@ def open_particles(
     ...     hp.open_particles(f"{folder}/cloud.npy").read(2, 3).positions.tolist()
     [[0.0, 0.0, 1.0]]
     """
-    selection = {"types": types, "frame": frame, "dataset": dataset, "columns": columns}
+    selection: dict[str, object] = {"types": types, "frame": frame, "dataset": dataset, "columns": columns}
     selection |= {"header": header, "footer": footer, "fields": fields, "ids": ids, "memory": memory}
     return _read_selection(path, Communicator.of(comm), deferred=Deferred(), **selection)
 

@@ -147,7 +147,7 @@ def _frame_from_the_end(request: ReadRequest, syntax: FrameSyntax, first: Frame)
 
 
 def _next_boundary(read: Callable[[int], bytes], boundary: re.Pattern[bytes], place: int) -> int:
-    """0 if there is none. One that lies across two pieces is missed, which only makes the tail longer."""
+    """0 if there is none. One that lies across two reads is missed, which only makes the tail longer."""
     while data := read(_FIRST_TAIL_BYTES):
         if match := boundary.search(data):
             return place + match.end()

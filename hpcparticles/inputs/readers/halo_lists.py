@@ -111,9 +111,9 @@ def _read_rockstar(request: ReadRequest, names: list[str]) -> Halos:
     if definitions:
         columns[MASS] = masses[definitions[0]]
     matter, dark_energy = _setting(comments, "Om|Omega_M"), _setting(comments, "Ol|Omega_L")
-    for definition, mass in masses.items() if scale and matter and dark_energy is not None else ():
-        if definition != "vir":
-            radii = _overdensity_radii(mass, definition, scale, matter, dark_energy)  # type: ignore[arg-type]
+    for definition, mass in masses.items():
+        if definition != "vir" and scale and matter and dark_energy is not None:
+            radii = _overdensity_radii(mass, definition, scale, matter, dark_energy)
             columns.setdefault("#" + _radius_name(definition), radii)
     box = FileBox.upright(np.zeros(3), np.full(3, side)) if side else None
     format = "Consistent Trees" if "scale" in names else "Rockstar"

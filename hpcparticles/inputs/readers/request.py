@@ -49,8 +49,8 @@ Cell = FileBox
 
 def spanning_open_edges(box: FileBox, positions: np.ndarray, comm: Communicator) -> FileBox:
     """A slab or a wire has no edge along its open axes. Each gets one, normal to the others, that spans the atoms."""
-    missing = np.flatnonzero(~box.edges.any(axis=1))
-    if not len(missing):
+    missing = np.flatnonzero(~box.edges.any(axis=1)).tolist()
+    if not missing:
         return box
     if box.periodic and any(box.periodic[axis] for axis in missing):
         raise InputError("it is periodic along an axis that its box has no edge for")

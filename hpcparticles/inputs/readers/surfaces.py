@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ _STL_HEADER_BYTES = 84
 _STL_TRIANGLE_BYTES = 50
 _COPIES = 4  # of a file's bytes that are held while it is parsed, at the least
 _PLY_HEADER_LINE = re.compile(rb"format \w+ [\d.]+|element \w+ \d+|property (list \w+ )?\w+ \S+")
+_PLY_TYPES = {"char": "int8", "short": "int16", "int": "int32", "float": "float32"}  # the rest are NumPy's names
 _FORMAT_PATTERNS = {
     "PLY": r"\A\s*ply\s*$",
     "STL": r"\A\s*solid\b.*\s+facet\s",
@@ -57,19 +59,30 @@ def surface_format(path: Path, head: bytes, text: str) -> str | None:
 def _content(request: ReadRequest, format: str) -> bytes:
     """Text comes as UTF-8 with plain line ends."""
     data = bytearray()
+    chunks: Iterator[bytes]
     with TextFile(request.path) if "binary" not in format else request.path.open("rb") as file:
         if isinstance(file, TextFile):
-            pieces = (lines.data for lines, _ in file.own_blocks(Communicator()))
+            chunks = (lines.data for lines, _ in file.own_blocks(Communicator()))
         else:
             stream = unpacked(file)
-            pieces = iter(lambda: stream.read(1 << 22), b"")
-        for piece in pieces:
-            data += piece
+            chunks = iter(lambda: stream.read(1 << 22), b"")
+        for chunk in chunks:
+            data += chunk
             request.require_memory(_COPIES * len(data), "its vertices and faces")
     return bytes(data)
 
 
-def _load_ply(data: bytes) -> tuple[np.ndarray, Any, Columns]:
+def _without_faces(header: bytes, body: bytes) -> tuple[bytes, bytes]:
+    """trimesh reads binary faces only if all have as many corners, which should not keep it from the vertices."""
+    match = re.match(rb"format binary.*\nelement vertex (\d+)\n((?:property \w+ \S+\n)+)(?=element|\Z)", header)
+    if match is None:
+        return header, body
+    types = [name.decode() for name in re.findall(rb"property u?(\w+) ", match[2])]
+    size = int(match[1]) * sum(np.dtype(_PLY_TYPES.get(name, name)).itemsize for name in types)
+    return match[0], body[:size]
+
+
+def _load_ply(data: bytes, with_faces: bool) -> tuple[np.ndarray, Any, Columns]:
     from trimesh.exchange.ply import load_ply
 
     end = re.search(rb"end_header[ \t]*\r?\n", data)
@@ -84,11 +97,20 @@ def _load_ply(data: bytes) -> tuple[np.ndarray, Any, Columns]:
     header = header.replace(b"property bool ", b"property uchar ")
     if b"format ascii" in header:
         header = re.sub(rb"property float(32)? ", b"property double ", header)
+    body = data[end.end() :]
+    if not with_faces:
+        header, body = _without_faces(header, body)
     # It fails on vertices with no z, unless they go by another name.
     element = "vertex" if b" z\n" in header else "point"
     header = header.replace(b"element vertex ", f"element {element} ".encode())
-    stream = io.BytesIO(b"ply\n" + header + b"end_header\n" + data[end.end() :])
-    loaded = load_ply(stream, fix_texture=False, skip_materials=True)
+    try:
+        loaded = load_ply(
+            io.BytesIO(b"ply\n" + header + b"end_header\n" + body), fix_texture=False, skip_materials=True
+        )
+    except ValueError as error:
+        if "unexpected length" not in str(error):
+            raise
+        raise InputError("the file is truncated, or it is binary and mixes polygons; save it with triangles") from None
     stored = loaded["metadata"]["_ply_raw"].get(element)
     if not stored or not stored["length"]:
         raise InputError("it has no vertices")
@@ -132,7 +154,7 @@ def _load(request: ReadRequest, format: str, with_faces: bool) -> tuple[np.ndarr
     """The vertices, the faces or None, and the vertices' properties."""
     data = _content(request, format)
     if "PLY" in format:
-        return _load_ply(data)
+        return _load_ply(data, with_faces)
     if "STL" in format:
         return _load_stl(data)
     if format == "OBJ":

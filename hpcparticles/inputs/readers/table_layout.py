@@ -14,13 +14,14 @@ from hpcparticles.inputs.readers.text_rows import Dialect, is_comment, is_whole
 
 _SAMPLE_ROWS = 32  # that have two numbers, or are one
 _MOST_LEADING_LINES = 20_000
+_MOST_LINES_BELOW_HEADER = 1000
 _MOST_TITLES = 3  # more lines of text above a table with no names for its axes are some other format's header
 _JUDGED_CHARACTERS = 1 << 11
 _LEAST_TRANSPOSED_WIDTH = 16
 _END_OF_NUMBER = re.compile(r"""\d\.?[\s,;|"']""")
+_MOST_TRANSPOSED_ROWS = 5  # an id, three axes and a mass
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _BLANK_SEPARATED_TITLE = re.compile(r'(?:"[^"]*"|\s*\[[^]]*\]|\s*\([^)]*\)|\S)+')
-_NO_ROWS = "it is text, but has no rows of numbers"
 
 
 def _first_lines(request: ReadRequest) -> list[str]:
@@ -78,7 +79,7 @@ class TableLayout:
         numbers = {line: self.dialect.count_numbers(cells) for line, cells in rows.items()}
         shapes = Counter((numbers[line], len(rows[line])) for line in reversed(rows) if numbers[line])
         if not shapes:
-            raise InputError(_NO_ROWS)
+            raise InputError("it is text, but has no rows of numbers")
         usual, self.width = shapes.most_common(1)[0][0]
 
         def is_row(line: int) -> bool:  # one that is nearly like the rest is damaged, and no title
@@ -100,7 +101,7 @@ class TableLayout:
 
     def _find_header(self, lines: list[str], rows: dict[int, list[str]]) -> None:
         """The last line above the rows that names x or a size, even in a comment; else the last, if it fits."""
-        for number in reversed(range(max(self.first - 1000, 0), self.first)):
+        for number in reversed(range(max(self.first - _MOST_LINES_BELOW_HEADER, 0), self.first)):
             titles = self._titles_in(lines[number])
             meanings = {meaning(canonical(title)) for title in titles}
             fits = len(titles) == self.width and meanings & {"x", "radius", "diameter"}
@@ -164,7 +165,7 @@ class TableLayout:
 
     def _refuse_ambiguous_shapes(self) -> None:
         is_chosen = self.request.columns or "x" in map(meaning, self.names)
-        if self.width >= _LEAST_TRANSPOSED_WIDTH and 1 < len(self.sample) <= 5 and not is_chosen:
+        if self.width >= _LEAST_TRANSPOSED_WIDTH and 1 < len(self.sample) <= _MOST_TRANSPOSED_ROWS and not is_chosen:
             raise InputError(
                 f"it has {len(self.sample)} long rows, so the table looks transposed; "
                 "save it with one particle in each row, or choose the coordinates with --columns"

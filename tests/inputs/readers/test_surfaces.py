@@ -59,6 +59,15 @@ def test_a_ply_in_the_plane_keeps_its_digits(tmp_path):
     assert hp.read_particles(writers.text(tmp_path / "shape", text)).positions.tolist() == [[0.1, 0.2], [0.3, 0.4]]
 
 
+def test_binary_faces_of_several_sizes_do_not_hide_the_vertices(tmp_path):
+    (tmp_path / "shape").write_bytes(
+        FILES["binary ply"].replace(b"face 6", b"face 7") + struct.pack(">B4i", 4, 3, 2, 1, 0)
+    )
+    assert_array_equal(hp.read_particles(tmp_path / "shape").positions, VERTICES)
+    with pytest.raises(hp.InputError, match="mixes polygons"):
+        read_surface(tmp_path / "shape")
+
+
 def test_a_face_must_have_its_vertices(tmp_path):
     (tmp_path / "shape").write_bytes(FILES["ply"].replace(b"3 0 1 4", b"3 0 1 7"))
     with pytest.raises(hp.InputError, match="not among its 7"):

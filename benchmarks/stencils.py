@@ -1,17 +1,18 @@
-"""Stencils beside three k-d trees, and what the orderings do for SpMV."""
+"""Stencils and queries beside three k-d trees, and what the orderings do for SpMV."""
 
 from __future__ import annotations
 
 import itertools
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from halos import clustered
 from measure import ONE_THREAD, Row, timed
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
@@ -20,6 +21,8 @@ from hpcparticles.jobs.density.evaluation import models
 from hpcparticles.jobs.stencils.ordering import ORDERS
 
 K = 50
+KINDS = ("uniform", "clustered")
+SIZES = {10**4: "10⁴", 10**5: "10⁵", 10**6: "10⁶"}
 
 
 def beside_trees(case: str, points: np.ndarray) -> Row:
@@ -44,6 +47,21 @@ def neighbors() -> Iterator[Row]:
     for model in ("uniform", "cnfw"):
         points = models.sample(model, slice(0, 10**6))
         yield beside_trees(f"10⁶ {model}, sorted", hp.build_stencils(points, 1, order="hilbert").points)
+    yield from grid_beside_tree()
+
+
+def grid_beside_tree() -> Iterator[Row]:
+    """The thesis's fixed grid, where the nodes are spread evenly enough for it."""
+    for count, dims in ((10**4, 3), (10**6, 3), (10**6, 2)):
+        points = hp.build_stencils(np.random.default_rng(0).random((count, dims)), 1, order="hilbert").points
+
+        def sampled(search: str, points: np.ndarray = points) -> np.ndarray:
+            return hp.build_stencils(points, K, search=search, **ONE_THREAD).indices[::97].copy()
+
+        grid, found = timed(partial(sampled, "grid"))
+        tree, expected = timed(partial(sampled, "tree"))
+        assert_array_equal(found, expected)
+        yield Row(f"stencils by the fixed grid, k = {K}, {SIZES[count]} uniform in {dims}D", grid, "our tree", tree)
 
 
 def clumps() -> Iterator[Row]:
@@ -52,16 +70,76 @@ def clumps() -> Iterator[Row]:
     yield beside_trees("10⁶ in 100 tight clumps, sorted", hp.build_stencils(points, 1, order="hilbert").points)
 
 
+def cloud(kind: str, count: int) -> np.ndarray:
+    return np.random.default_rng(0).random((count, 3)) if kind == "uniform" else clustered(count)
+
+
 def queries() -> Iterator[Row]:
+    yield from nearest()
+    yield from small_searches()
+    yield from queries_outside()
+    yield from balls()
+
+
+def nearest() -> Iterator[Row]:
     from pykdtree.kdtree import KDTree
 
-    inputs = {"uniform": np.random.default_rng(0).random((2 * 10**6, 3)), "clustered": clustered(2 * 10**6)}
-    for (kind, both), k in itertools.product(inputs.items(), (1, 8)):
-        points, centers = (hp.build_stencils(half, 1, order="z").points for half in np.split(both, 2))
-        ours, found = timed(lambda case=(points, centers, k): hp.query_nearest(*case, **ONE_THREAD).distances)
-        peer, expected = timed(lambda points=points, asked=(centers, k): KDTree(points).query(*asked)[0], budget=8)
-        assert_allclose(found.ravel(), expected.ravel(), rtol=1e-12)
-        yield Row(f"`query_nearest`, 10⁶ among 10⁶ {kind}, in tree order, k = {k}", ours, "pykdtree", peer)
+    for count, kind in itertools.product((10**4, 10**6), KINDS):
+        points, centers = (hp.build_stencils(half, 1, order="z").points for half in np.split(cloud(kind, 2 * count), 2))
+        for k in (1, 8):
+            ours, found = timed(partial(hp.query_nearest, points, centers, k, **ONE_THREAD))
+            peer, expected = timed(lambda points=points, asked=(centers, k): KDTree(points).query(*asked)[0], budget=8)
+            assert_allclose(found.distances.ravel(), expected.ravel(), rtol=1e-12)
+            case = f"`query_nearest`, {SIZES[count]} among {SIZES[count]} {kind}, in tree order, k = {k}"
+            yield Row(case, ours, "pykdtree", peer)
+
+
+def small_searches(repeats: int = 100) -> Iterator[Row]:
+    points, centers = np.random.default_rng(0).random((2, 500, 2))
+
+    def in_a_loop(search: Callable[[bool], np.ndarray], periodic: bool) -> np.ndarray:
+        return [search(periodic) for _ in range(repeats)][-1]
+
+    def by_us(periodic: bool) -> np.ndarray:
+        return hp.query_nearest(points, centers, 8, box=1, periodic=periodic, **ONE_THREAD).indices
+
+    def by_scipy(periodic: bool) -> np.ndarray:
+        return cKDTree(points, boxsize=1 if periodic else None).query(centers, 8)[1]
+
+    for name, periodic in (("open", False), ("periodic", True)):
+        ours, found = timed(partial(in_a_loop, by_us, periodic))
+        peer, expected = timed(partial(in_a_loop, by_scipy, periodic))
+        assert_array_equal(found, expected)
+        yield Row(f"`query_nearest`, 500 among 500 in 2D, {name}, k = 8", ours / repeats, "cKDTree", peer / repeats)
+
+
+def queries_outside() -> Iterator[Row]:
+    """The square of points is rotated, so that the boxes of a tree fit its edge badly."""
+    rng, rotation = np.random.default_rng(0), np.array([[0.92, 0.39], [-0.39, 0.92]])
+    for count in (10**4, 10**6):
+        points, inside = rng.random((2, count, 2))
+        outside = (inside * [1, -0.3] - [0, 0.01]) @ rotation
+        search = partial(hp.query_nearest, points @ rotation, k=8, **ONE_THREAD)
+        ours, found = timed(partial(search, outside))
+        assert_allclose(found.distances[::97], cKDTree(points @ rotation).query(outside[::97], 8)[0], rtol=1e-12)
+        case = f"`query_nearest`, {SIZES[count]} beside as many points in 2D, k = 8"
+        yield Row(case, ours, "ours among them", timed(partial(search, inside @ rotation))[0])
+
+
+def balls() -> Iterator[Row]:
+    def by_scipy(points: np.ndarray, radius: float) -> np.ndarray:
+        tree = cKDTree(points)
+        return tree.sparse_distance_matrix(tree, radius, output_type="ndarray")["v"]
+
+    # In halos a ball holds far more than its share, so their radius is that of a tenth of a neighbor.
+    cases = [(10**4, "uniform", 12), (10**6, "uniform", 12), (10**4, "uniform", 100), (10**5, "uniform", 100)]
+    for count, kind, share in [*cases, (10**4, "clustered", 0.1), (10**6, "clustered", 0.1)]:
+        points, radius = cloud(kind, count), (share / count / (4 * np.pi / 3)) ** (1 / 3)
+        ours, found = timed(partial(hp.query_ball, points, radius, **ONE_THREAD))
+        peer, expected = timed(partial(by_scipy, points, radius), budget=8)
+        assert_allclose(np.sort(found.distances), np.sort(expected), rtol=1e-12)
+        case = f"`query_ball`, {SIZES[count]} {kind}, {len(expected) / count:.0f} neighbors each"
+        yield Row(case, ours, "cKDTree, unsorted", peer)
 
 
 def other_inputs() -> Iterator[Row]:
@@ -71,9 +149,10 @@ def other_inputs() -> Iterator[Row]:
 
 def surfaces() -> Iterator[Row]:
     steps = np.arange(10**5) + 0.5
-    z, turns = 1 - 2 * steps / len(steps), steps * (5**0.5 - 1) / 2 % 1
+    z = 1 - 2 * steps / len(steps)
+    angles = 2 * np.pi * (steps * (5**0.5 - 1) / 2 % 1)
     rings = np.sqrt(1 - z * z)
-    points = np.column_stack([rings * np.cos(2 * np.pi * turns), rings * np.sin(2 * np.pi * turns), z])
+    points = np.column_stack([rings * np.cos(angles), rings * np.sin(angles), z])
     options = {"k": 50, "degree": 5, "operators": ["laplacian"], **ONE_THREAD}
     plane, _ = timed(lambda: hp.build_stencils(np.random.default_rng(0).random((10**5, 2)), **options))
     for surface in ("sphere", "estimate"):

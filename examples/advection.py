@@ -25,7 +25,7 @@ def spiral_nodes(count: int) -> np.ndarray:
 
 
 def bell(points: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-    """The velocity, a rigid turn over the poles, and the exact height."""
+    """The velocity, a rigid rotation over the poles, and the exact height."""
     arc = np.arccos(np.clip(points @ [np.cos(time), 0, -np.sin(time)], -1, 1))
     return np.cross([0, 1, 0], points), np.where(arc < 1 / 3, (1 + np.cos(3 * np.pi * arc)) / 2, 0)
 

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
@@ -17,6 +18,7 @@ from hpcparticles.jobs.neighbors.nodes import SEARCHES
 from hpcparticles.jobs.stencils.ordering import ORDERS
 from hpcparticles.jobs.stencils.surface import SURFACES
 from hpcparticles.jobs.stencils.weights import DEFAULT_BASIS, DEFAULT_DEGREE
+from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.outputs.formats import writer_for
 from hpcparticles.outputs.matrices import matrix_paths
 from hpcparticles.outputs.output import require_space
@@ -24,9 +26,8 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import fetch_rows
 
 EXAMPLE = "hpcparticles stencils halo.h5 -k 30 --order hilbert --operator laplacian -o stencils.h5"
-
-
-_TERM = r"([-+]?)(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z]+)"
+_TERM = r"([-+]?)(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z]+)"  # a sign, a factor and a derivative
+_WEIGHT_OPTIONS = ("degree", "basis", "epsilon", "surface")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--search", choices=SEARCHES, default="auto", help="a fixed grid or a k-d tree; the result is the same"
     )
     parser.add_argument(
-        "--resolution", type=int, metavar="N", help="cells of the fixed grid along the box's longest side"
+        "--resolution", type=int, metavar="N", help="bins of the fixed grid along the box's longest side"
     )
     parser.add_argument(
         "--operator",
@@ -61,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--at", type=Path, metavar="FILE", help="make the rows for these points, not for the nodes")
     parser.add_argument("--distances", action="store_true", help="write the distances too")
+    shared.add_picture(parser)
     shared.add_common(parser, "the HDF5 file to write, a matrix (.npz, .mtx), or a picture: .png, .svg or .pdf")
 
 
@@ -76,51 +78,72 @@ def _operators(texts: list[str]) -> dict[str, dict[str, float]]:
     return sums
 
 
-def _normals(session: Session, particles: hp.Particles, fields: list[str]) -> np.ndarray:
-    if fields:
-        return np.column_stack([particles.fields[name] for name in fields])
-    normals = hp.read_particles(session.options.surface, comm=session.world)
+def _normals_source(surface: str | None) -> tuple[list[str], Path | None]:
+    """The fields of the input that hold the normals, or else their file, if --surface names either."""
+    if surface is None or surface in SURFACES:
+        return [], None
+    if Path(surface).exists():
+        return [], Path(surface)
+    if "," not in surface:
+        raise InputError(f"--surface takes sphere, estimate, fields such as nx,ny,nz, or a file, not {surface!r}")
+    return surface.split(","), None
+
+
+def _read_normals(session: Session, particles: hp.Particles, path: Path) -> np.ndarray:
+    normals = hp.read_particles(path, comm=session.world)
     if normals.total != particles.total:
-        raise InputError(f"{session.options.surface} has {normals.total} normals for {particles.total} nodes")
-    rows, bounds = particles.start + np.arange(len(particles.positions)), session.comm.bounds(len(normals.positions))
+        raise InputError(f"{path} has {normals.total} normals for {particles.total} nodes")
+    rows = particles.start + np.arange(len(particles.positions))
+    bounds = session.comm.bounds(len(normals.positions))
     return fetch_rows(Driver(session.world, "cpu"), rows, bounds, normals.positions)
 
 
+def _metric(numbers: list[float] | None, dims: int) -> ArrayLike | None:
+    return np.reshape(numbers, (dims, dims)) if numbers and len(numbers) == dims**2 else numbers
+
+
+def _result_bytes(options: argparse.Namespace, nodes: int, rows: int) -> int:
+    arrays = (2 if options.distances else 1) + len(options.operator)
+    return int(8 * rows * bytes_of(point=3, permutation=1, stencil=arrays * min(options.k, nodes)))
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    given = {
-        name: value
-        for name in ("degree", "basis", "epsilon", "surface")
-        if (value := getattr(options, name)) is not None
-    }
-    for name in () if options.operator else given:
-        raise InputError(f"--{name} applies to weights, so it needs an --operator")
-    has_normals = options.surface not in (None, *SURFACES)
-    in_file = has_normals and Path(options.surface).exists()
-    if has_normals and not in_file and "," not in options.surface:
-        raise InputError(
-            f"--surface takes sphere, estimate, fields such as nx,ny,nz, or a file, not {options.surface!r}"
-        )
-    fields = options.surface.split(",") if has_normals and not in_file else []
-    outputs, operators = [options.output], _operators(options.operator)
+    weight_options = {name: getattr(options, name) for name in _WEIGHT_OPTIONS if getattr(options, name) is not None}
+    if weight_options and not options.operator:
+        raise InputError(f"--{next(iter(weight_options))} applies to weights, so it needs an --operator")
+    normal_fields, normals_path = _normals_source(options.surface)
+    operators = _operators(options.operator)
+    outputs = [options.output]
     if writer_for("stencils", options.output).startswith("matrices"):
         outputs = list(matrix_paths(options.output, list(operators)).values())
-    inputs = [Path(path) for path in (options.input, options.at, in_file and options.surface) if path]
-    with Session.open(world, options, outputs, inputs) as session:
-        particles = session.read(fields)
+    inputs = [Path(path) for path in (options.input, options.at, normals_path) if path]
+    with Session.open(world, options, [*outputs, options.png], inputs) as session:
+        particles = session.read(normal_fields)
         at = session.open_second("at", options.at)
-        tables = 1 + options.distances + len(options.operator)
-        require_space(
-            session.comm, options.output, 8 * (at or particles).total * (4 + tables * min(options.k, particles.total))
+        rows = (at or particles).total
+        require_space(session.comm, options.output, _result_bytes(options, particles.total, rows))
+        if normal_fields:
+            weight_options["surface"] = np.column_stack([particles.fields[name] for name in normal_fields])
+        elif normals_path:
+            weight_options["surface"] = _read_normals(session, particles, normals_path)
+        result = hp.build_stencils(
+            particles,
+            options.k,
+            order=options.order,
+            search=options.search,
+            resolution=options.resolution,
+            operators=operators,
+            at=at,
+            metric=_metric(options.metric, particles.positions.shape[1]),
+            distances=options.distances,
+            bandwidth=True,
+            **weight_options,
+            **session.domain(particles),
+            **session.running,
         )
-        given |= {name: getattr(options, name) for name in ("k", "order", "search", "resolution", "distances")}
-        given |= {"surface": _normals(session, particles, fields)} if has_normals else {}
-        given |= {"operators": operators, "at": at, "bandwidth": True}
-        dims = particles.positions.shape[1]
-        is_matrix = options.metric and len(options.metric) == dims**2
-        given["metric"] = np.reshape(options.metric, (dims, dims)) if is_matrix else options.metric
-        result = hp.build_stencils(particles, **given, **session.domain(particles), **session.running)
         session.note_box(result)
         session.save(result)
-        session.summary["stencils"] = ", ".join([f"{(at or particles).total} of {options.k} nodes", *result.operators])
+        session.summary["stencils"] = ", ".join([f"{rows} of {options.k} nodes", *result.operators])
         if result.bandwidth:
-            session.summary["bandwidth"] = "{} before, {} after, in {} order".format(*result.bandwidth, options.order)
+            before, after = result.bandwidth
+            session.summary["bandwidth"] = f"{before} before, {after} after, in {options.order} order"

@@ -10,9 +10,13 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.errors import InputError
+from hpcparticles.spatial.periodic import nearest_image
 
 # Squared distances and volumes must stay far from overflow.
 LARGEST_COORDINATE = 1e70
+_LEAST_RELATIVE_SIDE = 1e-3  # of a box around one place, over its coordinates, so that rounding leaves it a size
+_REGION_SLACK = 1e-12  # relative; far above the rounding of an offset from a region's center
+_NO_PERIOD = 1e300
 _CHUNK_BOUNDS = {4: "spatial.chunk_bounds_float32", 8: "spatial.chunk_bounds_float64"}
 
 
@@ -30,12 +34,15 @@ class Box:
         """From a side length L, a pair (lo, hi), or the corners in one flat list."""
         try:
             if isinstance(value, tuple | list) and len(value) == 2:
-                value = [np.broadcast_to(to_host(corner), dims) for corner in value]
+                value = [np.full(dims, to_host(corner), float) for corner in value]
             numbers = np.asarray(to_host(value), dtype=float)
-            lo, hi = (np.zeros(dims), np.full(dims, numbers.item())) if numbers.size == 1 else numbers.reshape(2, dims)
+            if numbers.size == 1:
+                numbers = np.array([0.0] * dims + [numbers.item()] * dims)
+            lo, hi = numbers.reshape(2, dims)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be one side length, or two corners of {dims} numbers each") from None
-        if not (np.abs([lo, hi]).max() < LARGEST_COORDINATE and (hi > lo).all()):
+        sides = zip(lo.tolist(), hi.tolist())
+        if not all(-LARGEST_COORDINATE < low < high < LARGEST_COORDINATE for low, high in sides):
             raise InputError(f"{name} must be finite, with its upper corner above its lower one on every axis")
         return cls(lo.copy(), hi.copy(), periodic)
 
@@ -52,8 +59,13 @@ class Box:
         return any(self.periodic)
 
     @property
+    def periods(self) -> np.ndarray:
+        """0 along an open axis."""
+        return np.where(self.periodic, self.size, 0)
+
+    @property
     def least_period(self) -> float:
-        return float(self.size[list(self.periodic)].min(initial=1e300))
+        return min(itertools.compress(self.size.tolist(), self.periodic), default=_NO_PERIOD)
 
     def holds(self, other: Box) -> bool:
         return bool((self.lo <= other.lo).all() and (other.hi <= self.hi).all())
@@ -63,37 +75,37 @@ class Box:
 
     def thickened(self) -> Box:
         """The box with its flat sides, if any, as long as its longest one."""
-        length = self.size.max() or max(1.0, 1e-3 * np.abs(self.lo).max())
+        length = self.size.max() or max(1.0, _LEAST_RELATIVE_SIDE * np.abs(self.lo).max())
         padding = np.where(self.size > 0, 0, length / 2)
         return Box(self.lo - padding, self.hi + padding, self.periodic)
 
     def image_shifts(self) -> np.ndarray:
         """The shift, in three dimensions, of each periodic image that touches the box. No shift comes first."""
         steps = itertools.product(*((0, -1, 1) if periodic else (0,) for periodic in self.periodic))
-        return np.pad(np.array(list(steps)) * self.size, ((0, 0), (0, 3 - len(self.lo))))
+        shifts = np.zeros((3 ** sum(self.periodic), 3))
+        shifts[:, : len(self.lo)] = np.array(list(steps)) * self.size
+        return shifts
 
     def contains(self, backend: Backend, points: Array) -> Array:
         """Whether each point is between the walls of the open axes."""
-        lo, hi = (
-            backend.asarray(np.where(self.periodic, past, wall))
-            for wall, past in ((self.lo, -np.inf), (self.hi, np.inf))
-        )
+        lo = backend.asarray(np.where(self.periodic, -np.inf, self.lo))
+        hi = backend.asarray(np.where(self.periodic, np.inf, self.hi))
         return cast(Array, ((points >= lo) & (points <= hi)).all(axis=1))
 
     def wrap(self, backend: Backend, points: Array, in_place: bool = False) -> Array:
         """The points, in [lo, hi) along the periodic axes. Those inside keep every bit."""
-        wrapped, corners = (
-            points if in_place else points.copy(),
-            backend.asarray(np.where(self.periodic, [self.lo, self.hi], [[-np.inf], [np.inf]])),
-        )
-        for piece in backend.pieces(len(points)):
-            backend.launch("spatial.wrap_points", len(wrapped[piece]), wrapped[piece], len(self.lo), corners)
+        wrapped = points if in_place else points.copy()
+        corners = backend.asarray(np.where(self.periodic, [self.lo, self.hi], [[-np.inf], [np.inf]]))
+        for rows in backend.pieces(len(points)):
+            backend.launch("spatial.wrap_points", len(wrapped[rows]), wrapped[rows], len(self.lo), corners)
         return wrapped
 
 
 def periodic_axes(value: object, dims: int) -> tuple[bool, ...]:
     """From one flag for all axes, or one for each."""
-    flags = to_host(False if value is None else value)
+    if value is None or isinstance(value, bool):
+        return (bool(value),) * dims
+    flags = to_host(value)
     if flags.dtype.kind not in "biu" or flags.shape not in ((), (dims,)):
         raise InputError(f"periodic must be True, False or one flag for each of the {dims} axes, not {value!r}")
     return tuple(np.broadcast_to(flags.astype(bool), dims).tolist())
@@ -104,8 +116,8 @@ def bounding_box(backend: Backend, points: Array) -> Box:
     count, dims = points.shape
     chunk = backend.tuning.pass_rows
     parts = []
-    for piece in backend.pieces(count):
-        part = points[piece]
+    for rows in backend.pieces(count):
+        part = points[rows]
         bounds = backend.xp.empty((-(-len(part) // chunk), 2, 3))
         backend.launch(_CHUNK_BOUNDS[points.itemsize], len(bounds), part, len(part), dims, chunk, bounds)
         parts.append(to_host(bounds))
@@ -134,10 +146,9 @@ class Region(NamedTuple):
 
     @classmethod
     def of(cls, box: Box, center: np.ndarray, half: np.ndarray) -> Region:
-        slack = 1e-12 * (half + np.abs(center) + box.size)
-        return cls(
-            np.where(box.periodic, box.lo + (center - box.lo) % box.size, center), half + slack, box.size * box.periodic
-        )
+        slack = _REGION_SLACK * (half + np.abs(center) + box.size)
+        wrapped = np.where(box.periodic, box.lo + (center - box.lo) % box.size, center)
+        return cls(wrapped, half + slack, box.periods)
 
     def covers(self, box: Box) -> bool:
         walls = (self.center - self.half <= box.lo) & (box.hi <= self.center + self.half)
@@ -149,13 +160,13 @@ class Region(NamedTuple):
 
     def meets(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
         """For each of some boxes."""
-        offsets = (lo + hi) / 2 - self.center
-        offsets -= self.periods * np.rint(offsets / np.where(self.periods > 0, self.periods, np.inf))
+        offsets = nearest_image((lo + hi) / 2 - self.center, self.periods)
         return np.asarray((np.abs(offsets) <= self.half + (hi - lo) / 2).all(axis=1))
 
     def rows(self, backend: Backend, points: Array) -> Array:
         """All that lie in it, and perhaps others."""
         marks = backend.xp.empty(len(points), np.uint8)
-        kernel, chunk = f"spatial.mark_in_region_float{8 * points.itemsize}", backend.tuning.pass_rows
+        kernel = f"spatial.mark_in_region_float{8 * points.itemsize}"
+        chunk = backend.tuning.pass_rows
         backend.launch(kernel, -(-len(points) // chunk), points, len(points), chunk, self, marks)
         return backend.xp.flatnonzero(marks.view(bool))

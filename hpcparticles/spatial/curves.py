@@ -37,8 +37,8 @@ def curve_keys(backend: Backend, points: Array, box: Box, curve: str, bins: int 
     frame = CurveFrame.around(box, _BITS[points.shape[1]], bins)
     keys = backend.xp.empty(len(points), np.uint64)
     number = getattr(_HEADERS, f"{curve.upper()}_CURVE")
-    for piece in backend.pieces(len(points)):
-        backend.launch("spatial.curve_keys", len(keys[piece]), points[piece], frame, number, keys[piece])
+    for rows in backend.pieces(len(points)):
+        backend.launch("spatial.curve_keys", len(keys[rows]), points[rows], frame, number, keys[rows])
     return keys
 
 

@@ -1,5 +1,6 @@
 // Which points answer a probe for ghosts.
 #pragma once
+#include "backend/flags.h"
 #include "spatial/tree.h"
 
 EXPORT(PROBE_CENTER, PROBE_REACH, PROBE_SPREAD, PROBE_COLUMNS);
@@ -10,7 +11,7 @@ KERNEL mark_candidates(Work work, Tree tree, const double* probes, const i64* st
         const double* probe = probes + PROBE_COLUMNS * row;
         u8* own_marks = starts ? marks + starts[row] : marks;
         tree.candidates(point_at(probe, 0), probe[PROBE_REACH], probe[PROBE_SPREAD], [&](i32 slot) {
-            own_marks[slot] = 1;
+            write_flag(own_marks + slot, 1);
             return true;
         });
     }

@@ -2,11 +2,14 @@
 #pragma once
 #include "spatial/geometry.h"
 
+namespace stencils {
+
 // Replaces slots by their new rows, and gives each stencil's width in the input's numbering and in the new one.
 KERNEL relabel(Work work, const i64* ids, const i64* rows, i64 k, i64* stencils, i64* widths) {
     for (i64 item : work) {
         i64* slots = stencils + item * k;
-        const i64 own_id = ids[slots[0]], own_row = rows[slots[0]];
+        const i64 own_id = ids[slots[0]];
+        const i64 own_row = rows[slots[0]];
         i64 before = 0, after = 0;
         for (i64 place = 0; place < k; ++place) {
             const i64 id = ids[slots[place]], row = rows[slots[place]];
@@ -19,6 +22,7 @@ KERNEL relabel(Work work, const i64* ids, const i64* rows, i64 k, i64* stencils,
     }
 }
 
+// The bounds of the points from each of `starts` up to the next.
 KERNEL bound_runs(Work work, const double* points, const i64* starts, double* boxes) {
     for (i64 run : work) {
         Bounds box;
@@ -26,3 +30,5 @@ KERNEL bound_runs(Work work, const double* points, const i64* starts, double* bo
         set_bounds(boxes, run, box);
     }
 }
+
+}  // namespace stencils

@@ -13,27 +13,33 @@ from hpcparticles.parallel.route import fetch_rows, placed
 from hpcparticles.parallel.sorting import sorted_places
 from hpcparticles.spatial.box import Box, in_three_dimensions
 from hpcparticles.spatial.curves import curve_keys
+from hpcparticles.spatial.tree import LOWER, UPPER
 
 Order = Literal["input", "raster", "z", "u", "x", "z4", "hilbert", "rcm"]
 ORDERS = get_args(Order)
-_CROWD = 16
+_CROWD = 16  # nodes with one key, beyond which they get a curve of their own
+_MOST_INT32_ENTRIES = 1 << 30  # SciPy adds the transposed graph, which can double them
 
 
 def rows_along_curve(driver: Driver, source: ParticleSource, curve: str) -> Array:
     """Each node's new row. A crowd with one key gets a curve of its own, and a few keep their input order."""
-    comm, backend, points, ids = driver.comm, driver.backend, source.points, source.input_rows()
-    # With cells much finer than the nodes, raster order would be a plain sort by x.
-    cells = round(source.total ** (1 / points.shape[1])) if curve == "raster" else None
-    keys, bounds = [curve_keys(backend, points, source.box, curve, cells)], comm.bounds(len(points))
+    comm, backend = driver.comm, driver.backend
+    points = source.points
+    ids = source.input_rows()
+    dims = points.shape[1]
+    # With bins much finer than the nodes, raster order would be a plain sort by x.
+    bins = round(source.total ** (1 / dims)) if curve == "raster" else None
+    keys = [curve_keys(backend, points, source.box, curve, bins)]
+    bounds = comm.bounds(len(points))
     rows = sorted_places(driver, *keys, ids)
-    unit = Box(np.zeros(points.shape[1]), np.ones(points.shape[1]))
+    unit = Box(np.zeros(dims), np.ones(dims))
     while True:
         keys = [placed(driver, rows, bounds, key) for key in keys]
-        half, first = _CROWD // 2, keys[0]
-        if not comm.any(len(first) <= half or bool((first[half:] == first[:-half]).any())):
+        if not comm.any(_may_have_crowd(keys[0])):
             return rows
         ordered = placed(driver, rows, bounds, points)
-        runs, corners, sizes = _runs(driver, keys, ordered)
+        runs = _run_numbers(driver, keys)
+        corners, sizes = _crowd_extents(driver, runs, ordered)
         if not comm.any(bool((sizes > 0).any())):
             return rows
         within = (ordered - corners) / backend.xp.where(sizes > 0, sizes, np.inf)[:, None]
@@ -42,27 +48,44 @@ def rows_along_curve(driver: Driver, source: ParticleSource, curve: str) -> Arra
         rows = sorted_places(driver, *keys, ids)
 
 
-def _runs(driver: Driver, keys: list[Array], points: Array) -> tuple[Array, Array, Array]:
-    """For sorted rows: the number of each one's run of equal keys, its lower corner, and its size if it is a crowd."""
-    comm, backend, xp, dims = driver.comm, driver.backend, driver.backend.xp, points.shape[1]
-    heads = xp.zeros(len(points), bool)
+def _may_have_crowd(sorted_keys: Array) -> bool:
+    """A crowd has half of its nodes on one rank, or else all of some rank's."""
+    half = _CROWD // 2
+    return len(sorted_keys) <= half or bool((sorted_keys[half:] == sorted_keys[:-half]).any())
+
+
+def _run_numbers(driver: Driver, keys: list[Array]) -> Array:
+    """For sorted rows, the number of each one's run of equal keys, counted over all ranks."""
+    comm, xp = driver.comm, driver.backend.xp
+    heads = xp.zeros(len(keys[0]), bool)
     for key in keys:
         heads[1:] |= key[1:] != key[:-1]
-    lasts = [last for last in comm.allgather([int(key[-1]) for key in keys if len(key)])[: comm.rank] if last]
-    heads[:1] = lasts[-1:] != [[int(key[0]) for key in keys if len(key)]]
-    runs = xp.cumsum(heads) + comm.bounds(int(heads.sum()))[comm.rank]
-    heads[:1] = True
+    own_first = [int(key[0]) for key in keys if len(key)]
+    own_last = [int(key[-1]) for key in keys if len(key)]
+    earlier_lasts = [last for last in comm.allgather(own_last)[: comm.rank] if last]
+    heads[:1] = not earlier_lasts or earlier_lasts[-1] != own_first
+    return xp.cumsum(heads) + comm.bounds(int(heads.sum()))[comm.rank]
+
+
+def _crowd_extents(driver: Driver, runs: Array, points: Array) -> tuple[Array, Array]:
+    """For each sorted row, the lower corner of its run, and the run's longest side if it is a crowd, or else 0."""
+    backend, xp = driver.backend, driver.backend.xp
+    heads = xp.full(len(runs), True)
+    heads[1:] = runs[1:] != runs[:-1]
     starts = xp.concatenate([xp.flatnonzero(heads), backend.asarray([len(points)], np.int64)])
-    boxes, counts = xp.empty((len(starts) - 1, 2, 3)), starts[1:] - starts[:-1]
+    counts = starts[1:] - starts[:-1]
+    boxes = xp.empty((len(counts), 2, 3))
     backend.launch("stencils.bound_runs", len(boxes), in_three_dimensions(backend, points), starts, boxes)
     # The first and the last run may go on in other ranks.
     ends = {int(runs[end]): (end, int(counts[end]), to_host(boxes[end])) for end in (0, -1) if len(boxes)}
-    everyones = comm.allgather(ends)
+    everyones = driver.comm.allgather(ends)
     for run, (end, *_) in ends.items():
         _, shares, parts = zip(*(theirs[run] for theirs in everyones if run in theirs))
-        counts[end], boxes[end] = sum(shares), backend.asarray([np.min(parts, axis=0)[0], np.max(parts, axis=0)[1]])
+        counts[end] = sum(shares)
+        boxes[end] = backend.asarray([np.min(parts, axis=0)[LOWER], np.max(parts, axis=0)[UPPER]])
+    sizes = xp.where(counts > _CROWD, (boxes[:, UPPER] - boxes[:, LOWER]).max(axis=1), 0)
     own = xp.cumsum(heads) - 1
-    return runs, boxes[own, 0, :dims], ((boxes[:, 1] - boxes[:, 0]).max(axis=1) * (counts > _CROWD))[own]
+    return boxes[own, LOWER, : points.shape[1]], sizes[own]
 
 
 def rows_by_cuthill_mckee(driver: Driver, indices: Array) -> Array:
@@ -70,8 +93,9 @@ def rows_by_cuthill_mckee(driver: Driver, indices: Array) -> Array:
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    total, k = driver.comm.sum(len(indices)), indices.shape[1]
-    graph = driver.comm.gather_rows(indices.astype(np.int32 if total * k < 1 << 30 else np.int64))
+    total = driver.comm.sum(len(indices))
+    k = indices.shape[1]
+    graph = driver.comm.gather_rows(indices.astype(np.int32 if total * k < _MOST_INT32_ENTRIES else np.int64))
     rows = np.empty(len(graph), np.int64)
     if len(graph):
         matrix = csr_matrix((np.ones(graph.size, np.int8), graph.ravel(), np.arange(total + 1) * k), (total, total))

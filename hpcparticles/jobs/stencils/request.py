@@ -26,6 +26,9 @@ from hpcparticles.memory.plan import plan_memory, require_memory
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.tree import TREE_BYTES
+
+_WORST_CONDITION = 1e12  # of a metric; it leaves four digits of a distance
 
 
 class Metric(NamedTuple):
@@ -43,23 +46,26 @@ class Metric(NamedTuple):
                 f"metric must be a finite {dims} × {dims} matrix, or its diagonal, not of shape {matrix.shape}"
             )
         lengths = np.linalg.norm(matrix, axis=0)
-        if not lengths.all() or np.linalg.cond(matrix / lengths) > 1e12:
+        if not lengths.all() or np.linalg.cond(matrix / lengths) > _WORST_CONDITION:
             raise InputError(f"the metric is singular: {matrix.tolist()} gives some direction no length")
         if (matrix - np.diag(matrix.diagonal()))[:, list(box.periodic)].any():
-            raise InputError("a metric must only stretch the periodic axes, not turn them")
-        return cls(matrix * np.where(matrix.diagonal() < 0, -1, 1)[:, None])  # a row's sign changes no distance
+            raise InputError("a metric must only stretch the periodic axes, not rotate them")
+        matrix[matrix.diagonal() < 0] *= -1  # a row's sign changes no distance
+        return cls(matrix)
+
+    @property
+    def is_identity(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
     def points(self, backend: Backend, points: Array) -> Array:
         """Unlike a matrix product, this rounds the same however many rows a rank has."""
-        if np.array_equal(self.matrix, np.eye(len(self.matrix))):
+        if self.is_identity:
             return points
-        return cast(
-            Array,
-            sum(points[:, axis : axis + 1] * backend.asarray(column) for axis, column in enumerate(self.matrix.T)),
-        )
+        parts = (points[:, axis : axis + 1] * backend.asarray(column) for axis, column in enumerate(self.matrix.T))
+        return cast(Array, sum(parts))
 
     def source(self, source: ParticleSource) -> ParticleSource:
-        if np.array_equal(self.matrix, np.eye(len(self.matrix))):
+        if self.is_identity:
             return source
         box = source.box
         corners = box.corners() @ self.matrix.T
@@ -102,8 +108,12 @@ class StencilsRequest:
         return self.metric is None and all(list(terms) == ["value"] for terms in self.operators.values())
 
     def problem(self, backend: Backend, metric: Metric) -> WeightProblem | None:
-        posed = self.k, metric.matrix, self.surface is not None, self.degree, self.basis, self.epsilon
-        return WeightProblem(backend, self.operators, *posed) if self.operators else None
+        if not self.operators:
+            return None
+        on_surface = self.surface is not None
+        return WeightProblem(
+            backend, self.operators, self.k, metric.matrix, on_surface, self.degree, self.basis, self.epsilon
+        )
 
     def parameters(self, problem: WeightProblem | None, metric: Metric) -> dict[str, Setting]:
         settings: dict[str, Setting] = {
@@ -122,10 +132,12 @@ class StencilsRequest:
         return settings | ({} if self.metric is None else {"metric": metric.matrix})
 
     def planned_driver(self, driver: Driver, count: int) -> Driver:
-        rows, k = count if self.at is None else self.at.count, min(self.k, count)
-        tables = 1 + bool(self.distances) + len(self.operators)
-        size = count * bytes_of(points=48, tree=35, numbering=57, ghosts=100 * (driver.comm.size > 1))
-        size += 8 * rows * k * bytes_of(tables=tables, matrix=1.8 * (tables > 3))
+        rows = count if self.at is None else self.at.count
+        k = min(self.k, count)
+        arrays = (2 if self.distances else 1) + len(self.operators)
+        ghosts = 100 if driver.comm.size > 1 else 0
+        size = count * bytes_of(points=48, tree=TREE_BYTES, numbering=57, ghosts=ghosts)
+        size += 8 * rows * k * bytes_of(results=arrays, matrix=1.8 if arrays > 3 else 0)
         plan = plan_memory(driver, size, count, f"{rows} stencils of {self.k} nodes", "use a smaller k or more nodes")
         if self.order == "rcm":
             gathered = bytes_of(graph=30) * count * k * driver.comm.size / driver.comm.tasks_on_node()

@@ -31,6 +31,7 @@ class Stencils(Result):
 
     `permutation` gives each one's input row, and `ids` its id, if the input had ids. With `at`, the rows of
     `indices`, `distances` and the operators are those of this rank's `at`, and `points` are still the nodes.
+    `bandwidth` is that before and after the ordering, if it was asked for.
     """
 
     kind = "stencils"
@@ -42,15 +43,34 @@ class Stencils(Result):
     start: Annotated[int, Derived("start", "points")]
     total: Annotated[int, Derived("length", "points")]
     box: Annotated[Corners, CORNERS]
-    bandwidth: Annotated[
-        tuple[int, int] | None, Attribute(restore=as_tuple)
-    ]  # before and after the ordering, if asked for
+    bandwidth: Annotated[tuple[int, int] | None, Attribute(restore=as_tuple)]
     ids: Annotated[Array | None, Rows("ids")] = None
     at: Annotated[Array | None, Rows("at")] = None
     _product: Annotated[Product, OfRanks(Product)] = field(default_factory=Product, compare=False, kw_only=True)
 
     def apply(self, operator: str, values: ArrayLike) -> Array:
-        """The operator on values at this rank's `points`, of shape (N,) or (N, …). Every rank must call it."""
+        """The operator on values at this rank's `points`. Every rank must call it.
+
+        Parameters
+        ----------
+        operator : str
+            One of the `operators`.
+        values : array of shape (N,) or (N, …)
+            Real or complex. A masked value makes NaN of each row whose stencil holds it, and a rank that gives a mask
+            gets those rows masked.
+
+        Returns
+        -------
+        array
+            With one row for each of this rank's stencils.
+
+        Examples
+        --------
+        >>> import hpcparticles as hp
+        >>> stencils = hp.build_stencils([[0.0], [1.0], [3.0]], 3, operators=["dxx"])
+        >>> stencils.apply("dxx", [0, 1, 9]).round(9).tolist()
+        [2.0, 2.0, 2.0]
+        """
         if self._product.comm.size != self.ranks:
             raise InputError(f"these stencils are one part of {self.ranks}, apart from their ranks; save and load them")
         weights = self.operators[one_of("operator", operator, self.operators)]
@@ -77,16 +97,15 @@ class Stencils(Result):
 
         if self.ranks > 1:
             raise InputError("SciPy's solvers work in one process; across ranks, use petsc")
-        shape, transposed = (
-            (len(self.operators[one_of("operator", operator, self.operators)]), self.total),
-            functools.cache(lambda: self.matrix(operator).T),
-        )
+        shape = (len(self.operators[one_of("operator", operator, self.operators)]), self.total)
+        transposed = functools.cache(lambda: self.matrix(operator).T)
         product = functools.partial(self.apply, operator)
         return LinearOperator(shape, product, lambda values: transposed() @ values, product, float)
 
     def petsc(self, operator: str) -> Any:  # noqa: ANN401 - petsc4py is optional
         """An assembled `PETSc.Mat` on the ranks of the job. Its vectors are split as the nodes are."""
-        petsc, comm = optional_module("petsc4py.PETSc", "petsc", "a PETSc matrix"), self._product.comm
+        petsc = optional_module("petsc4py.PETSc", "petsc", "a PETSc matrix")
+        comm = self._product.comm
         starts, columns, weights = self.csr(operator)
         if max(self.total, comm.max(len(columns))) > np.iinfo(petsc.IntType).max:
             raise InputError("the matrix is too large for a PETSc with 32-bit indices")

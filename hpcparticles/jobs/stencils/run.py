@@ -15,13 +15,13 @@ from hpcparticles.inputs.source import ParticleSource, checked_points, read_poin
 from hpcparticles.jobs.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.jobs.stencils.diagnostics import OnSurface
-from hpcparticles.jobs.stencils.operators import Operators, coefficient_table, named_sums
+from hpcparticles.jobs.stencils.operators import Operators, named_sums, term_coefficients
 from hpcparticles.jobs.stencils.ordering import Order, rows_along_curve, rows_by_cuthill_mckee
 from hpcparticles.jobs.stencils.product import Product
 from hpcparticles.jobs.stencils.request import Metric, StencilsRequest
 from hpcparticles.jobs.stencils.result import Stencils
+from hpcparticles.jobs.stencils.rows import StencilRows
 from hpcparticles.jobs.stencils.surface import Surface, SurfaceLike
-from hpcparticles.jobs.stencils.table import Table
 from hpcparticles.jobs.stencils.weights import DEFAULT_DEGREE
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
@@ -54,20 +54,60 @@ def build_stencils(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Stencils:
-    """The k nearest nodes of each node of an (N, 1), (N, 2) or (N, 3) array: itself, then by distance, then by row.
+    """The k nearest nodes of each node, and RBF-FD weights on them.
 
-    `search` is "grid", with `resolution` cells along the box's longest side, "tree" or "auto". `operators` names
-    those to find weights for: a derivative by its axes, from "dx" to "dzzzz", "laplacian", "biharmonic", "value" and
-    "hyperviscosity". In a dict, each name is a sum such as {"dxx": a, "dy": b}, with numbers or one for each row.
-    The weights are exact for polynomials up to `degree`, and for the `basis`: "r3", "r5" and so on, or "gaussian",
-    exp(-epsilon² r²). By default it is "r3", or "r5" for derivatives past the second.
+    Parameters
+    ----------
+    points : array of shape (N, 1), (N, 2) or (N, 3), or particles
+        This rank's nodes.
+    k : int
+        Nodes in a stencil: the node itself, and then the rest by distance and by row.
+    box, periodic : optional
+        By default as the input declares, and else the open extent of the nodes.
+    order : {"input", "raster", "z", "u", "x", "z4", "hilbert", "rcm"}
+        The new numbering of the nodes.
+    search : {"auto", "grid", "tree"}
+        A fixed grid or a k-d tree. The result is the same.
+    resolution : int, optional
+        Bins of the grid along the box's longest side.
+    operators : list of str, or dict
+        Those to find weights for: a derivative by its axes, from "dx" to "dzzzz", "laplacian", "biharmonic", "value"
+        and "hyperviscosity". In a dict, each name is a sum such as {"dxx": a, "dy": b}, with numbers or one for each
+        row.
+    degree : int
+        The weights are exact for polynomials up to it. It must be at least the order of each derivative, unless
+        `epsilon` is given.
+    surface : {"sphere", "estimate"} or array of normals, optional
+        The operators then act along it. Stencils that span a gap or an edge of it are refused.
+    at : array of shape (M, d), or particles, optional
+        The stencils and weights are then those of these points, not of the nodes.
+    basis : str, optional
+        "r3", "r5" and so on, or "gaussian", exp(-epsilon² r²). By default "r3", or "r5" past the second order.
+    epsilon : float, optional
+        By default each Gaussian stencil takes one that suits its size.
+    metric : matrix or its diagonal, optional
+        With a matrix M, distances are |M (x - y)|, and derivatives are still those in x.
+    distances, bandwidth : bool
+        Whether the result has these.
+    ids : array of shape (N,), optional
+        Whole numbers that go with the nodes to their new rows.
+    comm, backend, threads, blocks : optional
+        Where and how the job runs.
 
-    With `surface`, which is "sphere", "estimate" or the nodes' normals, they act along it. With `at`, the stencils and
-    weights are those of these points, not of the nodes. With a `metric`, a matrix M or its diagonal, distances are
-    |M (x - y)|, and derivatives are still those in x.
+    Returns
+    -------
+    Stencils
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> stencils = hp.build_stencils([[0.0], [1.0], [2.0]], 3, operators=["dxx"])
+    >>> stencils.indices[1].tolist(), stencils.operators["dxx"][1].round(9).tolist()
+    ([1, 0, 2], [-2.0, 1.0, 1.0])
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
-        given, sums = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic), named_sums(operators)
+        given = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
+        sums = named_sums(operators)
         given_at = None if at is None else given.second_set(at, "points of at")
         request = StencilsRequest(
             k, order, search, resolution, sums, degree, basis, epsilon, surface, metric, given_at, distances, bandwidth
@@ -84,73 +124,74 @@ def build_stencils(
         return _build(driver, dataclasses.replace(request, surface="estimate"), source, ids)
 
 
-def _filled_table(
-    driver: Driver, request: StencilsRequest, source: ParticleSource, metric: Metric, rows: Array | None
-) -> tuple[Table, Array | None]:
-    """With the points of `at`, if there are any. `rows` are the nodes' new numbers."""
+def _filled_rows(
+    driver: Driver, request: StencilsRequest, source: ParticleSource, metric: Metric, new_rows: Array | None
+) -> tuple[StencilRows, Array | None]:
+    """With the points of `at`, if there are any."""
     surface = None if request.surface is None else Surface(driver, source, request.surface)
     problem = request.problem(driver.backend, metric)
     at = None if request.at is None else read_points(driver, request.at).points
-    coefficients = coefficient_table(
-        driver, problem.sums if problem else {}, len(source.input.own_rows) if at is None else len(at)
+    given_rows = len(source.input.own_rows) if at is None else len(at)
+    coefficients = term_coefficients(driver, problem.sums if problem else {}, given_rows)
+    nodes = Nodes(
+        metric.source(source),
+        request.search,
+        request.resolution,
+        new_rows=new_rows,
+        normals=surface.normals if surface else None,
+        coefficients=source.select(coefficients) if at is None else None,
     )
-    shared: dict[str, Array | None] = {
-        "new_rows": rows,
-        "normals": surface.normals if surface else None,
-        "coefficients": source.select(coefficients) if at is None else None,
-    }
-    nodes = Nodes(metric.source(source), request.search, request.resolution, **shared)
-    table = Table(nodes, len(source.points if at is None else at), int(request.k), request.distances, problem, surface)
+    count = len(source.points if at is None else at)
+    rows = StencilRows(nodes, count, int(request.k), request.distances, problem, surface)
     if at is None:
-        table.fill_around_nodes(measured=request.bandwidth)
-        return table, None
+        rows.fill_around_nodes(request.bandwidth)
+        return rows, None
     if surface:
         surface.require_on(at, "points of at")
-    table.fill_around(
-        Queries(nodes, checked_points(driver, metric.points(driver.backend, at), [nodes.dims], "points of at")),
-        coefficients,
-    )
-    return table, at.copy()
+    queries = checked_points(driver, metric.points(driver.backend, at), [nodes.dims], "points of at")
+    rows.fill_around(Queries(nodes, queries), coefficients)
+    return rows, at.copy()
 
 
 def _build(driver: Driver, request: StencilsRequest, source: ParticleSource, ids: ArrayLike | None) -> Stencils:
-    bounds, given, metric = (
-        driver.comm.bounds(len(source.points)),
-        source.input.particles.positions,
-        Metric.of(request.metric, source.box),
-    )
-    own = slice(*bounds[driver.comm.rank :][:2])
+    metric = Metric.of(request.metric, source.box)
+    bounds = driver.comm.bounds(len(source.points))
+    own = slice(bounds[driver.comm.rank], bounds[driver.comm.rank + 1])
+
+    def in_new_order(values: Array, places: Array | None) -> Array:
+        return values.copy() if places is None else placed(driver, places, bounds, values)
+
     with driver.phase("order"):
-        rows = rows_along_curve(driver, source, request.order) if request.order in CURVES else None
-        ordered = [
-            each.copy() if rows is None else placed(driver, rows, bounds, each)
-            for each in (source.points, source.input_rows())
-        ]
-        if rows is None and source.total < source.input.bounds[-1]:
-            rows = driver.backend.xp.arange(own.start, own.stop)
-    table, at = _filled_table(driver, request, source, metric, rows)
+        new_rows = rows_along_curve(driver, source, request.order) if request.order in CURVES else None
+        points = in_new_order(source.points, new_rows)
+        permutation = in_new_order(source.input_rows(), new_rows)
+        if new_rows is None and source.total < source.input.count:
+            new_rows = driver.backend.xp.arange(own.start, own.stop)  # those outside the box leave no gaps
+    rows, at = _filled_rows(driver, request, source, metric, new_rows)
     if request.order == "rcm":
         with driver.phase("order"):
-            rows = rows_by_cuthill_mckee(driver, table.columns["indices"])
-            table.renumber(rows, rows[own])
-            ordered = [placed(driver, rows[own], bounds, each) for each in ordered]
+            all_rows = rows_by_cuthill_mckee(driver, rows.columns["indices"])
+            rows.renumber(all_rows, all_rows[own])
+            points = in_new_order(points, all_rows[own])
+            permutation = in_new_order(permutation, all_rows[own])
     own_ids = source.ids(ids)
     if own_ids is not None:
-        own_ids = fetch_rows(driver, ordered[1], source.input.bounds, driver.backend.asarray(own_ids))
-    columns = {name: like_input(column, given) for name, column in table.columns.items()}
+        own_ids = fetch_rows(driver, permutation, source.input.bounds, driver.backend.asarray(own_ids))
+    given = source.input.particles.positions
+    columns = {name: like_input(column, given) for name, column in rows.columns.items()}
     return Stencils(
-        points=like_input(ordered[0], given),
+        points=like_input(points, given),
         indices=columns.pop("indices"),
         distances=columns.pop("distances", None),
-        permutation=like_input(ordered[1], given),
+        permutation=like_input(permutation, given),
         operators=columns,
         start=own.start,
         total=source.total,
         box=(source.box.lo, source.box.hi),
-        bandwidth=tuple(driver.comm.max(table.widths).tolist()) if request.bandwidth and at is None else None,
+        bandwidth=tuple(driver.comm.max(rows.bandwidths).tolist()) if request.bandwidth and at is None else None,
         ids=like_input(own_ids, given),
         at=like_input(at, given),
-        parameters=source.parameters | request.parameters(table.problem, metric),
+        parameters=source.parameters | request.parameters(rows.problem, metric),
         ranks=driver.comm.size,
         domain=source.domain,
         base_units=source.input.units,

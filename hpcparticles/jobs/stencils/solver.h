@@ -7,7 +7,11 @@
 #include "jobs/stencils/basis.h"
 #include "jobs/stencils/frames.h"
 
-constexpr int OPERATOR_COLUMNS = 13;  // the factors of the value, the gradient and the Hessian, along x, y and z
+namespace stencils {
+
+// The factors of an operator of the second order at most, along x, y and z.
+enum OperatorColumn { VALUE_COLUMN, GRADIENT_COLUMN, HESSIAN_COLUMN = 4, OPERATOR_COLUMNS = 13 };
+EXPORT(VALUE_COLUMN, GRADIENT_COLUMN, HESSIAN_COLUMN, OPERATOR_COLUMNS);
 
 ARGUMENT struct WeightProblem {
     const i32* powers;           // three for each monomial, by rising degree
@@ -37,6 +41,11 @@ ARGUMENT struct WeightProblem {
     }
 };
 
+// The Reals that a StencilSolver lays out, and one more to align them.
+FORMULA i64 solver_reals(i64 k, i64 operators, i64 monomials) {
+    return k * (3 + 2 * operators + 2 + monomials) + k * (k + 1) / 2 + 1;
+}
+
 class StencilSolver {
   public:
     Real* offsets;  // from the center, in radii of the stencil: k for each axis, and then the heights over a surface
@@ -47,8 +56,8 @@ class StencilSolver {
     INLINE StencilSolver(const WeightProblem& posed, Real* memory) : problem(posed), k(posed.k), m(posed.monomials) {
         offsets = memory;
         weights = offsets + 3 * i64(k);
-        rest = weights + i64(problem.operator_count) * k;
-        product = rest + i64(problem.operator_count) * k;
+        residuals = weights + i64(problem.operator_count) * k;
+        product = residuals + i64(problem.operator_count) * k;
         diagonal = product + k;
         columns = diagonal + k;
         matrix = columns + i64(m) * k;
@@ -57,7 +66,7 @@ class StencilSolver {
     // `pose(number)` gives each operator, and may call `fit_heights` first.
     template <class Pose>
     INLINE void solve(Pose pose) {
-        health = Real{} + FAR;
+        health = as_reals(FAR);
         factor_polynomials();
         team_for(0, k, [&](int i) {
             const Real node[3] = {offset(i, 0), offset(i, 1), offset(i, 2)};
@@ -72,12 +81,15 @@ class StencilSolver {
     // How far the center's value is below that of the polynomial that fits best, with near nodes weighing most. Unlike
     // a power of the Laplacian from radial functions, this damps on irregular nodes too. It is never singular.
     INLINE void damp() {
+        constexpr double FALLOFF = 2;            // a node at the rim weighs exp(-2) of the center
+        constexpr double LEAST_LENGTH2 = 1e-16;  // a monomial that is left shorter repeats the others, to 8 digits
+        constexpr double LEAST_TOTAL = 1e-6;     // less is rounding: the polynomials fit any values
         health = as_reals(FAR);
         const auto take_out = [&](const Real* unit, Real* vector) {
             add_multiple(-team_inner(unit, vector, 0, k), unit, vector, 0, k);
         };
         team_for(0, k, [&](int i) {
-            product[i] = decay_less_one(2 * distance2({}, i)) + 1;
+            product[i] = decay_less_one(FALLOFF * distance2({}, i)) + 1;
             weights[i] = as_reals(i == 0 ? -1 : 0);
         });
         for (int j = 0; j < m; ++j) {
@@ -85,15 +97,18 @@ class StencilSolver {
             team_for(0, k, [&](int i) { values[i] = product[i]; });
             times_monomial(j, values);
             for (int before = 0; before < j; ++before) take_out(column(before), values);
-            const Real length2 = team_inner(values, values, 0, k),
-                       scale = length2 > 1e-16 ? 1 / root_of(length2) : Real{};
+            const Real length2 = team_inner(values, values, 0, k);
+            const Real scale = length2 > LEAST_LENGTH2 ? 1 / root_of(length2) : Real{};
             team_for(0, k, [&](int i) { values[i] *= scale; });
             take_out(values, weights);
         }
         Real total{};
-        team_for(0, k, [&](int i) { weights[i] *= product[i], total += greater(weights[i], -weights[i]); });
+        team_for(0, k, [&](int i) {
+            weights[i] *= product[i];
+            total += greater(weights[i], -weights[i]);
+        });
         total = team_sum(total);
-        team_for(0, k, [&](int i) { weights[i] *= total > 1e-6 ? problem.damping / total : Real{}; });
+        team_for(0, k, [&](int i) { weights[i] *= total > LEAST_TOTAL ? problem.damping / total : Real{}; });
     }
 
     // The gradient and the Hessian, at the center, of the polynomial that fits the heights best.
@@ -121,16 +136,24 @@ class StencilSolver {
         if (problem.dims > 2) sum += squared(from[2] - offset(node, 2));
         return sum;
     }
-    INLINE void note_polynomial_pivot(Real length) { note_pivot(length * 1e10); }
-    INLINE void note_matrix_pivot(Real pivot) { note_pivot(pivot * (basis.power == 3 ? 1e13 : 3e14)); }
+    // A pivot below one over these counts as zero. Offsets are at most 1, so rounding leaves some 1e-16 of a zero, and
+    // more of one in a long column. A basis smoother than r³ has small pivots even on good nodes.
+    static constexpr double PER_POLYNOMIAL_PIVOT = 1e10, PER_CUBIC_PIVOT = 1e13, PER_SMOOTHER_PIVOT = 3e14;
+    INLINE void note_polynomial_pivot(Real length) { note_pivot(length * PER_POLYNOMIAL_PIVOT); }
+    INLINE void note_matrix_pivot(Real pivot) {
+        note_pivot(pivot * (basis.power == 3 ? PER_CUBIC_PIVOT : PER_SMOOTHER_PIVOT));
+    }
 
   private:
     using Place = u32;  // k is small
-    Real *rest, *product, *diagonal, *columns, *matrix;
+    Real *residuals, *product, *diagonal, *columns, *matrix;
 
     INLINE Real* column(int j) const { return columns + Place(j * k); }
     INLINE Real* row(int i) const { return matrix + Place(u32(i * (i + 1)) / 2); }
-    INLINE void note_pivot(Real relative) { health = relative > health ? health : relative > 0 ? relative : Real{}; }
+    INLINE void note_pivot(Real relative) {
+        const Real positive = relative > 0 ? relative : Real{};  // a NaN becomes 0
+        health = lesser(health, positive);
+    }
 
     INLINE static Real inner(const Real* a, const Real* b, int first, int last) {
         Real even{}, odd{};
@@ -141,12 +164,6 @@ class StencilSolver {
         return (first < last ? multiply_add(a[first], b[first], even) : even) + odd;
     }
 
-    INLINE static Real team_inner(const Real* a, const Real* b, int first, int last) {
-        if (!ON_GPU) return inner(a, b, first, last);
-        Real sum{};
-        team_for(first, last, [&](int i) { sum = multiply_add(a[i], b[i], sum); });
-        return team_sum(sum);
-    }
     INLINE static void add_multiple(Real factor, const Real* source, Real* target, int first, int last) {
         team_for(first, last, [&](int i) { target[i] = multiply_add(factor, source[i], target[i]); });
     }
@@ -170,36 +187,62 @@ class StencilSolver {
         for (int j = 0; j < m; ++j) times_monomial(j, column(j));
         for (int j = 0; j < m; ++j) {
             Real* values = column(j);
-            const Real top = values[j], length = root_of(team_inner(values, values, j, k));
+            const Real top = values[j];
+            const Real length = root_of(team_inner(values, values, j, k));
             note_polynomial_pivot(length);
-            const Real entry = top > 0 ? -length : length, scale = 1.0 / root_of(-entry * (top - entry));
-            team_once([&] { values[j] -= diagonal[j] = entry; });
+            const Real entry = top > 0 ? -length : length;
+            const Real scale = 1.0 / root_of(-entry * (top - entry));
+            team_once([&] {
+                diagonal[j] = entry;
+                values[j] -= entry;
+            });
             team_for(j, k, [&](int i) { values[i] *= scale; });
             team_for(j + 1, m, [&](int later) { product[later] = -inner(values, column(later), j, k); });
             for (int later = j + 1; later < m; ++later) add_multiple(product[later], values, column(later), j, k);
         }
     }
 
-    // product = A vector, on the rows and columns from `first` on.
+    // Only the lower triangle of A is stored. `multiply` sets product = A vector, on the rows and columns from `first`
+    // on.
+#if ON_GPU
+    INLINE static Real team_inner(const Real* a, const Real* b, int first, int last) {
+        Real sum{};
+        team_for(first, last, [&](int i) { sum = multiply_add(a[i], b[i], sum); });
+        return team_sum(sum);
+    }
+
+    // Each member reads along its row, and then down its column.
     INLINE void multiply(const Real* vector, int first) const {
         team_for(first, k, [&](int i) {
-            const Real* entries = row(i);
-            Real sum = inner(entries, vector, first, i + 1);
-            // A lone thread adds its row to those before it, and a member reads down its own column.
-            if (ON_GPU) {
-                const Real* entry = row(i + 1) + i;
-                for (int j = i + 1; j < k; entry += ++j) sum = multiply_add(*entry, vector[j], sum);
-            } else {
-                add_multiple(vector[i], entries, product, first, i);
+            Real sum = inner(row(i), vector, first, i + 1);
+            const Real* entry = row(i + 1) + i;
+            for (int j = i + 1; j < k; ++j) {
+                sum = multiply_add(*entry, vector[j], sum);
+                entry += j + 1;
             }
             product[i] = sum;
         });
     }
+#else
+    INLINE static Real team_inner(const Real* a, const Real* b, int first, int last) {
+        return inner(a, b, first, last);
+    }
+
+    // Each row also serves as a column, for the rows before it.
+    INLINE void multiply(const Real* vector, int first) const {
+        for (int i = first; i < k; ++i) {
+            const Real sum = inner(row(i), vector, first, i + 1);
+            add_multiple(vector[i], row(i), product, first, i);
+            product[i] = sum;
+        }
+    }
+#endif
 
     // The least weights that reproduce the polynomials, and what they leave of the splines' equations.
     template <class Operator>
     INLINE void start_weights(int number, const Operator& applied) const {
-        Real *partial = weights + i64(number) * k, *residual = rest + i64(number) * k;
+        Real* partial = weights + i64(number) * k;
+        Real* residual = residuals + i64(number) * k;
         team_for(0, k, [&](int j) { partial[j] = j < m ? applied.of_monomial(problem.powers + 3 * i64(j)) : Real{}; });
         for (int j = 0; j < m; ++j) {
             const Real known = partial[j] / diagonal[j];
@@ -234,13 +277,13 @@ class StencilSolver {
             team_for(j, k, [&](int i) { product[i] = row(i)[j] - inner(row(i), row(j), m, j); });
             note_matrix_pivot(product[j]);
             const Real inverse = 1.0 / root_of(product[j]);
-            team_for(j, k,
-                     [&](int i) { (i == j ? diagonal[j] : row(i)[j]) = i == j ? inverse : product[i] * inverse; });
+            if (team_member() == 0) diagonal[j] = inverse;
+            team_for(j + 1, k, [&](int i) { row(i)[j] = product[i] * inverse; });
         }
     }
 
     INLINE void finish_weights(int number) const {
-        Real* change = rest + i64(number) * k;
+        Real* change = residuals + i64(number) * k;
         for (int j = m; j < k; ++j) {
             const Real known = change[j] * diagonal[j];
             team_for(j + 1, k, [&](int i) { change[i] -= row(i)[j] * known; });
@@ -252,3 +295,5 @@ class StencilSolver {
         add_multiple(as_reals(1), change, weights + i64(number) * k, 0, k);
     }
 };
+
+}  // namespace stencils

@@ -20,7 +20,9 @@ _ROUNDNESS = 1e-3  # three decimals of a unit sphere pass
 
 
 def surface_kind(surface: SurfaceLike | None) -> str | None:
-    return None if surface is None else one_of("surface", surface, SURFACES) if isinstance(surface, str) else "normals"
+    if surface is None:
+        return None
+    return one_of("surface", surface, SURFACES) if isinstance(surface, str) else "normals"
 
 
 def _lengths(driver: Driver, vectors: Array) -> Array:
@@ -29,7 +31,8 @@ def _lengths(driver: Driver, vectors: Array) -> Array:
 
 class Surface:
     def __init__(self, driver: Driver, source: ParticleSource, surface: SurfaceLike) -> None:
-        self.driver, self.kind = driver, surface_kind(surface)
+        self.driver = driver
+        self.kind = surface_kind(surface)
         self.normals: Array | None = None
         if source.points.shape[1] == 1:
             raise InputError("a surface needs nodes in three dimensions, or in two for a curve")
@@ -40,7 +43,8 @@ class Surface:
             self.normals = source.select(self._unit_normals(source, surface))
 
     def _unit_normals(self, source: ParticleSource, given: object) -> Array:
-        driver, shape = self.driver, (len(source.input.own_rows), source.points.shape[1])
+        driver = self.driver
+        shape = (len(source.input.own_rows), source.points.shape[1])
         normals = real_array(given, "the normals of surface")
         if normals.shape != shape and (normals.size or shape[0]):
             raise InputError(f"the normals of surface must have the nodes' shape {shape}, not {normals.shape}")
@@ -60,7 +64,8 @@ class Surface:
         columns = [*(offsets[:, axis] for axis in range(len(mean))), (offsets**2).sum(axis=1)]
         moments = comm.sum(np.array([[float((first * second).sum()) for second in columns] for first in columns[:-1]]))
         shift = np.linalg.lstsq(moments[:, :-1], moments[:, -1], rcond=None)[0] / 2
-        self.center, self.radius = mean + shift, np.sqrt(np.trace(moments) / source.total + shift @ shift)
+        self.center = mean + shift
+        self.radius = np.sqrt(np.trace(moments) / source.total + shift @ shift)
 
     def require_on(self, points: Array, name: str) -> None:
         if self.kind == "sphere":

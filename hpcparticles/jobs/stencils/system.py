@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.conversion import as_length
+from hpcparticles.data.conversion import as_length, without_unit
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.particle_input import ParticleInput
@@ -69,10 +70,50 @@ class System:
 
 
 def _store(target: np.ndarray, rows: np.ndarray, given: ArrayLike, what: str) -> None:
-    values, shape = to_host(real_array(given, what)), (int(rows.sum()), *target.shape[1:])
+    values = to_host(real_array(given, what))
+    shape = (int(rows.sum()), *target.shape[1:])
     if values.shape != shape and (values.ndim or target.ndim > 1):
         raise InputError(f"{what} must have shape {shape}, for the nodes that its rows pick, not {values.shape}")
     target[rows] = values
+
+
+def _merged(
+    equations: Sequence[Equations], nodes: np.ndarray, units: Units
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """For each node: where its equation holds, its coefficient of each derivative, and its right side."""
+    at = nodes.copy()
+    terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(nodes)))
+    rhs = np.zeros(len(nodes))
+    uses = np.zeros(len(nodes), int)
+    for number, each in enumerate(equations):
+        label = f"equations {number}"
+        rows = to_host(without_unit(each.rows, f"the rows of {label}"))
+        if rows.shape != uses.shape or rows.dtype != bool:
+            raise InputError(f"the rows of {label} must be True or False for each of the {len(nodes)} nodes")
+        uses += rows
+        _store(rhs, rows, each.values, f"the values of {label}")
+        if each.at is not None:
+            places = real_array(as_length(each.at, units, f"at of {label}"), f"at of {label}")
+            if places.ndim == nodes.shape[1] == 1:
+                places = places[:, None]
+            _store(at, rows, places, f"at of {label}")
+        for name, coefficient in named_sums({_NAME: each.operator})[_NAME].items():
+            _store(terms[name], rows, coefficient, f"the coefficient of {name} in {label}")
+    if (uses != 1).any():
+        node = (uses != 1).argmax()
+        raise InputError(f"each node needs one equation, and node {node} has {uses[node]}")
+    return at, terms, rhs
+
+
+def _scaled(stencils: Stencils, rhs: np.ndarray) -> System:
+    """Divides each row, in place, by its greatest weight."""
+    weights = stencils.operators[_NAME]
+    scales = weights[np.arange(len(weights)), np.abs(weights).argmax(axis=1)]
+    is_usable = (scales != 0) & np.isfinite(rhs)
+    if not is_usable.all():
+        raise InputError(f"the equation of node {is_usable.argmin()} is empty, or its value is not finite")
+    weights /= scales[:, None]
+    return System(stencils, rhs / scales)
 
 
 def assemble(
@@ -96,30 +137,10 @@ def assemble(
     ranks = Communicator.of(comm)
     with ranks.guard():
         given = ParticleInput.of(ranks, nodes, [1, 2, 3], name="nodes").loaded()
-        at = np.array(to_host(given.particles.positions), float)
-        on_host = dataclasses.replace(given.particles, positions=at.copy())
-        rhs, uses = np.zeros(len(at)), np.zeros(len(at), int)
-        terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(at)))
-        for number, each in enumerate(equations):
-            rows, label = to_host(each.rows), f"equations {number}"
-            if rows.shape != uses.shape or rows.dtype != bool:
-                raise InputError(f"the rows of {label} must be True or False for each of the {len(at)} nodes")
-            uses += rows
-            _store(rhs, rows, each.values, f"the values of {label}")
-            if each.at is not None:
-                places = as_length(each.at, given.units, f"at of {label}")
-                _store(
-                    at,
-                    rows,
-                    np.reshape(places, (-1, 1)) if np.ndim(places) == given.dims == 1 else places,
-                    f"at of {label}",
-                )
-            for name, coefficient in named_sums({_NAME: each.operator})[_NAME].items():
-                _store(terms[name], rows, coefficient, f"the coefficient of {name} in {label}")
-        if (uses != 1).any():
-            raise InputError(f"each node needs one equation, and node {(uses != 1).argmax()} has {uses[uses != 1][0]}")
+        positions = np.array(to_host(given.particles.positions), float)
+        at, terms, rhs = _merged(equations, positions, given.units)
         stencils = build_stencils(
-            on_host,
+            dataclasses.replace(given.particles, positions=positions),
             k,
             at=at,
             operators={_NAME: terms},
@@ -138,13 +159,4 @@ def assemble(
         )
         if stencils.total != ranks.sum(len(at)):
             raise InputError("some nodes lie outside the box, so the system would not be square")
-        weights = stencils.operators[_NAME]
-        scales = np.abs(weights).max(axis=1, initial=0)
-        if not (scales.all() and np.isfinite(rhs).all()):
-            raise InputError(
-                f"the equation of node {np.argmin((scales > 0) & np.isfinite(rhs))} is empty, or its value is not "
-                f"finite"
-            )
-        scales *= np.sign(weights[np.arange(len(at)), np.abs(weights).argmax(axis=1)])
-        weights /= scales[:, None]
-        return System(stencils, rhs / scales)
+        return _scaled(stencils, rhs)

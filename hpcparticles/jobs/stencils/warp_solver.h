@@ -4,6 +4,17 @@
 #pragma once
 #include "jobs/stencils/solver.h"
 
+namespace stencils {
+
+constexpr int WARP_STRIDE = WARP_SIZE + 1;  // odd, so that rows and columns both spread over the banks
+
+// The doubles that a WarpSolver lays out: an even number, so that the next team's are aligned for pairs too.
+FORMULA i64 warp_solver_doubles(i64 k, i64 operators, i64 monomials) {
+    const i64 offsets_and_weights = (3 + operators) * k + 1;
+    const i64 lines = (3 + monomials) * WARP_SIZE + (monomials + k) * WARP_STRIDE;
+    return (offsets_and_weights + lines + 1) / 2 * 2;
+}
+
 #if ON_GPU
 class WarpSolver : public StencilSolver {
   public:
@@ -45,7 +56,7 @@ class WarpSolver : public StencilSolver {
     }
 
   private:
-    static constexpr int STRIDE = TEAM_SIZE + 1;  // odd, so that rows and columns both spread over the banks
+    static constexpr int STRIDE = WARP_STRIDE;
     using Line = double[TEAM_SIZE];
     struct alignas(16) Pair {
         double first, second;
@@ -53,9 +64,12 @@ class WarpSolver : public StencilSolver {
     const int own = team_member();
     i32 powers[3];
     double node[3];
-    // Reflector j is I - strengths[j] u u', with u from its diagonal entry on. `pivots` has the inverses of the
-    // diagonal, `upper` the rows of R, and `square` each column of the matrix as its step leaves it.
-    double *spread, *reflectors, *strengths, *pivots, *upper, *square;
+    double* spread;      // one value of each member, on its way to all
+    double* reflectors;  // reflector j is I - strengths[j] u u', with u from its diagonal entry on
+    double* strengths;
+    double* pivots;  // the inverses of the diagonal
+    double* upper;   // the rows of R
+    double* square;  // each column of the matrix, as its step leaves it
 
     INLINE int shifted(int step) const { return (own - step) & (TEAM_SIZE - 1); }
     INLINE double* reflector(int j) const { return reflectors + j * TEAM_SIZE; }
@@ -64,7 +78,8 @@ class WarpSolver : public StencilSolver {
         UNROLLED
         for (int i = 0; i < TEAM_SIZE; i += 2) {
             const Pair pair = reinterpret_cast<const Pair*>(source)[i / 2];
-            line[i] = pair.first, line[i + 1] = pair.second;
+            line[i] = pair.first;
+            line[i + 1] = pair.second;
         }
     }
     INLINE void fetch_own(Line& line, int members) const {
@@ -99,22 +114,30 @@ class WarpSolver : public StencilSolver {
         return multiply_add(-strengths[j] * team_sum(normal * value), normal, value);
     }
 
-    INLINE void factor_polynomials() {
-        double* table = upper;  // of this member's powers along one axis
+    // Leaves monomial j at each member's node in row j of `square`.
+    INLINE void evaluate_monomials() const {
+        double* node_powers = upper;  // along one axis; R does not exist yet
         const int degree = team_read(powers[0] + powers[1] + powers[2], m - 1);
         for (int axis = 0; axis < 3; ++axis) {
             if (axis >= problem.dims) break;
             double power = 1;
             ROLLED
-            for (int exponent = 0; exponent <= degree; ++exponent, power *= node[axis])
-                table[exponent * STRIDE + own] = power;
+            for (int exponent = 0; exponent <= degree; ++exponent) {
+                node_powers[exponent * STRIDE + own] = power;
+                power *= node[axis];
+            }
             ROLLED
             for (int j = 0; j < m; ++j) {
                 double& entry = square[j * STRIDE + own];
-                entry = (axis ? entry : 1) * table[team_read(powers[axis], j) * STRIDE + own];
+                entry = (axis ? entry : 1) * node_powers[team_read(powers[axis], j) * STRIDE + own];
             }
         }
         team_sync();
+    }
+
+    // Householder's QR, with one column for each member.
+    INLINE void factor_polynomials() {
+        evaluate_monomials();
         Line column, normal;
         fetch_own(column, m);
         ROLLED
@@ -126,29 +149,41 @@ class WarpSolver : public StencilSolver {
             }
             team_sync();
             fetch(normal, reflector(j));
-            const double along = dot_of(column, normal), length = sqrt(team_read(along, j));
+            const double along = dot_of(column, normal);
+            const double length = sqrt(team_read(along, j));
             note_polynomial_pivot(length);
             const double entry = normal[0] > 0 ? -length : length;
             normal[0] -= entry;
             const double strength = -1 / (entry * normal[0]);
             upper[j * STRIDE + own] = advance(column, -strength * (along - entry * column[0]), normal);
-            team_once([&] { reflector(j)[0] = normal[0], strengths[j] = strength, pivots[j] = 1 / entry; });
+            team_once([&] {
+                reflector(j)[0] = normal[0];
+                strengths[j] = strength;
+                pivots[j] = 1 / entry;
+            });
         }
     }
 
-    INLINE void factor_matrix() {
+    // The matrix is symmetric, so each member evaluates the half of its row that lies ahead, round the end.
+    INLINE void evaluate_basis() const {
         ROLLED
         for (int ahead = 0; own < k && ahead <= k / 2; ++ahead) {
             const int other = own + ahead - (own + ahead < k ? 0 : k);
             square[own * STRIDE + other] = square[other * STRIDE + own] = basis.at(distance2(node, other));
         }
         team_sync();
+    }
+
+    // With one row for each member: the reflections from both sides, and then the elimination of the rest.
+    INLINE void factor_matrix() {
+        evaluate_basis();
         Line row, normal, other;
         fetch_own(row, k);
         ROLLED
         for (int j = 0; j < m; ++j) {
             fetch(normal, reflector(j));
-            const double along = reflector(j)[shifted(j)], pulled = own >= j ? strengths[j] * dot_of(row, normal) : 0;
+            const double along = reflector(j)[shifted(j)];
+            const double pulled = own >= j ? strengths[j] * dot_of(row, normal) : 0;
             const double across = 0.5 * strengths[j] * team_sum(along * pulled) * along - pulled;
             UNROLLED
             for (int i = 0; i < TEAM_SIZE; ++i) row[i] = multiply_add(across, normal[i], row[i]);
@@ -166,23 +201,28 @@ class WarpSolver : public StencilSolver {
     INLINE void eliminate(Line& row, int first, int last) {
         ROLLED
         for (int j = first; j < last; ++j) {
-            const double pivot = team_read(row[0], j), inverse = 1 / pivot, entry = own > j ? row[0] : 0;
+            const double pivot = team_read(row[0], j);
+            const double inverse = 1 / pivot;
+            const double entry = own > j ? row[0] : 0;
             note_matrix_pivot(pivot);
             if (own == j) pivots[j] = inverse;
             Line column;
             share(column, entry, j);
-            advance<Width>(row, -(square[j * STRIDE + own] = entry * inverse), column);
+            const double multiplier = entry * inverse;
+            square[j * STRIDE + own] = multiplier;
+            advance<Width>(row, -multiplier, column);
         }
     }
 
     // The unknowns are the reflected weights: the polynomials fix the first m, and the matrix the rest.
     INLINE double weight_for(const LocalOperator& applied) const {
         double known = own < m ? applied.of_monomial(powers) : 0;
-        double rest = own < k ? basis.under(applied, node, problem.dims) : 0;
+        double rest = own < k ? applied.of_basis(basis, node, problem.dims) : 0;
         ROLLED
         for (int j = 0; j < m; ++j) {
             const double value = team_read(known, j) * pivots[j];
-            known = own > j ? known - upper[j * STRIDE + own] * value : own == j ? value : known;
+            if (own == j) known = value;
+            if (own > j) known -= upper[j * STRIDE + own] * value;
             rest = reflected(j, rest) - square[j * STRIDE + own] * value;
         }
         for (int j = m; j < k; ++j) rest = multiply_add(-square[j * STRIDE + own], team_read(rest, j), rest);
@@ -198,3 +238,5 @@ class WarpSolver : public StencilSolver {
     }
 };
 #endif
+
+}  // namespace stencils

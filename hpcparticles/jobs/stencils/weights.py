@@ -12,14 +12,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.jobs.stencils.operators import DAMPING, Term
 from hpcparticles.spatial.points import SortedPoints
 
-DEFAULT_DEGREE, DEFAULT_BASIS, SMOOTHER_BASIS = 2, "r3", "r5"
+DEFAULT_DEGREE = 2
+DEFAULT_BASIS = "r3"
+SMOOTHER_BASIS = "r5"
 LARGEST_STENCIL = 2000
+_HEADERS = Exports("stencils")
+_HIGHEST_DEGREE = 16
+_HIGHEST_LOCAL_ORDER = 2  # beyond it, the general kernel takes over
+# Epsilon times the stencil's radius, over (dims! k)^(2 / dims). The thesis's for k from 17 to 101 all lie near this.
+_GAUSSIAN_SHAPE = 0.006
 _DAMPING_RATE = 1.0  # the greatest, in speeds over the spacing of the nodes
+_DAMPING_MONOMIALS = 0.75  # for each node, at most
+_HIGHEST_DAMPING_DEGREE = 9
+_UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
 
 
 class StencilBatch(NamedTuple):
@@ -41,65 +51,77 @@ class Solved(NamedTuple):
     slopes: Array  # of that surface against the normal
 
 
-class _System:
-    """The kernel's `WeightProblem`."""
+class _WeightResults(NamedTuple):
+    weights: Array  # of shape (operators, stencils, k)
+    singular: Array
 
-    def __init__(
-        self,
-        backend: Backend,
-        sums: Mapping[str, Sequence[Term]],
-        k: int,
-        dims: int,
-        degree: int,
-        spline_power: int,
-        epsilon: float = 0,
-        damping: float = 0,
-    ) -> None:
-        self.backend, self.names, self.k, self.dims = backend, list(sums), k, dims
-        self.spline_power, self.epsilon, self.damping = spline_power, epsilon, damping
-        # The thesis's shape parameters for k from 17 to 101 all lie near this line.
-        self.epsilon_radii = 0 if epsilon else 0.006 * (math.factorial(dims) * k) ** (2 / dims)
-        powers = sorted(
-            (each for each in itertools.product(range(degree + 1), repeat=dims) if sum(each) <= degree), key=sum
-        )
-        if not max(len(powers), 2) <= k <= LARGEST_STENCIL:
+
+class _SolverScratch(NamedTuple):
+    memory: Array
+    doubles: int
+    bundle: int
+
+
+class _KernelProblem(NamedTuple):
+    """The kernels' `WeightProblem`."""
+
+    powers: Array
+    terms: Array | None
+    term_starts: Array
+    k: int
+    dims: int
+    monomials: int
+    operator_count: int
+    spline_power: int = 0
+    damping: float = 0
+    epsilon: float = 0
+    epsilon_radii: float = 0
+    coefficients: Array | None = None
+
+    @classmethod
+    def of(cls, backend: Backend, term_counts: Sequence[int], k: int, dims: int, degree: int) -> _KernelProblem:
+        least_k = max(math.comb(degree + dims, dims), 2)
+        if not least_k <= k <= LARGEST_STENCIL:
             raise InputError(
-                f"weights of degree {degree} in {dims}D need k from {max(len(powers), 2)} to {LARGEST_STENCIL}, not {k}"
+                f"weights of degree {degree} in {dims}D need k from {least_k} to {LARGEST_STENCIL}, not {k}"
             )
-        self.monomials, self.operator_count = len(powers), len(sums)
-        self.powers = backend.asarray(np.pad(powers, ((0, 0), (0, 3 - dims))), np.int32)
-        terms = [term for own in sums.values() for term in own]
-        self.term_starts = backend.asarray(np.cumsum([0, *map(len, sums.values())]), np.int32)
-        self.terms = backend.asarray([term.tensor_factors() for term in terms] or [np.zeros(1)], np.float64)
-        self._general_terms = backend.asarray([term.general_factors() for term in terms] or [np.zeros(1)], np.float64)
-        self.coefficients: Array | None = None
+        exponents = itertools.product(range(degree + 1), repeat=dims)
+        powers = sorted(((*each, 0, 0)[:3] for each in exponents if sum(each) <= degree), key=sum)
+        term_starts = backend.asarray([0, *itertools.accumulate(term_counts)], np.int32)
+        return cls(backend.asarray(powers, np.int32), None, term_starts, k, dims, len(powers), len(term_counts))
 
-    def posed(self, coefficients: Array | None, general: bool) -> _System:
-        other = copy.copy(self)
-        other.coefficients, other.terms = coefficients, self._general_terms if general else self.terms
-        return other
-
-    def solve(self, batch: StencilBatch, normals: Array | None) -> tuple[Array, Array]:
-        """The weights, of shape (operators, stencils, k), and which stencils are singular."""
-        backend, k, count = self.backend, self.k, batch.count
-        bundle = backend.tuning.double_lanes
-        room = bundle * (k * (5 + 2 * self.operator_count + self.monomials) + k * (k + 1) // 2 + 1)
-        items = -(-count // bundle)
-        weights, singular = backend.xp.empty((self.operator_count, count, k)), backend.xp.empty(count, np.uint8)
-        warp_room = 2 * (((3 + self.operator_count) * k + 65 * self.monomials + 33 * k) // 2 + 49)
-        if batch.anchored:
-            workers = backend.workers(items, 8 * room)
-            general = batch, bundle, self, backend.xp.empty(workers * room), room, weights, singular
-            backend.launch("stencils.solve_general_weights", items, *general, workers=workers)
-        elif k <= backend.tuning.team_size and warp_room <= backend.tuning.team_doubles and not self.damping:
-            backend.launch("stencils.solve_warp_weights", items, batch, normals, self, warp_room, weights, singular)
-        elif room <= backend.tuning.team_doubles:
-            backend.launch("stencils.solve_small_weights", items, batch, normals, self, room, weights, singular)
+    def solve(self, backend: Backend, batch: StencilBatch, normals: Array | None) -> _WeightResults:
+        """A batch that is `anchored` needs the general factors as `terms`."""
+        tuning, xp = backend.tuning, backend.xp
+        results = _WeightResults(xp.empty((self.operator_count, batch.count, self.k)), xp.empty(batch.count, np.uint8))
+        sizes = self.k, self.operator_count, self.monomials
+        bundle = tuning.double_lanes
+        doubles = bundle * _HEADERS.solver_reals(*sizes)
+        warp_doubles = _HEADERS.warp_solver_doubles(*sizes)
+        fits_warp = self.k <= tuning.team_size and warp_doubles <= tuning.team_doubles and not self.damping
+        items = -(-batch.count // bundle)
+        if not batch.anchored and fits_warp:
+            backend.launch("stencils.solve_warp_weights", items, batch, normals, self, warp_doubles, results)
+        elif not batch.anchored and doubles <= tuning.team_doubles:
+            backend.launch("stencils.solve_small_weights", items, batch, normals, self, doubles, results)
         else:
-            workers = backend.workers(items, 8 * room)
-            arguments = batch, normals, bundle, self, backend.xp.empty(workers * room), room, weights, singular
-            backend.launch("stencils.solve_weights", items, *arguments, workers=workers)
-        return weights, singular > 0
+            kernel = "stencils.solve_general_weights" if batch.anchored else "stencils.solve_weights"
+            workers = backend.workers(items, 8 * doubles)
+            scratch = _SolverScratch(xp.empty(workers * doubles), doubles, bundle)
+            backend.launch(kernel, items, batch, normals, self, scratch, results, workers=workers)
+        return results
+
+
+def _spline_power(basis: str, epsilon: float | None) -> int:
+    """0 for Gaussians."""
+    if basis == "gaussian":
+        return 0
+    spline = re.fullmatch(r"r([3579]|1[13])", str(basis))
+    if not spline:
+        raise InputError(f"basis must be gaussian, or an odd power from r3 to r13, not {basis!r}")
+    if epsilon is not None:
+        raise InputError("epsilon is the shape parameter of the gaussian basis; a spline has none")
+    return int(spline[1])
 
 
 class WeightProblem:
@@ -116,55 +138,62 @@ class WeightProblem:
         basis: str | None,
         epsilon: float | None,
     ) -> None:
-        self.backend, self.dims, self.on_surface, self.names = backend, len(metric), on_surface, list(operators)
+        self.backend = backend
+        self.dims = len(metric)
+        self.on_surface = on_surface
+        self.names = list(operators)
         self.sums = {
-            name: [Term.of(*pair, metric) for pair in terms.items()]
+            name: [Term.of(term, coefficient, metric) for term, coefficient in terms.items()]
             for name, terms in operators.items()
             if name != DAMPING
         }
-        highest = max(
-            itertools.chain(*self.sums.values()), key=lambda term: term.order, default=Term.of("value", 1, metric)
-        )
-        self.order = highest.order
-        self.basis = basis = basis or (SMOOTHER_BASIS if self.order > 2 else DEFAULT_BASIS)
-        spline = re.fullmatch(r"r([3579]|1[13])", str(basis))
-        if not spline and basis != "gaussian":
-            raise InputError(f"basis must be gaussian, or an odd power from r3 to r13, not {basis!r}")
-        if spline and epsilon is not None:
-            raise InputError("epsilon is the shape parameter of the gaussian basis; a spline has none")
-        self.spline_power, self.degree = int(spline[1]) if spline else 0, whole_number("degree", degree, 0, 16)
+        terms = list(itertools.chain(*self.sums.values()))
+        highest = max(terms, key=lambda term: term.order, default=Term.of("value", 1, metric))
+        self._is_general = highest.order > _HIGHEST_LOCAL_ORDER
+        self.basis = basis or (SMOOTHER_BASIS if self._is_general else DEFAULT_BASIS)
+        self.spline_power = _spline_power(self.basis, epsilon)
+        self.degree = whole_number("degree", degree, 0, _HIGHEST_DEGREE)
         self.epsilon = 0 if epsilon is None else positive_number("epsilon", epsilon)
-        if self.degree < self.spline_power // 2 and self.order <= 2:
-            raise InputError(f"the basis {basis} needs a degree of at least {self.spline_power // 2}")
-        if spline and self.degree < max(self.order, self.spline_power // 2):
-            name, least = highest.name.replace("lapl", "Lapl"), max(self.order, self.spline_power // 2)
-            raise InputError(f"the {name} needs a degree of at least {least} to converge")
-        if spline and self.spline_power <= self.order:
-            raise InputError(
-                f"the basis {basis} is not smooth enough for the {highest.name}; use {SMOOTHER_BASIS} or higher"
-            )
-        if on_surface and self.order > 2:
-            raise InputError(f"along a surface there are derivatives to the second order, so no {highest.name}")
+        self._require_convergence(highest)
+        self._local_terms = backend.asarray([term.local_factors() for term in terms], np.float64)
+        self._general_terms = backend.asarray([term.general_factors() for term in terms], np.float64)
         self._pose(k)
 
-    @property
-    def stagnates(self) -> bool:
-        """Gaussians that narrow with their stencils leave an error that only the polynomials remove."""
-        return not (self.spline_power or self.epsilon) and self.degree < self.order
+    def _require_convergence(self, highest: Term) -> None:
+        name = highest.name.replace("laplacian", "Laplacian")
+        least_for_basis = self.spline_power // 2
+        if self.degree < least_for_basis and not self._is_general:
+            raise InputError(f"the basis {self.basis} needs a degree of at least {least_for_basis}")
+        # Splines, and Gaussians that narrow with their stencils, leave an error that only the polynomials remove.
+        least = max(highest.order, least_for_basis)
+        if self.degree < least and not self.epsilon:
+            remedy = "" if self.spline_power else ", or a fixed epsilon"
+            raise InputError(f"the {name} needs a degree of at least {least} to converge{remedy}")
+        if 0 < self.spline_power <= highest.order:
+            raise InputError(
+                f"the basis {self.basis} is not smooth enough for the {highest.name}; use {SMOOTHER_BASIS} or higher"
+            )
+        if self.on_surface and self._is_general:
+            raise InputError(f"along a surface there are derivatives to the second order, so no {highest.name}")
 
     def _pose(self, k: int) -> None:
-        self.k, dims = k, self.dims - self.on_surface
-        self._systems = (
-            [_System(self.backend, self.sums, k, dims, self.degree, self.spline_power, self.epsilon)]
-            if self.sums
-            else []
-        )
-        if DAMPING in self.names:
-            degree = max(each for each in range(10) if math.comb(each + dims, dims) <= max(0.75 * k, 1))
-            spacing = ((2, np.pi, 4 * np.pi / 3)[dims - 1] / k) ** (1 / dims)
-            self._systems.append(
-                _System(self.backend, {DAMPING: []}, k, dims, degree, 0, damping=_DAMPING_RATE / spacing)
-            )
+        self.k = k
+        dims = self.dims - 1 if self.on_surface else self.dims
+        self._derivatives = self._pose_derivatives(dims) if self.sums else None
+        self._damping = self._pose_damping(dims) if DAMPING in self.names else None
+
+    def _pose_derivatives(self, dims: int) -> _KernelProblem:
+        term_counts = [len(terms) for terms in self.sums.values()]
+        posed = _KernelProblem.of(self.backend, term_counts, self.k, dims, self.degree)
+        epsilon_radii = 0 if self.epsilon else _GAUSSIAN_SHAPE * (math.factorial(dims) * self.k) ** (2 / dims)
+        return posed._replace(spline_power=self.spline_power, epsilon=self.epsilon, epsilon_radii=epsilon_radii)
+
+    def _pose_damping(self, dims: int) -> _KernelProblem:
+        most_monomials = max(_DAMPING_MONOMIALS * self.k, 1)
+        degrees = range(_HIGHEST_DAMPING_DEGREE + 1)
+        degree = max(each for each in degrees if math.comb(each + dims, dims) <= most_monomials)
+        spacing = (_UNIT_BALL[dims] / self.k) ** (1 / dims)  # in radii of the stencil
+        return _KernelProblem.of(self.backend, [0], self.k, dims, degree)._replace(damping=_DAMPING_RATE / spacing)
 
     def with_k(self, k: int) -> WeightProblem:
         other = copy.copy(self)
@@ -184,23 +213,43 @@ class WeightProblem:
         xp, count = self.backend.xp, len(slots)
         batch = StencilBatch(points, slots, centers, normals, count, self.k, self.dims, self.on_surface)
         normals = xp.empty((count, 3)) if self.on_surface else None
-        weights: dict[str, Array] = {}
-        singular, roughness, slopes = xp.zeros(count, bool), xp.full(count, 1.0), xp.zeros(count)
+        roughness = xp.full(count, _HEADERS.FULL_ROUGHNESS)
+        slopes = xp.zeros(count)
         if self.dims > 1:
             surveyed = batch._replace(anchored=not self.on_surface)
             self.backend.launch("stencils.survey_stencils", count, surveyed, normals, roughness, slopes)
-        for system in self._systems:
-            general = self.order > 2 and not system.damping
-            found, failed = system.posed(coefficients, general).solve(batch._replace(anchored=general), normals)
-            if centers is not None and outlying is not None and len(outlying) and not (general or self.on_surface):
-                far = batch._replace(
-                    slots=slots[outlying], centers=centers[outlying], count=len(outlying), anchored=True
-                )
-                again, failed[outlying] = system.posed(
-                    None if coefficients is None else coefficients[outlying], True
-                ).solve(far, None)
-                for number in range(len(found)):
-                    found[number][outlying] = again[number]
-            weights |= {name: found[number] for number, name in enumerate(system.names)}
-            singular |= failed
+        weights = {}
+        singular = xp.zeros(count, bool)
+        if self._derivatives:
+            found = self._solve_derivatives(self._derivatives, batch, normals, coefficients, outlying)
+            weights = {name: found.weights[number] for number, name in enumerate(self.sums)}
+            singular = found.singular > 0
+        if self._damping:
+            weights[DAMPING] = self._damping.solve(self.backend, batch, normals).weights[0]
         return Solved(weights, singular, roughness, slopes)
+
+    def _solve_derivatives(
+        self,
+        posed: _KernelProblem,
+        batch: StencilBatch,
+        normals: Array | None,
+        coefficients: Array | None,
+        outlying: Array | None,
+    ) -> _WeightResults:
+        general = posed._replace(terms=self._general_terms, coefficients=coefficients)
+        if self._is_general:
+            return general.solve(self.backend, batch._replace(anchored=True), None)
+        found = general._replace(terms=self._local_terms).solve(self.backend, batch, normals)
+        if batch.centers is None or outlying is None or not len(outlying) or self.on_surface:
+            return found
+        # About a center outside the nodes the polynomials are nearly dependent, so those rows are solved again.
+        far = batch._replace(
+            slots=batch.slots[outlying], centers=batch.centers[outlying], count=len(outlying), anchored=True
+        )
+        if coefficients is not None:
+            general = general._replace(coefficients=coefficients[outlying])
+        again = general.solve(self.backend, far, None)
+        found.singular[outlying] = again.singular
+        for number in range(posed.operator_count):
+            found.weights[number][outlying] = again.weights[number]
+        return found

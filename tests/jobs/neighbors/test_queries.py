@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 import hpcparticles as hp
 
 
+@pytest.mark.rerun(kind="corner", periodic=False)
 @both_boxes
 @pytest.mark.parametrize("kind", ["uniform", "corner", "duplicates"])
 def test_queries_that_are_not_nodes(team, kind, periodic):
@@ -29,6 +30,7 @@ def test_queries_that_are_not_nodes(team, kind, periodic):
         assert [row.tolist() for row in team.lists(ball.offsets, ball.indices)] == expected
 
 
+@pytest.mark.rerun(kind="clustered", periodic=True)
 @both_boxes
 @pytest.mark.parametrize("kind", ["uniform", "clustered", "duplicates", "lattice", "few"])
 def test_packets_equal_brute_force_with_ties(team, kind, periodic):
@@ -45,6 +47,7 @@ def test_packets_equal_brute_force_with_ties(team, kind, periodic):
         assert_array_equal(team.join(found.distances), distances[:, :k])
 
 
+@pytest.mark.rerun(k=1)
 @pytest.mark.parametrize("k", [1, 5, 20])
 def test_single_precision_decides_nothing_that_it_cannot(team, k):
     scales = 10.0 ** np.arange(-60, 40, 20).repeat(300)[:, None]
@@ -67,6 +70,7 @@ def images_in_balls(points, queries, radius, periods):
         yield rows[order].tolist(), distances[order].tolist()
 
 
+@pytest.mark.rerun(radius=1.0, periodic=(True, True, True))
 @pytest.mark.parametrize("periodic", [(True, True, True), (True, False, True), (False, True, False)])
 @pytest.mark.parametrize("radius", [0.3, 0.625, 1.0, 3.25])
 def test_a_ball_holds_every_image(team, radius, periodic):
@@ -80,6 +84,7 @@ def test_a_ball_holds_every_image(team, radius, periodic):
         assert [(rows.tolist(), distances.tolist()) for rows, distances in zip(*lists)] == expected
 
 
+@pytest.mark.rerun
 def test_full_balls_that_the_sample_misses(team):
     points = np.vstack([cloud("uniform", 500), 0.7 + 1e-6 * cloud("uniform", 6000), np.full((100, 3), 0.7)])
     queries = np.vstack([cloud("uniform", 28, seed=2) / 2, [[0.69, 0.7, 0.7], [0.7, 0.7, 0.7]]])
@@ -93,5 +98,5 @@ def test_full_balls_that_the_sample_misses(team):
     [(4, 1e5, True), (4, 1e300, True), (4, 1e14, (True, False, False)), (300_000, 1, False)],
 )
 def test_an_absurd_ball_is_refused(count, radius, periodic):
-    with pytest.raises(hp.InputError, match="neighbors needs .* smaller radius"):
+    with pytest.raises(hp.InputError, match=r"neighbors needs .* smaller radius"):
         hp.query_ball(cloud("uniform", count), radius, box=1, periodic=periodic, backend="cpu")

@@ -102,6 +102,7 @@ def test_the_order_on_a_torus(estimated):
     assert np.log2(errors[0] / errors[1]) > 3.5
 
 
+@pytest.mark.rerun
 def test_a_curve_in_the_plane(team):
     angles = 2 * np.pi * jittered(200, 1)[:, 0]
     for surface in ("sphere", "estimate"):
@@ -144,6 +145,7 @@ def test_the_examples(folder, real_data, problem, bound, ranks):
     assert (folder / "out.png").stat().st_size
 
 
+@pytest.mark.rerun(order="rcm")
 @pytest.mark.parametrize("order", ["input", "hilbert", "rcm"])
 def test_apply_equals_the_matrix(team, order):
     points, rng = jittered(20, 2), np.random.default_rng(0)
@@ -211,6 +213,23 @@ def test_a_surface_is_never_taken_for_a_volume(team, shape, rounded):
         hp.build_stencils(team.part(rounded(points)), 10 * points.shape[1], operators=["laplacian"], **team.options)
 
 
+@pytest.mark.rerun(gap=0.02, estimated=False)
+@pytest.mark.parametrize("gap", [0.02, 0.1])
+@pytest.mark.parametrize("estimated", [False, True])
+def test_stencils_that_span_a_gap_are_refused(team, gap, estimated):
+    unit = sphere(1000)
+    points = team.part(np.r_[unit, unit + np.array([2 + gap, 0, 0])])
+    surface = "estimate" if estimated else team.part(np.r_[unit, unit])
+    with pytest.raises(hp.InputError, match=r"of 2000 stencils fold away .* at the input rows"):
+        hp.build_stencils(points, 30, operators=["laplacian"], surface=surface, **team.options)
+
+
+def test_a_coarse_or_noisy_surface_is_not_folded():
+    for points in (sphere(150), torus(1500)[0], sphere(3000) + 0.002 * cloud("uniform", 3000)):
+        stencils = hp.build_stencils(points, 25, operators=["value"], at=points[::3], surface="estimate")
+        assert_allclose(stencils.apply("value", points), points[::3], atol=1e-9)
+
+
 @pytest.mark.parametrize(("dims", "k", "degree"), [(3, 4, 1), (3, 8, 1), (3, 12, 2), (2, 5, 1), (2, 7, 2)])
 def test_a_volume_is_never_taken_for_a_surface(dims, k, degree):
     hp.build_stencils(cloud("uniform", 100_000, dims), k, operators=["dx"], degree=degree)
@@ -225,6 +244,7 @@ def test_a_lattice_gets_a_k_that_works(team, side, dims, degree, k):
     assert_allclose(applied(team, points, k, ["laplacian"], points[:, 0] ** 2, degree=degree), 2)
 
 
+@pytest.mark.rerun(order="hilbert")
 @pytest.mark.parametrize("order", ["hilbert", "z", "raster"])
 def test_tight_clusters_are_ordered_too(team, order):
     rng = np.random.default_rng(0)

@@ -20,6 +20,7 @@ def stencils(team, points, k, names=("indices", "distances"), **options):
     return [team.join(result.operators[name] if name in result.operators else getattr(result, name)) for name in names]
 
 
+@pytest.mark.rerun(kind="duplicates", dims=3, periodic=True)
 @both_boxes
 @pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize("kind", KINDS)
@@ -100,6 +101,7 @@ def test_rcm_narrows_the_band():
     assert after < before / 10
 
 
+@pytest.mark.rerun(k=21)
 @pytest.mark.parametrize(("dims", "degree", "k"), [(1, 4, 7), (2, 3, 21), (2, 2, 6), (3, 2, 25)])
 def test_weights_solve_the_saddle_system(team, dims, degree, k):
     points = lattice(round(130 ** (1 / dims)), dims)

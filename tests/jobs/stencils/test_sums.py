@@ -18,7 +18,8 @@ def derivative(name, points, waves):
     return (np.prod([waves["xyz".index(axis)] for axis in name[1:]]) * np.exp(points @ waves)).real
 
 
-@pytest.mark.parametrize("metric", [None, "turned"])
+@pytest.mark.rerun(dims=2, basis=None, metric="sheared")
+@pytest.mark.parametrize("metric", [None, "sheared"])
 @pytest.mark.parametrize("basis", [None, "r7", "gaussian"])
 @pytest.mark.parametrize("dims", [1, 2, 3])
 def test_every_derivative_to_the_fourth(team, dims, basis, metric):
@@ -89,6 +90,7 @@ def test_a_metric_stretches_a_periodic_box(team):
     assert_allclose(team.join(found.points), NODES)
 
 
+@pytest.mark.rerun
 def test_far_points_are_extrapolated_as_by_scipy(team):
     at, values = np.array([[0.5, 0.5], [10, 0], [-300, 40.0]]), np.sin(3 * NODES[:, 0]) * NODES[:, 1]
     with pytest.warns(hp.InputWarning, match="2 of the 3 points") if team.rank == 0 else np.errstate():
@@ -107,9 +109,47 @@ def test_values_on_a_sphere_need_no_surface(dtype):
     )
 
 
-def test_gaussians_that_cannot_converge_say_so():
-    with pytest.warns(hp.InputWarning, match="degree of at least 2"):
-        hp.build_stencils(NODES, 20, operators=["laplacian"], basis="gaussian", degree=1)
+def test_gaussians_of_a_low_degree_need_an_epsilon():
+    options = {"operators": ["dx"], "basis": "gaussian", "degree": 0}
+    with pytest.raises(hp.InputError, match="degree of at least 1 to converge, or a fixed epsilon"):
+        hp.build_stencils(NODES, 20, **options)
+    slopes = hp.build_stencils(NODES, 20, epsilon=2, **options).apply("dx", NODES[:, 0])
+    assert np.median(abs(slopes - 1)) < 1e-2
+
+
+@pytest.mark.rerun
+def test_masked_values_enter_no_row(team):
+    stencils = hp.build_stencils(team.part(NODES), 12, operators=["dx"], **team.options)
+    masked = np.arange(len(NODES)) % 100 == 7
+    values = np.ma.masked_array(np.where(masked, -9999, 3 * NODES[:, 0]), masked)
+    own = values[stencils.permutation]
+    slopes = stencils.apply("dx", own)
+    spoiled = masked[stencils.indices].any(axis=1)
+    assert_allclose(np.ma.filled(slopes, np.nan), np.where(spoiled, np.nan, 3))
+    assert (np.ma.getmaskarray(slopes) == spoiled).all() or not own.mask.any()
+
+
+def test_other_masks_are_refused():
+    def masked(values):
+        return np.ma.masked_array(values, np.arange(np.size(values)).reshape(np.shape(values)) == 1)
+
+    ones, everywhere = np.ones(300), np.ones(300, bool)
+    calls = [
+        lambda: hp.build_stencils(NODES, 12, operators={"L": {"dx": masked(ones)}}),
+        lambda: hp.build_stencils(NODES, 12, at=masked(NODES)),
+        lambda: hp.build_stencils(NODES, 12, metric=masked([1, 2])),
+        lambda: hp.build_stencils(NODES, 12, ids=masked(np.arange(300))),
+        lambda: hp.build_stencils(NODES, 12, box=([0, 0], masked([1, 1]))),
+        lambda: hp.build_stencils(NODES, 12, operators=["dx"], surface=masked(NODES)),
+        lambda: hp.query_ball(NODES, 0.1, masked(NODES)),
+        lambda: hp.assemble(masked(NODES), 12, [hp.Equations(everywhere, "value")]),
+        lambda: hp.assemble(NODES, 12, [hp.Equations(masked(everywhere), "value")]),
+        lambda: hp.assemble(NODES, 12, [hp.Equations(everywhere, "value", masked(ones))]),
+        lambda: hp.assemble(NODES, 12, [hp.Equations(everywhere, "value", at=masked(NODES))]),
+    ]
+    for call in calls:
+        with pytest.raises(hp.InputError, match="masked"):
+            call()
 
 
 @pytest.mark.parametrize(
@@ -127,6 +167,7 @@ def test_bad_input(options, message):
         hp.build_stencils(NODES, 30, **options)
 
 
+@pytest.mark.rerun
 def test_equations_assemble_into_one_system(team):
     nodes = team.part(NODES)
     left, solution = nodes[:, 0] < 0.3, (nodes**2).sum(axis=1)

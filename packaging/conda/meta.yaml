@@ -25,6 +25,7 @@ requirements:
   run:
     - python
     - astropy-base
+    - charset-normalizer >=3.3
     - gsd >=3.0
     - h5py >=3.8
     - matplotlib-base >=3.7
@@ -33,7 +34,9 @@ requirements:
     - pillow >=10.3
     - psutil >=5.9
     - scipy >=1.11.1
+    - tifffile >=2023.2.3
     - tqdm >=4.60
+    - trimesh >=4.4
 
 test:
   commands:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from hpcparticles.backend.choice import BackendName as BackendName
 
 
 class Comm(Protocol):
@@ -20,7 +22,6 @@ class Comm(Protocol):
     def Dup(self) -> Comm: ...
 
 
-BackendName: TypeAlias = Literal["auto", "cpu", "gpu"]
 Ranks: TypeAlias = Any  # our own wrapper of a Comm, which lies a layer above
 Corners: TypeAlias = tuple[np.ndarray, np.ndarray]
 BoxLike: TypeAlias = float | tuple[ArrayLike, ArrayLike] | Sequence[float] | np.ndarray  # a side, or two corners

@@ -22,6 +22,8 @@ _LEAST_SPILLED_POINTS, _MOST_SPILLED_POINTS = 1 << 14, 1 << 21  # in a block tha
 _MOST_SPILLED_BLOCKS = 1 << 14  # on a rank
 _SPILLING_BYTES = 4 << 20  # the store's own tables and buffers
 UNBOUNDED_BLOCKS = 1 << 62  # as block_points, for a job that builds no tree
+_USUAL_GHOSTS = 1.25  # particles with their ghosts, over those alone, that estimates allow for
+_AMPLE = 30  # times the estimate; a block that fetched every periodic image of every particle would still fit
 CROWDING = 1.5  # of the fullest block with its ghosts, over the mean
 
 
@@ -34,7 +36,7 @@ class MemoryPlan:
     device_bytes: float = 0
     keeps_trees: bool = True
     block_points: int = BLOCK_POINTS
-    most_block_points: float = math.inf  # with ghosts
+    most_block_points: float = math.inf  # in a rank's memory at a time, with ghosts
     points_in_memory: float = math.inf  # on one rank; finite if the others go to the disk
 
     @property
@@ -47,11 +49,18 @@ class MemoryPlan:
 
     def with_smaller_blocks(self, largest: int) -> MemoryPlan | None:
         """After a block has outgrown the plan, to `largest` particles. None if blocks cannot usefully get smaller."""
-        factor = max(largest / self.most_block_points, 1) * 1.5
+        factor = min(max(CROWDING * largest / self.most_block_points, 2), 8)
         if self.block_points / factor < _LEAST_SPILLED_POINTS / 16:
             return None
         blocks = math.ceil(self.blocks * factor)
         return dataclasses.replace(self, blocks=blocks, block_points=int(self.block_points / factor))
+
+    def with_guard(self, points: float, point_bytes: float) -> MemoryPlan:
+        """For `points` on each rank, in memory. Where room is tight, ghosts are counted as they come."""
+        spare = self.limit.budget_bytes - self.peak_bytes
+        if spare > _AMPLE * self.peak_bytes:
+            return self
+        return dataclasses.replace(self, most_block_points=_USUAL_GHOSTS * points + spare / point_bytes)
 
     def applied_to(self, driver: Driver) -> Driver:
         """A new driver, which follows the plan."""

@@ -36,7 +36,7 @@ class Store(Protocol):
 
 
 class BlockOverflow(Exception):
-    """Raised on every rank when a block, with its ghosts, has more particles than its plan allows."""
+    """Raised on every rank when the blocks in memory, with their ghosts, have more particles than the plan allows."""
 
     def __init__(self, points: int) -> None:
         self.points = points
@@ -50,7 +50,7 @@ class Driver:
 
     keeps_trees = True  # or else blocks build them anew for each step, to save memory
     block_points = BLOCK_POINTS  # that a block is planned to own
-    most_block_points = math.inf  # that it may have, with its ghosts
+    most_block_points = math.inf  # that the blocks in a rank's memory may have, with their ghosts
     points_in_memory = math.inf  # that a rank may keep there
     budget_bytes = math.inf  # for a rank's arrays; a method that depends on room reads it
     store: Store | None = None  # where blocks wait between steps, if they do not fit in memory
@@ -127,7 +127,8 @@ class Driver:
     def require_block_sizes(self, sizes: Iterable[int]) -> None:
         """Of the local blocks. The job answers an overflow with a plan of more blocks."""
         if self.most_block_points < math.inf:
-            largest = self.comm.max(int(max(sizes, default=0)))
+            in_memory = max(sizes, default=0) if self.store else sum(sizes)
+            largest = self.comm.max(int(in_memory))
             if largest > self.most_block_points:
                 raise BlockOverflow(largest)
 

@@ -9,6 +9,7 @@ A job with its own way to answer may add the coordinates of further points to ea
 from __future__ import annotations
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
@@ -26,6 +27,7 @@ from hpcparticles.spatial.tree import LOWER, UPPER, Tree
 _SPATIAL = Exports("spatial")
 CENTER = slice(_SPATIAL.PROBE_CENTER, _SPATIAL.PROBE_CENTER + 3)
 REACH, SPREAD, PROBE_COLUMNS = _SPATIAL.PROBE_REACH, _SPATIAL.PROBE_SPREAD, _SPATIAL.PROBE_COLUMNS
+_ANSWER_COST = 1 / 3  # the memory of a row on its way, over that of a particle in a block
 _MOST_MARKS = 1 << 20  # bytes that the answers of one launch share
 _SHIFT_ROUNDING = 1e-14  # of the greatest coordinate: some 45 roundings, where a shift to an image and back makes few
 _DISTANCE_ROUNDING = 1e-12  # of a reach, which comes from a root of a sum of squares
@@ -66,6 +68,7 @@ class GhostExchange(Generic[JobBlock]):
         self.driver, self.backend, self.blocks = driver, driver.backend, blocks
         self.shifts, self.diameter = shifts, diameter
         self.alone = driver.block_count == 1 and len(shifts) == 1
+        self._held = self._sent = self._overflow = 0  # particles of this rank, in the present round
         self._rounding = 0.0
         if self.alone:
             return
@@ -113,6 +116,12 @@ class GhostExchange(Generic[JobBlock]):
     def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
 
+    def _outgrows_plan(self, points: float) -> bool:
+        """If so, the round gives up before it takes that memory, and ends by raising on every rank."""
+        if points > self.driver.most_block_points:
+            self._overflow = max(self._overflow, math.ceil(points))
+        return self._overflow > 0
+
     def _answer(
         self, mark: Marker[JobBlock], tree_of: Callable[[JobBlock], Tree], block: JobBlock, inbox: Inbox
     ) -> list[Letter]:
@@ -121,8 +130,17 @@ class GhostExchange(Generic[JobBlock]):
         tree = tree_of(block)
         step = max(_MOST_MARKS // block.size, 1)
         letters: list[Letter] = []
+        sent = 0
         for start in range(0, len(inbox), step):
-            letters += self._answer_together(mark, block, tree, inbox[start : start + step])
+            answers = self._answer_together(mark, block, tree, inbox[start : start + step])
+            rows = sum(len(arrays[0]) for _, _, arrays in answers)
+            sent += rows
+            self._sent += rows
+            if self._outgrows_plan(
+                _ANSWER_COST * sent if self.driver.store else self._held + _ANSWER_COST * self._sent
+            ):
+                return []
+            letters += answers
         return letters
 
     def _answer_together(self, mark: Marker[JobBlock], block: JobBlock, tree: Tree, requests: Inbox) -> list[Letter]:
@@ -149,6 +167,7 @@ class GhostExchange(Generic[JobBlock]):
 
     def _receive(self, block: Block, inbox: Inbox) -> int:
         arrivals = []
+        size = block.size if self.driver.store else self._held + self._sent * _ANSWER_COST
         known = defaultdict(list)
         for ghosts in block.ghosts:
             known[ghosts.owner, ghosts.image].append(ghosts.rows)
@@ -161,6 +180,10 @@ class GhostExchange(Generic[JobBlock]):
                 points = points + self._extents.shifts[image]
             if len(rows):
                 arrivals.append((Ghosts(owner, image, rows), points, values))
+                size += len(rows)
+                self._held += len(rows)
+            if self._outgrows_plan(size):
+                return 0
         block.add_ghosts(arrivals)
         return sum(len(ghosts.rows) for ghosts, _, _ in arrivals)
 
@@ -173,10 +196,11 @@ class GhostExchange(Generic[JobBlock]):
         """One round of requests and answers. Returns how many new ghosts each local block got."""
         driver = self.driver
         answer = functools.partial(self._answer, mark or self._mark_candidates, tree_of)
+        self._sent, self._held = 0, sum(block.size for block in self.blocks)
         requests = driver.post_each(driver.map(self._address, self.blocks, probes))
         answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)
-        driver.require_block_sizes(block.size for block in self.blocks)
+        driver.require_block_sizes([self._overflow, *(block.size for block in self.blocks)])
         driver.count(ghosts=sum(counts), ghost_rounds=1)
         return counts
 

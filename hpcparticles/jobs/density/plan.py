@@ -94,7 +94,15 @@ class DensityNeeds:
         if kind.works_in_one_pass and not self.indexed:
             block_points = UNBOUNDED_BLOCKS
         memory = plan_in_memory(driver, self.limit, estimate, count, block_points, per_thread)
-        return DensityPlan(self, count, memory, memory.applied_to(driver), has_small_blocks) if memory.fits else None
+        if not memory.fits:
+            return None
+        memory = memory.with_guard(count / ranks, self._point_bytes())
+        return DensityPlan(self, count, memory, memory.applied_to(driver), has_small_blocks)
+
+    def _point_bytes(self) -> float:
+        """Of each particle or ghost in a block that is being worked on. Ghosts take no scratch."""
+        each, scratch = self._for_each_particle(), self.kind.scratch_bytes(1, 0, 1) - self.kind.scratch_bytes(0, 0, 1)
+        return each.whole + each.dividing + scratch / CROWDING
 
     def _bands(self, driver: Driver) -> tuple[int, bool, float]:
         """The rows of a band, whether the maps lie on the disk, and the bytes that the grid then takes on a rank."""
@@ -111,10 +119,10 @@ class DensityNeeds:
         return height, on_disk, held + height * working * row_bytes
 
     def spilled(self, driver: Driver, count: int) -> DensityPlan:
-        kind, grid, each = self.kind, self.request.framing, self._for_each_particle()
+        kind, grid = self.kind, self.request.framing
         band_rows, on_disk, grid_bytes = self._bands(driver)
         least_scratch = kind.scratch_bytes(0, 0, 1)
-        point_bytes = each.whole + each.dividing + (kind.scratch_bytes(1, 0, 1) - least_scratch) / CROWDING
+        point_bytes = self._point_bytes()
         work = count + grid.grid_points / kind.grid_points_per_particle
         what = f"{grid} with {count} particles"
         remedy = f"use a smaller grid, a {'projection' if grid.project is None else 'window'} or more nodes"

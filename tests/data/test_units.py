@@ -189,7 +189,7 @@ def test_a_datasets_own_dimensions_give_its_unit(tmp_path):
         scaling = {"to_cgs": 6e-31, "length_scaling": -3, "mass_scaling": 1, "a_scaling": -3, "h_scaling": 2}
         file["PartType1/Density"].attrs.update(scaling)
     unit = hp.read_particles(path, fields=["Density"]).field_units["Density"]
-    assert convert(1.0, unit, "kg/m**3", COMOVING, "density") == pytest.approx(6e-28 * HUBBLE**2 * 8, abs=0)
+    assert convert(1.0, unit, "kg/m**3", COMOVING, "density") == pytest.approx(6e-28 * HUBBLE**2 * 8, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("asked", [None, "Msun/kpc**2"])

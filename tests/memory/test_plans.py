@@ -35,18 +35,17 @@ def test_more_blocks_than_work_are_refused():
         hp.triangulate(cloud("uniform", 200), blocks=10**6)
 
 
-@pytest.mark.parametrize("method", ["tess", "sph"])
-def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch, method):
+@pytest.mark.parametrize(("method", "most"), [("tess", 3000), ("exact", 3000)])
+def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch, method, most):
     points, options = team.part(lone_halo(6000)), {"box": 1, "periodic": True, "method": method, **team.options}
     expected, spilled, planned = hp.estimate_density(points, 12, **options).values, memory_plan.plan_spilled, []
 
     def tight(*arguments):
-        planned.append(dataclasses.replace(spilled(*arguments), blocks=4, block_points=1500, most_block_points=1600))
+        planned.append(dataclasses.replace(spilled(*arguments), blocks=4, block_points=20_000, most_block_points=most))
         return planned[-1]
 
     monkeypatch.setattr("hpcparticles.jobs.density.plan.plan_spilled", tight)
     monkeypatch.setattr(memory_plan.MemoryPlan, "fits", False)
-    monkeypatch.setattr(memory_plan, "_LEAST_SPILLED_POINTS", 1)
     with Monitor().watching() as monitor:
         assert_allclose(hp.estimate_density(points, 12, **options).values, expected, rtol=1e-9)
     assert monitor.blocks > planned[0].blocks
@@ -54,7 +53,7 @@ def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch, method):
 
 def test_particles_that_cannot_be_split_are_refused():
     with pytest.raises(hp.InputError, match="no block can be split"):
-        hp.estimate_density(np.full((300_000, 3), 0.5), 4, box=1, memory="95MiB", backend="cpu")
+        hp.estimate_density(np.full((300_000, 3), 0.5), 4, box=1, memory="100MiB", backend="cpu")
 
 
 @pytest.mark.slow

@@ -166,19 +166,20 @@ class DensityPlan:
 
     def carried_out(self, work: Callable[[DensityPlan], Made]) -> tuple[DensityPlan, Made]:
         """Whenever a block outgrows its plan, as in a dense clump it may, the work starts anew on smaller blocks."""
-        plan = self
+        plan, largest = self, 0
         while True:
             try:
                 return plan, work(plan)
             except BlockOverflow as overflow:
+                is_stuck = overflow.points == largest  # as when particles coincide
                 largest = overflow.points
-            plan = plan._after_overflow(largest)
+            plan = plan._after_overflow(largest, is_stuck)
 
-    def _after_overflow(self, largest: int) -> DensityPlan:
+    def _after_overflow(self, largest: int, is_stuck: bool) -> DensityPlan:
         if not self.memory.spills:
             return self.needs.spilled(self.driver, self.count)
         memory = self.memory.with_smaller_blocks(largest)
-        if memory is None:
+        if memory is None or is_stuck:
             raise InputError(
                 f"{largest} particles lie so close together that no block can be split to fit the memory; "
                 "allow more, or use a spline such as tsc"

@@ -31,6 +31,7 @@ _MODULES = {
     "__version__": "version",
     "plot": "plots.plot",
     "read_image": "inputs.images",
+    **dict.fromkeys(("Surface", "read_surface"), "inputs.readers.surfaces"),
     "read_shape": "inputs.readers.shapes",
 }
 __all__ = sorted(_MODULES)
@@ -39,7 +40,8 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

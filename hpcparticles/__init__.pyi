@@ -16,6 +16,8 @@ from hpcparticles.inputs.readers.dispatch import open_particles as open_particle
 from hpcparticles.inputs.readers.dispatch import read_frames as read_frames
 from hpcparticles.inputs.readers.dispatch import read_particles as read_particles
 from hpcparticles.inputs.readers.shapes import read_shape as read_shape
+from hpcparticles.inputs.readers.surfaces import Surface as Surface
+from hpcparticles.inputs.readers.surfaces import read_surface as read_surface
 from hpcparticles.jobs.density.result import Density as Density
 from hpcparticles.jobs.density.run import estimate_density as estimate_density
 from hpcparticles.jobs.halftone.quality import PointSpectrum as PointSpectrum

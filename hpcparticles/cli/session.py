@@ -25,6 +25,7 @@ from hpcparticles.inputs.readers.catalogs import open_centers
 from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
 from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
+from hpcparticles.memory.limit import bytes_for_reading
 from hpcparticles.outputs.checkpoints import Checkpoint
 from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
 from hpcparticles.outputs.names import printable
@@ -179,6 +180,7 @@ class Session:
         return {"memory": self.options.memory, "scratch": self.options.scratch or self.options.output.resolve().parent}
 
     def _taken(self, reader: Callable[..., Found], name: str, path: Path, **keywords: object) -> Found:
+        keywords["memory"] = bytes_for_reading(getattr(self.options, "memory", None))
         with self.monitor.phase("read"):
             try:
                 found = self._shared_options.read(functools.partial(reader, path, **keywords, comm=self.world))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from hpcparticles.data.unit_names import NUMBER, Unit, has_units, unit_named, unit_of
+from hpcparticles.data.unit_names import NUMBER, PLAIN_TYPES, Unit, has_units, unit_named, unit_of
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 
@@ -70,6 +70,8 @@ def _in_double(values: Values) -> Values:
 
 
 def without_unit(value: Any, what: str) -> Any:  # noqa: ANN401 - any kind of array
+    if type(value) in PLAIN_TYPES:
+        return value
     if np.ma.is_masked(value) or np.any(getattr(value, "mask", False) if hasattr(value, "unmasked") else False):
         raise InputError(f"{what} has masked entries")
     return value if unit_of(value) is None else np.asarray(getattr(value, "magnitude", value))
@@ -105,6 +107,8 @@ def as_length(value: Any, units: Units, what: str) -> Any:  # noqa: ANN401 - nes
 
     A length is physical unless it says otherwise, as "50ckpc" does. A bare number is left as it is.
     """
+    if type(value) in PLAIN_TYPES and not isinstance(value, str):
+        return value
     if isinstance(value, Mapping):
         return {key: as_length(each, units, what) for key, each in value.items()}
     if isinstance(value, list | tuple):

@@ -21,7 +21,7 @@ _SOLAR_MASS = re.compile(r"(?<![a-zA-Z])(?:M_?(?:so[ln]|sun|☉|⊙)|solMass)(?!
 _LOGARITHM = re.compile(r"(?:dex|log|log10)\s*\((.+)\)")
 # Only beside these is h Hubble's and a the scale factor. In km/h and m/a they are an hour and a year.
 _ASTRONOMICAL = re.compile(rf"pc\b|Msun|littleh|\ba\*\*|^{NUMBER}\s*(?:c?m|km|AU|g)\b|AU\b")
-_PLAIN_TYPES = (np.ndarray, float, int, str, bool, type(None))
+PLAIN_TYPES = (np.ndarray, float, int, str, bool, type(None))
 
 
 class Unit(NamedTuple):
@@ -88,7 +88,7 @@ def is_unit(text: str) -> bool:
 
 def unit_of(value: object) -> str | None:
     """Of an array of Astropy, unyt, pint or pynbody. Those are known by what they have, and are not imported."""
-    if type(value) in _PLAIN_TYPES:
+    if type(value) in PLAIN_TYPES:
         return None
     unit = getattr(value, "unit", None) or getattr(value, "units", None)
     is_array = hasattr(value, "dtype") or hasattr(value, "magnitude")
@@ -99,6 +99,8 @@ def unit_of(value: object) -> str | None:
 
 
 def has_units(value: object) -> bool:
+    if type(value) in PLAIN_TYPES:
+        return False
     if isinstance(value, dict):
         return has_units(list(value.values()))
     if isinstance(value, list | tuple):

@@ -19,29 +19,27 @@ from hpcparticles.data.types import Comm
 from hpcparticles.data.unit_names import Unit, unit_named, unit_of
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.column_names import canonical, meaning
+from hpcparticles.inputs.column_names import axis_columns, canonical, meaning, name_and_unit
+from hpcparticles.inputs.readers.column_units import is_unit_of_mass, state_units
+from hpcparticles.inputs.readers.request import FileBox, particles_from, spanning_open_edges
 from hpcparticles.inputs.saved_results import particles_of_result
+from hpcparticles.memory.limit import bytes_for_reading
 from hpcparticles.parallel.communicator import Communicator
 
 _VECTOR_NAMES = ("pos", "position", "positions", "coordinates")
 _KIND_NAMES = ("type", "element", "species", "symbol")
 
 
-def _of_atoms(atoms: Any) -> Particles:  # noqa: ANN401
-    given, periodic = np.array(atoms.cell), tuple(map(bool, atoms.pbc))
-    fields = {name: values for name, values in atoms.arrays.items() if values.ndim == 1}
-    particles = Particles(atoms.get_positions(), atoms.get_masses(), fields, "ASE Atoms", units=Units("Angstrom", "u"))
+def _of_atoms(comm: Communicator, atoms: Any) -> Particles:  # noqa: ANN401
+    columns = {name: values for name, values in atoms.arrays.items() if values.ndim == 1}
+    columns |= {"positions": atoms.get_positions(), "masses": atoms.get_masses()}
+    box = FileBox(np.ravel(atoms.get_celldisp()), np.array(atoms.cell), tuple(map(bool, atoms.pbc)))
+    has_cell = box.edges.any() or atoms.pbc.any()
+    particles = particles_from(
+        columns, "ASE Atoms", spanning_open_edges(box, atoms.positions, comm) if has_cell else None
+    )
     particles.elements = np.array(atoms.get_chemical_symbols(), "U3")
-    particles.periodic = periodic
-    if any(flag and not edge.any() for flag, edge in zip(periodic, given)):
-        raise InputError("the atoms are periodic along an axis that their cell has no edge for")
-    if not atoms.cell.rank:
-        return particles
-    edges, origin = np.array(atoms.cell.complete()), np.ravel(atoms.get_celldisp())
-    if (edges == np.diag(np.abs(edges.diagonal()))).all():
-        particles.box = origin, origin + edges.diagonal()
-    else:
-        particles.lattice, particles.origin = edges, origin
+    particles.units = Units("Angstrom", "u")
     return particles
 
 
@@ -53,32 +51,30 @@ def _units_of_lengths(unit: Unit | None, mass: str | None = None) -> Units:
     return Units(str(unit._replace(a_power=0)), mass, scale_factor=None if unit.a_power else 1.0)
 
 
-def _coordinate_names(names: list[Any], meant: dict[str | None, Any]) -> list[Any]:
-    if {"x", "y"} <= set(meant):
-        return [meant[axis] for axis in "xyz" if axis in meant]
-    vectors = [name for name in names if str(name).lower() in _VECTOR_NAMES]
+def _coordinate_names(names: list[Any]) -> list[Any]:
+    if len(places := axis_columns(list(map(str, names)))) > 1:
+        return [names[place] for place in places]
+    vectors = [name for name in names if canonical(str(name)) in _VECTOR_NAMES]
     if len(names) > 3 and not vectors:
         raise InputError(f"the table has no columns x, y and z, but {', '.join(map(str, names[:20]))}")
     return vectors[:1] or names
 
 
 def _of_table(table: Any, names: list[Any]) -> Particles:  # noqa: ANN401
-    meant = {meaning(canonical(str(name))): name for name in sorted(names, key=lambda name: -len(str(name)))}
-    axes = _coordinate_names(names, meant)
-    length, columns = stated_unit(table[axes[0]]), []
-    for name in axes:
-        values, unit = np.asarray(without_unit(table[name], f"the column {name}")), stated_unit(table[name])
-        if (unit is None) != (length is None):
-            raise InputError(f"only some of the columns {', '.join(map(str, axes))} have a unit")
-        columns.append(convert(values, unit, length, None, f"the column {name}") if unit and length else values)
+    """A column's unit is its own, or else that of its title, as in "x [kpc]"."""
+    axes = _coordinate_names(names)
+    positions = np.column_stack([np.asarray(without_unit(table[name], f"the column {name}")) for name in axes])
     others = {str(name): table[name] for name in names if name not in axes}
-    particles = Particles(np.column_stack(columns), format="table")
     # A masked column stays one, so that a job which uses it refuses it.
-    particles.fields = {name: _plain_column(values) for name, values in others.items()}
-    particles.field_units = {name: text for name, values in others.items() if (text := unit_of(values))}
-    mass = str(meant["mass"]) if "mass" in meant and meant["mass"] not in axes else None
-    particles.masses = None if mass is None else particles.fields[mass]
-    particles.units = _units_of_lengths(length, particles.field_units.get(mass or ""))
+    particles = Particles(positions, None, {name: _plain_column(values) for name, values in others.items()}, "table")
+    units = {name: unit_of(values) or name_and_unit(name)[1] for name, values in others.items()}
+    mass = next((name for name in others if meaning(canonical(name)) == "mass"), None)
+    if mass is not None and (unit_of(others[mass]) or is_unit_of_mass(units[mass])):
+        particles.masses, units["masses"] = particles.fields[mass], units[mass]
+    axis_units = [unit_of(table[name]) or name_and_unit(str(name))[1] for name in axes]
+    state_units(particles, axis_units, units, are_chosen=False)
+    if own := stated_unit(table[axes[0]]):  # that is physical, whatever its name
+        particles.units = _units_of_lengths(own, particles.units.mass if particles.units else None)
     for name, values in particles.fields.items():
         is_whole = values.dtype.kind in "iu"
         if np.ma.is_masked(values):
@@ -137,13 +133,14 @@ def _with_plain_arrays(particles: Particles) -> Particles:
     return with_linear_masses(dataclasses.replace(particles, units=units.overridden(mass=mass), **plain))
 
 
-def as_particles(comm: Communicator, value: Any) -> Particles | ParticleFile:  # noqa: ANN401
+def as_particles(comm: Communicator, value: Any, memory: float | str | None = None) -> Particles | ParticleFile:  # noqa: ANN401
+    """`memory` is the job's bound, which a file that is read whole obeys too."""
     if type(value) is np.ndarray:
         return Particles(value)
     if isinstance(value, str | os.PathLike):
         from hpcparticles.inputs.readers.dispatch import open_particles  # h5py is slow to load
 
-        value = open_particles(value, ids=True, comm=cast(Comm, comm))
+        value = open_particles(value, ids=True, memory=bytes_for_reading(memory), comm=cast(Comm, comm))
     if isinstance(value, ParticleFile):
         return value
     if isinstance(value, Result):
@@ -151,7 +148,7 @@ def as_particles(comm: Communicator, value: Any) -> Particles | ParticleFile:  #
     if isinstance(value, Catalog):
         value = _of_catalog(comm, value)
     elif hasattr(value, "get_positions") and hasattr(value, "pbc"):
-        value = _of_atoms(value)
+        value = _of_atoms(comm, value)
     elif hasattr(value, "columns"):
         value = _of_table(value, list(value.columns))
     return _with_plain_arrays(value if isinstance(value, Particles) else Particles(value))

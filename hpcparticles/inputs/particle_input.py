@@ -96,8 +96,9 @@ class ParticleInput:
         lattice: ArrayLike | None = None,
         origin: ArrayLike | None = None,
         name: str = "positions",
+        memory: float | str | None = None,
     ) -> ParticleInput:
-        held = as_particles(comm, given)
+        held = as_particles(comm, given, memory)
         file = held if isinstance(held, ParticleFile) else None
         particles = _shaped(comm, held.header if isinstance(held, ParticleFile) else held, dims, name)
         bounds = even_bounds(file.total, comm.size) if file else comm.bounds(len(particles.positions))

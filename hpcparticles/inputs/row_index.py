@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcparticles.backend import Backend
@@ -13,11 +15,13 @@ from hpcparticles.spatial.box import Box, Region
 _SLACK = 1.0002  # of an entry's sides, for bounds that were written in single precision
 
 
-def runs_meeting(comm: Communicator, index: RowIndex, region: Region) -> list[range]:
-    """This rank's share of the entries that meet a region, with neighbors in the file joined."""
+def runs_meeting(comm: Communicator, index: RowIndex, regions: Sequence[Region]) -> list[range]:
+    """This rank's share of the entries that meet any region, with neighbors in the file joined."""
     ends = np.cumsum(index.counts)
     starts = ends - index.counts
-    chosen = np.flatnonzero(region.meets(index.lo, index.hi) & (index.counts > 0))
+    chosen = np.flatnonzero(
+        np.any([region.meets(index.lo, index.hi) for region in regions], axis=0) & (index.counts > 0)
+    )
     chosen = chosen[comm.share(len(chosen))]
     gaps = np.flatnonzero(ends[chosen[:-1]] < starts[chosen[1:]])
     return [range(starts[some[0]], ends[some[-1]]) for some in np.split(chosen, gaps + 1) if len(some)]

@@ -114,6 +114,7 @@ class ParticleSource:
         """What a result records of its input."""
         recorded = {name: value for name, value in self.input.particles.parameters.items() if name in _RECORDED}
         flags = self.domain.periodic
+        recorded |= {"left_out": self.rows - self.total} if self.total < self.rows else {}
         recorded |= {"input_unit": self.input.units.length} if self.input.units.length else {}
         return recorded | {"particles": self.rows, "periodic": flags[0] if len(set(flags)) == 1 else flags}
 
@@ -216,17 +217,18 @@ class ParticleSource:
         """All the particles that come within their "radii" of a region, and perhaps others."""
         return self.chunks()
 
-    def around(self, region: Region) -> Chunks:
-        """All the particles in a region, and perhaps others."""
+    def around(self, *regions: Region) -> Chunks:
+        """All the particles in any of some regions, and perhaps others."""
         if not self.selects:
             return self.chunks()
 
         def select(chunk: Chunk) -> Chunk:
-            return self._in_domain(chunk.take(region.rows(self.backend, chunk.points)))
+            rows = [region.rows(self.backend, chunk.points) for region in regions]
+            return self._in_domain(chunk.take(rows[0] if len(rows) == 1 else self.backend.distinct(rows)))
 
         if self._index is not None:
             misplaced: list[int] = []
-            chunks = Chunks(lambda: self._indexed_rows(region, misplaced)).changed(select).kept(self.driver)
+            chunks = Chunks(lambda: self._indexed_rows(regions, misplaced)).changed(select).kept(self.driver)
             if not self.comm.any(misplaced):
                 return chunks
             if self.comm.rank == 0:
@@ -244,10 +246,10 @@ class ParticleSource:
             return None
         return self.comm.broadcast(file._index() if self.comm.rank == 0 else None)
 
-    def _indexed_rows(self, region: Region, misplaced: list[int]) -> Iterator[Chunk]:
-        """Those that the index puts near a region. `misplaced` gets the first row of each chunk that belies it."""
+    def _indexed_rows(self, regions: Sequence[Region], misplaced: list[int]) -> Iterator[Chunk]:
+        """Those that the index puts near the regions. `misplaced` gets the first row of each chunk that belies it."""
         assert self._index
-        for chunk in self._read(runs_meeting(self.comm, self._index, region)):
+        for chunk in self._read(runs_meeting(self.comm, self._index, regions)):
             checked_extent(self.backend, chunk.points, chunk.first, self.input.name)
             if not holds_its_rows(self.backend, self._index, self.box, chunk):
                 misplaced.append(chunk.first)

@@ -15,6 +15,11 @@ INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
 ASTROPY_BYTES = 20 << 20  # its units, which a job loads only to convert
 
 
+def bytes_for_reading(memory: float | str | None) -> float | None:
+    """What a bound on the whole process leaves for the rows of a file."""
+    return None if memory is None else max(parse_bytes("memory", memory) - INTERPRETER_BYTES, 1)
+
+
 @dataclass(frozen=True)
 class MemoryLimit:
     """All sizes are for one rank."""

@@ -59,3 +59,29 @@ def test_columns_in_different_units():
 def test_what_cannot_be_honored_is_refused(call, message):
     with pytest.raises(hp.InputError, match=message):
         call()
+
+
+def test_a_unit_in_a_title_is_a_unit():
+    x, y, z = POINTS.T
+    frame = pd.DataFrame({"x [km]": x, "y [km]": y, "z [m]": 1000 * z, "M/H": -MASSES, "mass (kg)": MASSES})
+    image = hp.estimate_density(frame, 4)
+    assert_allclose(image.values, hp.estimate_density(POINTS, 4, masses=MASSES).values)
+    assert image.units == "kg/km**3"
+
+
+def test_open_walls_win_over_the_atoms_own_period():
+    crystal = ase.build.bulk("Cu", cubic=True).repeat(2)
+    assert np.ptp(hp.tessellate(crystal).volumes) < 1e-9 < 1 < np.ptp(hp.tessellate(crystal, periodic=False).volumes)
+
+
+def test_a_slab_with_no_third_edge_gives_every_atom_a_cell():
+    volumes = hp.tessellate(ase.build.fcc111("Cu", (3, 3, 4))).volumes
+    assert volumes.min() > 0
+    assert_allclose(np.sort(volumes)[-18:], 3.61**3 / 4)
+
+
+def test_a_masked_column_is_refused_only_where_it_is_used():
+    table = Table({"x": POINTS[:, 0], "y": POINTS[:, 1], "z": POINTS[:, 2], "heat": np.ma.masked_less(MASSES, 1.5)})
+    assert hp.estimate_density(table, 2).mass_in == 100
+    with pytest.raises(hp.InputError, match="masked"):
+        hp.estimate_density(table, 2, mean="heat")

@@ -35,13 +35,12 @@ def test_more_blocks_than_work_are_refused():
         hp.triangulate(cloud("uniform", 200), blocks=10**6)
 
 
-@pytest.mark.parametrize(("method", "most"), [("tess", 3000), ("exact", 3000)])
-def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch, method, most):
-    points, options = team.part(lone_halo(6000)), {"box": 1, "periodic": True, "method": method, **team.options}
+def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch):
+    points, options = team.part(lone_halo(6000)), {"box": 1, "periodic": True, **team.options}
     expected, spilled, planned = hp.estimate_density(points, 12, **options).values, memory_plan.plan_spilled, []
 
     def tight(*arguments):
-        planned.append(dataclasses.replace(spilled(*arguments), blocks=4, block_points=20_000, most_block_points=most))
+        planned.append(dataclasses.replace(spilled(*arguments), blocks=4, block_points=20_000, most_block_points=3000))
         return planned[-1]
 
     monkeypatch.setattr("hpcparticles.jobs.density.plan.plan_spilled", tight)

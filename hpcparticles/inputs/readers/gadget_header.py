@@ -17,7 +17,7 @@ from hpcparticles.data.unit_names import Unit, unit_named
 from hpcparticles.data.units import ROUNDING, Background, Units, length_name, mass_name
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.gadget_units import GadgetSettings, speed_name
-from hpcparticles.inputs.readers.request import Cell
+from hpcparticles.inputs.readers.request import FileBox
 
 # The powers of h and of the scale factor, and the unit in cgs, as each code calls them on a dataset.
 _H_NAMES = ("h_scaling", "h-scale exponent", "h-scale-exponent")
@@ -41,7 +41,7 @@ def setting(file: h5py.File, *names: str) -> float | None:
     return None
 
 
-def cell_of(file: h5py.File) -> Cell | None:
+def cell_of(file: h5py.File) -> FileBox | None:
     sides = header_values(file, "BoxSize").astype(float)
     if len(sides) not in (1, 3):
         return None
@@ -51,7 +51,7 @@ def cell_of(file: h5py.File) -> Cell | None:
             (setting(file, f"LONG_{axis}") or 1) / 2 ** (setting(file, f"LONG_{axis}_BITS") or 0) for axis in "XYZ"
         ]
     periodic = setting(file, "PeriodicBoundariesOn", "InitialConditions:periodic", "PERIODIC", "BOX_PERIODIC")
-    return Cell.upright(np.zeros(3), sides, None if periodic is None else (bool(periodic),) * 3)
+    return FileBox.upright(np.zeros(3), sides, None if periodic is None else (bool(periodic),) * 3)
 
 
 def part_count(file: h5py.File) -> int:

@@ -85,7 +85,7 @@ def estimate_density(
     the folder `scratch`, and saves its progress in `checkpoint`.
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [3], box, periodic).with_masses(masses)
+        given = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
         window = as_length(window, given.units, "window")
         camera = camera_of(given.units, center, width, depth, up, project, window)
         request = DensityRequest.of(

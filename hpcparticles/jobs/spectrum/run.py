@@ -102,7 +102,7 @@ def power_spectrum(
     [18, 62, 98, 210]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [3], box, True).with_masses(masses)
+        given = ParticleInput.of(driver.comm, positions, [3], box, True, memory=memory).with_masses(masses)
         if given.asked.box is None and given.particles.box is None and given.particles.lattice is None:
             raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
         if velocity_shift is not None and redshift_space is None:

@@ -80,7 +80,7 @@ def stamps(
     and `min_mass` leaves out lighter halos. `sights` gives each center that many random lines of sight, by `seed`.
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(particles)) as driver:
-        given = ParticleInput.of(driver.comm, particles, [3], box, periodic).with_masses(masses)
+        given = ParticleInput.of(driver.comm, particles, [3], box, periodic, memory=memory).with_masses(masses)
         views, peaks = StampViews(grid, width, depth, project, up, sights, seed), peak_count(centers)
         targets = Targets.of(given, np.zeros((1, 3)) if peaks else centers, min_mass)
         stamp_count = (min(peaks, given.count) if peaks else len(targets.rows)) * views.sights_each()

@@ -62,6 +62,7 @@ def test_the_cells_of_a_declared_crystal_are_all_alike(folder):
     assert not hp.load("open.h5").domain.has_walls
 
 
+@pytest.mark.rerun(periodic=(True, True, False))
 @pytest.mark.parametrize("periodic", [(False,) * 3, (True, True, False)])
 @pytest.mark.parametrize("edges", [np.eye(3), SHEARED], ids=["upright", "tilted"])
 def test_declared_sides_give_way_to_particles_outside(team, periodic, edges):

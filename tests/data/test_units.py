@@ -67,6 +67,7 @@ def second_sets(points):
     }
 
 
+@pytest.mark.rerun(form="catalog")
 @pytest.mark.parametrize("form", second_sets(POINTS))
 def test_every_second_set_is_converted(team, form):
     places, options = 50 * POINTS[:20], team.options

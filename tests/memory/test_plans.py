@@ -65,6 +65,7 @@ def test_the_bound_holds_on_a_lone_halo(folder):
     assert_same_results("free.h5", "bound.h5")
 
 
+@pytest.mark.rerun
 def test_a_digest_depends_on_every_value_and_not_on_the_ranks(team):
     def digest(driver, points, masses, streamed=False):
         return ParticleSource(driver, ParticleInput.of(driver.comm, points, [3]).with_masses(masses), streamed).digest()

@@ -22,9 +22,7 @@ EXAMPLE = "hpcparticles density halo.h5 --grid 256 --project z -o density.h5 --p
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
-    parser.add_argument(
-        "--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="cells along each axis"
-    )
+    mapping.add_grid(parser)
     parser.add_argument(
         "--project",
         type=mapping.direction,
@@ -36,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     mapping.add_quantities(parser)
     view = parser.add_argument_group("a view", "Lengths are in the file's units, or physical, as in 50kpc.")
-    view.add_argument("--width", metavar="W", help="of the square; it turns the view on")
+    view.add_argument("--width", metavar="W", help="of the square; it makes the result a view")
     view.add_argument("--center", metavar="X,Y,Z|densest", help="by default the middle of the box")
     view.add_argument("--depth", metavar="D", help="along the line of sight; by default the width")
     view.add_argument("--up", type=mapping.direction, metavar="A,B,C", help="by default z, or y for a view along z")
@@ -51,46 +49,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session:
-        grid, (settings, fields) = (
-            options.grid[0] if len(options.grid) == 1 else options.grid,
-            mapping.estimator_settings(options),
-        )
-        if (
-            options.width is None
-            and str(options.project) not in FOUND_SIGHTS
-            and options.output.suffix not in PICTURE_SUFFIXES
-        ):
-            maps = max(len(options.weight + options.mean), 1)
-            require_space(
-                session.comm, options.output, maps * GridOptions.of(grid, options.project, None, None).map_bytes
-            )
-        particles, checkpoint = session.open_input(fields), session.checkpoint()
-        settings |= {"window": options.window, "center": options.center, "width": options.width, **session.bounds()}
-        result = hp.estimate_density(
-            particles, grid, **settings, checkpoint=checkpoint, **session.domain(particles), **session.running
-        )
+        settings = mapping.estimator_settings(options) | {"window": options.window, "center": options.center}
+        _require_space(session)
+        particles = session.open_input(mapping.needed_fields(options))
+        checkpoint = session.checkpoint()
+        settings |= session.bounds() | session.domain(particles) | session.running
+        result = hp.estimate_density(particles, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         del particles
         session.save(result)
         checkpoint.discard()
         _summarize(session, result)
 
 
+def _require_space(session: Session) -> None:
+    """For a grid over the box or a window, whose size is known before the input is opened."""
+    options = session.options
+    is_view = options.width is not None or str(options.project) in FOUND_SIGHTS
+    if not is_view and options.output.suffix not in PICTURE_SUFFIXES:
+        maps = max(len(options.weight + options.mean), 1)
+        grid = GridOptions.of(mapping.grid_of(options), options.project, None, None)
+        require_space(session.comm, options.output, maps * grid.map_bytes)
+
+
 def _summarize(session: Session, result: hp.Density) -> None:
     options, summary = session.options, session.summary
+    shape = " × ".join(map(str, cast(np.ndarray, result.parameters["grid"])))
     projection = f", projected along {options.project}" if options.project else ""
-    summary["grid"] = (
-        f"{' × '.join(map(str, cast(np.ndarray, result.parameters['grid'])))} by {options.method}{projection}"
-    )
-    unit = result.length_unit or "" if options.units else ""  # with it, every length can be given back as it is
+    summary["grid"] = f"{shape} by {result.parameters['method']}{projection}"
+    unit = mapping.printed_length_unit(options, result)
     session.note_box(result, unit)
     if result.center is not None:
         summary["center"] = ",".join(f"{value:.12g}{unit}" for value in result.center)
     if result.length_unit:
         summary["units"] = ", ".join(filter(None, [result.length_unit, result.mass_unit]))
     deposited = result.parameters.get("weight", "mass")
-    summary |= {
-        f"{deposited} in": "not read, since the file's index spared that"
-        if np.isnan(result.mass_in)
-        else f"{result.mass_in:.12g}",
-        f"{deposited} out": f"{result.mass_out:.12g}",
-    }
+    if np.isnan(result.mass_in):
+        summary[f"{deposited} in"] = "not read, since the file's index spared that"
+    else:
+        summary[f"{deposited} in"] = f"{result.mass_in:.12g}"
+    summary[f"{deposited} out"] = f"{result.mass_out:.12g}"

@@ -10,6 +10,7 @@ from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
+from hpcparticles.errors import InputError
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
 
@@ -19,9 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--centers", required=True, metavar="FILE|densest:N", help="a halo catalog, a table, or the N densest peaks"
     )
-    parser.add_argument(
-        "--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="cells along each axis"
-    )
+    mapping.add_grid(parser)
     parser.add_argument("--width", required=True, metavar="W", help="such as 0.5, 500kpc, or with a catalog 4R200")
     parser.add_argument("--depth", metavar="D", help="along the line of sight; by default the width")
     parser.add_argument(
@@ -30,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sights", type=int, metavar="N", help="random lines of sight for each center, in its place")
     parser.add_argument("--up", type=mapping.direction, metavar="A,B,C", help="by default z, or y for a view along z")
     parser.add_argument("--min-mass", metavar="M", help="of a catalog's halos, such as 1e13Msun")
+    parser.add_argument("--hosts", action="store_true", help="leave out a catalog's subhalos")
     mapping.add_quantities(parser)
     mapping.add_estimator(parser)
     shared.add_seed(parser)
@@ -40,24 +40,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    files = (
-        [] if options.centers.startswith("densest") and not Path(options.centers).exists() else [Path(options.centers)]
-    )
+    names_peaks = options.centers.startswith("densest") and not Path(options.centers).exists()
+    files = [] if names_peaks else [Path(options.centers)]
     outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input, *files]) as session:
-        grid, (settings, fields) = (
-            options.grid[0] if len(options.grid) == 1 else options.grid,
-            mapping.estimator_settings(options),
-        )
-        particles, checkpoint = session.open_input(fields), session.checkpoint()
+        settings = mapping.estimator_settings(options)
+        settings |= {name: getattr(options, name) for name in ("sights", "seed", "min_mass")}
+        particles = session.open_input(mapping.needed_fields(options))
+        checkpoint = session.checkpoint()
         centers = session.open_second("centers", files[0] if files else None) or options.centers
-        settings |= {
-            name: getattr(options, name) for name in ("width", "sights", "seed", "min_mass")
-        } | session.bounds()
-        result = hp.stamps(
-            particles, centers, grid, **settings, checkpoint=checkpoint, **session.domain(particles), **session.running
-        )
-        session.note_box(result, result.length_unit or "" if options.units else "")
+        if options.hosts:
+            if not isinstance(centers, hp.Catalog):
+                raise InputError("--hosts needs a halo catalog as the centers")
+            centers = centers.hosts()
+        settings |= session.bounds() | session.domain(particles) | session.running
+        result = hp.stamps(particles, centers, mapping.grid_of(options), checkpoint=checkpoint, **settings)
+        session.note_box(result, mapping.printed_length_unit(options, result))
         session.save(result)
         checkpoint.discard()
         session.summary["stamps"] = result._summary()

@@ -43,14 +43,14 @@ class DensityNeeds:
 
     @property
     def kind(self) -> type[Estimator]:
-        return self.request.recipe.kind
+        return self.request.options.kind
 
     def first_plan(self, driver: Driver) -> DensityPlan:
         """Before any particle is read."""
         driver, count, grid = (
             driver.on_host() if self.kind.runs_on_host else driver,
             self.given.count,
-            self.request.framing,
+            self.request.grid,
         )
         is_large_file = self.given.file is not None and count > _LEAST_STREAMED
         # Holding the particles is pointless if one pass serves, and the grid is small beside them.
@@ -62,7 +62,7 @@ class DensityNeeds:
     def _has_small_blocks(self, driver: Driver, count: int) -> bool:
         """Many particles go straight to small blocks, so that no step holds a second copy of them all."""
         are_many = count > _LEAST_IN_SMALL_BLOCKS * driver.comm.size
-        return self.kind.suits_small_blocks and are_many and not self.request.framing.is_partial
+        return self.kind.suits_small_blocks and are_many and not self.request.grid.is_partial
 
     def _for_each_particle(self) -> MemoryEstimate:
         column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
@@ -73,7 +73,7 @@ class DensityNeeds:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""
         if self.grids:
             return self.grids
-        size, quantities = self.request.framing.map_bytes, self.request.quantities
+        size, quantities = self.request.grid.map_bytes, self.request.quantities
         if driver.comm.size == 1 and (driver.asked_blocks or 1) == 1:
             return MemoryEstimate(quantities.maps * size)
         patches = bytes_of(patches=1.2 * len(quantities.weights), arrivals=1 if driver.comm.size > 1 else 0)
@@ -81,7 +81,7 @@ class DensityNeeds:
 
     def in_memory(self, driver: Driver, count: int) -> DensityPlan | None:
         """None if the job does not fit."""
-        kind, ranks, grid_points = self.kind, driver.comm.size, self.request.framing.grid_points
+        kind, ranks, grid_points = self.kind, driver.comm.size, self.request.grid.grid_points
         scratch = kind.scratch_bytes(count / ranks, grid_points, driver.backend.threads)
         estimate = (
             self._for_each_particle().times(count).plus(self._for_the_grid(driver), MemoryEstimate(scratch * ranks))
@@ -106,7 +106,7 @@ class DensityNeeds:
 
     def _bands(self, driver: Driver) -> tuple[int, bool, float]:
         """The rows of a band, whether the maps lie on the disk, and the bytes that the grid then takes on a rank."""
-        grid, ranks, quantities = self.request.framing, driver.comm.size, self.request.quantities
+        grid, ranks, quantities = self.request.grid, driver.comm.size, self.request.quantities
         rows = grid.map_shape[0]
         row_bytes, share = grid.map_bytes / rows, _GRID_SHARE * max(self.limit.budget_bytes, 0)
         working = bytes_of(patch=1, band=1, arrivals=1 if ranks > 1 else 0)  # a block may reach all of a band
@@ -119,7 +119,7 @@ class DensityNeeds:
         return height, on_disk, held + height * working * row_bytes
 
     def spilled(self, driver: Driver, count: int) -> DensityPlan:
-        kind, grid = self.kind, self.request.framing
+        kind, grid = self.kind, self.request.grid
         band_rows, on_disk, grid_bytes = self._bands(driver)
         least_scratch = kind.scratch_bytes(0, 0, 1)
         point_bytes = self._point_bytes()
@@ -149,12 +149,12 @@ class DensityPlan:
 
     @property
     def is_banded(self) -> bool:
-        return 0 < self.band_rows < self.request.framing.map_shape[0]
+        return 0 < self.band_rows < self.request.grid.map_shape[0]
 
     def source(self, as_given: bool = True, within: Domain | None = None) -> ParticleSource:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
-        folds = self.request.recipe.folds_indices and self.memory.blocks == 1
-        as_given = as_given and folds and self.request.framing.is_whole_and_upright and not self.is_streamed
+        folds = self.request.options.folds_indices and self.memory.blocks == 1
+        as_given = as_given and folds and self.request.grid.is_whole_and_upright and not self.is_streamed
         return ParticleSource(self.driver, self.needs.given, self.is_streamed, as_given, within=within)
 
     def narrowed_to(self, selection: Selection) -> DensityPlan:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +29,7 @@ Length: TypeAlias = float | str
 # The arguments of every view that may have units.
 VIEW_QUANTITIES = ("masses", "box", "width", "depth", "smoothing", "weight", "mean")
 _MOST_GRID_POINTS = 2.0**62
+_MOST_LAYERS = 1 << 29  # through a view, so that its grid can go on beyond it
 
 
 def checked_center(units: Units, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
@@ -36,7 +37,8 @@ def checked_center(units: Units, center: Sequence[Length] | np.ndarray | str | N
         return center
     entries = center.split(",") if isinstance(center, str) else center
     try:
-        entries = entries if isinstance(entries, Sequence) or unit_of(entries) else to_host(entries)
+        if not (isinstance(entries, Sequence) or unit_of(entries)):
+            entries = to_host(entries)
         point = np.array([as_length(entry, units, "center") for entry in entries] if len(entries) == 3 else [], float)
     except TypeError:
         point = np.zeros(0)
@@ -54,25 +56,22 @@ def camera_of(
     project: Sight | None,
     window: BoxLike | None,
 ) -> Camera | None:
-    principal = project if isinstance(project, str) and project in FOUND_SIGHTS else None
+    found_sight = project if isinstance(project, str) and project in FOUND_SIGHTS else None
     if width is None:
-        for name, value in (("center", center), ("depth", depth), ("up", up), (principal, principal)):
+        for name, value in (("center", center), ("depth", depth), ("up", up), (found_sight, found_sight)):
             if value is not None:
                 raise InputError(f"{name} belongs to a view, which needs a width")
         return None
     if window is not None:
         raise InputError("give a width, for a view, or a window, not both")
-    sides = [
-        positive_number(name, as_length(value, units, name))
-        for name, value in (("width", width), ("depth", width if depth is None else depth))
-    ]
-    sight = principal or (
-        None if project is None else direction("project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
-    )
+    side = positive_number("width", as_length(width, units, "width"))
+    thickness = side if depth is None else positive_number("depth", as_length(depth, units, "depth"))
     upward = None if up is None else direction("up", up)
-    if isinstance(sight, np.ndarray):
-        frame_of(sight, upward)
-    return Camera(checked_center(units, center), sides[0], sides[1], sight, upward)
+    sight: np.ndarray | str | None = found_sight
+    if project is not None and not found_sight:
+        sight = direction("project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
+        frame_of(sight, upward)  # refuses an up that lies along it
+    return Camera(checked_center(units, center), side, thickness, sight, upward)
 
 
 @dataclass(frozen=True)
@@ -86,10 +85,10 @@ class GridOptions:
 
     @classmethod
     def of(cls, grid: Counts, project: Sight | None, window: BoxLike | None, camera: Camera | None) -> GridOptions:
-        """With one size, the cells of a view are as nearly cubes as its depth allows."""
+        """With one size, the voxels of a view are as nearly cubes as its depth allows."""
         shape = parse_grid(grid)
         if camera and np.ndim(grid) == 0:
-            shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), 1 << 29)
+            shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), _MOST_LAYERS)
         return cls(shape, project, window, camera)
 
     @property
@@ -116,20 +115,21 @@ class GridOptions:
     def __str__(self) -> str:
         return f"a grid of {' × '.join(map(str, self.shape))}"
 
-    def aim(self, driver: Driver, supply: ParticleSource, recipe: EstimatorOptions) -> tuple[View, np.ndarray | None]:
+    def aim(self, driver: Driver, source: ParticleSource, options: EstimatorOptions) -> tuple[View, np.ndarray | None]:
         """The view, and the center that a camera has found."""
         if self.grid_points > _MOST_GRID_POINTS:
             raise InputError("the grid has too many points to count in 64 bits")
         if self.camera is None:
-            return View.create(supply.box, self.shape, self.project, self.window), None
-        center, frame = self.camera.aim(driver, supply)
-        return self.camera.view(supply.box, center, frame, self.shape, supply.has_walls or recipe.has_cells), center
+            return View.create(source.box, self.shape, self.project, self.window), None
+        center, frame = self.camera.aim(driver, source)
+        folds = source.has_walls or options.has_cells
+        return self.camera.view(source.box, center, frame, self.shape, folds), center
 
 
 @dataclass(frozen=True)
 class DensityRequest:
-    recipe: EstimatorOptions
-    framing: GridOptions
+    options: EstimatorOptions
+    grid: GridOptions
     quantities: Quantities = field(default_factory=Quantities)
     columns: Mapping[str, Column] = field(default_factory=dict)  # what each particle brings besides its mass
     scales: MapUnits = MapUnits()  # noqa: RUF009 - a tuple
@@ -138,20 +138,24 @@ class DensityRequest:
     def of(
         cls,
         given: ParticleInput,
-        recipe: EstimatorOptions,
-        framing: GridOptions,
+        options: EstimatorOptions,
+        grid: GridOptions,
         quantities: Quantities,
         smoothing: object,
         units: str | None,
     ) -> DensityRequest:
-        dims = len(framing.map_shape)
+        dims = len(grid.map_shape)
         scales = MapUnits.of(given.units, units, dims, quantities.total_column != "mass")
         columns = quantities.columns(given, scales, dims)
         if smoothing is not None:
             columns["radii"] = given.length_column("smoothing", smoothing)
-        if framing.camera:
-            columns |= given.vector_columns(list(framing.camera.columns))
-        return cls(recipe, framing, quantities, columns, scales)
+        if grid.camera:
+            columns |= given.vector_columns(grid.camera.columns)
+        return cls(options, grid, quantities, columns, scales)
+
+    def on_a_lattice(self) -> DensityRequest:
+        """With the default method for particles near a lattice."""
+        return replace(self, options=self.options.on_a_lattice())
 
     def memory_limit(
         self, driver: Driver, given: ParticleInput, memory: float | str | None, scratch: PathLike | None
@@ -174,17 +178,18 @@ class DensityRequest:
 
     @property
     def parameters(self) -> dict[str, Setting]:
-        recipe, framing = self.recipe, self.framing
+        options, grid = self.options, self.grid
         return {
-            "method": recipe.method,
-            "project": framing.project,
-            "window": framing.window,
-            "neighbors": recipe.neighbors,
-            "grid": framing.shape,
-            "kernel": recipe.kernel if recipe.method == "sph" else None,
+            "method": options.method,
+            "project": grid.project,
+            "window": grid.window,
+            "neighbors": options.neighbors,
+            "grid": grid.shape,
+            "kernel": options.kernel if options.method == "sph" else None,
+            "tolerance": options.tolerance,
             **self.quantities.parameters,
         }
 
     def cell_size(self, view: View) -> float:
         """The area of a pixel or the volume of a voxel, in the result's units."""
-        return math.prod((view.lattice.spacing[view.kept_axes] * self.scales.length).tolist())
+        return math.prod((view.grid.spacing[view.kept_axes] * self.scales.length).tolist())

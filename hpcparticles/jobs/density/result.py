@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.arrays import is_device_array
-from hpcparticles.data.result import Grid, Result, Sketch
+from hpcparticles.data.result import Grid, Result, Sketch, joined_columns
 from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
 from hpcparticles.data.types import Corners, Setting
 from hpcparticles.parallel.communicator import Communicator
@@ -18,7 +18,16 @@ from hpcparticles.parallel.summaries import coarse_image
 
 
 def density_unit(mass: str | None, length: str | None, dims: int) -> str | None:
-    return f"{mass}/{length if length.isalpha() else f'({length})'}**{dims}" if mass and length else None
+    if not (mass and length):
+        return None
+    return f"{mass}/{length}**{dims}" if length.isalpha() else f"{mass}/({length})**{dims}"
+
+
+def _field_unit(name: str, parameters: Mapping[str, Any], length: str | None, dims: int) -> str | None:
+    """Of the map of a weight or of a mean."""
+    own = parameters.get(f"{name}_unit")
+    is_mean = name == parameters.get("mean") or name in (parameters.get("means") or ())
+    return own if is_mean else density_unit(own, length, dims)
 
 
 def named_maps(
@@ -31,17 +40,13 @@ def named_maps(
 ) -> tuple[dict[str, Array], dict[str, str | None], dict[str, str]]:
     """The maps under the names that other programs show, with their units and their paths in our files."""
     main = str(parameters.get("mean") or parameters.get("weight") or "density")
-    names = {name: f"field {name}" if name == main else name for name in fields}
-    maps = {main: values} | {names[name]: each for name, each in fields.items()}
-    units: dict[str, str | None] = {main: unit}
-    for name in fields or [main] * (main != "density"):
-        own, is_mean = (
-            parameters.get(f"{name}_unit"),
-            name in [parameters.get("mean"), *(parameters.get("means") or ())],
-        )
-        units[names.get(name, main)] = own if is_mean else density_unit(own, length, dims)
-    paths = {main: "density"} | {names[name]: f"fields/{name}" for name in fields}
-    return {name: each.get() if is_device_array(each) else each for name, each in maps.items()}, units, paths  # type: ignore[attr-defined]
+    maps = joined_columns({main: values}, fields)
+    shown_names = dict(zip(fields, list(maps)[1:]))
+    is_mass = not (parameters.get("mean") or parameters.get("weight"))
+    units = {main: unit if is_mass else _field_unit(main, parameters, length, dims)}
+    units |= {shown: _field_unit(name, parameters, length, dims) for name, shown in shown_names.items()}
+    paths = {main: "density"} | {shown: f"fields/{name}" for name, shown in shown_names.items()}
+    return {name: to_host(each) if is_device_array(each) else each for name, each in maps.items()}, units, paths
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,14 +21,17 @@ from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
+from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_region
 from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of
 from hpcparticles.jobs.density.result import Density
-from hpcparticles.jobs.density.selection import selection_for
+from hpcparticles.jobs.density.selection import first_region, selection_for
+from hpcparticles.jobs.density.views.culling import union_of
 from hpcparticles.jobs.density.views.view import Sight, View
 from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.chunks import Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
 
@@ -42,7 +46,7 @@ def estimate_density(
     grid: Counts,
     *,
     masses: ArrayLike | None = None,
-    method: Method = "tess",
+    method: Method | None = None,
     box: BoxLike | None = None,
     periodic: Flags | None = None,
     project: Sight | None = None,
@@ -52,8 +56,9 @@ def estimate_density(
     depth: Length | None = None,
     up: Sight | None = None,
     neighbors: int | None = None,
-    kernel: Kernel = "gaussian",
+    kernel: Kernel | None = None,
     smoothing: ArrayLike | None = None,
+    tolerance: float | None = None,
     weight: Fields | None = None,
     mean: Fields | None = None,
     units: str | None = None,
@@ -65,24 +70,60 @@ def estimate_density(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Density:
-    """The density of particles at (N, 3) `positions`, on a grid of one or three sizes.
+    """The density of particles on a grid, or summed along a line of sight into an image.
 
-    `project` is "x", "y", "z" or any direction. `window` is a part of the box, (lo, hi), for the grid to span.
+    Parameters
+    ----------
+    positions : (N, 3) array, Particles or ParticleFile
+        This rank's particles.
+    grid : int or three ints
+        The grid points along each axis.
+    masses : (N,) array or float, optional
+        By default those of the particles, or 1.
+    method : {"tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"}, optional
+        By default "tess", or "exact" where the particles lie near a lattice. `parameters["method"]` says which ran.
+    box, periodic : optional
+        By default as the input declares, and else the open box around the particles.
+    project : str or three floats, optional
+        Sums along "x", "y", "z" or any direction. A view also takes "face-on", "edge-on", "along-spin" and
+        "across-spin".
+    window : (lo, hi), optional
+        The part of the box for the grid to span.
+    center, width, depth, up : optional
+        `width` makes a view instead: a square about `center`, a point or "densest", through `depth`, indexed
+        [right, up]. For particles that have units, lengths may be texts such as "50kpc".
+    neighbors : int, optional
+        The particles in a kernel of "sph" or "acic"; 32 by default.
+    kernel : {"gaussian", "cubic"}, optional
+        Of "sph". By default "cubic" for a file's own smoothing lengths, and else "gaussian".
+    smoothing : (N,) array, length or str, optional
+        The reach of the kernel of "sph", in place of `neighbors`. A text may name a field.
+    tolerance : float, optional
+        The error of a cubic "sph" image, as a share of each kernel's peak; 1e-3 by default.
+    weight, mean : (N,) array, str, list of str or dict of arrays, optional
+        `weight` is a value of either sign to deposit in place of the masses. `mean` is one whose mass-weighted mean to
+        give, which is NaN where there is no mass. Both at once, a list or a dict are mapped in one pass into `fields`,
+        beside the density.
+    units : str, optional
+        Gives physical values, such as in "Msun/pc**2".
+    memory, scratch, checkpoint : optional
+        `memory`, such as "2GiB", bounds each rank. A job that does not fit keeps its blocks, and if need be its maps,
+        in the folder `scratch`, and saves its progress in `checkpoint`.
+    comm, backend, threads, blocks : optional
+        Where it runs, as for every job.
 
-    `width` makes a view instead: a square about `center`, a point or "densest", through `depth`, indexed
-    [right, up]. `project` may then be "face-on", "edge-on", "along-spin" or "across-spin". For particles that have
-    units, lengths may be texts such as "50kpc",
-    and `units`, such as "Msun/pc**2", gives physical values.
+    Returns
+    -------
+    Density
+        This rank's slab of the grid.
 
-    `neighbors` sizes the windows of "sph" and "acic". For "sph", `smoothing` gives the `kernel`'s reach instead: an
-    array, a length, or the name of a field.
-
-    `weight` is a value of either sign to deposit in place of the masses; `mean` is one whose mass-weighted mean to
-    give, which is NaN where there is no mass. Each is an array or a field's name. Both at once, a list of names or a
-    dict of arrays are mapped in one pass into `fields`, beside the density.
-
-    `memory`, such as "2GiB", bounds each rank. A job that does not fit keeps its blocks, and if need be its maps, in
-    the folder `scratch`, and saves its progress in `checkpoint`.
+    Examples
+    --------
+    >>> import numpy as np, hpcparticles as hp
+    >>> positions = np.random.default_rng(0).random((1000, 3))
+    >>> image = hp.estimate_density(positions, 32, box=1, periodic=True, project="z")
+    >>> image.values.shape, image.parameters["method"], round(image.mass_out)
+    ((32, 32), 'tess', 1000)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         given = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
@@ -90,7 +131,7 @@ def estimate_density(
         camera = camera_of(given.units, center, width, depth, up, project, window)
         request = DensityRequest.of(
             given,
-            EstimatorOptions(method, neighbors, kernel, smoothing is not None),
+            EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
             GridOptions.of(grid, project, window, camera),
             Quantities.of(weight, mean),
             smoothing,
@@ -101,21 +142,45 @@ def estimate_density(
         with driver.phase("read"):
             source = plan.source()
         with driver.phase("select"):
-            view, middle = request.framing.aim(plan.driver, source, request.recipe)
-        selection = selection_for(plan.driver, request, source, view)
+            view, middle = request.grid.aim(plan.driver, source, request.options)
+            is_lattice, nearby = _look_for_lattice(plan, source, view)
+        if is_lattice:
+            first_plan, plan = plan, replace(plan.needs, request=request.on_a_lattice()).first_plan(driver)
+            if plan.driver.backend is not source.backend or (plan.is_streamed and not first_plan.is_streamed):
+                del source, nearby  # before they are read again
+                source, nearby = plan.source(), None
+        selection = selection_for(plan.driver, plan.request, source, view, nearby)
+        del nearby
         plan = plan.narrowed_to(selection) if selection else plan
         plan, maps = plan.carried_out(lambda plan: _maps(plan, source, view, selection, checkpoint or Checkpoints()))
         mass_in = source.sum_of(request.quantities.total_column)
-        if request.framing.is_partial and not maps.total and mass_in:
+        if request.grid.is_partial and not maps.total and mass_in:
             _warn_empty(driver, source, middle)
         return _result(plan, source, view, middle, maps, mass_in)
+
+
+def _look_for_lattice(plan: DensityPlan, source: ParticleSource, view: View) -> tuple[bool, Chunks | None]:
+    """Whether a lattice changes the method. With it come a view's first particles, if the same pass has read them."""
+    driver, options = plan.driver, plan.request.options
+    if not options.is_default:
+        return False, None
+    regions = [sample_region(source.box, source.total)]
+    serves_view = view.zoomed and source.selects
+    if serves_view:
+        regions.append(first_region(driver, source, view, options))
+    chunks = source.around(union_of(regions))
+    points = (chunk.points for chunk in chunks)
+    is_lattice = lies_near_lattice(driver.comm, driver.backend, points, source.box, source.total)
+    return is_lattice, chunks if serves_view else None
 
 
 def _maps(
     plan: DensityPlan, source: ParticleSource, view: View, selection: Selection | None, checkpoints: Checkpoints
 ) -> Maps:
-    driver, request, sums = plan.driver, plan.request, None
-    estimator = selection and request.recipe.estimator(driver, view, selection, source.total, plan.is_banded)
+    driver, request = plan.driver, plan.request
+    estimator = sums = None
+    if selection:
+        estimator = request.options.estimator(driver, view, selection, source.total, plan.is_banded, source.has_walls)
     with driver.phase("deposit"):
         if plan.band_rows:
             sums = BandedSums(driver, plan, view, checkpoints)
@@ -134,7 +199,8 @@ def _warn_empty(driver: Driver, source: ParticleSource, center: np.ndarray | Non
 def _result(
     plan: DensityPlan, source: ParticleSource, view: View, center: np.ndarray | None, maps: Maps, mass_in: float
 ) -> Density:
-    request, axes, scales = plan.request, view.kept_axes, plan.request.scales
+    request, scales = plan.request, plan.request.scales
+    axes = view.kept_axes
     mass_scale = scales.mass if request.quantities.total_column == "mass" else 1
 
     def handed_back(values: Array) -> Array:
@@ -142,11 +208,11 @@ def _result(
 
     return Density(
         values=handed_back(maps.values),
-        origin=(view.lattice.origin + view.window_start * view.lattice.spacing)[axes] * scales.length,
-        spacing=view.lattice.spacing[axes] * scales.length,
+        origin=(view.grid.origin + view.window_start * view.grid.spacing)[axes] * scales.length,
+        spacing=view.grid.spacing[axes] * scales.length,
         shape=view.map_shape,
         start=source.comm.share(view.map_shape[0]).start,
-        axes=view.turn[axes],
+        axes=view.axes[axes],
         box=(source.box.lo * scales.length, source.box.hi * scales.length),
         mass_in=float(mass_in) * mass_scale,
         mass_out=maps.total * mass_scale,

@@ -1,4 +1,4 @@
-"""Takes only the particles that a view needs, and turns them into its frame."""
+"""Takes only the particles that a view needs, and rotates them into its frame."""
 
 from __future__ import annotations
 
@@ -7,84 +7,89 @@ import math
 import numpy as np
 
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.estimators.base import Estimator, Selection
+from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
-from hpcparticles.jobs.density.quantities import Quantities
 from hpcparticles.jobs.density.request import DensityRequest
 from hpcparticles.jobs.density.views.culling import Surroundings, usual_reach
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import Region
 
-_WIDENING = 2
+_WIDENING = 2  # of the margin, whenever its particles prove too few
 _NEARLY_ALL = 0.99
 
 
-def first_margin(supply: ParticleSource, recipe: EstimatorOptions) -> float:
-    """Around a window, enough for particles of the density that the supply assumes."""
-    assert recipe.rings
-    volume_each = float(supply.box.size.prod()) / (supply.assumed_density * supply.total)
-    return recipe.rings[1] * usual_reach(volume_each, recipe.support)
+def first_margin(source: ParticleSource, options: EstimatorOptions) -> float:
+    """Around a window, enough for particles of the density that the source assumes."""
+    if options.margins is None:
+        return 0
+    volume_each = float(source.box.size.prod()) / (source.assumed_density * source.total)
+    return options.margins.shaping * usual_reach(volume_each, options.support)
+
+
+def first_region(driver: Driver, source: ParticleSource, view: View, options: EstimatorOptions) -> Region:
+    """The one whose particles a zoomed view asks for first."""
+    return Surroundings(driver, view, source.total).region(first_margin(source, options))
 
 
 def _needed(
-    driver: Driver, supply: ParticleSource, view: View, recipe: EstimatorOptions
-) -> tuple[Chunks, float | None]:
-    """The particles that can affect the window, and a bound of their spacing there."""
-    surroundings = Surroundings(driver, view, supply.total)
-    if recipe.rings is None:
-        near = (supply.reaching if recipe.smoothed else supply.around)(surroundings.region(0))
-        return surroundings.within(surroundings.measured(near), 0), None
-    checked, needed = recipe.rings
-    margin = first_margin(supply, recipe)
+    driver: Driver, source: ParticleSource, view: View, options: EstimatorOptions, nearby: Chunks | None
+) -> tuple[Chunks, float | None] | None:
+    """The particles that can affect the window, and a bound of their spacing there. None stands for all."""
+    surroundings = Surroundings(driver, view, source.total)
+    if options.margins is None:
+        region = surroundings.region(0)
+        nearby = source.reaching(region) if options.smoothed else source.around(region)
+        return surroundings.within(surroundings.measured(nearby), 0), None
+    reaching, shaping = options.margins
+    margin = first_margin(source, options)
     while True:
         region = surroundings.region(margin)
-        is_all = not supply.selects or region.covers(supply.box)
-        near = surroundings.measured(supply.chunks() if is_all else supply.around(region))
-        inside, likely = surroundings.count_inside(near), margin / needed
-        if inside > supply.total / 2 and not recipe.has_cells:
-            return supply.chunks(), None  # the proof would cost more than the few particles that it could spare
-        if inside > _NEARLY_ALL * supply.total and surroundings.is_small:
-            return supply.chunks(), None  # too few are left to bound the cells around the window
-        bound = surroundings.spacing_bound(
-            near, inside, recipe.support, checked, likely, math.inf if is_all else likely
-        )
-        if bound and recipe.method == "dtfe" and not surroundings.region(needed * bound).is_within(supply.box):
-            return supply.chunks(), None  # the spheres of tetrahedra on the hull may be of any size
+        is_all = not source.selects or region.covers(source.box)
+        near = surroundings.measured(source.chunks() if is_all else nearby or source.around(region))
+        inside = surroundings.count_within(near, 0)
+        if inside > source.total / 2 and not options.has_cells:
+            return None  # the proof would cost more than the few particles that it could spare
+        if inside > _NEARLY_ALL * source.total and surroundings.is_small:
+            return None  # too few are left to bound the cells around the window
+        likely = margin / shaping
+        most = math.inf if is_all else likely
+        bound = surroundings.spacing_bound(near, inside, options.support, reaching, likely, most)
         if bound is not None:
-            return surroundings.within(near, needed * bound), bound
+            if options.method == "dtfe" and not surroundings.region(shaping * bound).is_within(source.box):
+                return None  # the spheres of tetrahedra at a wall may be of any size
+            return surroundings.within(near, shaping * bound), bound
         if is_all:
-            return supply.chunks(), None
+            return None
         margin *= _WIDENING
+        nearby = None
 
 
-def select(
-    driver: Driver, supply: ParticleSource, view: View, recipe: EstimatorOptions, quantities: Quantities
-) -> Selection:
+def in_frame(driver: Driver, request: DensityRequest, source: ParticleSource, view: View, chunks: Chunks) -> Chunks:
+    """The particles as the estimator takes them."""
     backend = driver.backend
-    pieces, bound = _needed(driver, supply, view, recipe) if view.zoomed else (supply.chunks(), None)
-    is_all = not view.zoomed or (bound is None and recipe.rings)
-    total = supply.total if is_all else driver.comm.sum(pieces.count())
+    has_moved_walls = not np.array_equal(view.box.lo, source.box.lo)
 
-    def in_frame(piece: Chunk) -> Chunk:
-        moved = not np.array_equal(view.box.lo, supply.box.lo)
-        points = view.box.wrap(backend, piece.points) if moved else piece.points
-        points = points if recipe.method == "dtfe" else view.turned(backend, points)
-        return piece._replace(points=points, columns=quantities.weighted(piece.columns))
+    def change(chunk: Chunk) -> Chunk:
+        points = view.box.wrap(backend, chunk.points) if has_moved_walls else chunk.points
+        if request.options.method != "dtfe":  # which triangulates first, since rounding would break its ties
+            points = view.rotated(backend, points)
+        return chunk._replace(points=points, columns=request.quantities.weighted(chunk.columns))
 
-    return Selection(pieces.changed(in_frame), total, quantities.weights, bound)
+    return chunks.changed(change)
 
 
-def selection_for(driver: Driver, request: DensityRequest, source: ParticleSource, view: View) -> Selection | None:
-    """None if no mass can reach the window."""
-    if request.recipe.has_cells and view.misses_box:
+def selection_for(
+    driver: Driver, request: DensityRequest, source: ParticleSource, view: View, nearby: Chunks | None = None
+) -> Selection | None:
+    """None if no mass can reach the window. `nearby` are the particles of the `first_region`, if they are at hand."""
+    if request.options.has_cells and view.zoomed and view.misses_box:
         return None
     with driver.phase("select"):
-        selection = select(driver, source, view, request.recipe, request.quantities)
-    return selection if selection.total else None
-
-
-def estimator_for(driver: Driver, request: DensityRequest, source: ParticleSource, view: View) -> Estimator | None:
-    """For a view that needs no plan of its own."""
-    selection = selection_for(driver, request, source, view)
-    return selection and request.recipe.estimator(driver, view, selection, source.total)
+        needed = _needed(driver, source, view, request.options, nearby) if view.zoomed else None
+        chunks, bound = needed or (source.chunks(), None)
+        total = driver.comm.sum(chunks.count()) if needed else source.total
+        if not total:
+            return None
+        return Selection(in_frame(driver, request, source, view, chunks), total, request.quantities.weights, bound)

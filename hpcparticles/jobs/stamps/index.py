@@ -3,169 +3,163 @@
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.parallel.blocks import Block, distribute
-from hpcparticles.parallel.chunks import Chunk, Chunks
+from hpcparticles.jobs.density.estimators.adaptive import Mirrors, window_radii
+from hpcparticles.parallel.blocks import Block, block_state, distribute, shared_column
+from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.spatial.box import Box, Region
+from hpcparticles.spatial.box import Region
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 
-class Query(NamedTuple):
+class Fetch(NamedTuple):
+    """The particles that a stamp asks for."""
+
     region: Region
-    with_radii: bool = False  # whether it also wants the particles that reach the region from outside
+    with_radii: bool = False  # whether it also wants those whose "radii" reach the region from outside
+    outer_rows: Mapping[int, Array] | None = None  # further ones, for each of this rank's blocks by its index
 
 
-def for_neighborhoods(
-    driver: Driver, blocks: list[Block], box: Box, k: int, visit: Callable[[Block, Array, Array, Array], None]
-) -> None:
-    """Hands `visit` some of a block's own rows, the slots of their k nearest neighbors, and the last one's distance."""
+class IndexBlock(Block):
+    ids: Array = shared_column()
+    node_radii: tuple[int, Array] | None = block_state(optional=True)  # the greatest in each node, for a block's size
+    marks: Array | None = block_state(optional=True, mutable=True)
 
-    def search(block: Block, tree: Tree) -> NeighborSearch:
-        return NeighborSearch(tree, block.shared["ids"], k, box.least_period)
-
-    def in_block(block: Block) -> None:
-        if block.owned:
-            tree = block.tree()
-            for slots, found, distances in search(block, tree).batches(tree.order < block.owned):
-                visit(block, tree.order[slots], found, distances[:, -1])
-
-    GhostExchange(driver, blocks, box.image_shifts(), box.diameter).cover_neighbors(search, k)
-    driver.map(in_block, blocks)
+    def column(self, name: str) -> Array | None:
+        return self.named_columns.get(name)
 
 
-class Index:
-    """The blocks may get ghosts, which it never hands out. With `with_masses`, those carry their masses."""
+class _WeighedBlock(IndexBlock):
+    """Its ghosts carry their masses."""
 
-    def __init__(self, driver: Driver, supply: ParticleSource, with_masses: bool) -> None:
-        self.driver, self.backend, self.supply = driver, driver.backend, supply
-        pieces = supply.chunks().changed(lambda piece: piece.with_ids(driver.backend))
-        partition = Partition.balance(driver.comm, driver.backend, driver.block_count, pieces, total=supply.total)
-        self.blocks = distribute(driver, partition, pieces, ["ids", "mass"][: 1 + with_masses])
+    mass: Array | None = shared_column(optional=True)
+
+    def column(self, name: str) -> Array | None:
+        return self.mass if name == "mass" else super().column(name)
+
+
+class SnapshotIndex:
+    """The blocks may get ghosts, which it never hands out."""
+
+    def __init__(self, driver: Driver, source: ParticleSource, ghosts_need_masses: bool) -> None:
+        self.driver, self.backend, self.source = driver, driver.backend, source
+        self.names = list(source.input.columns)
+        chunks = source.chunks().changed(lambda chunk: chunk.with_ids(self.backend))
+        partition = Partition.balance(driver.comm, self.backend, driver.block_count, chunks, total=source.total)
+        self.blocks = distribute(driver, partition, chunks, _WeighedBlock if ghosts_need_masses else IndexBlock)
         for block in self.blocks:
             block.keeps_tree = True
-        own = [[*block.shared, *block.private] for block in self.blocks[:1]]
-        self.names = [name for name in driver.comm.broadcast(own[0] if own else None) if name != "ids"]
+
+    def ghost_exchange(self) -> GhostExchange[IndexBlock]:
+        box = self.source.box
+        return GhostExchange(self.driver, self.blocks, box.image_shifts(), box.diameter)
+
+    def for_neighborhoods(self, k: int, visit: Callable[[IndexBlock, Array, Array, Array], None]) -> None:
+        """Hands `visit` some slots of a block's own particles, and the slots and distances of their k nearest."""
+
+        def search(block: Any, tree: Tree) -> NeighborSearch:  # noqa: ANN401 - the exchange knows only `Block`
+            return NeighborSearch(tree, block.ids, k, self.source.box.least_period)
+
+        def in_block(block: IndexBlock) -> None:
+            if block.owned:
+                tree = block.tree()
+                for batch in search(block, tree).batches(tree.order < block.owned):
+                    visit(block, *batch)
+                    del batch  # before the next one is made
+
+        self.ghost_exchange().cover_neighbors(search, k)
+        self.driver.map(in_block, self.blocks)
 
     def find_radii(self, k: int) -> None:
         """The reach of each particle's SPH kernel, once for all stamps."""
+        box = self.source.box
+        mirrors = Mirrors.of(box) if self.source.has_walls and not all(box.periodic) else None
 
-        def keep(block: Block, rows: Array, found: Array, distances: Array) -> None:
-            radii = block.private["radii"] = block.private["radii"]
-            radii[rows] = distances
+        def keep(block: IndexBlock, slots: Array, found: Array, distances: Array) -> None:
+            tree, radii = block.tree(), block.named_columns["radii"]
+            reaches = window_radii(tree, slots, found, distances, mirrors) if mirrors else distances[:, -1]
+            radii[tree.order[slots]] = reaches
+            block.named_columns["radii"] = radii  # so that a copy on the disk is written anew
 
         for block in self.blocks:
-            block.private["radii"] = self.backend.xp.empty(block.owned)
-        for_neighborhoods(self.driver, self.blocks, self.supply.box, k, keep)
+            block.named_columns["radii"] = self.backend.xp.empty(block.owned)
+        self.for_neighborhoods(k, keep)
         self.names.append("radii")
 
+    def _node_radii(self, block: IndexBlock) -> Array:
+        if block.node_radii is None or block.node_radii[0] != block.size:
+            xp = self.backend.xp
+            radii = xp.concatenate([block.named_columns["radii"], xp.zeros(block.size - block.owned)])
+            block.node_radii = block.size, block.tree().weighted(radii)[1]
+        return block.node_radii[1]
+
     def _search(
-        self, block: Block, queries: Sequence[Query], starts: Array | None = None, slots: Array | None = None
+        self, block: IndexBlock, fetches: Sequence[Fetch], starts: Array | None = None, slots: Array | None = None
     ) -> Array:
-        backend, xp, tree, box = self.backend, self.backend.xp, block.tree(), self.supply.box
-        if "reaches" not in block.work and "radii" in block.private:
-            block.work["reaches"] = tree.weighted(
-                xp.concatenate([block.private["radii"], xp.zeros(block.size - block.owned)])
-            )[1]
-        counts, periods = xp.empty(len(queries), np.int64), backend.asarray(box.size * box.periodic)
-        regions = backend.asarray([query.region[:2] for query in queries], float)
-        reaches = block.work["reaches"] if any(query.with_radii for query in queries) else None
-        backend.launch("stamps.slots_in_regions", len(queries), tree, reaches, regions, periods, starts, counts, slots)
+        backend = self.backend
+        regions = backend.asarray([(fetch.region.center, fetch.region.half) for fetch in fetches], float)
+        periods = backend.asarray(fetches[0].region.periods, float)
+        reaches = self._node_radii(block) if any(fetch.with_radii for fetch in fetches) else None
+        counts = backend.xp.empty(len(fetches), np.int64)
+        arguments = block.tree(), reaches, regions, periods, starts, counts, slots
+        backend.launch("stamps.slots_in_regions", len(fetches), *arguments)
         return counts
 
-    def counts(self, queries: Sequence[Query]) -> np.ndarray:
+    def counts(self, fetches: Sequence[Fetch]) -> np.ndarray:
         """About how many particles each would get. Every rank asks the same."""
-        found = [to_host(self._search(block, queries)) for block in self.blocks if block.owned and queries]
-        return self.driver.comm.sum(sum(found, np.zeros(len(queries), np.int64)))
+        counts = np.array([sum(map(len, (fetch.outer_rows or {}).values())) for fetch in fetches], np.int64)
+        for block in self.blocks:
+            if block.owned and fetches:
+                counts += to_host(self._search(block, fetches))
+        return self.driver.comm.sum(counts)
 
-    def _parts(self, block: Block, queries: Sequence[Query]) -> list[list[Array]]:
-        """For each query, the positions, the ids and the other columns."""
-        backend, tree = self.backend, block.tree()
-        starts = backend.offsets(self._search(block, queries))
-        slots = backend.xp.empty(int(starts[-1]), np.int32)
-        self._search(block, queries, starts, slots)
-        columns = [
-            block.shared["ids"],
-            *(block.shared[name] if name in block.shared else block.private[name] for name in self.names),
-        ]
-        parts, sorted_points = [], cast(Sequence[Array], tree.points)
-        for first, stop in itertools.pairwise(to_host(starts).tolist()):
-            own = slots[first:stop]
-            own = own if block.size == block.owned else own[tree.order[own] < block.owned]
-            rows = tree.order[own]
-            points = backend.xp.stack([backend.xp.take(axis, own) for axis in sorted_points], axis=1)
-            parts.append([points, *(backend.xp.take(values, rows) for values in columns)])
+    def _parts(self, block: IndexBlock, fetches: Sequence[Fetch]) -> list[list[Array]]:
+        """For each fetch, the positions, the ids and the other columns."""
+        backend, xp, tree = self.backend, self.backend.xp, block.tree()
+        starts = backend.offsets(self._search(block, fetches))
+        found = xp.empty(int(starts[-1]), np.int32)
+        self._search(block, fetches, starts, found)
+        columns = [block.ids, *map(block.column, self.names)]
+        parts = []
+        for fetch, (first, stop) in zip(fetches, itertools.pairwise(to_host(starts).tolist())):
+            slots = found[first:stop]
+            if block.size > block.owned:
+                slots = slots[tree.order[slots] < block.owned]
+            rows = xp.take(tree.order, slots)
+            if fetch.outer_rows is None:
+                points = xp.stack([xp.take(axis, slots) for axis in tree.points], axis=1)
+            else:
+                rows = backend.distinct([rows, fetch.outer_rows[block.index]])
+                points = xp.take(block.points, rows, axis=0)
+            parts.append([points, *(xp.take(values, rows) for values in columns)])
         return parts
 
-    def fetch(self, queries: Sequence[Query], ranks: Sequence[int]) -> dict[int, Chunk]:
-        """Every rank passes the same queries, and the rank that each is for. It gets its own, by their places."""
+    def fetch(self, fetches: Sequence[Fetch], ranks: Sequence[int]) -> dict[int, Chunk]:
+        """Every rank passes the same fetches, and the rank that each is for. It gets its own, by their places."""
+        backend, xp, comm = self.backend, self.backend.xp, self.driver.comm
         messages = [
             Message(rank, place, arrays)
             for block in self.blocks
-            if block.owned and queries
-            for place, (rank, arrays) in enumerate(zip(ranks, self._parts(block, queries)))
+            if block.owned
+            for place, (rank, arrays) in enumerate(zip(ranks, self._parts(block, fetches)))
             if len(arrays[0])
         ]
-        xp = self.backend.xp
-        nothing = [xp.empty((0, 3)), xp.empty(0, np.int64), *(xp.empty(0) for _ in self.names)]
-        arrived: dict[int, list[Sequence[Array]]] = {
-            place: [] for place, rank in enumerate(ranks) if rank == self.driver.comm.rank
-        }
-        for _, place, arrays in self.driver.comm.deliver(self.backend, messages):
+        arrived: dict[int, list[Sequence[Array]]] = {place: [] for place, rank in enumerate(ranks) if rank == comm.rank}
+        for _, place, arrays in comm.deliver(backend, messages):
             arrived[place].append(arrays)
-        joined = {place: list(map(self.backend.join, zip(*(parts or [nothing])))) for place, parts in arrived.items()}
-        return {
-            place: Chunk(points, dict(zip(self.names, columns)), 0, ids)
-            for place, (points, ids, *columns) in joined.items()
-        }
-
-
-class NeedsMore(Exception):
-    """A stamp has found that it needs particles from farther away than those it was given."""
-
-    def __init__(self, query: Query) -> None:
-        self.query = query
-
-
-class Excerpt(ParticleSource):
-    """What one rank has fetched for one stamp."""
-
-    selects = True
-
-    def __init__(self, supply: ParticleSource, query: Query, piece: Chunk) -> None:
-        self.domain, self.rows, self.total = supply.domain, supply.rows, supply.total
-        self._query, self._piece, self.assumed_density = query, piece, supply.assumed_density
-
-    def _within(self, query: Query) -> Chunks:
-        held, wanted = self._query.region, query.region
-        offsets = np.abs(wanted.center - held.center)
-        offsets = np.where(self.box.periodic, np.minimum(offsets, self.box.size - offsets), offsets)
-        is_inside = (
-            offsets + wanted.half <= held.half * (1 + 1e-6)
-        ).all() and self._query.with_radii >= query.with_radii
-        if not (is_inside or held.covers(self.box) or len(self._piece.points) == self.total):
-            raise NeedsMore(Query(held._replace(half=np.maximum(held.half, offsets + wanted.half)), query.with_radii))
-        return Chunks.of(self._piece)
-
-    def chunks(self) -> Chunks:
-        return self._within(Query(Region.of(self.box, (self.box.lo + self.box.hi) / 2, self.box.size / 2)))
-
-    def around(self, region: Region) -> Chunks:
-        return self._within(Query(region))
-
-    def reaching(self, region: Region) -> Chunks:
-        return self._within(Query(region, with_radii=True))
-
-    def sum_of(self, column: str) -> float:
-        return math.nan
+        nothing = [xp.empty((0, 3)), xp.empty(0, np.int64), *(xp.empty(0) for _ in self.names)]
+        chunks = {}
+        for place, parts in arrived.items():
+            points, ids, *columns = map(backend.join, zip(*(parts or [nothing])))
+            chunks[place] = Chunk(points, dict(zip(self.names, columns)), 0, ids)
+        return chunks

@@ -2,52 +2,115 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.errors import InputWarning
-from hpcparticles.jobs.stamps.index import Index, for_neighborhoods
-from hpcparticles.parallel.blocks import Block
+from hpcparticles.jobs.stamps.index import IndexBlock, SnapshotIndex
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.tree import Tree
 
-_NEIGHBORS = 32
+_NEIGHBORS = 32  # whose mass gives a particle's density
 _CANDIDATES_PER_PEAK, _LEAST_CANDIDATES = 200, 1 << 17
+_BINS_PER_DISTANCE = 8  # a bin is then so small that only its densest particle can be a peak
+_LEAST_REACH = 1e-12  # of the box's diagonal, for particles that coincide
+_ROWS_AT_ONCE = 1 << 12  # whose neighbors' masses are summed
+_DENSITY, _ID, _POSITION = 0, 1, slice(2, 5)  # the columns of a candidate
 
 
-def _best_in_cells(rows: np.ndarray, side: float, most: int) -> np.ndarray:
-    """Rows of density, id and position, the densest first: the first in each cell, and at most so many."""
-    rows = rows[np.lexsort((rows[:, 1], -rows[:, 0]))]
-    cells = np.floor(rows[:, 2:] / side)
-    order = np.lexsort(cells.T)
-    is_first = np.r_[True, (np.diff(cells[order], axis=0) != 0).any(axis=1)][: len(order)]
-    return rows[np.sort(order[is_first])[:most]]
+def _most_candidates(peaks: int) -> int:
+    return max(_CANDIDATES_PER_PEAK * peaks, _LEAST_CANDIDATES)
 
 
-def densest_peaks(driver: Driver, index: Index, count: int, distance: float) -> np.ndarray:
+def peak_search_bytes(peaks: int, particles: int) -> float:
+    """On each rank, beside the search for neighbors."""
+    return bytes_of(kept=40, waiting=20, joined=60, sorting=60) * min(_most_candidates(peaks), particles)
+
+
+class _Candidates:
+    """The densest particle of each bin, and of those only the `most` densest. Threads may add to it."""
+
+    def __init__(self, side: float, most: int) -> None:
+        self.side, self.most = side, most
+        self._parts = [np.empty((0, 5))]
+        self._least_density = -np.inf
+        self._lock = threading.Lock()
+
+    def add(self, rows: np.ndarray) -> None:
+        with self._lock:
+            self._parts.append(rows[rows[:, _DENSITY] >= self._least_density])
+            if sum(map(len, self._parts[1:])) > self.most // 2:
+                self.densest_first()
+
+    def densest_first(self) -> np.ndarray:
+        rows = np.concatenate(self._parts)
+        self._parts.clear()
+        by_density = np.lexsort((rows[:, _ID], -rows[:, _DENSITY]))
+        bins = np.floor(rows[by_density, _POSITION] / self.side)
+        by_bin = np.lexsort(bins.T)
+        is_first = np.zeros(len(rows), bool)
+        is_first[:1] = True
+        for axis in range(3):
+            is_first[1:] |= np.diff(bins[by_bin, axis]) != 0
+        del bins
+        kept = rows[by_density[np.sort(by_bin[is_first])[: self.most]]]
+        if len(kept) == self.most:
+            self._least_density = kept[-1, _DENSITY]
+        self._parts.append(kept)
+        return kept
+
+
+def _merged_on_first_rank(driver: Driver, candidates: _Candidates) -> np.ndarray:
+    """Ranks merge in pairs, so that none holds more than two lists."""
+    comm, host = driver.comm, driver.on_host().backend
+    step = 1
+    while step < comm.size:
+        sends = comm.rank % (2 * step) == step
+        messages = [Message(comm.rank - step, None, [candidates.densest_first()])] if sends else []
+        for _, _, (rows,) in comm.deliver(host, messages):
+            candidates.add(rows)
+        step *= 2
+    return candidates.densest_first()
+
+
+def _picked(driver: Driver, points: np.ndarray, box: Box, count: int, distance: float) -> np.ndarray:
+    """From points that come densest first."""
+    host = driver.on_host().backend
+    tree = Tree(host, points)
+    is_barred, is_peak = (np.zeros(len(points), np.uint8) for _ in range(2))
+    periods = np.where(box.periodic, box.size, 0)
+    wanted = min(count, len(points))
+    host.launch(
+        "stamps.pick_peaks", 1, tree, tree.order, points, len(points), periods, distance, wanted, is_barred, is_peak
+    )
+    return points[is_peak > 0]
+
+
+def densest_peaks(driver: Driver, index: SnapshotIndex, count: int, distance: float) -> np.ndarray:
     """A peak is a particle that is the densest within half the distance. Each is that far from all denser ones."""
-    box, k = index.supply.box, min(_NEIGHBORS, index.supply.total)
-    side, most, found = distance / 8, max(_CANDIDATES_PER_PEAK * count, _LEAST_CANDIDATES), [np.empty((0, 5))]
+    box, comm = index.source.box, driver.comm
+    neighbors = min(_NEIGHBORS, index.source.total)
+    candidates = _Candidates(distance / _BINS_PER_DISTANCE, _most_candidates(count))
 
-    def measure(block: Block, rows: Array, slots: Array, reaches: Array) -> None:
-        masses = block.shared["mass"][block.tree().order[slots]].sum(axis=1) if "mass" in block.shared else k
-        densities = masses / (reaches + 1e-12 * box.diameter) ** 3
-        columns = [to_host(each) for each in (densities, block.shared["ids"][rows], block.points[rows])]
-        found.append(_best_in_cells(np.column_stack(columns), side, most))
+    def measure(block: IndexBlock, slots: Array, found: Array, distances: Array) -> None:
+        tree, masses = block.tree(), block.column("mass")
+        for start in range(0, len(slots), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            mass = neighbors if masses is None else masses[tree.order[found[some]]].sum(axis=1)
+            densities = mass / (distances[some, -1] + _LEAST_REACH * box.diameter) ** 3
+            own = slots[some]
+            columns = densities, block.ids[tree.order[own]], tree.points.x[own], tree.points.y[own], tree.points.z[own]
+            candidates.add(np.column_stack([to_host(each) for each in columns]))
 
-    for_neighborhoods(driver, index.blocks, box, k, measure)
-    candidates = _best_in_cells(driver.comm.concatenate(_best_in_cells(np.concatenate(found), side, most)), side, most)
-    offsets = candidates[:, 2:] - box.lo
-    periods = np.where(box.periodic, box.size, 2 * box.size + 2 * distance)
-    tree, is_barred, peaks = cKDTree(offsets % periods, boxsize=periods), np.zeros(len(offsets), bool), []
-    for place, offset in enumerate(offsets):
-        if not is_barred[place] and min(tree.query_ball_point(offset, distance / 2)) == place:
-            peaks.append(place)
-            is_barred[tree.query_ball_point(offset, distance)] = True
-        if len(peaks) == count:
-            break
-    if len(peaks) < count and driver.comm.rank == 0:
+    index.for_neighborhoods(neighbors, measure)
+    points = np.ascontiguousarray(_merged_on_first_rank(driver, candidates)[:, _POSITION])
+    peaks = comm.broadcast(_picked(driver, points, box, count, distance) if comm.rank == 0 else None)
+    if len(peaks) < count and comm.rank == 0:
         warnings.warn(f"only {len(peaks)} peaks are a width apart, not {count}", InputWarning, stacklevel=2)
-    return candidates[peaks, 2:]
+    return peaks

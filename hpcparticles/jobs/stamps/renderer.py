@@ -3,113 +3,173 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import heapq
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
-from hpcparticles.jobs.density.plan import DensityPlan
 from hpcparticles.jobs.density.reduction import reduce_maps
-from hpcparticles.jobs.density.request import GridOptions
-from hpcparticles.jobs.density.selection import estimator_for, first_margin
-from hpcparticles.jobs.density.views.camera import Camera, frame_of
-from hpcparticles.jobs.stamps.index import Excerpt, Index, NeedsMore, Query
+from hpcparticles.jobs.density.request import DensityRequest, GridOptions
+from hpcparticles.jobs.density.selection import first_margin, in_frame, selection_for
+from hpcparticles.jobs.density.views.camera import frame_of
+from hpcparticles.jobs.density.views.culling import RIM
+from hpcparticles.jobs.stamps.excerpt import Excerpt, NeedsMore
+from hpcparticles.jobs.stamps.index import Fetch, SnapshotIndex
+from hpcparticles.jobs.stamps.outer_cells import OuterCells
+from hpcparticles.jobs.stamps.request import camera_in
 from hpcparticles.memory.estimate import bytes_of
-from hpcparticles.parallel.chunks import Chunk
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Region
 
 _STAMPS_PER_RANK = 64  # in a batch
-_MOST_FETCHED = 1 << 21  # particles, by one rank for one batch
+_USUAL_FETCHED, _MOST_FETCHED = 1 << 21, 1 << 27  # particles on one rank: for a batch, and for one large stamp
+_SHARE_OF_MEMORY = 1 / 3  # for those
 _STAMP_COST = 3000  # of any stamp, in particles
+_WIDER_MARGIN = 1.002  # than a view asks for, with its allowance for rounding
+# A stamp whose wider margin would hold so many particles, and so many times those it has, looks for its cells instead.
+_MANY_PARTICLES, _STEEP_GROWTH = 20_000, 2
 
 
-class Picture(NamedTuple):
+class Stamp(NamedTuple):
     number: int
     maps: list[np.ndarray]
-    record: np.ndarray  # the three rows of the frame, and then the total on the grid
+    axes: np.ndarray
+    total: float  # on the grid
 
 
 def _shared_by_cost(costs: np.ndarray, ranks: int) -> list[int]:
     """The costliest goes first, each to the rank that has least so far."""
-    loads, chosen = [(0.0, rank) for rank in range(min(ranks, len(costs)))], [0] * len(costs)
+    loads = [(0.0, rank) for rank in range(min(ranks, len(costs)))]
+    chosen = [0] * len(costs)
     for place in np.argsort(-costs, kind="stable").tolist():
-        load, chosen[place] = heapq.heappop(loads)
-        heapq.heappush(loads, (load + costs[place], chosen[place]))
+        load, rank = heapq.heappop(loads)
+        chosen[place] = rank
+        heapq.heappush(loads, (load + costs[place], rank))
     return chosen
 
 
 class StampRenderer:
-    def __init__(self, driver: Driver, plan: DensityPlan, index: Index, framings: Sequence[GridOptions]) -> None:
-        self.driver, self.plan, self.index, self.framings, self.supply = driver, plan, index, framings, index.supply
-        self.recipe = recipe = plan.request.recipe
-        need = recipe.kind.need.whole + bytes_of(fetched=2 * 32, columns=24 * len(index.names))
-        self.most_fetched = int(min(driver.budget_bytes / 3 / need, 1 << 27))
-        self.queries = [self._first_query(framing) for framing in framings]
-        if recipe.method == "sph" and not recipe.smoothed and self.index.counts(self.queries).sum() > self.supply.total:
-            with driver.phase("windows"):
-                index.find_radii(min(recipe.support, self.supply.total))
-            self.recipe = dataclasses.replace(recipe, neighbors=None, smoothed=True)
-            self.queries = [self._first_query(framing) for framing in framings]
+    def __init__(
+        self, driver: Driver, request: DensityRequest, index: SnapshotIndex, grids: Sequence[GridOptions]
+    ) -> None:
+        self.driver, self.request, self.index, self.grids = driver, request, index, grids
+        self.source = index.source
+        self.options = request.options  # for the fetched particles, which may bring their radii
+        particle_bytes = self.options.kind.need.whole + bytes_of(fetched=2 * 32, columns=24 * len(index.names))
+        self.most_fetched = int(min(_SHARE_OF_MEMORY * driver.budget_bytes / particle_bytes, _MOST_FETCHED))
+        self.fetches = self._first_fetches()
+        self._share_radii_if_cheaper(self.fetches)
 
-    def _first_query(self, framing: GridOptions) -> Query:
-        """What the stamp will ask for first, whichever way it turns out to face."""
-        camera, recipe = cast(Camera, framing.camera), self.recipe
-        half = np.array([camera.width, camera.width, camera.depth]) * (0.5 + 2 / framing.shape)
-        half = (
-            np.abs(frame_of(camera.sight, camera.up).T) @ half
-            if isinstance(camera.sight, np.ndarray)
-            else np.full(3, np.linalg.norm(half))
-        )
-        margin = first_margin(self.supply, recipe) if recipe.rings else 0
-        return Query(
-            Region.of(self.supply.box, cast(np.ndarray, camera.center), half + 1.002 * margin), recipe.smoothed
-        )
+    def _region_of(self, grid: GridOptions, margin: float) -> Region:
+        """Around a stamp, whichever way it may come to face."""
+        camera = camera_in(grid)
+        half = np.array([camera.width, camera.width, camera.depth]) * (0.5 + RIM / grid.shape)
+        if isinstance(camera.sight, np.ndarray):
+            half = np.abs(frame_of(camera.sight, camera.up).T) @ half
+        else:
+            half = np.full(3, np.linalg.norm(half))
+        return Region.of(self.source.box, np.asarray(camera.center), half + margin)
 
-    def _picture(self, driver: Driver, supply: ParticleSource, recipe: EstimatorOptions, number: int) -> Picture:
-        request = dataclasses.replace(self.plan.request, recipe=recipe, framing=self.framings[number])
-        view, _ = request.framing.aim(driver, supply, recipe)
-        values, fields, total = reduce_maps(driver, request, view, estimator_for(driver, request, supply, view))
-        maps = [driver.comm.gather_rows(each) for each in (values, *fields.values())]
-        return Picture(number, maps, np.r_[view.turn.ravel(), total])
+    def _first_fetches(self) -> list[Fetch]:
+        margin = _WIDER_MARGIN * first_margin(self.source, self.options)
+        return [Fetch(self._region_of(grid, margin), self.options.smoothed) for grid in self.grids]
 
-    def _alone(self, job: tuple[int, Chunk]) -> Picture | tuple[int, Query]:
-        number, piece = job
+    def _share_radii_if_cheaper(self, fetches: Sequence[Fetch]) -> None:
+        """Finds the SPH radii once for all, if these fetches would together search more particles than there are."""
+        options, total = self.options, self.source.total
+        if options.method == "sph" and not options.smoothed and self.index.counts(fetches).sum() > total:
+            with self.driver.phase("radii"):
+                self.index.find_radii(min(options.support, total))
+            self.options = dataclasses.replace(options, neighbors=None, smoothed=True)
+            self.fetches = self._first_fetches()
+
+    @functools.cached_property
+    def _outer_cells(self) -> OuterCells:
+        return OuterCells(self.index)
+
+    def _ask_again(self, wider: dict[int, Fetch]) -> None:
+        """For the stamps, by number, whose particles were too few."""
+        if self.options.method not in ("tess", "exact"):
+            far = []
+        else:
+            before = self.index.counts([self.fetches[number] for number in wider])
+            after = self.index.counts(list(wider.values()))
+            far = list(itertools.compress(wider, after > np.maximum(_MANY_PARTICLES, _STEEP_GROWTH * before)))
+        for number, fetch in wider.items():
+            self.fetches[number] = fetch
+        if far:
+            regions = [self._region_of(self.grids[number], 0) for number in far]
+            for number, region, rows in zip(far, regions, self._outer_cells.rows(regions)):
+                self.fetches[number] = Fetch(region, outer_rows=rows)
+        self._share_radii_if_cheaper(list(wider.values()))
+
+    def _stamp(
+        self,
+        driver: Driver,
+        source: ParticleSource,
+        options: EstimatorOptions,
+        number: int,
+        needed: Chunk | None = None,
+    ) -> Stamp:
+        """`needed` are particles that are known to be enough."""
+        request = dataclasses.replace(self.request, options=options, grid=self.grids[number])
+        view, _ = request.grid.aim(driver, source, options)
+        if needed is None or view.misses_box:
+            selection = selection_for(driver, request, source, view)
+        else:
+            chunks = in_frame(driver, request, source, view, Chunks.of(needed))
+            selection = Selection(chunks, len(needed.points), request.quantities.weights)
+        estimator = selection and options.estimator(driver, view, selection, source.total, has_walls=source.has_walls)
+        values, fields, total = reduce_maps(driver, request, view, estimator)
+        return Stamp(number, [driver.comm.gather_rows(each) for each in (values, *fields.values())], view.axes, total)
+
+    def _alone(self, job: tuple[int, Chunk]) -> Stamp | tuple[int, Fetch]:
+        number, chunk = job
+        fetch = self.fetches[number]
+        needed = None if fetch.outer_rows is None else chunk
         try:
-            return self._picture(
-                self.driver.alone(), Excerpt(self.supply, self.queries[number], piece), self.recipe, number
-            )
+            return self._stamp(self.driver.alone(), Excerpt(self.source, fetch, chunk), self.options, number, needed)
         except NeedsMore as more:
-            return number, more.query
+            return number, more.fetch
 
-    def _together(self, number: int) -> list[Picture]:
+    def _together(self, number: int) -> list[Stamp]:
         """A stamp that needs more particles than one rank can hold is an ordinary view."""
-        picture = self._picture(self.driver, self.supply, self.plan.request.recipe, number)
-        return [picture] * (self.driver.comm.rank == 0)
+        stamp = self._stamp(self.driver, self.source, self.request.options, number)
+        return [stamp] if self.driver.comm.rank == 0 else []
 
-    def batches(self, numbers: Sequence[int]) -> Iterator[list[Picture]]:
-        """The pictures that this rank has made, batch after batch. Every rank passes the same numbers."""
+    def _batch_size(self, counts: np.ndarray) -> int:
+        """How many of the next stamps, which fetch so many particles, fit the ranks' memory together."""
+        ranks = self.driver.comm.size
+        for_each_rank = min(self.most_fetched, max(_USUAL_FETCHED, counts[0] * self.driver.backend.threads))
+        # Half of it, since the ranks' shares are uneven.
+        fits = (counts.cumsum() <= ranks * max(for_each_rank // 2, counts[0])) & (counts <= self.most_fetched)
+        return int(np.append(fits, False).argmin())
+
+    def batches(self, numbers: Sequence[int]) -> Iterator[list[Stamp]]:
+        """The stamps that this rank has made, batch after batch. Every rank passes the same numbers."""
         comm, waiting = self.driver.comm, list(numbers)
         while waiting:
-            counts = self.index.counts([self.queries[number] for number in waiting[: _STAMPS_PER_RANK * comm.size]])
-            if counts[0] > self.most_fetched:
+            counts = self.index.counts([self.fetches[number] for number in waiting[: _STAMPS_PER_RANK * comm.size]])
+            size = self._batch_size(counts)
+            if not size:
                 yield self._together(waiting.pop(0))
                 continue
-            budget = comm.size * min(self.most_fetched, max(_MOST_FETCHED, counts[0] * self.driver.backend.threads))
-            fits = (counts.cumsum() <= max(budget // 2, comm.size * counts[0])) & (counts <= self.most_fetched)
-            size = int(np.r_[fits, False].argmin())
             batch, waiting = waiting[:size], waiting[size:]
             ranks = _shared_by_cost(counts[:size] + _STAMP_COST, comm.size)
-            pieces = self.index.fetch([self.queries[number] for number in batch], ranks)
-            made = self.driver.backend.map(self._alone, [(batch[place], piece) for place, piece in pieces.items()])
-            del pieces
-            for number, query in itertools.chain(
-                *comm.allgather([each for each in made if not isinstance(each, Picture)])
-            ):
-                self.queries[number] = query
-                waiting.append(number)
-            yield [each for each in made if isinstance(each, Picture)]
+            chunks = self.index.fetch([self.fetches[number] for number in batch], ranks)
+            made = self.driver.backend.map(self._alone, [(batch[place], chunk) for place, chunk in chunks.items()])
+            del chunks
+            for number in batch:  # their rows are no longer needed
+                self.fetches[number] = self.fetches[number]._replace(outer_rows=None)
+            failed = [each for each in made if not isinstance(each, Stamp)]
+            if wider := dict(itertools.chain(*comm.allgather(failed))):
+                self._ask_again(wider)
+                waiting = [*wider, *waiting]
+            yield [each for each in made if isinstance(each, Stamp)]

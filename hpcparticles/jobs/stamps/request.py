@@ -27,8 +27,10 @@ from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.parallel.driver import Driver
 
 _SIGHT_PURPOSE = 7  # of the random numbers
+_MOST_SIGHTS = 1 << 24  # for each center
+_RADIUS_MULTIPLE = re.compile(r"\s*(\d+\.?\d*|\.\d+|)\s*\*?\s*(R(?:\d+[mc]?|vir))\s*", re.IGNORECASE)  # as 4R200
 _MOST_LISTED_PEAKS = 1 << 20
-_STAMP_BYTES = 2500  # of each stamp's view and query, which every rank holds
+_STAMP_BYTES = 2500  # of each stamp's view and fetch, which every rank holds
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,7 @@ class Targets:
         return [value[row] for row in self.rows.tolist()]
 
     def lengths(self, units: Units, name: str, value: Any) -> list[Any]:  # noqa: ANN401
-        match = (
-            re.fullmatch(r"\s*(\d+\.?\d*|\.\d+|)\s*\*?\s*(R(?:\d+[mc]?|vir))\s*", value, re.IGNORECASE)
-            if isinstance(value, str)
-            else None
-        )
+        match = _RADIUS_MULTIPLE.fullmatch(value) if isinstance(value, str) else None
         if match is None:
             value = as_length(value, units, name)
             return self.each(name, value, np.ndim(value) == 0)
@@ -97,16 +95,22 @@ class Targets:
         return self.each(name, value, is_one_direction(value))
 
 
+def camera_in(grid: GridOptions) -> Camera:
+    """Every stamp has one."""
+    assert grid.camera
+    return grid.camera
+
+
 def is_one_direction(value: Any) -> bool:  # noqa: ANN401
     if value is None or isinstance(value, str) or not np.iterable(value):
         return True
     return all(np.isscalar(each) and not isinstance(each, str) for each in value)
 
 
-def require_room_for_stamps(driver: Driver, limit: MemoryLimit, request: DensityRequest, count: int) -> None:
+def require_space_for_stamps(driver: Driver, limit: MemoryLimit, request: DensityRequest, count: int) -> None:
     """Before a view is made for any of them."""
     what = f"a stack of {count} stamps"
-    size = (1 + len(request.quantities.further)) * request.framing.map_bytes * count / driver.comm.size
+    size = (1 + len(request.quantities.further)) * request.grid.map_bytes * count / driver.comm.size
     if size > limit.budget_bytes:
         require_scratch(limit.scratch, size, what)
     limit.require(_STAMP_BYTES * count, what, "ask for fewer at a time")
@@ -133,9 +137,11 @@ def peak_count(centers: object) -> int | None:
 
 def random_sights(seed: int, row: int, count: int) -> np.ndarray:
     """Even over the sphere, and keyed by the seed, the center's row and their own number."""
-    heights, turns = CpuBackend().uniform(seed, _SIGHT_PURPOSE, (row << 24) + np.arange(count), 2).T
-    across = np.sqrt(1 - (2 * heights - 1) ** 2)
-    return np.column_stack([across * np.cos(2 * np.pi * turns), across * np.sin(2 * np.pi * turns), 2 * heights - 1])
+    numbers = CpuBackend().uniform(seed, _SIGHT_PURPOSE, row * _MOST_SIGHTS + np.arange(count), 2)
+    heights = 2 * numbers[:, 0] - 1
+    azimuths = 2 * np.pi * numbers[:, 1]
+    across = np.sqrt(1 - heights**2)
+    return np.column_stack([across * np.cos(azimuths), across * np.sin(azimuths), heights])
 
 
 @dataclass(frozen=True)
@@ -151,31 +157,29 @@ class StampViews:
     seed: int
 
     def sights_each(self) -> int:
-        return 1 if self.sights is None else whole_number("sights", self.sights, 1, 1 << 24)
+        return 1 if self.sights is None else whole_number("sights", self.sights, 1, _MOST_SIGHTS)
 
     def most_demanding(self, units: Units, targets: Targets, peaks: int | None) -> GridOptions:
         """The view that a plan is made for: one that needs velocities, if any does, and as wide as the widest."""
         if peaks:  # their places are not known yet
-            is_varied = any(np.ndim(each) for each in (self.width, self.depth)) or not all(
-                map(is_one_direction, (self.project, self.up))
-            )
+            lengths_vary = np.ndim(self.width) > 0 or np.ndim(self.depth) > 0
+            is_varied = lengths_vary or not (is_one_direction(self.project) and is_one_direction(self.up))
             rows = np.arange(min(peaks, _MOST_LISTED_PEAKS) if is_varied else 1)
             targets = Targets(np.zeros((len(rows), 3)), rows, peaks)
-        framings = replace(self, sights=self.sights and 1).framings(units, targets)
-        cameras = [cast(Camera, each.camera) for each in framings]
+        grids = replace(self, sights=self.sights and 1).grids(units, targets)
+        cameras = [camera_in(each) for each in grids]
         chosen = next((place for place, camera in enumerate(cameras) if camera.columns), 0)
         widest = max(camera.width for camera in cameras)
-        return replace(framings[chosen], camera=replace(cameras[chosen], width=widest))
+        return replace(grids[chosen], camera=replace(cameras[chosen], width=widest))
 
-    def framings(self, units: Units, targets: Targets) -> list[GridOptions]:
-        """Center by center, with its lines of sight in turn."""
-        if self.width is None or (
-            self.sights is not None and not (isinstance(self.project, str) and self.project == "z")
-        ):
+    def grids(self, units: Units, targets: Targets) -> list[GridOptions]:
+        """Center by center, each with all its lines of sight."""
+        has_project = not (isinstance(self.project, str) and self.project == "z")
+        if self.width is None or (self.sights is not None and has_project):
             raise InputError("stamps need a width, and take either project or sights")
         widths, depths = (targets.lengths(units, name, getattr(self, name)) for name in ("width", "depth"))
         projects, ups = (targets.directions(name, getattr(self, name)) for name in ("project", "up"))
-        framings = []
+        grids = []
         for row, center, width, depth, project, up in zip(
             targets.rows.tolist(), targets.centers, widths, depths, projects, ups
         ):
@@ -183,10 +187,10 @@ class StampViews:
                 raise InputError("a stamp is an image, so it needs a line of sight")
             lines = [project] if self.sights is None else random_sights(seed_number(self.seed), row, self.sights_each())
             try:
-                framings += [
+                grids += [
                     GridOptions.of(self.grid, line, None, camera_of(units, center, width, depth, up, line, None))
                     for line in lines
                 ]
             except InputError as error:
                 raise InputError(f"{error}, for the center in row {row}") from None
-        return framings
+        return grids

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any, cast
 
@@ -14,7 +15,7 @@ from hpcparticles.data.types import Corners, Setting
 from hpcparticles.jobs.density.result import density_unit, named_maps
 from hpcparticles.parallel.communicator import Communicator
 
-_MOST_SHOWN = 24
+_MOST_SHOWN, _MOST_SHOWN_PIXELS = 24, 256  # stamps in a picture, and along a side of each
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +67,8 @@ class Stamps(Result):
 
     def _grid(self) -> Grid:
         maps, units, _ = named_maps(self.values, self.fields, self.parameters, self.units, self.length_unit, 2)
-        width, shape = cast(float | None, self.parameters.get("width")), self.values.shape[1:]
+        width = cast(float | None, self.parameters.get("width"))
+        shape = self.values.shape[1:]
         sides = np.full(2, width or 1.0)
         return Grid(
             maps,
@@ -89,7 +91,8 @@ class Stamps(Result):
         return {name: values for name, values in columns.items() if values is not None}
 
     def _sketch(self, comm: Communicator) -> Sketch:
-        shown, step = slice(max(_MOST_SHOWN - self.start, 0)), -(-max(self.values.shape[1:]) // 256)
+        shown = slice(max(_MOST_SHOWN - self.start, 0))
+        step = math.ceil(max(self.values.shape[1:]) / _MOST_SHOWN_PIXELS)
         columns = {"images": to_host(self.values[shown])[:, ::step, ::step], "widths": self.widths[shown]}
         columns["labels"] = (self.rows if self.ids is None else self.ids)[shown]
         return {name: comm.concatenate(np.ascontiguousarray(values)) for name, values in columns.items()}

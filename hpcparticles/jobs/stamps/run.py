@@ -5,13 +5,12 @@ from __future__ import annotations
 import hashlib
 import warnings
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import like_input
-from hpcparticles.backend.disk import DiskRows
 from hpcparticles.data.domain import scaled_domain
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike
@@ -21,18 +20,18 @@ from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
+from hpcparticles.jobs.density.near_lattice import lies_near_lattice
 from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length
-from hpcparticles.jobs.density.views.camera import Camera
 from hpcparticles.jobs.density.views.view import Sight
-from hpcparticles.jobs.stamps.index import Index
-from hpcparticles.jobs.stamps.peaks import densest_peaks
+from hpcparticles.jobs.stamps.index import SnapshotIndex
+from hpcparticles.jobs.stamps.peaks import densest_peaks, peak_search_bytes
 from hpcparticles.jobs.stamps.renderer import StampRenderer
-from hpcparticles.jobs.stamps.request import StampViews, Targets, peak_count, require_room_for_stamps
+from hpcparticles.jobs.stamps.request import StampViews, Targets, camera_in, peak_count, require_space_for_stamps
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.jobs.stamps.store import StampStore
-from hpcparticles.memory.estimate import MemoryEstimate
+from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
@@ -56,12 +55,13 @@ def stamps(
     seed: int = 0,
     min_mass: float | str | None = None,
     masses: ArrayLike | None = None,
-    method: Method = "tess",
+    method: Method | None = None,
     box: BoxLike | None = None,
     periodic: Flags | None = None,
     neighbors: int | None = None,
-    kernel: Kernel = "gaussian",
+    kernel: Kernel | None = None,
     smoothing: ArrayLike | None = None,
+    tolerance: float | None = None,
     weight: Fields | None = None,
     mean: Fields | None = None,
     units: str | None = None,
@@ -73,35 +73,67 @@ def stamps(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Stamps:
-    """The view of `estimate_density` about each of many `centers`, which every rank passes in full.
+    """The view of `estimate_density` about each of many centers, from one reading of the particles.
 
-    They are an (n, 3) array, a `Catalog`, or "densest:N" for the N densest peaks that are a width apart. `width`,
-    `depth`, `project` and `up` are one value, or one for each center. With a catalog, a length may be such as "4R200",
-    and `min_mass` leaves out lighter halos. `sights` gives each center that many random lines of sight, by `seed`.
+    Parameters
+    ----------
+    particles : (N, 3) array, Particles or ParticleFile
+        This rank's particles.
+    centers : (n, 3) array, Catalog, path or str
+        Every rank passes them in full. "densest:N" stands for the N densest peaks that are a width apart.
+    grid : int or three ints
+        The grid points along each axis of a stamp.
+    width, depth : length, or one for each center
+        With a catalog, they may be such as "4R200". The depth is by default the width.
+    project, up : direction, or one for each center
+        As for a view.
+    sights, seed : int, optional
+        `sights` gives each center that many random lines of sight, which depend on the `seed` and the center's row.
+    min_mass : float or str, optional
+        Leaves out a catalog's lighter halos.
+    masses, method, box, periodic, neighbors, kernel, smoothing, tolerance, weight, mean, units : optional
+        As for `estimate_density`.
+    memory, scratch, checkpoint, comm, backend, threads, blocks : optional
+        As for `estimate_density`.
+
+    Returns
+    -------
+    Stamps
+        This rank's run of the stamps.
+
+    Examples
+    --------
+    >>> import numpy as np, hpcparticles as hp
+    >>> positions = np.random.default_rng(0).random((1000, 3))
+    >>> hp.stamps(positions, positions[:5], 16, width=0.3, box=1, periodic=True).values.shape
+    (5, 16, 16)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(particles)) as driver:
         given = ParticleInput.of(driver.comm, particles, [3], box, periodic, memory=memory).with_masses(masses)
-        views, peaks = StampViews(grid, width, depth, project, up, sights, seed), peak_count(centers)
+        views = StampViews(grid, width, depth, project, up, sights, seed)
+        peaks = peak_count(centers)
         targets = Targets.of(given, np.zeros((1, 3)) if peaks else centers, min_mass)
-        stamp_count = (min(peaks, given.count) if peaks else len(targets.rows)) * views.sights_each()
         request = DensityRequest.of(
             given,
-            EstimatorOptions(method, neighbors, kernel, smoothing is not None),
+            EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
             views.most_demanding(given.units, targets, peaks),
             Quantities.of(weight, mean),
             smoothing,
             units,
         )
         limit = request.memory_limit(driver, given, memory, scratch)
-        if not peaks:  # there may be far fewer peaks than were asked for
-            require_room_for_stamps(driver, limit, request, stamp_count)
-        grids = MemoryEstimate(4 * request.framing.map_bytes * driver.comm.size)
-        plan = DensityNeeds(request, given.with_columns(request.columns), limit, grids, indexed=True).first_plan(driver)
+        held = bytes_of(maps_at_work=4 * request.grid.map_bytes)
+        if peaks:  # there may be far fewer than were asked for, so their stamps are counted later
+            held += peak_search_bytes(peaks, given.count)
+        else:
+            require_space_for_stamps(driver, limit, request, len(targets.rows) * views.sights_each())
+        beside_particles = MemoryEstimate(held * driver.comm.size)
+        needs = DensityNeeds(request, given.with_columns(request.columns), limit, beside_particles, indexed=True)
+        plan = needs.first_plan(driver)
         with driver.phase("read"):
             source = plan.source()
-        result = plan.carried_out(lambda plan: _made(plan, source, views, targets, peaks, checkpoint or Checkpoints()))[
-            1
-        ]
+        checkpoints = checkpoint or Checkpoints()
+        _, result = plan.carried_out(lambda plan: _made(plan, source, views, targets, peaks, checkpoints))
         result.parameters.update(sights=sights, seed=seed if sights else None)
         return result
 
@@ -114,69 +146,77 @@ def _made(
     peaks: int | None,
     checkpoints: Checkpoints,
 ) -> Stamps:
-    driver, units = plan.driver, source.input.units
+    driver, request = plan.driver, plan.request
     with driver.phase("index"):
-        index = Index(driver, source, with_masses=bool(peaks))
+        index = SnapshotIndex(driver, source, ghosts_need_masses=bool(peaks))
+        points = (block.points for block in index.blocks)
+        if request.options.is_default and lies_near_lattice(
+            driver.comm, driver.backend, points, source.box, source.total
+        ):
+            request = request.on_a_lattice()
     if peaks:
         with driver.phase("peaks"):
-            found = densest_peaks(driver, index, peaks, _camera(plan.request.framing).width)
+            found = densest_peaks(driver, index, peaks, camera_in(request.grid).width)
         targets = Targets(found, np.arange(len(found)), peaks)
-        require_room_for_stamps(driver, plan.memory.limit, plan.request, len(found) * views.sights_each())
-    framings = views.framings(units, targets)
-    album = _filled_album(driver, plan, index, framings, checkpoints)
-    return _result(driver, plan, source, targets, framings, album)
+        require_space_for_stamps(driver, plan.memory.limit, request, len(found) * views.sights_each())
+    grids = views.grids(source.input.units, targets)
+    store = _filled_store(driver, request, index, grids, checkpoints)
+    _warn_of_empty(store, source)
+    return _result(request, source, targets, grids, store)
 
 
-def _camera(framing: GridOptions) -> Camera:
-    return cast(Camera, framing.camera)
-
-
-def _filled_album(
-    driver: Driver, plan: DensityPlan, index: Index, framings: Sequence[GridOptions], checkpoints: Checkpoints
-) -> StampStore:
-    request = plan.request
-    album = StampStore(driver, len(framings), request.framing.map_shape, 1 + len(request.quantities.further))
-    cameras = repr([[np.asarray(value).tolist() for value in vars(each.camera).values()] for each in framings])
-    box, views = index.supply.box, hashlib.sha1(cameras.encode()).hexdigest()
-    scales = request.scales
+def _checkpoint_settings(
+    request: DensityRequest, source: ParticleSource, grids: Sequence[GridOptions]
+) -> dict[str, Any]:
+    cameras = repr([[np.asarray(value).tolist() for value in vars(each.camera).values()] for each in grids])
+    scales, box = request.scales, source.box
     units = [scales.length, scales.of_result.length_label or "", scales.mass, scales.of_result.mass or ""]
-    settings = request.checkpoint_settings(
-        index.supply, views=views, units=list(map(str, units)), box=np.r_[box.lo, box.hi]
-    )
-    if state := checkpoints.restore("stamps", settings):
-        album.restore(state)
-    studio = StampRenderer(driver, plan, index, framings)
+    views = hashlib.sha1(cameras.encode()).hexdigest()
+    return request.checkpoint_settings(source, views=views, units=list(map(str, units)), box=np.r_[box.lo, box.hi])
+
+
+def _filled_store(
+    driver: Driver,
+    request: DensityRequest,
+    index: SnapshotIndex,
+    grids: Sequence[GridOptions],
+    checkpoints: Checkpoints,
+) -> StampStore:
+    store = StampStore(driver, len(grids), request.grid.map_shape, 1 + len(request.quantities.further))
+    if state := checkpoints.restore("stamps", _checkpoint_settings(request, index.source, grids)):
+        store.restore(state)
+    renderer = StampRenderer(driver, request, index, grids)
+    missing = store.missing()
+    finished = len(grids) - len(missing)
     with driver.phase("stamps"), checkpoints.listening():
-        for pictures in studio.batches(album.missing()):
-            album.add(pictures)
-            driver.progress(driver.comm.sum(int(np.isfinite(album.records[:, 0]).sum())) / len(framings))
+        for batch in renderer.batches(missing):
+            store.add(batch)
+            finished += driver.comm.sum(len(batch))
+            driver.progress(finished / len(grids))
             if checkpoints.due():
-                checkpoints.save(album.state())
-    empty = driver.comm.concatenate(album.own.start + np.flatnonzero(album.records[:, -1] == 0))
-    if len(empty) and driver.comm.rank == 0:
-        message = f"{len(empty)} of the {len(framings)} stamps are empty, first number {empty[0]}"
-        where = f"the particles lie between {box.lo} and {box.hi}"
+                checkpoints.save(store.state())
+    return store
+
+
+def _warn_of_empty(store: StampStore, source: ParticleSource) -> None:
+    empty = store.empty()
+    if empty and source.comm.rank == 0:
+        message = f"{len(empty)} of the {store.count} stamps are empty, first number {empty[0]}"
+        where = f"the particles lie between {source.box.lo} and {source.box.hi}"
         warnings.warn(f"{message}; {where}", InputWarning, stacklevel=2)
-    return album
 
 
 def _result(
-    driver: Driver,
-    plan: DensityPlan,
-    supply: ParticleSource,
-    targets: Targets,
-    framings: Sequence[GridOptions],
-    album: StampStore,
+    request: DensityRequest, source: ParticleSource, targets: Targets, grids: Sequence[GridOptions], store: StampStore
 ) -> Stamps:
-    request, scales, own, catalog = plan.request, plan.request.scales, album.own, targets.catalog
-    places = np.arange(own.start, own.stop) // (len(framings) // len(targets.rows))
-    widths, depths = (
-        np.array([getattr(each.camera, name) for each in framings]) * scales.length for name in ("width", "depth")
-    )
-    given, rows = supply.input.particles.positions, targets.rows[places]
-    values, *fields = (
-        each if isinstance(each, np.memmap | DiskRows) else like_input(each, given) for each in album.stacks()
-    )
+    scales, own, catalog = request.scales, store.own, targets.catalog
+    places = np.arange(own.start, own.stop) // (len(grids) // len(targets.rows))
+    rows = targets.rows[places]
+    widths = np.array([camera_in(each).width for each in grids]) * scales.length
+    depths = np.array([camera_in(each).depth for each in grids]) * scales.length
+    positions = source.input.particles.positions
+    values, *fields = (each if isinstance(each, np.memmap) else like_input(each, positions) for each in store.stacks())
+    mass_scale = scales.mass if request.quantities.total_column == "mass" else 1
     settings = request.parameters | {"project": None, "width": float(widths[0]) if np.ptp(widths) == 0 else None}
     return Stamps(
         values=values,
@@ -184,18 +224,18 @@ def _result(
         centers=targets.centers[places] * scales.length,
         widths=widths[own],
         depths=depths[own],
-        axes=album.records[:, :9].reshape(-1, 3, 3),
-        mass_out=album.records[:, -1] * (scales.mass if request.quantities.total_column == "mass" else 1),
+        axes=store.axes,
+        mass_out=store.totals * mass_scale,
         start=own.start,
-        total=len(framings),
-        box=(supply.box.lo * scales.length, supply.box.hi * scales.length),
+        total=len(grids),
+        box=(source.box.lo * scales.length, source.box.hi * scales.length),
         ids=catalog.ids[rows] if catalog else None,
         masses=catalog.masses[rows] * scales.mass if catalog else None,
         fields={each.name: stack for each, stack in zip(request.quantities.further, fields)},
         length_unit=scales.of_result.length_label,
         mass_unit=scales.of_result.mass,
-        parameters=supply.parameters | settings | request.recorded_units,
-        ranks=driver.comm.size,
-        domain=scaled_domain(supply.domain, scales.length),
+        parameters=source.parameters | settings | request.recorded_units,
+        ranks=source.comm.size,
+        domain=scaled_domain(source.domain, scales.length),
         base_units=scales.of_result,
     )

@@ -5,6 +5,7 @@ from clouds import cloud
 from commands import assert_same_results, hpcparticles
 from maps import METHODS, masses_for
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import cKDTree
 
 import hpcparticles as hp
 from hpcparticles.jobs.stamps import renderer
@@ -156,3 +157,54 @@ def test_every_rank_gets_the_whole_catalog(team, tmp_path):
     path = team.once(lambda: (tmp_path / "out.list").write_text(text) and tmp_path / "out.list")
     catalog = hp.read_catalog(path, comm=team.comm)
     assert (catalog.ids.tolist(), catalog.centers.tolist()) == ([4], [[1, 2, 3]])
+
+
+def halo_in_a_void(count):
+    rng = np.random.default_rng(0)
+    ways = rng.normal(size=(count, 3))
+    return 0.5 + ways * (0.3 * rng.random(count) ** 1.5 / np.linalg.norm(ways, axis=1))[:, None]
+
+
+@pytest.mark.rerun(method="tess", periodic=True, copies=1)
+@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("method", ["tess", "exact"])
+def test_stamps_beside_a_halo_are_the_views_and_take_few_particles(team, monkeypatch, method, periodic, copies):
+    points = np.tile(halo_in_a_void(3000 // copies), (copies, 1))
+    centers, options = [[0.02, 0.99, 0.05], [0.5, 0.5, 0.12], [0.9, 0.5, 0.8]], {"box": 1, "periodic": periodic}
+    options |= {"method": method, "width": 0.1, "project": (1, 2, 3)}
+    fetched, alone = [0], renderer.StampRenderer._alone
+    monkeypatch.setattr(renderer, "_MANY_PARTICLES", 100)  # these two as for far more particles
+    monkeypatch.setattr("hpcparticles.jobs.density.selection.usual_reach", lambda *given: 0.01)
+    monkeypatch.setattr(
+        renderer.StampRenderer, "_alone", lambda self, job: (fetched.append(len(job[1].points)), alone(self, job))[1]
+    )
+    stamps = hp.stamps(team.part(points), centers, 8, **options, **team.options)
+    for center, image in zip(stamps.centers, stamps.values):
+        assert_allclose(image, hp.estimate_density(points, 8, center=center, **options).values, rtol=1e-9)
+    assert max(fetched) < len(points) / 2
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_peaks_equal_those_of_a_plain_search(team, monkeypatch, periodic):
+    monkeypatch.setattr("hpcparticles.jobs.stamps.peaks._ROWS_AT_ONCE", 100)
+    points, width, masses = cloud("uniform", 1500), 0.25, masses_for(range(1500))
+    tree = cKDTree(points, boxsize=1 if periodic else None)
+    distances, neighbors = tree.query(points, 32)
+    densities, peaks = masses[neighbors].sum(axis=1) / distances[:, -1] ** 3, []
+    for row in np.argsort(-densities):
+        is_densest = densities[tree.query_ball_point(points[row], width / 2)].max() == densities[row]
+        if is_densest and not set(peaks) & set(tree.query_ball_point(points[row], width)):
+            peaks.append(row)
+    options = {"width": width, "box": 1, "periodic": periodic, "method": "ngp", "blocks": 3, **team.options}
+    stamps = hp.stamps(team.part(points), "densest:12", 1, masses=team.part(masses), **options)
+    assert_array_equal(team.join(stamps.centers), points[peaks[:12]])
+
+
+def test_the_command_leaves_out_subhalos(folder):
+    header = "#ID DescID Mvir Vmax Vrms Rvir X Y Z PID\n#a = 1\n#Om = 0.3; Ol = 0.7; h = 0.7\n"
+    (folder / "out.list").write_text(f"{header}4 -1 1e12 1 1 20 0.4 0.4 0.4 -1\n5 -1 1e11 1 1 9 0.4 0.4 0.41 4\n")
+    line = "stamps halo.npy --length-unit Mpc/h --width 0.1 --grid 4 --method cic --hosts -o out.h5 --centers"
+    hpcparticles(f"{line} out.list")
+    assert hp.load("out.h5").ids.tolist() == [4]
+    assert "needs a halo catalog" in hpcparticles(f"{line} densest:1", status=2).stderr

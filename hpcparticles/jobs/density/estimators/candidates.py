@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.jobs.density.views.tiles import halved, tile_balls, tiles_over
 from hpcparticles.parallel.blocks import Block
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.box import bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 
 _PAST_ROUNDING = 1 + 1e-9  # of a reach, so that the rounding of a distance leaves out no particle
+# A part of a grid is covered by so many tiles at first. Each is halved while its radius is over a share of its distance
+# from the nearest particle, unless it is small or they are too many.
+_FIRST_TILES, _COARSE_SHARE, _LEAST_EDGE, _MOST_HALVED_TILES = 64, 1 / 3, 4, 5000
 
 
 class Balls(NamedTuple):
@@ -59,6 +63,19 @@ class OwnerCandidates:
         driver = self.exchange.driver
         found = driver.map(nearest_in, self.exchange.blocks)
         return Balls(centers, radii, driver.comm.min(np.min([np.full(len(centers), FAR), *found], axis=0)))
+
+    def covering(self, parts: np.ndarray, spacing: np.ndarray, origin: np.ndarray | float = 0) -> Balls:
+        """Balls that hold some tiles, and a spacing around them. Grid point i is at origin + i × spacing."""
+        tiles = np.concatenate([parts[:0], *(tiles_over(part, _FIRST_TILES, _LEAST_EDGE) for part in parts)])
+        found = [Balls(np.empty((0, 3)), np.empty(0), np.empty(0))]
+        while len(tiles):
+            centers, radii = tile_balls(tiles, spacing)
+            balls = self.balls(centers + origin, radii + np.linalg.norm(spacing))
+            coarse = radii > np.maximum(_COARSE_SHARE * balls.nearest, _LEAST_EDGE * spacing.max())
+            coarse &= len(tiles) < _MOST_HALVED_TILES
+            found.append(Balls(*(column[~coarse] for column in balls)))
+            tiles = halved(tiles[coarse])
+        return Balls(*map(np.concatenate, zip(*found)))
 
     def rows(self, block: Block, balls: Balls) -> list[Array]:
         """The candidates among a block's own rows, for each image."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+import numbers
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, get_args
 
 from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.jobs.density.estimators.adaptive import KERNELS, AdaptiveEstimator
@@ -13,14 +14,38 @@ from hpcparticles.jobs.density.estimators.exact import ExactEstimator
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator
 from hpcparticles.jobs.density.estimators.tess.generators import generators_for
+from hpcparticles.jobs.density.quantities import is_simulations_smoothing
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.driver import Driver
 
 Method = Literal["tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"]
 METHODS = get_args(Method)
 DEFAULT_NEIGHBORS = 32
-# How many bounds of the spacing away the particles lie that reach the window, and those that shape their support.
-_RINGS = {"tess": (2, 3), "exact": (2, 3), "sph": (1, 2), "acic": (2, 4), "dtfe": (3, 4)}
+_MOST_NEIGHBORS = 1 << 20
+
+
+class Margins(NamedTuple):
+    """Around a window, in bounds of the particles' spacing."""
+
+    reaching: int  # holds the particles whose mass may reach the window
+    shaping: int  # holds those that shape their cells or kernels, too
+
+
+_MARGINS = {
+    "tess": Margins(2, 3),
+    "exact": Margins(2, 3),
+    "sph": Margins(1, 2),
+    "acic": Margins(2, 4),
+    "dtfe": Margins(3, 4),
+}
+_KINDS: dict[str, type[Estimator]] = {
+    "tess": TessEstimator,
+    "exact": ExactEstimator,
+    "sph": AdaptiveEstimator,
+    "acic": AdaptiveEstimator,
+    "dtfe": DtfeEstimator,
+    **dict.fromkeys(SPLINE_WIDTHS, SplineEstimator),
+}
 
 
 @dataclass(frozen=True)
@@ -31,20 +56,37 @@ class EstimatorOptions:
     neighbors: int | None = None
     kernel: str = "gaussian"
     smoothed: bool = False  # whether the lengths are given
+    tolerance: float | None = None
+    is_default: bool = False  # whether the caller named no method, so that the particles may still change it
 
-    def __post_init__(self) -> None:
-        one_of("method", self.method, METHODS)
-        if self.neighbors is not None:
-            whole_number("neighbors", self.neighbors, 1, 1 << 20)
-            if self.method not in ("sph", "acic"):
-                raise InputError(f"neighbors applies to the methods sph and acic, not to {self.method}")
-        if (one_of("kernel", self.kernel, KERNELS) != "gaussian" or self.smoothed) and self.method != "sph":
-            raise InputError(f"kernel and smoothing apply to the method sph, not to {self.method}")
-        if self.smoothed and self.neighbors is not None:
-            raise InputError("give neighbors or smoothing, not both")
+    @classmethod
+    def of(
+        cls, method: str | None, neighbors: int | None, kernel: str | None, smoothing: object, tolerance: float | None
+    ) -> EstimatorOptions:
+        """From the caller's keywords."""
+        chosen = "tess" if method is None else one_of("method", method, METHODS)
+        if kernel is None:
+            kernel = "cubic" if is_simulations_smoothing(smoothing) else "gaussian"
+        one_of("kernel", kernel, KERNELS)
+        if neighbors is not None:
+            whole_number("neighbors", neighbors, 1, _MOST_NEIGHBORS)
+            if chosen not in ("sph", "acic"):
+                raise InputError(f"neighbors applies to the methods sph and acic, not to {chosen}")
+            if smoothing is not None:
+                raise InputError("give neighbors or smoothing, not both")
+        if chosen != "sph" and (kernel != "gaussian" or smoothing is not None or tolerance is not None):
+            raise InputError(f"kernel, smoothing and tolerance apply to the method sph, not to {chosen}")
+        if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
+            raise InputError(f"tolerance must be a number from 0 up to 1, such as 1e-3, not {tolerance!r}")
+        return cls(chosen, neighbors, kernel, smoothing is not None, tolerance, is_default=method is None)
+
+    def on_a_lattice(self) -> EstimatorOptions:
+        """The default there. TESS gives the particles of a lattice unequal numbers of grid points."""
+        return replace(self, method="exact")
 
     @property
     def has_cells(self) -> bool:
+        """Whether a particle's mass goes to its Voronoi cell or its Delaunay tetrahedra."""
         return self.method in ("tess", "exact", "dtfe")
 
     @property
@@ -59,26 +101,27 @@ class EstimatorOptions:
     @property
     def support(self) -> int:
         """How many particles near a place bound the reach of the mass there."""
-        return 1 if self.has_cells else self.neighbors or DEFAULT_NEIGHBORS
+        if self.has_cells:
+            return 1
+        return self.neighbors or DEFAULT_NEIGHBORS
 
     @property
-    def rings(self) -> tuple[int, int] | None:
+    def margins(self) -> Margins | None:
         """None where a particle's reach does not depend on the others."""
-        return None if self.is_spline or self.smoothed else _RINGS[self.method]
+        return None if self.is_spline or self.smoothed else _MARGINS[self.method]
 
     @property
     def kind(self) -> type[Estimator]:
-        kinds: dict[str, type[Estimator]] = {
-            "tess": TessEstimator,
-            "exact": ExactEstimator,
-            "sph": AdaptiveEstimator,
-            "acic": AdaptiveEstimator,
-            "dtfe": DtfeEstimator,
-        }
-        return kinds.get(self.method, SplineEstimator)
+        return _KINDS[self.method]
 
     def estimator(
-        self, driver: Driver, view: View, selection: Selection, total: int, banded: bool = False
+        self,
+        driver: Driver,
+        view: View,
+        selection: Selection,
+        total: int,
+        banded: bool = False,
+        has_walls: bool = False,
     ) -> Estimator:
         """`total` counts the particles in the box, selected or not."""
         if self.is_spline:
@@ -92,4 +135,5 @@ class EstimatorOptions:
         if self.method == "exact":
             return ExactEstimator(driver, view, selection)
         shape = "cube" if self.method == "acic" else self.kernel
-        return AdaptiveEstimator(driver, view, selection, shape, None if self.smoothed else min(self.support, total))
+        neighbors = None if self.smoothed else min(self.support, total)
+        return AdaptiveEstimator(driver, view, selection, shape, neighbors, self.tolerance, has_walls)

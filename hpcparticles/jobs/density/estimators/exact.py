@@ -30,13 +30,12 @@ class ExactBlock(Block):
     reach: Box = block_state()
 
 
-class ExactEstimator(Estimator):
+class ExactEstimator(Estimator[ExactBlock]):
     need = MemoryEstimate(
         bytes_of(points=24, ids=16, wanted_rows=16, node_fits=20, merging=24),
         trees=TREE_BYTES,
         dividing=bytes_of(copy=24, ghosts=116),
     )
-    blocks: list[ExactBlock]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:
@@ -46,7 +45,7 @@ class ExactEstimator(Estimator):
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)
         with driver.phase("distribute"):
-            partition = self.balanced(selection.pieces, selection.total)
+            partition = self.balanced(selection.chunks, selection.total)
             self.blocks = distribute(driver, partition, selection.with_ids(self.backend), ExactBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("cells"):

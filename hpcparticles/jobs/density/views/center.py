@@ -11,59 +11,74 @@ from hpcparticles.backend.arrays import to_host
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.density.views.culling import union_of
 from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box, Region
+from hpcparticles.spatial.periodic import nearest_image
 
-_PEAKS = 12
-_SHRINK = 0.85
+_PARTICLES_PER_BIN, _MOST_BINS_A_SIDE = 32, 64  # of the histogram
+_PEAKS = 12  # of the histogram, that are followed
+_SHRINK = 0.85  # of the radius, from one sphere to the next
+_LEAST_RADIUS = 1e-12  # over the first, for particles that coincide
 _LAST_COUNT = 100  # particles in the last sphere
 
 
-def in_ball(box: Box, piece: Chunk, center: np.ndarray, radius: float) -> Chunk:
+def in_ball(box: Box, chunk: Chunk, center: np.ndarray, radius: float) -> Chunk:
     """On the host, with the offsets of their nearest images in place of their positions, and always with a mass."""
-    points = to_host(piece.points)
+    points = to_host(chunk.points)
     rows = Region.of(box, center, np.full(3, radius)).rows(CpuBackend(), points)
-    offsets = points[rows] - center
-    offsets -= box.size * box.periodic * np.rint(offsets / box.size)
+    offsets = nearest_image(points[rows] - center, np.where(box.periodic, box.size, 0))
     inside = np.einsum("ij,ij->i", offsets, offsets) <= radius**2
     rows = rows[inside]
-    columns = {name: to_host(values)[rows] for name, values in piece.columns.items()}
+    columns = {name: to_host(values)[rows] for name, values in chunk.columns.items()}
     return Chunk(offsets[inside], {"mass": np.ones(len(rows))} | columns)
 
 
-def _peaks(comm: Communicator, supply: ParticleSource) -> tuple[np.ndarray, float]:
-    """The corners between the heaviest groups of eight cells, and a radius that holds such a group."""
-    box = supply.box
-    side = box.size.max() / np.clip(round((supply.total / 32) ** (1 / 3)), 2, 64)
-    shape = np.ceil(box.size / side - 1e-9).astype(int).clip(1)
+def _histogram(comm: Communicator, source: ParticleSource) -> np.ndarray:
+    """Of the mass, in bins that are nearly cubes."""
+    box = source.box
+    along_longest = np.clip(round((source.total / _PARTICLES_PER_BIN) ** (1 / 3)), 2, _MOST_BINS_A_SIDE)
+    bins_along = np.round(box.size / box.size.max() * along_longest, 9)  # so that rounding adds no bin
+    shape = np.ceil(bins_along).astype(int).clip(1)
     sums = np.zeros(shape.prod())
-    for piece in supply.chunks():
-        points, cells = to_host(piece.points), np.zeros(len(piece.points), np.int64)
+    for chunk in source.chunks():
+        points = to_host(chunk.points)
+        bins = np.zeros(len(points), np.int64)
         for axis, count in enumerate(shape):
             along = ((points[:, axis] - box.lo[axis]) * (count / box.size[axis])).astype(np.int64)
-            cells = cells * count + np.minimum(along, count - 1)
-        sums += np.bincount(cells, to_host(piece.columns["mass"]) if "mass" in piece.columns else None, len(sums))
-    sums = comm.sum(sums).reshape(tuple(shape))
+            bins = bins * count + np.minimum(along, count - 1)
+        masses = to_host(chunk.columns["mass"]) if "mass" in chunk.columns else None
+        sums += np.bincount(bins, masses, len(sums))
+    return comm.sum(sums).reshape(tuple(shape))
+
+
+def _peaks(box: Box, masses: np.ndarray) -> np.ndarray:
+    """The corners between the heaviest groups of eight bins."""
+    shape = np.array(masses.shape)
     for axis in range(3):
-        sums = np.pad(sums, [(0, each == axis) for each in range(3)], "wrap" if box.periodic[axis] else "constant")
-        sums = np.delete(sums, 0, axis) + np.delete(sums, -1, axis)
+        padding = [(0, 1) if each == axis else (0, 0) for each in range(3)]
+        masses = np.pad(masses, padding, "wrap" if box.periodic[axis] else "constant")
+        masses = np.delete(masses, 0, axis) + np.delete(masses, -1, axis)
     peaks: list[np.ndarray] = []
-    while len(peaks) < _PEAKS and sums.max() > 0:
-        peaks.append(np.array(np.unravel_index(sums.argmax(), sums.shape)))
-        for step in itertools.product((-1, 0, 1), repeat=3):
-            sums[tuple(np.where(box.periodic, (peaks[-1] + step) % shape, (peaks[-1] + step).clip(0, shape - 1)))] = 0
-    return box.lo + (np.reshape(peaks, (-1, 3)) + 1) * box.size / shape, float(np.linalg.norm(box.size / shape))
+    while len(peaks) < _PEAKS and masses.max() > 0:
+        peak = np.array(np.unravel_index(masses.argmax(), masses.shape))
+        peaks.append(peak)
+        around = peak + np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+        masses[tuple(np.where(box.periodic, around % shape, around.clip(0, shape - 1)).T)] = 0
+    return box.lo + (np.reshape(peaks, (-1, 3)) + 1) * box.size / shape
 
 
-def _nearer(center: np.ndarray, radius: float, piece: Chunk) -> Chunk:
-    return piece.take(np.flatnonzero(((piece.points - center) ** 2).sum(axis=1) <= radius**2))
+def _nearer(center: np.ndarray, radius: float, chunk: Chunk) -> Chunk:
+    return chunk.take(np.flatnonzero(((chunk.points - center) ** 2).sum(axis=1) <= radius**2))
 
 
 def _shrunk(driver: Driver, ball: Chunks, radius: float, last_count: int) -> tuple[float, np.ndarray]:
     """The mean density of the last sphere, and its center."""
-    center, density, least = np.zeros(3), 0.0, 1e-12 * radius
+    center = np.zeros(3)
+    density = 0.0
+    least = _LEAST_RADIUS * radius
     while radius > least:
         sums = np.zeros(5)
         for offsets, columns, *_ in ball:
@@ -71,26 +86,26 @@ def _shrunk(driver: Driver, ball: Chunks, radius: float, last_count: int) -> tup
         *moment, mass, count = driver.comm.sum(sums)
         if not mass or (count < last_count and density):
             break
-        center, density = np.array(moment) / mass, mass / radius**3 * min(count / last_count, 1) ** 2
+        center = np.array(moment) / mass
+        density = mass / radius**3 * min(count / last_count, 1) ** 2  # a sphere with few particles counts for less
         radius *= _SHRINK
         ball = ball.changed(functools.partial(_nearer, center, radius)).kept(driver)
     return density, center
 
 
-def densest_point(driver: Driver, supply: ParticleSource) -> np.ndarray:
-    box, backend, pieces = supply.box, driver.backend, supply.chunks()
-    peaks, radius = _peaks(driver.comm, supply)
+def densest_point(driver: Driver, source: ParticleSource) -> np.ndarray:
+    box = source.box
+    masses = _histogram(driver.comm, source)
+    peaks = _peaks(box, masses)
     if not len(peaks):
         raise InputError("the particles have no mass, so there is no densest point")
-    if not pieces.in_memory:  # one pass over the file serves all peaks
-        regions = [Region.of(box, peak, np.full(3, radius)) for peak in peaks]
-        pieces = pieces.changed(
-            lambda piece: piece.take(backend.distinct([region.rows(backend, piece.points) for region in regions]))
-        ).kept(driver)
+    radius = float(np.linalg.norm(box.size / masses.shape))  # holds a group of eight bins
+    chunks = source.around(union_of([Region.of(box, peak, np.full(3, radius)) for peak in peaks]))
+    last_count = max(min(_LAST_COUNT, source.total // 10), 1)
     found = []
     for peak in peaks:
-        ball = pieces.changed(functools.partial(in_ball, box, center=peak, radius=radius)).kept(driver)
-        density, center = _shrunk(driver, ball, radius, max(min(_LAST_COUNT, supply.total // 10), 1))
+        ball = chunks.changed(functools.partial(in_ball, box, center=peak, radius=radius)).kept(driver)
+        density, center = _shrunk(driver, ball, radius, last_count)
         found.append((density, peak + center))
-    center = max(found, key=lambda pair: pair[0])[1]
+    _, center = max(found, key=lambda pair: pair[0])
     return np.where(box.periodic, box.lo + (center - box.lo) % box.size, center)

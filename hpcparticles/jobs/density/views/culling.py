@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box, Region
 
-_MOST_CELLS = 1 << 21
-_GROWTH = 1.4
-_CELLS_PER_REACH, _FEWEST_CELLS_PER_REACH = 4, 1.75  # a particle then covers at least its own cell
-_ALWAYS_AFFORDED = 1 << 15  # cells
+RIM = 2  # grid spacings around a window, from within which a particle's cloud still reaches it
+_GROWTH = 1.4  # from one reach that is tried to the next
+_MOST_REACH = 1 / 5  # of the box's diagonal; the margins of a longer one leave nothing out
+_MOST_BINS, _ALWAYS_AFFORDED_BINS = 1 << 21, 1 << 15
+_BINS_PER_REACH = 4
+_FEWEST_BINS_PER_REACH = 1.75  # over √3, so that a particle covers at least its own bin
+_FEW_PARTICLES = 20_000  # which cost an estimator about what another proof would
+# Gaps are in single precision, so a distance is widened before it is compared, and a region more so.
+_GAP_ROUNDING, _REGION_ROUNDING = 1.0001, 1.001
+# These keep the far wall of a zone in its last bin, and a covered bin within reach, whatever the rounding.
+_BIN_ROUNDING, _REACH_ROUNDING = 1 - 1e-12, 1 - 1e-6
 
 
 class _Window(NamedTuple):
+    """See culling.h."""
+
     center: np.ndarray
     axes: np.ndarray
     half: np.ndarray
@@ -34,112 +44,138 @@ class _Zone(NamedTuple):
     shape: np.ndarray
 
 
+class _RegionUnion(NamedTuple):
+    """What a source asks of a `Region`."""
+
+    regions: Sequence[Region]
+
+    def meets(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        return np.logical_or.reduce([region.meets(lo, hi) for region in self.regions])
+
+    def rows(self, backend: Backend, points: Array) -> Array:
+        return backend.distinct([region.rows(backend, points) for region in self.regions])
+
+
+def union_of(regions: Sequence[Region]) -> Region:
+    """For a source to read several in one pass."""
+    return regions[0] if len(regions) == 1 else cast(Region, _RegionUnion(regions))
+
+
 def usual_reach(volume_each: float, neighbors: int) -> float:
     """A distance within which nearly every place can be shown to have that many random points."""
-    ball = volume_each * (neighbors + 4 * math.sqrt(neighbors) + 9)
-    return 1.25 * float(ball * 3 / (4 * math.pi)) ** (1 / 3)
+    expected = neighbors + 4 * math.sqrt(neighbors) + 9  # four standard deviations more, and a floor for small counts
+    for_whole_bins = 1.25  # a particle counts only for the bins that lie wholly within its reach
+    return for_whole_bins * float(volume_each * expected * 3 / (4 * math.pi)) ** (1 / 3)
 
 
 class Surroundings:
-    """The particles by their distance from the window, which counts as two cells larger all round."""
+    """The particles by their distance from the window, which counts as RIM larger all round."""
 
     def __init__(self, driver: Driver, view: View, total: int) -> None:
-        self.driver, self.backend, self.view, self.total = driver, driver.backend, view, total
-        shown = view.span(view.visible[0] - 2, view.visible[1] + 2)
-        center, half = view.axes.T @ (shown.lo + shown.hi) / 2, shown.size / 2
-        self.window = _Window(
-            center, view.axes.ravel(), half, np.abs(view.axes.T) @ half, view.box.size * view.box.periodic
-        )
+        self.driver, self.backend, self.box, self.total = driver, driver.backend, view.box, total
+        first, stop = view.visible
+        shown = view.span(first - RIM, stop + RIM)
+        center = view.axes.T @ (shown.lo + shown.hi) / 2
+        half = shown.size / 2
+        periods = np.where(self.box.periodic, self.box.size, 0)
+        self.window = _Window(center, view.axes.ravel(), half, np.abs(view.axes.T) @ half, periods)
+        self._gap_scale = _GAP_ROUNDING / float(half.max())
 
     @property
     def is_small(self) -> bool:
         """Whether the window is a small part of the box."""
-        return bool(self._zone(0).size.prod() < self.view.box.size.prod() / 8)
+        return bool(self._zone(0).size.prod() < self.box.size.prod() / 8)
 
     def region(self, margin: float) -> Region:
         """It holds every particle within that distance."""
-        return Region.of(self.view.box, self.window.center, self.window.around + 1.001 * margin)
+        return Region.of(self.box, self.window.center, self.window.around + _REGION_ROUNDING * margin)
 
-    def measured(self, pieces: Chunks) -> Chunks:
+    def measured(self, chunks: Chunks) -> Chunks:
         """With the column "gaps", which the other methods read."""
-        return pieces.changed(lambda piece: piece._replace(columns=piece.columns | {"gaps": self._gaps(piece.points)}))
+        return chunks.changed(lambda chunk: chunk._replace(columns=chunk.columns | {"gaps": self._gaps(chunk.points)}))
 
     def _gaps(self, points: Array) -> Array:
         gaps = self.backend.xp.empty(len(points), np.float32)
-        for piece in self.backend.pieces(len(points)):
-            self.backend.launch("density.gaps_to_window", len(gaps[piece]), points[piece], self.window, gaps[piece])
+        for rows in self.backend.pieces(len(points)):
+            self.backend.launch("density.gaps_to_window", len(gaps[rows]), points[rows], self.window, gaps[rows])
         return gaps
 
-    def _scaled(self, distance: Array | float) -> Array | float:
-        return distance * (1.0001 / float(self.window.half.max()))
+    def count_within(self, chunks: Chunks, distance: float) -> int:
+        xp, limit = self.backend.xp, distance * self._gap_scale
+        return self.driver.comm.sum(sum(int(xp.count_nonzero(chunk.columns["gaps"] <= limit)) for chunk in chunks))
 
-    def within(self, pieces: Chunks, distance: float) -> Chunks:
+    def within(self, chunks: Chunks, distance: float) -> Chunks:
         """The particles within a distance, plus their own "radii" if they have those."""
 
-        def select(piece: Chunk) -> Chunk:
-            columns = dict(piece.columns)
-            near = columns.pop("gaps") <= self._scaled(distance + columns.get("radii", 0))
-            return piece._replace(columns=columns).take(self.backend.xp.flatnonzero(near))
+        def select(chunk: Chunk) -> Chunk:
+            columns = dict(chunk.columns)
+            near = columns.pop("gaps") <= (distance + columns.get("radii", 0)) * self._gap_scale
+            return chunk._replace(columns=columns).take(self.backend.xp.flatnonzero(near))
 
-        return pieces.changed(select).kept(self.driver)
+        return chunks.changed(select).kept(self.driver)
 
     def _zone(self, margin: float) -> Box:
         """The upright box around the window and its margin: at most one period, and within the walls."""
-        box, center = self.view.box, self.window.center
-        reach = np.where(
-            box.periodic, np.minimum(self.window.around + margin, box.size / 2), self.window.around + margin
-        )
-        return Box(
-            *(
-                np.where(box.periodic, corner, np.clip(corner, box.lo, box.hi))
-                for corner in (center - reach, center + reach)
-            )
-        )
+        box, center = self.box, self.window.center
+        is_periodic = self.window.periods > 0
+        half = np.minimum(self.window.around + margin, np.where(is_periodic, box.size / 2, np.inf))
+        corners = np.array([center - half, center + half])
+        return Box(*np.where(is_periodic, corners, np.minimum(np.maximum(corners, box.lo), box.hi)))
 
-    def _is_covered(self, pieces: Chunks, reach: float, margin: float, least: int, afforded: float) -> bool:
-        """Whether every place within the margin has `least` particles within reach, as cells can show it."""
-        backend, xp, zone = self.backend, self.backend.xp, self._zone(margin + reach / 2)
-        side = float(zone.size.prod() / afforded) ** (1 / 3)
-        side = min(max(side, reach / _CELLS_PER_REACH), reach / _FEWEST_CELLS_PER_REACH)
-        shape = np.ceil(zone.size / side).astype(int).clip(1)
-        if shape.prod(dtype=float) > min(_MOST_CELLS, max(self.total, 2 * afforded)) or not zone.size.all():
+    def _covering_counts(self, chunks: Chunks, bins: _Zone, reach: float, margin: float, enough: int) -> np.ndarray:
+        """For each bin, how many particles are within reach of all of it, or at least `enough`."""
+        backend = self.backend
+        occupancy, steps = (backend.xp.zeros(int(bins.shape.prod()) + 1, np.int32) for _ in range(2))
+        limit = (margin + 2 * reach) * self._gap_scale
+        shared = limit, self.window, bins, _REACH_ROUNDING * reach, enough, occupancy, steps
+        workers = backend.tuning.contended_workers
+        for chunk in chunks:
+            for rows in backend.pieces(len(chunk.points)):
+                gaps = chunk.columns["gaps"][rows]
+                backend.launch("density.count_covering", len(gaps), chunk.points[rows], gaps, *shared, workers=workers)
+        return self.driver.comm.sum(to_host(steps)[:-1].cumsum(dtype=np.int64))
+
+    def _is_covered(self, chunks: Chunks, reach: float, margin: float, least: int, afforded_bins: float) -> bool:
+        """Whether every place within the margin has `least` particles within reach, as bins can show it."""
+        zone = self._zone(margin + reach / 2)
+        side = float(zone.size.prod() / afforded_bins) ** (1 / 3)
+        side = min(max(side, reach / _BINS_PER_REACH), reach / _FEWEST_BINS_PER_REACH)
+        shape = np.maximum(np.ceil(zone.size / side), 1)
+        if shape.prod() > min(_MOST_BINS, max(self.total, 2 * afforded_bins)) or not zone.size.all():
             return False
-        residents, steps = (xp.zeros(int(shape.prod()) + 1, np.int32) for _ in range(2))
-        cells = _Zone(zone.lo, (1 - 1e-12) * shape / zone.size, shape)
-        counting = self._scaled(margin + 2 * reach), self.window, cells, (1 - 1e-6) * reach, least, residents, steps
-        for piece in pieces:
-            for some in backend.pieces(len(piece.points)):
-                points, gaps, workers = (
-                    piece.points[some],
-                    piece.columns["gaps"][some],
-                    backend.tuning.contended_workers,
-                )
-                backend.launch("density.count_covering", len(gaps), points, gaps, *counting, workers=workers)
-        counts = self.driver.comm.sum(to_host(steps)[:-1].cumsum(dtype=np.int64))
-        sparse = np.column_stack(np.unravel_index(np.flatnonzero(counts < least), tuple(shape)))
-        centers = backend.asarray(zone.lo + (sparse + 0.5) * zone.size / shape)
-        return not bool((self._gaps(centers) <= self._scaled(margin + side * math.sqrt(3) / 2)).any())
-
-    def count_inside(self, pieces: Chunks) -> int:
-        return self.driver.comm.sum(sum(int((piece.columns["gaps"] <= 0).sum()) for piece in pieces))
+        bins = _Zone(zone.lo, _BIN_ROUNDING * shape / zone.size, shape.astype(np.int64))
+        sparse = np.flatnonzero(self._covering_counts(chunks, bins, reach, margin, least) < least)
+        if not len(sparse):
+            return True
+        centers = zone.lo + (np.column_stack(np.unravel_index(sparse, bins.shape.tolist())) + 0.5) * zone.size / shape
+        half_diagonal = side * math.sqrt(3) / 2
+        return not bool((self._gaps(self.backend.asarray(centers)) <= (margin + half_diagonal) * self._gap_scale).any())
 
     def spacing_bound(
-        self, pieces: Chunks, inside: int, neighbors: int, rings: float, likely: float, most: float
+        self, chunks: Chunks, inside: int, neighbors: int, bounds_away: float, likely: float, most: float
     ) -> float | None:
-        """A distance within which every place has that many particles, up to `rings` such distances from the window.
+        """A distance within which every place has that many particles, up to so many such distances from the window.
 
         None if there is none up to `most` and well below the size of the box. The `likely` one is tried first.
         """
-        volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
-        least, most = usual_reach(volume / max(inside, 1), neighbors), min(most, self.view.box.diameter / 5)
-        steps = math.floor(math.log(most / least, _GROWTH)) + 1 if least > 0 else 0
-        trials, afforded = (least * _GROWTH ** np.arange(steps)).tolist(), max(_ALWAYS_AFFORDED, inside / neighbors / 2)
+        most = min(most, _MOST_REACH * self.box.diameter)
+        afforded_bins = max(_ALWAYS_AFFORDED_BINS, inside / neighbors / 2)
 
         def holds(reach: float) -> bool:
-            return self._is_covered(pieces, reach, rings * reach, neighbors, afforded)
+            return self._is_covered(chunks, reach, bounds_away * reach, neighbors, afforded_bins)
 
         if likely > most or not holds(likely):
-            return next(filter(holds, trials), None)
+            return next(filter(holds, self._trials(inside, neighbors, most)), None)
+        is_narrow = likely > self.window.half.min()
+        if not is_narrow and self.count_within(chunks, bounds_away * likely) < inside + _FEW_PARTICLES:
+            return likely
         # From a dense window's own spacing, it would be a long way up to that of its surroundings.
-        shorter = [reach for reach in reversed(trials) if reach < likely / _GROWTH]
+        shorter = [reach for reach in reversed(self._trials(inside, neighbors, most)) if reach < likely / _GROWTH]
         return min(itertools.takewhile(holds, shorter), default=likely)
+
+    def _trials(self, inside: int, neighbors: int, most: float) -> list[float]:
+        """Growing reaches, from one that would do if the particles in the window were random."""
+        volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
+        least = usual_reach(volume / max(inside, 1), neighbors)
+        steps = math.floor(math.log(most / least, _GROWTH)) + 1 if least > 0 else 0
+        return [least * _GROWTH**step for step in range(steps)]

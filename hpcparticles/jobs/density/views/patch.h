@@ -13,9 +13,9 @@ ARGUMENT struct DensityGrid {
     double spacing[3];
     i64 shape[3];
     i32 periodic[3];
-    i32 mirrored[3];  // whether an open wall throws mass back, as it does for wide windows
+    i32 mirrored[3];  // whether an open wall throws mass back, as it does for wide kernels
 
-    // In cells from the lower corner: grid point i is at i + 1/2.
+    // In grid spacings from the lower corner: grid point i is at i + 1/2.
     INLINE double coordinate(double position, int axis) const { return (position - origin[axis]) / spacing[axis]; }
     // Past a wall lies the other side of a periodic box, a mirror image, or else the nearest grid point.
     INLINE i64 folded(i64 index, int axis) const {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -19,14 +20,20 @@ from hpcparticles.spatial.box import Box
 Sight = str | Sequence[float] | np.ndarray
 _LONGEST_AXIS = 1 << 30
 _MOST_IMAGES = 100_000
+_NO_AXES = (False,) * 3
+# In grid spacings: what rounding may do to a place that we compute, and to the corner of a window that was typed.
+_ROUNDING, _TYPED_ROUNDING = 1e-9, 1e-6
+_CLOUD_REACH = 1.5  # of the widest spline, in grid spacings
 
 
 class DensityGrid(NamedTuple):
+    """See patch.h."""
+
     origin: np.ndarray
     spacing: np.ndarray
     shape: np.ndarray
     periodic: tuple[bool, ...]
-    mirrored: tuple[bool, ...] = (False,) * 3
+    mirrored: tuple[bool, ...] = _NO_AXES
 
 
 Lattice = DensityGrid  # until its users have moved
@@ -50,14 +57,15 @@ class KernelPatch(NamedTuple):
 
 def parse_grid(grid: Counts) -> np.ndarray:
     sizes = list(grid) if isinstance(grid, Sequence) and not isinstance(grid, str) else to_host(grid).tolist()
-    sizes = sizes if isinstance(sizes, list) else [sizes] * 3
+    if not isinstance(sizes, list):
+        return np.full(3, whole_number("grid", sizes, 1, _LONGEST_AXIS))
     if len(sizes) != 3:
         raise InputError(f"grid must be one size or three, not {grid!r}")
     return np.array([whole_number("grid", size, 1, _LONGEST_AXIS) for size in sizes])
 
 
 def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
-    """A unit vector."""
+    """A unit vector. `words` are the other things that the caller takes, for a refusal to list."""
     if isinstance(value, str) and value in ("x", "y", "z"):
         return np.eye(3)["xyz".index(value)]
     try:
@@ -83,7 +91,7 @@ def parse_projection(project: Sight | None) -> tuple[int | None, np.ndarray | No
 
 @dataclass(frozen=True)
 class View:
-    """Positions are turned by `rotation` first, if there is one; the grid lies in the turned frame."""
+    """Positions are rotated first, if there is a `rotation`; the grid lies in the rotated frame."""
 
     box: Box
     rotation: np.ndarray | None
@@ -93,134 +101,95 @@ class View:
     projected: int | None
     walled: bool = False  # whether the grid has points outside the box
     tiled: bool = False  # whether periodic images are particles in their own right, on a grid that does not wrap
-
-    ends: tuple[bool, ...] = (False,) * 3  # whether the grid ends at open walls, along each axis
+    ends: tuple[bool, ...] = _NO_AXES  # whether the grid ends at open walls, along each axis
 
     @classmethod
     def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
+        """For the whole box, or a `window` of it."""
         projected, rotation = parse_projection(project)
         shown = box if window is None else Box.parse(window, 3, name="window")
         if box.wraps and window is not None:
             box = _centered_on(box, shown, shown.size / shape, rotation is not None)
-        whole, shown = (each if rotation is None else _turned(each, rotation) for each in (box, shown))
+        shown = _rotated_bounds(shown, rotation)
         spacing = shown.size / shape
-        if (whole.size / spacing).max() > _LONGEST_AXIS:
-            raise InputError(f"the window is too small: the box would span over {_LONGEST_AXIS} cells")
-        # The grid has every grid point of the window's pattern that lies in the box.
-        first, stop = (
-            np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9).astype(np.int64) for corner in (whole.lo, whole.hi)
-        )
+        first, stop = _grid_range(_rotated_bounds(box, rotation), shown.lo, spacing)
+        if (stop - first).max() > _LONGEST_AXIS:
+            raise InputError(f"the window is too small: the box would span over {_LONGEST_AXIS} grid points")
         if (np.minimum(stop, shape) <= np.maximum(first, 0)).any():
             raise InputError(f"no grid point of the window lies in the box, which spans {box.lo} to {box.hi}")
-        grid = DensityGrid(
-            shown.lo + first * spacing, spacing, stop - first, box.periodic if rotation is None else (False,) * 3
-        )
-        ends = tuple(not each for each in grid.periodic)
-        return cls(box, rotation, grid, -first, shape, projected, walled=rotation is not None, ends=ends)
+        periodic = box.periodic if rotation is None else _NO_AXES
+        grid = DensityGrid(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), periodic)
+        ends = tuple(not each for each in periodic)
+        start = -first.astype(np.int64)
+        return cls(box, rotation, grid, start, shape, projected, walled=rotation is not None, ends=ends)
 
     @classmethod
     def framed(
-        cls, box: Box, rotation: np.ndarray, shown: Box, shape: np.ndarray, projected: int | None, folds: bool
+        cls, box: Box, axes: np.ndarray, shown: Box, shape: np.ndarray, projected: int | None, folds: bool
     ) -> View:
-        """`shown` is in the turned frame. With `folds`, the grid ends at open walls that lie along its axes."""
-        spacing, whole = shown.size / shape, _turned(box, rotation)
-        first, stop = (np.ceil((corner - shown.lo) / spacing - 0.5 - 1e-9) for corner in (whole.lo, whole.hi))
-        open_axes = np.abs(rotation) @ np.array(box.periodic) == 0
-        ends = (
-            open_axes & (np.count_nonzero(rotation) == 3 and folds) & (np.minimum(stop, shape) > np.maximum(first, 0))
-        )
-        # No cell of a periodic box is longer than its diagonal.
-        beyond = 2 + 2 * np.ceil(box.diameter / spacing) * ~open_axes
-        first = np.where(ends, first, np.minimum(first * open_axes, 0) - beyond)
-        stop = np.where(ends, stop, np.maximum(stop * open_axes, shape) + beyond)
+        """`shown` is along the `axes`. With `folds`, the grid ends at open walls that lie along them."""
+        rotation = None if np.array_equal(axes, np.eye(3)) else axes
+        spacing = shown.size / shape
+        first, stop = _grid_range(_rotated_bounds(box, rotation), shown.lo, spacing)
+        is_open = np.abs(axes) @ np.array(box.periodic) == 0
+        is_upright = np.count_nonzero(axes) == 3
+        meets_box = np.minimum(stop, shape) > np.maximum(first, 0)
+        ends = is_open & meets_box & (is_upright and folds)
+        # Elsewhere it covers the window, and the box or its longest cell, which is no longer than its diagonal.
+        longest = 2 * np.ceil(box.diameter / spacing)
+        first = np.where(ends, first, np.where(is_open, np.minimum(first, 0), -longest) - 2)
+        stop = np.where(ends, stop, np.where(is_open, np.maximum(stop, shape), shape + longest) + 2)
         if (stop - first).max() > _LONGEST_AXIS:
             raise InputError(
-                f"the view is too small, or too far away: it would take over {_LONGEST_AXIS} cells to reach across "
-                f"the box, which spans {box.lo} to {box.hi}"
+                f"the view is too small, or too far away: it would take over {_LONGEST_AXIS} grid points to reach "
+                f"across the box, which spans {box.lo} to {box.hi}"
             )
-        grid = DensityGrid(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), (False,) * 3)
-        turn = None if np.array_equal(rotation, np.eye(3)) else rotation
+        grid = DensityGrid(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), _NO_AXES)
         walled = int(np.count_nonzero(ends)) < box.periodic.count(False)
-        return cls(box, turn, grid, -first.astype(np.int64), shape, projected, walled, box.wraps, tuple(ends.tolist()))
+        start = -first.astype(np.int64)
+        return cls(box, rotation, grid, start, shape, projected, walled, tiled=box.wraps, ends=tuple(ends.tolist()))
 
-    def unrolled(self) -> View | None:
-        """The same grid with every periodic image in its own right, if that changes nothing."""
-        wraps = np.array(self.grid.periodic)
-        if self.tiled or not self.box.wraps:
-            return self
-        if not wraps.any() or np.abs(self.box.size / self.grid.spacing - self.grid.shape)[wraps].max() > 1e-9:
-            return None
-        shown = self.span(self.window_start, self.window_start + self.window_shape)
-        return View.framed(self.box, np.eye(3), shown, self.window_shape, self.projected, folds=True)
-
-    def images_near(self, reach: float) -> np.ndarray:
-        """The turned shift of each image of the box that comes within `reach` of the window, the nearest first."""
-        if not self.tiled:
-            return np.zeros((1, 3))
-        shown, box = self.span(*self.visible), self.box
-        around = _turned(shown, self.axes.T)
-        first, last = (
-            np.ceil((around.lo - reach - box.hi) / box.size),
-            np.floor((around.hi + reach - box.lo) / box.size),
-        )
-        first, last = first * box.periodic, last * box.periodic
-        if np.prod(last - first + 1) > _MOST_IMAGES:
-            raise InputError(f"the view meets over {_MOST_IMAGES} images of the periodic box; make it smaller")
-        steps = np.array(list(itertools.product(*map(np.arange, first, last + 1)))).reshape(-1, 3)
-        shifts, whole = (steps * box.size) @ self.axes.T, _turned(box, self.axes)
-        gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
-        return shifts[gaps <= reach][np.argsort(gaps[gaps <= reach], kind="stable")]
-
-    def mirrored(self) -> View:
-        """For wide windows, whose mass past a wall would pile up in the last cells."""
-        return replace(self, grid=self.grid._replace(mirrored=self.ends))
-
-    def band(self, rows: slice) -> View:
-        """Only these rows of the map."""
-        start, shape, axis = self.window_start.copy(), self.window_shape.copy(), self.kept_axes[0]
-        start[axis], shape[axis] = start[axis] + rows.start, rows.stop - rows.start
-        return replace(self, window_start=start, window_shape=shape)
-
-    @property
-    def map_shape(self) -> tuple[int, ...]:
-        return tuple(self.window_shape[self.kept_axes].tolist())
-
-    @property
-    def misses_box(self) -> bool:
-        """Whether an open wall lies between the window and every particle."""
-        around, box = _turned(self.span(*self.visible), self.axes.T), self.box
-        shown, whole = self.span(*self.visible), _turned(box, self.axes)
-        beside = ((around.lo > box.hi) | (around.hi < box.lo)) & np.logical_not(box.periodic)
-        return bool(beside.any() or (not box.wraps and ((shown.lo > whole.hi) | (shown.hi < whole.lo)).any()))
-
-    def of_image(self, shift: np.ndarray) -> View:
-        """The grid as the particles of that image see it."""
-        return self.rescaled(self.grid.origin - shift, self.grid.spacing)
+    @functools.cached_property
+    def axes(self) -> np.ndarray:
+        """The rows are the directions of the grid's axes."""
+        return np.eye(3) if self.rotation is None else self.rotation
 
     @property
     def kept_axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.projected]
 
     @property
-    def axes(self) -> np.ndarray:
-        return np.eye(3) if self.rotation is None else self.rotation
+    def map_shape(self) -> tuple[int, ...]:
+        return tuple(self.window_shape[self.kept_axes].tolist())
 
-    @property
+    @functools.cached_property
     def visible(self) -> tuple[np.ndarray, np.ndarray]:
         """The range of grid indices in the window."""
         return np.maximum(self.window_start, 0), np.minimum(self.window_start + self.window_shape, self.grid.shape)
 
-    @property
+    @functools.cached_property
     def zoomed(self) -> bool:
         first, stop = self.visible
         return bool((stop - first < self.grid.shape).any())
 
-    def span(self, first: np.ndarray, stop: np.ndarray) -> Box:
-        """The space that a range of cells fills."""
-        return Box(*(self.grid.origin + index * self.grid.spacing for index in (first, stop)))
+    @property
+    def misses_box(self) -> bool:
+        """Whether an open wall lies between the window and every particle."""
+        box = self.box
+        if all(box.periodic):
+            return False
+        shown = self.span(*self.visible)
+        if (_lie_apart(self._upright_bounds(shown), box) & np.logical_not(box.periodic)).any():
+            return True
+        return not box.wraps and bool(_lie_apart(shown, _rotated_bounds(box, self.rotation)).any())
 
-    def image_shifts(self) -> np.ndarray:
-        return self.box.image_shifts() @ self.axes.T
+    def span(self, first: np.ndarray, stop: np.ndarray) -> Box:
+        """The space that a range of voxels fills."""
+        origin, spacing = self.grid.origin, self.grid.spacing
+        return Box(origin + first * spacing, origin + stop * spacing)
+
+    def _upright_bounds(self, shown: Box) -> Box:
+        return _rotated_bounds(shown, None if self.rotation is None else self.rotation.T)
 
     def rotated(self, backend: Backend, points: Array) -> Array:
         if self.rotation is None:
@@ -230,53 +199,120 @@ class View:
         return points[:, :1] * columns[0] + points[:, 1:2] * columns[1] + points[:, 2:] * columns[2]
 
     # Until their users have moved.
-    turn, turned = axes, rotated
+    turned = rotated
+
+    @property
+    def turn(self) -> np.ndarray:
+        return self.axes
 
     @property
     def lattice(self) -> DensityGrid:
         return self.grid
 
+    def image_shifts(self) -> np.ndarray:
+        return self.box.image_shifts() @ self.axes.T
+
+    def images_near(self, reach: float) -> np.ndarray:
+        """The rotated shift of each image of the box that comes within `reach` of the window, the nearest first."""
+        if not self.tiled:
+            return np.zeros((1, 3))
+        box, shown = self.box, self.span(*self.visible)
+        around = self._upright_bounds(shown)
+        first = np.where(box.periodic, np.ceil((around.lo - reach - box.hi) / box.size), 0)
+        last = np.where(box.periodic, np.floor((around.hi + reach - box.lo) / box.size), 0)
+        if (last - first + 1).prod() > _MOST_IMAGES:
+            raise InputError(f"the view meets over {_MOST_IMAGES} images of the periodic box; make it smaller")
+        steps = np.array(list(itertools.product(*map(np.arange, first, last + 1)))).reshape(-1, 3)
+        shifts = (steps * box.size) @ self.axes.T
+        whole = _rotated_bounds(box, self.rotation)
+        gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
+        is_near = gaps <= reach
+        return shifts[is_near][gaps[is_near].argsort(kind="stable")]
+
+    def unrolled(self) -> View | None:
+        """The same grid with every periodic image in its own right, if that changes nothing."""
+        if self.tiled or not self.box.wraps:
+            return self
+        misfits = np.abs(self.box.size / self.grid.spacing - self.grid.shape)[np.array(self.grid.periodic)]
+        if not len(misfits) or misfits.max() > _ROUNDING:
+            return None
+        shown = self.span(self.window_start, self.window_start + self.window_shape)
+        return View.framed(self.box, np.eye(3), shown, self.window_shape, self.projected, folds=True)
+
+    def mirrored(self) -> View:
+        """For wide kernels, whose mass past a wall would pile up in the last voxels."""
+        return replace(self, grid=self.grid._replace(mirrored=self.ends))
+
+    def band(self, rows: slice) -> View:
+        """Only these rows of the map."""
+        axis = self.kept_axes[0]
+        start, shape = self.window_start.copy(), self.window_shape.copy()
+        start[axis] += rows.start
+        shape[axis] = rows.stop - rows.start
+        return replace(self, window_start=start, window_shape=shape)
+
     def rescaled(self, origin: np.ndarray, spacing: np.ndarray) -> View:
         return replace(self, grid=self.grid._replace(origin=origin, spacing=spacing))
 
+    def of_image(self, shift: np.ndarray) -> View:
+        """The grid as the particles of that image see it."""
+        return self.rescaled(self.grid.origin - shift, self.grid.spacing) if shift.any() else self
+
     def patch_around(self, backend: Backend, reach: Box) -> KernelPatch:
-        """Zeros for the visible cells that meet `reach`, or come within one cell and a half of it."""
-        grid = self.grid
-        start, extent = np.zeros(3, np.int64), np.zeros(3, np.int64)
-        for axis, (first, stop) in enumerate(zip(*self.visible)):
-            count = grid.shape[axis]
-            if not reach.lo[axis] <= reach.hi[axis]:
-                continue
-            low, high = ((corner[axis] - grid.origin[axis]) / grid.spacing[axis] for corner in (reach.lo, reach.hi))
-            low, high = math.floor(max(low - 1.5, -count)), math.floor(min(high + 1.5, 2 * count)) + 1
-            wraps = grid.periodic[axis] and (low < 0 or high > count)
-            if wraps and stop - first == count and high - low < count and axis != self.projected:
-                start[axis], extent[axis] = low % count, high - low
-            elif wraps or axis == self.projected:
-                start[axis], extent[axis] = first, stop - first
-            else:
-                start[axis] = max(min(low, count - 1), first)
-                extent[axis] = max(min(max(high, 1), stop) - start[axis], 0)
-        values = backend.xp.zeros(tuple(extent[self.kept_axes].tolist()))
+        """Zeros for the visible voxels that a cloud from within `reach` may meet."""
+        lows, highs = (((corner - self.grid.origin) / self.grid.spacing).tolist() for corner in (reach.lo, reach.hi))
+        start, extent = np.array([self._patch_range(axis, lows[axis], highs[axis]) for axis in range(3)]).T.copy()
+        shape = extent[self.kept_axes].tolist()
         strides = np.zeros(3, np.int64)
-        strides[self.kept_axes] = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        return KernelPatch(grid, start, extent, strides, values, self.zoomed)
+        strides[self.kept_axes] = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        return KernelPatch(self.grid, start, extent, strides, backend.xp.zeros(tuple(shape)), self.zoomed)
+
+    def _patch_range(self, axis: int, lowest: float, highest: float) -> tuple[int, int]:
+        """The start and the extent along one axis, for a reach in grid spacings."""
+        if not lowest <= highest:
+            return 0, 0
+        first, stop = (int(each[axis]) for each in self.visible)
+        count = int(self.grid.shape[axis])
+        low = math.floor(max(lowest - _CLOUD_REACH, -count))
+        high = math.floor(min(highest + _CLOUD_REACH, 2 * count)) + 1
+        if axis == self.projected:
+            return first, stop - first
+        if self.grid.periodic[axis] and (low < 0 or high > count):
+            may_wrap = stop - first == count and high - low < count
+            return (low % count, high - low) if may_wrap else (first, stop - first)
+        start = max(min(low, count - 1), first)
+        return start, max(min(max(high, 1), stop) - start, 0)
 
     def in_window(self, patch: KernelPatch) -> Patch:
         return Patch(tuple((patch.start - self.window_start)[self.kept_axes].tolist()), patch.values)
 
 
-def _turned(box: Box, rotation: np.ndarray) -> Box:
+def _rotated_bounds(box: Box, rotation: np.ndarray | None) -> Box:
+    if rotation is None:
+        return box
     corners = box.corners() @ rotation.T
     return Box(corners.min(axis=0), corners.max(axis=0))
 
 
+def _lie_apart(one: Box, other: Box) -> np.ndarray:
+    """Along each axis."""
+    return (one.lo > other.hi) | (one.hi < other.lo)
+
+
+def _grid_range(box: Box, origin: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last-plus-one index of the grid points in a box, as floats."""
+    first, stop = (np.ceil((corner - origin) / spacing - 0.5 - _ROUNDING) for corner in (box.lo, box.hi))
+    return first, stop
+
+
 def _centered_on(box: Box, window: Box, spacing: np.ndarray, oblique: bool) -> Box:
-    """Moves a periodic box's walls away from a window that crosses them, or whose cells do not line up with them."""
-    if ((window.size > box.size * (1 + 1e-12)) & box.periodic).any():
+    """Moves a periodic box's walls away from a window that crosses them, or whose voxels do not line up with them."""
+    is_larger = (window.size > box.size) & ~np.isclose(window.size, box.size, rtol=1e-12, atol=0)
+    if (is_larger & box.periodic).any():
         raise InputError("the window is larger than the periodic box")
-    cells = np.array([window.lo - box.lo, box.hi - window.hi]) / spacing
-    fits = ((cells > -1e-6) & (oblique | (np.abs(cells - np.round(cells)) < 1e-6))).all(axis=0)
-    fits |= np.logical_not(box.periodic)
-    lo = window.lo - np.floor((box.size - window.size) / spacing / 2 + 1e-6) * spacing
-    return Box(np.where(fits, box.lo, lo), np.where(fits, box.hi, lo + box.size), box.periodic)
+    gaps = np.array([window.lo - box.lo, box.hi - window.hi]) / spacing
+    is_inside = (gaps > -_TYPED_ROUNDING).all(axis=0)
+    lines_up = oblique | (np.abs(gaps - np.round(gaps)) < _TYPED_ROUNDING).all(axis=0)
+    stays = (is_inside & lines_up) | np.logical_not(box.periodic)
+    lo = window.lo - np.floor((box.size - window.size) / spacing / 2 + _TYPED_ROUNDING) * spacing
+    return Box(np.where(stays, box.lo, lo), np.where(stays, box.hi, lo + box.size), box.periodic)

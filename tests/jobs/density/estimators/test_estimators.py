@@ -22,7 +22,8 @@ def test_tess_equals_brute_force(team, kind, periodic):
     expected = team.once(lambda: oracles.tess_masses(points, masses, shape, SIZE, periodic))
     for blocks, axis in ((None, None), (3, 0), (7, 1), (1, 2)):
         project = None if axis is None else "xyz"[axis]
-        found = cell_masses(team, points, shape, masses, box=BOX, periodic=periodic, blocks=blocks, project=project)
+        options = {"box": BOX, "periodic": periodic, "blocks": blocks, "project": project, "method": "tess"}
+        found = cell_masses(team, points, shape, masses, **options)
         assert_allclose(found, expected if axis is None else expected.sum(axis), rtol=1e-9)
         assert found.sum() == pytest.approx(masses.sum(), rel=1e-12)
 
@@ -48,7 +49,8 @@ def test_tess_equals_scipy_on_deep_descents(team, kind, count, side, periodic):
 @pytest.mark.parametrize(("side", "grid"), [(4, 8), (5, 5), (7, 21), (3, (6, 9, 12))])
 def test_periodic_lattice_is_flat_whatever_its_rounding(team, side, grid, offset):
     size = np.array([0.7, 0.3, 1.1])
-    found = cell_masses(team, lattice(side, offset=offset) * size - 0.1, grid, box=(-0.1, size - 0.1), periodic=True)
+    points = lattice(side, offset=offset) * size - 0.1
+    found = cell_masses(team, points, grid, box=(-0.1, size - 0.1), periodic=True, method="tess")
     assert_allclose(found, side**3 / found.size, rtol=1e-12)
 
 
@@ -200,6 +202,8 @@ def test_inputs_are_left_alone_and_any_layout_works():
         ({"grid": 10**6}, "needs .* of memory"),
         ({"method": "kde"}, "must be one of"),
         ({"neighbors": 5}, "applies to"),
+        ({"tolerance": 0.01}, "apply to the method sph"),
+        ({"method": "sph", "tolerance": np.nan}, "tolerance must be"),
         ({"project": (0, 0, 0)}, "direction"),
         ({"box": (1, 0)}, "upper corner"),
         ({"box": (5, 6)}, "none of the 30"),
@@ -237,7 +241,7 @@ def test_tess_of_points_in_one_plane_equals_brute_force(team, kind, axis):
     points, shape = np.roll(points, axis - 2, axis=1), (36, 42, 39)
     expected = team.once(lambda: oracles.tess_masses(points, masses_for(points), shape, np.ones(3), False))
     for project in (None, 0, 2):
-        options = {"box": 1, "project": None if project is None else "xyz"[project]}
+        options = {"box": 1, "method": "tess", "project": None if project is None else "xyz"[project]}
         found = cell_masses(team, points, shape, masses_for(points), **options)
         assert_allclose(found, expected if project is None else expected.sum(project), rtol=1e-9)
 

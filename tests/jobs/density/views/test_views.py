@@ -70,8 +70,9 @@ def test_tess_views_equal_the_definition(team, kind, count, width, margin, perio
 @pytest.mark.rerun(count=400, periodic=True)
 def test_a_zoom_on_a_lone_clump_equals_the_crop(team, count, rtol, periodic):
     points = 0.5 + (np.random.default_rng(0).normal(size=(count, 3)) * 0.01 if count else (lattice(4) - 0.5) / 12)
-    whole = team.once(lambda: hp.estimate_density(points, 96, box=1, periodic=periodic, backend="cpu").values / 96**3)
-    found = cell_masses(team, points, 12, box=1, periodic=periodic, window=(42 / 96, 54 / 96))
+    options = {"box": 1, "periodic": periodic, "method": "tess"}
+    whole = team.once(lambda: hp.estimate_density(points, 96, backend="cpu", **options).values / 96**3)
+    found = cell_masses(team, points, 12, **options, window=(42 / 96, 54 / 96))
     assert_allclose(found, whole[42:54, 42:54, 42:54], rtol=rtol)
 
 
@@ -195,8 +196,7 @@ def test_physical_units_remove_h_and_the_scale_factor(tmp_path, swift):
 
 def test_units_that_the_file_does_not_name(folder):
     writers.gadget_binary(folder / "data")
-    assert "assuming Gadget's usual" in hpcparticles("density data --grid 4 --units Msun/kpc**3 -o out.h5").stderr
-    assert hp.load("out.h5").mass_in == pytest.approx(writers.MASSES.sum() * 1e10 / 0.7)
+    assert "--length-unit" in hpcparticles("density data --grid 4 --units Msun/kpc**3 -o out.h5", status=2).stderr
     line = "density halo.npy --grid 4 --project z --units g/cm**2 -o out.h5"
     assert "--length-unit" in hpcparticles(line, status=2).stderr
     hpcparticles(f"{line} --length-unit m/h --mass-unit 2kg --hubble 0.5 --box 1")
@@ -224,8 +224,8 @@ def test_the_gadget_4_halo_face_on(folder, real_data):
         ({"project": "face-on"}, "needs a width"),
         ({"width": 1, "window": 1}, "not both"),
         ({"width": 1, "center": (1, 2)}, "center must be"),
-        ({"width": "3 kg"}, "must be a length"),
-        ({"width": "3kpc"}, "no unit of length"),
+        ({"width": "3 kg"}, "width is in kg"),
+        ({"width": "3kpc"}, "the positions have no unit"),
         ({"project": "z", "units": "Msun/pc**3"}, "wrong dimension"),
         ({"width": 1e-3, "project": "edge-on"}, "three particles"),
         ({"kernel": "cubic"}, "method sph"),
@@ -263,7 +263,7 @@ def test_tess_settles_the_ties_of_a_regular_line_by_the_rule(team, direction):
     shape = size = np.array([100, 10, 9])
     points = size / 2 + np.outer(np.arange(-2200, 2200) + 0.5, direction) / 512
     expected = team.once(lambda: oracles.tess_masses(points, np.ones(len(points)), shape, size, False))
-    assert_allclose(cell_masses(team, points, shape, box=([0, 0, 0], size)), expected, rtol=1e-9)
+    assert_allclose(cell_masses(team, points, shape, box=([0, 0, 0], size), method="tess"), expected, rtol=1e-9)
 
 
 @both_boxes

@@ -64,7 +64,7 @@ class TessBlock(Block):
     reach: Box = block_state()
 
 
-class TessEstimator(Estimator):
+class TessEstimator(Estimator[TessBlock]):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
     suits_small_blocks = True
@@ -75,7 +75,6 @@ class TessEstimator(Estimator):
         trees=TREE_BYTES,
         dividing=bytes_of(ghosts=22),
     )
-    blocks: list[TessBlock]
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:

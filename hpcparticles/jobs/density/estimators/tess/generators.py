@@ -14,9 +14,10 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.jobs.density.estimators.base import Selection, merge_coincident
-from hpcparticles.jobs.density.estimators.candidates import Balls, OwnerCandidates
+from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
 from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
-from hpcparticles.jobs.density.views.tiles import around, halved, tile_balls, tiles_over
+from hpcparticles.jobs.density.views.culling import RIM
+from hpcparticles.jobs.density.views.tiles import around
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
 from hpcparticles.parallel.blocks import Block, distribute, shared_column
@@ -27,10 +28,6 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 
 HEADERS = Exports("density")
-RIM = 2  # grid points around the window, within which a particle that owns none still shows in it
-# The rim is searched for cells in tiles: at first so many on each side, which are halved while there are not too many
-# and their radius is over a share of the distance to the nearest particle.
-_TILES_PER_SIDE, _LEAST_EDGE, _MOST_HALVED_TILES, _COARSE_SHARE = 64, 4, 5000, 1 / 3
 # In volumes of the window, beyond which counting by polyhedra is cheaper. Those have a fixed cost, which a small grid
 # feels.
 _MOST_SURROUNDINGS, _MOST_AROUND_SMALL_GRID, _SMALL_GRID = 8, 1000, 128**3
@@ -68,11 +65,11 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
         most = _MOST_AROUND_SMALL_GRID if shown <= _SMALL_GRID and not driver.store else _MOST_SURROUNDINGS
         bound = selection.spacing
         if bound is not None and np.prod(1 + 4 * bound / view.span(first, stop).size) < most:
-            return unrolled, _generators_around(driver, unrolled, selection.pieces, bound)
+            return unrolled, _generators_around(driver, unrolled, selection.chunks, bound)
         if view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown:
             return unrolled, _CellCounter(driver, unrolled, selection).generators()
     everywhere = np.array([np.zeros(3, int), view.grid.shape])
-    return view, Generators(_placed(driver.backend, view, selection.pieces), selection.total, everywhere)
+    return view, Generators(_placed(driver.backend, view, selection.chunks), selection.total, everywhere)
 
 
 def _padded(view: View, grid_points: np.ndarray | int) -> np.ndarray:
@@ -144,20 +141,10 @@ class _CellCounter:
 
     def _rim_candidates(self) -> Sequence[list[Array]]:
         """For each block and image, the rows whose cells may meet the outermost layer of the counted points."""
-        candidates, aspect = OwnerCandidates(self.exchange, self.shifts), self.frame.aspect
+        candidates = OwnerCandidates(self.exchange, self.shifts)
         first, stop = self.counted
         inner = np.array([np.where(first > 0, first + 1, first), np.where(stop < self.view.grid.shape, stop - 1, stop)])
-        sides = around(self.counted, inner)
-        tiles = np.concatenate([sides[:0], *(tiles_over(side, _TILES_PER_SIDE, _LEAST_EDGE) for side in sides)])
-        found = [Balls(np.empty((0, 3)), np.empty(0), np.empty(0))]
-        while len(tiles):
-            centers, radii = tile_balls(tiles, aspect)
-            balls = candidates.balls(centers, radii + np.linalg.norm(aspect))
-            coarse = radii > np.maximum(_COARSE_SHARE * balls.nearest, _LEAST_EDGE * aspect.max())
-            coarse &= len(tiles) < _MOST_HALVED_TILES
-            found.append(Balls(*(column[~coarse] for column in balls)))
-            tiles = halved(tiles[coarse])
-        balls = Balls(*map(np.concatenate, zip(*found)))
+        balls = candidates.covering(around(self.counted, inner), self.frame.aspect)
         return self.driver.map(lambda block: candidates.rows(block, balls), self.blocks)
 
     def _block_generators(self, solver: CellSolver, block: Block, crossing: list[Array]) -> Chunk:

@@ -11,7 +11,8 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Mirrors, window_radii
-from hpcparticles.parallel.blocks import Block, block_state, distribute, shared_column
+from hpcparticles.jobs.tessellate.solver import CellBlock
+from hpcparticles.parallel.blocks import block_state, distribute, shared_column
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Message
 from hpcparticles.parallel.driver import Driver
@@ -30,8 +31,7 @@ class Fetch(NamedTuple):
     outer_rows: Mapping[int, Array] | None = None  # further ones, for each of this rank's blocks by its index
 
 
-class IndexBlock(Block):
-    ids: Array = shared_column()
+class IndexBlock(CellBlock):
     node_radii: tuple[int, Array] | None = block_state(optional=True)  # the greatest in each node, for a block's size
     marks: Array | None = block_state(optional=True, mutable=True)
 

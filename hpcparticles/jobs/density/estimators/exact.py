@@ -12,10 +12,10 @@ from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weig
 from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
 from hpcparticles.jobs.density.views.tiles import tile_balls, tiles_over
 from hpcparticles.jobs.density.views.view import KernelPatch, View
-from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
+from hpcparticles.jobs.tessellate.solver import CellBatch, CellBlock, CellSolver, Walls
 from hpcparticles.jobs.tessellate.stars import stars_bytes
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
-from hpcparticles.parallel.blocks import Block, block_state, distribute, shared_column
+from hpcparticles.parallel.blocks import Block, block_state, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.box import Box, bounding_box
@@ -24,8 +24,7 @@ from hpcparticles.spatial.tree import TREE_BYTES
 _WINDOW_TILES = 512  # in which a window is searched for the cells that meet it
 
 
-class ExactBlock(Block):
-    ids: Array = shared_column()
+class ExactBlock(CellBlock):
     wanted: list[Array] = block_state()  # for each image, the rows whose cells may meet the window
     reach: Box = block_state()
 
@@ -83,7 +82,7 @@ class ExactEstimator(Estimator[ExactBlock]):
     def _widen_reach(self, block: ExactBlock, batch: CellBatch) -> None:
         bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
         self.backend.launch("tessellate.cell_bounds", len(bounds), batch, bounds, workers=batch.workers)
-        more = bounding_box(self.backend, bounds[batch.statuses == COMPLETE].reshape(-1, 3))
+        more = bounding_box(self.backend, bounds[batch.is_complete].reshape(-1, 3))
         block.reach = Box(np.minimum(block.reach.lo, more.lo), np.maximum(block.reach.hi, more.hi))
 
     def reach(self, block: ExactBlock) -> Box:

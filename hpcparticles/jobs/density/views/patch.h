@@ -28,14 +28,11 @@ ARGUMENT struct DensityGrid {
     }
 };
 
-using Lattice = DensityGrid;  // until its users have moved
-
 constexpr i64 OUTSIDE = -(1LL << 60);  // stays negative when three offsets are summed
 
 // A projected axis has stride 0.
 ARGUMENT struct Patch {
     DensityGrid grid;
-    DensityGrid lattice;  // the same, until its users have moved
     i64 start[3];
     i64 extent[3];
     i64 strides[3];

@@ -20,6 +20,7 @@ from hpcparticles.spatial.box import Box
 Sight = str | Sequence[float] | np.ndarray
 _LONGEST_AXIS = 1 << 30
 _MOST_IMAGES = 100_000
+_AXIS_NAMES = ("x", "y", "z")
 _NO_AXES = (False,) * 3
 # In grid spacings: what rounding may do to a place that we compute, and to the corner of a window that was typed.
 _ROUNDING, _TYPED_ROUNDING = 1e-9, 1e-6
@@ -36,23 +37,18 @@ class DensityGrid(NamedTuple):
     mirrored: tuple[bool, ...] = _NO_AXES
 
 
-Lattice = DensityGrid  # until its users have moved
-
-
 class KernelPatch(NamedTuple):
-    lattice: DensityGrid
+    """See patch.h."""
+
+    grid: DensityGrid
     start: np.ndarray
     extent: np.ndarray
     strides: np.ndarray
     values: Array
     zoomed: bool
 
-    @property
-    def grid(self) -> DensityGrid:
-        return self.lattice
-
     def on_grid(self, grid: DensityGrid) -> KernelPatch:
-        return self._replace(lattice=grid)
+        return self._replace(grid=grid)
 
 
 def parse_grid(grid: Counts) -> np.ndarray:
@@ -66,8 +62,8 @@ def parse_grid(grid: Counts) -> np.ndarray:
 
 def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
     """A unit vector. `words` are the other things that the caller takes, for a refusal to list."""
-    if isinstance(value, str) and value in ("x", "y", "z"):
-        return np.eye(3)["xyz".index(value)]
+    if isinstance(value, str) and value in _AXIS_NAMES:
+        return np.eye(3)[_AXIS_NAMES.index(value)]
     try:
         vector = to_host(value).astype(float).reshape(3)
     except (TypeError, ValueError):
@@ -82,6 +78,8 @@ def parse_projection(project: Sight | None) -> tuple[int | None, np.ndarray | No
     """The axis to sum over and, for an oblique line of sight, the rotation that makes it the last axis."""
     if project is None:
         return None, None
+    if isinstance(project, str) and project in _AXIS_NAMES:
+        return _AXIS_NAMES.index(project), None
     sight = direction("project", project)
     if np.count_nonzero(sight) == 1:
         return int(np.flatnonzero(sight)[0]), None
@@ -107,6 +105,9 @@ class View:
     def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
         """For the whole box, or a `window` of it."""
         projected, rotation = parse_projection(project)
+        if window is None and rotation is None:
+            grid = DensityGrid(box.lo, box.size / shape, shape, box.periodic)
+            return cls(box, None, grid, np.zeros(3, np.int64), shape, projected, ends=_ends_of(grid))
         shown = box if window is None else Box.parse(window, 3, name="window")
         if box.wraps and window is not None:
             box = _centered_on(box, shown, shown.size / shape, rotation is not None)
@@ -119,9 +120,8 @@ class View:
             raise InputError(f"no grid point of the window lies in the box, which spans {box.lo} to {box.hi}")
         periodic = box.periodic if rotation is None else _NO_AXES
         grid = DensityGrid(shown.lo + first * spacing, spacing, (stop - first).astype(np.int64), periodic)
-        ends = tuple(not each for each in periodic)
         start = -first.astype(np.int64)
-        return cls(box, rotation, grid, start, shape, projected, walled=rotation is not None, ends=ends)
+        return cls(box, rotation, grid, start, shape, projected, walled=rotation is not None, ends=_ends_of(grid))
 
     @classmethod
     def framed(
@@ -197,17 +197,6 @@ class View:
         # Unlike a matrix product, this rounds the same however many rows a rank has.
         columns = backend.asarray(self.rotation.T)
         return points[:, :1] * columns[0] + points[:, 1:2] * columns[1] + points[:, 2:] * columns[2]
-
-    # Until their users have moved.
-    turned = rotated
-
-    @property
-    def turn(self) -> np.ndarray:
-        return self.axes
-
-    @property
-    def lattice(self) -> DensityGrid:
-        return self.grid
 
     def image_shifts(self) -> np.ndarray:
         return self.box.image_shifts() @ self.axes.T
@@ -285,6 +274,10 @@ class View:
 
     def in_window(self, patch: KernelPatch) -> Patch:
         return Patch(tuple((patch.start - self.window_start)[self.kept_axes].tolist()), patch.values)
+
+
+def _ends_of(grid: DensityGrid) -> tuple[bool, ...]:
+    return tuple(not each for each in grid.periodic)
 
 
 def _rotated_bounds(box: Box, rotation: np.ndarray | None) -> Box:

@@ -19,8 +19,8 @@ from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.jobs.density.views.culling import RIM
 from hpcparticles.jobs.density.views.tiles import around
 from hpcparticles.jobs.density.views.view import View
-from hpcparticles.jobs.tessellate.solver import COMPLETE, CellBatch, CellSolver, Walls
-from hpcparticles.parallel.blocks import Block, distribute, shared_column
+from hpcparticles.jobs.tessellate.solver import CellBatch, CellBlock, CellSolver, Walls
+from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.chunks import Chunk, Chunks, joined_chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
@@ -49,10 +49,6 @@ class _CellPlacement(NamedTuple):
     shape: np.ndarray
     first: np.ndarray
     stop: np.ndarray
-
-
-class _CellBlock(Block):
-    ids: Array = shared_column()
 
 
 def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[View, Generators]:
@@ -118,7 +114,7 @@ class _CellCounter:
         self.counted = _padded(view, RIM)
         placed = _placed(self.backend, view, selection.with_ids(self.backend))
         partition = Partition.balance(driver.comm, self.backend, driver.block_count, placed, total=selection.total)
-        self.blocks = distribute(driver, partition, placed, _CellBlock)
+        self.blocks = distribute(driver, partition, placed, CellBlock)
         driver.map(lambda block: merge_coincident(block, self.weights), self.blocks)
         unit, widest = view.grid.spacing.min(), view.grid.spacing.max()
         self.exchange = GhostExchange(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
@@ -183,5 +179,5 @@ class _CellCounter:
         self.backend.launch(
             "density.count_in_cells", len(counts), batch, self.frame, placement, counts, workers=batch.workers
         )
-        complete = batch.statuses == COMPLETE
+        complete = batch.is_complete
         totals[batch.rows[complete]] = counts[complete]

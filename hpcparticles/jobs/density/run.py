@@ -28,7 +28,6 @@ from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.density.selection import first_region, selection_for
-from hpcparticles.jobs.density.views.culling import union_of
 from hpcparticles.jobs.density.views.view import Sight, View
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.chunks import Chunks
@@ -168,7 +167,7 @@ def _look_for_lattice(plan: DensityPlan, source: ParticleSource, view: View) -> 
     serves_view = view.zoomed and source.selects
     if serves_view:
         regions.append(first_region(driver, source, view, options))
-    chunks = source.around(union_of(regions))
+    chunks = source.around(*regions)
     points = (chunk.points for chunk in chunks)
     is_lattice = lies_near_lattice(driver.comm, driver.backend, points, source.box, source.total)
     return is_lattice, chunks if serves_view else None

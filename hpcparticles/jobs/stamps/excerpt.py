@@ -41,8 +41,10 @@ class Excerpt(ParticleSource):
     def chunks(self) -> Chunks:
         return self._within(Region.of(self.box, (self.box.lo + self.box.hi) / 2, self.box.size / 2))
 
-    def around(self, region: Region) -> Chunks:
-        return self._within(region)
+    def around(self, *regions: Region) -> Chunks:
+        for region in regions:
+            self._within(region)
+        return Chunks.of(self._chunk)
 
     def reaching(self, region: Region) -> Chunks:
         return self._within(region, with_radii=True)

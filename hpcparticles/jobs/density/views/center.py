@@ -11,7 +11,6 @@ from hpcparticles.backend.arrays import to_host
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.views.culling import union_of
 from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
@@ -100,7 +99,7 @@ def densest_point(driver: Driver, source: ParticleSource) -> np.ndarray:
     if not len(peaks):
         raise InputError("the particles have no mass, so there is no densest point")
     radius = float(np.linalg.norm(box.size / masses.shape))  # holds a group of eight bins
-    chunks = source.around(union_of([Region.of(box, peak, np.full(3, radius)) for peak in peaks]))
+    chunks = source.around(*(Region.of(box, peak, np.full(3, radius)) for peak in peaks))
     last_count = max(min(_LAST_COUNT, source.total // 10), 1)
     found = []
     for peak in peaks:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.backend import Array, to_host
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
@@ -42,23 +41,6 @@ class _Zone(NamedTuple):
     corner: np.ndarray
     scale: np.ndarray
     shape: np.ndarray
-
-
-class _RegionUnion(NamedTuple):
-    """What a source asks of a `Region`."""
-
-    regions: Sequence[Region]
-
-    def meets(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        return np.logical_or.reduce([region.meets(lo, hi) for region in self.regions])
-
-    def rows(self, backend: Backend, points: Array) -> Array:
-        return backend.distinct([region.rows(backend, points) for region in self.regions])
-
-
-def union_of(regions: Sequence[Region]) -> Region:
-    """For a source to read several in one pass."""
-    return regions[0] if len(regions) == 1 else cast(Region, _RegionUnion(regions))
 
 
 def usual_reach(volume_each: float, neighbors: int) -> float:

@@ -57,13 +57,20 @@ class _FitsColumn:
     def __init__(self, table: Any, name: str) -> None:  # noqa: ANN401 - Astropy has no annotations
         self._table = table
         self._name = name
-        self._null = table.columns[name].null
-        sample = np.asarray(table.data[:1][name])
+        column = table.columns[name]
+        self._null = column.null
+        # Astropy converts a column whole, unless the table is sliced first, which is slow. These need no conversion.
+        is_binary_number = table.header["XTENSION"] == "BINTABLE" and re.fullmatch(r"\d*[BIJKED]", column.format)
+        self._is_plain = is_binary_number and column.bscale is None and column.bzero is None
+        sample = self._stored(slice(0, 1))
         self.shape = (len(table.data), *sample.shape[1:])
         self.dtype = sample.dtype.newbyteorder("=")
 
+    def _stored(self, rows: slice) -> np.ndarray:
+        return np.asarray(self._table.data[self._name][rows] if self._is_plain else self._table.data[rows][self._name])
+
     def __getitem__(self, rows: slice) -> np.ndarray:
-        values = np.array(self._table.data[rows][self._name], self.dtype)
+        values = self._stored(rows).astype(self.dtype)
         if self._null is not None and self.dtype.kind in "iu" and (values == self._null).any():
             raise InputError(f"the column {self._name} has empty cells")
         return values

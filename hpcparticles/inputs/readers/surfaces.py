@@ -23,12 +23,8 @@ _STL_TRIANGLE_BYTES = 50
 _COPIES = 4  # of a file's bytes that are held while it is parsed, at the least
 _PLY_HEADER_LINE = re.compile(rb"format \w+ [\d.]+|element \w+ \d+|property (list \w+ )?\w+ \S+")
 _PLY_TYPES = {"char": "int8", "short": "int16", "int": "int32", "float": "float32"}  # the rest are NumPy's names
-_FORMAT_PATTERNS = {
-    "PLY": r"\A\s*ply\s*$",
-    "STL": r"\A\s*solid\b.*\s+facet\s",
-    "OFF": r"\A(?:\s*#.*\n)*\s*C?OFF\b",
-    "OBJ": r"^[ \t]*v(?:[ \t]+[-+]?[\d.][-+.\deE]*){3,7}\s*(?:#.*)?$",
-}
+_FIRST_LINES = {"PLY": r"\s*ply\s*\n", "STL": r"\s*solid\b.*\s+facet\s", "OFF": r"(?:\s*#.*\n)*\s*C?OFF\b"}
+_OBJ_VERTEX = re.compile(r"\n[ \t]*v(?:[ \t]+[-+]?[\d.][-+.\deE]*){3,7}[ \t]*[#\n]")
 
 
 class Surface(NamedTuple):
@@ -53,7 +49,8 @@ def surface_format(path: Path, head: bytes, text: str) -> str | None:
         return "binary STL"
     if re.match(rb"ply\s.*?format\s+binary", head, re.DOTALL):
         return "binary PLY"
-    return next((name for name, pattern in _FORMAT_PATTERNS.items() if re.search(pattern, text, re.MULTILINE)), None)
+    formats = (name for name, pattern in _FIRST_LINES.items() if re.match(pattern, text))
+    return next(formats, "OBJ" if _OBJ_VERTEX.search(f"\n{text}\n") else None)
 
 
 def _content(request: ReadRequest, format: str) -> bytes:

@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from hpcparticles.backend import CpuBackend
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.parallel.communicator import Communicator
 
@@ -78,8 +79,10 @@ class LineBlock(NamedTuple):
 
     @classmethod
     def of(cls, data: bytes, first: int) -> LineBlock:
-        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        return cls(data, np.concatenate([[0], ends + 1]), first)
+        starts = np.empty(len(data) + 1, np.int64)
+        lines = np.zeros(1, np.int64)
+        CpuBackend().launch("inputs.find_lines", 1, np.frombuffer(data, np.uint8), len(data), starts, lines)
+        return cls(data, starts[: lines[0] + 1].copy(), first)
 
     @property
     def length(self) -> int:
@@ -104,7 +107,7 @@ class TextFile:
         self.can_seek = source is self._raw and encoding == "utf_8"
         source.seek(start)
         self._stream = io.TextIOWrapper(source, encoding, "surrogateescape" if encoding == "utf_8" else "replace")
-        self._block = LineBlock.of(b"", 1)
+        self._block = LineBlock(b"", np.zeros(1, np.int64), 1)
         self.number = 0
         self.size = path.stat().st_size
 

@@ -147,6 +147,19 @@ INLINE i32 parse_row(Line& line, const RowFormat& format, const char* text, i64*
 
 #endif
 
+// One item. `starts` gets where each line starts and where the last one ends, and `lines` their number.
+KERNEL find_lines(Work work, const u8* bytes, i64 length, i64* starts, i64* lines) {
+#if !ON_GPU
+    if (work.worker() != 0) return;
+    const Text text(reinterpret_cast<const char*>(bytes), length);
+    i64 count = 0;
+    starts[0] = 0;
+    for (size_t end = text.find('\n'); end != Text::npos; end = text.find('\n', end + 1))
+        starts[++count] = i64(end) + 1;
+    *lines = count;
+#endif
+}
+
 // One item. It goes through the lines from `progress[0]` on, and stops at one that is neither empty nor a row.
 // `progress` is the next line, the number of rows in `cells`, which has eight bytes for each cell that is not
 // skipped, and the column at fault.

@@ -84,9 +84,11 @@ def test_units_of_columns_in_binary_tables(tmp_path, suffix):
     table = Table([*ROWS.T, ROWS[:, 0], ROWS[:, 1]], names=["x", "y", "z", "mass", "v"])
     for name, unit in zip(table.colnames, ["km", "km", "m", "kg", "K"]):
         table[name].unit = unit
+    table["id"] = 2**31 + np.arange(30, dtype=np.uint32)  # which FITS stores with an offset
     table.write(tmp_path / f"table.{suffix}")
     particles = hp.read_particles(tmp_path / f"table.{suffix}", fields=["v"])
     assert_allclose(particles.positions, ROWS * [1, 1, 1e-3])
+    assert_array_equal(particles.ids, table["id"])
     assert (particles.units, particles.field_units) == (hp.Units("km", "kg"), {"v": "K"})
 
 

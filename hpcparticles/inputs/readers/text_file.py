@@ -20,7 +20,8 @@ from hpcparticles.parallel.communicator import Communicator
 
 HEAD_BYTES = 1 << 16
 _MOST_LINE_BYTES = 1 << 20
-_BLOCK_CHARACTERS = 1 << 18  # a block and its cells stay in the cache
+_FIRST_BLOCK_CHARACTERS = 1 << 14  # often only a header is wanted
+_BLOCK_CHARACTERS = 1 << 19  # enough to hide the Python around a block's kernels
 _PACKERS: dict[bytes, tuple[str, Any]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh": ("bzip2", bz2.open),
@@ -79,7 +80,7 @@ class LineBlock(NamedTuple):
 
     @classmethod
     def of(cls, data: bytes, first: int) -> LineBlock:
-        starts = np.empty(len(data) + 1, np.int64)
+        starts = np.empty(len(data) + 1, np.int64)  # only the pages that are written take memory
         lines = np.zeros(1, np.int64)
         CpuBackend().launch("inputs.find_lines", 1, np.frombuffer(data, np.uint8), len(data), starts, lines)
         return cls(data, starts[: lines[0] + 1].copy(), first)
@@ -121,7 +122,7 @@ class TextFile:
     def _unread(self) -> LineBlock:
         """The lines that are at hand; none only at the end."""
         if self.number + 1 == self._block.first + self._block.length:
-            text = self._stream.read(_BLOCK_CHARACTERS)
+            text = self._stream.read(_BLOCK_CHARACTERS if self.number else _FIRST_BLOCK_CHARACTERS)
             if len(text) == _BLOCK_CHARACTERS and text.isspace():
                 raise InputError(f"it has a run of blank lines past the limit of {format_bytes(_BLOCK_CHARACTERS)}")
             text += self._stream.readline(_MOST_LINE_BYTES)

@@ -68,3 +68,30 @@ def beside_ducc() -> Iterator[Row]:
     inputs = {"uniform": np.random.default_rng(0).random((1 << 20, 3)), "clustered": clustered(1 << 20)}
     for (dims, side, power), (kind, points) in itertools.product(((2, 1024, "²"), (3, 96, "³")), inputs.items()):
         yield from _beside_ducc(points[:, :dims].copy(), side, f"{kind} points on {side}{power}")
+
+
+def _few_points(modes: tuple[int, ...], keeps_plan: bool) -> Row:
+    from ducc0 import nufft
+
+    rng = np.random.default_rng(0)
+    points, values = rng.random((5000, len(modes))), rng.normal(size=(5000, 2)) @ [1, 1j]
+
+    def our_plan() -> hp.NFFT:
+        return hp.NFFT(points, modes, tolerance=1e-6, **ONE_THREAD)
+
+    def its_plan() -> nufft.plan:
+        return nufft.plan(nu2u=True, coord=points, grid_shape=modes, epsilon=1e-6, nthreads=1, periodicity=1)
+
+    own, other = our_plan(), its_plan()
+    ours, found = timed(lambda: (own if keeps_plan else our_plan()).adjoint(values))
+    peer, expected = timed(lambda: (other if keeps_plan else its_plan()).nu2u(points=values, forward=False))
+    assert np.linalg.norm(found - expected) < 2e-6 * np.linalg.norm(expected)
+    case = f"adjoint NFFT, 5,000 points on {' × '.join(f'{count:,}' for count in modes)}"
+    return Row(case if keeps_plan else f"{case}, with its plan", ours, "ducc0", peer)
+
+
+def few_points() -> Iterator[Row]:
+    for modes in ((4096,), (64, 64)):
+        yield _few_points(modes, keeps_plan=False)
+    for modes in ((4096,), (1 << 18,), (48, 48, 48)):
+        yield _few_points(modes, keeps_plan=True)

@@ -15,6 +15,7 @@ from hpcparticles.fourier.kernels import GriddingKernel
 from hpcparticles.parallel.bricks import Patch
 from hpcparticles.spatial.bins import BinGrid, BinnedPoints
 from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.points import SortedPoints
 
 HEADERS = Exports("fourier")
 _BIN_NODES = {1: 16, 2: 4, 3: 5}  # by dimensions; the kernels of a bin's points fit in the nearest cache
@@ -59,7 +60,7 @@ class BlockPoints:
 
     def strips(self, reach: float) -> list[Array]:
         """Runs of slots, in sets that can go at once, for a kernel whose writes span `reach`."""
-        if self.backend.tuning.shared_sums or self.backend.workers(1, 1) == 1:
+        if self.backend.tuning.shared_sums or self.backend.threads == 1:
             return [self.even_runs]
         # Strips of bins that are wider than the reach: the even ones, and then the odd ones.
         grid, starts = self.bins.grid, self.bins.starts
@@ -72,6 +73,27 @@ class BlockPoints:
         """About how many points lie in a cube of this width, where they are densest."""
         most_in_bin = int(self.bins.counts.max())
         return min(most_in_bin * max(width / self.bins.grid.side, 1) ** dims, len(self.order))
+
+
+class UnsortedPoints(BlockPoints):
+    """Points in nodes of a whole mesh of `shape` that is too small for sorting to pay. One worker spreads them."""
+
+    def __init__(self, backend: Backend, points: Array, shape: tuple[int, ...]) -> None:
+        self.backend = backend
+        self.owned = len(points)
+        self.extent = Box(np.zeros(len(shape)), np.array(shape, float))
+        self.order = backend.xp.arange(len(points), dtype=np.int32)
+        columns = backend.xp.zeros((len(shape), len(points) + HEADERS.BATCH))
+        columns[:, : len(points)] = points.T
+        self.points = SortedPoints(*(columns[axis] for axis in range(len(shape))))
+
+    def strips(self, reach: float) -> list[Array]:
+        if self.backend.tuning.shared_sums:
+            return [self.even_runs]
+        return [np.array([[0, self.owned]], np.int32)]
+
+    def most_under_kernel(self, width: float, dims: int) -> float:
+        return self.owned
 
 
 class _Layout(NamedTuple):
@@ -134,6 +156,10 @@ class MeshPatch:
         self.nodes = flat.reshape(padded)[tuple(map(slice, shape))]
         self.numbers = flat.view(f"f{dtype.itemsize // parts}")  # with the spare ones, and the parts side by side
 
+    @cached_property
+    def _strips(self) -> list[Array]:
+        return self.points.strips(self._reach)
+
     def as_patch(self) -> Patch:
         return Patch(self.start, self.nodes)
 
@@ -146,7 +172,7 @@ class MeshPatch:
         """Adds the kernel of each owned point, times its value or 1."""
         real = self.numbers.dtype
         numbers = None if values is None else values.view(real)
-        for runs in self.points.strips(self._reach):
+        for runs in self._strips:
             arguments = self._layout, self._coefficients, self.points, runs, numbers, self.numbers
             self._backend.launch(f"fourier.spread_float{8 * real.itemsize}", len(runs), *arguments)
 

@@ -1,6 +1,6 @@
 // Gridding on the CPU. The taps of a batch of points are computed together, with a point in each lane. Each point then
-// meets the mesh a row at a time. Every vector of the mesh is an aligned one, and the taps shift within it. So no access
-// straddles two cache lines, and a point need not wait for the stores of the one before to reach the cache.
+// meets the mesh a row at a time. Every vector of the mesh is an aligned one, and the taps shift within it. So no
+// access straddles two cache lines, and a point need not wait for the stores of the one before to reach the cache.
 #pragma once
 #include "fourier/mesh_patch.h"
 
@@ -9,26 +9,18 @@
 
 namespace fourier {
 
-constexpr int BATCH = 16;  // whole vectors at any width; SortedPoints has that many spare entries
-
 // The kernels of the points of a batch.
 template <class T>
 class BatchTaps {
   public:
     static constexpr int STEP = LANES_OF<T>;
-    i64 corners[BATCH] = {};                                // of the first nodes, in numbers
+    alignas(LINE_BYTES) i32 first_nodes[3][BATCH] = {};             // by axis
     alignas(LINE_BYTES) T across[3][MOST_TAPS][BATCH] = {};         // by axis
     alignas(LINE_BYTES) T along[BATCH][MOST_TAPS + 3 * STEP] = {};  // the last axis again, by point, after STEP zeros
-
-    // With one dimension, the single row has the weight 1.
-    BatchTaps() {
-        for (T& tap : across[2][0]) tap = 1;
-    }
 
     __attribute__((noinline)) void place(const MeshPatch& given, const T* coefficients, const BlockPoints& points,
                                          i64 first_slot) {
         const MeshPatch patch = given;  // a local copy, which no store can change
-        for (i64& corner : corners) corner = 0;
         for (int axis = 0; axis < patch.dims; ++axis) place_along(patch, axis, coefficients, points, first_slot);
         const auto* last = across[patch.dims - 1];
         for (int tap = 0; tap < patch.width; ++tap)
@@ -40,11 +32,9 @@ class BatchTaps {
                             i64 first_slot) {
         constexpr int VECTORS = BATCH / STEP;
         const double* coordinates = points.coordinates(axis) + first_slot;
-        i32 nodes[BATCH];
         T places[BATCH];
         for (int point = 0; point < BATCH; ++point)
-            nodes[point] = patch.first_node(coordinates[point], axis, places[point]);
-        for (int point = 0; point < BATCH; ++point) corners[point] += nodes[point] * patch.strides[axis];
+            first_nodes[axis][point] = patch.first_node(coordinates[point], axis, places[point]);
 
         Vector<T> lanes[VECTORS], taps[VECTORS], mirrored[VECTORS];
         for (i64 vector = 0; vector < VECTORS; ++vector) lanes[vector] = load(places + vector * STEP);
@@ -58,50 +48,34 @@ class BatchTaps {
     }
 };
 
-// The rows that a kernel covers: `width` of them in each of `width` planes, or fewer in fewer dimensions.
-struct RowLayout {
-    int planes, rows, row_axis;
-    i64 plane_stride, row_stride;
-
-    INLINE explicit RowLayout(const MeshPatch& patch)
-        : planes(patch.dims == 3 ? patch.width : 1),
-          rows(patch.dims == 1 ? 1 : patch.width),
-          row_axis(patch.dims == 1 ? 2 : patch.dims - 2),
-          plane_stride(patch.strides[0]),
-          row_stride(patch.dims == 1 ? 0 : patch.strides[patch.dims - 2]) {}
-};
-
 // The kernel of one point of a batch. Each of its rows lies within `Vectors` aligned vectors.
-template <class T, int Parts, int Vectors, bool InVolume>
+template <class T, int Parts, int Vectors, int Dims>
 class Footprint {
   public:
-    INLINE Footprint(const BatchTaps<T>& batch, int point, const RowLayout& rows)
-        : layout(rows), plane_taps(batch.across[0][0] + point), row_taps(batch.across[rows.row_axis][0] + point) {
-        const i64 shift = batch.corners[point] & (STEP - 1);
-        start = batch.corners[point] - shift;
-        first_taps = batch.along[point] + STEP - shift / Parts;
-    }
+    // `corner` is the place of its first node, in numbers.
+    INLINE Footprint(const MeshPatch& mesh, const BatchTaps<T>& batch, int point, i64 corner)
+        : patch(mesh),
+          plane_taps(batch.across[0][0] + point),
+          row_taps(batch.across[ROW_AXIS][0] + point),
+          first_taps(batch.along[point] + STEP - (corner & (STEP - 1)) / Parts),
+          start(corner & -STEP) {}
 
     INLINE void spread(const T* value, T* mesh) const {
+        const V values = repeated(value, LANE_NUMBERS);
         V line[Vectors];
         UNROLLED
-        for (int vector = 0; vector < Vectors; ++vector)
-            line[vector] = repeated(value, LANE_NUMBERS) * taps_in_row(vector, LANE_NUMBERS);
-        if constexpr (!InVolume) return add_to_rows(line, mesh + start);
-        for (i64 plane = 0; plane < layout.planes; ++plane) {
-            V scaled[Vectors];
-            UNROLLED
-            for (int vector = 0; vector < Vectors; ++vector) scaled[vector] = plane_taps[plane * BATCH] * line[vector];
-            add_to_rows(scaled, mesh + start + plane * layout.plane_stride);
-        }
+        for (int vector = 0; vector < Vectors; ++vector) line[vector] = taps_in_row(vector, LANE_NUMBERS);
+        if constexpr (Dims == 1) return add_to_row(values, line, mesh + start);
+        if constexpr (Dims == 2) return add_to_rows(values, line, mesh + start);
+        for (i64 plane = 0; plane < patch.width; ++plane)
+            add_to_rows(values * plane_taps[plane * BATCH], line, mesh + start + plane * patch.strides[0]);
     }
 
     INLINE void interpolate(const T* mesh, T* value) const {
         V line[Vectors] = {};
-        if constexpr (InVolume)
-            sum_planes(mesh + start, line);
-        else
-            sum_rows(mesh + start, line);
+        if constexpr (Dims == 1) sum_row(broadcast(T(1)), mesh + start, line);
+        if constexpr (Dims == 2) sum_rows(mesh + start, line);
+        if constexpr (Dims == 3) sum_planes(mesh + start, line);
         V total = line[0] * taps_in_row(0, LANE_NUMBERS);
         UNROLLED
         for (int vector = 1; vector < Vectors; ++vector)
@@ -113,9 +87,10 @@ class Footprint {
     using V = Vector<T>;
     static constexpr i64 STEP = LANES_OF<T>;
     static constexpr auto LANE_NUMBERS = std::make_integer_sequence<int, STEP>();
-    const RowLayout& layout;
-    const T *plane_taps, *row_taps, *first_taps = nullptr;
-    i64 start = 0;
+    static constexpr int ROW_AXIS = Dims == 3 ? 1 : 0;
+    const MeshPatch& patch;
+    const T *plane_taps, *row_taps, *first_taps;
+    const i64 start;
 
     template <int... Lane>
     INLINE V taps_in_row(int vector, std::integer_sequence<int, Lane...>) const {
@@ -128,30 +103,35 @@ class Footprint {
         return V{(Lane % 2 ? last : first)[Lane]...};
     }
 
-    INLINE void add_to_rows(const V* line, T* row) const {
-        for (i64 number = 0; number < layout.rows; ++number) {
-            const V weight = broadcast(row_taps[number * BATCH]);
-            UNROLLED
-            for (int vector = 0; vector < Vectors; ++vector)
-                store(row + vector * STEP, multiply_add(weight, line[vector], load(row + vector * STEP)));
-            row += layout.row_stride;
-        }
+    INLINE static void add_to_row(V weight, const V* line, T* row) {
+        UNROLLED
+        for (int vector = 0; vector < Vectors; ++vector)
+            store(row + vector * STEP, multiply_add(weight, line[vector], load(row + vector * STEP)));
     }
 
-    INLINE void sum_rows(const T* row, V* sums) const {
-        for (i64 number = 0; number < layout.rows; ++number) {
-            const V weight = broadcast(row_taps[number * BATCH]);
-            UNROLLED
-            for (int vector = 0; vector < Vectors; ++vector)
-                sums[vector] = multiply_add(weight, load(row + vector * STEP), sums[vector]);
-            row += layout.row_stride;
-        }
+    INLINE void add_to_rows(V values, const V* line, T* first_row) const {
+        V scaled[Vectors];
+        UNROLLED
+        for (int vector = 0; vector < Vectors; ++vector) scaled[vector] = values * line[vector];
+        for (i64 row = 0; row < patch.width; ++row)
+            add_to_row(broadcast(row_taps[row * BATCH]), scaled, first_row + row * patch.strides[ROW_AXIS]);
+    }
+
+    INLINE static void sum_row(V weight, const T* row, V* sums) {
+        UNROLLED
+        for (int vector = 0; vector < Vectors; ++vector)
+            sums[vector] = multiply_add(weight, load(row + vector * STEP), sums[vector]);
+    }
+
+    INLINE void sum_rows(const T* first_row, V* sums) const {
+        for (i64 row = 0; row < patch.width; ++row)
+            sum_row(broadcast(row_taps[row * BATCH]), first_row + row * patch.strides[ROW_AXIS], sums);
     }
 
     INLINE void sum_planes(const T* first_row, V* line) const {
-        for (i64 plane = 0; plane < layout.planes; ++plane) {
+        for (i64 plane = 0; plane < patch.width; ++plane) {
             V sums[Vectors] = {};
-            sum_rows(first_row + plane * layout.plane_stride, sums);
+            sum_rows(first_row + plane * patch.strides[0], sums);
             UNROLLED
             for (int vector = 0; vector < Vectors; ++vector)
                 line[vector] = multiply_add(broadcast(plane_taps[plane * BATCH]), sums[vector], line[vector]);
@@ -172,11 +152,11 @@ class Footprint {
     }
 };
 
-template <int Parts, int Vectors, bool InVolume, class T, bool Spreads>
-INLINE void move_value(const Transfer<T, Spreads>& transfer, const BatchTaps<T>& batch, int point,
-                       const RowLayout& layout, i64 entry) {
+template <int Parts, int Vectors, int Dims, class T, bool Spreads>
+INLINE void move_value(const Transfer<T, Spreads>& transfer, const BatchTaps<T>& batch, int point, i64 corner,
+                       i64 entry) {
     static constexpr T ONE[2] = {1, 0};
-    const Footprint<T, Parts, Vectors, InVolume> footprint(batch, point, layout);
+    const Footprint<T, Parts, Vectors, Dims> footprint(transfer.patch, batch, point, corner);
     if constexpr (Spreads)
         footprint.spread(transfer.source ? transfer.source + Parts * entry : ONE, transfer.target);
     else
@@ -193,37 +173,46 @@ INLINE void prefetch_points(const Transfer<T, Spreads>& transfer, i64 first_slot
 }
 
 // The next bins lie further along the same rows, of which the last few are new to the cache.
-template <int Vectors, class T>
-INLINE void prefetch_next_bins(const T* corner, const RowLayout& layout, i64 slot) {
+template <int Vectors, int Dims, class T>
+INLINE void prefetch_next_bins(const MeshPatch& patch, const T* corner, int point) {
     constexpr int NEW_ROWS = 4, NUMBERS_AHEAD = 3 * Vectors * LANES_OF<T>;
-    const T* ahead = corner + (layout.rows - 1 - slot % NEW_ROWS) * layout.row_stride + NUMBERS_AHEAD;
-    for (int plane = 0; plane < layout.planes; ++plane) prefetch(ahead + plane * layout.plane_stride);
+    const T* ahead = corner + (patch.width - 1 - (point & (NEW_ROWS - 1))) * patch.strides[Dims - 2] + NUMBERS_AHEAD;
+    const int planes = Dims == 3 ? patch.width : 1;
+    for (int plane = 0; plane < planes; ++plane) prefetch(ahead + plane * patch.strides[0]);
 }
 
-template <int Parts, int Vectors, bool InVolume, class T, bool Spreads>
+template <int Parts, int Vectors, int Dims, class T, bool Spreads>
+INLINE void grid_point(const Transfer<T, Spreads>& transfer, const BatchTaps<T>& batch, int point, i64 entry) {
+    constexpr i64 STEP = LANES_OF<T>;
+    const MeshPatch& patch = transfer.patch;
+    i64 corner = i64(Parts) * batch.first_nodes[Dims - 1][point];
+    for (int axis = 0; axis < Dims - 1; ++axis) corner += batch.first_nodes[axis][point] * patch.strides[axis];
+    if constexpr (Dims > 1) prefetch_next_bins<Vectors, Dims>(patch, transfer.mesh() + corner, point);
+    // A row with a small shift needs one vector less. Only in a volume does that pay for a mispredicted branch.
+    if constexpr (Dims == 3)
+        if ((corner & (STEP - 1)) + i64(Parts) * patch.width <= (Vectors - 1) * STEP)
+            return move_value<Parts, Vectors - 1, Dims>(transfer, batch, point, corner, entry);
+    move_value<Parts, Vectors, Dims>(transfer, batch, point, corner, entry);
+}
+
+template <int Parts, int Vectors, int Dims, class T, bool Spreads>
 __attribute__((noinline)) void grid_runs(const Teams& work, const Transfer<T, Spreads>& given) {
-    constexpr i64 STEP = LANES_OF<T>, SLOTS_AHEAD = 8 * BATCH, VALUES_AHEAD = 2 * BATCH;
-    const Transfer<T, Spreads> transfer = given;  // local copies stay in registers, whatever the stores may touch
-    const RowLayout layout(transfer.patch);
-    // A row with at most this shift needs one vector less. Only in a volume does that pay for a mispredicted branch.
-    const i64 short_shift = (Vectors - 1) * STEP - i64(Parts) * transfer.patch.width;
+    constexpr i64 SLOTS_AHEAD = 128, VALUES_AHEAD = 32;
+    constexpr i64 POLL_SLOTS = 4096;              // a few milliseconds at the widest kernel
+    const Transfer<T, Spreads> transfer = given;  // a local copy stays in registers, whatever the stores may touch
     BatchTaps<T> batch;
     for (i64 run : work)
         for (i64 first = transfer.runs[2 * run], last = transfer.runs[2 * run + 1]; first < last; first += BATCH) {
-            if (work.interrupted()) return;
-            if (first + SLOTS_AHEAD + BATCH <= last) prefetch_points(given, first + SLOTS_AHEAD);
+            if ((first & (POLL_SLOTS - 1)) < BATCH && work.interrupted()) return;
+            const bool is_near_end = first + SLOTS_AHEAD + BATCH > last;
+            if (!is_near_end) prefetch_points(given, first + SLOTS_AHEAD);
+            const bool prefetches_values = !is_near_end && transfer.values();
             batch.place(given.patch, transfer.coefficients, given.points, first);
             for (int point = 0; point < lesser<i64>(last - first, BATCH); ++point) {
                 const i64 slot = first + point;
-                if (transfer.values() && slot + VALUES_AHEAD < last)
-                    prefetch(transfer.values() + Parts * transfer.entry_of(slot + VALUES_AHEAD));
+                if (prefetches_values) prefetch(transfer.values() + Parts * transfer.entry_of(slot + VALUES_AHEAD));
                 if (transfer.is_ghost(slot)) continue;
-                prefetch_next_bins<Vectors>(transfer.mesh() + batch.corners[point], layout, slot);
-                const i64 entry = transfer.entry_of(slot);
-                if (InVolume && (batch.corners[point] & (STEP - 1)) <= short_shift)
-                    move_value<Parts, Vectors - 1, InVolume>(transfer, batch, point, layout, entry);
-                else
-                    move_value<Parts, Vectors, InVolume>(transfer, batch, point, layout, entry);
+                grid_point<Parts, Vectors, Dims>(transfer, batch, point, transfer.entry_of(slot));
             }
         }
 }
@@ -240,8 +229,9 @@ INLINE void grid_nodes_of(const Teams& work, const Transfer<T, Spreads>& transfe
     if constexpr (Vectors < vectors_in_row<T>(Parts, MOST_TAPS))
         if (Vectors < vectors_in_row<T>(Parts, transfer.patch.width))
             return grid_nodes_of<Parts, Vectors + 1>(work, transfer);
-    if (transfer.patch.dims == 3) return grid_runs<Parts, Vectors, true>(work, transfer);
-    grid_runs<Parts, Vectors, false>(work, transfer);
+    if (transfer.patch.dims == 1) return grid_runs<Parts, Vectors, 1>(work, transfer);
+    if (transfer.patch.dims == 2) return grid_runs<Parts, Vectors, 2>(work, transfer);
+    grid_runs<Parts, Vectors, 3>(work, transfer);
 }
 
 }  // namespace fourier

@@ -7,7 +7,8 @@ namespace fourier {
 
 constexpr int MOST_TAPS = 16;
 constexpr int LINE_BYTES = 64;  // of a cache line, and of the widest vector
-EXPORT(MOST_TAPS, LINE_BYTES);
+constexpr int BATCH = 16;  // of points on the CPU: whole vectors at any width; coordinates need that many spare entries
+EXPORT(MOST_TAPS, LINE_BYTES, BATCH);
 
 // A patch of a mesh of one to three dimensions, whose rows lie along the last of its axes. A node is one number, or
 // two side by side. Each row starts a cache line, and has two lines of spare numbers at its end.
@@ -75,10 +76,10 @@ struct Transfer {
     const i32* runs;
     const T* source;  // if it spreads, the points' values, or null for ones; else the mesh
     T* target;
-    bool by_slot;  // whether the points' values are in the order of the slots, and not of the rows
+    bool by_slot;  // whether interpolated values go in the order of the slots, and not of the rows
 
     INLINE bool is_ghost(i64 slot) const { return points.order[slot] >= points.owned; }
-    INLINE i64 entry_of(i64 slot) const { return by_slot ? slot : i64(points.order[slot]); }
+    INLINE i64 entry_of(i64 slot) const { return !Spreads && by_slot ? slot : i64(points.order[slot]); }
     INLINE const T* mesh() const { return Spreads ? target : source; }
     INLINE const T* values() const { return Spreads ? source : target; }
 };

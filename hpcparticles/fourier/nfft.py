@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from hpcparticles.backend import Array, is_device_array, like_input
 from hpcparticles.data.types import BackendName, Comm, Counts
 from hpcparticles.errors import InputError, positive_number, whole_number
-from hpcparticles.fourier.gridding import HEADERS, BlockPoints, MeshPatch
-from hpcparticles.fourier.modes import ModeFFT
+from hpcparticles.fourier.gridding import HEADERS, BlockPoints, MeshPatch, UnsortedPoints
+from hpcparticles.fourier.modes import LineFFT, ModeFFT
 from hpcparticles.fourier.oversampling import cheapest_mesh
 from hpcparticles.inputs.source import checked_points
 from hpcparticles.memory.estimate import bytes_of
@@ -25,6 +25,8 @@ from hpcparticles.parallel.route import Route
 
 _LEAST_TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-13}
 _MOST_MODES = 1 << 28  # on one axis, so that a node's index has 32 bits
+# Sorting pays only for a mesh that outgrows the second cache, or for points enough to share among threads.
+_MOST_UNSORTED_NODES, _MOST_UNSORTED_POINTS = 1 << 14, 1 << 15
 _MESH_AXES = {1: [0], 2: [1, 0], 3: [1, 0, 2]}  # see ModeFFT
 # Equal terms round the same way each time, so a sum of n of them in single precision can be off by n times this.
 _DRIFT_OF_SINGLE_SUMS = float(np.finfo(np.float32).eps) / 8
@@ -111,9 +113,13 @@ class NFFT:
         kernel = choice.kernel
         self._patches = [MeshPatch(block, kernel, self._dtype, dims) for block in blocks]
         self._are_zeros = True
-        one_row = (1,) if dims == 1 else ()  # a line is a plane of one row
+        one_row = (1,) if dims == 1 else ()  # among ranks, a line is a plane of one row
         self._slabs = None if self._is_whole else Bricks.slabs(driver, one_row + self._mesh, self._dtype)
-        self._fft = ModeFFT(driver, one_row + counts, one_row + self._mesh, kernel, self._dtype)
+        self._fft: LineFFT | ModeFFT
+        if dims == 1 and self._is_whole:
+            self._fft = LineFFT(driver.backend, counts[0], self._mesh[0], kernel, self._dtype)
+        else:
+            self._fft = ModeFFT(driver, one_row + counts, one_row + self._mesh, kernel, self._dtype)
         self.rows = self._fft.rows
         self._shape = self.rows.stop - self.rows.start, *self.modes[1:]
 
@@ -128,7 +134,11 @@ class NFFT:
         partition = Partition.balance(driver.comm, backend, driver.block_count, across)
         self._route = Route.by_position(driver, partition, across)
 
+        is_small = math.prod(self._mesh) <= _MOST_UNSORTED_NODES and len(points) <= _MOST_UNSORTED_POINTS
+
         def sort(own: Array) -> BlockPoints:
+            if is_small and self._is_whole:
+                return UnsortedPoints(backend, own, self._mesh)
             return BlockPoints.in_nodes(backend, own, self._mesh, self._is_whole)
 
         return list(driver.map(sort, self._route.send(in_nodes)))
@@ -149,7 +159,7 @@ class NFFT:
         with self._driver.working(), self._lock:
             modes = self._checked(coefficients, self._shape, "coefficients")
             self._are_zeros = False
-            self._fill_patches(modes[:, None] if modes.ndim == 1 else modes)
+            self._fill_patches(modes)
             by_block = self._driver.map(MeshPatch.interpolate, self._patches)
             values = self._route.back(by_block, dtype=self._dtype)
             return like_input(values.astype(self._result_dtype, copy=False), coefficients)
@@ -157,12 +167,12 @@ class NFFT:
     def _fill_patches(self, modes: Array) -> None:
         if self._slabs is None:
             (patch,) = self._patches
-            self._fft.from_modes(modes, _as_plane(patch.within_rim(self._mesh)))
+            self._fft.from_modes(modes, patch.within_rim(self._mesh))
             for rim, repeated in patch.rims(self._mesh):
                 rim[...] = repeated
         else:
             slab = self._driver.backend.xp.empty(self._slabs.local_shape, self._dtype)
-            self._fft.from_modes(modes, slab)
+            self._fft.from_modes(modes[:, None] if modes.ndim == 1 else modes, slab)
             targets = [Patch(start, nodes[None]) for start, nodes in map(_in_a_plane, self._patches)]
             self._slabs.fetch([slab], targets)
 
@@ -187,7 +197,7 @@ class NFFT:
         for rim, repeated in patch.rims(self._mesh):
             repeated += rim
             rim[...] = 0
-        return _as_plane(patch.within_rim(self._mesh))
+        return patch.within_rim(self._mesh)
 
 
 def _checked_modes(modes: Counts, dims: int) -> tuple[int, ...]:
@@ -195,10 +205,6 @@ def _checked_modes(modes: Counts, dims: int) -> tuple[int, ...]:
         raise InputError(f"modes must be one count, or one for each of the {dims} axes, not {modes!r}")
     counts = [modes] * dims if np.ndim(modes) == 0 else modes
     return tuple(whole_number("modes", count, 1, _MOST_MODES) for count in counts)  # type: ignore[union-attr]
-
-
-def _as_plane(nodes: Array) -> Array:
-    return nodes if nodes.ndim > 1 else nodes[None]
 
 
 def _in_a_plane(patch: MeshPatch) -> Patch:

@@ -62,7 +62,7 @@ ARGUMENT struct Step {
         constexpr double LEAST_DARKNESS = 0.01;  // lighter regions have too few dots to form a crystal
         constexpr double SETTLING_PHASE = 5;     // in radians of a swing, after the last jolt
         constexpr double SHAKEN_STEPS = 3;
-        constexpr double LEAST_SHAKE = 0.15, SHAKE_PER_JITTER = 0.27;  // in local dot spacings
+        constexpr double LEAST_SHAKE = 0.15, SHAKE_PER_JITTER = 0.27;                      // in local dot spacings
         const double pace = sqrt(2 * PI * time * clamped(darkness, LEAST_DARKNESS, 1.0));  // in radians a step
         const double phase_left = double(steps_left) * pace;
         if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace) return {momentum, shake};

@@ -78,8 +78,8 @@ KERNEL add_fields_float32(Work work, const i32* order, i64 owned, const float* n
     add_fields(work, order, owned, near, far, forces, moments);
 }
 
-KERNEL add_fields_float64(Work work, const i32* order, i64 owned, const double* near, const double* far,
-                          double* forces, double* moments) {
+KERNEL add_fields_float64(Work work, const i32* order, i64 owned, const double* near, const double* far, double* forces,
+                          double* moments) {
     add_fields(work, order, owned, near, far, forces, moments);
 }
 

@@ -12,7 +12,12 @@ template <class T>
 class Neighborhood {
   public:
     Neighborhood(const BinnedPoints& all, double cutoff, int exponent, T* sums)
-        : bins(all), scale(exact_scale(cutoff)), reach(cutoff), forces_x(sums), forces_y(sums + all.count()), power(exponent) {}
+        : bins(all),
+          scale(exact_scale(cutoff)),
+          reach(cutoff),
+          forces_x(sums),
+          forces_y(sums + all.count()),
+          power(exponent) {}
 
     // Returns the pairs of different dots that coincide.
     i64 run(i32 first, i32 last) {

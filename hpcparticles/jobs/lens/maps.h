@@ -29,7 +29,8 @@ KERNEL sum_rings(Work work, const double* x, const double* y, i64 columns, const
 KERNEL magnify(Work work, const double* convergence, const double* shear_1, const double* shear_2,
                double* magnification) {
     for (i64 pixel : work)
-        magnification[pixel] = 1 / (squared(1 - convergence[pixel]) - squared(shear_1[pixel]) - squared(shear_2[pixel]));
+        magnification[pixel] =
+            1 / (squared(1 - convergence[pixel]) - squared(shear_1[pixel]) - squared(shear_2[pixel]));
 }
 
 // Adds the squared length of a field to the tile of each pixel. A tile's number is its row's plus its column's.

@@ -10,7 +10,7 @@ from hpcparticles.backend import Array
 from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.driver import Driver
 
-_CACHE_BYTES_PER_NODE = 32
+_CACHE_BYTES_PER_NODE = 128
 _LINES_TOGETHER = 16  # a multiple of what the FFT library takes in its vectors, and of a cache line
 
 
@@ -42,33 +42,43 @@ class SlabFFT:
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
-        xp = self.backend.xp
-        height, width = self.shape
-        half_done = xp.empty((len(rows), self.padded[1] // 2 + 1), multipliers[0].dtype)
+        filtered = self._filtered(self._started(rows, multipliers[0].dtype), multipliers)
+        # Each is freed as soon as it is used, so that the next result takes its memory.
+        return [self._finished(filtered.pop(0), rows.dtype) for _ in multipliers]
+
+    def _started(self, rows: Array, dtype: np.dtype) -> Array:
+        """This rank's columns, after the transform along the rows."""
+        half_done = self.backend.xp.empty((len(rows), self.padded[1] // 2 + 1), dtype)
 
         def start_rows(some: slice) -> None:
             half_done[some] = self._transform("rfft", rows[some], 1)
 
         self._in_chunks(start_rows, len(rows), self.padded[1])
-        columns = transposed(self.comm, self.backend, half_done, 1)
-        filtered = [columns, *(xp.empty_like(columns) for _ in multipliers[1:])]
+        return transposed(self.comm, self.backend, half_done, 1)
+
+    def _filtered(self, columns: Array, multipliers: Sequence[Array]) -> list[Array]:
+        """Transforms the columns, multiplies them and transforms them back. It overwrites them."""
+        filtered = [columns, *(self.backend.xp.empty_like(columns) for _ in multipliers[1:])]
 
         def filter_columns(some: slice) -> None:
             spectrum = self._transform("fft", columns[:, some], 0)
             for multiplier, target in zip(multipliers, filtered):
                 product = spectrum * multiplier[:, some]
-                target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[:height]
+                target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[: len(target)]
 
         self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
-        returned = [transposed(self.comm, self.backend, each, 0) for each in filtered]
-        results = [xp.empty_like(rows) for _ in multipliers]
+        return filtered
+
+    def _finished(self, columns: Array, dtype: np.dtype) -> Array:
+        """The inverse of `_started`."""
+        half_done = transposed(self.comm, self.backend, columns, 0)
+        rows = self.backend.xp.empty((len(half_done), self.shape[1]), dtype)
 
         def finish_rows(some: slice) -> None:
-            for source, target in zip(returned, results):
-                target[some] = self._transform("irfft", source[some], 1, norm="forward")[:, :width]
+            rows[some] = self._transform("irfft", half_done[some], 1, norm="forward")[:, : self.shape[1]]
 
         self._in_chunks(finish_rows, len(rows), self.padded[1])
-        return results
+        return rows
 
     def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""

@@ -78,13 +78,13 @@ class BlockPoints:
 class UnsortedPoints(BlockPoints):
     """Points in nodes of a whole mesh of `shape` that is too small for sorting to pay. One worker spreads them."""
 
-    def __init__(self, backend: Backend, points: Array, shape: tuple[int, ...]) -> None:
+    def __init__(self, backend: Backend, by_axis: Array, shape: tuple[int, ...]) -> None:
         self.backend = backend
-        self.owned = len(points)
+        self.owned = by_axis.shape[1]
         self.extent = Box(np.zeros(len(shape)), np.array(shape, float))
-        self.order = backend.xp.arange(len(points), dtype=np.int32)
-        columns = backend.xp.zeros((len(shape), len(points) + HEADERS.BATCH))
-        columns[:, : len(points)] = points.T
+        self.order = backend.xp.arange(self.owned, dtype=np.int32)
+        columns = backend.xp.zeros((len(shape), self.owned + HEADERS.BATCH))
+        columns[:, : self.owned] = by_axis
         self.points = SortedPoints(*(columns[axis] for axis in range(len(shape))))
 
     def strips(self, reach: float) -> list[Array]:

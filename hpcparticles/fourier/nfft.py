@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -113,6 +115,9 @@ class NFFT:
         kernel = choice.kernel
         self._patches = [MeshPatch(block, kernel, self._dtype, dims) for block in blocks]
         self._are_zeros = True
+        if self._is_whole:
+            self._whole = self._patches[0].within_rim(self._mesh)
+            self._rims = list(self._patches[0].rims(self._mesh))
         one_row = (1,) if dims == 1 else ()  # among ranks, a line is a plane of one row
         self._slabs = None if self._is_whole else Bricks.slabs(driver, one_row + self._mesh, self._dtype)
         self._fft: LineFFT | ModeFFT
@@ -126,19 +131,20 @@ class NFFT:
     def _sorted_blocks(self, points: Array) -> list[BlockPoints]:
         driver, backend, dims = self._driver, self._driver.backend, len(self.modes)
         points = backend.asarray(points)
-        in_nodes = backend.xp.empty(points.shape)
+        by_axis = backend.xp.empty((dims, len(points)))
         for place, axis in enumerate(_MESH_AXES[dims]):
-            column = points[:, axis]
-            in_nodes[:, place] = (column - backend.xp.floor(column)) * self._mesh[place]
+            by_axis[place] = points[:, axis]
+            by_axis[place] -= backend.xp.floor(by_axis[place])
+            by_axis[place] *= self._mesh[place]
+        if self._is_whole and math.prod(self._mesh) <= _MOST_UNSORTED_NODES and len(points) <= _MOST_UNSORTED_POINTS:
+            self._route = Route(driver, None, len(points))
+            return [UnsortedPoints(backend, by_axis, self._mesh)]
+        in_nodes = backend.xp.stack([by_axis[place] for place in range(dims)], axis=1)
         across = in_nodes if dims > 1 else backend.xp.concatenate([in_nodes] * 2, axis=1)  # a partition needs two axes
         partition = Partition.balance(driver.comm, backend, driver.block_count, across)
         self._route = Route.by_position(driver, partition, across)
 
-        is_small = math.prod(self._mesh) <= _MOST_UNSORTED_NODES and len(points) <= _MOST_UNSORTED_POINTS
-
         def sort(own: Array) -> BlockPoints:
-            if is_small and self._is_whole:
-                return UnsortedPoints(backend, own, self._mesh)
             return BlockPoints.in_nodes(backend, own, self._mesh, self._is_whole)
 
         return list(driver.map(sort, self._route.send(in_nodes)))
@@ -166,9 +172,8 @@ class NFFT:
 
     def _fill_patches(self, modes: Array) -> None:
         if self._slabs is None:
-            (patch,) = self._patches
-            self._fft.from_modes(modes, patch.within_rim(self._mesh))
-            for rim, repeated in patch.rims(self._mesh):
+            self._fft.from_modes(modes, self._whole)
+            for rim, repeated in self._rims:
                 rim[...] = repeated
         else:
             slab = self._driver.backend.xp.empty(self._slabs.local_shape, self._dtype)
@@ -193,18 +198,18 @@ class NFFT:
         """This rank's slab. The rim of a whole mesh is left as zeros."""
         if self._slabs is not None:
             return self._slabs.add(list(map(_in_a_plane, self._patches)))
-        (patch,) = self._patches
-        for rim, repeated in patch.rims(self._mesh):
+        for rim, repeated in self._rims:
             repeated += rim
             rim[...] = 0
-        return patch.within_rim(self._mesh)
+        return self._whole
 
 
 def _checked_modes(modes: Counts, dims: int) -> tuple[int, ...]:
-    if np.shape(modes) not in ((), (dims,)):
+    shape = () if isinstance(modes, int) else np.shape(modes)
+    if shape not in ((), (dims,)):
         raise InputError(f"modes must be one count, or one for each of the {dims} axes, not {modes!r}")
-    counts = [modes] * dims if np.ndim(modes) == 0 else modes
-    return tuple(whole_number("modes", count, 1, _MOST_MODES) for count in counts)  # type: ignore[union-attr]
+    counts = cast("Sequence[int]", modes) if shape else [modes] * dims
+    return tuple(whole_number("modes", count, 1, _MOST_MODES) for count in counts)
 
 
 def _in_a_plane(patch: MeshPatch) -> Patch:

@@ -17,11 +17,11 @@ _OVERSAMPLINGS = (1.2, 1.25, 1.3, 1.4, 1.5, 1.55, 1.6, 1.65, 1.75, 1.85, 2.0, 2.
 _ALIAS_MARGIN = 2  # at some places between nodes the aliases of both sides add up
 _LEAST_WIDTH = 3
 
-# In nanoseconds, fitted to transforms of 2²⁰ points in double precision on one AVX2 core. Only their ratios matter.
-_FFT_COST = 0.6  # of a node in one pass, for each factor of two in the length of its line
+# In nanoseconds, roughly, from transforms of 2²⁰ points in float64 on one AVX2 core. Only their ratios matter.
+_FFT_COST = 0.7  # of a node in one pass, for each factor of two in the length of its line
 _NODE_COST = 1.5  # of clearing and copying a node in one pass
 _TAP_COST = 1.0  # of evaluating one tap of a point
-_PAIR_COST = 0.4  # of a point's meeting two neighboring nodes
+_PAIR_COST = 0.5  # of a point's meeting two neighboring nodes
 
 
 class MeshChoice(NamedTuple):

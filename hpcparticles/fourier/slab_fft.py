@@ -43,8 +43,11 @@ class SlabFFT:
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
         filtered = self._filtered(self._started(rows, multipliers[0].dtype), multipliers)
-        # Each is freed as soon as it is used, so that the next result takes its memory.
-        return [self._finished(filtered.pop(0), rows.dtype) for _ in multipliers]
+        # One allocation is large enough for huge pages, where several would each fault in small ones.
+        results = self.backend.xp.empty((len(multipliers), *rows.shape), rows.dtype)
+        for number, columns in enumerate(filtered):
+            self._finish(columns, results[number])
+        return [results[number] for number in range(len(results))]
 
     def _started(self, rows: Array, dtype: np.dtype) -> Array:
         """This rank's columns, after the transform along the rows."""
@@ -58,7 +61,8 @@ class SlabFFT:
 
     def _filtered(self, columns: Array, multipliers: Sequence[Array]) -> list[Array]:
         """Transforms the columns, multiplies them and transforms them back. It overwrites them."""
-        filtered = [columns, *(self.backend.xp.empty_like(columns) for _ in multipliers[1:])]
+        others = self.backend.xp.empty((len(multipliers) - 1, *columns.shape), columns.dtype)
+        filtered = [columns, *(others[number] for number in range(len(others)))]
 
         def filter_columns(some: slice) -> None:
             spectrum = self._transform("fft", columns[:, some], 0)
@@ -69,16 +73,14 @@ class SlabFFT:
         self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
         return filtered
 
-    def _finished(self, columns: Array, dtype: np.dtype) -> Array:
+    def _finish(self, columns: Array, rows: Array) -> None:
         """The inverse of `_started`."""
         half_done = transposed(self.comm, self.backend, columns, 0)
-        rows = self.backend.xp.empty((len(half_done), self.shape[1]), dtype)
 
         def finish_rows(some: slice) -> None:
             rows[some] = self._transform("irfft", half_done[some], 1, norm="forward")[:, : self.shape[1]]
 
         self._in_chunks(finish_rows, len(rows), self.padded[1])
-        return rows
 
     def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""

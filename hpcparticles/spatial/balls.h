@@ -92,8 +92,13 @@ FUNCTION void heap_sort(Entries entries, i64 count) {
 INLINE void sort_into(Entries target, Entries source, i64 count, double radius, i64* scratch) {
     constexpr i64 MOST_INSERTED = 48;  // the most ties in a cubic lattice's near shells; a fuller shell takes a heap
     constexpr i64 MOST_SHELLS = 1 << 30;
+    constexpr int ENTRIES_IN_A_LINE = 8;  // of the cache
     const i32 shells = i32(lesser(count, MOST_SHELLS));
     const double inverse = 1 / greater(radius, 1 / FAR);
+    for (i64 entry = 0; entry < count; entry += ENTRIES_IN_A_LINE) {
+        prefetch(target.ids + entry);
+        prefetch(target.distances + entry);
+    }
     i64* shell_of = scratch;
     i64* ends = scratch + count;
     for (i64 entry = 0; entry < count; ++entry) {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports
-from hpcparticles.spatial.curves import morton_sort
+from hpcparticles.spatial.curves import morton_order
 from hpcparticles.spatial.periodic import Periods
 from hpcparticles.spatial.tree import Tree
 
@@ -78,7 +78,7 @@ class BallSample(NamedTuple):
 
 def sample_balls(tree: Tree, queries: Array, radius: float, periods: Periods) -> BallSample:
     backend = tree.backend
-    order = morton_sort(backend, queries)[1]
+    order = morton_order(backend, queries)
     counts = backend.xp.empty(-(-len(queries) // _SAMPLE_STEP), np.int64)
     request = _BallRequest(queries, order, len(queries), radius, periods, None)
     backend.launch("spatial.sample_balls", len(counts), tree, request, _SAMPLE_STEP, counts)

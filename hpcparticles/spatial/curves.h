@@ -14,7 +14,6 @@ INLINE u64 dilated(u64 bits) {
 }
 
 constexpr int MORTON_BITS = 21;  // of each axis
-EXPORT(MORTON_BITS);
 
 // `scaled` is in units of the finest bin, of which there are `last + 1` along each axis.
 INLINE u64 morton_key(Point scaled, double last) {
@@ -82,23 +81,39 @@ KERNEL curve_keys(Work work, const double* points, CurveFrame frame, i32 curve, 
     }
 }
 
-// Morton keys that carry their rows in the low bits, so that a plain sort gives the order too. Each item is `chunk`
-// rows, which compilers make into vectors.
-KERNEL packed_keys(Work work, const double* points, i64 count, i64 chunk, CurveFrame frame, i32 row_bits, u64* keys) {
-    const Point origin = point_at(frame.origin, 0);
-    const double scale = frame.scale, last_bin = double(frame.bins - 1);
+// A Morton key that carries its row in the low bits, so that a plain sort gives the order too.
+struct KeyPacking {
+    Point origin;
+    double scale, last_bin;
+    int row_bits;
+
+    INLINE KeyPacking(const Bounds& box, int bits_of_rows) : origin(box.lo), row_bits(bits_of_rows) {
+        const double bins = double(1 << lesser((64 - row_bits) / 3, MORTON_BITS));
+        scale = bins / greater(largest_entry(box.hi - box.lo), 1 / FAR);
+        last_bin = bins - 1;
+    }
+    INLINE u64 key(const double* points, i64 row) const {
+        return morton_key((point_at(points, row) - origin) * scale, last_bin) << row_bits | u64(row);
+    }
+};
+
+// Each item is `chunk` rows, which compilers make into vectors. `corners` are those of the points' bounds.
+KERNEL packed_keys(Work work, const double* points, i64 count, i64 chunk, const double* corners, i32 row_bits,
+                   u64* keys) {
+    const KeyPacking packing(bounds_at(corners, 0), row_bits);
     for (i64 item : work)
         for (i64 row = item * chunk, stop = lesser(count, row + chunk); row < stop; ++row)
-            keys[row] = morton_key((point_at(points, row) - origin) * scale, last_bin) << row_bits | u64(row);
+            keys[row] = packing.key(points, row);
 }
 
-// Moves the rows from the keys to `order`.
-KERNEL unpack_keys(Work work, i64 count, i64 chunk, i32 row_bits, u64* keys, i32* order) {
-    for (i64 item : work)
-        for (i64 slot = item * chunk, stop = lesser(count, slot + chunk); slot < stop; ++slot) {
-            order[slot] = i32(keys[slot] & ((1ULL << row_bits) - 1));
-            keys[slot] >>= row_bits;
-        }
+// The bounds and the keys in one item, for so few points that launches take longer than the work.
+KERNEL few_packed_keys(Teams work, const double* points, i32 count, i32 row_bits, u64* keys) {
+    for ([[maybe_unused]] i64 item : work) {
+        Bounds box;
+        team_for(0, count, [&](int row) { box.include(point_at(points, row)); });
+        const KeyPacking packing(team_bounds(box), row_bits);
+        team_for(0, count, [&](int row) { keys[row] = packing.key(points, row); });
+    }
 }
 
 }  // namespace curves

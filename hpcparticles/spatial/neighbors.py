@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.spatial.bins import BinnedPoints
-from hpcparticles.spatial.curves import morton_sort
+from hpcparticles.spatial.curves import morton_order
 from hpcparticles.spatial.periodic import NO_PERIODS, Periods
 from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
@@ -95,7 +95,7 @@ class NeighborSearch:
             groups = _QueryGroups(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, are_nodes=False)
             self._in_groups(request, groups)
         elif suits_packets and self._are_many(count, _LEAST_IN_PACKETS, _POINTS_PER_PACKET_QUERY):
-            order = morton_sort(backend, queries)[1]
+            order = morton_order(backend, queries)
             items = -(-count // _HEADERS.QUERIES_IN_PACKETS)
             backend.launch("spatial.packets_in_tree", items, index, request, periods, queries, order, count)
         elif isinstance(index, Tree):

@@ -10,11 +10,14 @@ from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.spatial.neighbors import goes_in_packets
 from hpcparticles.spatial.periodic import NO_PERIODS, Periods
 
+_FEW_PAIRS = 1 << 20  # of a query and a node: even if all nodes coincide, measuring them takes milliseconds
+
 
 def find_nearest(nodes: Nodes, queries: Queries, k: int) -> tuple[Array, Array]:
     """The indices and the distances for this rank's queries."""
     driver, xp = nodes.driver, nodes.backend.xp
-    nodes.set_copies_aside(k)
+    if nodes.total * queries.bounds[-1] > _FEW_PAIRS:
+        nodes.set_copies_aside(k)
     if driver.block_count == 1 and nodes.search == "tree" and goes_in_packets(k):
         # All ghosts would be the block's own images, which this search makes for less than a second tree costs.
         periods = Periods.along(nodes.box.periodic, nodes.box.size)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # The layout of HDF5 1.8 is the oldest with checksums on its metadata, and with attributes of over 64 KiB.
 _LAYOUT_VERSIONS = ("v108", "v108")
-_METADATA_BYTES = 1 << 16  # the room that is reserved for it
+_METADATA_BYTES = 1 << 16  # the space that is reserved for it
 
 
 class Replicated(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import CpuBackend, Exports
 
 _HEADERS = Exports("outputs")
-_CHUNK_BYTES = 1 << 22  # of room for text, of which about a third is used
+_CHUNK_BYTES = 1 << 22  # of space for text, of which about a third is used
 
 
 class Rounded(NamedTuple):
@@ -87,15 +87,15 @@ def format_rows(texts: Sequence[str], columns: Sequence[Column]) -> Iterator[np.
     row_bytes = int(words.starts[len(texts)] + len(columns) * cell_bytes)
     count = len(all_cells[0].values)
     step = max(_CHUNK_BYTES // row_bytes, 1)
-    room = np.empty(min(step, count) * row_bytes, np.uint8)
+    buffer = np.empty(min(step, count) * row_bytes, np.uint8)
     length = np.empty(1, np.int64)
     for first in range(0, count, step):
         rows = min(step, count - first)
         cells = np.empty((len(columns), rows), np.int64)
         for target, each in zip(cells, all_cells):
             target.view(each.dtype)[:] = each.values[first : first + rows]
-        CpuBackend().launch("outputs.format_rows", 1, rows, len(columns), cells, notations, digits, words, room, length)
-        yield room[: length[0]].copy()
+        CpuBackend().launch("outputs.format_rows", 1, rows, len(columns), cells, notations, digits, words, buffer, length)
+        yield buffer[: length[0]].copy()
 
 
 def separated_rows(columns: Sequence[Column], separator: str) -> Iterator[np.ndarray]:

@@ -50,13 +50,14 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_ends_the_job_and_loses_nothing(folder, fault):
+    straight = hp.pack("dimer", 25, seed=1)  # first, so that the fault does not strike the job's first-use trial
     (folder / "out.h5").write_text("earlier")
     assert hpcparticles(
         f"{PACK} --checkpoint-interval 0", 2, FAULTS[fault], status=None, timeout=60
     ).returncode not in (0, 2)
     assert (folder / "out.h5").read_text() == "earlier"
     assert "from out.h5.checkpoint" in hpcparticles(f"{PACK} --resume --checkpoint-interval 0").stdout
-    assert_array_equal(datasets("out.h5")["poses"], hp.pack("dimer", 25, seed=1).poses)
+    assert_array_equal(datasets("out.h5")["poses"], straight.poses)
     assert sorted(path.name for path in folder.glob("*out.h5*")) == ["out.h5"]
 
 

@@ -98,7 +98,7 @@ def test_every_field_of_particles_arrives(team, saved, suffix):
     fields = NUMBERED | TYPED
     path = saved(particles_with(team, fields | {"word": WORDS}), f"out.{suffix}")
     assert components(fields.values()) <= components(READERS[suffix](path))
-    if suffix not in ("vtp", "csv"):
+    if suffix != "vtp":
         assert_array_equal(hp.read_particles(path).positions, POINTS)
 
 
@@ -150,12 +150,11 @@ def test_vtk_gets_the_words_behind_its_numbers(team, saved):
     assert [words.GetValue(each - 1) for each in vtk_to_numpy(points.GetPointData().GetArray("element"))] == [*WORDS]
 
 
-def test_names_of_halos_stay_text(tmp_path):
-    stamps = hp.stamps(POINTS, hp.Catalog(POINTS[:2], np.array(["$\\x{$", "é"]), np.ones(2)), 4, width=1, method="cic")
-    hp.save(stamps, tmp_path / "out.fits")
-    assert fits.getdata(tmp_path / "out.fits", "STAMPS")["id"].tolist() == ["$\\x{$", "\\xe9"]
-    hp.save(stamps, tmp_path / "out.svg")
-    assert ElementTree.parse(tmp_path / "out.svg").getroot().tag.endswith("svg")
+def test_names_of_halos_stay_text(team, saved):
+    catalog = hp.Catalog(POINTS[:2], np.array(["$\\x{$", "é"]), np.ones(2))
+    stamps = hp.stamps(team.part(POINTS), catalog, 4, width=1, method="cic", **team.options)
+    assert fits.getdata(saved(stamps, "out.fits"), "STAMPS")["id"].tolist() == ["$\\x{$", "\\xe9"]
+    assert ElementTree.parse(saved(stamps, "out.svg")).getroot().tag.endswith("svg")
 
 
 def test_frames_share_a_table_only_under_the_same_columns(tmp_path):

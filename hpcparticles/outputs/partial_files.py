@@ -6,16 +6,12 @@ import contextlib
 import functools
 import os
 import re
-import secrets
-import socket
 import threading
 import time
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-
-import psutil
 
 _NAME_BYTES = 200  # of an output's name, which with our token stays within the usual limit of 255
 _PARTIAL = re.compile(r"\.(?P<name>.+)\.(?:(?P<machine>\w{8})-(?P<process>\d+)-)?[0-9a-f]{8}\.partial", re.DOTALL)
@@ -26,7 +22,7 @@ _PATIENCE_SECONDS = 10  # for a change under way, which may be waiting for a ran
 @functools.cache
 def _machine() -> str:
     """Where process numbers mean the same."""
-    name = socket.gethostname()
+    name = os.uname().nodename
     with contextlib.suppress(OSError):
         name += os.readlink("/proc/self/ns/pid")
     return f"{zlib.crc32(name.encode()):08x}"
@@ -37,10 +33,12 @@ def _short_name(path: Path) -> str:
 
 
 def partial_name(path: Path) -> Path:
-    return path.with_name(f".{_short_name(path)}.{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+    return path.with_name(f".{_short_name(path)}.{_machine()}-{os.getpid()}-{os.urandom(4).hex()}.partial")
 
 
 def _has_ended(process: int) -> bool:
+    import psutil  # here, since even --help loads this module
+
     try:
         return psutil.Process(process).status() == psutil.STATUS_ZOMBIE
     except psutil.Error:

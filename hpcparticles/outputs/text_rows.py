@@ -94,7 +94,9 @@ def format_rows(texts: Sequence[str], columns: Sequence[Column]) -> Iterator[np.
         cells = np.empty((len(columns), rows), np.int64)
         for target, each in zip(cells, all_cells):
             target.view(each.dtype)[:] = each.values[first : first + rows]
-        CpuBackend().launch("outputs.format_rows", 1, rows, len(columns), cells, notations, digits, words, buffer, length)
+        CpuBackend().launch(
+            "outputs.format_rows", 1, rows, len(columns), cells, notations, digits, words, buffer, length
+        )
         yield buffer[: length[0]].copy()
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import html
 import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import h5py
 import numpy as np
@@ -17,7 +16,6 @@ from hpcparticles.backend import to_host
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Grid, Result, Table
 from hpcparticles.errors import InputError
-from hpcparticles.jobs.tessellate.result import Tessellation
 from hpcparticles.outputs.atoms import take_positions
 from hpcparticles.outputs.columns import coded, plain_columns
 from hpcparticles.outputs.names import distinct_names, printable
@@ -26,6 +24,10 @@ from hpcparticles.outputs.slabs import grid_of, reversed_runs
 from hpcparticles.outputs.text_rows import encoded
 from hpcparticles.outputs.writing import Placed, write_binary
 
+if TYPE_CHECKING:
+    from hpcparticles.jobs.tessellate.result import Tessellation
+
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"})
 _TYPE_NAMES = {"f": "Float", "i": "Int", "u": "UInt"}
 _EMPTY_CELL, _POLYGON, _POLYHEDRON = 0, 7, 42
 _LENGTH_BYTES = 8  # before each array
@@ -33,7 +35,7 @@ _RESERVED = ["vtkGhostType", "vtkGhostLevels"]  # by which VTK hides cells
 
 
 def _quoted(text: str) -> str:
-    return f'"{html.escape(text)}"'
+    return f'"{text.translate(_ENTITIES)}"'
 
 
 def _numbers(values: ArrayLike) -> str:

@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import xml.etree.ElementTree as ElementTree
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import hpcparticles as hp
+from hpcparticles.cli.main import parse
+from hpcparticles.job_table import JOBS
 
 
 @pytest.mark.parametrize(
@@ -83,6 +86,13 @@ def test_pack_with_a_shape_file_and_its_record(folder):
     result, record = datasets("out.h5"), json.loads((folder / "out.json").read_text())
     assert_allclose(result["disks"], [[-0.25, 0, 1], [0.75, 0, 0.5]], atol=1e-15)
     assert (record["history"][-1]["shapes"], record["history"][-1]["voxels"]) == (len(result["poses"]), 0)
+
+
+@pytest.mark.parametrize("command", [name for name, job in JOBS.items() if job.command])
+def test_every_job_takes_a_picture_and_overwrite(command):
+    example = importlib.import_module(f"hpcparticles.cli.{command}").EXAMPLE.split()[1:]
+    _, options = parse([*example, "--png", "picture.png", "--overwrite"])
+    assert (options.png.name, options.overwrite) == ("picture.png", True)
 
 
 def test_a_file_name_stays_text(folder):

@@ -68,7 +68,7 @@ def test_an_input_is_kept_under_any_of_its_names(folder):
         hp.save_frames([cells], "run.xyz")
     assert "also an input" in hpcparticles("tessellate link.xyz --frames all -o run.xyz", status=2).stderr
     assert contents(folder) == before
-    hpcparticles("tessellate link.xyz -o run.0000.xyz --overwrite")
+    hpcparticles("tessellate link.xyz --frames all -o run.xyz --overwrite")
     assert "volume" in Path("run.0000.xyz").read_text()
 
 

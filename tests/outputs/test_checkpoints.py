@@ -29,6 +29,7 @@ def saved(path, settings, rows=ROWS, comm=None):
     return path
 
 
+@pytest.mark.rerun
 def test_a_checkpoint_is_the_same_on_any_ranks(team, tmp_path):
     folder = team.once(lambda: tmp_path)
     together = saved(folder / "together", {"seed": 1}, team.part(ROWS), team.comm)

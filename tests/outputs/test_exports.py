@@ -48,6 +48,7 @@ def through(stage, source):
 
 
 @pytest.mark.parametrize("project", [None, "y"])
+@pytest.mark.rerun(project=None)
 def test_fits(team, saved, project):
     grid = grid_of(team, project=project)
     with fits.open(saved(grid, "grid.fits")) as file:

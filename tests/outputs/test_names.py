@@ -94,6 +94,7 @@ def particles_with(team, fields, **columns):
 
 
 @pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.rerun(suffix="xyz")
 def test_every_field_of_particles_arrives(team, saved, suffix):
     fields = NUMBERED | TYPED
     path = saved(particles_with(team, fields | {"word": WORDS}), f"out.{suffix}")
@@ -166,6 +167,7 @@ def test_frames_share_a_table_only_under_the_same_columns(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mtx"])
+@pytest.mark.rerun(suffix="npz")
 def test_a_renumbered_matrix_comes_with_its_numbering(team, saved, suffix):
     nodes = cloud("uniform", 80, 2)
     operators = {"dx": {"dx": 1}, "permutation": {"dx": 2}}
@@ -182,6 +184,7 @@ def text_of(chunks):
     return b"".join(map(bytes, chunks)).decode()
 
 
+@pytest.mark.rerun
 def test_numbers_are_written_as_python_writes_them():
     random = np.random.default_rng(0)
     edges = [0.0, -0.0, 1.0, 1e-4, 9.9e-5, 1e16, 9999999999999998.0, 5e-324, np.inf, -np.inf, np.nan, -np.nan]

@@ -72,6 +72,7 @@ def test_an_input_is_kept_under_any_of_its_names(folder):
     assert "volume" in Path("run.0000.xyz").read_text()
 
 
+@pytest.mark.rerun
 def test_frames_replace_all_files_or_none(team, tmp_path):
     folder = team.once(lambda: tmp_path)
 

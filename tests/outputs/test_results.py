@@ -51,6 +51,7 @@ def assert_alike(found, expected, name):
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.rerun(job="tessellate")
 def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
     first, second = (team.once(lambda name=name: tmp_path / name) for name in ("first.h5", "second.h5"))
     result, alone = JOBS[job](team.part(POINTS), **team.options), JOBS[job](POINTS, backend="cpu")
@@ -67,6 +68,7 @@ def test_a_result_comes_back_as_it_was_saved(team, tmp_path, job):
 
 
 @pytest.mark.parametrize("job", ["density", "tessellate", "stencils", "pack"])
+@pytest.mark.rerun(job="density")
 def test_parts_draw_the_picture_of_the_whole(team, tmp_path, job):
     figure = hp.plot(JOBS[job](team.part(POINTS), **team.options), comm=team.comm)
     if team.rank == team.size - 1:

@@ -39,7 +39,7 @@ class Optics:
         fields = self.solver.fields(convergence)
         deflection, shear = fields[:2], fields[2:]
         edge = self.surroundings.edge_of(convergence) if self.surroundings else np.zeros(1)
-        profiles, radius = self.rings.profiles(convergence, *shear, sheet=float(edge.mean()))
+        profiles, radius = self.rings.profiles(convergence, shear[0], shear[1], sheet=float(edge.mean()))
         profiles[0] *= pixel
         if self.surroundings:
             for pair, unknown in zip((deflection, shear), self.surroundings.unknown_pixels(edge, fields)):

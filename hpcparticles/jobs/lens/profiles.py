@@ -37,7 +37,8 @@ class Rings:
     ) -> tuple[np.ndarray, float]:
         """The rows of PROFILES, in units of the critical density, and the greatest radius with a mean convergence of 1.
 
-        That is 0 if there is none, and NaN if the mean is still above 1 at the edge. `sheet` is the convergence outside.
+        That is 0 if there is none, and NaN if the mean is still above 1 at the edge.
+        `sheet` is the convergence outside the image.
         """
         sums = self._sums(convergence, shear_1, shear_2)
         if sheet:

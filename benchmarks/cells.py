@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from halos import clustered
+from delaunay import cgal_program, clouds
 from measure import ONE_THREAD, Row, timed
 from numpy.testing import assert_allclose
-from scipy.spatial import cKDTree
+from scipy.spatial import ConvexHull, Voronoi, cKDTree
 
 import hpcparticles as hp
 
@@ -19,31 +19,56 @@ POINTS = np.random.default_rng(0).random((64**3, 3))
 
 
 def open_box() -> Iterator[Row]:
-    yield from _open_box(POINTS, "cells, 64³ uniform")
-    yield next(_open_box(clustered(64**3), "cells, 64³ clustered"))
-    yield next(_open_box(np.random.default_rng(0).random((10**6, 3)), "cells, 10⁶ uniform"))
-    yield next(_open_box(clustered(10**6), "cells, 10⁶ clustered"))
-
-
-def _open_box(given: np.ndarray, case: str) -> Iterator[Row]:
-    ours, cells = timed(lambda: hp.tessellate(given, box=1, **ONE_THREAD))
     with tempfile.TemporaryDirectory() as folder:
-        points, program, found = (Path(folder, name) for name in ("points", "cgal", "volumes"))
-        source = Path(__file__).with_name("cgal_volumes.cpp")
-        subprocess.run(
-            ["g++", "-O3", "-march=native", "-DNDEBUG", source, "-o", program, "-lgmp", "-lmpfr"], check=True
-        )
-        given.tofile(points)
-        peer = min(float(subprocess.check_output([program, points, found])) for _ in range(3))
-        inner = np.minimum.reduceat(cells.neighbor_ids, cells.neighbor_offsets[:-1]) >= 0
-        assert_allclose(cells.volumes[inner], np.fromfile(found)[inner], rtol=1e-8)
-        yield Row(case, ours, "CGAL, inner volumes only", peer)
+        program = cgal_program(Path(folder))
+        for size, count in (("64³", 64**3), ("10⁶", 10**6)):
+            for kind, points in clouds(count).items():
+                yield from _beside_cgal(program, points, f"{size} {kind}")
 
-        np.savetxt(points, np.column_stack([np.arange(len(given)), given]), "%d %.17g %.17g %.17g")
+
+def _beside_cgal(program: Path, points: np.ndarray, case: str) -> Iterator[Row]:
+    ours, cells = timed(lambda: hp.tessellate(points, box=1, **ONE_THREAD))
+    alone, volumes = timed(lambda: hp.tessellate(points, box=1, faces=False, **ONE_THREAD).volumes)
+    triangulation, _ = timed(lambda: hp.triangulate(points, **ONE_THREAD))
+    given, found = program.with_name("points"), program.with_name("volumes")
+    points.tofile(given)
+    peer = min(float(subprocess.check_output([program, given, found])) for _ in range(3))
+    inner = np.minimum.reduceat(cells.neighbor_ids, cells.neighbor_offsets[:-1]) >= 0
+    assert_allclose(cells.volumes[inner], np.fromfile(found)[inner], rtol=1e-8)
+    assert_allclose(volumes, cells.volumes, rtol=1e-8)
+    for name, seconds in (("cells", ours), ("volumes alone", alone)):
+        yield Row(f"{name}, {case}", seconds, "CGAL, inner volumes only", peer)
+        yield Row(f"{name}, {case}", seconds, "our `triangulate`", triangulation)
+
+
+def command() -> Iterator[Row]:
+    ours, cells = timed(lambda: hp.tessellate(POINTS, box=1, **ONE_THREAD))
+    with tempfile.TemporaryDirectory() as folder:
+        points, output = Path(folder, "points.txt"), Path(folder, "cells.csv")
+        np.savetxt(points, np.column_stack([np.arange(len(POINTS)), POINTS]), "%d %.17g %.17g %.17g")
         peer, _ = timed(lambda: subprocess.run(["voro++", "-c", "%i %v", *"010101", points], check=True))
         rows, volumes = np.loadtxt(f"{points}.vol").T
         assert_allclose(cells.volumes[rows.astype(int)], volumes, rtol=1e-5)  # voro++ prints six digits
-        yield Row(case, ours, "voro++ command, volumes only", peer)
+        yield Row("cells, 64³ uniform", ours, "voro++ command, volumes only", peer)
+
+        np.savetxt(points, POINTS, "%.17g")
+        arguments = ["hpcparticles", "tessellate", points, "-o", output, "--overwrite", "--box", "1", "--no-faces"]
+        arguments += ["--threads", "1", "--backend", "cpu"]
+        ours, _ = timed(lambda: subprocess.run(arguments, check=True, capture_output=True))
+        assert_allclose(np.loadtxt(output, delimiter=",", skiprows=1)[:, -1], cells.volumes, rtol=1e-8)
+        yield Row("volumes alone, 64³ uniform, from text to text", ours, "voro++ command, volumes only", peer)
+
+
+def large_cell() -> Iterator[Row]:
+    """A sphere of points about one at its center, whose cell has a face toward each."""
+    for count in (4000, 40_000):
+        directions = np.random.default_rng(0).normal(size=(count, 3))
+        points = np.r_[[[0, 0, 0]], directions / np.linalg.norm(directions, axis=1, keepdims=True)]
+        ours, cells = timed(lambda points=points: hp.tessellate(points, **ONE_THREAD))
+        peer, theirs = timed(lambda points=points: Voronoi(points))
+        vertices = theirs.vertices[theirs.regions[theirs.point_region[0]]]
+        assert_allclose(cells.volumes[0], ConvexHull(vertices).volume, rtol=1e-9)
+        yield Row(f"cells, {count:,} on a sphere and one at its center", ours, "SciPy's `Voronoi`", peer)
 
 
 def periodic_box() -> Iterator[Row]:

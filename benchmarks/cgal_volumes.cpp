@@ -20,16 +20,16 @@ int main(int argc, char** argv) {
         points.emplace_back(Kernel::Point_3(x[0], x[1], x[2]), points.size());
 
     const auto start = std::chrono::steady_clock::now();
-    const CGAL::Delaunay_triangulation_3<Kernel, Structure> mesh(points.begin(), points.end());
+    const CGAL::Delaunay_triangulation_3<Kernel, Structure> triangulation(points.begin(), points.end());
     if (argc == 2) {
         std::cout << std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
-        std::cout << " " << mesh.number_of_finite_cells();
+        std::cout << " " << triangulation.number_of_finite_cells();
         return 0;
     }
     std::vector<double> volumes(points.size());
     // Each face with its corners in positive order, and the fourth corner last.
     constexpr int FACES[4][3] = {{0, 1, 2}, {1, 0, 3}, {0, 2, 3}, {2, 1, 3}};
-    for (const auto cell : mesh.finite_cell_handles()) {
+    for (const auto cell : triangulation.finite_cell_handles()) {
         const auto corner = [&](int number) { return cell->vertex(number)->point(); };
         const auto center = CGAL::circumcenter(corner(0), corner(1), corner(2), corner(3));
         for (const auto& face : FACES) {

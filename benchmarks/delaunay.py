@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -10,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from halos import clustered
 from measure import ONE_THREAD, Row, timed
-from numpy.testing import assert_allclose
-from scipy.interpolate import LinearNDInterpolator
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 from scipy.spatial import Delaunay
 
 import hpcparticles as hp
@@ -21,22 +22,21 @@ def clouds(count: int) -> dict[str, np.ndarray]:
     return {"uniform": np.random.default_rng(0).random((count, 3)), "clustered": clustered(count)}
 
 
+def cgal_program(folder: Path) -> Path:
+    program, source = folder / "cgal", Path(__file__).with_name("cgal_volumes.cpp")
+    subprocess.run(["g++", "-O3", "-march=native", "-DNDEBUG", source, "-o", program, "-lgmp", "-lmpfr"], check=True)
+    return program
+
+
 def triangulation() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        file, program, source = (
-            Path(folder, "points"),
-            Path(folder, "cgal"),
-            Path(__file__).with_name("cgal_volumes.cpp"),
-        )
-        subprocess.run(
-            ["g++", "-O3", "-march=native", "-DNDEBUG", source, "-o", program, "-lgmp", "-lmpfr"], check=True
-        )
+        file, program = Path(folder, "points"), cgal_program(Path(folder))
         for size, count in (("64³", 64**3), ("10⁶", 10**6)):
             for kind, points in clouds(count).items():
-                ours, mesh = timed(lambda points=points: hp.triangulate(points, **ONE_THREAD))
+                ours, found = timed(lambda points=points: hp.triangulate(points, **ONE_THREAD))
                 points.tofile(file)
                 peer, cells = min(tuple(map(float, subprocess.check_output([program, file]).split())) for _ in range(3))
-                assert cells == len(mesh.simplices)
+                assert cells == len(found.simplices)
                 yield Row(f"triangulation, {size} {kind}", ours, "CGAL", peer)
                 if count < 10**6:
                     peer, theirs = timed(lambda points=points: Delaunay(points))
@@ -52,6 +52,39 @@ def interpolation() -> Iterator[Row]:
         peer, theirs = timed(lambda pair=(points, values): LinearNDInterpolator(*pair)(at))
         assert_allclose(found, theirs, atol=1e-10)
         yield Row(f"interpolation of 10⁵ {kind} at 10⁶ points", ours, "SciPy's `LinearNDInterpolator`", peer)
+
+
+def interpolation_to_a_grid() -> Iterator[Row]:
+    for count, side in ((100, 100), (1000, 1000)):
+        points, line = np.random.default_rng(0).random((count, 2)), (np.arange(side) + 0.5) / side
+        pair = points, np.sin(5 * points).sum(axis=1)
+        ours, found = timed(lambda pair=pair, side=side: hp.interpolate(*pair, grid=side, box=1, **ONE_THREAD).values)
+        peer, theirs = timed(lambda pair=pair, line=line: LinearNDInterpolator(*pair)(line[:, None], line))
+        assert_allclose(found, theirs, atol=1e-10)
+        yield Row(f"interpolation of {count:,} in the plane to {side}²", ours, "SciPy's `LinearNDInterpolator`", peer)
+
+
+def nearest_values() -> Iterator[Row]:
+    for count in (10_000, 10**6):
+        rng = np.random.default_rng(0)
+        points, values, at = rng.random((count, 3)), rng.random(count), 0.05 + 0.9 * rng.random((count // 20, 3))
+        ours, found = timed(lambda given=(points, values, at): hp.interpolate(*given, method="nearest", **ONE_THREAD))
+        peer, theirs = timed(lambda pair=(points, values), at=at: NearestNDInterpolator(*pair)(at))
+        assert_array_equal(found.values, theirs)
+        yield Row(f"nearest of {count:,} values at {len(at):,} points", ours, "SciPy's `NearestNDInterpolator`", peer)
+
+
+def dtfe_means() -> Iterator[Row]:
+    for count, side in ((16**3, 64), (64**3, 256)):
+        rng = np.random.default_rng(0)
+        points, fields = rng.random((count, 3)), dict(zip("abcd", rng.random((4, count))))
+        image = functools.partial(hp.estimate_density, points, side, box=1, project="z", method="dtfe", **ONE_THREAD)
+        ours, together = timed(functools.partial(image, mean=fields))
+        peer, singly = timed(
+            lambda image=image, fields=fields: [image(weight=each) for each in (None, *fields.values())]
+        )
+        assert_allclose(together.fields["d"], singly[-1].values / singly[0].values, rtol=1e-9)
+        yield Row(f"`dtfe` with four means, {count:,} on {side}² pixels", ours, "our five images, one by one", peer)
 
 
 def _image(points: np.ndarray, method: str) -> tuple[float, np.ndarray]:

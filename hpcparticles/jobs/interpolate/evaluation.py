@@ -29,13 +29,6 @@ class Targets(NamedTuple):
     are_ordered: bool  # whether each is near the last, as in a grid; others are put along a curve first
 
 
-class _LinearField(NamedTuple):
-    values: np.ndarray
-    columns: int
-    results: np.ndarray
-    has_gradients: bool
-
-
 def linear_values(
     driver: Driver, vertices: Vertices, targets: Targets, columns: int, gradient: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -44,15 +37,11 @@ def linear_values(
     width = columns * (1 + dims) if gradient else columns
 
     def evaluate(block: VertexBlock, points: np.ndarray) -> np.ndarray:
-        results = np.empty((len(points), width))
-        if len(points):
-            triangulation = block.triangulation
-            assert triangulation is not None
-            assert block.values is not None
-            field = _LinearField(block.values[triangulation.rows], columns, results, gradient)
-            kernel = "triangulate.interpolate_linearly"
-            driver.backend.launch(kernel, len(points), triangulation, points, block.located, field)
-        return results
+        if not len(points):
+            return np.empty((0, width))
+        assert block.triangulation is not None
+        assert block.values is not None
+        return block.triangulation.interpolate(points, block.located, block.values, gradient)
 
     triangulator = Triangulator(driver, vertices.blocks, vertices.frame)
     results = _in_closed_hull(triangulator, vertices, targets, evaluate, width)

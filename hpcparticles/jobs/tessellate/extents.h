@@ -1,5 +1,6 @@
 // How far cells reach: the probes for their ghosts, and their bounds.
 #pragma once
+#include "backend/flags.h"
 #include "jobs/tessellate/cell.h"
 
 namespace voronoi {
@@ -49,7 +50,7 @@ KERNEL mark_least_power(Work work, Tree tree, const i32* rows, i64 owned, const 
             for (i32 slot = first; slot < last; ++slot)
                 least = lesser(rows[slot] < owned ? power(slot) : power(slot) + handicap, least);
             for (i32 slot = first; slot < last; ++slot)
-                if (power(slot) <= least + rounding) marks[starts[row] + slot] = 1;
+                if (power(slot) <= least + rounding) write_flag(marks + starts[row] + slot, 1);
             return least + rounding;
         });
     }

@@ -13,7 +13,7 @@ from hpcparticles.jobs.triangulate.triangulation import SIMPLEX_BYTES, SIMPLICES
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR
-from hpcparticles.spatial.tree import BEGIN, CHILD, END, LOWER, UPPER, Tree
+from hpcparticles.spatial.tree import LOWER, UPPER, Tree
 
 _FEWEST_POINTS = 12_000  # in a smaller part, too many cells touch the rim
 _LEAST_WANTED = 0.7  # of a part's cells
@@ -55,7 +55,7 @@ def stars_bytes(points: float, threads: int) -> float:
 
 
 def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:
-    first, stop, child = tree.nodes[node, [BEGIN, END, CHILD]].tolist()
+    first, stop, child = int(tree.begins[node]), int(tree.ends[node]), int(tree.children[node])
     if stop - first <= most:
         yield Part(slice(first, stop), region)
         return

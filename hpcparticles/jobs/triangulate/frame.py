@@ -44,7 +44,11 @@ class ExactFrame:
 
     def place_grid(self, lines: Sequence[np.ndarray]) -> np.ndarray:
         """As `place`, for all points of a grid that has these coordinates along its axes."""
-        placed = np.zeros((*map(len, lines), 3))
-        for axis, line in enumerate(lines):
-            np.moveaxis(placed[..., axis], axis, -1)[...] = self._placed_along(axis, line)
+        layer = np.zeros((*map(len, lines[1:]), 3))
+        for axis in range(1, self.dims):
+            np.moveaxis(layer[..., axis], axis - 1, -1)[...] = self._placed_along(axis, lines[axis])
+        placed = np.empty((len(lines[0]), layer.size // 3, 3))
+        for target, first in zip(placed, self._placed_along(0, lines[0])):
+            target[...] = layer.reshape(-1, 3)
+            target[:, 0] = first
         return placed.reshape(-1, 3)

@@ -37,8 +37,8 @@ INLINE void find_weights(const Triangulation& triangulation, const Simplex& simp
 }
 
 template <int D>
-INLINE void find_gradients(const Triangulation& triangulation, const Simplex& simplex, const LinearField& field,
-                           double* gradients) {
+FLATTENED void find_gradients(const Triangulation& triangulation, const Simplex& simplex, const LinearField& field,
+                              double* gradients) {
     Point corners[D + 1];
     triangulation.corners_of<D>(simplex, corners);
     const SimplexFrame<D> frame(corners);
@@ -52,39 +52,94 @@ INLINE void find_gradients(const Triangulation& triangulation, const Simplex& si
 }
 
 template <int D>
-void interpolate_each(const Work& work, const Triangulation& triangulation, const double* targets, const i32* located,
-                      const LinearField& field) {
-    Barycentric<D> barycentric;
-    const i64 width = field.has_gradients ? field.columns * (1 + D) : field.columns;
-    i32 last = -1;
-    for (i64 row : work) {
-        double* results = field.results + row * width;
-        if (located[row] < 0) {
-            std::fill_n(results, width, NAN);
-            continue;
-        }
-        const Simplex& simplex = triangulation[located[row]];
-        const Point target = point_at(targets, row);
-        if (located[row] == last) barycentric.prepare(triangulation, last);
-        last = located[row];
-        double weights[D + 1];
-        if (!barycentric.holds(last, target, weights)) find_weights<D>(triangulation, simplex, target, weights);
+INLINE double weighted_sum(const double* weights, const double* values) {
+    double sum = weights[0] * values[0];
+    UNROLLED for (int corner = 1; corner <= D; ++corner) sum += weights[corner] * values[corner];
+    return sum;
+}
+
+template <int D>
+class Interpolator {
+  public:
+    Interpolator(const Triangulation& source, const LinearField& linear, const double* points)
+        : triangulation(source),
+          field(linear),
+          targets(points),
+          width(field.has_gradients ? field.columns * (1 + D) : field.columns) {}
+
+    // For the targets from `first` up to `stop`, which were all located alike.
+    INLINE void evaluate(i32 located, i64 first, i64 stop) const {
+        if (located < 0) return std::fill(results_at(first), results_at(stop), NAN);
+        const Simplex& simplex = triangulation[located];
+        if (stop - first == 1)
+            evaluate_one(simplex, first);
+        else
+            evaluate_run(simplex, first, stop);
+        if (!field.has_gradients) return;
+        double* gradients = results_at(first) + field.columns;
+        find_gradients<D>(triangulation, simplex, field, gradients);
+        for (i64 row = first + 1; row < stop; ++row)
+            std::copy_n(gradients, D * field.columns, results_at(row) + field.columns);
+    }
+
+  private:
+    const Triangulation& triangulation;
+    const LinearField field;
+    const double* const targets;
+    const i64 width;
+
+    INLINE double* results_at(i64 row) const { return field.results + row * width; }
+
+    INLINE void load_values(const Simplex& simplex, i64 column, double* values) const {
+        UNROLLED for (int corner = 0; corner <= D; ++corner) values[corner] =
+            field.value(simplex.vertices[corner], column);
+    }
+
+    FLATTENED void evaluate_one(const Simplex& simplex, i64 row) const {
+        double weights[D + 1], values[D + 1];
+        find_weights<D>(triangulation, simplex, point_at(targets, row), weights);
         for (i64 column = 0; column < field.columns; ++column) {
-            double sum = 0;
-            UNROLLED for (int corner = 0; corner <= D; ++corner) {
-                sum += weights[corner] * field.value(simplex.vertices[corner], column);
-            }
-            results[column] = sum;
+            load_values(simplex, column, values);
+            results_at(row)[column] = weighted_sum<D>(weights, values);
         }
-        if (field.has_gradients) find_gradients<D>(triangulation, simplex, field, results + field.columns);
+    }
+
+    // Targets that are not clearly inside get all their columns with the first.
+    INLINE void evaluate_run(const Simplex& simplex, i64 first, i64 stop) const {
+        const Barycentric<D> barycentric(triangulation, simplex);
+        for (i64 column = 0; column < field.columns; ++column) {
+            double weights[D + 1], values[D + 1];
+            load_values(simplex, column, values);
+            for (i64 row = first; row < stop; ++row) {
+                if (__builtin_expect(barycentric.holds(point_at(targets, row), weights), 1))
+                    results_at(row)[column] = weighted_sum<D>(weights, values);
+                else if (column == 0)
+                    evaluate_one(simplex, row);
+            }
+        }
+    }
+};
+
+template <int D>
+void interpolate_each(const Work& work, const Triangulation& triangulation, const double* targets, i64 count,
+                      const i32* located, const LinearField& field) {
+    const Interpolator<D> interpolator(triangulation, field, targets);
+    for (i64 item : work) {
+        const i64 stop = lesser((item + 1) * TARGETS_PER_ITEM, count);
+        for (i64 first = item * TARGETS_PER_ITEM; first < stop;) {
+            i64 end = first + 1;
+            while (end < stop && located[end] == located[first]) ++end;
+            interpolator.evaluate(located[first], first, end);
+            first = end;
+        }
     }
 }
 
 // `located` is as locate_points gives it. Targets outside the hull get NaN.
-KERNEL interpolate_linearly(Work work, Triangulation triangulation, const double* targets, const i32* located,
-                            LinearField field) {
+KERNEL interpolate_linearly(Work work, Triangulation triangulation, const double* targets, i64 count,
+                            const i32* located, LinearField field) {
     const auto interpolate = triangulation.dims == 3 ? interpolate_each<3> : interpolate_each<2>;
-    interpolate(work, triangulation, targets, located, field);
+    interpolate(work, triangulation, targets, count, located, field);
 }
 
 }  // namespace delaunay

@@ -14,48 +14,47 @@ struct SimplexFrame {
           normals{cross(edges[1], edges[2]), cross(edges[2], edges[0]), cross(edges[0], edges[1])} {}
 };
 
-// The barycentric coordinates in one simplex, prepared for the many points of a fine grid that fall into it.
+// An item of these kernels is a run of so many targets.
+constexpr int TARGETS_PER_ITEM = 256;
+EXPORT(TARGETS_PER_ITEM);
+
+// The barycentric coordinates in one finite simplex, for the many points of a fine grid that fall into it.
 template <int D>
 class Barycentric {
   public:
-    // Does nothing if it has that simplex already.
-    INLINE void prepare(const Triangulation& triangulation, i64 simplex) {
-        if (simplex == prepared) return;
-        prepared = simplex;
+    INLINE Barycentric(const Triangulation& triangulation, const Simplex& simplex) {
+        constexpr double LEAST_WEIGHT = 1e-9;  // far above the error of coordinates that have twelve digits
         Point corners[D + 1];
-        triangulation.corners_of<D>(triangulation[simplex], corners);
+        triangulation.corners_of<D>(simplex, corners);
         const SimplexFrame<D> frame(corners);
         const double determinant = dot(frame.edges[0], frame.normals[0]);
         double longest2 = 0;
-        for (int edge = 0; edge < D; ++edge) {
+        UNROLLED for (int edge = 0; edge < D; ++edge) {
             longest2 = greater(longest2, norm2(frame.edges[edge]));
             slopes[edge] = frame.normals[edge] * (1 / determinant);
         }
         origin = corners[0];
         const double cube2 = D == 3 ? squared(longest2) * longest2 : squared(longest2);
-        is_accurate = triangulation[simplex].is_finite() && squared(determinant) > squared(SHARE_FOR_DIGITS) * cube2;
+        least_weight = squared(determinant) > squared(SHARE_FOR_DIGITS) * cube2 ? LEAST_WEIGHT : INFINITY;
     }
 
-    // Whether this is the prepared simplex, and the point is clearly inside it. If so, `weights` are its coordinates.
-    INLINE bool holds(i64 simplex, Point point, double* weights) const {
-        constexpr double LEAST_WEIGHT = 1e-9;  // far above the error of coordinates that have twelve digits
-        if (simplex != prepared || !is_accurate) return false;
+    // Whether the point is clearly inside, which it never is in a sliver. If so, `weights` are its coordinates.
+    INLINE bool holds(Point point, double* weights) const {
         const Point offset = point - origin;
-        double least = 1;
         weights[0] = 1;
         UNROLLED for (int edge = 0; edge < D; ++edge) {
             const Point slope = slopes[edge];
             weights[1 + edge] = D == 3 ? dot(slope, offset) : slope.x * offset.x + slope.y * offset.y;
             weights[0] -= weights[1 + edge];
-            least = lesser(least, weights[1 + edge]);
         }
-        return lesser(least, weights[0]) > LEAST_WEIGHT;
+        double least = weights[0];
+        UNROLLED for (int corner = 1; corner <= D; ++corner) least = lesser(least, weights[corner]);
+        return least > least_weight;
     }
 
   private:
-    i64 prepared = -1;
-    bool is_accurate = false;
-    Point origin{}, slopes[D]{};
+    Point origin, slopes[D];
+    double least_weight;
 };
 
 // A point on a face counts as a little beyond it along x, then y, then z, but never as outside the hull.
@@ -75,35 +74,79 @@ INLINE i64 simplex_around(const Triangulation& triangulation, i64 start, Point t
 // A walk starts where the last one ended. If the targets jump back, as from one row of a grid to the next, it starts
 // where they last did so.
 template <int D>
-void locate_each(const Work& work, const Triangulation& triangulation, const double* targets, i32* located) {
+class Locator {
+  public:
+    Locator(const Triangulation& searched, const double* points, i32* results)
+        : triangulation(searched),
+          targets(points),
+          located(results),
+          last{{FAR, 0, 0}, searched.counters[LAST_SIMPLEX]},
+          row_start(last) {}
+
+    void locate(i64 row, i64 stop) {
+        while (row < stop) {
+            const i64 before = last.simplex;
+            walk_to(point_at(targets, row));
+            const bool is_inside = triangulation[last.simplex].is_finite();
+            located[row++] = is_inside ? i32(last.simplex) : ~i32(last.simplex);
+            if (!is_inside || !(is_fine || last.simplex == before)) continue;
+            const i64 end = follow_runs(row, stop);
+            is_fine = end > row;
+            row = end;
+        }
+    }
+
+  private:
     struct Landing {
         Point target;
         i64 simplex;
     };
-    const i64 any_simplex = triangulation.counters[LAST_SIMPLEX];
-    Landing last{{FAR, 0, 0}, any_simplex}, row_start = last;
-    Barycentric<D> barycentric;
-    for (i64 row : work) {
-        const Point target = point_at(targets, row);
-        if (double weights[D + 1]; barycentric.holds(last.simplex, target, weights)) {
-            last.target = target;
-            located[row] = i32(last.simplex);
-            continue;
-        }
+    const Triangulation& triangulation;
+    const double* const targets;
+    i32* const located;
+    Landing last, row_start;
+    bool is_fine = false;  // whether targets have lately shared their simplex
+
+    INLINE void walk_to(Point target) {
         const bool jumps_back = norm2(target - row_start.target) <= norm2(target - last.target);
-        const i64 found = simplex_around<D>(triangulation, jumps_back ? row_start.simplex : last.simplex, target);
-        if (found == last.simplex) barycentric.prepare(triangulation, found);
-        last = {target, found};
+        last = {target, simplex_around<D>(triangulation, jumps_back ? row_start.simplex : last.simplex, target)};
         if (jumps_back) row_start = last;
-        located[row] = triangulation[found].is_finite() ? i32(found) : ~i32(found);
     }
+
+    // Locates the targets from `row` on that are clearly in the last simplex, and then in the neighbor that the next
+    // one lies toward, for as long as each has some. Returns the first row that is left.
+    INLINE i64 follow_runs(i64 row, i64 stop) {
+        i32 simplex = i32(last.simplex);
+        for (bool is_first = true; triangulation[simplex].is_finite(); is_first = false) {
+            const Barycentric<D> barycentric(triangulation, triangulation[simplex]);
+            const i64 first = row;
+            double weights[D + 1] = {};
+            while (row < stop && barycentric.holds(point_at(targets, row), weights)) located[row++] = simplex;
+            if (row == stop || (row == first && !is_first)) break;
+            int exit = 0;
+            double least = weights[0];
+            UNROLLED for (int corner = 1; corner <= D; ++corner) {
+                exit = without_branch(weights[corner] < least, corner, exit);
+                least = lesser(least, weights[corner]);
+            }
+            simplex = i32(simplex_of(triangulation[simplex].links[exit]));
+        }
+        last = {point_at(targets, row - 1), located[row - 1]};
+        return row;
+    }
+};
+
+template <int D>
+void locate_each(const Work& work, const Triangulation& triangulation, const double* targets, i64 count, i32* located) {
+    Locator<D> locator(triangulation, targets, located);
+    for (i64 item : work) locator.locate(item * TARGETS_PER_ITEM, lesser((item + 1) * TARGETS_PER_ITEM, count));
 }
 
 // Each target should be near the last. One that is outside the hull gets the complement of a simplex at infinity. That
 // stays negative when later points destroy the simplex, which even a proven one allows within the plane of its face.
-KERNEL locate_points(Work work, Triangulation triangulation, const double* targets, i32* located) {
+KERNEL locate_points(Work work, Triangulation triangulation, const double* targets, i64 count, i32* located) {
     const auto locate = triangulation.dims == 3 ? locate_each<3> : locate_each<2>;
-    locate(work, triangulation, targets, located);
+    locate(work, triangulation, targets, count, located);
 }
 
 }  // namespace delaunay

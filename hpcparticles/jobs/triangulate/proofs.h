@@ -1,5 +1,6 @@
 // Proves a block's simplices: each one's sphere goes to the blocks that it meets, which answer with a point in it.
 #pragma once
+#include "backend/flags.h"
 #include "jobs/triangulate/triangulation.h"
 #include "spatial/tree.h"
 
@@ -177,7 +178,7 @@ KERNEL mark_deepest(Work work, Tree tree, i32 dims, const double* probes, const 
     const auto deepest = dims == 3 ? deepest_in<3> : deepest_in<2>;
     for (i64 row : work) {
         const i32 slot = deepest(tree, probes + SIMPLEX_PROBE_COLUMNS * row);
-        if (slot >= 0) __atomic_store_n(marks + starts[row] + slot, 1, __ATOMIC_RELAXED);
+        if (slot >= 0) write_flag(marks + starts[row] + slot, 1);
     }
 }
 

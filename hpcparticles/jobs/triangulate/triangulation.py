@@ -64,6 +64,13 @@ class _InsertionScratch(NamedTuple):
     local_numbers: np.ndarray
 
 
+class _LinearField(NamedTuple):
+    values: np.ndarray
+    columns: int
+    results: np.ndarray
+    has_gradients: bool
+
+
 class BlockTriangulation:
     """The kernels' `Triangulation`. Vertices are numbered in the order of insertion; `rows` has their rows."""
 
@@ -188,8 +195,20 @@ class BlockTriangulation:
     def locate(self, targets: np.ndarray) -> np.ndarray:
         """The simplex around each target. Outside the hull, the complement of one at infinity."""
         located = np.empty(len(targets), np.int32)
-        self.backend.launch("triangulate.locate_points", len(targets), self, targets, located)
+        self._launch_on(targets, "triangulate.locate_points", located)
         return located
+
+    def interpolate(self, targets: np.ndarray, located: np.ndarray, values: np.ndarray, gradient: bool) -> np.ndarray:
+        """For each target, the columns of the rows' `values`, and perhaps their gradients. NaN outside the hull."""
+        columns = values.shape[1]
+        results = np.empty((len(targets), columns * (1 + self.dims) if gradient else columns))
+        field = _LinearField(values[self.rows], columns, results, gradient)
+        self._launch_on(targets, "triangulate.interpolate_linearly", located, field)
+        return results
+
+    def _launch_on(self, targets: np.ndarray, kernel: str, *arguments: object) -> None:
+        items = math.ceil(len(targets) / HEADERS.TARGETS_PER_ITEM)
+        self.backend.launch(kernel, items, self, targets, len(targets), *arguments)
 
     def unproven(self, clearances: np.ndarray, simplices: np.ndarray | None = None) -> np.ndarray:
         """Marks for these simplices, or for all entries, of which only the block's own stars count."""

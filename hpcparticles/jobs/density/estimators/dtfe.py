@@ -50,9 +50,9 @@ class DtfeEstimator(Estimator):
         self.frame = ExactFrame(view.box)
         self._shared_weights: list[str] = []
         with driver.phase("distribute"):
-            pieces = selection.pieces.changed(lambda piece: piece._replace(points=self.frame.place(piece.points)))
-            partition = Partition.balance(driver.comm, self.backend, driver.block_count, pieces, total=selection.total)
-            self.blocks = distribute(driver, partition, pieces, DtfeBlock)
+            chunks = selection.pieces.changed(lambda chunk: chunk._replace(points=self.frame.place(chunk.points)))
+            partition = Partition.balance(driver.comm, self.backend, driver.block_count, chunks, total=selection.total)
+            self.blocks = distribute(driver, partition, chunks, DtfeBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("triangulate"):
             if not all(view.box.periodic):

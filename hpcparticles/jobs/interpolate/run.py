@@ -106,7 +106,8 @@ def interpolate(
         with driver.phase("interpolate"):
             if points is None:
                 lines = grid_lines(driver.comm, source.box, whole_shape)
-                targets = Targets(vertices.frame.place_grid(lines), tuple(map(len, lines)), are_ordered=True)
+                placed = vertices.frame.place_grid(driver.backend, lines)
+                targets = Targets(placed, tuple(map(len, lines)), are_ordered=True)
             else:
                 placed = vertices.frame.place(source.box.wrap(driver.backend, points))
                 targets = Targets(placed, (len(points),), are_ordered=False)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcparticles.backend import Backend
 from hpcparticles.spatial.box import Box
 
 _DIGITS = np.finfo(float).nmant + 1
@@ -42,13 +43,10 @@ class ExactFrame:
             placed[:, axis] = self._placed_along(axis, points[:, axis])
         return placed
 
-    def place_grid(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+    def place_grid(self, backend: Backend, lines: Sequence[np.ndarray]) -> np.ndarray:
         """As `place`, for all points of a grid that has these coordinates along its axes."""
-        layer = np.zeros((*map(len, lines[1:]), 3))
-        for axis in range(1, self.dims):
-            np.moveaxis(layer[..., axis], axis - 1, -1)[...] = self._placed_along(axis, lines[axis])
-        placed = np.empty((len(lines[0]), layer.size // 3, 3))
-        for target, first in zip(placed, self._placed_along(0, lines[0])):
-            target[...] = layer.reshape(-1, 3)
-            target[:, 0] = first
-        return placed.reshape(-1, 3)
+        x, y, *others = (self._placed_along(axis, line) for axis, line in enumerate(lines))
+        z = others[0] if others else np.zeros(1)
+        placed = np.empty((len(x) * len(y) * len(z), 3))
+        backend.launch("triangulate.list_grid_points", len(x), x, y, len(y), z, len(z), placed)
+        return placed

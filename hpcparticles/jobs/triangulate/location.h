@@ -149,4 +149,19 @@ KERNEL locate_points(Work work, Triangulation triangulation, const double* targe
     locate(work, triangulation, targets, count, located);
 }
 
+// An item is a place along x. NumPy takes a strided pass over all points for each axis.
+KERNEL list_grid_points(Work work, const double* x, const double* y, i64 y_count, const double* z, i64 z_count,
+                        double* points) {
+    const i64 layer_size = y_count * z_count;
+    for (i64 i : work) {
+        i64 j = 0, k = 0;
+        for (i64 place = i * layer_size; place < (i + 1) * layer_size; ++place) {
+            set_point(points, place, {x[i], y[j], z[k]});
+            if (++k < z_count) continue;
+            k = 0;
+            ++j;
+        }
+    }
+}
+
 }  // namespace delaunay

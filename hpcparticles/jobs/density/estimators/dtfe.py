@@ -50,7 +50,7 @@ class DtfeEstimator(Estimator):
         self.frame = ExactFrame(view.box)
         self._shared_weights: list[str] = []
         with driver.phase("distribute"):
-            chunks = selection.pieces.changed(lambda chunk: chunk._replace(points=self.frame.place(chunk.points)))
+            chunks = selection.chunks.changed(lambda chunk: chunk._replace(points=self.frame.place(chunk.points)))
             partition = Partition.balance(driver.comm, self.backend, driver.block_count, chunks, total=selection.total)
             self.blocks = distribute(driver, partition, chunks, DtfeBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)

@@ -20,6 +20,7 @@ _JUDGED_CHARACTERS = 1 << 11
 _LEAST_TRANSPOSED_WIDTH = 16
 _END_OF_NUMBER = re.compile(r"""\d\.?[\s,;|"']""")
 _MOST_TRANSPOSED_ROWS = 5  # an id, three axes and a mass
+_ECSV_UNIT = re.compile(r"# - \{name: ([^,]+), unit: ([^,}]+)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _BLANK_SEPARATED_TITLE = re.compile(r'(?:"[^"]*"|\s*\[[^]]*\]|\s*\([^)]*\)|\S)+')
 
@@ -65,7 +66,8 @@ class TableLayout:
         self.titles: list[str] = []
         if request.header is not False:
             self._find_header(lines, rows)
-        self.set_titles(self.titles)
+        units = dict(_ECSV_UNIT.findall("".join(lines[: self.first])))
+        self.set_titles([f"{title} [{units[title]}]" if title in units else title for title in self.titles])
         self.sample = [cells for number, cells in rows.items() if number >= self.first]
         self.counted_rows = self._count_above([cells for number, cells in rows.items() if number < self.first])
         self._refuse_ambiguous_shapes()
@@ -77,6 +79,11 @@ class TableLayout:
 
     def _find_rows(self, rows: dict[int, list[str]]) -> None:
         numbers = {line: self.dialect.count_numbers(cells) for line, cells in rows.items()}
+        header = next((line for line in rows if not numbers[line] and _names_x_and_y(rows[line])), None)
+        if header is not None and not any(
+            numbers[line] > 1 and len(rows[line]) == len(rows[header]) for line in rows if line < header
+        ):
+            rows = {line: cells for line, cells in rows.items() if line > header}  # settings above it are no rows
         shapes = Counter((numbers[line], len(rows[line])) for line in reversed(rows) if numbers[line])
         if not shapes:
             raise InputError("it is text, but has no rows of numbers")
@@ -104,7 +111,8 @@ class TableLayout:
         for number in reversed(range(max(self.first - _MOST_LINES_BELOW_HEADER, 0), self.first)):
             titles = self._titles_in(lines[number])
             meanings = {meaning(canonical(title)) for title in titles}
-            fits = len(titles) == self.width and meanings & {"x", "radius", "diameter"}
+            is_prose = number not in rows and None in meanings and not meanings & {"y", "radius", "diameter"}
+            fits = len(titles) == self.width and meanings & {"x", "radius", "diameter"} and not is_prose
             if fits or (number in rows and ({"x", "y"} <= meanings or meanings == {"x"})):
                 return self._take_header(titles, {line: cells for line, cells in rows.items() if line > number})
         titles = self._titles_in(lines[max((line for line in rows if line < self.first), default=self.first)])
@@ -212,6 +220,10 @@ class TableLayout:
         if len(matches) > 1:
             raise InputError(f"several columns are named {name!r}; choose by number with --columns")
         return matches[0] if matches else self.titles.index(find_name(column, self.titles, "the table"))
+
+
+def _names_x_and_y(titles: list[str]) -> bool:
+    return {"x", "y"} <= {meaning(canonical(title)) for title in titles}
 
 
 def _are_units(titles: list[str], cells: list[str]) -> bool:

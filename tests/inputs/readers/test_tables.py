@@ -33,6 +33,8 @@ def read(team, tmp_path, text, encoding="utf-8", **options):
         content("id,x,y,z", "1,{xyz}", "#2,0,0,0\n"),
         content("pos_x,pos_y,pos_z,z", "{xyz},0.5"),
         content("x,y,z,note", "{xyz},{label}", labels=['"a, ""b"""', "it's", "nul\0", "#1"]),
+        content("".join(f"setting: {n}\n" for n in range(40)) + "x,y,z").replace(",", " "),
+        content("# positions along x").replace(",", " "),
         content("Z,x,y,z", "0.02,{xyz}"),
         content("X,Y,Z,z", "{xyz},0.5"),
         content("x,y,z\n---,---,---"),
@@ -79,8 +81,8 @@ def test_a_unit_in_a_header_is_a_unit(team, tmp_path, header, length, mass, enco
     assert (particles.units.length, particles.units.mass, particles.field_units) == (length, mass, {"v": "km/s"})
 
 
-@pytest.mark.parametrize("suffix", ["fits", "parquet"])
-def test_units_of_columns_in_binary_tables(tmp_path, suffix):
+@pytest.mark.parametrize("suffix", ["fits", "parquet", "ecsv"])
+def test_units_of_columns_as_astropy_writes_them(tmp_path, suffix):
     table = Table([*ROWS.T, ROWS[:, 0], ROWS[:, 1]], names=["x", "y", "z", "mass", "v"])
     for name, unit in zip(table.colnames, ["km", "km", "m", "kg", "K"]):
         table[name].unit = unit

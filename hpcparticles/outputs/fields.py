@@ -40,14 +40,16 @@ class _Field(NamedTuple):
     optional: bool
 
 
-@functools.cache
-def _stored_fields(kind: type) -> list[_Field]:
+def _read_fields(kind: type) -> list[_Field]:
     hints = typing.get_type_hints(kind, include_extras=True)
     annotated = {name: hint for name, hint in hints.items() if hasattr(hint, "__metadata__")}
     return [
         _Field(name, hint.__metadata__[0], type(None) in typing.get_args(hint.__origin__))
         for name, hint in annotated.items()
     ]
+
+
+_stored_fields: Callable[[type], list[_Field]] = functools.cache(_read_fields)
 
 
 def _members(path: str, value: Any) -> Iterator[tuple[str, Any]]:  # noqa: ANN401 - an array, or a dict of them

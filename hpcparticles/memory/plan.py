@@ -102,7 +102,7 @@ def plan_in_memory(
     """
     comm, ranks = driver.comm, driver.comm.size
     device_bytes = driver.backend.tuning.memory_factor * estimate.whole / ranks
-    backend, least = driver.backend.fitted(device_bytes)
+    backend, least = driver.backend_for(estimate.whole / ranks).fitted(device_bytes)
     least, threads = comm.max(least), comm.max(backend.threads)
     side_by_side = threads if per_thread and points > _LEAST_POINTS_FOR_THREADS * ranks else 1
     per_rank = max(least, math.ceil(points / (ranks * block_points)))

@@ -28,13 +28,14 @@ requirements:
     - charset-normalizer >=3.3
     - gsd >=3.0
     - h5py >=3.8
+    - imagecodecs >=2023.9.18
     - matplotlib-base >=3.7
     - mpi4py >=4.1
     - numpy >=1.24
     - pillow >=10.3
     - psutil >=5.9
     - scipy >=1.11.1
-    - tifffile >=2023.2.3
+    - tifffile >=2023.7.10
     - tqdm >=4.60
     - trimesh >=4.4
 

@@ -47,11 +47,9 @@ class DensityNeeds:
 
     def first_plan(self, driver: Driver) -> DensityPlan:
         """Before any particle is read."""
-        driver, count, grid = (
-            driver.on_host() if self.kind.runs_on_host else driver,
-            self.given.count,
-            self.request.grid,
-        )
+        if self.kind.runs_on_host:
+            driver = driver.on_host()
+        count, grid = self.given.count, self.request.grid
         is_large_file = self.given.file is not None and count > _LEAST_STREAMED
         # Holding the particles is pointless if one pass serves, and the grid is small beside them.
         one_pass_serves = self.kind.works_in_one_pass and grid.map_bytes < 4 * count / driver.comm.size
@@ -74,9 +72,11 @@ class DensityNeeds:
         if self.grids:
             return self.grids
         size, quantities = self.request.grid.map_bytes, self.request.quantities
+        filling = self.kind.patch_overhead * len(quantities.weights)
         if driver.comm.size == 1 and (driver.asked_blocks or 1) == 1:
-            return MemoryEstimate(quantities.maps * size)
-        patches = bytes_of(patches=1.2 * len(quantities.weights), arrivals=1 if driver.comm.size > 1 else 0)
+            return MemoryEstimate(quantities.maps * size, filling * size)
+        arrivals = 1 if driver.comm.size > 1 else 0
+        patches = bytes_of(patches=1.2 * len(quantities.weights), filling=filling, arrivals=arrivals)
         return MemoryEstimate(quantities.maps * size, patches * size)
 
     def in_memory(self, driver: Driver, count: int) -> DensityPlan | None:
@@ -101,15 +101,18 @@ class DensityNeeds:
 
     def _point_bytes(self) -> float:
         """Of each particle or ghost in a block that is being worked on. Ghosts take no scratch."""
-        each, scratch = self._for_each_particle(), self.kind.scratch_bytes(1, 0, 1) - self.kind.scratch_bytes(0, 0, 1)
+        each = self._for_each_particle()
+        scratch = self.kind.scratch_bytes(1, 0, 1) - self.kind.scratch_bytes(0, 0, 1)
         return each.whole + each.dividing + scratch / CROWDING
 
     def _bands(self, driver: Driver) -> tuple[int, bool, float]:
         """The rows of a band, whether the maps lie on the disk, and the bytes that the grid then takes on a rank."""
         grid, ranks, quantities = self.request.grid, driver.comm.size, self.request.quantities
         rows = grid.map_shape[0]
-        row_bytes, share = grid.map_bytes / rows, _GRID_SHARE * max(self.limit.budget_bytes, 0)
-        working = bytes_of(patch=1, band=1, arrivals=1 if ranks > 1 else 0)  # a block may reach all of a band
+        row_bytes = grid.map_bytes / rows
+        share = _GRID_SHARE * max(self.limit.budget_bytes, 0)
+        # In bands, since a block may reach all of one.
+        working = bytes_of(patch=1, filling=self.kind.patch_overhead, band=1, arrivals=1 if ranks > 1 else 0)
         held = (self.grids.lasting if self.grids else quantities.maps * grid.map_bytes) / ranks
         on_disk = self.grids is None and held > share / 2
         if on_disk:
@@ -161,7 +164,7 @@ class DensityPlan:
         """Once a view has left out the particles that it does not need."""
         if not self.memory.spills or selection.total == self.count:
             return self
-        plan = self.needs.in_memory(self.driver, selection.total) if selection.pieces.in_memory else None
+        plan = self.needs.in_memory(self.driver, selection.total) if selection.chunks.in_memory else None
         return plan or self.needs.spilled(self.driver, selection.total)
 
     def carried_out(self, work: Callable[[DensityPlan], Made]) -> tuple[DensityPlan, Made]:

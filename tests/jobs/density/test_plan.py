@@ -133,7 +133,7 @@ def test_a_stopped_run_resumes_and_leaves_nothing(folder):
     np.save("many.npy", cloud("clustered", 500_000))
     before, line = set(folder.iterdir()), "density many.npy --grid 40 --memory 110MiB -o"
     stop = "import os, signal\nfrom hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator as T\n"
-    stop += "fill = T.fill\nT.fill = lambda *given: (os.kill(os.getpid(), signal.SIGTERM), fill(*given))"
+    stop += "fill = T.fill_maps\nT.fill_maps = lambda *given: (os.kill(os.getpid(), signal.SIGTERM), fill(*given))"
     assert "--resume" in hpcparticles(f"{line} resumed.h5", prelude=stop, status=1).stderr
     assert "from resumed.h5.checkpoint" in hpcparticles(f"{line} resumed.h5 --resume").stdout
     hpcparticles("density many.npy --grid 40 -o whole.h5")

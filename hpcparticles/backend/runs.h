@@ -7,19 +7,23 @@ namespace runs {
 constexpr int PREFETCH_AHEAD = 8;  // items, whose loads then overlap
 
 KERNEL expand_runs(Teams work, const i64* starts, const i64* offsets, i64* places, i64* runs) {
-    for (i64 run : work)
-        for (i64 entry = offsets[run] + team_member(); entry < offsets[run + 1]; entry += TEAM_SIZE) {
-            places[entry] = starts[run] + entry - offsets[run];
+    for (i64 run : work) {
+        const i64 start = starts[run], first = offsets[run], stop = offsets[run + 1];
+        for (i64 entry = first + team_member(); entry < stop; entry += TEAM_SIZE) {
+            places[entry] = start + entry - first;
             runs[entry] = run;
         }
+    }
 }
 
 // Copies runs of rows, each of `width` words, so that they lie end to end.
 KERNEL take_runs(Teams work, const i64* starts, const i64* offsets, i64 width, const i64* source, i64* target) {
     for (i64 run : work) {
         if (run + PREFETCH_AHEAD < work.count) prefetch(source + starts[run + PREFETCH_AHEAD] * width);
-        for (i64 word = offsets[run] * width + team_member(); word < offsets[run + 1] * width; word += TEAM_SIZE)
-            target[word] = source[word + (starts[run] - offsets[run]) * width];
+        const i64* from = source + starts[run] * width;
+        i64* to = target + offsets[run] * width;
+        const i64 words = (offsets[run + 1] - offsets[run]) * width;
+        for (i64 word = team_member(); word < words; word += TEAM_SIZE) to[word] = from[word];
     }
 }
 

@@ -191,6 +191,8 @@ class Collectives:
         """Every rank's rows on every rank. For samples and summaries, not for bulk data."""
         if self.size == 1:
             return rows
+        if rows.dtype.kind not in "biufc":  # such as text, whose width may differ by rank
+            return np.concatenate(self.allgather(rows))
         bounds = np.array(self.bounds(len(rows)))
         joined = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
         sizes = np.diff(bounds) * math.prod(rows.shape[1:])

@@ -185,7 +185,8 @@ def place_lists(
     if driver.comm.size > 1:
         entries = [route.send_lists(values, starts, counts)[0] for values in entries]
         starts = backend.offsets(sizes)[:-1]
-    own_counts, own_starts = backend.xp.zeros((2, bounds[rank + 1] - bounds[rank]), np.int64)
+    own_counts = backend.xp.zeros(bounds[rank + 1] - bounds[rank], np.int64)
+    own_starts = own_counts.copy()
     own_counts[places] = sizes
     own_starts[places] = starts
     offsets = backend.offsets(own_counts)

@@ -77,6 +77,7 @@ def mirrored_volumes(points):
     return np.array([ConvexHull(diagram.vertices[region]).volume for region in regions])
 
 
+@pytest.mark.rerun(name=next(iter(CELLS)))
 @pytest.mark.parametrize("name", CELLS)
 def test_cells_and_their_exact_deposits(team, name):
     points = CELLS[name]

@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 from commands import launcher, run
 from simulated import Machine
 
@@ -69,3 +70,8 @@ def test_an_input_error_reaches_the_other_ranks_whole():
                 raise error
 
     assert [(str(error), error.option) for error in Machine(3).run(job)] == [("wrong", "columns")] * 3
+
+
+def test_texts_of_different_widths_are_joined():
+    joined = Machine(3).run(lambda comm: comm.concatenate(np.array(["a" * comm.rank])).tolist())
+    assert joined == [["", "a", "aa"]] * 3

@@ -28,7 +28,7 @@ DAWDLER = Path("dawdler").resolve()
 DAWDLER.write_text(f"""#!{sys.executable}
 import os, sys, time
 from hpcparticles.cli.main import main
-from hpcparticles.jobs.halftone.repulsion import ForceSum
+from hpcparticles.jobs.halftone.force_sum import ForceSum
 if not os.environ.get("SLURM_RESTART_COUNT"):
     original = ForceSum.in_blocks
     ForceSum.in_blocks = lambda *arguments, **options: time.sleep(1) or original(*arguments, **options)

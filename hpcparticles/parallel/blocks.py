@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, MutableMapping
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -102,7 +102,6 @@ class Block:
         self.compact = False  # whether the tree's copy of the points is the only one
         tables: list[MutableMapping[str, Any]] = store.block_tables(5) if store else [{} for _ in range(5)]
         self._shared, self._owned, self._state, self._own, self.named_columns = tables
-        self.shared, self.private, self.work = self._shared, self.named_columns, self._state
         self._own.update(points=points, ghosts=[])
 
     def set_column(self, name: str, values: Array) -> None:
@@ -190,11 +189,12 @@ def _sent_to_blocks(driver: Driver, partition: Partition, chunks: Chunks) -> tup
 
 
 def distribute(
-    driver: Driver, partition: Partition, chunks: Chunks, block_class: type[JobBlock] | Collection[str] = ()
+    driver: Driver,
+    partition: Partition,
+    chunks: Chunks,
+    block_class: type[JobBlock] = Block,  # type: ignore[assignment]
 ) -> list[JobBlock]:
     """Sends each particle to the block that holds its position. Its columns go where `Block.set_column` puts them."""
-    if not isinstance(block_class, type):
-        block_class = type("UntypedBlock", (Block,), {name: shared_column() for name in block_class})
     names, arrived, sizes = _sent_to_blocks(driver, partition, chunks)
     driver.require_block_sizes(sizes)
     owned = sum(sizes)
@@ -218,9 +218,9 @@ def distribute(
 
 
 def balanced_blocks(
-    driver: Driver, points: Array, block_class: type[JobBlock] | None = None, **given: Array | None
+    driver: Driver, points: Array, block_class: type[JobBlock], **optional_columns: Array | None
 ) -> tuple[Partition, list[JobBlock]]:
     """For particles in memory, each of which is as much work. Values that are None are skipped."""
     partition = Partition.balance(driver.comm, driver.backend, driver.block_count, points)
-    columns = {name: values for name, values in given.items() if values is not None}
-    return partition, distribute(driver, partition, Chunks.of(Chunk(points, columns)), block_class or columns)
+    columns = {name: values for name, values in optional_columns.items() if values is not None}
+    return partition, distribute(driver, partition, Chunks.of(Chunk(points, columns)), block_class)

@@ -105,7 +105,7 @@ for case in CASES.values():
 
 def sanitized_install(source, site, flags, runtime):
     """From a git URL, with one vector level, which `flags` decide. Gives the environment that runs it."""
-    build = {"HPCPARTICLES_CXXFLAGS": f"-O1 {flags}", "HPCPARTICLES_VECTOR_LEVEL": "baseline"}
+    build = {"HPCPARTICLES_CXXFLAGS": flags, "HPCPARTICLES_VECTOR_LEVEL": "baseline"}
     pip(sys.executable, "install", "--no-deps", "--no-cache-dir", "--target", site, f"git+file://{source}", env=build)
     assert f"__{runtime}_init".encode() in (site / "hpcparticles/jobs/density/_kernels_baseline.so").read_bytes()
     libraries = [run(["c++", f"-print-file-name=lib{name}.so"]).stdout.strip() for name in (runtime, "stdc++")]
@@ -117,8 +117,9 @@ def sanitized_install(source, site, flags, runtime):
     return env
 
 
+# An optimized build with these sanitizers takes minutes, so only one of the two is.
 @pytest.mark.xdist_group("sanitizers")  # groups start first
-@pytest.mark.parametrize("vectors", [AVX2, PORTABLE_AVX512], ids=["8 lanes", "16 lanes"])
+@pytest.mark.parametrize("vectors", [f"-O1 {AVX2}", f"-O0 {PORTABLE_AVX512}"], ids=["8 lanes", "16 lanes"])
 def test_the_kernels_pass_under_the_address_and_undefined_behavior_sanitizers(tmp_path, source, vectors):
     flags = f"-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all {vectors}"
     env = sanitized_install(source, tmp_path / "site", flags, "asan") | {"ASAN_OPTIONS": "detect_leaks=0"}
@@ -127,7 +128,7 @@ def test_the_kernels_pass_under_the_address_and_undefined_behavior_sanitizers(tm
 
 @pytest.mark.xdist_group("sanitizers")
 def test_threads_that_share_a_launch_do_not_race(tmp_path, source):
-    env = sanitized_install(source, tmp_path / "site", "-fsanitize=thread", "tsan")
+    env = sanitized_install(source, tmp_path / "site", "-O1 -fsanitize=thread", "tsan")
     env |= {"TSAN_OPTIONS": "ignore_noninstrumented_modules=1 halt_on_error=1", "OPENBLAS_NUM_THREADS": "1"}
     # GCC 12's runtime cannot start where the kernel spreads addresses widely.
     run(["setarch", "-R", "env", *map("=".join, env.items()), sys.executable, "-c", ALL_CASES_ON_THREADS], cwd=tmp_path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class BallLists(NamedTuple):
         return cls(0, xp.zeros(1, np.int64), zeros, zeros, xp.empty(0, np.int64), xp.empty(0))
 
     @classmethod
-    def join(cls, backend: Backend, parts: list[BallLists]) -> BallLists:
+    def join(cls, backend: Backend, parts: Sequence[BallLists]) -> BallLists:
         """Of the queries of all parts, in order."""
         if len(parts) <= 1:
             return parts[0] if parts else cls.empty(backend, 0)
@@ -85,6 +86,15 @@ def sample_balls(tree: Tree, queries: Array, radius: float, periods: Periods) ->
     return BallSample(order, int(counts.sum()) * len(queries) // len(counts), int(counts.max()))
 
 
+def _guess_candidates(tree: Tree, periods: Periods, sample: BallSample) -> int:
+    """A run of queries has several times a ball's points, and the sample may have missed far fuller balls."""
+    spare_factor = tree.backend.tuning.spare_factor
+    of_a_run = spare_factor * (sample.largest + _SPARE_CANDIDATES)
+    all_points = len(tree.order) + _SPARE_CANDIDATES
+    most = max(all_points, of_a_run) if any(periods.lengths) else all_points
+    return min(spare_factor * of_a_run, most)
+
+
 def list_balls(
     tree: Tree, ids: Array, queries: Array, radius: float, periods: Periods, sample: BallSample, most_entries: float
 ) -> BallLists:
@@ -97,11 +107,7 @@ def list_balls(
     step = _QUERIES_PER_ITEM // backend.tuning.team_size
     items = -(-len(queries) // step)
     entries = int(_SPARE_ENTRIES * sample.entries) + _LEAST_SPARE_ENTRIES
-    candidates = (sample.largest + _SPARE_CANDIDATES) * backend.tuning.spare_factor**2
-    if not any(periods.lengths):
-        candidates = min(candidates, len(ids) + _SPARE_CANDIDATES)
-    elif sample.largest > len(ids):
-        candidates = (sample.largest + _SPARE_CANDIDATES) * backend.tuning.spare_factor
+    candidates = _guess_candidates(tree, periods, sample)
     while True:
         workers = backend.workers(items, 8 * candidates * (_HEADERS.BALL_REAL_ROWS + _HEADERS.BALL_INTEGER_ROWS))
         scratch = _BallScratch(

@@ -19,8 +19,10 @@ INLINE void search_groups(const Teams& work, const Index& index, const NearestRe
     GroupSearch<Index> search(index, request, queries, memory);
     for (i64 group : work) {
         const i32 last = queries.groups[group + 1];
-        for (i32 first = queries.groups[group]; first < last; first += MOST_QUERIES)
+        for (i32 first = queries.groups[group]; first < last; first += MOST_QUERIES) {
+            if (work.interrupted()) return;  // a coarse grid may have all the nodes in one bin
             search.run(first, lesser(first + MOST_QUERIES, last));
+        }
     }
 }
 

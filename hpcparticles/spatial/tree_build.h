@@ -70,10 +70,26 @@ KERNEL make_children(Work work, const i64* parents, const i32* splits, i32 level
     }
 }
 
+INLINE Bounds leaf_bounds(const SortedPoints& points, i32 first, i32 last) {
+    const double* const axes[3] = {points.x, points.y, points.z};
+    Real lows[3], highs[3];
+    UNROLLED for (int axis = 0; axis < 3; ++axis) lows[axis] = highs[axis] = as_reals(axes[axis][first]);
+    for (i32 slot = first; slot < last; slot += REAL_LANES) {
+        const auto is_in_leaf = real_lane_numbers() < double(last - slot);
+        UNROLLED for (int axis = 0; axis < 3; ++axis) {
+            const Real some = is_in_leaf ? load_reals(axes[axis] + slot) : lows[axis];
+            lows[axis] = lesser(lows[axis], some);
+            highs[axis] = greater(highs[axis], some);
+        }
+    }
+    return {{-greatest_lane(-lows[0]), -greatest_lane(-lows[1]), -greatest_lane(-lows[2])},
+            {greatest_lane(highs[0]), greatest_lane(highs[1]), greatest_lane(highs[2])}};
+}
+
 INLINE void fit_box(const Tree& tree, i64 node, double* boxes) {
     Bounds box;
     if (tree.child(node) == 0) {
-        for (i32 slot = tree.begin(node); slot < tree.end(node); ++slot) box.include(tree.points[slot]);
+        box = leaf_bounds(tree.points, tree.begin(node), tree.end(node));
     } else {
         box = tree.box(tree.child(node));
         box.include(tree.box(tree.child(node) + 1).lo);

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from hpcparticles.parallel.route import place_lists
 from hpcparticles.spatial.balls import BallLists, BallSample, list_balls, sample_balls
 from hpcparticles.spatial.periodic import Periods
 
-_ENTRY_BYTES = bytes_of(lists=20, joined_or_sent=32, result=16)
+_ENTRY_BYTES = bytes_of(lists=20, joined=16, sent=8, received=16, result=16)
 _UNCHECKED_ENTRIES = 1 << 20
 _WITHIN_ADJACENT_IMAGES = 0.99  # of a period; ghosts come from no image beyond those
 
@@ -36,7 +38,7 @@ def find_balls(nodes: Nodes, queries: Queries, radius: float) -> tuple[Array, Ar
     def sample_in(block: NodeBlock, own: Array) -> BallSample | None:
         return sample_balls(block.tree(), own, radius, periods) if block.size and len(own) else None
 
-    def list_in(block: NodeBlock, own: Array, sample: BallSample | None, most_entries: float) -> BallLists:
+    def list_in(most_entries: float, block: NodeBlock, own: Array, sample: BallSample | None) -> BallLists:
         if sample is None:
             return BallLists.empty(driver.backend, len(own))
         return list_balls(block.tree(), block.ids, own, radius, periods, sample, most_entries)
@@ -47,7 +49,7 @@ def find_balls(nodes: Nodes, queries: Queries, radius: float) -> tuple[Array, Ar
         # A sample can miss a few very full balls, so the lists stop at twice what has been allowed.
         require(entries, "about")
         most_entries = 2 * entries + _UNCHECKED_ENTRIES
-        lists = driver.map(lambda *row, most=most_entries: list_in(*row, most), nodes.blocks, queries.by_block, samples)
+        lists = driver.map(functools.partial(list_in, most_entries), nodes.blocks, queries.by_block, samples)
         entries = driver.comm.sum(sum(int(each.total[0]) for each in lists))
         if entries <= most_entries:
             return _in_input_order(nodes, queries, lists)
@@ -79,11 +81,10 @@ def _fetch_ghosts(nodes: Nodes, queries: Queries, radius: float) -> Periods:
     return Periods.along(tuple(is_short.tolist()), box.size)
 
 
-def _in_input_order(nodes: Nodes, queries: Queries, lists: list[BallLists]) -> tuple[Array, Array, Array]:
+def _in_input_order(nodes: Nodes, queries: Queries, lists: Sequence[BallLists]) -> tuple[Array, Array, Array]:
     backend = nodes.backend
     rows = backend.join(queries.rows() or [backend.xp.empty(0, np.int64)])
     joined = BallLists.join(backend, lists)
-    lists.clear()
     entries = [joined.ids, joined.distances]
     offsets, (indices, distances) = place_lists(
         nodes.driver, rows, queries.bounds, joined.counts, entries, joined.starts

@@ -53,7 +53,8 @@ class StencilSolver {
     Real health;    // the least diagonal entry, in units of what rounding leaves of zero
     Basis basis{};
 
-    INLINE StencilSolver(const WeightProblem& posed, Real* memory) : problem(posed), k(posed.k), m(posed.monomials) {
+    INLINE StencilSolver(const Teams& launch, const WeightProblem& posed, Real* memory)
+        : work(launch), problem(posed), k(posed.k), m(posed.monomials) {
         offsets = memory;
         weights = offsets + 3 * i64(k);
         residuals = weights + i64(problem.operator_count) * k;
@@ -73,7 +74,7 @@ class StencilSolver {
             for (int j = 0; j <= i; ++j) row(i)[j] = basis.at(distance2(node, j));
         });
         for (int number = 0; number < problem.operator_count; ++number) start_weights(number, pose(number));
-        for (int j = 0; j < m; ++j) reflect_matrix(j);
+        for (int j = 0; j < m && !work.interrupted(); ++j) reflect_matrix(j);
         factor_matrix();
         for (int number = 0; number < problem.operator_count; ++number) finish_weights(number);
     }
@@ -126,6 +127,7 @@ class StencilSolver {
     }
 
   protected:
+    const Teams& work;  // the largest stencils take seconds, so the long loops ask it whether to stop
     const WeightProblem& problem;
     const int k, m;
 
@@ -185,7 +187,7 @@ class StencilSolver {
     INLINE void factor_polynomials() {
         team_for(0, m * k, [&](int place) { columns[place] = as_reals(1); });
         for (int j = 0; j < m; ++j) times_monomial(j, column(j));
-        for (int j = 0; j < m; ++j) {
+        for (int j = 0; j < m && !work.interrupted(); ++j) {
             Real* values = column(j);
             const Real top = values[j];
             const Real length = root_of(team_inner(values, values, j, k));
@@ -273,7 +275,7 @@ class StencilSolver {
 
     // Cholesky, with the inverse of each diagonal entry kept apart.
     INLINE void factor_matrix() {
-        for (int j = m; j < k; ++j) {
+        for (int j = m; j < k && !work.interrupted(); ++j) {
             team_for(j, k, [&](int i) { product[i] = row(i)[j] - inner(row(i), row(j), m, j); });
             note_matrix_pivot(product[j]);
             const Real inverse = 1.0 / root_of(product[j]);

@@ -19,8 +19,8 @@ FORMULA i64 warp_solver_doubles(i64 k, i64 operators, i64 monomials) {
 class WarpSolver : public StencilSolver {
   public:
     // `memory` is aligned for pairs. k is at most TEAM_SIZE.
-    INLINE WarpSolver(const WeightProblem& posed, double* memory)
-        : StencilSolver(posed, memory),
+    INLINE WarpSolver(const Teams& launch, const WeightProblem& posed, double* memory)
+        : StencilSolver(launch, posed, memory),
           spread(memory + ((3 + posed.operator_count) * k + 1) / 2 * 2),
           reflectors(spread + TEAM_SIZE),
           strengths(reflectors + m * TEAM_SIZE),

@@ -140,9 +140,9 @@ INLINE void store_weights(const StencilLanes& lanes, const WeightProblem& proble
 }
 
 template <class Solver, class Posing>
-INLINE void solve_stencils(const StencilBatch& batch, i64 first, const double* normals, const WeightProblem& problem,
-                           Real* memory, const WeightResults& results) {
-    Solver solver(problem, memory);
+INLINE void solve_stencils(const Teams& work, const StencilBatch& batch, i64 first, const double* normals,
+                           const WeightProblem& problem, Real* memory, const WeightResults& results) {
+    Solver solver(work, problem, memory);
     StencilLanes lanes{batch, normals, first, {}};
     load_stencils(lanes, problem, solver);
     Posing posing;
@@ -168,7 +168,7 @@ INLINE void solve_in_scratch(const Teams& work, const StencilBatch& batch, const
     for (i64 item : work) {
         const i64 last = lesser(batch.count, (item + 1) * scratch.bundle);
         for (i64 first = item * scratch.bundle; first < last; first += REAL_LANES)
-            solve_stencils<StencilSolver, Posing>(batch, first, normals, problem, reinterpret_cast<Real*>(memory),
+            solve_stencils<StencilSolver, Posing>(work, batch, first, normals, problem, reinterpret_cast<Real*>(memory),
                                                   results);
     }
 }
@@ -188,14 +188,16 @@ KERNEL solve_general_weights(Teams work, StencilBatch batch, const double* norma
 KERNEL solve_small_weights(Teams work, StencilBatch batch, const double* normals, WeightProblem problem,
                            i32 team_doubles, WeightResults results) {
     for (i64 item : work)
-        solve_stencils<StencilSolver, LocalPosing>(batch, item, normals, problem, team_scratch(team_doubles), results);
+        solve_stencils<StencilSolver, LocalPosing>(work, batch, item, normals, problem, team_scratch(team_doubles),
+                                                   results);
 }
 
 // For stencils with no more nodes than a team has members.
 KERNEL solve_warp_weights(Teams work, StencilBatch batch, const double* normals, WeightProblem problem,
                           i32 team_doubles, WeightResults results) {
     for (i64 item : work)
-        solve_stencils<WarpSolver, LocalPosing>(batch, item, normals, problem, team_scratch(team_doubles), results);
+        solve_stencils<WarpSolver, LocalPosing>(work, batch, item, normals, problem, team_scratch(team_doubles),
+                                                results);
 }
 #endif
 

@@ -12,7 +12,6 @@ from hpcparticles.spatial.curves import morton_sort
 from hpcparticles.spatial.points import SortedPoints
 
 _HEADERS = Exports("spatial")
-BEGIN, END, CHILD = range(3)  # the columns of a node
 LOWER, UPPER = range(2)  # the corners of a node's box
 TREE_BYTES = 35  # for each point: 24 for its sorted copy, 4 for its row, and the nodes
 # A tree that is grown at once has space for a node for every few points, and some more; most need a tenth.

@@ -161,7 +161,22 @@ def write_frames(files: OutputFiles, path: Path, results: Iterable[Result]) -> N
 
 @collective()
 def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
-    """The result in a file of any release, as the type that its job returns. With `comm`, each rank gets its part."""
+    """The result in a file of any release, as the type that its job returns.
+
+    Parameters
+    ----------
+    path : str or path
+        An HDF5 file that `save` or a command wrote.
+    comm : mpi4py communicator, optional
+        Each rank then gets its part.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.save(hp.estimate_density([[1, 1, 1], [3, 3, 3]], 4, method="cic", box=4), "grid.h5")
+    >>> hp.load("grid.h5").values.shape
+    (4, 4, 4)
+    """
     return read_result(Communicator.of(comm), Path(path))
 
 

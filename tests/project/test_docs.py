@@ -1,5 +1,6 @@
 """The examples of the manual and of --help, in the order in which a reader meets them."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -51,6 +52,16 @@ def test_examples_of_help(folder):
         example = run([sys.executable, "-m", "hpcparticles", command, "--help"]).stdout.split("example:\n")[1].strip()
         assert example.startswith(f"hpcparticles {command} ")
         run_example(example, folder)
+
+
+@pytest.mark.parametrize("name", [name for name in hp.__all__ if callable(getattr(hp, name))])
+def test_examples_of_docstrings(folder, name):
+    item = getattr(hp, name)
+    runner = doctest.DocTestRunner()
+    for examples in doctest.DocTestFinder().find(item, name, module=False, globs={"hp": hp, "np": np}):
+        runner.run(examples)
+    assert not runner.failures
+    assert runner.tries or inspect.isclass(item), "a public function has an example"
 
 
 def test_links_lead_somewhere():

@@ -46,7 +46,26 @@ def _plane_points(points: ArrayLike) -> np.ndarray:
 
 
 def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
-    """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers."""
+    """In dB, with peak 1, between the dots and the image's darkness, both under a Gaussian blur, at pixel centers.
+
+    Parameters
+    ----------
+    image : array_like
+        As `stipple` takes it.
+    points : array_like
+        The dots, as rows of x and y in pixels.
+    sigma : float
+        Of the blur, in pixels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> gray = np.full((24, 24), 0.75)
+    >>> scattered = 24 * np.random.default_rng(0).random((144, 2))
+    >>> hp.blurred_psnr(gray, hp.stipple(gray).points, 2) > hp.blurred_psnr(gray, scattered, 2) + 10
+    True
+    """
     host = Driver(backend="cpu")
     darkness = darkness_of(ImageSlab.of(host.comm, image))
     return psnr_against(host, darkness, _plane_points(points), positive_number("sigma", sigma))
@@ -89,7 +108,25 @@ def _blurred_error(darkness: np.ndarray, points: np.ndarray, weight: float, sigm
 
 
 def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpectrum:
-    """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border."""
+    """Ulichney's measures, from the mean periodogram of tiles × tiles squares that keep clear of the border.
+
+    Parameters
+    ----------
+    points : array_like
+        The dots, as rows of x and y.
+    size : float or pair of floats
+        The width and the height of their picture.
+    tiles : int, default 3
+        Along each side.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> white_noise = 100 * np.random.default_rng(0).random((5000, 2))
+    >>> round(float(hp.point_spectrum(white_noise, 100).power.mean()))
+    1
+    """
     points = _plane_points(points)
     sides = np.array(plane_size(size))
     side = _CLEAR_OF_BORDER * sides.min() / whole_number("tiles", tiles, 1, 100)

@@ -49,16 +49,43 @@ def pack(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Packing:
-    """Adds shapes at random to a box, of one size or one for each axis, until no more fit.
+    """Adds shapes at random to a box until no more fit.
 
-    `shape` is "disk", "dimer", "chain:K", "chain:K:SPACING", "sphere" or rows of x, y and radius. A list of shapes, or
-    of `scales` for their lengths, makes a mixture, whose kinds get these `fractions` of the attempts. Axes that are
-    not `periodic` have hard walls. The run ends early at a `coverage` or a `time`.
+    Parameters
+    ----------
+    shape : str, array_like or list of them
+        "disk", "dimer", "chain:K", "chain:K:SPACING", "sphere", or rows of x, y and radius. A list makes a mixture.
+    size : float or sequence of floats
+        Of the box, or of each of its axes.
+    scales : sequence of floats, optional
+        Of the shapes' lengths. Several make a mixture.
+    fractions : sequence of floats, optional
+        Of the attempts, for each kind of a mixture.
+    periodic : bool or sequence of bools, default True
+        The other axes have hard walls.
+    coverage, time : float, optional
+        At which the run ends early.
+    seed : int, default 0
+    batch : int, optional
+        About how many candidates a round tries.
+    split_threshold : float, optional
+        Voxels split when less than this part of the candidates succeed.
+    max_voxels : int, optional
+        Bounds the memory, at 16 bytes each.
+    runs : int, default 1
+        They take the seeds from `seed` on. The result is the last one's, with the statistics of all.
+    fit_from : float, optional
+        The runs' exponent is fitted to the arrivals after this time, which by default follows from the data.
+    checkpoint : Checkpoints, optional
+    comm, backend, threads, blocks
+        As for every job.
 
-    A round tries about `batch` candidates, and voxels split when less than `split_threshold` of them succeed.
-    `max_voxels`, at 16 bytes each, bounds the memory. Several `runs` take the seeds from `seed` on, and the result is
-    the last one's, with the statistics of all. Their exponent is fitted to the arrivals after the time `fit_from`,
-    which by default follows from the data.
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> disks = hp.pack("disk", 100)
+    >>> disks.saturated, bool(0.53 < disks.coverage < 0.56)
+    (True, True)
     """
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
         mixture, seed = Mixture.parse(shape, scales, fractions), seed_number(seed)

@@ -133,7 +133,28 @@ def assemble(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> System:
-    """The square system in which each node has one of the `equations`. The keywords are those of `build_stencils`."""
+    """The square system in which each node has one of the `equations`.
+
+    Parameters
+    ----------
+    nodes, k, degree, basis, epsilon, metric, surface, box, periodic, comm, backend, threads, blocks
+        As for `build_stencils`.
+    equations : sequence of Equations
+        Their masks pick each node once.
+
+    Examples
+    --------
+    A rod whose ends are held at 0 and 1 has a linear temperature.
+
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import spsolve
+    >>> import hpcparticles as hp
+    >>> x = np.linspace(0, 1, 21)
+    >>> ends = (x == 0) | (x == 1)
+    >>> system = hp.assemble(x[:, None], 5, [hp.Equations(~ends, "laplacian"), hp.Equations(ends, "value", x[ends])])
+    >>> np.allclose(spsolve(system.matrix().tocsc(), system.rhs), x)
+    True
+    """
     ranks = Communicator.of(comm)
     with ranks.guard():
         given = ParticleInput.of(ranks, nodes, [1, 2, 3], name="nodes").loaded()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from measure import ONE_THREAD, Row, timed
@@ -45,6 +46,27 @@ def exact() -> Iterator[Row]:
     ours, result = timed(lambda: hp.estimate_density(points, 256, box=1, project="z", method="exact", **ONE_THREAD))
     assert_allclose(result.mass_out, COUNT, rtol=1e-12)
     yield Row("exact, 64³ uniform on 256³, projected", ours)
+
+
+def several_means() -> Iterator[Row]:
+    for count, side in ((4096, 64), (COUNT, 256)):
+        yield from (_four_means(method, count, side) for method in ("tess", "exact"))
+
+
+def _four_means(method: str, count: int, side: int) -> Row:
+    points = models.sample("uniform", slice(0, count))
+    fields = dict(zip("abcd", np.random.default_rng(1).random((4, count))))
+
+    def image(**quantity: Any) -> hp.Density:  # noqa: ANN401
+        return hp.estimate_density(points, side, box=1, project="z", method=method, **quantity, **ONE_THREAD)
+
+    ours, together = timed(lambda: image(mean=fields))
+    singly, (mass, *moments) = timed(lambda: [image(), *(image(weight=each) for each in fields.values())])
+    for mean, moment in zip(together.fields.values(), moments, strict=True):
+        assert_allclose(mean, moment.values / mass.values, rtol=1e-9)
+    return Row(
+        f"{method} with four means, {count:,} uniform on {side}³, projected", ours, "our five single maps", singly
+    )
 
 
 def splines() -> Iterator[Row]:

@@ -1,7 +1,8 @@
-"""Stamps beside loops over single views. As a script, it prints the time of the TESS stamps on its ranks."""
+"""Stamps beside loops of views and of cuts. As a script, it prints the time of the TESS stamps on its ranks."""
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import sys
 import time
@@ -18,6 +19,13 @@ COUNT, LOOPED, WIDTH = 1000, slice(0, None, 50), 0.03  # a loop is timed on ever
 OPTIONS = {"width": WIDTH, "project": "z", "box": 1, "periodic": True, **ONE_THREAD}
 
 
+def _cut(points: np.ndarray, center: np.ndarray) -> np.ndarray:
+    """The particles in a stamp's cube."""
+    offsets = points - center
+    offsets -= np.rint(offsets)
+    return points[(np.abs(offsets) < WIDTH / 2).all(axis=1)]
+
+
 def tess_stamps() -> Iterator[Row]:
     points, centers = clustered(4_000_000), halo_centers(COUNT)
     ours, stamps = timed(lambda: hp.stamps(points, centers, 64, **OPTIONS))
@@ -28,9 +36,49 @@ def tess_stamps() -> Iterator[Row]:
     yield Row(
         "1,000 TESS stamps of 64², from 4 × 10⁶ clustered", ours, "a loop of our single views", loop * LOOPED.step
     )
+    cuts, inside = timed(lambda: [_cut(points, each) for each in centers[LOOPED]])
+    assert abs(np.median(stamps.mass_out[LOOPED] / [len(each) for each in inside]) - 1) < 0.02
+    yield Row("the same", ours, "NumPy's cuts alone", cuts * LOOPED.step)
     shared, mass = map(float, subprocess.check_output(["mpiexec", "-n", "2", sys.executable, __file__]).split())
     assert_allclose(mass, stamps.values.sum(), rtol=1e-9)
     yield Row("the same on two ranks", shared, "ours on one", ours)
+
+
+def narrow_stamps() -> Iterator[Row]:
+    for count in (2000, 200_000):
+        yield from _narrow_stamps(count)
+
+
+def _narrow_stamps(count: int) -> Iterator[Row]:
+    """One within a single cell has that cell's density."""
+    points, spacing = np.random.default_rng(0).random((count, 3)), count ** (-1 / 3)
+    density = 1 / hp.tessellate(points, box=1, periodic=True).volumes[0]
+
+    def stamp(spacings: float) -> hp.Stamps:
+        return hp.stamps(points, points[:1], 64, **OPTIONS | {"width": spacings * spacing})
+
+    plain, _ = timed(lambda: stamp(3))
+    for spacings in (2e-2, 1e-4):
+        ours, narrow = timed(functools.partial(stamp, spacings))
+        assert_allclose(narrow.values, density * spacings * spacing, rtol=1e-4)
+        yield Row(
+            f"a TESS stamp {spacings:g} spacings wide, from {count:,} uniform", ours, "one 3 spacings wide", plain
+        )
+
+
+def stamps_beside_a_halo() -> Iterator[Row]:
+    yield from map(_beside_a_halo, (30_000, 1_000_000))
+
+
+def _beside_a_halo(count: int) -> Row:
+    rng = np.random.default_rng(0)
+    ways = rng.normal(size=(count, 3))
+    points = 0.5 + ways * (0.45 * rng.random(count) ** 1.5 / np.linalg.norm(ways, axis=1))[:, None]
+    centers, options = 0.05 * rng.random((10, 3)), OPTIONS | {"width": 3 * count ** (-1 / 3)}
+    ours, stamps = timed(lambda: hp.stamps(points, centers, 16, **options))
+    loop, views = timed(lambda: [hp.estimate_density(points, 16, center=each, **options).values for each in centers])
+    assert_allclose(stamps.values, views, rtol=1e-9)
+    return Row(f"10 TESS stamps in the void beside a halo of {count:,}", ours, "a loop of our single views", loop)
 
 
 def sph_stamps() -> Iterator[Row]:

@@ -40,7 +40,7 @@ def named_maps(
 ) -> tuple[dict[str, Array], dict[str, str | None], dict[str, str]]:
     """The maps under the names that other programs show, with their units and their paths in our files."""
     main = str(parameters.get("mean") or parameters.get("weight") or "density")
-    maps = joined_columns({main: values}, fields)
+    maps = joined_columns({main: values}, dict(fields))
     shown_names = dict(zip(fields, list(maps)[1:]))
     is_mass = not (parameters.get("mean") or parameters.get("weight"))
     units = {main: unit if is_mass else _field_unit(main, parameters, length, dims)}

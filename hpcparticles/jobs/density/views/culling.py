@@ -83,8 +83,9 @@ class Surroundings:
         return gaps
 
     def count_within(self, chunks: Chunks, distance: float) -> int:
-        xp, limit = self.backend.xp, distance * self._gap_scale
-        return self.driver.comm.sum(sum(int(xp.count_nonzero(chunk.columns["gaps"] <= limit)) for chunk in chunks))
+        limit = distance * self._gap_scale
+        counts = [int((chunk.columns["gaps"] <= limit).sum()) for chunk in chunks]
+        return self.driver.comm.sum(sum(counts))
 
     def within(self, chunks: Chunks, distance: float) -> Chunks:
         """The particles within a distance, plus their own "radii" if they have those."""
@@ -148,7 +149,7 @@ class Surroundings:
 
         if likely > most or not holds(likely):
             return next(filter(holds, self._trials(inside, neighbors, most)), None)
-        is_narrow = likely > self.window.half.min()
+        is_narrow = likely > 2 * self.window.half.min()
         if not is_narrow and self.count_within(chunks, bounds_away * likely) < inside + _FEW_PARTICLES:
             return likely
         # From a dense window's own spacing, it would be a long way up to that of its surroundings.

@@ -280,8 +280,9 @@ class TessEstimator(Estimator[TessBlock]):
         if block.ghost_shares:
             shares = xp.concatenate([shares, *block.ghost_shares], axis=1)
         tree = block.tree()
-        by_slot = _Shares(xp.take(shares, tree.order, axis=1), block.size, len(weights), patch.values[0].size)
-        del shares
+        for number in range(len(weights)):  # in place, so that only one row is ever copied
+            shares[number] = shares[number][tree.order]
+        by_slot = _Shares(shares, block.size, len(weights), patch.values[0].size)
         backend.launch("density.deposit_shares", len(tiles), tree, self.frame, tiles, cache, patch, by_slot)
 
 

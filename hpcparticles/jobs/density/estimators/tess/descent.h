@@ -14,8 +14,6 @@ namespace tess {
 // Lists a tile's candidates from the tree, and prunes the list whenever it is full.
 class Gatherer {
   public:
-    i64 effort = 0;  // the candidates that were tried on a whole cubelet
-
     INLINE Gatherer(const Tree& particles, const OwnerFrame& frame, const Tile& grid_points, Candidates& candidates)
         : tree(particles),
           tile(grid_points),
@@ -47,17 +45,20 @@ class Gatherer {
     }
 
     INLINE float slack() const { return bisectors.slack(largest); }
+    // The candidates that were tried on a whole cubelet.
+    INLINE i64 effort() const { return tried; }
 
   private:
     static constexpr int CROWDED = Candidates::MOST * 3 / 4;  // a list that stays this long would soon be full again
     static constexpr int MOST_DOMINATORS = 4;                 // each costs a test of every node
+    Floats largest{};
     const Tree& tree;
     const Tile& tile;
     Candidates& list;
     const Bisectors bisectors;
-    Floats largest{};
-    int pruned = 0;  // the length of the list when it was last pruned
     Point dominators[MOST_DOMINATORS];
+    i64 tried = 0;
+    int pruned = 0;  // the length of the list when it was last pruned
     int dominator_count = 0;
 
     // Returns the new length.
@@ -69,7 +70,7 @@ class Gatherer {
         dominators[dominator_count++ % MOST_DOMINATORS] = tree.points[list.drop_dominated({}, tile.half(), slack())];
         // From afar the tree cannot tell the particles of a ring or a shell apart, but nearby it is quicker.
         if (list.count < CROWDED || tile.longest() > CUBELET || !bisectors.is_remote()) return list.count;
-        effort += list.count;
+        tried += list.count;
         return list.keep_winners(tile, tile.center(), slack());
     }
 };
@@ -138,7 +139,7 @@ class Descent {
     bool gather(const Tile& tile, Candidates& list) {
         Gatherer gatherer(tree, frame, tile, list);
         const bool fits = gatherer.gather();
-        effort += gatherer.effort;
+        effort += gatherer.effort();
         origin = tile.center();
         slack = gatherer.slack();
         integer_units = IntegerCubelet::units_for(slack);

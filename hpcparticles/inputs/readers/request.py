@@ -44,9 +44,6 @@ class FileBox(NamedTuple):
         return cls(lo, np.diag(hi - lo), periodic)
 
 
-Cell = FileBox
-
-
 def spanning_open_edges(box: FileBox, positions: np.ndarray, comm: Communicator) -> FileBox:
     """A slab or a wire has no edge along its open axes. Each gets one, normal to the others, that spans the atoms."""
     missing = np.flatnonzero(~box.edges.any(axis=1)).tolist()

@@ -8,7 +8,6 @@ import writers
 from numpy.testing import assert_array_equal
 
 import hpcparticles as hp
-from hpcparticles.inputs.readers.surfaces import read_surface
 
 # A pyramid of volume 4, with a vertex that no face uses and one that repeats another.
 VERTICES = np.array([[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [1, 1, 3], [9, 9, 9], [0, 0, 0.0]])
@@ -46,7 +45,7 @@ FILES = {
 @pytest.mark.parametrize("format", FILES)
 def test_vertices_keep_their_order_and_faces_their_winding(team, tmp_path, format):
     path = team.once(lambda: writers.saved(tmp_path / "shape", lambda stream: stream.write(FILES[format])))
-    vertices, triangles = read_surface(path)
+    vertices, triangles = hp.read_surface(path)
     assert_array_equal(vertices, VERTICES[[3, 2, 1, 0, 4]] if "stl" in format else VERTICES)
     assert np.linalg.det(vertices[triangles] + 1).sum() / 6 == pytest.approx(4)
     particles = hp.read_particles(path, fields=["kept"] if "ply" in format else [], comm=team.comm)
@@ -65,10 +64,10 @@ def test_binary_faces_of_several_sizes_do_not_hide_the_vertices(tmp_path):
     )
     assert_array_equal(hp.read_particles(tmp_path / "shape").positions, VERTICES)
     with pytest.raises(hp.InputError, match="mixes polygons"):
-        read_surface(tmp_path / "shape")
+        hp.read_surface(tmp_path / "shape")
 
 
 def test_a_face_must_have_its_vertices(tmp_path):
     (tmp_path / "shape").write_bytes(FILES["ply"].replace(b"3 0 1 4", b"3 0 1 7"))
     with pytest.raises(hp.InputError, match="not among its 7"):
-        read_surface(tmp_path / "shape")
+        hp.read_surface(tmp_path / "shape")

@@ -1,4 +1,4 @@
-"""SPH images beside pynbody and swiftsimio, spectra beside abacusutils, and TESS on thin shapes."""
+"""SPH images beside pynbody, swiftsimio and py-sphviewer2, spectra beside abacusutils, and TESS on thin shapes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +22,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "suppo
 from clouds import thin_shape
 
 PIXELS = 512
+VIEW = {"method": "sph", "kernel": "cubic", "project": "z", "center": (0, 0, 0), "width": 3, "depth": 4, **ONE_THREAD}
 
 
-def assert_images_agree(ours: np.ndarray, theirs: np.ndarray) -> None:
+def assert_images_agree(ours: np.ndarray, theirs: np.ndarray, within: float = 0.02) -> None:
     """The peers lose some of the mass of small particles, so typical pixels are compared."""
     filled = ours > np.median(ours)
-    assert np.median(abs(theirs[filled] / ours[filled] - 1)) < 0.02
+    assert np.median(abs(theirs[filled] / ours[filled] - 1)) < within
 
 
 def seven_clumps() -> np.ndarray:
@@ -40,6 +42,48 @@ def seven_clumps() -> np.ndarray:
 def sph_images() -> Iterator[Row]:
     yield from _sph_images(models.sample("cnfw", slice(0, 200_000)), "cnfw")
     yield from _sph_images(seven_clumps(), "in seven clumps")
+    yield from large_sph_images()
+    yield from several_means()
+    yield narrow_sph_stamp()
+
+
+def large_sph_images() -> Iterator[Row]:
+    import sphviewer2
+
+    for count, level in ((10_000, 8), (200_000, 11)):
+        points = seven_clumps()[:count]
+        lengths = cKDTree(points).query(points, [32])[0][:, 0]
+        columns = *np.ascontiguousarray(points.T + 1.5), lengths, np.ones(count)
+        peer, (theirs, _) = timed(partial(sphviewer2.render, *columns, 3, periodic=False, r_max=level, num_threads=1))
+        for tolerance in (1e-3, 1e-2):
+            draw = partial(hp.estimate_density, points, 2**level, smoothing=lengths, tolerance=tolerance, **VIEW)
+            ours, image = timed(draw)
+            assert_images_agree(image.values, theirs.T, within=0.06)
+            case = f"cubic SPH, {count:,} in seven clumps on {2**level}², to {tolerance:g}"
+            yield Row(case, ours, "py-sphviewer2", peer)
+
+
+def several_means() -> Iterator[Row]:
+    for count, pixels, kernel in ((12_000, 64, "gaussian"), (200_000, 512, "cubic")):
+        points = np.random.default_rng(0).random((count, 3))
+        fields = dict(zip("abcd", np.random.default_rng(1).random((4, count))))
+        options = {"box": 1, "method": "sph", "kernel": kernel, "project": "z", **ONE_THREAD}
+        draw = partial(hp.estimate_density, points, pixels, **options)
+        ours, together = timed(partial(draw, mean=fields))
+        singly = [timed(partial(draw, weight=weight)) for weight in (None, *fields.values())]
+        assert_allclose(together.fields["d"], singly[-1][1].values / singly[0][1].values)
+        case = f"{kernel} SPH with four means, {count:,} on {pixels}²"
+        yield Row(case, ours, "five images", sum(seconds for seconds, _ in singly))
+
+
+def narrow_sph_stamp() -> Row:
+    points = np.random.default_rng(0).random((2000, 3))
+    stamp = partial(hp.stamps, points, [[0.5, 0.5, 0.5]], 8, box=1, periodic=True, method="sph", **ONE_THREAD)
+    ours, narrow = timed(partial(stamp, width=3e-4))
+    assert_allclose(narrow.images / 3e-4, 2000, rtol=0.5)
+    return Row(
+        "an SPH stamp of 8², a 500th of a kernel wide", ours, "one a kernel wide", timed(partial(stamp, width=0.15))[0]
+    )
 
 
 def _sph_images(points: np.ndarray, kind: str) -> Iterator[Row]:
@@ -47,38 +91,37 @@ def _sph_images(points: np.ndarray, kind: str) -> Iterator[Row]:
     from swiftsimio.visualisation.projection_backends.fast import scatter
     from swiftsimio.visualisation.projection_backends.kernels import kernel_gamma
 
-    options = {
-        "method": "sph",
-        "kernel": "cubic",
-        "project": "z",
-        "center": (0, 0, 0),
-        "width": 3,
-        "depth": 4,
-        **ONE_THREAD,
-    }
     pynbody.config["number_of_threads"] = 1
     pynbody.config["sph"].update({"smooth-particles": 32, "kernel": "CubicSplineKernel"})
 
-    def by_pynbody() -> np.ndarray:
-        snapshot = pynbody.new(dm=len(points))
-        snapshot["pos"], snapshot["mass"] = points, 1.0
-        snapshot["pos"].units, snapshot["mass"].units = "kpc", "Msol"
+    def render(snapshot: pynbody.snapshot.SimSnap) -> np.ndarray:
         image = pynbody.sph.render_image(snapshot, width=3, resolution=PIXELS, out_units="Msol kpc^-2", threaded=False)
         return np.asarray(image).T
 
-    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, **options).values)
-    peer, theirs = timed(by_pynbody, budget=8)
+    def fresh_snapshot() -> pynbody.snapshot.SimSnap:
+        snapshot = pynbody.new(dm=len(points))
+        snapshot["pos"], snapshot["mass"] = points, 1.0
+        snapshot["pos"].units, snapshot["mass"].units = "kpc", "Msol"
+        return snapshot
+
+    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, **VIEW).values)
+    peer, theirs = timed(lambda: render(fresh_snapshot()), budget=8)
     assert_images_agree(image, theirs)
     yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², with the search", ours, "pynbody", peer)
 
     lengths = cKDTree(points).query(points, [32])[0][:, 0]
     x, y = np.ascontiguousarray((points[:, :2].T + 1.5) / 3)
     masses, scaled = np.ones(len(x), np.float32), (lengths / 3 / kernel_gamma).astype(np.float32)
-    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, smoothing=lengths, **options).values)
+    ours, image = timed(lambda: hp.estimate_density(points, PIXELS, smoothing=lengths, **VIEW).values)
     scatter(x[:9], y[:9], masses[:9], scaled[:9], PIXELS)  # compiles it
     peer, theirs = timed(lambda: scatter(x, y, masses, scaled, PIXELS))
     assert_images_agree(image, theirs / 9)
     yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², lengths given", ours, "swiftsimio", peer)
+    snapshot = fresh_snapshot()
+    render(snapshot)  # finds its lengths, and keeps them
+    peer, theirs = timed(lambda: render(snapshot))
+    assert_images_agree(image, theirs)
+    yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², lengths given", ours, "pynbody", peer)
 
 
 def spectra() -> Iterator[Row]:

@@ -20,6 +20,17 @@ def saturation() -> Iterator[Row]:
         assert abs(packing.coverage - published) < 0.002
         against = ("cKDTree yardstick", yardstick) if (shape, area) != ("dimer", 10**6) else ()
         yield Row(f"pack, {shape}s on area {area:,}", seconds, *against)
+    yield from small_boxes_and_many_sizes()
+
+
+def small_boxes_and_many_sizes() -> Iterator[Row]:
+    plain, _ = timed(lambda: hp.pack("disk", 200, **ONE_THREAD))
+    seconds, packing = timed(lambda: hp.pack("disk", 20, runs=25, **ONE_THREAD))
+    assert abs(packing.coverages.mean() - 0.54707) < 0.01
+    yield Row("pack, 25 runs of disks on area 400", seconds, "one run on area 40,000", plain)
+    seconds, packing = timed(lambda: hp.pack("disk", 100, scales=np.linspace(0.7, 1.3, 30), **ONE_THREAD))
+    assert packing.saturated
+    yield Row("pack, disks of 30 sizes on area 10,000", seconds, "one size on area 40,000", plain)
 
 
 def spheres() -> Iterator[Row]:

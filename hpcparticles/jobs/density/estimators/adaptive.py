@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
-from hpcparticles.jobs.density.estimators.splat import SplatImage, stretch_of
+from hpcparticles.jobs.density.estimators.splat import draw_splats, stretch_of
 from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -90,7 +90,8 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         self.shape, self.neighbors = shape, neighbors or 0
         self.profiles, self.stretch = None, 1.0
         if shape == "cubic" and view.projected is not None:
-            self.profiles = Profiles.meeting(self.backend, DEFAULT_TOLERANCE if tolerance is None else tolerance)
+            tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
+            self.profiles = Profiles.meeting(self.backend, tolerance, view.grid.spacing[view.kept_axes])
             self.stretch = stretch_of(self.profiles)
         with driver.phase("distribute"):
             partition = self.balanced(selection.chunks, selection.total)
@@ -178,7 +179,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         backend, points = self.backend, block.points[: block.owned]
         columns = Weights.of(backend, patch, [block.named_columns.get(name) for name in weights])
         if self.profiles:
-            SplatImage(backend, patch, self.view.kept_axes, self.profiles, points, block.radii).draw(columns)
+            draw_splats(backend, patch, self.view.kept_axes, self.profiles, points, columns, block.radii)
         elif self.shape == "cube":
             backend.launch("density.deposit_cubes", block.owned, patch, points, columns, block.radii)
         else:

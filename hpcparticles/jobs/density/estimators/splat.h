@@ -85,10 +85,10 @@ class Strips {
         Ints sums{};
         for (int strip = 0; strip < count; ++strip) {
             const Floats rests = 1 - across.distance2(steps_from(strip * LANES - skipped));
-            const float half = float(down.reach) * sqrtf(greater(-lane_least<float>(-rests), 0.0f));
+            const float half = float(down.reach) * sqrtf(-lane_least<float>(lesser(-rests, Floats{})));
             starts[strip] = greater(int(middle - half + 1), 0);
             stops[strip] = lesser(int(middle + half + 1), rows);
-            for (int row = starts[strip]; row < stops[strip]; ++row, next += LANES) {
+            for (int row = starts[strip], stop = stops[strip]; row < stop; ++row, next += LANES) {
                 const Ints weights = truncated(profile.at(rests - row_distances2[row]));
                 store(next, weights);
                 sums += weights;
@@ -115,7 +115,7 @@ class Strips {
     }
 
   private:
-    static constexpr int HALF = LANES / 2, MOST_ROWS = 256, MOST_STRIPS = 256, MOST_VECTORS = 1024;
+    static constexpr int HALF = LANES / 2, MOST_ROWS = 512, MOST_STRIPS = 256, MOST_VECTORS = 4096;
     static_assert(2 * PolynomialProfile::PEAK * MOST_VECTORS <= 1U << 31, "a lane's sum must fit 32 bits");
     const Splat& splat;
     i64 first_column;
@@ -210,46 +210,56 @@ INLINE double share_in_depth(const Patch& patch, int depth, double position, dou
 FORMULA i32 level_of(double radius, double threshold) { return highest_bit(u64(floor_index(radius / threshold) | 1)); }
 
 // A particle's ellipse on its level.
-class Placing {
+struct Footprint {
+    Span down, across;
+    double blur;  // the variance that the doublings add, over the squared reach
+};
+
+// From positions and radii to pixels.
+class ImageFrame {
   public:
-    INLINE Placing(const DensityGrid& image_grid, const Pyramid& pyramid, const Profiles& profiles)
-        : shrinkage(profiles.shrinkage) {
-        double widest = 0;
+    INLINE ImageFrame(const DensityGrid& grid, const Pyramid& pyramid, const Profiles& profiles) {
         for (int side = 0; side < 2; ++side) {
             axes[side] = pyramid.axes[side];
-            origin[side] = image_grid.origin[axes[side]];
-            pixels_per_length[side] = 1 / image_grid.spacing[axes[side]];
-            widest = greater(widest, image_grid.spacing[axes[side]]);
+            origin[side] = grid.origin[axes[side]];
+            pixels_per_length[side] = 1 / grid.spacing[axes[side]];
         }
-        threshold = profiles.least_reach * widest;
+        const double sides[2] = {grid.spacing[axes[0]], grid.spacing[axes[1]]};
+        threshold = profiles.least_reach * greater(sides[0], sides[1]);
+        // Oblong pixels blur more along their longer side. A polynomial answers to the mean, and shrinking to the rest.
+        mean_side2 = (squared(sides[0]) + squared(sides[1])) / 2;
+        for (int side = 0; side < 2; ++side) {
+            const double mean_share = mean_side2 / squared(sides[side]);
+            shrinkage[side] = profiles.shrinkage * mean_share + PLAIN_SHRINKAGE * (1 - mean_share);
+        }
     }
 
     INLINE int level(double radius) const { return level_of(radius, threshold); }
-    // In pixels of a level whose own are `fineness` of the image's.
-    INLINE double coordinate(const double* position, int side, double fineness) const {
-        return (position[axes[side]] - origin[side]) * pixels_per_length[side] * fineness;
+    INLINE double pixel(const double* position, int side) const {
+        return (position[axes[side]] - origin[side]) * pixels_per_length[side];
     }
-    INLINE double reach(double radius, int side, double fineness) const {
+    INLINE Footprint footprint(const double* position, double radius, int level) const {
         constexpr double LEAST_REACH = 1e-3;  // which single precision still resolves within a pixel
-        return greater(radius * pixels_per_length[side] * fineness, LEAST_REACH);
-    }
-    INLINE Span span(const double* position, double radius, int side, double fineness) const {
-        const double narrowed = sqrt(squared(reach(radius, side, fineness)) - shrinkage * variance(fineness));
-        return {coordinate(position, side, fineness) - 0.5, narrowed};
-    }
-    // The variance that the doublings add, over the squared reach.
-    INLINE double blur(double radius, double fineness) const {
-        return variance(fineness) / (reach(radius, 0, fineness) * reach(radius, 1, fineness));
+        if (level == 0) {
+            const auto span = [&](int side) {
+                return Span(pixel(position, side) - 0.5, greater(radius * pixels_per_length[side], LEAST_REACH));
+            };
+            return {span(0), span(1), 0};
+        }
+        const double scale = 1 / double(1LL << level);
+        const double variance = DOUBLING_VARIANCE * (1 - squared(scale));
+        const auto span = [&](int side) {
+            const double reach = radius * pixels_per_length[side] * scale;
+            return Span(pixel(position, side) * scale - 0.5, sqrt(squared(reach) - shrinkage[side] * variance));
+        };
+        return {span(0), span(1), variance * mean_side2 / squared(radius * scale)};
     }
 
   private:
     int axes[2];
-    double origin[2], pixels_per_length[2], threshold, shrinkage;
-
-    INLINE static double variance(double fineness) { return DOUBLING_VARIANCE * (1 - squared(fineness)); }
+    double origin[2], pixels_per_length[2], shrinkage[2];
+    double threshold, mean_side2;
 };
-
-INLINE double fineness_of(int level) { return 1 / double(1LL << level); }
 
 constexpr int SPLAT_LABELS = 1 << 16;
 EXPORT(SPLAT_LABELS);
@@ -258,11 +268,11 @@ EXPORT(SPLAT_LABELS);
 KERNEL label_splats(Work work, Patch patch, Pyramid pyramid, Profiles profiles, const double* points,
                     const double* radii, i32* labels) {
     constexpr int SQUARE_SHIFT = 4, SQUARES_DOWN = 128, SQUARES_ACROSS = 128;  // farther ones share labels
-    const Placing placing(patch.grid, pyramid, profiles);
+    const ImageFrame frame(patch.grid, pyramid, profiles);
     for (i64 row : work) {
-        const int level = placing.level(radii[row]);
+        const int level = frame.level(radii[row]);
         const auto square = [&](int side) {
-            return u64(floor_index(placing.coordinate(points + 3 * row, side, 1)) >> level >> SQUARE_SHIFT);
+            return u64(floor_index(frame.pixel(points + 3 * row, side)) >> level >> SQUARE_SHIFT);
         };
         const u64 square_row = u64(level) * SQUARES_DOWN + square(0) % SQUARES_DOWN;
         labels[row] = i32((square_row * SQUARES_ACROSS + square(1) % SQUARES_ACROSS) % SPLAT_LABELS);
@@ -274,7 +284,7 @@ KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, 
                    const double* points, Weights weights, const double* radii) {
     constexpr int FETCHED_AHEAD = 8;  // particles
     const int depth = 3 - pyramid.axes[0] - pyramid.axes[1];
-    const Placing placing(patch.grid, pyramid, profiles);
+    const ImageFrame frame(patch.grid, pyramid, profiles);
     const Canvas image = Canvas::of_patch(patch, pyramid, weights.map_size);
     for (i64 item : work) {
         const i64 row = order[item], ahead = order[lesser(item + FETCHED_AHEAD, work.count - 1)];
@@ -284,18 +294,17 @@ KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, 
 
         const double* position = points + 3 * row;
         const double radius = radii[row];
-        const int level = placing.level(radius);
+        const int level = frame.level(radius);
         if (level < lowest || level > pyramid.top) continue;
-        const double fineness = fineness_of(level);
         const Canvas canvas = level == 0 ? image : Canvas::of_level(pyramid, level);
-        const Span down = placing.span(position, radius, 0, fineness);
-        const Span across = placing.span(position, radius, 1, fineness);
-        const Splat splat{canvas, down, across, weights, row, share_in_depth(patch, depth, position[depth], radius)};
+        const Footprint footprint = frame.footprint(position, radius, level);
+        const double share = share_in_depth(patch, depth, position[depth], radius);
+        const Splat splat{canvas, footprint.down, footprint.across, weights, row, share};
         if (splat.share <= 0 || !splat.is_in_sight()) continue;
         if (profiles.columns)
             draw_by_pixels(as_work(work), splat, TabulatedProfile{profiles});
         else
-            draw(as_work(work), splat, PolynomialProfile(profiles, placing.blur(radius, fineness)));
+            draw(as_work(work), splat, PolynomialProfile(profiles, footprint.blur));
     }
 }
 

@@ -16,6 +16,8 @@ from hpcparticles.spatial.box import bounding_box
 
 _HEADERS = Exports("density")
 _LINE = 8  # pixels in a cache line
+_CLASHING_COLUMNS = 128  # rows that are a multiple of this long fall in at most 4 of a first cache's 64 sets
+_MOST_PADDED_BYTES, _PADDED_BYTES_PER_PARTICLE = 1 << 24, 100  # within the estimator's scratch memory
 _SPARE_PIXELS = 16  # past a level's particles, for the widest vector that starts in one
 
 
@@ -61,7 +63,35 @@ def _visible_runs(patch: KernelPatch, axis: int, first: int, last: int) -> list[
     return runs
 
 
-class SplatImage:
+def _padded(columns: int) -> int:
+    """Rows that are an odd number of cache lines apart share no cache sets."""
+    return _LINE * ((columns // _LINE + 1) | 1)
+
+
+def draw_splats(
+    backend: Backend,
+    patch: KernelPatch,
+    axes: list[int],
+    profiles: Profiles,
+    points: Array,
+    weights: Weights,
+    radii: Array,
+) -> None:
+    """`axes` are those of the image. Many particles go to a padded copy of a patch whose rows would share cache sets."""
+    maps, rows, columns = patch.values.shape
+    is_worth_a_copy = patch.values.nbytes <= min(_MOST_PADDED_BYTES, _PADDED_BYTES_PER_PARTICLE * len(points))
+    if columns % _CLASHING_COLUMNS or not is_worth_a_copy or backend.tuning.shared_sums:
+        _SplatImage(backend, patch, axes, profiles, points, radii).draw(weights)
+        return
+    values = backend.xp.zeros((maps, rows, _padded(columns)))
+    strides = patch.strides.copy()
+    strides[axes[0]] = values.shape[2]
+    padded = patch._replace(values=values, strides=strides)
+    _SplatImage(backend, padded, axes, profiles, points, radii).draw(weights._replace(map_size=values[0].size))
+    patch.values[...] += values[:, :, :columns]
+
+
+class _SplatImage:
     """Draws some particles on one patch."""
 
     def __init__(
@@ -123,8 +153,7 @@ class SplatImage:
                 (max(given[0], drawn[0]), min(given[1], drawn[1])) for given, drawn in zip(sources, covered)
             )
             rows = max(last_row - first_row + 1, 0)
-            lines = max(last_column - first_column + _SPARE_PIXELS, 0) // _LINE + 1
-            columns = _LINE * (lines | 1)  # rows that are an odd number of lines apart share no cache sets
+            columns = _padded(max(last_column - first_column + _SPARE_PIXELS, 0))
             entries[_HEADERS.LEVEL_FIRST_ROW] = first_row
             entries[_HEADERS.LEVEL_FIRST_COLUMN] = first_column
             entries[_HEADERS.LEVEL_ROWS] = rows

@@ -7,6 +7,9 @@
 namespace splat {
 
 constexpr int TERMS = 8;
+// The best shrinkage for a profile that keeps its shape. It leaves an error of 0.24 over the squared reach (measured).
+constexpr double PLAIN_SHRINKAGE = 11.3;
+EXPORT(PLAIN_SHRINKAGE);
 
 // splat_profile.py says where these come from.
 ARGUMENT struct Profiles {
@@ -57,7 +60,7 @@ struct Span {
 // that their sum is exact in any order.
 class PolynomialProfile {
   public:
-    static constexpr float PEAK = 1 << 20;  // about; the fits reach 1.5 times that
+    static constexpr float PEAK = 1 << 18;  // about; the fits reach 1.5 times that
 
     // `blur` is the variance that the doublings add, over the kernel's squared reach.
     INLINE PolynomialProfile(const Profiles& profiles, double blur) {
@@ -67,7 +70,7 @@ class PolynomialProfile {
         for (int term = 0; term < TERMS; ++term)
             terms[term] = PEAK * (below[term] + past * (below[TERMS + term] - below[term]));
     }
-    // Before it is cut: a float, or a vector of them.
+    // From 1 less the squared distance, and before it is cut: a float, or a vector of them.
     template <class T>
     INLINE T at(T rest) const {
         const T t = greater(rest, T{});

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, CpuBackend
+from hpcparticles.backend import Array, Backend, CpuBackend, Exports
+
+_HEADERS = Exports("density")
 
 # A polynomial for each multiple of the step in the blur, and its error over the kernel's peak. They are printed by
 # tests/jobs/density/estimators/fit_profiles.py.
@@ -29,9 +31,9 @@ _POLYNOMIAL_SHRINKAGE = 14.0
 # No reach is round, since a radius that lies on a threshold changes its level with the rounding of the spacing.
 _POLYNOMIAL_REACHES = ((5e-4, 14.11), (7e-4, 9.53), (1e-3, 7.57), (3e-3, 5.31), (1e-2, 4.07))
 
-# The table's only answer to the blur is to shrink. This shrinkage was measured to leave the least error, which is 0.24
-# over the squared reach.
-_TABLE_SHRINKAGE, _TABLE_ERROR = 11.3, 0.27
+# Measured errors, times the squared reach: that of the table, and what very oblong pixels add to the polynomials' least.
+_TABLE_ERROR, _OBLONG_ERROR = 0.27, 0.13
+_LEAST_POLYNOMIAL_ERROR = 4.3e-4
 _TABLE_INTERVALS = 1 << 15
 _LEAST_ERROR = 1e-7  # which those intervals allow
 
@@ -45,14 +47,16 @@ class Profiles(NamedTuple):
     intervals: int = _TABLE_INTERVALS
 
     @classmethod
-    def meeting(cls, backend: Backend, tolerance: float) -> Profiles:
+    def meeting(cls, backend: Backend, tolerance: float, pixel_sides: np.ndarray) -> Profiles:
         """No pixel of a kernel is then off by more than `tolerance` times its peak."""
         tolerances, reaches = np.log(_POLYNOMIAL_REACHES).T
         if tolerance >= _POLYNOMIAL_REACHES[0][0]:
             reach = math.exp(np.interp(math.log(tolerance), tolerances, reaches))
+            oblong = 1 - float(pixel_sides.min() / pixel_sides.max()) ** 2
+            reach = math.sqrt(reach**2 + oblong * _OBLONG_ERROR / (tolerance - _LEAST_POLYNOMIAL_ERROR))
             return cls(reach, _POLYNOMIAL_SHRINKAGE, terms=backend.asarray(_TERMS, np.float32))
         reach = math.sqrt(_TABLE_ERROR / max(tolerance, _LEAST_ERROR))
-        return cls(reach, _TABLE_SHRINKAGE, columns=backend.asarray(_columns()))
+        return cls(reach, _HEADERS.PLAIN_SHRINKAGE, columns=backend.asarray(_columns()))
 
 
 @functools.cache

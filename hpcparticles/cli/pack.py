@@ -14,6 +14,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.shape import is_built_in
+from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles pack --shape dimer --size 100 -o dimers.h5"
@@ -71,6 +72,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "the HDF5 file to write, the disks as .csv or .xyz, or a picture: .png, .svg or .pdf")
 
 
+def _least_bytes(mixture: Mixture, periodic: list[bool], options: argparse.Namespace) -> float:
+    """Of the result: a pose and a time for each shape, if one fits in every two cubes around a bounding circle."""
+    shapes = mixture.container(options.size, periodic).size.prod() / (2 * (2 * mixture.radius) ** mixture.dims)
+    return bytes_of(pose=24, time=8) * shapes * min(options.coverage or 1, options.time or 1, 1)
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     names = [options.shape] if Path(options.shape).exists() else options.shape.split(",")
     files = [Path(name) for name in names if not is_built_in(name)]
@@ -88,8 +95,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         if not set(walled) <= set(axes):
             raise InputError(f"--walls takes some of {axes}, not {options.walls!r}")
         periodic = [axis not in walled for axis in axes]
-        most_shapes = mixture.container(options.size, periodic).size.prod() / (2 * (2 * mixture.radius) ** mixture.dims)
-        require_space(session.comm, options.output, 32 * most_shapes * min(options.coverage or 1, options.time or 1, 1))
+        require_space(session.comm, options.output, _least_bytes(mixture, periodic, options))
 
         settings = {name: getattr(options, name) for name in _KEYWORDS}
         result = hp.pack(shapes, options.size, periodic=periodic, **settings, checkpoint=checkpoint, **session.running)

@@ -31,7 +31,8 @@ _PATIENT_THRESHOLD = 3e-5
 _PATIENT_SUCCESSES = 30  # that a round has at that threshold, so that it can be judged
 _MOST_LEVELS_AT_ONCE = 3
 
-# One by one, the disks of so many candidates take about as long as the eight launches that settle them side by side.
+# Up to so many disks in a round, one launch that places them in order was measured to save a quarter of a run. At ten
+# times as many it is only level with settling them side by side, which threads can share.
 _MOST_DISKS_IN_ORDER = 2000
 
 

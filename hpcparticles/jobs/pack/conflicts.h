@@ -1,20 +1,12 @@
 // Conflicts among one round's candidates, settled as if they had come one at a time.
 #pragma once
+#include "backend/flags.h"
 #include "jobs/pack/placed.h"
 
 namespace packing {
 
-enum Fate { UNDECIDED, ACCEPTED, REJECTED };
-
-// Threads read fates while others decide them. A fate changes only once, so either value is right, and no order of
-// the accesses is needed.
-#if ON_GPU
-INLINE u8 read_fate(const u8* fate) { return *static_cast<const volatile u8*>(fate); }
-INLINE void write_fate(u8* fate, Fate value) { *static_cast<volatile u8*>(fate) = u8(value); }
-#else
-INLINE u8 read_fate(const u8* fate) { return __atomic_load_n(fate, __ATOMIC_RELAXED); }
-INLINE void write_fate(u8* fate, Fate value) { __atomic_store_n(fate, u8(value), __ATOMIC_RELAXED); }
-#endif
+// Threads read fates while others decide them. A fate changes only once, so either value is right.
+enum Fate : u8 { UNDECIDED, ACCEPTED, REJECTED };
 
 // Widens a bounding circle past the rounding of its disks' places, in a box of up to 1e6 such circles a side.
 constexpr double PAST_POSE_ROUNDING = 1 + 1e-9;
@@ -48,7 +40,7 @@ INLINE Fate fate_so_far(const Mixture& mixture, const PeriodicImages& images, co
         bins.runs_near({center + shift, center + shift}, reach, [&](i32 first, i32 last) {
             for (i64 slot = first; slot < last && fate != REJECTED; ++slot) {
                 const double* other = poses + slot * POSE_COLUMNS;
-                const u8 theirs = read_fate(fates + slot);
+                const u8 theirs = read_flag(fates + slot);
                 const Point there = mixture.center(other) - shift;
                 const bool is_near = norm2(there - center) < reach * reach;
                 const bool is_alive = theirs != REJECTED;
@@ -68,9 +60,9 @@ KERNEL settle_conflicts(Work work, Mixture mixture, PeriodicImages images, Binne
                         const i32* order, i64 owned, u8* fates, i64* undecided) {
     i64 left = 0;
     for (i64 slot : work) {
-        if (read_fate(fates + slot) != UNDECIDED || order[slot] >= owned) continue;
+        if (read_flag(fates + slot) != UNDECIDED || order[slot] >= owned) continue;
         const Fate fate = fate_so_far(mixture, images, bins, poses, fates, poses + slot * POSE_COLUMNS);
-        write_fate(fates + slot, fate);
+        write_flag(fates + slot, fate);
         if (fate == UNDECIDED) ++left;
     }
     if (left && undecided) work.add(undecided, left);

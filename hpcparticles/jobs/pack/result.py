@@ -13,12 +13,14 @@ from hpcparticles.data.storage import Attribute, Derived, Rows, Whole, as_tuple
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_SHAPES
 
+_GROWTH_POINTS = 2000  # of a picture's curve
+
 
 @dataclass(frozen=True, repr=False)
 class Packing(Result):
     """This rank's share of the shapes, in order of arrival.
 
-    A pose (x, y, angle) turns `disks` about the origin and then moves them; that of a sphere is (x, y, z). In a
+    A pose (x, y, angle) rotates `disks` about the origin and then moves them; that of a sphere is (x, y, z). In a
     mixture, `kinds` has each pose's kind and `disk_kinds` each disk's. `times` count attempts per `area`, that of the
     mean attempt. `history` has a column for each figure of the rounds, and `coverages` an entry for each run. Over
     several runs, `curves` has the mean `coverage` against `time` and `g` against `r`, each with its `_error`.
@@ -48,22 +50,27 @@ class Packing(Result):
         """For each axis; the others have walls."""
         return np.resize(np.asarray(self.parameters.get("periodic", True), bool), len(self.size))
 
+    def _pose_kinds(self) -> np.ndarray:
+        return np.zeros(len(self.poses), int) if self.kinds is None else to_host(self.kinds)
+
     def balls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every disk or sphere of this rank's shapes: its center within the box, its radius, and its row of `poses`."""
         poses = to_host(self.poses)
-        kinds = np.zeros(len(poses), int) if self.kinds is None else to_host(self.kinds)
+        kinds = self._pose_kinds()
         sizes = np.array([len(self.disks)]) if self.disk_kinds is None else np.bincount(self.disk_kinds)
         rows = np.repeat(np.arange(len(poses)), sizes[kinds])
-        x, y, radii = self.disks[np.arange(len(rows)) + (sizes.cumsum()[kinds] - sizes[kinds].cumsum())[rows]].T
+        shifts = sizes.cumsum()[kinds] - sizes[kinds].cumsum()  # from a pose's balls to its kind's disks
+        x, y, radii = self.disks[np.arange(len(rows)) + shifts[rows]].T
         centers = poses[rows, : len(self.size)]
         if len(self.size) == 2:
             offsets = np.exp(1j * poses[rows, 2]) * (x + 1j * y)
             centers += np.column_stack([offsets.real, offsets.imag])
-        return np.where(self.periodic, centers % self.size % self.size, centers), radii, rows
+        wrapped = centers % self.size % self.size  # the first may round up to the size itself
+        return np.where(self.periodic, wrapped, centers), radii, rows
 
     def _table(self, comm: Communicator) -> Table:
         centers, radii, rows = self.balls()
-        kinds = np.zeros(len(rows), int) if self.kinds is None else to_host(self.kinds)[rows]
+        kinds = self._pose_kinds()[rows]
         shapes = rows + comm.bounds(len(self.poses))[comm.rank]
         return dict(zip("xyz", centers.T)) | {
             "radius": radii,
@@ -78,19 +85,24 @@ class Packing(Result):
 
     def _sketch(self, comm: Communicator) -> Sketch:
         """Of a large packing, a corner, and of spheres, the cut at half the depth."""
-        size, first = np.array(self.size), comm.bounds(len(self.poses))[comm.rank]
+        size = np.array(self.size)
         centers, radii, rows = self.balls()
-        areas = np.asarray(self.parameters.get("areas", [self.area]), float)
-        areas = areas[np.zeros(len(self.poses), int) if self.kinds is None else to_host(self.kinds)]
         if len(size) == 3:
             radii = np.sqrt(np.maximum(radii**2 - (centers[:, 2] - size[2] / 2) ** 2, 0))
         disks = np.column_stack([centers[:, :2], radii, to_host(self.times)[rows]])[radii > 0]
-        shown, parts = np.minimum(size[:2], (size[:2].prod() * MOST_SHAPES / max(comm.sum(len(disks)), 1)) ** 0.5), []
+        shown_area = size[:2].prod() * MOST_SHAPES / max(comm.sum(len(disks)), 1)
+        shown = np.minimum(size[:2], shown_area**0.5)
+        parts = []
         for shift in (np.indices((3, 3)).reshape(2, -1).T - 1) * size[:2]:
             visible = (abs(disks[:, :2] + shift - shown / 2) < shown / 2 + disks[:, 2:3]).all(axis=1)
             parts.append(comm.concatenate(disks[visible] + [*shift, 0, 0]))
-        counts = np.unique(np.geomspace(1, self.count, 2000).astype(int)) if self.count else np.zeros(0, int)
+        return {"shown": shown, "disks": np.concatenate(parts), "growth": self._growth(comm)}
+
+    def _growth(self, comm: Communicator) -> np.ndarray:
+        """Rows of time and coverage."""
+        areas = np.asarray(self.parameters.get("areas", [self.area]), float)[self._pose_kinds()]
+        first = comm.bounds(len(areas))[comm.rank]
+        counts = np.unique(np.geomspace(1, max(self.count, 1), _GROWTH_POINTS).astype(int))
         picked = counts[(counts > first) & (counts <= first + len(areas))] - first - 1
         covered = sum(comm.allgather(areas.sum())[: comm.rank]) + areas.cumsum()
-        growth = comm.concatenate(np.column_stack([to_host(self.times)[picked], covered[picked] / size.prod()]))
-        return {"shown": shown, "disks": np.concatenate(parts), "growth": growth}
+        return comm.concatenate(np.column_stack([to_host(self.times)[picked], covered[picked] / np.prod(self.size)]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,15 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.sorting import sorted_rows
+
+
+class FinishedRun(NamedTuple):
+    """A checkpoint keeps it as a list. A lone run has no curves."""
+
+    coverage: float
+    saturated: bool
+    growth: list[float] | None = None
+    correlation: list[float] | None = None
 
 
 @collective()
@@ -88,8 +97,10 @@ def pack(
     (True, True)
     """
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
-        mixture, seed = Mixture.parse(shape, scales, fractions), seed_number(seed)
-        box, goal = mixture.container(size, periodic), checked_goal(coverage, time)
+        mixture = Mixture.parse(shape, scales, fractions)
+        seed = seed_number(seed)
+        box = mixture.container(size, periodic)
+        goal = checked_goal(coverage, time)
         driver = planned_driver(driver, mixture, box)
         rules = planned_rules(mixture, box, batch, split_threshold, max_voxels)
         if fit_from is not None and positive_number("fit_from", fit_from) and runs == 1:
@@ -98,36 +109,37 @@ def pack(
         finished = checkpoints.finished_runs("pack")
         if len(finished) >= whole_number("runs", runs, 1):
             raise InputError(f"the checkpoint is past {runs} runs; remove it or ask for more")
+
         geometry = Geometry(driver.backend, mixture, box, is_lone=driver.block_count == 1)
         partition = Partition.even(driver.comm, driver.backend, driver.block_count, box)
         while len(finished) < runs:
             run = _adsorb(driver, geometry, partition, seed + len(finished), rules, goal, checkpoints)
             with driver.phase("sort"):
                 poses, counts = _arrivals(run, goal)
-                complete = counts.tolist() == [kind.shapes for kind in run.kinds]
-                finished.append(
-                    [math.fsum(counts * mixture.areas) / float(box.size.prod()), run.saturated and complete]
-                )
-            if runs > 1:
-                with driver.phase("statistics"):
-                    finished[-1] += [statistics.growth_of(run, poses), statistics.pair_correlation(run, poses)]
-        if finished[-1][0] < goal.coverage < math.inf and finished[-1][1] and driver.comm.rank == 0:
-            message = f"a coverage of {coverage} cannot be reached: the packing saturates at {finished[-1][0]:.6f}"
+            last = _finished(run, poses, counts, with_curves=runs > 1)
+            finished.append(list(last))
+        if last.saturated and last.coverage < goal.coverage < math.inf and driver.comm.rank == 0:
+            message = f"a coverage of {coverage} cannot be reached: the packing saturates at {last.coverage:.6f}"
             warnings.warn(message, InputWarning, stacklevel=3)
 
-        several = len(mixture.shapes) > 1
-        names = shape if isinstance(shape, list | tuple) and isinstance(shape[0], str) else [shape]
-        parameters: dict[str, Setting] = {"batch": batch, "split_threshold": split_threshold, "max_voxels": max_voxels}
-        parameters |= {
+        parameters: dict[str, Setting] = {
+            "batch": batch,
+            "split_threshold": split_threshold,
+            "max_voxels": max_voxels,
             "seed": run.seed,
             "runs": runs,
             "periodic": box.periodic,
             "stop_coverage": coverage,
             "stop_time": time,
+            "shape": _name_of(shape),
         }
-        parameters["shape"] = ",".join(name if isinstance(name, str) else "disks" for name in names)
-        parameters |= {"fractions": mixture.fractions, "areas": mixture.areas, "counts": counts} if several else {}
-        figures, curves = _statistics(run, finished, fit_from) if runs > 1 else ({}, {})
+        kinds = disk_kinds = None
+        if len(mixture.shapes) > 1:
+            parameters |= {"fractions": mixture.fractions, "areas": mixture.areas, "counts": counts}
+            kinds = like_input(poses[:, HEADERS.POSE_KIND].astype(np.int32), shape)
+            disk_kinds = np.repeat(np.arange(len(mixture.shapes)), np.diff(mixture.starts))
+        all_runs = [FinishedRun(*each) for each in finished]
+        figures, curves = _statistics(geometry, all_runs, fit_from) if runs > 1 else ({}, {})
         columns = [*RECORD, *(f"{phase}_seconds" for phase in PHASES)]
         return Packing(
             domain=Domain(box),
@@ -137,16 +149,21 @@ def pack(
             size=tuple(box.size.tolist()),
             area=mixture.area,
             count=int(counts.sum()),
-            coverage=finished[-1][0],
-            saturated=finished[-1][1],
+            coverage=last.coverage,
+            saturated=last.saturated,
             history={name: np.array(column) for name, column in zip(columns, zip(*run.history))},
-            coverages=np.array([each[0] for each in finished]),
-            kinds=like_input(poses[:, HEADERS.POSE_KIND].astype(np.int32), shape) if several else None,
-            disk_kinds=np.repeat(np.arange(len(mixture.shapes)), np.diff(mixture.starts)) if several else None,
+            coverages=np.array([each.coverage for each in all_runs]),
+            kinds=kinds,
+            disk_kinds=disk_kinds,
             curves=curves,
             parameters=parameters | figures,
             ranks=driver.comm.size,
         )
+
+
+def _name_of(shape: ShapeLike) -> str:
+    names = shape if isinstance(shape, list | tuple) and isinstance(shape[0], str) else [shape]
+    return ",".join(name if isinstance(name, str) else "disks" for name in names)
 
 
 def _adsorb(
@@ -170,7 +187,7 @@ def _adsorb(
         "max_voxels": rules.limit,
         "mixture": [mixture.starts.tolist(), mixture.fractions] if several else None,
         "walls": None if all(box.periodic) else box.periodic,
-        "goal": None if min(goal) == math.inf else str(goal),
+        "goal": None if goal.is_saturation else str(goal),
     }
     with driver.phase("start"):
         run = Adsorption(driver, geometry, partition, seed, rules, checkpoints.restore("pack", settings))
@@ -187,37 +204,47 @@ def _adsorb(
 
 def _arrivals(run: Adsorption, goal: Goal) -> tuple[Array, np.ndarray]:
     """This rank's share of the poses up to the goal, in order of arrival, and the number of each kind on all ranks."""
-    comm, backend, poses, counts = (
-        run.driver.comm,
-        run.backend,
-        run.poses(),
-        np.array([kind.shapes for kind in run.kinds]),
-    )
-    bounds = even_bounds(int(counts.sum()), comm.size)
-    poses = sorted_rows(run.driver, poses[:, HEADERS.POSE_TIME].copy(), poses[:, HEADERS.POSE_X].copy(), poses, bounds)
-    if min(goal) == math.inf:
+    comm, backend, xp = run.driver.comm, run.backend, run.backend.xp
+    poses = run.poses()
+    counts = np.array([kind.shapes for kind in run.kinds])
+    keys = poses[:, HEADERS.POSE_TIME].copy(), poses[:, HEADERS.POSE_X].copy()
+    poses = sorted_rows(run.driver, *keys, poses, even_bounds(int(counts.sum()), comm.size))
+    if goal.is_saturation:
         return poses, counts
-    kinds, covered = poses[:, HEADERS.POSE_KIND].astype(np.int64), backend.xp.zeros(len(poses))
-    earlier = np.sum([0 * counts, *comm.allgather(to_host(backend.bincount(kinds, len(counts))))[: comm.rank]], axis=0)
+    kinds = poses[:, HEADERS.POSE_KIND].astype(np.int64)
+    by_rank = np.array(comm.allgather(to_host(backend.bincount(kinds, len(counts)))))
+    on_earlier_ranks = by_rank[: comm.rank].sum(axis=0).tolist()
+    covered_before = xp.zeros(len(poses))
     for kind, area in enumerate(run.mixture.areas.tolist()):
-        covered += area * (backend.xp.cumsum(kinds == kind) - (kinds == kind) + int(earlier[kind]))
-    count = int(
-        ((covered / float(run.box.size.prod()) < goal.coverage) & (poses[:, HEADERS.POSE_TIME] <= goal.time)).sum()
-    )
+        earlier_here = backend.offsets(kinds == kind)[:-1]
+        covered_before += area * (earlier_here + on_earlier_ranks[kind])
+    is_kept = (covered_before / run.geometry.volume < goal.coverage) & (poses[:, HEADERS.POSE_TIME] <= goal.time)
+    count = int(is_kept.sum())
     return poses[:count], comm.sum(to_host(backend.bincount(kinds[:count], len(counts))))
 
 
+def _finished(run: Adsorption, poses: Array, counts: np.ndarray, with_curves: bool) -> FinishedRun:
+    coverage = math.fsum(counts * run.mixture.areas) / run.geometry.volume
+    saturated = run.saturated and counts.tolist() == [kind.shapes for kind in run.kinds]
+    if not with_curves:
+        return FinishedRun(coverage, saturated)
+    with run.driver.phase("statistics"):
+        return FinishedRun(
+            coverage, saturated, statistics.growth_of(run, poses), statistics.pair_correlation(run, poses)
+        )
+
+
 def _statistics(
-    run: Adsorption, finished: list[Any], fit_from: float | None
+    geometry: Geometry, runs: list[FinishedRun], fit_from: float | None
 ) -> tuple[dict[str, Setting], dict[str, np.ndarray]]:
-    coverages, saturated = (np.array([each[column] for each in finished]) for column in range(2))
-    growths, correlations = map(
-        np.array, zip(*(each[2:] for each in finished if each[2:]))
-    )  # a checkpoint may lack them
+    coverages = np.array([run.coverage for run in runs])
+    growths = np.array([run.growth for run in runs if run.growth])  # a checkpoint may lack some
+    correlations = np.array([run.correlation for run in runs if run.correlation])
     figures: dict[str, Setting] = {
-        "saturated_runs": int(saturated.sum()),
+        "saturated_runs": sum(run.saturated for run in runs),
         "coverage_mean": float(coverages.mean()),
         "coverage_error": float(coverages.std(ddof=1) / len(coverages) ** 0.5),
     }
-    figures |= statistics.fitted_exponent(growths, fit_from) if saturated.all() else {}
-    return figures, statistics.summarized(growths, correlations, statistics.pair_edges(run.geometry))
+    if all(run.saturated for run in runs):
+        figures |= statistics.fitted_exponent(growths, fit_from)
+    return figures, statistics.summarized(growths, correlations, statistics.pair_edges(geometry))

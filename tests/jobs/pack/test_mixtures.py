@@ -5,14 +5,16 @@ import itertools
 import ase.io
 import numpy as np
 import pytest
+from commands import hpcparticles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import Voronoi, cKDTree
 from shapes import LOPSIDED, disks_of
 
 import hpcparticles as hp
+from hpcparticles.jobs.pack import adsorption, block, geometry
 from hpcparticles.jobs.pack import request as job
 
-BENT = [[np.cos(turn), np.sin(turn), 0.052] for turn in np.arange(20) * 0.1]
+BENT = [[np.cos(angle), np.sin(angle), 0.052] for angle in np.arange(20) * 0.1]
 KINDS = {
     "spheres": ("sphere", (7, 6, 5), {}),
     "spheres of two sizes, in a slit": ("sphere", (7, 6, 3), {"scales": [1, 0.6], "periodic": (True, True, False)}),
@@ -67,6 +69,8 @@ def test_no_overlap_and_no_room_left(name, small_limit):
         assert room(probes).max() < 0
 
 
+@pytest.mark.rerun(name="spheres of two sizes, in a slit")
+@pytest.mark.rerun(name="shapes between walls")
 @pytest.mark.parametrize("name", [name for name in KINDS if not name.startswith("thin,")][:6])
 def test_identical_on_any_ranks_and_after_a_checkpoint(team, name, tmp_path, small_limit):
     shape, size, settings = KINDS[name]
@@ -102,6 +106,7 @@ def test_a_mixture_grows_as_by_one_attempt_at_a_time():
     assert_allclose(np.bincount(packing.kinds) / 200**2, np.bincount(kinds) / side**2, rtol=0.05)
 
 
+@pytest.mark.rerun
 def test_a_stop_keeps_the_start_of_the_saturated_packing(team):
     whole = hp.pack("disk", 20, scales=[1, 0.5], backend="cpu")
     covered = np.cumsum(np.array([1, 0.25])[whole.kinds]) / 400
@@ -122,6 +127,7 @@ def test_feders_law():
     assert figures["exponent_error"] < 0.02
 
 
+@pytest.mark.rerun
 def test_curves_equal_direct_counts(team, tmp_path):
     runs = [hp.pack("disk", 25, seed=seed, backend="cpu") for seed in range(3)]
     hp.save(hp.pack("disk", 25, runs=3, **team.options), path := team.once(lambda: tmp_path / "out.h5"), comm=team.comm)
@@ -182,3 +188,29 @@ def test_exports_go_into_other_programs_and_our_cells(team, name, tmp_path):
 def test_bad_settings(shape, size, settings, message):
     with pytest.raises(hp.InputError, match=message):
         hp.pack(shape, size, **settings)
+
+
+@pytest.mark.rerun
+def test_kinds_that_share_lists_pack_the_same_in_order_and_side_by_side(team, monkeypatch):
+    settings = {"scales": np.linspace(0.9, 1.2, 4), "fractions": [0.7, 0.1, 0.1, 0.1], "periodic": (True, False)}
+    monkeypatch.setattr(block, "_USUAL_COVERAGE", {2: 0.01})  # so that the disks outgrow their room
+    in_order = hp.pack("chain:5:0.3", (9, 7), blocks=1, **settings, **team.options)
+    monkeypatch.setattr(adsorption, "_MOST_DISKS_IN_ORDER", 0)
+    monkeypatch.setattr(geometry, "_MOST_SIZE_RATIO", 1)
+    side_by_side = hp.pack("chain:5:0.3", (9, 7), backend="cpu", **settings)
+    assert in_order.saturated
+    assert_array_equal(team.join(in_order.poses), side_by_side.poses)
+    assert_array_equal(in_order.history["voxels"], side_by_side.history["voxels"])
+
+
+@pytest.mark.parametrize("change", [{"max_voxels": 10**6}, {"split_threshold": 0.15}, {"batch": 99}], ids=str)
+def test_a_checkpoint_of_other_settings_is_refused(tmp_path, change):
+    hp.pack(["disk", "dimer"], 5, checkpoint=hp.Checkpoint(tmp_path / "state", interval=0))
+    with pytest.raises(hp.InputError, match="another run"):
+        hp.pack(["disk", "dimer"], 5, checkpoint=hp.Checkpoint(tmp_path / "state", resume=True), **change)
+
+
+def test_a_result_names_the_shapes_file_without_its_folder(tmp_path):
+    (tmp_path / "shape.csv").write_text("x,y,radius\n0,0,0.5\n")
+    hpcparticles(["pack", "--shape", f"{tmp_path}/shape.csv,dimer", "--size", "5", "-o", tmp_path / "packing.h5"])
+    assert hp.load(tmp_path / "packing.h5").parameters["shape"] == "shape.csv,dimer"

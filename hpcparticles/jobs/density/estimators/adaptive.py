@@ -84,7 +84,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         shape: str,
         neighbors: int | None,
         tolerance: float | None = None,
-        has_walls: bool | None = None,
+        has_walls: bool = False,
     ) -> None:
         super().__init__(driver, view.mirrored())
         self.shape, self.neighbors = shape, neighbors or 0
@@ -98,7 +98,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
             chunks = selection.with_ids(self.backend) if neighbors else selection.chunks
             self.blocks = distribute(driver, partition, chunks, KernelBlock)
         if neighbors:
-            has_mirrors = has_walls is not None and (has_walls or any(view.ends)) and not all(view.box.periodic)
+            has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
             self._find_radii(selection.weights, Mirrors.of(view.box, view.axes) if has_mirrors else None)
         largest = driver.comm.max(max(driver.map(self._bound, self.blocks), default=0.0))
         if not neighbors:

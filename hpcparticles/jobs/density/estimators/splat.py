@@ -77,7 +77,7 @@ def draw_splats(
     weights: Weights,
     radii: Array,
 ) -> None:
-    """`axes` are those of the image. Many particles go to a padded copy of a patch whose rows would share cache sets."""
+    """`axes` are those of the image. Where its rows would share cache sets, many particles go to a padded copy."""
     maps, rows, columns = patch.values.shape
     is_worth_a_copy = patch.values.nbytes <= min(_MOST_PADDED_BYTES, _PADDED_BYTES_PER_PARTICLE * len(points))
     if columns % _CLASHING_COLUMNS or not is_worth_a_copy or backend.tuning.shared_sums:

@@ -31,7 +31,7 @@ _POLYNOMIAL_SHRINKAGE = 14.0
 # No reach is round, since a radius that lies on a threshold changes its level with the rounding of the spacing.
 _POLYNOMIAL_REACHES = ((5e-4, 14.11), (7e-4, 9.53), (1e-3, 7.57), (3e-3, 5.31), (1e-2, 4.07))
 
-# Measured errors, times the squared reach: that of the table, and what very oblong pixels add to the polynomials' least.
+# Measured errors, times the squared reach: the table's, and what very oblong pixels add to the polynomials' least.
 _TABLE_ERROR, _OBLONG_ERROR = 0.27, 0.13
 _LEAST_POLYNOMIAL_ERROR = 4.3e-4
 _TABLE_INTERVALS = 1 << 15

@@ -37,7 +37,7 @@ requirements:
     - scipy >=1.11.1
     - tifffile >=2023.7.10
     - tqdm >=4.60
-    - trimesh >=4.4
+    - trimesh >=4.6
 
 test:
   commands:

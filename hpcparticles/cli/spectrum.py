@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=shared.whole_numbers,
         required=True,
         metavar="N|NX,NY,NZ",
-        help="cells along each axis; the spectrum ends at their Nyquist frequency",
+        help="nodes along each axis; the spectrum ends at their Nyquist frequency",
     )
     parser.add_argument("--method", choices=SPECTRUM_METHODS, default="tsc", help="default tsc; nfft is exact")
     parser.add_argument("--poles", type=shared.whole_numbers, metavar="L,…", help="multipoles, such as 0,2,4")

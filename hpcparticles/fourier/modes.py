@@ -13,7 +13,7 @@ from hpcparticles.fourier.kernels import GriddingKernel, Profile
 from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.driver import Driver
 
-_CHUNKS_IN_CACHE = 16
+_CHUNKS_IN_CACHE = 8
 
 
 class ModeFFT:
@@ -52,7 +52,7 @@ class ModeFFT:
             slab[some] = 0
 
         def do_columns(some: slice) -> None:
-            _keep_modes(self.backend, columns[:, some].swapaxes(0, 1).copy(), 1, modes[some])
+            _keep_modes(self.backend, columns[:, some].copy(), 0, modes[some].swapaxes(0, 1))
             modes[some] *= self._row_factors[some] * self._place_factors
 
         self._in_chunks(do_planes, len(slab), math.prod(self.mesh[1:]))

@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 import tifffile
+from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from hpcparticles.errors import InputError
@@ -31,7 +32,7 @@ _COLOR_SAMPLES = {
 
 
 def tiff_tones(stream: BinaryIO, color: bool, require_room: Callable[[int, int, int], None]) -> np.ndarray | None:
-    """Of the first page. None if its colors are Lab or YCbCr, or its compression the old JPEG, which Pillow converts.
+    """Of the first page. None if Pillow reads it better: Lab, YCbCr, the old JPEG, and plain bytes under LZW.
 
     `require_room` gets the width, the height and the bytes of a pixel before anything is decoded.
     """
@@ -40,13 +41,21 @@ def tiff_tones(stream: BinaryIO, color: bool, require_room: Callable[[int, int, 
         photometric = page.photometric
         if photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
             photometric = PHOTOMETRIC.RGB  # as the decoder gives it
-        if photometric not in _COLOR_SAMPLES or page.compression == COMPRESSION.OJPEG:
+        if photometric not in _COLOR_SAMPLES or page.compression == COMPRESSION.OJPEG or _is_plain_lzw(page):
             return None
         require_room(page.imagewidth, page.imagelength, page.nbytes // (page.imagewidth * page.imagelength))
         if len(page.dataoffsets) < math.prod(page.chunked):
             raise InputError("some of its strips or tiles are missing")
         channels = _opaque_channels(page, PHOTOMETRIC(photometric))
         return _upright(tones_of_channels(channels, color), page.tags.valueof("Orientation", 1))
+
+
+def _is_plain_lzw(page: tifffile.TiffPage) -> bool:
+    """Pillow is right on these, and twice as quick, but has a limit on their size."""
+    layouts = (PHOTOMETRIC.MINISBLACK, 1), (PHOTOMETRIC.RGB, 3)
+    is_plain = (page.photometric, page.samplesperpixel) in layouts and (page.bitspersample, page.sampleformat) == (8, 1)
+    is_within_limit = page.imagewidth * page.imagelength <= (Image.MAX_IMAGE_PIXELS or math.inf)
+    return page.compression == COMPRESSION.LZW and is_plain and is_within_limit
 
 
 def _samples(page: tifffile.TiffPage) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Boxes, grids of cells, the k-d tree, neighbor search and space-filling curves."""
+"""Boxes, grids of bins, the k-d tree, neighbor search and space-filling curves."""

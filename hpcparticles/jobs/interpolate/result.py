@@ -53,7 +53,7 @@ class Interpolation(Result):
         """Each derived field, component and slope by itself. A component gives way where two names would meet."""
         components, dims = self._components(), len(self.box[0])
         derived = {name: to_host(each) for name, each in self.fields.items()}
-        slopes = {}
+        slopes: Table = {}
         if self.gradients is not None:
             for column, (name, values) in enumerate(components.items()):
                 gradient = to_host(self.gradients).reshape(*values.shape, len(components), dims)[..., column, :]

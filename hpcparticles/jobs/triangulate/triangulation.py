@@ -164,7 +164,8 @@ class BlockTriangulation:
         return triangulation if triangulation._insert(len(points) // _POINTS_PER_TIE) else None
 
     def _listed(self, kernel: str, dtype: type, *labels: np.ndarray) -> np.ndarray:
-        listed, count = np.empty((self.used + 1, self.dims + 1), dtype), np.zeros(1, np.int64)
+        listed: np.ndarray = np.empty((self.used + 1, self.dims + 1), dtype)
+        count = np.zeros(1, np.int64)
         self.backend.launch(kernel, self.used, self, *labels, listed, count, workers=1)
         return listed[: count[0]]
 

@@ -21,7 +21,6 @@ from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
 HEADERS = Exports("tessellate")
-COMPLETE = 0  # until its users have moved to CellBatch.is_complete
 _FIRST_NEIGHBORS = 60
 _FIRST_CAPACITY, _SHARED_CAPACITY = 192, 72  # vertices, the latter in the memory that a team shares
 _USUAL_VERTICES = 32  # a little over the 27 of a uniform point's cell

@@ -9,7 +9,7 @@
 namespace delaunay {
 
 // A face, an edge or a corner of the box: its coordinate along each axis, or NaN for an axis that it extends along.
-struct WallPiece {
+struct BoxFeature {
     Point levels;
 
     INLINE Point foot_of(Point point) const {
@@ -17,7 +17,7 @@ struct WallPiece {
         return {along(0), along(1), along(2)};
     }
 
-    // The foot of such a point is its foot on a larger piece too, or the point itself.
+    // The foot of such a point is its foot on a larger feature too, or the point itself.
     INLINE bool shares_a_wall_with(Point point) const {
         return point.x == levels.x || point.y == levels.y || point.z == levels.z;
     }
@@ -44,20 +44,20 @@ inline bool is_nearest(const Tree& tree, Point point, Point foot) {
     return !is_beaten;
 }
 
-// An item is a piece, as a row of `levels`. Lists (piece, slot) for each point that is the nearest to its foot.
+// An item is a feature, as a row of `levels`. Lists (feature, slot) for each point that is the nearest to its foot.
 KERNEL find_feet(Work work, Tree tree, const double* levels, i64 capacity, i64* total, i64* found) {
     for (i64 number : work) {
-        const WallPiece piece{point_at(levels, number)};
+        const BoxFeature feature{point_at(levels, number)};
         Point rival{};
         const auto is_exposed = [&](const Bounds& box) {
-            rival = tree.points[tree.nearest(piece.foot_of(box.center()))];
-            return !piece.shields(rival, box);
+            rival = tree.points[tree.nearest(feature.foot_of(box.center()))];
+            return !feature.shields(rival, box);
         };
         tree.walk(is_exposed, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; ++slot) {
                 const Point point = tree.points[slot];
-                if (piece.shares_a_wall_with(point) || piece.shields(rival, {point, point})) continue;
-                if (!is_nearest(tree, point, piece.foot_of(point))) continue;
+                if (feature.shares_a_wall_with(point) || feature.shields(rival, {point, point})) continue;
+                if (!is_nearest(tree, point, feature.foot_of(point))) continue;
                 const i64 place = work.add(total, 1LL);
                 if (place >= capacity) continue;
                 found[2 * place] = number;

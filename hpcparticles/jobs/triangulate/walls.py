@@ -71,9 +71,9 @@ def _feet_within(block: Block, levels: np.ndarray) -> Feet:
     points, tree = block.points, block.tree()
     guess = len(levels) * int(block.owned ** (2 / 3))
     found = block.backend.collect("triangulate.find_feet", len(levels), tree, levels, guess=guess, columns=2)
-    pieces, slots = found[np.lexsort(found.T)].T
+    features, slots = found[np.lexsort(found.T)].T
     rows = tree.order[slots]
-    return Feet(np.where(np.isnan(levels[pieces]), points[rows], levels[pieces]), rows)
+    return Feet(np.where(np.isnan(levels[features]), points[rows], levels[features]), rows)
 
 
 def _unbeaten(block: Block, feet: Feet) -> Feet:

@@ -24,9 +24,9 @@ def test_values_equal_scipys(team, method, dims):
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
-@pytest.mark.parametrize("turned", [False, True])
-def test_every_point_of_the_closed_hull_has_the_value_of_a_linear_field(team, offset, turned):
-    points = Rotation.from_rotvec([0.3 * turned, 0.5 * turned, 0]).apply(lattice(5)) + offset
+@pytest.mark.parametrize("rotated", [False, True])
+def test_every_point_of_the_closed_hull_has_the_value_of_a_linear_field(team, offset, rotated):
+    points = Rotation.from_rotvec([0.3 * rotated, 0.5 * rotated, 0]).apply(lattice(5)) + offset
     faces = points[ConvexHull(points - offset).simplices]
     at = np.r_[points, faces.mean(axis=1), (faces[:, 0] + faces[:, 1]) / 2]
     result = hp.interpolate(team.part(points), team.part((points - offset) @ [1, 2, 3]), team.part(at), **team.options)

@@ -17,7 +17,7 @@ import hpcparticles as hp
 EDGES = {
     "upright": np.diag([1.0, 1.5, 0.8]),
     "tilted": np.array([[1.0, 0, 0], [0.4, 1.2, 0], [-0.3, 0.5, 0.9]]),
-    "turned and left-handed": np.array([[0.2, 1.0, 0.1], [1.1, 0.3, -0.2], [0.1, 0.4, 0.9]]),
+    "rotated and left-handed": np.array([[0.2, 1.0, 0.1], [1.1, 0.3, -0.2], [0.1, 0.4, 0.9]]),
 }
 CRYSTALS = {
     "fcc": (np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2, [[0, 0, 0]], [0, 12, 0, 0]),

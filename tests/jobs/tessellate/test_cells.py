@@ -138,3 +138,12 @@ def test_a_cell_amid_rings_of_points_has_each_face_once():
     result = hp.tessellate(0.5 + np.r_[[[0, 0, 0]], 0.3 * directions.reshape(-1, 3)], box=1, backend="cpu")
     assert result.neighbor_ids[: result.neighbor_offsets[1]].tolist() == list(range(1, 2401))
     assert result.volumes.sum() == pytest.approx(1, rel=1e-11)
+
+
+@pytest.mark.parametrize("origin", [0, 1e4])
+def test_a_polygon_with_thousands_of_edges(origin):
+    angles = 2 * np.pi * np.arange(3000) / 3000
+    points = origin + np.r_[[[0, 0]], np.c_[np.cos(angles), np.sin(angles)]]
+    result = hp.tessellate(points, backend="cpu")
+    assert result.volumes[0] == pytest.approx(3000 * np.tan(np.pi / 3000) / 4, rel=1e-9)
+    assert result.neighbor_ids[: result.neighbor_offsets[1]].tolist() == list(range(1, 3001))

@@ -161,9 +161,9 @@ def _read_positions(arrays: Mapping[str, Stored], names: list[str], count: int, 
 
 
 def read_named(
-    request: ReadRequest, stored: Mapping[str, Stored], format: str, in_pieces: bool = False, step: int = ALL_ROWS
+    request: ReadRequest, stored: Mapping[str, Stored], format: str, is_sliceable: bool = False, step: int = ALL_ROWS
 ) -> Particles:
-    """`in_pieces` says that any rows can be read at little cost, also later on. `step` is the most to read at once."""
+    """`is_sliceable` says that any rows can be read at little cost, also later on. `step` is the most to read at once."""
     request.allow(format, "dataset")
     arrays = _with_members(stored)
     names = position_arrays(arrays, request.dataset)
@@ -189,7 +189,7 @@ def read_named(
         columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(labels).items()}
         return columns | {each: per_particle(everything, each.strip("/"), count, rows) for each in request.fields}
 
-    if not in_pieces or request.types is not None:
+    if not is_sliceable or request.types is not None:
         request = request.at_once()
     notes = [f"the positions are {', '.join(names)}"] if len(arrays) > 1 and names != ["positions"] else []
     return particles_from(request.assemble([Segment(count, read_rows, step)]), format, notes=notes)

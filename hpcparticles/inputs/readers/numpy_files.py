@@ -66,7 +66,7 @@ def read_npy(request: ReadRequest) -> Particles:
             request = dataclasses.replace(
                 request, dataset=",".join(f"the array/{name}" for name in request.dataset.split(","))
             )
-        return read_named(request, {"the array": stored}, "NumPy .npy", in_pieces=True)
+        return read_named(request, {"the array": stored}, "NumPy .npy", is_sliceable=True)
 
 
 def read_npz(request: ReadRequest) -> Particles:

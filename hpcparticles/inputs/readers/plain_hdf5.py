@@ -27,11 +27,11 @@ def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
 def read_hdf5(request: ReadRequest, file: h5py.File) -> Particles:
     datasets = datasets_in(file)
     if "format_version" not in file.attrs or "kind" not in file.attrs:
-        return read_named(request, datasets, "HDF5", in_pieces=True)
+        return read_named(request, datasets, "HDF5", is_sliceable=True)
     kind = str(file.attrs["kind"])
     points = request.dataset or points_name(kind, datasets)
     is_whole_array = points != "poses"  # those are cut to their coordinates, once they have been read
-    particles = read_named(dataclasses.replace(request, dataset=points), datasets, "HDF5", in_pieces=is_whole_array)
+    particles = read_named(dataclasses.replace(request, dataset=points), datasets, "HDF5", is_sliceable=is_whole_array)
     particles.format, particles.notes = f"hpcparticles {kind}", []
     restore_geometry(particles, kind, file.attrs)
     return particles

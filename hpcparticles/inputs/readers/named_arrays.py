@@ -163,7 +163,7 @@ def _read_positions(arrays: Mapping[str, Stored], names: list[str], count: int, 
 def read_named(
     request: ReadRequest, stored: Mapping[str, Stored], format: str, is_sliceable: bool = False, step: int = ALL_ROWS
 ) -> Particles:
-    """`is_sliceable` says that any rows can be read at little cost, also later on. `step` is the most to read at once."""
+    """`is_sliceable` says that any rows are cheap to read, also later on. `step` is the most to read at once."""
     request.allow(format, "dataset")
     arrays = _with_members(stored)
     names = position_arrays(arrays, request.dataset)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
+from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.fourier.gridding import BlockPoints, MeshPatch
 from hpcparticles.fourier.kernels import b_spline
@@ -18,6 +18,7 @@ from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
 
+_HEADERS = Exports("halftone")
 DEFAULT_TOLERANCE = 5e-3
 Summation = Literal["auto", "fast", "direct"]
 SUMMATIONS = get_args(Summation)
@@ -160,18 +161,16 @@ class ForceSum:
     def _with_near_field(self, dots: BlockPoints, far: Array | None, tally: Array | None) -> Array:
         backend, slots, bits = self.driver.backend, len(dots.order), 8 * self.dtype.itemsize
         near = backend.xp.zeros((2, slots), self.dtype)
-        coincident = backend.xp.zeros(1) if tally is None else tally[2:]
-        outputs = (near, coincident) if self.dtype == np.float32 else (near,)
         for runs in dots.strips(1.5 * self.cutoff):
             backend.launch(
-                f"halftone.near_field_float{bits}", len(runs), dots.bins, runs, self.cutoff, self.power, *outputs
+                f"halftone.near_field_float{bits}", len(runs), dots.bins, runs, self.cutoff, self.power, near
             )
         forces = backend.xp.empty((dots.owned, 2))
         backend.launch(f"halftone.add_fields_float{bits}", slots, dots.order, dots.owned, near, far, forces, tally)
         return forces
 
-    def mesh_error(self, splitting: Splitting, blocks: Sequence[BlockPoints]) -> float:
-        """An estimate of the root of the sum of the squared errors.
+    def mesh_error(self, splitting: Splitting, blocks: Sequence[BlockPoints]) -> tuple[float, bool]:
+        """The estimated root of the sum of the squared errors, and whether single precision tells all dots apart.
 
         Dots that are much closer than the mesh's nodes act as one charge, so the error grows with the crowding: the
         count of the dots that share a small square with each.
@@ -179,24 +178,27 @@ class ForceSum:
         backend = self.driver.backend
         divisions = round(self.cutoff / (_CROWDING_SQUARE * self.dot_spacing))
 
-        def sum_of(dots: BlockPoints) -> float:
-            total = backend.xp.zeros(1)
-            arguments = dots.bins, dots.order, dots.owned, divisions, total
-            backend.launch("halftone.sum_crowding", dots.bins.grid.size, *arguments)
-            return float(total[0])
+        # Two dots may round to one place, and then exert no force that would give the loss away.
+        close = 8 * _ROUNDING_OF_OFFSETS * self.cutoff if self.dtype == np.float32 else 0.0
 
-        crowding = math.sqrt(self.driver.comm.sum(math.fsum(self.driver.map(sum_of, blocks))))
-        return splitting.sensitivity * splitting.tolerance * crowding / self.dot_spacing
+        def sums_of(dots: BlockPoints) -> np.ndarray:
+            sums = backend.xp.zeros(_HEADERS.CROWDING_SUMS)
+            arguments = dots.bins, dots.order, dots.owned, divisions, close, sums
+            backend.launch("halftone.sum_crowding", dots.bins.grid.size, *arguments)
+            return to_host(sums)
+
+        sums = self.driver.comm.sum(sum(self.driver.map(sums_of, blocks), np.zeros(_HEADERS.CROWDING_SUMS)))
+        crowding = math.sqrt(sums[_HEADERS.CROWDING_SQUARES])
+        error = splitting.sensitivity * splitting.tolerance * crowding / self.dot_spacing
+        return error, not sums[_HEADERS.CROWDING_CLOSE_PAIRS]
 
     def new_tallies(self, blocks: Sequence[BlockPoints]) -> list[Array]:
-        return [self.driver.backend.xp.zeros(3) for _ in blocks]
+        return [self.driver.backend.xp.zeros(2) for _ in blocks]
 
     def rounding_error(self, tallies: Sequence[Array]) -> float:
         """The root of the sum of the squared errors that single precision made.
 
         A force f from a close neighbor is off by f² times the rounding of their offset.
         """
-        squares, near_fourths, coincident = self.driver.comm.sum(sum(map(to_host, tallies), np.zeros(3)))
-        if coincident:
-            return math.inf
+        squares, near_fourths = self.driver.comm.sum(sum(map(to_host, tallies), np.zeros(2)))
         return math.sqrt(_ROUNDING_OF_TOTAL**2 * squares + (_ROUNDING_OF_OFFSETS * self.cutoff) ** 2 * near_fourths)

@@ -11,40 +11,12 @@
 namespace halftone {
 
 // Each item is a run of slots. `forces` starts as zeros, and has the x components, then the y components.
-// `coincident` counts the pairs of dots that single precision cannot tell apart.
-KERNEL near_field_float32(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, float* forces,
-                          double* coincident) {
-    const i64 pairs = near_field(work, bins, runs, cutoff, power, forces);
-    if (pairs > 0) work.add(coincident, double(pairs));
+KERNEL near_field_float32(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, float* forces) {
+    near_field(work, bins, runs, cutoff, power, forces);
 }
 
 KERNEL near_field_float64(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, double* forces) {
     near_field(work, bins, runs, cutoff, power, forces);
-}
-
-// Each item is a bin, which is cut into `divisions` squares a side. `sum` gets the square of the count in each owned
-// dot's square.
-KERNEL sum_crowding(Work work, BinnedPoints bins, const i32* order, i64 owned, i32 divisions, double* sum) {
-    constexpr int MOST_DIVISIONS = 17;
-    const int side = lesser(divisions, MOST_DIVISIONS);
-    const double scale = side / bins.grid.side;
-    double own_sum = 0;
-    for (i64 bin : work) {
-        const i64 row = bin / bins.grid.shape[1], column = bin % bins.grid.shape[1];
-        const double left = bins.grid.origin[0] + double(row) * bins.grid.side;
-        const double top = bins.grid.origin[1] + double(column) * bins.grid.side;
-        const auto square_of = [&](i32 slot) {
-            return clamped(int((bins.points.x[slot] - left) * scale), 0, side - 1) * side +
-                   clamped(int((bins.points.y[slot] - top) * scale), 0, side - 1);
-        };
-        i32 counts[MOST_DIVISIONS * MOST_DIVISIONS];
-        for (int square = 0; square < side * side; ++square) counts[square] = 0;
-        const i32 first = bins.starts[bin], last = bins.starts[bin + 1];
-        for (i32 slot = first; slot < last; ++slot) ++counts[square_of(slot)];
-        for (i32 slot = first; slot < last; ++slot)
-            if (order[slot] < owned) own_sum += squared(double(counts[square_of(slot)]));
-    }
-    if (own_sum > 0) work.add(sum, own_sum);
 }
 
 // From the order of the slots to that of the rows. `far` may be null. Unless `moments` is null, it gets the sums of the

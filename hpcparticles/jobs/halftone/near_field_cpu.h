@@ -13,19 +13,17 @@ class Neighborhood {
   public:
     Neighborhood(const BinnedPoints& all, double cutoff, int exponent, T* sums)
         : bins(all),
-          scale(exact_scale(cutoff)),
+          scale(scale_for<T>(cutoff)),
           reach(cutoff),
           forces_x(sums),
           forces_y(sums + all.count()),
           power(exponent) {}
 
-    // Returns the pairs of different dots that coincide.
-    i64 run(i32 first, i32 last) {
+    void run(i32 first, i32 last) {
         const double *x = bins.points.x, *y = bins.points.y;
         Bounds box;
         for (i64 slot = first; slot < last; ++slot) box.include({x[slot], y[slot], 0});
         center = box.center();
-        factors = 0;
         bins.runs_near(box, reach, [&](i32 source, i32 stop) {
             for (source = greater(source, first); source < stop;) {
                 const int taken = lesser(stop - source, MOST - count);
@@ -41,7 +39,6 @@ class Neighborhood {
             return true;
         });
         push(first, last);
-        return coincident_pairs(factors) - (last - first);
     }
 
   private:
@@ -61,7 +58,6 @@ class Neighborhood {
     T *forces_x, *forces_y;
     Point center{};
     Stretch stretches[MOST_STRETCHES]{};
-    T factors = 0;
     const int power;
     int count = 0, stretch_count = 0;
 
@@ -97,8 +93,7 @@ class Neighborhood {
 
     INLINE void push_pairs(i32 first, i32 last, int exponent) {
         const int total = count;
-        const T over_cutoff2 = T(1 / squared(reach * scale));
-        V factor_sum{};
+        const T over_cutoff2 = over_scaled_cutoff2<T>(reach);
         for (i64 slot = first; slot < last; slot += TOGETHER) {
             V x[TOGETHER], y[TOGETHER], sum_x[TOGETHER] = {}, sum_y[TOGETHER] = {};
             for (int dot = 0; dot < TOGETHER; ++dot) {
@@ -114,7 +109,6 @@ class Neighborhood {
                     sum_y[dot] = multiply_add(dy, factor, sum_y[dot]);
                     opposite_x = multiply_add(dx, factor, opposite_x);
                     opposite_y = multiply_add(dy, factor, opposite_y);
-                    if constexpr (sizeof(T) == 4) factor_sum += factor;
                 }
                 store(back_x + source, opposite_x);
                 store(back_y + source, opposite_y);
@@ -124,26 +118,23 @@ class Neighborhood {
                 forces_y[slot + dot] += lane_sum<T>(sum_y[dot]) * T(scale);
             }
         }
-        factors += lane_sum<T>(factor_sum);
     }
 };
 
-// No two runs of a launch may reach the same dots. A group is a bin, or part of one. Returns the coincident pairs.
+// No two runs of a launch may reach the same dots. A group is a bin, or part of one.
 template <class T>
-INLINE i64 near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
-                      T* forces) {
+INLINE void near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
+                       T* forces) {
     constexpr i32 LARGEST_GROUP = 64;  // pairs within a group are met twice
     Neighborhood<T> neighborhood(bins, cutoff, power, forces);
-    i64 coincident = 0;
     for (i64 run : work)
         for (i32 slot = runs[2 * run]; slot < runs[2 * run + 1] && !work.interrupted();) {
             const BinGrid& grid = bins.grid;
             const i64 bin = grid.flat(grid.index(bins.points.x[slot], 0), grid.index(bins.points.y[slot], 1), 0);
             const i32 last = lesser(lesser(bins.starts[bin + 1], runs[2 * run + 1]), slot + LARGEST_GROUP);
-            coincident += neighborhood.run(slot, last);
+            neighborhood.run(slot, last);
             slot = last;
         }
-    return coincident;
 }
 
 }  // namespace halftone

@@ -15,17 +15,15 @@ class Neighborhood {
     };
     static constexpr int MOST = 256;
     using Memory = Offset[MOST + TEAM_SIZE];
-    T factors = 0;  // their sum, in the last run
 
     INLINE Neighborhood(const BinnedPoints& all, double cutoff, int exponent, Memory& memory)
-        : bins(all), reach(cutoff), scale(exact_scale(cutoff)), power(exponent), others(memory) {}
+        : bins(all), reach(cutoff), scale(scale_for<T>(cutoff)), power(exponent), others(memory) {}
 
     // The force on this member's dot. `box` holds the dots of the members that count.
     INLINE Offset run(Point dot, const Bounds& box) {
         center = box.center();
         own = relative(dot.x, dot.y);
         sum = {0, 0};
-        factors = 0;
         const Offset half = relative(box.hi.x, box.hi.y);
         bins.runs_near(box, reach, [&](i32 first, i32 last) {
             ROLLED
@@ -48,7 +46,7 @@ class Neighborhood {
   private:
     const BinnedPoints& bins;
     const double reach, scale;
-    const T over_cutoff2 = T(1 / squared(reach * scale));
+    const T over_cutoff2 = over_scaled_cutoff2<T>(reach);
     const int power;
     Memory& others;
     Point center{};
@@ -63,7 +61,6 @@ class Neighborhood {
             const T dx = own.x - other.x, dy = own.y - other.y;
             const T factor = near_factor<T>(dx, dy, over_cutoff2, exponent);
             sum = {multiply_add(dx, factor, sum.x), multiply_add(dy, factor, sum.y)};
-            factors += factor;
         }
     }
     INLINE void push() {
@@ -77,14 +74,13 @@ class Neighborhood {
     }
 };
 
-// A run has a slot for each member, at most. It goes in groups of nearby dots. Returns this member's coincident pairs.
+// A run has a slot for each member, at most. It goes in groups of nearby dots.
 template <class T>
-INLINE i64 near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
-                      T* forces) {
+INLINE void near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
+                       T* forces) {
     constexpr double GROUP_RADIUS = 4;  // in cutoffs; a run that passes the end of a row of bins splits there
     TEAM_MEMORY(typename Neighborhood<T>::Memory, memory);
     Neighborhood<T> neighborhood(bins, cutoff, power, memory);
-    i64 coincident = 0;
     for (i64 run : work) {
         const i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1];
         const Point dot{bins.points.x[lesser(slot, last - 1)], bins.points.y[lesser(slot, last - 1)], 0};
@@ -97,12 +93,10 @@ INLINE i64 near_field(const Teams& work, const BinnedPoints& bins, const i32* ru
             if (joins) {
                 forces[slot] = force.x;
                 forces[bins.count() + slot] = force.y;
-                coincident += coincident_pairs(neighborhood.factors) - 1;
             }
             pending &= ~team_vote(joins);
         }
     }
-    return coincident;
 }
 
 }  // namespace halftone

@@ -111,16 +111,17 @@ class Repulsion:
             blocks = force_sum.with_ghosts(partition, points)
             if accuracy.splitting is None:
                 return force_sum.forces(blocks)
-            mesh_error = force_sum.mesh_error(accuracy.splitting, blocks)
+            mesh_error, are_apart = force_sum.mesh_error(accuracy.splitting, blocks)
             if mesh_error > allowed:
                 accuracy = self._finer(accuracy.splitting, mesh_error / allowed, total)
                 continue
             if not accuracy.is_single:
                 return force_sum.forces(blocks)
-            tallies = force_sum.new_tallies(blocks)
-            forces = force_sum.forces(blocks, tallies)
-            if math.hypot(mesh_error, force_sum.rounding_error(tallies)) <= allowed:
-                return forces
+            if are_apart:
+                tallies = force_sum.new_tallies(blocks)
+                forces = force_sum.forces(blocks, tallies)
+                if math.hypot(mesh_error, force_sum.rounding_error(tallies)) <= allowed:
+                    return forces
             accuracy = accuracy._replace(is_single=False)
 
     def _finer(self, splitting: Splitting, excess: float, total: int) -> Accuracy:

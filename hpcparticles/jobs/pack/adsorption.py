@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, to_host
 from hpcparticles.jobs.pack.block import Interval, PackingBlock, Round
 from hpcparticles.jobs.pack.conflicts import Conflicts
 from hpcparticles.jobs.pack.geometry import Geometry
@@ -135,9 +135,10 @@ class Adsorption:
 
     def state(self) -> State:
         nothing = [self.backend.xp.empty((0, HEADERS.VOXEL_WORDS), np.uint64)]
-        rows = {"poses": self.poses()}
+        rows = {"poses": to_host(self.poses())}
         for kind in range(len(self.kinds)):
-            rows[_voxels_name(kind)] = self.backend.join([block.voxels[kind] for block in self.blocks] or nothing)
+            voxels = self.backend.join([block.voxels[kind] for block in self.blocks] or nothing)
+            rows[_voxels_name(kind)] = to_host(voxels)
         kinds = [dataclasses.asdict(kind) for kind in self.kinds]
         return State(rows, {"time": self.time, "free": self.free_share, "history": self.history, "kinds": kinds})
 
@@ -199,6 +200,7 @@ class Adsorption:
             return [0] * len(self.kinds)
         is_simple = self.partition.count == 1 and len(self.geometry.size_classes) == 1
         most_disks = count * max(shape.count for shape in self.geometry.kernel_shapes)
+        placed: Sequence[np.ndarray]
         if is_simple and most_disks <= _MOST_DISKS_IN_ORDER / self.backend.tuning.team_size:
             placed = [block.place_in_order(own, interval) for block, own in zip(self.blocks, candidates)]
         else:

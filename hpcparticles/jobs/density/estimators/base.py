@@ -35,10 +35,6 @@ class Selection(NamedTuple):
     weights: Sequence[str]  # the columns to deposit; one that the chunks lack is all ones
     spacing: float | None = None  # a bound of the distance between particles around the window, if one is proven
 
-    @property
-    def pieces(self) -> Chunks:
-        return self.chunks
-
     def with_ids(self, backend: Backend) -> Chunks:
         return self.chunks.changed(lambda chunk: chunk.with_ids(backend))
 

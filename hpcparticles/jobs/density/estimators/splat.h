@@ -116,7 +116,7 @@ class Strips {
 
   private:
     static constexpr int HALF = LANES / 2, MOST_ROWS = 512, MOST_STRIPS = 256, MOST_VECTORS = 4096;
-    static_assert(2 * PolynomialProfile::PEAK * MOST_VECTORS <= 1U << 31, "a lane's sum must fit 32 bits");
+    static_assert(2 * i64(PolynomialProfile::PEAK) * MOST_VECTORS <= 1LL << 31, "a lane's sum must fit 32 bits");
     const Splat& splat;
     i64 first_column;
     int count;

@@ -60,7 +60,7 @@ struct Span {
 // that their sum is exact in any order.
 class PolynomialProfile {
   public:
-    static constexpr float PEAK = 1 << 18;  // about; the fits reach 1.5 times that
+    static constexpr float PEAK = 1 << 18;  // about; no fit reaches twice that
 
     // `blur` is the variance that the doublings add, over the kernel's squared reach.
     INLINE PolynomialProfile(const Profiles& profiles, double blur) {

@@ -155,7 +155,7 @@ class SplineEstimator(Estimator[CloudBlock]):
 
     def _patch_of(self, chunks: Iterable[Chunk], weights: Sequence[str], window: View) -> Patch:
         patch = self.empty_patch(window, window.span(*window.visible), len(weights))
-        shifts = self.images if patch.values.size else []
+        shifts = self.images if patch.values.size else self.images[:0]
         for chunk in chunks:
             for shift in shifts:
                 self._fill(patch.on_grid(window.of_image(shift).grid), chunk.points, chunk.columns, weights)

@@ -125,6 +125,8 @@ class ForceSum:
 
         def sort(own: Array, ghosts: Sequence[Array]) -> BlockPoints:
             dots = backend.join([own, *ghosts])
+            if self.driver.block_count == 1:
+                return BlockPoints(backend, dots, len(own), self.cutoff, self.box)
             extent = bounding_box(backend, dots) if len(dots) else Box(np.zeros(2), np.zeros(2))
             corner = np.minimum(extent.lo // self.cutoff * self.cutoff, extent.lo)  # all blocks have the same bins
             return BlockPoints(backend, dots, len(own), self.cutoff, Box(corner, extent.hi))

@@ -165,7 +165,7 @@ def halo_in_a_void(count):
     return 0.5 + ways * (0.3 * rng.random(count) ** 1.5 / np.linalg.norm(ways, axis=1))[:, None]
 
 
-@pytest.mark.rerun(method="tess", periodic=True, copies=1)
+@pytest.mark.rerun(method="exact", periodic=False, copies=1)
 @pytest.mark.parametrize("copies", [1, 3])
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("method", ["tess", "exact"])

@@ -14,7 +14,7 @@ _CHUNK_ROWS = 1 << 17
 
 
 class Component(NamedTuple):
-    """An NFW profile 1 / (r (r + 1)²) cut off at HALO_RADIUS, stretched by `scales` and turned about z by `angle`."""
+    """An NFW profile 1 / (r (r + 1)²) cut off at HALO_RADIUS, stretched by `scales` and rotated about z by `angle`."""
 
     mass: float
     center: tuple[float, float, float]
@@ -74,7 +74,8 @@ def sample(model: str, rows: slice, seed: int = 0, threads: int = 1) -> np.ndarr
 
 
 def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray:
-    heights, azimuths = 2 * numbers[:, 1] - 1, 2 * np.pi * numbers[:, 2]
+    heights = 2 * numbers[:, 1] - 1
+    azimuths = 2 * np.pi * numbers[:, 2]
     rings = np.sqrt(1 - heights**2)
     points = _radii(numbers[:, 0])[:, None] * np.column_stack(
         [rings * np.cos(azimuths), rings * np.sin(azimuths), heights]
@@ -83,8 +84,9 @@ def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray
     for number, component in enumerate(components):
         rows = np.flatnonzero(chosen == number)
         columns = (component.rotation * component.scales).T
-        turned = [points[rows, axis, None] * columns[axis] for axis in range(3)]
-        points[rows] = turned[0] + turned[1] + turned[2] + component.center
+        # Unlike a matrix product, this rounds the same however many rows there are.
+        terms = [points[rows, axis, None] * columns[axis] for axis in range(3)]
+        points[rows] = terms[0] + terms[1] + terms[2] + component.center
     return points
 
 
@@ -102,8 +104,7 @@ def projected_density(model: str, pixels: int, subsamples: int = 6) -> np.ndarra
     for component in _COMPONENTS[model]:
         x, y = axis[:, None] - component.center[0], axis - component.center[1]
         u, v = (
-            (x * component.rotation[0, turn] + y * component.rotation[1, turn]) / component.scales[turn]
-            for turn in (0, 1)
+            (x * component.rotation[0, own] + y * component.rotation[1, own]) / component.scales[own] for own in (0, 1)
         )
         image += (
             component.mass / (component.scales[0] * component.scales[1]) * np.interp(np.hypot(u, v), radii, columns)

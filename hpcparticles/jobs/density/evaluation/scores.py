@@ -15,6 +15,20 @@ from hpcparticles.jobs.density.run import estimate_density
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.monitor import current_monitor
 
+_HEADINGS = (
+    "method",
+    "mass misplaced",
+    "median pixel error",
+    "peak / true peak",
+    "spectrum error (dex)",
+    "magnification error",
+    "critical curve error",
+    "seconds",
+)
+_LEAST_POWER = 1e-300  # so that it has a logarithm
+_TRUTH_SAMPLES = 1536  # along a side of the true image, at least
+_FAINTEST = 0.02  # of the mean; fainter pixels are beside the halo, and have no relative error
+
 
 @dataclass
 class Scores:
@@ -36,18 +50,7 @@ class Evaluation:
     scores: dict[str, Scores]
 
     def table(self) -> list[list[str]]:
-        rows = [
-            [
-                "method",
-                "mass misplaced",
-                "median pixel error",
-                "peak / true peak",
-                "spectrum error (dex)",
-                "magnification error",
-                "critical curve error",
-                "seconds",
-            ]
-        ]
+        rows = [list(_HEADINGS)]
         for method, scores in self.scores.items():
             misplaced, typical, peak = np.median(scores.errors, axis=0)
             spectral = np.abs(np.log10(np.median(scores.spectra, axis=0) / self.spectrum)).mean()
@@ -72,7 +75,7 @@ def power_spectrum(image: np.ndarray) -> np.ndarray:
     frequencies = np.fft.fftfreq(side, 1 / side)
     rings = np.rint(np.hypot(frequencies[:, None], frequencies)).astype(int).ravel()
     means = np.bincount(rings, power.ravel())[: side // 2] / np.bincount(rings)[: side // 2]
-    return np.maximum(means[1:] / max(means.max(), 1e-300), 1e-300)
+    return np.maximum(means[1:] / max(means.max(), _LEAST_POWER), _LEAST_POWER)
 
 
 def evaluate(
@@ -87,8 +90,8 @@ def evaluate(
 ) -> Evaluation:
     """Projections along z. Only rank 0 gets the scores. `lens_scores` takes the true image, and then each estimate."""
     comm = Communicator.of(running["comm"])
-    truth = models.projected_density(model, grid, subsamples=max(2, 1536 // grid))
-    inside = truth > 0.02 * truth.mean()
+    truth = models.projected_density(model, grid, subsamples=max(2, _TRUTH_SAMPLES // grid))
+    inside = truth > _FAINTEST * truth.mean()
     as_lens = lens_scores(truth)
     scores: dict[str, Scores] = {}
     for number in range(samples):
@@ -98,9 +101,11 @@ def evaluate(
             result = estimate_density(
                 positions, grid, method=method, box=models.model_box(model), project="z", **running
             )
-            seconds, image = time.perf_counter() - start, comm.gather_rows(result.values) / particles
+            seconds = time.perf_counter() - start
+            image = comm.gather_rows(result.values) / particles
             if comm.rank == 0:
-                own, error = scores.setdefault(method, Scores(image)), np.abs(image - truth)
+                own = scores.setdefault(method, Scores(image))
+                error = np.abs(image - truth)
                 own.seconds.append(seconds)
                 own.errors.append(
                     (error.sum() / truth.sum() / 2, np.median(error[inside] / truth[inside]), image.max() / truth.max())

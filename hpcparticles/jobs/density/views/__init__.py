@@ -1,1 +1,1 @@
-"""Views: where the grid lies, and how it is turned and projected."""
+"""Views: where the grid lies, and how it is rotated and projected."""

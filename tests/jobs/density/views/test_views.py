@@ -36,10 +36,10 @@ def tess_in_view(points, masses, periodic, center, width, side, frame, margin):
     owners = cKDTree(sites).query(grid)[1]
     counts, masses = np.bincount(owners[inside], minlength=len(sites)), np.resize(masses, len(sites))
     shares = np.where(inside, masses[owners] / np.maximum(counts[owners], 1), 0).reshape((side + 2 * margin,) * 3)
-    turned = sites @ frame.T - corner
-    orphans = (counts == 0) & (abs(turned / spacing - side / 2 - margin) < side / 2 + 2).all(axis=1)
+    rotated = sites @ frame.T - corner
+    orphans = (counts == 0) & (abs(rotated / spacing - side / 2 - margin) < side / 2 + 2).all(axis=1)
     shares += oracles.spline_masses(
-        turned[orphans], masses[orphans], shares.shape, np.array(shares.shape) * spacing, False
+        rotated[orphans], masses[orphans], shares.shape, np.array(shares.shape) * spacing, False
     )
     return shares[(slice(margin, -margin),) * 3]
 
@@ -133,10 +133,10 @@ def test_right_is_up_cross_sight(project, up, right):
 
 
 @both_boxes
-def test_the_densest_disk_is_found_and_turned(team, periodic):
-    rng, turn = np.random.default_rng(0), Rotation.from_rotvec([0.4, -0.9, 0.2]).as_matrix()
+def test_the_densest_disk_is_found_and_faced(team, periodic):
+    rng, rotation = np.random.default_rng(0), Rotation.from_rotvec([0.4, -0.9, 0.2]).as_matrix()
     center = np.array([0.995, 0.3, 0.6])
-    disk = center + rng.normal(size=(3000, 3)) * [0.012, 0.008, 0.001] @ turn.T
+    disk = center + rng.normal(size=(3000, 3)) * [0.012, 0.008, 0.001] @ rotation.T
     points = np.vstack([disk, 0.4 + rng.normal(size=(9000, 3)) * 0.04, rng.random((3000, 3))])
     options = {"box": 1 if periodic else None, "periodic": periodic, "center": "densest", "width": 0.1, "method": "cic"}
     face, edge = (
@@ -144,8 +144,8 @@ def test_the_densest_disk_is_found_and_turned(team, periodic):
         for sight in ("face-on", "edge-on")
     )
     assert_allclose((face.center - center + 0.5) % 1, 0.5, atol=0.003)
-    assert_allclose(abs(face.axes @ turn), [[1, 0, 0], [0, 1, 0]], atol=0.05)
-    assert_allclose(abs(edge.axes @ turn), [[1, 0, 0], [0, 0, 1]], atol=0.05)
+    assert_allclose(abs(face.axes @ rotation), [[1, 0, 0], [0, 1, 0]], atol=0.05)
+    assert_allclose(abs(edge.axes @ rotation), [[1, 0, 0], [0, 0, 1]], atol=0.05)
 
 
 @pytest.mark.rerun(project="z")

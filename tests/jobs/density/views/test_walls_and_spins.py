@@ -35,7 +35,7 @@ def test_a_view_that_holds_nothing_says_so(method, project):
 
 
 def test_sights_along_and_across_the_spin(team):
-    """A sphere that turns has no shape to go by."""
+    """A sphere that spins has no shape to go by."""
     offsets, axis = cloud("uniform", 20_000) - 0.5, np.array([1, -2, 2]) / 3
     speeds = team.part(np.cross(axis, offsets) + 50)
     particles = hp.Particles(team.part(offsets), fields=dict(zip(("vx", "vy", "vz"), speeds.T)))

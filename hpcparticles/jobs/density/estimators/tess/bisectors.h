@@ -6,7 +6,7 @@
 
 namespace tess {
 
-// Values of candidates. Both are finite, and leave room in a float to add to them.
+// Values of candidates. Both are finite, and a float can hold the sum of a few.
 constexpr float NEVER_WINS = 1e37f;
 constexpr float ABOVE_ALL = 2 * NEVER_WINS;
 

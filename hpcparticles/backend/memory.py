@@ -49,7 +49,8 @@ def address_room(threads: int) -> float:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             used = getattr(psutil.Process().memory_info(), field, 0)
-            room = min(room, limit - used - reserve * threads * (threads > 1))
+            for_threads = reserve * threads if threads > 1 else 0
+            room = min(room, limit - used - for_threads)
     return max(room, 0)
 
 

@@ -57,6 +57,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         domain = session.domain(particles)
         if domain["periodic"] is not None and not np.all(domain["periodic"]):
             raise InputError("a power spectrum needs a box that is periodic along every axis")
+        if domain["periodic"] is not None:
+            particles.periodic = (True,) * 3
         settings = {name: getattr(options, name) for name in _KEYWORDS} | session.bounds()
         result = hp.power_spectrum(particles, grid, box=domain["box"], other=other, **settings, **session.running)
         unit = re.sub(r"^(?=\w?pc)", "c", result.length_unit or "") if options.units else ""

@@ -20,6 +20,7 @@ from hpcparticles.spatial.lattice import TiltedBox
 if TYPE_CHECKING:
     from hpcparticles.data.particles import Particles
 
+_SAME_PERIOD = 1e-4  # relative; a side that was typed with five digits
 _ON_A_TILTED_WALL = 1e-12  # in edges; the rounding of a position's fractions
 _LEAST_CELL_ANGLE, _GREATEST_CELL_ANGLE = 45, 135  # in degrees; reduced cells have 60 to 120
 
@@ -147,7 +148,8 @@ def settle_domain(asked: DomainOptions, declared: Particles, dims: int, measure:
     if asked.lattice is not None:
         return tilted_domain(TiltedBox.parse(asked.lattice, asked.origin, periodic))
     if asked.box is not None:
-        domain = Domain(_asked_box(asked.box, declared, periodic, measure))
+        box = _asked_box(asked.box, declared, periodic, measure)
+        domain = Domain(_opened_where_cut(box, declared) if asked.periodic is None else box)
     elif declared.lattice is not None:
         domain = _declared_tilted(TiltedBox.parse(declared.lattice, declared.origin, periodic), declared, measure)
     elif declared.box is not None:
@@ -182,6 +184,23 @@ def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], 
                 f'give corners as a pair, or as --box "{describe_box((box.lo, box.hi))}", and a cell as its lattice'
             )
     return box
+
+
+def _opened_where_cut(box: Box, declared: Particles) -> Box:
+    """The input's word that an axis wraps holds only for its own period. A part of that is open."""
+    if declared.box is None or not box.wraps:
+        return box
+    whole = Box(*declared.box)
+    slack = _SAME_PERIOD * whole.size
+    is_period = np.abs(box.size - whole.size) <= slack
+    is_within = (box.lo >= whole.lo - slack) & (box.hi <= whole.hi + slack)
+    if (box.periodic & ~is_period & ~is_within).any():
+        raise InputError(
+            f"the box {describe_box((box.lo, box.hi))} is neither the input's periodic box, "
+            f"{describe_box(declared.box)}, nor within it; say whether it wraps, by --periodic or --no-periodic "
+            "(periodic=), or give a window"
+        )
+    return Box(box.lo, box.hi, tuple((box.periodic & is_period).tolist()))
 
 
 def _stretched(box: Box, extent: Box) -> Box:

@@ -15,6 +15,7 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import optional_module
 
 Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
+INPUT_PATHS = ("input", "second_input")  # the parameters that name files, which saving does not replace
 Table = dict[str, np.ndarray]  # this rank's rows, by column
 
 
@@ -33,7 +34,7 @@ def without_folders(parameters: Mapping[str, Setting]) -> dict[str, Setting]:
     """As they are passed on: with the names of files, and not where the user keeps them."""
     recorded = dict(parameters)
     for name, value in parameters.items():
-        if isinstance(value, os.PathLike) or (name == "input" and isinstance(value, str)):
+        if isinstance(value, os.PathLike) or (name in INPUT_PATHS and isinstance(value, str)):
             recorded[name] = Path(value).name
     return recorded
 
@@ -109,6 +110,7 @@ class Result:
     ranks: int = field(default=1, kw_only=True)
     domain: Domain | None = field(default=None, compare=False, kw_only=True)
     base_units: Units = field(default_factory=Units, compare=False, kw_only=True)
+    _file: str | None = field(default=None, compare=False, kw_only=True)  # from which it was loaded
 
     @property
     def cosmology(self) -> Any:  # noqa: ANN401 - Astropy has no annotations

@@ -104,7 +104,7 @@ class Units:
         hubble_constant, matter, dark_energy, w0, wa = self._background
         if (w0, wa) == (-1, 0):
             return cosmology.LambdaCDM(hubble_constant, matter, dark_energy)
-        return cosmology.w0waCDM(hubble_constant, matter, dark_energy, w0, wa)
+        return cosmology.w0waCDM(hubble_constant, matter, dark_energy, w0=w0, wa=wa)
 
     @property
     def _is_comoving(self) -> bool:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
+import os
 from typing import Any
 
 import numpy as np
 
 from hpcparticles.data.domain import Domain
-from hpcparticles.data.particles import Particles
-from hpcparticles.data.result import Result
+from hpcparticles.data.particles import ParticleFile, Particles
+from hpcparticles.data.result import INPUT_PATHS, Result
+from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
 
@@ -43,5 +46,28 @@ def particles_of_result(result: Result) -> Particles:
     for name in ("masses", "ids", "types", "elements"):
         setattr(particles, name, per_point.pop(name, None))
     particles.fields = per_point
-    particles.parameters = {name: result.parameters.get(name) for name in ("frame", "timestep")}
+    particles.parameters = {name: result.parameters.get(name) for name in ("frame", "timestep")} | inputs_of(result)
+    forget_unit_of_lost_masses(particles)
     return particles
+
+
+def forget_unit_of_lost_masses(particles: Particles) -> None:
+    """A result that keeps no masses counts each point once, and not as one unit of its input's mass."""
+    if particles.masses is None and particles.units:
+        particles.units = dataclasses.replace(particles.units, mass=None)
+
+
+def inputs_of(result: Result) -> dict[str, Setting]:
+    """The files behind a result, for what is made from it to record."""
+    if result._file:
+        return {"input": result._file}
+    return {name: result.parameters[name] for name in INPUT_PATHS if result.parameters.get(name)}
+
+
+def second_input(points: object) -> dict[str, Setting]:
+    """The file behind a second set of points, if there is one."""
+    if isinstance(points, str | os.PathLike):
+        return {"second_input": os.fspath(points)}
+    points = points.header if isinstance(points, ParticleFile) else points
+    path = points.parameters.get("input") if isinstance(points, Particles | Result) else None
+    return {"second_input": path} if path else {}

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Array, to_host
 from hpcparticles.data.domain import Domain, between_walls, settle_domain, wrapped
 from hpcparticles.data.particles import PointsLike, RowIndex
+from hpcparticles.data.result import INPUT_PATHS
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.checks import checked_extent, real_array
@@ -31,7 +32,7 @@ from hpcparticles.spatial.lattice import TiltedBox
 
 _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 1 << 10, 1 << 19
 _NEAR_THE_BOX = 1 / 16  # of a side; so far out, an estimator that folds its own indices takes a particle as it is
-_RECORDED = ("input", "types", "frame", "timestep", "dataset", "columns", "lammps_units")
+_RECORDED = (*INPUT_PATHS, "types", "frame", "timestep", "dataset", "columns", "lammps_units")
 
 
 def _of_all_ranks(comm: Communicator, extent: Box) -> Box:

@@ -31,8 +31,9 @@ from hpcparticles.parallel.summaries import crc32_of
 
 _LARGE_JOBS = ("density", "stamps")  # whose state may be larger than memory
 # A checkpoint with no checksum is compared on the settings that it has. These it leaves out where they are not used.
-_LEFT_OUT_IF_UNUSED = ("weight", "mean", "jitter", "inks", "mixture", "walls", "goal")
-_OF_THE_PLAN = {"blocks", "memory"}  # how the work was cut, which no option can make the same as in another release
+_LEFT_OUT_IF_UNUSED = ("weight", "mean", "jitter", "inks", "mixture", "walls", "goal", "fills_walls")
+# No option makes these the same as in another release: how the work was cut, and how an estimator treats open walls.
+_OF_THE_RELEASE = {"blocks", "memory", "fills_walls"}
 _DAMAGED = "this checkpoint is damaged, since it does not match its checksum; remove it to start anew"
 
 
@@ -184,13 +185,13 @@ class Checkpoint(Checkpoints):
         self._unread = False
         notes = self._notes(job)
         if differing := _differing_settings(notes, self._settings):
-            if "checksums" in notes or not _OF_THE_PLAN.issuperset(differing):
+            if "checksums" in notes or not _OF_THE_RELEASE.issuperset(differing):
                 raise InputError(
                     f"{self.path}: this checkpoint is of another run, with other {', '.join(differing)}; "
                     "to start anew, remove it, or give --overwrite in place of --resume"
                 )
             if self._comm.rank == 0:
-                message = f"{self.path} has the work cut into other blocks than now, so its part is done again"
+                message = f"{self.path} is of a release that did this work in another way, so its part is done again"
                 warnings.warn(message, InputWarning, stacklevel=2)
             return None
         with open_result(self.path) as file:

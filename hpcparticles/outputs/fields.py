@@ -119,6 +119,7 @@ class StoredResult:
     def restore(self, kind: type[Result]) -> Result:
         values: dict[str, Any] = {
             "domain": recorded_domain(self.attributes),
+            "_file": self.file.filename,
             "base_units": recorded_units(self.attributes) or Units(),
         }
         for name in RECORDED:

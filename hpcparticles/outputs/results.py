@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.result import Result, without_folders
+from hpcparticles.data.result import INPUT_PATHS, Result, without_folders
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
@@ -82,8 +82,9 @@ def _accept(files: OutputFiles, result: Result | Particles) -> None:
         )
     if isinstance(result, Particles):
         require_equal_lengths(result)
-    if isinstance(source := result.parameters.get("input"), str):
-        files.add_input(Path(source))
+    for name in INPUT_PATHS:
+        if isinstance(source := result.parameters.get(name), str):
+            files.add_input(Path(source))
 
 
 def write(files: OutputFiles, path: Path, result: Result | Particles, **options: object) -> None:

@@ -68,8 +68,8 @@ def joined_crc32(comm: Communicator, checksum: int, size: int) -> int:
     return int(np.bitwise_xor.reduce(comm.concatenate(np.array([checksum]))))
 
 
-def crc32_of(comm: Communicator, rows: np.ndarray) -> int:
-    return joined_crc32(comm, zlib.crc32(rows.reshape(-1).data), rows.nbytes)
+def crc32_of(comm: Communicator, rows: Array) -> int:
+    return joined_crc32(comm, zlib.crc32(to_host(rows).reshape(-1).data), rows.nbytes)
 
 
 def extent_of(comm: Communicator, positions: np.ndarray) -> Box:

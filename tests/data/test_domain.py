@@ -126,3 +126,37 @@ def test_a_result_with_no_points_is_refused(tmp_path):
     for given in (image, tmp_path / "map.h5"):
         with pytest.raises(hp.InputError, match="holds no points"):
             hp.tessellate(given)
+
+
+@pytest.mark.filterwarnings("ignore::hpcparticles.InputWarning")
+def test_a_part_of_a_periodic_box_is_open():
+    points = np.random.default_rng(0).random((500, 3))
+    particles = declared(points, box=(np.zeros(3), np.ones(3)), periodic=(True,) * 3)
+    slab = hp.estimate_density(particles, 4, box=([0, 0, 0], [1, 1, 0.5]), method="ngp")
+    assert slab.domain.periodic == (True, True, False)
+    assert slab.mass_out == pytest.approx((points[:, 2] <= 0.5).sum())
+    assert hp.estimate_density(particles, 4, box=0.5, periodic=True, method="ngp").mass_out == pytest.approx(500)
+    with pytest.raises(hp.InputError, match="neither the input's periodic box"):
+        hp.estimate_density(particles, 4, box=1.5)
+
+
+def test_an_open_box_has_no_spectrum_unless_the_caller_says(folder):
+    hp.save(declared(cloud("uniform", 200), box=(np.zeros(3), np.ones(3)), periodic=(False,) * 3), "open.h5")
+    with pytest.raises(hp.InputError, match="declares its box open"):
+        hp.power_spectrum("open.h5", 4)
+    hpcparticles("spectrum open.h5 --periodic --grid 4 -o spectrum.h5")
+
+
+def test_saving_replaces_no_file_behind_a_chain_of_results(folder):
+    np.savetxt("points.csv", cloud("uniform", 50), delimiter=",", header="x,y,z", comments="")
+    stamps = hp.stamps(cloud("uniform", 200), "points.csv", 4, width=0.5, method="cic")
+    hp.save(stamps, "stamps.h5")
+    chains = [
+        (hp.tessellate(hp.tessellate("points.csv")), "points.csv"),
+        (hp.interpolate(cloud("uniform", 200), np.ones(200), "points.csv"), "points.csv"),
+        (hp.lens(stamps, critical_density=1e6), "points.csv"),
+        (hp.lens(hp.load("stamps.h5"), critical_density=1e6), "stamps.h5"),
+    ]
+    for result, path in chains:
+        with pytest.raises(hp.InputError, match="overwrite"):
+            hp.save(result, path)

@@ -211,3 +211,12 @@ def test_physical_results_are_not_comoving():
     made = hp.stamps(SNAPSHOT, 50 * POINTS[:3], 2, width=1, method="ngp", units="Msun/kpc**2")
     assert_allclose(made.centers, 50 * POINTS[:3] * PHYSICAL_KPC)
     assert_allclose(hp.stamps(SNAPSHOT, made, 2, width=1, method="ngp").centers, 50 * POINTS[:3])
+
+
+def test_dark_energy_may_evolve(tmp_path):
+    path = snapshots.swift(tmp_path / "swift.hdf5", np.ones((4, 3)), np.ones((4, 3)), 10, snapshots.MPC)
+    with h5py.File(path, "a") as file:
+        file["Cosmology"].attrs.update({"w_0": -0.7, "w_a": 0.3})
+    found = hp.read_particles(path).units.cosmology
+    density = 2 ** (3 * (1 - 0.7 + 0.3)) * np.exp(-3 * 0.3 / 2)  # of the dark energy at z = 1, over today's
+    assert_allclose(found.efunc(1), np.sqrt(8 * MATTER + (1 - MATTER) * density))

@@ -113,6 +113,13 @@ def test_a_checkpoint_of_density_without_checksums_resumes(folder, memory):
     assert not Path("resumed.h5.checkpoint").exists()
 
 
+def test_sums_that_did_not_fill_the_walls_are_made_again(tmp_path):
+    path = shutil.copy(FIXTURES / "density-checkpoint-1.h5", tmp_path)
+    assert hp.Checkpoint(path, resume=True).restore("density", {}) is not None
+    with pytest.warns(hp.InputWarning, match="done again"):
+        assert hp.Checkpoint(path, resume=True).restore("density", {"fills_walls": True}) is None
+
+
 def test_the_process_is_left_as_it_was_found(folder):
     def state():
         handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]

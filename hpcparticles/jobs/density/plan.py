@@ -29,7 +29,7 @@ _GRID_SHARE = 0.5  # of the memory, when blocks wait on the disk
 
 
 @dataclass(frozen=True)
-class DensityNeeds:
+class DensityPlanner:
     """All that a plan follows from. `grids` is for a job that holds other things than the maps.
 
     With `indexed`, all particles wait in trees, and the estimator sees only a few at a time.
@@ -65,7 +65,7 @@ class DensityNeeds:
     def _for_each_particle(self) -> MemoryEstimate:
         column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
         kind = AdaptiveEstimator if self.indexed else self.kind
-        return kind.need.plus(column.times(len(self.given.columns)))
+        return kind.memory_per_particle.plus(column.times(len(self.given.columns)))
 
     def _for_the_grid(self, driver: Driver) -> MemoryEstimate:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""
@@ -138,7 +138,7 @@ class DensityNeeds:
 
 @dataclass(frozen=True)
 class DensityPlan:
-    needs: DensityNeeds
+    planner: DensityPlanner
     count: int  # of the particles that it is for
     memory: MemoryPlan
     driver: Driver  # which follows it
@@ -148,7 +148,7 @@ class DensityPlan:
 
     @property
     def request(self) -> DensityRequest:
-        return self.needs.request
+        return self.planner.request
 
     @property
     def is_banded(self) -> bool:
@@ -158,14 +158,14 @@ class DensityPlan:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
         folds = self.request.options.folds_indices and self.memory.blocks == 1
         as_given = as_given and folds and self.request.grid.is_whole_and_upright and not self.is_streamed
-        return ParticleSource(self.driver, self.needs.given, self.is_streamed, as_given, within=within)
+        return ParticleSource(self.driver, self.planner.given, self.is_streamed, as_given, within=within)
 
     def narrowed_to(self, selection: Selection) -> DensityPlan:
         """Once a view has left out the particles that it does not need."""
         if not self.memory.spills or selection.total == self.count:
             return self
-        plan = self.needs.in_memory(self.driver, selection.total) if selection.chunks.in_memory else None
-        return plan or self.needs.spilled(self.driver, selection.total)
+        plan = self.planner.in_memory(self.driver, selection.total) if selection.chunks.in_memory else None
+        return plan or self.planner.spilled(self.driver, selection.total)
 
     def carried_out(self, work: Callable[[DensityPlan], Made]) -> tuple[DensityPlan, Made]:
         """Whenever a block outgrows its plan, as in a dense clump it may, the work starts anew on smaller blocks."""
@@ -180,7 +180,7 @@ class DensityPlan:
 
     def _after_overflow(self, largest: int, is_stuck: bool) -> DensityPlan:
         if not self.memory.spills:
-            return self.needs.spilled(self.driver, self.count)
+            return self.planner.spilled(self.driver, self.count)
         memory = self.memory.with_smaller_blocks(largest)
         if memory is None or is_stuck:
             raise InputError(

@@ -174,6 +174,8 @@ class DensityRequest:
         """What a resumed run must share with the stopped one. `views` are the caller's own settings."""
         settings = {**self.parameters, **source.parameters, **views}
         plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
+        if self.options.method in ("sph", "acic", "dtfe") and not all(source.domain.periodic):
+            plain["fills_walls"] = True  # which format version 1 did not, so its sums cannot be added to
         return plain | {"positions, masses or fields": source.digest}  # called only if a checkpoint is written or read
 
     @property

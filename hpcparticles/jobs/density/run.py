@@ -22,7 +22,7 @@ from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_region
-from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan
+from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of
@@ -137,14 +137,14 @@ def estimate_density(
             units,
         )
         limit = request.memory_limit(driver, given, memory, scratch)
-        plan = DensityNeeds(request, given.with_columns(request.columns), limit).first_plan(driver)
+        plan = DensityPlanner(request, given.with_columns(request.columns), limit).first_plan(driver)
         with driver.phase("read"):
             source = plan.source()
         with driver.phase("select"):
             view, middle = request.grid.aim(plan.driver, source, request.options)
             is_lattice, nearby = _look_for_lattice(plan, source, view)
         if is_lattice:
-            first_plan, plan = plan, replace(plan.needs, request=request.on_a_lattice()).first_plan(driver)
+            first_plan, plan = plan, replace(plan.planner, request=request.on_a_lattice()).first_plan(driver)
             if plan.driver.backend is not source.backend or (plan.is_streamed and not first_plan.is_streamed):
                 del source, nearby  # before they are read again
                 source, nearby = plan.source(), None

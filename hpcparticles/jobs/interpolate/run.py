@@ -15,6 +15,7 @@ from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags
 from hpcparticles.errors import InputError, InputWarning, one_of
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.saved_results import second_input
 from hpcparticles.inputs.source import ParticleSource, read_points
 from hpcparticles.jobs.interpolate.evaluation import Targets, linear_values, nearest_values
 from hpcparticles.jobs.interpolate.flow import flow_fields
@@ -130,7 +131,7 @@ def interpolate(
             start=bounds[driver.comm.rank],
             total=bounds[-1],
             fields={name: like_input(each, sample) for name, each in fields.items()},
-            parameters=known.units | source.parameters | settings,
+            parameters=known.units | source.parameters | second_input(at) | settings,
             ranks=driver.comm.size,
             domain=source.domain,
             base_units=given.units,

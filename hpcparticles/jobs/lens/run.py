@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcparticles.backend.disk import DiskRows, row_chunks
 from hpcparticles.data.types import BackendName, Comm, PathLike, Setting
+from hpcparticles.inputs.saved_results import inputs_of
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.lens.optics import Optics
 from hpcparticles.jobs.lens.profiles import PROFILES
@@ -100,7 +101,7 @@ def lens(
             degrees=geometry.degrees,
             length_unit=image.length_unit,
             mass_unit=image.mass_unit,
-            parameters=settings | outside._asdict() | {"method": image.parameters.get("method")},
+            parameters=inputs_of(image) | settings | outside._asdict() | {"method": image.parameters.get("method")},
             ranks=driver.comm.size,
             domain=image.domain,
             base_units=image.base_units,

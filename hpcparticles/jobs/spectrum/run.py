@@ -15,6 +15,7 @@ from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, PathLike
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.saved_results import second_input
 from hpcparticles.jobs.density.views.view import Sight
 from hpcparticles.jobs.spectrum.exact_mesh import COMPACT, QUICK, ExactMesh
 from hpcparticles.jobs.spectrum.request import (
@@ -105,6 +106,11 @@ def power_spectrum(
         given = ParticleInput.of(driver.comm, positions, [3], box, True, memory=memory).with_masses(masses)
         if given.asked.box is None and given.particles.box is None and given.particles.lattice is None:
             raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
+        if box is None and not all(given.particles.periodic or ()):
+            raise InputError(
+                "a power spectrum needs a periodic box, and the input declares its box open; "
+                "to take it as periodic, give --periodic, or the box"
+            )
         if velocity_shift is not None and redshift_space is None:
             raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
         inputs = [given] if other is None else [given, given.second_set(other, "other").with_masses(None)]
@@ -125,7 +131,7 @@ def power_spectrum(
             _warn_of_box_and_noise(spectrum, given.particles, first.source.box)
         line_matters = request.poles or redshift_space is not None
         spectrum.parameters.update(
-            first.source.parameters,
+            first.source.parameters | second_input(other),
             sight=request.sight if line_matters else None,
             redshift_space=None if redshift_space is None else True,
         )

@@ -19,7 +19,7 @@ from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Estimator
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS
-from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan, Made
+from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan, Made
 from hpcparticles.jobs.density.reduction import BandedSums
 from hpcparticles.jobs.density.request import DensityRequest, GridOptions
 from hpcparticles.jobs.density.selection import selection_for
@@ -83,7 +83,7 @@ class Tracers:
             given = given.with_columns(given.vector_columns([name for name, share in zip(VELOCITIES, shift) if share]))
         meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
         request = DensityRequest(self.options, GridOptions(shape))
-        self.plan = DensityNeeds(request, given, limit, meshes).first_plan(driver)
+        self.plan = DensityPlanner(request, given, limit, meshes).first_plan(driver)
         self.source = self.plan.source(as_given=method != "nfft", within=within)
         if shift is not None:
             self.source = _in_redshift_space(self.source, shift)

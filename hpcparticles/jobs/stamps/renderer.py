@@ -62,7 +62,9 @@ class StampRenderer:
         self.driver, self.request, self.index, self.grids = driver, request, index, grids
         self.source = index.source
         self.options = request.options  # for the fetched particles, which may bring their radii
-        particle_bytes = self.options.kind.need.whole + bytes_of(fetched=2 * 32, columns=24 * len(index.names))
+        particle_bytes = self.options.kind.memory_per_particle.whole + bytes_of(
+            fetched=2 * 32, columns=24 * len(index.names)
+        )
         self.most_fetched = int(min(_SHARE_OF_MEMORY * driver.budget_bytes / particle_bytes, _MOST_FETCHED))
         self.fetches = self._first_fetches()
         self._share_radii_if_cheaper(self.fetches)

@@ -79,7 +79,7 @@ class Targets:
             return self.each(name, value, np.ndim(value) == 0)
         radii = {kind.lower(): each for kind, each in (self.catalog.radii if self.catalog else {}).items()}
         if (kind := match[2].lower().removesuffix("c")) not in radii:
-            known = ", ".join(self.catalog.radii) if self.catalog else "none"
+            known = ", ".join(self.catalog.radii) if self.catalog and radii else "no radii"
             raise InputError(
                 f"{name} is in units of {match[2]}, which needs a halo catalog that has it; this has {known}"
             )

@@ -17,11 +17,12 @@ from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, P
 from hpcparticles.errors import InputWarning
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.saved_results import second_input
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice
-from hpcparticles.jobs.density.plan import DensityNeeds, DensityPlan
+from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length
 from hpcparticles.jobs.density.views.view import Sight
@@ -128,13 +129,13 @@ def stamps(
         else:
             require_space_for_stamps(driver, limit, request, len(targets.rows) * views.sights_each())
         beside_particles = MemoryEstimate(held * driver.comm.size)
-        needs = DensityNeeds(request, given.with_columns(request.columns), limit, beside_particles, indexed=True)
-        plan = needs.first_plan(driver)
+        planner = DensityPlanner(request, given.with_columns(request.columns), limit, beside_particles, indexed=True)
+        plan = planner.first_plan(driver)
         with driver.phase("read"):
             source = plan.source()
         checkpoints = checkpoint or Checkpoints()
         _, result = plan.carried_out(lambda plan: _made(plan, source, views, targets, peaks, checkpoints))
-        result.parameters.update(sights=sights, seed=seed if sights else None)
+        result.parameters.update(second_input(None if peaks else centers), sights=sights, seed=seed if sights else None)
         return result
 
 

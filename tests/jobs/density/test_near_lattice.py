@@ -68,7 +68,7 @@ def test_stamps_of_a_lattice_are_flat(team):
 @pytest.mark.parametrize("view", [{}, {"width": 0.2}], ids=["whole", "view"])
 def test_a_lattice_that_is_read_in_chunks(folder, monkeypatch, view):
     np.save("lattice.npy", crystal("cubic", 24))
-    monkeypatch.setattr("hpcparticles.jobs.density.plan.DensityNeeds.in_memory", lambda *given: None)
+    monkeypatch.setattr("hpcparticles.jobs.density.plan.DensityPlanner.in_memory", lambda *given: None)
     monkeypatch.setattr("hpcparticles.inputs.source._MOST_CHUNK_ROWS", 2000)
     image = hp.estimate_density(hp.open_particles("lattice.npy"), 10, project="z", **PERIODIC, **view)
     assert image.parameters["method"] == "exact"

@@ -40,7 +40,7 @@ def snapshot(team, tmp_path_factory):
 @pytest.fixture
 def short_of_memory(monkeypatch):
     """Blocks of a thousand particles wait on the disk, and so does the grid, which is made five rows at a time."""
-    spilled = plan.DensityNeeds.spilled
+    spilled = plan.DensityPlanner.spilled
 
     def in_bands(self, driver, count):
         planned = spilled(self, driver, count)
@@ -51,8 +51,8 @@ def short_of_memory(monkeypatch):
         )
 
     def shrink():
-        monkeypatch.setattr(plan.DensityNeeds, "in_memory", lambda *_: None)
-        monkeypatch.setattr(plan.DensityNeeds, "spilled", in_bands)
+        monkeypatch.setattr(plan.DensityPlanner, "in_memory", lambda *_: None)
+        monkeypatch.setattr(plan.DensityPlanner, "spilled", in_bands)
         for name in ("_LEAST_SPILLED_POINTS", "_MOST_SPILLED_POINTS"):
             monkeypatch.setattr(memory_plan, name, 1000)
 

@@ -71,7 +71,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
     than the extent of the particles.
     """
 
-    need = MemoryEstimate(
+    memory_per_particle = MemoryEstimate(
         bytes_of(points=24, ids=16, radii=8, reach=27), trees=TREE_BYTES, dividing=bytes_of(copy=24, ghosts=46)
     )
     patch_overhead = bytes_of(coarse_levels=0.4)  # a third, and their margins

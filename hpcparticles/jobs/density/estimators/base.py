@@ -42,7 +42,7 @@ class Selection(NamedTuple):
 class Estimator(ABC, Generic[JobBlock]):
     """Distributes and prepares the particles once, and then deposits any of their weights."""
 
-    need: ClassVar[MemoryEstimate]  # for each particle, without its columns
+    memory_per_particle: ClassVar[MemoryEstimate]  # for each particle, without its columns
     runs_on_host: ClassVar[bool] = False
     works_in_one_pass: ClassVar[bool] = False  # over the particles, with no tree and no ghosts
     suits_small_blocks: ClassVar[bool] = False  # whether many blocks cost it little

@@ -43,7 +43,9 @@ class DtfeEstimator(Estimator):
     """It takes its particles unrotated, so that periodic images stay exact and every view has the same tetrahedra."""
 
     runs_on_host = True
-    need = triangulation_memory(3).plus(MemoryEstimate(bytes_of(listed=24 * SIMPLICES_PER_POINT[3], stars=8)))
+    memory_per_particle = triangulation_memory(3).plus(
+        MemoryEstimate(bytes_of(listed=24 * SIMPLICES_PER_POINT[3], stars=8))
+    )
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)

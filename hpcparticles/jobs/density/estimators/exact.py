@@ -30,7 +30,7 @@ class ExactBlock(CellBlock):
 
 
 class ExactEstimator(Estimator[ExactBlock]):
-    need = MemoryEstimate(
+    memory_per_particle = MemoryEstimate(
         bytes_of(points=24, ids=16, wanted_rows=16, node_fits=20, merging=24),
         trees=TREE_BYTES,
         dividing=bytes_of(copy=24, ghosts=116),

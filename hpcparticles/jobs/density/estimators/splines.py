@@ -94,7 +94,7 @@ class SplineEstimator(Estimator[CloudBlock]):
     """Particles go to blocks only where the grid is too large for each rank to deposit those that it has read."""
 
     works_in_one_pass = True
-    need = MemoryEstimate(bytes_of(points=24, checks=4), dividing=bytes_of(copy=24))
+    memory_per_particle = MemoryEstimate(bytes_of(points=24, checks=4), dividing=bytes_of(copy=24))
 
     @staticmethod
     def scratch_bytes(particles: float, grid_points: float, threads: int) -> float:

@@ -69,7 +69,7 @@ class TessEstimator(Estimator[TessBlock]):
 
     suits_small_blocks = True
     grid_points_per_particle = GRID_POINTS_PER_PARTICLE
-    need = MemoryEstimate(
+    memory_per_particle = MemoryEstimate(
         bytes_of(points=24, counts=4, cached_owners=4),
         passing=bytes_of(placed_points=24, sort_keys=8, shares=16, orphans=16),
         trees=TREE_BYTES,

@@ -16,20 +16,45 @@ import cosmology
 import delaunay
 import density
 import halftone
+import lens_maps
 import lensing
 import nfft
 import operators
 import packing
+import pictures
 import reading
 import stencils
+import writing
 from measure import publish
 
 CASES = {
-    "density": [density.tess, density.exact, density.splines],
-    "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes],
-    "cosmology": [cosmology.sph_images, cosmology.spectra, cosmology.tsc, cosmology.shapes],
-    "lensing": [lensing.tess_stamps, lensing.sph_stamps],
-    "delaunay": [delaunay.triangulation, delaunay.interpolation, delaunay.exact, delaunay.dtfe],
+    "density": [density.tess, density.exact, density.splines, density.several_means],
+    "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes, cells.large_cell, cells.command],
+    "cosmology": [
+        cosmology.sph_images,
+        cosmology.large_sph_images,
+        cosmology.several_means,
+        cosmology.narrow_sph_stamp,
+        cosmology.spectra,
+        cosmology.tsc,
+        cosmology.shapes,
+    ],
+    "lensing": [
+        lensing.tess_stamps,
+        lensing.sph_stamps,
+        lensing.narrow_stamps,
+        lensing.stamps_beside_a_halo,
+        lens_maps.maps,
+    ],
+    "delaunay": [
+        delaunay.triangulation,
+        delaunay.interpolation,
+        delaunay.interpolation_to_a_grid,
+        delaunay.nearest_values,
+        delaunay.exact,
+        delaunay.dtfe,
+        delaunay.dtfe_means,
+    ],
     "stencils": [
         stencils.neighbors,
         stencils.clumps,
@@ -40,14 +65,15 @@ CASES = {
         stencils.orderings,
     ],
     "operators": [operators.weights, operators.sums],
-    "nfft": [nfft.beside_finufft, nfft.beside_ducc],
+    "nfft": [nfft.beside_finufft, nfft.beside_ducc, nfft.few_points],
     "halftone": [
         halftone.jitter,
         halftone.forces,
         halftone.forces_beside_fmm,
     ],
-    "reading": [reading.tables, reading.binaries],
-    "pack": [packing.saturation, packing.spheres],
+    "reading": [reading.tables, reading.binaries, pictures.reading],
+    "writing": [writing.formats],
+    "pack": [packing.saturation, packing.spheres, packing.small_boxes_and_many_sizes],
 }
 
 if set(sys.argv[1:]) - set(CASES):

@@ -106,7 +106,7 @@ RESULTS = {
 }
 
 
-@pytest.mark.parametrize(("kind", "volume"), zip(RESULTS, [72, 125, 200, 1, 1, 8, 1, 1]))
+@pytest.mark.parametrize(("kind", "volume"), list(zip(RESULTS, [72, 125, 200, 1, 1, 8, 1, 1])))
 def test_any_result_that_holds_points_is_an_input(tmp_path, kind, volume):
     result = RESULTS[kind]()
     hp.save(result, tmp_path / "result.h5")

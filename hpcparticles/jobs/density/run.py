@@ -22,7 +22,7 @@ from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_region
-from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan
+from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of

@@ -19,7 +19,7 @@ from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Estimator
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS
-from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan, Made
+from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner, Made
 from hpcparticles.jobs.density.reduction import BandedSums
 from hpcparticles.jobs.density.request import DensityRequest, GridOptions
 from hpcparticles.jobs.density.selection import selection_for

@@ -22,7 +22,7 @@ from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice
-from hpcparticles.jobs.density.plan import DensityPlanner, DensityPlan
+from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length
 from hpcparticles.jobs.density.views.view import Sight

@@ -24,7 +24,8 @@ class Catalog:
     units : Units, optional
         With none, lengths and masses are in those of the snapshot.
     parents : ndarray of shape (n,), optional
-        The id of each subhalo's host, and -1 for a host; None if the file does not say.
+        The id of each subhalo's host, and -1 for a host; None if the file does not say. Among unsigned ids, -1
+        is 2**64 - 1.
 
     Examples
     --------
@@ -46,16 +47,18 @@ class Catalog:
 
     def hosts(self) -> Catalog:
         """The halos that lie in no other."""
-        return self._rows(self._parents() < 0)
+        return self._rows(self._are_hosts())
 
     def subhalos(self) -> Catalog:
         """The halos that lie in another."""
-        return self._rows(self._parents() >= 0)
+        return self._rows(~self._are_hosts())
 
-    def _parents(self) -> np.ndarray:
+    def _are_hosts(self) -> np.ndarray:
         if self.parents is None:
             raise InputError("the catalog does not tell hosts from subhalos; for Rockstar, run its find_parents")
-        return self.parents
+        if self.parents.dtype == np.uint64:
+            return self.parents == np.iinfo(np.uint64).max
+        return self.parents < 0
 
     def _rows(self, rows: np.ndarray) -> Catalog:
         radii = {name: values[rows] for name, values in self.radii.items()}

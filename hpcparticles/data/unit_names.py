@@ -21,6 +21,27 @@ _SOLAR_MASS = re.compile(r"(?<![a-zA-Z])(?:M_?(?:so[ln]|sun|☉|⊙)|solMass)(?!
 _LOGARITHM = re.compile(r"(?:dex|log|log10)\s*\((.+)\)")
 # Only beside these is h Hubble's and a the scale factor. In km/h and m/a they are an hour and a year.
 _ASTRONOMICAL = re.compile(rf"pc\b|Msun|littleh|\ba\*\*|^{NUMBER}\s*(?:c?m|km|AU|g)\b|AU\b")
+_POWER_OF_TEN = re.compile(r"^10(?:\*\*|\^|(?=[-+]\d))[({]?([-+]?\d+)[)}]?")
+# Whole names that Astropy lacks.
+_SPELLINGS = {
+    r"(?i:microns?|micromet(?:er|re)s?)|[µμ]m": "um",
+    r"(?i:[aå]ngstr(?:o|ö|oe)ms?|ang)|[\u00c5\u212b]": "Angstrom",
+    r"(?i:nanomet(?:er|re)s?)": "nm",
+    r"(?i:millimet(?:er|re)s?)|MM": "mm",
+    r"(?i:centimet(?:er|re)s?)|CM": "cm",
+    r"(?i:met(?:er|re)s?)": "m",
+    r"(?i:kilomet(?:er|re)s?)|KM|Km": "km",
+    r"(?i:parsecs?)": "pc",
+    r"KPC|Kpc": "kpc",
+    r"MPC": "Mpc",
+    r"(?i:inch|inches)|in": "25.4 mm",
+    r"(?i:foot|feet)|ft": "0.3048 m",
+    r"(?i:bohrs?)": "0.529177210903 Angstrom",
+    r"(?i:amu|daltons?)|g ?/ ?mol": "u",
+    r"(?i:grams?)": "g",
+    r"(?i:kilograms?)|KG|Kg": "kg",
+    r"(?i:pounds?|lbs?)": "0.45359237 kg",
+}
 PLAIN_TYPES = (np.ndarray, float, int, str, bool, type(None))
 
 
@@ -56,10 +77,16 @@ def _taken_out(pattern: re.Pattern[str], text: str) -> tuple[str, float]:
     return pattern.sub(" ", text), power
 
 
+def plain_spelling(text: str) -> str:
+    """Such as um for microns, and 1e10 for the 10**10 of FITS."""
+    text = _POWER_OF_TEN.sub(r"1e\1", text.strip())
+    return next((plain for pattern, plain in _SPELLINGS.items() if re.fullmatch(pattern, text)), text)
+
+
 @functools.lru_cache(1024)
 def unit_named(text: str) -> Unit:
     """Such as "kpc", "1e10 Msun/h", "cMpc/h", "Mpc a h**-1" or "dex(Msun)"."""
-    text = _SOLAR_MASS.sub("Msun", text.strip())
+    text = _SOLAR_MASS.sub("Msun", plain_spelling(text))
     if logarithm := _LOGARITHM.fullmatch(text):
         return unit_named(logarithm[1])._replace(is_logarithmic=True)
     text, comoving = _COMOVING.subn("", _PROPER.sub("", text))

@@ -17,6 +17,7 @@ from hpcparticles.outputs.names import distinct_names, identifier
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.text_rows import Column, separated_rows
 from hpcparticles.outputs.writing import once, write_sections
+from hpcparticles.parallel.communicator import Communicator
 
 # ASE takes these by name, and otherwise only the columns that LAMMPS names with a prefix.
 _ATTRIBUTES = (("vx", "vy", "vz"), ("fx", "fy", "fz"), ("q",))
@@ -40,9 +41,8 @@ def _box_item(atoms: Atoms) -> list[str]:
     return [f"ITEM: BOX BOUNDS {words}{spaced(np.where(atoms.periodic, 'pp', 'ff'))}", *map(spaced, rows)]
 
 
-def _prefixed(name: str, values: np.ndarray) -> str:
+def _prefixed(name: str, values: np.ndarray, is_real: bool) -> str:
     """As LAMMPS names a custom property: d_ for reals and i_ for integers, or d2_ and i2_ for vectors."""
-    is_real = values.dtype.kind == "f"
     match = _PREFIXED.fullmatch(name)
     if match and not (is_real and match["prefix"].startswith("i")):
         return name
@@ -54,12 +54,18 @@ def _prefixed(name: str, values: np.ndarray) -> str:
     return f"{letter}_{spelled}" if values.ndim == 1 else f"{letter}2_{spelled}"
 
 
-def _value_columns(values: Table) -> Table:
+def _is_real(comm: Communicator, values: np.ndarray) -> bool:
+    """Integers from 2^63 on keep their digits, but ASE takes them only under the name of a real."""
+    return values.dtype.kind == "f" or (values.dtype == np.uint64 and comm.any(int(values.max(initial=0)) >= 1 << 63))
+
+
+def _value_columns(comm: Communicator, values: Table) -> Table:
+    are_real = {name: _is_real(comm, column) for name, column in values.items()}
     numbers = {name for name, column in values.items() if column.dtype.kind in "fiu" and column.ndim == 1}
     attributes = {name for group in _ATTRIBUTES if numbers.issuperset(group) for name in group}
 
     def spell(name: str) -> str:
-        return name if name in attributes else _prefixed(name, values[name])
+        return name if name in attributes else _prefixed(name, values[name], are_real[name])
 
     def claims(place: int, name: str) -> list[str]:
         """OVITO tells neither the cases of letters apart, nor underscores at the end."""
@@ -85,7 +91,7 @@ def write_dump(files: OutputFiles, path: Path, result: Result | Particles) -> No
         names = np.array(atoms.elements.words, str)[atoms.elements.values]
         values = dict(zip(distinct_names(["element", *values]), [names, *values.values()]))
     legends = []
-    for name, column in _value_columns(values).items():
+    for name, column in _value_columns(comm, values).items():
         columns[name] = column
         if column.dtype.kind == "U":
             places, words = as_words(comm, column)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +13,8 @@ import numpy as np
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError, optional_module
 from hpcparticles.inputs.column_names import axis_columns, name_and_unit
-from hpcparticles.inputs.readers.column_units import state_units
-from hpcparticles.inputs.readers.named_arrays import Stored, name_and_column, position_arrays, read_named
+from hpcparticles.inputs.readers.column_units import astropy_units, state_units
+from hpcparticles.inputs.readers.named_arrays import Stored, name_and_column, position_arrays, read_named, with_masks
 from hpcparticles.inputs.readers.request import CHUNK_ROWS, ReadRequest, find_name, first_of, require_size
 
 _FITS_BLOCK_BYTES = 2880
@@ -24,6 +25,7 @@ _MOST_FITS_COUNT = 999  # of axes and of columns, by the standard
 def _read_columns(
     request: ReadRequest, columns: dict[str, Stored], units: Mapping[str, str | None], format: str
 ) -> Particles:
+    columns = with_masks(columns)
     titles = list(columns)
     chosen = [
         titles[int(name) - 1] if name.isdecimal() and 0 < int(name) <= len(titles) else find_name(name, titles)
@@ -70,6 +72,8 @@ class _FitsColumn:
         return np.asarray(self._table.data[self._name][rows] if self._is_plain else self._table.data[rows][self._name])
 
     def __getitem__(self, rows: slice) -> np.ndarray:
+        if rows.start == rows.stop:  # Astropy cannot convert no rows of an ASCII table
+            return np.empty((0, *self.shape[1:]), self.dtype)
         values = self._stored(rows).astype(self.dtype)
         if self._null is not None and self.dtype.kind in "iu" and (values == self._null).any():
             raise InputError(f"the column {self._name} has empty cells")
@@ -176,19 +180,30 @@ class _ParquetColumn:
         return values
 
 
+class _RangeColumn:
+    """Of an index in even steps, pandas stores only the ends."""
+
+    def __init__(self, numbers: range) -> None:
+        self._numbers = numbers
+        self.shape = (len(numbers),)
+        self.dtype = np.dtype(np.int64)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        part = self._numbers[rows]
+        return np.arange(part.start, part.stop, part.step, self.dtype)
+
+
 def read_parquet(request: ReadRequest) -> Particles:
     request.allow("Parquet", "dataset", "columns")
     with optional_module("pyarrow.parquet", "parquet", "reading Parquet").ParquetFile(request.path) as file:
         columns: dict[str, Stored] = {name: _ParquetColumn(file, name) for name in file.schema_arrow.names}
         units = {field.name: (field.metadata or {}).get(b"unit", b"").decode() for field in file.schema_arrow}
-        return _read_columns(request, columns, units | _astropy_units(file.schema_arrow.metadata or {}), "Parquet")
-
-
-def _astropy_units(metadata: Mapping[bytes, bytes]) -> dict[str, str]:
-    """Astropy describes a table's columns in YAML."""
-    if b"table_meta_yaml" not in metadata:
-        return {}
-    from astropy.table.meta import get_header_from_yaml
-
-    described = get_header_from_yaml(metadata[b"table_meta_yaml"].decode().splitlines())["datatype"]
-    return {column["name"]: column["unit"] for column in described if "unit" in column}
+        metadata = file.schema_arrow.metadata or {}
+        if b"table_meta_yaml" in metadata:
+            units |= astropy_units(metadata[b"table_meta_yaml"].decode().splitlines())
+        for index in json.loads(metadata.get(b"pandas", "{}")).get("index_columns", ()):
+            if isinstance(index, dict) and index["name"]:
+                numbers = range(index["start"], index["stop"], index["step"])
+                if len(numbers) == file.metadata.num_rows:  # a slice of a table keeps the description of the whole
+                    columns.setdefault(str(index["name"]), _RangeColumn(numbers))
+        return _read_columns(request, columns, units, "Parquet")

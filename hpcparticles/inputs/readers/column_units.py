@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 from hpcparticles.data.conversion import convert
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.unit_names import unit_named
+from hpcparticles.data.unit_names import plain_spelling, unit_named
 from hpcparticles.data.units import CENTIMETERS, stated_units
 from hpcparticles.errors import InputError
 
 _COMMON = {"length": {*CENTIMETERS, "mm", "um", "nm", "Angstrom"}, "mass": {"kg", "g", "Msun", "1e10 Msun", "u"}}
 
 
-def _is_unit_of(text: str, quantity: str) -> bool:
+def is_unit_of(text: str, quantity: str) -> bool:
     unit = unit_named(text)
     if unit.base in _COMMON[quantity]:  # which spares the import of Astropy
         return True
@@ -22,7 +22,15 @@ def _is_unit_of(text: str, quantity: str) -> bool:
 
 def is_unit_of_mass(text: str | None) -> bool:
     """A column with no unit may be a mass too."""
-    return text is None or _is_unit_of(text, "mass")
+    return text is None or is_unit_of(text, "mass")
+
+
+def astropy_units(description: Sequence[str]) -> dict[str, str]:
+    """By column, from the lines of YAML with which Astropy describes a table."""
+    from astropy.table.meta import get_header_from_yaml
+
+    described = get_header_from_yaml(description)["datatype"]
+    return {column["name"]: column["unit"] for column in described if "unit" in column}
 
 
 def state_units(
@@ -33,7 +41,8 @@ def state_units(
     Axes that are no lengths, such as degrees, stay as they are, if they are alike or the user chose them.
     """
     length = None
-    if all(unit and _is_unit_of(unit, "length") for unit in axes):
+    axes = [plain_spelling(unit) if unit else None for unit in axes]
+    if all(unit and is_unit_of(unit, "length") for unit in axes):
         length = str(axes[0])
         for axis, unit in enumerate(axes):
             if unit != length:
@@ -48,5 +57,5 @@ def state_units(
     if mass and unit_named(mass).is_logarithmic and particles.masses is not None:
         mass = str(unit_named(mass)._replace(is_logarithmic=False))
         particles.masses = 10.0 ** particles.masses.astype(float)
-    particles.units = stated_units(length, mass)
+    particles.units = stated_units(length, mass and plain_spelling(mass))
     particles.field_units = {name: unit for name in particles.fields if (unit := others.get(name))}

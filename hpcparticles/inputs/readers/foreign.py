@@ -62,6 +62,9 @@ _BY_TEXT = {
         f"a Turbomole, FHI-aims or CASTEP file; {_BY_ASE}"
     ),
     r"^MeshVersionFormatted|^\*(?i:node)\b|^NDIME=": f"a Medit, Abaqus or SU2 mesh; {_BY_MESHIO}",
+    r"^\|.*\n\|(?:[ -]*(?:double|float|real|long|int|char|date)[ -]*\|)+ *$": (
+        "an IPAC table; read it with astropy.table.Table.read, and pass the table or save it as ECSV"
+    ),
     r"^FIELDS .*\nSIZE ": "a PCD point cloud; convert it to PLY, as with pcl_pcd2ply",
     r"\A\s*<[?!\w]": "XML or HTML; if it holds particles, save them as CSV",
     r"""\A\s*(?:\{\s*["']|\[\s*[\[{])""": "JSON; load it, and pass the positions or save them as CSV",

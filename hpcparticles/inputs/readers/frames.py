@@ -33,6 +33,8 @@ _FIRST_TAIL_BYTES = 1 << 16
 _TAIL_GROWTH = 8
 # LAMMPS asks that the box of a 2D run be thin. Its examples have up to 1.5 spacings; a layer of graphite has 2.07.
 _THICKEST_PLANE = 2.0
+_COMPARED_ROWS = 32
+_TELLING_DIGITS = 3  # %g drops so many zeros from one number in a thousand
 _PRINTED_PRECISION = 1e-5  # of a scaled coordinate in a dump's default format
 
 
@@ -47,6 +49,7 @@ class Frame:
     box: FileBox | None
     scaled: tuple[bool, ...] = ()  # whether each axis is in shares of its edge
     may_be_planar: bool = False
+    least_compared_rows: int = 16  # that show a format of numbers; a smaller file may be typed by hand
     units: Units | None = None
     field_units: Mapping[str, str] = field(default_factory=dict)
     parameters: dict[str, Setting] = field(default_factory=dict)
@@ -210,6 +213,23 @@ def _wanted_columns(request: ReadRequest, names: list[str], cells: list[str]) ->
     return wanted
 
 
+def _refuse_cut_number(text: TextFile, frame: Frame) -> None:
+    """A file that lacks its last line end is whole, unless its last number is shorter than its format allows."""
+    lines = text.unended_lines(min(frame.atoms, _COMPARED_ROWS))
+    if len(lines) <= frame.least_compared_rows or lines[-1][-2].isspace():
+        return
+    *others, last = [line.split()[-1] for line in lines]
+    decimals = {len(cell.partition(".")[2]) for cell in others}
+    is_fixed_format = len(decimals) == 1 and any(cell.endswith("0") for cell in others)
+    is_cut_in_exponent = re.search(r"\d[eE][-+]\d$", last) and all(re.search(r"[eE][-+]\d\d$", cell) for cell in others)
+    missing = min(decimals) - len(last.partition(".")[2])
+    if is_cut_in_exponent or missing >= (1 if is_fixed_format else _TELLING_DIGITS):
+        raise InputError(
+            f"the file seems truncated: it stops at {last[:40]!r} in line {text.number}, which is shorter than the "
+            "numbers above it; if it is whole, end that line"
+        )
+
+
 def _read_rows(request: ReadRequest, text: TextFile, frame: Frame) -> Particles:
     names = frame.names
     cells = Dialect().split(text.peek()) if frame.atoms else ["0"] * len(names)
@@ -222,6 +242,7 @@ def _read_rows(request: ReadRequest, text: TextFile, frame: Frame) -> Particles:
     wanted = _wanted_columns(request, names, cells)
     reader = RowReader(request, len(names), [names.index(find_name(axis, names)) for axis in frame.axes], wanted)
     reader.add_own_rows(text, frame.atoms)
+    _refuse_cut_number(text, frame)
     columns = reader.finish()
     for key, (place, _) in wanted.items():
         if names[place] in frame.flags:

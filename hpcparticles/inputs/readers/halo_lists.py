@@ -12,7 +12,7 @@ import numpy as np
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.halos import MASS, PARENT, Halos, halos_from
-from hpcparticles.inputs.readers.parts import list_parts
+from hpcparticles.inputs.readers.parts import list_parts, tree_parts
 from hpcparticles.inputs.readers.request import Columns, FileBox, ReadRequest, find_name, first_of
 from hpcparticles.inputs.readers.text_file import TextFile
 from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, RowReader
@@ -68,7 +68,7 @@ def _read_rows(
 def _rockstar_parts(path: Path, comments: str, side: float | None) -> list[Path]:
     """Each part of a parallel run gives its bounds, and together those fill the box."""
     if "#Bounds" not in comments:
-        return [path]
+        return tree_parts(path)
     parts = list_parts(path)
     bounds = [re.findall(_NUMBER, _comments(part).partition("#Bounds")[2].partition("\n")[0]) for part in parts]
     corners = np.array(bounds, float).reshape(len(parts), 2, 3)
@@ -140,7 +140,7 @@ def _read_ahf(request: ReadRequest, names: list[str]) -> Halos:
     wanted["#Rvir"] = first_of(["rvir", "rhalo"], names)
     columns = _read_rows(request, list_parts(request.path), names, wanted)
     if not request.comm.any((columns[PARENT] < 0).any()):  # with unique ids, 0 stands for no host
-        columns[PARENT][columns[PARENT] == 0] = -1
+        columns[PARENT].view(np.int64)[columns[PARENT] == 0] = -1
     redshift = re.search(r"\.z(\d+\.\d+)\.AHF", request.path.name)
     return halos_from(
         columns, "AHF", Units("kpc/h", "Msun/h", None, 1 / (1 + float(redshift[1])) if redshift else None)

@@ -37,7 +37,7 @@ _STYLES = {
     "body": "type flag mass x y z",
     "peri": "type volume density x y z",
     **dict.fromkeys(("line", "tri"), "mol type flag density x y z"),
-    "template": "type mol template atom x y z",
+    "template": "mol template atom type x y z",  # as LAMMPS reads it, though some of its manuals put the type first
     "dpd": "type theta x y z",
     "edpd": "type edpd_temp edpd_cv x y z",
     "mdpd": "type rho x y z",

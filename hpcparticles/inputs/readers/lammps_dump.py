@@ -62,7 +62,7 @@ def _box(item: list[str], text: TextFile) -> FileBox:
 
 
 def _read_header(text: TextFile, first: Frame | None) -> Frame:
-    frame = Frame("LAMMPS dump", -1, [], [], None, may_be_planar=True)
+    frame = Frame("LAMMPS dump", -1, [], [], None, may_be_planar=True, least_compared_rows=3)
     if first and "lammps_units" in first.parameters:  # which only the first frame has
         frame.parameters["lammps_units"] = first.parameters["lammps_units"]
     for _ in range(_MOST_ITEMS):

@@ -62,7 +62,27 @@ class _Member:
         return values
 
 
-def _with_members(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
+class _Masked:
+    def __init__(self, name: str, values: Stored, mask: Stored) -> None:
+        self._name = name
+        self._values = values
+        self._mask = mask
+        self.shape = values.shape
+        self.dtype = values.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        if self._mask[rows].any():
+            raise InputError(f"the column {self._name} has empty cells")
+        return self._values[rows]
+
+
+def with_masks(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
+    """Astropy marks the empty cells of x in x.mask."""
+    masks = {name: mask for name in arrays if (mask := arrays.get(f"{name}.mask")) is not None and mask.dtype == bool}
+    return {**arrays, **{name: _Masked(name, arrays[name], mask) for name, mask in masks.items()}}
+
+
+def with_members(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
     plain = {name: array for name, array in arrays.items() if not array.dtype.names}
     tables = {name: array for name, array in arrays.items() if array.dtype.names and len(array.shape) == 1}
     return plain | {
@@ -165,7 +185,7 @@ def read_named(
 ) -> Particles:
     """`is_sliceable` says that any rows are cheap to read, also later on. `step` is the most to read at once."""
     request.allow(format, "dataset")
-    arrays = _with_members(stored)
+    arrays = with_masks(with_members(stored))
     names = position_arrays(arrays, request.dataset)
     shape = arrays[names[0]].shape
     count = shape[0] if len(names) == 1 else math.prod(shape)

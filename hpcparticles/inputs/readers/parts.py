@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,27 @@ from hpcparticles.errors import InputError
 _PART = re.compile(r"(.+)\.(\d+)(\.hdf5|\.h5)?")
 # Those of Rockstar are halos_SNAPSHOT.PART.ascii, and those of AHF are NAME.PART.zREDSHIFT.AHF_halos.
 _LIST_PART = re.compile(r"(.+)\.(\d+(?=\.ascii)|\d{4}(?=\.z))((?:\.ascii|\.z[\d.]+\.AHF_halos)(?:\.gz|\.bz2|\.xz)?)")
+# Consistent Trees divides the box alike along each axis.
+_TREE_PART = re.compile(r"tree_(\d{1,3})_(\d{1,3})_(\d{1,3})\.dat(?:\.gz|\.bz2|\.xz)?")
+
+
+def _tree_siblings(path: Path) -> dict[tuple[int, ...], Path]:
+    """By their places in the box. There are none unless this is a file of trees."""
+    names = [each.name for each in path.parent.iterdir()] if _TREE_PART.fullmatch(path.name) else []
+    matches = filter(None, map(_TREE_PART.fullmatch, [*sorted(names, reverse=True), path.name]))
+    return {tuple(map(int, match.groups())): path.with_name(match[0]) for match in matches}
+
+
+def tree_parts(path: Path) -> list[Path]:
+    parts = _tree_siblings(path)
+    divisions = 1 + max(map(max, parts), default=-1)
+    for place in itertools.product(range(divisions), repeat=3):
+        if place not in parts:
+            raise InputError(
+                f"the part tree_{'_'.join(map(str, place))}.dat is missing, one of {divisions**3}; "
+                "to read this part alone, give it another name"
+            )
+    return [parts[place] for place in sorted(parts)] or [path]
 
 
 def _siblings(path: Path, pattern: re.Pattern[str]) -> dict[int, Path]:
@@ -27,6 +49,8 @@ def first_part(folder: Path) -> Path:
     names = sorted((path.name for path in folder.iterdir()), reverse=True)
     matches = list(filter(None, map(_PART.fullmatch, names))) or filter(None, map(_LIST_PART.fullmatch, names))
     firsts = {match.group(1, 3): match[0] for match in matches}
+    if not firsts and (trees := list(filter(_TREE_PART.fullmatch, names))):
+        return folder / trees[-1]
     if len(firsts) != 1:
         found = ", ".join(sorted(firsts.values())[:10]) or "none"
         raise InputError(f"it is a folder, which must hold the numbered parts of one snapshot; it has {found}")
@@ -73,8 +97,10 @@ def related_files(path: Path) -> list[Path]:
     """Every file that reading `path` may involve."""
     try:
         if path.is_dir():
-            return [each for each in path.iterdir() if _PART.fullmatch(each.name) or _LIST_PART.fullmatch(each.name)]
+            patterns = (_PART, _LIST_PART, _TREE_PART)
+            return [each for each in path.iterdir() if any(pattern.fullmatch(each.name) for pattern in patterns)]
         generic_io_parts = path.parent.glob(f"{glob.escape(path.name.partition('#')[0])}#*")
-        return [path, *generic_io_parts, *_siblings(path, _PART).values(), *_siblings(path, _LIST_PART).values()]
+        numbered = [*_siblings(path, _PART).values(), *_siblings(path, _LIST_PART).values()]
+        return [path, *generic_io_parts, *numbered, *_tree_siblings(path).values()]
     except OSError:
         return [path]

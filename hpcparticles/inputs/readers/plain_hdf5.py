@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import posixpath
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +12,12 @@ import h5py
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.recording import recorded_domain, recorded_units
-from hpcparticles.inputs.readers.named_arrays import read_named
-from hpcparticles.inputs.readers.request import ReadRequest
+from hpcparticles.inputs.readers.column_units import astropy_units, state_units
+from hpcparticles.inputs.readers.named_arrays import name_and_column, position_arrays, read_named, with_members
+from hpcparticles.inputs.readers.request import ReadRequest, first_of
 from hpcparticles.inputs.saved_results import points_name, put_in_domain
+
+_DESCRIPTION = ".__table_column_meta__"  # Astropy adds it to the name of a table
 
 
 def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
@@ -24,9 +28,26 @@ def datasets_in(file: h5py.File) -> dict[str, h5py.Dataset]:
     return found
 
 
+def _read_with_units(request: ReadRequest, datasets: Mapping[str, h5py.Dataset]) -> Particles:
+    axes = position_arrays(with_members(datasets), request.dataset)
+    table = posixpath.dirname(axes[0])
+    description = datasets.get(table + _DESCRIPTION)
+    units = {} if description is None else astropy_units([line.decode() for line in description[:]])
+    if not units:
+        return read_named(request, datasets, "HDF5", is_sliceable=True)
+    particles = read_named(request.at_once(), datasets, "HDF5")
+
+    others = {name: units.get(name_and_column(name)[0].removeprefix(f"{table}/")) for name in request.fields}
+    others["masses"] = units.get(first_of(("masses", "mass"), units) or "")
+    state_units(particles, [units.get(posixpath.basename(axis)) for axis in axes], others, False)
+    return particles
+
+
 def read_hdf5(request: ReadRequest, file: h5py.File) -> Particles:
     datasets = datasets_in(file)
     if "format_version" not in file.attrs or "kind" not in file.attrs:
+        if any(name.endswith(_DESCRIPTION) for name in datasets):
+            return _read_with_units(request, datasets)
         return read_named(request, datasets, "HDF5", is_sliceable=True)
     kind = str(file.attrs["kind"])
     points = request.dataset or points_name(kind, datasets)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,33 +12,13 @@ from hpcparticles.inputs.column_names import axis_columns, canonical, is_generic
 from hpcparticles.inputs.readers.column_units import is_unit_of_mass, state_units
 from hpcparticles.inputs.readers.request import Columns, ReadRequest, particles_from
 from hpcparticles.inputs.readers.table_layout import TableLayout
-from hpcparticles.inputs.readers.text_file import LineBlock, TextFile
-from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, WORD, RowReader, is_comment, is_whole
+from hpcparticles.inputs.readers.table_summaries import LEAST_EVIDENCE, closing_rows, leave_out_summaries
+from hpcparticles.inputs.readers.text_file import TextFile
+from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, WORD, RowReader, is_whole
 from hpcparticles.parallel.communicator import Communicator
 
 _REMEDY = "choose the coordinates with --columns"
-_LEAST_EVIDENCE = 4  # rows or digits, below which a pattern may be chance
-_MOST_SUMMARIES = 12
-_SUMMATION_ERROR = 1e-12  # relative: some thousand roundings, in whatever order a program summed
 _COUNTED_ROWS = 1000  # of each rank, which are looked at for row numbers
-_SUMMARY = re.compile(
-    r"(?:grand |sub)?(?:(?P<sum>totals?|sums?|all|summe|gesamt|σ)|(?P<mean>means?|average|avg|mittelwert|moyenne)|"
-    r"(?P<median>median)|(?P<min>min|minimum)|(?P<max>max|maximum)|(?P<std>std|stdev|sd)|(?P<count>count))\W*",
-    re.IGNORECASE,
-)
-
-
-class _Candidate(NamedTuple):
-    """A closing row that may be a summary."""
-
-    line: int
-    label: str | None  # the statistic that a cell of it names
-    numbers: list[Decimal]  # its coordinates, with the digits that they show
-
-
-class _Closing(NamedTuple):
-    candidates: list[_Candidate]  # from the last one back
-    left_out: list[int]  # the lines that are plainly no points
 
 
 def _leading_axes(table: TableLayout) -> list[int]:
@@ -56,7 +33,7 @@ def _leading_axes(table: TableLayout) -> list[int]:
             f"cannot tell what the columns {listing} are; choose with --columns, as in 1,2,3 or x,y,z,mass"
         )
     whole = [column for column in columns if all(map(is_whole, table.cells(column)))]
-    for column in whole if len(table.sample) >= _LEAST_EVIDENCE and whole != columns else ():
+    for column in whole if len(table.sample) >= LEAST_EVIDENCE and whole != columns else ():
         if len(set(table.cells(column))) == len(table.sample):
             raise InputError(f"column {column + 1} has whole numbers that may be ids; {_REMEDY}")
     return columns
@@ -84,100 +61,22 @@ def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
     return [column for column in columns[:3] if column not in mass], mass
 
 
-def _statistics(comm: Communicator, rows: np.ndarray, label: str, guess: np.ndarray) -> list[np.ndarray]:
-    """The values that a summary with this label may have. A median is only checked, by counting about `guess`."""
-    count = comm.sum(len(rows))
-    if label in ("min", "max"):
-        return [comm.min(rows.min(0, initial=np.inf)) if label == "min" else comm.max(rows.max(0, initial=-np.inf))]
-    if label == "median":
-        sides = comm.sum(np.array([(rows < guess).sum(0), (rows > guess).sum(0)]))
-        return [guess] if (sides <= (count + 1) // 2).all() else []
-    total = comm.sum(np.array([column.sum() for column in rows.T]))
-    if label == "std":
-        squares = comm.sum(np.array([np.square(column - mean).sum() for column, mean in zip(rows.T, total / count)]))
-        return [np.sqrt(squares / count), np.sqrt(squares / (count - 1))]
-    return {"sum": [total, total / count], "mean": [total / count], "count": [np.full(len(total), count)]}[label]
-
-
-def _is_summary(comm: Communicator, rows: np.ndarray, label: str, numbers: Sequence[Decimal]) -> bool:
-    """Whether the numbers are that statistic of all ranks' rows, to the digits that they show."""
-    values = np.array(numbers, float)
-    rounding = np.power(10.0, [int(number.as_tuple().exponent) for number in numbers]) / 2
-    statistics = _statistics(comm, rows, label, values)
-    return any((np.abs(values - each) <= rounding + _SUMMATION_ERROR * np.abs(each)).all() for each in statistics)
-
-
-def _closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> tuple[LineBlock, _Closing]:
-    """With the last block, in which the rows that are left out have become blank."""
-    footer = table.request.footer
-    data = bytearray(lines.data)
-    closing = _Closing([], [])
-    for index in reversed(range(lines.length)):
-        cells = [] if is_comment(lines.line(index), table.is_words(0)) else table.dialect.split(lines.line(index))
-        if not cells:
-            continue
-        if len(closing.left_out) + len(closing.candidates) == (_MOST_SUMMARIES if footer is None else footer):
-            break
-        labels = {column: match.lastgroup for column, cell in enumerate(cells) if (match := _SUMMARY.fullmatch(cell))}
-        coordinates = [cells[axis] for axis in axes if axis < len(cells)]
-        is_point = table.dialect.count_numbers(coordinates) == len(axes) and all(map(table.is_words, labels))
-        if footer or (labels and not is_point):
-            start, stop = lines.starts[index : index + 2]
-            data[start : stop - 1] = b" " * (stop - 1 - start)
-            closing.left_out.append(lines.first + index)
-            continue
-        numbers = [Decimal(cell.lower().replace(",", ".").replace("d", "e")) for cell in coordinates if is_point]
-        if is_point and all(number.is_finite() for number in numbers) and (labels or not closing.candidates):
-            closing.candidates.append(_Candidate(lines.first + index, next(iter(labels.values()), None), numbers))
-        if not labels:
-            break
-    if footer and len(closing.left_out) < footer and lines.first > table.first + 1:
-        raise InputError(f"--footer can leave out at most {len(closing.left_out)} rows of this table")
-    return lines._replace(data=bytes(data)), closing
-
-
-def _count_summaries(comm: Communicator, positions: np.ndarray, candidates: list[_Candidate], is_last: bool) -> int:
-    """How many of the closing rows are proven to sum up the rows before them. One rank `is_last`, and has them."""
-    total = comm.sum(len(positions))
-    for count in range(min(len(candidates), total - 2), 0, -1):
-        rows = positions[: len(positions) - count] if is_last else positions
-        if all(each.label and _is_summary(comm, rows, each.label, each.numbers) for each in candidates[:count]):
-            return count
-    if candidates and total > _LEAST_EVIDENCE:
-        line, _, numbers = candidates[0]
-        digits = min(len(number.as_tuple().digits) for number in numbers)
-        rows = positions[:-1] if is_last else positions
-        if _is_summary(comm, rows, "mean", numbers):
-            is_suspect = digits > _LEAST_EVIDENCE  # the middle of a small, even pattern is its mean too
-        else:
-            is_suspect = digits * len(numbers) >= _LEAST_EVIDENCE and _is_summary(comm, rows, "sum", numbers)
-        if is_suspect:
-            raise InputError(
-                f"line {line} is the mean or the sum of the other rows, so it may be a total; "
-                "give --footer 1 to leave it out, or --footer 0 to keep it"
-            )
-    return 0
-
-
 def read_rows(
     table: TableLayout, axes: Sequence[int], others: Mapping[str, tuple[int, str]], notes: list[str]
 ) -> Columns:
     comm = table.request.comm
     starts_with_text = table.is_words(0) and 0 not in axes
     reader = RowReader(table.request, table.width, axes, others, table.dialect, starts_with_text)
+    reader.refuse_commented_row(table.line_above, table.first)
     closing = None
     with TextFile(table.request.path) as text:
         text.skip(table.first)
         for lines, is_last in text.own_blocks(comm):
             if is_last:
-                lines, closing = _closing_rows(table, lines, axes)
+                lines, closing = closing_rows(table, lines, axes)
             reader.add(lines)
-    candidates, left_out = next(filter(None, comm.allgather(closing)), _Closing([], []))
     columns = reader.finish()
-    summaries = _count_summaries(comm, columns["positions"], candidates, closing is not None)
-    if left_out := sorted(left_out + [each.line for each in candidates[:summaries]]):
-        notes.append(f"left out the closing rows on lines {', '.join(map(str, left_out[:_MOST_SUMMARIES]))}")
-    kept = len(columns["positions"]) - (summaries if closing else 0)
+    kept = leave_out_summaries(comm, columns["positions"], closing, notes)
     if table.counted_rows not in (None, total := comm.sum(kept)):
         raise InputError(
             f"a line above its {total} rows gives a count of {table.counted_rows}, so it is truncated or no plain "
@@ -188,7 +87,7 @@ def read_rows(
 
 def _refuse_row_numbers(comm: Communicator, positions: np.ndarray, axes: list[int]) -> None:
     bounds = comm.bounds(len(positions))
-    for axis, column in enumerate(axes if len(axes) > 1 and bounds[-1] >= 2 * _LEAST_EVIDENCE else []):
+    for axis, column in enumerate(axes if len(axes) > 1 and bounds[-1] >= 2 * LEAST_EVIDENCE else []):
         offsets = positions[:_COUNTED_ROWS, axis] - np.arange(len(positions[:_COUNTED_ROWS])) - bounds[comm.rank]
         if any(not comm.any((offsets != start).any()) for start in (0, 1)):
             raise InputError(f"column {column + 1} counts the rows, so it may be ids; {_REMEDY}")

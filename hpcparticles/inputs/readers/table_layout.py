@@ -8,6 +8,7 @@ from collections import Counter
 from hpcparticles.data.unit_names import is_unit
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.column_names import canonical, meaning, name_and_unit
+from hpcparticles.inputs.readers.column_units import is_unit_of
 from hpcparticles.inputs.readers.request import ReadRequest, find_name
 from hpcparticles.inputs.readers.text_file import TextFile
 from hpcparticles.inputs.readers.text_rows import Dialect, is_comment, is_whole
@@ -22,6 +23,8 @@ _END_OF_NUMBER = re.compile(r"""\d\.?[\s,;|"']""")
 _MOST_TRANSPOSED_ROWS = 5  # an id, three axes and a mass
 _ECSV_UNIT = re.compile(r"# - \{name: ([^,]+), unit: ([^,}]+)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_DOTTED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_RDB_TYPE = re.compile(r"\d*[NS]")
 _BLANK_SEPARATED_TITLE = re.compile(r'(?:"[^"]*"|\s*\[[^]]*\]|\s*\([^)]*\)|\S)+')
 
 
@@ -70,7 +73,9 @@ class TableLayout:
         self.set_titles([f"{title} [{units[title]}]" if title in units else title for title in self.titles])
         self.sample = [cells for number, cells in rows.items() if number >= self.first]
         self.counted_rows = self._count_above([cells for number, cells in rows.items() if number < self.first])
+        self.line_above = lines[self.first - 1] if self.first else ""
         self._refuse_ambiguous_shapes()
+        self._refuse_dotted_thousands()
 
     def set_titles(self, titles: list[str]) -> None:
         self.titles = titles
@@ -101,9 +106,10 @@ class TableLayout:
         titles = self.dialect.split(text)
         if self.dialect.delimiter == " " or len(titles) == 1:
             titles = [title.strip("\"' \t,") for title in _BLANK_SEPARATED_TITLE.findall(text.replace(",", ", "))]
-        is_counted = [cells[0] for cells in self.sample] == [str(row + 1) for row in range(len(self.sample))]
+        counts = [[str(start + row) for row in range(len(self.sample))] for start in (0, 1)]
+        is_counted = [cells[0] for cells in self.sample] in counts
         has_row_names = (is_counted and len(self.sample) > 1) or self.is_words(0) or line.startswith('"')
-        # R leaves the column of row names out of the header.
+        # R and pandas leave the column of row names out of the header.
         return ["", *titles] if len(titles) == self.width - 1 and has_row_names else titles
 
     def _find_header(self, lines: list[str], rows: dict[int, list[str]]) -> None:
@@ -114,6 +120,7 @@ class TableLayout:
             is_prose = number not in rows and None in meanings and not meanings & {"y", "radius", "diameter"}
             fits = len(titles) == self.width and meanings & {"x", "radius", "diameter"} and not is_prose
             if fits or (number in rows and ({"x", "y"} <= meanings or meanings == {"x"})):
+                titles = self._with_commented_units(titles, "".join(lines[number + 1 : number + 2]))
                 return self._take_header(titles, {line: cells for line, cells in rows.items() if line > number})
         titles = self._titles_in(lines[max((line for line in rows if line < self.first), default=self.first)])
         if min(rows) < self.first and len(titles) == self.width and not all(map(is_whole, titles)):
@@ -122,8 +129,17 @@ class TableLayout:
             self._find_numbered_header(rows[self.first])
         return None
 
+    def _with_commented_units(self, titles: list[str], below: str) -> list[str]:
+        """A comment is a row of units if it has a cell for each column, and a length below each axis."""
+        cells = self.dialect.split(below.lstrip("#%/! ")) if is_comment(below) else []
+        units = [cell.strip("[]() ,") for cell in (cells[0].split() if len(cells) == 1 else cells)]
+        of_axes = [unit for title, unit in zip(titles, units) if meaning(canonical(title)) in ("x", "y", "z")]
+        if len(units) == len(titles) and of_axes and all(is_unit_of(unit, "length") for unit in of_axes):
+            return _with_units(titles, units)
+        return titles
+
     def _take_header(self, titles: list[str], below: dict[int, list[str]]) -> None:
-        """All below it is data, but for a rule and a row of units."""
+        """All below it is data, but for a rule, the types of RDB and a row of units."""
         if len(titles) < self.width or (len(titles) > self.width and self.dialect.delimiter == " "):
             hint = (
                 "; are decimal commas mixed with commas between the columns?" if self.dialect.delimiter == "," else ""
@@ -132,13 +148,13 @@ class TableLayout:
         self.titles = titles
         self.width = len(titles)
         for line, cells in below.items():
-            is_rule = re.fullmatch(r"[-=+:]*", "".join(cells))
+            is_rule = re.fullmatch(r"[-=+:]*", "".join(cells)) or all(map(_RDB_TYPE.fullmatch, cells))
             units = [cell.strip("[]() ") for cell in cells] + [""] * (self.width - len(cells))
             if line >= self.first or self.dialect.count_numbers(cells) or not (is_rule or _are_units(titles, units)):
                 self.first = line
                 return
             if not is_rule:
-                self.titles = [f"{title} [{unit}]" if unit else title for title, unit in zip(titles, units)]
+                self.titles = _with_units(titles, units)
 
     def _find_numbered_header(self, cells: list[str]) -> None:
         """Unless it is told otherwise, pandas names the columns 0, 1, 2."""
@@ -189,6 +205,21 @@ class TableLayout:
                 "mark; save the table with decimal points and no thousands separators"
             )
 
+    def _refuse_dotted_thousands(self) -> None:
+        """No format of decimals writes 827 in a column with 28.460, and semicolons suggest decimal commas."""
+        columns = [self.cells(column) for column in range(self.width) if not self.is_words(column)]
+        dotted = [cell for cells in columns for cell in cells if "." in cell]
+        if self.dialect.delimiter == "," or not all(map(_DOTTED_THOUSANDS.fullmatch, dotted)):
+            return
+        for cells in columns:
+            whole = [cell for cell in cells if re.fullmatch(r"[+-]?[1-9]\d{0,2}", cell)]
+            telling = [cell for cell in cells if "." in cell and (self.dialect.delimiter == ";" or cell.endswith("0"))]
+            if whole and telling:
+                raise InputError(
+                    f"in {telling[0]!r}, beside {whole[0]!r}, the point may be a thousands separator or a decimal "
+                    "mark; save the table with no thousands separators, or with as many decimals in every row"
+                )
+
     def cells(self, column: int) -> list[str]:
         """Those of the sample that are not empty."""
         return [row[column] for row in self.sample if column < len(row) and row[column]]
@@ -224,6 +255,10 @@ class TableLayout:
 
 def _names_x_and_y(titles: list[str]) -> bool:
     return {"x", "y"} <= {meaning(canonical(title)) for title in titles}
+
+
+def _with_units(titles: list[str], units: list[str]) -> list[str]:
+    return [f"{title} [{unit}]" if unit.strip("-") else title for title, unit in zip(titles, units)]
 
 
 def _are_units(titles: list[str], cells: list[str]) -> bool:

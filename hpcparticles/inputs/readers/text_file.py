@@ -40,6 +40,8 @@ def encoding_of(head: bytes) -> str | None:
 
     whole_letters = head.rstrip(bytes(range(128, 256))) if len(head) == HEAD_BYTES else head
     best = charset_normalizer.from_bytes(whole_letters, threshold=_MOST_CHAOS, cp_isolation=_ENCODINGS).best()
+    if best and b"\0" not in head and whole_letters.decode(errors="ignore").encode() == whole_letters:
+        return "utf_8"  # however odd a μ or a ☉ looks to the library, no other text is valid UTF-8 by chance
     return best.encoding if best else None
 
 
@@ -109,6 +111,7 @@ class TextFile:
         source.seek(start)
         self._stream = io.TextIOWrapper(source, encoding, "surrogateescape" if encoding == "utf_8" else "replace")
         self._block = LineBlock(b"", np.zeros(1, np.int64), 1)
+        self._lacks_line_end = False
         self.number = 0
         self.size = path.stat().st_size
 
@@ -131,8 +134,16 @@ class TextFile:
                 raise InputError(f"a line is longer than the limit of {limit}; is the table transposed?")
             if text and not text.endswith("\n"):
                 text += "\n"
+                self._lacks_line_end = True
             self._block = LineBlock.of(_plain(text).encode(errors="surrogateescape"), self.number + 1)
         return self._block.part(self.number + 1 - self._block.first, self._block.length)
+
+    def unended_lines(self, count: int) -> list[str]:
+        """Up to `count` last lines, if the file was just read to its end and that is no line end."""
+        length = self._block.length
+        if not self._lacks_line_end or self.number + 1 != self._block.first + length:
+            return []
+        return [self._block.line(index) for index in range(max(length - count, 0), length)]
 
     def peek(self) -> str:
         """The next line, which is empty at the end."""

@@ -10,9 +10,9 @@
 
 namespace text_rows {
 
-enum CellKind { SKIPPED_CELL, REAL_CELL, WHOLE_CELL, WORD_CELL };
+enum CellKind { SKIPPED_CELL, REAL_CELL, WHOLE_CELL, UNSIGNED_CELL, WORD_CELL };
 constexpr int WORD_LENGTH_BITS = 8;  // a word is stored as its offset in the text, above its length
-EXPORT(SKIPPED_CELL, REAL_CELL, WHOLE_CELL, WORD_CELL, WORD_LENGTH_BITS);
+EXPORT(SKIPPED_CELL, REAL_CELL, WHOLE_CELL, UNSIGNED_CELL, WORD_CELL, WORD_LENGTH_BITS);
 
 ARGUMENT struct RowFormat {
     const u8* kinds;
@@ -91,14 +91,25 @@ struct Line {
         return true;
     }
 
-    INLINE Text take_cell() {
+    INLINE Text take_cell() { return bare(take_padded_cell()); }
+
+    // It loses only the outermost quotation marks, since those within are its own.
+    INLINE Text take_word() {
+        Text cell = take_padded_cell();
+        while (!cell.empty() && is_blank(cell.back())) cell.remove_suffix(1);
+        if (cell.size() < 2 || cell.front() != '"' || cell.back() != '"') return bare(cell);
+        cell = cell.substr(1, cell.size() - 2);
+        return cell.find('"') == Text::npos ? bare(cell) : cell;
+    }
+
+    INLINE Text take_padded_cell() {
         const char* first = at;
         if (*at == '"') skip_quotation();
         if (delimiter == ' ')
             while (*at != '\n' && !is_blank(*at)) ++at;
         else
             while (*at != '\n' && *at != delimiter && !at_remark()) ++at;
-        return bare(Text(first, at - first));
+        return Text(first, at - first);
     }
 
     INLINE Text bare(Text cell) const {
@@ -122,7 +133,13 @@ INLINE bool take_stored(Line& line, u8 kind, bool decimal_comma, const char* tex
         stored = i64(bits_of(real));
         return is_number;
     }
-    const Text cell = line.take_cell();
+    if (kind == UNSIGNED_CELL) {
+        u64 whole = 0;
+        const bool is_number = converts_whole(line.take_cell(), whole);
+        stored = i64(whole);
+        return is_number;
+    }
+    const Text cell = kind == WORD_CELL ? line.take_word() : line.take_padded_cell();
     stored = (cell.data() - text) << WORD_LENGTH_BITS | i64(cell.size());
     return kind == SKIPPED_CELL || cell.size() < 1 << WORD_LENGTH_BITS;
 }

@@ -19,6 +19,7 @@ REAL, WHOLE, WORD = "REAL_CELL", "WHOLE_CELL", "WORD_CELL"
 _NUMBERS = [
     re.compile(rf"(?ai)[+-]?((\d+([{mark}]\d*)?|[{mark}]\d+)([ed][+-]?\d+)?|nan|inf|infinity)") for mark in ".,"
 ]
+_TOO_WIDE = "which no type of 64 bits holds together"
 _COMMENT = re.compile(r'[\s"]*(#|%|//|!)')
 _HASHED_CELL = re.compile(r'("#[^"]*"|#\w+)[,;|\t].*\d')
 # A spreadsheet's #N/A, #DIV/0! or #### at the start of a row is a bad value, not a comment.
@@ -27,7 +28,7 @@ _ERROR_CELL = re.compile(rf'[\s"]*({_ERROR}"?([,;|\t]|({_ERROR}|[-+.,"\deE\s])*$
 
 
 def is_whole(cell: str) -> bool:
-    return re.fullmatch(r"[+-]?\d{1,19}", cell, re.ASCII) is not None
+    return re.fullmatch(r"[+-]?\d{1,20}", cell, re.ASCII) is not None
 
 
 def is_comment(line: str, starts_with_text: bool = False) -> bool:
@@ -97,8 +98,14 @@ class RowReader:
         self._reserve(0)
 
     def finish(self) -> Columns:
+        """All ranks call it."""
         for values in self._columns.values():
             values.resize((self._count, *values.shape[1:]), refcheck=False)
+        comm = self._request.comm
+        for name, (column, kind) in self._others.items():
+            if kind == WHOLE and comm.any(self.kinds[column] == HEADERS.UNSIGNED_CELL):
+                self._make_unsigned(column)
+                self._columns[name] = self._columns[name].view(np.uint64)
         return self._columns
 
     def _reserve(self, count: int) -> None:
@@ -113,11 +120,42 @@ class RowReader:
         while progress[0] < lines.length:
             CpuBackend().launch("inputs.parse_rows", 1, text, lines.starts, lines.length, self, cells, progress)
             index, _, column = progress.tolist()
-            if index < lines.length and not self._is_no_row(line := lines.line(index)):
+            line = lines.line(index) if index < lines.length else ""
+            if self._needs_unsigned(line, column):
+                self._make_unsigned(column)
+                return self.add(lines)
+            if not self._is_no_row(line):
                 raise InputError(self._fault(line, lines.first + index, column))
+            self.refuse_commented_row(line, lines.first + index)
             progress[0] += 1
         self._append(self._named(cells[: progress[1]], lines.data))
         return int(progress[1])
+
+    def _needs_unsigned(self, line: str, column: int) -> bool:
+        if not 0 <= column < self.width or self.kinds[column] != HEADERS.WHOLE_CELL or is_comment(line):
+            return False
+        cell = "".join(self._dialect.split(line)[column : column + 1])
+        return is_whole(cell) and 1 << 63 <= int(cell) < 1 << 64
+
+    def _make_unsigned(self, column: int) -> None:
+        if self.kinds[column] == HEADERS.UNSIGNED_CELL:
+            return
+        earlier = [self._columns[name][: self._count] for name, (place, _) in self._others.items() if place == column]
+        if any((values < 0).any() for values in earlier):
+            raise InputError(f"column {column + 1} has negative numbers and ones from 2^63 on, {_TOO_WIDE}")
+        self.kinds[column] = HEADERS.UNSIGNED_CELL
+
+    def refuse_commented_row(self, line: str, number: int) -> None:
+        """Where names may hold blanks, one such as "# 3" cannot be told from a row that was made a comment."""
+        if not (self.starts_with_text and self._dialect.delimiter != " " and is_comment(line)):
+            return
+        cells = self._dialect.split(line)
+        coordinates = [cells[axis] for axis in self._axes if axis < len(cells) <= self.width]
+        if self._dialect.count_numbers(coordinates) == len(self._axes):
+            raise InputError(
+                f"line {number} may be a comment, or a row whose first cell is {cells[0][:40]!r}; "
+                "remove the line, or put that cell in quotation marks"
+            )
 
     def _is_no_row(self, line: str) -> bool:
         return is_comment(line) or not self._dialect.split(line)
@@ -177,6 +215,8 @@ class RowReader:
             return f"{place} is empty; fill it in, or remove the row, as --footer does with the last ones"
         if self._kinds.get(column) == WORD:
             return f"{place} is longer than the limit of {(1 << HEADERS.WORD_LENGTH_BITS) - 1} bytes for a name"
+        if self._kinds.get(column) == WHOLE and re.fullmatch(r"[+-]?\d+", cell):
+            return f"{place} has {cell[:40]} among its whole numbers, {_TOO_WIDE}"
         if self._kinds.get(column) == WHOLE:
             return f"{place}: {cell[:40]!r} is not a whole number"
         if re.fullmatch(r"[+-]?\d[\d.,' \u202f]*", cell):

@@ -128,6 +128,7 @@ def test_a_tilted_dump_equals_ase(tmp_path):
     assert_allclose(particles.positions - particles.origin, atoms.get_scaled_positions(wrap=False) @ atoms.cell[:])
 
 
+@pytest.mark.rerun
 def test_frames_equal_gsd(team, tmp_path):
     path = team.once(lambda: writers.hoomd(tmp_path / "data", (16, 17, 18, 0.5, 0, -0.25)))
     with gsd.hoomd.open(path) as file:

@@ -94,6 +94,7 @@ def over_h(values, unit, target):
         (swift, "Rfof", [10, 11, 12, 13]),
     ],
 )
+@pytest.mark.rerun
 def test_each_finder_gives_the_same_halos(team, tmp_path, write, radius, hosts):
     path = team.once(lambda: write(tmp_path))
     catalog = hp.read_catalog(path, comm=team.comm)

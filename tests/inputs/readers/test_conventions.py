@@ -209,6 +209,7 @@ def test_three_long_rows_are_named_as_transposed(tmp_path, count):
 
 
 @pytest.mark.parametrize("write", [writers.gadget_binary, writers.gadget_hdf5, writers.tipsy, writers.generic_io])
+@pytest.mark.rerun
 def test_an_open_file_gives_any_rows(team, tmp_path, write):
     path = team.once(lambda: write(tmp_path / "snapshot"))
     source, whole = hp.open_particles(path, comm=team.comm), hp.read_particles(path)

@@ -190,7 +190,7 @@ class _RangeColumn:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         part = self._numbers[rows]
-        return np.arange(part.start, part.stop, part.step, self.dtype)
+        return np.arange(part.start, part.stop, part.step, dtype=self.dtype)
 
 
 def read_parquet(request: ReadRequest) -> Particles:

@@ -41,6 +41,12 @@ def _first_lines(request: ReadRequest) -> list[str]:
     return lines
 
 
+def _has_blanks_in_cells(lines: list[str]) -> bool:
+    """Tabs give every line one width and blanks do not, so the 3 of a name such as Site 3 is no cell."""
+    is_even = len({line.count("\t") for line in lines}) == 1
+    return is_even and len({len(line.split()) for line in lines[1:]}) > 1
+
+
 def _choose_dialect(lines: list[str]) -> Dialect:
     """The one that finds the most numbers."""
     judged = [line[:_JUDGED_CHARACTERS] for line in lines if line.strip() and not is_comment(line, True)][
@@ -50,6 +56,8 @@ def _choose_dialect(lines: list[str]) -> Dialect:
     delimiters = [delimiter for delimiter in ";,\t|" if delimiter in text] + [" "]
     if all("\t\t" in line for line in judged if "\t" in line):  # the tabs align the columns
         delimiters = [delimiter for delimiter in delimiters if delimiter != "\t"]
+    if "\t" in delimiters and _has_blanks_in_cells(judged):
+        delimiters.remove(" ")
     dialects = [Dialect(delimiter, comma) for delimiter in delimiters for comma in sorted({False, "," in text})]
     best = max(dialects, key=lambda dialect: sum(dialect.count_numbers(dialect.split(line)) for line in judged))
     rows = [line for line in judged if best.count_numbers(best.split(line))]

@@ -21,7 +21,7 @@ _NUMBERS = [
 ]
 _TOO_WIDE = "which no type of 64 bits holds together"
 _COMMENT = re.compile(r'[\s"]*(#|%|//|!)')
-_HASHED_CELL = re.compile(r'("#[^"]*"|#\w+)[,;|\t].*\d')
+_HASHED_CELL = re.compile(r'("[#%/!][^"]*"|#\w+)[,;|\t].*\d')
 # A spreadsheet's #N/A, #DIV/0! or #### at the start of a row is a bad value, not a comment.
 _ERROR = r"#(?:N/?[AVDB]|DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOMBRE|NOM|[¡¿]\w+)[!?]?"
 _ERROR_CELL = re.compile(rf'[\s"]*({_ERROR}"?([,;|\t]|({_ERROR}|[-+.,"\deE\s])*$)|#{{3,}}"?[\t,;|]"?[-+.\d])')
@@ -218,7 +218,7 @@ class RowReader:
         if self._kinds.get(column) == WHOLE and re.fullmatch(r"[+-]?\d+", cell):
             return f"{place} has {cell[:40]} among its whole numbers, {_TOO_WIDE}"
         if self._kinds.get(column) == WHOLE:
-            return f"{place}: {cell[:40]!r} is not a whole number"
+            return f"{place}: {cell[:40]!r} is not a whole number; if the row is a summary, leave it out with --footer"
         if re.fullmatch(r"[+-]?\d[\d.,' \u202f]*", cell):
             return f"{place}: {cell[:40]!r} has a thousands separator, or another decimal mark than the rest"
         return f"{place}: {cell[:40]!r} is not a number"

@@ -1,5 +1,7 @@
 """What pandas, R, Astropy, spreadsheets and simulation codes add to their files."""
 
+import csv
+
 import ase.io
 import numpy as np
 import pandas as pd
@@ -57,6 +59,8 @@ def test_the_middle_of_a_cell_is_no_mean(tmp_path):
         FRAME.to_string(),
         FRAME.to_csv(sep="\t", index_label=False),
         FRAME.to_csv(sep=";", index=False, float_format="%.3f"),
+        FRAME.assign(note=["Site 3", "# 3", "a", "b"] * 5).to_csv(sep="\t", index=False),
+        FRAME.set_axis(["% a", "# 3", "a", "b"] * 5).to_csv(quoting=csv.QUOTE_NONNUMERIC),
         "x\ty\tz\nN\t8N\tN\n" + LINES.replace(",", "\t"),
         "# x y z\n# a b c\n" + LINES.replace(",", " "),
     ],

@@ -92,6 +92,8 @@ def tilted_domain(tilted: TiltedBox) -> Domain:
 
 
 def scaled_domain(domain: Domain, factor: float) -> Domain:
+    if factor == 1:
+        return domain
     if domain._tilted:
         return tilted_domain(TiltedBox(domain._tilted.origin * factor, domain._tilted.edges * factor, domain.periodic))
     return upright_domain(domain.lo * factor, domain.hi * factor, domain.periodic, domain.has_walls)

@@ -108,7 +108,7 @@ def periodic_axes(value: object, dims: int) -> tuple[bool, ...]:
     flags = to_host(value)
     if flags.dtype.kind not in "biu" or flags.shape not in ((), (dims,)):
         raise InputError(f"periodic must be True, False or one flag for each of the {dims} axes, not {value!r}")
-    return tuple(np.broadcast_to(flags.astype(bool), dims).tolist())
+    return tuple(map(bool, flags.tolist())) if flags.ndim else (bool(flags),) * dims
 
 
 def bounding_box(backend: Backend, points: Array) -> Box:

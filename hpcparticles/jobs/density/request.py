@@ -102,7 +102,7 @@ class GridOptions:
 
     @property
     def grid_points(self) -> float:
-        return float(np.prod(self.shape, dtype=float))
+        return float(math.prod(self.shape.tolist()))
 
     @property
     def is_partial(self) -> bool:

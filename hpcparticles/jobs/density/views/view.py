@@ -154,13 +154,16 @@ class View:
         """The rows are the directions of the grid's axes."""
         return np.eye(3) if self.rotation is None else self.rotation
 
-    @property
+    @functools.cached_property
     def kept_axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.projected]
 
-    @property
+    @functools.cached_property
     def map_shape(self) -> tuple[int, ...]:
-        return tuple(self.window_shape[self.kept_axes].tolist())
+        return tuple(self._kept(self.window_shape))
+
+    def _kept(self, values: np.ndarray) -> list[int]:
+        return [value for axis, value in enumerate(values.tolist()) if axis != self.projected]
 
     @functools.cached_property
     def visible(self) -> tuple[np.ndarray, np.ndarray]:
@@ -251,7 +254,7 @@ class View:
         """Zeros for the visible voxels that a cloud from within `reach` may meet."""
         lows, highs = (((corner - self.grid.origin) / self.grid.spacing).tolist() for corner in (reach.lo, reach.hi))
         start, extent = np.array([self._patch_range(axis, lows[axis], highs[axis]) for axis in range(3)]).T.copy()
-        shape = extent[self.kept_axes].tolist()
+        shape = self._kept(extent)
         strides = np.zeros(3, np.int64)
         strides[self.kept_axes] = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         return KernelPatch(self.grid, start, extent, strides, backend.xp.zeros(tuple(shape)), self.zoomed)
@@ -273,7 +276,7 @@ class View:
         return start, max(min(max(high, 1), stop) - start, 0)
 
     def in_window(self, patch: KernelPatch) -> Patch:
-        return Patch(tuple((patch.start - self.window_start)[self.kept_axes].tolist()), patch.values)
+        return Patch(tuple(self._kept(patch.start - self.window_start)), patch.values)
 
 
 def _ends_of(grid: DensityGrid) -> tuple[bool, ...]:

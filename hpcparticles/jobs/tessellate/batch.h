@@ -102,6 +102,7 @@ ARGUMENT struct CellBatch {
     double* scratch;  // null where it is the memory that a team shares
     i32 team_doubles;
     u8* statuses;
+    u8* is_cutter;  // by slot; set for the particles that cut a cell which will be built again
 
     INLINE const double* known_at(i64 row) const { return known ? known + row : nullptr; }
 };

@@ -12,6 +12,7 @@
 // its measures are wanted, they are summed over the tetrahedra, and it is never built (sums.h). A cell of thousands of
 // faces is cut vertex by vertex (large_cell.h).
 #pragma once
+#include "backend/flags.h"
 #include "jobs/tessellate/clipping.h"
 #include "jobs/tessellate/large_cell.h"
 #include "jobs/tessellate/star.h"
@@ -54,6 +55,12 @@ INLINE CellStatus build_cell(const Teams& work, const CellBatch& batch, i64 row,
 
 #endif
 
+INLINE void mark_cutters(const CellBatch& batch, const Polyhedron& cell) {
+    team_for(0, cell.face_count, [&](i32 face) {
+        if (cell.labels[face] >= 0) write_flag(batch.is_cutter + cell.labels[face], 1);
+    });
+}
+
 }  // namespace voronoi
 
 // All members of a team call use(row, cell) on each cell that is complete. A radical cell may have no vertices.
@@ -66,5 +73,6 @@ INLINE void for_each_cell(const Teams& work, const CellBatch& batch, Use use) {
         const voronoi::CellStatus status = voronoi::build_cell(work, batch, row, cell, bunch);
         team_once([&] { batch.statuses[row] = u8(status); });
         if (status == voronoi::COMPLETE) use(row, cell);
+        if (status == voronoi::NEEDS_GHOSTS) voronoi::mark_cutters(batch, cell);
     }
 }

@@ -8,6 +8,7 @@ namespace voronoi {
 // Probes for the particle nearest to each vertex that another block could be nearer to. `total` counts past `capacity`.
 KERNEL probe_vertices(Teams work, CellBatch batch, const double* known, i64 capacity, i64* total, double* probes) {
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
+        mark_cutters(batch, cell);
         const i64 slot = batch.slots[row];
         const double excess = batch.weights ? batch.greatest_weight - batch.weights[slot] : 0;
         team_for(0, cell.count, [&](i32 number) {

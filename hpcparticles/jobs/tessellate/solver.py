@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Exports
 from hpcparticles.jobs.tessellate.stars import Part, Stars, TriangulatedPart, parts_to_triangulate, triangulated
+from hpcparticles.jobs.tessellate.unproven import AnsweringTrees, CellRows, ProbedCells
 from hpcparticles.jobs.triangulate.triangulation import BlockTriangulation
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.parallel.blocks import Block, shared_column
@@ -70,6 +71,7 @@ class CellBatch(NamedTuple):
     scratch: Array | None
     team_doubles: int
     statuses: Array
+    is_cutter: Array
     workers: int | None
 
     @property
@@ -93,6 +95,7 @@ class CellPass(NamedTuple):
     tree: Tree
     ids: Array  # by slot
     pending: Array  # for each slot, whether its cell is still to be found
+    is_cutter: Array  # for each slot, whether it cuts a cell that is held back or probed
     consume: Consumer
     proves: bool  # whether cells that another block could cut are held back
 
@@ -167,13 +170,27 @@ class CellSolver:
         # Each periodic image cuts the cell in its own right, so none is dropped as a repeat.
         return NeighborSearch(tree, block.ids, _FIRST_NEIGHBORS)
 
+    def _summarize(self, tree: Tree, weights: Array | None) -> _TreeSummary:
+        if weights is None or not self.greatest_weight:
+            return _TreeSummary(None, None, _node_fits(tree, None))
+        by_slot, heaviest = tree.weighted(weights)
+        return _TreeSummary(by_slot, heaviest, _node_fits(tree, by_slot))
+
     def _summary(self, block: CellBlock, tree: Tree) -> _TreeSummary:
         if tree not in self._summaries:
-            weights = heaviest = None
-            if self.greatest_weight and block.weights is not None:
-                weights, heaviest = tree.weighted(block.weights)
-            self._summaries[tree] = _TreeSummary(weights, heaviest, _node_fits(tree, weights))
+            self._summaries[tree] = self._summarize(tree, block.weights)
         return self._summaries[tree]
+
+    def _tree_for(self, block: CellBlock, wanted: CellRows) -> Tree:
+        """Of the particles that these cells can have as neighbors. Its `order` gives rows of the block."""
+        if wanted.cutters is None:
+            return block.tree()
+        new_ghosts = self.backend.xp.arange(wanted.first_new, block.size)
+        rows = self.backend.distinct([wanted.rows, wanted.cutters, new_ghosts])
+        tree = Tree(self.backend, block.points[rows])
+        self._summaries[tree] = self._summarize(tree, None if block.weights is None else block.weights[rows])
+        tree.order = rows[tree.order].astype(tree.order.dtype)
+        return tree
 
     def _mark(self, block: CellBlock, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         particles = tree, tree.order, block.owned, *self._summary(block, tree), self.greatest_weight
@@ -204,27 +221,33 @@ class CellSolver:
             scratch=xp.empty(workers * doubles) if workers else None,
             team_doubles=0 if workers else doubles,
             statuses=xp.empty(len(slots), np.uint8),
+            is_cutter=cells.is_cutter,
             workers=workers,
         )
 
-    def build(self, block: Any, rows: Array, consume: Consumer, prove: bool = False) -> Array:  # noqa: ANN401
-        """Hands the cells of these rows to `consume`. With `prove`, returns those that may need more ghosts instead."""
-        if not len(rows):
-            return rows
-        xp, tree = self.backend.xp, block.tree()
+    def build(self, block: Any, rows: Array, consume: Consumer) -> None:  # noqa: ANN401
+        """Hands the cells of these rows to `consume`."""
+        self._build(block, CellRows(rows), consume)
+
+    def _build(self, block: CellBlock, wanted: CellRows, consume: Consumer, prove: bool = False) -> CellRows:
+        """With `prove`, returns the cells that may need more ghosts instead of handing them on."""
+        if not len(wanted.rows):
+            return CellRows(wanted.rows, wanted.rows, block.size)
+        xp, tree = self.backend.xp, self._tree_for(block, wanted)
         search = self._search(block, tree)
         is_wanted = xp.zeros(block.size, bool)
-        is_wanted[rows] = True
-        cells = CellPass(block, tree, search.ids, is_wanted[tree.order], consume, prove)
+        is_wanted[wanted.rows] = True
+        is_cutter = xp.zeros(len(tree.order), np.uint8)
+        cells = CellPass(block, tree, search.ids, is_wanted[tree.order], is_cutter, consume, prove)
         self._read_parts(cells)
-        unproven = [rows[:0]]
+        unproven = [wanted.rows[:0]]
         for slots, neighbors, distances in search.batches(cells.pending):
             known = None
             if prove:
                 listed = xp.where(distances[:, -1] < FAR, distances[:, -1], 0)
                 known = xp.maximum(self.clearances(cells, slots), listed)
             unproven += self._clip(cells, slots, neighbors, known)
-        return xp.concatenate(unproven)
+        return CellRows(xp.concatenate(unproven), tree.order[xp.flatnonzero(is_cutter)], block.size)
 
     def clearances(self, cells: CellPass, slots: Array) -> Array:
         return self.ghosts.clearance(cells.block, cells.block.points[cells.tree.order[slots]])
@@ -283,10 +306,9 @@ class CellSolver:
         cells.consume(cells.block, batch._replace(stars=Stars(part, links, face_numbers)))
         cells.pending[slots] = ~batch.is_complete
 
-    def _probe(self, block: CellBlock, rows: Array) -> tuple[Array, Array]:
-        """Probes for the vertices that reach toward other blocks, and the rows that have such vertices."""
+    def _probe(self, block: CellBlock, unproven: CellRows) -> ProbedCells:
         backend, xp = self.backend, self.backend.xp
-        probes, unproven = [xp.empty((0, PROBE_COLUMNS))], [rows[:0]]
+        probes, rows = [xp.empty((0, PROBE_COLUMNS))], [unproven.rows[:0]]
 
         def probe_batch(block: CellBlock, batch: CellBatch) -> None:
             known = self.ghosts.clearance(block, block.points[batch.rows])
@@ -303,31 +325,33 @@ class CellSolver:
             )
             found = found[self.ghosts.clearance(block, backend.asarray(found[:, CENTER])) <= found[:, REACH]]
             probes.append(self.ghosts.probes(found[:, CENTER], found[:, REACH], 0))
-            unproven.append(batch.tree.order[xp.unique(found[:, SPREAD].astype(np.int64))])
+            rows.append(batch.tree.order[found[:, SPREAD].astype(np.int64)])
 
-        self.build(block, rows, probe_batch)
-        return xp.concatenate(probes), xp.concatenate(unproven)
+        built = self._build(block, unproven, probe_batch)
+        return ProbedCells(xp.concatenate(probes), built._replace(rows=xp.concatenate(rows)))
 
     def solve(self, consume: Consumer, wanted: Sequence[Array] | None = None) -> None:
         """Hands each owned cell, or each `wanted` row's, to `consume` once, when it is complete."""
         driver, blocks = self.driver, self.ghosts.blocks
         wanted = wanted or driver.kept(self.backend.xp.arange(block.owned) for block in blocks)
+        cells = driver.kept(map(CellRows, wanted))
         if not self.holds_all:
             self.ghosts.cover_neighbors(self._search, _FIRST_NEIGHBORS)
-            wanted = driver.map(lambda block, rows: self.build(block, rows, consume, prove=True), blocks, wanted)
-            self._fetch_for(wanted)
-        driver.map(lambda block, rows: self.build(block, rows, consume), blocks, wanted)
+            cells = driver.map(functools.partial(self._build, consume=consume, prove=True), blocks, cells)
+            self._fetch_for(cells)
+        driver.map(functools.partial(self._build, consume=consume), blocks, cells)
 
     def prove(self, wanted: Sequence[Array]) -> None:
         """Fetches all the ghosts that the cells of these rows need."""
         if not self.holds_all:
             self.ghosts.cover_neighbors(self._search, _FIRST_NEIGHBORS)
-            self._fetch_for(wanted)
+            self._fetch_for(self.driver.kept(map(CellRows, wanted)))
 
-    def _fetch_for(self, unproven: Sequence[Array]) -> None:
+    def _fetch_for(self, unproven: Sequence[CellRows]) -> None:
         """A cell is complete once no block has a particle nearer to any of its vertices."""
-        driver = self.driver
-        while driver.comm.any(any(len(rows) for rows in unproven)):
-            asked = driver.map(self._probe, self.ghosts.blocks, unproven)
-            arrived = self.ghosts.fetch(driver.kept(probes for probes, _ in asked), self._mark)
-            unproven = driver.kept(rows if count else rows[:0] for (_, rows), count in zip(asked, arrived))
+        driver, blocks = self.driver, self.ghosts.blocks
+        trees = AnsweringTrees()
+        while driver.comm.any(any(len(cells.rows) for cells in unproven)):
+            probed = driver.map(self._probe, blocks, unproven)
+            self.ghosts.fetch(driver.kept(each.probes for each in probed), self._mark, trees)
+            unproven = driver.map(ProbedCells.still_unproven, probed, blocks)

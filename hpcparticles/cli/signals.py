@@ -40,7 +40,8 @@ class StopOnSignals:
         os.set_blocking(writing_end, False)
         threading.Thread(target=self._watch, args=[reading_end], daemon=True).start()
         self._restoring.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writing_end))
-        for number in _SIGNALS:
+        survives_hangup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN  # as under nohup
+        for number in _SIGNALS if survives_hangup else (*_SIGNALS, signal.SIGHUP):
             self._restoring.callback(signal.signal, number, signal.signal(number, self._handle))
         return self
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Catalog:
     parents : ndarray of shape (n,), optional
         The id of each subhalo's host, and -1 for a host; None if the file does not say. Among unsigned ids, -1
         is 2**64 - 1.
+    box, periodic : optional
+        As the file declares them, for a job that takes the halos as its particles.
 
     Examples
     --------
@@ -41,6 +43,8 @@ class Catalog:
     radii: dict[str, np.ndarray] = field(default_factory=dict)
     units: Units | None = None
     parents: np.ndarray | None = None
+    box: tuple[np.ndarray, np.ndarray] | None = None
+    periodic: tuple[bool, ...] | None = None
 
     def __repr__(self) -> str:
         return f"<Catalog: {len(self.ids)} halos>"
@@ -63,4 +67,6 @@ class Catalog:
     def _rows(self, rows: np.ndarray) -> Catalog:
         radii = {name: values[rows] for name, values in self.radii.items()}
         parents = None if self.parents is None else self.parents[rows]
-        return Catalog(self.centers[rows], self.ids[rows], self.masses[rows], radii, self.units, parents)
+        return replace(
+            self, centers=self.centers[rows], ids=self.ids[rows], masses=self.masses[rows], radii=radii, parents=parents
+        )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from hpcparticles.data.unit_names import NUMBER, PLAIN_TYPES, Unit, has_units, unit_named, unit_of
+from hpcparticles.data.unit_names import NUMBER, PLAIN_TYPES, Unit, has_units, says_physical, unit_named, unit_of
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 
@@ -136,7 +136,7 @@ def as_mass(value: object, units: Units, what: str) -> float:
 def units_between(own: Units, first: Units, what: str) -> Units:
     """The h and the scale factor by which a second set of points, in `own`, goes to the units of the first."""
     is_over_h = bool(unit_named(own.length or own.mass or "").h_power)
-    has_no_time = own.hubble is None and own.scale_factor == 1
+    has_no_time = own.hubble is None and own.scale_factor == 1 and not says_physical(own.length)
     if is_over_h and has_no_time and first.scale_factor != 1:
         raise InputError(
             f"{what} are in the unit {own.length}, which may be comoving or physical; "

@@ -16,7 +16,7 @@ _POWER = rf"(?:(?:\*\*|\^)?[({{]?({NUMBER})[)}}]?)?"
 _LITTLE_H = re.compile(rf"(/?)\s*\*?\s*\b(?:littleh|h(?![a-zA-Z_])){_POWER}")
 _SCALE_FACTOR = re.compile(rf"()\s*\*?\s*(?<![/\w])a(?![a-zA-Z_]){_POWER}")
 _COMOVING = re.compile(r"^comoving\s+|(?<![a-zA-Z])c(?=[kMG]?pc\b)")
-_PROPER = re.compile(r"(?<![a-zA-Z])p(?=[kMG]pc\b)")
+_PROPER = re.compile(r"^(?:physical|proper)\s+|(?<![a-zA-Z])p(?=[kMG]pc\b)")
 _SOLAR_MASS = re.compile(r"(?<![a-zA-Z])(?:M_?(?:so[ln]|sun|☉|⊙)|solMass)(?![a-zA-Z])")
 _LOGARITHM = re.compile(r"(?:dex|log|log10)\s*\((.+)\)")
 # Only beside these is h Hubble's and a the scale factor. In km/h and m/a they are an hour and a year.
@@ -106,6 +106,11 @@ def _astropy_unit(name: str) -> UnitBase | None:
         return units.Unit(name)
     except (ValueError, TypeError):
         return None
+
+
+def says_physical(text: str | None) -> bool:
+    """As "pkpc/h" does. A table's length over h is otherwise comoving."""
+    return bool(text and _PROPER.search(text))
 
 
 def is_unit(text: str) -> bool:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
-from hpcparticles.data.unit_names import Unit, unit_named
+from hpcparticles.data.unit_names import Unit, says_physical, unit_named
 from hpcparticles.errors import InputError, positive_number
 
 if TYPE_CHECKING:
@@ -109,6 +109,8 @@ class Units:
     @property
     def _is_comoving(self) -> bool:
         """At a scale factor of 1, only h tells a cosmological box from a physical one."""
+        if says_physical(self.length):
+            return False
         if self.scale_factor != 1 or self.hubble is not None:
             return True
         unit = unit_named(self.length or "")
@@ -141,7 +143,7 @@ def stated_units(length: str | None, mass: str | None = None) -> Units | None:
     if not (length or mass):
         return None
     unit = unit_named(length or "")
-    if not (unit.h_power or unit.a_power):
+    if says_physical(length) or not (unit.h_power or unit.a_power):
         return Units(length or None, mass or None)
     return Units(str(unit._replace(a_power=0)), mass or None, scale_factor=None)
 

@@ -22,7 +22,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.inputs.column_names import axis_columns, canonical, meaning, name_and_unit
 from hpcparticles.inputs.readers.column_units import is_unit_of_mass, state_units
 from hpcparticles.inputs.readers.request import FileBox, particles_from, spanning_open_edges
-from hpcparticles.inputs.saved_results import particles_of_result
+from hpcparticles.inputs.saved_results import forget_unit_of_lost_masses, particles_of_result
 from hpcparticles.memory.limit import bytes_for_reading
 from hpcparticles.parallel.communicator import Communicator
 
@@ -95,15 +95,18 @@ def _plain_column(values: Any) -> np.ndarray:  # noqa: ANN401
 
 
 def _of_catalog(comm: Communicator, catalog: Catalog) -> Particles:
-    """Every rank has all of a catalog, and takes its share."""
+    """Every rank has all of a catalog, and takes its share. Each halo counts once, as in its file."""
     own = comm.share(len(catalog.centers))
     length = stated_unit(catalog.centers)
     particles = Particles(np.asarray(without_unit(catalog.centers, "the centers"))[own], format="catalog")
     particles.units = _units_of_lengths(length) if length else catalog.units
     particles.ids = np.asarray(catalog.ids)[own]
     particles.fields = {name: np.asarray(radii)[own] for name, radii in catalog.radii.items()}
-    masses = np.asarray(catalog.masses)
-    particles.masses = masses[own] if np.isfinite(masses).all() else None
+    particles.box, particles.periodic = catalog.box, catalog.periodic
+    particles.fields["mass"] = np.asarray(catalog.masses)[own]
+    if mass_unit := unit_of(catalog.masses) or (catalog.units and catalog.units.mass):
+        particles.field_units["mass"] = mass_unit
+    forget_unit_of_lost_masses(particles)
     return particles
 
 

@@ -44,4 +44,6 @@ def catalog_in_units(first: ParticleInput, catalog: Catalog) -> Catalog:
         masses=masses,
         radii={name: converted(radii, name) for name, radii in catalog.radii.items()},
         units=dataclasses.replace(between, mass=units.mass or mass_unit),
+        box=None,
+        periodic=None,
     )

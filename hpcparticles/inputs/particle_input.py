@@ -28,6 +28,7 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import as_particles
 from hpcparticles.inputs.checks import checked_column, real_array
+from hpcparticles.inputs.readers.column_units import AXIS_UNIT
 from hpcparticles.parallel.agreement import require_agreement
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Communicator, even_bounds
@@ -73,6 +74,13 @@ def _shaped(comm: Communicator, particles: Particles, dims: Collection[int], nam
     return particles if array is particles.positions else dataclasses.replace(particles, positions=array)
 
 
+def _require_known_time(points: object, first: Units, name: str) -> None:
+    """Astropy cannot say that a length is comoving, and one over h usually is."""
+    unit = stated_unit(points) if hasattr(points, "unit") else None
+    if unit and unit.h_power:
+        units_between(Units(str(unit)), first, name)
+
+
 @dataclass(frozen=True)
 class ParticleInput:
     comm: Communicator
@@ -112,9 +120,15 @@ class ParticleInput:
         if isinstance(given, Catalog):
             require_same_time(given.units or Units(), self.units)
         if unit := has_units(given):  # an array's unit is physical unless it says otherwise, as any length's is
+            _require_known_time(given, self.units, name)
             given = as_length(given, self.units, name)
         other = ParticleInput.of(self.comm, given, [self.dims], name=name)
         own = other.units
+        if self.units.length and (axis_unit := other.particles.parameters.get(AXIS_UNIT)):
+            raise InputError(
+                f"{name} are in {axis_unit}, which does not convert to {self.units.length}; "
+                "to use them as they are, choose them with --columns"
+            )
         if unit or own.length is None:
             return dataclasses.replace(other, units=self.units.overridden(mass=own.mass))
         units = dataclasses.replace(self.units, mass=own.mass, velocity_shift=own.velocity_shift)

@@ -52,7 +52,7 @@ def particles_of_result(result: Result) -> Particles:
 
 
 def forget_unit_of_lost_masses(particles: Particles) -> None:
-    """A result that keeps no masses counts each point once, and not as one unit of its input's mass."""
+    """Points that have no masses count once each, and not as one unit of the mass that they came with."""
     if particles.masses is None and particles.units:
         particles.units = dataclasses.replace(particles.units, mass=None)
 

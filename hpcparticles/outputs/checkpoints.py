@@ -98,7 +98,7 @@ class Checkpoint(Checkpoints):
         self._listener = contextlib.ExitStack()
         with self._comm.guard():
             if not interval >= 0:
-                raise InputError("the checkpoint interval must not be negative")
+                raise InputError(f"the checkpoint interval must be 0 seconds or more, not {interval}")
             self.resumed = resume and self._comm.broadcast(self.path.exists())  # or saved: the file is this run's
         self._unread = self.resumed
 
@@ -128,7 +128,7 @@ class Checkpoint(Checkpoints):
         if self._comm.rank == 0:
             target = self.path.resolve()
             Leftovers(target.parent).remove(target)
-            if self.resumed:
+            if self.resumed and not self._unread:
                 self.path.unlink(missing_ok=True)
 
     def _notes(self, job: str) -> dict[str, Any]:
@@ -186,10 +186,7 @@ class Checkpoint(Checkpoints):
         notes = self._notes(job)
         if differing := _differing_settings(notes, self._settings):
             if "checksums" in notes or not _OF_THE_RELEASE.issuperset(differing):
-                raise InputError(
-                    f"{self.path}: this checkpoint is of another run, with other {', '.join(differing)}; "
-                    "to start anew, remove it, or give --overwrite in place of --resume"
-                )
+                raise self._of_another_run([name for name in differing if name not in _OF_THE_RELEASE] or differing)
             if self._comm.rank == 0:
                 message = f"{self.path} is of a release that did this work in another way, so its part is done again"
                 warnings.warn(message, InputWarning, stacklevel=2)
@@ -199,6 +196,20 @@ class Checkpoint(Checkpoints):
             if "checksums" in notes and notes["checksums"] != self._checksums(rows):
                 raise InputError(_DAMAGED)
         return State(rows, notes["notes"])
+
+    def pass_over(self, job: str, settings: dict[str, Any]) -> None:
+        self._job, self._settings = job, settings
+        self._settle()
+        differing = _differing_settings(self._notes(job), self._settings)
+        if differing := [name for name in differing if name not in (*_OF_THE_RELEASE, "ranks")]:
+            raise self._of_another_run(differing)
+        self._unread = False
+
+    def _of_another_run(self, differing: list[str]) -> InputError:
+        return InputError(
+            f"{self.path}: this checkpoint is of another run, with other {', '.join(differing)}; "
+            "to start anew, remove it, or give --overwrite in place of --resume"
+        )
 
     def due(self) -> bool:
         return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)

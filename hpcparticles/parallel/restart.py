@@ -16,6 +16,11 @@ class State(NamedTuple):
 class Checkpoints:
     """Keeps none; `Checkpoint` keeps them in a file. Every method is collective."""
 
+    resumed = False  # whether there is a checkpoint of this run
+
+    def pass_over(self, job: str, settings: dict[str, Any]) -> None:
+        """In place of `restore`, for a job that does all its work anew. The checkpoint must still be of this run."""
+
     def finished_runs(self, job: str) -> list[Any]:
         """Plain values for the runs of a series that are done. The job appends to this list, and it is saved too."""
         return []

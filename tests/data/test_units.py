@@ -213,6 +213,59 @@ def test_physical_results_are_not_comoving():
     assert_allclose(hp.stamps(SNAPSHOT, made, 2, width=1, method="ngp").centers, 50 * POINTS[:3])
 
 
+@pytest.mark.parametrize(
+    ("unit", "factor"), [("Kpc", PHYSICAL_KPC), ("proper kpc", PHYSICAL_KPC), ("pkpc/h", 500), ("kpc/h", 1000)]
+)
+def test_the_titles_of_centers_say_whether_they_are_comoving(tmp_path, unit, factor):
+    header = ",".join(f"{axis} [{unit}]" for axis in "xyz")
+    np.savetxt(path := tmp_path / "centers.csv", factor * POINTS[:3], delimiter=",", header=header, comments="")
+    for centers in (path, hp.read_catalog(path)):
+        assert_allclose(hp.stamps(SNAPSHOT, centers, 2, width=1, method="ngp").centers, POINTS[:3])
+
+
+@pytest.mark.parametrize(
+    "titles", ["x [deg],y [deg],z [deg]", "x [furlongs],y [furlongs],z [furlongs]", "x [ckpc],y [kpc],z [kpc]"]
+)
+def test_centers_whose_unit_does_not_convert_are_refused(tmp_path, titles):
+    np.savetxt(path := tmp_path / "centers.csv", POINTS[:3], delimiter=",", header=titles, comments="")
+    for read in (str, hp.read_catalog):
+        with pytest.raises(hp.InputError, match=r"deg|furlongs|scale factor"):
+            hp.stamps(SNAPSHOT, read(path), 2, width=1, method="ngp")
+
+
+def test_a_quantity_over_h_may_be_comoving():
+    with pytest.raises(hp.InputError, match="comoving or physical"):
+        hp.query_nearest(SNAPSHOT, POINTS * units.Mpc / cosmology.units.littleh, 1)
+
+
+def test_halos_count_once_from_a_catalog_as_from_its_file(tmp_path):
+    lines = [
+        "#ID DescID Mvir Vmax Vrms Rvir Rs Np X Y Z",
+        "#a = 0.5",
+        "#Om = 0.3; Ol = 0.7; h = 0.7",
+        "#Box size: 50.0 Mpc/h",
+    ]
+    lines += [
+        "#Units: Positions in Mpc / h (comoving)",
+        "1 -1 1e12 9 9 200 9 9 0.5 1 1",
+        "2 -1 3e12 9 9 300 9 9 49.5 1 1",
+    ]
+    (path := tmp_path / "halos.list").write_text("\n".join(lines) + "\n")
+    for halos in (path, hp.read_catalog(path)):
+        assert len(hp.query_ball(halos, 2).indices) == 4
+        assert hp.estimate_density(halos, 2, method="ngp").mass_out == 2
+        with pytest.raises(hp.InputError, match="no unit of mass"):
+            hp.estimate_density(halos, 2, method="ngp", units="Msun/pc**3")
+    assert hp.estimate_density(hp.read_catalog(path), 2, method="ngp", weight="mass").mass_out == 4e12
+
+
+def test_a_result_without_masses_has_no_unit_of_mass(tmp_path):
+    hp.save(triangulation := hp.triangulate(SNAPSHOT), path := tmp_path / "triangulation.h5")
+    for points in (triangulation, path):
+        with pytest.raises(hp.InputError, match="no unit of mass"):
+            hp.estimate_density(points, 2, method="ngp", units="Msun/pc**3")
+
+
 def test_dark_energy_may_evolve(tmp_path):
     path = snapshots.swift(tmp_path / "swift.hdf5", np.ones((4, 3)), np.ones((4, 3)), 10, snapshots.MPC)
     with h5py.File(path, "a") as file:

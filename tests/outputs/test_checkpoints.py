@@ -113,6 +113,17 @@ def test_a_checkpoint_of_density_without_checksums_resumes(folder, memory):
     assert not Path("resumed.h5.checkpoint").exists()
 
 
+def test_a_run_in_memory_removes_no_file_that_is_not_its_checkpoint(tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("mine")
+    other_density = shutil.copy(FIXTURES / "density-checkpoint-1.h5", tmp_path)
+    for path in (notes, saved(tmp_path / "of-pack", {"seed": 1}), Path(other_density)):
+        with pytest.raises(hp.InputError), hp.Checkpoint(path, resume=True) as checkpoint:
+            hp.estimate_density(ROWS, 4, checkpoint=checkpoint)
+        with hp.Checkpoint(path, resume=True):
+            pass
+        assert path.exists()
+
+
 def test_sums_that_did_not_fill_the_walls_are_made_again(tmp_path):
     path = shutil.copy(FIXTURES / "density-checkpoint-1.h5", tmp_path)
     assert hp.Checkpoint(path, resume=True).restore("density", {}) is not None

@@ -10,7 +10,9 @@ import numpy as np
 from hpcparticles.data.catalog import Catalog
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import Comm, PathLike
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InapplicableOption
+from hpcparticles.inputs.readers.column_units import AXIS_UNIT
 from hpcparticles.inputs.readers.dispatch import checked_frames, make_request, open_content
 from hpcparticles.inputs.readers.halos import Halos
 from hpcparticles.inputs.reading import reading
@@ -28,6 +30,13 @@ def _read(path: PathLike, comm: Communicator, **options: object) -> tuple[Partic
     return centers, content if isinstance(content, Halos) else None
 
 
+def _units_of(centers: Particles, halos: Halos | None) -> Units | None:
+    if halos:
+        return halos.units
+    axis_unit = centers.parameters.get(AXIS_UNIT)
+    return Units(str(axis_unit)) if axis_unit else centers.units
+
+
 def _gathered(comm: Communicator, centers: Particles, halos: Halos | None) -> Catalog:
     masses = halos.masses if halos and centers.masses is None else centers.masses
     return Catalog(
@@ -35,8 +44,10 @@ def _gathered(comm: Communicator, centers: Particles, halos: Halos | None) -> Ca
         np.arange(centers.total) if centers.ids is None else comm.concatenate(centers.ids),
         np.full(centers.total, np.nan) if masses is None else comm.concatenate(masses),
         {name: comm.concatenate(radii) for name, radii in halos.radii.items()} if halos else {},
-        centers.units,
+        _units_of(centers, halos),
         comm.concatenate(halos.parents) if halos and halos.parents is not None else None,
+        centers.box,
+        centers.periodic,
     )
 
 

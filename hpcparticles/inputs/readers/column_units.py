@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from hpcparticles.data.conversion import convert
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.unit_names import plain_spelling, unit_named
-from hpcparticles.data.units import CENTIMETERS, stated_units
+from hpcparticles.data.units import CENTIMETERS, Units, stated_units
 from hpcparticles.errors import InputError
 
+AXIS_UNIT = "axis_unit"  # among the parameters, for coordinates in a unit that is no known length
+_NO_TIME = Units(scale_factor=None)
 _COMMON = {"length": {*CENTIMETERS, "mm", "um", "nm", "Angstrom"}, "mass": {"kg", "g", "Msun", "1e10 Msun", "u"}}
 
 
@@ -47,12 +49,14 @@ def state_units(
         for axis, unit in enumerate(axes):
             if unit != length:
                 particles.positions = particles.positions.astype(float, copy=False)
-                particles.positions[:, axis] *= convert(1.0, str(unit), length, None, f"the axis {'xyz'[axis]}")
+                particles.positions[:, axis] *= convert(1.0, str(unit), length, _NO_TIME, f"the axis {'xyz'[axis]}")
     elif len(set(axes)) > 1 and not are_chosen:
         raise InputError(
             f"its coordinates have different units: {', '.join(unit or 'none' for unit in axes)}; "
             "to use them as they are, choose them with --columns"
         )
+    elif axes[0] and not are_chosen:
+        particles.parameters[AXIS_UNIT] = axes[0]
     mass = others.get("masses") if is_unit_of_mass(others.get("masses")) else None
     if mass and unit_named(mass).is_logarithmic and particles.masses is not None:
         mass = str(unit_named(mass)._replace(is_logarithmic=False))

@@ -115,7 +115,7 @@ def _read_rockstar(request: ReadRequest, names: list[str]) -> Halos:
         if definition != "vir" and scale and matter and dark_energy is not None:
             radii = _overdensity_radii(mass, definition, scale, matter, dark_energy)
             columns.setdefault("#" + _radius_name(definition), radii)
-    box = FileBox.upright(np.zeros(3), np.full(3, side)) if side else None
+    box = FileBox.upright(np.zeros(3), np.full(3, side), (True,) * 3) if side else None  # a cosmological box
     format = "Consistent Trees" if "scale" in names else "Rockstar"
     return halos_from(columns, format, Units("Mpc/h", "Msun/h", _setting(comments, "h0?"), scale), box, notes)
 

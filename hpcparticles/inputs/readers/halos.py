@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -23,12 +24,13 @@ class Halos(NamedTuple):
     masses: np.ndarray | None
     radii: dict[str, np.ndarray]
     parents: np.ndarray | None
+    units: Units | None  # with that of the masses
 
 
 def halos_from(
     columns: Columns, format: str, units: Units | None, box: FileBox | None = None, notes: Iterable[str] = ()
 ) -> Halos:
     particles = particles_from({name: each for name, each in columns.items() if name[0] != "#"}, format, box, notes)
-    particles.units = units
+    particles.units = units and dataclasses.replace(units, mass=None)
     radii = {name[1:]: values for name, values in columns.items() if name.startswith("#R")}
-    return Halos(particles, columns.get(MASS), radii, columns.get(PARENT))
+    return Halos(particles, columns.get(MASS), radii, columns.get(PARENT), units)

@@ -15,7 +15,7 @@ from hpcparticles.data.recording import recorded_domain, recorded_units
 from hpcparticles.inputs.readers.column_units import astropy_units, state_units
 from hpcparticles.inputs.readers.named_arrays import name_and_column, position_arrays, read_named, with_members
 from hpcparticles.inputs.readers.request import ReadRequest, first_of
-from hpcparticles.inputs.saved_results import points_name, put_in_domain
+from hpcparticles.inputs.saved_results import forget_unit_of_lost_masses, points_name, put_in_domain
 
 _DESCRIPTION = ".__table_column_meta__"  # Astropy adds it to the name of a table
 
@@ -55,6 +55,8 @@ def read_hdf5(request: ReadRequest, file: h5py.File) -> Particles:
     particles = read_named(dataclasses.replace(request, dataset=points), datasets, "HDF5", is_sliceable=is_whole_array)
     particles.format, particles.notes = f"hpcparticles {kind}", []
     restore_geometry(particles, kind, file.attrs)
+    if kind != Particles.kind:
+        forget_unit_of_lost_masses(particles)
     return particles
 
 

@@ -183,9 +183,14 @@ def _maps(
     with driver.phase("deposit"):
         if plan.band_rows:
             sums = BandedSums(driver, plan, view, checkpoints)
-            placing = np.r_[view.grid.origin, view.grid.spacing, view.axes.ravel(), view.box.lo, view.box.hi]
-            sums.restore(request.checkpoint_settings(source, view=placing))
+            sums.restore(request.checkpoint_settings(source, view=_placing(view)))
+        elif checkpoints.resumed:
+            checkpoints.pass_over("density", request.checkpoint_settings(source, view=_placing(view)))
         return reduce_maps(driver, request, view, estimator, sums)
+
+
+def _placing(view: View) -> np.ndarray:
+    return np.r_[view.grid.origin, view.grid.spacing, view.axes.ravel(), view.box.lo, view.box.hi]
 
 
 def _warn_empty(driver: Driver, source: ParticleSource, center: np.ndarray | None) -> None:

@@ -36,6 +36,9 @@ class FinishedRun(NamedTuple):
     correlation: list[float] | None = None
 
 
+_MOST_RUNS = 10**6  # whose statistics every rank keeps
+
+
 @collective()
 def pack(
     shape: ShapeLike,
@@ -107,7 +110,7 @@ def pack(
             raise InputError("fit_from applies to the exponent, which needs several runs")
         checkpoints = checkpoint or Checkpoints()
         finished = checkpoints.finished_runs("pack")
-        if len(finished) >= whole_number("runs", runs, 1):
+        if len(finished) >= whole_number("runs", runs, 1, _MOST_RUNS):
             raise InputError(f"the checkpoint is past {runs} runs; remove it or ask for more")
 
         geometry = Geometry(driver.backend, mixture, box, is_lone=driver.block_count == 1)

@@ -100,6 +100,7 @@ def densest_peaks(driver: Driver, index: SnapshotIndex, count: int, distance: fl
 
     def measure(block: IndexBlock, slots: Array, found: Array, distances: Array) -> None:
         tree, masses = block.tree(), block.column("mass")
+        assert block.ids is not None
         for start in range(0, len(slots), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
             mass = neighbors if masses is None else masses[tree.order[found[some]]].sum(axis=1)

@@ -1,5 +1,7 @@
 """The same four halos, as each finder writes them. The second lies in the first."""
 
+import dataclasses
+
 import h5py
 import numpy as np
 import pytest
@@ -104,7 +106,7 @@ def test_each_finder_gives_the_same_halos(team, tmp_path, write, radius, hosts):
     assert (catalog.ids.tolist(), catalog.units.scale_factor) == (IDS.tolist(), SCALE)
     particles = hp.read_particles(path, comm=team.comm)
     assert_array_equal(team.join(particles.positions), catalog.centers)
-    assert particles.units == catalog.units
+    assert particles.units == dataclasses.replace(catalog.units, mass=None)  # as particles, they count once each
     if hosts:
         assert catalog.hosts().ids.tolist() == hosts
         assert len(catalog.subhalos().radii[radius]) == 4 - len(hosts)

@@ -134,7 +134,9 @@ class NeighborSearch:
         """For the slots where `wanted` is true, a batch at a time: those slots, their neighbors' slots, distances."""
         xp = self.backend.xp
         groups = to_host(self.index.groups)
-        cuts = np.unique([*np.searchsorted(groups, np.arange(0, groups[-1], self.batch_rows)), len(groups) - 1])
+        # Batches have equally many wanted slots, since ranks may wait for each other after each one.
+        first_groups = np.searchsorted(groups, to_host(xp.flatnonzero(wanted)[:: self.batch_rows]))
+        cuts = np.unique([0, *first_groups[1:], len(groups) - 1])
         rows = xp.full(len(wanted), -1, np.int64)
         for first, last in itertools.pairwise(cuts.tolist()):
             slots = xp.flatnonzero(wanted[int(groups[first]) : int(groups[last])]) + int(groups[first])

@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     cached_bytes: float  # what stays near the processor between passes
     shared_sums: bool  # whether items may add to the same entries; the CPU's vector paths add without atomics
     caches_owners: bool  # whether TESS gains by keeping costly owners from its first pass for its second
-    meshed_points: int  # in one triangulation from which cells are read; 0 where clipping is faster
+    triangulated_points: int  # in one triangulation from which cells are read; 0 where clipping is faster
     memory_factor: float  # over the plan for a host, since spare room is paid for and FFTs make copies
     spare_factor: int  # how much room to claim for a list of unknown length; the host pays only for pages it touches
     contended_workers: int | None  # for a launch that is mostly atomics, which CPU threads only slow down
@@ -100,7 +100,7 @@ class Backend(ABC):
     def synchronize(self) -> None:  # noqa: B027 - only the GPU runs ahead of Python
         """Waits for all launches."""
 
-    def pieces(self, count: int) -> list[slice]:
+    def launch_slices(self, count: int) -> list[slice]:
         """Splits a pass over all of a rank's rows into launches that fit the device."""
         step = self.rows_per_launch
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -153,7 +153,7 @@ class CpuBackend(Backend):
         cached_bytes=1 << 22,
         shared_sums=False,
         caches_owners=True,
-        meshed_points=300_000,
+        triangulated_points=300_000,
         memory_factor=1,
         spare_factor=8,
         contended_workers=1,

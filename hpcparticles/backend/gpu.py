@@ -85,7 +85,7 @@ class GpuBackend(Backend):
         cached_bytes=math.inf,
         shared_sums=True,
         caches_owners=False,
-        meshed_points=0,
+        triangulated_points=0,
         memory_factor=1.8,
         spare_factor=3,
         contended_workers=None,

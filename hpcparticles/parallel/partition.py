@@ -121,7 +121,7 @@ class Partition:
 
     def locate(self, points: Array) -> Array:
         blocks = self.backend.xp.empty(len(points), np.int32)
-        for rows in self.backend.pieces(len(points)):
+        for rows in self.backend.launch_slices(len(points)):
             part = points[rows]
             self.backend.launch("parallel.locate_blocks", len(part), self, part, part.shape[1], blocks[rows])
         return blocks

@@ -96,7 +96,7 @@ class Box:
         """The points, in [lo, hi) along the periodic axes. Those inside keep every bit."""
         wrapped = points if in_place else points.copy()
         corners = backend.asarray(np.where(self.periodic, [self.lo, self.hi], [[-np.inf], [np.inf]]))
-        for rows in backend.pieces(len(points)):
+        for rows in backend.launch_slices(len(points)):
             backend.launch("spatial.wrap_points", len(wrapped[rows]), wrapped[rows], len(self.lo), corners)
         return wrapped
 
@@ -116,7 +116,7 @@ def bounding_box(backend: Backend, points: Array) -> Box:
     count, dims = points.shape
     chunk = backend.tuning.pass_rows
     parts = []
-    for rows in backend.pieces(count):
+    for rows in backend.launch_slices(count):
         part = points[rows]
         bounds = backend.xp.empty((-(-len(part) // chunk), 2, 3))
         backend.launch(_CHUNK_BOUNDS[points.itemsize], len(bounds), part, len(part), dims, chunk, bounds)

@@ -32,7 +32,7 @@ def curve_keys(backend: Backend, points: Array, box: Box, curve: str, bins: int 
     frame = _CurveFrame(origin, bins / max(*box.size.tolist(), _LEAST_EXTENT), bins, dims, _BITS[dims])
     keys = backend.xp.empty(len(points), np.uint64)
     number = getattr(_HEADERS, f"{curve.upper()}_CURVE")
-    for rows in backend.pieces(len(points)):
+    for rows in backend.launch_slices(len(points)):
         backend.launch("spatial.curve_keys", len(keys[rows]), points[rows], frame, number, keys[rows])
     return keys
 

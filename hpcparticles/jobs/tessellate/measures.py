@@ -21,7 +21,7 @@ _USUAL_FACES, _USUAL_CORNERS, _USUAL_VERTICES = 17, 90, 30
 
 def summed_points(tuning: Tuning) -> int:
     """In one part. The cells at its rim are clipped, which takes several times as long as summing, so it is large."""
-    return 4 * tuning.meshed_points
+    return 4 * tuning.triangulated_points
 
 
 class Thresholds(NamedTuple):

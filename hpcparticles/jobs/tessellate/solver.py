@@ -291,7 +291,7 @@ class CellSolver:
             del read
 
     def most_part_points(self, cells: CellPass) -> int:
-        return self.backend.tuning.meshed_points
+        return self.backend.tuning.triangulated_points
 
     def prepare_part(
         self, cells: CellPass, triangulation: BlockTriangulation, part: TriangulatedPart

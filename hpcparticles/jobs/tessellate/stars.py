@@ -51,7 +51,11 @@ class Stars(NamedTuple):
 
 def stars_bytes(points: float, threads: int) -> float:
     """What the triangulations of a rank with so many points hold at once."""
-    return PART_POINT_BYTES * min(points, CpuBackend.tuning.meshed_points * threads) if points >= _FEWEST_POINTS else 0
+    return (
+        PART_POINT_BYTES * min(points, CpuBackend.tuning.triangulated_points * threads)
+        if points >= _FEWEST_POINTS
+        else 0
+    )
 
 
 def _parts_of(tree: Tree, node: int, region: Box, most: int) -> Iterator[Part]:

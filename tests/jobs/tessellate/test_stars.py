@@ -27,7 +27,7 @@ def both_ways(monkeypatch, job, has_parts=True):
         patch.setattr(stars, "_FEWEST_POINTS", 200)
         patch.setattr(stars, "_LEAST_WANTED", 0)
         patch.setattr(solver, "_MOST_THIN", 1)
-        patch.setattr(CpuBackend, "tuning", CpuBackend.tuning._replace(meshed_points=1500))
+        patch.setattr(CpuBackend, "tuning", CpuBackend.tuning._replace(triangulated_points=1500))
         patch.setattr(solver.CellSolver, "_read_parts", counted)
         read = job()
     assert (sum(counts) > 100) == has_parts

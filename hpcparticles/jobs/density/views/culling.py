@@ -78,7 +78,7 @@ class Surroundings:
 
     def _gaps(self, points: Array) -> Array:
         gaps = self.backend.xp.empty(len(points), np.float32)
-        for rows in self.backend.pieces(len(points)):
+        for rows in self.backend.launch_slices(len(points)):
             self.backend.launch("density.gaps_to_window", len(gaps[rows]), points[rows], self.window, gaps[rows])
         return gaps
 
@@ -113,7 +113,7 @@ class Surroundings:
         shared = limit, self.window, bins, _REACH_ROUNDING * reach, enough, occupancy, steps
         workers = backend.tuning.contended_workers
         for chunk in chunks:
-            for rows in backend.pieces(len(chunk.points)):
+            for rows in backend.launch_slices(len(chunk.points)):
                 gaps = chunk.columns["gaps"][rows]
                 backend.launch("density.count_covering", len(gaps), chunk.points[rows], gaps, *shared, workers=workers)
         return self.driver.comm.sum(to_host(steps)[:-1].cumsum(dtype=np.int64))

@@ -46,6 +46,6 @@ class OwnerFrame(NamedTuple):
     def place(self, backend: Backend, view: View, points: Array) -> Array:
         """From positions along the view's axes."""
         moved = backend.xp.empty_like(points)
-        for rows in backend.pieces(len(points)):
+        for rows in backend.launch_slices(len(points)):
             backend.launch("density.to_owner_frame", len(moved[rows]), points[rows], view.grid, self, moved[rows])
         return moved

@@ -135,7 +135,7 @@ def as_mass(value: object, units: Units, what: str) -> float:
 
 def units_between(own: Units, first: Units, what: str) -> Units:
     """The h and the scale factor by which a second set of points, in `own`, goes to the units of the first."""
-    is_over_h = bool(unit_named(own.length or own.mass or "").h_power)
+    is_over_h = bool(unit_named(own.length or own.mass or "", has_no_time=True).h_power)
     has_no_time = own.hubble is None and own.scale_factor == 1 and not says_physical(own.length)
     if is_over_h and has_no_time and first.scale_factor != 1:
         raise InputError(

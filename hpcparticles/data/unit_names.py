@@ -84,14 +84,17 @@ def plain_spelling(text: str) -> str:
 
 
 @functools.lru_cache(1024)
-def unit_named(text: str) -> Unit:
-    """Such as "kpc", "1e10 Msun/h", "cMpc/h", "Mpc a h**-1" or "dex(Msun)"."""
+def unit_named(text: str, has_no_time: bool = False) -> Unit:
+    """Such as "kpc", "1e10 Msun/h", "cMpc/h", "Mpc a h**-1" or "dex(Msun)".
+
+    `has_no_time` is for what is known to be a length or a mass, so that the h of "m/h" is no hour.
+    """
     text = _SOLAR_MASS.sub("Msun", plain_spelling(text))
     if logarithm := _LOGARITHM.fullmatch(text):
-        return unit_named(logarithm[1])._replace(is_logarithmic=True)
+        return unit_named(logarithm[1], has_no_time)._replace(is_logarithmic=True)
     text, comoving = _COMOVING.subn("", _PROPER.sub("", text))
     h_power = a_power = 0.0
-    if _ASTRONOMICAL.search(text):
+    if has_no_time or _ASTRONOMICAL.search(text):
         text, h_power = _taken_out(_LITTLE_H, text)
         text, a_power = _taken_out(_SCALE_FACTOR, text)
     text = re.sub(rf"^({NUMBER})(?![\d.]|[eE][-+]?\d)\s*\*?\s*", r"\1 ", text.strip(" *"))

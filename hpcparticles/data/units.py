@@ -113,7 +113,7 @@ class Units:
             return False
         if self.scale_factor != 1 or self.hubble is not None:
             return True
-        unit = unit_named(self.length or "")
+        unit = unit_named(self.length or "", has_no_time=True)
         return bool(unit.h_power or unit.a_power)
 
     @property
@@ -125,12 +125,12 @@ class Units:
     def _length_unit(self) -> Unit:
         if self.length is None:
             raise InputError("the input names no unit of length; give --length-unit, or a Units to the particles")
-        return unit_named(self.length)._replace(a_power=int(self._is_comoving))
+        return unit_named(self.length, has_no_time=True)._replace(a_power=int(self._is_comoving))
 
     def _mass_unit(self) -> Unit:
         if self.mass is None:
             raise InputError("the input names no unit of mass; give --mass-unit, or a Units to the particles")
-        return unit_named(self.mass)
+        return unit_named(self.mass, has_no_time=True)
 
     def __str__(self) -> str:
         values = {"length": self.length, "mass": self.mass, "h": self.hubble, "scale factor": self.scale_factor}

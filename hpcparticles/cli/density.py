@@ -16,6 +16,7 @@ from hpcparticles.jobs.density.request import GridOptions
 from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES
 from hpcparticles.outputs.output import require_space
+from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles density halo.h5 --grid 256 --project z -o density.h5 --png density.png"
 
@@ -53,7 +54,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         _require_space(session)
         particles = session.open_input(mapping.needed_fields(options))
         checkpoint = session.checkpoint()
-        settings |= session.bounds() | session.domain(particles) | session.running
+        picture = Picture(1 + len(options.weight + options.mean), int(np.max(mapping.grid_of(options))))
+        settings |= session.bounds(picture) | session.domain(particles) | session.running
         result = hp.estimate_density(particles, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         del particles
         session.save(result)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from hpcparticles.backend.memory import peak_memory
+from hpcparticles.backend.memory import peak_memory, return_freed_memory
 from hpcparticles.data.domain import describe_domain
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
@@ -25,7 +25,7 @@ from hpcparticles.inputs.readers.catalogs import open_centers
 from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
 from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
-from hpcparticles.memory.limit import bytes_for_reading
+from hpcparticles.memory.limit import bytes_for_reading, setting_aside
 from hpcparticles.outputs.checkpoints import Checkpoint
 from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
 from hpcparticles.outputs.names import printable
@@ -34,6 +34,8 @@ from hpcparticles.outputs.pictures import write_picture
 from hpcparticles.outputs.results import write, write_frames
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.summaries import images_of_at_most
+from hpcparticles.plots.memory import Picture
 from hpcparticles.plots.style import Style
 
 if TYPE_CHECKING:
@@ -43,6 +45,8 @@ _UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble",
 Input = TypeVar("Input", bound=Particles | ParticleFile)
 Found = TypeVar("Found")
 _MOST_LISTED_FILES = 8
+_PICTURE_SHARE = 0.75  # of what a bound leaves, beyond which a picture gets a coarser sketch
+_WRITER_BYTES = {".fits": 24 << 20, ".vti": 8 << 20}  # for their libraries and buffers
 _SECOND_FILES = ("at", "other", "centers")
 _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 
@@ -99,6 +103,7 @@ class Session:
         self.driver = Driver(**self.running)  # refuses bad options, and sizes that cannot fit, before any reading
         self.monitor = self.driver.monitor
         self.summary: dict[str, object] = {}
+        self._until_the_end = contextlib.ExitStack()
 
     @classmethod
     @contextlib.contextmanager
@@ -121,7 +126,7 @@ class Session:
         if getattr(options, "json", None):
             require_suffix(options.json, [".json"])
         style(options)
-        with session.monitor.watching(), session._progress_bar():
+        with session.monitor.watching(), session._progress_bar(), session._until_the_end:
             yield session
         session._summarize(time.perf_counter() - start)
 
@@ -175,9 +180,17 @@ class Session:
         self._shared_options.require_all_used()
         return second
 
-    def bounds(self) -> dict[str, Any]:
-        """The memory and the scratch folder to give the job."""
-        return {"memory": self.options.memory, "scratch": self.options.scratch or self.options.output.resolve().parent}
+    def bounds(self, picture: Picture) -> dict[str, Any]:
+        """The memory and the scratch folder to give the job, which then leaves room to write and draw its result."""
+        options = self.options
+        if (room := bytes_for_reading(options.memory)) is not None:
+            size: float = _WRITER_BYTES.get(options.output.suffix.lower(), 0)
+            if options.png or writer_for(options.command, options.output) == PICTURE:
+                picture = picture.within(_PICTURE_SHARE * room - size, style(options))
+                size += picture.bytes_in(style(options))
+                self._until_the_end.enter_context(images_of_at_most(max(picture.side, 1)))
+            self._until_the_end.enter_context(setting_aside(size))
+        return {"memory": options.memory, "scratch": options.scratch or options.output.resolve().parent}
 
     def _taken(self, reader: Callable[..., Found], name: str, path: Path, **keywords: object) -> Found:
         keywords["memory"] = bytes_for_reading(getattr(self.options, "memory", None))
@@ -230,6 +243,8 @@ class Session:
     def save(self, result: Result | Particles, **writer_options: object) -> None:
         """The output, and the files of --json and --png: all or none. The options are those of `hp.save`."""
         options = self.options
+        if getattr(options, "memory", None):
+            return_freed_memory()
         with self.writing() as files:
             with self.monitor.phase("write"):
                 if writer_for(result.kind, options.output) == PICTURE:

@@ -16,6 +16,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.spectrum.request import SPECTRUM_METHODS
+from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles spectrum halo.h5 --grid 64 -o spectrum.h5 --png spectrum.png"
 _KEYWORDS = ("method", "poles", "sight", "edges", "redshift_space", "velocity_shift", "units")
@@ -59,7 +60,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             raise InputError("a power spectrum needs a box that is periodic along every axis")
         if domain["periodic"] is not None:
             particles.periodic = (True,) * 3
-        settings = {name: getattr(options, name) for name in _KEYWORDS} | session.bounds()
+        settings = {name: getattr(options, name) for name in _KEYWORDS} | session.bounds(Picture())
         result = hp.power_spectrum(particles, grid, box=domain["box"], other=other, **settings, **session.running)
         unit = re.sub(r"^(?=\w?pc)", "c", result.length_unit or "") if options.units else ""
         session.note_box(result, unit)

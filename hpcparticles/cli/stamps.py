@@ -11,8 +11,10 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
+from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
+_SHEET = Picture(panels=2, side=512)  # a full one takes about as much as this
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +55,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             if not isinstance(centers, hp.Catalog):
                 raise InputError("--hosts needs a halo catalog as the centers")
             centers = centers.hosts()
-        settings |= session.bounds() | session.domain(particles) | session.running
+        settings |= session.bounds(_SHEET) | session.domain(particles) | session.running
         result = hp.stamps(particles, centers, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         session.note_box(result, mapping.printed_length_unit(options, result))
         session.save(result)

@@ -40,6 +40,12 @@ def _of_all_ranks(comm: Communicator, extent: Box) -> Box:
     return Box(-corners[0], corners[1])
 
 
+def unpacking_bytes(given: ParticleInput) -> float:
+    """What reading a compressed file takes beside the rows that are asked for."""
+    deferred = getattr(given.file, "_deferred", None)
+    return deferred.unpacking_bytes if deferred else 0
+
+
 class _Survey:
     """What a pass over all rows finds."""
 

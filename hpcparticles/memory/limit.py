@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +16,23 @@ from hpcparticles.parallel.driver import Driver
 
 INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
 ASTROPY_BYTES = 20 << 20  # its units, which a job loads only to convert
+_ALWAYS_READ_BYTES = 4 << 20  # so that a bound that is far too low is refused by the job, which knows one that will do
+_set_aside: ContextVar[float] = ContextVar("set_aside", default=0)
+
+
+@contextlib.contextmanager
+def setting_aside(size: float) -> Iterator[None]:
+    """Jobs within it leave `size` bytes of their bound for what follows them, such as a picture."""
+    token = _set_aside.set(size)
+    try:
+        yield
+    finally:
+        _set_aside.reset(token)
 
 
 def bytes_for_reading(memory: float | str | None) -> float | None:
     """What a bound on the whole process leaves for the rows of a file."""
-    return None if memory is None else max(parse_bytes("memory", memory) - INTERPRETER_BYTES, 1)
+    return None if memory is None else max(parse_bytes("memory", memory) - INTERPRETER_BYTES, _ALWAYS_READ_BYTES)
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,7 @@ class MemoryLimit:
     address_bytes: float
     budget_bytes: float  # what is left for arrays, on the rank that has least
     scratch: Path | None
+    later_bytes: float = 0  # that the particles may prove to need; a bound that a refusal names has room for them
 
     @classmethod
     def of(
@@ -39,18 +55,27 @@ class MemoryLimit:
         if scratch is not None and not Path(scratch).is_dir():
             raise InputError(f"the scratch folder {scratch} does not exist")
         bound = math.inf if memory is None else parse_bytes("memory", memory)
-        reserved, tasks = INTERPRETER_BYTES + held_bytes, driver.comm.tasks_on_node()
+        reserved, tasks = INTERPRETER_BYTES + held_bytes + _set_aside.get(), driver.comm.tasks_on_node()
         address_bytes = address_room(driver.backend.threads)
         budget = min(bound - reserved, node_memory() / tasks - INTERPRETER_BYTES, address_bytes)
         folder = None if scratch is None else Path(scratch)
         return cls(bound, reserved, tasks, address_bytes, driver.comm.min(float(budget)), folder)
 
-    def require(self, size: float, what: str, remedy: str) -> None:
+    def bound_for(self, size: float) -> str:
+        """The bound that leaves `size` bytes for arrays."""
+        return f"{math.ceil((size + self.later_bytes + self.reserved) / 2**20)} MiB"
+
+    def require(self, size: float, what: str, remedy: str, spare_bytes: float = 0) -> None:
+        """The bound that a refusal names leaves `spare_bytes` more."""
         if size > self.bound - self.reserved:
-            least = math.ceil((size + self.reserved) / 2**20)
+            least = self.bound_for(size + spare_bytes)
             raise InputError(
-                f"{what} needs a bound on memory of at least {least} MiB on each rank, not {format_bytes(self.bound)}"
+                f"{what} needs a bound on memory of at least {least} on each rank, not {format_bytes(self.bound)}"
             )
+        self.require_of_node(size, what, remedy)
+
+    def require_of_node(self, size: float, what: str, remedy: str) -> None:
+        """For a part of a job. The bound is left to the plan, which counts all parts."""
         if size > node_memory() / self.tasks_on_node - INTERPRETER_BYTES:
             ranks = "1 rank" if self.tasks_on_node == 1 else f"{self.tasks_on_node} ranks"
             reason = f"the node has {format_bytes(node_memory())} for {ranks}"

@@ -24,6 +24,8 @@ _SPILLING_BYTES = 4 << 20  # the store's own tables and buffers
 UNBOUNDED_BLOCKS = 1 << 62  # as block_points, for a job that builds no tree
 _USUAL_GHOSTS = 1.25  # particles with their ghosts, over those alone, that estimates allow for
 _AMPLE = 30  # times the estimate; a block that fetched every periodic image of every particle would still fit
+# Of a block's size after each overflow. Ghosts fill what is still smaller, and the letters between blocks take memory.
+_SPLITS = (2, 4)
 CROWDING = 1.5  # of the fullest block with its ghosts, over the mean
 
 
@@ -38,6 +40,7 @@ class MemoryPlan:
     block_points: int = BLOCK_POINTS
     most_block_points: float = math.inf  # in a rank's memory at a time, with ghosts
     points_in_memory: float = math.inf  # on one rank; finite if the others go to the disk
+    splits: int = 0  # how often its blocks have been made smaller
 
     @property
     def spills(self) -> bool:
@@ -49,11 +52,13 @@ class MemoryPlan:
 
     def with_smaller_blocks(self, largest: int) -> MemoryPlan | None:
         """After a block has outgrown the plan, to `largest` particles. None if blocks cannot usefully get smaller."""
-        factor = min(max(CROWDING * largest / self.most_block_points, 2), 8)
+        if self.splits == len(_SPLITS):
+            return None
+        factor = min(max(CROWDING * largest / self.most_block_points, _SPLITS[self.splits]), 8)
         if self.block_points / factor < _LEAST_SPILLED_POINTS / 16:
             return None
-        blocks = math.ceil(self.blocks * factor)
-        return dataclasses.replace(self, blocks=blocks, block_points=int(self.block_points / factor))
+        blocks, block_points = math.ceil(self.blocks * factor), int(self.block_points / factor)
+        return dataclasses.replace(self, blocks=blocks, block_points=block_points, splits=self.splits + 1)
 
     def with_guard(self, points: float, point_bytes: float) -> MemoryPlan:
         """For `points` on each rank, in memory. Where room is tight, ghosts are counted as they come."""
@@ -137,14 +142,26 @@ def plan_memory(
     return plan
 
 
+def _fewest_spilled_points(points: float, ranks: int) -> float:
+    return max(min(_LEAST_SPILLED_POINTS, points), points / (_MOST_SPILLED_BLOCKS * ranks), 1)
+
+
+def least_spilled_bytes(points: float, point_bytes: float, ranks: int) -> float:
+    """For the smallest block with its ghosts, and for the store."""
+    return _SPILLING_BYTES + CROWDING * _fewest_spilled_points(points, ranks) * point_bytes
+
+
 def plan_spilled(
-    driver: Driver, limit: MemoryLimit, points: float, point_bytes: float, fixed_bytes: float, what: str, remedy: str
+    driver: Driver, limit: MemoryLimit, points: float, point_bytes: float, fixed_bytes: float
 ) -> MemoryPlan:
-    """For a job whose blocks wait on the disk. Each rank holds `fixed_bytes`, and one block with its ghosts."""
-    ranks, fixed_bytes = driver.comm.size, fixed_bytes + _SPILLING_BYTES
-    fewest = max(min(_LEAST_SPILLED_POINTS, points), points / (_MOST_SPILLED_BLOCKS * ranks), 1)
-    least_bytes = fixed_bytes + CROWDING * fewest * point_bytes
-    limit.require(least_bytes, what, remedy)
+    """For a job whose blocks wait on the disk. Each rank holds `fixed_bytes`, and one block with its ghosts.
+
+    The caller has required `least_spilled_bytes` beside the fixed ones.
+    """
+    ranks = driver.comm.size
+    fewest = _fewest_spilled_points(points, ranks)
+    least_bytes = fixed_bytes + least_spilled_bytes(points, point_bytes, ranks)
+    fixed_bytes += _SPILLING_BYTES
     most = min((limit.budget_bytes - fixed_bytes) / point_bytes, 2.0**62)
     block_points = int(max(min(most / CROWDING, _MOST_SPILLED_POINTS), fewest))
     blocks = ranks * max(math.ceil(points / (ranks * block_points)), 1)

@@ -6,6 +6,7 @@ import functools
 import io
 import itertools
 import pickle
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ import numpy as np
 from hpcparticles.backend.base import Backend
 from hpcparticles.backend.disk import ScratchFile
 
-_LEAST_SPILLED_BYTES = 1 << 12
+_LEAST_SPILLED_BYTES = 1 << 12  # of an array; smaller ones stay in their pickle
+_MOST_KEPT_BYTES = 1 << 8  # of a pickle that stays in memory
 
 Extent = tuple[int, int]  # an offset in the file, and a length
 
@@ -26,6 +28,7 @@ class SpillStore:
     def __init__(self, folder: Path | None) -> None:
         self.folder, self.size = folder, 0
         self.free: list[Extent] = []
+        self.free_slots: dict[int, list[int]] = defaultdict(list)  # their offsets, by length
         self._loaded: Sequence[SpilledTable] = ()
 
     @functools.cached_property
@@ -50,6 +53,14 @@ class SpillStore:
             length -= min(free, length)
         self.size += length
         return [*extents, (self.size - length, length)] if length else extents
+
+    def claim_slot(self, length: int) -> Extent:
+        """For a pickle. Those are small and many, and would cut the arrays' space into crumbs."""
+        length = 1 << (length - 1).bit_length()
+        if self.free_slots[length]:
+            return self.free_slots[length].pop(), length
+        self.size += length
+        return self.size - length, length
 
     def load(self, tables: Sequence[SpilledTable]) -> None:
         """One block's tables are in memory at a time."""
@@ -79,15 +90,22 @@ class _Unpickler(pickle.Unpickler):
 
 
 class Spilled:
-    """Any value, whose arrays lie in a store."""
+    """Any value, which lies in a store."""
+
+    __slots__ = ("_arrays", "_backends", "_frame", "_slot", "_store")  # there is one for each letter between blocks
 
     def __init__(self, store: SpillStore, value: object) -> None:
         self._store, self._arrays = store, list[list[Extent]]()
         self._backends: list[Backend] = []
+        self._slot: Extent | None = None
         pickler = _Pickler(frame := io.BytesIO(), 5, buffer_callback=self._keeps_in_frame)
         pickler.backends = self._backends
         pickler.dump(value)
         self._frame = frame.getvalue()
+        if len(self._frame) > _MOST_KEPT_BYTES:
+            self._slot = offset, length = store.claim_slot(len(self._frame))
+            store.file.write(offset, memoryview(self._frame.ljust(length, b"\0")))
+            self._frame = b""
 
     def _keeps_in_frame(self, buffer: pickle.PickleBuffer) -> bool:
         data = buffer.raw()
@@ -107,12 +125,16 @@ class Spilled:
         return array
 
     def take(self) -> Any:  # noqa: ANN401 - whatever was put there
-        unpickler = _Unpickler(io.BytesIO(self._frame), buffers=map(self._read, self._arrays))
+        frame = self._read([self._slot]).data if self._slot else self._frame
+        unpickler = _Unpickler(io.BytesIO(frame), buffers=map(self._read, self._arrays))
         unpickler.backends = self._backends
         return unpickler.load()
 
     def __del__(self) -> None:
         self._store.free += itertools.chain(*self._arrays)
+        if self._slot:
+            offset, length = self._slot
+            self._store.free_slots[length].append(offset)
 
 
 class SpilledList(Sequence[Any]):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import zlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -14,7 +17,8 @@ from hpcparticles.spatial.box import Box
 
 MOST_POINTS = 1 << 21
 MOST_SHAPES = 20_000
-_MOST_PIXELS = 2048
+MOST_PIXELS = 2048  # along a side of an image
+_most_pixels: ContextVar[int] = ContextVar("most_pixels", default=MOST_PIXELS)
 # Polynomials as CRC-32 keeps them, with the constant term in the highest bit.
 _CRC_POLYNOMIAL = 0xEDB88320
 _X_TO_THE_8 = 1 << 23
@@ -29,9 +33,19 @@ def thinned(comm: Communicator, most: int, **arrays: Array) -> Sketch:
     return kept | {"rows": np.arange(0, bounds[-1], stride), "total": np.array(bounds[-1])}
 
 
+@contextlib.contextmanager
+def images_of_at_most(pixels: int) -> Iterator[None]:
+    """Along a side, for a picture that is short of memory."""
+    token = _most_pixels.set(pixels)
+    try:
+        yield
+    finally:
+        _most_pixels.reset(token)
+
+
 def coarse_image(comm: Communicator, values: Array, start: int, shape: tuple[int, ...]) -> np.ndarray:
     """The mean over depth and over blocks of pixels, taken a few rows at a time. It is NaN where there is no value."""
-    step = -(-max(shape[:2]) // _MOST_PIXELS)
+    step = -(-max(shape[:2]) // _most_pixels.get())
     starts = np.arange(0, shape[1], step)
     sums = np.zeros((2, -(-shape[0] // step), len(starts)))
     for first, chunk in row_chunks(values):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _LEAST_PIXELS = 1000
 _MOST_PIXELS = 1 << 28
 _LARGEST_USUAL_SIZE = (13, 8)  # in inches
-_USUAL_DPI = 150
+USUAL_DPI = 150
 
 
 def _pair(name: str, values: Sequence[float] | None) -> tuple[float, float] | None:
@@ -58,7 +58,7 @@ class Style(NamedTuple):
         if style.limits and not least < style.limits[0] < style.limits[1]:
             raise InputError(f"limits must rise, and be positive on a logarithmic scale, not {limits!r}")
         inches = [positive_number("the size", side) for side in style.size or _LARGEST_USUAL_SIZE]
-        dots = _USUAL_DPI if dpi is None else positive_number("dpi", dpi)
+        dots = USUAL_DPI if dpi is None else positive_number("dpi", dpi)
         if not _LEAST_PIXELS < math.prod(inches) * dots * dots < _MOST_PIXELS:
             raise InputError("the picture would have too few or too many pixels; change its size or dpi")
         if cmap is not None:

@@ -51,8 +51,16 @@ def test_blocks_that_outgrow_their_plan_are_split(team, monkeypatch):
 
 
 def test_particles_that_cannot_be_split_are_refused():
-    with pytest.raises(hp.InputError, match="no block can be split"):
-        hp.estimate_density(np.full((300_000, 3), 0.5), 4, box=1, memory="100MiB", backend="cpu")
+    points = np.full((300_000, 3), 0.5)
+    with pytest.raises(hp.InputError, match="no block can be split") as refusal:
+        hp.estimate_density(points, 4, box=1, memory="100MiB", backend="cpu")
+    named = re.search(r"\d+ MiB", str(refusal.value))[0]
+    assert hp.estimate_density(points, 4, box=1, memory=named, backend="cpu").mass_out == pytest.approx(300_000)
+
+
+def test_blocks_are_split_only_twice():
+    plan = memory_plan.plan_memory(Driver(backend="cpu"), 1e6, 1000, "a job")
+    assert plan.with_smaller_blocks(1).with_smaller_blocks(1).with_smaller_blocks(1) is None
 
 
 @pytest.mark.slow

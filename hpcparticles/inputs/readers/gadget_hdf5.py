@@ -14,6 +14,7 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.readers.compressed import bytes_to_unpack, unpacked_once
 from hpcparticles.inputs.readers.gadget_header import (
     MASS_NAMES,
     cell_of,
@@ -119,6 +120,9 @@ class _Rows:
         self.table_mass = float(table[kind]) or 1.0 if kind < len(table) else 1.0
         require_stored(self.coordinates)
         require_stored(self.datasets.get(self.mass_name or ""))
+        if self.request.deferred:
+            self.datasets = unpacked_once(self.datasets)
+            self.coordinates = self.datasets["IntCoordinates" if whole else "Coordinates"]
         self._opened = path, kind
 
     def _column(self, name: str, rows: slice) -> np.ndarray:
@@ -147,6 +151,10 @@ class _Rows:
             return _CELL_REACH * np.cbrt(3 / (4 * np.pi) * self._masses(rows) / self._column("Density", rows))
         return self._column(name, rows)
 
+    def unpacking_bytes(self, path: Path, kind: int) -> int:
+        self(path, kind, 0, 0)
+        return bytes_to_unpack(self.datasets.values())
+
     def masses(self, path: Path, kind: int, first: int, stop: int) -> np.ndarray:
         if self._opened != (path, kind):
             self._open(path, kind)
@@ -163,6 +171,12 @@ class _Rows:
             columns[TYPES] = np.full(stop - first, kind, np.int8)
         positions = self.coordinates[rows]
         return {"positions": positions * self.step if self.step else positions, "masses": self._masses(rows), **columns}
+
+
+def _longest_parts(chosen: list[tuple[Path, int, _Group]]) -> list[tuple[Path, int]]:
+    """For each particle type. Those have the largest chunks."""
+    paths = {kind: path for path, kind, _ in sorted(chosen, key=lambda each: each[2].length)}
+    return [(path, kind) for kind, path in paths.items()]
 
 
 def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
@@ -199,6 +213,8 @@ def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
         f"the header counts particles of type {kind}, but the file has no coordinates for them" for kind in absent
     ]
     particles = particles_from(request.assemble(segments), FORMAT, cell_of(file), notes)
+    if request.deferred:
+        request.deferred.unpacking_bytes = max(read_rows.unpacking_bytes(*each) for each in _longest_parts(chosen))
     with open_hdf5(chosen[0][0]) as first:  # the part that was named may lack these types
         units = units_of(first, kinds, particles.notes)
         particles.field_units = field_units_of(first, chosen[0][1], request.fields, units)

@@ -17,6 +17,7 @@ import numpy as np
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.column_names import axis_columns
+from hpcparticles.inputs.readers.compressed import UnpackedRows, bytes_to_unpack, unpacked_once
 from hpcparticles.inputs.readers.request import (
     ALL_ROWS,
     CHUNK_ROWS,
@@ -185,6 +186,10 @@ def read_named(
 ) -> Particles:
     """`is_sliceable` says that any rows are cheap to read, also later on. `step` is the most to read at once."""
     request.allow(format, "dataset")
+    if not is_sliceable or request.types is not None:
+        request = request.at_once()
+    if request.deferred:
+        stored = unpacked_once(stored)
     arrays = with_masks(with_members(stored))
     names = position_arrays(arrays, request.dataset)
     shape = arrays[names[0]].shape
@@ -209,10 +214,11 @@ def read_named(
         columns |= {key: _labels(beside[name][rows]) for key, name in request.kind_columns(labels).items()}
         return columns | {each: per_particle(everything, each.strip("/"), count, rows) for each in request.fields}
 
-    if not is_sliceable or request.types is not None:
-        request = request.at_once()
     notes = [f"the positions are {', '.join(names)}"] if len(arrays) > 1 and names != ["positions"] else []
-    return particles_from(request.assemble([Segment(count, read_rows, step)]), format, notes=notes)
+    columns = request.assemble([Segment(count, read_rows, step)])
+    if request.deferred:
+        request.deferred.unpacking_bytes = bytes_to_unpack(stored.values())
+    return particles_from(columns, format, notes=notes)
 
 
 def _labels(values: np.ndarray) -> np.ndarray:
@@ -224,6 +230,8 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 def require_stored(dataset: object) -> None:
     """HDF5 reads data that is missing as zeros."""
+    if isinstance(dataset, UnpackedRows):
+        dataset = dataset.dataset
     if not isinstance(dataset, h5py.Dataset) or not dataset.size:
         return
     if dataset.is_virtual:

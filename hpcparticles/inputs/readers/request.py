@@ -26,6 +26,7 @@ TYPE_COLUMNS = ("type", "types", "typeid", "particle_type", "particletype")
 ELEMENT_COLUMNS = ("element", "elements", "species", "symbol", "typelabel")
 CHUNK_ROWS = 1 << 15  # stay in the cache between the file and their place in the result
 ALL_ROWS = 1 << 62
+_CHUNKED_SUFFIXES = (".npy", ".h5", ".hdf5")
 _ROUNDING = 1e-12  # of the longest edge: a smaller tilt is an upright box, printed after a rotation
 _WALL_CLEARANCE = 1e-9  # of a slab's size, so that rounding leaves no atom outside its wall
 
@@ -118,6 +119,7 @@ class Deferred:
 
     segments: Sequence[Segment] = ()
     index: Callable[[], RowIndex | None] = lambda: None
+    unpacking_bytes: float = 0  # that reading takes beside the rows, if they are compressed
 
 
 def rows_of(segments: Sequence[Segment], own: slice) -> Columns:
@@ -195,9 +197,12 @@ class ReadRequest:
     def require_memory(self, needed: float, what: str) -> None:
         """`needed` is in bytes on this rank."""
         if self.memory_limit is not None and needed > self.memory_limit:
+            remedy = "raise it, use more ranks, or save them as .npy or HDF5, which can be read in chunks"
+            if self.path.suffix in _CHUNKED_SUFFIXES:
+                remedy = "they are needed all at once, so raise it"
             raise InputError(
                 f"{what} need {format_bytes(needed)} on a rank, and --memory leaves {format_bytes(self.memory_limit)} "
-                "for them; raise it, use more ranks, or save them as .npy or HDF5, which can be read in chunks"
+                f"for them; {remedy}"
             )
         tasks = self.comm.tasks_on_node()
         if needed * tasks > node_room(tasks):

@@ -13,19 +13,32 @@ from hpcparticles.backend.disk import require_scratch
 from hpcparticles.data.domain import Domain
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
 from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
 from hpcparticles.jobs.density.request import DensityRequest
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import MemoryLimit
-from hpcparticles.memory.plan import CROWDING, UNBOUNDED_BLOCKS, MemoryPlan, plan_in_memory, plan_spilled
+from hpcparticles.memory.plan import (
+    CROWDING,
+    UNBOUNDED_BLOCKS,
+    MemoryPlan,
+    least_spilled_bytes,
+    plan_in_memory,
+    plan_spilled,
+)
 from hpcparticles.parallel.driver import BLOCK_POINTS, BlockOverflow, Driver
 
 Made = TypeVar("Made")
 _LEAST_STREAMED = 1 << 20  # particles of a file, below which a view reads all of them at once
 _SMALL_BLOCK_POINTS, _LEAST_IN_SMALL_BLOCKS = 1 << 20, 1 << 22  # the second on each rank
 _GRID_SHARE = 0.5  # of the memory, when blocks wait on the disk
+# A bound that a refusal names has room for so many more of the smallest blocks, as a margin.
+# Few particles get more, since their ghosts reach across the box and outnumber them: 7 times for a clustered acic.
+_SPARE_BLOCKS, _SPARE_BLOCKS_OF_FEW = 0.1, 4
+_FEW_PARTICLES = 1 << 15
+# After an overflow, it has room for so many times a rank's particles, and so many times the block that was too large.
+_WITH_ALL_GHOSTS, _PAST_OVERFLOW = 3, 4
 
 
 @dataclass(frozen=True)
@@ -83,9 +96,8 @@ class DensityPlanner:
         """None if the job does not fit."""
         kind, ranks, grid_points = self.kind, driver.comm.size, self.request.grid.grid_points
         scratch = kind.scratch_bytes(count / ranks, grid_points, driver.backend.threads)
-        estimate = (
-            self._for_each_particle().times(count).plus(self._for_the_grid(driver), MemoryEstimate(scratch * ranks))
-        )
+        beside = MemoryEstimate((scratch + unpacking_bytes(self.given)) * ranks)
+        estimate = self._for_each_particle().times(count).plus(self._for_the_grid(driver), beside)
         # Threads share a block's tiles more evenly than they share blocks, which wins if the grid is most of the work.
         is_mostly_grid = grid_points > 4 * kind.grid_points_per_particle * count
         per_thread = not (kind.works_in_one_pass or is_mostly_grid or self.indexed)
@@ -105,12 +117,12 @@ class DensityPlanner:
         scratch = self.kind.scratch_bytes(1, 0, 1) - self.kind.scratch_bytes(0, 0, 1)
         return each.whole + each.dividing + scratch / CROWDING
 
-    def _bands(self, driver: Driver) -> tuple[int, bool, float]:
+    def _bands(self, driver: Driver, other_bytes: float) -> tuple[int, bool, float]:
         """The rows of a band, whether the maps lie on the disk, and the bytes that the grid then takes on a rank."""
         grid, ranks, quantities = self.request.grid, driver.comm.size, self.request.quantities
         rows = grid.map_shape[0]
         row_bytes = grid.map_bytes / rows
-        share = _GRID_SHARE * max(self.limit.budget_bytes, 0)
+        share = max(min(_GRID_SHARE * self.limit.budget_bytes, self.limit.budget_bytes - other_bytes), 0)
         # In bands, since a block may reach all of one.
         working = bytes_of(patch=1, filling=self.kind.patch_overhead, band=1, arrivals=1 if ranks > 1 else 0)
         held = (self.grids.lasting if self.grids else quantities.maps * grid.map_bytes) / ranks
@@ -123,17 +135,28 @@ class DensityPlanner:
 
     def spilled(self, driver: Driver, count: int) -> DensityPlan:
         kind, grid = self.kind, self.request.grid
-        band_rows, on_disk, grid_bytes = self._bands(driver)
-        least_scratch = kind.scratch_bytes(0, 0, 1)
+        buffers = kind.scratch_bytes(0, 0, 1) + unpacking_bytes(self.given)
         point_bytes = self._point_bytes()
         work = count + grid.grid_points / kind.grid_points_per_particle
+        block_bytes = least_spilled_bytes(work, point_bytes, driver.comm.size)
+        band_rows, on_disk, grid_bytes = self._bands(driver, buffers + block_bytes)
         what = f"{grid} with {count} particles"
         remedy = f"use a smaller grid, a {'projection' if grid.project is None else 'window'} or more nodes"
-        memory = plan_spilled(driver, self.limit, work, point_bytes, grid_bytes + least_scratch, what, remedy)
+        is_mostly_ghosts = count < _FEW_PARTICLES and (self.indexed or not kind.works_in_one_pass)
+        spare_blocks = _SPARE_BLOCKS_OF_FEW if is_mostly_ghosts else _SPARE_BLOCKS
+        self.limit.require(grid_bytes + buffers + block_bytes, what, remedy, spare_blocks * block_bytes)
+        memory = plan_spilled(driver, self.limit, work, point_bytes, grid_bytes + buffers)
         if on_disk:
             maps = len(self.request.quantities.weights)
             require_scratch(self.limit.scratch, maps * grid.map_bytes / driver.comm.size, str(grid))
         return DensityPlan(self, count, memory, memory.applied_to(driver), True, band_rows, on_disk)
+
+    def ample_bound(self, plan: DensityPlan, largest: int) -> str:
+        """After a block of `plan` has overflowed. The ghosts were counted only that far, so it allows for many more."""
+        points = max(_WITH_ALL_GHOSTS * plan.count / plan.driver.comm.size, _PAST_OVERFLOW * largest)
+        block_bytes = points * self._point_bytes()
+        grid_bytes = min(self._for_the_grid(plan.driver).whole, block_bytes)
+        return self.limit.bound_for(plan.memory.peak_bytes + block_bytes + grid_bytes)
 
 
 @dataclass(frozen=True)
@@ -184,7 +207,8 @@ class DensityPlan:
         memory = self.memory.with_smaller_blocks(largest)
         if memory is None or is_stuck:
             raise InputError(
-                f"{largest} particles lie so close together that no block can be split to fit the memory; "
-                "allow more, or use a spline such as tsc"
+                f"no block can be split to fit the memory, since one needs {largest} particles and ghosts or more; "
+                f"allow {self.planner.ample_bound(self, largest)} on each rank (less may do), "
+                "or use a spline such as tsc"
             )
         return dataclasses.replace(self, memory=memory, driver=memory.applied_to(self.driver))

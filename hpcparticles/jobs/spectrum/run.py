@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -27,7 +29,7 @@ from hpcparticles.jobs.spectrum.request import (
 )
 from hpcparticles.jobs.spectrum.result import Spectrum
 from hpcparticles.jobs.spectrum.shells import ShellSums, sum_shells
-from hpcparticles.jobs.spectrum.tracers import Tracers, mesh_bytes
+from hpcparticles.jobs.spectrum.tracers import NeedsFinerMesh, Tracers, finer_mesh, mesh_bytes
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
@@ -37,6 +39,7 @@ _SAME_BOX = 1e-4  # sides that differ by less were only rounded, or converted wi
 _TOLERANCE = 0.01  # of the default method
 _WITHIN_TOLERANCE = 0.95 * _TOLERANCE  # leaves room for the check's own error
 _SORTED_PARTICLE_BYTES = 50  # that the exact transform adds
+_FFT_BYTES = 12 << 20  # of the 20 MiB that loading SciPy's FFT took, what the interpreter's allowance does not cover
 _ALWAYS_CHECKED = 1 << 17  # particles and nodes together, below which the exact transform costs little
 
 
@@ -117,7 +120,9 @@ def power_spectrum(
         request = SpectrumRequest.of(
             given.units, grid, method, poles, line_of_sight(sight, redshift_space), edges, units
         )
-        limit = MemoryLimit.of(driver, memory, scratch, sum(each.held_bytes for each in inputs))
+        limit = MemoryLimit.of(driver, memory, scratch, _FFT_BYTES + sum(each.held_bytes for each in inputs))
+        if request.method == "tsc":
+            limit = dataclasses.replace(limit, later_bytes=_checking_bytes(request, len(inputs)) / driver.comm.size)
         read = functools.partial(_tracers, driver, limit, request, inputs, redshift_space is not None, velocity_shift)
         sets = read(QUICK if method == "nfft" else None)
         shells = request.shells(sets[0].source.box)
@@ -138,6 +143,13 @@ def power_spectrum(
         return spectrum
 
 
+def _checking_bytes(request: SpectrumRequest, sets: int) -> float:
+    """What the default method may come to need beyond its own meshes, for a finer or an exact one."""
+    grid = request.shape.tolist()
+    most = max(mesh_bytes(finer_mesh(grid), None, sets), mesh_bytes(grid, COMPACT, sets))
+    return most - mesh_bytes(grid, None, sets)
+
+
 def _tracers(
     driver: Driver,
     limit: MemoryLimit,
@@ -146,14 +158,15 @@ def _tracers(
     moved: bool,
     shift: float | str | None,
     exact: ExactMesh | None,
+    is_finer: bool = False,
 ) -> list[Tracers]:
     """Planned for an `exact` mesh, or else for the method's own. The other particles lie in the box of the first."""
-    grid = request.shape.tolist()
+    grid = finer_mesh(request.shape.tolist()) if is_finer else request.shape.tolist()
     mesh = exact.shape(grid) if exact else grid
     size = mesh_bytes(grid, exact, len(inputs))
     method = "nfft" if exact else request.method
     what = f"a spectrum on a mesh of {' × '.join(map(str, mesh))}"
-    limit.require(size / driver.comm.size, what, "use a smaller grid or more nodes")
+    limit.require_of_node(size / driver.comm.size, what, "use a smaller grid or more nodes")
     sets: list[Tracers] = []
     for given in inputs:
         if sets:
@@ -161,7 +174,7 @@ def _tracers(
         step = request.sight * shift_per_velocity(given.units, shift) if moved else None
         within = sets[0].source.domain if sets else None
         with driver.phase("read"):
-            sets.append(Tracers(driver, limit, given, request.shape, method, step, size, within))
+            sets.append(Tracers(driver, limit, given, np.array(grid), method, step, size, within))
     return sets
 
 
@@ -187,7 +200,7 @@ def _exact_sums(request: SpectrumRequest, shells: Shells, sets: list[Tracers], e
 
 
 def _checked_sums(
-    request: SpectrumRequest, shells: Shells, sets: list[Tracers], read: Callable[[ExactMesh], list[Tracers]]
+    request: SpectrumRequest, shells: Shells, sets: list[Tracers], read: Callable[..., list[Tracers]]
 ) -> ShellSums:
     """The default method is checked against the exact transform where it may be aliased, or where that is cheap.
 
@@ -195,7 +208,14 @@ def _checked_sums(
     """
     is_default = request.method == "tsc"
     grid = request.shape.tolist()
-    transforms = [sets[0].estimated(tuple(grid), shells.most, may_refine=is_default)]
+    transforms = []
+    with contextlib.suppress(NeedsFinerMesh):
+        transforms.append(sets[0].estimated(tuple(grid), shells.most, may_refine=is_default))
+    if not transforms:
+        if not all(each.has_room_for(_checking_bytes(request, len(sets))) for each in sets):
+            sets.clear()
+            sets += read(None, is_finer=True)
+        transforms.append(sets[0].estimated(tuple(finer_mesh(grid)), shells.most))
     transforms += [each.estimated(transforms[0].mesh, shells.most) for each in sets[1:]]
     driver = sets[0].driver
     with driver.phase("shells"):

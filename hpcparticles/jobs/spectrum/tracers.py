@@ -42,11 +42,20 @@ _FINER = 1.3  # the mesh of a few clumps, over the grid
 _CACHED_BYTES_PER_NODE = 32
 
 
+class NeedsFinerMesh(Exception):
+    """Raised on every rank."""
+
+
 def mesh_bytes(grid: Sequence[int], exact: ExactMesh | None, sets: int) -> float:
     """The slab, its spectrum on the way, and the spectra that are kept: two of each set if they are interlaced."""
     nodes = math.prod(exact.shape(grid) if exact else grid)
     kept = sets - 1 if exact else 2 * sets - 1
     return 8.0 * bytes_of(slab=nodes, patches=0.3 * nodes, planes=nodes, kept=kept * math.prod(grid))
+
+
+def finer_mesh(grid: Sequence[int]) -> list[int]:
+    """For a few clumps."""
+    return [next_fast_len(math.ceil(_FINER * size), True) for size in grid]
 
 
 def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSource:
@@ -100,6 +109,11 @@ class Tracers:
     def driver(self) -> Driver:
         return self.plan.driver
 
+    def has_room_for(self, size: float) -> bool:
+        """Beside all that was planned, on all ranks together."""
+        memory = self.plan.memory
+        return not memory.spills and memory.peak_bytes + size / self.driver.comm.size <= memory.limit.budget_bytes
+
     def _carried_out(self, work: Callable[[DensityPlan], Made]) -> Made:
         self.plan, made = self.plan.carried_out(work)
         return made
@@ -129,7 +143,7 @@ class Tracers:
         return Transform([spectrum], mesh, exact.kernel.transform)
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
-        """Splines are interlaced. With `may_refine`, a few clumps get a finer mesh."""
+        """Splines are interlaced. With `may_refine`, a few clumps raise NeedsFinerMesh."""
         view = View.create(self.source.box, np.array(mesh), None, None)
         selection = selection_for(self.driver, self.plan.request, self.source, view)
         assert selection
@@ -139,8 +153,7 @@ class Tracers:
         with self.driver.phase("deposit"):
             slabs = [self._deposit(estimator)]
         if may_refine and _is_few_clumps(self.driver, slabs[0]):
-            del slabs, estimator
-            return self.estimated(tuple(next_fast_len(math.ceil(_FINER * size), True) for size in mesh), most)
+            raise NeedsFinerMesh
         spectra = [self._transformed(slabs.pop, mesh, most)]
         if not self.options.is_spline:
             return Transform(spectra, mesh, np.ones_like)

@@ -107,13 +107,14 @@ def is_one_direction(value: Any) -> bool:  # noqa: ANN401
     return all(np.isscalar(each) and not isinstance(each, str) for each in value)
 
 
-def require_space_for_stamps(driver: Driver, limit: MemoryLimit, request: DensityRequest, count: int) -> None:
-    """Before a view is made for any of them."""
+def require_space_for_stamps(driver: Driver, limit: MemoryLimit, request: DensityRequest, count: int) -> float:
+    """Before a view is made for any of them. Returns the bytes that their views take on each rank."""
     what = f"a stack of {count} stamps"
     size = (1 + len(request.quantities.further)) * request.grid.map_bytes * count / driver.comm.size
-    if size > limit.budget_bytes:
+    if size > limit.budget_bytes > 0:
         require_scratch(limit.scratch, size, what)
-    limit.require(_STAMP_BYTES * count, what, "ask for fewer at a time")
+    limit.require_of_node(_STAMP_BYTES * count, what, "ask for fewer at a time")
+    return _STAMP_BYTES * count
 
 
 def _checked_centers(centers: object) -> np.ndarray:

@@ -34,7 +34,7 @@ from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.jobs.stamps.store import StampStore
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
-from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.driver import BlockOverflow, Driver
 from hpcparticles.parallel.restart import Checkpoints
 
 
@@ -127,7 +127,7 @@ def stamps(
         if peaks:  # there may be far fewer than were asked for, so their stamps are counted later
             held += peak_search_bytes(peaks, given.count)
         else:
-            require_space_for_stamps(driver, limit, request, len(targets.rows) * views.sights_each())
+            held += require_space_for_stamps(driver, limit, request, len(targets.rows) * views.sights_each())
         beside_particles = MemoryEstimate(held * driver.comm.size)
         planner = DensityPlanner(request, given.with_columns(request.columns), limit, beside_particles, indexed=True)
         plan = planner.first_plan(driver)
@@ -159,7 +159,8 @@ def _made(
         with driver.phase("peaks"):
             found = densest_peaks(driver, index, peaks, camera_in(request.grid).width)
         targets = Targets(found, np.arange(len(found)), peaks)
-        require_space_for_stamps(driver, plan.memory.limit, request, len(found) * views.sights_each())
+        size = require_space_for_stamps(driver, plan.memory.limit, request, len(found) * views.sights_each())
+        plan.memory.limit.require(size, f"a stack about {len(found)} peaks", "ask for fewer", plan.memory.peak_bytes)
     grids = views.grids(source.input.units, targets)
     store = _filled_store(driver, request, index, grids, checkpoints)
     _warn_of_empty(store, source)
@@ -189,13 +190,21 @@ def _filled_store(
     renderer = StampRenderer(driver, request, index, grids)
     missing = store.missing()
     finished = len(grids) - len(missing)
+
+    def save_if_due() -> None:
+        if checkpoints.due():
+            checkpoints.save(store.state())
+
     with driver.phase("stamps"), checkpoints.listening():
-        for batch in renderer.batches(missing):
-            store.add(batch)
-            finished += driver.comm.sum(len(batch))
-            driver.progress(finished / len(grids))
-            if checkpoints.due():
-                checkpoints.save(store.state())
+        try:
+            for batch in renderer.batches(missing):
+                store.add(batch)
+                finished += driver.comm.sum(len(batch))
+                driver.progress(finished / len(grids))
+                save_if_due()
+        except BlockOverflow:
+            save_if_due()  # or a signal would wait for the next attempt
+            raise
     return store
 
 

@@ -168,5 +168,7 @@ class Region(NamedTuple):
         marks = backend.xp.empty(len(points), np.uint8)
         kernel = f"spatial.mark_in_region_float{8 * points.itemsize}"
         chunk = backend.tuning.pass_rows
-        backend.launch(kernel, -(-len(points) // chunk), points, len(points), chunk, self, marks)
+        for rows in backend.launch_slices(len(points)):
+            count = rows.stop - rows.start
+            backend.launch(kernel, -(-count // chunk), points[rows], count, chunk, self, marks[rows])
         return backend.xp.flatnonzero(marks.view(bool))

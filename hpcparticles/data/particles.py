@@ -107,6 +107,9 @@ class ParticleFile(ABC):
     @abstractmethod
     def _own_share(self, comm: Ranks) -> Particles: ...
 
+    def _unpacking_bytes(self) -> float:
+        return 0
+
     def _index(self) -> RowIndex | None:
         return None
 

@@ -40,10 +40,9 @@ def _of_all_ranks(comm: Communicator, extent: Box) -> Box:
     return Box(-corners[0], corners[1])
 
 
-def unpacking_bytes(given: ParticleInput) -> float:
+def unpacking_bytes(particle_input: ParticleInput) -> float:
     """What reading a compressed file takes beside the rows that are asked for."""
-    deferred = getattr(given.file, "_deferred", None)
-    return deferred.unpacking_bytes if deferred else 0
+    return particle_input.file._unpacking_bytes() if particle_input.file else 0
 
 
 class _Survey:
@@ -81,27 +80,31 @@ class ParticleSource:
     def __init__(
         self,
         driver: Driver,
-        given: ParticleInput,
+        particle_input: ParticleInput,
         streamed: bool = False,
         as_given: bool = False,
         takes_tilted: bool = False,
         within: Domain | None = None,
     ) -> None:
-        if not given.count:
+        if not particle_input.count:
             raise InputError("there are no particles")
         self.driver, self.backend, self.comm = driver, driver.backend, driver.comm
-        self.input = given if streamed else given.loaded()
-        self.rows = self.total = given.count  # of the input, and of those in the domain, on all ranks
+        self.input = particle_input if streamed else particle_input.loaded()
+        self.rows = self.total = particle_input.count  # of the input, and of those in the domain, on all ranks
         self.selects = streamed  # whether a part of the particles costs less than all
         # Over the mean, when a view first asks. A guess that is too high makes it ask again, which is another pass.
         self.assumed_density = 0.15 if streamed else 0.4
         self._as_given = as_given
         self._move: Callable[[Chunk], Chunk] | None = None
         self._surveyed: _Survey | None = None
-        self._whole = None if streamed else self.input.read(self.backend, given.own_rows, keeps_single=as_given)
+        self._whole = (
+            None if streamed else self.input.read(self.backend, particle_input.own_rows, keeps_single=as_given)
+        )
         if not streamed:
             self._survey(None)
-        self.domain = within or settle_domain(given.asked, self.input.particles, given.dims, self._measure)
+        self.domain = within or settle_domain(
+            particle_input.asked, self.input.particles, particle_input.dims, self._measure
+        )
         if self.domain._tilted and not takes_tilted:
             raise InputError("the input's box is tilted (triclinic), which only tessellate takes")
         self._count_left_out()
@@ -322,10 +325,10 @@ class PointSet(NamedTuple):
     extent: Box
 
 
-def read_points(driver: Driver, given: ParticleInput) -> PointSet:
-    points = given.loaded().read(driver.backend, given.own_rows).points
-    extent = checked_extent(driver.backend, points, given.own_rows.start, given.name)
-    return PointSet(points, given.bounds, _of_all_ranks(driver.comm, extent))
+def read_points(driver: Driver, particle_input: ParticleInput) -> PointSet:
+    points = particle_input.loaded().read(driver.backend, particle_input.own_rows).points
+    extent = checked_extent(driver.backend, points, particle_input.own_rows.start, particle_input.name)
+    return PointSet(points, particle_input.bounds, _of_all_ranks(driver.comm, extent))
 
 
 def checked_points(driver: Driver, values: PointsLike, dims: Collection[int], name: str = "positions") -> PointSet:

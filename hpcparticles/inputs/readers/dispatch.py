@@ -335,6 +335,9 @@ class _OpenFile(ParticleFile):
             _widen_texts_alike(comm, particles)
         return dataclasses.replace(particles, ranks=comm.size)
 
+    def _unpacking_bytes(self) -> float:
+        return self._deferred.unpacking_bytes
+
     def _index(self) -> RowIndex | None:
         with reading(self._name):
             return self._deferred.index()

@@ -49,7 +49,7 @@ class DensityPlanner:
     """
 
     request: DensityRequest
-    given: ParticleInput
+    particle_input: ParticleInput
     limit: MemoryLimit
     grids: MemoryEstimate | None = None
     indexed: bool = False
@@ -62,8 +62,8 @@ class DensityPlanner:
         """Before any particle is read."""
         if self.kind.runs_on_host:
             driver = driver.on_host()
-        count, grid = self.given.count, self.request.grid
-        is_large_file = self.given.file is not None and count > _LEAST_STREAMED
+        count, grid = self.particle_input.count, self.request.grid
+        is_large_file = self.particle_input.file is not None and count > _LEAST_STREAMED
         # Holding the particles is pointless if one pass serves, and the grid is small beside them.
         one_pass_serves = self.kind.works_in_one_pass and grid.map_bytes < 4 * count / driver.comm.size
         reads_in_chunks = is_large_file and self.grids is None and (grid.is_partial or one_pass_serves)
@@ -78,7 +78,7 @@ class DensityPlanner:
     def _for_each_particle(self) -> MemoryEstimate:
         column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
         kind = AdaptiveEstimator if self.indexed else self.kind
-        return kind.memory_per_particle.plus(column.times(len(self.given.columns)))
+        return kind.memory_per_particle.plus(column.times(len(self.particle_input.columns)))
 
     def _for_the_grid(self, driver: Driver) -> MemoryEstimate:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""
@@ -96,7 +96,7 @@ class DensityPlanner:
         """None if the job does not fit."""
         kind, ranks, grid_points = self.kind, driver.comm.size, self.request.grid.grid_points
         scratch = kind.scratch_bytes(count / ranks, grid_points, driver.backend.threads)
-        beside = MemoryEstimate((scratch + unpacking_bytes(self.given)) * ranks)
+        beside = MemoryEstimate((scratch + unpacking_bytes(self.particle_input)) * ranks)
         estimate = self._for_each_particle().times(count).plus(self._for_the_grid(driver), beside)
         # Threads share a block's tiles more evenly than they share blocks, which wins if the grid is most of the work.
         is_mostly_grid = grid_points > 4 * kind.grid_points_per_particle * count
@@ -135,7 +135,7 @@ class DensityPlanner:
 
     def spilled(self, driver: Driver, count: int) -> DensityPlan:
         kind, grid = self.kind, self.request.grid
-        buffers = kind.scratch_bytes(0, 0, 1) + unpacking_bytes(self.given)
+        buffers = kind.scratch_bytes(0, 0, 1) + unpacking_bytes(self.particle_input)
         point_bytes = self._point_bytes()
         work = count + grid.grid_points / kind.grid_points_per_particle
         block_bytes = least_spilled_bytes(work, point_bytes, driver.comm.size)
@@ -181,7 +181,7 @@ class DensityPlan:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
         folds = self.request.options.folds_indices and self.memory.blocks == 1
         as_given = as_given and folds and self.request.grid.is_whole_and_upright and not self.is_streamed
-        return ParticleSource(self.driver, self.planner.given, self.is_streamed, as_given, within=within)
+        return ParticleSource(self.driver, self.planner.particle_input, self.is_streamed, as_given, within=within)
 
     def narrowed_to(self, selection: Selection) -> DensityPlan:
         """Once a view has left out the particles that it does not need."""

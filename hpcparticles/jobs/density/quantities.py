@@ -68,11 +68,11 @@ class Quantities:
     def _all(self) -> tuple[Quantity, ...]:
         return (self.main,) if self.main else self.further
 
-    def columns(self, given: ParticleInput, units: MapUnits, dims: int) -> dict[str, Column]:
-        given = given.with_fields(each.values for each in self._all)
+    def columns(self, particle_input: ParticleInput, units: MapUnits, dims: int) -> dict[str, Column]:
+        particle_input = particle_input.with_fields(each.values for each in self._all)
         columns = {}
         for each in self._all:
-            column = given.value_column(each.name, each.values)
+            column = particle_input.value_column(each.name, each.values)
             is_weight = each.role == "weight"
             columns[each.column] = units.of_weight(column, dims, each is self.main) if is_weight else column
         return columns

@@ -137,7 +137,7 @@ class DensityRequest:
     @classmethod
     def of(
         cls,
-        given: ParticleInput,
+        particle_input: ParticleInput,
         options: EstimatorOptions,
         grid: GridOptions,
         quantities: Quantities,
@@ -145,12 +145,12 @@ class DensityRequest:
         units: str | None,
     ) -> DensityRequest:
         dims = len(grid.map_shape)
-        scales = MapUnits.of(given.units, units, dims, quantities.total_column != "mass")
-        columns = quantities.columns(given, scales, dims)
+        scales = MapUnits.of(particle_input.units, units, dims, quantities.total_column != "mass")
+        columns = quantities.columns(particle_input, scales, dims)
         if smoothing is not None:
-            columns["radii"] = given.length_column("smoothing", smoothing)
+            columns["radii"] = particle_input.length_column("smoothing", smoothing)
         if grid.camera:
-            columns |= given.vector_columns(grid.camera.columns)
+            columns |= particle_input.vector_columns(grid.camera.columns)
         return cls(options, grid, quantities, columns, scales)
 
     def on_a_lattice(self) -> DensityRequest:
@@ -158,11 +158,11 @@ class DensityRequest:
         return replace(self, options=self.options.on_a_lattice())
 
     def memory_limit(
-        self, driver: Driver, given: ParticleInput, memory: float | str | None, scratch: PathLike | None
+        self, driver: Driver, particle_input: ParticleInput, memory: float | str | None, scratch: PathLike | None
     ) -> MemoryLimit:
         """The limit for a job on these particles."""
         converts = self.scales.numerator is not None
-        return MemoryLimit.of(driver, memory, scratch, given.held_bytes + (ASTROPY_BYTES if converts else 0))
+        return MemoryLimit.of(driver, memory, scratch, particle_input.held_bytes + (ASTROPY_BYTES if converts else 0))
 
     @property
     def recorded_units(self) -> dict[str, Setting]:

@@ -125,19 +125,19 @@ def estimate_density(
     ((32, 32), 'tess', 1000)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
-        window = as_length(window, given.units, "window")
-        camera = camera_of(given.units, center, width, depth, up, project, window)
+        particle_input = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
+        window = as_length(window, particle_input.units, "window")
+        camera = camera_of(particle_input.units, center, width, depth, up, project, window)
         request = DensityRequest.of(
-            given,
+            particle_input,
             EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
             GridOptions.of(grid, project, window, camera),
             Quantities.of(weight, mean),
             smoothing,
             units,
         )
-        limit = request.memory_limit(driver, given, memory, scratch)
-        plan = DensityPlanner(request, given.with_columns(request.columns), limit).first_plan(driver)
+        limit = request.memory_limit(driver, particle_input, memory, scratch)
+        plan = DensityPlanner(request, particle_input.with_columns(request.columns), limit).first_plan(driver)
         with driver.phase("read"):
             source = plan.source()
         with driver.phase("select"):

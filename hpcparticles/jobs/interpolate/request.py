@@ -37,22 +37,27 @@ class Values(NamedTuple):
         return [str(each) for each in cast(list, values)] if are_names else None
 
     @classmethod
-    def of(cls, driver: Driver, given: ParticleInput, values: ArrayLike | Sequence[str], is_vector: bool) -> Values:
+    def of(
+        cls, driver: Driver, particle_input: ParticleInput, values: ArrayLike | Sequence[str], is_vector: bool
+    ) -> Values:
         """The components of a vector are brought to one unit."""
         names = cls.names_in(values)
         if names:
             if len(set(names)) < len(names):
                 raise InputError(f"the fields to interpolate must differ, and are {', '.join(names)}")
-            columns = [given.value_column(name, name) for name in names]
+            columns = [particle_input.value_column(name, name) for name in names]
             if is_vector:
-                components = given.vector_columns(names)
+                components = particle_input.vector_columns(names)
                 columns = [components[name]._replace(unit=columns[0].unit) for name in names]
-            arrays = [to_host(given.converted(each, field_of(given.particles, each.label))) for each in columns]
+            arrays = [
+                to_host(particle_input.converted(each, field_of(particle_input.particles, each.label)))
+                for each in columns
+            ]
             array = np.array(arrays[0] if isinstance(values, str) else np.column_stack(arrays), float)
         else:
-            columns = [given.value_column("values", values)]
-            array = to_host(given.converted(columns[0], values)).astype(float)
-        count = len(given.own_rows)
+            columns = [particle_input.value_column("values", values)]
+            array = to_host(particle_input.converted(columns[0], values)).astype(float)
+        count = len(particle_input.own_rows)
         shape = max(driver.comm.allgather(array.shape[1:]), key=len)
         if array.shape[:1] != (count,) or len(shape) > 1 or 0 in shape or (count and array.shape[1:] != shape):
             raise InputError(f"values must have shape (N,) or (N, c) for the {count} points, not {array.shape}")

@@ -93,15 +93,15 @@ def interpolate(
             raise InputError("the nearest value has no gradient; use the method linear")
         if driver.comm.any((at is None) == (grid is None)):
             raise InputError("give either the points at which to interpolate, or a grid")
-        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
-        given = given.with_fields(Values.names_in(values) or [])
-        places = None if at is None else given.second_set(at, "points of at")
-        whole_shape = (places.count,) if places else grid_shape(cast(Counts, grid), given.dims)
-        driver = _planned(driver, given, math.prod(whole_shape), values, gradient)
-        source = ParticleSource(driver, given)
+        particle_input = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
+        particle_input = particle_input.with_fields(Values.names_in(values) or [])
+        places = None if at is None else particle_input.second_set(at, "points of at")
+        whole_shape = (places.count,) if places else grid_shape(cast(Counts, grid), particle_input.dims)
+        driver = _planned(driver, particle_input, math.prod(whole_shape), values, gradient)
+        source = ParticleSource(driver, particle_input)
         known = Values.of(driver, source.input, values, bool(flow))
-        if flow and known.shape != (given.dims,):
-            raise InputError(f"a flow needs one component of the velocity for each of the {given.dims} axes")
+        if flow and known.shape != (particle_input.dims,):
+            raise InputError(f"a flow needs one component of the velocity for each of the {particle_input.dims} axes")
         points = read_points(driver, places).points if places else None
         vertices = _vertices_of(driver, source, known)
         with driver.phase("interpolate"):
@@ -118,10 +118,10 @@ def interpolate(
                 found, gradients = linear_values(driver, vertices, targets, known.rows.shape[1], gradient)
         fields = {}
         if gradients is not None:
-            gradients = gradients.reshape(*targets.shape, *known.shape, given.dims)
+            gradients = gradients.reshape(*targets.shape, *known.shape, particle_input.dims)
             fields = flow_fields(gradients) if flow else {}
         bounds = driver.comm.bounds(targets.shape[0])
-        settings = {"method": method, "names": known.names, "length_unit": given.units.length_label}
+        settings = {"method": method, "names": known.names, "length_unit": particle_input.units.length_label}
         sample = source.input.particles.positions
         return Interpolation(
             values=like_input(found.reshape(*targets.shape, *known.shape), sample),
@@ -134,17 +134,17 @@ def interpolate(
             parameters=known.units | source.parameters | second_input(at) | settings,
             ranks=driver.comm.size,
             domain=source.domain,
-            base_units=given.units,
+            base_units=particle_input.units,
         )
 
 
-def _planned(driver: Driver, given: ParticleInput, targets: int, values: object, gradient: bool) -> Driver:
+def _planned(driver: Driver, particle_input: ParticleInput, targets: int, values: object, gradient: bool) -> Driver:
     names = Values.names_in(values)
     columns = driver.comm.max(len(names) if names else math.prod(getattr(values, "shape", ())[1:]))
-    results = columns * (1 + given.dims) if gradient else columns
+    results = columns * (1 + particle_input.dims) if gradient else columns
     further = MemoryEstimate(float(targets) * bytes_of(points=4 * 24, order=24, results=3 * 8 * results))
-    what = f"interpolating {given.count} points at {targets}"
-    return planned_driver(driver, given, further, what, "use fewer points, a smaller grid or more nodes")
+    what = f"interpolating {particle_input.count} points at {targets}"
+    return planned_driver(driver, particle_input, further, what, "use fewer points, a smaller grid or more nodes")
 
 
 def _vertices_of(driver: Driver, source: ParticleSource, known: Values) -> Vertices:

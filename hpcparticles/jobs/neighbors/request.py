@@ -9,8 +9,10 @@ from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
 
 
-def planned_driver(driver: Driver, given: ParticleInput, queries: ParticleInput, k: int) -> Driver:
+def planned_driver(driver: Driver, particle_input: ParticleInput, queries: ParticleInput, k: int) -> Driver:
     """For `k` neighbors of each query."""
-    each_query = bytes_of(queries=48, routes=22, neighbors=16 * checked_k(k, max(given.count, 1)))
-    size = bytes_of(points=24, ids=8, tree=48) * given.count + each_query * queries.count
-    return plan_memory(driver, size, given.count, "the query", "use a smaller k or more nodes").applied_to(driver)
+    each_query = bytes_of(queries=48, routes=22, neighbors=16 * checked_k(k, max(particle_input.count, 1)))
+    size = bytes_of(points=24, ids=8, tree=48) * particle_input.count + each_query * queries.count
+    return plan_memory(driver, size, particle_input.count, "the query", "use a smaller k or more nodes").applied_to(
+        driver
+    )

@@ -63,13 +63,13 @@ def query_nearest(
     [[1, 0]]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
-        given = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
-        given_queries = given.second_set(queries, "queries")
-        driver = planned_driver(driver, given, given_queries, k)
-        source = ParticleSource(driver, given)
+        particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
+        query_input = particle_input.second_set(queries, "queries")
+        driver = planned_driver(driver, particle_input, query_input, k)
+        source = ParticleSource(driver, particle_input)
         k = checked_k(k, source.total)
         nodes = Nodes(source, search)
-        arrays = find_nearest(nodes, Queries(nodes, read_points(driver, given_queries)), k)
+        arrays = find_nearest(nodes, Queries(nodes, read_points(driver, query_input)), k)
         return _result(source, arrays, k=k)
 
 
@@ -114,15 +114,15 @@ def query_ball(
     [0, 1, 1, 1, 0, 0]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
-        given = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
-        radius = positive_number("radius", as_length(radius, given.units, "radius"))
-        given_queries = None
+        particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
+        radius = positive_number("radius", as_length(radius, particle_input.units, "radius"))
+        query_input = None
         if driver.comm.any(queries is not None):
-            given_queries = given.second_set(points if queries is None else queries, "queries")
-        driver = planned_driver(driver, given, given_queries or given, 1)
-        source = ParticleSource(driver, given)
+            query_input = particle_input.second_set(points if queries is None else queries, "queries")
+        driver = planned_driver(driver, particle_input, query_input or particle_input, 1)
+        source = ParticleSource(driver, particle_input)
         nodes = Nodes(source)
-        arrays = find_balls(nodes, Queries(nodes, read_points(driver, given_queries or source.input)), radius)
+        arrays = find_balls(nodes, Queries(nodes, read_points(driver, query_input or source.input)), radius)
         return _result(source, arrays, radius=radius)
 
 

@@ -106,19 +106,27 @@ def power_spectrum(
     [18, 62, 98, 210]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [3], box, True, memory=memory).with_masses(masses)
-        if given.asked.box is None and given.particles.box is None and given.particles.lattice is None:
+        particle_input = ParticleInput.of(driver.comm, positions, [3], box, True, memory=memory).with_masses(masses)
+        if (
+            particle_input.asked.box is None
+            and particle_input.particles.box is None
+            and particle_input.particles.lattice is None
+        ):
             raise InputError("a power spectrum needs the periodic box, and the input gives none; give box")
-        if box is None and not all(given.particles.periodic or ()):
+        if box is None and not all(particle_input.particles.periodic or ()):
             raise InputError(
                 "a power spectrum needs a periodic box, and the input declares its box open; "
                 "to take it as periodic, give --periodic, or the box"
             )
         if velocity_shift is not None and redshift_space is None:
             raise InputError("velocity_shift applies in redshift space, so it needs redshift_space")
-        inputs = [given] if other is None else [given, given.second_set(other, "other").with_masses(None)]
+        inputs = (
+            [particle_input]
+            if other is None
+            else [particle_input, particle_input.second_set(other, "other").with_masses(None)]
+        )
         request = SpectrumRequest.of(
-            given.units, grid, method, poles, line_of_sight(sight, redshift_space), edges, units
+            particle_input.units, grid, method, poles, line_of_sight(sight, redshift_space), edges, units
         )
         limit = MemoryLimit.of(driver, memory, scratch, _FFT_BYTES + sum(each.held_bytes for each in inputs))
         if request.method == "tsc":
@@ -133,7 +141,7 @@ def power_spectrum(
         spectrum = _result(request, sets, sums)
         first = sets[0]
         if driver.comm.rank == 0:
-            _warn_of_box_and_noise(spectrum, given.particles, first.source.box)
+            _warn_of_box_and_noise(spectrum, particle_input.particles, first.source.box)
         line_matters = request.poles or redshift_space is not None
         spectrum.parameters.update(
             first.source.parameters | second_input(other),

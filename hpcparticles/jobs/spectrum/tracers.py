@@ -80,7 +80,7 @@ class Tracers:
         self,
         driver: Driver,
         limit: MemoryLimit,
-        given: ParticleInput,
+        particle_input: ParticleInput,
         shape: np.ndarray,
         method: str,
         shift: np.ndarray | None,
@@ -89,15 +89,17 @@ class Tracers:
     ) -> None:
         self.options = EstimatorOptions("tsc" if method == "nfft" else method)
         if shift is not None:
-            given = given.with_columns(given.vector_columns([name for name, share in zip(VELOCITIES, shift) if share]))
+            particle_input = particle_input.with_columns(
+                particle_input.vector_columns([name for name, share in zip(VELOCITIES, shift) if share])
+            )
         meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
         request = DensityRequest(self.options, GridOptions(shape))
-        self.plan = DensityPlanner(request, given, limit, meshes).first_plan(driver)
+        self.plan = DensityPlanner(request, particle_input, limit, meshes).first_plan(driver)
         self.source = self.plan.source(as_given=method != "nfft", within=within)
         if shift is not None:
             self.source = _in_redshift_space(self.source, shift)
         self.mass = self.squares = float(self.source.total)
-        if "mass" in given.columns:
+        if "mass" in particle_input.columns:
             sums = [
                 [float((chunk.columns["mass"] ** power).sum()) for power in (1, 2)] for chunk in self.source.chunks()
             ]

@@ -106,7 +106,8 @@ def densest_peaks(driver: Driver, index: SnapshotIndex, count: int, distance: fl
             mass = neighbors if masses is None else masses[tree.order[found[some]]].sum(axis=1)
             densities = mass / (distances[some, -1] + _LEAST_REACH * box.diameter) ** 3
             own = slots[some]
-            columns = densities, block.ids[tree.order[own]], tree.points.x[own], tree.points.y[own], tree.points.z[own]
+            coordinates = [axis[own] for axis in tree.points if axis is not None]
+            columns = densities, block.ids[tree.order[own]], *coordinates
             candidates.add(np.column_stack([to_host(each) for each in columns]))
 
     index.for_neighborhoods(neighbors, measure)

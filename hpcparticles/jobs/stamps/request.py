@@ -43,18 +43,18 @@ class Targets:
     catalog: Catalog | None = None
 
     @classmethod
-    def of(cls, given: ParticleInput, centers: Any, min_mass: object) -> Targets:  # noqa: ANN401 - any kind of points
+    def of(cls, particle_input: ParticleInput, centers: Any, min_mass: object) -> Targets:  # noqa: ANN401 - any kind of points
         """In the units of the particles."""
         if isinstance(centers, str | os.PathLike):
             from hpcparticles.inputs.readers.catalogs import open_centers  # h5py is slow to load
 
-            centers = open_centers(centers, comm=cast(Comm, given.comm))
+            centers = open_centers(centers, comm=cast(Comm, particle_input.comm))
         if not isinstance(centers, Catalog):
             if min_mass is not None:
                 raise InputError("min_mass needs a halo catalog as the centers")
-            points = _checked_centers(all_points(given, centers, "centers"))
+            points = _checked_centers(all_points(particle_input, centers, "centers"))
             return cls(points, np.arange(len(points)), len(points))
-        catalog = catalog_in_units(given, centers)
+        catalog = catalog_in_units(particle_input, centers)
         assert catalog.units
         least = -np.inf if min_mass is None else as_mass(min_mass, catalog.units, "min_mass")
         rows = np.flatnonzero(~(catalog.masses < least))

@@ -110,26 +110,28 @@ def stamps(
     (5, 16, 16)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(particles)) as driver:
-        given = ParticleInput.of(driver.comm, particles, [3], box, periodic, memory=memory).with_masses(masses)
+        particle_input = ParticleInput.of(driver.comm, particles, [3], box, periodic, memory=memory).with_masses(masses)
         views = StampViews(grid, width, depth, project, up, sights, seed)
         peaks = peak_count(centers)
-        targets = Targets.of(given, np.zeros((1, 3)) if peaks else centers, min_mass)
+        targets = Targets.of(particle_input, np.zeros((1, 3)) if peaks else centers, min_mass)
         request = DensityRequest.of(
-            given,
+            particle_input,
             EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
-            views.most_demanding(given.units, targets, peaks),
+            views.most_demanding(particle_input.units, targets, peaks),
             Quantities.of(weight, mean),
             smoothing,
             units,
         )
-        limit = request.memory_limit(driver, given, memory, scratch)
+        limit = request.memory_limit(driver, particle_input, memory, scratch)
         held = bytes_of(maps_at_work=4 * request.grid.map_bytes)
         if peaks:  # there may be far fewer than were asked for, so their stamps are counted later
-            held += peak_search_bytes(peaks, given.count)
+            held += peak_search_bytes(peaks, particle_input.count)
         else:
             held += require_space_for_stamps(driver, limit, request, len(targets.rows) * views.sights_each())
         beside_particles = MemoryEstimate(held * driver.comm.size)
-        planner = DensityPlanner(request, given.with_columns(request.columns), limit, beside_particles, indexed=True)
+        planner = DensityPlanner(
+            request, particle_input.with_columns(request.columns), limit, beside_particles, indexed=True
+        )
         plan = planner.first_plan(driver)
         with driver.phase("read"):
             source = plan.source()

@@ -106,15 +106,15 @@ def build_stencils(
     ([1, 0, 2], [-2.0, 1.0, 1.0])
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
-        given = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
+        particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
         sums = named_sums(operators)
-        given_at = None if at is None else given.second_set(at, "points of at")
+        at_input = None if at is None else particle_input.second_set(at, "points of at")
         request = StencilsRequest(
-            k, order, search, resolution, sums, degree, basis, epsilon, surface, metric, given_at, distances, bandwidth
+            k, order, search, resolution, sums, degree, basis, epsilon, surface, metric, at_input, distances, bandwidth
         )
-        driver = request.planned_driver(driver, given.count)
+        driver = request.planned_driver(driver, particle_input.count)
         with driver.phase("order"):
-            source = ParticleSource(driver, given)
+            source = ParticleSource(driver, particle_input)
             checked_k(k, source.total)
         try:
             return _build(driver, request, source, ids)

@@ -157,11 +157,11 @@ def assemble(
     """
     ranks = Communicator.of(comm)
     with ranks.guard():
-        given = ParticleInput.of(ranks, nodes, [1, 2, 3], name="nodes").loaded()
-        positions = np.array(to_host(given.particles.positions), float)
-        at, terms, rhs = _merged(equations, positions, given.units)
+        particle_input = ParticleInput.of(ranks, nodes, [1, 2, 3], name="nodes").loaded()
+        positions = np.array(to_host(particle_input.particles.positions), float)
+        at, terms, rhs = _merged(equations, positions, particle_input.units)
         stencils = build_stencils(
-            dataclasses.replace(given.particles, positions=positions),
+            dataclasses.replace(particle_input.particles, positions=positions),
             k,
             at=at,
             operators={_NAME: terms},

@@ -18,13 +18,13 @@ from hpcparticles.inputs.particle_input import Column, ParticleInput, field_of
 Radii: TypeAlias = ArrayLike | Mapping[str, float] | Mapping[int, float]
 
 
-def radii_column(given: ParticleInput, radii: Radii) -> Column:
+def radii_column(particle_input: ParticleInput, radii: Radii) -> Column:
     """In the unit of the positions."""
     if isinstance(radii, Mapping):
-        return Column("radii", _by_kind(given.particles, as_length(radii, given.units, "radii")))
-    column = given.length_column("radii", radii)
+        return Column("radii", _by_kind(particle_input.particles, as_length(radii, particle_input.units, "radii")))
+    column = particle_input.length_column("radii", radii)
     if isinstance(radii, str) and re.fullmatch(r"d|dia|.*diam.*|durchmesser", radii, re.IGNORECASE):
-        return column._replace(values=real_array(field_of(given.particles, radii), "radii") / 2)
+        return column._replace(values=real_array(field_of(particle_input.particles, radii), "radii") / 2)
     return column
 
 

@@ -91,14 +91,16 @@ def tessellate(
     [0.25, 0.75]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic, lattice, origin)
-        given = given.with_fields([radii] if names_a_field(radii) else [])
-        least_edge = as_length(min_edge, given.units, "min_edge")
-        request = TessellateRequest.of(given.dims, faces, shapes, min_face, least_edge)
-        estimate = request.memory(given.count, driver.comm.sum(driver.backend.threads))
-        driver = plan_memory(driver, estimate, given.count, f"tessellating {given.count} particles").applied_to(driver)
+        particle_input = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic, lattice, origin)
+        particle_input = particle_input.with_fields([radii] if names_a_field(radii) else [])
+        least_edge = as_length(min_edge, particle_input.units, "min_edge")
+        request = TessellateRequest.of(particle_input.dims, faces, shapes, min_face, least_edge)
+        estimate = request.memory(particle_input.count, driver.comm.sum(driver.backend.threads))
+        driver = plan_memory(
+            driver, estimate, particle_input.count, f"tessellating {particle_input.count} particles"
+        ).applied_to(driver)
         with driver.phase("distribute"):
-            source = ParticleSource(driver, given, takes_tilted=True)
+            source = ParticleSource(driver, particle_input, takes_tilted=True)
             container = Container.of(source)
             particles = source.input.particles
             sizes = None
@@ -111,7 +113,7 @@ def tessellate(
         settings: dict[str, Setting] = {
             "min_face": min_face or None,
             "min_edge": request.least_edge or None,
-            "length_unit": given.units.length_label,
+            "length_unit": particle_input.units.length_label,
         }
         fields: dict[str, Any] = {name: like_input(array, particles.positions) for name, array in arrays.items()}
         return Tessellation(
@@ -126,7 +128,7 @@ def tessellate(
             parameters=source.parameters | settings,
             ranks=driver.comm.size,
             domain=source.domain,
-            base_units=given.units,
+            base_units=particle_input.units,
             **fields,
         )
 

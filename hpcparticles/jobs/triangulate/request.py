@@ -9,8 +9,10 @@ from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import Driver
 
 
-def planned_driver(driver: Driver, given: ParticleInput, further: MemoryEstimate, what: str, remedy: str) -> Driver:
+def planned_driver(
+    driver: Driver, particle_input: ParticleInput, further: MemoryEstimate, what: str, remedy: str
+) -> Driver:
     """`further` is what the job needs besides the triangulation."""
     driver = driver.on_host()
-    estimate = triangulation_memory(given.dims).times(given.count).plus(further)
-    return plan_memory(driver, estimate, given.count, what, remedy, per_thread=True).applied_to(driver)
+    estimate = triangulation_memory(particle_input.dims).times(particle_input.count).plus(further)
+    return plan_memory(driver, estimate, particle_input.count, what, remedy, per_thread=True).applied_to(driver)

@@ -58,10 +58,12 @@ def triangulate(
     [[0, 1, 2]]
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        given = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
-        listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * given.count)
-        driver = planned_driver(driver, given, listed, f"triangulating {given.count} points", "use more nodes")
-        source = ParticleSource(driver, given)
+        particle_input = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic)
+        listed = MemoryEstimate(bytes_of(simplices=2 * 32 * SIMPLICES_PER_POINT[3]) * particle_input.count)
+        driver = planned_driver(
+            driver, particle_input, listed, f"triangulating {particle_input.count} points", "use more nodes"
+        )
+        source = ParticleSource(driver, particle_input)
         vertices = Vertices(driver, source.box, source.points, source.input_rows())
         with driver.phase("triangulate"):
             Triangulator(driver, vertices.blocks, vertices.frame).prove_stars()
@@ -77,7 +79,7 @@ def triangulate(
             parameters=source.parameters,
             ranks=driver.comm.size,
             domain=source.domain,
-            base_units=given.units,
+            base_units=particle_input.units,
         )
 
 

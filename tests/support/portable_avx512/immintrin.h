@@ -12,3 +12,7 @@ using __mmask16 = simde__mmask16;
 #ifndef _mm512_cvtps_pd
 #define _mm512_cvtps_pd(floats) __builtin_convertvector(floats, simde__m512d)
 #endif
+#ifndef _mm512_cvtepi32_pd
+using EightInts = int __attribute__((vector_size(32)));
+#define _mm512_cvtepi32_pd(ints) __builtin_convertvector(reinterpret_cast<EightInts>(ints), simde__m512d)
+#endif

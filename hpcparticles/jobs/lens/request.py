@@ -10,6 +10,7 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.data.conversion import astropy_unit, convert, number_and_unit, without_unit
 from hpcparticles.data.unit_names import unit_of
+from hpcparticles.data.units import stated_units
 from hpcparticles.errors import InputError, one_of, positive_number
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.stamps.result import Stamps
@@ -148,6 +149,8 @@ def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: A
 def _physical_sizes(image: Density | Stamps, need: str) -> tuple[float, float]:
     """One of its lengths in Mpc, and one of its values in Msun/Mpc**2."""
     units = image.base_units
+    if units.length is None:  # an image that was put together by hand has only its labels
+        units = stated_units(image.length_unit, image.mass_unit) or units
     if not (image.units and units.scale_factor):
         have = f"is in {image.units}" if image.units else "has no units"
         raise InputError(f"{need} an image in physical units, and this {have}; make it with units, such as Msun/pc**2")

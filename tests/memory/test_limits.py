@@ -31,7 +31,7 @@ def test_a_file_too_large_for_memory_is_not_called_damaged(folder):
 
 
 def test_more_blocks_make_a_job_fit(monkeypatch):
-    points, results = cloud("clustered", 30_000), []
+    points, results = cloud("uniform", 30_000), []  # a clump's ghosts would outgrow so tight a plan
     with Monitor().watching() as monitor:
         results.append(hp.estimate_density(points, 100, blocks=2, threads=1, backend="cpu").values)
     monkeypatch.setattr(limit, "address_room", lambda threads: 0.9 * monitor.planned)

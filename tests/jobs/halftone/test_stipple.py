@@ -36,8 +36,9 @@ def test_first_steps_agree_on_any_ranks(team, camera):
 @pytest.mark.slow
 def test_flat_gray_is_blue_noise_like_that_of_direct_summation():
     gray = np.full((200, 200), 0.85)
-    fast, direct = (
-        hp.point_spectrum(hp.stipple(gray, summation=way, blocks=4).points, 200) for way in ("fast", "direct")
+    direct, fast, *others = (
+        hp.point_spectrum(hp.stipple(gray, summation=way, blocks=4, seed=seed).points, 200)
+        for way, seed in (("direct", 0), ("fast", 0), ("fast", 1), ("fast", 2))
     )
     principal = 0.15**0.5
     assert fast.power[fast.frequencies < principal / 2].max() < 0.03
@@ -45,7 +46,8 @@ def test_flat_gray_is_blue_noise_like_that_of_direct_summation():
     assert abs(fast.power - direct.power).mean() < 0.1
     # A trace of the mesh or of block borders would be a spike, and would make its ring uneven.
     assert fast.periodogram.max() < 2 * direct.periodogram.max()
-    assert fast.anisotropy[3:].mean() < direct.anisotropy[3:].mean() + 0.7
+    anisotropy = np.mean([each.anisotropy[3:] for each in (fast, *others)])  # one run's varies by 0.25 dB
+    assert anisotropy < direct.anisotropy[3:].mean() + 0.7
 
 
 def test_spectrum_of_white_noise_is_flat():

@@ -32,9 +32,6 @@ CASES = {
     "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes, cells.large_cell, cells.command],
     "cosmology": [
         cosmology.sph_images,
-        cosmology.large_sph_images,
-        cosmology.several_means,
-        cosmology.narrow_sph_stamp,
         cosmology.spectra,
         cosmology.tsc,
         cosmology.shapes,
@@ -73,7 +70,7 @@ CASES = {
     ],
     "reading": [reading.tables, reading.binaries, pictures.reading],
     "writing": [writing.formats],
-    "pack": [packing.saturation, packing.spheres, packing.small_boxes_and_many_sizes],
+    "pack": [packing.saturation, packing.spheres],
 }
 
 if set(sys.argv[1:]) - set(CASES):

@@ -87,7 +87,7 @@ class Block:
         class StarBlock(Block):
             ids: Array = shared_column()
             radii: Array | None = owned_column(optional=True)
-            mesh: Mesh = block_state(mutable=True)
+            triangulation: Triangulation = block_state(mutable=True)
 
     An `optional` attribute is None until it is set. A `mutable` one may be changed in place, by a kernel too; any
     other must be assigned again for a change to last. `named_columns` has the columns of owned particles that the

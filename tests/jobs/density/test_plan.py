@@ -19,7 +19,7 @@ from hpcparticles.parallel.monitor import Monitor
 
 POINTS = np.r_[cloud("uniform", 4000), cloud("clustered", 2000)].astype("f4")
 POINTS = POINTS[np.random.default_rng(0).permutation(len(POINTS))]
-FRAMINGS = {
+EXTENTS = {
     "grid": {"periodic": True},
     "oblique": {"project": (1, 2, 3)},
     "view": {"periodic": True, "center": "densest", "width": 0.3, "project": "face-on"},
@@ -59,10 +59,10 @@ def short_of_memory(monkeypatch):
     return shrink
 
 
-@pytest.mark.parametrize("framing", FRAMINGS)
+@pytest.mark.parametrize("extent", EXTENTS)
 @pytest.mark.parametrize("method", [*METHODS, "dtfe"])
-def test_results_equal_those_in_memory(team, snapshot, short_of_memory, method, framing):
-    options = {"method": method, "box": 1, "mean": ["heat"], **FRAMINGS[framing], **team.options}
+def test_results_equal_those_in_memory(team, snapshot, short_of_memory, method, extent):
+    options = {"method": method, "box": 1, "mean": ["heat"], **EXTENTS[extent], **team.options}
     held = hp.estimate_density(hp.read_particles(snapshot, fields=["heat"], comm=team.comm), (12, 7, 9), **options)
     short_of_memory()
     streamed = hp.estimate_density(hp.open_particles(snapshot, comm=team.comm), (12, 7, 9), **options)

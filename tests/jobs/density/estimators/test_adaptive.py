@@ -79,11 +79,11 @@ def test_lengths_are_those_among_the_mirror_images(team, periodic, project):
 
 @pytest.mark.parametrize("kernel", SHAPES)
 @pytest.mark.parametrize(
-    "framing", [{}, {"project": "x"}, {"center": (0.25, 0.25, 0.75), "width": 0.5, "project": "z"}], ids=str
+    "extent", [{}, {"project": "x"}, {"center": (0.25, 0.25, 0.75), "width": 0.5, "project": "z"}], ids=str
 )
-def test_a_lattice_is_the_same_at_walls_edges_and_corners_as_inside(team, kernel, framing):
-    options = {"box": 1, "neighbors": 30, **SHAPES[kernel], **framing}
-    found = cell_masses(team, lattice(8), 4 if "width" in framing else 8, blocks=3, **options)
+def test_a_lattice_is_the_same_at_walls_edges_and_corners_as_inside(team, kernel, extent):
+    options = {"box": 1, "neighbors": 30, **SHAPES[kernel], **extent}
+    found = cell_masses(team, lattice(8), 4 if "width" in extent else 8, blocks=3, **options)
     assert_allclose(found, found.mean(), rtol=1e-5)
 
 

@@ -73,7 +73,7 @@ def test_the_wheel_of_clang_runs_where_there_is_no_compiler(folder, wheel, age):
 
 
 @pytest.mark.stacks
-@pytest.mark.xdist_group("arm")
+@pytest.mark.xdist_group("wheel")  # in a group of its own it would start last, and end long after the rest
 def test_arm_gives_the_results_of_x86_under_qemu(tmp_path):
     run(["bash", ROOT / "tests" / "support" / "arm_python.sh", tmp_path / "arm"])
     python, env = tmp_path / "arm" / "python", {"PYTHONPATH": str(tmp_path / "site")}

@@ -1,14 +1,10 @@
 """Submits the CPU scripts of jobs/ to the SLURM cluster at hand, from a folder that holds their inputs."""
 
-import contextlib
 import os
-import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
-
-import psutil
 
 JOBS = Path(__file__).resolve().parents[3] / "jobs"
 PROGRAM = str(Path(sys.executable).with_name("hpcparticles"))
@@ -31,7 +27,11 @@ from hpcparticles.cli.main import main
 from hpcparticles.jobs.halftone.force_sum import ForceSum
 if not os.environ.get("SLURM_RESTART_COUNT"):
     original = ForceSum.in_blocks
-    ForceSum.in_blocks = lambda *arguments, **options: time.sleep(1) or original(*arguments, **options)
+    def dawdle(*arguments, **options):
+        open(f"at-work.{{os.environ['SLURM_PROCID']}}", "w").close()
+        time.sleep(1)
+        return original(*arguments, **options)
+    ForceSum.in_blocks = dawdle
 sys.exit(main())
 """)
 DAWDLER.chmod(0o755)
@@ -66,16 +66,6 @@ def wait_for(condition):
         time.sleep(0.3)
 
 
-def tasks_that_catch(number, job):
-    count = 0
-    for process in psutil.process_iter(["cmdline"]):
-        with contextlib.suppress(psutil.Error, OSError):
-            if (process.info["cmdline"] or [])[1:2] == [str(DAWDLER)] and process.environ().get("SLURM_JOB_ID") == job:
-                caught = Path(f"/proc/{process.pid}/status").read_text().split("SigCgt:")[1].split()[0]
-                count += int(caught, 16) >> (number - 1) & 1
-    return count
-
-
 def finish(job):
     wait_for(lambda: state(job)["JobState"] in ("COMPLETED", "FAILED"))
     assert state(job)["JobState"] == "COMPLETED", Path(f"slurm-{job}.out").read_text()
@@ -87,7 +77,7 @@ for script, *arguments in (("density-cpu", "halo.npy"), ("stencils-cpu", "halo.n
 # The warning that SLURM gives before the time limit.
 os.environ["HPCPARTICLES"] = str(DAWDLER)
 job = submit("halftone-cpu", "photo.png")
-wait_for(lambda: tasks_that_catch(signal.SIGTERM, job) == 2)
+wait_for(lambda: len(list(Path().glob("at-work.*"))) == 2)
 output("scancel", "--signal=USR1", job)
 wait_for(lambda: state(job)["Restarts"] == "1" and state(job)["JobState"] == "PENDING")
 output("scontrol", "update", f"JobId={job}", "StartTime=now+7")

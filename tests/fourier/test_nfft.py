@@ -25,6 +25,7 @@ def test_nfft_against_direct_sums(team, tolerance, dtype, modes):
         assert np.linalg.norm(team.join(found) - expected) < tolerance * np.linalg.norm(expected)
 
 
+@pytest.mark.rerun(modes=(9, 12, 5))
 @pytest.mark.parametrize(("tolerance", "dtype"), [(1e-4, "f4"), (1e-9, "f8"), (1e-13, "f8")])
 @pytest.mark.parametrize("modes", [(1,), (37,), (9, 12, 5), (2, 1, 20), (6, 7, 1)])
 def test_one_and_three_dimensions_equal_direct_sums(team, modes, tolerance, dtype):
@@ -74,6 +75,7 @@ def test_the_tolerance_holds_for_the_highest_mode_on_any_mesh(count, modes, tole
     assert np.sqrt(np.mean(abs(errors) ** 2)) < tolerance + 2e-16 * np.pi * sum(modes)
 
 
+@pytest.mark.rerun(modes=(20, 17), blocks=3)
 @pytest.mark.parametrize("blocks", [1, 3])
 @pytest.mark.parametrize("modes", [(40,), (20, 17), (16, 17, 18)])
 def test_a_plan_keeps_nothing_of_its_last_call(team, modes, blocks):

@@ -56,6 +56,7 @@ def test_images_of_every_kind(tmp_path):
         assert_allclose(values / np.iinfo(values.dtype).max, gray / 255)
 
 
+@pytest.mark.rerun
 def test_every_rank_gets_the_whole_image(team, tmp_path):
     gray = np.arange(12, dtype=np.uint8).reshape(3, 4) * 20
     path = team.once(lambda: Image.fromarray(gray).save(tmp_path / "image.png") or tmp_path / "image.png")

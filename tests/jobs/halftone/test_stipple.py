@@ -67,6 +67,7 @@ def test_any_count_follows_the_tone(shape, dots):
     )
 
 
+@pytest.mark.rerun
 def test_white_and_black(team):
     assert hp.stipple(np.ones((9, 7)), dots=50, **team.options).points.shape == (0, 2)
     black = np.zeros((30, 41))

@@ -116,6 +116,7 @@ def test_the_summary_tells_an_einstein_radius_beyond_the_image_from_none(folder)
     assert "beyond the image's edge" in done.stdout + done.stderr
 
 
+@pytest.mark.rerun
 def test_a_periodic_wave(team):
     image, x, y = image_of(team, lambda x, y: 1 + np.cos(np.pi * (2 * x + y)), (16, 21))
     lens, phase = hp.lens(image, critical_density=1, periodic=True, **team.options), np.pi * (2 * x + y)

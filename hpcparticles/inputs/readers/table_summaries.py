@@ -55,15 +55,20 @@ def _statistics(comm: Communicator, rows: np.ndarray, label: str, guess: np.ndar
     return {"sum": [total, total / count], "mean": [total / count], "count": [np.full(len(total), count)]}[label]
 
 
-def _agree(numbers: Sequence[Decimal], exact: np.ndarray) -> bool:
-    """To the digits that the numbers show."""
-    rounding = np.power(10.0, [int(number.as_tuple().exponent) for number in numbers]) / 2
-    return bool((np.abs(np.array(numbers, float) - exact) <= rounding + _SUMMATION_ERROR * np.abs(exact)).all())
+def _rounding(numbers: Sequence[Decimal]) -> np.ndarray:
+    """Half of the last digit that each shows."""
+    return np.power(10.0, [int(number.as_tuple().exponent) for number in numbers]) / 2
+
+
+def _agree(values: np.ndarray, rounding: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """For each row of values."""
+    return np.asarray((np.abs(values - exact) <= rounding + _SUMMATION_ERROR * np.abs(exact)).all(axis=-1))
 
 
 def _is_summary(comm: Communicator, rows: np.ndarray, label: str, numbers: Sequence[Decimal]) -> bool:
     """Whether the numbers are that statistic of all ranks' rows."""
-    return any(_agree(numbers, each) for each in _statistics(comm, rows, label, np.array(numbers, float)))
+    values = np.array(numbers, float)
+    return any(_agree(values, _rounding(numbers), each) for each in _statistics(comm, rows, label, values))
 
 
 def closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> tuple[LineBlock, _Closing]:
@@ -71,8 +76,10 @@ def closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> t
     footer = table.request.footer
     data = bytearray(lines.data)
     closing = _Closing([], [])
+    starts_with_text = table.is_words(0)
     for index in reversed(range(lines.length)):
-        cells = [] if is_comment(lines.line(index), table.is_words(0)) else table.dialect.split(lines.line(index))
+        line = lines.line(index)
+        cells = [] if is_comment(line, starts_with_text) else table.dialect.split(line)
         if not cells:
             continue
         if len(closing.left_out) + len(closing.candidates) == (_MOST_SUMMARIES if footer is None else footer):
@@ -119,14 +126,16 @@ def _count_suspects(comm: Communicator, positions: np.ndarray, candidates: list[
     body = positions[: len(positions) - len(candidates)] if is_last else positions
     sums = comm.sum(np.array([column.sum() for column in body.T]))
     values = np.array([each.numbers for each in candidates], float)
+    rounding = np.array([_rounding(each.numbers) for each in candidates])
     for count in range(1, min(len(candidates), total - 2) + 1):
         above = total - count
         rows = positions[: len(positions) - count] if is_last else positions
         sum_above = sums + values[count:].sum(axis=0)
-        for _, label, numbers in candidates[:count]:
-            is_mean = _agree(numbers, sum_above / above)
-            if not is_mean and not _agree(numbers, sum_above):
-                continue
+        means_and_sums = np.array([[sum_above / above], [sum_above]])
+        are_means, are_sums = _agree(values[:count], rounding[:count], means_and_sums)
+        for place in np.flatnonzero(are_means | are_sums):
+            _, label, numbers = candidates[place]
+            is_mean = are_means[place]
             is_suspect = label in ("mean", "sum")
             if count == 1 and above >= LEAST_EVIDENCE:
                 digits = min(len(number.as_tuple().digits) for number in numbers)

@@ -16,18 +16,12 @@ from hpcparticles.inputs.readers import (
     gadget_hdf5,
     generic_io,
     halo_groups,
-    halo_lists,
     hoomd,
-    lammps_data,
-    lammps_dump,
     matlab,
     numpy_files,
     plain_hdf5,
     surfaces,
-    table,
     tipsy,
-    triangle,
-    xyz,
 )
 from hpcparticles.inputs.readers.halos import Halos
 from hpcparticles.inputs.readers.request import ReadRequest
@@ -71,7 +65,9 @@ def read_any(request: ReadRequest) -> Content:
         raise InputError("it has Fortran records, but the first is no header of Gadget-2 or Gadget-4")
     if not text:
         raise InputError("it is not in a format that hpcparticles reads, nor text in UTF-8, UTF-16 or Windows-1252")
-    return _read_text(request, text.split("\n", _JUDGED_LINES)[:_JUDGED_LINES])
+    from hpcparticles.inputs.readers.text_detection import read_text  # a binary file need not wait for these readers
+
+    return read_text(request, text.split("\n", _JUDGED_LINES)[:_JUDGED_LINES])
 
 
 def _read_binary(request: ReadRequest, head: bytes) -> Content | None:
@@ -97,19 +93,3 @@ def _read_hdf5(request: ReadRequest, file: h5py.File, head: bytes) -> Content:
     if head.startswith(b"MATLAB"):
         return matlab.read_matlab_hdf5(request, file)
     return plain_hdf5.read_hdf5(request, file)
-
-
-def _read_text(request: ReadRequest, lines: list[str]) -> Content:
-    first = next((line.strip() for line in lines if line.strip()), "")
-    if first.startswith("ITEM:"):
-        return lammps_dump.read_dump(request)
-    if lammps_data.is_data_file(lines):
-        return lammps_data.read_data_file(request)
-    if xyz.is_xyz(lines):
-        return xyz.read_xyz(request)
-    if halos := halo_lists.read_halo_list(request, first):
-        return halos
-    foreign.refuse_foreign_text(lines)
-    if triangle.is_node_file(lines):
-        return triangle.read_node_file(request)
-    return table.read_table(request)

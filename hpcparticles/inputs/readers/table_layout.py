@@ -59,6 +59,9 @@ def _choose_dialect(lines: list[str]) -> Dialect:
     if "\t" in delimiters and _has_blanks_in_cells(judged):
         delimiters.remove(" ")
     dialects = [Dialect(delimiter, comma) for delimiter in delimiters for comma in sorted({False, "," in text})]
+    first = dialects[0]
+    if judged and all(first.count_numbers(cells) == len(cells) > 1 for cells in map(first.split, judged)):
+        return first  # which no other can beat
     best = max(dialects, key=lambda dialect: sum(dialect.count_numbers(dialect.split(line)) for line in judged))
     rows = [line for line in judged if best.count_numbers(best.split(line))]
     return best if any(best.delimiter in row for row in rows) else best._replace(delimiter=" ")

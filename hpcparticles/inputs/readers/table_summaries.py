@@ -127,22 +127,27 @@ def _count_suspects(comm: Communicator, positions: np.ndarray, candidates: list[
     sums = comm.sum(np.array([column.sum() for column in body.T]))
     values = np.array([each.numbers for each in candidates], float)
     rounding = np.array([_rounding(each.numbers) for each in candidates])
-    for count in range(1, min(len(candidates), total - 2) + 1):
+    counts = np.arange(1, min(len(candidates), total - 2) + 1)
+    if not len(counts):
+        return 0
+    # By how many rows close the table, and then by candidate.
+    sums_above = np.array([sums + values[count:].sum(axis=0) for count in counts])[:, None]
+    are_means = _agree(values, rounding, sums_above / (total - counts)[:, None, None])
+    are_closing = np.arange(len(candidates)) < counts[:, None]
+    for index, place in np.argwhere((are_means | _agree(values, rounding, sums_above)) & are_closing).tolist():
+        count = index + 1
         above = total - count
         rows = positions[: len(positions) - count] if is_last else positions
-        sum_above = sums + values[count:].sum(axis=0)
-        means_and_sums = np.array([[sum_above / above], [sum_above]])
-        are_means, are_sums = _agree(values[:count], rounding[:count], means_and_sums)
-        for place in np.flatnonzero(are_means | are_sums):
-            _, label, numbers = candidates[place]
-            is_mean = are_means[place]
-            is_suspect = label in ("mean", "sum")
-            if count == 1 and above >= LEAST_EVIDENCE:
-                digits = min(len(number.as_tuple().digits) for number in numbers)
-                # The middle of a small, even pattern is its mean too.
-                is_suspect |= digits > LEAST_EVIDENCE if is_mean else digits * len(numbers) >= LEAST_EVIDENCE
-            if is_suspect or (above > max(count, LEAST_EVIDENCE) and _is_no_chance(comm, rows, numbers)):
-                return count
+        _, label, numbers = candidates[place]
+        is_suspect = label in ("mean", "sum")
+        if count == 1 and above >= LEAST_EVIDENCE:
+            digits = min(len(number.as_tuple().digits) for number in numbers)
+            # The middle of a small, even pattern is its mean too.
+            is_suspect |= (
+                digits > LEAST_EVIDENCE if are_means[index, place] else digits * len(numbers) >= LEAST_EVIDENCE
+            )
+        if is_suspect or (above > max(count, LEAST_EVIDENCE) and _is_no_chance(comm, rows, numbers)):
+            return count
     return 0
 
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 _ROW = re.compile(r"^\| (.+?) \| \S+ \| (.+?) \| \S+ \| \*\*(\S+)×\*\* \|$", re.MULTILINE)
 _NO_PACKAGE = re.compile(
-    r"\bours?\b|uniform points|\bbox\b|separate|shuffled|without|yardstick|disks|plain read|one operator|five images|one a kernel"
+    r"\bours?\b|uniform points|\bbox\b|separate|shuffled|without|yardstick|disks|plain read|one operator"
+    r"|five images|one a kernel"
 )
 
 

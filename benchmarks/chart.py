@@ -11,7 +11,7 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 _ROW = re.compile(r"^\| (.+?) \| \S+ \| (.+?) \| \S+ \| \*\*(\S+)×\*\* \|$", re.MULTILINE)
 _NO_PACKAGE = re.compile(
     r"\bours?\b|uniform points|\bbox\b|separate|shuffled|without|yardstick|disks|plain read|one operator"
-    r"|five images|one a kernel"
+    r"|five images|one a kernel|spacings wide|one run|one size"
 )
 
 

@@ -22,6 +22,8 @@ _MODULES = {
     "Catalog": "data.catalog",
     "read_catalog": "inputs.readers.catalogs",
     "Checkpoint": "outputs.checkpoints",
+    "Interpolator": "jobs.interpolate.interpolator",
+    "Series": "outputs.series",
     "NFFT": "fourier.nfft",
     **dict.fromkeys(("ParticleFile", "Particles"), "data.particles"),
     "Repulsion": "jobs.halftone.repulsion",

@@ -31,6 +31,8 @@ TRIAL_MODULE = "hpcparticles.selfcheck.trial"
 
 JOBS = {
     "density": Job(("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
+    "halos": Job(("find_halos",), "Halos", "friends-of-friends halos of a snapshot", _TABLE, points="centers"),
+    "profiles": Job(("profiles",), "Profiles", "the density in shells or rings about many centers", _TABLE),
     "stamps": Job(
         ("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS, points="centers"
     ),
@@ -62,7 +64,7 @@ JOBS = {
     ),
     "neighbors": Job(("query_nearest", "query_ball"), "Neighbors", "", {}),
     "halftone": Job(
-        ("stipple",),
+        ("stipple", "sample_density"),
         "Stipples",
         "stipple an image with electrostatic dots",
         dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots") | _POINTS | {".gcode": "dots.write_gcode"},

@@ -18,6 +18,8 @@ LAYERS = [
     {"outputs"},
     {"plots"},
     {"jobs.lens"},
+    {"jobs.halos"},
+    {"jobs.profiles"},
     {"jobs.spectrum", "jobs.stamps"},
     {"jobs.density", "jobs.interpolate", "jobs.stencils", "jobs.halftone", "jobs.pack"},
     {"jobs.tessellate"},

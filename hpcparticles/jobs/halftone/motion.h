@@ -79,7 +79,8 @@ INLINE Point in_unit_disk(RandomStream stream) {
     }
 }
 
-KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repulsion, const i64* ids, double* points,
+// The new positions replace the repulsion. The old ones are only read, so a thread may look ahead into another's rows.
+KERNEL move_dots(Work work, Step step, Attraction attraction, double* repulsion, const i64* ids, const double* points,
                  double* velocities) {
     constexpr int ROWS_AHEAD = 16;
     // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
@@ -87,7 +88,8 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repu
     const u64 key = extended_key(scrambled(step.seed), step.number);
     for (i64 row : work) {
         attraction.prefetch_at(points + 2 * lesser(row + ROWS_AHEAD, work.count - 1));
-        double *point = points + 2 * row, *velocity = velocities + 2 * row;
+        const double* point = points + 2 * row;
+        double *moved = repulsion + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
         Agitation agitation{step.momentum, step.shake};
@@ -101,7 +103,7 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, const double* repu
             const double wanted = point[axis] + move[axis] + jolt[axis];
             const double reached = clamped(wanted, 0.0, step.size[axis]);
             const bool is_inside = wanted == reached;
-            point[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;
+            moved[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;
             velocity[axis] = is_inside ? move[axis] : 0;
         }
     }

@@ -145,6 +145,7 @@ class Relaxation:
     def _move(self, step: _Step, attraction: Attraction, repulsion: Array, dots: MigratingRows) -> None:
         columns = dots["ids"], dots["points"], dots["velocities"]
         self.backend.launch("halftone.move_dots", len(repulsion), step, attraction, repulsion, *columns)
+        dots["points"][...] = repulsion
 
     def _step(self, number: int) -> _Step:
         scheme, canvas = self.request.scheme, self.together

@@ -136,6 +136,18 @@ def stipple(
         )
 
 
+def sample_density(density: ArrayLike, count: int, *, seed: int = 0, comm: Comm | None = None) -> Stipples:
+    """Blue noise: `count` points in proportion to an array of values from 0 up.
+
+    Examples
+    --------
+    >>> hp.sample_density(np.full((8, 8), 30.0), 16).points.shape
+    (16, 2)
+    """
+    values = np.asarray(density, float)
+    return stipple(values / values.max(), dots=count, invert=True, seed=seed, comm=comm)
+
+
 def _inks_of_own_dots(driver: Driver, counts: list[int]) -> np.ndarray:
     own = driver.comm.share(sum(counts))
     return np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)

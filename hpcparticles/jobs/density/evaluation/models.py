@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -54,10 +55,15 @@ def enclosed_mass(radius: np.ndarray | float) -> np.ndarray:
     return np.log1p(radius) - radius / (1 + radius)
 
 
-def _radii(shares: np.ndarray) -> np.ndarray:
+def _radii(shares: np.ndarray, cutoff: float) -> np.ndarray:
     """Inverts the enclosed mass. Its square root is nearly linear in the radius, so a table is right to 1e-9."""
-    table = np.linspace(0, HALO_RADIUS, 1 << 15)
-    return np.interp(np.sqrt(shares * enclosed_mass(HALO_RADIUS)), np.sqrt(enclosed_mass(table)), table)
+    return np.interp(np.sqrt(shares * enclosed_mass(cutoff)), *_radius_table(cutoff))
+
+
+@functools.cache
+def _radius_table(cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    radii = np.linspace(0, cutoff, 1 << 15)
+    return np.sqrt(enclosed_mass(radii)), radii
 
 
 def sample(model: str, rows: slice, seed: int = 0, threads: int = 1) -> np.ndarray:
@@ -73,13 +79,17 @@ def sample(model: str, rows: slice, seed: int = 0, threads: int = 1) -> np.ndarr
     return positions
 
 
-def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray:
+def nfw_points(numbers: np.ndarray, cutoff: float) -> np.ndarray:
+    """In scale radii, from three uniform numbers each. The first is the share of the mass that lies within."""
     heights = 2 * numbers[:, 1] - 1
     azimuths = 2 * np.pi * numbers[:, 2]
     rings = np.sqrt(1 - heights**2)
-    points = _radii(numbers[:, 0])[:, None] * np.column_stack(
-        [rings * np.cos(azimuths), rings * np.sin(azimuths), heights]
-    )
+    directions = np.column_stack([rings * np.cos(azimuths), rings * np.sin(azimuths), heights])
+    return _radii(numbers[:, 0], cutoff)[:, None] * directions
+
+
+def _halo_points(components: list[Component], numbers: np.ndarray) -> np.ndarray:
+    points = nfw_points(numbers, HALO_RADIUS)
     chosen = np.searchsorted(np.cumsum([component.mass for component in components])[:-1], numbers[:, 3])
     for number, component in enumerate(components):
         rows = np.flatnonzero(chosen == number)

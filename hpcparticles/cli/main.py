@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NoReturn
 
+from hpcparticles.cli.messages import running_command, with_flags
 from hpcparticles.cli.signals import StopOnSignals
 from hpcparticles.errors import InputError, Interrupted
 from hpcparticles.job_table import JOBS
@@ -64,13 +65,14 @@ def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
             command.description = module.__doc__
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
+            running_command.set(command)
     options = parser.parse_args(_with_negative_values_attached(argv))
     assert module is not None
     return module, options
 
 
 def _say(kind: str, message: object) -> None:
-    print(printable(f"hpcparticles: {kind}: {message}", " "), file=sys.stderr, flush=True)
+    print(printable(f"hpcparticles: {kind}: {with_flags(message)}", " "), file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import re
 from pathlib import Path
 
 from hpcparticles.backend import BACKENDS
+from hpcparticles.outputs.formats import MOVIE_SUFFIXES
 
 
 def _listed(text: str, kind: type) -> list:
@@ -103,6 +105,35 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
     )
     add_selection(parser)
     add_units(parser)
+
+
+def _frame_range(text: str) -> slice:
+    parts = ["", ""] if text == "all" else text.split(":")
+    with contextlib.suppress(ValueError):
+        if len(parts) in (2, 3):
+            return slice(*(int(part) if part else None for part in parts))
+    raise argparse.ArgumentTypeError(f"{text!r} is not all, or a range such as 0:100:10")
+
+
+def add_frames(parser: argparse.ArgumentParser, outcome: str = "into one .csv, or one numbered file each") -> None:
+    """For `Session.frames`."""
+    parser.add_argument(
+        "--frames", type=_frame_range, metavar="all|START:STOP[:STEP]", help=f"of a trajectory, {outcome}"
+    )
+
+
+def add_series(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "further_inputs", type=Path, nargs="*", metavar="…", help="further snapshots, for a series in .h5 or a movie"
+    )
+    add_frames(parser, "for a series in .h5, or a movie in .gif or .mp4")
+    parser.add_argument("--turn", type=int, metavar="N", help="go once around the view's up direction, in N frames")
+    parser.add_argument("--fps", type=float, metavar="N", help="frames a second of a movie (default 12.5)")
+
+
+def asks_for_series(options: argparse.Namespace) -> bool:
+    has_flag = any(value is not None for value in (options.frames, options.turn, options.fps))
+    return has_flag or bool(options.further_inputs) or options.output.suffix.lower() in MOVIE_SUFFIXES
 
 
 def add_units(parser: argparse.ArgumentParser) -> None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend.memory import peak_memory, return_freed_memory
+from hpcparticles.cli.messages import UNIT_FLAGS, with_flags
 from hpcparticles.data.domain import describe_domain
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
@@ -22,7 +23,7 @@ from hpcparticles.data.types import Comm, Running
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.inputs.readers.catalogs import open_centers
-from hpcparticles.inputs.readers.dispatch import open_particles, read_particles
+from hpcparticles.inputs.readers.dispatch import each_frame, open_particles, read_particles, request_for_frames
 from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
 from hpcparticles.memory.limit import bytes_for_reading, setting_aside
@@ -41,7 +42,6 @@ from hpcparticles.plots.style import Style
 if TYPE_CHECKING:
     from hpcparticles.jobs.pack.result import Packing
 
-_UNIT_FLAGS = {"length": "length_unit", "mass": "mass_unit", "hubble": "hubble", "scale_factor": "scale_factor"}
 Input = TypeVar("Input", bound=Particles | ParticleFile)
 Found = TypeVar("Found")
 _MOST_LISTED_FILES = 8
@@ -54,7 +54,7 @@ _SELECTION = ("types", "frame", "dataset", "columns", "header", "footer")
 def print_table(lines: Mapping[str, object]) -> None:
     width = max(map(len, lines), default=0)
     for name, value in lines.items():
-        print(printable(f"{name:<{width}}  {value}", "?"))
+        print(printable(f"{name:<{width}}  {with_flags(value)}", "?"))
 
 
 def plural(count: int, noun: str) -> str:
@@ -174,6 +174,24 @@ class Session:
     def open_input(self, fields: Sequence[str] = ()) -> Particles | ParticleFile:
         return self.with_unit_flags(self._taken(open_particles, "input", self.options.input, fields=fields))
 
+    def frames(self, fields: Sequence[str] = (), ids: bool = True) -> Iterator[Particles]:
+        """Each of --frames, or else the input's one frame."""
+        options = self.options
+        if options.frames is None:
+            yield self.read(fields, ids)
+            return
+        if options.frame is not None:
+            raise InputError("--frames does not go with --frame")
+        request = request_for_frames(
+            options.input, options.frames, self.world, fields=fields, ids=ids, **selection(options)
+        )
+        for done, particles in enumerate(each_frame(request)):
+            count = plural(done + 1, "frame")
+            self.summary["input"] = "; ".join([f"{options.input}: {particles.format}, {count}", *particles.notes])
+            self.monitor.frames = done, len(request.found_frames.numbers)
+            yield self.with_unit_flags(particles)
+        self.monitor.frames = None
+
     def open_second(self, name: str, path: Path | None, fields: Sequence[str] = ()) -> Any:  # noqa: ANN401
         """A second set of points, if there is one. It keeps its own units, and else takes those of the first."""
         second = path and self._taken(open_centers if name == "centers" else open_particles, name, path, fields=fields)
@@ -210,7 +228,7 @@ class Session:
         return SharedOptions(selection(self.options))
 
     def with_unit_flags(self, particles: Input) -> Input:
-        given = {name: getattr(self.options, flag) for name, flag in _UNIT_FLAGS.items()}
+        given = {name: getattr(self.options, flag) for name, flag in UNIT_FLAGS.items()}
         if any(value is not None for value in given.values()):
             particles.units = (particles.units or Units()).overridden(**given)
         return particles
@@ -260,8 +278,15 @@ class Session:
                     write_picture(files, options.png, result, style(options))
 
     def save_frames(self, results: Iterable[Result]) -> None:
+        """Those of `frames`. With no --frames, it is `save`."""
+        if self.options.frames is None:
+            self.save(next(iter(results)))
+            return
+        if getattr(self.options, "png", None):
+            raise InputError("--frames does not go with --png; for a picture of each frame, give -o NAME.png")
         with self.writing() as files:
-            write_frames(files, self.options.output, results)
+            write_frames(files, self.options.output, results, style(self.options))
+        self.summary["input"] = f"{self.summary['input']}; the figures are the last frame's"
 
     def checkpoint(self) -> Checkpoint:
         options = self.options

@@ -160,7 +160,7 @@ class Checkpoint(Checkpoints):
         if stored_kind(self.path) != "checkpoint":
             raise refusal(f"{self.path} is not a checkpoint")
         if not self._is_of_this_run():
-            raise refusal(f"{self.path} is the checkpoint of another run, which goes on from it with --resume")
+            raise refusal(f"{self.path} is the checkpoint of another run, which goes on from it with `resume=True`")
 
     def _settle(self) -> None:
         """A setting that takes a pass over the input comes as a function, which all ranks call once it is needed."""
@@ -208,7 +208,7 @@ class Checkpoint(Checkpoints):
     def _of_another_run(self, differing: list[str]) -> InputError:
         return InputError(
             f"{self.path}: this checkpoint is of another run, with other {', '.join(differing)}; "
-            "to start anew, remove it, or give --overwrite in place of --resume"
+            "to start anew, remove it, or give `overwrite=True` in place of `resume=True`"
         )
 
     def due(self) -> bool:
@@ -232,4 +232,4 @@ class Checkpoint(Checkpoints):
         self._saved_at = time.monotonic()
         self.resumed = True
         if self._comm.any(self._signalled):
-            raise Interrupted(f"stopped by a signal; the checkpoint is {self.path}, and --resume goes on from it")
+            raise Interrupted(f"stopped by a signal; the checkpoint is {self.path}, and `resume=True` goes on from it")

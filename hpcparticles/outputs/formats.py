@@ -11,6 +11,7 @@ from hpcparticles.job_table import JOBS, PARTICLE_WRITERS
 HDF5 = "results.write_hdf5"
 PICTURE = "pictures.write_picture"
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+MOVIE_SUFFIXES = (".gif", ".mp4")
 _NAMED_FORMATS = """
     .h5 .hdf5 .hdf .he5 .png .svg .svgz .pdf .jpg .jpeg .tif .tiff .eps .ps .gif .bmp .webp .avif .ppm .pgm .exr .html
     .csv .tsv .txt .json .xml .yaml .yml .toml .md .tex .xls .xlsx .ods .parquet .feather .arrow .sqlite .pkl .pickle

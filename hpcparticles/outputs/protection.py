@@ -18,7 +18,7 @@ from hpcparticles.outputs.hdf5 import open_result
 
 
 def refusal(cause: str) -> InputError:
-    return InputError(f"{cause}; give another name, or --overwrite (overwrite=True) to replace it")
+    return InputError(f"{cause}; give another name, or `overwrite=True` to replace it")
 
 
 @contextlib.contextmanager

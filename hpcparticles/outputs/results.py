@@ -13,7 +13,7 @@ from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.fields import StoredResult, contents_of
-from hpcparticles.outputs.formats import writer_for
+from hpcparticles.outputs.formats import PICTURE, writer_for
 from hpcparticles.outputs.hdf5 import open_result, storable_parameters, write_result
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.samples import contents_of_particles, require_equal_lengths, restore_particles
@@ -22,6 +22,7 @@ from hpcparticles.outputs.vtk import add_vtk_hdf
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.plots.dispatch import require_result
+from hpcparticles.plots.style import Style
 
 
 @collective()
@@ -93,9 +94,9 @@ def write(files: OutputFiles, path: Path, result: Result | Particles, **options:
     module, function = writer_for(result.kind, path).split(".")
     given = {name: value for name, value in options.items() if value is not None}
     if given.keys() & {"width", "scale"} and function != "write_dots":
-        raise InputError("width and scale apply to stipples, in an SVG or a PNG")
+        raise InputError("`width` and `scale` apply to stipples, in an SVG or a PNG")
     if given.keys() & {"pen_up", "pen_down", "feed"} and function != "write_gcode":
-        raise InputError("pen_up, pen_down and feed apply to stipples, in G-code")
+        raise InputError("`pen_up`, `pen_down` and `feed` apply to stipples, in G-code")
     writer = getattr(importlib.import_module(f"hpcparticles.outputs.{module}"), function)
     writer(files, path, result, **given)
 
@@ -144,7 +145,7 @@ def save_frames(
         write_frames(files, Path(path), results)
 
 
-def write_frames(files: OutputFiles, path: Path, results: Iterable[Result]) -> None:
+def write_frames(files: OutputFiles, path: Path, results: Iterable[Result], style: Style | None = None) -> None:
     def accepted() -> Iterator[Result]:
         for result in results:
             _accept(files, result)
@@ -157,7 +158,8 @@ def write_frames(files: OutputFiles, path: Path, results: Iterable[Result]) -> N
     for number, result in enumerate(results):
         require_result(result)
         frame = result.parameters.get("frame")
-        write(files, path.with_name(f"{path.stem}.{number if frame is None else frame:0>4}{path.suffix}"), result)
+        numbered = path.with_name(f"{path.stem}.{number if frame is None else frame:0>4}{path.suffix}")
+        write(files, numbered, result, style=style if writer_for(result.kind, path) == PICTURE else None)
 
 
 @collective()
@@ -187,7 +189,11 @@ def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result 
         if kind == Particles.kind:
             return restore_particles(StoredResult(file, comm, mapped))
         if kind not in JOBS:
-            cause = "--resume goes on from it" if kind == "checkpoint" else "it needs a later hpcparticles"
+            cause = (
+                "its run goes on from it with `resume=True`"
+                if kind == "checkpoint"
+                else "it needs a later hpcparticles"
+            )
             raise InputError(f"it is a {kind} file, not a result; {cause}")
         module = importlib.import_module(f"hpcparticles.jobs.{kind}.result")
         return StoredResult(file, comm, mapped).restore(getattr(module, JOBS[kind].result))

@@ -16,6 +16,7 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
         self.current_phase = ""
+        self.frames: tuple[int, int] | None = None  # those that are done, and all, in a run over several
         self.planned = self.planned_on_device = 0.0  # the most bytes that a plan has foreseen for one rank
         self.backend = ""  # as the last job describes it
         self.blocks = 0  # of the last job

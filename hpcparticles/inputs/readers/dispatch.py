@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -13,7 +14,7 @@ import numpy as np
 
 from hpcparticles.data.particles import ParticleFile, Particles, RowIndex
 from hpcparticles.data.types import Comm, PathLike
-from hpcparticles.errors import InapplicableOption, InputError, parse_bytes, whole_number
+from hpcparticles.errors import InapplicableOption, InputError, InputWarning, parse_bytes, whole_number
 from hpcparticles.inputs.readers import foreign
 from hpcparticles.inputs.readers.detection import Content, read_any
 from hpcparticles.inputs.readers.halos import Halos
@@ -142,6 +143,7 @@ def read_frames(
     path: PathLike,
     frames: slice = slice(None),
     *,
+    types: Sequence[int | str] | str | None = None,
     columns: Sequence[str] | str | None = None,
     fields: Sequence[str] = (),
     comm: Comm | None = None,
@@ -150,10 +152,11 @@ def read_frames(
 
     Parameters
     ----------
-    path, columns, fields, comm
+    path, types, columns, fields, comm
         As for `read_particles`.
     frames : slice
-        It must step forward.
+        It must step forward. A last frame that is only partly written, as while its simulation runs, is left out with
+        a warning.
 
     Yields
     ------
@@ -169,10 +172,18 @@ def read_frames(
     ...     [float(each.positions[0, 2]) for each in hp.read_frames(path)]
     [1.0, 2.0]
     """
+    return each_frame(request_for_frames(path, frames, comm, types=types, columns=columns, fields=fields))
+
+
+def request_for_frames(path: PathLike, frames: slice, comm: Comm | None, **options: object) -> ReadRequest:
     if not isinstance(frames, slice) or (frames.step is not None and frames.step < 1):
         raise InputError(f"frames must be a slice that steps forward, not {frames!r}")
-    request = make_request(Path(path), Communicator.of(comm), columns=columns, fields=fields)
-    return _each_frame(dataclasses.replace(request, frame=frames), str(path))
+    return dataclasses.replace(make_request(Path(path), Communicator.of(comm), **options), frame=frames)
+
+
+def skim_particles(path: PathLike, **options: object) -> ParticleFile | Particles:
+    """As `open_particles`, but a frame of text has only its first rows, and the `total` of its header."""
+    return _read_selection(path, Communicator(), deferred=Deferred(), skims=True, **options)
 
 
 def _names(value: Sequence[int | str] | int | str | None) -> list[str] | None:
@@ -205,15 +216,19 @@ def _read_selection(path: PathLike, comm: Communicator, **options: Any) -> Parti
     return _OpenFile(request, str(path), particles) if request.deferred and request.deferred.segments else particles
 
 
-def _each_frame(request: ReadRequest, name: str) -> Iterator[Particles]:
+def each_frame(request: ReadRequest) -> Iterator[Particles]:
+    name = request.path
     with request.comm.guard(), reading(name):
         frames = checked_frames(request, open_content(request))
     while True:
         with request.comm.guard(), reading(name):
             particles = next(frames, None)
         if particles is None:
-            return
+            break
         yield particles
+    if request.found_frames.unfinished is not None and request.comm.rank == 0:
+        message = f"{name}: frame {request.found_frames.unfinished} is only partly written, and is left out"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def open_content(request: ReadRequest) -> Content:
@@ -237,11 +252,14 @@ def checked_frames(request: ReadRequest, content: Content) -> Iterator[Particles
     content = content.particles if isinstance(content, Halos) else content
     for particles in [content] if isinstance(content, Particles) else content:
         particles.parameters = {**selection, **particles.parameters}
-        if request.types is not None and not particles.format.startswith(_STORED_BY_TYPE):
+        skimmed_total = particles.total if request.skims and particles.total > len(particles.positions) else 0
+        if skimmed_total and request.types is not None:
+            particles.notes.append("all types are counted")
+        elif request.types is not None and not particles.format.startswith(_STORED_BY_TYPE):
             particles = _of_types(request, particles)
         bounds = request.comm.bounds(len(particles.positions))
         particles.start = bounds[request.comm.rank]
-        particles.total = bounds[-1]
+        particles.total = skimmed_total or bounds[-1]
         particles.ranks = request.comm.size
         if request.deferred and request.deferred.segments:
             particles.total = sum(segment.length for segment in request.deferred.segments)
@@ -288,12 +306,12 @@ def _of_types(request: ReadRequest, particles: Particles) -> Particles:
     labels = [each.astype(str) for each in (particles.types, particles.elements) if each is not None]
     if not labels:
         raise InapplicableOption(
-            "types", f"--types does not apply to this {particles.format} file, which gives no types or elements"
+            "types", f"`types` does not apply to this {particles.format} file, which gives no types or elements"
         )
     own = [name for each in labels for name in np.unique(each).tolist()]
     present = sorted(set(itertools.chain(*request.comm.allgather(own))))
     if missing := [name for name in request.types or () if name not in present]:
-        raise InputError(f"--types takes {', '.join(present[:30])}, not {', '.join(missing)}")
+        raise InputError(f"`types` takes {', '.join(present[:30])}, not {', '.join(missing)}")
     return particles._rows(np.any([np.isin(each, list(request.types or ())) for each in labels], axis=0))
 
 

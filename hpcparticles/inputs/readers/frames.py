@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ _TAIL_GROWTH = 8
 # LAMMPS asks that the box of a 2D run be thin. Its examples have up to 1.5 spacings; a layer of graphite has 2.07.
 _THICKEST_PLANE = 2.0
 _COMPARED_ROWS = 32
+_SKIMMED_ROWS = 1000
 _TELLING_DIGITS = 3  # %g drops so many zeros from one number in a thousand
 _PRINTED_PRECISION = 1e-5  # of a scaled coordinate in a dump's default format
 
@@ -69,7 +70,8 @@ def wanted_frames(request: ReadRequest, count: int) -> range:
     if isinstance(chosen, slice):
         if not range(count)[chosen]:
             raise InputError(f"none of its {count} frames is in that range")
-        return range(count)[chosen]
+        request.found_frames.numbers = range(count)[chosen]
+        return request.found_frames.numbers
     if not -count <= chosen < count:
         raise InputError(f"there is no frame {chosen}; the file has {count}, counted from 0")
     return range(chosen % count, chosen % count + 1)
@@ -77,7 +79,7 @@ def wanted_frames(request: ReadRequest, count: int) -> range:
 
 def numbered(particles: Particles, request: ReadRequest, number: int, more: bool) -> Particles:
     if request.frame is None and more:
-        particles.notes.append("read frame 0; choose another with --frame")
+        particles.notes.append("read frame 0; choose another with `frame`")
     if isinstance(request.frame, slice):
         particles.parameters["frame"] = number
     return particles
@@ -94,7 +96,7 @@ def chosen_dims(request: ReadRequest, format: str) -> int | None:
     """Of atoms, `columns` can only choose between the plane and space."""
     chosen = ",".join(request.columns or ()).lower()
     if chosen not in ("", "x,y", "x,y,z"):
-        raise InapplicableOption("columns", f"--columns does not apply to {format}, except as x,y or x,y,z")
+        raise InapplicableOption("columns", f"`columns` does not apply to {format}, except as x,y or x,y,z")
     return len(request.columns) if request.columns else None
 
 
@@ -110,7 +112,7 @@ def flatten_planar_run(request: ReadRequest, columns: Columns, box: FileBox | No
         is_periodic = box.periodic is None or box.periodic[2]
         if is_thin and is_periodic and not request.comm.any((abs(positions[:, 2]) > _PRINTED_PRECISION * height).any()):
             dims = 2
-            notes = ["a run in two dimensions, since z is 0 in a thin box; --columns x,y,z keeps three"]
+            notes = ["a run in two dimensions, since z is 0 in a thin box; `columns='x,y,z'` keeps three"]
     if dims and dims > positions.shape[1]:
         raise InputError("it has no z")
     columns["positions"] = np.ascontiguousarray(positions[:, :dims])
@@ -127,6 +129,8 @@ def text_frames(request: ReadRequest, syntax: FrameSyntax) -> Iterator[Particles
         return
     if request.frame is None or (isinstance(request.frame, int) and request.frame >= 0):
         wanted = range(request.frame or 0, (request.frame or 0) + 1)
+    elif isinstance(request.frame, slice):
+        wanted = wanted_frames(request, _count_finished_frames(request, syntax, first, request.frame))
     else:
         wanted = wanted_frames(request, _count_frames(request, syntax, first))
     yield from _read_frames(request, syntax, first, wanted)
@@ -169,6 +173,35 @@ def _count_frames(request: ReadRequest, syntax: FrameSyntax, first: Frame, start
     return count
 
 
+def _count_finished_frames(request: ReadRequest, syntax: FrameSyntax, first: Frame, chosen: slice) -> int:
+    """As far as `chosen` needs. A simulation may still be writing the last one."""
+    counts_from_start = chosen.stop is not None and min(chosen.start or 0, chosen.stop) >= 0
+    count = 0
+    with TextFile(request.path) as text:
+        text.skip_blank_lines()
+        while text.peek() and not (counts_from_start and count >= max(chosen.stop, 1)):
+            try:
+                frame = syntax.read_header(text, first)
+                text.skip(frame.atoms)
+                _refuse_cut_row(text, frame)
+            except InputError:
+                if text.peek().strip() or not count:
+                    raise
+                if count in range(count + 1)[chosen]:
+                    request.found_frames.unfinished = count
+                break
+            text.skip_blank_lines()
+            count += 1
+    return count
+
+
+def _refuse_cut_row(text: TextFile, frame: Frame) -> None:
+    last_lines = text.unended_lines(min(frame.atoms, 2))
+    if len(last_lines) == 2 and len(last_lines[1].split()) < len(last_lines[0].split()):
+        raise InputError(f"the file is truncated: line {text.number} has fewer fields than the one before it")
+    _refuse_cut_number(text, frame)
+
+
 def _read_frames(
     request: ReadRequest, syntax: FrameSyntax, first: Frame, wanted: range, start: int = 0
 ) -> Iterator[Particles]:
@@ -179,19 +212,28 @@ def _read_frames(
                 wanted_frames(request, number)  # which refuses
             frame = syntax.read_header(text, first)
             particles = None
+            if number in wanted and request.skims:
+                yield numbered(_skimmed(request, text, frame), request, number, False)
+                return
             if number in wanted:
                 particles = _read_rows(request, text, frame)
             else:
                 text.skip(frame.atoms)
             text.skip_blank_lines()
             following = text.peek().strip()
-            if following and not (following.startswith("ITEM:") or following.isdecimal()):
+            if following and not ("ITEM:".startswith(following[:5]) or following.isdecimal()):
                 raise InputError(
                     f"line {text.number + 1} follows the {frame.atoms} atoms that the header claims, "
                     "but starts no new frame"
                 )
             if particles is not None:
                 yield numbered(particles, request, number, bool(following))
+
+
+def _skimmed(request: ReadRequest, text: TextFile, frame: Frame) -> Particles:
+    particles = _read_rows(request, text, replace(frame, atoms=min(frame.atoms, _SKIMMED_ROWS)))
+    particles.total = frame.atoms
+    return particles
 
 
 def _wanted_columns(request: ReadRequest, names: list[str], cells: list[str]) -> dict[str, tuple[int, str]]:

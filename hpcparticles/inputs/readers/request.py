@@ -6,7 +6,7 @@ import contextlib
 import math
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -122,6 +122,14 @@ class Deferred:
     unpacking_bytes: float = 0  # that reading takes beside the rows, if they are compressed
 
 
+@dataclass
+class FoundFrames:
+    """What the reader of a trajectory learns before its first frame."""
+
+    numbers: range = range(0)  # of those that it will read
+    unfinished: int | None = None  # a last one that was asked for, and is only partly written
+
+
 def rows_of(segments: Sequence[Segment], own: slice) -> Columns:
     """Some rows of the segments, laid end to end."""
     result: Columns = {}
@@ -167,6 +175,8 @@ class ReadRequest:
     ids: bool = True
     deferred: Deferred | None = None
     memory_limit: float | None = None
+    found_frames: FoundFrames = field(default_factory=FoundFrames)
+    skims: bool = False  # whether a frame of text gives only its count and first rows, as a dry run needs
 
     @property
     def wants_kinds(self) -> bool:
@@ -192,7 +202,8 @@ class ReadRequest:
     def allow(self, format: str, *options: str) -> None:
         for option in ("frame", "dataset", "columns", "header", "footer"):
             if getattr(self, option) is not None and option not in options:
-                raise InapplicableOption(option, f"--{option} does not apply to {format}")
+                name = "frames" if isinstance(getattr(self, option), slice) else option
+                raise InapplicableOption(option, f"`{name}` does not apply to {format}")
 
     def require_memory(self, needed: float, what: str) -> None:
         """`needed` is in bytes on this rank."""
@@ -201,7 +212,7 @@ class ReadRequest:
             if self.path.suffix in _CHUNKED_SUFFIXES:
                 remedy = "they are needed all at once, so raise it"
             raise InputError(
-                f"{what} need {format_bytes(needed)} on a rank, and --memory leaves {format_bytes(self.memory_limit)} "
+                f"{what} need {format_bytes(needed)} on a rank, and `memory` leaves {format_bytes(self.memory_limit)} "
                 f"for them; {remedy}"
             )
         tasks = self.comm.tasks_on_node()
@@ -234,7 +245,7 @@ class ReadRequest:
             return sorted(present)
         known = {str(kind): kind for kind in sorted(present)} | dict(names)
         if any(name.lower() not in known for name in self.types):
-            raise InputError(f"--types takes {', '.join(known)}, not {', '.join(self.types)}")
+            raise InputError(f"`types` takes {', '.join(known)}, not {', '.join(self.types)}")
         return sorted({known[name.lower()] for name in self.types} & set(present))
 
 

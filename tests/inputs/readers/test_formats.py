@@ -155,7 +155,7 @@ def without_first_part(path):
         (b"1 2 3\n#DIV/0! 2 3\n1 2 3\n", {}, "line 2, column 1"),
         (b"1;2;3\n#####;2;3\n1;2;3\n", {}, "line 2, column 1"),
         (b"id a b c\n1 2 3 4\n", {}, "--columns"),
-        (b"1 2 3\n", {"frame": 1}, "--frame does not apply"),
+        (b"1 2 3\n", {"frame": 1}, "`frame` does not apply"),
         (b"99999999999\n\nH 0 0 0\n", {}, "truncated"),
         (without_first_part, {}, "data.0.hdf5 is missing"),
         (lambda path: writers.generic_io(path, filter=b"BLOSC"), {}, r"compressed blocks .BLOSC"),

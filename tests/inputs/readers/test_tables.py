@@ -124,7 +124,7 @@ def test_long_names_arrive_whole_on_every_rank(team, tmp_path):
 
 def test_text_is_read_within_the_memory_that_it_is_given(tmp_path):
     path = writers.text(tmp_path / "table", "x,y,z\n" + "0.5,1.5,2.5\n" * 2_000_000)
-    with pytest.raises(hp.InputError, match=r"--memory leaves 8\.0 MiB"):
+    with pytest.raises(hp.InputError, match=r"`memory` leaves 8\.0 MiB"):
         hp.read_particles(path, memory="8MiB")
     tracemalloc.start()
     positions = hp.read_particles(path, memory="50MiB").positions

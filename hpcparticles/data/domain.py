@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, Backend
+from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.data.types import BoxLike, Flags
 from hpcparticles.errors import InputError
 from hpcparticles.spatial.box import LARGEST_COORDINATE, Box, periodic_axes
@@ -147,6 +147,7 @@ def settle_domain(asked: DomainOptions, declared: Particles, dims: int, measure:
         raise InputError("give box or lattice, not both")
     if asked.origin is not None and asked.lattice is None:
         raise InputError("origin is the corner of a lattice, so it needs one")
+    asked = _with_edges_read(asked, dims)
     if asked.lattice is not None:
         return tilted_domain(TiltedBox.parse(asked.lattice, asked.origin, periodic))
     if asked.box is not None:
@@ -163,6 +164,20 @@ def settle_domain(asked: DomainOptions, declared: Particles, dims: int, measure:
     if domain._box.size.min() < 1 / LARGEST_COORDINATE:
         raise InputError(f"the box is too small to compute in: its sides are {domain._box.size.tolist()}")
     return domain
+
+
+def _with_edges_read(asked: DomainOptions, dims: int) -> DomainOptions:
+    """A box of three edges, as ASE gives a cell, is a lattice or two corners. The plane takes the first two."""
+    if asked.box is None or isinstance(asked.box, int | float):
+        return asked
+    try:
+        edges = to_host(asked.box).astype(float).reshape(3, 3)[:dims, :dims]
+    except (TypeError, ValueError):
+        return asked
+    sides = edges.diagonal()
+    if (sides > 0).all() and np.count_nonzero(edges) == dims:
+        return asked._replace(box=(np.zeros(dims), sides))
+    return asked._replace(box=None, lattice=edges)
 
 
 def _around_particles(measure: Measure) -> Domain:

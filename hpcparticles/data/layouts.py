@@ -38,8 +38,15 @@ _LAYOUTS = {
         "sides": "stack_size 2",
         "einstein_radius": "stack_size",
         "profiles/*": "stack_size rings",
-        "stacked/*": "rings",
+        "stacked/* scaled/*": "rings",
         "@origin @spacing": "2",
+    },
+    "profiles": {
+        "density counts enclosed means/*": "n shells",
+        "edges": "shells+1",
+        "rows scales ids": "n",
+        "centers": "n dims",
+        "stacked/*": "shells",
     },
     "spectrum": {"k power modes poles/*": "shells", "edges": "shells+1", "@box": "2 dims"},
     "tessellate": {

@@ -146,10 +146,10 @@ def as_particles(comm: Communicator, value: Any, memory: float | str | None = No
         value = open_particles(value, ids=True, memory=bytes_for_reading(memory), comm=cast(Comm, comm))
     if isinstance(value, ParticleFile):
         return value
-    if isinstance(value, Result):
-        return particles_of_result(value)
     if isinstance(value, Catalog):
         value = _of_catalog(comm, value)
+    elif isinstance(value, Result):
+        return particles_of_result(value)
     elif hasattr(value, "get_positions") and hasattr(value, "pbc"):
         value = _of_atoms(comm, value)
     elif hasattr(value, "columns"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -44,7 +45,7 @@ def _plain(value: object, rows: bool = False) -> object:
         geometry = [_plain(getattr(value, name)) for name in ("box", "lattice", "origin", "periodic", "units")]
         return geometry if any(each is not None for each in geometry) else "rows"
     if isinstance(value, Catalog):
-        return _plain(vars(value))
+        return _plain({each.name: getattr(value, each.name) for each in dataclasses.fields(Catalog)})
     if isinstance(value, Result):
         return value.kind
     is_list = isinstance(value, list | tuple)

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import math
 import os
-import pickle
 import threading
 import weakref
 from collections import defaultdict
@@ -19,6 +18,8 @@ from hpcparticles.backend import Array, Backend, CpuBackend, is_device_array, to
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.parallel.collectives import Collectives
+from hpcparticles.parallel.envelopes import Message as Message
+from hpcparticles.parallel.envelopes import opened, sealed
 from hpcparticles.parallel.launcher import cores_of_a_task, task_on_node, usable_cores
 
 _ENVELOPE_TAG, _DATA_TAG = 1, 2
@@ -31,27 +32,6 @@ _DTYPE_CODES = 32  # more than NumPy has numbers for its types
 
 _wrapping = threading.Lock()
 _unused_duplicates: list[Any] = []  # the garbage collector may run on any thread, so it only lists them
-
-
-class Message(NamedTuple):
-    rank: int  # the destination when sent, and the source when received
-    header: Any
-    arrays: Sequence[Array]
-
-
-class _Envelope(NamedTuple):
-    """All that one rank has for another, as one pickle."""
-
-    source: int
-    has_arrays: bool  # or else only their shapes and types, and the arrays follow as buffers
-    contents: list[tuple[Any, list[Any]]]  # each message's header and arrays
-
-    @classmethod
-    def of(cls, source: int, messages: list[Message], has_arrays: bool) -> _Envelope:
-        def enclosed(array: Array) -> object:
-            return np.require(array, requirements="W") if has_arrays else (array.shape, array.dtype.str)
-
-        return cls(source, has_arrays, [(each.header, list(map(enclosed, each.arrays))) for each in messages])
 
 
 class _Node(NamedTuple):
@@ -72,6 +52,14 @@ def byte_pieces(array: Array) -> list[Array]:
 
 def even_bounds(count: int, parts: int) -> list[int]:
     return [int(count) * part // parts for part in range(parts + 1)]
+
+
+def dealt_to(rank: int, count: int, ranks: int) -> range:
+    return range(-(-count * rank // ranks), -(-count * (rank + 1) // ranks))
+
+
+def rank_of(item: int, count: int, ranks: int) -> int:
+    return item * ranks // count
 
 
 def _arrays_of(messages: Sequence[Message]) -> Iterator[Array]:
@@ -158,15 +146,12 @@ class Communicator(Collectives):
         most_enclosed = min(_SMALL_MESSAGE_BYTES, message_limit() // self.size)
         small = {rank for rank, size in sizes.items() if size <= most_enclosed and not on_device}
         any_large, any_dense = self._check_and_sum([len(small) < len(outgoing), self.are_many(len(outgoing))])
-        envelopes = {rank: _Envelope.of(self.rank, own, rank in small) for rank, own in outgoing.items()}
+        envelopes = {rank: sealed(self.rank, own, rank in small) for rank, own in outgoing.items()}
         send = self._send_all_to_all if any_dense else self._send_sparsely
         complete, awaited = [], []
-        for source, has_arrays, contents in send(envelopes):
-            for header, arrays in contents:
-                if has_arrays:
-                    complete.append(Message(source, header, arrays))
-                else:
-                    awaited.append(Message(source, header, [backend.mpi_buffer(*layout) for layout in arrays]))
+        for envelope in send(envelopes):
+            has_arrays, messages = opened(envelope, backend.mpi_buffer)
+            (complete if has_arrays else awaited).extend(messages)
         self.traffic.update(partners=len(outgoing), bytes=sum(sizes[rank] for rank in small))
         if any_large:
             self.check()  # every buffer is allocated by now
@@ -196,29 +181,33 @@ class Communicator(Collectives):
         runs = [Message(rank, None, [rows[starts[rank] : starts[rank + 1]]]) for rank in np.flatnonzero(sent).tolist()]
         return backend.join(list(_arrays_of(self.deliver(backend, runs))) or [rows[:0]])
 
-    def _send_all_to_all(self, envelopes: dict[int, _Envelope]) -> list[_Envelope]:
+    def _send_all_to_all(self, envelopes: dict[int, bytes]) -> list[np.ndarray]:
         """For a dense exchange. Envelopes are small enough that no count passes 2³¹."""
-        pickles = {rank: pickle.dumps(envelopes[rank], 5) for rank in sorted(envelopes)}
         sent, received = np.zeros((2, self.size), np.int64)
-        sent[list(pickles)] = list(map(len, pickles.values()))
+        sent[list(envelopes)] = list(map(len, envelopes.values()))
         self.mpi.Alltoall(sent, received)
         data = np.empty(received.sum(), np.uint8)
-        self.mpi.Alltoallv((np.frombuffer(b"".join(pickles.values()), np.uint8), sent), (data, received))
+        joined = b"".join(envelopes[rank] for rank in sorted(envelopes))
+        self.mpi.Alltoallv((np.frombuffer(joined, np.uint8), sent), (data, received))
         self.traffic["collectives"] += 2
         ends = np.cumsum(received)
-        return [pickle.loads(data[ends[rank] - received[rank] : ends[rank]].data) for rank in np.flatnonzero(received)]
+        # Copies, since one array that is kept would else hold all the others' memory.
+        return [data[ends[rank] - received[rank] : ends[rank]].copy() for rank in np.flatnonzero(received)]
 
-    def _send_sparsely(self, envelopes: dict[int, _Envelope]) -> list[_Envelope]:
+    def _send_sparsely(self, envelopes: dict[int, bytes]) -> list[np.ndarray]:
         """By Hoefler's non-blocking consensus.
 
         A rank enters the barrier once its envelopes have been received, so none is under way when the barrier ends.
         """
-        requests = [self.mpi.issend(envelope, rank, _ENVELOPE_TAG) for rank, envelope in envelopes.items()]
+        byte = self.library().BYTE
+        requests = [self.mpi.Issend([envelope, byte], rank, _ENVELOPE_TAG) for rank, envelope in envelopes.items()]
         arrived = []
+        status = self.library().Status()
         barrier = None
         while barrier is None or not barrier.Test():
-            if waiting := self.mpi.improbe(tag=_ENVELOPE_TAG):
-                arrived.append(waiting.recv())
+            if waiting := self.mpi.Improbe(tag=_ENVELOPE_TAG, status=status):
+                arrived.append(np.empty(status.Get_count(), np.uint8))
+                waiting.Recv([arrived[-1], byte])
             elif barrier is None and self.library().Request.Testall(requests):
                 barrier = self.mpi.Ibarrier()
             else:

@@ -13,7 +13,7 @@ from hpcparticles.backend import Array, Backend, choose_backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.data.types import BackendName, Comm
 from hpcparticles.errors import whole_number
-from hpcparticles.parallel.communicator import Communicator, Message
+from hpcparticles.parallel.communicator import Communicator, Message, dealt_to, rank_of
 from hpcparticles.parallel.first_use import trusted
 from hpcparticles.parallel.monitor import Monitor, current_monitor
 
@@ -188,11 +188,3 @@ class Driver:
 
     def phase(self, name: str) -> contextlib.AbstractContextManager[None]:
         return self.monitor.phase(name, self.backend.synchronize)
-
-
-def dealt_to(rank: int, count: int, ranks: int) -> range:
-    return range(-(-count * rank // ranks), -(-count * (rank + 1) // ranks))
-
-
-def rank_of(item: int, count: int, ranks: int) -> int:
-    return item * ranks // count

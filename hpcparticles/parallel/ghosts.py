@@ -12,15 +12,15 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple
+from typing import Generic
 
 import numpy as np
 
 from hpcparticles.backend import Array, Exports, to_host
-from hpcparticles.parallel.bisection import levels_of
+from hpcparticles.parallel.block_table import BlockTable
 from hpcparticles.parallel.blocks import Block, Ghosts, JobBlock
 from hpcparticles.parallel.driver import Driver, Inbox, Letter
-from hpcparticles.spatial.box import bounding_box
+from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.tree import LOWER, UPPER, Tree
 
@@ -34,27 +34,6 @@ _DISTANCE_ROUNDING = 1e-12  # of a reach, which comes from a root of a sum of sq
 _LOOSE_LEAF = 2  # a leaf's radius over the distance to its neighbors, past which its points ask one by one
 _CUBE_DIAGONAL = 3**0.5
 Marker = Callable[[JobBlock, Tree, Array, Array, Array], None]  # marks the slots of a tree that answer some probes
-
-
-class _Extents(NamedTuple):
-    boxes: Array
-    shifts: Array
-    count: int  # type: ignore[assignment]
-    images: int
-
-
-def _with_ranges(boxes: np.ndarray) -> np.ndarray:
-    """Appends the bounds of each range of blocks, at the place of its middle one."""
-    count = len(boxes)
-    boxes = np.concatenate([boxes, boxes])
-    for first, middle, last in reversed(list(levels_of(count))):
-        lower, upper = (
-            boxes[np.where(stop - start > 1, count + (start + stop) // 2, start)]
-            for start, stop in ((first, middle), (middle, last))
-        )
-        boxes[count + middle, LOWER] = np.minimum(lower, upper)[:, LOWER]
-        boxes[count + middle, UPPER] = np.maximum(lower, upper)[:, UPPER]
-    return boxes
 
 
 def _as_radius(search: NeighborSearch) -> float:
@@ -73,12 +52,19 @@ class GhostExchange(Generic[JobBlock]):
         if self.alone:
             return
         own = [bounding_box(self.backend, block.points[: block.owned]) for block in blocks]
-        boxes = driver.comm.concatenate(np.reshape([[box.lo, box.hi] for box in own], (-1, 2, 3)))
-        greatest = abs(boxes[np.isfinite(boxes)]).max(initial=0) + abs(shifts).max()
+        boxes = np.reshape([[box.lo, box.hi] for box in own], (-1, 2, 3))
+        self._table = BlockTable(driver.comm, self.backend, driver.block_count, boxes, shifts)
+        corners = self._table.group_boxes
+        greatest = abs(corners[np.isfinite(corners)]).max(initial=0) + abs(shifts).max()
         self._rounding = _SHIFT_ROUNDING * greatest
-        self._extents = _Extents(
-            self.backend.asarray(_with_ranges(boxes)), self.backend.asarray(shifts), len(boxes), len(shifts)
-        )
+        if self._table.is_grouped:
+            # The box of a whole group would make a poor clearance.
+            self._open_groups([self._probe_around(box, block) for box, block in zip(own, blocks)])
+
+    def _probe_around(self, box: Box, block: Block) -> Array:
+        if not block.owned:
+            return self.probes(block.points[:0], 0)
+        return self.probes(self.backend.asarray([(box.lo + box.hi) / 2]), box.diameter)
 
     def probes(self, centers: Array, reaches: Array | float, spreads: Array | float = FAR) -> Array:
         probes = self.backend.xp.empty((len(centers), PROBE_COLUMNS))
@@ -91,27 +77,42 @@ class GhostExchange(Generic[JobBlock]):
         """For each point, a distance within which the block owns every particle."""
         distances = self.backend.xp.full(len(points), FAR)
         if not self.alone:
+            home = self._table.entry_of(block.index)
             self.backend.launch(
-                "parallel.distance_to_others", len(points), self._extents, block.index, points, distances
+                "parallel.distance_to_others", len(points), self._table.extents, home, points, distances
             )
         return distances - self._rounding
+
+    def _matches(self, block: Block, probes: Array) -> Array:
+        """See match_probes in routing.h."""
+        table, balls = self._table, self.backend.asarray(probes[:, :PROBE_COLUMNS])
+        arguments = table.extents, table.entry_of(block.index), balls
+        return self.backend.collect("parallel.match_probes", len(probes), *arguments, guess=4 * len(probes), columns=2)
+
+    def _open_groups(self, probes: Sequence[Array]) -> None:
+        """So that the table has every block that the probes reach."""
+
+        def reached(block: Block, own: Array) -> list[int]:
+            return self._table.groups_among(self._matches(block, own)[:, 1] // len(self.shifts)) if len(own) else []
+
+        self._table.open(group for groups in self.driver.map(reached, self.blocks, probes) for group in groups)
 
     def _address(self, block: Block, probes: Array) -> list[Letter]:
         if self.alone or not len(probes):
             return []
-        backend = self.backend
+        backend, table = self.backend, self._table
         images = len(self.shifts)
-        balls = backend.asarray(probes[:, :PROBE_COLUMNS])
-        pairs = backend.collect(
-            "parallel.match_probes", len(probes), self._extents, block.index, balls, guess=4 * len(probes), columns=2
-        )
-        order, runs = backend.runs_by(pairs[:, 1], self._extents.count * images)
+        pairs = self._matches(block, probes)
+        order, runs = backend.runs_by(pairs[:, 1], table.extents.count * images)
         asked = backend.xp.take(probes, pairs[:, 0][order], axis=0)
         if images > 1:
-            shifts = self._extents.shifts[pairs[:, 1][order] % images]
+            shifts = table.extents.shifts[pairs[:, 1][order] % images]
             for first in (0, *range(PROBE_COLUMNS, probes.shape[1], 3)):
                 asked[:, first : first + 3] -= shifts
-        return [(target // images, (block.index, target % images), [asked[run]]) for target, run in runs.items()]
+        return [
+            (int(table.blocks[target // images]), (block.index, target % images), [asked[run]])
+            for target, run in runs.items()
+        ]
 
     def _mark_candidates(self, block: Block, tree: Tree, probes: Array, starts: Array, marks: Array) -> None:
         self.backend.launch("spatial.mark_candidates", len(probes), tree, probes, starts, marks)
@@ -177,7 +178,7 @@ class GhostExchange(Generic[JobBlock]):
                 arrays = [array[new] for array in arrays]
             rows, points, *values = arrays
             if image:
-                points = points + self._extents.shifts[image]
+                points = points + self._table.extents.shifts[image]
             if len(rows):
                 arrivals.append((Ghosts(owner, image, rows), points, values))
                 size += len(rows)
@@ -197,6 +198,8 @@ class GhostExchange(Generic[JobBlock]):
         driver = self.driver
         answer = functools.partial(self._answer, mark or self._mark_candidates, tree_of)
         self._sent, self._held = 0, sum(block.size for block in self.blocks)
+        if not self.alone and self._table.is_grouped:
+            self._open_groups(probes)
         requests = driver.post_each(driver.map(self._address, self.blocks, probes))
         answers = driver.post_each(driver.map(answer, self.blocks, requests))
         counts = driver.map(self._receive, self.blocks, answers)

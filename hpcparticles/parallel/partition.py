@@ -10,14 +10,21 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, to_host
 from hpcparticles.parallel.bisection import find_cuts, levels_of
+from hpcparticles.parallel.block_table import BlockTable
 from hpcparticles.parallel.chunks import Chunk, Chunks
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.parallel.communicator import Communicator, Message, dealt_to, rank_of
+from hpcparticles.parallel.in_place import MOST_MISPLACED, find_own_region
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.neighbors import FAR
 
 _SAMPLES_PER_BLOCK = 1024  # a block's share then varies by about 1/√1024
 _LEAST_SAMPLED_BLOCKS = 16  # fewer blocks get as many samples as these, which costs little
 _PARTICLES_PER_EVEN_SAMPLE = 4  # evenly spread samples have less noise, so fewer do
 _UNLIMITED_CUTS = 64
+# A shuffle of all particles is a quarter of the work of TESS in the model for many ranks, so less than that is borne.
+_MOST_KEPT_WORK = 1.15  # of a block, over the mean
+_MOST_FURTHER_GHOSTS = 0.25  # for each particle
+_GHOST_SPACINGS = 4  # the ghosts' depth on both sides of an axis; a cube of n particles had 12 n^(2/3) on 32 ranks
 
 
 class Layers(NamedTuple):
@@ -77,10 +84,12 @@ class Partition:
         work_at: Callable[[np.ndarray], np.ndarray] | None = None,
         layers: Layers | None = None,
         total: int | None = None,
+        may_keep: bool = True,
     ) -> Partition:
         """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box.
 
-        The `total` of all ranks' points, if it is known, saves a pass over them.
+        The `total` of all ranks' points, if it is known, saves a pass over them. With `may_keep`, the ranks' own
+        decomposition is kept if it is good enough; such a partition has no `copies`, and its `locate` is collective.
         """
         if count == 1:
             dims = 3 if isinstance(points, Chunks) else points.shape[1]
@@ -96,6 +105,12 @@ class Partition:
             work = work_at(sample) if work_at else np.ones(len(sample))
             parts.append(sample)
             weights.append(work * len(chunk.points) / max(len(sample), 1))
+        if may_keep and not work_at and count >= comm.size > 1:
+            kept = KeptPartition.if_good(
+                comm, backend, count, np.concatenate(parts), np.concatenate(weights), loads, layers
+            )
+            if kept:
+                return kept
         even_size = size // _PARTICLES_PER_EVEN_SAMPLE
         for box, load in loads:
             parts.append(_even_sample(box, comm.share(even_size)))
@@ -140,6 +155,111 @@ class Partition:
         rows, blocks, images = (copies[:, column] for column in range(3))
         order = backend.sort_order(rows * len(shifts) + images)
         return rows[order], blocks[order], shifts[images[order], :dims]
+
+
+class KeptPartition(Partition):
+    """The decomposition that the ranks came with. Each cuts its own region into its blocks, and knows only theirs."""
+
+    def __init__(self, comm: Communicator, backend: Backend, count: int, region: Box, inner: Partition) -> None:
+        self.backend, self.count, self.dims = backend, count, inner.dims
+        self._first = dealt_to(comm.rank, count, comm.size).start
+        self._regions = [inner.region(block, region) for block in range(inner.count)]
+        boxes = np.tile([[-FAR], [FAR]], (inner.count, 1, 3))
+        boxes[..., : self.dims] = np.clip([[box.lo, box.hi] for box in self._regions], -FAR, FAR)
+        self._table = BlockTable(comm, backend, count, boxes, np.zeros((1, 3)))
+
+    @classmethod
+    def if_good(
+        cls,
+        comm: Communicator,
+        backend: Backend,
+        count: int,
+        sample: np.ndarray,
+        weights: np.ndarray,
+        loads: Sequence[tuple[Box, float]],
+        layers: Layers | None,
+    ) -> KeptPartition | None:
+        """None unless few particles must move, the regions are not thin, and the work is even."""
+        own = find_own_region(comm, sample)
+        if own is None:
+            return None
+        is_inside = ((own.box.lo <= sample) & (sample < own.box.hi)).all(axis=1)
+        if layers:
+            layers = Layers(layers.axis, layers.most / 2 ** int(own.cuts[layers.axis]))
+        is_unfit = (layers and layers.most < 1) or _further_ghosts(
+            sample, weights.sum(), own.cuts
+        ) > _MOST_FURTHER_GHOSTS
+        unfit, misplaced, particles = comm.sum(np.array([bool(is_unfit), weights[~is_inside].sum(), weights.sum()]))
+        if comm.any(unfit or misplaced > MOST_MISPLACED * particles):
+            return None
+
+        local = dealt_to(comm.rank, count, comm.size)
+        spread, spread_weights = _loads_within(own.box, loads, len(local))
+        points = np.concatenate([sample[is_inside], spread])
+        inner = Partition(
+            Communicator(), backend, len(local), points, np.r_[weights[is_inside], spread_weights], layers
+        )
+        kept = cls(comm, backend, count, own.box, inner)
+        work = kept._work_of_blocks(comm, np.concatenate([sample, spread]), np.r_[weights, spread_weights])
+        mean = (particles + sum(load for _, load in loads)) / count
+        return None if comm.any(work.max() > _MOST_KEPT_WORK * mean) else kept
+
+    def _work_of_blocks(self, comm: Communicator, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the local ones, from all ranks' samples."""
+        blocks, places = np.unique(to_host(self.locate(self.backend.asarray(points))), return_inverse=True)
+        sums = zip(blocks.tolist(), np.bincount(places, weights).tolist())
+        messages = [Message(rank_of(block, self.count, comm.size), (block, work), []) for block, work in sums]
+        total = np.zeros(len(self._regions))
+        for _, (block, work), _ in comm.deliver(self.backend, messages):
+            total[block - self._first] += work
+        return total
+
+    def corners(self, block: int) -> Box:
+        return self._regions[block - self._first]
+
+    def locate(self, points: Array) -> Array:
+        backend, table = self.backend, self._table
+        blocks = backend.xp.empty(len(points), np.int32)
+
+        def search() -> Array:
+            visits = backend.xp.zeros(table.extents.count, np.int64)
+            entries = table.extents, backend.asarray(table.blocks), table.entry_of(self._first)
+            for rows in backend.launch_slices(len(points)):
+                part = points[rows]
+                backend.launch(
+                    "parallel.locate_in_regions", len(part), *entries, part, part.shape[1], visits, blocks[rows]
+                )
+            return visits
+
+        visits = search()
+        if table.is_grouped and table.open(table.groups_among(backend.xp.flatnonzero(visits))):
+            search()
+        return blocks
+
+
+def _further_ghosts(sample: np.ndarray, particles: float, cuts: np.ndarray) -> float:
+    """Roughly how many more ghosts a rank has for each of its particles than it would have in a cube."""
+    widths = np.diff(np.quantile(sample, [0.05, 0.95], axis=0), axis=0)[0] / 0.9
+    is_wide = widths > 0
+    if (cuts[~is_wide] > 0).any():
+        return math.inf
+    dims = int(is_wide.sum())
+    spacing = np.exp((np.log(widths[is_wide]).sum() - np.log(particles)) / dims)
+    return float(_GHOST_SPACINGS * ((spacing / widths[cuts > 0]).sum() - dims / particles ** (1 / dims)))
+
+
+def _loads_within(region: Box, loads: Sequence[tuple[Box, float]], blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that stand for the loads' parts in a region."""
+    count = _SAMPLES_PER_BLOCK // _PARTICLES_PER_EVEN_SAMPLE * blocks
+    points, weights = [np.empty((0, len(region.lo)))], [np.empty(0)]
+    for box, load in loads:
+        part = Box(np.clip(region.lo, box.lo, box.hi), np.clip(region.hi, box.lo, box.hi))
+        has_size = box.size > 0
+        is_met = (region.lo <= box.hi) & (box.lo < region.hi)
+        if is_met.all():
+            points.append(_even_sample(part, slice(0, count)))
+            weights.append(np.full(count, load * np.prod(part.size[has_size] / box.size[has_size]) / count))
+    return np.concatenate(points), np.concatenate(weights)
 
 
 def _stratified_sample(backend: Backend, points: Array, share: float) -> np.ndarray:

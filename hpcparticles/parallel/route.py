@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.parallel.communicator import Message
-from hpcparticles.parallel.driver import Driver, dealt_to, rank_of
+from hpcparticles.parallel.communicator import Message, dealt_to, rank_of
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 
 

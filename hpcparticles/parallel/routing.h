@@ -78,7 +78,7 @@ KERNEL find_copies(Work work, Partition partition, const double* points, i32 dim
     }
 }
 
-// The bounds of every block's particles, in a tree like the partition's, and their periodic images.
+// The entries of a BlockTable, in a tree like the partition's, and their periodic images. Here each counts as a block.
 ARGUMENT struct Extents {
     const double* boxes;  // of the blocks, and then of the ranges by their middle blocks
     const double* shifts;
@@ -132,6 +132,26 @@ KERNEL distance_to_others(Work work, Extents extents, i32 home, const double* po
         double least = FAR;
         extents.within(point_at(points, row), least, home, [&](i32, i32, double gap2) { least = gap2; });
         distances[row] = least < FAR ? sqrt(least) : FAR;
+    }
+}
+
+INLINE bool region_holds(const Bounds& region, Point point) {
+    const bool is_from_lo = region.lo.x <= point.x && region.lo.y <= point.y && region.lo.z <= point.z;
+    return is_from_lo && point.x < region.hi.x && point.y < region.hi.y && point.z < region.hi.z;
+}
+
+// For blocks whose boxes tile space. `visits` counts the points in each entry that is still a group.
+KERNEL locate_in_regions(Work work, Extents extents, const i64* entry_blocks, i32 home, const double* points, i32 dims,
+                         i64* visits, i32* blocks) {
+    for (i64 row : work) {
+        const Point point{points[dims * row], points[dims * row + 1], dims > 2 ? points[dims * row + 2] : 0};
+        blocks[row] = i32(entry_blocks[home]);
+        if (region_holds(bounds_at(extents.boxes, home), point)) continue;
+        extents.within(point, 0.0, home, [&](i32 entry, i32, double) {
+            if (!region_holds(bounds_at(extents.boxes, entry), point)) return;
+            if (entry_blocks[entry] < 0) work.add(visits + entry, 1LL);
+            blocks[row] = i32(entry_blocks[entry]);
+        });
     }
 }
 

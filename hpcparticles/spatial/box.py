@@ -40,7 +40,8 @@ class Box:
                 numbers = np.array([0.0] * dims + [numbers.item()] * dims)
             lo, hi = numbers.reshape(2, dims)
         except (TypeError, ValueError):
-            raise InputError(f"{name} must be one side length, or two corners of {dims} numbers each") from None
+            edges = ", or three edges" if name == "box" else ""
+            raise InputError(f"{name} must be one side length, or two corners of {dims} numbers each{edges}") from None
         sides = zip(lo.tolist(), hi.tolist())
         if not all(-LARGEST_COORDINATE < low < high < LARGEST_COORDINATE for low, high in sides):
             raise InputError(f"{name} must be finite, with its upper corner above its lower one on every axis")

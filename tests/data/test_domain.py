@@ -160,3 +160,16 @@ def test_saving_replaces_no_file_behind_a_chain_of_results(folder):
     for result, path in chains:
         with pytest.raises(hp.InputError, match="overwrite"):
             hp.save(result, path)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize("shear", [0, 2.5])
+def test_a_box_may_be_three_edges(dims, shear):
+    from ase.cell import Cell
+
+    edges = np.array([[4, 0, 0], [shear, 5, 0], [0, 0, 6]])
+    points = np.random.default_rng(0).random((50, dims)) * 4
+    for box in (edges, edges.tolist(), edges.ravel().tolist(), Cell(edges)):
+        cells = hp.tessellate(points, box=box, periodic=True)
+        assert cells.volumes.sum() == pytest.approx(20 if dims == 2 else 120)
+        assert (cells.domain.lattice is None) == (shear == 0)

@@ -19,6 +19,15 @@ from hpcparticles.parallel import communicator
 
 _REQUEST = SimpleNamespace(Testall=lambda requests: True, Waitall=lambda waits: [wait() for wait in waits if wait])
 _MPI = SimpleNamespace(IN_PLACE=None, MIN=np.minimum, MAX=np.maximum, SUM=np.add, COMM_TYPE_SHARED=0, Request=_REQUEST)
+_MPI.BYTE, _MPI.Status = None, SimpleNamespace
+
+
+class Members:
+    """The ranks of a communicator. It is looked up by identity, so that a rank pays nothing for their number."""
+
+    def __init__(self, ranks):
+        self.ranks = list(ranks)
+        self.places = {rank: place for place, rank in enumerate(self.ranks)}
 
 
 class Rank:
@@ -30,24 +39,20 @@ class Rank:
         self.notes, self.buffers = deque(), defaultdict(deque)
 
     def Get_rank(self):
-        return self.members.index(self.rank)
+        return self.members.places[self.rank]
 
     def Get_size(self):
-        return len(self.members)
+        return len(self.members.ranks)
 
     def Split(self, color, key):
-        """Only into evenly spaced ranks. The part shares this rank's counts and its mail."""
-
-        def spaced(ranks):
-            members = range(ranks[0], ranks[-1] + 1, ranks[1] - ranks[0] if ranks[1:] else 1)
-            assert list(members) == ranks
-            return members
+        """The ranks keep their order. The part shares this rank's counts and its mail."""
+        self.counts["gathered"] += 8 * self.Get_size()
 
         def parts(colors):
             ranks = defaultdict(list)
-            for rank, each in zip(self.members, colors):
+            for rank, each in zip(self.members.ranks, colors):
                 ranks[each].append(rank)
-            return {each: spaced(own) for each, own in ranks.items()}
+            return {each: Members(own) for each, own in ranks.items()}
 
         return Part(self, self._collective("Split", color, parts)[color])
 
@@ -68,6 +73,7 @@ class Rank:
 
     def Allreduce(self, _, values, operation):
         name = "Allreduce", values.shape, values.dtype, operation
+        self.counts["gathered"] += values.nbytes
         values[...] = self._collective(name, values, lambda parts: functools.reduce(operation, parts).copy())
 
     def allgather(self, note):
@@ -77,9 +83,11 @@ class Rank:
         return pickle.loads(self._collective(("bcast", root), note, lambda notes: pickle.dumps(notes[root])))
 
     def Allgather(self, own, target):
+        self.counts["gathered"] += target.nbytes
         target[:] = self._collective("Allgather", own, np.concatenate)
 
     def Allgatherv(self, rows, target):
+        self.counts["gathered"] += target[0].nbytes
         target[0].reshape(-1)[:] = self._collective("Allgatherv", rows.reshape(-1), np.concatenate)
 
     def Alltoall(self, sent, received):
@@ -97,28 +105,30 @@ class Rank:
         self.counts["bytes"] += len(sent[0])
         received[0][:] = np.frombuffer(self._collective("Alltoallv", sent, deal)[self.Get_rank()], np.uint8)
 
-    def issend(self, note, rank, tag):
-        self.machine.ranks[self.members[rank]].notes.append(data := pickle.dumps(note, 5))
-        self._sent(len(data))
+    def Issend(self, sent, rank, tag):
+        self.machine.ranks[self.members.ranks[rank]].notes.append(bytearray(sent[0]))
+        self._sent(len(sent[0]))
 
-    def improbe(self, tag):
+    def Improbe(self, tag, status):
         if not self.notes:
             return None
-        self.held += len(self.notes[0])
-        return SimpleNamespace(recv=lambda: pickle.loads(self.notes.popleft()))
+        size = len(self.notes[0])
+        self.held += size
+        status.Get_count = lambda: size
+        return SimpleNamespace(Recv=lambda target: np.copyto(target[0], np.frombuffer(self.notes.popleft(), np.uint8)))
 
     def Ibarrier(self):
         self._collective("Ibarrier", None, len)
         return SimpleNamespace(Test=lambda: not self.notes)
 
     def Isend(self, data, rank, tag):
-        rank = self.members[rank]
+        rank = self.members.ranks[rank]
         self.machine.ranks[rank].buffers[self.rank].append(data.copy())
         self._sent(data.nbytes)
         self.machine.wake(rank, self.rank)
 
     def Irecv(self, target, rank, tag):
-        rank = self.members[rank]
+        rank = self.members.ranks[rank]
 
         def wait():
             if not self.buffers[rank]:
@@ -145,7 +155,8 @@ class Machine:
     """`run` gives each rank's result. `ranks[i].counts` then has its messages, bytes, collectives, seconds and peak."""
 
     def __init__(self, size, measures_memory=False):
-        self.ranks, self._measures_memory = [Rank(self, rank, range(size)) for rank in range(size)], measures_memory
+        everyone = Members(range(size))
+        self.ranks, self._measures_memory = [Rank(self, rank, everyone) for rank in range(size)], measures_memory
         self._ready, self._arrived, self._awaited = deque(range(size)), defaultdict(dict), {}
         self._scheduler, self._outcomes, self._arrival = None, {}, None
 
@@ -169,12 +180,12 @@ class Machine:
     def _file_arrival(self, rank):
         (members, call), self._arrival = self._arrival, None
         self._arrived[members][rank] = call
-        if len(self._arrived[members]) < len(members):
+        if len(self._arrived[members]) < len(members.ranks):
             return
-        names, parts, combines = zip(*map(self._arrived[members].pop, members))
+        names, parts, combines = zip(*map(self._arrived[members].pop, members.ranks))
         assert len(set(names)) == 1, f"the ranks are in different collectives: {set(names)}"
         self._outcomes[members] = combines[0](list(parts))
-        self._ready.extend(members)
+        self._ready.extend(members.ranks)
 
     def _resume(self, rank, task):
         tracemalloc.reset_peak()

@@ -32,7 +32,8 @@ from hpcparticles.spatial.lattice import TiltedBox
 
 _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 1 << 10, 1 << 19
 _NEAR_THE_BOX = 1 / 16  # of a side; so far out, an estimator that folds its own indices takes a particle as it is
-_RECORDED = (*INPUT_PATHS, "types", "frame", "timestep", "dataset", "columns", "lammps_units")
+_TIMES = ("frame", "timestep", "time", "redshift", "gigayears")
+_RECORDED = (*INPUT_PATHS, *_TIMES, "types", "dataset", "columns", "lammps_units")
 
 
 def _of_all_ranks(comm: Communicator, extent: Box) -> Box:

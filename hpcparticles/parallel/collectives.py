@@ -28,6 +28,8 @@ class Collectives:
     So an error inside `guard` hangs no one. Short sums are appended to that flag, and need no call of their own.
     """
 
+    is_pretended = False  # true of the ranks of a dry run
+
     def __init__(self, mpi: Comm | None = None) -> None:
         self.mpi: Any = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()

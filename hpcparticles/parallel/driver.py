@@ -55,6 +55,7 @@ class Driver:
     budget_bytes = math.inf  # for a rank's arrays; a method that depends on room reads it
     store: Store | None = None  # where blocks wait between steps, if they do not fit in memory
     scratch: Path | None = None
+    device: Backend | None = None  # the GPU that a job on the host may still use for some steps
 
     def __init__(
         self,
@@ -110,7 +111,7 @@ class Driver:
         """For a job, or a step of one, whose kernels run only there."""
         if isinstance(self.backend, CpuBackend):
             return self
-        return self.but(backend=trusted(CpuBackend(self._threads), self._threads, False))
+        return self.but(backend=trusted(CpuBackend(self._threads), self._threads, False), device=self.backend)
 
     def alone(self) -> Driver:
         """For a small job that this rank does by itself, on one thread and one block."""

@@ -65,7 +65,7 @@ def find_own_region(comm: Communicator, sample: np.ndarray) -> OwnRegion | None:
     if comm.any(not len(sample)):
         return None
     dims = sample.shape[1]
-    ordered = np.sort(sample[:: -(-len(sample) // _MOST_SAMPLES)].T, axis=1)
+    ordered = np.sort(np.random.default_rng(0).permutation(sample)[:_MOST_SAMPLES].T, axis=1)
     lo, hi = np.full(dims, -np.inf), np.full(dims, np.inf)
     cuts = np.zeros(dims, int)
     group, is_parted = comm, True

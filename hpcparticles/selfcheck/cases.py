@@ -73,6 +73,11 @@ def _stamps(how: Running, scale: float) -> Array:
     return _on_first_rank(how, comm.gather_rows(found.values)[np.argsort(comm.gather_rows(found.rows))])
 
 
+def _profiles(how: Running, scale: float) -> Array:
+    found = hp.profiles(halo(how, scale), _sample(0, 6), [0, 0.1, 0.3, 0.9], box=_BOX, periodic=True, **how)
+    return _on_first_rank(how, found.density)
+
+
 def _lens(how: Running, scale: float) -> Array:
     image = hp.estimate_density(halo(how, scale), _side(24, scale, 2), method="tsc", project="z", **how)
     return hp.lens(image, critical_density=1e4 * scale, **how).shear[0]
@@ -141,6 +146,7 @@ CASES = {
     "view": Case(_view, 1e-9),
     "sph image": Case(_sph_image, 1e-11, _GRIDS),
     "stamps": Case(_stamps, 1e-11),
+    "profiles": Case(_profiles, 1e-11, ("profiles",)),
     "lens": Case(_lens, 1e-11),
     "spectrum": Case(_spectrum, 1e-11, ("spectrum",)),
     "nfft 2D": Case(functools.partial(_nfft, 2), 1e-8, ("fourier",)),

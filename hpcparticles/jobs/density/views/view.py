@@ -100,6 +100,8 @@ class View:
     walled: bool = False  # whether the grid has points outside the box
     tiled: bool = False  # whether periodic images are particles in their own right, on a grid that does not wrap
     ends: tuple[bool, ...] = _NO_AXES  # whether the grid ends at open walls, along each axis
+    # A slice is one layer thick along the projected axis. Its pixels take the field's value at their centers.
+    is_slice: bool = False
 
     @classmethod
     def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:

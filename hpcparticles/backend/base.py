@@ -44,6 +44,8 @@ class Backend(ABC):
     description: str
     xp: ArrayModule
     tuning: Tuning
+    software: str = ""  # the versions of what compiles and runs the kernels, beside the package's own build
+    host_bytes: int = 0  # that this software takes of the host's memory
     threads: int = 1
     resident: bool = True  # whether one launch can reach all of a job's arrays
     rows_per_launch: int = 1 << 30
@@ -155,7 +157,7 @@ class Backend(ABC):
         return {label: order[run] for label, run in runs.items()}
 
     def bincount(self, labels: Array, count: int, weights: Array | None = None) -> Array:
-        """As NumPy's, with at least `count` entries. CuPy's refuses an empty array before version 14.2."""
+        """As NumPy's, with at least `count` entries. Sums of weights are doubles even if there are none."""
         if not len(labels):
             return self.xp.zeros(count, np.int64 if weights is None else np.float64)
         return self.xp.bincount(labels, weights=weights, minlength=count)

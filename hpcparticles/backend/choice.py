@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
+import functools
+import glob
+import os
+import sys
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Literal, TypeAlias, cast, get_args, overload
 
 from hpcparticles.backend.arrays import Array, is_device_array, to_host
@@ -13,29 +20,90 @@ from hpcparticles.errors import InputError, InputWarning, one_of
 
 BackendName: TypeAlias = Literal["auto", "cpu", "gpu"]
 BACKENDS = get_args(BackendName)
-_known_gpu_problem: list[str] = []  # looking for CuPy and a driver is slow, so a failure is remembered
+_DEVICE_FILES = "/dev/nvidia[0-9]*"
+_MOST_LETTERS = 300  # of another library's message
 forced_backend: contextvars.ContextVar[Backend | None] = contextvars.ContextVar("forced", default=None)  # for a trial
 
 
-def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object = None) -> Backend:
-    """If `sample` is a CuPy array its device is used; otherwise ranks share out the node's devices."""
+def describe_error(error: Exception) -> str:
+    """On one line. CuPy wraps a failed import in pages of advice, so that gives way to its cause."""
+    cause = error.__cause__ if isinstance(error, ImportError) and error.__cause__ else error
+    return " ".join(str(cause).split())[:_MOST_LETTERS] or type(cause).__name__
+
+
+def _is_writable(folder: Path) -> bool:
+    """Whether files can be made there, once it has been made itself."""
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    return os.path.isdir(existing) and os.access(existing, os.W_OK | os.X_OK)
+
+
+@contextlib.contextmanager
+def _writable_cupy_cache() -> Iterator[Path | None]:
+    """CuPy settles on its cache as it is imported, and fails if it cannot write there. Gives the folder, if so."""
+    given = os.environ.get("CUPY_CACHE_DIR")
+    folder = Path(given or os.path.expanduser("~/.cupy/kernel_cache")).absolute()
+    if "cupy" in sys.modules or _is_writable(folder):
+        yield None
+        return
+    import atexit
+    import shutil
+    import tempfile
+
+    os.environ["CUPY_CACHE_DIR"] = spare = tempfile.mkdtemp(prefix="hpcparticles-cupy-")
+    atexit.register(shutil.rmtree, spare, ignore_errors=True)
+    try:
+        yield folder
+    finally:
+        del os.environ["CUPY_CACHE_DIR"]
+        if given:
+            os.environ["CUPY_CACHE_DIR"] = given
+
+
+@functools.cache
+def _why_no_device() -> str:
+    """Empty if CuPy finds one. The search is slow and its outcome lasts, so it is remembered."""
+    try:
+        with _writable_cupy_cache() as unwritable:
+            from hpcparticles.backend.gpu import device_count
+        if not device_count():
+            return "CUDA finds no device"
+    except Exception as error:  # CuPy reports a missing library, driver or device in many ways
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return "CuPy is not installed; install hpcparticles[cuda12] or hpcparticles[cuda13]"
+        return describe_error(error)
+    if unwritable:
+        message = f"{unwritable} is not writable, so each run compiles the GPU's kernels anew; set CUPY_CACHE_DIR"
+        warnings.warn(f"{message} to a folder that is", InputWarning, stacklevel=2)
+    return ""
+
+
+@functools.cache
+def _has_device_files() -> bool:
+    """Whether the system gives this process a GPU, whatever CuPy makes of it."""
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not is_hidden and any(os.access(path, os.R_OK | os.W_OK) for path in glob.glob(_DEVICE_FILES))
+
+
+def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object = None, node_ranks: int = 1) -> Backend:
+    """If `sample` is a CuPy array its device is used; otherwise the node's ranks share out its devices."""
     if forced := forced_backend.get():
         return forced
-    if one_of("backend", name, BACKENDS) != "cpu" and not _known_gpu_problem:
-        try:
-            from hpcparticles.backend.gpu import GpuBackend
+    if one_of("backend", name, BACKENDS) == "cpu":
+        return CpuBackend(threads)
+    if problem := _why_no_device():
+        is_present = _has_device_files()
+    else:
+        from hpcparticles.backend.gpu import GpuBackend
 
-            return GpuBackend(node_rank, cast(Any, sample).device.id if is_device_array(sample) else None)
-        except ModuleNotFoundError:
-            _known_gpu_problem.append("CuPy is not installed; install hpcparticles[cuda12] or hpcparticles[cuda13]")
-        except NotImplementedError as error:
-            _known_gpu_problem.append(str(error))
-            if name == "auto":
-                warnings.warn(f"{error}; the CPU runs instead", InputWarning, stacklevel=2)
-        except Exception as error:  # CuPy reports a missing driver, device or compiler in many ways
-            _known_gpu_problem.append(" ".join(str(error).split())[:300] or type(error).__name__)
+        try:
+            return GpuBackend(node_rank, cast(Any, sample).device.id if is_device_array(sample) else None, node_ranks)
+        except Exception as error:  # it may pass, as a lack of memory does, so the next call tries again
+            problem, is_present = describe_error(error), True
     if name == "gpu":
-        raise InputError(f"no usable GPU: {_known_gpu_problem[0]}")
+        raise InputError(f"no usable GPU: {problem}")
+    if is_present:
+        message = f'the GPU is not used: {problem}. The CPU runs instead, as `backend="cpu"` has it do without a word'
+        warnings.warn(message, InputWarning, stacklevel=2)
     return CpuBackend(threads)
 
 
@@ -49,6 +117,6 @@ def like_input(array: Array | None, sample: object) -> Array | None:
         return array
     if is_device_array(array):
         return to_host(array)
-    import cupy
+    from hpcparticles.backend.gpu import upload
 
-    return cupy.asarray(array)
+    return upload(array).reshape(array.shape)

@@ -21,8 +21,12 @@ VECTOR_LEVELS = ("baseline", "avx2", "avx512")
 _CLAIMS_PER_THREAD = 64  # at least, so that threads end together
 _LARGEST_CLAIM = 4096  # items: long enough to hide the cost of a claim, and soon over if they turn out slow
 _LEAST_CLAIM_ALONE = 64  # of a thread that has all the items, once they have proved quick
+_LEAST_WATCHED_ITEMS = 1000  # of a launch whose progress can be asked
 _WORD = np.dtype(np.uint32)
 _OUT_OF_MEMORY = 2  # of `Progress::Outcome`
+
+# For a thread that shows progress: for each large launch that is running, a function that gives the share claimed.
+launches_under_way: dict[int, Callable[[], float]] = {}
 
 
 class _Progress(ctypes.Structure):
@@ -120,6 +124,17 @@ def locate_on_host(array: Array, writable: bool) -> int:
         return array.ctypes.data
 
 
+def _watched(items: int, claimed: Callable[[], float], function: Callable[..., object], *arguments: object) -> None:
+    if items < _LEAST_WATCHED_ITEMS:
+        function(*arguments)
+        return
+    try:
+        launches_under_way[id(claimed)] = claimed
+        function(*arguments)
+    finally:
+        launches_under_way.pop(id(claimed), None)
+
+
 def _share_items(
     kernel: Declaration, function: Callable[..., None], items: int, packed: Sequence[object], threads: int
 ) -> None:
@@ -133,7 +148,7 @@ def _share_items(
         if progress.outcome:
             _raise_outcome(progress, kernel)
 
-    map_in_threads(run, range(threads), threads)
+    _watched(items, lambda: cursor.value / items, map_in_threads, run, range(threads), threads)
 
 
 class CpuBackend(Backend):
@@ -177,7 +192,8 @@ class CpuBackend(Backend):
         if threads == 1:
             progress = _new_progress()
             claim = min(items // _CLAIMS_PER_THREAD + _LEAST_CLAIM_ALONE, _LARGEST_CLAIM)
-            function(_Work(items, claim, ctypes.addressof(progress), 0, 0), *packed)
+            work = _Work(items, claim, ctypes.addressof(progress), 0, 0)
+            _watched(items, lambda: progress.own_cursor / items, function, work, *packed)
             if progress.outcome:
                 _raise_outcome(progress, kernel)
         elif threads:

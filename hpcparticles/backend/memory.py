@@ -6,19 +6,19 @@ import contextlib
 import ctypes
 import functools
 import math
+import os
 import resource
 import sys
 from pathlib import Path
 
-import psutil
-
+CUPY_BYTES = 120 << 20  # an interpreter takes 200 MiB with CuPy, and 80 without
 _THREAD_SPACE = 72 << 20  # a stack, and an arena of the C library
 
 
 @functools.cache
 def node_memory() -> int:
     """The machine's memory, or the limit of an enclosing control group, which is how SLURM enforces --mem."""
-    limits = [psutil.virtual_memory().total]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, group = line.split(":", 2)
@@ -48,6 +48,8 @@ def address_room(threads: int) -> float:
     for kind, field, reserve in ((resource.RLIMIT_AS, "vms", _THREAD_SPACE), (resource.RLIMIT_DATA, "data", 1 << 23)):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
+            import psutil
+
             used = getattr(psutil.Process().memory_info(), field, 0)
             for_threads = reserve * threads if threads > 1 else 0
             room = min(room, limit - used - for_threads)

@@ -17,6 +17,7 @@ from hpcparticles.parallel.driver import Driver
 INTERPRETER_BYTES = 80 << 20  # Python, NumPy, HDF5 and MPI
 ASTROPY_BYTES = 20 << 20  # its units, which a job loads only to convert
 _ALWAYS_READ_BYTES = 4 << 20  # so that a bound that is far too low is refused by the job, which knows one that will do
+_BOUNDLESS_BYTES = 2.0**60
 _set_aside: ContextVar[float] = ContextVar("set_aside", default=0)
 
 
@@ -45,6 +46,8 @@ class MemoryLimit:
     address_bytes: float
     budget_bytes: float  # what is left for arrays, on the rank that has least
     scratch: Path | None
+    node_bytes: float
+    interpreter_bytes: float  # with the back end's libraries
     later_bytes: float = 0  # that the particles may prove to need; a bound that a refusal names has room for them
 
     @classmethod
@@ -55,11 +58,16 @@ class MemoryLimit:
         if scratch is not None and not Path(scratch).is_dir():
             raise InputError(f"the scratch folder {scratch} does not exist")
         bound = math.inf if memory is None else parse_bytes("memory", memory)
-        reserved, tasks = INTERPRETER_BYTES + held_bytes + _set_aside.get(), driver.comm.tasks_on_node()
-        address_bytes = address_room(driver.backend.threads)
-        budget = min(bound - reserved, node_memory() / tasks - INTERPRETER_BYTES, address_bytes)
+        interpreter = INTERPRETER_BYTES + driver.backend.host_bytes
+        reserved, tasks = interpreter + held_bytes + _set_aside.get(), driver.comm.tasks_on_node()
+        node_bytes, address_bytes = float(node_memory()), address_room(driver.backend.threads)
+        if getattr(driver.comm, "is_pretended", False):  # a dry run plans for another machine
+            node_bytes = address_bytes = _BOUNDLESS_BYTES
+        budget = min(bound - reserved, node_bytes / tasks - interpreter, address_bytes)
         folder = None if scratch is None else Path(scratch)
-        return cls(bound, reserved, tasks, address_bytes, driver.comm.min(float(budget)), folder)
+        return cls(
+            bound, reserved, tasks, address_bytes, driver.comm.min(float(budget)), folder, node_bytes, interpreter
+        )
 
     def bound_for(self, size: float) -> str:
         """The bound that leaves `size` bytes for arrays."""
@@ -76,9 +84,9 @@ class MemoryLimit:
 
     def require_of_node(self, size: float, what: str, remedy: str) -> None:
         """For a part of a job. The bound is left to the plan, which counts all parts."""
-        if size > node_memory() / self.tasks_on_node - INTERPRETER_BYTES:
+        if size > self.node_bytes / self.tasks_on_node - self.interpreter_bytes:
             ranks = "1 rank" if self.tasks_on_node == 1 else f"{self.tasks_on_node} ranks"
-            reason = f"the node has {format_bytes(node_memory())} for {ranks}"
+            reason = f"the node has {format_bytes(self.node_bytes)} for {ranks}"
         elif size > self.address_bytes:
             reason = f"the address limit (ulimit -v or -d) leaves {format_bytes(self.address_bytes)}"
         else:

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 from hpcparticles.backend import Backend
-from hpcparticles.backend.choice import forced_backend
+from hpcparticles.backend.choice import describe_error, forced_backend
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.declarations import kernel_subpackages, subpackage_folder
 from hpcparticles.errors import InputError, InputWarning
@@ -43,7 +43,7 @@ def _record(job: str, description: str) -> Path:
 
 
 def _passes(job: str, backend: Backend) -> bool:
-    record = _record(job, backend.description)
+    record = _record(job, f"{backend.description} {backend.software}")
     if os.path.exists(record):
         return True
     if isinstance(backend, CpuBackend):
@@ -62,12 +62,20 @@ def trusted(backend: Backend, threads: int, insists_on_gpu: bool) -> Backend:
     if job not in _TRIED or forced_backend.get() or getattr(backend, "level", None) == "baseline":
         return backend
     key = job, backend.description
-    with _one_trial_at_a_time:
-        if key not in _verdicts:
-            _verdicts[key] = _passes(job, backend)
-    if _verdicts[key]:
-        return backend
-    message = f"the {backend.description} differs from the CPU's baseline in a trial of this job; please report that"
+    try:
+        with _one_trial_at_a_time:
+            if key not in _verdicts:
+                _verdicts[key] = _passes(job, backend)
+    except Exception as error:  # CUDA's have no common class. A lack of memory may pass, so none is a verdict.
+        if isinstance(backend, CpuBackend):
+            raise
+        message = f"the {backend.description} failed in a trial of this job: {describe_error(error)}"
+    else:
+        if _verdicts[key]:
+            return backend
+        message = (
+            f"the {backend.description} differs from the CPU's baseline in a trial of this job; please report that"
+        )
     if insists_on_gpu:
         raise InputError(message)
     warnings.warn(f"{message}. The baseline runs in its place", InputWarning, stacklevel=2)

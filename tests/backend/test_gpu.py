@@ -158,6 +158,18 @@ for job in (lambda **how: hp.estimate_density(points, 48, **how).values,
 
 
 @pytest.mark.slow
+def test_one_array_may_be_larger_than_the_device():
+    program = """
+points = np.random.default_rng(0).random((300, 3))
+image = hp.estimate_density(points, 300, method="cic", project="z", backend="cpu")
+for job in (lambda **how: hp.power_spectrum(points, 48, box=1, method="cic", **how).power,
+            lambda **how: hp.lens(image, critical_density=1e4, **how).shear):
+    expected = job(backend="cpu")
+    np.testing.assert_allclose(job(backend="gpu"), expected, atol=1e-11 * abs(expected).max())"""
+    on_emulator(program, EMULATED_DEVICE_BYTES="600000")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("aware", ["0", "1"])
 def test_check_on_two_emulated_devices(aware):
     done = hpcparticles("info --check --backend auto", 2, env=EMULATED | {"HPCPARTICLES_CUDA_AWARE_MPI": aware})
@@ -191,6 +203,52 @@ def test_gpu_without_one_is_refused():
     done = hpcparticles("info --backend gpu", status=2, env={"CUDA_VISIBLE_DEVICES": ""})
     assert "no usable GPU" in done.stderr
     assert "back end      cpu" in hpcparticles("info --backend auto", env={"CUDA_VISIBLE_DEVICES": ""}).stdout
+
+
+def on_new_emulator(program, **env):
+    """Before CuPy is imported."""
+    start = "import sys\nfrom hpcparticles.backend import choice, choose_backend\n"
+    return run([sys.executable, "-W", "always", "-c", start + program], env=EMULATED | env)
+
+
+def test_ranks_that_share_a_device_share_its_room():
+    program = "print(*(choose_backend('gpu', 1, rank, None, 5).room_bytes() for rank in range(2)))"
+
+    def rooms(**env):
+        return on_new_emulator(program, EMULATED_DEVICE_BYTES="6000", **env).stdout.split()
+
+    assert rooms() == ["2000", "3000"]  # five ranks on two devices
+    assert rooms(CUPY_GPU_MEMORY_LIMIT="2500") == ["2000", "2500"]
+    assert rooms(SLURM_GPUS_PER_TASK="2") == ["6000", "6000"]
+
+
+def test_a_passing_lack_of_memory_is_told_and_forgotten():
+    program = """
+import cupy
+def full(*_): raise MemoryError("the device is full")
+sound, cupy.arange = cupy.arange, full
+print(choose_backend("auto", 1).name)
+cupy.arange = sound
+print(choose_backend("auto", 1).name)"""
+    done = on_new_emulator(program)
+    assert done.stdout.split() == ["cpu", "gpu"]
+    assert done.stderr.count("the GPU is not used: the device is full") == 1
+
+
+def test_a_device_without_cupy_is_mentioned(tmp_path):
+    program = f"""
+sys.modules["cupy"] = None
+choice._DEVICE_FILES = "{tmp_path}/nvidia[0-9]*"
+print(choose_backend("auto", 1).name)"""
+    assert not on_new_emulator(program, CUDA_VISIBLE_DEVICES="0").stderr
+    (tmp_path / "nvidia0").touch()
+    assert "not used: CuPy is not installed" in on_new_emulator(program, CUDA_VISIBLE_DEVICES="0").stderr
+    assert not on_new_emulator(program, CUDA_VISIBLE_DEVICES="").stderr
+
+
+def test_an_old_cupy_is_refused():
+    done = on_new_emulator("print(choose_backend('auto', 1).name)", EMULATED_CUPY_VERSION="14.1.1")
+    assert done.stdout == "cpu\n" and "install 14.2 or later" in done.stderr
 
 
 def test_a_rank_opens_a_context_only_on_its_own_device():

@@ -64,3 +64,26 @@ gpu.GpuBackend.start = faulty"""
     line, options = "density halo.npy --grid 4 -o out.h5 --backend ", {"prelude": fault, "env": EMULATED}
     assert "differs from the CPU" in hpcparticles(line + "gpu", status=2, **options).stderr
     assert "cpu (baseline)" in hpcparticles(line + "auto", **options).stdout
+
+
+@pytest.mark.slow
+def test_an_error_of_cuda_in_a_trial_is_no_traceback(folder, new_machine):
+    fault = """
+import hpcparticles.backend.gpu as gpu
+def faulty(*_):
+    raise RuntimeError("cudaErrorIllegalAddress")
+gpu.GpuBackend.start = faulty"""
+    line, options = "density halo.npy --grid 4 -o out.h5 --backend ", {"prelude": fault, "env": EMULATED}
+    for backend, status in ("gpu", 2), ("auto", 0):
+        said = hpcparticles(line + backend, status=status, **options).stderr
+        assert "failed in a trial of this job: cudaErrorIllegalAddress" in said
+        assert "Traceback" not in said
+
+
+def test_other_software_is_tried_anew(new_machine, monkeypatch):
+    tried = []
+    monkeypatch.setattr(trial, "passes", lambda job, backend: tried.append(job) or True)
+    backend = CpuBackend()
+    for backend.software in ("driver 12", "driver 12", "driver 13"):
+        first_use._passes("density", backend)
+    assert len(tried) == 2

@@ -6,6 +6,7 @@ from maps import masses_for
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpcparticles as hp
+from hpcparticles.backend import choose_backend
 
 
 def direct_sums(points, masses, sides, shells):
@@ -79,7 +80,8 @@ def test_the_hacc_spectrum_in_every_format(folder, real_data):
 def test_a_spectrum_that_may_be_aliased_is_checked_in_little_memory_too(team):
     """A shaken crystal, with room for the default's meshes and not for one twice as fine."""
     points = (np.indices((13,) * 3).reshape(3, -1).T + 0.02 * np.random.default_rng(0).random((13**3, 3))) / 13
-    bounded = hp.power_spectrum(team.part(points), 64, box=1, memory="110MiB", **team.options)
+    memory = (110 << 20) + choose_backend(team.options["backend"], 1).host_bytes
+    bounded = hp.power_spectrum(team.part(points), 64, box=1, memory=memory, **team.options)
     exact = team.once(lambda: hp.power_spectrum(points, 64, box=1, method="nfft").power)
     assert_allclose(bounded.power, exact, rtol=1e-3)
 

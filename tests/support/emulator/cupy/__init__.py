@@ -9,6 +9,8 @@ from types import SimpleNamespace
 
 import numpy as _np
 
+import hpcparticles.backend.memory
+
 from ._array import device_function as _device_function
 from ._array import from_host as _from_host
 from ._array import garbage as _garbage
@@ -16,6 +18,8 @@ from ._array import ndarray
 from ._kernels import RawModule
 
 __all__ = ["RawModule", "ndarray"]
+__version__ = os.environ.get("EMULATED_CUPY_VERSION", "14.2.0")
+hpcparticles.backend.memory.CUPY_BYTES = 0  # this stand-in loads no libraries
 FUNCTIONS = """
     arange argsort ascontiguousarray bincount compress concatenate cumsum expm1 flatnonzero floor full isin log1p
     maximum minimum searchsorted sort sqrt stack take unique where zeros
@@ -40,7 +44,9 @@ def empty_like(array):
 
 
 def get_default_memory_pool():
-    return SimpleNamespace(free_bytes=lambda: 0)
+    return SimpleNamespace(
+        free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: int(os.environ.get("CUPY_GPU_MEMORY_LIMIT", 0))
+    )
 
 
 opened_contexts = set()  # as in CUDA 12, setting a device opens one
@@ -64,10 +70,13 @@ class _Device:
 
 cuda = SimpleNamespace(
     Device=_Device,
+    PinnedMemory=bytearray,
+    PinnedMemoryPointer=lambda memory, offset: memoryview(memory)[offset:],
     get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
     driver=SimpleNamespace(ctxGetCurrent=lambda: len(opened_contexts)),
     runtime=SimpleNamespace(
         is_hip=False,
+        driverGetVersion=lambda: 12090,
         getDevice=lambda: ndarray.current_device,
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda number: {"name": b"emulated"},

@@ -83,6 +83,10 @@ class ndarray:
     def get(self):
         return self._values.copy()
 
+    def set(self, values):
+        assert (values.shape, values.dtype) == (self.shape, self.dtype)
+        self._values[...] = values
+
     def __len__(self):
         return len(self._values)
 

@@ -34,10 +34,29 @@ def shuffled_points(ranks: int, each: int) -> Callable[..., np.ndarray]:
     return lambda comm: points[comm.share(len(points))] if comm else points
 
 
-def density(ranks: int) -> Job:
-    own = shuffled_points(ranks, PARTICLES)
+def points_in_place(ranks: int, each: int) -> Callable[..., np.ndarray]:
+    """Each rank has one box of a Cartesian grid, as in a simulation."""
+    shape = np.ones(3, int)
+    rest = ranks
+    for axis in range(3):
+        shape[axis] = next(size for size in range(round(rest ** (1 / (3 - axis))), 0, -1) if rest % size == 0)
+        rest //= shape[axis]
+    corners = np.transpose(np.unravel_index(np.arange(ranks), shape)).repeat(each, axis=0)
+    points = (corners + np.random.default_rng(0).random((ranks * each, 3))) / shape
+    return lambda comm: points[comm.share(len(points))] if comm else points
+
+
+def _image_of(own: Callable[..., np.ndarray], ranks: int) -> Job:
     grid = round((GRID_POINTS_EACH * PARTICLES * ranks) ** (1 / 3))
     return lambda comm: hp.estimate_density(own(comm), grid, box=1, project="z", comm=comm, **ONE_THREAD).values
+
+
+def density(ranks: int) -> Job:
+    return _image_of(shuffled_points(ranks, PARTICLES), ranks)
+
+
+def density_in_place(ranks: int) -> Job:
+    return _image_of(points_in_place(ranks, PARTICLES), ranks)
 
 
 def stencils(ranks: int) -> Job:

@@ -20,11 +20,23 @@ from hpcparticles.spatial.neighbors import FAR
 _SAMPLES_PER_BLOCK = 1024  # a block's share then varies by about 1/√1024
 _LEAST_SAMPLED_BLOCKS = 16  # fewer blocks get as many samples as these, which costs little
 _PARTICLES_PER_EVEN_SAMPLE = 4  # evenly spread samples have less noise, so fewer do
+_SAMPLE_BYTES = 80  # a position and a weight, twice while they are joined, and a quarter more for even samples
+_SAMPLES_PER_ROOT = 54  # √(1024 × 225 / 80), for 225 bytes a particle in a block with its ghosts
 _UNLIMITED_CUTS = 64
 # A shuffle of all particles is a quarter of the work of TESS in the model for many ranks, so less than that is borne.
 _MOST_KEPT_WORK = 1.15  # of a block, over the mean
 _MOST_FURTHER_GHOSTS = 0.25  # for each particle
 _GHOST_SPACINGS = 4  # the ghosts' depth on both sides of an axis; a cube of n particles had 12 n^(2/3) on 32 ranks
+
+
+def _most_streamed_samples(points: float) -> int:
+    """On a rank. With this root, the samples take no more memory than a block that gets its full share of them."""
+    return max(int(_SAMPLES_PER_ROOT * math.sqrt(points)), _SAMPLES_PER_BLOCK * _LEAST_SAMPLED_BLOCKS)
+
+
+def cutting_bytes(points: float) -> float:
+    """What finding the cuts takes, on a rank that streams so many points."""
+    return _SAMPLE_BYTES * min(_most_streamed_samples(points), points)
 
 
 class Layers(NamedTuple):
@@ -98,6 +110,8 @@ class Partition:
         if total is None:
             total = comm.sum(chunks.count())
         size = _SAMPLES_PER_BLOCK * max(count, _LEAST_SAMPLED_BLOCKS)
+        if not chunks.in_memory:
+            size = min(size, comm.size * _most_streamed_samples(total / comm.size))
         share = min(size / max(total, 1), 1)
         parts, weights = [], []
         for chunk in chunks:
@@ -106,16 +120,16 @@ class Partition:
             parts.append(sample)
             weights.append(work * len(chunk.points) / max(len(sample), 1))
         if may_keep and not work_at and count >= comm.size > 1:
-            kept = KeptPartition.if_good(
-                comm, backend, count, np.concatenate(parts), np.concatenate(weights), loads, layers
-            )
-            if kept:
+            parts, weights = [np.concatenate(parts)], [np.concatenate(weights)]
+            if kept := KeptPartition.if_good(comm, backend, count, parts[0], weights[0], loads, layers):
                 return kept
         even_size = size // _PARTICLES_PER_EVEN_SAMPLE
         for box, load in loads:
             parts.append(_even_sample(box, comm.share(even_size)))
             weights.append(np.full(len(parts[-1]), load / even_size))
-        return cls(comm, backend, count, np.concatenate(parts), np.concatenate(weights), layers)
+        places, work = np.concatenate(parts), np.concatenate(weights)
+        del parts, weights
+        return cls(comm, backend, count, places, work, layers)
 
     def corners(self, block: int) -> Box:
         lo, hi = np.full(self.dims, -np.inf), np.full(self.dims, np.inf)

@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -8,11 +9,17 @@ from commands import assert_same_results, hpcparticles
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
+from hpcparticles.backend import CpuBackend
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.memory import plan as memory_plan
+from hpcparticles.memory.plan import least_spilled_bytes
+from hpcparticles.parallel.chunks import Chunk, Chunks
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.monitor import Monitor
+from hpcparticles.parallel.partition import Partition
+from hpcparticles.spatial.box import Box
 
 
 def lone_halo(count):
@@ -83,3 +90,13 @@ def test_a_digest_depends_on_every_value_and_not_on_the_ranks(team):
     assert digest(ranks, team.part(points), team.part(masses), streamed=True) == expected
     assert digest(alone, points[::-1], masses) != expected
     assert digest(alone, points, masses + (masses == 77)) != expected
+
+
+def test_cutting_many_blocks_of_a_stream_takes_no_more_than_is_planned():
+    chunk = Chunk(np.random.default_rng(0).random((20_000, 3)), {})
+    stream, total = Chunks(lambda: [chunk] * 300), 300 * 20_000
+    tracemalloc.start()
+    Partition.balance(Communicator(), CpuBackend(), 384, stream, [(Box(np.zeros(3), np.ones(3)), total)])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < least_spilled_bytes(total, 1, 1) < 16 << 20

@@ -93,14 +93,13 @@ class Stencils(Result):
 
     def linear_operator(self, operator: str) -> LinearOperator:
         """For SciPy's iterative solvers, in one process."""
-        from scipy.sparse.linalg import LinearOperator
+        from hpcparticles.jobs.stencils.linear_operator import StencilOperator
 
         if self.ranks > 1:
             raise InputError("SciPy's solvers work in one process; across ranks, use petsc")
         shape = (len(self.operators[one_of("operator", operator, self.operators)]), self.total)
         transposed = functools.cache(lambda: self.matrix(operator).T)
-        product = functools.partial(self.apply, operator)
-        return LinearOperator(shape, product, lambda values: transposed() @ values, product, float)
+        return StencilOperator(shape, functools.partial(self.apply, operator), lambda values: transposed() @ values)
 
     def petsc(self, operator: str) -> Any:  # noqa: ANN401 - petsc4py is optional
         """An assembled `PETSc.Mat` on the ranks of the job. Its vectors are split as the nodes are."""

@@ -7,6 +7,7 @@ import pytest
 from clouds import cloud, sphere
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
+from scipy.sparse.linalg import aslinearoperator
 
 import hpcparticles as hp
 
@@ -182,3 +183,13 @@ def test_equations_assemble_into_one_system(team):
         assert_allclose(system.linear_operator() @ solution, system.rhs, atol=1e-10)
     with pytest.raises(hp.InputError, match="has 0"):
         hp.assemble(nodes, 20, equations[:1], **team.options)
+
+
+def test_a_linear_operator_refuses_a_mask_and_is_else_its_matrix():
+    stencils = hp.build_stencils(np.random.default_rng(0).random((40, 2)), 9, operators=["dx"])
+    operator, matrix = stencils.linear_operator("dx"), stencils.matrix("dx")
+    values = np.arange(40.0)
+    for product in (lambda a, x: a @ x, lambda a, x: a.T @ x, lambda a, x: a.dot(x[:, None]), lambda a, x: a.H * x):
+        np.testing.assert_allclose(product(operator, values), product(aslinearoperator(matrix), values), atol=1e-9)
+        with pytest.raises(hp.InputError, match="mask"):
+            product(operator, np.ma.masked_greater(values, 30))

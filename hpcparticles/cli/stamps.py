@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import hpcparticles as hp
 from hpcparticles.cli import mapping
@@ -15,6 +16,20 @@ from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
 _SHEET = Picture(panels=2, side=512)  # a full one takes about as much as this
+
+
+def add_halo_choice(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--min-mass", metavar="M", help="of a catalog's halos, such as 1e13Msun")
+    parser.add_argument("--hosts", action="store_true", help="leave out a catalog's subhalos")
+
+
+def open_centers(session: Session, path: Path | None) -> Any:  # noqa: ANN401 - a catalog or particles
+    centers = session.open_second("centers", path)
+    if not session.options.hosts:
+        return centers
+    if not isinstance(centers, hp.Catalog):
+        raise InputError("--hosts needs a halo catalog as the centers")
+    return centers.hosts()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--sights", type=int, metavar="N", help="random lines of sight for each center, in its place")
     parser.add_argument("--up", type=mapping.direction, metavar="A,B,C", help="by default z, or y for a view along z")
-    parser.add_argument("--min-mass", metavar="M", help="of a catalog's halos, such as 1e13Msun")
-    parser.add_argument("--hosts", action="store_true", help="leave out a catalog's subhalos")
+    add_halo_choice(parser)
     mapping.add_quantities(parser)
     mapping.add_estimator(parser)
     shared.add_seed(parser)
@@ -50,11 +64,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         settings |= {name: getattr(options, name) for name in ("sights", "seed", "min_mass")}
         particles = session.open_input(mapping.needed_fields(options))
         checkpoint = session.checkpoint()
-        centers = session.open_second("centers", files[0] if files else None) or options.centers
-        if options.hosts:
-            if not isinstance(centers, hp.Catalog):
-                raise InputError("--hosts needs a halo catalog as the centers")
-            centers = centers.hosts()
+        centers = open_centers(session, files[0] if files else None) or options.centers
         settings |= session.bounds(_SHEET) | session.domain(particles) | session.running
         result = hp.stamps(particles, centers, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         session.note_box(result, mapping.printed_length_unit(options, result))

@@ -51,7 +51,7 @@ class Targets:
             centers = open_centers(centers, comm=cast(Comm, particle_input.comm))
         if not isinstance(centers, Catalog):
             if min_mass is not None:
-                raise InputError("min_mass needs a halo catalog as the centers")
+                raise InputError("`min_mass` needs a halo catalog as the `centers`")
             points = _checked_centers(all_points(particle_input, centers, "centers"))
             return cls(points, np.arange(len(points)), len(points))
         catalog = catalog_in_units(particle_input, centers)
@@ -72,24 +72,30 @@ class Targets:
             raise InputError(f"{name} must be one value, or one for each of the {self.count} centers, not {len(value)}")
         return [value[row] for row in self.rows.tolist()]
 
-    def lengths(self, units: Units, name: str, value: Any) -> list[Any]:  # noqa: ANN401
+    def named_radii(self, name: str, value: object) -> np.ndarray | None:
+        """What a text such as "4R200" stands for. None if the value is no such text."""
         match = _RADIUS_MULTIPLE.fullmatch(value) if isinstance(value, str) else None
         if match is None:
-            value = as_length(value, units, name)
-            return self.each(name, value, np.ndim(value) == 0)
+            return None
         radii = {kind.lower(): each for kind, each in (self.catalog.radii if self.catalog else {}).items()}
         if (kind := match[2].lower().removesuffix("c")) not in radii:
             known = ", ".join(self.catalog.radii) if self.catalog and radii else "no radii"
             raise InputError(
                 f"{name} is in units of {match[2]}, which needs a halo catalog that has it; this has {known}"
             )
-        own = radii[kind][self.rows]
+        return float(match[1] or 1) * radii[kind][self.rows].astype(float)
+
+    def lengths(self, units: Units, name: str, value: Any) -> list[Any]:  # noqa: ANN401
+        own = self.named_radii(name, value)
+        if own is None:
+            value = as_length(value, units, name)
+            return self.each(name, value, np.ndim(value) == 0)
         if not (own > 0).all():
             raise InputError(
-                f"{(~(own > 0)).sum()} halos have no {match[2]}, as that in row {self.rows[(own > 0).argmin()]}; "
-                f"raise min_mass"
+                f"{(~(own > 0)).sum()} halos have no {value}, as that in row {self.rows[(own > 0).argmin()]}; "
+                f"raise `min_mass`"
             )
-        return (float(match[1] or 1) * own).tolist()
+        return own.tolist()
 
     def directions(self, name: str, value: Any) -> list[Any]:  # noqa: ANN401
         return self.each(name, value, is_one_direction(value))
@@ -120,7 +126,7 @@ def require_space_for_stamps(driver: Driver, limit: MemoryLimit, request: Densit
 def _checked_centers(centers: object) -> np.ndarray:
     points = to_host(real_array(centers, "centers")).astype(float)
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
-        raise InputError(f"centers must have shape (n, 3), or be densest:N or a catalog, not {points.shape}")
+        raise InputError(f"centers must have shape (n, 3), or be a catalog, not {points.shape}")
     if not np.isfinite(points).all():
         row = int(np.isfinite(points).all(axis=1).argmin())
         raise InputError(f"row {row} of the centers is not finite: {points[row].tolist()}")
@@ -177,7 +183,7 @@ class StampViews:
         """Center by center, each with all its lines of sight."""
         has_project = not (isinstance(self.project, str) and self.project == "z")
         if self.width is None or (self.sights is not None and has_project):
-            raise InputError("stamps need a width, and take either project or sights")
+            raise InputError("stamps need a `width`, and take either `project` or `sights`")
         widths, depths = (targets.lengths(units, name, getattr(self, name)) for name in ("width", "depth"))
         projects, ups = (targets.directions(name, getattr(self, name)) for name in ("project", "up"))
         grids = []

@@ -1,0 +1,1 @@
+"""Radial profiles about many centers."""

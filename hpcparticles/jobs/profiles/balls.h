@@ -1,0 +1,135 @@
+// Sums particles over the shells of many balls, in one pass that neither sorts nor moves them.
+//
+// The balls are listed in each cell of a grid that they meet. The grid is endless, and folded into a table, so its
+// cells can be as small as the balls however large the box is. A particle tests only the balls in its own bucket.
+#pragma once
+#include "jobs/profiles/shells.h"
+#include "spatial/geometry.h"
+
+namespace profiles {
+
+// One periodic image of a center, in the frame of the line of sight. With rings, it is a cylinder along the last axis.
+enum BallColumn { BALL_CENTER, BALL_INVERSE_SCALE2 = 3, BALL_HALF_DEPTH, BALL_RADIUS, BALL_COLUMNS };
+// The sums of a shell. Those of the fields follow.
+enum SumColumn { SUM_COUNT, SUM_MASS, SUM_FIELDS };
+EXPORT(BALL_CENTER, BALL_INVERSE_SCALE2, BALL_HALF_DEPTH, BALL_RADIUS, BALL_COLUMNS, SUM_COUNT, SUM_MASS, SUM_FIELDS);
+
+// In cells. A coordinate is rounded by 1e-16 of its cell's number, which stays below MOST_CELLS.
+constexpr double CELL_SLACK = 1e-3;
+constexpr double MOST_CELLS = 1e11;
+EXPORT(MOST_CELLS);
+
+ARGUMENT struct FoldedGrid {
+    double inverse_sides[3];
+    i64 folds[3];  // powers of two
+
+    INLINE i64 bucket(i64 i, i64 j, i64 k) const {
+        return ((i & (folds[0] - 1)) * folds[1] + (j & (folds[1] - 1))) * folds[2] + (k & (folds[2] - 1));
+    }
+    INLINE i64 bucket_of(Point point) const {
+        return bucket(floor_index(point.x * inverse_sides[0]), floor_index(point.y * inverse_sides[1]),
+                      floor_index(point.z * inverse_sides[2]));
+    }
+};
+
+// The cells that a ball spans along one axis. No two of them share a bucket.
+struct CellRange {
+    double center;
+    i64 first, last;
+    bool is_folded;
+
+    INLINE CellRange(const FoldedGrid& grid, int axis, double coordinate, double reach)
+        : center(coordinate * grid.inverse_sides[axis]),
+          first(floor_index(center - reach * grid.inverse_sides[axis] - CELL_SLACK)),
+          last(floor_index(center + reach * grid.inverse_sides[axis] + CELL_SLACK)),
+          is_folded(last - first >= grid.folds[axis]) {
+        if (is_folded) last = first + grid.folds[axis] - 1;
+    }
+
+    // The least squared distance, in cells, to any cell that shares the bucket.
+    INLINE double gap2(i64 cell) const {
+        if (is_folded) return 0;
+        return squared(greater(fabs(center - double(cell) - 0.5) - 0.5 - CELL_SLACK, 0.0));
+    }
+};
+
+// Takes a place in each bucket that a ball meets. With no `listed`, it only counts.
+KERNEL list_balls(Work work, const double* balls, FoldedGrid grid, i32 are_rings, i32* next_places, i32* listed) {
+    for (i64 number : work) {
+        const double* ball = balls + number * BALL_COLUMNS;
+        const double radius = ball[BALL_RADIUS];
+        const double radius2 = squared(radius * grid.inverse_sides[0]);
+        const CellRange x(grid, 0, ball[BALL_CENTER], radius);
+        const CellRange y(grid, 1, ball[BALL_CENTER + 1], radius);
+        const CellRange z(grid, 2, ball[BALL_CENTER + 2], are_rings ? ball[BALL_HALF_DEPTH] : radius);
+        for (i64 i = x.first; i <= x.last; ++i)
+            for (i64 j = y.first; j <= y.last; ++j)
+                for (i64 k = z.first; k <= z.last; ++k) {
+                    if (x.gap2(i) + y.gap2(j) + (are_rings ? 0 : z.gap2(k)) > radius2) continue;
+                    const i32 place = work.add(next_places + grid.bucket(i, j, k), 1);
+                    if (listed) listed[place] = i32(number);
+                }
+    }
+}
+
+// Bucket b lists the balls from starts[b] up to starts[b + 1].
+ARGUMENT struct ListedBalls {
+    FoldedGrid grid;
+    const i32* starts;
+    const i32* listed;
+    const double* balls;
+    const i32* owners;  // the center of each ball
+    double frame[9];    // rows of right, up and sight
+    i32 are_rings;
+
+    INLINE Point in_frame(Point point) const {
+        if (!are_rings) return point;
+        return {dot(point_at(frame, 0), point), dot(point_at(frame, 1), point), dot(point_at(frame, 2), point)};
+    }
+
+    // Squared, and in the unit of the edges. It is FAR beyond the ends of a cylinder.
+    INLINE double distance2(i32 number, Point point) const {
+        const double* ball = balls + i64(number) * BALL_COLUMNS;
+        const Point offset = point - point_at(ball + BALL_CENTER, 0);
+        if (!are_rings) return norm2(offset) * ball[BALL_INVERSE_SCALE2];
+        const double across2 = (squared(offset.x) + squared(offset.y)) * ball[BALL_INVERSE_SCALE2];
+        const bool is_within = (-ball[BALL_HALF_DEPTH] <= offset.z) & (offset.z < ball[BALL_HALF_DEPTH]);
+        return is_within ? across2 : FAR;
+    }
+};
+
+// `fields` has a row for each, of the values times the masses. With no `masses`, each is 1.
+ARGUMENT struct Carried {
+    const double* masses;
+    const double* fields;
+    i64 field_count;
+    i64 rows;
+
+    INLINE void add(const Work& work, i64 row, double* sums) const {
+        work.add(sums + SUM_COUNT, 1.0);
+        if (masses) work.add(sums + SUM_MASS, masses[row]);
+        for (i64 field = 0; field < field_count; ++field)
+            work.add(sums + SUM_FIELDS + field, fields[field * rows + row]);
+    }
+};
+
+// `sums` has `copies` of `copy_size` entries, so that threads need not wait for each other. Each goes by center, by
+// the number of edges within a particle's distance, and by SumColumn.
+KERNEL sum_shells(Work work, const double* points, Carried carried, ListedBalls index, Shells shells, i64 copies,
+                  i64 copy_size, double* sums) {
+    double* own = sums + work.worker() % copies * copy_size;
+    const double outermost2 = shells.outermost2();
+    for (i64 row : work) {
+        const Point point = index.in_frame(point_at(points, row));
+        const i64 bucket = index.grid.bucket_of(point);
+        for (i32 place = index.starts[bucket]; place < index.starts[bucket + 1]; ++place) {
+            const i32 ball = index.listed[place];
+            const double distance2 = index.distance2(ball, point);
+            if (distance2 >= outermost2) continue;
+            const i64 shell = i64(index.owners[ball]) * shells.edge_count + shells.edges_within(distance2);
+            carried.add(work, row, own + shell * (SUM_FIELDS + carried.field_count));
+        }
+    }
+}
+
+}  // namespace profiles

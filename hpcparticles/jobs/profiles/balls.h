@@ -113,23 +113,92 @@ ARGUMENT struct Carried {
     }
 };
 
-// `sums` has `copies` of `copy_size` entries, so that threads need not wait for each other. Each goes by center, by
-// the number of edges within a particle's distance, and by SumColumn.
-KERNEL sum_shells(Work work, const double* points, Carried carried, ListedBalls index, Shells shells, i64 copies,
-                  i64 copy_size, double* sums) {
-    double* own = sums + work.worker() % copies * copy_size;
-    const double outermost2 = shells.outermost2();
-    for (i64 row : work) {
-        const Point point = index.in_frame(point_at(points, row));
-        const i64 bucket = index.grid.bucket_of(point);
-        for (i32 place = index.starts[bucket]; place < index.starts[bucket + 1]; ++place) {
-            const i32 ball = index.listed[place];
-            const double distance2 = index.distance2(ball, point);
-            if (distance2 >= outermost2) continue;
-            const i64 shell = i64(index.owners[ball]) * shells.edge_count + shells.edges_within(distance2);
-            carried.add(work, row, own + shell * (SUM_FIELDS + carried.field_count));
+// The steps for a particle and a ball. `sums` go by center, by the number of edges within a distance, and by SumColumn.
+struct Pass {
+    Work work;
+    const double* points;
+    Carried carried;
+    ListedBalls index;
+    Shells shells;
+    double* sums;
+
+    INLINE Point point(i64 row) const { return index.in_frame(point_at(points, row)); }
+    INLINE void add(i64 row, i32 ball, double distance2) const {
+        const i64 shell = i64(index.owners[ball]) * shells.edge_count + shells.edges_within(distance2);
+        carried.add(work, row, sums + shell * (SUM_FIELDS + carried.field_count));
+    }
+};
+
+#if ON_GPU
+
+INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
+    for (i64 row = first; row < stop; ++row) {
+        const Point point = pass.point(row);
+        const i64 bucket = pass.index.grid.bucket_of(point);
+        for (i32 place = pass.index.starts[bucket]; place < pass.index.starts[bucket + 1]; ++place) {
+            const i32 ball = pass.index.listed[place];
+            const double distance2 = pass.index.distance2(ball, point);
+            if (distance2 < pass.shells.outermost2()) pass.add(row, ball, distance2);
         }
     }
+}
+
+#else
+
+// No processor can foresee how many balls a particle has, or which of them hold it. So pairs wait in a list, whose
+// entries are always written and then counted or not.
+struct WaitingPairs {
+    static constexpr int CAPACITY = 512;  // the lists stay in the first cache
+    static constexpr int AT_ONCE = 4;     // few buckets have more balls
+    i32 rows[CAPACITY + AT_ONCE], places[CAPACITY + AT_ONCE];
+
+    INLINE void add_those_inside(const Pass& pass, int count) {
+        const double outermost2 = pass.shells.outermost2();
+        double distances2[CAPACITY + AT_ONCE];
+        int inside = 0;
+        for (int pair = 0; pair < count; ++pair) {
+            const i32 ball = pass.index.listed[places[pair]];
+            const double distance2 = pass.index.distance2(ball, pass.point(rows[pair]));
+            rows[inside] = rows[pair];
+            places[inside] = ball;
+            distances2[inside] = distance2;
+            inside += i32(distance2 < outermost2);
+        }
+        for (int pair = 0; pair < inside; ++pair) pass.add(rows[pair], places[pair], distances2[pair]);
+    }
+};
+
+INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
+    WaitingPairs pairs;
+    int count = 0;
+    for (i64 row = first; row < stop; ++row) {
+        const i64 bucket = pass.index.grid.bucket_of(pass.point(row));
+        i32 place = pass.index.starts[bucket];
+        const i32 end = pass.index.starts[bucket + 1];
+        do {
+            for (int next = 0; next < WaitingPairs::AT_ONCE; ++next) {
+                pairs.rows[count + next] = i32(row);
+                pairs.places[count + next] = place + next;
+            }
+            count += lesser(end - place, WaitingPairs::AT_ONCE);
+            place += WaitingPairs::AT_ONCE;
+            if (count >= WaitingPairs::CAPACITY) {
+                if (pass.work.interrupted()) return;
+                pairs.add_those_inside(pass, count);
+                count = 0;
+            }
+        } while (place < end);
+    }
+    pairs.add_those_inside(pass, count);
+}
+
+#endif
+
+// Each item is `run` rows. `sums` has `copies` of `copy_size` entries, so that threads need not wait for each other.
+KERNEL sum_shells(Work work, const double* points, i64 run, Carried carried, ListedBalls index, Shells shells,
+                  i64 copies, i64 copy_size, double* sums) {
+    const Pass pass{work, points, carried, index, shells, sums + work.worker() % copies * copy_size};
+    for (i64 item : work) sum_rows(pass, item * run, lesser((item + 1) * run, carried.rows));
 }
 
 }  // namespace profiles

@@ -136,13 +136,15 @@ class ShellSums:
 
     def add(self, points: Array, columns: dict[str, Array]) -> None:
         backend = self.backend
+        run = max(backend.tuning.pass_rows // backend.tuning.team_size, 1)
         for rows in backend.launch_slices(len(points)):
             count = rows.stop - rows.start
             masses = columns["mass"][rows] if "mass" in columns else None
             fields = backend.xp.stack([columns[name][rows] for name in self.fields]) if self.fields else None
-            arguments = points[rows], _Carried(masses, fields, len(self.fields), count), self.balls, self.shells
+            carried = _Carried(masses, fields, len(self.fields), count)
+            sums = len(self._copies), math.prod(self.shape), self._copies
             backend.launch(
-                "profiles.sum_shells", count, *arguments, len(self._copies), math.prod(self.shape), self._copies
+                "profiles.sum_shells", -(-count // run), points[rows], run, carried, self.balls, self.shells, *sums
             )
 
     def totals(self) -> np.ndarray:

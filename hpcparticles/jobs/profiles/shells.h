@@ -5,9 +5,10 @@
 // The leading bits of a positive double rise with it, evenly in its logarithm. So a table by those bits knows how many
 // edges lie below a squared distance, but for the few that share its bits.
 ARGUMENT struct Shells {
-    const double* squares;  // of the edges, and then infinity
+    const double* squares;   // of the edges, and then infinity
     const i32* edges_below;  // by key, from the first on
-    i64 first_key, last_key;
+    i64 first_key;
+    i64 last_key;
     i32 dropped_bits;
     i32 edge_count;
 

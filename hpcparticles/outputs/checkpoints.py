@@ -20,7 +20,7 @@ from hpcparticles.data.result import without_folders
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError, InputWarning, Interrupted
 from hpcparticles.outputs.fields import StoredResult
-from hpcparticles.outputs.hdf5 import Replicated, open_result, write_result
+from hpcparticles.outputs.hdf5 import Layout, Replicated, open_result, write_result
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.partial_files import Leftovers
 from hpcparticles.outputs.protection import explaining, refusal, require_place, require_writable, stored_kind
@@ -192,7 +192,7 @@ class Checkpoint(Checkpoints):
                 warnings.warn(message, InputWarning, stacklevel=2)
             return None
         with open_result(self.path) as file:
-            rows = StoredResult(file, self._comm, mapped=job in _LARGE_JOBS).group("rows")
+            rows = StoredResult(file, self.path, self._comm, mapped=job in _LARGE_JOBS).group("rows")
             if "checksums" in notes and notes["checksums"] != self._checksums(rows):
                 raise InputError(_DAMAGED)
         return State(rows, notes["notes"])
@@ -228,7 +228,8 @@ class Checkpoint(Checkpoints):
         if self._comm.rank == 0:
             self._require_replaceable()  # another run may have taken the name since
         with OutputFiles(self._comm, overwrite=True) as files:
-            write_result(files, self.path, "checkpoint", {"job": self._job, "checksum": zlib.crc32(text)}, datasets)
+            attributes = {"job": self._job, "checksum": zlib.crc32(text)}
+            write_result(files, self.path, Layout.of(files.comm, "checkpoint", attributes, datasets))
         self._saved_at = time.monotonic()
         self.resumed = True
         if self._comm.any(self._signalled):

@@ -7,6 +7,7 @@ import functools
 import json
 import typing
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
@@ -28,7 +29,7 @@ from hpcparticles.data.storage import (
 )
 from hpcparticles.data.types import Setting
 from hpcparticles.data.units import Units
-from hpcparticles.outputs.hdf5 import Replicated
+from hpcparticles.outputs.hdf5 import Replicated, read_rows
 from hpcparticles.parallel.communicator import Communicator
 
 Contents = tuple[dict[str, Setting], dict[str, Array | Replicated | None]]  # attributes and datasets
@@ -89,7 +90,7 @@ def _datasets_in(group: h5py.Group) -> dict[str, h5py.Dataset]:
     return {path: item for path in paths if isinstance(item := group[path], h5py.Dataset)}
 
 
-def _shapes_in(file: h5py.File, kind: str) -> dict[str, tuple[int, ...]]:
+def _shapes_in(file: h5py.Group, kind: str) -> dict[str, tuple[int, ...]]:
     datasets = _datasets_in(file)
     shapes = {path: dataset.shape for path, dataset in datasets.items()}
     for path in checked_attributes(kind):
@@ -101,11 +102,12 @@ def _shapes_in(file: h5py.File, kind: str) -> dict[str, tuple[int, ...]]:
 
 
 class StoredResult:
-    """An open result file, from which this rank takes its part. Attributes that no field takes are the parameters."""
+    """A result in an open file, of which this rank takes its part. Attributes that no field takes are parameters."""
 
-    def __init__(self, file: h5py.File, comm: Communicator, mapped: bool) -> None:
+    def __init__(self, file: h5py.Group, path: Path, comm: Communicator, mapped: bool) -> None:
         """With `mapped`, arrays are read from the disk only where they are used."""
         self.file = file
+        self.path = path
         self.comm = comm
         self.mapped = mapped
         self._kind = str(file.attrs["kind"])
@@ -119,7 +121,7 @@ class StoredResult:
     def restore(self, kind: type[Result]) -> Result:
         values: dict[str, Any] = {
             "domain": recorded_domain(self.attributes),
-            "_file": self.file.filename,
+            "_file": str(self.path),
             "base_units": recorded_units(self.attributes) or Units(),
         }
         for name in RECORDED:
@@ -136,12 +138,10 @@ class StoredResult:
         return values
 
     def _read(self, dataset: h5py.Dataset, rows: slice) -> Array:
-        if dataset.dtype.kind == "S":
-            return np.char.decode(dataset[rows], "utf-8", "surrogatepass")
-        if self.mapped and dataset.size and (offset := dataset.id.get_offset()):
+        if self.mapped and dataset.dtype.kind != "S" and dataset.size and (offset := dataset.id.get_offset()):
             with contextlib.suppress(OSError):  # as under ulimit -v
-                return np.memmap(self.file.filename, dataset.dtype, "r", offset, dataset.shape)[rows]
-        return dataset[rows]
+                return np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)[rows]
+        return read_rows(dataset, rows)
 
     def group(self, path: str, rows: slice | None = None) -> dict[str, Array]:
         members = {}

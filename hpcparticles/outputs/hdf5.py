@@ -19,6 +19,7 @@ from hpcparticles.data.storage import ESCAPED_NAME, ESCAPED_PARAMETERS
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.reading import NO_LOCKING, open_hdf5, reading
+from hpcparticles.outputs.journal import JournaledFile
 from hpcparticles.outputs.names import distinct_names, identifier
 from hpcparticles.outputs.writing import in_rounds, reserve, write_arrays
 from hpcparticles.parallel.communicator import Communicator, message_limit
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 # The layout of HDF5 1.8 is the oldest with checksums on its metadata, and with attributes of over 64 KiB.
-_LAYOUT_VERSIONS = ("v108", "v108")
+LAYOUT_VERSIONS = ("v108", "v108")
 _METADATA_BYTES = 1 << 16  # the space that is reserved for it
 
 
@@ -40,7 +41,7 @@ class Replicated(NamedTuple):
     values: ArrayLike
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     rows: np.ndarray
     start: int
     total: int
@@ -56,7 +57,7 @@ def hdf5_mode() -> str:
     return f"{h5py.version.hdf5_version}, {way}"
 
 
-def _is_storable(text: str) -> bool:
+def is_storable(text: str) -> bool:
     """HDF5 takes UTF-8, up to the first zero."""
     return not any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in text)
 
@@ -67,7 +68,7 @@ def storable_parameters(parameters: Mapping[str, Setting]) -> dict[str, Setting]
     escaped = {}
     for name, value in parameters.items():
         texts = [each for each in (value if isinstance(value, list | tuple) else [value]) if isinstance(each, str)]
-        if name and "/" not in name and all(map(_is_storable, [name, *texts])):
+        if name and "/" not in name and all(map(is_storable, [name, *texts])):
             attributes[name] = value
         else:
             escaped[name] = np.asarray(value, object).tolist()
@@ -82,7 +83,7 @@ def _stored_paths(paths: list[str]) -> dict[str, str]:
     groups = {path: [str(group) for group in PurePosixPath(path).parents] for path in paths}
 
     def spell(path: str) -> str:
-        if _is_storable(path) and {"", "."}.isdisjoint(path.split("/")) and known.isdisjoint(groups[path]):
+        if is_storable(path) and {"", "."}.isdisjoint(path.split("/")) and known.isdisjoint(groups[path]):
             return path
         group, _, name = path.partition("/")
         return f"{group}/{identifier(name)}"
@@ -104,49 +105,62 @@ def _own_rows(comm: Communicator, dataset: Array | Replicated) -> np.ndarray:
     return np.char.encode(rows, "utf-8", "surrogatepass") if rows.dtype.kind == "U" else rows
 
 
-def _part_of(comm: Communicator, dataset: Array | Replicated) -> _Part:
+def part_of(comm: Communicator, dataset: Array | Replicated) -> Part:
     rows = _own_rows(comm, dataset)
     bounds = comm.bounds(len(rows))
     dtype = np.result_type(*comm.allgather(rows.dtype)).newbyteorder("=")
     on_disk = comm.any(isinstance(rows, np.memmap | DiskRows) and rows.dtype == dtype)
-    return _Part(rows if on_disk else np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1], on_disk)
+    return Part(rows if on_disk else np.ascontiguousarray(rows, dtype), bounds[comm.rank], bounds[-1], on_disk)
+
+
+class Layout(NamedTuple):
+    """What a file or a group is to hold. `paths` says under which path each dataset is stored."""
+
+    attributes: Mapping[str, Setting]
+    parts: Mapping[str, Part]
+    paths: Mapping[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        comm: Communicator,
+        kind: str,
+        attributes: Mapping[str, Setting],
+        datasets: Mapping[str, Array | Replicated | None],
+    ) -> Layout:
+        """Each rank's rows follow those of the rank before.
+
+        An attribute "dataset/name" goes on that dataset, and an attribute or dataset that is None is left out.
+        """
+        given = {name: dataset for name, dataset in datasets.items() if dataset is not None}
+        paths = _stored_paths(list(given))
+        parts = {paths[name]: part_of(comm, dataset) for name, dataset in given.items()}
+        attributes = {**attributes, "format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
+        for name, stored in paths.items():
+            if stored != name:
+                attributes[f"{stored}/{ESCAPED_NAME}"] = json.dumps(name.partition("/")[2])
+        return cls(attributes, parts, paths)
 
 
 def write_result(
-    files: OutputFiles,
-    path: Path,
-    kind: str,
-    attributes: Mapping[str, Setting],
-    datasets: Mapping[str, Array | Replicated | None],
-    add: Callable[[h5py.File, Mapping[str, str]], None] | None = None,
+    files: OutputFiles, path: Path, layout: Layout, add: Callable[[h5py.File, Mapping[str, str]], None] | None = None
 ) -> None:
-    """Each rank's rows follow those of the rank before.
-
-    An attribute "dataset/name" goes on that dataset, and an attribute or dataset that is None is left out.
-    `add` may put more into the file's layout, and is told under which path each dataset is stored.
-    """
-    comm = files.comm
-    given = {name: dataset for name, dataset in datasets.items() if dataset is not None}
-    stored_paths = _stored_paths(list(given))
-    parts = {stored_paths[name]: _part_of(comm, dataset) for name, dataset in given.items()}
-    attributes = {**attributes, "format_version": FORMAT_VERSION, "kind": kind, "version": __version__}
-    for name, stored in stored_paths.items():
-        if stored != name:
-            attributes[f"{stored}/{ESCAPED_NAME}"] = json.dumps(name.partition("/")[2])
+    """`add` may put more into the file, and is told the layout's `paths`."""
+    comm, parts = files.comm, layout.parts
     with files.writing(path) as partial:
         offsets = None
         if comm.rank == 0:
             # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
             reserve(partial, _METADATA_BYTES + sum(part.total * part.row_bytes for part in parts.values()))
-            with h5py.File(partial, "w", libver=_LAYOUT_VERSIONS, **NO_LOCKING) as file:
-                offsets = _lay_out(file, attributes, parts)
+            with h5py.File(partial, "w", libver=LAYOUT_VERSIONS, **NO_LOCKING) as file:
+                offsets = lay_out(file, layout.attributes, parts)
                 if add:
-                    add(file, stored_paths)
+                    add(file, layout.paths)
             reserve(partial, partial.stat().st_size)
-        _write_parts(comm, partial, parts, comm.broadcast(offsets))
+        write_parts(comm, partial, parts, comm.broadcast(offsets), is_laid_out=True)
 
 
-def _lay_out(file: h5py.File, attributes: Mapping[str, Setting], parts: Mapping[str, _Part]) -> dict[str, int]:
+def lay_out(file: h5py.Group, attributes: Mapping[str, Setting], parts: Mapping[str, Part]) -> dict[str, int]:
     """Creates contiguous, allocated, unfilled datasets, and returns where each starts."""
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -163,20 +177,23 @@ def _lay_out(file: h5py.File, attributes: Mapping[str, Setting], parts: Mapping[
     return {name: dataset.id.get_offset() or 0 for name, dataset in datasets.items()}  # an empty one has no offset
 
 
-def _write_parts(comm: Communicator, path: Path, parts: Mapping[str, _Part], offsets: Mapping[str, int]) -> None:
+def write_parts(
+    comm: Communicator, path: Path, parts: Mapping[str, Part], offsets: Mapping[str, int], is_laid_out: bool
+) -> None:
+    """Parallel h5py can help only if the file `is_laid_out` on the disk already."""
     starts = {name: offsets[name] + part.start * part.row_bytes for name, part in parts.items()}
     for name, part in parts.items():
         if part.on_disk:
             for first, rows in in_rounds(comm, part.rows):
                 write_arrays(comm, path, [(starts[name] + first * part.row_bytes, rows)])
     in_memory = {name: part for name, part in parts.items() if not part.on_disk}
-    if comm.size > 1 and h5py.get_config().mpi and ":" not in str(path):
+    if is_laid_out and comm.size > 1 and h5py.get_config().mpi and ":" not in str(path):
         _write_with_mpio(comm, path, in_memory)
     else:
         write_arrays(comm, path, [(starts[name], part.rows) for name, part in in_memory.items() if part.rows.size])
 
 
-def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, _Part]) -> None:
+def _write_with_mpio(comm: Communicator, path: Path, parts: Mapping[str, Part]) -> None:
     # The writes are independent, since h5py would skip, and so hang, a collective one that is empty on some rank.
     with io_info() as info, h5py.File(path, "r+", driver="mpio", comm=comm.mpi, info=info) as file:
         for name, part in parts.items():
@@ -203,8 +220,16 @@ def _opened_if_ours(path: Path) -> Iterator[h5py.File | None]:
         if not (path.is_file() and h5py.is_hdf5(path)):
             yield None
             return
-        with open_hdf5(path) as file:
+        with (
+            JournaledFile(path) as journaled,
+            h5py.File(journaled, "r") if journaled.changes else open_hdf5(path) as file,
+        ):
             yield file if "format_version" in file.attrs and "kind" in file.attrs else None
+
+
+def read_rows(dataset: h5py.Dataset, rows: slice) -> np.ndarray:
+    values = dataset[rows]
+    return np.char.decode(values, "utf-8", "surrogatepass") if dataset.dtype.kind == "S" else values
 
 
 def is_result(path: Path) -> bool:
@@ -223,6 +248,11 @@ def open_result(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
+def step_path(number: int) -> str:
+    """In a series."""
+    return f"steps/{number:06}"
+
+
 def describe_result(path: Path) -> dict[str, str]:
     with open_result(path) as file:
         lines = {name: str(np.asarray(value).tolist()) for name, value in file.attrs.items()}
@@ -231,5 +261,9 @@ def describe_result(path: Path) -> dict[str, str]:
             if isinstance(item, h5py.Dataset):
                 lines[f"/{name}"] = f"{item.shape} {item.dtype}"
 
-        file.visititems(describe)
+        if lines["kind"] != "series":
+            file.visititems(describe)
+        elif times := file["times"][:].tolist():
+            lines["steps"] = f"{len(times)}, at times from {times[0]:g} to {times[-1]:g}"
+            lines["the last holds"] = ", ".join(file[step_path(len(times) - 1)])
         return lines

@@ -34,7 +34,7 @@ def _take_permissions(partial: Path, target: Path, more: int = 0) -> None:
         partial.chmod(stat.S_IMODE(old.st_mode) | more)
 
 
-def _flush(path: Path, flags: int) -> None:
+def flush(path: Path, flags: int = os.O_RDWR) -> None:
     descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)
@@ -144,7 +144,7 @@ class OutputFiles:
                 _take_permissions(output.partial, output.target, stat.S_IRUSR | stat.S_IWUSR)
         yield output.partial
         comm.check()
-        _flush(output.partial, os.O_RDWR)  # on every rank, since it reaches only the cache of its own node
+        flush(output.partial)  # on every rank, since it reaches only the cache of its own node
         comm.check()
 
     def _commit(self) -> None:
@@ -162,7 +162,7 @@ class OutputFiles:
             self.comm.check()
         for folder in self._leftovers:
             with contextlib.suppress(OSError):
-                _flush(folder, os.O_RDONLY)
+                flush(folder, os.O_RDONLY)
 
     def __enter__(self) -> OutputFiles:
         return self

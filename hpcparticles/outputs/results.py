@@ -6,6 +6,9 @@ import functools
 import importlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import h5py
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import INPUT_PATHS, Result, without_folders
@@ -14,7 +17,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
 from hpcparticles.outputs.fields import StoredResult, contents_of
 from hpcparticles.outputs.formats import PICTURE, writer_for
-from hpcparticles.outputs.hdf5 import open_result, storable_parameters, write_result
+from hpcparticles.outputs.hdf5 import Layout, open_result, storable_parameters, write_result
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.samples import contents_of_particles, require_equal_lengths, restore_particles
 from hpcparticles.outputs.tables import write_tables
@@ -23,6 +26,9 @@ from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.plots.dispatch import require_result
 from hpcparticles.plots.style import Style
+
+if TYPE_CHECKING:
+    from hpcparticles.outputs.series import Series
 
 
 @collective()
@@ -75,14 +81,16 @@ def save(
         write(files, Path(path), result, width=width, scale=scale, pen_up=pen_up, pen_down=pen_down, feed=feed)
 
 
-def _accept(files: OutputFiles, result: Result | Particles) -> None:
+def require_whole(result: Result | Particles, comm: Communicator) -> None:
     require_result(result)
-    if result.ranks != files.comm.size and not getattr(result, "_replicated", False):
-        raise InputError(
-            f"the result is held by {result.ranks} ranks and saved by {files.comm.size}; pass the job's comm"
-        )
+    if result.ranks != comm.size and not getattr(result, "_replicated", False):
+        raise InputError(f"the result is held by {result.ranks} ranks and saved by {comm.size}; pass the job's `comm`")
     if isinstance(result, Particles):
         require_equal_lengths(result)
+
+
+def _accept(files: OutputFiles, result: Result | Particles) -> None:
+    require_whole(result, files.comm)
     for name in INPUT_PATHS:
         if isinstance(source := result.parameters.get(name), str):
             files.add_input(Path(source))
@@ -101,16 +109,20 @@ def write(files: OutputFiles, path: Path, result: Result | Particles, **options:
     writer(files, path, result, **given)
 
 
+def layout_of(result: Result | Particles, comm: Communicator) -> Layout:
+    if isinstance(result, Particles):
+        attributes, datasets = contents_of_particles(result, comm)
+    else:
+        attributes, datasets = contents_of(result, comm)
+    parameters = storable_parameters(without_folders(result.parameters))
+    return Layout.of(comm, result.kind, parameters | attributes, datasets)
+
+
 def write_hdf5(files: OutputFiles, path: Path, result: Result | Particles) -> None:
     add = None
-    if isinstance(result, Particles):
-        attributes, datasets = contents_of_particles(result, files.comm)
-    else:
-        attributes, datasets = contents_of(result, files.comm)
-        if (grid := result._grid()) and grid.paths and not grid.is_stack:
-            add = functools.partial(add_vtk_hdf, grid)
-    parameters = storable_parameters(without_folders(result.parameters))
-    write_result(files, path, result.kind, parameters | attributes, datasets, add)
+    if isinstance(result, Result) and (grid := result._grid()) and grid.paths and not grid.is_stack:
+        add = functools.partial(add_vtk_hdf, grid)
+    write_result(files, path, layout_of(result, files.comm), add)
 
 
 @collective(own=["results"])
@@ -163,8 +175,8 @@ def write_frames(files: OutputFiles, path: Path, results: Iterable[Result], styl
 
 
 @collective()
-def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
-    """The result in a file of any release, as the type that its job returns.
+def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles | Series:
+    """The result in a file of any release, as the type that its job returns, or a `Series`.
 
     Parameters
     ----------
@@ -183,17 +195,23 @@ def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles:
     return read_result(Communicator.of(comm), Path(path))
 
 
-def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result | Particles:
+def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result | Particles | Series:
     with comm.guard(), open_result(path) as file:
-        kind = file.attrs["kind"]
-        if kind == Particles.kind:
-            return restore_particles(StoredResult(file, comm, mapped))
-        if kind not in JOBS:
-            cause = (
-                "its run goes on from it with `resume=True`"
-                if kind == "checkpoint"
-                else "it needs a later hpcparticles"
-            )
-            raise InputError(f"it is a {kind} file, not a result; {cause}")
-        module = importlib.import_module(f"hpcparticles.jobs.{kind}.result")
-        return StoredResult(file, comm, mapped).restore(getattr(module, JOBS[kind].result))
+        if file.attrs["kind"] != "series":
+            return restored(file, path, comm, mapped)
+    from hpcparticles.outputs.series import Series
+
+    return Series._for_reading(path, comm, mapped)
+
+
+def restored(group: h5py.Group, path: Path, comm: Communicator, mapped: bool) -> Result | Particles:
+    kind = group.attrs["kind"]
+    if kind == Particles.kind:
+        return restore_particles(StoredResult(group, path, comm, mapped))
+    if kind not in JOBS:
+        cause = (
+            "its run goes on from it with `resume=True`" if kind == "checkpoint" else "it needs a later hpcparticles"
+        )
+        raise InputError(f"it is a {kind} file, not a result; {cause}")
+    module = importlib.import_module(f"hpcparticles.jobs.{kind}.result")
+    return StoredResult(group, path, comm, mapped).restore(getattr(module, JOBS[kind].result))

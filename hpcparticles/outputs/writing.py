@@ -24,13 +24,13 @@ Placed = tuple[int, np.ndarray]  # an offset in bytes, and the array that belong
 Section = Iterable[np.ndarray]  # one rank's chunks of text, as bytes
 
 
-def reserve(path: Path, size: int) -> None:
-    """Claims the space now, so that a full disk fails on one rank before any data is written."""
+def reserve(path: Path, size: int, start: int = 0) -> None:
+    """Claims the space from `start` on now, so that a full disk fails on one rank before any data is written."""
     # Where a file system cannot, the C library writes the blocks itself, which it refuses for a file open to append.
     with path.open("rb+") as stream:
         try:
-            if size and hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(stream.fileno(), 0, size)
+            if size > start and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(stream.fileno(), start, size - start)
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
                 raise

@@ -49,14 +49,15 @@ def convert(values: Values, source: Unit | str, target: Unit | str, units: Units
         if units.hubble is None:
             raise InputError(
                 f"{what} needs the Hubble parameter, to go from {source.base} to {target.base} with an h in only one "
-                "of those, and the input does not give it; give --hubble"
+                "of those, and the input does not give it; "
+                "give `particles.units = particles.units.overridden(hubble=...)`"
             )
         factor *= units.hubble ** (source.h_power - target.h_power)
     if source.a_power != target.a_power:
         if units.scale_factor is None:
             raise InputError(
                 f"{what} needs the scale factor, to go between comoving and physical units, and the input does not "
-                "give it; give --scale-factor"
+                "give it; give `particles.units = particles.units.overridden(scale_factor=...)`"
             )
         factor *= units.scale_factor ** (source.a_power - target.a_power)
     if source.is_logarithmic:
@@ -96,8 +97,8 @@ def stated_unit(value: object) -> Unit | None:
 def length_target(units: Units, given: Unit, what: str) -> Unit:
     if units.length is None:
         raise InputError(
-            f"{what} is in {given}, and the positions have no unit; give them one, as with --length-unit, "
-            "or give plain numbers"
+            f"{what} is in {given}, and the positions have no unit; give them one, as with "
+            "`hp.Particles(..., units=hp.Units(length=...))`, or give plain numbers"
         )
     return units._length_unit()
 
@@ -154,5 +155,5 @@ def require_same_time(own: Units, units: Units) -> None:
     if not math.isclose(own.scale_factor, units.scale_factor, rel_tol=_SAME_TIME):
         raise InputError(
             f"the catalog is at the scale factor {own.scale_factor:g}, and the snapshot at {units.scale_factor:g}; "
-            "give --scale-factor if the snapshot's is wrong"
+            "give `units = units.overridden(scale_factor=...)` if the snapshot's is wrong"
         )

@@ -188,7 +188,7 @@ def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], 
     if declared.lattice is not None and any(periodic):
         raise InputError(
             "the input's box is tilted (triclinic), so an upright box is not its period; only tessellate takes a "
-            "tilted box, and periodic=False (--no-periodic) cuts an open one out of it"
+            "tilted box, and `periodic=False` cuts an open one out of it"
         )
     box = Box.parse(value, len(periodic), periodic)
     is_flat_list = len(periodic) == 3 and hasattr(value, "__len__") and len(value) == 6  # type: ignore[arg-type]
@@ -198,7 +198,7 @@ def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], 
         if not is_a_cut and not box.holds(measure(None)):
             raise InputError(
                 f"the box {[*box.lo.tolist(), *box.hi.tolist()]} could be two corners, or a cell's lengths and angles; "
-                f'give corners as a pair, or as --box "{describe_box((box.lo, box.hi))}", and a cell as its lattice'
+                f"give corners as `box=({tuple(box.lo.tolist())}, {tuple(box.hi.tolist())})`, and a cell as its edges"
             )
     return box
 
@@ -214,8 +214,8 @@ def _opened_where_cut(box: Box, declared: Particles) -> Box:
     if (box.periodic & ~is_period & ~is_within).any():
         raise InputError(
             f"the box {describe_box((box.lo, box.hi))} is neither the input's periodic box, "
-            f"{describe_box(declared.box)}, nor within it; say whether it wraps, by --periodic or --no-periodic "
-            "(periodic=), or give a window"
+            f"{describe_box(declared.box)}, nor within it; say whether it wraps, by `periodic=True` or "
+            "`periodic=False`, or give a `window`"
         )
     return Box(box.lo, box.hi, tuple((box.periodic & is_period).tolist()))
 

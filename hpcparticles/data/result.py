@@ -117,6 +117,10 @@ class Result:
         """That of the snapshot, as Astropy's, or None."""
         return self.base_units.cosmology
 
+    def _derived_rows(self, comm: Ranks) -> Table:
+        """Datasets that only other programs read, by path: this rank's rows of each."""
+        return {}
+
     def _summary(self) -> str:
         raise NotImplementedError
 

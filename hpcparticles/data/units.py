@@ -124,12 +124,12 @@ class Units:
 
     def _length_unit(self) -> Unit:
         if self.length is None:
-            raise InputError("the input names no unit of length; give --length-unit, or a Units to the particles")
+            raise InputError("the input names no unit of length; give `hp.Particles(..., units=hp.Units(length=...))`")
         return unit_named(self.length, has_no_time=True)._replace(a_power=int(self._is_comoving))
 
     def _mass_unit(self) -> Unit:
         if self.mass is None:
-            raise InputError("the input names no unit of mass; give --mass-unit, or a Units to the particles")
+            raise InputError("the input names no unit of mass; give `hp.Particles(..., units=hp.Units(mass=...))`")
         return unit_named(self.mass, has_no_time=True)
 
     def __str__(self) -> str:

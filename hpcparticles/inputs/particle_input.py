@@ -127,7 +127,7 @@ class ParticleInput:
         if self.units.length and (axis_unit := other.particles.parameters.get(AXIS_UNIT)):
             raise InputError(
                 f"{name} are in {axis_unit}, which does not convert to {self.units.length}; "
-                "to use them as they are, choose them with --columns"
+                "to use them as they are, choose them with `columns`"
             )
         if unit or own.length is None:
             return dataclasses.replace(other, units=self.units.overridden(mass=own.mass))

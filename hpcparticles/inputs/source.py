@@ -125,6 +125,8 @@ class ParticleSource:
         """What a result records of its input."""
         recorded = {name: value for name, value in self.input.particles.parameters.items() if name in _RECORDED}
         flags = self.domain.periodic
+        if (scale_factor := self.input.units.scale_factor) and scale_factor != 1:
+            recorded.setdefault("redshift", 1 / scale_factor - 1)
         recorded |= {"left_out": self.rows - self.total} if self.total < self.rows else {}
         recorded |= {"input_unit": self.input.units.length} if self.input.units.length else {}
         return recorded | {"particles": self.rows, "periodic": flags[0] if len(set(flags)) == 1 else flags}

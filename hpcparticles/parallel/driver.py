@@ -73,7 +73,7 @@ class Driver:
                 threads = self.comm.default_threads()
             threads = whole_number("threads", threads, 1, _MOST_THREADS)
             self.asked_blocks = None if blocks is None else whole_number("blocks", blocks, 1, _MOST_BLOCKS)
-            chosen = choose_backend(backend, threads, place, sample)
+            chosen = choose_backend(backend, threads, place, sample, self.comm.tasks_on_node())
             self.backend: Backend = trusted(chosen, threads, backend == "gpu")
         self.block_count = self.comm.size
         self.monitor = current_monitor()

@@ -148,7 +148,7 @@ def test_the_masses_prove_the_units_or_those_are_asked_for(tmp_path, length, meg
     snapshot = hp.read_particles(snapshots.gadget_binary(tmp_path / "snap", 100 * POINTS, 100, masses))
     assert snapshot.units.length == length
     if length is None:
-        with pytest.raises(hp.InputError, match="--length-unit"):
+        with pytest.raises(hp.InputError, match=r"Units\(length="):
             hp.estimate_density(snapshot, 2, units="Msun/Mpc**3")
     else:
         mean = hp.estimate_density(snapshot, 2, units="Msun/Mpc**3").values.mean()

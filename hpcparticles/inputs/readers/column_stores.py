@@ -32,7 +32,7 @@ def _read_columns(
         for name in request.columns or ()
     ]
     if len(chosen) > 4:
-        raise InputError("--columns takes up to three coordinates and then the mass")
+        raise InputError("`columns` takes up to three coordinates and then the mass")
     names = [name_and_unit(title)[0] for title in titles]
     axes = chosen[:3]
     if not axes and not request.dataset and all(len(each.shape) == 1 for each in columns.values()):
@@ -111,7 +111,7 @@ def read_fits(request: ReadRequest) -> Particles:
         named = [each for number, each in tables.items() if wanted in (number, each.name or None)]
         if len(named or tables) > 1:
             listing = ", ".join(f"{number} {each.name}".strip() for number, each in tables.items())
-            raise InputError(f"it has several tables; choose one with --dataset: {listing}")
+            raise InputError(f"it has several tables; choose one with `dataset`: {listing}")
         (table,) = named or tables.values()
         columns: dict[str, Stored] = {name: _FitsColumn(table, name) for name in table.columns.names}
         units = {column.name: (column.unit or "").strip() for column in table.columns}

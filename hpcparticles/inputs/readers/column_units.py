@@ -53,7 +53,7 @@ def state_units(
     elif len(set(axes)) > 1 and not are_chosen:
         raise InputError(
             f"its coordinates have different units: {', '.join(unit or 'none' for unit in axes)}; "
-            "to use them as they are, choose them with --columns"
+            "to use them as they are, choose them with `columns`"
         )
     elif axes[0] and not are_chosen:
         particles.parameters[AXIS_UNIT] = axes[0]

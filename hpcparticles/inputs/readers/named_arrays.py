@@ -108,7 +108,7 @@ def _separate_axes(arrays: Mapping[str, Stored]) -> dict[str, list[str]]:
         folders[posixpath.dirname(name)].append(name)
     found = {}
     for folder, names in folders.items():
-        with contextlib.suppress(InputError):  # names that are ambiguous leave the choice to --dataset
+        with contextlib.suppress(InputError):  # names that are ambiguous leave the choice to `dataset`
             found[folder] = [names[place] for place in axis_columns([posixpath.basename(each) for each in names])]
     return {folder: axes for folder, axes in found.items() if len(axes) > 1}
 
@@ -140,11 +140,11 @@ def position_arrays(arrays: Mapping[str, Stored], dataset: str | None) -> list[s
         return next(iter(choices.values()))
     if not choices:
         raise InputError(
-            "there is no (N, 1), (N, 2) or (N, 3) array of positions, nor x, y and z; choose with --dataset; "
+            "there is no (N, 1), (N, 2) or (N, 3) array of positions, nor x, y and z; choose with `dataset`; "
             f"the file has {listing}"
         )
     raise InputError(
-        f"several arrays could be the positions; choose one with --dataset: {', '.join(list(choices)[:20])}"
+        f"several arrays could be the positions; choose one with `dataset`: {', '.join(list(choices)[:20])}"
     )
 
 

@@ -17,7 +17,7 @@ from hpcparticles.inputs.readers.text_file import TextFile
 from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, WORD, RowReader, is_whole
 from hpcparticles.parallel.communicator import Communicator
 
-_REMEDY = "choose the coordinates with --columns"
+_REMEDY = "choose the coordinates with `columns`"
 _COUNTED_ROWS = 1000  # of each rank, which are looked at for row numbers
 
 
@@ -30,7 +30,7 @@ def _leading_axes(table: TableLayout) -> list[int]:
     if not 0 < len(columns) <= 3 or (is_named and table.width > 3) or any(map(meaning, names)):
         listing = ", ".join(table.titles[:20]) or f"1 to {table.width}"
         raise InputError(
-            f"cannot tell what the columns {listing} are; choose with --columns, as in 1,2,3 or x,y,z,mass"
+            f"cannot tell what the columns {listing} are; choose with `columns`, as in 1,2,3 or x,y,z,mass"
         )
     whole = [column for column in columns if all(map(is_whole, table.cells(column)))]
     for column in whole if len(table.sample) >= LEAST_EVIDENCE and whole != columns else ():
@@ -46,17 +46,17 @@ def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
         if len(chosen) > table.width or "x" not in map(canonical, chosen):
             raise InputError(
                 f"the table has {table.width} columns and no header, "
-                "so --columns must number them, or name them in order, x among them"
+                "so `columns` must number them, or name them in order, x among them"
             )
         table.set_titles(chosen + [""] * (table.width - len(chosen)))
         chosen = []
     if len(chosen) > 4:
-        raise InputError("--columns takes up to three coordinates and then the mass")
+        raise InputError("`columns` takes up to three coordinates and then the mass")
     columns = [table.find(column) for column in chosen] or axis_columns(table.titles)
     mass = columns[3:] or ([table.find("mass")] if table.meant("mass") else [])
     if mass and not columns[3:] and not is_unit_of_mass(table.units[mass[0]]):
         if table.names[mass[0]] != "m":
-            raise InputError(f"{table.titles[mass[0]]} names no unit of mass; to use it as it is, give it to --columns")
+            raise InputError(f"{table.titles[mass[0]]} names no unit of mass; to use it as it is, give it to `columns`")
         mass = []  # such as M (mag)
     return [column for column in columns[:3] if column not in mass], mass
 

@@ -180,7 +180,7 @@ class TableLayout:
         if (cells == from_zero or from_one) and self.width > 1 and len(self.sample) > 1:
             raise InputError(
                 f"line {self.first + 1}, {' '.join(cells[:9])}, may be a point or the numbers of the columns; "
-                "give --header yes or --header no, with --columns if need be"
+                "give `header=True` or `header=False`, with `columns` if need be"
             )
 
     def _count_above(self, above: list[list[str]]) -> int | None:
@@ -194,7 +194,7 @@ class TableLayout:
         if not is_count or len(above) > _MOST_TITLES + len(counts):
             raise InputError(
                 "it seems to be a format with a header of its own, not a plain table; if the rows from line "
-                f"{self.first + 1} on are the particles, choose their coordinates with --columns"
+                f"{self.first + 1} on are the particles, choose their coordinates with `columns`"
             )
         return counts[-1] if counts else None
 
@@ -203,7 +203,7 @@ class TableLayout:
         if self.width >= _LEAST_TRANSPOSED_WIDTH and 1 < len(self.sample) <= _MOST_TRANSPOSED_ROWS and not is_chosen:
             raise InputError(
                 f"it has {len(self.sample)} long rows, so the table looks transposed; "
-                "save it with one particle in each row, or choose the coordinates with --columns"
+                "save it with one particle in each row, or choose the coordinates with `columns`"
             )
         numbers = [(column, cell) for row in self.sample for column, cell in enumerate(row)]
         numbers = [pair for pair in numbers if self.dialect.decimal_comma and self.dialect.number(pair[1]) is not None]
@@ -260,7 +260,7 @@ class TableLayout:
         matches = matches or [place for place, each in enumerate(self.names) if each == name]
         matches = matches or (self.meant(name) if name == meaning(name) else [])
         if len(matches) > 1:
-            raise InputError(f"several columns are named {name!r}; choose by number with --columns")
+            raise InputError(f"several columns are named {name!r}; choose by number with `columns`")
         return matches[0] if matches else self.titles.index(find_name(column, self.titles, "the table"))
 
 

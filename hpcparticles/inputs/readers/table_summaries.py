@@ -99,7 +99,7 @@ def closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> t
             break
         closing.candidates.append(_Candidate(lines.first + index, next(iter(labels.values()), None), numbers))
     if footer and len(closing.left_out) < footer and lines.first > table.first + 1:
-        raise InputError(f"--footer can leave out at most {len(closing.left_out)} rows of this table")
+        raise InputError(f"`footer` can leave out at most {len(closing.left_out)} rows of this table")
     return lines._replace(data=bytes(data)), closing
 
 
@@ -162,8 +162,8 @@ def leave_out_summaries(comm: Communicator, positions: np.ndarray, closing: _Clo
         line = candidates[summaries + suspects - 1].line
         subject = f"line {line}" if suspects == 1 else f"a row from line {line} on"
         raise InputError(
-            f"{subject} is the mean or the sum of the rows above, so it may be a total; give --footer "
-            f"{suspects + len(left_out)} to leave out the closing rows, or --footer 0 to keep them"
+            f"{subject} is the mean or the sum of the rows above, so it may be a total; give "
+            f"`footer={suspects + len(left_out)}` to leave out the closing rows, or `footer=0` to keep them"
         )
     if left_out:
         notes.append(f"left out the closing rows on lines {', '.join(map(str, left_out[:_MOST_SUMMARIES]))}")

@@ -204,7 +204,7 @@ class RowReader:
             return f"line {number} has a quotation mark that is not closed; a cell must stay on one line"
         if not self._dialect.count_numbers(cells):
             return (
-                f"line {number} has no numbers: {line.strip()[:40]!r}; remove it, as --footer does with a table's last"
+                f"line {number} has no numbers: {line.strip()[:40]!r}; remove it, as `footer` does with a table's last"
             )
         if len(cells) != self.width and (len(cells) > self.width or self._dialect.delimiter == " "):
             hint = "; are decimal commas mixed with commas between the columns?" if self.delimiter == ord(",") else ""
@@ -212,13 +212,13 @@ class RowReader:
         place = f"line {number}, column {column + 1}"
         cell = cells[column] if column < len(cells) else ""
         if not cell:
-            return f"{place} is empty; fill it in, or remove the row, as --footer does with the last ones"
+            return f"{place} is empty; fill it in, or remove the row, as `footer` does with the last ones"
         if self._kinds.get(column) == WORD:
             return f"{place} is longer than the limit of {(1 << HEADERS.WORD_LENGTH_BITS) - 1} bytes for a name"
         if self._kinds.get(column) == WHOLE and re.fullmatch(r"[+-]?\d+", cell):
             return f"{place} has {cell[:40]} among its whole numbers, {_TOO_WIDE}"
         if self._kinds.get(column) == WHOLE:
-            return f"{place}: {cell[:40]!r} is not a whole number; if the row is a summary, leave it out with --footer"
+            return f"{place}: {cell[:40]!r} is not a whole number; if the row is a summary, leave it out with `footer`"
         if re.fullmatch(r"[+-]?\d[\d.,' \u202f]*", cell):
             return f"{place}: {cell[:40]!r} has a thousands separator, or another decimal mark than the rest"
         return f"{place}: {cell[:40]!r} is not a number"

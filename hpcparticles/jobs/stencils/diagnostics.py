@@ -169,13 +169,13 @@ class StencilDiagnostics:
         """For the causes that one stencil shows. `fault` names the singular stencils, if there are any."""
         example = min(self._comm.allgather(self._example), key=lambda each: each[:2])
         nodes = example.nodes[:, : self._problem.dims]
-        advice = f'for operators along a {self._shape}, give surface="sphere", "estimate" or normals (--surface)'
+        advice = f'for operators along a {self._shape}, give `surface="sphere"`, `surface="estimate"` or normals'
         if self._comm.sum(self._copies) or len(np.unique(nodes, axis=0)) < len(nodes):
             raise InputError(f"{fault or 'some stencils are flat'}: they hold duplicate nodes; remove those")
         if not self._problem.on_surface and _is_stretched(nodes):
             raise InputError(
                 f"{fault or f'{counts.smooth} stencils are flat'}: the nodes are far closer along one direction than "
-                f"across it; give a metric that evens them out, such as one over each axis's spacing (--metric); "
+                f"across it; give a `metric` that evens them out, such as one over each axis's spacing; "
                 f"or, {advice}"
             )
         if lacks_surface:

@@ -57,12 +57,12 @@ def test_tables_as_programs_write_them(team, tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message", "options"),
     [
-        (table("0,1\n", "{0},{1}"), "--header", {"header": True}),
-        (table("0,1\n", "{0},{1}"), "--columns", {"columns": "0,1"}),
-        (table("", "{i} {0} {1}"), "ids.*--columns", {"columns": "2,3"}),
-        (table("a,b,c\n", "{id},{0},{1}"), "ids.*--columns", {"columns": "b,c"}),
-        (table("", "{i}.0 {0} {1}"), "counts the rows.*--columns", {"columns": "2,3"}),
-        (table("x,y\n", "{0},{1}", "{},{}\n".format(*PLANE.sum(axis=0))), "total.*--footer", {"footer": 1}),
+        (table("0,1\n", "{0},{1}"), "`header", {"header": True}),
+        (table("0,1\n", "{0},{1}"), "`columns", {"columns": "0,1"}),
+        (table("", "{i} {0} {1}"), "ids.*`columns", {"columns": "2,3"}),
+        (table("a,b,c\n", "{id},{0},{1}"), "ids.*`columns", {"columns": "b,c"}),
+        (table("", "{i}.0 {0} {1}"), "counts the rows.*`columns", {"columns": "2,3"}),
+        (table("x,y\n", "{0},{1}", "{},{}\n".format(*PLANE.sum(axis=0))), "total.*`footer", {"footer": 1}),
     ],
 )
 def test_a_refusal_names_the_flag_that_settles_it(team, tmp_path, content, message, options):

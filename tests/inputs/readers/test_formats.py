@@ -113,7 +113,7 @@ def test_tables_as_people_save_them(tmp_path, variant, encoding):
 
 def test_columns_by_number_and_by_name(tmp_path):
     path = writers.text(tmp_path / "table", writers.lines(MASSES, POSITIONS))
-    with pytest.raises(hp.InputError, match="columns 1 to 4 are; choose with --columns"):
+    with pytest.raises(hp.InputError, match="columns 1 to 4 are; choose with `columns`"):
         hp.read_particles(path)
     assert hp.read_particles(path, columns="2,3,4").notes == ["ignored the columns 1"]
     for columns in ("2,3,4,1", "mass,x,y,z"):
@@ -154,13 +154,13 @@ def without_first_part(path):
         (b"x,y,z\n#N/A,2,3\n1,2,3\n1,2,3\n", {}, "line 2, column 1: '#N/A'"),
         (b"1 2 3\n#DIV/0! 2 3\n1 2 3\n", {}, "line 2, column 1"),
         (b"1;2;3\n#####;2;3\n1;2;3\n", {}, "line 2, column 1"),
-        (b"id a b c\n1 2 3 4\n", {}, "--columns"),
+        (b"id a b c\n1 2 3 4\n", {}, "`columns"),
         (b"1 2 3\n", {"frame": 1}, "`frame` does not apply"),
         (b"99999999999\n\nH 0 0 0\n", {}, "truncated"),
         (without_first_part, {}, "data.0.hdf5 is missing"),
         (lambda path: writers.generic_io(path, filter=b"BLOSC"), {}, r"compressed blocks .BLOSC"),
         (lambda path: writers.hdf5(path, **{"h5md/version": [1], "cloud": POSITIONS}), {}, "H5MD"),
-        (lambda path: writers.hdf5(path, velocities=POSITIONS), {}, "--dataset"),
+        (lambda path: writers.hdf5(path, velocities=POSITIONS), {}, "`dataset"),
         (b"#ASDF 1.0.0\n1 2 3\n", {}, "ASDF"),
         (b"PAR1\x15\x04", {}, "Parquet"),
         (b"ncpu        =          8\nndim        =          3\n", {}, "RAMSES"),
@@ -169,12 +169,12 @@ def without_first_part(path):
             (by_ase(format), {}, name)
             for format, name in [("gromacs", "GRO"), ("proteindatabank", "PDB"), ("vasp", "POSCAR"), ("cif", "CIF")]
         ),
-        (b"my format\n2 things\n1.5 2.5 3.5\n2.5 2.5 3.5\n", {}, "header of its own.*--columns"),
+        (b"my format\n2 things\n1.5 2.5 3.5\n2.5 2.5 3.5\n", {}, "header of its own.*`columns"),
         (b"5\n1.5 2.5\n2.5 3.5\n0.5 0.5\n", {}, "count of 5"),
         (writers.lammps, {"frame": 2}, "no frame 2; the file has 2"),
         (writers.tipsy, {"fields": ["temp"]}, "type 1 .* no value named 'temp'"),
         (writers.gadget_hdf5, {"types": [3]}, "no particles of those types"),
-        (lambda path: writers.hdf5(path, a=POSITIONS, b=POSITIONS), {}, "--dataset: a, b"),
+        (lambda path: writers.hdf5(path, a=POSITIONS, b=POSITIONS), {}, "`dataset`: a, b"),
         (lambda path: writers.hdf5(path, a=POSITIONS.T), {}, r"has a \(3, 12\)"),
     ],
 )

@@ -42,7 +42,7 @@ def closed(frame, statistics, labels=None, **options):
     ],
 )
 def test_a_mean_among_the_closing_rows_is_asked_about(team, tmp_path, text, footer):
-    with pytest.raises(hp.InputError, match=f"--footer {footer} "):
+    with pytest.raises(hp.InputError, match=f"`footer={footer}`"):
         read(team, tmp_path, text)
     assert_array_equal(team.join(read(team, tmp_path, text, footer=footer).positions), ROWS)
 

@@ -55,7 +55,7 @@ def test_summaries_are_left_out_where_they_are_proven(team, tmp_path):
 
 
 def test_an_unlabelled_mean_is_asked_about_unless_it_is_the_middle_of_a_pattern(team, tmp_path):
-    with pytest.raises(hp.InputError, match=r"line 32 is the mean.*--footer"):
+    with pytest.raises(hp.InputError, match=r"line 32 is the mean.*`footer="):
         read(team, tmp_path, content("x,y,z", tail=",".join(map(str, ROWS.mean(axis=0)))))
     assert read(team, tmp_path, "x,y\n0,0\n1,0\n0,1\n1,1\n0.5,0.5\n").total == 5
 
@@ -99,7 +99,7 @@ def test_units_of_columns_as_astropy_writes_them(tmp_path, suffix):
     [
         ('x,y\n"1,234",567\n890,"2,345"\n', "thousands separator"),
         ("x;y\n1,234;567\n890;2,345\n", "thousands separator"),
-        ("0,1,2\n100,120,130\n140,150,111\n", "--header"),
+        ("0,1,2\n100,120,130\n140,150,111\n", "`header"),
         ("x [km],y [s]\n1,2\n", "different units: km, s"),
         ("x,y,mass [log]\n1,2,3\n", "no unit of mass"),
         ("x,y,Z,Z\n1,2,3,4\n", "cannot tell the coordinates"),

@@ -16,7 +16,7 @@ HOP = 5e-6  # seconds for a step of a collective
 PARTNER = 1e-6  # seconds for an entry of an all-to-all
 BANDWIDTH = 1e9  # bytes a second
 GHOSTS = 12  # over the cube root of a rank's particles, as on 32 real ranks
-HEADER = ["Ranks", "Work", "Ghosts", "Python", "Collectives", "All-to-all", "Traffic", "Efficiency"]
+HEADER = ["Particles", "Ranks", "Work", "Ghosts", "Python", "Collectives", "All-to-all", "Traffic", "Efficiency"]
 
 
 def seconds_a_particle() -> float:
@@ -26,7 +26,7 @@ def seconds_a_particle() -> float:
     return timed(lambda: hp.estimate_density(points, grid, box=1, project="z", **ONE_THREAD))[0] / count
 
 
-def predictions(simulated: dict[int, Counter]) -> list[list[str]]:
+def predictions(simulated: dict[int, Counter], in_place: bool) -> list[list[str]]:
     """From the counts at each simulated size, a row of seconds for each of RANKS."""
     from scipy.optimize import nnls
 
@@ -44,13 +44,17 @@ def predictions(simulated: dict[int, Counter]) -> list[list[str]]:
     rows = []
     for ranks in RANKS:
         own = TOTAL / ranks
+        # In place, only ghosts and the patches of the image travel, and both grow as a block's surface.
+        growth = (own / PARTICLES) ** (2 / 3 if in_place else 1)
+        gathered = fitted("gathered", ranks, grows_linearly=True)
         seconds = [
             each * own,
             each * GHOSTS * own ** (2 / 3),
             fitted("mean seconds", ranks, grows_linearly=True) - each * PARTICLES,
-            fitted("collectives", ranks) * HOP * np.log2(ranks),
+            fitted("collectives", ranks) * HOP * np.log2(ranks) + gathered / BANDWIDTH,
             simulated[sizes[-1]]["all-to-alls"] * PARTNER * ranks,
-            simulated[sizes[0]]["bytes"] / PARTICLES * own / BANDWIDTH,
+            simulated[sizes[-1 if in_place else 0]]["bytes"] * growth / BANDWIDTH,
         ]
-        rows.append([f"{ranks:,}", *(f"{part:.2f}" for part in seconds), f"{seconds[0] / sum(seconds):.0%}"])
+        figures = [*(f"{part:.2f}" for part in seconds), f"{seconds[0] / sum(seconds):.0%}"]
+        rows.append(["in place" if in_place else "shuffled", f"{ranks:,}", *figures])
     return rows

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from hpcparticles.backend.arrays import Array, ArrayModule, to_host
 from hpcparticles.backend.declarations import Declaration, declaration_of
+from hpcparticles.backend.threads import interruptibly
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -132,10 +133,17 @@ class Backend(ABC):
                 return rows[:count]
             guess = count
 
+    def long_call(self, function: Callable[[], Result], entries: int) -> Result:
+        """Of a sort or the like, on so many entries, which makes a new array. On the host, Ctrl-C does not wait."""
+        return interruptibly(function, entries) if self.xp is np else function()
+
+    def _order(self, keys: Array, **options: object) -> Array:
+        return self.long_call(lambda: self.xp.argsort(keys, **options), len(keys))
+
     def order_by(self, labels: Array, count: int) -> Array:
         """The stable order by labels below `count`."""
         # NumPy sorts 16-bit keys by counting.
-        return self.xp.argsort(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
+        return self._order(labels.astype(np.uint16) if count <= 1 << 16 else labels, kind="stable")
 
     def runs_by(self, labels: Array, count: int) -> tuple[Array, dict[int, slice]]:
         """The stable order by labels below `count`, and the run of it that each label has, if any."""
@@ -194,17 +202,17 @@ class Backend(ABC):
     def distinct(self, parts: Sequence[Array]) -> Array:
         """The rows that are in any of these lists."""
         rows = self.xp.concatenate([self.xp.empty(0, np.int64), *parts])
-        return self.xp.unique(rows) if len(rows) else rows
+        return self.long_call(lambda: self.xp.unique(rows), len(rows)) if len(rows) else rows
 
     def sort_order(self, *keys: Array) -> Array:
         """The stable order by the first key, then the second and so on."""
         if len(keys) > 1:
             # Where the first key has no ties, as with random numbers, the quickest sort will do.
-            order = self.xp.argsort(keys[0])
+            order = self._order(keys[0])
             ordered = keys[0][order]
             if not bool((ordered[1:] == ordered[:-1]).any()):
                 return order
-        order = self.xp.argsort(keys[-1], kind="stable")
+        order = self._order(keys[-1], kind="stable")
         for key in keys[-2::-1]:
-            order = order[self.xp.argsort(key[order], kind="stable")]
+            order = order[self._order(key[order], kind="stable")]
         return order

@@ -27,7 +27,7 @@ forced_backend: contextvars.ContextVar[Backend | None] = contextvars.ContextVar(
 
 def describe_error(error: Exception) -> str:
     """On one line. CuPy wraps a failed import in pages of advice, so that gives way to its cause."""
-    cause = error.__cause__ if isinstance(error, ImportError) and error.__cause__ else error
+    cause = error.__cause__ if isinstance(error.__cause__, ImportError) else error
     return " ".join(str(cause).split())[:_MOST_LETTERS] or type(cause).__name__
 
 

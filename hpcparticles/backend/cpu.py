@@ -14,7 +14,7 @@ import numpy as np
 from hpcparticles.backend.arrays import Array, ArrayModule
 from hpcparticles.backend.base import Backend, Item, Result, Tuning
 from hpcparticles.backend.declarations import PACKAGE_FOLDER, Declaration, subpackage_folder
-from hpcparticles.backend.threads import map_in_threads, this_thread
+from hpcparticles.backend.threads import LONG_CALL_ENTRIES, CancelledError, interruptibly, map_in_threads, this_thread
 from hpcparticles.errors import one_of
 
 VECTOR_LEVELS = ("baseline", "avx2", "avx512")
@@ -50,10 +50,6 @@ class _Work(ctypes.Structure):
         ("thread", ctypes.c_int32),
         ("shared", ctypes.c_int32),
     )
-
-
-class CancelledError(Exception):
-    """Ends a task of the pool whose caller was interrupted. The caller never sees it."""
 
 
 # `PythonApi` in progress.h.
@@ -223,4 +219,7 @@ class CpuBackend(Backend):
     def fft(self, transform: str, array: Array, **options: object) -> Array:
         import scipy.fft
 
-        return getattr(scipy.fft, transform)(array, workers=self._free_threads(), **options)
+        if array.size >= LONG_CALL_ENTRIES:
+            options["overwrite_x"] = False
+        call = functools.partial(getattr(scipy.fft, transform), array, workers=self._free_threads(), **options)
+        return interruptibly(call, array.size)

@@ -14,6 +14,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _WAIT_SECONDS = 0.25  # a signal that lands on another thread does not wake the main one
+LONG_CALL_ENTRIES = 1 << 22  # a sort or an FFT of fewer is over within a second
+
+
+class CancelledError(Exception):
+    """Ends a task of the pool whose caller was interrupted. The caller never sees it."""
 
 
 class _ThreadState(threading.local):
@@ -61,11 +66,16 @@ class _Batch:
         self._departures.append(None)
         self._wakeups.put(None)
 
-    def wait_for(self, workers: int) -> None:
-        """Unlike a wait on a semaphore, it may be interrupted anywhere and called again."""
-        while len(self._departures) < workers:
+    def has_left(self, workers: int) -> bool:
+        """It waits a moment for them. Unlike a wait on a semaphore, it may be interrupted anywhere and called again."""
+        if len(self._departures) < workers:
             with contextlib.suppress(queue.Empty):
                 self._wakeups.get(timeout=_WAIT_SECONDS)
+        return len(self._departures) >= workers
+
+    def wait_for(self, workers: int) -> None:
+        while not self.has_left(workers):
+            pass
 
 
 class _Worker:
@@ -113,3 +123,19 @@ def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item], th
         batch.wait_for(started)  # a task must not write to the caller's arrays afterwards
         raise
     return batch.take_results()
+
+
+def interruptibly(function: Callable[[], Result], entries: int) -> Result:
+    """For a call of a library that frees the interpreter but looks for no signals, on an array of so many entries.
+
+    A long one runs on a thread of its own, which Ctrl-C abandons. So it must write to no array that is used again.
+    """
+    if entries < LONG_CALL_ENTRIES:
+        return function()
+    cancelled = this_thread.cancelled
+    batch = _Batch(lambda _: function(), [None])
+    _idle_worker().batches.put(batch)
+    while not batch.has_left(1):
+        if cancelled is not None and cancelled.value:
+            raise CancelledError
+    return batch.take_results()[0]

@@ -57,6 +57,18 @@ def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tu
         backend.map(do_some, range(0, len(values) if done.size else 0, step))
         return done
 
+    def by_rows(lines: Array) -> Array:
+        """The pass along x, a few rows of y at a time. Where no frequency is cut off, it is in place."""
+        is_in_place = len(x) == len(lines) and lines.flags.c_contiguous
+        done = lines if is_in_place else xp.empty((len(x), *lines.shape[1:]), np.complex128)
+        step = max(int(min(backend.tuning.cached_bytes / max(lines[:, :1].nbytes, 1), lines.shape[1])), 1)
+
+        def do_some(start: int) -> None:
+            done[:, start : start + step] = along(0, lines[:, start : start + step])
+
+        backend.map(do_some, range(0, lines.shape[1] if done.size else 0, step))
+        return done
+
     group: contextlib.AbstractContextManager[Communicator] = contextlib.nullcontext(comm)
     if columns == 1:
         planes = by_planes(lambda values: along(1, along_z(values)), pencil, (len(y), len(z)))
@@ -71,4 +83,4 @@ def low_spectrum(driver: Driver, pencil: Array, shape: tuple[int, ...], most: tu
         lines = transposed(same_z, backend, planes, 1)
         y = y[same_z.share(len(y))]
     del planes
-    return LowSpectrum(backend.asarray(along(0, lines)), (x, y, z))
+    return LowSpectrum(by_rows(lines), (x, y, z))

@@ -61,7 +61,7 @@ class MemoryLimit:
         interpreter = INTERPRETER_BYTES + driver.backend.host_bytes
         reserved, tasks = interpreter + held_bytes + _set_aside.get(), driver.comm.tasks_on_node()
         node_bytes, address_bytes = float(node_memory()), address_room(driver.backend.threads)
-        if getattr(driver.comm, "is_pretended", False):  # a dry run plans for another machine
+        if driver.comm.is_pretended:  # a dry run plans for another machine
             node_bytes = address_bytes = _BOUNDLESS_BYTES
         budget = min(bound - reserved, node_bytes / tasks - interpreter, address_bytes)
         folder = None if scratch is None else Path(scratch)

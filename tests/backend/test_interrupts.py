@@ -123,3 +123,30 @@ def test_floor_index_saturates():
     indices = np.empty(len(values), np.int64)
     CpuBackend().launch("trial.floors", len(values), values, indices)
     assert indices.tolist() == [-2, -1, 0, 2, 1 << 53, 1 << 60, 1 << 60, -1 << 60, -1 << 60]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.timeout(60, method="thread")
+def test_ctrl_c_abandons_a_long_fft(ctrl_c_raises, monkeypatch, workers):
+    """The stand-in for the library's call ends only once its caller has gone."""
+    gone, calls = threading.Event(), []
+
+    def endless(array, overwrite_x, **options):
+        calls.append((threading.current_thread(), overwrite_x))
+        if array[0]:
+            os.kill(os.getpid(), signal.SIGINT)
+        gone.wait()
+
+    monkeypatch.setattr("scipy.fft.fft", endless)
+    backend = CpuBackend(workers)
+    lines = [np.broadcast_to(first, threads.LONG_CALL_ENTRIES) for first in (1, 0)]
+    with pytest.raises(KeyboardInterrupt):
+        backend.map(lambda line: backend.fft("fft", line, overwrite_x=True), lines)
+    gone.set()
+    assert all(thread is not threading.main_thread() and not overwrites for thread, overwrites in calls)
+
+
+def test_a_long_call_gives_its_value_or_its_error():
+    assert threads.interruptibly(lambda: 7, threads.LONG_CALL_ENTRIES) == 7
+    with pytest.raises(ZeroDivisionError):
+        threads.interruptibly(lambda: 1 // 0, threads.LONG_CALL_ENTRIES)

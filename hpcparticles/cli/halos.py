@@ -1,0 +1,48 @@
+"""Finds the friends-of-friends groups of a snapshot, with their peaks, velocities, radii and masses."""
+
+from __future__ import annotations
+
+import argparse
+
+import hpcparticles as hp
+from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session
+from hpcparticles.data.types import Comm
+from hpcparticles.plots.memory import Picture
+
+EXAMPLE = "hpcparticles halos halo.h5 --linking-length 0.02 -o halos.h5"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_particles(parser)
+    parser.add_argument(
+        "--linking-length", metavar="L", help="such as 0.2 or 200ckpc/h; by default 0.2 mean spacings of a periodic box"
+    )
+    parser.add_argument("--min-members", type=shared.count, default=20, metavar="N", help="of a group (default 20)")
+    parser.add_argument(
+        "--linked-types",
+        type=shared.whole_numbers,
+        metavar="T,…",
+        help="the others are attached; by default a snapshot's dark matter",
+    )
+    parser.add_argument(
+        "--peaks", action=argparse.BooleanOptionalAction, default=True, help="find peaks and radii, or groups alone"
+    )
+    shared.add_picture(parser)
+    shared.add_memory(parser)
+    shared.add_common(parser, "the HDF5 file to write, a .csv table, or the mass function: .png, .svg or .pdf")
+
+
+def run(world: Comm | None, options: argparse.Namespace) -> None:
+    with Session.open(world, options, [options.output, options.png], [options.input]) as session:
+        particles = session.open_input()
+        settings = {name: getattr(options, name) for name in ("linking_length", "min_members", "linked_types", "peaks")}
+        result = hp.find_halos(
+            particles, **settings | session.bounds(Picture()) | session.domain(particles) | session.running
+        )
+        session.note_box(result)
+        session.save(result)
+        session.summary["linking length"] = f"{result.parameters['linking_length']:.6g}"
+        if linked := result.parameters["linked_types"]:
+            session.summary["linked types"] = f"{linked}; the others are attached"
+        session.summary["halos"] = result._summary()

@@ -1,0 +1,1 @@
+"""Friends-of-friends groups, with their peaks and radii."""

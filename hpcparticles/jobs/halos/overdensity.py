@@ -1,0 +1,93 @@
+"""Spherical-overdensity radii and masses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcparticles.backend import to_host
+from hpcparticles.data.conversion import convert
+from hpcparticles.data.unit_names import unit_named
+from hpcparticles.data.units import CRITICAL_DENSITY, Units
+from hpcparticles.jobs.halos.block import HaloBlock, Space
+from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.points import SortedPoints
+
+_UNIT_BALL = 4 / 3 * math.pi
+_SAME_MASS = 1e-13  # relative: the rounding of one sum, taken in another order
+
+
+def critical_thresholds(units: Units) -> dict[str, float]:
+    """The densities that define radii by a cosmology, in the particles' units. With none, there are none."""
+    background, time = units._background, units.scale_factor
+    if not (background and time and units.length and units.mass):
+        return {}
+    _, matter, dark_energy, w0, wa = background
+    dark_growth = time ** (-3 * (1 + w0 + wa)) * math.exp(-3 * wa * (1 - time))
+    rate_squared = matter / time**3 + (1 - matter - dark_energy) / time**2 + dark_energy * dark_growth
+    length = convert(1.0, units._length_unit(), unit_named("Mpc/h")._replace(a_power=0), units, "the critical density")
+    mass = convert(1.0, units._mass_unit(), "Msun/h", units, "the critical density")
+    critical = CRITICAL_DENSITY * rate_squared * length**3 / mass
+
+    # The fits of Bryan and Norman (1998), for a flat universe and for one with no dark energy.
+    x = matter / time**3 / rate_squared - 1
+    virial = 18 * math.pi**2 + (82 * x - 39 * x**2 if dark_energy else 60 * x - 32 * x**2)
+    return {"R200": 200 * critical, "R500": 500 * critical, "Rvir": virial * critical}
+
+
+def _weigh_tree(block: HaloBlock) -> None:
+    """Its ghosts weigh nothing."""
+    backend, tree = block.backend, block.tree()
+    masses, node_masses = backend.xp.zeros((block.size, 1)), backend.xp.zeros(len(tree.nodes))
+    masses[: block.owned, 0] = 1 if block.mass is None else block.mass
+    by_slot = SortedPoints.gather(backend, masses, tree.order).x
+    workers = backend.tuning.contended_workers
+    backend.launch("halos.weigh_nodes", len(node_masses), tree, by_slot, node_masses, workers=workers)
+    block.tree_masses = by_slot, node_masses
+
+
+def overdense_spheres(
+    driver: Driver, blocks: list[HaloBlock], box: Box, centers: np.ndarray, thresholds: dict[str, float], mass: float
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """For each threshold, the greatest radii within which the mean density reaches it, and the masses within.
+
+    No such sphere is larger than the one that all the `mass` would fill at that density. Then none is larger than the
+    one that the mass in that sphere would fill, and so on. This descends to the answer, and reaches it exactly.
+    """
+    backend, space = driver.backend, Space.of(box)
+    blocks = [block for block in blocks if block.owned]
+    driver.map(_weigh_tree, blocks)
+    densities = np.array(list(thresholds.values()))[:, None]
+    masses = np.full((len(densities), len(centers)), float(mass))
+
+    def radii_of(enclosed: np.ndarray) -> np.ndarray:
+        return np.cbrt(enclosed / (_UNIT_BALL * densities))
+
+    def weigh(block: HaloBlock, balls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the balls that still hold any of its mass."""
+        balls = balls[is_open[balls]]
+        if not len(balls):
+            return balls, np.empty(0)
+        spheres = backend.asarray(centers[balls % len(centers)]), backend.asarray(radii[balls])
+        enclosed = backend.xp.empty(len(balls))
+        backend.launch("halos.weigh_balls", len(balls), block.tree(), space, *block.tree_masses, *spheres, enclosed)
+        enclosed = to_host(enclosed)
+        return balls[enclosed > 0], enclosed[enclosed > 0]
+
+    flat, is_open = masses.reshape(-1), np.full(masses.size, mass > 0)
+    found: Sequence[tuple[np.ndarray, np.ndarray]] = [(np.arange(masses.size), flat)] * len(blocks)
+    while is_open.any():
+        radii = radii_of(masses).ravel()
+        found = driver.map(lambda block, pair: weigh(block, pair[0]), blocks, found)
+        enclosed = np.zeros(masses.size)
+        for balls, own in found:
+            enclosed[balls] += own
+        enclosed = driver.comm.sum(enclosed[is_open])
+        has_shrunk = enclosed < flat[is_open] * (1 - _SAME_MASS)
+        flat[is_open] = enclosed
+        is_open[np.flatnonzero(is_open)] = has_shrunk & (enclosed > 0)
+        driver.count(radius_rounds=1)
+    return dict(zip(thresholds, radii_of(masses))), dict(zip(thresholds, masses))

@@ -8,6 +8,7 @@ import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.data.types import Comm
+from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles halos halo.h5 --linking-length 0.02 -o halos.h5"
@@ -36,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     with Session.open(world, options, [options.output, options.png], [options.input]) as session:
         particles = session.open_input()
+        if options.output.suffix.lower() in (".h5", ".hdf5"):
+            require_space(session.comm, options.output, 8 * particles.total)  # for the labels
         settings = {name: getattr(options, name) for name in ("linking_length", "min_members", "linked_types", "peaks")}
         result = hp.find_halos(
             particles, **settings | session.bounds(Picture()) | session.domain(particles) | session.running

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -67,6 +67,6 @@ class Catalog:
     def _rows(self, rows: np.ndarray) -> Catalog:
         radii = {name: values[rows] for name, values in self.radii.items()}
         parents = None if self.parents is None else self.parents[rows]
-        return replace(
-            self, centers=self.centers[rows], ids=self.ids[rows], masses=self.masses[rows], radii=radii, parents=parents
+        return Catalog(
+            self.centers[rows], self.ids[rows], self.masses[rows], radii, self.units, parents, self.box, self.periodic
         )

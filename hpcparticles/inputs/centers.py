@@ -37,13 +37,11 @@ def catalog_in_units(first: ParticleInput, catalog: Catalog) -> Catalog:
     between = units_between(own, units, "the catalog's masses")
     if mass_unit and units.mass:
         masses = convert(masses, mass_unit, units.mass, between, "the catalog's masses")
-    return dataclasses.replace(
-        catalog,
+    return Catalog(
         centers=converted(catalog.centers, "the catalog's centers"),
         ids=np.asarray(catalog.ids),
         masses=masses,
         radii={name: converted(radii, name) for name, radii in catalog.radii.items()},
         units=dataclasses.replace(between, mass=units.mass or mass_unit),
-        box=None,
-        periodic=None,
+        parents=catalog.parents,
     )

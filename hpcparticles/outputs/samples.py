@@ -85,6 +85,7 @@ def _fill_gadget(file: h5py.File, particles: Particles) -> None:
     counts = np.array([0, len(particles.positions), 0, 0, 0, 0], np.uint64)
     cosmology = {"Omega0": units._background.matter, "OmegaLambda": units._background.dark_energy}
     cosmology["HubbleParam"] = units._background.hubble_constant / 100
+    file.attrs["written_by"] = "hpcparticles"  # so that the next run may replace it
     file.create_group("Header").attrs.update(
         cosmology,
         BoxSize=particles.box[1][0],

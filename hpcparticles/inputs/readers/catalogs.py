@@ -72,8 +72,8 @@ def read_catalog(
     Parameters
     ----------
     path : str or Path
-        A catalog of Gadget-4, AREPO, SWIFT, Rockstar, Consistent Trees, AHF or VELOCIraptor, of which one part stands
-        for all; or any file that `read_particles` reads.
+        A catalog of `find_halos`, Gadget-4, AREPO, SWIFT, Rockstar, Consistent Trees, AHF or VELOCIraptor, of which
+        one part stands for all; or any file that `read_particles` reads.
     dataset, columns, header, footer : optional
         As for `read_particles`.
     comm : MPI.Comm, optional
@@ -83,7 +83,7 @@ def read_catalog(
     -------
     Catalog
         With the file's units. The masses are M200c where the file has them, except for those of the finder's own
-        definition in Rockstar, Consistent Trees and AHF.
+        definition in Rockstar, Consistent Trees and AHF, and those of the groups from `find_halos`.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Halo catalogs in HDF5: the groups of Gadget-4, AREPO and SWIFT, and the properties of VELOCIraptor."""
+"""Halo catalogs in HDF5: the groups of Gadget-4, AREPO and SWIFT, the properties of VELOCIraptor, and our own."""
 
 from __future__ import annotations
 
@@ -9,14 +9,17 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from hpcparticles.data.recording import recorded_domain, recorded_units
 from hpcparticles.data.units import CENTIMETERS, SOLAR_MASS_GRAMS, Units, length_name, mass_name
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.gadget_header import cell_of, group_units, header_values, part_count, units_of
 from hpcparticles.inputs.readers.halos import MASS, PARENT, Halos, halos_from
 from hpcparticles.inputs.readers.named_arrays import per_particle, require_stored
 from hpcparticles.inputs.readers.parts import all_parts
+from hpcparticles.inputs.readers.plain_hdf5 import datasets_in
 from hpcparticles.inputs.readers.request import Columns, ReadRequest, Segment
 from hpcparticles.inputs.reading import open_hdf5
+from hpcparticles.inputs.saved_results import put_in_domain
 
 # For each of our columns, the datasets that may hold it, the best first.
 _GADGET = {
@@ -50,7 +53,7 @@ def _read_groups(
 
     def read_rows(path: Path, first: int, stop: int) -> Columns:
         with open_hdf5(path) as file:
-            datasets = {name: item for name, item in file[folder].items() if isinstance(item, h5py.Dataset)}
+            datasets = datasets_in(file[folder])
             count = len(datasets[axes[0].partition(":")[0]])
             chosen = {key: name for key, names in wanted.items() for name in reversed(names) if name in datasets}
             chosen |= {name: name for name in request.fields}
@@ -112,8 +115,22 @@ def _read_velociraptor(request: ReadRequest, file: h5py.File) -> Halos:
     return halos_from(columns, "VELOCIraptor", Units(length, mass, _attribute(file, "h_val") or None, scale or None))
 
 
+def _read_own(request: ReadRequest, file: h5py.File) -> Halos:
+    if not len(file["centers"]):
+        raise InputError("it is a catalog with no halos")
+    wanted = {"ids": ["ids"], MASS: ["masses"]} | {f"#{name}": [f"radii/{name}"] for name in file.get("radii", ())}
+    columns = _read_groups(request, [request.path], "/", [f"centers:{axis}" for axis in range(3)], wanted, np.empty(0))
+    columns[PARENT] = np.full(len(columns["positions"]), -1)
+    halos = halos_from(columns, "hpcparticles halos", recorded_units(file.attrs))
+    put_in_domain(halos.particles, "halos", recorded_domain(file.attrs))
+    return halos
+
+
 def read_halo_groups(request: ReadRequest, file: h5py.File) -> Halos | None:
     """None if it is some other file."""
+    if "format_version" in file.attrs and str(file.attrs.get("kind")) == "halos":
+        request.allow("a halo catalog")
+        return _read_own(request, file)
     header = file["Header"].attrs if "Header" in file else {}
     has_particles = any(name.startswith("PartType") for name in file)
     is_swift = "NumGroups_Total" in header or ("Header" in file and "Groups/Centres" in file)

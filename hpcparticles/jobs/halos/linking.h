@@ -167,24 +167,35 @@ KERNEL find_roots(Work work, i32* parents, const i32* rows, i32* roots) {
     for (i64 slot : work) roots[rows[slot]] = rows[forest.root(i32(slot))];
 }
 
+// By x, then y, then z.
+INLINE bool comes_before(Point a, Point b) {
+    if (a.x != b.x) return a.x < b.x;
+    return a.y != b.y ? a.y < b.y : a.z < b.z;
+}
+
 // Each of the `attached` rows gets the root of the tree's nearest particle within `length`, or -1. Among equals, that
-// is the one with the least id.
-KERNEL attach(Work work, Tree tree, const i32* rows, Space space, double length, const double* points, const i64* ids,
+// is the one whose position comes first.
+KERNEL attach(Work work, Tree tree, const i32* rows, Space space, double length, const double* points,
               const i32* attached, i32* roots) {
     for (i64 item : work) {
         const Point point = point_at(points, attached[item]);
         double least = length * length;
-        i32 nearest = -1;
-        const auto may_be_nearer = [&](const Bounds& box) { return space.gap2(point, point, box) <= least; };
-        tree.walk_outward(point, may_be_nearer, [&](i32 first, i32 last) {
+        Point nearest{FAR, FAR, FAR};
+        i32 root = -1;
+        const auto is_better = [&](double distance2, Point place) {
+            return distance2 < least || (distance2 == least && comes_before(place, nearest));
+        };
+        const auto may_be_better = [&](const Bounds& box) { return is_better(space.gap2(point, point, box), box.lo); };
+        tree.walk_outward(point, may_be_better, [&](i32 first, i32 last) {
             for (i32 slot = first; slot < last; ++slot) {
                 const double distance2 = space.distance2(tree.points[slot], point);
-                if (distance2 > least || (distance2 == least && nearest >= 0 && ids[rows[slot]] > ids[nearest])) continue;
+                if (!is_better(distance2, tree.points[slot])) continue;
                 least = distance2;
-                nearest = rows[slot];
+                nearest = tree.points[slot];
+                root = roots[rows[slot]];
             }
         });
-        roots[attached[item]] = nearest < 0 ? -1 : roots[nearest];
+        roots[attached[item]] = root;
     }
 }
 

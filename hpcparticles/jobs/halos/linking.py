@@ -16,6 +16,7 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.tree import Tree
 
+_ROWS_AT_ONCE = 1 << 16  # with a long linking length, each may reach every block in 27 images
 _SHIFT_ROUNDING = 1e-12  # of the greatest coordinate; far more than a shift to a periodic image rounds
 
 
@@ -32,14 +33,19 @@ def _fetch_ghosts(driver: Driver, blocks: list[HaloBlock], partition: Partition,
     backend = driver.backend
     margin = length + _SHIFT_ROUNDING * (np.abs([box.lo, box.hi]).max() + length)
 
-    def choose(block: HaloBlock) -> np.ndarray:
-        rows, targets, _ = partition.copies(block.points, box, margin, block.index)
-        is_sent = targets != block.index
+    def pairs_from(block: HaloBlock, start: int) -> Array:
+        """Of a target and a row, as one number."""
+        rows, targets, _ = partition.copies(block.points[start : start + _ROWS_AT_ONCE], box, margin, block.index)
+        rows, is_sent = rows + start, targets != block.index
         if block.is_attached is not None:
             is_sent &= ~block.is_attached[rows]
-        rows = rows[is_sent]
-        runs = backend.split_by(targets[is_sent], partition.count)
-        block.exports = {target: backend.distinct([rows[run]]) for target, run in runs.items()}
+        return backend.distinct([(targets * block.owned + rows)[is_sent]])
+
+    def choose(block: HaloBlock) -> np.ndarray:
+        if block.owned:
+            pairs = backend.join([pairs_from(block, start) for start in range(0, block.owned, _ROWS_AT_ONCE)])
+            runs = backend.split_by(pairs // block.owned, partition.count)
+            block.exports = {target: pairs[run] % block.owned for target, run in runs.items()}
         return np.array([(target, len(own)) for target, own in block.exports.items()], np.int64).reshape(-1, 2)
 
     def send(block: HaloBlock) -> list[Letter]:
@@ -80,7 +86,7 @@ def _link_block(space: Space, length: float, block: HaloBlock) -> None:
             tree = Tree(backend, xp.take(points, linked, axis=0))
             rows, attached = linked[tree.order].astype(np.int32), xp.flatnonzero(is_attached).astype(np.int32)
             link(tree, rows)
-            backend.launch("halos.attach", len(attached), tree, rows, space, length, points, block.ids, attached, roots)
+            backend.launch("halos.attach", len(attached), tree, rows, space, length, points, attached, roots)
     counts, firsts = xp.zeros(block.size, np.int32), xp.arange(block.size, dtype=np.int32)
     workers = backend.tuning.contended_workers
     backend.launch("halos.tally_sets", block.size, roots, block.ids, block.owned, counts, firsts, workers=workers)

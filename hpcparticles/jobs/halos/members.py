@@ -66,11 +66,13 @@ class Groups:
     def _by_group(self, block: HaloBlock, values: Array) -> Array:
         return self.backend.bincount(block.members.groups, len(block.groups), values)
 
-    def _summed(self, of_block: Callable[[HaloBlock], Array], columns: int) -> np.ndarray:
+    def _summed(
+        self, of_block: Callable[[HaloBlock], Array], columns: int, wanted: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         totals = np.zeros((len(self.sizes), columns))
         for groups, sums in self.driver.map(lambda block: (block.groups, to_host(of_block(block))), self.blocks):
             totals[groups] += sums
-        return self.driver.comm.sum(totals)
+        return self.driver.comm.sum(totals[wanted])
 
     def _launched(self, kernel: str, block: HaloBlock, *arguments: Array) -> Array:
         sums = self.backend.xp.zeros((len(block.groups), _HEADERS.SUM_COLUMNS))
@@ -116,6 +118,7 @@ class Groups:
         return self._summed(of_block, len(names)) / np.where(self.masses > 0, self.masses, self.sizes)[:, None]
 
     def _moments(self, centers: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Of the groups whose radius is not 0."""
         backend = self.backend
 
         def of_block(block: HaloBlock) -> Array:
@@ -128,7 +131,7 @@ class Groups:
                 block.is_inside = block.is_inside[rows]
             return sums
 
-        return self._summed(of_block, _HEADERS.SUM_COLUMNS)
+        return self._summed(of_block, _HEADERS.SUM_COLUMNS, radii > 0)
 
     def _moved(self, centers: np.ndarray, moments: np.ndarray) -> np.ndarray:
         return self.box.wrap(CpuBackend(), centers + moments[:, _OFFSET] / moments[:, [_MASS]], in_place=True)
@@ -149,13 +152,14 @@ class Groups:
         centers, radii = centers_of_mass.copy(), np.full(len(self.sizes), FAR)
         last_counts = np.clip(_LAST_SHARE * self.sizes, *_LAST_COUNTS)
         least_radius = _LEAST_RADIUS * np.abs([self.box.lo, self.box.hi]).max()
-        while radii.any():
+        while len(shrinking := np.flatnonzero(radii)):
             moments = self._moments(centers, radii)
-            goes_on = (moments[:, _COUNT] >= last_counts) & (moments[:, _MASS] > 0)
-            moments = moments[goes_on]
-            centers[goes_on] = self._moved(centers[goes_on], moments)
+            goes_on = (moments[:, _COUNT] >= last_counts[shrinking]) & (moments[:, _MASS] > 0)
+            radii[shrinking[~goes_on]] = 0
+            shrinking, moments = shrinking[goes_on], moments[goes_on]
+            centers[shrinking] = self._moved(centers[shrinking], moments)
             spreads = np.sqrt(moments[:, _SQUARE] / moments[:, _MASS])
-            radii[goes_on] = np.minimum(_SHRINK * radii[goes_on], _MOST_RADIUS * spreads)
-            radii[~goes_on | (radii < least_radius)] = 0
+            radii[shrinking] = np.minimum(_SHRINK * radii[shrinking], _MOST_RADIUS * spreads)
+            radii[radii < least_radius] = 0
             self.blocks = [block for block in self.blocks if block.members.count]
         return centers

@@ -19,6 +19,7 @@ from hpcparticles.memory.limit import ASTROPY_BYTES, MemoryLimit
 from hpcparticles.memory.plan import MemoryPlan, least_spilled_bytes, plan_in_memory, plan_spilled
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.partition import cutting_bytes
 from hpcparticles.spatial.tree import TREE_BYTES
 
 _SPACINGS = 0.2  # the usual linking length
@@ -45,6 +46,8 @@ class HalosRequest:
             length = positive_number("linking_length", as_length(linking_length, particles.units, "linking_length"))
         min_members = whole_number("min_members", min_members, 1)
         if linked_types is not None:
+            if not np.size(linked_types):
+                raise InputError("`linked_types` must name at least one type")
             linked = tuple(whole_number("linked_types", each, 0) for each in np.ravel(linked_types).tolist())
             return cls(length, min_members, linked, linked)
         dark = _DARK_TYPES.get(particles.particles.format.partition(" ")[0], ())
@@ -126,8 +129,9 @@ class HalosPlanner:
         self.limit.require(self.fixed_bytes + group_bytes + block_bytes, what, remedy)
 
     def spilled(self) -> MemoryPlan:
-        self._require(self.group_bytes, self.what, "use more nodes")
-        return plan_spilled(self.driver, self.limit, self.count, self.each.whole, self.fixed_bytes + self.group_bytes)
+        held = max(self.group_bytes, cutting_bytes(self.count / self.driver.comm.size))  # one after the other
+        self._require(held, self.what, "use more nodes")
+        return plan_spilled(self.driver, self.limit, self.count, self.each.whole, self.fixed_bytes + held)
 
     def after_overflow(self, plan: MemoryPlan, largest: int) -> MemoryPlan:
         if not plan.spills:

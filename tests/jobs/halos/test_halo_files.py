@@ -1,0 +1,96 @@
+"""The sample of the cosmic web, the command, and what other jobs make of its catalog."""
+
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from commands import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import cKDTree
+
+import hpcparticles as hp
+from hpcparticles.cli.main import main
+from hpcparticles.jobs.density.evaluation import web
+
+
+def command(line):
+    assert main([*line.split(), "--quiet", "--backend", "cpu"]) == 0
+
+
+@pytest.fixture
+def snapshot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command("sample web -n 10000 -o web.hdf5")
+    return "web.hdf5"
+
+
+def test_the_web_is_a_snapshot_with_a_cosmology(snapshot):
+    particles, made = hp.read_particles(snapshot, fields=["vx"]), web.cosmic_web(10_000)
+    assert (particles.total, particles.periodic, particles.units) == (10_000, (True,) * 3, made.units)
+    assert particles.units._background == made.units._background
+    assert_allclose(particles.fields["vx"] * (2 / 3) ** 0.5, made.fields["vx"], rtol=1e-6)
+    assert particles.masses.sum() == pytest.approx(0.31 * 27.754 * 64**3, rel=1e-3)
+
+
+def test_the_web_moves_as_linear_theory_has_it():
+    """Its longest waves have the velocities that continuity asks for."""
+    particles = web.cosmic_web(32**3, seed=1)
+    waves = 2 * np.pi / 64 * np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [0, 1, 1], [1, 0, 1]])
+    phases = np.exp(-1j * particles.positions @ waves.T)
+    velocities = np.column_stack(list(particles.fields.values()))
+    density, divergence = phases.mean(axis=0), (1j * velocities @ waves.T * phases).mean(axis=0)
+    rate = -np.vdot(density, divergence).real / np.vdot(density, density).real
+    assert rate == pytest.approx(2 / 3 * 131.8 * 0.757, rel=0.25)  # a H f
+
+
+def test_the_catalog_is_saved_and_is_the_next_jobs_centers(snapshot):
+    command("halos web.hdf5 --min-members 10 -o halos.h5")
+    command("halos web.hdf5 --min-members 10 -o halos.csv")
+    halos, loaded, catalog = hp.find_halos(snapshot, min_members=10), hp.load("halos.h5"), hp.read_catalog("halos.h5")
+    assert isinstance(loaded, hp.Catalog) and loaded.cosmology == halos.cosmology
+    assert_array_equal(loaded.labels, halos.labels)
+    for other in (loaded, catalog, halos.hosts()):
+        assert_allclose(other.centers, halos.centers)
+        assert_allclose(other.radii["R500"], halos.radii["R500"])
+        assert (other.units, other.periodic) == (halos.units, (True,) * 3)
+    table = np.genfromtxt("halos.csv", delimiter=",", names=True)
+    assert_allclose(table["M200m"], halos.enclosed["R200m"])
+    assert_allclose(hp.read_catalog("halos.csv").centers, halos.centers)
+
+    command("stamps web.hdf5 --centers halos.h5 --min-mass 5e14Msun/h --width 2R200 --grid 4 --method cic -o stamps.h5")
+    stamps = hp.stamps(snapshot, halos, 4, width="2R200", min_mass="5e14Msun/h", method="cic")
+    assert_allclose(stamps.widths, 2 * halos.radii["R200"][:1])
+    assert_allclose(hp.load("stamps.h5").values, stamps.values)
+
+
+def test_the_gas_of_a_file_is_attached(snapshot):
+    dark = hp.find_halos(snapshot)
+    snapshot = shutil.copy(snapshot, "with_gas.hdf5")
+    with h5py.File(snapshot, "r+") as file:
+        points = file["PartType1/Coordinates"][:].astype(float)
+        gas = (points[::2] + 0.1) % 64
+        file.update({"PartType0/Coordinates": gas, "PartType0/Masses": np.ones(len(gas))})
+        file["Header"].attrs.update({name: [len(gas), len(points)] for name in ("NumPart_ThisFile", "NumPart_Total")})
+    halos = hp.find_halos(snapshot)
+    assert halos.parameters["linking_length"] == pytest.approx(dark.parameters["linking_length"])
+    nearest = cKDTree(points % 64, boxsize=64).query(gas)[1]
+    assert_array_equal(halos.labels[: len(gas)], halos.labels[len(gas) :][nearest])
+    assert_array_equal(halos.labels[len(gas) :] == 0, dark.labels == 0)
+    assert hp.find_halos(snapshot, linked_types=[0, 1]).parameters["linked_types"] is None
+
+
+def test_a_catalog_with_no_halos(snapshot):
+    command("halos web.hdf5 --min-members 5000 -o none.h5")
+    halos = hp.load("none.h5")
+    assert halos.centers.shape == (0, 3) and (halos.labels == -1).all()
+    assert not hp.plot(halos).axes[0].lines
+    with pytest.raises(hp.InputError, match="no halos"):
+        hp.read_catalog("none.h5")
+
+
+def test_the_fixture_and_its_mass_function():
+    halos = hp.load(ROOT / "tests" / "fixtures" / "halos-1.h5")
+    assert_array_equal(np.bincount(halos.labels + 1)[1:], halos.sizes)
+    masses, densities = hp.plot(halos).axes[0].lines[0].get_data()
+    assert_allclose(densities * 64**3, [(halos.masses >= mass).sum() for mass in masses])

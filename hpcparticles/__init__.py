@@ -8,41 +8,15 @@ from __future__ import annotations
 
 import importlib
 
-from hpcparticles.job_table import JOBS as _JOBS
-
-# Each public name's module, which is loaded on first use. docs/make_reference.py lists them for type checkers.
-_MODULES = {
-    **{name: f"jobs.{kind}.run" for kind, job in _JOBS.items() for name in job.functions},
-    **{job.result: f"jobs.{kind}.result" for kind, job in _JOBS.items()},
-    **dict.fromkeys(("InputError", "InputWarning", "Interrupted"), "errors"),
-    **dict.fromkeys(("PointSpectrum", "blurred_psnr", "point_spectrum"), "jobs.halftone.quality"),
-    **dict.fromkeys(("load", "save", "save_frames"), "outputs.results"),
-    **dict.fromkeys(("open_particles", "read_frames", "read_particles"), "inputs.readers.dispatch"),
-    **dict.fromkeys(("Equations", "System", "assemble"), "jobs.stencils.system"),
-    "Catalog": "data.catalog",
-    "read_catalog": "inputs.readers.catalogs",
-    "Checkpoint": "outputs.checkpoints",
-    "Interpolator": "jobs.interpolate.interpolator",
-    "Series": "outputs.series",
-    "NFFT": "fourier.nfft",
-    **dict.fromkeys(("ParticleFile", "Particles"), "data.particles"),
-    "Repulsion": "jobs.halftone.repulsion",
-    "Result": "data.result",
-    "Domain": "data.domain",
-    "Units": "data.units",
-    "__version__": "version",
-    "plot": "plots.plot",
-    "read_image": "inputs.images",
-    **dict.fromkeys(("Surface", "read_surface"), "inputs.readers.surfaces"),
-    "read_shape": "inputs.readers.shapes",
-}
+with open(f"{__path__[0]}/__init__.pyi", encoding="utf-8") as _stub:
+    _MODULES = {words[3]: words[1] for words in map(str.split, _stub) if words[0] == "from"}
 __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(_MODULES[name]), name)
     return globals()[name]
 
 

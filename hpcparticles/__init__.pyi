@@ -1,4 +1,4 @@
-# docs/make_reference.py writes this file.
+# The public names. __init__.py reads this list too, and imports each on its first use.
 # isort: skip_file
 from hpcparticles.data.catalog import Catalog as Catalog
 from hpcparticles.data.domain import Domain as Domain
@@ -25,7 +25,11 @@ from hpcparticles.jobs.halftone.quality import blurred_psnr as blurred_psnr
 from hpcparticles.jobs.halftone.quality import point_spectrum as point_spectrum
 from hpcparticles.jobs.halftone.repulsion import Repulsion as Repulsion
 from hpcparticles.jobs.halftone.result import Stipples as Stipples
+from hpcparticles.jobs.halftone.run import sample_density as sample_density
 from hpcparticles.jobs.halftone.run import stipple as stipple
+from hpcparticles.jobs.halos.result import Halos as Halos
+from hpcparticles.jobs.halos.run import find_halos as find_halos
+from hpcparticles.jobs.interpolate.interpolator import Interpolator as Interpolator
 from hpcparticles.jobs.interpolate.result import Interpolation as Interpolation
 from hpcparticles.jobs.interpolate.run import interpolate as interpolate
 from hpcparticles.jobs.lens.result import Lens as Lens
@@ -35,6 +39,8 @@ from hpcparticles.jobs.neighbors.run import query_ball as query_ball
 from hpcparticles.jobs.neighbors.run import query_nearest as query_nearest
 from hpcparticles.jobs.pack.result import Packing as Packing
 from hpcparticles.jobs.pack.run import pack as pack
+from hpcparticles.jobs.profiles.result import Profiles as Profiles
+from hpcparticles.jobs.profiles.run import profiles as profiles
 from hpcparticles.jobs.spectrum.result import Spectrum as Spectrum
 from hpcparticles.jobs.spectrum.run import power_spectrum as power_spectrum
 from hpcparticles.jobs.stamps.result import Stamps as Stamps
@@ -52,5 +58,6 @@ from hpcparticles.outputs.checkpoints import Checkpoint as Checkpoint
 from hpcparticles.outputs.results import load as load
 from hpcparticles.outputs.results import save as save
 from hpcparticles.outputs.results import save_frames as save_frames
+from hpcparticles.outputs.series import Series as Series
 from hpcparticles.plots.plot import plot as plot
 from hpcparticles.version import __version__ as __version__

@@ -8,7 +8,6 @@ from typing import NamedTuple
 class Job(NamedTuple):
     """Its key is its results' `kind`, and its name in `jobs`, in `plots` and, if it has a command, in `cli`."""
 
-    functions: tuple[str, ...]  # public, in the folder's run.py
     result: str  # public, in the folder's result.py
     command: str  # its line in --help; empty if it has none
     writers: dict[str, str]  # for each suffix besides HDF5 and pictures, the function in `outputs` that writes it
@@ -30,48 +29,39 @@ PARTICLE_WRITERS = _TABLE | _ATOMS
 TRIAL_MODULE = "hpcparticles.selfcheck.trial"
 
 JOBS = {
-    "density": Job(("estimate_density",), "Density", "a density grid or projection of particles", _GRID),
-    "halos": Job(("find_halos",), "Halos", "friends-of-friends halos of a snapshot", _TABLE, points="centers"),
-    "profiles": Job(("profiles",), "Profiles", "the density in shells or rings about many centers", _TABLE),
-    "stamps": Job(
-        ("stamps",), "Stamps", "images of many halos, from one reading of a snapshot", _FITS, points="centers"
-    ),
-    "lens": Job(("lens",), "Lens", "convergence, deflection, shear and magnification of images", _FITS | _TABLE),
-    "spectrum": Job(("power_spectrum",), "Spectrum", "the power spectrum of particles in a periodic box", _TABLE),
+    "density": Job("Density", "a density grid or projection of particles", _GRID),
+    "halos": Job("Halos", "friends-of-friends halos of a snapshot", _TABLE, points="centers"),
+    "profiles": Job("Profiles", "the density in shells or rings about many centers", _TABLE),
+    "stamps": Job("Stamps", "images of many halos, from one reading of a snapshot", _FITS, points="centers"),
+    "lens": Job("Lens", "convergence, deflection, shear and magnification of images", _FITS | _TABLE),
+    "spectrum": Job("Spectrum", "the power spectrum of particles in a periodic box", _TABLE),
     "tessellate": Job(
-        ("tessellate",),
         "Tessellation",
         "the Voronoi cell of each particle",
         _TABLE | _ATOMS | {".vtu": "vtk.write_polyhedra"},
         points="positions",
     ),
-    "triangulate": Job(
-        ("triangulate",), "Triangulation", "the Delaunay triangulation of points", _TABLE, points="positions"
-    ),
+    "triangulate": Job("Triangulation", "the Delaunay triangulation of points", _TABLE, points="positions"),
     "interpolate": Job(
-        ("interpolate",),
         "Interpolation",
         "values and gradients between scattered points",
         _TABLE | _ATOMS | _GRID,
         points="at",
     ),
     "stencils": Job(
-        ("build_stencils",),
         "Stencils",
         "nearest-neighbor stencils, orderings and RBF-FD weights",
         _ATOMS | {".npz": "matrices.write_npz", ".mtx": "matrices.write_matrix_market"},
         points="points",
     ),
-    "neighbors": Job(("query_nearest", "query_ball"), "Neighbors", "", {}),
+    "neighbors": Job("Neighbors", "", {}),
     "halftone": Job(
-        ("stipple", "sample_density"),
         "Stipples",
         "stipple an image with electrostatic dots",
         dict.fromkeys((".svg", ".png", ".csv"), "dots.write_dots") | _POINTS | {".gcode": "dots.write_gcode"},
         points="points",
     ),
     "pack": Job(
-        ("pack",),
         "Packing",
         "a saturated random packing of shapes made of disks",
         _TABLE | _ATOMS | {".json": "record.write_json"},

@@ -41,6 +41,11 @@ _LAYOUTS = {
         "stacked/* scaled/*": "rings",
         "@origin @spacing": "2",
     },
+    "halos": {
+        "centers centers_of_mass velocities": "n 3",
+        "ids masses sizes radii/* enclosed/*": "n",
+        "labels": "particles",
+    },
     "profiles": {
         "density counts enclosed means/*": "n shells",
         "edges": "shells+1",

@@ -14,7 +14,7 @@ from PIL import Image
 import hpcparticles as hp
 
 pytestmark = pytest.mark.slow
-PACK = "pack --shape dimer --size 25 --runs 2 -o out.h5"
+PACK = "pack --shape dimer --size 25 --runs 2 --blocks 3 -o out.h5"
 HALFTONE = "halftone photo.png -o out.h5"
 KILL = "os.kill(os.getpid(), signal.SIGKILL)"
 

@@ -74,7 +74,13 @@ def pack(ranks: int) -> Job:
     return lambda comm: hp.pack("disk", 50 * ranks**0.5, comm=comm, **ONE_THREAD).poses
 
 
-JOBS = density, stencils, halftone, pack
+def halos(ranks: int) -> Job:
+    own = shuffled_points(ranks, PARTICLES)
+    options = {"linking_length": 0.8 * (PARTICLES * ranks) ** (-1 / 3), "min_members": 200, "box": 1, "periodic": True}
+    return lambda comm: hp.find_halos(own(comm), comm=comm, **options, **ONE_THREAD).labels
+
+
+JOBS = density, density_in_place, halos, stencils, halftone, pack
 
 
 def row_of(job: str, ranks: int, most: Callable[[str], float]) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sphinx.application import Sphinx
 
-from hpcparticles import __version__
+from hpcparticles import __all__, __version__
 
 project, release, author = "hpcparticles", __version__, "the hpcparticles developers"
 copyright = author
@@ -14,6 +14,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 root_doc = "README"
 include_patterns = ["*.md", "docs/*.md", "docs/api/*.rst"]
 templates_path = ["templates"]
+# Some file systems do not tell `lens` from `Lens`.
+autosummary_filename_map = {f"{project}.{name}": f"{name}-class" for name in __all__ if name != name.lower()}
 default_role = "literal"
 myst_heading_anchors = 3
 autodoc_typehints = "none"  # the docstrings say more

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=mpich,test
 workers=2
-if [[ " $* " == *" --stacks "* ]]; then extras+=,gpu-checks workers=3; fi # those tests often wait
+if [[ " $* " == *" --stacks "* ]]; then extras+=,docs,gpu-checks workers=3; fi # those tests often wait
 source jobs/environment.sh "$extras"
 
 unset PYTHONDONTWRITEBYTECODE # pytest caches its rewritten tests that way

@@ -92,6 +92,7 @@ _LAYOUTS = {
 
 # Datasets that number something: the least value, and the size that all stay under.
 _INDICES: dict[tuple[str, str], tuple[int, str | int]] = {
+    ("halos", "labels"): (-1, "n"),
     ("stencils", "indices"): (0, "n"),
     ("triangulate", "simplices"): (0, "n"),
     ("tessellate", "neighbors/ids"): (-6, "n"),

@@ -73,6 +73,12 @@ def _stamps(how: Running, scale: float) -> Array:
     return _on_first_rank(how, comm.gather_rows(found.values)[np.argsort(comm.gather_rows(found.rows))])
 
 
+def _halos(how: Running, scale: float) -> Array:
+    length = 0.12 / scale ** (1 / 3)
+    found = hp.find_halos(halo(how, scale), min_members=3, linking_length=length, box=_BOX, periodic=True, **how)
+    return _on_first_rank(how, np.column_stack([found.sizes / found.sizes[0], found.centers, found.radii["R200m"]]))
+
+
 def _profiles(how: Running, scale: float) -> Array:
     found = hp.profiles(halo(how, scale), _sample(0, 6), [0, 0.1, 0.3, 0.9], box=_BOX, periodic=True, **how)
     return _on_first_rank(how, found.density)
@@ -146,6 +152,7 @@ CASES = {
     "view": Case(_view, 1e-9),
     "sph image": Case(_sph_image, 1e-11, _GRIDS),
     "stamps": Case(_stamps, 1e-11),
+    "halos": Case(_halos, 1e-9, ("halos",)),
     "profiles": Case(_profiles, 1e-11, ("profiles",)),
     "lens": Case(_lens, 1e-11),
     "spectrum": Case(_spectrum, 1e-11, ("spectrum",)),

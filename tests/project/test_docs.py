@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-import runpy
 import shlex
 import sys
 import typing
@@ -71,10 +70,16 @@ def test_links_lead_somewhere():
             assert not anchor or f"# {anchor.replace('-', ' ')}\n".encode() in content
 
 
-def test_the_reference_is_up_to_date():
-    maker = runpy.run_path(ROOT / "docs" / "make_reference.py")
-    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), "run python docs/make_reference.py"
-    assert maker["STUB"].read_text(encoding="utf-8") == maker["stub"]()
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == hp.__all__
+
+
+@pytest.mark.stacks
+def test_the_site_builds_with_no_warning(tmp_path):
+    run(["bash", ROOT / "docs" / "build.sh", tmp_path], env={"PYTHON": sys.executable})
+    assert "linking_length" in (tmp_path / "docs/api/hpcparticles.find_halos.html").read_text(encoding="utf-8")
+    assert "find_halos" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
 
 
 def test_no_public_parameter_is_untyped():

@@ -180,7 +180,7 @@ def test_the_sbatch_scripts_on_a_private_slurm(folder):
     assert_same_results("scaling-1.h5", "scaling-2.h5")
     assert np.loadtxt("scaling.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [1, 2]
     sent = np.loadtxt("scaling-counts.csv", delimiter=",", skiprows=1, usecols=4)
-    assert (sent > 0).tolist() == [False] * 4 + [True] * 4
+    assert (sent > 0).tolist() == [False] * 6 + [True] * 6
     assert Path("scaling-counts.png").stat().st_size > 10_000
     for words in (
         "stopped by a signal",

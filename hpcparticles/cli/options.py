@@ -54,7 +54,7 @@ def count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
-def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
+def add_common(parser: argparse.ArgumentParser, output: str | None, is_job: bool = True) -> None:
     if output:
         parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
         parser.add_argument(
@@ -69,6 +69,9 @@ def add_common(parser: argparse.ArgumentParser, output: str | None) -> None:
     )
     group.add_argument("--blocks", type=int, metavar="N", help="over all ranks; by default what suits the job")
     group.add_argument("--alone", action="store_true", help="ignore the launcher's other tasks, as in a task farm")
+    if output and is_job:
+        group.add_argument("--dry-run", action="store_true", help="read only headers, and say what the run would need")
+        group.add_argument("--ranks", type=int, metavar="N", help="that a dry run plans for; by default its own")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 

@@ -20,7 +20,7 @@ EXAMPLE = "hpcparticles plot halo.h5 -o halo.png"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="RESULT", help="an HDF5 file that hpcparticles wrote")
     shared.add_style(parser)
-    shared.add_common(parser, "ending in .png, .svg or .pdf")
+    shared.add_common(parser, "ending in .png, .svg or .pdf", is_job=False)
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import gc
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -16,14 +16,21 @@ import numpy as np
 
 from hpcparticles.backend.memory import peak_memory, return_freed_memory
 from hpcparticles.cli.messages import UNIT_FLAGS, with_flags
+from hpcparticles.cli.progress import showing_progress
 from hpcparticles.data.domain import describe_domain
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.result import Result
 from hpcparticles.data.types import Comm, Running
 from hpcparticles.data.units import Units
-from hpcparticles.errors import InputError, format_bytes
+from hpcparticles.errors import InputError, format_bytes, whole_number
 from hpcparticles.inputs.readers.catalogs import open_centers
-from hpcparticles.inputs.readers.dispatch import each_frame, open_particles, read_particles, request_for_frames
+from hpcparticles.inputs.readers.dispatch import (
+    each_frame,
+    open_particles,
+    read_particles,
+    request_for_frames,
+    skim_particles,
+)
 from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
 from hpcparticles.memory.limit import bytes_for_reading, setting_aside
@@ -35,6 +42,7 @@ from hpcparticles.outputs.pictures import write_picture
 from hpcparticles.outputs.results import write, write_frames
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 from hpcparticles.parallel.summaries import images_of_at_most
 from hpcparticles.plots.memory import Picture
 from hpcparticles.plots.style import Style
@@ -45,6 +53,7 @@ if TYPE_CHECKING:
 Input = TypeVar("Input", bound=Particles | ParticleFile)
 Found = TypeVar("Found")
 _MOST_LISTED_FILES = 8
+_MOST_RANKS = 1 << 20
 _PICTURE_SHARE = 0.75  # of what a bound leaves, beyond which a picture gets a coarser sketch
 _WRITER_BYTES = {".fits": 24 << 20, ".vti": 8 << 20}  # for their libraries and buffers
 _SECOND_FILES = ("at", "other", "centers")
@@ -100,8 +109,19 @@ class Session:
         self._inputs = inputs
         self._written: list[Path] = []
         self.running = running(world, options)
+        self.is_dry = options.dry_run
+        if self.is_dry:
+            self._pretend()
+        elif options.ranks is not None:
+            raise InputError("--ranks belongs to --dry-run; to run on several ranks, start it with mpiexec or srun")
+        self.assumed: list[str] = []  # by a dry run
+        self.frame_count = 1  # that the output of a dry run would hold
         self.driver = Driver(**self.running)  # refuses bad options, and sizes that cannot fit, before any reading
         self.monitor = self.driver.monitor
+        if self.is_dry:
+            from hpcparticles.cli.dry_run import stop_at_work
+
+            self.monitor.on_phase = stop_at_work
         self.summary: dict[str, object] = {}
         self._until_the_end = contextlib.ExitStack()
 
@@ -113,40 +133,46 @@ class Session:
         options: argparse.Namespace,
         outputs: Sequence[Path | None],
         inputs: Sequence[Path] = (),
+        makes_series: bool = False,
     ) -> Iterator[Session]:
         start = time.perf_counter()
         session = cls(world, options, inputs)
         checkpoint = checkpoint_path(options) if hasattr(options, "checkpoint") else None
         with session.writing() as files:
             files.check(filter(None, outputs), checkpoint)
-        if options.command in (*JOBS, Particles.kind):
+        if options.command in (*JOBS, Particles.kind) and not makes_series:
             writer_for(options.command, options.output)
         if getattr(options, "png", None):
             require_suffix(options.png, PICTURE_SUFFIXES)
         if getattr(options, "json", None):
             require_suffix(options.json, [".json"])
         style(options)
-        with session.monitor.watching(), session._progress_bar(), session._until_the_end:
-            yield session
-        session._summarize(time.perf_counter() - start)
+        is_silent = options.quiet or session.is_dry or session.comm.rank > 0
+        progress = contextlib.nullcontext() if is_silent else showing_progress(session.monitor)
+        try:
+            with session.monitor.watching(), progress, session._until_the_end:
+                yield session
+        except Foreseen:
+            session._print_forecast()
+        else:
+            session._summarize(time.perf_counter() - start)
 
-    @contextlib.contextmanager
-    def _progress_bar(self) -> Iterator[None]:
-        if self.options.quiet or self.comm.rank or not sys.stderr.isatty():
-            yield
-            return
-        from tqdm import tqdm
+    def _pretend(self) -> None:
+        """Files are read by this process alone, and the job gets the pretended ranks."""
+        options = self.options
+        ranks = self.comm.size if options.ranks is None else whole_number("ranks", options.ranks, 1, _MOST_RANKS)
+        self.world, self.comm = None, PretendedRanks(ranks)
+        self.running["comm"] = cast(Comm, self.comm)
+        if options.threads is None and ranks > 1:
+            self.running["threads"] = 1
 
-        with tqdm(
-            total=1.0, delay=1, leave=False, miniters=0, bar_format="{desc:<12}{percentage:3.0f}% {bar} {elapsed}"
-        ) as bar:
+    def _print_forecast(self) -> None:
+        from hpcparticles.cli.dry_run import forecast
 
-            def show(phase: str, fraction: float) -> None:
-                bar.set_description_str(phase, refresh=False)
-                bar.update(min(fraction, 1) - bar.n)
-
-            self.monitor.on_progress = show
-            yield
+        backend = self.driver.backend
+        workers = f"{plural(self.comm.size, 'rank')} × {plural(backend.threads, 'thread')}"
+        lines = forecast(cast(PretendedRanks, self.comm), self.options, self.frame_count, self.assumed)
+        print_table(self.summary | {"dry run": f"for {workers}, on the {backend.name}; nothing was written"} | lines)
 
     def _summarize(self, seconds: float) -> None:
         backend = self.driver.backend
@@ -185,11 +211,12 @@ class Session:
         request = request_for_frames(
             options.input, options.frames, self.world, fields=fields, ids=ids, **selection(options)
         )
-        for done, particles in enumerate(each_frame(request)):
-            count = plural(done + 1, "frame")
+        for done, particles in enumerate(each_frame(dataclasses.replace(request, skims=self.is_dry))):
+            self.frame_count = len(request.found_frames.numbers)
+            count = plural(self.frame_count, "frame")
             self.summary["input"] = "; ".join([f"{options.input}: {particles.format}, {count}", *particles.notes])
-            self.monitor.frames = done, len(request.found_frames.numbers)
-            yield self.with_unit_flags(particles)
+            self.monitor.frames = "frame", done, self.frame_count
+            yield self.with_unit_flags(self._unread(particles) if self.is_dry else particles)
         self.monitor.frames = None
 
     def open_second(self, name: str, path: Path | None, fields: Sequence[str] = ()) -> Any:  # noqa: ANN401
@@ -212,6 +239,8 @@ class Session:
 
     def _taken(self, reader: Callable[..., Found], name: str, path: Path, **keywords: object) -> Found:
         keywords["memory"] = bytes_for_reading(getattr(self.options, "memory", None))
+        if self.is_dry and name != "centers":
+            reader = cast(Callable[..., Found], skim_particles)
         with self.monitor.phase("read"):
             try:
                 found = self._shared_options.read(functools.partial(reader, path, **keywords, comm=self.world))
@@ -221,7 +250,12 @@ class Session:
             self._shared_options.require_all_used()
         if isinstance(found, Particles | ParticleFile):
             self.summary[name] = "; ".join([f"{path}: {found.format}, {plural(found.total, 'particle')}", *found.notes])
-        return found
+        return self._unread(found) if self.is_dry and name != "centers" else found
+
+    def _unread(self, found: Any) -> Any:  # noqa: ANN401 - it passes for what the command expects
+        from hpcparticles.cli.dry_run import Unread
+
+        return Unread(found)
 
     @functools.cached_property
     def _shared_options(self) -> SharedOptions:

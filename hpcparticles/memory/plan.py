@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NoReturn
 
 from hpcparticles.backend import Backend
 from hpcparticles.data.types import PathLike
@@ -13,6 +14,7 @@ from hpcparticles.memory.estimate import MemoryEstimate
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.memory.spill import SpillStore
 from hpcparticles.parallel.driver import BLOCK_POINTS, Driver
+from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 
 _MOST_POINTS_A_BLOCK = 1 << 28  # however few blocks are asked for, so that slots fit 32 bits
 _LEAST_POINTS_FOR_THREADS = 20_000  # on a rank; below it, more blocks cost more than threads gain
@@ -20,6 +22,7 @@ _MOST_BLOCKS_A_THREAD = 32  # in memory; past it, ghosts take what smaller block
 _ALWAYS_ALLOWED_BLOCKS = 1024  # even if they are empty; each costs some milliseconds
 _LEAST_SPILLED_POINTS, _MOST_SPILLED_POINTS = 1 << 14, 1 << 21  # in a block that waits on the disk
 _MOST_SPILLED_BLOCKS = 1 << 14  # on a rank
+_MOST_STREAMED_POINTS = 1 << 20  # the chunk of a file that is being worked on, and the next
 _SPILLING_BYTES = 4 << 20  # the store's own tables and buffers
 UNBOUNDED_BLOCKS = 1 << 62  # as block_points, for a job that builds no tree
 _USUAL_GHOSTS = 1.25  # particles with their ghosts, over those alone, that estimates allow for
@@ -41,6 +44,8 @@ class MemoryPlan:
     most_block_points: float = math.inf  # in a rank's memory at a time, with ghosts
     points_in_memory: float = math.inf  # on one rank; finite if the others go to the disk
     splits: int = 0  # how often its blocks have been made smaller
+    ample_bytes: float = 0  # on one rank, that a job which spills takes if it has the room
+    scratch_bytes: float = 0  # of all ranks
 
     @property
     def spills(self) -> bool:
@@ -67,8 +72,18 @@ class MemoryPlan:
             return self
         return dataclasses.replace(self, most_block_points=_USUAL_GHOSTS * points + spare / point_bytes)
 
+    def _end_dry_run(self, ranks: PretendedRanks) -> NoReturn:
+        ranks.memory_bytes = max(ranks.memory_bytes or 0, self.peak_bytes, self.ample_bytes)
+        ranks.reserved_bytes = self.limit.reserved
+        ranks.device_bytes = self.device_bytes if self.backend.name == "gpu" else 0
+        ranks.scratch_bytes += self.scratch_bytes
+        ranks.streams = self.spills
+        raise Foreseen
+
     def applied_to(self, driver: Driver) -> Driver:
         """A new driver, which follows the plan."""
+        if isinstance(driver.comm, PretendedRanks):
+            self._end_dry_run(driver.comm)
         monitor = driver.monitor
         monitor.planned = max(monitor.planned, self.peak_bytes)
         monitor.planned_on_device = self.device_bytes
@@ -152,11 +167,12 @@ def least_spilled_bytes(points: float, point_bytes: float, ranks: int) -> float:
 
 
 def plan_spilled(
-    driver: Driver, limit: MemoryLimit, points: float, point_bytes: float, fixed_bytes: float
+    driver: Driver, limit: MemoryLimit, points: float, point_bytes: float, fixed_bytes: float, kept_bytes: float = 0
 ) -> MemoryPlan:
     """For a job whose blocks wait on the disk. Each rank holds `fixed_bytes`, and one block with its ghosts.
 
-    The caller has required `least_spilled_bytes` beside the fixed ones.
+    The caller has required `least_spilled_bytes` beside the fixed ones. `kept_bytes` is what all blocks take on the
+    disk, and 0 for a job that keeps none.
     """
     ranks = driver.comm.size
     fewest = _fewest_spilled_points(points, ranks)
@@ -165,6 +181,8 @@ def plan_spilled(
     most = min((limit.budget_bytes - fixed_bytes) / point_bytes, 2.0**62)
     block_points = int(max(min(most / CROWDING, _MOST_SPILLED_POINTS), fewest))
     blocks = ranks * max(math.ceil(points / (ranks * block_points)), 1)
+    points_in_memory = int(most / CROWDING / 2)
+    held_points = points / ranks if kept_bytes else min(points / ranks, _MOST_STREAMED_POINTS)
     return MemoryPlan(
         limit,
         driver.backend.with_host_arrays(),
@@ -172,7 +190,9 @@ def plan_spilled(
         least_bytes,
         block_points=block_points,
         most_block_points=most,
-        points_in_memory=int(most / CROWDING / 2),
+        points_in_memory=points_in_memory,
+        ample_bytes=fixed_bytes + held_points * point_bytes,
+        scratch_bytes=kept_bytes if points / ranks > points_in_memory else 0,
     )
 
 
@@ -181,3 +201,5 @@ def require_memory(driver: Driver, size: float, what: str, remedy: str) -> None:
     share = size / driver.comm.size
     MemoryLimit.of(driver).require(share, what, remedy)
     driver.monitor.planned = max(driver.monitor.planned, share)
+    if isinstance(driver.comm, PretendedRanks):
+        driver.comm.memory_bytes = max(driver.comm.memory_bytes or 0, share)

@@ -15,10 +15,14 @@ from hpcparticles.outputs.partial_files import LIVE_FILES, Leftovers, partial_na
 from hpcparticles.outputs.protection import InputFiles, explaining, refusal, require_place, require_replaceable
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.files import create_file, io_hints
+from hpcparticles.parallel.pretended import PretendedRanks
 
 
 def require_space(comm: Communicator, path: Path, size: float) -> None:
-    if comm.rank == 0 and size > (free := shutil.disk_usage(path.resolve().parent).free):
+    """Every command calls it before its job, which also tells a dry run the size of the output."""
+    if isinstance(comm, PretendedRanks):
+        comm.output_bytes = size
+    elif comm.rank == 0 and size > (free := shutil.disk_usage(path.resolve().parent).free):
         raise InputError(
             f"{path} needs {format_bytes(size)}, and its disk has {format_bytes(free)} free; "
             "write elsewhere or ask for less"

@@ -14,12 +14,17 @@ class Monitor:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self.counts: Counter[str] = Counter()
-        self.on_progress: Callable[[str, float], None] = lambda phase, fraction: None
+        self.on_progress: Callable[[str, float], None] = self._note_share
+        self.on_phase: Callable[[str], None] | None = None
+        self.share = 0.0  # of the current phase, that is done
         self.current_phase = ""
-        self.frames: tuple[int, int] | None = None  # those that are done, and all, in a run over several
+        self.frames: tuple[str, int, int] | None = None  # in a run over several: their noun, those done, and all
         self.planned = self.planned_on_device = 0.0  # the most bytes that a plan has foreseen for one rank
         self.backend = ""  # as the last job describes it
         self.blocks = 0  # of the last job
+
+    def _note_share(self, phase: str, share: float) -> None:
+        self.share = share
 
     @property
     def is_watched(self) -> bool:
@@ -48,7 +53,10 @@ class _Phase:
     finish: Callable[[], None] | None
 
     def __enter__(self) -> None:
-        self.monitor.current_phase = self.name
+        monitor = self.monitor
+        monitor.current_phase, monitor.share = self.name, 0.0
+        if monitor.on_phase:
+            monitor.on_phase(self.name)
         self._start = time.perf_counter()
 
     def __exit__(self, error_type: type | None, *_: object) -> None:

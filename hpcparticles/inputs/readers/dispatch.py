@@ -181,9 +181,9 @@ def request_for_frames(path: PathLike, frames: slice, comm: Comm | None, **optio
     return dataclasses.replace(make_request(Path(path), Communicator.of(comm), **options), frame=frames)
 
 
-def skim_particles(path: PathLike, **options: object) -> ParticleFile | Particles:
+def skim_particles(path: PathLike, comm: Comm | None = None, **options: object) -> ParticleFile | Particles:
     """As `open_particles`, but a frame of text has only its first rows, and the `total` of its header."""
-    return _read_selection(path, Communicator(), deferred=Deferred(), skims=True, **options)
+    return _read_selection(path, Communicator.of(comm), deferred=Deferred(), skims=True, **options)
 
 
 def _names(value: Sequence[int | str] | int | str | None) -> list[str] | None:

@@ -49,16 +49,16 @@ class Unread(ParticleFile):
         return self._file._unpacking_bytes() if self._file else 0
 
 
-def stop_at_work(phase: str) -> None:
-    """For a command that makes no plan."""
-    if phase != "read":
+def stop_at_work(is_job: bool, phase: str) -> None:
+    """A job stops at its plan. The other commands make none, and have said what they need when their work starts."""
+    if phase == "write" or not (is_job or phase == "read"):
         raise Foreseen
 
 
 def _memory(ranks: PretendedRanks, options: argparse.Namespace) -> str:
     if ranks.memory_bytes is None:
         return "not known before the input is read"
-    size = ranks.memory_bytes + (ranks.reserved_bytes or INTERPRETER_BYTES)
+    size = ranks.memory_bytes + ranks.result_bytes + (ranks.reserved_bytes or INTERPRETER_BYTES)
     if bound := getattr(options, "memory", None):
         size = min(size, parse_bytes("memory", bound))
     in_all = f", {format_bytes(size * ranks.size)} in all" if ranks.size > 1 else ""

@@ -121,7 +121,7 @@ class Session:
         if self.is_dry:
             from hpcparticles.cli.dry_run import stop_at_work
 
-            self.monitor.on_phase = stop_at_work
+            self.monitor.on_phase = functools.partial(stop_at_work, options.command in JOBS)
         self.summary: dict[str, object] = {}
         self._until_the_end = contextlib.ExitStack()
 

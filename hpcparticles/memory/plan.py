@@ -14,6 +14,7 @@ from hpcparticles.memory.estimate import MemoryEstimate
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.memory.spill import SpillStore
 from hpcparticles.parallel.driver import BLOCK_POINTS, Driver
+from hpcparticles.parallel.partition import cutting_bytes
 from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 
 _MOST_POINTS_A_BLOCK = 1 << 28  # however few blocks are asked for, so that slots fit 32 bits
@@ -162,8 +163,9 @@ def _fewest_spilled_points(points: float, ranks: int) -> float:
 
 
 def least_spilled_bytes(points: float, point_bytes: float, ranks: int) -> float:
-    """For the smallest block with its ghosts, and for the store."""
-    return _SPILLING_BYTES + CROWDING * _fewest_spilled_points(points, ranks) * point_bytes
+    """For the store, and for the smallest block with its ghosts or for finding the cuts."""
+    block_bytes = CROWDING * _fewest_spilled_points(points, ranks) * point_bytes
+    return _SPILLING_BYTES + max(block_bytes, cutting_bytes(points / ranks))
 
 
 def plan_spilled(
@@ -194,6 +196,13 @@ def plan_spilled(
         ample_bytes=fixed_bytes + held_points * point_bytes,
         scratch_bytes=kept_bytes if points / ranks > points_in_memory else 0,
     )
+
+
+def foresee(driver: Driver, memory_bytes: float = 0, scratch_bytes: float = 0) -> None:
+    """Tells a dry run what each rank takes beyond the job's plan, for a result that goes to the disk if it must."""
+    if isinstance(driver.comm, PretendedRanks):
+        driver.comm.result_bytes += memory_bytes
+        driver.comm.scratch_bytes += scratch_bytes * driver.comm.size
 
 
 def require_memory(driver: Driver, size: float, what: str, remedy: str) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NoReturn, cast
 
 import numpy as np
 
+from hpcparticles.backend import Array, Backend
 from hpcparticles.parallel.collectives import Note, Number
 from hpcparticles.parallel.communicator import Communicator
 
@@ -25,6 +26,7 @@ class PretendedRanks(Communicator):
         self.size = size
         self.memory_bytes: float | None = None  # for the arrays of each rank
         self.reserved_bytes: float | None = None  # beside those, if a plan says so
+        self.result_bytes = 0.0  # beside both, of a result that no plan counts
         self.device_bytes = 0.0
         self.scratch_bytes = 0.0  # of all ranks
         self.output_bytes: float | None = None
@@ -56,3 +58,11 @@ class PretendedRanks(Communicator):
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self.allgather(rows))
+
+    def redistribute(self, backend: Backend, rows: Array, sent: np.ndarray, received: np.ndarray) -> Array:
+        """An even sample, since it stands for what all ranks get."""
+        return rows[np.linspace(0, len(rows) - 1, int(received.sum())).astype(int)]
+
+    def _all_reduce(self, values: np.ndarray, operation: str) -> NoReturn:
+        """Every other exchange starts with this, and is work."""
+        raise Foreseen

@@ -56,6 +56,7 @@ _LAYOUTS = {
     "spectrum": {"k power modes poles/*": "shells", "edges": "shells+1", "@box": "2 dims"},
     "tessellate": {
         "volumes masses ids radii areas types elements": "n",
+        "fields/*": "n *",
         "positions centroids": "n dims",
         "index": "n counts",
         "neighbors/offsets vertices/offsets": "n+1",

@@ -62,7 +62,7 @@ def _sorted_packed_keys(backend: Backend, points: Array) -> Array:
     chunk = backend.tuning.pass_rows
     backend.launch("spatial.packed_keys", -(-count // chunk), points, count, chunk, corners, count.bit_length(), keys)
     if bool((keys[1:] < keys[:-1]).any()):
-        keys.sort()
+        backend.long_call(keys.sort, count)
     return keys
 
 

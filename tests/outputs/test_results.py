@@ -122,6 +122,8 @@ def test_a_script_and_a_command_write_the_same_file_and_picture(folder):
         "lens",
         "triangulate",
         "interpolate",
+        "halos",
+        "profiles",
     ],
 )
 def test_format_1_loses_nothing_on_its_way_through_load_and_save(team, tmp_path, kind):

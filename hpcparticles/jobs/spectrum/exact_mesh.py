@@ -17,6 +17,11 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
 
 
+def oversampled(grid: Sequence[int], factor: float) -> tuple[int, ...]:
+    """The one layer of a mesh in the plane stays one."""
+    return tuple(next_fast_len(math.ceil(factor * size), True) if size > 1 else 1 for size in grid)
+
+
 class ExactMesh(NamedTuple):
     oversampling: float
     width: int
@@ -26,17 +31,18 @@ class ExactMesh(NamedTuple):
         return kaiser_bessel(self.width, self.oversampling)
 
     def shape(self, grid: Sequence[int]) -> tuple[int, ...]:
-        return tuple(next_fast_len(math.ceil(self.oversampling * size), True) for size in grid)
+        return oversampled(grid, self.oversampling)
 
     def spread(self, driver: Driver, blocks: Sequence[Block], box: Box, bricks: Bricks) -> Array:
         """This rank's brick of the blocks' "mass"."""
-        backend = driver.backend
+        backend, dims = driver.backend, 3 if bricks.shape[2] > 1 else 2
 
         def spread_block(block: Block) -> Patch:
             in_nodes = (block.points - backend.asarray(box.lo)) * backend.asarray(bricks.shape / box.size)
-            patch = MeshPatch(BlockPoints.in_nodes(backend, in_nodes, bricks.shape), self.kernel, float, 3)
+            points = BlockPoints.in_nodes(backend, backend.asarray(in_nodes[:, :dims]), bricks.shape[:dims])
+            patch = MeshPatch(points, self.kernel, float, dims)
             patch.spread(block.named_columns.get("mass"))
-            return patch.as_patch()
+            return patch.as_patch() if dims == 3 else Patch((*patch.start, 0), patch.nodes[:, :, None])
 
         brick = None
         most = driver.comm.max(len(blocks))

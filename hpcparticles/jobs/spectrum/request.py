@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, one_of, positive_number, whole_number
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.jobs.density.views.view import Sight, direction, parse_grid
-from hpcparticles.spatial.box import Box
+from hpcparticles.jobs.spectrum.period import Period
 
 SpectrumMethod = Literal["tsc", "nfft", "cic", "ngp", "tess", "exact", "sph", "acic", "dtfe"]
 SPECTRUM_METHODS = get_args(SpectrumMethod)
@@ -29,13 +29,33 @@ _JUST_BELOW = 1 - 1e-13
 
 
 class Shells(NamedTuple):
-    """Wave numbers are in those of the box's longest side."""
+    """Wave numbers are in those of the box's longest edge."""
 
-    steps: np.ndarray  # of each axis
+    steps: np.ndarray  # the wave vector of the first frequency along each axis
     most: tuple[int, ...]  # the highest frequency on each axis
     edges: np.ndarray
     sight: np.ndarray
     poles: tuple[int, ...]
+
+
+def mesh_shape(sizes: Sequence[int]) -> tuple[int, ...]:
+    """A mesh in the plane has one layer."""
+    return (*sizes, 1)[:3]
+
+
+def _checked_grid(grid: Counts | None, dims: int) -> np.ndarray:
+    if grid is None:
+        raise InputError("a spectrum of particles needs `grid`, whose Nyquist frequency is its highest")
+    is_list = isinstance(grid, Sequence) and not isinstance(grid, str)
+    sizes = list(cast("Sequence[int]", grid)) if is_list else to_host(grid).tolist()
+    if dims == 2 and isinstance(sizes, list):
+        if len(sizes) != 2:
+            raise InputError(f"grid must be one size or two in the plane, not {grid!r}")
+        sizes.append(1)
+    shape = parse_grid(sizes)[:dims]
+    if shape.min() < 2:
+        raise InputError("a power spectrum needs a grid of at least 2")
+    return np.array(mesh_shape(shape.tolist()))
 
 
 @dataclass(frozen=True)
@@ -52,30 +72,33 @@ class SpectrumRequest:
     def of(
         cls,
         own: Units,
-        grid: Counts,
+        dims: int,
+        grid: Counts | None,
         method: str,
         poles: Sequence[int] | None,
         sight: np.ndarray,
         edges: ArrayLike | None,
         units: str | None,
     ) -> SpectrumRequest:
-        shape = parse_grid(grid)
-        if shape.min() < 2:
-            raise InputError("a power spectrum needs a grid of at least 2")
+        shape = _checked_grid(grid, dims)
         orders = {whole_number("a pole", each, 0, _HIGHEST_POLE) for each in np.ravel(() if poles is None else poles)}
         one_of("method", method, SPECTRUM_METHODS)
         return cls(shape, method, tuple(sorted(orders)), sight, _checked_edges(edges), *_in_units(own, units))
 
-    def shells(self, box: Box) -> Shells:
-        steps = box.size.max() / box.size
+    def shells(self, period: Period) -> Shells:
+        dims, longest = period.dims, period.lengths.max()
+        steps = np.zeros((3, 3))
+        steps[:dims, :dims] = np.linalg.inv(period.edges / longest).T
         most = tuple((self.shape // 2).tolist())
-        last = int((most * steps).min() + _ROUNDING)
+        # The modes of one frequency along an axis lie in a plane, and those planes are this far apart.
+        gaps = longest / period.lengths
+        last = int((most[:dims] * gaps).min() + _ROUNDING)
+        # A mode on an edge belongs to the shell above it, however either was rounded.
         if self.edges is None:
-            return Shells(steps, most, np.arange(last + 1) + 0.5, self.sight, self.poles)
-        fundamental = 2 * np.pi / (box.size.max() * self.length)
-        # A mode on an edge belongs to the shell above it, however the edge was rounded.
+            return Shells(steps, most, (np.arange(last + 1) + 0.5) * _JUST_BELOW, self.sight, self.poles)
+        fundamental = 2 * np.pi / (longest * self.length)
         edges = self.edges / fundamental * _JUST_BELOW
-        if edges[-1] > (np.add(most, 1) * steps).min():
+        if edges[-1] > (np.add(most[:dims], 1) * gaps).min():
             enough = 2 * math.floor(edges[-1])
             raise InputError(
                 f"edges go up to k = {self.edges[-1]:.6g}, and shells past the grid's Nyquist frequency, "
@@ -116,7 +139,7 @@ def line_of_sight(sight: Sight | None, redshift_space: Sight | None) -> np.ndarr
         return line
     moved_along = direction("redshift_space", redshift_space)
     if sight is not None and not np.allclose(line, moved_along):
-        raise InputError("redshift_space is the line of sight itself, so give no other sight with it")
+        raise InputError("`redshift_space` is the line of sight itself, so give no other `sight` with it")
     return moved_along
 
 
@@ -126,7 +149,7 @@ def shift_per_velocity(units: Units, given: float | str | None) -> float:
         return positive_number("velocity_shift", as_length(given, units, "velocity_shift"))
     if units.velocity_shift is None:
         raise InputError(
-            "the input does not say what its velocities mean, or has no cosmology; give --velocity-shift, the comoving "
+            "the input does not say what its velocities mean, or has no cosmology; give `velocity_shift`, the comoving "
             "length that one unit of them moves a particle: its peculiar velocity over a H(a), such as 0.01cMpc/h"
         )
     number, name = number_and_unit(units.velocity_shift, "velocity_shift", "a length such as 0.01 Mpc/h")

@@ -32,6 +32,11 @@ class Spectrum(Result):
     poles: Annotated[dict[int, np.ndarray], Whole("poles/*", key=int)] = field(default_factory=dict)
     edges: Annotated[np.ndarray | None, Whole("edges")] = None
 
+    @property
+    def structure_factor(self) -> np.ndarray | None:
+        """S(k), the power over the shot noise. A grid and a cross spectrum have none."""
+        return self.power / self.shot_noise if self.shot_noise else None
+
     def _summary(self) -> str:
         return f"{len(self.k)} shells up to k = {self.k[-1]:.4g} by {self.parameters.get('method')}"
 
@@ -40,4 +45,6 @@ class Spectrum(Result):
             name: np.broadcast_to(getattr(self, name), self.k.shape) for name in ("k", "power", "modes", "shot_noise")
         }
         columns |= {f"pole_{order}": values for order, values in sorted(self.poles.items())}
+        if self.parameters.get("structure_factor"):
+            columns["structure_factor"] = self.power / self.shot_noise
         return columns if comm.rank == 0 else {name: column[:0] for name, column in columns.items()}

@@ -59,8 +59,9 @@ def _mode_rows(transform: Transform, shells: Shells, axis: int) -> np.ndarray:
     frequencies = np.r_[stored, -stored[is_nyquist]]
     rows = np.empty((len(frequencies), _HEADERS.MODE_COLUMNS))
     rows[:, _HEADERS.MODE_PLACE] = np.r_[np.arange(len(stored)), np.flatnonzero(is_nyquist)]
-    rows[:, _HEADERS.MODE_WAVE] = frequencies * shells.steps[axis]
-    rows[:, _HEADERS.MODE_GAIN] = 1 / transform.kernel_transform(frequencies / count)
+    rows[:, _HEADERS.MODE_COPIES] = np.where(frequencies > 0, 2, 1)
+    rows[:, _HEADERS.MODE_WAVE :] = np.outer(frequencies, shells.steps[axis])
+    rows[:, _HEADERS.MODE_GAIN] = 1 / transform.kernel_transform(frequencies / count) if count > 1 else 1
     rows[:, _HEADERS.MODE_COSINE] = np.cos(np.pi * frequencies / count)
     rows[:, _HEADERS.MODE_SINE] = -np.sin(np.pi * frequencies / count)
     return rows

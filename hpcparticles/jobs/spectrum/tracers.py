@@ -8,30 +8,30 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array
 from hpcparticles.data.domain import Domain
+from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.fourier.volume_fft import LowSpectrum, low_spectrum
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.estimators.base import Estimator
+from hpcparticles.jobs.density.estimators.base import Estimator, Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS
 from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner, Made
 from hpcparticles.jobs.density.reduction import BandedSums
 from hpcparticles.jobs.density.request import DensityRequest, GridOptions
-from hpcparticles.jobs.density.selection import selection_for
 from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.density.views.view import View
-from hpcparticles.jobs.spectrum.exact_mesh import ExactMesh
+from hpcparticles.jobs.spectrum.exact_mesh import ExactMesh, oversampled
+from hpcparticles.jobs.spectrum.period import Period
 from hpcparticles.jobs.spectrum.shells import Transform
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.parallel.blocks import Block, distribute
 from hpcparticles.parallel.bricks import Bricks, Patch
-from hpcparticles.parallel.chunks import Chunk
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import Checkpoints
@@ -40,6 +40,7 @@ _MOST_SHIFT = 1e9  # in boxes; past it, wrapping would leave a position few digi
 _FEW_NODES = 64
 _FINER = 1.3  # the mesh of a few clumps, over the grid
 _CACHED_BYTES_PER_NODE = 32
+_PLACING_BYTES = 96  # of a particle's fractions of the edges, and of the arrays on the way to them
 
 
 class NeedsFinerMesh(Exception):
@@ -50,12 +51,15 @@ def mesh_bytes(grid: Sequence[int], exact: ExactMesh | None, sets: int) -> float
     """The slab, its spectrum on the way, and the spectra that are kept: two of each set if they are interlaced."""
     nodes = math.prod(exact.shape(grid) if exact else grid)
     kept = sets - 1 if exact else 2 * sets - 1
-    return 8.0 * bytes_of(slab=nodes, patches=0.3 * nodes, planes=nodes, kept=kept * math.prod(grid))
+    doubles = 1 if grid[2] > 1 else 2  # of a spectrum, for each node: in the plane it has the opposite modes too
+    return 8.0 * bytes_of(
+        slab=nodes, patches=0.3 * nodes, planes=doubles * nodes, kept=doubles * kept * math.prod(grid)
+    )
 
 
 def finer_mesh(grid: Sequence[int]) -> list[int]:
     """For a few clumps."""
-    return [next_fast_len(math.ceil(_FINER * size), True) for size in grid]
+    return list(oversampled(grid, _FINER))
 
 
 def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSource:
@@ -71,6 +75,12 @@ def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSou
         return chunk._replace(points=chunk.points + along[:, None] * backend.asarray(shift))
 
     return source.moved(moved, source.domain)
+
+
+def _may_need_placing(given: ParticleInput) -> bool:
+    """Before the box is settled. One of three edges has nine numbers."""
+    has_edges = np.array(given.asked.box if isinstance(given.asked.box, Sequence | np.ndarray) else 0, object).size == 9
+    return given.dims == 2 or given.particles.lattice is not None or has_edges
 
 
 class Tracers:
@@ -93,9 +103,21 @@ class Tracers:
                 particle_input.vector_columns([name for name, share in zip(VELOCITIES, shift) if share])
             )
         meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
+        if _may_need_placing(particle_input):
+            meshes = meshes._replace(passing=meshes.passing + _PLACING_BYTES * particle_input.count)
         request = DensityRequest(self.options, GridOptions(shape))
         self.plan = DensityPlanner(request, particle_input, limit, meshes).first_plan(driver)
-        self.source = self.plan.source(as_given=method != "nfft", within=within)
+        # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
+        is_streamed = self.plan.is_streamed
+        as_given = method != "nfft" and self.options.folds_indices and self.plan.memory.blocks == 1 and not is_streamed
+        self.source = ParticleSource(self.driver, particle_input, is_streamed, as_given, True, within)
+        is_even = len(set(shape[: particle_input.dims].tolist())) == 1
+        self.period = Period.of(self.source.domain, may_reduce=is_even)
+        if not (self.period.is_plain or self.options.is_spline):
+            raise InputError(
+                f'in a tilted box or in the plane, `method="{method}"` takes two steps: '
+                "estimate the density by it, and take the spectrum of that grid"
+            )
         if shift is not None:
             self.source = _in_redshift_space(self.source, shift)
         self.mass = self.squares = float(self.source.total)
@@ -110,6 +132,21 @@ class Tracers:
     @property
     def driver(self) -> Driver:
         return self.plan.driver
+
+    @property
+    def parameters(self) -> dict[str, Setting]:
+        return self.source.parameters
+
+    def _chunks(self) -> Chunks:
+        """In the mesh's box, with only their masses."""
+        period, backend = self.period, self.source.backend
+
+        def placed(chunk: Chunk) -> Chunk:
+            points = chunk.points if period.is_plain else period.in_mesh_box(backend, chunk.points)
+            masses = {name: values for name, values in chunk.columns.items() if name == "mass"}
+            return chunk._replace(points=points, columns=masses)
+
+        return self.source.chunks().changed(placed)
 
     def has_room_for(self, size: float) -> bool:
         """Beside all that was planned, on all ranks together."""
@@ -129,7 +166,7 @@ class Tracers:
     def exact(self, exact: ExactMesh, grid: Sequence[int], most: tuple[int, ...]) -> Transform:
         mesh = exact.shape(grid)
         source = self.source
-        chunks = source.chunks().changed(
+        chunks = self._chunks().changed(
             lambda chunk: chunk._replace(points=source.backend.asarray(chunk.points, float))
         )
 
@@ -141,14 +178,13 @@ class Tracers:
         blocks = self._carried_out(distributed)
         driver = self.driver
         bricks = Bricks.pencils(driver, mesh)
-        spectrum = self._transformed(lambda: exact.spread(driver, blocks, source.box, bricks), mesh, most)
+        spectrum = self._transformed(lambda: exact.spread(driver, blocks, self.period.mesh_box, bricks), mesh, most)
         return Transform([spectrum], mesh, exact.kernel.transform)
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
         """Splines are interlaced. With `may_refine`, a few clumps raise NeedsFinerMesh."""
-        view = View.create(self.source.box, np.array(mesh), None, None)
-        selection = selection_for(self.driver, self.plan.request, self.source, view)
-        assert selection
+        view = View.create(self.period.mesh_box, np.array(mesh), None, None)
+        selection = Selection(self._chunks(), self.source.total, ["mass"])
         estimator = self._carried_out(
             lambda plan: self.options.estimator(plan.driver, view, selection, self.source.total, plan.is_banded)
         )

@@ -68,7 +68,7 @@ def test_redshift_space_follows_each_codes_velocities(tmp_path, code):
 
 def test_an_unknown_convention_is_asked_for():
     particles = hp.Particles(FIRST, fields={"vz": FIRST[:, 0]})
-    with pytest.raises(hp.InputError, match="--velocity-shift"):
+    with pytest.raises(hp.InputError, match="`velocity_shift`"):
         hp.power_spectrum(particles, 8, box=2, redshift_space="z")
     moved = hp.power_spectrum(particles, 8, box=2, redshift_space="z", velocity_shift=0.5)
     assert_allclose(moved.power, hp.power_spectrum(FIRST + FIRST[:, :1] * [0, 0, 0.5], 8, box=2).power)

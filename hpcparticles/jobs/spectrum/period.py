@@ -1,0 +1,114 @@
+"""The periodic box of a spectrum, which may be tilted or in the plane, and the upright one that its meshes fill."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcparticles.backend import Array, Backend, CpuBackend
+from hpcparticles.data.domain import Domain
+from hpcparticles.data.particles import Particles
+from hpcparticles.errors import InputError
+from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.lattice import TiltedBox
+
+_UNIT_CUBE = Box(np.zeros(3), np.ones(3), (True,) * 3)
+_THIN = 0.25  # of the other edges: so low a box around a flat set only says that its file has three coordinates
+_SAMPLED_ROWS = 64
+_SAME_BOX = 1e-4  # edges that differ by less were only rounded, or converted with a rounded h
+
+
+@dataclass(frozen=True)
+class Period:
+    """In fractions of its `edges`, any box is a cube, and the plane is one layer of it. Only wave vectors differ."""
+
+    domain: Domain
+    edges: np.ndarray  # as rows
+
+    @classmethod
+    def of(cls, domain: Domain, may_reduce: bool) -> Period:
+        """A strong shear makes long edges, along which a mesh is coarse. With `may_reduce`, the shortest serve."""
+        if domain._tilted is None:
+            return cls(domain, np.diag(domain._box.size))
+        return cls(domain, (domain._tilted.compact() if may_reduce else domain._tilted).edges)
+
+    @property
+    def dims(self) -> int:
+        return len(self.edges)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(self.edges, axis=1)
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.edges)))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is upright and in space."""
+        return self.dims == 3 and self.domain._tilted is None
+
+    @property
+    def mesh_box(self) -> Box:
+        return self.domain._box if self.is_plain else _UNIT_CUBE
+
+    def in_mesh_box(self, backend: Backend, points: Array) -> Array:
+        """Of a period that is not plain."""
+        placed = backend.xp.full((len(points), 3), 0.5)
+        cell = TiltedBox(self.domain.lo, self.edges, self.domain.periodic)
+        for axis, fractions in enumerate(cell.fractions(backend, points)):
+            placed[:, axis] = fractions
+        return _UNIT_CUBE.wrap(backend, placed, True)
+
+
+def declared_edges(header: Particles) -> np.ndarray | None:
+    if header.lattice is not None:
+        return np.asarray(header.lattice, float)
+    return None if header.box is None else np.diag(Box.parse(header.box, header.positions.shape[1]).size)
+
+
+def require_same_period(edges: np.ndarray, others: np.ndarray) -> None:
+    if np.abs(others @ np.linalg.inv(edges) - np.eye(len(edges))).max() > _SAME_BOX:
+        raise InputError(
+            f"the other input declares a box of {describe_edges(others)}, and the first lies in one of "
+            f"{describe_edges(edges)}; a cross spectrum needs one box"
+        )
+
+
+def describe_edges(edges: np.ndarray) -> str:
+    is_upright = np.count_nonzero(edges) == np.count_nonzero(edges.diagonal())
+    return str((edges.diagonal() if is_upright else edges).tolist())
+
+
+def _is_flat(given: ParticleInput, rows: range) -> bool:
+    heights = given.read(CpuBackend(), rows).points[:, 2]
+    highest, lowest = given.comm.max(np.array([heights.max(initial=-np.inf), (-heights).max(initial=-np.inf)]))
+    return bool(highest == -lowest)
+
+
+def in_its_plane(given: ParticleInput) -> ParticleInput:
+    """XYZ files and dumps of points in the plane have one z for all, in a box that is open or thin along it."""
+    edges = declared_edges(given.particles)
+    if given.dims == 2 or edges is None or edges[:2, 2].any():
+        return given
+    is_open = tuple(given.particles.periodic or ()) == (True, True, False)
+    is_thin = abs(edges[2, 2]) <= _THIN * np.linalg.norm(edges[:2], axis=1).min()
+    if not ((is_open or is_thin) and _is_flat(given, given.own_rows[:_SAMPLED_ROWS])):
+        return given
+    loaded = given.loaded()
+    if not _is_flat(loaded, loaded.own_rows):
+        return given
+    particles = loaded.particles
+    flat = dataclasses.replace(
+        particles, positions=particles.positions[:, :2], periodic=particles.periodic and particles.periodic[:2]
+    )
+    if particles.lattice is not None:
+        flat.lattice, flat.origin = edges[:2, :2], None if particles.origin is None else particles.origin[:2]
+    else:
+        box = Box.parse(particles.box, 3)
+        flat.box = box.lo[:2], box.hi[:2]
+    return dataclasses.replace(loaded, particles=flat)

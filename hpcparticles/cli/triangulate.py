@@ -8,6 +8,8 @@ import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.data.types import Comm
+from hpcparticles.jobs.triangulate.triangulation import SIMPLICES_PER_POINT
+from hpcparticles.outputs.output import require_space
 
 EXAMPLE = "hpcparticles triangulate halo.h5 -o simplices.h5"
 
@@ -21,6 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(world: Comm | None, options: argparse.Namespace) -> None:
     with Session.open(world, options, [options.output, options.png], [options.input]) as session:
         particles = session.read(ids=False)
+        dims = particles.positions.shape[1]
+        simplex_bytes = 8 * (dims + 1) * SIMPLICES_PER_POINT[dims]
+        require_space(session.comm, options.output, int(particles.total * (simplex_bytes + 8 * dims)))
         result = hp.triangulate(particles, **session.domain(particles), **session.running)
         session.note_box(result)
         session.save(result)

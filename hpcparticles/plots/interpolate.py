@@ -20,7 +20,14 @@ def draw(result: Interpolation, sketch: Sketch, ax: Axes | None) -> Figure:
     if "image" in sketch:
         if len(result.box[0]) == 3:
             label += ", at half the depth"
-        draw_map(axes, sketch["image"], np.array(result.box)[:, :2], names, label)
+        corners = np.array(result.box)
+        if result.lattice is not None:
+            sides = np.linalg.norm(result.lattice, axis=1)
+            corners = np.array([np.zeros_like(sides), sides])
+            names = [
+                with_unit(f"along the {edge} edge", result.base_units.length_label) for edge in ("first", "second")
+            ]
+        draw_map(axes, sketch["image"], corners[:, :2], names, label)
         return figure_of(axes)
     colors, scale = color_scale(sketch["values"])
     size = min(30, 4e4 / max(len(sketch["values"]), 1))

@@ -9,13 +9,13 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.data.result import Cloud, Grid, Result, Sketch, Table, joined_columns
-from hpcparticles.data.storage import CORNERS, Derived, Rows
+from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
 from hpcparticles.data.types import Corners
 from hpcparticles.errors import InputError
-from hpcparticles.jobs.interpolate.request import grid_lines
+from hpcparticles.jobs.interpolate.request import grid_points
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_SHAPES, coarse_image, thinned
-from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.lattice import TiltedBox
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +23,8 @@ class Interpolation(Result):
     """The `values` at this rank's points `at`, or else on its slab of a grid over the `box`, from row `start` on.
 
     `gradients` has one more axis, last, for x, y and z. Both are NaN outside the hull. For velocities, `fields` has the
-    divergence, the vorticity and the size of the shear.
+    divergence, the vorticity and the size of the shear. With a window, that is the `box`. Otherwise a tilted box has
+    its edges in `lattice` and its corner in `origin`, and the grid follows them.
     """
 
     kind = "interpolate"
@@ -35,6 +36,8 @@ class Interpolation(Result):
     start: Annotated[int, Derived("start", "values")]
     total: Annotated[int, Derived("length", "values")]
     fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
+    lattice: Annotated[np.ndarray | None, Attribute()] = None
+    origin: Annotated[np.ndarray | None, Attribute()] = None
 
     def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
         """This rank's slab of a grid, with its coordinates."""
@@ -73,12 +76,21 @@ class Interpolation(Result):
         if self.values.ndim == len(lo):
             paths["value"] = "values"
         unit = cast(str | None, self.parameters.get("length_unit"))
-        return Grid(self._named(), shape, self.start, lo, (hi - lo) / shape, None, {}, unit, paths)
+        if self.lattice is None:
+            return Grid(self._named(), shape, self.start, lo, (hi - lo) / shape, None, {}, unit, paths)
+        cell = self._cell()
+        sides = np.linalg.norm(cell.edges, axis=1)
+        origin, axes = cell.duals @ cell.origin * sides, cell.edges / sides[:, None]
+        return Grid(self._named(), shape, self.start, origin, sides / shape, axes, {}, unit, paths)
+
+    def _cell(self) -> TiltedBox:
+        lo, hi = self.box
+        edges = np.diag(hi - lo) if self.lattice is None else self.lattice
+        return TiltedBox(lo if self.origin is None else self.origin, edges, ())
 
     def _table(self, comm: Communicator) -> Table:
         if grid := self._grid():
-            lines = grid_lines(comm, Box(*self.box), grid.shape)
-            coordinates = [each.ravel() for each in np.meshgrid(*lines, indexing="ij")]
+            coordinates = list(grid_points(comm, self._cell(), grid.shape).T)
         else:
             coordinates = list(to_host(self.at).T)
         named = {name: each.ravel() for name, each in self._named().items()}
@@ -86,8 +98,9 @@ class Interpolation(Result):
         return dict(zip("xyz", coordinates)) | dict(list(columns.items())[3:])
 
     def _cloud(self, comm: Communicator) -> Cloud:
-        lo, hi = self.box
-        return Cloud(self._table(comm), lo, np.diag(hi - lo), self.parameters.get("periodic", False))
+        cell = self._cell()
+        is_whole = self.domain is None or np.array_equal(self.box, (self.domain.lo, self.domain.hi))
+        return Cloud(self._table(comm), cell.origin, cell.edges, is_whole and self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         """Of the first component. A volume is cut at half its depth."""

@@ -9,30 +9,53 @@ import numpy as np
 
 from hpcparticles.backend import Backend
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.lattice import TiltedBox
 
 _DIGITS = np.finfo(float).nmant + 1
 _FARTHEST = 2  # the box and its images lie within 1, so what is farther is outside any hull
 
 
 class ExactFrame:
-    """Scales by a power of two, and rounds periodic coordinates so that adding a period to them is exact."""
+    """Scales by a power of two, and rounds periodic coordinates so that adding a period to them is exact.
 
-    def __init__(self, box: Box) -> None:
+    In it, `box` is upright and holds the points, `cell` has the periods as its edges, and `shifts` lead to the images.
+    """
+
+    def __init__(self, box: Box, tilted: TiltedBox | None = None) -> None:
         self.dims = len(box.lo)
-        reach = np.abs([box.lo, box.hi]).max(axis=0) + 2 * box.size
+        self.tilted = tilted and tilted.compact()  # in the input's coordinates, as is `_box`
+        self._box = box
+        cell, shifts = TiltedBox(box.lo, np.diag(box.size), box.periodic), box.size[None]
+        if self.tilted:
+            cell, corners, shifts = self.tilted, self.tilted.corners(), self.tilted.image_shifts()
+            box = Box(corners.min(axis=0), corners.max(axis=0), box.periodic)
+        reach = np.abs([box.lo, box.hi]).max(axis=0) + box.size + np.abs(shifts).max(axis=0)
         self.scale = 2.0 ** -math.ceil(math.log2(reach.max()))
         self._steps = 2.0 ** (np.ceil(np.log2(reach * self.scale)) - _DIGITS)
-        corners = np.array([box.lo, box.hi]) * self.scale
-        lo, hi = np.where(box.periodic, np.rint(corners / self._steps) * self._steps, corners)
+        self._is_rounded = cell.edges[list(box.periodic)].any(axis=0)
+        lo, hi = self._rounded(np.array([box.lo, box.hi]))
         self.box = Box(lo, hi, box.periodic)
+        if self.tilted:
+            self.cell = TiltedBox(self._rounded(cell.origin), self._rounded(cell.edges), box.periodic)
+            self.shifts = np.zeros((len(shifts), 3))
+            self.shifts[:, : self.dims] = np.rint(shifts @ cell.duals.T) @ self.cell.edges
+        else:
+            self.cell = TiltedBox(lo, np.diag(hi - lo), box.periodic)
+            self.shifts = self.box.image_shifts()
+
+    def _rounded(self, vectors: np.ndarray) -> np.ndarray:
+        scaled = vectors * self.scale
+        return np.where(self._is_rounded, np.rint(scaled / self._steps) * self._steps, scaled)
 
     def _placed_along(self, axis: int, coordinates: np.ndarray) -> np.ndarray:
         placed = np.multiply(coordinates, self.scale, dtype=float)
-        if self.box.periodic[axis]:
-            step = self._steps[axis]
+        step = self._steps[axis]
+        if self.box.periodic[axis] and not self.tilted:
             placed = np.minimum(np.rint(placed / step) * step, self.box.hi[axis] - step)
         else:
             np.clip(placed, -_FARTHEST, _FARTHEST, out=placed)
+            if self._is_rounded[axis]:
+                placed = np.rint(placed / step) * step
         placed += 0.0  # makes -0 equal to 0
         return placed
 
@@ -43,10 +66,16 @@ class ExactFrame:
             placed[:, axis] = self._placed_along(axis, points[:, axis])
         return placed
 
+    def wrap_and_place(self, backend: Backend, points: np.ndarray) -> np.ndarray:
+        return self.place((self.tilted or self._box).wrap(backend, points) if self.box.wraps else points)
+
     def place_grid(self, backend: Backend, lines: Sequence[np.ndarray]) -> np.ndarray:
-        """As `place`, for all points of a grid that has these coordinates along its axes."""
-        x, y, *others = (self._placed_along(axis, line) for axis, line in enumerate(lines))
-        z = others[0] if others else np.zeros(1)
-        placed = np.empty((len(x) * len(y) * len(z), 3))
-        backend.launch("triangulate.list_grid_points", len(x), x, y, len(y), z, len(z), placed)
+        """As `wrap_and_place`, for all points of a grid that has these coordinates along the axes of an upright box."""
+        diagonal = np.zeros((max(map(len, lines)), self.dims))
+        for axis, line in enumerate(lines):
+            diagonal[: len(line), axis] = line
+        x, y, z = self.wrap_and_place(backend, diagonal).T.copy()
+        sizes = [*map(len, lines), 1][:3]
+        placed = np.empty((math.prod(sizes), 3))
+        backend.launch("triangulate.list_grid_points", sizes[0], x, y, sizes[1], z, sizes[2], placed)
         return placed

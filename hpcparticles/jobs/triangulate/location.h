@@ -1,61 +1,34 @@
 // Finds the simplex around each of many points.
 #pragma once
+#include "jobs/triangulate/barycentric.h"
 #include "jobs/triangulate/triangulation.h"
 
 namespace delaunay {
-
-// The edges at a simplex's first corner, and the normal of the face that lacks each.
-template <int D>
-struct SimplexFrame {
-    Point edges[3], normals[3];
-
-    INLINE explicit SimplexFrame(const Point* corners)
-        : edges{corners[1] - corners[0], corners[2] - corners[0], D == 3 ? corners[D] - corners[0] : Point{0, 0, 1}},
-          normals{cross(edges[1], edges[2]), cross(edges[2], edges[0]), cross(edges[0], edges[1])} {}
-};
 
 // An item of these kernels is a run of so many targets.
 constexpr int TARGETS_PER_ITEM = 256;
 EXPORT(TARGETS_PER_ITEM);
 
-// The barycentric coordinates in one finite simplex, for the many points of a fine grid that fall into it.
 template <int D>
-class Barycentric {
-  public:
-    INLINE Barycentric(const Triangulation& triangulation, const Simplex& simplex) {
-        constexpr double LEAST_WEIGHT = 1e-9;  // far above the error of coordinates that have twelve digits
-        Point corners[D + 1];
-        triangulation.corners_of<D>(simplex, corners);
-        const SimplexFrame<D> frame(corners);
-        const double determinant = dot(frame.edges[0], frame.normals[0]);
-        double longest2 = 0;
-        UNROLLED for (int edge = 0; edge < D; ++edge) {
-            longest2 = greater(longest2, norm2(frame.edges[edge]));
-            slopes[edge] = frame.normals[edge] * (1 / determinant);
-        }
-        origin = corners[0];
-        const double cube2 = D == 3 ? squared(longest2) * longest2 : squared(longest2);
-        least_weight = squared(determinant) > squared(SHARE_FOR_DIGITS) * cube2 ? LEAST_WEIGHT : INFINITY;
-    }
+INLINE Barycentric<D> barycentric_in(const Triangulation& triangulation, const Simplex& simplex) {
+    Point corners[D + 1];
+    triangulation.corners_of<D>(simplex, corners);
+    return Barycentric<D>(corners);
+}
 
-    // Whether the point is clearly inside, which it never is in a sliver. If so, `weights` are its coordinates.
-    INLINE bool holds(Point point, double* weights) const {
-        const Point offset = point - origin;
-        weights[0] = 1;
-        UNROLLED for (int edge = 0; edge < D; ++edge) {
-            const Point slope = slopes[edge];
-            weights[1 + edge] = D == 3 ? dot(slope, offset) : slope.x * offset.x + slope.y * offset.y;
-            weights[0] -= weights[1 + edge];
+// Calls visit(located, first, stop) for each run of targets that were located alike.
+template <class Visit>
+INLINE void for_each_run(const Work& work, const i32* located, i64 count, Visit visit) {
+    for (i64 item : work) {
+        const i64 stop = lesser((item + 1) * TARGETS_PER_ITEM, count);
+        for (i64 first = item * TARGETS_PER_ITEM; first < stop;) {
+            i64 end = first + 1;
+            while (end < stop && located[end] == located[first]) ++end;
+            visit(located[first], first, end);
+            first = end;
         }
-        double least = weights[0];
-        UNROLLED for (int corner = 1; corner <= D; ++corner) least = lesser(least, weights[corner]);
-        return least > least_weight;
     }
-
-  private:
-    Point origin, slopes[D];
-    double least_weight;
-};
+}
 
 // A point on a face counts as a little beyond it along x, then y, then z, but never as outside the hull.
 template <int D>
@@ -118,7 +91,7 @@ class Locator {
     INLINE i64 follow_runs(i64 row, i64 stop) {
         i32 simplex = i32(last.simplex);
         for (bool is_first = true; triangulation[simplex].is_finite(); is_first = false) {
-            const Barycentric<D> barycentric(triangulation, triangulation[simplex]);
+            const Barycentric<D> barycentric = barycentric_in<D>(triangulation, triangulation[simplex]);
             const i64 first = row;
             double weights[D + 1] = {};
             while (row < stop && barycentric.holds(point_at(targets, row), weights)) located[row++] = simplex;

@@ -7,13 +7,11 @@
 
 #include "jobs/triangulate/expansion.h"
 #include "jobs/triangulate/offsets.h"
+#include "jobs/triangulate/simplex.h"
 
 namespace delaunay {
 
-// A determinant in doubles errs by under 5e-15 of the product of its edges. One that is a greater share of that
-// product than these has the right sign, or about twelve right digits.
-constexpr double SHARE_FOR_SIGN = 1e-14, SHARE_FOR_DIGITS = 1e-3;
-// The same for the sign of a sphere's determinant, which has more terms: in doubles, and with twice the digits.
+// As SHARE_FOR_SIGN, for a sphere's determinant, which has more terms: in doubles, and with twice the digits.
 constexpr double SPHERE_SHARE_IN_DOUBLES = 1e-13, SPHERE_SHARE_IN_DOUBLE_DOUBLES = 1e-27;
 
 // D! times the signed volume. `product2` gets the squared product of the edges.

@@ -20,7 +20,8 @@ class Triangulation(Result):
     """This rank's `simplices`, as input rows, each with a positive volume. Over all ranks, each appears once.
 
     `positions` are this rank's rows of the input, wrapped into a periodic `box`. There, `images` has the whole periods
-    to add to each corner, along each axis. Of points that coincide, only the first is used.
+    to add to each corner, along each axis, or along each edge in `domain.lattice`. Of points that coincide, only the
+    first is used.
     """
 
     kind = "triangulate"
@@ -42,5 +43,6 @@ class Triangulation(Result):
             return sketch
         corners = sketch["positions"][to_host(self.simplices)]
         if self.images is not None:
-            corners += to_host(self.images) * (self.box[1] - self.box[0])
+            lattice = self.domain and self.domain.lattice
+            corners += to_host(self.images) @ (np.diag(self.box[1] - self.box[0]) if lattice is None else lattice)
         return sketch | {"triangles": comm.concatenate(corners)}

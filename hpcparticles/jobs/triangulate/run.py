@@ -11,6 +11,7 @@ from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.triangulate.frame import ExactFrame
 from hpcparticles.jobs.triangulate.request import planned_driver
 from hpcparticles.jobs.triangulate.result import Triangulation
 from hpcparticles.jobs.triangulate.solver import Triangulator
@@ -19,6 +20,7 @@ from hpcparticles.jobs.triangulate.vertices import VertexBlock, Vertices
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.lattice import TiltedBox
 
 
 @collective(rows=["positions"], with_units=["positions", "box"])
@@ -40,8 +42,8 @@ def triangulate(
     ----------
     positions : array of shape (N, 3) or (N, 2), Particles, or a path
         This rank's points. Of those that coincide, only the first is used.
-    box : float or (lo, hi), optional
-        By default the input's box, or else the points' extent.
+    box : float, (lo, hi), or the edges of a tilted box as rows, optional
+        In the unit of the positions. By default the input's box, or else the points' extent.
     periodic : bool or one for each axis, optional
         By default as the input declares, and else open.
     comm, backend, threads, blocks
@@ -50,6 +52,16 @@ def triangulate(
     Returns
     -------
     Triangulation
+        With `simplices` of shape (S, d + 1), and in a periodic box their `images`.
+
+    Raises
+    ------
+    InputError
+        If the points enclose nothing, or their simplices grow quadratically in number.
+
+    References
+    ----------
+    Bowyer (1981) and Watson (1981), The Computer Journal 24, 162 and 167.
 
     Examples
     --------
@@ -63,17 +75,19 @@ def triangulate(
         driver = planned_driver(
             driver, particle_input, listed, f"triangulating {particle_input.count} points", "use more nodes"
         )
-        source = ParticleSource(driver, particle_input)
-        vertices = Vertices(driver, source.box, source.points, source.input_rows())
+        source = ParticleSource(driver, particle_input, takes_tilted=True)
+        array, tilted = source.input.particles.positions, source.domain._tilted
+        own = (tilted or source.box).wrap(driver.backend, np.ascontiguousarray(to_host(array), float))
+        frame = ExactFrame(source.box, tilted)
+        homes = source.select(own) if tilted else None
+        vertices = Vertices(driver, frame, frame.place(source.points), source.input_rows(), homes)
         with driver.phase("triangulate"):
             Triangulator(driver, vertices.blocks, vertices.frame).prove_stars()
         with driver.phase("collect"):
-            simplices, images = _collected(driver, vertices)
-        array = source.input.particles.positions
-        own = np.array(to_host(array), float, order="C")
+            simplices, images = _collected(driver, vertices, tilted)
         return Triangulation(
             like_input(simplices, array),
-            like_input(source.box.wrap(driver.backend, own, in_place=True), array),
+            like_input(own.copy() if tilted else own, array),
             (source.box.lo, source.box.hi),
             like_input(images, array),
             parameters=source.parameters,
@@ -83,8 +97,9 @@ def triangulate(
         )
 
 
-def _collected(driver: Driver, vertices: Vertices) -> tuple[np.ndarray, np.ndarray | None]:
+def _collected(driver: Driver, vertices: Vertices, tilted: TiltedBox | None) -> tuple[np.ndarray, np.ndarray | None]:
     box, dims = vertices.frame.box, vertices.frame.dims
+    image_type = np.int64 if tilted else np.int8  # near neighbors may be many sheared edges apart
 
     def of_block(block: VertexBlock) -> tuple[np.ndarray, np.ndarray]:
         triangulation = block.triangulation
@@ -93,12 +108,15 @@ def _collected(driver: Driver, vertices: Vertices) -> tuple[np.ndarray, np.ndarr
         if not box.wraps:
             return triangulation.simplices_by_label(block.ids), np.empty((0, dims + 1, dims), np.int8)
         rows, points = triangulation.simplices_by_row(), block.points[:, :dims]
-        images = np.zeros(points.shape, np.int8)
-        images[(points >= box.hi) & box.periodic] = 1
-        images[(points < box.lo) & box.periodic] = -1
+        images = np.zeros(points.shape, image_type)
+        if tilted:
+            images[:] = np.rint((points / vertices.frame.scale - block.homes) @ tilted.duals.T)
+        else:
+            images[(points >= box.hi) & box.periodic] = 1
+            images[(points < box.lo) & box.periodic] = -1
         return block.ids[rows], np.take(images, rows, axis=0)
 
     parts = driver.map(of_block, [block for block in vertices.blocks if block.owned])
-    nothing = np.empty((0, dims + 1), np.int64), np.empty((0, dims + 1, dims), np.int8)
+    nothing = np.empty((0, dims + 1), np.int64), np.empty((0, dims + 1, dims), image_type)
     simplices, images = map(driver.backend.join, zip(*(parts or [nothing])))
     return simplices, images if box.wraps else None

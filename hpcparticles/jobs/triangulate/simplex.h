@@ -4,6 +4,10 @@
 
 namespace delaunay {
 
+// A determinant in doubles errs by under 5e-15 of the product of its edges. One that is a greater share of that
+// product than these has the right sign, or about twelve right digits.
+constexpr double SHARE_FOR_SIGN = 1e-14, SHARE_FOR_DIGITS = 1e-3;
+
 // In place of a vertex: the one at infinity, which closes the hull, and the mark of an entry that is free.
 constexpr i32 INFINITE = -1, DEAD = -2;
 

@@ -59,7 +59,7 @@ class Triangulator(Generic[AnyDelaunayBlock]):
         self.backend = driver.backend
         self.blocks = blocks
         self.dims = frame.dims
-        self.ghosts = GhostExchange(driver, blocks, frame.box.image_shifts(), 2 * HEADERS.GREATEST_RADIUS)
+        self.ghosts = GhostExchange(driver, blocks, frame.shifts, 2 * HEADERS.GREATEST_RADIUS)
         self._spanning_points = spanning_points(driver, blocks, self.ghosts.shifts, self.dims)
         self._vast_radius = frame.box.diameter / 4
         self._fetch_first_ghosts()
@@ -69,8 +69,9 @@ class Triangulator(Generic[AnyDelaunayBlock]):
         self.ghosts.cover_neighbors(lambda block, tree: NeighborSearch(tree, None, k, dims=self.dims), k)
 
     def _thicken_flat_blocks(self, needed: Sequence[bool]) -> None:
-        def ask(block: Block, is_needed: bool) -> np.ndarray:
-            lacks_a_simplex = is_needed and is_flat(self.backend, block.points, self.dims)
+        def ask(block: DelaunayBlock, is_needed: bool) -> np.ndarray:
+            is_new = is_needed and block.triangulation is None
+            lacks_a_simplex = is_new and is_flat(self.backend, block.points, self.dims)
             return self.ghosts.probes(self._spanning_points if lacks_a_simplex else np.empty((0, 3)), 0)
 
         if not self.ghosts.alone:
@@ -78,7 +79,8 @@ class Triangulator(Generic[AnyDelaunayBlock]):
 
     def _add_new_points(self, block: DelaunayBlock, triangulation: BlockTriangulation) -> None:
         known = len(triangulation.rows)
-        triangulation.add(block.points[known:], np.arange(known, block.size, dtype=np.int32))
+        if known < block.size:
+            triangulation.add(block.points[known:], np.arange(known, block.size, dtype=np.int32))
 
     def _clearances(self, block: DelaunayBlock) -> np.ndarray:
         if block.clearances is None:
@@ -141,6 +143,17 @@ class Triangulator(Generic[AnyDelaunayBlock]):
             return np.flatnonzero(triangulation.unproven(self._clearances(block)))
 
         self._in_rounds([block.owned > 0 for block in self.blocks], unproven_in)
+
+    def prove_stars_of(self, vertices: Sequence[np.ndarray]) -> None:
+        """As `prove_stars`, for these vertices of each block, which may be ghosts."""
+        vertices_of = dict(zip(self.driver.local_blocks, vertices))
+
+        def unproven_in(block: DelaunayBlock, triangulation: BlockTriangulation) -> np.ndarray:
+            stars = triangulation.stars_of(vertices_of[block.index])
+            return stars[self._unproven_places(block, triangulation, stars)]
+
+        if not self.ghosts.alone:
+            self._in_rounds([len(each) > 0 for each in vertices], unproven_in)
 
     def _unproven_places(
         self, block: DelaunayBlock, triangulation: BlockTriangulation, located: np.ndarray

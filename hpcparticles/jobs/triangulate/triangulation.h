@@ -4,7 +4,7 @@
 // the point to each face of the cavity's wall. A vertex at infinity closes the hull, so that points outside need no
 // special case. Each simplex keeps its sphere (simplex.h, spheres.h), so most steps take one dot product, and
 // predicates.h decides the close ones exactly. insertion.h takes the steps, and proofs.h finds which foreign points a
-// block still lacks. listing.h, location.h and linear.h read the finished triangulation.
+// block still lacks. listing.h, location.h, linear.h and gradients.h read the finished triangulation.
 #pragma once
 #include "jobs/triangulate/predicates.h"
 #include "jobs/triangulate/simplex.h"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Exports
+from hpcparticles.backend import Array, Exports
 from hpcparticles.backend.base import Backend
 from hpcparticles.errors import InputError
 from hpcparticles.memory.estimate import bytes_of
@@ -25,6 +25,8 @@ _POINTS_PER_TIE = 50  # a tie costs about as much as inserting several points
 _ROUND_BITS, _FIRST_ROUND = 3, 256  # each round of insertion is eight times the last
 _KEY_BITS = 60  # the four bits above them hold the round
 _CACHE_LINE = 64
+# Of a star's volume. A flat simplex that has more lies among others as flat, as where the axes have unlike scales.
+_NEGLIGIBLE_SHARE = 1e-5
 _NO_LIMIT = np.iinfo(np.int64).max
 
 
@@ -64,11 +66,34 @@ class _InsertionScratch(NamedTuple):
     local_numbers: np.ndarray
 
 
-class _LinearField(NamedTuple):
-    values: np.ndarray
+class LinearField(NamedTuple):
+    """See barycentric.h."""
+
+    values: Array
+    rows: Array
     columns: int
-    results: np.ndarray
+    results: Array
     has_gradients: bool
+
+    @classmethod
+    def of(cls, backend: Backend, values: Array, rows: Array, targets: int, gradient_axes: int) -> LinearField:
+        columns = values.shape[1]
+        results = backend.xp.empty((targets, columns * (1 + gradient_axes)))
+        return cls(values, rows, columns, results, gradient_axes > 0)
+
+
+class _StarSums(NamedTuple):
+    slots: np.ndarray
+    negligible: np.ndarray
+    sums: np.ndarray
+
+
+class Anchors(NamedTuple):
+    """Targets whose own simplex may not give their gradient; see gradients.h."""
+
+    places: np.ndarray  # among the targets
+    vertices: np.ndarray
+    volumes: np.ndarray
 
 
 class BlockTriangulation:
@@ -136,7 +161,7 @@ class BlockTriangulation:
         vertices = len(self.rows) + len(rows)
         too_large = InputError(
             f"a block of {vertices} points has more than the {HEADERS.MOST_SIMPLICES} simplices that one block can "
-            "hold; use more blocks"
+            "hold; give more `blocks`"
         )
         if self._usual_capacity(vertices) > HEADERS.MOST_SIMPLICES:
             raise too_large
@@ -199,13 +224,51 @@ class BlockTriangulation:
         self._launch_on(targets, "triangulate.locate_points", located)
         return located
 
-    def interpolate(self, targets: np.ndarray, located: np.ndarray, values: np.ndarray, gradient: bool) -> np.ndarray:
-        """For each target, the columns of the rows' `values`, and perhaps their gradients. NaN outside the hull."""
-        columns = values.shape[1]
-        results = np.empty((len(targets), columns * (1 + self.dims) if gradient else columns))
-        field = _LinearField(values[self.rows], columns, results, gradient)
+    def vertices_of(self, simplices: np.ndarray) -> np.ndarray:
+        """Negative for the vertex at infinity, and in an entry that is free."""
+        return self.entries[simplices, : self.dims + 1]
+
+    def interpolate(self, targets: np.ndarray, located: np.ndarray, field: LinearField) -> None:
+        """Fills the field's results. They are NaN outside the hull."""
         self._launch_on(targets, "triangulate.interpolate_linearly", located, field)
-        return results
+
+    def weights(self, targets: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+        """Of the vertices of each target's simplex."""
+        weights = np.empty((len(targets), self.dims + 1))
+        self.backend.launch("triangulate.list_weights", len(targets), self, targets, simplices, weights)
+        return weights
+
+    def anchors(self, targets: np.ndarray, located: np.ndarray) -> Anchors:
+        vertices, volumes = np.full(len(targets), -1, np.int32), np.zeros(len(targets))
+        self._launch_on(targets, "triangulate.find_anchors", located, vertices, volumes)
+        places = np.flatnonzero(vertices >= 0)
+        return Anchors(places, vertices[places], volumes[places])
+
+    def stars_of(self, vertices: np.ndarray) -> np.ndarray:
+        """The simplices that have any of these vertices, those at infinity too."""
+        if not len(vertices):
+            return np.empty(0, np.int32)
+        is_wanted, marks = np.zeros(len(self.rows), np.uint8), np.empty(self.used, np.uint8)
+        is_wanted[vertices] = 1
+        self.backend.launch("triangulate.mark_stars", self.used, self, is_wanted, marks)
+        return np.flatnonzero(marks.view(bool)).astype(np.int32)
+
+    def mend_gradients(self, anchors: Anchors, stars: np.ndarray, field: LinearField) -> None:
+        """Gives the anchored targets the mean gradient of their anchor's star."""
+        vertices, places = np.unique(anchors.vertices, return_inverse=True)
+        slots = np.full(len(self.rows), -1, np.int32)
+        slots[vertices] = np.arange(len(vertices))
+
+        def summed(field: LinearField, negligible: np.ndarray) -> np.ndarray:
+            sums = _StarSums(slots, negligible, np.zeros((len(vertices), 1 + self.dims * field.columns)))
+            self.backend.launch("triangulate.add_star_gradients", len(stars), self, stars, field, sums, workers=1)
+            return sums.sums
+
+        negligible = _NEGLIGIBLE_SHARE * summed(field._replace(columns=0), np.zeros(len(vertices)))[:, 0]
+        sums = summed(field, negligible)
+        is_negligible = anchors.volumes <= negligible[places]
+        means = sums[:, 1:] / sums[:, :1]
+        field.results[anchors.places[is_negligible], field.columns :] = means[places[is_negligible]]
 
     def _launch_on(self, targets: np.ndarray, kernel: str, *arguments: object) -> None:
         items = math.ceil(len(targets) / HEADERS.TARGETS_PER_ITEM)

@@ -6,40 +6,39 @@ import numpy as np
 
 from hpcparticles.jobs.triangulate.frame import ExactFrame
 from hpcparticles.jobs.triangulate.solver import DelaunayBlock
-from hpcparticles.parallel.blocks import balanced_blocks, shared_column
+from hpcparticles.parallel.blocks import balanced_blocks, block_state, shared_column
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.points import coincident_leaders
+
+_NO_TWINS = np.empty((0, 2), np.int64)
 
 
 class VertexBlock(DelaunayBlock):
     ids: np.ndarray = shared_column()
-    values: np.ndarray | None = shared_column(optional=True)
+    homes: np.ndarray | None = shared_column(optional=True)  # the positions from which a tilted box's images count
+    vertex_ids: np.ndarray | None = block_state(optional=True)  # the ids in the order of the triangulation
 
 
 class Vertices:
-    """The first of the points that coincide stands for all of them, with their mean `values`."""
+    """Of points in the `frame`. The first of those that coincide stands for all of them.
+
+    `twins` has a row for each of the others in this rank's blocks: the id of the first, and its own.
+    """
 
     def __init__(
-        self, driver: Driver, box: Box, points: np.ndarray, ids: np.ndarray, values: np.ndarray | None = None
+        self, driver: Driver, frame: ExactFrame, points: np.ndarray, ids: np.ndarray, homes: np.ndarray | None = None
     ) -> None:
-        self.frame = ExactFrame(box)
+        self.frame = frame
         with driver.phase("distribute"):
-            placed = self.frame.place(points)
-            self.partition, self.blocks = balanced_blocks(driver, placed, VertexBlock, ids=ids, values=values)
-            self.differing = driver.comm.sum(sum(driver.map(_merge, self.blocks)))
+            self.partition, self.blocks = balanced_blocks(driver, points, VertexBlock, ids=ids, homes=homes)
+            self.twins = np.concatenate([_NO_TWINS, *driver.map(_merge, self.blocks)])
 
 
-def _merge(block: VertexBlock) -> int:
-    """Gives the number of points whose values differ from those of the first in their place."""
+def _merge(block: VertexBlock) -> np.ndarray:
     leaders = coincident_leaders(block.backend, block.points)
     if leaders is None:
-        return 0
-    rows, merged, counts = np.unique(leaders, return_inverse=True, return_counts=True)
-    values = block.values
-    block.keep_rows(rows)
-    if values is None:
-        return 0
-    changes = values - values[leaders]
-    block.values = values[rows] + np.column_stack([np.bincount(merged, column) / counts for column in changes.T])
-    return int(changes.any(axis=1).sum())
+        return _NO_TWINS
+    is_first = leaders == np.arange(len(leaders))
+    twins = np.column_stack([block.ids[leaders[~is_first]], block.ids[~is_first]])
+    block.keep_rows(np.flatnonzero(is_first))
+    return twins

@@ -127,5 +127,5 @@ def test_a_cavity_of_thousands_of_simplices():
 def test_a_block_with_more_simplices_than_links_can_name_is_refused(monkeypatch, most):
     along = np.linspace(-1, 1, 300)[:, None]
     monkeypatch.setattr(HEADERS, "MOST_SIMPLICES", most)
-    with pytest.raises(hp.InputError, match="use more blocks"):
+    with pytest.raises(hp.InputError, match="more `blocks`"):
         hp.triangulate(np.r_[along * [1, 0, 0], along * [0, 1, 0] + [0, 0, 1]], blocks=1)

@@ -17,7 +17,7 @@ from hpcparticles.memory.limit import INTERPRETER_BYTES
 from hpcparticles.outputs.formats import MOVIE_SUFFIXES, PICTURE_SUFFIXES
 from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 
-_PICTURE_BYTES = 1 << 20  # at the usual size, a PNG of a noisy map is about this large
+_PICTURE_BYTES, _MOVIE_FRAME_BYTES = 1 << 20, 1 << 17  # orders of magnitude, at the usual sizes
 
 
 class Unread(ParticleFile):
@@ -67,7 +67,9 @@ def _memory(ranks: PretendedRanks, options: argparse.Namespace) -> str:
 
 def _output(ranks: PretendedRanks, options: argparse.Namespace, frames: int) -> str:
     path, size = options.output, ranks.output_bytes
-    if path.suffix.lower() in (*PICTURE_SUFFIXES, *MOVIE_SUFFIXES) and options.command != "halftone":
+    if path.suffix.lower() in MOVIE_SUFFIXES:
+        size = _MOVIE_FRAME_BYTES
+    elif path.suffix.lower() in PICTURE_SUFFIXES and options.command != "halftone":  # whose picture is its result
         size = _PICTURE_BYTES
     if size is None:
         return f"{path}, whose size is not known before the work"

@@ -131,6 +131,10 @@ def add_series(parser: argparse.ArgumentParser) -> None:
     )
     add_frames(parser, "for a series in .h5, or a movie in .gif or .mp4")
     parser.add_argument("--turn", type=int, metavar="N", help="go once around the view's up direction, in N frames")
+    add_fps(parser)
+
+
+def add_fps(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--fps", type=float, metavar="N", help="frames a second of a movie (default 12.5)")
 
 

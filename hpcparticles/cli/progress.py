@@ -91,8 +91,11 @@ def _show_lines(gauge: Gauge, has_ended: threading.Event, start: float) -> None:
 
 
 @contextlib.contextmanager
-def showing_progress(monitor: Monitor) -> Iterator[None]:
+def showing_progress(monitor: Monitor, is_silent: bool) -> Iterator[None]:
     """From a thread of its own, since the main one may be in a long kernel."""
+    if is_silent:
+        yield
+        return
     start, has_ended = time.perf_counter(), threading.Event()
     gauge = Gauge(monitor, start)
     if sys.stderr.isatty():

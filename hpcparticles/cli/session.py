@@ -107,7 +107,7 @@ class Session:
         self.comm = Communicator.of(world)
         self.options = options
         self._inputs = inputs
-        self._written: list[Path] = []
+        self.written: list[Path] = []
         self.running = running(world, options)
         self.is_dry = options.dry_run
         if self.is_dry:
@@ -147,8 +147,7 @@ class Session:
         if getattr(options, "json", None):
             require_suffix(options.json, [".json"])
         style(options)
-        is_silent = options.quiet or session.is_dry or session.comm.rank > 0
-        progress = contextlib.nullcontext() if is_silent else showing_progress(session.monitor)
+        progress = showing_progress(session.monitor, options.quiet or session.is_dry or session.comm.rank > 0)
         try:
             with session.monitor.watching(), progress, session._until_the_end:
                 yield session
@@ -189,7 +188,7 @@ class Session:
             "ran on": f"{monitor.backend or backend.description}; {workers}, {blocks}{mixed}",
             "seconds": f"{seconds:.2f} ({phases})",
             "memory": f"{format_bytes(comm.max(peak_memory()))} at most on a rank",
-            "wrote": _listed_files(self._written),
+            "wrote": _listed_files(self.written),
         }
         if not self.options.quiet:
             print_table(self.summary)
@@ -290,7 +289,7 @@ class Session:
     def writing(self) -> Iterator[OutputFiles]:
         with OutputFiles(self.comm, self.options.overwrite, self._inputs) as files:
             yield files
-        self._written += files.names
+        self.written += files.names
 
     def save(self, result: Result | Particles, **writer_options: object) -> None:
         """The output, and the files of --json and --png: all or none. The options are those of `hp.save`."""

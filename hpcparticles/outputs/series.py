@@ -8,9 +8,9 @@ import math
 import numbers
 import operator
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
@@ -42,6 +42,7 @@ from hpcparticles.outputs.results import layout_of, require_whole, restored
 from hpcparticles.outputs.writing import reserve
 from hpcparticles.parallel.agreement import collective, require_agreement
 from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.plots.style import Style
 
 _TIMES_A_CHUNK = 256
 Entry = Layout | Part | complex | str  # a result, an array, or one number or text
@@ -215,6 +216,40 @@ class Series:
             comm.check()
             if comm.rank == 0:
                 journaled.commit()
+
+    def save_movie(
+        self,
+        path: PathLike,
+        *,
+        entry: str | None = None,
+        fps: float | None = None,
+        limits: Sequence[float] | None = None,
+        cmap: str | None = None,
+        scale: Literal["linear", "log"] | None = None,
+        title: str | None = None,
+        figsize: Sequence[float] | None = None,
+        dpi: float | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Draws a map of each step, all on one color scale, and each with its time or redshift.
+
+        Parameters
+        ----------
+        path : str or path
+            A `.gif`, or an `.mp4`, which needs the program `ffmpeg`.
+        entry : str, optional
+            The name of the map, if a step has several results of `estimate_density`.
+        fps : float, default 12.5
+            Frames a second.
+        limits, cmap, scale, title, figsize, dpi : optional
+            As for `plot`, but that `dpi` is 100 by default.
+        overwrite : bool, default False
+            As for `save`.
+        """
+        from hpcparticles.outputs.movies import write_movie
+
+        with self._comm.guard(), OutputFiles(self._comm, overwrite, [self.path]) as files:
+            write_movie(files, Path(path), self, entry, fps, Style.of(limits, cmap, scale, title, figsize, dpi))
 
     @property
     def times(self) -> np.ndarray:

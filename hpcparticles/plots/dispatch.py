@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 def require_result(result: object) -> None:
+    if getattr(result, "kind", None) == "series":
+        raise InputError("this is a series; take one result of it, as series[-1][NAME], or call its save_movie")
     if not isinstance(result, Result | Particles):
         raise InputError(f"result must be the result of a job, not {type(result).__name__}")
 

@@ -226,8 +226,12 @@ def each_frame(request: ReadRequest) -> Iterator[Particles]:
         if particles is None:
             break
         yield particles
+    warn_of_unfinished_frame(request)
+
+
+def warn_of_unfinished_frame(request: ReadRequest) -> None:
     if request.found_frames.unfinished is not None and request.comm.rank == 0:
-        message = f"{name}: frame {request.found_frames.unfinished} is only partly written, and is left out"
+        message = f"{request.path}: frame {request.found_frames.unfinished} is only partly written, and is left out"
         warnings.warn(message, InputWarning, stacklevel=2)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import hpcparticles as hp
 from hpcparticles.cli import mapping
 from hpcparticles.cli.dry_run import Unread
-from hpcparticles.cli.session import Session, plural, style
+from hpcparticles.cli.session import Session, style
 from hpcparticles.cli.snapshots import Input, Snapshots, time_of
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, whole_number

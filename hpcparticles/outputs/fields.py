@@ -62,7 +62,7 @@ def _members(path: str, value: Any) -> Iterator[tuple[str, Any]]:  # noqa: ANN40
 
 def contents_of(result: Result, comm: Communicator) -> Contents:
     attributes = result._labels()
-    datasets: dict[str, Array | Replicated | None] = {}
+    datasets: dict[str, Array | Replicated | None] = dict(result._derived_rows(comm))
     for name, storage, _ in _stored_fields(type(result)):
         value = getattr(result, name)
         if isinstance(storage, Attribute):

@@ -13,6 +13,7 @@ import h5py
 
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.parts import related_files
+from hpcparticles.inputs.reading import open_hdf5, reading
 from hpcparticles.outputs.formats import names_a_format
 from hpcparticles.outputs.hdf5 import open_result
 
@@ -51,6 +52,13 @@ def stored_kind(path: Path) -> str | None:
         return None
 
 
+def _is_our_snapshot(path: Path) -> bool:
+    """A sample in Gadget's format has no kind."""
+    with contextlib.suppress(InputError), reading(path), open_hdf5(path) as file:
+        return str(file.attrs.get("written_by")) == "hpcparticles"
+    return False
+
+
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
@@ -79,7 +87,7 @@ def require_replaceable(path: Path) -> None:
             raise refusal(f"{path} is a file that hpcparticles did not write")
         return
     kind = stored_kind(path)
-    if kind is None:
+    if kind is None and not _is_our_snapshot(path):
         raise refusal(f"{path} is an HDF5 file that this hpcparticles did not write")
     if kind == "checkpoint":
         raise refusal(f"{path} is the checkpoint of a run")

@@ -326,7 +326,7 @@ class _OpenFile(ParticleFile):
         self.path = request.path
         self._request = request
         self._name = name
-        self._deferred = request.deferred
+        self._deferred = request.deferred.handed_over()
 
     def read(self, start: int, stop: int) -> Particles:
         if not 0 <= start <= stop <= self.total:
@@ -345,6 +345,7 @@ class _OpenFile(ParticleFile):
         other._request = dataclasses.replace(self._request, fields=fields, deferred=other._deferred)
         with self._request.comm.guard(), reading(self._name):
             (header,) = checked_frames(other._request, open_content(other._request))
+        other._deferred = other._deferred.handed_over()
         other._header = dataclasses.replace(self._header, fields=header.fields, field_units=header.field_units)
         return other
 

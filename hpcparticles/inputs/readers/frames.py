@@ -15,6 +15,7 @@ from hpcparticles.data.types import Setting
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InapplicableOption, InputError
 from hpcparticles.inputs.readers.request import (
+    ALL_ROWS,
     CHUNK_ROWS,
     ELEMENTS,
     TYPES,
@@ -180,12 +181,13 @@ def _count_finished_frames(request: ReadRequest, syntax: FrameSyntax, first: Fra
     with TextFile(request.path) as text:
         text.skip_blank_lines()
         while text.peek() and not (counts_from_start and count >= max(chosen.stop, 1)):
+            first_line = text.number
             try:
                 frame = syntax.read_header(text, first)
                 text.skip(frame.atoms)
                 _refuse_cut_row(text, frame)
             except InputError:
-                if text.peek().strip() or not count:
+                if text.peek().strip() or not count or _has_later_frame(request, syntax, first_line):
                     raise
                 if count in range(count + 1)[chosen]:
                     request.found_frames.unfinished = count
@@ -193,6 +195,16 @@ def _count_finished_frames(request: ReadRequest, syntax: FrameSyntax, first: Fra
             text.skip_blank_lines()
             count += 1
     return count
+
+
+def _has_later_frame(request: ReadRequest, syntax: FrameSyntax, first_line: int) -> bool:
+    """Then the frame that starts there is not unfinished, but has a wrong count."""
+    with TextFile(request.path) as text, contextlib.suppress(InputError):
+        text.skip(first_line + 1)
+        for lines in text.blocks(ALL_ROWS):
+            if syntax.boundary.search(lines.data, lines.starts[0], lines.starts[-1]):
+                return True
+    return False
 
 
 def _refuse_cut_row(text: TextFile, frame: Frame) -> None:

@@ -121,6 +121,12 @@ class Deferred:
     index: Callable[[], RowIndex | None] = lambda: None
     unpacking_bytes: float = 0  # that reading takes beside the rows, if they are compressed
 
+    def handed_over(self) -> Deferred:
+        """Segments refer to their request, and so to this. That cycle would keep the file open after its last use."""
+        own = replace(self)
+        self.segments, self.index = (), lambda: None
+        return own
+
 
 @dataclass
 class FoundFrames:

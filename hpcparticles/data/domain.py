@@ -187,8 +187,8 @@ def _around_particles(measure: Measure) -> Domain:
 def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], measure: Measure) -> Box:
     if declared.lattice is not None and any(periodic):
         raise InputError(
-            "the input's box is tilted (triclinic), so an upright box is not its period; only tessellate takes a "
-            "tilted box, and `periodic=False` cuts an open one out of it"
+            "the input's box is tilted (triclinic), so an upright `box` is not its period; leave `box` out, or cut an "
+            "open one out of it with `periodic=False`"
         )
     box = Box.parse(value, len(periodic), periodic)
     is_flat_list = len(periodic) == 3 and hasattr(value, "__len__") and len(value) == 6  # type: ignore[arg-type]

@@ -107,7 +107,7 @@ class ParticleSource:
             particle_input.asked, self.input.particles, particle_input.dims, self._measure
         )
         if self.domain._tilted and not takes_tilted:
-            raise InputError("the input's box is tilted (triclinic), which only tessellate takes")
+            raise InputError("the box is tilted (triclinic), and this job takes only an upright one")
         self._count_left_out()
         if self._whole:
             self._whole = self._in_domain(self._whole)

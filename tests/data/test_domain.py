@@ -43,13 +43,17 @@ def test_a_period_is_never_guessed(job):
         JOBS[job](declared(POINTS), periodic=(True, False, False))
 
 
-@pytest.mark.parametrize("job", sorted(set(JOBS) - {"tessellate"}))
-@pytest.mark.parametrize("box", [None, 2])
-def test_only_cells_take_a_tilted_box(job, box):
+@pytest.mark.parametrize("job", JOBS)
+def test_an_upright_box_is_not_the_period_of_a_tilted_one(job):
     crystal = declared(POINTS @ SHEARED, lattice=SHEARED, origin=np.zeros(3), periodic=(True,) * 3)
     with pytest.raises(hp.InputError, match="tilted"):
-        JOBS[job](crystal, box=box)
+        JOBS[job](crystal, box=2)
     assert JOBS[job](crystal, box=2, periodic=False).domain.lattice is None
+
+
+def test_a_job_that_cannot_take_a_tilted_box_refuses_it():
+    with pytest.raises(hp.InputError, match="tilted"):
+        hp.find_halos(POINTS @ SHEARED, box=SHEARED, periodic=True)
 
 
 def test_the_cells_of_a_declared_crystal_are_all_alike(folder):

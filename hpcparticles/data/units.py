@@ -14,6 +14,7 @@ from hpcparticles.errors import InputError, positive_number
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
+CRITICAL_DENSITY = 2.77536627e11  # today, in Msun/h for each (Mpc/h)³
 CENTIMETERS = {
     "cm": 1.0,
     "m": 100.0,

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from hpcparticles.backend.arrays import Array, ArrayModule, to_host
 from hpcparticles.backend.declarations import Declaration, declaration_of
+from hpcparticles.backend.parameters import Settled
 from hpcparticles.backend.threads import interruptibly
 
 Item = TypeVar("Item")
@@ -57,6 +58,10 @@ class Backend(ABC):
         `workers`, a value from `self.workers`, bounds `work.worker()` for a kernel with scratch memory.
         """
         self._run(declaration_of(kernel), int(items), arguments, workers)
+
+    def settled(self, value: object) -> object:
+        """For a struct that many launches take, and whose members will not change. It is then packed only once."""
+        return Settled(value) if self.resident else value  # or else its arrays travel with each launch
 
     @abstractmethod
     def _run(self, kernel: Declaration, items: int, arguments: Sequence[object], workers: int | None) -> None: ...

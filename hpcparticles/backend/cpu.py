@@ -66,7 +66,7 @@ def _new_progress() -> _Progress:
     cancelled = this_thread.cancelled
     if cancelled is not None:
         return _Progress(None, ctypes.addressof(cancelled))
-    if threading.current_thread() is threading.main_thread():
+    if threading.get_ident() == threading.main_thread().ident:
         return _Progress(ctypes.addressof(_PYTHON_API))
     return _Progress()
 

@@ -57,6 +57,8 @@ class IntegerParameter:
         self._least, self._greatest = limits.min, limits.max
 
     def pack(self, value: object, locate: Locator) -> int:
+        if type(value) is int and self._least <= value <= self._greatest:
+            return value
         if isinstance(value, _INTEGERS) and self._least <= (whole := int(value)) <= self._greatest:
             return whole
         raise TypeError(f"{self.name} must be a host number that fits {self._type_name}, not {value!r}")
@@ -109,11 +111,22 @@ class PointerParameter:
             address = locate(array, self._writable)
         except TypeError as error:
             raise TypeError(f"{self.name} {error}") from None
-        if array.dtype != self._dtype:
+        if array.dtype is not self._dtype and array.dtype != self._dtype:
             raise TypeError(f"{self.name} must have dtype {self._dtype}, not {array.dtype}")
         if not array.flags.c_contiguous:
             raise TypeError(f"{self.name} must be contiguous")
         return address
+
+
+class Settled:
+    """Stands for a struct's value whose members will not change, so that it is checked and packed only once.
+
+    The contents of its arrays may change. It serves one back end.
+    """
+
+    def __init__(self, value: object) -> None:
+        self.value = value  # which keeps its arrays alive
+        self.packed: dict[StructParameter, object] = {}
 
 
 class StructParameter:
@@ -126,6 +139,10 @@ class StructParameter:
         self.ctype: Any = type(name, (ctypes.Structure,), {"_fields_": fields})
 
     def pack(self, value: object, locate: Locator) -> object:
+        if type(value) is Settled:
+            if (packed := value.packed.get(self)) is None:
+                packed = value.packed[self] = self.pack(value.value, locate)
+            return packed
         try:
             return self.ctype(*[member.pack(getattr(value, member.name), locate) for member in self._members])
         except TypeError as error:

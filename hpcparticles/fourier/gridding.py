@@ -133,13 +133,10 @@ class MeshPatch:
         unused = [0] * (3 - dims)
         corner = origin + (np.array(self.start) + lead) * spacing
         terms = kernel.coefficients.shape[1]
-        self._layout = _Layout(
-            corner.tolist() + unused, [1 / spacing] * 3, self._strides + unused, dims, kernel.width, terms
-        )
+        layout = _Layout(corner.tolist() + unused, [1 / spacing] * 3, self._strides + unused, dims, kernel.width, terms)
+        self._layout, self._points = map(self._backend.settled, (layout, points))
         self._coefficients = self._backend.asarray(kernel.coefficients, self.numbers.dtype)
-        # In one dimension the strips share a row, so the vectors that run past a kernel count too.
-        overrun = 2 * _SPARE_LINES * HEADERS.LINE_BYTES // self.nodes.itemsize if dims == 1 else 0
-        self._reach = (kernel.width + 1 + overrun) * spacing
+        self._reach = (kernel.width + 1) * spacing
 
     def _allocate(self, shape: list[int], dtype: np.dtype) -> None:
         """Rows and planes are an odd number of cache lines apart, so that they do not compete for the same sets."""
@@ -173,14 +170,14 @@ class MeshPatch:
         real = self.numbers.dtype
         numbers = None if values is None else values.view(real)
         for runs in self._strips:
-            arguments = self._layout, self._coefficients, self.points, runs, numbers, self.numbers
+            arguments = self._layout, self._coefficients, self._points, runs, numbers, self.numbers
             self._backend.launch(f"fourier.spread_float{8 * real.itemsize}", len(runs), *arguments)
 
     def interpolate(self, by_slot: bool = False) -> Array:
         """The values at the owned points. `by_slot`, they are in the order of the bins, among the ghosts' places."""
         real, runs = self.numbers.dtype, self.points.even_runs
         values = self._backend.xp.empty(len(self.points.order) if by_slot else self.points.owned, self.nodes.dtype)
-        arguments = self._layout, self._coefficients, self.points, runs, self.numbers, values.view(real), by_slot
+        arguments = self._layout, self._coefficients, self._points, runs, self.numbers, values.view(real), by_slot
         self._backend.launch(f"fourier.interpolate_float{8 * real.itemsize}", len(runs), *arguments)
         return values
 

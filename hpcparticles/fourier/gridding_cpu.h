@@ -22,6 +22,7 @@ class BatchTaps {
                                          i64 first_slot) {
         const MeshPatch patch = given;  // a local copy, which no store can change
         for (int axis = 0; axis < patch.dims; ++axis) place_along(patch, axis, coefficients, points, first_slot);
+        if (patch.dims == 1) return;
         const auto* last = across[patch.dims - 1];
         for (int tap = 0; tap < patch.width; ++tap)
             for (int point = 0; point < BATCH; ++point) along[point][STEP + tap] = last[tap][point];
@@ -65,7 +66,6 @@ class Footprint {
         V line[Vectors];
         UNROLLED
         for (int vector = 0; vector < Vectors; ++vector) line[vector] = taps_in_row(vector, LANE_NUMBERS);
-        if constexpr (Dims == 1) return add_to_row(values, line, mesh + start);
         if constexpr (Dims == 2) return add_to_rows(values, line, mesh + start);
         for (i64 plane = 0; plane < patch.width; ++plane)
             add_to_rows(values * plane_taps[plane * BATCH], line, mesh + start + plane * patch.strides[0]);
@@ -73,7 +73,6 @@ class Footprint {
 
     INLINE void interpolate(const T* mesh, T* value) const {
         V line[Vectors] = {};
-        if constexpr (Dims == 1) sum_row(broadcast(T(1)), mesh + start, line);
         if constexpr (Dims == 2) sum_rows(mesh + start, line);
         if constexpr (Dims == 3) sum_planes(mesh + start, line);
         V total = line[0] * taps_in_row(0, LANE_NUMBERS);
@@ -152,6 +151,29 @@ class Footprint {
     }
 };
 
+// A kernel on a line has one row, so its taps are used once. Moving them into vectors would cost more than it saves.
+template <int Parts, class T, bool Spreads>
+INLINE void move_on_line(const Transfer<T, Spreads>& transfer, const BatchTaps<T>& batch, int point, i64 entry) {
+    using Node = Vector<T, 2>;
+    constexpr u64 NODE_BYTES = Parts * sizeof(T);
+    const i64 corner = i64(Parts) * batch.first_nodes[0][point];
+    Node value = {Spreads ? T(1) : T(0), 0};
+    if (Spreads && transfer.source) __builtin_memcpy(&value, transfer.source + Parts * entry, NODE_BYTES);
+    UNROLLED
+    for (i64 tap = 0; tap < MOST_TAPS; ++tap) {
+        if (tap == transfer.patch.width) break;
+        Node node = {};
+        __builtin_memcpy(&node, transfer.mesh() + corner + Parts * tap, NODE_BYTES);
+        if constexpr (Spreads) {
+            node += batch.across[0][tap][point] * value;
+            __builtin_memcpy(transfer.target + corner + Parts * tap, &node, NODE_BYTES);
+        } else {
+            value += batch.across[0][tap][point] * node;
+        }
+    }
+    if constexpr (!Spreads) __builtin_memcpy(transfer.target + Parts * entry, &value, NODE_BYTES);
+}
+
 template <int Parts, int Vectors, int Dims, class T, bool Spreads>
 INLINE void move_value(const Transfer<T, Spreads>& transfer, const BatchTaps<T>& batch, int point, i64 corner,
                        i64 entry) {
@@ -187,7 +209,7 @@ INLINE void grid_point(const Transfer<T, Spreads>& transfer, const BatchTaps<T>&
     const MeshPatch& patch = transfer.patch;
     i64 corner = i64(Parts) * batch.first_nodes[Dims - 1][point];
     for (int axis = 0; axis < Dims - 1; ++axis) corner += batch.first_nodes[axis][point] * patch.strides[axis];
-    if constexpr (Dims > 1) prefetch_next_bins<Vectors, Dims>(patch, transfer.mesh() + corner, point);
+    prefetch_next_bins<Vectors, Dims>(patch, transfer.mesh() + corner, point);
     // A row with a small shift needs one vector less. Only in a volume does that pay for a mispredicted branch.
     if constexpr (Dims == 3)
         if ((corner & (STEP - 1)) + i64(Parts) * patch.width <= (Vectors - 1) * STEP)
@@ -212,7 +234,10 @@ __attribute__((noinline)) void grid_runs(const Teams& work, const Transfer<T, Sp
                 const i64 slot = first + point;
                 if (prefetches_values) prefetch(transfer.values() + Parts * transfer.entry_of(slot + VALUES_AHEAD));
                 if (transfer.is_ghost(slot)) continue;
-                grid_point<Parts, Vectors, Dims>(transfer, batch, point, transfer.entry_of(slot));
+                if constexpr (Dims == 1)
+                    move_on_line<Parts>(transfer, batch, point, transfer.entry_of(slot));
+                else
+                    grid_point<Parts, Vectors, Dims>(transfer, batch, point, transfer.entry_of(slot));
             }
         }
 }
@@ -229,7 +254,7 @@ INLINE void grid_nodes_of(const Teams& work, const Transfer<T, Spreads>& transfe
     if constexpr (Vectors < vectors_in_row<T>(Parts, MOST_TAPS))
         if (Vectors < vectors_in_row<T>(Parts, transfer.patch.width))
             return grid_nodes_of<Parts, Vectors + 1>(work, transfer);
-    if (transfer.patch.dims == 1) return grid_runs<Parts, Vectors, 1>(work, transfer);
+    if (transfer.patch.dims == 1) return grid_runs<Parts, 0, 1>(work, transfer);
     if (transfer.patch.dims == 2) return grid_runs<Parts, Vectors, 2>(work, transfer);
     grid_runs<Parts, Vectors, 3>(work, transfer);
 }

@@ -107,7 +107,8 @@ class LineFFT:
         self.backend = backend
         self.rows = slice(0, count)
         self.dtype = dtype
-        self._factors = backend.asarray(_corrections(kernel.transform, count, size), np.finfo(dtype).dtype)
+        # Complex, since NumPy would convert real ones at each product.
+        self._factors = backend.asarray(_corrections(kernel.transform, count, size), dtype)
 
     def to_modes(self, line: Array) -> Array:
         modes = self.backend.xp.empty(len(self._factors), self.dtype)

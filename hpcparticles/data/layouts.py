@@ -88,7 +88,14 @@ _LAYOUTS = {
     },
     "neighbors": {"indices distances": "*found", "offsets": "queries+1"},
     "halftone": {"points": "n 2", "inks": "n", "@size": "2"},
-    "pack": {"poses": "n 3", "times kinds": "n", "disks": "disks 3", "disk_kinds": "disks", "history/*": "rounds"},
+    "pack": {
+        "sweep/*": "values",
+        "poses": "n 3",
+        "times kinds": "n",
+        "disks": "disks 3",
+        "disk_kinds": "disks",
+        "history/*": "rounds",
+    },
 }
 
 # Datasets that number something: the least value, and the size that all stay under.

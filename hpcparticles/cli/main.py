@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -15,6 +17,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NoReturn
 
+from hpcparticles.cli.garbage import without_garbage_collection
 from hpcparticles.cli.messages import running_command, with_flags
 from hpcparticles.cli.signals import StopOnSignals
 from hpcparticles.errors import InputError, Interrupted
@@ -77,13 +80,16 @@ def _say(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no job needs BLAS threads, and idle ones spin
+    if argv is None:  # then the process is ours, and its end frees all without a collection
+        atexit.register(gc.freeze)
     with StopOnSignals() as signals:
         return _run(list(sys.argv[1:] if argv is None else argv), signals)
 
 
 def _run(words: list[str], signals: StopOnSignals) -> int:
-    from hpcparticles.parallel.communicator import Communicator
-    from hpcparticles.parallel.launcher import launched_task, world
+    with without_garbage_collection():
+        from hpcparticles.parallel.communicator import Communicator
+        from hpcparticles.parallel.launcher import launched_task, world
 
     only_asks = bool({"-h", "--help", "--version"} & set(words))
     if only_asks and launched_task()[0] and launched_task()[2] != "srun":
@@ -106,7 +112,8 @@ def _run(words: list[str], signals: StopOnSignals) -> int:
             contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()),
         ):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            module, options = parse(words)
+            with without_garbage_collection():
+                module, options = parse(words)
             module.run(mpi, options)
     except (InputError, Interrupted) as error:
         if comm.rank == 0:

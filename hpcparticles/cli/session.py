@@ -6,7 +6,6 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-import gc
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from hpcparticles.backend.memory import peak_memory, return_freed_memory
+from hpcparticles.cli.garbage import without_garbage_collection
 from hpcparticles.cli.messages import UNIT_FLAGS, with_flags
 from hpcparticles.cli.progress import showing_progress
 from hpcparticles.data.domain import describe_domain
@@ -87,18 +87,6 @@ def _listed_files(paths: Sequence[Path]) -> str:
     if len(paths) > _MOST_LISTED_FILES:
         return f"{len(paths)} files, from {paths[0]} to {paths[-1]}"
     return ", ".join(map(str, paths))
-
-
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Matplotlib makes many objects and little garbage."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Session:
@@ -307,7 +295,7 @@ class Session:
 
                     write_json(files, options.json, cast("Packing", result))
             if getattr(options, "png", None):
-                with self.monitor.phase("plot"), _without_garbage_collection():
+                with self.monitor.phase("plot"), without_garbage_collection():
                     write_picture(files, options.png, result, style(options))
 
     def save_frames(self, results: Iterable[Result]) -> None:

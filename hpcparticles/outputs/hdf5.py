@@ -18,7 +18,7 @@ from hpcparticles.backend.disk import DiskRows
 from hpcparticles.data.storage import ESCAPED_NAME, ESCAPED_PARAMETERS
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.reading import NO_LOCKING, open_hdf5, reading
+from hpcparticles.inputs.reading import open_hdf5, reading
 from hpcparticles.outputs.journal import JournaledFile
 from hpcparticles.outputs.names import distinct_names, identifier
 from hpcparticles.outputs.writing import in_rounds, reserve, write_arrays
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # The layout of HDF5 1.8 is the oldest with checksums on its metadata, and with attributes of over 64 KiB.
 LAYOUT_VERSIONS = ("v108", "v108")
-_METADATA_BYTES = 1 << 16  # the space that is reserved for it
 
 
 class Replicated(NamedTuple):
@@ -150,13 +149,14 @@ def write_result(
     with files.writing(path) as partial:
         offsets = None
         if comm.rank == 0:
-            # HDF5 recovers badly from a failed write, so a full disk is found before it starts.
-            reserve(partial, _METADATA_BYTES + sum(part.total * part.row_bytes for part in parts.values()))
-            with h5py.File(partial, "w", libver=LAYOUT_VERSIONS, **NO_LOCKING) as file:
-                offsets = lay_out(file, layout.attributes, parts)
-                if add:
-                    add(file, layout.paths)
-            reserve(partial, partial.stat().st_size)
+            # HDF5 recovers badly from a failed write, so it writes only to memory.
+            with JournaledFile(partial, writable=True) as pending:
+                with h5py.File(pending, "w", libver=LAYOUT_VERSIONS) as file:
+                    offsets = lay_out(file, layout.attributes, parts)
+                    if add:
+                        add(file, layout.paths)
+                reserve(partial, pending.size)
+                pending.store_changes()
         write_parts(comm, partial, parts, comm.broadcast(offsets), is_laid_out=True)
 
 

@@ -58,9 +58,16 @@ class JournaledFile(io.RawIOBase):
         self._stream.flush()
         os.fsync(self._stream.fileno())
 
-    def _apply(self) -> None:
+    def store_changes(self) -> None:
+        """With no journal, which suits a file that nobody sees yet."""
         for offset, data in self.changes:
             self._store(offset, data)
+        self._stream.flush()
+        if self._stream.seek(0, os.SEEK_END) < self.size:
+            self._stream.truncate(self.size)
+
+    def _apply(self) -> None:
+        self.store_changes()
         self._sync()
         self._stream.truncate(self.size)
         self.changes = []

@@ -26,19 +26,30 @@ class SlabFFT:
         self.columns = self.comm.share(padded[1] // 2 + 1)
 
     def _transform(self, name: str, array: Array, axis: int, **options: object) -> Array:
-        length = self.padded[axis]
-        if array.size:
-            return self.backend.fft(name, array, n=length, axis=axis, **options)
-        # FFT libraries differ on empty batches.
-        shape = list(array.shape)
-        shape[axis] = length // 2 + 1 if name == "rfft" else length
-        real = np.finfo(array.dtype).dtype
-        return self.backend.xp.empty(tuple(shape), real if name == "irfft" else np.result_type(real, np.complex64))
+        """Lines that do not fill the library's vectors would take its scalar code, which may round otherwise. So they
+        are filled up, and a line's result does not depend on the ranks."""
+        lines = array.shape[1 - axis]
+        own = (slice(None),) * (1 - axis) + (slice(lines),)
+        if missing := -lines % _LINES_TOGETHER:
+            shape = list(array.shape)
+            shape[1 - axis] += missing
+            filled = self.backend.xp.zeros(tuple(shape), array.dtype)
+            filled[own] = array
+            array = filled
+        return self.backend.fft(name, array, n=self.padded[axis], axis=axis, **options)[own]
 
     def forward(self, rows: Array) -> Array:
         """Of real rows."""
-        half_done = transposed(self.comm, self.backend, self._transform("rfft", rows, 1), 1)
-        return self._transform("fft", half_done, 0, overwrite_x=True)
+        columns = self._started(rows, np.result_type(rows.dtype, np.complex64))
+        spectrum = columns
+        if len(columns) < self.padded[0]:
+            spectrum = self.backend.xp.empty((self.padded[0], columns.shape[1]), columns.dtype)
+
+        def transform_columns(some: slice) -> None:
+            spectrum[:, some] = self._transform("fft", columns[:, some], 0)
+
+        self._in_chunks(transform_columns, columns.shape[1], self.padded[0])
+        return spectrum
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""

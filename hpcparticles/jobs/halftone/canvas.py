@@ -11,6 +11,7 @@ from PIL import Image
 from hpcparticles.backend import Array
 from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.fourier.transpose import transposed
+from hpcparticles.jobs.halftone.tones import total_of
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.communicator import Communicator
@@ -24,16 +25,14 @@ _ALWAYS_ALLOWED_PIXELS = 1 << 20
 _LEAST_SPACING = 0.75  # in pixels; closer dots get a finer canvas
 _MOST_SPACING = 2  # and the closest dots of a coarser one are this far apart
 _OWN_INK = 0.6  # the share of the force on a dot that comes from its own ink
+_SPACING_SLOPE = 0.5  # so a step of one local spacing does not carry a dot into a much denser place
+_LEAST_DARKNESS = 1e-20  # keeps the spacing finite in white
 
 
 class Attraction(NamedTuple):
-    origin: np.ndarray
+    start: np.ndarray
     shape: tuple[int, ...]
     values: Array
-
-
-def _total(comm: Communicator, darkness: np.ndarray) -> float:
-    return comm.sum(float(darkness.sum(dtype=float)))
 
 
 def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
@@ -42,7 +41,7 @@ def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
 
 def _resampling(comm: Communicator, darkness: np.ndarray, dots: int) -> tuple[int, float]:
     """The factors by which the canvas is finer, and coarser, than the image."""
-    closest_spacing = math.sqrt(_total(comm, darkness) / float(_peak(comm, darkness)) / dots)
+    closest_spacing = math.sqrt(total_of(comm, darkness) / float(_peak(comm, darkness)) / dots)
     most_pixels = _MOST_PIXELS_PER_DOT * dots + _ALWAYS_ALLOWED_PIXELS
     shrink = max(closest_spacing / _MOST_SPACING, math.sqrt(comm.sum(darkness.size) / most_pixels))
     if closest_spacing < _LEAST_SPACING and shrink < 1:
@@ -56,7 +55,7 @@ def planned_bytes(comm: Communicator, darkness: np.ndarray, dots: int) -> float:
     image = comm.sum(darkness.size)
     pixels = image * (grow / shrink) ** 2
     pulling = bytes_of(fft=75 * pixels, dots=95 * dots)
-    stepping = bytes_of(pull=12 * pixels, dots=200 * dots)
+    stepping = bytes_of(pull=16 * pixels, dots=200 * dots)
     return max(bytes_of(tones=10 * image), bytes_of(given=image, canvas=4 * pixels, work=max(pulling, stepping)))
 
 
@@ -70,7 +69,7 @@ def _rows_resampled(rows: np.ndarray, grow: int, shrink: float) -> np.ndarray:
 
 
 def canvases(
-    host: Driver, layers: list[np.ndarray], total: np.ndarray, counts: list[int]
+    host: Driver, layers: list[np.ndarray], total: np.ndarray, counts: list[int], periodic: bool
 ) -> tuple[list[Canvas], Canvas]:
     """One for each ink and one for all together, on the same pixels and with the same charge of a dot.
 
@@ -87,14 +86,24 @@ def canvases(
 
     inks = list(map(resampled, layers))
     if len(inks) == 1:
-        alone = Canvas(host, inks[0] / _peak(comm, inks[0]), counts[0], shape)
+        alone = Canvas(host, inks[0] / _peak(comm, inks[0]), counts[0], shape, periodic)
         return [alone], alone
-    charge = _total(comm, total) / sum(counts) * comm.sum(inks[0].size) / math.prod(shape)
-    inks = [ink * np.float32(count * charge / _total(comm, ink)) for ink, count in zip(inks, counts)]
+    charge = total_of(comm, total) / sum(counts) * comm.sum(inks[0].size) / math.prod(shape)
+    inks = [ink * np.float32(count * charge / total_of(comm, ink)) for ink, count in zip(inks, counts)]
     together = np.sum(inks, axis=0)
     peak = max(_peak(comm, mixed(ink, together)) for ink in inks)
     each_ink = [Canvas(host, ink / peak, count, shape) for ink, count in zip(inks, counts)]
     return each_ink, Canvas(host, together / peak, sum(counts), shape)
+
+
+def _with_bounded_slope(rows: np.ndarray, periodic: bool) -> np.ndarray:
+    """The greatest values under those of each row that change by at most `_SPACING_SLOPE` from one to the next."""
+    length = rows.shape[1]
+    for _ in range(2):
+        rows = np.tile(rows[:, ::-1], 2 if periodic else 1)
+        ramp = _SPACING_SLOPE * np.arange(rows.shape[1], dtype=np.float32)
+        rows = np.minimum(rows, np.minimum.accumulate(rows - ramp, axis=1) + ramp)[:, -length:]
+    return rows
 
 
 def mixed(own: Array, together: Array) -> Array:
@@ -108,18 +117,18 @@ class Canvas:
     What a dot feels of it peaks at 1. `contrast` is how much darker than the mean it is around an average dot.
     """
 
-    def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...]) -> None:
+    def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...], periodic: bool = False) -> None:
         self.host = host
         self.darkness = np.ascontiguousarray(darkness)
         self.bounds = host.comm.bounds(len(darkness))
         self.first = self.bounds[host.comm.rank]
         self.shape = self.bounds[-1], darkness.shape[1]
-        self.box = Box(np.zeros(2), np.array(self.shape, float))
+        self.box = Box(np.zeros(2), np.array(self.shape, float), (periodic, periodic))
         self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
-        total = _total(host.comm, self.darkness)
+        total = total_of(host.comm, self.darkness)
         self.dots = dots
         self.charge = total / dots
-        self.contrast = _total(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
+        self.contrast = total_of(host.comm, np.square(self.darkness)) * math.prod(self.shape) / total**2
 
     def work_at(self, points: np.ndarray) -> np.ndarray:
         """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
@@ -129,18 +138,31 @@ class Canvas:
         darkness = route.back([self.darkness[x - self.first, y]], dtype=np.float32)
         return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.contrast * self.charge * self.dots)
 
+    def _local_spacings(self, darkness: np.ndarray) -> np.ndarray:
+        """How far apart the dots will be at each pixel, or less if a darker place is near."""
+        comm, backend, periodic = self.host.comm, self.host.backend, self.box.wraps
+        spacings = np.sqrt(np.float32(self.charge) / np.maximum(darkness, np.float32(_LEAST_DARKNESS)))
+        spacings = _with_bounded_slope(spacings, periodic)
+        spacings = _with_bounded_slope(transposed(comm, backend, spacings, 1).T, periodic)
+        return transposed(comm, backend, spacings.T, 0)
+
     def attraction(self, driver: Driver, partition: Partition, together: Canvas) -> list[Attraction]:
-        """The pull on each local block's region, at pixel centers, with one more pixel all round."""
-        backend = driver.backend
-        shape = self.shape[0] + 2, self.shape[1] + 2
+        """The pull and the local spacing in each local block's region, at pixel centers, and one pixel beyond."""
+        backend, periodic = driver.backend, self.box.wraps
+        rim = 0 if periodic else 1
+        shape = self.shape[0] + 2 * rim, self.shape[1] + 2 * rim
         slabs = Bricks.slabs(driver, shape, np.float32)
-        convolution = FieldConvolution(driver, shape, 1, lambda distance2: -1 / distance2, np.float32)
-        charges = slabs.add([Patch((self.first + 1, 1), backend.asarray(mixed(self.darkness, together.darkness)))])
-        field = convolution.field(charges)
+        darkness = mixed(self.darkness, together.darkness)
+        convolution = FieldConvolution(
+            driver, shape, np.ones(2), lambda distance2: 1 / distance2, np.float32, periodic=periodic
+        )
+        field = convolution.field(slabs.add([Patch((self.first + rim, rim), backend.asarray(-darkness))]))
+        del convolution
+        field.append(slabs.add([Patch((self.first + rim, rim), backend.asarray(self._local_spacings(darkness)))]))
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
-            values = backend.xp.empty((2, *(last + 2 - first).tolist()), np.float32)
-            patches.append(Patch(tuple(first.tolist()), values))
+            values = backend.xp.empty((len(field), *(last + 2 - first).tolist()), np.float32)
+            patches.append(Patch(tuple((first + rim - 1).tolist()), values))
         slabs.fetch(field, patches)
-        return [Attraction(np.array(patch.start) - 0.5, patch.values.shape[1:], patch.values) for patch in patches]
+        return [Attraction(np.array(start) - rim, values.shape[1:], values) for start, values in patches]

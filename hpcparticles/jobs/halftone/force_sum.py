@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.fourier.convolution import FieldConvolution
@@ -87,6 +89,8 @@ class ForceSum:
             self.power = 0
         else:
             self.spacing = self.splitting.spacing * self.dot_spacing / contrast**0.25
+            if box.wraps:  # the cutoff must not reach past the next image
+                self.spacing = min(self.spacing, box.least_period / math.ceil(self.splitting.cutoff))
             self.cutoff = self.splitting.cutoff * self.spacing
             self.power = self.splitting.power
             self._plan_mesh(self.splitting.width)
@@ -94,7 +98,13 @@ class ForceSum:
     def _plan_mesh(self, width: int) -> None:
         xp = self.driver.backend.xp
         self.kernel = b_spline(width)
-        rows, columns = (np.ceil(self.box.size / self.spacing).astype(int) + width + 2).tolist()
+        nodes = np.ceil(self.box.size / self.spacing).astype(int)
+        if self.box.wraps:
+            rows, columns = (next_fast_len(count, True) for count in nodes.tolist())
+            self.spacings = self.box.size / (rows, columns)
+        else:
+            rows, columns = (nodes + width + 2).tolist()
+            self.spacings = np.full(2, self.spacing)
         self.slabs = Bricks.slabs(self.driver, (rows, columns), self.dtype)
         self.shift_mesh(0)
 
@@ -107,14 +117,14 @@ class ForceSum:
             return 1 / np.sum([self.kernel.transform(frequencies + alias) ** 2 for alias in _ALIASES], axis=0)
 
         self.convolution = FieldConvolution(
-            self.driver, (rows, columns), self.spacing, far_strength, self.dtype, correction, margin=width**3 // 8
+            self.driver, (rows, columns), self.spacings, far_strength, self.dtype, correction, width**3 // 8, self.box.wraps
         )
 
     def shift_mesh(self, number: int) -> None:
         """Moves the mesh by less than a node, differently for each number, so that it leaves no pattern in the dots."""
         if self.splitting:
             shift = number * np.sqrt([2.0, 3.0]) % 1
-            self.origin = -self.spacing * (self.kernel.width / 2 + shift)
+            self.origin = -self.spacings * (self.kernel.width / 2 + shift)
 
     def in_blocks(self, partition: Partition, points: Sequence[Array]) -> list[Array]:
         """The forces on the dots of each local block, which lie in its region."""
@@ -125,14 +135,14 @@ class ForceSum:
 
         def sort(own: Array, ghosts: Sequence[Array]) -> BlockPoints:
             dots = backend.join([own, *ghosts])
-            if self.driver.block_count == 1:
+            if self.driver.block_count == 1 and not self.box.wraps:
                 return BlockPoints(backend, dots, len(own), self.cutoff, self.box)
             extent = bounding_box(backend, dots) if len(dots) else Box(np.zeros(2), np.zeros(2))
             corner = np.minimum(extent.lo // self.cutoff * self.cutoff, extent.lo)  # all blocks have the same bins
             return BlockPoints(backend, dots, len(own), self.cutoff, Box(corner, extent.hi))
 
         with self.driver.phase("near field"):
-            ghosts = Margins(self.driver, partition, self.box, self.cutoff, points).share(points)
+            ghosts = Margins(self.driver, partition, self.box, self.cutoff, points).share(points, shifted=self.box.wraps)
             return self.driver.map(sort, points, ghosts)
 
     def forces(self, blocks: Sequence[BlockPoints], tallies: Sequence[Array] | None = None) -> list[Array]:
@@ -160,13 +170,17 @@ class ForceSum:
             del charges, field
             return self.driver.map(lambda patch: patch.interpolate(by_slot=True).view(self.dtype), patches)
 
+    def _near_field(self, dots: BlockPoints, dtype: DTypeLike) -> Array:
+        """By component and slot. Integers ask for fixed point."""
+        near = dots.backend.xp.zeros((2, len(dots.order)), dtype)
+        for runs in dots.strips(1.5 * self.cutoff):
+            arguments = dots.bins, runs, self.cutoff, self.power, near
+            dots.backend.launch(f"halftone.near_field_{near.dtype.name}", len(runs), *arguments)
+        return near
+
     def _with_near_field(self, dots: BlockPoints, far: Array | None, tally: Array | None) -> Array:
         backend, slots, bits = self.driver.backend, len(dots.order), 8 * self.dtype.itemsize
-        near = backend.xp.zeros((2, slots), self.dtype)
-        for runs in dots.strips(1.5 * self.cutoff):
-            backend.launch(
-                f"halftone.near_field_float{bits}", len(runs), dots.bins, runs, self.cutoff, self.power, near
-            )
+        near = self._near_field(dots, self.dtype)
         forces = backend.xp.empty((dots.owned, 2))
         backend.launch(f"halftone.add_fields_float{bits}", slots, dots.order, dots.owned, near, far, forces, tally)
         return forces

@@ -5,23 +5,30 @@
 
 namespace halftone {
 
-// The image's pull, on nodes one unit apart: the x components, then the y components.
+// The image's pull, at the centers of the pixels from `start` on: the x components, the y components, and then the
+// local spacing of the dots.
 ARGUMENT struct Attraction {
-    double origin[2];
+    i64 start[2];
     i64 shape[2];
     const float* values;
 
+    // Of the last center before a coordinate. It rounds alike in every block.
     INLINE i64 index(double coordinate, int axis) const {
-        return clamped(i64(coordinate - origin[axis]), 0LL, shape[axis] - 2);
+        return clamped(i64(coordinate + 0.5) - 1 - start[axis], 0LL, shape[axis] - 2);
     }
     INLINE void prefetch_at(const double* point) const {
         const float* node = values + index(point[0], 0) * shape[1] + index(point[1], 1);
-        for (int component = 0; component < 2; ++component)
+        for (int component = 0; component < 3; ++component)
             for (int row = 0; row < 2; ++row) prefetch(node + (component * shape[0] + row) * shape[1]);
+    }
+    // The greatest of four, since those past a wall are 0.
+    INLINE double spacing_at(double x, double y) const {
+        const float* node = values + (2 * shape[0] + index(x, 0)) * shape[1] + index(y, 1);
+        return greater(greater(node[0], node[1]), greater(node[shape[1]], node[shape[1] + 1]));
     }
     INLINE Point at(double x, double y) const {
         const i64 i = index(x, 0), j = index(y, 1);
-        const double across = x - origin[0] - double(i), down = y - origin[1] - double(j);
+        const double across = x + 0.5 - double(start[0] + i + 1), down = y + 0.5 - double(start[1] + j + 1);
         const auto blend = [&](const float* node) {
             return (1 - across) * ((1 - down) * node[0] + down * node[1]) +
                    across * ((1 - down) * node[shape[1]] + down * node[shape[1] + 1]);
@@ -49,26 +56,29 @@ ARGUMENT struct Step {
     double charge;
     double time;
     double momentum;
-    double longest;
+    double least_spacing;
+    double usual_spacing;
     double shake;
     double jitter;
     i64 steps_left;
     u64 seed;
     u64 number;
+    i32 periodic;
 
     // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
     // tone returns long before the order does. Light regions swing more slowly, and melt earlier.
-    INLINE Agitation with_jitter(double darkness) const {
+    INLINE Agitation with_jitter(double darkness, double stride) const {
+        darkness *= squared(stride);
         constexpr double LEAST_DARKNESS = 0.01;  // lighter regions have too few dots to form a crystal
         constexpr double SETTLING_PHASE = 5;     // in radians of a swing, after the last jolt
         constexpr double SHAKEN_STEPS = 3;
         constexpr double LEAST_SHAKE = 0.15, SHAKE_PER_JITTER = 0.27;                      // in local dot spacings
         const double pace = sqrt(2 * PI * time * clamped(darkness, LEAST_DARKNESS, 1.0));  // in radians a step
         const double phase_left = double(steps_left) * pace;
-        if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace) return {momentum, shake};
+        if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace) return {momentum, shake * stride};
         const double critically_damped = squared(1 - pace);
-        if (phase_left <= SETTLING_PHASE) return {critically_damped, shake};
-        return {critically_damped, (LEAST_SHAKE + SHAKE_PER_JITTER * jitter) * sqrt(charge / darkness)};
+        if (phase_left <= SETTLING_PHASE) return {critically_damped, shake * stride};
+        return {critically_damped, (LEAST_SHAKE + SHAKE_PER_JITTER * jitter) * stride * sqrt(charge / darkness)};
     }
 };
 
@@ -86,21 +96,27 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, double* repulsion,
     // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
     constexpr double KEPT_FROM_WALL = 0.25;
     const u64 key = extended_key(scrambled(step.seed), step.number);
+    const double over_usual_spacing = 1 / step.usual_spacing;
     for (i64 row : work) {
         attraction.prefetch_at(points + 2 * lesser(row + ROWS_AHEAD, work.count - 1));
         const double* point = points + 2 * row;
         double *moved = repulsion + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
-        Agitation agitation{step.momentum, step.shake};
-        if (step.jitter > 0) agitation = step.with_jitter(attraction.darkness_at(point[0], point[1]));
-        Point move = Point{velocity[0], velocity[1], 0} * agitation.momentum + force * step.time;
-        if (norm2(move) > squared(step.longest)) move = move * (step.longest / sqrt(norm2(move)));
+        // Sparse dots push each other weakly. So where they are further apart than usual, all lengths of a step grow
+        // with their spacing, and they settle as soon as the others do.
+        const double stride = greater(attraction.spacing_at(point[0], point[1]) * over_usual_spacing, 1.0);
+        const double longest = step.least_spacing * stride;
+        Agitation agitation{step.momentum, step.shake * stride};
+        if (step.jitter > 0) agitation = step.with_jitter(attraction.darkness_at(point[0], point[1]), stride);
+        Point move = Point{velocity[0], velocity[1], 0} * agitation.momentum + force * (step.time * squared(stride));
+        if (norm2(move) > squared(longest)) move = move * (longest / sqrt(norm2(move)));
 
         Point jolt{0, 0, 0};
         if (agitation.shake > 0) jolt = in_unit_disk({extended_key(key, u64(ids[row]))}) * agitation.shake;
         for (int axis = 0; axis < 2; ++axis) {
-            const double wanted = point[axis] + move[axis] + jolt[axis];
+            double wanted = point[axis] + move[axis] + jolt[axis];
+            if (step.periodic) wanted -= floor(wanted / step.size[axis]) * step.size[axis];
             const double reached = clamped(wanted, 0.0, step.size[axis]);
             const bool is_inside = wanted == reached;
             moved[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;

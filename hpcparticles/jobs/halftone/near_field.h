@@ -2,7 +2,7 @@
 //
 //   1. The dots are sorted into bins as wide as the cutoff (spatial/bins.h).
 //   2. The near field: an item is a run of dots, which meets the dots of the bins around it.
-//   3. The far field is spread to a mesh, convolved and interpolated (fourier/gridding.h).
+//   3. The far field is spread to a mesh, convolved and interpolated (fixed_mesh.h, or fourier/gridding.h).
 //   4. The two are added, and move the dots (motion.h).
 #pragma once
 #include "jobs/halftone/near_field_cpu.h"
@@ -12,11 +12,19 @@ namespace halftone {
 
 // Each item is a run of slots. `forces` starts as zeros, and has the x components, then the y components.
 KERNEL near_field_float32(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, float* forces) {
-    near_field(work, bins, runs, cutoff, power, forces);
+    near_field<FloatingSums<float>>(work, bins, runs, cutoff, power, forces);
 }
 
 KERNEL near_field_float64(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, double* forces) {
-    near_field(work, bins, runs, cutoff, power, forces);
+    near_field<FloatingSums<double>>(work, bins, runs, cutoff, power, forces);
+}
+
+KERNEL near_field_uint32(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, u32* forces) {
+    near_field<FixedSums<float>>(work, bins, runs, cutoff, power, forces);
+}
+
+KERNEL near_field_uint64(Teams work, BinnedPoints bins, const i32* runs, double cutoff, i32 power, u64* forces) {
+    near_field<FixedSums<double>>(work, bins, runs, cutoff, power, forces);
 }
 
 // From the order of the slots to that of the rows. `far` may be null. Unless `moments` is null, it gets the sums of the

@@ -8,12 +8,15 @@
 namespace halftone {
 
 // Positions are relative to the group, so that single precision loses little of their offsets.
-template <class T>
+template <class Sums>
 class Neighborhood {
+    using T = typename Sums::Real;
+    using Sum = typename Sums::Sum;
+
   public:
-    Neighborhood(const BinnedPoints& all, double cutoff, int exponent, T* sums)
+    Neighborhood(const BinnedPoints& all, double cutoff, int exponent, Sum* sums)
         : bins(all),
-          scale(scale_for<T>(cutoff)),
+          scale(Sums::scale_for(cutoff)),
           reach(cutoff),
           forces_x(sums),
           forces_y(sums + all.count()),
@@ -28,8 +31,8 @@ class Neighborhood {
             for (source = greater(source, first); source < stop;) {
                 const int taken = lesser(stop - source, MOST - count);
                 for (int done = 0; done < taken; done += WIDTH) {
-                    store(xs + count + done, relative(x + source + done, center.x));
-                    store(ys + count + done, relative(y + source + done, center.y));
+                    put_offsets(x + source + done, center.x, xs + count + done);
+                    put_offsets(y + source + done, center.y, ys + count + done);
                 }
                 stretches[stretch_count++] = {source, count, taken};
                 source += taken;
@@ -52,39 +55,39 @@ class Neighborhood {
         i32 slot, place, length;
     };
 
-    alignas(64) T xs[CAPACITY], ys[CAPACITY], back_x[CAPACITY], back_y[CAPACITY];
+    alignas(64) T xs[CAPACITY], ys[CAPACITY];
+    alignas(64) Sum back_x[CAPACITY], back_y[CAPACITY];
     const BinnedPoints& bins;
     const double scale, reach;
-    T *forces_x, *forces_y;
+    Sum *forces_x, *forces_y;
     Point center{};
     Stretch stretches[MOST_STRETCHES]{};
     const int power;
     int count = 0, stretch_count = 0;
 
-    INLINE V relative(const double* coordinates, double origin) const {
-        if constexpr (sizeof(T) == 4)
-            return narrowed(coordinates, origin, scale);
-        else
-            return (load(coordinates) - origin) * scale;
+    INLINE void put_offsets(const double* __restrict coordinates, double origin, T* __restrict target) const {
+        const double factor = scale;
+        ACROSS_LANES
+        for (int lane = 0; lane < WIDTH; ++lane) target[lane] = Sums::offset(coordinates[lane], origin, factor);
     }
 
     void push(i32 first, i32 last) {
         store(xs + count, broadcast(AWAY));
         store(ys + count, V{});
+        const Vector<Sum> nothing = broadcast(Sums::before((last - first + TOGETHER - 1) / TOGETHER * TOGETHER));
         for (int place = 0; place < count; place += WIDTH) {
-            store(back_x + place, V{});
-            store(back_y + place, V{});
+            store(back_x + place, nothing);
+            store(back_y + place, nothing);
         }
         if (power == USUAL_POWER)
             push_pairs(first, last, USUAL_POWER);
         else
             push_pairs(first, last, power);
-        const T unit = T(scale);
         for (int number = 0; number < stretch_count; ++number) {
             const Stretch stretch = stretches[number];
             for (i64 step = greater(last - stretch.slot, 0); step < stretch.length; ++step) {
-                forces_x[stretch.slot + step] -= unit * back_x[stretch.place + step];
-                forces_y[stretch.slot + step] -= unit * back_y[stretch.place + step];
+                forces_x[stretch.slot + step] -= Sums::unscaled(back_x[stretch.place + step], scale);
+                forces_y[stretch.slot + step] -= Sums::unscaled(back_y[stretch.place + step], scale);
             }
         }
         count = 0;
@@ -93,40 +96,44 @@ class Neighborhood {
 
     INLINE void push_pairs(i32 first, i32 last, int exponent) {
         const int total = count;
-        const T over_cutoff2 = over_scaled_cutoff2<T>(reach);
+        const T over_cutoff2 = Sums::over_scaled_cutoff2(reach);
+        const Vector<Sum> nothing = broadcast(Sums::before((total + WIDTH - 1) / WIDTH));
         for (i64 slot = first; slot < last; slot += TOGETHER) {
-            V x[TOGETHER], y[TOGETHER], sum_x[TOGETHER] = {}, sum_y[TOGETHER] = {};
+            V x[TOGETHER], y[TOGETHER];
+            Vector<Sum> sum_x[TOGETHER], sum_y[TOGETHER];
             for (int dot = 0; dot < TOGETHER; ++dot) {
-                x[dot] = broadcast(slot + dot < last ? T((bins.points.x[slot + dot] - center.x) * scale) : -AWAY);
-                y[dot] = broadcast(T((bins.points.y[slot + dot] - center.y) * scale));
+                x[dot] = broadcast(slot + dot < last ? Sums::offset(bins.points.x[slot + dot], center.x, scale) : -AWAY);
+                y[dot] = broadcast(Sums::offset(bins.points.y[slot + dot], center.y, scale));
+                sum_x[dot] = nothing;
+                sum_y[dot] = nothing;
             }
             for (int source = 0; source < total; source += WIDTH) {
-                V opposite_x = load(back_x + source), opposite_y = load(back_y + source);
+                Vector<Sum> opposite_x = load(back_x + source), opposite_y = load(back_y + source);
                 for (int dot = 0; dot < TOGETHER; ++dot) {
                     const V dx = x[dot] - load(xs + source), dy = y[dot] - load(ys + source);
-                    const V factor = near_factor<T>(dx, dy, over_cutoff2, exponent);
-                    sum_x[dot] = multiply_add(dx, factor, sum_x[dot]);
-                    sum_y[dot] = multiply_add(dy, factor, sum_y[dot]);
-                    opposite_x = multiply_add(dx, factor, opposite_x);
-                    opposite_y = multiply_add(dy, factor, opposite_y);
+                    const V factor = near_factor<Sums>(dx, dy, over_cutoff2, exponent);
+                    sum_x[dot] = Sums::added(sum_x[dot], dx, factor);
+                    sum_y[dot] = Sums::added(sum_y[dot], dy, factor);
+                    opposite_x = Sums::added(opposite_x, dx, factor);
+                    opposite_y = Sums::added(opposite_y, dy, factor);
                 }
                 store(back_x + source, opposite_x);
                 store(back_y + source, opposite_y);
             }
             for (int dot = 0; dot < TOGETHER && slot + dot < last; ++dot) {
-                forces_x[slot + dot] += lane_sum<T>(sum_x[dot]) * T(scale);
-                forces_y[slot + dot] += lane_sum<T>(sum_y[dot]) * T(scale);
+                forces_x[slot + dot] += Sums::unscaled(lane_sum<Sum>(sum_x[dot]), scale);
+                forces_y[slot + dot] += Sums::unscaled(lane_sum<Sum>(sum_y[dot]), scale);
             }
         }
     }
 };
 
 // No two runs of a launch may reach the same dots. A group is a bin, or part of one.
-template <class T>
+template <class Sums>
 INLINE void near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
-                       T* forces) {
+                       typename Sums::Sum* forces) {
     constexpr i32 LARGEST_GROUP = 64;  // pairs within a group are met twice
-    Neighborhood<T> neighborhood(bins, cutoff, power, forces);
+    Neighborhood<Sums> neighborhood(bins, cutoff, power, forces);
     for (i64 run : work)
         for (i32 slot = runs[2 * run]; slot < runs[2 * run + 1] && !work.interrupted();) {
             const BinGrid& grid = bins.grid;

@@ -7,9 +7,14 @@
 namespace halftone {
 
 // Positions are relative to the group, so that single precision loses little of their offsets.
-template <class T>
+template <class Sums>
 class Neighborhood {
+    using T = typename Sums::Real;
+
   public:
+    struct Force {
+        typename Sums::Sum x, y;
+    };
     struct alignas(2 * sizeof(T)) Offset {
         T x, y;
     };
@@ -17,10 +22,10 @@ class Neighborhood {
     using Memory = Offset[MOST + TEAM_SIZE];
 
     INLINE Neighborhood(const BinnedPoints& all, double cutoff, int exponent, Memory& memory)
-        : bins(all), reach(cutoff), scale(scale_for<T>(cutoff)), power(exponent), others(memory) {}
+        : bins(all), reach(cutoff), scale(Sums::scale_for(cutoff)), power(exponent), others(memory) {}
 
     // The force on this member's dot. `box` holds the dots of the members that count.
-    INLINE Offset run(Point dot, const Bounds& box) {
+    INLINE Force run(Point dot, const Bounds& box) {
         center = box.center();
         own = relative(dot.x, dot.y);
         sum = {0, 0};
@@ -40,27 +45,31 @@ class Neighborhood {
             return true;
         });
         push();
-        return {sum.x * T(scale), sum.y * T(scale)};
+        return {Sums::unscaled(sum.x, scale), Sums::unscaled(sum.y, scale)};
     }
 
   private:
     const BinnedPoints& bins;
     const double reach, scale;
-    const T over_cutoff2 = over_scaled_cutoff2<T>(reach);
+    const T over_cutoff2 = Sums::over_scaled_cutoff2(reach);
     const int power;
     Memory& others;
     Point center{};
-    Offset own{}, sum{};
+    Offset own{};
+    Force sum{};
     int count = 0;
 
-    INLINE Offset relative(double x, double y) const { return {T((x - center.x) * scale), T((y - center.y) * scale)}; }
+    INLINE Offset relative(double x, double y) const {
+        return {Sums::offset(x, center.x, scale), Sums::offset(y, center.y, scale)};
+    }
 
     INLINE void push_pairs(int exponent) {
+        sum = {sum.x + Sums::before(count), sum.y + Sums::before(count)};
         for (int number = 0; number < count; ++number) {
             const Offset other = others[number];
             const T dx = own.x - other.x, dy = own.y - other.y;
-            const T factor = near_factor<T>(dx, dy, over_cutoff2, exponent);
-            sum = {multiply_add(dx, factor, sum.x), multiply_add(dy, factor, sum.y)};
+            const T factor = near_factor<Sums>(dx, dy, over_cutoff2, exponent);
+            sum = {Sums::added(sum.x, dx, factor), Sums::added(sum.y, dy, factor)};
         }
     }
     INLINE void push() {
@@ -75,12 +84,12 @@ class Neighborhood {
 };
 
 // A run has a slot for each member, at most. It goes in groups of nearby dots.
-template <class T>
+template <class Sums>
 INLINE void near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
-                       T* forces) {
+                       typename Sums::Sum* forces) {
     constexpr double GROUP_RADIUS = 4;  // in cutoffs; a run that passes the end of a row of bins splits there
-    TEAM_MEMORY(typename Neighborhood<T>::Memory, memory);
-    Neighborhood<T> neighborhood(bins, cutoff, power, memory);
+    TEAM_MEMORY(typename Neighborhood<Sums>::Memory, memory);
+    Neighborhood<Sums> neighborhood(bins, cutoff, power, memory);
     for (i64 run : work) {
         const i32 slot = runs[2 * run] + team_member(), last = runs[2 * run + 1];
         const Point dot{bins.points.x[lesser(slot, last - 1)], bins.points.y[lesser(slot, last - 1)], 0};

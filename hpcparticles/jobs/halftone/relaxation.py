@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, mixed
+from hpcparticles.jobs.halftone.fixed_sum import FixedPointSum
 from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
 from hpcparticles.jobs.halftone.request import HalftoneRequest
 from hpcparticles.jobs.halftone.start import first_positions
@@ -24,6 +25,8 @@ from hpcparticles.parallel.summaries import crc32_of
 
 _SHAKE_INTERVAL = 10  # in steps
 _SHAKEN_SHARE = 0.6  # of the run, over which the jolts fade
+_USUAL_SPACING = 2  # over the least; dots that are further apart take longer steps
+_MOST_SINGLE_CUTOFF = 100  # in least spacings; single precision softens the force at that spacing by 0.3%
 
 
 class _Step(NamedTuple):
@@ -31,12 +34,14 @@ class _Step(NamedTuple):
     charge: float
     time: float
     momentum: float
-    longest: float
+    least_spacing: float
+    usual_spacing: float
     shake: float
     jitter: float
     steps_left: int
     seed: int
     number: int
+    periodic: bool
 
 
 class Relaxation:
@@ -53,7 +58,11 @@ class Relaxation:
 
     def _force_sum(self, canvas: Canvas) -> ForceSum:
         accuracy = Accuracy.for_even_dots(canvas.dots, DEFAULT_TOLERANCE, self.request.summation)
-        return ForceSum(self.driver, canvas.box, canvas.dots, accuracy, canvas.contrast)
+        force_sum = FixedPointSum(self.driver, canvas.box, canvas.dots, accuracy, canvas.contrast)
+        if accuracy.is_single and force_sum.cutoff > _MOST_SINGLE_CUTOFF * math.sqrt(canvas.charge):
+            accuracy = accuracy._replace(is_single=False)
+            return FixedPointSum(self.driver, canvas.box, canvas.dots, accuracy, canvas.contrast)
+        return force_sum
 
     def run(self, checkpoints: Checkpoints) -> Array:
         """This rank's even share of the dots, in the canvas."""
@@ -156,10 +165,12 @@ class Relaxation:
             charge=canvas.charge,
             time=scheme.time,
             momentum=scheme.momentum,
-            longest=spacing,
+            least_spacing=spacing,
+            usual_spacing=_USUAL_SPACING * spacing,
             shake=scheme.shake * spacing * fading if number % _SHAKE_INTERVAL == 0 else 0,
             jitter=self.request.jitter,
             steps_left=scheme.iterations - number,
             seed=self.request.seed,
             number=number,
+            periodic=canvas.box.wraps,
         )

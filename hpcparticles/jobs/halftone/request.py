@@ -11,7 +11,7 @@ from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
 from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
 from hpcparticles.jobs.halftone.plotter import Sheet
-from hpcparticles.jobs.halftone.tones import fraction
+from hpcparticles.jobs.halftone.tones import fraction, total_of
 from hpcparticles.parallel.communicator import Communicator
 
 
@@ -74,7 +74,7 @@ def dot_counts(
     comm: Communicator, layers: list[np.ndarray], dots: int | None, sheet: Sheet | None
 ) -> tuple[list[int], float]:
     """The number of dots of each ink, and the area of one."""
-    totals = comm.sum(np.array([layer.sum(dtype=float) for layer in layers]))
+    totals = np.array([total_of(comm, layer) for layer in layers])
     if sheet:
         return [round(total / sheet.dot_area) for total in totals.tolist()], sheet.dot_area
     if dots is None:

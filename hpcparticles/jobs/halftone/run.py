@@ -161,7 +161,7 @@ def _prepared(driver: Driver, request: HalftoneRequest, layers: list[np.ndarray]
     estimate = planned_bytes(driver.comm, total, sum(counts)) * (1 + _MEMORY_FOR_EACH_INK * (len(layers) - 1))
     what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
     driver = plan_memory(driver, estimate, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS).applied_to(driver)
-    inks, together = canvases(driver.on_host(), layers, total, counts)
+    inks, together = canvases(driver.on_host(), layers, total, counts, False)
     return Relaxation(driver, inks, together, request)
 
 

@@ -5,6 +5,8 @@ That is in proportion to darkness, yet without the clumps that the dots would ta
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from hpcparticles.backend import CpuBackend
@@ -69,7 +71,8 @@ def _spans_along_curve(canvas: Canvas, keys: np.ndarray, sums: np.ndarray) -> tu
     host, comm = canvas.host, canvas.host.comm
     places = sorted_places(host, keys)
     bounds = comm.bounds(len(keys))
-    running = np.r_[0, placed(host, places, bounds, sums).cumsum(dtype=float)]
+    grain = math.ulp(2 * canvas.charge * canvas.dots)  # sums of its multiples are exact, in any order
+    running = np.r_[0, (np.rint(placed(host, places, bounds, sums).astype(float) / grain) * grain).cumsum()]
     before = np.r_[0, comm.concatenate(running[-1:]).cumsum()]
     running += before[comm.rank]
     return fetch_rows(host, places, bounds, np.column_stack([running[:-1], running[1:]])), float(before[-1])

@@ -10,11 +10,13 @@ import numpy as np
 from hpcparticles.errors import InputError, one_of, positive_number
 from hpcparticles.inputs.images import ImageSlab
 from hpcparticles.inputs.picture_samples import white_of
+from hpcparticles.parallel.communicator import Communicator
 
 Color = Literal["cmy", "cmyk"]
 COLORS = get_args(Color)
 INKS = ("cyan", "magenta", "yellow", "black")
 _ROUNDING_OF_WHITE = 1e-6  # a few roundings in single precision
+_SUM_SCALES = 2.0**20, 2.0**32  # of two integers, which hold the sums of 2⁴³ pixels in 2³¹ rows
 
 
 def darkness_of(image: ImageSlab) -> np.ndarray:
@@ -30,9 +32,16 @@ def darkness_of(image: ImageSlab) -> np.ndarray:
         raise InputError(
             f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
         )
-    darkness = np.divide(gray, -white, dtype=np.float32)
+    darkness = np.divide(gray, -white, dtype=np.float32, order="C")
     darkness += 1
     return np.maximum(darkness, 0, out=darkness)
+
+
+def total_of(comm: Communicator, darkness: np.ndarray) -> float:
+    """Of all ranks' rows. Their sums are added in fixed point, so it does not matter who has which."""
+    parts, wholes = np.modf(darkness.sum(axis=1, dtype=float) * _SUM_SCALES[0])
+    whole, part = comm.sum(np.array([wholes, np.rint(parts * _SUM_SCALES[1])], np.int64).sum(axis=1)).tolist()
+    return (whole + part / _SUM_SCALES[1]) / _SUM_SCALES[0]
 
 
 def fraction(name: str, value: object) -> float:

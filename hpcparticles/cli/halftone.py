@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import inspect
+import re
 from pathlib import Path
 from typing import cast
 
@@ -21,10 +23,11 @@ from hpcparticles.jobs.halftone.tones import COLORS, ink_layers
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.outputs import dots
 from hpcparticles.outputs.output import require_space
+from hpcparticles.parallel.restart import Checkpoints
 
 EXAMPLE = "hpcparticles halftone photo.png --dots 5000 --width 200mm -o photo.svg"
 _KEYWORDS = ["dots", "iterations", "seed", "step", "summation", "jitter", "color", "invert", "gamma", "cutoff"]
-_KEYWORDS += ["page", "pen", "margin", "dither", "quality"]
+_KEYWORDS += ["page", "pen", "margin", "dot_size", "tour", "dither", "quality"]
 _SAMPLE_STEP = 61  # a prime, so that it seldom divides a row
 _PNG_PIXEL_BYTES = 12
 _LARGEST_SCALE = 1e9  # keeps its square finite
@@ -45,6 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cutoff", type=float, default=0, metavar="D", help="leave darkness under this blank, such as 0.05"
     )
+    parser.add_argument(
+        "--dot-size",
+        type=lambda text: tuple(re.split("[,:]", text)),
+        metavar="LEAST,GREATEST",
+        help="diameters that grow with the darkness: in pixels, or such as 0.3mm,1mm with --page",
+    )
+    parser.add_argument("--tour", action="store_true", help="draw one line that never crosses itself")
+    noise = parser.add_argument_group("blue noise for a density")
+    noise.add_argument("--density", action="store_true", help="place --dots in proportion to the values, of any range")
+    noise.add_argument("--periodic", action="store_true", help="make a tile that repeats")
+    noise.add_argument("--progressive", action="store_true", help="the first n dots are spread evenly, for every n")
     plotter = parser.add_argument_group("pen plotters", "These decide the number of dots, which an SVG has as taps.")
     plotter.add_argument("--page", metavar="SIZE", help="A0 to A6, letter, tabloid, or such as 300x200mm")
     plotter.add_argument("--pen", metavar="LENGTH", help="the diameter of its dot, such as 0.5mm")
@@ -78,14 +92,45 @@ def _require_room(session: Session, image: ImageSlab, options: argparse.Namespac
     if options.scale:
         pixels = image.shape[0] * image.shape[1] * min(options.scale, _LARGEST_SCALE) ** 2
         require_memory(session.driver, _PNG_PIXEL_BYTES * pixels, "the PNG", "use a smaller --scale")
-    if not options.page:
+    if not options.page and not options.dot_size:
         count = options.dots or session.comm.sum(_rough_darkness(image, options))
         require_space(session.comm, options.output, _BYTES_PER_DOT.get(options.output.suffix.lower(), 16) * count)
 
 
+def _check_density_flags(options: argparse.Namespace) -> None:
+    if not options.density:
+        if options.periodic or options.progressive:
+            raise InputError("--periodic and --progressive go with --density")
+        return
+    if options.dots is None:
+        raise InputError("--density needs --dots")
+    defaults = inspect.signature(hp.stipple).parameters
+    given = [name for name in _KEYWORDS if getattr(options, name) != defaults[name].default]
+    given += [name for name in ("checkpoint", "resume") if getattr(options, name)]
+    if unused := [name for name in given if name not in ("dots", "seed", "jitter")]:
+        raise InputError(f"--density does not go with --{unused[0].replace('_', '-')}")
+
+
+def _samples(session: Session, options: argparse.Namespace) -> hp.Stipples:
+    with session.monitor.phase("read"):
+        density = hp.read_image(options.input, comm=session.running["comm"])
+    _require_room(session, ImageSlab.of(session.comm, density), options)
+    keywords = {name: getattr(options, name) for name in ("periodic", "progressive", "seed", "jitter")}
+    return hp.sample_density(density, options.dots, **keywords, **session.running)
+
+
+def _stipples(session: Session, options: argparse.Namespace, checkpoint: Checkpoints | None) -> hp.Stipples:
+    with session.monitor.phase("read"):
+        image = ImageSlab.read(session.comm, options.input, bool(options.color))
+    _require_room(session, image, options)
+    keywords = {name: getattr(options, name) for name in _KEYWORDS}
+    return hp.stipple(cast(ArrayLike, image), **keywords, checkpoint=checkpoint, **session.running)
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
+    _check_density_flags(options)
     dots.check_sizing(options.output, options.width, options.scale, options.dither, options.page is not None)
-    if options.output.suffix.lower() == ".gcode" and options.page is None:
+    if options.output.suffix.lower() == ".gcode" and (options.page is None or options.pen is None):
         raise InputError("G-code is for a plotter, so it needs --page and --pen")
     pen = {name: getattr(options, name) for name in ("pen_up", "pen_down", "feed")}
     for flag, commands in (("--pen-up", options.pen_up), ("--pen-down", options.pen_down)):
@@ -93,20 +138,13 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             dots.pen_commands(flag, commands)
     outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input]) as session, session.checkpoint() as checkpoint:
-        with session.monitor.phase("read"):
-            image = ImageSlab.read(session.comm, options.input, bool(options.color))
-        _require_room(session, image, options)
-        result = hp.stipple(
-            cast(ArrayLike, image),
-            **{name: getattr(options, name) for name in _KEYWORDS},
-            checkpoint=checkpoint,
-            **session.running,
-        )
+        result = _samples(session, options) if options.density else _stipples(session, options, checkpoint)
         result.parameters["input"] = options.input.name
         session.summary["input"] = f"{options.input}: {result.size[0]} × {result.size[1]} pixels"
         session.summary["dots"] = f"{result.count} after {result.iterations} iterations"
         if result.psnr is not None:
             session.summary["PSNR"] = ", ".join(f"{score:.1f} dB at σ = {sigma:g}" for sigma, score in result.psnr)
-        if options.page:
-            session.summary["travel"] = f"{result._travel(session.comm) / 1000:.4g} m with the pen up"
+        if options.pen:
+            pen_is = "down" if options.tour else "up"
+            session.summary["travel"] = f"{result._travel(session.comm) / 1000:.4g} m with the pen {pen_is}"
         session.save(result, width=options.width, scale=options.scale, **pen)

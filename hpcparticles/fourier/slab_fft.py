@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,6 +25,8 @@ class SlabFFT:
         self.comm, self.backend = driver.comm, driver.backend
         self.shape, self.padded = shape, padded
         self.columns = self.comm.share(padded[1] // 2 + 1)
+        self._one_thread = copy.copy(self.backend)  # the library's own threads would cut across its vectors
+        self._one_thread.threads = 1
 
     def _transform(self, name: str, array: Array, axis: int, **options: object) -> Array:
         """Lines that do not fill the library's vectors would take its scalar code, which may round otherwise. So they
@@ -36,7 +39,7 @@ class SlabFFT:
             filled = self.backend.xp.zeros(tuple(shape), array.dtype)
             filled[own] = array
             array = filled
-        return self.backend.fft(name, array, n=self.padded[axis], axis=axis, **options)[own]
+        return self._one_thread.fft(name, array, n=self.padded[axis], axis=axis, **options)[own]
 
     def forward(self, rows: Array) -> Array:
         """Of real rows."""
@@ -97,4 +100,4 @@ class SlabFFT:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
         fitting = min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + _LINES_TOGETHER - 1)
         step = max(int(fitting) // _LINES_TOGETHER, 1) * _LINES_TOGETHER
-        self.backend.map(function, [slice(start, start + step) for start in range(0, lines, step)])
+        self.backend.side_by_side(function, [slice(start, start + step) for start in range(0, lines, step)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
@@ -39,10 +40,14 @@ class ImageSlab:
     rows: np.ndarray = field(repr=False)
 
     @classmethod
-    def of(cls, comm: Communicator, image: ArrayLike | Image.Image | ImageSlab, color: bool = False) -> ImageSlab:
-        """Of an image that every rank has whole."""
+    def of(
+        cls, comm: Communicator, image: ArrayLike | Image.Image | PathLike | ImageSlab, color: bool = False
+    ) -> ImageSlab:
+        """Of an image that every rank has whole, or of a file."""
         if isinstance(image, ImageSlab):
             return image
+        if isinstance(image, str | os.PathLike):
+            return cls.read(comm, image, color)
         pixels = _tones_of_pillow(image, color) if isinstance(image, Image.Image) else real_array(image, "image")
         return cls(pixels.shape, to_host(pixels[comm.share(len(pixels))] if pixels.ndim else pixels))
 

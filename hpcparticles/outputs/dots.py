@@ -9,9 +9,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number
-from hpcparticles.jobs.halftone.paper import Layer, automatic_scale, bitmap, layers_of, render
+from hpcparticles.jobs.halftone.paper import Layer, automatic_scale, bitmap, layers_of, line_width, render
 from hpcparticles.jobs.halftone.plotter import MILLIMETERS, parse_length
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import INKS
@@ -24,17 +23,20 @@ _SVG = '<svg xmlns="http://www.w3.org/2000/svg"'
 _INKSCAPE = 'xmlns:inkscape="http://www.inkscape.org/namespaces/inkscape"'
 _DRAWN_DECIMALS = 3  # of a pixel or a millimeter
 _LISTED_DECIMALS = 6
+_RING_STEP = 0.9  # in widths of the pen, so that the rings of a large dot overlap a little
+_LEAST_RING = 0.01  # a radius in millimeters; plotters refuse or drop a circle with none
 
 
-def _coordinates(points: np.ndarray, decimals: int = _DRAWN_DECIMALS) -> list[Column]:
-    return [Rounded(column, decimals) for column in points.T]
+def _coordinates(points: np.ndarray) -> list[Column]:
+    return [Rounded(column, _DRAWN_DECIMALS) for column in points.T]
 
 
 def _gathered_layers(comm: Communicator, dots: Stipples) -> list[Layer]:
     """All dots on rank 0, and no layer elsewhere."""
     points = comm.gather_rows(dots.points)
     inks = None if dots.inks is None else comm.gather_rows(dots.inks)
-    return layers_of(dots, points, inks) if comm.rank == 0 else []
+    radii = None if dots.radii is None else comm.gather_rows(dots.radii)
+    return layers_of(dots, points, inks, radii) if comm.rank == 0 else []
 
 
 def _in_group(comm: Communicator, ink: int, attributes: str, content: Section) -> Iterator[np.ndarray]:
@@ -44,28 +46,53 @@ def _in_group(comm: Communicator, ink: int, attributes: str, content: Section) -
     yield from once(comm, "</g>\n")
 
 
-def _circles(comm: Communicator, dots: Stipples, layers: list[Layer], width: str | None) -> Iterator[np.ndarray]:
+def _rings(centers: np.ndarray, radii: np.ndarray, pen: float) -> tuple[np.ndarray, np.ndarray]:
+    """The circles with which a pen fills dots, as centers and radii."""
+    counts = np.maximum(np.ceil((radii - pen) / (_RING_STEP * pen)), 0).astype(int) + 1
+    inward = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    rings = radii.repeat(counts) - pen / 2 - _RING_STEP * pen * inward
+    return centers.repeat(counts, axis=0), np.maximum(rings, _LEAST_RING)
+
+
+def _circles(centers: np.ndarray, radii: np.ndarray) -> Section:
+    numbers = [*_coordinates(centers), Rounded(radii, 4, significant=True)]
+    return format_rows(['<circle cx="', '" cy="', '" r="', '"/>\n'], numbers)
+
+
+def _line(comm: Communicator, points: np.ndarray) -> Iterator[np.ndarray]:
+    if len(points):
+        yield from once(comm, '<polyline points="')
+        yield from format_rows(["", ",", " "], _coordinates(points))
+        yield from once(comm, '"/>\n')
+
+
+def _marks(comm: Communicator, dots: Stipples, layer: Layer) -> tuple[str, Section]:
+    """The style of an ink's elements, and those."""
+    points, radii = dots._on_page(layer.points), dots._pixel * layer.radii
+    pen = cast(float | None, dots.parameters.get("pen"))
+    width = pen or line_width(dots)
+    stroked = f'fill="none" stroke="{INKS[layer.ink]}" stroke-width="{width:g}" stroke-linecap="round"'
+    if layer.is_line:
+        return f'{stroked} stroke-linejoin="round"', _line(comm, points)
+    if pen is None:
+        return f'fill="{INKS[layer.ink]}"', _circles(points, radii)
+    if dots.radii is not None:
+        return stroked, _circles(*_rings(points, radii, pen))
+    # A tap is a micrometer long, since plotters' programs drop strokes of no length.
+    return stroked, format_rows(['<path d="M', " ", 'h.001"/>\n'], _coordinates(points))
+
+
+def _drawing(comm: Communicator, dots: Stipples, layers: list[Layer], width: str | None) -> Iterator[np.ndarray]:
     """With no background, since a plotter would draw that too."""
-    columns, rows = dots.size
-    length, unit = parse_length("--width", width or columns, "px")
-    page = f'viewBox="0 0 {columns} {rows}" width="{length:g}{unit}" height="{length * rows / columns:g}{unit}"'
-    yield from once(comm, f"{_SVG} {page}>\n" if dots.inks is None else f"{_SVG} {_INKSCAPE} {page}>\n")
-    for ink, points, radii in layers:
-        numbers = [*_coordinates(points), Rounded(radii, 4, significant=True)]
-        circles = format_rows(['<circle cx="', '" cy="', '" r="', '"/>\n'], numbers)
-        yield from circles if dots.inks is None else _in_group(comm, ink, f'fill="{INKS[ink]}"', circles)
-
-
-def _taps(comm: Communicator, dots: Stipples, layers: list[Layer]) -> Iterator[np.ndarray]:
-    """Strokes of a micrometer, since plotters' programs drop those of no length."""
-    width, height = np.asarray(dots.parameters["page"], float)
-    pen = cast(float, dots.parameters["pen"])
-    page = f'viewBox="0 0 {width:g} {height:g}" width="{width:g}mm" height="{height:g}mm"'
-    yield from once(comm, f"{_SVG} {_INKSCAPE} {page}>\n")
-    for ink, points, _ in layers:
-        style = f'fill="none" stroke="{INKS[ink]}" stroke-width="{pen:g}" stroke-linecap="round"'
-        strokes = format_rows(['<path d="M', " ", 'h.001"/>\n'], _coordinates(dots._on_page(points)))
-        yield from _in_group(comm, ink, style, strokes)
+    has_page = dots.parameters.get("page") is not None
+    columns, rows = np.asarray(dots.parameters["page"] if has_page else dots.size).tolist()
+    length, unit = (columns, "mm") if has_page else parse_length("--width", width or columns, "px")
+    page = f'viewBox="0 0 {columns:g} {rows:g}" width="{length:g}{unit}" height="{length * rows / columns:g}{unit}"'
+    has_groups = has_page or dots.inks is not None or dots.parameters.get("tour")
+    yield from once(comm, f"{_SVG} {_INKSCAPE} {page}>\n" if has_groups else f"{_SVG} {page}>\n")
+    for layer in layers:
+        style, elements = _marks(comm, dots, layer)
+        yield from _in_group(comm, layer.ink, style, elements) if has_groups else elements
 
 
 def check_sizing(path: Path, width: str | None, scale: float | None, dithered: bool, plotted: bool) -> None:
@@ -80,9 +107,9 @@ def check_sizing(path: Path, width: str | None, scale: float | None, dithered: b
 
 
 def _write_csv(files: OutputFiles, path: Path, dots: Stipples) -> None:
-    columns = dict(zip("xy", _coordinates(dots._on_page(to_host(dots.points)), _LISTED_DECIMALS)))
-    if dots.inks is not None:
-        columns["ink"] = to_host(dots.inks)
+    columns = {
+        name: column if name == "ink" else Rounded(column, _LISTED_DECIMALS) for name, column in dots._table().items()
+    }
     head = once(files.comm, ",".join(columns) + "\n")
     write_sections(files, path, [head, separated_rows(list(columns.values()), ",")])
 
@@ -107,15 +134,14 @@ def write_dots(
     files: OutputFiles, path: Path, dots: Stipples, width: str | None = None, scale: float | None = None
 ) -> None:
     comm = files.comm
-    is_plotted = dots.parameters.get("pen") is not None
+    is_plotted = dots.parameters.get("page") is not None
     check_sizing(path, width, scale, bool(dots.parameters.get("dither")), is_plotted)
     if path.suffix.lower() == ".csv":
         _write_csv(files, path, dots)
     elif path.suffix.lower() == ".png":
         _write_png(files, path, dots, scale)
     else:
-        layers = _gathered_layers(comm, dots)
-        drawing = _taps(comm, dots, layers) if is_plotted else _circles(comm, dots, layers, width)
+        drawing = _drawing(comm, dots, _gathered_layers(comm, dots), width)
         write_sections(files, path, [drawing, once(comm, "</svg>\n")])
 
 
@@ -136,19 +162,32 @@ def write_gcode(
     feed: float = 3000,
 ) -> None:
     """From the page's lower left corner, with y up as plotters have it. It pauses before each further ink."""
-    if dots.parameters.get("page") is None:
+    if dots.parameters.get("pen") is None:
         raise InputError(f"{path} is for a plotter, so the dots need a page and a pen")
     comm = files.comm
     up = pen_commands("pen_up", pen_up)
     down = pen_commands("pen_down", pen_down)
-    tap = ["G1 X", " Y", f" F{positive_number('feed', feed):g}\n{down}\n{up}\n"]
+    speed = f" F{positive_number('feed', feed):g}\n"
     height = np.asarray(dots.parameters["page"])[1]
-    points = dots._on_page(to_host(dots.points)) * [1, -1] + [0, height]
-    inks = np.full(len(points), INKS.index("black")) if dots.inks is None else to_host(dots.inks)
-    used = np.flatnonzero(comm.sum(np.bincount(inks, minlength=len(INKS)))).tolist()
-    sections = [once(comm, f"G21\nG90\n{up}\n")]
-    for ink in used:
-        pause = "" if ink == used[0] else "M0\n"
-        sections.append(once(comm, f"; {INKS[ink]}\n{pause}"))
-        sections.append(format_rows(tap, _coordinates(points[inks == ink])))
-    write_sections(files, path, [*sections, once(comm, "G0 X0 Y0\nM2\n")])
+
+    def strokes(layer: Layer) -> Iterator[np.ndarray]:
+        points = dots._on_page(layer.points) * [1, -1] + [0, height]
+        if dots.radii is not None:
+            centers, radii = _rings(points, dots._pixel * layer.radii, cast(float, dots.parameters["pen"]))
+            starts = _coordinates(centers + radii[:, None] * [1, 0])
+            ring = ["G1 X", " Y", f"{speed}{down}\nG2 X", " Y", " I", f" J0{speed}{up}\n"]
+            yield from format_rows(ring, [*starts, *starts, Rounded(-radii, _DRAWN_DECIMALS)])
+        elif layer.is_line:
+            yield from format_rows(["G1 X", " Y", f"{speed}{down}\n"], _coordinates(points[:1]))
+            yield from format_rows(["G1 X", " Y", speed], _coordinates(points[1:]))
+            yield from once(comm, f"{up}\n")
+        else:
+            yield from format_rows(["G1 X", " Y", f"{speed}{down}\n{up}\n"], _coordinates(points))
+
+    def inks(layers: list[Layer]) -> Iterator[np.ndarray]:
+        for number, layer in enumerate(layers):
+            yield from once(comm, f"; {INKS[layer.ink]}\n" + ("M0\n" if number else ""))
+            yield from strokes(layer)
+
+    used = [layer for layer in _gathered_layers(comm, dots) if len(layer.points)]
+    write_sections(files, path, [once(comm, f"G21\nG90\n{up}\n"), inks(used), once(comm, "G0 X0 Y0\nM2\n")])

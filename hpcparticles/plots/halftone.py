@@ -20,7 +20,7 @@ def draw(dots: Stipples, sketch: Sketch, ax: Axes | None) -> Figure:
         mosaic = new_figure(13, 7.4).subplot_mosaic("dp;da;dq", width_ratios=[1.6, 1])
         _draw_measures(dots, points, mosaic["p"], mosaic["a"], mosaic["q"])
         ax = mosaic["d"]
-    picture = render(layers_of(dots, points, sketch.get("inks")), size, 2000 / max(size))
+    picture = render(layers_of(dots, points, sketch.get("inks"), sketch.get("radii")), size, 2000 / max(size))
     ax.imshow(picture, cmap="gray", vmin=0, vmax=255, extent=(0, size[0], size[1], 0))
     ax.set_title(f"{len(points)} dots")
     return figure_of(ax)

@@ -11,21 +11,22 @@ from PIL import Image
 from hpcparticles.backend import Array
 from hpcparticles.fourier.convolution import FieldConvolution
 from hpcparticles.fourier.transpose import transposed
+from hpcparticles.jobs.halftone.dot_sizes import values_under
 from hpcparticles.jobs.halftone.tones import total_of
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.parallel.bricks import Bricks, Patch
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.spatial.box import Box
 
 _MOST_PIXELS_PER_DOT = 64
 _ALWAYS_ALLOWED_PIXELS = 1 << 20
-_LEAST_SPACING = 0.75  # in pixels; closer dots get a finer canvas
+LEAST_SPACING = 0.75  # in pixels; closer dots get a finer canvas
 _MOST_SPACING = 2  # and the closest dots of a coarser one are this far apart
 _OWN_INK = 0.6  # the share of the force on a dot that comes from its own ink
 _SPACING_SLOPE = 0.5  # so a step of one local spacing does not carry a dot into a much denser place
+_SPACING_IN_COLOR = 0.7  # other inks come closer; on a photograph this scored best, and at 1 the dots kept swinging
 _LEAST_DARKNESS = 1e-20  # keeps the spacing finite in white
 
 
@@ -39,12 +40,16 @@ def _peak(comm: Communicator, darkness: np.ndarray) -> np.float32:
     return np.float32(comm.max(float(darkness.max(initial=0))))
 
 
+def least_shrink(pixels: int, dots: int) -> float:
+    """The side of a pixel of the finest canvas that is allowed, in pixels of the image."""
+    return math.sqrt(pixels / (_MOST_PIXELS_PER_DOT * dots + _ALWAYS_ALLOWED_PIXELS))
+
+
 def _resampling(comm: Communicator, darkness: np.ndarray, dots: int) -> tuple[int, float]:
     """The factors by which the canvas is finer, and coarser, than the image."""
     closest_spacing = math.sqrt(total_of(comm, darkness) / float(_peak(comm, darkness)) / dots)
-    most_pixels = _MOST_PIXELS_PER_DOT * dots + _ALWAYS_ALLOWED_PIXELS
-    shrink = max(closest_spacing / _MOST_SPACING, math.sqrt(comm.sum(darkness.size) / most_pixels))
-    if closest_spacing < _LEAST_SPACING and shrink < 1:
+    shrink = max(closest_spacing / _MOST_SPACING, least_shrink(comm.sum(darkness.size), dots))
+    if closest_spacing < LEAST_SPACING and shrink < 1:
         return min(round(1 / closest_spacing + 0.2), math.floor(1 / shrink)), 1
     return 1, shrink if shrink >= 2 else 1
 
@@ -117,14 +122,17 @@ class Canvas:
     What a dot feels of it peaks at 1. `contrast` is how much darker than the mean it is around an average dot.
     """
 
-    def __init__(self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...], periodic: bool = False) -> None:
+    def __init__(
+        self, host: Driver, darkness: np.ndarray, dots: int, image_shape: tuple[int, ...], periodic: bool = False
+    ) -> None:
         self.host = host
         self.darkness = np.ascontiguousarray(darkness)
         self.bounds = host.comm.bounds(len(darkness))
         self.first = self.bounds[host.comm.rank]
         self.shape = self.bounds[-1], darkness.shape[1]
         self.box = Box(np.zeros(2), np.array(self.shape, float), (periodic, periodic))
-        self.scale = np.array(image_shape[::-1]) / self.box.size  # image pixels in one of the canvas
+        self.image_size = np.array(image_shape[::-1], float)
+        self.scale = self.image_size / self.box.size  # image pixels in one of the canvas
         total = total_of(host.comm, self.darkness)
         self.dots = dots
         self.charge = total / dots
@@ -132,10 +140,7 @@ class Canvas:
 
     def work_at(self, points: np.ndarray) -> np.ndarray:
         """What a dot costs, about 1 on average: half of that is its near field, which grows with the darkness."""
-        pixels = np.minimum(points, self.box.size - 1).astype(int)
-        route = route_to_owners(self.host, pixels[:, 0], self.bounds)
-        x, y = route.send(pixels)[0].T
-        darkness = route.back([self.darkness[x - self.first, y]], dtype=np.float32)
+        darkness = values_under(self.host, self.darkness, points[:, ::-1])
         return 0.5 + 0.5 * darkness * math.prod(self.shape) / (self.contrast * self.charge * self.dots)
 
     def _local_spacings(self, darkness: np.ndarray) -> np.ndarray:
@@ -158,7 +163,10 @@ class Canvas:
         )
         field = convolution.field(slabs.add([Patch((self.first + rim, rim), backend.asarray(-darkness))]))
         del convolution
-        field.append(slabs.add([Patch((self.first + rim, rim), backend.asarray(self._local_spacings(darkness)))]))
+        spacings = self._local_spacings(darkness)
+        if together is not self:
+            spacings *= _SPACING_IN_COLOR
+        field.append(slabs.add([Patch((self.first + rim, rim), backend.asarray(spacings))]))
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))

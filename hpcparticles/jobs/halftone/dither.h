@@ -4,13 +4,16 @@
 
 namespace halftone {
 
+// Only gray pixels take or give up a dot.
 ARGUMENT struct Bitmap {
     u8* dots;
+    const u8* is_gray;
     i64 rows;
     i64 columns;
 
     INLINE bool is_free(i64 row, i64 column) const {
-        return u64(row) < u64(rows) && u64(column) < u64(columns) && !dots[row * columns + column];
+        const i64 pixel = row * columns + column;
+        return u64(row) < u64(rows) && u64(column) < u64(columns) && is_gray[pixel] && !dots[pixel];
     }
 
     // The nearest free pixel in the first square ring around a dot that has one.
@@ -19,7 +22,7 @@ ARGUMENT struct Bitmap {
         double least = FAR;
         i64 seat = -1;
         for (i64 ring = 0; seat < 0; ++ring)
-            for (i64 row = home_row - ring; row <= home_row + ring; ++row) {
+            for (i64 row = greater(home_row - ring, 0LL); row <= lesser(home_row + ring, rows - 1); ++row) {
                 const bool is_whole_row = row == home_row - ring || row == home_row + ring;
                 const i64 stride = is_whole_row ? 1 : 2 * ring;
                 for (i64 column = home_column - ring; column <= home_column + ring; column += stride) {
@@ -33,7 +36,7 @@ ARGUMENT struct Bitmap {
     }
 };
 
-// There are no more dots than pixels.
+// There are no more dots than gray pixels.
 KERNEL seat_dots(Work work, const double* points, i64 count, Bitmap bitmap) {
     for ([[maybe_unused]] i64 item : work)
         for (i64 dot = 0; dot < count && !work.interrupted(); ++dot)

@@ -117,7 +117,14 @@ class ForceSum:
             return 1 / np.sum([self.kernel.transform(frequencies + alias) ** 2 for alias in _ALIASES], axis=0)
 
         self.convolution = FieldConvolution(
-            self.driver, (rows, columns), self.spacings, far_strength, self.dtype, correction, width**3 // 8, self.box.wraps
+            self.driver,
+            (rows, columns),
+            self.spacings,
+            far_strength,
+            self.dtype,
+            correction,
+            width**3 // 8,
+            self.box.wraps,
         )
 
     def shift_mesh(self, number: int) -> None:
@@ -142,7 +149,9 @@ class ForceSum:
             return BlockPoints(backend, dots, len(own), self.cutoff, Box(corner, extent.hi))
 
         with self.driver.phase("near field"):
-            ghosts = Margins(self.driver, partition, self.box, self.cutoff, points).share(points, shifted=self.box.wraps)
+            ghosts = Margins(self.driver, partition, self.box, self.cutoff, points).share(
+                points, shifted=self.box.wraps
+            )
             return self.driver.map(sort, points, ghosts)
 
     def forces(self, blocks: Sequence[BlockPoints], tallies: Sequence[Array] | None = None) -> list[Array]:

@@ -57,7 +57,6 @@ ARGUMENT struct Step {
     double time;
     double momentum;
     double least_spacing;
-    double usual_spacing;
     double shake;
     double jitter;
     i64 steps_left;
@@ -66,7 +65,7 @@ ARGUMENT struct Step {
     i32 periodic;
 
     // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
-    // tone returns long before the order does. Light regions swing more slowly, and melt earlier.
+    // tone returns long before the order does. Light pixels beside dark ones swing more slowly, and melt earlier.
     INLINE Agitation with_jitter(double darkness, double stride) const {
         darkness *= squared(stride);
         constexpr double LEAST_DARKNESS = 0.01;  // lighter regions have too few dots to form a crystal
@@ -96,16 +95,16 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, double* repulsion,
     // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
     constexpr double KEPT_FROM_WALL = 0.25;
     const u64 key = extended_key(scrambled(step.seed), step.number);
-    const double over_usual_spacing = 1 / step.usual_spacing;
+    const double over_least_spacing = 1 / step.least_spacing;
     for (i64 row : work) {
         attraction.prefetch_at(points + 2 * lesser(row + ROWS_AHEAD, work.count - 1));
         const double* point = points + 2 * row;
         double *moved = repulsion + 2 * row, *velocity = velocities + 2 * row;
         const Point force =
             attraction.at(point[0], point[1]) + Point{repulsion[2 * row], repulsion[2 * row + 1], 0} * step.charge;
-        // Sparse dots push each other weakly. So where they are further apart than usual, all lengths of a step grow
-        // with their spacing, and they settle as soon as the others do.
-        const double stride = greater(attraction.spacing_at(point[0], point[1]) * over_usual_spacing, 1.0);
+        // Sparse dots push each other weakly. So all lengths of a step grow with the local spacing, and they settle
+        // as soon as the densest do.
+        const double stride = greater(attraction.spacing_at(point[0], point[1]) * over_least_spacing, 1.0);
         const double longest = step.least_spacing * stride;
         Agitation agitation{step.momentum, step.shake * stride};
         if (step.jitter > 0) agitation = step.with_jitter(attraction.darkness_at(point[0], point[1]), stride);

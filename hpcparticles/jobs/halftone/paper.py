@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from hpcparticles.backend import CpuBackend, Exports
+from hpcparticles.jobs.halftone.plotter import TOUR_STEP
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.tones import INKS
 from hpcparticles.spatial.box import in_three_dimensions
@@ -20,6 +21,7 @@ _BLACK = INKS.index("black")
 _NEIGHBORS = 13  # a dot itself, and the two nearest rings of a hexagonal pattern
 _FIRST_RAY = 0.3  # of the angle between two rays, so that none runs along an edge of the page
 _LEAST_RADIUS = 2.0  # in pixels of a PNG, if its size allows
+_CHAIN_STEP = 0.5  # in radii; such a chain covers 99% of its line
 _LARGEST_AUTOMATIC_PNG = 1 << 26
 
 
@@ -27,6 +29,7 @@ class Layer(NamedTuple):
     ink: int
     points: np.ndarray
     radii: np.ndarray
+    is_line: bool = False
 
 
 class _Page(NamedTuple):
@@ -38,19 +41,41 @@ class _Page(NamedTuple):
     plain_radius: float
 
 
-def layers_of(dots: Stipples, points: np.ndarray, inks: np.ndarray | None) -> list[Layer]:
-    """From all ranks' `points` and `inks`."""
+def layers_of(
+    dots: Stipples, points: np.ndarray, inks: np.ndarray | None, radii: np.ndarray | None = None
+) -> list[Layer]:
+    """From all ranks' `points`, `inks` and `radii`."""
     radius = math.sqrt(dots.dot_area / math.pi)
-    can_grow = dots.parameters.get("pen") is None
 
-    def layer(ink: int, own: np.ndarray) -> Layer:
-        radii = _fitted_radii(own, radius, dots.size) if can_grow and len(own) else np.full(len(own), radius)
-        return Layer(ink, own, radii)
+    def layer(ink: int, chosen: np.ndarray | slice) -> Layer:
+        own = points[chosen]
+        if radii is not None:
+            return Layer(ink, own, radii[chosen])
+        if dots.parameters.get("tour"):
+            return Layer(ink, own, np.full(len(own), line_width(dots) / 2), is_line=True)
+        if dots.parameters.get("pen") is None and len(own):
+            return Layer(ink, own, _fitted_radii(own, radius, dots.size))
+        return Layer(ink, own, np.full(len(own), radius))
 
     if inks is None:
-        return [layer(_BLACK, points)]
+        return [layer(_BLACK, slice(None))]
     color = str(dots.parameters.get("color") or "cmyk")
-    return [layer(ink, points[inks == ink]) for ink in range(len(color))]
+    return [layer(ink, inks == ink) for ink in range(len(color))]
+
+
+def line_width(dots: Stipples) -> float:
+    """In pixels. It gives a tour the picture's tone."""
+    return math.sqrt(dots.dot_area) / TOUR_STEP
+
+
+def _disks(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
+    """Their centers and radii. A line is drawn as a chain of them."""
+    if not layer.is_line or len(layer.points) < 2:
+        return layer.points, layer.radii
+    lengths = np.r_[0, np.hypot(*np.diff(layer.points, axis=0).T).cumsum()]
+    stops = np.r_[lengths, np.arange(0, lengths[-1], _CHAIN_STEP * layer.radii[0])]
+    centers = np.column_stack([np.interp(stops, lengths, column) for column in layer.points.T])
+    return centers, np.full(len(stops), layer.radii[0])
 
 
 def _fitted_radii(points: np.ndarray, radius: float, size: tuple[int, int]) -> np.ndarray:
@@ -86,7 +111,7 @@ def render(layers: list[Layer], size: tuple[int, int], scale: float) -> Image.Im
     bands = []
     for channel in _by_channel(layers):
         samples = np.zeros((height, width), np.uint32)
-        for _, points, radii in channel:
+        for points, radii in map(_disks, channel):
             ellipses = np.column_stack([points, radii, radii]) * np.tile([width / size[0], height / size[1]], 2)
             host.launch("halftone.ink_dots", len(points), ellipses, width, height, samples)
         levels = np.empty((height, width), np.uint8)
@@ -100,7 +125,7 @@ def bitmap(layers: list[Layer], size: tuple[int, int]) -> Image.Image:
     bands = []
     for channel in _by_channel(layers):
         white = np.ones(size[::-1], bool)
-        for _, points, _ in channel:
+        for _, points, *_ in channel:
             white[points[:, 1].astype(int), points[:, 0].astype(int)] = False
         bands.append(Image.fromarray(white))
     return bands[0] if len(bands) == 1 else Image.merge("RGB", [band.convert("L") for band in bands])

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, mixed
+from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, canvases, mixed, planned_bytes
 from hpcparticles.jobs.halftone.fixed_sum import FixedPointSum
 from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
 from hpcparticles.jobs.halftone.request import HalftoneRequest
 from hpcparticles.jobs.halftone.start import first_positions
+from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.migration import MigratingRows, migrate
@@ -25,7 +26,7 @@ from hpcparticles.parallel.summaries import crc32_of
 
 _SHAKE_INTERVAL = 10  # in steps
 _SHAKEN_SHARE = 0.6  # of the run, over which the jolts fade
-_USUAL_SPACING = 2  # over the least; dots that are further apart take longer steps
+_MEMORY_FOR_EACH_INK = 0.15  # after the first, as a share of what one ink takes
 _MOST_SINGLE_CUTOFF = 100  # in least spacings; single precision softens the force at that spacing by 0.3%
 
 
@@ -35,7 +36,6 @@ class _Step(NamedTuple):
     time: float
     momentum: float
     least_spacing: float
-    usual_spacing: float
     shake: float
     jitter: float
     steps_left: int
@@ -56,6 +56,25 @@ class Relaxation:
         self.ink_sums = [self._force_sum(ink) for ink in inks]
         self.joint_sum = self._force_sum(together) if self.is_color else None
 
+    @classmethod
+    def planned(
+        cls,
+        driver: Driver,
+        request: HalftoneRequest,
+        layers: list[np.ndarray],
+        counts: list[int],
+        periodic: bool = False,
+    ) -> Relaxation:
+        """From this rank's even share of each ink's rows. Inks with no dots take no part."""
+        layers = list(itertools.compress(layers, counts))
+        counts = [count for count in counts if count]
+        total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
+        estimate = planned_bytes(driver.comm, total, sum(counts)) * (1 + _MEMORY_FOR_EACH_INK * (len(layers) - 1))
+        what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
+        plan = plan_memory(driver, estimate, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS)
+        driver = plan.applied_to(driver)
+        return cls(driver, *canvases(driver.on_host(), layers, total, counts, periodic), request)
+
     def _force_sum(self, canvas: Canvas) -> ForceSum:
         accuracy = Accuracy.for_even_dots(canvas.dots, DEFAULT_TOLERANCE, self.request.summation)
         force_sum = FixedPointSum(self.driver, canvas.box, canvas.dots, accuracy, canvas.contrast)
@@ -65,7 +84,7 @@ class Relaxation:
         return force_sum
 
     def run(self, checkpoints: Checkpoints) -> Array:
-        """This rank's even share of the dots, in the canvas."""
+        """This rank's even share of the dots, in pixels of the image."""
         driver, iterations = self.driver, self.request.scheme.iterations
         with driver.phase("start"):
             state = checkpoints.restore("halftone", self._settings()) or self._first_state()
@@ -83,7 +102,8 @@ class Relaxation:
             driver.progress(number / iterations)
             if number < iterations and checkpoints.due():
                 checkpoints.save(State({name: self._own(name) for name in self._no_rows}, {"iteration": number}))
-        return self._in_order()
+        points = self._in_order() * self.backend.asarray(self.together.scale)
+        return self.backend.xp.minimum(points, self.backend.asarray(self.together.image_size))
 
     def _settings(self) -> dict[str, Any]:
         """All that decides the result. The tone options act through the darkness."""
@@ -166,7 +186,6 @@ class Relaxation:
             time=scheme.time,
             momentum=scheme.momentum,
             least_spacing=spacing,
-            usual_spacing=_USUAL_SPACING * spacing,
             shake=scheme.shake * spacing * fading if number % _SHAKE_INTERVAL == 0 else 0,
             jitter=self.request.jitter,
             steps_left=scheme.iterations - number,

@@ -92,7 +92,7 @@ class Repulsion:
             own, bounds, extent = checked_points(driver, points, [2], "points")
             if not box.holds(extent):
                 raise InputError(f"the points span {extent.lo} to {extent.hi}, outside the box from 0 to {box.hi}")
-            partition = Partition.balance(driver.comm, driver.backend, driver.block_count, own)
+            partition = Partition.balance(driver.comm, driver.backend, driver.block_count, own, may_keep=False)
             route = Route.by_position(driver, partition, own)
             forces = self._within_tolerance(partition, route.send(own), bounds[-1])
             return like_input(route.back(forces, (2,)), points)

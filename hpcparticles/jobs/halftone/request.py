@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hpcparticles.backend import to_host
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, seed_number, whole_number
+from hpcparticles.inputs.checks import real_array
 from hpcparticles.jobs.halftone.force_sum import SUMMATIONS
-from hpcparticles.jobs.halftone.plotter import Sheet
-from hpcparticles.jobs.halftone.tones import fraction, total_of
-from hpcparticles.parallel.communicator import Communicator
+from hpcparticles.jobs.halftone.tones import fraction
 
 
 class Scheme(NamedTuple):
@@ -34,52 +35,58 @@ class HalftoneRequest:
     dots: int | None
     dither: bool
     quality: bool
-    plotted: bool
+    tour: bool
 
     @classmethod
     def of(
         cls,
-        step: str,
-        iterations: int | None,
+        *,
         seed: int,
         summation: str,
         jitter: float,
-        dots: int | None,
-        dither: bool,
-        quality: bool,
-        plotted: bool,
+        step: str = "momentum",
+        iterations: int | None = None,
+        dots: int | None = None,
+        dither: bool = False,
+        quality: bool = False,
+        tour: bool = False,
+        has_page: bool = False,
+        has_dot_size: bool = False,
     ) -> HalftoneRequest:
         scheme = SCHEMES[one_of("step", step, SCHEMES)]
         if iterations is not None:
             scheme = scheme._replace(iterations=whole_number("iterations", iterations, 0))
+        if dots is not None:
+            dots = whole_number("dots", dots, 0)
         if dither and dots is not None:
             raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
-        if plotted and (dither or dots is not None):
+        if has_dot_size and (dither or tour or dots is not None):
+            raise InputError("dot_size decides the dots' number and sizes, so it does not go with dots, dither or tour")
+        if has_page and (dither or dots is not None):
             raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
+        if dither and tour:
+            raise InputError("dither makes pixels and tour makes a line, so give one of them")
         one_of("summation", summation, SUMMATIONS)
         jitter = fraction("jitter", jitter)
-        return cls(scheme, seed_number(seed), summation, jitter, dots, bool(dither), bool(quality), plotted)
-
-    @property
-    def has_finish(self) -> bool:
-        """Whether the dots are worked on once they are at rest."""
-        return self.dither or self.quality or self.plotted
+        return cls(scheme, seed_number(seed), summation, jitter, dots, bool(dither), bool(quality), bool(tour))
 
     @property
     def parameters(self) -> dict[str, Setting]:
-        return {"seed": self.seed, "summation": self.summation, "dither": self.dither, "jitter": self.jitter}
+        return {name: getattr(self, name) for name in ("seed", "summation", "dither", "jitter", "tour")}
 
 
-def dot_counts(
-    comm: Communicator, layers: list[np.ndarray], dots: int | None, sheet: Sheet | None
-) -> tuple[list[int], float]:
-    """The number of dots of each ink, and the area of one."""
-    totals = np.array([total_of(comm, layer) for layer in layers])
-    if sheet:
-        return [round(total / sheet.dot_area) for total in totals.tolist()], sheet.dot_area
-    if dots is None:
-        counts = [round(total) for total in totals.tolist()]
-    else:
-        ends = np.rint(whole_number("dots", dots, 0) * totals.cumsum() / (totals.sum() or 1))
-        counts = [int(count) for count in np.diff(ends, prepend=0)]
-    return counts, float(totals.sum()) / sum(counts) if any(counts) else 0.0
+def apportioned(count: int, weights: np.ndarray) -> list[int]:
+    ends = np.rint(count * weights.cumsum() / (weights.sum() or 1))
+    return [int(each) for each in np.diff(ends, prepend=0)]
+
+
+def relative_density(density: ArrayLike) -> np.ndarray:
+    """In units of its greatest value."""
+    values = to_host(real_array(density, "density"))
+    if values.ndim != 2 or not values.size:
+        advice = "; of a color map, give the brightness, such as density.mean(axis=2)" if values.ndim == 3 else ""
+        raise InputError(f"density must be an array with rows and columns, not of shape {values.shape}{advice}")
+    least, greatest = float(values.min()), float(values.max())
+    if not (least >= 0 and 0 < greatest < np.inf):
+        raise InputError(f"density must be finite, from 0 up and not all 0, but it runs from {least} to {greatest}")
+    return np.divide(values, greatest, out=np.empty(values.shape, np.float32), dtype=float, casting="same_kind")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
@@ -18,7 +18,8 @@ class Stipples(Result):
     """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels.
 
     `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB, in color that of the worst ink. `inks`, in
-    color, has each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black.
+    color, has each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black. `radii`, with a `dot_size`, has each dot's in
+    pixels, and `dot_area` is then their mean area.
     """
 
     kind = "halftone"
@@ -29,6 +30,7 @@ class Stipples(Result):
     iterations: Annotated[int, Attribute()]
     psnr: Annotated[np.ndarray | None, Attribute()] = None
     inks: Annotated[Array | None, Rows("inks")] = None
+    radii: Annotated[Array | None, Rows("radii")] = None
 
     def _summary(self) -> str:
         return f"{self.count} dots on {self.size[0]} × {self.size[1]} pixels"
@@ -40,14 +42,22 @@ class Stipples(Result):
         page, pixel = (np.asarray(self.parameters[name], float) for name in ("page", "pixel"))
         return (page - pixel * self.size) / 2 + pixel * points
 
-    def _cloud(self, comm: Communicator) -> Cloud:
+    @property
+    def _pixel(self) -> float:
+        """A pixel's side in the unit of `_on_page`."""
+        return cast(float, self.parameters.get("pixel") or 1.0)
+
+    def _table(self) -> dict[str, np.ndarray]:
         table = dict(zip("xy", self._on_page(to_host(self.points)).T))
+        if self.radii is not None:
+            table["radius"] = self._pixel * to_host(self.radii)
+        if self.inks is not None:
+            table["ink"] = to_host(self.inks)
+        return table
+
+    def _cloud(self, comm: Communicator) -> Cloud:
         sides = self.size if self.parameters.get("page") is None else self.parameters["page"]
-        return Cloud(
-            table | ({} if self.inks is None else {"ink": to_host(self.inks)}),
-            np.zeros(2),
-            np.diag(np.asarray(sides, float)),
-        )
+        return Cloud(self._table(), np.zeros(2), np.diag(np.asarray(sides, float)))
 
     def _travel(self, comm: Communicator) -> float:
         """The length of the path through the dots of each ink, in their order."""
@@ -58,5 +68,5 @@ class Stipples(Result):
         return comm.sum(float(np.hypot(steps[:, 0], steps[:, 1])[steps[:, 2] == 0].sum()))
 
     def _sketch(self, comm: Communicator) -> Sketch:
-        inks = {} if self.inks is None else {"inks": comm.concatenate(to_host(self.inks))}
-        return {"points": comm.concatenate(to_host(self.points)), **inks}
+        columns = {"points": self.points, "inks": self.inks, "radii": self.radii}
+        return {name: comm.concatenate(to_host(column)) for name, column in columns.items() if column is not None}

@@ -9,31 +9,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL.Image import Image
 
-from hpcparticles.backend import like_input, to_host
+from hpcparticles.backend import Array, like_input, to_host
 from hpcparticles.data.domain import upright_domain
-from hpcparticles.data.types import BackendName, Comm
+from hpcparticles.data.types import BackendName, Comm, PathLike
 from hpcparticles.inputs.images import ImageSlab
-from hpcparticles.jobs.halftone.canvas import canvases, planned_bytes
+from hpcparticles.jobs.halftone.dot_sizes import DotSizes, values_under
 from hpcparticles.jobs.halftone.force_sum import Summation
-from hpcparticles.jobs.halftone.plotter import Sheet, short_tour, with_overlap
+from hpcparticles.jobs.halftone.inking import Inking
+from hpcparticles.jobs.halftone.plotter import Sheet, short_tour, without_crossings
 from hpcparticles.jobs.halftone.relaxation import Relaxation
-from hpcparticles.jobs.halftone.request import HalftoneRequest, dot_counts
+from hpcparticles.jobs.halftone.request import HalftoneRequest
 from hpcparticles.jobs.halftone.result import Stipples
+from hpcparticles.jobs.halftone.sampling import sample_density
 from hpcparticles.jobs.halftone.tones import Color, ink_layers
-from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
 from hpcparticles.parallel.route import place_rows
 
+__all__ = ["sample_density", "stipple"]
+
 _SCORED_BLURS = (1, 2, 3)  # σ in pixels
-_MEMORY_FOR_EACH_INK = 0.15  # after the first, as a share of what one ink takes
 
 
 @collective()
 def stipple(
-    image: ArrayLike | Image,
+    image: ArrayLike | Image | PathLike,
     *,
     dots: int | None = None,
     iterations: int | None = None,
@@ -48,6 +50,8 @@ def stipple(
     page: str | None = None,
     pen: str | float | None = None,
     margin: str | float | None = None,
+    dot_size: tuple[float | str, float | str] | None = None,
+    tour: bool = False,
     dither: bool = False,
     quality: bool = False,
     checkpoint: Checkpoints | None = None,
@@ -60,7 +64,7 @@ def stipple(
 
     Parameters
     ----------
-    image : array of shape (rows, columns), or a Pillow image
+    image : array of shape (rows, columns), a Pillow image, or a picture's path
         Gray from 0 for black to 1 for white, or unsigned integers that span their type. With `color`, an array has red,
         green and blue last. Every rank passes all of it, which may be a memory map, and keeps only its own strip.
     dots : int, optional
@@ -80,8 +84,14 @@ def stipple(
     page, pen, margin : str, optional
         For a plotter, such as "A4" or "300x200mm", and "0.5mm". They decide the number of dots, which then come in an
         order with short travel. Rank 0 finds that order.
+    dot_size : (least, greatest), optional
+        The diameters of the dots in white and in black: numbers of pixels, or lengths such as "0.3mm" with a `page`,
+        which then needs no `pen`. They decide the number of dots, so that the tone is kept.
+    tour : bool, default False
+        Orders each ink's dots as one line that never crosses itself. They follow the square of the darkness, which
+        gives that line the picture's tone. Rank 0 finds the order.
     dither : bool, default False
-        Puts the dots on distinct pixels.
+        Puts the dots on distinct pixels. Pure black and pure white stay as they are.
     quality : bool, default False
         Measures the PSNR.
     checkpoint : Checkpoint, optional
@@ -91,6 +101,17 @@ def stipple(
     Returns
     -------
     Stipples
+        This rank's share of the dots, with `radii` if there is a `dot_size`. They do not depend on ranks, blocks or
+        threads.
+
+    Raises
+    ------
+    InputError
+        If a value lies outside black and white, or two options decide the same thing.
+
+    References
+    ----------
+    Gwosdek, Schmaltz, Weickert and Teuber, Fast Electrostatic Halftoning (2011).
 
     Examples
     --------
@@ -98,54 +119,58 @@ def stipple(
     (16, 2)
     """
     with Driver.running(comm, backend, threads, blocks, sample=image) as driver:
-        plotted = any(each is not None for each in (page, pen, margin))
-        request = HalftoneRequest.of(step, iterations, seed, summation, jitter, dots, dither, quality, plotted)
+        has_page = any(each is not None for each in (page, pen, margin))
+        request = HalftoneRequest.of(
+            seed=seed,
+            summation=summation,
+            jitter=jitter,
+            step=step,
+            iterations=iterations,
+            dots=dots,
+            dither=dither,
+            quality=quality,
+            tour=tour,
+            has_page=has_page,
+            has_dot_size=dot_size is not None,
+        )
         tones = {"color": color, "invert": bool(invert), "gamma": gamma, "cutoff": cutoff}
         settings = request.parameters | {"step": step} | tones
+        host = driver.on_host()
         with driver.phase("start"):
             slab = ImageSlab.of(driver.comm, image, color is not None)
             layers = ink_layers(slab, color, invert, gamma, cutoff)
             size = slab.shape[1], slab.shape[0]
-            sheet = Sheet.of(page, pen, margin, size) if plotted else None
+            sheet = Sheet.of(page, pen, margin, size, needs_pen=dot_size is None) if has_page else None
+            sizes = None if dot_size is None else DotSizes.of(dot_size, sheet, size)
             if sheet:
-                layers = [with_overlap(layer, request.jitter) for layer in layers]
                 settings |= sheet._asdict()
-            counts, dot_area = dot_counts(driver.comm, layers, request.dots, sheet)
-            relaxation = _prepared(driver, request, layers, counts) if any(counts) else None
-            if not request.has_finish:
-                layers.clear()
-        points = driver.backend.xp.empty((0, 2))
-        psnr = None
-        if relaxation:
-            backend_used = relaxation.backend
-            points = relaxation.run(checkpoint or Checkpoints()) * backend_used.asarray(relaxation.together.scale)
-            points = backend_used.xp.minimum(points, backend_used.asarray(size, float))
-            if request.has_finish:
-                points, psnr = _finish(driver.on_host(), request, layers, counts, to_host(points))
+            if sizes:
+                settings["dot_size"] = tuple(sizes)
+            inking = Inking.of(host, layers, request, sheet, sizes)
+            del layers
+            free, counts = _without_black(host, inking) if dither else (inking.densities, inking.counts)
+            relaxation = Relaxation.planned(driver, request, free, counts) if any(counts) else None
+            has_finish = dither or quality or tour or pen is not None or sizes
+            if not has_finish:
+                free.clear()
+        points: Array = relaxation.run(checkpoint or Checkpoints()) if relaxation else driver.backend.xp.empty((0, 2))
+        radii, psnr = None, None
+        if has_finish:
+            by_ink = _by_ink(host, to_host(points), counts)
+            points, radii, psnr = _finish(host, request, inking, by_ink, is_plotted=pen is not None)
         return Stipples(
             points=like_input(points, image),
             size=size,
-            count=sum(counts),
-            dot_area=dot_area,
+            count=sum(inking.counts),
+            dot_area=inking.dot_area,
             iterations=request.scheme.iterations if relaxation else 0,
             psnr=psnr,
-            inks=like_input(_inks_of_own_dots(driver, counts), image) if color else None,
+            inks=like_input(_inks_of_own_dots(driver, inking.counts), image) if color else None,
+            radii=None if radii is None else like_input(radii, image),
             parameters=settings,
             domain=upright_domain((0, 0), size),
             ranks=driver.comm.size,
         )
-
-
-def sample_density(density: ArrayLike, count: int, *, seed: int = 0, comm: Comm | None = None) -> Stipples:
-    """Blue noise: `count` points in proportion to an array of values from 0 up.
-
-    Examples
-    --------
-    >>> hp.sample_density(np.full((8, 8), 30.0), 16).points.shape
-    (16, 2)
-    """
-    values = np.asarray(density, float)
-    return stipple(values / values.max(), dots=count, invert=True, seed=seed, comm=comm)
 
 
 def _inks_of_own_dots(driver: Driver, counts: list[int]) -> np.ndarray:
@@ -153,40 +178,42 @@ def _inks_of_own_dots(driver: Driver, counts: list[int]) -> np.ndarray:
     return np.searchsorted(np.cumsum(counts), np.arange(own.start, own.stop), "right").astype(np.uint8)
 
 
-def _prepared(driver: Driver, request: HalftoneRequest, layers: list[np.ndarray], counts: list[int]) -> Relaxation:
-    """Inks with no dots take no part."""
-    layers = list(itertools.compress(layers, counts))
-    counts = [count for count in counts if count]
-    total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
-    estimate = planned_bytes(driver.comm, total, sum(counts)) * (1 + _MEMORY_FOR_EACH_INK * (len(layers) - 1))
-    what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
-    driver = plan_memory(driver, estimate, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS).applied_to(driver)
-    inks, together = canvases(driver.on_host(), layers, total, counts, False)
-    return Relaxation(driver, inks, together, request)
+def _without_black(host: Driver, inking: Inking) -> tuple[list[np.ndarray], list[int]]:
+    """In a dither a black pixel holds its dot from the start, and the two exert no force."""
+    blacks = host.comm.sum(np.array([np.count_nonzero(layer >= 1) for layer in inking.densities]))
+    return [np.where(layer >= 1, 0, layer) for layer in inking.densities], (inking.counts - blacks).tolist()
+
+
+def _by_ink(host: Driver, points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
+    return np.split(points, np.maximum(np.cumsum(counts)[:-1] - host.comm.share(sum(counts)).start, 0))
 
 
 def _finish(
-    host: Driver, request: HalftoneRequest, layers: list[np.ndarray], counts: list[int], points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Dithers the dots or puts them in a plotter's order, in place, and scores them, ink by ink."""
+    host: Driver, request: HalftoneRequest, inking: Inking, by_ink: list[np.ndarray], is_plotted: bool
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Dithers the dots or puts them in a pen's order, and gives them with their radii and their scores."""
     from hpcparticles.jobs.halftone.dither import onto_pixels
     from hpcparticles.jobs.halftone.quality import psnr_against
 
-    comm = host.comm
+    comm, counts = host.comm, inking.counts
     bounds = even_bounds(sum(counts), comm.size)
-    firsts = np.cumsum([0, *counts])
-    by_ink = np.split(points, np.maximum(firsts[1:-1] - bounds[comm.rank], 0))
+    points = np.empty((bounds[comm.rank + 1] - bounds[comm.rank], 2))
     scores = []
-    for layer, own, first in itertools.compress(zip(layers, by_ink, firsts), counts):
-        if request.dither or request.plotted:
-            with host.monitor.phase("dither" if request.dither else "order"):
-                own = onto_pixels(host, own, layer) if request.dither else _in_tour(comm.gather_rows(own))
-                rows = first + comm.bounds(len(own))[comm.rank] + np.arange(len(own))
-                place_rows(host, rows, bounds, [(own, points)])
+    for layer, own, first in itertools.compress(zip(inking.densities, by_ink, np.cumsum([0, *counts])), counts):
+        if request.dither:
+            with host.monitor.phase("dither"):
+                own = onto_pixels(host, own, layer)
+        elif request.tour or is_plotted:
+            with host.monitor.phase("order"):
+                own = comm.gather_rows(own)
+                own = own[short_tour(own)]
+                if request.tour:
+                    own = without_crossings(own)
+        place_rows(host, first + comm.bounds(len(own))[comm.rank] + np.arange(len(own)), bounds, [(own, points)])
         if request.quality:
             scores.append([(sigma, psnr_against(host, layer, own, sigma)) for sigma in _SCORED_BLURS])
-    return points, np.min(scores, axis=0) if scores else None
-
-
-def _in_tour(points: np.ndarray) -> np.ndarray:
-    return points[short_tour(points)]
+    radii = None
+    if inking.radii:
+        pairs = zip(inking.radii, _by_ink(host, points, counts))
+        radii = np.concatenate([values_under(host, rows, own) for rows, own in pairs])
+    return points, radii, np.min(scores, axis=0) if scores else None

@@ -29,8 +29,11 @@ def darkness_of(image: ImageSlab) -> np.ndarray:
         )
     white = white_of(gray)
     if gray.size and not (gray.min() >= 0 and gray.max() <= white * (1 + _ROUNDING_OF_WHITE)):
+        advice = "divide them by their white, or give them to sample_density as a density"
+        if gray.dtype.kind == "i":
+            advice = f"{gray.dtype} does not say what is white, so convert them to uint8 or uint16, or divide them"
         raise InputError(
-            f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}"
+            f"image values must lie between 0 (black) and 1 (white), not from {gray.min()} to {gray.max()}; {advice}"
         )
     darkness = np.divide(gray, -white, dtype=np.float32, order="C")
     darkness += 1

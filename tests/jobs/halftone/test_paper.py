@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay, cKDTree
 
 import hpcparticles as hp
+from hpcparticles.jobs.halftone.plotter import without_crossings
 
 TONES = np.array([0, 0.1, 0.3, 0.6, 0.75, 0.85, 0.92, 0.97, 1])
 
@@ -97,6 +98,72 @@ def test_a_plot_fits_its_page_and_travels_little(folder):
     assert np.linalg.norm(np.diff(taps, axis=0), axis=1).sum() < 1.2 * shortest
 
 
+@pytest.mark.parametrize(
+    ("suffix", "settings"),
+    [
+        (".png", {"dot_size": (1, 3)}),
+        (".svg", {"dot_size": ("1mm", "3mm"), "page": "270x30", "margin": 0}),
+        (".svg", {"dot_size": ("1mm", "3mm"), "page": "270x30", "margin": 0, "pen": 0.4}),
+    ],
+)
+def test_dots_grow_with_the_darkness_and_keep_the_tone(tmp_path, suffix, settings):
+    dots = hp.stipple((1 - TONES).repeat(30) * np.ones((30, 1)), **settings)
+    found = 1 - printed(dots, tmp_path / f"out{suffix}", 2160)[..., 0].reshape(240, 9, 240)[..., 24:-24].mean(
+        axis=(0, 2)
+    )
+    assert_allclose(found, TONES, atol=0.04)
+    x = dots.points[:, 0]
+    inner = abs(x % 30 - 15) < 12
+    assert_allclose(2 * dots.radii[inner], 1 + 2 * TONES[x[inner].astype(int) // 30], rtol=1e-5)
+    hp.save(dots, tmp_path / "dots.h5")
+    assert_array_equal(hp.load(tmp_path / "dots.h5").radii, dots.radii)
+    hp.save(dots, tmp_path / "dots.csv")
+    assert_allclose(np.genfromtxt(tmp_path / "dots.csv", delimiter=",", names=True)["radius"], dots.radii, atol=1e-6)
+
+
+def crossings(line):
+    starts, steps = line[:-1] @ [1, 1j], np.diff(line @ [1, 1j])
+    first, second = ((steps.conj()[:, None] * (ends - starts[:, None])).imag for ends in (starts, starts + steps))
+    straddles = first * second < 0
+    return np.triu(straddles & straddles.T, 2).sum()
+
+
+def test_any_order_is_untangled():
+    points = np.random.default_rng(0).random((200, 2))
+    line = without_crossings(points)
+    assert crossings(points) > 1000
+    assert crossings(line) == 0
+    assert_array_equal(np.unique(line, axis=0), np.unique(points, axis=0))
+
+
+@pytest.mark.parametrize("suffix", [".svg", ".png"])
+def test_a_tour_has_the_tone(tmp_path, suffix):
+    tones = np.array([0.2, 0.4, 0.6, 0.8])
+    dots = hp.stipple((1 - tones).repeat(30) * np.ones((30, 1)), tour=True)
+    found = 1 - printed(dots, tmp_path / f"out{suffix}", 960)[..., 0].reshape(240, 4, 240).mean(axis=(0, 2))
+    assert_allclose(found, tones, atol=0.06)
+
+
+def test_a_tour_is_one_line_that_never_crosses_itself(folder):
+    for suffix in ("svg", "gcode"):
+        hpcparticles(f"halftone photo.png --page A6 --pen 2mm --tour -o out.{suffix}")
+    (points,) = re.findall(r'points="(.*?)"', Path("out.svg").read_text())
+    line = np.array([pair.split(",") for pair in points.split()], float)
+    assert len(line) > 300
+    assert crossings(line) == 0
+    program = Path("out.gcode").read_text()
+    assert program.count("G1 Z0") == 1
+    assert_allclose(np.array(re.findall(r"G1 X(\S+) Y(\S+)", program), float) * [1, -1] + [0, 105], line, atol=2e-3)
+
+
+def test_a_pen_fills_large_dots_with_circles(tmp_path):
+    dots = hp.stipple(np.full((8, 8), 0.5), page="40x40", margin=0, pen=1, dot_size=("2mm", "6mm"))
+    hp.save(dots, tmp_path / "out.gcode")
+    x, _, offsets = np.array(re.findall(r"G2 X(\S+) Y(\S+) I(\S+)", (tmp_path / "out.gcode").read_text()), float).T
+    assert_allclose(-offsets, np.tile([1.5, 0.6, 0.01], dots.count))
+    assert_allclose(x + offsets, 5 * dots.points[:, 0].repeat(3), atol=2e-3)
+
+
 def test_the_controls():
     gray = np.full((20, 20), 0.81)
     assert [hp.stipple(gray, iterations=0, **each).count for each in ({}, {"invert": True}, {"gamma": 2})] == [
@@ -115,7 +182,7 @@ def test_color_resumes_from_a_checkpoint(tmp_path):
     )
     whole = hp.stipple(photo, checkpoint=hp.Checkpoint(tmp_path / "state", interval=0), **settings)
     resumed = hp.stipple(photo, checkpoint=hp.Checkpoint(tmp_path / "state", resume=True), **settings)
-    assert_allclose(resumed.points, whole.points, atol=1e-4)
+    assert_array_equal(resumed.points, whole.points)
 
 
 @pytest.mark.parametrize(
@@ -129,6 +196,12 @@ def test_color_resumes_from_a_checkpoint(tmp_path):
         ({"page": "A4", "pen": "30cm"}, "pen of 300 mm is wider"),
         ({"page": "A4"}, "both a page and a pen"),
         ({"page": "A4", "pen": 1, "dots": 9}, "decide the number"),
+        ({"dot_size": 2}, "two diameters"),
+        ({"dot_size": (3, 2)}, "must rise"),
+        ({"dot_size": ("1mm", "2mm")}, "needs a page"),
+        ({"dot_size": ("1mm", "3mm"), "page": "A4", "pen": 2}, "cannot draw"),
+        ({"dot_size": (1, 2), "dots": 9}, "does not go with"),
+        ({"tour": True, "dither": True}, "one of them"),
         ({"page": "big", "pen": 1}, "page must be"),
         ({"page": "A4", "pen": 1, "margin": "20cm"}, "margin"),
     ],

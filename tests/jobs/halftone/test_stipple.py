@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 import skimage.data
+from numpy.testing import assert_array_equal
 from oracles import psnr
+from PIL import Image, ImageDraw, ImageOps
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import cKDTree
 
 import hpcparticles as hp
 from hpcparticles.jobs.halftone.paper import layers_of, render
@@ -22,15 +25,49 @@ def test_camera_reaches_the_papers_quality(camera, step, iterations):
     assert hp.blurred_psnr(camera, points, 2) == pytest.approx(psnr(camera, points, 2), abs=0.01)
 
 
-def test_quality_on_any_ranks(team, camera):
-    points = team.join(hp.stipple(camera, blocks=3, **team.options).points)
-    assert all(psnr(camera, points, sigma) > least for sigma, least in ((1, 41), (2, 58), (3, 65)))
+@pytest.mark.rerun
+@pytest.mark.parametrize("options", [{"jitter": 1}, {"dots": 200}], ids=["mesh", "direct"])
+def test_the_same_dots_on_any_ranks_blocks_and_threads(team, camera, options):
+    options = {"image": camera[50:101, 80:123], "iterations": 3, "seed": 4, **options}
+    found = team.join(hp.stipple(blocks=5, threads=2, **options, **team.options).points)
+    assert_array_equal(found, hp.stipple(threads=1, backend=team.options["backend"], **options).points)
 
 
-def test_first_steps_agree_on_any_ranks(team, camera):
-    image = camera[50:121, 80:143]
-    found = team.join(hp.stipple(image, iterations=2, seed=4, blocks=5, **team.options).points)
-    assert np.quantile(abs(found - hp.stipple(image, iterations=2, seed=4, backend="cpu").points), 0.99) < 1e-3
+def test_a_sky_beside_a_sun_is_as_even_as_without():
+    light = np.ones((32, 64))
+    light[10:12, 45:47] = 500
+    points = hp.stipple(light / 500, dots=500, invert=True).points
+    sky = points[np.hypot(*(points - [46, 11]).T) > 6]
+    assert cKDTree(sky).query(sky, 2)[0][:, 1].min() > 0.7 * (light.sum() / 500) ** 0.5
+
+
+def test_dither_leaves_black_and_white_alone_and_beats_error_diffusion_on_text():
+    picture = Image.new("L", (480, 160), 255)
+    ImageDraw.Draw(picture).rectangle((10, 10, 101, 149), fill=0)
+    for row in range(4):
+        picture.paste(0, (120 + row, 10 + 37 * row), ImageOps.scale(_lettering(), 3, Image.Resampling.NEAREST))
+    picture = picture.reduce(4)
+    gray = np.asarray(picture) / 255
+    pixels = hp.stipple(picture, dither=True).points
+    inked = np.zeros(gray.shape, bool)
+    inked[tuple(pixels.astype(int).T[::-1])] = True
+    assert inked.sum() == len(pixels) == round((1 - gray).sum())
+    assert inked[gray == 0].all()
+    assert not inked[gray == 1].any()
+    diffused = np.argwhere(~np.asarray(picture.convert("1")))[:, ::-1] + 0.5
+    assert all(psnr(gray, pixels, sigma) > psnr(gray, diffused, sigma) for sigma in (1, 2))
+    assert_array_equal(hp.stipple(gray.round(), dither=True).points, np.argwhere(gray.round() == 0)[:, ::-1] + 0.5)
+
+
+def _lettering():
+    mask = Image.new("L", (115, 12))
+    ImageDraw.Draw(mask).text((0, 0), "Sphinx of black quartz", fill=255)
+    return mask
+
+
+def test_a_file_name_is_read(tmp_path):
+    Image.new("L", (8, 6), 191).save(tmp_path / "gray.png")
+    assert hp.stipple(tmp_path / "gray.png", iterations=0).count == 12
 
 
 @pytest.mark.slow
@@ -94,7 +131,8 @@ def test_dither_and_rendering_keep_the_tone(camera):
     ("call", "message"),
     [
         (lambda: hp.stipple(np.zeros((4, 4, 3))), "rows and columns"),
-        (lambda: hp.stipple(np.full((4, 4), 255.0)), "between 0"),
+        (lambda: hp.stipple(np.full((4, 4), 255.0)), "between 0.*sample_density"),
+        (lambda: hp.stipple(np.full((4, 4), 128)), "int64.*uint8"),
         (lambda: hp.stipple(np.full((4, 4), np.nan)), "between 0"),
         (lambda: hp.stipple(np.zeros((4, 4)), dots=10**13), "of memory"),
         (lambda: hp.Repulsion(4, 1)([[5.0, 1]]), "outside the box"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
@@ -139,16 +140,19 @@ class Driver:
 
     def map(self, function: Callable[..., Result], *columns: Sequence[Any]) -> Sequence[Result]:
         """Calls the function on each local block's entries. It must not communicate."""
-        if self.store is None:
-            if len(columns[0]) == 1:
-                return [function(*row) for row in zip(*columns, strict=True)]
-            return self.backend.map(lambda row: function(*row), list(zip(*columns, strict=True)))
+        count = len(columns[0])
+        if self.store is None and count == 1:
+            return [function(*row) for row in zip(*columns, strict=True)]
+        finished = itertools.count(1)
 
         def on_block(place: int) -> Result:
-            self.progress(place / len(columns[0]))
-            return function(*(column[place] for column in columns))
+            result = function(*(column[place] for column in columns))
+            self.progress(next(finished) / count)
+            return result
 
-        return self.kept(map(on_block, range(len(columns[0]))))
+        if self.store is None:
+            return self.backend.map(on_block, range(count))
+        return self.kept(map(on_block, range(count)))
 
     def post_each(self, sent: Sequence[Sequence[Letter]]) -> Sequence[Inbox]:
         """As `post`, for the letters of each local block."""

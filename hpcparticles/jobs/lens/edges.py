@@ -7,16 +7,28 @@ truth may differ, but it shows how much is missing. An image whose edge is empty
 from __future__ import annotations
 
 import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.jobs.lens.fields import corner_terms
+from hpcparticles.backend import Exports
+from hpcparticles.jobs.lens.fields import Maps, corner_terms
 from hpcparticles.parallel.driver import Driver
 
+_HEADERS = Exports("lens")
 TOLERANCE = 0.08  # of the missing field, over the rms field there
 _MOST_TILES = 32  # along an axis; the missing field is smooth, so it is found at their centers
 _MOST_SEGMENTS = 8  # of each side; the mean of a longer one has less shot noise
 _OFF_CENTER = 1e-9  # of a tile, so that no center lies in line with the end of a segment
+
+
+class _Tiles(NamedTuple):
+    """See maps.h."""
+
+    of_rows: np.ndarray
+    of_columns: np.ndarray
+    count: int  # type: ignore[assignment]
 
 
 class Surroundings:
@@ -25,41 +37,40 @@ class Surroundings:
     def __init__(self, host: Driver, shape: tuple[int, int], aspect: float) -> None:
         self.host, self.shape = host, shape
         self.rows = host.comm.share(shape[0])
-        self.tiles = min(shape[0], _MOST_TILES), min(shape[1], _MOST_TILES)
-        row_tiles, self.column_tiles = (np.arange(size) * count // size for size, count in zip(shape, self.tiles))
-        self.row_tiles = row_tiles[self.rows]
-        self.pixels_around = _sums_around(np.outer(np.bincount(row_tiles), np.bincount(self.column_tiles)))
+        self.tile_counts = counts = min(shape[0], _MOST_TILES), min(shape[1], _MOST_TILES)
+        row_tiles, column_tiles = (np.arange(size) * count // size for size, count in zip(shape, counts))
+        self.tiles = _Tiles(row_tiles[self.rows] * counts[1], column_tiles, math.prod(counts))
+        self.pixels_around = _sums_around(np.outer(np.bincount(row_tiles), np.bincount(column_tiles)))
         self.segment_cuts = [_segment_cuts(size) for size in shape]
-        self.response = _response(shape, self.tiles, aspect)
+        self.response = _response(shape, counts, aspect)
 
-    def unknown_pixels(self, edge: np.ndarray, fields: list[np.ndarray]) -> list[np.ndarray | None]:
-        """Masks of this rank's pixels, for the deflection and for the shear; None if it is known everywhere."""
-        if not edge.any():
-            return [None, None]
-        missing = np.square(self.response @ edge).reshape(2, 2, *self.tiles).sum(axis=1)
-        deflections, shears = self.host.comm.sum(np.array([self._squares(*fields[:2]), self._squares(*fields[2:])]))
+    def blank_unknown(self, edges: np.ndarray, maps: Maps) -> None:
+        """Makes the deflection and the shear NaN where they are not known."""
+        if not edges.any():
+            return
+        backend, images = self.host.backend, len(edges)
+        scales = np.zeros((images, _HEADERS.TILE_FIELDS, *self.tile_counts))
+        backend.launch("lens.sum_squares_by_tile", images, maps, self.tiles, scales)
+        scales = self.host.comm.sum(scales)
+        deflections, shears = scales[:, _HEADERS.TILE_DEFLECTION], scales[:, _HEADERS.TILE_SHEAR]
         # The deflection vanishes in the middle of a lens, where a small shift does no harm, so it has one scale.
-        scales = deflections.sum() / (self.shape[0] * self.shape[1]), _sums_around(shears) / self.pixels_around
-        by_tile = [each > TOLERANCE**2 * scale for each, scale in zip(missing, scales)]
-        return [each[self.row_tiles][:, self.column_tiles] if each.any() else None for each in by_tile]
+        deflections[:] = deflections.sum(axis=(1, 2), keepdims=True) / math.prod(self.shape)
+        shears[:] = _sums_around(shears) / self.pixels_around
+        missing = np.square(edges @ self.response.T).reshape(images, 2, 2, *self.tile_counts).sum(axis=2)
+        factors = np.where(missing > TOLERANCE**2 * scales, np.nan, 1.0)
+        backend.launch("lens.scale_by_tile", images * maps.rows, maps, self.tiles, factors)
 
-    def edge_of(self, convergence: np.ndarray) -> np.ndarray:
-        """The mean of the outermost pixels in each segment, in the order of `_response`."""
+    def edges_of(self, convergence: np.ndarray) -> np.ndarray:
+        """By image, the mean of the outermost pixels in each segment, in the order of `_response`."""
         rows, columns = self.shape
-        sides = np.zeros((2, rows + columns))
-        sides[0, self.rows] = convergence[:, 0]
-        sides[1, self.rows] = convergence[:, -1]
+        sides = np.zeros((len(convergence), rows + columns, 2))
+        sides[:, self.rows] = convergence[:, :, [0, -1]]
         for side, row in enumerate((0, rows - 1)):
             if self.rows.start <= row < self.rows.stop:
-                sides[side, rows:] = convergence[row - self.rows.start]
+                sides[:, rows:, side] = convergence[:, row - self.rows.start]
         cuts = np.concatenate([self.segment_cuts[0][:-1], rows + self.segment_cuts[1]])
-        return (self.host.comm.sum(np.add.reduceat(sides, cuts[:-1], axis=1)) / np.diff(cuts)).T.ravel()
-
-    def _squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        sums = np.zeros(self.tiles)
-        arguments = self.row_tiles * self.tiles[1], self.column_tiles, self.shape[1], first, second, sums
-        self.host.backend.launch("lens.sum_squares_by_tile", len(first), *arguments, workers=1)
-        return sums
+        means = self.host.comm.sum(np.add.reduceat(sides, cuts[:-1], axis=1)) / np.diff(cuts)[:, None]
+        return means.reshape(len(means), -1)
 
 
 def _segment_cuts(size: int) -> np.ndarray:
@@ -68,12 +79,12 @@ def _segment_cuts(size: int) -> np.ndarray:
 
 
 def _sums_around(tiles: np.ndarray) -> np.ndarray:
-    """Over each tile and those that touch it."""
+    """Over each tile and those that touch it, along the last two axes."""
     for _ in range(2):
         sums = tiles.copy()
-        sums[1:] += tiles[:-1]
-        sums[:-1] += tiles[1:]
-        tiles = sums.T
+        sums[..., 1:] += tiles[..., :-1]
+        sums[..., :-1] += tiles[..., 1:]
+        tiles = sums.swapaxes(-1, -2)
     return tiles
 
 

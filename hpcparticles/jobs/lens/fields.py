@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -14,6 +15,24 @@ from hpcparticles.parallel.driver import Driver
 _MOST_KEPT_BYTES = 160 << 20  # the transforms for an isolated image of 1024²
 _ODD_IN_Y = (False, True, False, True)  # of α_x, α_y, γ₁ and γ₂
 _kept: dict[tuple[object, ...], list[np.ndarray]] = {}  # the last transforms, which a series of images reuses
+
+
+class Maps(NamedTuple):
+    """See maps.h."""
+
+    convergence: np.ndarray
+    deflection_x: np.ndarray
+    deflection_y: np.ndarray
+    shear_1: np.ndarray
+    shear_2: np.ndarray
+
+    @property
+    def rows(self) -> int:
+        return self.convergence.shape[1]
+
+    @property
+    def columns(self) -> int:
+        return self.convergence.shape[2]
 
 
 def corner_terms(u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -75,5 +94,14 @@ class LensSolver:
         return [self.backend.asarray(factor * inverse, complex) for factor in factors]
 
     def fields(self, convergence: np.ndarray) -> list[np.ndarray]:
-        """Of this rank's rows: α_x, α_y, γ₁ and γ₂."""
-        return [to_host(each) for each in self.fft.convolve(self.backend.asarray(convergence), self._multipliers)]
+        """Of this rank's rows of each image: α_x, α_y, γ₁ and γ₂. Several images must be whole."""
+        images = self.backend.asarray(convergence)
+        if len(images) == 1:
+            return [to_host(each)[None] for each in self.fft.convolve(images[0], self._multipliers)]
+        (rows, columns), padded, fft = self.fft.shape, self.fft.padded, self.backend.fft
+        spectra = fft("fft", fft("rfft", images, n=padded[1], axis=2), n=padded[0], axis=1, overwrite_x=True)
+        fields = self.backend.xp.empty((len(self._multipliers), *images.shape))
+        for number, multiplier in enumerate(self._multipliers):
+            half_done = fft("ifft", spectra * multiplier, axis=1, norm="forward", overwrite_x=True)
+            fields[number] = fft("irfft", half_done[:, :rows], n=padded[1], axis=2, norm="forward")[:, :, :columns]
+        return list(to_host(fields))

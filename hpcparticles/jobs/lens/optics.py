@@ -1,4 +1,4 @@
-"""From the convergence of one image to its maps and profiles."""
+"""From the convergence of a batch of images to their maps and profiles."""
 
 from __future__ import annotations
 
@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.jobs.lens.edges import Surroundings
-from hpcparticles.jobs.lens.fields import LensSolver
-from hpcparticles.jobs.lens.profiles import Rings
+from hpcparticles.jobs.lens.fields import LensSolver, Maps
+from hpcparticles.jobs.lens.rings import Rings
 from hpcparticles.parallel.driver import Driver
 
 
-class LensedImage(NamedTuple):
+class LensedImages(NamedTuple):
+    """Each goes by image."""
+
     maps: list[np.ndarray]  # in the order of MAPS
     profiles: np.ndarray
-    einstein_radius: float
+    einstein_radii: np.ndarray
 
 
 class Optics:
@@ -34,19 +36,14 @@ class Optics:
         self.rings = Rings(self.host, shape, aspect)
         self.surroundings = None if periodic or isolated else Surroundings(self.host, shape, aspect)
 
-    def __call__(self, convergence: np.ndarray, width: float) -> LensedImage:
-        pixel = width / self.shape[0]
-        fields = self.solver.fields(convergence)
-        deflection, shear = fields[:2], fields[2:]
-        edge = self.surroundings.edge_of(convergence) if self.surroundings else np.zeros(1)
-        profiles, radius = self.rings.profiles(convergence, shear[0], shear[1], sheet=float(edge.mean()))
-        profiles[0] *= pixel
-        if self.surroundings:
-            for pair, unknown in zip((deflection, shear), self.surroundings.unknown_pixels(edge, fields)):
-                for component in () if unknown is None else pair:
-                    component[unknown] = np.nan
-        for component in deflection:
-            component *= pixel
+    def __call__(self, convergence: np.ndarray, widths: np.ndarray) -> LensedImages:
+        pixel_widths = widths / self.shape[0]
+        maps = Maps(convergence, *self.solver.fields(convergence))
+        edges = self.surroundings.edges_of(convergence) if self.surroundings else None
+        profiles, radii = self.rings.profiles(maps, None if edges is None else edges.mean(axis=1))
+        profiles[:, 0] *= pixel_widths[:, None]
+        if self.surroundings and edges is not None:
+            self.surroundings.blank_unknown(edges, maps)
         magnification = np.empty(convergence.shape)
-        self.host.backend.launch("lens.magnify", convergence.size, convergence, *shear, magnification)
-        return LensedImage([convergence, *deflection, *shear, magnification], profiles, radius * pixel)
+        self.host.backend.launch("lens.finish_maps", len(convergence) * maps.rows, maps, pixel_widths, magnification)
+        return LensedImages([*maps, magnification], profiles, radii * pixel_widths)

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.data.conversion import astropy_unit, convert, number_and_unit, without_unit
+from hpcparticles.data.conversion import as_length, astropy_unit, convert, number_and_unit, without_unit
 from hpcparticles.data.unit_names import unit_of
 from hpcparticles.data.units import stated_units
 from hpcparticles.errors import InputError, one_of, positive_number
 from hpcparticles.jobs.density.result import Density
+from hpcparticles.jobs.lens.sources import Brightness, brightness_of, checked_place, round_galaxy
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.parallel.communicator import Communicator
 
 _SURFACE_DENSITY = "Msun/Mpc**2"
 _SAME_LENGTH = 1e-9  # relative; lengths that differ by less were only rounded
+_SAME_TIME = 5e-3  # relative, of 1 + z; a redshift that was rounded to two decimals is off by less
 _NEGLIGIBLE_MASS = 1e-4  # a share of the whole
+_USUAL_SOURCE_WIDTH = 1 / 50  # of the narrowest image
 
 
 class Images(NamedTuple):
@@ -39,11 +42,13 @@ class Images(NamedTuple):
         if not isinstance(image, Density | Stamps):
             raise InputError(f"image must be a projected Density, or Stamps, not {type(image).__name__}")
         if isinstance(image, Density) and len(image.shape) != 2:
-            raise InputError("the image is a 3D grid, and a lens needs a projection; make it with project")
+            raise InputError("the image is a 3D grid, and a lens needs a projection; make it with `project`")
+        if image.parameters.get("slice") is not None:
+            raise InputError("the image is a slice, and a lens needs a projection; make it with `project`")
         if "mean" in image.parameters:
             raise InputError(f"the image is a mean of {image.parameters['mean']}, and a lens needs a surface density")
         if image.ranks != ranks:
-            raise InputError(f"the image is held by {image.ranks} ranks, and lensed by {ranks}; pass its comm")
+            raise InputError(f"the image is held by {image.ranks} ranks, and lensed by {ranks}; pass its `comm`")
         if np.ma.is_masked(image.values):
             raise InputError("the image has masked pixels, and every pixel deflects every ray")
         if isinstance(image, Density):
@@ -58,11 +63,14 @@ class Images(NamedTuple):
         return images
 
 
-def convergence_of(values: Array, critical_density: float, name: str) -> np.ndarray:
+def convergence_of(values: Array, critical_density: float, first_stamp: int | None) -> np.ndarray:
+    """Of a batch of images."""
     with np.errstate(over="ignore", invalid="ignore"):
         convergence = np.divide(to_host(values), critical_density, dtype=float, order="C")
-        if not math.isfinite(convergence.sum()):
-            raise InputError(f"{name} has a convergence that is NaN or infinite, and every pixel deflects every ray")
+        is_finite = np.isfinite(convergence.sum(axis=(1, 2)))
+    if not is_finite.all():
+        name = "the image" if first_stamp is None else f"stamp {first_stamp + is_finite.argmin()}"
+        raise InputError(f"{name} has a convergence that is NaN or infinite, and every pixel deflects every ray")
     return convergence
 
 
@@ -75,7 +83,7 @@ class Outside(NamedTuple):
     @classmethod
     def of(cls, comm: Communicator, image: Density | Stamps, periodic: bool | None, isolated: bool | None) -> Outside:
         if periodic and isolated:
-            raise InputError("an image that is periodic is not isolated; give one of the two")
+            raise InputError("an image that is `periodic` is not `isolated`; give one of the two")
         if periodic or isolated or not isinstance(image, Density):
             return cls(bool(periodic), bool(isolated))
         if periodic is None and _is_one_period(image):
@@ -108,6 +116,7 @@ class Geometry(NamedTuple):
     critical_density: float  # in the image's units
     degrees: float | None = None  # on the sky, of one length of the image
     cosmology: str | None = None
+    z_lens: float | None = None
 
     @classmethod
     def of(
@@ -118,15 +127,16 @@ class Geometry(NamedTuple):
         z_source: float | None,
         cosmology: object,
     ) -> Geometry:
-        if (critical_density is None) == (z_lens is None) or (z_lens is None) != (z_source is None):
-            raise InputError("give either critical_density, or both z_lens and z_source")
-        if z_lens is None or z_source is None:
+        if (critical_density is None) == (z_source is None) or (z_source is None and z_lens is not None):
+            raise InputError("give either `critical_density`, or `z_source`, with `z_lens` if that is not the snapshot's")
+        if z_source is None:
             if cosmology is not None:
-                raise InputError("a cosmology applies to redshifts, not to a given critical_density")
+                raise InputError("a `cosmology` applies to redshifts, not to a given `critical_density`")
             return cls(positive_number("critical_density", _in_image_units(image, critical_density)))
-        if positive_number("z_source", z_source) <= positive_number("z_lens", z_lens):
+        z_lens = _lens_redshift(image, z_lens)
+        if positive_number("z_source", z_source) <= z_lens:
             raise InputError(
-                f"the source, at z = {z_source}, must be behind the lens, at z = {z_lens}, not in front of it"
+                f"the source, at z = {z_source}, must be behind the lens, at z = {z_lens:.6g}, not in front of it"
             )
         from astropy import constants
 
@@ -136,7 +146,74 @@ class Geometry(NamedTuple):
         between = _distance_between(universe, z_lens, z_source)
         critical = constants.c**2 / (4 * np.pi * constants.G) * to_source / (to_lens * between)
         degrees = math.degrees(megaparsecs / to_lens.to_value("Mpc"))
-        return cls(float(critical.to_value(_SURFACE_DENSITY)) / density, degrees, universe.name or str(universe))
+        in_image_units = float(critical.to_value(_SURFACE_DENSITY)) / density
+        return cls(in_image_units, degrees, universe.name or str(universe), z_lens)
+
+
+def _lens_redshift(image: Density | Stamps, given: float | None) -> float:
+    """An image in physical units may be put at any redshift, but comoving lengths belong to their own."""
+    scale_factor = image.base_units.scale_factor or 1
+    own = float(cast(float, image.parameters.get("redshift", 1 / scale_factor - 1)))
+    if given is None:
+        if own < _SAME_TIME:
+            raise InputError("the image is of no snapshot at a redshift above 0, so give `z_lens`")
+        return own
+    z_lens = positive_number("z_lens", given)
+    if abs(scale_factor - 1) > _SAME_TIME and abs(scale_factor * (1 + z_lens) - 1) > _SAME_TIME:
+        raise InputError(
+            f"the image's lengths are comoving at z = {1 / scale_factor - 1:.4g}, and `z_lens` is {z_lens:.4g}; leave "
+            "that out, or make the image with physical units, such as Msun/kpc**2, to put it at another redshift"
+        )
+    return z_lens
+
+
+class Background(NamedTuple):
+    """The source that a job is asked to lens."""
+
+    place: np.ndarray
+    width: float
+    brightness: Brightness
+
+    @classmethod
+    def of(
+        cls,
+        comm: Communicator,
+        image: Density | Stamps,
+        geometry: Geometry,
+        source: Any,  # noqa: ANN401 - numbers, texts or an array with units
+        width: object,
+        picture: Any,  # noqa: ANN401
+    ) -> Background | None:
+        if source is None:
+            if width is not None or picture is not None:
+                raise InputError("`source_width` and `source_picture` need the place of the `source`")
+            return None
+        entries = source.split(",") if isinstance(source, str) else source
+        lengths = [_on_the_sky(image, geometry, each, "source") for each in entries] if np.iterable(entries) else entries
+        place = checked_place(lengths, "source")
+        if isinstance(image, Density):
+            corners = np.array([image.origin, image.origin + image.spacing * image.shape])
+        else:
+            corners = np.array([[-0.5, -0.5], [0.5, 0.5]]) * comm.min(float(image.widths.min(initial=np.inf)))
+        if (place < corners[0]).any() or (place > corners[1]).any():
+            raise InputError(f"the `source` must lie behind the image, which spans {corners[0]} to {corners[1]}")
+        side = _USUAL_SOURCE_WIDTH * float(corners[1, 0] - corners[0, 0])
+        if width is not None:
+            side = positive_number("source_width", _on_the_sky(image, geometry, width, "source_width"))
+        return cls(place, side, round_galaxy(place, side) if picture is None else brightness_of(picture, place, side))
+
+
+def _on_the_sky(image: Density | Stamps, geometry: Geometry, value: Any, name: str) -> Any:  # noqa: ANN401
+    """A length or an angle, in the image's unit of length."""
+    if isinstance(value, str):
+        number, unit = number_and_unit(value, name, "a length or an angle, such as 5kpc or 1arcsec")
+    else:
+        number, unit = without_unit(value, name), unit_of(value) or ""
+    if not unit or astropy_unit(unit, name).physical_type != "angle":
+        return as_length(value, image.base_units, name)
+    if geometry.degrees is None:
+        raise InputError(f"`{name}` is an angle, which needs redshifts; give a length")
+    return astropy_unit(unit, name).to("deg", number) / geometry.degrees
 
 
 def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: ANN401 - Astropy has no annotations

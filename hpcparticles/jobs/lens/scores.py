@@ -20,8 +20,8 @@ class LensScores:
 
     def _inverse_magnification(self, image: np.ndarray) -> np.ndarray:
         convergence = image / self.critical_density
-        _, _, first, second = self.solver.fields(convergence)
-        return (1 - convergence) ** 2 - first**2 - second**2
+        _, _, first, second = self.solver.fields(convergence[None])
+        return (1 - convergence) ** 2 - first[0] ** 2 - second[0] ** 2
 
     def __call__(self, image: np.ndarray) -> tuple[float, float]:
         """The median relative error of magnifications over 2, and the share of the area of negative parity gone astray.

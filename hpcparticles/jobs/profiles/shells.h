@@ -22,3 +22,7 @@ ARGUMENT struct Shells {
         return count;
     }
 };
+
+KERNEL find_shells(Work work, const double* distances2, Shells shells, i32* numbers) {
+    for (i64 row : work) numbers[row] = shells.edges_within(distances2[row]) - 1;
+}

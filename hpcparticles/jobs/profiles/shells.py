@@ -1,4 +1,4 @@
-"""Shells or rings between edges, and their means over many centers."""
+"""Shells or rings between edges, for particles and for the pixels of a lens."""
 
 from __future__ import annotations
 
@@ -35,6 +35,12 @@ class Shells(NamedTuple):
         below = np.searchsorted(squares, (keys << dropped).view(float), side="right")
         tables = backend.asarray(np.append(squares, np.inf)), backend.asarray(below, np.int32)
         return cls(*tables, int(keys[0]), int(keys[-1]), dropped, len(edges))
+
+    def numbers(self, backend: Backend, distances2: Array) -> Array:
+        """Of the shell of each squared distance: -1 within the first, and their count beyond the last."""
+        numbers = backend.xp.empty(len(distances2), np.int32)
+        backend.launch("profiles.find_shells", len(numbers), distances2, self, numbers)
+        return numbers
 
 
 def measures_within(radii: np.ndarray, dims: int) -> np.ndarray:

@@ -7,21 +7,12 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
 from clouds import cloud
 from commands import hpcparticles
+from lenses import image_of, stamps_of
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
 from hpcparticles.jobs.lens.scores import LensScores
 from hpcparticles.parallel.driver import Driver
-
-
-def image_of(team, function, shape=(256, 256), sides=(2.0, 2.0)):
-    """A density with the function's values at its pixels, and those pixels' coordinates."""
-    corner = np.array([*sides, 1]) / 2
-    empty = hp.estimate_density(
-        team.part(np.zeros((3, 3))), (*shape, 1), box=(-corner, corner), project="z", method="ngp", **team.options
-    )
-    x, y = (empty.origin + (np.moveaxis(np.indices(shape), 0, -1) + 0.5) * empty.spacing).transpose(2, 0, 1)
-    return dataclasses.replace(empty, values=function(x, y)[empty.start :][: len(empty.values)]), x, y
 
 
 def joined(team, maps):
@@ -44,7 +35,8 @@ def test_a_gaussian_lens(team, shape, sides):
     assert_allclose((3 - convergence(radius, 0)) * 0.045 / radius**2, 1, rtol=2e-3)
     radii, profiles = lens.stacked["radius"], lens.stacked
     excess = (3 - convergence(radii, 0)) * 0.045 / radii**2 - convergence(radii, 0)
-    assert_allclose([profiles["delta_sigma"] / 7, profiles["tangential_shear"]], [excess, excess], atol=0.01)
+    assert_allclose(profiles["tangential_shear"], excess, atol=0.01)
+    assert_allclose(profiles["delta_sigma"] / 7, [np.nan, *excess[1:]], atol=0.01)
 
 
 @pytest.mark.parametrize("slope", [0.5, 1, 1.5])
@@ -84,6 +76,47 @@ def test_only_an_image_of_all_the_mass_is_known_up_to_its_edge(team, options, is
     points = np.random.default_rng(0).random((3000, 3))
     image = hp.estimate_density(team.part(points), 8, project="z", method="cic", **options, **team.options)
     assert np.isfinite(team.join(hp.lens(image, critical_density=1e4, **team.options).shear_1)).all() == is_whole
+
+
+def isothermal(x, y):
+    return 0.2 / np.sqrt(x * x + 1.2 * y * y + 1e-3)
+
+
+def test_a_stack_of_unequal_widths_is_taken_at_equal_lengths(team):
+    stamps = stamps_of(team, lambda x, y: np.exp(-np.hypot(x, y)), [2.0, 8.0, 3.0], 64)
+    lens = hp.lens(stamps, critical_density=1, **team.options)
+    radii = lens.stacked["radius"]
+    assert_allclose(radii[[0, -1]], [8 / 64 / 2**0.5, 2 * 31.5 / 64], rtol=1e-2)
+    assert_allclose(lens.stacked["sigma"], np.exp(-radii), rtol=5e-3)
+    expected = np.exp(-np.outer([2, 8, 3], lens.scaled["radius"])).mean(axis=0)
+    assert_allclose(lens.scaled["sigma"], expected, rtol=5e-3)
+    apart = hp.lens(stamps_of(team, isothermal, [1.0, 1000.0], 8), critical_density=1, **team.options)
+    assert np.isnan(apart.stacked["sigma"]).all()
+
+
+@pytest.mark.rerun
+def test_stamps_in_a_batch_equal_single_images(team):
+    widths = [2.0, 1.0, 3.0, 2.5, 1.5, 4.0]
+    lens = hp.lens(stamps_of(team, isothermal, widths, 12), critical_density=1, **team.options)
+    for number in (0, 5):
+        image = image_of(team, isothermal, (12, 12), [widths[number]] * 2)[0]
+        single = hp.lens(image, critical_density=1, **team.options)
+        for name in ("deflection_x", "shear_2", "magnification"):
+            assert_allclose(team.join(getattr(lens, name))[number], team.join(getattr(single, name)), atol=1e-9)
+        assert_allclose(team.join(lens.einstein_radius)[number], team.join(single.einstein_radius))
+
+
+def test_the_lens_is_at_the_snapshots_redshift():
+    particles = hp.Particles(cloud("uniform"), np.ones(300), units=hp.Units("Mpc/h", "1e10 Msun/h", 0.7, 2 / 3))
+    comoving, physical = (
+        hp.estimate_density(particles, 4, project="z", method="cic", units=each) for each in (None, "Msun/kpc**2")
+    )
+    stated = hp.lens(comoving, z_lens=0.5, z_source=2).convergence
+    for image in (comoving, physical):
+        assert_allclose(hp.lens(image, z_source=2).convergence, stated)
+    assert hp.lens(physical, z_lens=0.3, z_source=2).parameters["z_lens"] == 0.3
+    with pytest.raises(hp.InputError, match="comoving at z = 0.5"):
+        hp.lens(comoving, z_lens=0.3, z_source=2)
 
 
 def test_a_part_of_a_uniform_sheet_has_no_tangential_shear(team):
@@ -166,7 +199,8 @@ def test_a_sampled_nfw_halo_has_the_analytic_profiles(team):
     [
         ({}, {"z_lens": 1, "z_source": 0.5}, "behind the lens"),
         ({}, {"z_lens": 0.3, "z_source": 2}, "physical units"),
-        ({}, {}, "either critical_density"),
+        ({}, {"z_source": 2}, "give `z_lens`"),
+        ({}, {}, "either `critical_density`"),
         ({"project": None}, {"critical_density": 1}, "3D grid"),
         ({"mean": np.ones(300)}, {"critical_density": 1}, "a mean"),
     ],

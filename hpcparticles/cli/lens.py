@@ -72,7 +72,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
 
 def _describe_images(result: hp.Lens, source: np.ndarray) -> str:
     magnifications = result._first_rays.images_of(source).magnifications
-    text = plural(len(magnifications), "image") + (" in the first stamp" if len(result.shape) == 3 else "")
+    text = plural(len(magnifications), "image") + (" in the first stamp" if result.shape[:-2] > (1,) else "")
     listed = ", ".join(f"{each:.3g}" for each in magnifications[:_MOST_LISTED_IMAGES])
     return f"{text}; the brightest are magnified {listed} times" if listed else f"{text} where the deflection is known"
 
@@ -90,7 +90,7 @@ def _describe_radii(result: hp.Lens, radii: np.ndarray) -> str:
     parts = []
     if len(found):
         median = float(np.median(found))
-        text = f"{median:.4g}{result.length_unit or ''}"
+        text = f"{median:.4g} {result.length_unit or ''}".strip()
         if result.degrees:
             text += f" or {median * 3600 * result.degrees:.3g} arcsec"
         parts.append(text if len(radii) == 1 else f"{text}, the median of {len(found)} of {len(radii)}")

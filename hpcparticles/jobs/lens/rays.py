@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,8 +17,13 @@ from scipy.ndimage import map_coordinates
 from hpcparticles.jobs.lens.sources import Source, brightness_of, checked_place
 from hpcparticles.parallel.communicator import Communicator
 
-# The corners of the two triangles of a square of pixel centers, both counterclockwise.
+# The corners of the two triangles of a square, both counterclockwise.
 _TRIANGLES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
+# A square is searched in so many parts along each side. A map that is linear in each part folds falsely where the
+# magnification passes about so many times the lens's radius in pixels.
+_PARTS = 16
+_SQUARES_AT_ONCE = 1024
+_BULGE = 0.5  # in pixels, by which a square's rays may pass its corners'; a change of 2 in a derivative gives that
 _JOINT_DIGITS = 6  # of a pixel, to which two ranks agree on where a curve crosses from one to the other
 
 
@@ -29,11 +35,24 @@ class PointImages(NamedTuple):
 
 
 class _Sheet(NamedTuple):
-    """A rank's rows, and the first of the next rank's."""
+    """The map from where rays pass to where they arrive, on a rank's rows and the first of the next rank's."""
 
-    determinant: np.ndarray
-    source_x: np.ndarray  # where each ray arrives
+    source_x: np.ndarray
     source_y: np.ndarray
+    xx: np.ndarray  # its derivatives
+    xy: np.ndarray
+    yy: np.ndarray
+
+    def arrivals(self, squares: np.ndarray, u: np.ndarray, v: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+        """Along x and y, by square of pixel centers, at these shares of its sides. It is exact for a quadratic map."""
+        sums = np.zeros((2, len(squares), *np.broadcast(u, v).shape))
+        for i, j in itertools.product((0, 1), repeat=2):
+            x, y, xx, xy, yy = (each[squares[:, 0] + i, squares[:, 1] + j, None, None] for each in self)
+            weights = (u if i else 1 - u) * (v if j else 1 - v)
+            half_x, half_y = (u - i) * spacing[0] / 2, (v - j) * spacing[1] / 2
+            sums[0] += weights * (x + xx * half_x + xy * half_y)
+            sums[1] += weights * (y + xy * half_x + yy * half_y)
+        return sums
 
 
 def _between_pixels(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -72,11 +91,32 @@ def _length_and_start(curve: np.ndarray) -> tuple[float, ...]:
     return tuple(np.round([-length, *curve[0, :2]], _JOINT_DIGITS).tolist())
 
 
-def _straddles(values: np.ndarray) -> np.ndarray:
-    """For each square of pixel centers, whether some corners are above 0 and some are not."""
-    above = values > 0
-    first = above[:-1, :-1]
-    return (first != above[1:, :-1]) | (first != above[:-1, 1:]) | (first != above[1:, 1:])
+def _at_any_corner(flags: np.ndarray) -> np.ndarray:
+    """For each square of the last two axes."""
+    pairs = flags[..., 1:, :] | flags[..., :-1, :]
+    return pairs[..., 1:] | pairs[..., :-1]
+
+
+def _squares_about_zero(offsets: Iterable[np.ndarray], margin: float) -> np.ndarray:
+    """The indices of those whose corners, with the margin, span 0 in both offsets."""
+    spans = [_at_any_corner(each > -margin) & _at_any_corner(each <= margin) for each in offsets]
+    return np.argwhere(spans[0] & spans[1])
+
+
+def _zeros_of(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of small grids of two offsets, which are linear in each triangle: the number of the grid, and the place in it."""
+    squares = _squares_about_zero(offsets, 0)
+    grids = np.repeat(squares[:, 0], len(_TRIANGLES))
+    corners = (squares[:, None, None, 1:] + _TRIANGLES).reshape(-1, 3, 2)
+    x, y = offsets[:, grids[:, None], corners[..., 0], corners[..., 1]]
+    next_x, next_y = np.roll(x, -1, axis=1), np.roll(y, -1, axis=1)
+    areas = x * next_y - y * next_x  # that each edge spans with the zero, twice
+    # Two triangles judge their common edge alike, so a zero on it lies in one of them, and not in both.
+    rising = (y <= 0) & (next_y > 0) & (areas > 0)
+    falling = (y > 0) & (next_y <= 0) & (areas < 0)
+    holds = rising.sum(axis=1) != falling.sum(axis=1)
+    weights = np.roll(np.abs(areas[holds]), -1, axis=1)  # of the corner opposite each edge
+    return grids[holds], (weights[..., None] * corners[holds]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -109,7 +149,7 @@ class Rays:
         convergence, comm = self.convergence, self.comm
         if self.is_periodic:  # the mean deflects nothing
             convergence = convergence - comm.sum(float(convergence.sum())) / comm.sum(convergence.size)
-        own = (1 - convergence) ** 2 - self.shear_1**2 - self.shear_2**2, *self._arrivals()
+        own = *self._arrivals(), 1 - convergence - self.shear_1, -self.shear_2, 1 - convergence + self.shear_1
         if comm.size == 1:
             return _Sheet(*own)
         later = comm.concatenate(np.full(min(len(convergence), 1), comm.rank)) > comm.rank
@@ -119,10 +159,11 @@ class Rays:
     def _curves(self) -> list[np.ndarray]:
         """With the place in pixels, and where its ray arrives. The longest comes first."""
         sheet, pieces = self._sheet, []
-        if min(sheet.determinant.shape) > 1 and (sheet.determinant < 0).any():
+        determinant = sheet.xx * sheet.yy - sheet.xy**2
+        if min(determinant.shape) > 1 and (determinant < 0).any():
             from contourpy import contour_generator
 
-            for line in contour_generator(z=sheet.determinant.T, line_type="Separate", corner_mask=False).lines(0):
+            for line in contour_generator(z=determinant.T, line_type="Separate", corner_mask=False).lines(0):
                 places = np.asarray(line)
                 arrivals = [_between_pixels(each, places) for each in (sheet.source_x, sheet.source_y)]
                 pieces.append(np.column_stack([places[:, 0] + self.start, places[:, 1], *arrivals]))
@@ -142,19 +183,17 @@ class Rays:
     def images_of(self, place: ArrayLike) -> PointImages:
         """As `Lens.images_of`."""
         sheet, source = self._sheet, checked_place(place, "a source's place")
-        offset_x, offset_y = sheet.source_x - source[0], sheet.source_y - source[1]
-        squares = np.argwhere(_straddles(offset_x) & _straddles(offset_y))
-        corners = (squares[:, None, None] + _TRIANGLES).reshape(-1, 3, 2)
-        x, y = (each[corners[..., 0], corners[..., 1]] for each in (offset_x, offset_y))
-        next_x, next_y = np.roll(x, -1, axis=1), np.roll(y, -1, axis=1)
-        areas = x * next_y - y * next_x  # that each edge spans with the source, twice
-        # Two triangles judge their common edge alike, so a source on it lies in one of them, and not in both.
-        rising = (y <= 0) & (next_y > 0) & (areas > 0)
-        falling = (y > 0) & (next_y <= 0) & (areas < 0)
-        holds = (rising.sum(axis=1) != falling.sum(axis=1)) & np.isfinite(areas).all(axis=1)
-        weights = np.roll(np.abs(areas[holds]), -1, axis=1)  # of the corner opposite each edge
-        places = (weights[..., None] * corners[holds]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
-        determinants = _between_pixels(sheet.determinant, places) if len(places) else np.empty(0)
+        offsets = sheet.source_x - source[0], sheet.source_y - source[1]
+        near = _squares_about_zero(offsets, _BULGE * self.spacing.max())
+        shares, parts = np.linspace(0, 1, _PARTS + 1), [np.empty((0, 2))]
+        for first in range(0, len(near), _SQUARES_AT_ONCE):
+            squares = near[first : first + _SQUARES_AT_ONCE]
+            arrivals = sheet.arrivals(squares, shares[:, None], shares, self.spacing)
+            numbers, within = _zeros_of(arrivals - source[:, None, None, None])
+            parts.append(squares[numbers] + within / _PARTS)
+        places = np.concatenate(parts)
+        xx, xy, yy = (_between_pixels(each, places) for each in (sheet.xx, sheet.xy, sheet.yy))
+        determinants = xx * yy - xy**2
         found = self.comm.concatenate(np.column_stack([places[:, 0] + self.start, places[:, 1], determinants]))
         found = found[np.argsort(np.abs(found[:, 2]), kind="stable")]
         with np.errstate(divide="ignore"):

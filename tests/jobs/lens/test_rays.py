@@ -85,7 +85,7 @@ def test_with_no_mass_a_picture_is_seen_upright_in_its_place(folder):
     tones = np.array([[255, 0, 0, 0], [0, 0, 51, 0]], np.uint8)
     Image.fromarray(tones).save("source.png")
     expected = np.zeros((8, 8))
-    expected[3, 2], expected[5, 1] = 1, 0.2
+    expected[3, 2], expected[5, 1] = 255, 51
     assert_allclose(lens.lensed("source.png", (5, 2), 4), expected, atol=1e-6)
     assert_allclose(lens.lensed(expected, center=(4, 4), width=8), expected)
 
@@ -128,16 +128,15 @@ def test_rays_stop_where_the_mass_outside_would_matter(team):
 
 
 @pytest.mark.slow
-def test_a_quadruple_image_and_its_curves_equal_lenstronomys():
-    from conftest import Team
+def test_a_quadruple_image_and_its_curves_equal_lenstronomys(team):
     from lenstronomy.LensModel.lens_model import LensModel
     from lenstronomy.LensModel.lens_model_extensions import LensModelExtensions
     from lenstronomy.LensModel.Solver.lens_equation_solver import LensEquationSolver
 
     model = LensModel(["MULTI_GAUSSIAN_ELLIPSE_KAPPA"])
     settings = [{"amp": [0.4], "sigma": [0.14], "e1": 0.2, "e2": -0.1, "center_x": 0.05, "center_y": -0.1}]
-    image = image_of(Team(None), lambda x, y: model.kappa(x.ravel(), y.ravel(), settings).reshape(x.shape))[0]
-    lens = hp.lens(image, critical_density=1, isolated=True)
+    image = image_of(team, lambda x, y: model.kappa(x.ravel(), y.ravel(), settings).reshape(x.shape))[0]
+    lens = hp.lens(image, critical_density=1, isolated=True, **team.options)
     search = {"search_window": 1.4, "min_distance": 0.02}
     x, y = LensEquationSolver(model).image_position_from_source(0.06, -0.095, settings, **search)
     magnifications = model.magnification(x, y, settings)
@@ -152,6 +151,7 @@ def test_a_quadruple_image_and_its_curves_equal_lenstronomys():
         assert distances.max() < 2 / 256
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_source_by_its_angles(folder):
     points = np.random.default_rng(0).normal(0, 50, (20_000, 3))
     particles = hp.Particles(points, np.full(20_000, 5e9), units=hp.Units("kpc", "Msun"))

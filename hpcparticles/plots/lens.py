@@ -15,7 +15,6 @@ from hpcparticles.plots.density import draw_map
 from hpcparticles.plots.figures import figure_of, panels
 from hpcparticles.plots.labels import handy_length, surface_density, with_unit
 
-
 _MARKS: dict[str, dict[str, Any]] = {
     "critical curves": {"color": "cyan", "linewidth": 0.9},
     "caustics": {"color": "limegreen", "linewidth": 0.9},

@@ -128,7 +128,9 @@ class Geometry(NamedTuple):
         cosmology: object,
     ) -> Geometry:
         if (critical_density is None) == (z_source is None) or (z_source is None and z_lens is not None):
-            raise InputError("give either `critical_density`, or `z_source`, with `z_lens` if that is not the snapshot's")
+            raise InputError(
+                "give either `critical_density`, or `z_source`, with `z_lens` if that is not the snapshot's"
+            )
         if z_source is None:
             if cosmology is not None:
                 raise InputError("a `cosmology` applies to redshifts, not to a given `critical_density`")
@@ -189,7 +191,9 @@ class Background(NamedTuple):
                 raise InputError("`source_width` and `source_picture` need the place of the `source`")
             return None
         entries = source.split(",") if isinstance(source, str) else source
-        lengths = [_on_the_sky(image, geometry, each, "source") for each in entries] if np.iterable(entries) else entries
+        lengths = (
+            [_on_the_sky(image, geometry, each, "source") for each in entries] if np.iterable(entries) else entries
+        )
         place = checked_place(lengths, "source")
         if isinstance(image, Density):
             corners = np.array([image.origin, image.origin + image.spacing * image.shape])

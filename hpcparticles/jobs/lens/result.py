@@ -190,8 +190,10 @@ class Lens(Result):
                 points.append(np.column_stack([np.full(len(found.positions), image), *found]))
         own = slice(None if len(self.shape) == 3 or comm.rank == 0 else 0)
         curve, point = np.concatenate(curves)[own], np.concatenate(points)[own]
-        rows = {"curves/image": curve[:, 0].astype(int), "curves/number": curve[:, 1].astype(int)}
-        rows |= {"curves/critical": curve[:, 2:4], "curves/caustic": curve[:, 4:]}
+        rows: Table = {}
+        if comm.any(len(curve)):
+            rows |= {"curves/image": curve[:, 0].astype(int), "curves/number": curve[:, 1].astype(int)}
+            rows |= {"curves/critical": curve[:, 2:4], "curves/caustic": curve[:, 4:]}
         if self.source is not None:
             rows |= {"point_images/image": point[:, 0].astype(int), "point_images/positions": point[:, 1:3]}
             rows |= {"point_images/magnifications": point[:, 3]}

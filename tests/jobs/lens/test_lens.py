@@ -115,7 +115,7 @@ def test_the_lens_is_at_the_snapshots_redshift():
     for image in (comoving, physical):
         assert_allclose(hp.lens(image, z_source=2).convergence, stated)
     assert hp.lens(physical, z_lens=0.3, z_source=2).parameters["z_lens"] == 0.3
-    with pytest.raises(hp.InputError, match="comoving at z = 0.5"):
+    with pytest.raises(hp.InputError, match=r"comoving at z = 0\.5"):
         hp.lens(comoving, z_lens=0.3, z_source=2)
 
 

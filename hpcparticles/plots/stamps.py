@@ -34,7 +34,7 @@ def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
         axes.set_axis_off()
     for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):
         shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=(0, 1, 0, 1), gid="values")
-        axes.set_title(f"{'row' if stamps.ids is None else 'id'} {literal(label)}, {width:.3g}{unit} wide", fontsize=7)
+        axes.set_title(f"{'row' if stamps.ids is None else 'id'} {literal(label)}, {width:.4g}{unit} wide", fontsize=7)
     label = surface_density(stamps.mass_unit, stamps.length_unit)
     name = settings.get("mean") or settings.get("weight")
     figure_of(sheet[0]).colorbar(shown, ax=sheet, label=literal(name) if name else label, fraction=0.04, pad=0.02)

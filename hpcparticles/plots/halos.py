@@ -17,16 +17,15 @@ def draw(halos: Halos, sketch: Sketch, ax: Axes | None) -> Figure:
     domain, units = halos.domain, halos.base_units
     assert domain
     volume = np.prod(domain.hi - domain.lo)
-    curves = {"friends of friends": halos.masses}
-    curves |= {f"$M_\\mathrm{{{name[1:]}}}$": halos.enclosed[name] for name in sorted(halos.enclosed)}
-    for label, masses in curves.items():
-        distinct, counts = np.unique(masses[masses > 0], return_counts=True)
-        if len(distinct):
-            marker = "o" if len(distinct) == 1 else None
-            axes.step(distinct, counts[::-1].cumsum()[::-1] / volume, where="pre", marker=marker, label=label)
-    axes.set(xlabel=with_unit("$M$", units.mass), ylabel=with_unit("$n(\\geq M)$", units.length_label, -3))
-    axes.set_title(f"{len(halos.ids)} halos")
-    if axes.lines:
+    masses, counts = np.unique(halos.masses[halos.masses > 0], return_counts=True)
+    if len(masses):
+        above = counts[::-1].cumsum()[::-1]
+        marker = "o" if len(masses) == 1 else None
+        (line,) = axes.step(masses, above / volume, where="pre", marker=marker, label="friends of friends")
+        band = (above - np.sqrt(above)) / volume, (above + np.sqrt(above)) / volume
+        axes.fill_between(masses, *band, step="pre", color=line.get_color(), alpha=0.25, linewidth=0, label="±1σ of Poisson")
         axes.set(xscale="log", yscale="log")
         axes.legend(frameon=False)
+    axes.set(xlabel=with_unit("$M$", units.mass), ylabel=with_unit("$n(\\geq M)$", units.length_label, -3))
+    axes.set_title(f"{len(halos.ids)} halos")
     return figure_of(axes)

@@ -16,7 +16,7 @@ from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.tree import Tree
 
-_ROWS_AT_ONCE = 1 << 16  # with a long linking length, each may reach every block in 27 images
+_ROWS_AT_ONCE = 1 << 15  # with a long linking length, each may reach every block in 27 images
 _SHIFT_ROUNDING = 1e-12  # of the greatest coordinate; far more than a shift to a periodic image rounds
 
 

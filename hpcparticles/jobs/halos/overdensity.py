@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcparticles.backend import to_host
+from hpcparticles.backend import CpuBackend, to_host
 from hpcparticles.data.conversion import convert
 from hpcparticles.data.unit_names import unit_named
 from hpcparticles.data.units import Units
@@ -15,9 +15,13 @@ from hpcparticles.inputs.readers.gadget_units import _CRITICAL_DENSITY
 from hpcparticles.jobs.halos.block import HaloBlock, Space
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.curves import morton_order
 from hpcparticles.spatial.points import SortedPoints
 
 _UNIT_BALL = 4 / 3 * math.pi
+# Over the true one. For a cosmic web of 128³ particles, 1, 1.5, 2 and 3 took 1.03, 0.39, 0.30 and 0.25 s.
+_ROUGH_RADIUS = 3.0
+_ROUGH_GAIN = 0.5  # of the mass, that a rough step must shed for the next to be rough too
 _SAME_MASS = 1e-13  # relative: the rounding of one sum, taken in another order
 
 
@@ -56,7 +60,8 @@ def overdense_spheres(
     """For each threshold, the greatest radii within which the mean density reaches it, and the masses within.
 
     No such sphere is larger than the one that all the `mass` would fill at that density. Then none is larger than the
-    one that the mass in that sphere would fill, and so on. This descends to the answer, and reaches it exactly.
+    one that the mass in that sphere would fill, and so on. This descends to the answer, and reaches it exactly. The first
+    steps are long, so a rough upper bound of the mass serves them.
     """
     backend, space = driver.backend, Space.of(box)
     blocks = [block for block in blocks if block.owned]
@@ -72,23 +77,25 @@ def overdense_spheres(
         balls = balls[is_open[balls]]
         if not len(balls):
             return balls, np.empty(0)
-        spheres = backend.asarray(centers[balls % len(centers)]), backend.asarray(radii[balls])
+        spheres = map(backend.asarray, (centers[balls % len(centers)], radii[balls], outer_radii[balls]))
         enclosed = backend.xp.empty(len(balls))
         backend.launch("halos.weigh_balls", len(balls), block.tree(), space, *block.tree_masses, *spheres, enclosed)
         enclosed = to_host(enclosed)
         return balls[enclosed > 0], enclosed[enclosed > 0]
 
-    flat, is_open = masses.reshape(-1), np.full(masses.size, mass > 0)
-    found: Sequence[tuple[np.ndarray, np.ndarray]] = [(np.arange(masses.size), flat)] * len(blocks)
-    while is_open.any():
+    flat, is_open, is_rough = masses.reshape(-1), np.full(masses.size, True), np.full(masses.size, True)
+    nearby_first = (morton_order(CpuBackend(), centers)[:, None] + len(centers) * np.arange(len(densities))).ravel()
+    found: Sequence[tuple[np.ndarray, np.ndarray]] = [(nearby_first, flat)] * len(blocks)
+    while len(descending := np.flatnonzero(is_open)):
         radii = radii_of(masses).ravel()
+        outer_radii = np.where(is_rough, _ROUGH_RADIUS * radii, radii)
         found = driver.map(lambda block, pair: weigh(block, pair[0]), blocks, found)
         enclosed = np.zeros(masses.size)
         for balls, own in found:
             enclosed[balls] += own
-        enclosed = driver.comm.sum(enclosed[is_open])
-        has_shrunk = enclosed < flat[is_open] * (1 - _SAME_MASS)
-        flat[is_open] = enclosed
-        is_open[np.flatnonzero(is_open)] = has_shrunk & (enclosed > 0)
+        before, after = flat[descending], driver.comm.sum(enclosed[descending])
+        flat[descending] = np.minimum(before, after)
+        is_open[descending] = (is_rough[descending] | (after < before * (1 - _SAME_MASS))) & (after > 0)
+        is_rough[descending] &= after < _ROUGH_GAIN * before
         driver.count(radius_rounds=1)
     return dict(zip(thresholds, radii_of(masses))), dict(zip(thresholds, masses))

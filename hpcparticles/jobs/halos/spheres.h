@@ -77,9 +77,10 @@ KERNEL weigh_nodes(Work work, Tree tree, const double* masses, double* node_mass
     }
 }
 
-// Nodes that lie wholly in a ball count at once, so a ball costs its surface.
+// Nodes that lie wholly in a ball count at once, so a ball costs its surface. So do those that it meets and that lie
+// within its outer radius; if that is the larger, the mass is an upper bound, which costs only a few nodes.
 KERNEL weigh_balls(Work work, Tree tree, Space space, const double* masses, const double* node_masses,
-                   const double* centers, const double* radii, double* enclosed) {
+                   const double* centers, const double* radii, const double* outer_radii, double* enclosed) {
     for (i64 ball : work) {
         const Point center = point_at(centers, ball);
         const double radius2 = squared(radii[ball]);
@@ -87,7 +88,7 @@ KERNEL weigh_balls(Work work, Tree tree, Space space, const double* masses, cons
         const auto is_cut = [&](i32 node) {
             const Bounds box = tree.box(node);
             if (space.gap2(center, center, box) > radius2) return false;
-            if (space.span2(center, center, box) > radius2) return true;
+            if (space.span2(center, center, box) > squared(outer_radii[ball])) return true;
             mass += node_masses[node];
             return false;
         };

@@ -80,6 +80,7 @@ def cores() -> Rows:
         f"density {particles('cnfw', 6_000_000)} --grid 1024 --project z",
         f"density {clumps(4_000_000)} --grid 1024 --project z",
         f"density {particles('uniform', 30_000_000)} --grid 256 --method tsc",
+        f"halos {particles('web', 256**3)}",
         f"tessellate {particles('cnfw', 800_000)}",
         f"tessellate {clumps(800_000)}",
         f"stencils {particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3",
@@ -113,6 +114,7 @@ def ranks() -> Rows:
     yield ["Job", "Ranks", "Work, most / mean", "Ghosts / owned", "MiB sent", "Messages", "Collectives", "Peak MiB"]
     for line in (
         f"density {particles('cnfw', 4_000_000)} --grid 512 --project z",
+        f"halos {particles('web', 160**3)}",
         f"stencils {particles('cnfw', 2_000_000)} -k 30 --order hilbert",
         f"halftone {camera(2048, 2048)} --iterations 3",
         "pack --size 1500",

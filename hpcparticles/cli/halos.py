@@ -40,9 +40,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         if options.output.suffix.lower() in (".h5", ".hdf5"):
             require_space(session.comm, options.output, 8 * particles.total)  # for the labels
         settings = {name: getattr(options, name) for name in ("linking_length", "min_members", "linked_types", "peaks")}
-        result = hp.find_halos(
-            particles, **settings | session.bounds(Picture()) | session.domain(particles) | session.running
-        )
+        settings |= session.bounds(Picture()) | session.domain(particles) | session.running
+        result = hp.find_halos(particles, **settings)
         session.note_box(result)
         session.save(result)
         session.summary["linking length"] = f"{result.parameters['linking_length']:.6g}"

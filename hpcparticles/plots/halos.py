@@ -23,7 +23,9 @@ def draw(halos: Halos, sketch: Sketch, ax: Axes | None) -> Figure:
         marker = "o" if len(masses) == 1 else None
         (line,) = axes.step(masses, above / volume, where="pre", marker=marker, label="friends of friends")
         band = (above - np.sqrt(above)) / volume, (above + np.sqrt(above)) / volume
-        axes.fill_between(masses, *band, step="pre", color=line.get_color(), alpha=0.25, linewidth=0, label="±1σ of Poisson")
+        axes.fill_between(
+            masses, *band, step="pre", color=line.get_color(), alpha=0.25, linewidth=0, label="±1σ of Poisson"
+        )
         axes.set(xscale="log", yscale="log")
         axes.legend(frameon=False)
     axes.set(xlabel=with_unit("$M$", units.mass), ylabel=with_unit("$n(\\geq M)$", units.length_label, -3))

@@ -65,6 +65,23 @@ def test_one_rank_in_a_hundred_fails_them_all_and_hangs_none(fault, message):
         assert isinstance(error, hp.InputError) and message in str(error)
 
 
+@pytest.mark.slow
+def test_a_filament_through_every_rank_is_joined_in_few_rounds():
+    """Passing labels from neighbor to neighbor would take a collective for each rank."""
+    points = np.outer(np.linspace(0, 1, 2560), np.ones(3))
+
+    def collectives(ranks):
+        def job(comm):
+            own = points[comm.share(len(points))]
+            return hp.find_halos(own, linking_length=1e-3, peaks=False, comm=comm, **ONE_THREAD).sizes.tolist()
+
+        machine = Machine(ranks)
+        assert machine.run(job) == [[len(points)]] * ranks
+        return machine.most("collectives")
+
+    assert collectives(96) < collectives(12) + 84
+
+
 def test_the_machine_notices_a_hang():
     with pytest.raises(AssertionError, match="2 ranks hang"):
         Machine(3).run(lambda comm: comm.rank and comm.sum(1))

@@ -25,7 +25,7 @@ def _read(path: PathLike, comm: Communicator, **options: object) -> tuple[Partic
         request = make_request(Path(path), comm, **options)
         content = open_content(request)
         if isinstance(content, Halos) and request.types is not None:
-            raise InapplicableOption("types", "--types does not apply to a halo catalog")
+            raise InapplicableOption("types", "`types` does not apply to a halo catalog")
         (centers,) = checked_frames(request, content)
     return centers, content if isinstance(content, Halos) else None
 

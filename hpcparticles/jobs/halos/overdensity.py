@@ -60,8 +60,8 @@ def overdense_spheres(
     """For each threshold, the greatest radii within which the mean density reaches it, and the masses within.
 
     No such sphere is larger than the one that all the `mass` would fill at that density. Then none is larger than the
-    one that the mass in that sphere would fill, and so on. This descends to the answer, and reaches it exactly. The first
-    steps are long, so a rough upper bound of the mass serves them.
+    one that the mass in that sphere would fill, and so on. This descends to the answer, and reaches it exactly.
+    The first steps are long, so a rough upper bound of the mass serves them.
     """
     backend, space = driver.backend, Space.of(box)
     blocks = [block for block in blocks if block.owned]

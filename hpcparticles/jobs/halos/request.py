@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ _SPACINGS = 0.2  # the usual linking length
 # The formats that tell dark matter apart. It is type 1, and a zoom has its coarser particles in the further types.
 _DARK_TYPES = {"Gadget": (1, 2, 3), "tipsy": (1,)}
 _LINKED_TYPE = 1
+_SEVERAL_TYPES = re.compile(r"particle types \d+, ")  # a reader's note
 GROUP_BYTES = bytes_of(result=160, sums=150, spheres=250)  # on every rank
 _PARTICLES_PER_GROUP = 10  # times `min_members`, that a plan expects; simulations have about twice as many
 
@@ -62,8 +64,11 @@ class HalosRequest:
             return particles.with_columns({"type": Column("types", own.types, signed=True)})
         if particles.file or "type" in own.fields:
             return particles.with_columns({"type": Column("types", "type", signed=True)})
-        if self.linked_types is not None:
-            raise InputError("`linked_types` needs particles of several types, and these have no `types`")
+        if self.linked_types is not None or any(_SEVERAL_TYPES.match(note) for note in own.notes):
+            raise InputError(
+                'these particles do not tell their types, by which some are linked; read them with `fields=["type"]`'
+                " or give them `types`, and leave out `linked_types` if they are all alike"
+            )
         return particles
 
     def settled(self, source: ParticleSource) -> HalosRequest:
@@ -131,7 +136,14 @@ class HalosPlanner:
     def spilled(self) -> MemoryPlan:
         held = max(self.group_bytes, cutting_bytes(self.count / self.driver.comm.size))  # one after the other
         self._require(held, self.what, "use more nodes")
-        return plan_spilled(self.driver, self.limit, self.count, self.each.whole, self.fixed_bytes + held)
+        return plan_spilled(
+            self.driver,
+            self.limit,
+            self.count,
+            self.each.whole,
+            self.fixed_bytes + held,
+            self.count * self.each.lasting,
+        )
 
     def after_overflow(self, plan: MemoryPlan, largest: int) -> MemoryPlan:
         if not plan.spills:

@@ -71,12 +71,16 @@ def test_the_gas_of_a_file_is_attached(snapshot):
         points = file["PartType1/Coordinates"][:].astype(float)
         gas = (points[::2] + 0.1) % 64
         file.update({"PartType0/Coordinates": gas, "PartType0/Masses": np.ones(len(gas))})
+        file["PartType0/ParticleIDs"] = np.arange(len(gas)) + 10**6
         file["Header"].attrs.update({name: [len(gas), len(points)] for name in ("NumPart_ThisFile", "NumPart_Total")})
     halos = hp.find_halos(snapshot)
     assert halos.parameters["linking_length"] == pytest.approx(dark.parameters["linking_length"])
     nearest = cKDTree(points % 64, boxsize=64).query(gas)[1]
     assert_array_equal(halos.labels[: len(gas)], halos.labels[len(gas) :][nearest])
     assert_array_equal(halos.labels[len(gas) :] == 0, dark.labels == 0)
+    assert_array_equal(hp.find_halos(hp.read_particles(snapshot)).labels, halos.labels)
+    with pytest.raises(hp.InputError, match="do not tell their types"):
+        hp.find_halos(hp.read_particles(snapshot, ids=False))
     assert hp.find_halos(snapshot, linked_types=[0, 1]).parameters["linked_types"] is None
 
 

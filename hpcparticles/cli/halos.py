@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+import numpy as np
+
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
@@ -46,5 +48,5 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         session.save(result)
         session.summary["linking length"] = f"{result.parameters['linking_length']:.6g}"
         if linked := result.parameters["linked_types"]:
-            session.summary["linked types"] = f"{linked}; the others are attached"
+            session.summary["linked types"] = f"{', '.join(map(str, np.ravel(linked)))}; the others are attached"
         session.summary["halos"] = result._summary()

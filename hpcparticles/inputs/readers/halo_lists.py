@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcparticles.data.units import Units
+from hpcparticles.data.units import CRITICAL_DENSITY, Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.halos import MASS, PARENT, Halos, halos_from
 from hpcparticles.inputs.readers.parts import list_parts, tree_parts
@@ -18,7 +18,6 @@ from hpcparticles.inputs.readers.text_file import TextFile
 from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, RowReader
 from hpcparticles.parallel.communicator import Communicator
 
-_CRITICAL_DENSITY = 2.77536627e11  # today, in Msun/h per (Mpc/h)³
 _KPC_IN_MPC = 1e-3
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _MOST_COMMENT_LINES = 10_000
@@ -127,7 +126,7 @@ def _overdensity_radii(
     density = matter
     if definition.endswith("c"):
         density += (1 - matter - dark_energy) * scale + dark_energy * scale**3
-    return np.cbrt(masses / (4 * np.pi / 3 * int(definition[:-1]) * density * _CRITICAL_DENSITY))
+    return np.cbrt(masses / (4 * np.pi / 3 * int(definition[:-1]) * density * CRITICAL_DENSITY))
 
 
 def _read_ahf(request: ReadRequest, names: list[str]) -> Halos:

@@ -10,8 +10,7 @@ import numpy as np
 from hpcparticles.backend import CpuBackend, to_host
 from hpcparticles.data.conversion import convert
 from hpcparticles.data.unit_names import unit_named
-from hpcparticles.data.units import Units
-from hpcparticles.inputs.readers.gadget_units import _CRITICAL_DENSITY
+from hpcparticles.data.units import CRITICAL_DENSITY, Units
 from hpcparticles.jobs.halos.block import HaloBlock, Space
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
@@ -35,7 +34,7 @@ def critical_thresholds(units: Units) -> dict[str, float]:
     rate_squared = matter / time**3 + (1 - matter - dark_energy) / time**2 + dark_energy * dark_growth
     length = convert(1.0, units._length_unit(), unit_named("Mpc/h")._replace(a_power=0), units, "the critical density")
     mass = convert(1.0, units._mass_unit(), "Msun/h", units, "the critical density")
-    critical = _CRITICAL_DENSITY * rate_squared * length**3 / mass
+    critical = CRITICAL_DENSITY * rate_squared * length**3 / mass
 
     # The fits of Bryan and Norman (1998), for a flat universe and for one with no dark energy.
     x = matter / time**3 / rate_squared - 1

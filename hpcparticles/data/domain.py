@@ -158,7 +158,7 @@ def settle_domain(asked: DomainOptions, declared: Particles, dims: int, measure:
     elif declared.box is not None:
         domain = _declared_upright(Box.parse(declared.box, dims, periodic), declared, measure)
     elif any(periodic):
-        raise InputError("a periodic axis needs its period, and the input declares no box; give the box")
+        raise InputError("a periodic axis needs its period, and the input declares no box; give `box`")
     else:
         domain = _around_particles(measure)
     if domain._box.size.min() < 1 / LARGEST_COORDINATE:

@@ -1,6 +1,7 @@
 """What the results of all jobs have in common."""
 
 # Annotations are not postponed here, since subclasses in other modules inherit those of the fields.
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import optional_module
 
 Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
+_MUTABLE = (np.ndarray, list, tuple, dict)  # a tuple may hold arrays
 INPUT_PATHS = ("input", "second_input")  # the parameters that name files, which saving does not replace
 Table = dict[str, np.ndarray]  # this rank's rows, by column
 
@@ -111,6 +113,11 @@ class Result:
     domain: Domain | None = field(default=None, compare=False, kw_only=True)
     base_units: Units = field(default_factory=Units, compare=False, kw_only=True)
     _file: str | None = field(default=None, compare=False, kw_only=True)  # from which it was loaded
+
+    def __post_init__(self) -> None:
+        """The caller may change later what it gave as a setting."""
+        copies = {name: copy.deepcopy(value) for name, value in self.parameters.items() if isinstance(value, _MUTABLE)}
+        object.__setattr__(self, "parameters", self.parameters | copies)
 
     @property
     def cosmology(self) -> Any:  # noqa: ANN401 - Astropy has no annotations

@@ -54,7 +54,7 @@ def field_of(particles: Particles, name: str) -> np.ndarray:
         return particles.fields[name]
     if name.lower() in MASS_NAMES and particles.masses is not None:
         return particles.masses
-    raise InputError(f"the particles have no field {name!r}; ask read_particles for it with fields=")
+    raise InputError(f"the particles have no field {name!r}; ask read_particles for it with `fields=[{name!r}]`")
 
 
 def _shaped(comm: Communicator, particles: Particles, dims: Collection[int], name: str) -> Particles:

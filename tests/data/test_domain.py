@@ -39,7 +39,7 @@ def test_the_period_follows_the_input_unless_the_caller_speaks(team, job):
 
 @pytest.mark.parametrize("job", JOBS)
 def test_a_period_is_never_guessed(job):
-    with pytest.raises(hp.InputError, match="give the box"):
+    with pytest.raises(hp.InputError, match="give `box`"):
         JOBS[job](declared(POINTS), periodic=(True, False, False))
 
 

@@ -1,9 +1,11 @@
-"""Estimates the density of particles on a grid, or projects it to an image."""
+"""Estimates the density of particles on a grid, in a slice, or projected to an image."""
 
 from __future__ import annotations
 
 import argparse
-from typing import cast
+import math
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,8 +14,7 @@ from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
-from hpcparticles.jobs.density.request import GridOptions
-from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
+from hpcparticles.jobs.density.framing import USUAL_PIXELS, map_shape_of
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES
 from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture
@@ -23,12 +24,22 @@ EXAMPLE = "hpcparticles density halo.h5 --grid 256 --project z -o density.h5 --p
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
-    mapping.add_grid(parser)
+    shared.add_series(parser)
+    mapping.add_grid(parser, f"{USUAL_PIXELS} for an image")
     parser.add_argument(
         "--project",
         type=mapping.direction,
+        nargs="?",
+        const=True,
         metavar="SIGHT",
         help="sum along x, y, z or a direction A,B,C; a view also takes face-on, edge-on, along-spin and across-spin",
+    )
+    mapping.add_slice(parser, nargs="?", const=True)
+    parser.add_argument(
+        "--like",
+        type=Path,
+        metavar="FILE",
+        help="repeat that result's center, axes, width, depth and grid; --slice or --project alone keeps its direction",
     )
     parser.add_argument(
         "--window", type=shared.lengths, metavar="X0,Y0,Z0,X1,Y1,Z1", help="the part of the box that the grid spans"
@@ -47,37 +58,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser, "the HDF5 file to write, .fits, .vti, or a picture: .png, .svg or .pdf")
 
 
+def settings_of(options: argparse.Namespace, world: Comm | None = None) -> dict[str, Any]:
+    """The keywords of `estimate_density` that come from flags of its own."""
+    settings = mapping.estimator_settings(options) | {"grid": mapping.grid_of(options)}
+    settings |= {name: getattr(options, name) for name in ("slice", "window", "center")}
+    return settings | {"like": options.like and hp.load(options.like, comm=world)}
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
+    if shared.asks_for_series(options):
+        from hpcparticles.cli import movies
+
+        movies.run(world, options, settings_of(options, world))
+        return
     outputs = [options.output, options.png, checkpoint_path(options)]
-    with Session.open(world, options, outputs, [options.input]) as session:
-        settings = mapping.estimator_settings(options) | {"window": options.window, "center": options.center}
-        _require_space(session)
-        particles = session.open_input(mapping.needed_fields(options))
+    with Session.open(world, options, outputs, list(filter(None, [options.input, options.like]))) as session:
+        settings = settings_of(options, world)
+        shape = map_shape_of(settings)
+        maps = len(options.weight + options.mean)
+        if options.output.suffix not in PICTURE_SUFFIXES:
+            require_space(session.comm, options.output, (maps + 1 if maps > 1 else 1) * 8.0 * math.prod(shape))
+        particles = mapping.open_input(session)
         checkpoint = session.checkpoint()
-        picture = Picture(1 + len(options.weight + options.mean), int(np.max(mapping.grid_of(options))))
-        settings |= session.bounds(picture) | session.domain(particles) | session.running
-        result = hp.estimate_density(particles, mapping.grid_of(options), checkpoint=checkpoint, **settings)
+        settings |= session.bounds(Picture(1 + maps, max(shape))) | session.domain(particles) | session.running
+        result = hp.estimate_density(particles, checkpoint=checkpoint, **settings)
         del particles
         session.save(result)
         checkpoint.discard()
         _summarize(session, result)
 
 
-def _require_space(session: Session) -> None:
-    """For a grid over the box or a window, whose size is known before the input is opened."""
-    options = session.options
-    is_view = options.width is not None or str(options.project) in FOUND_SIGHTS
-    if not is_view and options.output.suffix not in PICTURE_SUFFIXES:
-        maps = max(len(options.weight + options.mean), 1)
-        grid = GridOptions.of(mapping.grid_of(options), options.project, None, None)
-        require_space(session.comm, options.output, maps * grid.map_bytes)
-
-
 def _summarize(session: Session, result: hp.Density) -> None:
-    options, summary = session.options, session.summary
-    shape = " × ".join(map(str, cast(np.ndarray, result.parameters["grid"])))
-    projection = f", projected along {options.project}" if options.project else ""
-    summary["grid"] = f"{shape} by {result.parameters['method']}{projection}"
+    options, summary, recorded = session.options, session.summary, result.parameters
+    is_slice = "slice" in recorded
+    shape = " × ".join(map(str, result.shape if is_slice else cast(np.ndarray, recorded["grid"])))
+    summary["grid"] = f"{shape} by {recorded['method']}"
+    if (sight := recorded.get("slice", recorded.get("project"))) is not None:
+        along = sight if isinstance(sight, str) else np.round(cast(np.ndarray, sight), 6).tolist()
+        summary["grid"] += f", sliced across {along}" if is_slice else f", projected along {along}"
     unit = mapping.printed_length_unit(options, result)
     session.note_box(result, unit)
     if result.center is not None:
@@ -89,4 +107,5 @@ def _summarize(session: Session, result: hp.Density) -> None:
         summary[f"{deposited} in"] = "not read, since the file's index spared that"
     else:
         summary[f"{deposited} in"] = f"{result.mass_in:.12g}"
-    summary[f"{deposited} out"] = f"{result.mass_out:.12g}"
+    if not is_slice:
+        summary[f"{deposited} out"] = f"{result.mass_out:.12g}"

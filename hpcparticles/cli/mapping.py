@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 from typing import Any
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
+from hpcparticles.cli.session import Session
+from hpcparticles.data.particles import ParticleFile, Particles
+from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import names_a_field
-from hpcparticles.jobs.density.estimators.adaptive import DEFAULT_TOLERANCE, KERNELS
+from hpcparticles.jobs.density.estimators.adaptive import DEFAULT_TOLERANCE
 from hpcparticles.jobs.density.estimators.choice import DEFAULT_NEIGHBORS, METHODS, EstimatorOptions
+from hpcparticles.jobs.density.estimators.sph_kernel import KERNELS
+from hpcparticles.jobs.density.quantities import stored_fields
 from hpcparticles.jobs.density.views.camera import velocities_for
 
 
@@ -17,10 +23,15 @@ def direction(text: str) -> str | list[float]:
     return shared.numbers(text) if "," in text else text.lower()
 
 
-def add_grid(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--grid", type=shared.whole_numbers, required=True, metavar="N|NX,NY,NZ", help="grid points along each axis"
-    )
+def add_grid(parser: argparse.ArgumentParser, default: str = "") -> None:
+    """It is required unless there is a `default` to describe."""
+    text = f"grid points along each axis{default and '; by default '}{default}"
+    parser.add_argument("--grid", type=shared.whole_numbers, required=not default, metavar="N|NX,NY,NZ", help=text)
+
+
+def add_slice(parser: argparse.ArgumentParser, **keywords: Any) -> None:  # noqa: ANN401
+    text = "the field in the plane through the center, across this direction; it takes what --project takes"
+    parser.add_argument("--slice", type=direction, metavar="SIGHT", help=text, **keywords)
 
 
 def add_quantities(parser: argparse.ArgumentParser) -> None:
@@ -29,16 +40,16 @@ def add_quantities(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="deposit this value in place of the mass; may be repeated",
+        help='deposit this field, or an expression such as "Density**2", in place of the mass; may be repeated',
     )
     parser.add_argument(
         "--mean",
         action="append",
         default=[],
         metavar="NAME",
-        help="give this value's mass-weighted mean; may be repeated",
+        help="give the mass-weighted mean of a field, an expression, temperature or vlos; may be repeated",
     )
-    parser.add_argument("--units", metavar="UNIT", help="give physical values, such as Msun/pc**2")
+    parser.add_argument("--units", metavar="UNIT", help="give physical values, such as Msun/pc**2, or K for one mean")
 
 
 def add_estimator(parser: argparse.ArgumentParser) -> None:
@@ -48,13 +59,13 @@ def add_estimator(parser: argparse.ArgumentParser) -> None:
         "--neighbors", type=int, metavar="T", help=f"in a kernel of sph or acic (default {DEFAULT_NEIGHBORS})"
     )
     estimator.add_argument(
-        "--kernel", choices=KERNELS, help="of sph; by default gaussian, or cubic for a file's own smoothing lengths"
+        "--kernel", choices=KERNELS, help="of sph; by default gaussian, or the file's own for its smoothing lengths"
     )
     estimator.add_argument(
         "--tolerance",
         type=float,
         metavar="E",
-        help=f"the error of a cubic sph image, as a share of each kernel's peak (default {DEFAULT_TOLERANCE})",
+        help=f"the error of an sph projection, as a share of each kernel's peak (default {DEFAULT_TOLERANCE})",
     )
     estimator.add_argument(
         "--smoothing",
@@ -65,8 +76,8 @@ def add_estimator(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def grid_of(options: argparse.Namespace) -> int | list[int]:
-    return options.grid[0] if len(options.grid) == 1 else options.grid
+def grid_of(options: argparse.Namespace) -> Any:  # noqa: ANN401 - one size, three, or None
+    return options.grid[0] if len(options.grid or ()) == 1 else options.grid
 
 
 def _smoothing(options: argparse.Namespace) -> str | None:
@@ -86,11 +97,23 @@ def estimator_settings(options: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
-def needed_fields(options: argparse.Namespace) -> list[str]:
-    fields = [*options.weight, *options.mean]
+def needed_fields(options: argparse.Namespace, as_written: bool = False) -> list[str]:
+    """`as_written` takes a text such as M/H for the name of a field, and not for an expression."""
+    fields = []
+    for text in (*options.weight, *options.mean):
+        fields += [text] if as_written else stored_fields(text)
     if (smoothing := _smoothing(options)) and names_a_field(smoothing):
         fields.append(smoothing)
-    return fields + velocities_for(options.project)
+    return list(dict.fromkeys(fields + velocities_for(getattr(options, "slice", None) or options.project)))
+
+
+def open_input(session: Session) -> Particles | ParticleFile:
+    """With the fields that the maps need. A file's own field comes before any other reading of its name."""
+    options = session.options
+    if not all(text.isidentifier() and stored_fields(text) == [text] for text in (*options.weight, *options.mean)):
+        with contextlib.suppress(InputError):
+            return session.open_input(needed_fields(options, as_written=True))
+    return session.open_input(needed_fields(options))
 
 
 def printed_length_unit(options: argparse.Namespace, result: hp.Density | hp.Stamps) -> str:

@@ -60,7 +60,7 @@ def axis_columns(titles: Sequence[str]) -> list[int]:
         assert match and match.lastindex
         spelling = spellings[name[: match.start(match.lastindex)] + "*" + name[match.end(match.lastindex) :]]
         if spelling.setdefault(axis, place) != place:
-            raise InputError(f"several columns are named {name!r}; choose by number with --columns")
+            raise InputError(f"several columns are named {name!r}; choose by number with `columns`")
     axes = sorted({str(meaning(name)) for name in names} & set("xyz"))
     complete = {key: spelling for key, spelling in spellings.items() if sorted(spelling) == axes}
     if axes and (axes != list("xyz"[: len(axes)]) or (len(complete) != 1 and "*" not in complete)):

@@ -15,9 +15,10 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.readers.gadget_gas import TEMPERATURE, Gas, require_gas
 from hpcparticles.inputs.readers.gadget_hdf5 import TYPE_NAMES
 from hpcparticles.inputs.readers.gadget_records import LEGACY_BYTES, Header, parse_header
-from hpcparticles.inputs.readers.gadget_units import GadgetSettings, apply_what_masses_prove, total_mass
+from hpcparticles.inputs.readers.gadget_units import KILOMETER, GadgetSettings, apply_what_masses_prove, total_mass
 from hpcparticles.inputs.readers.parts import all_parts, require_all_particles
 from hpcparticles.inputs.readers.request import (
     ALL_ROWS,
@@ -183,6 +184,15 @@ def _scan(path: Path) -> _Part:
     return _Part(path, order, labelled, counts, totals, masses, header.files, header.side, header.settings, records)
 
 
+def _temperatures(part: _Part, kind: int, first: int, stop: int) -> np.ndarray:
+    require_gas(kind)
+    stored = [label for label in ("TEMP", "U", "NE") if label in part.records]
+    if not {"TEMP", "U"} & set(stored):
+        raise InputError("it has neither a block TEMP nor a block U, so it gives no temperature")
+    values = {label: part.column(label, 1, _GAS, kind, first, stop)[:, 0] for label in stored}
+    return values["TEMP"] if "TEMP" in values else Gas(KILOMETER**2).temperature(values["U"], values.get("NE"))
+
+
 def _read_rows(request: ReadRequest, several_types: bool, part: _Part, kind: int, first: int, stop: int) -> Columns:
     place = kind, first, stop
     columns = {"positions": part.column("POS", 3, _EVERYONE, *place), "masses": part.masses_of(*place)}
@@ -191,9 +201,12 @@ def _read_rows(request: ReadRequest, several_types: bool, part: _Part, kind: int
     if request.ids and several_types:
         columns[TYPES] = np.full(stop - first, kind, np.int8)
     for field in request.fields:
+        if field == TEMPERATURE:
+            columns[field] = _temperatures(part, *place)
+            continue
         others = [label for label in part.records if label not in ("HEAD", "POS", "VEL", "ID", "MASS")]
         names = ["vx", "vy", "vz", "ID", "type", *(label for label in others if kind in part.holders(label))]
-        name = find_name("HSML" if field == "smoothing" else field, names, f"particle type {kind} (see --types)")
+        name = find_name("HSML" if field == "smoothing" else field, names, f"particle type {kind} (see `types`)")
         if name in names[:3]:
             columns[field] = part.column("VEL", 3, _EVERYONE, *place)[:, names.index(name)]
         elif name == "type":
@@ -243,6 +256,8 @@ def read_gadget_binary(request: ReadRequest) -> Particles:
         particles.field_units = {
             name: parts[0].settings.velocity_unit for name in request.fields if name.lower() in ("vx", "vy", "vz")
         }
+        particles.field_units |= {TEMPERATURE: "K"} if TEMPERATURE in request.fields else {}
+        particles.parameters |= parts[0].settings.times(particles.units)
         masses = [
             [(part.counts[kind], functools.partial(part.masses_of, kind)) for part in parts if part.counts[kind]]
             for kind in present

@@ -15,14 +15,17 @@ import numpy as np
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.compressed import bytes_to_unpack, unpacked_once
+from hpcparticles.inputs.readers.gadget_gas import TEMPERATURE, require_gas
 from hpcparticles.inputs.readers.gadget_header import (
     MASS_NAMES,
     cell_of,
     claimed_totals,
     field_units_of,
+    gas_of,
     header_values,
     integer_step,
     part_count,
+    run_parameters,
     setting,
     units_of,
 )
@@ -46,6 +49,8 @@ _VELOCITY_NAMES = ("velocities", "velocity")
 _CELL_REACH = 2.5  # of the kernel of a moving-mesh cell, in radii of the sphere with its volume
 _SMOOTHING_NAMES = ("smoothinglength", "smoothinglengths", "stellarhsml")
 _DARK_MATTER_RADIUS = "SubfindHsml"  # it reaches the dark matter neighbors, so it suits no other type
+_HYDROGEN_FIRST = ("gfm_metals", "elementmassfractions")  # the shares of the elements, in AREPO and in SWIFT
+_GIZMO_SPECIES = 11  # at the least, where it follows any
 _GAS_AND_STARS = (0, 4, 5)
 TYPE_NAMES = {"gas": 0, "dark": 1, "dm": 1, "stars": 4, "star": 4, "bh": 5}
 
@@ -96,13 +101,14 @@ class _Rows:
     """Reads any type of any part. The last one stays open, since a view reads many short stretches of it."""
 
     def __init__(self, request: ReadRequest, several_types: bool) -> None:
-        self.request = request
+        # Not the request itself: that refers to this, and the cycle would keep the file open.
+        self.fields, self.ids, self.is_deferred = request.fields, request.ids, bool(request.deferred)
         self.several_types = several_types
         self._opened = Path(), -1
 
     def _open(self, path: Path, kind: int) -> None:
         # h5py closes the one before, once nothing refers to it.
-        self.file = open_hdf5(path, stays_open=bool(self.request.deferred))
+        self.file = open_hdf5(path, stays_open=self.is_deferred)
         self.datasets = {
             name: item for name, item in self.file[f"PartType{kind}"].items() if isinstance(item, h5py.Dataset)
         }
@@ -120,14 +126,14 @@ class _Rows:
         self.table_mass = float(table[kind]) or 1.0 if kind < len(table) else 1.0
         require_stored(self.coordinates)
         require_stored(self.datasets.get(self.mass_name or ""))
-        if self.request.deferred:
+        if self.is_deferred:
             self.datasets = unpacked_once(self.datasets)
             self.coordinates = self.datasets["IntCoordinates" if whole else "Coordinates"]
         self._opened = path, kind
 
     def _column(self, name: str, rows: slice) -> np.ndarray:
         return per_particle(
-            self.datasets, name, len(self.coordinates), rows, f"PartType{self._opened[1]} (see --types)"
+            self.datasets, name, len(self.coordinates), rows, f"PartType{self._opened[1]} (see `types`)"
         )
 
     def _masses(self, rows: slice) -> np.ndarray:
@@ -137,9 +143,27 @@ class _Rows:
             else np.broadcast_to(self.table_mass, rows.stop - rows.start)
         )
 
+    def _temperatures(self, rows: slice) -> np.ndarray:
+        if stored := first_of((TEMPERATURE, "temperatures"), self.datasets):
+            return self._column(stored, rows)
+        require_gas(self._opened[1])
+        energies = first_of(("internalenergy", "internalenergies"), self.datasets) or "InternalEnergy"
+        values = self._column(energies, rows)
+        gas = gas_of(self.file, self.file[f"PartType0/{energies}"].attrs)
+        widths = {name: each.shape[-1] for name, each in self.datasets.items() if len(each.shape) == 2}
+        if shares := first_of(_HYDROGEN_FIRST, widths):
+            gas = gas._replace(hydrogen=self._column(f"{shares}:0", rows).astype(float))
+        elif widths.get("Metallicity", 0) >= _GIZMO_SPECIES:  # all metals, then helium
+            others = self._column("Metallicity:0", rows).astype(float) + self._column("Metallicity:1", rows)
+            gas = gas._replace(hydrogen=1 - others)
+        electrons = first_of(("electronabundance",), self.datasets)
+        return gas.temperature(values, self._column(electrons, rows) if electrons else None)
+
     def _field(self, name: str, rows: slice) -> np.ndarray:
         if name == "type":
             return np.full(rows.stop - rows.start, self._opened[1])
+        if name == TEMPERATURE:
+            return self._temperatures(rows)
         if name in ("vx", "vy", "vz") and (velocities := first_of(_VELOCITY_NAMES, self.datasets)):
             return self._column(f"{velocities}:{'xyz'.index(name[1])}", rows)
         if name == "smoothing" and (stored := first_of(_SMOOTHING_NAMES, self.datasets)):
@@ -164,10 +188,10 @@ class _Rows:
         if self._opened != (path, kind):
             self._open(path, kind)
         rows = slice(first, stop)
-        columns = {name: self._field(name, rows) for name in self.request.fields}
-        if self.request.ids:
+        columns = {name: self._field(name, rows) for name in self.fields}
+        if self.ids:
             columns["ids"] = self._column("ParticleIDs", rows)
-        if self.request.ids and self.several_types:
+        if self.ids and self.several_types:
             columns[TYPES] = np.full(stop - first, kind, np.int8)
         positions = self.coordinates[rows]
         return {"positions": positions * self.step if self.step else positions, "masses": self._masses(rows), **columns}
@@ -195,7 +219,7 @@ def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
         notes[0] += f" from {len(parts)} parts"
     massless = [kind for _, kind, group in chosen if not group.has_masses]
     if 0 < len(massless) < len(chosen):
-        raise InputError(f"PartType{massless[0]} has no Masses and no entry in MassTable; leave it out with --types")
+        raise InputError(f"PartType{massless[0]} has no Masses and no entry in MassTable; leave it out with `types`")
     if massless:
         notes.append("it has no masses, so each particle has mass 1")
     request = dataclasses.replace(request, ids=request.ids and all(group.has_ids for _, _, group in chosen))
@@ -218,6 +242,7 @@ def read_snapshot(request: ReadRequest, file: h5py.File) -> Particles:
     with open_hdf5(chosen[0][0]) as first:  # the part that was named may lack these types
         units = units_of(first, kinds, particles.notes)
         particles.field_units = field_units_of(first, chosen[0][1], request.fields, units)
+        particles.parameters |= run_parameters(first, units)
     if not massless:
         particles.units = units
         apply_what_masses_prove(particles, functools.partial(_mass_of_all_types, request, parts))

@@ -13,10 +13,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcparticles.data.types import Setting
 from hpcparticles.data.unit_names import Unit, unit_named
 from hpcparticles.data.units import ROUNDING, Background, Units, length_name, mass_name
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.readers.gadget_units import GadgetSettings, speed_name
+from hpcparticles.inputs.readers.gadget_gas import TEMPERATURE, Gas
+from hpcparticles.inputs.readers.gadget_units import KILOMETER, GadgetSettings, speed_name, times_of
 from hpcparticles.inputs.readers.request import FileBox
 
 # The powers of h and of the scale factor, and the unit in cgs, as each code calls them on a dataset.
@@ -25,6 +27,7 @@ _A_NAMES = ("a_scaling", "a-scale exponent", "aexp-scale-exponent")
 _CGS_NAMES = ("to_cgs", "CGSConversionFactor", "Conversion factor to CGS (not including cosmological corrections)")
 _SWIFT_LENGTH, _SWIFT_TIME = "Unit length in cgs (U_L)", "Unit time in cgs (U_t)"
 MASS_NAMES = ("Masses", "Mass", "DynamicalMasses")
+_GIZMO_KERNELS = {3: "cubic", 4: "quartic", 5: "quintic", 6: "wendland2", 7: "wendland4", 9: "wendland6"}
 
 
 def header_values(file: h5py.File, name: str, default: int | tuple[()] = ()) -> np.ndarray:
@@ -82,7 +85,7 @@ def _declared(file: h5py.File, kinds: Sequence[int], datasets: Sequence[str], na
         float(np.ravel(file[path].attrs[name])[0]) for path in paths for name in names if name in file[path].attrs
     ]
     if values and not np.allclose(values, values[0], rtol=1e-6, atol=0):
-        raise InputError(f"its particle types give their {datasets[0]} in different units; choose one with --types")
+        raise InputError(f"its particle types give their {datasets[0]} in different units; choose one with `types`")
     return values[0] if values else None
 
 
@@ -163,6 +166,45 @@ def units_of(file: h5py.File, kinds: Sequence[int], notes: list[str]) -> Units:
     return dataclasses.replace(units, length=names["length"], mass=names["mass"], scale_factor=scale_factor)
 
 
+def _kernel_of(file: h5py.File) -> str | None:
+    """SWIFT has a text such as "Wendland C2", GIZMO a number, and Gadget-4 an option of its build."""
+    if (number := setting(file, "Kernel_Function_ID")) is not None:
+        return _GIZMO_KERNELS.get(int(number), f"GIZMO's number {number:g}")
+    if "HydroScheme" in file and "Kernel function" in file["HydroScheme"].attrs:
+        text = np.ravel(file["HydroScheme"].attrs["Kernel function"]).astype(str)[0]
+        known = re.match(r"cubic|quartic|quintic|wendland[246]", re.sub(r"[ _-]c?", "", text.lower()))
+        return known[0] if known else str(text)
+    return next((f"wendland{order}" for order in (2, 4, 6) if setting(file, f"WENDLAND_C{order}_KERNEL")), None)
+
+
+def run_parameters(file: h5py.File, units: Units) -> dict[str, Setting]:
+    """The snapshot's time, and the kernel of its smoothing lengths if it names one."""
+    if seconds := _unit_setting(file, "Units", _SWIFT_TIME):
+        is_comoving = bool(setting(file, "Cosmological run")) or units.scale_factor != 1
+        times = times_of(setting(file, "Scale-factor" if is_comoving else "Time") or 0, is_comoving, seconds)
+    else:
+        times = _gadget_settings(file).times(units)
+    kernel = _kernel_of(file)
+    return times | ({"kernel": kernel} if kernel else {})
+
+
+def gas_of(file: h5py.File, energies: Mapping[str, Any]) -> Gas:
+    """`energies` are the attributes of the dataset of internal energies."""
+    if setting(file, "Flag_Entropy_ICs"):
+        raise InputError("it has entropies in place of internal energies, so it gives no temperature")
+    gamma = setting(file, "Adiabatic index", "GAMMA", "EOS_GAMMA") or 5 / 3
+    settings, swift_speed = _gadget_settings(file), _swift_speed(file)
+    own = {name: float(np.ravel(energies[name])[0]) for name in (*_CGS_NAMES, *_A_NAMES) if name in energies}
+    size = next(filter(None, map(own.get, _CGS_NAMES)), (swift_speed or settings.speed or KILOMETER) ** 2)
+    a_power = next((own[name] for name in _A_NAMES if name in own), 3 - 3 * gamma if swift_speed else 0)
+    scale_factor = (setting(file, "Scale-factor") if swift_speed else settings.units.scale_factor) or 1
+    stated = {
+        "hydrogen": setting(file, "Hydrogen mass fraction", "HYDROGEN_MASSFRAC"),
+        "ionized_above": setting(file, "Hydrogen ionization transition temperature"),
+    }
+    return Gas(size * scale_factor**a_power, gamma, **{name: value for name, value in stated.items() if value})
+
+
 def group_units(file: h5py.File) -> Units | None:
     """A group file has the code units of its snapshot, which None stands for. Only a cosmological header tells them."""
     units = units_of(file, [], [])
@@ -207,11 +249,15 @@ def field_units_of(file: h5py.File, kind: int, names: Sequence[str], units: Unit
         stored = re.sub(r":\d+$", "", name).lower()
         is_velocity = stored in ("vx", "vy", "vz", "velocities", "velocity")
         dataset = datasets.get("velocities", datasets.get("velocity")) if is_velocity else datasets.get(stored)
+        if name == TEMPERATURE and dataset is None:
+            dataset = datasets.get("temperatures")
         unit = None if dataset is None else _stated_unit(dataset.attrs)
         if unit is None and is_velocity and is_swift:
             unit = speed_name(speed) if (speed := _swift_speed(file)) else None
         elif unit is None and is_velocity:
             unit = settings.velocity_unit
+        elif unit is None and stored in (TEMPERATURE, "temperatures"):
+            unit = "K"
         elif unit is None and re.search(r"mass(es)?$", stored):
             unit = units.mass
         if unit and not (units.length and unit_named(unit).base == unit_named(units.length).base):

@@ -10,11 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.data.particles import Particles
+from hpcparticles.data.types import Setting
 from hpcparticles.data.unit_names import unit_named
-from hpcparticles.data.units import CENTIMETERS, ROUNDING, SOLAR_MASS_GRAMS, Background, Units, length_name, mass_name
+from hpcparticles.data.units import (
+    CENTIMETERS,
+    CRITICAL_DENSITY,
+    ROUNDING,
+    SOLAR_MASS_GRAMS,
+    Background,
+    Units,
+    length_name,
+    mass_name,
+)
 
-_CRITICAL_DENSITY = 2.77536627e11  # today, in Msun/h for each (Mpc/h)³
-_KILOMETER = 1e5
+KILOMETER = 1e5
+_GIGAYEAR_SECONDS = 3.15576e16
 # Neutrinos are in Omega0 but seldom among the particles, and the masses of a large file are only sampled.
 _MASS_TOLERANCE = 0.05
 _USUAL_UNITS = [(length, mass) for mass in ("1e10 Msun", "Msun") for length in ("kpc", "Mpc")]
@@ -49,9 +59,7 @@ class GadgetSettings(NamedTuple):
         hubble = self.hubble_param if self.hubble_param and self.hubble_param > 0 else None
         if not (hubble and self.is_comoving and self.hubble_rate and self.centimeters):
             return hubble
-        factor = (
-            self.hubble_rate * (self.speed or _KILOMETER) / _KILOMETER * CENTIMETERS["Mpc"] / self.centimeters / 100
-        )
+        factor = self.hubble_rate * (self.speed or KILOMETER) / KILOMETER * CENTIMETERS["Mpc"] / self.centimeters / 100
         return hubble if math.isclose(factor, 1, rel_tol=ROUNDING) else hubble * float(f"{factor:.6g}")
 
     @property
@@ -63,7 +71,7 @@ class GadgetSettings(NamedTuple):
         squared_rate = self.matter / self.time**3 + curvature / self.time**2 + self.dark_energy
         if squared_rate <= 0:
             return None
-        return f"{(self.speed or _KILOMETER) / _KILOMETER / 100 / math.sqrt(self.time * squared_rate)!r} Mpc/h"
+        return f"{(self.speed or KILOMETER) / KILOMETER / 100 / math.sqrt(self.time * squared_rate)!r} Mpc/h"
 
     def unit_name(self, name_of: Callable[[float], str], size: float, is_over_h: bool = True) -> str:
         """Of a code unit, which is over HubbleParam. That is h itself only in the usual runs."""
@@ -75,7 +83,7 @@ class GadgetSettings(NamedTuple):
 
     @property
     def velocity_unit(self) -> str:
-        name = speed_name(self.speed or _KILOMETER)
+        name = speed_name(self.speed or KILOMETER)
         return f"{name} a**0.5" if self.is_comoving and self.time != 1 else name
 
     @property
@@ -93,6 +101,21 @@ class GadgetSettings(NamedTuple):
             if has_cosmology
             else None,
         )
+
+    def times(self, units: Units) -> dict[str, Setting]:
+        """The unit of time is that of length over that of speed, so it has the lengths' h."""
+        seconds = None
+        if units.length and self.centimeters:
+            hubble = units.hubble if unit_named(units.length, has_no_time=True).h_power else 1
+            seconds = hubble and self.centimeters / (self.speed or KILOMETER) / hubble
+        return times_of(self.time, self.is_comoving, seconds)
+
+
+def times_of(time: float, is_comoving: bool, seconds: float | None) -> dict[str, Setting]:
+    """What a snapshot records of its time. That is the scale factor if it is comoving, and else in so many seconds."""
+    if is_comoving and time > 0:
+        return {"time": time, "redshift": 1 / time - 1}
+    return {"time": time, "gigayears": time * seconds / _GIGAYEAR_SECONDS} if seconds else {"time": time}
 
 
 def speed_name(centimeters_a_second: float) -> str:
@@ -123,7 +146,7 @@ def _matter_density(length: str, mass: str, hubble: float | None) -> float | Non
     h_power = mass_unit.h_power - 3 * length_unit.h_power - 2
     if h_power and hubble is None:
         return None
-    return suns / megaparsecs**3 / _CRITICAL_DENSITY * (hubble or 1) ** h_power
+    return suns / megaparsecs**3 / CRITICAL_DENSITY * (hubble or 1) ** h_power
 
 
 def apply_what_masses_prove(particles: Particles, mass_of_all_types: Callable[[], float]) -> None:

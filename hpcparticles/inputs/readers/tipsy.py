@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.readers.gadget_gas import TEMPERATURE, require_gas
 from hpcparticles.inputs.readers.request import (
     CHUNK_ROWS,
     TYPES,
@@ -56,11 +57,20 @@ def read_tipsy(request: ReadRequest, head: bytes) -> Particles:
         names = _RECORDS[kind]
         rows = read_records(request.path, header + sum(sizes[:kind]), (f"{order}f4", (len(names),)), first, stop)
         places: dict[str, slice | int] = {"positions": slice(1, 4), "masses": 0}
+        numbered = {"type": np.full(stop - first, kind)} if "type" in request.fields else {}
         for field in request.fields:
-            places[field] = names.index(find_name(field, names, f"particle type {kind} (see --types)"))
-        types = {TYPES: np.full(stop - first, kind, np.int8)} if request.ids and len(kinds) > 1 else {}
-        return {name: rows[:, place] for name, place in places.items()} | types
+            if field == TEMPERATURE:
+                require_gas(kind)
+                places[field] = names.index("temp")
+            elif field not in numbered:
+                places[field] = names.index(find_name(field, names, f"particle type {kind} (see `types`)"))
+        if request.ids and len(kinds) > 1:
+            numbered[TYPES] = np.full(stop - first, kind, np.int8)
+        return {name: rows[:, place] for name, place in places.items()} | numbered
 
     kinds = request.chosen_types(_TYPE_NAMES, [kind for kind in range(3) if counts[kind]])
     segments = [Segment(counts[kind], functools.partial(read_rows, kind), CHUNK_ROWS // 4) for kind in kinds]
-    return particles_from(request.assemble(segments), "tipsy")
+    particles = particles_from(request.assemble(segments), "tipsy")
+    particles.field_units = {name: "K" for name in request.fields if name in (TEMPERATURE, "temp")}
+    particles.parameters["time"] = struct.unpack_from(f"{order}d", head)[0]
+    return particles

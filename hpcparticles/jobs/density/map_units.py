@@ -11,6 +11,22 @@ from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import Column
 
 
+def suits_a_map(asked: object, dims: int) -> bool:
+    """Whether it is a mass per length to that power."""
+    return astropy_unit(str(asked), "units").is_equivalent(f"g / cm{dims}")
+
+
+def mean_in(column: Column, asked: object, must_fit: bool) -> Column:
+    """In the unit that was asked for, if it is of that kind."""
+    wanted, own = unit_named(str(asked)), column.given_unit
+    if own and own.astropy is not None and own.astropy.is_equivalent(wanted.astropy):
+        return column._replace(unit=wanted)
+    if must_fit:
+        has = f"is in {own}" if own else "has no unit"
+        raise InputError(f"{column.label} {has}, so its mean cannot be in {asked}; leave out `units`")
+    return column
+
+
 class MapUnits(NamedTuple):
     length: float = 1  # one length of the input, in the result's unit
     mass: float = 1  # and one mass
@@ -30,7 +46,7 @@ class MapUnits(NamedTuple):
         above = wanted * length**dims
         is_mass = above.physical_type == "mass"
         if not is_mass and not (maps_a_weight and length in wanted.bases):
-            what, example = ("a projection", "Msun/pc**2") if dims == 2 else ("a 3D grid", "Msun/kpc**3")
+            what, example = ("a projection", "Msun/pc**2") if dims == 2 else ("a slice or a 3D grid", "Msun/kpc**3")
             raise InputError(
                 f"units of the wrong dimension: {what} is in mass per length**{dims}, such as {example}, not {asked}"
             )

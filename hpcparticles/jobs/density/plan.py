@@ -23,6 +23,7 @@ from hpcparticles.memory.plan import (
     CROWDING,
     UNBOUNDED_BLOCKS,
     MemoryPlan,
+    foresee,
     least_spilled_bytes,
     plan_in_memory,
     plan_spilled,
@@ -56,7 +57,7 @@ class DensityPlanner:
 
     @property
     def kind(self) -> type[Estimator]:
-        return self.request.options.kind
+        return self.request.kind
 
     def first_plan(self, driver: Driver) -> DensityPlan:
         """Before any particle is read."""
@@ -145,10 +146,13 @@ class DensityPlanner:
         is_mostly_ghosts = count < _FEW_PARTICLES and (self.indexed or not kind.works_in_one_pass)
         spare_blocks = _SPARE_BLOCKS_OF_FEW if is_mostly_ghosts else _SPARE_BLOCKS
         self.limit.require(grid_bytes + buffers + block_bytes, what, remedy, spare_blocks * block_bytes)
-        memory = plan_spilled(driver, self.limit, work, point_bytes, grid_bytes + buffers)
+        keeps_blocks = self.indexed or grid.is_partial or not kind.works_in_one_pass
+        kept = count * bytes_of(sorted=60, columns=16 * len(self.particle_input.columns)) if keeps_blocks else 0
+        memory = plan_spilled(driver, self.limit, work, point_bytes, grid_bytes + buffers, kept)
         if on_disk:
-            maps = len(self.request.quantities.weights)
-            require_scratch(self.limit.scratch, maps * grid.map_bytes / driver.comm.size, str(grid))
+            size = len(self.request.quantities.weights) * grid.map_bytes / driver.comm.size
+            foresee(driver, scratch_bytes=size)
+            require_scratch(self.limit.scratch, size, str(grid))
         return DensityPlan(self, count, memory, memory.applied_to(driver), True, band_rows, on_disk)
 
     def ample_bound(self, plan: DensityPlan, largest: int) -> str:

@@ -15,20 +15,81 @@ from hpcparticles.backend.arrays import ArrayModule
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import Column, ParticleInput
-from hpcparticles.jobs.density.map_units import MapUnits
+from hpcparticles.inputs.velocities import VELOCITIES, velocity_columns
+from hpcparticles.jobs.density.expressions import expression_in
+from hpcparticles.jobs.density.map_units import MapUnits, mean_in, suits_a_map
 from hpcparticles.memory.estimate import bytes_of
 
 Fields: TypeAlias = ArrayLike | Sequence[str] | Mapping[str, ArrayLike]
+LINE_OF_SIGHT_VELOCITY = "vlos"
+
+
+def stored_fields(text: str) -> list[str]:
+    """What a file must give for a text that is no field of its own."""
+    expression = expression_in(text)
+    names = expression.fields if expression else [text]
+    return [each for name in names for each in (VELOCITIES if name == LINE_OF_SIGHT_VELOCITY else [name])]
+
+
+def _has_field(particle_input: ParticleInput, name: str) -> bool:
+    try:
+        return name in particle_input.with_fields([name]).particles.fields
+    except InputError:
+        return False
 
 
 class Quantity(NamedTuple):
     role: str  # "weight" or "mean"
     name: str
-    values: object  # an array, or the name of a field
+    values: object  # an array, the name of a field, or an expression of fields
 
     @property
     def column(self) -> str:
         return f"field {self.name}"
+
+    def operand(self, name: str) -> str:
+        """The column of a field that it is worked out from."""
+        return f"{name} in {self.column}"
+
+    def columns(self, particle_input: ParticleInput) -> dict[str, Column]:
+        """One that is worked out has its operands, and a column of ones that takes any change of unit."""
+        text = self.values
+        is_plain = not isinstance(text, str) or (text.isidentifier() and text != LINE_OF_SIGHT_VELOCITY)
+        if is_plain or _has_field(particle_input, str(text)) or stored_fields(str(text)) == [text]:
+            return {self.column: particle_input.value_column(self.name, text)}
+        expression = expression_in(str(text))
+        if expression and not expression.fields:
+            raise InputError(f"{self.role} must name a field of the particles, and {text!r} has none")
+        columns, units = {}, {}
+        for name in expression.fields if expression else [LINE_OF_SIGHT_VELOCITY]:
+            if name == LINE_OF_SIGHT_VELOCITY:
+                operands = {f"{name} {part}": each for part, each in velocity_columns(particle_input).items()}
+            else:
+                operands = {name: particle_input.value_column(name, name)}
+            columns |= {self.operand(key): each for key, each in operands.items()}
+            units[name] = next(iter(operands.values())).unit
+        unit = expression.unit(units) if expression else units[LINE_OF_SIGHT_VELOCITY]
+        return columns | {self.column: Column(self.name, 1.0, True, unit, unit)}
+
+    def is_worked_out(self, columns: Mapping[str, object]) -> bool:
+        return any(name.endswith(self.operand("")) for name in columns)
+
+    def of_particles(self, columns: Mapping[str, Array], away: np.ndarray | None, xp: ArrayModule) -> Array:
+        if not (isinstance(self.values, str) and self.is_worked_out(columns)):
+            return columns[self.column]
+
+        def values_of(name: str) -> Array:
+            if name != LINE_OF_SIGHT_VELOCITY:
+                return columns[self.operand(name)]
+            if away is None:
+                raise InputError("vlos needs a line of sight, which only a map has")
+            return sum(columns[self.operand(f"{name} {part}")] * step for part, step in zip(VELOCITIES, away.tolist()))
+
+        if expression := expression_in(self.values):
+            values = expression.evaluate(xp, {name: values_of(name) for name in expression.fields})
+        else:
+            values = values_of(self.values)
+        return values * columns[self.column]
 
 
 def _is_several(given: object) -> bool:
@@ -69,13 +130,34 @@ class Quantities:
         return (self.main,) if self.main else self.further
 
     def columns(self, particle_input: ParticleInput, units: MapUnits, dims: int) -> dict[str, Column]:
-        particle_input = particle_input.with_fields(each.values for each in self._all)
-        columns = {}
-        for each in self._all:
-            column = particle_input.value_column(each.name, each.values)
-            is_weight = each.role == "weight"
-            columns[each.column] = units.of_weight(column, dims, each is self.main) if is_weight else column
-        return columns
+        plain = [each.values for each in self._all if isinstance(each.values, str) and each.values.isidentifier()]
+        particle_input = particle_input.with_fields(name for name in plain if name != LINE_OF_SIGHT_VELOCITY)
+        columns = {name: column for each in self._all for name, column in each.columns(particle_input).items()}
+        return self._weights_in(columns, units, dims)
+
+    def _weights_in(self, columns: dict[str, Column], units: MapUnits, dims: int) -> dict[str, Column]:
+        weights = [each for each in self._all if each.role == "weight"]
+        return columns | {
+            each.column: units.of_weight(columns[each.column], dims, each is self.main) for each in weights
+        }
+
+    def in_units(
+        self, columns: dict[str, Column], particle_input: ParticleInput, asked: object, dims: int
+    ) -> tuple[MapUnits, dict[str, Column]]:
+        """`asked` is the unit of the density, of a lone weight's map, or of a lone mean."""
+        if asked is not None and self.main and self.main.role == "mean":
+            is_of_map = suits_a_map(asked, dims)
+            columns = columns | {self.main.column: mean_in(columns[self.main.column], asked, not is_of_map)}
+            asked = asked if is_of_map else None
+        units = MapUnits.of(particle_input.units, asked, dims, self.total_column != "mass")
+        return units, self._weights_in(columns, units, dims)
+
+    @property
+    def names_fields(self) -> bool:
+        return any(isinstance(each.values, str) for each in self._all)
+
+    def is_worked_out(self, column: str, columns: Mapping[str, object]) -> bool:
+        return any(each.column == column and each.is_worked_out(columns) for each in self._all)
 
     @property
     def total_column(self) -> str:
@@ -100,12 +182,17 @@ class Quantities:
             parameters[f"{role}s"] = [each.name for each in self.further if each.role == role] or None
         return parameters
 
-    def weighted(self, columns: Mapping[str, Array]) -> dict[str, Array]:
-        """What the estimator needs of a chunk's columns. A mean deposits its values times the masses."""
+    def weighted(
+        self, columns: Mapping[str, Array], away: np.ndarray | None = None, xp: ArrayModule = np
+    ) -> dict[str, Array]:
+        """What the estimator needs of a chunk's columns. A mean deposits its values times the masses.
+
+        `away` is the direction in which a velocity counts as receding.
+        """
         kept = {name: columns[name] for name in (*self.weights, "radii") if name in columns}
         for each in self._all:
-            if each.role == "mean" and "mass" in columns:
-                kept[each.column] = columns["mass"] * columns[each.column]
+            values = each.of_particles(columns, away, xp)
+            kept[each.column] = columns["mass"] * values if each.role == "mean" and "mass" in columns else values
         return kept
 
     def finish(self, sums: dict[str, Array], xp: ArrayModule, cell: float, mass: float) -> None:
@@ -125,5 +212,5 @@ class Quantities:
 
 
 def is_simulations_smoothing(smoothing: object) -> bool:
-    """Whether it names the lengths that a simulation has written, which are those of the cubic spline."""
+    """Whether it names the lengths that a simulation has written, which go with its own kernel."""
     return isinstance(smoothing, str) and bool(re.search("^file$|smoothing|hsml", smoothing, re.IGNORECASE))

@@ -126,4 +126,4 @@ def reduce_maps(
             sums = {name: pencils.add([]) for name in quantities.weights}
         total = finish(sums)
         sums = {name: pencils.as_slab(driver, sums.pop(name)) for name in list(sums)}
-    return Maps(*quantities.maps_of(sums), driver.comm.sum(total))
+    return Maps(*quantities.maps_of(sums), request.total_of(view, driver.comm.sum(total)))

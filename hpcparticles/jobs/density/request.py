@@ -17,19 +17,33 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.inputs.particle_input import Column, ParticleInput
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.density.estimators.base import Estimator
+from hpcparticles.jobs.density.estimators.cell_slice import CellSliceEstimator
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.map_units import MapUnits
 from hpcparticles.jobs.density.quantities import Quantities
-from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS, Camera, frame_of
+from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS, Camera, frame_of, point_in
 from hpcparticles.jobs.density.views.view import Sight, View, direction, parse_grid, parse_projection
 from hpcparticles.memory.limit import ASTROPY_BYTES, MemoryLimit
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.spatial.box import Box
 
 Length: TypeAlias = float | str
 # The arguments of every view that may have units.
 VIEW_QUANTITIES = ("masses", "box", "width", "depth", "smoothing", "weight", "mean")
 _MOST_GRID_POINTS = 2.0**62
 _MOST_LAYERS = 1 << 29  # through a view, so that its grid can go on beyond it
+# In pixels, the depth below which a projection is its slice times that depth. TESS samples its cells at the pixels'
+# centers anyway. The others keep their own sums for as long as the grid's layers can reach across the box.
+_THIN_FOR_TESS, _THIN = 1e-2, 1e-4
+_FLATTEST_VOXELS = 1e5  # their width over their depth, for the methods that visit each one along a line of sight
+
+
+def sight_or_slice(project: Any, slice: Any) -> tuple[Any, bool]:  # noqa: ANN401 - one direction, or many
+    """The line of sight, and whether the map is a slice across it."""
+    if project is not None and slice is not None:
+        raise InputError("give `project` or `slice`, not both")
+    return (project, False) if slice is None else (slice, True)
 
 
 def checked_center(units: Units, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
@@ -55,46 +69,67 @@ def camera_of(
     up: Sight | None,
     project: Sight | None,
     window: BoxLike | None,
+    is_slice: bool = False,
 ) -> Camera | None:
     found_sight = project if isinstance(project, str) and project in FOUND_SIGHTS else None
     if width is None:
         for name, value in (("center", center), ("depth", depth), ("up", up), (found_sight, found_sight)):
             if value is not None:
-                raise InputError(f"{name} belongs to a view, which needs a width")
+                raise InputError(f"{name} belongs to a view, which needs a `width`")
         return None
     if window is not None:
-        raise InputError("give a width, for a view, or a window, not both")
+        raise InputError("give `width`, for a view, or `window`, not both")
     side = positive_number("width", as_length(width, units, "width"))
     thickness = side if depth is None else positive_number("depth", as_length(depth, units, "depth"))
     upward = None if up is None else direction("up", up)
     sight: np.ndarray | str | None = found_sight
     if project is not None and not found_sight:
-        sight = direction("project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
+        sight = direction("slice" if is_slice else "project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
         frame_of(sight, upward)  # refuses an up that lies along it
     return Camera(checked_center(units, center), side, thickness, sight, upward)
 
 
 @dataclass(frozen=True)
 class GridOptions:
-    """Where the grid is to lie. A `camera` makes it a view."""
+    """Where the grid is to lie. A `camera` makes it a view. A slice lies across `project`."""
 
     shape: np.ndarray
     project: Sight | None = None
     window: BoxLike | None = None
     camera: Camera | None = None
+    is_slice: bool = False
+    through: np.ndarray | str | None = None  # a point of a slice that is no view
 
     @classmethod
-    def of(cls, grid: Counts, project: Sight | None, window: BoxLike | None, camera: Camera | None) -> GridOptions:
+    def of(
+        cls,
+        grid: Counts,
+        project: Sight | None,
+        window: BoxLike | None,
+        camera: Camera | None,
+        is_slice: bool = False,
+        through: np.ndarray | str | None = None,
+    ) -> GridOptions:
         """With one size, the voxels of a view are as nearly cubes as its depth allows."""
         shape = parse_grid(grid)
         if camera and np.ndim(grid) == 0:
             shape[2] = min(max(round(shape[0] * camera.depth / camera.width), 1), _MOST_LAYERS)
-        return cls(shape, project, window, camera)
+        return cls(shape, project, window, camera, is_slice, through)
+
+    @property
+    def role(self) -> str:
+        """The keyword that gave the line of sight."""
+        return "slice" if self.is_slice else "project"
 
     @property
     def map_shape(self) -> tuple[int, ...]:
-        projected = 2 if self.camera and self.project is not None else parse_projection(self.project)[0]
+        projected = 2 if self.camera and self.project is not None else parse_projection(self.project, self.role)[0]
         return tuple(size for axis, size in enumerate(self.shape.tolist()) if axis != projected)
+
+    @property
+    def dims(self) -> int:
+        """The power of length in the unit of a density."""
+        return 3 if self.is_slice or self.project is None else 2
 
     @property
     def map_bytes(self) -> float:
@@ -102,11 +137,11 @@ class GridOptions:
 
     @property
     def grid_points(self) -> float:
-        return float(math.prod(self.shape.tolist()))
+        return float(math.prod(self.map_shape if self.is_slice else self.shape.tolist()))
 
     @property
     def is_partial(self) -> bool:
-        return self.camera is not None or self.window is not None
+        return self.is_slice or self.camera is not None or self.window is not None
 
     @property
     def is_whole_and_upright(self) -> bool:
@@ -119,11 +154,39 @@ class GridOptions:
         """The view, and the center that a camera has found."""
         if self.grid_points > _MOST_GRID_POINTS:
             raise InputError("the grid has too many points to count in 64 bits")
-        if self.camera is None:
-            return View.create(source.box, self.shape, self.project, self.window), None
-        center, frame = self.camera.aim(driver, source)
+        box, camera = source.box, self.camera
+        if camera:
+            center, frame = camera.aim(driver, source)
+            view = self._view_through(camera, source, options, center, frame)
+        elif self.is_slice and self.project is not None:
+            region = box if self.window is None else Box.parse(self.window, 3, name="window")
+            center = point_in(driver, source, self.through, region)
+            view = View.plane_of(box, region, self.shape, self.project, center)
+        else:
+            center, view = None, View.create(box, self.shape, self.project, self.window)
+        if options.walks_layers and view.projected is not None and view.window_shape[view.projected] > 1:
+            self._refuse_flat_voxels(view, view.projected)
+        return view, center
+
+    def _view_through(
+        self, camera: Camera, source: ParticleSource, options: EstimatorOptions, center: np.ndarray, frame: np.ndarray
+    ) -> View:
         folds = source.has_walls or options.has_cells
-        return self.camera.view(source.box, center, frame, self.shape, folds), center
+        thin = (_THIN_FOR_TESS if options.method == "tess" else _THIN) * camera.width / self.shape[:2].max()
+        is_thin = self.project is not None and options.can_slice and camera.depth < thin
+        if not (self.is_slice or is_thin):
+            return camera.view(source.box, center, frame, self.shape, folds)
+        shown = Box(frame @ center - camera.width / 2, frame @ center + camera.width / 2)
+        view = View.sliced(source.box, frame, shown, self.shape, 2, center, folds)
+        return view if self.is_slice else replace(view, slab_depth=camera.depth)
+
+    def _refuse_flat_voxels(self, view: View, axis: int) -> None:
+        layers, flatness = int(self.shape[axis]), view.grid.spacing.max() / view.grid.spacing[axis]
+        if flatness > _FLATTEST_VOXELS:
+            raise InputError(
+                f"{layers} layers along the line of sight are {flatness:.3g} times thinner than the pixels, which only "
+                f"costs time; give `grid` at most {max(int(layers * _FLATTEST_VOXELS / flatness), 1)} there"
+            )
 
 
 @dataclass(frozen=True)
@@ -144,14 +207,24 @@ class DensityRequest:
         smoothing: object,
         units: str | None,
     ) -> DensityRequest:
-        dims = len(grid.map_shape)
-        scales = MapUnits.of(particle_input.units, units, dims, quantities.total_column != "mass")
-        columns = quantities.columns(particle_input, scales, dims)
+        if grid.is_slice and not options.can_slice:
+            raise InputError(f"a slice needs the `method` tess, exact, dtfe or sph, not {options.method}")
+        columns = quantities.columns(particle_input, MapUnits(), grid.dims)
+        scales, columns = quantities.in_units(columns, particle_input, units, grid.dims)
         if smoothing is not None:
-            columns["radii"] = particle_input.length_column("smoothing", smoothing)
-        if grid.camera:
+            is_alias = (
+                isinstance(smoothing, str) and smoothing == "file" and "file" not in particle_input.particles.fields
+            )
+            columns["radii"] = particle_input.length_column("smoothing", "smoothing" if is_alias else smoothing)
+            options = options.with_files_kernel(particle_input.particles.parameters.get("kernel"))
+        if grid.camera and grid.camera.columns:
             columns |= particle_input.vector_columns(grid.camera.columns)
         return cls(options, grid, quantities, columns, scales)
+
+    @property
+    def kind(self) -> type[Estimator]:
+        is_of_cells = self.grid.is_slice and self.options.method in ("tess", "exact")
+        return CellSliceEstimator if is_of_cells else self.options.kind
 
     def on_a_lattice(self) -> DensityRequest:
         """With the default method for particles near a lattice."""
@@ -183,7 +256,7 @@ class DensityRequest:
         options, grid = self.options, self.grid
         return {
             "method": options.method,
-            "project": grid.project,
+            grid.role: grid.project,
             "window": grid.window,
             "neighbors": options.neighbors,
             "grid": grid.shape,
@@ -193,5 +266,24 @@ class DensityRequest:
         }
 
     def cell_size(self, view: View) -> float:
-        """The area of a pixel or the volume of a voxel, in the result's units."""
+        """What turns an estimator's sums into the result's values: the area of a pixel or the volume of a voxel."""
+        if view.is_slice:  # whose sums are densities already
+            return self.scales.length**self.grid.dims / (view.slab_depth or 1)
         return math.prod((view.grid.spacing[view.kept_axes] * self.scales.length).tolist())
+
+    def total_of(self, view: View, summed: float) -> float:
+        """The weight on the grid, from an estimator's sums. A slice has it for each length of the result in depth."""
+        if not view.is_slice:
+            return summed
+        return summed * float(view.grid.spacing[view.kept_axes].prod()) * (view.slab_depth or 1 / self.scales.length)
+
+    def total_in(self, source: ParticleSource, view: View) -> float:
+        """The weight that the particles in the box bring. It is NaN where that would take a pass over a file."""
+        name = self.quantities.total_column
+        if not self.quantities.is_worked_out(name, self.columns):
+            return source.sum_of(name)
+        if source.selects and view.zoomed:
+            return math.nan
+        xp = source.backend.xp
+        sums = [float(self.quantities.weighted(each.columns, view.away, xp)[name].sum()) for each in source.chunks()]
+        return source.comm.sum(sum(sums))

@@ -23,7 +23,7 @@ def density_unit(mass: str | None, length: str | None, dims: int) -> str | None:
     return f"{mass}/{length}**{dims}" if length.isalpha() else f"{mass}/({length})**{dims}"
 
 
-def _field_unit(name: str, parameters: Mapping[str, Any], length: str | None, dims: int) -> str | None:
+def field_unit(name: str, parameters: Mapping[str, Any], length: str | None, dims: int) -> str | None:
     """Of the map of a weight or of a mean."""
     own = parameters.get(f"{name}_unit")
     is_mean = name == parameters.get("mean") or name in (parameters.get("means") or ())
@@ -43,8 +43,8 @@ def named_maps(
     maps = joined_columns({main: values}, dict(fields))
     shown_names = dict(zip(fields, list(maps)[1:]))
     is_mass = not (parameters.get("mean") or parameters.get("weight"))
-    units = {main: unit if is_mass else _field_unit(main, parameters, length, dims)}
-    units |= {shown: _field_unit(name, parameters, length, dims) for name, shown in shown_names.items()}
+    units = {main: unit if is_mass else field_unit(main, parameters, length, dims)}
+    units |= {shown: field_unit(name, parameters, length, dims) for name, shown in shown_names.items()}
     paths = {main: "density"} | {shown: f"fields/{name}" for name, shown in shown_names.items()}
     return {name: to_host(each) if is_device_array(each) else each for name, each in maps.items()}, units, paths
 
@@ -56,7 +56,8 @@ class Density(Result):
     The rows of `axes` are the directions of the array's axes. `origin`, the lower corner, and `spacing` are measured
     along them. `mass_in` is the total that the particles in the box bring, and `mass_out` the total on the grid.
     `fields` has the further maps, by name, and `center` is that of a view. Every length and mass of the result is in
-    `length_unit` and `mass_unit`, where those are known.
+    `length_unit` and `mass_unit`, where those are known. A slice holds densities in space, so its `mass_out` is for
+    each length in depth; its `center` is a point of its plane. `parameters` has a view's "width" and "depth".
     """
 
     kind = "density"
@@ -76,9 +77,24 @@ class Density(Result):
 
     @property
     def units(self) -> str | None:
-        """Of the density, if they are known."""
-        is_mass = "weight" not in self.parameters and "mean" not in self.parameters
-        return density_unit(self.mass_unit, self.length_unit, len(self.shape)) if is_mass else None
+        """Of the `values`, if they are known: those of the density, of the weight's map, or of the mean."""
+        if name := self.parameters.get("mean") or self.parameters.get("weight"):
+            return field_unit(str(name), self.parameters, self.length_unit, self._dims)
+        return density_unit(self.mass_unit, self.length_unit, self._dims)
+
+    @property
+    def field_units(self) -> dict[str, str | None]:
+        """Of the `fields`, where they are known."""
+        return {name: field_unit(name, self.parameters, self.length_unit, self._dims) for name in self.fields}
+
+    @property
+    def _dims(self) -> int:
+        """The power of length in the unit of a density."""
+        return 3 if "slice" in self.parameters else len(self.shape)
+
+    @property
+    def _is_view(self) -> bool:
+        return self.center is not None and ("width" in self.parameters or "slice" not in self.parameters)
 
     def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
         """This rank's slab with its coordinates and units: a `DataArray`, or a `Dataset` if there are `fields`."""
@@ -86,7 +102,7 @@ class Density(Result):
 
     def _grid(self) -> Grid:
         maps, units, paths = named_maps(
-            self.values, self.fields, self.parameters, self.units, self.length_unit, len(self.shape)
+            self.values, self.fields, self.parameters, self.units, self.length_unit, self._dims
         )
         return Grid(maps, self.shape, self.start, self.origin, self.spacing, self.axes, units, self.length_unit, paths)
 
@@ -94,7 +110,8 @@ class Density(Result):
         return f"{' × '.join(map(str, self.shape))} by {self.parameters.get('method')}, mass {self.mass_out:.9g}"
 
     def _labels(self) -> dict[str, Setting]:
-        return {"density/units": self.units}
+        named = {name: unit for name, unit in self.field_units.items() if name.isidentifier() and name.isascii()}
+        return {"density/units": self.units} | {f"fields/{name}/units": unit for name, unit in named.items()}
 
     def _sketch(self, comm: Communicator) -> Sketch:
         maps = {"": self.values, **self.fields}

@@ -10,22 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
-from hpcparticles.data.conversion import as_length
 from hpcparticles.data.domain import scaled_domain
 from hpcparticles.data.particles import PointsLike
-from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike, Setting
 from hpcparticles.errors import InputWarning
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
+from hpcparticles.jobs.density.estimators.sph_kernel import Kernel
+from hpcparticles.jobs.density.framing import Framing
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_region
 from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
-from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, GridOptions, Length, camera_of
+from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, Length
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.density.selection import first_region, selection_for
 from hpcparticles.jobs.density.views.view import Sight, View
@@ -33,6 +33,7 @@ from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.chunks import Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
+from hpcparticles.spatial.box import Box
 
 
 @collective(
@@ -42,13 +43,15 @@ from hpcparticles.parallel.restart import Checkpoints
 )
 def estimate_density(
     positions: PointsLike,
-    grid: Counts,
+    grid: Counts | None = None,
     *,
     masses: ArrayLike | None = None,
     method: Method | None = None,
     box: BoxLike | None = None,
     periodic: Flags | None = None,
-    project: Sight | None = None,
+    project: Sight | bool | None = None,
+    slice: Sight | bool | None = None,
+    like: Density | None = None,
     window: BoxLike | None = None,
     center: Sequence[Length] | np.ndarray | str | None = None,
     width: Length | None = None,
@@ -69,14 +72,14 @@ def estimate_density(
     threads: int | None = None,
     blocks: int | None = None,
 ) -> Density:
-    """The density of particles on a grid, or summed along a line of sight into an image.
+    """The density of particles on a grid, in a slice, or summed along a line of sight into an image.
 
     Parameters
     ----------
     positions : (N, 3) array, Particles or ParticleFile
         This rank's particles.
-    grid : int or three ints
-        The grid points along each axis.
+    grid : int or three ints, optional
+        The grid points along each axis. By default those of `like`, or 512 for an image.
     masses : (N,) array or float, optional
         By default those of the particles, or 1.
     method : {"tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"}, optional
@@ -86,6 +89,12 @@ def estimate_density(
     project : str or three floats, optional
         Sums along "x", "y", "z" or any direction. A view also takes "face-on", "edge-on", "along-spin" and
         "across-spin".
+    slice : str or three floats, optional
+        Takes what `project` takes, and gives the field's value at each pixel's center, in the plane through `center`
+        across that direction. It is for "tess" and "exact" (a cell's mass over its volume), "dtfe" and "sph".
+    like : Density, optional
+        Repeats that result's center, axes, width, depth and grid, or its window, but for what is given here. With it,
+        `slice=True` or `project=True` keeps its direction.
     window : (lo, hi), optional
         The part of the box for the grid to span.
     center, width, depth, up : optional
@@ -93,18 +102,22 @@ def estimate_density(
         [right, up]. For particles that have units, lengths may be texts such as "50kpc".
     neighbors : int, optional
         The particles in a kernel of "sph" or "acic"; 32 by default.
-    kernel : {"gaussian", "cubic"}, optional
-        Of "sph". By default "cubic" for a file's own smoothing lengths, and else "gaussian".
+    kernel : {"gaussian", "cubic", "quartic", "quintic", "wendland2", "wendland4", "wendland6"}, optional
+        Of "sph". For a file's own smoothing lengths it is by default the one that the file names, or "cubic". For
+        others it is "gaussian".
     smoothing : (N,) array, length or str, optional
-        The reach of the kernel of "sph", in place of `neighbors`. A text may name a field.
+        The reach of the kernel of "sph", in place of `neighbors`. A text may name a field, and "file" stands for a
+        snapshot's own lengths.
     tolerance : float, optional
-        The error of a cubic "sph" image, as a share of each kernel's peak; 1e-3 by default.
+        The error of an "sph" projection with any kernel but the Gaussian, as a share of each kernel's peak; 1e-3 by
+        default.
     weight, mean : (N,) array, str, list of str or dict of arrays, optional
         `weight` is a value of either sign to deposit in place of the masses. `mean` is one whose mass-weighted mean to
         give, which is NaN where there is no mass. Both at once, a list or a dict are mapped in one pass into `fields`,
-        beside the density.
+        beside the density. A text is a field, "temperature" (in K), "vlos" (the peculiar velocity away from the
+        viewer, in km/s) or an expression of those, such as "Density**2".
     units : str, optional
-        Gives physical values, such as in "Msun/pc**2".
+        Gives physical values, such as in "Msun/pc**2". With one mean it may be the unit of that, such as "K".
     memory, scratch, checkpoint : optional
         `memory`, such as "2GiB", bounds each rank. A job that does not fit keeps its blocks, and if need be its maps,
         in the folder `scratch`, and saves its progress in `checkpoint`.
@@ -116,6 +129,15 @@ def estimate_density(
     Density
         This rank's slab of the grid.
 
+    Raises
+    ------
+    InputError
+        For options that contradict each other, a field or a unit that the input lacks, or a job that cannot fit.
+
+    References
+    ----------
+    Peterka, Croubois, Li, Rangel and Cappello, Self-Adaptive Density Estimation of Particle Data (2016).
+
     Examples
     --------
     >>> import numpy as np, hpcparticles as hp
@@ -123,15 +145,19 @@ def estimate_density(
     >>> image = hp.estimate_density(positions, 32, box=1, periodic=True, project="z")
     >>> image.values.shape, image.parameters["method"], round(image.mass_out)
     ((32, 32), 'tess', 1000)
+    >>> plane = hp.estimate_density(positions, box=1, periodic=True, like=image, slice=True, mean=positions[:, 2])
+    >>> plane.values.shape, bool(abs(plane.values - 0.5).max() < 0.2)
+    ((32, 32), True)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         particle_input = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
-        window = as_length(window, particle_input.units, "window")
-        camera = camera_of(particle_input.units, center, width, depth, up, project, window)
+        framing = Framing(grid, project, slice, window, center, width, depth, up)
+        if like is not None:
+            framing = framing.like(like, particle_input)
         request = DensityRequest.of(
             particle_input,
             EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
-            GridOptions.of(grid, project, window, camera),
+            framing.grid_options(particle_input.units),
             Quantities.of(weight, mean),
             smoothing,
             units,
@@ -152,7 +178,7 @@ def estimate_density(
         del nearby
         plan = plan.narrowed_to(selection) if selection else plan
         plan, maps = plan.carried_out(lambda plan: _maps(plan, source, view, selection, checkpoint or Checkpoints()))
-        mass_in = source.sum_of(request.quantities.total_column)
+        mass_in = request.total_in(source, view)
         if request.grid.is_partial and not maps.total and mass_in:
             _warn_empty(driver, source, middle)
         return _result(plan, source, view, middle, maps, mass_in)
@@ -161,7 +187,7 @@ def estimate_density(
 def _look_for_lattice(plan: DensityPlan, source: ParticleSource, view: View) -> tuple[bool, Chunks | None]:
     """Whether a lattice changes the method. With it come a view's first particles, if the same pass has read them."""
     driver, options = plan.driver, plan.request.options
-    if not options.is_default:
+    if not options.is_default or view.is_slice:
         return False, None
     regions = [sample_region(source.box, source.total)]
     serves_view = view.zoomed and source.selects
@@ -179,7 +205,8 @@ def _maps(
     driver, request = plan.driver, plan.request
     estimator = sums = None
     if selection:
-        estimator = request.options.estimator(driver, view, selection, source.total, plan.is_banded, source.has_walls)
+        has_walls = source.has_walls or request.grid.camera is None
+        estimator = request.options.estimator(driver, view, selection, source.total, plan.is_banded, has_walls)
     with driver.phase("deposit"):
         if plan.band_rows:
             sums = BandedSums(driver, plan, view, checkpoints)
@@ -197,7 +224,18 @@ def _warn_empty(driver: Driver, source: ParticleSource, center: np.ndarray | Non
     if driver.comm.rank == 0:
         what = "window" if center is None else f"view about {center}"
         where = f"the particles lie between {source.box.lo} and {source.box.hi} in the input's units"
-        warnings.warn(f"the {what} is empty; {where}; try center='densest'", InputWarning, stacklevel=2)
+        warnings.warn(f'the {what} is empty; {where}; try `center="densest"`', InputWarning, stacklevel=2)
+
+
+def _extent(request: DensityRequest) -> dict[str, Setting]:
+    """Of a view or a window, in the result's unit."""
+    grid, scale = request.grid, request.scales.length
+    if grid.camera:
+        return {"width": grid.camera.width * scale} | ({} if grid.is_slice else {"depth": grid.camera.depth * scale})
+    if grid.window is None:
+        return {}
+    window = Box.parse(grid.window, 3, name="window")
+    return {"shown": np.array([window.lo, window.hi]) * scale}
 
 
 def _result(
@@ -224,7 +262,7 @@ def _result(
         center=None if center is None else center * scales.length,
         length_unit=scales.of_result.length_label,
         mass_unit=scales.of_result.mass,
-        parameters=source.parameters | request.parameters | request.recorded_units,
+        parameters=source.parameters | request.parameters | request.recorded_units | _extent(request),
         ranks=source.comm.size,
         domain=scaled_domain(source.domain, scales.length),
         base_units=scales.of_result,

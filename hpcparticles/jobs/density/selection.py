@@ -70,12 +70,13 @@ def in_frame(driver: Driver, request: DensityRequest, source: ParticleSource, vi
     """The particles as the estimator takes them."""
     backend = driver.backend
     has_moved_walls = not np.array_equal(view.box.lo, source.box.lo)
+    away = view.away if request.quantities.names_fields else None
 
     def change(chunk: Chunk) -> Chunk:
         points = view.box.wrap(backend, chunk.points) if has_moved_walls else chunk.points
         if request.options.method != "dtfe":  # which triangulates first, since rounding would break its ties
             points = view.rotated(backend, points)
-        return chunk._replace(points=points, columns=request.quantities.weighted(chunk.columns))
+        return chunk._replace(points=points, columns=request.quantities.weighted(chunk.columns, away, backend.xp))
 
     return chunks.changed(change)
 

@@ -1,7 +1,7 @@
 // ACIC and SPH on a grid, where each particle's kernel has a size of its own. A projection is the sum of that grid,
-// but for the cubic spline, which splat.h draws.
+// but for the polynomial kernels, which splat.h draws.
 #pragma once
-#include "jobs/density/estimators/cubic_spline.h"
+#include "jobs/density/estimators/sph_kernel.h"
 #include "jobs/density/estimators/splines.h"
 #include "jobs/density/estimators/weights.h"
 
@@ -112,6 +112,14 @@ struct BallAxis {
           step(grid.spacing[axis] / greater(radius, LEAST_RADIUS)),
           cells(1 / step) {}
     INLINE double offset(i64 index) const { return (double(index) - center) * step; }
+    // With no more than so many grid points to a radius.
+    INLINE BallAxis thinned(double most_cells) const {
+        BallAxis fewer = *this;
+        if (cells <= most_cells) return fewer;
+        fewer.cells = most_cells;
+        fewer.step = 1 / most_cells;
+        return fewer;
+    }
     // The points strictly inside the ball, on a line at this squared distance from its center.
     INLINE Range chord(double distance2) const {
         const double half = sqrt(greater(1 - distance2, 0.0)) * cells;
@@ -119,15 +127,15 @@ struct BallAxis {
     }
 };
 
-// The Gaussian whose width is half the radius, and which ends at the radius.
 class Gaussian {
   public:
+    using Shape = sph::Gaussian;
     // From a reach of so many cells, the sum over the grid is the integral to about 1e-4. The rim's points decide that.
     static constexpr double NEARLY_CONTINUOUS = 64;
     static constexpr double CONTINUOUS = FAR;
 
-    INLINE explicit Gaussian(const BallAxis& inner) : line(inner), curvature(exp(-4 * squared(inner.step))) {}
-    INLINE static double volume() { return PI * (sqrt(PI / 2) * erf(sqrt(2.0)) / 2 - exp(-2.0)); }
+    INLINE Gaussian(const sph::Gaussian&, const BallAxis& inner)
+        : line(inner), curvature(exp(-4 * squared(inner.step))) {}
 
     // Calls visit(offset, value) along a chord. Each value follows from the last by two products.
     template <class Visit>
@@ -171,14 +179,15 @@ class Gaussian {
     double curvature;
 };
 
-class CubicSpline {
+template <class Polynomial>
+class PolynomialKernel {
   public:
-    // The sum's error falls as the reach to the power 4.5, from 1e-10 at 96 cells.
+    using Shape = Polynomial;
+    // For the cubic spline, the sum's error falls as the reach to the power 4.5, from 1e-10 at 96 cells.
     static constexpr double NEARLY_CONTINUOUS = 32;
     static constexpr double CONTINUOUS = 96;
 
-    INLINE explicit CubicSpline(const BallAxis& inner) : line(inner) {}
-    INLINE static double volume() { return cubic_spline::VOLUME; }
+    INLINE PolynomialKernel(const Shape& polynomial, const BallAxis& inner) : shape(polynomial), line(inner) {}
 
     template <class Visit>
     INLINE void along(const Patch& patch, Range chord, double distance2, Visit visit) const {
@@ -196,24 +205,27 @@ class CubicSpline {
     }
 
   private:
+    const Shape& shape;
     BallAxis line;
 
-    INLINE double at(i64 index, double distance2) const {
-        return cubic_spline::value(sqrt(distance2 + squared(line.offset(index))));
-    }
+    INLINE double at(i64 index, double distance2) const { return shape.at(distance2 + squared(line.offset(index))); }
 };
 
 // A particle's kernel on the grid points inside its sphere.
 template <class Kernel>
 class Ball {
   public:
-    INLINE Ball(const Work& launch, const Patch& target, const LoopOrder& axes, Point position, double radius)
+    using Shape = typename Kernel::Shape;
+
+    INLINE Ball(const Work& launch, const Patch& target, const Shape& profile, const LoopOrder& axes, Point position,
+                double radius)
         : work(launch),
           patch(target),
+          shape(profile),
           outer(patch.grid, axes.outer, position, radius),
           middle(patch.grid, axes.middle, position, radius),
           inner(patch.grid, axes.inner, position, radius),
-          kernel(inner) {}
+          kernel(shape, inner) {}
 
     // A ball that holds no grid point may still reach the next ones.
     INLINE bool is_near_patch() const {
@@ -228,20 +240,25 @@ class Ball {
     INLINE double total(bool is_mostly_cropped) const {
         const double cells = lesser(outer.cells, lesser(middle.cells, inner.cells));
         if (cells >= (is_mostly_cropped ? Kernel::NEARLY_CONTINUOUS : Kernel::CONTINUOUS))
-            return Kernel::volume() * outer.cells * middle.cells * inner.cells;
-        auto sum_along = kernel.chord_sums([](i64) { return true; });
+            return shape.volume() * outer.cells * middle.cells * inner.cells;
+        // Flat voxels would put millions of points along one axis, where a few give the same mean.
+        constexpr double FLAT = 4;
+        const double most = is_mostly_cropped ? greater(FLAT * cells, Kernel::NEARLY_CONTINUOUS) : FAR;
+        const BallAxis across = outer.thinned(most), between = middle.thinned(most), along = inner.thinned(most);
+        const Kernel thinned(shape, along);
+        auto sum_along = thinned.chord_sums([](i64) { return true; });
         double sum = 0;
-        const Range planes = outer.chord(0);
+        const Range planes = across.chord(0);
         for (i64 i = planes.first; i <= planes.last && !work.interrupted(); ++i) {
-            const double plane2 = squared(outer.offset(i));
-            const Range lines = middle.chord(plane2);
+            const double plane2 = squared(across.offset(i));
+            const Range lines = between.chord(plane2);
             for (i64 j = lines.first; j <= lines.last; ++j) {
-                const double distance2 = plane2 + squared(middle.offset(j));
-                const Range chord = inner.chord(distance2);
+                const double distance2 = plane2 + squared(between.offset(j));
+                const Range chord = along.chord(distance2);
                 if (!chord.is_empty()) sum += sum_along(chord, distance2);
             }
         }
-        return sum;
+        return sum * (outer.cells / across.cells) * (middle.cells / between.cells) * (inner.cells / along.cells);
     }
 
     // Calls visit(place in the patch, value).
@@ -268,6 +285,7 @@ class Ball {
   private:
     const Work& work;
     const Patch& patch;
+    const Shape& shape;
     const BallAxis outer, middle, inner;
     const Kernel kernel;
 
@@ -288,12 +306,12 @@ class Ball {
 // SPH. A sphere that holds no grid point falls back on CIC. One whose radius exceeds `cropped_width`, the least width
 // to which the window crops the grid, lies mostly outside that.
 template <class Kernel>
-INLINE void deposit_balls(const Work& work, const Patch& patch, const double* points, const Weights& weights,
-                          const double* radii, double cropped_width) {
+INLINE void deposit_balls_of(const Work& work, const Patch& patch, const typename Kernel::Shape& shape,
+                             const double* points, const Weights& weights, const double* radii, double cropped_width) {
     const LoopOrder axes(patch);
     for (i64 row : work) {
         const Point position = point_at(points, row);
-        const Ball<Kernel> ball(work, patch, axes, position, radii[row]);
+        const Ball<Kernel> ball(work, patch, shape, axes, position, radii[row]);
         if (!ball.is_near_patch()) continue;
         const double total = ball.total(radii[row] > cropped_width);
         const double scale = total > 0 ? 1 / total : 1;
@@ -307,14 +325,14 @@ INLINE void deposit_balls(const Work& work, const Patch& patch, const double* po
     }
 }
 
-KERNEL deposit_gaussians(Work work, Patch patch, const double* points, Weights weights, const double* radii,
-                         double cropped_width) {
-    deposit_balls<Gaussian>(work, patch, points, weights, radii, cropped_width);
-}
-
-KERNEL deposit_cubic_balls(Work work, Patch patch, const double* points, Weights weights, const double* radii,
-                           double cropped_width) {
-    deposit_balls<CubicSpline>(work, patch, points, weights, radii, cropped_width);
+KERNEL deposit_balls(Work work, Patch patch, sph::Shape shape, const double* points, Weights weights,
+                     const double* radii, double cropped_width) {
+    if (shape.is_gaussian())
+        deposit_balls_of<Gaussian>(work, patch, {}, points, weights, radii, cropped_width);
+    else if (shape.is_cubic_spline())
+        deposit_balls_of<PolynomialKernel<sph::CubicSpline>>(work, patch, {}, points, weights, radii, cropped_width);
+    else
+        deposit_balls_of<PolynomialKernel<sph::Shape>>(work, patch, shape, points, weights, radii, cropped_width);
 }
 
 // For each chunk of the particles, two corners of the box around their spheres, which are `stretch` times the radii.

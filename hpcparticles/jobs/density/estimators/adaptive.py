@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
-from hpcparticles.jobs.density.estimators.splat import draw_splats, stretch_of
+from hpcparticles.jobs.density.estimators.sph_kernel import NO_MIRRORS, SHAPES, Kernel, Mirrors
+from hpcparticles.jobs.density.estimators.splat import Brush, draw_splats, stretch_of
 from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch, View
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -23,28 +23,14 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
 
-Kernel = Literal["gaussian", "cubic"]
-KERNELS = get_args(Kernel)
+__all__ = ["DEFAULT_TOLERANCE", "AdaptiveEstimator", "Kernel", "Mirrors", "window_radii"]
+
 DEFAULT_TOLERANCE = 1e-3
-_BALL_DEPOSITS = {"gaussian": "density.deposit_gaussians", "cubic": "density.deposit_cubic_balls"}
 # In diagonals of the box. Kernels that fold into it so often give a flat field, and take very long over that.
 _WIDEST_ON_AVERAGE, _WIDEST = 2, 30
 _MOST_CELLS_IN_REACH = 2.0**50  # beyond which double precision no longer tells cells apart
+_PAST_ROUNDING = 1 + 1e-9
 _SPARE_CELLS = 3  # around a kernel, for one that falls back on CIC
-
-
-class Mirrors(NamedTuple):
-    """The open walls of a box; see mirrors.h."""
-
-    normals: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @classmethod
-    def of(cls, box: Box, axes: np.ndarray | None = None) -> Mirrors:
-        """For points that are rotated into the frame whose rows are `axes`."""
-        normals = np.eye(3) if axes is None else axes.T
-        return cls(normals.ravel(), np.where(box.periodic, -np.inf, box.lo), np.where(box.periodic, np.inf, box.hi))
 
 
 def window_radii(
@@ -86,25 +72,37 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         tolerance: float | None = None,
         has_walls: bool = False,
     ) -> None:
-        super().__init__(driver, view.mirrored())
+        super().__init__(driver, view if view.is_slice else view.mirrored())
         self.shape, self.neighbors = shape, neighbors or 0
-        self.profiles, self.stretch = None, 1.0
-        if shape == "cubic" and view.projected is not None:
-            tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
-            self.profiles = Profiles.meeting(self.backend, tolerance, view.grid.spacing[view.kept_axes])
-            self.stretch = stretch_of(self.profiles)
+        has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
+        self.brush = self._brush(has_mirrors, DEFAULT_TOLERANCE if tolerance is None else tolerance)
+        self.stretch = stretch_of(self.brush.profiles) if self.brush and self.brush.profiles else 1.0
         with driver.phase("distribute"):
             partition = self.balanced(selection.chunks, selection.total)
             chunks = selection.with_ids(self.backend) if neighbors else selection.chunks
             self.blocks = distribute(driver, partition, chunks, KernelBlock)
         if neighbors:
-            has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
             self._find_radii(selection.weights, Mirrors.of(view.box, view.axes) if has_mirrors else None)
         largest = driver.comm.max(max(driver.map(self._bound, self.blocks), default=0.0))
         if not neighbors:
             self._refuse_absurd(largest, selection.total)
         farthest = max(math.sqrt(3), self.stretch) * largest  # a cube's corner, or the faintest of an image
         self.images = view.images_near(farthest + _SPARE_CELLS * view.grid.spacing.max())
+
+    def _brush(self, has_mirrors: bool, tolerance: float) -> Brush | None:
+        """None where all mass goes to the grid's own points."""
+        view = self.view
+        if self.shape == "cube" or view.projected is None:
+            return None
+        shape = SHAPES[self.shape]
+        if view.is_slice:
+            return Brush(shape, Mirrors.of(view.box, view.axes) if has_mirrors else NO_MIRRORS, None)
+        is_oblique = has_mirrors and view.rotation is not None and not (view.folded_walls | view.box.periodic).all()
+        if self.shape == "gaussian" and not is_oblique:
+            return None
+        walls = Mirrors.of(view.box, view.axes, view.folded_walls) if is_oblique else NO_MIRRORS
+        profiles = Profiles.meeting(self.backend, self.shape, tolerance, view.grid.spacing[view.kept_axes], is_oblique)
+        return Brush(shape, walls, profiles, view.zoomed or self.shape != "cubic")
 
     def _find_radii(self, weights: Sequence[str], mirrors: Mirrors | None) -> None:
         driver, view = self.driver, self.view
@@ -176,12 +174,25 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         return float(((stop - first) * grid.spacing)[stop - first < grid.shape].min(initial=np.inf))
 
     def fill_maps(self, patch: KernelPatch, block: KernelBlock, weights: Sequence[str], image: int) -> None:
-        backend, points = self.backend, block.points[: block.owned]
-        columns = Weights.of(backend, patch, [block.named_columns.get(name) for name in weights])
-        if self.profiles:
-            draw_splats(backend, patch, self.view.kept_axes, self.profiles, points, columns, block.radii)
-        elif self.shape == "cube":
-            backend.launch("density.deposit_cubes", block.owned, patch, points, columns, block.radii)
-        else:
-            kernel = _BALL_DEPOSITS[self.shape]
-            backend.launch(kernel, block.owned, patch, points, columns, block.radii, self._cropped_width())
+        backend, brush, radii = self.backend, self.brush, block.radii
+        points, columns = block.points[: block.owned], [block.named_columns.get(name) for name in weights]
+
+        def some(rows: Array | slice) -> tuple[Array, Weights, Array]:
+            chosen = [None if column is None else column[rows] for column in columns]
+            return points[rows], Weights.of(backend, patch, chosen), radii[rows]
+
+        on_grid: Array | slice = slice(None)
+        if self.shape == "cube":
+            backend.launch("density.deposit_cubes", block.owned, patch, *some(on_grid))
+            return
+        if brush and (self.shape != "gaussian" or self.view.is_slice):
+            draw_splats(backend, patch, self.view.kept_axes, brush, *some(slice(None)))
+            return
+        if brush:  # the grid cannot fold Gaussians at an oblique wall
+            pixel = _PAST_ROUNDING * patch.grid.spacing[self.view.kept_axes].max()
+            at_walls = brush.walls.crossed_by(backend, points, radii) & (radii > pixel)
+            on_grid = backend.xp.flatnonzero(~at_walls)
+            if len(on_grid) < block.owned:
+                draw_splats(backend, patch, self.view.kept_axes, brush, *some(backend.xp.flatnonzero(at_walls)))
+        balls = some(on_grid)
+        backend.launch("density.deposit_balls", len(balls[0]), patch, SHAPES[self.shape], *balls, self._cropped_width())

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 from hpcparticles.errors import InputError, one_of, whole_number
-from hpcparticles.jobs.density.estimators.adaptive import KERNELS, AdaptiveEstimator
+from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
+from hpcparticles.jobs.density.estimators.cell_slice import CellSliceEstimator
 from hpcparticles.jobs.density.estimators.dtfe import DtfeEstimator
 from hpcparticles.jobs.density.estimators.exact import ExactEstimator
+from hpcparticles.jobs.density.estimators.sph_kernel import KERNELS
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator
 from hpcparticles.jobs.density.estimators.tess.generators import generators_for
@@ -58,6 +60,7 @@ class EstimatorOptions:
     smoothed: bool = False  # whether the lengths are given
     tolerance: float | None = None
     is_default: bool = False  # whether the caller named no method, so that the particles may still change it
+    takes_files_kernel: bool = False
 
     @classmethod
     def of(
@@ -65,20 +68,31 @@ class EstimatorOptions:
     ) -> EstimatorOptions:
         """From the caller's keywords."""
         chosen = "tess" if method is None else one_of("method", method, METHODS)
+        takes_files_kernel = kernel is None and is_simulations_smoothing(smoothing)
         if kernel is None:
-            kernel = "cubic" if is_simulations_smoothing(smoothing) else "gaussian"
+            kernel = "cubic" if takes_files_kernel else "gaussian"
         one_of("kernel", kernel, KERNELS)
         if neighbors is not None:
             whole_number("neighbors", neighbors, 1, _MOST_NEIGHBORS)
             if chosen not in ("sph", "acic"):
                 raise InputError(f"neighbors applies to the methods sph and acic, not to {chosen}")
             if smoothing is not None:
-                raise InputError("give neighbors or smoothing, not both")
+                raise InputError("give `neighbors` or `smoothing`, not both")
         if chosen != "sph" and (kernel != "gaussian" or smoothing is not None or tolerance is not None):
-            raise InputError(f"kernel, smoothing and tolerance apply to the method sph, not to {chosen}")
+            raise InputError(f'`kernel`, `smoothing` and `tolerance` apply to `method="sph"`, not to {chosen}')
         if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
             raise InputError(f"tolerance must be a number from 0 up to 1, such as 1e-3, not {tolerance!r}")
-        return cls(chosen, neighbors, kernel, smoothing is not None, tolerance, is_default=method is None)
+        return cls(chosen, neighbors, kernel, smoothing is not None, tolerance, method is None, takes_files_kernel)
+
+    def with_files_kernel(self, named: object) -> EstimatorOptions:
+        """For the smoothing lengths of a file, which may name the kernel that they go with."""
+        if named is None or not self.takes_files_kernel:
+            return self
+        if named not in KERNELS:
+            raise InputError(
+                f'the file\'s kernel is {named!r}, which is not offered; choose one, such as `kernel="cubic"`'
+            )
+        return replace(self, kernel=str(named))
 
     def on_a_lattice(self) -> EstimatorOptions:
         """The default there. TESS gives the particles of a lattice unequal numbers of grid points."""
@@ -88,6 +102,16 @@ class EstimatorOptions:
     def has_cells(self) -> bool:
         """Whether a particle's mass goes to its Voronoi cell or its Delaunay tetrahedra."""
         return self.method in ("tess", "exact", "dtfe")
+
+    @property
+    def can_slice(self) -> bool:
+        """Whether it defines a field at every place, with no grid."""
+        return self.has_cells or self.method == "sph"
+
+    @property
+    def walks_layers(self) -> bool:
+        """Whether a projection costs more with each layer of the grid."""
+        return self.method == "tess" or (self.method == "sph" and self.kernel == "gaussian")
 
     @property
     def is_spline(self) -> bool:
@@ -126,6 +150,8 @@ class EstimatorOptions:
         """`total` counts the particles in the box, selected or not."""
         if self.is_spline:
             return SplineEstimator(driver, view, selection, self.method, banded)
+        if view.is_slice and self.method in ("tess", "exact"):
+            return CellSliceEstimator(driver, view, selection)
         if self.method == "tess":
             with driver.phase("select"):
                 view, generators = generators_for(driver, view, selection)

@@ -1,4 +1,4 @@
-// The reach of a particle's kernel, where its neighbors' mirror images in the open walls count as neighbors too.
+// Open walls as mirrors, and the reach of a particle's kernel where its neighbors' images count as neighbors too.
 //
 // No image is nearer than the particle that it shows. So the k nearest of all are among the k nearest particles and
 // their images, and no further search or ghost is needed.
@@ -7,11 +7,80 @@
 
 namespace mirrors {
 
+struct Interval {
+    double low, high;
+};
+
 ARGUMENT struct Mirrors {
     double normals[9];  // the box's axes, in the frame of the points
-    double lower[3];    // the walls along those; -FAR and FAR where there are none
+    double lower[3];    // the walls along those; infinite where there are none
     double upper[3];
+
+    INLINE bool are_crossed(Point center, double radius) const {
+        for (int axis = 0; axis < 3; ++axis) {
+            const double height = dot(point_at(normals, axis), center);
+            if (height - radius < lower[axis] || height + radius > upper[axis]) return true;
+        }
+        return false;
+    }
+
+    // The same walls, measured from a particle in units of its radius.
+    INLINE Mirrors seen_from(Point center, double radius) const {
+        Mirrors seen = *this;
+        for (int axis = 0; axis < 3; ++axis) {
+            const double height = dot(point_at(normals, axis), center);
+            seen.lower[axis] = (lower[axis] - height) / radius;
+            seen.upper[axis] = (upper[axis] - height) / radius;
+        }
+        return seen;
+    }
+
+    // The steps along an axis of the frame, from `start`, that end inside the box.
+    INLINE Interval inside_along(Point start, int direction, double step) const {
+        constexpr double ON_THE_WALL = 1e-7;  // steps past it, to which rounding may put a pixel's center
+        Interval inside{-FAR, FAR};
+        for (int axis = 0; axis < 3; ++axis) {
+            const double height = dot(point_at(normals, axis), start), rate = normals[3 * axis + direction] * step;
+            const double below = lower[axis] - height - ON_THE_WALL * step;
+            const double above = upper[axis] - height + ON_THE_WALL * step;
+            if (rate == 0 && (below > 0 || above < 0)) return {FAR, -FAR};
+            if (rate == 0 || below < -FAR) continue;
+            const double inverse = 1 / rate;
+            inside.low = greater(inside.low, lesser(below * inverse, above * inverse));
+            inside.high = lesser(inside.high, greater(below * inverse, above * inverse));
+        }
+        return inside;
+    }
+
+    // Calls visit(place) for a particle, and for each of its images whose sphere meets the box and which takes no
+    // more than `most` reflections along any axis.
+    template <class Visit>
+    INLINE void for_each_image(Point center, double radius, double most, Visit visit) const {
+        double heights[3];
+        i64 first[3] = {}, last[3] = {};
+        for (int axis = 0; axis < 3; ++axis) {
+            heights[axis] = dot(point_at(normals, axis), center) - lower[axis];
+            const double side = upper[axis] - lower[axis];
+            if (side > FAR) continue;
+            first[axis] = floor_index(clamped((heights[axis] - radius) / side, -most, 0.0));
+            last[axis] = floor_index(clamped((heights[axis] + radius) / side, 0.0, most));
+        }
+        // To where the particle lies for that copy of the box, once the copy is folded back.
+        const auto shift = [&](int axis, i64 copy) {
+            if (copy == 0) return Point{0, 0, 0};
+            const double side = upper[axis] - lower[axis];
+            const double length = copy % 2 ? double(copy + 1) * side - 2 * heights[axis] : double(-copy) * side;
+            return point_at(normals, axis) * length;
+        };
+        for (i64 i = first[0]; i <= last[0]; ++i)
+            for (i64 j = first[1]; j <= last[1]; ++j)
+                for (i64 k = first[2]; k <= last[2]; ++k) visit(center + shift(0, i) + shift(1, j) + shift(2, k));
+    }
 };
+
+KERNEL mark_crossing(Work work, Mirrors mirrors, const double* points, const double* radii, u8* crosses) {
+    for (i64 row : work) crosses[row] = mirrors.are_crossed(point_at(points, row), radii[row]);
+}
 
 // The k least of the distances that it is offered. It starts from k in rising order, which from the end are a heap.
 struct LeastDistances {

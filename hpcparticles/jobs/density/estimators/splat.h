@@ -1,9 +1,9 @@
-// Images of the cubic spline kernel, integrated along the line of sight.
+// Images of SPH's kernels, integrated along the line of sight.
 //
 // Each particle is drawn on the level of a pyramid where it is a few pixels wide, so its cost does not grow with the
 // image. Its weights there are scaled to add up to one, so it keeps its mass however few pixels it covers.
 #pragma once
-#include "jobs/density/estimators/splat_profile.h"
+#include "jobs/density/estimators/splat_cut.h"
 #include "jobs/density/estimators/splat_pyramid.h"
 
 namespace splat {
@@ -31,15 +31,15 @@ struct Splat {
     }
 };
 
-// The team walks the pixels twice, first for their sum.
+// The team walks the pixels twice, first for their sum. That is of the `whole` profile, if it draws only a part.
 template <class Profile>
-INLINE void draw_by_pixels(const Work& work, const Splat& splat, const Profile& profile) {
+INLINE void draw_by_pixels(const Work& work, const Splat& splat, const Profile& profile, const Profile& whole) {
     constexpr int ACROSS = TEAM_SIZE > 1 ? 8 : 1, DOWN = TEAM_SIZE / ACROSS;  // the pixels that a team takes at once
     const Span &down = splat.down, &across = splat.across;
     const i64 first_row = down.first + team_member() / ACROSS, first_column = across.first + team_member() % ACROSS;
     double total = 0;
     for (i64 i = first_row; i <= down.last && !work.interrupted(); i += DOWN)
-        for (i64 j = first_column; j <= across.last; j += ACROSS) total += profile.weight(down, i, across, j);
+        for (i64 j = first_column; j <= across.last; j += ACROSS) total += whole.weight(down, i, across, j);
     total = team_sum(total);
     if (total == 0) return splat.draw_as_point(work);
     const double scale = 1 / total;
@@ -54,8 +54,9 @@ INLINE void draw_by_pixels(const Work& work, const Splat& splat, const Profile& 
 
 #if ON_GPU
 
-INLINE void draw(const Work& work, const Splat& splat, const PolynomialProfile& profile) {
-    draw_by_pixels(work, splat, profile);
+template <class Profile>
+INLINE void draw(const Work& work, const Splat& splat, const Profile& profile) {
+    draw_by_pixels(work, splat, profile, profile);
 }
 
 #else
@@ -69,7 +70,8 @@ class Strips {
         return rows <= MOST_ROWS && strips <= MOST_STRIPS && rows * strips <= MOST_VECTORS;
     }
 
-    INLINE Strips(const Splat& particle, const PolynomialProfile& profile) : splat(particle) {
+    template <class Profile>
+    INLINE Strips(const Splat& particle, const Profile& profile) : splat(particle) {
         const Span &down = splat.down, &across = splat.across;
         const int rows = int(down.count());
         // Vectors that start at multiples of their size straddle no cache lines.
@@ -116,7 +118,7 @@ class Strips {
 
   private:
     static constexpr int HALF = LANES / 2, MOST_ROWS = 512, MOST_STRIPS = 256, MOST_VECTORS = 4096;
-    static_assert(2 * i64(PolynomialProfile::PEAK) * MOST_VECTORS <= 1LL << 31, "a lane's sum must fit 32 bits");
+    static_assert(2 * i64(PEAK) * MOST_VECTORS <= 1LL << 31, "a lane's sum must fit 32 bits");
     const Splat& splat;
     i64 first_column;
     int count;
@@ -173,38 +175,15 @@ class Strips {
     }
 };
 
-INLINE void draw(const Work& work, const Splat& splat, const PolynomialProfile& profile) {
+template <class Profile>
+INLINE void draw(const Work& work, const Splat& splat, const Profile& profile) {
     if (Strips::can_hold(splat))
         Strips(splat, profile).draw(work);
     else
-        draw_by_pixels(work, splat, profile);
+        draw_by_pixels(work, splat, profile, profile);
 }
 
 #endif
-
-// The share of a particle that lies between the near and the far side of the patch.
-INLINE double share_in_depth(const Patch& patch, int depth, double position, double radius) {
-    constexpr double LEAST_REACH = 1e-100;  // so that a radius of 0 can divide
-    const DensityGrid& grid = patch.grid;
-    const i64 count = grid.shape[depth], start = patch.start[depth], stop = start + patch.extent[depth];
-    if (stop - start == count) return 1;
-    const double center = grid.coordinate(position, depth), reach = greater(radius / grid.spacing[depth], LEAST_REACH);
-    if (center - reach >= double(start) && center + reach < double(stop)) return 1;
-    const auto between = [&](i64 near, i64 far) {
-        return cubic_spline::share_below((double(far) - center) / reach) -
-               cubic_spline::share_below((double(near) - center) / reach);
-    };
-    const bool is_mirrored = grid.mirrored[depth];
-    if (!grid.periodic[depth] && !is_mirrored) return between(start, stop);
-    double share = 0;
-    for (i64 image = floor_index((center - reach) / double(count)); double(image * count) <= center + reach; ++image) {
-        if (is_mirrored && image % 2)
-            share += between((image + 1) * count - stop, (image + 1) * count - start);
-        else
-            share += between(image * count + start, image * count + stop);
-    }
-    return share;
-}
 
 // The coarsest level on which a radius spans the least reach. `threshold` is that reach on level 0, as a length.
 FORMULA i32 level_of(double radius, double threshold) { return highest_bit(u64(floor_index(radius / threshold) | 1)); }
@@ -218,25 +197,34 @@ struct Footprint {
 // From positions and radii to pixels.
 class ImageFrame {
   public:
-    INLINE ImageFrame(const DensityGrid& grid, const Pyramid& pyramid, const Profiles& profiles) {
+    // A `plain` frame is for all profiles but the whole cubic spline's polynomial.
+    INLINE ImageFrame(const DensityGrid& grid, const Pyramid& pyramid, const Profiles& profiles, bool plain) {
         for (int side = 0; side < 2; ++side) {
             axes[side] = pyramid.axes[side];
             origin[side] = grid.origin[axes[side]];
             pixels_per_length[side] = 1 / grid.spacing[axes[side]];
         }
         const double sides[2] = {grid.spacing[axes[0]], grid.spacing[axes[1]]};
-        threshold = profiles.least_reach * greater(sides[0], sides[1]);
+        threshold = (plain ? profiles.plain_reach : profiles.least_reach) * greater(sides[0], sides[1]);
         // Oblong pixels blur more along their longer side. A polynomial answers to the mean, and shrinking to the rest.
         mean_side2 = (squared(sides[0]) + squared(sides[1])) / 2;
         for (int side = 0; side < 2; ++side) {
             const double mean_share = mean_side2 / squared(sides[side]);
-            shrinkage[side] = profiles.shrinkage * mean_share + PLAIN_SHRINKAGE * (1 - mean_share);
+            const double own = plain ? profiles.plain_shrinkage : profiles.shrinkage;
+            shrinkage[side] = own * mean_share + profiles.plain_shrinkage * (1 - mean_share);
         }
     }
 
     INLINE int level(double radius) const { return level_of(radius, threshold); }
+    INLINE bool spans_a_pixel(double radius) const {
+        return radius * lesser(pixels_per_length[0], pixels_per_length[1]) > 1;
+    }
     INLINE double pixel(const double* position, int side) const {
         return (position[axes[side]] - origin[side]) * pixels_per_length[side];
+    }
+    // The share of a radius that is left of it in a span.
+    INLINE double narrowing(const Span& span, int side, double radius, int level) const {
+        return span.reach * double(1LL << level) / (radius * pixels_per_length[side]);
     }
     INLINE Footprint footprint(const double* position, double radius, int level) const {
         constexpr double LEAST_REACH = 1e-3;  // which single precision still resolves within a pixel
@@ -268,7 +256,7 @@ EXPORT(SPLAT_LABELS);
 KERNEL label_splats(Work work, Patch patch, Pyramid pyramid, Profiles profiles, const double* points,
                     const double* radii, i32* labels) {
     constexpr int SQUARE_SHIFT = 4, SQUARES_DOWN = 128, SQUARES_ACROSS = 128;  // farther ones share labels
-    const ImageFrame frame(patch.grid, pyramid, profiles);
+    const ImageFrame frame(patch.grid, pyramid, profiles, false);
     for (i64 row : work) {
         const int level = frame.level(radii[row]);
         const auto square = [&](int side) {
@@ -279,13 +267,74 @@ KERNEL label_splats(Work work, Patch patch, Pyramid pyramid, Profiles profiles, 
     }
 }
 
-// Draws the particles of the levels from `lowest` up. On the CPU it takes one worker.
-KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, i32 lowest, const i64* order,
-                   const double* points, Weights weights, const double* radii) {
+// Draws particles on the levels from `lowest` up.
+struct Painter {
+    const Work& work;
+    const Patch& patch;
+    const Pyramid& pyramid;
+    const Profiles& profiles;
+    const sph::Shape& shape;
+    const mirrors::Mirrors& walls;
+    const Weights& weights;
+    int lowest;
+    Canvas image = Canvas::of_patch(patch, pyramid, weights.map_size);
+    ImageFrame frame{patch.grid, pyramid, profiles, false}, plain_frame{patch.grid, pyramid, profiles, true};
+
+    // Calls paint(splat, footprint) if the particle shows.
+    template <class Paint>
+    INLINE void place(const ImageFrame& on, int level, const double* position, double radius, i64 row, double share,
+                      Paint paint) const {
+        if (level < lowest || level > pyramid.top || share <= 0) return;
+        const Canvas canvas = level == 0 ? image : Canvas::of_level(pyramid, level);
+        const Footprint footprint = on.footprint(position, radius, level);
+        const Splat splat{canvas, footprint.down, footprint.across, weights, row, share};
+        if (splat.is_in_sight()) paint(splat, footprint);
+    }
+
+    INLINE void draw_whole_spline(const double* position, double radius, i64 row) const {
+        place(frame, frame.level(radius), position, radius, row, 1,
+              [&](const Splat& splat, const Footprint& footprint) {
+                  draw(work, splat, PolynomialProfile(profiles, footprint.blur));
+              });
+    }
+
+    FLATTENED void draw_plain(const double* position, double radius, i64 row, const Depths& depths,
+                              const FittedProfile& whole) const {
+        const double outline = radius * sqrt(depths.outline2());
+        const double share = depths.share_of(shape);
+        place(plain_frame, plain_frame.level(outline), position, outline, row, share, [&](const Splat& splat, auto&) {
+            const TabulatedProfile table{profiles};
+            if (profiles.columns) return draw_by_pixels(work, splat, table, table);
+            draw(work, splat, depths.cut_particle() ? fitted_profile(profiles, shape, depths) : whole);
+        });
+    }
+
+    // A particle at a wall takes the coarser of the frames' levels, since its pixels are costly.
+    FLATTENED void draw_chords(const double* position, double radius, i64 row, const Depths& depths,
+                               bool walled) const {
+        if (depths.outline2() <= 0) return;
+        const int level = walled ? frame.level(radius) : plain_frame.level(radius);
+        const double share = walled ? 1 : depths.share_of(shape);
+        place(plain_frame, level, position, radius, row, share, [&](const Splat& splat, auto&) {
+            const int axes[3] = {pyramid.axes[0], pyramid.axes[1], 3 - pyramid.axes[0] - pyramid.axes[1]};
+            const double narrowing[2] = {plain_frame.narrowing(splat.down, 0, radius, level),
+                                         plain_frame.narrowing(splat.across, 1, radius, level)};
+            const ChordProfile chords(profiles, shape, walls, axes, point_at(position, 0), radius, narrowing);
+            const ChordsWithin shown{chords, depths}, whole{chords, walled ? depths.whole() : depths};
+            draw_by_pixels(work, splat, shown, whole);
+        });
+    }
+};
+
+// The `walls` are those at which the grid does not fold. On the CPU it takes one worker.
+KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, sph::Shape shape,
+                   mirrors::Mirrors walls, i32 lowest, const i64* order, const double* points, Weights weights,
+                   const double* radii) {
     constexpr int FETCHED_AHEAD = 8;  // particles
     const int depth = 3 - pyramid.axes[0] - pyramid.axes[1];
-    const ImageFrame frame(patch.grid, pyramid, profiles);
-    const Canvas image = Canvas::of_patch(patch, pyramid, weights.map_size);
+    const Work adder = as_work(work);
+    const Painter painter{adder, patch, pyramid, profiles, shape, walls, weights, lowest};
+    const FittedProfile whole = fitted_profile(profiles, shape, Depths(patch, depth, 0, 0).whole());
     for (i64 item : work) {
         const i64 row = order[item], ahead = order[lesser(item + FETCHED_AHEAD, work.count - 1)];
         prefetch(points + 3 * ahead);
@@ -294,17 +343,16 @@ KERNEL draw_splats(Teams work, Patch patch, Pyramid pyramid, Profiles profiles, 
 
         const double* position = points + 3 * row;
         const double radius = radii[row];
-        const int level = frame.level(radius);
-        if (level < lowest || level > pyramid.top) continue;
-        const Canvas canvas = level == 0 ? image : Canvas::of_level(pyramid, level);
-        const Footprint footprint = frame.footprint(position, radius, level);
-        const double share = share_in_depth(patch, depth, position[depth], radius);
-        const Splat splat{canvas, footprint.down, footprint.across, weights, row, share};
-        if (splat.share <= 0 || !splat.is_in_sight()) continue;
-        if (profiles.columns)
-            draw_by_pixels(as_work(work), splat, TabulatedProfile{profiles});
+        const Depths depths(patch, depth, position[depth], radius);
+        // One that is narrower than a pixel keeps its mass there anyway.
+        const bool walled =
+            profiles.parts && painter.frame.spans_a_pixel(radius) && walls.are_crossed(point_at(position, 0), radius);
+        if (walled || (profiles.columns && depths.cut_particle() && radius > 0))
+            painter.draw_chords(position, radius, row, depths, walled);
+        else if (profiles.terms && !depths.cut_particle())
+            painter.draw_whole_spline(position, radius, row);
         else
-            draw(as_work(work), splat, PolynomialProfile(profiles, footprint.blur));
+            painter.draw_plain(position, radius, row, depths, whole);
     }
 }
 

@@ -1,4 +1,4 @@
-"""Images of the cubic spline kernel, drawn on a pyramid of ever coarser levels; see splat.h."""
+"""Images of SPH's kernels, drawn on a pyramid of ever coarser levels, and slices; see splat.h and sph_slice.h."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.jobs.density.estimators.base import Weights
+from hpcparticles.jobs.density.estimators.sph_kernel import Mirrors, Shape
 from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch
 from hpcparticles.spatial.box import bounding_box
@@ -27,6 +28,15 @@ class _Pyramid(NamedTuple):
     levels: Array | None = None
     values: Array | None = None
     map_size: int = 0
+
+
+class Brush(NamedTuple):
+    """What all particles draw with. The `walls` are those at which the grid does not fold."""
+
+    shape: Shape
+    walls: Mirrors
+    profiles: Profiles | None  # None for a slice
+    is_plain: bool = False  # whether any particle may need a profile other than the whole cubic spline's
 
 
 class _Rectangle(NamedTuple):
@@ -68,26 +78,36 @@ def _padded(columns: int) -> int:
     return _LINE * ((columns // _LINE + 1) | 1)
 
 
+def _spatial_order(
+    backend: Backend, patch: KernelPatch, axes: list[int], profiles: Profiles, points: Array, radii: Array
+) -> Array:
+    labels = backend.xp.empty(len(points), np.int32)
+    backend.launch("density.label_splats", len(labels), patch, _Pyramid(axes), profiles, points, radii, labels)
+    return backend.order_by(labels, _HEADERS.SPLAT_LABELS)
+
+
 def draw_splats(
-    backend: Backend,
-    patch: KernelPatch,
-    axes: list[int],
-    profiles: Profiles,
-    points: Array,
-    weights: Weights,
-    radii: Array,
+    backend: Backend, patch: KernelPatch, axes: list[int], brush: Brush, points: Array, weights: Weights, radii: Array
 ) -> None:
     """`axes` are those of the image. Where its rows would share cache sets, many particles go to a padded copy."""
+
+    def draw(patch: KernelPatch, weights: Weights) -> None:
+        if brush.profiles:
+            _SplatImage(backend, patch, axes, brush, brush.profiles, points, radii).draw(weights)
+            return
+        order = _spatial_order(backend, patch, axes, Profiles(least_reach=np.inf), points, radii)
+        arguments = patch, brush.shape, brush.walls, 3 - sum(axes), order, points, weights, radii
+        backend.launch("density.draw_slices", len(order), *arguments, workers=backend.tuning.contended_workers)
+
     maps, rows, columns = patch.values.shape
     is_worth_a_copy = patch.values.nbytes <= min(_MOST_PADDED_BYTES, _PADDED_BYTES_PER_PARTICLE * len(points))
     if columns % _CLASHING_COLUMNS or not is_worth_a_copy or backend.tuning.shared_sums:
-        _SplatImage(backend, patch, axes, profiles, points, radii).draw(weights)
+        draw(patch, weights)
         return
     values = backend.xp.zeros((maps, rows, _padded(columns)))
     strides = patch.strides.copy()
     strides[axes[0]] = values.shape[2]
-    padded = patch._replace(values=values, strides=strides)
-    _SplatImage(backend, padded, axes, profiles, points, radii).draw(weights._replace(map_size=values[0].size))
+    draw(patch._replace(values=values, strides=strides), weights._replace(map_size=values[0].size))
     patch.values[...] += values[:, :, :columns]
 
 
@@ -95,20 +115,28 @@ class _SplatImage:
     """Draws some particles on one patch."""
 
     def __init__(
-        self, backend: Backend, patch: KernelPatch, axes: list[int], profiles: Profiles, points: Array, radii: Array
+        self,
+        backend: Backend,
+        patch: KernelPatch,
+        axes: list[int],
+        brush: Brush,
+        profiles: Profiles,
+        points: Array,
+        radii: Array,
     ) -> None:
         self.backend, self.patch, self.axes, self.profiles = backend, patch, axes, profiles
-        self.points, self.radii = points, radii
+        self.brush, self.points, self.radii = brush, points, radii
         self.spacing = patch.grid.spacing[axes]
-        self.threshold = profiles.least_reach * float(self.spacing.max())
+        pixel = float(self.spacing.max())
+        self.threshold = pixel * (profiles.plain_reach if brush.is_plain else profiles.least_reach)
         self.largest = float(radii.max())
-        self.top = _HEADERS.level_of(self.largest, self.threshold)
+        self.top = _HEADERS.level_of(self.largest, pixel * profiles.least_reach)
         box = bounding_box(backend, points)
         self.corners = (np.array([box.lo, box.hi]) - patch.grid.origin)[:, axes] / self.spacing  # in pixels
 
     def draw(self, weights: Weights) -> None:
         """A patch that the walls show several times takes a pass for each part of the plane where it lies."""
-        order = self._order()
+        order = _spatial_order(self.backend, self.patch, self.axes, self.profiles, self.points, self.radii)
         parts = self._visible_parts() if self.top else []
         if not parts:
             self._draw_levels(_Pyramid(self.axes), 0, order, weights)
@@ -124,12 +152,8 @@ class _SplatImage:
         self.backend.launch(f"density.{kernel}", items, self.patch, *arguments, workers=workers)
 
     def _draw_levels(self, pyramid: _Pyramid, lowest: int, order: Array, weights: Weights) -> None:
-        self._launch("draw_splats", len(order), pyramid, self.profiles, lowest, order, self.points, weights, self.radii)
-
-    def _order(self) -> Array:
-        labels = self.backend.xp.empty(len(self.points), np.int32)
-        self._launch("label_splats", len(labels), _Pyramid(self.axes), self.profiles, self.points, self.radii, labels)
-        return self.backend.order_by(labels, _HEADERS.SPLAT_LABELS)
+        tools = pyramid, self.profiles, self.brush.shape, self.brush.walls, lowest
+        self._launch("draw_splats", len(order), *tools, order, self.points, weights, self.radii)
 
     def _covered(self, radius: float, level: int) -> list[tuple[int, int]]:
         """For rows and columns, the first and last pixel of a level that lie within a radius of the particles' box."""

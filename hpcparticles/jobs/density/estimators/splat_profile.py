@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, CpuBackend, Exports
+from hpcparticles.jobs.density.estimators.sph_kernel import SHAPES
 
 _HEADERS = Exports("density")
 
@@ -34,33 +35,68 @@ _POLYNOMIAL_REACHES = ((5e-4, 14.11), (7e-4, 9.53), (1e-3, 7.57), (3e-3, 5.31), 
 # Measured errors, times the squared reach: the table's, and what very oblong pixels add to the polynomials' least.
 _TABLE_ERROR, _OBLONG_ERROR = 0.27, 0.13
 _LEAST_POLYNOMIAL_ERROR = 4.3e-4
+# For the plain profile of each kernel, the best shrinkage, and the error that is left times the squared reach. Both
+# were measured on whole kernels at the least reach of a level. The Gaussian's follow from its variance.
+_PLAIN_PROFILES = {
+    "gaussian": (5.6, 0.19),
+    "cubic": (_HEADERS.PLAIN_SHRINKAGE, 0.39),
+    "quartic": (13.5, 0.47),
+    "quintic": (16.6, 0.56),
+    "wendland2": (13.9, 0.65),
+    "wendland4": (17.3, 0.57),
+    "wendland6": (21.4, 0.7),
+}
+_TABLE_PANELS = 32  # of the integration, to a reach
 _TABLE_INTERVALS = 1 << 15
 _LEAST_ERROR = 1e-7  # which those intervals allow
 
 
 class Profiles(NamedTuple):
     least_reach: float
-    shrinkage: float
+    plain_reach: float = 0
+    shrinkage: float = 0
+    plain_shrinkage: float = 0
     terms: Array | None = None
     columns: Array | None = None
+    fit: Array | None = None
+    parts: Array | None = None
     blur_step: float = _BLUR_STEP
     intervals: int = _TABLE_INTERVALS
 
     @classmethod
-    def meeting(cls, backend: Backend, tolerance: float, pixel_sides: np.ndarray) -> Profiles:
-        """No pixel of a kernel is then off by more than `tolerance` times its peak."""
+    def meeting(
+        cls, backend: Backend, kernel: str, tolerance: float, pixel_sides: np.ndarray, has_walls: bool
+    ) -> Profiles:
+        """No pixel of a kernel is then off by more than `tolerance` times its peak. `has_walls` is for oblique ones."""
+        shrinkage, error = _PLAIN_PROFILES[kernel]
+        parts = (
+            backend.asarray(_columns(kernel, _HEADERS.PART_INTERVALS, _HEADERS.PART_INTERVALS)) if has_walls else None
+        )
+        shared = {"plain_shrinkage": shrinkage, "fit": backend.asarray(_fit()), "parts": parts}
+        if tolerance < _POLYNOMIAL_REACHES[0][0]:
+            reach = math.sqrt((_TABLE_ERROR if kernel == "cubic" else error) / max(tolerance, _LEAST_ERROR))
+            columns = backend.asarray(_columns(kernel, _TABLE_INTERVALS, 1)[:, 1].copy())
+            return cls(reach, reach, shrinkage, columns=columns, **shared)
         tolerances, reaches = np.log(_POLYNOMIAL_REACHES).T
-        if tolerance >= _POLYNOMIAL_REACHES[0][0]:
-            reach = math.exp(np.interp(math.log(tolerance), tolerances, reaches))
-            oblong = 1 - float(pixel_sides.min() / pixel_sides.max()) ** 2
-            reach = math.sqrt(reach**2 + oblong * _OBLONG_ERROR / (tolerance - _LEAST_POLYNOMIAL_ERROR))
-            return cls(reach, _POLYNOMIAL_SHRINKAGE, terms=backend.asarray(_TERMS, np.float32))
-        reach = math.sqrt(_TABLE_ERROR / max(tolerance, _LEAST_ERROR))
-        return cls(reach, _HEADERS.PLAIN_SHRINKAGE, columns=backend.asarray(_columns()))
+        reach = math.exp(np.interp(math.log(tolerance), tolerances, reaches))
+        oblong = 1 - float(pixel_sides.min() / pixel_sides.max()) ** 2
+        reach = math.sqrt(reach**2 + oblong * _OBLONG_ERROR / (tolerance - _LEAST_POLYNOMIAL_ERROR))
+        reach *= math.sqrt(shrinkage / _HEADERS.PLAIN_SHRINKAGE)  # for kernels that are sharper than the cubic spline
+        plain_reach = max(math.sqrt(error / tolerance), reach)
+        terms = backend.asarray(_TERMS, np.float32) if kernel == "cubic" else None
+        return cls(reach, plain_reach, _POLYNOMIAL_SHRINKAGE, terms=terms, **shared)
 
 
 @functools.cache
-def _columns() -> np.ndarray:
-    columns = np.empty(_TABLE_INTERVALS + 1)
-    CpuBackend().launch("density.tabulate_columns", len(columns), _TABLE_INTERVALS, columns)
+def _fit() -> np.ndarray:
+    """The distances at which a profile is sampled, and then the rows that give its terms by least squares."""
+    rests = np.cos(np.pi / 2 * np.arange(_HEADERS.FIT_SAMPLES) / _HEADERS.FIT_SAMPLES)
+    return np.vstack([1 - rests, np.linalg.pinv(rests[:, None] ** (3 + np.arange(_HEADERS.TERMS)))])
+
+
+@functools.cache
+def _columns(kernel: str, intervals: int, heights: int) -> np.ndarray:
+    columns = np.empty((intervals + 1, heights + 1))
+    table = SHAPES[kernel], intervals, heights, _TABLE_PANELS, columns
+    CpuBackend().launch("density.tabulate_columns", len(columns), *table)
     return columns

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.inputs.velocities import VELOCITIES
 from hpcparticles.jobs.density.views.center import densest_point, in_ball
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.parallel.driver import Driver
@@ -16,7 +17,6 @@ from hpcparticles.spatial.box import Box, Region
 
 SPIN_SIGHTS = ("along-spin", "across-spin")
 FOUND_SIGHTS = ("face-on", "edge-on", *SPIN_SIGHTS)  # those that follow from the particles
-VELOCITIES = ("vx", "vy", "vz")
 _PARALLEL = 1e-6  # the sine of an angle that counts as none
 # A difference of two second moments, or a spin, that is below this share of its scale is rounding or symmetry.
 _EQUAL_SPREADS, _NO_SPIN = 1e-6, 1e-9
@@ -45,6 +45,13 @@ def velocities_for(sight: object) -> list[str]:
     return list(VELOCITIES) if isinstance(sight, str) and sight in SPIN_SIGHTS else []
 
 
+def point_in(driver: Driver, source: ParticleSource, center: np.ndarray | str | None, box: Box) -> np.ndarray:
+    """The densest one for a text, and the middle of the box for None."""
+    if isinstance(center, str):
+        return densest_point(driver, source)
+    return (box.lo + box.hi) / 2 if center is None else center
+
+
 @dataclass(frozen=True)
 class Camera:
     """Lengths are in the particles' units. `sight` is None for a 3D grid, and `center` for the middle of the box."""
@@ -62,9 +69,7 @@ class Camera:
 
     def aim(self, driver: Driver, source: ParticleSource) -> tuple[np.ndarray, np.ndarray]:
         """The center and the frame."""
-        center = (source.box.lo + source.box.hi) / 2 if self.center is None else self.center
-        if isinstance(center, str):
-            center = densest_point(driver, source)
+        center = point_in(driver, source, self.center, source.box)
         if not isinstance(self.sight, str):
             return center, frame_of(np.eye(3)[2] if self.sight is None else self.sight, self.up)
         moments = self._moments(driver, source, center)

@@ -92,7 +92,8 @@ def _shrunk(driver: Driver, ball: Chunks, radius: float, last_count: int) -> tup
     return density, center
 
 
-def densest_point(driver: Driver, source: ParticleSource) -> np.ndarray:
+def dense_points(driver: Driver, source: ParticleSource) -> list[tuple[float, np.ndarray]]:
+    """The density and the center, within the box, of each of the heaviest peaks."""
     box = source.box
     masses = _histogram(driver.comm, source)
     peaks = _peaks(box, masses)
@@ -105,6 +106,10 @@ def densest_point(driver: Driver, source: ParticleSource) -> np.ndarray:
     for peak in peaks:
         ball = chunks.changed(functools.partial(in_ball, box, center=peak, radius=radius)).kept(driver)
         density, center = _shrunk(driver, ball, radius, last_count)
-        found.append((density, peak + center))
-    _, center = max(found, key=lambda pair: pair[0])
-    return np.where(box.periodic, box.lo + (center - box.lo) % box.size, center)
+        center += peak
+        found.append((density, np.where(box.periodic, box.lo + (center - box.lo) % box.size, center)))
+    return found
+
+
+def densest_point(driver: Driver, source: ParticleSource) -> np.ndarray:
+    return max(dense_points(driver, source), key=lambda pair: pair[0])[1]

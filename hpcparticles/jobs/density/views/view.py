@@ -74,13 +74,13 @@ def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def parse_projection(project: Sight | None) -> tuple[int | None, np.ndarray | None]:
+def parse_projection(project: Sight | None, name: str = "project") -> tuple[int | None, np.ndarray | None]:
     """The axis to sum over and, for an oblique line of sight, the rotation that makes it the last axis."""
     if project is None:
         return None, None
     if isinstance(project, str) and project in _AXIS_NAMES:
         return _AXIS_NAMES.index(project), None
-    sight = direction("project", project)
+    sight = direction(name, project)
     if np.count_nonzero(sight) == 1:
         return int(np.flatnonzero(sight)[0]), None
     across = np.cross([0, 0, 1], sight) / np.hypot(sight[0], sight[1])
@@ -102,6 +102,7 @@ class View:
     ends: tuple[bool, ...] = _NO_AXES  # whether the grid ends at open walls, along each axis
     # A slice is one layer thick along the projected axis. Its pixels take the field's value at their centers.
     is_slice: bool = False
+    slab_depth: float | None = None  # of a projection that is so thin that such a slice stands for it
 
     @classmethod
     def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
@@ -134,9 +135,9 @@ class View:
         spacing = shown.size / shape
         first, stop = _grid_range(_rotated_bounds(box, rotation), shown.lo, spacing)
         is_open = np.abs(axes) @ np.array(box.periodic) == 0
-        is_upright = np.count_nonzero(axes) == 3
+        is_upright = np.count_nonzero(axes, axis=1) == 1
         meets_box = np.minimum(stop, shape) > np.maximum(first, 0)
-        ends = is_open & meets_box & (is_upright and folds)
+        ends = is_open & meets_box & is_upright & folds
         # Elsewhere it covers the window, and the box or its longest cell, which is no longer than its diagonal.
         longest = 2 * np.ceil(box.diameter / spacing)
         first = np.where(ends, first, np.where(is_open, np.minimum(first, 0), -longest) - 2)
@@ -151,6 +152,29 @@ class View:
         start = -first.astype(np.int64)
         return cls(box, rotation, grid, start, shape, projected, walled, tiled=box.wraps, ends=tuple(ends.tolist()))
 
+    @classmethod
+    def sliced(
+        cls, box: Box, axes: np.ndarray, shown: Box, shape: np.ndarray, normal: int, point: np.ndarray, folds: bool
+    ) -> View:
+        """In the plane through a point, across one of the `axes`. Along that, `shown` and `shape` do not count."""
+        is_normal = np.arange(3) == normal
+        thickness = (shown.size / shape)[~is_normal].min()
+        height, top = axes[normal] @ point, _rotated_bounds(box, axes).hi[normal]
+        if abs(height - top) < _ROUNDING * thickness:  # a box holds its lower walls only
+            height = top - _TYPED_ROUNDING * thickness
+        layer = Box(
+            np.where(is_normal, height - thickness / 2, shown.lo), np.where(is_normal, height + thickness / 2, shown.hi)
+        )
+        return replace(cls.framed(box, axes, layer, np.where(is_normal, 1, shape), normal, folds), is_slice=True)
+
+    @classmethod
+    def plane_of(cls, box: Box, region: Box, shape: np.ndarray, sight: Sight, point: np.ndarray) -> View:
+        """A slice on the pixels that a projection of the region would have."""
+        normal, rotation = parse_projection(sight, "slice")
+        assert normal is not None
+        axes = np.eye(3) if rotation is None else rotation
+        return cls.sliced(box, axes, _rotated_bounds(region, rotation), shape, normal, point, folds=True)
+
     @functools.cached_property
     def axes(self) -> np.ndarray:
         """The rows are the directions of the grid's axes."""
@@ -159,6 +183,17 @@ class View:
     @functools.cached_property
     def kept_axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.projected]
+
+    @property
+    def away(self) -> np.ndarray:
+        """From the viewer, who sees the map's first axis go right and its second up."""
+        right, up = self.axes[self.kept_axes[:2]]
+        return np.cross(up, right)
+
+    @property
+    def folded_walls(self) -> np.ndarray:
+        """For each axis of the box, whether the grid lies along it and ends at its walls."""
+        return ((np.abs(self.axes) == 1) & np.array(self.ends)[:, None]).any(axis=0)
 
     @functools.cached_property
     def map_shape(self) -> tuple[int, ...]:

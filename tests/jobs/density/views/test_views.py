@@ -221,14 +221,14 @@ def test_the_gadget_4_halo_face_on(folder, real_data):
     [
         ({"width": 0}, "width must be a positive"),
         ({"width": 1, "project": "z", "up": (0, 0, -2)}, "up lies along"),
-        ({"project": "face-on"}, "needs a width"),
+        ({"project": "face-on"}, "needs a `width`"),
         ({"width": 1, "window": 1}, "not both"),
         ({"width": 1, "center": (1, 2)}, "center must be"),
         ({"width": "3 kg"}, "width is in kg"),
         ({"width": "3kpc"}, "the positions have no unit"),
         ({"project": "z", "units": "Msun/pc**3"}, "wrong dimension"),
         ({"width": 1e-3, "project": "edge-on"}, "three particles"),
-        ({"kernel": "cubic"}, "method sph"),
+        ({"kernel": "cubic"}, 'method="sph"'),
         ({"method": "sph", "smoothing": -1}, "smoothing is negative"),
     ],
 )

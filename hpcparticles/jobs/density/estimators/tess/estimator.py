@@ -67,6 +67,7 @@ class TessBlock(Block):
 class TessEstimator(Estimator[TessBlock]):
     """A block owns the grid points in its region, and holds as ghosts the foreign particles that may own them."""
 
+    block_class: type[TessBlock] = TessBlock
     suits_small_blocks = True
     grid_points_per_particle = GRID_POINTS_PER_PARTICLE
     memory_per_particle = MemoryEstimate(
@@ -89,12 +90,15 @@ class TessEstimator(Estimator[TessBlock]):
         with driver.phase("distribute"):
             self._distribute(generators, weights)
         with driver.phase("ghosts"):
-            shifts = np.zeros((1, 3)) if view.tiled else view.image_shifts() / view.grid.spacing.min()
+            shifts = self._ghost_shifts(view) / view.grid.spacing.min()
             diameter = self.view.span(np.zeros(3), view.grid.shape + 1).diameter
             self.exchange = GhostExchange(driver, self.blocks, shifts, diameter)
             fetch_owners(self.exchange, self.frame, self._region)
         with driver.phase("count"):
             self._count()
+
+    def _ghost_shifts(self, view: View) -> np.ndarray:
+        return np.zeros((1, 3)) if view.tiled else view.image_shifts()
 
     def _distribute(self, generators: Generators, weights: Sequence[str]) -> None:
         driver = self.driver
@@ -104,7 +108,7 @@ class TessEstimator(Estimator[TessBlock]):
         corners = np.reshape([[box.lo, box.hi] for box in map(partition.corners, driver.local_blocks)], (-1, 2, 3))
         self._regions = np.clip(np.ceil(corners / self.frame.aspect), *self.counted).astype(np.int64)
         self._shown = np.clip(self._regions, first, stop)
-        self.blocks = distribute(driver, partition, generators.chunks, TessBlock)
+        self.blocks = distribute(driver, partition, generators.chunks, self.block_class)
         driver.map(lambda block: merge_coincident(block, weights), self.blocks)
         driver.count(work=int(sum(block.owned + _work_of(*self._visible(block)) for block in self.blocks)))
 
@@ -154,8 +158,8 @@ class TessEstimator(Estimator[TessBlock]):
         fits_32_bits = math.prod(self.view.grid.shape.tolist()) < 1 << 31
         return self.backend.xp.zeros(block.size, np.int32 if fits_32_bits else np.int64)
 
-    def _count(self) -> None:
-        """Finds how many grid points each particle owns, in all blocks together."""
+    def _count_visible(self) -> None:
+        """Finds how many grid points of the window each particle owns, in all blocks together."""
         driver, finished = self.driver, itertools.count(1)
 
         def count_visible(block: TessBlock) -> None:
@@ -170,6 +174,10 @@ class TessEstimator(Estimator[TessBlock]):
 
         driver.map(count_visible, self.blocks)
         self.exchange.sum_to_owners("counts")
+
+    def _count(self) -> None:
+        driver = self.driver
+        self._count_visible()
         if self.view.zoomed:
             self.exchange.ask_owners("ghost_counts", lambda block, rows: block.counts[rows])
             driver.map(self._count_hidden, self.blocks)
@@ -245,10 +253,13 @@ class TessEstimator(Estimator[TessBlock]):
         rows = xp.flatnonzero(block.counts == 0)
         return rows, xp.take(block.points, rows, axis=0) if len(rows) else xp.empty((0, 3))
 
+    def _divisors(self, block: TessBlock, rows: Array | slice) -> Array:
+        return self.backend.xp.maximum(block.counts[rows], 1)
+
     def _shares_of(self, weights: Sequence[str], block: TessBlock, rows: Array | slice) -> Array:
         """What some of a block's own particles give to each of their grid points, with a row for each weight."""
         xp = self.backend.xp
-        counts = xp.maximum(block.counts[rows], 1)
+        counts = self._divisors(block, rows)
         shares = xp.empty((len(weights), len(counts)))
         for number, name in enumerate(weights):
             masses = block.named_columns[name][rows] if name in block.named_columns else 1.0

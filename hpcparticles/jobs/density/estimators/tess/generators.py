@@ -65,7 +65,7 @@ def generators_for(driver: Driver, view: View, selection: Selection) -> tuple[Vi
         if view.tiled or np.prod(view.grid.shape, dtype=float) > _MOST_SURROUNDINGS * shown:
             return unrolled, _CellCounter(driver, unrolled, selection).generators()
     everywhere = np.array([np.zeros(3, int), view.grid.shape])
-    return view, Generators(_placed(driver.backend, view, selection.chunks), selection.total, everywhere)
+    return view, Generators(placed(driver.backend, view, selection.chunks), selection.total, everywhere)
 
 
 def _padded(view: View, grid_points: np.ndarray | int) -> np.ndarray:
@@ -78,7 +78,14 @@ def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray
     return backend.xp.flatnonzero(inside[:, 0] & inside[:, 1] & inside[:, 2])  # far quicker than a reduction
 
 
-def _placed(backend: Backend, view: View, chunks: Chunks) -> Chunks:
+def walls_in_frame(view: View, margin: float = 0) -> Walls:
+    """Those of the box in the owner frame, with the open ones moved out by a margin."""
+    unit, margins = view.grid.spacing.min(), np.where(view.box.periodic, 0, margin)
+    walls = Walls.of(Box(view.box.lo - margins, view.box.hi + margins, view.box.periodic), view.axes / unit)
+    return walls._replace(corner=walls.corner - (view.grid.origin + view.grid.spacing / 2) / unit)
+
+
+def placed(backend: Backend, view: View, chunks: Chunks) -> Chunks:
     frame = OwnerFrame.of(view)
     return chunks.changed(lambda chunk: chunk._replace(points=frame.place(backend, view, chunk.points)))
 
@@ -99,9 +106,9 @@ def _generators_around(driver: Driver, view: View, chunks: Chunks, bound: float)
         return image._replace(points=image.points + backend.asarray(shift))
 
     images = chunks.changed(lambda chunk: joined_chunks(backend, [image_of(chunk, shift) for shift in shifts]))
-    placed = _placed(backend, view, images)
+    chunks = placed(backend, view, images)
     counted = _padded(view, np.ceil(2 * bound / view.grid.spacing) + RIM + 1)
-    return Generators(placed, driver.comm.sum(placed.count()), counted)
+    return Generators(chunks, driver.comm.sum(chunks.count()), counted)
 
 
 class _CellCounter:
@@ -112,19 +119,16 @@ class _CellCounter:
         self.frame = OwnerFrame.of(view)
         self.weights = selection.weights
         self.counted = _padded(view, RIM)
-        placed = _placed(self.backend, view, selection.with_ids(self.backend))
-        partition = Partition.balance(driver.comm, self.backend, driver.block_count, placed, total=selection.total)
-        self.blocks = distribute(driver, partition, placed, CellBlock)
+        chunks = placed(self.backend, view, selection.with_ids(self.backend))
+        partition = Partition.balance(driver.comm, self.backend, driver.block_count, chunks, total=selection.total)
+        self.blocks = distribute(driver, partition, chunks, CellBlock)
         driver.map(lambda block: merge_coincident(block, self.weights), self.blocks)
         unit, widest = view.grid.spacing.min(), view.grid.spacing.max()
         self.exchange = GhostExchange(driver, self.blocks, view.image_shifts() / unit, view.box.diameter / unit)
         self.shifts = view.images_near(view.box.diameter + (RIM + 1) * widest) / unit
         # Half a spacing more takes in the grid points that rounding puts on a wall.
         self.wall_margin = widest / 2 / unit
-        margins = np.where(view.box.periodic, 0, widest / 2)
-        walls = Walls.of(Box(view.box.lo - margins, view.box.hi + margins, view.box.periodic), view.axes / unit)
-        first_point = (view.grid.origin + view.grid.spacing / 2) / unit
-        self.walls = walls._replace(corner=walls.corner - first_point)
+        self.walls = walls_in_frame(view, widest / 2)
 
     def generators(self) -> Generators:
         driver = self.driver

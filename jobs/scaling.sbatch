@@ -12,8 +12,10 @@ MPI=${MPI:-pmi2} # pmi2 for MPICH, pmix for Open MPI; see srun --mpi=list
 set -euo pipefail
 name=scaling-$SLURM_JOB_ID
 srun --kill-on-bad-exit --mpi="$MPI" "$HPCPARTICLES" sample cnfw -n "${PARTICLES:-16777216}" -o "$name-halo.h5"
+# Some versions of SLURM set SLURM_NTASKS only if --ntasks is given.
+tasks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}
 echo ranks,seconds >"$name.csv"
-for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+for ((ranks = 1; ranks <= tasks; ranks *= 2)); do
     nodes=$(((ranks + SLURM_NTASKS_PER_NODE - 1) / SLURM_NTASKS_PER_NODE))
     srun --kill-on-bad-exit --mpi="$MPI" --nodes="$nodes" --ntasks="$ranks" "$HPCPARTICLES" \
         density "$name-halo.h5" --grid "${GRID:-2048}" --project z --threads 1 -o "$name-$ranks.h5" |

@@ -40,7 +40,7 @@ class ScratchFile:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "its disk is full" if full else os.strerror(error.errno or 0).lower()
             raise InputError(
-                f"cannot write to the scratch folder {self.folder}: {cause}; give another --scratch"
+                f"cannot write to the scratch folder {self.folder}: {cause}; give another `scratch`"
             ) from None
 
     def write(self, offset: int, data: memoryview) -> None:
@@ -63,7 +63,7 @@ def require_scratch(folder: Path | None, size: float, what: str) -> None:
     if size > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{what} does not fit in memory, so it needs {format_bytes(size)} in the scratch folder {folder}, "
-            f"whose disk has {format_bytes(free)} free; ask for less, or give another --scratch"
+            f"whose disk has {format_bytes(free)} free; ask for less, or give another `scratch`"
         )
 
 

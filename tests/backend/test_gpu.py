@@ -266,3 +266,20 @@ def test_rocm_is_refused_by_name(folder):
     assert "ROCm" in hpcparticles(line + "gpu", prelude=rocm, env=EMULATED, status=2).stderr
     done = hpcparticles(line + "auto", prelude=rocm, env=EMULATED)
     assert "warning" in done.stderr and "ROCm" in done.stderr and "cpu (" in done.stdout
+
+
+@pytest.mark.slow
+def test_the_check_needs_only_the_libraries_that_a_gpu_machine_has():
+    absent = "astropy", "gsd", "mpi4py", "psutil", "tifffile", "imagecodecs", "tqdm", "trimesh", "charset_normalizer"
+    done = hpcparticles("info --check", prelude=f"import sys; sys.modules.update(dict.fromkeys({absent}))")
+    assert done.stdout.count(" ok ") == len(CASES)
+
+
+def test_the_check_goes_on_after_a_case_that_raises():
+    fault = """
+from hpcparticles.selfcheck.cases import CASES, Case
+nearest = CASES["nearest"]
+CASES.clear()
+CASES.update(broken=Case(lambda *_: 1 // 0, 0), nearest=nearest)"""
+    said = hpcparticles("info --check", prelude=fault, status=1).stdout
+    assert re.search(r"broken +\| FAILED \| .*by zero.*\n\| nearest +\| ok", said)

@@ -17,6 +17,9 @@ os.environ.update(
     PARTICLES="3000",
     ITERATIONS="300",
 )
+# As some versions of SLURM leave it, in a script that gives only the tasks of a node.
+Path("no-ntasks.sh").write_text("unset SLURM_NTASKS SLURM_NPROCS\n")
+os.environ["BASH_ENV"] = str(Path("no-ntasks.sh").resolve())
 
 
 # Until it is requeued the job dawdles, so the signal finds it running however fast or busy the machine is.

@@ -48,7 +48,7 @@ class FieldConvolution:
             self.padded = next_fast_len(2 * shape[0] + margin, True), next_fast_len(2 * shape[1] + margin, True)
         self._cloud = _CLOUD_NODES * float(spacings.max())
         self.fft = SlabFFT(driver, shape, self.padded)
-        self._multipliers = [self._multiplier(axis) for axis in range(2)]
+        self._multipliers = [self.fft.packed(self._multiplier(axis)) for axis in range(2)]
 
     def _kernel(self, axis: int, x: Array, y: Array) -> Array:
         """If it is periodic, less the field of a Gaussian cloud, which leaves a short reach (Ewald's splitting)."""
@@ -97,4 +97,4 @@ class FieldConvolution:
         return spectrum
 
     def field(self, charges: Array) -> list[Array]:
-        return self.fft.convolve(charges, self._multipliers)
+        return self.fft.convolve_by_chunk(charges, self._multipliers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class SlabFFT:
 
     def forward(self, rows: Array) -> Array:
         """Of real rows."""
-        columns = self._started(rows, np.result_type(rows.dtype, np.complex64))
+        columns = self._started(rows)
         spectrum = columns
         if len(columns) < self.padded[0]:
             spectrum = self.backend.xp.empty((self.padded[0], columns.shape[1]), columns.dtype)
@@ -51,40 +51,62 @@ class SlabFFT:
         def transform_columns(some: slice) -> None:
             spectrum[:, some] = self._transform("fft", columns[:, some], 0)
 
-        self._in_chunks(transform_columns, columns.shape[1], self.padded[0])
+        self.backend.side_by_side(transform_columns, self._chunks(columns.shape[1], self.padded[0]))
         return spectrum
+
+    def by_chunk(self, multiplier: Array) -> list[Array]:
+        """Views of its columns, in the chunks that are filtered together."""
+        return [multiplier[:, some] for some in self._chunks(multiplier.shape[1], self.padded[0])]
+
+    def packed(self, multiplier: Array) -> list[Array]:
+        """Those chunks, each contiguous, which pays over many calls. One allocation gets huge pages."""
+        entries = self.backend.xp.empty(multiplier.size, multiplier.dtype)
+        chunks, start = [], 0
+        for view in self.by_chunk(multiplier):
+            chunks.append(entries[start : start + view.size].reshape(view.shape))
+            chunks[-1][...] = view
+            start += view.size
+        return chunks
 
     def convolve(self, rows: Array, multipliers: Sequence[Array]) -> list[Array]:
         """For each multiplier, the unnormalized inverse of `forward(rows) * multiplier`, with no spectrum stored."""
-        filtered = self._filtered(self._started(rows, multipliers[0].dtype), multipliers)
+        return self.convolve_by_chunk(rows, list(map(self.by_chunk, multipliers)))
+
+    def convolve_by_chunk(self, rows: Array, multipliers: Sequence[Sequence[Array]]) -> list[Array]:
+        """Each multiplier is from `by_chunk` or `packed`."""
+        filtered = self._filtered(self._started(rows), multipliers)
         # One allocation is large enough for huge pages, where several would each fault in small ones.
         results = self.backend.xp.empty((len(multipliers), *rows.shape), rows.dtype)
         for number, columns in enumerate(filtered):
             self._finish(columns, results[number])
         return [results[number] for number in range(len(results))]
 
-    def _started(self, rows: Array, dtype: np.dtype) -> Array:
+    def _started(self, rows: Array) -> Array:
         """This rank's columns, after the transform along the rows."""
-        half_done = self.backend.xp.empty((len(rows), self.padded[1] // 2 + 1), dtype)
+        half_done = self.backend.xp.empty(
+            (len(rows), self.padded[1] // 2 + 1), np.result_type(rows.dtype, np.complex64)
+        )
 
         def start_rows(some: slice) -> None:
             half_done[some] = self._transform("rfft", rows[some], 1)
 
-        self._in_chunks(start_rows, len(rows), self.padded[1])
+        self.backend.side_by_side(start_rows, self._chunks(len(rows), self.padded[1]))
         return transposed(self.comm, self.backend, half_done, 1)
 
-    def _filtered(self, columns: Array, multipliers: Sequence[Array]) -> list[Array]:
+    def _filtered(self, columns: Array, multipliers: Sequence[Sequence[Array]]) -> list[Array]:
         """Transforms the columns, multiplies them and transforms them back. It overwrites them."""
         others = self.backend.xp.empty((len(multipliers) - 1, *columns.shape), columns.dtype)
         filtered = [columns, *(others[number] for number in range(len(others)))]
+        chunks = self._chunks(columns.shape[1], self.padded[0])
 
-        def filter_columns(some: slice) -> None:
+        def filter_columns(number: int) -> None:
+            some = chunks[number]
             spectrum = self._transform("fft", columns[:, some], 0)
             for multiplier, target in zip(multipliers, filtered):
-                product = spectrum * multiplier[:, some]
+                product = spectrum * multiplier[number]
                 target[:, some] = self._transform("ifft", product, 0, norm="forward", overwrite_x=True)[: len(target)]
 
-        self._in_chunks(filter_columns, columns.shape[1], self.padded[0])
+        self.backend.side_by_side(filter_columns, range(len(chunks)))
         return filtered
 
     def _finish(self, columns: Array, rows: Array) -> None:
@@ -94,10 +116,10 @@ class SlabFFT:
         def finish_rows(some: slice) -> None:
             rows[some] = self._transform("irfft", half_done[some], 1, norm="forward")[:, : self.shape[1]]
 
-        self._in_chunks(finish_rows, len(rows), self.padded[1])
+        self.backend.side_by_side(finish_rows, self._chunks(len(rows), self.padded[1]))
 
-    def _in_chunks(self, function: Callable[[slice], None], lines: int, length: int) -> None:
+    def _chunks(self, lines: int, length: int) -> list[slice]:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
         fitting = min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + _LINES_TOGETHER - 1)
         step = max(int(fitting) // _LINES_TOGETHER, 1) * _LINES_TOGETHER
-        self.backend.side_by_side(function, [slice(start, start + step) for start in range(0, lines, step)])
+        return [slice(start, start + step) for start in range(0, lines, step)]

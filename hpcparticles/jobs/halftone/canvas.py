@@ -170,7 +170,9 @@ class Canvas:
         patches = []
         for region in (partition.region(block, self.box) for block in driver.local_blocks):
             first, last = (np.floor(corner + 0.5).astype(int) for corner in (region.lo, region.hi))
-            values = backend.xp.empty((len(field), *(last + 2 - first).tolist()), np.float32)
-            patches.append(Patch(tuple((first + rim - 1).tolist()), values))
+            values = backend.xp.empty((*(last + 2 - first).tolist(), len(field)), np.float32)
+            patches.append(Patch(tuple((first + rim - 1).tolist()), values.transpose(2, 0, 1)))
         slabs.fetch(field, patches)
-        return [Attraction(np.array(start) - rim, values.shape[1:], values) for start, values in patches]
+        return [
+            Attraction(np.array(start) - rim, values.shape[1:], values.transpose(1, 2, 0)) for start, values in patches
+        ]

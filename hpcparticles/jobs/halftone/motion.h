@@ -5,44 +5,49 @@
 
 namespace halftone {
 
-// The image's pull, at the centers of the pixels from `start` on: the x components, the y components, and then the
-// local spacing of the dots.
+// The image's pull and the local spacing of the dots, at the centers of the pixels from `start` on.
 ARGUMENT struct Attraction {
     i64 start[2];
     i64 shape[2];
     const float* values;
 
+    struct Node {
+        float pull[2], spacing;
+    };
+
     // Of the last center before a coordinate. It rounds alike in every block.
     INLINE i64 index(double coordinate, int axis) const {
         return clamped(i64(coordinate + 0.5) - 1 - start[axis], 0LL, shape[axis] - 2);
     }
+    INLINE const Node* nodes_at(double x, double y) const {
+        return reinterpret_cast<const Node*>(values) + index(x, 0) * shape[1] + index(y, 1);
+    }
     INLINE void prefetch_at(const double* point) const {
-        const float* node = values + index(point[0], 0) * shape[1] + index(point[1], 1);
-        for (int component = 0; component < 3; ++component)
-            for (int row = 0; row < 2; ++row) prefetch(node + (component * shape[0] + row) * shape[1]);
+        const Node* node = nodes_at(point[0], point[1]);
+        prefetch(node);
+        prefetch(node + shape[1]);
     }
     // The greatest of four, since those past a wall are 0.
     INLINE double spacing_at(double x, double y) const {
-        const float* node = values + (2 * shape[0] + index(x, 0)) * shape[1] + index(y, 1);
-        return greater(greater(node[0], node[1]), greater(node[shape[1]], node[shape[1] + 1]));
+        const Node *node = nodes_at(x, y), *next = node + shape[1];
+        return greater(greater(node[0].spacing, node[1].spacing), greater(next[0].spacing, next[1].spacing));
     }
     INLINE Point at(double x, double y) const {
-        const i64 i = index(x, 0), j = index(y, 1);
-        const double across = x + 0.5 - double(start[0] + i + 1), down = y + 0.5 - double(start[1] + j + 1);
-        const auto blend = [&](const float* node) {
-            return (1 - across) * ((1 - down) * node[0] + down * node[1]) +
-                   across * ((1 - down) * node[shape[1]] + down * node[shape[1] + 1]);
+        const Node *node = nodes_at(x, y), *next = node + shape[1];
+        const double across = x + 0.5 - double(start[0] + index(x, 0) + 1);
+        const double down = y + 0.5 - double(start[1] + index(y, 1) + 1);
+        const auto blend = [&](int axis) {
+            return (1 - across) * ((1 - down) * node[0].pull[axis] + down * node[1].pull[axis]) +
+                   across * ((1 - down) * next[0].pull[axis] + down * next[1].pull[axis]);
         };
-        return {blend(values + i * shape[1] + j), blend(values + (shape[0] + i) * shape[1] + j), 0};
+        return {blend(0), blend(1), 0};
     }
     // From the divergence of the pull.
     INLINE double darkness_at(double x, double y) const {
-        const float* across = values + index(x, 0) * shape[1] + index(y, 1);
-        const float* down = across + shape[0] * shape[1];
-        const i64 next = shape[1];
-        return (across[0] + across[1] - across[next] - across[next + 1] + down[0] + down[next] - down[1] -
-                down[next + 1]) /
-               (4 * PI);
+        const Node *node = nodes_at(x, y), *next = node + shape[1];
+        const float across = node[0].pull[0] + node[1].pull[0] - next[0].pull[0] - next[1].pull[0];
+        const float down = node[0].pull[1] + next[0].pull[1] - node[1].pull[1] - next[1].pull[1];
+        return (across + down) / (4 * PI);
     }
 };
 

@@ -71,10 +71,21 @@ class Neighborhood {
         for (int lane = 0; lane < WIDTH; ++lane) target[lane] = Sums::offset(coordinates[lane], origin, factor);
     }
 
+    INLINE static int padded(int dots) { return (dots + TOGETHER - 1) / TOGETHER * TOGETHER; }
+
+    // Gives other dots their opposite forces, which lack the terms of `unmet` dots of the group.
+    INLINE void push_back(Stretch stretch, int unmet) {
+        const Sum missing = Sums::before(unmet);
+        for (i64 step = 0; step < stretch.length; ++step) {
+            forces_x[stretch.slot + step] -= Sums::unscaled(back_x[stretch.place + step] - missing, scale);
+            forces_y[stretch.slot + step] -= Sums::unscaled(back_y[stretch.place + step] - missing, scale);
+        }
+    }
+
     void push(i32 first, i32 last) {
         store(xs + count, broadcast(AWAY));
         store(ys + count, V{});
-        const Vector<Sum> nothing = broadcast(Sums::before((last - first + TOGETHER - 1) / TOGETHER * TOGETHER));
+        const Vector<Sum> nothing = broadcast(Sums::before(padded(last - first)));
         for (int place = 0; place < count; place += WIDTH) {
             store(back_x + place, nothing);
             store(back_y + place, nothing);
@@ -85,10 +96,8 @@ class Neighborhood {
             push_pairs(first, last, power);
         for (int number = 0; number < stretch_count; ++number) {
             const Stretch stretch = stretches[number];
-            for (i64 step = greater(last - stretch.slot, 0); step < stretch.length; ++step) {
-                forces_x[stretch.slot + step] -= Sums::unscaled(back_x[stretch.place + step], scale);
-                forces_y[stretch.slot + step] -= Sums::unscaled(back_y[stretch.place + step], scale);
-            }
+            const int in_group = greater(last - stretch.slot, 0);
+            push_back({stretch.slot + in_group, stretch.place + in_group, stretch.length - in_group}, 0);
         }
         count = 0;
         stretch_count = 0;
@@ -97,8 +106,15 @@ class Neighborhood {
     INLINE void push_pairs(i32 first, i32 last, int exponent) {
         const int total = count;
         const T over_cutoff2 = Sums::over_scaled_cutoff2(reach);
-        const Vector<Sum> nothing = broadcast(Sums::before((total + WIDTH - 1) / WIDTH));
-        for (i64 slot = first; slot < last; slot += TOGETHER) {
+        const bool starts_with_group = stretch_count > 0 && stretches[0].slot == first;
+        int start = 0;
+        for (i32 slot = first; slot < last; slot += TOGETHER) {
+            // A vector of the group's own dots has by now got its forces from those before it.
+            if (starts_with_group && slot - first == start + WIDTH) {
+                start += WIDTH;
+                push_back({slot, start, lesser(last - slot, WIDTH)}, padded(last - slot));
+            }
+            const Vector<Sum> nothing = broadcast(Sums::before((total - start + WIDTH - 1) / WIDTH));
             V x[TOGETHER], y[TOGETHER];
             Vector<Sum> sum_x[TOGETHER], sum_y[TOGETHER];
             for (int dot = 0; dot < TOGETHER; ++dot) {
@@ -107,7 +123,7 @@ class Neighborhood {
                 sum_x[dot] = nothing;
                 sum_y[dot] = nothing;
             }
-            for (int source = 0; source < total; source += WIDTH) {
+            for (int source = start; source < total; source += WIDTH) {
                 Vector<Sum> opposite_x = load(back_x + source), opposite_y = load(back_y + source);
                 for (int dot = 0; dot < TOGETHER; ++dot) {
                     const V dx = x[dot] - load(xs + source), dy = y[dot] - load(ys + source);
@@ -132,7 +148,7 @@ class Neighborhood {
 template <class Sums>
 INLINE void near_field(const Teams& work, const BinnedPoints& bins, const i32* runs, double cutoff, int power,
                        typename Sums::Sum* forces) {
-    constexpr i32 LARGEST_GROUP = 64;  // pairs within a group are met twice
+    constexpr i32 LARGEST_GROUP = 64;  // it must fit in the first push
     Neighborhood<Sums> neighborhood(bins, cutoff, power, forces);
     for (i64 run : work)
         for (i32 slot = runs[2 * run]; slot < runs[2 * run + 1] && !work.interrupted();) {

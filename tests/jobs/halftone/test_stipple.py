@@ -1,7 +1,11 @@
+import shutil
+
+import h5py
 import numpy as np
 import pytest
 import skimage.data
-from numpy.testing import assert_array_equal
+from commands import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
 from oracles import psnr
 from PIL import Image, ImageDraw, ImageOps
 from scipy.ndimage import gaussian_filter
@@ -9,6 +13,9 @@ from scipy.spatial import cKDTree
 
 import hpcparticles as hp
 from hpcparticles.jobs.halftone.paper import layers_of, render
+from hpcparticles.jobs.halftone.relaxation import Relaxation
+
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -143,6 +150,18 @@ def test_dither_and_rendering_keep_the_tone(camera):
 def test_bad_input(call, message):
     with pytest.raises(hp.InputError, match=message):
         call()
+
+
+def test_a_checkpoint_of_format_1_goes_on_from_its_dots(folder, monkeypatch):
+    """It holds the dots on a canvas of 22 × 16 pixels, after step 7."""
+    path = shutil.copy(FIXTURES / "halftone-checkpoint-1.h5", "state")
+    with h5py.File(path) as file:
+        saved = file["rows/points"][...][np.argsort(file["rows/ids"][...])] * [56 / 22, 40 / 16]
+    steps = []
+    monkeypatch.setattr(Relaxation, "_move", lambda self, step, *_: steps.append(step.number))
+    resumed = hp.stipple("photo.png", dots=60, iterations=12, checkpoint=hp.Checkpoint(path, resume=True))
+    assert steps == [8, 9, 10, 11, 12]
+    assert_allclose(resumed.points, saved, rtol=1e-14)
 
 
 @pytest.mark.parametrize("change", [{"summation": "fast"}, {"image": np.s_[..., ::-1]}])

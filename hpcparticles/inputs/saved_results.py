@@ -14,6 +14,7 @@ from hpcparticles.data.result import INPUT_PATHS, Result
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.job_table import JOBS
+from hpcparticles.parallel.communicator import Communicator
 
 
 def points_name(kind: str, names: Any) -> str:  # noqa: ANN401 - any container
@@ -45,7 +46,9 @@ def particles_of_result(result: Result) -> Particles:
     per_point = {name: values for name, values in arrays.items() if np.shape(values) == (len(positions),)}
     for name in ("masses", "ids", "types", "elements"):
         setattr(particles, name, per_point.pop(name, None))
-    particles.fields = per_point
+    if result.kind == "pack":
+        per_point |= result._derived_rows(Communicator())
+    particles.fields = getattr(result, "fields", {}) | per_point if result.kind == "tessellate" else per_point
     particles.parameters = {name: result.parameters.get(name) for name in ("frame", "timestep")} | inputs_of(result)
     forget_unit_of_lost_masses(particles)
     return particles

@@ -6,6 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcparticles.data.result import without_folders
 from hpcparticles.jobs.pack.result import Packing
 from hpcparticles.outputs.output import OutputFiles
@@ -17,6 +19,8 @@ def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
     record |= {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
     if packing.curves:
         record["curves"] = packing.curves
+    if packing.sweep:  # JSON has no NaN
+        record["sweep"] = {name: np.where(np.isnan(each), None, each) for name, each in packing.sweep.items()}
     rounds = zip(*(column.tolist() for column in packing.history.values()))
     record["history"] = [dict(zip(packing.history, figures)) for figures in rounds]
     text = json.dumps(record, indent=1, default=lambda array: array.tolist())

@@ -14,6 +14,7 @@ from hpcparticles.data.particles import Particles
 from hpcparticles.data.recording import recorded_domain, recorded_units
 from hpcparticles.inputs.readers.column_units import astropy_units, state_units
 from hpcparticles.inputs.readers.named_arrays import name_and_column, position_arrays, read_named, with_members
+from hpcparticles.inputs.readers.packed_disks import read_packed_disks
 from hpcparticles.inputs.readers.request import ReadRequest, first_of
 from hpcparticles.inputs.saved_results import forget_unit_of_lost_masses, points_name, put_in_domain
 
@@ -52,7 +53,11 @@ def read_hdf5(request: ReadRequest, file: h5py.File) -> Particles:
     kind = str(file.attrs["kind"])
     points = request.dataset or points_name(kind, datasets)
     is_whole_array = points != "poses"  # those are cut to their coordinates, once they have been read
-    particles = read_named(dataclasses.replace(request, dataset=points), datasets, "HDF5", is_sliceable=is_whole_array)
+    if (kind, points) == ("pack", "disks"):
+        particles = read_packed_disks(request, file)
+    else:
+        request = dataclasses.replace(request, dataset=points)
+        particles = read_named(request, datasets, "HDF5", is_sliceable=is_whole_array)
     particles.format, particles.notes = f"hpcparticles {kind}", []
     restore_geometry(particles, kind, file.attrs)
     if kind != Particles.kind:

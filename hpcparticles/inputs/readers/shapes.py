@@ -1,4 +1,4 @@
-"""Shapes made of disks, as text tables."""
+"""Shapes made of disks, and outlines, as text tables."""
 
 from __future__ import annotations
 
@@ -19,17 +19,23 @@ from hpcparticles.parallel.communicator import Communicator
 
 
 def read_shape(path: PathLike) -> np.ndarray:
-    """The disks of a shape for `pack`, from a text table.
+    """The disks or the outline of a shape for `pack`, from a text table.
 
     Parameters
     ----------
     path : str or Path
-        A table of x, y and radius. A header may name them in any order, or a diameter.
+        A table of x, y and radius. A header may name them in any order, or a diameter. A table of only x and y has
+        the corners of an outline, in order.
 
     Returns
     -------
-    ndarray of shape (n, 3)
-        Rows of x, y and radius.
+    ndarray of shape (n, 3) or (n, 2)
+        Rows of x, y and radius, or of x and y.
+
+    Raises
+    ------
+    InputError
+        If the columns cannot be told apart.
 
     Examples
     --------
@@ -53,15 +59,17 @@ def read_shape(path: PathLike) -> np.ndarray:
         units = [table.units[column] for column in columns]
         if all(units):
             state_units(disks, units, {}, are_chosen=True)
-        return disks.positions * [1, 1, radius_share]
+        return disks.positions * [1, 1, radius_share][: len(columns)]
 
 
 def _disk_columns(table: TableLayout) -> tuple[list[int], float]:
     labels = [*table.meant("id"), *table.meant("row")]
     columns = [column for column in range(table.width) if column not in labels]
     if all(is_generic(table.names[column]) for column in columns if table.names):
-        if len(columns) != 3:
-            raise InputError(f"a shape needs three columns, x, y and radius, and this has {len(columns)}")
+        if len(columns) not in (2, 3):
+            raise InputError(
+                f"a shape needs three columns, x, y and radius, or the two of an outline, and this has {len(columns)}"
+            )
         return columns, 1
     radius = table.meant("radius")
     size = radius or table.meant("diameter")
@@ -69,7 +77,8 @@ def _disk_columns(table: TableLayout) -> tuple[list[int], float]:
     rest = [column for column in columns if column not in size + x + y]
     if len(rest) + len(x + y) == 2:
         x, y = x or rest[:1], y or rest[-1:]
-    if [len(x), len(y), len(size)] != [1, 1, 1]:
+    is_outline = len(columns) == 2 and not size
+    if [len(x), len(y)] != [1, 1] or not (len(size) == 1 or is_outline):
         raise InputError(
             f"cannot tell x, y and a radius or diameter among the columns {', '.join(table.names[:20])}; name them so"
         )

@@ -1,8 +1,7 @@
-"""The rounds of the voxel method. Every choice rests on global counts, so no block or rank can sway it."""
+"""The rounds of the voxel method. Every choice rests on a run's global counts, so no block or rank can sway it."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,46 +12,34 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.jobs.pack.block import Interval, PackingBlock, Round
 from hpcparticles.jobs.pack.conflicts import Conflicts
 from hpcparticles.jobs.pack.geometry import Geometry
-from hpcparticles.jobs.pack.voxels import HEADERS
+from hpcparticles.jobs.pack.goal import Goal, closing_times, cohorts_of, count_cohorts, coverages_before
+from hpcparticles.jobs.pack.pace import Pace, Rules
+from hpcparticles.jobs.pack.voxels import HEADERS, Voxels
+from hpcparticles.parallel.communicator import even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.margins import Margins
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.parallel.restart import State
 from hpcparticles.parallel.route import Route
+from hpcparticles.parallel.sorting import sorted_rows
 
 RECORD = ("round", "level", "time", "candidates", "accepted", "shapes", "voxels", "coverage")
 PHASES = ("throw", "resolve", "split")
 
-# These decide which packing a seed gives, though not its statistics.
-_USUAL_PER_VOXEL, _USUAL_PER_ROTATING_VOXEL = 0.7, 2.0  # candidates; a pass that mostly throws none is wasted
-_MOST_PER_VOXEL = 64.0  # keeps exp(-mean) far from underflow
-_FREE_PER_PLACE = 0.4  # free candidates for each shape that the box could hold; more would crowd each other
-_PATIENT_THRESHOLD = 3e-5
-_PATIENT_SUCCESSES = 30  # that a round has at that threshold, so that it can be judged
 _MOST_LEVELS_AT_ONCE = 3
-
 # Up to so many disks in a round, one launch that places them in order was measured to save a quarter of a run. At ten
 # times as many it is only level with settling them side by side, which threads can share.
 _MOST_DISKS_IN_ORDER = 2000
 
 
-class Rules(NamedTuple):
-    batch: int | None
-    thresholds: list[float]  # by kind
-    limit: int  # of the voxels
-    persists: bool  # whether to go on patiently at that limit
+class Setup(NamedTuple):
+    """What all runs of one shape share. `partition` has the blocks' regions."""
 
-
-@dataclasses.dataclass
-class KindProgress:
-    level: int = 0
-    shapes: int = 0
-    patient: bool = False
-    leap: int = 1  # how many levels the next split descends
-    # Since the last time that a split was considered:
-    mean: float = 0
-    thrown: float = 0
-    accepted: int = 0
+    driver: Driver
+    geometry: Geometry
+    partition: Partition
+    rules: Rules
+    goal: Goal
 
 
 def _voxels_name(kind: int) -> str:
@@ -61,40 +48,48 @@ def _voxels_name(kind: int) -> str:
 
 
 class Adsorption:
-    """One run. `partition` has the blocks' regions."""
+    """Runs that advance together, one for each seed. Several need a lone block. A cohort is one kind in one run.
 
-    def __init__(
-        self, driver: Driver, geometry: Geometry, partition: Partition, seed: int, rules: Rules, state: State | None
-    ) -> None:
-        self.driver, self.backend = driver, driver.backend
-        self.geometry, self.mixture, self.box = geometry, geometry.mixture, geometry.box
-        self.partition, self.seed, self.rules = partition, seed, rules
+    The first round drops the candidates after `horizon`. If that cuts it short, it is the last.
+    """
+
+    def __init__(self, setup: Setup, seeds: range, horizon: float, state: State | None) -> None:
+        self.driver, self.geometry, self.partition, self.rules, self.goal = setup
+        driver, geometry = self.driver, self.geometry
+        self.backend, self.mixture, self.box = driver.backend, geometry.mixture, geometry.box
+        self.seeds, self.runs, self.kinds = seeds, len(seeds), geometry.kinds
         self.grids = geometry.voxel_grids
+        self._deepest = np.array([grid.deepest for grid in self.grids])
+        self._horizon, self.is_cut_short = horizon, False
+        self.endings: dict[int, str] = {}  # by run, why it cannot go on
 
         notes: dict[str, Any] = state.notes if state else {}
-        self.time: float = notes.get("time", 0.0)
-        self.free_share: float = notes.get("free", 1.0)  # of the last round's candidates
-        self.history: list[list[float]] = notes.get("history", [])
-        single = {name: notes.get(name, 0) for name in ("level", "shapes")}  # as some checkpoints have it
-        self.kinds = [KindProgress(**each) for each in notes.get("kinds", [single] * len(self.grids))]
-        self.bones = geometry.bones() if any(kind.patient for kind in self.kinds) else None
+        self.pace = Pace(geometry, self.rules, self.runs, notes)
+        self.history: list[list[float]] = notes.get("history", [])  # of the last run
+        self._round = len(self.history)
 
-        self.regions = [partition.region(block, self.box) for block in driver.local_blocks]
-        voxels = [self._restored(state, kind) if state else self._roots(kind) for kind in range(len(self.kinds))]
-        self.blocks = [PackingBlock(geometry, region, list(own)) for region, *own in zip(self.regions, *voxels)]
+        self.regions = [self.partition.region(block, self.box) for block in driver.local_blocks]
+        voxels = [self._restored(state, kind) if state else self._roots(kind) for kind in range(self.kinds)]
+        self.blocks = [
+            PackingBlock(geometry, region, Voxels.joined(self.backend, own * self.runs))
+            for region, *own in zip(self.regions, *voxels)
+        ]
         if state:
             self._restore_poses(state.rows["poses"])
-        self.voxel_counts = [self._count_voxels(kind) for kind in range(len(self.kinds))]
+        self.voxel_counts = self._total([block.voxels.counts for block in self.blocks])
+        self._is_live = self._live_cohorts()
 
-    def _count_voxels(self, kind: int) -> int:
-        return int(self.driver.comm.sum(sum(len(block.voxels[kind]) for block in self.blocks)))
+    def _total(self, counts: Sequence[np.ndarray]) -> np.ndarray:
+        """By run and kind, from those of the local blocks."""
+        own = counts[0] if len(counts) == 1 else sum(counts, np.zeros(self.runs * self.kinds, np.int64))
+        return self.driver.comm.sum(own).reshape(self.runs, self.kinds)
 
     def _roots(self, kind: int) -> list[Array]:
         return [self.grids[kind].roots_in(self.backend, region) for region in self.regions]
 
     def _restored(self, state: State, kind: int) -> list[Array]:
         voxels = self.backend.asarray(state.rows[_voxels_name(kind)])
-        centers = self.grids[kind].centers(self.backend, voxels, self.kinds[kind].level)
+        centers = self.grids[kind].centers(self.backend, voxels, int(self.pace.level[0, kind]))
         return Route.by_position(self.driver, self.partition, centers).send(voxels)
 
     def ghosts_of(self, rows: Sequence[Array], reach: float) -> tuple[Margins | None, list[list[Array]]]:
@@ -104,108 +99,119 @@ class Adsorption:
         margins = Margins(self.driver, self.partition, self.box, reach, rows)
         return margins, margins.share(rows, shifted=True)
 
-    def _restore_poses(self, rows: Array) -> None:
-        missing = HEADERS.POSE_COLUMNS - rows.shape[1]  # some checkpoints have no kinds
-        poses = self.backend.asarray(np.pad(rows, ((0, 0), (0, missing))))
+    def by_block(self, poses: Array, reach: float) -> tuple[list[Array], list[list[Array]]]:
+        """Each block's poses, and its ghosts."""
         centers = self.backend.asarray(poses[:, : self.mixture.dims])
         parts = Route.by_position(self.driver, self.partition, centers).send(poses)
-        _, ghosts = self.ghosts_of(parts, self.geometry.reach)
-        for block, own, others in zip(self.blocks, parts, ghosts):
-            block.place(self.backend.join([own, *others]), len(own), None, None, Interval(start=0, duration=1))
+        return parts, self.ghosts_of(parts, reach)[1]
+
+    def _restore_poses(self, rows: Array) -> None:
+        missing = HEADERS.POSE_COLUMNS - rows.shape[1]  # some checkpoints have no kinds or runs
+        poses = self.backend.asarray(np.pad(rows, ((0, 0), (0, missing))))
+        as_they_are = Interval(self.backend.xp.zeros(1), self.backend.xp.full(1, 1.0))
+        for block, own, others in zip(self.blocks, *self.by_block(poses, self.geometry.reach)):
+            block.place(self.backend.join([own, *others]), len(own), None, None, as_they_are)
 
     @property
-    def coverage(self) -> float:
-        covered = math.fsum(shape.area * kind.shapes for shape, kind in zip(self.mixture.shapes, self.kinds))
-        return covered / self.geometry.volume
+    def coverages(self) -> np.ndarray:
+        return (self.pace.shapes * self.mixture.areas).sum(axis=1) / self.geometry.volume
+
+    def _live_cohorts(self) -> np.ndarray:
+        is_live = self.voxel_counts > 0
+        if not self.goal.is_saturation:
+            is_live &= ((self.coverages < self.goal.coverage) & (self.pace.time < self.goal.time))[:, None]
+        if self.goal.quotas:
+            is_live &= self.pace.shapes < self.goal.quotas
+        if self.endings:
+            is_live[list(self.endings)] = False
+        return is_live
 
     @property
-    def saturated(self) -> bool:
-        return not any(self.voxel_counts)
+    def is_done(self) -> bool:
+        return not self._is_live.any()
 
     @property
     def progress(self) -> float:
-        return min(
-            kind.level / grid.deepest if count else 1
-            for kind, grid, count in zip(self.kinds, self.grids, self.voxel_counts)
-        )
+        return float(np.where(self._is_live, self.pace.level / self._deepest, 1).min())
 
-    def poses(self) -> Array:
+    def _poses(self) -> Array:
         nothing = self.backend.xp.empty((0, HEADERS.POSE_COLUMNS))
         return self.backend.xp.concatenate([nothing, *(part for block in self.blocks for part in block.poses)])
 
+    def arrivals(self) -> tuple[Array, np.ndarray]:
+        """This rank's share of the poses up to the goal, in order of run and arrival, and the count of each cohort."""
+        comm, backend, goal = self.driver.comm, self.backend, self.goal
+        poses, counts = self._poses(), self.pace.shapes
+        keys = poses[:, HEADERS.POSE_TIME].copy(), poses[:, HEADERS.POSE_X].copy()
+        poses = sorted_rows(self.driver, *keys, poses, even_bounds(int(counts.sum()), comm.size))
+        if self.runs > 1:
+            order = backend.order_by(poses[:, HEADERS.POSE_RUN].astype(np.int64), self.runs)
+            poses = backend.xp.take(poses, order, axis=0)
+        if goal.is_saturation:
+            return poses, counts
+        is_early = coverages_before(comm, self.geometry, poses, self.runs) < goal.coverage
+        poses = poses[is_early & (poses[:, HEADERS.POSE_TIME] <= goal.time)]
+        return poses, comm.sum(count_cohorts(backend, poses, self.runs, self.kinds))
+
     def state(self) -> State:
+        """Of a lone run."""
         nothing = [self.backend.xp.empty((0, HEADERS.VOXEL_WORDS), np.uint64)]
-        rows = {"poses": to_host(self.poses())}
-        for kind in range(len(self.kinds)):
-            voxels = self.backend.join([block.voxels[kind] for block in self.blocks] or nothing)
+        rows = {"poses": to_host(self._poses())}
+        for kind in range(self.kinds):
+            voxels = self.backend.join([block.voxels.of(kind) for block in self.blocks] or nothing)
             rows[_voxels_name(kind)] = to_host(voxels)
-        kinds = [dataclasses.asdict(kind) for kind in self.kinds]
-        return State(rows, {"time": self.time, "free": self.free_share, "history": self.history, "kinds": kinds})
+        return State(rows, self.pace.notes() | {"history": self.history})
 
-    def _time_for(self, kind: int, mean: float) -> float:
-        return self.grids[kind].time_for(mean, self.kinds[kind].level, self.mixture.area) / self.mixture.fractions[kind]
-
-    def _mean_candidates(self, busiest: int, voxels: float) -> float:
-        """For a voxel of the kind that gets the most, if all live voxels count as so many of those."""
-        if self.rules.batch is not None:
-            return min(self.rules.batch / voxels, _MOST_PER_VOXEL)
-        shape = self.mixture.shapes[busiest]
-        places = self.geometry.volume / (math.pi * shape.radius**2 if shape.dims == 2 else shape.area)
-        usual = _USUAL_PER_ROTATING_VOXEL if shape.symmetry else _USUAL_PER_VOXEL
-        if self.kinds[busiest].patient:
-            usual = min(max(_PATIENT_SUCCESSES / (_PATIENT_THRESHOLD * voxels), usual), _MOST_PER_VOXEL)
-        return min(_FREE_PER_PLACE * places / (self.free_share * voxels), usual)
-
-    def _plan_round(self) -> tuple[dict[int, float], float]:
-        """The mean number of candidates in a voxel of each live kind, and the time that they take."""
-        units = {kind: self._time_for(kind, 1) for kind, count in enumerate(self.voxel_counts) if count}
-        busiest = min(units, key=units.__getitem__)
-        shares = {kind: units[busiest] / unit for kind, unit in units.items()}
-        mean = self._mean_candidates(busiest, sum(share * self.voxel_counts[kind] for kind, share in shares.items()))
-        return {kind: mean * share for kind, share in shares.items()}, self._time_for(busiest, mean)
-
-    def advance(self) -> str:
-        """One round. Returns why the packing cannot go on, if it cannot."""
-        driver, monitor = self.driver, self.driver.monitor
+    def advance(self) -> None:
+        """One round of every run that is not done."""
+        driver, monitor, pace, on_device = self.driver, self.driver.monitor, self.pace, self.backend.asarray
         before = [monitor.seconds.get(phase, 0) for phase in PHASES]
-        number = len(self.history)
-        means, duration = self._plan_round()
+        means, durations = pace.plan(self.voxel_counts, self._is_live)
+        latest = math.inf if self._round else self._horizon / float(durations[0])
+        self.is_cut_short = latest < 1
         # Each phase ends with a count that waits for the device.
         with monitor.phase("throw"):
-            rounds = {
-                kind: (self.grids[kind].size(self.kinds[kind].level), Round(self.seed, number, mean, math.exp(-mean)))
-                for kind, mean in means.items()
-            }
-            candidates = driver.map(lambda block: block.throw(rounds), self.blocks)
+            tables = on_device(pace.level), on_device(means), on_device(np.exp(-means))
+            round_ = Round(self.seeds[0], self._round, *tables, latest)
+            candidates = driver.map(lambda block: block.throw(round_, means.ravel()), self.blocks)
         with monitor.phase("resolve"):
-            free = driver.comm.sum(sum(map(len, candidates)))
-            accepted = self._resolve(candidates, free, Interval(self.time, duration))
-        thrown = sum(mean * self.voxel_counts[kind] for kind, mean in means.items())
-        self.time += duration
-        self.free_share = max(free, 1) / max(thrown, 1)
+            free = self._count_by_run(candidates)
+            accepted = self._resolve(candidates, int(free.sum()), Interval(on_device(pace.time), on_device(durations)))
+        pace.time = pace.time + durations * min(latest, 1)
+        thrown, is_due = pace.review(self.voxel_counts, means, free, accepted)
         with monitor.phase("split"):
-            usual_mean = max(means.values())
-            endings = [self._review(kind, mean, accepted[kind], usual_mean) for kind, mean in means.items()]
+            if is_due.any() and not self.is_cut_short:
+                self._refine(is_due)
 
-        seconds = driver.comm.max(np.array([monitor.seconds[phase] - start for phase, start in zip(PHASES, before)]))
-        level = max(kind.level for kind in self.kinds)
-        shapes = sum(kind.shapes for kind in self.kinds)
-        record = number, level, self.time, round(thrown), sum(accepted), shapes, sum(self.voxel_counts), self.coverage
-        self.history.append([*record, *seconds.tolist()])
-        return max(endings)
+        if durations[-1]:
+            seconds = np.array([monitor.seconds[phase] - start for phase, start in zip(PHASES, before)])
+            shapes = pace.shapes[-1].tolist()
+            coverage = math.fsum(shapes * self.mixture.areas) / self.geometry.volume
+            record = [
+                self._round,
+                max(pace.level[-1].tolist()),
+                float(pace.time[-1]),
+                round(float(thrown[-1]) * min(latest, 1)),
+            ]
+            record += [sum(accepted[-1].tolist()), sum(shapes), sum(self.voxel_counts[-1].tolist()), coverage]
+            self.history.append(record + driver.comm.max(seconds).tolist())
+        self._round += 1
+        self._is_live = self._live_cohorts()
 
-    def _resolve(self, candidates: Sequence[Array], count: int, interval: Interval) -> list[int]:
-        """Places those of all ranks' `count` candidates that no earlier one blocks. Returns their number by kind."""
+    def _count_by_run(self, candidates: Sequence[Array]) -> np.ndarray:
+        if self.runs == 1:
+            return np.array([self.driver.comm.sum(sum(map(len, candidates)))])
+        return to_host(self.backend.bincount(candidates[0][:, HEADERS.POSE_RUN].astype(np.int64), self.runs))
+
+    def _resolve(self, candidates: Sequence[Array], count: int, interval: Interval) -> np.ndarray:
+        """Places those of all ranks' `count` candidates that no earlier one blocks. Returns their number by cohort."""
         if not count:
-            return [0] * len(self.kinds)
-        is_simple = self.partition.count == 1 and len(self.geometry.size_classes) == 1
-        most_disks = count * max(shape.count for shape in self.geometry.kernel_shapes)
-        placed: Sequence[np.ndarray]
-        if is_simple and most_disks <= _MOST_DISKS_IN_ORDER / self.backend.tuning.team_size:
-            placed = [block.place_in_order(own, interval) for block, own in zip(self.blocks, candidates)]
-        else:
-            placed = self.driver.map(lambda conflicts: conflicts.place(interval), self._settled(candidates))
-        return self.driver.comm.sum(sum(placed, np.zeros(len(self.kinds), int))).tolist()
+            return np.zeros((self.runs, self.kinds), np.int64)
+        is_simple = self.partition.count == 1 and len(self.geometry.size_classes) == 1 and not self.goal.quotas
+        if is_simple and count * self.geometry.most_disks <= _MOST_DISKS_IN_ORDER / self.backend.tuning.team_size:
+            return self._total([block.place_in_order(own, interval) for block, own in zip(self.blocks, candidates)])
+        conflicts = self._settled_within_quotas(candidates) if self.goal.quotas else self._settled(candidates)
+        return self._total(self.driver.map(lambda each: each.place(interval), conflicts))
 
     def _settled(self, candidates: Sequence[Array]) -> Sequence[Conflicts]:
         """Blocks exchange the fates of their candidates until none is open."""
@@ -221,57 +227,87 @@ class Adsorption:
                     each.learn_ghosts_fates(parts)
         return conflicts
 
-    def _review(self, number: int, mean: float, accepted: int, usual_mean: float) -> str:
-        """Splits a kind's voxels if few of their candidates succeed. A rare kind is judged over several rounds."""
-        kind = self.kinds[number]
-        kind.shapes += accepted
-        kind.mean += mean
-        kind.thrown += mean * self.voxel_counts[number]
-        kind.accepted += accepted
-        if kind.mean < usual_mean:
-            return ""
-        threshold = self.rules.thresholds[number]
-        if kind.patient:
-            threshold = min(threshold, _PATIENT_THRESHOLD / kind.leap**2)
-        is_due = kind.accepted < threshold * kind.thrown
-        kind.mean = kind.thrown = kind.accepted = 0
-        if not is_due:
-            return ""
-        if kind.level + kind.leap > self.grids[number].deepest:
-            return "the voxels reached the limit of precision"
-        if self._split(number) or self._grow_patient(number):
-            return ""
-        return f"there were over {self.rules.limit} voxels; raise max_voxels to go on"
+    def _settled_within_quotas(self, candidates: Sequence[Array]) -> Sequence[Conflicts]:
+        """When a kind has met its quota, its later candidates never came, and the round is settled without them."""
+        backend, wanted = self.backend, self.goal.quotas - self.pace.shapes
+        while True:
+            conflicts = self._settled(candidates)
+            nothing = [backend.xp.empty((0, HEADERS.POSE_COLUMNS))]
+            accepted = backend.join([each.accepted() for each in conflicts] or nothing)
+            closing = closing_times(self.driver.comm, backend, accepted, wanted)
+            if np.isinf(closing).all():
+                return conflicts
+            by_cohort = backend.asarray(closing.ravel())
+            candidates = [
+                own[own[:, HEADERS.POSE_TIME] <= by_cohort[cohorts_of(own, self.kinds)]] for own in candidates
+            ]
 
-    def _split(self, number: int) -> bool:
-        """Returns False, and changes nothing, if the children are too many."""
-        kind, grid = self.kinds[number], self.grids[number]
-        sizes = [grid.size(kind.level + step + 1) for step in range(kind.leap)]
-        limit = self.rules.limit - sum(self.voxel_counts) + self.voxel_counts[number]
-        children = self.driver.map(lambda block: block.split(number, sizes, limit, self.bones), self.blocks)
-        count = int(self.driver.comm.sum(sum(count for _, count in children)))
-        if count > limit:
+    def _refine(self, is_due: np.ndarray) -> None:
+        """Splits these cohorts: all at once, or else in turn, since the voxels of one kind limit those of the next."""
+        pace = self.pace
+        is_too_deep = is_due & (pace.level + pace.leap > self._deepest)
+        if is_too_deep.any():
+            runs = np.flatnonzero(is_too_deep.any(axis=1)).tolist()
+            self.endings |= dict.fromkeys(runs, "the voxels reached the limit of precision")
+            is_due = is_due & ~is_too_deep
+        if not (pace.has_patient_kinds and (pace.leap[is_due] > 1).any()) and self._split(is_due):
+            return
+        for run, kind in np.argwhere(is_due).tolist():
+            if not (self._split_one(run, kind) or self._grow_patient(run, kind)):
+                self.endings[run] = f"there were over {self.rules.limit} voxels; raise max_voxels to go on"
+
+    def _steps(self, is_due: np.ndarray) -> Array:
+        steps = np.where(is_due, HEADERS.SPLITS, HEADERS.STAYS).astype(np.uint8)
+        if self.pace.has_patient_kinds:
+            steps[is_due & self.pace.patient.any(axis=1, keepdims=True)] = HEADERS.SPLITS_BY_BONES
+        return self.backend.asarray(steps)
+
+    def _split(self, is_due: np.ndarray) -> bool:
+        """By one level. Returns False, and changes nothing, if a run would at some point have too many voxels."""
+        levels, steps = self.backend.asarray(self.pace.level), self._steps(is_due)
+        bones = self.geometry.bones if self.pace.has_patient_kinds else None
+        children = self.driver.map(lambda block: block.split(block.voxels, levels, steps, bones), self.blocks)
+        counts = self._total([each.counts for each in children])
+        in_turn = self.voxel_counts.sum(axis=1, keepdims=True) + (counts - self.voxel_counts).cumsum(axis=1)
+        if (in_turn[is_due] > self.rules.limit).any():
             return False
-        for block, (parts, _) in zip(self.blocks, children):
-            block.voxels[number] = self.backend.join(parts)
-        self.voxel_counts[number] = count
-        kind.level += kind.leap
-        kind.leap = 1
+        self.driver.map(lambda block, own: block.take(block.written(own)), self.blocks, children)
+        self.voxel_counts = counts
+        self.pace.level += is_due
         return True
 
-    def _grow_patient(self, number: int) -> bool:
-        """After a split that gave too many voxels. Returns False if nothing more can be done about that."""
-        kind = self.kinds[number]
-        if not self.rules.persists or kind.leap == _MOST_LEVELS_AT_ONCE:
+    def _split_one(self, run: int, kind: int) -> bool:
+        """As `_split`, for one cohort and all the levels of its leap."""
+        pace, cohort = self.pace, run * self.kinds + kind
+        is_due = np.zeros((self.runs, self.kinds), bool)
+        is_due[run, kind] = True
+        if pace.leap[run, kind] == 1:
+            return self._split(is_due)
+        levels = [self.backend.asarray(pace.level + step) for step in range(pace.leap[run, kind])]
+        steps = self._steps(is_due)
+        limit = int(self.rules.limit - self.voxel_counts[run].sum() + self.voxel_counts[run, kind])
+        found = self.driver.map(lambda block: block.descendants(cohort, levels, steps, limit), self.blocks)
+        if self.driver.comm.sum(sum(count for _, count in found)) > limit:
             return False
-        if kind.patient:
-            kind.leap += 1  # the children of a chunk are split again at once, and never all held
+        for block, (parts, _) in zip(self.blocks, found):
+            block.take(block.voxels.with_cohort(cohort, parts))
+        self.voxel_counts = self._total([block.voxels.counts for block in self.blocks])
+        pace.level[run, kind] += pace.leap[run, kind]
+        pace.leap[run, kind] = 1
+        return True
+
+    def _grow_patient(self, run: int, kind: int) -> bool:
+        """After a split that gave too many voxels. Returns False if nothing more can be done about that."""
+        pace = self.pace
+        if not self.rules.persists or pace.leap[run, kind] == _MOST_LEVELS_AT_ONCE:
+            return False
+        if pace.patient[run, kind]:
+            pace.leap[run, kind] += 1  # the children of a chunk are split again at once, and never all held
             return True
         # A thin shape's voxels die only when they are tiny, so it starts over, and lets the box fill first.
-        kind.patient = True
-        kind.level = 0
-        self.bones = self.geometry.bones()
-        for block, roots in zip(self.blocks, self._roots(number)):
-            block.restart(number, roots)
-        self.voxel_counts[number] = self._count_voxels(number)
+        pace.patient[run, kind] = pace.has_patient_kinds = True
+        pace.level[run, kind] = 0
+        for block, roots in zip(self.blocks, self._roots(kind)):
+            block.restart(run * self.kinds + kind, roots)
+        self.voxel_counts = self._total([block.voxels.counts for block in self.blocks])
         return True

@@ -1,4 +1,4 @@
-"""One block's part of a packing: its voxels, its shapes, and the disks that can block them."""
+"""One block's part of some runs: its voxels, its shapes, and the disks that can block them."""
 
 from __future__ import annotations
 
@@ -8,31 +8,43 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.jobs.pack.geometry import Geometry, SizeClass
-from hpcparticles.jobs.pack.voxels import HEADERS, VoxelSize
+from hpcparticles.jobs.pack.geometry import Geometry
+from hpcparticles.jobs.pack.voxels import HEADERS, Voxels
 from hpcparticles.spatial.bins import BinGrid
-from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.box import LARGEST_COORDINATE, Box
 
 _CHUNK_VOXELS = 1 << 16
-_LEAST_CHUNKS = 16  # in the limit of voxels. A voxel has 8 children, so a split passes the limit by half at most.
 # By dimension, first guesses that grow if need be: the share of the box that shapes cover, and a list's steps.
 _USUAL_COVERAGE, _USUAL_LIST_STEPS = {2: 0.6, 3: 0.4}, {2: 2, 3: 3}
 _LEAST_FILLING = 0.1  # of the square or cube on a shape's radius, since thin shapes pack loosely
 _SPARE_SHARE, _SPARE_CANDIDATES = 1.1, 64  # beyond the mean of a throw
+_FAR_AWAY = 1e10 * LARGEST_COORDINATE  # from any box, and yet its square is finite
 
 
 class Round(NamedTuple):
     seed: int
     number: int
-    mean: float
-    chance_of_none: float
+    levels: Array
+    means: Array
+    chances_of_none: Array
+    latest: float
 
 
 class Interval(NamedTuple):
-    """The time that a round spans."""
+    """The time that a round spans, in each run."""
 
-    start: float
-    duration: float
+    starts: Array
+    durations: Array
+
+
+class Children(NamedTuple):
+    """What a split makes of some voxels, before it takes any memory."""
+
+    parents: Voxels
+    steps: Array
+    alive: Array
+    places: Array
+    counts: np.ndarray  # by cohort
 
 
 class _Placed(NamedTuple):
@@ -42,6 +54,8 @@ class _Placed(NamedTuple):
     lists: Array
     disks: Array
     sources: Array
+    sources_per_run: int
+    size_class: int
 
 
 class _Placing(NamedTuple):
@@ -52,41 +66,52 @@ class _Placing(NamedTuple):
     stored: int
     capacity: int
     poses: Array
-    start: float
-    duration: float
+    starts: Array
+    durations: Array
 
 
 class PackingBlock:
-    """`voxels` are by kind, and the lists of the placed disks by size class."""
+    """The lists of the placed disks are by size class."""
 
-    def __init__(self, geometry: Geometry, region: Box, voxels: list[Array]) -> None:
-        self.geometry, self.backend, self.voxels = geometry, geometry.backend, voxels
+    def __init__(self, geometry: Geometry, region: Box, voxels: Voxels) -> None:
+        self.geometry, self.backend, self.region = geometry, geometry.backend, region
+        self.runs = voxels.cohorts // geometry.kinds
+        self.take(voxels)
         xp, dims = self.backend.xp, geometry.dims
         self.extent = Box(region.lo - geometry.reach, region.hi + geometry.reach)  # of every disk that matters
         self.poses = [xp.empty((0, HEADERS.POSE_COLUMNS))]
         disks_per_area = max(
             len(shape.disks) / max(shape.area, _LEAST_FILLING * shape.radius**dims) for shape in geometry.mixture.shapes
         )
-        capacity = math.ceil(_USUAL_COVERAGE[dims] * disks_per_area * math.prod(self.extent.size.tolist()))
+        if_dilute = geometry.dilution.attempts * geometry.most_disks / geometry.volume
+        disks_per_area = min(_USUAL_COVERAGE[dims] * disks_per_area, if_dilute)
+        capacity = 1 + math.ceil(disks_per_area * self.runs * math.prod(self.extent.size.tolist()))
         self.disks = xp.empty((capacity, dims + 1))
         self.sources = xp.empty(capacity, np.int32)
-        self.stored = 0
-        self._placed = [self._empty_lists(each, _USUAL_LIST_STEPS[dims]) for each in geometry.size_classes]
-        self._class_of = {kind: number for number, each in enumerate(geometry.size_classes) for kind in each.kinds}
+        self.disks[0] = self.backend.asarray([_FAR_AWAY] * dims + [0])  # the empty entries of the lists name it
+        self.stored = 1
+        self._placed = [self._empty_lists(each, _USUAL_LIST_STEPS[dims]) for each in range(len(geometry.size_classes))]
 
-    def _empty_lists(self, size_class: SizeClass, steps: int) -> _Placed:
+    def take(self, voxels: Voxels) -> None:
+        self.voxels = voxels
+        has_voxels = voxels.counts.reshape(self.runs, -1).any(axis=0)
+        self._live_classes = sorted(set(self.geometry.class_of[has_voxels].tolist()))
+
+    def _empty_lists(self, number: int, steps: int) -> _Placed:
+        size_class = self.geometry.size_classes[number]
         grid = BinGrid.over(self.extent, size_class.bin_side)
         width = 1 + steps * HEADERS.LIST_STEP
-        lists = self.backend.xp.zeros(grid.size * width, np.int32)
-        return _Placed(grid, size_class.largest_disk, width, lists, self.disks, self.sources)
+        lists = self.backend.xp.zeros(self.runs * grid.size * width, np.int32)
+        stored = self.disks, self.sources, len(self.geometry.kernel_mixture.disks)
+        return _Placed(grid, size_class.largest_disk, width, lists, *stored, number)
 
     def _relist(self, number: int, longer: bool) -> None:
         """Makes a size class's lists anew."""
         steps = self._placed[number].width // HEADERS.LIST_STEP
         if longer:
             steps += steps // 2
-        self._placed[number] = self._empty_lists(self.geometry.size_classes[number], steps)
-        self._list(number, 0)
+        self._placed[number] = self._empty_lists(number, steps)
+        self._list(number, 1)
 
     def _list(self, number: int, first: int) -> None:
         """Enters the disks from `first` on in a size class's lists."""
@@ -102,54 +127,57 @@ class PackingBlock:
         self.sources = xp.concatenate([self.sources[: self.stored], xp.empty(spare, np.int32)])
         self._placed = [each._replace(disks=self.disks, sources=self.sources) for each in self._placed]
 
-    def _of_kind(self, kind: int) -> tuple[object, ...]:
+    def _of_class(self, number: int) -> tuple[object, ...]:
         """The first arguments of the kernels that go through voxels."""
-        return self.geometry.kernel_shapes[kind], self.geometry.container, self._placed[self._class_of[kind]]
+        return self.geometry.kernel_mixture, self.geometry.container, self.geometry.roots, self._placed[number]
 
-    def throw(self, rounds: dict[int, tuple[VoxelSize, Round]]) -> Array:
+    def throw(self, round_: Round, means: np.ndarray) -> Array:
         """The round's candidates that no placed shape blocks."""
-        kernel = "pack.throw_shapes" if self.geometry.dims == 2 else "pack.throw_spheres"
-        parts = []
-        for kind, (size, round_) in rounds.items():
-            voxels = self.voxels[kind]
-            guess = min(int(_SPARE_SHARE * round_.mean * len(voxels)), len(self.disks)) + _SPARE_CANDIDATES
-            arguments = *self._of_kind(kind), voxels, size, round_
-            parts.append(
-                self.backend.collect(
-                    kernel, len(voxels), *arguments, guess=guess, columns=HEADERS.POSE_COLUMNS, dtype=float
-                )
+        expected = float((means * self.voxels.counts).sum()) * min(round_.latest, 1)
+        guess = min(int(_SPARE_SHARE * expected), len(self.disks)) + _SPARE_CANDIDATES
+        parts = [
+            self.backend.collect(
+                "pack.throw_candidates",
+                self.voxels.items,
+                *self._of_class(number),
+                self.voxels,
+                round_,
+                guess=guess,
+                columns=HEADERS.POSE_COLUMNS,
+                dtype=float,
             )
-        return self.backend.join(parts)
+            for number in self._live_classes
+        ]
+        return self.backend.join(parts or self.poses[:1])
 
     def _placing(self, most_kept: int, interval: Interval) -> _Placing:
         xp = self.backend.xp
-        totals = xp.zeros(HEADERS.TOTALS + len(self.voxels), np.int64)
+        totals = xp.zeros(HEADERS.TOTALS + self.voxels.cohorts, np.int64)
         kept = xp.empty((most_kept, HEADERS.POSE_COLUMNS))
         disks = self.disks, self.sources, self.stored, len(self.disks)
         return _Placing(self.geometry.reach, totals, *disks, kept, *interval)
 
-    def _keep(self, placing: _Placing, totals: list[int]) -> np.ndarray:
-        self.stored += totals[HEADERS.TOTAL_DISKS]
-        self.poses.append(placing.poses[: totals[HEADERS.TOTAL_POSES]].copy())
-        return np.array(totals[HEADERS.TOTALS :])
+    def _keep(self, placing: _Placing, totals: np.ndarray) -> np.ndarray:
+        self.stored += int(totals[HEADERS.TOTAL_DISKS])
+        self.poses.append(placing.poses[: int(totals[HEADERS.TOTAL_POSES])].copy())
+        return totals[HEADERS.TOTALS :]
 
     def place(
         self, poses: Array, owned: int, order: Array | None, fates: Array | None, interval: Interval
     ) -> np.ndarray:
-        """Makes the accepted poses block later ones, and keeps its own. Returns the number of those, by kind."""
+        """Makes the accepted poses block later ones, and keeps its own. Returns the number of those, by cohort."""
         backend, geometry, first = self.backend, self.geometry, self.stored
         while True:
             placing = self._placing(owned, interval)
             arguments = geometry.kernel_mixture, geometry.images, poses, order, owned, fates, placing
             backend.launch("pack.accept_poses", len(poses), *arguments, workers=backend.tuning.contended_workers)
-            totals = to_host(placing.totals).tolist()
+            totals = to_host(placing.totals)
             if first + totals[HEADERS.TOTAL_DISKS] <= len(self.disks):
                 break
-            self._make_room(totals[HEADERS.TOTAL_DISKS])
+            self._make_room(int(totals[HEADERS.TOTAL_DISKS]))
         counts = self._keep(placing, totals)
-        for number, size_class in enumerate(geometry.size_classes):
-            if any(len(self.voxels[kind]) for kind in size_class.kinds):
-                self._list(number, first)
+        for number in self._live_classes:
+            self._list(number, first)
         return counts
 
     def place_in_order(self, candidates: Array, interval: Interval) -> np.ndarray:
@@ -160,44 +188,51 @@ class PackingBlock:
             placing = self._placing(len(candidates), interval)
             arguments = geometry.kernel_mixture, geometry.images, candidates, arrivals, len(candidates)
             backend.launch("pack.place_in_order", 1, *arguments, self._placed[0], placing)
-            totals = to_host(placing.totals).tolist()
+            totals = to_host(placing.totals)
             disks_fit = self.stored + totals[HEADERS.TOTAL_DISKS] <= len(self.disks)
             lists_fit = not totals[HEADERS.TOTAL_OVERFLOWS]
             if disks_fit and lists_fit:
                 return self._keep(placing, totals)
             if not disks_fit:
-                self._make_room(totals[HEADERS.TOTAL_DISKS])
+                self._make_room(int(totals[HEADERS.TOTAL_DISKS]))
             self._relist(0, longer=not lists_fit)
 
-    def restart(self, kind: int, voxels: Array) -> None:
+    def restart(self, cohort: int, words: Array) -> None:
         """Takes voxels that may reach where there were none, and so no lists were kept."""
-        self.voxels[kind] = voxels
-        self._relist(self._class_of[kind], longer=False)
+        self.take(self.voxels.with_cohort(cohort, [words]))
+        self._relist(int(self.geometry.class_of[cohort % self.geometry.kinds]), longer=False)
 
-    def _children(self, kind: int, voxels: Array, half: VoxelSize, bones: Array | None) -> Array:
-        arguments: tuple[object, ...] = *self._of_kind(kind), voxels, half
-        if self.geometry.dims == 2:
-            kernel, arguments = "pack.split_shapes", (*arguments, bones)
-        else:
-            kernel = "pack.split_spheres"
-        guess = self.backend.tuning.spare_factor * len(voxels)
-        return self.backend.collect(
-            kernel, len(voxels), *arguments, guess=guess, columns=HEADERS.VOXEL_WORDS, dtype=np.uint64
-        )
+    def split(self, voxels: Voxels, levels: Array, steps: Array, bones: Array | None) -> Children:
+        """`levels` and `steps` are by cohort."""
+        xp = self.backend.xp
+        alive = xp.empty(len(voxels.words), np.uint8)
+        counts = xp.zeros(voxels.items, np.int64)
+        for number in self._live_classes:
+            arguments = *self._of_class(number), voxels, levels, steps, bones, alive, counts
+            self.backend.launch("pack.judge_children", voxels.items, *arguments)
+        places = self.backend.offsets(counts)
+        starts = to_host(places[voxels.first_items])
+        return Children(voxels, steps, alive, places, starts[1:] - starts[:-1])
 
-    def split(self, kind: int, sizes: list[VoxelSize], limit: float, bones: Array | None) -> tuple[list[Array], int]:
-        """The live descendants, through levels of these sizes, and their number. It gives up past `limit`."""
-        voxels = self.voxels[kind]
-        step = _CHUNK_VOXELS
-        if len(sizes) == 1:
-            step = max(int(min(limit / _LEAST_CHUNKS, len(voxels))), step)
-        parts, count = [], 0
-        for start in range(0, max(len(voxels), 1), step):
-            some = voxels[start : start + step]
-            for half in sizes:
-                some = self._children(kind, some, half, bones)
-            parts.append(some)
-            count += len(some)
+    def written(self, children: Children) -> Voxels:
+        parents, steps, alive, places, counts = children
+        words = self.backend.xp.empty((int(counts.sum()), HEADERS.VOXEL_WORDS), np.uint64)
+        arguments = self.geometry.kinds, parents, steps, alive, places, words
+        self.backend.launch("pack.write_children", parents.items, *arguments)
+        return Voxels(self.backend, words, counts)
+
+    def descendants(self, cohort: int, levels: list[Array], steps: Array, limit: int) -> tuple[list[Array], int]:
+        """A cohort's live voxels after a split at each of these levels, and their number. It gives up past `limit`."""
+        words, parts, count = self.voxels.of(cohort), [], 0
+        for start in range(0, len(words), _CHUNK_VOXELS):
+            chunk = words[start : start + _CHUNK_VOXELS]
+            counts = np.zeros_like(self.voxels.counts)
+            counts[cohort] = len(chunk)
+            some = Voxels(self.backend, chunk, counts)
+            for level in levels:
+                some = self.written(self.split(some, level, steps, self.geometry.bones))
+            parts.append(some.words)
+            count += len(some.words)
             if count > limit:
                 return [], count
         return parts, count

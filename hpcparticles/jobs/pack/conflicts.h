@@ -1,12 +1,14 @@
 // Conflicts among one round's candidates, settled as if they had come one at a time.
 #pragma once
 #include "backend/flags.h"
+#include "jobs/pack/binned.h"
 #include "jobs/pack/placed.h"
 
 namespace packing {
 
 // Threads read fates while others decide them. A fate changes only once, so either value is right.
 enum Fate : u8 { UNDECIDED, ACCEPTED, REJECTED };
+EXPORT(UNDECIDED, ACCEPTED, REJECTED);
 
 // Widens a bounding circle past the rounding of its disks' places, in a box of up to 1e6 such circles a side.
 constexpr double PAST_POSE_ROUNDING = 1 + 1e-9;
@@ -31,37 +33,33 @@ INLINE bool shapes_overlap(const Mixture& mixture, const double* a, const double
 }
 
 // A candidate is rejected once an earlier one that it overlaps is accepted, and accepted once all those are rejected.
-INLINE Fate fate_so_far(const Mixture& mixture, const PeriodicImages& images, const BinnedPoints& bins,
-                        const double* poses, const u8* fates, const double* pose) {
+INLINE Fate fate_so_far(const Mixture& mixture, const BinnedPoses& candidates, const u8* fates, const double* pose) {
     const double reach = (mixture.radius + mixture.radii[i32(pose[POSE_KIND])]) * PAST_POSE_ROUNDING;
     const Point center = mixture.center(pose);
     Fate fate = ACCEPTED;
-    images.near(center, reach, [&](Point shift) {
-        bins.runs_near({center + shift, center + shift}, reach, [&](i32 first, i32 last) {
-            for (i64 slot = first; slot < last && fate != REJECTED; ++slot) {
-                const double* other = poses + slot * POSE_COLUMNS;
-                const u8 theirs = read_flag(fates + slot);
-                const Point there = mixture.center(other) - shift;
-                const bool is_near = norm2(there - center) < reach * reach;
-                const bool is_alive = theirs != REJECTED;
-                const bool is_no_later = other[POSE_TIME] <= pose[POSE_TIME];
-                if (!(is_near & is_alive & is_no_later)) continue;  // one branch that is hard to predict, not three
-                if (arrives_before(other, pose) && shapes_overlap(mixture, pose, other, there))
-                    fate = theirs == ACCEPTED ? REJECTED : UNDECIDED;
-            }
-            return fate != REJECTED;
-        });
+    candidates.near(center, pose[POSE_RUN], reach, [&](i32 first, i32 last, Point shift) {
+        for (i64 slot = first; slot < last && fate != REJECTED; ++slot) {
+            const double* other = candidates.at(slot);
+            const u8 theirs = read_flag(fates + slot);
+            const Point there = mixture.center(other) - shift;
+            const bool is_near = norm2(there - center) < reach * reach;
+            const bool is_alive = theirs != REJECTED;
+            const bool is_no_later = other[POSE_TIME] <= pose[POSE_TIME];
+            if (!(is_near & is_alive & is_no_later)) continue;  // one branch that is hard to predict, not three
+            if (arrives_before(other, pose) && shapes_overlap(mixture, pose, other, there))
+                fate = theirs == ACCEPTED ? REJECTED : UNDECIDED;
+        }
+        return fate != REJECTED;
     });
     return fate;
 }
 
 // One sweep over the slots, in any order. Those with an `order` from `owned` on are ghosts. `undecided` may be null.
-KERNEL settle_conflicts(Work work, Mixture mixture, PeriodicImages images, BinnedPoints bins, const double* poses,
-                        const i32* order, i64 owned, u8* fates, i64* undecided) {
+KERNEL settle_conflicts(Work work, Mixture mixture, BinnedPoses candidates, i64 owned, u8* fates, i64* undecided) {
     i64 left = 0;
     for (i64 slot : work) {
-        if (read_flag(fates + slot) != UNDECIDED || order[slot] >= owned) continue;
-        const Fate fate = fate_so_far(mixture, images, bins, poses, fates, poses + slot * POSE_COLUMNS);
+        if (read_flag(fates + slot) != UNDECIDED || candidates.order[slot] >= owned) continue;
+        const Fate fate = fate_so_far(mixture, candidates, fates, candidates.at(slot));
         write_flag(fates + slot, fate);
         if (fate == UNDECIDED) ++left;
     }
@@ -76,7 +74,7 @@ KERNEL accept_poses(Work work, Mixture mixture, PeriodicImages images, const dou
         const double* pose = poses + slot * POSE_COLUMNS;
         placing.store_disks(work, mixture, images, pose, [](i64) {});
         const i64 row = order ? order[slot] : slot;
-        if (row < owned) placing.keep(work, pose);
+        if (row < owned) placing.keep(work, mixture, pose);
     }
 }
 
@@ -95,11 +93,11 @@ KERNEL place_in_order(Work work, Mixture mixture, PeriodicImages images, const d
     for ([[maybe_unused]] i64 item : work)
         for (i64 number = 0; number < count && !placing.totals[TOTAL_OVERFLOWS]; ++number) {
             const double* pose = poses + arrivals[number] * POSE_COLUMNS;
-            if (is_blocked(mixture, placed, pose)) continue;
+            if (is_blocked(mixture, placed.of_run(i64(pose[POSE_RUN])), pose)) continue;
             placing.store_disks(work, mixture, images, pose, [&](i64 disk) {
                 if (!placed.enter(work, disk, mixture.dims)) ++placing.totals[TOTAL_OVERFLOWS];
             });
-            placing.keep(work, pose);
+            placing.keep(work, mixture, pose);
         }
 }
 

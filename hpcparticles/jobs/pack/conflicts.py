@@ -7,11 +7,11 @@ import functools
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.jobs.pack.binned import BinnedPoses
 from hpcparticles.jobs.pack.block import Interval, PackingBlock
-from hpcparticles.spatial.bins import BinGrid, BinnedPoints
+from hpcparticles.jobs.pack.voxels import HEADERS
 
 _LEAST_BIN_RADII = 2.001  # a diameter and its rounding, so that a search reads three bins a side
-_BINS_PER_CANDIDATE = 2
 _SWEEPS_PER_COUNT = 3  # a sweep that finds little to do costs less than a look at the count
 
 
@@ -23,27 +23,20 @@ class Conflicts:
         self.block, self.backend = block, backend
         self.owned = self.undecided = len(own)
         poses = backend.join([own, *ghosts])
-        side = max(
-            _LEAST_BIN_RADII * min(shape.radius for shape in geometry.mixture.shapes),
-            BinGrid.of_about(block.extent, _BINS_PER_CANDIDATE * len(poses)).side,
-        )
-        centers = backend.xp.ascontiguousarray(poses[:, : geometry.dims])
-        self.bins = BinnedPoints(backend, centers, BinGrid.over(block.extent, side))
-        self.poses = backend.xp.take(poses, self.bins.order, axis=0)
+        side = _LEAST_BIN_RADII * min(shape.radius for shape in geometry.mixture.shapes)
+        self.binned = BinnedPoses(geometry, poses, block.runs, block.region, geometry.reach, side)
         self.fates = backend.xp.zeros(len(poses), np.uint8)
 
     @functools.cached_property
     def slots(self) -> Array:
         """Of each row."""
-        slots = self.backend.xp.empty(len(self.poses), np.int64)
-        slots[self.bins.order] = self.backend.xp.arange(len(slots))
+        slots = self.backend.xp.empty(len(self.fates), np.int64)
+        slots[self.binned.order] = self.backend.xp.arange(len(slots))
         return slots
 
     def _sweep(self, undecided: Array | None) -> None:
-        geometry = self.block.geometry
-        candidates = self.bins, self.poses, self.bins.order, self.owned, self.fates
-        arguments = geometry.kernel_mixture, geometry.images, *candidates, undecided
-        self.backend.launch("pack.settle_conflicts", len(self.poses), *arguments)
+        arguments = self.block.geometry.kernel_mixture, self.binned, self.owned, self.fates, undecided
+        self.backend.launch("pack.settle_conflicts", len(self.fates), *arguments)
 
     def settle(self) -> int:
         """Decides all that can be decided here. Returns how many wait for another block."""
@@ -62,5 +55,9 @@ class Conflicts:
         if parts:
             self.fates[self.slots[self.owned :]] = self.backend.join(parts)
 
+    def accepted(self) -> Array:
+        """The block's own."""
+        return self.binned.poses[(self.fates == HEADERS.ACCEPTED) & (self.binned.order < self.owned)]
+
     def place(self, interval: Interval) -> np.ndarray:
-        return self.block.place(self.poses, self.owned, self.bins.order, self.fates, interval)
+        return self.block.place(self.binned.poses, self.owned, self.binned.order, self.fates, interval)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,24 +17,31 @@ from hpcparticles.spatial.box import Box
 # Kinds whose disks differ by less than this factor share their lists of placed disks. The smallest then read lists that
 # are up to twice as long as their own would be.
 _MOST_SIZE_RATIO = 1.4
+_MOST_FINER = 3
 _PAST_ROUNDING = 1.001
-
-
-class KernelShape(NamedTuple):
-    disks: Array
-    arms: Array
-    count: int  # type: ignore[assignment]
-    first: int
-    kind: int
-    rotates: bool
 
 
 class KernelMixture(NamedTuple):
     disks: Array
+    arms: Array
     starts: Array
     radii: Array
     radius: float
+    kinds: int
     dims: int
+
+
+class Roots(NamedTuple):
+    sizes: Array
+    size_classes: Array
+
+
+class Dilution(NamedTuple):
+    """How a packing that ends long before saturation is kept small. The defaults are those of any other."""
+
+    attempts: float = math.inf  # that a run is unlikely to need
+    bin_side: float = 0  # the least
+    voxel_side: float = 0
 
 
 class Container(NamedTuple):
@@ -57,40 +66,45 @@ def bin_side(shape: Shape) -> float:
     return max(2 * shape.largest_disk, shape.radius / len(shape.disks) / 2)
 
 
-def _size_classes(shapes: list[Shape]) -> list[SizeClass]:
+def _size_classes(shapes: list[Shape], least_side: float) -> list[SizeClass]:
     classes: list[SizeClass] = []
     for kind, shape in sorted(enumerate(shapes), key=lambda pair: -pair[1].largest_disk):
         if not classes or classes[-1].largest_disk > _MOST_SIZE_RATIO * shape.largest_disk:
-            classes.append(SizeClass([], shape.largest_disk, 0.0))
+            classes.append(SizeClass([], shape.largest_disk, least_side))
         kinds, largest_disk, side = classes.pop()
         classes.append(SizeClass([*kinds, kind], largest_disk, max(side, bin_side(shape))))
-    return classes
+    # The more kinds read a list, the more it pays to make it short, by finer bins.
+    return [each._replace(bin_side=each.bin_side / min(len(each.kinds) ** 0.25, _MOST_FINER)) for each in classes]
 
 
 class Geometry:
-    def __init__(self, backend: Backend, mixture: Mixture, box: Box, is_lone: bool) -> None:
+    def __init__(self, backend: Backend, mixture: Mixture, box: Box, dilution: Dilution, is_lone: bool) -> None:
         """A block that `is_lone` makes its own periodic images."""
-        self.backend, self.mixture, self.box = backend, mixture, box
-        self.dims = mixture.dims
+        self.backend, self.mixture, self.box, self.dilution = backend, mixture, box, dilution
+        self.dims, self.kinds = mixture.dims, len(mixture.shapes)
         self.volume = float(box.size.prod())
-        self.voxel_grids = [VoxelGrid(shape, box) for shape in mixture.shapes]
-        self.size_classes = _size_classes(mixture.shapes)
+        self.voxel_grids = [VoxelGrid(shape, box, dilution.voxel_side) for shape in mixture.shapes]
+        self.size_classes = _size_classes(mixture.shapes, dilution.bin_side)
+        self.class_of = np.zeros(self.kinds, np.int32)
+        for number, size_class in enumerate(self.size_classes):
+            self.class_of[size_class.kinds] = number
         # A pose may lie up to a root voxel outside the block that owns it.
         self.reach = (2 * mixture.radius + max(grid.side for grid in self.voxel_grids)) * _PAST_ROUNDING
+        self.most_disks = max(len(shape.disks) for shape in mixture.shapes)
 
-        disks, starts = backend.asarray(mixture.disks), mixture.starts.tolist()
-        radii = backend.asarray([shape.radius for shape in mixture.shapes])
-        self.kernel_mixture = KernelMixture(disks, backend.asarray(starts, np.int64), radii, mixture.radius, self.dims)
-        self.kernel_shapes = [
-            KernelShape(disks[first:], backend.asarray(shape.arms), len(shape.disks), first, kind, shape.symmetry > 0)
-            for kind, (shape, first) in enumerate(zip(mixture.shapes, starts))
-        ]
+        arms = np.concatenate([shape.arms for shape in mixture.shapes])
+        tables = mixture.disks, arms, mixture.starts.astype(np.int64), [shape.radius for shape in mixture.shapes]
+        disks, arms, starts, radii = map(backend.asarray, tables)
+        self.kernel_mixture = KernelMixture(disks, arms, starts, radii, mixture.radius, self.kinds, self.dims)
+        sizes = backend.asarray([grid.root_size for grid in self.voxel_grids])
+        self.roots = Roots(sizes, backend.asarray(self.class_of))
         missing = (0, 3 - self.dims)
         periods = np.where(box.periodic, box.size, 0) if is_lone else np.zeros(self.dims)
         hard = np.pad(np.logical_not(box.periodic), missing)
         self.container = Container(tuple(np.pad(box.size, missing).tolist()), tuple(hard.tolist()))
         self.images = PeriodicImages(tuple(np.pad(periods, missing).tolist()))
 
+    @functools.cached_property
     def bones(self) -> Array:
         from hpcparticles.jobs.pack.bones import bones_of  # it needs SciPy, and few packings need it
 

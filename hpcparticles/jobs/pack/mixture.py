@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.data.types import Flags, Sizes
-from hpcparticles.errors import InputError, plane_size, positive_number
-from hpcparticles.jobs.pack.shape import RADIUS, Shape
+from hpcparticles.errors import InputError, plane_size, positive_number, whole_number
+from hpcparticles.jobs.pack.shape import MOST_DISKS, RADIUS, Shape
 from hpcparticles.spatial.box import LARGEST_COORDINATE, Box
 
 ShapeLike: TypeAlias = str | ArrayLike | Sequence[str | ArrayLike]
@@ -30,7 +30,7 @@ def _is_one_shape(entry: object) -> bool:
     return isinstance(entry, str) or getattr(entry, "ndim", 0) == 2
 
 
-def _positive_numbers(name: str, values: Sizes | None) -> list[float]:
+def positive_numbers(name: str, values: Sizes | None) -> list[float]:
     return [] if values is None else [positive_number(name, each) for each in np.ravel(values).tolist() or [values]]
 
 
@@ -40,10 +40,17 @@ class Mixture:
     fractions: list[float]  # of the attempts
 
     @classmethod
-    def parse(cls, shape: ShapeLike, scales: Sizes | None = None, fractions: Sizes | None = None) -> Mixture:
+    def parse(
+        cls, shape: ShapeLike, scales: Sizes | None = None, fractions: Sizes | None = None, disks: int | None = None
+    ) -> Mixture:
+        disks = None if disks is None else whole_number("disks", disks, 1, MOST_DISKS)
         several = isinstance(shape, list | tuple) and bool(shape) and _is_one_shape(shape[0])
-        shapes = [Shape.parse(each) for each in (shape if several else [shape])]  # type: ignore[arg-type, union-attr]
-        factors = _positive_numbers("each of the scales", scales) or [1.0]
+        shapes = [Shape.parse(each, disks) for each in (shape if several else [shape])]  # type: ignore[arg-type, union-attr]
+        if disks and all(each.outline_gap is None for each in shapes):
+            raise InputError(
+                "disks applies to an ellipse, a spherocylinder, a polygon or an outline, and there is none"
+            )
+        factors = positive_numbers("each of the scales", scales) or [1.0]
         count = max(len(shapes), len(factors))
         if {len(shapes), len(factors)} - {1, count} or count > _MOST_KINDS:
             raise InputError(
@@ -51,7 +58,7 @@ class Mixture:
             )
         if not all(1 / _LARGEST_SCALE < factor < _LARGEST_SCALE for factor in factors):
             raise InputError(f"the scales are out of range: {factors}")
-        shares = _positive_numbers("each of the fractions", fractions) or [1 / count] * count
+        shares = positive_numbers("each of the fractions", fractions) or [1 / count] * count
         if len(shares) != count or abs(sum(shares) - 1) > _FRACTIONS_ROUNDING:
             raise InputError(
                 f"fractions must be {count} shares that add up to 1, one for each kind of shape, not {shares}"
@@ -69,7 +76,7 @@ class Mixture:
     def radius(self) -> float:
         return max(shape.radius for shape in self.shapes)
 
-    @property
+    @functools.cached_property
     def areas(self) -> np.ndarray:
         return np.array([shape.area for shape in self.shapes])
 
@@ -87,7 +94,7 @@ class Mixture:
         return np.cumsum([0, *(len(shape.disks) for shape in self.shapes)])
 
     def container(self, size: Sizes, periodic: Flags) -> Box:
-        sides = np.array(plane_size(size) if self.dims == 2 else _positive_numbers("size", size))
+        sides = np.array(plane_size(size) if self.dims == 2 else positive_numbers("size", size))
         if len(sides) not in (1, self.dims) or sides.max() > LARGEST_COORDINATE:
             raise InputError(f"size must be one length or three, for spheres, and below 1e70, not {size!r}")
         flags = np.ravel(periodic)

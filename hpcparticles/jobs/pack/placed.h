@@ -9,15 +9,23 @@ constexpr int LIST_STEP = 8;
 EXPORT(LIST_STEP);
 
 // Each bin lists every placed disk that a new one, centered in the bin, could touch, so a test reads one list. A list
-// is `width` integers: its length, then room for a multiple of LIST_STEP numbers of disks.
+// is `width` integers: its length, then room for a multiple of LIST_STEP numbers of disks. Each run has a grid
+// of lists of its own.
 ARGUMENT struct Placed {
     BinGrid grid;
     double largest;  // radius of a disk that is tested against these lists
     i64 width;
     i32* lists;
     const double* disks;  // or spheres
-    const i32* sources;   // which disk of the mixture each one is
+    const i32* sources;   // which disk of the mixture each one is, counted on through the runs
+    i32 sources_per_run;
+    i32 size_class;  // of the kinds that read these lists
 
+    INLINE Placed of_run(i64 run) const {
+        Placed own = *this;
+        own.lists += run * grid.size() * width;
+        return own;
+    }
     INLINE const i32* list_at(const Disk& disk) const {
         return lists + grid.flat(grid.index(disk.x, 0), grid.index(disk.y, 1), 0) * width;
     }
@@ -29,7 +37,7 @@ ARGUMENT struct Placed {
         return reinterpret_cast<const Ball*>(disks)[number];
     }
     // Which of LIST_STEP entries overlap a disk. A fixed count spares the processor a branch that it cannot predict.
-    // Entries past a list's end are zeros, and a test against placed disk 0 is as true as any other.
+    // Entries past a list's end are zeros, and disk 0 lies far from every box.
     template <class Ball>
     INLINE u32 overlapping(const Ball& fresh, const i32* entries) const {
         u32 found = 0;
@@ -57,9 +65,10 @@ ARGUMENT struct Placed {
         constexpr double PAST_BIN_ROUNDING = 1 + 1e-6;  // a bin's border is rounded by 1e-16 of its index
         const double* ball = disks + number * (dims + 1);
         const double reach = (ball[dims] + largest) * PAST_BIN_ROUNDING;
+        i32* const own_lists = of_run(sources[number] / sources_per_run).lists;
         bool has_room = true;
         const auto append = [&](i64 bin) {
-            i32* list = lists + bin * width;
+            i32* list = own_lists + bin * width;
             const i32 place = work.add(list, 1) + 1;
             if (place < width)
                 list[place] = i32(number);
@@ -93,7 +102,7 @@ KERNEL list_disks(Work work, i32 dims, i64 first, Placed placed, i64* overflows)
         if (!placed.enter(work, first + item, dims)) work.add(overflows, 1LL);
 }
 
-// The totals are followed by the number of the block's own new poses of each kind.
+// The totals are followed by the number of the block's own new poses, by run and kind.
 enum Total { TOTAL_DISKS, TOTAL_POSES, TOTAL_OVERFLOWS, TOTALS };
 EXPORT(TOTAL_DISKS, TOTAL_POSES, TOTAL_OVERFLOWS, TOTALS);
 
@@ -106,8 +115,8 @@ ARGUMENT struct Placing {
     i64 stored;    // disks, before these
     i64 capacity;  // for disks; the total counts past it
     double* poses;
-    double start;  // of the round, in time
-    double duration;
+    const double* starts;  // of the round, in each run's time
+    const double* durations;
 
     // Stores the disks of a pose and of its images, and calls then(number) on each for which there was room.
     template <class Then>
@@ -124,16 +133,18 @@ ARGUMENT struct Placing {
                 ball[1] = disk.y;
                 if (mixture.dims > 2) ball[2] = center.z;
                 ball[mixture.dims] = disk.radius;
-                sources[first + number] = i32(shape.first + number);
+                sources[first + number] =
+                    i32(i64(pose[POSE_RUN]) * mixture.starts[mixture.kinds] + shape.first + number);
                 then(first + number);
             }
         });
     }
-    INLINE void keep(const Work& work, const double* pose) const {
+    INLINE void keep(const Work& work, const Mixture& mixture, const double* pose) const {
+        const i64 run = i64(pose[POSE_RUN]);
         double* kept = poses + work.add(totals + TOTAL_POSES, 1LL) * POSE_COLUMNS;
-        work.add(totals + TOTALS + i32(pose[POSE_KIND]), 1LL);
+        work.add(totals + TOTALS + run * mixture.kinds + i32(pose[POSE_KIND]), 1LL);
         for (int column = 0; column < POSE_COLUMNS; ++column) kept[column] = pose[column];
-        kept[POSE_TIME] = start + pose[POSE_TIME] * duration;
+        kept[POSE_TIME] = starts[run] + pose[POSE_TIME] * durations[run];
     }
 };
 

@@ -8,8 +8,13 @@ from typing import Annotated
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
+from hpcparticles.data.particles import Particles
 from hpcparticles.data.result import Cloud, Result, Sketch, Table
 from hpcparticles.data.storage import Attribute, Derived, Rows, Whole, as_tuple
+from hpcparticles.data.types import Comm
+from hpcparticles.inputs.packed_shapes import PackedShapes
+from hpcparticles.inputs.saved_results import inputs_of, put_in_domain
+from hpcparticles.jobs.pack.sweep import COLUMNS
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_SHAPES
 
@@ -23,7 +28,9 @@ class Packing(Result):
     A pose (x, y, angle) rotates `disks` about the origin and then moves them; that of a sphere is (x, y, z). In a
     mixture, `kinds` has each pose's kind and `disk_kinds` each disk's. `times` count attempts per `area`, that of the
     mean attempt. `history` has a column for each figure of the rounds, and `coverages` an entry for each run. Over
-    several runs, `curves` has the mean `coverage` against `time` and `g` against `r`, each with its `_error`.
+    several runs, `curves` has the mean `coverage` and what is `remaining` against `time`, `g` and `orientation` against
+    `r`, `available` against `theta` and `structure` against `k`, each with its `_error`. `sweep` is the table of a
+    sweep: its values, under their name, with `coverage`, `exponent` and their errors.
     """
 
     kind = "pack"
@@ -40,6 +47,7 @@ class Packing(Result):
     kinds: Annotated[Array | None, Rows("kinds")] = None
     disk_kinds: Annotated[np.ndarray | None, Whole("disk_kinds")] = None
     curves: Annotated[dict[str, np.ndarray], Whole("curves/*")] = field(default_factory=dict)
+    sweep: Annotated[dict[str, np.ndarray], Whole("sweep/*")] = field(default_factory=dict)
 
     def _summary(self) -> str:
         state = "saturated" if self.saturated else "not saturated"
@@ -55,32 +63,56 @@ class Packing(Result):
 
     def balls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every disk or sphere of this rank's shapes: its center within the box, its radius, and its row of `poses`."""
-        poses = to_host(self.poses)
-        kinds = self._pose_kinds()
-        sizes = np.array([len(self.disks)]) if self.disk_kinds is None else np.bincount(self.disk_kinds)
-        rows = np.repeat(np.arange(len(poses)), sizes[kinds])
-        shifts = sizes.cumsum()[kinds] - sizes[kinds].cumsum()  # from a pose's balls to its kind's disks
-        x, y, radii = self.disks[np.arange(len(rows)) + shifts[rows]].T
-        centers = poses[rows, : len(self.size)]
-        if len(self.size) == 2:
-            offsets = np.exp(1j * poses[rows, 2]) * (x + 1j * y)
-            centers += np.column_stack([offsets.real, offsets.imag])
-        wrapped = centers % self.size % self.size  # the first may round up to the size itself
-        return np.where(self.periodic, wrapped, centers), radii, rows
+        return self._packed().balls()
+
+    def _derived_rows(self, comm: Communicator) -> Table:
+        """Where each shape is one disk or sphere, its radius."""
+        kinds = 1 if self.disk_kinds is None else self.disk_kinds[-1] + 1
+        return {"radius": self.disks[self._pose_kinds(), 2]} if len(self.disks) == kinds else {}
+
+    def _packed(self) -> PackedShapes:
+        own = to_host(self.poses), self._pose_kinds(), to_host(self.times)
+        return PackedShapes(*own, self.disks, self.disk_kinds, np.array(self.size), self.periodic)
+
+    def to_particles(self, comm: Comm | None = None) -> Particles:
+        """This rank's disks or spheres, for any other job. The packing itself stands for the centers of its shapes.
+
+        Parameters
+        ----------
+        comm : mpi4py communicator, optional
+            That of the job, so that `shape` counts through all ranks.
+
+        Returns
+        -------
+        Particles
+            In the packing's box, with the fields `radius`, `shape`, `kind` and `time`.
+
+        Examples
+        --------
+        >>> import hpcparticles as hp
+        >>> disks = hp.pack("dimer", 10).to_particles()
+        >>> round(float(hp.tessellate(disks, radii="radius").volumes.sum()))
+        100
+        """
+        ranks = Communicator.of(comm)
+        fields = self._packed().columns(ranks.bounds(len(self.poses))[ranks.rank])
+        particles = Particles(fields.pop("positions"), None, fields, "hpcparticles pack", ranks=self.ranks)
+        particles.types, particles.parameters = fields["kind"] + 1, inputs_of(self)
+        put_in_domain(particles, self.kind, self.domain)
+        return particles
 
     def _table(self, comm: Communicator) -> Table:
-        centers, radii, rows = self.balls()
-        kinds = self._pose_kinds()[rows]
-        shapes = rows + comm.bounds(len(self.poses))[comm.rank]
-        return dict(zip("xyz", centers.T)) | {
-            "radius": radii,
-            "shape": shapes,
-            "kind": kinds,
-            "time": to_host(self.times)[rows],
-        }
+        if not self.sweep:
+            return self._ball_table(comm)
+        own = slice(0 if comm.rank else None)
+        return {name: self.sweep[name][own] for name in (str(self.parameters["swept"]), *COLUMNS) if name in self.sweep}
+
+    def _ball_table(self, comm: Communicator) -> Table:
+        columns = self._packed().columns(comm.bounds(len(self.poses))[comm.rank])
+        return dict(zip("xyz", columns.pop("positions").T)) | columns
 
     def _cloud(self, comm: Communicator) -> Cloud:
-        table = self._table(comm)
+        table = self._ball_table(comm)
         return Cloud(table | {"type": table["kind"] + 1}, np.zeros(len(self.size)), np.diag(self.size), self.periodic)
 
     def _sketch(self, comm: Communicator) -> Sketch:

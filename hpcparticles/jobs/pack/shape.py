@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -12,10 +13,14 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import to_host
 from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.inputs.checks import real_array
+from hpcparticles.jobs.pack import outlines
 from hpcparticles.spatial.box import LARGEST_COORDINATE
 
 CENTER, RADIUS = slice(0, 2), 2  # the columns of a disk
 MOST_DISKS = 1000
+NAMES = "disk, dimer, sphere, chain:K[:SPACING], ellipse:ASPECT, spherocylinder:ASPECT or polygon:SIDES"
+_OUTLINES = ("ellipse", "spherocylinder", "polygon")
+_MOST_SIDES, _MOST_ASPECT = 100, 100
 _ROUNDING = 1e-14  # relative, of a few operations
 _SYMMETRY_TOLERANCE = 1e-13  # of the shape's radius: the rounding of centering it and of a rotation
 _MOST_STEPS_PER_DISK = 10  # of the search for a bounding circle, which rounding could send round in a loop
@@ -28,13 +33,19 @@ class Shape:
     area: float
     symmetry: int  # how many rotations bring it onto itself; 0 if all do
     dims: int = 2  # a sphere has 3, one disk, and its volume as its area
+    # Of a shape that fills an outline: the greatest distance from that to the disks, and the share that they lack.
+    outline_gap: float | None = None
+    missing_area: float = 0
 
     @classmethod
-    def parse(cls, shape: str | ArrayLike) -> Shape:
-        """From "sphere", "disk", "dimer" or "chain:K[:SPACING]", of unit size, or from rows of x, y and radius."""
+    def parse(cls, shape: str | ArrayLike, count: int | None = None) -> Shape:
+        """From a name, at unit size, or from rows of x, y and perhaps a radius. `count` disks fill an outline."""
         if isinstance(shape, str) and shape == "sphere":
             radius = (0.75 / math.pi) ** (1 / 3)
             return cls(np.array([[0, 0, radius]]), radius, 1.0, 0, 3)
+        if isinstance(shape, str) and shape.partition(":")[0] in _OUTLINES:
+            filled = cls.filling(_named_outline(shape, count))
+            return dataclasses.replace(filled.scaled(filled.area**-0.5), area=1.0)
         if isinstance(shape, str):
             disks = _chain(shape)
             return cls.of(disks / math.sqrt(union_area(disks)))
@@ -42,9 +53,14 @@ class Shape:
         if not disks.size:
             raise InputError("the shape has no disks")
         disks = np.atleast_2d(disks)
+        if disks.shape[1:] == (2,):
+            if not 1 / LARGEST_COORDINATE < np.abs(disks).max() < LARGEST_COORDINATE:
+                raise InputError("the corners of an outline must be finite, and not all at one place")
+            return cls.filling(outlines.any_polygon(disks, count))
         if disks.ndim != 2 or disks.shape[1] != 3 or len(disks) > MOST_DISKS:
             raise InputError(
-                f"a shape is up to {MOST_DISKS} rows of x, y and radius, not an array of shape {disks.shape}"
+                f"a shape is up to {MOST_DISKS} rows of x, y and radius, or the x and y of an outline's corners, "
+                f"not an array of shape {disks.shape}"
             )
         for row, disk in enumerate(disks):
             if not (np.abs(disk).max() < LARGEST_COORDINATE and disk[RADIUS] > 1 / LARGEST_COORDINATE):
@@ -60,8 +76,20 @@ class Shape:
         radius = float((np.hypot(disks[:, 0], disks[:, 1]) + disks[:, RADIUS]).max())
         return cls(disks, radius, union_area(disks), _symmetry(disks, radius))
 
+    @classmethod
+    def filling(cls, filling: outlines.Filling) -> Shape:
+        # A test that meets the largest disks first ends soonest.
+        shape = cls.of(filling.disks[np.argsort(-filling.disks[:, RADIUS], kind="stable")])
+        return dataclasses.replace(shape, outline_gap=filling.gap, missing_area=max(1 - shape.area / filling.area, 0))
+
     def scaled(self, factor: float) -> Shape:
-        return Shape(self.disks * factor, self.radius * factor, self.area * factor**self.dims, self.symmetry, self.dims)
+        return dataclasses.replace(
+            self,
+            disks=self.disks * factor,
+            radius=self.radius * factor,
+            area=self.area * factor**self.dims,
+            outline_gap=self.outline_gap and self.outline_gap * factor,
+        )
 
     @property
     def largest_disk(self) -> float:
@@ -73,7 +101,22 @@ class Shape:
 
 
 def is_built_in(name: str) -> bool:
-    return name in ("disk", "dimer", "sphere") or name.startswith("chain:")
+    return name in ("disk", "dimer", "sphere") or name.startswith(tuple(f"{each}:" for each in ("chain", *_OUTLINES)))
+
+
+def _named_outline(name: str, count: int | None) -> outlines.Filling:
+    kind, _, text = name.partition(":")
+    try:
+        number = float(text)
+    except ValueError:
+        raise InputError(f"shape must be {NAMES}, not {name!r}") from None
+    if kind == "polygon":
+        if not (number.is_integer() and 3 <= number <= _MOST_SIDES):
+            raise InputError(f"a polygon has from 3 to {_MOST_SIDES} sides, not {text}")
+        return outlines.regular_polygon(int(number), count)
+    if not 1 <= number <= _MOST_ASPECT:
+        raise InputError(f"the aspect in {name} is the length over the width, from 1 to {_MOST_ASPECT}")
+    return outlines.ellipse(number, count) if kind == "ellipse" else outlines.spherocylinder(number, count)
 
 
 def _chain(name: str) -> np.ndarray:
@@ -84,9 +127,7 @@ def _chain(name: str) -> np.ndarray:
     except ValueError:
         kind = ""
     if kind != "chain":
-        raise InputError(
-            f"shape must be disk, dimer, sphere, chain:K or chain:K:SPACING, with the spacing in radii, not {name!r}"
-        )
+        raise InputError(f"shape must be {NAMES}, not {name!r}")
     steps = np.arange(whole_number("the length of a chain", length, 1, MOST_DISKS)) - (length - 1) / 2
     return np.column_stack(
         [steps * positive_number("the spacing of a chain", spacing), np.zeros(length), np.ones(length)]

@@ -28,6 +28,8 @@ INLINE Rotation rotation_by(double angle) {
     return {sign * (quarter & 1 ? -sine : cosine), sign * (quarter & 1 ? cosine : sine)};
 }
 
+INLINE Rotation rotation_by_turns(double turns) { return rotation_by(2 * PI * (turns - floor(turns))); }
+
 struct Disk {
     double x, y, radius;
 
@@ -45,18 +47,17 @@ struct Sphere {
     }
 };
 
-// A sphere's pose has z in place of the angle.
-enum PoseColumn { POSE_X, POSE_Y, POSE_ANGLE, POSE_TIME, POSE_COSINE, POSE_SINE, POSE_KIND, POSE_COLUMNS };
-EXPORT(POSE_X, POSE_TIME, POSE_ANGLE, POSE_KIND, POSE_COLUMNS);
+// A sphere's pose has z in place of the angle. Its run is counted among those that advance together.
+enum PoseColumn { POSE_X, POSE_Y, POSE_ANGLE, POSE_TIME, POSE_COSINE, POSE_SINE, POSE_KIND, POSE_RUN, POSE_COLUMNS };
+EXPORT(POSE_X, POSE_TIME, POSE_ANGLE, POSE_KIND, POSE_RUN, POSE_COLUMNS);
 
 // A sphere is one disk.
-ARGUMENT struct Shape {
+struct Shape {
     const double* disks;  // x, y and radius, about the center of the bounding circle
     const double* arms;   // each one's distance from that center
     i64 count;
     i64 first;  // of its disks, among those of all kinds
     i32 kind;
-    i32 rotates;  // whether the angle matters
 
     INLINE Disk disk(i64 number, double x, double y, Rotation rotation) const {
         const double* own = disks + 3 * number;
@@ -72,15 +73,17 @@ ARGUMENT struct Shape {
 
 ARGUMENT struct Mixture {
     const double* disks;  // of one kind after another
+    const double* arms;
     const i64* starts;
     const double* radii;  // of the kinds' bounding circles
     double radius;        // the largest of those
+    i32 kinds;
     i32 dims;
 
-    INLINE Shape shape_of(const double* pose) const {
-        const i32 kind = i32(pose[POSE_KIND]);
-        return {disks + 3 * starts[kind], nullptr, starts[kind + 1] - starts[kind], starts[kind], kind, 0};
+    INLINE Shape shape(i32 kind) const {
+        return {disks + 3 * starts[kind], arms + starts[kind], starts[kind + 1] - starts[kind], starts[kind], kind};
     }
+    INLINE Shape shape_of(const double* pose) const { return shape(i32(pose[POSE_KIND])); }
     INLINE Point center(const double* pose) const {
         return {pose[POSE_X], pose[POSE_Y], dims > 2 ? pose[POSE_ANGLE] : 0};
     }

@@ -57,7 +57,7 @@ FUNCTION u32 crossed_children(const Shape& shape, const Placed& placed, const do
                               Point center, const Rotation (&rotations)[2], const VoxelSize& half, u32 alive) {
     constexpr double HALF_AND_ROUNDING = 0.5001;  // of a child, from its middle to its sides
     const double* own = bones + BONE_COLUMNS * (shape.first + number);
-    const double* theirs = bones + BONE_COLUMNS * i64(placed.sources[blocker]);
+    const double* theirs = bones + BONE_COLUMNS * i64(placed.sources[blocker] % placed.sources_per_run);
     const Bone other{placed.at<Disk>(blocker + i64(theirs[BONE_START])).center(),
                      placed.at<Disk>(blocker + i64(theirs[BONE_END])).center(), theirs[BONE_WIDTH]};
     const i64 start = number + i64(own[BONE_START]), end = number + i64(own[BONE_END]);
@@ -80,32 +80,18 @@ FUNCTION u32 crossed_children(const Shape& shape, const Placed& placed, const do
     return dead;
 }
 
-// `total` counts past `capacity`.
-INLINE void append_children(const Work& work, Voxel voxel, u32 alive, i64 capacity, i64* total, u64* children) {
-    if (!alive) return;
-    i64 place = work.add(total, i64(count_bits(alive)));
-    if (place + count_bits(alive) > capacity) return;
-    for (; alive; alive &= alive - 1, ++place) {
-        const u64 child = u64(lowest_bit(alive));
-        const Voxel part{2 * voxel.x + (child >> 1 & 1), 2 * voxel.y + (child & 1), 2 * voxel.angle + (child >> 2)};
-        part.write(children, place);
-    }
-}
-
 // A child is dead if one placed disk or wall blocks one of the shape's disks throughout it. As the shape rotates, that
 // disk stays within the arc's sagitta of its chord, so the two ends decide. All children share the parent's center, so
 // only the disks that block that pose can kill any. `bones` may be null.
 template <bool Rotates>
-INLINE void split_plane(const Work& work, const Shape& shape, const Container& box, const Placed& placed,
-                        const u64* voxels, const VoxelSize& half, const double* bones, i64 capacity, i64* total,
-                        u64* children) {
+FLATTENED void judge_in_plane(const Shape shape, const Container box, const Placed placed, const Voxels voxels,
+                              const Stretch stretch, const VoxelSize half, const double* bones, u8* children) {
     const Rotation step = rotation_by(half.angle), half_step = rotation_by(half.angle / 2);
     const double sagitta = 1 - half_step.cosine;
-    const VoxelSize size = half.doubled();
-    for (i64 row : work) {
-        prefetch_list<false>(work, placed, voxels, row, size);
-        const Voxel voxel = Voxel::at(voxels, row);
-        const Point center = voxel.center(size);
+    const VoxelSize size = half.times(2);
+    for (i64 row = stretch.first; row < stretch.last; ++row) {
+        prefetch_list<false>(placed, voxels.words, lesser(row + VOXELS_AHEAD, stretch.last - 1), size);
+        const Point center = Voxel::at(voxels.words, row).center(size);
         const Rotation rotation = Rotates ? rotation_by(center.z) : Rotation{1, 0};
         u32 alive = Rotates ? ALL_CHILDREN : LOW_HALF;
         for (i64 number = 0; number < shape.count && alive; ++number) {
@@ -132,16 +118,8 @@ INLINE void split_plane(const Work& work, const Shape& shape, const Container& b
                                                {rotation * half_step.inverse(), rotation * half_step}, half, alive);
             });
         }
-        append_children(work, voxel, alive, capacity, total, children);
+        children[row] = u8(alive);
     }
-}
-
-KERNEL split_shapes(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize half,
-                    const double* bones, i64 capacity, i64* total, u64* children) {
-    if (shape.rotates)
-        split_plane<true>(work, shape, box, placed, voxels, half, bones, capacity, total, children);
-    else
-        split_plane<false>(work, shape, box, placed, voxels, half, bones, capacity, total, children);
 }
 
 INLINE u32 walled_octants(const Container& box, const Sphere& own, const VoxelSize& half) {
@@ -153,13 +131,12 @@ INLINE u32 walled_octants(const Container& box, const Sphere& own, const VoxelSi
     return octants;
 }
 
-KERNEL split_spheres(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize half,
-                     i64 capacity, i64* total, u64* children) {
-    const VoxelSize size = half.doubled();
-    for (i64 row : work) {
-        prefetch_list<true>(work, placed, voxels, row, size);
-        const Voxel voxel = Voxel::at(voxels, row);
-        const Sphere own = shape.sphere(voxel.center(size));
+FLATTENED void judge_in_space(const Shape shape, const Container box, const Placed placed, const Voxels voxels,
+                              const Stretch stretch, const VoxelSize half, u8* children) {
+    const VoxelSize size = half.times(2);
+    for (i64 row = stretch.first; row < stretch.last; ++row) {
+        prefetch_list<true>(placed, voxels.words, lesser(row + VOXELS_AHEAD, stretch.last - 1), size);
+        const Sphere own = shape.sphere(Voxel::at(voxels.words, row).center(size));
         u32 dead = box.cuts(own) ? walled_octants(box, own, half) : 0;
         placed.for_each_blocker(own, [&](i32 blocker) {
             const Sphere other = placed.at<Sphere>(blocker);
@@ -170,7 +147,60 @@ KERNEL split_spheres(Work work, Shape shape, Container box, Placed placed, const
             };
             dead |= in_halves(covered(dz + half.angle), covered(dz - half.angle));
         });
-        append_children(work, voxel, ALL_CHILDREN & ~dead, capacity, total, children);
+        children[row] = u8(ALL_CHILDREN & ~dead);
+    }
+}
+
+// What becomes of a cohort's voxels.
+enum Step : u8 { STAYS, SPLITS, SPLITS_BY_BONES };
+EXPORT(STAYS, SPLITS, SPLITS_BY_BONES);
+
+// For the kinds that read these lists, finds each voxel's set of live children, and counts what each stretch becomes.
+KERNEL judge_children(Work work, Mixture mixture, Container box, Roots roots, Placed lists, Voxels voxels,
+                      const i64* levels, const u8* steps, const double* all_bones, u8* children, i64* counts) {
+    for (i64 item : work) {
+        const Stretch stretch = voxels.at(item, mixture.kinds);
+        if (roots.size_classes[stretch.kind] != lists.size_class) continue;
+        if (steps[stretch.cohort] == STAYS) {
+            counts[item] = stretch.last - stretch.first;
+            continue;
+        }
+        const Shape shape = mixture.shape(stretch.kind);
+        const Placed placed = lists.of_run(stretch.run);
+        const VoxelSize half = roots.size(stretch.kind, levels[stretch.cohort] + 1);
+        const double* bones = steps[stretch.cohort] == SPLITS_BY_BONES ? all_bones : nullptr;
+        if (mixture.dims > 2)
+            judge_in_space(shape, box, placed, voxels, stretch, half, children);
+        else if (half.angle > 0)
+            judge_in_plane<true>(shape, box, placed, voxels, stretch, half, bones, children);
+        else
+            judge_in_plane<false>(shape, box, placed, voxels, stretch, half, bones, children);
+        i64 count = 0;
+        for (i64 row = stretch.first; row < stretch.last; ++row) count += count_bits(children[row]);
+        counts[item] = count;
+    }
+}
+
+// What each stretch becomes goes to its place among the new voxels.
+KERNEL write_children(Work work, i32 kinds, Voxels voxels, const u8* steps, const u8* children, const i64* places,
+                      u64* words) {
+    for (i64 item : work) {
+        const Stretch stretch = voxels.at(item, kinds);
+        i64 place = places[item];
+        if (steps[stretch.cohort] == STAYS) {
+            for (i64 word = 0; word < VOXEL_WORDS * (stretch.last - stretch.first); ++word)
+                words[VOXEL_WORDS * place + word] = voxels.words[VOXEL_WORDS * stretch.first + word];
+            continue;
+        }
+        for (i64 row = stretch.first; row < stretch.last; ++row) {
+            const Voxel voxel = Voxel::at(voxels.words, row);
+            for (u32 alive = children[row]; alive; alive &= alive - 1) {
+                const u64 child = u64(lowest_bit(alive));
+                const Voxel part{2 * voxel.x + (child >> 1 & 1), 2 * voxel.y + (child & 1),
+                                 2 * voxel.angle + (child >> 2)};
+                part.write(words, place++);
+            }
+        }
     }
 }
 

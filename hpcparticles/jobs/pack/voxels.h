@@ -6,7 +6,7 @@
 //   2. Candidates that overlap each other are settled by arrival time, as if they had come one by one (conflicts.h).
 //   3. If few succeeded, the voxels are halved, and children with no free pose are discarded (splits.h).
 //
-// The packing is saturated when no voxel is left. pairs.h measures its pair correlation.
+// The packing is saturated when no voxel is left. One launch advances all kinds of shape in many runs.
 #pragma once
 #include "backend/random.h"
 #include "jobs/pack/placed.h"
@@ -21,7 +21,7 @@ ARGUMENT struct VoxelSize {
     double y;
     double angle;  // or z
 
-    INLINE VoxelSize doubled() const { return {2 * x, 2 * y, 2 * angle}; }
+    INLINE VoxelSize times(double factor) const { return {factor * x, factor * y, factor * angle}; }
 };
 
 // Each word has x or y, above one half of the angle's bits.
@@ -49,15 +49,17 @@ struct Voxel {
 ARGUMENT struct VoxelRange {
     i64 first[3];
     i64 counts[3];
+
+    INLINE i64 size() const { return counts[0] * counts[1] * counts[2]; }
+    INLINE Voxel at(i64 row) const {
+        const i64 column = row / counts[2];
+        return {u64(first[0] + column / counts[1]), u64(first[1] + column % counts[1]),
+                u64(first[2] + row % counts[2])};
+    }
 };
 
 KERNEL list_voxels(Work work, VoxelRange range, u64* voxels) {
-    for (i64 row : work) {
-        const i64 column = row / range.counts[2];
-        const Voxel voxel{u64(range.first[0] + column / range.counts[1]),
-                          u64(range.first[1] + column % range.counts[1]), u64(range.first[2] + row % range.counts[2])};
-        voxel.write(voxels, row);
-    }
+    for (i64 row : work) range.at(row).write(voxels, row);
 }
 
 KERNEL voxel_centers(Work work, const u64* voxels, VoxelSize size, i32 dims, double* centers) {
@@ -67,42 +69,85 @@ KERNEL voxel_centers(Work work, const u64* voxels, VoxelSize size, i32 dims, dou
     }
 }
 
-ARGUMENT struct Round {
-    u64 seed;
-    u64 number;
-    double mean;            // candidates in each voxel
-    double chance_of_none;  // exp(-mean)
+// A GPU thread takes one voxel at a time. A CPU thread takes so many that finding their cohort costs nothing.
+constexpr int LONGEST_STRETCH = ON_GPU ? 1 : 256;
+EXPORT(LONGEST_STRETCH);
 
-    INLINE int poisson(double uniform) const {
-        int count = 0;
-        double chance = chance_of_none;
-        while (uniform >= chance && chance > 0) {
-            uniform -= chance;
-            ++count;
-            chance *= mean / count;
+// Some voxels of one cohort, which is a kind of shape in one run.
+struct Stretch {
+    i64 cohort, run;
+    i32 kind;
+    i64 first, last;
+};
+
+// A block's voxels, cohort after cohort. An item of a launch is a stretch.
+ARGUMENT struct Voxels {
+    const u64* words;
+    const i64* starts;       // of each cohort's voxels
+    const i64* first_items;  // of each cohort
+    i64 cohorts;
+    i64 stretch;  // voxels in an item, at most
+
+    INLINE Stretch at(i64 item, i32 kinds) const {
+        i64 cohort = 0;
+        for (i64 beyond = cohorts; beyond - cohort > 1;) {
+            const i64 middle = (cohort + beyond) / 2;
+            if (first_items[middle] <= item)
+                cohort = middle;
+            else
+                beyond = middle;
         }
-        return count;
+        const i64 first = starts[cohort] + (item - first_items[cohort]) * stretch;
+        return {cohort, cohort / kinds, i32(cohort % kinds), first, lesser(first + stretch, starts[cohort + 1])};
     }
 };
+
+// By kind. A shape whose angle does not matter has voxels of no extent along it.
+ARGUMENT struct Roots {
+    const double* sizes;
+    const i32* size_classes;
+
+    INLINE VoxelSize size(i32 kind, i64 level) const {
+        const VoxelSize root{sizes[3 * i64(kind)], sizes[3 * i64(kind) + 1], sizes[3 * i64(kind) + 2]};
+        return root.times(1 / double(1LL << level));
+    }
+};
+
+ARGUMENT struct Round {
+    u64 seed;  // of the first run
+    u64 number;
+    const i64* levels;              // by cohort
+    const double* means;            // of the candidates in each voxel
+    const double* chances_of_none;  // exp(-mean)
+    double latest;                  // arrival that matters, as a share of the round
+};
+
+INLINE int poisson(double uniform, double mean, double chance_of_none) {
+    int count = 0;
+    double chance = chance_of_none;
+    while (uniform >= chance && chance > 0) {
+        uniform -= chance;
+        ++count;
+        chance *= mean / count;
+    }
+    return count;
+}
 
 // Asks for the list of a voxel that comes a little later. The GPU has other threads to run meanwhile.
 #if ON_GPU
 template <bool IsSolid>
-INLINE void prefetch_list(const Work&, const Placed&, const u64*, i64, const VoxelSize&) {}
+INLINE void prefetch_list(const Placed&, const u64*, i64, const VoxelSize&) {}
 #else
 template <bool IsSolid>
-INLINE void prefetch_list(const Work& work, const Placed& placed, const u64* voxels, i64 row, const VoxelSize& size) {
-    constexpr int VOXELS_AHEAD = 12;
-    const Point later = Voxel::at(voxels, lesser(row + VOXELS_AHEAD, work.count - 1)).center(size);
+INLINE void prefetch_list(const Placed& placed, const u64* words, i64 row, const VoxelSize& size) {
+    const Point later = Voxel::at(words, row).center(size);
     const i32* list =
         IsSolid ? placed.list_at(Sphere{later.x, later.y, later.z, 0}) : placed.list_at(Disk{later.x, later.y, 0});
     prefetch(list);
     prefetch(list + LIST_STEP);
 }
 #endif
-
-// Below this mean, so few voxels throw anything that fetching each one's list costs more than it saves.
-constexpr double LEAST_PREFETCHED_MEAN = 0.25;
+constexpr int VOXELS_AHEAD = 8;
 
 template <bool IsSolid>
 INLINE bool is_free(const Shape& shape, const Container& box, const Placed& placed, Point center, Rotation rotation) {
@@ -117,23 +162,36 @@ INLINE bool is_free(const Shape& shape, const Container& box, const Placed& plac
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
 // one at a time. Those that no placed shape blocks are appended. `total` counts past `capacity`.
 template <bool IsSolid, bool Rotates>
-INLINE void throw_into(const Work& work, const Shape& shape, const Container& box, const Placed& placed,
-                       const u64* voxels, const VoxelSize& size, const Round& round, i64 capacity, i64* total,
-                       double* poses) {
-    u64 key = extended_key(scrambled(round.seed), round.number);
+FLATTENED void throw_into(const Work& work, const Shape shape, const Container box, const Placed placed,
+                          const Voxels voxels, const Stretch stretch, const VoxelSize size, const Round round,
+                          i64 capacity, i64* total, double* poses) {
+    const double mean = round.means[stretch.cohort], chance_of_none = round.chances_of_none[stretch.cohort];
+    u64 key = extended_key(scrambled(round.seed + u64(stretch.run)), round.number);
     if (shape.kind) key = extended_key(scrambled(key), u64(shape.kind));
-    for (i64 row : work) {
-        if (round.mean >= LEAST_PREFETCHED_MEAN) prefetch_list<IsSolid>(work, placed, voxels, row, size);
-        RandomStream stream{extended_key(extended_key(key, voxels[VOXEL_WORDS * row]), voxels[VOXEL_WORDS * row + 1])};
-        const Voxel voxel = Voxel::at(voxels, row);
-        for (int left = round.poisson(stream.next()); left > 0; --left) {
+    // Most voxels of a rare kind throw nothing. They are sifted out first, with no branch that is hard to predict.
+    i64 rows[LONGEST_STRETCH];
+    u64 keys[LONGEST_STRETCH];
+    int count = 0;
+    for (i64 row = stretch.first; row < stretch.last; ++row) {
+        const u64* words = voxels.words + VOXEL_WORDS * row;
+        rows[count] = row;
+        keys[count] = extended_key(extended_key(key, words[0]), words[1]);
+        if (RandomStream{keys[count]}.next() >= chance_of_none) ++count;
+    }
+    for (int number = 0; number < count; ++number) {
+        prefetch_list<IsSolid>(placed, voxels.words, rows[lesser(number + VOXELS_AHEAD, count - 1)], size);
+        RandomStream stream{keys[number]};
+        const Voxel voxel = Voxel::at(voxels.words, rows[number]);
+        for (int left = poisson(stream.next(), mean, chance_of_none); left > 0; --left) {
             const double x = (double(i64(voxel.x)) + stream.next()) * size.x;
             const double y = (double(i64(voxel.y)) + stream.next()) * size.y;
             const double angle = IsSolid || Rotates ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
             const Rotation rotation = Rotates ? rotation_by(angle) : Rotation{1, 0};
             if (!is_free<IsSolid>(shape, box, placed, {x, y, angle}, rotation)) continue;
             const double time = stream.next();
-            const double pose[POSE_COLUMNS] = {x, y, angle, time, rotation.cosine, rotation.sine, double(shape.kind)};
+            if (time > round.latest) continue;
+            const double pose[POSE_COLUMNS] = {
+                x, y, angle, time, rotation.cosine, rotation.sine, double(shape.kind), double(stretch.run)};
             const i64 place = work.add(total, 1LL);
             if (place >= capacity) continue;
             for (int column = 0; column < POSE_COLUMNS; ++column) poses[place * POSE_COLUMNS + column] = pose[column];
@@ -141,17 +199,22 @@ INLINE void throw_into(const Work& work, const Shape& shape, const Container& bo
     }
 }
 
-KERNEL throw_shapes(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize size,
-                    Round round, i64 capacity, i64* total, double* poses) {
-    if (shape.rotates)
-        throw_into<false, true>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
-    else
-        throw_into<false, false>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
-}
-
-KERNEL throw_spheres(Work work, Shape shape, Container box, Placed placed, const u64* voxels, VoxelSize size,
-                     Round round, i64 capacity, i64* total, double* poses) {
-    throw_into<true, false>(work, shape, box, placed, voxels, size, round, capacity, total, poses);
+// For the kinds that read these lists.
+KERNEL throw_candidates(Work work, Mixture mixture, Container box, Roots roots, Placed lists, Voxels voxels,
+                        Round round, i64 capacity, i64* total, double* poses) {
+    for (i64 item : work) {
+        const Stretch stretch = voxels.at(item, mixture.kinds);
+        if (roots.size_classes[stretch.kind] != lists.size_class || round.means[stretch.cohort] == 0) continue;
+        const Shape shape = mixture.shape(stretch.kind);
+        const Placed placed = lists.of_run(stretch.run);
+        const VoxelSize size = roots.size(stretch.kind, round.levels[stretch.cohort]);
+        if (mixture.dims > 2)
+            throw_into<true, false>(work, shape, box, placed, voxels, stretch, size, round, capacity, total, poses);
+        else if (size.angle > 0)
+            throw_into<false, true>(work, shape, box, placed, voxels, stretch, size, round, capacity, total, poses);
+        else
+            throw_into<false, false>(work, shape, box, placed, voxels, stretch, size, round, capacity, total, poses);
+    }
 }
 
 }  // namespace packing

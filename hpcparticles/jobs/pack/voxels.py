@@ -1,8 +1,9 @@
-"""The voxels of one kind of shape: their sizes, and their numbers."""
+"""Voxels: their sizes for each kind of shape, and how a block keeps them."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +21,55 @@ class VoxelSize(NamedTuple):
     angle: float  # or z
 
 
-class _VoxelRange(NamedTuple):
+class VoxelRange(NamedTuple):
     first: list[int]
     counts: list[int]
 
+    @classmethod
+    def within(cls, region: Box, size: Sequence[float], angles: int) -> VoxelRange:
+        """Of the voxels whose centers lie in it. In space, z takes the place of the angles."""
+        first, counts = [0, 0, 0], [0, 0, angles]
+        for axis, (low, high, side) in enumerate(zip(region.lo.tolist(), region.hi.tolist(), size)):
+            first[axis] = math.ceil(low / side - 0.5)
+            counts[axis] = max(math.ceil(high / side - 0.5) - first[axis], 0)
+        return cls(first, counts)
+
+
+class Voxels:
+    """A block's voxels, cohort after cohort, with so many `counts` of each; see voxels.h."""
+
+    def __init__(self, backend: Backend, words: Array, counts: np.ndarray) -> None:
+        self.backend, self.words, self.counts, self.cohorts = backend, words, counts, len(counts)
+        self.stretch = HEADERS.LONGEST_STRETCH if backend.tuning.team_size == 1 else 1
+        bounds = np.zeros((2, len(counts) + 1), np.int64)
+        bounds[0, 1:] = counts
+        bounds[1, 1:] = (counts + (self.stretch - 1)) // self.stretch
+        self._bounds = bounds.cumsum(axis=1)
+        self.items = int(self._bounds[1, -1])
+        on_device = backend.asarray(self._bounds)
+        self.starts, self.first_items = on_device[0], on_device[1]
+
+    @classmethod
+    def joined(cls, backend: Backend, cohorts: Sequence[Array]) -> Voxels:
+        return cls(backend, backend.join(cohorts), np.array([len(words) for words in cohorts]))
+
+    def of(self, cohort: int) -> Array:
+        return self.words[self._bounds[0, cohort] : self._bounds[0, cohort + 1]]
+
+    def with_cohort(self, cohort: int, parts: Sequence[Array]) -> Voxels:
+        """The same, but for one cohort."""
+        counts = self.counts.copy()
+        counts[cohort] = sum(map(len, parts))
+        before, after = self.words[: self._bounds[0, cohort]], self.words[self._bounds[0, cohort + 1] :]
+        return Voxels(self.backend, self.backend.xp.concatenate([before, *parts, after]), counts)
+
 
 class VoxelGrid:
-    """At level 0 there are `roots` along each axis, and each level halves them."""
+    """Of one kind of shape. At level 0 there are `roots` along each axis, and each level halves them."""
 
-    def __init__(self, shape: Shape, box: Box) -> None:
+    def __init__(self, shape: Shape, box: Box, least_side: float = 0) -> None:
         self.shape = shape
-        self.side = max(2 * shape.largest_disk, shape.radius / 2)
+        self.side = max(2 * shape.largest_disk, shape.radius / 2, least_side)
         spans = box.size.tolist()
         self.roots = [math.ceil(span / self.side) for span in spans]
         if shape.dims == 2:
@@ -49,22 +88,11 @@ class VoxelGrid:
         scale = 0.5**level
         return VoxelSize(x * scale, y * scale, angle * scale)
 
-    def time_for(self, mean: float, level: int, area: float) -> float:
-        """In which each voxel gets `mean` attempts. Time counts them per `area`, over the whole box and all angles."""
-        size = self.size(level)
-        if self.shape.dims == 3:
-            return mean * area / math.prod(size)
-        halvings = level if self.shape.symmetry else 0  # of the angle
-        return mean * self.roots[2] * 2.0**halvings * area / (size.x * size.y)
-
     def roots_in(self, backend: Backend, region: Box) -> Array:
         """Those whose centers lie in it."""
-        first, counts = [0, 0, 0], self.roots.copy()
-        for axis, (low, high, side) in enumerate(zip(region.lo.tolist(), region.hi.tolist(), self.root_size)):
-            first[axis] = math.ceil(low / side - 0.5)
-            counts[axis] = max(math.ceil(high / side - 0.5) - first[axis], 0)
-        voxels = backend.xp.empty((math.prod(counts), HEADERS.VOXEL_WORDS), np.uint64)
-        backend.launch("pack.list_voxels", len(voxels), _VoxelRange(first, counts), voxels)
+        owned = VoxelRange.within(region, self.root_size, self.roots[2])
+        voxels = backend.xp.empty((math.prod(owned.counts), HEADERS.VOXEL_WORDS), np.uint64)
+        backend.launch("pack.list_voxels", len(voxels), owned, voxels)
         return voxels
 
     def centers(self, backend: Backend, voxels: Array, level: int) -> Array:

@@ -143,7 +143,7 @@ def test_curves_equal_direct_counts(team, tmp_path):
     assert_allclose(
         curves["coverage"], np.mean([np.searchsorted(run.times, curves["time"]) for run in runs], axis=0) / 625
     )
-    assert len(hp.plot(hp.load(path)).axes) == 4
+    assert len(hp.plot(hp.load(path)).axes) == 6
 
 
 @pytest.mark.parametrize(("shape", "size"), [("disk", (300, 9)), ("sphere", (40, 40, 8))])

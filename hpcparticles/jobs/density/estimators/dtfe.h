@@ -1,4 +1,4 @@
-// Integrates fields that are linear in each tetrahedron over pixels and voxels, exactly. It runs on the host.
+// Integrates fields that are linear in each tetrahedron over pixels and voxels, exactly.
 //
 // A tetrahedron is cut to a layer of the grid, or to the depth of a view, and a very wide one to tiles. For each corner
 // of a pixel under it, two more cuts give the mass that lies below that corner along both axes (tetrahedra.h).
@@ -10,23 +10,43 @@
 
 namespace dtfe {
 
-#if !ON_GPU
+// The two axes across a view, and then its depth.
+struct ViewAxes {
+    int axes[3];
 
-// With one field, that is the density of the only map. With four, they are the tetrahedron's barycentric coordinates,
-// of which the density of any number of maps is a sum.
+    INLINE explicit ViewAxes(int depth) : axes{depth == 0 ? 1 : 0, depth == 2 ? 1 : 2, depth} {}
+    INLINE int operator[](int side) const { return axes[side]; }
+};
+
+// `shifted` moves each lane up by one, and the first becomes the last of `before`.
+#if ON_GPU
+INLINE bool adds_alone(const Work&) { return false; }
+INLINE Real shifted(Real before, Real) { return before; }
+#else
+INLINE bool adds_alone(const Work& work) { return !work.shared; }
+INLINE Real shifted(Real before, Real value) {
+    Real moved;
+    moved[0] = before[REAL_LANES - 1];
+    UNROLLED for (int lane = 1; lane < REAL_LANES; ++lane) moved[lane] = value[lane - 1];
+    return moved;
+}
+#endif
+
+// With one field, that is the density of one `map`. With four, they are the tetrahedron's barycentric coordinates, of
+// which the density of any number of maps is a sum.
 template <int Fields>
 class Deposit {
   public:
-    Deposit(const Work& launch, const Patch& target, const Weights& by_vertex, int depth)
-        : work(launch), patch(target), densities(by_vertex), axes{depth == 0 ? 1 : 0, depth == 2 ? 1 : 2, depth} {}
+    INLINE Deposit(const Work& launch, const Patch& target, const Weights& by_vertex, int depth, int only_map)
+        : work(launch), patch(target), densities(by_vertex), axes(depth), map(only_map) {}
 
-    void add(const double* points, const i32* rows, double volume) {
+    FUNCTION void add(const double* points, const i32* rows, double volume) {
         vertices = rows;
         Solid whole{{}, volume};
         for (int number = 0; number < 4; ++number) {
             Corner<Fields>& corner = whole.corners[number];
             if constexpr (Fields == 1)
-                corner.values[0] = densities.of(vertices[number], 0);
+                corner.values[0] = densities.of(vertices[number], map);
             else
                 corner.values[number] = 1;
             for (int side = 0; side < 3; ++side)
@@ -48,7 +68,8 @@ class Deposit {
     const Work& work;
     const Patch& patch;
     const Weights& densities;
-    const int axes[3];
+    const ViewAxes axes;
+    const int map;
     const i32* vertices = nullptr;  // of the tetrahedron that is being added
 
     // The grid cells that a tetrahedron meets along one axis.
@@ -66,11 +87,11 @@ class Deposit {
     // Calls add(values, mass) on each map, given the integrals of the fields.
     template <class Number, class Add>
     INLINE void for_each_map(const Number* integrals, Add add) const {
-        if constexpr (Fields == 1) return add(patch.values, integrals[0]);
-        for (int map = 0; map < densities.maps; ++map) {
+        if constexpr (Fields == 1) return add(patch.values + map * densities.map_size, integrals[0]);
+        for (int each = 0; each < densities.maps; ++each) {
             Number mass{};
-            for (int field = 0; field < Fields; ++field) mass += integrals[field] * densities.of(vertices[field], map);
-            add(patch.values + map * densities.map_size, mass);
+            for (int field = 0; field < Fields; ++field) mass += integrals[field] * densities.of(vertices[field], each);
+            add(patch.values + each * densities.map_size, mass);
         }
     }
 
@@ -89,7 +110,7 @@ class Deposit {
 
     // Visits the parts in visible runs of up to `thickness` grid cells, each with the run's first index.
     template <class Visit>
-    void in_slabs(const Solid& whole, int side, i64 thickness, Visit visit) const {
+    FUNCTION void in_slabs(const Solid& whole, int side, i64 thickness, Visit visit) const {
         const Span span(whole, side);
         for (i64 first = next_visible(span.first, axes[side]); first <= span.last && !work.interrupted();) {
             const i64 stop = lesser(first + thickness, end_of_run(first, axes[side]));
@@ -100,14 +121,19 @@ class Deposit {
         }
     }
 
-    void project(const Solid& solid, i64 place) const {
+    // A cut along each of the two sides leaves tiles. Counting those cuts spares the GPU a stack of unknown depth.
+    // Inlined, this and `add_pixels` make six copies, which take NVRTC 18 seconds.
+    template <int Cuts = 0>
+    __attribute__((noinline)) FUNCTION void project(const Solid& solid, i64 place) const {
         const Span rows(solid, 0), columns(solid, 1);
         if (rows.length() == 1 && columns.length() == 1)
             return add_whole(solid, place + patch.offset(rows.first, axes[0]) + patch.offset(columns.first, axes[1]));
         if (!patch.meets(rows.first, rows.last, axes[0]) || !patch.meets(columns.first, columns.last, axes[1])) return;
         if (greater(rows.length(), columns.length()) <= TILE + 2) return add_pixels(solid, rows, columns, place);
-        const int longer_side = rows.length() > columns.length() ? 0 : 1;
-        in_slabs(solid, longer_side, TILE, [&](const Solid& part, i64) { project(part, place); });
+        if constexpr (Cuts < 2) {
+            const int longer_side = rows.length() > columns.length() ? 0 : 1;
+            in_slabs(solid, longer_side, TILE, [&](const Solid& part, i64) { project<Cuts + 1>(part, place); });
+        }
     }
 
     INLINE void add_whole(const Solid& solid, i64 place) const {
@@ -174,15 +200,7 @@ class Deposit {
         for (int field = 0; field < Fields; ++field) sums[rows.length()][field] = wholes[field];
     }
 
-    // Each lane moves up by one, and the first becomes the last of `before`.
-    INLINE static Real shifted(Real before, Real value) {
-        Real moved;
-        moved[0] = before[REAL_LANES - 1];
-        UNROLLED for (int lane = 1; lane < REAL_LANES; ++lane) moved[lane] = value[lane - 1];
-        return moved;
-    }
-
-    FLATTENED void add_pixels(const Solid& solid, Span rows, Span columns, i64 place) const {
+    __attribute__((noinline)) FLATTENED void add_pixels(const Solid& solid, Span rows, Span columns, i64 place) const {
         constexpr double ROUNDING = 4e-15;  // of the running sums: all that a pixel beside the shadow may show
         double least[Fields] = {};
         for (const Corner<Fields>& corner : solid.corners)
@@ -193,7 +211,7 @@ class Deposit {
         for (i64 column = columns.first; column <= columns.last; column += REAL_LANES) {
             accumulate(sorted, rows, column, sums);
             const i64 first = patch.offset(column, axes[1]), last = patch.offset(column + REAL_LANES - 1, axes[1]);
-            const bool takes_vectors = !work.shared && first >= 0 && last == first + REAL_LANES - 1;
+            const bool takes_vectors = adds_alone(work) && first >= 0 && last == first + REAL_LANES - 1;
             Real above[Fields] = {};
             for (i64 i = 1; i <= rows.length(); ++i) {
                 Real integrals[Fields];
@@ -208,10 +226,12 @@ class Deposit {
                 const i64 row = place + patch.offset(rows.first + i - 1, axes[0]);
                 if (row < 0) continue;
                 for_each_map(integrals, [&](double* values, Real masses) {
-                    if (takes_vectors) return store(values + row + first, load(values + row + first) + masses);
+                    if (takes_vectors)
+                        return store_reals(values + row + first, load_reals(values + row + first) + masses);
                     for (int lane = 0; lane < REAL_LANES; ++lane) {
-                        const i64 offset = masses[lane] == 0 ? OUTSIDE : patch.offset(column + lane, axes[1]);
-                        if (offset >= 0) work.add(values + row + offset, masses[lane]);
+                        const double mass = lane_of(masses, lane);
+                        const i64 offset = mass == 0 ? OUTSIDE : patch.offset(column + lane, axes[1]);
+                        if (offset >= 0) work.add(values + row + offset, mass);
                     }
                 });
             }
@@ -219,22 +239,22 @@ class Deposit {
     }
 };
 
-template <int Fields>
-void deposit_each(const Work& work, const Patch& patch, const Weights& densities, i32 depth, const double* points,
-                  const i32* tetrahedra, const double* volumes) {
-    Deposit<Fields> deposit(work, patch, densities, depth);
-    for (i64 row : work) deposit.add(points, tetrahedra + 4 * row, volumes[row]);
-}
-
-#endif
+// The CPU integrates four fields at once for several maps. That would double the stack of each of a GPU's threads.
+constexpr bool TAKES_MAPS_TOGETHER = REAL_LANES > 1;
 
 // `depth` is the projected axis, or for a 3D grid the one to cut layers along.
 KERNEL deposit_tetrahedra(Work work, Patch patch, Weights densities, i32 depth, const double* points,
                           const i32* tetrahedra, const double* volumes) {
-#if !ON_GPU
-    const auto deposit = densities.maps == 1 ? deposit_each<1> : deposit_each<4>;
-    deposit(work, patch, densities, depth, points, tetrahedra, volumes);
-#endif
+    if constexpr (TAKES_MAPS_TOGETHER) {
+        if (densities.maps > 1) {
+            Deposit<4> deposit(work, patch, densities, depth, 0);
+            for (i64 row : work) deposit.add(points, tetrahedra + 4 * row, volumes[row]);
+            return;
+        }
+    }
+    for (i64 row : work)
+        for (int map = 0; map < densities.maps; ++map)
+            Deposit<1>(work, patch, densities, depth, map).add(points, tetrahedra + 4 * row, volumes[row]);
 }
 
 }  // namespace dtfe

@@ -6,7 +6,9 @@ tetrahedra fill the box, the field levels off toward a wall, and the mass is exa
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,6 +24,9 @@ from hpcparticles.parallel.blocks import block_state, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
+
+# Of the coordinates' size: thousands of their roundings, along a direction that no face of a lattice holds.
+_ASIDE = 5e-13 * np.sqrt([2.0, 3.0, 5.0])
 
 
 class DtfeBlock(DelaunayBlock):
@@ -50,6 +55,8 @@ class DtfeEstimator(Estimator):
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)
         self.frame = ExactFrame(view.box)
+        self._depositor = driver.device.with_host_arrays() if driver.device else self.backend
+        self._turns = threading.Lock() if driver.device else contextlib.nullcontext()  # of the threads, at one device
         self._shared_weights: list[str] = []
         with driver.phase("distribute"):
             chunks = selection.chunks.changed(lambda chunk: chunk._replace(points=self.frame.place(chunk.points)))
@@ -98,8 +105,24 @@ class DtfeEstimator(Estimator):
     def fill_maps(self, patch: KernelPatch, block: DtfeBlock, weights: Sequence[str], image: int) -> None:
         by_row = np.concatenate([_densities(weights, block, slice(block.owned)), *block.ghost_densities])
         densities = Weights(by_row, len(weights), patch.values[0].size)
-        geometry = self.view.projected or 0, self._rotated(block), block.tetrahedra, block.volumes
-        self.backend.launch("density.deposit_tetrahedra", len(block.volumes), patch, densities, *geometry)
+        geometry: tuple[object, ...] = self.view.projected or 0, self._rotated(block), block.tetrahedra
+        with self._turns, self._depositor.active():
+            if self.view.is_slice:
+                by_row *= self.frame.scale**3  # the stars' volumes are the frame's
+                patch = patch.on_grid(patch.grid._replace(origin=patch.grid.origin + self._aside))
+                self._depositor.launch("density.slice_tetrahedra", len(block.volumes), patch, densities, *geometry)
+            else:
+                geometry += (block.volumes,)
+                self._depositor.launch("density.deposit_tetrahedra", len(block.volumes), patch, densities, *geometry)
+
+    @property
+    def _aside(self) -> np.ndarray:
+        """By which a slice's pixels move off the faces. At an upper wall they move in."""
+        view = self.view
+        size = np.abs([view.box.lo, view.box.hi]).max() + np.abs(view.grid.origin).max()
+        middle = view.span(*view.visible)
+        is_inward = (view.box.lo + view.box.hi) @ view.axes.T >= middle.lo + middle.hi
+        return np.where(is_inward, _ASIDE, -_ASIDE) * size
 
 
 def _densities(weights: Sequence[str], block: DtfeBlock, rows: np.ndarray | slice) -> np.ndarray:

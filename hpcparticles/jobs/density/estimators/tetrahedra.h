@@ -3,8 +3,6 @@
 #pragma once
 #include "backend/reals.h"
 
-#if !ON_GPU
-
 namespace dtfe {
 
 // It has the values of that many linear fields.
@@ -127,7 +125,7 @@ enum Side { BELOW, ABOVE };
 
 // Visits tetrahedra that fill the part on one side of a level. One that lies in the plane counts as above.
 template <int Fields, class Visit>
-void clip(const Tetrahedron<Fields>& whole, int axis, double level, Side side, Visit visit) {
+FUNCTION void clip(const Tetrahedron<Fields>& whole, int axis, double level, Side side, Visit visit) {
     int kept_corners[4], lost_corners[4], kept_count = 0, lost_count = 0;
     for (int corner = 0; corner < 4; ++corner) {
         if ((whole.corners[corner].at[axis] >= level) == (side == ABOVE))
@@ -136,28 +134,32 @@ void clip(const Tetrahedron<Fields>& whole, int axis, double level, Side side, V
             lost_corners[lost_count++] = corner;
     }
     if (kept_count == 0) return;
-    if (lost_count == 0) return visit(whole);
-    // Cutting one edge makes two tetrahedra, each with one corner fewer on some side.
-    const auto cut = [&](auto& self, const Tetrahedron<Fields>& part, int kept, int lost) -> void {
-        const int kept_end = kept_corners[kept - 1], lost_end = lost_corners[lost - 1];
-        const Corner<Fields>&from = part.corners[kept_end], &to = part.corners[lost_end];
-        const double share = (level - from.at[axis]) / (to.at[axis] - from.at[axis]);
-        Corner<Fields> middle = from.toward(to, share);
-        middle.at[axis] = level;
-        Tetrahedron<Fields> half = part;
-        half.corners[lost_end] = middle;
-        half.volume = part.volume * share;
-        if (half.volume != 0 && lost == 1) visit(half);
-        if (half.volume != 0 && lost > 1) self(self, half, kept, lost - 1);
-        if (kept == 1) return;
-        half = part;
-        half.corners[kept_end] = middle;
-        half.volume = part.volume * (1 - share);
-        if (half.volume != 0) self(self, half, kept - 1, lost);
+    // Cutting one edge makes two tetrahedra, each with one corner fewer on some side. The one with fewer kept corners
+    // waits. With two corners on each side, two of them wait at once, and never more.
+    struct Part {
+        Tetrahedron<Fields> solid;
+        int kept, lost;
     };
-    cut(cut, whole, kept_count, lost_count);
+    Part waiting[2], part{whole, kept_count, lost_count};
+    for (int count = 0;; part = waiting[--count]) {
+        for (; part.lost > 0; --part.lost) {
+            Tetrahedron<Fields>& solid = part.solid;
+            const int kept_end = kept_corners[part.kept - 1], lost_end = lost_corners[part.lost - 1];
+            const Corner<Fields>&from = solid.corners[kept_end], &to = solid.corners[lost_end];
+            const double share = (level - from.at[axis]) / (to.at[axis] - from.at[axis]);
+            Corner<Fields> middle = from.toward(to, share);
+            middle.at[axis] = level;
+            if (part.kept > 1) {
+                Part& other = waiting[count++] = {solid, part.kept - 1, part.lost};
+                other.solid.corners[kept_end] = middle;
+                other.solid.volume *= 1 - share;
+            }
+            solid.corners[lost_end] = middle;
+            solid.volume *= share;
+        }
+        if (part.solid.volume != 0) visit(part.solid);
+        if (count == 0) return;
+    }
 }
 
 }  // namespace dtfe
-
-#endif

@@ -5,6 +5,7 @@ import pytest
 from clouds import KINDS, cloud, lattice
 from maps import cell_masses, masses_for
 from numpy.testing import assert_allclose
+from scipy.interpolate import LinearNDInterpolator
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 from scipy.spatial.distance import cdist
@@ -129,3 +130,49 @@ def test_several_means_equal_their_weighted_maps(project):
     for name, field in fields.items():
         weighted = hp.estimate_density(points, 9, masses=field, **options).values
         assert_allclose(together.fields[name] * together.values, weighted, rtol=1e-9)
+
+
+def pixel_centers(image):
+    grid = image._grid()
+    lines = [
+        origin + (np.arange(count) + 0.5) * step for origin, step, count in zip(grid.origin, grid.spacing, grid.shape)
+    ]
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1) @ grid.axes[:2]
+
+
+@pytest.mark.rerun(sight=(1, 2, 3))
+@pytest.mark.parametrize("sight", ["x", "z", (1, 2, 3)])
+def test_a_slice_has_the_linear_field_at_each_pixel(team, sight):
+    points, center = cloud("uniform", 60), np.array([0.9, 0.4, 0.02])
+    masses, found = masses_for(points), hp.triangulate(points, box=1, periodic=True)
+    corners = points[found.simplices] + found.images
+    sizes = np.linalg.det(corners[:, 1:] - corners[:, :1]) / 6
+    densities = 4 * masses / np.bincount(found.simplices.ravel(), sizes.repeat(4))
+    images = (lattice(3, offset=0) * 3 - 1)[:, None] + points
+    field = LinearNDInterpolator(images.reshape(-1, 3), np.tile(np.c_[densities, densities * points[:, 0]], (27, 1)))
+    options = {"slice": sight, "center": center, "width": 1.5, "method": "dtfe", "box": 1, "periodic": True}
+    image = hp.estimate_density(
+        team.part(points),
+        24,
+        masses=team.part(masses),
+        mean={"x": team.part(points[:, 0])},
+        blocks=3,
+        **options,
+        **team.options,
+    )
+    normal = np.cross(*image._grid().axes[:2])
+    expected = field((pixel_centers(image) + normal * (normal @ center)) % 1)
+    assert_allclose(team.join(image.values), expected[..., 0], rtol=1e-8)
+    assert_allclose(team.join(image.fields["x"]), expected[..., 1] / expected[..., 0], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("sight", "periodic", "height"), [("z", True, 0.25), ((1, 1, 0), True, 0.5), ("z", False, 0), ("z", False, 1)]
+)
+def test_a_slice_takes_each_pixel_on_the_faces_of_a_lattice_once(team, sight, periodic, height):
+    options = {"slice": sight, "center": [0.5, 0.5, height], "width": 1, "box": 1, "periodic": periodic, **team.options}
+    image = hp.estimate_density(team.part(lattice(4)), 12, method="dtfe", blocks=5, **options)
+    if periodic:
+        assert_allclose(team.join(image.values), 64)
+    else:  # ties give the particles at a wall unlike stars
+        assert_allclose(team.join(image.values), 64, rtol=0.6)

@@ -60,15 +60,27 @@ def command() -> Iterator[Row]:
 
 
 def large_cell() -> Iterator[Row]:
-    """A sphere of points about one at its center, whose cell has a face toward each."""
+    """A sphere of points about one at its center, whose cell has a face toward each.
+
+    SciPy's time grows too fast for the larger one, which is put beside ten of the smaller: about 1× is a linear cost.
+    """
+    times = []
     for count in (4000, 40_000):
         directions = np.random.default_rng(0).normal(size=(count, 3))
-        points = np.r_[[[0, 0, 0]], directions / np.linalg.norm(directions, axis=1, keepdims=True)]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        points = np.r_[[[0, 0, 0]], directions]
         ours, cells = timed(lambda points=points: hp.tessellate(points, **ONE_THREAD))
-        peer, theirs = timed(lambda points=points: Voronoi(points))
-        vertices = theirs.vertices[theirs.regions[theirs.point_region[0]]]
-        assert_allclose(cells.volumes[0], ConvexHull(vertices).volume, rtol=1e-9)
-        yield Row(f"cells, {count:,} on a sphere and one at its center", ours, "SciPy's `Voronoi`", peer)
+        planes = ConvexHull(directions).equations  # the cell's vertices are their poles
+        assert_allclose(
+            cells.volumes[0], ConvexHull(planes[:, :3] / (-2 * planes[:, 3:]), qhull_options="QJ").volume, rtol=1e-6
+        )
+        assert cells.neighbor_offsets[1] == count
+        case = f"cells, {count:,} on a sphere and one at its center"
+        if times:
+            yield Row(case, ours, "ten times ours of 4,000", 10 * times[0])
+        else:
+            yield Row(case, ours, "SciPy's `Voronoi`", timed(lambda points=points: Voronoi(points))[0])
+        times.append(ours)
 
 
 def periodic_box() -> Iterator[Row]:

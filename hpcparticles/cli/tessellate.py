@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
+from hpcparticles.data.result import Table
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
 from hpcparticles.outputs.output import require_space
+from hpcparticles.outputs.tables import write_table
+from hpcparticles.parallel.communicator import Communicator
 
 EXAMPLE = "hpcparticles tessellate halo.h5 -o cells.h5"
 _BYTES_WITHOUT_FACES, _BYTES_WITH_FACES, _BYTES_WITH_SHAPES = 40, 360, 1800  # of a usual cell in a file
+_BYTES_OF_COUNTS = 100_000  # a liquid has some thousands of indices
+_OWN_COLUMNS = ("type", "element", "frame")
 
 
 def _radii(text: str) -> str | float | dict[str, float]:
@@ -25,16 +32,6 @@ def _radii(text: str) -> str | float | dict[str, float]:
         return float(text) if "." in text and text[0] in "-+.0123456789" else text
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a column's name, or a list such as Cu=1.28,Zr=1.6") from None
-
-
-def _frames(text: str) -> slice:
-    parts = ["", ""] if text == "all" else text.split(":")
-    try:
-        if len(parts) in (2, 3):
-            return slice(*(int(part) if part else None for part in parts))
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not all, or a range such as 0:100:10")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,12 +55,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="AREA|SHARE",
         help="leave smaller faces out of the neighbors and the index; a share is such as 1%%",
     )
+    parser.add_argument("--min-edge", default=0.0, metavar="LENGTH", help="leave shorter edges out of the index")
     parser.add_argument(
-        "--min-edge", type=float, default=0.0, metavar="LENGTH", help="leave shorter edges out of the index"
+        "--field", action="append", default=[], metavar="NAME", help="a value of the file to keep; may be repeated"
     )
     parser.add_argument(
-        "--frames", type=_frames, metavar="all|START:STOP[:STEP]", help="into one .csv, or one numbered file each"
+        "--count-indices", action="store_true", help="write a .csv of how many cells of all frames have each index"
     )
+    parser.add_argument(
+        "--by",
+        action="append",
+        default=[],
+        metavar="type|element|frame|NAME",
+        help="count those apart; may be repeated",
+    )
+    shared.add_frames(parser)
     parser.add_argument("--no-faces", dest="faces", action="store_false", help="find only the volumes, which is faster")
     parser.add_argument("--shapes", action="store_true", help="write each cell's vertices and faces too")
     shared.add_picture(parser)
@@ -74,7 +80,10 @@ def _tessellate(session: Session, particles: hp.Particles) -> hp.Tessellation:
     options, dims = session.options, particles.positions.shape[1]
     shapes = options.shapes or options.output.suffix.lower() == ".vtu"
     cell_bytes = _BYTES_WITH_FACES if options.faces else _BYTES_WITHOUT_FACES
-    require_space(session.comm, options.output, particles.total * (_BYTES_WITH_SHAPES if shapes else cell_bytes))
+    cell_bytes = (_BYTES_WITH_SHAPES if shapes else cell_bytes) + 8 * len(particles.fields)
+    require_space(
+        session.comm, options.output, _BYTES_OF_COUNTS if options.count_indices else particles.total * cell_bytes
+    )
     lattice = options.lattice
     if lattice and len(lattice) == dims**2:
         lattice = np.reshape(lattice, (dims, dims))
@@ -97,28 +106,48 @@ def _summarize(session: Session, cells: hp.Tessellation, count: int) -> None:
         session.summary[faces] = f"{session.comm.sum(len(cells.neighbor_ids)) / count:.2f} a cell"
 
 
-def _each_frame(session: Session, fields: list[str]) -> Iterator[hp.Tessellation]:
-    options = session.options
-    frames = hp.read_frames(options.input, options.frames, columns=options.columns, fields=fields, comm=session.world)
-    for count, particles in enumerate(frames, 1):
-        read = f"{options.input}: {particles.format}, {count} frames"
-        session.summary["input"] = f"{read}; the figures are the last one's"
-        yield _tessellate(session, session.with_unit_flags(particles))
-
-
 def _fields_for(radii: object) -> list[str]:
     if isinstance(radii, dict):
         return ["type"]
     return [radii] if isinstance(radii, str) else []
 
 
+class _IndexTable(NamedTuple):
+    """As much of a result as a table needs."""
+
+    counts: Counter[tuple[Any, ...]]
+    by: list[str]
+
+    def _table(self, comm: Communicator) -> Table:
+        """The most common first, within each group. A share is of the group's cells."""
+        width, totals = len(self.by), Counter[tuple[Any, ...]]()
+        for key, count in self.counts.items():
+            totals[key[:width]] += count
+        keys = sorted(self.counts, key=lambda key: (key[:width], -self.counts[key], key))
+        rows = [(*key, self.counts[key], self.counts[key] / totals[key[:width]]) for key in keys]
+        names = [*self.by, *(f"n{3 + column}" for column in range(len(keys[0]) - width)), "count", "share"]
+        return {name: np.array(column)[comm.share(len(rows))] for name, column in zip(names, zip(*rows))}
+
+
+def _count_indices(session: Session, frames: Iterable[hp.Tessellation]) -> None:
+    options, counts = session.options, Counter[tuple[Any, ...]]()
+    for cells in frames:
+        counts += cells.count_indices(options.by, comm=session.world)
+    session.summary["indices"] = f"{len(counts)} kinds among {counts.total()} cells"
+    with session.writing() as files:
+        write_table(files, options.output, cast(hp.Tessellation, _IndexTable(counts, options.by)))
+
+
 def run(world: Comm | None, options: argparse.Namespace) -> None:
-    fields = _fields_for(options.radii)
+    fields = [*_fields_for(options.radii), *(name for names in options.field for name in names.split(","))]
+    fields += [name for name in options.by if name not in _OWN_COLUMNS]
     with Session.open(world, options, [options.output, options.png], [options.input]) as session:
-        if options.frames is None:
-            session.save(_tessellate(session, session.read(fields)))
+        frames = (_tessellate(session, each) for each in session.frames(list(dict.fromkeys(fields))))
+        if not options.count_indices:
+            if options.by:
+                raise InputError("--by goes with --count-indices")
+            session.save_frames(frames)
             return
-        for name in ("frame", "png", "types", "dataset"):
-            if getattr(options, name) is not None:
-                raise InputError(f"--frames does not go with --{name}")
-        session.save_frames(_each_frame(session, fields))
+        if options.output.suffix.lower() != ".csv" or options.png or options.shapes or options.field:
+            raise InputError("--count-indices writes a .csv, and does not go with --png, --shapes or --field")
+        _count_indices(session, frames)

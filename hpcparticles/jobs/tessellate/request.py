@@ -3,17 +3,45 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hpcparticles.backend import CpuBackend
+from hpcparticles.data.conversion import (
+    as_length,
+    astropy_unit,
+    convert,
+    length_target,
+    number_and_unit,
+    stated_unit,
+    without_unit,
+)
+from hpcparticles.data.unit_names import Unit, unit_named
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.tessellate.container import Container
 from hpcparticles.jobs.tessellate.measures import Thresholds, summed_points
 from hpcparticles.jobs.tessellate.stars import PART_POINT_BYTES
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 
 _ROUNDING = 4e-15  # of the coordinates' size: the width up to which a face may be no more than rounding
+
+
+def _as_face_size(value: Any, units: Units, dims: int) -> Any:  # noqa: ANN401 - a number, a text or a quantity
+    """An area, or in the plane a length, in the unit of the positions."""
+    number, unit = without_unit(value, "min_face"), stated_unit(value)
+    if isinstance(value, str):
+        number, name = number_and_unit(value, "min_face", "an area such as 0.5Angstrom**2, or a share such as 1%")
+        unit = unit_named(name) if name else None
+    if unit is None:
+        return number
+    length, power = length_target(units, unit, "min_face"), dims - 1
+    size = Unit(
+        str(astropy_unit(length, "the positions' unit") ** power), length.h_power * power, length.a_power * power
+    )
+    return convert(number, unit, size, units, "min_face")
 
 
 @dataclass(frozen=True)
@@ -25,14 +53,19 @@ class TessellateRequest:
     least_edge: float
 
     @classmethod
-    def of(cls, dims: int, faces: bool, shapes: bool, min_face: float | str, min_edge: float) -> TessellateRequest:
+    def of(
+        cls, particle_input: ParticleInput, faces: bool, shapes: bool, min_face: float | str, min_edge: float | str
+    ) -> TessellateRequest:
+        dims, units = particle_input.dims, particle_input.units
         is_share = isinstance(min_face, str) and min_face.strip().endswith("%")
         refusal = InputError(
-            f"min_face must be an area or a share such as 1%, and min_edge a length, not {min_face!r} and {min_edge!r}"
+            f"`min_face` must be an area or a share such as 1%, and `min_edge` a length, not {min_face!r} and "
+            f"{min_edge!r}"
         )
+        least_face = str(min_face).strip().removesuffix("%") if is_share else _as_face_size(min_face, units, dims)
+        least_edge = as_length(min_edge, units, "min_edge")
         try:
-            face = float(str(min_face).strip().removesuffix("%"))
-            edge = float(min_edge)
+            face, edge = float(least_face), float(least_edge)
         except (TypeError, ValueError):
             raise refusal from None
         if not (0 <= face < (100 if is_share else np.inf) and 0 <= edge < np.inf):
@@ -40,7 +73,7 @@ class TessellateRequest:
         if not faces:
             for name, value in {"shapes": shapes, "min_face": face, "min_edge": edge}.items():
                 if value:
-                    raise InputError(f"{name} needs the faces, so it does not go with faces=False (--no-faces)")
+                    raise InputError(f"`{name}` needs the faces, so it does not go with `faces=False`")
         area, share = (0, face / 100) if is_share else (face, 0)
         return cls(bool(faces), bool(faces and (shapes or dims == 2)), area, share, edge)
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Annotated
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.data.result import Cloud, Result, Sketch, Table
+from hpcparticles.data.result import Cloud, Result, Sketch, Table, joined_columns
 from hpcparticles.data.storage import CORNERS, Attribute, Offsets, Rows
-from hpcparticles.data.types import Corners
+from hpcparticles.data.types import Comm, Corners
+from hpcparticles.errors import InputError
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import MOST_POINTS, MOST_SHAPES, thinned
 
@@ -25,7 +27,7 @@ class Tessellation(Result):
     across them. The walls are -1 and -2 (lower and upper x) down to -6. With shapes, face f has the corners
     `face_vertices[face_offsets[f]:face_offsets[f + 1]]`, counterclockwise from outside, which count from the cell's
     first vertex, `vertices[vertex_offsets[i]]`. `positions`, `masses`, `ids`, `types`, `elements` and `radii` are
-    the input's.
+    the input's, and so are the `fields` that were read with it.
 
     `areas` is each cell's surface, and `centroids` its center, which is NaN for an empty cell. Column c of `index`
     counts the faces of c + 3 edges, and its last those of 10 or more. In the plane, `volumes` are areas, `areas`
@@ -55,6 +57,50 @@ class Tessellation(Result):
     origin: Annotated[np.ndarray | None, Attribute()] = None
     types: Annotated[Array | None, Rows("types")] = None
     elements: Annotated[Array | None, Rows("elements")] = None
+    fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
+
+    def count_indices(self, by: str | Sequence[str] = (), *, comm: Comm | None = None) -> Counter[tuple[Any, ...]]:
+        """How many cells have each Voronoi index. The counts of several frames can be added.
+
+        Parameters
+        ----------
+        by : str or several, optional
+            Columns of the cells' table to count apart by, such as "type", "element" or "frame".
+        comm : mpi4py communicator, optional
+            The job's. Every rank then gets the counts of all cells.
+
+        Returns
+        -------
+        collections.Counter
+            Its keys are the values of `by`, and then the numbers of faces with 3, 4, … and 10 or more edges. Empty
+            cells are not counted.
+
+        Raises
+        ------
+        InputError
+            For cells without faces, or in the plane.
+
+        Examples
+        --------
+        >>> import hpcparticles as hp
+        >>> hp.tessellate([[0, 0, 0], [1, 1, 1]], box=2, periodic=True).count_indices()
+        Counter({(0, 6, 0, 8, 0, 0, 0, 0): 2})
+        """
+        ranks, names = Communicator.of(comm), [by] if isinstance(by, str) else list(by)
+        if self.index is None:
+            raise InputError("these cells have no Voronoi index, which needs three dimensions and the faces")
+        if ranks.size != self.ranks:
+            raise InputError(
+                f"the cells are held by {self.ranks} ranks and counted by {ranks.size}; give the job's `comm`"
+            )
+        table = self._table(ranks)
+        known = [name for name, column in table.items() if column.ndim == 1]
+        if lacking := [name for name in names if name not in known]:
+            raise InputError(f"`by` names {', '.join(lacking)}, and the cells have only {', '.join(known)}")
+        columns = [*(table[name] for name in names), *to_host(self.index).T]
+        is_counted = table["volume"] > 0
+        own = Counter(zip(*(column[is_counted].tolist() for column in columns)))
+        return sum(ranks.allgather(own), Counter())
 
     def _summary(self) -> str:
         faces = "" if self.neighbor_ids is None else f" with {len(self.neighbor_ids)} faces"
@@ -63,7 +109,8 @@ class Tessellation(Result):
     def _face_counts(self) -> np.ndarray | None:
         return None if self.neighbor_offsets is None else np.diff(to_host(self.neighbor_offsets))
 
-    def _table(self, comm: Communicator) -> Table:
+    def _table(self, comm: Communicator, **further: Array | None) -> Table:
+        """Then come the fields, but for those that only repeat a column."""
         count, frame = len(self.volumes), self.parameters.get("frame")
         volume, area, faces = ("area", "perimeter", "edges") if len(self.box[0]) == 2 else ("volume", "area", "faces")
         rows = np.arange(count) + comm.bounds(count)[comm.rank]
@@ -79,13 +126,20 @@ class Tessellation(Result):
             **_named_columns((f"n{edges}" for edges in itertools.count(3)), self.index),
             "type": self.types,
             "element": self.elements,
+            **further,
         }
-        return {name: to_host(column) for name, column in columns.items() if column is not None}
+        own = {name: to_host(column) for name, column in columns.items() if column is not None}
+        repeated = [
+            name
+            for name in self.fields
+            if name in own and not comm.any(not np.array_equal(own[name], self.fields[name]))
+        ]
+        return joined_columns(own, {name: values for name, values in self.fields.items() if name not in repeated})
 
     def _cloud(self, comm: Communicator) -> Cloud:
         lo, hi = self.box
         edges = np.diag(hi - lo) if self.lattice is None else self.lattice
-        columns = self._table(comm) | ({} if self.masses is None else {"mass": to_host(self.masses)})
+        columns = self._table(comm, mass=self.masses)
         return Cloud(columns, lo if self.origin is None else self.origin, edges, self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array, like_input
-from hpcparticles.data.conversion import as_length
+from hpcparticles.backend import Array, like_input, to_host
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags, Setting
+from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.checks import real_array
+from hpcparticles.inputs.masks import with_masked_as_nan
 from hpcparticles.inputs.particle_input import ParticleInput, names_a_field
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.tessellate.collect import in_input_order
@@ -30,7 +32,8 @@ from hpcparticles.spatial.box import in_three_dimensions
 
 
 @collective(
-    rows=["positions", "radii", "ids"], with_units=["positions", "box", "lattice", "origin", "radii", "min_edge"]
+    rows=["positions", "radii", "ids"],
+    with_units=["positions", "box", "lattice", "origin", "radii", "min_face", "min_edge"],
 )
 def tessellate(
     positions: PointsLike,
@@ -41,7 +44,7 @@ def tessellate(
     origin: ArrayLike | None = None,
     radii: Radii | None = None,
     min_face: float | str = 0.0,
-    min_edge: float = 0.0,
+    min_edge: float | str = 0.0,
     faces: bool = True,
     shapes: bool = False,
     ids: ArrayLike | None = None,
@@ -57,20 +60,20 @@ def tessellate(
     Parameters
     ----------
     positions : array of shape (N, 3) or (N, 2), Particles, or a path
-        This rank's particles.
-    box : float or (lo, hi), optional
-        By default the input's box, or else the particles' extent.
+        This rank's particles. The fields that were read with them stay beside the cells.
+    box : float, (lo, hi), or the edges of a tilted box as rows, optional
+        In the unit of the positions. By default the input's box, or else the particles' extent.
     periodic : bool or one for each axis, optional
         By default as the input declares, and else open.
     lattice, origin : array, optional
         The edges of a tilted box, as rows, and its corner.
     radii : array, name of a field, or dict by type or element, optional
         With radii, a place belongs to the particle of least distance² - radius².
-    min_face : float or str, default 0
+    min_face : float, str or quantity, default 0
         Faces up to this area, or to a share of the cell's surface such as "1%", are left out of the neighbors and the
         index.
-    min_edge : float, default 0
-        Edges up to this length are left out of the index.
+    min_edge : float, str or quantity, default 0
+        Edges up to this length are left out of the index. Plain numbers are in the unit of the positions.
     faces : bool, default True
         If false, only the volumes are found, which is faster and takes less memory.
     shapes : bool, default False
@@ -83,6 +86,16 @@ def tessellate(
     Returns
     -------
     Tessellation
+        With `volumes`, and with faces also `areas`, `centroids`, `index` and the lists of neighbors.
+
+    Raises
+    ------
+    InputError
+        If a radius is negative or lacks, or an option that needs the faces comes with `faces=False`.
+
+    References
+    ----------
+    Rycroft (2009), Chaos 19, 041111, for cells that are cut one at a time.
 
     Examples
     --------
@@ -93,8 +106,7 @@ def tessellate(
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
         particle_input = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic, lattice, origin)
         particle_input = particle_input.with_fields([radii] if names_a_field(radii) else [])
-        least_edge = as_length(min_edge, particle_input.units, "min_edge")
-        request = TessellateRequest.of(particle_input.dims, faces, shapes, min_face, least_edge)
+        request = TessellateRequest.of(particle_input, faces, shapes, min_face, min_edge)
         estimate = request.memory(particle_input.count, driver.comm.sum(driver.backend.threads))
         driver = plan_memory(
             driver, estimate, particle_input.count, f"tessellating {particle_input.count} particles"
@@ -109,28 +121,40 @@ def tessellate(
         with driver.phase("cells"):
             measures = _measure(driver, container, request, source.select(sizes))
         with driver.phase("collect"):
-            arrays = in_input_order(driver, measures, container, particles.positions) | {"radii": sizes}
+            arrays = in_input_order(driver, measures, container, particles.positions) | {"radii": copy.deepcopy(sizes)}
         settings: dict[str, Setting] = {
-            "min_face": min_face or None,
+            "min_face": str(min_face) if request.least_share else request.least_area or None,
             "min_edge": request.least_edge or None,
             "length_unit": particle_input.units.length_label,
         }
-        fields: dict[str, Any] = {name: like_input(array, particles.positions) for name, array in arrays.items()}
+        settings |= {
+            f"fields_{name}_unit": str(unit) for name in particles.fields if (unit := source.input.unit_of(name))
+        }
+        measured: dict[str, Any] = {name: like_input(array, particles.positions) for name, array in arrays.items()}
         return Tessellation(
             box=(source.box.lo, source.box.hi),
             positions=particles.positions.copy(),
-            masses=None if particles.masses is None else real_array(particles.masses, "masses"),
-            ids=source.ids(ids),
-            types=particles.types,
-            elements=particles.elements,
+            masses=None if particles.masses is None else real_array(particles.masses, "masses").copy(),
+            ids=copy.deepcopy(source.ids(ids)),
+            types=copy.deepcopy(particles.types),
+            elements=copy.deepcopy(particles.elements),
+            fields={name: _kept_field(name, each, len(particles.positions)) for name, each in particles.fields.items()},
             lattice=source.domain.lattice,
             origin=source.domain.origin,
             parameters=source.parameters | settings,
             ranks=driver.comm.size,
             domain=source.domain,
             base_units=particle_input.units,
-            **fields,
+            **measured,
         )
+
+
+def _kept_field(name: str, values: Any, count: int) -> np.ndarray:  # noqa: ANN401 - any kind of array
+    """A copy that every format can hold: numbers, with NaN for those that are masked, or else text."""
+    array = to_host(with_masked_as_nan(values))
+    if array.shape[:1] != (count,):
+        raise InputError(f"the field {name!r} has the shape {array.shape}, for {count} particles")
+    return array.copy() if array.dtype.kind in "biufcSU" else array.astype(object).astype(str)
 
 
 def _measure(driver: Driver, container: Container, request: TessellateRequest, radii: Array | None) -> list[Measures]:

@@ -75,7 +75,7 @@ def test_volumes_alone(team, dims):
 
 @pytest.mark.parametrize("option", [{"shapes": True}, {"min_face": "1%"}, {"min_edge": 0.1}])
 def test_volumes_alone_refuse_what_needs_the_faces(option):
-    with pytest.raises(hp.InputError, match=f"{next(iter(option))} needs the faces"):
+    with pytest.raises(hp.InputError, match=f"`{next(iter(option))}` needs the faces"):
         hp.tessellate(cloud("uniform", 20), faces=False, **option)
 
 

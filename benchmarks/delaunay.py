@@ -54,6 +54,23 @@ def interpolation() -> Iterator[Row]:
         yield Row(f"interpolation of 10⁵ {kind} at 10⁶ points", ours, "SciPy's `LinearNDInterpolator`", peer)
 
 
+def interpolator() -> Iterator[Row]:
+    """Both are built already. The peer has also made the barycentric transforms that it keeps."""
+    count, rng = 200_000, np.random.default_rng(1)
+    cases = {"uniform in the plane": rng.random((count, 2))} | clouds(count)
+    for kind, points in cases.items():
+        values = np.sin(5 * points).sum(axis=1)
+        batches = points[rng.integers(count, size=(40, 2000))] + 1e-3 * rng.normal(size=(40, 2000, points.shape[1]))
+        field, theirs = hp.Interpolator(points, **ONE_THREAD), LinearNDInterpolator(points, values)
+        theirs(points[:1])
+        for case, queries in (("40 batches of 2,000", batches), ("1,000 single queries", batches[0, :1000, None])):
+            ask = functools.partial(field, values)
+            ours, found = timed(lambda given=(ask, queries): [each.values for each in map(*given)])
+            peer, expected = timed(lambda given=(theirs, queries): list(map(*given)))
+            assert_allclose(found, expected, atol=1e-6)  # Qhull merges what it cannot resolve
+            yield Row(f"`Interpolator`, {case} among 2 × 10⁵ {kind}", ours, "SciPy's `LinearNDInterpolator`", peer)
+
+
 def interpolation_to_a_grid() -> Iterator[Row]:
     for count, side in ((100, 100), (1000, 1000)):
         points, line = np.random.default_rng(0).random((count, 2)), (np.arange(side) + 0.5) / side

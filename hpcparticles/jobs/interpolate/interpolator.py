@@ -127,6 +127,7 @@ class Interpolator:
         """Takes and gives what `interpolate` does. By default, `method` and `missing` are as it was built.
 
         Values with gaps need a triangulation of their other points. That is kept until values with other gaps come.
+        A call at a few places among very many points costs only what it uses, so it may not notice a gap elsewhere.
         """
         driver = self._points.driver
         method, missing = method or self._method, missing or self._missing

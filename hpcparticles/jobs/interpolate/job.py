@@ -26,6 +26,8 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
 
 _METHODS: dict[str, type[Method]] = {"linear": Linear, "nearest": Nearest}
+# Looking for gaps among so many values takes about as long as a target does, or as a tenth of a call.
+_VALUES_PER_TARGET, _VALUES_PER_CALL = 4096, 1 << 15
 Places = np.ndarray | tuple[int, ...]  # this rank's points, or the shape of a grid
 
 
@@ -91,18 +93,24 @@ class ScatteredPoints:
 
     def _results(
         self, known: Values, targets: Targets, name: InterpolationMethod, missing: Missing, gradient: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The values of each target, and perhaps their gradients."""
-        count, dims = known.rows.shape[1], self.frame.dims
-        if self.driver.comm.any(known.has_gaps(self.driver.backend, self.input.own_rows.start, missing)):
-            results = np.empty((len(targets.points), count * (1 + dims) if gradient else count))
-            for method, columns in self._around_gaps(name, known):
-                slopes = [count + dims * column + axis for column in columns for axis in range(dims) if gradient]
-                values = np.ascontiguousarray(known.rows[:, columns])
-                results[:, columns + slopes] = self._evaluate(method, values, targets, gradient)
-        else:
+    ) -> np.ndarray:
+        """For each target the values, and then perhaps their gradients in the frame."""
+        comm, count, dims = self.driver.comm, known.rows.shape[1], self.frame.dims
+        are_few = known.rows.size > _VALUES_PER_TARGET * len(targets.points) + _VALUES_PER_CALL
+        results = None
+        if are_few and self.reused and name == "linear" and comm.size == 1:
+            # A gap elsewhere changes nothing, since a Delaunay simplex stays one when other points are left out.
             results = self._evaluate(self.method(name), known.rows, targets, gradient)
-        return (results[:, :count].copy(), results[:, count:] * self.frame.scale) if gradient else (results, None)
+            if np.isfinite(results).all():
+                return results
+        if not comm.any(known.has_gaps(self.driver.backend, self.input.own_rows.start, missing)):
+            return self._evaluate(self.method(name), known.rows, targets, gradient) if results is None else results
+        results = np.empty((len(targets.points), count * (1 + dims) if gradient else count))
+        for method, columns in self._around_gaps(name, known):
+            slopes = [count + dims * column + axis for column in columns for axis in range(dims) if gradient]
+            values = np.ascontiguousarray(known.rows[:, columns])
+            results[:, columns + slopes] = self._evaluate(method, values, targets, gradient)
+        return results
 
     def _grid_targets(self, shape: tuple[int, ...], window: Box | None) -> Targets:
         comm, tilted = self.driver.comm, self.domain._tilted
@@ -138,10 +146,11 @@ class ScatteredPoints:
                 shape = (len(targets.points) // math.prod(places[1:]), *places[1:])
             else:
                 targets, at, shape = Targets(places), places.copy(), (len(places),)
-            found, gradients = self._results(known, targets, method, missing, gradient or flow)
-        fields = {}
-        if gradients is not None:
-            gradients = gradients.reshape(*shape, *known.shape, dims)
+            found = self._results(known, targets, method, missing, gradient or flow)
+        gradients, fields, count = None, {}, known.rows.shape[1]
+        if gradient or flow:
+            gradients = (found[:, count:] * self.frame.scale).reshape(*shape, *known.shape, dims)
+            found = found[:, :count].copy()
             fields = flow_fields(gradients) if flow else {}
         bounds, sample = comm.bounds(shape[0]), self.input.particles.positions
         settings = {"method": method, "names": known.names, "missing": None if missing == "refuse" else missing}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hpcparticles.backend import Backend, to_host
 from hpcparticles.data.types import Counts, Setting
 from hpcparticles.errors import InputError, one_of, whole_number
+from hpcparticles.inputs.masks import with_masked_as_nan
 from hpcparticles.inputs.particle_input import ParticleInput, field_of
 from hpcparticles.jobs.triangulate.request import planned_driver
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -54,13 +55,15 @@ class Values(NamedTuple):
                 components = particle_input.vector_columns(names)
                 columns = [components[name]._replace(unit=columns[0].unit) for name in names]
             arrays = [
-                to_host(particle_input.converted(each, _filled(field_of(particle_input.particles, each.label))))
+                to_host(
+                    particle_input.converted(each, with_masked_as_nan(field_of(particle_input.particles, each.label)))
+                )
                 for each in columns
             ]
             array = arrays[0] if isinstance(values, str) else np.column_stack(arrays)
         else:
             columns = [particle_input.value_column("values", values)]
-            array = to_host(particle_input.converted(columns[0], _filled(values)))
+            array = to_host(particle_input.converted(columns[0], with_masked_as_nan(values)))
         count = len(particle_input.own_rows)
         shape = max(particle_input.comm.allgather(array.shape[1:]), key=len)
         if array.shape[:1] != (count,) or len(shape) > 1 or 0 in shape or (count and array.shape[1:] != shape):
@@ -88,11 +91,6 @@ class Values(NamedTuple):
         if self.names:
             return f"the field {self.names[column]}"
         return f"column {column} of the values" if self.shape else "the values"
-
-
-def _filled(values: Any) -> object:  # noqa: ANN401 - NumPy's masked arrays, or Astropy's
-    is_masked = np.ma.isMaskedArray(values) or hasattr(values, "unmasked")
-    return values.astype(float).filled(np.nan) if is_masked and values.dtype.kind in "fiub" else values
 
 
 def check_options(method: str, missing: str, gradient: bool) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Exports
 from hpcparticles.backend.base import Backend
+from hpcparticles.backend.cpu import launches_under_way
 from hpcparticles.errors import InputError
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.spatial.box import bounding_box
@@ -148,7 +149,11 @@ class BlockTriangulation:
         while True:
             words = np.empty(most_faces * HEADERS.SCRATCH_WORDS_PER_FACE, np.int32)
             scratch = _InsertionScratch(words, most_faces, local_numbers)
-            self.backend.launch("triangulate.insert_points", 1, self, scratch, len(self.points), most_ties, status)
+            try:
+                launches_under_way[id(self)] = lambda: self.counters[HEADERS.INSERTED_VERTICES] / len(self.points)
+                self.backend.launch("triangulate.insert_points", 1, self, scratch, len(self.points), most_ties, status)
+            finally:
+                launches_under_way.pop(id(self), None)
             if status[0] != HEADERS.NEEDS_SCRATCH:
                 return bool(status[0] == HEADERS.ALL_INSERTED)
             most_faces *= 8

@@ -194,3 +194,14 @@ def test_gradients_on_the_faces_of_a_turned_lattice(team, turn, digits):
     assert_allclose(alone[inside, 1], 2 * at[inside], atol=0.66)
     split = hp.interpolate(*map(team.part, (nodes, values, at)), gradient=True, blocks=5, **team.options)
     assert_allclose(team.join(split.gradients), alone, atol=1e-10)
+
+
+def test_one_place_among_many_values_notices_the_gap_that_it_meets():
+    points, at = cloud("uniform", 400, 2), [[0.5, 0.5]]
+    values = np.tile(points @ [[1.0], [2.0]], 100)
+    field = hp.Interpolator(points)
+    row = field.locate(at)[0, 0]
+    values[row, 7] = np.nan
+    assert_allclose(field(values, at, missing="skip").values, 1.5)
+    with pytest.raises(hp.InputError, match=f"row {row} of the values"):
+        field(values, at)

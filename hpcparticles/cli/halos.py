@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 
-import numpy as np
-
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
@@ -47,6 +45,6 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         session.note_box(result)
         session.save(result)
         session.summary["linking length"] = f"{result.parameters['linking_length']:.6g}"
-        if linked := result.parameters["linked_types"]:
-            session.summary["linked types"] = f"{', '.join(map(str, np.ravel(linked)))}; the others are attached"
+        if isinstance(linked := result.parameters["linked_types"], tuple):
+            session.summary["linked types"] = f"{', '.join(map(str, linked))}; the others are attached"
         session.summary["halos"] = result._summary()

@@ -49,6 +49,7 @@ class Halos(Result, Catalog):
 
     def __post_init__(self) -> None:
         """What a catalog has of its own follows from what every result has."""
+        super().__post_init__()
         domain = self.domain
         object.__setattr__(self, "units", self.base_units)
         object.__setattr__(self, "parents", np.full(len(self.ids), -1))

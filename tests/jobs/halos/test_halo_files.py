@@ -5,6 +5,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+import writers
 from commands import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import cKDTree
@@ -82,6 +83,13 @@ def test_the_gas_of_a_file_is_attached(snapshot):
     with pytest.raises(hp.InputError, match="do not tell their types"):
         hp.find_halos(hp.read_particles(snapshot, ids=False))
     assert hp.find_halos(snapshot, linked_types=[0, 1]).parameters["linked_types"] is None
+
+
+@pytest.mark.parametrize("write", [writers.tipsy, writers.gadget_binary])
+def test_other_formats_link_their_dark_matter(tmp_path, write):
+    write(tmp_path / "snapshot")
+    halos = hp.find_halos(tmp_path / "snapshot", linking_length=100, min_members=1)
+    assert (halos.parameters["linked_types"], halos.sizes.tolist()) == ((1,), [12])
 
 
 def test_a_catalog_with_no_halos(snapshot):

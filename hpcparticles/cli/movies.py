@@ -6,7 +6,8 @@ import argparse
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -20,9 +21,9 @@ from hpcparticles.cli.snapshots import Input, Snapshots, time_of
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError, whole_number
 from hpcparticles.jobs.density import steady
+from hpcparticles.jobs.density.framing import map_shape_of
 from hpcparticles.jobs.density.request import checked_center
 from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
-from hpcparticles.jobs.density.views.view import parse_grid
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.outputs.formats import MOVIE_SUFFIXES, require_suffix
 from hpcparticles.outputs.movies import checked_fps, write_movie
@@ -48,12 +49,17 @@ def _check(options: argparse.Namespace, is_movie: bool) -> None:
     if options.turn is not None:
         whole_number("turn", options.turn, 1, _MOST_TURN_FRAMES)
         for name in ("window", "like"):
-            if getattr(options, name, None):
+            if getattr(options, name):
                 raise InputError(f"--turn does not go with --{name}; give --center and --width")
 
 
 def _sight_keyword(settings: Settings) -> str:
-    return "project" if settings.get("slice") is None else "slice"
+    return "project" if settings["slice"] is None else "slice"
+
+
+def _corner(view: hp.Density, axes: np.ndarray) -> np.ndarray:
+    """The `origin` that the view would have with other axes."""
+    return axes @ view.center - view.spacing * view.shape / 2
 
 
 class _Film:
@@ -102,7 +108,8 @@ class _Film:
         """Settles what would else jump from frame to frame: the center, and a box that follows the particles."""
         settings, first = self.settings, self.snapshots.first
         follows = isinstance(settings["center"], str) and settings["center"] == "densest"
-        is_placed = any(settings.get(name) is not None for name in ("center", "window", "like", "box"))
+        is_aimed = settings["width"] is not None and settings["center"] is not None
+        is_placed = is_aimed or any(settings[name] is not None for name in ("window", "like", "box"))
         wraps = np.any(first.periodic if settings["periodic"] is None else settings["periodic"])
         needs_box = not is_placed and not wraps and first.lattice is None and len(self.snapshots) > 1
         needs_view = self.turn and (settings["center"] is None or settings["width"] is None)
@@ -121,7 +128,7 @@ class _Film:
             self.centers = steady.followed_peak(surveys)
         elif settings["center"] is None and (self.turn or settings["width"] is not None):
             self.centers = [(whole.lo + whole.hi) / 2] * len(surveys)
-        elif needs_box:
+        if needs_box and not self.turn and settings["width"] is None:
             settings["box"] = whole.lo, whole.hi
         if self.turn and settings["width"] is None:
             settings["width"] = float(whole.size.min() if wraps else np.linalg.norm(whole.size))
@@ -150,13 +157,13 @@ class _Film:
             settings |= {keyword: steady.turned_sight(axes, self._angle(number)), "up": axes[1]}
         return hp.estimate_density(particles, **settings)
 
-    def _rest_of_turn(self, particles: Input, first: hp.Density) -> Iterator[tuple[float, hp.Density]]:
-        """This rank's run of the other frames. As stamps about one center, they share one index of the particles."""
-        settings = {name: value for name, value in self.settings.items() if name not in ("center", "window", "like")}
-        keyword = _sight_keyword(settings)
-        sights = [steady.turned_sight(first.axes, self._angle(number)) for number in range(1, self.count)]
-        settings = {name: value for name, value in settings.items() if value is not None}
-        settings |= {keyword: sights, "up": first.axes[1], "method": first.parameters["method"]}
+    def _rest_of_turn(self, particles: Input, first: hp.Density, count: int) -> Iterator[tuple[float, hp.Density]]:
+        """This rank's run of the frames up to `count`. As stamps about one center, they share one index of the particles."""
+        keyword = _sight_keyword(self.settings)
+        sights = [steady.turned_sight(first.axes, self._angle(number)) for number in range(1, count)]
+        settings = {name: value for name, value in self.settings.items() if value is not None and name != "center"}
+        settings |= {keyword: sights, "up": first.axes[1]}
+        settings |= {name: first.parameters[name] for name in ("method", "grid")}
         center = checked_center(particles.units or hp.Units(), self.centers[0])
         stack = hp.stamps(particles, np.tile(center, (len(sights), 1)), **settings)
         for place, axes in enumerate(stack.axes[:, :2]):
@@ -165,7 +172,7 @@ class _Film:
                 values=stack.values[place],
                 fields={name: maps[place] for name, maps in stack.fields.items()},
                 axes=axes,
-                origin=axes @ first.center - first.spacing * first.shape / 2,
+                origin=_corner(first, axes),
                 mass_out=float(stack.mass_out[place]),
                 parameters=first.parameters | {keyword: sights[stack.start + place]},
                 start=0,
@@ -173,7 +180,33 @@ class _Film:
             )
             yield self._labeled(image, 1 + stack.start + place)
 
-    def _append(self, path: Path, own: Sequence[tuple[float, hp.Density]], are_shared: bool) -> None:
+    def _from_behind(self, path: Path) -> Iterator[tuple[float, hp.Density]]:
+        """The second half of a turn, which is the first half in a mirror."""
+        series, keyword = cast(hp.Series, hp.load(path)), _sight_keyword(self.settings)
+        for number in range(self.count // 2):
+            front = series[number][_ENTRY]
+            axes = front.axes * [[-1], [1]] + 0.0  # with no negative zeros
+            image = dataclasses.replace(
+                front,
+                values=front.values[::-1],
+                fields={name: values[::-1] for name, values in front.fields.items()},
+                axes=axes,
+                origin=_corner(front, axes),
+                parameters=front.parameters | {keyword: np.cross(*axes)},
+            )
+            yield self._labeled(image, number + self.count // 2)
+
+    def _append_turn(self, path: Path, particles: Input, first: hp.Density) -> None:
+        options = self.session.options
+        depends_on_side = any("vlos" in text.lower() for text in options.weight + options.mean)
+        is_mirrored = self.count % 2 == 0 and not depends_on_side
+        made = self.count // 2 if is_mirrored else self.count
+        if made > 1:
+            self._append(path, list(self._rest_of_turn(particles, first, made)), are_shared=False)
+        if is_mirrored:
+            self._append(path, self._from_behind(path) if self.comm.rank == 0 else [], are_shared=False)
+
+    def _append(self, path: Path, own: Iterable[tuple[float, hp.Density]], are_shared: bool) -> None:
         """Frames that all ranks share, or else those of rank after rank."""
         with self.session.monitor.phase("write"):
             for rank in [self.comm.rank] if are_shared else range(self.comm.size):
@@ -188,7 +221,7 @@ class _Film:
         hp.Series(path, overwrite=True, comm=self.session.world)
         self._append(path, [self._labeled(first, 0)], are_shared=True)
         if len(self.snapshots) < self.count:
-            self._append(path, list(self._rest_of_turn(particles, first)), are_shared=False)
+            self._append_turn(path, particles, first)
         del particles
 
         def make(number: int, particles: Input, running: Settings) -> tuple[float, hp.Density]:
@@ -211,22 +244,33 @@ def _hidden_beside(session: Session, output: Path) -> Iterator[Path]:
         LIVE_FILES.paths.discard(path)
 
 
+def _snapshots(session: Session) -> Snapshots:
+    """A file's own field comes before any other reading of its name."""
+    as_written, parsed = (mapping.needed_fields(session.options, literal) for literal in (True, False))
+    if as_written != parsed:
+        with contextlib.suppress(InputError), session.comm.guard():
+            return Snapshots(session, as_written)
+    return Snapshots(session, parsed)
+
+
 def run(world: Comm | None, options: argparse.Namespace, settings: Settings) -> None:
     output = options.output
     is_movie = output.suffix.lower() in MOVIE_SUFFIXES
     _check(options, is_movie)
-    is_image = any(settings.get(name) is not None for name in ("project", "slice", "like"))
+    is_image = any(settings[name] is not None for name in ("project", "slice", "like"))
     if (is_movie or options.turn) and not is_image:
-        settings["project"], is_image = "z", True
-    with Session.open(world, options, [output], [options.input, *options.further_inputs], makes_series=True) as session:
+        settings["project"] = "z"
+    shape = map_shape_of(settings)
+    inputs = [options.input, *options.further_inputs, *filter(None, [options.like])]
+    with Session.open(world, options, [output], inputs, makes_series=True) as session:
         with session.monitor.phase("read"):
-            snapshots = Snapshots(session, mapping.needed_fields(options))
+            snapshots = _snapshots(session)
         maps = max(len(options.weight + options.mean), 1)
-        settings |= session.bounds(Picture(maps, int(np.max(settings["grid"]))))
+        settings |= session.bounds(Picture(maps, max(shape)))
         settings |= session.domain(snapshots.first) | session.running
         film = _Film(session, snapshots, settings)
         session.frame_count = film.count
-        frame_bytes = 8 * maps * np.prod(parse_grid(settings["grid"])[: 2 if is_image else 3], dtype=float)
+        frame_bytes = 8 * maps * float(math.prod(shape))
         if isinstance(session.comm, PretendedRanks):
             session.comm.output_bytes = frame_bytes
             session.comm.scratch_bytes = film.count * frame_bytes if is_movie else 0

@@ -24,8 +24,8 @@ def numbers(text: str) -> list[float]:
 
 
 def lengths(text: str) -> list:
-    """Numbers, perhaps with units, or two corners as a summary prints them."""
-    if len(corners := re.split(r"\)\s*to\s*\(", text)) == 2:
+    """Numbers, perhaps with units, or two corners as a summary or a message prints them."""
+    if len(corners := re.split(r"\)\s*(?:to|,)\s*\(", text)) == 2:
         return [lengths(corner) for corner in corners]
     parts = [part.strip() for part in text.strip("() ").split(",")]
     has_unit = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?\s*[a-df-zA-Z].*").fullmatch

@@ -15,6 +15,8 @@ _TICK_SECONDS = 0.5
 _FIRST_BAR_SECONDS = 1
 _FIRST_LINE_SECONDS = 9  # so that any run of ten, with its start, has one
 _LEAST_GAP_SECONDS, _MOST_GAP_SECONDS = 10, 600  # between lines
+_TELLING_SHARE, _TELLING_SECONDS = 0.02, 5  # one of which a stretch must have shown before its pace is believed
+_ALL_FRAMES = object()
 _GAP_SHARE = 0.2  # of the time so far, which keeps a day's log to some 160 lines
 
 
@@ -24,48 +26,52 @@ def _clock(seconds: float) -> str:
     return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
 
 
-class Gauge:
-    """The time left, from the pace of the widest stretch of work that tells its share.
+class _Pace:
+    """Of one stretch of work, from when it was first seen."""
 
-    That is the run over all frames, else the phase, and else the kernel that is running.
-    """
+    def __init__(self, share: float, now: float) -> None:
+        self._first_share = self.share = share
+        self._since = self._last_change = now
+
+    def note(self, share: float, now: float) -> None:
+        if share < self.share:  # the phase has started another loop
+            self._first_share, self._since = share, now
+        if share != self.share:
+            self.share, self._last_change = share, now
+
+    def seconds_left(self, now: float) -> float | None:
+        gain, seconds = self.share - self._first_share, self._last_change - self._since
+        if not gain or self.share >= 1 or (gain < _TELLING_SHARE and seconds < _TELLING_SECONDS):
+            return None
+        return max((1 - self.share) * seconds / gain - (now - self._last_change), 1)
+
+
+class Gauge:
+    """The time left, by the widest stretch of work whose pace is known: all frames, the phase, or one kernel."""
 
     def __init__(self, monitor: Monitor, start: float) -> None:
         self._monitor, self._start = monitor, start
-        self._stretch: Hashable = None
-        self._since = self._last_look = start
-        self._first_share = self._share = 0.0
-
-    def _look(self) -> tuple[Hashable, str, float | None]:
-        """Which stretch it is, its name, and the share of it that is done."""
-        monitor = self._monitor
-        phase = monitor.current_phase or "start"
-        if frames := monitor.frames:
-            name, done, count = frames
-            if done:
-                return name, f"{name} {min(done + 1, count)} of {count}", done / count
-        if monitor.share:
-            return phase, phase, monitor.share
-        for launch, share in list(launches_under_way.items()):
-            return (phase, launch), phase, share()
-        return phase, phase, None
+        self._paces: dict[Hashable, _Pace] = {}
 
     def read(self, now: float) -> tuple[float, str]:
         """The share that is done, and a line about it."""
-        stretch, name, share = self._look()
-        share = min(share or 0, 1)
-        if stretch != self._stretch or share < self._share:
-            self._stretch, self._since, self._first_share = stretch, now, share
-        if share != self._share or self._since == now:
-            self._last_look = now
-        self._share = share
+        monitor = self._monitor
+        name = phase = monitor.current_phase or "working"
+        shares: dict[Hashable, float] = {}
+        if frames := monitor.frames:
+            noun, done, count = frames
+            name, shares[_ALL_FRAMES] = f"{noun} {done + 1} of {count}", done / count
+        shares[phase] = monitor.share
+        shares |= {launch: claimed() for launch, claimed in launches_under_way.copy().items()}
+        self._paces = {stretch: self._paces.get(stretch) or _Pace(share, now) for stretch, share in shares.items()}
+        for stretch, share in shares.items():
+            self._paces[stretch].note(share, now)
         so_far = f"{_clock(now - self._start)} so far"
-        if share == self._first_share:
-            return share, f"{name}, {so_far}, time left not known yet"
-        pace = (share - self._first_share) / (self._last_look - self._since)
-        left = max((1 - share) / pace - (now - self._last_look), 1)
-        scope = " of this step" if name == self._monitor.current_phase else ""
-        return share, f"{name}, {share:.0%}, {so_far}, about {_clock(left)} left{scope}"
+        for stretch, pace in self._paces.items():
+            if left := pace.seconds_left(now):
+                scope = "" if stretch is _ALL_FRAMES else " of this step"
+                return pace.share, f"{name}, {pace.share:.0%}, {so_far}, about {_clock(left)} left{scope}"
+        return 0, f"{name}, {so_far}, time left not known yet"
 
 
 def _show_bar(gauge: Gauge, has_ended: threading.Event) -> None:

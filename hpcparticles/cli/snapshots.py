@@ -75,7 +75,9 @@ class Snapshots:
         else:
             self._survey_trajectory()
         listed = self._paths[0] if len(self._paths) == 1 else f"{self._paths[0]} to {self._paths[-1]}"
-        counts = f"{plural(len(self), 'frame')}, at first of {plural(self.first.total, 'particle')}"
+        counts = plural(self.first.total, "particle")
+        if len(self) > 1:
+            counts += f" in the first of {len(self)} frames"
         session.summary["input"] = "; ".join([f"{listed}: {self.first.format}, {counts}", *self.first.notes])
 
     def _skimmed(self, path: Path) -> Input:

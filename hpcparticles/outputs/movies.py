@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from hpcparticles.data.result import Result, Sketch
+from hpcparticles.data.result import Sketch
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.outputs.formats import MOVIE_SUFFIXES
 from hpcparticles.outputs.output import OutputFiles
@@ -22,6 +22,7 @@ from hpcparticles.parallel.monitor import current_monitor
 from hpcparticles.plots.style import Style
 
 if TYPE_CHECKING:
+    from hpcparticles.jobs.density.result import Density
     from hpcparticles.outputs.series import Series
 
 Entry = TypeVar("Entry")
@@ -81,7 +82,7 @@ def chosen_entry(entries: Mapping[str, Entry], entry: str | None, step: str, nou
     return entries[entry or next(iter(entries))]
 
 
-def _map_in(step: dict[str, Any], number: int, entry: str | None) -> Result:
+def _map_in(step: dict[str, Any], number: int, entry: str | None) -> Density:
     maps = {name: each for name, each in step.items() if getattr(each, "kind", "") == "density" and len(each.shape) > 1}
     return chosen_entry(maps, entry, f"step {number}", "map of density")
 

@@ -54,12 +54,14 @@ class _Phase:
 
     def __enter__(self) -> None:
         monitor = self.monitor
+        self._outer = monitor.current_phase, monitor.share
         monitor.current_phase, monitor.share = self.name, 0.0
         if monitor.on_phase:
             monitor.on_phase(self.name)
         self._start = time.perf_counter()
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
+        self.monitor.current_phase, self.monitor.share = self._outer
         if error_type is None:
             if self.finish:
                 self.finish()

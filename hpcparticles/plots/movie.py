@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from hpcparticles.data.result import Result, Sketch
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.dispatch import draw
 from hpcparticles.plots.style import Style
 
+_Placing = tuple[tuple[float, ...], str, str]  # the extent of a map, and the labels of its axes
 _DPI = 100  # which gives a map of some 500 pixels a side
 _PALETTE_GRAYS = 24  # of a GIF's 256 colors, for the letters
 
 
 def _maps_in(figure: Figure) -> list[AxesImage]:
     return [image for axes in figure.axes for image in axes.images if image.get_gid() == "values"]
+
+
+def _steadily_named(result: Density) -> Density:
+    """In a turn, the axis to the right keeps the name of an oblique one while it passes x or z."""
+    if "angle" not in result.parameters:
+        return result
+    return dataclasses.replace(result, axes=np.array([np.full(3, 3**-0.5), result.axes[1]]))
 
 
 def _distinct_numbers(numbers: Sequence[float]) -> list[str]:
@@ -54,12 +65,15 @@ def captions(parameters: Sequence[dict[str, Any]], times: Sequence[float]) -> li
 class Screen:
     """`samples` has values of each map from all frames. The colors are those that one picture of them would get."""
 
-    def __init__(self, first: Result, samples: Sketch, caption: str, style: Style) -> None:
+    def __init__(self, first: Density, samples: Sketch, caption: str, style: Style) -> None:
         figure = draw(first, samples, None, style._replace(dpi=style.dpi or _DPI))
         self._maps = _maps_in(figure)
         axes = self._maps[0].axes
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 3}
         self._caption = axes.text(0.03, 0.97, caption, transform=axes.transAxes, va="top", size="large", bbox=backing)
+        frames = [spine for shown in self._maps for spine in shown.axes.spines.values()]
+        self._changing: list[Artist] = [*self._maps, *frames, self._caption]
+        self._placings: list[_Placing] = []
         self._canvas = FigureCanvasAgg(figure)
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # so that nothing moves
@@ -72,12 +86,27 @@ class Screen:
             colors.append(shown.get_cmap()(np.r_[np.linspace(0, 1, each), np.nan]))
         return (255 * np.concatenate(colors)[:, :3]).round().astype(np.uint8)
 
-    def frame(self, result: Result, sketch: Sketch, caption: str) -> np.ndarray:
-        """Rows of RGB. The result's own figure is never rendered, and only says what is shown where."""
-        for shown, own in zip(self._maps, _maps_in(draw(result, sketch)), strict=True):
-            shown.set_data(own.get_array())
-            shown.set_extent(own.get_extent())
-            shown.axes.set(xlabel=own.axes.get_xlabel(), ylabel=own.axes.get_ylabel())
-        self._caption.set_text(caption)
+    def _draw_surroundings(self, placings: list[_Placing]) -> None:
+        for shown, (extent, across, upward) in zip(self._maps, placings):
+            shown.set_extent(extent)
+            shown.axes.set(xlabel=across, ylabel=upward)
+        for artist in self._changing:
+            artist.set_visible(False)
         self._canvas.draw()
+        for artist in self._changing:
+            artist.set_visible(True)
+        self._placings, self._surroundings = placings, self._canvas.copy_from_bbox(self._canvas.figure.bbox)
+
+    def frame(self, result: Density, sketch: Sketch, caption: str) -> np.ndarray:
+        """Rows of RGB. The result's own figure is never rendered, and only says what is shown where."""
+        own_maps = _maps_in(draw(_steadily_named(result), sketch))
+        placings = [(tuple(own.get_extent()), own.axes.get_xlabel(), own.axes.get_ylabel()) for own in own_maps]
+        if placings != self._placings:  # ticks and labels take longer to draw than the maps
+            self._draw_surroundings(placings)
+        for shown, own in zip(self._maps, own_maps, strict=True):
+            shown.set_data(own.get_array())
+        self._caption.set_text(caption)
+        self._canvas.restore_region(self._surroundings)
+        for artist in self._changing:
+            self._canvas.figure.draw_artist(artist)
         return np.asarray(self._canvas.buffer_rgba())[:, :, :3].copy()

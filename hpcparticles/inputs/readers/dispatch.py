@@ -275,11 +275,15 @@ def checked_frames(request: ReadRequest, content: Content) -> Iterator[Particles
 
 
 def _require_finite(particles: Particles) -> None:
-    for name, values in {"positions": particles.positions, "masses": particles.masses, **particles.fields}.items():
+    """A field may have NaN for a missing value. The job that uses it decides."""
+    own = [("positions", particles.positions, False), ("masses", particles.masses, False)]
+    for name, values, may_lack in [*own, *((name, values, True) for name, values in particles.fields.items())]:
         if values is None or not values.size or values.dtype.kind != "f":
             continue
-        if not np.isfinite([values.min(), values.max()]).all():
-            row = particles.start + np.argwhere(~np.isfinite(values))[0, 0]
+        if np.isfinite([values.min(), values.max()]).all():
+            continue
+        if len(places := np.argwhere(np.isinf(values) if may_lack else ~np.isfinite(values))):
+            row = particles.start + places[0, 0]
             frame = particles.parameters.get("frame")
             place = f"row {row} of the {name}" if frame is None else f"in frame {frame}, row {row} of the {name}"
             raise InputError(f"{place} is NaN or infinite")

@@ -186,7 +186,7 @@ def _count_finished_frames(request: ReadRequest, syntax: FrameSyntax, first: Fra
                 frame = syntax.read_header(text, first)
                 text.skip(frame.atoms)
                 _refuse_cut_row(text, frame)
-            except InputError:
+            except (ValueError, LookupError):  # a header may be cut anywhere
                 if text.peek().strip() or not count or _has_later_frame(request, syntax, first_line):
                     raise
                 if count in range(count + 1)[chosen]:

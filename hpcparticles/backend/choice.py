@@ -6,6 +6,7 @@ import contextlib
 import contextvars
 import functools
 import glob
+import importlib.util
 import os
 import sys
 import warnings
@@ -32,9 +33,14 @@ def describe_error(error: Exception) -> str:
 
 
 def _is_writable(folder: Path) -> bool:
-    """Whether files can be made there, once it has been made itself."""
-    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-    return os.path.isdir(existing) and os.access(existing, os.W_OK | os.X_OK)
+    import tempfile
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -42,7 +48,7 @@ def _writable_cupy_cache() -> Iterator[Path | None]:
     """CuPy settles on its cache as it is imported, and fails if it cannot write there. Gives the folder, if so."""
     given = os.environ.get("CUPY_CACHE_DIR")
     folder = Path(given or os.path.expanduser("~/.cupy/kernel_cache")).absolute()
-    if "cupy" in sys.modules or _is_writable(folder):
+    if "cupy" in sys.modules or not importlib.util.find_spec("cupy") or _is_writable(folder):
         yield None
         return
     import atexit
@@ -102,7 +108,7 @@ def choose_backend(name: str, threads: int, node_rank: int = 0, sample: object =
     if name == "gpu":
         raise InputError(f"no usable GPU: {problem}")
     if is_present:
-        message = f'the GPU is not used: {problem}. The CPU runs instead, as `backend="cpu"` has it do without a word'
+        message = f'the GPU is not used: {problem}; the CPU runs instead, and `backend="cpu"` silences this'
         warnings.warn(message, InputWarning, stacklevel=2)
     return CpuBackend(threads)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 import hpcparticles as hp
 from hpcparticles.cli import options as shared
@@ -64,6 +65,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         sizes = options.grid or []
         require_space(session.comm, options.output, _SHELL_BYTES * max(sizes, default=0))
         settings = {name: getattr(options, name) for name in _KEYWORDS}
+        given: Any
         if _is_density(options.input):
             with session.monitor.phase("read"):
                 given, *others = (read_result(session.comm, path, mapped=True) for path in inputs)

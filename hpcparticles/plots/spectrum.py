@@ -58,7 +58,7 @@ def _draw_power(axes: Axes, spectrum: Spectrum) -> None:
     if spectrum.shot_noise:
         axes.axhline(spectrum.shot_noise, color="0.4", linestyle=":", label="shot noise, not subtracted")
     sides = spectrum.box[1] - spectrum.box[0]
-    lattice = spectrum.domain and spectrum.domain.lattice
+    lattice = spectrum.domain.lattice if spectrum.domain else None
     volume = sides.prod() if lattice is None else abs(np.linalg.det(lattice))
     nyquist = np.pi * (cast(int, spectrum.parameters.get("particles", 0)) / volume) ** (1 / len(sides))
     if nyquist:

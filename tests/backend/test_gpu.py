@@ -246,6 +246,23 @@ print(choose_backend("auto", 1).name)"""
     assert not on_new_emulator(program, CUDA_VISIBLE_DEVICES="").stderr
 
 
+def test_a_cache_that_cannot_be_written_does_not_cost_the_device(tmp_path):
+    (tmp_path / "file").touch()
+    program = "import os; print(choose_backend('auto', 1).name, os.environ['CUPY_CACHE_DIR'])"
+    done = on_new_emulator(program, CUPY_CACHE_DIR=str(tmp_path / "file/cache"))
+    assert done.stdout.split() == ["gpu", str(tmp_path / "file/cache")]
+    assert "file/cache is not writable" in done.stderr
+
+
+def test_the_plan_leaves_room_for_cupy_on_the_host():
+    program = """
+from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.parallel.driver import Driver
+type(gpu).host_bytes = 120 << 20
+print(*(MemoryLimit.of(Driver(backend=name), "300MiB").budget_bytes / 2**20 for name in ("cpu", "gpu")))"""
+    assert on_emulator(program).stdout.split() == ["220.0", "100.0"]
+
+
 def test_an_old_cupy_is_refused():
     done = on_new_emulator("print(choose_backend('auto', 1).name)", EMULATED_CUPY_VERSION="14.1.1")
     assert done.stdout == "cpu\n" and "install 14.2 or later" in done.stderr

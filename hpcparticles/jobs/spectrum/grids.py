@@ -32,7 +32,7 @@ _LEAST_MEAN = 0.25  # of the mean size of the values; a contrast has a mean of 0
 
 def is_grid(comm: Communicator, given: object) -> bool:
     """Rows of two or three numbers are points."""
-    shape = getattr(given, "shape", ()) if hasattr(given, "dtype") else ()
+    shape: tuple[int, ...] = getattr(given, "shape", ()) if hasattr(given, "dtype") else ()
     return bool(comm.any(isinstance(given, Density) or len(shape) == 3 or (len(shape) == 2 and shape[1] > 3)))
 
 

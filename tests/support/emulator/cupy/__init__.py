@@ -20,6 +20,8 @@ from ._kernels import RawModule
 __all__ = ["RawModule", "ndarray"]
 __version__ = os.environ.get("EMULATED_CUPY_VERSION", "14.2.0")
 hpcparticles.backend.memory.CUPY_BYTES = 0  # this stand-in loads no libraries
+if "CUPY_CACHE_DIR" in os.environ:
+    os.makedirs(os.environ["CUPY_CACHE_DIR"], exist_ok=True)  # as CuPy does at its import
 FUNCTIONS = """
     arange argsort ascontiguousarray bincount compress concatenate cumsum expm1 flatnonzero floor full isin log1p
     maximum minimum searchsorted sort sqrt stack take unique where zeros

@@ -48,8 +48,10 @@ def draw_page(page: Path, folder: Path) -> None:
         subprocess.run(
             [sys.executable, DOCS.parent / "examples" / "poisson.py", "-o", "poisson.png"], cwd=folder, check=True
         )
-    while not all((folder / name).exists() for name in wanted):
-        subprocess.run([*shlex.split(lines.pop(0)), "--quiet"], cwd=folder, check=True)
+    script = "".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+    for command in [*([*shlex.split(line), "--quiet"] for line in lines), [sys.executable, "-c", script]]:
+        if not all((folder / name).exists() for name in wanted):
+            subprocess.run(command, cwd=folder, check=True)
     for name in wanted:
         picture = Image.open(folder / name).convert("RGB")
         picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS), Image.Resampling.LANCZOS)

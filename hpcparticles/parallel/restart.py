@@ -17,6 +17,7 @@ class Checkpoints:
     """Keeps none; `Checkpoint` keeps them in a file. Every method is collective."""
 
     resumed = False  # whether there is a checkpoint of this run
+    signalled = False  # whether a signal to stop has reached this rank; reading it is not collective
 
     def pass_over(self, job: str, settings: dict[str, Any]) -> None:
         """In place of `restore`, for a job that does all its work anew. The checkpoint must still be of this run."""

@@ -65,6 +65,10 @@ def _sph_image(how: Running, scale: float) -> Array:
     return hp.estimate_density(halo(how, scale), grid, method="sph", kernel="cubic", project="z", **how).values
 
 
+def _slice(options: dict[str, Any], how: Running, scale: float) -> Array:
+    return hp.estimate_density(halo(how, scale), _side(40, scale, 2), slice=(1, 2, 3), **options, **how).values
+
+
 def _stamps(how: Running, scale: float) -> Array:
     """In the order of their centers, which is not that of the ranks."""
     comm = Communicator.of(how["comm"])
@@ -141,6 +145,10 @@ def _spheres(how: Running, scale: float) -> Array:
     return hp.pack("sphere", _side(7, scale, 3), scales=[1, 0.7], **how).poses
 
 
+def _ensemble(how: Running, scale: float) -> Array:
+    return _on_first_rank(how, hp.pack("dimer", _side(6, scale, 2), runs=3, **how).curves["structure"])
+
+
 _GRIDS = ("density", "stamps")
 CASES = {
     **{
@@ -151,6 +159,8 @@ CASES = {
     },
     "view": Case(_view, 1e-9),
     "sph image": Case(_sph_image, 1e-11, _GRIDS),
+    "sph slice": Case(functools.partial(_slice, {"method": "sph", "kernel": "wendland2"}), 1e-11),
+    "cell slice": Case(functools.partial(_slice, {"method": "tess"}), 1e-11),
     "stamps": Case(_stamps, 1e-11),
     "halos": Case(_halos, 1e-9, ("halos",)),
     "profiles": Case(_profiles, 1e-11, ("profiles",)),
@@ -166,5 +176,6 @@ CASES = {
     "repulsion": Case(_repulsion, 1e-4, ("halftone",)),
     "halftone": Case(_halftone, 1e-4),
     "pack": Case(_dimers, 0, ("pack",)),
+    "ensemble": Case(_ensemble, 1e-9),
     "spheres": Case(_spheres, 0),
 }

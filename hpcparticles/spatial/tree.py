@@ -22,10 +22,11 @@ _SPARE_NODES = 64
 class Tree:
     """Over at least one point of shape (N, 3). A slot is a place in the tree's order; `order[slot]` is its row."""
 
-    def __init__(self, backend: Backend, points: Array) -> None:
+    def __init__(self, backend: Backend, points: Array, at_once: bool = False) -> None:
+        """`at_once` grows even a larger tree in one launch, for a caller to whom launches cost more."""
         self.backend = backend
         keys, self.order = morton_sort(backend, points)
-        is_small = len(points) <= backend.tuning.serial_rows * backend.tuning.team_size
+        is_small = at_once or len(points) <= backend.tuning.serial_rows * backend.tuning.team_size
         if not is_small or not self._grow_at_once(points, keys):
             self._grow_by_levels(points, keys)
 

@@ -151,6 +151,6 @@ def test_checkpoints_of_format_1_resume(folder):
             (ROOT / "tests" / "fixtures" / f"{job}-checkpoint-1.h5").read_bytes()
         )
         assert "from resumed.h5.checkpoint" in hpcparticles(f"{line} -o resumed.h5 --resume").stdout
-        hpcparticles(f"{line} -o straight.h5")
-        name = "poses" if job == "pack" else "points"
-        assert_array_equal(datasets("resumed.h5")[name].round(5), datasets("straight.h5")[name].round(5))
+        if job == "pack":  # a halftone's is checked beside its steps
+            hpcparticles(f"{line} -o straight.h5")
+            assert_array_equal(datasets("resumed.h5")["poses"].round(5), datasets("straight.h5")["poses"].round(5))

@@ -258,6 +258,7 @@ def examples(folder):
         file["Parameters"].attrs.update(ComovingIntegrationOn=1, Omega0=0.3, OmegaLambda=0.7)
         file["Header"].attrs.update(Time=1.0, Redshift=0.0)
         file["PartType0/SmoothingLength"] = np.ones(4)
+        file["PartType0/InternalEnergy"] = np.full(4, 100.0)
         file["PartType0/Velocities"][...] = np.cross([1, 2, 3], POSITIONS[TYPES == 0])
     rows = np.random.default_rng(0).random((2, 50, 3)) @ [[9, 0, 0], [2, 9, 0], [1, 1, 9]]
     header = '50\nLattice="9 0 0 2 9 0 1 1 9" Properties=species:S:1:pos:R:3\n'

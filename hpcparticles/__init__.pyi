@@ -34,11 +34,16 @@ from hpcparticles.jobs.interpolate.result import Interpolation as Interpolation
 from hpcparticles.jobs.interpolate.run import interpolate as interpolate
 from hpcparticles.jobs.lens.result import Lens as Lens
 from hpcparticles.jobs.lens.run import lens as lens
+from hpcparticles.jobs.neighbors.index import NeighborIndex as NeighborIndex
 from hpcparticles.jobs.neighbors.result import Neighbors as Neighbors
 from hpcparticles.jobs.neighbors.run import query_ball as query_ball
 from hpcparticles.jobs.neighbors.run import query_nearest as query_nearest
+from hpcparticles.jobs.nodes.result import Nodes as Nodes
+from hpcparticles.jobs.nodes.run import place_nodes as place_nodes
 from hpcparticles.jobs.pack.result import Packing as Packing
 from hpcparticles.jobs.pack.run import pack as pack
+from hpcparticles.jobs.pair_correlation.result import PairCorrelation as PairCorrelation
+from hpcparticles.jobs.pair_correlation.run import pair_correlation as pair_correlation
 from hpcparticles.jobs.profiles.result import Profiles as Profiles
 from hpcparticles.jobs.profiles.run import profiles as profiles
 from hpcparticles.jobs.spectrum.result import Spectrum as Spectrum

@@ -54,7 +54,9 @@ JOBS = {
         _ATOMS | {".npz": "matrices.write_npz", ".mtx": "matrices.write_matrix_market"},
         points="points",
     ),
-    "neighbors": Job("Neighbors", "", {}),
+    "neighbors": Job("Neighbors", "neighbor lists, by a cutoff, a count or Voronoi faces", _TABLE),
+    "pair_correlation": Job("PairCorrelation", "g(r) or ξ(r), from exact counts of pairs", _TABLE),
+    "nodes": Job("Nodes", "even nodes in a shape, for RBF-FD", _TABLE | _ATOMS, points="points"),
     "halftone": Job(
         "Stipples",
         "stipple an image with electrostatic dots",

@@ -27,8 +27,9 @@ from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
 from hpcparticles.memory.limit import MemoryLimit
 from hpcparticles.outputs.formats import MOVIE_SUFFIXES, require_suffix
 from hpcparticles.outputs.movies import checked_fps, write_movie
-from hpcparticles.outputs.output import require_space
+from hpcparticles.outputs.output import OutputFiles, require_space
 from hpcparticles.outputs.partial_files import LIVE_FILES, partial_name
+from hpcparticles.outputs.series import start_series
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 from hpcparticles.plots.memory import Picture
@@ -218,7 +219,8 @@ class _Film:
         """An earlier file is replaced once the first frame is made, which is returned."""
         (particles,) = self.snapshots.opened(range(1), self.session.world)
         first = self._image(0, particles, self.session.running)
-        hp.Series(path, overwrite=True, comm=self.session.world)
+        with OutputFiles(self.comm, self.session.options.overwrite) as files:
+            start_series(files, path, is_replaceable=True)
         self._append(path, [self._labeled(first, 0)], are_shared=True)
         if len(self.snapshots) < self.count:
             self._append_turn(path, particles, first)
@@ -257,14 +259,15 @@ def run(world: Comm | None, options: argparse.Namespace, settings: Settings) -> 
     output = options.output
     is_movie = output.suffix.lower() in MOVIE_SUFFIXES
     _check(options, is_movie)
-    is_image = any(settings[name] is not None for name in ("project", "slice", "like"))
-    if (is_movie or options.turn) and not is_image:
-        settings["project"] = "z"
-    shape = map_shape_of(settings)
     inputs = [options.input, *options.further_inputs, *filter(None, [options.like])]
     with Session.open(world, options, [output], inputs, makes_series=True) as session:
         with session.monitor.phase("read"):
             snapshots = _snapshots(session)
+        is_image = any(settings[name] is not None for name in ("project", "slice", "like"))
+        is_in_space = Unread(snapshots.first).positions.shape[1] == 3
+        if (is_movie or options.turn) and is_in_space and not is_image:
+            settings["project"] = "z"
+        shape = map_shape_of(settings)[: 3 if is_in_space else 2]
         maps = max(len(options.weight + options.mean), 1)
         settings |= session.bounds(Picture(maps, max(shape)))
         settings |= session.domain(snapshots.first) | session.running

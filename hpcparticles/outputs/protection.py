@@ -17,6 +17,8 @@ from hpcparticles.inputs.reading import open_hdf5, reading
 from hpcparticles.outputs.formats import names_a_format
 from hpcparticles.outputs.hdf5 import open_result
 
+REPLACEABLE = "replaceable"  # an attribute of a series
+
 
 def refusal(cause: str) -> InputError:
     return InputError(f"{cause}; give another name, or `overwrite=True` to replace it")
@@ -59,6 +61,11 @@ def _is_our_snapshot(path: Path) -> bool:
     return False
 
 
+def _is_replaceable_series(path: Path) -> bool:
+    with open_result(path) as file:
+        return bool(file.attrs.get(REPLACEABLE))
+
+
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
@@ -89,5 +96,7 @@ def require_replaceable(path: Path) -> None:
     kind = stored_kind(path)
     if kind is None and not _is_our_snapshot(path):
         raise refusal(f"{path} is an HDF5 file that this hpcparticles did not write")
+    if kind == "series" and not _is_replaceable_series(path):
+        raise refusal(f"{path} is the series of a simulation")
     if kind == "checkpoint":
         raise refusal(f"{path} is the checkpoint of a run")

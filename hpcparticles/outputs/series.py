@@ -37,7 +37,14 @@ from hpcparticles.outputs.hdf5 import (
 )
 from hpcparticles.outputs.journal import JournaledFile
 from hpcparticles.outputs.output import OutputFiles, flush
-from hpcparticles.outputs.protection import explaining, refusal, require_place, require_writable, stored_kind
+from hpcparticles.outputs.protection import (
+    REPLACEABLE,
+    explaining,
+    refusal,
+    require_place,
+    require_writable,
+    stored_kind,
+)
 from hpcparticles.outputs.results import layout_of, require_whole, restored
 from hpcparticles.outputs.writing import reserve
 from hpcparticles.parallel.agreement import collective, require_agreement
@@ -62,6 +69,11 @@ def _alone_in(folder: Path) -> Iterator[None]:
 def _add_empty_tables(file: h5py.File, _: Mapping[str, str]) -> None:
     file.create_group("steps")
     file.create_dataset("times", (0,), np.float64, maxshape=(None,), chunks=(_TIMES_A_CHUNK,))
+
+
+def start_series(files: OutputFiles, path: Path, is_replaceable: bool) -> None:
+    """A command's series can be made again from its inputs. A simulation's cannot, so no output replaces it unasked."""
+    write_result(files, path, Layout.of(files.comm, Series.kind, {REPLACEABLE: is_replaceable}, {}), _add_empty_tables)
 
 
 def _rows_of(comm: Communicator, name: str, array: np.ndarray) -> Part:
@@ -157,7 +169,7 @@ class Series:
                 return
             require_suffix(self.path, (".h5", ".hdf5"))
             with OutputFiles(ranks, overwrite) as files:
-                write_result(files, Path(path), Layout.of(ranks, self.kind, {}, {}), _add_empty_tables)
+                start_series(files, Path(path), is_replaceable=False)
 
     def _exists(self, path: Path) -> bool:
         with explaining(path):

@@ -125,5 +125,7 @@ def test_another_file_is_left_alone(tmp_path):
         hp.Series(path)
     assert hp.load(path).kind == "density"
     hp.Series(path, overwrite=True)
+    with pytest.raises(hp.InputError, match="series of a simulation"):
+        hp.save(hp.Particles(np.eye(3)), path)
     with pytest.raises(hp.InputError, match="only reads"):
         hp.load(path).append(0)

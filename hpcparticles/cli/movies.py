@@ -73,13 +73,13 @@ class _Film:
         self.deals = len(snapshots) >= self.comm.size > 1 and self._fits_on_one_rank()
         self.centers = [settings["center"]] * len(snapshots)
 
-    def _plan_largest(self, **settings: object) -> None:
+    def _plan_largest(self, changes: Settings) -> None:
         with contextlib.suppress(Foreseen):
-            hp.estimate_density(Unread(self.snapshots.largest), **self.settings | settings)
+            hp.estimate_density(Unread(self.snapshots.largest), **self.settings | changes)
 
     def _bytes_on_one_rank(self) -> float:
         ranks = PretendedRanks(1)
-        self._plan_largest(comm=ranks, memory=None)
+        self._plan_largest({"comm": ranks, "memory": None})
         return self.comm.max(ranks.memory_bytes or np.inf)
 
     def _fits_on_one_rank(self) -> bool:
@@ -90,14 +90,14 @@ class _Film:
             ranks.memory_bytes = self._bytes_on_one_rank()
             self.session.assumed.append("each frame on one rank; under a lower --memory the ranks share each")
         else:
-            self._plan_largest()
+            self._plan_largest({})
         raise Foreseen
 
     def _rounds(self, noun: str, make: Callable[[int, Input, Settings], Made], first: int = 0) -> Iterator[list[Made]]:
         """This rank's frame of each round, if it has one. `make` gets its number, its particles and where to run."""
         count = len(self.snapshots)
         place, ranks = (self.comm.rank, self.comm.size) if self.deals else (0, 1)
-        running = self.session.running | ({"comm": None} if self.deals else {})
+        running: Settings = {**self.session.running, "comm": None if self.deals else self.session.world}
         numbers = range(first + place, count, ranks)
         own = zip(numbers, self.snapshots.opened(numbers, running["comm"]))
         for done in range(first, count, ranks):
@@ -159,14 +159,14 @@ class _Film:
         return hp.estimate_density(particles, **settings)
 
     def _rest_of_turn(self, particles: Input, first: hp.Density, count: int) -> Iterator[tuple[float, hp.Density]]:
-        """This rank's run of the frames up to `count`. As stamps about one center, they share one index of the particles."""
+        """This rank's run of the frames up to `count`. As stamps, they share one index of the particles."""
         keyword = _sight_keyword(self.settings)
         sights = [steady.turned_sight(first.axes, self._angle(number)) for number in range(1, count)]
         settings = {name: value for name, value in self.settings.items() if value is not None and name != "center"}
         settings |= {keyword: sights, "up": first.axes[1]}
         settings |= {name: first.parameters[name] for name in ("method", "grid")}
         center = checked_center(particles.units or hp.Units(), self.centers[0])
-        stack = hp.stamps(particles, np.tile(center, (len(sights), 1)), **settings)
+        stack = hp.stamps(particles, np.tile(np.asarray(center), (len(sights), 1)), **settings)
         for place, axes in enumerate(stack.axes[:, :2]):
             image = dataclasses.replace(
                 first,
@@ -218,7 +218,7 @@ class _Film:
     def write(self, path: Path) -> hp.Density:
         """An earlier file is replaced once the first frame is made, which is returned."""
         (particles,) = self.snapshots.opened(range(1), self.session.world)
-        first = self._image(0, particles, self.session.running)
+        first = self._image(0, particles, dict(self.session.running))
         with OutputFiles(self.comm, self.session.options.overwrite) as files:
             start_series(files, path, is_replaceable=True)
         self._append(path, [self._labeled(first, 0)], are_shared=True)
@@ -288,6 +288,6 @@ def run(world: Comm | None, options: argparse.Namespace, settings: Settings) -> 
         else:
             first = film.write(output)
             session.written.append(output)
-        shape = " × ".join(map(str, first.shape))
+        sides = " × ".join(map(str, first.shape))
         dealt = ", each on one rank" if film.deals else ""
-        session.summary["frames"] = f"{film.count} of {shape} by {first.parameters['method']}{dealt}"
+        session.summary["frames"] = f"{film.count} of {sides} by {first.parameters['method']}{dealt}"

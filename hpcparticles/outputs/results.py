@@ -6,29 +6,22 @@ import functools
 import importlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import h5py
 
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.result import INPUT_PATHS, Result, without_folders
+from hpcparticles.data.result import INPUT_PATHS, Result
 from hpcparticles.data.types import Comm, PathLike
 from hpcparticles.errors import InputError
-from hpcparticles.job_table import JOBS
-from hpcparticles.outputs.fields import StoredResult, contents_of
 from hpcparticles.outputs.formats import PICTURE, writer_for
-from hpcparticles.outputs.hdf5 import Layout, open_result, storable_parameters, write_result
+from hpcparticles.outputs.hdf5 import open_result, write_result
 from hpcparticles.outputs.output import OutputFiles
-from hpcparticles.outputs.samples import contents_of_particles, require_equal_lengths, restore_particles
+from hpcparticles.outputs.series import Series
+from hpcparticles.outputs.stored import layout_of, require_whole, restored
 from hpcparticles.outputs.tables import write_tables
 from hpcparticles.outputs.vtk import add_vtk_hdf
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.plots.dispatch import require_result
 from hpcparticles.plots.style import Style
-
-if TYPE_CHECKING:
-    from hpcparticles.outputs.series import Series
 
 
 @collective()
@@ -81,14 +74,6 @@ def save(
         write(files, Path(path), result, width=width, scale=scale, pen_up=pen_up, pen_down=pen_down, feed=feed)
 
 
-def require_whole(result: Result | Particles, comm: Communicator) -> None:
-    require_result(result)
-    if result.ranks != comm.size and not getattr(result, "_replicated", False):
-        raise InputError(f"the result is held by {result.ranks} ranks and saved by {comm.size}; pass the job's `comm`")
-    if isinstance(result, Particles):
-        require_equal_lengths(result)
-
-
 def _accept(files: OutputFiles, result: Result | Particles) -> None:
     require_whole(result, files.comm)
     for name in INPUT_PATHS:
@@ -107,15 +92,6 @@ def write(files: OutputFiles, path: Path, result: Result | Particles, **options:
         raise InputError("`pen_up`, `pen_down` and `feed` apply to stipples, in G-code")
     writer = getattr(importlib.import_module(f"hpcparticles.outputs.{module}"), function)
     writer(files, path, result, **given)
-
-
-def layout_of(result: Result | Particles, comm: Communicator) -> Layout:
-    if isinstance(result, Particles):
-        attributes, datasets = contents_of_particles(result, comm)
-    else:
-        attributes, datasets = contents_of(result, comm)
-    parameters = storable_parameters(without_folders(result.parameters))
-    return Layout.of(comm, result.kind, parameters | attributes, datasets)
 
 
 def write_hdf5(files: OutputFiles, path: Path, result: Result | Particles) -> None:
@@ -199,19 +175,4 @@ def read_result(comm: Communicator, path: Path, mapped: bool = False) -> Result 
     with comm.guard(), open_result(path) as file:
         if file.attrs["kind"] != "series":
             return restored(file, path, comm, mapped)
-    from hpcparticles.outputs.series import Series
-
     return Series._for_reading(path, comm, mapped)
-
-
-def restored(group: h5py.Group, path: Path, comm: Communicator, mapped: bool) -> Result | Particles:
-    kind = group.attrs["kind"]
-    if kind == Particles.kind:
-        return restore_particles(StoredResult(group, path, comm, mapped))
-    if kind not in JOBS:
-        cause = (
-            "its run goes on from it with `resume=True`" if kind == "checkpoint" else "it needs a later hpcparticles"
-        )
-        raise InputError(f"it is a {kind} file, not a result; {cause}")
-    module = importlib.import_module(f"hpcparticles.jobs.{kind}.result")
-    return StoredResult(group, path, comm, mapped).restore(getattr(module, JOBS[kind].result))

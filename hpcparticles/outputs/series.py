@@ -45,7 +45,7 @@ from hpcparticles.outputs.protection import (
     require_writable,
     stored_kind,
 )
-from hpcparticles.outputs.results import layout_of, require_whole, restored
+from hpcparticles.outputs.stored import layout_of, require_whole, restored
 from hpcparticles.outputs.writing import reserve
 from hpcparticles.parallel.agreement import collective, require_agreement
 from hpcparticles.parallel.communicator import Communicator

@@ -49,9 +49,8 @@ def _in_order(snapshots: list[_Snapshot]) -> list[_Snapshot]:
         names = [str(each.path) for each in snapshots]
         return sorted(snapshots, key=_by_number) if names == sorted(names) else snapshots
     distinct: list[_Snapshot] = []
-    for _, group in itertools.groupby(
-        sorted(snapshots, key=lambda each: each[1]), lambda each: (each.time, each.total)
-    ):
+    by_time = sorted(snapshots, key=lambda each: cast(float, each.time))
+    for _, group in itertools.groupby(by_time, lambda each: (each.time, each.total)):
         first, *others = group
         parts = related_files(first.path) if others else []  # a pattern matches every part of a snapshot
         distinct += [first, *(each for each in others if each.path not in parts)]

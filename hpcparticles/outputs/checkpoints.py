@@ -94,7 +94,7 @@ class Checkpoint(Checkpoints):
         self._settings: dict[str, Any] = {}
         self._runs: list[Any] = []
         self._saved_at = time.monotonic()
-        self._signalled = False
+        self.signalled = False
         self._listener = contextlib.ExitStack()
         with self._comm.guard():
             if not interval >= 0:
@@ -103,7 +103,7 @@ class Checkpoint(Checkpoints):
         self._unread = self.resumed
 
     def _note_signal(self, *_: object) -> None:
-        self._signalled = True
+        self.signalled = True
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -212,7 +212,7 @@ class Checkpoint(Checkpoints):
         )
 
     def due(self) -> bool:
-        return self._comm.any(self._signalled or time.monotonic() - self._saved_at >= self.interval)
+        return self._comm.any(self.signalled or time.monotonic() - self._saved_at >= self.interval)
 
     def save(self, state: State) -> None:
         self._settle()
@@ -228,9 +228,9 @@ class Checkpoint(Checkpoints):
         if self._comm.rank == 0:
             self._require_replaceable()  # another run may have taken the name since
         with OutputFiles(self._comm, overwrite=True) as files:
-            attributes = {"job": self._job, "checksum": zlib.crc32(text)}
+            attributes: dict[str, Any] = {"job": self._job, "checksum": zlib.crc32(text)}
             write_result(files, self.path, Layout.of(files.comm, "checkpoint", attributes, datasets))
         self._saved_at = time.monotonic()
         self.resumed = True
-        if self._comm.any(self._signalled):
+        if self._comm.any(self.signalled):
             raise Interrupted(f"stopped by a signal; the checkpoint is {self.path}, and `resume=True` goes on from it")

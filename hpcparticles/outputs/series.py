@@ -10,7 +10,7 @@ import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import h5py
 import numpy as np
@@ -222,7 +222,7 @@ class Series:
                 reserve(path, journaled.size, start=end)
             for name, starts in comm.broadcast(offsets).items():
                 entry = entries[name]
-                parts = entry.parts if isinstance(entry, Layout) else {name: entry}
+                parts = entry.parts if isinstance(entry, Layout) else {name: cast(Part, entry)}
                 write_parts(comm, path, parts, starts, is_laid_out=False)
             flush(path)
             comm.check()

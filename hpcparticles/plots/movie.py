@@ -17,7 +17,7 @@ from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.dispatch import draw
 from hpcparticles.plots.style import Style
 
-_Placing = tuple[tuple[float, ...], str, str]  # the extent of a map, and the labels of its axes
+_Placing = tuple[Any, str, str]  # the extent of a map, and the labels of its axes
 _DPI = 100  # which gives a map of some 500 pixels a side
 _PALETTE_GRAYS = 24  # of a GIF's 256 colors, for the letters
 

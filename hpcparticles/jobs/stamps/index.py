@@ -127,21 +127,23 @@ class SnapshotIndex:
         """For each fetch, the positions, the ids and the other columns."""
         backend, xp, tree = self.backend, self.backend.xp, block.tree()
         starts = backend.offsets(self._search(block, fetches))
-        found = xp.empty(int(starts[-1]), np.int32)
-        self._search(block, fetches, starts, found)
+        bounds = to_host(starts)
+        slots = xp.empty(int(bounds[-1]), np.int32)
+        self._search(block, fetches, starts, slots)
+        if block.size > block.owned:
+            kept = xp.flatnonzero(tree.order[slots] < block.owned)
+            slots, bounds = slots[kept], to_host(xp.searchsorted(kept, starts))
         columns = [block.ids, *map(block.column, self.names)]
+        rows = xp.take(tree.order, slots)
+        points = xp.stack([xp.take(axis, slots) for axis in tree.points], axis=1)
+        found = [points, *(xp.take(values, rows) for values in columns)]
         parts = []
-        for fetch, (first, stop) in zip(fetches, itertools.pairwise(to_host(starts).tolist())):
-            slots = found[first:stop]
-            if block.size > block.owned:
-                slots = slots[tree.order[slots] < block.owned]
-            rows = xp.take(tree.order, slots)
+        for fetch, (first, stop) in zip(fetches, itertools.pairwise(bounds.tolist())):
             if fetch.outer_rows is None:
-                points = xp.stack([xp.take(axis, slots) for axis in tree.points], axis=1)
+                parts.append([each[first:stop] for each in found])
             else:
-                rows = backend.distinct([rows, fetch.outer_rows[block.index]])
-                points = xp.take(block.points, rows, axis=0)
-            parts.append([points, *(xp.take(values, rows) for values in columns)])
+                wider = backend.distinct([rows[first:stop], fetch.outer_rows[block.index]])
+                parts.append([xp.take(values, wider, axis=0) for values in (block.points, *columns)])
         return parts
 
     def fetch(self, fetches: Sequence[Fetch], ranks: Sequence[int]) -> dict[int, Chunk]:

@@ -6,11 +6,14 @@ import dataclasses
 import functools
 import heapq
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcparticles.backend import CpuBackend
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
@@ -19,8 +22,10 @@ from hpcparticles.jobs.density.request import DensityRequest, GridOptions
 from hpcparticles.jobs.density.selection import first_margin, in_frame, selection_for
 from hpcparticles.jobs.density.views.camera import frame_of
 from hpcparticles.jobs.density.views.culling import RIM
+from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.stamps.excerpt import Excerpt, NeedsMore
 from hpcparticles.jobs.stamps.index import Fetch, SnapshotIndex
+from hpcparticles.jobs.stamps.mosaic import Layout, Mosaic, Panel, fits_mosaic
 from hpcparticles.jobs.stamps.outer_cells import OuterCells
 from hpcparticles.jobs.stamps.request import camera_in
 from hpcparticles.memory.estimate import bytes_of
@@ -35,6 +40,7 @@ _STAMP_COST = 3000  # of any stamp, in particles
 _WIDER_MARGIN = 1.002  # than a view asks for, with its allowance for rounding
 # A stamp whose wider margin would hold so many particles, and so many times those it has, looks for its cells instead.
 _MANY_PARTICLES, _STEEP_GROWTH = 20_000, 2
+_LEAST_IN_MOSAICS = 4  # stamps of a job; fewer save no launches
 
 
 class Stamp(NamedTuple):
@@ -68,6 +74,7 @@ class StampRenderer:
         self.most_fetched = int(min(_SHARE_OF_MEMORY * driver.budget_bytes / particle_bytes, _MOST_FETCHED))
         self.fetches = self._first_fetches()
         self._share_radii_if_cheaper(self.fetches)
+        self.panels = self._first_panels()  # of the stamps that have yet to be tried in a mosaic
 
     def _region_of(self, grid: GridOptions, margin: float) -> Region:
         """Around a stamp, whichever way it may come to face."""
@@ -82,6 +89,17 @@ class StampRenderer:
     def _first_fetches(self) -> list[Fetch]:
         margin = _WIDER_MARGIN * first_margin(self.source, self.options)
         return [Fetch(self._region_of(grid, margin), self.options.smoothed) for grid in self.grids]
+
+    def _first_panels(self) -> dict[int, Panel]:
+        source = self.source
+        if self.options.method != "tess" or self.driver.store or len(self.grids) < _LEAST_IN_MOSAICS:
+            return {}
+        margin = first_margin(source, self.options)
+        panels = (Panel.of(grid, source.box, source.total, margin) for grid in self.grids)
+        return {number: panel for number, panel in enumerate(panels) if panel}
+
+    def _fetch_of(self, number: int) -> Fetch:
+        return Fetch(self.panels[number].region) if number in self.panels else self.fetches[number]
 
     def _share_radii_if_cheaper(self, fetches: Sequence[Fetch]) -> None:
         """Finds the SPH radii once for all, if these fetches would together search more particles than there are."""
@@ -141,6 +159,47 @@ class StampRenderer:
         except NeedsMore as more:
             return number, more.fetch
 
+    def _finished(self, number: int, view: View, sums: np.ndarray) -> Stamp:
+        request, quantities = self.request, self.request.quantities
+        maps = dict(zip(quantities.weights, sums))
+        total = float(maps[quantities.total_column].sum())
+        quantities.finish(maps, CpuBackend.xp, request.cell_size(view), request.scales.mass)
+        values, fields = quantities.maps_of(maps)
+        return Stamp(number, [values, *fields.values()], view.axes, total)
+
+    def _in_mosaic(self, jobs: Sequence[tuple[int, Chunk]]) -> list[Stamp | tuple[int, Fetch]]:
+        """One that fails there asks for the particles of its single view."""
+        driver, quantities = self.driver.alone(), self.request.quantities
+        views = {number: self.grids[number].aim(driver, self.source, self.options)[0] for number, _ in jobs}
+        chunks = {
+            number: chunk._replace(columns=quantities.weighted(chunk.columns))
+            for number, chunk in jobs
+            if fits_mosaic(views[number])
+        }
+        sums: dict[int, np.ndarray | None] = {}
+        if chunks:
+            centers = np.array([camera_in(self.grids[number]).center for number in chunks])
+            panels, shown = ([each[number] for number in chunks] for each in (self.panels, views))
+            mosaic = Mosaic(driver.backend, panels, shown, centers)
+            sums = dict(zip(chunks, mosaic.sums(list(chunks.values()), quantities.weights)))
+        return [
+            (number, self.fetches[number]) if (maps := sums.get(number)) is None else self._finished(number, view, maps)
+            for number, view in views.items()
+        ]
+
+    def _made(self, jobs: Sequence[tuple[int, Chunk]]) -> list[Stamp | tuple[int, Fetch]]:
+        backend = self.driver.backend
+        by_layout: dict[Layout, list[tuple[int, Chunk]]] = defaultdict(list)
+        for number, chunk in jobs:
+            if number in self.panels:
+                by_layout[self.panels[number].layout].append((number, chunk))
+        groups = []
+        for layout, alike in by_layout.items():
+            size = min(layout.most_panels(backend), math.ceil(len(jobs) / backend.threads))
+            groups += [alike[first : first + size] for first in range(0, len(alike), size)]
+        singles = [job for job in jobs if job[0] not in self.panels]
+        return [*itertools.chain(*backend.map(self._in_mosaic, groups)), *backend.map(self._alone, singles)]
+
     def _together(self, number: int) -> list[Stamp]:
         """A stamp that needs more particles than one rank can hold is an ordinary view."""
         stamp = self._stamp(self.driver, self.source, self.request.options, number)
@@ -158,18 +217,19 @@ class StampRenderer:
         """The stamps that this rank has made, batch after batch. Every rank passes the same numbers."""
         comm, waiting = self.driver.comm, list(numbers)
         while waiting:
-            counts = self.index.counts([self.fetches[number] for number in waiting[: _STAMPS_PER_RANK * comm.size]])
+            counts = self.index.counts(list(map(self._fetch_of, waiting[: _STAMPS_PER_RANK * comm.size])))
             size = self._batch_size(counts)
             if not size:
                 yield self._together(waiting.pop(0))
                 continue
             batch, waiting = waiting[:size], waiting[size:]
             ranks = _shared_by_cost(counts[:size] + _STAMP_COST, comm.size)
-            chunks = self.index.fetch([self.fetches[number] for number in batch], ranks)
-            made = self.driver.backend.map(self._alone, [(batch[place], chunk) for place, chunk in chunks.items()])
+            chunks = self.index.fetch(list(map(self._fetch_of, batch)), ranks)
+            made = self._made([(batch[place], chunk) for place, chunk in chunks.items()])
             del chunks
             for number in batch:  # their rows are no longer needed
                 self.fetches[number] = self.fetches[number]._replace(outer_rows=None)
+                self.panels.pop(number, None)
             failed = [each for each in made if not isinstance(each, Stamp)]
             if wider := dict(itertools.chain(*comm.allgather(failed))):
                 self._ask_again(wider)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import hpcparticles as hp
 from hpcparticles.cli import mapping
@@ -12,6 +15,8 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
+from hpcparticles.outputs.formats import PICTURE_SUFFIXES
+from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture
 
 EXAMPLE = "hpcparticles stamps halo.h5 --centers densest:1 --sights 6 --width 0.5 --grid 32 -o stamps.h5"
@@ -32,6 +37,15 @@ def open_centers(session: Session, path: Path | None) -> Any:  # noqa: ANN401 - 
     return centers.hosts()
 
 
+def center_count(centers: Any) -> int:  # noqa: ANN401
+    return len(centers.ids) if isinstance(centers, hp.Catalog) else int(centers.total)
+
+
+def require_space_for_rows(session: Session, size: float) -> None:
+    if session.options.output.suffix.lower() not in PICTURE_SUFFIXES:
+        require_space(session.comm, session.options.output, size)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_particles(parser)
     parser.add_argument(
@@ -43,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--project", type=mapping.direction, default="z", metavar="SIGHT", help="as for density (default z)"
     )
+    mapping.add_slice(parser, nargs="?", const=True)
     parser.add_argument("--sights", type=int, metavar="N", help="random lines of sight for each center, in its place")
     parser.add_argument("--up", type=mapping.direction, metavar="A,B,C", help="by default z, or y for a view along z")
     add_halo_choice(parser)
@@ -61,10 +76,14 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, [options.input, *files]) as session:
         settings = mapping.estimator_settings(options)
-        settings |= {name: getattr(options, name) for name in ("sights", "seed", "min_mass")}
-        particles = session.open_input(mapping.needed_fields(options))
+        settings |= {name: getattr(options, name) for name in ("slice", "sights", "seed", "min_mass")}
+        particles = mapping.open_input(session)
         checkpoint = session.checkpoint()
         centers = open_centers(session, files[0] if files else None) or options.centers
+        maps = len(options.weight + options.mean)
+        pixels = math.prod(np.resize(options.grid, 2).tolist()) * (maps + 1 if maps > 1 else 1)
+        if files and options.min_mass is None:  # or else the job finds how many there are
+            require_space_for_rows(session, 8.0 * pixels * center_count(centers) * (options.sights or 1))
         settings |= session.bounds(_SHEET) | session.domain(particles) | session.running
         result = hp.stamps(particles, centers, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         session.note_box(result, mapping.printed_length_unit(options, result))

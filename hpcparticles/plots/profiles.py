@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.profiles.result import Profiles
 from hpcparticles.plots.figures import figure_of, literal, panels
-from hpcparticles.plots.labels import pretty, with_unit
+from hpcparticles.plots.labels import per_length, with_unit
 
 _MOST_CURVES = 40
 
@@ -23,9 +23,7 @@ def _radius_label(profiles: Profiles) -> str:
 
 def _density_label(profiles: Profiles) -> str:
     name = "density" if profiles._dims == 3 else "surface density"
-    if not (profiles.mass_unit and profiles.length_unit):
-        return name
-    return f"{name} [{pretty(profiles.mass_unit)} {pretty(profiles.length_unit, -profiles._dims)}]"
+    return per_length(name, profiles.mass_unit, profiles.length_unit, profiles._dims)
 
 
 def _draw_curves(axes: Axes, profiles: Profiles, each: np.ndarray, stacked: np.ndarray, label: str) -> None:

@@ -12,7 +12,7 @@ from hpcparticles.data.result import Sketch
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.plots.density import color_scale
 from hpcparticles.plots.figures import figure_of, literal, new_figure
-from hpcparticles.plots.labels import pretty, surface_density
+from hpcparticles.plots.labels import per_length, pretty, surface_density, with_unit
 
 
 def _new_sheet(count: int) -> list[Axes]:
@@ -22,22 +22,29 @@ def _new_sheet(count: int) -> list[Axes]:
     return list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
+def _label(stamps: Stamps) -> str:
+    settings = stamps.parameters
+    if name := settings.get("mean") or settings.get("weight"):
+        return with_unit(literal(name), stamps.units)
+    if "slice" in settings:
+        return per_length("density", stamps.mass_unit, stamps.length_unit, 3)
+    return surface_density(stamps.mass_unit, stamps.length_unit)
+
+
 def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
     settings = stamps.parameters
     images = sketch["images"]
     if "mean" not in settings:
         images = np.where(images == 0, np.nan, images)
     sheet = [ax] if ax else _new_sheet(len(images))
-    colors, scale = color_scale(images)
+    colors, scale = color_scale(images, str(settings.get("mean", "")))
     unit = f" {pretty(stamps.length_unit)}" if stamps.length_unit else ""
     for axes in sheet:
         axes.set_axis_off()
     for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):
         shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=(0, 1, 0, 1), gid="values")
         axes.set_title(f"{'row' if stamps.ids is None else 'id'} {literal(label)}, {width:.4g}{unit} wide", fontsize=7)
-    label = surface_density(stamps.mass_unit, stamps.length_unit)
-    name = settings.get("mean") or settings.get("weight")
-    figure_of(sheet[0]).colorbar(shown, ax=sheet, label=literal(name) if name else label, fraction=0.04, pad=0.02)
+    figure_of(sheet[0]).colorbar(shown, ax=sheet, label=_label(stamps), fraction=0.04, pad=0.02)
     if ax is None and stamps.total > len(images):
         figure_of(sheet[0]).suptitle(f"the first {len(images)} of {stamps.total} stamps")
     return figure_of(sheet[0])

@@ -229,6 +229,8 @@ def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: A
 
 def _physical_sizes(image: Density | Stamps, need: str) -> tuple[float, float]:
     """One of its lengths in Mpc, and one of its values in Msun/Mpc**2."""
+    if "weight" in image.parameters:
+        raise InputError(f"{need} an image of the mass, and this is of {image.parameters['weight']}")
     units = image.base_units
     if units.length is None:  # an image that was put together by hand has only its labels
         units = stated_units(image.length_unit, image.mass_unit) or units

@@ -28,7 +28,7 @@ def _numbers(value: object, name: str) -> np.ndarray:
     return to_host(real_array(value, name)).astype(float)
 
 
-def _edges_in(edges: Any, units: Units | None) -> np.ndarray:  # noqa: ANN401 - numbers, lengths or a text
+def edges_in(edges: Any, units: Units | None) -> np.ndarray:  # noqa: ANN401 - numbers, lengths or a text
     """With no `units` they are multiples of a scale."""
     shells = None
     if isinstance(edges, str) and ":" in edges:
@@ -96,7 +96,7 @@ class ProfilesRequest:
             raise InputError("give the `edges` of the shells, or a `scale` such as R200")
         if depth is not None and project is None:
             raise InputError("a `depth` belongs to rings, which need `project`")
-        radii = _edges_in(USUAL_EDGES if edges is None else edges, units if scale is None else None)
+        radii = edges_in(USUAL_EDGES if edges is None else edges, units if scale is None else None)
         scales = np.ones(len(targets.rows)) if scale is None else _lengths(targets, units, "scale", scale)
         depths = None if depth is None else _lengths(targets, units, "depth", depth)
         if depths is not None:

@@ -82,7 +82,8 @@ def profiles(
     masses : (N,) array, optional
         By default the particles' own, or 1.
     mean : (N,) array, name, list of names, or dict of arrays, optional
-        Fields whose mass-weighted means are wanted.
+        Fields whose mass-weighted means are wanted, as for `estimate_density`: also "temperature", an expression,
+        or in rings "vlos".
     units : str, optional
         Physical units for the density, such as "Msun/kpc**3", which then set those of all lengths and masses.
     box, periodic : optional
@@ -159,8 +160,9 @@ def _sums(
 ) -> np.ndarray:
     balls = ListedBalls(driver.backend, request, source.box, source.total / driver.comm.size)
     sums = ShellSums(driver.backend, balls, request, [each.column for each in quantities.further], copies)
+    away = None if request.frame is None else -request.frame[2]
     for chunk in source.chunks():
-        sums.add(chunk.points, quantities.weighted(chunk.columns))
+        sums.add(chunk.points, quantities.weighted(chunk.columns, away, driver.backend.xp))
     totals = driver.comm.sum(sums.totals())
     if "mass" not in source.input.columns:
         totals[..., HEADERS.SUM_MASS] = totals[..., HEADERS.SUM_COUNT]

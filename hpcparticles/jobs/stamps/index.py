@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.estimators.adaptive import Mirrors, window_radii
+from hpcparticles.jobs.density.estimators.adaptive import window_radii
+from hpcparticles.jobs.density.estimators.sph_kernel import Mirrors
 from hpcparticles.jobs.tessellate.solver import CellBlock
 from hpcparticles.parallel.blocks import block_state, distribute, shared_column
 from hpcparticles.parallel.chunks import Chunk

@@ -28,8 +28,8 @@ EXPORT(VIEW_COLUMNS, PLACED_ROW, PLACED_COLUMNS);
 ARGUMENT struct Panels {
     i64 shape[3];
     i64 border[3];
-    i64 pitch;            // from one panel to the next
-    const i64* in_box;    // for each panel, the tile of its grid points that lie between the walls
+    i64 pitch;          // from one panel to the next
+    const i64* in_box;  // for each panel, the tile of its grid points that lie between the walls
     tess::OwnerFrame frame;
 
     INLINE i64 number_at(double index) const { return floor_index((index + 1) / double(pitch)); }

@@ -80,6 +80,8 @@ class StampRenderer:
         """Around a stamp, whichever way it may come to face."""
         camera = camera_in(grid)
         half = np.array([camera.width, camera.width, camera.depth]) * (0.5 + RIM / grid.shape)
+        if grid.is_slice:
+            half[2] = (0.5 + RIM) * camera.width / grid.shape.min()
         if isinstance(camera.sight, np.ndarray):
             half = np.abs(frame_of(camera.sight, camera.up).T) @ half
         else:
@@ -92,7 +94,8 @@ class StampRenderer:
 
     def _first_panels(self) -> dict[int, Panel]:
         source = self.source
-        if self.options.method != "tess" or self.driver.store or len(self.grids) < _LEAST_IN_MOSAICS:
+        is_tess = self.options.method == "tess" and not self.request.grid.is_slice
+        if not is_tess or self.driver.store or len(self.grids) < _LEAST_IN_MOSAICS:
             return {}
         margin = first_margin(source, self.options)
         panels = (Panel.of(grid, source.box, source.total, margin) for grid in self.grids)
@@ -172,7 +175,7 @@ class StampRenderer:
         driver, quantities = self.driver.alone(), self.request.quantities
         views = {number: self.grids[number].aim(driver, self.source, self.options)[0] for number, _ in jobs}
         chunks = {
-            number: chunk._replace(columns=quantities.weighted(chunk.columns))
+            number: chunk._replace(columns=quantities.weighted(chunk.columns, views[number].away, driver.backend.xp))
             for number, chunk in jobs
             if fits_mosaic(views[number])
         }

@@ -24,11 +24,14 @@ from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.density.request import DensityRequest, GridOptions, camera_of
 from hpcparticles.jobs.density.views.camera import Camera
 from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.memory.plan import foresee
 from hpcparticles.parallel.driver import Driver
 
+STORE_SHARE_OF_MEMORY = 0.2  # that finished stamps may take, before they go to the disk
 _SIGHT_PURPOSE = 7  # of the random numbers
 _MOST_SIGHTS = 1 << 24  # for each center
 _RADIUS_MULTIPLE = re.compile(r"\s*(\d+\.?\d*|\.\d+|)\s*\*?\s*(R(?:\d+[mc]?|vir))\s*", re.IGNORECASE)  # as 4R200
+_PAST_PRINTING = 1.001  # so that a bound with four digits is not rounded below its number
 _MOST_LISTED_PEAKS = 1 << 20
 _STAMP_BYTES = 2500  # of each stamp's view and fetch, which every rank holds
 
@@ -91,9 +94,11 @@ class Targets:
             value = as_length(value, units, name)
             return self.each(name, value, np.ndim(value) == 0)
         if not (own > 0).all():
+            assert self.catalog
+            lacking = self.rows[~(own > 0)]
             raise InputError(
-                f"{(~(own > 0)).sum()} halos have no {value}, as that in row {self.rows[(own > 0).argmin()]}; "
-                f"raise `min_mass`"
+                f"{len(lacking)} halos have no {value}, as that in row {lacking[0]}; give a `min_mass` above "
+                f"{self.catalog.masses[lacking].max() * _PAST_PRINTING:.4g}, or a length"
             )
         return own.tolist()
 
@@ -119,6 +124,8 @@ def require_space_for_stamps(driver: Driver, limit: MemoryLimit, request: Densit
     size = (1 + len(request.quantities.further)) * request.grid.map_bytes * count / driver.comm.size
     if size > limit.budget_bytes > 0:
         require_scratch(limit.scratch, size, what)
+    on_disk = size > STORE_SHARE_OF_MEMORY * limit.budget_bytes
+    foresee(driver, memory_bytes=0 if on_disk else size, scratch_bytes=size if on_disk else 0)
     limit.require_of_node(_STAMP_BYTES * count, what, "ask for fewer at a time")
     return _STAMP_BYTES * count
 
@@ -162,6 +169,20 @@ class StampViews:
     up: Any
     sights: int | None
     seed: int
+    slice: Any = None
+
+    def __post_init__(self) -> None:
+        has_project = not (isinstance(self.project, str) and self.project == "z")
+        if self.width is None:
+            raise InputError("stamps need a `width`")
+        if self.slice is not None and (has_project or self.depth is not None):
+            raise InputError("a `slice` has no thickness, so it takes neither `project` nor `depth`")
+        if self.sights is not None and (has_project or not (self.slice is None or self.slice is True)):
+            raise InputError("`sights` chooses the directions, so give no `project`, and for slices only `slice=True`")
+
+    @property
+    def _directions(self) -> Any:  # noqa: ANN401 - one, or one for each center
+        return self.project if self.slice is None or self.slice is True else self.slice
 
     def sights_each(self) -> int:
         return 1 if self.sights is None else whole_number("sights", self.sights, 1, _MOST_SIGHTS)
@@ -170,7 +191,7 @@ class StampViews:
         """The view that a plan is made for: one that needs velocities, if any does, and as wide as the widest."""
         if peaks:  # their places are not known yet
             lengths_vary = np.ndim(self.width) > 0 or np.ndim(self.depth) > 0
-            is_varied = lengths_vary or not (is_one_direction(self.project) and is_one_direction(self.up))
+            is_varied = lengths_vary or not (is_one_direction(self._directions) and is_one_direction(self.up))
             rows = np.arange(min(peaks, _MOST_LISTED_PEAKS) if is_varied else 1)
             targets = Targets(np.zeros((len(rows), 3)), rows, peaks)
         grids = replace(self, sights=self.sights and 1).grids(units, targets)
@@ -181,11 +202,10 @@ class StampViews:
 
     def grids(self, units: Units, targets: Targets) -> list[GridOptions]:
         """Center by center, each with all its lines of sight."""
-        has_project = not (isinstance(self.project, str) and self.project == "z")
-        if self.width is None or (self.sights is not None and has_project):
-            raise InputError("stamps need a `width`, and take either `project` or `sights`")
+        is_slice = self.slice is not None
         widths, depths = (targets.lengths(units, name, getattr(self, name)) for name in ("width", "depth"))
-        projects, ups = (targets.directions(name, getattr(self, name)) for name in ("project", "up"))
+        projects = targets.directions("slice" if is_slice else "project", self._directions)
+        ups = targets.directions("up", self.up)
         grids = []
         for row, center, width, depth, project, up in zip(
             targets.rows.tolist(), targets.centers, widths, depths, projects, ups
@@ -194,10 +214,8 @@ class StampViews:
                 raise InputError("a stamp is an image, so it needs a line of sight")
             lines = [project] if self.sights is None else random_sights(seed_number(self.seed), row, self.sights_each())
             try:
-                grids += [
-                    GridOptions.of(self.grid, line, None, camera_of(units, center, width, depth, up, line, None))
-                    for line in lines
-                ]
+                cameras = [camera_of(units, center, width, depth, up, line, None, is_slice) for line in lines]
+                grids += [GridOptions.of(self.grid, line, None, each, is_slice) for line, each in zip(lines, cameras)]
             except InputError as error:
                 raise InputError(f"{error}, for the center in row {row}") from None
         return grids

@@ -12,7 +12,7 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.data.result import Grid, Result, Sketch, Table
 from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
 from hpcparticles.data.types import Corners, Setting
-from hpcparticles.jobs.density.result import density_unit, named_maps
+from hpcparticles.jobs.density.result import density_unit, field_unit, named_maps
 from hpcparticles.parallel.communicator import Communicator
 
 _MOST_SHOWN, _MOST_SHOWN_PIXELS = 24, 256  # stamps in a picture, and along a side of each
@@ -23,7 +23,8 @@ class Stamps(Result):
     """This rank's images, those from `start` on of `total`, each indexed [right, up].
 
     `values[i]` is the view about the center in row `rows[i]` of those that were given, which is `centers[i]`. The rows
-    of `axes[i]` are its right, its up and its line of sight, and `mass_out[i]` is its total. `ids` and `masses` are the
+    of `axes[i]` are its right, its up and its line of sight, and `mass_out[i]` is its total; a slice has that for
+    each length in depth, and its `depths` are 0. `ids` and `masses` are the
     catalog's. `fields`, `length_unit` and `mass_unit` are as for a `Density`.
     """
 
@@ -47,9 +48,20 @@ class Stamps(Result):
 
     @property
     def units(self) -> str | None:
-        """Of the surface density, if they are known."""
-        is_mass = "weight" not in self.parameters and "mean" not in self.parameters
-        return density_unit(self.mass_unit, self.length_unit, 2) if is_mass else None
+        """Of the `values`, if they are known: those of the density, of the weight's map, or of the mean."""
+        if name := self.parameters.get("mean") or self.parameters.get("weight"):
+            return field_unit(str(name), self.parameters, self.length_unit, self._dims)
+        return density_unit(self.mass_unit, self.length_unit, self._dims)
+
+    @property
+    def field_units(self) -> dict[str, str | None]:
+        """Of the `fields`, where they are known."""
+        return {name: field_unit(name, self.parameters, self.length_unit, self._dims) for name in self.fields}
+
+    @property
+    def _dims(self) -> int:
+        """The power of length in the unit of a density."""
+        return 3 if "slice" in self.parameters else 2
 
     def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
         """This rank's stamps. Coordinates count from the center, and are in widths if those differ."""
@@ -66,7 +78,7 @@ class Stamps(Result):
         return {"density/units": self.units}
 
     def _grid(self) -> Grid:
-        maps, units, _ = named_maps(self.values, self.fields, self.parameters, self.units, self.length_unit, 2)
+        maps, units, _ = named_maps(self.values, self.fields, self.parameters, self.units, self.length_unit, self._dims)
         width = cast(float | None, self.parameters.get("width"))
         shape = self.values.shape[1:]
         sides = np.full(2, width or 1.0)

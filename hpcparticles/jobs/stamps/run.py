@@ -19,8 +19,8 @@ from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.saved_results import second_input
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.estimators.adaptive import Kernel
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
+from hpcparticles.jobs.density.estimators.sph_kernel import Kernel
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice
 from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
 from hpcparticles.jobs.density.quantities import Fields, Quantities
@@ -51,6 +51,7 @@ def stamps(
     width: Length | ArrayLike,
     depth: Length | ArrayLike | None = None,
     project: Sight | Sequence[Sight] = "z",
+    slice: Sight | Sequence[Sight] | bool | None = None,
     up: Sight | Sequence[Sight] | None = None,
     sights: int | None = None,
     seed: int = 0,
@@ -88,6 +89,9 @@ def stamps(
         With a catalog, they may be such as "4R200". The depth is by default the width.
     project, up : direction, or one for each center
         As for a view.
+    slice : direction, one for each center, or True, optional
+        Gives the field in the plane through each center, across this direction, in place of a projection. True
+        takes the directions of `sights`.
     sights, seed : int, optional
         `sights` gives each center that many random lines of sight, which depend on the `seed` and the center's row.
     min_mass : float or str, optional
@@ -102,6 +106,15 @@ def stamps(
     Stamps
         This rank's run of the stamps.
 
+    Raises
+    ------
+    InputError
+        If a halo lacks the radius that `width` names, or the catalog is of another time than the particles.
+
+    References
+    ----------
+    Peterka, Croubois, Li, Rangel and Cappello (2016), SIAM Journal on Scientific Computing 38, S646.
+
     Examples
     --------
     >>> import numpy as np, hpcparticles as hp
@@ -111,7 +124,7 @@ def stamps(
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(particles)) as driver:
         particle_input = ParticleInput.of(driver.comm, particles, [3], box, periodic, memory=memory).with_masses(masses)
-        views = StampViews(grid, width, depth, project, up, sights, seed)
+        views = StampViews(grid, width, depth, project, up, sights, seed, None if slice is False else slice)
         peaks = peak_count(centers)
         targets = Targets.of(particle_input, np.zeros((1, 3)) if peaks else centers, min_mass)
         request = DensityRequest.of(
@@ -153,9 +166,8 @@ def _made(
     with driver.phase("index"):
         index = SnapshotIndex(driver, source, ghosts_need_masses=bool(peaks))
         points = (block.points for block in index.blocks)
-        if request.options.is_default and lies_near_lattice(
-            driver.comm, driver.backend, points, source.box, source.total
-        ):
+        may_change = request.options.is_default and not request.grid.is_slice
+        if may_change and lies_near_lattice(driver.comm, driver.backend, points, source.box, source.total):
             request = request.on_a_lattice()
     if peaks:
         with driver.phase("peaks"):
@@ -225,11 +237,12 @@ def _result(
     places = np.arange(own.start, own.stop) // (len(grids) // len(targets.rows))
     rows = targets.rows[places]
     widths = np.array([camera_in(each).width for each in grids]) * scales.length
-    depths = np.array([camera_in(each).depth for each in grids]) * scales.length
+    depths = np.array([0 if each.is_slice else camera_in(each).depth for each in grids]) * scales.length
     positions = source.input.particles.positions
     values, *fields = (each if isinstance(each, np.memmap) else like_input(each, positions) for each in store.stacks())
     mass_scale = scales.mass if request.quantities.total_column == "mass" else 1
-    settings = request.parameters | {"project": None, "width": float(widths[0]) if np.ptp(widths) == 0 else None}
+    settings = request.parameters | {"width": float(widths[0]) if np.ptp(widths) == 0 else None}
+    settings |= {"slice": True} if request.grid.is_slice else {"project": None}  # each stamp's `axes` has its direction
     return Stamps(
         values=values,
         rows=rows,

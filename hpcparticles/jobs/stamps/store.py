@@ -12,11 +12,11 @@ import numpy as np
 from hpcparticles.backend.cpu import CpuBackend
 from hpcparticles.backend.disk import DiskRows, require_scratch, row_chunks
 from hpcparticles.jobs.stamps.renderer import Stamp
+from hpcparticles.jobs.stamps.request import STORE_SHARE_OF_MEMORY
 from hpcparticles.parallel.communicator import Message, even_bounds
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import State
 
-_SHARE_OF_MEMORY = 0.2
 _AXES, _TOTAL = slice(0, 9), 9  # the columns of a stamp's record
 
 
@@ -25,7 +25,7 @@ class StampStore:
         self.comm, self.count = driver.comm, count
         self.own = self.comm.share(count)
         size = 8.0 * maps * math.prod(shape) * math.ceil(count / self.comm.size)
-        on_disk = size > _SHARE_OF_MEMORY * driver.budget_bytes
+        on_disk = size > STORE_SHARE_OF_MEMORY * driver.budget_bytes
         if on_disk:
             require_scratch(driver.scratch, size, f"a stack of {count} stamps")
         local = (self.own.stop - self.own.start, *shape)

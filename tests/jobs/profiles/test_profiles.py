@@ -91,6 +91,15 @@ def test_a_catalogs_radii_and_physical_units():
     assert_array_equal(in_kpc.counts, plain.counts[:1])
 
 
+def test_rings_have_the_velocity_along_their_line_of_sight():
+    points = cloud("uniform")
+    particles = hp.Particles(points, fields={"vx": points[:, 0], "vy": points[:, 1], "vz": points[:, 2]})
+    means = hp.profiles(particles, points[:2], [0, 0.3, 0.6], project="y", mean=["vlos", "vy", "2 * vy"]).means
+    assert_allclose([-means["vlos"], means["2 * vy"] / 2], [means["vy"]] * 2)
+    with pytest.raises(hp.InputError, match="line of sight"):
+        hp.profiles(particles, points[:2], [0, 0.3], mean="vlos")
+
+
 def test_the_command_reads_a_file_in_chunks_and_writes_a_table_and_a_picture(folder):
     points = np.random.default_rng(3).random((150_000, 3))
     np.save("many.npy", points)

@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+from astropy import units
 from clouds import cloud
 from commands import assert_same_results, hpcparticles
 from maps import METHODS, masses_for
@@ -49,6 +50,32 @@ def test_each_stamp_is_the_single_view(team, method, periodic):
     assert_equal_views(team, stamps, POINTS, masses=masses, mean={"z": heights}, **options)
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("method", ["tess", "exact", "dtfe", "sph"])
+def test_each_slice_is_that_of_the_single_view(team, method, periodic):
+    options = {"width": 0.25, "method": method, "box": 1, "periodic": periodic}
+    stamps = hp.stamps(team.part(POINTS), CENTERS, 8, slice=VIEWS["project"], **options, **team.options)
+    for center, row, image in zip(stamps.centers, stamps.rows, stamps.values):
+        view = hp.estimate_density(POINTS, 8, center=center, slice=VIEWS["project"][row], **options)
+        assert_allclose(image, view.values, rtol=1e-9, atol=1e-9 * view.values.max())
+    assert not stamps.depths.any()
+    with pytest.raises(hp.InputError, match="is a slice"):
+        hp.lens(stamps, critical_density=1, **team.options)
+
+
+def test_slices_and_means_keep_their_units_and_each_stamp_has_its_own_line_of_sight(tmp_path):
+    velocity = np.array([30.0, -40, 120])
+    fields = {f"v{axis}": np.full(len(POINTS), each) * units.km / units.s for axis, each in zip("xyz", velocity)}
+    particles = hp.Particles(POINTS, np.ones(len(POINTS)), fields=fields, units=hp.Units("kpc", "Msun"))
+    options = {"width": 0.2, "sights": 4, "box": 1, "periodic": True}
+    for kind in ({}, {"slice": True}):
+        hp.save(hp.stamps(particles, CENTERS[:1], 6, mean="vlos", units="m/s", **kind, **options), tmp_path / "s.h5")
+        stamps = hp.load(tmp_path / "s.h5")
+        assert units.Unit(stamps.units) == units.m / units.s
+        assert_allclose(stamps.values.T, np.broadcast_to(-1000 * stamps.axes[:, 2] @ velocity, (6, 6, 4)))
+    assert hp.stamps(particles, CENTERS[:1], 6, slice=True, **options).units == "Msun/kpc**3"
+
+
 def test_a_snapshot_on_the_disk_and_stamps_too_large_for_one_rank(team, monkeypatch):
     points, options = cloud("clustered", 150_000), {"method": "cic", "box": 1}
     monkeypatch.setattr("hpcparticles.memory.limit.address_room", lambda threads: 14e6)
@@ -94,6 +121,13 @@ def test_empty_stamps_get_one_warning():
         (CENTERS, {"width": [1, 2]}, "each of the 3 centers"),
         (CENTERS, {"width": [1, -2, 1]}, "row 1"),
         (CENTERS, {"width": "4R200"}, "needs a halo catalog"),
+        (
+            hp.Catalog(CENTERS, np.arange(3), np.array([3, 2, 1.0]), {"R200": np.eye(3)[0]}),
+            {"width": "R200"},
+            "above 2",
+        ),
+        (CENTERS, {"slice": "z", "depth": 1}, "no thickness"),
+        (CENTERS, {"slice": "x", "sights": 2}, "chooses the directions"),
     ],
 )
 def test_bad_input(centers, options, message):

@@ -32,5 +32,16 @@ def _beside_scipy(side: int, periodic: bool) -> Row:
     return Row(f"lens maps of {side}², {'periodic' if periodic else 'not periodic'}", ours, "five FFTs of SciPy", peer)
 
 
+def maps_of_stamps() -> Iterator[Row]:
+    x, peaks = np.linspace(-1, 1, 64), np.linspace(0.1, 0.3, 1000)[:, None, None]
+    centers = np.zeros((len(peaks), 3))
+    empty = hp.stamps(centers[:1], centers, 64, width=2, method="ngp", **ONE_THREAD)
+    stamps = dataclasses.replace(empty, values=peaks * np.exp(-40 * (x[:, None] ** 2 + 2 * x**2)))
+    ours, found = timed(lambda: hp.lens(stamps, critical_density=1, **ONE_THREAD))
+    peer, expected = timed(lambda: [_scipy_magnification(each, 128) for each in stamps.values])
+    assert np.allclose(found.magnification, expected, rtol=1e-2)
+    yield Row("lens maps and profiles of 1,000 stamps of 64²", ours, "five FFTs of SciPy for each", peer)
+
+
 def maps() -> Iterator[Row]:
     yield from itertools.starmap(_beside_scipy, itertools.product((128, 1024), (False, True)))

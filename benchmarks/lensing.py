@@ -19,10 +19,11 @@ COUNT, LOOPED, WIDTH = 1000, slice(0, None, 50), 0.03  # a loop is timed on ever
 OPTIONS = {"width": WIDTH, "project": "z", "box": 1, "periodic": True, **ONE_THREAD}
 
 
-def _cut(points: np.ndarray, center: np.ndarray) -> np.ndarray:
+def _cut(points: np.ndarray, center: np.ndarray, periodic: bool = True) -> np.ndarray:
     """The particles in a stamp's cube."""
     offsets = points - center
-    offsets -= np.rint(offsets)
+    if periodic:
+        offsets -= np.rint(offsets)
     return points[(np.abs(offsets) < WIDTH / 2).all(axis=1)]
 
 
@@ -42,6 +43,15 @@ def tess_stamps() -> Iterator[Row]:
     shared, mass = map(float, subprocess.check_output(["mpiexec", "-n", "2", sys.executable, __file__]).split())
     assert_allclose(mass, stamps.values.sum(), rtol=1e-9)
     yield Row("the same on two ranks", shared, "ours on one", ours)
+
+
+def tess_stamps_in_an_open_box() -> Iterator[Row]:
+    points, centers, options = clustered(4_000_000), halo_centers(COUNT), OPTIONS | {"periodic": False}
+    ours, stamps = timed(lambda: hp.stamps(points, centers, 64, **options))
+    views = [hp.estimate_density(points, 64, center=each, **options).values for each in centers[LOOPED]]
+    assert_allclose(stamps.values[LOOPED], views, rtol=1e-9)
+    cuts, _ = timed(lambda: [_cut(points, each, periodic=False) for each in centers[LOOPED]])
+    yield Row("1,000 TESS stamps of 64² in an open box", ours, "NumPy's cuts alone", cuts * LOOPED.step)
 
 
 def narrow_stamps() -> Iterator[Row]:

@@ -63,7 +63,7 @@ def _joined(pieces: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Those that end where another starts become one. Their first two columns are places in pixels."""
 
     def joint(point: np.ndarray) -> tuple[float, ...]:
-        return tuple(point[:2].round(_JOINT_DIGITS).tolist())
+        return round(float(point[0]), _JOINT_DIGITS), round(float(point[1]), _JOINT_DIGITS)
 
     starting = defaultdict(list)
     for piece in pieces:
@@ -87,8 +87,9 @@ def _from_least_point(loop: np.ndarray) -> np.ndarray:
 
 
 def _length_and_start(curve: np.ndarray) -> tuple[float, ...]:
-    length = np.hypot(*np.diff(curve[:, :2], axis=0).T).sum()
-    return tuple(np.round([-length, *curve[0, :2]], _JOINT_DIGITS).tolist())
+    steps = curve[1:] - curve[:-1]
+    length = np.hypot(steps[:, 0], steps[:, 1]).sum()
+    return tuple(round(float(each), _JOINT_DIGITS) for each in (-length, curve[0, 0], curve[0, 1]))
 
 
 def _at_any_corner(flags: np.ndarray) -> np.ndarray:
@@ -163,10 +164,11 @@ class Rays:
         if min(determinant.shape) > 1 and (determinant < 0).any():
             from contourpy import contour_generator
 
-            for line in contour_generator(z=determinant.T, line_type="Separate", corner_mask=False).lines(0):
-                places = np.asarray(line)
-                arrivals = [_between_pixels(each, places) for each in (sheet.source_x, sheet.source_y)]
-                pieces.append(np.column_stack([places[:, 0] + self.start, places[:, 1], *arrivals]))
+            lines = contour_generator(z=determinant.T, line_type="Separate", corner_mask=False).lines(0)
+            places = np.concatenate([np.empty((0, 2)), *lines])
+            arrivals = [_between_pixels(each, places) for each in (sheet.source_x, sheet.source_y)]
+            points = np.column_stack([places[:, 0] + self.start, places[:, 1], *arrivals])
+            pieces = np.split(points, np.cumsum([len(line) for line in lines], dtype=int))[:-1]
         of_all_ranks = [piece for part in self.comm.allgather(pieces) for piece in part]
         return sorted(_joined(of_all_ranks), key=_length_and_start)
 

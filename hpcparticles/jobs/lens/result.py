@@ -183,8 +183,10 @@ class Lens(Result):
         """The points of the curves, and the images of the source, with the number of the image that each is in."""
         curves, points = [np.empty((0, 6))], [np.empty((0, 4))]
         for image, rays in self._each_rays():
-            for number, pair in enumerate(zip(rays.critical_curves, rays.caustics)):
-                curves.append(np.column_stack([np.tile([image, number], (len(pair[0]), 1)), *pair]))
+            if critical := rays.critical_curves:
+                numbers = np.repeat(np.arange(len(critical)), [len(each) for each in critical])
+                places = np.concatenate(critical), np.concatenate(rays.caustics)
+                curves.append(np.column_stack([np.full(len(numbers), image), numbers, *places]))
             if self.source is not None:
                 found = rays.images_of(self.source)
                 points.append(np.column_stack([np.full(len(found.positions), image), *found]))

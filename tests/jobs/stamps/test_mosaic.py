@@ -4,6 +4,7 @@ from clouds import cloud
 from numpy.testing import assert_allclose
 
 import hpcparticles as hp
+from hpcparticles.backend import Backend
 from hpcparticles.jobs.stamps import mosaic, renderer
 
 POINTS = np.r_[cloud("uniform", 3000), cloud("clustered", 1000)]
@@ -36,6 +37,17 @@ def test_a_mosaic_has_the_single_views(team, monkeypatch, periodic, singles):
 
     options = {"width": [0.2, 0.2, 0.21, 0.3, 0.2], "project": ["z", "x", "y", "z", "z"], "periodic": periodic}
     assert count_of_single_views(team, monkeypatch, POINTS, CENTERS, 8, columns, box=1, **options) == singles
+
+
+def test_more_stamps_take_no_more_launches(monkeypatch):
+    launched, launch = [], Backend.launch
+    monkeypatch.setattr(Backend, "launch", lambda *given, **named: (launched.append(1), launch(*given, **named)))
+    counts = []
+    for stamps in (4, 4, 8):  # the first call may try the kernels
+        launched.clear()
+        hp.stamps(POINTS[:3000], POINTS[:stamps], 8, width=0.3, backend="cpu", threads=1)
+        counts.append(len(launched))
+    assert counts[1] == counts[2] < 30
 
 
 def test_oblique_and_deep_stamps_with_oblong_voxels(team, monkeypatch):

@@ -34,6 +34,7 @@ _ASPECT_DIGITS = 14  # a ratio of two lengths may differ from stamp to stamp by 
 _MOST_IMAGED_PARTICLES = 1 << 17  # in a panel that is wider than a period
 _TILES_PER_STAMP = 512  # of those in one launch
 _HIDDEN_EDGE_IN_TILES = 2  # of a tile outside a window, which the counting kernel prunes by itself
+_MOST_GROWN_AT_ONCE = 1 << 16  # particles; a row's tree is deep, and each level would take two waits
 _MOST_CACHED_POINTS = 1 << 21
 
 
@@ -187,7 +188,7 @@ class Mosaic:
         slots, maps = len(placed), len(names)
         if not slots:
             return [None] * self.count
-        tree = Tree(backend, backend.asarray(placed[:, : _HEADERS.PLACED_ROW]))
+        tree = Tree(backend, backend.asarray(placed[:, : _HEADERS.PLACED_ROW]), at_once=slots <= _MOST_GROWN_AT_ONCE)
         counts, marks, failures = xp.zeros(slots, np.int64), xp.empty(slots, np.uint8), xp.zeros(self.count, np.int32)
         visible = self._visible_tiles()
         cache = self._new_cache(len(visible))

@@ -8,8 +8,8 @@ import heapq
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class Stamp(NamedTuple):
     maps: list[np.ndarray]
     axes: np.ndarray
     total: float  # on the grid
+
+
+_Outcome: TypeAlias = Stamp | tuple[int, Fetch]  # or its number, and the particles that it asks for next
 
 
 def _shared_by_cost(costs: np.ndarray, ranks: int) -> list[int]:
@@ -153,7 +156,7 @@ class StampRenderer:
         values, fields, total = reduce_maps(driver, request, view, estimator)
         return Stamp(number, [driver.comm.gather_rows(each) for each in (values, *fields.values())], view.axes, total)
 
-    def _alone(self, job: tuple[int, Chunk]) -> Stamp | tuple[int, Fetch]:
+    def _alone(self, job: tuple[int, Chunk]) -> _Outcome:
         number, chunk = job
         fetch = self.fetches[number]
         needed = None if fetch.outer_rows is None else chunk
@@ -170,7 +173,7 @@ class StampRenderer:
         values, fields = quantities.maps_of(maps)
         return Stamp(number, [values, *fields.values()], view.axes, total)
 
-    def _in_mosaic(self, jobs: Sequence[tuple[int, Chunk]]) -> list[Stamp | tuple[int, Fetch]]:
+    def _in_mosaic(self, jobs: Sequence[tuple[int, Chunk]]) -> list[_Outcome]:
         """One that fails there asks for the particles of its single view."""
         driver, quantities = self.driver.alone(), self.request.quantities
         views = {number: self.grids[number].aim(driver, self.source, self.options)[0] for number, _ in jobs}
@@ -190,18 +193,23 @@ class StampRenderer:
             for number, view in views.items()
         ]
 
-    def _made(self, jobs: Sequence[tuple[int, Chunk]]) -> list[Stamp | tuple[int, Fetch]]:
+    def _made(self, jobs: Sequence[tuple[int, Chunk]], must_stop: Callable[[], bool]) -> list[_Outcome]:
         backend = self.driver.backend
         by_layout: dict[Layout, list[tuple[int, Chunk]]] = defaultdict(list)
         for number, chunk in jobs:
             if number in self.panels:
                 by_layout[self.panels[number].layout].append((number, chunk))
-        groups = []
+        groups = [[job] for job in jobs if job[0] not in self.panels]
         for layout, alike in by_layout.items():
             size = min(layout.most_panels(backend), math.ceil(len(jobs) / backend.threads))
             groups += [alike[first : first + size] for first in range(0, len(alike), size)]
-        singles = [job for job in jobs if job[0] not in self.panels]
-        return [*itertools.chain(*backend.map(self._in_mosaic, groups)), *backend.map(self._alone, singles)]
+
+        def make(group: list[tuple[int, Chunk]]) -> Sequence[_Outcome]:
+            if must_stop():
+                return []
+            return self._in_mosaic(group) if group[0][0] in self.panels else [self._alone(group[0])]
+
+        return list(itertools.chain(*backend.map(make, groups)))
 
     def _together(self, number: int) -> list[Stamp]:
         """A stamp that needs more particles than one rank can hold is an ordinary view."""
@@ -216,8 +224,11 @@ class StampRenderer:
         fits = (counts.cumsum() <= ranks * max(for_each_rank // 2, counts[0])) & (counts <= self.most_fetched)
         return int(np.append(fits, False).argmin())
 
-    def batches(self, numbers: Sequence[int]) -> Iterator[list[Stamp]]:
-        """The stamps that this rank has made, batch after batch. Every rank passes the same numbers."""
+    def batches(self, numbers: Sequence[int], must_stop: Callable[[], bool]) -> Iterator[list[Stamp]]:
+        """The stamps that this rank has made, batch after batch. Every rank passes the same numbers.
+
+        Once it `must_stop`, a batch lacks those that were not begun, and the caller must ask for no more.
+        """
         comm, waiting = self.driver.comm, list(numbers)
         while waiting:
             counts = self.index.counts(list(map(self._fetch_of, waiting[: _STAMPS_PER_RANK * comm.size])))
@@ -228,7 +239,7 @@ class StampRenderer:
             batch, waiting = waiting[:size], waiting[size:]
             ranks = _shared_by_cost(counts[:size] + _STAMP_COST, comm.size)
             chunks = self.index.fetch(list(map(self._fetch_of, batch)), ranks)
-            made = self._made([(batch[place], chunk) for place, chunk in chunks.items()])
+            made = self._made([(batch[place], chunk) for place, chunk in chunks.items()], must_stop)
             del chunks
             for number in batch:  # their rows are no longer needed
                 self.fetches[number] = self.fetches[number]._replace(outer_rows=None)

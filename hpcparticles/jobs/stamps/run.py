@@ -211,7 +211,7 @@ def _filled_store(
 
     with driver.phase("stamps"), checkpoints.listening():
         try:
-            for batch in renderer.batches(missing):
+            for batch in renderer.batches(missing, lambda: checkpoints.signalled):
                 store.add(batch)
                 finished += driver.comm.sum(len(batch))
                 driver.progress(finished / len(grids))

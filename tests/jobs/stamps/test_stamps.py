@@ -177,9 +177,11 @@ def test_catalogs_come_in_the_snapshots_units(tmp_path):
 @pytest.mark.slow
 def test_a_stopped_run_resumes_on_other_ranks(folder):
     line = "stamps halo.npy --centers densest:2 --sights 5 --width 0.1 --grid 6 --method cic -o"
-    stop = f"import os, signal, {renderer.__name__} as s\ns._STAMPS_PER_RANK, make = 2, s.StampRenderer._alone\n"
+    stop = f"import os, signal, {renderer.__name__} as s\nmake = s.StampRenderer._alone\n"
     stop += "s.StampRenderer._alone = lambda *given: (os.kill(os.getpid(), signal.SIGUSR1), make(*given))[1]"
-    assert "--resume" in hpcparticles(f"{line} resumed.h5", prelude=stop, status=1).stderr
+    assert "--resume" in hpcparticles(f"{line} resumed.h5 --threads 1", prelude=stop, status=1).stderr
+    with h5py.File("resumed.h5.checkpoint") as file:
+        assert np.isfinite(file["rows/records"][:, 0]).sum() == 1  # it did not wait for the rest of the batch
     hpcparticles(f"{line} resumed.h5 --resume", ranks=3)
     hpcparticles(f"{line} whole.h5")
     assert_same_results("whole.h5", "resumed.h5")

@@ -50,7 +50,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         shells = len(edges_in(options.edges or USUAL_EDGES, None if options.scale else particles.units or hp.Units()))
         columns = _NUMBERS_PER_SHELL + len(options.mean)
         require_space_for_rows(session, 8.0 * columns * shells * center_count(centers))
-        settings = {name: getattr(options, name) for name in _KEYWORDS} | session.domain(particles) | session.running
+        settings = {name: getattr(options, name) for name in _KEYWORDS}
+        settings |= session.domain(particles) | session.running
         memory = session.bounds(Picture(panels=1 + len(options.mean)))["memory"]
         result = hp.profiles(particles, centers, mean=options.mean or None, memory=memory, **settings)
         session.note_box(result, result.length_unit or "" if options.units else "")

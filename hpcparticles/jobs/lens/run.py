@@ -104,27 +104,28 @@ def lens(
         outside = Outside.of(driver.comm, image, periodic, isolated)
         background = Background.of(driver.comm, image, geometry, source, source_width, source_picture)
         driver = _planned(driver, images, outside, scratch)
-        comm = driver.comm
         with driver.phase("lens"):
             of_images = _of_stack if images.is_stack else _of_image
             maps, profiles, radii = of_images(driver, images, geometry.critical_density, outside)
         sides = images.sides[: len(radii)]
         profiles *= np.array([1, geometry.critical_density, geometry.critical_density, 1])[:, None]
-        least = comm.min(sides.min(axis=0, initial=np.inf))
-        are_alike = (least == comm.max(sides.max(axis=0, initial=0))).all()
+        least = driver.comm.min(sides.min(axis=0, initial=np.inf))
+        are_alike = (least == driver.comm.max(sides.max(axis=0, initial=0))).all()
         in_widths = profiles.copy()
         in_widths[:, 0] /= sides[:, :1]
         settings: dict[str, Setting] = {"z_lens": geometry.z_lens, "z_source": z_source}
         settings |= {"cosmology": geometry.cosmology, "source_width": background and background.width}
+        named_maps: dict[str, Any] = dict(zip(MAPS, maps))
+        stack = mean_profiles if are_alike else stacked_at_equal_lengths
         result = Lens(
-            **dict(zip(MAPS, maps)),
+            **named_maps,
             shape=(image.total, *images.shape) if isinstance(image, Stamps) else images.shape,
             start=image.start,
             sides=sides,
             profiles={name: profiles[:, row].copy() for row, name in enumerate(PROFILES)},
             einstein_radius=radii,
-            stacked=mean_profiles(comm, profiles) if are_alike else stacked_at_equal_lengths(comm, profiles),
-            scaled=mean_profiles(comm, in_widths),
+            stacked=stack(driver.comm, profiles),
+            scaled=mean_profiles(driver.comm, in_widths),
             critical_density=geometry.critical_density,
             origin=None if images.origin is None else images.origin.copy(),
             spacing=least / images.shape if are_alike else None,
@@ -132,8 +133,8 @@ def lens(
             length_unit=image.length_unit,
             mass_unit=image.mass_unit,
             parameters=inputs_of(image) | settings | outside._asdict() | {"method": image.parameters.get("method")},
-            ranks=comm.size,
-            _comm=comm,
+            ranks=driver.comm.size,
+            _comm=driver.comm,
             domain=image.domain,
             base_units=image.base_units,
         )

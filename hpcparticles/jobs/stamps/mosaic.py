@@ -87,7 +87,7 @@ class Panel(NamedTuple):
 
 def fits_mosaic(view: View) -> bool:
     """Of a stamp that has a panel. An upright one's grid must end at the walls, which it does if it meets the box."""
-    return np.count_nonzero(view.axes) > 3 or not view.walled
+    return int(np.count_nonzero(view.axes)) > 3 or not view.walled
 
 
 class _Panels(NamedTuple):

@@ -185,8 +185,8 @@ class StampRenderer:
         sums: dict[int, np.ndarray | None] = {}
         if chunks:
             centers = np.array([camera_in(self.grids[number]).center for number in chunks])
-            panels, shown = ([each[number] for number in chunks] for each in (self.panels, views))
-            mosaic = Mosaic(driver.backend, panels, shown, centers)
+            panels = [self.panels[number] for number in chunks]
+            mosaic = Mosaic(driver.backend, panels, [views[number] for number in chunks], centers)
             sums = dict(zip(chunks, mosaic.sums(list(chunks.values()), quantities.weights)))
         return [
             (number, self.fetches[number]) if (maps := sums.get(number)) is None else self._finished(number, view, maps)

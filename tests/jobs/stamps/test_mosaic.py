@@ -20,7 +20,7 @@ def count_of_single_views(team, monkeypatch, points, centers, grid=8, columns=la
     whole = columns(lambda values: values)
     for number, row in enumerate(stamps.rows):
         own = {name: each[row] if isinstance(each, list) else each for name, each in options.items()}
-        view = hp.estimate_density(points, grid, center=centers[row], method="tess", **whole, **own)
+        view = hp.estimate_density(points, grid, center=centers[row], method="tess", backend="cpu", **whole, **own)
         assert_allclose(stamps.values[number], view.values, rtol=1e-9, atol=1e-9 * view.values.max())
         assert_allclose(stamps.mass_out[number], view.mass_out, rtol=1e-9)
         for name, values in view.fields.items():
@@ -28,7 +28,6 @@ def count_of_single_views(team, monkeypatch, points, centers, grid=8, columns=la
     return len(set(team.join(np.array(list(singles), int))))
 
 
-@pytest.mark.rerun(periodic=True)
 @pytest.mark.filterwarnings("ignore:.* empty")
 @pytest.mark.parametrize(("periodic", "singles"), [(True, 0), (False, 1), ((True, False, False), 0)])
 def test_a_mosaic_has_the_single_views(team, monkeypatch, periodic, singles):
@@ -37,6 +36,12 @@ def test_a_mosaic_has_the_single_views(team, monkeypatch, periodic, singles):
 
     options = {"width": [0.2, 0.2, 0.21, 0.3, 0.2], "project": ["z", "x", "y", "z", "z"], "periodic": periodic}
     assert count_of_single_views(team, monkeypatch, POINTS, CENTERS, 8, columns, box=1, **options) == singles
+
+
+@pytest.mark.rerun
+def test_small_stamps_across_a_wall_and_a_period(team, monkeypatch):
+    options = {"width": 0.4, "box": 1, "periodic": (True, False, False)}
+    assert count_of_single_views(team, monkeypatch, POINTS[2000:3300], CENTERS[:4], 4, **options) == 0
 
 
 def test_more_stamps_take_no_more_launches(monkeypatch):

@@ -124,6 +124,62 @@ def _sph_images(points: np.ndarray, kind: str) -> Iterator[Row]:
     yield Row(f"cubic SPH, 2 × 10⁵ {kind} on 512², lengths given", ours, "pynbody", peer)
 
 
+def slices() -> Iterator[Row]:
+    """Of 10⁶ particles on 1024², through the middle of the unit box."""
+    side = 100
+    lattice = (np.indices((side,) * 3).reshape(3, -1).T + 0.5) / side
+    uniform = np.random.default_rng(0).random((side**3, 3))
+    halos = models.sample("cnfw", slice(0, side**3)) / 3 + 0.5
+    for kind, points in (("uniform", uniform), ("cnfw", halos)):
+        yield from _sph_slices(points, kind)
+    for kind, points in (("uniform", uniform), ("cnfw", halos), ("near a lattice", lattice + (uniform - 0.5) / 500)):
+        yield _cell_slice(points, kind)
+
+
+def _sph_slices(points: np.ndarray, kind: str) -> Iterator[Row]:
+    import pynbody
+    from swiftsimio.visualisation.slice_backends.sph import kernel_gamma, slice_scatter
+
+    lengths = hp.query_nearest(points, points, 32).distances[:, -1]
+    options = {"method": "sph", "smoothing": lengths, "center": (0.5,) * 3, "width": 1, **ONE_THREAD}
+    case = f"SPH slice, 10⁶ {kind} on 1024², lengths given"
+
+    snapshot = pynbody.new(dm=len(points))
+    for name, values, unit in (("pos", points - 0.5, "kpc"), ("smooth", lengths / 2, "kpc"), ("mass", 1.0, "Msol")):
+        snapshot[name] = values
+        snapshot[name].units = unit
+    snapshot["rho"] = 1.0  # which cancels
+    snapshot["rho"].units = "Msol kpc^-3"
+    ours, image = timed(lambda: hp.estimate_density(points, 1024, slice="z", kernel="cubic", **options).values)
+    render = partial(pynbody.sph.render_image, snapshot, width=1, resolution=1024, threaded=False)
+    for name, is_coarse in (("pynbody", True), ("pynbody without its coarse grids", False)):
+        peer, theirs = timed(partial(render, kernel="CubicSplineKernel", approximate_fast=is_coarse), budget=2)
+        assert_images_agree(image, np.asarray(theirs).T, within=0.05)
+        yield Row(f"cubic {case}", ours, name, peer)
+    thin, slab = timed(lambda: hp.estimate_density(points, 1024, project="z", depth=1e-5, kernel="cubic", **options))
+    assert_images_agree(image, slab.values / 1e-5)
+    yield Row(f"cubic SPH, 10⁶ {kind} on 1024², a hundredth of a pixel deep", thin, "our slice", ours)
+
+    ours, image = timed(lambda: hp.estimate_density(points, 1024, slice="z", kernel="wendland2", **options).values)
+    columns = *np.ascontiguousarray(points.T), np.ones(len(points), np.float32), np.float32(lengths / kernel_gamma)
+    slice_scatter(*(column[:9].copy() for column in columns), 0.5, 1024, 1024)  # compiles it
+    peer, theirs = timed(lambda: slice_scatter(*columns, 0.5, 1024, 1024), budget=2)
+    assert_images_agree(image, theirs)
+    yield Row(f"Wendland {case}", ours, "swiftsimio", peer)
+
+
+def _cell_slice(points: np.ndarray, kind: str) -> Row:
+    from pykdtree.kdtree import KDTree
+
+    pixels = np.column_stack([(np.indices((1024, 1024)).reshape(2, -1).T + 0.5) / 1024, np.full(1024**2, 0.5)])
+    ours, image = timed(lambda: hp.estimate_density(points, 1024, box=1, slice="z", **ONE_THREAD), budget=2)
+    peer, owners = timed(lambda: KDTree(points).query(pixels, sqr_dists=True)[1], budget=2)
+    rows = hp.estimate_density(points, 1024, box=1, slice="z", mean=np.arange(len(points)), **ONE_THREAD)
+    assert_allclose(rows.values.ravel(), owners, atol=1e-6)
+    assert image.values.min() > 0
+    return Row(f"cell slice, 10⁶ {kind} on 1024²", ours, "pykdtree, owners only", peer)
+
+
 def spectra() -> Iterator[Row]:
     from abacusnbody.analysis.power_spectrum import calc_power
 

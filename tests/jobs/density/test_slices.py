@@ -84,15 +84,17 @@ def test_a_pixel_has_the_sum_of_the_kernels(team, kernel, plane, periodic):
     points, lengths = cloud("uniform", 30), np.geomspace(0.05, 0.9, 30)
     masses = masses_for(points)
     options = {"box": 1, "periodic": periodic, "method": "sph", "kernel": kernel, **PLANES[plane], **team.options}
-    image = hp.estimate_density(
-        team.part(points), 23, masses=team.part(masses), smoothing=team.part(lengths), **options
-    )
+    options |= {"masses": team.part(masses), "smoothing": team.part(lengths)}
+    image, exact = (hp.estimate_density(team.part(points), 23, tolerance=each, **options) for each in (None, 0))
     places, inside = in_unit_box(pixel_centers(image), periodic)
     expected = 0
     for step in itertools.product((-1, 0, 1), repeat=3):
         images = points + step if periodic else np.where(step, np.add(step, 1) - points, points)
         expected += kernel_at(kernel, np.linalg.norm(places[:, None] - images, axis=2), lengths) @ masses
-    assert_allclose(team.join(image.values).ravel(), expected * inside, rtol=2e-6, atol=1e-9)
+    assert_allclose(team.join(exact.values).ravel(), expected * inside, rtol=1e-7, atol=1e-9)
+    assert_allclose(team.join(image.values).ravel(), expected * inside, rtol=0, atol=1e-5 * expected.max())
+    divided = hp.estimate_density(team.part(points), 23, blocks=5, **options)
+    assert_allclose(divided.values, image.values, rtol=1e-12, atol=1e-15)
 
 
 @pytest.mark.parametrize("method", ["tess", "exact", "sph"])

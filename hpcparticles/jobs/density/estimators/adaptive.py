@@ -29,6 +29,7 @@ DEFAULT_TOLERANCE = 1e-3
 # In diagonals of the box. Kernels that fold into it so often give a flat field, and take very long over that.
 _WIDEST_ON_AVERAGE, _WIDEST = 2, 30
 _MOST_CELLS_IN_REACH = 2.0**50  # beyond which double precision no longer tells cells apart
+_SINGLE_PRECISION_ERROR = 1e-5  # of a kernel's peak; the terms of the sharpest cancel to a 300th of their size
 _PAST_ROUNDING = 1 + 1e-9
 _SPARE_CELLS = 3  # around a kernel, for one that falls back on CIC
 
@@ -41,6 +42,14 @@ def window_radii(
     arguments = tree.points, mirrors, found.shape[1], in_cubes, slots, found, distances, radii
     tree.backend.launch("density.radii_with_mirrors", len(slots), *arguments)
     return radii
+
+
+def _rows_near(backend: Backend, patch: KernelPatch, points: Array, radii: Array) -> Array:
+    """Of the spheres whose cubes meet a patch that does not fold. Most images of a box have few of those."""
+    half = patch.extent * patch.grid.spacing / 2
+    middle = patch.grid.origin + patch.start * patch.grid.spacing + half
+    x, y, z = (abs(points[:, axis] - float(middle[axis])) - radii < float(half[axis]) for axis in range(3))
+    return backend.xp.flatnonzero(x & y & z)
 
 
 class KernelBlock(Block):
@@ -96,7 +105,8 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
             return None
         shape = SHAPES[self.shape]
         if view.is_slice:
-            return Brush(shape, Mirrors.of(view.box, view.axes) if has_mirrors else NO_MIRRORS, None)
+            walls = Mirrors.of(view.box, view.axes) if has_mirrors else NO_MIRRORS
+            return Brush(shape, walls, None, in_single=tolerance >= _SINGLE_PRECISION_ERROR)
         is_oblique = has_mirrors and view.rotation is not None and not (view.folded_walls | view.box.periodic).all()
         if self.shape == "gaussian" and not is_oblique:
             return None
@@ -185,7 +195,11 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         if self.shape == "cube":
             backend.launch("density.deposit_cubes", block.owned, patch, *some(on_grid))
             return
-        if brush and (self.shape != "gaussian" or self.view.is_slice):
+        if brush and self.view.is_slice:
+            rows = _rows_near(backend, patch, points, radii) if image else on_grid
+            draw_splats(backend, patch, self.view.kept_axes, brush, *some(rows))
+            return
+        if brush and self.shape != "gaussian":
             draw_splats(backend, patch, self.view.kept_axes, brush, *some(slice(None)))
             return
         if brush:  # the grid cannot fold Gaussians at an oblique wall

@@ -4,23 +4,19 @@
 
 namespace sph {
 
-INLINE double rooted(double value) { return sqrt(value); }
-#if !ON_GPU
-INLINE Doubles rooted(Doubles values) {
-    for (int lane = 0; lane < LANES_OF<double>; ++lane) values[lane] = sqrt(values[lane]);
-    return values;
-}
-#endif
+INLINE double square_root(double value) { return sqrt(value); }
+using ::square_root;
 
-// Each shape has `at`, which takes a squared distance: a double, or a vector of them.
+// Each shape has `at`, which takes a squared distance: a double, a float or a vector of floats. `Number` is the
+// type of one of those.
 
 // Gadget's kernel. It is one of the polynomials, and common enough for code of its own.
 struct CubicSpline {
-    template <class T>
+    template <class Number = double, class T>
     INLINE T at(T distance2) const {
-        const T distance = rooted(distance2);
-        const T outer = greater(1 - distance, T{}), inner = greater(0.5 - distance, T{});
-        return 2 * outer * outer * outer - 8 * inner * inner * inner;
+        const T distance = square_root(distance2);
+        const T outer = greater(1 - distance, T{}), inner = greater(1 - (distance + distance), T{});
+        return (outer + outer) * (outer * outer) - inner * (inner * inner);
     }
     INLINE static double volume() { return PI / 8; }
 };
@@ -28,13 +24,13 @@ struct CubicSpline {
 // The Gaussian whose width is half the reach, and which ends there.
 struct Gaussian {
     // Vectors have no exp. This is the 16th power of a series, which the first missing term puts within 4e-13.
-    template <class T>
+    template <class Number = double, class T>
     INLINE T at(T distance2) const {
         constexpr int SERIES_TERMS = 8, SQUARINGS = 4;
-        const T exponent = lesser(distance2, T{} + 1) * (-2.0 / (1 << SQUARINGS));
+        const T exponent = lesser(distance2, T{} + 1) * Number(-2.0 / (1 << SQUARINGS));
         T value = T{} + 1;
         UNROLLED
-        for (int term = SERIES_TERMS; term > 0; --term) value = 1 + value * exponent * (1.0 / term);
+        for (int term = SERIES_TERMS; term > 0; --term) value = 1 + value * exponent * Number(1.0 / term);
         for (int squaring = 0; squaring < SQUARINGS; ++squaring) value *= value;
         return distance2 < 1 ? value : T{};
     }
@@ -52,15 +48,17 @@ ARGUMENT struct Shape {
     INLINE bool is_gaussian() const { return power == 0; }
     INLINE bool is_cubic_spline() const { return power == 3; }
 
-    template <class T>
+    template <class Number = double, class T>
     INLINE T at(T distance2) const {
-        if (is_gaussian()) return Gaussian().at(distance2);
-        const T distance = rooted(distance2);
+        if (is_gaussian()) return Gaussian().at<Number>(distance2);
+        const T distance = square_root(distance2);
         const T u = greater(1 - distance, T{});
-        T value = raised(u) * (polynomial[0] + u * (polynomial[1] + u * (polynomial[2] + u * polynomial[3])));
+        T value = T{} + Number(polynomial[3]);
+        for (int term = 2; term >= 0; --term) value = value * u + Number(polynomial[term]);
+        value *= raised(u);
         for (int knot = 0; knot < 2 && knots[knot] > 0; ++knot)
-            value += factors[knot] * raised(greater(knots[knot] - distance, T{}));
-        return value;
+            value += Number(factors[knot]) * raised(greater(Number(knots[knot]) - distance, T{}));
+        return greater(value, T{});
     }
 
     INLINE double volume() const { return is_gaussian() ? Gaussian::volume() : 2 * mass_above(0); }

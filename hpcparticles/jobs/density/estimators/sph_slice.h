@@ -1,4 +1,7 @@
 // Slices of SPH: each pixel takes the sum of the kernels at its center, with their images in the open walls.
+//
+// A kernel's values may be worked out in single precision. They then come from the pixel's index in the whole grid, by
+// the same steps on every path, so they do not depend on the patch or the machine.
 #pragma once
 #include "jobs/density/estimators/mirrors.h"
 #include "jobs/density/estimators/sph_kernel.h"
@@ -6,105 +9,160 @@
 
 namespace sph {
 
-// The disk in which a sphere meets the plane of a patch that does not fold. Its lengths are in pixels.
-struct Disk {
-    double center[2];  // as an index of the patch
-    double step[2];    // from one pixel to the next, in radii of the sphere
-    double height2;    // of the sphere's center over the plane, in those too
-};
-
-// Some pixels of a row, from `first` up to `stop`.
+// Some rows or columns of the grid, from `first` up to `stop`.
 struct Run {
     i64 first, stop;
 
     INLINE Run within(double low, double high) const {
         return {greater(first, -floor_index(-low)), lesser(stop, floor_index(high) + 1)};
     }
+    INLINE bool holds(Run other) const { return first <= other.first && other.stop <= stop; }
 };
 
-#if ON_GPU
+// The disk in which a sphere meets the plane. Side 0 counts rows, and side 1 columns.
+struct Disk {
+    double center[2];                     // as an index of the grid
+    double step[2], pixels_to_radius[2];  // from one pixel to the next in radii of the sphere, and the inverse
+    double height2;                       // of the sphere's center over the plane, in those radii
 
-template <class Profile>
-INLINE void add_run(const Work& work, const Profile& profile, const Disk& disk, double distance2, Run run, double scale,
-                    double* pixels) {
-    for (i64 column = run.first + team_member(); column < run.stop; column += TEAM_SIZE) {
-        const double offset = (double(column) - disk.center[1]) * disk.step[1];
-        work.add(pixels + column, scale * profile.at(distance2 + squared(offset)));
+    INLINE double offset2(i64 index, int side) const { return squared((double(index) - center[side]) * step[side]); }
+    // The part of a run that lies in the disk, on a line at this squared distance from its center.
+    INLINE Run chord(Run run, int side, double distance2) const {
+        const double half = sqrt(greater(1 - height2 - distance2, 0.0)) * pixels_to_radius[side];
+        return run.within(center[side] - half, center[side] + half);
     }
-}
+};
 
-#else
-
-template <class Profile>
-INLINE void add_run(const Work&, const Profile& profile, const Disk& disk, double distance2, Run run, double scale,
-                    double* pixels) {
-    constexpr int WIDTH = LANES_OF<double>;
-    const double steps[8] = {0, 1, 2, 3, 4, 5, 6, 7};
-    const double center = disk.center[1], step = disk.step[1];
-    const auto values_from = [&](i64 column) {
-        return scale * profile.at(distance2 + squared((load(steps) + double(column) - center) * step));
-    };
-    i64 column = run.first;
-    for (; column + WIDTH <= run.stop; column += WIDTH)
-        store(pixels + column, load(pixels + column) + values_from(column));
-    if (column >= run.stop) return;
-    const Doubles last = values_from(column);
-    for (int lane = 0; column + lane < run.stop; ++lane) pixels[column + lane] += last[lane];
-}
-
-#endif
-
+// One map of a patch that does not fold.
 class Plane {
   public:
-    INLINE Plane(const Patch& target, const mirrors::Mirrors& open_walls, int normal)
-        : patch(target), walls(open_walls), axes{normal == 0 ? 1 : 0, normal == 2 ? 1 : 2, normal} {
-        for (int axis = 0; axis < 3; ++axis)
-            corner[axis] = patch.grid.origin[axis] + (double(patch.start[axis]) + 0.5) * patch.grid.spacing[axis];
-    }
+    INLINE Plane(const Work& launch, const Patch& target, const mirrors::Mirrors& open_walls, int normal)
+        : work(launch),
+          patch(target),
+          walls(open_walls),
+          axes{normal == 0 ? 1 : 0, normal == 2 ? 1 : 2, normal},
+          rows{patch.start[axes[0]], patch.start[axes[0]] + patch.extent[axes[0]]},
+          columns{patch.start[axes[1]], patch.start[axes[1]] + patch.extent[axes[1]]},
+          height(place_of(patch.start[normal], normal)) {}
 
-    template <class Profile>
-    INLINE void draw(const Work& work, const Profile& profile, Point center, double radius, double scale,
-                     double* pixels) const {
+    // `scale` is what a value of 1 adds.
+    INLINE void draw(const Shape& shape, bool in_single, Point center, double radius, double scale, double* map) const {
         Disk disk;
-        disk.height2 = squared((center[axes[2]] - corner[axes[2]]) / radius);
+        disk.height2 = squared((center[axes[2]] - height) / radius);
         if (disk.height2 >= 1) return;
         for (int side = 0; side < 2; ++side) {
-            disk.center[side] = (center[axes[side]] - corner[axes[side]]) / patch.grid.spacing[axes[side]];
+            disk.center[side] = patch.grid.coordinate(center[axes[side]], axes[side]) - 0.5;
             disk.step[side] = patch.grid.spacing[axes[side]] / radius;
+            disk.pixels_to_radius[side] = 1 / disk.step[side];
         }
-        const double columns_per_radius = 1 / disk.step[1];
-        const double half_height = sqrt(1 - disk.height2) / disk.step[0];
-        const Run rows =
-            Run{0, patch.extent[axes[0]]}.within(disk.center[0] - half_height, disk.center[0] + half_height);
-        const Run columns{0, patch.extent[axes[1]]};
-        const bool is_cut = walls.are_crossed(center, radius);
-        for (i64 row = rows.first; row < rows.stop; ++row) {
-            const double distance2 = disk.height2 + squared((double(row) - disk.center[0]) * disk.step[0]);
-            const double half = sqrt(greater(1 - distance2, 0.0)) * columns_per_radius;
-            Run run = columns.within(disk.center[1] - half, disk.center[1] + half);
-            if (is_cut) run = in_box(row, run);
-            add_run(work, profile, disk, distance2, run, scale, pixels + row * patch.strides[axes[0]]);
-        }
+        const Run down = disk.chord(rows, 0, 0), across = disk.chord(columns, 1, 0);
+        if (down.first >= down.stop || across.first >= across.stop) return;
+        const bool is_cut = walls.are_crossed(center, radius) &&
+                            !(in_box(down.first, across).holds(across) && in_box(down.stop - 1, across).holds(across));
+        if (!in_single)
+            draw_by_rows<double>(shape, disk, down, is_cut, scale, map);
+        else if (is_cut)
+            draw_by_rows<float>(shape, disk, down, true, scale, map);
+        else
+            draw_whole(shape, disk, down, across, scale, map);
     }
 
   private:
+    const Work& work;
     const Patch& patch;
     const mirrors::Mirrors& walls;
     const int axes[3];  // along which rows are counted, along which columns are, and the normal
-    double corner[3];   // the center of the patch's first pixel
+    const Run rows, columns;
+    const double height;
+
+    INLINE double place_of(i64 index, int axis) const {
+        return patch.grid.origin[axis] + (double(index) + 0.5) * patch.grid.spacing[axis];
+    }
+    INLINE i64 offset(i64 row, i64 column) const {
+        return (row - rows.first) * patch.strides[axes[0]] + (column - columns.first);
+    }
 
     INLINE Run in_box(i64 row, Run run) const {
-        double start[3] = {corner[0], corner[1], corner[2]};
-        start[axes[0]] += double(row) * patch.grid.spacing[axes[0]];
+        double start[3];
+        start[axes[0]] = place_of(row, axes[0]);
+        start[axes[1]] = place_of(0, axes[1]);
+        start[axes[2]] = height;
         const mirrors::Interval inside = walls.inside_along(point_at(start, 0), axes[1], patch.grid.spacing[axes[1]]);
         return run.within(inside.low, inside.high);
     }
+
+    template <class Number>
+    FUNCTION void draw_by_rows(const Shape& shape, const Disk& disk, Run down, bool is_cut, double scale,
+                               double* map) const {
+        for (i64 row = down.first; row < down.stop; ++row) {
+            const Run chord = disk.chord(columns, 1, disk.offset2(row, 0));
+            const Run run = is_cut ? in_box(row, chord) : chord;
+            const Number of_row = Number(disk.height2 + disk.offset2(row, 0));
+            for (i64 column = run.first + team_member(); column < run.stop; column += TEAM_SIZE) {
+                const Number distance2 = of_row + Number(disk.offset2(column, 1));
+                const Number value =
+                    shape.is_cubic_spline() ? CubicSpline().at<Number>(distance2) : shape.at<Number>(distance2);
+                work.add(map + offset(row, column), scale * value);
+            }
+        }
+    }
+
+#if ON_GPU
+    INLINE void draw_whole(const Shape& shape, const Disk& disk, Run down, Run, double scale, double* map) const {
+        draw_by_rows<float>(shape, disk, down, false, scale, map);
+    }
+#else
+    INLINE void draw_whole(const Shape& shape, const Disk& disk, Run down, Run across, double scale,
+                           double* map) const {
+        constexpr int MOST_ROWS = 256;  // whose distances are kept at a time
+        float of_rows[MOST_ROWS];
+        for (i64 first = down.first; first < down.stop; first += MOST_ROWS) {
+            const Run band{first, lesser(first + MOST_ROWS, down.stop)};
+            for (int row = 0; row < band.stop - first; ++row)
+                of_rows[row] = float(disk.height2 + disk.offset2(first + row, 0));
+            if (shape.is_cubic_spline())
+                draw_strips(CubicSpline(), disk, band, across, of_rows, scale, map);
+            else
+                draw_strips(Shape(shape), disk, band, across, of_rows, scale, map);
+        }
+    }
+
+    // Each strip is a vector wide. A short row would spend its time on its ends.
+    template <class Profile>
+    INLINE void draw_strips(const Profile& profile, const Disk& disk, Run band, Run across, const float* of_rows,
+                            double scale, double* map) const {
+        constexpr int HALF = LANES / 2;
+        const i64 stride = patch.strides[axes[0]];
+        const i64 skipped = i64(u64(map + offset(band.first, across.first)) / sizeof(double) % HALF);
+        for (i64 left = greater(across.first - skipped, columns.first); left < across.stop; left += LANES) {
+            alignas(64) float numbers[LANES];
+            for (int lane = 0; lane < LANES; ++lane)
+                numbers[lane] = float(squared((double(left) + lane - disk.center[1]) * disk.step[1]));
+            const Floats of_columns = load(numbers);
+            const double gap =
+                greater(greater(double(left) - disk.center[1], disk.center[1] - double(left + LANES - 1)), 0.0);
+            const Run run = disk.chord(band, 0, squared(gap * disk.step[1]));
+            const i64 width = lesser(columns.stop - left, i64(LANES));
+            for (i64 row = run.first, place = offset(row, left); row < run.stop; ++row, place += stride) {
+                store(numbers, profile.template at<float>(of_rows[row - band.first] + of_columns));
+                double* pixels = map + place;
+                if (width < LANES) {
+                    for (int lane = 0; lane < width; ++lane) pixels[lane] += scale * numbers[lane];
+                    continue;
+                }
+                store(pixels, multiply_add(widened(numbers), broadcast(scale), load(pixels)));
+                store(pixels + HALF, multiply_add(widened(numbers + HALF), broadcast(scale), load(pixels + HALF)));
+            }
+        }
+    }
+#endif
 };
 
 // On the CPU it takes one worker. A kernel of no size has no value at any pixel.
-KERNEL draw_slices(Teams work, Patch patch, Shape shape, mirrors::Mirrors walls, i32 normal, const i64* order,
-                   const double* points, Weights weights, const double* radii) {
-    const Plane plane(patch, walls, normal);
+KERNEL draw_slices(Teams work, Patch patch, Shape shape, mirrors::Mirrors walls, i32 normal, i32 in_single,
+                   const i64* order, const double* points, Weights weights, const double* radii) {
+    const Work adder = as_work(work);
+    const Plane plane(adder, patch, walls, normal);
     const double volume = shape.volume();
     for (i64 item : work) {
         const i64 row = order[item];
@@ -113,11 +171,7 @@ KERNEL draw_slices(Teams work, Patch patch, Shape shape, mirrors::Mirrors walls,
         walls.for_each_image(point_at(points, row), radius, FAR, [&](Point image) {
             for (int map = 0; map < weights.maps && !work.interrupted(); ++map) {
                 double* pixels = patch.values + map * weights.map_size;
-                const double scale = density * weights.of(row, map);
-                if (shape.is_cubic_spline())
-                    plane.draw(as_work(work), CubicSpline(), image, radius, scale, pixels);
-                else
-                    plane.draw(as_work(work), Shape(shape), image, radius, scale, pixels);
+                plane.draw(shape, in_single, image, radius, density * weights.of(row, map), pixels);
             }
         });
     }

@@ -37,6 +37,7 @@ class Brush(NamedTuple):
     walls: Mirrors
     profiles: Profiles | None  # None for a slice
     is_plain: bool = False  # whether any particle may need a profile other than the whole cubic spline's
+    in_single: bool = False  # whether a slice works its kernels out in single precision
 
 
 class _Rectangle(NamedTuple):
@@ -96,11 +97,12 @@ def draw_splats(
             _SplatImage(backend, patch, axes, brush, brush.profiles, points, radii).draw(weights)
             return
         order = _spatial_order(backend, patch, axes, Profiles(least_reach=np.inf), points, radii)
-        arguments = patch, brush.shape, brush.walls, 3 - sum(axes), order, points, weights, radii
+        arguments = patch, brush.shape, brush.walls, 3 - sum(axes), brush.in_single, order, points, weights, radii
         backend.launch("density.draw_slices", len(order), *arguments, workers=backend.tuning.contended_workers)
 
     maps, rows, columns = patch.values.shape
-    is_worth_a_copy = patch.values.nbytes <= min(_MOST_PADDED_BYTES, _PADDED_BYTES_PER_PARTICLE * len(points))
+    afforded = _PADDED_BYTES_PER_PARTICLE * len(points) if brush.profiles else math.inf  # a slice's are large
+    is_worth_a_copy = patch.values.nbytes <= min(_MOST_PADDED_BYTES, afforded)
     if columns % _CLASHING_COLUMNS or not is_worth_a_copy or backend.tuning.shared_sums:
         draw(patch, weights)
         return

@@ -17,7 +17,16 @@ KERNEL gaps_to_window(Work work, const double* points, Window window, float* gap
     const double scale = 1 / largest_entry(point_at(window.half, 0));
     double inverses[3];
     for (int axis = 0; axis < 3; ++axis) inverses[axis] = inverse_period(window.periods[axis]);
+    const bool is_upright = fabs(window.axes[0]) == 1 && fabs(window.axes[4]) == 1;
     for (i64 row : work) {
+        if (is_upright) {
+            const auto gap = [&](int axis) {
+                const double offset = points[3 * row + axis] - window.center[axis], period = window.periods[axis];
+                return fabs(period > 0 ? nearest_image(offset, period, inverses[axis]) : offset) - window.around[axis];
+            };
+            gaps[row] = float(greater(greater(gap(0), gap(1)), greater(gap(2), 0.0)) * scale);
+            continue;
+        }
         double offset[3];
         double upright = 0;
         double other_images = FAR;
@@ -34,6 +43,11 @@ KERNEL gaps_to_window(Work work, const double* points, Window window, float* gap
         }
         gaps[row] = float(greater(upright, lesser(along_axes, other_images)) * scale);
     }
+}
+
+// Whether each gap is within a distance, plus the particle's radius if there are `radii`. `scale` is that of the gaps.
+KERNEL mark_within(Work work, const float* gaps, const double* radii, double distance, double scale, u8* marks) {
+    for (i64 row : work) marks[row] = gaps[row] <= (distance + (radii ? radii[row] : 0)) * scale;
 }
 
 // An upright box of bins, at most a period wide.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ class Surroundings:
 
     def __init__(self, driver: Driver, view: View, total: int) -> None:
         self.driver, self.backend, self.box, self.total = driver, driver.backend, view.box, total
+        self.is_slice = view.is_slice
         first, stop = view.visible
         shown = view.span(first - RIM, stop + RIM)
         center = view.axes.T @ (shown.lo + shown.hi) / 2
@@ -92,8 +94,10 @@ class Surroundings:
 
         def select(chunk: Chunk) -> Chunk:
             columns = dict(chunk.columns)
-            near = columns.pop("gaps") <= (distance + columns.get("radii", 0)) * self._gap_scale
-            return chunk._replace(columns=columns).take(self.backend.xp.flatnonzero(near))
+            near = self.backend.xp.empty(len(chunk.points), np.uint8)
+            reaches = columns.pop("gaps"), columns.get("radii"), distance, self._gap_scale
+            self.backend.launch("density.mark_within", len(near), *reaches, near)
+            return chunk._replace(columns=columns).take(self.backend.xp.flatnonzero(near.view(bool)))
 
         return chunks.changed(select).kept(self.driver)
 
@@ -148,13 +152,20 @@ class Surroundings:
             return self._is_covered(chunks, reach, bounds_away * reach, neighbors, afforded_bins)
 
         if likely > most or not holds(likely):
-            return next(filter(holds, self._trials(inside, neighbors, most)), None)
+            trials: Iterable[float] = self._trials(inside, neighbors, most)
+            if self.is_slice:  # whose own work is so little that a proof must spare many particles to pay
+                trials = (reach for reach in trials if not likely / 2 < reach < likely * math.sqrt(_GROWTH) <= most)
+                trials = itertools.takewhile(lambda reach: self._spares_most(chunks, (bounds_away + 1) * reach), trials)
+            return next(filter(holds, trials), None)
         is_narrow = likely > 2 * self.window.half.min()
         if not is_narrow and self.count_within(chunks, bounds_away * likely) < inside + _FEW_PARTICLES:
             return likely
         # From a dense window's own spacing, it would be a long way up to that of its surroundings.
         shorter = [reach for reach in reversed(self._trials(inside, neighbors, most)) if reach < likely / _GROWTH]
         return min(itertools.takewhile(holds, shorter), default=likely)
+
+    def _spares_most(self, chunks: Chunks, margin: float) -> bool:
+        return self.count_within(chunks, margin) < self.total / 2
 
     def _trials(self, inside: int, neighbors: int, most: float) -> list[float]:
         """Growing reaches, from one that would do if the particles in the window were random."""

@@ -21,6 +21,15 @@ struct CubicSpline {
     INLINE static double volume() { return PI / 8; }
 };
 
+// Wendland's C² function, which is nearly as common.
+struct Wendland2 {
+    template <class Number = double, class T>
+    INLINE T at(T distance2) const {
+        const T u = greater(1 - square_root(distance2), T{});
+        return squared(u * u) * (5 - 4 * u);
+    }
+};
+
 // The Gaussian whose width is half the reach, and which ends there.
 struct Gaussian {
     // Vectors have no exp. This is the 16th power of a series, which the first missing term puts within 4e-13.
@@ -47,6 +56,13 @@ ARGUMENT struct Shape {
 
     INLINE bool is_gaussian() const { return power == 0; }
     INLINE bool is_cubic_spline() const { return power == 3; }
+    // Calls visit(the quickest code for this shape).
+    template <class Visit>
+    INLINE void with_own_code(Visit visit) const {
+        if (is_cubic_spline()) return visit(CubicSpline());
+        if (power == 4 && knots[0] == 0) return visit(Wendland2());
+        visit(Shape(*this));
+    }
 
     template <class Number = double, class T>
     INLINE T at(T distance2) const {

@@ -100,9 +100,9 @@ class Plane {
             const Number of_row = Number(disk.height2 + disk.offset2(row, 0));
             for (i64 column = run.first + team_member(); column < run.stop; column += TEAM_SIZE) {
                 const Number distance2 = of_row + Number(disk.offset2(column, 1));
-                const Number value =
-                    shape.is_cubic_spline() ? CubicSpline().at<Number>(distance2) : shape.at<Number>(distance2);
-                work.add(map + offset(row, column), scale * value);
+                shape.with_own_code([&](const auto& profile) {
+                    work.add(map + offset(row, column), scale * profile.template at<Number>(distance2));
+                });
             }
         }
     }
@@ -120,10 +120,8 @@ class Plane {
             const Run band{first, lesser(first + MOST_ROWS, down.stop)};
             for (int row = 0; row < band.stop - first; ++row)
                 of_rows[row] = float(disk.height2 + disk.offset2(first + row, 0));
-            if (shape.is_cubic_spline())
-                draw_strips(CubicSpline(), disk, band, across, of_rows, scale, map);
-            else
-                draw_strips(Shape(shape), disk, band, across, of_rows, scale, map);
+            shape.with_own_code(
+                [&](const auto& profile) { draw_strips(profile, disk, band, across, of_rows, scale, map); });
         }
     }
 

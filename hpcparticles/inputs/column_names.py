@@ -64,7 +64,7 @@ def axis_columns(titles: Sequence[str]) -> list[int]:
     axes = sorted({str(meaning(name)) for name in names} & set("xyz"))
     complete = {key: spelling for key, spelling in spellings.items() if sorted(spelling) == axes}
     if axes and (axes != list("xyz"[: len(axes)]) or (len(complete) != 1 and "*" not in complete)):
-        raise InputError(f"cannot tell the coordinates among {', '.join(names[:20])}; choose them with --columns")
+        raise InputError(f"cannot tell the coordinates among {', '.join(names[:20])}; choose them with `columns`")
     chosen = complete.get("*") or next(iter(complete.values()), {})
     return [chosen[axis] for axis in axes]
 

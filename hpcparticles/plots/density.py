@@ -107,7 +107,7 @@ def _label(density: Density, key: str) -> str:
     name = _name(density, key)
     own, is_slice = cast(str | None, density.parameters.get(f"{name}_unit")), "slice" in density.parameters
     if _is_mean(density, key):
-        return with_unit(f"mass-weighted mean of {literal(name)}", own)
+        return with_unit("mass-weighted mean" if name == "mean" else f"mass-weighted mean of {literal(name)}", own)
     if name:
         what = f"{literal(name)} per {'volume' if is_slice else 'area'}"
         return per_length(what, own, density.length_unit, 3 if is_slice else 2)

@@ -97,7 +97,7 @@ def test_a_pixel_has_the_sum_of_the_kernels(team, kernel, plane, periodic):
     assert_allclose(divided.values, image.values, rtol=1e-12, atol=1e-15)
 
 
-@pytest.mark.parametrize("method", ["tess", "exact", "sph"])
+@pytest.mark.parametrize("method", ["tess", "exact", "dtfe", "sph"])
 @pytest.mark.parametrize("depth", [1e-4, 1e-11])
 def test_a_thin_projection_tends_to_the_slice(method, depth):
     view = {"box": 1, "center": (0.5, 0.45, 0.52), "width": 0.6, "method": method}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, Backend
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
 from hpcparticles.jobs.density.estimators.sph_kernel import NO_MIRRORS, SHAPES, Kernel, Mirrors

@@ -21,6 +21,9 @@ _PARTICLES_PER_BIN, _MOST_BINS_A_SIDE = 32, 64  # of the histogram
 _PEAKS = 12  # of the histogram, that are followed
 _SHRINK = 0.85  # of the radius, from one sphere to the next
 _LEAST_RADIUS = 1e-12  # over the first, for particles that coincide
+# A sphere in even matter keeps 61% of the one before, and one about a peak more. One that keeps less than this share
+# has closed in on the gap between two clumps.
+_KEPT_IN_A_GAP = 0.25
 _LAST_COUNT = 100  # particles in the last sphere
 
 
@@ -73,22 +76,45 @@ def _nearer(center: np.ndarray, radius: float, chunk: Chunk) -> Chunk:
     return chunk.take(np.flatnonzero(((chunk.points - center) ** 2).sum(axis=1) <= radius**2))
 
 
+def _sums(comm: Communicator, ball: Chunks) -> np.ndarray:
+    """The first moments, the mass and the number of particles."""
+    sums = np.zeros(5)
+    for offsets, columns, *_ in ball:
+        sums += [*(columns["mass"] @ offsets), columns["mass"].sum(), len(offsets)]
+    return comm.sum(sums)
+
+
+def _nearest_particle(comm: Communicator, ball: Chunks, center: np.ndarray) -> np.ndarray:
+    found = [(np.inf, center.tolist())]
+    for offsets, *_ in ball:
+        distances = ((offsets - center) ** 2).sum(axis=1)
+        least = distances.min(initial=np.inf)
+        found += [(least, each) for each in offsets[distances == least].tolist()]
+    return np.array(min(comm.allgather(min(found)))[1])
+
+
 def _shrunk(driver: Driver, ball: Chunks, radius: float, last_count: int) -> tuple[float, np.ndarray]:
     """The mean density of the last sphere, and its center."""
+
+    def smaller(center: np.ndarray) -> tuple[Chunks, np.ndarray]:
+        inner = ball.changed(functools.partial(_nearer, center, radius)).kept(driver)
+        return inner, _sums(driver.comm, inner)
+
     center = np.zeros(3)
     density = 0.0
     least = _LEAST_RADIUS * radius
+    sums = _sums(driver.comm, ball)
     while radius > least:
-        sums = np.zeros(5)
-        for offsets, columns, *_ in ball:
-            sums += [*(columns["mass"] @ offsets), columns["mass"].sum(), len(offsets)]
-        *moment, mass, count = driver.comm.sum(sums)
+        *moment, mass, count = sums
         if not mass or (count < last_count and density):
             break
         center = np.array(moment) / mass
         density = mass / radius**3 * min(count / last_count, 1) ** 2  # a sphere with few particles counts for less
         radius *= _SHRINK
-        ball = ball.changed(functools.partial(_nearer, center, radius)).kept(driver)
+        inner, sums = smaller(center)
+        if count >= 2 * last_count and sums[-1] < _KEPT_IN_A_GAP * count:
+            inner, sums = smaller(_nearest_particle(driver.comm, ball, center))
+        ball = inner
     return density, center
 
 

@@ -53,3 +53,12 @@ def test_printed_lengths_can_be_pasted_back(folder):
     center, box = re.search(r"center +(.*)", summary)[1], re.search(r"box +(.*\))", summary)[1]
     hpcparticles([*line.split(), "--center", center, "--box", box, "-o", "pasted.h5"])
     assert_same_results("found.h5", "pasted.h5", 1e-7)
+
+
+@pytest.mark.parametrize("spread", [0.001, 0.1])
+def test_the_densest_place_is_one_of_two_equal_clumps_and_not_between_them(team, spread):
+    clumps = np.array([[9.0, 5, 5], [3, 3, 3]])
+    points = np.repeat(clumps, 600, axis=0) + np.random.default_rng(0).normal(0, spread, (1200, 3))
+    options = {"box": 10, "periodic": True, "center": "densest", "width": 1, "method": "cic", **team.options}
+    center = hp.estimate_density(team.part(points), 2, **options).center
+    assert np.linalg.norm(clumps - center, axis=1).min() < spread

@@ -35,7 +35,7 @@ _MOST_CACHED_CUBES = _CACHED_POINTS // 16  # whose places then take an eighth of
 _HIDDEN_EDGE_IN_TILES, _MOST_HIDDEN_TILES = 4, 1 << 14
 
 
-class _OwnerCache(NamedTuple):
+class OwnerCache(NamedTuple):
     """See owner_cache.h."""
 
     owners: Array | None = None
@@ -45,7 +45,7 @@ class _OwnerCache(NamedTuple):
     cubes_per_tile: int = 0
 
 
-class _Shares(NamedTuple):
+class Shares(NamedTuple):
     """See accumulators.h."""
 
     values: Array
@@ -60,7 +60,7 @@ class TessBlock(Block):
     hidden_counts: Array | None = block_state(optional=True, mutable=True)  # of those outside the window
     ghost_counts: list[Array] = block_state()
     ghost_shares: list[Array] = block_state()
-    cache: _OwnerCache | None = block_state(optional=True)
+    cache: OwnerCache | None = block_state(optional=True)
     reach: Box = block_state()
 
 
@@ -131,21 +131,21 @@ class TessEstimator(Estimator[TessBlock]):
         tiles[:, 1, depth] = tile[1, depth]
         return self.backend.asarray(tiles)
 
-    def _new_cache(self, block: Block, tiles: int) -> _OwnerCache:
+    def _new_cache(self, block: Block, tiles: int) -> OwnerCache:
         """For the owners that are costly to find. The host pays for it only where it is used."""
         tuning = self.backend.tuning
         first, stop = self._visible(block)
         cubes = int((stop - first).max()) // tuning.tile_edge + 1
         if not (tuning.caches_owners and block.keeps_tree and tiles * cubes < _MOST_CACHED_CUBES):
-            return _OwnerCache()
+            return OwnerCache()
         spare = 0 if self.driver.store else _CACHED_POINTS // len(self.blocks)
         afforded = spare + (block.owned if block.compact else 2 * block.owned)
         capacity = min(math.prod((stop - first + HEADERS.CUBELET - 1).tolist()), afforded)
         places = np.full(tiles * cubes, HEADERS.NOT_CACHED)
-        return _OwnerCache(np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), places, cubes)
+        return OwnerCache(np.empty(capacity, np.int32), capacity, np.zeros(1, np.int64), places, cubes)
 
     def _count_in(
-        self, block: Block, tree: Tree, tiles: Array, cache: _OwnerCache, wanted: Array | None = None
+        self, block: Block, tree: Tree, tiles: Array, cache: OwnerCache, wanted: Array | None = None
     ) -> Array:
         """By row. Given `wanted`, by slot, only the counts of the particles that it marks are complete."""
         by_slot = self.backend.xp.zeros(block.size, np.int64)
@@ -199,7 +199,7 @@ class TessEstimator(Estimator[TessBlock]):
                 tiles = self._tiles_near_marked(block, tree, shows, tiles, edge)
             if tuning.shared_sums:  # each of the many workers takes a small tile
                 tiles = tiles_over_each(tiles, tuning.tiles, tuning.tile_edge)
-            block.hidden_counts = self._count_in(block, tree, self.backend.asarray(tiles), _OwnerCache(), shows)
+            block.hidden_counts = self._count_in(block, tree, self.backend.asarray(tiles), OwnerCache(), shows)
 
     def _showing(self, block: TessBlock) -> Array:
         """By row, whether a particle may give mass to the window. One beside it does if it owns no point at all."""
@@ -282,9 +282,9 @@ class TessEstimator(Estimator[TessBlock]):
         for number in range(len(weights)):
             deposit_clouds(backend, patch._replace(values=patch.values[number]), points, shares[number][orphans], "cic")
         del orphans, points
-        tile, cache = self._visible(block), block.cache or _OwnerCache()
+        tile, cache = self._visible(block), block.cache or OwnerCache()
         if self._band is not None:  # the cache goes by the tiles of the whole view
-            tile, cache = np.clip(tile, *self._band), _OwnerCache()
+            tile, cache = np.clip(tile, *self._band), OwnerCache()
         tiles = self._tiles(tile)
         if not len(tiles):
             return
@@ -293,7 +293,7 @@ class TessEstimator(Estimator[TessBlock]):
         tree = block.tree()
         for number in range(len(weights)):  # in place, so that only one row is ever copied
             shares[number] = shares[number][tree.order]
-        by_slot = _Shares(shares, block.size, len(weights), patch.values[0].size)
+        by_slot = Shares(shares, block.size, len(weights), patch.values[0].size)
         backend.launch("density.deposit_shares", len(tiles), tree, self.frame, tiles, cache, patch, by_slot)
 
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Targets(NamedTuple):
 class Method(ABC):
     """On points in the `frame` whose `ids` are input rows. `bounds` says which of those rows each rank gave."""
 
-    finder: type[Triangulator[VertexBlock]]
+    finder: ClassVar[type[Triangulator]]
 
     def __init__(
         self, driver: Driver, frame: ExactFrame, points: np.ndarray, ids: np.ndarray, bounds: Sequence[int]
@@ -47,11 +46,12 @@ class Method(ABC):
         self.vertices = Vertices(driver, frame, points, ids)
         self.blocks = self.vertices.blocks
         self.has_twins = driver.comm.any(len(self.vertices.twins) > 0)
-        self.triangulator = self.finder(driver, self.blocks, frame)
+        self._has_devices = driver.comm.any(driver.device is not None)
+        self.triangulator: Triangulator[VertexBlock] = self.finder(driver, self.blocks, frame)
         box = frame.box
         rounding = np.finfo(float).eps * (np.abs([box.lo, box.hi]).max(axis=0) / box.size).max()
         self._nudge = min(_HULL_ULPS * rounding, _LONGEST_NUDGE)
-        self._centroid = centroid_of(driver.comm, self.blocks)
+        self._centroid: np.ndarray | None = None
         self._copies: dict[int, object] = {}  # what each block has made for a back end, which a pickle leaves out
 
     def __getstate__(self) -> dict[str, object]:
@@ -107,6 +107,8 @@ class Method(ABC):
         results = exactly_at(points)
         outside = np.flatnonzero(np.isnan(results[:, 0]))
         if driver.comm.any(len(outside) > 0):
+            if self._centroid is None:
+                self._centroid = centroid_of(driver.comm, self.blocks)
             missed = points[outside]
             results[outside] = exactly_at(missed + self._nudge * (self._centroid - missed))
         return results
@@ -140,10 +142,6 @@ class Linear(Method):
             with self.driver.phase("triangulate"):
                 self.triangulator.prove_stars()
             self._is_prepared = True
-
-    @functools.cached_property
-    def _has_devices(self) -> bool:
-        return self.driver.comm.any(self.driver.device is not None)
 
     def evaluate(self, values: np.ndarray, targets: Targets, gradient: bool) -> np.ndarray:
         driver = self.driver

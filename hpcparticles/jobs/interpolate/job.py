@@ -61,7 +61,7 @@ class ScatteredPoints:
         """Columns that lack the same rows share a method."""
         comm, is_known = self.driver.comm, ~np.isnan(known.rows[self._ids - self.input.own_rows.start])
         groups: dict[tuple[str, ...], list[int]] = {}
-        digests = comm.allgather([hashlib.sha256(np.packbits(column)).hexdigest() for column in is_known.T])
+        digests = comm.allgather([hashlib.sha256(np.packbits(column).data).hexdigest() for column in is_known.T])
         for column, key in enumerate(zip(*digests)):
             groups.setdefault((name, *key), []).append(column)
         self._on_some = {key: method for key, method in self._on_some.items() if key in groups}

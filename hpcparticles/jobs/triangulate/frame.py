@@ -32,7 +32,7 @@ class ExactFrame:
         reach = np.abs([box.lo, box.hi]).max(axis=0) + box.size + np.abs(shifts).max(axis=0)
         self.scale = 2.0 ** -math.ceil(math.log2(reach.max()))
         self._steps = 2.0 ** (np.ceil(np.log2(reach * self.scale)) - _DIGITS)
-        self._is_rounded = cell.edges[list(box.periodic)].any(axis=0)
+        self._is_rounded = np.array(cell.edges[list(box.periodic)].any(axis=0) if self.tilted else box.periodic)
         lo, hi = self._rounded(np.array([box.lo, box.hi]))
         self.box = Box(lo, hi, box.periodic)
         if self.tilted:
@@ -71,11 +71,13 @@ class ExactFrame:
 
     def place_grid(self, backend: Backend, lines: Sequence[np.ndarray]) -> np.ndarray:
         """As `wrap_and_place`, for all points of a grid that has these coordinates along the axes of an upright box."""
-        diagonal = np.zeros((max(map(len, lines)), self.dims))
-        for axis, line in enumerate(lines):
-            diagonal[: len(line), axis] = line
-        x, y, z = self.wrap_and_place(backend, diagonal).T.copy()
-        sizes = [*map(len, lines), 1][:3]
-        placed = np.empty((math.prod(sizes), 3))
-        backend.launch("triangulate.list_grid_points", sizes[0], x, y, sizes[1], z, sizes[2], placed)
+        if self.box.wraps:
+            diagonal = np.zeros((max(map(len, lines)), self.dims))
+            for axis, line in enumerate(lines):
+                diagonal[: len(line), axis] = line
+            lines = [each[: len(line)] for each, line in zip(self._box.wrap(backend, diagonal).T, lines)]
+        x, y, *others = (self._placed_along(axis, line) for axis, line in enumerate(lines))
+        z = others[0] if others else np.zeros(1)
+        placed = np.empty((len(x) * len(y) * len(z), 3))
+        backend.launch("triangulate.list_grid_points", len(x), x, y, len(y), z, len(z), placed)
         return placed

@@ -64,23 +64,29 @@ KERNEL enter_stars(Work work, Triangulation triangulation, i64* links) {
     }
 }
 
-// Adds each tetrahedron's volume to its vertices.
+// The volume of a tetrahedron, or the area of a triangle.
+template <int D>
+INLINE double size_of(const double* points, const i32* vertices) {
+    Point corners[D + 1];
+    for (int corner = 0; corner <= D; ++corner) corners[corner] = point_at(points, vertices[corner]);
+    return volume<D>(corners, SHARE_FOR_DIGITS) / (D == 3 ? 6 : 2);
+}
+INLINE double size_of(const double* points, const i32* vertices, int dims) {
+    return dims == 3 ? size_of<3>(points, vertices) : size_of<2>(points, vertices);
+}
+
+// Adds each simplex's size to its vertices.
 KERNEL add_star_volumes(Work work, Triangulation triangulation, double* volumes) {
     for (i64 simplex : work) {
         if (!triangulation[simplex].is_finite()) continue;
-        Point corners[4];
-        triangulation.corners_of<3>(triangulation[simplex], corners);
-        const double size = volume<3>(corners, SHARE_FOR_DIGITS) / 6;
-        for (const i32 vertex : triangulation[simplex].vertices) work.add(volumes + vertex, size);
+        const i32* vertices = triangulation[simplex].vertices;
+        const double size = size_of(triangulation.points, vertices, triangulation.dims);
+        for (int corner = 0; corner <= triangulation.dims; ++corner) work.add(volumes + vertices[corner], size);
     }
 }
 
-KERNEL tetrahedron_volumes(Work work, const double* points, const i32* tetrahedra, double* volumes) {
-    for (i64 row : work) {
-        Point corners[4];
-        for (int corner = 0; corner < 4; ++corner) corners[corner] = point_at(points, tetrahedra[4 * row + corner]);
-        volumes[row] = volume<3>(corners, SHARE_FOR_DIGITS) / 6;
-    }
+KERNEL simplex_volumes(Work work, const double* points, const i32* simplices, i32 dims, double* volumes) {
+    for (i64 row : work) volumes[row] = size_of(points, simplices + (dims + 1) * row, dims);
 }
 
 }  // namespace delaunay

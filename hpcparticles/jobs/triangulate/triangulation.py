@@ -212,7 +212,7 @@ class BlockTriangulation:
         return by_row
 
     def star_volumes(self) -> np.ndarray:
-        """Of the tetrahedra that meet at each of the block's own points."""
+        """Of the simplices that meet at each of the block's own points."""
         volumes = np.zeros(len(self.rows))
         self.backend.launch("triangulate.add_star_volumes", self.used, self, volumes, workers=1)
         return self._by_row(volumes)[: self.owned]

@@ -33,6 +33,7 @@ def wall_feet(driver: Driver, blocks: list[JobBlock], box: Box) -> Sequence[Feet
     choices = [
         [np.nan] if wraps else [np.nan, lo + 0.0, hi + 0.0] for lo, hi, wraps in zip(box.lo, box.hi, box.periodic)
     ]
+    choices += [[np.nan]] * (3 - len(choices))
     levels = np.array(list(itertools.product(*choices))[1:])  # of each face, edge and corner
     shifts = box.image_shifts()
     if driver.block_count == 1 and len(shifts) == 1:

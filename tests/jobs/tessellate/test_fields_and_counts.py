@@ -71,3 +71,10 @@ def test_the_command_counts_the_indices_of_one_type_over_frames(folder):
     with open("counts.csv") as file:
         rows = [(row["n4"], row["n6"], row["count"], float(row["share"])) for row in csv.DictReader(file)]
     assert rows == [("6", "8", "32", 32 / 36), ("12", "0", "4", 4 / 36)]
+
+
+def test_a_packing_has_its_radii():
+    packing = hp.pack("disk", 6)
+    cells = hp.tessellate(packing, radii="radius")
+    assert_allclose(cells.radii, np.pi**-0.5)
+    assert_allclose(cells.volumes.sum(), 36)

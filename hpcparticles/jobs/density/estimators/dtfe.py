@@ -27,13 +27,15 @@ from hpcparticles.spatial.box import Box, bounding_box
 
 # Of the coordinates' size: thousands of their roundings, along a direction that no face of a lattice holds.
 _ASIDE = 5e-13 * np.sqrt([2.0, 3.0, 5.0])
+# A flat one with a doubled corner spreads its mass as that corner's barycentric coordinate, and the three add up to 1.
+_TRIANGLE_AS_TETRAHEDRA = [[0, 0, 1, 2], [1, 1, 2, 0], [2, 2, 0, 1]]
 
 
 class DtfeBlock(DelaunayBlock):
     wall_parents: np.ndarray | None = block_state(optional=True)  # for each of the last owned rows, its particle's
     tetrahedra: np.ndarray = block_state()  # by rows
     volumes: np.ndarray = block_state()  # of the tetrahedra
-    star_volumes: np.ndarray = block_state()  # for each owned row
+    star_volumes: np.ndarray = block_state()  # for each owned row, its share of its simplices
     reach: Box = block_state()
     ghost_densities: list[np.ndarray] = block_state()  # for each run of ghosts
 
@@ -47,14 +49,16 @@ class DtfeBlock(DelaunayBlock):
 class DtfeEstimator(Estimator):
     """It takes its particles unrotated, so that periodic images stay exact and every view has the same tetrahedra."""
 
-    runs_on_host = True
+    runs_on_host = True  # but a device takes the deposits
+    dims = 3  # with 2 it takes x and y alone, and puts all mass halfway up the box
     memory_per_particle = triangulation_memory(3).plus(
         MemoryEstimate(bytes_of(listed=24 * SIMPLICES_PER_POINT[3], stars=8))
     )
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)
-        self.frame = ExactFrame(view.box)
+        axes = slice(self.dims)
+        self.frame = ExactFrame(Box(view.box.lo[axes], view.box.hi[axes], view.box.periodic[axes]))
         self._depositor = driver.device.with_host_arrays() if driver.device else self.backend
         self._turns = threading.Lock() if driver.device else contextlib.nullcontext()  # of the threads, at one device
         self._shared_weights: list[str] = []
@@ -64,7 +68,7 @@ class DtfeEstimator(Estimator):
             self.blocks = distribute(driver, partition, chunks, DtfeBlock)
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("triangulate"):
-            if not all(view.box.periodic):
+            if not all(self.frame.box.periodic):
                 driver.map(DtfeBlock.add_wall_vertices, self.blocks, wall_feet(driver, self.blocks, self.frame.box))
             triangulator = Triangulator(driver, self.blocks, self.frame)
             triangulator.prove_stars()
@@ -73,11 +77,13 @@ class DtfeEstimator(Estimator):
         self.images = view.images_near(view.box.diameter)
 
     def _rotated(self, block: DtfeBlock) -> np.ndarray:
-        return self.view.rotated(self.backend, block.points / self.frame.scale)
+        points, box = block.points / self.frame.scale, self.view.box
+        points[:, self.dims :] = (box.lo + box.size / 2)[self.dims :]
+        return self.view.rotated(self.backend, points)
 
     def _measure(self, block: DtfeBlock) -> None:
         """Keeps of the triangulation what depositing needs."""
-        tetrahedra, stars = np.empty((0, 4), np.int32), np.empty(0)
+        tetrahedra, stars = np.empty((0, self.dims + 1), np.int32), np.empty(0)
         if block.triangulation is not None:
             tetrahedra, stars = block.triangulation.simplices_by_row(), block.triangulation.star_volumes()
         block.drop_triangulation()
@@ -86,13 +92,15 @@ class DtfeEstimator(Estimator):
             np.add.at(stars, parents, stars[on_walls].copy())
             stars[on_walls] = stars[parents]
         volumes = np.empty(len(tetrahedra))
-        self.backend.launch("triangulate.tetrahedron_volumes", len(volumes), block.points, tetrahedra, volumes)
+        self.backend.launch("triangulate.simplex_volumes", len(volumes), block.points, tetrahedra, self.dims, volumes)
+        if self.dims == 2:
+            tetrahedra, volumes = tetrahedra[:, _TRIANGLE_AS_TETRAHEDRA].reshape(-1, 4), volumes.repeat(3) / 3
         is_used = np.zeros(block.size, bool)
         is_used[tetrahedra] = True
         block.reach = bounding_box(self.backend, self._rotated(block)[is_used])
-        block.tetrahedra = tetrahedra
+        block.tetrahedra = np.ascontiguousarray(tetrahedra)
         block.volumes = volumes
-        block.star_volumes = stars
+        block.star_volumes = stars / (self.dims + 1)
 
     def prepare(self, weights: Sequence[str], window: View) -> None:
         if list(weights) != self._shared_weights:
@@ -129,4 +137,4 @@ def _densities(weights: Sequence[str], block: DtfeBlock, rows: np.ndarray | slic
     """A column for each weight."""
     stars = block.star_volumes[rows]
     masses = [block.named_columns[name][rows] if name in block.named_columns else 1.0 for name in weights]
-    return np.column_stack([4 * each / stars for each in masses])
+    return np.column_stack([each / stars for each in masses])

@@ -134,6 +134,7 @@ FUNCTION void clip(const Tetrahedron<Fields>& whole, int axis, double level, Sid
             lost_corners[lost_count++] = corner;
     }
     if (kept_count == 0) return;
+    if (lost_count == 0) return visit(whole);
     // Cutting one edge makes two tetrahedra, each with one corner fewer on some side. The one with fewer kept corners
     // waits. With two corners on each side, two of them wait at once, and never more.
     struct Part {

@@ -12,6 +12,7 @@ from hpcparticles.fourier.transpose import transposed
 from hpcparticles.parallel.driver import Driver
 
 _CACHE_BYTES_PER_NODE = 128
+_LEAST_LINES = 64  # with 16, the calls cost a sixth more time on 1500² nodes
 _LINES_TOGETHER = 16  # a multiple of what the FFT library takes in its vectors, and of a cache line
 
 
@@ -121,5 +122,6 @@ class SlabFFT:
     def _chunks(self, lines: int, length: int) -> list[slice]:
         """On the CPU, a few lines at a time stay in the cache, and threads share the copying as well as the FFTs."""
         fitting = min(self.backend.tuning.cached_bytes / _CACHE_BYTES_PER_NODE / length, lines + _LINES_TOGETHER - 1)
-        step = max(int(fitting) // _LINES_TOGETHER, 1) * _LINES_TOGETHER
+        least = min(_LEAST_LINES, lines // self.backend.threads)
+        step = max(int(max(fitting, least)) // _LINES_TOGETHER, 1) * _LINES_TOGETHER
         return [slice(start, start + step) for start in range(0, lines, step)]

@@ -16,6 +16,9 @@ from hpcparticles.parallel.route import route_to_owners
 from hpcparticles.parallel.sorting import sorted_places
 
 _BLURS = (1, 1.6)  # σ in pixels, of a fine blur and a coarse one
+# The weight of the error with no blur, which keeps the strokes of small text whole. On a photograph it costs 0.2 dB at
+# σ = 1, and twice as much would fall behind Floyd-Steinberg there.
+_SHARPNESS = 1.0
 _REACH = 7  # in pixels; there the overlap of two coarse blurs is under 1% of its peak
 _MOST_SWEEPS = 30
 _STRIP_ROWS = 128  # so that most of it is out of its neighbors' reach
@@ -100,7 +103,8 @@ def _hopped(host: Driver, sweeps: int, strip: tuple[range, Patch]) -> Patch:
     own = slice(rows.start - low, rows.stop - low)
     bitmap = _Bitmap(dots[own].astype(np.uint8), (grays[own] > 0).view(np.uint8), len(rows), dots.shape[1])
     error = dots.astype(float) - grays
-    potential, overlap = np.zeros(bitmap.dots.shape), np.zeros((2 * _REACH + 1,) * 2)
+    potential, overlap = _SHARPNESS * error[own], np.zeros((2 * _REACH + 1,) * 2)
+    overlap[_REACH, _REACH] = _SHARPNESS
     for sigma in _BLURS:
         taps = np.exp(-(np.arange(-_REACH, _REACH + 1) ** 2) / (4 * sigma**2))
         overlap += np.outer(taps, taps)

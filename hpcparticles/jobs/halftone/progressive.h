@@ -8,6 +8,7 @@ namespace halftone {
 struct Stretch {
     double low[2], high[2];
     double dots, taken;
+    double densities;  // their sum at the dots
     double gap2;      // the greatest squared distance from one of them to a dot that is taken
     double priority;  // the greatest of those in units of the local spacing; -1 if all are taken
 };
@@ -18,7 +19,7 @@ EXPORT(STRETCH_NUMBERS);
 struct GapTree {
     Stretch* stretches;
     i64 leaves;
-    const double *densities, *periods;
+    const double* periods;
 
     INLINE void join(i64 node) const {
         const Stretch &first = stretches[2 * node], &second = stretches[2 * node + 1];
@@ -29,17 +30,18 @@ struct GapTree {
         }
         both.dots = first.dots + second.dots;
         both.taken = first.taken + second.taken;
+        both.densities = first.densities + second.densities;
         both.gap2 = greater(first.gap2, second.gap2);
         both.priority = greater(first.priority, second.priority);
     }
 
-    // The dot in the widest gap, among the stretches that are not ahead of their `share`.
+    // The dot in the widest gap, unless that is in a bright stretch which is ahead of its `share`.
     INLINE i64 take(double share) const {
         i64 node = 1;
         while (node < leaves) {
             node *= 2;
             if (stretches[node + 1].priority > stretches[node].priority) ++node;
-            if (!has_room(stretches[node], share) && has_room(stretches[node ^ 1], share)) node ^= 1;
+            if (gives_way(stretches[node], stretches[node ^ 1], share)) node ^= 1;
         }
         stretches[node].taken = 1;
         stretches[node].gap2 = 0;
@@ -55,7 +57,7 @@ struct GapTree {
             Stretch& stretch = stretches[node];
             if (node >= leaves && distance2(stretch, point) < stretch.gap2) {
                 stretch.gap2 = distance2(stretch, point);
-                stretch.priority = stretch.gap2 * densities[node - leaves];
+                stretch.priority = stretch.gap2 * stretch.densities;
             }
             for (; node > 1 && node % 2 == 1; node /= 2) join(node / 2);
             if (node == 1) return;
@@ -63,10 +65,11 @@ struct GapTree {
     }
 
   private:
-    // Gaps alone would favor the rim of a small bright region. The slack is half the scatter of a random order.
-    INLINE static bool has_room(const Stretch& stretch, double share) {
-        const double expected = share * stretch.dots;
-        return stretch.taken < stretch.dots && stretch.taken <= expected + sqrt(expected) / 2;
+    // Gaps alone would favor the rim of a small bright region, which has no neighbors on one side.
+    INLINE static bool gives_way(const Stretch& best, const Stretch& other, double share) {
+        constexpr double BRIGHTER = 4;  // at which the spacing is half
+        const bool is_ahead = best.taken + 0.5 > share * best.dots && other.taken < share * other.dots;
+        return is_ahead && best.densities * other.dots > BRIGHTER * other.densities * best.dots;
     }
 
     INLINE double distance2(const Stretch& stretch, const double* point) const {
@@ -84,12 +87,13 @@ struct GapTree {
 // It takes one item. `leaves` is a power of two, and `scratch` has room for twice as many stretches.
 KERNEL order_by_gaps(Work work, const double* points, const double* densities, const double* first_gaps2, i64 count,
                      const double* periods, i64 leaves, double* scratch, i64* order) {
-    const GapTree tree{reinterpret_cast<Stretch*>(scratch), leaves, densities, periods};
+    const GapTree tree{reinterpret_cast<Stretch*>(scratch), leaves, periods};
     for ([[maybe_unused]] i64 item : work) {
         for (i64 dot = 0; dot < leaves; ++dot) {
             const double *point = points + 2 * lesser(dot, count - 1), x = point[0], y = point[1];
-            Stretch leaf{{x, y}, {x, y}, 0, 0, 0, -1};
-            if (dot < count) leaf = {{x, y}, {x, y}, 1, 0, first_gaps2[dot], first_gaps2[dot] * densities[dot]};
+            Stretch leaf{{x, y}, {x, y}, 0, 0, 0, 0, -1};
+            if (dot < count)
+                leaf = {{x, y}, {x, y}, 1, 0, densities[dot], first_gaps2[dot], first_gaps2[dot] * densities[dot]};
             tree.stretches[leaves + dot] = leaf;
         }
         for (i64 node = leaves - 1; node > 0; --node) tree.join(node);

@@ -76,6 +76,25 @@ def mean_spacing(box: Box, count: int) -> float:
     return max(math.sqrt(box.size.prod() / count), box.size.max() / count)
 
 
+def with_ghosts(
+    driver: Driver, partition: Partition, box: Box, points: Sequence[Array], reach: float, side: float
+) -> Sequence[BlockPoints]:
+    """The dots of each local block and the others within `reach`, in bins of that `side`."""
+    backend = driver.backend
+
+    def sort(own: Array, ghosts: Sequence[Array]) -> BlockPoints:
+        dots = backend.join([own, *ghosts])
+        if driver.block_count == 1 and not box.wraps:
+            return BlockPoints(backend, dots, len(own), side, box)
+        extent = bounding_box(backend, dots) if len(dots) else Box(np.zeros(2), np.zeros(2))
+        corner = np.minimum(extent.lo // side * side, extent.lo)  # all blocks have the same bins
+        return BlockPoints(backend, dots, len(own), side, Box(corner, extent.hi))
+
+    with driver.phase("near field"):
+        ghosts = Margins(driver, partition, box, reach, points).share(points, shifted=box.wraps)
+        return driver.map(sort, points, ghosts)
+
+
 class ForceSum:
     """For about `count` dots. `contrast` is how much denser than the mean they are around an average dot."""
 
@@ -138,21 +157,7 @@ class ForceSum:
         return self.forces(self.with_ghosts(partition, points))
 
     def with_ghosts(self, partition: Partition, points: Sequence[Array]) -> Sequence[BlockPoints]:
-        backend = self.driver.backend
-
-        def sort(own: Array, ghosts: Sequence[Array]) -> BlockPoints:
-            dots = backend.join([own, *ghosts])
-            if self.driver.block_count == 1 and not self.box.wraps:
-                return BlockPoints(backend, dots, len(own), self.cutoff, self.box)
-            extent = bounding_box(backend, dots) if len(dots) else Box(np.zeros(2), np.zeros(2))
-            corner = np.minimum(extent.lo // self.cutoff * self.cutoff, extent.lo)  # all blocks have the same bins
-            return BlockPoints(backend, dots, len(own), self.cutoff, Box(corner, extent.hi))
-
-        with self.driver.phase("near field"):
-            ghosts = Margins(self.driver, partition, self.box, self.cutoff, points).share(
-                points, shifted=self.box.wraps
-            )
-            return self.driver.map(sort, points, ghosts)
+        return with_ghosts(self.driver, partition, self.box, points, self.cutoff, self.cutoff)
 
     def forces(self, blocks: Sequence[BlockPoints], tallies: Sequence[Array] | None = None) -> list[Array]:
         """`tallies` are from `new_tallies`, if `rounding_error` is wanted."""

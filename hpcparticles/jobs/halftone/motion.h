@@ -69,6 +69,19 @@ ARGUMENT struct Step {
     u64 number;
     i32 periodic;
 
+    INLINE void advance(const double* point, Point move, Point jolt, double* moved, double* velocity) const {
+        // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
+        constexpr double KEPT_FROM_WALL = 0.25;
+        for (int axis = 0; axis < 2; ++axis) {
+            double wanted = point[axis] + move[axis] + jolt[axis];
+            if (periodic) wanted -= floor(wanted / size[axis]) * size[axis];
+            const double reached = clamped(wanted, 0.0, size[axis]);
+            const bool is_inside = wanted == reached;
+            moved[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;
+            velocity[axis] = is_inside ? move[axis] : 0;
+        }
+    }
+
     // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
     // tone returns long before the order does. Light pixels beside dark ones swing more slowly, and melt earlier.
     INLINE Agitation with_jitter(double darkness, double stride) const {
@@ -97,8 +110,6 @@ INLINE Point in_unit_disk(RandomStream stream) {
 KERNEL move_dots(Work work, Step step, Attraction attraction, double* repulsion, const i64* ids, const double* points,
                  double* velocities) {
     constexpr int ROWS_AHEAD = 16;
-    // A dot that overshoots a wall keeps this share of its distance from it, so that no two come to coincide there.
-    constexpr double KEPT_FROM_WALL = 0.25;
     const u64 key = extended_key(scrambled(step.seed), step.number);
     const double over_least_spacing = 1 / step.least_spacing;
     for (i64 row : work) {
@@ -118,14 +129,7 @@ KERNEL move_dots(Work work, Step step, Attraction attraction, double* repulsion,
 
         Point jolt{0, 0, 0};
         if (agitation.shake > 0) jolt = in_unit_disk({extended_key(key, u64(ids[row]))}) * agitation.shake;
-        for (int axis = 0; axis < 2; ++axis) {
-            double wanted = point[axis] + move[axis] + jolt[axis];
-            if (step.periodic) wanted -= floor(wanted / step.size[axis]) * step.size[axis];
-            const double reached = clamped(wanted, 0.0, step.size[axis]);
-            const bool is_inside = wanted == reached;
-            moved[axis] = is_inside ? wanted : reached + (point[axis] - reached) * KEPT_FROM_WALL;
-            velocity[axis] = is_inside ? move[axis] : 0;
-        }
+        step.advance(point, move, jolt, moved, velocity);
     }
 }
 

@@ -13,6 +13,7 @@ from hpcparticles.backend import Array
 from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, canvases, mixed, planned_bytes
 from hpcparticles.jobs.halftone.fixed_sum import FixedPointSum
 from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
+from hpcparticles.jobs.halftone.polish import Polish
 from hpcparticles.jobs.halftone.request import HalftoneRequest
 from hpcparticles.jobs.halftone.start import first_positions
 from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
@@ -26,6 +27,8 @@ from hpcparticles.parallel.summaries import crc32_of
 
 _SHAKE_INTERVAL = 10  # in steps
 _SHAKEN_SHARE = 0.6  # of the run, over which the jolts fade
+_POLISHED_SHARE = 0.2  # of the run; more gains nothing at σ = 1, and lets the tone drift over long distances
+_LEAST_POLISHED_RUN = 25  # in steps; a shorter run needs them all to even out the tone
 _MEMORY_FOR_EACH_INK = 0.15  # after the first, as a share of what one ink takes
 _MOST_SINGLE_CUTOFF = 100  # in least spacings; single precision softens the force at that spacing by 0.3%
 
@@ -92,18 +95,32 @@ class Relaxation:
             self._distribute(state)
             del state
             attractions = [ink.attraction(driver, self.partition, self.together) for ink in self.inks]
+        polished = self._polishing_steps()
+        polish = None
         for number in range(done + 1, iterations + 1):
-            move = functools.partial(self._move, self._step(number))
-            for dots, pulls, pushes in zip(self.dots, attractions, self._repulsions(number)):
-                with driver.phase("move"):
-                    driver.map(move, pulls, pushes, dots)
-                with driver.phase("migrate"):
+            step = self._step(number)
+            if number > iterations - polished:
+                polish = polish or Polish(driver, self.together, self.partition)
+                polish.move(step, attractions[0], self.dots[0])
+            else:
+                for dots, pulls, pushes in zip(self.dots, attractions, self._repulsions(number)):
+                    with driver.phase("move"):
+                        driver.map(functools.partial(self._move, step), pulls, pushes, dots)
+            with driver.phase("migrate"):
+                for dots in self.dots:
                     migrate(driver, self.partition, dots)
             driver.progress(number / iterations)
             if number < iterations and checkpoints.due():
                 checkpoints.save(State({name: self._own(name) for name in self._no_rows}, {"iteration": number}))
         points = self._in_order() * self.backend.asarray(self.together.scale)
         return self.backend.xp.minimum(points, self.backend.asarray(self.together.image_size))
+
+    def _polishing_steps(self) -> int:
+        """Jitter has an end of its own, inks must keep off each other, and the plain step stays the paper's."""
+        scheme = self.request.scheme
+        if self.request.jitter or self.is_color or not scheme.momentum or scheme.iterations < _LEAST_POLISHED_RUN:
+            return 0
+        return round(_POLISHED_SHARE * scheme.iterations)
 
     def _settings(self) -> dict[str, Any]:
         """All that decides the result. The tone options act through the darkness."""

@@ -40,6 +40,23 @@ def test_the_same_dots_on_any_ranks_blocks_and_threads(team, camera, options):
     assert_array_equal(found, hp.stipple(threads=1, backend=team.options["backend"], **options).points)
 
 
+@pytest.mark.rerun
+def test_polished_dots_are_the_same_on_any_ranks(team, camera, monkeypatch):
+    monkeypatch.setattr(Relaxation, "_polishing_steps", lambda self: 2)
+    options = {"image": camera[50:80, 100:125], "iterations": 2, "backend": team.options["backend"]}
+    found = team.join(hp.stipple(blocks=3, threads=2, comm=team.comm, **options).points)
+    assert_array_equal(found, hp.stipple(threads=1, **options).points)
+    assert abs(found - hp.stipple(**options | {"backend": "cpu"}).points).max() < 1e-3
+
+
+def test_the_gaussian_steps_gain_a_decibel(camera, monkeypatch):
+    image = camera[20:100, 80:160]
+    polished = hp.stipple(image).points
+    monkeypatch.setattr(Relaxation, "_polishing_steps", lambda self: 0)
+    plain = hp.stipple(image).points
+    assert all(psnr(image, polished, sigma) > psnr(image, plain, sigma) + 1 for sigma in (1, 2))
+
+
 def test_a_sky_beside_a_sun_is_as_even_as_without():
     light = np.ones((32, 64))
     light[10:12, 45:47] = 500

@@ -7,11 +7,15 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import skimage.data
 from measure import ONE_THREAD, Row, timed
 
 import hpcparticles as hp
+from hpcparticles.jobs.halftone import relaxation
+from hpcparticles.jobs.halftone.force_sum import ForceSum
 
 
 def jittered_lattice(side: int) -> np.ndarray:
@@ -87,3 +91,35 @@ def jitter() -> Iterator[Row]:
     gray = np.full((384, 384), 0.5)
     plain, shaken = (timed(lambda jitter=jitter: hp.stipple(gray, jitter=jitter, **ONE_THREAD))[0] for jitter in (0, 1))
     yield Row("halftone of 73,728 dots with jitter 1", shaken, "without jitter", plain)
+
+
+def _camera() -> tuple[float, np.ndarray]:
+    """The time, and the PSNR at σ = 1 and 2."""
+    photo = skimage.data.camera()
+    seconds, dots = timed(lambda: hp.stipple(photo, **ONE_THREAD))
+    return seconds, np.array([hp.blurred_psnr(photo, dots.points, sigma) for sigma in (1, 2)])
+
+
+def steps() -> Iterator[Row]:
+    """What the sums in fixed point and the Gaussian steps cost."""
+    case = "halftone of a 512² photograph"
+    seconds, scores = _camera()
+    with mock.patch.object(relaxation, "FixedPointSum", ForceSum):
+        floating, floating_scores = _camera()
+    assert (scores > floating_scores - 0.5).all()
+    yield Row(f"{case}, sums in fixed point", seconds, "in floating point", floating)
+    with mock.patch.object(relaxation, "_POLISHED_SHARE", 0):
+        coulomb, coulomb_scores = _camera()
+    gains = scores - coulomb_scores
+    assert (gains > 1).all()
+    yield Row(f"{case}, Gaussian steps: {gains[0]:.1f} and {gains[1]:.0f} dB more", seconds, "without them", coulomb)
+
+
+def sun() -> Iterator[Row]:
+    y, x = np.ogrid[:1024, :2048]
+    is_sun = np.hypot(x - 1400, y - 300) < 3
+    light = np.where(is_sun, 1e5, 1)
+    seconds, samples = timed(lambda: hp.sample_density(light, 16384, progressive=True, **ONE_THREAD))
+    columns, rows = samples.points.astype(int).T
+    assert abs(is_sun[rows, columns].mean() - light[is_sun].sum() / light.sum()) < 0.002
+    yield Row("16,384 progressive samples of a 2048 × 1024 map with a sun", seconds)

@@ -86,7 +86,7 @@ def _drawing(comm: Communicator, dots: Stipples, layers: list[Layer], width: str
     """With no background, since a plotter would draw that too."""
     has_page = dots.parameters.get("page") is not None
     columns, rows = np.asarray(dots.parameters["page"] if has_page else dots.size).tolist()
-    length, unit = (columns, "mm") if has_page else parse_length("--width", width or columns, "px")
+    length, unit = (columns, "mm") if has_page else parse_length("width", width or columns, "px")
     page = f'viewBox="0 0 {columns:g} {rows:g}" width="{length:g}{unit}" height="{length * rows / columns:g}{unit}"'
     has_groups = has_page or dots.inks is not None or dots.parameters.get("tour")
     yield from once(comm, f"{_SVG} {_INKSCAPE} {page}>\n" if has_groups else f"{_SVG} {page}>\n")
@@ -97,13 +97,13 @@ def _drawing(comm: Communicator, dots: Stipples, layers: list[Layer], width: str
 
 def check_sizing(path: Path, width: str | None, scale: float | None, dithered: bool, plotted: bool) -> None:
     if width is not None:
-        parse_length("--width", width, "px")
+        parse_length("width", width, "px")
         if path.suffix.lower() != ".svg" or plotted:
-            raise InputError("--width applies to an SVG output without --page")
+            raise InputError("`width` applies to an SVG output without `page`")
     if scale is not None:
-        positive_number("--scale", scale)
+        positive_number("scale", scale)
         if path.suffix.lower() != ".png" or dithered:
-            raise InputError("--scale applies to a PNG output without --dither")
+            raise InputError("`scale` applies to a PNG output without `dither`")
 
 
 def _write_csv(files: OutputFiles, path: Path, dots: Stipples) -> None:

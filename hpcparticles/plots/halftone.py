@@ -36,6 +36,6 @@ def _draw_measures(dots: Stipples, points: np.ndarray, power: Axes, anisotropy: 
         anisotropy.plot(spectrum.frequencies, spectrum.anisotropy)
         anisotropy.axhline(-10 * np.log10(9), color="0.5", linestyle=":")
     if dots.psnr is None:
-        psnr.text(0.5, 0.5, "run halftone with --quality", ha="center", transform=psnr.transAxes)
+        psnr.text(0.5, 0.5, "the quality was not measured", ha="center", transform=psnr.transAxes)
     else:
         psnr.plot(*dots.psnr.T, "o-")

@@ -23,7 +23,7 @@ def _in_pixels(diameter: str | float, sheet: Sheet | None) -> float:
     if unit == "px":
         return length
     if sheet is None:
-        raise InputError(f"a dot_size of {diameter} needs a page; without one, give it in pixels")
+        raise InputError(f"a `dot_size` of {diameter} needs a `page`; without one, give it in pixels")
     return length * MILLIMETERS[unit] / sheet.pixel
 
 
@@ -35,7 +35,7 @@ class DotSizes(NamedTuple):
 
     @classmethod
     def of(cls, dot_size: object, sheet: Sheet | None, size: tuple[int, int]) -> DotSizes:
-        if not isinstance(dot_size, tuple | list | np.ndarray) or np.shape(dot_size) != (2,):
+        if not isinstance(dot_size, tuple | list | np.ndarray) or np.array(dot_size, object).shape != (2,):
             raise InputError(f"dot_size must be two diameters, the least and the greatest, not {dot_size!r}")
         least, greatest = (_in_pixels(each, sheet) for each in dot_size)
         if not _LEAST_DIAMETER <= least <= greatest <= max(size):
@@ -43,7 +43,7 @@ class DotSizes(NamedTuple):
                 f"dot_size must rise within {_LEAST_DIAMETER} to {max(size)} pixels, not be ({least:g}, {greatest:g})"
             )
         if sheet and sheet.pen and least < sheet.pen / sheet.pixel and not math.isclose(least * sheet.pixel, sheet.pen):
-            raise InputError(f"a pen of {sheet.pen:g} mm cannot draw a dot_size of {least * sheet.pixel:.3g} mm")
+            raise InputError(f"a pen of {sheet.pen:g} mm cannot draw a `dot_size` of {least * sheet.pixel:.3g} mm")
         return cls(least, greatest)
 
     def radii_for(self, host: Driver, darkness: np.ndarray) -> np.ndarray:

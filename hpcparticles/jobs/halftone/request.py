@@ -59,13 +59,15 @@ class HalftoneRequest:
         if dots is not None:
             dots = whole_number("dots", dots, 0)
         if dither and dots is not None:
-            raise InputError("dither makes one dot for each unit of darkness, so it does not go with dots")
+            raise InputError("`dither` makes one dot for each unit of darkness, so it does not go with `dots`")
         if has_dot_size and (dither or tour or dots is not None):
-            raise InputError("dot_size decides the dots' number and sizes, so it does not go with dots, dither or tour")
+            raise InputError("`dot_size` decides the number of dots, and does not go with `dots`, `dither` or `tour`")
         if has_page and (dither or dots is not None):
-            raise InputError("the page and the pen decide the number of dots, so they do not go with dots or dither")
+            raise InputError(
+                "the page and the pen decide the number of dots, so they do not go with `dots` or `dither`"
+            )
         if dither and tour:
-            raise InputError("dither makes pixels and tour makes a line, so give one of them")
+            raise InputError("`dither` makes pixels and `tour` makes a line, so give one of them")
         one_of("summation", summation, SUMMATIONS)
         jitter = fraction("jitter", jitter)
         return cls(scheme, seed_number(seed), summation, jitter, dots, bool(dither), bool(quality), bool(tour))

@@ -23,13 +23,13 @@ def darkness_of(image: ImageSlab) -> np.ndarray:
     """By row and column, from gray values between 0 and 1, or from unsigned integers that span their type."""
     gray = image.rows
     if gray.ndim != 2 or not all(image.shape):
-        advice = "; for red, green and blue, give color" if gray.ndim == 3 else ""
+        advice = "; for red, green and blue, give `color`" if gray.ndim == 3 else ""
         raise InputError(
             f"image must be an array of gray values with rows and columns, not of shape {image.shape}{advice}"
         )
     white = white_of(gray)
     if gray.size and not (gray.min() >= 0 and gray.max() <= white * (1 + _ROUNDING_OF_WHITE)):
-        advice = "divide them by their white, or give them to sample_density as a density"
+        advice = "divide them by their white, or give them as a `density` to sample_density"
         if gray.dtype.kind == "i":
             advice = f"{gray.dtype} does not say what is white, so convert them to uint8 or uint16, or divide them"
         raise InputError(

@@ -198,7 +198,7 @@ def test_color_resumes_from_a_checkpoint(tmp_path):
         ({"page": "A4", "pen": 1, "dots": 9}, "decide the number"),
         ({"dot_size": 2}, "two diameters"),
         ({"dot_size": (3, 2)}, "must rise"),
-        ({"dot_size": ("1mm", "2mm")}, "needs a page"),
+        ({"dot_size": ("1mm", "2mm")}, "needs a .?page"),
         ({"dot_size": ("1mm", "3mm"), "page": "A4", "pen": 2}, "cannot draw"),
         ({"dot_size": (1, 2), "dots": 9}, "does not go with"),
         ({"tour": True, "dither": True}, "one of them"),

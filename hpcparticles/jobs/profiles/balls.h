@@ -123,9 +123,9 @@ struct Pass {
     double* sums;
 
     INLINE Point point(i64 row) const { return index.in_frame(point_at(points, row)); }
-    INLINE void add(i64 row, i32 ball, double distance2) const {
+    INLINE double* sums_at(i32 ball, double distance2) const {
         const i64 shell = i64(index.owners[ball]) * shells.edge_count + shells.edges_within(distance2);
-        carried.add(work, row, sums + shell * (SUM_FIELDS + carried.field_count));
+        return sums + shell * (SUM_FIELDS + carried.field_count);
     }
 };
 
@@ -138,7 +138,7 @@ INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
         for (i32 place = pass.index.starts[bucket]; place < pass.index.starts[bucket + 1]; ++place) {
             const i32 ball = pass.index.listed[place];
             const double distance2 = pass.index.distance2(ball, point);
-            if (distance2 < pass.shells.outermost2()) pass.add(row, ball, distance2);
+            if (distance2 < pass.shells.outermost2()) pass.carried.add(pass.work, row, pass.sums_at(ball, distance2));
         }
     }
 }
@@ -164,30 +164,44 @@ struct WaitingPairs {
             distances2[inside] = distance2;
             inside += i32(distance2 < outermost2);
         }
-        for (int pair = 0; pair < inside; ++pair) pass.add(rows[pair], places[pair], distances2[pair]);
+        double* sums[CAPACITY + AT_ONCE];
+        for (int pair = 0; pair < inside; ++pair) {
+            sums[pair] = pass.sums_at(places[pair], distances2[pair]);
+            prefetch(sums[pair]);
+        }
+        for (int pair = 0; pair < inside; ++pair) pass.carried.add(pass.work, rows[pair], sums[pair]);
     }
 };
 
 INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
+    constexpr int AHEAD = 128;  // rows whose buckets are on their way from the memory together
     WaitingPairs pairs;
     int count = 0;
-    for (i64 row = first; row < stop; ++row) {
-        const i64 bucket = pass.index.grid.bucket_of(pass.point(row));
-        i32 place = pass.index.starts[bucket];
-        const i32 end = pass.index.starts[bucket + 1];
-        do {
-            for (int next = 0; next < WaitingPairs::AT_ONCE; ++next) {
-                pairs.rows[count + next] = i32(row);
-                pairs.places[count + next] = place + next;
-            }
-            count += lesser(end - place, WaitingPairs::AT_ONCE);
-            place += WaitingPairs::AT_ONCE;
-            if (count >= WaitingPairs::CAPACITY) {
-                if (pass.work.interrupted()) return;
-                pairs.add_those_inside(pass, count);
-                count = 0;
-            }
-        } while (place < end);
+    i32 buckets[AHEAD];
+    for (; first < stop; first += AHEAD) {
+        const int rows = int(lesser<i64>(stop - first, AHEAD));
+        for (int row = 0; row < rows; ++row) {
+            buckets[row] = i32(pass.index.grid.bucket_of(pass.point(first + row)));
+            prefetch(pass.index.starts + buckets[row]);
+        }
+        for (int row = 0; row < rows; ++row) {
+            i32 place = pass.index.starts[buckets[row]];
+            const i32 end = pass.index.starts[buckets[row] + 1];
+            prefetch(pass.index.listed + place);
+            do {
+                for (int next = 0; next < WaitingPairs::AT_ONCE; ++next) {
+                    pairs.rows[count + next] = i32(first + row);
+                    pairs.places[count + next] = place + next;
+                }
+                count += lesser(end - place, WaitingPairs::AT_ONCE);
+                place += WaitingPairs::AT_ONCE;
+                if (count >= WaitingPairs::CAPACITY) {
+                    if (pass.work.interrupted()) return;
+                    pairs.add_those_inside(pass, count);
+                    count = 0;
+                }
+            } while (place < end);
+        }
     }
     pairs.add_those_inside(pass, count);
 }

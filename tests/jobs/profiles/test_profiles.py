@@ -75,6 +75,13 @@ def test_tiny_balls_in_a_vast_box_and_many_shells(team, place):
     assert_array_equal(found.counts, brute_force(points, centers, edges, np.ones(2000)))
 
 
+@pytest.mark.rerun
+def test_threads_share_the_particles(team):
+    points, edges = np.random.default_rng(4).random((35_000, 3)), np.array([0, 0.1, 0.2])
+    found = hp.profiles(team.part(points), points[:3], edges, threads=3, **team.options)
+    assert_array_equal(found.counts, brute_force(points, points[:3], edges, np.ones(len(points))))
+
+
 def test_a_catalogs_radii_and_physical_units():
     points = cloud("uniform", 2000)
     particles = hp.Particles(points, np.full(2000, 2.0), units=hp.Units("Mpc/h", "1e10 Msun/h", 0.5, 0.5))
@@ -100,6 +107,7 @@ def test_rings_have_the_velocity_along_their_line_of_sight():
         hp.profiles(particles, points[:2], [0, 0.3], mean="vlos")
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_file_in_chunks_and_writes_a_table_and_a_picture(folder):
     points = np.random.default_rng(3).random((150_000, 3))
     np.save("many.npy", points)

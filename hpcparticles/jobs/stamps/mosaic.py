@@ -10,8 +10,7 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports, to_host
 from hpcparticles.jobs.density.estimators.tess.estimator import HEADERS as TESS_HEADERS
-from hpcparticles.jobs.density.estimators.tess.estimator import _OwnerCache as OwnerCache
-from hpcparticles.jobs.density.estimators.tess.estimator import _Shares as Shares
+from hpcparticles.jobs.density.estimators.tess.estimator import OwnerCache, Shares
 from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.jobs.density.request import GridOptions
 from hpcparticles.jobs.density.views.camera import frame_of

@@ -14,7 +14,7 @@ from hpcparticles.data.types import Comm
 from hpcparticles.jobs.profiles.request import USUAL_EDGES, edges_in
 from hpcparticles.plots.memory import Picture
 
-EXAMPLE = "hpcparticles profiles halo.h5 --centers two.npy --edges 0.02:1:12 -o profiles.csv"
+EXAMPLE = "hpcparticles profiles halo.h5 --centers halos.h5 --edges 0.02:1:12 -o profiles.csv"
 _KEYWORDS = ("edges", "project", "depth", "scale", "min_mass", "units")
 _NUMBERS_PER_SHELL = 3  # in an HDF5 file
 

@@ -15,13 +15,16 @@ import chart
 import cosmology
 import delaunay
 import density
+import groups
 import halftone
 import lens_maps
 import lensing
+import movies
 import nfft
 import operators
 import packing
 import pictures
+import radial_profiles
 import reading
 import stencils
 import writing
@@ -41,8 +44,17 @@ CASES = {
         lensing.sph_stamps,
         lensing.narrow_stamps,
         lensing.stamps_beside_a_halo,
+        lensing.tess_stamps_in_an_open_box,
         lens_maps.maps,
+        lens_maps.maps_of_stamps,
     ],
+    "halos": [
+        groups.groups,
+        groups.many_particles,
+        radial_profiles.profiles,
+        radial_profiles.profiles_of_many_particles,
+    ],
+    "movies": [movies.turns],
     "delaunay": [
         delaunay.triangulation,
         delaunay.interpolation,
@@ -65,6 +77,8 @@ CASES = {
     "nfft": [nfft.beside_finufft, nfft.beside_ducc, nfft.few_points],
     "halftone": [
         halftone.jitter,
+        halftone.steps,
+        halftone.sun,
         halftone.forces,
         halftone.forces_beside_fmm,
     ],

@@ -35,6 +35,7 @@ from hpcparticles.jobs.interpolate.run import interpolate as interpolate
 from hpcparticles.jobs.lens.result import Lens as Lens
 from hpcparticles.jobs.lens.run import lens as lens
 from hpcparticles.jobs.neighbors.index import NeighborIndex as NeighborIndex
+from hpcparticles.jobs.neighbors.lists import neighbor_list as neighbor_list
 from hpcparticles.jobs.neighbors.result import Neighbors as Neighbors
 from hpcparticles.jobs.neighbors.run import query_ball as query_ball
 from hpcparticles.jobs.neighbors.run import query_nearest as query_nearest

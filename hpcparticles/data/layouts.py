@@ -86,7 +86,8 @@ _LAYOUTS = {
         "at": "rows dims",
         "@box": "2 dims",
     },
-    "neighbors": {"indices distances": "*found", "offsets": "queries+1"},
+    "neighbors": {"indices distances neighbor_ids areas": "*found", "vectors": "*found dims", "offsets": "queries+1"},
+    "pair_correlation": {"values counts sums expected": "shells", "edges": "shells+1"},
     "halftone": {"points": "n 2", "inks": "n", "@size": "2"},
     "pack": {
         "sweep/*": "values",

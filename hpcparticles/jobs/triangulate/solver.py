@@ -104,15 +104,18 @@ class Triangulator(Generic[AnyDelaunayBlock]):
         self, needed: Sequence[bool], unproven_in: Callable[[DelaunayBlock, BlockTriangulation], np.ndarray]
     ) -> None:
         """Until no block gets a new point. `unproven_in` gives the simplices to prove."""
+        no_probes = np.empty((0, HEADERS.SIMPLEX_PROBE_COLUMNS))
 
         def ask(block: DelaunayBlock, is_busy: bool) -> np.ndarray:
             if not is_busy:
-                return np.empty((0, HEADERS.SIMPLEX_PROBE_COLUMNS))
+                return no_probes
             if block.triangulation is None:
                 block.triangulation = BlockTriangulation(self.backend, self.dims, block.owned)
             triangulation = block.triangulation
             self._add_new_points(block, triangulation)
             simplices = unproven_in(block, triangulation)
+            if not len(simplices):
+                return no_probes
             probes = triangulation.probes(simplices)
             # Vast spheres are costly to search, and the answers to a few of them destroy most of the others.
             vast = np.flatnonzero(probes[:, REACH] > self._vast_radius)
@@ -130,7 +133,8 @@ class Triangulator(Generic[AnyDelaunayBlock]):
         busy, most_vast = needed, _FIRST_VAST_PROBES
         while self.driver.comm.any(any(busy)):
             unfinished: set[int] = set()
-            arrived = self.ghosts.fetch(self.driver.map(ask, self.blocks, busy), self._mark, self._own_tree)
+            probes = self.driver.map(ask, self.blocks, busy)
+            arrived = [0] * len(probes) if self.ghosts.alone else self.ghosts.fetch(probes, self._mark, self._own_tree)
             busy = [count > 0 or block.index in unfinished for count, block in zip(arrived, self.blocks)]
             most_vast *= 4
 

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from clouds import cloud, lattice
+from commands import hpcparticles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 from scipy.spatial import Delaunay
@@ -205,3 +206,13 @@ def test_one_place_among_many_values_notices_the_gap_that_it_meets():
     assert_allclose(field(values, at, missing="skip").values, 1.5)
     with pytest.raises(hp.InputError, match=f"row {row} of the values"):
         field(values, at)
+
+
+def test_the_command_takes_gaps_and_a_window(folder):
+    points = cloud("uniform", 100, 2)
+    values = np.where(np.arange(100) % 4, points @ [1, 2], np.nan)
+    np.savetxt("gaps.csv", np.c_[points, values], delimiter=",", header="x,y,v", comments="")
+    hpcparticles("interpolate gaps.csv --field v --missing skip --grid 3 --window 0.3,0.3,0.6,0.6 -o part.csv")
+    x, y, found = np.loadtxt("part.csv", delimiter=",", skiprows=1).T
+    assert_allclose(np.unique(x), [0.35, 0.45, 0.55])
+    assert_allclose(found, x + 2 * y)

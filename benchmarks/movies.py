@@ -15,10 +15,6 @@ from measure import Row
 import hpcparticles as hp
 
 _FRAMES = 36
-_TURNS = {
-    "SPH, 4 Mpc/h about a cluster": "--center 32,31,32 --width 4 --method sph --kernel cubic",
-    "TESS, the whole box": "--center 32,32,32 --width 64",
-}
 
 
 def _seconds(line: str, folder: Path) -> float:
@@ -40,8 +36,15 @@ def _beside_commands(name: str, view: str, folder: Path) -> Row:
     return Row(f"a turn of {_FRAMES} frames of 256², 64³ particles: {name}", ours, f"{_FRAMES} commands", separate)
 
 
-def turns() -> Iterator[Row]:
+def _turn(name: str, view: str) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         _seconds("sample web -n 262144 -o web.hdf5", Path(folder))
-        for name, view in _TURNS.items():
-            yield _beside_commands(name, view, Path(folder))
+        yield _beside_commands(name, view, Path(folder))
+
+
+def turns() -> Iterator[Row]:
+    return _turn("SPH, 4 Mpc/h about a cluster", "--center 32,31,32 --width 4 --method sph --kernel cubic")
+
+
+def turn_of_the_box() -> Iterator[Row]:
+    return _turn("TESS, the whole box", "--center 32,32,32 --width 64")

@@ -24,7 +24,7 @@ def test_every_job_says_what_it_needs_and_writes_nothing(command, folder, name):
     command("sample cnfw -n 500 -o halo.h5")
     if "web.hdf5" in example:
         command("sample web -n 512 -o web.hdf5")
-    if name == "stamps":
+    if "--centers" in example:
         example += " --centers halo.h5"  # no header tells how many peaks there are
     if name == "lens":
         command("stamps halo.h5 --centers densest:1 --width 0.5 --grid 8 --method ngp -o stamps.h5")

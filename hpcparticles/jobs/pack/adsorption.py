@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -60,6 +61,7 @@ class Adsorption:
         self.seeds, self.runs, self.kinds = seeds, len(seeds), geometry.kinds
         self.grids = geometry.voxel_grids
         self._deepest = np.array([grid.deepest for grid in self.grids])
+        self._areas = self.mixture.areas.tolist()
         self._horizon, self.is_cut_short = horizon, False
         self.endings: dict[int, str] = {}  # by run, why it cannot go on
 
@@ -81,7 +83,9 @@ class Adsorption:
 
     def _total(self, counts: Sequence[np.ndarray]) -> np.ndarray:
         """By run and kind, from those of the local blocks."""
-        own = counts[0] if len(counts) == 1 else sum(counts, np.zeros(self.runs * self.kinds, np.int64))
+        if self.partition.count == self.driver.comm.size == 1:
+            return counts[0].reshape(self.runs, self.kinds)
+        own = sum(counts, np.zeros(self.runs * self.kinds, np.int64))
         return self.driver.comm.sum(own).reshape(self.runs, self.kinds)
 
     def _roots(self, kind: int) -> list[Array]:
@@ -186,7 +190,7 @@ class Adsorption:
         if durations[-1]:
             seconds = np.array([monitor.seconds[phase] - start for phase, start in zip(PHASES, before)])
             shapes = pace.shapes[-1].tolist()
-            coverage = math.fsum(shapes * self.mixture.areas) / self.geometry.volume
+            coverage = math.fsum(map(operator.mul, shapes, self._areas)) / self.geometry.volume
             record = [
                 self._round,
                 max(pace.level[-1].tolist()),
@@ -256,11 +260,11 @@ class Adsorption:
             if not (self._split_one(run, kind) or self._grow_patient(run, kind)):
                 self.endings[run] = f"there were over {self.rules.limit} voxels; raise max_voxels to go on"
 
-    def _steps(self, is_due: np.ndarray) -> Array:
+    def _steps(self, is_due: np.ndarray) -> np.ndarray:
         steps = np.where(is_due, HEADERS.SPLITS, HEADERS.STAYS).astype(np.uint8)
         if self.pace.has_patient_kinds:
             steps[is_due & self.pace.patient.any(axis=1, keepdims=True)] = HEADERS.SPLITS_BY_BONES
-        return self.backend.asarray(steps)
+        return steps.ravel()
 
     def _split(self, is_due: np.ndarray) -> bool:
         """By one level. Returns False, and changes nothing, if a run would at some point have too many voxels."""
@@ -268,9 +272,10 @@ class Adsorption:
         bones = self.geometry.bones if self.pace.has_patient_kinds else None
         children = self.driver.map(lambda block: block.split(block.voxels, levels, steps, bones), self.blocks)
         counts = self._total([each.counts for each in children])
-        in_turn = self.voxel_counts.sum(axis=1, keepdims=True) + (counts - self.voxel_counts).cumsum(axis=1)
-        if (in_turn[is_due] > self.rules.limit).any():
-            return False
+        if (counts + self.voxel_counts).sum() > self.rules.limit:
+            in_turn = self.voxel_counts.sum(axis=1, keepdims=True) + (counts - self.voxel_counts).cumsum(axis=1)
+            if (in_turn[is_due] > self.rules.limit).any():
+                return False
         self.driver.map(lambda block, own: block.take(block.written(own)), self.blocks, children)
         self.voxel_counts = counts
         self.pace.level += is_due

@@ -41,9 +41,10 @@ class Children(NamedTuple):
     """What a split makes of some voxels, before it takes any memory."""
 
     parents: Voxels
-    steps: Array
+    steps: np.ndarray
+    steps_here: Array  # on the back end
     alive: Array
-    places: Array
+    earlier: Array
     counts: np.ndarray  # by cohort
 
 
@@ -76,6 +77,7 @@ class PackingBlock:
     def __init__(self, geometry: Geometry, region: Box, voxels: Voxels) -> None:
         self.geometry, self.backend, self.region = geometry, geometry.backend, region
         self.runs = voxels.cohorts // geometry.kinds
+        self._live_classes = list(range(len(geometry.size_classes)))  # those that have voxels
         self.take(voxels)
         xp, dims = self.backend.xp, geometry.dims
         self.extent = Box(region.lo - geometry.reach, region.hi + geometry.reach)  # of every disk that matters
@@ -94,8 +96,9 @@ class PackingBlock:
 
     def take(self, voxels: Voxels) -> None:
         self.voxels = voxels
-        has_voxels = voxels.counts.reshape(self.runs, -1).any(axis=0)
-        self._live_classes = sorted(set(self.geometry.class_of[has_voxels].tolist()))
+        if len(self._live_classes) > 1 or not voxels.items:
+            has_voxels = voxels.counts.reshape(self.runs, -1).any(axis=0)
+            self._live_classes = sorted(set(self.geometry.class_of[has_voxels].tolist()))
 
     def _empty_lists(self, number: int, steps: int) -> _Placed:
         size_class = self.geometry.size_classes[number]
@@ -199,29 +202,31 @@ class PackingBlock:
 
     def restart(self, cohort: int, words: Array) -> None:
         """Takes voxels that may reach where there were none, and so no lists were kept."""
+        self._live_classes = list(range(len(self._placed)))
         self.take(self.voxels.with_cohort(cohort, [words]))
         self._relist(int(self.geometry.class_of[cohort % self.geometry.kinds]), longer=False)
 
-    def split(self, voxels: Voxels, levels: Array, steps: Array, bones: Array | None) -> Children:
+    def split(self, voxels: Voxels, levels: Array, steps: np.ndarray, bones: Array | None) -> Children:
         """`levels` and `steps` are by cohort."""
-        xp = self.backend.xp
+        xp, steps_here = self.backend.xp, self.backend.asarray(steps)
         alive = xp.empty(len(voxels.words), np.uint8)
         counts = xp.zeros(voxels.items, np.int64)
         for number in self._live_classes:
-            arguments = *self._of_class(number), voxels, levels, steps, bones, alive, counts
+            arguments = *self._of_class(number), voxels, levels, steps_here, bones, alive, counts
             self.backend.launch("pack.judge_children", voxels.items, *arguments)
-        places = self.backend.offsets(counts)
-        starts = to_host(places[voxels.first_items])
-        return Children(voxels, steps, alive, places, starts[1:] - starts[:-1])
+        earlier = self.backend.offsets(counts)
+        starts = to_host(earlier[voxels.first_items])
+        return Children(voxels, steps, steps_here, alive, earlier, starts[1:] - starts[:-1])
 
     def written(self, children: Children) -> Voxels:
-        parents, steps, alive, places, counts = children
-        words = self.backend.xp.empty((int(counts.sum()), HEADERS.VOXEL_WORDS), np.uint64)
-        arguments = self.geometry.kinds, parents, steps, alive, places, words
-        self.backend.launch("pack.write_children", parents.items, *arguments)
-        return Voxels(self.backend, words, counts)
+        """It may use the parents' memory."""
+        parents = children.parents
+        voxels = parents.successors(children.counts, children.steps != HEADERS.STAYS)
+        arguments = parents, children.steps_here, children.alive, children.earlier, voxels.starts, voxels.words
+        self.backend.launch("pack.write_children", parents.items, self.geometry.kinds, *arguments)
+        return voxels
 
-    def descendants(self, cohort: int, levels: list[Array], steps: Array, limit: int) -> tuple[list[Array], int]:
+    def descendants(self, cohort: int, levels: list[Array], steps: np.ndarray, limit: int) -> tuple[list[Array], int]:
         """A cohort's live voxels after a split at each of these levels, and their number. It gives up past `limit`."""
         words, parts, count = self.voxels.of(cohort), [], 0
         for start in range(0, len(words), _CHUNK_VOXELS):

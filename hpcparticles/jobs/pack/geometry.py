@@ -17,7 +17,9 @@ from hpcparticles.spatial.box import Box
 # Kinds whose disks differ by less than this factor share their lists of placed disks. The smallest then read lists that
 # are up to twice as long as their own would be.
 _MOST_SIZE_RATIO = 1.4
-_MOST_FINER = 3
+# Many kinds mostly lie between the extremes, and read a list far more often than it is written. For 30 sizes within a
+# factor of 1.9, one class was measured to save a tenth of the time, and finer bins up to a twentieth.
+_MANY_KINDS, _MOST_SIZE_RATIO_OF_MANY, _BIN_SHARE_OF_MANY = 8, 2, 0.6
 _PAST_ROUNDING = 1.001
 
 
@@ -68,13 +70,15 @@ def bin_side(shape: Shape) -> float:
 
 def _size_classes(shapes: list[Shape], least_side: float) -> list[SizeClass]:
     classes: list[SizeClass] = []
+    ratio, share = (
+        (_MOST_SIZE_RATIO, 1) if len(shapes) < _MANY_KINDS else (_MOST_SIZE_RATIO_OF_MANY, _BIN_SHARE_OF_MANY)
+    )
     for kind, shape in sorted(enumerate(shapes), key=lambda pair: -pair[1].largest_disk):
-        if not classes or classes[-1].largest_disk > _MOST_SIZE_RATIO * shape.largest_disk:
+        if not classes or classes[-1].largest_disk > ratio * shape.largest_disk:
             classes.append(SizeClass([], shape.largest_disk, least_side))
         kinds, largest_disk, side = classes.pop()
-        classes.append(SizeClass([*kinds, kind], largest_disk, max(side, bin_side(shape))))
-    # The more kinds read a list, the more it pays to make it short, by finer bins.
-    return [each._replace(bin_side=each.bin_side / min(len(each.kinds) ** 0.25, _MOST_FINER)) for each in classes]
+        classes.append(SizeClass([*kinds, kind], largest_disk, max(side, share * bin_side(shape))))
+    return classes
 
 
 class Geometry:

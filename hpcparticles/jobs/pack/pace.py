@@ -79,7 +79,7 @@ class Pace:
 
     def plan(self, voxels: np.ndarray, is_live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean number of candidates in a voxel of each live kind, and the time that they take."""
-        slowing = np.ldexp(1.0, self.level.astype(np.int32) * self._halvings)
+        slowing = np.ldexp(1.0, (self.level * self._halvings).astype(np.int32))
         units = self._root_time * slowing
         live_units = np.where(is_live, units, np.inf)
         busiest = live_units.argmin(axis=1)

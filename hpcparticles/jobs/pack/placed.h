@@ -1,5 +1,6 @@
 // The disks already placed, and the lists by which a new one finds those that it could touch.
 #pragma once
+#include "jobs/pack/lanes.h"
 #include "jobs/pack/shapes.h"
 #include "spatial/bins.h"
 
@@ -36,13 +37,41 @@ ARGUMENT struct Placed {
     INLINE const Ball& at(i64 number) const {
         return reinterpret_cast<const Ball*>(disks)[number];
     }
+    INLINE Balls around(const Disk& own, const i32* entries) const {
+        const auto column = [&](int place) { return gathered(disks + place, entries, 3); };
+        return {column(0) - own.x, column(1) - own.y, Reals{}, squared(column(2) + own.radius)};
+    }
+    INLINE Balls around(const Sphere& own, const i32* entries) const {
+        const auto column = [&](int place) { return gathered(disks + place, entries, 4); };
+        return {column(0) - own.x, column(1) - own.y, column(2) - own.z, squared(column(3) + own.radius)};
+    }
     // Which of LIST_STEP entries overlap a disk. A fixed count spares the processor a branch that it cannot predict.
     // Entries past a list's end are zeros, and disk 0 lies far from every box.
     template <class Ball>
     INLINE u32 overlapping(const Ball& fresh, const i32* entries) const {
-        u32 found = 0;
-        for (int bit = 0; bit < LIST_STEP; ++bit) found |= u32(fresh.overlaps(at<Ball>(entries[bit]))) << bit;
-        return found;
+        Marks marks{};
+        UNROLLED
+        for (int place = 0; place < LIST_STEP; place += BALL_LANES) {
+            const Balls balls = around(fresh, entries + place);
+            Reals distance2 = squared(balls.x) + squared(balls.y);
+            if constexpr (Ball::IS_SOLID) distance2 += squared(balls.z);
+            marks |= marks_where(distance2 < balls.reach2, lane_bits() << place);
+        }
+        return joined(marks);
+    }
+    // Whether one of the first entries of its list does, with no branch on the answer.
+    template <class Ball>
+    INLINE bool blocks_at_once(const Ball& fresh, const i32* list) const {
+        u32 found = overlapping(fresh, list + 1);
+        if (list[0] > LIST_STEP) found |= overlapping(fresh, list + 1 + LIST_STEP);
+        return found != 0;
+    }
+    // The marks that judge(balls) gives to any disk in this one's list.
+    template <class Ball, class Judge>
+    INLINE u32 marks_near(const Ball& own, const i32* list, Judge judge) const {
+        Marks marks{};
+        for (i32 first = 1; first <= list[0]; first += BALL_LANES) marks |= judge(around(own, list + first));
+        return joined(marks);
     }
     template <class Ball>
     INLINE bool blocks(const Ball& fresh) const {

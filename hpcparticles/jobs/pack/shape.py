@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -40,15 +41,8 @@ class Shape:
     @classmethod
     def parse(cls, shape: str | ArrayLike, count: int | None = None) -> Shape:
         """From a name, at unit size, or from rows of x, y and perhaps a radius. `count` disks fill an outline."""
-        if isinstance(shape, str) and shape == "sphere":
-            radius = (0.75 / math.pi) ** (1 / 3)
-            return cls(np.array([[0, 0, radius]]), radius, 1.0, 0, 3)
-        if isinstance(shape, str) and shape.partition(":")[0] in _OUTLINES:
-            filled = cls.filling(_named_outline(shape, count))
-            return dataclasses.replace(filled.scaled(filled.area**-0.5), area=1.0)
         if isinstance(shape, str):
-            disks = _chain(shape)
-            return cls.of(disks / math.sqrt(union_area(disks)))
+            return _named(shape, count)
         disks = to_host(real_array(shape, "shape")).astype(float)
         if not disks.size:
             raise InputError("the shape has no disks")
@@ -91,13 +85,25 @@ class Shape:
             outline_gap=self.outline_gap and self.outline_gap * factor,
         )
 
-    @property
+    @functools.cached_property
     def largest_disk(self) -> float:
         return float(self.disks[:, RADIUS].max())
 
-    @property
+    @functools.cached_property
     def arms(self) -> np.ndarray:
         return np.hypot(self.disks[:, 0], self.disks[:, 1])
+
+
+@functools.lru_cache(maxsize=64)
+def _named(name: str, count: int | None) -> Shape:
+    if name == "sphere":
+        radius = (0.75 / math.pi) ** (1 / 3)
+        return Shape(np.array([[0, 0, radius]]), radius, 1.0, 0, 3)
+    if name.partition(":")[0] in _OUTLINES:
+        filled = Shape.filling(_named_outline(name, count))
+        return dataclasses.replace(filled.scaled(filled.area**-0.5), area=1.0)
+    disks = _chain(name)
+    return Shape.of(disks / math.sqrt(union_area(disks)))
 
 
 def is_built_in(name: str) -> bool:

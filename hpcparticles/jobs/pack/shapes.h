@@ -31,6 +31,7 @@ INLINE Rotation rotation_by(double angle) {
 INLINE Rotation rotation_by_turns(double turns) { return rotation_by(2 * PI * (turns - floor(turns))); }
 
 struct Disk {
+    static constexpr bool IS_SOLID = false;
     double x, y, radius;
 
     INLINE Point center() const { return {x, y, 0}; }
@@ -40,6 +41,7 @@ struct Disk {
 };
 
 struct Sphere {
+    static constexpr bool IS_SOLID = true;
     double x, y, z, radius;
 
     INLINE bool overlaps(const Sphere& other) const {

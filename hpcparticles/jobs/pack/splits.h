@@ -12,11 +12,13 @@ constexpr u32 ALL_CHILDREN = LOW_HALF | HIGH_HALF;
 INLINE u32 in_halves(u32 low_quarters, u32 high_quarters) { return low_quarters | high_quarters << 4; }
 
 // Which quarters of a square lie wholly within a reach of a point that is (dx, dy) from its center.
-INLINE u32 covered_quarters(double dx, double dy, const VoxelSize& half, double reach2) {
-    const double low_x = greater(dx * dx, squared(dx + half.x)), high_x = greater(dx * dx, squared(dx - half.x));
-    const double low_y = greater(dy * dy, squared(dy + half.y)), high_y = greater(dy * dy, squared(dy - half.y));
-    return u32(low_x + low_y < reach2) | u32(low_x + high_y < reach2) << 1 | u32(high_x + low_y < reach2) << 2 |
-           u32(high_x + high_y < reach2) << 3;
+template <class Real>
+INLINE auto covered_quarters(Real dx, Real dy, const VoxelSize& half, Real reach2) {
+    const Real low_x = greater(dx * dx, squared(dx + half.x)), high_x = greater(dx * dx, squared(dx - half.x));
+    const Real low_y = greater(dy * dy, squared(dy + half.y)), high_y = greater(dy * dy, squared(dy - half.y));
+    return marks_where(low_x + low_y < reach2, LOW_X & LOW_Y) | marks_where(low_x + high_y < reach2, LOW_X & HIGH_Y) |
+           marks_where(high_x + low_y < reach2, HIGH_X & LOW_Y) |
+           marks_where(high_x + high_y < reach2, HIGH_X & HIGH_Y);
 }
 
 // The quarters in which a wall cuts a disk that, at the square's center, is somewhere between two places.
@@ -80,20 +82,31 @@ FUNCTION u32 crossed_children(const Shape& shape, const Placed& placed, const do
     return dead;
 }
 
+// Asks for the list of a voxel that comes a little later.
+template <bool IsSolid>
+INLINE void prefetch_list(const Placed& placed, const Voxels& voxels, const Stretch& stretch, i64 row,
+                          const VoxelSize& size) {
+    constexpr int VOXELS_AHEAD = 8;
+    const Point later = Voxel::at(voxels.words, lesser(row + VOXELS_AHEAD, stretch.last - 1)).center(size);
+    const i32* list =
+        IsSolid ? placed.list_at(Sphere{later.x, later.y, later.z, 0}) : placed.list_at(Disk{later.x, later.y, 0});
+    prefetch(list);
+    prefetch(list + LIST_STEP);
+}
+
 // A child is dead if one placed disk or wall blocks one of the shape's disks throughout it. As the shape rotates, that
 // disk stays within the arc's sagitta of its chord, so the two ends decide. All children share the parent's center, so
 // only the disks that block that pose can kill any. `bones` may be null.
-template <bool Rotates>
-FLATTENED void judge_in_plane(const Shape shape, const Container box, const Placed placed, const Voxels voxels,
+FLATTENED void judge_rotating(const Shape shape, const Container box, const Placed placed, const Voxels voxels,
                               const Stretch stretch, const VoxelSize half, const double* bones, u8* children) {
     const Rotation step = rotation_by(half.angle), half_step = rotation_by(half.angle / 2);
     const double sagitta = 1 - half_step.cosine;
     const VoxelSize size = half.times(2);
     for (i64 row = stretch.first; row < stretch.last; ++row) {
-        prefetch_list<false>(placed, voxels.words, lesser(row + VOXELS_AHEAD, stretch.last - 1), size);
+        prefetch_list<false>(placed, voxels, stretch, row, size);
         const Point center = Voxel::at(voxels.words, row).center(size);
-        const Rotation rotation = Rotates ? rotation_by(center.z) : Rotation{1, 0};
-        u32 alive = Rotates ? ALL_CHILDREN : LOW_HALF;
+        const Rotation rotation = rotation_by(center.z);
+        u32 alive = ALL_CHILDREN;
         for (i64 number = 0; number < shape.count && alive; ++number) {
             const auto disk_after = [&](Rotation more) {
                 return shape.disk(number, center.x, center.y, rotation * more);
@@ -109,17 +122,42 @@ FLATTENED void judge_in_plane(const Shape shape, const Container box, const Plac
                 const auto covered = [&](const Disk& own) {
                     return covered_quarters(other.x - own.x, other.y - own.y, half, reach * reach);
                 };
-                u32 dead = covered(middle);
-                if (Rotates)
-                    dead = in_halves(dead & covered(disk_after(step.inverse())), dead & covered(disk_after(step)));
-                alive &= ~dead;
-                if (Rotates && bones && alive)
+                const u32 dead = covered(middle);
+                alive &= ~in_halves(dead & covered(disk_after(step.inverse())), dead & covered(disk_after(step)));
+                if (bones && alive)
                     alive &= ~crossed_children(shape, placed, bones, number, blocker, {center.x, center.y, 0},
                                                {rotation * half_step.inverse(), rotation * half_step}, half, alive);
             });
         }
         children[row] = u8(alive);
     }
+}
+
+// Where the angle does not matter, the test is so short that it pays to give it to every disk in a list.
+FLATTENED void judge_round(const Shape shape, const Container box, const Placed placed, const Voxels voxels,
+                           const Stretch stretch, const VoxelSize half, u8* children) {
+    const VoxelSize size = half.times(2);
+    const i64 count = stretch.last - stretch.first;
+    u32 dead[LONGEST_STRETCH] = {};
+    for (i64 number = 0; number < shape.count; ++number) {
+        const Disk offset = shape.disk(number, 0, 0, {1, 0});
+        Disk disks[LONGEST_STRETCH];
+        const i32* lists[LONGEST_STRETCH];
+        for (i64 place = 0; place < count; ++place) {
+            const Point center = Voxel::at(voxels.words, stretch.first + place).center(size);
+            disks[place] = {center.x + offset.x, center.y + offset.y, offset.radius};
+            lists[place] = placed.list_at(disks[place]);
+            prefetch(lists[place]);
+        }
+        for (i64 place = 0; place < count; ++place) {
+            const Disk& own = disks[place];
+            if (box.cuts(own)) dead[place] |= walled_quarters(box, own, own, 0, half);
+            dead[place] |= placed.marks_near(own, lists[place], [&](const Balls& others) {
+                return covered_quarters(others.x, others.y, half, others.reach2);
+            });
+        }
+    }
+    for (i64 place = 0; place < count; ++place) children[stretch.first + place] = u8(LOW_HALF & ~dead[place]);
 }
 
 INLINE u32 walled_octants(const Container& box, const Sphere& own, const VoxelSize& half) {
@@ -135,7 +173,7 @@ FLATTENED void judge_in_space(const Shape shape, const Container box, const Plac
                               const Stretch stretch, const VoxelSize half, u8* children) {
     const VoxelSize size = half.times(2);
     for (i64 row = stretch.first; row < stretch.last; ++row) {
-        prefetch_list<true>(placed, voxels.words, lesser(row + VOXELS_AHEAD, stretch.last - 1), size);
+        prefetch_list<true>(placed, voxels, stretch, row, size);
         const Sphere own = shape.sphere(Voxel::at(voxels.words, row).center(size));
         u32 dead = box.cuts(own) ? walled_octants(box, own, half) : 0;
         placed.for_each_blocker(own, [&](i32 blocker) {
@@ -172,22 +210,23 @@ KERNEL judge_children(Work work, Mixture mixture, Container box, Roots roots, Pl
         if (mixture.dims > 2)
             judge_in_space(shape, box, placed, voxels, stretch, half, children);
         else if (half.angle > 0)
-            judge_in_plane<true>(shape, box, placed, voxels, stretch, half, bones, children);
+            judge_rotating(shape, box, placed, voxels, stretch, half, bones, children);
         else
-            judge_in_plane<false>(shape, box, placed, voxels, stretch, half, bones, children);
+            judge_round(shape, box, placed, voxels, stretch, half, children);
         i64 count = 0;
         for (i64 row = stretch.first; row < stretch.last; ++row) count += count_bits(children[row]);
         counts[item] = count;
     }
 }
 
-// What each stretch becomes goes to its place among the new voxels.
-KERNEL write_children(Work work, i32 kinds, Voxels voxels, const u8* steps, const u8* children, const i64* places,
-                      u64* words) {
+// What each stretch becomes goes among its cohort's new voxels, after what the `earlier` stretches became.
+KERNEL write_children(Work work, i32 kinds, Voxels voxels, const u8* steps, const u8* children, const i64* earlier,
+                      const i64* starts, u64* words) {
     for (i64 item : work) {
         const Stretch stretch = voxels.at(item, kinds);
-        i64 place = places[item];
+        i64 place = starts[stretch.cohort] + earlier[item] - earlier[voxels.first_items[stretch.cohort]];
         if (steps[stretch.cohort] == STAYS) {
+            if (words == voxels.words) continue;
             for (i64 word = 0; word < VOXEL_WORDS * (stretch.last - stretch.first); ++word)
                 words[VOXEL_WORDS * place + word] = voxels.words[VOXEL_WORDS * stretch.first + word];
             continue;

@@ -67,27 +67,28 @@ def curves_of(runs: Measured, gauge: Gauge) -> dict[str, np.ndarray]:
     return curves
 
 
-def _exponents_from(growths: np.ndarray, first: int) -> np.ndarray | None:
-    """Of all runs, and then of all but each one.
+def _exponents(growths: np.ndarray) -> dict[int, np.ndarray]:
+    """By the first time that is fitted, wherever there is a fit: that of all runs, and then of all but each one.
 
     The late gains of equal steps in log time fall geometrically, and this is their most likely ratio.
     """
-    gains = np.diff(growths[:, first:], axis=1)
-    sums = np.column_stack([gains.sum(axis=1), gains @ np.arange(gains.shape[1])])
-    trials = np.vstack([sums.sum(axis=0), sums.sum(axis=0) - sums])
-    return np.log10(1 + trials[:, 0] / trials[:, 1]) * STEPS_PER_DECADE if (trials > 0).all() else None
+    gains = growths[:, -1:] - growths[:, :-1]  # from each time on
+    moments = np.zeros_like(gains)  # of those, by their steps since that time
+    moments[:, :-1] = gains[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    gains, moments = (np.vstack([each.sum(axis=0), each.sum(axis=0) - each]).T for each in (gains, moments))
+    firsts = np.flatnonzero((moments > 0).all(axis=1))
+    return dict(zip(firsts.tolist(), np.log10(1 + gains[firsts] / moments[firsts]) * STEPS_PER_DECADE))
 
 
 def _jackknife(trials: np.ndarray) -> float:
     return float(trials[1:].std() * math.sqrt(len(trials) - 2))
 
 
-def _settled_start(growths: np.ndarray, step: int) -> int:
+def _settled_start(growths: np.ndarray, exponents: dict[int, np.ndarray], step: int) -> int:
     """One `step` after the first start from which no later one differs by more than noise."""
     mean = growths.mean(axis=0)
     earliest, latest = (int((mean >= (1 - share) * mean[-1]).argmax()) for share in _LATE_SHARES)
-    trials = {first: _exponents_from(growths, first) for first in range(earliest, latest + 1, step)}
-    fits = {first: fit for first, fit in trials.items() if fit is not None}
+    fits = {first: exponents[first] for first in range(earliest, latest + 1, step) if first in exponents}
 
     def has_settled(first: int) -> bool:
         changes = (fit - fits[first] for other, fit in fits.items() if first < other <= first + _LATER_STARTS * step)
@@ -103,9 +104,13 @@ def fitted_exponent(growths: np.ndarray, start: float | None = None) -> dict[str
     The law holds only late. So the fit starts half a decade after the first time from which no later start differs
     by more than noise, and the error has the jackknife's and the changes that half a decade either way would make.
     """
-    step = STEPS_PER_DECADE // 2
-    first = _settled_start(growths, step) if start is None else int(np.searchsorted(TIMES, start * _BELOW_ROUNDING))
-    fit, *beside = (_exponents_from(growths, max(first + shift, 0)) for shift in (0, -step, step))
+    step, exponents = STEPS_PER_DECADE // 2, _exponents(growths)
+    first = (
+        _settled_start(growths, exponents, step)
+        if start is None
+        else int(np.searchsorted(TIMES, start * _BELOW_ROUNDING))
+    )
+    fit, *beside = (exponents.get(max(first + shift, 0)) for shift in (0, -step, step))
     if fit is None:
         return {}
     drift = max((abs(each[0] - fit[0]) for each in beside if each is not None), default=0.0)

@@ -52,9 +52,9 @@ ARGUMENT struct VoxelRange {
 
     INLINE i64 size() const { return counts[0] * counts[1] * counts[2]; }
     INLINE Voxel at(i64 row) const {
-        const i64 column = row / counts[2];
+        const i64 column = counts[2] > 1 ? row / counts[2] : row;
         return {u64(first[0] + column / counts[1]), u64(first[1] + column % counts[1]),
-                u64(first[2] + row % counts[2])};
+                u64(first[2] + row - column * counts[2])};
     }
 };
 
@@ -80,10 +80,11 @@ struct Stretch {
     i64 first, last;
 };
 
-// A block's voxels, cohort after cohort. An item of a launch is a stretch.
+// A block's voxels, with those of each cohort together. An item of a launch is a stretch.
 ARGUMENT struct Voxels {
     const u64* words;
-    const i64* starts;       // of each cohort's voxels
+    const i64* starts;  // of each cohort's voxels
+    const i64* stops;
     const i64* first_items;  // of each cohort
     i64 cohorts;
     i64 stretch;  // voxels in an item, at most
@@ -98,7 +99,7 @@ ARGUMENT struct Voxels {
                 beyond = middle;
         }
         const i64 first = starts[cohort] + (item - first_items[cohort]) * stretch;
-        return {cohort, cohort / kinds, i32(cohort % kinds), first, lesser(first + stretch, starts[cohort + 1])};
+        return {cohort, cohort / kinds, i32(cohort % kinds), first, lesser(first + stretch, stops[cohort])};
     }
 };
 
@@ -122,33 +123,6 @@ ARGUMENT struct Round {
     double latest;                  // arrival that matters, as a share of the round
 };
 
-INLINE int poisson(double uniform, double mean, double chance_of_none) {
-    int count = 0;
-    double chance = chance_of_none;
-    while (uniform >= chance && chance > 0) {
-        uniform -= chance;
-        ++count;
-        chance *= mean / count;
-    }
-    return count;
-}
-
-// Asks for the list of a voxel that comes a little later. The GPU has other threads to run meanwhile.
-#if ON_GPU
-template <bool IsSolid>
-INLINE void prefetch_list(const Placed&, const u64*, i64, const VoxelSize&) {}
-#else
-template <bool IsSolid>
-INLINE void prefetch_list(const Placed& placed, const u64* words, i64 row, const VoxelSize& size) {
-    const Point later = Voxel::at(words, row).center(size);
-    const i32* list =
-        IsSolid ? placed.list_at(Sphere{later.x, later.y, later.z, 0}) : placed.list_at(Disk{later.x, later.y, 0});
-    prefetch(list);
-    prefetch(list + LIST_STEP);
-}
-#endif
-constexpr int VOXELS_AHEAD = 8;
-
 template <bool IsSolid>
 INLINE bool is_free(const Shape& shape, const Container& box, const Placed& placed, Point center, Rotation rotation) {
     if constexpr (IsSolid) return !box.cuts(shape.sphere(center)) && !placed.blocks(shape.sphere(center));
@@ -159,43 +133,120 @@ INLINE bool is_free(const Shape& shape, const Container& box, const Placed& plac
     return true;
 }
 
+template <bool IsSolid>
+INLINE auto first_ball(const Shape& shape, Point center, Rotation rotation) {
+    if constexpr (IsSolid)
+        return shape.sphere(center);
+    else
+        return shape.disk(0, center.x, center.y, rotation);
+}
+
+struct Candidate {
+    Point center;  // with the angle as z
+    Rotation rotation;
+    const i32* list;  // of its first disk
+};
+
+// Calls visit(i), in order, for each i below `count` that passes a test. No branch and no store waits for an answer, so
+// the processor works on several tests at once.
+template <class Test, class Visit>
+INLINE void for_each_passing(int count, Test test, Visit visit) {
+    constexpr int AT_ONCE = 64;
+    for (int first = 0; first < count; first += AT_ONCE) {
+        u64 passed = 0;
+        for (int bit = lesser(AT_ONCE, count - first) - 1; bit >= 0; --bit)
+            passed = 2 * passed + u64(test(first + bit));
+        for (; passed; passed &= passed - 1) visit(first + lowest_bit(passed));
+    }
+}
+
+// The voxels of a stretch that have more candidates to throw. A voxel's first random number decides how many it has.
+struct Throwers {
+    i64 rows[LONGEST_STRETCH];
+    RandomStream streams[LONGEST_STRETCH];
+    double rests[LONGEST_STRETCH];  // of that number, less the chances of the counts so far
+    int count;
+
+    INLINE Throwers(const Voxels& voxels, const Stretch& stretch, u64 key) : count(int(stretch.last - stretch.first)) {
+        const u64* words = voxels.words + VOXEL_WORDS * stretch.first;
+        // The three steps of the hash are loops of their own, which was measured to save a fifth of its time.
+        for (i64 number = 0; number < count; ++number) {
+            rows[number] = stretch.first + number;
+            streams[number] = {extended_key(key, words[VOXEL_WORDS * number])};
+        }
+        for (i64 number = 0; number < count; ++number)
+            streams[number] = {extended_key(streams[number].state, words[VOXEL_WORDS * number + 1])};
+        for (int number = 0; number < count; ++number) rests[number] = streams[number].next();
+    }
+    // Drops those that have thrown all, which a voxel has with this chance.
+    INLINE void sift(double chance) {
+        int kept = 0;
+        const auto has_more = [&](int number) { return rests[number] >= chance; };
+        for_each_passing(count, has_more, [&](int number) {
+            rows[kept] = rows[number];
+            streams[kept] = streams[number];
+            rests[kept] = rests[number] - chance;
+            ++kept;
+        });
+        count = kept;
+    }
+};
+
+// One candidate in each voxel. Each step goes through all of them, and most end at the first entries of a list.
+template <bool IsSolid, bool Rotates, class Keep>
+INLINE void throw_once(const Shape& shape, const Container& box, const Placed& placed, const Voxels& voxels,
+                       const VoxelSize& size, Throwers& throwers, Keep keep) {
+    Candidate candidates[LONGEST_STRETCH];
+    for (int number = 0; number < throwers.count; ++number) {
+        const Voxel voxel = Voxel::at(voxels.words, throwers.rows[number]);
+        RandomStream& stream = throwers.streams[number];
+        const double x = (double(i64(voxel.x)) + stream.next()) * size.x;
+        const double y = (double(i64(voxel.y)) + stream.next()) * size.y;
+        const double angle = IsSolid || Rotates ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
+        const Rotation rotation = Rotates ? rotation_by(angle) : Rotation{1, 0};
+        const i32* list = placed.list_at(first_ball<IsSolid>(shape, {x, y, angle}, rotation));
+        prefetch(list);
+        prefetch(list + LIST_STEP);
+        candidates[number] = {{x, y, angle}, rotation, list};
+    }
+    const auto is_hopeful = [&](int number) {
+        const Candidate& own = candidates[number];
+        return !placed.blocks_at_once(first_ball<IsSolid>(shape, own.center, own.rotation), own.list);
+    };
+    for_each_passing(throwers.count, is_hopeful, [&](int number) {
+        const Candidate& own = candidates[number];
+        if (is_free<IsSolid>(shape, box, placed, own.center, own.rotation)) keep(own, throwers.streams[number].next());
+    });
+}
+
 // Each voxel gets a Poisson number of candidates with random arrival times in [0, 1), just as it would if they came
 // one at a time. Those that no placed shape blocks are appended. `total` counts past `capacity`.
 template <bool IsSolid, bool Rotates>
 FLATTENED void throw_into(const Work& work, const Shape shape, const Container box, const Placed placed,
                           const Voxels voxels, const Stretch stretch, const VoxelSize size, const Round round,
                           i64 capacity, i64* total, double* poses) {
-    const double mean = round.means[stretch.cohort], chance_of_none = round.chances_of_none[stretch.cohort];
+    const auto append = [&](const Candidate& own, double time) {
+        if (time > round.latest) return;
+        const i64 place = work.add(total, 1LL);
+        if (place >= capacity) return;
+        double* pose = poses + place * POSE_COLUMNS;
+        pose[POSE_X] = own.center.x;
+        pose[POSE_Y] = own.center.y;
+        pose[POSE_ANGLE] = own.center.z;
+        pose[POSE_TIME] = time;
+        pose[POSE_COSINE] = own.rotation.cosine;
+        pose[POSE_SINE] = own.rotation.sine;
+        pose[POSE_KIND] = shape.kind;
+        pose[POSE_RUN] = double(stretch.run);
+    };
     u64 key = extended_key(scrambled(round.seed + u64(stretch.run)), round.number);
     if (shape.kind) key = extended_key(scrambled(key), u64(shape.kind));
-    // Most voxels of a rare kind throw nothing. They are sifted out first, with no branch that is hard to predict.
-    i64 rows[LONGEST_STRETCH];
-    u64 keys[LONGEST_STRETCH];
-    int count = 0;
-    for (i64 row = stretch.first; row < stretch.last; ++row) {
-        const u64* words = voxels.words + VOXEL_WORDS * row;
-        rows[count] = row;
-        keys[count] = extended_key(extended_key(key, words[0]), words[1]);
-        if (RandomStream{keys[count]}.next() >= chance_of_none) ++count;
-    }
-    for (int number = 0; number < count; ++number) {
-        prefetch_list<IsSolid>(placed, voxels.words, rows[lesser(number + VOXELS_AHEAD, count - 1)], size);
-        RandomStream stream{keys[number]};
-        const Voxel voxel = Voxel::at(voxels.words, rows[number]);
-        for (int left = poisson(stream.next(), mean, chance_of_none); left > 0; --left) {
-            const double x = (double(i64(voxel.x)) + stream.next()) * size.x;
-            const double y = (double(i64(voxel.y)) + stream.next()) * size.y;
-            const double angle = IsSolid || Rotates ? (double(i64(voxel.angle)) + stream.next()) * size.angle : 0;
-            const Rotation rotation = Rotates ? rotation_by(angle) : Rotation{1, 0};
-            if (!is_free<IsSolid>(shape, box, placed, {x, y, angle}, rotation)) continue;
-            const double time = stream.next();
-            if (time > round.latest) continue;
-            const double pose[POSE_COLUMNS] = {
-                x, y, angle, time, rotation.cosine, rotation.sine, double(shape.kind), double(stretch.run)};
-            const i64 place = work.add(total, 1LL);
-            if (place >= capacity) continue;
-            for (int column = 0; column < POSE_COLUMNS; ++column) poses[place * POSE_COLUMNS + column] = pose[column];
-        }
+    Throwers throwers(voxels, stretch, key);
+    double chance = round.chances_of_none[stretch.cohort];
+    for (int pass = 1; throwers.count && chance > 0; ++pass) {
+        throwers.sift(chance);
+        throw_once<IsSolid, Rotates>(shape, box, placed, voxels, size, throwers, append);
+        chance *= round.means[stretch.cohort] / pass;
     }
 }
 

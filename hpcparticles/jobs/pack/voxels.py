@@ -13,6 +13,7 @@ from hpcparticles.jobs.pack.shape import Shape
 from hpcparticles.spatial.box import Box
 
 HEADERS = Exports("pack")
+_SPARE_FACTOR, _MOST_SPARE_VOXELS = 2, 1 << 19  # for the children of later splits: 8 MiB at most
 
 
 class VoxelSize(NamedTuple):
@@ -36,32 +37,44 @@ class VoxelRange(NamedTuple):
 
 
 class Voxels:
-    """A block's voxels, cohort after cohort, with so many `counts` of each; see voxels.h."""
+    """A block's voxels, with so many `counts` of each cohort; see voxels.h. By default they lie one after another."""
 
-    def __init__(self, backend: Backend, words: Array, counts: np.ndarray) -> None:
+    def __init__(self, backend: Backend, words: Array, counts: np.ndarray, starts: np.ndarray | None = None) -> None:
         self.backend, self.words, self.counts, self.cohorts = backend, words, counts, len(counts)
         self.stretch = HEADERS.LONGEST_STRETCH if backend.tuning.team_size == 1 else 1
-        bounds = np.zeros((2, len(counts) + 1), np.int64)
-        bounds[0, 1:] = counts
-        bounds[1, 1:] = (counts + (self.stretch - 1)) // self.stretch
-        self._bounds = bounds.cumsum(axis=1)
-        self.items = int(self._bounds[1, -1])
-        on_device = backend.asarray(self._bounds)
-        self.starts, self.first_items = on_device[0], on_device[1]
+        self.host_starts = counts.cumsum() - counts if starts is None else starts
+        self.host_stops = self.host_starts + counts
+        first_items = np.zeros(len(counts) + 1, np.int64)
+        first_items[1:] = ((counts + (self.stretch - 1)) // self.stretch).cumsum()
+        self.items = int(first_items[-1])
+        self.starts, self.stops, self.first_items = map(
+            backend.asarray, (self.host_starts, self.host_stops, first_items)
+        )
 
     @classmethod
     def joined(cls, backend: Backend, cohorts: Sequence[Array]) -> Voxels:
         return cls(backend, backend.join(cohorts), np.array([len(words) for words in cohorts]))
 
     def of(self, cohort: int) -> Array:
-        return self.words[self._bounds[0, cohort] : self._bounds[0, cohort + 1]]
+        return self.words[self.host_starts[cohort] : self.host_stops[cohort]]
 
     def with_cohort(self, cohort: int, parts: Sequence[Array]) -> Voxels:
         """The same, but for one cohort."""
         counts = self.counts.copy()
         counts[cohort] = sum(map(len, parts))
-        before, after = self.words[: self._bounds[0, cohort]], self.words[self._bounds[0, cohort + 1] :]
-        return Voxels(self.backend, self.backend.xp.concatenate([before, *parts, after]), counts)
+        own = [self.of(each) for each in range(self.cohorts)]
+        words = self.backend.xp.concatenate([*own[:cohort], self.words[:0], *parts, *own[cohort + 1 :]])
+        return Voxels(self.backend, words, counts)
+
+    def successors(self, counts: np.ndarray, splits: np.ndarray) -> Voxels:
+        """Room for what these become. Cohorts that do not split stay where they are, if the others fit behind them."""
+        added = np.where(splits, counts, 0)
+        stops, used, total = added.cumsum(), int(self.host_stops.max()), int(counts.sum())
+        staying = total - int(stops[-1])
+        if staying and used + stops[-1] <= len(self.words):
+            return Voxels(self.backend, self.words, counts, np.where(splits, used + stops - added, self.host_starts))
+        spare = min(_SPARE_FACTOR * staying, _MOST_SPARE_VOXELS)
+        return Voxels(self.backend, self.backend.xp.empty((total + spare, HEADERS.VOXEL_WORDS), np.uint64), counts)
 
 
 class VoxelGrid:

@@ -44,7 +44,7 @@ def _on_ranks(ranks: int) -> float:
         "assert abs(packing.coverages.mean() - 0.54707) < 0.002\n"
         "comm.rank or print(seconds)"
     )
-    command = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable, "-c", program]
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", program]
     return float(subprocess.check_output(command, cwd=Path(__file__).parent))
 
 

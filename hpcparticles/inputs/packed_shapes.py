@@ -64,6 +64,7 @@ class SavedDisks:
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         first = int(np.searchsorted(self._starts, start, "right")) - 1
         rows = slice(first, int(np.searchsorted(self._starts, stop)))
-        own = self._datasets["poses"][rows], self._kinds[rows], self._datasets["times"][rows]
+        poses, times = self._datasets["poses"][rows], self._datasets["times"][rows]
+        columns = PackedShapes(poses, self._kinds[rows], times, *self._shared).columns(first)
         wanted = slice(start - self._starts[first], stop - self._starts[first])
-        return {name: values[wanted] for name, values in PackedShapes(*own, *self._shared).columns(first).items()}
+        return {name: values[wanted] for name, values in columns.items()}

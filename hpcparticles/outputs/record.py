@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from hpcparticles.data.result import without_folders
 from hpcparticles.jobs.pack.result import Packing
@@ -20,7 +19,10 @@ def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
     if packing.curves:
         record["curves"] = packing.curves
     if packing.sweep:  # JSON has no NaN
-        record["sweep"] = {name: np.where(np.isnan(each), None, each) for name, each in packing.sweep.items()}
+        record["sweep"] = {
+            name: [None if math.isnan(value) else value for value in each.tolist()]
+            for name, each in packing.sweep.items()
+        }
     rounds = zip(*(column.tolist() for column in packing.history.values()))
     record["history"] = [dict(zip(packing.history, figures)) for figures in rounds]
     text = json.dumps(record, indent=1, default=lambda array: array.tolist())

@@ -34,7 +34,7 @@ KERNEL sum_pairs(Work work, Mixture mixture, BinnedPoses placed, const double* d
         placed.near(center, run, reach, [&](i32 first, i32 last, Point shift) {
             for (i64 slot = first; slot < last; ++slot) {
                 const i64 shell =
-                    i64(sqrt(norm2(mixture.center(placed.at(slot)) - (center + shift))) * (shells / reach));
+                    i64(sqrt(norm2(mixture.center(placed.at(slot)) - (center + shift))) * (double(shells) / reach));
                 if (shell >= shells || slot == own) continue;
                 work.add(row + ALL_PAIRS * shells + shell, 1LL);
                 if (!rotates || norm2(direction(slot)) == 0) continue;

@@ -40,7 +40,7 @@ _ATTEMPTS_PER_SHAPE, _SPARE_ATTEMPTS = 1.5, 50
 # Up to so many root voxels, a dilute packing visits them all, and so is the start of the saturated one.
 _MOST_DILUTE_ROOTS = 1 << 24
 
-_BATCH_BYTES_PER_ENTRY = 16  # of the tuning's batch_entries, for the runs that advance together
+_BATCH_BYTES_PER_ENTRY = 32  # of the tuning's batch_entries, for the runs that advance together
 _LEAST_SHARED_DISKS = 5000  # on each rank, for which sharing a run is worth its exchanges
 
 

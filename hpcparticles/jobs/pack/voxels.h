@@ -167,16 +167,26 @@ struct Throwers {
     double rests[LONGEST_STRETCH];  // of that number, less the chances of the counts so far
     int count;
 
-    INLINE Throwers(const Voxels& voxels, const Stretch& stretch, u64 key) : count(int(stretch.last - stretch.first)) {
+    // Most voxels of a rare kind have none, which is told from that number's bits, as RandomStream takes them.
+    INLINE Throwers(const Voxels& voxels, const Stretch& stretch, u64 key, double chance_of_none) {
         const u64* words = voxels.words + VOXEL_WORDS * stretch.first;
-        // The three steps of the hash are loops of their own, which was measured to save a fifth of its time.
-        for (i64 number = 0; number < count; ++number) {
-            rows[number] = stretch.first + number;
-            streams[number] = {extended_key(key, words[VOXEL_WORDS * number])};
-        }
-        for (i64 number = 0; number < count; ++number)
-            streams[number] = {extended_key(streams[number].state, words[VOXEL_WORDS * number + 1])};
-        for (int number = 0; number < count; ++number) rests[number] = streams[number].next();
+        const int length = int(stretch.last - stretch.first);
+        // The steps of the hash are loops of their own, which was measured to save a fifth of its time.
+        u64 keys[LONGEST_STRETCH];
+        for (i64 number = 0; number < length; ++number) keys[number] = extended_key(key, words[VOXEL_WORDS * number]);
+        for (i64 number = 0; number < length; ++number)
+            keys[number] = extended_key(keys[number], words[VOXEL_WORDS * number + 1]);
+        const u64 least = u64(ceil(chance_of_none * 0x1p53));
+        const auto has_some = [&](int number) { return scrambled(keys[number] + GOLDEN_STEP) >> 11 >= least; };
+        int kept = 0;
+        for_each_passing(length, has_some, [&](int number) {
+            RandomStream stream{keys[number]};
+            rows[kept] = stretch.first + number;
+            rests[kept] = stream.next() - chance_of_none;
+            streams[kept] = stream;
+            ++kept;
+        });
+        count = kept;
     }
     // Drops those that have thrown all, which a voxel has with this chance.
     INLINE void sift(double chance) {
@@ -241,12 +251,12 @@ FLATTENED void throw_into(const Work& work, const Shape shape, const Container b
     };
     u64 key = extended_key(scrambled(round.seed + u64(stretch.run)), round.number);
     if (shape.kind) key = extended_key(scrambled(key), u64(shape.kind));
-    Throwers throwers(voxels, stretch, key);
     double chance = round.chances_of_none[stretch.cohort];
+    Throwers throwers(voxels, stretch, key, chance);
     for (int pass = 1; throwers.count && chance > 0; ++pass) {
-        throwers.sift(chance);
         throw_once<IsSolid, Rotates>(shape, box, placed, voxels, size, throwers, append);
         chance *= round.means[stretch.cohort] / pass;
+        throwers.sift(chance);
     }
 }
 

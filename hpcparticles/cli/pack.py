@@ -148,9 +148,9 @@ def _summary(result: Packing) -> dict[str, str]:
         template = "{0} disks, within {outline_gap:.2g} of the true outline; they lack {missing_area:.2%} of its area"
         lines["outline"] = template.format(len(result.disks), **figures)
     lines["shapes"] = f"{result.count} in {len(result.history['round'])} rounds"
-    lines["coverage"] = f"{result.coverage:.6f}, {'saturated' if result.saturated else 'not saturated'}"
+    lines["coverage"] = f"{result.coverage:#.6g}, {'saturated' if result.saturated else 'not saturated'}"
     if "coverage_mean" in figures:
-        template = "{coverage_mean:.6f} ± {coverage_error:.6f} over {runs} runs, {saturated_runs} saturated"
+        template = "{coverage_mean:#.6g} ± {coverage_error:.6f} over {runs} runs, {saturated_runs} saturated"
         lines["mean coverage"] = template.format(**figures)
     if "exponent" in figures:
         template = "{exponent:.3f} ± {exponent_error:.3f}, from the arrivals after t = {exponent_from:.3g}"
@@ -158,7 +158,7 @@ def _summary(result: Packing) -> dict[str, str]:
     if "counts" in figures:
         lines["by kind"] = ", ".join(map(str, figures["counts"]))
         shares = figures["counts"] * figures["areas"] / np.prod(result.size)
-        lines["their coverage"] = ", ".join(f"{share:.6f}" for share in shares)
+        lines["their coverage"] = ", ".join(f"{share:#.6g}" for share in shares)
     return lines
 
 

@@ -47,7 +47,7 @@ def draw(packing: Packing, sketch: Sketch, ax: Axes | None) -> Figure:
     state = "saturated" if packing.saturated else "not saturated"
     noun = "shapes" if len(packing.size) == 2 else "spheres (cut)"
     shapes.set(xlim=(0, sketch["shown"][0]), ylim=(0, sketch["shown"][1]), aspect="equal")
-    shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:.5f}, {state}", wrap=True)
+    shapes.set_title(f"{packing.count} {noun} at coverage {packing.coverage:#.5g}, {state}", wrap=True)
     return figure_of(shapes)
 
 

@@ -51,7 +51,7 @@ class Packing(Result):
 
     def _summary(self) -> str:
         state = "saturated" if self.saturated else "not saturated"
-        return f"{self.count} shapes, coverage {self.coverage:.6f}, {state}"
+        return f"{self.count} shapes, coverage {self.coverage:#.6g}, {state}"
 
     @property
     def periodic(self) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import math
 import pickle
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,7 @@ from hpcparticles.jobs.interpolate.job import Places, ScatteredPoints
 from hpcparticles.jobs.interpolate.request import (
     InterpolationMethod,
     Missing,
+    Values,
     check_options,
     check_places,
     grid_shape,
@@ -108,6 +110,7 @@ class Interpolator:
             self._method, self._missing, self._running = method, missing, (backend, threads)
             self._points = ScatteredPoints(driver, particle_input, reused=True)
             self._points.method(method)
+        self._blank: Interpolation | None = None  # what the results of plain arrays have in common
 
     def __repr__(self) -> str:
         return f"<Interpolator: {self._points.input.count} points by {self._method}>"
@@ -129,6 +132,10 @@ class Interpolator:
         Values with gaps need a triangulation of their other points. That is kept until values with other gaps come.
         A call at a few places among very many points costs only what it uses, so it may not notice a gap elsewhere.
         """
+        has_options = grid is not None or window is not None or method or missing or gradient or flow
+        is_plain = not has_options and self._are_plain(values, at)
+        if is_plain and self._blank:
+            return self._plainly(cast(np.ndarray, values), cast(np.ndarray, at), self._blank)
         driver = self._points.driver
         method, missing = method or self._method, missing or self._missing
         with self._working():
@@ -136,9 +143,28 @@ class Interpolator:
             self._agree("__call__", settings | {"gradient": gradient, "flow": flow})
             check_options(method, missing, gradient or flow)
             check_places(driver.comm, at, grid, window)
-            places = self._points_at(at) if grid is None else self._grid(grid)
+            places = self._points_at(cast(PointsLike, at)) if grid is None else self._grid(grid)
             recorded = second_input(at)
-            return self._points.interpolate(values, places, window, method, missing, gradient, flow, recorded)
+            result = self._points.interpolate(values, places, window, method, missing, gradient, flow, recorded)
+        if is_plain and type(result.values) is np.ndarray:
+            self._blank = dataclasses.replace(result, values=np.empty(0), at=None)
+        return result
+
+    def _are_plain(self, values: Any, at: Any) -> bool:  # noqa: ANN401 - any kind of array
+        """Whether there is nothing to convert or to agree on. The general way in takes longer than a query."""
+        driver = self._points.driver
+        if driver.comm.size > 1 or driver.device or not type(values) is type(at) is np.ndarray:
+            return False
+        has_shape = values.dtype == at.dtype == float and at.shape[1:] == (self._points.frame.dims,)
+        return bool(has_shape and np.abs(at).max(initial=0) < LARGEST_COORDINATE)
+
+    def _plainly(self, values: np.ndarray, at: np.ndarray, blank: Interpolation) -> Interpolation:
+        known, places = Values.of(self._points.input, values, False), at.copy()
+        found = self._points.results(known, Targets(places), self._method, self._missing, False)
+        result = object.__new__(Interpolation)
+        own = {"values": found.reshape(len(at), *known.shape), "at": places, "total": len(at)}
+        vars(result).update(vars(blank), **own, fields={}, parameters=blank.parameters.copy())
+        return result
 
     def weights(self, at: PointsLike) -> csr_matrix:
         """The matrix whose product with any values interpolates them.
@@ -198,13 +224,8 @@ class Interpolator:
         self._agree(name, {})
         return self._points.method(self._method).weights(Targets(self._points_at(at)))
 
-    def _points_at(self, at: Any) -> np.ndarray:  # noqa: ANN401 - any kind of points
-        driver, particle_input = self._points.driver, self._points.input
-        # Taking any kind of points costs more than interpolating at a few does.
-        is_plain = type(at) is np.ndarray and at.dtype == float and at.shape[1:] == (particle_input.dims,)
-        if is_plain and driver.comm.size == 1 and np.abs(at).max(initial=0) < LARGEST_COORDINATE:
-            return np.ascontiguousarray(at)
-        return read_points(driver, particle_input.second_set(at, "points of at")).points
+    def _points_at(self, at: PointsLike) -> np.ndarray:
+        return read_points(self._points.driver, self._points.input.second_set(at, "points of at")).points
 
     def _grid(self, grid: Counts) -> Places:
         shape = grid_shape(grid, self._points.frame.dims)

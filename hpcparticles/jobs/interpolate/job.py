@@ -91,7 +91,7 @@ class ScatteredPoints:
             warnings.warn(message, InputWarning, stacklevel=5)
         return method.evaluate(values, targets, gradient)
 
-    def _results(
+    def results(
         self, known: Values, targets: Targets, name: InterpolationMethod, missing: Missing, gradient: bool
     ) -> np.ndarray:
         """For each target the values, and then perhaps their gradients in the frame."""
@@ -146,7 +146,7 @@ class ScatteredPoints:
                 shape = (len(targets.points) // math.prod(places[1:]), *places[1:])
             else:
                 targets, at, shape = Targets(places), places.copy(), (len(places),)
-            found = self._results(known, targets, method, missing, gradient or flow)
+            found = self.results(known, targets, method, missing, gradient or flow)
         gradients, fields, count = None, {}, known.rows.shape[1]
         if gradient or flow:
             gradients = (found[:, count:] * self.frame.scale).reshape(*shape, *known.shape, dims)

@@ -216,3 +216,18 @@ def test_the_command_takes_gaps_and_a_window(folder):
     x, y, found = np.loadtxt("part.csv", delimiter=",", skiprows=1).T
     assert_allclose(np.unique(x), [0.35, 0.45, 0.55])
     assert_allclose(found, x + 2 * y)
+
+
+def test_later_calls_give_results_of_their_own(folder):
+    points, at = cloud("uniform", 50, 2), np.full((3, 2), 0.5)
+    field = hp.Interpolator(points, backend="cpu")
+    first, second = field(points[:, 0], at[:1]), field(2 * points, at)
+    at[:] = 0
+    hp.save(second, "second.h5")
+    loaded = hp.load("second.h5")
+    assert_allclose(np.c_[loaded.values, 2 * loaded.at], np.ones((3, 4)))
+    assert (first.total, second.total) == (1, 3)
+    assert second.parameters == first.parameters
+    assert second.parameters is not first.parameters
+    with pytest.raises(hp.InputError, match="values must have shape"):
+        field(points[1:], at)

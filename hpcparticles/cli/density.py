@@ -92,10 +92,11 @@ def _summarize(session: Session, result: hp.Density) -> None:
     options, summary, recorded = session.options, session.summary, result.parameters
     is_slice = "slice" in recorded
     shape = " × ".join(map(str, result.shape if is_slice else cast(np.ndarray, recorded["grid"])))
-    summary["grid"] = f"{shape} by {recorded['method']}"
+    how = f"{shape} by {recorded['method']}"
     if (sight := recorded.get("slice", recorded.get("project"))) is not None:
         along = sight if isinstance(sight, str) else np.round(cast(np.ndarray, sight), 6).tolist()
-        summary["grid"] += f", sliced across {along}" if is_slice else f", projected along {along}"
+        how += f", sliced across {along}" if is_slice else f", projected along {along}"
+    summary["grid"] = how
     unit = mapping.printed_length_unit(options, result)
     session.note_box(result, unit)
     if result.center is not None:

@@ -99,7 +99,7 @@ def estimator_settings(options: argparse.Namespace) -> dict[str, Any]:
 
 def needed_fields(options: argparse.Namespace, as_written: bool = False) -> list[str]:
     """`as_written` takes a text such as M/H for the name of a field, and not for an expression."""
-    fields = []
+    fields: list[str] = []
     for text in (*options.weight, *options.mean):
         fields += [text] if as_written else stored_fields(text)
     if (smoothing := _smoothing(options)) and names_a_field(smoothing):

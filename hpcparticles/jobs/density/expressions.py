@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcparticles.backend import Array
-from hpcparticles.backend.arrays import ArrayModule
 from hpcparticles.data.unit_names import Unit, unit_named
 from hpcparticles.errors import InputError
 
@@ -63,26 +61,25 @@ class Expression:
                 f"{text!r} is neither a field nor an expression that can be read; that may have fields, numbers, "
                 f"+ - * / **, single comparisons and {', '.join(_FUNCTIONS)}"
             )
-        self._functions = {node.func.id for node in nodes if isinstance(node, ast.Call)}  # type: ignore[attr-defined]
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         names = (node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
         self.fields = [name.replace(_AS_NAME, ":") for name in dict.fromkeys(names)]
 
-    def _walk(self, values: Mapping[str, Any], xp: ArrayModule, compare: Callable[..., Any]) -> Any:  # noqa: ANN401
+    def _walk(self, values: Mapping[str, Any], compare: Callable[..., Any]) -> Any:  # noqa: ANN401
         import simpleeval
 
         operators = _ARITHMETIC | {node: functools.partial(compare, test) for node, test in _COMPARISONS.items()}
-        functions = {name: getattr(xp, name) for name in self._functions}
+        functions = {name: getattr(np, name) for name in _FUNCTIONS}
         names = {name.replace(":", _AS_NAME): each for name, each in values.items()}
         walker = simpleeval.SimpleEval(operators, functions, names)
         walker.nodes[ast.Constant] = lambda node: np.float64(node.value)  # whole numbers would grow without bound
         return walker.eval(self.text, self._tree)
 
-    def evaluate(self, xp: ArrayModule, columns: Mapping[str, Array]) -> Array:
+    def evaluate(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """A comparison gives 1 or 0."""
         with np.errstate(all="ignore"):
-            values = self._walk(columns, xp, lambda test, left, right: xp.where(test(left, right), 1.0, 0.0))
-        if not bool(xp.isfinite(values).all()):
+            values = self._walk(columns, lambda test, left, right: np.where(test(left, right), 1.0, 0.0))
+        if not np.isfinite(values).all():
             raise InputError(f"{self.text!r} is NaN or infinite for some particles; where() can give those a value")
         return values
 
@@ -101,7 +98,7 @@ class Expression:
         }
         try:
             with np.errstate(all="ignore"):
-                found = Quantity(self._walk(ones, np, lambda *_: 1.0)).unit
+                found = Quantity(self._walk(ones, lambda *_: 1.0)).unit
         except (TypeError, ValueError):  # as for the logarithm of a temperature
             return None
         powers = dict(zip(found.bases, found.powers))

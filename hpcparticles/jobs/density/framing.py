@@ -36,7 +36,7 @@ class Framing(NamedTuple):
             raise InputError(f"like must be a result of estimate_density, not {type(earlier).__name__}")
         recorded = earlier.parameters
         role = "slice" if recorded.get("slice") is not None else "project"
-        own_sight = recorded.get(role)
+        own_sight: Any = recorded.get(role)
         given, is_slice = sight_or_slice(self.project, self.slice)
         if given is not None:
             role = "slice" if is_slice else "project"
@@ -46,7 +46,7 @@ class Framing(NamedTuple):
         if earlier.center is not None:
             taken["center"] = earlier.center * scale
         if earlier._is_view:
-            sight = np.cross(*earlier.axes[:2]) if own_sight is not None or given is True else None
+            sight: Any = np.cross(*earlier.axes[:2]) if own_sight is not None or given is True else None
             taken |= {
                 "width": earlier.spacing[0] * earlier.shape[0] * scale,
                 "up": earlier.axes[1] if keeps_axes else None,

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.arrays import ArrayModule
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
@@ -60,7 +60,8 @@ class Quantity(NamedTuple):
         expression = expression_in(str(text))
         if expression and not expression.fields:
             raise InputError(f"{self.role} must name a field of the particles, and {text!r} has none")
-        columns, units = {}, {}
+        columns: dict[str, Column] = {}
+        units = {}
         for name in expression.fields if expression else [LINE_OF_SIGHT_VELOCITY]:
             if name == LINE_OF_SIGHT_VELOCITY:
                 operands = {f"{name} {part}": each for part, each in velocity_columns(particle_input).items()}
@@ -83,10 +84,11 @@ class Quantity(NamedTuple):
                 return columns[self.operand(name)]
             if away is None:
                 raise InputError("vlos needs a line of sight, which only a map has")
-            return sum(columns[self.operand(f"{name} {part}")] * step for part, step in zip(VELOCITIES, away.tolist()))
+            x, y, z = (columns[self.operand(f"{name} {part}")] * step for part, step in zip(VELOCITIES, away.tolist()))
+            return x + y + z
 
         if expression := expression_in(self.values):
-            values = expression.evaluate(xp, {name: values_of(name) for name in expression.fields})
+            values = xp.asarray(expression.evaluate({name: to_host(values_of(name)) for name in expression.fields}))
         else:
             values = values_of(self.values)
         return values * columns[self.column]
@@ -182,9 +184,7 @@ class Quantities:
             parameters[f"{role}s"] = [each.name for each in self.further if each.role == role] or None
         return parameters
 
-    def weighted(
-        self, columns: Mapping[str, Array], away: np.ndarray | None = None, xp: ArrayModule = np
-    ) -> dict[str, Array]:
+    def weighted(self, columns: Mapping[str, Array], away: np.ndarray | None, xp: ArrayModule) -> dict[str, Array]:
         """What the estimator needs of a chunk's columns. A mean deposits its values times the masses.
 
         `away` is the direction in which a velocity counts as receding.

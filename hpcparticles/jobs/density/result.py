@@ -49,8 +49,34 @@ def named_maps(
     return {name: to_host(each) if is_device_array(each) else each for name, each in maps.items()}, units, paths
 
 
+class WithMapUnits:
+    """For a result that has maps."""
+
+    parameters: dict[str, Setting]
+    fields: dict[str, Array]
+    length_unit: str | None
+    mass_unit: str | None
+
+    @property
+    def units(self) -> str | None:
+        """Of the `values`, if they are known: those of the density, of the weight's map, or of the mean."""
+        if name := self.parameters.get("mean") or self.parameters.get("weight"):
+            return field_unit(str(name), self.parameters, self.length_unit, self._dims)
+        return density_unit(self.mass_unit, self.length_unit, self._dims)
+
+    @property
+    def field_units(self) -> dict[str, str | None]:
+        """Of the `fields`, where they are known."""
+        return {name: field_unit(name, self.parameters, self.length_unit, self._dims) for name in self.fields}
+
+    @property
+    def _dims(self) -> int:
+        """The power of length in the unit of a density."""
+        return 3 if "slice" in self.parameters else 2
+
+
 @dataclass(frozen=True, repr=False)
-class Density(Result):
+class Density(Result, WithMapUnits):
     """This rank's slab of the grid: the rows from `start` on of an array of `shape`.
 
     The rows of `axes` are the directions of the array's axes. `origin`, the lower corner, and `spacing` are measured
@@ -76,21 +102,8 @@ class Density(Result):
     mass_unit: Annotated[str | None, Attribute()] = None
 
     @property
-    def units(self) -> str | None:
-        """Of the `values`, if they are known: those of the density, of the weight's map, or of the mean."""
-        if name := self.parameters.get("mean") or self.parameters.get("weight"):
-            return field_unit(str(name), self.parameters, self.length_unit, self._dims)
-        return density_unit(self.mass_unit, self.length_unit, self._dims)
-
-    @property
-    def field_units(self) -> dict[str, str | None]:
-        """Of the `fields`, where they are known."""
-        return {name: field_unit(name, self.parameters, self.length_unit, self._dims) for name in self.fields}
-
-    @property
     def _dims(self) -> int:
-        """The power of length in the unit of a density."""
-        return 3 if "slice" in self.parameters else len(self.shape)
+        return max(super()._dims, len(self.shape))
 
     @property
     def _is_view(self) -> bool:
@@ -111,7 +124,7 @@ class Density(Result):
 
     def _labels(self) -> dict[str, Setting]:
         named = {name: unit for name, unit in self.field_units.items() if name.isidentifier() and name.isascii()}
-        return {"density/units": self.units} | {f"fields/{name}/units": unit for name, unit in named.items()}
+        return {"density/units": self.units, **{f"fields/{name}/units": unit for name, unit in named.items()}}
 
     def _sketch(self, comm: Communicator) -> Sketch:
         maps = {"": self.values, **self.fields}

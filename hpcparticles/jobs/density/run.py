@@ -231,7 +231,8 @@ def _extent(request: DensityRequest) -> dict[str, Setting]:
     """Of a view or a window, in the result's unit."""
     grid, scale = request.grid, request.scales.length
     if grid.camera:
-        return {"width": grid.camera.width * scale} | ({} if grid.is_slice else {"depth": grid.camera.depth * scale})
+        width, depth = grid.camera.width * scale, grid.camera.depth * scale
+        return {"width": width} if grid.is_slice else {"width": width, "depth": depth}
     if grid.window is None:
         return {}
     window = Box.parse(grid.window, 3, name="window")

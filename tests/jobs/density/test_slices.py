@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from scipy.spatial import cKDTree
 
 import hpcparticles as hp
+from hpcparticles.jobs.density.plan import DensityPlanner
 
 # As Dehnen and Aly (2012) give them, with their constants.
 KERNELS = {
@@ -48,7 +49,7 @@ def in_unit_box(places, periodic):
     return (places % 1, 1) if periodic else (places, ((places >= 0) & (places < 1)).all(axis=1))
 
 
-@pytest.mark.rerun(plane="view", periodic=True)
+@pytest.mark.rerun(plane="window", periodic=True)
 @both_boxes
 @pytest.mark.parametrize("plane", PLANES)
 def test_a_pixel_has_the_density_of_its_cell(team, plane, periodic):
@@ -153,6 +154,18 @@ def test_sph_is_flat_up_to_walls_that_are_seen_obliquely(team, kernel, extent):
     middle, half = sight.sum() / 2, view.get("depth", 9) / 2
     lengths = np.minimum(ends[1].min(axis=1), middle + half) - np.maximum(ends[0].max(axis=1), middle - half)
     assert_allclose(team.join(image.values).ravel() / 216, np.maximum(lengths, 0), atol=0.05 * lengths.max())
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "sph", "kernel": "wendland2", "periodic": True}], ids=str)
+def test_a_slice_whose_blocks_wait_on_the_disk_is_the_same(folder, monkeypatch, options):
+    options = {"box": 1, "slice": "y", "weight": "2 * x"} | options
+    points = cloud("uniform", 1500)
+    particles = hp.Particles(points, fields={"x": points[:, 0]})
+    expected = hp.estimate_density(particles, 40, **options)
+    monkeypatch.setattr(DensityPlanner, "in_memory", lambda *_: None)
+    monkeypatch.setattr(DensityPlanner, "_bands", lambda *_: (7, False, 0))
+    found = hp.estimate_density(particles, 40, blocks=3, scratch=folder, **options)
+    assert_allclose(found.values, expected.values, rtol=1e-9)
 
 
 def test_a_slice_is_a_density_in_space(folder):

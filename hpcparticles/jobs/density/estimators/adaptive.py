@@ -10,7 +10,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
-from hpcparticles.jobs.density.estimators.sph_kernel import NO_MIRRORS, SHAPES, Kernel, Mirrors
+from hpcparticles.jobs.density.estimators.sph_kernel import NO_MIRRORS, SHAPES, Mirrors
 from hpcparticles.jobs.density.estimators.splat import Brush, draw_splats, stretch_of
 from hpcparticles.jobs.density.estimators.splat_profile import Profiles
 from hpcparticles.jobs.density.views.view import KernelPatch, View
@@ -22,8 +22,6 @@ from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import TREE_BYTES, Tree
-
-__all__ = ["DEFAULT_TOLERANCE", "AdaptiveEstimator", "Kernel", "Mirrors", "window_radii"]
 
 DEFAULT_TOLERANCE = 1e-3
 # In diagonals of the box. Kernels that fold into it so often give a flat field, and take very long over that.

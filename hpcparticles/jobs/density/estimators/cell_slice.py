@@ -47,7 +47,7 @@ class CellSliceEstimator(TessEstimator):
         unit = view.grid.spacing.min()
 
         def forget_counts(block: SliceBlock) -> None:
-            block.counts = xp.ones(block.owned)
+            block.counts = xp.full(block.owned, 1.0)
             block.cache = None  # more ghosts would change the slots
             first, stop = self._visible(block)
             is_shown = (stop > first).all()

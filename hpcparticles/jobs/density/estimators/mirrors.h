@@ -16,6 +16,8 @@ ARGUMENT struct Mirrors {
     double lower[3];    // the walls along those; infinite where there are none
     double upper[3];
 
+    INLINE static Mirrors none() { return {{1, 0, 0, 0, 1, 0, 0, 0, 1}, {-FAR, -FAR, -FAR}, {FAR, FAR, FAR}}; }
+
     INLINE bool are_crossed(Point center, double radius) const {
         for (int axis = 0; axis < 3; ++axis) {
             const double height = dot(point_at(normals, axis), center);
@@ -61,7 +63,7 @@ ARGUMENT struct Mirrors {
         for (int axis = 0; axis < 3; ++axis) {
             heights[axis] = dot(point_at(normals, axis), center) - lower[axis];
             const double side = upper[axis] - lower[axis];
-            if (side > FAR) continue;
+            if (!(side < FAR) || (heights[axis] >= radius && heights[axis] + radius <= side)) continue;
             first[axis] = floor_index(clamped((heights[axis] - radius) / side, -most, 0.0));
             last[axis] = floor_index(clamped((heights[axis] + radius) / side, 0.0, most));
         }

@@ -319,9 +319,10 @@ struct Painter {
             const int axes[3] = {pyramid.axes[0], pyramid.axes[1], 3 - pyramid.axes[0] - pyramid.axes[1]};
             const double narrowing[2] = {plain_frame.narrowing(splat.down, 0, radius, level),
                                          plain_frame.narrowing(splat.across, 1, radius, level)};
-            const ChordProfile chords(profiles, shape, walls, axes, point_at(position, 0), radius, narrowing);
-            const ChordsWithin shown{chords, depths}, whole{chords, walled ? depths.whole() : depths};
-            draw_by_pixels(work, splat, shown, whole);
+            const ChordProfile chords(profiles, shape, walled ? walls : mirrors::Mirrors::none(), axes,
+                                      point_at(position, 0), radius, narrowing);
+            const ChordsWithin shown(chords, depths), whole(chords, depths.whole());
+            draw_by_pixels(work, splat, shown, walled && depths.cut_particle() ? whole : shown);
         });
     }
 };

@@ -75,18 +75,40 @@ FUNCTION FittedProfile fitted_profile(const Profiles& profiles, const sph::Shape
     return FittedProfile(profiles, samples);
 }
 
+// A wall, as the depth at which each line of sight meets it.
+struct Wall {
+    double depth, per_down, per_across;
+    bool is_behind;
+
+    // It bounds the places whose product with `outward` is below the `height`.
+    INLINE static Wall of(Point outward, double height) {
+        constexpr double EDGE_ON = 1e-30;  // so that a wall along the line of sight is a very steep one
+        const double rate = fabs(outward.z) > EDGE_ON ? outward.z : EDGE_ON;
+        return {height / rate, -outward.x / rate, -outward.y / rate, rate > 0};
+    }
+    INLINE void cut(double down, double across, mirrors::Interval& inside) const {
+        const double met = depth + per_down * down + per_across * across;
+        if (is_behind)
+            inside.high = lesser(inside.high, met);
+        else
+            inside.low = greater(inside.low, met);
+    }
+};
+
 // The integral along each pixel's own line of sight, within the box, of a kernel and of its images in the walls.
 class ChordProfile {
   public:
-    // `axes` are those of the rows, the columns and the depth. `narrowing` is each span's reach over the kernel's.
+    // `axes` are those of the rows, the columns and the depth. `scales` is each span's reach over the kernel's.
     FUNCTION ChordProfile(const Profiles& table, const sph::Shape& kernel, const mirrors::Mirrors& open_walls,
-                          const int* frame, Point position, double radius, const double* narrowing)
-        : profiles(table),
-          shape(kernel),
-          walls(open_walls.seen_from(position, radius)),
-          is_walled(open_walls.are_crossed(position, radius)),
-          axes{frame[0], frame[1], frame[2]},
-          scales{narrowing[0], narrowing[1]} {
+                          const int* axes, Point position, double radius, const double* scales)
+        : profiles(table), shape(kernel) {
+        const mirrors::Mirrors walls = open_walls.seen_from(position, radius);
+        for (int axis = 0; axis < 3; ++axis) {
+            const Point normal = point_at(walls.normals, axis);
+            const Point outward{normal[axes[0]] * scales[0], normal[axes[1]] * scales[1], normal[axes[2]]};
+            if (walls.upper[axis] < 1) crossed[wall_count++] = Wall::of(outward, walls.upper[axis]);
+            if (walls.lower[axis] > -1) crossed[wall_count++] = Wall::of(outward * -1, -walls.lower[axis]);
+        }
         walls.for_each_image({0, 0, 0}, 1, 1, [&](Point image) {
             double* place = images[image_count++];
             place[0] = image[axes[0]] / scales[0];
@@ -98,10 +120,8 @@ class ChordProfile {
     FUNCTION double weight(const Depths& depths, double down, double across) const {
         constexpr int PANELS = 32;  // for an error of about 1e-8
         if (squared(down) + squared(across) >= 1) return 0;
-        double line[3] = {};
-        line[axes[0]] = down * scales[0];
-        line[axes[1]] = across * scales[1];
-        const mirrors::Interval inside = walls.inside_along(point_at(line, 0), axes[2], 1);
+        mirrors::Interval inside{-FAR, FAR};
+        for (int wall = 0; wall < wall_count; ++wall) crossed[wall].cut(down, across, inside);
         double sum = 0;
         depths.for_each([&](double near, double far) {
             const double low = greater(near, inside.low), high = lesser(far, inside.high);
@@ -109,7 +129,7 @@ class ChordProfile {
                 const double* place = images[image];
                 const double distance2 = squared(down - place[0]) + squared(across - place[1]);
                 if (distance2 >= 1) continue;
-                if (is_walled)
+                if (wall_count)
                     sum += column_to(distance2, high - place[2]) - column_to(distance2, low - place[2]);
                 else
                     sum += shape.column(distance2, low, high, PANELS);
@@ -121,10 +141,8 @@ class ChordProfile {
   private:
     const Profiles& profiles;
     const sph::Shape& shape;
-    const mirrors::Mirrors walls;
-    const bool is_walled;
-    const int axes[3];
-    const double scales[2];
+    Wall crossed[6];
+    int wall_count = 0;
     double images[27][3];  // one reflection at the most in each of six walls
     int image_count = 0;
 
@@ -139,14 +157,25 @@ class ChordProfile {
     }
 };
 
-// Such a profile through some depths, as `draw_by_pixels` takes it.
-struct ChordsWithin {
-    const ChordProfile& chords;
-    Depths depths;
+// Such a profile through some depths, as `draw_by_pixels` takes it. The CPU keeps the weights for its second walk.
+class ChordsWithin {
+  public:
+    INLINE ChordsWithin(const ChordProfile& profile, const Depths& seen) : chords(profile), depths(seen) {}
 
     INLINE double weight(const Span& down, i64 i, const Span& across, i64 j) const {
-        return chords.weight(depths, down.offset(i), across.offset(j));
+        const i64 place = (i - down.first) * across.count() + (j - across.first);
+        if (place < known) return kept[place];
+        const double value = chords.weight(depths, down.offset(i), across.offset(j));
+        if (place == known && known < MOST_KEPT) kept[known++] = value;
+        return value;
     }
+
+  private:
+    static constexpr int MOST_KEPT = TEAM_SIZE > 1 ? 1 : 2048;
+    const ChordProfile& chords;
+    const Depths depths;
+    mutable double kept[MOST_KEPT];
+    mutable i64 known = 0;
 };
 
 }  // namespace splat

@@ -142,8 +142,8 @@ def _summary(result: Packing) -> dict[str, str]:
         name, coverages = figures["swept"], result.sweep["coverage"]
         values, best = result.sweep[name], coverages.argmax()
         error = f" ± {result.sweep['coverage_error'][best]:.6f}" if "coverage_error" in result.sweep else ""
-        lines["sweep"] = f"{len(values)} values of {name}; the lines after the next are of the last, {values[-1]:g}"
-        lines["densest"] = f"{coverages[best]:.6f}{error} at {name} = {values[best]:g}"
+        lines["densest"] = f"{coverages[best]:#.6g}{error} at {name} = {values[best]:g}, of {len(values)} values"
+        lines["last value"] = f"{name} = {values[-1]:g}, to which the next lines belong"
     if "outline_gap" in figures:
         template = "{0} disks, within {outline_gap:.2g} of the true outline; they lack {missing_area:.2%} of its area"
         lines["outline"] = template.format(len(result.disks), **figures)

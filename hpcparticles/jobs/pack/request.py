@@ -207,7 +207,7 @@ def _estimate_saturated(request: PackRequest, kind: int) -> _Estimate:
     shape, volume = request.mixture.shapes[kind], float(request.box.size.prod())
     dims, shapes = shape.dims, _saturated_shapes(shape, request.box)
     if shape.symmetry:
-        each = bytes_of(voxels_with_angles=1100)
+        each = bytes_of(voxels_with_angles=1000)
     elif dims == 3:
         each = bytes_of(voxels_in_space=700)
     else:

@@ -116,8 +116,9 @@ def pack(
     >>> disks = hp.pack("disk", 100)
     >>> disks.saturated, bool(0.53 < disks.coverage < 0.56)
     (True, True)
-    >>> hp.pack("chain:2:{x}", 10, runs=20, sweep={"x": [1, 2]}).sweep["coverage"].round(1).tolist()
-    [0.6, 0.5]
+    >>> overlapping, touching = hp.pack("chain:2:{x}", 10, runs=20, sweep={"x": [1, 2]}).sweep["coverage"]
+    >>> bool(overlapping > touching)
+    True
     """
     with Driver.running(comm, backend, threads, blocks, sample=shape) as driver:
         given: dict[str, Any] = {

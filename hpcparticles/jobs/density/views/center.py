@@ -38,10 +38,15 @@ def in_ball(box: Box, chunk: Chunk, center: np.ndarray, radius: float) -> Chunk:
     return Chunk(offsets[inside], {"mass": np.ones(len(rows))} | columns)
 
 
+def bins_along_longest(total: int) -> int:
+    """Of the histogram in which peaks are looked for, along the box's longest side."""
+    return min(max(round((total / _PARTICLES_PER_BIN) ** (1 / 3)), 2), _MOST_BINS_A_SIDE)
+
+
 def _histogram(comm: Communicator, source: ParticleSource) -> np.ndarray:
     """Of the mass, in bins that are nearly cubes."""
     box = source.box
-    along_longest = np.clip(round((source.total / _PARTICLES_PER_BIN) ** (1 / 3)), 2, _MOST_BINS_A_SIDE)
+    along_longest = bins_along_longest(source.total)
     bins_along = np.round(box.size / box.size.max() * along_longest, 9)  # so that rounding adds no bin
     shape = np.ceil(bins_along).astype(int).clip(1)
     sums = np.zeros(shape.prod())

@@ -21,7 +21,6 @@ SNAPSHOTS = {
     "cosmology": "galaxy_interaction.hdf5",
     "lensing": "gadget4_halo.hdf5",
     "spectra": "m000.full.mpicosmo.50",
-    "delaunay": "m000.full.mpicosmo.50",
 }
 _MOST_PIXELS = 900
 

@@ -10,11 +10,14 @@ namespace balls {
 
 ARGUMENT struct BallRequest {
     const double* queries;
-    const i32* order;  // the rows of the queries, with neighbors together
+    const i32* order;  // the rows of the queries, with neighbors together; null if they are few
     i64 count;
     double radius;
-    Periods periods;
-    const i64* ids;  // by slot
+    const double* radii;  // by row, in place of `radius`, or null
+    const i64* ids;       // by slot
+
+    INLINE i64 row_at(i64 place) const { return order ? order[place] : place; }
+    INLINE double radius_of(i64 row) const { return radii ? radii[row] : radius; }
 };
 
 // The balls lie in any order. That of row i has counts[i] entries from starts[i] on.
@@ -25,6 +28,8 @@ ARGUMENT struct BallLists {
     i64* counts;
     i64* ids;
     double* distances;
+    double* vectors;  // from the query to the image, in `dims` dimensions, or null
+    i32 dims;
 };
 
 // Each worker has rows of `capacity` numbers, which is a vector's length at least: BALL_REAL_ROWS of `reals`, and
@@ -133,13 +138,22 @@ INLINE u64 bits_within(int count, double limit, Measure measure) {
     return ~beyond & (~0ULL >> (64 - count));
 }
 
+// Queries that share their candidates.
+struct Run {
+    i64 stop;
+    Bounds region;
+    double reach;
+};
+
 // One worker's candidates, in its scratch memory.
 class Candidates {
   public:
     i64 count = 0;  // goes on past the capacity
 
-    INLINE Candidates(const BallScratch& scratch, i64 worker)
+    INLINE Candidates(const BallScratch& scratch, i64 worker, bool gives_vectors)
         : capacity(scratch.capacity),
+          place_bits(gives_vectors ? highest_bit(u64(capacity)) + 1 : 0),
+          place_mask((1LL << place_bits) - 1),
           x(scratch.reals + worker * BALL_REAL_ROWS * capacity),
           y(x + capacity),
           z(y + capacity),
@@ -149,10 +163,11 @@ class Candidates {
 
     INLINE bool fit() const { return count < capacity; }
 
-    FUNCTION void gather(const Tree& tree, const BallRequest& request, const Bounds& region) {
-        const double reach2 = squared(request.radius) * PAST_ROUNDING;
+    FUNCTION void gather(const Tree& tree, const Periods& periods, const i64* their_ids, const Run& run) {
+        const Bounds region = run.region;
+        const double reach2 = squared(run.reach) * PAST_ROUNDING;
         count = 0;
-        request.periods.for_each_shift_near(tree.box(0), region, request.radius, [&](Point shift) {
+        periods.for_each_shift_near(region, run.reach, [&](Point shift) {
             const auto is_near = [&](const Bounds& box) { return norm2(box.shifted(shift).gap(region)) <= reach2; };
             tree.walk(is_near, [&](i32 first, i32 last) {
                 const auto gap2 = [&](const double* coordinates, int axis) {
@@ -163,7 +178,7 @@ class Candidates {
                 const u64 near = bits_within(last - first, reach2, [&](int place) {
                     return gap2(leaf.x + place, 0) + gap2(leaf.y + place, 1) + gap2(leaf.z + place, 2);
                 });
-                append(leaf, request.ids + first, shift, near);
+                append(leaf, their_ids + first, shift, near);
                 return true;
             });
         });
@@ -204,8 +219,23 @@ class Candidates {
         sort_into(target, inside, size, radius, sorting);
     }
 
+    // For entries that `write_sorted` has written, which get their plain ids.
+    INLINE void write_vectors(Entries entries, i64 size, Point center, int dims, double* vectors) const {
+        for (i64 entry = 0; entry < size; ++entry) {
+            const i64 place = entries.ids[entry] & place_mask;
+            entries.ids[entry] >>= place_bits;
+            double* vector = vectors + dims * entry;
+            vector[0] = x[place] - center.x;
+            if (dims > 1) vector[1] = y[place] - center.y;
+            if (dims > 2) vector[2] = z[place] - center.z;
+        }
+    }
+
   private:
     const i64 capacity;
+    // For vectors, an id carries its candidate's place in its low bits. Images of a point then tie in their own order.
+    const int place_bits;
+    const i64 place_mask;
     double *x, *y, *z;
     i64 *ids, *sorting;
     const Entries inside;
@@ -218,55 +248,66 @@ class Candidates {
             x[place] = point.x;
             y[place] = point.y;
             z[place] = point.z;
-            ids[place] = their_ids[lowest_bit(chosen)];
+            ids[place] = their_ids[lowest_bit(chosen)] << place_bits | (place & place_mask);
         }
         count = total;
     }
 };
 
-// Where the run of queries ends that starts at `first` and shares its candidates. `region` gets their bounds.
-INLINE i64 end_of_run(const BallRequest& request, i64 first, i64 last, Bounds& region) {
-    constexpr double WIDEST_RUN = 2;  // in radii; its candidates fill at most 13 times a ball's volume
-    for (i64 place = first; place < last; ++place) {
-        Bounds wider = region;
-        wider.include(point_at(request.queries, request.order[place]));
-        if (largest_entry(wider.hi - wider.lo) > WIDEST_RUN * request.radius) return place;
-        region = wider;
+INLINE Run run_from(const BallRequest& request, i64 first, i64 last) {
+    constexpr double WIDEST_RUN = 2;  // in radii; with equal ones, its candidates fill at most 13 times a ball's volume
+    Run run{first, {}, 0};
+    for (double least = FAR; run.stop < last; ++run.stop) {
+        const i64 row = request.row_at(run.stop);
+        Bounds wider = run.region;
+        wider.include(point_at(request.queries, row));
+        const double reach = greater(run.reach, request.radius_of(row));
+        least = lesser(least, request.radius_of(row));
+        if (greater(largest_entry(wider.hi - wider.lo), reach) > WIDEST_RUN * least) break;
+        run.region = wider;
+        run.reach = reach;
     }
-    return last;
+    return run;
 }
 
 // Each item is `step` queries.
-KERNEL list_balls(Work work, Tree tree, BallRequest request, i64 step, BallScratch scratch, BallLists lists) {
-    Candidates candidates(scratch, work.worker());
+KERNEL list_balls(Work work, Tree tree, Periods periods, BallRequest request, i64 step, BallScratch scratch,
+                  BallLists lists) {
+    Candidates candidates(scratch, work.worker(), lists.vectors != nullptr);
     const Entries entries{lists.ids, lists.distances};
     for (i64 item : work) {
         const i64 last = lesser(request.count, (item + 1) * step);
-        for (i64 first = item * step, stop = 0; first < last; first = stop) {
-            Bounds region;
-            stop = end_of_run(request, first, last, region);
-            candidates.gather(tree, request, region);
+        for (i64 first = item * step; first < last;) {
+            const Run run = run_from(request, first, last);
+            candidates.gather(tree, periods, request.ids, run);
             scratch.most_candidates[work.worker()] = greater(scratch.most_candidates[work.worker()], candidates.count);
-            for (i64 place = first; place < stop && candidates.fit(); ++place) {
+            for (i64 place = first; place < run.stop && candidates.fit(); ++place) {
                 if (work.interrupted()) return;
-                const i32 row = request.order[place];
-                const i64 size = candidates.select(point_at(request.queries, row), request.radius);
+                const i64 row = request.row_at(place);
+                const Point center = point_at(request.queries, row);
+                const i64 size = candidates.select(center, request.radius_of(row));
                 const i64 start = work.add(lists.total, size);
                 lists.starts[row] = start;
                 lists.counts[row] = size;
-                if (start + size <= lists.capacity) candidates.write_sorted(entries.from(start), size, request.radius);
+                if (start + size > lists.capacity) continue;
+                candidates.write_sorted(entries.from(start), size, request.radius_of(row));
+                if (lists.vectors)
+                    candidates.write_vectors(entries.from(start), size, center, lists.dims,
+                                             lists.vectors + lists.dims * start);
             }
+            first = run.stop;
         }
     }
 }
 
 // About how many points are in the ball of every `step`-th query. Nodes inside a ball are counted whole.
-KERNEL sample_balls(Work work, Tree tree, BallRequest request, i64 step, i64* counts) {
-    const double reach2 = squared(request.radius);
+KERNEL sample_balls(Work work, Tree tree, Periods periods, BallRequest request, i64 step, i64* counts) {
     for (i64 item : work) {
-        const Point query = point_at(request.queries, request.order[item * step]);
+        const i64 row = request.row_at(item * step);
+        const Point query = point_at(request.queries, row);
+        const double reach2 = squared(request.radius_of(row));
         i64 count = 0;
-        request.periods.for_each_shift_near(tree.box(0), {query, query}, request.radius, [&](Point shift) {
+        periods.for_each_shift_near({query, query}, request.radius_of(row), [&](Point shift) {
             const Point center = query - shift;
             const auto is_cut = [&](i32 node) {
                 const bool is_inside = norm2(tree.box(node).span(center)) <= reach2;

@@ -9,12 +9,13 @@ import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.spatial.curves import morton_order
-from hpcparticles.spatial.periodic import Periods
+from hpcparticles.spatial.periodic import Periods, settled_periods
 from hpcparticles.spatial.tree import Tree
 
 _HEADERS = Exports("spatial")
 _QUERIES_PER_ITEM = 32  # where a thread works alone; each thread of a team takes one
 _SAMPLE_STEP = 32
+_FEW_QUERIES = 16  # which are neither sorted nor sampled, since a launch costs as much as they do
 _SPARE_ENTRIES = 1.25  # over the sample's estimate
 _LEAST_SPARE_ENTRIES = 4096
 _SPARE_CANDIDATES = 64  # beyond those of the largest ball in the sample
@@ -22,11 +23,11 @@ _SPARE_CANDIDATES = 64  # beyond those of the largest ball in the sample
 
 class _BallRequest(NamedTuple):
     queries: Array
-    order: Array
+    order: Array | None
     count: int  # type: ignore[assignment]
     radius: float
-    periods: Periods
-    ids: Array | None
+    radii: Array | None
+    ids: Array
 
 
 class _BallScratch(NamedTuple):
@@ -45,89 +46,103 @@ class BallLists(NamedTuple):
     counts: Array
     ids: Array
     distances: Array
+    vectors: Array | None
+    dims: int  # of the vectors; 0 if there are none
 
     @classmethod
-    def empty(cls, backend: Backend, queries: int) -> BallLists:
+    def empty(cls, backend: Backend, queries: int, dims: int) -> BallLists:
         xp = backend.xp
         zeros = xp.zeros(queries, np.int64)
-        return cls(0, xp.zeros(1, np.int64), zeros, zeros, xp.empty(0, np.int64), xp.empty(0))
+        vectors = xp.empty((0, dims)) if dims else None
+        return cls(0, xp.zeros(1, np.int64), zeros, zeros, xp.empty(0, np.int64), xp.empty(0), vectors, dims)
 
     @classmethod
-    def join(cls, backend: Backend, parts: Sequence[BallLists]) -> BallLists:
+    def join(cls, backend: Backend, parts: Sequence[BallLists], dims: int) -> BallLists:
         """Of the queries of all parts, in order."""
         if len(parts) <= 1:
-            return parts[0] if parts else cls.empty(backend, 0)
+            return parts[0] if parts else cls.empty(backend, 0, dims)
         sizes = [int(part.total[0]) for part in parts]
         offsets = np.cumsum([0, *sizes]).tolist()
+
+        def entries(name: str) -> Array:
+            return backend.join([getattr(part, name)[:size] for part, size in zip(parts, sizes)])
+
         return cls(
             offsets[-1],
             total=backend.asarray(offsets[-1:], np.int64),
             starts=backend.join([part.starts + offset for part, offset in zip(parts, offsets)]),
             counts=backend.join([part.counts for part in parts]),
-            ids=backend.join([part.ids[:size] for part, size in zip(parts, sizes)]),
-            distances=backend.join([part.distances[:size] for part, size in zip(parts, sizes)]),
+            ids=entries("ids"),
+            distances=entries("distances"),
+            vectors=entries("vectors") if dims else None,
+            dims=dims,
         )
 
-
-class BallSample(NamedTuple):
-    """What the balls of a few queries tell of all."""
-
-    order: Array  # of the queries, with neighbors together
-    entries: int
-    largest: int
+    @property
+    def columns(self) -> list[Array]:
+        return [self.ids, self.distances] if self.vectors is None else [self.ids, self.distances, self.vectors]
 
 
-def sample_balls(tree: Tree, queries: Array, radius: float, periods: Periods) -> BallSample:
-    backend = tree.backend
-    order = morton_order(backend, queries)
-    counts = backend.xp.empty(-(-len(queries) // _SAMPLE_STEP), np.int64)
-    request = _BallRequest(queries, order, len(queries), radius, periods, None)
-    backend.launch("spatial.sample_balls", len(counts), tree, request, _SAMPLE_STEP, counts)
-    return BallSample(order, int(counts.sum()) * len(queries) // len(counts), int(counts.max()))
+class BallSearch:
+    """For at least one query. `ids` are by slot. A sample of the balls tells how many `entries` all may have."""
 
+    def __init__(self, tree: Tree, ids: Array, queries: Array, radius: float | Array, periods: Periods) -> None:
+        backend, count = tree.backend, len(queries)
+        order = None if count <= _FEW_QUERIES else morton_order(backend, queries)
+        radii = (radius, None) if isinstance(radius, float) else (0.0, radius)
+        self._tree, self._wraps, self._request = tree, periods.farthest > 0, _BallRequest(queries, order, count, *radii, ids)
+        self._arguments = tree.settled, settled_periods(backend, periods), self._request
+        self.entries = self._largest = 0
+        if order is not None:
+            counts = backend.xp.empty(-(-count // _SAMPLE_STEP), np.int64)
+            backend.launch("spatial.sample_balls", len(counts), *self._arguments, _SAMPLE_STEP, counts)
+            self.entries, self._largest = int(counts.sum()) * count // len(counts), int(counts.max())
 
-def _guess_candidates(tree: Tree, periods: Periods, sample: BallSample) -> int:
-    """A run of queries has several times a ball's points, and the sample may have missed far fuller balls."""
-    spare_factor = tree.backend.tuning.spare_factor
-    of_a_run = spare_factor * (sample.largest + _SPARE_CANDIDATES)
-    all_points = len(tree.order) + _SPARE_CANDIDATES
-    most = max(all_points, of_a_run) if any(periods.lengths) else all_points
-    return min(spare_factor * of_a_run, most)
+    @property
+    def keeps_order(self) -> bool:
+        """Whether the lists lie end to end, in the order of the queries."""
+        return self._request.order is None and self._tree.backend.tuning.team_size == 1
 
+    def _guess_candidates(self) -> int:
+        """A run of queries has several times a ball's points, and the sample may have missed far fuller balls."""
+        spare_factor = self._tree.backend.tuning.spare_factor
+        of_a_run = spare_factor * (self._largest + _SPARE_CANDIDATES)
+        all_points = len(self._tree.order) + _SPARE_CANDIDATES
+        most = max(all_points, of_a_run) if self._wraps else all_points
+        return min(spare_factor * of_a_run, most)
 
-def list_balls(
-    tree: Tree, ids: Array, queries: Array, radius: float, periods: Periods, sample: BallSample, most_entries: float
-) -> BallLists:
-    """`ids` are by row. If the `total` is over `most_entries`, it may be over the `capacity` too, with lists missing.
+    def lists(self, most_entries: float, dims: int) -> BallLists:
+        """If the `total` is over `most_entries`, it may be over the `capacity` too, with lists missing.
 
-    The sample gives the sizes of the lists and of the scratch memory. Where they fall short, the kernel runs again.
-    """
-    backend, xp = tree.backend, tree.backend.xp
-    request = _BallRequest(queries, sample.order, len(queries), radius, periods, xp.take(ids, tree.order))
-    step = _QUERIES_PER_ITEM // backend.tuning.team_size
-    items = -(-len(queries) // step)
-    entries = int(_SPARE_ENTRIES * sample.entries) + _LEAST_SPARE_ENTRIES
-    candidates = _guess_candidates(tree, periods, sample)
-    while True:
-        workers = backend.workers(items, 8 * candidates * (_HEADERS.BALL_REAL_ROWS + _HEADERS.BALL_INTEGER_ROWS))
-        scratch = _BallScratch(
-            candidates,
-            reals=xp.empty(workers * _HEADERS.BALL_REAL_ROWS * candidates),
-            integers=xp.empty(workers * _HEADERS.BALL_INTEGER_ROWS * candidates, np.int64),
-            most_candidates=xp.zeros(workers, np.int64),
-        )
-        lists = BallLists(
-            entries,
-            total=xp.zeros(1, np.int64),
-            starts=xp.empty(len(queries), np.int64),
-            counts=xp.empty(len(queries), np.int64),
-            ids=xp.empty(entries, np.int64),
-            distances=xp.empty(entries),
-        )
-        backend.launch("spatial.list_balls", items, tree, request, step, scratch, lists, workers=workers)
-        total = int(lists.total[0])
-        most_candidates = int(scratch.most_candidates.max())
-        if total > most_entries or (total <= entries and most_candidates < candidates):
-            return lists
-        entries = max(entries, total)
-        candidates = max(candidates, most_candidates + 1)
+        The sample gives the sizes of the lists and of the scratch memory. Where they fall short, the kernel runs again.
+        """
+        backend, xp, count = self._tree.backend, self._tree.backend.xp, self._request.count
+        step = _QUERIES_PER_ITEM // backend.tuning.team_size
+        items = -(-count // step)
+        entries = int(_SPARE_ENTRIES * self.entries) + _LEAST_SPARE_ENTRIES
+        candidates = self._guess_candidates()
+        while True:
+            workers = backend.workers(items, 8 * candidates * (_HEADERS.BALL_REAL_ROWS + _HEADERS.BALL_INTEGER_ROWS))
+            scratch = _BallScratch(
+                candidates,
+                reals=xp.empty(workers * _HEADERS.BALL_REAL_ROWS * candidates),
+                integers=xp.empty(workers * _HEADERS.BALL_INTEGER_ROWS * candidates, np.int64),
+                most_candidates=xp.zeros(workers, np.int64),
+            )
+            lists = BallLists(
+                entries,
+                total=xp.zeros(1, np.int64),
+                starts=xp.empty(count, np.int64),
+                counts=xp.empty(count, np.int64),
+                ids=xp.empty(entries, np.int64),
+                distances=xp.empty(entries),
+                vectors=xp.empty((entries, dims)) if dims else None,
+                dims=dims,
+            )
+            backend.launch("spatial.list_balls", items, *self._arguments, step, scratch, lists, workers=workers)
+            total = int(lists.total[0])
+            most_candidates = int(scratch.most_candidates.max())
+            if total > most_entries or (total <= entries and most_candidates < candidates):
+                return lists
+            entries = max(entries, total)
+            candidates = max(candidates, most_candidates + 1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +60,7 @@ class TiltedBox:
             raise InputError(f"the lattice is singular: its edges {edges.tolist()} enclose nothing")
         return cls(corner, edges, periodic)
 
-    @property
+    @functools.cached_property
     def duals(self) -> np.ndarray:
         """Their products with an offset give it in edges."""
         return np.linalg.inv(self.edges).T
@@ -77,8 +79,8 @@ class TiltedBox:
 
     def fractions(self, backend: Backend, points: Array) -> list[Array]:
         """Along each edge. Unlike a matrix product, this rounds the same however many rows a rank has."""
-        offsets = points - backend.asarray(self.origin)
-        return [(offsets * backend.asarray(dual)).sum(axis=1) for dual in self.duals]
+        offsets = list((points - backend.asarray(self.origin)).T)
+        return [functools.reduce(operator.add, map(operator.mul, offsets, dual)) for dual in self.duals.tolist()]
 
     def wrap(self, backend: Backend, points: Array) -> Array:
         for fraction, edge, periodic in zip(self.fractions(backend, points), self.edges, self.periodic):

@@ -84,34 +84,68 @@ struct PlainSearch {
     }
 };
 
+// Offers a search those points of a leaf's image that are no farther than its worst.
+INLINE void offer_leaf(const SortedPoints& points, i32 first, i32 last, Point shift, PlainSearch& state) {
+    static_assert(LEAF_SIZE <= 32 && LEAF_SIZE % REAL_LANES == 0, "a leaf is whole vectors, and a bit for each point");
+    double measures[LEAF_SIZE];
+    const Real worst = as_reals(state.worst());
+    u32 beyond = 0;
+    for (int place = 0; place < last - first; place += REAL_LANES) {
+        const Real measure = squared(load_reals(points.x + first + place) + shift.x - state.center.x) +
+                             squared(load_reals(points.y + first + place) + shift.y - state.center.y) +
+                             squared(load_reals(points.z + first + place) + shift.z - state.center.z);
+        store_reals(measures + place, measure);
+        beyond |= lanes_above(measure, worst) << place;
+    }
+    for (u32 near = ~beyond & (~0U >> (32 - (last - first))); near; near &= near - 1) {
+        const int place = lowest_bit(near);
+        if (measures[place] <= state.worst()) state.insert(measures[place], first + place);
+    }
+}
+
+// Searches an image of a tree, the nearer child first. Each box is measured once.
+INLINE void search_image(const Tree& tree, Point shift, PlainSearch& state) {
+    const auto gap2 = [&](i32 node) { return norm2(tree.box(node).shifted(shift).gap(state.center)); };
+    i32 nodes[MOST_LEVELS];
+    double gaps2[MOST_LEVELS];
+    nodes[0] = 0;
+    gaps2[0] = gap2(0);
+    for (int waiting = 1; waiting > 0;) {
+        i32 node = nodes[--waiting];
+        double nearer = gaps2[waiting];
+        const double worst = state.worst();
+        while (nearer <= worst && tree.child(node) != 0) {
+            const i32 first = tree.child(node);
+            const double to_first = gap2(first), to_second = gap2(first + 1);
+            node = first + i32(to_second < to_first);
+            nearer = lesser(to_first, to_second);
+            nodes[waiting] = Tree::sibling(node);
+            gaps2[waiting] = greater(to_first, to_second);
+            waiting += i32(gaps2[waiting] <= worst);
+        }
+        if (nearer <= worst) offer_leaf(tree.points, tree.begin(node), tree.end(node), shift, state);
+    }
+}
+
 template <class Index>
 FUNCTION void search_plainly(const Index& index, PlainSearch& state) {
     index.search(state);
 }
 
-// Goes on with a search in the adjacent periodic images of a tree's points. They round as ghosts do.
+FUNCTION void search_plainly(const Tree& tree, PlainSearch& state) {
+    constexpr Point NO_SHIFT{-0.0, -0.0, -0.0};  // unlike 0, adding these changes no number, so they cost nothing
+    if (state.is_cubic())
+        tree.search(state);
+    else
+        search_image(tree, NO_SHIFT, state);
+}
+
+// Goes on with a search in the periodic images of a tree's points. They round as ghosts do.
 FUNCTION void search_images(const Tree& tree, const Periods& periods, PlainSearch& state) {
-    const Bounds all = tree.box(0);
-    i64 least[3], most[3];
-    for (int axis = 0; axis < 3; ++axis) {
-        const double period = periods.lengths[axis], center = state.center[axis];
-        const bool reaches_below = squared(all.hi[axis] - period - center) <= state.worst();
-        const bool reaches_above = squared(all.lo[axis] + period - center) <= state.worst();
-        least[axis] = period > 0 && reaches_below ? -1 : 0;
-        most[axis] = period > 0 && reaches_above ? 1 : 0;
-    }
-    periods.for_each_shift(least, most, [&](Point shift) {
-        if (largest_entry(shift) == 0) return;
-        tree.walk_outward(
-            state.center - shift,
-            [&](const Bounds& box) { return state.measure(box.shifted(shift).gap(state.center)) <= state.worst(); },
-            [&](i32 first, i32 last) {
-                for (i32 slot = first; slot < last; ++slot) {
-                    const double value = state.measure(tree.points[slot] + shift - state.center);
-                    if (value <= state.worst()) state.insert(value, slot);
-                }
-            });
-    });
+    const auto search = [&](Point shift) {
+        if (largest_entry(shift) > 0) search_image(tree, shift, state);
+    };
+    periods.for_each_shift_near({state.center, state.center}, sqrt(state.worst()), search, periods.farthest);
 }
 
 }  // namespace nearest

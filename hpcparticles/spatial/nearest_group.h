@@ -80,7 +80,7 @@ class GroupSearch {
     FUNCTION double search_alone(int place) const {
         const i32 query = start + place;
         PlainSearch state(request, queries.points[query], queries.rows[query], own_slot(query));
-        index.search(state);
+        search_plainly(index, state);
         return state.report();
     }
 

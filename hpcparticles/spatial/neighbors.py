@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.spatial.bins import BinnedPoints
 from hpcparticles.spatial.curves import morton_order
-from hpcparticles.spatial.periodic import NO_PERIODS, Periods
+from hpcparticles.spatial.periodic import NO_PERIODS, Periods, settled_periods
 from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
 
@@ -45,8 +45,12 @@ class _QueryGroups(NamedTuple):
 
 
 def goes_in_packets(k: int) -> bool:
-    """Whether a search in a tree for so few neighbors can make the periodic images itself, at little cost."""
     return bool(k <= _HEADERS.MOST_PACKET_NEIGHBORS)
+
+
+def makes_images(k: int, queries: int, points: int) -> bool:
+    """Whether a search in a tree can make the periodic images itself, and be no slower for it."""
+    return goes_in_packets(k) or queries < max(points // _POINTS_PER_GROUP_QUERY, _LEAST_IN_GROUPS)
 
 
 class NeighborSearch:
@@ -83,23 +87,25 @@ class NeighborSearch:
     def around_points(
         self, queries: Array, labels: Array | None = None, periods: Periods = NO_PERIODS
     ) -> tuple[Array, Array]:
-        """The slots, or their `labels`, and the distances. `periods` are for a tree and a k that `goes_in_packets`."""
+        """The slots, or their `labels`, and the distances. `periods` are for a search that `makes_images`."""
         backend, index, count = self.backend, self.index, len(queries)
         found, distances = self._results(count)
         request = self._request(labels, found, distances)
         suits_packets = isinstance(index, Tree) and goes_in_packets(self.k)
         # Groups rank faster than packets do, but they need a tree of the queries, and make no images.
-        needs_packets = suits_packets and (self.k == 1 or any(periods.lengths))
-        if not needs_packets and self._are_many(count, _LEAST_IN_GROUPS, _POINTS_PER_GROUP_QUERY):
+        avoids_groups = periods.farthest or (suits_packets and self.k == 1)
+        if not avoids_groups and self._are_many(count, _LEAST_IN_GROUPS, _POINTS_PER_GROUP_QUERY):
             tree = Tree(backend, queries)
             groups = _QueryGroups(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, are_nodes=False)
             self._in_groups(request, groups)
-        elif suits_packets and self._are_many(count, _LEAST_IN_PACKETS, _POINTS_PER_PACKET_QUERY):
-            order = morton_order(backend, queries)
-            items = -(-count // _HEADERS.QUERIES_IN_PACKETS)
-            backend.launch("spatial.packets_in_tree", items, index, request, periods, queries, order, count)
         elif isinstance(index, Tree):
-            backend.launch("spatial.points_in_tree", count, index, request, periods, queries)
+            order = morton_order(backend, queries) if count >= _LEAST_IN_PACKETS else None
+            arguments = index.settled, request, settled_periods(backend, periods), queries, order
+            if suits_packets and self._are_many(count, _LEAST_IN_PACKETS, _POINTS_PER_PACKET_QUERY):
+                backend.launch("spatial.packets_in_tree", -(-count // _HEADERS.QUERIES_IN_PACKETS), *arguments, count)
+            else:
+                workers = backend.tuning.contended_workers if order is None else None
+                backend.launch("spatial.points_in_tree", count, *arguments, workers=workers)
         else:
             backend.launch("spatial.points_in_bins", count, index, request, queries)
         return found, distances

@@ -57,10 +57,13 @@ KERNEL packets_in_tree(Teams work, Tree tree, NearestRequest request, Periods pe
         search_packets<MOST_PACKET_NEIGHBORS>(work, tree, request, periods, queries, order, count, memory);
 }
 
-KERNEL points_in_tree(Work work, Tree tree, NearestRequest request, Periods periods, const double* queries) {
-    for (i64 row : work) {
+// `order` has the rows with neighbors together, or is null.
+KERNEL points_in_tree(Work work, Tree tree, NearestRequest request, Periods periods, const double* queries,
+                      const i32* order) {
+    for (i64 item : work) {
+        const i64 row = order ? order[item] : item;
         PlainSearch state(request, point_at(queries, row), row);
-        tree.search(state);
+        search_plainly(tree, state);
         if (periods.any()) search_images(tree, periods, state);
         state.report();
     }
@@ -72,6 +75,10 @@ KERNEL points_in_bins(Work work, BinnedPoints bins, NearestRequest request, cons
         bins.search(state);
         state.report();
     }
+}
+
+KERNEL nearest_images(Work work, Periods periods, double* offsets) {
+    for (i64 row : work) set_point(offsets, row, periods.nearest(point_at(offsets, row)));
 }
 
 }  // namespace nearest

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ TREE_BYTES = 35  # for each point: 24 for its sorted copy, 4 for its row, and th
 # A tree that is grown at once has space for a node for every few points, and some more; most need a tenth.
 _POINTS_PER_NODE = 4
 _SPARE_NODES = 64
+
+
+class _Arrays(NamedTuple):
+    points: SortedPoints
+    nodes: Array
+    boxes: Array
 
 
 class Tree:
@@ -87,6 +94,14 @@ class Tree:
             self.order[slots] = self.order[sources]
             backend.launch("spatial.find_splits", len(nodes), keys, nodes, splits)
         return splits
+
+    @functools.cached_property
+    def settled(self) -> object:
+        """As a kernel's argument that is packed only once."""
+        return self.backend.settled(_Arrays(self.points, self.nodes, self.boxes))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "settled"}
 
     def rows(self) -> Array:
         """The points as they were given."""

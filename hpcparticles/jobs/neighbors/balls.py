@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -10,83 +9,69 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.jobs.neighbors.nodes import NodeBlock, Nodes
+from hpcparticles.jobs.neighbors.nodes import NodeBlock, Nodes, fetch_within
 from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import require_memory
-from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.route import place_lists
-from hpcparticles.spatial.balls import BallLists, BallSample, list_balls, sample_balls
-from hpcparticles.spatial.periodic import Periods
+from hpcparticles.spatial.balls import BallLists, BallSearch
 
-_ENTRY_BYTES = bytes_of(lists=20, joined=16, sent=8, received=16, result=16)
+_NUMBER_BYTES = bytes_of(lists=10, joined=8, sent=4, received=8, result=8)  # for each number of an entry
 _UNCHECKED_ENTRIES = 1 << 20
-_WITHIN_ADJACENT_IMAGES = 0.99  # of a period; ghosts come from no image beyond those
 
 
-def find_balls(nodes: Nodes, queries: Queries, radius: float) -> tuple[Array, Array, Array]:
-    """The indices, the distances and the offsets for this rank's queries."""
-    driver = nodes.driver
+def find_balls(nodes: Nodes, queries: Queries, radius: float | Array, vectors: bool) -> tuple[Array, list[Array]]:
+    """The offsets for this rank's queries, and the indices, the distances and perhaps the vectors."""
+    driver, images, dims = nodes.driver, nodes.images, nodes.dims if vectors else 0
 
     def require(entries: float, about: str) -> None:
-        what = f"a list of {about} {entries:.3g} neighbors"
-        require_memory(driver, _ENTRY_BYTES * entries, what, "use a smaller radius or fewer queries")
+        if entries > _UNCHECKED_ENTRIES:
+            what = f"a list of {about} {entries:.3g} neighbors"
+            require_memory(driver, _NUMBER_BYTES * (2 + dims) * entries, what, "use a smaller radius or fewer queries")
 
-    require(_least_entries(nodes, queries, radius), "at least")
-    periods = _fetch_ghosts(nodes, queries, radius)
+    if images.box.wraps:
+        require(_least_entries(nodes, queries, radius), "at least")
+    radii = [radius] * len(nodes.blocks) if isinstance(radius, float) else queries.route.send(radius)
+    fetch_within(driver, nodes.blocks, images, queries.by_block, radii)
 
-    def sample_in(block: NodeBlock, own: Array) -> BallSample | None:
-        return sample_balls(block.tree(), own, radius, periods) if block.size and len(own) else None
+    def search_in(block: NodeBlock, own: Array, reach: float | Array) -> BallSearch | None:
+        if not (block.size and len(own)):
+            return None
+        return BallSearch(block.tree(), nodes.kept_search(block, 1).ids, own, reach, images.periods)
 
-    def list_in(most_entries: float, block: NodeBlock, own: Array, sample: BallSample | None) -> BallLists:
-        if sample is None:
-            return BallLists.empty(driver.backend, len(own))
-        return list_balls(block.tree(), block.ids, own, radius, periods, sample, most_entries)
+    def list_in(most_entries: float, own: Array, search: BallSearch | None) -> BallLists:
+        return search.lists(most_entries, dims) if search else BallLists.empty(driver.backend, len(own), dims)
 
-    samples = driver.map(sample_in, nodes.blocks, queries.by_block)
-    entries = driver.comm.sum(sum(sample.entries for sample in samples if sample))
+    searches = driver.map(search_in, nodes.blocks, queries.by_block, radii)
+    entries = driver.comm.sum(sum(search.entries for search in searches if search))
     while True:
         # A sample can miss a few very full balls, so the lists stop at twice what has been allowed.
         require(entries, "about")
         most_entries = 2 * entries + _UNCHECKED_ENTRIES
-        lists = driver.map(functools.partial(list_in, most_entries), nodes.blocks, queries.by_block, samples)
+        lists = driver.map(functools.partial(list_in, most_entries), queries.by_block, searches)
         entries = driver.comm.sum(sum(int(each.total[0]) for each in lists))
         if entries <= most_entries:
-            return _in_input_order(nodes, queries, lists)
+            break
+    if driver.block_count == driver.comm.size == 1 and searches[0] and searches[0].keeps_order:
+        return np.concatenate((lists[0].starts, lists[0].total)), [each[:entries].copy() for each in lists[0].columns]
+    return _in_input_order(nodes, queries, lists, dims)
 
 
-def _least_entries(nodes: Nodes, queries: Queries, radius: float) -> float:
+def _least_entries(nodes: Nodes, queries: Queries, radius: float | Array) -> float:
     """A bound that needs no search, for a radius of so many periods that even a sample would take long."""
-    periods = nodes.box.size[list(nodes.box.periodic)].tolist()
-    has_all_nodes = radius >= 2 * queries.diameter
-    # Half the radius may go to reach a node, and the other half holds a cube of its images.
-    side = radius / math.sqrt(max(len(periods), 1))
-    images = math.prod(max(side / period - 1, 1) for period in periods)
-    if has_all_nodes:
-        return queries.bounds[-1] * images * nodes.total
-    return queries.bounds[-1] * (images - 1)
+    images, count, widest = nodes.images, queries.bounds[-1], radius
+    if not isinstance(widest, float):
+        count, widest = 1, nodes.driver.comm.max(float(widest.max()) if len(widest) else 0.0)
+    if widest < images.least_period or not count:
+        return 0
+    periods = np.linalg.norm(images.edges, axis=1).tolist()
+    # Half the radius may go to reach a node, and the other half holds a block of its images.
+    copies = math.prod(max(widest / len(periods) / period - 1, 1) for period in periods)
+    return count * copies * nodes.total if widest >= 2 * queries.diameter else count * (copies - 1)
 
 
-def _fetch_ghosts(nodes: Nodes, queries: Queries, radius: float) -> Periods:
-    """Returns the periods whose images the kernel must make: all for a lone block, and else the short ones."""
-    driver, box = nodes.driver, nodes.box
-    if driver.block_count == 1:
-        return Periods.along(box.periodic, box.size)
-    is_short = np.array(box.periodic) & (radius > _WITHIN_ADJACENT_IMAGES * box.size)
-    ghost_box = dataclasses.replace(box, periodic=tuple((np.array(box.periodic) & ~is_short).tolist()))
-    # Along a short axis every node may have an image in the ball, wherever the node itself is.
-    reach = math.hypot(radius, *box.size[is_short])
-    exchange = GhostExchange(driver, nodes.blocks, ghost_box.image_shifts(), queries.diameter)
-    exchange.fetch([exchange.probes(own, reach) for own in queries.by_block])
-    return Periods.along(tuple(is_short.tolist()), box.size)
-
-
-def _in_input_order(nodes: Nodes, queries: Queries, lists: Sequence[BallLists]) -> tuple[Array, Array, Array]:
+def _in_input_order(nodes: Nodes, queries: Queries, lists: Sequence[BallLists], dims: int) -> tuple[Array, list[Array]]:
     backend = nodes.backend
     rows = backend.join(queries.rows() or [backend.xp.empty(0, np.int64)])
-    joined = BallLists.join(backend, lists)
-    entries = [joined.ids, joined.distances]
-    offsets, (indices, distances) = place_lists(
-        nodes.driver, rows, queries.bounds, joined.counts, entries, joined.starts
-    )
-    return indices, distances, offsets
+    joined = BallLists.join(backend, lists, dims)
+    return place_lists(nodes.driver, rows, queries.bounds, joined.counts, joined.columns, joined.starts)

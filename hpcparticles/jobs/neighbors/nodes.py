@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import warnings
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
+
 from hpcparticles.backend import Array
 from hpcparticles.errors import InputError, InputWarning, one_of, whole_number
 from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.parallel.blocks import Block, balanced_blocks, owned_column, shared_column
+from hpcparticles.parallel.blocks import Block, JobBlock, balanced_blocks, block_state, owned_column, shared_column
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.spatial.bins import BinGrid, BinnedPoints
 from hpcparticles.spatial.box import bounding_box, in_three_dimensions
-from hpcparticles.spatial.neighbors import NeighborSearch
+from hpcparticles.spatial.images import Images
+from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
 from hpcparticles.spatial.tree import Tree
 
 Search = Literal["auto", "grid", "tree"]
 SEARCHES = get_args(Search)
 _POINTS_PER_BIN = 12
+_IMAGE_ROUNDING = 1e-14  # of the greatest coordinate: some 45 roundings, where a shift makes few
 _MOST_BINS = 1 << 28
 # How crowded its bins may be, against an even spread, before the grid gives way to the tree.
 _MOST_CROWDING = {"auto": 1.5, "grid": 100}
@@ -31,6 +37,13 @@ class NodeBlock(Block):
     new_rows: Array | None = shared_column(optional=True)  # where the result numbers the nodes otherwise
     normals: Array | None = owned_column(optional=True)
     coefficients: Array | None = owned_column(optional=True)  # of the operators' terms
+    search: tuple[int, NeighborSearch] | None = block_state(optional=True)  # the last one, and the size that it had
+
+    def copy(self) -> NodeBlock:
+        """It shares the arrays and the tree, until it gains or drops rows."""
+        twin = copy.copy(self)
+        vars(twin).update({name: table.copy() for name, table in vars(self).items() if isinstance(table, dict)})
+        return twin
 
 
 class SurplusCopies(NamedTuple):
@@ -49,7 +62,8 @@ class Nodes:
     ) -> None:
         self.driver = source.driver
         self.backend = source.backend
-        self.box = source.box
+        self.images = Images(source.box, source.domain._tilted)
+        self.box = self.images.box
         self.dims = source.points.shape[1]
         self.total = source.total
         self.search = one_of("search", search, SEARCHES)
@@ -60,6 +74,11 @@ class Nodes:
             points = in_three_dimensions(self.backend, source.points)
             ids = source.input_rows()
             self.partition, self.blocks = balanced_blocks(self.driver, points, NodeBlock, ids=ids, **columns)
+
+    def copy(self) -> Nodes:
+        twin = copy.copy(self)
+        twin.blocks = [block.copy() for block in self.blocks]
+        return twin
 
     def set_copies_aside(self, k: int) -> list[SurplusCopies]:
         """Before any ghost has come."""
@@ -79,13 +98,17 @@ class Nodes:
     def fetch_ghosts(self, k: int, queries: Sequence[Array] | None = None, diameter: float = 0) -> None:
         """For k neighbors of the nodes, or of each block's `queries`, which are within `diameter` of all nodes."""
         with self.driver.phase("ghosts"):
-            exchange = GhostExchange(
-                self.driver, self.blocks, self.box.image_shifts(), max(self.box.diameter, diameter)
-            )
+            exchange = GhostExchange(self.driver, self.blocks, self.images.shifts, max(self.box.diameter, diameter))
             exchange.cover_neighbors(lambda block, tree: self.search_in(block, k, tree), k, queries)
 
     def search_in(self, block: NodeBlock, k: int, tree: Tree | None = None) -> NeighborSearch:
-        return NeighborSearch(tree or self._index(block), block.ids, k, self.box.least_period, dims=self.dims)
+        return NeighborSearch(tree or self._index(block), block.ids, k, self.images.least_period, dims=self.dims)
+
+    def kept_search(self, block: NodeBlock, k: int) -> NeighborSearch:
+        """As `search_in`, but it is made anew only after the block has changed."""
+        if block.search is None or block.search[0] != block.size:
+            block.search = block.size, self.search_in(block, k)
+        return block.search[1]
 
     def _index(self, block: NodeBlock) -> Tree | BinnedPoints:
         if self.search == "tree":
@@ -102,6 +125,25 @@ class Nodes:
         if self.search == "grid":
             warnings.warn("the nodes are too clumped for a fixed grid, so the tree is used", InputWarning, stacklevel=2)
         return block.tree()
+
+
+def fetch_within(
+    driver: Driver, blocks: list[JobBlock], images: Images, centers: Sequence[Array], radii: Sequence[Array | float]
+) -> None:
+    """Gives each block the foreign points that have an image in one of its balls.
+
+    These ghosts are not shifted. A kernel makes all images, so they round the same way in any blocks.
+    """
+    if driver.block_count == 1:
+        return
+    with driver.phase("ghosts"):
+        exchange = GhostExchange(driver, blocks, np.zeros((1, 3)), FAR)
+
+        def probes_of(own: Array, reach: Array | float) -> Array:
+            reaches = driver.backend.xp.zeros(len(own)) + reach + _IMAGE_ROUNDING * abs(images.box.corners()).max()
+            return exchange.probes(*images.balls_in_cell(driver.backend, own, reaches))
+
+        exchange.fetch(driver.map(probes_of, centers, radii))
 
 
 def checked_k(k: int, total: int) -> int:

@@ -4,23 +4,21 @@ from __future__ import annotations
 
 import functools
 
-import numpy as np
-
 from hpcparticles.backend import Array
 from hpcparticles.inputs.source import PointSet
 from hpcparticles.jobs.neighbors.nodes import Nodes
 from hpcparticles.parallel.route import Route
-from hpcparticles.spatial.box import Box, in_three_dimensions
+from hpcparticles.spatial.box import in_three_dimensions
 
 
 class Queries:
     """Points in the blocks of the nodes around them."""
 
     def __init__(self, nodes: Nodes, given: PointSet) -> None:
-        self._box = nodes.box
+        self._images = nodes.images
         self._extent = given.extent
         self.bounds = given.bounds
-        points = nodes.box.wrap(nodes.backend, given.points) if nodes.box.wraps else given.points
+        points = nodes.images.wrap(nodes.backend, given.points)
         points = in_three_dimensions(nodes.backend, points)
         self.route = Route.by_position(nodes.driver, nodes.partition, points)
         self.by_block = self.route.send(points)
@@ -28,10 +26,7 @@ class Queries:
     @functools.cached_property
     def diameter(self) -> float:
         """Of the box together with the wrapped queries."""
-        box = self._box
-        lo = np.where(box.periodic, box.lo, np.minimum(box.lo, self._extent.lo))
-        hi = np.where(box.periodic, box.hi, np.maximum(box.hi, self._extent.hi))
-        return Box(lo, hi).diameter
+        return self._images.diameter_with(self._extent)
 
     def rows(self) -> list[Array]:
         """The input row of each query, by block."""

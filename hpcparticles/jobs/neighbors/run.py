@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from hpcparticles.backend import Array, like_input
-from hpcparticles.data.conversion import as_length
+from numpy.typing import ArrayLike
+
 from hpcparticles.data.particles import PointsLike
-from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags, Setting
-from hpcparticles.errors import positive_number
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import ParticleSource, read_points
-from hpcparticles.jobs.neighbors.balls import find_balls
-from hpcparticles.jobs.neighbors.nearest import find_nearest
-from hpcparticles.jobs.neighbors.nodes import Nodes, Search, checked_k
-from hpcparticles.jobs.neighbors.queries import Queries
+from hpcparticles.inputs.source import read_points
+from hpcparticles.jobs.neighbors.index import NeighborIndex, with_own_positions
+from hpcparticles.jobs.neighbors.nodes import Search
 from hpcparticles.jobs.neighbors.request import planned_driver
 from hpcparticles.jobs.neighbors.result import Neighbors
 from hpcparticles.parallel.agreement import collective
@@ -26,6 +23,7 @@ def query_nearest(
     queries: PointsLike,
     k: int,
     *,
+    vectors: bool = False,
     box: BoxLike | None = None,
     periodic: Flags | None = None,
     search: Search = "tree",
@@ -44,8 +42,12 @@ def query_nearest(
         This rank's queries, which may lie outside the box.
     k : int
         At most the number of nodes.
-    box, periodic : optional
-        By default as the input declares, and else the open extent of the nodes.
+    vectors : bool, default False
+        Whether to give the vectors from each query to its neighbors too.
+    box : float, (lo, hi), or the edges of a tilted box as rows, optional
+        In the unit of the positions. By default the input's box, or else the nodes' extent.
+    periodic : bool or one for each axis, optional
+        By default as the input declares, and else open.
     search : {"tree", "grid", "auto"}
         A k-d tree or a fixed grid. The result is the same.
     comm, backend, threads, blocks : optional
@@ -56,6 +58,11 @@ def query_nearest(
     Neighbors
         With `indices` and `distances` of shape (M, k): input rows by distance, and then by row.
 
+    Raises
+    ------
+    InputError
+        If there are fewer than k nodes, or the result would not fit in memory.
+
     Examples
     --------
     >>> import hpcparticles as hp
@@ -65,20 +72,17 @@ def query_nearest(
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
         particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
         query_input = particle_input.second_set(queries, "queries")
-        driver = planned_driver(driver, particle_input, query_input, k)
-        source = ParticleSource(driver, particle_input)
-        k = checked_k(k, source.total)
-        nodes = Nodes(source, search)
-        arrays = find_nearest(nodes, Queries(nodes, read_points(driver, query_input)), k)
-        return _result(source, arrays, k=k)
+        driver = planned_driver(driver, particle_input, query_input.count, k, vectors)
+        return NeighborIndex._for_one_call(driver, particle_input, search)._nearest(read_points(driver, query_input), k, vectors)
 
 
-@collective(own=["queries"], rows=["points"], with_units=["points", "queries", "radius", "box"])
+@collective(own=["queries", "radius"], rows=["points"], with_units=["points", "queries", "radius", "box"])
 def query_ball(
     points: PointsLike,
-    radius: float,
+    radius: ArrayLike,
     queries: PointsLike | None = None,
     *,
+    vectors: bool | None = None,
     box: BoxLike | None = None,
     periodic: Flags | None = None,
     comm: Comm | None = None,
@@ -92,20 +96,29 @@ def query_ball(
     ----------
     points : array of shape (N, 1), (N, 2) or (N, 3), or particles
         This rank's nodes.
-    radius : float or length
-        It may be many periods, as long as the lists fit in memory.
+    radius : float, length or array of shape (M,)
+        For all queries or for each. It may be many periods, as long as the lists fit in memory.
     queries : array of shape (M, d), or particles, optional
         This rank's queries. By default they are its nodes.
-    box, periodic : optional
-        By default as the input declares, and else the open extent of the nodes.
+    vectors : bool, optional
+        Whether to find the `vectors` at once, or never. By default one process finds them when they are first read.
+    box : float, (lo, hi), or the edges of a tilted box as rows, optional
+        In the unit of the positions. By default the input's box, or else the nodes' extent.
+    periodic : bool or one for each axis, optional
+        By default as the input declares, and else open.
     comm, backend, threads, blocks : optional
         Where and how the job runs.
 
     Returns
     -------
     Neighbors
-        Query i has the `indices` and `distances` from `offsets[i]` up to `offsets[i + 1]`: input rows by distance, and
-        then by row.
+        Query i has the `indices`, `distances` and `vectors` from `offsets[i]` up to `offsets[i + 1]`: input rows by
+        distance, and then by row. A vector leads from the query to its neighbor's image.
+
+    Raises
+    ------
+    InputError
+        If a radius is negative or not finite, or the lists would not fit in memory.
 
     Examples
     --------
@@ -115,22 +128,10 @@ def query_ball(
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
         particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
-        radius = positive_number("radius", as_length(radius, particle_input.units, "radius"))
         query_input = None
         if driver.comm.any(queries is not None):
             query_input = particle_input.second_set(points if queries is None else queries, "queries")
-        driver = planned_driver(driver, particle_input, query_input or particle_input, 1)
-        source = ParticleSource(driver, particle_input)
-        nodes = Nodes(source)
-        arrays = find_balls(nodes, Queries(nodes, read_points(driver, query_input or source.input)), radius)
-        return _result(source, arrays, radius=radius)
-
-
-def _result(source: ParticleSource, arrays: tuple[Array, ...], **parameters: Setting) -> Neighbors:
-    return Neighbors(
-        *(like_input(array, source.input.particles.positions) for array in arrays),
-        parameters=source.parameters | parameters,
-        ranks=source.comm.size,
-        domain=source.domain,
-        base_units=source.input.units,
-    )
+        driver = planned_driver(driver, particle_input, (query_input or particle_input).count)
+        particle_input = with_own_positions(particle_input)  # the vectors may be found later
+        index = NeighborIndex._for_one_call(driver, particle_input)
+        return index._ball(read_points(driver, query_input or particle_input), radius, vectors)

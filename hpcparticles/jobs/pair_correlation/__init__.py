@@ -1,0 +1,1 @@
+"""The pair correlation g(r), from exact counts of pairs."""

@@ -26,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_frames(parser)
     shared.add_picture(parser)
-    shared.add_common(parser, "the HDF5 file to write, a .csv with a row for each pair, or a picture: .png, .svg or .pdf")
+    shared.add_common(
+        parser, "the HDF5 file to write, a .csv with a row for each pair, or a picture: .png, .svg or .pdf"
+    )
 
 
 def _neighbors(session: Session, particles: hp.Particles) -> hp.Neighbors:

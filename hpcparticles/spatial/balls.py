@@ -90,7 +90,11 @@ class BallSearch:
         backend, count = tree.backend, len(queries)
         order = None if count <= _FEW_QUERIES else morton_order(backend, queries)
         radii = (radius, None) if isinstance(radius, float) else (0.0, radius)
-        self._tree, self._wraps, self._request = tree, periods.farthest > 0, _BallRequest(queries, order, count, *radii, ids)
+        self._tree, self._wraps, self._request = (
+            tree,
+            periods.farthest > 0,
+            _BallRequest(queries, order, count, *radii, ids),
+        )
         self._arguments = tree.settled, settled_periods(backend, periods), self._request
         self.entries = self._largest = 0
         if order is not None:

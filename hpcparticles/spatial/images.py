@@ -57,9 +57,14 @@ class Images:
         box = self.box
         if not box.wraps:
             return NO_PERIODS
-        if self.tilted:
-            return _periods(self.tilted, _FARTHEST_IF_TILTED)
-        return _upright_periods(tuple(box.lo.tolist()), tuple(box.size.tolist()), box.periodic)
+        if not self.tilted:
+            return Periods.along(box.periodic, box.size, box.lo)
+        dims, wraps = len(box.lo), np.flatnonzero(box.periodic)
+        edges, duals = np.zeros((2, 3, 3))
+        edges[wraps, :dims] = self.edges
+        duals[wraps, :dims] = self.tilted.duals[wraps]
+        starts, inverse_widths = duals[:, :dims] @ self.tilted.origin, np.linalg.norm(duals, axis=1)
+        return Periods(tuple(edges.flat), tuple(duals.flat), tuple(starts), tuple(inverse_widths), _FARTHEST_IF_TILTED)
 
     @functools.cached_property
     def shifts(self) -> np.ndarray:
@@ -106,17 +111,3 @@ class Images:
             centers = backend.xp.take(centers, rows, axis=0) - steps[:, None] * backend.asarray(edges[axis])
             radii = radii[rows]
         return centers, radii
-
-
-def _periods(cell: TiltedBox, farthest: int) -> Periods:
-    dims, wraps = len(cell.edges), np.flatnonzero(cell.periodic)
-    edges, duals = np.zeros((2, 3, 3))
-    edges[wraps, :dims] = cell.edges[wraps]
-    duals[wraps, :dims] = cell.duals[wraps]
-    members = edges.ravel(), duals.ravel(), duals[:, :dims] @ cell.origin, np.linalg.norm(duals, axis=1)
-    return Periods(*(tuple(each.tolist()) for each in members), farthest)  # type: ignore[call-arg, arg-type]
-
-
-@functools.lru_cache(maxsize=16)  # making them takes a tenth of a small search
-def _upright_periods(lo: tuple[float, ...], size: tuple[float, ...], periodic: tuple[bool, ...]) -> Periods:
-    return _periods(TiltedBox(np.array(lo), np.diag(size), periodic), 1)

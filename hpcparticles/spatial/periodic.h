@@ -20,21 +20,15 @@ ARGUMENT struct Periods {
     // Calls visit(shift) on each image of the cell that may come within `reach` of a region, up to `most` edges away.
     // The caller keeps their number small.
     template <class Visit>
-    INLINE void for_each_shift_near(const Bounds& region, double reach, Visit visit, i64 most = 1LL << 60) const {
-        constexpr double SLACK = 1e-3;  // in edges: far above rounding, and too little to cost a walk
-        i64 first[3] = {}, last[3] = {};
-        for (int axis = 0; axis < 3; ++axis) {
-            if (inverse_widths[axis] == 0) continue;
-            const Point dual = point_at(duals, axis);
-            const double middle = dot(dual, region.center()) - starts[axis];
-            const double extent = dot({fabs(dual.x), fabs(dual.y), fabs(dual.z)}, region.hi - region.lo);
-            const double half = extent / 2 + reach * inverse_widths[axis] + SLACK;
-            first[axis] = greater(floor_index(middle - half), -most);
-            last[axis] = lesser(floor_index(middle + half), most);
-        }
-        for (i64 i = first[0]; i <= last[0]; ++i)
-            for (i64 j = first[1]; j <= last[1]; ++j)
-                for (i64 k = first[2]; k <= last[2]; ++k) visit(shift(i, j, k));
+    INLINE void for_each_shift_near(const Bounds& region, double reach, Visit visit, i64 most = ANY_NUMBER) const {
+        for_each_cell_near(region, reach, starts, 1, most, visit);
+    }
+
+    // The same for each image of a box.
+    template <class Visit>
+    INLINE void for_each_shift_near(const Bounds& box, const Bounds& region, double reach, Visit visit) const {
+        const double origin[3] = {};
+        for_each_cell_near({region.lo - box.hi, region.hi - box.lo}, reach, origin, 0, ANY_NUMBER, visit);
     }
 
     // The shortest image of an offset. Of equally short ones, it is the one most toward the lower corner.
@@ -52,5 +46,28 @@ ARGUMENT struct Periods {
                     if (norm2(image) < norm2(best)) best = image;
                 }
         return best;
+    }
+
+  private:
+    static constexpr i64 ANY_NUMBER = 1LL << 60;
+
+    // For a cell from `corner` on that has this `size`, both in edges.
+    template <class Visit>
+    INLINE void for_each_cell_near(const Bounds& region, double reach, const double* corner, double size, i64 most,
+                                   Visit visit) const {
+        constexpr double SLACK = 1e-3;  // in edges: far above rounding, and too little to cost a walk
+        i64 first[3] = {}, last[3] = {};
+        for (int axis = 0; axis < 3; ++axis) {
+            if (inverse_widths[axis] == 0) continue;
+            const Point dual = point_at(duals, axis);
+            const double middle = dot(dual, region.center()) - corner[axis];
+            const double extent = dot({fabs(dual.x), fabs(dual.y), fabs(dual.z)}, region.hi - region.lo);
+            const double half = extent / 2 + reach * inverse_widths[axis] + SLACK;
+            first[axis] = greater(-floor_index(half + size - middle), -most);
+            last[axis] = lesser(floor_index(middle + half), most);
+        }
+        for (i64 i = first[0]; i <= last[0]; ++i)
+            for (i64 j = first[1]; j <= last[1]; ++j)
+                for (i64 k = first[2]; k <= last[2]; ++k) visit(shift(i, j, k));
     }
 };

@@ -114,7 +114,9 @@ def _result(
         columns["neighbor_ids"] = fetch_rows(driver, rows, particle_input.bounds, backend.asarray(ids))
     arrays: dict[str, Any] = {name: like_input(column, particles.positions) for name, column in columns.items()}
     parameters = parameters | {"length_unit": particle_input.units.length_label}
-    return Neighbors(**arrays, parameters=parameters, ranks=driver.comm.size, domain=domain, base_units=particle_input.units)
+    return Neighbors(
+        **arrays, parameters=parameters, ranks=driver.comm.size, domain=domain, base_units=particle_input.units
+    )
 
 
 def _by_distance(driver: Driver, particle_input: ParticleInput, cutoff: float | str | None, k: int | None) -> Neighbors:
@@ -146,7 +148,7 @@ def _by_distance(driver: Driver, particle_input: ParticleInput, cutoff: float | 
 
 
 def _with_at_least(index: NeighborIndex, at: PointSet, is_inside: np.ndarray, k: int) -> Neighbors:
-    """The k nearest images, and perhaps more. Only past half a period can a second image of a particle be among them."""
+    """The k nearest images, and perhaps more. Two of one particle are among them only past half a period."""
     comm, images, total = index._driver.comm, index._nodes.images, index._source.total
     if k > total and not images.box.wraps:
         raise InputError(f"k must be less than the number of particles, {total}, not {k - 1}")

@@ -38,7 +38,11 @@ def find_nearest(nodes: Nodes, queries: Queries, k: int, vectors: bool) -> list[
         slots, distances = search.around_points(own, None, periods)
         axes = [axis for axis in search.index.points[:dims] if axis is not None]
         offsets = xp.stack([axis[slots] for axis in axes], axis=2) - own[:, None, :dims]
-        return [search.ids[slots], distances, nodes.images.nearest(backend, offsets.reshape(-1, dims)).reshape(-1, k, dims)]
+        return [
+            search.ids[slots],
+            distances,
+            nodes.images.nearest(backend, offsets.reshape(-1, dims)).reshape(-1, k, dims),
+        ]
 
     found = nodes.driver.map(nearest_in, nodes.blocks, queries.by_block)
     return [queries.route.back([each[place] for each in found], *kind) for place, kind in enumerate(kinds)]

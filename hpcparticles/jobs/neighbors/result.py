@@ -59,7 +59,7 @@ class Neighbors(Result):
     indices: Annotated[Array, Rows("indices", within="offsets")]
     distances: Annotated[Array, Rows("distances", within="offsets")]
     offsets: Annotated[Array | None, Offsets("offsets")] = None
-    vectors: Annotated[Array | None, Rows("vectors", within="offsets")] = _Deferred()  # type: ignore[assignment]  # noqa: RUF009
+    vectors: Annotated[Array | None, Rows("vectors", within="offsets")] = _Deferred()  # type: ignore[assignment]
     ids: Annotated[Array | None, Rows("ids")] = None
     neighbor_ids: Annotated[Array | None, Rows("neighbor_ids", within="offsets")] = None
     areas: Annotated[Array | None, Rows("areas", within="offsets")] = None

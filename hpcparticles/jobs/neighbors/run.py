@@ -73,7 +73,9 @@ def query_nearest(
         particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
         query_input = particle_input.second_set(queries, "queries")
         driver = planned_driver(driver, particle_input, query_input.count, k, vectors)
-        return NeighborIndex._for_one_call(driver, particle_input, search)._nearest(read_points(driver, query_input), k, vectors)
+        return NeighborIndex._for_one_call(driver, particle_input, search)._nearest(
+            read_points(driver, query_input), k, vectors
+        )
 
 
 @collective(own=["queries", "radius"], rows=["points"], with_units=["points", "queries", "radius", "box"])

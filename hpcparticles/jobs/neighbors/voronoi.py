@@ -28,7 +28,12 @@ def across_faces(
     asked = particle_input.asked
     for shapes in (False, True):
         cells = tessellate(
-            particle_input.particles, box=asked.box, periodic=asked.periodic, min_face=min_face, shapes=shapes, **running
+            particle_input.particles,
+            box=asked.box,
+            periodic=asked.periodic,
+            min_face=min_face,
+            shapes=shapes,
+            **running,
         )
         faces = _Faces(driver, particle_input, cells)
         if shapes or not faces.images.box.wraps or not driver.comm.any(not faces.fill_their_cells()):

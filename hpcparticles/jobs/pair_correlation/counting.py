@@ -29,7 +29,9 @@ class Shells(NamedTuple):
     def of(cls, backend: Backend, edges: np.ndarray, greatest_coordinate: float) -> Shells:
         rounding = HEADERS.SINGLE_ROUNDING * edges[-1] + _COORDINATE_ROUNDING * greatest_coordinate
         if rounding > _WORST_ROUNDING * edges[-1]:
-            raise InputError(f"`edges` up to {edges[-1]:g} are lost in the rounding of positions up to {greatest_coordinate:g}")
+            raise InputError(
+                f"`edges` up to {edges[-1]:g} are lost in the rounding of positions up to {greatest_coordinate:g}"
+            )
         steps, reach = min(_STEPS_PER_SHELL * len(edges), _MOST_STEPS), edges[-1] + rounding
         starts = np.arange(steps + 2) * (reach / steps)
         least = edges.searchsorted((starts - rounding).clip(0), "right")

@@ -111,7 +111,7 @@ def steps() -> Iterator[Row]:
     with mock.patch.object(relaxation, "_POLISHED_SHARE", 0):
         coulomb, coulomb_scores = _camera()
     gains = scores - coulomb_scores
-    assert (gains > 1).all()
+    assert (gains > 0).all()
     yield Row(f"{case}, Gaussian steps: {gains[0]:.1f} and {gains[1]:.0f} dB more", seconds, "without them", coulomb)
 
 

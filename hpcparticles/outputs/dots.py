@@ -108,7 +108,7 @@ def check_sizing(path: Path, width: str | None, scale: float | None, dithered: b
 
 def _write_csv(files: OutputFiles, path: Path, dots: Stipples) -> None:
     columns = {
-        name: column if name == "ink" else Rounded(column, _LISTED_DECIMALS) for name, column in dots._table().items()
+        name: column if name == "ink" else Rounded(column, _LISTED_DECIMALS) for name, column in dots._columns().items()
     }
     head = once(files.comm, ",".join(columns) + "\n")
     write_sections(files, path, [head, separated_rows(list(columns.values()), ",")])

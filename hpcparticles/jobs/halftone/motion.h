@@ -17,7 +17,7 @@ ARGUMENT struct Attraction {
 
     // Of the last center before a coordinate. It rounds alike in every block.
     INLINE i64 index(double coordinate, int axis) const {
-        return clamped(i64(coordinate + 0.5) - 1 - start[axis], 0LL, shape[axis] - 2);
+        return clamped((i64(2 * coordinate) + 1) / 2 - 1 - start[axis], 0LL, shape[axis] - 2);
     }
     INLINE const Node* nodes_at(double x, double y) const {
         return reinterpret_cast<const Node*>(values) + index(x, 0) * shape[1] + index(y, 1);
@@ -83,7 +83,8 @@ ARGUMENT struct Step {
     }
 
     // Jitter melts the crystal shortly before the end. Lumps even out in a few swings, so with just enough damping the
-    // tone returns long before the order does. Light pixels beside dark ones swing more slowly, and melt earlier.
+    // tone returns long before the order does. Light pixels beside dark ones swing more slowly, and melt
+    // earlier.
     INLINE Agitation with_jitter(double darkness, double stride) const {
         darkness *= squared(stride);
         constexpr double LEAST_DARKNESS = 0.01;  // lighter regions have too few dots to form a crystal
@@ -92,7 +93,8 @@ ARGUMENT struct Step {
         constexpr double LEAST_SHAKE = 0.15, SHAKE_PER_JITTER = 0.27;                      // in local dot spacings
         const double pace = sqrt(2 * PI * time * clamped(darkness, LEAST_DARKNESS, 1.0));  // in radians a step
         const double phase_left = double(steps_left) * pace;
-        if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace) return {momentum, shake * stride};
+        if (darkness < LEAST_DARKNESS || phase_left > SETTLING_PHASE + SHAKEN_STEPS * pace)
+            return {momentum, shake * stride};
         const double critically_damped = squared(1 - pace);
         if (phase_left <= SETTLING_PHASE) return {critically_damped, shake * stride};
         return {critically_damped, (LEAST_SHAKE + SHAKE_PER_JITTER * jitter) * stride * sqrt(charge / darkness)};

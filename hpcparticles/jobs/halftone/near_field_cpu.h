@@ -118,7 +118,8 @@ class Neighborhood {
             V x[TOGETHER], y[TOGETHER];
             Vector<Sum> sum_x[TOGETHER], sum_y[TOGETHER];
             for (int dot = 0; dot < TOGETHER; ++dot) {
-                x[dot] = broadcast(slot + dot < last ? Sums::offset(bins.points.x[slot + dot], center.x, scale) : -AWAY);
+                const T own_x = Sums::offset(bins.points.x[slot + dot], center.x, scale);
+                x[dot] = broadcast(slot + dot < last ? own_x : -AWAY);
                 y[dot] = broadcast(Sums::offset(bins.points.y[slot + dot], center.y, scale));
                 sum_x[dot] = nothing;
                 sum_y[dot] = nothing;

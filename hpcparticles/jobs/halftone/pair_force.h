@@ -54,12 +54,12 @@ struct FloatingSums {
 };
 
 // Sums of forces in fixed point, which do not depend on their order. Lengths are in cutoffs. `Whole` is the unsigned
-// integer of the size of T.
+// integer of the size of T, so that sums may wrap around.
 template <class T, class Whole, class Signed>
 struct FixedSumsIn {
     using Real = T;
     using Sum = Whole;
-    // In single precision an offset of up to 16 cutoffs is exact, and a force is rounded by 2e-5 of that at one spacing.
+    // In single precision, offsets up to 16 cutoffs are exact, and a force is rounded by 2e-5 of that at one spacing.
     static constexpr int POSITION_BITS = sizeof(T) == 4 ? 20 : 30, FORCE_BITS = sizeof(T) == 4 ? 12 : 24;
     static constexpr T FORCE_ROUNDER = rounder<T>(FORCE_BITS);
     // No force exceeds half the inverse root of this, which must be under a third of the rounder.

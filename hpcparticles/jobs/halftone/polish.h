@@ -1,23 +1,27 @@
-// The last steps. Each dot moves down the slope of the error, which is the dots less the darkness, under a Gaussian blur
-// as wide as the local spacing (Ahmed, Ren and Wonka 2022).
+// The last steps. Each dot moves down the slope of the error, which is the dots less the darkness, under a Gaussian
+// blur about as wide as the local spacing (Ahmed, Ren and Wonka 2022).
 #pragma once
 #include "backend/simd.h"
 #include "jobs/halftone/motion.h"
+#include "jobs/halftone/pair_force.h"
 #include "spatial/bins.h"
 
 namespace halftone {
 
-// The widest vector, which may run past a dot's pixels.
+// Vectors may run this far past a dot's pixels.
 constexpr int SPARE_PIXELS = 32;
 EXPORT(SPARE_PIXELS);
 
-// Along one axis, for an offset in units of the blur's reach: exp(-8 x²) by five squarings, which is a Gaussian that is
-// cut at 4 σ. A bell that falls to 0 sooner has side lobes in its spectrum, at which the dots would clump.
+// In units of the blur's reach, bell(bell_root(x)) is exp(-8 x²) by five squarings: a Gaussian that is cut at 4 σ.
+// A bell that falls to 0 sooner has side lobes in its spectrum, and scored 0.3 dB less.
 template <class V>
-INLINE V bell(V offset) {
+INLINE V bell_root(V offset) {
     const V square = offset * offset;
-    const V base = square < 1.0f ? 1.0f - square * 0.25f : V{};
-    return squared(squared(squared(squared(squared(base)))));
+    return square < 1.0f ? 1.0f - square * 0.25f : V{};
+}
+template <class V>
+INLINE V bell(V root) {
+    return squared(squared(squared(squared(squared(root)))));
 }
 
 // The blurred charges around a dot, and their first moments.
@@ -32,32 +36,40 @@ ARGUMENT struct Charges {
     const float* values;
 
     INLINE Moments around(double x, double y, double reach) const {
+        constexpr int TOGETHER = (16 + LANES - 1) / LANES;  // vectors, which span the usual blur
+        static_assert(TOGETHER * LANES <= SPARE_PIXELS);
         const i64 first_row = floor_index(x - reach + 0.5), rows = floor_index(x + reach + 0.5) - first_row;
         const i64 first_column = floor_index(y - reach + 0.5), stop_column = floor_index(y + reach + 0.5);
         const float pixel = float(1 / reach), first_dx = float(double(first_row) + 0.5 - x) * pixel;
         Floats total{}, total_x{}, total_y{};
-        for (i64 column = first_column; column < stop_column; column += LANES) {
+        for (i64 column = first_column; column < stop_column; column += TOGETHER * LANES) {
             const float* line = values + (first_row - start[0]) * stride + column - start[1];
-            Floats sum{}, sum_x{};
+            Floats sums[TOGETHER] = {}, sums_x[TOGETHER] = {};
             float dx = first_dx;
             for (i64 row = 0; row < rows; ++row) {
-                const Floats blurred = load(line + row * stride) * bell(dx);
-                sum += blurred;
-                sum_x = multiply_add(blurred, broadcast(dx), sum_x);
+                const Floats weight = broadcast(bell(bell_root(dx))), moment = weight * dx;
+                for (int part = 0; part < TOGETHER; ++part) {
+                    const Floats charges = load(line + row * stride + part * LANES);
+                    sums[part] = multiply_add(charges, weight, sums[part]);
+                    sums_x[part] = multiply_add(charges, moment, sums_x[part]);
+                }
                 dx += pixel;
             }
-            const Floats dy = (lane_places() + float(double(column) + 0.5 - y)) * pixel, weight = bell(dy);
-            total += sum * weight;
-            total_x += sum_x * weight;
-            total_y += sum * weight * dy;
+            for (int part = 0; part < TOGETHER; ++part) {
+                const Floats dy = (lane_places() + float(double(column + part * LANES) + 0.5 - y)) * pixel;
+                const Floats weight = bell(bell_root(dy));
+                total += sums[part] * weight;
+                total_x += sums_x[part] * weight;
+                total_y += sums[part] * weight * dy;
+            }
         }
         return {lane_sum<float>(total), lane_sum<float>(total_x), lane_sum<float>(total_y)};
     }
 
+    // The lanes' numbers as floats, by way of the last bits of a large one.
     INLINE static Floats lane_places() {
-        static const float PLACES[SPARE_PIXELS] = {0,  1,  2,  3,  4,  5,  6,  7,  8,  9,  10, 11, 12, 13, 14, 15,
-                                                   16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31};
-        return load(PLACES);
+        constexpr float LARGE = rounder<float>(0);
+        return same_bits<Floats>(lane_numbers() + same_bits<i32>(LARGE)) - LARGE;
     }
 };
 
@@ -71,7 +83,7 @@ INLINE Point dots_around(const BinnedPoints& bins, Point dot, double reach) {
             const Floats dx = narrowed(bins.points.x + first, dot.x, scale);
             const Floats dy = narrowed(bins.points.y + first, dot.y, scale);
             const Floats units = lane_numbers() < last - first ? broadcast(UNITS) : Floats{};
-            const Floats weight = bell(dx) * bell(dy) * units;
+            const Floats weight = bell(bell_root(dx) * bell_root(dy)) * units;
             sum_x += truncated(dx * weight);
             sum_y += truncated(dy * weight);
         }
@@ -90,7 +102,7 @@ ARGUMENT struct Blur {
 KERNEL polish_dots(Teams work, Step step, Blur blur, Attraction attraction, Charges charges, BinnedPoints bins,
                    const i32* order, i64 owned, double* points, double* velocities) {
     constexpr double LEAST_REACH = 2.8;  // in pixels; a shorter blur would show them
-    constexpr double MOST_CHARGE = 30;   // under the blur, which in a flat tone holds about 5 dots
+    constexpr double MOST_CHARGE = 30;   // under the blur, which in a flat tone holds about 4 dots
     constexpr double LEAST_CHARGE = 1;   // the dot's own
     for (i64 slot : work) {
         const i64 row = order[slot];

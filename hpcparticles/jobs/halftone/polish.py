@@ -18,11 +18,11 @@ from hpcparticles.parallel.migration import MigratingRows
 from hpcparticles.parallel.partition import Partition
 
 _HEADERS = Exports("halftone")
-# On photographs, a reach of 3 local spacings scores 0.2 dB more at σ = 1 and 4 dB less at σ = 2. Twice the rate gains
-# nothing.
-_WIDTH, _RATE = 3.4, 1.0
+# The reach, in local spacings, scores best at σ = 1 on photographs; a longer one favors σ = 2. At a rate of 3 the
+# scores fall.
+_WIDTH, _RATE = 3.1, 1.5
 _LONGEST_REACH = 12  # in mean spacings; dots in a twelfth of the mean darkness still move
-_BIN_SIDE = 2.5  # in spacings; a dot then meets four rows of bins
+_BIN_SIDE = 2  # in spacings; from 1.8 to 3.5 the time hardly changes
 
 
 class _Blur(NamedTuple):

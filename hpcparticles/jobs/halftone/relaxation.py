@@ -27,7 +27,7 @@ from hpcparticles.parallel.summaries import crc32_of
 
 _SHAKE_INTERVAL = 10  # in steps
 _SHAKEN_SHARE = 0.6  # of the run, over which the jolts fade
-_POLISHED_SHARE = 0.2  # of the run; more gains nothing at σ = 1, and lets the tone drift over long distances
+_POLISHED_SHARE = 0.15  # of the run; more gains nothing at σ = 1
 _LEAST_POLISHED_RUN = 25  # in steps; a shorter run needs them all to even out the tone
 _MEMORY_FOR_EACH_INK = 0.15  # after the first, as a share of what one ink takes
 _MOST_SINGLE_CUTOFF = 100  # in least spacings; single precision softens the force at that spacing by 0.3%

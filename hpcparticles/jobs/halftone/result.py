@@ -47,7 +47,7 @@ class Stipples(Result):
         """A pixel's side in the unit of `_on_page`."""
         return cast(float, self.parameters.get("pixel") or 1.0)
 
-    def _table(self) -> dict[str, np.ndarray]:
+    def _columns(self) -> dict[str, np.ndarray]:
         table = dict(zip("xy", self._on_page(to_host(self.points)).T))
         if self.radii is not None:
             table["radius"] = self._pixel * to_host(self.radii)
@@ -57,7 +57,7 @@ class Stipples(Result):
 
     def _cloud(self, comm: Communicator) -> Cloud:
         sides = self.size if self.parameters.get("page") is None else self.parameters["page"]
-        return Cloud(self._table(), np.zeros(2), np.diag(np.asarray(sides, float)))
+        return Cloud(self._columns(), np.zeros(2), np.diag(np.asarray(sides, float)))
 
     def _travel(self, comm: Communicator) -> float:
         """The length of the path through the dots of each ink, in their order."""

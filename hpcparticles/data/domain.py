@@ -161,7 +161,7 @@ def settle_domain(asked: DomainOptions, declared: Particles, dims: int, measure:
         raise InputError("a periodic axis needs its period, and the input declares no box; give `box`")
     else:
         domain = _around_particles(measure)
-    if domain._box.size.min() < 1 / LARGEST_COORDINATE:
+    if min(domain._box.size.tolist()) < 1 / LARGEST_COORDINATE:
         raise InputError(f"the box is too small to compute in: its sides are {domain._box.size.tolist()}")
     return domain
 
@@ -184,6 +184,10 @@ def _around_particles(measure: Measure) -> Domain:
     return Domain(measure(None).thickened(), has_walls=False)
 
 
+def _could_be_angles(box: Box) -> bool:
+    return bool(((box.hi >= _LEAST_CELL_ANGLE) & (box.hi <= _GREATEST_CELL_ANGLE)).all() and (box.lo > 0).all())
+
+
 def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], measure: Measure) -> Box:
     if declared.lattice is not None and any(periodic):
         raise InputError(
@@ -192,8 +196,7 @@ def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], 
         )
     box = Box.parse(value, len(periodic), periodic)
     is_flat_list = len(periodic) == 3 and hasattr(value, "__len__") and len(value) == 6  # type: ignore[arg-type]
-    could_be_angles = ((box.hi >= _LEAST_CELL_ANGLE) & (box.hi <= _GREATEST_CELL_ANGLE)).all() and (box.lo > 0).all()
-    if is_flat_list and could_be_angles:
+    if is_flat_list and _could_be_angles(box):
         is_a_cut = declared.box is not None and Box(*declared.box).holds(box)
         if not is_a_cut and not box.holds(measure(None)):
             raise InputError(

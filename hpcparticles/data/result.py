@@ -16,9 +16,13 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import optional_module
 
 Sketch = dict[str, np.ndarray]  # what a picture needs of a result: a few small arrays, the same on every rank
-_MUTABLE = (np.ndarray, list, tuple, dict)  # a tuple may hold arrays
+_PLAIN_TYPES = {str, int, float, bool, type(None)}
 INPUT_PATHS = ("input", "second_input")  # the parameters that name files, which saving does not replace
 Table = dict[str, np.ndarray]  # this rank's rows, by column
+
+
+def _is_plain(value: object) -> bool:
+    return type(value) in _PLAIN_TYPES or (type(value) is tuple and _PLAIN_TYPES.issuperset(map(type, value)))
 
 
 def joined_columns(own: Table, others: Table) -> Table:
@@ -116,7 +120,7 @@ class Result:
 
     def __post_init__(self) -> None:
         """The caller may change later what it gave as a setting."""
-        copies = {name: copy.deepcopy(value) for name, value in self.parameters.items() if isinstance(value, _MUTABLE)}
+        copies = {name: copy.deepcopy(value) for name, value in self.parameters.items() if not _is_plain(value)}
         object.__setattr__(self, "parameters", self.parameters | copies)
 
     @property

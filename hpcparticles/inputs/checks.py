@@ -31,7 +31,7 @@ def real_array(values: object, name: str) -> Array:
 def checked_extent(backend: Backend, points: Array, first_row: int, name: str) -> Box:
     """The bounding box of points that are finite."""
     extent = bounding_box(backend, points)
-    if not len(points) or np.abs([extent.lo, extent.hi]).max() < LARGEST_COORDINATE:
+    if not len(points) or all(abs(each) < LARGEST_COORDINATE for each in extent.lo.tolist() + extent.hi.tolist()):
         return extent
     is_usable = (abs(points.astype(np.float64)) < LARGEST_COORDINATE).all(axis=1)
     row = int((~is_usable).argmax())

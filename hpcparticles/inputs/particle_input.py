@@ -33,6 +33,8 @@ from hpcparticles.parallel.agreement import require_agreement
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Communicator, even_bounds
 
+_NO_UNITS = Units()
+
 
 class Column(NamedTuple):
     """One value for each particle: an array, a number, or the name of a field. None stands for the masses."""
@@ -62,7 +64,7 @@ def _shaped(comm: Communicator, particles: Particles, dims: Collection[int], nam
     array = real_array(particles.positions, name)
     own_width = array.shape[1] if array.ndim == 2 else int(array.size > 0)
     says_more = particles.units is not None or particles.box is not None or particles.lattice is not None
-    width, any_says_more = comm.max(np.array([own_width, says_more])).tolist()
+    width, any_says_more = comm.max(own_width), comm.any(says_more)
     if any_says_more:
         require_agreement(comm, {name: particles})
     given_shape = array.shape
@@ -110,7 +112,7 @@ class ParticleInput:
         file = held if isinstance(held, ParticleFile) else None
         particles = _shaped(comm, held.header if isinstance(held, ParticleFile) else held, dims, name)
         bounds = even_bounds(file.total, comm.size) if file else comm.bounds(len(particles.positions))
-        units = particles.units or Units()
+        units = particles.units or _NO_UNITS
         lengths = {"box": box, "lattice": lattice, "origin": origin}
         plain = {what: as_length(value, units, what) for what, value in lengths.items() if value is not None}
         return cls(comm, name, particles, file, bounds, units, DomainOptions(periodic=periodic, **plain))
@@ -170,6 +172,8 @@ class ParticleInput:
         return dataclasses.replace(self, file=file, particles=file.header)
 
     def with_columns(self, columns: Mapping[str, Column]) -> ParticleInput:
+        if not columns:
+            return self
         asked = self.with_fields(column.values for column in columns.values())
         return dataclasses.replace(asked, columns={**self.columns, **columns})
 

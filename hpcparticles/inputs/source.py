@@ -37,6 +37,8 @@ _RECORDED = (*INPUT_PATHS, *_TIMES, "types", "dataset", "columns", "lammps_units
 
 
 def _of_all_ranks(comm: Communicator, extent: Box) -> Box:
+    if comm.size == 1:
+        return extent
     corners = comm.max(np.array([-extent.lo, extent.hi]))
     return Box(-corners[0], corners[1])
 
@@ -49,12 +51,15 @@ def unpacking_bytes(particle_input: ParticleInput) -> float:
 class _Survey:
     """What a pass over all rows finds."""
 
-    def __init__(self, dims: int) -> None:
-        self.extent = Box(np.full(dims, np.inf), np.full(dims, -np.inf))
+    extent: Box  # once a chunk has been added
+
+    def __init__(self) -> None:
         self.sums: dict[str, float] = defaultdict(float)
 
     def add_extent(self, extent: Box) -> None:
-        self.extent = Box(np.minimum(self.extent.lo, extent.lo), np.maximum(self.extent.hi, extent.hi))
+        if hasattr(self, "extent"):
+            extent = Box(np.minimum(self.extent.lo, extent.lo), np.maximum(self.extent.hi, extent.hi))
+        self.extent = extent
 
     def add_sums(self, chunk: Chunk, inside: Array | None) -> None:
         for name, values in chunk.columns.items():
@@ -149,7 +154,7 @@ class ParticleSource:
         if self._surveyed:
             yield from self._read([self.input.own_rows])
             return
-        survey, needs_sums = _Survey(self.input.dims), walls is not None or self._whole is None
+        survey, needs_sums = _Survey(), walls is not None or self._whole is None
         for chunk in self._read([self.input.own_rows]):
             survey.add_extent(checked_extent(self.backend, chunk.points, chunk.first, self.input.name))
             if needs_sums:
@@ -168,7 +173,7 @@ class ParticleSource:
     def _measure(self, tilted: TiltedBox | None) -> Box:
         if tilted is None:
             return (self._surveyed or self._survey(None)).extent
-        survey = _Survey(self.input.dims)
+        survey = _Survey()
         for chunk in self._all_rows():
             fractions = self.backend.xp.stack(tilted.fractions(self.backend, chunk.points), axis=1)
             survey.add_extent(checked_extent(self.backend, fractions, chunk.first, self.input.name))
@@ -180,7 +185,8 @@ class ParticleSource:
             return
         if self._surveyed and not self.domain._tilted:
             extent = self._surveyed.extent
-            if (((box.lo <= extent.lo) & (extent.hi <= box.hi)) | box.periodic).all():
+            sides = zip(box.periodic, box.lo.tolist(), extent.lo.tolist(), extent.hi.tolist(), box.hi.tolist())
+            if all(wraps or (lo <= least and greatest <= hi) for wraps, lo, least, greatest, hi in sides):
                 return
         survey = self._survey(self.domain)
         lost = int(survey.sums["lost"])

@@ -39,12 +39,15 @@ class Bricks:
 
     def __init__(self, driver: Driver, cuts: Sequence[Sequence[int]], dtype: DTypeLike = np.float64) -> None:
         self.comm, self.backend, self.cuts, self.dtype = driver.comm, driver.backend, cuts, dtype
-        self.shape = tuple(each[-1] for each in cuts)
-        self.parts = tuple(len(each) - 1 for each in cuts)
-        place = map(int, np.unravel_index(self.comm.rank, self.parts))
-        self.own = tuple(slice(each[part], each[part + 1]) for each, part in zip(cuts, place))
-        self.start = tuple(run.start for run in self.own)
-        self.local_shape = tuple(run.stop - run.start for run in self.own)
+        self.shape = tuple([each[-1] for each in cuts])
+        self.parts = tuple([len(each) - 1 for each in cuts])
+        own, rest = [], self.comm.rank
+        for bounds in reversed(cuts):
+            rest, part = divmod(rest, len(bounds) - 1)
+            own.append(slice(bounds[part], bounds[part + 1]))
+        self.own = tuple(reversed(own))
+        self.start = tuple([run.start for run in self.own])
+        self.local_shape = tuple([run.stop - run.start for run in self.own])
 
     @classmethod
     def pencils(cls, driver: Driver, shape: Sequence[int]) -> Bricks:
@@ -81,6 +84,10 @@ class Bricks:
 
     def add(self, patches: Sequence[Patch], brick: Array | None = None) -> Array:
         """Sums all ranks' patches into the bricks. With no `brick`, a patch that is just this rank's may become it."""
+        if brick is None and self.comm.size == len(patches) == 1:
+            start, values = patches[0]
+            if not any(start) and values.shape == self.shape and values.flags.c_contiguous:
+                return values
         messages = [
             Message(rank, in_brick, [patch.values[in_patch]])
             for patch in patches

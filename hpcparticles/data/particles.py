@@ -21,14 +21,49 @@ MASS_NAMES = ("mass", "masses")
 
 @dataclass(repr=False)
 class Particles:
-    """This rank's rows of a file, from `start` on, of `total`. The jobs take it in place of an array of positions.
+    """This rank's N rows of a file. The jobs take it in place of an array of positions.
 
-    `masses` and `ids` are None where the file gives none, and `fields` has the other values that were asked for.
-    `box` is the two corners of the file's box, and `periodic` what the file declares of each axis. A tilted
-    box has `lattice`, whose rows are its edges, and `origin` in place of `box`. `notes` says what was ignored or
-    assumed. `types` numbers each particle's kind and `elements` names it, where the file does; they come with the ids.
-    `units` are those of the positions and masses, and `field_units` names that of each field for which the file does.
-    The box gives way to particles outside its open sides, unless it `has_walls`.
+    Parameters
+    ----------
+    positions : ndarray of shape (N, d)
+    masses : ndarray of shape (N,), optional
+        By default each particle counts once.
+    fields : dict of str to ndarray, optional
+        The other values of each particle that were asked for.
+    format : str, default "arrays"
+        The name of the file's format.
+    box : pair of ndarray, optional
+        The lower and the upper corner of the file's box.
+    notes : list of str, optional
+        What the reader ignored or assumed.
+    start, total : int, default 0
+        This rank's first row, and the rows of the whole file.
+    has_walls : bool, default False
+        Whether the box stays as it is if particles lie outside its open sides. Otherwise it gives way to them.
+    ids : ndarray of shape (N,), optional
+    periodic : tuple of bool, optional
+        What the file declares of each axis.
+    lattice, origin : ndarray of shape (d, d) and (d,), optional
+        The edges of a tilted box, as rows, and its corner. They take the place of `box`.
+    units : Units, optional
+        Of the positions and the masses.
+    parameters : dict, optional
+        What else the file says, such as its time.
+    ranks : int, default 1
+        How many ranks hold a part.
+    types, elements : ndarray of shape (N,), optional
+        The number and the name of each particle's kind. They are read with the ids.
+    field_units : dict of str to str, optional
+        The unit of each field for which the file gives one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> points = np.random.default_rng(0).random((200, 3))
+    >>> stars = hp.Particles(points, masses=np.full(200, 2.0), units=hp.Units("pc", "Msun"))
+    >>> hp.estimate_density(stars, 4, method="cic").mass_in
+    400.0
     """
 
     kind = "sample"
@@ -84,7 +119,23 @@ class RowIndex(NamedTuple):
 
 
 class ParticleFile(ABC):
-    """A file of which only the headers have been read. It has the attributes of `Particles` that those tell."""
+    """A file of which only the headers have been read, as `open_particles` gives it.
+
+    Attributes
+    ----------
+    total : int
+        Its number of particles.
+    format, notes, box, periodic, lattice, origin, units, parameters
+        As for `Particles`.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp, numpy as np, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/cloud.npy", np.zeros((50, 3)))
+    ...     hp.open_particles(f"{folder}/cloud.npy").total
+    50
+    """
 
     def __init__(self, header: Particles) -> None:
         self._header, self.total, self.format, self.notes = header, header.total, header.format, header.notes

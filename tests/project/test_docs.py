@@ -1,5 +1,6 @@
 """The examples of the manual and of --help, in the order in which a reader meets them."""
 
+import contextvars
 import doctest
 import inspect
 import re
@@ -14,7 +15,7 @@ import writers
 from commands import ROOT, hpcparticles, launcher, run
 
 import hpcparticles as hp
-from hpcparticles.cli.main import COMMANDS
+from hpcparticles.cli.main import COMMANDS, parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,10 +25,13 @@ def blocks(page, language):
 
 
 def run_example(line, folder):
+    if line.startswith("python "):
+        run([sys.executable, *shlex.split(line)[1:]])
+        return
     ranks, words = re.fullmatch(r"(?:mpiexec -n (\d+) )?hpcparticles (.*)", line).groups()
     words = shlex.split(words)
     hpcparticles(words, int(ranks or 1))
-    if "-o" in words:  # several matrices or frames get a file each
+    if "-o" in words and "--dry-run" not in words:  # several matrices or frames get a file each
         output = Path(words[words.index("-o") + 1])
         assert sum(path.stat().st_size for path in folder.glob(f"{output.stem}*{output.suffix}"))
 
@@ -46,11 +50,14 @@ def test_examples_of_a_page(folder, page):
 
 
 @pytest.mark.slow
-def test_examples_of_help(folder):
+def test_examples_of_help(folder, capsys):
     for command in sorted(COMMANDS, key=lambda name: name != "sample"):
-        example = run([sys.executable, "-m", "hpcparticles", command, "--help"]).stdout.split("example:\n")[1].strip()
-        assert example.startswith(f"hpcparticles {command} ")
-        run_example(example, folder)
+        with pytest.raises(SystemExit):
+            contextvars.copy_context().run(parse, [command, "--help"])
+        examples = re.split(r"\nexamples?:\n", capsys.readouterr().out)[1].split("\n\n")[0]
+        for line in map(str.strip, examples.splitlines()):
+            assert line.startswith(f"hpcparticles {command} ")
+            run_example(line, folder)
 
 
 @pytest.mark.parametrize("name", [name for name in hp.__all__ if callable(getattr(hp, name))])

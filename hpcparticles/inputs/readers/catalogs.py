@@ -85,6 +85,12 @@ def read_catalog(
         With the file's units. The masses are M200c where the file has them, except for those of the finder's own
         definition in Rockstar, Consistent Trees and AHF, and those of the groups from `find_halos`.
 
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or of an unknown format, if an option does not apply to its format,
+        or if one of its parts is missing.
+
     Examples
     --------
     >>> import hpcparticles as hp, pathlib, tempfile

@@ -20,11 +20,31 @@ from hpcparticles.spatial.lattice import TiltedBox
 
 @dataclass(frozen=True, repr=False)
 class Interpolation(Result):
-    """The `values` at this rank's points `at`, or else on its slab of a grid over the `box`, from row `start` on.
+    """Values at this rank's points, or on its slab of a grid.
 
-    `gradients` has one more axis, last, for x, y and z. Both are NaN outside the hull. For velocities, `fields` has the
-    divergence, the vorticity and the size of the shear. With a window, that is the `box`. Otherwise a tilted box has
-    its edges in `lattice` and its corner in `origin`, and the grid follows them.
+    Attributes
+    ----------
+    values : array of shape (M,) or (M, c), or the slab's shape in place of M
+        NaN outside the hull.
+    gradients : array or None
+        As `values`, with one more axis, last, for x, y and z.
+    at : array of shape (M, d), or None
+        The points. A grid has none.
+    fields : dict of str to array
+        For velocities, the divergence, the vorticity and the size of the shear.
+    start, total : int
+        This rank's first row, and the rows of all ranks.
+    box : pair of ndarray
+        The lower and the upper corner of the box, or of the window if there is one.
+    lattice, origin : ndarray of shape (d, d) and (d,), or None
+        The edges and the corner of a tilted box with no window. The grid follows them.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> found = hp.interpolate([[0, 0], [1, 0], [0, 1]], [0, 4, 8], [[0.25, 0.25], [2, 2]])
+    >>> found.values.round(9).tolist()
+    [3.0, nan]
     """
 
     kind = "interpolate"

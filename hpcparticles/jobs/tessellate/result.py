@@ -21,19 +21,44 @@ from hpcparticles.parallel.summaries import MOST_POINTS, MOST_SHAPES, thinned
 
 @dataclass(frozen=True, repr=False)
 class Tessellation(Result):
-    """The cells of this rank's particles, in input order.
+    """The Voronoi cells of this rank's N particles, in input order.
 
-    Cell i has the faces from `neighbor_offsets[i]` up to `neighbor_offsets[i + 1]`, by rising input row of the particle
-    across them. The walls are -1 and -2 (lower and upper x) down to -6. With shapes, face f has the corners
-    `face_vertices[face_offsets[f]:face_offsets[f + 1]]`, counterclockwise from outside, which count from the cell's
-    first vertex, `vertices[vertex_offsets[i]]`. `positions`, `masses`, `ids`, `types`, `elements` and `radii` are
-    the input's, and so are the `fields` that were read with it.
+    In the plane, `volumes` are areas, `areas` perimeters and faces edges; the shapes are always there, and the index is
+    not. With `faces=False`, `volumes` is the only measure, and the others are None.
 
-    `areas` is each cell's surface, and `centroids` its center, which is NaN for an empty cell. Column c of `index`
-    counts the faces of c + 3 edges, and its last those of 10 or more. In the plane, `volumes` are areas, `areas`
-    perimeters and faces edges; the shapes are always there, and the index is not.
+    Attributes
+    ----------
+    volumes, areas : array of shape (N,)
+        Each cell's volume and surface.
+    centroids : array of shape (N, d)
+        NaN for an empty cell.
+    index : array of int, of shape (N, 8)
+        The Voronoi index. Column c counts the faces of c + 3 edges, and the last those of 10 or more.
+    neighbor_offsets : array of shape (N + 1,)
+        Cell i has the faces from `neighbor_offsets[i]` up to `neighbor_offsets[i + 1]`.
+    neighbor_ids, neighbor_areas : array of shape (F,)
+        The input row of the particle across each face, rising within a cell, and the face's area. The walls are -1 and
+        -2 (lower and upper x) down to -6.
+    vertices, vertex_offsets : arrays of shape (V, d) and (N + 1,), or None
+        With shapes, cell i has the vertices from `vertex_offsets[i]` up to `vertex_offsets[i + 1]`.
+    face_vertices, face_offsets : arrays of shape (C,) and (F + 1,), or None
+        With shapes, face f has the corners `face_vertices[face_offsets[f]:face_offsets[f + 1]]`, counterclockwise from
+        outside. They count from the cell's first vertex.
+    positions, masses, ids, types, elements, radii : arrays of N rows, or None
+        The input's.
+    fields : dict of str to array of shape (N,)
+        The values that were read with the input.
+    box : pair of ndarray
+        The lower and the upper corner of the box.
+    lattice, origin : ndarray of shape (d, d) and (d,), or None
+        The edges of a tilted box, as rows, and its corner.
 
-    With `faces=False`, `volumes` is the only measure, and the others are None.
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> cells = hp.tessellate([[1, 1, 1], [3, 1, 1]], box=4)
+    >>> cells.neighbor_ids[: cells.neighbor_offsets[1]].tolist()
+    [-6, -5, -4, -3, -1, 1]
     """
 
     kind = "tessellate"

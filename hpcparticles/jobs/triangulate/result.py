@@ -17,11 +17,25 @@ from hpcparticles.parallel.summaries import MOST_POINTS, MOST_SHAPES, thinned
 
 @dataclass(frozen=True, repr=False)
 class Triangulation(Result):
-    """This rank's `simplices`, as input rows, each with a positive volume. Over all ranks, each appears once.
+    """This rank's part of a Delaunay triangulation. Over all ranks, each simplex appears once.
 
-    `positions` are this rank's rows of the input, wrapped into a periodic `box`. There, `images` has the whole periods
-    to add to each corner, along each axis, or along each edge in `domain.lattice`. Of points that coincide, only the
-    first is used.
+    Attributes
+    ----------
+    simplices : array of int, of shape (S, d + 1)
+        The input rows of each simplex's corners, in an order that gives a positive volume. Of points that coincide,
+        only the first is used.
+    positions : array of shape (N, d)
+        This rank's rows of the input, wrapped into a periodic box.
+    box : pair of ndarray
+        The lower and the upper corner of the box.
+    images : array of int, of shape (S, d + 1, d), or None
+        In a periodic box, the whole periods to add to each corner, along each axis or each edge of `domain.lattice`.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> sorted(hp.triangulate([[0, 0], [1, 0], [0, 1]]).simplices[0].tolist())
+    [0, 1, 2]
     """
 
     kind = "triangulate"

@@ -104,10 +104,25 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The base of every job's result.
+    """The base of every job's result. Any of them can be saved, loaded and plotted.
 
-    `parameters` has the settings of the run, as its file records them. `ranks` is how many ranks hold a part.
-    `domain` is the box that the job worked in, and `base_units` are the `Units` of the result's lengths and masses.
+    Attributes
+    ----------
+    parameters : dict
+        The settings of the run, as its file records them.
+    ranks : int
+        How many ranks hold a part.
+    domain : Domain or None
+        The box that the job worked in.
+    base_units : Units
+        Of the result's lengths and masses.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> grid = hp.estimate_density([[1, 1, 1]], 4, method="cic", box=4)
+    >>> isinstance(grid, hp.Result), grid.parameters["method"], grid.ranks
+    (True, 'cic', 1)
     """
 
     kind: ClassVar[str]  # as its file records it, and its key in the table of jobs

@@ -207,3 +207,23 @@ def read_surface(path: PathLike) -> Surface:
         if ((triangles < -len(vertices)) | (triangles >= len(vertices))).any():
             raise InputError(f"a face has a vertex that is not among its {len(vertices)}")
         return Surface(np.asarray(vertices, float), triangles % len(vertices))
+
+
+def read_outline(path: Path) -> Surface | list[np.ndarray]:
+    """A surface, or else rings: lines of x and y, perhaps under a heading, with an empty line between two rings."""
+    with reading(path):
+        head = head_of(path)
+        if surface_format(path, head, text_of(head)) is None:
+            rings: list[list[list[float]]] = [[]]
+            with path.open("rb") as raw:
+                lines = text_of(unpacked(raw).read()).splitlines()
+            for number, line in enumerate(lines, 1):
+                words = re.findall(r"[^\s,;]+", line.partition("#")[0])
+                if not line.strip(" \t,;"):
+                    rings.append([])
+                elif len(words) == 2 and all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", w) for w in words):
+                    rings[-1].append([float(word) for word in words])
+                elif words and [word.strip('"').lower() for word in words] != ["x", "y"]:
+                    raise InputError(f"it is no PLY, OBJ, STL or OFF file, and line {number} is not a ring's x and y")
+            return [np.array(ring) for ring in rings if ring]
+    return read_surface(path)

@@ -1,0 +1,1 @@
+"""Even nodes in a shape, for RBF-FD."""

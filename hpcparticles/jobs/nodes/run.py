@@ -1,0 +1,148 @@
+"""The nodes job."""
+
+from __future__ import annotations
+
+import functools
+import os
+
+import numpy as np
+
+from hpcparticles.data.domain import upright_domain
+from hpcparticles.data.types import BackendName, BoxLike, Comm, Setting
+from hpcparticles.errors import InputError, seed_number
+from hpcparticles.jobs.nodes.cells import Region
+from hpcparticles.jobs.nodes.edges import BoundaryNodes, edge_nodes
+from hpcparticles.jobs.nodes.facets import Rings, components
+from hpcparticles.jobs.nodes.filling import Filling, nearest_nodes, uncrowded
+from hpcparticles.jobs.nodes.request import DomainLike, Spacing, for_agreement, is_sphere, shape_of
+from hpcparticles.jobs.nodes.result import Nodes
+from hpcparticles.jobs.nodes.shape import Function, Shape, dots, place_text
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.plan import require_memory
+from hpcparticles.parallel.agreement import collective, require_agreement
+from hpcparticles.parallel.driver import Driver
+
+_NODE_BYTES = {2: bytes_of(points=130, neighbors=160, tree=60), 3: bytes_of(points=130, neighbors=272, tree=60)}
+_NEAREST_ON_EDGES = 0.52  # in spacings; just over the promised half, so that few corners are lost
+_FACING_COSINE = -0.9
+_LINKED = 1.8  # in spacings: more than the widest step along a boundary
+_LINKS = 8
+
+
+@collective(own=["domain", "spacing"])
+def place_nodes(
+    domain: DomainLike,
+    spacing: float | Function,
+    *,
+    box: BoxLike | None = None,
+    interior: bool = True,
+    seed: int = 0,
+    comm: Comm | None = None,
+    backend: BackendName = "auto",
+    threads: int | None = None,
+    blocks: int | None = None,
+) -> Nodes:
+    """Even nodes in a shape and on its boundary.
+
+    No two are nearer than half a spacing, unless a slot parts them. No point of the shape is farther from a node than
+    one spacing in the plane or on a surface, or 1.15 in space.
+
+    Parameters
+    ----------
+    domain : list of rings, (vertices, triangles), path, function or "sphere"
+        Rings have shape (n, 2), and a point inside an odd number of them is inside. A closed surface is wound either
+        way, and may be an STL, OBJ, PLY or OFF file. A function takes (n, d) points to their signed distances,
+        negative inside. "sphere" is the surface of the unit sphere. Every rank gives all of it.
+    spacing : float or function
+        The usual distance from a node to its nearest. A function takes (n, d) points of the shape to theirs.
+    box : pair of corners, optional
+        Bounds a signed distance function, which needs it.
+    interior : bool, default True
+        If False, only the boundary gets nodes, and a surface may be open.
+    seed : int, default 0
+    comm, backend, threads, blocks : optional
+        As for every job. The nodes do not depend on them: each rank places all on the host, and keeps its share.
+
+    Returns
+    -------
+    Nodes
+
+    Raises
+    ------
+    InputError
+        If rings cross, a surface has a hole, the spacing is not positive, or the nodes would not fit in memory.
+
+    References
+    ----------
+    The repulsion is that of Persson and Strang, A Simple Mesh Generator in MATLAB (2004).
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> nodes = hp.place_nodes([[(0, 0), (1, 0), (1, 1), (0, 1)]], 0.1)
+    >>> int((nodes.boundary == 0).sum()), nodes.points[:2].tolist()
+    (40, [[0.0, 0.0], [1.0, 0.0]])
+    """
+    with Driver.running(comm, backend, threads, blocks) as job:
+        driver = job.on_host()
+        require_agreement(driver.comm, {"domain": for_agreement(domain), "spacing": for_agreement(spacing)})
+        seed, interior = seed_number(seed), bool(interior) and not is_sphere(domain)
+        with driver.phase("read"):
+            shape = shape_of(driver.backend, domain, box, may_be_open=not interior)
+        spacings = Spacing(spacing, shape)
+        outer, inner = (Filling(driver, Region(shape, is_boundary), spacings, seed) for is_boundary in (True, False))
+        estimates = [each.estimate() for each in ([outer, inner] if interior else [outer])]
+        _, place, least = min(estimates, key=lambda each: each[2])
+        where = "" if spacings.constant else f" at {place_text(place[: shape.dims])}"
+        require_room = functools.partial(_require_room, driver, shape.dims, f"{least:.3g}{where}")
+        require_room(sum(count for count, _, _ in estimates))
+        with driver.phase("boundary"):
+            rim = _boundary_nodes(driver, shape, spacings, functools.partial(outer.fill, require_room=require_room))
+        with driver.phase("interior"):
+            points = np.concatenate([rim.points, inner.fill(rim.points, require_room)]) if interior else rim.points
+        own, inside = driver.comm.share(len(points)), len(points) - len(rim.points)
+        parameters: dict[str, Setting] = {"spacing": spacings.constant, "interior": interior, "seed": seed}
+        if isinstance(domain, str | os.PathLike) and not is_sphere(domain):
+            parameters["input"] = os.fspath(domain)
+        return Nodes(
+            points=points[own, : shape.dims].copy(),
+            normals=np.pad(rim.normals[:, : shape.dims], ((0, inside), (0, 0)))[own].copy(),
+            boundary=np.r_[rim.patches, np.full(inside, -1)][own].copy(),
+            box=(shape.lo, shape.hi),
+            start=own.start,
+            total=len(points),
+            parameters=parameters,
+            domain=upright_domain(shape.lo, shape.hi, has_walls=False),
+            ranks=driver.comm.size,
+        )
+
+
+def _require_room(driver: Driver, dims: int, spacing: str, count: float) -> None:
+    size = min(count * _NODE_BYTES[dims] * driver.comm.size, np.finfo(np.float32).max.item())
+    require_memory(driver, size, f"about {count:.2g} nodes, for a `spacing` of {spacing},", "give a larger one")
+
+
+def _boundary_nodes(
+    driver: Driver, shape: Shape, spacing: Spacing, fill: functools.partial[np.ndarray]
+) -> BoundaryNodes:
+    edges = edge_nodes(shape.chains(spacing), spacing)
+
+    def face_each_other(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The banks of a slot both need their nodes, however narrow it is."""
+        normals, ways = edges.normals[first], edges.points[second] - edges.points[first]
+        others = edges.normals[second]
+        return (dots(normals, others) < _FACING_COSINE) & (dots(normals - others, ways) > 0)
+
+    reaches = _NEAREST_ON_EDGES * spacing(edges.points)
+    nodes = edges.take(uncrowded(driver, edges.points, reaches, may_stay=face_each_other))
+    if not isinstance(shape, Rings):
+        points = fill(nodes.points)
+        if not len(points) + len(nodes.points):
+            raise InputError("`domain` is empty: its function is negative nowhere in `box`")
+        normals, patches = shape.faces(points)
+        if patches is None:
+            found, distances = nearest_nodes(driver, points, _LINKS)
+            rows, places = np.nonzero(distances < _LINKED * spacing(points)[:, None])
+            patches = components(len(points), rows, found[rows, places])
+        nodes = BoundaryNodes.joined([nodes, BoundaryNodes(points, normals, patches)])
+    return nodes.take(nodes.patches.argsort(kind="stable"))

@@ -1,0 +1,39 @@
+"""Nodes: colored by their first field, or else by patch. A solid is shown with a quarter cut away."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcparticles.data.result import Sketch
+from hpcparticles.jobs.nodes.result import Nodes
+from hpcparticles.plots.figures import add_color_bar, figure_of, literal, panels
+
+# To the right, up, and toward an eye that is over the quarter of high x and low y.
+_VIEW = np.array([[0.8, 0.6, 0], [-0.3, 0.4, 0.75**0.5], [0.6 * 0.75**0.5, -0.8 * 0.75**0.5, 0.5]])
+_DOT_AREAS = 9e4  # in square points, for all dots together: about half the panel
+
+
+def draw(nodes: Nodes, sketch: Sketch, ax: Axes | None) -> Figure:
+    (axes,) = panels(ax, 7.2, 5.8)
+    points, values, name = sketch["points"], sketch["values"], str(sketch["name"])
+    count, is_flat = max(len(points), 1), points.shape[1] == 2
+    area = min(_DOT_AREAS / count * (1 if name else 0.3), 60)
+    if is_flat:
+        axes.set(xlabel="x", ylabel="y")
+    else:
+        order = np.argsort(points @ _VIEW[2])
+        points, values = points[order] @ _VIEW.T, values[order]
+        area = min(_DOT_AREAS / 4 / count ** (2 / 3), 120)
+        axes.set_axis_off()
+    rims = {"linewidths": 0 if is_flat else 0.15, "edgecolors": "black"}
+    if name:
+        add_color_bar(axes, axes.scatter(*points.T[:2], area, values, **rims), literal(name))
+    else:
+        colors = colormaps["tab10"](np.array([0, 1, 2, 3, 4, 5, 6, 8, 9])[values.astype(int) % 9])  # gray is taken
+        colors[values < 0] = 0.6, 0.6, 0.6, 1
+        axes.scatter(*points.T[:2], area, colors, **rims)
+    axes.set(aspect="equal", title=f"{nodes.total} nodes")
+    return figure_of(axes)

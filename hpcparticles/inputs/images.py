@@ -84,6 +84,11 @@ def read_image(path: PathLike, *, color: bool = False, comm: Comm | None = None)
     ndarray of shape (rows, columns) or (rows, columns, 3)
         Unsigned integers that span their type, or floats from 0 to 1. Black is 0.
 
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or of another format, or its pixels do not fit in memory.
+
     Examples
     --------
     >>> from PIL import Image

@@ -30,7 +30,27 @@ _HIGHEST_FREQUENCY = 2.5  # in cycles a dot spacing
 
 
 class PointSpectrum(NamedTuple):
-    """What `point_spectrum` measures."""
+    """What `point_spectrum` measures, in rings of frequency.
+
+    Attributes
+    ----------
+    frequencies : ndarray of shape (rings,)
+        In cycles a pixel.
+    power : ndarray of shape (rings,)
+        The mean of each ring. It is 1 for white noise.
+    anisotropy : ndarray of shape (rings,)
+        The variance in each ring over its squared mean, in dB. It is -10 log10(tiles²) for isotropic dots.
+    periodogram : ndarray
+        By x and y frequency, with zero in the middle.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> spectrum = hp.point_spectrum(30 * np.random.default_rng(0).random((500, 2)), 30)
+    >>> spectrum.power.shape == spectrum.frequencies.shape
+    True
+    """
 
     frequencies: np.ndarray  # in cycles a pixel
     power: np.ndarray  # the mean of each ring; 1 for white noise
@@ -56,6 +76,16 @@ def blurred_psnr(image: ArrayLike, points: ArrayLike, sigma: float) -> float:
         The dots, as rows of x and y in pixels.
     sigma : float
         Of the blur, in pixels.
+
+    Returns
+    -------
+    float
+        The higher, the nearer the dots are to the image.
+
+    Raises
+    ------
+    InputError
+        If there are no points, if one is not finite, or if the image is none that `stipple` takes.
 
     Examples
     --------
@@ -118,6 +148,16 @@ def point_spectrum(points: ArrayLike, size: Sizes, tiles: int = 3) -> PointSpect
         The width and the height of their picture.
     tiles : int, default 3
         Along each side.
+
+    Returns
+    -------
+    PointSpectrum
+        The power and the anisotropy in rings, and the periodogram.
+
+    Raises
+    ------
+    InputError
+        If there are no points, or one is not finite.
 
     Examples
     --------

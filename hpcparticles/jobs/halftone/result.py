@@ -15,11 +15,34 @@ from hpcparticles.parallel.communicator import Communicator
 
 @dataclass(frozen=True, repr=False)
 class Stipples(Result):
-    """This rank's share of the `count` dots, as x and y in pixels. Each stands for `dot_area` black pixels.
+    """This rank's n dots of a halftone, or samples of a density.
 
-    `psnr`, if it was measured, has rows of a blur's σ and the PSNR in dB, in color that of the worst ink. `inks`, in
-    color, has each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black. `radii`, with a `dot_size`, has each dot's in
-    pixels, and `dot_area` is then their mean area.
+    Attributes
+    ----------
+    points : array of shape (n, 2)
+        x and y, in pixels.
+    size : pair of int
+        The width and the height of the picture, in pixels.
+    count : int
+        The dots of all ranks.
+    dot_area : float
+        How many black pixels a dot stands for. With a `dot_size`, the dots' mean area.
+    iterations : int
+        The steps that were taken.
+    psnr : ndarray or None
+        If it was measured, rows of a blur's σ and the PSNR in dB. In color, that of the worst ink.
+    inks : array of shape (n,), or None
+        In color, each dot's: 0 cyan, 1 magenta, 2 yellow and 3 black.
+    radii : array of shape (n,), or None
+        With a `dot_size`, each dot's, in pixels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> dots = hp.stipple(np.full((6, 9), 0.5), iterations=2)
+    >>> dots.points.shape, dots.size
+    ((27, 2), (9, 6))
     """
 
     kind = "halftone"

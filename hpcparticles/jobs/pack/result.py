@@ -23,14 +23,44 @@ _GROWTH_POINTS = 2000  # of a picture's curve
 
 @dataclass(frozen=True, repr=False)
 class Packing(Result):
-    """This rank's share of the shapes, in order of arrival.
+    """This rank's n shapes of a packing, in order of arrival.
 
-    A pose (x, y, angle) rotates `disks` about the origin and then moves them; that of a sphere is (x, y, z). In a
-    mixture, `kinds` has each pose's kind and `disk_kinds` each disk's. `times` count attempts per `area`, that of the
-    mean attempt. `history` has a column for each figure of the rounds, and `coverages` an entry for each run. Over
-    several runs, `curves` has the mean `coverage` and what is `remaining` against `time`, `g` and `orientation` against
-    `r`, `available` against `theta` and `structure` against `k`, each with its `_error`. `sweep` is the table of a
-    sweep: its values, under their name, with `coverage`, `exponent` and their errors.
+    Attributes
+    ----------
+    poses : array of shape (n, 3)
+        A pose (x, y, angle) rotates the `disks` about the origin and then moves them. That of a sphere is (x, y, z).
+    times : array of shape (n,)
+        When each arrived, in attempts for each `area`.
+    disks : ndarray of shape (m, 3)
+        The shape, as rows of x, y and radius.
+    kinds, disk_kinds : arrays of shape (n,) and (m,), or None
+        In a mixture, the kind of each pose and of each disk.
+    size : tuple of float
+        The sides of the box.
+    area : float
+        Of the mean attempted shape; a volume for spheres.
+    count : int
+        The shapes of all ranks.
+    coverage : float
+        The share of the box that they cover.
+    saturated : bool
+        Whether it is proven that no more fit.
+    history : dict of str to ndarray
+        A column for each figure of the rounds.
+    coverages : ndarray of shape (runs,)
+        Of each run.
+    curves : dict of str to ndarray
+        Over several runs: the mean `coverage` and what is `remaining` against `time`, `g` and `orientation` against
+        `r`, `available` against `theta`, and `structure` against `k`, each with its `_error`.
+    sweep : dict of str to ndarray
+        The table of a sweep: its values, under their name, with `coverage`, `exponent` and their errors.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> packing = hp.pack("disk", 10)
+    >>> packing.saturated, packing.count == round(100 * packing.coverage)
+    (True, True)
     """
 
     kind = "pack"

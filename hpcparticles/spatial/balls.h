@@ -10,7 +10,7 @@ namespace balls {
 
 ARGUMENT struct BallRequest {
     const double* queries;
-    const i32* order;  // the rows of the queries, with neighbors together; null if they are few
+    const i32* order;  // the rows of the queries, with neighbors together, or null
     i64 count;
     double radius;
     const double* radii;  // by row, in place of `radius`, or null

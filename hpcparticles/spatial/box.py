@@ -32,6 +32,8 @@ class Box:
     @classmethod
     def parse(cls, value: object, dims: int, periodic: tuple[bool, ...] = (), name: str = "box") -> Box:
         """From a side length L, a pair (lo, hi), or the corners in one flat list."""
+        if type(value) in (int, float) and 0 < cast(float, value) < LARGEST_COORDINATE:
+            return cls(np.zeros(dims), np.array([value] * dims, float), periodic)
         try:
             if isinstance(value, tuple | list) and len(value) == 2:
                 value = [np.full(dims, to_host(corner), float) for corner in value]

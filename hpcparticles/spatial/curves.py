@@ -37,20 +37,13 @@ def curve_keys(backend: Backend, points: Array, box: Box, curve: str, bins: int 
     return keys
 
 
-def morton_sort(backend: Backend, points: Array) -> tuple[Array, Array]:
-    """The sorted Morton keys of points of shape (N, 3), and the row of each."""
-    keys = _sorted_packed_keys(backend, points)
-    order = _rows_in(keys)
-    keys >>= np.uint64(len(keys).bit_length())
-    return keys, order
-
-
 def morton_order(backend: Backend, points: Array) -> Array:
     """The rows of points of shape (N, 3), with neighbors together."""
-    return _rows_in(_sorted_packed_keys(backend, points))
+    return rows_in(sorted_packed_keys(backend, points))
 
 
-def _sorted_packed_keys(backend: Backend, points: Array) -> Array:
+def sorted_packed_keys(backend: Backend, points: Array) -> Array:
+    """Morton keys of points of shape (N, 3), each with its row in as few low bits as hold N."""
     count = len(points)
     keys = backend.xp.empty(count, np.uint64)
     if count <= _FEW_POINTS:
@@ -66,7 +59,7 @@ def _sorted_packed_keys(backend: Backend, points: Array) -> Array:
     return keys
 
 
-def _rows_in(packed_keys: Array) -> Array:
+def rows_in(packed_keys: Array) -> Array:
     rows = packed_keys.astype(np.uint32).view(np.int32)
     rows &= np.int32((1 << len(rows).bit_length()) - 1)
     return rows

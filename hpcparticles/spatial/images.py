@@ -15,6 +15,7 @@ from hpcparticles.spatial.periodic import NO_PERIODS, Periods
 
 # With the shortest edges, a Wigner-Seitz cell reaches under 3/2 of each (Nguyen and Stehlé 2009).
 _FARTHEST_IF_TILTED = 2
+_CLEAR_OF_A_WALL = 1e-3  # in edges; past any rounding of the cell's middle
 _SLACK = 1e-9  # in edges; far above the rounding of a position's fractions
 
 
@@ -76,8 +77,20 @@ class Images:
         edges = np.reshape(self.periods.edges, (3, 3))
         return np.asarray(sum(column[:, None] * edge for column, edge in zip(steps.T, edges)))
 
+    @functools.cached_property
+    def _middle_and_duals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.cell.corners().mean(axis=0), self.cell.duals[list(self.box.periodic)].T
+
     def wrap(self, backend: Backend, points: Array) -> Array:
         return (self.tilted or self.box).wrap(backend, points) if self.box.wraps else points
+
+    def wrap_few(self, backend: Backend, points: np.ndarray) -> np.ndarray:
+        """As `wrap`, but it first looks whether there is anything to do, which costs a fifth."""
+        if not self.box.wraps:
+            return points
+        middle, duals = self._middle_and_duals
+        fractions = ((points - middle) @ duals).ravel().tolist()
+        return points if max(map(abs, fractions)) < 0.5 - _CLEAR_OF_A_WALL else self.wrap(backend, points)
 
     def diameter_with(self, extent: Box) -> float:
         """Of the cell together with points of this extent, once they are wrapped."""

@@ -88,43 +88,73 @@ struct PlainSearch {
 INLINE void offer_leaf(const SortedPoints& points, i32 first, i32 last, Point shift, PlainSearch& state) {
     static_assert(LEAF_SIZE <= 32 && LEAF_SIZE % REAL_LANES == 0, "a leaf is whole vectors, and a bit for each point");
     double measures[LEAF_SIZE];
-    const Real worst = as_reals(state.worst());
-    u32 beyond = 0;
-    for (int place = 0; place < last - first; place += REAL_LANES) {
+    const int count = last - first;
+    Real least = as_reals(state.worst());
+    for (int place = 0; place < count; place += REAL_LANES) {
         const Real measure = squared(load_reals(points.x + first + place) + shift.x - state.center.x) +
                              squared(load_reals(points.y + first + place) + shift.y - state.center.y) +
                              squared(load_reals(points.z + first + place) + shift.z - state.center.z);
         store_reals(measures + place, measure);
-        beyond |= lanes_above(measure, worst) << place;
+        least = real_lane_numbers() < double(count - place) ? lesser(least, measure) : least;
     }
-    for (u32 near = ~beyond & (~0U >> (32 - (last - first))); near; near &= near - 1) {
+    const Real limit = as_reals(state.request.k == 1 ? -greatest_lane(-least) : state.worst());
+    u32 beyond = 0;
+    for (int place = 0; place < count; place += REAL_LANES)
+        beyond |= lanes_above(load_reals(measures + place), limit) << place;
+    for (u32 near = ~beyond & (~0U >> (32 - count)); near; near &= near - 1) {
         const int place = lowest_bit(near);
         if (measures[place] <= state.worst()) state.insert(measures[place], first + place);
     }
 }
 
-// Searches an image of a tree, the nearer child first. Each box is measured once.
-INLINE void search_image(const Tree& tree, Point shift, PlainSearch& state) {
-    const auto gap2 = [&](i32 node) { return norm2(tree.box(node).shifted(shift).gap(state.center)); };
-    i32 nodes[MOST_LEVELS];
-    double gaps2[MOST_LEVELS];
-    nodes[0] = 0;
-    gaps2[0] = gap2(0);
-    for (int waiting = 1; waiting > 0;) {
-        i32 node = nodes[--waiting];
-        double nearer = gaps2[waiting];
-        const double worst = state.worst();
-        while (nearer <= worst && tree.child(node) != 0) {
-            const i32 first = tree.child(node);
-            const double to_first = gap2(first), to_second = gap2(first + 1);
-            node = first + i32(to_second < to_first);
-            nearer = lesser(to_first, to_second);
-            nodes[waiting] = Tree::sibling(node);
-            gaps2[waiting] = greater(to_first, to_second);
-            waiting += i32(gaps2[waiting] <= worst);
-        }
-        if (nearer <= worst) offer_leaf(tree.points, tree.begin(node), tree.end(node), shift, state);
+// A walk through an image of a tree, the nearer child first. Each box is measured once.
+struct Walk {
+    i32 nodes[MOST_LEVELS + 1];  // that wait, with the next one last
+    double gaps2[MOST_LEVELS + 1];
+    int waiting;
+
+    INLINE void start(double gap2) {
+        nodes[0] = 0;
+        gaps2[0] = gap2;
+        waiting = 1;
     }
+    INLINE i32 next() const { return nodes[waiting - 1]; }
+
+    // Puts the children of the next node in its place; the farther one only if it is no farther than `worst`.
+    INLINE void descend(const Tree& tree, Point shift, Point center, double worst) {
+        const i32 first = tree.child(next());
+        const double to_first = norm2(tree.box(first).shifted(shift).gap(center));
+        const double to_second = norm2(tree.box(first + 1).shifted(shift).gap(center));
+        const i32 nearer = first + i32(to_second < to_first);
+        const double to_farther = greater(to_first, to_second);
+        nodes[waiting - 1] = Tree::sibling(nearer);
+        gaps2[waiting - 1] = to_farther;
+        waiting += i32(to_farther <= worst);
+        nodes[waiting - 1] = nearer;
+        gaps2[waiting - 1] = lesser(to_first, to_second);
+    }
+
+    INLINE void finish(const Tree& tree, Point shift, PlainSearch& state) {
+        for (double worst = state.worst(); waiting > 0;) {
+            if (gaps2[waiting - 1] > worst) {
+                --waiting;
+            } else if (tree.child(next()) != 0) {
+                descend(tree, shift, state.center, worst);
+            } else {
+                offer_leaf(tree.points, tree.begin(next()), tree.end(next()), shift, state);
+                worst = state.worst();
+                --waiting;
+            }
+        }
+    }
+};
+
+constexpr double NO_SHIFT = -0.0;  // unlike 0, adding it changes no number, so it costs nothing
+
+INLINE void search_image(const Tree& tree, Point shift, PlainSearch& state) {
+    Walk walk;
+    walk.start(norm2(tree.box(0).shifted(shift).gap(state.center)));
+    walk.finish(tree, shift, state);
 }
 
 template <class Index>
@@ -133,11 +163,10 @@ FUNCTION void search_plainly(const Index& index, PlainSearch& state) {
 }
 
 FUNCTION void search_plainly(const Tree& tree, PlainSearch& state) {
-    constexpr Point NO_SHIFT{-0.0, -0.0, -0.0};  // unlike 0, adding these changes no number, so they cost nothing
     if (state.is_cubic())
         tree.search(state);
     else
-        search_image(tree, NO_SHIFT, state);
+        search_image(tree, {NO_SHIFT, NO_SHIFT, NO_SHIFT}, state);
 }
 
 // Goes on with a search in the periodic images of a tree's points. They round as ghosts do.

@@ -158,6 +158,12 @@ class Candidates {
         return lane_sum<i32>(below);
     }
 
+    INLINE int least_level(int count) const {
+        Ints least = broadcast(NO_KEY);
+        for (int first = 0; first < count; first += LANES) least = lesser(least, load(list.keys + first));
+        return lane_least<i32>(least) >> NUMBER_BITS;
+    }
+
     // About share^(2/3), for a share up to 1: the squared radius within which that share of a ball's points lie.
     INLINE static float two_thirds_power(float share) { return sqrtf(share) * (0.64f + 0.36f * share); }
 
@@ -178,7 +184,7 @@ class Candidates {
                 level = trial;
                 below = found;
             } else {
-                low = trial;
+                low = found > 0 ? trial : least_level(count);  // seen from far outside, all keys are near the end
                 below_low = found;
             }
         }

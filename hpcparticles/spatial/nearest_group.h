@@ -125,22 +125,32 @@ class GroupSearch {
     }
 #else
     double usual_radius = 0;
+    Point last_query{};  // of the group that gave it
 
     // A thread takes neighboring groups, so it guesses from the one before, or else from one plain search.
     INLINE void search_together() {
         constexpr int MOST_ATTEMPTS = 8;
+        constexpr double LEAST_GROWTH = 1.002;  // past the slack of the candidates' keys, which is under a thousandth
         constexpr int CHEAPER_ALONE = 16;       // neighbors that plain searches find in the time of one gathering
         i64 failures_left = 2 + request.k / 8;  // plain searches cost more for a larger k, so it tries longer
-        double reach = usual_radius * margin;
+        // Two radii differ by no more than their queries do. Far from the points, that is much less than the margin.
+        Bounds region{last_query, last_query};
+        last_query = queries.points[start + pending.last()];
+        for (int place = 0; place <= pending.last(); ++place) region.include(queries.points[start + place]);
+        const double width = sqrt(norm2(region.hi - region.lo));
+        const auto widened = [&](double radius, double factor) {
+            return clamped(radius + width, radius * LEAST_GROWTH, radius * factor);
+        };
+        double reach = widened(usual_radius, margin);
         for (int attempts = 0; attempts < MOST_ATTEMPTS && !pending.is_empty(); ++attempts) {
             if (is_usable(reach) && attempt(pending, reach)) {
                 if (request.k * pending.count() <= CHEAPER_ALONE) break;
-                reach *= growth_after(attempts);
+                reach = widened(reach, growth_after(attempts));
             } else {
                 if (--failures_left == 0) break;
                 usual_radius = search_alone(pending.last());
                 pending.remove(pending.last());
-                reach = usual_radius * margin;
+                reach = widened(usual_radius, margin);
             }
         }
         if (finished > 0) usual_radius = radius_sum / finished;

@@ -11,7 +11,7 @@ import numpy as np
 from hpcparticles.backend import Array, Exports, to_host
 from hpcparticles.spatial.bins import BinnedPoints
 from hpcparticles.spatial.curves import morton_order
-from hpcparticles.spatial.periodic import NO_PERIODS, Periods, settled_periods
+from hpcparticles.spatial.periodic import NO_PERIODS, Periods
 from hpcparticles.spatial.points import SortedPoints
 from hpcparticles.spatial.tree import Tree
 
@@ -22,6 +22,9 @@ _LONGEST_HALF_PERIOD = 1e150  # its square is finite
 # Queries share their work if there are enough to pay for sorting them, and at least one for so many points.
 _LEAST_IN_PACKETS = 100
 _POINTS_PER_PACKET_QUERY = 32
+_ALWAYS_IN_PACKETS = (
+    4  # among 50,000 even points in space, packets were level with groups at k = 3, and 15% slower at 8
+)
 _LEAST_IN_GROUPS = 1000
 _POINTS_PER_GROUP_QUERY = 4
 
@@ -93,19 +96,20 @@ class NeighborSearch:
         request = self._request(labels, found, distances)
         suits_packets = isinstance(index, Tree) and goes_in_packets(self.k)
         # Groups rank faster than packets do, but they need a tree of the queries, and make no images.
-        avoids_groups = periods.farthest or (suits_packets and self.k == 1)
+        avoids_groups = periods.farthest or (suits_packets and (self.k <= _ALWAYS_IN_PACKETS or self.dims < 3))
         if not avoids_groups and self._are_many(count, _LEAST_IN_GROUPS, _POINTS_PER_GROUP_QUERY):
             tree = Tree(backend, queries)
             groups = _QueryGroups(tree.points, tree.groups, tree.order.astype(np.int64), self.dims, are_nodes=False)
             self._in_groups(request, groups)
         elif isinstance(index, Tree):
             order = morton_order(backend, queries) if count >= _LEAST_IN_PACKETS else None
-            arguments = index.settled, request, settled_periods(backend, periods), queries, order
+            arguments = index, request, periods, queries, order
             if suits_packets and self._are_many(count, _LEAST_IN_PACKETS, _POINTS_PER_PACKET_QUERY):
                 backend.launch("spatial.packets_in_tree", -(-count // _HEADERS.QUERIES_IN_PACKETS), *arguments, count)
             else:
                 workers = backend.tuning.contended_workers if order is None else None
-                backend.launch("spatial.points_in_tree", count, *arguments, workers=workers)
+                items = -(-count // _HEADERS.QUERIES_SIDE_BY_SIDE)
+                backend.launch("spatial.points_in_tree", items, *arguments, count, workers=workers)
         else:
             backend.launch("spatial.points_in_bins", count, index, request, queries)
         return found, distances
@@ -151,3 +155,19 @@ class NeighborSearch:
                 found, distances = self._results(len(slots))
                 self.around_nodes(rows, None, found, distances, self.index.groups[first : last + 1])
                 yield slots, found, distances
+
+
+class FewNearest:
+    """For calls on the host with `count` queries each, which cost less than their arrays and arguments would."""
+
+    def __init__(self, search: NeighborSearch, periods: Periods, count: int) -> None:
+        self._backend, self._items = search.backend, -(-count // _HEADERS.QUERIES_SIDE_BY_SIDE)
+        self._queries, self._results = np.zeros((count, 3)), search._results(count)
+        structs = search.index, search._request(search.ids, *self._results), periods
+        self._arguments = *map(search.backend.settled, structs), self._queries, None, count
+
+    def find(self, queries: np.ndarray) -> list[Array]:
+        """The ids and the distances."""
+        self._queries[:, : queries.shape[1]] = queries
+        self._backend.launch("spatial.points_in_tree", self._items, *self._arguments, workers=1)
+        return [column.copy() for column in self._results]

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-
-from hpcparticles.backend import Backend
-from hpcparticles.backend.parameters import Settled
 
 
 class Periods(NamedTuple):
@@ -35,12 +31,6 @@ def _diagonal(x: float, y: float, z: float) -> tuple[float, ...]:
 
 
 NO_PERIODS = Periods()
-_settled = functools.lru_cache(maxsize=16)(Settled)
-
-
-def settled_periods(backend: Backend, periods: Periods) -> object:
-    """Packed once for all launches. They hold no array, so that serves any back end."""
-    return _settled(periods) if backend.resident else periods
 
 
 def nearest_image(offsets: np.ndarray, periods: np.ndarray) -> np.ndarray:

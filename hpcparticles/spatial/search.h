@@ -57,15 +57,48 @@ KERNEL packets_in_tree(Teams work, Tree tree, NearestRequest request, Periods pe
         search_packets<MOST_PACKET_NEIGHBORS>(work, tree, request, periods, queries, order, count, memory);
 }
 
-// `order` has the rows with neighbors together, or is null.
+// A lone query mostly waits for memory, so a thread takes several down to their first leaves side by side. The GPU has
+// other threads for that.
+constexpr int QUERIES_SIDE_BY_SIDE = ON_GPU ? 1 : 8;
+EXPORT(QUERIES_SIDE_BY_SIDE);
+
+INLINE void prefetch_leaf(const Tree& tree, i32 leaf) {
+    constexpr int DOUBLES_IN_A_LINE = 8;  // of the cache
+    for (i32 slot = tree.begin(leaf); slot < tree.end(leaf) + DOUBLES_IN_A_LINE - 1; slot += DOUBLES_IN_A_LINE) {
+        prefetch(tree.points.x + slot);
+        prefetch(tree.points.y + slot);
+        prefetch(tree.points.z + slot);
+    }
+}
+
+// Each item is QUERIES_SIDE_BY_SIDE rows of `order`, which has neighbors together, or is null.
 KERNEL points_in_tree(Work work, Tree tree, NearestRequest request, Periods periods, const double* queries,
-                      const i32* order) {
+                      const i32* order, i64 count) {
+    const Point no_shift{NO_SHIFT, NO_SHIFT, NO_SHIFT};
     for (i64 item : work) {
-        const i64 row = order ? order[item] : item;
-        PlainSearch state(request, point_at(queries, row), row);
-        search_plainly(tree, state);
-        if (periods.any()) search_images(tree, periods, state);
-        state.report();
+        const i64 first = item * QUERIES_SIDE_BY_SIDE;
+        const int size = int(lesser<i64>(count - first, QUERIES_SIDE_BY_SIDE));
+        const auto row_of = [&](int place) { return order ? i64(order[first + place]) : first + place; };
+        Walk walks[QUERIES_SIDE_BY_SIDE];
+        for (int place = 0; place < size; ++place) walks[place].start(0);
+        for (bool descends = true; descends;) {
+            descends = false;
+            for (int place = 0; place < size; ++place) {
+                if (tree.child(walks[place].next()) == 0) continue;
+                walks[place].descend(tree, no_shift, point_at(queries, row_of(place)), FAR);
+                descends = true;
+            }
+        }
+        for (int place = 0; place < size; ++place) prefetch_leaf(tree, walks[place].next());
+        for (int place = 0; place < size; ++place) {
+            PlainSearch state(request, point_at(queries, row_of(place)), row_of(place));
+            if (request.cubic)
+                search_plainly(tree, state);
+            else
+                walks[place].finish(tree, no_shift, state);
+            if (periods.any()) search_images(tree, periods, state);
+            state.report();
+        }
     }
 }
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array, Backend, Exports, to_host
-from hpcparticles.spatial.curves import morton_sort
+from hpcparticles.spatial.curves import rows_in, sorted_packed_keys
 from hpcparticles.spatial.points import SortedPoints
 
 _HEADERS = Exports("spatial")
@@ -20,32 +19,33 @@ _POINTS_PER_NODE = 4
 _SPARE_NODES = 64
 
 
-class _Arrays(NamedTuple):
-    points: SortedPoints
-    nodes: Array
-    boxes: Array
-
-
 class Tree:
     """Over at least one point of shape (N, 3). A slot is a place in the tree's order; `order[slot]` is its row."""
 
     def __init__(self, backend: Backend, points: Array, at_once: bool = False) -> None:
         """`at_once` grows even a larger tree in one launch, for a caller to whom launches cost more."""
         self.backend = backend
-        keys, self.order = morton_sort(backend, points)
-        is_small = at_once or len(points) <= backend.tuning.serial_rows * backend.tuning.team_size
-        if not is_small or not self._grow_at_once(points, keys):
-            self._grow_by_levels(points, keys)
+        keys = sorted_packed_keys(backend, points)
+        if at_once or len(points) <= backend.tuning.serial_rows * backend.tuning.team_size:
+            if self._grow_at_once(points, keys):
+                return
+        else:
+            self.order = rows_in(keys)
+            keys >>= np.uint64(len(keys).bit_length())
+        self._grow_by_levels(points, keys)
 
     def _grow_at_once(self, points: Array, keys: Array) -> bool:
-        """Fails where the keys are too coarse or the nodes too many."""
-        backend, xp = self.backend, self.backend.xp
-        capacity = len(points) // _POINTS_PER_NODE + _SPARE_NODES
-        self.points = SortedPoints.gather(backend, points, self.order)
+        """Fails where the keys are too coarse or the nodes too many. In any case it takes the rows out of the keys."""
+        backend, xp, count = self.backend, self.backend.xp, len(points)
+        capacity = count // _POINTS_PER_NODE + _SPARE_NODES
+        self.order = xp.empty(count, np.int32)
+        columns = xp.zeros((3, count + _HEADERS.POINT_PADDING))
+        self.points = SortedPoints(columns[0], columns[1], columns[2])
         starts = xp.zeros(_HEADERS.KEYED_LEVELS + 2, np.int32)
         nodes = xp.zeros((capacity, _HEADERS.NODE_COLUMNS), np.int32)
         boxes = xp.empty((capacity, 2, 3))
-        backend.launch("spatial.grow_tree", 1, keys, self.points, len(points), capacity, nodes, boxes, starts)
+        arguments = keys, points, count, self.order, columns, columns.shape[1], capacity, nodes, boxes, starts
+        backend.launch("spatial.grow_tree", 1, *arguments)
         self._level_starts = [0, *filter(None, to_host(starts).tolist())]
         total = self._level_starts[-1]
         self.nodes = nodes[:total].copy()
@@ -94,14 +94,6 @@ class Tree:
             self.order[slots] = self.order[sources]
             backend.launch("spatial.find_splits", len(nodes), keys, nodes, splits)
         return splits
-
-    @functools.cached_property
-    def settled(self) -> object:
-        """As a kernel's argument that is packed only once."""
-        return self.backend.settled(_Arrays(self.points, self.nodes, self.boxes))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "settled"}
 
     def rows(self) -> Array:
         """The points as they were given."""

@@ -102,11 +102,23 @@ KERNEL fit_boxes(Work work, SortedPoints points, const i32* nodes, i64 level_sta
     for (i64 item : work) fit_box({points, nodes, boxes}, level_start + item, boxes);
 }
 
-// All levels in one item, for a small tree, whose launches would take longer than its work. `starts` gets the first
-// node of each level and their total, unless there is a clump or too little capacity.
-KERNEL grow_tree(Teams work, const u64* keys, SortedPoints points, i32 count, i32 capacity, i32* nodes, double* boxes,
-                 i32* starts) {
+// Parts sorted keys from the rows in their low bits, and puts the points in that order.
+INLINE void unpack_keys(u64* keys, const double* rows, i32 count, i32* order, double* columns, i64 stride) {
+    const int row_bits = highest_bit(u64(count)) + 1;
+    team_for(0, count, [&](int slot) {
+        order[slot] = i32(keys[slot] & ((1ULL << row_bits) - 1));
+        keys[slot] >>= row_bits;
+        for (int axis = 0; axis < 3; ++axis) columns[axis * stride + slot] = rows[3 * i64(order[slot]) + axis];
+    });
+}
+
+// All steps after the sort in one item, for a small tree, whose launches would take longer than its work. `starts` gets
+// the first node of each level and their total, unless there is a clump or too little capacity.
+KERNEL grow_tree(Teams work, u64* keys, const double* rows, i32 count, i32* order, double* columns, i64 stride,
+                 i32 capacity, i32* nodes, double* boxes, i32* starts) {
+    const SortedPoints points{columns, columns + stride, columns + 2 * stride};
     for ([[maybe_unused]] i64 item : work) {
+        unpack_keys(keys, rows, count, order, columns, stride);
         i32 total = 1, levels[MOST_LEVELS] = {}, depth = 0;
         bool has_failed = false;
         team_once([&] { nodes[NODE_END] = count; });

@@ -40,7 +40,7 @@ def find_balls(nodes: Nodes, queries: Queries, radius: float | Array, vectors: b
         return BallSearch(block.tree(), nodes.kept_search(block, 1).ids, own, reach, images.periods)
 
     def list_in(most_entries: float, own: Array, search: BallSearch | None) -> BallLists:
-        return search.lists(most_entries, dims) if search else BallLists.empty(driver.backend, len(own), dims)
+        return search.lists(most_entries, dims) if search else BallLists.of(driver.backend, len(own), 0, dims)
 
     searches = driver.map(search_in, nodes.blocks, queries.by_block, radii)
     entries = driver.comm.sum(sum(search.entries for search in searches if search))
@@ -51,10 +51,7 @@ def find_balls(nodes: Nodes, queries: Queries, radius: float | Array, vectors: b
         lists = driver.map(functools.partial(list_in, most_entries), queries.by_block, searches)
         entries = driver.comm.sum(sum(int(each.total[0]) for each in lists))
         if entries <= most_entries:
-            break
-    if driver.block_count == driver.comm.size == 1 and searches[0] and searches[0].keeps_order:
-        return np.concatenate((lists[0].starts, lists[0].total)), [each[:entries].copy() for each in lists[0].columns]
-    return _in_input_order(nodes, queries, lists, dims)
+            return _in_input_order(nodes, queries, lists, dims)
 
 
 def _least_entries(nodes: Nodes, queries: Queries, radius: float | Array) -> float:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,16 +22,24 @@ from hpcparticles.jobs.neighbors.balls import find_balls
 from hpcparticles.jobs.neighbors.nearest import find_nearest, needs_ghosts
 from hpcparticles.jobs.neighbors.nodes import NodeBlock, Nodes, checked_k
 from hpcparticles.jobs.neighbors.queries import Queries
-from hpcparticles.jobs.neighbors.request import checked_radius, planned_driver, query_bytes
+from hpcparticles.jobs.neighbors.request import checked_radius, is_plain, planned_driver, query_bytes, query_set
 from hpcparticles.jobs.neighbors.result import Neighbors
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.parallel.agreement import collective, require_agreement
 from hpcparticles.parallel.driver import Driver
-from hpcparticles.spatial.box import LARGEST_COORDINATE, Box
+from hpcparticles.spatial.balls import FewBalls
+from hpcparticles.spatial.neighbors import FewNearest
 
 _FEW_PAIRS = 1 << 20  # of a query and a node: even if all nodes coincide, measuring them takes milliseconds
+_FEW_QUERIES, _FEW_NEIGHBORS = 16, 1024  # whose arrays are kept from call to call
 _UNCHECKED_BYTES = 1 << 24
 _KEPT_SEARCHES = 4  # kinds, each of which may have a tree of its own
+
+
+def _keep(kept: dict[Any, Any], key: object, value: object) -> None:
+    if len(kept) == _KEPT_SEARCHES:
+        del kept[next(iter(kept))]
+    kept[key] = value
 
 
 def with_own_positions(particle_input: ParticleInput) -> ParticleInput:
@@ -96,12 +105,18 @@ class NeighborIndex:
     def _build(self, driver: Driver, particle_input: ParticleInput) -> None:
         driver = planned_driver(driver, particle_input, 0, reused=True)
         self._open(driver, with_own_positions(particle_input), "tree", reused=True)
+        self._is_alone = driver.block_count == driver.comm.size == 1 and driver.backend.name == "cpu"
+        self._kept_nearest: dict[tuple[int, int], FewNearest] = {}
+        self._kept_balls: dict[tuple[int, bool], FewBalls] = {}
         driver.map(NodeBlock.tree, [block for block in self._nodes.blocks if block.size])
 
     @classmethod
-    def _for_one_call(cls, driver: Driver, particle_input: ParticleInput, search: str = "tree") -> NeighborIndex:
+    def _for_one_call(
+        cls, driver: Driver, particle_input: ParticleInput, search: str = "tree", reused: bool = False
+    ) -> NeighborIndex:
+        """Unless it is `reused`, it serves only one kind of search, which may change its blocks."""
         index = object.__new__(cls)
-        index._open(driver, particle_input, search, reused=False)
+        index._open(driver, particle_input, search, reused)
         return index
 
     def _open(self, driver: Driver, particle_input: ParticleInput, search: str, reused: bool) -> None:
@@ -131,8 +146,11 @@ class NeighborIndex:
         Neighbors
             With `indices` and `distances` of shape (M, k): input rows by distance, and then by row.
         """
+        if not vectors and self._are_few(at) and type(k) is int and 0 < k <= min(self._source.total, _FEW_NEIGHBORS):
+            places = self._nodes.images.wrap_few(self._driver.backend, at)
+            return self._result(self._few_nearest(len(at), k).find(places), None, k=k)
         with self._working("nearest", k=k, vectors=vectors):
-            return self._nearest(self._points_at(at), k, vectors)
+            return self._nearest(self._read(query_set(self._driver, self._source.input, at)), k, vectors)
 
     def ball(self, at: PointsLike, radius: ArrayLike, *, vectors: bool | None = None) -> Neighbors:
         """The points at most `radius` from each place. In a periodic box a point counts once for each image.
@@ -151,8 +169,15 @@ class NeighborIndex:
         Neighbors
             Place i has the entries from `offsets[i]` up to `offsets[i + 1]`, by distance and then by input row.
         """
+        if self._are_few(at):
+            reach = checked_radius(self._driver, self._source.input, radius, [0, len(at)])
+            is_number = isinstance(reach, float)
+            if (reach if is_number else np.max(reach)) < self._nodes.images.least_period:
+                places = self._nodes.images.wrap_few(self._driver.backend, at)
+                if found := self._few_balls(len(at), vectors is None or bool(vectors)).find(places, reach):
+                    return self._result(found[1], found[0], radius=reach if is_number else None)
         with self._working("ball", vectors=vectors):
-            return self._ball(self._points_at(at), radius, vectors)
+            return self._ball(self._read(query_set(self._driver, self._source.input, at)), radius, vectors)
 
     def _working(self, name: str, **settings: object) -> AbstractContextManager[None]:
         comm = self._driver.comm
@@ -161,26 +186,35 @@ class NeighborIndex:
                 require_agreement(comm, {"the function": f"NeighborIndex.{name}", **settings})
         return self._driver.working()
 
-    def _points_at(self, at: Any) -> PointSet:  # noqa: ANN401 - any kind of points
-        driver, dims = self._driver, self._nodes.dims
-        # Taking any kind of points costs more than a search for a few does.
-        is_plain = type(at) is np.ndarray and at.dtype == float and at.shape[1:] == (dims,)
-        if is_plain and driver.block_count == driver.comm.size == 1:
-            greatest = np.abs(at).max(initial=0)
-            if greatest < LARGEST_COORDINATE:
-                corner = np.array([greatest] * dims)
-                return PointSet(driver.backend.asarray(at), [0, len(at)], Box(-corner, corner))
-        return read_points(driver, self._source.input.second_set(at, "queries"))
+    def _read(self, at: PointSet | ParticleInput) -> PointSet:
+        return at if isinstance(at, PointSet) else read_points(self._driver, at)
+
+    def _are_few(self, at: object) -> TypeGuard[np.ndarray]:
+        """Then the steps of a distributed search would cost several times what the search does."""
+        return self._is_alone and is_plain(at, self._nodes.dims, _FEW_QUERIES)
+
+    def _few_nearest(self, count: int, k: int) -> FewNearest:
+        if (count, k) not in self._kept_nearest:
+            nodes = self._nodes_for(k, has_ghosts=False)
+            few = FewNearest(nodes.kept_search(nodes.blocks[0], k), nodes.images.periods, count)
+            _keep(self._kept_nearest, (count, k), few)
+        return self._kept_nearest[count, k]
+
+    def _few_balls(self, count: int, vectors: bool) -> FewBalls:
+        if (count, vectors) not in self._kept_balls:
+            nodes = self._nodes_for(0, has_ghosts=False)
+            (block,), dims = nodes.blocks, nodes.dims if vectors else 0
+            few = FewBalls(block.tree(), nodes.kept_search(block, 1).ids, nodes.images.periods, count, dims)
+            _keep(self._kept_balls, (count, vectors), few)
+        return self._kept_balls[count, vectors]
 
     def _nodes_for(self, k: int, has_ghosts: bool, sets_aside: bool = True) -> Nodes:
         """Each kind of search keeps its own ghosts, and its own copies of coincident points. A ball has the k 0."""
         if (k, has_ghosts) not in self._by_search:
-            if len(self._by_search) == _KEPT_SEARCHES:
-                del self._by_search[next(iter(self._by_search))]
-            nodes = self._nodes.copy()
+            nodes = self._nodes.copy() if self._reused else self._nodes
             if k and sets_aside:
                 nodes.set_copies_aside(k)
-            self._by_search[k, has_ghosts] = nodes
+            _keep(self._by_search, (k, has_ghosts), nodes)
         return self._by_search[k, has_ghosts]
 
     def _nearest(self, at: PointSet, k: int, vectors: bool) -> Neighbors:
@@ -193,15 +227,16 @@ class NeighborIndex:
         return self._result(find_nearest(nodes, queries, k, vectors), None, k=k)
 
     def _ball(self, at: PointSet, radius: ArrayLike, vectors: bool | None) -> Neighbors:
-        reach = checked_radius(self._driver, self._source.input, radius, at)
-        defers = vectors is None and self._driver.comm.size == 1
-        at_once = not defers and (vectors is None or bool(vectors))
-        offsets, columns = find_balls(self._nodes_for(0, False), Queries(self._nodes, at), reach, at_once)
-        if defers:
-            kept_reach = reach if isinstance(reach, float) else reach.copy()
-            later = functools.partial(self._vectors, at._replace(points=at.points.copy()), kept_reach)
-            return self._result(columns, offsets, later, radius=reach if isinstance(reach, float) else None)
-        return self._result(columns, offsets, radius=reach if isinstance(reach, float) else None)
+        reach = checked_radius(self._driver, self._source.input, radius, at.bounds)
+        if vectors is None and self._driver.comm.size > 1:
+            vectors = True
+        offsets, columns = find_balls(
+            self._nodes_for(0, has_ghosts=False), Queries(self._nodes, at), reach, bool(vectors)
+        )
+        later = None
+        if vectors is None:
+            later = functools.partial(self._vectors, at._replace(points=at.points.copy()), copy.copy(reach))
+        return self._result(columns, offsets, later, radius=reach if isinstance(reach, float) else None)
 
     def _vectors(self, at: PointSet, radius: float | Array) -> Array | None:
         with self._driver.working():

@@ -125,7 +125,7 @@ def _by_distance(driver: Driver, particle_input: ParticleInput, cutoff: float | 
         cutoff = positive_number("cutoff", as_length(cutoff, particle_input.units, "cutoff"))
     planned_k = 1 if k is None else min(whole_number("k", k, 1) + 1, max(count, 1))
     driver = planned_driver(driver, particle_input, count, planned_k, vectors=True)
-    index = NeighborIndex._for_one_call(driver, particle_input)
+    index = NeighborIndex._for_one_call(driver, particle_input, reused=k is not None)
     source = index._source
     at = read_points(driver, source.input)
     is_inside = np.zeros(len(at.points), bool)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
 from hpcparticles.data.conversion import as_length
+from hpcparticles.data.particles import PointsLike
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.inputs.checks import checked_column, real_array
 from hpcparticles.inputs.particle_input import ParticleInput
@@ -15,8 +18,25 @@ from hpcparticles.jobs.neighbors.nodes import checked_k
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.driver import BLOCK_POINTS, Driver
+from hpcparticles.spatial.box import LARGEST_COORDINATE, Box
 
+_MOST_PLAIN_QUERIES = 4096  # past them, the usual checks cost little beside the search
 _LARGEST_BLOCK = 1 << 30  # its slots have 32 bits
+
+
+def is_plain(at: object, dims: int, most: int) -> TypeGuard[np.ndarray]:
+    """Whether these are up to `most` points that need no conversion. NaN and overflow fail the comparison."""
+    if type(at) is not np.ndarray or at.dtype != float or at.shape[1:] != (dims,) or not 0 < len(at) <= most:
+        return False
+    return bool(np.vdot(at, at) < LARGEST_COORDINATE)
+
+
+def query_set(driver: Driver, nodes: ParticleInput, at: PointsLike) -> PointSet | ParticleInput:
+    """A few plain points are taken at once, since taking any kind of points costs more than their search."""
+    if driver.comm.size == 1 and is_plain(at, nodes.dims, _MOST_PLAIN_QUERIES):
+        corner = np.array([np.abs(at).max()] * nodes.dims)
+        return PointSet(driver.backend.asarray(at), [0, len(at)], Box(-corner, corner))
+    return nodes.second_set(at, "queries")
 
 
 def query_bytes(k: int, vectors: bool) -> float:
@@ -34,7 +54,7 @@ def planned_driver(
     return plan.applied_to(driver)
 
 
-def checked_radius(driver: Driver, nodes: ParticleInput, radius: ArrayLike, queries: PointSet) -> float | Array:
+def checked_radius(driver: Driver, nodes: ParticleInput, radius: ArrayLike, bounds: list[int]) -> float | Array:
     """One number if every rank gives the same, and else one for each of this rank's queries."""
     comm, radius = driver.comm, as_length(radius, nodes.units, "radius")
     is_number = isinstance(radius, float) or np.ndim(radius) == 0
@@ -47,7 +67,7 @@ def checked_radius(driver: Driver, nodes: ParticleInput, radius: ArrayLike, quer
         if numbers[0] != -numbers[1]:
             raise InputError("the ranks disagree on radius, which must be the same on all, or one for each query")
         return float(radius)
-    radii, count = real_array(radius, "radius"), len(queries.points)
+    radii, count = real_array(radius, "radius"), bounds[comm.rank + 1] - bounds[comm.rank]
     if radii.ndim and radii.shape != (count,):
         raise InputError(f"radius must be one number, or one for each of the {count} queries, not shape {radii.shape}")
-    return checked_column(driver.backend, radii, count, queries.bounds[comm.rank], "radius", False)
+    return checked_column(driver.backend, radii, count, bounds[comm.rank], "radius", False)

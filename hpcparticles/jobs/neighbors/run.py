@@ -11,7 +11,7 @@ from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import read_points
 from hpcparticles.jobs.neighbors.index import NeighborIndex, with_own_positions
 from hpcparticles.jobs.neighbors.nodes import Search
-from hpcparticles.jobs.neighbors.request import planned_driver
+from hpcparticles.jobs.neighbors.request import planned_driver, query_set
 from hpcparticles.jobs.neighbors.result import Neighbors
 from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
@@ -71,11 +71,10 @@ def query_nearest(
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(points)) as driver:
         particle_input = ParticleInput.of(driver.comm, points, [1, 2, 3], box, periodic)
-        query_input = particle_input.second_set(queries, "queries")
-        driver = planned_driver(driver, particle_input, query_input.count, k, vectors)
-        return NeighborIndex._for_one_call(driver, particle_input, search)._nearest(
-            read_points(driver, query_input), k, vectors
-        )
+        at = query_set(driver, particle_input, queries)
+        driver = planned_driver(driver, particle_input, at.bounds[-1], k, vectors)
+        index = NeighborIndex._for_one_call(driver, particle_input, search)
+        return index._nearest(index._read(at), k, vectors)
 
 
 @collective(own=["queries", "radius"], rows=["points"], with_units=["points", "queries", "radius", "box"])

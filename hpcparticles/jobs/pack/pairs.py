@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
@@ -12,10 +11,13 @@ from hpcparticles.jobs.pack.binned import BinnedPoses
 from hpcparticles.jobs.pack.geometry import Geometry
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.voxels import HEADERS
+from hpcparticles.jobs.pair_correlation import chances
+from hpcparticles.jobs.pair_correlation.counting import WIDEST_GROUP, PairCounter
+from hpcparticles.spatial.box import in_three_dimensions
+from hpcparticles.spatial.lattice import TiltedBox
+from hpcparticles.spatial.periodic import Periods
 
 SHELLS, _DIAMETERS = 120, 3
-_DIRECTIONS = 2000  # over which a wall's effect on the pairs is averaged
-_GOLDEN_RATIO = 0.6180339887  # less 1; steps of it spread evenly
 
 
 def pair_edges(geometry: Geometry) -> np.ndarray:
@@ -50,25 +52,36 @@ def pair_sums(geometry: Geometry, runs: int, placed: BinnedPoses, owned: int) ->
     return to_host(sums)
 
 
-@functools.cache
-def _directions(dims: int) -> np.ndarray:
-    """Spread evenly over the first quadrant or octant, with a row for each axis."""
-    places = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
-    if dims == 2:
-        return np.array([np.cos(np.pi / 2 * places), np.sin(np.pi / 2 * places)])
-    angles = np.pi / 2 * (places * _DIRECTIONS * _GOLDEN_RATIO % 1)
-    across = np.sqrt(1 - places**2)
-    return np.array([across * np.cos(angles), across * np.sin(angles), places])
+def _weights_of(geometry: Geometry, poses: Array) -> Array | None:
+    """Their products are the two terms of a pair's cosine, and 1 if both shapes rotate."""
+    directions = _directions_of(geometry, poses)
+    if directions is None:
+        return None
+    rotates = (directions != 0).any(axis=1, keepdims=True)
+    return geometry.backend.xp.concatenate([directions, rotates.astype(float)], axis=1)
+
+
+def sums_over_pairs(geometry: Geometry, runs: int, poses: Array, owned: int) -> np.ndarray:
+    """Of one block, by run and shell: the pairs, those of two shapes that rotate, and the cosines between those."""
+    backend, edges, sums = geometry.backend, pair_edges(geometry), np.zeros((3, runs, SHELLS))
+    if not owned:
+        return sums
+    points = in_three_dimensions(backend, poses[:, : geometry.dims].copy())
+    span = float(geometry.box.size.max() + abs(points).max())  # of a run with its ghosts or images
+    stride = 2 * span + WIDEST_GROUP * edges[-1] if runs > 1 else 0
+    points[:, 0] += poses[:, HEADERS.POSE_RUN] * stride
+    lengths = geometry.images.periods
+    periods = Periods.along(tuple(map(bool, lengths)), np.array(lengths))
+    counter = PairCounter(backend, edges, span + runs * stride, periods, runs, stride)
+    counts, products = counter.within(points, _weights_of(geometry, poses), owned)
+    sums[0] = counts
+    if products.size:
+        sums[1:] = products[..., 2], products[..., 0] + products[..., 1]
+    return sums
 
 
 def shell_chances(geometry: Geometry, spans: np.ndarray) -> np.ndarray:
     """That the distance of two independent points falls in each shell, if they span so much of each axis."""
-    dims, edges = geometry.dims, pair_edges(geometry)
-    middles = (edges[1:] + edges[:-1]) / 2
-    between_walls = np.ones((SHELLS, 1))
-    for axis in range(dims):
-        if not geometry.box.periodic[axis]:
-            offsets = np.outer(middles, _directions(dims)[axis])
-            between_walls = between_walls * np.maximum(1 - offsets / spans[axis], 0)
-    unit_ball = np.pi if dims == 2 else 4 * np.pi / 3
-    return unit_ball * np.diff(edges**dims) * between_walls.mean(axis=1) / spans.prod()
+    return chances.shell_chances(
+        TiltedBox(geometry.box.lo, np.diag(spans), geometry.box.periodic), pair_edges(geometry)
+    )

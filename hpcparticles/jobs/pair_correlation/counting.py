@@ -11,14 +11,15 @@ from hpcparticles.errors import InputError
 from hpcparticles.spatial.periodic import Periods
 from hpcparticles.spatial.tree import Tree
 
-HEADERS = Exports("pair_correlation")
+_HEADERS = Exports("pair_correlation")
+WIDEST_GROUP = _HEADERS.WIDEST_GROUP
 # One step in so many holds an edge, and its pairs are measured twice. The most steps still fit the second cache.
 _STEPS_PER_SHELL, _MOST_STEPS = 256, 1 << 14
 _COORDINATE_ROUNDING = 2e-15  # of the greatest coordinate: a shift, a center and an offset are each rounded on 3 axes
 _WORST_ROUNDING = 0.01  # of the last edge
 
 
-class Shells(NamedTuple):
+class _Shells(NamedTuple):
     edges2: Array
     table: Array
     scale: float
@@ -26,8 +27,8 @@ class Shells(NamedTuple):
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, backend: Backend, edges: np.ndarray, greatest_coordinate: float) -> Shells:
-        rounding = HEADERS.SINGLE_ROUNDING * edges[-1] + _COORDINATE_ROUNDING * greatest_coordinate
+    def of(cls, backend: Backend, edges: np.ndarray, greatest_coordinate: float) -> _Shells:
+        rounding = _HEADERS.SINGLE_ROUNDING * edges[-1] + _COORDINATE_ROUNDING * greatest_coordinate
         if rounding > _WORST_ROUNDING * edges[-1]:
             raise InputError(
                 f"`edges` up to {edges[-1]:g} are lost in the rounding of positions up to {greatest_coordinate:g}"
@@ -36,7 +37,7 @@ class Shells(NamedTuple):
         starts = np.arange(steps + 2) * (reach / steps)
         least = edges.searchsorted((starts - rounding).clip(0), "right")
         most = edges.searchsorted(starts + reach / steps + rounding, "right")
-        table = np.where(least == most, least, HEADERS.UNSURE_SHELL)
+        table = np.where(least == most, least, _HEADERS.UNSURE_SHELL)
         squares = backend.asarray(_least_squares(edges))
         return cls(squares, backend.asarray(table, np.int32), steps / reach, reach, len(edges) + 1)
 
@@ -50,16 +51,9 @@ def _least_squares(edges: np.ndarray) -> np.ndarray:
     return squares
 
 
-class Members(NamedTuple):
-    """Points, with a row of weights for each slot if they have any."""
-
+class _Members(NamedTuple):
     tree: Tree
-    weights: Array | None
-
-    @classmethod
-    def of(cls, tree: Tree, weights: Array | None) -> Members:
-        """`weights` are by row, and may go on past the tree's."""
-        return cls(tree, None if weights is None else tree.backend.xp.take(weights, tree.order, axis=0))
+    weights: Array | None  # by slot
 
 
 class _PairRequest(NamedTuple):
@@ -84,34 +78,70 @@ class PairSums(NamedTuple):
     counts: np.ndarray
     products: np.ndarray  # of the weights, with a last axis for their columns
 
-    @classmethod
-    def zeros(cls, runs: int, shells: Shells, columns: int) -> PairSums:
-        return cls(np.zeros((runs, shells.count - 2), np.int64), np.zeros((runs, shells.count - 2, columns)))
-
     def plus(self, other: PairSums) -> PairSums:
         return PairSums(self.counts + other.counts, self.products + other.products)
 
 
-def count_pairs(
-    centers: Members, others: Members, shells: Shells, periods: Periods, runs: int = 1, stride: float = 0
-) -> PairSums:
-    """From each center to each image of the others, but to itself if those are the same.
+class PairCounter:
+    """For points of shape (N, 3) in one cell, which may have a row of weights each.
 
-    Independent `runs` in one box lie along x: run i is within half a `stride` of i times that. They must be more than
-    WIDEST_GROUP reaches apart, and out of reach of each other's images.
+    Independent `runs` of that cell lie along x: run i is within half a `stride` of i times that. They must be more than
+    WIDEST_GROUP last edges apart, and out of reach of each other's images.
     """
-    backend, xp, is_one_set = centers.tree.backend, centers.tree.backend.xp, centers is others
-    columns = 0 if centers.weights is None else centers.weights.shape[1]
-    items, own = len(centers.tree.groups) - 1, HEADERS.TALLY_COPIES * shells.count
-    workers = backend.workers(items, 8 * own * (1 + columns))
-    tallies = _PairTallies(
-        counts=xp.zeros((runs, shells.count), np.int64),
-        sums=xp.zeros((runs, shells.count, columns)),
-        own_counts=xp.zeros(workers * own, np.uint64),
-        own_sums=xp.zeros(workers * own * columns),
-    )
-    request = _PairRequest(centers.tree.groups, centers.weights, others.weights, columns, is_one_set, stride)
-    arguments = centers.tree.points, others.tree, periods, shells, request, tallies
-    backend.launch("pair_correlation.count_pairs", items, *arguments, workers=workers)
-    orders = 2 if is_one_set else 1
-    return PairSums(orders * to_host(tallies.counts)[:, 1:-1], orders * to_host(tallies.sums)[:, 1:-1])
+
+    def __init__(
+        self,
+        backend: Backend,
+        edges: np.ndarray,
+        greatest_coordinate: float,
+        periods: Periods,
+        runs: int = 1,
+        stride: float = 0,
+    ) -> None:
+        self._backend, self._periods, self._runs, self._stride = backend, periods, runs, stride
+        self._shells = _Shells.of(backend, edges, greatest_coordinate)
+        self.reach = self._shells.reach
+
+    def nothing(self, weights: Array | None) -> PairSums:
+        shape = self._runs, self._shells.count - 2
+        return PairSums(np.zeros(shape, np.int64), np.zeros((*shape, _columns(weights))))
+
+    def within(self, points: Array, weights: Array | None, owned: int) -> PairSums:
+        """From each of the first `owned` points to each image of any, but to itself."""
+        if not owned:
+            return self.nothing(weights)
+        own = self._members(points, weights, slice(owned))
+        sums = self._count(own, own)
+        if owned == len(points):
+            return sums
+        return sums.plus(self._count(own, self._members(points, weights, slice(owned, None))))
+
+    def between(self, centers: Array, weights: Array | None, others: Array, other_weights: Array | None) -> PairSums:
+        if not (len(centers) and len(others)):
+            return self.nothing(weights)
+        return self._count(self._members(centers, weights), self._members(others, other_weights))
+
+    def _members(self, points: Array, weights: Array | None, rows: slice = slice(None)) -> _Members:
+        tree = Tree(self._backend, points[rows])
+        return _Members(tree, None if weights is None else self._backend.xp.take(weights[rows], tree.order, axis=0))
+
+    def _count(self, centers: _Members, others: _Members) -> PairSums:
+        backend, xp, shells = self._backend, self._backend.xp, self._shells
+        groups, columns, is_one_set = centers.tree.groups, _columns(centers.weights), centers is others
+        own = _HEADERS.TALLY_COPIES * shells.count
+        workers = backend.workers(len(groups) - 1, 8 * own * (1 + columns))
+        tallies = _PairTallies(
+            counts=xp.zeros((self._runs, shells.count), np.int64),
+            sums=xp.zeros((self._runs, shells.count, columns)),
+            own_counts=xp.zeros(workers * own, np.uint64),
+            own_sums=xp.zeros(workers * own * columns),
+        )
+        request = _PairRequest(groups, centers.weights, others.weights, columns, is_one_set, self._stride)
+        arguments = centers.tree.points, others.tree, self._periods, shells, request, tallies
+        backend.launch("pair_correlation.count_pairs", len(groups) - 1, *arguments, workers=workers)
+        orders = 2 if is_one_set else 1
+        return PairSums(orders * to_host(tallies.counts)[:, 1:-1], orders * to_host(tallies.sums)[:, 1:-1])
+
+
+def _columns(weights: Array | None) -> int:
+    return 0 if weights is None else weights.shape[1]

@@ -19,7 +19,7 @@ from hpcparticles.inputs.saved_results import second_input
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.neighbors.nodes import fetch_within
 from hpcparticles.jobs.pair_correlation.chances import shell_chances
-from hpcparticles.jobs.pair_correlation.counting import Members, PairSums, Shells, count_pairs
+from hpcparticles.jobs.pair_correlation.counting import PairCounter, PairSums
 from hpcparticles.jobs.pair_correlation.request import (
     of_type,
     planned_driver,
@@ -35,7 +35,6 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import Route
 from hpcparticles.spatial.box import in_three_dimensions
 from hpcparticles.spatial.images import Images
-from hpcparticles.spatial.tree import Tree
 
 
 @collective(
@@ -193,28 +192,21 @@ class _PairBlock(Block):
 
 def _sum_pairs(driver: Driver, images: Images, centers: _PointSet, others: _PointSet, radii: np.ndarray) -> PairSums:
     """Of this rank's blocks."""
-    backend, is_one_set = driver.backend, centers is others
-    shells = Shells.of(backend, radii, abs(images.box.corners()).max() + radii[-1])
-    nothing = PairSums.zeros(1, shells, 0 if centers.weights is None else 1)
+    counter = PairCounter(driver.backend, radii, abs(images.box.corners()).max() + radii[-1], images.periods)
     with driver.phase("distribute"):
         partition, blocks = balanced_blocks(driver, others.points, _PairBlock, weights=others.weights)
         places, weights = [block.points for block in blocks], [block.weights for block in blocks]
-        if not is_one_set:
+        if centers is not others:
             route = Route.by_position(driver, partition, centers.points)
             places = route.send(centers.points)
             weights = weights if centers.weights is None else [*route.send(centers.weights)]
-    fetch_within(driver, blocks, images, places, [shells.reach] * len(blocks))
+    fetch_within(driver, blocks, images, places, [counter.reach] * len(blocks))
 
     def in_block(block: _PairBlock, points: Array, their_weights: Array | None) -> PairSums:
-        if not len(points):
-            return nothing
-        own = Members.of(Tree(backend, points), their_weights)
-        sums = count_pairs(own, own, shells, images.periods) if is_one_set else nothing
-        rest = slice(block.owned if is_one_set else 0, block.size)
-        if rest.start == rest.stop:
-            return sums
-        further = Members.of(Tree(backend, block.points[rest]), None if block.weights is None else block.weights[rest])
-        return sums.plus(count_pairs(own, further, shells, images.periods))
+        if centers is others:
+            return counter.within(block.points, block.weights, block.owned)
+        return counter.between(points, their_weights, block.points, block.weights)
 
     with driver.phase("pairs"):
-        return functools.reduce(PairSums.plus, driver.map(in_block, blocks, places, weights), nothing)
+        by_block = driver.map(in_block, blocks, places, weights)
+    return functools.reduce(PairSums.plus, by_block, counter.nothing(centers.weights))

@@ -1,35 +1,31 @@
-"""Draws the ratios to other packages that the tables of docs/performance.md hold."""
+"""Draws the ratios to other packages. As a script, it also makes the tables anew from figures.csv."""
 
 from __future__ import annotations
 
-import re
-from pathlib import Path
-
+import figures
 from matplotlib.figure import Figure
-
-DOCS = Path(__file__).resolve().parent.parent / "docs"
-_ROW = re.compile(r"^\| (.+?) \| \S+ \| (.+?) \| \S+ \| \*\*(\S+)×\*\* \|$", re.MULTILINE)
-_NO_PACKAGE = re.compile(
-    r"\bours?\b|uniform points|\bbox\b|separate|shuffled|without|yardstick|disks|plain read|one operator"
-    r"|five images|one a kernel|spacings wide|one run|one size"
-)
+from measure import ROOT
 
 
 def draw() -> None:
-    rows = _ROW.findall((DOCS / "performance.md").read_text(encoding="utf-8"))
-    bars = {
-        f"{case}: {peer}".replace("`", ""): float(ratio) for case, peer, ratio in rows if not _NO_PACKAGE.search(peer)
-    }
-    figure = Figure((11, 0.22 * len(bars) + 0.8), layout="constrained")
+    """A line for each benchmark and package, with a dot for each case."""
+    groups = [group for group in figures.by_package(figures.read()) if figures.package_of(group[0].peer)]
+    figure = Figure((9, 0.17 * len(groups) + 1), layout="constrained")
     axes = figure.subplots()
-    drawn = axes.barh(list(bars), [ratio - 1 for ratio in bars.values()], left=1)
-    axes.bar_label(drawn, [f"{ratio:g}" for ratio in bars.values()], padding=3, fontsize=8)
-    axes.set(xscale="log", xlabel="times as fast as the peer, on one thread")
-    axes.set_xlim(min(bars.values()) / 2, 2 * max(bars.values()))  # room for the labels
-    axes.set_ylim(len(bars) - 0.4, -0.6)
-    axes.tick_params("y", labelsize=8)
-    figure.savefig(DOCS / "images" / "ratios.png", dpi=90)
+    for line, group in enumerate(groups):
+        ratios = [float(each.ratio) for each in group]
+        colors = ["tab:blue" if ratio >= 1 else "tab:orange" for ratio in ratios]
+        axes.scatter(ratios, [line] * len(ratios), 22, colors, zorder=2)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="times as fast as the peer, on one thread", ylim=(len(groups) - 0.3, -0.7))
+    axes.xaxis.set_major_formatter("{x:g}")
+    labels = [f"{group[0].benchmark}: {figures.package_of(group[0].peer)}" for group in groups]
+    axes.set_yticks(range(len(groups)), labels, fontsize=8)
+    axes.tick_params("x", labeltop=True)
+    axes.grid(color="0.92")
+    figure.savefig(ROOT / "docs" / "images" / "ratios.png", dpi=90)
 
 
 if __name__ == "__main__":
+    figures.publish_tables()
     draw()

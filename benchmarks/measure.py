@@ -1,4 +1,4 @@
-"""Timing, and the rows of the tables."""
+"""Timing, and the tables of the docs."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+ROOT = Path(__file__).resolve().parent.parent
 ONE_THREAD: dict[str, Any] = {"backend": "cpu", "threads": 1}
 
 
@@ -17,7 +18,7 @@ class Row(NamedTuple):
     peer: float = 0.0
 
     def cells(self) -> list[str]:
-        against = [self.peer_name, f"{self.peer:.3g}", f"**{self.peer / self.ours:.3g}×**"] if self.peer else [""] * 3
+        against = [self.peer_name, f"{self.peer:.3g}", f"{self.peer / self.ours:.3g}×"] if self.peer else []
         return [self.case, f"{self.ours:.3g}", *against]
 
 
@@ -36,8 +37,10 @@ def timed(function: Callable[[], Any], budget: float = 4.0) -> tuple[float, Any]
 
 
 def publish(name: str, header: list[str], rows: list[list[str]]) -> None:
-    """Replaces the table between two marks in docs/performance.md."""
-    page = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+    """Replaces the table between the two marks of this name, on whichever page has them."""
+    mark = f"<!-- {name} -->\n"
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    (page,) = [page for page in pages if mark in page.read_text(encoding="utf-8")]
     table = "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
-    before, _, after = page.read_text(encoding="utf-8").split(mark := f"<!-- {name} -->\n")
+    before, _, after = page.read_text(encoding="utf-8").split(mark)
     page.write_text(f"{before}{mark}\n{table}\n{mark}{after}", encoding="utf-8")

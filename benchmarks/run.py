@@ -1,100 +1,69 @@
-"""Runs every job beside its peers on one thread, checks that they agree, and rewrites their tables in the docs.
+"""Runs benchmarks beside their peers on one thread, and replaces their figures in figures.csv and in the docs.
 
-Arguments name the jobs to run; by default all.
+An argument is a module, such as `cells`; one of its benchmarks, such as `cells.periodic_box`; or `new`, for those that
+have no figures yet. By default all run. A benchmark is a function that takes nothing and yields rows, and that nothing
+else in its module uses.
 """
 
 from __future__ import annotations
 
+import ast
+import importlib
 import os
 import sys
+import traceback
+from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
-import cells
 import chart
-import cosmology
-import delaunay
-import density
-import groups
-import halftone
-import lens_maps
-import lensing
-import movies
-import nfft
-import operators
-import packing
-import pictures
-import radial_profiles
-import reading
-import stencils
-import writing
-from measure import publish
+import figures
 
-CASES = {
-    "density": [density.tess, density.exact, density.splines, density.several_means],
-    "cells": [cells.open_box, cells.periodic_box, cells.thin_shapes, cells.large_cell, cells.command],
-    "cosmology": [
-        cosmology.sph_images,
-        cosmology.spectra,
-        cosmology.tsc,
-        cosmology.shapes,
-    ],
-    "lensing": [
-        lensing.tess_stamps,
-        lensing.sph_stamps,
-        lensing.narrow_stamps,
-        lensing.stamps_beside_a_halo,
-        lensing.tess_stamps_in_an_open_box,
-        lens_maps.maps,
-        lens_maps.maps_of_stamps,
-    ],
-    "halos": [
-        groups.groups,
-        groups.many_particles,
-        radial_profiles.profiles,
-        radial_profiles.profiles_of_many_particles,
-    ],
-    "movies": [movies.turns, movies.turn_of_the_box],
-    "delaunay": [
-        delaunay.triangulation,
-        delaunay.interpolation,
-        delaunay.interpolation_to_a_grid,
-        delaunay.nearest_values,
-        delaunay.interpolator,
-        delaunay.exact,
-        delaunay.dtfe,
-        delaunay.dtfe_means,
-    ],
-    "stencils": [
-        stencils.neighbors,
-        stencils.clumps,
-        stencils.queries,
-        stencils.other_inputs,
-        stencils.surfaces,
-        stencils.products,
-        stencils.orderings,
-    ],
-    "operators": [operators.weights, operators.sums],
-    "nfft": [nfft.beside_finufft, nfft.beside_ducc, nfft.few_points],
-    "halftone": [
-        halftone.jitter,
-        halftone.steps,
-        halftone.sun,
-        halftone.forces,
-        halftone.forces_beside_fmm,
-    ],
-    "reading": [reading.tables, reading.binaries, pictures.reading],
-    "writing": [writing.formats],
-    "pack": [packing.saturation, packing.spheres],
-}
 
-if set(sys.argv[1:]) - set(CASES):
-    sys.exit(f"{__doc__}They are: {' '.join(CASES)}")
-for job in sys.argv[1:] or CASES:
+def benchmarks_in(path: Path) -> list[str]:
+    """From the source, since a module cannot be imported without its peers."""
+    module = ast.parse(path.read_text(encoding="utf-8"))
+    functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
+    calls = [node.func for function in functions for node in ast.walk(function) if isinstance(node, ast.Call)]
+    used = set(map(ast.unparse, calls))
+    yielding = [each for each in functions if each.returns and ast.unparse(each.returns) == "Iterator[Row]"]
+    return [f"{path.stem}.{each.name}" for each in yielding if not each.args.args and each.name not in used]
+
+
+def chosen(words: list[str]) -> list[str]:
+    known = [name for path in sorted(Path(__file__).parent.glob("*.py")) for name in benchmarks_in(path)]
+    measured = {figure.benchmark for figure in figures.read()}
+    for gone in sorted(measured - set(known)):
+        print(f"{figures.FILE.name} has figures of {gone}, which is no benchmark", file=sys.stderr)
+    names = []
+    for word in words:
+        matches = [name for name in known if word in (name, name.split(".")[0])]
+        if word == "new":
+            matches = [name for name in known if name not in measured]
+        elif not matches:
+            sys.exit(f"{__doc__}\nThey are: {' '.join(known)}")
+        names += matches
+    return list(dict.fromkeys(names)) if words else known
+
+
+def run(benchmark: str) -> None:
+    module, function = benchmark.split(".")
     rows = []
-    for case in CASES[job]:
-        for row in case():
-            rows.append(row.cells())
-            print(*rows[-1], sep="  ", flush=True)
-    publish(job, ["Case", "Seconds", "Peer", "Its seconds", "Ratio"], rows)
-chart.draw()
+    for row in getattr(importlib.import_module(module), function)():
+        print(benchmark, *row.cells(), sep="  ", flush=True)
+        rows.append(row)
+    figures.record(benchmark, rows)
+    figures.publish_tables()
+
+
+if __name__ == "__main__":
+    failed = []
+    for name in chosen(sys.argv[1:]):
+        try:
+            run(name)
+        except Exception:  # the others may take an hour, and need not wait for this one's peer
+            traceback.print_exc()
+            failed.append(name)
+    chart.draw()
+    if failed:
+        sys.exit(f"These failed, and keep their earlier figures: {' '.join(failed)}")

@@ -1,10 +1,14 @@
-"""Makes the manual's pictures by its own commands. HPCPARTICLES_TEST_DATA names the folder of the real snapshots."""
+"""Makes the manual's pictures by its own commands. Arguments name the pages; by default all.
+
+HPCPARTICLES_TEST_DATA names the folder of the real snapshot.
+"""
 
 from __future__ import annotations
 
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,11 +21,7 @@ from skimage import data
 import hpcparticles as hp
 
 DOCS = Path(__file__).resolve().parent
-SNAPSHOTS = {
-    "cosmology": "galaxy_interaction.hdf5",
-    "lensing": "gadget4_halo.hdf5",
-    "spectra": "m000.full.mpicosmo.50",
-}
+SNAPSHOTS = dict.fromkeys(("cosmology", "movies"), "galaxy_interaction.hdf5")
 _MOST_PIXELS = 900
 
 
@@ -40,7 +40,7 @@ def write_inputs(page: Path, text: str, folder: Path) -> None:
 
 def draw_page(page: Path, folder: Path) -> None:
     text = page.read_text(encoding="utf-8")
-    wanted = re.findall(r"\]\(images/(.*?\.png)\)", text)
+    wanted = re.findall(r"\]\(images/(.*?)\)", text)
     write_inputs(page, text, folder)
     lines = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL)).splitlines()
     if "poisson.png" in wanted:
@@ -48,10 +48,13 @@ def draw_page(page: Path, folder: Path) -> None:
             [sys.executable, DOCS.parent / "examples" / "poisson.py", "-o", "poisson.png"], cwd=folder, check=True
         )
     script = "".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
-    for command in [*([*shlex.split(line), "--quiet"] for line in lines), [sys.executable, "-c", script]]:
+    for command in [*map(shlex.split, lines), [sys.executable, "-c", script]]:
         if not all((folder / name).exists() for name in wanted):
             subprocess.run(command, cwd=folder, check=True)
     for name in wanted:
+        if name.endswith(".gif"):
+            shutil.copy(folder / name, DOCS / "images" / name)
+            continue
         picture = Image.open(folder / name).convert("RGB")
         picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS), Image.Resampling.LANCZOS)
         picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
@@ -61,6 +64,7 @@ def draw_page(page: Path, folder: Path) -> None:
 
 if __name__ == "__main__":
     for page in sorted(DOCS.glob("*.md")):
-        if "```sh" in page.read_text(encoding="utf-8"):
+        is_wanted = page.stem in sys.argv[1:] or not sys.argv[1:]
+        if is_wanted and "```sh" in page.read_text(encoding="utf-8"):
             with tempfile.TemporaryDirectory() as folder:
                 draw_page(page, Path(folder))

@@ -17,7 +17,7 @@ from commands import ROOT, hpcparticles, launcher, run
 import hpcparticles as hp
 from hpcparticles.cli.main import COMMANDS, parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -42,11 +42,13 @@ def run_example(line, folder):
 )
 def test_examples_of_a_page(folder, page):
     writers.examples(folder)
-    for name, text in re.findall(r"this in `(.*?)`:\s+```text\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
-        (folder / name).write_text(text)
+    text = page.read_text(encoding="utf-8")
+    for name, content in re.findall(r"this in `(.*?)`:\s+```text\n(.*?)```", text, re.DOTALL):
+        (folder / name).write_text(content)
     for line in "".join(blocks(page, "sh")).splitlines():
         run_example(line, folder)
-    run([sys.executable, "-c", "".join(blocks(page, "python"))])
+    calls = re.findall(r"\| `(hp\..*)` \|$", text, re.MULTILINE) if page.name == "coming_from.md" else []
+    run([sys.executable, "-c", "\n".join(blocks(page, "python") + calls)])
 
 
 @pytest.mark.slow
@@ -75,6 +77,13 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             content = (page.parent / target).read_bytes().lower()
             assert not anchor or f"# {anchor.replace('-', ' ')}\n".encode() in content
+
+
+def test_each_picture_of_the_gallery_leads_to_its_page():
+    links = re.findall(r"\((images/.*?)\)\]\((\w+\.md)", (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8"))
+    assert links
+    for picture, page in links:
+        assert f"]({picture})" in (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
 def test_the_reference_lists_every_public_name():

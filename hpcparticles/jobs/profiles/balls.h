@@ -18,17 +18,23 @@ EXPORT(BALL_CENTER, BALL_INVERSE_SCALE2, BALL_HALF_DEPTH, BALL_RADIUS, BALL_COLU
 constexpr double CELL_SLACK = 1e-3;
 constexpr double MOST_CELLS = 1e11;
 EXPORT(MOST_CELLS);
+constexpr double ROUNDER = 0x1.8p52;  // a sum with it has the nearest whole number in its low bits
 
 ARGUMENT struct FoldedGrid {
     double inverse_sides[3];
-    i64 folds[3];  // powers of two
+    i64 bits[3];  // of the table's length along each axis
 
+    INLINE i64 fold(int axis) const { return i64(1) << bits[axis]; }
     INLINE i64 bucket(i64 i, i64 j, i64 k) const {
-        return ((i & (folds[0] - 1)) * folds[1] + (j & (folds[1] - 1))) * folds[2] + (k & (folds[2] - 1));
+        const i64 column = (i & (fold(0) - 1)) << bits[1] | (j & (fold(1) - 1));
+        return column << bits[2] | (k & (fold(2) - 1));
+    }
+    // Only its low bits are right. Unlike a conversion, this has vector instructions on every processor.
+    INLINE i64 cell_of(int axis, double coordinate) const {
+        return i64(bits_of((coordinate * inverse_sides[axis] - 0.5) + ROUNDER));
     }
     INLINE i64 bucket_of(Point point) const {
-        return bucket(floor_index(point.x * inverse_sides[0]), floor_index(point.y * inverse_sides[1]),
-                      floor_index(point.z * inverse_sides[2]));
+        return bucket(cell_of(0, point.x), cell_of(1, point.y), cell_of(2, point.z));
     }
 };
 
@@ -42,8 +48,8 @@ struct CellRange {
         : center(coordinate * grid.inverse_sides[axis]),
           first(floor_index(center - reach * grid.inverse_sides[axis] - CELL_SLACK)),
           last(floor_index(center + reach * grid.inverse_sides[axis] + CELL_SLACK)),
-          is_folded(last - first >= grid.folds[axis]) {
-        if (is_folded) last = first + grid.folds[axis] - 1;
+          is_folded(last - first >= grid.fold(axis)) {
+        if (is_folded) last = first + grid.fold(axis) - 1;
     }
 
     // The least squared distance, in cells, to any cell that shares the bucket.
@@ -145,65 +151,71 @@ INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
 
 #else
 
-// No processor can foresee how many balls a particle has, or which of them hold it. So pairs wait in a list, whose
-// entries are always written and then counted or not.
-struct WaitingPairs {
-    static constexpr int CAPACITY = 512;  // the lists stay in the first cache
-    static constexpr int AT_ONCE = 4;     // few buckets have more balls
-    i32 rows[CAPACITY + AT_ONCE], places[CAPACITY + AT_ONCE];
+// No processor can foresee how many balls a particle has, or which of them hold it. So a batch of rows goes in rounds,
+// in each of which a row tests its next ball. Lists are shortened with no branch, and in loops of their own, since a
+// store whose place waits for the memory holds up the loads behind it.
+struct Batch {
+    static constexpr int ROWS = 512;  // the lists stay in the first cache
+    const Pass& pass;
+    i64 first;
+    int count;  // of the rows that have balls left
+    i32 rows[ROWS];
+    i32 places[ROWS], ends[ROWS];  // by row
 
-    INLINE void add_those_inside(const Pass& pass, int count) {
+    INLINE Batch(const Pass& of, i64 first_row, i64 stop)
+        : pass(of), first(first_row), count(int(lesser<i64>(stop - first_row, ROWS))) {
+        const FoldedGrid& grid = pass.index.grid;
+        i32 buckets[ROWS];
+        if (pass.index.are_rings)
+            for (int row = 0; row < count; ++row) buckets[row] = i32(grid.bucket_of(pass.point(first + row)));
+        else
+            for (int row = 0; row < count; ++row) buckets[row] = i32(grid.bucket_of(point_at(pass.points, first + row)));
+        const double* next_points = pass.points + 3 * lesser(first + ROWS, stop - count);
+        for (int row = 0; row < count; ++row) {
+            prefetch(next_points + 3 * row);
+            rows[row] = row;
+            places[row] = pass.index.starts[buckets[row]];
+            ends[row] = pass.index.starts[buckets[row] + 1];
+        }
+        drop_finished();
+    }
+
+    INLINE void drop_finished() {
+        int kept = 0;
+        for (int each = 0; each < count; ++each) {
+            const i32 row = rows[each];
+            rows[kept] = row;
+            kept += i32(places[row] < ends[row]);
+        }
+        count = kept;
+    }
+
+    INLINE void test_next_balls() {
         const double outermost2 = pass.shells.outermost2();
-        double distances2[CAPACITY + AT_ONCE];
-        int inside = 0;
+        i32 balls[ROWS], inside[ROWS];
+        double distances2[ROWS];
+        double* sums[ROWS];
+        for (int pair = 0; pair < count; ++pair) balls[pair] = pass.index.listed[places[rows[pair]]++];
+        for (int pair = 0; pair < count; ++pair)
+            distances2[pair] = pass.index.distance2(balls[pair], pass.point(first + rows[pair]));
+        int found = 0;
         for (int pair = 0; pair < count; ++pair) {
-            const i32 ball = pass.index.listed[places[pair]];
-            const double distance2 = pass.index.distance2(ball, pass.point(rows[pair]));
-            rows[inside] = rows[pair];
-            places[inside] = ball;
-            distances2[inside] = distance2;
-            inside += i32(distance2 < outermost2);
+            inside[found] = pair;
+            found += i32(distances2[pair] < outermost2);
         }
-        double* sums[CAPACITY + AT_ONCE];
-        for (int pair = 0; pair < inside; ++pair) {
-            sums[pair] = pass.sums_at(places[pair], distances2[pair]);
-            prefetch(sums[pair]);
+        for (int each = 0; each < found; ++each) {
+            sums[each] = pass.sums_at(balls[inside[each]], distances2[inside[each]]);
+            prefetch(sums[each]);
         }
-        for (int pair = 0; pair < inside; ++pair) pass.carried.add(pass.work, rows[pair], sums[pair]);
+        for (int each = 0; each < found; ++each) pass.carried.add(pass.work, first + rows[inside[each]], sums[each]);
+        drop_finished();
     }
 };
 
 INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
-    constexpr int AHEAD = 128;  // rows whose buckets are on their way from the memory together
-    WaitingPairs pairs;
-    int count = 0;
-    i32 buckets[AHEAD];
-    for (; first < stop; first += AHEAD) {
-        const int rows = int(lesser<i64>(stop - first, AHEAD));
-        for (int row = 0; row < rows; ++row) {
-            buckets[row] = i32(pass.index.grid.bucket_of(pass.point(first + row)));
-            prefetch(pass.index.starts + buckets[row]);
-        }
-        for (int row = 0; row < rows; ++row) {
-            i32 place = pass.index.starts[buckets[row]];
-            const i32 end = pass.index.starts[buckets[row] + 1];
-            prefetch(pass.index.listed + place);
-            do {
-                for (int next = 0; next < WaitingPairs::AT_ONCE; ++next) {
-                    pairs.rows[count + next] = i32(first + row);
-                    pairs.places[count + next] = place + next;
-                }
-                count += lesser(end - place, WaitingPairs::AT_ONCE);
-                place += WaitingPairs::AT_ONCE;
-                if (count >= WaitingPairs::CAPACITY) {
-                    if (pass.work.interrupted()) return;
-                    pairs.add_those_inside(pass, count);
-                    count = 0;
-                }
-            } while (place < end);
-        }
-    }
-    pairs.add_those_inside(pass, count);
+    for (; first < stop; first += Batch::ROWS)
+        for (Batch batch(pass, first, stop); batch.count; batch.test_next_balls())
+            if (pass.work.interrupted()) return;
 }
 
 #endif

@@ -22,13 +22,14 @@ _LEAST_ENTRIES_PER_BALL = 12  # one that is far smaller than a cell is reckoned 
 _MOST_ENTRIES = 1 << 19  # unless the balls need more; the lists then stay in the cache
 _FINEST_CELL = 1 / 8  # of the median radius; a ball's cells then hold a third more than it does
 _CELL_STEP = 2**0.25
+_BORNE_FOLD = 1.15  # cells over buckets along an axis; that overlap costs less than a table twice as long
 _MOST_IMAGES = 1 << 26  # so that their entries are counted in 32 bits
 _PAST_ROUNDING = 1 + 1e-9
 
 
 class _FoldedGrid(NamedTuple):
     inverse_sides: np.ndarray
-    folds: np.ndarray
+    bits: np.ndarray
 
 
 class _Carried(NamedTuple):
@@ -41,7 +42,7 @@ class _Carried(NamedTuple):
 def index_bytes(centers: int) -> float:
     """For a few images of each."""
     entries = max(_MOST_ENTRIES, _LEAST_ENTRIES_PER_BALL * centers)
-    return bytes_of(lists=4 * entries, buckets=3 * 4 * 4 * entries, images=1000 * centers)
+    return bytes_of(lists=4 * entries, buckets=3 * 4 * 8 * entries, images=1000 * centers)
 
 
 def _images(box: Box, request: ProfilesRequest, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,10 +89,10 @@ def _grid_for(places: np.ndarray, radii: np.ndarray, depth: float | None, box: B
     sides = np.array([side, side, side if depth is None else max(depth, side)])
     # The table need not be wider than the balls and the particles together are spread.
     spread = np.ptp(places, axis=0) + 2 * radii.max()
-    bits = np.round(np.log2(np.maximum(np.maximum(spread, box.size.max()) / sides, 1))).astype(int)
-    while bits.sum() > math.log2(entries) + 2:
+    bits = np.ceil(np.log2(np.maximum(np.maximum(spread, box.size.max()) / sides / _BORNE_FOLD, 1))).astype(int)
+    while bits.sum() > math.log2(entries) + 3:
         bits[bits.argmax()] -= 1
-    return _FoldedGrid(1 / sides, 1 << bits)
+    return _FoldedGrid(1 / sides, bits)
 
 
 class ListedBalls:
@@ -113,7 +114,7 @@ class ListedBalls:
         depth = 2 * balls[:, HEADERS.BALL_HALF_DEPTH].max() if self.are_rings else None
         self.grid = _grid_for(places, radii[owners], depth, box, particles)
         self.balls, self.owners = backend.asarray(balls), backend.asarray(owners, np.int32)
-        counts = backend.xp.zeros(int(self.grid.folds.prod()), np.int32)
+        counts = backend.xp.zeros(1 << int(self.grid.bits.sum()), np.int32)
         arguments = len(balls), self.balls, self.grid, self.are_rings
         backend.launch("profiles.list_balls", *arguments, counts, None, workers=backend.tuning.contended_workers)
         self.starts = backend.offsets(counts, np.int32)

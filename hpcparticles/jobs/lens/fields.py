@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.fourier.slab_fft import SlabFFT
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 
 _MOST_KEPT_BYTES = 160 << 20  # the transforms for an isolated image of 1024²
@@ -33,6 +34,11 @@ class Maps(NamedTuple):
     @property
     def columns(self) -> int:
         return self.convergence.shape[2]
+
+
+def mean_convergence(comm: Communicator, rows: np.ndarray) -> np.ndarray:
+    """Of each image, from this rank's rows. That of a periodic one deflects nothing, and so magnifies nothing."""
+    return comm.sum(rows.sum(axis=(1, 2))) / comm.sum(math.prod(rows.shape[1:]))
 
 
 def corner_terms(u: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -84,14 +84,15 @@ KERNEL scale_by_tile(Work work, Maps maps, Tiles tiles, const double* factors) {
 }
 
 // Takes the deflections from pixels to lengths, and finds the magnification. Each item is a row of an image.
-KERNEL finish_maps(Work work, Maps maps, const double* pixel_widths, double* magnification) {
+// `inert` has the part of each image's convergence that deflects nothing.
+KERNEL finish_maps(Work work, Maps maps, const double* pixel_widths, const double* inert, double* magnification) {
     for (i64 line : work) {
-        const double width = pixel_widths[line / maps.rows];
+        const double width = pixel_widths[line / maps.rows], diagonal = 1 + inert[line / maps.rows];
         const i64 first = line * maps.columns, stop = first + maps.columns;
         for (i64 pixel = first; pixel < stop; ++pixel) maps.deflection_x[pixel] *= width;
         for (i64 pixel = first; pixel < stop; ++pixel) maps.deflection_y[pixel] *= width;
         for (i64 pixel = first; pixel < stop; ++pixel)
-            magnification[pixel] = 1 / (squared(1 - maps.convergence[pixel]) - squared(maps.shear_1[pixel]) -
+            magnification[pixel] = 1 / (squared(diagonal - maps.convergence[pixel]) - squared(maps.shear_1[pixel]) -
                                         squared(maps.shear_2[pixel]));
     }
 }

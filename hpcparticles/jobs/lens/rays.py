@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
-from hpcparticles.jobs.lens.sources import Source, brightness_of, checked_place
+from hpcparticles.errors import InputError
+from hpcparticles.jobs.lens.fields import mean_convergence
+from hpcparticles.jobs.lens.sources import Sky, Source, brightness_of
 from hpcparticles.parallel.communicator import Communicator
 
 # The corners of the two triangles of a square, both counterclockwise.
@@ -24,6 +26,7 @@ _TRIANGLES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
 _PARTS = 16
 _SQUARES_AT_ONCE = 1024
 _BULGE = 0.5  # in pixels, by which a square's rays may pass its corners'; a change of 2 in a derivative gives that
+_MOST_REPEATS = 400  # of a periodic image, that are searched for the images of one point
 _JOINT_DIGITS = 6  # of a pixel, to which two ranks agree on where a curve crosses from one to the other
 
 
@@ -53,6 +56,20 @@ class _Sheet(NamedTuple):
             sums[0] += weights * (x + xx * half_x + xy * half_y)
             sums[1] += weights * (y + xy * half_x + yy * half_y)
         return sums
+
+    def passages(self, source: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places in pixels of the rays that arrive at a point, and the determinants of the map there."""
+        offsets = self.source_x - source[0], self.source_y - source[1]
+        near = _squares_about_zero(offsets, _BULGE * spacing.max())
+        shares, parts = np.linspace(0, 1, _PARTS + 1), [np.empty((0, 2))]
+        for first in range(0, len(near), _SQUARES_AT_ONCE):
+            squares = near[first : first + _SQUARES_AT_ONCE]
+            arrivals = self.arrivals(squares, shares[:, None], shares, spacing)
+            numbers, within = _zeros_of(arrivals - source[:, None, None, None])
+            parts.append(squares[numbers] + within / _PARTS)
+        places = np.concatenate(parts)
+        xx, xy, yy = (_between_pixels(each, places) for each in (self.xx, self.xy, self.yy))
+        return places, xx * yy - xy**2
 
 
 def _between_pixels(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -134,6 +151,7 @@ class Rays:
     origin: np.ndarray
     spacing: np.ndarray
     is_periodic: bool
+    sky: Sky
 
     def _positions(self, places: np.ndarray) -> np.ndarray:
         """From places in the pixels of the whole image."""
@@ -148,8 +166,8 @@ class Rays:
     @functools.cached_property
     def _sheet(self) -> _Sheet:
         convergence, comm = self.convergence, self.comm
-        if self.is_periodic:  # the mean deflects nothing
-            convergence = convergence - comm.sum(float(convergence.sum())) / comm.sum(convergence.size)
+        if self.is_periodic:
+            convergence = convergence - mean_convergence(comm, convergence[None])
         own = *self._arrivals(), 1 - convergence - self.shear_1, -self.shear_2, 1 - convergence + self.shear_1
         if comm.size == 1:
             return _Sheet(*own)
@@ -184,27 +202,47 @@ class Rays:
 
     def images_of(self, place: ArrayLike) -> PointImages:
         """As `Lens.images_of`."""
-        sheet, source = self._sheet, checked_place(place, "a source's place")
-        offsets = sheet.source_x - source[0], sheet.source_y - source[1]
-        near = _squares_about_zero(offsets, _BULGE * self.spacing.max())
-        shares, parts = np.linspace(0, 1, _PARTS + 1), [np.empty((0, 2))]
-        for first in range(0, len(near), _SQUARES_AT_ONCE):
-            squares = near[first : first + _SQUARES_AT_ONCE]
-            arrivals = sheet.arrivals(squares, shares[:, None], shares, self.spacing)
-            numbers, within = _zeros_of(arrivals - source[:, None, None, None])
-            parts.append(squares[numbers] + within / _PARTS)
-        places = np.concatenate(parts)
-        xx, xy, yy = (_between_pixels(each, places) for each in (sheet.xx, sheet.xy, sheet.yy))
-        determinants = xx * yy - xy**2
-        found = self.comm.concatenate(np.column_stack([places[:, 0] + self.start, places[:, 1], determinants]))
+        source = self.sky.place(place, "place")
+        sheet, shifts = self._sheet, np.zeros((1, 2))
+        if self.is_periodic:
+            periods = self.spacing * [self.comm.sum(len(self.convergence)), self.convergence.shape[1]]
+            sheet, shifts = self._whole_period(periods), self._shifts_toward(source, periods)
+        parts = [np.empty((0, 3))]
+        for shift in shifts:
+            places, determinants = sheet.passages(source - shift, self.spacing)
+            parts.append(np.column_stack([self._positions(places + np.array([self.start, 0])) + shift, determinants]))
+        found = self.comm.concatenate(np.concatenate(parts))
         found = found[np.argsort(np.abs(found[:, 2]), kind="stable")]
         with np.errstate(divide="ignore"):
-            return PointImages(self._positions(found[:, :2]), 1 / found[:, 2])
+            return PointImages(found[:, :2], 1 / found[:, 2])
 
-    def lensed(self, source: Source, center: ArrayLike | None = None, width: float | None = None) -> np.ndarray:
+    def _whole_period(self, periods: np.ndarray) -> _Sheet:
+        """With the first row and the first column once more, beyond the last."""
+        maps = np.array(self._sheet)
+        first_row = self.comm.concatenate(maps[:, :1].swapaxes(0, 1))[0, :, None].copy()
+        first_row[0] += periods[0]
+        if 0 < len(self.convergence) == maps.shape[1]:  # no later rank has rows
+            maps = np.concatenate([maps, first_row], axis=1)
+        maps = np.concatenate([maps, maps[..., :1]], axis=2)
+        maps[1, :, -1] += periods[1]
+        return _Sheet(*maps)
+
+    def _shifts_toward(self, source: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """To those repeats of a periodic image whose rays may reach the source."""
+        greatest = [np.abs(each).max(initial=0) for each in (self.deflection_x, self.deflection_y)]
+        reach = self.comm.max(np.array(greatest)) + (1 + _BULGE) * self.spacing.max()
+        first, last = ((source - self.origin + each) // periods for each in (-reach, reach))
+        if (last - first + 1).prod() > _MOST_REPEATS:
+            raise InputError(
+                f"rays are deflected by {(reach / periods).max():.3g} periods of the image, so a point has too many "
+                "images to list; is the `critical_density` in the image's units?"
+            )
+        return (first + np.indices((last - first + 1).astype(int)).reshape(2, -1).T) * periods
+
+    def lensed(self, source: Source, center: ArrayLike | None = None, width: float | str | None = None) -> np.ndarray:
         """As `Lens.lensed`."""
         x, y = self._arrivals()
         is_known = np.isfinite(x)
-        brightness = brightness_of(source, center, width)
+        brightness = brightness_of(self.sky, source, center, width)
         values = brightness(np.where(is_known, x, self.origin[0]), np.where(is_known, y, self.origin[1]))
         return np.where(is_known, values, math.nan)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from hpcparticles.backend import Array, to_host
-from hpcparticles.data.conversion import as_length, astropy_unit, convert, number_and_unit, without_unit
+from hpcparticles.data.conversion import astropy_unit, convert, number_and_unit, without_unit
 from hpcparticles.data.unit_names import unit_of
 from hpcparticles.data.units import stated_units
-from hpcparticles.errors import InputError, one_of, positive_number
+from hpcparticles.errors import InputError, InputWarning, one_of, positive_number
 from hpcparticles.jobs.density.result import Density
-from hpcparticles.jobs.lens.sources import Brightness, brightness_of, checked_place, round_galaxy
+from hpcparticles.jobs.lens.sources import Brightness, Sky, brightness_of, round_galaxy
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.parallel.communicator import Communicator
 
@@ -22,6 +23,7 @@ _SAME_LENGTH = 1e-9  # relative; lengths that differ by less were only rounded
 _SAME_TIME = 5e-3  # relative, of 1 + z; a redshift that was rounded to two decimals is off by less
 _NEGLIGIBLE_MASS = 1e-4  # a share of the whole
 _USUAL_SOURCE_WIDTH = 1 / 50  # of the narrowest image
+_LEAST_SOURCE_PIXELS = 0.5  # between four rays, such a round source shows 0.4% of its peak
 
 
 class Images(NamedTuple):
@@ -190,34 +192,25 @@ class Background(NamedTuple):
             if width is not None or picture is not None:
                 raise InputError("`source_width` and `source_picture` need the place of the `source`")
             return None
-        entries = source.split(",") if isinstance(source, str) else source
-        lengths = (
-            [_on_the_sky(image, geometry, each, "source") for each in entries] if np.iterable(entries) else entries
-        )
-        place = checked_place(lengths, "source")
+        sky = Sky(image.base_units, geometry.degrees)
+        place = sky.place(source, "source")
         if isinstance(image, Density):
             corners = np.array([image.origin, image.origin + image.spacing * image.shape])
+            pixel = float(image.spacing.max())
         else:
             corners = np.array([[-0.5, -0.5], [0.5, 0.5]]) * comm.min(float(image.widths.min(initial=np.inf)))
+            pixel = comm.max(float(image.widths.max(initial=0))) / min(image.values.shape[1:])
         if (place < corners[0]).any() or (place > corners[1]).any():
             raise InputError(f"the `source` must lie behind the image, which spans {corners[0]} to {corners[1]}")
-        side = _USUAL_SOURCE_WIDTH * float(corners[1, 0] - corners[0, 0])
+        side = max(_USUAL_SOURCE_WIDTH * float(corners[1, 0] - corners[0, 0]), pixel)
         if width is not None:
-            side = positive_number("source_width", _on_the_sky(image, geometry, width, "source_width"))
-        return cls(place, side, round_galaxy(place, side) if picture is None else brightness_of(picture, place, side))
-
-
-def _on_the_sky(image: Density | Stamps, geometry: Geometry, value: Any, name: str) -> Any:  # noqa: ANN401
-    """A length or an angle, in the image's unit of length."""
-    if isinstance(value, str):
-        number, unit = number_and_unit(value, name, "a length or an angle, such as 5kpc or 1arcsec")
-    else:
-        number, unit = without_unit(value, name), unit_of(value) or ""
-    if not unit or astropy_unit(unit, name).physical_type != "angle":
-        return as_length(value, image.base_units, name)
-    if geometry.degrees is None:
-        raise InputError(f"`{name}` is an angle, which needs redshifts; give a length")
-    return astropy_unit(unit, name).to("deg", number) / geometry.degrees
+            side = positive_number("source_width", sky.length(width, "source_width"))
+        if side < _LEAST_SOURCE_PIXELS * pixel and comm.rank == 0:
+            message = f"the source is {side / pixel:.2g} pixels wide, so rays may miss it and leave its `arcs` dark"
+            warnings.warn(f"{message}; give a greater `source_width`, or a finer image", InputWarning, stacklevel=4)
+        return cls(
+            place, side, round_galaxy(place, side) if picture is None else brightness_of(sky, picture, place, side)
+        )
 
 
 def _distance_between(universe: Any, near: float, far: float) -> Any:  # noqa: ANN401 - Astropy has no annotations

@@ -15,7 +15,7 @@ from hpcparticles.data.storage import Attribute, Derived, OfRanks, Rows, Whole
 from hpcparticles.errors import InputError, whole_number
 from hpcparticles.jobs.lens.rays import PointImages, Rays
 from hpcparticles.jobs.lens.rings import PROFILES
-from hpcparticles.jobs.lens.sources import Source
+from hpcparticles.jobs.lens.sources import Sky, Source
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.summaries import coarse_image
 
@@ -24,19 +24,52 @@ MAPS = ("convergence", "deflection_x", "deflection_y", "shear_1", "shear_2", "ma
 
 @dataclass(frozen=True, repr=False)
 class Lens(Result):
-    """This rank's rows of the maps, from `start` on. For stamps, each row is a whole image.
+    """This rank's rows of the lens maps of n images. For stamps, each row is a whole image.
 
-    Lengths and deflections are in the image's `length_unit`; `degrees` is one of those on the sky, if redshifts were
-    given. `sides` has the width and the height of each image. `profiles` has, for each image, the mean `radius`,
-    `sigma`, `delta_sigma` and `tangential_shear` in rings about its middle, and `stacked` their means over all
-    images at equal lengths; `scaled` has those at equal shares of each image's width, which is its unit of radius.
-    `einstein_radius` is the greatest radius within which the mean convergence is 1: 0 if there is none, and NaN if it
-    lies past the edge. Of a single image, only the last rank has `sides`, `profiles` and that radius.
+    Rays are traced when they are asked for. On several ranks, all must ask, and all get the same curves and images. Of
+    several stamps, choose one with `rays`. Of a single image, only the last rank has `sides`, `profiles` and
+    `einstein_radius`.
 
-    The deflection, the shear and the magnification are NaN where mass beyond the image's edge would matter.
+    Attributes
+    ----------
+    convergence : ndarray
+        The surface density over the `critical_density`: the rows from `start` on of an array of `shape`.
+    deflection_x, deflection_y, shear_1, shear_2, magnification : ndarray
+        Shaped alike. They are NaN where mass beyond the image's edge would matter. Deflections are lengths. The
+        magnification of a periodic image, like its Einstein radius, is that of its convergence less the mean.
+    arcs : ndarray or None
+        The lensed picture of the `source`, if the job was given one.
+    source : ndarray of shape (2,), or None
+        The place of that source.
+    shape : tuple of int
+    start : int
+    origin, spacing : ndarray of shape (2,), or None
+        The image's lower corner and the sides of a pixel, where all images share them.
+    sides : ndarray of shape (n, 2)
+        The width and the height of each image.
+    profiles : dict of str to ndarray of shape (n, rings)
+        The mean `radius`, `sigma`, `delta_sigma` and `tangential_shear` in rings about each image's middle.
+    stacked, scaled : dict of str to ndarray of shape (rings,)
+        Their means over all images: at equal lengths, and at equal shares of each image's width, which is then the
+        unit of radius. Each mean has its standard error beside it, such as `sigma_error`.
+    einstein_radius : ndarray of shape (n,)
+        The greatest radius within which the mean convergence is 1. It is 0 if there is none, and NaN if it lies past
+        the edge.
+    critical_density : float
+        In the unit of the image.
+    degrees : float or None
+        The angle on the sky of one unit of length, if redshifts were given.
+    length_unit, mass_unit : str or None
+        Of every length and mass, where they are known.
 
-    If the job was given a `source`, `arcs` is a map of its lensed picture. Rays are traced when they are asked for. On
-    several ranks, all must ask, and all get the same curves and images. Of several stamps, choose one with `rays`.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> points = np.random.default_rng(0).random((200, 3))
+    >>> maps = hp.lens(hp.estimate_density(points, 8, box=1, project="z"), critical_density=400)
+    >>> round(float(maps.convergence.mean()), 9)
+    0.5
     """
 
     kind = "lens"
@@ -90,12 +123,12 @@ class Lens(Result):
         return self._only_rays.caustics
 
     def images_of(self, place: ArrayLike) -> PointImages:
-        """The images of a point source, wherever the deflection is known.
+        """The images of a point source, wherever the deflection is known. Those of a periodic lens may pass its edge.
 
         Parameters
         ----------
-        place : two floats
-            Of the source, in the image's own frame and unit.
+        place : two lengths or angles
+            Of the source, in the image's own frame. Plain numbers are in its unit, as the result is.
 
         Returns
         -------
@@ -111,7 +144,7 @@ class Lens(Result):
         """
         return self._only_rays.images_of(place)
 
-    def lensed(self, source: Source, center: ArrayLike | None = None, width: float | None = None) -> np.ndarray:
+    def lensed(self, source: Source, center: ArrayLike | None = None, width: float | str | None = None) -> np.ndarray:
         """The picture of an extended source: its brightness where the ray of each pixel arrives.
 
         Parameters
@@ -119,9 +152,9 @@ class Lens(Result):
         source : function, 2D array or path
             A function of two arrays, x and y, in the image's own frame and unit. Or a picture, which is dark outside:
             an array that is indexed [x, y], as the maps are, or a file of an image, which is seen upright.
-        center : two floats, optional
+        center : two lengths or angles, optional
             The place of a picture's middle.
-        width : float, optional
+        width : length or angle, optional
             Of a picture, along x. Its pixels are square.
 
         Returns
@@ -156,7 +189,16 @@ class Lens(Result):
         convergence, deflection_x, deflection_y, shear_1, shear_2, _ = maps
         origin = -sides / 2 if self.origin is None else self.origin
         placing = start, origin, sides / self.shape[-2:], bool(self.parameters.get("periodic"))
-        return Rays(comm, convergence, deflection_x, deflection_y, shear_1, shear_2, *placing)
+        return Rays(
+            comm,
+            convergence,
+            deflection_x,
+            deflection_y,
+            shear_1,
+            shear_2,
+            *placing,
+            Sky(self.base_units, self.degrees),
+        )
 
     @functools.cached_property
     def _first_rays(self) -> Rays:

@@ -11,6 +11,7 @@ import numpy as np
 from hpcparticles.backend import CpuBackend, Exports
 from hpcparticles.jobs.lens.fields import Maps, corner_terms
 from hpcparticles.jobs.profiles.shells import Shells, ratio
+from hpcparticles.jobs.profiles.stacking import Stack
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 
@@ -56,10 +57,10 @@ class Rings:
         self.thin = find(shape, aspect, rows.start, rows.stop, self.count * _FINE)
         self.pixels, self.radii = host.comm.sum(np.array([self.thin.pixels, self.thin.radii]))
 
-    def profiles(self, maps: Maps, sheets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def profiles(self, maps: Maps, sheets: np.ndarray | None, inert: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By image: the rows of PROFILES, in units of the critical density, and the Einstein radius.
 
-        `sheets` has the convergence outside each image.
+        `sheets` has the convergence outside each image, and `inert` that part of its own which deflects nothing.
         """
         sums, pixels = self._sums(maps), self.pixels
         masses, tangential = sums[..., _HEADERS.RING_CONVERGENCE], sums[..., _HEADERS.RING_TANGENTIAL]
@@ -71,7 +72,7 @@ class Rings:
         totals = thin.reshape(len(thin), len(PROFILES), -1, _FINE).sum(axis=3)
         means = ratio(totals, pixels.reshape(-1, _FINE).sum(axis=1))
         means[:, PROFILES.index("delta_sigma"), 0] = np.nan  # the image does not resolve what lies within that ring
-        return means, self._einstein_radii(within, pixels.cumsum())
+        return means, self._einstein_radii(within - np.outer(inert, pixels.cumsum()), pixels.cumsum())
 
     def _sums(self, maps: Maps) -> np.ndarray:
         """By image, by thin ring and by RingSum."""
@@ -108,15 +109,8 @@ class Rings:
         return radii
 
 
-def mean_profiles(comm: Communicator, profiles: np.ndarray) -> dict[str, np.ndarray]:
-    """Ring by ring, over the images of all ranks."""
-    return dict(zip(PROFILES, comm.sum(profiles.sum(axis=0)) / comm.sum(len(profiles))))
-
-
-def stacked_at_equal_lengths(comm: Communicator, profiles: np.ndarray) -> dict[str, np.ndarray]:
-    """For images of unequal widths, at the radii that all of them resolve and hold. NaN if there are none."""
-    inner = comm.max(float(profiles[:, 0, 0].max(initial=0)))
-    outer = comm.min(float(profiles[:, 0, -1].min(initial=np.inf)))
-    radii = np.linspace(inner, outer, profiles.shape[2]) if inner <= outer else np.full(profiles.shape[2], np.nan)
-    resampled = [[np.interp(radii, image[0], values) for values in image] for image in profiles]
-    return mean_profiles(comm, np.reshape(resampled, profiles.shape))
+def stacked(comm: Communicator, profiles: np.ndarray) -> dict[str, np.ndarray]:
+    """Over the images of all ranks. A ring that one of them lacks is NaN, since the others are no fair sample."""
+    stack = Stack.of(comm, profiles)
+    means, errors = np.where(stack.count == comm.sum(len(profiles)), [stack.mean, stack.error], np.nan)
+    return dict(zip(PROFILES, means)) | {f"{name}_error": error for name, error in zip(PROFILES[1:], errors[1:])}

@@ -16,7 +16,8 @@ from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.lens.optics import LensedImages, Optics
 from hpcparticles.jobs.lens.request import Background, Geometry, Images, Outside, convergence_of
 from hpcparticles.jobs.lens.result import MAPS, Lens
-from hpcparticles.jobs.lens.rings import PROFILES, mean_profiles, stacked_at_equal_lengths
+from hpcparticles.jobs.lens.rings import PROFILES, stacked
+from hpcparticles.jobs.profiles.stacking import at_equal_lengths
 from hpcparticles.jobs.stamps.result import Stamps
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import plan_memory
@@ -68,7 +69,8 @@ def lens(
         The place of a galaxy behind each image, in the image's own frame, such as ("2arcsec", 0). The result then has
         its `arcs`.
     source_width : length or angle, optional
-        The galaxy's full width at half its peak, or the width of its picture. By default a fiftieth of the image's.
+        The galaxy's full width at half its peak, or the width of its picture. By default a fiftieth of the image's,
+        but at least a pixel.
     source_picture : path or 2D array, optional
         In place of a round Gaussian galaxy; see `Lens.lensed`.
     scratch : path, optional
@@ -116,7 +118,6 @@ def lens(
         settings: dict[str, Setting] = {"z_lens": geometry.z_lens, "z_source": z_source}
         settings |= {"cosmology": geometry.cosmology, "source_width": background and background.width}
         named_maps: dict[str, Any] = dict(zip(MAPS, maps))
-        stack = mean_profiles if are_alike else stacked_at_equal_lengths
         result = Lens(
             **named_maps,
             shape=(image.total, *images.shape) if isinstance(image, Stamps) else images.shape,
@@ -124,8 +125,8 @@ def lens(
             sides=sides,
             profiles={name: profiles[:, row].copy() for row, name in enumerate(PROFILES)},
             einstein_radius=radii,
-            stacked=stack(driver.comm, profiles),
-            scaled=mean_profiles(driver.comm, in_widths),
+            stacked=stacked(driver.comm, profiles if are_alike else at_equal_lengths(driver.comm, profiles)),
+            scaled=stacked(driver.comm, in_widths),
             critical_density=geometry.critical_density,
             origin=None if images.origin is None else images.origin.copy(),
             spacing=least / images.shape if are_alike else None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,8 @@ def _numbers(value: object, name: str) -> np.ndarray:
 def edges_in(edges: Any, units: Units | None) -> np.ndarray:  # noqa: ANN401 - numbers, lengths or a text
     """With no `units` they are multiples of a scale."""
     shells = None
+    if isinstance(edges, str) and (radius := re.search(r"R(\d+[mc]?|vir)", edges)):
+        raise InputError(f'the `edges` name no radius; give plain multiples, and `scale="{radius[0]}"`')
     if isinstance(edges, str) and ":" in edges:
         *edges, count = edges.split(":")
         if len(edges) != 2 or not count.strip().isdecimal():

@@ -41,6 +41,12 @@ class Profiles(Result):
         The length that each center's edges are multiples of, and the catalog's id.
     length_unit, mass_unit : str or None
         Of every length and mass, where they are known.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> hp.profiles([[2, 2, 2.5], [2, 3.5, 2]], [[2, 2, 2]], [0, 1, 2], box=4).enclosed.tolist()
+    [[1.0, 2.0]]
     """
 
     kind = "profiles"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,11 +22,13 @@ from hpcparticles.jobs.profiles.balls import HEADERS, ListedBalls, ShellSums, in
 from hpcparticles.jobs.profiles.request import ProfilesRequest
 from hpcparticles.jobs.profiles.result import Profiles
 from hpcparticles.jobs.profiles.shells import measures_within, ratio
+from hpcparticles.jobs.profiles.stacking import Stack
 from hpcparticles.jobs.stamps.request import Targets
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import ASTROPY_BYTES, MemoryLimit
 from hpcparticles.memory.plan import plan_in_memory
 from hpcparticles.parallel.agreement import collective
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 
 _CHUNK_ROWS = 1 << 16  # on a rank, of particles that are read a chunk at a time
@@ -169,16 +170,11 @@ def _sums(
     return totals
 
 
-def _mean_of_known(values: np.ndarray) -> np.ndarray:
-    return ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0))
-
-
 def _stacked(edges: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
     """A shell's radius is the geometric mean of its edges, unless they start at 0."""
-    mean, count = _mean_of_known(density), int(np.isfinite(density[:, 0]).sum())
-    variance = _mean_of_known((density - mean) ** 2) / (count - 1 or math.nan)
+    stack = Stack.of(Communicator(), density)
     radii = np.sqrt(edges[:-1] * edges[1:]) if edges[0] else (edges[:-1] + edges[1:]) / 2
-    return {"radius": radii, "density": mean, "error": np.sqrt(variance)}
+    return {"radius": radii, "density": stack.mean, "error": stack.error}
 
 
 def _result(
@@ -204,7 +200,7 @@ def _result(
         centers=targets.centers * units.length,
         rows=targets.rows,
         means=means,
-        stacked_means={name: _mean_of_known(values) for name, values in means.items()},
+        stacked_means={name: Stack.of(Communicator(), values).mean for name, values in means.items()},
         scales=scales if request.is_scaled else None,
         ids=targets.catalog.ids[targets.rows] if targets.catalog else None,
         length_unit=units.of_result.length_label,

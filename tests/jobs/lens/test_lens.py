@@ -90,6 +90,8 @@ def test_a_stack_of_unequal_widths_is_taken_at_equal_lengths(team):
     assert_allclose(lens.stacked["sigma"], np.exp(-radii), rtol=5e-3)
     expected = np.exp(-np.outer([2, 8, 3], lens.scaled["radius"])).mean(axis=0)
     assert_allclose(lens.scaled["sigma"], expected, rtol=5e-3)
+    assert_allclose(lens.scaled["sigma_error"], team.join(lens.profiles["sigma"]).std(axis=0, ddof=1) / 3**0.5)
+    assert np.isnan(lens.stacked["delta_sigma"][0])
     apart = hp.lens(stamps_of(team, isothermal, [1.0, 1000.0], 8), critical_density=1, **team.options)
     assert np.isnan(apart.stacked["sigma"]).all()
 

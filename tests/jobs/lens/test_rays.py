@@ -91,10 +91,32 @@ def test_with_no_mass_a_picture_is_seen_upright_in_its_place(folder):
 
 
 def test_the_rays_of_a_periodic_image_are_not_focused_by_its_mean(team):
-    image = image_of(team, lambda x, y: 5 + 0.25 * np.cos(np.pi * x) + 0 * y, (101, 5))[0]
+    image, x, _ = image_of(team, lambda x, y: 5 + 0.25 * np.cos(np.pi * x) + 0 * y, (101, 5))
     lens = hp.lens(image, critical_density=1, periodic=True, **team.options)
     assert not lens.critical_curves
     assert_allclose(lens.images_of((0, 0.1)).magnifications, [2])
+    assert_allclose(team.join(lens.magnification), 1 / (1 - 0.5 * np.cos(np.pi * x)))
+    assert team.join(lens.einstein_radius) == 0
+
+
+@pytest.mark.parametrize("source", [(-1, -1), (0.999, 0.2), (0.3, 1), (0.96, -0.99), (7.1, -12.95)])
+def test_a_periodic_image_repeats_for_a_point_beside_its_edge(team, source):
+    image = image_of(team, lambda x, y: 3 - np.cos(np.pi * x) + 0.2 * np.sin(np.pi * y), (100, 61))[0]
+    found = hp.lens(image, critical_density=1, periodic=True, **team.options).images_of(source)
+    x, y = found.positions.T
+    arrivals = np.c_[x + 2 * np.sin(np.pi * x) / np.pi, y + 0.4 * np.cos(np.pi * y) / np.pi]
+    assert_allclose(arrivals, np.broadcast_to(source, arrivals.shape), atol=1e-3)
+    line = source[0] + np.linspace(-1, 1, 1000)
+    assert len(x) == np.count_nonzero(np.diff(line + 2 * np.sin(np.pi * line) / np.pi > source[0]))
+    with pytest.raises(hp.InputError, match="too many images"):
+        hp.lens(image, critical_density=1e-6, periodic=True, **team.options).images_of(source)
+
+
+def test_a_source_is_wide_enough_to_be_seen_or_gets_a_warning():
+    image = hp.estimate_density(np.eye(3), 8, box=8, project="z", method="ngp")
+    assert hp.lens(image, critical_density=1e9, source=(4, 4)).arcs.max() > 0.2
+    with pytest.warns(hp.InputWarning, match="0.1 pixels wide"):
+        hp.lens(image, critical_density=1e9, source=(4, 4), source_width=0.1)
 
 
 def test_each_stamp_has_its_rays_and_they_are_saved(team, tmp_path):
@@ -158,7 +180,12 @@ def test_the_command_takes_a_source_by_its_angles(folder):
     hp.save(hp.estimate_density(particles, 24, box=(-300, 300), project="z", method="tsc"), "map.h5")
     done = hpcparticles("lens map.h5 --z-lens 0.5 --z-source 2 --source 1arcsec,3kpc -o lens.h5 --png arcs.png")
     assert "3 images" in done.stdout
-    assert_allclose(hp.load("lens.h5").source, [6.29, 3], rtol=1e-3)
+    lens = hp.load("lens.h5")
+    assert_allclose(lens.source, [6.29, 3], rtol=1e-3)
+    assert_allclose(lens.images_of(("1arcsec", "0.003Mpc")).positions, lens.images_of(lens.source).positions)
+    assert_allclose(
+        lens.lensed(np.eye(2), "1arcsec,3", "9arcsec"), lens.lensed(np.eye(2), lens.source, 9 * lens.source[0])
+    )
 
 
 @pytest.mark.parametrize(

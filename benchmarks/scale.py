@@ -1,6 +1,7 @@
 """Times whole commands on more cores and larger inputs, counts their traffic, and rewrites those tables in the docs.
 
-Arguments name the tables to make; by default all.
+Arguments name the tables to make; by default all. `cores:halos` prints the rows of that command alone, and rewrites
+nothing.
 """
 
 from __future__ import annotations
@@ -74,19 +75,22 @@ def table(count: int) -> str:
     return name
 
 
-def cores() -> Rows:
+def cores(*commands: str) -> Rows:
     yield ["Command", "1 thread (s)", "2 ranks", "2 threads", "2 separate runs", "2 ranks over those"]
-    for line in (
-        f"density {particles('cnfw', 6_000_000)} --grid 1024 --project z",
-        f"density {clumps(4_000_000)} --grid 1024 --project z",
-        f"density {particles('uniform', 30_000_000)} --grid 256 --method tsc",
-        f"halos {particles('web', 256**3)}",
-        f"tessellate {particles('cnfw', 800_000)}",
-        f"tessellate {clumps(800_000)}",
-        f"stencils {particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3",
-        f"halftone {camera(1400, 1400)}",
-        "pack --shape dimer --size 1100",
+    for command, arguments in (
+        ("density", lambda: f"{particles('cnfw', 6_000_000)} --grid 1024 --project z"),
+        ("density", lambda: f"{clumps(4_000_000)} --grid 1024 --project z"),
+        ("density", lambda: f"{particles('uniform', 30_000_000)} --grid 256 --method tsc"),
+        ("halos", lambda: f"{particles('web', 256**3)}"),
+        ("tessellate", lambda: f"{particles('cnfw', 800_000)}"),
+        ("tessellate", lambda: f"{clumps(800_000)}"),
+        ("stencils", lambda: f"{particles('cnfw', 800_000)} -k 50 --operator laplacian --degree 3"),
+        ("halftone", lambda: f"{camera(1400, 1400)}"),
+        ("pack", lambda: "--shape dimer --size 1100"),
     ):
+        if commands and command not in commands:
+            continue
+        line = f"{command} {arguments()}"
         trials = [(run(line)[0], run(line, ranks=2)[0], run(line, threads=2)[0], run_twice(line)) for _ in range(2)]
         one, *two = np.min(trials, axis=0)
         on_ranks, _, separate = two
@@ -153,9 +157,11 @@ def latency() -> Rows:
 TABLES = {each.__name__: each for each in (cores, sizes, blocks, latency, ranks)}
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
-    for name in sys.argv[1:] or TABLES:
+    for argument in sys.argv[1:] or TABLES:
+        name, *commands = argument.split(":")
         rows = []
-        for row in TABLES[name]():
+        for row in TABLES[name](*commands):
             rows.append(row)
             print(*row, sep="  ", flush=True)
-        publish(name, rows[0], rows[1:])
+        if not commands:
+            publish(name, rows[0], rows[1:])

@@ -22,9 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--min-members", type=shared.count, default=20, metavar="N", help="of a group (default 20)")
     parser.add_argument(
         "--linked-types",
-        type=shared.whole_numbers,
+        type=lambda text: text.split(","),
         metavar="T,…",
-        help="the others are attached; by default a snapshot's dark matter",
+        help="by number or name; the others are attached. By default a snapshot's dark matter",
     )
     parser.add_argument(
         "--peaks", action=argparse.BooleanOptionalAction, default=True, help="find peaks and radii, or groups alone"

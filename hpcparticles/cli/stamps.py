@@ -15,6 +15,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
+from hpcparticles.jobs.stamps.request import peak_count
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES
 from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture
@@ -82,8 +83,9 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         centers = open_centers(session, files[0] if files else None) or options.centers
         maps = len(options.weight + options.mean)
         pixels = math.prod(np.resize(options.grid, 2).tolist()) * (maps + 1 if maps > 1 else 1)
-        if files and options.min_mass is None:  # or else the job finds how many there are
-            require_space_for_rows(session, 8.0 * pixels * center_count(centers) * (options.sights or 1))
+        if session.is_dry or (files and options.min_mass is None):  # or else the job finds how many there are
+            most = center_count(centers) if files else peak_count(centers) or 1
+            require_space_for_rows(session, 8.0 * pixels * most * (options.sights or 1))
         settings |= session.bounds(_SHEET) | session.domain(particles) | session.running
         result = hp.stamps(particles, centers, mapping.grid_of(options), checkpoint=checkpoint, **settings)
         session.note_box(result, mapping.printed_length_unit(options, result))

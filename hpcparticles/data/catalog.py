@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
@@ -35,6 +36,8 @@ class Catalog:
     >>> halos = hp.Catalog(np.eye(3), np.array([7, 8, 9]), np.ones(3), parents=np.array([-1, 7, -1]))
     >>> halos.hosts().ids.tolist(), halos.subhalos().ids.tolist()
     ([7, 9], [8])
+    >>> halos.select(halos.centers[:, 0] < 0.5).ids.tolist()
+    [8, 9]
     """
 
     centers: np.ndarray
@@ -51,11 +54,11 @@ class Catalog:
 
     def hosts(self) -> Catalog:
         """The halos that lie in no other."""
-        return self._rows(self._are_hosts())
+        return self.select(self._are_hosts())
 
     def subhalos(self) -> Catalog:
         """The halos that lie in another."""
-        return self._rows(~self._are_hosts())
+        return self.select(~self._are_hosts())
 
     def _are_hosts(self) -> np.ndarray:
         if self.parents is None:
@@ -64,7 +67,18 @@ class Catalog:
             return self.parents == np.iinfo(np.uint64).max
         return self.parents < 0
 
-    def _rows(self, rows: np.ndarray) -> Catalog:
+    def select(self, rows: ArrayLike | slice) -> Catalog:
+        """A catalog of some of the halos, which keep their ids.
+
+        Parameters
+        ----------
+        rows : slice, array of int, or array of bool of shape (n,)
+            As for an array, such as `catalog.radii["R200"] > 0.5`.
+        """
+        try:
+            rows = np.arange(len(self.ids))[rows if isinstance(rows, slice) else np.ravel(rows)]
+        except IndexError as error:
+            raise InputError(f"`rows` must choose among {len(self.ids)} halos: {error}") from None
         radii = {name: values[rows] for name, values in self.radii.items()}
         parents = None if self.parents is None else self.parents[rows]
         return Catalog(

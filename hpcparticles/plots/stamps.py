@@ -41,6 +41,8 @@ def draw(stamps: Stamps, sketch: Sketch, ax: Axes | None) -> Figure:
     unit = f" {pretty(stamps.length_unit)}" if stamps.length_unit else ""
     for axes in sheet:
         axes.set_axis_off()
+        axes.xaxis.set_visible(False)  # or the layout measures their ticks all the same
+        axes.yaxis.set_visible(False)
     for axes, image, label, width in zip(sheet, images, sketch["labels"], sketch["widths"]):
         shown = axes.imshow(image.T, cmap=colors, norm=scale, origin="lower", extent=(0, 1, 0, 1), gid="values")
         axes.set_title(f"{'row' if stamps.ids is None else 'id'} {literal(label)}, {width:.4g}{unit} wide", fontsize=7)

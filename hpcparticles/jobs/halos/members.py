@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from hpcparticles.backend import Array, CpuBackend, Exports, to_host
-from hpcparticles.backend.disk import DiskRows
+from hpcparticles.backend import Array, Backend, CpuBackend, Exports, to_host
+from hpcparticles.backend.disk import DiskRows, row_chunks
 from hpcparticles.jobs.halos.block import HaloBlock, Members, Space
+from hpcparticles.parallel.chunks import Chunk, Chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import place_rows, route_to_owners
 from hpcparticles.spatial.box import Box
@@ -43,6 +44,17 @@ def _collect(block: HaloBlock, numbers: np.ndarray) -> None:
     del block.roots, block.fragments
 
 
+def _members_of(backend: Backend, chunk: Chunk, labels: np.ndarray) -> Iterator[tuple[Array, Array]]:
+    """Their rows in the chunk and their groups, a part at a time. The labels start at its first input row."""
+    if not len(chunk.points):
+        return
+    length = len(chunk.points) if chunk.rows is None else int(chunk.rows[-1]) + 1
+    for start, part in row_chunks(labels[:length]):
+        members = np.flatnonzero(part >= 0)
+        rows = backend.asarray(start + members)
+        yield rows if chunk.rows is None else backend.xp.searchsorted(chunk.rows, rows), backend.asarray(part[members])
+
+
 class Groups:
     """Every rank gets all of each sum. `numbers` has the group of each fragment of each block."""
 
@@ -53,7 +65,7 @@ class Groups:
         self.space = Space.of(box)
         driver.map(_collect, blocks, numbers)
         self.blocks = [block for block in blocks if len(block.groups)]
-        self.masses = self._summed(lambda block: self._by_group(block, block.members.masses)[:, None], 1)[:, 0]
+        self.masses = self._summed(self._masses_in, 1)[:, 0]
         if not self.masses.all():
             driver.map(self._weigh_massless_alike, self.blocks)
 
@@ -63,8 +75,8 @@ class Groups:
         is_massless = self.backend.asarray(self.masses[block.groups] == 0)[members.groups]
         block.members = members._replace(masses=self.backend.xp.where(is_massless, 1.0, members.masses))
 
-    def _by_group(self, block: HaloBlock, values: Array) -> Array:
-        return self.backend.bincount(block.members.groups, len(block.groups), values)
+    def _masses_in(self, block: HaloBlock) -> Array:
+        return self.backend.bincount(block.members.groups, len(block.groups), block.members.masses)[:, None]
 
     def _summed(
         self, of_block: Callable[[HaloBlock], Array], columns: int, wanted: np.ndarray | slice = slice(None)
@@ -108,14 +120,17 @@ class Groups:
             stored[start : start + len(labels)] = labels
         return np.asanyarray(stored.mapped()).view(np.int64)
 
-    def means(self, names: Sequence[str]) -> np.ndarray:
-        """Of some columns, weighted by mass."""
-
-        def of_block(block: HaloBlock) -> Array:
-            columns = (block.named_columns[name][block.member_rows] * block.members.masses for name in names)
-            return self.backend.xp.stack([self._by_group(block, values) for values in columns], axis=1)
-
-        return self._summed(of_block, len(names)) / np.where(self.masses > 0, self.masses, self.sizes)[:, None]
+    def means(self, chunks: Chunks, labels: np.ndarray, first_row: int, names: Sequence[str]) -> np.ndarray:
+        """Of some columns, by mass. They are summed where they were read, and so need not go to the blocks."""
+        backend, xp, count = self.backend, self.backend.xp, len(self.sizes)
+        sums, is_massless = xp.zeros((len(names), count)), backend.asarray(self.masses == 0)
+        for chunk in chunks:
+            for rows, groups in _members_of(backend, chunk, labels[chunk.first - first_row :]):
+                masses = xp.take(chunk.columns["mass"], rows) if "mass" in chunk.columns else 1.0
+                weights = xp.where(xp.take(is_massless, groups), 1.0, masses)
+                for place, name in enumerate(names):
+                    sums[place] += backend.bincount(groups, count, xp.take(chunk.columns[name], rows) * weights)
+        return (self.driver.comm.sum(to_host(sums)) / np.where(self.masses > 0, self.masses, self.sizes)).T.copy()
 
     def _moments(self, centers: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """Of the groups whose radius is not 0."""

@@ -24,7 +24,7 @@ _ROUGH_GAIN = 0.5  # of the mass, that a rough step must shed for the next to be
 _SAME_MASS = 1e-13  # relative: the rounding of one sum, taken in another order
 
 
-def critical_thresholds(units: Units) -> dict[str, float]:
+def _cosmic_thresholds(units: Units) -> dict[str, float]:
     """The densities that define radii by a cosmology, in the particles' units. With none, there are none."""
     background, time = units._background, units.scale_factor
     if not (background and time and units.length and units.mass):
@@ -39,7 +39,18 @@ def critical_thresholds(units: Units) -> dict[str, float]:
     # The fits of Bryan and Norman (1998), for a flat universe and for one with no dark energy.
     x = matter / time**3 / rate_squared - 1
     virial = 18 * math.pi**2 + (82 * x - 39 * x**2 if dark_energy else 60 * x - 32 * x**2)
-    return {"R200": 200 * critical, "R500": 500 * critical, "Rvir": virial * critical}
+    return {
+        "R200m": 200 * (x + 1) * critical,
+        "R200": 200 * critical,
+        "R500": 500 * critical,
+        "Rvir": virial * critical,
+    }
+
+
+def thresholds_in(box: Box, mass: float, units: Units) -> dict[str, float]:
+    """A periodic box is a fair sample of the universe. An open one gives the mean density only if no cosmology does."""
+    of_box, cosmic = {"R200m": 200 * mass / box.size.prod()}, _cosmic_thresholds(units)
+    return cosmic | of_box if all(box.periodic) or not cosmic.get("R200m") else cosmic
 
 
 def _weigh_tree(block: HaloBlock) -> None:

@@ -41,19 +41,23 @@ class HalosRequest:
 
     @classmethod
     def of(
-        cls, particles: ParticleInput, linking_length: object, min_members: int, linked_types: Sequence[int] | None
+        cls,
+        particles: ParticleInput,
+        linking_length: object,
+        min_members: int,
+        linked_types: Sequence[int | str] | None,
     ) -> HalosRequest:
         length = None
         if linking_length is not None:
             length = positive_number("linking_length", as_length(linking_length, particles.units, "linking_length"))
         min_members = whole_number("min_members", min_members, 1)
+        family = particles.particles.format.partition(" ")[0]
         if linked_types is not None:
             if not np.size(linked_types):
                 raise InputError("`linked_types` must name at least one type")
-            linked = tuple(whole_number("linked_types", each, 0) for each in np.ravel(linked_types).tolist())
+            linked = tuple(_type_number(each, family) for each in np.ravel(np.array(linked_types, object)))
             return cls(length, min_members, linked, linked)
-        dark = _DARK_TYPES.get(particles.particles.format.partition(" ")[0], ())
-        return cls(length, min_members, None, dark)
+        return cls(length, min_members, None, _DARK_TYPES.get(family, ()))
 
     def with_types(self, particles: ParticleInput) -> ParticleInput:
         """With the column "type", if there may be particles to attach."""
@@ -94,10 +98,22 @@ class HalosRequest:
         return dataclasses.replace(self, linked_types=linked, linking_length=length)
 
     def for_blocks(self, chunk: Chunk) -> Chunk:
-        columns = {name: values for name, values in chunk.columns.items() if name != "type"}
+        columns = {name: values for name, values in chunk.columns.items() if name == "mass"}
         if self.linked_types:
             columns["is_attached"] = ~_is_among(chunk, self.linked_types)
         return chunk._replace(columns=columns)
+
+
+def _type_number(given: object, family: str) -> int:
+    if not isinstance(given, str):
+        return whole_number("linked_types", given, 0)
+    from hpcparticles.inputs.readers import gadget_hdf5, tipsy  # h5py is slow to load
+
+    name = given.strip().lower()
+    names = {"Gadget": gadget_hdf5.TYPE_NAMES, "tipsy": tipsy._TYPE_NAMES}.get(family, {})
+    if not (name.isdecimal() or name in names):
+        raise InputError(f"`linked_types` takes {', '.join(['numbers', *names])} for these particles, not {given!r}")
+    return int(names.get(name, name))
 
 
 def _is_among(chunk: Chunk, types: Sequence[int]) -> np.ndarray:

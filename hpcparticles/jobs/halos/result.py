@@ -33,6 +33,14 @@ class Halos(Result, Catalog):
     radii, enclosed : dict of str to ndarray of shape (n,)
         Under "R200m", and with a cosmology "R200", "R500" and "Rvir": the greatest radius about the peak within which
         the mean density reaches that threshold, and the mass of all particles within it. Both are 0 if there is none.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> points = [[1, 1, 1], [1.1, 1, 1], [3, 3, 3]]
+    >>> halos = hp.find_halos(points, linking_length=0.2, min_members=2, box=4, periodic=True)
+    >>> halos.sizes.tolist(), halos.labels.tolist()
+    ([2], [0, 0, -1])
     """
 
     kind = "halos"

@@ -18,7 +18,7 @@ from hpcparticles.jobs.halos.block import HaloBlock
 from hpcparticles.jobs.halos.linking import find_fragments
 from hpcparticles.jobs.halos.members import Groups
 from hpcparticles.jobs.halos.merging import number_groups
-from hpcparticles.jobs.halos.overdensity import critical_thresholds, overdense_spheres
+from hpcparticles.jobs.halos.overdensity import overdense_spheres, thresholds_in
 from hpcparticles.jobs.halos.request import HalosPlanner, HalosRequest
 from hpcparticles.jobs.halos.result import Halos
 from hpcparticles.memory.limit import MemoryLimit
@@ -34,7 +34,7 @@ def find_halos(
     *,
     linking_length: float | str | None = None,
     min_members: int = 20,
-    linked_types: Sequence[int] | None = None,
+    linked_types: Sequence[int | str] | None = None,
     peaks: bool = True,
     masses: ArrayLike | None = None,
     box: BoxLike | None = None,
@@ -60,9 +60,10 @@ def find_halos(
         which only a periodic box has.
     min_members : int, default 20
         Of a group, with those that are attached.
-    linked_types : sequence of int, optional
-        The particle types to link. Any other particle is attached to the group of the nearest linked one within the
-        linking length. By default the dark matter, type 1, of a Gadget, AREPO, SWIFT or tipsy snapshot; and else all.
+    linked_types : sequence of int or str, optional
+        The particle types to link, such as 4 or "stars". Any other particle is attached to the group of the nearest
+        linked one within the linking length. By default the dark matter, type 1, of a Gadget, AREPO, SWIFT or tipsy
+        snapshot; and else all.
     peaks : bool, default True
         False finds the groups alone. There are then no radii, and the centers are the centers of mass.
     masses : array of shape (N,) or float, optional
@@ -136,15 +137,18 @@ def _found(planner: HalosPlanner, source: ParticleSource, request: HalosRequest,
     with driver.phase("groups"):
         groups = Groups(driver, blocks, box, sizes, numbers)
         labels = groups.labels(source.input.bounds)
-        velocities = groups.means(VELOCITIES) if VELOCITIES[0] in source.input.columns else None
+        velocities = (
+            groups.means(source.chunks(), labels, source.input.own_rows.start, VELOCITIES)
+            if VELOCITIES[0] in source.input.columns
+            else None
+        )
         centers_of_mass = groups.centers_of_mass()
         centers = groups.peaks(centers_of_mass) if finds_peaks else centers_of_mass.copy()
     radii: dict[str, np.ndarray] = {}
     enclosed: dict[str, np.ndarray] = {}
     if finds_peaks and (mass := source.sum_of("mass")):
         with driver.phase("radii"):
-            thresholds = {"R200m": 200 * mass / box.size.prod()} | critical_thresholds(units)
-            radii, enclosed = overdense_spheres(driver, blocks, box, centers, thresholds, mass)
+            radii, enclosed = overdense_spheres(driver, blocks, box, centers, thresholds_in(box, mass, units), mass)
     settings = {name: getattr(request, name) for name in ("linking_length", "min_members", "linked_types")}
     return Halos(
         centers,

@@ -54,9 +54,11 @@ class Targets:
             centers = open_centers(centers, comm=cast(Comm, particle_input.comm))
         if not isinstance(centers, Catalog):
             if min_mass is not None:
-                raise InputError("`min_mass` needs a halo catalog as the `centers`")
+                raise InputError("`min_mass` needs a halo catalog as the `centers`, and a table gives only positions")
             points = _checked_centers(all_points(particle_input, centers, "centers"))
             return cls(points, np.arange(len(points)), len(points))
+        if not len(centers.ids):
+            raise InputError("the catalog has no halos")
         catalog = catalog_in_units(particle_input, centers)
         assert catalog.units
         least = -np.inf if min_mass is None else as_mass(min_mass, catalog.units, "min_mass")
@@ -97,8 +99,8 @@ class Targets:
             assert self.catalog
             lacking = self.rows[~(own > 0)]
             raise InputError(
-                f"{len(lacking)} halos have no {value}, as that in row {lacking[0]}; give a `min_mass` above "
-                f"{self.catalog.masses[lacking].max() * _PAST_PRINTING:.4g}, or a length"
+                f"{len(lacking)} halos lack the radius in {value}, as that in row {lacking[0]}; "
+                f"give a `min_mass` above {self.catalog.masses[lacking].max() * _PAST_PRINTING:.4g}, or a length"
             )
         return own.tolist()
 

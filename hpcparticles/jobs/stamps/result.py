@@ -12,20 +12,48 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.data.result import Grid, Result, Sketch, Table
 from hpcparticles.data.storage import CORNERS, Attribute, Derived, Rows
 from hpcparticles.data.types import Corners, Setting
-from hpcparticles.jobs.density.result import density_unit, field_unit, named_maps
+from hpcparticles.jobs.density.result import WithMapUnits, named_maps
 from hpcparticles.parallel.communicator import Communicator
 
 _MOST_SHOWN, _MOST_SHOWN_PIXELS = 24, 256  # stamps in a picture, and along a side of each
 
 
 @dataclass(frozen=True, repr=False)
-class Stamps(Result):
-    """This rank's images, those from `start` on of `total`, each indexed [right, up].
+class Stamps(Result, WithMapUnits):
+    """This rank's n images of the mass about centers.
 
-    `values[i]` is the view about the center in row `rows[i]` of those that were given, which is `centers[i]`. The rows
-    of `axes[i]` are its right, its up and its line of sight, and `mass_out[i]` is its total; a slice has that for
-    each length in depth, and its `depths` are 0. `ids` and `masses` are the
-    catalog's. `fields`, `length_unit` and `mass_unit` are as for a `Density`.
+    Attributes
+    ----------
+    values : array of shape (n, grid, grid)
+        Each image is indexed [right, up].
+    fields : dict of str to array
+        The further maps, by name, each shaped as `values`.
+    rows : ndarray of int, of shape (n,)
+        The row of each image's center, among those that were given.
+    centers : ndarray of shape (n, 3)
+    widths, depths : ndarray of shape (n,)
+        The depth of a slice is 0.
+    axes : ndarray of shape (n, 3, 3)
+        The rows of `axes[i]` are the image's right, its up and its line of sight.
+    mass_out : ndarray of shape (n,)
+        Each image's total. A slice has that for each length in depth.
+    ids, masses : ndarray of shape (n,), or None
+        The catalog's.
+    start, total : int
+        This rank's first image, and the images of all ranks.
+    box : pair of ndarray
+        The lower and the upper corner of the box.
+    length_unit, mass_unit : str or None
+        Of every length and mass, where they are known.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> points = np.random.default_rng(0).random((200, 3))
+    >>> images = hp.stamps(points, [[0.5, 0.5, 0.5]], 8, width=0.5, sights=2, method="cic")
+    >>> images.values.shape, images.rows.tolist()
+    ((2, 8, 8), [0, 0])
     """
 
     kind = "stamps"
@@ -45,23 +73,6 @@ class Stamps(Result):
     fields: Annotated[dict[str, Array], Rows("fields/*")] = field(default_factory=dict)
     length_unit: Annotated[str | None, Attribute()] = None
     mass_unit: Annotated[str | None, Attribute()] = None
-
-    @property
-    def units(self) -> str | None:
-        """Of the `values`, if they are known: those of the density, of the weight's map, or of the mean."""
-        if name := self.parameters.get("mean") or self.parameters.get("weight"):
-            return field_unit(str(name), self.parameters, self.length_unit, self._dims)
-        return density_unit(self.mass_unit, self.length_unit, self._dims)
-
-    @property
-    def field_units(self) -> dict[str, str | None]:
-        """Of the `fields`, where they are known."""
-        return {name: field_unit(name, self.parameters, self.length_unit, self._dims) for name in self.fields}
-
-    @property
-    def _dims(self) -> int:
-        """The power of length in the unit of a density."""
-        return 3 if "slice" in self.parameters else 2
 
     def to_xarray(self) -> Any:  # noqa: ANN401 - xarray is optional
         """This rank's stamps. Coordinates count from the center, and are in widths if those differ."""

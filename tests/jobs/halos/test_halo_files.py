@@ -106,3 +106,25 @@ def test_the_fixture_and_its_mass_function():
     assert_array_equal(np.bincount(halos.labels + 1)[1:], halos.sizes)
     masses, densities = hp.plot(halos).axes[0].lines[0].get_data()
     assert_allclose(densities * 64**3, [(halos.masses >= mass).sum() for mass in masses])
+
+
+def test_some_halos_are_chosen(snapshot):
+    halos = hp.find_halos(snapshot)
+    is_left = halos.centers[:, 0] < 32
+    every, left = (hp.profiles(snapshot, each, [0, 1], scale="R200m") for each in (halos, halos.select(is_left)))
+    assert_array_equal(left.ids, np.flatnonzero(is_left))
+    assert_array_equal(left.counts, every.counts[is_left])
+    with pytest.raises(hp.InputError, match="must choose among"):
+        halos.select(is_left[1:])
+    with pytest.raises(hp.InputError, match="has no halos"):
+        hp.profiles(snapshot, halos.subhalos(), [0, 1])
+    with pytest.raises(hp.InputError, match='scale="R200m"'):
+        hp.profiles(snapshot, halos, "0.1R200m:1R200m:3")
+
+
+@pytest.mark.parametrize("centers", ["densest:2", "halos.h5 --min-mass 1e14Msun"])
+def test_a_dry_run_bounds_the_size_of_stamps_that_are_yet_to_be_chosen(snapshot, capsys, centers):
+    command(f"halos {snapshot} -o halos.h5")
+    assert main(f"stamps {snapshot} --centers {centers} --width 2 --grid 256 -o out.h5 --dry-run".split()) == 0
+    count = 2 if "densest" in centers else len(hp.load("halos.h5").ids)
+    assert f"{count / 2:.1f} MiB" in capsys.readouterr().out.partition("output")[2]

@@ -144,8 +144,25 @@ def test_the_radii_of_a_cosmology_hold_its_densities():
     assert halos.enclosed["R200m"][0] == pytest.approx(1e5, rel=0.2)
 
 
+def test_the_sides_of_an_open_box_do_not_set_the_mean_density_of_a_cosmology():
+    web = cosmic_web(16**3)
+    whole, cut_out = hp.find_halos(web), hp.find_halos(web, linking_length=0.8, box=(-200, 200), periodic=False)
+    assert cut_out.radii["R200m"][0] == pytest.approx(whole.radii["R200m"][0], rel=1e-3)
+
+
+@pytest.mark.parametrize(("form", "stars"), [("Gadget HDF5", 4), ("tipsy", 2)])
+def test_linked_types_may_be_named(form, stars):
+    particles = hp.Particles(np.outer(range(4), [1, 0, 0]), format=form, types=np.array([stars, stars, 1, 1]))
+    options = {"linking_length": 1.5, "min_members": 1}
+    assert hp.find_halos(particles, linked_types="Stars", **options).labels.tolist() == [0, 0, 0, -1]
+    assert hp.find_halos(particles, linked_types=["stars", "1"], **options).sizes.tolist() == [4]
+    with pytest.raises(hp.InputError, match="takes numbers, gas"):
+        hp.find_halos(particles, linked_types=["dust"], **options)
+
+
 def test_blocks_on_the_disk_give_the_same(team, tmp_path):
     points = team.part(clumps(60_000))
+    points = hp.Particles(points, fields=dict(zip(("vx", "vy", "vz"), points.T)))
     whole = hp.find_halos(points, **WRAPPING, **team.options)
     with pytest.raises(hp.InputError, match=r"at least \d+ MiB") as refusal:
         hp.find_halos(points, memory="1MiB", **WRAPPING, **team.options)
@@ -154,6 +171,7 @@ def test_blocks_on_the_disk_give_the_same(team, tmp_path):
     assert team.size > 1 or isinstance(spilled.labels, np.memmap)
     assert_array_equal(spilled.labels, whole.labels)
     assert_allclose(spilled.centers, whole.centers, atol=1e-12)
+    assert_allclose(spilled.velocities, whole.velocities)
     assert_allclose(spilled.radii["R200m"], whole.radii["R200m"])
 
 
@@ -171,10 +189,12 @@ def test_gadgets_own_groups(team, real_data):
 
 def test_massless_groups_and_particles_outside_the_box():
     points = [[9, 9, 9], [0.1, 0.1, 0.1], [0.2, 0.1, 0.1], [0.8, 0.8, 0.8]]
+    particles = hp.Particles(np.array(points), fields=dict(zip(("vx", "vy", "vz"), np.transpose(points))))
     with pytest.warns(hp.InputWarning, match="outside"):
-        halos = hp.find_halos(points, masses=[1, 0, 0, 1], linking_length=0.2, min_members=1, box=1)
+        halos = hp.find_halos(particles, masses=[1, 0, 0, 1], linking_length=0.2, min_members=1, box=1)
     assert (halos.labels.tolist(), halos.masses.tolist()) == ([-1, 0, 0, 1], [0, 1])
     assert_allclose(halos.centers, [[0.15, 0.1, 0.1], points[3]])
+    assert_allclose(halos.velocities, halos.centers)
     assert halos.radii["R200m"][0] == 0
 
 

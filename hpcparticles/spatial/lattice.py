@@ -79,7 +79,7 @@ class TiltedBox:
 
     def fractions(self, backend: Backend, points: Array) -> list[Array]:
         """Along each edge. Unlike a matrix product, this rounds the same however many rows a rank has."""
-        offsets = list((points - backend.asarray(self.origin)).T)
+        offsets = [points[:, axis].astype(float, copy=False) - start for axis, start in enumerate(self.origin.tolist())]
         return [functools.reduce(operator.add, map(operator.mul, offsets, dual)) for dual in self.duals.tolist()]
 
     def wrap(self, backend: Backend, points: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -49,6 +50,10 @@ class _QueryGroups(NamedTuple):
 
 def goes_in_packets(k: int) -> bool:
     return bool(k <= _HEADERS.MOST_PACKET_NEIGHBORS)
+
+
+def _items_side_by_side(backend: Backend, queries: int) -> int:
+    return math.ceil(queries / math.ceil(_HEADERS.QUERIES_SIDE_BY_SIDE / backend.tuning.team_size))
 
 
 def makes_images(k: int, queries: int, points: int) -> bool:
@@ -108,7 +113,7 @@ class NeighborSearch:
                 backend.launch("spatial.packets_in_tree", -(-count // _HEADERS.QUERIES_IN_PACKETS), *arguments, count)
             else:
                 workers = backend.tuning.contended_workers if order is None else None
-                items = -(-count // _HEADERS.QUERIES_SIDE_BY_SIDE)
+                items = _items_side_by_side(backend, count)
                 backend.launch("spatial.points_in_tree", items, *arguments, count, workers=workers)
         else:
             backend.launch("spatial.points_in_bins", count, index, request, queries)
@@ -161,7 +166,7 @@ class FewNearest:
     """For calls on the host with `count` queries each, which cost less than their arrays and arguments would."""
 
     def __init__(self, search: NeighborSearch, periods: Periods, count: int) -> None:
-        self._backend, self._items = search.backend, -(-count // _HEADERS.QUERIES_SIDE_BY_SIDE)
+        self._backend, self._items = search.backend, _items_side_by_side(search.backend, count)
         self._queries, self._results = np.zeros((count, 3)), search._results(count)
         structs = search.index, search._request(search.ids, *self._results), periods
         self._arguments = *map(search.backend.settled, structs), self._queries, None, count

@@ -57,9 +57,10 @@ KERNEL packets_in_tree(Teams work, Tree tree, NearestRequest request, Periods pe
         search_packets<MOST_PACKET_NEIGHBORS>(work, tree, request, periods, queries, order, count, memory);
 }
 
-// A lone query mostly waits for memory, so a thread takes several down to their first leaves side by side. The GPU has
-// other threads for that.
-constexpr int QUERIES_SIDE_BY_SIDE = ON_GPU ? 1 : 8;
+// A lone query mostly waits for memory, so a thread takes several down to their first leaves side by side. Where threads
+// come in teams, those do that.
+constexpr int QUERIES_SIDE_BY_SIDE = 8;
+constexpr int QUERIES_IN_AN_ITEM = (QUERIES_SIDE_BY_SIDE + TEAM_SIZE - 1) / TEAM_SIZE;
 EXPORT(QUERIES_SIDE_BY_SIDE);
 
 INLINE void prefetch_leaf(const Tree& tree, i32 leaf) {
@@ -71,15 +72,15 @@ INLINE void prefetch_leaf(const Tree& tree, i32 leaf) {
     }
 }
 
-// Each item is QUERIES_SIDE_BY_SIDE rows of `order`, which has neighbors together, or is null.
+// Each item is QUERIES_IN_AN_ITEM rows of `order`, which has neighbors together, or is null.
 KERNEL points_in_tree(Work work, Tree tree, NearestRequest request, Periods periods, const double* queries,
                       const i32* order, i64 count) {
     const Point no_shift{NO_SHIFT, NO_SHIFT, NO_SHIFT};
     for (i64 item : work) {
-        const i64 first = item * QUERIES_SIDE_BY_SIDE;
-        const int size = int(lesser<i64>(count - first, QUERIES_SIDE_BY_SIDE));
+        const i64 first = item * QUERIES_IN_AN_ITEM;
+        const int size = int(lesser<i64>(count - first, QUERIES_IN_AN_ITEM));
         const auto row_of = [&](int place) { return order ? i64(order[first + place]) : first + place; };
-        Walk walks[QUERIES_SIDE_BY_SIDE];
+        Walk walks[QUERIES_IN_AN_ITEM];
         for (int place = 0; place < size; ++place) walks[place].start(0);
         for (bool descends = true; descends;) {
             descends = false;

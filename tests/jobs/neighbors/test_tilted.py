@@ -88,7 +88,7 @@ def test_each_rule_finds_the_14_neighbors_of_bcc(team, repeats):
     ids = 100 - np.arange(len(points))
     atoms = hp.Particles(team.part(points), ids=team.part(ids))
     expected = [each for each in itertools.product(range(-2, 3), repeat=3) if np.dot(each, each) in (3, 4)]
-    for rule in ({"cutoff": 2.1}, {"k": 14}, {"voronoi": True}):
+    for rule in ({"cutoff": 2.1}, {"k": 14}, {"voronoi": True}, {"voronoi": True, "min_face": "1%"}):
         found = hp.neighbor_list(atoms, box=edges, periodic=True, **rule, **team.options)
         assert_array_equal(found.neighbor_ids, ids[found.indices])
         for point, (rows, _, vectors) in zip(points, joined(team, found), strict=True):
@@ -162,3 +162,25 @@ def test_an_index_and_its_results_are_pickled_and_keep_no_array_of_the_caller():
 def test_refusals(call, message):
     with pytest.raises(hp.InputError, match=message):
         call(cloud("uniform", 5))
+
+
+@pytest.mark.parametrize("radius", [0.3, 9.0])
+def test_a_few_queries_get_what_many_do(radius):
+    """Also from a ball that is too full for the arrays that an index keeps."""
+    points, at = cloud("uniform", 5000, 2), cloud("uniform", 3, 2, seed=1)
+    index = hp.NeighborIndex(points, backend="cpu")
+    first, expected = index.ball(at, radius), hp.query_ball(points, radius, at)
+    nearest = index.nearest(at, 4)
+    index.ball(at + 0.1, radius)
+    index.nearest(at + 0.1, 4)
+    assert_array_equal(nearest.indices, cKDTree(points).query(at, 4)[1])
+    for name in ("offsets", "indices", "distances", "vectors"):
+        assert_array_equal(getattr(first, name), getattr(expected, name))
+
+
+@pytest.mark.rerun
+def test_queries_far_beside_the_points(team):
+    rotation = np.array([[0.92, 0.39], [-0.39, 0.92]])
+    points, queries = cloud("uniform", 1500, 2) @ rotation, (cloud("uniform", 1000, 2, seed=1) - [0, 3]) @ rotation
+    found = hp.query_nearest(team.part(points), team.part(queries), 12, **team.options)
+    assert_array_equal(team.join(found.indices), cKDTree(points).query(queries, 12)[1])

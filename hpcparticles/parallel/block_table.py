@@ -52,7 +52,7 @@ class BlockTable:
     def __init__(self, comm: Communicator, backend: Backend, count: int, own: np.ndarray, shifts: np.ndarray) -> None:
         """`own` has the corners of this rank's part of `count` blocks, in the shape (n, 2, 3)."""
         self.comm, self.backend, self.count = comm, backend, count
-        self._shifts = backend.asarray(shifts)
+        self._own, self._shifts = own, backend.asarray(shifts)
         self.is_grouped = comm.size > _MOST_UNGROUPED_RANKS
         self._group_size = math.isqrt(comm.size) if self.is_grouped else comm.size
         self._group = comm.rank // self._group_size
@@ -86,9 +86,21 @@ class BlockTable:
     def entry_of(self, local_block: int) -> int:
         return local_block + self._entry_offset
 
+    def matches(self, local_block: int, probes: Array) -> Array:
+        """See match_probes in routing.h."""
+        arguments = self.extents, self.entry_of(local_block), probes
+        return self.backend.collect("parallel.match_probes", len(probes), *arguments, guess=4 * len(probes), columns=2)
+
     def groups_among(self, entries: Array) -> list[int]:
         blocks = self.blocks[to_host(entries)]
         return np.unique(~blocks[blocks < 0]).tolist()
+
+    def open_within(self, margin: float) -> None:
+        """Opens the groups that have an image so near this rank's blocks. It is collective."""
+        if self.is_grouped:
+            own, images = _around(self._own), self.group_boxes + to_host(self._shifts)[:, None, None]
+            is_near = (images[:, :, LOWER] - margin <= own[UPPER]) & (images[:, :, UPPER] + margin >= own[LOWER])
+            self.open(np.flatnonzero(is_near.all(axis=2).any(axis=0)).tolist())
 
     def open(self, groups: Iterable[int]) -> bool:
         """Fetches their blocks' boxes, which renumbers the entries. It is collective, and says whether any came."""

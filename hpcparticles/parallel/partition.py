@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.backend import Array, Backend, Exports, to_host
 from hpcparticles.parallel.bisection import find_cuts, levels_of
 from hpcparticles.parallel.block_table import BlockTable
 from hpcparticles.parallel.chunks import Chunk, Chunks
@@ -17,6 +17,7 @@ from hpcparticles.parallel.in_place import MOST_MISPLACED, find_own_region
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR
 
+_SPATIAL = Exports("spatial")
 _SAMPLES_PER_BLOCK = 1024  # a block's share then varies by about 1/√1024
 _LEAST_SAMPLED_BLOCKS = 16  # fewer blocks get as many samples as these, which costs little
 _PARTICLES_PER_EVEN_SAMPLE = 4  # evenly spread samples have less noise, so fewer do
@@ -101,7 +102,7 @@ class Partition:
         """Each point is a unit of work, or what `work_at` says. Each of `loads` is work spread evenly over a box.
 
         The `total` of all ranks' points, if it is known, saves a pass over them. With `may_keep`, the ranks' own
-        decomposition is kept if it is good enough; such a partition has no `copies`, and its `locate` is collective.
+        decomposition is kept if it is good enough; its `locate` is collective, and see `prepare_copies`.
         """
         if count == 1:
             dims = 3 if isinstance(points, Chunks) else points.shape[1]
@@ -155,6 +156,9 @@ class Partition:
             self.backend.launch("parallel.locate_blocks", len(part), self, part, part.shape[1], blocks[rows])
         return blocks
 
+    def prepare_copies(self, box: Box, margin: float) -> None:
+        """All ranks call it before `copies`, unless the partition was made with `may_keep=False`."""
+
     def copies(self, points: Array, box: Box, margin: float, home: int) -> tuple[Array, Array, Array]:
         """The row, block and shift of every ghost of points in the plane or in space, for a reach known in advance."""
         backend = self.backend
@@ -178,9 +182,9 @@ class KeptPartition(Partition):
         self.backend, self.count, self.dims = backend, count, inner.dims
         self._first = dealt_to(comm.rank, count, comm.size).start
         self._regions = [inner.region(block, region) for block in range(inner.count)]
-        boxes = np.tile([[-FAR], [FAR]], (inner.count, 1, 3))
-        boxes[..., : self.dims] = np.clip([[box.lo, box.hi] for box in self._regions], -FAR, FAR)
-        self._table = BlockTable(comm, backend, count, boxes, np.zeros((1, 3)))
+        self._boxes = np.tile([[-FAR], [FAR]], (inner.count, 1, 3))
+        self._boxes[..., : self.dims] = np.clip([[box.lo, box.hi] for box in self._regions], -FAR, FAR)
+        self._table = BlockTable(comm, backend, count, self._boxes, np.zeros((1, 3)))
 
     @classmethod
     def if_good(
@@ -249,6 +253,24 @@ class KeptPartition(Partition):
         if table.is_grouped and table.open(table.groups_among(backend.xp.flatnonzero(visits))):
             search()
         return blocks
+
+    def prepare_copies(self, box: Box, margin: float) -> None:
+        shifts, boxes = box.image_shifts(), self._boxes.copy()
+        for axis in np.flatnonzero(shifts.any(axis=0)):  # or else the outer regions would hold every image
+            boxes[..., axis] = np.clip(boxes[..., axis], box.lo[axis], box.hi[axis])
+        self._images = BlockTable(self._table.comm, self.backend, self.count, boxes, shifts)
+        self._images.open_within(2 * margin)  # so that no rounding leaves a group closed
+
+    def copies(self, points: Array, box: Box, margin: float, home: int) -> tuple[Array, Array, Array]:
+        backend, table, own = self.backend, self._images, self.region(home, box)
+        is_exposed = (points <= backend.asarray(own.lo + margin)) | (points >= backend.asarray(own.hi - margin))
+        exposed = backend.xp.flatnonzero(is_exposed.any(axis=1))
+        probes = backend.xp.zeros((len(exposed), _SPATIAL.PROBE_COLUMNS))
+        probes[:, : self.dims], probes[:, _SPATIAL.PROBE_REACH] = points[exposed], margin
+        pairs = table.matches(home, probes)
+        pairs = pairs[backend.sort_order(pairs[:, 0] * table.extents.count * table.extents.images + pairs[:, 1])]
+        entries, images = pairs[:, 1] // table.extents.images, pairs[:, 1] % table.extents.images
+        return exposed[pairs[:, 0]], backend.asarray(table.blocks)[entries], -table.extents.shifts[images, : self.dims]
 
 
 def _further_ghosts(sample: np.ndarray, particles: float, cuts: np.ndarray) -> float:

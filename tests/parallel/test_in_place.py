@@ -9,6 +9,7 @@ import hpcparticles as hp
 from hpcparticles.backend import CpuBackend
 from hpcparticles.parallel import block_table
 from hpcparticles.parallel.partition import KeptPartition, Layers, Partition
+from hpcparticles.spatial.box import Box
 
 ONE_THREAD = {"backend": "cpu", "threads": 1}
 
@@ -68,6 +69,34 @@ def test_particles_stay_and_each_is_in_the_one_region_that_holds_it(name, blocks
     assert (holds.sum(axis=0) == 1).all()
     assert (holds.argmax(axis=0) == located).all()
     assert np.mean(rank_of[located] != np.repeat(range(len(parts)), list(map(len, parts)))) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("shape", "periodic", "margin"),
+    [((3, 3, 2), (True, False, True), 0.02), ((1, 2, 1), (True,) * 3, 0.6), ((5, 2), (False, True), 0.25)],
+)
+def test_copies_go_to_each_block_within_the_margin(shape, periodic, margin, monkeypatch):
+    monkeypatch.setattr(block_table, "_MOST_UNGROUPED_RANKS", 8)
+    dims = len(shape)
+    parts = cartesian(uniform(2000 * np.prod(shape), dims), shape, 0.002)
+    box = Box(np.zeros(dims), np.ones(dims), periodic)
+
+    def job(comm):
+        partition = Partition.balance(comm, CpuBackend(), comm.size, parts[comm.rank])
+        assert type(partition) is KeptPartition
+        own = parts[comm.rank][partition.locate(parts[comm.rank]) == comm.rank][:200]
+        partition.prepare_copies(box, margin)
+        return partition.region(comm.rank, box), own, partition.copies(own, box, margin, comm.rank)
+
+    found = Machine(len(parts)).run(job)
+    lo, hi = np.array([[region.lo, region.hi] for region, _, _ in found]).swapaxes(0, 1)
+    shifts = box.image_shifts()[:, :dims]
+    for home, (_, own, copies) in enumerate(found):
+        images = (own[:, None] + shifts)[:, :, None]
+        is_near = np.linalg.norm(images - images.clip(lo, hi), axis=-1) <= margin
+        is_near[:, 0, home] = False
+        rows, steps, blocks = np.nonzero(is_near)
+        assert sorted(np.column_stack(copies).tolist()) == sorted(np.c_[rows, blocks, shifts[steps]].tolist())
 
 
 SHUFFLED = {

@@ -79,6 +79,9 @@ def _working_model(device: int) -> str:
     if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _LEAST_CUPY:
         least = ".".join(map(str, _LEAST_CUPY))
         raise NotImplementedError(f"CuPy {cupy.__version__} miscounts large histograms; install {least} or later")
+    limit = os.environ.get("CUPY_GPU_MEMORY_LIMIT", "").strip()
+    if not re.fullmatch(r"[\d_]*|[\d.eE+-]+%", limit):
+        raise ValueError(f"CUPY_GPU_MEMORY_LIMIT must be a count of bytes, or a share such as 50%, not {limit!r}")
     _module("backend", device).get_function("draw_uniform")
     cupy.arange(1).get()
     return cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()

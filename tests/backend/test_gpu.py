@@ -222,6 +222,12 @@ def test_ranks_that_share_a_device_share_its_room():
     assert rooms(SLURM_GPUS_PER_TASK="2") == ["6000", "6000"]
 
 
+def test_a_limit_that_cupy_cannot_read_is_named():
+    program = "print(choose_backend('auto', 1).name)"
+    done = on_new_emulator(program, CUPY_GPU_MEMORY_LIMIT="1GB")
+    assert done.stdout == "cpu\n" and "CUPY_GPU_MEMORY_LIMIT must be" in done.stderr
+
+
 def test_a_passing_lack_of_memory_is_told_and_forgotten():
     program = """
 import cupy

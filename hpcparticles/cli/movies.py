@@ -25,7 +25,7 @@ from hpcparticles.jobs.density.framing import map_shape_of
 from hpcparticles.jobs.density.request import checked_center
 from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS
 from hpcparticles.memory.limit import MemoryLimit
-from hpcparticles.outputs.formats import MOVIE_SUFFIXES, require_suffix
+from hpcparticles.outputs.formats import MOVIE_SUFFIXES, names_a_format
 from hpcparticles.outputs.movies import checked_fps, write_movie
 from hpcparticles.outputs.output import OutputFiles, require_space
 from hpcparticles.outputs.partial_files import LIVE_FILES, partial_name
@@ -37,11 +37,16 @@ from hpcparticles.plots.memory import Picture
 Made = TypeVar("Made")
 Settings = dict[str, Any]  # keywords of estimate_density
 _ENTRY = "image"
+_SUFFIXES = (".h5", ".hdf5", *MOVIE_SUFFIXES)
 _MOST_TURN_FRAMES = 100_000
 
 
 def _check(options: argparse.Namespace, is_movie: bool) -> None:
-    require_suffix(options.output, (".h5", ".hdf5", *MOVIE_SUFFIXES))
+    if names_a_format(options.output) and options.output.suffix.lower() not in _SUFFIXES:
+        raise InputError(
+            f"several frames make a series or a movie, which {options.output} cannot hold; "
+            f"end its name in one of {', '.join(_SUFFIXES)}"
+        )
     for name in ("png", "checkpoint", "resume"):
         if getattr(options, name):
             raise InputError(f"--{name} does not go with a series or a movie")
@@ -74,8 +79,11 @@ class _Film:
         self.centers = [settings["center"]] * len(snapshots)
 
     def _plan_largest(self, changes: Settings) -> None:
+        largest = self.snapshots.largest
+        if self.turn and self.settings["width"] is None:  # `aim` finds it, and any other gives the same plan
+            changes = changes | {"width": 1.0 if largest.box is None else float(np.ptp(largest.box, axis=0).min())}
         with contextlib.suppress(Foreseen):
-            hp.estimate_density(Unread(self.snapshots.largest), **self.settings | changes)
+            hp.estimate_density(Unread(largest), **self.settings | changes)
 
     def _bytes_on_one_rank(self) -> float:
         ranks = PretendedRanks(1)
@@ -116,9 +124,11 @@ class _Film:
         needs_view = self.turn and (settings["center"] is None or settings["width"] is None)
         if not (follows or needs_box or needs_view):
             return
+        self._plan_largest({"comm": PretendedRanks(self.comm.size)})  # so that a refusal comes before the long search
 
         def survey(_: int, particles: Input, running: Settings) -> steady.Survey:
-            return steady.survey(Driver(**running), particles, settings["box"], settings["periodic"], follows)
+            given = {name: settings[name] for name in ("box", "periodic", "memory", "scratch")}
+            return steady.survey(Driver(**running), particles, with_peaks=follows, **given)
 
         surveys: list[steady.Survey] = []
         with self.session.monitor.phase("aim"):

@@ -69,8 +69,10 @@ class Snapshots:
         self._frames: range | None = None
         if options.frames is None:
             self._survey_files()
-        elif options.further_inputs or options.frame is not None:
-            raise InputError("--frames goes with one file, and not with --frame")
+        elif options.further_inputs:
+            raise InputError("--frames goes with one file")
+        elif options.frame is not None:
+            raise InputError("--frames does not go with --frame")
         else:
             self._survey_trajectory()
         listed = self._paths[0] if len(self._paths) == 1 else f"{self._paths[0]} to {self._paths[-1]}"

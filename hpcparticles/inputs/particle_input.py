@@ -29,6 +29,7 @@ from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import as_particles
 from hpcparticles.inputs.checks import checked_column, real_array
 from hpcparticles.inputs.readers.column_units import AXIS_UNIT
+from hpcparticles.inputs.readers.gadget_units import customary_unit
 from hpcparticles.parallel.agreement import require_agreement
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Communicator, even_bounds
@@ -56,7 +57,8 @@ def field_of(particles: Particles, name: str) -> np.ndarray:
         return particles.fields[name]
     if name.lower() in MASS_NAMES and particles.masses is not None:
         return particles.masses
-    raise InputError(f"the particles have no field {name!r}; ask read_particles for it with `fields=[{name!r}]`")
+    fields = [*particles.fields, name]
+    raise InputError(f"the particles have no field {name!r}; ask read_particles for it with `fields={fields}`")
 
 
 def _shaped(comm: Communicator, particles: Particles, dims: Collection[int], name: str) -> Particles:
@@ -208,6 +210,8 @@ class ParticleInput:
     def value_column(self, label: str, values: object) -> Column:
         """In its own unit, but that a velocity which Gadget stores over √a becomes the peculiar one."""
         given = self.with_fields([values]).unit_of(values)
+        if given is None and isinstance(values, str):
+            given = customary_unit(self.particles, values, self.units)
         is_over_root_a = given is not None and given.a_power == 0.5
         return Column(label, values, True, given, given._replace(a_power=0) if given and is_over_root_a else given)
 

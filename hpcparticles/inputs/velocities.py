@@ -23,8 +23,7 @@ def velocity_columns(particle_input: ParticleInput) -> dict[str, Column]:
     """For vx, vy and vz. Velocities whose input states no unit stay as they are, and their columns have none."""
     particle_input = particle_input.with_fields(VELOCITIES)
     if not all(name in particle_input.particles.fields for name in VELOCITIES):
-        raise InputError(
-            'the particles have no velocities; ask read_particles for them with `fields=["vx", "vy", "vz"]`'
-        )
+        fields = list(dict.fromkeys([*particle_input.particles.fields, *VELOCITIES]))
+        raise InputError(f"the particles have no velocities; ask read_particles for them with `fields={fields}`")
     columns = particle_input.vector_columns(VELOCITIES)
     return {name: column._replace(unit=column.unit and _PECULIAR) for name, column in columns.items()}

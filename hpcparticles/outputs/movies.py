@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from hpcparticles.data.result import Sketch
+from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, positive_number
 from hpcparticles.outputs.formats import MOVIE_SUFFIXES
 from hpcparticles.outputs.output import OutputFiles
@@ -95,6 +96,13 @@ def _pooled(comm: Communicator, samples: list[tuple[int, Sketch]]) -> Sketch:
     return {key: np.concatenate([sample[key] for sample in of_all])[None] for key in of_all[0]}
 
 
+def _require_one_unit(comm: Communicator, own: set[tuple[str | None, str | None]]) -> None:
+    """Of length and of mass. All frames share the first one's axes and color bar."""
+    found = sorted(f"{length} and {mass}" for length, mass in own.union(*comm.allgather(own)))
+    if len(found) > 1:
+        raise InputError(f"some maps are in {found[0]}, and others in {found[1]}; make them all with the same `units`")
+
+
 def write_movie(
     files: OutputFiles, path: Path, series: Series, entry: str | None, fps: float | None, style: Style
 ) -> None:
@@ -107,10 +115,12 @@ def write_movie(
     times = comm.broadcast(series.times.tolist())
     if not times:
         raise InputError(f"{series.path.name} has no steps")
-    samples, parameters = [], {}
+    samples, parameters, units = [], {}, set()
     for number in range(comm.rank, len(times), comm.size):
         result = _map_in(series[number], number, entry)
         parameters[number] = result.parameters
+        base = result.base_units or Units()
+        units.add((base.length, base.mass))
         count, random = _SAMPLED_PIXELS // len(times) + 1, np.random.default_rng(number)
         images = {key: image.ravel() for key, image in result._sketch(alone).items()}
         samples.append(
@@ -119,6 +129,7 @@ def write_movie(
                 {key: random.choice(image, min(count, image.size), replace=False) for key, image in images.items()},
             )
         )
+    _require_one_unit(comm, units)
     for others in comm.allgather(parameters):
         parameters = parameters | others
     texts = captions([parameters[number] for number in range(len(times))], times)

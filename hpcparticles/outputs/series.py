@@ -10,7 +10,7 @@ import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, cast, overload
 
 import h5py
 import numpy as np
@@ -128,7 +128,8 @@ class Series:
     """Results and arrays at many times, in one HDF5 file. Opening it again appends.
 
     A step is on the disk when `append` returns, so a run that is killed leaves every finished step readable.
-    `load` gives a series that only reads. `series[i]` is the dict of step i, which is read only then.
+    `load` gives a series that only reads. `series[i]` is the dict of step i, which is read only then, and a
+    slice gives a list of those.
 
     Parameters
     ----------
@@ -204,7 +205,8 @@ class Series:
                 raise InputError(f"this series only reads; append to hp.Series({self.path.name!r})")
             if has_units(time) or not (isinstance(time, numbers.Real) and math.isfinite(time)):
                 raise InputError(f"time must be a plain, finite number, not {time!r}")
-            require_agreement(comm, {"the function": "append", "time": time, "the entries": list(entries)})
+            require_agreement(comm, {"the function": "append", "time": time, "the entries": sorted(entries)})
+            entries = {name: entries[name] for name in comm.broadcast(list(entries))}
             self._write(float(time), {name: _entry(comm, name, value) for name, value in entries.items()})
 
     def _write(self, time: float, entries: Mapping[str, Entry]) -> None:
@@ -273,7 +275,15 @@ class Series:
         with open_result(self.path) as file:
             return len(file["times"])
 
-    def __getitem__(self, step: int) -> dict[str, Any]:
+    @overload
+    def __getitem__(self, step: int) -> dict[str, Any]: ...
+
+    @overload
+    def __getitem__(self, step: slice) -> list[dict[str, Any]]: ...
+
+    def __getitem__(self, step: int | slice) -> dict[str, Any] | list[dict[str, Any]]:
+        if isinstance(step, slice):
+            return [self[number] for number in range(len(self))[step]]
         number, count = operator.index(step), len(self)
         if not -count <= number < count:
             raise IndexError(f"there is no step {number}; the series has {count}")

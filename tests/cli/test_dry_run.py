@@ -1,6 +1,8 @@
+import gzip
 import importlib
 import re
 
+import gsd.fl
 import h5py
 import numpy as np
 import pytest
@@ -95,3 +97,20 @@ def test_a_long_run_shows_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, ca
     said = capsys.readouterr().err
     assert "cells, " in said
     assert ("\r" in said, said.count("hpcparticles: progress:")) == ((True, 0) if is_terminal else (False, 1))
+
+
+@pytest.mark.parametrize("pack", [bytes, lambda text: gzip.compress(text, 0)], ids=["plain", "packed"])
+def test_the_rows_of_a_long_table_are_estimated(command, folder, pack):
+    rows = "".join(f"{x:.17f},{y:.17f},{z:.17f}\n" for x, y, z in np.random.default_rng(0).random((1000, 3)))
+    (folder / "long.csv").write_bytes(pack(f"x,y,z\n{rows * 100}1,damaged,3\n{rows}".encode()))
+    said = command("tessellate long.csv --dry-run -o out.h5")
+    assert int(re.search(r"(\d+) particles; the count is estimated", said)[1]) == pytest.approx(101_000, rel=0.05)
+
+
+def test_only_the_count_of_a_gsd_frame_is_read(command, folder):
+    with gsd.fl.open("run.gsd", "w", "test", "hoomd", [1, 4]) as file:
+        file.write_chunk("particles/N", np.array([10**9], np.uint32))
+        for name in ("position", "velocity"):
+            file.write_chunk(f"particles/{name}", np.ones((2, 3), np.float32))
+        file.end_frame()
+    assert f"{10**9} particles" in command("density run.gsd --project z --mean velocity:2 --dry-run -o out.h5")

@@ -1,6 +1,7 @@
 import itertools
 import shutil
 import subprocess
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -11,6 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageSequence
 
 import hpcparticles as hp
+from hpcparticles.jobs.density import steady
+from hpcparticles.memory.limit import INTERPRETER_BYTES
+from hpcparticles.parallel.driver import Driver
 from hpcparticles.plots.movie import captions
 
 SMALL = "--grid 12 --method cic"
@@ -158,9 +162,28 @@ def test_a_dry_run_counts_the_frames(command, names):
         ("density halo.npy --turn 3 -o out.mp4", "ffmpeg"),
         ("density halo.npy missing.npy -o out.gif", "missing.npy"),
         ("density halo.npy two.npy --frames all -o out.gif", "one file"),
+        ("density plane.npy plane.npy --center densest --width 1 -o out.gif", "(N, 3)"),
     ],
 )
 def test_refusals(command, folder, monkeypatch, line, message):
     monkeypatch.setenv("PATH", "")
+    np.save("plane.npy", np.random.default_rng(0).random((50, 2)))
     assert message in command(line, 2)
     assert not list(itertools.chain(folder.glob("out*"), folder.glob(".*")))
+
+
+def test_a_turn_with_no_width_can_be_planned(command):
+    assert "4 frames" in command("density halo.npy --turn 4 --center densest --dry-run -o turn.gif")
+
+
+def test_the_search_for_the_peak_keeps_to_the_bound(folder):
+    """Nearly all the particles are in the clump."""
+    np.save("clump.npy", np.random.default_rng(0).normal(size=(150_000, 3)))
+    found, peaks = [], []
+    for memory in (INTERPRETER_BYTES + (7 << 20), None):
+        tracemalloc.start()
+        found.append(steady.survey(Driver(backend="cpu"), hp.open_particles("clump.npy"), None, None, True, memory))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[0] < 7 << 20 < peaks[1]
+    assert_allclose(*(steady.followed_peak([each]) for each in found), atol=1e-9)

@@ -32,6 +32,14 @@ def test_a_simulation_appends_on_any_ranks_and_again_after_a_restart(team, tmp_p
         assert_array_equal(team.join(entries["positions"]), clouds[step])
         assert (entries["time"], entries["stage"]) == (step, "warm")
     assert_array_equal(hp.load(path)[-1]["positions"], clouds[-1])
+    assert [entries["time"] for entries in run[::-2]] == [2, 0]
+
+
+def test_the_ranks_may_give_the_entries_in_any_order(team, tmp_path):
+    path = team.once(lambda: tmp_path / "run.h5")
+    entries = [("b", np.ones(1)), ("a", np.zeros(1))]
+    hp.Series(path, comm=team.comm).append(0, **dict(entries[::-1] if team.rank else entries))
+    assert [(name, rows.sum()) for name, rows in hp.load(path)[0].items()] == [("b", team.size), ("a", 0)]
 
 
 class Killed(BaseException):

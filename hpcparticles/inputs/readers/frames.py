@@ -18,6 +18,7 @@ from hpcparticles.inputs.readers.request import (
     ALL_ROWS,
     CHUNK_ROWS,
     ELEMENTS,
+    SKIMMED_ROWS,
     TYPES,
     Columns,
     FileBox,
@@ -35,7 +36,6 @@ _TAIL_GROWTH = 8
 # LAMMPS asks that the box of a 2D run be thin. Its examples have up to 1.5 spacings; a layer of graphite has 2.07.
 _THICKEST_PLANE = 2.0
 _COMPARED_ROWS = 32
-_SKIMMED_ROWS = 1000
 _TELLING_DIGITS = 3  # %g drops so many zeros from one number in a thousand
 _PRINTED_PRECISION = 1e-5  # of a scaled coordinate in a dump's default format
 
@@ -243,7 +243,7 @@ def _read_frames(
 
 
 def _skimmed(request: ReadRequest, text: TextFile, frame: Frame) -> Particles:
-    particles = _read_rows(request, text, replace(frame, atoms=min(frame.atoms, _SKIMMED_ROWS)))
+    particles = _read_rows(request, text, replace(frame, atoms=min(frame.atoms, SKIMMED_ROWS)))
     particles.total = frame.atoms
     return particles
 

@@ -256,7 +256,8 @@ def read_gadget_binary(request: ReadRequest) -> Particles:
         particles.field_units = {
             name: parts[0].settings.velocity_unit for name in request.fields if name.lower() in ("vx", "vy", "vz")
         }
-        particles.field_units |= {TEMPERATURE: "K"} if TEMPERATURE in request.fields else {}
+        known = {TEMPERATURE: "K", "u": parts[0].settings.energy_unit, "sfr": "Msun/yr"}
+        particles.field_units |= {name: known[name.lower()] for name in request.fields if name.lower() in known}
         particles.parameters |= parts[0].settings.times(particles.units)
         masses = [
             [(part.counts[kind], functools.partial(part.masses_of, kind)) for part in parts if part.counts[kind]]

@@ -162,7 +162,7 @@ class _Rows:
     def _field(self, name: str, rows: slice) -> np.ndarray:
         if name == "type":
             return np.full(rows.stop - rows.start, self._opened[1])
-        if name == TEMPERATURE:
+        if name.lower() == TEMPERATURE:
             return self._temperatures(rows)
         if name in ("vx", "vy", "vz") and (velocities := first_of(_VELOCITY_NAMES, self.datasets)):
             return self._column(f"{velocities}:{'xyz'.index(name[1])}", rows)

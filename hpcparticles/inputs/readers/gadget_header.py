@@ -249,7 +249,7 @@ def field_units_of(file: h5py.File, kind: int, names: Sequence[str], units: Unit
         stored = re.sub(r":\d+$", "", name).lower()
         is_velocity = stored in ("vx", "vy", "vz", "velocities", "velocity")
         dataset = datasets.get("velocities", datasets.get("velocity")) if is_velocity else datasets.get(stored)
-        if name == TEMPERATURE and dataset is None:
+        if stored == TEMPERATURE and dataset is None:
             dataset = datasets.get("temperatures")
         unit = None if dataset is None else _stated_unit(dataset.attrs)
         if unit is None and is_velocity and is_swift:
@@ -258,6 +258,10 @@ def field_units_of(file: h5py.File, kind: int, names: Sequence[str], units: Unit
             unit = settings.velocity_unit
         elif unit is None and stored in (TEMPERATURE, "temperatures"):
             unit = "K"
+        elif unit is None and stored == "internalenergy" and not is_swift and not setting(file, "Flag_Entropy_ICs"):
+            unit = settings.energy_unit
+        elif unit is None and stored == "starformationrate":
+            unit = "Msun/yr"
         elif unit is None and re.search(r"mass(es)?$", stored):
             unit = units.mass
         if unit and not (units.length and unit_named(unit).base == unit_named(units.length).base):

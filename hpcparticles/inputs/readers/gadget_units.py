@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from hpcparticles.data.particles import Particles
 from hpcparticles.data.types import Setting
-from hpcparticles.data.unit_names import unit_named
+from hpcparticles.data.unit_names import NUMBER, Unit, unit_named
 from hpcparticles.data.units import (
     CENTIMETERS,
     CRITICAL_DENSITY,
@@ -29,6 +30,8 @@ _GIGAYEAR_SECONDS = 3.15576e16
 _MASS_TOLERANCE = 0.05
 _USUAL_UNITS = [(length, mass) for mass in ("1e10 Msun", "Msun") for length in ("kpc", "Mpc")]
 _SAMPLED_RUNS, _RUN_ROWS, _SAMPLED_PARTS = 16, 1 << 12, 8
+_DENSITIES = ("density", "rho")
+_LENGTHS = re.compile(r"smoothing(lengths?)?|\w*hsml|coordinates:\d|eps")
 
 Masses = tuple[int, Callable[[int, int], np.ndarray]]  # how many one part has of one type, and a way to read some
 
@@ -87,6 +90,12 @@ class GadgetSettings(NamedTuple):
         return f"{name} a**0.5" if self.is_comoving and self.time != 1 else name
 
     @property
+    def energy_unit(self) -> str:
+        """For each mass."""
+        size = ((self.speed or KILOMETER) / KILOMETER) ** 2
+        return "km**2 s**-2" if size == 1 else f"{size:.10g} km**2 s**-2"
+
+    @property
     def units(self) -> Units:
         is_named = self.centimeters and self.grams and self.centimeters > 0 and self.grams > 0
         has_cosmology = self.is_comoving and self.matter > 0
@@ -120,6 +129,28 @@ def times_of(time: float, is_comoving: bool, seconds: float | None) -> dict[str,
 
 def speed_name(centimeters_a_second: float) -> str:
     return f"{length_name(centimeters_a_second)}/s"
+
+
+def _size_and_name(unit: Unit) -> tuple[float, str]:
+    match = re.fullmatch(rf"({NUMBER}) (.+)", unit.base)
+    return (float(match[1]), match[2]) if match else (1.0, unit.base)
+
+
+def customary_unit(particles: Particles, name: str, units: Units) -> Unit | None:
+    """Of a snapshot's density or length that states none. It follows the particles' `units`, whoever gave those."""
+    if not (particles.format or "").startswith(("Gadget", "tipsy")) or units.length is None:
+        return None
+    length = units._length_unit()
+    if units.scale_factor == 1:
+        length = length._replace(a_power=0)
+    if _LENGTHS.fullmatch(name.lower()):
+        return length
+    if name.lower() not in _DENSITIES or units.mass is None:
+        return None
+    mass = units._mass_unit()
+    (mass_size, mass_base), (length_size, length_base) = _size_and_name(mass), _size_and_name(length)
+    base = f"{mass_size / length_size**3:.10g} {mass_base} {length_base}**-3".removeprefix("1 ")
+    return Unit(base, mass.h_power - 3 * length.h_power, -3 * length.a_power)
 
 
 def total_mass(types: Sequence[Sequence[Masses]]) -> float:

@@ -1,4 +1,4 @@
-"""HOOMD's GSD trajectories. The gsd package reads a frame whole, so every rank does."""
+"""HOOMD's GSD trajectories. The gsd package reads a frame whole, so every rank does, and a skim gives zeros."""
 
 from __future__ import annotations
 
@@ -11,10 +11,14 @@ from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.frames import numbered, wanted_frames
 from hpcparticles.inputs.readers.named_arrays import per_particle
-from hpcparticles.inputs.readers.request import ELEMENTS, TYPES, FileBox, ReadRequest, particles_from
+from hpcparticles.inputs.readers.request import ELEMENTS, SKIMMED_ROWS, TYPES, FileBox, ReadRequest, particles_from
 
 MAGIC = (0x65DF65DF65DF65DF).to_bytes(8, "little")
 _DEFAULTS = {"mass": 1.0, "charge": 0.0, "diameter": 1.0, "typeid": 0}
+_ROW_SHAPES = dict.fromkeys(("position", "velocity", "image", "moment_inertia"), (3,)) | {
+    "orientation": (4,),
+    "angmom": (4,),
+}
 _POSITION_BYTES = 12
 
 
@@ -39,14 +43,22 @@ def _read_frame(request: ReadRequest, file: Any, number: int) -> Particles:  # n
         frame = next((frame for frame in (number, 0) if file.chunk_exists(frame, name)), None)
         return np.array(default) if frame is None else file.read_chunk(frame, name)
 
-    count = int(chunk("particles/N", [0])[0])
+    def stand_in(name: str) -> np.ndarray:
+        is_stored = any(file.chunk_exists(frame, f"particles/{name}") for frame in (number, 0))
+        return np.zeros(
+            (SKIMMED_ROWS if is_stored else 0, *_ROW_SHAPES.get(name, ())), "u4" if name == "typeid" else "f4"
+        )
+
+    total = int(chunk("particles/N", [0])[0])
+    count = min(total, SKIMMED_ROWS) if request.skims else total
     request.require_memory(count * _POSITION_BYTES, f"its {count} particles, which every rank loads,")
     rows = request.comm.share(count)
     wanted = {"position", "mass", "typeid"}
     if request.fields:
         stored = {name.partition("/")[2] for name in file.find_matching_chunk_names("particles/")}
         wanted |= stored - {"N", "types", "type_shapes"}
-    arrays = {name: values for name in wanted if len(values := chunk(f"particles/{name}")) == count}
+    arrays = {name: stand_in(name) if count < total else chunk(f"particles/{name}") for name in wanted}
+    arrays = {name: values for name, values in arrays.items() if len(values) == count}
     if "position" not in arrays or not count:
         raise InputError("the frame has no positions")
     x, y, z, xy, xz, yz = chunk("configuration/box", [1, 1, 1, 0, 0, 0]).astype(float)
@@ -70,5 +82,6 @@ def _read_frame(request: ReadRequest, file: Any, number: int) -> Particles:  # n
 
     edges = np.array([[x, 0, 0], [xy * y, y, 0], [xz * z, yz * z, z]])
     particles = particles_from(columns, "HOOMD GSD", FileBox(-edges[:dims].sum(axis=0) / 2, edges, (True,) * 3))
+    particles.total = total
     particles.parameters["timestep"] = int(chunk("configuration/step", [0])[0])
     return particles

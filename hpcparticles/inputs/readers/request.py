@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,7 @@ TYPE_COLUMNS = ("type", "types", "typeid", "particle_type", "particletype")
 ELEMENT_COLUMNS = ("element", "elements", "species", "symbol", "typelabel")
 CHUNK_ROWS = 1 << 15  # stay in the cache between the file and their place in the result
 ALL_ROWS = 1 << 62
+SKIMMED_ROWS = 1000
 _CHUNKED_SUFFIXES = (".npy", ".h5", ".hdf5")
 _ROUNDING = 1e-12  # of the longest edge: a smaller tilt is an upright box, printed after a rotation
 _WALL_CLEARANCE = 1e-9  # of a slab's size, so that rounding leaves no atom outside its wall
@@ -182,7 +184,9 @@ class ReadRequest:
     deferred: Deferred | None = None
     memory_limit: float | None = None
     found_frames: FoundFrames = field(default_factory=FoundFrames)
-    skims: bool = False  # whether a frame of text gives only its count and first rows, as a dry run needs
+    skims: bool = (
+        False  # whether a file that is not read in chunks may give only its count and first rows, as a dry run needs
+    )
 
     @property
     def wants_kinds(self) -> bool:
@@ -265,6 +269,8 @@ def find_name(wanted: str, names: Iterable[str], where: str = "the file") -> str
     """The name that matches, in the same case if there is a choice."""
     names = list(names)
     matches = [wanted] if wanted in names else [name for name in names if name.lower() == wanted.lower()]
+    if not matches and (column := re.fullmatch(r"(\w+)\[[:, ]*(\d+)\]", wanted)) and column[1] in names:
+        raise InputError(f"{where} has no value named {wanted!r}; write a column as {column[1]}:{column[2]}")
     if not matches:
         raise InputError(f"{where} has no value named {wanted!r}; it has {', '.join(names[:30]) or 'none'}")
     return matches[0]

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hpcparticles.data.particles import Particles
-from hpcparticles.errors import InputError
+from hpcparticles.errors import InputError, format_bytes
 from hpcparticles.inputs.column_names import axis_columns, canonical, is_generic, meaning
 from hpcparticles.inputs.readers.column_units import is_unit_of_mass, state_units
-from hpcparticles.inputs.readers.request import Columns, ReadRequest, particles_from
+from hpcparticles.inputs.readers.request import SKIMMED_ROWS, Columns, ReadRequest, particles_from
 from hpcparticles.inputs.readers.table_layout import TableLayout
 from hpcparticles.inputs.readers.table_summaries import LEAST_EVIDENCE, closing_rows, leave_out_summaries
-from hpcparticles.inputs.readers.text_file import TextFile
+from hpcparticles.inputs.readers.text_file import SAMPLED_BYTES, TextFile
 from hpcparticles.inputs.readers.text_rows import REAL, WHOLE, WORD, RowReader, is_whole
 from hpcparticles.parallel.communicator import Communicator
 
@@ -61,13 +61,18 @@ def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
     return [column for column in columns[:3] if column not in mass], mass
 
 
+def _reader_of(table: TableLayout, axes: Sequence[int], others: Mapping[str, tuple[int, str]]) -> RowReader:
+    starts_with_text = table.is_words(0) and 0 not in axes
+    reader = RowReader(table.request, table.width, axes, others, table.dialect, starts_with_text)
+    reader.refuse_commented_row(table.line_above, table.first)
+    return reader
+
+
 def read_rows(
     table: TableLayout, axes: Sequence[int], others: Mapping[str, tuple[int, str]], notes: list[str]
 ) -> Columns:
     comm = table.request.comm
-    starts_with_text = table.is_words(0) and 0 not in axes
-    reader = RowReader(table.request, table.width, axes, others, table.dialect, starts_with_text)
-    reader.refuse_commented_row(table.line_above, table.first)
+    reader = _reader_of(table, axes, others)
     closing = None
     with TextFile(table.request.path) as text:
         text.skip(table.first)
@@ -83,6 +88,20 @@ def read_rows(
             f"table; to read the rows as they are, {_REMEDY}"
         )
     return {name: values[:kept] for name, values in columns.items()}
+
+
+def _skimmed_rows(
+    table: TableLayout, axes: Sequence[int], others: Mapping[str, tuple[int, str]]
+) -> tuple[Columns, int]:
+    """The first ones, and about how many there are."""
+    reader = _reader_of(table, axes, others)
+    with TextFile(table.request.path) as text:
+        text.skip(table.first)
+        lines, _ = next(text.own_blocks(table.request.comm))
+        reader.add(lines.part(0, SKIMMED_ROWS))
+        columns = reader.finish()
+        share = len(columns["positions"]) / min(lines.length, SKIMMED_ROWS)  # the other lines are blank, or comments
+        return columns, round(share * (text.estimated_lines() - table.first))
 
 
 def _refuse_row_numbers(comm: Communicator, positions: np.ndarray, axes: list[int]) -> None:
@@ -117,10 +136,15 @@ def read_table(request: ReadRequest) -> Particles:
     notes = [f"ignored the columns {', '.join(ignored[:20])}"] if ignored else []
     if table.first > bool(table.titles):
         notes.append(f"the rows start at line {table.first + 1}")
-    columns = read_rows(table, axes, others, notes)
+    if request.skims and request.path.stat().st_size > SAMPLED_BYTES:
+        columns, total = _skimmed_rows(table, axes, others)
+        notes.append(f"the count is estimated from the first {format_bytes(SAMPLED_BYTES)}")
+    else:
+        columns, total = read_rows(table, axes, others, notes), 0
     if not named_axes:
         _refuse_row_numbers(request.comm, columns["positions"], axes)
     particles = particles_from(columns, "text table", notes=notes)
+    particles.total = total or particles.total
     other_units = {name: table.units[column] for name, (column, _) in others.items()}
     state_units(particles, [table.units[axis] for axis in axes], other_units, bool(request.columns))
     return particles

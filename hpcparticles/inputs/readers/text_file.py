@@ -20,6 +20,7 @@ from hpcparticles.parallel.communicator import Communicator
 
 HEAD_BYTES = 1 << 16
 _MOST_LINE_BYTES = 1 << 20
+SAMPLED_BYTES = 4 << 20  # for an estimate of the lines; several times what an unpacker reads ahead
 _FIRST_BLOCK_CHARACTERS = 1 << 14  # often only a header is wanted
 _BLOCK_CHARACTERS = 1 << 19  # enough to hide the Python around a block's kernels
 _PACKERS: dict[bytes, tuple[str, Any]] = {
@@ -183,6 +184,12 @@ class TextFile:
     def skip(self, count: int) -> None:
         for _ in self.blocks(count):
             pass
+
+    def estimated_lines(self) -> int:
+        """Of the whole file, from its beginning."""
+        while self._raw.tell() < SAMPLED_BYTES and self._take_block().length:
+            pass
+        return round(self.number * self.size / self._raw.tell())
 
     def own_blocks(self, comm: Communicator) -> Iterator[tuple[LineBlock, bool]]:
         """This rank's share of the rest, and whether each block is the last. That one is never a short remnant."""

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcparticles.data.unit_names import Unit, unit_named
 from hpcparticles.errors import InputError
 
 # With the number of its arguments. NumPy would write into a further one.
@@ -52,59 +51,57 @@ def _is_allowed(node: ast.AST) -> bool:
     return isinstance(node, _NODES)
 
 
+def _one_if(test: Callable[..., Any], left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.where(test(left, right), 1.0, 0.0)
+
+
 class Expression:
     def __init__(self, text: str, tree: ast.expr) -> None:
-        self.text, self._tree = text, tree
+        self.text, self.tree = text, tree
         nodes = list(ast.walk(tree))
         if not all(map(_is_allowed, nodes)):
             raise InputError(
                 f"{text!r} is neither a field nor an expression that can be read; that may have fields, numbers, "
                 f"+ - * / **, single comparisons and {', '.join(_FUNCTIONS)}"
             )
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        names = (node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
-        self.fields = [name.replace(_AS_NAME, ":") for name in dict.fromkeys(names)]
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        self._names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+        self.fields = list(dict.fromkeys(map(self.field_at, self._names)))
+        self.parts = {node: f"part {number}" for number, node in enumerate(nodes)}
 
-    def _walk(self, values: Mapping[str, Any], compare: Callable[..., Any]) -> Any:  # noqa: ANN401
+    @staticmethod
+    def field_at(node: ast.Name) -> str:
+        return node.id.replace(_AS_NAME, ":")
+
+    def has_fields(self, part: ast.expr) -> bool:
+        return any(node in self._names for node in ast.walk(part))
+
+    def _walk(self, part: ast.expr, columns: Mapping[str, np.ndarray], factors: Mapping[ast.AST, np.ndarray]) -> Any:  # noqa: ANN401
         import simpleeval
 
-        operators = _ARITHMETIC | {node: functools.partial(compare, test) for node, test in _COMPARISONS.items()}
+        def scaled(handler: Callable[[ast.AST], Any], node: ast.AST) -> Any:  # noqa: ANN401
+            return handler(node) * factors[node] if node in factors else handler(node)
+
+        operators = _ARITHMETIC | {node: functools.partial(_one_if, test) for node, test in _COMPARISONS.items()}
         functions = {name: getattr(np, name) for name in _FUNCTIONS}
-        names = {name.replace(":", _AS_NAME): each for name, each in values.items()}
+        names = {name.replace(":", _AS_NAME): each for name, each in columns.items()}
         walker = simpleeval.SimpleEval(operators, functions, names)
         walker.nodes[ast.Constant] = lambda node: np.float64(node.value)  # whole numbers would grow without bound
-        return walker.eval(self.text, self._tree)
-
-    def evaluate(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        """A comparison gives 1 or 0."""
+        for kind in {type(node) for node in factors}:
+            walker.nodes[kind] = functools.partial(scaled, walker.nodes[kind])
         with np.errstate(all="ignore"):
-            values = self._walk(columns, lambda test, left, right: np.where(test(left, right), 1.0, 0.0))
+            return walker.eval(self.text, part)
+
+    def value_of(self, part: ast.expr) -> float:
+        """Of one that has no fields."""
+        return float(self._walk(part, {}, {}))
+
+    def evaluate(self, columns: Mapping[str, np.ndarray], factors: Mapping[ast.AST, np.ndarray]) -> np.ndarray:
+        """`factors` convert the units of some of its parts."""
+        values = self._walk(self.tree, columns, factors)
         if not np.isfinite(values).all():
             raise InputError(f"{self.text!r} is NaN or infinite for some particles; where() can give those a value")
         return values
-
-    def unit(self, units: Mapping[str, Unit | None]) -> Unit | None:
-        """None if it has none, or none that follows from its fields'. A field with no unit is a plain number."""
-        if not any(units.values()) or any(
-            unit and (unit.is_logarithmic or unit.astropy is None) for unit in units.values()
-        ):
-            return None
-        from astropy.units import Quantity, def_unit
-
-        hubble, scale_factor = def_unit("little_h"), def_unit("scale_factor")
-        ones = {
-            name: Quantity(1.0, unit and unit.astropy * hubble**unit.h_power * scale_factor**unit.a_power)  # type: ignore[operator]
-            for name, unit in units.items()
-        }
-        try:
-            with np.errstate(all="ignore"):
-                found = Quantity(self._walk(ones, lambda *_: 1.0)).unit
-        except (TypeError, ValueError):  # as for the logarithm of a temperature
-            return None
-        powers = dict(zip(found.bases, found.powers))
-        h_power, a_power = powers.get(hubble, 0), powers.get(scale_factor, 0)
-        base = (found / hubble**h_power / scale_factor**a_power).to_string()
-        return unit_named(base)._replace(h_power=float(h_power), a_power=float(a_power)) if base else None
 
 
 @functools.lru_cache(64)

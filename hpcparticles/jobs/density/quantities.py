@@ -69,7 +69,14 @@ class Quantity(NamedTuple):
                 operands = {name: particle_input.value_column(name, name)}
             columns |= {self.operand(key): each for key, each in operands.items()}
             units[name] = next(iter(operands.values())).unit
-        unit = expression.unit(units) if expression else units[LINE_OF_SIGHT_VELOCITY]
+        unit = None if expression else units[LINE_OF_SIGHT_VELOCITY]
+        if expression and any(units.values()):
+            from hpcparticles.jobs.density.expression_units import ExpressionUnits  # it loads Astropy
+
+            found = ExpressionUnits(expression, units, particle_input.units)
+            unit = found.unit
+            for part, factor in found.factors.items():
+                columns[self.operand(expression.parts[part])] = Column(self.name, factor)
         return columns | {self.column: Column(self.name, 1.0, True, unit, unit)}
 
     def is_worked_out(self, columns: Mapping[str, object]) -> bool:
@@ -88,7 +95,10 @@ class Quantity(NamedTuple):
             return x + y + z
 
         if expression := expression_in(self.values):
-            values = xp.asarray(expression.evaluate({name: to_host(values_of(name)) for name in expression.fields}))
+            fields = {name: to_host(values_of(name)) for name in expression.fields}
+            converted = {part: name for part, name in expression.parts.items() if self.operand(name) in columns}
+            factors = {part: to_host(values_of(name)) for part, name in converted.items()}
+            values = xp.asarray(expression.evaluate(fields, factors))
         else:
             values = values_of(self.values)
         return values * columns[self.column]

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from hpcparticles.backend import to_host
 from hpcparticles.data.particles import ParticleFile, Particles
-from hpcparticles.data.types import BoxLike, Flags
+from hpcparticles.data.types import BoxLike, Flags, PathLike
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.inputs.source import ParticleSource
-from hpcparticles.jobs.density.views.center import _MOST_BINS_A_SIDE, _PARTICLES_PER_BIN, dense_points, in_ball
+from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
+from hpcparticles.jobs.density.views.center import bins_along_longest, dense_points, in_ball
+from hpcparticles.memory.estimate import bytes_of
+from hpcparticles.memory.limit import MemoryLimit
+from hpcparticles.memory.plan import plan_spilled
+from hpcparticles.parallel.chunks import Chunks
+from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box, Region
 from hpcparticles.spatial.periodic import nearest_image
@@ -20,6 +27,7 @@ Peak = tuple[float, np.ndarray]  # a density and a place
 # Of the highest peak's density. The camera keeps to a peak that has so much, or it would leap between two rivals.
 _LEAST_SHARE_OF_HIGHEST = 0.2
 _HIDING_BINS = 3  # of the first search's histogram, within which one peak may hide another
+_POINT_BYTES = bytes_of(near_peaks=40, ball=40, smaller_ball=40, offsets=72)
 
 
 class Survey(NamedTuple):
@@ -30,15 +38,37 @@ class Survey(NamedTuple):
     hidden_peaks: Sequence[Peak]
 
 
+class _Surroundings(NamedTuple):
+    """The offsets of the particles near a peak, as a source for `dense_points`."""
+
+    ball: Chunks
+    box: Box
+    total: int
+
+    @classmethod
+    def of(cls, comm: Communicator, ball: Chunks) -> _Surroundings:
+        corners = np.full((2, 3), -np.inf)
+        for offsets, *_ in ball:
+            corners = np.maximum(corners, [(sign * to_host(offsets)).max(0, initial=-np.inf) for sign in (-1, 1)])
+        below, above = comm.max(corners)
+        return cls(ball, Box(-below, (below + above).max() - below), comm.sum(ball.count()))
+
+    def chunks(self) -> Chunks:
+        return self.ball
+
+    def around(self, *_: Region) -> Chunks:
+        return self.ball
+
+
 def _hidden_peaks(driver: Driver, source: ParticleSource, found: Sequence[Peak]) -> list[Peak]:
     """A search of the whole box finds only one of two close peaks, so the highest one's surroundings get their own."""
     box, (_, highest) = source.box, max(found, key=lambda peak: peak[0])
     radius = _HIDING_BINS * _bin_size(source)
     chunks = source.around(Region.of(box, highest, np.full(3, radius)))
-    balls = [in_ball(box, chunk, highest, radius) for chunk in chunks]
-    offsets = np.concatenate([np.empty((0, 3)), *(ball.points for ball in balls)])
-    masses = np.concatenate([np.empty(0), *(ball.columns["mass"] for ball in balls)])
-    near = ParticleSource(driver, ParticleInput.of(driver.comm, offsets, [3]).with_masses(masses))
+    ball = chunks.changed(functools.partial(in_ball, box, center=highest, radius=radius)).kept(driver)
+    near = cast(ParticleSource, _Surroundings.of(driver.comm, ball))
+    if not near.box.size.min() > 0:  # the particles coincide
+        return []
     known, hidden = np.array([place for _, place in found]), []
     for density, offset in dense_points(driver, near):
         place = highest + offset
@@ -52,18 +82,29 @@ def _distances(box: Box, places: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _bin_size(source: ParticleSource) -> float:
-    """About that of the histogram in which `dense_points` starts."""
-    return float(source.box.size.max() / np.clip((source.total / _PARTICLES_PER_BIN) ** (1 / 3), 2, _MOST_BINS_A_SIDE))
+    """Of the histogram in which `dense_points` starts."""
+    return float(source.box.size.max() / bins_along_longest(source.total))
 
 
 def survey(
-    driver: Driver, particles: Particles | ParticleFile, box: BoxLike | None, periodic: Flags | None, with_peaks: bool
+    driver: Driver,
+    particles: Particles | ParticleFile,
+    box: BoxLike | None,
+    periodic: Flags | None,
+    with_peaks: bool,
+    memory: float | str | None = None,
+    scratch: PathLike | None = None,
 ) -> Survey:
+    """The particles pass a chunk at a time, and what `memory` has no room for waits in `scratch`."""
     with driver.working():
-        particle_input = ParticleInput.of(driver.comm, particles, [2, 3], box, periodic).with_masses(None)
-        source = ParticleSource(driver, particle_input, streamed=particle_input.file is not None)
-        peaks = dense_points(driver, source) if with_peaks else []
-        return Survey(source.box, peaks, _hidden_peaks(driver, source, peaks) if peaks else [])
+        dims = [3] if with_peaks else [2, 3]
+        particle_input = ParticleInput.of(driver.comm, particles, dims, box, periodic).with_masses(None)
+        limit = MemoryLimit.of(driver, memory, scratch, particle_input.held_bytes)
+        plan = plan_spilled(driver, limit, particle_input.count, _POINT_BYTES, unpacking_bytes(particle_input))
+        planned = plan.applied_to(driver).on_host()
+        source = ParticleSource(planned, particle_input, streamed=True)
+        peaks = dense_points(planned, source) if with_peaks else []
+        return Survey(source.box, peaks, _hidden_peaks(planned, source, peaks) if peaks else [])
 
 
 def followed_peak(surveys: Sequence[Survey]) -> list[np.ndarray]:

@@ -180,3 +180,46 @@ def test_a_files_lengths_get_the_kernel_that_it_names(folder, code, groups, kern
     options = {"method": "sph", "smoothing": "file", "slice": "z"}
     assert hp.estimate_density("gas.hdf5", 8, **options).parameters["kernel"] == kernel
     assert hp.estimate_density("gas.hdf5", 8, kernel="quintic", **options).parameters["kernel"] == "quintic"
+
+
+def means(particles, text, **more):
+    result = hp.estimate_density(particles, 1, project="z", method="ngp", mean=text, **more)
+    return result.values.item(), result.units
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "unit"),
+    [
+        ("u + v**2", 16 * 3 + 4, "km**2 s**-2"),
+        ("v**2 - u", 4 - 16 * 3, "km**2 s**-2"),
+        ("u > v**2", 1, None),
+        ("maximum(v, w)", 2, "km/s"),
+        ("where(v > 5, v, w)", 0.5, "km/s"),
+        ("minimum(w, 100) + 1", 101, "m/s"),
+        ("log10(v / w)", np.log10(4), None),
+        ("(w / v)**2 * v", 0.125, "km/s"),
+        ("sqrt(u) + w", 4 * 3**0.5 * 1000 + 500, "m/s"),
+        ("v**(1/2)", 2**0.5, "km**(1/2) s**(-1/2)"),
+    ],
+)
+def test_terms_in_different_units_are_converted(text, value, unit):
+    fields = {"u": np.full(200, 3.0), "v": np.full(200, 2.0), "w": np.full(200, 500.0)}
+    gas = hp.Particles(POINTS, fields=fields, units=hp.Units("kpc", scale_factor=0.25))
+    gas.field_units = {"u": "km**2 s**-2 a**-2", "v": "km/s", "w": "m/s"}
+    assert means(gas, text) == (pytest.approx(value), unit)
+
+
+def test_fields_that_state_no_unit_have_those_of_the_header(folder):
+    snapshot("gadget", Header={"HubbleParam": 0.5})
+    density, length = 1 + POINTS[:, 0], 0.25 / 0.5
+    for text, unit, value in [
+        ("Density", "Msun/kpc**3", density.mean() * 1e10 / 0.5 / length**3),
+        ("(Masses / Density)**(1/3) / SmoothingLength", None, (density ** (-1 / 3)).mean() / 0.3),
+        ("SmoothingLength", "pc", 300 * length),
+        ("InternalEnergy + vlos**2 / 2", "km**2/s**2", ENERGIES.mean() + 450),
+        ("Temperature", "K", temperatures(POINTS[:, 1]).mean()),
+    ]:
+        assert means("gas.hdf5", text, units=unit)[0] == pytest.approx(value, rel=1e-6)
+    gas = hp.open_particles("gas.hdf5")
+    gas.units = gas.units.overridden(length="Mpc/h")
+    assert means(gas, "SmoothingLength", units="kpc")[0] == pytest.approx(300 * length)

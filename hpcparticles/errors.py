@@ -14,7 +14,17 @@ Choice = TypeVar("Choice", bound=str)
 
 
 class InputError(ValueError):
-    """The input or the options are wrong. The command exits with status 2."""
+    """The input or the options are wrong. The command exits with status 2.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> try:
+    ...     hp.estimate_density([[1, 1, 1]], 0)
+    ... except hp.InputError:
+    ...     print("refused")
+    refused
+    """
 
 
 class InapplicableOption(InputError):
@@ -29,7 +39,18 @@ class InapplicableOption(InputError):
 
 
 class InputWarning(UserWarning):
-    """The run goes on, but not quite as asked."""
+    """The run goes on, but not quite as asked.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import hpcparticles as hp
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     cells = hp.tessellate([[1, 1, 1], [9, 9, 9]], box=2)  # one lies outside the walls
+    >>> caught[0].category is hp.InputWarning
+    True
+    """
 
 
 class RankError(RuntimeError):
@@ -37,7 +58,17 @@ class RankError(RuntimeError):
 
 
 class Interrupted(RuntimeError):
-    """A signal stopped the run after it had saved a checkpoint."""
+    """A signal stopped the run after it had saved a checkpoint.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder, hp.Checkpoint(f"{folder}/run.checkpoint", resume=True) as saved:
+    ...     try:
+    ...         packing = hp.pack("disk", 10, checkpoint=saved)
+    ...     except hp.Interrupted:
+    ...         print("the same call will go on from here")
+    """
 
 
 def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:

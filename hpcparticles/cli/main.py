@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NoReturn
 
+from hpcparticles.cli.examples import epilog
 from hpcparticles.cli.garbage import without_garbage_collection
 from hpcparticles.cli.messages import running_command, with_flags
 from hpcparticles.cli.signals import StopOnSignals
@@ -66,7 +67,7 @@ def parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
         if argv[:1] == [name]:
             module = importlib.import_module(f"hpcparticles.cli.{name}")
             command.description = module.__doc__
-            command.epilog = f"example:\n  {module.EXAMPLE}"
+            command.epilog = epilog(name, module.EXAMPLE)
             module.add_arguments(command)
             running_command.set(command)
     options = parser.parse_args(_with_negative_values_attached(argv))

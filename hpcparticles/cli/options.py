@@ -56,8 +56,9 @@ def count(text: str) -> int:
 
 def add_common(parser: argparse.ArgumentParser, output: str | None, is_job: bool = True) -> None:
     if output:
-        parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
-        parser.add_argument(
+        group = parser.add_argument_group("writing")
+        group.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=output)
+        group.add_argument(
             "--overwrite",
             action="store_true",
             help="also replace an input, another program's HDF5, a write-protected file or another run's checkpoint",
@@ -91,10 +92,11 @@ def add_particles(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input", type=Path, metavar="INPUT", help="a particle file, or the folder of a snapshot's parts"
     )
-    parser.add_argument(
+    group = parser.add_argument_group("the box")
+    group.add_argument(
         "--box", type=lengths, metavar="L|X0,Y0,Z0,X1,Y1,Z1", help="by default the file's, or the bounding box"
     )
-    boundaries = parser.add_mutually_exclusive_group()
+    boundaries = group.add_mutually_exclusive_group()
     boundaries.add_argument(
         "--periodic",
         action=argparse.BooleanOptionalAction,
@@ -152,11 +154,11 @@ def add_units(parser: argparse.ArgumentParser) -> None:
 
 
 def add_picture(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--png", type=Path, metavar="FILE", help="draw the result too; .svg and .pdf are obeyed")
-    add_style(parser)
+    group = add_style(parser)
+    group.add_argument("--png", type=Path, metavar="FILE", help="draw the result too; .svg and .pdf are obeyed")
 
 
-def add_style(parser: argparse.ArgumentParser) -> None:
+def add_style(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the picture")
     group.add_argument("--limits", type=numbers, metavar="LOW,HIGH", help="of the colors, or of a curve's values")
     group.add_argument("--cmap", metavar="NAME", help="a color map of Matplotlib")
@@ -164,6 +166,7 @@ def add_style(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--title", metavar="TEXT", help="above the figure")
     group.add_argument("--figsize", type=numbers, metavar="W,H", help="in inches")
     group.add_argument("--dpi", type=float, metavar="N", help="dots per inch (default 150)")
+    return group
 
 
 def add_memory(parser: argparse.ArgumentParser) -> None:

@@ -60,6 +60,12 @@ def save(
     comm : mpi4py communicator, optional
         All ranks write their parts into the one file.
 
+    Raises
+    ------
+    InputError
+        If the result has no such format, if an option does not apply to the format, if the file cannot be written, or
+        if only `overwrite` may replace it.
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -118,6 +124,11 @@ def save_frames(
         As for `save`.
     comm : mpi4py communicator, optional
 
+    Raises
+    ------
+    InputError
+        As `save` does.
+
     Examples
     --------
     >>> import os, tempfile
@@ -160,6 +171,16 @@ def load(path: PathLike, *, comm: Comm | None = None) -> Result | Particles | Se
         An HDF5 file that `save` or a command wrote.
     comm : mpi4py communicator, optional
         Each rank then gets its part.
+
+    Returns
+    -------
+    Result, Particles or Series
+        This rank's part of what was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or holds no result of this package.
 
     Examples
     --------

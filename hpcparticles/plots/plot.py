@@ -59,6 +59,11 @@ def plot(
     -------
     Figure
 
+    Raises
+    ------
+    InputError
+        If an option of the figure is wrong, or if several ranks hold the result and `comm` is not theirs.
+
     Examples
     --------
     >>> import hpcparticles as hp

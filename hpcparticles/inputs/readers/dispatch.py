@@ -82,6 +82,12 @@ def read_particles(
     Particles
         In the file's order, with the box, the periodicity and the units that the file states.
 
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or of an unknown format, if an option does not apply to its format,
+        or if it has no particles, a position that is not finite, or more than fits in memory.
+
     Examples
     --------
     >>> import hpcparticles as hp, pathlib, tempfile
@@ -125,6 +131,11 @@ def open_particles(
         It has the file's `total`, `box`, `periodic`, `units` and `format`, and `read(start, stop)` gives some rows.
         The formats that cannot be read in chunks come back as `Particles`.
 
+    Raises
+    ------
+    InputError
+        As `read_particles` does. A fault in the rows shows only when they are read.
+
     Examples
     --------
     >>> import hpcparticles as hp, numpy as np, tempfile
@@ -162,6 +173,11 @@ def read_frames(
     ------
     Particles
         `parameters["frame"]` numbers each.
+
+    Raises
+    ------
+    InputError
+        If `frames` is no slice that steps forward, and as `read_particles` does.
 
     Examples
     --------

@@ -5,11 +5,13 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcparticles.backend import Array
+from hpcparticles.errors import InputWarning
 from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, canvases, mixed, planned_bytes
 from hpcparticles.jobs.halftone.fixed_sum import FixedPointSum
 from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
@@ -47,6 +49,28 @@ class _Step(NamedTuple):
     periodic: bool
 
 
+def _inks_with_dots(layers: list[np.ndarray], counts: list[int]) -> tuple[list[np.ndarray], np.ndarray, list[int]]:
+    """Their layers, the sum of those, and their counts."""
+    layers = list(itertools.compress(layers, counts))
+    return layers, layers[0] if len(layers) == 1 else np.sum(layers, axis=0), [count for count in counts if count]
+
+
+def picture_settings(host: Driver, layers: list[np.ndarray], counts: list[int]) -> dict[str, Any]:
+    """By which a checkpoint knows a picture, if only some of its dots move."""
+    return _canvas_settings(*canvases(host, *_inks_with_dots(layers, counts), False))
+
+
+def _canvas_settings(inks: list[Canvas], together: Canvas) -> dict[str, Any]:
+    comm, is_color = together.host.comm, len(inks) > 1
+    return {
+        "image": crc32_of(comm, together.darkness),
+        "size": together.box.size.tolist(),
+        "dots": together.dots,
+        "inks": [0, *itertools.accumulate(ink.dots for ink in inks)] if is_color else None,
+        "colors": [crc32_of(comm, ink.darkness) for ink in inks] if is_color else None,
+    }
+
+
 class Relaxation:
     """Dots are numbered ink after ink. `dots` has each ink's, for each local block."""
 
@@ -69,9 +93,7 @@ class Relaxation:
         periodic: bool = False,
     ) -> Relaxation:
         """From this rank's even share of each ink's rows. Inks with no dots take no part."""
-        layers = list(itertools.compress(layers, counts))
-        counts = [count for count in counts if count]
-        total = layers[0] if len(layers) == 1 else np.sum(layers, axis=0)
+        layers, total, counts = _inks_with_dots(layers, counts)
         estimate = planned_bytes(driver.comm, total, sum(counts)) * (1 + _MEMORY_FOR_EACH_INK * (len(layers) - 1))
         what, remedy = f"a halftone of {sum(counts)} dots", "ask for fewer dots or use a smaller image"
         plan = plan_memory(driver, estimate, sum(counts), what, remedy, block_points=UNBOUNDED_BLOCKS)
@@ -86,11 +108,11 @@ class Relaxation:
             return FixedPointSum(self.driver, canvas.box, canvas.dots, accuracy, canvas.contrast)
         return force_sum
 
-    def run(self, checkpoints: Checkpoints) -> Array:
+    def run(self, checkpoints: Checkpoints, picture: dict[str, Any] | None = None) -> Array:
         """This rank's even share of the dots, in pixels of the image."""
         driver, iterations = self.driver, self.request.scheme.iterations
         with driver.phase("start"):
-            state = checkpoints.restore("halftone", self._settings()) or self._first_state()
+            state = self._restored(checkpoints, picture) or self._first_state()
             done = state.notes["iteration"]
             self._distribute(state)
             del state
@@ -122,20 +144,23 @@ class Relaxation:
             return 0
         return round(_POLISHED_SHARE * scheme.iterations)
 
-    def _settings(self) -> dict[str, Any]:
-        """All that decides the result. The tone options act through the darkness."""
-        comm, request, together = self.driver.comm, self.request, self.together
-        return {
-            "image": crc32_of(comm, together.darkness),
-            "size": together.box.size.tolist(),
-            "dots": together.dots,
+    def _restored(self, checkpoints: Checkpoints, picture: dict[str, Any] | None) -> State | None:
+        """The settings are all that decides the result. The tone options act through the darkness."""
+        comm, request = self.driver.comm, self.request
+        settings = (picture or _canvas_settings(self.inks, self.together)) | {
             "seed": request.seed,
             **request.scheme._asdict(),
             "jitter": request.jitter or None,
             "summation": request.summation,
-            "inks": self.bounds if self.is_color else None,
-            "colors": [crc32_of(comm, ink.darkness) for ink in self.inks] if self.is_color else None,
+            "moving_dots": self.together.dots,
         }
+        state = checkpoints.restore("halftone", settings)
+        if state and comm.sum(len(state.rows["ids"])) != self.together.dots:
+            if comm.rank == 0:
+                message = "the checkpoint is of a release that also moved the dots on black, so the dither starts again"
+                warnings.warn(message, InputWarning, stacklevel=2)
+            return None
+        return state
 
     def _first_state(self) -> State:
         parts = [first_positions(ink, self.request.seed, number) for number, ink in enumerate(self.inks)]

@@ -17,7 +17,7 @@ from hpcparticles.jobs.halftone.dot_sizes import DotSizes, values_under
 from hpcparticles.jobs.halftone.force_sum import Summation
 from hpcparticles.jobs.halftone.inking import Inking
 from hpcparticles.jobs.halftone.plotter import Sheet, short_tour, without_crossings
-from hpcparticles.jobs.halftone.relaxation import Relaxation
+from hpcparticles.jobs.halftone.relaxation import Relaxation, picture_settings
 from hpcparticles.jobs.halftone.request import HalftoneRequest
 from hpcparticles.jobs.halftone.result import Stipples
 from hpcparticles.jobs.halftone.sampling import sample_density
@@ -150,10 +150,15 @@ def stipple(
             del layers
             free, counts = _without_black(host, inking) if dither else (inking.densities, inking.counts)
             relaxation = Relaxation.planned(driver, request, free, counts) if any(counts) else None
+            picture = None
+            if checkpoint and relaxation and dither:
+                picture = picture_settings(host, inking.densities, inking.counts)
             has_finish = dither or quality or tour or pen is not None or sizes
             if not has_finish:
                 free.clear()
-        points: Array = relaxation.run(checkpoint or Checkpoints()) if relaxation else driver.backend.xp.empty((0, 2))
+        points: Array = driver.backend.xp.empty((0, 2))
+        if relaxation:
+            points = relaxation.run(checkpoint or Checkpoints(), picture)
         radii, psnr = None, None
         if has_finish:
             by_ink = _by_ink(host, to_host(points), counts)

@@ -181,6 +181,18 @@ def test_a_checkpoint_of_format_1_goes_on_from_its_dots(folder, monkeypatch):
     assert_allclose(resumed.points, saved, rtol=1e-14)
 
 
+def test_the_checkpoint_of_a_dither_with_black_resumes(tmp_path):
+    image, options = np.linspace(-0.3, 1.2, 16).clip(0, 1) * np.ones((8, 1)), {"dither": True, "iterations": 6}
+    straight = hp.stipple(image, **options).points
+    path = shutil.copy(FIXTURES / "halftone-dither-checkpoint-1.h5", tmp_path)
+    with pytest.warns(hp.InputWarning, match="starts again"):
+        resumed = hp.stipple(image, checkpoint=hp.Checkpoint(path, resume=True, interval=0), **options)
+    assert_array_equal(resumed.points, straight)
+    assert_array_equal(hp.stipple(image, checkpoint=hp.Checkpoint(path, resume=True), **options).points, straight)
+    with pytest.raises(hp.InputError, match="with other moving_dots"):
+        hp.stipple(image, iterations=6, checkpoint=hp.Checkpoint(path, resume=True))
+
+
 @pytest.mark.parametrize("change", [{"summation": "fast"}, {"image": np.s_[..., ::-1]}])
 def test_a_checkpoint_of_other_forces_or_colors_is_refused(tmp_path, change):
     """The inks of the two images have the same totals, and the same sum in each pixel."""

@@ -147,7 +147,8 @@ def _summary(result: Packing) -> dict[str, str]:
     if "outline_gap" in figures:
         template = "{0} disks, within {outline_gap:.2g} of the true outline; they lack {missing_area:.2%} of its area"
         lines["outline"] = template.format(len(result.disks), **figures)
-    lines["shapes"] = f"{result.count} in {len(result.history['round'])} rounds"
+    rounds = len(result.history["round"])
+    lines["shapes"] = f"{result.count} in {rounds} {'round' if rounds == 1 else 'rounds'}"
     lines["coverage"] = f"{result.coverage:#.6g}, {'saturated' if result.saturated else 'not saturated'}"
     if "coverage_mean" in figures:
         template = "{coverage_mean:#.6g} ± {coverage_error:.6f} over {runs} runs, {saturated_runs} saturated"

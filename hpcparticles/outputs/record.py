@@ -14,7 +14,7 @@ from hpcparticles.outputs.writing import once, write_sections
 
 
 def write_json(files: OutputFiles, path: Path, packing: Packing) -> None:
-    record: dict[str, Any] = without_folders(packing.parameters)
+    record = dict[str, Any](without_folders(packing.parameters))
     record |= {name: getattr(packing, name) for name in ("size", "area", "coverage", "saturated")}
     if packing.curves:
         record["curves"] = packing.curves

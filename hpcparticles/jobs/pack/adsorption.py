@@ -48,6 +48,11 @@ def _voxels_name(kind: int) -> str:
     return f"voxels{kind}" if kind else "voxels"
 
 
+def _with_all_columns(poses: np.ndarray) -> np.ndarray:
+    """Some checkpoints have no kinds or runs."""
+    return np.pad(poses, ((0, 0), (0, HEADERS.POSE_COLUMNS - poses.shape[1])))
+
+
 class Adsorption:
     """Runs that advance together, one for each seed. Several need a lone block. A cohort is one kind in one run.
 
@@ -65,13 +70,18 @@ class Adsorption:
         self._horizon, self.is_cut_short = horizon, False
         self.endings: dict[int, str] = {}  # by run, why it cannot go on
 
+        if state and state.notes.get("voxel_side", 0) != geometry.dilution.voxel_side:
+            state = self._without_voxels(state)
         notes: dict[str, Any] = state.notes if state else {}
         self.pace = Pace(geometry, self.rules, self.runs, notes)
         self.history: list[list[float]] = notes.get("history", [])  # of the last run
         self._round = len(self.history)
 
         self.regions = [self.partition.region(block, self.box) for block in driver.local_blocks]
-        voxels = [self._restored(state, kind) if state else self._roots(kind) for kind in range(self.kinds)]
+        voxels = [
+            self._restored(state, kind) if state and _voxels_name(kind) in state.rows else self._roots(kind)
+            for kind in range(self.kinds)
+        ]
         self.blocks = [
             PackingBlock(geometry, region, Voxels.joined(self.backend, own * self.runs))
             for region, *own in zip(self.regions, *voxels)
@@ -80,6 +90,14 @@ class Adsorption:
             self._restore_poses(state.rows["poses"])
         self.voxel_counts = self._total([block.voxels.counts for block in self.blocks])
         self._is_live = self._live_cohorts()
+
+    def _without_voxels(self, state: State) -> State:
+        """A state on other voxels still has the start of a packing. It is kept up to the horizon."""
+        time, poses = min(state.notes["time"], self._horizon), state.rows["poses"]
+        poses = _with_all_columns(poses[poses[:, HEADERS.POSE_TIME] <= time])
+        counts = self.driver.comm.sum(np.bincount(cohorts_of(poses, self.kinds), minlength=self.kinds))
+        kinds = [{"shapes": count} for count in counts.tolist()]
+        return State({"poses": poses}, {"time": time, "kinds": kinds, "history": state.notes["history"]})
 
     def _total(self, counts: Sequence[np.ndarray]) -> np.ndarray:
         """By run and kind, from those of the local blocks."""
@@ -110,8 +128,7 @@ class Adsorption:
         return parts, self.ghosts_of(parts, reach)[1]
 
     def _restore_poses(self, rows: Array) -> None:
-        missing = HEADERS.POSE_COLUMNS - rows.shape[1]  # some checkpoints have no kinds or runs
-        poses = self.backend.asarray(np.pad(rows, ((0, 0), (0, missing))))
+        poses = self.backend.asarray(_with_all_columns(rows))
         as_they_are = Interval(self.backend.xp.zeros(1), self.backend.xp.full(1, 1.0))
         for block, own, others in zip(self.blocks, *self.by_block(poses, self.geometry.reach)):
             block.place(self.backend.join([own, *others]), len(own), None, None, as_they_are)
@@ -164,7 +181,9 @@ class Adsorption:
         for kind in range(self.kinds):
             voxels = self.backend.join([block.voxels.of(kind) for block in self.blocks] or nothing)
             rows[_voxels_name(kind)] = to_host(voxels)
-        return State(rows, self.pace.notes() | {"history": self.history})
+        return State(
+            rows, self.pace.notes() | {"history": self.history, "voxel_side": self.geometry.dilution.voxel_side}
+        )
 
     def advance(self) -> None:
         """One round of every run that is not done."""

@@ -92,7 +92,12 @@ class PackingBlock:
         self.sources = xp.empty(capacity, np.int32)
         self.disks[0] = self.backend.asarray([_FAR_AWAY] * dims + [0])  # the empty entries of the lists name it
         self.stored = 1
-        self._placed = [self._empty_lists(each, _USUAL_LIST_STEPS[dims]) for each in range(len(geometry.size_classes))]
+        self._set_lists(
+            [self._empty_lists(each, _USUAL_LIST_STEPS[dims]) for each in range(len(geometry.size_classes))]
+        )
+
+    def _set_lists(self, placed: list[_Placed]) -> None:
+        self._placed, self._kernel_placed = placed, list(map(self.backend.settled, placed))
 
     def take(self, voxels: Voxels) -> None:
         self.voxels = voxels
@@ -105,7 +110,7 @@ class PackingBlock:
         grid = BinGrid.over(self.extent, size_class.bin_side)
         width = 1 + steps * HEADERS.LIST_STEP
         lists = self.backend.xp.zeros(self.runs * grid.size * width, np.int32)
-        stored = self.disks, self.sources, len(self.geometry.kernel_mixture.disks)
+        stored = self.disks, self.sources, self.geometry.disk_count
         return _Placed(grid, size_class.largest_disk, width, lists, *stored, number)
 
     def _relist(self, number: int, longer: bool) -> None:
@@ -113,13 +118,13 @@ class PackingBlock:
         steps = self._placed[number].width // HEADERS.LIST_STEP
         if longer:
             steps += steps // 2
-        self._placed[number] = self._empty_lists(number, steps)
+        self._set_lists([*self._placed[:number], self._empty_lists(number, steps), *self._placed[number + 1 :]])
         self._list(number, 1)
 
     def _list(self, number: int, first: int) -> None:
         """Enters the disks from `first` on in a size class's lists."""
         overflows = self.backend.xp.zeros(1, np.int64)
-        arguments = self.geometry.dims, first, self._placed[number], overflows
+        arguments = self.geometry.dims, first, self._kernel_placed[number], overflows
         self.backend.launch("pack.list_disks", self.stored - first, *arguments)
         if int(overflows[0]):
             self._relist(number, longer=True)
@@ -128,11 +133,11 @@ class PackingBlock:
         xp, spare = self.backend.xp, self.stored // 2 + added
         self.disks = xp.concatenate([self.disks[: self.stored], xp.empty((spare, self.disks.shape[1]))])
         self.sources = xp.concatenate([self.sources[: self.stored], xp.empty(spare, np.int32)])
-        self._placed = [each._replace(disks=self.disks, sources=self.sources) for each in self._placed]
+        self._set_lists([each._replace(disks=self.disks, sources=self.sources) for each in self._placed])
 
     def _of_class(self, number: int) -> tuple[object, ...]:
         """The first arguments of the kernels that go through voxels."""
-        return self.geometry.kernel_mixture, self.geometry.container, self.geometry.roots, self._placed[number]
+        return self.geometry.kernel_mixture, self.geometry.container, self.geometry.roots, self._kernel_placed[number]
 
     def throw(self, round_: Round, means: np.ndarray) -> Array:
         """The round's candidates that no placed shape blocks."""
@@ -143,7 +148,7 @@ class PackingBlock:
                 "pack.throw_candidates",
                 self.voxels.items,
                 *self._of_class(number),
-                self.voxels,
+                self.voxels.for_kernels,
                 round_,
                 guess=guess,
                 columns=HEADERS.POSE_COLUMNS,
@@ -190,7 +195,7 @@ class PackingBlock:
         while True:
             placing = self._placing(len(candidates), interval)
             arguments = geometry.kernel_mixture, geometry.images, candidates, arrivals, len(candidates)
-            backend.launch("pack.place_in_order", 1, *arguments, self._placed[0], placing)
+            backend.launch("pack.place_in_order", 1, *arguments, self._kernel_placed[0], placing)
             totals = to_host(placing.totals)
             disks_fit = self.stored + totals[HEADERS.TOTAL_DISKS] <= len(self.disks)
             lists_fit = not totals[HEADERS.TOTAL_OVERFLOWS]
@@ -212,7 +217,7 @@ class PackingBlock:
         alive = xp.empty(len(voxels.words), np.uint8)
         counts = xp.zeros(voxels.items, np.int64)
         for number in self._live_classes:
-            arguments = *self._of_class(number), voxels, levels, steps_here, bones, alive, counts
+            arguments = *self._of_class(number), voxels.for_kernels, levels, steps_here, bones, alive, counts
             self.backend.launch("pack.judge_children", voxels.items, *arguments)
         earlier = self.backend.offsets(counts)
         starts = to_host(earlier[voxels.first_items])
@@ -222,7 +227,14 @@ class PackingBlock:
         """It may use the parents' memory."""
         parents = children.parents
         voxels = parents.successors(children.counts, children.steps != HEADERS.STAYS)
-        arguments = parents, children.steps_here, children.alive, children.earlier, voxels.starts, voxels.words
+        arguments = (
+            parents.for_kernels,
+            children.steps_here,
+            children.alive,
+            children.earlier,
+            voxels.starts,
+            voxels.words,
+        )
         self.backend.launch("pack.write_children", parents.items, self.geometry.kinds, *arguments)
         return voxels
 

@@ -99,14 +99,15 @@ class Geometry:
         arms = np.concatenate([shape.arms for shape in mixture.shapes])
         tables = mixture.disks, arms, mixture.starts.astype(np.int64), [shape.radius for shape in mixture.shapes]
         disks, arms, starts, radii = map(backend.asarray, tables)
-        self.kernel_mixture = KernelMixture(disks, arms, starts, radii, mixture.radius, self.kinds, self.dims)
+        self.disk_count = len(disks)
+        kernel_mixture = KernelMixture(disks, arms, starts, radii, mixture.radius, self.kinds, self.dims)
+        self.kernel_mixture = backend.settled(kernel_mixture)
         sizes = backend.asarray([grid.root_size for grid in self.voxel_grids])
-        self.roots = Roots(sizes, backend.asarray(self.class_of))
-        missing = (0, 3 - self.dims)
-        periods = np.where(box.periodic, box.size, 0) if is_lone else np.zeros(self.dims)
-        hard = np.pad(np.logical_not(box.periodic), missing)
-        self.container = Container(tuple(np.pad(box.size, missing).tolist()), tuple(hard.tolist()))
-        self.images = PeriodicImages(tuple(np.pad(periods, missing).tolist()))
+        self.roots = backend.settled(Roots(sizes, backend.asarray(self.class_of)))
+        size, hard = (*box.size.tolist(), 0.0)[:3], (*(not wraps for wraps in box.periodic), False)[:3]
+        self.container = backend.settled(Container(size, hard))
+        periods = tuple(side if is_lone and not is_hard else 0.0 for side, is_hard in zip(size, hard))
+        self.images = PeriodicImages(periods)
 
     @functools.cached_property
     def bones(self) -> Array:

@@ -13,7 +13,7 @@ from hpcparticles.jobs.pack.adsorption import Adsorption
 from hpcparticles.jobs.pack.binned import BinnedPoses
 from hpcparticles.jobs.pack.geometry import Geometry
 from hpcparticles.jobs.pack.goal import Goal, coverages_before
-from hpcparticles.jobs.pack.pairs import SHELLS, orientation_order, pair_edges, pair_sums, shell_chances
+from hpcparticles.jobs.pack.pairs import SHELLS, orientation_order, pair_edges, shell_chances, sums_over_pairs
 from hpcparticles.jobs.pack.voxels import HEADERS, VoxelRange, VoxelSize
 from hpcparticles.spatial.bins import BinGrid
 from hpcparticles.spatial.box import Box
@@ -100,22 +100,22 @@ class Gauge:
         after = coverages_before(driver.comm, geometry, poses, run.runs) + areas / geometry.volume
         staged[:, HEADERS.POSE_TIME] = self.backend.xp.floor(after / self._step * _BELOW_ROUNDING) + 1
         by_block = driver.map(functools.partial(self._in_block, run), run.regions, *run.by_block(staged, self._reach))
-        pairs = np.zeros((run.runs, HEADERS.PAIR_SUMS, SHELLS), np.int64)
         blocked = np.zeros((run.runs, self._stages + 1), np.int64)
-        pairs = driver.comm.sum(sum((each for each, _ in by_block), pairs))
+        nothing = np.zeros((3, run.runs, SHELLS))
+        pairs, rotating_pairs, cosines = driver.comm.sum(sum((each for each, _ in by_block), nothing))
         blocked = driver.comm.sum(sum((each for _, each in by_block), blocked))
 
         bounds = np.array([0, len(poses)]) if run.runs == 1 else np.append(0, counts.sum(axis=1).cumsum())
         expected = totals * (totals - 1) * self._box_chances
         measured = {
             "growth": self._growth(run, poses),
-            "g": pairs[:, HEADERS.ALL_PAIRS] / np.where(expected > 0, expected, np.inf),
+            "g": pairs / np.where(expected > 0, expected, np.inf),
             "available": 1 - blocked.cumsum(axis=1)[:, :-1] / math.prod(self._cells),
             "structure": self._power(run, poses, bounds) / np.maximum(totals, 1),
         }
         if orientation_order(geometry.mixture):
-            measured["rotating_pairs"] = pairs[:, HEADERS.ROTATING_PAIRS]
-            measured["cosines"] = pairs[:, HEADERS.PAIR_COSINES] / HEADERS.COSINE_STEPS
+            measured["rotating_pairs"] = rotating_pairs
+            measured["cosines"] = cosines
         if not all(geometry.box.periodic):
             measured["spans"] = self._spans(run, poses, bounds)
         return measured
@@ -129,7 +129,7 @@ class Gauge:
         blocked = backend.xp.zeros((run.runs, self._stages + 1), np.int64)
         arguments = geometry.kernel_mixture, geometry.container, placed, probes, self._stages, blocked
         backend.launch("pack.probe_room", run.runs * math.prod(cells.counts), *arguments)
-        return pair_sums(geometry, run.runs, placed, len(own)), to_host(blocked)
+        return sums_over_pairs(geometry, run.runs, poses, len(own)), to_host(blocked)
 
     def _growth(self, run: Adsorption, poses: Array) -> np.ndarray:
         """The coverage at each of the fixed times."""

@@ -16,6 +16,8 @@ _USUAL_CORNER_GAP = 2e-3  # for polygons, whose rounded corners raise the covera
 _MOST_USUAL_DISKS = 200
 _SAMPLES = 2000  # along an outline
 _MOST_VERTICES = 5000
+_TRIED_SPANS = 20
+_ROWS_AT_ONCE = 16  # of a table over all samples, which then stays in the cache
 
 
 class Filling(NamedTuple):
@@ -52,11 +54,19 @@ def ellipse(aspect: float, count: int | None) -> Filling:
     excess = np.maximum(long / (short * speeds) - long * short / speeds**3, 0)
     steps = np.sqrt(excess / 8) * speeds * angles[1]
     way = np.append(0, ((steps[1:] + steps[:-1]) / 2).cumsum())
-    places = _even_steps(count or _usual_count(2 * way[-1], _USUAL_GAP))
-    touching = np.sign(places) * np.interp(abs(places) * way[-1], way, angles)
-    radii = short / long * np.hypot(long * np.cos(touching), short * np.sin(touching))
-    centers = (long - short**2 / long) * np.sin(touching)
-    return Filling(_rows(centers, radii), long * np.sin(angles) + 1j * short * np.cos(angles), 1)
+    usual = _usual_count(2 * way[-1], _USUAL_GAP)
+
+    def filling(span: float) -> Filling:
+        places = span * _even_steps(count or usual)
+        touching = np.sign(places) * np.interp(abs(places) * way[-1], way, angles)
+        radii = short / long * np.hypot(long * np.cos(touching), short * np.sin(touching))
+        centers = (long - short**2 / long) * np.sin(touching)
+        return Filling(_rows(centers, radii), long * np.sin(angles) + 1j * short * np.cos(angles), 1)
+
+    if (count or usual) >= usual:
+        return filling(1)
+    # A few disks come nearer to the outline if they stop short of the tips.
+    return min(map(filling, np.linspace(1, 0, _TRIED_SPANS, endpoint=False)), key=lambda each: each.gap)
 
 
 def spherocylinder(aspect: float, count: int | None) -> Filling:
@@ -126,10 +136,14 @@ def _simple_polygon(vertices: np.ndarray) -> tuple[np.ndarray, float]:
 def _inscribed_disks(corners: np.ndarray, points: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest disk that touches each point from inside."""
     radii = np.full(len(points), np.inf)
-    for other in (*points, *corners):  # the disk through both points, if the other lies inward
-        heights = 2 * (normals.conj() * (other - points)).real
-        is_inward = heights > abs(other - points) / _SAMPLES
-        radii[is_inward] = np.minimum(radii, abs(other - points) ** 2 / np.where(is_inward, heights, 1))[is_inward]
+    others = np.append(points, corners)
+    for some in np.array_split(others[:, None], len(others) // _ROWS_AT_ONCE):
+        # The disk through both points, if the other lies inward.
+        x, y = some.real - points.real, some.imag - points.imag
+        heights, squares = 2 * (normals.real * x + normals.imag * y), x**2 + y**2
+        is_inward = heights > np.sqrt(squares) / _SAMPLES
+        through_both = np.divide(squares, heights, out=np.full_like(squares, np.inf), where=is_inward)
+        radii = np.minimum(radii, through_both.min(axis=0))
     centers = points + radii * normals
     for start, edge in zip(corners, np.roll(corners, -1) - corners):  # it may bulge out between two of those points
         nearest = start + edge * np.clip(((centers - start) / edge).real, 0, 1)

@@ -15,6 +15,8 @@ from hpcparticles.jobs.pack.geometry import Geometry
 _USUAL_PER_VOXEL, _USUAL_PER_ROTATING_VOXEL = 0.7, 2.0  # candidates; a pass that mostly throws none is wasted
 _MOST_PER_VOXEL = 64.0  # keeps exp(-mean) far from underflow
 _FREE_PER_PLACE = 0.4  # free candidates for each shape that the box could hold; more would crowd each other
+# A small box holds far more thin shapes than bounding circles. With fewer candidates, chance would split its voxels.
+_LEAST_FREE_IF_THIN = 30
 _PATIENT_THRESHOLD = 3e-5
 _PATIENT_SUCCESSES = 30  # that a round has at that threshold, so that it can be judged
 
@@ -62,7 +64,8 @@ class Pace:
             usual = _USUAL_PER_ROTATING_VOXEL if shape.symmetry else _USUAL_PER_VOXEL
             angles = 1 if is_solid else grid.roots[2]
             children = 8 if is_solid or shape.symmetry else 4
-            rows.append([_FREE_PER_PLACE * places, usual, angles, math.prod(grid.root_size[: shape.dims]), children])
+            most_free = max(_FREE_PER_PLACE * places, _LEAST_FREE_IF_THIN if shape.is_thin else 0)
+            rows.append([most_free, usual, angles, math.prod(grid.root_size[: shape.dims]), children])
         self._most_free, self._usual, self._angles, self._root_volumes, children = np.array(rows).T
         self._halvings = np.log2(children).astype(np.int32)
         self._root_time = self._time_for(1, slice(None))

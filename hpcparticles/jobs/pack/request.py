@@ -29,7 +29,7 @@ _THRESHOLD_OF_FOUR, _THRESHOLD_OF_EIGHT = 0.15, 0.03
 _BELOW_ROUNDING = 1 - 1e-12  # so that a whole number of shapes meets a coverage that it equals
 _SATURATED_COVERAGE = {2: 0.55, 3: 0.385}  # about, by dimension
 _LEAST_FILLING = 0.25  # of the square or cube on a shape's radius, since thin shapes pack loosely
-_THIN_RATIO = 10  # of a shape's radius to its largest disk's
+_MOST_BLOCKERS = 1e6  # keeps the least fraction far from rounding
 _MOST_COUNTED = 1e18  # shapes; a plan for more is refused by its bytes
 _MOST_DISKS_A_SIDE = 1e12  # a disk's place is then known to 1e-4 of its size
 
@@ -82,7 +82,7 @@ class PackRequest:
         box = mixture.container(size, periodic)
         goal = checked_goal(mixture, box, coverage, time)
         if goal.quotas and fractions is None:
-            mixture = Mixture(mixture.shapes, [quota / sum(goal.quotas) for quota in goal.quotas])
+            mixture = Mixture(mixture.shapes, _fractions_for(goal.quotas, mixture, box))
         rules = _checked_rules(mixture, box, batch, split_threshold, max_voxels)
         seeds = range(first, first + whole_number("runs", runs, 1, _MOST_RUNS))
         if fit_from is not None and positive_number("fit_from", fit_from) and runs == 1:
@@ -102,7 +102,6 @@ class PackRequest:
     def settings(self, seed: int) -> dict[str, Any]:
         """All that decides one run, as its checkpoint has it."""
         mixture, rules = self.mixture, self.rules
-        goal = f"{self.goal} on coarse voxels" if self.dilution.voxel_side else str(self.goal)
         return {
             "disks": mixture.disks.tolist(),
             "size": self.box.size.tolist(),
@@ -113,7 +112,7 @@ class PackRequest:
             "max_voxels": rules.limit,
             "mixture": [mixture.starts.tolist(), mixture.fractions] if len(mixture.shapes) > 1 else None,
             "walls": None if all(self.box.periodic) else self.box.periodic,
-            "goal": None if self.goal.is_saturation else goal,
+            "goal": None if self.goal.is_saturation else str(self.goal),
         }
 
     def planned(self, driver: Driver) -> tuple[Driver, int]:
@@ -144,7 +143,7 @@ class PackRequest:
 def checked_goal(mixture: Mixture, box: Box, coverage: Sizes | None, time: float | None) -> Goal:
     shares = positive_numbers("coverage", coverage)
     if sum(shares) > 1:
-        raise InputError(f"coverage is a share of the box, so at most 1, not {sum(shares)}")
+        raise InputError(f"coverage is a share of the box, so at most 1, not {sum(shares):.12g}")
     last_time = math.inf if time is None else positive_number("time", time)
     if len(shares) < 2:
         return Goal(min(shares, default=math.inf) * _BELOW_ROUNDING, last_time)
@@ -154,6 +153,17 @@ def checked_goal(mixture: Mixture, box: Box, coverage: Sizes | None, time: float
         )
     shapes = np.minimum(np.array(shares) * _BELOW_ROUNDING * box.size.prod() / mixture.areas, _MOST_COUNTED)
     return Goal(math.inf, last_time, tuple(map(math.ceil, shapes)))
+
+
+def _fractions_for(quotas: tuple[int, ...], mixture: Mixture, box: Box) -> list[float]:
+    """As the numbers wanted, but a kind that the others would shut out arrives before they do."""
+    lengths = mixture.areas ** (1 / mixture.dims)
+    excluded = (lengths[:, None] + lengths) ** mixture.dims  # by one ball to another, of these volumes
+    blockers = (excluded * np.array(quotas, float)).sum(axis=1) / box.size.prod()  # of an attempt, at the end
+    # As many times sooner as it has blockers, a kind would still meet one in most attempts; hence the square.
+    haste = np.clip(blockers / max(blockers.min(), 1), 1, _MOST_BLOCKERS) ** 2
+    shares = haste * np.array(quotas, float)
+    return (shares / shares.sum()).tolist()
 
 
 def _checked_rules(
@@ -214,7 +224,7 @@ def _estimate_saturated(request: PackRequest, kind: int) -> _Estimate:
         each = bytes_of(voxels=330)
     size = shapes * (each + bytes_of(disk=28) * len(shape.disks))
     size += bytes_of(list_of_disks=32 * dims) * volume / bin_side(shape) ** dims
-    if shape.radius > _THIN_RATIO * shape.largest_disk:
+    if shape.is_thin:
         # Its voxels begin to die only when they are about as small as its disks.
         voxels = min(volume * shape.radius / shape.largest_disk**3 / 4, _LEAST_VOXEL_LIMIT)
         size += bytes_of(voxel_with_children=40) * voxels

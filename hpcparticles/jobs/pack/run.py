@@ -28,6 +28,8 @@ from hpcparticles.parallel.agreement import collective
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.restart import Checkpoints
 
+_MOST_MISSING_AREA = 0.1  # past which the disks are another shape than the outline
+
 
 @collective()
 def pack(
@@ -72,7 +74,7 @@ def pack(
     scales : sequence of floats, optional
         Of the shapes' lengths. Several make a mixture.
     fractions : sequence of floats, optional
-        Of the attempts, for each kind of a mixture. By default equal, or as the numbers that `coverage` asks for.
+        Of the attempts, for each kind of a mixture. By default equal, or what suits a `coverage` for each kind.
     periodic : bool or sequence of bools, default True
         The other axes have hard walls.
     coverage : float or sequence of floats, optional
@@ -220,6 +222,11 @@ def _shortfalls(ensemble: Ensemble, runs: Measured, figures: dict[str, float]) -
     request, goal = ensemble.request, ensemble.request.goal
     for ending in sorted(ensemble.endings):
         yield f"the packing is not saturated: {ending}"
+    if figures.get("missing_area", 0) > _MOST_MISSING_AREA:
+        yield (
+            f"the disks lack {figures['missing_area']:.0%} of the outline's area, so the true outlines may overlap; "
+            "ask for more `disks`"
+        )
     jammed = runs["coverage"][runs["saturated"]].min(initial=math.inf)
     if jammed < goal.coverage < math.inf:
         yield f"a coverage of {goal.coverage:.10g} cannot be reached: the packing saturates at {jammed:.6f}"

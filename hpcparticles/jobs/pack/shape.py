@@ -22,6 +22,7 @@ MOST_DISKS = 1000
 NAMES = "disk, dimer, sphere, chain:K[:SPACING], ellipse:ASPECT, spherocylinder:ASPECT or polygon:SIDES"
 _OUTLINES = ("ellipse", "spherocylinder", "polygon")
 _MOST_SIDES, _MOST_ASPECT = 100, 100
+_THIN_RATIO = 10  # of a shape's radius to its largest disk's
 _ROUNDING = 1e-14  # relative, of a few operations
 _SYMMETRY_TOLERANCE = 1e-13  # of the shape's radius: the rounding of centering it and of a rotation
 _MOST_STEPS_PER_DISK = 10  # of the search for a bounding circle, which rounding could send round in a loop
@@ -50,7 +51,7 @@ class Shape:
         if disks.shape[1:] == (2,):
             if not 1 / LARGEST_COORDINATE < np.abs(disks).max() < LARGEST_COORDINATE:
                 raise InputError("the corners of an outline must be finite, and not all at one place")
-            return cls.filling(outlines.any_polygon(disks, count))
+            return _filled_polygon(disks.tobytes(), count)
         if disks.ndim != 2 or disks.shape[1] != 3 or len(disks) > MOST_DISKS:
             raise InputError(
                 f"a shape is up to {MOST_DISKS} rows of x, y and radius, or the x and y of an outline's corners, "
@@ -89,13 +90,24 @@ class Shape:
     def largest_disk(self) -> float:
         return float(self.disks[:, RADIUS].max())
 
+    @property
+    def is_thin(self) -> bool:
+        return self.radius > _THIN_RATIO * self.largest_disk
+
     @functools.cached_property
     def arms(self) -> np.ndarray:
         return np.hypot(self.disks[:, 0], self.disks[:, 1])
 
 
 @functools.lru_cache(maxsize=64)
+def _filled_polygon(corners: bytes, count: int | None) -> Shape:
+    return Shape.filling(outlines.any_polygon(np.frombuffer(corners).reshape(-1, 2), count))
+
+
+@functools.lru_cache(maxsize=64)
 def _named(name: str, count: int | None) -> Shape:
+    if "{" in name:
+        raise InputError(f"the braces in the shape {name} mark a parameter, whose values `sweep` must give")
     if name == "sphere":
         radius = (0.75 / math.pi) ** (1 / 3)
         return Shape(np.array([[0, 0, radius]]), radius, 1.0, 0, 3)

@@ -36,6 +36,15 @@ class VoxelRange(NamedTuple):
         return cls(first, counts)
 
 
+class _KernelVoxels(NamedTuple):
+    words: Array
+    starts: Array
+    stops: Array
+    first_items: Array
+    cohorts: int
+    stretch: int
+
+
 class Voxels:
     """A block's voxels, with so many `counts` of each cohort; see voxels.h. By default they lie one after another."""
 
@@ -47,9 +56,9 @@ class Voxels:
         first_items = np.zeros(len(counts) + 1, np.int64)
         first_items[1:] = ((counts + (self.stretch - 1)) // self.stretch).cumsum()
         self.items = int(first_items[-1])
-        self.starts, self.stops, self.first_items = map(
-            backend.asarray, (self.host_starts, self.host_stops, first_items)
-        )
+        self.starts, stops, self.first_items = map(backend.asarray, (self.host_starts, self.host_stops, first_items))
+        tables = _KernelVoxels(words, self.starts, stops, self.first_items, self.cohorts, self.stretch)
+        self.for_kernels = backend.settled(tables)
 
     @classmethod
     def joined(cls, backend: Backend, cohorts: Sequence[Array]) -> Voxels:

@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from commands import ROOT, hpcparticles
@@ -156,6 +157,32 @@ def test_the_checkpoint_of_an_ensemble_of_the_release_resumes(tmp_path, blocks):
     assert_allclose(resumed.curves["g"], straight.curves["g"])
 
 
+@pytest.mark.parametrize("attempts", [1.5, 0.5])  # with fewer, only the first shapes are kept
+def test_the_checkpoint_of_a_dilute_packing_of_the_release_resumes(team, tmp_path, monkeypatch, attempts):
+    """It has 12 disks on fine voxels, of which the goal needs 9."""
+    for name, value in {"_MOST_DILUTE_ROOTS": 0, "_SPARE_ATTEMPTS": 0, "_ATTEMPTS_PER_SHAPE": attempts}.items():
+        monkeypatch.setattr(job, name, value)
+    path = team.once(lambda: shutil.copy(ROOT / "tests/fixtures/pack-dilute-checkpoint-1.h5", tmp_path))
+    with h5py.File(path) as file:
+        saved = file["rows/poses"][...]
+    saved = saved[saved[:, 3].argsort()][:9]
+    saved = saved[saved[:, 3] <= attempts * 0.01]
+    checkpoint = hp.Checkpoint(path, resume=True, comm=team.comm)
+    poses = team.join(hp.pack("disk", 30, coverage=0.01, batch=4, checkpoint=checkpoint, **team.options).poses)
+    assert len(poses) == 9
+    assert len(saved) > 0
+    assert_array_equal(poses[: len(saved)], saved[:, :3])
+    assert not cKDTree(poses[:, :2], boxsize=30).query_pairs(2 / np.pi**0.5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "small", "counts"), [("disk", 10, 0.1, [25, 2500]), ("sphere", 4, 0.2, [16, 2000])]
+)
+def test_small_shapes_do_not_shut_out_large_ones(shape, size, small, counts):
+    packing = hp.pack(shape, size, scales=[1, small], coverage=[0.25, 0.25])
+    assert_array_equal(np.bincount(packing.kinds), counts)
+
+
 def test_the_command_sweeps_in_decimals(folder):
     said = hpcparticles(
         "pack --shape ellipse:{a} --disks 3 --size 5 --sweep a=1.1:1.3:0.1 --runs 2 -o sweep.csv"
@@ -216,7 +243,7 @@ def test_a_kind_that_finds_no_room_is_named():
         ("chain:2:{x}", {"sweep": {"x": []}}, "finite values"),
         ("chain:2:{x}", {"sweep": {"x": [1, -1]}}, "spacing"),
         ("chain:2:{x}", {"sweep": [1, 2]}, "one name"),
-        ("chain:2:{x}", {}, "must be disk"),
+        ("chain:2:{x}", {}, "`sweep` must give"),
         ("disk", {"coverage": [0.1, 0.1]}, "one for each"),
         (["disk", "dimer"], {"coverage": [0.6, 0.6]}, "at most 1"),
     ],

@@ -100,3 +100,19 @@ def test_a_saved_packing_goes_on_as_its_disks(team, tmp_path, shapes):
     centers = (packing, hp.read_particles(path, fields=["radius"], comm=team.comm)) if len(packing.disks) == 3 else ()
     for source in (hp.open_particles(path, dataset="disks", fields=["radius"], comm=team.comm), *centers):
         assert_allclose(team.join(hp.tessellate(source, radii="radius", **team.options).volumes), volumes)
+
+
+def test_each_further_disk_fills_more_of_an_ellipse():
+    lacks = [Shape.parse("ellipse:2", count).missing_area for count in range(1, 7)]
+    assert (np.diff(lacks) < 0).all()
+
+
+def test_too_few_disks_get_a_warning():
+    with pytest.warns(hp.InputWarning, match="lack 64% of the outline's area"):
+        hp.pack(ELL, 5, disks=1)
+
+
+def test_a_few_thin_shapes_need_few_voxels():
+    packing = hp.pack("ellipse:100", 14, coverage=0.04)
+    assert packing.count == 8
+    assert packing.history["voxels"].max() < 100_000

@@ -105,9 +105,9 @@ class BallSearch:
 
     def __init__(self, tree: Tree, ids: Array, queries: Array, radius: float | Array, periods: Periods) -> None:
         backend, count = tree.backend, len(queries)
-        radii = (radius, None) if isinstance(radius, float) else (0.0, radius)
+        of_all, of_each = (radius, None) if isinstance(radius, float) else (0.0, radius)
         self._tree, self._wraps = tree, periods.farthest > 0
-        self._request = _BallRequest(queries, morton_order(backend, queries), count, *radii, ids)
+        self._request = _BallRequest(queries, morton_order(backend, queries), count, of_all, of_each, ids)
         self._arguments = tree, periods, self._request
         counts = backend.xp.empty(-(-count // _SAMPLE_STEP), np.int64)
         backend.launch("spatial.sample_balls", len(counts), *self._arguments, _SAMPLE_STEP, counts)

@@ -109,8 +109,8 @@ INLINE void offer_leaf(const SortedPoints& points, i32 first, i32 last, Point sh
 
 // A walk through an image of a tree, the nearer child first. Each box is measured once.
 struct Walk {
-    i32 nodes[MOST_LEVELS + 1];  // that wait, with the next one last
     double gaps2[MOST_LEVELS + 1];
+    i32 nodes[MOST_LEVELS + 1];  // that wait, with the next one last
     int waiting;
 
     INLINE void start(double gap2) {

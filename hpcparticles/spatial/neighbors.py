@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Exports, to_host
+from hpcparticles.backend import Array, Backend, Exports, to_host
 from hpcparticles.spatial.bins import BinnedPoints
 from hpcparticles.spatial.curves import morton_order
 from hpcparticles.spatial.periodic import NO_PERIODS, Periods

@@ -57,8 +57,8 @@ KERNEL packets_in_tree(Teams work, Tree tree, NearestRequest request, Periods pe
         search_packets<MOST_PACKET_NEIGHBORS>(work, tree, request, periods, queries, order, count, memory);
 }
 
-// A lone query mostly waits for memory, so a thread takes several down to their first leaves side by side. Where threads
-// come in teams, those do that.
+// A lone query mostly waits for memory, so a thread takes several down to their first leaves side by side. Where
+// threads come in teams, those do that.
 constexpr int QUERIES_SIDE_BY_SIDE = 8;
 constexpr int QUERIES_IN_AN_ITEM = (QUERIES_SIDE_BY_SIDE + TEAM_SIZE - 1) / TEAM_SIZE;
 EXPORT(QUERIES_SIDE_BY_SIDE);

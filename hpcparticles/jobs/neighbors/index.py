@@ -265,5 +265,6 @@ class NeighborIndex:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._running = state["running"]
-        with Driver.running(None, *self._running, sample=state["input"]["particles"].positions) as driver:
+        backend, threads, blocks = self._running
+        with Driver.running(None, backend, threads, blocks, sample=state["input"]["particles"].positions) as driver:
             self._build(driver, ParticleInput(**state["input"] | {"comm": driver.comm}))

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from hpcparticles.backend import Array
+from hpcparticles.backend import Array, Backend
 from hpcparticles.errors import InputError, InputWarning, one_of, whole_number
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.parallel.blocks import Block, JobBlock, balanced_blocks, block_state, owned_column, shared_column
@@ -21,12 +21,13 @@ from hpcparticles.spatial.box import bounding_box, in_three_dimensions
 from hpcparticles.spatial.images import Images
 from hpcparticles.spatial.neighbors import FAR, NeighborSearch
 from hpcparticles.spatial.points import surplus_copies
-from hpcparticles.spatial.tree import Tree
+from hpcparticles.spatial.tree import LOWER, UPPER, Tree
 
 Search = Literal["auto", "grid", "tree"]
 SEARCHES = get_args(Search)
 _POINTS_PER_BIN = 12
 _IMAGE_ROUNDING = 1e-14  # of the greatest coordinate: some 45 roundings, where a shift makes few
+_COMPACT_LEAF = 2  # its radius over the balls', so that ghosts come from at most 5 times as deep
 _MOST_BINS = 1 << 28
 # How crowded its bins may be, against an even spread, before the grid gives way to the tree.
 _MOST_CROWDING = {"auto": 1.5, "grid": 100}
@@ -127,6 +128,21 @@ class Nodes:
         return block.tree()
 
 
+def _fewer_balls(backend: Backend, centers: Array, radius: Array | float) -> tuple[Array, Array]:
+    """Their centers and radii. One holds those of a compact leaf, since an owner marks each ball's points anew."""
+    xp = backend.xp
+    if not isinstance(radius, float) or not len(centers):
+        return centers, xp.zeros(len(centers)) + radius
+    tree = Tree(backend, centers)
+    boxes = tree.boxes[tree.leaves]
+    paddings = xp.sqrt(((boxes[:, UPPER] - boxes[:, LOWER]) ** 2).sum(axis=1)) / 2
+    is_compact = paddings <= _COMPACT_LEAF * radius
+    loose = tree.leaves[~is_compact]
+    singles = centers[tree.order[backend.expand_runs(tree.begins[loose], tree.ends[loose] - tree.begins[loose])[0]]]
+    middles = (boxes[:, LOWER] + boxes[:, UPPER])[is_compact] / 2
+    return xp.concatenate([middles, singles]), radius + xp.concatenate([paddings[is_compact], xp.zeros(len(singles))])
+
+
 def fetch_within(
     driver: Driver, blocks: list[JobBlock], images: Images, centers: Sequence[Array], radii: Sequence[Array | float]
 ) -> None:
@@ -140,8 +156,9 @@ def fetch_within(
         exchange = GhostExchange(driver, blocks, np.zeros((1, 3)), FAR)
 
         def probes_of(own: Array, reach: Array | float) -> Array:
-            reaches = driver.backend.xp.zeros(len(own)) + reach + _IMAGE_ROUNDING * abs(images.box.corners()).max()
-            return exchange.probes(*images.balls_in_cell(driver.backend, own, reaches))
+            places, reaches = _fewer_balls(driver.backend, own, reach)
+            rounding = _IMAGE_ROUNDING * abs(images.box.corners()).max()
+            return exchange.probes(*images.balls_in_cell(driver.backend, places, reaches + rounding))
 
         exchange.fetch(driver.map(probes_of, centers, radii))
 

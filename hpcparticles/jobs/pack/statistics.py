@@ -10,6 +10,7 @@ from hpcparticles.jobs.pack.measurements import STEPS_PER_DECADE, TIMES, Gauge, 
 from hpcparticles.jobs.pack.pairs import shell_chances
 
 _LATE_SHARES = 0.03, 0.0003  # the most and the least of the final coverage whose arrivals give the exponent
+_LEAST_ARRIVALS = 30  # over all runs, that a fit should still have; they give its exponent to about a fifth
 _NOISE_ERRORS, _LATER_STARTS = 2, 3  # a fit has settled if so many later ones differ by at most so many errors
 _BELOW_ROUNDING = 1 - 1e-9  # so that a time from the table finds its own entry
 
@@ -87,7 +88,11 @@ def _jackknife(trials: np.ndarray) -> float:
 def _settled_start(growths: np.ndarray, exponents: dict[int, np.ndarray], step: int) -> int:
     """One `step` after the first start from which no later one differs by more than noise."""
     mean = growths.mean(axis=0)
-    earliest, latest = (int((mean >= (1 - share) * mean[-1]).argmax()) for share in _LATE_SHARES)
+    gains = np.diff(growths, axis=1)
+    of_one_arrival = gains[gains > 0].min(initial=mean[-1]) / growths[:, -1].sum()
+    most, least = _LATE_SHARES
+    shares = most, min(max(least, _LEAST_ARRIVALS * of_one_arrival), most)
+    earliest, latest = (int((mean >= (1 - share) * mean[-1]).argmax()) for share in shares)
     fits = {first: exponents[first] for first in range(earliest, latest + 1, step) if first in exponents}
 
     def has_settled(first: int) -> bool:

@@ -11,7 +11,8 @@
 namespace pairs {
 
 constexpr double WIDEST_GROUP = 16;  // of centers, in reaches
-// In reaches. A distance d from a center at q is off by under 2.5e-7 (d + |q|), as in nearest_packet.h; |q| is under 14.
+// In reaches. A distance d from a center at q is off by under 2.5e-7 (d + |q|), as in nearest_packet.h, and
+// |q| is under 14.
 constexpr double SINGLE_ROUNDING = 5e-6;
 constexpr int UNSURE_SHELL = -1;
 constexpr int TALLY_COPIES = 4;  // so that an increment seldom waits for the one before
@@ -61,7 +62,7 @@ struct PairMemory {
     alignas(64) i32 slots[MOST_CANDIDATES + LANES];
     alignas(64) float distances2[MOST_LISTED + LANES];
     alignas(64) i32 steps[MOST_LISTED + LANES];
-    alignas(64) i32 members[MOST_LISTED + LANES];  // the center's place in its group, and the candidate's in the low bits
+    alignas(64) i32 members[MOST_LISTED + LANES];  // the center's place in its group, above the candidate's
 };
 
 // Of two opposite shifts, exactly one is.
@@ -100,6 +101,7 @@ class PairCounter {
         run = own_run;
         const Bounds in_cell = region.shifted({-double(run) * request.stride, 0, 0});
         periods.for_each_shift_near(in_cell, shells.reach, [&](Point image) {
+            if (work.interrupted()) return;
             shift = image;
             is_same_image = request.is_one_set && largest_entry(image) == 0;
             if (!request.is_one_set || is_same_image || is_forward(image)) count_in_image();
@@ -180,7 +182,8 @@ class PairCounter {
             const Floats y = narrowed(others.points.y + slot, origin.y, shells.scale);
             const Floats z = narrowed(others.points.z + slot, origin.z, shells.scale);
             const Ints slots = lane_numbers() + slot;
-            const u32 near = true_lanes((gap2(x, half.x) + gap2(y, half.y) + gap2(z, half.z) <= limit2) & (slots < end));
+            const Floats to_group2 = gap2(x, half.x) + gap2(y, half.y) + gap2(z, half.z);
+            const u32 near = true_lanes((to_group2 <= limit2) & (slots < end));
             const Packer packer(near);
             packer.write(memory.x + candidates, x);
             packer.write(memory.y + candidates, y);

@@ -44,7 +44,7 @@ def test_pairs_on_an_edge_and_whole_nodes_are_counted_exactly(team, kind):
     points = special[kind] if kind in special else cloud(kind, 1200)
     distances = pdist(points)
     for edges in (np.unique([0, *distances[:40]]), np.geomspace(1e-5, 0.5, 6), [0, 0.002], [0, 1, 1e30]):
-        found = hp.pair_correlation(team.part(points), edges, **team.options)
+        found = hp.pair_correlation(team.part(points), edges, threads=2, **team.options)
         assert_array_equal(found.counts, 2 * histogram(distances, edges))
 
 

@@ -11,6 +11,7 @@ import contextlib
 import importlib.util
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -25,6 +26,7 @@ from typing import Any, NamedTuple
 import device_timings as timings
 
 from hpcparticles.backend.choice import describe_error
+from hpcparticles.backend.declarations import device_subpackages, kernel_source
 from hpcparticles.parallel.launcher import usable_cores
 from hpcparticles.selfcheck.cases import CASES
 
@@ -35,8 +37,13 @@ CHECK = [*PYTHON, "-m", "hpcparticles", "info", "--backend", "gpu", "--check"]
 # The share of the whole time by which each step must end. What one leaves goes to the next.
 CHECKED_BY, MARKED_BY, TIMED_BY = 0.35, 0.45, 0.78
 LONGEST_RACE = 0.07  # of the whole time
+MOST_COMPILERS = 8  # side by side; each takes a context on the device
 TAIL_LINES = 50
 OUT_OF_TIME = "out of time"
+# Our kernels' faults alone, and without Python's frames, which would push them out of the log's tail.
+SANITIZER = ["compute-sanitizer", "--report-api-errors", "no", "--show-backtrace", "device", "--print-limit", "3"]
+SANITIZER_FAULT = re.compile(r"={9} +(Invalid|Error|Stack overflow|.*Race reported)")
+TWO_RANKS = ["mpiexec", "-n", "2"]
 
 
 class Outcome(NamedTuple):
@@ -70,8 +77,11 @@ def run(words: list[str], deadline: float, needs: Iterable[str] = (), **variable
             process.wait()
         log.seek(0)
         lines = log.read().strip().splitlines()
-    if verdict == OUT_OF_TIME and any("FAILED" in line for line in lines):
+    has_faults = any(map(SANITIZER_FAULT.match, lines))
+    if verdict == OUT_OF_TIME and (has_faults or any("FAILED" in line for line in lines)):
         verdict = f"FAILED, and {OUT_OF_TIME}"
+    elif verdict == "passed" and has_faults:
+        verdict = "FAILED by the sanitizer's report"
     return Outcome(verdict, "\n".join(["```", *lines[-TAIL_LINES:], "```"]))
 
 
@@ -138,9 +148,21 @@ class Report:
         self.path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
 
 
+def compile_kernels(deadline: float) -> Outcome:
+    """The jobs would compile one subpackage after another, which takes minutes."""
+    names = sorted(device_subpackages(), key=lambda name: -len(kernel_source(name)))
+    with futures.ThreadPoolExecutor(min(len(usable_cores()), MOST_COMPILERS)) as pool:
+        outcomes = pool.map(lambda name: run([*PYTHON, timings.__file__, name], deadline), names)
+    troubles = {name: each for name, each in zip(names, outcomes) if each.verdict != "passed"}
+    verdict = "; ".join(f"{name} {each.verdict}" for name, each in troubles.items())
+    failures = (each.text for each in troubles.values() if "FAILED" in each.verdict)
+    return Outcome(verdict or "passed", next(failures, ""))
+
+
 def check(report: Report) -> None:
     deadline = report.deadline(CHECKED_BY)
     report.add("The driver", run(["nvidia-smi"], deadline))
+    report.add("Compiling", compile_kernels(deadline))
     report.add("Every job against the CPU, on one rank", outcome := run(CHECK, deadline))
     if "FAILED" in outcome.verdict:
         report.add("The same without CUB", run(CHECK, deadline, CUPY_ACCELERATORS=""))
@@ -201,24 +223,30 @@ def slowest_kernels(report: Report, finished: dict[str, timings.Race], items: in
     report.add_table("The three slowest kernels", f"At {items:,} particles, by CUDA's events.", header, slowest)
 
 
+def run_step(words: list[str], needs: list[str], deadline: float) -> Outcome:
+    if words[: len(TWO_RANKS)] == TWO_RANKS:
+        program = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2"
+        trial = run([*TWO_RANKS, sys.executable, "-c", program], deadline, needs)
+        if "FAILED" in trial.verdict:
+            return Outcome("not run, for want of an mpiexec that starts two ranks of this mpi4py", trial.text)
+    return run(words, deadline, needs, HPCPARTICLES_TEST_BACKEND="gpu")
+
+
 def further_checks(report: Report) -> None:
     """None of these is timed, so they run side by side."""
-    two_ranks = ["mpiexec", "-n", "2"]
     tests = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "team and rerun", str(ROOT / "tests")]
-    sanitizer = ["compute-sanitizer", "--error-exitcode", "1", "--print-limit", "3", "--tool"]
+    test_extra = ["pytest", "pytest_mpi"]
     steps = {
-        "Every job on two ranks": ([*two_ranks, *CHECK], ["mpi4py"]),
-        "The tests on one rank": ([*PYTHON, *tests], ["pytest"]),
-        "The tests on two ranks": ([*two_ranks, *PYTHON, "-m", "mpi4py", *tests, "--with-mpi"], ["pytest_mpi"]),
-        "memcheck": ([*sanitizer, "memcheck", *CHECK], []),
-        "racecheck": ([*sanitizer, "racecheck", *CHECK], []),
+        "Every job on two ranks": ([*TWO_RANKS, *CHECK], ["mpi4py"]),
+        "The tests on one rank": ([*PYTHON, *tests], test_extra),
+        "The tests on two ranks": ([*TWO_RANKS, *PYTHON, "-m", "mpi4py", *tests, "--with-mpi"], test_extra),
     }
-
-    def run_step(step: tuple[list[str], list[str]]) -> Outcome:
-        return run(step[0], report.deadline(1), step[1], HPCPARTICLES_TEST_BACKEND="gpu")
-
+    for tool in ("memcheck", "racecheck"):
+        sanitizer = [*SANITIZER, "--error-exitcode", "1", "--tool", tool]
+        steps[f"Every job under {tool}"] = [*sanitizer, *CHECK], []
+        steps[f"The tests under {tool}"] = [*sanitizer, *PYTHON, *tests], test_extra
     with futures.ThreadPoolExecutor(len(steps)) as pool:
-        for title, outcome in zip(steps, pool.map(run_step, steps.values())):
+        for title, outcome in zip(steps, pool.map(lambda step: run_step(*step, report.deadline(1)), steps.values())):
             report.add(title, outcome)
 
 

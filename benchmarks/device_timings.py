@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -118,3 +119,9 @@ def solver_times(count: int, k: int, degree: int) -> list[tuple[str, float]]:
     if not cases.relative_difference(*results) < 1e-6:
         raise ArithmeticError("the two solvers give different weights")
     return found
+
+
+if __name__ == "__main__":  # leaves a subpackage's kernels in CuPy's cache
+    from hpcparticles.backend.gpu import _module
+
+    _module(sys.argv[1], 0).compile()

@@ -19,6 +19,7 @@ from hpcparticles.backend.parameters import (
 from hpcparticles.job_table import JOBS
 
 PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
+_HOST_ONLY = ("triangulate", "inputs", "outputs")
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _KERNEL = re.compile(r"^KERNEL (\w+)\(\s*(Work|Teams) work,([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^ARGUMENT struct (\w+) \{(.*?)(?:\n\n|\n\};)", re.MULTILINE | re.DOTALL)
@@ -44,6 +45,10 @@ class Declaration:
 def kernel_subpackages() -> list[str]:
     paths = (header.relative_to(PACKAGE_FOLDER).parts for header in PACKAGE_FOLDER.rglob("*.h"))
     return sorted({parts[1] if parts[0] == "jobs" else parts[0] for parts in paths})
+
+
+def device_subpackages() -> list[str]:
+    return [name for name in kernel_subpackages() if name not in _HOST_ONLY]
 
 
 def subpackage_folder(subpackage: str) -> Path:

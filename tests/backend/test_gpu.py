@@ -8,10 +8,8 @@ import sys
 import pytest
 from commands import EMULATED, ROOT, hpcparticles, run
 
-from hpcparticles.backend.declarations import declarations, kernel_source, kernel_subpackages
+from hpcparticles.backend.declarations import declarations, device_subpackages, kernel_source
 from hpcparticles.selfcheck.cases import CASES
-
-HOST_ONLY = {"triangulate", "inputs", "outputs"}
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +20,7 @@ def cupy(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("subpackage", sorted(set(kernel_subpackages()) - HOST_ONLY))
+@pytest.mark.parametrize("subpackage", device_subpackages())
 def test_nvrtc_compiles_every_kernel(cupy, subpackage):
     from cupy_backends.cuda.libs import nvrtc
 

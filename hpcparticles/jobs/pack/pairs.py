@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from hpcparticles.backend import Array, to_host
-from hpcparticles.jobs.pack.binned import BinnedPoses
+from hpcparticles.backend import Array
 from hpcparticles.jobs.pack.geometry import Geometry
 from hpcparticles.jobs.pack.mixture import Mixture
 from hpcparticles.jobs.pack.voxels import HEADERS
@@ -40,16 +39,6 @@ def _directions_of(geometry: Geometry, poses: Array) -> Array | None:
     directions = backend.xp.empty((len(poses), 2))
     backend.launch("pack.list_directions", len(poses), poses, orders, directions)
     return directions
-
-
-def pair_sums(geometry: Geometry, runs: int, placed: BinnedPoses, owned: int) -> np.ndarray:
-    """Of one block, as in pairs.h."""
-    backend = geometry.backend
-    sums = backend.xp.zeros((runs, HEADERS.PAIR_SUMS, SHELLS), np.int64)
-    arguments = placed, _directions_of(geometry, placed.poses), owned, pair_edges(geometry)[-1], SHELLS, sums
-    workers = backend.tuning.contended_workers
-    backend.launch("pack.sum_pairs", len(placed.poses), geometry.kernel_mixture, *arguments, workers=workers)
-    return to_host(sums)
 
 
 def _weights_of(geometry: Geometry, poses: Array) -> Array | None:

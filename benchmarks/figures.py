@@ -7,7 +7,7 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from measure import ROOT, Row, publish
@@ -121,13 +121,19 @@ def by_package(figures: list[Figure]) -> list[list[Figure]]:
     return [group for (benchmark, package), group in groups.items() if package or benchmark not in with_package]
 
 
-def _line(group: list[Figure]) -> list[str]:
-    first = group[0]
-    others = sorted((figure.ratio for figure in group[1:] if figure.ratio), key=float)
-    ends = dict.fromkeys(others[:1] + others[-1:])
-    spread = f"{' to '.join(ends)}× in {len(others)}" if others else ""
-    ratio = f"**{first.ratio}×**" if first.ratio else ""
-    return [f"`{first.benchmark}`", first.case, first.seconds, first.peer, first.version, ratio, spread]
+def _lines(figures: list[Figure]) -> Iterator[list[str]]:
+    """Each shows the first case of its group, or the next if another benchmark has given a time for that."""
+    seconds: dict[str, str] = {}
+    last_case = None
+    for group in by_package(figures):
+        shown = next((each for each in group if seconds.get(each.case, each.seconds) == each.seconds), group[0])
+        others = sorted((each.ratio for each in group if each.ratio and each is not shown), key=float)
+        ends = dict.fromkeys(others[:1] + others[-1:])
+        spread = f"{' to '.join(ends)}× in {len(others)}" if others else ""
+        ratio = f"**{shown.ratio}×**" if shown.ratio else ""
+        ours = ["the same", ""] if shown.case == last_case else [shown.case, shown.seconds]
+        yield [*ours, shown.peer, shown.version, ratio, spread, f"`{shown.benchmark}`"]
+        seconds[shown.case], last_case = shown.seconds, shown.case
 
 
 def _headline(start: str, figures: list[Figure]) -> list[list[str]]:
@@ -140,7 +146,7 @@ def _headline(start: str, figures: list[Figure]) -> list[list[str]]:
 
 def publish_tables() -> None:
     figures = read()
-    header = ["Benchmark", "First case", "Seconds", "Peer", "Version", "Ratio", "Other cases"]
-    publish("ratios", header, [_line(group) for group in by_package(figures)])
+    header = ["Case", "Seconds", "Peer", "Version", "Ratio", "Other cases", "Benchmark"]
+    publish("ratios", header, list(_lines(figures)))
     headlines = [line for start in _HEADLINES for line in _headline(start, figures)]
     publish("headlines", ["Case", "Seconds", "Times as fast as"], headlines)

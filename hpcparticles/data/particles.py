@@ -149,7 +149,17 @@ class ParticleFile(ABC):
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Particles:
-        """These rows."""
+        """Some rows of the file.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first row, from 0, and the one past the last.
+
+        Returns
+        -------
+        Particles
+        """
 
     @abstractmethod
     def _with_fields(self, names: Sequence[str]) -> ParticleFile:

@@ -50,8 +50,13 @@ class NFFT:
         Of the relative error. It goes down to 1e-6 in float32, and to 1e-13 in float64.
     dtype : float32 or float64, default float64
         Of each part of the results. Where points crowd too much for sums in float32, those are taken in float64.
-    comm, backend, threads, blocks
-        As for every job. Each rank has the rows `self.rows` of the coefficients.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
+        Each rank has the rows `self.rows` of the coefficients.
 
     Examples
     --------
@@ -164,7 +169,17 @@ class NFFT:
         return array
 
     def forward(self, coefficients: ArrayLike) -> Array:
-        """The series' values at this rank's points, from its rows of the coefficients."""
+        """The series' values at this rank's points.
+
+        Parameters
+        ----------
+        coefficients : array_like
+            This rank's `rows` of them.
+
+        Returns
+        -------
+        complex array of shape (N,)
+        """
         with self._driver.working(), self._lock:
             modes = self._checked(coefficients, self._shape, "coefficients")
             self._are_zeros = False
@@ -185,7 +200,18 @@ class NFFT:
             self._slabs.fetch([slab], targets)
 
     def adjoint(self, values: ArrayLike) -> Array:
-        """This rank's rows of Σ f[j] exp(+2πi k·x[j]), from the values f at its points."""
+        """Σ f[j] exp(+2πi k·x[j]) for each mode k.
+
+        Parameters
+        ----------
+        values : array_like of shape (N,)
+            The values f at this rank's points.
+
+        Returns
+        -------
+        complex array
+            This rank's `rows` of the coefficients.
+        """
         with self._driver.working(), self._lock:
             by_block = self._route.send(self._checked(values, (self._route.length,), "values"))
             if not self._are_zeros:

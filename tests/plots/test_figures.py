@@ -16,6 +16,8 @@ RESULTS = {
         HALO, 16, project=(1, 2, 3), mean={"a rather long name of a field": np.arange(500)}
     ),
     "density, thin": lambda: hp.estimate_density(HALO, 16, box=(0, (9000, 1000, 1000)), project="z"),
+    "halos": lambda: hp.find_halos(HALO, linking_length=20, min_members=3),
+    "profiles": lambda: hp.profiles(HALO, HALO.positions[:3], [10, 50, 200]),
     "stamps": lambda: hp.stamps(HALO, "densest:1", 8, width=200, sights=5, method="cic"),
     "lens": lambda: hp.lens(hp.estimate_density(HALO, 32, project="z"), critical_density=0.01),
     "spectrum": lambda: hp.power_spectrum(HALO, 16, box=1e3, poles=(0, 2)),
@@ -26,6 +28,8 @@ RESULTS = {
     "interpolate, points": lambda: hp.interpolate(FLAT, FLAT[:, 0], FLAT),
     "stencils": lambda: hp.build_stencils(FLAT, 5, bandwidth=True),
     "neighbors": lambda: hp.query_nearest(FLAT, FLAT, 3),
+    "pair_correlation": lambda: hp.pair_correlation(FLAT, np.linspace(0, 0.4, 9), box=1, periodic=True),
+    "nodes": lambda: hp.place_nodes([[(0, 0), (1, 0), (0, 1)]], 0.1),
     "halftone": lambda: hp.stipple(np.full((20, 30), 0.5), iterations=2),
     "pack": lambda: hp.pack("disk", 12, runs=3),
     "sample": lambda: HALO,

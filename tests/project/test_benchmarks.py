@@ -40,6 +40,6 @@ def test_a_run_replaces_only_its_own_figures(tmp_path):
         f'toy.whole,"a toy, but larger",2,SciPy\'s own,{scipy.__version__},1,0.5',
     }
     assert new_lines("docs/performance.md") == {
-        f"| `toy.whole` | a toy | 2 | SciPy's own | {scipy.__version__} | **7×** | 0.5× in 1 |"
+        f"| a toy | 2 | SciPy's own | {scipy.__version__} | **7×** | 0.5× in 1 | `toy.whole` |"
     }
     assert not new_lines("README.md")

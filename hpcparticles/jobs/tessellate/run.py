@@ -80,8 +80,12 @@ def tessellate(
         Whether to give each cell's vertices, and the corners of its faces.
     ids : array of shape (N,), optional
         To keep in the result; by default the input's.
-    comm, backend, threads, blocks
-        Where and how the job runs.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------
@@ -91,7 +95,7 @@ def tessellate(
     Raises
     ------
     InputError
-        If a radius is negative or lacks, or an option that needs the faces comes with `faces=False`.
+        If a radius is negative or missing, or an option that needs the faces comes with `faces=False`.
 
     References
     ----------

@@ -33,7 +33,8 @@ def _cosmic_thresholds(units: Units) -> dict[str, float]:
     dark_growth = time ** (-3 * (1 + w0 + wa)) * math.exp(-3 * wa * (1 - time))
     rate_squared = matter / time**3 + (1 - matter - dark_energy) / time**2 + dark_energy * dark_growth
     length = convert(1.0, units._length_unit(), unit_named("Mpc/h")._replace(a_power=0), units, "the critical density")
-    mass = convert(1.0, units._mass_unit(), "Msun/h", units, "the critical density")
+    # In the unit that most snapshots have, which saves loading Astropy.
+    mass = 1e10 * convert(1.0, units._mass_unit(), "1e10 Msun/h", units, "the critical density")
     critical = CRITICAL_DENSITY * rate_squared * length**3 / mass
 
     # The fits of Bryan and Norman (1998), for a flat universe and for one with no dark energy.
@@ -76,36 +77,38 @@ def overdense_spheres(
     backend, space = driver.backend, Space.of(box)
     blocks = [block for block in blocks if block.owned]
     driver.map(_weigh_tree, blocks)
-    densities = np.array(list(thresholds.values()))[:, None]
-    masses = np.full((len(densities), len(centers)), float(mass))
-
-    def radii_of(enclosed: np.ndarray) -> np.ndarray:
-        return np.cbrt(enclosed / (_UNIT_BALL * densities))
+    densities = np.repeat(list(thresholds.values()), len(centers))  # a ball is a threshold and a center
+    masses = np.full(len(densities), float(mass))
+    radii = np.cbrt(masses / (_UNIT_BALL * densities))
+    is_open, is_rough = np.full((2, len(masses)), True)
 
     def weigh(block: HaloBlock, balls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the balls that still hold any of its mass."""
         balls = balls[is_open[balls]]
         if not len(balls):
             return balls, np.empty(0)
-        spheres = map(backend.asarray, (centers[balls % len(centers)], radii[balls], outer_radii[balls]))
+        outer_radii = np.where(is_rough[balls], _ROUGH_RADIUS, 1) * radii[balls]
+        spheres = map(backend.asarray, (centers.take(balls % len(centers), axis=0), radii[balls], outer_radii))
         enclosed = backend.xp.empty(len(balls))
         backend.launch("halos.weigh_balls", len(balls), block.tree(), space, *block.tree_masses, *spheres, enclosed)
         enclosed = to_host(enclosed)
         return balls[enclosed > 0], enclosed[enclosed > 0]
 
-    flat, is_open, is_rough = masses.reshape(-1), np.full(masses.size, True), np.full(masses.size, True)
-    nearby_first = (morton_order(CpuBackend(), centers)[:, None] + len(centers) * np.arange(len(densities))).ravel()
-    found: Sequence[tuple[np.ndarray, np.ndarray]] = [(nearby_first, flat)] * len(blocks)
-    while len(descending := np.flatnonzero(is_open)):
-        radii = radii_of(masses).ravel()
-        outer_radii = np.where(is_rough, _ROUGH_RADIUS * radii, radii)
+    nearby_first = (morton_order(CpuBackend(), centers)[:, None] + len(centers) * np.arange(len(thresholds))).ravel()
+    found: Sequence[tuple[np.ndarray, np.ndarray]] = [(nearby_first, masses)] * len(blocks)
+    descending, sums = np.arange(len(masses)), np.zeros(len(masses))
+    while len(descending):
         found = driver.map(lambda block, pair: weigh(block, pair[0]), blocks, found)
-        enclosed = np.zeros(masses.size)
+        sums[descending] = 0
         for balls, own in found:
-            enclosed[balls] += own
-        before, after = flat[descending], driver.comm.sum(enclosed[descending])
-        flat[descending] = np.minimum(before, after)
+            sums[balls] += own
+        before, after = masses[descending], driver.comm.sum(sums[descending])
+        masses[descending] = np.minimum(before, after)
+        radii[descending] = np.cbrt(masses[descending] / (_UNIT_BALL * densities[descending]))
         is_open[descending] = (is_rough[descending] | (after < before * (1 - _SAME_MASS))) & (after > 0)
         is_rough[descending] &= after < _ROUGH_GAIN * before
+        descending = descending[is_open[descending]]
         driver.count(radius_rounds=1)
-    return dict(zip(thresholds, radii_of(masses))), dict(zip(thresholds, masses))
+    return dict(zip(thresholds, np.split(radii, len(thresholds)))), dict(
+        zip(thresholds, np.split(masses, len(thresholds)))
+    )

@@ -45,6 +45,8 @@ class Images(NamedTuple):
             raise InputError(f"image must be a projected Density, or Stamps, not {type(image).__name__}")
         if isinstance(image, Density) and len(image.shape) != 2:
             raise InputError("the image is a 3D grid, and a lens needs a projection; make it with `project`")
+        if isinstance(image, Density) and abs(image.axes[0] @ image.axes[1]) > _SAME_LENGTH:
+            raise InputError("the image's pixels follow the edges of a tilted box; make a view, with `width`")
         if image.parameters.get("slice") is not None:
             raise InputError("the image is a slice, and a lens needs a projection; make it with `project`")
         if "mean" in image.parameters:
@@ -98,7 +100,7 @@ class Outside(NamedTuple):
 def _is_one_period(image: Density) -> bool:
     """Along both of its axes."""
     domain = image.domain
-    if domain is None or np.count_nonzero(image.axes) != 2:
+    if domain is None or domain.lattice is not None or np.count_nonzero(image.axes) != 2:
         return False
     periods = np.abs(image.axes) @ np.where(domain.periodic, domain.hi - domain.lo, 0)
     return bool(np.allclose(image.spacing * image.shape, periods, rtol=_SAME_LENGTH, atol=0))

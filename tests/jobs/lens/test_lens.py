@@ -237,3 +237,9 @@ def test_the_scores_of_a_lens_grow_with_its_error():
     assert exact == (0, 0)
     assert 0 < near[0] < far[0] and 0 < near[1] < far[1]
     assert far[1] > 1.5**2 - 1  # the area inside an isothermal lens's curve goes with the square of its mass
+
+
+def test_sheared_pixels_are_refused():
+    image = hp.estimate_density(np.eye(3), 4, project="z", method="ngp")
+    with pytest.raises(hp.InputError, match="tilted"):
+        hp.lens(dataclasses.replace(image, axes=np.array([[1, 0, 0], [0.6, 0.8, 0]])), critical_density=1)

@@ -111,11 +111,14 @@ ARGUMENT struct Carried {
     i64 field_count;
     i64 rows;
 
-    INLINE void add(const Work& work, i64 row, double* sums) const {
-        work.add(sums + SUM_COUNT, 1.0);
-        if (masses) work.add(sums + SUM_MASS, masses[row]);
+    // Row first + offsets[i] goes to sums[i].
+    INLINE void add(const Work& work, i64 first, const i32* offsets, double* const* sums, int count) const {
+        for (int each = 0; each < count; ++each) work.add(sums[each] + SUM_COUNT, 1.0);
+        if (masses)
+            for (int each = 0; each < count; ++each) work.add(sums[each] + SUM_MASS, masses[first + offsets[each]]);
         for (i64 field = 0; field < field_count; ++field)
-            work.add(sums + SUM_FIELDS + field, fields[field * rows + row]);
+            for (int each = 0; each < count; ++each)
+                work.add(sums[each] + SUM_FIELDS + field, fields[field * rows + first + offsets[each]]);
     }
 };
 
@@ -144,7 +147,10 @@ INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
         for (i32 place = pass.index.starts[bucket]; place < pass.index.starts[bucket + 1]; ++place) {
             const i32 ball = pass.index.listed[place];
             const double distance2 = pass.index.distance2(ball, point);
-            if (distance2 < pass.shells.outermost2()) pass.carried.add(pass.work, row, pass.sums_at(ball, distance2));
+            if (distance2 >= pass.shells.outermost2()) continue;
+            const i32 offset = 0;
+            double* sums = pass.sums_at(ball, distance2);
+            pass.carried.add(pass.work, row, &offset, &sums, 1);
         }
     }
 }
@@ -152,63 +158,62 @@ INLINE void sum_rows(const Pass& pass, i64 first, i64 stop) {
 #else
 
 // No processor can foresee how many balls a particle has, or which of them hold it. So a batch of rows goes in rounds,
-// in each of which a row tests its next ball. Lists are shortened with no branch, and in loops of their own, since a
-// store whose place waits for the memory holds up the loads behind it.
+// in each of which a row tests its next ball. The entries of a list are always written, and then counted or not.
 struct Batch {
     static constexpr int ROWS = 512;  // the lists stay in the first cache
     const Pass& pass;
     i64 first;
-    int count;  // of the rows that have balls left
-    i32 rows[ROWS];
+    int count = 0;                 // of the rows that have balls left
+    i32 rows[ROWS];                // those, from the first on
     i32 places[ROWS], ends[ROWS];  // by row
 
-    INLINE Batch(const Pass& of, i64 first_row, i64 stop)
-        : pass(of), first(first_row), count(int(lesser<i64>(stop - first_row, ROWS))) {
+    INLINE Batch(const Pass& of, i64 first_row, i64 stop) : pass(of), first(first_row) {
+        const int size = int(lesser<i64>(stop - first, ROWS));
         const FoldedGrid& grid = pass.index.grid;
         i32 buckets[ROWS];
-        if (pass.index.are_rings)
-            for (int row = 0; row < count; ++row) buckets[row] = i32(grid.bucket_of(pass.point(first + row)));
+        if (pass.index.are_rings)  // so that each loop is vectorized
+            for (int row = 0; row < size; ++row) buckets[row] = i32(grid.bucket_of(pass.point(first + row)));
         else
-            for (int row = 0; row < count; ++row) buckets[row] = i32(grid.bucket_of(point_at(pass.points, first + row)));
-        const double* next_points = pass.points + 3 * lesser(first + ROWS, stop - count);
-        for (int row = 0; row < count; ++row) {
-            prefetch(next_points + 3 * row);
-            rows[row] = row;
+            for (int row = 0; row < size; ++row) buckets[row] = i32(grid.bucket_of(point_at(pass.points, first + row)));
+        UNROLLED for (int row = 0; row < size; ++row) {
             places[row] = pass.index.starts[buckets[row]];
             ends[row] = pass.index.starts[buckets[row] + 1];
         }
-        drop_finished();
-    }
-
-    INLINE void drop_finished() {
-        int kept = 0;
-        for (int each = 0; each < count; ++each) {
-            const i32 row = rows[each];
-            rows[kept] = row;
-            kept += i32(places[row] < ends[row]);
+        UNROLLED for (int row = 0; row < size; ++row) {
+            rows[count] = row;
+            count += i32(places[row] < ends[row]);
         }
-        count = kept;
     }
 
     INLINE void test_next_balls() {
-        const double outermost2 = pass.shells.outermost2();
-        i32 balls[ROWS], inside[ROWS];
-        double distances2[ROWS];
-        double* sums[ROWS];
-        for (int pair = 0; pair < count; ++pair) balls[pair] = pass.index.listed[places[rows[pair]]++];
-        for (int pair = 0; pair < count; ++pair)
-            distances2[pair] = pass.index.distance2(balls[pair], pass.point(first + rows[pair]));
-        int found = 0;
+        i32 tested[ROWS], balls[ROWS];
+        int left = 0;
         for (int pair = 0; pair < count; ++pair) {
+            const i32 row = rows[pair];
+            tested[pair] = row;
+            balls[pair] = pass.index.listed[places[row]++];
+            rows[left] = row;
+            left += i32(places[row] < ends[row]);
+        }
+        const double outermost2 = pass.shells.outermost2();
+        double distances2[ROWS];
+        for (int pair = 0; pair < count; ++pair)
+            distances2[pair] = pass.index.distance2(balls[pair], pass.point(first + tested[pair]));
+        i32 inside[ROWS];
+        int found = 0;
+        UNROLLED for (int pair = 0; pair < count; ++pair) {
             inside[found] = pair;
             found += i32(distances2[pair] < outermost2);
         }
+        double* sums[ROWS];
         for (int each = 0; each < found; ++each) {
-            sums[each] = pass.sums_at(balls[inside[each]], distances2[inside[each]]);
+            const i32 pair = inside[each];
+            inside[each] = tested[pair];
+            sums[each] = pass.sums_at(balls[pair], distances2[pair]);
             prefetch(sums[each]);
         }
-        for (int each = 0; each < found; ++each) pass.carried.add(pass.work, first + rows[inside[each]], sums[each]);
-        drop_finished();
+        pass.carried.add(pass.work, first, inside, sums, found);
+        count = left;
     }
 };
 

@@ -17,7 +17,7 @@ from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import FAR
 
 HEADERS = Exports("profiles")
-_PARTICLES_PER_ENTRY = 16  # of the lists, so that making them costs little beside the pass
+_PARTICLES_PER_ENTRY = 32  # of the lists, so that making them costs little beside the pass
 _LEAST_ENTRIES_PER_BALL = 12  # one that is far smaller than a cell is reckoned at 1, and one as wide at 8
 _MOST_ENTRIES = 1 << 19  # unless the balls need more; the lists then stay in the cache
 _FINEST_CELL = 1 / 8  # of the median radius; a ball's cells then hold a third more than it does

@@ -112,5 +112,5 @@ class Rings:
 def stacked(comm: Communicator, profiles: np.ndarray) -> dict[str, np.ndarray]:
     """Over the images of all ranks. A ring that one of them lacks is NaN, since the others are no fair sample."""
     stack = Stack.of(comm, profiles)
-    means, errors = np.where(stack.count == comm.sum(len(profiles)), [stack.mean, stack.error], np.nan)
+    means, errors = np.where(stack.counts == comm.sum(len(profiles)), [stack.mean, stack.error], np.nan)
     return dict(zip(PROFILES, means)) | {f"{name}_error": error for name, error in zip(PROFILES[1:], errors[1:])}

@@ -13,7 +13,7 @@ from hpcparticles.parallel.communicator import Communicator
 class Stack(NamedTuple):
     """Shell by shell, over the profiles that are not NaN there."""
 
-    count: np.ndarray
+    counts: np.ndarray
     mean: np.ndarray
     error: np.ndarray  # the standard one of the mean; NaN for a single profile
 

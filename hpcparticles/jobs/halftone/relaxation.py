@@ -16,7 +16,7 @@ from hpcparticles.jobs.halftone.canvas import Attraction, Canvas, canvases, mixe
 from hpcparticles.jobs.halftone.fixed_sum import FixedPointSum
 from hpcparticles.jobs.halftone.force_sum import DEFAULT_TOLERANCE, Accuracy, ForceSum
 from hpcparticles.jobs.halftone.polish import Polish
-from hpcparticles.jobs.halftone.request import HalftoneRequest
+from hpcparticles.jobs.halftone.request import SCHEMES, HalftoneRequest
 from hpcparticles.jobs.halftone.start import first_positions
 from hpcparticles.memory.plan import UNBOUNDED_BLOCKS, plan_memory
 from hpcparticles.parallel.communicator import even_bounds
@@ -27,6 +27,7 @@ from hpcparticles.parallel.restart import Checkpoints, State
 from hpcparticles.parallel.route import Route, place_rows
 from hpcparticles.parallel.summaries import crc32_of
 
+_RELEASED_ITERATIONS = 100  # by which checkpoints know the default
 _SHAKE_INTERVAL = 10  # in steps
 _SHAKEN_SHARE = 0.6  # of the run, over which the jolts fade
 _POLISHED_SHARE = 0.15  # of the run; more gains nothing at σ = 1
@@ -147,9 +148,12 @@ class Relaxation:
     def _restored(self, checkpoints: Checkpoints, picture: dict[str, Any] | None) -> State | None:
         """The settings are all that decides the result. The tone options act through the darkness."""
         comm, request = self.driver.comm, self.request
+        is_default = request.scheme == SCHEMES["momentum"]
         settings = (picture or _canvas_settings(self.inks, self.together)) | {
             "seed": request.seed,
             **request.scheme._asdict(),
+            "iterations": _RELEASED_ITERATIONS if is_default else request.scheme.iterations,
+            "default_steps": is_default,
             "jitter": request.jitter or None,
             "summation": request.summation,
             "moving_dots": self.together.dots,

@@ -23,7 +23,7 @@ class Scheme(NamedTuple):
     shake: float  # the first jolts' greatest length, in dot spacings
 
 
-SCHEMES = {"momentum": Scheme(100, 0.15, 0.8, 0.5), "plain": Scheme(200, 0.1, 0.0, 0.3)}
+SCHEMES = {"momentum": Scheme(90, 0.15, 0.8, 0.5), "plain": Scheme(200, 0.1, 0.0, 0.3)}
 
 
 @dataclass(frozen=True)

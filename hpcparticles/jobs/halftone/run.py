@@ -70,7 +70,7 @@ def stipple(
     dots : int, optional
         By default one for each unit of darkness. A white image gets none.
     iterations : int, optional
-        By default 100 with momentum, and 200 with the plain step.
+        By default 90 with momentum, and 200 with the plain step.
     seed : int, default 0
     step : "momentum" or "plain", default "momentum"
         The plain step is the paper's.

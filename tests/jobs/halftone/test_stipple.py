@@ -181,6 +181,14 @@ def test_a_checkpoint_of_format_1_goes_on_from_its_dots(folder, monkeypatch):
     assert_allclose(resumed.points, saved, rtol=1e-14)
 
 
+def test_the_checkpoint_of_a_default_run_of_the_release_resumes(tmp_path):
+    """It is past the last step of today's default."""
+    path = shutil.copy(FIXTURES / "halftone-default-checkpoint-1.h5", tmp_path)
+    with h5py.File(path) as file:
+        saved = file["rows/points"][...][np.argsort(file["rows/ids"][...])]
+    assert_allclose(hp.stipple(np.full((6, 8), 0.75), checkpoint=hp.Checkpoint(path, resume=True)).points, saved)
+
+
 def test_the_checkpoint_of_a_dither_with_black_resumes(tmp_path):
     image, options = np.linspace(-0.3, 1.2, 16).clip(0, 1) * np.ones((8, 1)), {"dither": True, "iterations": 6}
     straight = hp.stipple(image, **options).points

@@ -50,7 +50,7 @@ def read_shape(path: PathLike) -> np.ndarray:
         try:
             table = TableLayout(ReadRequest(Path(path), Communicator()))
         except InputError as error:
-            if "--" not in str(error):
+            if "`" not in str(error):
                 raise
             cause = str(error).partition(";")[0]  # pack has none of the options that the rest names
             raise InputError(f"{cause}; name the columns x, y and radius in a header") from None

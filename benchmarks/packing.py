@@ -25,6 +25,7 @@ def saturation() -> Iterator[Row]:
         yield Row(f"pack, {shape}s on area {area:,}", seconds, *against)
     yield from small_boxes_and_many_sizes()
     yield from ensembles()
+    yield from two_ranks()
 
 
 def small_boxes_and_many_sizes() -> Iterator[Row]:
@@ -48,6 +49,11 @@ def _on_ranks(ranks: int) -> float:
     return float(subprocess.check_output(command, cwd=Path(__file__).parent))
 
 
+def two_ranks() -> Iterator[Row]:
+    """Real ranks, which need two idle cores."""
+    yield Row("pack, 400 runs of disks on area 400, on two ranks", _on_ranks(2), "on one rank", _on_ranks(1))
+
+
 def ensembles() -> Iterator[Row]:
     """The runs' time includes all their statistics."""
     for shape, published in (("disk", 0.54707), ("dimer", 0.5431)):
@@ -55,7 +61,6 @@ def ensembles() -> Iterator[Row]:
         seconds, packing = timed(lambda shape=shape: hp.pack(shape, 20, runs=400, **ONE_THREAD))
         assert abs(packing.coverages.mean() - published) < 0.002
         yield Row(f"pack, 400 runs of {shape}s on area 400", seconds, "one run on area 160,000", whole)
-    yield Row("pack, 400 runs of disks on area 400, on two ranks", _on_ranks(2), "on one rank", _on_ranks(1))
     dense, _ = timed(lambda: hp.pack("sphere", (10**5 / 0.38413) ** (1 / 3), **ONE_THREAD))
     seconds, packing = timed(lambda: hp.pack("sphere", 10**4, coverage=1e-7, **ONE_THREAD))
     assert packing.count == 10**5

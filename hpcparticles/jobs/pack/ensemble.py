@@ -73,8 +73,8 @@ class Ledger:
 class Ensemble:
     def __init__(self, driver: Driver, request: PackRequest, ledger: Ledger) -> None:
         self.request, self.ledger = request, ledger
-        self.driver, self._batch_runs = request.planned(driver)
-        is_lone = self._batch_runs > 0 or self.driver.block_count == 1
+        self.driver, self._dealing = request.planned(driver)
+        is_lone = self._dealing is not None or self.driver.block_count == 1
         self.geometry = Geometry(self.driver.backend, request.mixture, request.box, request.dilution, is_lone)
         self.gauge = Gauge(self.geometry, request.goal, request.shapes) if len(request.seeds) > 1 else None
         self.endings: set[str] = set()  # why some runs could not go on
@@ -85,18 +85,18 @@ class Ensemble:
 
     def finish(self) -> LastRun:
         """Enters the remaining runs in the ledger, and returns this rank's share of the last."""
-        shared = None if self._batch_runs else self._setup(self.driver)
+        shared = None if self._dealing else self._setup(self.driver)
         done = self.ledger.runs
         while True:
             seeds = self.request.seeds[done:]
             state = self.ledger.restore(self.request.settings(seeds[0]))
             if shared:
                 batches = [self._batch(shared, seeds[:1], state, self.ledger)]
-            else:
+            elif self._dealing:
                 self.ledger.save_if_due(None)  # a small run that was under way starts again
                 with self.driver.phase("runs"):
                     self.driver.progress(self.ledger.progress(done / len(self.request.seeds)))
-                    batches = self._dealt(seeds)
+                    batches = self._dealt(seeds, *self._dealing)
             for batch in batches:
                 self.ledger.batches.append(batch.measured)
                 self.endings |= batch.endings
@@ -104,13 +104,13 @@ class Ensemble:
             if last := batches[-1].last:
                 return last
 
-    def _dealt(self, seeds: range) -> list[_Batch]:
+    def _dealt(self, seeds: range, threads: int, runs_each: int) -> list[_Batch]:
         """As many of the seeds as all threads can take at once."""
         driver, comm = self.driver, self.driver.comm
-        threads = comm.min(driver.backend.threads)
-        turns = math.ceil(len(seeds) / (comm.size * threads * self._batch_runs))
+        turns = math.ceil(len(seeds) / (comm.size * threads * runs_each))
         own = seeds[comm.share(math.ceil(len(seeds) / turns))]
-        parts = [own[start:stop] for start, stop in itertools.pairwise(even_bounds(len(own), threads)) if stop > start]
+        bounds = even_bounds(len(own), driver.backend.threads)
+        parts = [own[start:stop] for start, stop in itertools.pairwise(bounds) if stop > start]
 
         def alone(part: range) -> _Batch:
             batch = self._batch(self._setup(driver.alone()), part, None, None)

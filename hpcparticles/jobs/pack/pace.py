@@ -31,7 +31,7 @@ class Rules(NamedTuple):
 
 
 def _sums_in_order(values: np.ndarray) -> np.ndarray:
-    return values.cumsum(axis=1)[:, -1]
+    return values[:, 0] if values.shape[1] == 1 else values.cumsum(axis=1)[:, -1]
 
 
 class Pace:

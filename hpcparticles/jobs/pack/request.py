@@ -23,6 +23,7 @@ from hpcparticles.spatial.bins import BinGrid
 from hpcparticles.spatial.box import Box
 
 _MOST_RUNS = 10**6  # whose statistics every rank keeps
+_FEW_RUNS = 100  # whose statistics are too small to plan for
 _VOXELS_PER_SHAPE, _LEAST_VOXEL_LIMIT = 400, 1 << 25
 # The share of successes below which voxels split. With angles or depth, a split makes eight voxels, not four.
 _THRESHOLD_OF_FOUR, _THRESHOLD_OF_EIGHT = 0.15, 0.03
@@ -42,6 +43,11 @@ _MOST_DILUTE_ROOTS = 1 << 24
 
 _BATCH_BYTES_PER_ENTRY = 32  # of the tuning's batch_entries, for the runs that advance together
 _LEAST_SHARED_DISKS = 5000  # on each rank, for which sharing a run is worth its exchanges
+
+
+class Dealing(NamedTuple):
+    threads: int  # that every rank has
+    runs: int  # that each thread may advance together
 
 
 class _Estimate(NamedTuple):
@@ -115,24 +121,28 @@ class PackRequest:
             "goal": None if self.goal.is_saturation else str(self.goal),
         }
 
-    def planned(self, driver: Driver) -> tuple[Driver, int]:
-        """A driver, and how many runs each of its threads may advance together; 0 if all ranks share each run."""
+    def planned(self, driver: Driver) -> tuple[Driver, Dealing | None]:
+        """A driver, and how the runs are dealt, unless all ranks share each one."""
         estimate, runs, ranks = self._estimate(), len(self.seeds), driver.comm.size
         what, remedy = f"a packing of about {estimate.shapes:.3g} shapes", "use a smaller box or more nodes"
         if self.box.size.max() > _MOST_DISKS_A_SIDE * min(shape.largest_disk for shape in self.mixture.shapes):
             raise InputError(f"the box is too large: over {_MOST_DISKS_A_SIDE:.0e} radii a side, places get too coarse")
         if runs > 1 and not driver.asked_blocks:
-            require_memory(driver, bytes_of(measured=20_000) * runs * ranks, f"{runs} runs", "ask for fewer runs")
+            if runs > _FEW_RUNS:
+                require_memory(driver, bytes_of(measured=20_000) * runs * ranks, f"{runs} runs", "ask for fewer runs")
             each = estimate.bytes + bytes_of(measured=20_000)
-            fitting = driver.comm.min(int(_BATCH_BYTES_PER_ENTRY * driver.backend.tuning.batch_entries / each))
+            entries, threads = zip(
+                *driver.comm.allgather((driver.backend.tuning.batch_entries, driver.backend.threads))
+            )
+            fitting = int(_BATCH_BYTES_PER_ENTRY * min(entries) / each)
             would_idle = runs < ranks and self.shapes * len(self.mixture.disks) > _LEAST_SHARED_DISKS * ranks
             if fitting and not would_idle:
-                at_once = min(fitting * driver.comm.max(driver.backend.threads), math.ceil(runs / ranks))
+                at_once = min(fitting * max(threads), math.ceil(runs / ranks))
                 plan = plan_memory(driver, each * at_once * ranks, 0, f"{at_once} runs at a time", "use fewer threads")
                 if plan.blocks == ranks:  # or else the device is too small
-                    return plan.applied_to(driver), fitting
+                    return plan.applied_to(driver), Dealing(min(threads), fitting)
         count = int(min(estimate.shapes, _MOST_COUNTED))
-        return plan_memory(driver, estimate.bytes, count, what, remedy, per_thread=True).applied_to(driver), 0
+        return plan_memory(driver, estimate.bytes, count, what, remedy, per_thread=True).applied_to(driver), None
 
     def _estimate(self) -> _Estimate:
         """Of one run."""

@@ -1,7 +1,7 @@
 """Runs benchmarks beside their peers on one thread, and replaces their figures in figures.csv and in the docs.
 
 An argument is a module, such as `cells`; one of its benchmarks, such as `cells.periodic_box`; or `new`, for those that
-have no figures yet. By default all run. A benchmark is a function that takes nothing and yields rows, and that nothing
+have no figures yet. By default all run. A benchmark is a function that needs no argument and yields rows, and that nothing
 else in its module uses.
 """
 
@@ -27,7 +27,8 @@ def benchmarks_in(path: Path) -> list[str]:
     calls = [node.func for function in functions for node in ast.walk(function) if isinstance(node, ast.Call)]
     used = set(map(ast.unparse, calls))
     yielding = [each for each in functions if each.returns and ast.unparse(each.returns) == "Iterator[Row]"]
-    return [f"{path.stem}.{each.name}" for each in yielding if not each.args.args and each.name not in used]
+    need_nothing = [each.name for each in yielding if len(each.args.args) == len(each.args.defaults)]
+    return [f"{path.stem}.{name}" for name in need_nothing if name not in used]
 
 
 def chosen(words: list[str]) -> list[str]:

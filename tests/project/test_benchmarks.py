@@ -12,7 +12,7 @@ from measure import Row
 def part() -> Iterator[Row]:
     yield Row("a toy", 2, "SciPy's own", SECONDS)
 
-def whole() -> Iterator[Row]:
+def whole(size=1) -> Iterator[Row]:
     yield from part()
     yield Row("the same, but larger", 2, "SciPy's own", 1)
 

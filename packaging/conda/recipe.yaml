@@ -46,6 +46,7 @@ requirements:
     - pillow >=10.3
     - psutil >=5.9
     - scipy >=1.11.1
+    - simpleeval >=1.0
     - tifffile >=2023.7.10
     - tqdm >=4.60
     - trimesh >=4.6

@@ -8,6 +8,7 @@ from pathlib import Path
 
 JOBS = Path(__file__).resolve().parents[3] / "jobs"
 PROGRAM = str(Path(sys.executable).with_name("hpcparticles"))
+ENDED = "COMPLETED", "FAILED"
 os.environ.update(
     CHECKOUT=str(JOBS.parent),
     HPCPARTICLES=PROGRAM,
@@ -27,14 +28,14 @@ DAWDLER = Path("dawdler").resolve()
 DAWDLER.write_text(f"""#!{sys.executable}
 import os, sys, time
 from hpcparticles.cli.main import main
-from hpcparticles.jobs.halftone.force_sum import ForceSum
+from hpcparticles.jobs.halftone.relaxation import Relaxation
 if not os.environ.get("SLURM_RESTART_COUNT"):
-    original = ForceSum.in_blocks
+    original = Relaxation._repulsions
     def dawdle(*arguments, **options):
         open(f"at-work.{{os.environ['SLURM_PROCID']}}", "w").close()
         time.sleep(1)
         return original(*arguments, **options)
-    ForceSum.in_blocks = dawdle
+    Relaxation._repulsions = dawdle
 sys.exit(main())
 """)
 DAWDLER.chmod(0o755)
@@ -70,7 +71,7 @@ def wait_for(condition):
 
 
 def finish(job):
-    wait_for(lambda: state(job)["JobState"] in ("COMPLETED", "FAILED"))
+    wait_for(lambda: state(job)["JobState"] in ENDED)
     assert state(job)["JobState"] == "COMPLETED", Path(f"slurm-{job}.out").read_text()
 
 
@@ -80,7 +81,8 @@ for script, *arguments in (("density-cpu", "halo.npy"), ("stencils-cpu", "halo.n
 # The warning that SLURM gives before the time limit.
 os.environ["HPCPARTICLES"] = str(DAWDLER)
 job = submit("halftone-cpu", "photo.png")
-wait_for(lambda: len(list(Path().glob("at-work.*"))) == 2)
+wait_for(lambda: len(list(Path().glob("at-work.*"))) == 2 or state(job)["JobState"] in ENDED)
+assert state(job)["JobState"] == "RUNNING", Path(f"slurm-{job}.out").read_text()
 output("scancel", "--signal=USR1", job)
 wait_for(lambda: state(job)["Restarts"] == "1" and state(job)["JobState"] == "PENDING")
 output("scontrol", "update", f"JobId={job}", "StartTime=now+7")

@@ -15,6 +15,7 @@ ARGUMENT struct BallRequest {
     double radius;
     const double* radii;  // by row, in place of `radius`, or null
     const i64* ids;       // by slot
+    const i64* own_ids;   // by row, the point that is the query itself and is left out; or null
 
     INLINE i64 row_at(i64 place) const { return order ? order[place] : place; }
     INLINE double radius_of(i64 row) const { return radii ? radii[row] : radius; }
@@ -215,6 +216,16 @@ class Candidates {
         return kept;
     }
 
+    // Drops a query's own point from those that `select` found, but not its images. Returns how many stay.
+    INLINE i64 without_own(i64 size, i64 id) const {
+        for (i64 place = 0; place < size; ++place) {
+            if (inside.distances[place] > 0 || inside.ids[place] >> place_bits != id) continue;
+            inside.move(size - 1, place);
+            return size - 1;
+        }
+        return size;
+    }
+
     INLINE void write_sorted(Entries target, i64 size, double radius) const {
         sort_into(target, inside, size, radius, sorting);
     }
@@ -285,7 +296,8 @@ KERNEL list_balls(Work work, Tree tree, Periods periods, BallRequest request, i6
                 if (work.interrupted()) return;
                 const i64 row = request.row_at(place);
                 const Point center = point_at(request.queries, row);
-                const i64 size = candidates.select(center, request.radius_of(row));
+                i64 size = candidates.select(center, request.radius_of(row));
+                if (request.own_ids) size = candidates.without_own(size, request.own_ids[row]);
                 const i64 start = work.add(lists.total, size);
                 lists.starts[row] = start;
                 lists.counts[row] = size;

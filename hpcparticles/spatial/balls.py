@@ -28,6 +28,7 @@ class _BallRequest(NamedTuple):
     radius: float
     radii: Array | None
     ids: Array
+    own_ids: Array | None = None
 
 
 class _BallScratch(NamedTuple):
@@ -101,13 +102,18 @@ class BallLists(NamedTuple):
 
 
 class BallSearch:
-    """For at least one query. `ids` are by slot. A sample of the balls tells how many `entries` all may have."""
+    """For at least one query. A sample of the balls tells how many `entries` all may have.
 
-    def __init__(self, tree: Tree, ids: Array, queries: Array, radius: float | Array, periods: Periods) -> None:
+    `ids` are by slot. A query that has one of them in `own_ids` does not find itself.
+    """
+
+    def __init__(
+        self, tree: Tree, ids: Array, queries: Array, radius: float | Array, periods: Periods, own_ids: Array | None
+    ) -> None:
         backend, count = tree.backend, len(queries)
         of_all, of_each = (radius, None) if isinstance(radius, float) else (0.0, radius)
         self._tree, self._wraps = tree, periods.farthest > 0
-        self._request = _BallRequest(queries, morton_order(backend, queries), count, of_all, of_each, ids)
+        self._request = _BallRequest(queries, morton_order(backend, queries), count, of_all, of_each, ids, own_ids)
         self._arguments = tree, periods, self._request
         counts = backend.xp.empty(-(-count // _SAMPLE_STEP), np.int64)
         backend.launch("spatial.sample_balls", len(counts), *self._arguments, _SAMPLE_STEP, counts)

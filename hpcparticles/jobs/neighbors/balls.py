@@ -20,7 +20,9 @@ _NUMBER_BYTES = bytes_of(lists=10, joined=8, sent=4, received=8, result=8)  # fo
 _UNCHECKED_ENTRIES = 1 << 20
 
 
-def find_balls(nodes: Nodes, queries: Queries, radius: float | Array, vectors: bool) -> tuple[Array, list[Array]]:
+def find_balls(
+    nodes: Nodes, queries: Queries, radius: float | Array, vectors: bool, finds_own: bool = True
+) -> tuple[Array, list[Array]]:
     """The offsets for this rank's queries, and the indices, the distances and perhaps the vectors."""
     driver, images, dims = nodes.driver, nodes.images, nodes.dims if vectors else 0
 
@@ -34,15 +36,16 @@ def find_balls(nodes: Nodes, queries: Queries, radius: float | Array, vectors: b
     radii = [radius] * len(nodes.blocks) if isinstance(radius, float) else queries.route.send(radius)
     fetch_within(driver, nodes.blocks, images, queries.by_block, radii)
 
-    def search_in(block: NodeBlock, own: Array, reach: float | Array) -> BallSearch | None:
+    def search_in(block: NodeBlock, own: Array, reach: float | Array, own_ids: Array | None) -> BallSearch | None:
         if not (block.size and len(own)):
             return None
-        return BallSearch(block.tree(), nodes.kept_search(block, 1).ids, own, reach, images.periods)
+        return BallSearch(block.tree(), nodes.kept_search(block, 1).ids, own, reach, images.periods, own_ids)
 
     def list_in(most_entries: float, own: Array, search: BallSearch | None) -> BallLists:
         return search.lists(most_entries, dims) if search else BallLists.of(driver.backend, len(own), 0, dims)
 
-    searches = driver.map(search_in, nodes.blocks, queries.by_block, radii)
+    rows = [None] * len(radii) if finds_own else queries.rows()
+    searches = driver.map(search_in, nodes.blocks, queries.by_block, radii, rows)
     entries = driver.comm.sum(sum(search.entries for search in searches if search))
     while True:
         # A sample can miss a few very full balls, so the lists stop at twice what has been allowed.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from hpcparticles.errors import InputError, positive_number, whole_number
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import PointSet, read_points
+from hpcparticles.jobs.neighbors.balls import find_balls
 from hpcparticles.jobs.neighbors.index import NeighborIndex
+from hpcparticles.jobs.neighbors.queries import Queries
 from hpcparticles.jobs.neighbors.request import planned_driver, query_bytes
 from hpcparticles.jobs.neighbors.result import Neighbors
 from hpcparticles.memory.plan import require_memory
@@ -132,18 +134,15 @@ def _by_distance(driver: Driver, particle_input: ParticleInput, cutoff: float | 
     is_inside[to_host(source.input_rows()) - source.input.own_rows.start] = True
     with driver.phase("search"):
         if k is None:
-            assert cutoff is not None
-            found = index._ball(at, cutoff, vectors=True)
+            radius = cast(float, cutoff)
+            radii = radius if source.total == count else driver.backend.asarray(np.where(is_inside, radius, 0))
+            offsets, entries = find_balls(index._nodes, Queries(index._nodes, at), radii, vectors=True, finds_own=False)
         else:
             found = _with_at_least(index, at, is_inside, int(k) + 1)
-    kept, offsets = _others(found, source.input.own_rows.start, is_inside, k)
-    assert found.vectors is not None
-    columns = {
-        "indices": to_host(found.indices).ravel()[kept],
-        "distances": to_host(found.distances).ravel()[kept],
-        "vectors": to_host(found.vectors).reshape(-1, particle_input.dims).compress(kept, axis=0),
-        "offsets": offsets,
-    }
+            kept, offsets = _others(found, source.input.own_rows.start, is_inside, k)
+            entries = [to_host(each).ravel()[kept] for each in (found.indices, found.distances)]
+            entries.append(to_host(found.vectors).reshape(-1, particle_input.dims).compress(kept, axis=0))
+    columns = dict(zip(("indices", "distances", "vectors"), entries), offsets=offsets)
     return _result(driver, source.input, columns, source.domain, source.parameters | {"cutoff": cutoff, "k": k})
 
 
@@ -166,7 +165,7 @@ def _with_at_least(index: NeighborIndex, at: PointSet, is_inside: np.ndarray, k:
         radii[has_too_few] *= _GROWTH
 
 
-def _others(found: Neighbors, start: int, is_inside: np.ndarray, most: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _others(found: Neighbors, start: int, is_inside: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Which entries stay, and their offsets: up to `most` for each particle in the box, and not the particle itself."""
     counts = found._counts()
     offsets = np.append(0, counts.cumsum())
@@ -176,7 +175,6 @@ def _others(found: Neighbors, start: int, is_inside: np.ndarray, most: int | Non
     wanted = np.where(is_inside, counts - np.bincount(owners[is_own], minlength=len(counts)), 0).clip(0, most)
     kept = is_inside.repeat(counts)
     kept[at_zero[is_own]] = False
-    if most is not None:
-        passed = np.append(0, kept.cumsum())
-        kept &= passed[1:] - passed[offsets[:-1]].repeat(counts) <= most
+    passed = np.append(0, kept.cumsum())
+    kept &= passed[1:] - passed[offsets[:-1]].repeat(counts) <= most
     return kept, np.append(0, wanted.cumsum())

@@ -1,8 +1,11 @@
 """A refusal names Python's arguments in Python and flags in the command, and its advice works."""
 
 import ast
+import functools
+import os
 import re
 
+import advice
 import numpy as np
 import pytest
 import snapshots
@@ -20,67 +23,32 @@ IMAGE = {"grid": 4, "project": "z", "method": "ngp"}
 @pytest.fixture
 def files(folder):
     np.savetxt("bare.txt", np.c_[POINTS, POINTS])
-    np.savetxt("numbered.csv", POINTS[:, :2], delimiter=",", header="0,1", comments="")
     np.savetxt("total.csv", [*POINTS, POINTS.sum(axis=0)], delimiter=",", header="x,y,z", comments="")
     np.savez("arrays.npz", a=POINTS, b=POINTS)
-    snapshots.gadget4(folder / "box.hdf5", POINTS, 1.0, datasets={"Velocities": POINTS})
     writers.hdf5(folder / "foreign.h5", a=POINTS)
     np.save("points.npy", POINTS)
 
 
-def boxed(**more):
-    return hp.Particles(POINTS, **{"box": (np.zeros(3), np.ones(3)), "periodic": (True,) * 3} | more)
+def followed(refusal):
+    """Each `name=value` of its advice."""
+    settings = re.findall(r"`(\w+)=([^`]+)`", str(refusal).split("; ", 1)[-1])
+    return [{name: ast.literal_eval(text)} for name, text in settings]
 
 
-def with_velocities():
-    return boxed(fields=dict(zip(("vx", "vy", "vz"), POINTS.T)))
-
-
-# A call that is refused, and values for the arguments that its message names without one.
-IN_PYTHON = {
-    "columns": (lambda **more: hp.read_particles("bare.txt", **more), {"columns": "1,2,3"}),
-    "header": (lambda **more: hp.read_particles("numbered.csv", **more), {"columns": "1,2"}),
-    "footer": (lambda **more: hp.read_particles("total.csv", **more), {}),
-    "dataset": (lambda **more: hp.read_particles("arrays.npz", **more), {"dataset": "a"}),
-    "field": (lambda **more: hp.estimate_density(hp.read_particles("box.hdf5", **more), **IMAGE, mean="vx"), {}),
-    "velocities": (lambda **more: hp.estimate_density(hp.read_particles("box.hdf5", **more), **IMAGE, mean="vlos"), {}),
-    "period": (lambda **more: hp.tessellate(POINTS, periodic=True, **more), {"box": 1}),
-    "other box": (lambda **more: hp.estimate_density(boxed(), **IMAGE, box=2, **more), {"window": None}),
-    "corners": (lambda **more: hp.triangulate(100 * POINTS, **{"box": [1, 2, 3, 90, 90, 90]} | more), {}),
-    "grid": (lambda **more: hp.estimate_density(POINTS, **more), {"grid": 4}),
-    "link": (lambda **more: hp.find_halos(POINTS, box=1, **more), {"linking_length": 0.1}),
-    "depth": (lambda **more: hp.profiles(boxed(), POINTS[:2], [0, 0.1], project=[1, 2, 3], **more), {"depth": 0.2}),
-    "gradient": (
-        lambda **more: hp.interpolate(POINTS, POINTS[:, 0], POINTS, gradient=True, **{"method": "nearest"} | more),
-        {},
-    ),
-    "gaps": (lambda **more: hp.interpolate(POINTS, np.r_[np.nan, POINTS[1:, 0]], POINTS, **more), {}),
-    "spectrum": (lambda **more: hp.power_spectrum(POINTS, 4, **more), {"box": 1}),
-    "grid's spectrum": (lambda **more: hp.power_spectrum(1 + np.resize(POINTS, (4, 4, 4)), **more), {"box": 1}),
-    "shift": (
-        lambda **more: hp.power_spectrum(with_velocities(), 4, redshift_space="z", **more),
-        {"velocity_shift": 0.01},
-    ),
-    "save": (lambda **more: hp.save(boxed(), "foreign.h5", **more), {}),
-    "series": (lambda **more: hp.Series("foreign.h5", **more), {}),
-}
-
-
-@pytest.mark.parametrize("case", IN_PYTHON)
+@pytest.mark.parametrize("words", advice.IN_PYTHON)
 @pytest.mark.filterwarnings("ignore::hpcparticles.InputWarning")
-def test_advice_works_in_python(files, case):
-    call, values = IN_PYTHON[case]
-    with pytest.raises(hp.InputError) as refusal:
+def test_advice_works_in_python(tmp_path, monkeypatch, words):
+    monkeypatch.chdir(tmp_path)
+    call, *changes = advice.IN_PYTHON[words]
+    with pytest.raises(hp.InputError, match=re.escape(words)) as refusal:
         call()
-    advice = re.findall(r"`(\w+)(?:=([^`]+))?`", str(refusal.value).split("; ", 1)[-1])
-    tries = [{name: ast.literal_eval(text) if text else values[name]} for name, text in advice]
-    if case == "header":  # "with `columns` if need be"
-        tries = [each | values for each in tries]
-        tries.pop()
-    tries = [each for each in tries if None not in each.values()]
-    assert tries
-    for keywords in tries:
-        call(**keywords)
+    changes = changes or followed(refusal.value)
+    assert changes
+    for change in changes:
+        if callable(change):
+            change()
+        else:
+            call(**change)
 
 
 def test_advice_on_units_works_in_python():
@@ -100,7 +68,7 @@ def test_advice_on_units_works_in_python():
 
 
 # A line that is refused, and values for the flags that its message names without one.
-IN_THE_COMMAND = {
+WITH_FLAGS = {
     "triangulate bare.txt": {"--columns": "1,2,3"},
     "triangulate total.csv": {},
     "triangulate arrays.npz": {"--dataset": "a"},
@@ -117,16 +85,59 @@ IN_THE_COMMAND = {
 }
 
 
-@pytest.mark.parametrize("line", IN_THE_COMMAND)
+@pytest.mark.parametrize("line", WITH_FLAGS)
 def test_advice_works_in_the_command(command, files, line):
-    values = IN_THE_COMMAND[line] | {"--overwrite": ""}
+    values = WITH_FLAGS[line] | {"--overwrite": ""}
     line += "" if " -o " in line else " -o out.h5"
     said = command(line, 2)
     assert "`" not in said
-    advice = [each for each in re.findall(r'(--[a-z-]+)( \d+| "[^"]+")?', said) if each[0] != "--ranks"]
-    assert advice
-    for flag, value in advice:
+    flags = [each for each in re.findall(r'(--[a-z-]+)( \d+| "[^"]+")?', said) if each[0] != "--ranks"]
+    assert flags
+    for flag, value in flags:
         command(f"{line} {flag} {value or values[flag]}")
+
+
+MAP = "density points.npy --grid 4 --method ngp"
+# The refusals of the command alone: a line, a part of it, and what the advice puts in that part's place.
+IN_THE_COMMAND = {
+    "several frames make a series": (f"{MAP} --turn 1 -o out.png", "png", "h5"),
+    "--turn does not go with": (f"{MAP} --turn 1 --window 0,0,0,1,1,1 -o out.h5", "--window 0,0,0,1,1,1", "--center 0,0,0 --width 1"),
+    "does not say which axes are periodic": (f"{MAP} --box 1 --periodic-axes file -o out.h5", "file", "xy"),
+    "--ranks belongs to --dry-run": (f"{MAP} --ranks 2 -o out.h5", "--ranks", "--dry-run --ranks"),
+    "--frames does not go with --png": ("tessellate run.xyz --frames 0:1 -o out.h5 --png a.png", "out.h5 --png", ""),
+    "and its disk has": (f"{MAP} -o out.h5", "out.h5", "spare/out.h5"),
+}
+
+
+@pytest.mark.parametrize("words", IN_THE_COMMAND)
+def test_the_commands_own_advice_works(command, files, folder, words):
+    writers.xyz(folder / "run.xyz")
+    line, old, new = IN_THE_COMMAND[words]
+    run = functools.partial(advice.on_a_full_disk, command) if "disk" in words else command
+    assert words in run(line, 2)
+    run(line.replace(old, new))
+
+
+def own_image(team):
+    return advice.image(team.part(POINTS), **team.options)
+
+
+# Calls that lack the `comm` of the job that made their input.
+ON_RANKS = {
+    "ranks and saved by": lambda team, **more: hp.save(own_image(team), team.once(os.getcwd) + "/out.h5", **more),
+    "ranks, and lensed by": lambda team, **more: hp.lens(own_image(team), critical_density=99, **more),
+    "pass their comm to draw it": lambda team, **more: hp.plot(own_image(team), **more),
+    "ranks and counted by": lambda team, **more: hp.tessellate(team.part(POINTS), index=True, **team.options).count_indices(**more),
+}
+
+
+@pytest.mark.parametrize("words", ON_RANKS)
+def test_advice_works_on_ranks(team, folder, words):
+    if team.size == 1:
+        pytest.skip("needs several ranks")
+    with pytest.raises(hp.InputError, match=words):
+        ON_RANKS[words](team)
+    ON_RANKS[words](team, comm=team.comm)
 
 
 def test_a_bound_that_a_refusal_names_will_do(command):
@@ -149,17 +160,42 @@ def test_the_command_spells_arguments_as_its_flags(message, printed):
     assert with_flags(message) == printed
 
 
-def flags_in_texts(source):
+@functools.cache
+def parsed_sources():
+    return {path: ast.parse(path.read_text()) for path in (ROOT / "hpcparticles").rglob("*.py")}
+
+
+def advice_in(tree):
+    """The refusals that go on after a semicolon with anything but a statement. Braces stand for what is filled in."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "InputError":
+            parts = getattr(node.args[0], "values", node.args)
+            text = "".join(part.value if isinstance(part, ast.Constant) else "{}" for part in parts)
+            if re.search(r"; (?!(the|it|is|this|they|that|an?|`\w+` is) )", text):
+                yield text
+
+
+def test_each_refusal_that_gives_advice_has_a_case():
+    assert list(advice_in(ast.parse('InputError(f"{a} is bad; give b"), InputError("bad; it is c")'))) == [
+        "{} is bad; give b"
+    ]
+    known = [*advice.IN_PYTHON, *IN_THE_COMMAND, *ON_RANKS, *advice.NOT_FOLLOWED]
+    texts = [text for tree in parsed_sources().values() for text in advice_in(tree)]
+    assert [text for text in texts if not any(words in text for words in known)] == []
+
+
+def flags_in_texts(tree):
     """Not in docstrings, which may speak of the command."""
-    tree = ast.parse(source)
-    docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-    texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and node not in docstrings)
+    nodes = list(ast.walk(tree))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    texts = (node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
     return [flag for text in texts if isinstance(text, str) for flag in re.findall(r"(?<![\w!-])--[a-z][\w-]*", text)]
 
 
 def test_only_the_command_names_its_flags():
-    assert flags_in_texts('"""As --box."""\nraise InputError(f"{name} needs --grid")') == ["--grid"]
-    flags = {flag for path in (ROOT / "hpcparticles/cli").glob("*.py") for flag in flags_in_texts(path.read_text())}
-    for path in (ROOT / "hpcparticles").rglob("*.py"):
+    assert flags_in_texts(ast.parse('"""As --box."""\nraise InputError(f"{name} needs --grid")')) == ["--grid"]
+    named = {path: flags_in_texts(tree) for path, tree in parsed_sources().items()}
+    flags = {flag for path, own in named.items() if path.parent.name == "cli" for flag in own}
+    for path, own in named.items():
         is_of_the_command = path.parent.name in ("cli", "selfcheck") or path.name == "launcher.py"
-        assert is_of_the_command or not flags.intersection(flags_in_texts(path.read_text())), path
+        assert is_of_the_command or not flags.intersection(own), path

@@ -169,7 +169,7 @@ def total_mass(types: Sequence[Sequence[Masses]]) -> float:
 
 def _matter_density(length: str, mass: str, hubble: float | None) -> float | None:
     """One mass in one cubic length over today's critical density, for the units that Gadget's runs use."""
-    length_unit, mass_unit = unit_named(length), unit_named(mass)
+    length_unit, mass_unit = unit_named(length, has_no_time=True), unit_named(mass, has_no_time=True)
     number, _, name = mass_unit.base.rpartition(" ")
     suns = float(number or 1) / (SOLAR_MASS_GRAMS if name == "g" else 1)
     number, _, name = length_unit.base.rpartition(" ")

@@ -54,7 +54,7 @@ def _axes_and_mass(table: TableLayout) -> tuple[list[int], list[int]]:
         raise InputError("`columns` takes up to three coordinates and then the mass")
     columns = [table.find(column) for column in chosen] or axis_columns(table.titles)
     mass = columns[3:] or ([table.find("mass")] if table.meant("mass") else [])
-    if mass and not columns[3:] and not is_unit_of_mass(table.units[mass[0]]):
+    if mass and mass[0] not in columns and not is_unit_of_mass(table.units[mass[0]]):
         if table.names[mass[0]] != "m":
             raise InputError(f"{table.titles[mass[0]]} names no unit of mass; to use it as it is, give it to `columns`")
         mass = []  # such as M (mag)

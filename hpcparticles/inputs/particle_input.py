@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import functools
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +24,7 @@ from hpcparticles.data.conversion import (
 )
 from hpcparticles.data.domain import DomainOptions
 from hpcparticles.data.particles import MASS_NAMES, ParticleFile, Particles, PointsLike
-from hpcparticles.data.types import BoxLike, Flags
+from hpcparticles.data.types import BoxLike, Comm, Flags, PathLike
 from hpcparticles.data.unit_names import Unit, has_units, unit_named
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
@@ -30,6 +32,7 @@ from hpcparticles.inputs.adapters import as_particles
 from hpcparticles.inputs.checks import checked_column, real_array
 from hpcparticles.inputs.readers.column_units import AXIS_UNIT
 from hpcparticles.inputs.readers.gadget_units import customary_unit
+from hpcparticles.memory.limit import bytes_for_reading
 from hpcparticles.parallel.agreement import require_agreement
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.communicator import Communicator, even_bounds
@@ -85,6 +88,13 @@ def _require_known_time(points: object, first: Units, name: str) -> None:
         units_between(Units(str(unit)), first, name)
 
 
+def _fields_in(comm: Communicator, path: PathLike, memory: float | str | None, *names: str) -> dict[str, Any]:
+    from hpcparticles.inputs.readers.dispatch import read_particles  # h5py is slow to load
+
+    read = read_particles(path, fields=names, ids=False, memory=bytes_for_reading(memory), comm=cast(Comm, comm))
+    return {"fields": read.fields, "field_units": read.field_units}
+
+
 @dataclass(frozen=True)
 class ParticleInput:
     comm: Communicator
@@ -96,6 +106,7 @@ class ParticleInput:
     asked: DomainOptions
     columns: Mapping[str, Column] = field(default_factory=dict)
     scale: float = 1  # takes the positions of a second set to the unit of the first
+    read_fields: Callable[..., dict[str, Any]] | None = None  # of a file that was named, and is read whole
 
     @classmethod
     def of(
@@ -117,7 +128,11 @@ class ParticleInput:
         units = particles.units or _NO_UNITS
         lengths = {"box": box, "lattice": lattice, "origin": origin}
         plain = {what: as_length(value, units, what) for what, value in lengths.items() if value is not None}
-        return cls(comm, name, particles, file, bounds, units, DomainOptions(periodic=periodic, **plain))
+        read_fields = None
+        if file is None and isinstance(given, str | os.PathLike):
+            read_fields = functools.cache(functools.partial(_fields_in, comm, given, memory))
+        asked = DomainOptions(periodic=periodic, **plain)
+        return cls(comm, name, particles, file, bounds, units, asked, read_fields=read_fields)
 
     def second_set(self, given: PointsLike, name: str) -> ParticleInput:
         """Further points, such as `at` or `queries`, which are read in the unit of these."""
@@ -166,8 +181,11 @@ class ParticleInput:
         return sum(each.nbytes for each in arrays if each is not None) if particles.parameters.get("input") else 0
 
     def with_fields(self, names: Iterable[object]) -> ParticleInput:
-        """Asks an open file for those of the values that are the names of fields."""
+        """Asks an open or named file for those of the values that are the names of fields."""
         names = [name for name in names if isinstance(name, str)]
+        if self.read_fields and not set(names) <= set(self.particles.fields):
+            read = self.read_fields(*dict.fromkeys([*self.particles.fields, *names]))
+            return dataclasses.replace(self, particles=dataclasses.replace(self.particles, **read))
         if self.file is None or not names:
             return self
         file = self.file._with_fields(names)

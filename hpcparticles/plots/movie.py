@@ -105,6 +105,7 @@ class Screen:
             self._draw_surroundings(placings)
         for shown, own in zip(self._maps, own_maps, strict=True):
             shown.set_data(own.get_array())
+            shown.set_transform(own.get_transform() - own.axes.transData + shown.axes.transData)  # a box's shear
         self._caption.set_text(caption)
         self._canvas.restore_region(self._surroundings)
         for artist in self._changing:

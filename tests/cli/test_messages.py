@@ -2,13 +2,11 @@
 
 import ast
 import functools
-import os
 import re
 
 import advice
 import numpy as np
 import pytest
-import snapshots
 import writers
 from commands import ROOT
 
@@ -35,7 +33,12 @@ def followed(refusal):
     return [{name: ast.literal_eval(text)} for name, text in settings]
 
 
-@pytest.mark.parametrize("words", advice.IN_PYTHON)
+DRAWN = ("is no movie", "to draw; choose one", "make them all with the same", "needs the program ffmpeg")
+
+
+@pytest.mark.parametrize(
+    "words", [pytest.param(words, marks=[pytest.mark.slow] if words in DRAWN else []) for words in advice.IN_PYTHON]
+)
 @pytest.mark.filterwarnings("ignore::hpcparticles.InputWarning")
 def test_advice_works_in_python(tmp_path, monkeypatch, words):
     monkeypatch.chdir(tmp_path)
@@ -101,7 +104,11 @@ MAP = "density points.npy --grid 4 --method ngp"
 # The refusals of the command alone: a line, a part of it, and what the advice puts in that part's place.
 IN_THE_COMMAND = {
     "several frames make a series": (f"{MAP} --turn 1 -o out.png", "png", "h5"),
-    "--turn does not go with": (f"{MAP} --turn 1 --window 0,0,0,1,1,1 -o out.h5", "--window 0,0,0,1,1,1", "--center 0,0,0 --width 1"),
+    "--turn does not go with": (
+        f"{MAP} --turn 1 --window 0,0,0,1,1,1 -o out.h5",
+        "--window 0,0,0,1,1,1",
+        "--center 0,0,0 --width 1",
+    ),
     "does not say which axes are periodic": (f"{MAP} --box 1 --periodic-axes file -o out.h5", "file", "xy"),
     "--ranks belongs to --dry-run": (f"{MAP} --ranks 2 -o out.h5", "--ranks", "--dry-run --ranks"),
     "--frames does not go with --png": ("tessellate run.xyz --frames 0:1 -o out.h5 --png a.png", "out.h5 --png", ""),
@@ -124,17 +131,20 @@ def own_image(team):
 
 # Calls that lack the `comm` of the job that made their input.
 ON_RANKS = {
-    "ranks and saved by": lambda team, **more: hp.save(own_image(team), team.once(os.getcwd) + "/out.h5", **more),
+    "ranks and saved by": lambda team, **more: hp.save(own_image(team), "out.h5", **more),
     "ranks, and lensed by": lambda team, **more: hp.lens(own_image(team), critical_density=99, **more),
     "pass their comm to draw it": lambda team, **more: hp.plot(own_image(team), **more),
-    "ranks and counted by": lambda team, **more: hp.tessellate(team.part(POINTS), index=True, **team.options).count_indices(**more),
+    "ranks and counted by": lambda team, **more: hp.tessellate(
+        team.part(POINTS), index=True, **team.options
+    ).count_indices(**more),
 }
 
 
 @pytest.mark.parametrize("words", ON_RANKS)
-def test_advice_works_on_ranks(team, folder, words):
+def test_advice_works_on_ranks(team, tmp_path, monkeypatch, words):
     if team.size == 1:
         pytest.skip("needs several ranks")
+    monkeypatch.chdir(team.once(lambda: tmp_path))
     with pytest.raises(hp.InputError, match=words):
         ON_RANKS[words](team)
     ON_RANKS[words](team, comm=team.comm)

@@ -59,6 +59,7 @@ def test_the_camera_keeps_to_its_peak_and_its_plane(command, names):
     assert_allclose(last.center, 3, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_camera_keeps_to_one_of_a_close_pair_in_a_large_box(command):
     for step in range(4):
         np.save(f"{step}.npy", (two_clumps(step) - 1.5) % 10)
@@ -176,6 +177,7 @@ def test_a_turn_with_no_width_can_be_planned(command):
     assert "4 frames" in command("density halo.npy --turn 4 --center densest --dry-run -o turn.gif")
 
 
+@pytest.mark.slow
 def test_the_search_for_the_peak_keeps_to_the_bound(folder):
     """Nearly all the particles are in the clump."""
     np.save("clump.npy", np.random.default_rng(0).normal(size=(150_000, 3)))

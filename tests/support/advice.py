@@ -4,10 +4,8 @@ A case is a call that is refused, and the changes to its keywords that follow th
 `name=value` in the message is tried. A change may also be a call to make instead.
 """
 
-import dataclasses
 import gzip
 import os
-import shutil
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -33,9 +31,13 @@ COMOVING = hp.Units("Mpc/h", "1e10 Msun/h", 0.7, 0.5)
 VELOCITIES = dict(zip(("vx", "vy", "vz"), POINTS.T))
 CELL = np.eye(3) + np.eye(3, k=-1) / 4
 DATA = "\n\n2 atoms\n2 atom types\n0 1 xlo xhi\n0 1 ylo yhi\n0 1 zlo zhi\n\nAtoms{}\n\n1 {} .1 .2 .3\n2 {} .4 .5 .6\n"
-DUMP = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n1\nITEM: BOX BOUNDS pp pp pp\n0 9\n0 9\n0 9\nITEM: ATOMS x y z\n1 2 3\n"
+DUMP = (
+    "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n1\nITEM: BOX BOUNDS pp pp pp\n0 9\n0 9\n0 9\nITEM: ATOMS x y z\n1 2 3\n"
+)
 AHF = "#ID(1)\thostHalo(2)\tMhalo(3)\tnpart(4)\tXc(5)\tYc(6)\tZc(7)\tRhalo(8)\n1\t0\t1e12\t9\t1\t2\t3\t1\n"
-ROCKSTAR = "#id m200b r200b vmax x y z\n#Bounds: ({}, 0, 0) - ({}, 2, 2)\n#a = 1\n#Box size: 2 Mpc/h\n1 1e12 1 1 1 1 1\n"
+ROCKSTAR = (
+    "#id m200b r200b vmax x y z\n#Bounds: ({}, 0, 0) - ({}, 2, 2)\n#a = 1\n#Box size: 2 Mpc/h\n1 1e12 1 1 1 1 1\n"
+)
 PLY = (
     "ply\nformat ascii 1.0\nelement vertex 3\nproperty float x\nproperty float y\nproperty float z\nelement face 1\n"
     "property list uchar int vertex_indices\nend_header\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n"
@@ -70,7 +72,9 @@ def snapshot(gas=None, attributes=None, **header):
     """Dark matter with velocities, and perhaps gas."""
     path = Path("box.hdf5")
     path.unlink(missing_ok=True)
-    snapshots.gadget4(path, POINTS, 1.0, datasets={"Velocities": POINTS, "Potential": POINTS[:, 0], "SmoothingLength": POINTS[:, 0]})
+    snapshots.gadget4(
+        path, POINTS, 1.0, datasets={"Velocities": POINTS, "Potential": POINTS[:, 0], "SmoothingLength": POINTS[:, 0]}
+    )
     with h5py.File(path, "r+") as file:
         file["Header"].attrs.update(header)
         if gas is not None:
@@ -173,7 +177,9 @@ def spreadsheet():
 
 def tables(**keywords):
     table = np.rec.fromarrays(POINTS.T, names="x,y,z")
-    fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table), fits.BinTableHDU(table)]).writeto("a.fits", overwrite=True)
+    fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table), fits.BinTableHDU(table)]).writeto(
+        "a.fits", overwrite=True
+    )
     return hp.read_particles("a.fits", **keywords)
 
 
@@ -205,7 +211,10 @@ OF_FILES = {
     "its coordinates have different units": (partial(read, "x [m],y [s],z [m]\n" + ROWS), {"columns": "x,y,z"}),
     "names no unit of mass; to use it": (partial(read, "x,y,mass [s]\n" + ROWS), {"columns": "x,y,mass"}),
     "gives a count of": (partial(read, "99\n" + ROWS), COLUMNS),
-    "whole numbers that may be ids": (partial(read, "".join(f"{3 * n} .5 .{n}\n" for n in range(30))), {"columns": "2,3"}),
+    "whole numbers that may be ids": (
+        partial(read, "".join(f"{3 * n} .5 .{n}\n" for n in range(30))),
+        {"columns": "2,3"},
+    ),
     "counts the rows": (partial(read, writers.lines(np.arange(60), POINTS[:, :2])), {"columns": "2,3"}),
     "a header of its own": (partial(read, "a\nb\nc\nd\ne\nf\n1 atom\n2 kinds\n" + writers.lines(POINTS)), COLUMNS),
     "the table looks transposed": (partial(read, text=writers.lines(POINTS.T)), COLUMNS, {"text": ROWS}),
@@ -233,10 +242,15 @@ OF_FILES = {
     ),
     "is not read; have LAMMPS write a dump": (partial(read, text=DATA.format(" # smd", 1, 1)), {"text": DUMP}),
     "fields tell none": (
-        partial(read, text=DATA.format("", "1 1 0 .5", "1 1 0 .5").replace(".3\n", ".3 .5\n").replace(".6\n", ".6 .5\n")),
+        partial(
+            read, text=DATA.format("", "1 1 0 .5", "1 1 0 .5").replace(".3\n", ".3 .5\n").replace(".6\n", ".6 .5\n")
+        ),
         {"text": DATA.format(" # full", "1 1 0", "1 1 0")},
     ),
-    "do not fit the style": (partial(read, text=DATA.format("", "9 9", "9 9")), {"text": DATA.format(" # charge", "1 9", "2 9")}),
+    "do not fit the style": (
+        partial(read, text=DATA.format("", "9 9", "9 9")),
+        {"text": DATA.format(" # charge", "1 9", "2 9")},
+    ),
     "its rows fit the atom styles": (
         partial(read, text=DATA.format("", "1 2", "2 1")),
         {"text": DATA.format(" # charge", "1 2", "2 1")},
@@ -245,7 +259,10 @@ OF_FILES = {
     "LAMMPS grid dump": (partial(read, text=DUMP.replace("NUMBER OF ATOMS", "DIMENSION")), {"text": DUMP}),
     "several arrays could be the positions": (partial(arrays, {"a": POINTS, "b": POINTS}), {"dataset": "a"}),
     "nor x, y and z; choose with": (partial(arrays, dict(zip("abc", POINTS.T))), {"dataset": "a,b,c"}),
-    "columns; choose one, from": (partial(map_of_file, mean="Velocities:0", fields=["Velocities"]), {"fields": ["Velocities:0"]}),
+    "columns; choose one, from": (
+        partial(map_of_file, mean="Velocities:0", fields=["Velocities"]),
+        {"fields": ["Velocities:0"]},
+    ),
     "write a column as": (partial(map_of_file, "Velocities:2", fields=["Velocities[2]"]), {"fields": ["Velocities:2"]}),
     "it has several tables": (tables, {"dataset": "2"}),
     "not a regular file": (partial(hp.read_particles, os.devnull), partial(read, ROWS)),
@@ -281,7 +298,9 @@ OF_FILES = {
         {"samples": np.array([[0, 60_000]], "u2")},
     ),
     "deep colors in separate planes": (
-        partial(tiff, np.full((3, 4, 4), 30_000, "u2"), reader=stipple_opened, photometric="rgb", planarconfig="separate"),
+        partial(
+            tiff, np.full((3, 4, 4), 30_000, "u2"), reader=stipple_opened, photometric="rgb", planarconfig="separate"
+        ),
         {"reader": hp.read_image},
     ),
     "scale the image down": (partial(on_a_small_node, side=99), {"side": 4}),
@@ -309,7 +328,11 @@ OF_PARTICLES = {
         {"box": None},
         {"periodic": False},
     ),
-    "and the positions have no unit": (partial(image, positions=POINTS, box="1kpc"), {"positions": boxed(units=KPC)}, {"box": 1}),
+    "and the positions have no unit": (
+        partial(image, positions=POINTS, box="1kpc"),
+        {"positions": boxed(units=KPC)},
+        {"box": 1},
+    ),
     "names no unit of length": (partial(image, positions=POINTS, units="g/cm**2"), {"positions": boxed(units=KPC)}),
     "names no unit of mass; give": (
         partial(image, positions=boxed(units=hp.Units("kpc")), units="g/cm**2"),
@@ -346,10 +369,18 @@ OF_JOBS = {
         {"project": "z", "slice": None},
     ),
     "so its mean cannot be in": (partial(image, mean=POINTS[:, 0], units="K"), {"units": None}),
-    "keep the weight's own": (partial(image, boxed(units=KPC), weight=POINTS[:, 0], units="K/pc**2"), {"units": "1/pc**2"}),
-    "where() can give": (partial(image, boxed(fields=VELOCITIES), mean="log(vx - 0.5)"), {"mean": "where(vx > 0.5, log(vx - 0.5), 0)"}),
+    "keep the weight's own": (
+        partial(image, boxed(units=KPC), weight=POINTS[:, 0], units="K/pc**2"),
+        {"units": "1/pc**2"},
+    ),
+    "where() can give": (
+        partial(image, boxed(fields=VELOCITIES), mean="log(vx - 0.5)"),
+        {"mean": "where(vx > 0.5, log(vx - 0.5), 0)"},
+    ),
     "far wider than the box": (partial(image, box=1, method="sph", smoothing=100), {"smoothing": 0.1}, {"box": 100}),
-    "which is not offered": (lambda **more: image(snapshot(Kernel_Function_ID=1), method="sph", smoothing="file", **more),),
+    "which is not offered": (
+        lambda **more: image(snapshot(Kernel_Function_ID=1), method="sph", smoothing="file", **more),
+    ),
     "which only costs time": (partial(image, grid=(2, 2, 10**6), box=1, method="tess"), {"grid": (2, 2, 200)}),
     "lies along the line of sight": (partial(image, width=1, up="z"), {"up": "x"}),
     "does not spin": (
@@ -357,19 +388,27 @@ OF_JOBS = {
         {"project": "face-on"},
     ),
     "images of the periodic box; make it smaller": (partial(image, boxed(), width=1000), {"width": 2}),
-    "needs a `page`": (partial(hp.stipple, GRAY, dot_size=("9mm", "20mm"), iterations=0), {"page": "A6"}, {"dot_size": ("1px", "2px")}),
+    "needs a `page`": (
+        partial(hp.stipple, GRAY, dot_size=("9mm", "20mm"), iterations=0),
+        {"page": "A6"},
+        {"dot_size": ("1px", "2px")},
+    ),
     "image values must lie between": (
         partial(hp.stipple, image=4 * GRAY, iterations=0),
         {"image": GRAY},
         partial(hp.sample_density, 4 * GRAY, 4),
     ),
     "do not tell their types": (
-        lambda linked_types=(1,), **more: hp.find_halos(hp.read_particles(snapshot(), ids=False, **more), linking_length=0.1, linked_types=linked_types),
+        lambda linked_types=(1,), **more: hp.find_halos(
+            hp.read_particles(snapshot(), ids=False, **more), linking_length=0.1, linked_types=linked_types
+        ),
         {"fields": ["type"]},
         {"linked_types": None},
     ),
     "no mean spacing to link by": (partial(hp.find_halos, POINTS, box=1), {"linking_length": 0.1}, {"periodic": True}),
-    "the nearest value has no gradient": (partial(hp.interpolate, POINTS, POINTS[:, 0], FEW, gradient=True, method="nearest"),),
+    "the nearest value has no gradient": (
+        partial(hp.interpolate, POINTS, POINTS[:, 0], FEW, gradient=True, method="nearest"),
+    ),
     "to leave such values out": (partial(hp.interpolate, POINTS, np.r_[np.nan, POINTS[1:, 0]], FEW),),
     "the image's lengths are comoving": (
         partial(lens_of, made={"positions": boxed(units=COMOVING)}, z_lens=0.3, z_source=2, cosmology="Planck18"),
@@ -380,7 +419,10 @@ OF_JOBS = {
         partial(lens_of, PHYSICAL, critical_density=1e9, source=(0, 0), source_width="1arcsec"),
         {"source_width": "1kpc"},
     ),
-    "an image in physical units": (partial(lens_of, made={}, z_lens=1, z_source=2, cosmology="Planck18"), {"made": PHYSICAL}),
+    "an image in physical units": (
+        partial(lens_of, made={}, z_lens=1, z_source=2, cosmology="Planck18"),
+        {"made": PHYSICAL},
+    ),
     "the image is a 3D grid": (partial(lens_of, made={"project": None}, critical_density=99), {"made": {}}),
     "the image is a slice": (
         partial(lens_of, made={"project": None, "slice": "z", "method": "tess"}, critical_density=99),
@@ -401,14 +443,25 @@ OF_JOBS = {
         {"shape": [[0, 0], [1, 0], [1, 1], [0, 1]]},
     ),
     "did not record a view's depth": (like_an_old_view, {"depth": 1}),
-    "name no radius": (partial(hp.profiles, boxed(), halos(radii={"R200": np.full(2, 0.1)}), edges=["0R200", "1R200"]), {"edges": [0, 1], "scale": "R200"}),
-    "lie on no smooth": (partial(stencils, points=POINTS, surface="estimate"), {"points": np.c_[POINTS[:, :2], POINTS[:, 0] ** 2 / 9]}),
-    "stands nowhere": (partial(hp.pack, shape="disk", size=4, sweep={"n": [1, 2]}, coverage=0.1), {"shape": "chain:{n}"}),
+    "name no radius": (
+        partial(hp.profiles, boxed(), halos(radii={"R200": np.full(2, 0.1)}), edges="0.1R200:1R200:2"),
+        {"edges": [0.1, 1], "scale": "R200"},
+    ),
+    "lie on no smooth": (
+        partial(stencils, points=POINTS, surface="estimate"),
+        {"points": np.c_[POINTS[:, :2], POINTS[:, 0] ** 2 / 9]},
+    ),
+    "stands nowhere": (
+        partial(hp.pack, shape="disk", size=4, sweep={"n": [1, 2]}, coverage=0.1),
+        {"shape": "chain:{n}"},
+    ),
     "images of the box; give smaller": (partial(hp.pair_correlation, boxed(), edges=[0, 1000]), {"edges": [0, 0.4]}),
     "past a whole period": (partial(SHELLS, edges=[0, 2]), {"edges": [0, 0.4]}),
     "an oblique line of sight has no end": (partial(SHELLS, [0, 0.1], project=[1, 2, 3]), {"depth": 0.2}),
     "no halo has the radius": (
-        partial(hp.profiles, boxed(), halos(radii={"R200": np.zeros(2), "Rvir": np.full(2, 0.1)}), [0, 1], scale="R200"),
+        partial(
+            hp.profiles, boxed(), halos(radii={"R200": np.zeros(2), "Rvir": np.full(2, 0.1)}), [0, 1], scale="R200"
+        ),
         {"scale": "Rvir"},
     ),
     "halos lack the radius": (
@@ -417,10 +470,17 @@ OF_JOBS = {
         {"width": 0.4},
     ),
     "does not span a periodic box": (lambda **more: hp.power_spectrum(image(project=None, box=1), **more),),
-    "for a contrast": (partial(hp.power_spectrum, positions=np.resize([-1.0, 1], (4, 4, 4)), box=1), {"positions": np.resize([0.0, 2], (4, 4, 4))}),
+    "for a contrast": (
+        partial(hp.power_spectrum, positions=np.resize([-1.0, 1], (4, 4, 4)), box=1),
+        {"positions": np.resize([0.0, 2], (4, 4, 4))},
+    ),
     "and an array has none": (partial(hp.power_spectrum, np.ones((4, 4, 4))), {"box": 1}),
     "and the input gives none": (partial(hp.power_spectrum, POINTS, 4), {"box": 1}),
-    "declares its box open": (partial(hp.power_spectrum, boxed(periodic=(False,) * 3), 4), {"periodic": True}, {"box": 1}),
+    "declares its box open": (
+        partial(hp.power_spectrum, boxed(periodic=(False,) * 3), 4),
+        {"periodic": True},
+        {"box": 1},
+    ),
     "what its velocities mean": (
         partial(hp.power_spectrum, boxed(fields=VELOCITIES, units=COMOVING), 4, redshift_space="z"),
         {"velocity_shift": "0.01cMpc/h"},
@@ -435,33 +495,56 @@ OF_JOBS = {
         partial(stencils, np.c_[POINTS[:, :2], POINTS[:, 0] ** 2 / 9], surface="sphere"),
         {"surface": "estimate"},
     ),
-    "is not smooth enough": (partial(stencils, POINTS[:, :2], 30, operators=["biharmonic"], basis="r3", degree=4), {"basis": "r5"}),
+    "is not smooth enough": (
+        partial(stencils, POINTS[:, :2], 30, operators=["biharmonic"], basis="r3", degree=4),
+        {"basis": "r5"},
+    ),
     "cannot obey a mask": (
         lambda: stencils(POINTS).linear_operator("laplacian") @ np.ma.masked_less(POINTS[:, 0], 0.1),
         lambda: stencils(POINTS).apply("laplacian", np.ma.masked_less(POINTS[:, 0], 0.1)),
     ),
-    "the points lie in one plane": (partial(hp.triangulate, positions=POINTS * [1, 1, 0]), {"positions": POINTS[:, :2]}),
+    "the points lie in one plane": (
+        partial(hp.triangulate, positions=POINTS * [1, 1, 0]),
+        {"positions": POINTS[:, :2]},
+    ),
     "give the gap a width": (
-        lambda gap=0: hp.place_nodes([np.array([[0, 0], [4, 0], [4, 4], [0, 4]]), np.array([[1, gap], [3, gap], [2, 3]])], 1),
+        lambda gap=0: hp.place_nodes(
+            [np.array([[0, 0], [4, 0], [4, 4], [0, 4]]), np.array([[1, gap], [3, gap], [2, 3]])], 1
+        ),
         {"gap": 1},
     ),
-    "is not closed": (lambda **more: hp.place_nodes((np.eye(4, 3), np.array([[0, 1, 2], [0, 3, 1], [1, 3, 2]])), 0.5, **more),),
+    "is not closed": (
+        lambda **more: hp.place_nodes((np.eye(4, 3), np.array([[0, 1, 2], [0, 3, 1], [1, 3, 2]])), 0.5, **more),
+    ),
 }
 
 OF_OUTPUTS = {
-    "to replace it": (lambda path="foreign.h5", **more: foreign() and hp.save(boxed(), path, **more), {"path": "new.h5"}, {"overwrite": True}),
+    "to replace it": (
+        lambda path="foreign.h5", **more: foreign() and hp.save(boxed(), path, **more),
+        {"path": "new.h5"},
+        {"overwrite": True},
+    ),
     "the name must end in one of": (lambda path="out.xls": hp.save(image(), path), {"path": "out.h5"}),
     "is no movie": (partial(movie, lambda: [{"map": image()}], path="run.png"), {"path": "run.gif"}),
     "to draw; choose one": (partial(movie, lambda: [{"a": image(), "b": image()}]), {"entry": "b"}),
-    "make them all with the same": (partial(movie, steps=in_two_units), {"steps": partial(in_two_units, units="Msun/pc**2")}),
+    "make them all with the same": (
+        partial(movie, steps=in_two_units),
+        {"steps": partial(in_two_units, units="Msun/pc**2")},
+    ),
     "use one with no slash": (partial(series, {"Fe/H": 1}), partial(series, {"Fe_H": 1})),
     "this series only reads": (lambda: series().append(0), lambda: hp.Series("run.h5").append(0)),
-    "this is a series; take one": (lambda: hp.plot(series({"map": image()})), lambda: hp.plot(hp.load("run.h5")[-1]["map"])),
+    "this is a series; take one": (
+        lambda: hp.plot(series({"map": image()})),
+        lambda: hp.plot(hp.load("run.h5")[-1]["map"]),
+    ),
     "takes the cells' shapes": (lambda **more: hp.save(hp.tessellate(POINTS, **more), "cells.vtu"), {"shapes": True}),
     "too few or too many pixels": (lambda **more: hp.plot(image(), **{"dpi": 10**4} | more), {"dpi": 20}),
-    "this checkpoint is of another run": (partial(checkpointed, seed=1, resume=True), {"resume": False, "overwrite": True}),
+    "this checkpoint is of another run": (
+        partial(checkpointed, seed=1, resume=True),
+        {"resume": False, "overwrite": True},
+    ),
     "is past the end of these": (partial(checkpointed, sizes=[1], resume=True), {"sizes": [1, 2, 3]}),
-    "file, not a result": (lambda: checkpointed(interval=0) and hp.load("state"), partial(checkpointed, resume=True)),
+    "file, not a result": (lambda: checkpointed(resume=True) and hp.load("state"), partial(checkpointed, resume=True)),
     "needs the program ffmpeg": (without_ffmpeg, {"path": "run.gif"}),
     "in the scratch folder": (
         partial(on_a_full_disk, image, grid=200, project=None, memory="120MiB", scratch="."),

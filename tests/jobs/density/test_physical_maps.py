@@ -2,6 +2,7 @@ import astropy.units as u
 import h5py
 import numpy as np
 import pytest
+import writers
 from astropy import constants
 from clouds import cloud
 from commands import hpcparticles
@@ -223,3 +224,10 @@ def test_fields_that_state_no_unit_have_those_of_the_header(folder):
     gas = hp.open_particles("gas.hdf5")
     gas.units = gas.units.overridden(length="Mpc/h")
     assert means(gas, "SmoothingLength", units="kpc")[0] == pytest.approx(300 * length)
+
+
+def test_a_named_table_gives_the_fields_that_a_job_names(team, tmp_path):
+    path = team.once(lambda: writers.text(tmp_path / "gas.csv", "x,y,z,T [K],n\n0,0,0,10,1\n1,1,1,30,2\n"))
+    maps = hp.estimate_density(path, 1, project="z", method="ngp", mean=["T", "T * n"], **team.options)
+    assert [team.join(each).item() for each in maps.fields.values()] == pytest.approx([20, 35])
+    assert maps.field_units == {"T": "K", "T * n": "K"}

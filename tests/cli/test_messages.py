@@ -134,9 +134,7 @@ ON_RANKS = {
     "ranks and saved by": lambda team, **more: hp.save(own_image(team), "out.h5", **more),
     "ranks, and lensed by": lambda team, **more: hp.lens(own_image(team), critical_density=99, **more),
     "pass their comm to draw it": lambda team, **more: hp.plot(own_image(team), **more),
-    "ranks and counted by": lambda team, **more: hp.tessellate(
-        team.part(POINTS), index=True, **team.options
-    ).count_indices(**more),
+    "ranks and counted by": lambda team, **more: hp.tessellate(team.part(POINTS), **team.options).count_indices(**more),
 }
 
 

@@ -27,6 +27,10 @@ JOB_CALLS = {
     "build_stencils at": lambda x, a: hp.build_stencils(x, 5, at=a.others, metric=a.lattice),
     "query_nearest": lambda x, a: hp.query_nearest(x, a.others, 3, box=a.box),
     "query_ball": lambda x, a: hp.query_ball(x, 0.3, a.others, box=a.box),
+    "neighbor_list": lambda x, a: hp.neighbor_list(x, cutoff=0.3, box=a.box),
+    "neighbor_list voronoi": lambda x, a: hp.neighbor_list(x, voronoi=True, box=a.box),
+    "pair_correlation": lambda x, a: hp.pair_correlation(x, a.edges, weights=a.masses, box=a.box, periodic=True),
+    "place_nodes": lambda x, a: hp.place_nodes([a.ring], 0.4),
     "stipple": lambda x, a: hp.stipple(a.picture, iterations=1),
     "sample_density": lambda x, a: hp.sample_density(a.picture, 8),
     "pack": lambda x, a: hp.pack(a.disks, a.size),
@@ -54,6 +58,7 @@ def arguments():
     plain |= {"lattice": np.eye(3) + 0.1, "origin": np.zeros(3), "disks": [[0.0, 0, 1]], "ids": np.arange(60)}
     plain |= {"masses": np.ones(60), "radii": np.full(60, 0.01), "values": random.random(60)}
     plain |= {"points": points, "others": 0.3 + 0.4 * random.random((5, 3)), "picture": random.random((6, 6))}
+    plain |= {"ring": [[0.0, 0], [1, 0], [1, 1], [0, 1]]}
     given = SimpleNamespace(**{name: np.array(each) for name, each in plain.items()})
     given.image = hp.estimate_density(points, 8, project="z", method="cic", box=1, periodic=True)
     given.particles = hp.Particles(

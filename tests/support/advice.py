@@ -350,7 +350,7 @@ NOT_FOLLOWED = [
     "can number 2³²",
     # The advice is to bring another file, whose reading has its own tests.
     "save it with triangles",
-    "name the columns x, y and radius",
+    "follow the edges of a tilted box",
     "give its .properties file",
     "writers; put every part in this folder",
     "write a file for each frame",

@@ -213,6 +213,10 @@ OF_FILES = {
         lambda text="a,b,c,e\n1,2,3,4\n": hp.read_shape(written(text)),
         {"text": "x,y,radius,e\n1,2,3,4\n"},
     ),
+    "name the columns x, y and radius": (
+        lambda text="0,1,2\n0.5,0.5,1.5\n1.5,0.5,1.5\n": hp.read_shape(written(text)),
+        {"text": "x,y,radius\n0.5,0.5,1.5\n1.5,0.5,1.5\n"},
+    ),
     "so white is unknown": (
         partial(tiff, samples=np.array([[0, 100_000]], "i4"), reader=hp.read_image),
         {"samples": np.array([[0, 60_000]], "u2")},

@@ -105,7 +105,7 @@ class NeighborIndex:
     def _build(self, driver: Driver, particle_input: ParticleInput) -> None:
         driver = planned_driver(driver, particle_input, 0, reused=True)
         self._open(driver, with_own_positions(particle_input), "tree", reused=True)
-        self._is_alone = driver.block_count == driver.comm.size == 1 and driver.backend.name == "cpu"
+        self._is_alone = driver.block_count == driver.comm.size == 1 and driver.backend.tuning.team_size == 1
         self._kept_nearest: dict[tuple[int, int], FewNearest] = {}
         self._kept_balls: dict[tuple[int, bool], FewBalls] = {}
         driver.map(NodeBlock.tree, [block for block in self._nodes.blocks if block.size])

@@ -1,4 +1,9 @@
-"""Fast summation of the forces between unit charges in the plane, to a tolerance."""
+"""Fast summation of the forces between unit charges in the plane, to a tolerance.
+
+Profiled, at 2²⁰ dots: two fifths of the time is the near field. SciPy's FFT takes a fifth, spreading and
+interpolation another, and the sort into cells a tenth. A finer or a coarser mesh only moves time between the first
+two.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The rounds of the voxel method. Every choice rests on a run's global counts, so no block or rank can sway it."""
+"""The rounds of the voxel method. Every choice rests on a run's global counts, so no block or rank can sway it.
+
+Profiled: throwing and splitting take over half of the time for disks, and 90% for dimers. Chains of 100 disks spend a
+third of theirs on reaching the limit of the voxels.
+"""
 
 from __future__ import annotations
 

@@ -39,7 +39,8 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
         domain = read_outline(inputs[0]) if inputs else SPHERE
         require_space(session.comm, options.output, 0)  # the job alone can count the nodes
         nodes = hp.place_nodes(domain, options.spacing, interior=options.interior, seed=options.seed, **session.running)
-        nodes.parameters.update({"input": str(path) for path in inputs})
+        if inputs:
+            nodes.parameters["input"] = options.domain
         session.save(nodes)
         on_boundary = session.comm.sum(int(np.count_nonzero(nodes.boundary >= 0)))
         patches = session.comm.max(int(nodes.boundary.max(initial=-1))) + 1

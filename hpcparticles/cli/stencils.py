@@ -14,6 +14,7 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.readers.surfaces import read_outline
 from hpcparticles.jobs.neighbors.nodes import SEARCHES
 from hpcparticles.jobs.stencils.ordering import ORDERS
 from hpcparticles.jobs.stencils.surface import SURFACES
@@ -59,6 +60,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--metric", type=shared.numbers, metavar="M,…", help="a matrix that distances are measured by, or its diagonal"
+    )
+    parser.add_argument(
+        "--domain", type=Path, metavar="FILE", help="a surface or rings, as for nodes; no stencil crosses a gap in it"
     )
     parser.add_argument("--at", type=Path, metavar="FILE", help="make the rows for these points, not for the nodes")
     parser.add_argument("--distances", action="store_true", help="write the distances too")
@@ -116,7 +120,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output]
     if writer_for("stencils", options.output).startswith("matrices"):
         outputs = list(matrix_paths(options.output, list(operators)).values())
-    inputs = [Path(path) for path in (options.input, options.at, normals_path) if path]
+    inputs = [Path(path) for path in (options.input, options.at, options.domain, normals_path) if path]
     with Session.open(world, options, [*outputs, options.png], inputs) as session:
         particles = session.read(normal_fields)
         at = session.open_second("at", options.at)
@@ -134,6 +138,7 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
             resolution=options.resolution,
             operators=operators,
             at=at,
+            domain=options.domain and read_outline(options.domain),
             metric=_metric(options.metric, particles.positions.shape[1]),
             distances=options.distances,
             bandwidth=True,

@@ -36,6 +36,13 @@ class Surface(NamedTuple):
         In the file's order. An STL file lists a vertex with each of its triangles; here it comes once.
     triangles : ndarray of shape (m, 3)
         Numbers of vertices. Polygons are split into triangles.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp, numpy as np
+    >>> vertices, triangles = hp.Surface(np.eye(3), np.array([[0, 1, 2]]))
+    >>> vertices[triangles].shape
+    (1, 3, 3)
     """
 
     vertices: np.ndarray
@@ -185,6 +192,11 @@ def read_surface(path: PathLike) -> Surface:
     -------
     Surface
         The pair of `vertices`, of shape (n, 3), and `triangles`, of shape (m, 3).
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or has no triangles that can be read.
 
     Examples
     --------

@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcparticles.jobs.nodes.facets import SHARP_COSINE
 from hpcparticles.jobs.nodes.request import Spacing
-from hpcparticles.jobs.nodes.shape import Chain, lengths, unit
+from hpcparticles.jobs.nodes.shape import Chain, Shape, dots, lengths, unit
 
 _SAMPLE_STEP = 0.5  # in spacings, for the integral of their inverse
 _LEAST_ON_LOOP = 3
+_CLOSINGS, _CLOSING = 5, 0.3  # samples close in on a crease so often, and keep this share of their way to it
+_LEAST_SPREAD = 0.005  # of the normals along a direction, against the greatest; one in ten that turns by 32° gives 0.03
+_ON_CREASE = 1e-3  # in spacings
 
 
 class BoundaryNodes(NamedTuple):
@@ -63,3 +67,27 @@ def _corners(chains: list[Chain]) -> BoundaryNodes:
 def edge_nodes(chains: list[Chain], spacing: Spacing) -> BoundaryNodes:
     """The corners come first."""
     return BoundaryNodes.joined([_corners(chains), *(_along(chain, spacing) for chain in chains)])
+
+
+def crease_points(shape: Shape, points: np.ndarray, neighbors: np.ndarray, spacings: np.ndarray) -> np.ndarray:
+    """Points on the corners, and then on the sharp edges, of a shape that knows of none.
+
+    They lie where the tangent planes of neighboring `points` meet, as in dual contouring. Then those close in, and if
+    their normals still differ, the crease is real.
+    """
+    normals = shape.faces(points)[0][neighbors]
+    samples, creases, ranks = points[neighbors], points, np.zeros(len(points), int)
+    for _ in range(_CLOSINGS):
+        is_sharp = dots(normals, normals[:, :1]).min(axis=1) < SHARP_COSINE
+        samples, normals, creases, spacings = (each[is_sharp] for each in (samples, normals, creases, spacings))
+        spreads, axes = np.linalg.eigh(np.einsum("nka,nkb->nab", normals, normals))
+        is_fixed = spreads > _LEAST_SPREAD * spreads[:, -1:]
+        pulls = np.einsum("nk,nka,nab->nb", dots(samples - creases[:, None], normals), normals, axes)
+        shifts = np.einsum("nab,nb->na", axes, pulls / np.where(is_fixed, spreads, np.inf))
+        creases = creases + unit(shifts) * np.minimum(lengths(shifts), spacings)[:, None]
+        ranks = is_fixed.sum(axis=1)
+        closer = creases[:, None] + _CLOSING * (samples - creases[:, None])
+        feet = shape.feet(closer.reshape(-1, 3), shape.size)[0]
+        samples, normals = feet.reshape(closer.shape), shape.faces(feet)[0].reshape(closer.shape)
+    feet, is_real = shape.feet(creases, _ON_CREASE * spacings)
+    return feet[is_real][np.argsort(-ranks[is_real], kind="stable")]

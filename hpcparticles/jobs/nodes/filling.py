@@ -14,18 +14,18 @@ from hpcparticles.spatial.neighbors import NeighborSearch
 from hpcparticles.spatial.tree import Tree
 
 # By the dimensions of the region, and in spacings.
-_DENSITY = {1: 1.0, 2: 0.91, 3: 0.95}  # measured: the median distance to the nearest node then comes to 1
+_DENSITY = {1: 1.0, 2: 0.92, 3: 0.88}  # measured: the median distance to the nearest node then comes to 1
 _LEAF_SIDE = {1: 0.5, 2: 0.7, 3: 0.85}  # a cell holds less than one node
 _NEIGHBORS = {1: 5, 2: 10, 3: 17}  # the node itself, the first ring, and some that may come into it
-_RATE = {1: 0.4, 2: 0.34, 3: 0.27}  # of the repulsion; from about 0.4 on, nodes were seen to swing to and fro
+_RATE = {1: 0.4, 2: 0.33, 3: 0.29}  # of the repulsion; from about 0.4 on, nodes were seen to swing to and fro
 _WIDEST_HOLE = {1: 0.85, 2: 0.95, 3: 1.1}  # 5% under what is promised, since the spacing varies across a hole
 _PLUGGED_HOLE = 0.9  # of the widest; the rest of the way ends the splitting of cells
 _SMALLEST_CELL = 0.02  # its radius
 _NEAREST = 0.6
 _FIRST_CLEARANCE, _CLEARANCE = 0.45, 0.3  # from the boundary, whose own nodes stand for a layer of the first
 _JITTER = 0.6  # of a cell's side
-_ROUNDS = 3  # each finds the neighbors anew
-_STEPS = 8  # in a round
+_ROUNDS = 4  # each finds the neighbors anew
+_STEPS = 10  # in a round
 _STEPS_OFF_BOUNDARY = 2  # before nodes are put back on it
 _COUNTED_CELLS = 4000
 _CROWD = 8  # neighbors among which those that are too near are sought at once

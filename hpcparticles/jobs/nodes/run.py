@@ -11,12 +11,12 @@ from hpcparticles.data.domain import upright_domain
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Setting
 from hpcparticles.errors import InputError, seed_number
 from hpcparticles.jobs.nodes.cells import Region
-from hpcparticles.jobs.nodes.edges import BoundaryNodes, edge_nodes
+from hpcparticles.jobs.nodes.edges import BoundaryNodes, crease_points, edge_nodes
 from hpcparticles.jobs.nodes.facets import Rings, components
 from hpcparticles.jobs.nodes.filling import Filling, nearest_nodes, uncrowded
 from hpcparticles.jobs.nodes.request import DomainLike, Spacing, for_agreement, is_sphere, shape_of
 from hpcparticles.jobs.nodes.result import Nodes
-from hpcparticles.jobs.nodes.shape import Function, Shape, dots, place_text
+from hpcparticles.jobs.nodes.shape import Function, Implicit, Shape, place_text
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.parallel.agreement import collective, require_agreement
@@ -27,6 +27,8 @@ _NEAREST_ON_EDGES = 0.52  # in spacings; just over the promised half, so that fe
 _FACING_COSINE = -0.9
 _LINKED = 1.8  # in spacings: more than the widest step along a boundary
 _LINKS = 8
+_AROUND_CREASE = {2: 3, 3: 9}  # a node and its first ring
+_NEAREST_ON_CREASES = 0.75  # in spacings; their steps then come to about one
 
 
 @collective(own=["domain", "spacing"])
@@ -129,16 +131,16 @@ def _boundary_nodes(
 
     def face_each_other(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The banks of a slot both need their nodes, however narrow it is."""
-        normals, ways = edges.normals[first], edges.points[second] - edges.points[first]
-        others = edges.normals[second]
-        return (dots(normals, others) < _FACING_COSINE) & (dots(normals - others, ways) > 0)
+        return shape.detours(edges.points[first], edges.points[second]) < _FACING_COSINE
 
     reaches = _NEAREST_ON_EDGES * spacing(edges.points)
     nodes = edges.take(uncrowded(driver, edges.points, reaches, may_stay=face_each_other))
     if not isinstance(shape, Rings):
         points = fill(nodes.points)
         if not len(points) + len(nodes.points):
-            raise InputError("`domain` is empty: its function is negative nowhere in `box`")
+            raise InputError("`domain` is empty, or thinner everywhere than `spacing` can show")
+        if isinstance(shape, Implicit):
+            points = _with_creases(driver, shape, spacing, points, fill)
         normals, patches = shape.faces(points)
         if patches is None:
             found, distances = nearest_nodes(driver, points, _LINKS)
@@ -146,3 +148,15 @@ def _boundary_nodes(
             patches = components(len(points), rows, found[rows, places])
         nodes = BoundaryNodes.joined([nodes, BoundaryNodes(points, normals, patches)])
     return nodes.take(nodes.patches.argsort(kind="stable"))
+
+
+def _with_creases(
+    driver: Driver, shape: Shape, spacing: Spacing, points: np.ndarray, fill: functools.partial[np.ndarray]
+) -> np.ndarray:
+    """If the nodes show sharp edges or corners, those get nodes, and the rest are placed anew."""
+    neighbors = nearest_nodes(driver, points, _AROUND_CREASE[shape.dims])[0]
+    creases = crease_points(shape, points, neighbors, spacing(points))
+    if not len(creases):
+        return points
+    creases = creases[uncrowded(driver, creases, _NEAREST_ON_CREASES * spacing(creases))]
+    return np.concatenate([creases, fill(creases)])

@@ -138,7 +138,7 @@ class Implicit(Shape):
         return unit(self._gradients(feet)), None
 
     def detours(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """By sphere tracing from each end, to the last point that is still inside."""
+        """By sphere tracing from each end, to the first point outside."""
         exits, leaves = self._traced(starts, ends)
         entries, _ = self._traced(ends[leaves], starts[leaves])
         cosines = np.ones(len(starts))
@@ -153,8 +153,8 @@ class Implicit(Shape):
             ahead = gone[rows] + np.maximum(depths, spans[rows] / _MOST_MARCHING_STEPS)
             rows, ahead = rows[ahead < spans[rows]], ahead[ahead < spans[rows]]
             depths = -self._values(starts[rows] + ways[rows] * ahead[:, None])
+            gone[rows] = ahead
             is_inside = depths >= -SLACK * self.magnitude
             leaves[rows[~is_inside]] = True
             rows, depths = rows[is_inside], depths[is_inside]
-            gone[rows] = ahead[is_inside]
         return starts + ways * gone[:, None], leaves

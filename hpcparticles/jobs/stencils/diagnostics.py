@@ -37,6 +37,10 @@ class OnSurface(InputError):
     """The nodes lie on a surface, and none was given."""
 
 
+class InRows(InputError):
+    """The nodes are far closer along one direction than across it."""
+
+
 class _Counts(NamedTuple):
     """Of stencils."""
 
@@ -81,7 +85,7 @@ class StencilDiagnostics:
         self._problem = problem
         self._shape = "surface" if problem.dims == 3 else "curve"
         self._counts = np.zeros(len(_Counts._fields), np.int64)
-        self._copies = 0
+        self._duplicates = np.empty((0, 2), np.int64)  # pairs of input rows
         self._example = _Example(True, math.inf, np.empty((0, 3)))
         self._singular_rows = [np.empty(0, np.int64)]
         self._singular_centers = [np.empty((0, 3))]
@@ -93,7 +97,9 @@ class StencilDiagnostics:
 
     def note_copies(self, rows: Array) -> None:
         self._singular_rows.append(to_host(rows))
-        self._copies += len(rows)
+
+    def note_duplicates(self, pairs: np.ndarray) -> None:
+        self._duplicates = np.unique(np.r_[self._duplicates, pairs], axis=0)[: _LISTED_ROWS + 1]
 
     def note(
         self, solved: Solved, rows: Array, centers: Array, nodes_of: Callable[[int], Array], outlying: int = 0
@@ -170,10 +176,15 @@ class StencilDiagnostics:
         example = min(self._comm.allgather(self._example), key=lambda each: each[:2])
         nodes = example.nodes[:, : self._problem.dims]
         advice = f'for operators along a {self._shape}, give `surface="sphere"`, `surface="estimate"` or normals'
-        if self._comm.sum(self._copies) or len(np.unique(nodes, axis=0)) < len(nodes):
+        pairs = np.unique(self._comm.concatenate(self._duplicates), axis=0)
+        if len(pairs):
+            listed = ", ".join(f"{first} and {second}" for first, second in pairs[:_LISTED_ROWS])
+            more = " …" if len(pairs) > _LISTED_ROWS else ""
+            raise InputError(f"{fault}: they hold duplicate nodes, the input rows {listed}{more}; remove one of each pair")
+        if len(np.unique(nodes, axis=0)) < len(nodes):
             raise InputError(f"{fault or 'some stencils are flat'}: they hold duplicate nodes; remove those")
         if not self._problem.on_surface and _is_stretched(nodes):
-            raise InputError(
+            raise InRows(
                 f"{fault or f'{counts.smooth} stencils are flat'}: the nodes are far closer along one direction than "
                 f"across it; give a `metric` that evens them out, such as one over each axis's spacing; "
                 f"or, {advice}"
@@ -187,7 +198,7 @@ class StencilDiagnostics:
         if (k := self._working_k(still_singular, total_nodes)) is not None:
             return f"they have too few layers of nodes for degree {degree}, as at a lattice's walls; k = {k} works"
         shapes = f"they lie on a line, plane or surface of degree {degree} or less, or hold nearly duplicate nodes"
-        return shapes if self._problem.spline_power else f"epsilon is too small, so give a larger one; or {shapes}"
+        return shapes if not self._problem.epsilon else f"epsilon is too small, so give a larger one; or {shapes}"
 
     def _working_k(self, still_singular: StillSingular, total_nodes: int) -> int | None:
         """A stencil that is not singular stays so as it grows."""

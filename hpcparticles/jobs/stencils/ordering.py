@@ -29,7 +29,11 @@ def rows_along_curve(driver: Driver, source: ParticleSource, curve: str) -> Arra
     dims = points.shape[1]
     # With bins much finer than the nodes, raster order would be a plain sort by x.
     bins = round(source.total ** (1 / dims)) if curve == "raster" else None
-    keys = [curve_keys(backend, points, source.box, curve, bins)]
+    box = source.box
+    if tilted := source.domain._tilted:
+        corners = tilted.compact().corners()  # of the cell that the nodes were wrapped into
+        box = Box(corners.min(axis=0), corners.max(axis=0))
+    keys = [curve_keys(backend, points, box, curve, bins)]
     bounds = comm.bounds(len(points))
     rows = sorted_places(driver, *keys, ids)
     unit = Box(np.zeros(dims), np.ones(dims))

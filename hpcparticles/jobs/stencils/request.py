@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, to_host
 from hpcparticles.backend.base import Backend
-from hpcparticles.data.domain import upright_domain
+from hpcparticles.data.domain import tilted_domain, upright_domain
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError, one_of, whole_number
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource
+from hpcparticles.jobs.stencils.choice import Sight, Spread
 from hpcparticles.jobs.stencils.operators import DAMPING
 from hpcparticles.jobs.stencils.ordering import ORDERS
 from hpcparticles.jobs.stencils.surface import SurfaceLike, surface_kind
@@ -26,6 +27,7 @@ from hpcparticles.memory.plan import plan_memory, require_memory
 from hpcparticles.parallel.chunks import Chunk
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.lattice import TiltedBox
 from hpcparticles.spatial.tree import TREE_BYTES
 
 _WORST_CONDITION = 1e12  # of a metric; it leaves four digits of a distance
@@ -37,7 +39,7 @@ class Metric(NamedTuple):
     matrix: np.ndarray
 
     @classmethod
-    def of(cls, given: ArrayLike | None, box: Box) -> Metric:
+    def of(cls, given: ArrayLike | None, box: Box, tilted: bool = False) -> Metric:
         dims = len(box.lo)
         matrix = np.eye(dims) if given is None else to_host(real_array(given, "metric")).astype(float)
         matrix = np.diag(matrix) if matrix.shape == (dims,) else matrix
@@ -48,7 +50,7 @@ class Metric(NamedTuple):
         lengths = np.linalg.norm(matrix, axis=0)
         if not lengths.all() or np.linalg.cond(matrix / lengths) > _WORST_CONDITION:
             raise InputError(f"the metric is singular: {matrix.tolist()} gives some direction no length")
-        if (matrix - np.diag(matrix.diagonal()))[:, list(box.periodic)].any():
+        if not tilted and (matrix - np.diag(matrix.diagonal()))[:, list(box.periodic)].any():
             raise InputError("a metric must only stretch the periodic axes, not rotate them")
         matrix[matrix.diagonal() < 0] *= -1  # a row's sign changes no distance
         return cls(matrix)
@@ -67,14 +69,17 @@ class Metric(NamedTuple):
     def source(self, source: ParticleSource) -> ParticleSource:
         if self.is_identity:
             return source
-        box = source.box
-        corners = box.corners() @ self.matrix.T
-        lo = corners.min(axis=0)
-        hi = np.where(box.periodic, lo + box.size * self.matrix.diagonal(), corners.max(axis=0))
 
         def stretched(chunk: Chunk) -> Chunk:
             return chunk._replace(points=self.points(source.backend, chunk.points))
 
+        if tilted := source.domain._tilted:
+            cell = TiltedBox(self.matrix @ tilted.origin, tilted.edges @ self.matrix.T, tilted.periodic)
+            return source.moved(stretched, tilted_domain(cell))
+        box = source.box
+        corners = box.corners() @ self.matrix.T
+        lo = corners.min(axis=0)
+        hi = np.where(box.periodic, lo + box.size * self.matrix.diagonal(), corners.max(axis=0))
         return source.moved(stretched, upright_domain(lo, hi, box.periodic))
 
 
@@ -93,6 +98,7 @@ class StencilsRequest:
     at: ParticleInput | None
     distances: bool
     bandwidth: bool
+    choice: Sight | Spread | None = None  # in place of the nearest nodes
 
     def __post_init__(self) -> None:
         whole_number("k", self.k, 1)

@@ -27,11 +27,39 @@ _SKETCHED_ROWS = 50_000
 
 @dataclass(frozen=True, repr=False)
 class Stencils(Result):
-    """The rows from `start` on, in the new numbering, of `total`.
+    """This rank's rows of the stencils and their weights, in the new numbering.
 
-    `permutation` gives each one's input row, and `ids` its id, if the input had ids. With `at`, the rows of
-    `indices`, `distances` and the operators are those of this rank's `at`, and `points` are still the nodes.
-    `bandwidth` is that before and after the ordering, if it was asked for.
+    With `at`, the rows of `indices`, `distances` and the `operators` are those of this rank's `at`, and `points` are
+    still the nodes.
+
+    Attributes
+    ----------
+    points : array of shape (N, d)
+        The nodes.
+    indices : array of int, of shape (N, k)
+        The nodes of each stencil, by distance.
+    distances : array of shape (N, k), or None
+    operators : dict of str to array of shape (N, k)
+        The weights of each operator, by name.
+    permutation : array of int, of shape (N,)
+        Each node's input row.
+    ids : array of shape (N,), or None
+        Each node's id, if the input had ids.
+    at : array of shape (M, d), or None
+        The points for which rows were made, if those are not the nodes.
+    start, total : int
+        This rank's first node, and the nodes of all ranks.
+    box : pair of ndarray
+        The lower and the upper corner of the box.
+    bandwidth : pair of int, or None
+        Before and after the ordering, if it was asked for.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> stencils = hp.build_stencils([[0.0], [1.0], [2.0], [3.0]], 3, operators=["dxx"])
+    >>> stencils.indices[1].tolist(), stencils.operators["dxx"][1].round(6).tolist()
+    ([1, 0, 2], [-2.0, 1.0, 1.0])
     """
 
     kind = "stencils"
@@ -123,7 +151,10 @@ class Stencils(Result):
         table |= {"row": self.start + np.arange(len(rows)), "input_row": rows}
         if self.distances is not None and self.at is None:
             table["radius"] = to_host(self.distances[:, -1])
-        return Cloud(table, self.box[0], np.diag(self.box[1] - self.box[0]), self.parameters.get("periodic", False))
+        origin, edges = self.box[0], np.diag(self.box[1] - self.box[0])
+        if tilted := self.domain and self.domain._tilted:
+            origin, edges = tilted.origin, tilted.edges
+        return Cloud(table, origin, edges, self.parameters.get("periodic", False))
 
     def _sketch(self, comm: Communicator) -> Sketch:
         centers = self.points if self.at is None else self.at

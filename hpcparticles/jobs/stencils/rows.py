@@ -12,6 +12,7 @@ from hpcparticles.backend import Array, to_host
 from hpcparticles.inputs.source import checked_points
 from hpcparticles.jobs.neighbors.nodes import NodeBlock, Nodes, SurplusCopies
 from hpcparticles.jobs.neighbors.queries import Queries
+from hpcparticles.jobs.stencils.choice import Found, Sight, Spread, nodes_at
 from hpcparticles.jobs.stencils.diagnostics import StencilDiagnostics
 from hpcparticles.jobs.stencils.surface import Surface
 from hpcparticles.jobs.stencils.weights import Solved, WeightProblem
@@ -34,9 +35,14 @@ def _rows_of(column: Array | None, rows: Array | slice) -> Array | None:
 
 
 def _nodes_of(search: NeighborSearch, stencils: Array, rows: Array | int) -> Array:
-    """The positions in some stencils, with the axes last."""
-    axes = [axis[stencils[rows]] for axis in search.index.points if axis is not None]
-    return search.backend.xp.stack(axes, axis=axes[0].ndim)
+    return nodes_at(search, stencils[rows])
+
+
+def _duplicates(search: NeighborSearch, stencils: Array) -> np.ndarray:
+    """The input rows of the pairs of equal nodes that follow each other in some stencils."""
+    nodes, ids = to_host(nodes_at(search, stencils)), to_host(search.ids[stencils])
+    is_equal = (nodes[:, 1:] == nodes[:, :-1]).all(axis=2)
+    return np.sort(np.column_stack([ids[:, :-1][is_equal], ids[:, 1:][is_equal]]), axis=1)
 
 
 def _outlying(search: NeighborSearch, stencils: Array, distances: Array) -> Array:
@@ -60,7 +66,7 @@ class StencilRows:
     """This rank's rows of the result. No second copy of them ever exists."""
 
     def __init__(
-        self, nodes: Nodes, count: int, k: int, distances: bool, problem: WeightProblem | None, surface: Surface | None
+        self, nodes: Nodes, count: int, k: int, distances: bool, problem: WeightProblem | None, surface: Surface | None, choice: Sight | Spread | None
     ) -> None:
         self.nodes = nodes
         self.driver = nodes.driver
@@ -68,6 +74,8 @@ class StencilRows:
         self.k = k
         self.problem = problem
         self.surface = surface
+        self.choice = choice
+        self._candidates = min(k * choice.widening, nodes.total) if choice else k
         self.bounds = self.driver.comm.bounds(count)
         self.columns = {"indices": self.backend.xp.empty((count, k), np.int64)}
         if distances:
@@ -80,10 +88,10 @@ class StencilRows:
     def fill_around_nodes(self, needs_bandwidths: bool) -> None:
         driver = self.driver
         surplus = self.nodes.set_copies_aside(self.k)
-        self.nodes.fetch_ghosts(self.k)
+        self.nodes.fetch_ghosts(self._candidates)
         with driver.phase("search"):
             blocks = [block for block in self.nodes.blocks if block.owned]
-            in_one_memory = driver.comm.size == 1 and self.backend.resident
+            in_one_memory = driver.comm.size == 1 and self.backend.resident and not self.choice
             if in_one_memory and not needs_bandwidths and list(self.columns) == ["indices", "distances"]:
                 driver.map(self._fill_in_place, blocks)
                 blocks = []
@@ -91,7 +99,7 @@ class StencilRows:
 
     def fill_around(self, queries: Queries, coefficients: Array | None) -> None:
         self.nodes.set_copies_aside(self.k)
-        self.nodes.fetch_ghosts(self.k, queries.by_block, queries.diameter)
+        self.nodes.fetch_ghosts(self._candidates, queries.by_block, queries.diameter)
         with self.driver.phase("search"):
             by_block = [None] * len(queries.by_block) if coefficients is None else queries.route.send(coefficients)
             self._fill(self._query_batches(queries, queries.rows(), by_block))
@@ -107,8 +115,18 @@ class StencilRows:
             place_rows(self.driver, batch.rows, self.bounds, pairs)
             done += len(batch.rows)
             self.driver.progress(done * comm.size / self.bounds[-1])
+        if isinstance(self.choice, Spread):
+            self.choice.require_lines(self.driver)
         if self._diagnostics:
             self._diagnostics.settle(self._still_singular, self.nodes.total)
+
+    def _revise(self, block: NodeBlock, search: NeighborSearch, centers: Array, found: Found) -> None:
+        def widened(k: int) -> NeighborSearch:
+            least_period = self.nodes.images.least_period
+            return NeighborSearch(search.index, block.ids, min(k, block.size, self.nodes.total), least_period, dims=search.dims)
+
+        if self.choice:
+            self.choice.revise(widened, search, centers, found)
 
     def _fill_in_place(self, block: NodeBlock) -> None:
         search = self.nodes.search_in(block, self.k)
@@ -123,6 +141,8 @@ class StencilRows:
             search = self.nodes.search_in(block, self.k)
             labels = _labels(block, search)
             for slots, stencils, distances in search.batches(search.index.order < block.owned):
+                if self.choice:
+                    self._revise(block, search, nodes_at(search, slots), Found(stencils, distances))
                 columns = {"distances": distances} | self._node_weights(block, search, slots, stencils)
                 columns["indices"] = self._relabeled(search.ids, labels, stencils)
                 yield _Batch(labels[slots], columns)
@@ -131,6 +151,7 @@ class StencilRows:
         """All their distances are zero, and they can have no weights."""
         if self._diagnostics:
             self._diagnostics.note_copies(copies.ids[copies.stencils[:, 0]])
+            self._diagnostics.note_duplicates(to_host(copies.ids[copies.stencils[:, :2]])[:, ::-1])
         labels = copies.ids if copies.new_rows is None else copies.new_rows
         rows = labels[copies.stencils[:, 0]]
         columns = dict.fromkeys(self.columns, self.backend.xp.zeros(copies.stencils.shape))
@@ -147,7 +168,12 @@ class StencilRows:
         normals = self._normals_at(centers) if block.normals is None else block.normals[rows]
         solved = self.problem.solve(search.index.points, stencils, None, normals, _rows_of(block.coefficients, rows))
         self._diagnostics.note(solved, search.ids[slots], centers, functools.partial(_nodes_of, search, stencils))
+        self._note_duplicates(search, stencils, solved)
         return solved.weights
+
+    def _note_duplicates(self, search: NeighborSearch, stencils: Array, solved: Solved) -> None:
+        if self._diagnostics and solved.singular.any():
+            self._diagnostics.note_duplicates(_duplicates(search, stencils[solved.singular]))
 
     def _normals_at(self, centers: Array) -> Array | None:
         return self.surface.normals_at(centers) if self.surface else None
@@ -162,6 +188,7 @@ class StencilRows:
             search = self.nodes.search_in(block, self.k)
             labels = _labels(block, search)
             for some, stencils, distances in _query_stencils(search, centers):
+                self._revise(block, search, centers[some], Found(stencils, distances))
                 columns = {"indices": labels[stencils], "distances": distances}
                 if self.problem and self._diagnostics:
                     outlying = _outlying(search, stencils, distances)
@@ -169,6 +196,7 @@ class StencilRows:
                     solved = self._solve_at(self.problem, search, stencils, centers[some], own, outlying)
                     nodes_of = functools.partial(_nodes_of, search, stencils)
                     self._diagnostics.note(solved, rows[some], centers[some], nodes_of, len(outlying))
+                    self._note_duplicates(search, stencils, solved)
                     columns |= solved.weights
                 yield _Batch(rows[some], columns)
 
@@ -185,16 +213,19 @@ class StencilRows:
 
     def _still_singular(self, centers: np.ndarray, k: int) -> np.ndarray:
         assert self.problem
+        if isinstance(self.choice, Spread):
+            return np.ones(len(centers), bool)  # its refusal is not shown, so it needs no advice
         nodes, xp = self.nodes, self.backend.xp
         problem = self.problem.with_k(k)
         queries = Queries(nodes, checked_points(self.driver, centers[:, : nodes.dims], [nodes.dims]))
-        nodes.fetch_ghosts(k, queries.by_block, queries.diameter)
+        nodes.fetch_ghosts(min(k * self.choice.widening, nodes.total) if self.choice else k, queries.by_block, queries.diameter)
 
         def singular_in(block: NodeBlock, own: Array) -> Array:
             flags = xp.zeros(len(own), bool)
             if len(own):
                 search = nodes.search_in(block, k)
                 for some, stencils, distances in _query_stencils(search, own):
+                    self._revise(block, search, own[some], Found(stencils, distances))
                     outlying = _outlying(search, stencils, distances)
                     flags[some] = self._solve_at(problem, search, stencils, own[some], None, outlying).singular
             return flags

@@ -1,20 +1,31 @@
-"""The stencils job."""
+"""The stencils job.
+
+Profiled, for k = 50: from a fifth to two fifths of a search's time is the system handing out the result's 800 bytes a
+node. Most of the rest is filtering and ranking with vectors. A lattice is slower, because its ties must all be put in
+order exactly. The command then waits for the disk, on any number of cores.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array, like_input
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags
+from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource, checked_points, read_points
 from hpcparticles.jobs.neighbors.nodes import Nodes, Search, checked_k
 from hpcparticles.jobs.neighbors.queries import Queries
-from hpcparticles.jobs.stencils.diagnostics import OnSurface
+from hpcparticles.jobs.nodes.request import DomainLike
+from hpcparticles.jobs.stencils.choice import Sight, Spread
+from hpcparticles.jobs.stencils.diagnostics import InRows, OnSurface
 from hpcparticles.jobs.stencils.operators import Operators, named_sums, term_coefficients
 from hpcparticles.jobs.stencils.ordering import Order, rows_along_curve, rows_by_cuthill_mckee
 from hpcparticles.jobs.stencils.product import Product
@@ -28,8 +39,10 @@ from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.route import fetch_rows, placed
 from hpcparticles.spatial.curves import CURVES
 
+_SPREADS = (16, 64)  # of k: among so many nodes, a stencil on survey lines is picked
 
-@collective(rows=["points", "at", "ids", "surface", "operators"], with_units=["points", "at", "box"])
+
+@collective(own=["domain"], rows=["points", "at", "ids", "surface", "operators"], with_units=["points", "at", "box"])
 def build_stencils(
     points: PointsLike,
     k: int,
@@ -46,6 +59,7 @@ def build_stencils(
     basis: str | None = None,
     epsilon: float | None = None,
     metric: ArrayLike | None = None,
+    domain: DomainLike | Sight | None = None,
     distances: bool = True,
     bandwidth: bool = False,
     ids: ArrayLike | None = None,
@@ -63,7 +77,7 @@ def build_stencils(
     k : int
         Nodes in a stencil: the node itself, and then the rest by distance and by row.
     box, periodic : optional
-        By default as the input declares, and else the open extent of the nodes.
+        By default as the input declares, and else the open extent of the nodes. Three edges give a tilted box.
     order : {"input", "raster", "z", "u", "x", "z4", "hilbert", "rcm"}
         The new numbering of the nodes.
     search : {"auto", "grid", "tree"}
@@ -87,6 +101,8 @@ def build_stencils(
         By default each Gaussian stencil takes one that suits its size.
     metric : matrix or its diagonal, optional
         With a matrix M, distances are |M (x - y)|, and derivatives are still those in x.
+    domain : rings, (vertices, triangles), path or function, optional
+        As for `place_nodes`. A stencil then has the nearest nodes that no crack, slot or gap hides from its center.
     distances, bandwidth : bool
         Whether the result has these.
     ids : array of shape (N,), optional
@@ -97,6 +113,12 @@ def build_stencils(
     Returns
     -------
     Stencils
+
+    Raises
+    ------
+    InputError
+        If k is too small for the degree, or the degree for a derivative. If nodes coincide, lie on a surface that was
+        not given, or give a stencil no weights; the message has their rows.
 
     Examples
     --------
@@ -114,14 +136,29 @@ def build_stencils(
         )
         driver = request.planned_driver(driver, particle_input.count)
         with driver.phase("order"):
-            source = ParticleSource(driver, particle_input)
+            source = ParticleSource(driver, particle_input, takes_tilted=True)
             checked_k(k, source.total)
+        if domain is not None:
+            if surface is not None or source.box.wraps:
+                raise InputError("a `domain` bounds nodes that fill it, so it goes with no `surface` or `periodic`")
+            sight = domain if isinstance(domain, Sight) else Sight.of(driver, domain, source.box)
+            return _build(driver, dataclasses.replace(request, choice=sight), source, ids)
         try:
             return _build(driver, request, source, ids)
-        except OnSurface:
-            if not request.only_interpolates:
-                raise
-        return _build(driver, dataclasses.replace(request, surface="estimate"), source, ids)
+        except (OnSurface, InRows) as refusal:
+            for other in _second_tries(request, source, refusal):
+                with contextlib.suppress(InputError):
+                    return _build(driver, other, source, ids)
+            raise
+
+
+def _second_tries(request: StencilsRequest, source: ParticleSource, refusal: InputError) -> Iterator[StencilsRequest]:
+    """For nodes whose nearest are flat. They may lie along survey lines, or be interpolated along their surface."""
+    is_smooth = isinstance(refusal, OnSurface)
+    if source.points.shape[1] == 2 and (is_smooth or request.only_interpolates):
+        yield from (dataclasses.replace(request, choice=Spread(widening)) for widening in _SPREADS)
+    if is_smooth and request.only_interpolates:
+        yield dataclasses.replace(request, surface="estimate")
 
 
 def _filled_rows(
@@ -142,7 +179,12 @@ def _filled_rows(
         coefficients=source.select(coefficients) if at is None else None,
     )
     count = len(source.points if at is None else at)
-    rows = StencilRows(nodes, count, int(request.k), request.distances, problem, surface)
+    choice = request.choice
+    if isinstance(choice, Sight):
+        unstretch = np.eye(3)
+        unstretch[: nodes.dims, : nodes.dims] = np.linalg.inv(metric.matrix)
+        choice = dataclasses.replace(choice, unstretch=unstretch)
+    rows = StencilRows(nodes, count, int(request.k), request.distances, problem, surface, choice)
     if at is None:
         rows.fill_around_nodes(request.bandwidth)
         return rows, None
@@ -154,7 +196,7 @@ def _filled_rows(
 
 
 def _build(driver: Driver, request: StencilsRequest, source: ParticleSource, ids: ArrayLike | None) -> Stencils:
-    metric = Metric.of(request.metric, source.box)
+    metric = Metric.of(request.metric, source.box, tilted=source.domain._tilted is not None)
     bounds = driver.comm.bounds(len(source.points))
     own = slice(bounds[driver.comm.rank], bounds[driver.comm.rank + 1])
 

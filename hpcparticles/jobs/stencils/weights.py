@@ -26,6 +26,7 @@ _HIGHEST_DEGREE = 16
 _HIGHEST_LOCAL_ORDER = 2  # beyond it, the general kernel takes over
 # Epsilon times the stencil's radius, over (dims! k)^(2 / dims). The thesis's for k from 17 to 101 all lie near this.
 _GAUSSIAN_SHAPE = 0.006
+_GAUSSIAN_RETRIES = 4  # each doubles that shape parameter, for stencils that it left singular
 _DAMPING_RATE = 1.0  # the greatest, in speeds over the spacing of the nodes
 _DAMPING_MONOMIALS = 0.75  # for each node, at most
 _HIGHEST_DAMPING_DEGREE = 9
@@ -43,6 +44,10 @@ class StencilBatch(NamedTuple):
     on_surface: bool
     anchored: bool = False
 
+    def take(self, rows: Array) -> StencilBatch:
+        centers, normals = (None if column is None else column[rows] for column in (self.centers, self.normals))
+        return self._replace(slots=self.slots[rows], centers=centers, normals=normals, count=len(rows))
+
 
 class Solved(NamedTuple):
     weights: dict[str, Array]
@@ -54,6 +59,11 @@ class Solved(NamedTuple):
 class _WeightResults(NamedTuple):
     weights: Array  # of shape (operators, stencils, k)
     singular: Array
+
+    def put(self, rows: Array, others: _WeightResults) -> None:
+        self.singular[rows] = others.singular
+        for number in range(len(self.weights)):
+            self.weights[number][rows] = others.weights[number]
 
 
 class _SolverScratch(NamedTuple):
@@ -222,11 +232,30 @@ class WeightProblem:
         singular = xp.zeros(count, bool)
         if self._derivatives:
             found = self._solve_derivatives(self._derivatives, batch, normals, coefficients, outlying)
+            if not self.spline_power and not self.epsilon:
+                self._sharpen(self._derivatives, found, batch, normals, coefficients)
             weights = {name: found.weights[number] for number, name in enumerate(self.sums)}
             singular = found.singular > 0
         if self._damping:
             weights[DAMPING] = self._damping.solve(self.backend, batch, normals).weights[0]
         return Solved(weights, singular, roughness, slopes)
+
+    def _sharpen(
+        self,
+        posed: _KernelProblem,
+        found: _WeightResults,
+        batch: StencilBatch,
+        normals: Array | None,
+        coefficients: Array | None,
+    ) -> None:
+        """Solves again, with narrower Gaussians, where uneven nodes made flat ones singular."""
+        for _ in range(_GAUSSIAN_RETRIES):
+            rows = self.backend.xp.flatnonzero(found.singular)
+            if not len(rows):
+                return
+            posed = posed._replace(epsilon_radii=2 * posed.epsilon_radii)
+            own_normals, own_coefficients = (None if each is None else each[rows] for each in (normals, coefficients))
+            found.put(rows, self._solve_derivatives(posed, batch.take(rows), own_normals, own_coefficients, None))
 
     def _solve_derivatives(
         self,
@@ -243,13 +272,8 @@ class WeightProblem:
         if batch.centers is None or outlying is None or not len(outlying) or self.on_surface:
             return found
         # About a center outside the nodes the polynomials are nearly dependent, so those rows are solved again.
-        far = batch._replace(
-            slots=batch.slots[outlying], centers=batch.centers[outlying], count=len(outlying), anchored=True
-        )
+        far = batch.take(outlying)._replace(anchored=True)
         if coefficients is not None:
             general = general._replace(coefficients=coefficients[outlying])
-        again = general.solve(self.backend, far, None)
-        found.singular[outlying] = again.singular
-        for number in range(posed.operator_count):
-            found.weights[number][outlying] = again.weights[number]
+        found.put(outlying, general.solve(self.backend, far, None))
         return found

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 from commands import ROOT, launcher, run
+from outlines import TUBE
 
 
 def error_of(script, *arguments, ranks=1):
@@ -28,10 +29,9 @@ def test_the_clamped_plate_converges(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_poisson_in_a_ball_through_petsc(ranks):
-    pytest.importorskip("petsc4py")
-    coarse, fine = (
-        error_of("poisson.py", "--dims", 3, "--spacing", each, "--petsc", ranks=ranks) for each in (0.12, 0.06)
+def test_heat_flows_through_a_tube_from_its_stl_file_on_two_ranks(folder):
+    TUBE.export("tube.stl")
+    assert error_of("heat.py", "tube.stl", "--spacing", 0.08, "-o", "heat.vtp", ranks=2) == pytest.approx(
+        np.log(0.7) / np.log(0.4), abs=0.01
     )
-    assert np.log2(coarse / fine) > 3
+    assert b"temperature" in (folder / "heat.vtp").read_bytes()

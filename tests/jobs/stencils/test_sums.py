@@ -75,7 +75,7 @@ def test_a_sum_equals_its_terms(team, at, order):
 def test_a_stretched_lattice_needs_a_metric(shape):
     nodes = np.indices(shape).reshape(len(shape), -1).T / np.subtract(shape, 1)
     options = {"k": 40 if len(shape) == 2 else 200, "operators": ["laplacian"], "degree": 4}
-    with pytest.raises(hp.InputError, match=r"^[^;]*closer along[^;]*; give a metric"):
+    with pytest.raises(hp.InputError, match=r"^[^;]*closer along[^;]*; give a .?metric"):
         hp.build_stencils(nodes, **options)
     assert_allclose(
         hp.build_stencils(nodes, metric=shape, **options).apply("laplacian", (nodes**4).sum(axis=1)),

@@ -26,14 +26,24 @@ class Nodes(Result):
     Attributes
     ----------
     points : ndarray of shape (n, 2) or (n, 3)
+        The positions.
     normals : ndarray of the same shape
         Outward and of unit length on the boundary, and zero inside. On a corner or an edge, the mean of its sides'.
     boundary : ndarray of shape (n,)
         -1 for inner nodes, and else the number of the ring or the patch.
     box : pair of arrays
         The corners of the domain's bounding box.
+    start, total : int
+        This rank's first node, and the nodes of all ranks.
     fields : dict of str to ndarray
         Values on the nodes, from `with_fields`.
+
+    Examples
+    --------
+    >>> import hpcparticles as hp
+    >>> nodes = hp.place_nodes([[(0, 0), (1, 0), (1, 1), (0, 1)]], 0.25)
+    >>> int((nodes.normals[:, 0] == 1).sum())
+    3
     """
 
     kind = "nodes"

@@ -21,6 +21,7 @@ from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.parallel.agreement import collective, require_agreement
 from hpcparticles.parallel.driver import Driver
+from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 
 _NODE_BYTES = {2: bytes_of(points=130, neighbors=160, tree=60), 3: bytes_of(points=130, neighbors=272, tree=60)}
 _NEAREST_ON_EDGES = 0.52  # in spacings; just over the promised half, so that few corners are lost
@@ -97,7 +98,11 @@ def place_nodes(
         _, place, least = min(estimates, key=lambda each: each[2])
         where = "" if spacings.constant else f" at {place_text(place[: shape.dims])}"
         require_room = functools.partial(_require_room, driver, shape.dims, f"{least:.3g}{where}")
-        require_room(sum(count for count, _, _ in estimates))
+        count = sum(each[0] for each in estimates)
+        require_room(count)
+        if isinstance(driver.comm, PretendedRanks):
+            driver.comm.output_bytes = count * bytes_of(points=8 * shape.dims, normals=8 * shape.dims, boundary=8)
+            raise Foreseen
         with driver.phase("boundary"):
             rim = _boundary_nodes(driver, shape, spacings, functools.partial(outer.fill, require_room=require_room))
         with driver.phase("interior"):

@@ -283,7 +283,7 @@ def assemble(
         count = len(positions)
         if sight:
             ghost_rows = ranks.bounds(len(rows.at))[ranks.rank] + np.arange(count, len(rows.at))
-            sight = Sight(sight.shape, ranks.concatenate(ghost_rows), ranks.concatenate(padded(rows.at[count:])))
+            sight = sight.with_ghosts(ranks, ghost_rows, padded(rows.nodes[count:]), padded(rows.at[count:]))
         stencils = build_stencils(
             placed(rows.nodes),
             k,

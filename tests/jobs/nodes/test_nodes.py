@@ -78,7 +78,7 @@ def test_a_sharp_tip_is_not_crowded_and_a_narrow_slot_keeps_both_banks():
     points = hp.place_nodes([[(0, 0), (1, 0), (1, 0.1)]], 0.03).points
     assert cKDTree(points).query(points, 2)[0][:, 1].min() > 0.015
     x = hp.place_nodes([slotted(0.004)], 0.05).points[:, 0]
-    assert sorted([np.isclose(x, 0.498).sum(), np.isclose(x, 0.502).sum()]) == [14, 15]  # its end has one corner
+    assert np.isclose(x, 0.498).sum() == np.isclose(x, 0.502).sum() == 15
 
 
 def test_nodes_on_a_sphere_and_on_an_open_surface():

@@ -11,17 +11,15 @@ import numpy as np
 from hpcparticles.backend import Array, to_host
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.nodes.request import DomainLike, for_agreement, is_sphere, shape_of
-from hpcparticles.jobs.nodes.shape import SLACK, Implicit, Shape, dots, lengths, place_text, unit
+from hpcparticles.jobs.nodes.shape import Implicit, Shape, dots, lengths, place_text, unit
 from hpcparticles.parallel.agreement import require_agreement
-from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.neighbors import NeighborSearch
 
 # A chord of a wall that turns by under 60° only grazes it. Without those, a stencil on a hole would lack its neighbors.
-_GRAZING_COSINE = 0.5
+GRAZING_COSINE = 0.5
 _WIDENINGS = (2, 4, 12)  # of k, among which k nodes in sight are sought
-_NARROW_SLOT = 2.5  # in a ghost's distances from its wall; the ghosts of the two banks meet at 2
 _ON_ONE_LINE = 4  # nodes that give its direction
 _LINE_GAP = 2  # in lengths of that stretch
 _LEAST_LINES = 3  # a closed curve shows two
@@ -57,7 +55,6 @@ class Sight:
     shape: Shape
     ghost_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # of the input, in rising order
     anchors: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
-    is_private: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # seen from its anchor alone
     unstretch: np.ndarray = field(default_factory=lambda: np.eye(3))  # undoes the metric
     widening = _WIDENINGS[-1]
 
@@ -66,27 +63,20 @@ class Sight:
         require_agreement(driver.comm, {"domain": for_agreement(domain)})
         if is_sphere(domain):
             raise InputError('for nodes on a sphere, give `surface="sphere"` in place of `domain`')
-        shape = Implicit(domain, extent, clips=False) if callable(domain) else shape_of(driver.on_host().backend, domain)
+        shape = (
+            Implicit(domain, extent, clips=False) if callable(domain) else shape_of(driver.on_host().backend, domain)
+        )
         if shape.dims != len(extent.lo):
             raise InputError(f"`domain` has {shape.dims} dimensions, and the nodes have {len(extent.lo)}")
         return cls(shape)
-
-    def with_ghosts(self, comm: Communicator, rows: np.ndarray, ghosts: np.ndarray, anchors: np.ndarray) -> Sight:
-        """Of this rank. Those in a narrow slot lie among the other bank's nodes, so they serve only their anchors."""
-        is_private = self.shape.detours(anchors, anchors + _NARROW_SLOT * (ghosts - anchors)) < _GRAZING_COSINE
-        return Sight(self.shape, *map(comm.concatenate, (rows, anchors, is_private)))
 
     def _sees(self, search: NeighborSearch, centers: np.ndarray, slots: Array) -> np.ndarray:
         ends = to_host(nodes_at(search, slots.ravel())) @ self.unstretch.T
         ids = to_host(search.ids[slots.ravel()])
         is_ghost = np.isin(ids, self.ghost_rows)
-        ghosts = np.searchsorted(self.ghost_rows, ids[is_ghost])
-        ends[is_ghost] = self.anchors[ghosts]
-        starts = np.repeat(centers, slots.shape[1], axis=0)
-        sees = self.shape.detours(starts, ends) > _GRAZING_COSINE
-        is_own = lengths(ends[is_ghost] - starts[is_ghost]) < SLACK * self.shape.size
-        sees[is_ghost] &= is_own | ~self.is_private[ghosts]
-        return sees.reshape(slots.shape)
+        ends[is_ghost] = self.anchors[np.searchsorted(self.ghost_rows, ids[is_ghost])]
+        cosines = self.shape.detours(np.repeat(centers, slots.shape[1], axis=0), ends)
+        return cosines.reshape(slots.shape) > GRAZING_COSINE
 
     def revise(self, widened: Widened, search: NeighborSearch, centers: Array, found: Found) -> None:
         """In place."""

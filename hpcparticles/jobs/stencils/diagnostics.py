@@ -180,7 +180,9 @@ class StencilDiagnostics:
         if len(pairs):
             listed = ", ".join(f"{first} and {second}" for first, second in pairs[:_LISTED_ROWS])
             more = " …" if len(pairs) > _LISTED_ROWS else ""
-            raise InputError(f"{fault}: they hold duplicate nodes, the input rows {listed}{more}; remove one of each pair")
+            raise InputError(
+                f"{fault}: they hold duplicate nodes, the input rows {listed}{more}; remove one of each pair"
+            )
         if len(np.unique(nodes, axis=0)) < len(nodes):
             raise InputError(f"{fault or 'some stencils are flat'}: they hold duplicate nodes; remove those")
         if not self._problem.on_surface and _is_stretched(nodes):

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcparticles.backend import to_host
 from hpcparticles.jobs.nodes.shape import Shape, dots, padded, unit
+from hpcparticles.jobs.stencils.choice import GRAZING_COSINE
 from hpcparticles.jobs.stencils.operators import Term
 from hpcparticles.jobs.stencils.result import Stencils
 from hpcparticles.parallel.communicator import Communicator
@@ -19,6 +20,9 @@ from hpcparticles.parallel.communicator import Communicator
 # In distances to the nearest inner node.
 _GHOST_OFFSET = 0.6  # at 1, the ghosts of the two walls of an inner corner would coincide
 _OFF_BOUNDARY = 0.3
+# A ghost stays in its own half of a slot. One that lay among the other bank's nodes was seen to ruin the solution.
+_ROOM = 2.2  # in its distances from the wall
+_MOST_HALVINGS = 10
 _LEAST_COSINE = 0.3  # between a derivative and the normal; one that runs along the wall needs no ghost
 
 
@@ -65,7 +69,14 @@ def with_ghosts(
     ways = unit(np.column_stack([rows.terms.get(name, nothing)[own] for name in ("dx", "dy", "dz")]))
     cosines = dots(ways, normals)
     gets_ghost = abs(cosines) > _LEAST_COSINE
-    ghosts = (walls + ways * np.copysign(_GHOST_OFFSET * gaps, cosines)[:, None])[gets_ghost, :dims]
+    offsets = ways * np.copysign(_GHOST_OFFSET * gaps, cosines)[:, None]
+    if isinstance(outline, Shape):
+        for _ in range(_MOST_HALVINGS):
+            is_cramped = outline.detours(walls, walls + _ROOM * offsets) < GRAZING_COSINE
+            if not is_cramped.any():
+                break
+            offsets[is_cramped] /= 2
+    ghosts = (walls + offsets)[gets_ghost, :dims]
     own = own[gets_ghost]
 
     def extended(column: np.ndarray) -> np.ndarray:

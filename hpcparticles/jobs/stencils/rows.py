@@ -66,7 +66,14 @@ class StencilRows:
     """This rank's rows of the result. No second copy of them ever exists."""
 
     def __init__(
-        self, nodes: Nodes, count: int, k: int, distances: bool, problem: WeightProblem | None, surface: Surface | None, choice: Sight | Spread | None
+        self,
+        nodes: Nodes,
+        count: int,
+        k: int,
+        distances: bool,
+        problem: WeightProblem | None,
+        surface: Surface | None,
+        choice: Sight | Spread | None,
     ) -> None:
         self.nodes = nodes
         self.driver = nodes.driver
@@ -123,7 +130,9 @@ class StencilRows:
     def _revise(self, block: NodeBlock, search: NeighborSearch, centers: Array, found: Found) -> None:
         def widened(k: int) -> NeighborSearch:
             least_period = self.nodes.images.least_period
-            return NeighborSearch(search.index, block.ids, min(k, block.size, self.nodes.total), least_period, dims=search.dims)
+            return NeighborSearch(
+                search.index, block.ids, min(k, block.size, self.nodes.total), least_period, dims=search.dims
+            )
 
         if self.choice:
             self.choice.revise(widened, search, centers, found)
@@ -218,7 +227,9 @@ class StencilRows:
         nodes, xp = self.nodes, self.backend.xp
         problem = self.problem.with_k(k)
         queries = Queries(nodes, checked_points(self.driver, centers[:, : nodes.dims], [nodes.dims]))
-        nodes.fetch_ghosts(min(k * self.choice.widening, nodes.total) if self.choice else k, queries.by_block, queries.diameter)
+        nodes.fetch_ghosts(
+            min(k * self.choice.widening, nodes.total) if self.choice else k, queries.by_block, queries.diameter
+        )
 
         def singular_in(block: NodeBlock, own: Array) -> Array:
             flags = xp.zeros(len(own), bool)

@@ -50,7 +50,10 @@ class LinearSolver:
     def solve(self, solver: Solver) -> np.ndarray:
         """Each method that suits is tried in turn, and judged by its true residual."""
         size = self._norm(self._rhs)
-        if self._norm(self._stencils.apply(self._name, np.ones(len(self._rhs)))) < 100 * _ROUNDING * self._stencils.total**0.5:
+        if (
+            self._norm(self._stencils.apply(self._name, np.ones(len(self._rhs))))
+            < 100 * _ROUNDING * self._stencils.total**0.5
+        ):
             raise InputError("any constant can be added to the solution; give the value at one node at least")
         is_large = self._stencils.total > _MOST_FACTORED[self._dims]
         methods = [self._by_iteration] if is_large and self._dims == 3 else []
@@ -116,7 +119,10 @@ class LinearSolver:
             matrix = csr_matrix((weights.ravel(), columns.ravel(), np.arange(total + 1) * k), (total, total), copy=True)
             matrix.data[abs(matrix.data) < _ROUNDING] = 0
             matrix.eliminate_zeros()
-            solution = _factored(matrix, rhs) if factors else _iterated(matrix, rhs, self._tolerance, self._iterations)
+            if factors:  # SuperLU must free its factors on the thread that made them
+                solution = interruptibly(lambda: _factored(matrix, rhs), int(size) // _FACTOR_BYTES)
+            else:
+                solution = _iterated(matrix, rhs, self._tolerance, self._iterations)
         own = stencils.start + np.arange(len(self._rhs))
         return fetch_rows(driver, own, comm.bounds(len(solution)), solution)
 
@@ -131,7 +137,7 @@ def _factored(matrix: csr_matrix, rhs: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import splu
 
     try:
-        factors = interruptibly(lambda: splu(matrix.tocsc()), 100 * matrix.nnz)
+        factors = splu(matrix.tocsc())
     except RuntimeError:  # it is exactly singular
         return np.zeros(len(rhs))
     solution = factors.solve(rhs)
@@ -148,4 +154,7 @@ def _iterated(matrix: csr_matrix, rhs: np.ndarray, tolerance: float, iterations:
     preconditioner = diags(np.copysign(1 / np.maximum(abs(diagonal), _LEAST_DIAGONAL), diagonal))
     no_relative = {"rtol" if "rtol" in inspect.signature(bicgstab).parameters else "tol": 0}  # renamed in SciPy 1.12
     with np.errstate(all="ignore"):
-        return scale * bicgstab(matrix, rhs / scale, M=preconditioner, atol=tolerance / 2, maxiter=iterations, **no_relative)[0]
+        return (
+            scale
+            * bicgstab(matrix, rhs / scale, M=preconditioner, atol=tolerance / 2, maxiter=iterations, **no_relative)[0]
+        )

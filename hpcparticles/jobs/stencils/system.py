@@ -162,9 +162,7 @@ def _store(target: np.ndarray, rows: np.ndarray, given: ArrayLike, what: str) ->
     target[rows] = values
 
 
-def _merged(
-    equations: Sequence[Equations], nodes: np.ndarray, units: Units
-) -> Rows:
+def _merged(equations: Sequence[Equations], nodes: np.ndarray, units: Units) -> Rows:
     at = nodes.copy()
     terms = defaultdict[str, np.ndarray](lambda: np.zeros(len(nodes)))
     rhs = np.zeros(len(nodes))
@@ -283,7 +281,7 @@ def assemble(
         count = len(positions)
         if sight:
             ghost_rows = ranks.bounds(len(rows.at))[ranks.rank] + np.arange(count, len(rows.at))
-            sight = sight.with_ghosts(ranks, ghost_rows, padded(rows.nodes[count:]), padded(rows.at[count:]))
+            sight = Sight(sight.shape, ranks.concatenate(ghost_rows), ranks.concatenate(padded(rows.at[count:])))
         stencils = build_stencils(
             placed(rows.nodes),
             k,

@@ -47,6 +47,9 @@ class LinearSolver:
     def _norm(self, values: np.ndarray) -> float:
         return float(self._comm.sum(float(values @ values)) ** 0.5)
 
+    def _has_petsc(self) -> bool:
+        return not self._comm.any(importlib.util.find_spec("petsc4py") is None)
+
     def solve(self, solver: Solver) -> np.ndarray:
         """Each method that suits is tried in turn, and judged by its true residual."""
         size = self._norm(self._rhs)
@@ -60,9 +63,8 @@ class LinearSolver:
         methods.append(self._by_factors)
         if solver == "petsc":
             methods = [self._by_petsc]
-        elif solver == "auto" and (is_large or self._comm.size > 1):
-            if not self._comm.any(importlib.util.find_spec("petsc4py") is None):
-                methods.insert(0, self._by_petsc)
+        elif solver == "auto" and (is_large or self._comm.size > 1) and self._has_petsc():
+            methods.insert(0, self._by_petsc)
         least = np.inf
         for method in methods:
             if least < np.inf and method == self._by_factors and self._stencils.total > 10 * _MOST_FACTORED[self._dims]:

@@ -275,7 +275,8 @@ def assemble(
             size = min(k, ranks.sum(len(known)))
             return build_stencils(placed(known), size, at=at, operators=["value"], degree=lower, domain=sight, **shared)
 
-        outline = nodes.normals if isinstance(nodes, Nodes) else sight and sight.shape
+        normals = nodes.normals if isinstance(nodes, Nodes) else None
+        outline = sight.shape if sight else normals
         if outline is not None and surface is None:
             rows = with_ghosts(ranks, rows, outline, extrapolation)
         count = len(positions)

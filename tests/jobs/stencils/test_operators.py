@@ -209,7 +209,7 @@ def test_a_surface_is_never_taken_for_a_volume(team, shape, rounded):
         "circle": np.c_[np.cos(angles), np.sin(angles)],
         "skin on a volume": np.r_[sphere(1000), cloud("uniform", 2000) - 0.5],
     }[shape]
-    with pytest.raises(hp.InputError, match="give .?surface="):
+    with pytest.raises(hp.InputError, match=r"give .?surface="):
         hp.build_stencils(team.part(rounded(points)), 10 * points.shape[1], operators=["laplacian"], **team.options)
 
 

@@ -35,7 +35,7 @@ from hpcparticles.inputs.several_files import SharedOptions
 from hpcparticles.job_table import JOBS
 from hpcparticles.memory.limit import bytes_for_reading, setting_aside
 from hpcparticles.outputs.checkpoints import Checkpoint
-from hpcparticles.outputs.formats import PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
+from hpcparticles.outputs.formats import MOVIE_SUFFIXES, PICTURE, PICTURE_SUFFIXES, require_suffix, writer_for
 from hpcparticles.outputs.names import printable
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.pictures import write_picture
@@ -217,7 +217,8 @@ class Session:
         options = self.options
         if (room := bytes_for_reading(options.memory)) is not None:
             size: float = _WRITER_BYTES.get(options.output.suffix.lower(), 0)
-            if options.png or writer_for(options.command, options.output) == PICTURE:
+            is_movie = options.output.suffix.lower() in MOVIE_SUFFIXES
+            if options.png or is_movie or writer_for(options.command, options.output) == PICTURE:
                 picture = picture.within(_PICTURE_SHARE * room - size, style(options))
                 size += picture.bytes_in(style(options))
                 self._until_the_end.enter_context(images_of_at_most(max(picture.side, 1)))

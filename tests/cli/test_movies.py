@@ -1,4 +1,5 @@
 import itertools
+import re
 import shutil
 import subprocess
 import tracemalloc
@@ -189,3 +190,10 @@ def test_the_search_for_the_peak_keeps_to_the_bound(folder):
         tracemalloc.stop()
     assert peaks[0] < 7 << 20 < peaks[1]
     assert_allclose(*(steady.followed_peak([each]) for each in found), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_movie_takes_the_bound_that_its_refusal_names(command, names):
+    line = f"density {names} --periodic --center densest --width 2 {SMALL} --dpi 20 -o run.gif --memory"
+    bound = re.search(r"at least (\d+) MiB", command(f"{line} 10MiB", 2))[1]
+    assert "4 of 12 × 12" in command(f"{line} {bound}MiB")

@@ -36,7 +36,7 @@ def _named(unit: UnitBase) -> Unit:
     """As a product of powers, which stays clear when a map divides it by an area."""
     powers = dict(zip(unit.bases, unit.powers))
     h_power, a_power = float(powers.pop(_HUBBLE, 0)), float(powers.pop(_SCALE_FACTOR, 0))
-    words = [] if unit.scale == 1 and powers else [f"{unit.scale:.12g}"]
+    words = [] if unit.scale == 1 and powers else [f"{unit.scale:.10g}"]
     words += [_power_of(str(base), power) for base, power in powers.items()]
     return Unit(unit_named(" ".join(words)).base, h_power, a_power)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -28,12 +30,13 @@ def draw(nodes: Nodes, sketch: Sketch, ax: Axes | None) -> Figure:
         points, values = points[order] @ _VIEW.T, values[order]
         area = min(_DOT_AREAS / 4 / count ** (2 / 3), 120)
         axes.set_axis_off()
-    rims = {"linewidths": 0 if is_flat else 0.15, "edgecolors": "black"}
+    x, y = points.T[:2]
+    scatter = functools.partial(axes.scatter, x, y, area, linewidths=0 if is_flat else 0.15, edgecolors="black")
     if name:
-        add_color_bar(axes, axes.scatter(*points.T[:2], area, values, **rims), literal(name))
+        add_color_bar(axes, scatter(values), literal(name))
     else:
         colors = colormaps["tab10"](np.array([0, 1, 2, 3, 4, 5, 6, 8, 9])[values.astype(int) % 9])  # gray is taken
         colors[values < 0] = 0.6, 0.6, 0.6, 1
-        axes.scatter(*points.T[:2], area, colors, **rims)
+        scatter(colors)
     axes.set(aspect="equal", title=f"{nodes.total} nodes")
     return figure_of(axes)

@@ -111,7 +111,7 @@ class LinearSolver:
         from scipy.sparse import csr_matrix
 
         stencils, comm = self._stencils, self._comm
-        driver, total, k = Driver(comm, "cpu"), stencils.total, stencils.indices.shape[1]
+        driver, total, k = Driver(comm.mpi, "cpu"), stencils.total, stencils.indices.shape[1]
         power, factor = _FILL[self._dims] if factors else (0, 1)
         size = _FACTOR_BYTES * total * k * max(factor * total**power, 2) * comm.size / comm.tasks_on_node()
         require_memory(driver, size, f"SciPy's solver for {total} unknowns", "install petsc4py, or use fewer nodes")

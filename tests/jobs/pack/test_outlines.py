@@ -116,3 +116,10 @@ def test_a_few_thin_shapes_need_few_voxels():
     packing = hp.pack("ellipse:100", 14, coverage=0.04)
     assert packing.count == 8
     assert packing.history["voxels"].max() < 100_000
+
+
+@pytest.mark.parametrize("name", ["beads.h5", "beads.xyz"])
+def test_a_job_loads_the_field_that_it_names_from_a_file_that_is_read_whole(tmp_path, name):
+    packing = hp.pack("sphere", 4, scales=[1, 0.6])
+    hp.save(packing, tmp_path / name)
+    assert_allclose(hp.tessellate(tmp_path / name, radii="radius").radii, packing.disks[packing.kinds, 2], rtol=1e-6)

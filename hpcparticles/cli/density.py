@@ -14,7 +14,9 @@ from hpcparticles.cli import mapping
 from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
-from hpcparticles.jobs.density.framing import USUAL_PIXELS, map_shape_of
+from hpcparticles.errors import InputError
+from hpcparticles.jobs.density.framing import USUAL_LAYERS, USUAL_PIXELS, map_shape_of
+from hpcparticles.jobs.density.plane import may_be_flat
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES
 from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture
@@ -44,6 +46,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--window", type=shared.lengths, metavar="X0,Y0,Z0,X1,Y1,Z1", help="the part of the box that the grid spans"
     )
+    parser.add_argument(
+        "--profile",
+        choices=("x", "y", "z"),
+        help=f"the density in --grid layers along this axis (default {USUAL_LAYERS}, by ngp), averaged over --frames",
+    )
+    parser.add_argument("--by", metavar="NAME", help="also give the density of each type, element or value of a field")
     mapping.add_quantities(parser)
     view = parser.add_argument_group("a view", "Lengths are in the file's units, or physical, as in 50kpc.")
     view.add_argument("--width", metavar="W", help="of the square; it makes the result a view")
@@ -61,11 +69,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def settings_of(options: argparse.Namespace, world: Comm | None = None) -> dict[str, Any]:
     """The keywords of `estimate_density` that come from flags of its own."""
     settings = mapping.estimator_settings(options) | {"grid": mapping.grid_of(options)}
-    settings |= {name: getattr(options, name) for name in ("slice", "window", "center")}
+    settings |= {name: getattr(options, name) for name in ("slice", "window", "center", "profile", "by")}
     return settings | {"like": options.like and hp.load(options.like, comm=world)}
 
 
 def run(world: Comm | None, options: argparse.Namespace) -> None:
+    if options.profile:
+        _run_profile(world, options)
+        return
     if shared.asks_for_series(options):
         from hpcparticles.cli import movies
 
@@ -74,17 +85,36 @@ def run(world: Comm | None, options: argparse.Namespace) -> None:
     outputs = [options.output, options.png, checkpoint_path(options)]
     with Session.open(world, options, outputs, list(filter(None, [options.input, options.like]))) as session:
         settings = settings_of(options, world)
-        shape = map_shape_of(settings)
+        particles = (
+            session.read(mapping.needed_fields(options)) if options.by == "element" else mapping.open_input(session)
+        )
+        header = particles.header if isinstance(particles, hp.ParticleFile) else particles
+        shape = map_shape_of(settings, may_be_flat(header))
         maps = len(options.weight + options.mean)
         if options.output.suffix not in PICTURE_SUFFIXES:
             require_space(session.comm, options.output, (maps + 1 if maps > 1 else 1) * 8.0 * math.prod(shape))
-        particles = mapping.open_input(session)
         checkpoint = session.checkpoint()
         settings |= session.bounds(Picture(1 + maps, max(shape))) | session.domain(particles) | session.running
         result = hp.estimate_density(particles, checkpoint=checkpoint, **settings)
-        del particles
+        del particles, header
         session.save(result)
         checkpoint.discard()
+        _summarize(session, result)
+
+
+def _run_profile(world: Comm | None, options: argparse.Namespace) -> None:
+    from hpcparticles.cli.density_profile import mean_profile
+
+    for name in ("turn", "fps", "checkpoint", "resume"):
+        if getattr(options, name):
+            raise InputError(f"--{name} does not go with --profile")
+    if options.further_inputs:
+        raise InputError("--profile takes one file; to average over a trajectory, give --frames")
+    with Session.open(world, options, [options.output, options.png], [options.input]) as session:
+        settings = settings_of(options, world) | session.bounds(Picture(1, 1)) | session.running
+        require_space(session.comm, options.output, 8.0 * math.prod(options.grid or [USUAL_LAYERS]))
+        result = mean_profile(session, mapping.needed_fields(options), settings)
+        session.save(result)
         _summarize(session, result)
 
 

@@ -104,6 +104,8 @@ def needed_fields(options: argparse.Namespace, as_written: bool = False) -> list
         fields += [text] if as_written else stored_fields(text)
     if (smoothing := _smoothing(options)) and names_a_field(smoothing):
         fields.append(smoothing)
+    if (by := getattr(options, "by", None)) and by != "element":  # which is read with the ids
+        fields.append(by)
     return list(dict.fromkeys(fields + velocities_for(getattr(options, "slice", None) or options.project)))
 
 

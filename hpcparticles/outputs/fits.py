@@ -18,6 +18,7 @@ from hpcparticles.outputs.columns import plain_columns
 from hpcparticles.outputs.names import distinct_names, escaped_ascii, identifier
 from hpcparticles.outputs.output import OutputFiles
 from hpcparticles.outputs.slabs import grid_of, reversed_runs
+from hpcparticles.outputs.vtk import shear_of
 from hpcparticles.outputs.writing import write_binary
 from hpcparticles.parallel.communicator import Communicator
 from hpcparticles.version import __version__
@@ -56,6 +57,12 @@ def _add_axes(header: fits.Header, grid: Grid, sizes: tuple[int, ...]) -> None:
             header[f"CUNIT{axis}"] = standard
         elif grid.length_unit:
             header[f"LUNIT{axis}"] = escaped_ascii(grid.length_unit)
+    if (shear := shear_of(grid)) is not None:
+        # The coordinates are then those of space, turned so that x lies along the first edge and y toward the second.
+        first_point = shear @ (grid.origin + grid.spacing / 2)
+        for (row, column), share in np.ndenumerate(shear * grid.spacing / grid.spacing[:, None]):
+            header[f"PC{row + 1}_{column + 1}"] = float(share)
+            header[f"CRVAL{row + 1}"] = float(first_point[row])
     if grid.is_stack:
         header.update(CTYPE3="STAMP", CRPIX3=1.0, CRVAL3=0.0, CDELT3=1.0)
 

@@ -119,10 +119,18 @@ class _XmlFile:
         write_binary(self.files, path, len(head) + self._size + len(tail), headers, parts)
 
 
+def shear_of(grid: Grid) -> np.ndarray | None:
+    """The directions of axes that are not perpendicular, as columns, with the first along x and the second in z = 0."""
+    cosines = np.eye(1) if grid.axes is None else grid.axes @ grid.axes.T
+    return None if np.allclose(cosines, np.eye(len(cosines)), rtol=0, atol=1e-12) else np.linalg.cholesky(cosines).T
+
+
 def _placing(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The corner, the spacing and the axes as columns. An image lies in the plane z = 0."""
     missing = 3 - len(grid.shape)
     axes = np.eye(3) if missing or grid.axes is None else grid.axes.T
+    if missing and (shear := shear_of(grid)) is not None:
+        axes[:2, :2] = shear
     return axes @ np.pad(grid.origin, (0, missing)), np.pad(grid.spacing, (0, missing), constant_values=1), axes
 
 

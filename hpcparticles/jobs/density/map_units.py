@@ -46,9 +46,13 @@ class MapUnits(NamedTuple):
         above = wanted * length**dims
         is_mass = above.physical_type == "mass"
         if not is_mass and not (maps_a_weight and length in wanted.bases):
-            what, example = ("a projection", "Msun/pc**2") if dims == 2 else ("a slice or a 3D grid", "Msun/kpc**3")
+            what, example = (
+                ("a projection or a map in the plane", "Msun/pc**2")
+                if dims == 2
+                else ("a slice or a 3D grid", "Msun/kpc**3")
+            )
             raise InputError(
-                f"units of the wrong dimension: {what} is in mass per length**{dims}, such as {example}, not {asked}"
+                f"`units` of the wrong dimension: {what} is in mass per length**{dims}, such as {example}, not {asked}"
             )
         numerator = unit_named(above.to_string() or "1")
         length_scale = convert(1.0, units._length_unit(), str(length), units, "the unit of length")

@@ -47,13 +47,18 @@ def _sample_sides(box: Box, total: int) -> np.ndarray:
     return np.minimum(_CUBE_SPACINGS * spacing, box.size)
 
 
-def lies_near_lattice(comm: Communicator, backend: Backend, chunks: Iterable[Array], box: Box, total: int) -> bool:
-    """`total` particles lie in the box. The `chunks` of all ranks hold at least those in the `sample_region`."""
+def lies_near_lattice(
+    comm: Communicator, backend: Backend, chunks: Iterable[Array], box: Box, total: int, dims: int = 3
+) -> bool:
+    """`total` particles lie in the box. The `chunks` of all ranks hold at least those in the `sample_region`.
+
+    In the plane, the box is one mean spacing thick.
+    """
     if total < _FEWEST_PARTICLES:
         return False
     sides = _sample_sides(box, total)
     expected = total * float(np.prod(sides / box.size))
-    spacings = max(round(expected ** (1 / 3)), 2)
+    spacings = max(round(expected ** (1 / dims)), 2)
     columns, bins = max(spacings // _COLUMN_SPACINGS, 1), _BINS_PER_SPACING * spacings
     counts = np.zeros((3, columns**2, bins), np.int32)
     for points in chunks:
@@ -66,7 +71,7 @@ def lies_near_lattice(comm: Communicator, backend: Backend, chunks: Iterable[Arr
         return False
     factors = (np.abs(np.fft.rfft(counts)) ** 2).sum(axis=1) / count
     # A single layer of particles has planes across only two axes.
-    return sum(_has_bragg_peak(each, spacings, columns**2, count) for each in factors) >= 2
+    return sum(_has_bragg_peak(each, spacings, columns ** (dims - 1), count) for each in factors[:dims]) >= 2
 
 
 def _in_sample(backend: Backend, points: Array, box: Box, total: int, most: int) -> np.ndarray:

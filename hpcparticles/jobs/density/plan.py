@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -16,6 +16,8 @@ from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
 from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
+from hpcparticles.jobs.density.estimators.exact import ExactEstimator
+from hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator
 from hpcparticles.jobs.density.request import DensityRequest
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import MemoryLimit
@@ -40,6 +42,12 @@ _SPARE_BLOCKS, _SPARE_BLOCKS_OF_FEW = 0.1, 4
 _FEW_PARTICLES = 1 << 15
 # After an overflow, it has room for so many times a rank's particles, and so many times the block that was too large.
 _WITH_ALL_GHOSTS, _PAST_OVERFLOW = 3, 4
+
+
+def _may_need_placing(given: ParticleInput) -> bool:
+    """Before the box is settled. One of three edges has nine numbers."""
+    has_edges = np.array(given.asked.box if isinstance(given.asked.box, Sequence | np.ndarray) else 0, object).size == 9
+    return given.dims == 2 or given.particles.lattice is not None or has_edges
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,13 @@ class DensityPlanner:
     def _for_each_particle(self) -> MemoryEstimate:
         column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
         kind = AdaptiveEstimator if self.indexed else self.kind
-        return kind.memory_per_particle.plus(column.times(len(self.particle_input.columns)))
+        each = kind.memory_per_particle.plus(column.times(len(self.particle_input.columns)))
+        if not _may_need_placing(self.particle_input):
+            return each
+        # In a tilted box, TESS builds the cells as the exact method does.
+        more = ExactEstimator.memory_per_particle.whole - TessEstimator.memory_per_particle.whole
+        cells = more if kind is TessEstimator else 0
+        return each.plus(MemoryEstimate(bytes_of(placed=24, cells=cells), passing=bytes_of(on_the_way=72)))
 
     def _for_the_grid(self, driver: Driver) -> MemoryEstimate:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""
@@ -181,11 +195,14 @@ class DensityPlan:
     def is_banded(self) -> bool:
         return 0 < self.band_rows < self.request.grid.map_shape[0]
 
-    def source(self, as_given: bool = True, within: Domain | None = None) -> ParticleSource:
+    def source(self, as_given: bool = True, within: Domain | None = None, takes_tilted: bool = False) -> ParticleSource:
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
         folds = self.request.options.folds_indices and self.memory.blocks == 1
-        as_given = as_given and folds and self.request.grid.is_whole_and_upright and not self.is_streamed
-        return ParticleSource(self.driver, self.planner.particle_input, self.is_streamed, as_given, within=within)
+        grid = self.request.grid
+        as_given = as_given and folds and grid.is_whole_and_upright and not (self.is_streamed or grid.in_plane)
+        return ParticleSource(
+            self.driver, self.planner.particle_input, self.is_streamed, as_given, takes_tilted, within
+        )
 
     def narrowed_to(self, selection: Selection) -> DensityPlan:
         """Once a view has left out the particles that it does not need."""

@@ -21,7 +21,9 @@ from hpcparticles.jobs.density.estimators.base import Estimator
 from hpcparticles.jobs.density.estimators.cell_slice import CellSliceEstimator
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions
 from hpcparticles.jobs.density.map_units import MapUnits
+from hpcparticles.jobs.density.placed import PlacedSource
 from hpcparticles.jobs.density.quantities import Quantities
+from hpcparticles.jobs.density.result import spanned_by
 from hpcparticles.jobs.density.views.camera import FOUND_SIGHTS, Camera, frame_of, point_in
 from hpcparticles.jobs.density.views.view import Sight, View, direction, parse_grid, parse_projection
 from hpcparticles.memory.limit import ASTROPY_BYTES, MemoryLimit
@@ -46,19 +48,25 @@ def sight_or_slice(project: Any, slice: Any) -> tuple[Any, bool]:  # noqa: ANN40
     return (project, False) if slice is None else (slice, True)
 
 
-def checked_center(units: Units, center: Sequence[Length] | np.ndarray | str | None) -> np.ndarray | str | None:
+def checked_center(
+    units: Units, center: Sequence[Length] | np.ndarray | str | None, dims: int = 3
+) -> np.ndarray | str | None:
+    """One in the plane gets z = 0."""
     if center is None or (isinstance(center, str) and center == "densest"):
         return center
     entries = center.split(",") if isinstance(center, str) else center
     try:
         if not (isinstance(entries, Sequence) or unit_of(entries)):
             entries = to_host(entries)
-        point = np.array([as_length(entry, units, "center") for entry in entries] if len(entries) == 3 else [], float)
+        point = np.array(
+            [as_length(entry, units, "center") for entry in entries] if len(entries) == dims else [], float
+        )
     except TypeError:
         point = np.zeros(0)
-    if point.shape != (3,) or not np.isfinite(point).all():
-        raise InputError(f"center must be three finite numbers or densest, not {center!r}")
-    return point
+    if point.shape != (dims,) or not np.isfinite(point).all():
+        count = "three" if dims == 3 else "two"
+        raise InputError(f"center must be {count} finite numbers or densest, not {center!r}")
+    return point if dims == 3 else np.append(point, 0)
 
 
 def camera_of(
@@ -70,12 +78,13 @@ def camera_of(
     project: Sight | None,
     window: BoxLike | None,
     is_slice: bool = False,
+    dims: int = 3,
 ) -> Camera | None:
     found_sight = project if isinstance(project, str) and project in FOUND_SIGHTS else None
     if width is None:
         for name, value in (("center", center), ("depth", depth), ("up", up), (found_sight, found_sight)):
             if value is not None:
-                raise InputError(f"{name} belongs to a view, which needs a `width`")
+                raise InputError(f"`{name}` belongs to a view, which needs a `width`")
         return None
     if window is not None:
         raise InputError("give `width`, for a view, or `window`, not both")
@@ -86,7 +95,7 @@ def camera_of(
     if project is not None and not found_sight:
         sight = direction("slice" if is_slice else "project", project, "".join(f", {each}" for each in FOUND_SIGHTS))
         frame_of(sight, upward)  # refuses an up that lies along it
-    return Camera(checked_center(units, center), side, thickness, sight, upward)
+    return Camera(checked_center(units, center, dims), side, thickness, sight, upward)
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,7 @@ class GridOptions:
     camera: Camera | None = None
     is_slice: bool = False
     through: np.ndarray | str | None = None  # a point of a slice that is no view
+    in_plane: bool = False  # whose one layer is projected along z
 
     @classmethod
     def of(
@@ -147,37 +157,105 @@ class GridOptions:
     def is_whole_and_upright(self) -> bool:
         return not self.is_partial and (self.project is None or isinstance(self.project, str))
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """As the caller counts them."""
+        return self.shape[:2] if self.in_plane else self.shape
+
     def __str__(self) -> str:
-        return f"a grid of {' × '.join(map(str, self.shape))}"
+        return f"a grid of {' × '.join(map(str, self.map_shape))}"
+
+    def placed(self, source: ParticleSource) -> ParticleSource:
+        """Particles in the plane or in a tilted box, as the estimators take them. A layer is as thick as a pixel."""
+        tilted = source.domain._tilted
+        if not (self.in_plane or tilted):
+            return source
+        sides = source.box.size if tilted is None else np.linalg.norm(tilted.edges, axis=1)
+        if self.camera:
+            sides = np.full(len(sides), self.camera.width)
+        elif self.window is not None:
+            sides = Box.parse(self.window, len(sides), name="window").size
+        return PlacedSource(source, float((sides / self.sizes).min()), follows_edges=not self.is_partial)
 
     def aim(self, driver: Driver, source: ParticleSource, options: EstimatorOptions) -> tuple[View, np.ndarray | None]:
         """The view, and the center that a camera has found."""
         if self.grid_points > _MOST_GRID_POINTS:
             raise InputError("the grid has too many points to count in 64 bits")
-        box, camera = source.box, self.camera
-        if camera:
-            center, frame = camera.aim(driver, source)
-            view = self._view_through(camera, source, options, center, frame)
-        elif self.is_slice and self.project is not None:
-            region = box if self.window is None else Box.parse(self.window, 3, name="window")
-            center = point_in(driver, source, self.through, region)
-            view = View.plane_of(box, region, self.shape, self.project, center)
+        if isinstance(source, PlacedSource):
+            view, center = self._aim_at_placed(driver, source, options)
         else:
-            center, view = None, View.create(box, self.shape, self.project, self.window)
+            view, center = self._aim_in_space(driver, source, options, source.box)
         if options.walks_layers and view.projected is not None and view.window_shape[view.projected] > 1:
             self._refuse_flat_voxels(view, view.projected)
         return view, center
 
+    def _aim_at_placed(
+        self, driver: Driver, source: PlacedSource, options: EstimatorOptions
+    ) -> tuple[View, np.ndarray | None]:
+        grid, (bottom, top) = self, (source.box.lo[2], source.box.hi[2])
+        if self.in_plane and self.camera:
+            grid = replace(self, camera=replace(self.camera, depth=top - bottom))
+        elif self.in_plane and self.window is not None:
+            window = Box.parse(self.window, 2, name="window")
+            grid = replace(self, window=(np.append(window.lo, bottom), np.append(window.hi, top)))
+        if source.lattice:
+            self._refuse_in_tilted_box(source, options)
+        if source.cell:
+            view, center = source.view_along_edges(self.shape, self.project), None
+        elif source.lattice and not (self.camera or self.is_slice):
+            shown, projected = Box.parse(grid.window, 3, name="window"), parse_projection(self.project)[0]
+            view, center = View.framed(source.held_in, np.eye(3), shown, self.shape, projected, folds=True), None
+        else:
+            view, center = grid._aim_in_space(driver, source, options, source.held_in)
+        return replace(view, dims=source.input.dims, lattice=source.lattice), center
+
+    def _refuse_in_tilted_box(self, source: PlacedSource, options: EstimatorOptions) -> None:
+        camera = self.camera
+        for found in (self.through, camera and camera.center, camera and camera.sight):
+            if isinstance(found, str):
+                raise InputError(f"{found} is not looked for in a tilted box; give the point or the direction")
+        if not (camera or self.is_slice) and parse_projection(self.project)[1] is not None:
+            raise InputError("in a tilted box, an oblique `project` needs a view; give a `width`")
+        if self.is_partial and not source.has_upright_walls:
+            raise InputError(
+                "`window`, `width` and `slice` need the open walls of a tilted box to lie across x, y or z"
+            )
+        if options.method == "dtfe" and not source.has_upright_walls:
+            raise InputError('`method="dtfe"` needs the open walls of a tilted box to meet at right angles; try exact')
+        if options.method in ("sph", "acic") and source.cell and not source.has_square_open_edges:
+            raise InputError(
+                f'`method="{options.method}"` mirrors the grid in the open walls, so each open edge of a tilted box '
+                "must be perpendicular to the others; try exact"
+            )
+
+    def _aim_in_space(
+        self, driver: Driver, source: ParticleSource, options: EstimatorOptions, box: Box
+    ) -> tuple[View, np.ndarray | None]:
+        """`box` holds the particles."""
+        if camera := self.camera:
+            center, frame = camera.aim(driver, source)
+            if self.in_plane:
+                center = center * [1, 1, 0]
+            view = self._view_through(camera, box, source.has_walls or options.has_cells, options, center, frame)
+        elif self.is_slice and self.project is not None:
+            region = source.box if self.window is None else Box.parse(self.window, 3, name="window")
+            center = point_in(driver, source, self.through, region)
+            view = View.plane_of(box, region, self.shape, self.project, center)
+        else:
+            center, view = None, View.create(box, self.shape, self.project, self.window)
+            if options.method == "tess" and self.is_whole_and_upright and not (self.in_plane or source.selects):
+                view = view.one_layer_if_flat(source._measure(None))
+        return view, center
+
     def _view_through(
-        self, camera: Camera, source: ParticleSource, options: EstimatorOptions, center: np.ndarray, frame: np.ndarray
+        self, camera: Camera, box: Box, folds: bool, options: EstimatorOptions, center: np.ndarray, frame: np.ndarray
     ) -> View:
-        folds = source.has_walls or options.has_cells
         thin = (_THIN_FOR_TESS if options.method == "tess" else _THIN) * camera.width / self.shape[:2].max()
-        is_thin = self.project is not None and options.can_slice and camera.depth < thin
+        is_thin = self.project is not None and options.can_slice and camera.depth < thin and not self.in_plane
         if not (self.is_slice or is_thin):
-            return camera.view(source.box, center, frame, self.shape, folds)
+            return camera.view(box, center, frame, self.shape, np.array([folds, folds, folds or self.in_plane]))
         shown = Box(frame @ center - camera.width / 2, frame @ center + camera.width / 2)
-        view = View.sliced(source.box, frame, shown, self.shape, 2, center, folds)
+        view = View.sliced(box, frame, shown, self.shape, 2, center, folds)
         return view if self.is_slice else replace(view, slab_depth=camera.depth)
 
     def _refuse_flat_voxels(self, view: View, axis: int) -> None:
@@ -256,10 +334,10 @@ class DensityRequest:
         options, grid = self.options, self.grid
         return {
             "method": options.method,
-            grid.role: grid.project,
+            grid.role: None if grid.in_plane else grid.project,
             "window": grid.window,
             "neighbors": options.neighbors,
-            "grid": grid.shape,
+            "grid": grid.sizes,
             "kernel": options.kernel if options.method == "sph" else None,
             "tolerance": options.tolerance,
             **self.quantities.parameters,
@@ -269,7 +347,8 @@ class DensityRequest:
         """What turns an estimator's sums into the result's values: the area of a pixel or the volume of a voxel."""
         if view.is_slice:  # whose sums are densities already
             return self.scales.length**self.grid.dims / (view.slab_depth or 1)
-        return math.prod((view.grid.spacing[view.kept_axes] * self.scales.length).tolist())
+        size = math.prod((view.grid.spacing[view.kept_axes] * self.scales.length).tolist())
+        return size if view.edge_directions is None else size * spanned_by(view.edge_directions[view.kept_axes])
 
     def total_of(self, view: View, summed: float) -> float:
         """The weight on the grid, from an estimator's sums. A slice has it for each length of the result in depth."""

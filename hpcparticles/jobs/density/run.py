@@ -13,16 +13,20 @@ from hpcparticles.backend import Array, like_input
 from hpcparticles.data.domain import scaled_domain
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, PathLike, Setting
-from hpcparticles.errors import InputWarning
+from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.adapters import array_of
-from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.particle_input import ParticleInput, names_a_field
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
 from hpcparticles.jobs.density.estimators.sph_kernel import Kernel
 from hpcparticles.jobs.density.framing import Framing
+from hpcparticles.jobs.density.map_units import MapUnits
 from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_region
+from hpcparticles.jobs.density.parts import QuantitiesWithParts
+from hpcparticles.jobs.density.placed import PlacedSource
 from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
+from hpcparticles.jobs.density.plane import in_its_plane, may_be_flat
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, Length
@@ -51,6 +55,8 @@ def estimate_density(
     periodic: Flags | None = None,
     project: Sight | bool | None = None,
     slice: Sight | bool | None = None,
+    profile: str | None = None,
+    by: str | None = None,
     like: Density | None = None,
     window: BoxLike | None = None,
     center: Sequence[Length] | np.ndarray | str | None = None,
@@ -76,22 +82,28 @@ def estimate_density(
 
     Parameters
     ----------
-    positions : (N, 3) array, Particles or ParticleFile
-        This rank's particles.
-    grid : int or three ints, optional
-        The grid points along each axis. By default those of `like`, or 512 for an image.
+    positions : (N, 3) or (N, 2) array, Particles or ParticleFile
+        This rank's particles. In the plane, areas take the place of volumes. A flat file, such as a 2D dump, is taken
+        as the plane unless an argument speaks of a third axis.
+    grid : int or one for each axis, optional
+        The grid points along each axis. By default those of `like`, 512 for an image, or 100 for a profile.
     masses : (N,) array or float, optional
         By default those of the particles, or 1.
     method : {"tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"}, optional
         By default "tess", or "exact" where the particles lie near a lattice. `parameters["method"]` says which ran.
     box, periodic : optional
-        By default as the input declares, and else the open box around the particles.
+        By default as the input declares, and else the open box around the particles. `box` may be three edges. The
+        grid of a tilted box follows its edges, which "x", "y" and "z" then name; windows, views and slices are upright.
     project : str or three floats, optional
         Sums along "x", "y", "z" or any direction. A view also takes "face-on", "edge-on", "along-spin" and
         "across-spin".
     slice : str or three floats, optional
         Takes what `project` takes, and gives the field's value at each pixel's center, in the plane through `center`
         across that direction. It is for "tess" and "exact" (a cell's mass over its volume), "dtfe" and "sph".
+    profile : {"x", "y", "z"}, optional
+        Gives the density in `grid` layers along that axis, by default with "ngp". The other axes have one grid point.
+    by : str, optional
+        "type", "element" or a field. For each of its values, `fields` gets the density of those particles, as "type_1".
     like : Density, optional
         Repeats that result's center, axes, width, depth and grid, or its window, but for what is given here. With it,
         `slice=True` or `project=True` keeps its direction.
@@ -148,24 +160,40 @@ def estimate_density(
     >>> plane = hp.estimate_density(positions, box=1, periodic=True, like=image, slice=True, mean=positions[:, 2])
     >>> plane.values.shape, bool(abs(plane.values - 0.5).max() < 0.2)
     ((32, 32), True)
+    >>> hp.estimate_density(positions[:, :2], 32, box=1).values.shape
+    (32, 32)
     """
     with Driver.running(comm, backend, threads, blocks, sample=array_of(positions)) as driver:
-        particle_input = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
+        particle_input = ParticleInput.of(driver.comm, positions, [2, 3], box, periodic, memory=memory)
+        particle_input = particle_input.with_masses(masses)
         framing = Framing(grid, project, slice, window, center, width, depth, up)
+        quantities = Quantities.of(weight, mean)
+        if by is not None:
+            particle_input = _with_all_fields(particle_input, quantities, smoothing, by).loaded()
+            quantities = QuantitiesWithParts.split(quantities, particle_input, by)
+        if (
+            particle_input.dims == 3
+            and may_be_flat(particle_input.particles)
+            and framing.suits_the_plane(box, like)
+            and profile != "z"
+        ):
+            particle_input = in_its_plane(_with_all_fields(particle_input, quantities, smoothing))
         if like is not None:
             framing = framing.like(like, particle_input)
+        if profile is not None:
+            framing, method = framing.across_slab(profile, particle_input.dims), method or "ngp"
         request = DensityRequest.of(
             particle_input,
             EstimatorOptions.of(method, neighbors, kernel, smoothing, tolerance),
-            framing.grid_options(particle_input.units),
-            Quantities.of(weight, mean),
+            framing.grid_options(particle_input.units, particle_input.dims),
+            quantities,
             smoothing,
             units,
         )
         limit = request.memory_limit(driver, particle_input, memory, scratch)
         plan = DensityPlanner(request, particle_input.with_columns(request.columns), limit).first_plan(driver)
         with driver.phase("read"):
-            source = plan.source()
+            source = request.grid.placed(plan.source(takes_tilted=True))
         with driver.phase("select"):
             view, middle = request.grid.aim(plan.driver, source, request.options)
             is_lattice, nearby = _look_for_lattice(plan, source, view)
@@ -173,7 +201,7 @@ def estimate_density(
             first_plan, plan = plan, replace(plan.planner, request=request.on_a_lattice()).first_plan(driver)
             if plan.driver.backend is not source.backend or (plan.is_streamed and not first_plan.is_streamed):
                 del source, nearby  # before they are read again
-                source, nearby = plan.source(), None
+                source, nearby = request.grid.placed(plan.source(takes_tilted=True)), None
         selection = selection_for(plan.driver, plan.request, source, view, nearby)
         del nearby
         plan = plan.narrowed_to(selection) if selection else plan
@@ -184,11 +212,25 @@ def estimate_density(
         return _result(plan, source, view, middle, maps, mass_in)
 
 
+def _with_all_fields(
+    particle_input: ParticleInput, quantities: Quantities, smoothing: object, by: str | None = None
+) -> ParticleInput:
+    """Asks an open file for all that the job will need, so that its rows can be read before the request is made."""
+    if not isinstance(by, str | None):
+        raise InputError(f"`by` must be the name of a field, such as type, not {type(by).__name__}")
+    names = [column.values for column in quantities.columns(particle_input, MapUnits(), 2).values()]
+    if names_a_field(smoothing):
+        names.append("smoothing" if smoothing == "file" else smoothing)
+    return particle_input.with_fields([*names, None if by == "element" else by])
+
+
 def _look_for_lattice(plan: DensityPlan, source: ParticleSource, view: View) -> tuple[bool, Chunks | None]:
     """Whether a lattice changes the method. With it come a view's first particles, if the same pass has read them."""
     driver, options = plan.driver, plan.request.options
     if not options.is_default or view.is_slice:
         return False, None
+    if isinstance(source, PlacedSource):
+        return source.lies_near_lattice(), None
     regions = [sample_region(source.box, source.total)]
     serves_view = view.zoomed and source.selects
     if serves_view:
@@ -217,7 +259,7 @@ def _maps(
 
 
 def _placing(view: View) -> np.ndarray:
-    return np.r_[view.grid.origin, view.grid.spacing, view.axes.ravel(), view.box.lo, view.box.hi]
+    return np.r_[view.grid.origin, view.grid.spacing, view.directions.ravel(), view.box.lo, view.box.hi]
 
 
 def _warn_empty(driver: Driver, source: ParticleSource, center: np.ndarray | None) -> None:
@@ -232,10 +274,10 @@ def _extent(request: DensityRequest) -> dict[str, Setting]:
     grid, scale = request.grid, request.scales.length
     if grid.camera:
         width, depth = grid.camera.width * scale, grid.camera.depth * scale
-        return {"width": width} if grid.is_slice else {"width": width, "depth": depth}
+        return {"width": width} if grid.is_slice or grid.in_plane else {"width": width, "depth": depth}
     if grid.window is None:
         return {}
-    window = Box.parse(grid.window, 3, name="window")
+    window = Box.parse(grid.window, len(grid.sizes), name="window")
     return {"shown": np.array([window.lo, window.hi]) * scale}
 
 
@@ -243,7 +285,8 @@ def _result(
     plan: DensityPlan, source: ParticleSource, view: View, center: np.ndarray | None, maps: Maps, mass_in: float
 ) -> Density:
     request, scales = plan.request, plan.request.scales
-    axes = view.kept_axes
+    axes, dims = view.kept_axes, view.dims
+    source = source.given if isinstance(source, PlacedSource) else source
     mass_scale = scales.mass if request.quantities.total_column == "mass" else 1
 
     def handed_back(values: Array) -> Array:
@@ -255,12 +298,12 @@ def _result(
         spacing=view.grid.spacing[axes] * scales.length,
         shape=view.map_shape,
         start=source.comm.share(view.map_shape[0]).start,
-        axes=view.axes[axes],
+        axes=view.directions[axes, :dims],
         box=(source.box.lo * scales.length, source.box.hi * scales.length),
         mass_in=float(mass_in) * mass_scale,
         mass_out=maps.total * mass_scale,
         fields={name: handed_back(each) for name, each in maps.fields.items()},
-        center=None if center is None else center * scales.length,
+        center=None if center is None else center[:dims] * scales.length,
         length_unit=scales.of_result.length_label,
         mass_unit=scales.of_result.mass,
         parameters=source.parameters | request.parameters | request.recorded_units | _extent(request),

@@ -20,12 +20,12 @@ _WIDENING = 2  # of the margin, whenever its particles prove too few
 _NEARLY_ALL = 0.99
 
 
-def first_margin(source: ParticleSource, options: EstimatorOptions) -> float:
+def first_margin(source: ParticleSource, options: EstimatorOptions, dims: int = 3) -> float:
     """Around a window, enough for particles of the density that the source assumes."""
     if options.margins is None:
         return 0
-    volume_each = float(source.box.size.prod()) / (source.assumed_density * source.total)
-    return options.margins.shaping * usual_reach(volume_each, options.support)
+    volume_each = float(source.box.size[:dims].prod()) / (source.assumed_density * source.total)
+    return options.margins.shaping * usual_reach(volume_each, options.support, dims)
 
 
 def first_region(driver: Driver, source: ParticleSource, view: View, options: EstimatorOptions) -> Region:
@@ -43,7 +43,7 @@ def _needed(
         nearby = source.reaching(region) if options.smoothed else source.around(region)
         return surroundings.within(surroundings.measured(nearby), 0), None
     reaching, shaping = options.margins
-    margin = first_margin(source, options)
+    margin = first_margin(source, options, view.dims)
     while True:
         region = surroundings.region(margin)
         is_all = not source.selects or region.covers(source.box)
@@ -69,13 +69,15 @@ def _needed(
 def in_frame(driver: Driver, request: DensityRequest, source: ParticleSource, view: View, chunks: Chunks) -> Chunks:
     """The particles as the estimator takes them."""
     backend = driver.backend
-    has_moved_walls = not np.array_equal(view.box.lo, source.box.lo)
+    has_moved_walls = view.lattice is None and not np.array_equal(view.box.lo, source.box.lo)
     away = view.away if request.quantities.names_fields else None
 
     def change(chunk: Chunk) -> Chunk:
         points = view.box.wrap(backend, chunk.points) if has_moved_walls else chunk.points
         if request.options.method != "dtfe":  # which triangulates first, since rounding would break its ties
             points = view.rotated(backend, points)
+        if view.shear and request.options.is_spline:
+            points = view.span(*view.visible, view.grid.periodic).wrap(backend, view.along_grid(backend, points), True)
         return chunk._replace(points=points, columns=request.quantities.weighted(chunk.columns, away, backend.xp))
 
     return chunks.changed(change)
@@ -88,7 +90,7 @@ def selection_for(
     if request.options.has_cells and view.zoomed and view.misses_box:
         return None
     with driver.phase("select"):
-        needed = _needed(driver, source, view, request.options, nearby) if view.zoomed else None
+        needed = _needed(driver, source, view, request.options, nearby) if view.zoomed and not view.lattice else None
         chunks, bound = needed or (source.chunks(), None)
         total = driver.comm.sum(chunks.count()) if needed else source.total
         if not total:

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, CpuBackend
+from hpcparticles.backend import Array, Backend
 from hpcparticles.data.domain import Domain
-from hpcparticles.data.particles import Particles
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.spatial.box import Box
 from hpcparticles.spatial.lattice import TiltedBox
 
 _UNIT_CUBE = Box(np.zeros(3), np.ones(3), (True,) * 3)
-_THIN = 0.25  # of the other edges: so low a box around a flat set only says that its file has three coordinates
-_SAMPLED_ROWS = 64
 _SAME_BOX = 1e-4  # edges that differ by less were only rounded, or converted with a rounded h
 
 
@@ -65,12 +60,6 @@ class Period:
         return _UNIT_CUBE.wrap(backend, placed, True)
 
 
-def declared_edges(header: Particles) -> np.ndarray | None:
-    if header.lattice is not None:
-        return np.asarray(header.lattice, float)
-    return None if header.box is None else np.diag(Box.parse(header.box, header.positions.shape[1]).size)
-
-
 def require_same_period(edges: np.ndarray, others: np.ndarray) -> None:
     if np.abs(others @ np.linalg.inv(edges) - np.eye(len(edges))).max() > _SAME_BOX:
         raise InputError(
@@ -82,33 +71,3 @@ def require_same_period(edges: np.ndarray, others: np.ndarray) -> None:
 def describe_edges(edges: np.ndarray) -> str:
     is_upright = np.count_nonzero(edges) == np.count_nonzero(edges.diagonal())
     return str((edges.diagonal() if is_upright else edges).tolist())
-
-
-def _is_flat(given: ParticleInput, rows: range) -> bool:
-    heights = given.read(CpuBackend(), rows).points[:, 2]
-    highest, lowest = given.comm.max(np.array([heights.max(initial=-np.inf), (-heights).max(initial=-np.inf)]))
-    return bool(highest == -lowest)
-
-
-def in_its_plane(given: ParticleInput) -> ParticleInput:
-    """XYZ files and dumps of points in the plane have one z for all, in a box that is open or thin along it."""
-    edges = declared_edges(given.particles)
-    if given.dims == 2 or edges is None or edges[:2, 2].any():
-        return given
-    is_open = tuple(given.particles.periodic or ()) == (True, True, False)
-    is_thin = abs(edges[2, 2]) <= _THIN * np.linalg.norm(edges[:2], axis=1).min()
-    if not ((is_open or is_thin) and _is_flat(given, given.own_rows[:_SAMPLED_ROWS])):
-        return given
-    loaded = given.loaded()
-    if not _is_flat(loaded, loaded.own_rows):
-        return given
-    particles = loaded.particles
-    flat = dataclasses.replace(
-        particles, positions=particles.positions[:, :2], periodic=particles.periodic and particles.periodic[:2]
-    )
-    if particles.lattice is not None:
-        flat.lattice, flat.origin = edges[:2, :2], None if particles.origin is None else particles.origin[:2]
-    else:
-        box = Box.parse(particles.box, 3)
-        flat.box = box.lo[:2], box.hi[:2]
-    return dataclasses.replace(loaded, particles=flat)

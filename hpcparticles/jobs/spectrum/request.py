@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,16 +46,10 @@ def mesh_shape(sizes: Sequence[int]) -> tuple[int, ...]:
 def _checked_grid(grid: Counts | None, dims: int) -> np.ndarray:
     if grid is None:
         raise InputError("a spectrum of particles needs `grid`, whose Nyquist frequency is its highest")
-    is_list = isinstance(grid, Sequence) and not isinstance(grid, str)
-    sizes = list(cast("Sequence[int]", grid)) if is_list else to_host(grid).tolist()
-    if dims == 2 and isinstance(sizes, list):
-        if len(sizes) != 2:
-            raise InputError(f"grid must be one size or two in the plane, not {grid!r}")
-        sizes.append(1)
-    shape = parse_grid(sizes)[:dims]
-    if shape.min() < 2:
+    shape = parse_grid(grid, dims)
+    if shape[:dims].min() < 2:
         raise InputError("a power spectrum needs a grid of at least 2")
-    return np.array(mesh_shape(shape.tolist()))
+    return shape
 
 
 @dataclass(frozen=True)

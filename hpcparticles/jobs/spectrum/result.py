@@ -15,10 +15,33 @@ from hpcparticles.parallel.communicator import Communicator
 
 @dataclass(frozen=True, repr=False)
 class Spectrum(Result):
-    """The mean wave number `k` and `power` of the `modes` in each shell. Every rank has all of it.
+    """The power in each of S shells of wave number. Every rank has all of it.
 
-    `shot_noise` is not subtracted. `length_unit` is that of the box, if it is known. `poles` has each multipole
-    that was asked for, by its order, and `edges` the shells' bounds if they were given. An empty shell is NaN.
+    Attributes
+    ----------
+    k, power : ndarray of shape (S,)
+        The means over each shell's modes. They are NaN in an empty shell.
+    modes : ndarray of int, of shape (S,)
+        How many each shell has.
+    shot_noise : float
+        The power that independent points would have. It is not subtracted.
+    poles : dict of int to ndarray of shape (S,)
+        Each multipole that was asked for, by its order.
+    edges : ndarray of shape (S + 1,), or None
+        The shells' bounds, if they were given.
+    box : pair of ndarray
+        The lower and the upper corner of the box.
+    length_unit : str or None
+        That of the box, if it is known.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hpcparticles as hp
+    >>> clump = np.random.default_rng(0).normal(0.5, 0.05, (200, 3))
+    >>> spectrum = hp.power_spectrum(clump, 8, box=1, method="cic")
+    >>> spectrum.power.shape, round(spectrum.shot_noise, 9)
+    ((4,), 0.005)
     """
 
     kind = "spectrum"

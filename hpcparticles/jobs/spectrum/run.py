@@ -18,12 +18,13 @@ from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.saved_results import second_input
+from hpcparticles.jobs.density.plane import declared_edges, in_its_plane
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.density.views.view import Sight
 from hpcparticles.jobs.spectrum.exact_mesh import COMPACT, QUICK, ExactMesh
 from hpcparticles.jobs.spectrum.finish import spectrum_of, warn_of_box, warn_of_noise
 from hpcparticles.jobs.spectrum.grids import GriddedDensity, is_grid
-from hpcparticles.jobs.spectrum.period import Period, declared_edges, in_its_plane, require_same_period
+from hpcparticles.jobs.spectrum.period import Period, require_same_period
 from hpcparticles.jobs.spectrum.request import (
     Shells,
     SpectrumMethod,
@@ -91,7 +92,7 @@ def power_spectrum(
     masses : array of shape (N,), optional
     method : str, optional
         "tsc", the default, "cic" and "ngp" are interlaced and deconvolved, and "nfft" is exact to 1e-5. The others give
-        the spectrum of that estimator's density grid as it is, in an upright box in space.
+        the spectrum of that estimator's density grid as it is.
     structure_factor : bool, default False
         Has the result's table and picture show its `structure_factor`, S(k).
     poles : sequence of int, optional

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from hpcparticles.backend import Array
-from hpcparticles.data.domain import Domain
+from hpcparticles.data.domain import Domain, tilted_domain
 from hpcparticles.data.types import Setting
 from hpcparticles.errors import InputError
 from hpcparticles.fourier.volume_fft import LowSpectrum, low_spectrum
@@ -26,6 +28,7 @@ from hpcparticles.jobs.density.views.camera import VELOCITIES
 from hpcparticles.jobs.density.views.view import View
 from hpcparticles.jobs.spectrum.exact_mesh import ExactMesh, oversampled
 from hpcparticles.jobs.spectrum.period import Period
+from hpcparticles.jobs.spectrum.request import mesh_shape
 from hpcparticles.jobs.spectrum.shells import Transform
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
 from hpcparticles.memory.limit import MemoryLimit
@@ -40,7 +43,6 @@ _MOST_SHIFT = 1e9  # in boxes; past it, wrapping would leave a position few digi
 _FEW_NODES = 64
 _FINER = 1.3  # the mesh of a few clumps, over the grid
 _CACHED_BYTES_PER_NODE = 32
-_PLACING_BYTES = 96  # of a particle's fractions of the edges, and of the arrays on the way to them
 
 
 class NeedsFinerMesh(Exception):
@@ -77,10 +79,8 @@ def _in_redshift_space(source: ParticleSource, shift: np.ndarray) -> ParticleSou
     return source.moved(moved, source.domain)
 
 
-def _may_need_placing(given: ParticleInput) -> bool:
-    """Before the box is settled. One of three edges has nine numbers."""
-    has_edges = np.array(given.asked.box if isinstance(given.asked.box, Sequence | np.ndarray) else 0, object).size == 9
-    return given.dims == 2 or given.particles.lattice is not None or has_edges
+def _with_masses_alone(chunk: Chunk) -> Chunk:
+    return chunk._replace(columns={name: values for name, values in chunk.columns.items() if name == "mass"})
 
 
 class Tracers:
@@ -103,8 +103,6 @@ class Tracers:
                 particle_input.vector_columns([name for name, share in zip(VELOCITIES, shift) if share])
             )
         meshes = MemoryEstimate(size, size / 3 if driver.comm.size > 1 else 0)
-        if _may_need_placing(particle_input):
-            meshes = meshes._replace(passing=meshes.passing + _PLACING_BYTES * particle_input.count)
         request = DensityRequest(self.options, GridOptions(shape))
         self.plan = DensityPlanner(request, particle_input, limit, meshes).first_plan(driver)
         # One block of clouds folds its own indices, so it takes the positions as they are, with no copy.
@@ -113,11 +111,6 @@ class Tracers:
         self.source = ParticleSource(self.driver, particle_input, is_streamed, as_given, True, within)
         is_even = len(set(shape[: particle_input.dims].tolist())) == 1
         self.period = Period.of(self.source.domain, may_reduce=is_even)
-        if not (self.period.is_plain or self.options.is_spline):
-            raise InputError(
-                f'in a tilted box or in the plane, `method="{method}"` takes two steps: '
-                "estimate the density by it, and take the spectrum of that grid"
-            )
         if shift is not None:
             self.source = _in_redshift_space(self.source, shift)
         self.mass = self.squares = float(self.source.total)
@@ -143,8 +136,7 @@ class Tracers:
 
         def placed(chunk: Chunk) -> Chunk:
             points = chunk.points if period.is_plain else period.in_mesh_box(backend, chunk.points)
-            masses = {name: values for name, values in chunk.columns.items() if name == "mass"}
-            return chunk._replace(points=points, columns=masses)
+            return _with_masses_alone(chunk._replace(points=points))
 
         return self.source.chunks().changed(placed)
 
@@ -183,8 +175,11 @@ class Tracers:
 
     def estimated(self, mesh: tuple[int, ...], most: tuple[int, ...], may_refine: bool = False) -> Transform:
         """Splines are interlaced. With `may_refine`, a few clumps raise NeedsFinerMesh."""
-        view = View.create(self.period.mesh_box, np.array(mesh), None, None)
-        selection = Selection(self._chunks(), self.source.total, ["mass"])
+        if self.period.is_plain or self.options.is_spline:
+            view, chunks = View.create(self.period.mesh_box, np.array(mesh), None, None), self._chunks()
+        else:
+            view, chunks = self._along_edges(mesh)
+        selection = Selection(chunks, self.source.total, ["mass"])
         estimator = self._carried_out(
             lambda plan: self.options.estimator(plan.driver, view, selection, self.source.total, plan.is_banded)
         )
@@ -199,13 +194,29 @@ class Tracers:
         spectra.append(self._transformed(functools.partial(self._deposit, estimator), mesh, most))
         return Transform(spectra, mesh, lambda frequencies: np.sinc(frequencies) ** SPLINE_WIDTHS[self.options.method])
 
+    def _along_edges(self, mesh: tuple[int, ...]) -> tuple[View, Chunks]:
+        """For the estimators that measure distances, which must be those of real space."""
+        source, tilted = copy.copy(self.source), self.source.domain._tilted
+        if tilted:
+            source.domain = tilted_domain(dataclasses.replace(tilted, edges=self.period.edges))
+        in_plane = self.period.dims == 2
+        grid = GridOptions(np.array(mesh), "z" if in_plane else None, in_plane=in_plane)
+        placed = grid.placed(source)
+        return grid.aim(self.driver, placed, self.options)[0], placed.chunks().changed(_with_masses_alone)
+
     def _deposit(self, estimator: Estimator) -> Array:
         bricks = Bricks.pencils(self.driver, estimator.view.map_shape)
-        if not self.plan.is_banded:
+        mesh = mesh_shape(estimator.view.map_shape)
+        if self.plan.is_banded:
+            sums = BandedSums(self.driver, self.plan, estimator.view, Checkpoints())
+            sums.add(estimator)
+            slab = sums.sums["mass"]
+        elif len(estimator.view.map_shape) == 3:
             return estimator.deposit_maps(["mass"], bricks)[0]
-        sums = BandedSums(self.driver, self.plan, estimator.view, Checkpoints())
-        sums.add(estimator)
-        return bricks.add([Patch((sums.own.start, 0, 0), sums.sums["mass"])])
+        else:
+            slab = bricks.as_slab(self.driver, estimator.deposit_maps(["mass"], bricks)[0])
+        own = Patch((self.driver.comm.share(mesh[0]).start, 0, 0), slab.reshape(len(slab), *mesh[1:]))
+        return Bricks.pencils(self.driver, mesh).add([own])
 
 
 def _is_few_clumps(driver: Driver, slab: Array) -> bool:

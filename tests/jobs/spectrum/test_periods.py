@@ -139,7 +139,6 @@ POINTS = np.random.default_rng(0).random((50, 3))
         (POINTS, {"grid": 4, "box": 1, "periodic": False}, "periodic along every axis"),
         (POINTS[:, :2], {"grid": 4, "box": 1, "poles": [2]}, "`poles` has no meaning in the plane"),
         (POINTS[:, :2], {"grid": (4, 4, 4), "box": 1}, "one size or two"),
-        (POINTS, {"grid": 4, "box": TILTED, "method": "tess"}, "two steps"),
         (np.ones((4, 4)), {}, "give `box`"),
         (np.ones((4, 4)), {"box": 1, "method": "tsc"}, "`method` has no meaning for a grid"),
         (np.ones((4, 4)), {"box": 1, "grid": 6}, "cannot be finer"),

@@ -10,6 +10,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights
+from hpcparticles.jobs.density.estimators.sheared import Metric, deposit_sheared_cubes
 from hpcparticles.jobs.density.estimators.sph_kernel import NO_MIRRORS, SHAPES, Mirrors
 from hpcparticles.jobs.density.estimators.splat import Brush, draw_splats, stretch_of
 from hpcparticles.jobs.density.estimators.splat_profile import Profiles
@@ -29,6 +30,7 @@ _WIDEST_ON_AVERAGE, _WIDEST = 2, 30
 _MOST_CELLS_IN_REACH = 2.0**50  # beyond which double precision no longer tells cells apart
 _SINGLE_PRECISION_ERROR = 1e-5  # of a kernel's peak; the terms of the sharpest cancel to a 300th of their size
 _PAST_ROUNDING = 1 + 1e-9
+_AXES = np.arange(3)
 _SPARE_CELLS = 3  # around a kernel, for one that falls back on CIC
 
 
@@ -81,7 +83,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
     ) -> None:
         super().__init__(driver, view if view.is_slice else view.mirrored())
         self.shape, self.neighbors = shape, neighbors or 0
-        has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic)
+        has_mirrors = (has_walls or any(view.ends)) and not all(view.box.periodic[: view.dims])
         self.brush = self._brush(has_mirrors, DEFAULT_TOLERANCE if tolerance is None else tolerance)
         self.stretch = stretch_of(self.brush.profiles) if self.brush and self.brush.profiles else 1.0
         with driver.phase("distribute"):
@@ -89,8 +91,10 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
             chunks = selection.with_ids(self.backend) if neighbors else selection.chunks
             self.blocks = distribute(driver, partition, chunks, KernelBlock)
         if neighbors:
-            self._find_radii(selection.weights, Mirrors.of(view.box, view.axes) if has_mirrors else None)
+            mirrors = Mirrors.of(view.box, view.axes, view.dims <= _AXES) if has_mirrors else None
+            self._find_radii(selection.weights, mirrors)
         largest = driver.comm.max(max(driver.map(self._bound, self.blocks), default=0.0))
+        self._thick_layer = 2 * largest + view.grid.spacing[2]
         if not neighbors:
             self._refuse_absurd(largest, selection.total)
         farthest = max(math.sqrt(3), self.stretch) * largest  # a cube's corner, or the faintest of an image
@@ -99,7 +103,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
     def _brush(self, has_mirrors: bool, tolerance: float) -> Brush | None:
         """None where all mass goes to the grid's own points."""
         view = self.view
-        if self.shape == "cube" or view.projected is None:
+        if self.shape == "cube" or view.projected is None or view.dims == 2 or view.shear:
             return None
         shape = SHAPES[self.shape]
         if view.is_slice:
@@ -135,7 +139,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         block.keep_rows(kept)
 
     def _search(self, block: KernelBlock, tree: Tree) -> NeighborSearch:
-        return NeighborSearch(tree, block.ids, self.neighbors, self.view.box.least_period, self.shape == "cube")
+        return NeighborSearch(tree, block.ids, self.neighbors, self.view.least_period, self.shape == "cube")
 
     def _measure(self, block: KernelBlock, mirrors: Mirrors | None) -> None:
         radii = self.backend.xp.empty(block.owned)
@@ -156,7 +160,7 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
         corners = backend.xp.empty((2 * chunks, 3))
         spheres = block.points, block.radii, self.stretch, block.owned
         backend.launch("density.bound_spheres", chunks, *spheres, chunk, corners)
-        block.reach = bounding_box(backend, corners)
+        block.reach = self.view.bounds_along_grid(bounding_box(backend, corners))
         return float(block.radii.max()) if block.owned else 0.0
 
     def _refuse_absurd(self, largest: float, total: int) -> None:
@@ -190,6 +194,9 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
             return points[rows], Weights.of(backend, patch, chosen), radii[rows]
 
         on_grid: Array | slice = slice(None)
+        if self.shape == "cube" and self.view.shear:
+            deposit_sheared_cubes(backend, self.view, patch, points, columns, radii)
+            return
         if self.shape == "cube":
             backend.launch("density.deposit_cubes", block.owned, patch, *some(on_grid))
             return
@@ -206,5 +213,18 @@ class AdaptiveEstimator(Estimator[KernelBlock]):
             on_grid = backend.xp.flatnonzero(~at_walls)
             if len(on_grid) < block.owned:
                 draw_splats(backend, patch, self.view.kept_axes, brush, *some(backend.xp.flatnonzero(at_walls)))
-        balls = some(on_grid)
-        backend.launch("density.deposit_balls", len(balls[0]), patch, SHAPES[self.shape], *balls, self._cropped_width())
+        self._deposit_balls(patch, *some(on_grid))
+
+    def _deposit_balls(self, patch: KernelPatch, points: Array, weights: Weights, radii: Array) -> None:
+        backend, view, order = self.backend, self.view, _AXES
+        points = view.along_grid(backend, points)
+        if view.dims == 2:
+            # Only one layer is in any sphere if it is thick enough. Along the outer loop it costs nothing.
+            patch, order = patch.with_layer_of(view.with_thickness(self._thick_layer).grid), np.roll(_AXES, 1)
+            patch, points = patch.in_order(order), backend.xp.take(points, backend.asarray(order), axis=1)
+        balls = patch, SHAPES[self.shape], points, weights, radii
+        if view.shear:
+            steps = np.linalg.inv(view.shear.matrix)[:, order] * patch.grid.spacing
+            backend.launch("density.deposit_sheared_balls", len(points), *balls, Metric.of(steps))
+        else:
+            backend.launch("density.deposit_balls", len(points), *balls, self._cropped_width())

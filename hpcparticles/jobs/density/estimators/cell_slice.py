@@ -37,7 +37,7 @@ class CellSliceEstimator(TessEstimator):
     def _ghost_shifts(self, view: View) -> np.ndarray:
         """Those that shape the cells, and those whose cells may show."""
         shifts = np.concatenate([view.image_shifts(), view.images_near(self._reach)])
-        periods = np.round(shifts @ view.axes / view.box.size) + 0.0
+        periods = np.round(shifts @ view.axes @ np.linalg.inv(view.periods)) + 0.0
         return shifts[np.sort(np.unique(periods, axis=0, return_index=True)[1])]
 
     def _count(self) -> None:

@@ -11,7 +11,7 @@ from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
 from hpcparticles.jobs.density.estimators.cell_slice import CellSliceEstimator
 from hpcparticles.jobs.density.estimators.dtfe import DtfeEstimator
-from hpcparticles.jobs.density.estimators.exact import ExactEstimator
+from hpcparticles.jobs.density.estimators.exact import ExactEstimator, ShearedTessEstimator
 from hpcparticles.jobs.density.estimators.sph_kernel import KERNELS
 from hpcparticles.jobs.density.estimators.splines import SPLINE_WIDTHS, SplineEstimator
 from hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator
@@ -152,6 +152,8 @@ class EstimatorOptions:
             return SplineEstimator(driver, view, selection, self.method, banded)
         if view.is_slice and self.method in ("tess", "exact"):
             return CellSliceEstimator(driver, view, selection)
+        if self.method == "tess" and view.shear:
+            return ShearedTessEstimator(driver, view, selection)
         if self.method == "tess":
             with driver.phase("select"):
                 view, generators = generators_for(driver, view, selection)

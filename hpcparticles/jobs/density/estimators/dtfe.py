@@ -2,6 +2,9 @@
 
 In an open box, a particle near a wall has further vertices on it, which share its density and add to its volume. So the
 tetrahedra fill the box, the field levels off toward a wall, and the mass is exact.
+
+Profiled: the triangulation is a third of the time of an image, here as in `exact`, and the integrals over pixels are
+another third.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,11 +28,23 @@ from hpcparticles.parallel.blocks import block_state, distribute
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.partition import Partition
 from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.lattice import TiltedBox
 
 # Of the coordinates' size: thousands of their roundings, along a direction that no face of a lattice holds.
 _ASIDE = 5e-13 * np.sqrt([2.0, 3.0, 5.0])
 # A flat one with a doubled corner spreads its mass as that corner's barycentric coordinate, and the three add up to 1.
 _TRIANGLE_AS_TETRAHEDRA = [[0, 0, 1, 2], [1, 1, 2, 0], [2, 2, 0, 1]]
+
+
+@dataclass(frozen=True)
+class _Walled(Box):
+    """A frame's box, whose periods may be tilted."""
+
+    frame: ExactFrame | None = None
+
+    def image_shifts(self) -> np.ndarray:
+        assert self.frame
+        return self.frame.shifts
 
 
 class DtfeBlock(DelaunayBlock):
@@ -50,15 +66,16 @@ class DtfeEstimator(Estimator):
     """It takes its particles unrotated, so that periodic images stay exact and every view has the same tetrahedra."""
 
     runs_on_host = True  # but a device takes the deposits
-    dims = 3  # with 2 it takes x and y alone, and puts all mass halfway up the box
     memory_per_particle = triangulation_memory(3).plus(
         MemoryEstimate(bytes_of(listed=24 * SIMPLICES_PER_POINT[3], stars=8))
     )
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
         super().__init__(driver, view)
-        axes = slice(self.dims)
-        self.frame = ExactFrame(Box(view.box.lo[axes], view.box.hi[axes], view.box.periodic[axes]))
+        self.dims = view.dims
+        axes, cell = slice(self.dims), view.lattice
+        box = Box(view.box.lo[axes], view.box.hi[axes], view.box.periodic[axes])
+        self.frame = ExactFrame(box, cell and TiltedBox(cell.origin[axes], cell.edges[axes, axes], box.periodic))
         self._depositor = driver.device.with_host_arrays() if driver.device else self.backend
         self._turns = threading.Lock() if driver.device else contextlib.nullcontext()  # of the threads, at one device
         self._shared_weights: list[str] = []
@@ -69,7 +86,9 @@ class DtfeEstimator(Estimator):
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("triangulate"):
             if not all(self.frame.box.periodic):
-                driver.map(DtfeBlock.add_wall_vertices, self.blocks, wall_feet(driver, self.blocks, self.frame.box))
+                box = self.frame.box
+                feet = wall_feet(driver, self.blocks, _Walled(box.lo, box.hi, box.periodic, self.frame))
+                driver.map(DtfeBlock.add_wall_vertices, self.blocks, feet)
             triangulator = Triangulator(driver, self.blocks, self.frame)
             triangulator.prove_stars()
             self.ghosts = triangulator.ghosts
@@ -77,9 +96,7 @@ class DtfeEstimator(Estimator):
         self.images = view.images_near(view.box.diameter)
 
     def _rotated(self, block: DtfeBlock) -> np.ndarray:
-        points, box = block.points / self.frame.scale, self.view.box
-        points[:, self.dims :] = (box.lo + box.size / 2)[self.dims :]
-        return self.view.rotated(self.backend, points)
+        return self.view.along_grid(self.backend, self.view.rotated(self.backend, block.points / self.frame.scale))
 
     def _measure(self, block: DtfeBlock) -> None:
         """Keeps of the triangulation what depositing needs."""

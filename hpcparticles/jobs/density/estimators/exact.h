@@ -5,6 +5,7 @@
 #pragma once
 #include "jobs/density/estimators/cell_shadow.h"
 #include "jobs/density/estimators/weights.h"
+#include "jobs/density/views/shear.h"
 #include "jobs/tessellate/cell.h"
 
 namespace exact {
@@ -164,7 +165,7 @@ struct VoxelTile {
 // with a projected one.
 class VoxelCell {
   public:
-    INLINE VoxelCell(const Patch& target, const Polyhedron& polyhedron, Point particle)
+    INLINE VoxelCell(const Patch& target, const Shear& shear, const Polyhedron& polyhedron, Point particle)
         : patch(target), cell(polyhedron) {
         int depth = 2;
         for (int axis = 0; axis < 3; ++axis)
@@ -172,15 +173,16 @@ class VoxelCell {
                 depth = axis;
                 flat = true;
             }
+        const Point position = shear.along_grid(particle);
         double within[3];
         for (int own = 0; own < 3; ++own) {
             axes[own] = (depth + 1 + own) % 3;
-            const double coordinate = patch.grid.coordinate(particle[axes[own]], axes[own]);
+            const double coordinate = patch.grid.coordinate(position[axes[own]], axes[own]);
             home[own] = floor_index(coordinate);
             within[own] = coordinate - double(home[own]);
         }
         team_for(0, cell.count, [&](i32 number) {
-            const Point vertex = cell.vertex(number);
+            const Point vertex = shear.along_grid(cell.vertex(number));
             const auto along = [&](int own) { return vertex[axes[own]] / patch.grid.spacing[axes[own]] + within[own]; };
             cell.move_vertex(number, {along(0), along(1), along(2)});
         });
@@ -280,10 +282,10 @@ class VoxelCell {
     }
 };
 
-KERNEL deposit_cells(Teams work, CellBatch batch, Patch patch, Weights weights) {
+KERNEL deposit_cells(Teams work, CellBatch batch, Patch patch, Shear shear, Weights weights) {
     const Work adder = as_work(work);
     for_each_cell(work, batch, [&](i64 row, const Polyhedron& cell) {
-        const VoxelCell voxels(patch, cell, batch.tree.points[batch.slots[row]]);
+        const VoxelCell voxels(patch, shear, cell, batch.tree.points[batch.slots[row]]);
         voxels.deposit(adder, [&](i64 place, double share) { weights.add(adder, patch, place, row, share); });
     });
 }

@@ -11,7 +11,8 @@ from hpcparticles.backend import Array
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weights, merge_coincident
 from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
 from hpcparticles.jobs.density.views.tiles import tile_balls, tiles_over
-from hpcparticles.jobs.density.views.view import KernelPatch, View
+from hpcparticles.jobs.density.views.view import KernelPatch, Shear, View
+from hpcparticles.jobs.tessellate.container import _REACH_MARGIN
 from hpcparticles.jobs.tessellate.solver import CellBatch, CellBlock, CellSolver, Walls
 from hpcparticles.jobs.tessellate.stars import stars_bytes
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -22,6 +23,21 @@ from hpcparticles.spatial.box import Box, bounding_box
 from hpcparticles.spatial.tree import TREE_BYTES
 
 _WINDOW_TILES = 512  # in which a window is searched for the cells that meet it
+# Of the prisms over cells in the plane, in mean spacings: so thin that their height brings in no further neighbors, and
+# far above the width at which sheared.h leaves out a face.
+_PRISM_HEIGHT = 1e-3
+
+
+def walls_of(view: View, margin: float = 0, unit: float = 1) -> Walls:
+    """Those of the box along the view's axes, in that unit of length. The open ones are moved out by the margin."""
+    box, cell, rotation = view.box, view.lattice, view.axes / unit
+    margins = np.where(box.periodic, 0, margin)
+    if cell is None:
+        return Walls.of(Box(box.lo - margins, box.hi + margins, box.periodic), rotation)
+    outward = cell.edges * (margins / np.linalg.norm(cell.edges, axis=1))[:, None]
+    corner, edges = rotation @ (cell.origin - outward.sum(axis=0)), (cell.edges + 2 * outward) @ rotation.T
+    reach = cell.cell_reach() + _REACH_MARGIN
+    return Walls(corner, edges.ravel(), np.linalg.inv(edges).T.ravel(), reach, box.periodic, True)
 
 
 class ExactBlock(CellBlock):
@@ -30,6 +46,7 @@ class ExactBlock(CellBlock):
 
 
 class ExactEstimator(Estimator[ExactBlock]):
+    kernel = "density.deposit_cells"
     memory_per_particle = MemoryEstimate(
         bytes_of(points=24, ids=16, wanted_rows=16, node_fits=20, merging=24),
         trees=TREE_BYTES,
@@ -42,6 +59,8 @@ class ExactEstimator(Estimator[ExactBlock]):
         return max(clipping, stars_bytes(particles, threads))
 
     def __init__(self, driver: Driver, view: View, selection: Selection) -> None:
+        if view.dims == 2:
+            view = view.with_thickness(_PRISM_HEIGHT * float(view.box.size[:2].prod() / selection.total) ** 0.5)
         super().__init__(driver, view)
         with driver.phase("distribute"):
             partition = self.balanced(selection.chunks, selection.total)
@@ -55,7 +74,7 @@ class ExactEstimator(Estimator[ExactBlock]):
             for block, rows in zip(self.blocks, self._wanted(exchange)):
                 block.wanted = rows
                 block.reach = reach
-            self.solver = CellSolver.quickest(exchange, Walls.of(view.box, view.axes))
+            self.solver = CellSolver.quickest(exchange, walls_of(view), dims=view.dims)
             if not covers_grid:
                 wanted = driver.map(lambda block: self.backend.distinct(block.wanted), self.blocks)
                 self.solver.solve(self._widen_reach, wanted)
@@ -82,7 +101,7 @@ class ExactEstimator(Estimator[ExactBlock]):
     def _widen_reach(self, block: ExactBlock, batch: CellBatch) -> None:
         bounds = self.backend.xp.empty((len(batch.slots), 2, 3))
         self.backend.launch("tessellate.cell_bounds", len(bounds), batch, bounds, workers=batch.workers)
-        more = bounding_box(self.backend, bounds[batch.is_complete].reshape(-1, 3))
+        more = self.view.bounds_along_grid(bounding_box(self.backend, bounds[batch.is_complete].reshape(-1, 3)))
         block.reach = Box(np.minimum(block.reach.lo, more.lo), np.maximum(block.reach.hi, more.hi))
 
     def reach(self, block: ExactBlock) -> Box:
@@ -94,6 +113,15 @@ class ExactEstimator(Estimator[ExactBlock]):
             masses = Weights.of(
                 self.backend, patch, [columns[name][rows] if name in columns else None for name in weights]
             )
-            self.backend.launch("density.deposit_cells", len(rows), batch, patch, masses, workers=batch.workers)
+            self.backend.launch(self.kernel, len(rows), batch, patch, shear, masses, workers=batch.workers)
 
+        shear = self.view.shear or Shear()
+        if self.view.dims == 2:
+            patch = patch.with_layer_of(self.view.grid)
         self.solver.build(block, block.wanted[image], deposit)
+
+
+class ShearedTessEstimator(ExactEstimator):
+    """TESS's descent needs a grid with right angles. Along a tilted box's edges, each cell lists its grid points."""
+
+    kernel = "density.share_cells"

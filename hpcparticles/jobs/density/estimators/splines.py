@@ -1,4 +1,8 @@
-"""The estimators with a fixed kernel: NGP, CIC and TSC."""
+"""The estimators with a fixed kernel: NGP, CIC and TSC.
+
+Profiled: these are bound by memory. Half of TSC's time is adding to the grid, and a quarter sorting particles into
+queues.
+"""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ def frame_of(sight: np.ndarray, up: np.ndarray | None) -> np.ndarray:
     right = _cross(up, sight)
     length = np.linalg.norm(right)
     if length < _PARALLEL:
-        raise InputError("up lies along the line of sight; choose a direction across it")
+        raise InputError("`up` lies along the line of sight; choose a direction across it")
     right /= length
     return np.array([right, _cross(sight, right), sight]) + 0.0  # with no negative zeros
 
@@ -115,7 +115,9 @@ class Camera:
             raise InputError(f"the mass in the view does not spin, so there is no {self.sight}; try face-on")
         return frame_of(spin / np.linalg.norm(spin), None)[[2, 1]]
 
-    def view(self, box: Box, center: np.ndarray, frame: np.ndarray, shape: np.ndarray, folds: bool) -> View:
+    def view(
+        self, box: Box, center: np.ndarray, frame: np.ndarray, shape: np.ndarray, folds: bool | np.ndarray
+    ) -> View:
         half = np.array([self.width, self.width, self.depth]) / 2
         shown = Box(frame @ center - half, frame @ center + half)
         return View.framed(box, frame, shown, shape, None if self.sight is None else 2, folds)

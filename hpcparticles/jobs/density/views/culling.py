@@ -44,11 +44,12 @@ class _Zone(NamedTuple):
     shape: np.ndarray
 
 
-def usual_reach(volume_each: float, neighbors: int) -> float:
+def usual_reach(volume_each: float, neighbors: int, dims: int = 3) -> float:
     """A distance within which nearly every place can be shown to have that many random points."""
     expected = neighbors + 4 * math.sqrt(neighbors) + 9  # four standard deviations more, and a floor for small counts
     for_whole_bins = 1.25  # a particle counts only for the bins that lie wholly within its reach
-    return for_whole_bins * float(volume_each * expected * 3 / (4 * math.pi)) ** (1 / 3)
+    unit_ball = 4 * math.pi / 3 if dims == 3 else math.pi
+    return for_whole_bins * float(volume_each * expected / unit_ball) ** (1 / dims)
 
 
 class Surroundings:
@@ -56,7 +57,7 @@ class Surroundings:
 
     def __init__(self, driver: Driver, view: View, total: int) -> None:
         self.driver, self.backend, self.box, self.total = driver, driver.backend, view.box, total
-        self.is_slice = view.is_slice
+        self.is_slice, self.dims = view.is_slice, view.dims
         first, stop = view.visible
         shown = view.span(first - RIM, stop + RIM)
         center = view.axes.T @ (shown.lo + shown.hi) / 2
@@ -169,7 +170,7 @@ class Surroundings:
 
     def _trials(self, inside: int, neighbors: int, most: float) -> list[float]:
         """Growing reaches, from one that would do if the particles in the window were random."""
-        volume = min(float(np.prod(2 * self.window.half)), float(self._zone(0).size.prod()))
-        least = usual_reach(volume / max(inside, 1), neighbors)
+        volume = min(float(np.prod(2 * self.window.half[: self.dims])), float(self._zone(0).size[: self.dims].prod()))
+        least = usual_reach(volume / max(inside, 1), neighbors, self.dims)
         steps = math.floor(math.log(most / least, _GROWTH)) + 1 if least > 0 else 0
         return [least * _GROWTH**step for step in range(steps)]

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcparticles.backend import Array, Backend, to_host
+from hpcparticles.backend import Array, Backend, CpuBackend, to_host
 from hpcparticles.data.types import BoxLike, Counts
 from hpcparticles.errors import InputError, whole_number
 from hpcparticles.parallel.bricks import Patch
 from hpcparticles.spatial.box import Box
+from hpcparticles.spatial.lattice import TiltedBox
 
 Sight = str | Sequence[float] | np.ndarray
 _LONGEST_AXIS = 1 << 30
@@ -50,14 +51,27 @@ class KernelPatch(NamedTuple):
     def on_grid(self, grid: DensityGrid) -> KernelPatch:
         return self._replace(grid=grid)
 
+    def in_order(self, order: np.ndarray) -> KernelPatch:
+        """The same values, with the axes in another order. A projected one must have a single layer."""
+        grid = DensityGrid(*(np.asarray(each)[order] for each in self.grid))  # type: ignore[arg-type]
+        strides = np.maximum(self.strides, 1)[order]
+        return KernelPatch(grid, self.start[order], self.extent[order], strides, self.values, self.zoomed)
 
-def parse_grid(grid: Counts) -> np.ndarray:
+    def with_layer_of(self, grid: DensityGrid) -> KernelPatch:
+        """In the plane, where an estimator chooses the thickness that suits it."""
+        own = self.grid
+        origin, spacing = np.append(own.origin[:2], grid.origin[2]), np.append(own.spacing[:2], grid.spacing[2])
+        return self.on_grid(own._replace(origin=origin, spacing=spacing))
+
+
+def parse_grid(grid: Counts, dims: int = 3) -> np.ndarray:
+    """A grid in the plane has one layer."""
     sizes = list(grid) if isinstance(grid, Sequence) and not isinstance(grid, str) else to_host(grid).tolist()
     if not isinstance(sizes, list):
-        return np.full(3, whole_number("grid", sizes, 1, _LONGEST_AXIS))
-    if len(sizes) != 3:
-        raise InputError(f"grid must be one size or three, not {grid!r}")
-    return np.array([whole_number("grid", size, 1, _LONGEST_AXIS) for size in sizes])
+        return np.array([whole_number("grid", sizes, 1, _LONGEST_AXIS)] * dims + [1] * (3 - dims))
+    if len(sizes) != dims:
+        raise InputError(f"grid must be one size or {'three' if dims == 3 else 'two in the plane'}, not {grid!r}")
+    return np.array([whole_number("grid", size, 1, _LONGEST_AXIS) for size in sizes] + [1] * (3 - dims))
 
 
 def direction(name: str, value: Sight, words: str = "") -> np.ndarray:
@@ -87,6 +101,22 @@ def parse_projection(project: Sight | None, name: str = "project") -> tuple[int 
     return 2, np.array([across, np.cross(sight, across), sight])
 
 
+def transformed(backend: Backend, points: Array, matrix: np.ndarray) -> Array:
+    """Unlike a matrix product, this rounds the same however many rows a rank has."""
+    columns = backend.asarray(matrix.T)
+    return points[:, :1] * columns[0] + points[:, 1:2] * columns[1] + points[:, 2:] * columns[2]
+
+
+class Shear(NamedTuple):
+    """Takes a vector in space to its coordinates along a grid's axes; see shear.h."""
+
+    rows: np.ndarray = np.eye(3).ravel()
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.rows.reshape(3, 3)
+
+
 @dataclass(frozen=True)
 class View:
     """Positions are rotated first, if there is a `rotation`; the grid lies in the rotated frame."""
@@ -103,6 +133,11 @@ class View:
     # A slice is one layer thick along the projected axis. Its pixels take the field's value at their centers.
     is_slice: bool = False
     slab_depth: float | None = None  # of a projection that is so thin that such a slice stands for it
+    dims: int = 3  # in the plane, the grid has one layer about z = 0, which is projected
+    lattice: TiltedBox | None = None  # a tilted box by its shortest edges; `box` is then the upright one around it
+    # If the grid follows a tilted box's edges: their directions in the input, and the way to coordinates along them.
+    edge_directions: np.ndarray | None = None
+    shear: Shear | None = None
 
     @classmethod
     def create(cls, box: Box, shape: np.ndarray, project: Sight | None, window: BoxLike | None) -> View:
@@ -128,7 +163,7 @@ class View:
 
     @classmethod
     def framed(
-        cls, box: Box, axes: np.ndarray, shown: Box, shape: np.ndarray, projected: int | None, folds: bool
+        cls, box: Box, axes: np.ndarray, shown: Box, shape: np.ndarray, projected: int | None, folds: bool | np.ndarray
     ) -> View:
         """`shown` is along the `axes`. With `folds`, the grid ends at open walls that lie along them."""
         rotation = None if np.array_equal(axes, np.eye(3)) else axes
@@ -187,8 +222,28 @@ class View:
     @property
     def away(self) -> np.ndarray:
         """From the viewer, who sees the map's first axis go right and its second up."""
-        right, up = self.axes[self.kept_axes[:2]]
-        return np.cross(up, right)
+        right, up = self.directions[self.kept_axes[:2]]
+        normal = np.cross(up, right)
+        if self.edge_directions is None:
+            return normal
+        line = normal if self.projected is None else self.edge_directions[self.projected]
+        return line * np.sign(line @ normal) / np.linalg.norm(line)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Of the grid's axes, as the input has them."""
+        return self.axes if self.edge_directions is None else self.edge_directions
+
+    @property
+    def least_period(self) -> float:
+        if self.lattice is None or not self.box.wraps:
+            return self.box.least_period
+        return float(np.linalg.norm(self.lattice.edges[list(self.box.periodic)], axis=1).min())
+
+    @property
+    def periods(self) -> np.ndarray:
+        """The edges of the box, as rows."""
+        return np.diag(self.box.size) if self.lattice is None else self.lattice.edges
 
     @property
     def folded_walls(self) -> np.ndarray:
@@ -223,23 +278,27 @@ class View:
             return True
         return not box.wraps and bool(_lie_apart(shown, _rotated_bounds(box, self.rotation)).any())
 
-    def span(self, first: np.ndarray, stop: np.ndarray) -> Box:
+    def span(self, first: np.ndarray, stop: np.ndarray, periodic: tuple[bool, ...] = ()) -> Box:
         """The space that a range of voxels fills."""
         origin, spacing = self.grid.origin, self.grid.spacing
-        return Box(origin + first * spacing, origin + stop * spacing)
+        return Box(origin + first * spacing, origin + stop * spacing, periodic)
 
     def _upright_bounds(self, shown: Box) -> Box:
         return _rotated_bounds(shown, None if self.rotation is None else self.rotation.T)
 
     def rotated(self, backend: Backend, points: Array) -> Array:
-        if self.rotation is None:
-            return points
-        # Unlike a matrix product, this rounds the same however many rows a rank has.
-        columns = backend.asarray(self.rotation.T)
-        return points[:, :1] * columns[0] + points[:, 1:2] * columns[1] + points[:, 2:] * columns[2]
+        return points if self.rotation is None else transformed(backend, points, self.rotation)
+
+    def along_grid(self, backend: Backend, points: Array) -> Array:
+        """From the rotated frame, which is the grid's own unless that is sheared."""
+        return points if self.shear is None else transformed(backend, points, self.shear.matrix)
+
+    def bounds_along_grid(self, reach: Box) -> Box:
+        is_empty = not (reach.lo <= reach.hi).all()
+        return reach if self.shear is None or is_empty else _rotated_bounds(reach, self.shear.matrix)
 
     def image_shifts(self) -> np.ndarray:
-        return self.box.image_shifts() @ self.axes.T
+        return (self.lattice or self.box).image_shifts() @ self.axes.T
 
     def images_near(self, reach: float) -> np.ndarray:
         """The rotated shift of each image of the box that comes within `reach` of the window, the nearest first."""
@@ -249,10 +308,14 @@ class View:
         around = self._upright_bounds(shown)
         first = np.where(box.periodic, np.ceil((around.lo - reach - box.hi) / box.size), 0)
         last = np.where(box.periodic, np.floor((around.hi + reach - box.lo) / box.size), 0)
+        if self.lattice:
+            widened = Box(around.lo - reach - self.lattice.origin, around.hi + reach - self.lattice.origin)
+            in_edges = _rotated_bounds(widened, self.lattice.duals)
+            first, last = np.where(box.periodic, [np.ceil(in_edges.lo - 1), np.floor(in_edges.hi)], 0)
         if (last - first + 1).prod() > _MOST_IMAGES:
             raise InputError(f"the view meets over {_MOST_IMAGES} images of the periodic box; make it smaller")
         steps = np.array(list(itertools.product(*map(np.arange, first, last + 1)))).reshape(-1, 3)
-        shifts = (steps * box.size) @ self.axes.T
+        shifts = steps @ self.periods @ self.axes.T
         whole = _rotated_bounds(box, self.rotation)
         gaps = np.maximum(whole.lo + shifts - shown.hi, shown.lo - whole.hi - shifts).max(axis=1)
         is_near = gaps <= reach
@@ -271,6 +334,24 @@ class View:
     def mirrored(self) -> View:
         """For wide kernels, whose mass past a wall would pile up in the last voxels."""
         return replace(self, grid=self.grid._replace(mirrored=self.ends))
+
+    def one_layer_if_flat(self, extent: Box) -> View:
+        """Particles of this extent that lie in a plane across the line of sight own the same points of each layer."""
+        if self.projected is None or extent.size[self.projected]:
+            return self
+        is_depth = np.arange(3) == self.projected
+        half = self.grid.spacing[self.kept_axes].min() / 2
+        height = self.box.wrap(CpuBackend(), extent.lo[None])[0]
+        lo, hi = np.where(is_depth, [height - half, height + half], [self.box.lo, self.box.hi])
+        layer = Box(lo, hi, tuple((self.box.periodic & ~is_depth).tolist()))
+        return View.create(layer, np.where(is_depth, 1, self.grid.shape), _AXIS_NAMES[self.projected], None)
+
+    def with_thickness(self, thickness: float) -> View:
+        """Of the one layer of a grid in the plane."""
+        scale = np.array([1, 1, thickness / self.grid.spacing[2]])
+        box = Box(self.box.lo * scale, self.box.hi * scale, self.box.periodic)
+        cell = self.lattice and TiltedBox(self.lattice.origin * scale, self.lattice.edges * scale, box.periodic)
+        return replace(self.rescaled(self.grid.origin * scale, self.grid.spacing * scale), box=box, lattice=cell)
 
     def band(self, rows: slice) -> View:
         """Only these rows of the map."""
@@ -302,6 +383,8 @@ class View:
             return 0, 0
         first, stop = (int(each[axis]) for each in self.visible)
         count = int(self.grid.shape[axis])
+        if self.shear and self.grid.periodic[axis]:  # the particles may lie many of the grid's periods away
+            lowest, highest = lowest % count, lowest % count + (highest - lowest)
         low = math.floor(max(lowest - _CLOUD_REACH, -count))
         high = math.floor(min(highest + _CLOUD_REACH, 2 * count)) + 1
         if axis == self.projected:

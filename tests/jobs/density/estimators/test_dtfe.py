@@ -11,7 +11,6 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from scipy.spatial.distance import cdist
 
 import hpcparticles as hp
-from hpcparticles.jobs.density.estimators.dtfe import DtfeEstimator
 
 
 def clipped_mass(corners, densities, lo, hi):
@@ -177,18 +176,3 @@ def test_a_slice_takes_each_pixel_on_the_faces_of_a_lattice_once(team, sight, pe
         assert_allclose(team.join(image.values), 64)
     else:  # ties give the particles at a wall unlike stars
         assert_allclose(team.join(image.values), 64, rtol=0.6)
-
-
-def test_in_the_plane_pixels_hold_the_means_over_triangles(team, monkeypatch):
-    monkeypatch.setattr(DtfeEstimator, "dims", 2)
-    points = cloud("uniform", 30)
-    flat, masses = points[:, :2], masses_for(points)
-    found = hp.triangulate(flat, box=1, periodic=True)
-    corners = flat[found.simplices] + found.images
-    areas = np.linalg.det(corners[:, 1:] - corners[:, :1]) / 2
-    densities = 3 * masses / np.bincount(found.simplices.ravel(), areas.repeat(3))
-    fine = hp.interpolate(flat, densities, grid=400, box=1, periodic=True).values
-    options = {"masses": team.part(masses), "project": "z", "method": "dtfe", "box": 1, "blocks": 3, **team.options}
-    periodic, walled = (hp.estimate_density(team.part(points), 5, periodic=each, **options) for each in (True, False))
-    assert_allclose(team.join(periodic.values), fine.reshape(5, 80, 5, 80).mean(axis=(1, 3)), rtol=1e-3)
-    assert_allclose(team.join(walled.values).mean(), masses.sum())

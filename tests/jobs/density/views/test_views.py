@@ -220,7 +220,7 @@ def test_the_gadget_4_halo_face_on(folder, real_data):
     ("options", "message"),
     [
         ({"width": 0}, "width must be a positive"),
-        ({"width": 1, "project": "z", "up": (0, 0, -2)}, "up lies along"),
+        ({"width": 1, "project": "z", "up": (0, 0, -2)}, "`up` lies along"),
         ({"project": "face-on"}, "needs a `width`"),
         ({"width": 1, "window": 1}, "not both"),
         ({"width": 1, "center": (1, 2)}, "center must be"),

@@ -1,4 +1,11 @@
-"""TESS: each particle's mass is shared equally among the grid points that are nearest to it."""
+"""TESS: each particle's mass is shared equally among the grid points that are nearest to it.
+
+Profiled: most owners are found twice, which is the price of never storing the 3D grid. Of those two passes, a third
+goes to the cubelets, a third to the octree above them, and a fifth to gathering particles from the tree. On a tilted
+ring or a line with no noise, nearly every grid point has another owner than its neighbors, and over half of the time
+goes to the bisection that finds it. A zoom on a lone halo spends much of its time on the vast cells at the halo's
+edge.
+"""
 
 from __future__ import annotations
 

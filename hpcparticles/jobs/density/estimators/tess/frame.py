@@ -23,7 +23,6 @@ class OwnerFrame(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     walled: bool
-    near_ties: None = None
 
     @classmethod
     def of(cls, view: View) -> OwnerFrame:

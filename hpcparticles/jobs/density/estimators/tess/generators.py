@@ -15,6 +15,7 @@ import numpy as np
 from hpcparticles.backend import Array, Backend, Exports
 from hpcparticles.jobs.density.estimators.base import Selection, merge_coincident
 from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
+from hpcparticles.jobs.density.estimators.exact import walls_of
 from hpcparticles.jobs.density.estimators.tess.frame import OwnerFrame
 from hpcparticles.jobs.density.views.culling import RIM
 from hpcparticles.jobs.density.views.tiles import around
@@ -25,7 +26,7 @@ from hpcparticles.parallel.chunks import Chunk, Chunks, joined_chunks
 from hpcparticles.parallel.driver import Driver
 from hpcparticles.parallel.ghosts import GhostExchange
 from hpcparticles.parallel.partition import Partition
-from hpcparticles.spatial.box import Box, bounding_box
+from hpcparticles.spatial.box import bounding_box
 
 HEADERS = Exports("density")
 # In volumes of the window, beyond which counting by polyhedra is cheaper. Those have a fixed cost, which a small grid
@@ -80,8 +81,8 @@ def _rows_within(backend: Backend, points: Array, lo: np.ndarray, hi: np.ndarray
 
 def walls_in_frame(view: View, margin: float = 0) -> Walls:
     """Those of the box in the owner frame, with the open ones moved out by a margin."""
-    unit, margins = view.grid.spacing.min(), np.where(view.box.periodic, 0, margin)
-    walls = Walls.of(Box(view.box.lo - margins, view.box.hi + margins, view.box.periodic), view.axes / unit)
+    unit = view.grid.spacing.min()
+    walls = walls_of(view, margin, unit)
     return walls._replace(corner=walls.corner - (view.grid.origin + view.grid.spacing / 2) / unit)
 
 
@@ -133,7 +134,7 @@ class _CellCounter:
     def generators(self) -> Generators:
         driver = self.driver
         crossing = self._rim_candidates()
-        solver = CellSolver.quickest(self.exchange, self.walls)
+        solver = CellSolver.quickest(self.exchange, self.walls, dims=self.view.dims)
         solver.prove(driver.map(self.backend.distinct, crossing))
         of_blocks = driver.map(functools.partial(self._block_generators, solver), self.blocks, crossing)
         chunks = Chunks.of_blocks(driver, of_blocks, self._nothing())

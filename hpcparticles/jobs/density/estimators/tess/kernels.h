@@ -13,15 +13,14 @@
 //      second pass (owner_cache.h).
 //
 // On the GPU a warp does steps 1 to 3 for a cube (team_descent.h). A vast cell at the rim of a window is counted as a
-// polyhedron instead (cell_count.h), and particles in one plane need only a layer of each tile (flat.h). Along a smooth
-// curve, steps 2 and 3 give way to bisection on lines of grid points (sweep.h); finder.h chooses.
+// polyhedron instead (cell_count.h). Along a smooth curve, steps 2 and 3 give way to bisection on lines of grid points
+// (sweep.h); finder.h chooses. Points in the plane have a grid of one layer.
 //
 // Beside each special path stands what it gains: the processor time of a whole projected image with that path switched
 // off, over the time with it, on one thread with AVX2. The shapes are those of `thin_shape` in the tests.
 #pragma once
 #include "jobs/density/estimators/tess/accumulators.h"
 #include "jobs/density/estimators/tess/finder.h"
-#include "jobs/density/estimators/tess/flat.h"
 #include "jobs/density/estimators/tess/owner_cache.h"
 #include "jobs/density/estimators/tess/team_descent.h"
 
@@ -66,13 +65,6 @@ INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& fram
                      const OwnerCache& cache, const PointCounter& counter) {
     constexpr i64 COSTLY = 10;  // candidates for each cubelet; with fewer, most cubelets go by tallies
     const CountSink sink{counter};
-    if (const int axis = flat_axis(tree, frame); axis != NOT_FLAT) {
-        for (i64 row : work) {
-            const Tile tile = tile_at(tiles, row);
-            own_by_lines(tree, frame, axis, tile, CachingSink<CountSink>{sink, {tile, nullptr}});
-        }
-        return;
-    }
     OwnerFinder finder(tree, frame);
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64& place) {
@@ -86,14 +78,6 @@ INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& fram
 INLINE void run_pass(const Teams& work, const Tree& tree, const OwnerFrame& frame, const i64* tiles,
                      const OwnerCache& cache, const PointDepositor& depositor) {
     ShareSink sink{depositor};
-    if (const int axis = flat_axis(tree, frame); axis != NOT_FLAT) {
-        for (i64 row : work) {
-            const Tile tile = tile_at(tiles, row);
-            sink.enter(tile);
-            own_by_lines(tree, frame, axis, tile, sink);
-        }
-        return;
-    }
     OwnerFinder finder(tree, frame);
     for (i64 row : work)
         for_each_cube(tiles, row, cache, [&](const Tile& cube, i64 edge, i64 place) {

@@ -17,17 +17,7 @@ ARGUMENT struct OwnerFrame {
     double normals[9];  // the box holds the positions whose products with these lie between `low` and `high`
     double low[3];
     double high[3];
-    i32 walled;     // whether some grid points lie outside the box
-    u8* near_ties;  // if not null, it marks the grid points at which rounding decides a comparison
-
-    // The marks are for a square of this many points a side, across any axis.
-    static constexpr int TIE_EDGE = 32;
-    static constexpr int TIE_MARKS = TIE_EDGE * TIE_EDGE;
-
-    // Any two of the three strides give each point of such a square its own mark.
-    INLINE u8& near_tie_at(i64 i, i64 j, i64 k) const {
-        return near_ties[((TIE_EDGE + 1) * i + j + TIE_EDGE * k) & (TIE_MARKS - 1)];
-    }
+    i32 walled;  // whether some grid points lie outside the box
 
     INLINE Point position(double i, double j, double k) const { return {i * aspect[0], j * aspect[1], k * aspect[2]}; }
     INLINE Point position(Point index) const { return position(index.x, index.y, index.z); }
@@ -47,11 +37,8 @@ ARGUMENT struct OwnerFrame {
 
     // Among equally near particles the lowest in x wins, then in y, then in z: a rule that translation leaves alone.
     INLINE bool beats(Point other, Point holder, i64 i, i64 j, i64 k) const {
-        constexpr double NEAR_TIE = 2e-15;  // over the 1.1e-15 that two squared distances can lose together
         const Point a = displacement(other, i, j, k);
         const Point b = displacement(holder, i, j, k);
-        if (near_ties && fabs(norm2(a) - norm2(b)) <= NEAR_TIE * norm2(a) && norm2(other - holder) > 0)
-            near_tie_at(i, j, k) = 1;
         if (norm2(a) != norm2(b)) return norm2(a) < norm2(b);
         if (a.x != b.x) return a.x < b.x;
         if (a.y != b.y) return a.y < b.y;

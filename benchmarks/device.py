@@ -44,6 +44,7 @@ OUT_OF_TIME = "out of time"
 SANITIZER = ["compute-sanitizer", "--report-api-errors", "no", "--show-backtrace", "device", "--print-limit", "3"]
 SANITIZER_FAULT = re.compile(r"={9} +(Invalid|Error|Stack overflow|.*Race reported)")
 TWO_RANKS = ["mpiexec", "-n", "2"]
+_running: set[int] = set()  # the steps' process groups, which no signal to ours reaches
 
 
 class Outcome(NamedTuple):
@@ -56,6 +57,21 @@ def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 
 
+def end_group(group: int) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(group, signal.SIGKILL)
+    _running.discard(group)
+
+
+def give_up(number: int, _frame: object) -> None:
+    """The report is whole as far as it goes, so nothing need be waited for."""
+    for group in list(_running):
+        end_group(group)
+    for process in multiprocessing.active_children():
+        process.kill()
+    os._exit(128 + number)
+
+
 def run(words: list[str], deadline: float, needs: Iterable[str] = (), **variables: str) -> Outcome:
     """`needs` names modules. What the command printed is kept even if it is stopped."""
     missing = [name for name in needs if not importlib.util.find_spec(name)]
@@ -66,14 +82,14 @@ def run(words: list[str], deadline: float, needs: Iterable[str] = (), **variable
     with tempfile.TemporaryFile("w+", errors="replace") as log, tempfile.TemporaryDirectory() as folder:
         streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
         process = subprocess.Popen(words, cwd=folder, env=os.environ | variables, start_new_session=True, **streams)
+        _running.add(process.pid)
         try:
             status = process.wait(max(deadline - time.monotonic(), 0))
             verdict = f"FAILED with status {status}" if status else "passed"
         except subprocess.TimeoutExpired:
             verdict = OUT_OF_TIME
         finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+            end_group(process.pid)
             process.wait()
         log.seek(0)
         lines = log.read().strip().splitlines()
@@ -266,6 +282,9 @@ def main() -> int:
         sys.path.append(str(REHEARSAL.parent))
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), sys.path[-1]]))
 
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, give_up)
     report, worker = Report(options.output, options.seconds), Worker()
     try:
         check(report)

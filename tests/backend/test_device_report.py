@@ -2,9 +2,11 @@
 
 import importlib
 import os
+import signal
+import sys
 
 import pytest
-from commands import ROOT
+from commands import ROOT, run
 
 
 @pytest.fixture
@@ -61,3 +63,12 @@ def test_kernels_that_do_not_compile_are_named(device, monkeypatch):
     monkeypatch.setattr(device, "PYTHON", ["sh", "-c", script])
     found = device.compile_kernels(device.time.monotonic() + 600)
     assert found.verdict == "halos FAILED with status 1" and "an error in halos" in found.text
+
+
+def test_a_signal_ends_the_steps_too(tmp_path):
+    """The step holds a pipe open, so this test would wait for as long as it lived."""
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\nexec 3>/proc/$PPID/fd/1\nsleep 1\nkill $PPID\nsleep 600\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    env = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    run([sys.executable, ROOT / "benchmarks/device.py"], 128 + signal.SIGTERM, env, timeout=300, cwd=tmp_path)
+    assert (tmp_path / "device-report.md").exists()

@@ -12,7 +12,6 @@ import numpy as np
 from hpcparticles.backend import Backend, Exports
 from hpcparticles.errors import InputError
 from hpcparticles.jobs.nodes.shape import SLACK, Chain, Shape, dots, lengths, padded, place_text, unit
-from hpcparticles.spatial.curves import morton_order
 
 _HEADERS = Exports("nodes")
 SHARP_COSINE = np.cos(np.radians(32))  # just over the turn of a dodecagon, the coarsest polygon that means a circle
@@ -29,6 +28,22 @@ class _FacetTree(NamedTuple):
     count: int  # type: ignore[assignment]
     leaves: int
     dims: int
+
+
+def _median_order(centers: np.ndarray) -> np.ndarray:
+    """Halves each box of the tree along its longest side. Places past the last facet stay at the end."""
+    count, size = len(centers), _HEADERS.FACETS_PER_LEAF
+    while size < count:
+        size *= 2
+    columns = np.pad(centers.T, ((0, 0), (0, size - count)), constant_values=np.nan)
+    order = np.arange(size)
+    while size > _HEADERS.FACETS_PER_LEAF:
+        groups = columns.take(order, axis=1).reshape(3, -1, size)
+        sides = np.fmax.reduce(groups, axis=2) - np.fmin.reduce(groups, axis=2)
+        keys = groups[sides.argmax(axis=0), np.arange(groups.shape[1])]
+        order = np.take_along_axis(order.reshape(-1, size), keys.argsort(axis=1, kind="stable"), axis=1).ravel()
+        size //= 2
+    return order[:count]
 
 
 def _boxes(corners: np.ndarray, slack: float) -> np.ndarray:
@@ -60,7 +75,7 @@ class Facets(Shape):
         second = np.array([0, 0, 1.0]) if dims == 2 else corners[:, 2] - corners[:, 0]
         self.normals = unit(np.cross(corners[:, 1] - corners[:, 0], second))
         self._centers = np.einsum("fcx->fx", corners) / dims
-        self._order = order = morton_order(backend, self._centers)
+        self._order = order = _median_order(self._centers)
         boxes = _boxes(corners[order], self._slack)
         self._tree = _FacetTree(corners[order], self.normals[order], boxes, len(order), len(boxes) // 2, dims)
         if is_closed:

@@ -20,6 +20,7 @@ from hpcparticles.spatial.box import Box
 Function = Callable[[np.ndarray], ArrayLike]
 SLACK = 3e-7  # of the greatest coordinate: a few roundings in the single precision of an STL file
 _DIFFERENCE_STEP = 1e-6  # of the shape's size; near the cube root of the rounding, as central differences want
+_PROBES = 12  # of a function's slope, along each axis
 _NEWTON_STEPS = 12
 _ON_BOUNDARY = 1e-11  # of the greatest coordinate
 _MOST_MARCHING_STEPS = 200  # along a segment, which thus sees gaps down to a 200th of its length
@@ -102,11 +103,16 @@ class Implicit(Shape):
     def __init__(self, function: Function, box: Box, clips: bool) -> None:
         super().__init__(box.lo, box.hi)
         self._function = function
+        self._clips = False
+        # A function that is steeper than a distance would hide the boundary, so it is scaled down.
+        self._slope = 1.0
+        shares = (np.indices((_PROBES,) * self.dims).reshape(self.dims, -1).T + 0.5) / _PROBES
+        self._slope = max(float(lengths(self._gradients(padded(box.lo + shares * box.size))).max()), 1)
         self._clips = clips
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         own = points[:, : self.dims]
-        values = evaluated(self._function, own, "the function of `domain`")
+        values = evaluated(self._function, own, "the function of `domain`") / self._slope
         if self._clips:
             for column, lo, hi in zip(own.T, self.lo, self.hi):
                 values = np.maximum(values, np.maximum(lo - column, column - hi))

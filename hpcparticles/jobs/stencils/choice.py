@@ -45,7 +45,7 @@ def _store(search: NeighborSearch, target: Found, rows: np.ndarray, wide: Found,
     backend = search.backend
     places = backend.asarray(np.flatnonzero(is_chosen).reshape(len(rows), search.k))
     for column, values in zip(target, wide):
-        column[backend.asarray(rows)] = values.ravel()[places]
+        column[backend.asarray(rows)] = values.reshape(-1)[places]
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class Sight:
         return cls(shape)
 
     def _sees(self, search: NeighborSearch, centers: np.ndarray, slots: Array) -> np.ndarray:
-        ends = to_host(nodes_at(search, slots.ravel())) @ self.unstretch.T
-        ids = to_host(search.ids[slots.ravel()])
+        ends = to_host(nodes_at(search, slots.reshape(-1))) @ self.unstretch.T
+        ids = to_host(search.ids[slots.reshape(-1)])
         is_ghost = np.isin(ids, self.ghost_rows)
         ends[is_ghost] = self.anchors[np.searchsorted(self.ghost_rows, ids[is_ghost])]
         cosines = self.shape.detours(np.repeat(centers, slots.shape[1], axis=0), ends)

@@ -23,6 +23,7 @@ CASES = {
     "rings": ([ELL, HOLE], 0.04, {}, ell_distance),
     "graded rings": ([ELL[::-1], HOLE], graded, {}, ell_distance),
     "function": (ell_distance, 0.04, {"box": [(-0.1, -0.1), (2.1, 2.1)]}, ell_distance),
+    "steep function": (lambda p: (p**2).sum(axis=1) - 1, 0.05, {"box": (-2, -2, 2, 2)}, lambda p: np.hypot(*p.T) - 1),
     "cube": ((CUBE.vertices, CUBE.faces[:, ::-1]), lambda points: 0.06 + 0.06 * points[:, 0], {}, box_distance),
     "tube": ((TUBE.vertices, TUBE.faces), 0.09, {}, tube_distance),
     "function in space": (tube_distance, 0.1, {"box": [(-1, -1, -1), (1, 1, 1)]}, tube_distance),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -16,7 +17,7 @@ from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
 from hpcparticles.jobs.density.estimators.adaptive import AdaptiveEstimator
 from hpcparticles.jobs.density.estimators.base import Estimator, Selection
-from hpcparticles.jobs.density.estimators.exact import ExactEstimator
+from hpcparticles.jobs.density.estimators.exact import ShearedTessEstimator
 from hpcparticles.jobs.density.estimators.tess.estimator import TessEstimator
 from hpcparticles.jobs.density.request import DensityRequest
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -44,10 +45,12 @@ _FEW_PARTICLES = 1 << 15
 _WITH_ALL_GHOSTS, _PAST_OVERFLOW = 3, 4
 
 
-def _may_need_placing(given: ParticleInput) -> bool:
-    """Before the box is settled. One of three edges has nine numbers."""
-    has_edges = np.array(given.asked.box if isinstance(given.asked.box, Sequence | np.ndarray) else 0, object).size == 9
-    return given.dims == 2 or given.particles.lattice is not None or has_edges
+def _may_be_tilted(given: ParticleInput) -> bool:
+    """Before the box is settled."""
+    box = given.asked.box
+    if isinstance(box, Sequence | np.ndarray) and (edges := np.array(box, object)).size == 9:
+        return bool(np.delete(edges, [0, 4, 8]).any())
+    return given.particles.lattice is not None
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,11 @@ class DensityPlanner:
     grids: MemoryEstimate | None = None
     indexed: bool = False
 
-    @property
+    @functools.cached_property
     def kind(self) -> type[Estimator]:
-        return self.request.kind
+        kind = self.request.kind
+        is_sheared = kind is TessEstimator and not self.request.grid.is_partial and _may_be_tilted(self.particle_input)
+        return ShearedTessEstimator if is_sheared else kind
 
     def first_plan(self, driver: Driver) -> DensityPlan:
         """Before any particle is read."""
@@ -88,12 +93,8 @@ class DensityPlanner:
         column = MemoryEstimate(bytes_of(given=8, weighted=8), dividing=bytes_of(copy=8))
         kind = AdaptiveEstimator if self.indexed else self.kind
         each = kind.memory_per_particle.plus(column.times(len(self.particle_input.columns)))
-        if not _may_need_placing(self.particle_input):
-            return each
-        # In a tilted box, TESS builds the cells as the exact method does.
-        more = ExactEstimator.memory_per_particle.whole - TessEstimator.memory_per_particle.whole
-        cells = more if kind is TessEstimator else 0
-        return each.plus(MemoryEstimate(bytes_of(placed=24, cells=cells), passing=bytes_of(on_the_way=72)))
+        is_placed = self.particle_input.dims == 2 or _may_be_tilted(self.particle_input)
+        return each.plus(MemoryEstimate(bytes_of(placed=24), passing=bytes_of(on_the_way=72))) if is_placed else each
 
     def _for_the_grid(self, driver: Driver) -> MemoryEstimate:
         """Beside the slabs there are the patches of the blocks at work, and on several ranks the parts that arrive."""

@@ -1,8 +1,8 @@
 """Runs benchmarks beside their peers on one thread, and replaces their figures in figures.csv and in the docs.
 
 An argument is a module, such as `cells`; one of its benchmarks, such as `cells.periodic_box`; or `new`, for those that
-have no figures yet. By default all run. A benchmark is a function that needs no argument and yields rows, and that nothing
-else in its module uses.
+have no figures yet. By default all run. A benchmark is a function that needs no argument and yields rows, and that
+nothing else in its module calls.
 """
 
 from __future__ import annotations

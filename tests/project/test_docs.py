@@ -18,6 +18,7 @@ import hpcparticles as hp
 from hpcparticles.cli.main import COMMANDS, parse
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = [name for name in hp.__all__ if callable(getattr(hp, name))]
 
 
 def blocks(page, language):
@@ -40,13 +41,26 @@ def run_example(line, folder):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")], ids=lambda page: page.name
 )
-def test_examples_of_a_page(folder, page):
+def test_examples_of_a_page(folder, page, monkeypatch):
+    """The first task runs in an empty folder. Later ones may name files of the reader's."""
+    text, lines = page.read_text(encoding="utf-8"), "".join(blocks(page, "sh")).splitlines()
+    language, first = re.search(r"^```(sh|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL).groups()
     writers.examples(folder)
-    text = page.read_text(encoding="utf-8")
     for name, content in re.findall(r"this in `(.*?)`:\s+```text\n(.*?)```", text, re.DOTALL):
         (folder / name).write_text(content)
-    for line in "".join(blocks(page, "sh")).splitlines():
-        run_example(line, folder)
+    readers_files, empty = list(folder.iterdir()), folder / "empty"
+    empty.mkdir()
+    monkeypatch.chdir(empty)
+    if language == "python":
+        run([sys.executable, "-c", first])
+    else:
+        for _ in first.splitlines():
+            run_example(lines.pop(0), empty)
+    for path in readers_files:
+        if not (empty / path.name).exists():
+            path.rename(empty / path.name)
+    for line in lines:
+        run_example(line, empty)
     calls = re.findall(r"\| `(hp\..*)` \|$", text, re.MULTILINE) if page.name == "coming_from.md" else []
     run([sys.executable, "-c", "\n".join(blocks(page, "python") + calls)])
 
@@ -62,21 +76,29 @@ def test_examples_of_help(folder, capsys):
             run_example(line, folder)
 
 
-@pytest.mark.parametrize("name", [name for name in hp.__all__ if callable(getattr(hp, name))])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_examples_of_docstrings(folder, name):
     item = getattr(hp, name)
     runner = doctest.DocTestRunner()
     for examples in doctest.DocTestFinder().find(item, name, module=False, globs={"hp": hp, "np": np}):
         runner.run(examples)
     assert not runner.failures
-    assert runner.tries or inspect.isclass(item), "a public function has an example"
+    assert runner.tries
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-            content = (page.parent / target).read_bytes().lower()
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n".encode() in content
+            assert (page.parent / target).exists(), page.name
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page_and_command():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    assert not [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in table]
+    assert not [command for command in COMMANDS if f"`{command}`" not in table]
 
 
 def test_each_picture_of_the_gallery_leads_to_its_page():

@@ -38,6 +38,7 @@ Made = TypeVar("Made")
 Settings = dict[str, Any]  # keywords of estimate_density
 _ENTRY = "image"
 _SUFFIXES = (".h5", ".hdf5", *MOVIE_SUFFIXES)
+_NO_TURN_IN_A_PLANE = "--turn needs particles in space, and these lie in a plane"
 _MOST_TURN_FRAMES = 100_000
 
 
@@ -135,6 +136,8 @@ class _Film:
             for own in self._rounds("survey", survey):
                 surveys += itertools.chain(*self.comm.allgather(own)) if self.deals else own
         whole = steady.box_around(surveys)
+        if self.turn and len(whole.lo) == 2:
+            raise InputError(_NO_TURN_IN_A_PLANE)
         if follows:
             self.centers = steady.followed_peak(surveys)
         elif settings["center"] is None and (self.turn or settings["width"] is not None):
@@ -275,6 +278,8 @@ def run(world: Comm | None, options: argparse.Namespace, settings: Settings) -> 
             snapshots = _snapshots(session)
         is_image = any(settings[name] is not None for name in ("project", "slice", "like"))
         is_in_space = Unread(snapshots.first).positions.shape[1] == 3
+        if options.turn and not is_in_space:
+            raise InputError(_NO_TURN_IN_A_PLANE)
         if (is_movie or options.turn) and is_in_space and not is_image:
             settings["project"] = "z"
         shape = map_shape_of(settings)[: 3 if is_in_space else 2]

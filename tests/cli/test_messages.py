@@ -112,6 +112,11 @@ IN_THE_COMMAND = {
     "does not say which axes are periodic": (f"{MAP} --box 1 --periodic-axes file -o out.h5", "file", "xy"),
     "--ranks belongs to --dry-run": (f"{MAP} --ranks 2 -o out.h5", "--ranks", "--dry-run --ranks"),
     "--frames does not go with --png": ("tessellate run.xyz --frames 0:1 -o out.h5 --png a.png", "out.h5 --png", ""),
+    "the densest point is not followed": (
+        "density tilted.xyz --frames all --center densest --width 4 --project z --grid 4 --method ngp -o out.h5",
+        "densest",
+        "1,1,1",
+    ),
     "and its disk has": (f"{MAP} -o out.h5", "out.h5", "spare/out.h5"),
 }
 
@@ -119,6 +124,7 @@ IN_THE_COMMAND = {
 @pytest.mark.parametrize("words", IN_THE_COMMAND)
 def test_the_commands_own_advice_works(command, files, folder, words):
     writers.xyz(folder / "run.xyz")
+    writers.xyz(folder / "tilted.xyz", extended=True, cell="8 0 0 2 8 0 0 0 8")
     line, old, new = IN_THE_COMMAND[words]
     run = functools.partial(advice.on_a_full_disk, command) if "disk" in words else command
     assert words in run(line, 2)

@@ -164,7 +164,8 @@ def test_a_dry_run_counts_the_frames(command, names):
         ("density halo.npy --turn 3 -o out.mp4", "ffmpeg"),
         ("density halo.npy missing.npy -o out.gif", "missing.npy"),
         ("density halo.npy two.npy --frames all -o out.gif", "one file"),
-        ("density plane.npy plane.npy --center densest --width 1 -o out.gif", "(N, 3)"),
+        ("density plane.npy plane.npy --center densest --width 1 -o out.gif", "plane"),
+        ("density plane.npy --turn 3 -o out.gif", "--turn needs particles in space"),
     ],
 )
 def test_refusals(command, folder, monkeypatch, line, message):

@@ -202,6 +202,12 @@ OF_JOBS = {
         partial(lens_of, made={}, z_lens=1, z_source=2, cosmology="Planck18"),
         {"made": PHYSICAL},
     ),
+    "follow the edges of a tilted box": (
+        lambda **more: lens_of(
+            {"positions": hp.Particles(POINTS, lattice=CELL, periodic=(True,) * 3), **more}, critical_density=99
+        ),
+        {"width": 0.5},
+    ),
     "the image is a 3D grid": (partial(lens_of, made={"project": None}, critical_density=99), {"made": {}}),
     "the image is a slice": (
         partial(lens_of, made={"project": None, "slice": "z", "method": "tess"}, critical_density=99),
@@ -350,7 +356,6 @@ NOT_FOLLOWED = [
     "can number 2³²",
     # The advice is to bring another file, whose reading has its own tests.
     "save it with triangles",
-    "follow the edges of a tilted box",
     "give its .properties file",
     "writers; put every part in this folder",
     "write a file for each frame",

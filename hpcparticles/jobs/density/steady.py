@@ -11,8 +11,10 @@ import numpy as np
 from hpcparticles.backend import to_host
 from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.types import BoxLike, Flags, PathLike
+from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
+from hpcparticles.jobs.density.plane import in_its_plane
 from hpcparticles.jobs.density.views.center import bins_along_longest, dense_points, in_ball
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.limit import MemoryLimit
@@ -97,12 +99,14 @@ def survey(
 ) -> Survey:
     """The particles pass a chunk at a time, and what `memory` has no room for waits in `scratch`."""
     with driver.working():
-        dims = [3] if with_peaks else [2, 3]
-        particle_input = ParticleInput.of(driver.comm, particles, dims, box, periodic).with_masses(None)
+        particle_input = ParticleInput.of(driver.comm, particles, [2, 3], box, periodic).with_masses(None)
+        particle_input = in_its_plane(particle_input) if box is None else particle_input
         limit = MemoryLimit.of(driver, memory, scratch, particle_input.held_bytes)
         plan = plan_spilled(driver, limit, particle_input.count, _POINT_BYTES, unpacking_bytes(particle_input))
         planned = plan.applied_to(driver).on_host()
-        source = ParticleSource(planned, particle_input, streamed=True)
+        source = ParticleSource(planned, particle_input, streamed=True, takes_tilted=True)
+        if with_peaks and (particle_input.dims == 2 or source.domain._tilted):
+            raise InputError("the densest point is not followed in the plane or in a tilted box; give `center` a point")
         peaks = dense_points(planned, source) if with_peaks else []
         return Survey(source.box, peaks, _hidden_peaks(planned, source, peaks) if peaks else [])
 

@@ -164,7 +164,7 @@ class _Film:
 
     def _image(self, number: int, particles: Input, running: Settings, axes: np.ndarray | None = None) -> hp.Density:
         """The `axes` of the first frame hold for the others, even if those would find another plane of their own."""
-        settings = self.settings | running | {"center": self.centers[number]}
+        settings = self.settings | running | {"center": self.centers[number % len(self.snapshots)]}
         keyword = _sight_keyword(settings)
         is_found = isinstance(settings[keyword], str) and settings[keyword] in FOUND_SIGHTS
         if axes is not None and (self.turn or is_found):
@@ -215,7 +215,11 @@ class _Film:
         depends_on_side = any("vlos" in text.lower() for text in options.weight + options.mean)
         is_mirrored = self.count % 2 == 0 and not depends_on_side
         made = self.count // 2 if is_mirrored else self.count
-        if made > 1:
+        if particles.lattice is not None:  # stamps take no tilted box
+            for number in range(1, made):
+                image = self._image(number, particles, dict(self.session.running), first.axes)
+                self._append(path, [self._labeled(image, number)], are_shared=True)
+        elif made > 1:
             self._append(path, list(self._rest_of_turn(particles, first, made)), are_shared=False)
         if is_mirrored:
             self._append(path, self._from_behind(path) if self.comm.rank == 0 else [], are_shared=False)

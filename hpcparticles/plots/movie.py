@@ -17,7 +17,7 @@ from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.dispatch import draw
 from hpcparticles.plots.style import Style
 
-_Placing = tuple[Any, str, str]  # the extent of a map, and the labels of its axes
+_Placing = tuple[tuple[float, ...], tuple[float, float], tuple[float, float], str, str]  # extent, limits, labels
 _DPI = 100  # which gives a map of some 500 pixels a side
 _PALETTE_GRAYS = 24  # of a GIF's 256 colors, for the letters
 
@@ -62,6 +62,11 @@ def captions(parameters: Sequence[dict[str, Any]], times: Sequence[float]) -> li
     return [f"t = {text}" for text in _distinct_numbers(times)]
 
 
+def _placing_of(shown: AxesImage) -> _Placing:
+    axes = shown.axes
+    return tuple(shown.get_extent()), axes.get_xlim(), axes.get_ylim(), axes.get_xlabel(), axes.get_ylabel()
+
+
 class Screen:
     """`samples` has values of each map from all frames. The colors are those that one picture of them would get."""
 
@@ -77,6 +82,8 @@ class Screen:
         self._canvas = FigureCanvasAgg(figure)
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # so that nothing moves
+        for shown in self._maps:  # a later map of another shape shrinks into the first one's place
+            shown.axes.set_position(shown.axes.get_position())
 
     def palette(self) -> np.ndarray:
         """At most 256 colors, as bytes, that serve every frame."""
@@ -87,9 +94,9 @@ class Screen:
         return (255 * np.concatenate(colors)[:, :3]).round().astype(np.uint8)
 
     def _draw_surroundings(self, placings: list[_Placing]) -> None:
-        for shown, (extent, across, upward) in zip(self._maps, placings):
+        for shown, (extent, widths, heights, across, upward) in zip(self._maps, placings):
             shown.set_extent(extent)
-            shown.axes.set(xlabel=across, ylabel=upward)
+            shown.axes.set(xlim=widths, ylim=heights, xlabel=across, ylabel=upward)
         for artist in self._changing:
             artist.set_visible(False)
         self._canvas.draw()
@@ -100,7 +107,7 @@ class Screen:
     def frame(self, result: Density, sketch: Sketch, caption: str) -> np.ndarray:
         """Rows of RGB. The result's own figure is never rendered, and only says what is shown where."""
         own_maps = _maps_in(draw(_steadily_named(result), sketch))
-        placings = [(tuple(own.get_extent()), own.axes.get_xlabel(), own.axes.get_ylabel()) for own in own_maps]
+        placings = [_placing_of(own) for own in own_maps]
         if placings != self._placings:  # ticks and labels take longer to draw than the maps
             self._draw_surroundings(placings)
         for shown, own in zip(self._maps, own_maps, strict=True):

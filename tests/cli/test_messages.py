@@ -117,6 +117,16 @@ IN_THE_COMMAND = {
         "densest",
         "1,1,1",
     ),
+    "--profile takes one file": (
+        "density run.xyz run.xyz --profile z --grid 4 -o out.h5",
+        "run.xyz --",
+        "--frames all --",
+    ),
+    "--mean is not averaged over": (
+        "density run.xyz --frames all --profile z --grid 4 --mean mass -o out.h5",
+        "--mean",
+        "--weight",
+    ),
     "and its disk has": (f"{MAP} -o out.h5", "out.h5", "spare/out.h5"),
 }
 

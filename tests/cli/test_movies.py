@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import snapshots
+import writers
 from commands import hpcparticles
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageSequence
@@ -198,3 +199,10 @@ def test_a_movie_takes_the_bound_that_its_refusal_names(command, names):
     line = f"density {names} --periodic --center densest --width 2 {SMALL} --dpi 20 -o run.gif --memory"
     bound = re.search(r"at least (\d+) MiB", command(f"{line} 10MiB", 2))[1]
     assert "4 of 12 × 12" in command(f"{line} {bound}MiB")
+
+
+def test_a_turn_of_a_tilted_box(command, folder):
+    writers.xyz(folder / "cell.xyz", extended=True, cell="8 0 0 2 8 0 0 0 8")
+    command(f"density cell.xyz --turn 3 --center 1,2,3 --width 6 {SMALL} -o turn.h5")
+    view = {"center": (1, 2, 3), "width": 6, "project": (-(0.75**0.5), 0, -0.5), "up": "y", "method": "cic"}
+    assert_allclose(images("turn.h5")[2].values, hp.estimate_density("cell.xyz", 12, **view).values, atol=1e-9)

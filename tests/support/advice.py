@@ -27,6 +27,10 @@ def boxed(**more):
     return hp.Particles(POINTS, **{"box": (np.zeros(3), np.ones(3)), "periodic": (True,) * 3} | more)
 
 
+def tilted(periodic=True):
+    return hp.Particles(POINTS @ CELL, lattice=CELL, periodic=(periodic,) * 3)
+
+
 def halos(**more):
     return hp.Catalog(FEW, np.arange(2), np.array([1.0, 9.0]), **more)
 
@@ -41,6 +45,14 @@ def stamps(particles=POINTS, centers=FEW, **keywords):
 
 def stencils(points, k=12, **keywords):
     return hp.build_stencils(points, k, **{"operators": ["laplacian"]} | keywords)
+
+
+def solved(left="dx"):
+    nodes = np.linspace(0, 1, 5)[:, None]
+    operators = [left, "dxx", "dxx", "dxx", "dx"]
+    return hp.assemble(
+        nodes, 3, [hp.Equations(np.arange(5) == row, each, 1) for row, each in enumerate(operators)]
+    ).solve()
 
 
 def series(*steps):
@@ -208,6 +220,10 @@ OF_JOBS = {
         ),
         {"width": 0.5},
     ),
+    "an oblique `project` needs a view": (partial(image, tilted(), project=(1, 2, 3)), {"width": 0.5}),
+    "to meet at right angles": (partial(image, tilted(False), method="dtfe"), {"method": "exact"}),
+    "mirrors the grid in the open walls": (partial(image, tilted(False), method="sph"), {"method": "exact"}),
+    "is not looked for in a tilted box": (partial(image, tilted(), width=0.5, center="densest"), {"center": (1, 1, 1)}),
     "the image is a 3D grid": (partial(lens_of, made={"project": None}, critical_density=99), {"made": {}}),
     "the image is a slice": (
         partial(lens_of, made={"project": None, "slice": "z", "method": "tess"}, critical_density=99),
@@ -280,6 +296,7 @@ OF_JOBS = {
         partial(stencils, np.c_[POINTS[:, :2], POINTS[:, 0] ** 2 / 9], surface="sphere"),
         {"surface": "estimate"},
     ),
+    "any constant can be added": (solved, {"left": "value"}),
     "is not smooth enough": (
         partial(stencils, POINTS[:, :2], 30, operators=["biharmonic"], basis="r3", degree=4),
         {"basis": "r5"},

@@ -17,7 +17,7 @@ from hpcparticles.jobs.density.result import Density
 from hpcparticles.plots.dispatch import draw
 from hpcparticles.plots.style import Style
 
-_Placing = tuple[tuple[float, ...], tuple[float, float], tuple[float, float], str, str]  # extent, limits, labels
+_Placing = tuple[Any, tuple[float, float], tuple[float, float], str, str]  # extent, limits, labels
 _DPI = 100  # which gives a map of some 500 pixels a side
 _PALETTE_GRAYS = 24  # of a GIF's 256 colors, for the letters
 

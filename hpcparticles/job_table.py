@@ -29,7 +29,7 @@ PARTICLE_WRITERS = _TABLE | _ATOMS
 TRIAL_MODULE = "hpcparticles.selfcheck.trial"
 
 JOBS = {
-    "density": Job("Density", "a density grid or projection of particles", _GRID),
+    "density": Job("Density", "a density grid or projection of particles", _GRID | _TABLE),
     "halos": Job("Halos", "friends-of-friends halos of a snapshot", _TABLE, points="centers"),
     "profiles": Job("Profiles", "the density in shells or rings about many centers", _TABLE),
     "stamps": Job("Stamps", "images of many halos, from one reading of a snapshot", _FITS, points="centers"),

@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_picture(parser)
     shared.add_memory(parser)
     shared.add_checkpoints(parser)
-    shared.add_common(parser, "the HDF5 file to write, .fits, .vti, or a picture: .png, .svg or .pdf")
+    shared.add_common(parser, "the HDF5 file to write, .fits, .vti, .csv, or a picture: .png, .svg or .pdf")
 
 
 def settings_of(options: argparse.Namespace, world: Comm | None = None) -> dict[str, Any]:

@@ -88,6 +88,7 @@ _LAYOUTS = {
     },
     "neighbors": {"indices distances neighbor_ids areas": "*found", "vectors": "*found dims", "offsets": "queries+1"},
     "pair_correlation": {"values counts sums expected": "shells", "edges": "shells+1"},
+    "nodes": {"points normals": "n dims", "boundary": "n", "fields/*": "n *"},
     "halftone": {"points": "n 2", "inks": "n", "@size": "2"},
     "pack": {
         "sweep/*": "values",

@@ -148,7 +148,8 @@ class Communicator(Collectives):
         any_large, any_dense = self._check_and_sum([len(small) < len(outgoing), self.are_many(len(outgoing))])
         envelopes = {rank: sealed(self.rank, own, rank in small) for rank, own in outgoing.items()}
         send = self._send_all_to_all if any_dense else self._send_sparsely
-        complete, awaited = [], []
+        complete: list[Message] = []
+        awaited: list[Message] = []
         for envelope in send(envelopes):
             has_arrays, messages = opened(envelope, backend.mpi_buffer)
             (complete if has_arrays else awaited).extend(messages)

@@ -85,9 +85,7 @@ class GhostExchange(Generic[JobBlock]):
 
     def _matches(self, block: Block, probes: Array) -> Array:
         """See match_probes in routing.h."""
-        table, balls = self._table, self.backend.asarray(probes[:, :PROBE_COLUMNS])
-        arguments = table.extents, table.entry_of(block.index), balls
-        return self.backend.collect("parallel.match_probes", len(probes), *arguments, guess=4 * len(probes), columns=2)
+        return self._table.matches(block.index, self.backend.asarray(probes[:, :PROBE_COLUMNS]))
 
     def _open_groups(self, probes: Sequence[Array]) -> None:
         """So that the table has every block that the probes reach."""
@@ -159,7 +157,8 @@ class GhostExchange(Generic[JobBlock]):
         places = xp.sort((places - slots + rows)[rows < block.owned])  # by request, and then by row
         rows = places % block.size
         ends = to_host(xp.searchsorted(places, backend.asarray(edges))).tolist()
-        columns = [rows, *(xp.take(column, rows, axis=0) for column in (block.points, *block.shared_columns()))]
+        columns = [rows.astype(np.int32)]  # they travel up to three times
+        columns += [xp.take(column, rows, axis=0) for column in (block.points, *block.shared_columns())]
         return [
             (asker, (block.index, image), [column[first:last] for column in columns])
             for ((asker, image), _), first, last in zip(requests, ends, ends[1:])

@@ -116,6 +116,14 @@ def _nearest(how: Running, scale: float) -> Array:
     return hp.query_nearest(halo(how, scale), halo(how, scale) / 2, 8, **how).indices
 
 
+def _pairs(how: Running, scale: float) -> Array:
+    return _on_first_rank(how, hp.pair_correlation(halo(how, scale), np.linspace(0, 0.3, 9), box=_BOX, **how).counts)
+
+
+def _nodes(how: Running, scale: float) -> Array:
+    return hp.place_nodes([[(0, 0), (1, 0), (1, 1), (0, 1)]], 0.06 / scale**0.5, **how).points
+
+
 def _stencils(how: Running, scale: float) -> Array:
     return hp.build_stencils(halo(how, scale), 20, order="z", **how).indices
 
@@ -171,6 +179,8 @@ CASES = {
     "interpolate": Case(_interpolation, 1e-11, ("triangulate", "interpolate")),
     "tessellate": Case(_cells, 1e-11, ("tessellate",)),
     "nearest": Case(_nearest, 0, ("neighbors",)),
+    "pairs": Case(_pairs, 0, ("pair_correlation",)),
+    "nodes": Case(_nodes, 0, ("nodes",)),
     "stencils": Case(_stencils, 0, ("stencils",)),
     "weights": Case(_weights, 1e-8, ("stencils",)),
     "repulsion": Case(_repulsion, 1e-4, ("halftone",)),

@@ -29,9 +29,9 @@ def test_a_profile_is_the_mean_histogram_of_each_type(tmp_path, walls):
     """Layers follow a periodic edge as it grows, and stay in place between open walls."""
     tops = [20, 24, 22]
     heights = write_frames(tmp_path / "run.dump", tops, walls)
-    hpcparticles("density run.dump --profile z --grid 8 --by type --frames all -o profile.h5", cwd=tmp_path)
-    table = hp.load(tmp_path / "profile.h5")._table(None)
-    assert tuple(table) == ("z", "density", "type_1", "type_2")
+    hpcparticles("density run.dump --profile z --grid 8 --by type --frames all -o profile.csv", cwd=tmp_path)
+    table = np.genfromtxt(tmp_path / "profile.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("z", "density", "type_1", "type_2")
     spans = tops if walls == "pp" else [24] * 3
     assert_allclose(table["z"], (np.arange(8) + 0.5) / 8 * np.mean(spans))
     for kind in (1, 2):

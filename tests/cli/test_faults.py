@@ -115,7 +115,7 @@ def test_pack_resumes_to_the_identical_packing(folder, name, first_ranks, later_
 
 
 def test_halftone_resumes_to_the_same_quality(folder):
-    stop = planted("jobs.halftone.repulsion.ForceSum.in_blocks", "os.kill(os.getpid(), signal.SIGUSR1)", 37)
+    stop = planted("jobs.halftone.relaxation.Relaxation._repulsions", "os.kill(os.getpid(), signal.SIGUSR1)", 37)
     hpcparticles(HALFTONE, 2, stop, status=1)
     gray = np.asarray(Image.open("photo.png"))
     Image.fromarray(gray[::-1]).save("other.png")

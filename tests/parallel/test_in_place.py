@@ -133,6 +133,21 @@ def test_only_ghosts_travel():
     assert_allclose(image, expected, rtol=1e-12)
 
 
+def test_halos_are_found_in_place(monkeypatch):
+    monkeypatch.setattr(block_table, "_MOST_UNGROUPED_RANKS", 4)
+    parts = cartesian(uniform(24_000), (2, 3, 2), 0.001)
+    options = {"linking_length": 0.024, "min_members": 12, "peaks": False, "box": 1, "periodic": True, **ONE_THREAD}
+
+    def sent(parts):
+        machine = Machine(len(parts))
+        labels = machine.run(lambda comm: hp.find_halos(parts[comm.rank], comm=comm, **options).labels)
+        return machine.most("bytes"), np.concatenate(labels)
+
+    kept, labels = sent(parts)
+    assert labels.max() > 5 and (labels == hp.find_halos(np.concatenate(parts), **options).labels).all()
+    assert kept < sent(np.array_split(uniform(24_000), 12))[0] / 2
+
+
 JOBS = {
     "tess": lambda points, **how: hp.estimate_density(points, 24, box=1, periodic=True, **how).values,
     "cells": lambda points, **how: hp.tessellate(points, box=1, periodic=True, **how).volumes,

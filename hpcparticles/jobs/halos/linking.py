@@ -32,6 +32,7 @@ def _fetch_ghosts(driver: Driver, blocks: list[HaloBlock], partition: Partition,
     """Each block gets the linked particles within `length` of it, once each and where they are: kernels wrap."""
     backend = driver.backend
     margin = length + _SHIFT_ROUNDING * (np.abs([box.lo, box.hi]).max() + length)
+    partition.prepare_copies(box, margin)
 
     def pairs_from(block: HaloBlock, start: int) -> Array:
         """Of a target and a row, as one number."""

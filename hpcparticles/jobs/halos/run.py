@@ -124,9 +124,7 @@ def _found(planner: HalosPlanner, source: ParticleSource, request: HalosRequest,
     assert request.linking_length
     with driver.phase("distribute"):
         chunks = source.chunks().changed(lambda chunk: request.for_blocks(chunk).with_ids(driver.backend))
-        partition = Partition.balance(
-            driver.comm, driver.backend, driver.block_count, chunks, total=source.total, may_keep=False
-        )
+        partition = Partition.balance(driver.comm, driver.backend, driver.block_count, chunks, total=source.total)
         blocks = distribute(driver, partition, chunks, HaloBlock)
         for block in blocks:
             block.keeps_tree = block.compact = True

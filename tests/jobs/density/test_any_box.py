@@ -273,13 +273,13 @@ def test_results_are_saved_and_drawn_in_their_place(tmp_path, name):
 
     case = Case(name)
     found = hp.estimate_density(case.points, tuple(case.shape), box=case.box, periodic=case.periodic)
-    for suffix in ("h5", "fits", "vti"):
+    for suffix in ("h5", "fits", "vti", "csv"):
         hp.save(found, tmp_path / f"map.{suffix}")
     loaded = hp.load(tmp_path / "map.h5")
     assert (loaded.domain, loaded.cell_size) == (found.domain, found.cell_size)
     indices = np.indices(case.shape).reshape(case.dims, -1).T
     places = case.in_space(indices)
-    table = np.column_stack(list(loaded._table(None).values()))
+    table = np.loadtxt(tmp_path / "map.csv", delimiter=",", skiprows=1)
     assert_allclose(table, np.c_[places, found.values.ravel()], atol=1e-9)
     in_header = WCS(fits.getheader(tmp_path / "map.fits")).wcs_pix2world(indices, 0)
     assert_allclose(in_header @ in_header.T, places @ places.T, atol=1e-9)

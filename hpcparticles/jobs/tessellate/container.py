@@ -11,7 +11,7 @@ from hpcparticles.jobs.tessellate.solver import Walls
 from hpcparticles.spatial.lattice import TiltedBox
 
 _THINNESS = 2.0**-30  # of the slab over a plane, so that no distance across it can matter
-_REACH_MARGIN = 0.125  # in edges, by which a cell starts larger than any periodic cell can be
+REACH_MARGIN = 0.125  # in edges, by which a cell starts larger than any periodic cell can be
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Container:
         if np.linalg.det(solid.edges) < 0:
             solid = TiltedBox(solid.origin + solid.edges[0], solid.edges * [[-1], [1], [1]], solid.periodic)
             wall_ids[:2] = -2, -1
-        walls = _walls_of(solid, solid.cell_reach() + _REACH_MARGIN, tilted=True)
+        walls = _walls_of(solid, solid.cell_reach() + REACH_MARGIN, tilted=True)
         return cls(source, walls, wall_ids, solid.image_shifts())
 
     @property

@@ -28,14 +28,13 @@ class Feet(NamedTuple):
         return Feet(self.points[is_kept], self.rows[is_kept])
 
 
-def wall_feet(driver: Driver, blocks: list[JobBlock], box: Box) -> Sequence[Feet]:
-    """For each block, which has no ghosts yet and may get some. The box has an open axis."""
+def wall_feet(driver: Driver, blocks: list[JobBlock], box: Box, shifts: np.ndarray) -> Sequence[Feet]:
+    """For each block, which has no ghosts yet and may get some. The box has an open axis, and images at `shifts`."""
     choices = [
         [np.nan] if wraps else [np.nan, lo + 0.0, hi + 0.0] for lo, hi, wraps in zip(box.lo, box.hi, box.periodic)
     ]
     choices += [[np.nan]] * (3 - len(choices))
     levels = np.array(list(itertools.product(*choices))[1:])  # of each face, edge and corner
-    shifts = box.image_shifts()
     if driver.block_count == 1 and len(shifts) == 1:
         return driver.map(lambda block: _feet_within(block, levels), blocks)
     samples = _samples(driver, blocks)

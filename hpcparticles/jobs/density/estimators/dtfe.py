@@ -13,7 +13,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,17 +33,6 @@ from hpcparticles.spatial.lattice import TiltedBox
 _ASIDE = 5e-13 * np.sqrt([2.0, 3.0, 5.0])
 # A flat one with a doubled corner spreads its mass as that corner's barycentric coordinate, and the three add up to 1.
 _TRIANGLE_AS_TETRAHEDRA = [[0, 0, 1, 2], [1, 1, 2, 0], [2, 2, 0, 1]]
-
-
-@dataclass(frozen=True)
-class _Walled(Box):
-    """A frame's box, whose periods may be tilted."""
-
-    frame: ExactFrame | None = None
-
-    def image_shifts(self) -> np.ndarray:
-        assert self.frame
-        return self.frame.shifts
 
 
 class DtfeBlock(DelaunayBlock):
@@ -86,8 +74,7 @@ class DtfeEstimator(Estimator):
             driver.map(lambda block: merge_coincident(block, selection.weights), self.blocks)
         with driver.phase("triangulate"):
             if not all(self.frame.box.periodic):
-                box = self.frame.box
-                feet = wall_feet(driver, self.blocks, _Walled(box.lo, box.hi, box.periodic, self.frame))
+                feet = wall_feet(driver, self.blocks, self.frame.box, self.frame.shifts)
                 driver.map(DtfeBlock.add_wall_vertices, self.blocks, feet)
             triangulator = Triangulator(driver, self.blocks, self.frame)
             triangulator.prove_stars()

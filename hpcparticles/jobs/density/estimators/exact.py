@@ -12,7 +12,7 @@ from hpcparticles.jobs.density.estimators.base import Estimator, Selection, Weig
 from hpcparticles.jobs.density.estimators.candidates import OwnerCandidates
 from hpcparticles.jobs.density.views.tiles import tile_balls, tiles_over
 from hpcparticles.jobs.density.views.view import KernelPatch, Shear, View
-from hpcparticles.jobs.tessellate.container import _REACH_MARGIN
+from hpcparticles.jobs.tessellate.container import REACH_MARGIN
 from hpcparticles.jobs.tessellate.solver import CellBatch, CellBlock, CellSolver, Walls
 from hpcparticles.jobs.tessellate.stars import stars_bytes
 from hpcparticles.memory.estimate import MemoryEstimate, bytes_of
@@ -36,7 +36,7 @@ def walls_of(view: View, margin: float = 0, unit: float = 1) -> Walls:
         return Walls.of(Box(box.lo - margins, box.hi + margins, box.periodic), rotation)
     outward = cell.edges * (margins / np.linalg.norm(cell.edges, axis=1))[:, None]
     corner, edges = rotation @ (cell.origin - outward.sum(axis=0)), (cell.edges + 2 * outward) @ rotation.T
-    reach = cell.cell_reach() + _REACH_MARGIN
+    reach = cell.cell_reach() + REACH_MARGIN
     return Walls(corner, edges.ravel(), np.linalg.inv(edges).T.ravel(), reach, box.periodic, True)
 
 

@@ -218,7 +218,7 @@ def _opened_where_cut(box: Box, declared: Particles) -> Box:
         raise InputError(
             f"the box {describe_box((box.lo, box.hi))} is neither the input's periodic box, "
             f"{describe_box(declared.box)}, nor within it; say whether it wraps, by `periodic=True` or "
-            "`periodic=False`, or give a `window`"
+            "`periodic=False`"
         )
     return Box(box.lo, box.hi, tuple((box.periodic & is_period).tolist()))
 

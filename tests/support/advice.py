@@ -105,6 +105,13 @@ SHELLS = partial(hp.profiles, boxed(), FEW)
 OF_PARTICLES = {
     "the particles have no field": (partial(map_of_file, "vx * Potential", fields=["vx"]),),
     "the particles have no velocities": (partial(map_of_file, "vlos * Potential", fields=["Potential"]),),
+    "an oblique `project` needs a view": (partial(image, box=CELL, periodic=True, project=(1, 1, 0)), {"width": 1}),
+    "is not looked for in a tilted box": (
+        partial(image, box=CELL, periodic=True, width=1, center="densest"),
+        {"center": (0.5, 0.5, 0.5)},
+    ),
+    "to meet at right angles": (partial(image, POINTS @ CELL, box=CELL, method="dtfe"), {"method": "exact"}),
+    "mirrors the grid in the open walls": (partial(image, POINTS @ CELL, box=CELL, method="sph"), {"method": "exact"}),
     "a periodic axis needs its period": (partial(image, periodic=True), {"box": 1}),
     "is neither the input's periodic box": (
         partial(image, boxed(), box=[0, 0, 0.5, 1, 1, 1.2]),

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import writers
 from commands import ROOT, hpcparticles, launcher, run
+from numpydoc.docscrape import NumpyDocString
 
 import hpcparticles as hp
 from hpcparticles.cli.main import COMMANDS, parse
@@ -74,6 +75,27 @@ def test_examples_of_help(folder, capsys):
         for line in map(str.strip, examples.splitlines()):
             assert line.startswith(f"hpcparticles {command} ")
             run_example(line, folder)
+
+
+def listed_in(item):
+    sections = NumpyDocString(inspect.getdoc(item))
+    entries = [*sections["Parameters"], *sections["Other Parameters"], *sections["Attributes"]]
+    return {name.strip() for entry in entries for name in entry.name.split(",")}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_are_complete(name):
+    item = getattr(hp, name)
+    sections = NumpyDocString(inspect.getdoc(item))
+    assert sections["Examples"]
+    if inspect.isfunction(item):
+        signature = inspect.signature(item)
+        assert listed_in(item) == set(signature.parameters)
+        assert sections["Returns"] or sections["Yields"] or signature.return_annotation in (None, "None")
+        assert sections["Raises"]
+    elif not issubclass(item, Exception) and not inspect.isabstract(item):
+        listed = set().union(*(listed_in(base) for base in item.__mro__ if base.__name__ in PUBLIC))
+        assert {each for each in inspect.signature(item).parameters if not each.startswith("_")} <= listed
 
 
 @pytest.mark.parametrize("name", PUBLIC)

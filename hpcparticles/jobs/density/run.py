@@ -91,7 +91,7 @@ def estimate_density(
         By default those of the particles, or 1.
     method : {"tess", "ngp", "cic", "tsc", "sph", "acic", "exact", "dtfe"}, optional
         By default "tess", or "exact" where the particles lie near a lattice. `parameters["method"]` says which ran.
-    box, periodic : optional
+    box, periodic : a length, (lo, hi) or three edges; bool or one for each axis; both optional
         By default as the input declares, and else the open box around the particles. `box` may be three edges. The
         grid of a tilted box follows its edges, which "x", "y" and "z" then name; windows, views and slices are upright.
     project : str or three floats, optional
@@ -109,7 +109,7 @@ def estimate_density(
         `slice=True` or `project=True` keeps its direction.
     window : (lo, hi), optional
         The part of the box for the grid to span.
-    center, width, depth, up : optional
+    center, width, depth, up : a point, two lengths and a direction, optional
         `width` makes a view instead: a square about `center`, a point or "densest", through `depth`, indexed
         [right, up]. For particles that have units, lengths may be texts such as "50kpc".
     neighbors : int, optional
@@ -130,11 +130,15 @@ def estimate_density(
         viewer, in km/s) or an expression of those, such as "Density**2".
     units : str, optional
         Gives physical values, such as in "Msun/pc**2". With one mean it may be the unit of that, such as "K".
-    memory, scratch, checkpoint : optional
+    memory, scratch, checkpoint : bytes or str; a folder; a Checkpoint; all optional
         `memory`, such as "2GiB", bounds each rank. A job that does not fit keeps its blocks, and if need be its maps,
         in the folder `scratch`, and saves its progress in `checkpoint`.
-    comm, backend, threads, blocks : optional
-        Where it runs, as for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

@@ -52,8 +52,12 @@ class Repulsion:
         clumped its points are, and works more exactly where they need it. It goes down to 1e-10.
     summation : "auto", "fast" or "direct", default "auto"
         "auto" is direct on small counts.
-    comm, backend, threads, blocks
-        As for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Examples
     --------

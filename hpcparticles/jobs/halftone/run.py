@@ -79,7 +79,7 @@ def stipple(
     jitter : float, default 0
         Up to 1. It breaks up the hexagonal patches of flat tones.
     color : "cmy" or "cmyk", optional
-    invert, gamma, cutoff
+    invert, gamma, cutoff : bool, default False; float, default 1; float, default 0
         In this order: the negative; a power that lightens if it is over 1; and the darkness under which no ink goes.
     page, pen, margin : str, optional
         For a plotter, such as "A4" or "300x200mm", and "0.5mm". They decide the number of dots, which then come in an
@@ -95,8 +95,12 @@ def stipple(
     quality : bool, default False
         Measures the PSNR.
     checkpoint : Checkpoint, optional
-    comm, backend, threads, blocks
-        As for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

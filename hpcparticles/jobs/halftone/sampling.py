@@ -61,8 +61,12 @@ def sample_density(
     seed : int, default 0
     jitter : float, default 0
         Up to 1. It breaks up the hexagonal patches where the density is flat.
-    comm, backend, threads, blocks
-        As for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

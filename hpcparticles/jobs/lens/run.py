@@ -75,8 +75,12 @@ def lens(
         In place of a round Gaussian galaxy; see `Lens.lensed`.
     scratch : path, optional
         The folder for the maps of stamps that do not fit in memory.
-    comm, backend, threads, blocks
-        As for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

@@ -65,8 +65,12 @@ def neighbor_list(
         In the unit of the positions. By default the input's box, or else the particles' extent.
     periodic : bool or one for each axis, optional
         By default as the input declares, and else open.
-    comm, backend, threads, blocks
-        Where and how the job runs.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

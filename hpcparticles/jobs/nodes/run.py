@@ -63,8 +63,13 @@ def place_nodes(
     interior : bool, default True
         If False, only the boundary gets nodes, and a surface may be open.
     seed : int, default 0
-    comm, backend, threads, blocks : optional
-        As for every job. The nodes do not depend on them: each rank places all on the host, and keeps its share.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
+        The nodes do not depend on them: each rank places all on the host, and keeps its share.
 
     Returns
     -------

@@ -98,8 +98,13 @@ def pack(
         The runs' exponent is fitted to the arrivals after this time, which by default follows from the data.
     checkpoint : Checkpoint, optional
         Where the job saves its state, and from which it may go on.
-    comm, backend, threads, blocks
-        As for every job. Small runs are dealt whole to ranks and threads, unless `blocks` is given.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
+        Small runs are dealt whole to ranks and threads, unless `blocks` is given.
 
     Returns
     -------

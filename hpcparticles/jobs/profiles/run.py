@@ -91,8 +91,13 @@ def profiles(
         As for `estimate_density`. In a periodic box, each image of a particle counts.
     memory : float or str, optional
         A bound for each rank, such as "2GiB".
-    comm, backend, threads, blocks : optional
-        As for every job. No particle moves, so the blocks change nothing.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
+        No particle moves, so the blocks change nothing.
 
     Returns
     -------

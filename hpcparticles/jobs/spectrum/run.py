@@ -85,7 +85,7 @@ def power_spectrum(
         columns. Its spectrum is that of its values as they are. In the plane, V is the area.
     grid : int, or one for each axis
         The nodes of the mesh along the box's edges. A grid needs none, and a smaller one ends its spectrum sooner.
-    box : optional
+    box : a length, (lo, hi) or three edges, optional
         The period, which may be three edges; by default the input's.
     periodic : bool, optional
         True takes an input as periodic that declares its box open.
@@ -98,7 +98,7 @@ def power_spectrum(
     poles : sequence of int, optional
         Multipoles, such as (0, 2, 4), about `sight`.
     sight : axis or direction, default "z"
-    other : optional
+    other : as `positions`, optional
         A second set of particles, or a second grid. The power is then the real part of the cross spectrum.
     edges : array, optional
         The bounds of the shells. By default shell i has the modes whose wave number rounds to i times that of the
@@ -109,10 +109,14 @@ def power_spectrum(
         How far one unit of velocity moves them; by default as the file's convention has it.
     units : str, optional
         Of k and `edges`, such as "h/Mpc".
-    memory, scratch
+    memory, scratch : bytes or str; a folder; both optional
         As for `estimate_density`, but the meshes must fit.
-    comm, backend, threads, blocks
-        As for every job.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

@@ -76,7 +76,7 @@ def build_stencils(
         This rank's nodes.
     k : int
         Nodes in a stencil: the node itself, and then the rest by distance and by row.
-    box, periodic : optional
+    box, periodic : a length, (lo, hi) or three edges; bool or one for each axis; both optional
         By default as the input declares, and else the open extent of the nodes. Three edges give a tilted box.
     order : {"input", "raster", "z", "u", "x", "z4", "hilbert", "rcm"}
         The new numbering of the nodes.
@@ -107,8 +107,12 @@ def build_stencils(
         Whether the result has these.
     ids : array of shape (N,), optional
         Whole numbers that go with the nodes to their new rows.
-    comm, backend, threads, blocks : optional
-        Where and how the job runs.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

@@ -52,8 +52,6 @@ class Equations(NamedTuple):
         A name, or derivatives with their coefficients. A coefficient is a number, or has the shape (M,).
     values : float or array_like of shape (M,), default 0
         The right side.
-    ghosts : ndarray of shape (G, d)
-        The ghost nodes that `assemble` added. Their rows and unknowns follow those of this rank's nodes.
     at : array_like of shape (M, d), optional
         Where the equations hold, as a ghost's holds on the boundary. By default at the nodes themselves.
 
@@ -82,8 +80,10 @@ class System:
     ----------
     stencils : Stencils
         The columns and the weights of A.
-    rhs : ndarray of shape (N,)
+    rhs : ndarray of shape (N + G,)
         The right side.
+    ghosts : ndarray of shape (G, d)
+        The ghost nodes that `assemble` added. Their rows and unknowns follow those of this rank's nodes.
 
     Examples
     --------

@@ -6,6 +6,7 @@ table, the plot and the model in the docs.
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from simulated import Machine  # noqa: E402
 
 MOST_OF_EVERY_JOB = 1024
 MODELED = (density, density_in_place)
-TOLERANCES = {"density": 1e-11, "density_in_place": 1e-11, "halos": 0, "stencils": 0, "halftone": 1e-4, "pack": 0}
+TOLERANCES = {"density": 1e-11, "density_in_place": 1e-11, "halos": 0, "stencils": 0, "halftone": 0, "pack": 0}
 
 
 def counted(make: Callable[[int], Job], ranks: int) -> Counter:
@@ -45,6 +46,7 @@ def counted(make: Callable[[int], Job], ranks: int) -> Counter:
     if make in MODELED:
         passes.append(False)
     for measures_memory in passes:
+        gc.collect()
         machine = Machine(ranks, measures_memory)
         assert_allclose(np.concatenate(machine.run(tallied)), expected, rtol=0, atol=tolerance)
         names = [name for name in (*COUNTS, "all-to-alls", "gathered") if measures_memory or name != "peak"]
@@ -55,6 +57,7 @@ def counted(make: Callable[[int], Job], ranks: int) -> Counter:
 
 
 if __name__ == "__main__":
+    gc.disable()  # a collection walks the objects of all ranks, and one rank would be charged for it
     sizes = list(map(int, sys.argv[1:])) or [64, 256, 1024, 8192]
     runs = [(make, ranks) for make in JOBS for ranks in sizes if ranks <= MOST_OF_EVERY_JOB or make in MODELED]
     found = {run: counted(*run) for run in runs}

@@ -94,7 +94,7 @@ def closing_rows(table: TableLayout, lines: LineBlock, axes: Sequence[int]) -> t
             data[start : stop - 1] = b" " * (stop - 1 - start)
             closing.left_out.append(lines.first + index)
             continue
-        numbers = [Decimal(cell.lower().replace(",", ".").replace("d", "e")) for cell in coordinates if has_numbers]
+        numbers = [Decimal(python_spelling(cell)) for cell in coordinates if has_numbers]
         if not has_numbers or not all(number.is_finite() for number in numbers):
             break
         closing.candidates.append(_Candidate(lines.first + index, next(iter(labels.values()), None), numbers))
@@ -123,13 +123,13 @@ def _is_no_chance(comm: Communicator, rows: np.ndarray, numbers: Sequence[Decima
 def _count_suspects(comm: Communicator, positions: np.ndarray, candidates: list[_Candidate], is_last: bool) -> int:
     """How many closing rows hold, among them, the mean or the sum of all rows before them."""
     total = comm.sum(len(positions))
+    counts = np.arange(1, min(len(candidates), total - 2) + 1)
+    if not len(counts):
+        return 0
     body = positions[: len(positions) - len(candidates)] if is_last else positions
     sums = comm.sum(np.array([column.sum() for column in body.T]))
     values = np.array([each.numbers for each in candidates], float)
     rounding = np.array([_rounding(each.numbers) for each in candidates])
-    counts = np.arange(1, min(len(candidates), total - 2) + 1)
-    if not len(counts):
-        return 0
     # By how many rows close the table, and then by candidate.
     sums_above = np.array([sums + values[count:].sum(axis=0) for count in counts])[:, None]
     are_means = _agree(values, rounding, sums_above / (total - counts)[:, None, None])

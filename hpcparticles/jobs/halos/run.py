@@ -76,8 +76,12 @@ def find_halos(
         The most for each rank, in bytes or such as "2GiB". What does not fit waits on the disk.
     scratch : str or path, optional
         The folder for that; by default the system's.
-    comm, backend, threads, blocks
-        Where and how the job runs.
+    comm : mpi4py communicator, optional
+        Each of its ranks passes and gets its own part. By default this process works alone.
+    backend : {"auto", "cpu", "gpu"}, default "auto"
+        "auto" takes a GPU if one works.
+    threads, blocks : int, optional
+        The threads of each rank, and the blocks over all ranks. By default what suits the machine.
 
     Returns
     -------

@@ -13,7 +13,7 @@ import numpy as np
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.readers.table_layout import TableLayout
 from hpcparticles.inputs.readers.text_file import LineBlock
-from hpcparticles.inputs.readers.text_rows import is_comment
+from hpcparticles.inputs.readers.text_rows import is_comment, python_spelling
 from hpcparticles.parallel.communicator import Communicator
 
 LEAST_EVIDENCE = 4  # rows or digits, below which a pattern may be chance

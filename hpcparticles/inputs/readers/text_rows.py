@@ -55,10 +55,15 @@ class Dialect(NamedTuple):
         return cells
 
     def number(self, cell: str) -> float | None:
-        return float(cell.lower().replace(",", ".").replace("d", "e")) if self.count_numbers([cell]) else None
+        return float(python_spelling(cell)) if self.count_numbers([cell]) else None
 
     def count_numbers(self, cells: Sequence[str]) -> int:
         return sum(map(bool, map(_NUMBERS[self.decimal_comma].fullmatch, cells)))
+
+
+def python_spelling(number: str) -> str:
+    """Of one that may have a decimal comma, or Fortran's D before its exponent."""
+    return number.lower().replace(",", ".").replace("d", "e")
 
 
 def kind_of(cell: str) -> str:

@@ -118,7 +118,7 @@ def test_tilted_boxes_equal_ase_and_are_refused_where_they_do_not_fit(team, tmp_
     assert_allclose(team.join(particles.positions), POSITIONS, atol=1e-7)
     assert_allclose(particles.lattice, atoms.cell[:], atol=1e-7)
     with pytest.raises(hp.InputError, match="tilted"):
-        hp.estimate_density(particles, 4, periodic=(True, True, False), **team.options)
+        hp.find_halos(particles, linking_length=1, periodic=(True, True, False), **team.options)
 
 
 def test_a_tilted_dump_equals_ase(tmp_path):

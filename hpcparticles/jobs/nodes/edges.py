@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcparticles.jobs.nodes.facets import SHARP_COSINE
 from hpcparticles.jobs.nodes.request import Spacing
-from hpcparticles.jobs.nodes.shape import Chain, Shape, dots, lengths, unit
+from hpcparticles.jobs.nodes.shape import Chain, Shape, dots, lengths, mean_normals, unit
 
 _SAMPLE_STEP = 0.5  # in spacings, for the integral of their inverse
 _LEAST_ON_LOOP = 3
@@ -61,7 +61,8 @@ def _corners(chains: list[Chain]) -> BoundaryNodes:
     found = found.take(found.patches.argsort(kind="stable"))
     _, firsts, numbers = np.unique(found.points + 0.0, axis=0, return_index=True, return_inverse=True)
     normals = np.column_stack([np.bincount(numbers.ravel(), column) for column in found.normals.T])
-    return BoundaryNodes(found.points[firsts], unit(normals), found.patches[firsts]).take(firsts.argsort())
+    corners = found.take(firsts)
+    return corners._replace(normals=mean_normals(normals, corners.normals)).take(firsts.argsort())
 
 
 def edge_nodes(chains: list[Chain], spacing: Spacing) -> BoundaryNodes:

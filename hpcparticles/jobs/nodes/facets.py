@@ -11,14 +11,16 @@ import numpy as np
 
 from hpcparticles.backend import Backend, Exports
 from hpcparticles.errors import InputError
-from hpcparticles.jobs.nodes.shape import SLACK, Chain, Shape, dots, lengths, padded, place_text, unit
+from hpcparticles.jobs.nodes.shape import SLACK, Chain, Shape, dots, lengths, mean_normals, padded, place_text, unit
 
 _HEADERS = Exports("nodes")
 SHARP_COSINE = np.cos(np.radians(32))  # just over the turn of a dodecagon, the coarsest polygon that means a circle
 _STRAIGHT_COSINE = np.cos(np.radians(1))
 _LONG_SIDE = 2  # in spacings; a gentle turn between two such sides is a corner too
 _RAY = np.array([1, 0.0137035999, 0.0072973526])  # near an axis, to meet few boxes, and along no drawn edge
-_BESIDE = 1e-9  # of the greatest coordinate: far above rounding, and far below any feature
+_BESIDE = 1e-9  # of the shape's size: far below any feature
+_ROUNDING = 1e-13  # of the greatest coordinate: some hundreds of roundings
+_SLIVER = 100  # in slacks; a narrower triangle may be folded over by the rounding of its corners
 
 
 class _FacetTree(NamedTuple):
@@ -72,6 +74,7 @@ class Facets(Shape):
         super().__init__(np.array([each.min() for each in vertices.T]), np.array([each.max() for each in vertices.T]))
         self._backend = backend
         self._slack = min(SLACK * self.magnitude, 100 * SLACK * self.size)  # far from the origin, it is in doubles
+        self._beside = max(_BESIDE * self.size, _ROUNDING * self.magnitude)
         second = np.array([0, 0, 1.0]) if dims == 2 else corners[:, 2] - corners[:, 0]
         self.normals = unit(np.cross(corners[:, 1] - corners[:, 0], second))
         self._centers = np.einsum("fcx->fx", corners) / dims
@@ -83,7 +86,7 @@ class Facets(Shape):
             self._tree.normals[:] = self.normals[order]
 
     def _is_inside_beside(self, facets: np.ndarray, sense: int) -> np.ndarray:
-        return self.contains(self._centers[facets] + sense * _BESIDE * self.magnitude * self.normals[facets])
+        return self.contains(self._centers[facets] + sense * self._beside * self.normals[facets])
 
     def _nearest(self, points: np.ndarray, reaches: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         feet, facets = np.empty((len(points), 3)), np.empty(len(points), np.int64)
@@ -96,6 +99,17 @@ class Facets(Shape):
         segments = np.ascontiguousarray(starts), np.ascontiguousarray(ends)
         self._backend.launch("nodes.count_crossings", len(starts), self._tree, *segments, margin, counts, facets)
         return counts, self._order[facets]
+
+    def _first_crossing(
+        self, starts: np.ndarray, ends: np.ndarray, margin: float
+    ) -> tuple[int, int, np.ndarray] | None:
+        """The first segment that passes through a facet, that facet, and the place."""
+        counts, facets = self._crossings(starts, ends, margin)
+        if not counts.any():
+            return None
+        row = int((counts > 0).argmax())
+        before, after = (np.array([starts[row], ends[row]]) - self._centers[facets[row]]) @ self.normals[facets[row]]
+        return row, facets[row], (ends[row] * before - starts[row] * after) / (before - after)
 
     def feet(self, points: np.ndarray, reaches: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         feet, facets = self._nearest(points, reaches)
@@ -138,12 +152,8 @@ class Rings(Facets):
         corners = np.concatenate([np.stack([path[:-1], path[1:]], axis=1) for path in self._paths])
         super().__init__(backend, corners)
         self.patches = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
-        counts, others = self._crossings(corners[:, 0], corners[:, 1], _BESIDE * self.size)
-        if counts.any():
-            side = int((counts > 0).argmax())
-            before, after = (corners[side] - self._centers[others[side]]) @ self.normals[others[side]]
-            place = (corners[side, 1] * before - corners[side, 0] * after) / (before - after)
-            self._refuse_crossing(side, others[side], place)
+        if crossing := self._first_crossing(corners[:, 0], corners[:, 1], self._beside):
+            self._refuse_crossing(*crossing)
         self._require_one_sense(corners)
 
     def _refuse_crossing(self, side: int, other: int, place: np.ndarray) -> None:
@@ -218,15 +228,47 @@ class Triangles(Facets):
                 f"open edges; close it, or place nodes on it with `interior=False`"
             )
         super().__init__(backend, vertices[triangles], not len(rim))
+        self._is_solid = not may_be_open
+        if self._is_solid and (
+            crossing := self._first_crossing(vertices[tails[one]], vertices[heads[one]], self._slack)
+        ):
+            raise InputError(f"the surface of `domain` crosses itself at {place_text(crossing[2])}")
         left, right = self.normals[one // 3], self.normals[other // 3]
         is_sliver = ~(left.any(axis=1) & right.any(axis=1))
         is_smooth = (uses == 2) & ((dots(left, right) > SHARP_COSINE) | is_sliver)
         self.patches = components(len(triangles), one[is_smooth] // 3, other[is_smooth] // 3)
         one, other = one[~is_smooth], other[~is_smooth]
-        self._vertices = vertices
+        self._vertices, self._triangles = vertices, triangles
         self._edges = np.column_stack([tails[one], heads[one]])
-        self._edge_normals = unit(left[~is_smooth] + right[~is_smooth])
+        self._edge_normals = mean_normals(left[~is_smooth] + right[~is_smooth], left[~is_smooth])
         self._edge_patches = np.minimum(self.patches[one // 3], self.patches[other // 3])
+
+    def _require_walls(self) -> None:
+        """Each triangle has the inside behind it. One that lies on another has the same on both sides."""
+        corners = self._tree.corners
+        first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+        widths = lengths(np.cross(first, second)) / (lengths(first) + lengths(second))
+        facets = self._order[widths > _SLIVER * self._slack]
+        is_wall = self._is_inside_beside(facets, -1) & ~self._is_inside_beside(facets, 1)
+        if not is_wall.all():
+            raise InputError(
+                f"the surface of `domain` runs along itself at {place_text(self._centers[facets[is_wall.argmin()]])}, "
+                f"where nodes would coincide; give the gap a width"
+            )
+
+    def _tips(self) -> list[Chain]:
+        """Corners at which no sharp edge ends, as a cone's. Each is a chain of no length."""
+        triangles, count = self._triangles, len(self._vertices)
+        sums = [np.bincount(triangles.ravel(), np.repeat(column, 3), count) for column in self.normals.T]
+        normals = unit(np.column_stack(sums))
+        is_whole = lengths(self.normals) > 0
+        is_steep = (dots(normals[triangles], self.normals[:, None]) < SHARP_COSINE) & is_whole[:, None]
+        facets, places = np.nonzero(is_steep & ~np.isin(triangles, self._edges))
+        tips, firsts = np.unique(triangles[facets, places], return_index=True)
+        return [
+            Chain(self._vertices[[tip, tip]], normals[[tip]], self.patches[[facet]], False)
+            for tip, facet in zip(tips, facets[firsts])
+        ]
 
     def _paths(self) -> Iterator[tuple[list[int], list[int], bool]]:
         """The vertices and the sharp edges from one junction to the next, and then those of each loop."""
@@ -246,7 +288,9 @@ class Triangles(Facets):
                 yield path, walked, start not in junctions
 
     def chains(self, spacing: Callable[[np.ndarray], np.ndarray]) -> list[Chain]:
-        chains: list[Chain] = []
+        if self._is_solid:
+            self._require_walls()
+        chains = self._tips()
         for path, edges, is_closed in self._paths():
             points = self._vertices[path]
             chains += _chains(points, self._edge_normals[edges], self._edge_patches[edges], is_closed, spacing(points))

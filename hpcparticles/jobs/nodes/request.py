@@ -36,7 +36,7 @@ def for_agreement(given: object) -> object:
 def _points(backend: Backend, given: object, dims: int, name: str) -> np.ndarray:
     if np.ma.is_masked(given):
         raise InputError(f"the {name} have masked values")
-    points = np.array(to_host(real_array(given, f"the {name}")), float)
+    points = np.array(to_host(real_array(given, f"the {name}")), float, order="C")
     if points.ndim != 2 or points.shape[1] != dims:
         raise InputError(f"the {name} must have shape (n, {dims}), not {points.shape}; `domain` is {_KINDS}")
     checked_extent(backend, points, 0, name)

@@ -16,7 +16,7 @@ from hpcparticles.jobs.nodes.facets import Rings, components
 from hpcparticles.jobs.nodes.filling import Filling, nearest_nodes, uncrowded
 from hpcparticles.jobs.nodes.request import DomainLike, Spacing, for_agreement, is_sphere, shape_of
 from hpcparticles.jobs.nodes.result import Nodes
-from hpcparticles.jobs.nodes.shape import Function, Implicit, Shape, place_text
+from hpcparticles.jobs.nodes.shape import Function, Implicit, Shape, dots, lengths, place_text
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import require_memory
 from hpcparticles.parallel.agreement import collective, require_agreement
@@ -26,6 +26,10 @@ from hpcparticles.parallel.pretended import Foreseen, PretendedRanks
 _NODE_BYTES = {2: bytes_of(points=130, neighbors=160, tree=60), 3: bytes_of(points=130, neighbors=272, tree=60)}
 _NEAREST_ON_EDGES = 0.52  # in spacings; just over the promised half, so that few corners are lost
 _FACING_COSINE = -0.9
+# In spacings.
+_ACROSS_SLOT = 0.75  # a point so far out from one bank is nearer to the other, if the slot is under a spacing wide
+_ALONG_BANK, _OFF_BANK = 0.5, 0.1  # a bank is flat; a bore that is narrower than a spacing falls away by more
+_NEAREST_ON_BANK = 0.6
 _LINKED = 1.8  # in spacings: more than the widest step along a boundary
 _LINKS = 8
 _AROUND_CREASE = {2: 3, 3: 9}  # a node and its first ring
@@ -78,7 +82,8 @@ def place_nodes(
     Raises
     ------
     InputError
-        If rings cross, a surface has a hole, the spacing is not positive, or the nodes would not fit in memory.
+        If rings or a solid's faces cross or lie on each other, a surface has a hole, the spacing is not positive, or
+        the nodes would not fit in memory.
 
     References
     ----------
@@ -110,6 +115,9 @@ def place_nodes(
             raise Foreseen
         with driver.phase("boundary"):
             rim = _boundary_nodes(driver, shape, spacings, functools.partial(outer.fill, require_room=require_room))
+            if interior and not isinstance(shape, Rings):
+                rim = _with_both_banks(driver, shape, spacings, rim)
+            rim = rim.take(rim.patches.argsort(kind="stable"))
         with driver.phase("interior"):
             points = np.concatenate([rim.points, inner.fill(rim.points, require_room)]) if interior else rim.points
         own, inside = driver.comm.share(len(points)), len(points) - len(rim.points)
@@ -157,7 +165,31 @@ def _boundary_nodes(
             rows, places = np.nonzero(distances < _LINKED * spacing(points)[:, None])
             patches = components(len(points), rows, found[rows, places])
         nodes = BoundaryNodes.joined([nodes, BoundaryNodes(points, normals, patches)])
-    return nodes.take(nodes.patches.argsort(kind="stable"))
+    return nodes
+
+
+def _with_both_banks(driver: Driver, shape: Shape, spacing: Spacing, nodes: BoundaryNodes) -> BoundaryNodes:
+    """Filling takes a narrow slot for one sheet, and shares its nodes between the banks. Each gets the other's too."""
+    spacings = spacing(nodes.points)
+    feet, is_near = shape.feet(nodes.points + _ACROSS_SLOT * spacings[:, None] * nodes.normals, spacings)
+    ways = feet - nodes.points
+    rows = np.flatnonzero(is_near & (dots(ways, nodes.normals) > 0) & (lengths(ways) < spacings))
+    normals, patches = shape.faces(feet[rows])
+    is_bank = dots(normals, nodes.normals[rows]) < _FACING_COSINE
+    for axis in np.r_[np.eye(3)[: shape.dims], -np.eye(3)[: shape.dims]]:
+        steps = _ALONG_BANK * spacings[rows, None] * (axis - normals * (normals @ axis)[:, None])
+        is_bank &= shape.feet(feet[rows] + steps, _OFF_BANK * spacings[rows])[1]
+    if not is_bank.any():
+        return nodes
+    opposite = BoundaryNodes(feet[rows], normals, nodes.patches[rows] if patches is None else patches).take(is_bank)
+    both = BoundaryNodes.joined([nodes, opposite])
+
+    def face_each_other(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        is_ahead = dots(both.points[second] - both.points[first], both.normals[first] - both.normals[second]) > 0
+        return is_ahead & (dots(both.normals[first], both.normals[second]) < _FACING_COSINE)
+
+    reaches = _NEAREST_ON_BANK * spacing(both.points)
+    return both.take(uncrowded(driver, both.points, reaches, len(nodes.points), face_each_other))
 
 
 def _with_creases(

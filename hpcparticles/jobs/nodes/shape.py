@@ -21,9 +21,11 @@ Function = Callable[[np.ndarray], ArrayLike]
 SLACK = 3e-7  # of the greatest coordinate: a few roundings in the single precision of an STL file
 _DIFFERENCE_STEP = 1e-6  # of the shape's size; near the cube root of the rounding, as central differences want
 _PROBES = 12  # of a function's slope, along each axis
+_SHALLOW = 0.1  # a slope under which the function cannot be meant as a distance
 _NEWTON_STEPS = 12
 _ON_BOUNDARY = 1e-11  # of the greatest coordinate
-_MOST_MARCHING_STEPS = 200  # along a segment, which thus sees gaps down to a 200th of its length
+_MOST_MARCHING_STEPS = 200  # along a segment
+_INTO_GAP = 30  # in slacks: from a bank, so that a line at two degrees to it is clearly outside
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:
@@ -37,6 +39,11 @@ def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Zero stays zero."""
     return vectors / np.maximum(lengths(vectors), np.finfo(float).tiny)[..., None]
+
+
+def mean_normals(sums: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Where two parts touch, their normals cancel, and the first stands for all."""
+    return np.where(lengths(sums)[:, None] > SLACK, unit(sums), firsts)
 
 
 def padded(points: np.ndarray) -> np.ndarray:
@@ -53,7 +60,10 @@ def evaluated(function: Function, points: np.ndarray, name: str) -> np.ndarray:
     """A user's function, with one finite number for each point."""
     if not len(points):
         return np.empty(0)
-    values = to_host(real_array(function(points.copy()), f"what {name} returns"))
+    given = function(points.copy())
+    values = to_host(real_array(given, f"what {name} returns"))
+    if getattr(given, "dtype", None) == np.dtype(bool):
+        raise InputError(f"{name} must return distances, not True or False")
     if values.shape not in ((), (len(points),)):
         raise InputError(f"{name} must return one number for each of {len(points)} points, not shape {values.shape}")
     values = np.array(np.broadcast_to(values, len(points)), float)
@@ -107,7 +117,11 @@ class Implicit(Shape):
         # A function that is steeper than a distance would hide the boundary, so it is scaled down.
         self._slope = 1.0
         shares = (np.indices((_PROBES,) * self.dims).reshape(self.dims, -1).T + 0.5) / _PROBES
-        self._slope = max(float(lengths(self._gradients(padded(box.lo + shares * box.size))).max()), 1)
+        probes = padded(box.lo + shares * box.size)
+        slope = float(lengths(self._gradients(probes)).max())
+        # A shallow one is scaled up, unless it levels off, and so may be steep between the probes.
+        is_shallow = slope < _SHALLOW and abs(self._values(probes)).max() < 2 * slope * self.size
+        self._slope = slope if is_shallow else max(slope, 1)
         self._clips = clips
 
     def _values(self, points: np.ndarray) -> np.ndarray:
@@ -145,22 +159,51 @@ class Implicit(Shape):
 
     def detours(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """By sphere tracing from each end, to the first point outside."""
+        steps = lengths(ends - starts) / _MOST_MARCHING_STEPS
+        starts, ends = self._sunk(starts, steps), self._sunk(ends, steps)
         exits, leaves = self._traced(starts, ends)
-        entries, _ = self._traced(ends[leaves], starts[leaves])
-        cosines = np.ones(len(starts))
-        cosines[leaves] = dots(self.faces(exits[leaves])[0], self.faces(entries)[0])
+        starts, ends = starts[leaves], ends[leaves]
+        entries, _ = self._traced(ends, starts)
+        cosines = np.ones(len(leaves))
+        cosines[leaves] = dots(self._normals_from(starts, exits[leaves]), self._normals_from(ends, entries))
         return cosines
+
+    def _sunk(self, points: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Moves those on a wall inward. Along the wall itself, nothing tells of a gap ahead."""
+        values, sunk = self._values(points), points.copy()
+        rows = np.flatnonzero(abs(values) < depths)
+        deeper = points[rows] - depths[rows, None] * self.faces(points[rows])[0]
+        sunk[rows] = np.where((self._values(deeper) < values[rows])[:, None], deeper, points[rows])
+        return sunk
+
+    def _normals_from(self, starts: np.ndarray, exits: np.ndarray) -> np.ndarray:
+        """Of the walls that were passed on the way. Past the middle of a gap, the gradient is the far bank's."""
+        normals = self.faces(exits)[0]
+        normals[self.contains(starts) & (dots(normals, exits - starts) < 0)] *= -1
+        return normals
 
     def _traced(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spans, ways = lengths(ends - starts), unit(ends - starts)
         gone, leaves = np.zeros(len(starts)), np.zeros(len(starts), bool)
-        rows, depths = np.arange(len(starts)), -self._values(starts)
+        rows, depths, slack = np.arange(len(starts)), -self._values(starts), SLACK * self.magnitude
+
+        def depths_ahead(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+            return -self._values(starts[rows] + ways[rows] * (gone[rows] + steps)[:, None])
+
         while len(rows):
-            ahead = gone[rows] + np.maximum(depths, spans[rows] / _MOST_MARCHING_STEPS)
-            rows, ahead = rows[ahead < spans[rows]], ahead[ahead < spans[rows]]
-            depths = -self._values(starts[rows] + ways[rows] * ahead[:, None])
-            gone[rows] = ahead
-            is_inside = depths >= -SLACK * self.magnitude
+            goes_on = gone[rows] + np.maximum(depths, slack) < spans[rows]
+            rows, before = rows[goes_on], np.maximum(depths[goes_on], 0)
+            steps = np.minimum(np.maximum(before, spans[rows] / _MOST_MARCHING_STEPS), spans[rows] - gone[rows])
+            depths = depths_ahead(rows, steps)
+            is_inside = depths >= -slack
+            # A gap that a step has jumped is where the depths on its two sides, carried on, come to nothing.
+            sums = before + abs(depths)
+            unsure = np.flatnonzero(is_inside & (sums > slack) & (sums < steps))
+            places = steps[unsure] * before[unsure] / sums[unsure]
+            places += np.clip(steps[unsure] / 2 - places, -_INTO_GAP * slack, _INTO_GAP * slack)
+            is_inside[unsure] = depths_ahead(rows[unsure], places) >= -slack
+            steps[unsure] = np.where(is_inside[unsure], steps[unsure], places)
+            gone[rows] += steps
             leaves[rows[~is_inside]] = True
             rows, depths = rows[is_inside], depths[is_inside]
         return starts + ways * gone[:, None], leaves

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import inspect
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal, NoReturn, get_args
 
 import numpy as np
 
@@ -27,6 +27,7 @@ _FACTOR_BYTES = 12 * 2  # for an entry and its index, and as much again while th
 _FILL = {1: (0, 2), 2: (1 / 4, 1.5), 3: (1 / 2, 0.5)}  # entries of the factors: N^power × factor × those of the matrix
 _ROUNDING = 1e-14  # of the solution's norm: what is left of a residual, since each row's greatest weight is 1
 _WORST_RESIDUAL = 1e-5  # relative; if rounding leaves more, the matrix is as good as singular
+_WORST_CORRECTION = 0.01  # of the solution, by a step of refinement; with more, rounding has chosen the solution
 _MULTIGRID = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}  # hypre's advice for 3D
 _PREFIX = "hpcparticles_"  # of PETSc's options
 _RESTART = 100
@@ -57,7 +58,7 @@ class LinearSolver:
             self._norm(self._stencils.apply(self._name, np.ones(len(self._rhs))))
             < 100 * _ROUNDING * self._stencils.total**0.5
         ):
-            raise InputError("any constant can be added to the solution; give the value at one node at least")
+            _refuse_constant("")
         is_large = self._stencils.total > _MOST_FACTORED[self._dims]
         methods = [self._by_iteration] if is_large and self._dims == 3 else []
         methods.append(self._by_factors)
@@ -121,6 +122,8 @@ class LinearSolver:
             matrix = csr_matrix((weights.ravel(), columns.ravel(), np.arange(total + 1) * k), (total, total), copy=True)
             matrix.data[abs(matrix.data) < _ROUNDING] = 0
             matrix.eliminate_zeros()
+            if len(free := _floating(matrix)):
+                _refuse_constant(f" in a part of {len(free)} unknowns, the first in row {free[0]}")
             if factors:  # SuperLU must free its factors on the thread that made them
                 solution = interruptibly(lambda: _factored(matrix, rhs), int(size) // _FACTOR_BYTES)
             else:
@@ -135,6 +138,19 @@ class LinearSolver:
         return self._on_first_rank(factors=False)
 
 
+def _refuse_constant(where: str) -> NoReturn:
+    raise InputError(f"any constant can be added to the solution{where}; give the value at one node at least")
+
+
+def _floating(matrix: csr_matrix) -> np.ndarray:
+    """The rows of a part that no stencil joins to the rest, and whose equations all leave a constant free."""
+    from scipy.sparse.csgraph import connected_components
+
+    parts = connected_components(matrix, directed=False)[1]
+    squares = np.bincount(parts, (matrix @ np.ones(len(parts))) ** 2) / np.bincount(parts)
+    return np.flatnonzero(np.isin(parts, np.flatnonzero(squares < (100 * _ROUNDING) ** 2)[:1]))
+
+
 def _factored(matrix: csr_matrix, rhs: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import splu
 
@@ -143,7 +159,10 @@ def _factored(matrix: csr_matrix, rhs: np.ndarray) -> np.ndarray:
     except RuntimeError:  # it is exactly singular
         return np.zeros(len(rhs))
     solution = factors.solve(rhs)
-    return solution + factors.solve(rhs - matrix @ solution)
+    correction = factors.solve(rhs - matrix @ solution)
+    if abs(correction).max() > _WORST_CORRECTION * abs(solution).max():
+        return np.zeros(len(rhs))
+    return solution + correction
 
 
 def _iterated(matrix: csr_matrix, rhs: np.ndarray, tolerance: float, iterations: int) -> np.ndarray:

@@ -14,6 +14,10 @@ import hpcparticles as hp
 from hpcparticles.cli.main import main
 
 
+def two_cubes(shift):
+    return np.r_[CUBE.vertices, CUBE.vertices + np.array(shift)], np.r_[CUBE.faces, CUBE.faces + 8]
+
+
 def graded(points):
     """Not defined in the hole."""
     return 0.01 + 0.05 * np.sqrt(np.linalg.norm(points - 0.5, axis=1) - 0.249)
@@ -24,6 +28,7 @@ CASES = {
     "graded rings": ([ELL[::-1], HOLE], graded, {}, ell_distance),
     "function": (ell_distance, 0.04, {"box": [(-0.1, -0.1), (2.1, 2.1)]}, ell_distance),
     "steep function": (lambda p: (p**2).sum(axis=1) - 1, 0.05, {"box": (-2, -2, 2, 2)}, lambda p: np.hypot(*p.T) - 1),
+    "shallow function": (lambda p: 1e-9 * ell_distance(p), 0.08, {"box": (-1, -1, 3, 3)}, ell_distance),
     "cube": ((CUBE.vertices, CUBE.faces[:, ::-1]), lambda points: 0.06 + 0.06 * points[:, 0], {}, box_distance),
     "tube": ((TUBE.vertices, TUBE.faces), 0.09, {}, tube_distance),
     "function in space": (tube_distance, 0.1, {"box": [(-1, -1, -1), (1, 1, 1)]}, tube_distance),
@@ -82,6 +87,33 @@ def test_a_sharp_tip_is_not_crowded_and_a_narrow_slot_keeps_both_banks():
     assert np.isclose(x, 0.498).sum() == np.isclose(x, 0.502).sum() == 15
 
 
+def test_both_faces_of_a_narrow_gap_between_solids_are_covered():
+    nodes = hp.place_nodes(two_cubes([1.01, 0, 0]), 0.125)
+    probes = np.random.default_rng(0).random((3000, 2))
+    for x in (1, 1.01):
+        tree = cKDTree(nodes.points[np.isclose(nodes.points[:, 0], x), 1:])
+        assert tree.query(probes)[0].max() < 0.125
+        assert tree.query(tree.data, 2)[0][:, 1].min() > 0.125 / 2
+
+
+def test_the_tip_of_a_cone_has_a_node():
+    cone = trimesh.creation.cone(0.5, 1)
+    nodes = hp.place_nodes((cone.vertices, cone.faces), 0.2)
+    tip = nodes.points[:, 2].argmax()
+    assert_allclose([nodes.points[tip], nodes.normals[tip]], [(0, 0, 1)] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("domain", [[SQUARE, SQUARE + 1], two_cubes([1, 1, 0])], ids=["corner", "edge"])
+def test_parts_that_touch_have_normals_there(domain):
+    nodes = hp.place_nodes(domain, 0.25)
+    assert_allclose(np.linalg.norm(nodes.normals, axis=1), nodes.boundary >= 0)
+
+
+def test_a_slot_far_from_the_origin_keeps_its_normals():
+    near, far = (hp.place_nodes([slotted(2**-10) + shift], 0.11) for shift in (0, 5e6))
+    assert_allclose(far.normals[far.boundary == 0], near.normals[near.boundary == 0], atol=1e-6)
+
+
 def test_nodes_on_a_sphere_and_on_an_open_surface():
     nodes = hp.place_nodes("sphere", 0.1)
     assert_allclose(nodes.normals, nodes.points, atol=1e-8)
@@ -114,6 +146,10 @@ def test_one_seed_gives_the_same_nodes_on_any_ranks(team):
         ([SQUARE[:2]], 0.1, "three distinct points"),
         ((CUBE.vertices, CUBE.faces[1:]), 0.1, r"hole at the edge from \("),
         ((CUBE.vertices, CUBE.faces + 1), 0.1, "not among its 8"),
+        (two_cubes([0.5, 0.3, 0.2]), 0.1, r"crosses itself at \("),
+        (two_cubes([0.5, 0, 0]), 0.1, r"itself at \("),
+        (two_cubes([1, 0.3, 0.2]), 0.1, r"runs along itself at \(1, "),
+        ([SQUARE], lambda points: points[:, 0] < 2, "not True or False"),
         ([SQUARE], 1e-7, r"e\+13 nodes, for a .?spacing"),
         ([SQUARE], 1e-300, "nodes, for a .?spacing"),
         ((CUBE.vertices, CUBE.faces), lambda points: 1e-5 + 1e-4 * points[:, 0], r"spacing.? of .* at \("),
@@ -134,10 +170,12 @@ def test_any_winding_and_unwelded_triangles_give_outward_normals():
 
 
 def test_the_command_reads_surfaces_and_rings(folder):
-    trimesh.Trimesh(CUBE.vertices, CUBE.faces).export(folder / "cube.stl")
+    solids = [(name, folder / name) for name in ("cube.stl", "cube.obj", "cube.ply", "cube.off")]
+    for _, path in solids:
+        trimesh.Trimesh(CUBE.vertices, CUBE.faces).export(path)
     rings = ("".join(f"{x},{y}\r\n" for x, y in ring) for ring in (ELL, HOLE))
     (folder / "ell.csv").write_text("x,y\n" + "\n".join(rings))
-    for name, domain in [("cube.stl", folder / "cube.stl"), ("ell.csv", [ELL, HOLE])]:
+    for name, domain in [*solids, ("ell.csv", [ELL, HOLE])]:
         assert not main(["nodes", name, "--spacing", "0.2", "-o", "nodes.h5", "--overwrite", "-q"])
         assert_array_equal(hp.load("nodes.h5").points, hp.place_nodes(domain, 0.2).points)
 
@@ -152,6 +190,12 @@ def test_a_field_is_saved_and_plotted(folder):
     assert_array_equal(hp.plot(solution).axes[0].collections[0].get_array(), nodes.points[:, 0])
     with pytest.raises(hp.InputError, match="a row for each"):
         nodes.with_fields(u=[1, 2])
+
+
+def test_finer_nodes_get_smaller_dots():
+    nodes = hp.place_nodes([SQUARE], lambda points: 0.01 + 0.1 * points[:, 0])
+    areas, x = hp.plot(nodes).axes[0].collections[0].get_sizes(), nodes.points[:, 0]
+    assert areas[x < 0.01].max() < areas[x > 0.5].min()
 
 
 def test_a_saved_file_still_opens():

@@ -109,6 +109,30 @@ def test_an_insulated_slot_parts_hot_from_cold():
     assert abs(heat - (x > 0.5))[y > 0.9].max() < 0.2
 
 
+@pytest.mark.parametrize("width", [0.01, 1e-4])
+def test_a_solution_jumps_across_a_slot_in_a_distance_function(width):
+    def distance(points):
+        return np.maximum(box_distance(points), -box_distance(points, (0.5 - width / 2, 0.3), (0.5 + width / 2, 2)))
+
+    nodes = hp.place_nodes(distance, 0.05, box=(-0.1, -0.1, 1.1, 1.1))
+    x, y = nodes.points.T
+    exact, wall = ((0.3 - y + 1j * (x - 0.5)) ** 4.5).imag, nodes.boundary >= 0
+    equations = [hp.Equations(~wall, "laplacian"), hp.Equations(wall, "value", exact[wall])]
+    assert_allclose(hp.assemble(nodes, 35, equations, degree=4, domain=distance).solve(), exact, atol=3e-4)
+
+
+def test_a_system_with_many_solutions_is_refused(team):
+    whole = hp.place_nodes([SQUARE, SQUARE + 3], 0.125, backend="cpu")
+    points, patch = team.part(whole.points), team.part(whole.boundary)
+    equations = [hp.Equations(patch != 0, "laplacian"), hp.Equations(patch == 0, "value", 1)]
+    with pytest.raises(hp.InputError, match=f"any constant .* part of {(whole.points[:, 0] > 2).sum()} unknowns"):
+        hp.assemble(points, 20, equations, **team.options).solve(solver="scipy")
+    is_held = (points % 3 == 0).all(axis=1)
+    equations = [hp.Equations(~is_held, "laplacian"), hp.Equations(is_held, "value", 1)]
+    with pytest.raises(hp.InputError, match="one solution"):
+        hp.assemble(points, 20, equations, **team.options).solve(solver="scipy")
+
+
 def test_a_solid_is_solved_by_iteration_and_a_failure_is_told():
     system, exact = poisson(hp.place_nodes((CUBE.vertices, CUBE.faces), 0.07), 5, 40, 3)
     assert abs(system.solve(solver="scipy") - exact).max() < 0.02

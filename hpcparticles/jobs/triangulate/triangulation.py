@@ -28,6 +28,9 @@ _KEY_BITS = 60  # the four bits above them hold the round
 _CACHE_LINE = 64
 # Of a star's volume. A flat simplex that has more lies among others as flat, as where the axes have unlike scales.
 _NEGLIGIBLE_SHARE = 1e-5
+# Of the volume of a star's simplices that are not flat. On the hull of a turned lattice that is rounded to 1e-4 of its
+# spacing, the flat ones are long, and some have more than a tenth of this.
+_SHARE_BESIDE_SOLID = 1e-3
 _NO_LIMIT = np.iinfo(np.int64).max
 
 
@@ -269,7 +272,8 @@ class BlockTriangulation:
             self.backend.launch("triangulate.add_star_gradients", len(stars), self, stars, field, sums, workers=1)
             return sums.sums
 
-        negligible = _NEGLIGIBLE_SHARE * summed(field._replace(columns=0), np.zeros(len(vertices)))[:, 0]
+        whole, solid = (summed(field._replace(columns=0), np.full(len(vertices), most))[:, 0] for most in (0.0, np.inf))
+        negligible = np.maximum(_NEGLIGIBLE_SHARE * whole, _SHARE_BESIDE_SOLID * solid)
         sums = summed(field, negligible)
         is_negligible = anchors.volumes <= negligible[places]
         means = sums[:, 1:] / sums[:, :1]

@@ -180,7 +180,7 @@ def test_the_gradient_at_a_node_is_the_mean_over_its_simplices(team, dims):
     assert_allclose(team.join(found.gradients), weights @ slopes / weights.sum(axis=1, keepdims=True), atol=1e-10)
 
 
-@pytest.mark.parametrize("digits", [6, 17])
+@pytest.mark.parametrize("digits", [5, 6, 17])
 @pytest.mark.parametrize("turn", [[0, 0, 0], [0, 0, 0.6], [0.3, 0.5, 0.1]])
 def test_gradients_on_the_faces_of_a_turned_lattice(team, turn, digits):
     nodes, at = lattice(5, offset=0), np.indices((9, 9, 9)).reshape(3, -1).T / 10

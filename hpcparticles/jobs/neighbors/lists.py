@@ -160,7 +160,8 @@ def _with_at_least(index: NeighborIndex, at: PointSet, is_inside: np.ndarray, k:
     radii = np.where(is_inside, to_host(found.distances)[:, -1] * _PAST_ROUNDING, 0)
     if k <= total and not comm.any(bool((radii >= images.least_period / 2).any())):
         return found
-    radii[is_inside] = radii[is_inside].clip(images.least_period / 2)
+    # In a thin cell, a particle's own images fill its list long before the k-th other particle does.
+    radii[is_inside] = radii[is_inside].clip(images.least_period / 2, k * images.least_period / 2)
     while True:
         found = index._ball(at, radii, vectors=True)
         has_too_few = is_inside & (found._counts() < k)

@@ -184,3 +184,10 @@ def test_queries_far_beside_the_points(team):
     points, queries = cloud("uniform", 1500, 2) @ rotation, (cloud("uniform", 1000, 2, seed=1) - [0, 3]) @ rotation
     found = hp.query_nearest(team.part(points), team.part(queries), 12, **team.options)
     assert_array_equal(team.join(found.indices), cKDTree(points).query(queries, 12)[1])
+
+
+def test_the_nearest_in_a_very_thin_cell_are_a_particles_own_images():
+    cell = [[1, 0, 0], [1, 1e-9, 0], [0, 0, 1]]
+    found = hp.neighbor_list(cloud("uniform", 50, 3), k=4, box=cell, periodic=True)
+    assert_array_equal(found.indices, np.arange(50).repeat(4))
+    assert_allclose(found.distances, np.tile([1e-9, 1e-9, 2e-9, 2e-9], 50), rtol=1e-4)

@@ -132,6 +132,11 @@ OF_PARTICLES = {
         {"box": 1},
     ),
     "names no unit of length": (partial(image, positions=POINTS, units="g/cm**2"), {"positions": boxed(units=KPC)}),
+    "the atoms have no masses": (
+        partial(image, positions=boxed(units=hp.Units("Angstrom", "u")), units="g/cm**2"),
+        {"masses": 63.5},
+        {"positions": boxed(units=hp.Units("Angstrom", "63.5 u"))},
+    ),
     "names no unit of mass; give": (
         partial(image, positions=boxed(units=hp.Units("kpc")), units="g/cm**2"),
         {"positions": boxed(units=KPC)},

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 from hpcparticles.data.conversion import astropy_unit, convert
 from hpcparticles.data.unit_names import Unit, unit_named
 from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
-from hpcparticles.inputs.particle_input import Column
+from hpcparticles.inputs.particle_input import Column, ParticleInput
 
 
 def suits_a_map(asked: object, dims: int) -> bool:
@@ -34,8 +35,13 @@ class MapUnits(NamedTuple):
     numerator: Unit | None = None  # of the unit that was asked for; a unit of "1" asks only for the lengths
 
     @classmethod
-    def of(cls, units: Units, asked: object, dims: int, maps_a_weight: bool) -> MapUnits:
+    def of(cls, particle_input: ParticleInput, asked: object, dims: int, maps_a_weight: bool) -> MapUnits:
         """`asked` is a mass per area or volume, or for a weight any unit per those. It sets the lengths too."""
+        units = particle_input.units
+        # A format of atoms states the u also for a file that has no masses.
+        counts_atoms = units.mass == "u" and "mass" not in particle_input.columns
+        if counts_atoms:
+            units = dataclasses.replace(units, mass=None)
         if asked is None:
             return cls(of_result=units)
         named = unit_named(str(asked))
@@ -58,6 +64,11 @@ class MapUnits(NamedTuple):
         length_scale = convert(1.0, units._length_unit(), str(length), units, "the unit of length")
         if not is_mass or (maps_a_weight and units.mass is None):
             return cls(length_scale, 1, Units(str(length), _background=units._background), numerator)
+        if counts_atoms:
+            raise InputError(
+                f"the atoms have no masses, so their density cannot be in {asked}; add masses to the input, or give "
+                "the mass of one atom, such as '63.5 u', by `hp.Particles(..., units=hp.Units(mass=...))`"
+            )
         mass_scale = convert(1.0, units._mass_unit(), numerator, units, "the unit of mass")
         physical = Units(str(length), numerator.base, _background=units._background)
         return cls(length_scale, mass_scale, physical, numerator)

@@ -161,7 +161,7 @@ class Quantities:
             is_of_map = suits_a_map(asked, dims)
             columns = columns | {self.main.column: mean_in(columns[self.main.column], asked, not is_of_map)}
             asked = asked if is_of_map else None
-        units = MapUnits.of(particle_input.units, asked, dims, self.total_column != "mass")
+        units = MapUnits.of(particle_input, asked, dims, self.total_column != "mass")
         return units, self._weights_in(columns, units, dims)
 
     @property

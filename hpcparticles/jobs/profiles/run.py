@@ -125,7 +125,7 @@ def profiles(
         particle_input = ParticleInput.of(driver.comm, positions, [3], box, periodic, memory=memory).with_masses(masses)
         targets = Targets.of(particle_input, centers, min_mass)
         request = ProfilesRequest.of(particle_input, targets, edges, project, depth, scale)
-        map_units = MapUnits.of(particle_input.units, units, request.dims, False)
+        map_units = MapUnits.of(particle_input, units, request.dims, False)
         asked = Quantities.of(None, mean)
         quantities = Quantities(further=(asked.main,)) if asked.main else asked
         columns = quantities.columns(particle_input, map_units, request.dims)

@@ -231,3 +231,14 @@ def test_a_named_table_gives_the_fields_that_a_job_names(team, tmp_path):
     maps = hp.estimate_density(path, 1, project="z", method="ngp", mean=["T", "T * n"], **team.options)
     assert [team.join(each).item() for each in maps.fields.values()] == pytest.approx([20, 35])
     assert maps.field_units == {"T": "K", "T * n": "K"}
+
+
+def test_atoms_with_no_masses_are_counted(folder):
+    header = 'Lattice="2 0 0 0 2 0 0 0 2" Properties=species:S:1:pos:R:3'
+    (folder / "copper.xyz").write_text(f"1\n{header}\nCu 1 1 1\n")
+    counted = hp.estimate_density("copper.xyz", 1, profile="z")
+    assert (counted.values.item(), counted.length_unit, counted.mass_unit) == (1 / 8, "Angstrom", None)
+    with pytest.raises(hp.InputError, match="the atoms have no masses"):
+        hp.estimate_density("copper.xyz", 1, profile="z", units="g/cm**3")
+    weighed = hp.estimate_density("copper.xyz", 1, profile="z", units="g/cm**3", masses=63.5)
+    assert weighed.values.item() == pytest.approx(63.5 * 1.66054 / 8, rel=1e-5)

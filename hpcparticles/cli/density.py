@@ -15,8 +15,8 @@ from hpcparticles.cli import options as shared
 from hpcparticles.cli.session import Session, checkpoint_path
 from hpcparticles.data.types import Comm
 from hpcparticles.errors import InputError
+from hpcparticles.inputs.plane import may_be_flat
 from hpcparticles.jobs.density.framing import USUAL_LAYERS, USUAL_PIXELS, map_shape_of
-from hpcparticles.jobs.density.plane import may_be_flat
 from hpcparticles.outputs.formats import PICTURE_SUFFIXES
 from hpcparticles.outputs.output import require_space
 from hpcparticles.plots.memory import Picture

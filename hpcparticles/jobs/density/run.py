@@ -16,6 +16,7 @@ from hpcparticles.data.types import BackendName, BoxLike, Comm, Counts, Flags, P
 from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput, names_a_field
+from hpcparticles.inputs.plane import in_its_plane, may_be_flat
 from hpcparticles.inputs.source import ParticleSource
 from hpcparticles.jobs.density.estimators.base import Selection
 from hpcparticles.jobs.density.estimators.choice import EstimatorOptions, Method
@@ -26,7 +27,6 @@ from hpcparticles.jobs.density.near_lattice import lies_near_lattice, sample_reg
 from hpcparticles.jobs.density.parts import QuantitiesWithParts
 from hpcparticles.jobs.density.placed import PlacedSource
 from hpcparticles.jobs.density.plan import DensityPlan, DensityPlanner
-from hpcparticles.jobs.density.plane import in_its_plane, may_be_flat
 from hpcparticles.jobs.density.quantities import Fields, Quantities
 from hpcparticles.jobs.density.reduction import BandedSums, Maps, reduce_maps
 from hpcparticles.jobs.density.request import VIEW_QUANTITIES, DensityRequest, Length

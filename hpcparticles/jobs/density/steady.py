@@ -13,8 +13,8 @@ from hpcparticles.data.particles import ParticleFile, Particles
 from hpcparticles.data.types import BoxLike, Flags, PathLike
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.plane import in_its_plane
 from hpcparticles.inputs.source import ParticleSource, unpacking_bytes
-from hpcparticles.jobs.density.plane import in_its_plane
 from hpcparticles.jobs.density.views.center import bins_along_longest, dense_points, in_ball
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.limit import MemoryLimit

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcparticles.backend import to_host
-from hpcparticles.data.conversion import as_length
 from hpcparticles.data.particles import Particles
-from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError, whole_number
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.particle_input import Column, ParticleInput
+from hpcparticles.inputs.plane import declared_edges, in_one_plane, may_be_flat
 from hpcparticles.memory.estimate import bytes_of
 from hpcparticles.memory.plan import plan_memory
 from hpcparticles.parallel.communicator import Communicator
@@ -22,24 +21,24 @@ from hpcparticles.spatial.box import LARGEST_COORDINATE
 from hpcparticles.spatial.images import Images
 from hpcparticles.spatial.tree import TREE_BYTES
 
-MOST_SHELLS = 100_000
+_MOST_SHELLS = 100_000
 _MOST_IMAGES = 1e6  # of the box, that the last shell may meet
 _LISTED_TYPES = 12
 
 
-def shell_edges(edges: Any, units: Units) -> np.ndarray:  # noqa: ANN401 - numbers, lengths or a text
+def shell_edges(edges: Any, as_numbers: Callable[[Any], Any], most: int = _MOST_SHELLS) -> np.ndarray:  # noqa: ANN401
     """From a list, or from INNER:OUTER:SHELLS, whose steps are equal from 0, and else equal in the logarithm."""
     shells = None
     if isinstance(edges, str) and ":" in edges:
         *edges, count = edges.split(":")
         if len(edges) != 2 or not count.strip().isdecimal():
             raise InputError("edges must be a list, or INNER:OUTER:SHELLS such as 0:6:120")
-        shells = whole_number("the number of shells", int(count), 1, MOST_SHELLS)
+        shells = whole_number("the number of shells", int(count), 1, most)
     elif isinstance(edges, str):
         edges = edges.split(",")
-    numbers = to_host(real_array(as_length(edges, units, "edges"), "edges")).astype(float)
-    if numbers.ndim != 1 or not 2 <= len(numbers) <= MOST_SHELLS + 1:
-        raise InputError(f"edges must be a list of 2 to {MOST_SHELLS + 1} radii, not of shape {numbers.shape}")
+    numbers = to_host(real_array(as_numbers(edges), "edges")).astype(float)
+    if numbers.ndim != 1 or not 2 <= len(numbers) <= most + 1:
+        raise InputError(f"edges must be a list of 2 to {most + 1} radii, not of shape {numbers.shape}")
     is_in_range = ((numbers == 0) | (numbers > 1 / LARGEST_COORDINATE)) & (numbers < LARGEST_COORDINATE)
     if not (is_in_range.all() and (np.diff(numbers) > 0).all()):
         raise InputError("edges must be finite, and rise from 0 or more")
@@ -57,6 +56,15 @@ def with_weights(particle_input: ParticleInput, weights: object, label: str) -> 
     if weights is None:
         return particle_input
     return particle_input.with_columns({"weight": Column(label, weights, signed=True)})
+
+
+def flat_if_need_be(first: ParticleInput, second: ParticleInput | None) -> tuple[ParticleInput, ParticleInput | None]:
+    """A flat set has rings for shells, as in a density or a spectrum. A box that the caller gave keeps its height."""
+    header = first.particles
+    if first.dims != 3 or first.asked.box is not None or not (declared_edges(header) is None or may_be_flat(header)):
+        return first, second
+    sets = in_one_plane([first, second] if second else [first])
+    return sets[0], sets[1] if second else None
 
 
 def type_pair(between: Sequence[int | str] | str | None) -> tuple[str | None, str | None]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcparticles.backend import Array
+from hpcparticles.data.conversion import as_length
 from hpcparticles.data.particles import PointsLike
 from hpcparticles.data.types import BackendName, BoxLike, Comm, Flags, Setting
 from hpcparticles.errors import InputError
@@ -21,6 +22,7 @@ from hpcparticles.jobs.neighbors.nodes import fetch_within
 from hpcparticles.jobs.pair_correlation.chances import shell_chances
 from hpcparticles.jobs.pair_correlation.counting import PairCounter, PairSums
 from hpcparticles.jobs.pair_correlation.request import (
+    flat_if_need_be,
     of_type,
     planned_driver,
     require_few_images,
@@ -66,7 +68,8 @@ def pair_correlation(
     Parameters
     ----------
     positions : array of shape (N, 1), (N, 2) or (N, 3), Particles, or a path
-        This rank's particles.
+        This rank's particles. If all have one z, and no `box` is given, they lie in the plane, unless the input's own
+        box is deep.
     edges : array of shape (S + 1,), lengths, or str
         Of the shells, in the unit of the positions. "0:6:120" gives 120 equal shells, and "0.1:20:15" gives 15 that are
         equal in the logarithm, since they do not start at 0.
@@ -122,8 +125,10 @@ def pair_correlation(
         second = None
         if other is not None:
             second = with_weights(first.second_set(other, "other"), other_weights, "other_weights")
-        radii, kinds = shell_edges(edges, first.units), type_pair(between)
+        radii = shell_edges(edges, lambda each: as_length(each, first.units, "edges"))
+        kinds = type_pair(between)
         driver = planned_driver(driver, first.count + (second.count if second else 0))
+        first, second = flat_if_need_be(first, second)
         is_weighted = weights is not None or other_weights is not None
         with driver.phase("distribute"):
             source = ParticleSource(driver, first, takes_tilted=True)

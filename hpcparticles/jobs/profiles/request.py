@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from hpcparticles.backend import to_host
 from hpcparticles.data.conversion import as_length
 from hpcparticles.data.unit_names import has_units
 from hpcparticles.data.units import Units
-from hpcparticles.errors import InputError, InputWarning, whole_number
+from hpcparticles.errors import InputError, InputWarning
 from hpcparticles.inputs.checks import real_array
 from hpcparticles.inputs.particle_input import ParticleInput
 from hpcparticles.jobs.density.views.camera import frame_of
 from hpcparticles.jobs.density.views.view import Sight, direction
+from hpcparticles.jobs.pair_correlation.request import shell_edges
 from hpcparticles.jobs.stamps.request import Targets
 from hpcparticles.spatial.box import LARGEST_COORDINATE
 
@@ -29,36 +29,24 @@ def _numbers(value: object, name: str) -> np.ndarray:
     return to_host(real_array(value, name)).astype(float)
 
 
-def edges_in(edges: Any, units: Units | None) -> np.ndarray:  # noqa: ANN401 - numbers, lengths or a text
+def _multiples(edges: object) -> object:
+    if has_units(edges):
+        raise InputError("with a `scale`, the `edges` are multiples of it, and have no unit")
+    if not isinstance(edges, list | tuple):
+        return edges
+    try:
+        return [float(each) for each in edges]
+    except (TypeError, ValueError):
+        raise InputError("with a `scale`, the `edges` are multiples of it: a list of plain numbers") from None
+
+
+def edges_in(edges: object, units: Units | None) -> np.ndarray:
     """With no `units` they are multiples of a scale."""
-    shells = None
     if isinstance(edges, str) and (radius := re.search(r"R(\d+[mc]?|vir)", edges)):
         raise InputError(f'the `edges` name no radius; give plain multiples, and `scale="{radius[0]}"`')
-    if isinstance(edges, str) and ":" in edges:
-        *edges, count = edges.split(":")
-        if len(edges) != 2 or not count.strip().isdecimal():
-            raise InputError("edges must be a list, or INNER:OUTER:SHELLS such as 0.1:2:12")
-        shells = whole_number("the number of shells", int(count), 1, _MOST_SHELLS)
-    elif isinstance(edges, str):
-        edges = edges.split(",")
-    if units is not None:
-        edges = as_length(edges, units, "edges")
-    elif has_units(edges):
-        raise InputError("with a `scale`, the `edges` are multiples of it, and have no unit")
-    elif isinstance(edges, list | tuple):
-        try:
-            edges = [float(each) for each in edges]
-        except (TypeError, ValueError):
-            raise InputError("with a `scale`, the `edges` are multiples of it: a list of plain numbers") from None
-    numbers = _numbers(edges, "edges")
-    if numbers.ndim != 1 or not 2 <= len(numbers) <= _MOST_SHELLS + 1:
-        raise InputError(f"edges must be a list of 2 to {_MOST_SHELLS + 1} radii, not of shape {numbers.shape}")
-    is_in_range = ((numbers == 0) | (numbers > 1 / LARGEST_COORDINATE)) & (numbers < LARGEST_COORDINATE)
-    if not (is_in_range.all() and (np.diff(numbers) > 0).all()):
-        raise InputError("edges must be finite, and rise from 0 or more")
-    if shells is None:
-        return numbers
-    return (np.geomspace if numbers[0] else np.linspace)(numbers[0], numbers[1], shells + 1)
+    if units is None:
+        return shell_edges(edges, _multiples, _MOST_SHELLS)
+    return shell_edges(edges, lambda each: as_length(each, units, "edges"), _MOST_SHELLS)
 
 
 def _lengths(targets: Targets, units: Units, name: str, value: object) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from hpcparticles.data.domain import scaled_domain
 from hpcparticles.errors import InputWarning
 from hpcparticles.inputs.particle_input import ParticleInput
-from hpcparticles.jobs.density.plane import declared_edges
+from hpcparticles.inputs.plane import declared_edges
 from hpcparticles.jobs.spectrum.grids import GriddedDensity
 from hpcparticles.jobs.spectrum.period import Period, describe_edges
 from hpcparticles.jobs.spectrum.request import SpectrumRequest

@@ -17,8 +17,8 @@ from hpcparticles.data.units import Units
 from hpcparticles.errors import InputError
 from hpcparticles.inputs.adapters import array_of
 from hpcparticles.inputs.particle_input import ParticleInput
+from hpcparticles.inputs.plane import declared_edges, in_its_plane
 from hpcparticles.inputs.saved_results import second_input
-from hpcparticles.jobs.density.plane import declared_edges, in_its_plane
 from hpcparticles.jobs.density.result import Density
 from hpcparticles.jobs.density.views.view import Sight
 from hpcparticles.jobs.spectrum.exact_mesh import COMPACT, QUICK, ExactMesh

@@ -135,3 +135,20 @@ def test_both_commands_over_the_frames_of_a_tilted_trajectory(tmp_path, monkeypa
     assert_array_equal(last["neighbor"], 30 - found.indices)
     assert_array_equal(last["id"], 30 - np.arange(10).repeat(np.diff(found.offsets)))
     assert_allclose(last["dy"], found.vectors[:, 1])
+
+
+@pytest.mark.parametrize("has_box", [True, False])
+def test_a_flat_set_has_rings_for_shells(team, has_box):
+    cell, edges = np.array([[1, 0, 0], [0.5, 0.9, 0], [0, 0, 3]]), [0, 0.2, 0.4]
+    plane = cloud("uniform", 90, 2) @ cell[:2, :2]
+    flat, weights = np.c_[plane, np.ones(90)], np.linspace(1, 2, 90)
+    declared = {"lattice": cell, "periodic": (True, True, False)} if has_box else {}
+    box = {"box": cell, "periodic": True} if has_box else {}
+    sheet = hp.Particles(team.part(flat), **declared)
+    found = hp.pair_correlation(sheet, edges, weights=team.part(weights), **team.options)
+    assert_allclose(found.values, hp.pair_correlation(plane, edges, weights=weights, **box).values)
+    found = hp.pair_correlation(sheet, edges, other=team.part(flat[:30]), **team.options)
+    assert_allclose(found.values, hp.pair_correlation(plane, edges, other=plane[:30], **box).values)
+    if has_box:
+        above = hp.pair_correlation(sheet, edges, other=team.part(flat + np.array([0, 0, 0.3])), **team.options)
+        assert above.counts[0] == 0 < above.counts[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,9 +22,9 @@ def declared_edges(header: Particles) -> np.ndarray | None:
     return None if header.box is None else np.diag(Box.parse(header.box, header.positions.shape[1]).size)
 
 
-def _is_flat(given: ParticleInput, rows: range) -> bool:
-    heights = given.read(CpuBackend(), rows).points[:, 2]
-    highest, lowest = given.comm.max(np.array([heights.max(initial=-np.inf), (-heights).max(initial=-np.inf)]))
+def _have_one_height(sets: Sequence[ParticleInput], most_rows: int | None = None) -> bool:
+    heights = np.concatenate([each.read(CpuBackend(), each.own_rows[:most_rows]).points[:, 2] for each in sets])
+    highest, lowest = sets[0].comm.max(np.array([heights.max(initial=-np.inf), (-heights).max(initial=-np.inf)]))
     return bool(highest == -lowest)
 
 
@@ -40,11 +41,18 @@ def may_be_flat(header: Particles) -> bool:
 
 def in_its_plane(given: ParticleInput) -> ParticleInput:
     """With two coordinates, if all particles in such a box have one z."""
-    if given.dims == 2 or not (may_be_flat(given.particles) and _is_flat(given, given.own_rows[:_SAMPLED_ROWS])):
-        return given
-    loaded = given.loaded()
-    if not _is_flat(loaded, loaded.own_rows):
-        return given
+    return in_one_plane([given])[0] if may_be_flat(given.particles) else given
+
+
+def in_one_plane(sets: list[ParticleInput]) -> list[ParticleInput]:
+    """With two coordinates, if the particles of all sets have the same z."""
+    if sets[0].dims != 3 or not _have_one_height(sets, _SAMPLED_ROWS):
+        return sets
+    loaded = [each.loaded() for each in sets]
+    return list(map(_without_z, loaded)) if _have_one_height(loaded) else sets
+
+
+def _without_z(loaded: ParticleInput) -> ParticleInput:
     particles = loaded.particles
     flat = dataclasses.replace(
         particles, positions=particles.positions[:, :2], periodic=particles.periodic and particles.periodic[:2]
@@ -52,10 +60,10 @@ def in_its_plane(given: ParticleInput) -> ParticleInput:
     if particles.lattice is not None:
         flat.lattice = np.asarray(particles.lattice, float)[:2, :2]
         flat.origin = None if particles.origin is None else particles.origin[:2]
-    else:
+    elif particles.box is not None:
         box = Box.parse(particles.box, 3)
         flat.box = box.lo[:2], box.hi[:2]
-    asked = given.asked
+    asked = loaded.asked
     if asked.periodic is not None and np.size(asked.periodic) == 3:
         asked = asked._replace(periodic=periodic_axes(asked.periodic, 3)[:2])
     return dataclasses.replace(loaded, particles=flat, asked=asked)

@@ -188,12 +188,26 @@ def _could_be_angles(box: Box) -> bool:
     return bool(((box.hi >= _LEAST_CELL_ANGLE) & (box.hi <= _GREATEST_CELL_ANGLE)).all() and (box.lo > 0).all())
 
 
+def _are_two_edges(value: BoxLike, periodic: tuple[bool, ...], measure: Measure) -> bool:
+    """Whether the particles lie in the cell that has these rows as edges, and not between them as corners."""
+    try:
+        rows = to_host(value).astype(float)
+        cell = TiltedBox.parse(rows, None, periodic) if rows.shape == (2, 2) else None
+    except (TypeError, ValueError):
+        return False
+    if cell is None or Box(*rows).holds(measure(None)):
+        return False
+    return Box(np.full(2, -_ON_A_TILTED_WALL), np.full(2, 1 + _ON_A_TILTED_WALL)).holds(measure(cell))
+
+
 def _asked_box(value: BoxLike, declared: Particles, periodic: tuple[bool, ...], measure: Measure) -> Box:
     if declared.lattice is not None and any(periodic):
         raise InputError(
             "the input's box is tilted (triclinic), so an upright `box` is not its period; leave `box` out, or cut an "
             "open one out of it with `periodic=False`"
         )
+    if len(periodic) == 2 and _are_two_edges(value, periodic, measure):
+        raise InputError("two rows of `box` are corners; give a tilted cell as three edges, the last being (0, 0, 1)")
     box = Box.parse(value, len(periodic), periodic)
     is_flat_list = len(periodic) == 3 and hasattr(value, "__len__") and len(value) == 6  # type: ignore[arg-type]
     if is_flat_list and _could_be_angles(box):

@@ -132,6 +132,10 @@ OF_PARTICLES = {
         {"box": 1},
     ),
     "names no unit of length": (partial(image, positions=POINTS, units="g/cm**2"), {"positions": boxed(units=KPC)}),
+    "two rows of `box` are corners": (
+        partial(hp.neighbor_list, POINTS[:, :2] @ [[1, 0], [2, 1]], k=2, box=[[1, 0], [2, 1]], periodic=True),
+        {"box": [[1, 0, 0], [2, 1, 0], [0, 0, 1]]},
+    ),
     "the atoms have no masses": (
         partial(image, positions=boxed(units=hp.Units("Angstrom", "u")), units="g/cm**2"),
         {"masses": 63.5},

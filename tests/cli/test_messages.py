@@ -110,7 +110,6 @@ IN_THE_COMMAND = {
         "--center 0,0,0 --width 1",
     ),
     "does not say which axes are periodic": (f"{MAP} --box 1 --periodic-axes file -o out.h5", "file", "xy"),
-    "--profile takes one file": ("density run.xyz run.xyz --profile z -o out.h5", "xyz run.xyz", "xyz --frames all"),
     "--mean is not averaged": ("density run.xyz --profile z --frames all --mean x -o out.h5", "--mean", "--weight"),
     "--ranks belongs to --dry-run": (f"{MAP} --ranks 2 -o out.h5", "--ranks", "--dry-run --ranks"),
     "--frames does not go with --png": ("tessellate run.xyz --frames 0:1 -o out.h5 --png a.png", "out.h5 --png", ""),

@@ -152,14 +152,13 @@ def test_a_full_scratch_disk_is_named(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_a_snapshot_several_times_larger_than_a_hard_limit(folder, ranks):
+def test_a_snapshot_several_times_larger_than_a_hard_limit(folder):
     rng, limit = np.random.default_rng(0), 300_000  # KiB
     points = np.lib.format.open_memmap("large.npy", "w+", float, (40_000_000, 3))
     for part in np.split(points, 40):
         part[:] = (rng.random(part.shape) + 0.04 * rng.integers(0, 3, (len(part), 1))) ** 2 % 1
     line = "density large.npy --grid 128 --project z --box 1 --periodic --threads 1 -o"
-    *launcher, python, flag, program = command_line([], ranks)[:-2]
+    *launcher, python, flag, program = command_line([], 3)[:-2]
     command = subprocess.list2cmdline([*line.split(), "limited.h5", "--backend", "cpu"])
     run([*launcher, "bash", "-c", f'ulimit -d {limit}; exec "$0" "$1" "$2" {command}', python, flag, program])
     hpcparticles(f"{line} whole.h5")

@@ -4,7 +4,6 @@ from clouds import cloud, lattice
 from commands import ROOT, hpcparticles
 from numpy.testing import assert_allclose, assert_array_equal
 from periodic_cells import CELLS, all_pairs, atoms_in
-from scipy.spatial.distance import pdist
 
 import hpcparticles as hp
 
@@ -42,7 +41,8 @@ def test_counts_and_weights_in_any_cell_equal_brute_force(team, name):
 def test_pairs_on_an_edge_and_whole_nodes_are_counted_exactly(team, kind):
     special = {"lattice": lattice(9) * 0.9, "far": 1e9 + cloud("uniform", 700), "line": cloud("uniform", 900, 1)}
     points = special[kind] if kind in special else cloud(kind, 1200)
-    distances = pdist(points)
+    first, second = np.triu_indices(len(points), 1)
+    distances = np.sqrt(((points[first] - points[second]) ** 2).sum(axis=1))  # on ARM, SciPy's fuses and rounds apart
     for edges in (np.unique([0, *distances[:40]]), np.geomspace(1e-5, 0.5, 6), [0, 0.002], [0, 1, 1e30]):
         found = hp.pair_correlation(team.part(points), edges, threads=2, **team.options)
         assert_array_equal(found.counts, 2 * histogram(distances, edges))

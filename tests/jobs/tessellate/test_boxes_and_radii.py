@@ -177,8 +177,7 @@ def test_radii_by_type_and_by_column(folder):
     for given in ("Cu=0.1,Zr=0.2", "radius"):
         hpcparticles(f"tessellate glass.xyz --periodic --radii {given} -o cells.h5")
         assert_allclose(hp.load("cells.h5").volumes, expected.volumes)
-    with pytest.raises(hp.InputError, match="tilted"):
-        hp.estimate_density(hp.read_particles("glass.xyz"), 8, periodic=True)
+    assert hp.estimate_density(hp.read_particles("glass.xyz"), 8, periodic=True).mass_out == pytest.approx(40)
 
 
 def test_the_tilted_dump_on_three_ranks(folder, real_data):

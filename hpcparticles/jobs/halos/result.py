@@ -11,6 +11,7 @@ from hpcparticles.backend import Array
 from hpcparticles.data.catalog import Catalog
 from hpcparticles.data.result import Result, Table
 from hpcparticles.data.storage import Rows, Whole
+from hpcparticles.data.units import Units  # noqa: F401 - the annotations that it inherits name it
 from hpcparticles.parallel.communicator import Communicator
 
 

@@ -27,7 +27,7 @@ def beside_peers(case: str, points: np.ndarray, edges: np.ndarray) -> Row:
     if edges[0] == 0 and found.counts.sum() < _MOST_PAIRS_FOR_FREUD:
         freud.parallel.set_num_threads(1)
         system = freud.Box.cube(1), (points - 0.5).astype(np.float32)
-        times["freud"], rdf = timed(lambda: freud.density.RDF(len(edges) - 1, edges[-1]).compute(system), budget=0)
+        times["freud"], rdf = timed(lambda: freud.density.RDF(len(edges) - 1, edges[-1]).compute(system), budget=1e-9)
         assert_allclose(rdf.bin_counts.cumsum(), found.counts.cumsum(), rtol=1e-3, atol=20)
     case = f"g(r), {case}, {found.counts.sum() / len(points):.0f} pairs each"
     return Row(case, ours, *min(times.items(), key=lambda pair: pair[1]))
